@@ -1,0 +1,3 @@
+//! The `surety` command.
+
+fn main() {}

@@ -1,0 +1,135 @@
+//! The one trait that all of Surety's disk access goes through, and the crash-safe files built on it.
+//!
+//! What is assumed of a disk: a write that was not synced may be lost, whole or by 512-byte
+//! sectors; a name is durable only once its folder is synced; and any byte may rot at any time.
+
+mod cells;
+mod db;
+mod error;
+mod real;
+pub mod sealed;
+pub mod sim;
+
+use std::fmt::Debug;
+use std::io;
+use std::path::Path;
+
+pub use cells::CellFile;
+pub use db::{Db, DbOptions, Rows, Scan, Snapshot, Writer, quiet_caught_panics};
+pub use error::{At, DiskError, is_damage, is_full};
+pub use real::{FileLock, RealDisk};
+
+/// How to open a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// For reading. It must exist.
+    Read,
+    /// For reading and writing. It must exist.
+    Update,
+    /// For reading and writing. It is made, for its owner only, if it does not exist.
+    Create,
+}
+
+/// A file system.
+pub trait Disk: Debug + Send + Sync {
+    /// Opens a file.
+    fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>>;
+    /// Makes one folder, for its owner only.
+    fn create_dir(&self, path: &Path) -> io::Result<()>;
+    /// The names in a folder, sorted. Names that are not UTF-8 are not Surety's and are left out.
+    fn list(&self, dir: &Path) -> io::Result<Vec<String>>;
+    /// Renames a file within its folder, over any file of the new name.
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    /// Unlinks a file, or an empty folder.
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Makes the names in a folder durable.
+    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// The space left on the file system that holds `path`.
+    fn free_bytes(&self, path: &Path) -> io::Result<u64>;
+}
+
+/// An open file.
+pub trait File: Debug + Send + Sync {
+    /// Fills `buffer` from `offset`, as far as the file goes. Returns how many bytes it read.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
+    /// Writes all of `bytes` at `offset`.
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// The file's length.
+    fn size(&self) -> io::Result<u64>;
+    /// Cuts the file, or extends it with zeros.
+    fn set_size(&self, bytes: u64) -> io::Result<()>;
+    /// Frees a stretch of the file, if the file system can. Its bytes must not be read again.
+    fn punch(&self, offset: u64, bytes: u64) -> io::Result<()>;
+    /// A hint that a stretch will be synced soon, so that the disk may start on it.
+    fn start_writeback(&self, _offset: u64, _bytes: u64) {}
+    /// Makes the file's content and length durable.
+    fn sync(&self) -> io::Result<()>;
+}
+
+impl dyn Disk + '_ {
+    /// Makes a folder and its parents, durably, unless they exist.
+    pub fn ensure_dir(&self, dir: &Path) -> Result<(), DiskError> {
+        let made = match self.create_dir(dir) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound && parent(dir) != dir => {
+                self.ensure_dir(parent(dir))?;
+                self.create_dir(dir)
+            }
+            other => other,
+        };
+        match made {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            other => other.and_then(|()| self.sync_dir(parent(dir))).at("create the folder", dir),
+        }
+    }
+
+    /// Whether there is a file at `path`.
+    pub fn exists(&self, path: &Path) -> Result<bool, DiskError> {
+        match self.open(path, Access::Read) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+            other => other.map(|_| true).at("open", path),
+        }
+    }
+
+    /// Unlinks a file, if it is there.
+    pub fn discard(&self, path: &Path) -> Result<(), DiskError> {
+        match self.remove(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            other => other.at("remove", path),
+        }
+    }
+
+    /// Gives a synced file its final name, durably.
+    pub fn publish(&self, from: &Path, to: &Path) -> Result<(), DiskError> {
+        self.rename(from, to).and_then(|()| self.sync_dir(parent(to))).at("put in place", to)
+    }
+
+    /// Makes or replaces the file at `path` with what `fill` writes: all of it, durably, or nothing.
+    pub fn replace(
+        &self,
+        path: &Path,
+        fill: impl FnOnce(Box<dyn File>) -> Result<(), DiskError>,
+    ) -> Result<(), DiskError> {
+        let draft = path.with_added_extension(DRAFT_EXTENSION);
+        self.discard(&draft)?;
+        let filled = self.open(&draft, Access::Create).at("create", path).and_then(fill);
+        let synced = filled
+            .and_then(|()| self.open(&draft, Access::Update).and_then(|file| file.sync()).at("sync", path));
+        if synced.is_err() {
+            // The first error is the one to report; a draft that stays is removed by the next try.
+            let _ = self.remove(&draft);
+        }
+        synced.and_then(|()| self.publish(&draft, path))
+    }
+
+    /// As [`Self::replace`], with the content at hand.
+    pub fn save(&self, path: &Path, bytes: &[u8]) -> Result<(), DiskError> {
+        self.replace(path, |file| file.write_at(0, bytes).at("write", path))
+    }
+}
+
+/// The extension of a file that is still being written. One that a crash left can be removed.
+pub const DRAFT_EXTENSION: &str = "part";
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}

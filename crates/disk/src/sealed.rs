@@ -1,0 +1,94 @@
+//! Small values behind a name, a version and a checksum.
+//!
+//! ```text
+//! magic 8 | version 2 | length 4 | MessagePack | XXH3-128 of all before it, 16
+//! ```
+
+use std::path::Path;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use xxhash_rust::xxh3::xxh3_128;
+
+use crate::{Access, At, Disk, DiskError};
+
+const PREFIX_BYTES: usize = 14;
+const CHECKSUM_BYTES: usize = 16;
+/// The largest sealed values are range lists: 2^20 ranges of at most 31 bytes.
+const FILE_BYTES_MAX: u64 = 64 << 20;
+
+/// What a kind of file starts with.
+#[derive(Clone, Copy, Debug)]
+pub struct Format {
+    /// Tells it from other kinds.
+    pub magic: [u8; 8],
+    /// The version that this release writes, and the newest that it reads.
+    pub version: u16,
+}
+
+impl Format {
+    /// The bytes that hold `value`.
+    pub fn seal<T: Serialize>(&self, value: &T) -> Vec<u8> {
+        let body = rmp_serde::to_vec_named(value).expect("stored types serialise into memory");
+        let length = (body.len() as u32).to_le_bytes();
+        let mut bytes = [&self.magic[..], &self.version.to_le_bytes(), &length, &body].concat();
+        bytes.extend(xxh3_128(&bytes).to_le_bytes());
+        bytes
+    }
+
+    /// The value at the start of `bytes`, which came from `path`.
+    pub fn unseal<T: DeserializeOwned>(&self, bytes: &[u8], path: &Path) -> Result<T, DiskError> {
+        if bytes.is_empty() {
+            return Err(DiskError::empty(path));
+        }
+        let (found, body) = self.split(bytes).ok_or_else(|| DiskError::damaged(path))?;
+        if found > self.version {
+            return Err(DiskError::Newer { path: path.to_owned(), found, known: self.version });
+        }
+        rmp_serde::from_slice(body).map_err(|_| DiskError::damaged(path))
+    }
+
+    fn split<'a>(&self, bytes: &'a [u8]) -> Option<(u16, &'a [u8])> {
+        let [magic @ .., v0, v1, l0, l1, l2, l3] = *bytes.first_chunk::<PREFIX_BYTES>()?;
+        let end = PREFIX_BYTES.checked_add(u32::from_le_bytes([l0, l1, l2, l3]) as usize)?;
+        let (sealed, rest) = bytes.split_at_checked(end)?;
+        (magic == self.magic && *rest.first_chunk::<CHECKSUM_BYTES>()? == xxh3_128(sealed).to_le_bytes())
+            .then(|| (u16::from_le_bytes([v0, v1]), &sealed[PREFIX_BYTES..]))
+    }
+
+    /// Makes `value` the content of `path`: durably, or not at all.
+    pub fn save<T: Serialize>(&self, disk: &dyn Disk, path: &Path, value: &T) -> Result<(), DiskError> {
+        disk.save(path, &self.seal(value))
+    }
+
+    /// The value in `path`, or `None` if there is no such file. An empty file is an error.
+    pub fn load<T: DeserializeOwned>(&self, disk: &dyn Disk, path: &Path) -> Result<Option<T>, DiskError> {
+        let file = match disk.open(path, Access::Read).at("open", path) {
+            Err(error) if error.is_missing() => return Ok(None),
+            other => other?,
+        };
+        let mut bytes = vec![0; file.size().at("read", path)?.min(FILE_BYTES_MAX) as usize];
+        let read = file.read_at(0, &mut bytes).at("read", path)?;
+        self.unseal(&bytes[..read], path).map(Some)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn damage_is_refused_and_a_newer_version_is_named() {
+        let (format, path) = (Format { magic: *b"testtest", version: 1 }, Path::new("f"));
+        let bytes = format.seal(&"hello");
+        assert_eq!(format.unseal::<String>(&bytes, path).unwrap(), "hello");
+        for at in 0..bytes.len() {
+            let mut flipped = bytes.clone();
+            flipped[at] ^= 2;
+            assert!(format.unseal::<String>(&flipped, path).unwrap_err().is_damage());
+            assert!(format.unseal::<String>(&bytes[..at], path).unwrap_err().is_damage());
+        }
+        let newer = Format { version: 7, ..format }.seal(&"hello");
+        assert!(format.unseal::<String>(&newer, path).unwrap_err().to_string().contains("version 7"));
+    }
+}

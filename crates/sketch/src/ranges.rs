@@ -1,0 +1,282 @@
+//! The range tree: a set of block ids whose size follows the number of updates, not of blocks.
+
+mod avl;
+mod codec;
+
+use std::fmt;
+
+pub use codec::RangesError;
+
+use crate::{BatchId, BlockId, BlockRange, ShardId};
+
+/// A set of block ids, held as a balanced tree of ranges with counts.
+///
+/// Ranges that touch are merged, so equal sets have equal ranges and equal encodings.
+#[derive(Clone, Default)]
+pub struct RangeTree {
+    root: avl::Link,
+    range_count: usize,
+}
+
+impl RangeTree {
+    /// The empty set.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The number of blocks.
+    pub fn len(&self) -> u64 {
+        avl::blocks(&self.root)
+    }
+
+    /// Whether it has no blocks.
+    pub fn is_empty(&self) -> bool {
+        self.root.is_none()
+    }
+
+    /// The number of ranges.
+    pub fn range_count(&self) -> usize {
+        self.range_count
+    }
+
+    /// The ranges, in order.
+    pub fn ranges(&self) -> impl Iterator<Item = BlockRange> + '_ {
+        avl::Ranges::all(&self.root)
+    }
+
+    /// The ids, in order.
+    pub fn ids(&self) -> impl Iterator<Item = BlockId> + '_ {
+        self.ranges().flat_map(BlockRange::ids)
+    }
+
+    /// The batches that have a block in the set, in order.
+    pub fn batches(&self) -> impl Iterator<Item = BatchId> + '_ {
+        let mut last = None;
+        self.ranges().map(BlockRange::batch).filter(move |batch| last.replace(*batch) != Some(*batch))
+    }
+
+    /// The id that has `rank` ids before it, in O(log n).
+    pub fn select(&self, rank: u64) -> Option<BlockId> {
+        avl::select(&self.root, rank)
+    }
+
+    /// Whether `id` is in the set.
+    pub fn contains(&self, id: BlockId) -> bool {
+        self.within(id.into()).next().is_some()
+    }
+
+    /// The ranges from `first` on, cut so as to start no earlier.
+    pub fn from_id(&self, first: BlockId) -> impl Iterator<Item = BlockRange> + '_ {
+        avl::Ranges::from_first(&self.root, move |range| range.past_end() > first).map(move |range| {
+            if range.first() < first { range.batch.blocks(first.index..range.end) } else { range }
+        })
+    }
+
+    /// The parts of the set that lie inside `window`.
+    pub fn within(&self, window: BlockRange) -> impl Iterator<Item = BlockRange> + '_ {
+        self.from_id(window.first())
+            .take_while(move |range| range.first() < window.past_end())
+            .map(move |range| range.batch.blocks(range.start..range.end.min(window.end)))
+    }
+
+    /// At most `blocks` ids, from `first` on.
+    pub fn take_from(&self, first: BlockId, blocks: u64) -> Self {
+        let mut left = blocks;
+        self.from_id(first)
+            .map_while(|range| {
+                let taken = left.min(range.len().into());
+                left -= taken;
+                (taken > 0).then(|| range.batch.blocks(range.start..range.start + taken as u32))
+            })
+            .collect()
+    }
+
+    /// The ids whose ranks are in `ranks`.
+    pub fn slice(&self, ranks: std::ops::Range<u64>) -> Self {
+        let blocks = ranks.end.saturating_sub(ranks.start);
+        self.select(ranks.start).map_or_else(Self::new, |first| self.take_from(first, blocks))
+    }
+
+    /// The set, cut in order into sets of at most `blocks` ids.
+    pub fn pieces(&self, blocks: u32) -> impl Iterator<Item = Self> + '_ {
+        let blocks = blocks.max(1);
+        (0..self.len()).step_by(blocks as usize).map(move |at| self.slice(at..at + u64::from(blocks)))
+    }
+
+    /// The set, split by shard.
+    pub fn by_shard(&self) -> Vec<(ShardId, Self)> {
+        let mut parts: Vec<(ShardId, Self)> = Vec::new();
+        for range in self.ranges() {
+            match parts.last_mut() {
+                Some((shard, part)) if *shard == range.batch.shard => part.insert(range),
+                _ => parts.push((range.batch.shard, range.into())),
+            }
+        }
+        parts
+    }
+
+    /// Adds an id or a range.
+    pub fn insert(&mut self, range: impl Into<BlockRange>) {
+        let mut range = range.into();
+        if range.is_empty() {
+            return;
+        }
+        while let Some(other) = self.first_touching(range) {
+            self.detach(other);
+            range = range.batch.blocks(range.start.min(other.start)..range.end.max(other.end));
+        }
+        self.attach(range);
+    }
+
+    /// Takes out an id or a range.
+    pub fn remove(&mut self, range: impl Into<BlockRange>) {
+        let range = range.into();
+        if range.is_empty() {
+            return;
+        }
+        let overlapping: Vec<BlockRange> =
+            avl::Ranges::from_first(&self.root, |other| other.past_end() > range.first())
+                .take_while(|other| other.first() < range.past_end())
+                .collect();
+        for other in overlapping {
+            self.detach(other);
+            self.attach(other.batch.blocks(other.start..range.start));
+            self.attach(other.batch.blocks(range.end..other.end));
+        }
+    }
+
+    /// Adds all of `other`.
+    pub fn add(&mut self, other: &Self) {
+        self.extend(other.ranges());
+    }
+
+    /// Takes out all of `other`.
+    pub fn subtract(&mut self, other: &Self) {
+        let shared: Vec<BlockRange> = self.overlaps(other).collect();
+        for range in shared {
+            self.remove(range);
+        }
+    }
+
+    /// The ids that are in either set.
+    pub fn union(&self, other: &Self) -> Self {
+        let mut union = self.clone();
+        union.add(other);
+        union
+    }
+
+    /// The ids that are in this set and not in `other`.
+    pub fn difference(&self, other: &Self) -> Self {
+        let mut difference = self.clone();
+        difference.subtract(other);
+        difference
+    }
+
+    /// The ids that are in both sets.
+    pub fn intersection(&self, other: &Self) -> Self {
+        self.overlaps(other).collect()
+    }
+
+    /// Whether some id is in both sets.
+    pub fn intersects(&self, other: &Self) -> bool {
+        self.overlaps(other).next().is_some()
+    }
+
+    /// Whether every id of this set is in `other`.
+    pub fn is_subset(&self, other: &Self) -> bool {
+        self.len() <= other.len() && self.ranges().all(|range| other.covers(range))
+    }
+
+    /// Whether every id of `range` is in the set.
+    pub fn covers(&self, range: BlockRange) -> bool {
+        range.is_empty() || self.within(range).next() == Some(range)
+    }
+
+    /// Walks the set with fewer ranges and searches the other.
+    fn overlaps<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = BlockRange> + 'a {
+        let (few, many) = if self.range_count <= other.range_count { (self, other) } else { (other, self) };
+        few.ranges().flat_map(|range| many.within(range))
+    }
+
+    fn first_touching(&self, range: BlockRange) -> Option<BlockRange> {
+        avl::Ranges::from_first(&self.root, |other| other.past_end() >= range.first())
+            .next()
+            .filter(|other| other.first() <= range.past_end())
+    }
+
+    fn attach(&mut self, range: BlockRange) {
+        if !range.is_empty() {
+            avl::insert(&mut self.root, range);
+            self.range_count += 1;
+        }
+    }
+
+    fn detach(&mut self, range: BlockRange) {
+        avl::remove(&mut self.root, range.first());
+        self.range_count -= 1;
+    }
+}
+
+impl<R: Into<BlockRange>> Extend<R> for RangeTree {
+    fn extend<I: IntoIterator<Item = R>>(&mut self, ranges: I) {
+        // Neighbours are joined here first, so a run of single ids costs one insertion.
+        let mut run: Option<BlockRange> = None;
+        for range in ranges.into_iter().map(Into::into) {
+            match &mut run {
+                Some(run) if run.past_end() == range.first() => run.end = range.end,
+                _ => run.replace(range).into_iter().for_each(|ended| self.insert(ended)),
+            }
+        }
+        run.into_iter().for_each(|ended| self.insert(ended));
+    }
+}
+
+impl<R: Into<BlockRange>> FromIterator<R> for RangeTree {
+    fn from_iter<I: IntoIterator<Item = R>>(ranges: I) -> Self {
+        let mut tree = Self::new();
+        tree.extend(ranges);
+        tree
+    }
+}
+
+impl From<BlockRange> for RangeTree {
+    fn from(range: BlockRange) -> Self {
+        Self::from_iter([range])
+    }
+}
+
+impl From<BlockId> for RangeTree {
+    fn from(id: BlockId) -> Self {
+        Self::from_iter([id])
+    }
+}
+
+impl PartialEq for RangeTree {
+    fn eq(&self, other: &Self) -> bool {
+        self.len() == other.len() && self.ranges().eq(other.ranges())
+    }
+}
+
+impl Eq for RangeTree {}
+
+impl fmt::Debug for RangeTree {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let show = |range: BlockRange| format!("{}/{:?}", range.batch, range.indexes());
+        f.debug_set().entries(self.ranges().map(show)).finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ordered_inserts_and_removals_leave_the_tree_balanced() {
+        let batch = BatchId::from_bytes([1; 20]);
+        let mut tree: RangeTree = (0..4096).map(|i| batch.block(2 * i)).collect();
+        assert!(avl::height(&tree.root) <= 17);
+        tree.remove(batch.blocks(0..8000));
+        assert_eq!(tree.range_count(), 96);
+        assert!(avl::height(&tree.root) <= 9);
+    }
+}

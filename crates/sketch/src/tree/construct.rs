@@ -1,0 +1,132 @@
+//! ConstructIBLT: the table of any set of blocks, from the largest nodes that fit inside it.
+
+use std::cmp::Reverse;
+
+use super::{Backing, Care, IbltTree, Node, NodeId};
+use crate::{Cell, CellSet, Iblt, NodeKind, RangeTree};
+
+/// Tries with nodes before falling back to blocks alone. Each failed try has found new damage.
+const TRIES_WITH_NODES: usize = 2;
+
+/// Which parts of a table the caller needs. The other parts of the result mean nothing.
+#[derive(Clone, Debug, Default)]
+pub struct Want {
+    /// The summaries of all cells.
+    pub summaries: bool,
+    /// The cells that are needed whole.
+    pub cells: CellSet,
+    /// Use no stored node: read the blocks.
+    pub from_blocks: bool,
+}
+
+/// The result of [`IbltTree::construct`].
+#[derive(Debug)]
+pub struct Constructed {
+    /// The table of the blocks asked for, less `missing`.
+    pub iblt: Iblt,
+    /// Blocks that are in no usable node and could not be read.
+    pub missing: RangeTree,
+}
+
+impl IbltTree {
+    /// ConstructIBLT: the table of `target`. The paper's form, which leaves some blocks out of the
+    /// whole, is this with their complement. Only leaves that `target` cuts through cost reads.
+    pub fn construct<B: Backing>(
+        &mut self,
+        backing: &mut B,
+        target: &RangeTree,
+        want: &Want,
+    ) -> Result<Constructed, B::Error> {
+        if !want.from_blocks {
+            for _ in 0..TRIES_WITH_NODES {
+                if let Some(constructed) = self.try_with_nodes(backing, target, want)? {
+                    return Ok(constructed);
+                }
+            }
+        }
+        let mut iblt = Iblt::new(&self.params);
+        let missing = self.toggle(backing, target, want, &mut iblt)?;
+        Ok(Constructed { iblt, missing })
+    }
+
+    /// Returns `None` if it relied on a block that then could not be read.
+    fn try_with_nodes<B: Backing>(
+        &mut self,
+        backing: &mut B,
+        target: &RangeTree,
+        want: &Want,
+    ) -> Result<Option<Constructed>, B::Error> {
+        let mut iblt = Iblt::new(&self.params);
+        let mut rest = target.clone();
+        let mut damaged = CellSet::new();
+        let mut order: Vec<_> =
+            self.nodes.iter().map(|node| (Reverse(node.covered.len()), node.flawed, node.id)).collect();
+        order.sort_unstable();
+        for whole_nodes in [true, false] {
+            for &(.., id) in &order {
+                if rest.is_empty() {
+                    break;
+                }
+                let Some((node, surplus)) = self.usable(backing, id, &rest, whole_nodes) else { continue };
+                let Some(bad) = self.read_node(backing, &node, &want.cells, &mut iblt)? else { continue };
+                if !self.toggle(backing, &surplus, want, &mut iblt)?.is_empty() {
+                    return Ok(None);
+                }
+                damaged.extend(bad);
+                rest.subtract(&node.covered);
+            }
+        }
+        let missing = self.toggle(backing, &rest, want, &mut iblt)?;
+        if !damaged.is_empty() {
+            let again = Want { cells: damaged, ..Want::default() };
+            let mut fresh = Iblt::new(&self.params);
+            if !self.toggle(backing, &target.difference(&missing), &again, &mut fresh)?.is_empty() {
+                return Ok(None);
+            }
+            for position in again.cells.into_iter().map(|position| position as usize) {
+                let Cell { payload, .. } = std::mem::take(&mut fresh.cells_mut()[position]);
+                iblt.cells_mut()[position].payload = payload;
+            }
+        }
+        Ok(Some(Constructed { iblt, missing }))
+    }
+
+    /// The node and its blocks outside `rest`, if using it is less work than reading its blocks.
+    fn usable<B: Backing>(
+        &self,
+        backing: &B,
+        id: NodeId,
+        rest: &RangeTree,
+        whole: bool,
+    ) -> Option<(Node, RangeTree)> {
+        let node = self.nodes.iter().find(|node| node.id == id)?;
+        if whole {
+            return node.covered.is_subset(rest).then(|| (node.clone(), RangeTree::new()));
+        }
+        if node.kind != NodeKind::Leaf || !node.covered.intersects(rest) {
+            return None;
+        }
+        let surplus = node.covered.difference(rest);
+        let cheaper = 2 * surplus.len() < node.covered.len();
+        (cheaper && backing.unreadable(&surplus).is_empty()).then(|| (node.clone(), surplus))
+    }
+
+    /// XORs into `iblt` those of `ids` that bear on `want`. Returns the ones that could not be read.
+    fn toggle<B: Backing>(
+        &self,
+        backing: &mut B,
+        ids: &RangeTree,
+        want: &Want,
+        iblt: &mut Iblt,
+    ) -> Result<RangeTree, B::Error> {
+        let mut missing = backing.unreadable(ids);
+        let mut needed = ids.difference(&missing);
+        if !want.summaries {
+            needed = self.params.sharing(&needed, &want.cells);
+        }
+        missing.add(&backing.read_blocks(&needed, Care::Manifest, &mut |record| {
+            iblt.update_where(record.id(), record.tag(), record.bytes(), |cell| want.cells.contains(&cell));
+        })?);
+        Ok(missing)
+    }
+}

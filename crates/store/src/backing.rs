@@ -1,0 +1,144 @@
+//! A partition's files, as its IBLT tree sees them.
+
+use std::path::PathBuf;
+
+use surety_disk::{Access, CellFile, DiskError};
+use surety_sketch::{Backing, Care, CellSet, Iblt, Node, NodeId, NodeKind, RangeTree, Record};
+
+use crate::batch_files::BatchFiles;
+use crate::catalog::{Arrival, Catalog};
+
+/// Reads `ids` with the given care, and returns the blocks that failed. It changes nothing.
+pub(crate) fn scan(
+    files: &BatchFiles,
+    catalog: &Catalog,
+    ids: &RangeTree,
+    care: Care,
+    visit: &mut dyn FnMut(Record<'_>),
+) -> Result<RangeTree, DiskError> {
+    let mut manifests = (care == Care::Manifest).then(|| catalog.manifests()).transpose()?;
+    files.read(ids, |record| {
+        let good =
+            manifests.as_mut().map_or(Ok(None), |manifests| manifests.confirms(record))? != Some(false);
+        if good {
+            visit(record);
+        }
+        Ok(good)
+    })
+}
+
+/// What the holder of a partition's lock keeps between operations, beside the tree.
+#[derive(Debug, Default)]
+pub(crate) struct Notes {
+    /// The highest name that a node has had.
+    pub last_node: u64,
+    /// Blocks that were found lost, and that repair has not been tried on.
+    pub untried: RangeTree,
+}
+
+pub(crate) struct Files<'a> {
+    pub files: &'a BatchFiles,
+    pub catalog: &'a Catalog,
+    pub notes: &'a mut Notes,
+}
+
+impl Files<'_> {
+    fn node_path(&self, node: NodeId) -> PathBuf {
+        self.files.dir.join(format!("{:016x}.iblt", node.0))
+    }
+
+    /// The node that a file of this name holds.
+    pub(crate) fn node_named(&self, name: &str) -> Option<NodeId> {
+        let id = NodeId(u64::from_str_radix(name.strip_suffix(".iblt")?, 16).ok()?);
+        self.node_path(id).ends_with(name).then_some(id)
+    }
+
+    /// Opens a node's file, or returns `None` if it is missing or its index is damaged.
+    pub(crate) fn open_node(&self, node: NodeId, access: Access) -> Result<Option<CellFile>, DiskError> {
+        match CellFile::open(&*self.files.disk, &self.node_path(node), &self.files.params, access) {
+            Err(error) if error.is_damage() => {
+                tracing::warn!(%error, "a parity file is lost, and will be rebuilt");
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    fn open_unchanged(&self, node: &Node, access: Access) -> Result<Option<CellFile>, DiskError> {
+        Ok(self.open_node(node.id, access)?.filter(|file| *file.covered() == node.covered))
+    }
+}
+
+impl Backing for Files<'_> {
+    type Error = DiskError;
+
+    fn lost(&self) -> RangeTree {
+        self.catalog.holdings().lost.clone()
+    }
+
+    fn unreadable(&self, ids: &RangeTree) -> RangeTree {
+        self.catalog.holdings().unreadable(ids)
+    }
+
+    fn read_blocks(
+        &mut self,
+        ids: &RangeTree,
+        care: Care,
+        visit: &mut dyn FnMut(Record<'_>),
+    ) -> Result<RangeTree, DiskError> {
+        let failed = scan(self.files, self.catalog, ids, care, visit)?;
+        let found = self.catalog.set_lost(&failed, true)?;
+        if !found.is_empty() {
+            tracing::warn!(blocks = found.len(), folder = %self.files.dir.display(), "found damaged blocks");
+            self.notes.untried.add(&found);
+        }
+        Ok(failed)
+    }
+
+    fn is_original(&self, record: Record<'_>) -> bool {
+        self.catalog
+            .manifests()
+            .and_then(|mut manifests| manifests.confirms(record))
+            .is_ok_and(|says| says != Some(false))
+    }
+
+    fn write_blocks(&mut self, records: &[Record<'_>]) -> Result<(), DiskError> {
+        let mut records = records.to_vec();
+        records.sort_by_key(Record::id);
+        self.files.write(&records)?;
+        let arrivals: Vec<Arrival> =
+            records.iter().map(|record| Arrival::of(&self.files.params, *record)).collect();
+        self.catalog.enter(&arrivals, &RangeTree::new())
+    }
+
+    fn read_node(
+        &mut self,
+        node: &Node,
+        cells: &CellSet,
+        into: &mut Iblt,
+    ) -> Result<Option<CellSet>, DiskError> {
+        self.open_unchanged(node, Access::Read)?.map(|file| file.read_into(cells, into)).transpose()
+    }
+
+    fn create_node(&mut self, kind: NodeKind, covered: &RangeTree, iblt: &Iblt) -> Result<NodeId, DiskError> {
+        self.notes.last_node = self.notes.last_node.wrapping_add(1);
+        let id = NodeId(self.notes.last_node);
+        self.files.disk.ensure_dir(&self.files.dir)?;
+        CellFile::create(&*self.files.disk, &self.node_path(id), kind, covered, iblt).map(|()| id)
+    }
+
+    fn update_node(
+        &mut self,
+        node: &Node,
+        covered: &RangeTree,
+        change: &Iblt,
+    ) -> Result<Option<CellSet>, DiskError> {
+        self.open_unchanged(node, Access::Update)?.map(|file| file.update(covered, change)).transpose()
+    }
+
+    /// The folder is not synced: a node that comes back after a power cut is still right about
+    /// what it covers, and is dropped again.
+    fn remove_node(&mut self, node: NodeId) -> Result<(), DiskError> {
+        self.files.disk.discard(&self.node_path(node))
+    }
+}

@@ -1,0 +1,139 @@
+//! The `.blk` files of one tenant on one shard.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use surety_disk::{Access, At, Disk, DiskError, File, is_damage};
+use surety_sketch::{BatchId, BlockId, BlockRange, Params, RangeTree, Record, ShardId};
+
+/// One read: large enough to hide the system call, small enough to stay in a core's cache.
+const READ_BYTES: u64 = 256 << 10;
+
+#[derive(Debug)]
+pub(crate) struct BatchFiles {
+    pub disk: Arc<dyn Disk>,
+    pub dir: PathBuf,
+    pub shard: ShardId,
+    pub params: Params,
+}
+
+impl BatchFiles {
+    pub(crate) fn path(&self, batch: BatchId) -> PathBuf {
+        self.dir.join(format!("{:032x}.blk", u128::from_be_bytes(batch.uuid)))
+    }
+
+    /// The batch that a file of this name holds.
+    pub(crate) fn batch_named(&self, name: &str) -> Option<BatchId> {
+        let uuid = u128::from_str_radix(name.strip_suffix(".blk")?, 16).ok()?.to_be_bytes();
+        Some(BatchId { shard: self.shard, uuid }).filter(|batch| self.path(*batch).ends_with(name))
+    }
+
+    /// The names in the folder, which a tenant that never wrote here does not have.
+    pub(crate) fn names(&self) -> Result<Vec<String>, DiskError> {
+        match self.disk.list(&self.dir).at("list", &self.dir) {
+            Err(error) if error.is_missing() => Ok(Vec::new()),
+            other => other,
+        }
+    }
+
+    pub(crate) fn offset(&self, index: u32) -> u64 {
+        u64::from(index) * self.params.block_bytes() as u64
+    }
+
+    /// Offers to `accept` each record of `ids` that is in its place and matches its checksum.
+    /// Returns the other blocks, and those that `accept` refused.
+    pub(crate) fn read(
+        &self,
+        ids: &RangeTree,
+        mut accept: impl FnMut(Record<'_>) -> Result<bool, DiskError>,
+    ) -> Result<RangeTree, DiskError> {
+        let mut failed = RangeTree::new();
+        let mut buffer = Vec::new();
+        for batch in ids.batches() {
+            let path = self.path(batch);
+            let file = match self.disk.open(&path, Access::Read) {
+                Err(error) if is_damage(&error) => {
+                    failed.extend(ids.within(batch.whole()));
+                    continue;
+                }
+                other => other.at("open", &path)?,
+            };
+            for run in
+                ids.within(batch.whole()).flat_map(|range| range.pieces(self.params.blocks_in(READ_BYTES)))
+            {
+                let mut slots =
+                    self.fill(&*file, run, &mut buffer).at("read", &path)?.chunks(self.params.block_bytes());
+                for id in run.ids() {
+                    let record = slots.next().and_then(|slot| Record::parse(&self.params, slot).ok());
+                    if !record.filter(|record| record.id() == id).map_or(Ok(false), &mut accept)? {
+                        failed.insert(id);
+                    }
+                }
+            }
+        }
+        Ok(failed)
+    }
+
+    /// The bytes of `run`, as far as the file goes, with zeros for blocks that cannot be read.
+    fn fill<'a>(
+        &self,
+        file: &dyn File,
+        run: BlockRange,
+        buffer: &'a mut Vec<u8>,
+    ) -> std::io::Result<&'a [u8]> {
+        let bytes = self.offset(run.len()) as usize;
+        buffer.resize(buffer.len().max(bytes), 0);
+        let buffer = &mut buffer[..bytes];
+        match file.read_at(self.offset(run.first().index), buffer) {
+            Err(error) if is_damage(&error) => {}
+            other => return other.map(|filled| &buffer[..filled]),
+        }
+        for (index, slot) in run.indexes().zip(buffer.chunks_mut(self.params.block_bytes())) {
+            let filled = file
+                .read_at(self.offset(index), slot)
+                .or_else(|error| if is_damage(&error) { Ok(0) } else { Err(error) })?;
+            slot[filled..].fill(0);
+        }
+        Ok(buffer)
+    }
+
+    /// Writes each record into its place, durably, making files that are gone.
+    pub(crate) fn write(&self, records: &[Record<'_>]) -> Result<(), DiskError> {
+        for run in records.chunk_by(|a, b| a.id().batch == b.id().batch) {
+            self.disk.ensure_dir(&self.dir)?;
+            let path = self.path(run[0].id().batch);
+            let file = self.disk.open(&path, Access::Create).at("open", &path)?;
+            for record in run {
+                file.write_at(self.offset(record.id().index), record.bytes()).at("write", &path)?;
+            }
+            file.sync().and_then(|()| self.disk.sync_dir(&self.dir)).at("sync", &path)?;
+        }
+        Ok(())
+    }
+
+    /// Frees the space of `ids`, and unlinks the files that then have nothing of `held`.
+    pub(crate) fn free(&self, ids: &RangeTree, held: &RangeTree) -> Result<(), DiskError> {
+        for batch in ids.batches() {
+            let path = self.path(batch);
+            if held.within(batch.whole()).next().is_none() {
+                self.disk.discard(&path)?;
+            } else if self.disk.exists(&path)? {
+                let file = self.disk.open(&path, Access::Update).at("open", &path)?;
+                let punch = |range: BlockRange| {
+                    file.punch(self.offset(range.first().index), self.offset(range.len()))
+                };
+                ids.within(batch.whole())
+                    .try_for_each(punch)
+                    .and_then(|()| file.sync())
+                    .at("free space in", &path)?;
+            }
+        }
+        self.disk.ensure_dir(&self.dir)?;
+        self.disk.sync_dir(&self.dir).at("sync", &self.dir)
+    }
+
+    /// Whether a block can have this id on this shard.
+    pub(crate) fn has_place_for(&self, id: BlockId) -> bool {
+        id.batch.shard == self.shard && id.index < self.params.batch_blocks_max()
+    }
+}

@@ -1,0 +1,270 @@
+//! What a shard knows about its batches, apart from the batch files.
+//!
+//! ```text
+//! b <tenant> <batch>          the batch's row
+//! m <tenant> <batch> <page>   120 hashes of its manifest; zeros where one is not known
+//! s                           where the scrub stands
+//! ```
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::{RwLock, RwLockReadGuard};
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use surety_disk::sealed::Format;
+use surety_disk::{Db, DbOptions, DiskError, Rows, Snapshot};
+use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, TenantId};
+
+pub(crate) const OPTIONS: DbOptions =
+    DbOptions { format: Format { magic: *b"SuretyCA", version: 1 }, cache_bytes: 2 << 20, verify: true };
+pub(crate) const SCRUB_KEY: &[u8] = b"s";
+
+/// 120 × 32 bytes and a key fit in one 4 KiB page.
+const PAGE_HASHES: u32 = 120;
+const HASH_BYTES: usize = 32;
+
+/// What the manifest says of one record.
+pub(crate) type RecordHash = [u8; HASH_BYTES];
+
+pub(crate) fn hash_of(record: Record<'_>) -> RecordHash {
+    blake3::hash(record.bytes()).into()
+}
+
+/// Where a shard's scheduled scrub stands. Times are seconds since 1970, and only pace the work.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubMark {
+    /// When the last full pass ended, or the shard was made.
+    pub finished_at: u64,
+    /// The next block to check, while a pass is under way.
+    pub next: Option<(TenantId, BlockId)>,
+}
+
+/// How much of a tenant a shard holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// Blocks, lost ones included.
+    pub blocks: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// Blocks on the lost list.
+    pub lost_blocks: u64,
+}
+
+/// The state of some blocks: of one batch in a row, or of a whole partition in memory.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Holdings {
+    /// Written and not deleted.
+    pub held: RangeTree,
+    /// The part of `held` that is known to be damaged.
+    pub lost: RangeTree,
+    /// Tombstones. They are kept for ever.
+    pub deleted: RangeTree,
+    /// The part of `deleted` whose space is not free yet.
+    pub unpurged: RangeTree,
+    /// By how many bytes each batch's last block falls short of a full one.
+    pub short: BTreeMap<BlockId, u32>,
+}
+
+impl Holdings {
+    fn sets(&mut self) -> [&mut RangeTree; 4] {
+        [&mut self.held, &mut self.lost, &mut self.deleted, &mut self.unpurged]
+    }
+
+    fn of_batch(&self, batch: BatchId) -> Self {
+        let [held, lost, deleted, unpurged] = [&self.held, &self.lost, &self.deleted, &self.unpurged]
+            .map(|set| set.within(batch.whole()).collect());
+        let short = self.short.range(batch.block(0)..=batch.block(u32::MAX));
+        Self { held, lost, deleted, unpurged, short: short.map(|(id, bytes)| (*id, *bytes)).collect() }
+    }
+
+    fn set_batch(&mut self, batch: BatchId, mut row: Self) {
+        for (set, part) in self.sets().into_iter().zip(row.sets()) {
+            set.remove(batch.whole());
+            set.add(part);
+        }
+        self.short.extract_if(batch.block(0)..=batch.block(u32::MAX), |_, _| true).for_each(drop);
+        self.short.extend(row.short);
+    }
+
+    pub(crate) fn knows(&self, batch: BatchId) -> bool {
+        [&self.held, &self.deleted].iter().any(|set| set.within(batch.whole()).next().is_some())
+    }
+
+    pub(crate) fn unreadable(&self, ids: &RangeTree) -> RangeTree {
+        ids.difference(&self.held).union(&self.lost.intersection(ids))
+    }
+
+    pub(crate) fn usage(&self, params: &Params) -> Usage {
+        let short: u64 = self.short.values().map(|bytes| u64::from(*bytes)).sum();
+        let bytes = (self.held.len() * params.block_bytes() as u64).saturating_sub(short);
+        Usage { blocks: self.held.len(), bytes, lost_blocks: self.lost.len() }
+    }
+}
+
+/// A record that has reached the disk, as the catalog enters it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Arrival {
+    pub id: BlockId,
+    hash: RecordHash,
+    short_bytes: u32,
+}
+
+impl Arrival {
+    pub(crate) fn of(params: &Params, record: Record<'_>) -> Self {
+        let short_bytes = (params.block_bytes() - record.bytes().len()) as u32;
+        Self { id: record.id(), hash: hash_of(record), short_bytes }
+    }
+
+    pub(crate) fn is_short(&self) -> bool {
+        self.short_bytes > 0
+    }
+}
+
+/// One tenant's part of the catalog, with its rows in memory. Memory changes only after the disk.
+#[derive(Debug)]
+pub(crate) struct Catalog {
+    db: Arc<Db>,
+    tenant: TenantId,
+    holdings: RwLock<Holdings>,
+}
+
+impl Catalog {
+    pub(crate) fn new(db: Arc<Db>, tenant: TenantId) -> Self {
+        Self { db, tenant, holdings: RwLock::default() }
+    }
+
+    pub(crate) fn load(&self) -> Result<(), DiskError> {
+        let mut holdings = Holdings::default();
+        for row in self.db.snapshot()?.scan::<(BatchId, Holdings)>(&[b"b", &self.tenant.0[..]].concat()) {
+            let (_, (batch, row)) = row?;
+            holdings.set_batch(batch, row);
+        }
+        *self.holdings.write() = holdings;
+        Ok(())
+    }
+
+    pub(crate) fn holdings(&self) -> RwLockReadGuard<'_, Holdings> {
+        self.holdings.read()
+    }
+
+    pub(crate) fn manifests(&self) -> Result<Manifests, DiskError> {
+        Ok(Manifests { rows: self.db.snapshot()?, tenant: self.tenant, page: (Vec::new(), ByteBuf::new()) })
+    }
+
+    /// Enters records that are now intact on the disk, and `lost` ones that should be.
+    pub(crate) fn enter(&self, arrivals: &[Arrival], lost: &RangeTree) -> Result<(), DiskError> {
+        let ids = lost.union(&arrivals.iter().map(|arrival| arrival.id).collect());
+        self.amend(&ids, arrivals, |row, part| {
+            row.held.add(part);
+            row.lost.subtract(part);
+            row.lost.add(&part.intersection(lost));
+            let short = arrivals.iter().filter(|arrival| arrival.is_short() && part.contains(arrival.id));
+            row.short.extend(short.map(|arrival| (arrival.id, arrival.short_bytes)));
+        })
+    }
+
+    /// Puts the held blocks of `ids` on the lost list, or takes them off it. Returns those that changed.
+    pub(crate) fn set_lost(&self, ids: &RangeTree, lost: bool) -> Result<RangeTree, DiskError> {
+        let changing = {
+            let holdings = self.holdings();
+            if lost { ids.difference(&holdings.unreadable(ids)) } else { ids.intersection(&holdings.lost) }
+        };
+        self.amend(
+            &changing,
+            &[],
+            |row, part| if lost { row.lost.add(part) } else { row.lost.subtract(part) },
+        )?;
+        Ok(changing)
+    }
+
+    /// Tombstones the held blocks of `ids`.
+    pub(crate) fn delete(&self, ids: &RangeTree) -> Result<(), DiskError> {
+        let held = self.holdings().held.intersection(ids);
+        self.amend(&held, &[], |row, part| {
+            row.held.subtract(part);
+            row.lost.subtract(part);
+            row.deleted.add(part);
+            row.unpurged.add(part);
+            row.short.retain(|id, _| !part.contains(*id));
+        })
+    }
+
+    pub(crate) fn set_purged(&self, ids: &RangeTree) -> Result<(), DiskError> {
+        self.amend(ids, &[], |row, part| row.unpurged.subtract(part))
+    }
+
+    /// Changes the rows of the batches of `ids` and adds to their manifests, in one transaction.
+    fn amend(
+        &self,
+        ids: &RangeTree,
+        arrivals: &[Arrival],
+        change: impl Fn(&mut Holdings, &RangeTree),
+    ) -> Result<(), DiskError> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let changed = |batch: BatchId| {
+            let mut row = self.holdings().of_batch(batch);
+            change(&mut row, &ids.within(batch.whole()).collect());
+            (batch, row)
+        };
+        let rows: Vec<(BatchId, Holdings)> = ids.batches().map(changed).collect();
+        self.db.write(|writer| {
+            for run in arrivals.chunk_by(|a, b| page_key(self.tenant, a.id) == page_key(self.tenant, b.id)) {
+                let key = page_key(self.tenant, run[0].id);
+                let mut page: ByteBuf = writer.get(&key)?.unwrap_or_default();
+                for arrival in run {
+                    let place = place_in_page(arrival.id);
+                    let length = page.len().max(place.end);
+                    page.resize(length, 0);
+                    page[place].copy_from_slice(&arrival.hash);
+                }
+                writer.put(&key, &page)?;
+            }
+            for entry @ (batch, row) in &rows {
+                writer.put(&batch_key(b'b', self.tenant, *batch), entry)?;
+                if row.held.is_empty() && row.unpurged.is_empty() {
+                    writer.remove_all(&batch_key(b'm', self.tenant, *batch))?;
+                }
+            }
+            Ok::<_, DiskError>(())
+        })?;
+        let mut holdings = self.holdings.write();
+        rows.into_iter().for_each(|(batch, row)| holdings.set_batch(batch, row));
+        Ok(())
+    }
+}
+
+fn batch_key(table: u8, tenant: TenantId, batch: BatchId) -> Vec<u8> {
+    [&[table], &tenant.0[..], &batch.uuid].concat()
+}
+
+fn page_key(tenant: TenantId, id: BlockId) -> Vec<u8> {
+    [batch_key(b'm', tenant, id.batch), (id.index / PAGE_HASHES).to_be_bytes().to_vec()].concat()
+}
+
+fn place_in_page(id: BlockId) -> std::ops::Range<usize> {
+    let start = (id.index % PAGE_HASHES) as usize * HASH_BYTES;
+    start..start + HASH_BYTES
+}
+
+/// Looks records up in their batches' manifests.
+pub(crate) struct Manifests {
+    rows: Snapshot,
+    tenant: TenantId,
+    page: (Vec<u8>, ByteBuf),
+}
+
+impl Manifests {
+    /// Whether `record` is what was uploaded, or `None` if the manifest does not say.
+    pub(crate) fn confirms(&mut self, record: Record<'_>) -> Result<Option<bool>, DiskError> {
+        let key = page_key(self.tenant, record.id());
+        if key != self.page.0 {
+            let page = self.rows.get(&key)?.unwrap_or_default();
+            self.page = (key, page);
+        }
+        let known = self.page.1.get(place_in_page(record.id())).filter(|hash| **hash != [0; HASH_BYTES]);
+        Ok(known.map(|hash| *hash == hash_of(record)))
+    }
+}

@@ -1,0 +1,30 @@
+//! One shard's disk: batch files, IBLT trees and local repair.
+//!
+//! ```text
+//! catalog.redb             per batch: ranges held, deleted and lost, and the manifest
+//! <tenant>/<batch>.blk     records, block i at i × the block size
+//! <tenant>/<node>.iblt     one node of the tenant's IBLT tree
+//! ```
+//!
+//! The order of writes:
+//!
+//! - **Seal**: sync the batch file, name it, enter it in the catalog, add it to its leaf, answer.
+//! - **Delete**: tombstone in the catalog, take out of the leaves, and only then free the space.
+//! - **Repair and restore**: write the record, sync, and only then take it off the lost list.
+//!
+//! Everything here blocks. The caller picks the threads.
+
+mod backing;
+mod batch_files;
+mod catalog;
+mod error;
+mod partition;
+mod recover;
+mod shard;
+mod upload;
+
+pub use catalog::{ScrubMark, Usage};
+pub use error::StoreError;
+pub use partition::{Authority, Partition};
+pub use shard::Shard;
+pub use upload::Upload;

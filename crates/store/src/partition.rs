@@ -1,0 +1,205 @@
+//! One tenant's blocks on one shard.
+
+use std::collections::HashSet;
+
+use parking_lot::Mutex;
+use surety_disk::DiskError;
+use surety_proof::{Proof, Prover, Seed};
+use surety_sketch::{
+    Backing, BatchId, BlockId, Care, Constructed, IbltTree, NodeId, Params, RangeTree, Record, Records, Want,
+};
+
+use crate::backing::{Files, Notes, scan};
+use crate::batch_files::BatchFiles;
+use crate::catalog::Catalog;
+use crate::{StoreError, Usage, recover};
+
+/// Who restores a block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Authority {
+    /// Its word is taken for a block whose manifest is gone.
+    Owner,
+    /// It can restore only what the manifest confirms.
+    Delegate,
+}
+
+/// One tenant's blocks on one shard, and their IBLT tree.
+///
+/// Blocks never change, so reading them takes no lock. Methods that say so take the partition's
+/// lock; after one fails, the next starts by loading everything from the disk again.
+#[derive(Debug)]
+pub struct Partition {
+    pub(crate) files: BatchFiles,
+    pub(crate) catalog: Catalog,
+    pub(crate) uploading: Mutex<HashSet<BatchId>>,
+    locked: Mutex<(Option<IbltTree>, Notes)>,
+}
+
+impl Partition {
+    pub(crate) fn open(files: BatchFiles, catalog: Catalog) -> Result<Self, StoreError> {
+        let partition = Self { files, catalog, uploading: Mutex::default(), locked: Mutex::default() };
+        partition.exclusively(|_, _| Ok(()))?;
+        Ok(partition)
+    }
+
+    pub(crate) fn exclusively<T>(
+        &self,
+        work: impl FnOnce(&mut IbltTree, &mut Files<'_>) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let (slot, notes) = &mut *self.locked.lock();
+        let mut backing = Files { files: &self.files, catalog: &self.catalog, notes };
+        let mut tree = slot.take().map_or_else(|| recover::load(&mut backing), Ok)?;
+        let outcome = work(&mut tree, &mut backing);
+        if !matches!(outcome, Err(StoreError::Disk(_))) {
+            *slot = Some(tree);
+        }
+        outcome
+    }
+
+    /// The tenant's numbers.
+    pub fn params(&self) -> &Params {
+        &self.files.params
+    }
+
+    /// How much is held.
+    pub fn usage(&self) -> Usage {
+        self.catalog.holdings().usage(self.params())
+    }
+
+    /// Those of `ids` that were written here and not deleted, lost or not.
+    pub fn held(&self, ids: &RangeTree) -> RangeTree {
+        self.catalog.holdings().held.intersection(ids)
+    }
+
+    /// At most `blocks` held blocks, from `first` on.
+    pub fn held_from(&self, first: BlockId, blocks: u64) -> RangeTree {
+        self.catalog.holdings().held.take_from(first, blocks)
+    }
+
+    /// Those of `ids` that are not held, or are on the lost list.
+    pub fn unreadable(&self, ids: &RangeTree) -> RangeTree {
+        self.catalog.holdings().unreadable(ids)
+    }
+
+    /// Shows each intact block of `ids` to `visit`, and returns the others.
+    /// Pass those to [`Self::mend`]: nothing is put on the lost list here.
+    pub fn scan(
+        &self,
+        ids: &RangeTree,
+        care: Care,
+        mut visit: impl FnMut(Record<'_>),
+    ) -> Result<RangeTree, StoreError> {
+        let known = self.unreadable(ids);
+        Ok(scan(&self.files, &self.catalog, &ids.difference(&known), care, &mut visit)?.union(&known))
+    }
+
+    /// The intact records of `ids` end to end, and the blocks left out.
+    pub fn read(&self, ids: &RangeTree) -> Result<(Vec<u8>, RangeTree), StoreError> {
+        let mut bytes = Vec::with_capacity(self.held(ids).len() as usize * self.params().block_bytes());
+        let failed = self.scan(ids, Care::Checksum, |record| bytes.extend_from_slice(record.bytes()))?;
+        Ok((bytes, failed))
+    }
+
+    /// The possession proof of the intact blocks of `ids`, and the blocks left out.
+    pub fn prove(&self, ids: &RangeTree, seed: Seed) -> Result<(Proof, RangeTree), StoreError> {
+        let mut prover = Prover::new(self.params(), seed);
+        let failed =
+            self.scan(ids, Care::Checksum, |record| prover.add(record.id(), record.tag(), record.payload()))?;
+        Ok((prover.finish(), failed))
+    }
+
+    /// Looks at `suspects` again and sets the lost list right. With `repair`, it then rebuilds what
+    /// it can in their leaves, and returns the blocks mended. Takes the lock.
+    pub fn mend(&self, suspects: &RangeTree, repair: bool) -> Result<RangeTree, StoreError> {
+        self.exclusively(|tree, backing| {
+            let suspects = self.held(suspects);
+            let failed = backing.read_blocks(&suspects, Care::Manifest, &mut |_| {})?;
+            self.catalog.set_lost(&suspects.difference(&failed), false)?;
+            Ok(if repair { tree.repair(backing, &failed)? } else { RangeTree::new() })
+        })
+    }
+
+    /// ConstructIBLT over `target`. Takes the lock.
+    pub fn construct(&self, target: &RangeTree, want: &Want) -> Result<Constructed, StoreError> {
+        self.exclusively(|tree, backing| {
+            let held = self.held(target);
+            let mut built = tree.construct(backing, &held, want)?;
+            built.missing.add(&target.difference(&held));
+            Ok(built)
+        })
+    }
+
+    /// Writes back records that a client rebuilt: all of them, or none if any is not the original.
+    /// A block that is intact is left alone. Returns the blocks written. Takes the lock.
+    pub fn restore(&self, bytes: &[u8], authority: Authority) -> Result<RangeTree, StoreError> {
+        let mut records: Vec<Record<'_>> = Records::new(self.params(), bytes).collect::<Result<_, _>>()?;
+        records.sort_by_key(Record::id);
+        records.dedup_by_key(|record| record.id());
+        self.exclusively(|tree, backing| {
+            let mut manifests = self.catalog.manifests()?;
+            for record in &records {
+                let id = record.id();
+                match manifests.confirms(*record)? {
+                    _ if !self.files.has_place_for(id) => return Err(StoreError::OutOfPlace(id)),
+                    _ if self.catalog.holdings().deleted.contains(id) => {
+                        return Err(StoreError::NotOriginal(id));
+                    }
+                    Some(false) => return Err(StoreError::NotOriginal(id)),
+                    None if authority != Authority::Owner => return Err(StoreError::NeedsOwner(id)),
+                    Some(true) | None => {}
+                }
+            }
+            let ids: RangeTree = records.iter().map(Record::id).collect();
+            backing.read_blocks(&self.held(&ids), Care::Manifest, &mut |_| {})?;
+            let needed = self.unreadable(&ids);
+            records.retain(|record| needed.contains(record.id()));
+            backing.write_blocks(&records)?;
+            tree.insert(backing, &needed)?;
+            Ok(needed)
+        })
+    }
+
+    /// Deletes the held blocks of `ids` for good, and frees their space. Takes the lock.
+    pub fn delete(&self, ids: &RangeTree) -> Result<(), StoreError> {
+        self.exclusively(|tree, backing| {
+            self.catalog.delete(ids)?;
+            Ok(self.purge(tree, backing)?)
+        })
+    }
+
+    fn purge(&self, tree: &mut IbltTree, backing: &mut Files<'_>) -> Result<(), DiskError> {
+        let unpurged = self.catalog.holdings().unpurged.clone();
+        if unpurged.is_empty() {
+            return Ok(());
+        }
+        tree.delete(backing, &unpurged)?;
+        let held = self.catalog.holdings().held.clone();
+        self.files.free(&unpurged, &held)?;
+        self.catalog.set_purged(&unpurged)
+    }
+
+    /// Takes one step of upkeep: finishing a deletion, repair, then rebuilding or reshaping one
+    /// node. Returns the blocks that it mended, or `None` when there is nothing to do. Takes the lock.
+    pub fn settle(&self) -> Result<Option<RangeTree>, StoreError> {
+        self.exclusively(|tree, backing| {
+            self.purge(tree, backing)?;
+            let untried = std::mem::take(&mut backing.notes.untried).intersection(&backing.lost());
+            if !untried.is_empty() {
+                return Ok(Some(tree.repair(backing, &untried)?));
+            }
+            let held = self.catalog.holdings().held.clone();
+            Ok(tree.settle(backing, &held)?.then(RangeTree::new))
+        })
+    }
+
+    /// The nodes of the IBLT tree. Takes the lock.
+    pub fn nodes(&self) -> Result<Vec<NodeId>, StoreError> {
+        self.exclusively(|tree, _| Ok(tree.nodes().iter().map(|node| node.id).collect()))
+    }
+
+    /// Reads every cell of a node, and returns how many are damaged. [`Self::settle`] then
+    /// rebuilds it. Takes the lock.
+    pub fn check_node(&self, node: NodeId) -> Result<usize, StoreError> {
+        self.exclusively(|tree, backing| Ok(tree.check_node(backing, node)?))
+    }
+}

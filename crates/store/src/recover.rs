@@ -1,0 +1,69 @@
+//! Bringing a partition's memory, catalog and files into agreement: at opening, and after a failure.
+
+use surety_disk::{Access, At, DiskError};
+use surety_sketch::{BatchId, IbltTree, Node, RangeTree};
+
+use crate::backing::Files;
+use crate::catalog::Arrival;
+
+/// Loads the catalog and the tree, and enters the batches that the catalog does not know.
+pub(crate) fn load(files: &mut Files<'_>) -> Result<IbltTree, DiskError> {
+    files.catalog.load()?;
+    let names = files.files.names()?;
+    let (mut nodes, mut covered) = (Vec::new(), RangeTree::new());
+    let ids: Vec<_> = names.iter().filter_map(|name| files.node_named(name)).collect();
+    for id in ids {
+        files.notes.last_node = files.notes.last_node.max(id.0);
+        match files.open_node(id, Access::Read)? {
+            Some(file) => {
+                covered.add(file.covered());
+                let flawed = !file.known_damaged().is_empty();
+                nodes.push(Node { id, kind: file.kind(), covered: file.covered().clone(), flawed });
+            }
+            None => surety_sketch::Backing::remove_node(files, id)?,
+        }
+    }
+
+    // Such a batch was sealed just before a crash, or the catalog is older than the files or new.
+    // It may be someone's only copy, so it is never thrown away.
+    let mut strangers: Vec<BatchId> =
+        names.iter().filter_map(|name| files.files.batch_named(name)).chain(covered.batches()).collect();
+    strangers.sort_unstable();
+    strangers.dedup();
+    strangers.retain(|batch| batch.shard == files.files.shard && !files.catalog.holdings().knows(*batch));
+    for batch in strangers {
+        adopt(files, batch, &covered)?;
+    }
+    files.notes.untried = files.catalog.holdings().lost.clone();
+    Ok(IbltTree::open(&files.files.params, nodes))
+}
+
+/// Enters a batch's intact blocks, and as lost those that only its parity still knows of.
+fn adopt(
+    Files { files, catalog, .. }: &Files<'_>,
+    batch: BatchId,
+    covered: &RangeTree,
+) -> Result<(), DiskError> {
+    let path = files.path(batch);
+    let bytes = match files
+        .disk
+        .open(&path, Access::Update)
+        .and_then(|file| file.sync().and(file.size()))
+        .at("open", &path)
+    {
+        Err(error) if error.is_damage() => 0,
+        other => other?,
+    };
+    let blocks =
+        bytes.div_ceil(files.params.block_bytes() as u64).min(files.params.batch_blocks_max().into());
+    let mut arrivals = Vec::new();
+    let mut lost: RangeTree = covered.within(batch.whole()).collect();
+    files.read(&batch.blocks(0..blocks as u32).into(), |record| {
+        arrivals.push(Arrival::of(&files.params, record));
+        lost.remove(record.id());
+        Ok(true)
+    })?;
+    files.disk.sync_dir(&files.dir).at("sync", &files.dir)?;
+    tracing::info!(%batch, blocks = arrivals.len(), "entered a batch that the catalog did not have");
+    catalog.enter(&arrivals, &lost)
+}

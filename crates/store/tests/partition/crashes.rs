@@ -1,0 +1,87 @@
+use surety_disk::RealDisk;
+use surety_disk::sim::SimDisk;
+use surety_sketch::{Iblt, Want};
+use tempfile::tempdir;
+
+use crate::*;
+
+/// What is promised from some step on: blocks that must be there, and blocks that must not.
+#[derive(Clone, Default)]
+struct Promise {
+    kept: RangeTree,
+    deleted: RangeTree,
+}
+
+/// Puts, deletes and reshapes. `note` is told whenever the promise changes.
+fn workload(partition: &Arc<Partition>, mut note: impl FnMut(&Promise)) -> Result<(), StoreError> {
+    let mut promise = Promise::default();
+    for (number, going) in [(30, ids(30, 4..8)), (3, ids(30, 8..28)), (50, whole(3))] {
+        put(partition, number)?;
+        promise.kept.add(&whole(number));
+        note(&promise);
+        if number == 50 {
+            settle(partition)?;
+        }
+        promise.kept.subtract(&going);
+        note(&promise);
+        partition.delete(&going)?;
+        promise.deleted.add(&going);
+        note(&promise);
+    }
+    settle(partition)
+}
+
+/// Everything promised reads back, fresh damage is mended before any upkeep, and the parity is exact.
+fn assert_kept(root: &Path, partition: &Partition, promise: &Promise) {
+    assert_reads(partition, &promise.kept);
+    assert!(partition.held(&promise.deleted).is_empty());
+    let rotten: RangeTree = promise.kept.ids().step_by(9).collect();
+    rot(root, &rotten);
+    assert_eq!(partition.mend(&rotten, true).unwrap(), rotten);
+    assert_reads(partition, &promise.kept);
+
+    settle(partition).unwrap();
+    assert_eq!(partition.usage().lost_blocks, 0);
+    let want = Want { summaries: true, cells: params().all_cells(), from_blocks: false };
+    let mut naive = Iblt::new(&params());
+    for id in promise.kept.ids() {
+        naive.update(id, Tag([id.index as u8; 16]), &record_with(id, 0));
+    }
+    assert!(partition.construct(&promise.kept, &want).unwrap().iblt == naive);
+}
+
+#[test]
+fn a_power_cut_at_any_write_or_sync_keeps_every_promise() {
+    let dir = tempdir().unwrap();
+    let disk = SimDisk::new(dir.path());
+    let mut promises = vec![(0, Promise::default())];
+    workload(&open(disk.clone(), dir.path()), |promise| promises.push((disk.steps(), promise.clone())))
+        .unwrap();
+    assert!(disk.steps() > 500);
+    for step in 0..=disk.steps() {
+        let image = tempdir().unwrap();
+        disk.power_cut(step, step as u64, image.path()).unwrap();
+        let (_, promise) = promises.iter().rfind(|(from, _)| *from <= step).unwrap();
+        println!("power cut after step {step}");
+        assert_kept(image.path(), &open(RealDisk, image.path()), promise);
+    }
+}
+
+#[test]
+fn a_failure_of_any_write_or_sync_is_reported_and_loses_nothing() {
+    for step in (0..).step_by(3) {
+        let dir = tempdir().unwrap();
+        let disk = SimDisk::new(dir.path());
+        let partition = open(disk.clone(), dir.path());
+        disk.fail_at(disk.steps() + step, if step % 2 == 0 { libc::ENOSPC } else { libc::EIO });
+        let mut promise = Promise::default();
+        if workload(&partition, |now| promise = now.clone()).is_ok() {
+            assert!(step > 500, "a failure at step {step} went unreported");
+            return;
+        }
+        println!("failure at step {step}");
+        put(&partition, 9).unwrap();
+        promise.kept.add(&whole(9));
+        assert_kept(dir.path(), &partition, &promise);
+    }
+}

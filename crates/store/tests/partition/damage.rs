@@ -1,0 +1,160 @@
+use surety_disk::RealDisk;
+use surety_disk::sim::SimDisk;
+use surety_sketch::Care;
+use surety_store::Authority;
+use tempfile::{TempDir, tempdir};
+
+use crate::*;
+
+fn filled() -> (TempDir, Arc<Partition>) {
+    let dir = tempdir().unwrap();
+    let partition = open(RealDisk, dir.path());
+    put(&partition, 100).unwrap();
+    (dir, partition)
+}
+
+#[test]
+fn a_read_error_counts_as_one_lost_block_and_is_mended() {
+    let dir = tempdir().unwrap();
+    let disk = SimDisk::new(dir.path());
+    let partition = open(disk.clone(), dir.path());
+    put(&partition, 30).unwrap();
+    disk.spoil(&batch_path(dir.path(), batch(30)), 5 * BLOCK_BYTES + 17);
+    let (_, failed) = partition.read(&whole(30)).unwrap();
+    assert_eq!(failed, ids(30, 5..6));
+    assert_eq!(partition.mend(&failed, true).unwrap(), failed);
+    assert_reads(&partition, &whole(30));
+}
+
+#[test]
+fn a_small_batch_file_that_is_gone_comes_back() {
+    let (dir, partition) = filled();
+    put(&partition, 3).unwrap();
+    fs::remove_file(batch_path(dir.path(), batch(3))).unwrap();
+    assert_eq!(partition.mend(&whole(3), true).unwrap(), whole(3));
+    assert!(fs::read(batch_path(dir.path(), batch(3))).unwrap() == records(&whole(3)));
+}
+
+#[test]
+fn an_altered_block_with_a_fixed_checksum_is_caught_by_the_manifest_and_spoils_no_repair() {
+    let (dir, partition) = filled();
+    let (altered, rotten) = (ids(100, 2..8), ids(100, 8..14));
+    altered.ids().for_each(|id| overwrite(dir.path(), id, 0, &record_with(id, 1)));
+    rot(dir.path(), &rotten);
+    assert_eq!(partition.scan(&whole(100), Care::Checksum, |_| {}).unwrap(), rotten);
+    assert_eq!(partition.scan(&whole(100), Care::Manifest, |_| {}).unwrap(), ids(100, 2..14));
+    assert_eq!(partition.mend(&rotten, true).unwrap(), ids(100, 2..14));
+    assert_reads(&partition, &whole(100));
+}
+
+#[test]
+fn the_lost_list_outlives_a_restart_and_clears_when_the_bytes_return() {
+    let (dir, partition) = filled();
+    let path = batch_path(dir.path(), batch(100));
+    let original = fs::read(&path).unwrap();
+    rot(dir.path(), &ids(100, 1..3));
+    assert!(partition.mend(&whole(100), false).unwrap().is_empty());
+    drop(partition);
+    let partition = open(RealDisk, dir.path());
+    assert_eq!(partition.usage().lost_blocks, 2);
+    fs::write(&path, original).unwrap();
+    partition.mend(&ids(100, 1..3), false).unwrap();
+    assert_reads(&partition, &whole(100));
+}
+
+#[test]
+fn a_restore_takes_only_the_original_and_never_touches_a_good_or_deleted_block() {
+    let (dir, partition) = filled();
+    let lost = batch(100).block(4);
+    rot(dir.path(), &lost.into());
+    for authority in [Authority::Owner, Authority::Delegate] {
+        for id in [lost, batch(100).block(5)] {
+            assert!(matches!(
+                partition.restore(&record_with(id, 1), authority),
+                Err(StoreError::NotOriginal(_))
+            ));
+        }
+    }
+    assert_eq!(partition.restore(&records(&ids(100, 3..6)), Authority::Delegate).unwrap(), lost.into());
+    assert_reads(&partition, &whole(100));
+
+    partition.delete(&lost.into()).unwrap();
+    assert!(matches!(
+        partition.restore(&records(&lost.into()), Authority::Owner),
+        Err(StoreError::NotOriginal(_))
+    ));
+    assert!(matches!(
+        partition.restore(&records(&whole(2)), Authority::Delegate),
+        Err(StoreError::NeedsOwner(_))
+    ));
+    assert_eq!(partition.restore(&records(&whole(2)), Authority::Owner).unwrap(), whole(2));
+    assert_reads(&partition, &whole(2));
+}
+
+#[test]
+fn records_may_come_in_any_order_and_twice_and_a_seal_can_be_confirmed() {
+    let (_dir, partition) = filled();
+    let upload = Upload::begin(Arc::clone(&partition), batch(5)).unwrap();
+    for indexes in [3..5, 0..2, 1..4] {
+        upload.write(&records(&ids(5, indexes)), 0).unwrap();
+    }
+    let other = record_with(batch(5).block(1), 1);
+    assert!(matches!(upload.write(&other, 0), Err(StoreError::NotOriginal(_))));
+    upload.seal(5).unwrap();
+    assert_reads(&partition, &whole(5));
+    partition.confirm_seal(batch(5), 5, &records(&ids(5, 3..5))).unwrap();
+    assert!(partition.confirm_seal(batch(5), 5, &other).is_err());
+    assert!(partition.confirm_seal(batch(5), 4, &[]).is_err());
+}
+
+#[test]
+fn an_upload_must_be_new_and_whole() {
+    let (dir, partition) = filled();
+    let begin = |number| Upload::begin(Arc::clone(&partition), batch(number));
+    assert!(matches!(begin(100), Err(StoreError::BatchTaken(_))));
+    let open = begin(5).unwrap();
+    assert!(matches!(begin(5), Err(StoreError::BatchTaken(_))));
+    assert!(matches!(open.write(&records(&ids(6, 0..2)), 0), Err(StoreError::OutOfPlace(_))));
+    assert!(matches!(open.write(&records(&ids(5, 0..6)), 0), Err(StoreError::OutOfPlace(_))));
+    assert!(matches!(open.write(&records(&ids(5, 0..2))[..2000], 0), Err(StoreError::BadRecord(_))));
+    assert!(open.write(&records(&whole(5)), u64::MAX).unwrap_err().is_full());
+    open.write(&records(&ids(5, 1..5)), 0).unwrap();
+    assert!(matches!(open.seal(5), Err(StoreError::Incomplete(_))));
+    drop(open);
+    assert_eq!(
+        fs::read_dir(dir.path().join(format!("shard/{TENANT}"))).unwrap().count(),
+        1 + parity_files(dir.path()).len()
+    );
+
+    partition.delete(&whole(100)).unwrap();
+    assert!(matches!(begin(100), Err(StoreError::BatchTaken(_))));
+    assert_eq!(fs::read_dir(dir.path().join(format!("shard/{TENANT}"))).unwrap().count(), 0);
+}
+
+#[test]
+fn deleting_a_damaged_block_leaves_its_neighbours_mendable() {
+    let (dir, partition) = filled();
+    rot(dir.path(), &ids(100, 3..6));
+    partition.delete(&ids(100, 0..4)).unwrap();
+    assert_eq!(partition.mend(&ids(100, 4..6), true).unwrap(), ids(100, 4..6));
+    assert_reads(&partition, &ids(100, 4..100));
+    assert_eq!(partition.usage().bytes, records(&ids(100, 4..100)).len() as u64);
+}
+
+#[test]
+fn a_lost_catalog_is_rebuilt_from_the_files_and_an_emptied_one_is_refused() {
+    let (dir, partition) = filled();
+    partition.delete(&ids(100, 8..16)).unwrap();
+    drop(partition);
+    rot(dir.path(), &ids(100, 50..52));
+    let catalog = dir.path().join("shard/catalog.redb");
+    fs::write(&catalog, b"").unwrap();
+    let refusal = Shard::open(Arc::new(RealDisk), &dir.path().join("shard"), ShardId(0)).unwrap_err();
+    assert!(refusal.to_string().contains("is empty; move that file away"), "{refusal}");
+
+    fs::remove_file(&catalog).unwrap();
+    let partition = open(RealDisk, dir.path());
+    settle(&partition).unwrap();
+    assert_reads(&partition, &whole(100).difference(&ids(100, 8..16)));
+    assert_eq!(partition.usage().blocks, 92);
+}

@@ -1,0 +1,47 @@
+# shellcheck shell=bash
+# Sourced by the scripts beside it: installs the tools that are missing, and says which.
+
+readonly RUST_VERSION=1.95.0
+
+as_root() {
+    if [[ $EUID -eq 0 ]]; then "$@"; else sudo "$@"; fi
+}
+
+# need COMMAND:PACKAGE...   Installs the Debian package of each command that is not there.
+need() {
+    local pair missing=()
+    for pair in "$@"; do
+        command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+    done
+    [[ ${#missing[@]} -eq 0 ]] && return
+    if ! command -v apt-get >/dev/null; then
+        echo "Missing: ${missing[*]} (as Debian names them). Install them and run this again." >&2
+        return 1
+    fi
+    echo "Installing: ${missing[*]}" >&2
+    as_root apt-get update -qq >&2
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >&2
+}
+
+rust_is_recent() {
+    local found
+    found=$(rustc --version 2>/dev/null | cut -d' ' -f2) || return 1
+    command -v cargo >/dev/null && printf '%s\n' "$RUST_VERSION" "$found" | sort --check=quiet --version-sort
+}
+
+# A C compiler, and a Rust that is recent enough. An older Rust stays the machine's default.
+need_rust() {
+    need cc:build-essential
+    rust_is_recent && return
+    export PATH="${CARGO_HOME:-$HOME/.cargo}/bin:$PATH"
+    rust_is_recent && return
+    echo "Installing: Rust $RUST_VERSION, with rustup" >&2
+    if command -v rustup >/dev/null; then
+        rustup toolchain install "$RUST_VERSION" --profile minimal >&2
+    else
+        need curl:curl update-ca-certificates:ca-certificates
+        curl --proto '=https' -sSf https://sh.rustup.rs |
+            sh -s -- -y --no-modify-path --profile minimal --default-toolchain "$RUST_VERSION" >&2
+    fi
+    export RUSTUP_TOOLCHAIN=$RUST_VERSION
+}
