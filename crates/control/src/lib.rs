@@ -1,1 +1,159 @@
-//! x
+//! The control plane: tenants, keys, quotas, open batches and heads.
+//!
+//! [`Control`] holds the rules. It keeps its rows in a [`Kv`], which offers nothing but reads and
+//! compare-and-swap transactions.
+//!
+//! ```text
+//! cluster                      the CA and the number of shards
+//! grant/<key>                  whose key it is, and what it may do
+//! name/<name>                  a tenant's id
+//! tenant/<id>                  its settings
+//! of/<id>/key/<key>            its keys, for listing
+//! of/<id>/used                 the bytes that count against its quota
+//! of/<id>/batch/<batch>        a batch's size, and its lease while it is open
+//! of/<id>/fence                changes whenever an open batch is given up
+//! of/<id>/tip, head/<number>   its chain of heads
+//! ```
+
+mod batches;
+mod embedded;
+mod grants;
+mod heads;
+mod kv;
+mod tenants;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+pub use batches::Batch;
+pub use embedded::Embedded;
+pub use grants::Peer;
+pub use heads::Live;
+pub use kv::{Change, Kv, Row, Txn};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use surety_disk::DiskError;
+use surety_sketch::TenantId;
+use surety_wire::{Authority, Code, Refusal, TlsError, decode};
+pub use tenants::Tenant;
+
+const VERSION: u16 = 1;
+const CLUSTER_KEY: &str = "cluster";
+/// A transaction is tried again only when another one has won, so this many means a stampede.
+const TRIES_MAX: usize = 64;
+const PAGE_ROWS: usize = 256;
+
+/// Why the control plane did not do something.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ControlError {
+    /// The rules do not allow it.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// The disk failed.
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+    /// A row is missing or cannot be decoded.
+    #[error("the control plane's row {0} is missing or damaged; restore the control plane from a backup")]
+    Damaged(String),
+    /// A later release set the cluster up.
+    #[error(
+        "the control plane has format version {0} and this release reads up to {VERSION}; upgrade Surety"
+    )]
+    Newer(u16),
+    /// A certificate could not be made.
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+}
+
+type Result<T> = std::result::Result<T, ControlError>;
+
+fn refuse<T>(code: Code, message: impl std::fmt::Display) -> Result<T> {
+    Err(code.because(message).into())
+}
+
+fn contended<T>() -> Result<T> {
+    refuse(Code::Unavailable, "too many writers are changing this tenant at once; try again")
+}
+
+/// What is fixed when a cluster is set up.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Cluster {
+    version: u16,
+    /// Its CA.
+    pub authority: Authority,
+    /// How many shards it has. Their ids count from 0.
+    pub shards: u32,
+}
+
+/// The control plane of one cluster.
+#[derive(Debug)]
+pub struct Control {
+    kv: Arc<dyn Kv>,
+    cluster: Cluster,
+    /// This node's writers to one tenant take turns, so that they do not undo each other's tries.
+    turns: [tokio::sync::Mutex<()>; 64],
+    live: parking_lot::Mutex<HashMap<TenantId, Live>>,
+}
+
+impl Control {
+    /// Sets up a cluster in `kv`, unless one is there, and opens it.
+    pub async fn create(kv: Arc<dyn Kv>, shards: u32) -> Result<Self> {
+        let cluster = Cluster { version: VERSION, authority: Authority::generate()?, shards };
+        kv.commit(Txn::default().expect(CLUSTER_KEY, 0).put(CLUSTER_KEY, &cluster)).await?;
+        Self::open(kv).await
+    }
+
+    /// Opens the cluster in `kv`.
+    pub async fn open(kv: Arc<dyn Kv>) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Stamp {
+            version: u16,
+        }
+        let row = kv.get(CLUSTER_KEY).await?.ok_or_else(|| ControlError::Damaged(CLUSTER_KEY.into()))?;
+        match row.decode::<Stamp>()?.version {
+            ..=VERSION => {
+                let turns = std::array::from_fn(|_| tokio::sync::Mutex::new(()));
+                Ok(Self { kv, cluster: row.decode()?, turns, live: Default::default() })
+            }
+            newer => Err(ControlError::Newer(newer)),
+        }
+    }
+
+    /// The cluster's CA and shards.
+    pub fn cluster(&self) -> &Cluster {
+        &self.cluster
+    }
+
+    async fn turn(&self, tenant: TenantId) -> tokio::sync::MutexGuard<'_, ()> {
+        self.turns[usize::from(tenant.0[0]) % self.turns.len()].lock().await
+    }
+
+    /// The value under `key` and its revision, which is 0 if there is none.
+    async fn read<T: DeserializeOwned>(&self, key: &str) -> Result<(Option<T>, u64)> {
+        match self.kv.get(key).await? {
+            Some(row) => Ok((Some(row.decode()?), row.revision)),
+            None => Ok((None, 0)),
+        }
+    }
+
+    async fn read_all<T: DeserializeOwned>(&self, prefix: &str) -> Result<Vec<T>> {
+        let (mut values, mut from) = (Vec::new(), prefix.to_owned());
+        loop {
+            let page = self.kv.list(prefix, &from, PAGE_ROWS).await?;
+            let Some(last) = page.last() else { return Ok(values) };
+            from = format!("{}\0", last.key);
+            page.iter().try_for_each(|row| row.decode().map(|value| values.push(value)))?;
+        }
+    }
+}
+
+impl Row {
+    fn decode<T: DeserializeOwned>(&self) -> Result<T> {
+        decode(&self.value).ok_or_else(|| ControlError::Damaged(self.key.clone()))
+    }
+}
+
+fn row_of(tenant: TenantId, rest: impl std::fmt::Display) -> String {
+    format!("of/{tenant}/{rest}")
+}

@@ -57,6 +57,13 @@ fn fenced<T>(path: &Path, call: impl FnOnce() -> Result<T, redb::Error>) -> Resu
     }
 }
 
+fn fenced_drop<T>(path: &Path, value: T) -> Result<(), DiskError> {
+    fenced(path, move || {
+        drop(value);
+        Ok(())
+    })
+}
+
 #[derive(Debug)]
 struct Backend(Box<dyn File>);
 
@@ -166,7 +173,7 @@ impl Db {
                 let table = fenced(path, || Ok(transaction.open_table(ROWS)?))?;
                 let mut writer = Writer { table, path, failed: false };
                 let outcome = (change(&mut writer), writer.failed);
-                fenced(path, move || Ok(drop(writer)))?;
+                fenced_drop(path, writer)?;
                 outcome
             };
             let ended = fenced(path, || {
@@ -178,7 +185,7 @@ impl Db {
         if failed {
             let mut slot = self.database.lock();
             let broken = slot.take_if(|current| Arc::ptr_eq(current, &database));
-            let _ = fenced(path, || Ok(drop((broken, database))));
+            let _ = fenced_drop(path, (broken, database));
         }
         outcome
     }
@@ -187,7 +194,7 @@ impl Db {
 impl Drop for Db {
     fn drop(&mut self) {
         // Closing only saves work for the next opening, so its failure needs no report.
-        let _ = fenced(&self.path, || Ok(drop(self.database.get_mut().take())));
+        let _ = fenced_drop(&self.path, self.database.get_mut().take());
     }
 }
 
@@ -262,13 +269,13 @@ impl Writer<'_> {
     pub fn put<T: Serialize + ?Sized>(&mut self, key: &[u8], value: &T) -> Result<(), DiskError> {
         let mut row = rmp_serde::to_vec(value).expect("stored types serialise into memory");
         row.extend(checksum(key, &row));
-        fenced(self.path, || Ok(drop(self.table.insert(key, row.as_slice())?)))
+        fenced(self.path, || Ok(self.table.insert(key, row.as_slice()).map(drop)?))
             .inspect_err(|_| self.failed = true)
     }
 
     /// Removes the row under `key`, if there is one.
     pub fn remove(&mut self, key: &[u8]) -> Result<(), DiskError> {
-        fenced(self.path, || Ok(drop(self.table.remove(key)?))).inspect_err(|_| self.failed = true)
+        fenced(self.path, || Ok(self.table.remove(key).map(drop)?)).inspect_err(|_| self.failed = true)
     }
 
     /// Removes the rows whose keys start with `prefix`, which must not be empty.

@@ -60,6 +60,10 @@ pub trait File: Debug + Send + Sync {
     fn set_size(&self, bytes: u64) -> io::Result<()>;
     /// Frees a stretch of the file, if the file system can. Its bytes must not be read again.
     fn punch(&self, offset: u64, bytes: u64) -> io::Result<()>;
+    /// Takes space on the disk for the file's first `bytes`, if the file system can.
+    fn allocate(&self, _bytes: u64) -> io::Result<()> {
+        Ok(())
+    }
     /// A hint that a stretch will be synced soon, so that the disk may start on it.
     fn start_writeback(&self, _offset: u64, _bytes: u64) {}
     /// Makes the file's content and length durable.

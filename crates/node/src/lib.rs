@@ -1,1 +1,115 @@
-//! x
+//! A Surety node.
+//!
+//! Three kinds of actor run on one thread, and only decide and order:
+//!
+//! - the **coordinator** owns the connections and each tenant's share of memory;
+//! - each **shard** owns one partition's catalog, its tenants' seats and their open uploads;
+//! - the **auditor** owns the scrub schedule and the upkeep of parity, and combines shards' answers.
+//!
+//! Requests run as tasks on the runtime's other threads; disk and arithmetic run on a bounded
+//! number of blocking threads.
+
+mod auditor;
+mod coordinator;
+mod error;
+mod folder;
+mod http;
+mod seat;
+mod settings;
+mod shard;
+mod space;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use actix::{Actor, System};
+use surety_disk::Disk;
+use tokio::sync::oneshot;
+
+pub use error::NodeError;
+pub use settings::Settings;
+
+use crate::auditor::Auditor;
+use crate::coordinator::{Coordinator, Services};
+use crate::folder::Folder;
+use crate::shard::Shards;
+
+/// A running node. Dropping it stops the node; all that it acknowledged is already on its disk.
+#[derive(Debug)]
+pub struct Node {
+    addresses: Addresses,
+    stop: Option<(oneshot::Sender<()>, std::thread::JoinHandle<()>)>,
+}
+
+/// Where a node listens.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Addresses {
+    /// QUIC, for clients.
+    pub listen: SocketAddr,
+    /// `/ready` and `/metrics`.
+    pub http: SocketAddr,
+}
+
+impl Node {
+    /// Starts a node on threads of its own, and blocks until it takes requests.
+    pub fn start(settings: Settings, disk: Arc<dyn Disk>) -> Result<Self, NodeError> {
+        let (report, started) = std::sync::mpsc::sync_channel(1);
+        let (stop, stopped) = oneshot::channel();
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().enable_all().build().map_err(NodeError::Threads)?;
+        let thread = std::thread::Builder::new().name("actors".into()).spawn(move || {
+            // The runtime ends, and with it all work on the disk, before the folder's lock does.
+            let _lock = System::with_tokio_rt(|| runtime).block_on(async {
+                match boot(settings, disk).await {
+                    Ok((addresses, endpoint, lock)) => {
+                        let _ = report.send(Ok(addresses));
+                        let _ = stopped.await;
+                        endpoint.close(0u32.into(), b"the node is stopping");
+                        tokio::task::yield_now().await;
+                        Some(lock)
+                    }
+                    Err(error) => report.send(Err(error)).ok().and(None),
+                }
+            });
+        });
+        let thread = thread.map_err(NodeError::Threads)?;
+        let addresses =
+            started.recv().map_err(|error| NodeError::Threads(std::io::Error::other(error)))??;
+        Ok(Self { addresses, stop: Some((stop, thread)) })
+    }
+
+    /// Where it listens.
+    pub fn addresses(&self) -> Addresses {
+        self.addresses
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.stop.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}
+
+async fn boot(
+    settings: Settings,
+    disk: Arc<dyn Disk>,
+) -> Result<(Addresses, quinn::Endpoint, surety_disk::FileLock), NodeError> {
+    settings.check()?;
+    let folder = Folder::open(&settings, disk).await?;
+    let http = http::Server::bind(&settings.http).await?;
+    let (endpoint, listen, advertised) = folder.listen(&settings).await?;
+    let Folder { control, shards, space, lock, .. } = folder;
+    let shards = Shards::start(shards);
+    let auditor = Auditor::new(&settings, Arc::clone(&control), shards.clone(), Arc::clone(&space)).start();
+    let services = Services { control, shards, auditor, space, advertised, lease: settings.upload_lease };
+    Coordinator::new(endpoint.clone(), services).start();
+    Ok((Addresses { listen, http: http.serve() }, endpoint, lock))
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}

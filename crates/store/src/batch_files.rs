@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use surety_disk::{Access, At, Disk, DiskError, File, is_damage};
 use surety_sketch::{BatchId, BlockId, BlockRange, Params, RangeTree, Record, ShardId};
@@ -15,6 +16,8 @@ pub(crate) struct BatchFiles {
     pub dir: PathBuf,
     pub shard: ShardId,
     pub params: Params,
+    /// How many blocks have been asked for since opening.
+    pub reads: AtomicU64,
 }
 
 impl BatchFiles {
@@ -50,6 +53,10 @@ impl BatchFiles {
         let mut failed = RangeTree::new();
         let mut buffer = Vec::new();
         for batch in ids.batches() {
+            self.reads.fetch_add(
+                ids.within(batch.whole()).map(|range| u64::from(range.len())).sum(),
+                Ordering::Relaxed,
+            );
             let path = self.path(batch);
             let file = match self.disk.open(&path, Access::Read) {
                 Err(error) if is_damage(&error) => {

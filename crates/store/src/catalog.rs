@@ -36,6 +36,8 @@ pub(crate) fn hash_of(record: Record<'_>) -> RecordHash {
 pub struct ScrubMark {
     /// When the last full pass ended, or the shard was made.
     pub finished_at: u64,
+    /// Whether there has been a full pass.
+    pub passed: bool,
     /// The next block to check, while a pass is under way.
     pub next: Option<(TenantId, BlockId)>,
 }
@@ -142,6 +144,11 @@ impl Catalog {
         }
         *self.holdings.write() = holdings;
         Ok(())
+    }
+
+    pub(crate) fn remove(self) -> Result<(), DiskError> {
+        let prefixes = [b"b", b"m"].map(|table| [table, &self.tenant.0[..]].concat());
+        self.db.write(|writer| prefixes.iter().try_for_each(|prefix| writer.remove_all(prefix)))
     }
 
     pub(crate) fn holdings(&self) -> RwLockReadGuard<'_, Holdings> {

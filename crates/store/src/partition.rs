@@ -66,6 +66,25 @@ impl Partition {
         self.catalog.holdings().usage(self.params())
     }
 
+    /// The size of the held blocks of `ids`.
+    pub fn bytes_of(&self, ids: &RangeTree) -> u64 {
+        let holdings = self.catalog.holdings();
+        let held = holdings.held.intersection(ids);
+        let lasts = held.ranges().map(|range| range.batch().block(range.indexes().end - 1));
+        let short: u64 = lasts.filter_map(|id| holdings.short.get(&id)).map(|bytes| u64::from(*bytes)).sum();
+        held.len() * self.params().block_bytes() as u64 - short
+    }
+
+    /// The lost list.
+    pub fn lost(&self) -> RangeTree {
+        self.catalog.holdings().lost.clone()
+    }
+
+    /// A number that grows while blocks are being read, by which a caller can see long work move.
+    pub fn reads(&self) -> u64 {
+        self.files.reads.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
     /// Those of `ids` that were written here and not deleted, lost or not.
     pub fn held(&self, ids: &RangeTree) -> RangeTree {
         self.catalog.holdings().held.intersection(ids)

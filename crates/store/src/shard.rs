@@ -61,9 +61,28 @@ impl Shard {
 
     /// Opens a tenant's partition. There must be only one open for each tenant.
     pub fn partition(&self, tenant: TenantId, params: Params) -> Result<Partition, StoreError> {
-        let files =
-            BatchFiles { disk: Arc::clone(&self.disk), dir: self.files(tenant), shard: self.id, params };
+        let files = BatchFiles {
+            disk: Arc::clone(&self.disk),
+            dir: self.files(tenant),
+            shard: self.id,
+            params,
+            reads: 0.into(),
+        };
         Partition::open(files, Catalog::new(Arc::clone(&self.db), tenant))
+    }
+
+    /// Deletes all that a tenant has here. Its partition must not be open.
+    pub fn remove_tenant(&self, tenant: TenantId) -> Result<(), StoreError> {
+        let dir = self.files(tenant);
+        match self.disk.list(&dir).at("list", &dir) {
+            Err(error) if error.is_missing() => {}
+            names => {
+                names?.iter().try_for_each(|name| self.disk.discard(&dir.join(name)))?;
+                self.disk.discard(&dir)?;
+                self.disk.sync_dir(&self.dir).at("sync", &self.dir)?;
+            }
+        }
+        Ok(Catalog::new(Arc::clone(&self.db), tenant).remove()?)
     }
 
     /// Where the scheduled scrub stands, if it was ever saved.

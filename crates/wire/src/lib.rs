@@ -1,1 +1,40 @@
-//! x
+//! What clients and nodes say to each other, and how: messages, framing, identities and QUIC.
+//!
+//! Each request has a QUIC stream to itself, and can be sent twice without harm. All traffic is
+//! under mutual TLS with the cluster's own CA; what a key may do is looked up for every request.
+
+pub mod admin;
+pub mod endpoint;
+pub mod frame;
+mod head;
+mod identity;
+mod keys;
+mod link;
+mod message;
+mod refusal;
+pub mod text;
+pub mod token;
+
+pub use head::{Digest, Head, HeadError, SignedHead, StoredHead, Tip};
+pub use identity::{Authority, Certificate, Credentials, Invite, TlsError};
+pub use keys::{DeviceCert, PublicKey, Role, SecretKey, Signature};
+pub use link::{Link, LinkError, Traffic};
+pub use message::{Answer, Challenge, KeyInfo, Reply, Request, ScrubReport, Welcome};
+pub use refusal::{Code, Refusal};
+
+/// Seconds since 1970, by this machine's clock. Nothing's safety may depend on it.
+pub fn unix_seconds() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
+}
+
+/// The MessagePack form of `value`, with field names, so that fields can be added.
+pub fn encode<T: serde::Serialize + ?Sized>(value: &T) -> Vec<u8> {
+    rmp_serde::to_vec_named(value).expect("Surety's types serialise into memory")
+}
+
+/// The inverse of [`encode`], safe on any bytes.
+pub fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let mut decoder = rmp_serde::Deserializer::from_read_ref(bytes);
+    decoder.set_max_depth(32);
+    T::deserialize(&mut decoder).ok()
+}

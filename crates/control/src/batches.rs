@@ -1,0 +1,229 @@
+//! Open batches, their leases, and the quota that they are charged to.
+//!
+//! A batch is open from its registration until a head names it or it is given up. Only an open
+//! batch can be named by a head, and only a closed one can have blocks deleted. A lease that has
+//! run out does nothing by itself: it only allows a prune to give the batch up.
+
+use serde::{Deserialize, Serialize};
+use surety_sketch::{BatchId, ShardId, TenantId};
+use surety_wire::{Code, PublicKey};
+
+use crate::{Control, Result, TRIES_MAX, Tenant, Txn, contended, refuse, row_of};
+
+/// Quota is reserved this far ahead of the writes, so that few of them wait for the control plane.
+const STEP_BYTES: u64 = 32 << 20;
+/// An open batch counts as at least this much, so that empty ones cannot be opened without end.
+const BATCH_BYTES_MIN: u64 = 1 << 10;
+
+/// What the control plane knows of a batch.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Batch {
+    /// Its id.
+    pub id: BatchId,
+    /// The key that opened it. No other can write to it or name it in a head.
+    pub opener: PublicKey,
+    /// What it is charged.
+    pub bytes: u64,
+    /// Whether it is for a commit that frees space, and so may pass the quota by a margin.
+    pub upkeep: bool,
+    /// While it is open: when its lease ends, in seconds since 1970.
+    pub expires: Option<u64>,
+}
+
+/// The shard is not in the key, so that a repeated request finds the batch that it opened.
+pub(crate) fn batch_key(tenant: TenantId, uuid: [u8; 16]) -> String {
+    row_of(tenant, format_args!("batch/{:032x}", u128::from_be_bytes(uuid)))
+}
+
+pub(crate) fn fence_key(tenant: TenantId) -> String {
+    row_of(tenant, "fence")
+}
+
+pub(crate) fn gone<T>(batch: BatchId) -> Result<T> {
+    refuse(Code::BatchGone, format!("batch {batch} is no longer open: a prune cleared it away; try again"))
+}
+
+impl Tenant {
+    /// How much more a batch may take. Upkeep needs room for a checkpoint and some repacking.
+    fn room(&self, used_bytes: u64, upkeep: bool) -> u64 {
+        let margin = |quota: u64| if upkeep { (16 << 20) + quota.max(used_bytes) / 8 } else { 0 };
+        self.quota_bytes
+            .map_or(u64::MAX, |quota| quota.saturating_add(margin(quota)).saturating_sub(used_bytes))
+    }
+
+    fn over_quota<T>(&self) -> Result<T> {
+        let quota = bytesize::ByteSize(self.quota_bytes.unwrap_or(0));
+        let next = "free space with `surety rm` and `surety prune`, or ask the operator for more";
+        refuse(Code::Quota, format!("this would pass the vault's quota of {quota}; {next}"))
+    }
+}
+
+impl Control {
+    /// What counts against a tenant's quota.
+    pub async fn used_bytes(&self, tenant: TenantId) -> Result<u64> {
+        Ok(self.read(&row_of(tenant, "used")).await?.0.unwrap_or(0))
+    }
+
+    /// All of a tenant's batches.
+    pub async fn batches(&self, tenant: TenantId) -> Result<Vec<Batch>> {
+        self.read_all(&row_of(tenant, "batch/")).await
+    }
+
+    /// The batch, if it is open and `opener` opened it.
+    pub async fn open_batch(&self, tenant: TenantId, id: BatchId, opener: PublicKey) -> Result<Batch> {
+        let found = self.read::<Batch>(&batch_key(tenant, id.uuid)).await?.0;
+        found.filter(|batch| batch.is_open_for(id, opener)).map_or_else(|| gone(id), Ok)
+    }
+
+    /// Opens a batch and picks its shard. A tenant moves on to the next shard after each β blocks,
+    /// so that a small one pays for one IBLT only.
+    pub async fn register(
+        &self,
+        tenant: &Tenant,
+        uuid: [u8; 16],
+        opener: PublicKey,
+        upkeep: bool,
+        expires: u64,
+    ) -> Result<BatchId> {
+        let leaf_bytes = u64::from(tenant.params.beta()) * tenant.params.block_bytes() as u64;
+        let mut id = BatchId { shard: ShardId(0), uuid };
+        self.change_batch(tenant.id, uuid, |row, used| {
+            let turn = u64::from(tenant.id.0[1]) + used / leaf_bytes;
+            let shard = ShardId((turn % u64::from(self.cluster.shards.max(1))) as u32);
+            id.shard = row.as_ref().map_or(shard, |batch| batch.id.shard);
+            match row {
+                Some(batch) if batch.is_open_for(id, opener) => {}
+                Some(_) => {
+                    return refuse(Code::Invalid, format!("batch {id} exists; a batch is written only once"));
+                }
+                None if tenant.room(used, upkeep) < BATCH_BYTES_MIN => return tenant.over_quota(),
+                None => {
+                    *row = Some(Batch { id, opener, bytes: BATCH_BYTES_MIN, upkeep, expires: Some(expires) })
+                }
+            }
+            Ok(())
+        })
+        .await?;
+        Ok(id)
+    }
+
+    /// Reserves quota for the first `bytes` of an open batch, and some beyond if `more` will follow.
+    pub async fn reserve(&self, tenant: &Tenant, batch: &Batch, bytes: u64, more: bool) -> Result<()> {
+        if bytes <= batch.bytes {
+            return Ok(());
+        }
+        self.change_batch(tenant.id, batch.id.uuid, |row, used| {
+            let Some(row) = row.as_mut().filter(|row| row.expires.is_some()) else { return gone(batch.id) };
+            if let Some(needed @ 1..) = bytes.checked_sub(row.bytes) {
+                let Some(spare) = tenant.room(used, row.upkeep).checked_sub(needed) else {
+                    return tenant.over_quota();
+                };
+                row.bytes = bytes + if more { STEP_BYTES.min(spare / 16) } else { 0 };
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Charges a batch what its shard holds of it. A closed batch that holds nothing is forgotten.
+    /// Returns whether the batch is open.
+    pub async fn settle(&self, tenant: TenantId, id: BatchId, bytes: u64) -> Result<bool> {
+        let mut open = false;
+        self.change_batch(tenant, id.uuid, |row, _| {
+            open = row.as_ref().is_some_and(|batch| batch.expires.is_some());
+            row.take_if(|_| !open && bytes == 0);
+            row.iter_mut().for_each(|batch| batch.bytes = bytes.max(if open { BATCH_BYTES_MIN } else { 0 }));
+            Ok(())
+        })
+        .await?;
+        Ok(open)
+    }
+
+    /// Extends a lease. Returns false if the batch is not open for `opener`.
+    pub async fn renew(
+        &self,
+        tenant: TenantId,
+        id: BatchId,
+        opener: PublicKey,
+        expires: u64,
+    ) -> Result<bool> {
+        let mut renewed = false;
+        self.change_batch(tenant, id.uuid, |row, _| {
+            let open = row.as_mut().filter(|batch| batch.is_open_for(id, opener));
+            renewed = open.map(|batch| batch.expires = Some(expires)).is_some();
+            Ok(())
+        })
+        .await?;
+        Ok(renewed)
+    }
+
+    /// Closes a batch if it is open and `give_up` says so. After that no new head can name it.
+    pub async fn close(&self, tenant: TenantId, id: BatchId, give_up: impl Fn(&Batch) -> bool) -> Result<()> {
+        self.change_batch(tenant, id.uuid, |row, _| {
+            row.iter_mut()
+                .filter(|batch| batch.id == id && give_up(batch))
+                .for_each(|batch| batch.expires = None);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Enters a batch that a head names again after a rollback, unless it is known.
+    pub async fn reinstate(&self, tenant: &Tenant, id: BatchId, opener: PublicKey, bytes: u64) -> Result<()> {
+        self.change_batch(tenant.id, id.uuid, |row, used| {
+            let charged = row.as_ref().map_or(0, |batch| batch.bytes);
+            if row.as_ref().is_some_and(|batch| batch.id != id) || id.shard.0 >= self.cluster.shards {
+                return refuse(Code::Invalid, format!("batch {id} cannot be on that shard"));
+            }
+            if bytes.saturating_sub(charged) > tenant.room(used, true) {
+                return tenant.over_quota();
+            }
+            *row =
+                Some(Batch { id, opener, bytes: bytes.max(charged), upkeep: false, expires: Some(u64::MAX) });
+            Ok(())
+        })
+        .await
+    }
+
+    /// Changes a batch's row, and with it the tenant's total and, if it closes, the fence.
+    async fn change_batch(
+        &self,
+        tenant: TenantId,
+        uuid: [u8; 16],
+        mut change: impl FnMut(&mut Option<Batch>, u64) -> Result<()>,
+    ) -> Result<()> {
+        let (key, used_key) = (batch_key(tenant, uuid), row_of(tenant, "used"));
+        let state = |row: &Option<Batch>| row.as_ref().map(|batch| (batch.bytes, batch.expires));
+        let _turn = self.turn(tenant).await;
+        for _ in 0..TRIES_MAX {
+            let (mut row, revision) = self.read::<Batch>(&key).await?;
+            let (used, used_revision) = self.read::<u64>(&used_key).await?;
+            let before = state(&row);
+            change(&mut row, used.unwrap_or(0))?;
+            if before == state(&row) {
+                return Ok(());
+            }
+            let (before, after) = (before.unwrap_or_default(), state(&row).unwrap_or_default());
+            let used = used.unwrap_or(0).saturating_sub(before.0).saturating_add(after.0);
+            let mut txn =
+                Txn::default().expect(&key, revision).expect(&used_key, used_revision).put(&used_key, &used);
+            if before.1.is_some() && after.1.is_none() {
+                txn = txn.put(&fence_key(tenant), &());
+            }
+            if self
+                .kv
+                .commit(if let Some(row) = &row { txn.put(&key, row) } else { txn.remove(&key) })
+                .await?
+            {
+                return Ok(());
+            }
+        }
+        contended()
+    }
+}
+
+impl Batch {
+    pub(crate) fn is_open_for(&self, id: BatchId, opener: PublicKey) -> bool {
+        self.id == id && self.opener == opener && self.expires.is_some()
+    }
+}

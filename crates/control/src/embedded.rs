@@ -1,0 +1,95 @@
+//! The back end of a single node: one redb file.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use serde_bytes::ByteBuf;
+use surety_disk::sealed::Format;
+use surety_disk::{Db, DbOptions, Disk, DiskError, Rows};
+use surety_wire::Code;
+
+use crate::{Change, Kv, Result, Row, Txn, refuse};
+
+const OPTIONS: DbOptions =
+    DbOptions { format: Format { magic: *b"SuretyCP", version: 1 }, cache_bytes: 4 << 20, verify: true };
+/// No key of the control plane starts with this.
+const REVISION_KEY: &[u8] = b"#revision";
+
+type Stored = (u64, ByteBuf);
+
+/// A [`Kv`] in a file.
+#[derive(Debug)]
+pub struct Embedded(Arc<Db>);
+
+impl Embedded {
+    /// Makes an empty one, in place of any file at `path`. It blocks.
+    pub fn create(disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
+        Db::create(&*disk, path, OPTIONS.format)?;
+        Self::open(disk, path)
+    }
+
+    /// Opens one. A file that is missing, empty or cut is an error. It blocks.
+    pub fn open(disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
+        Ok(Self(Arc::new(Db::open(disk, path.to_owned(), OPTIONS)?)))
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Db) -> std::result::Result<T, DiskError> + Send + 'static,
+    ) -> Result<T> {
+        let db = Arc::clone(&self.0);
+        match tokio::task::spawn_blocking(move || work(&db)).await {
+            Ok(outcome) => Ok(outcome?),
+            Err(_) => refuse(Code::Unavailable, "the node is stopping; try again"),
+        }
+    }
+}
+
+fn row(key: String, (revision, value): Stored) -> Row {
+    Row { key, value: value.into_vec(), revision }
+}
+
+#[async_trait]
+impl Kv for Embedded {
+    async fn get(&self, key: &str) -> Result<Option<Row>> {
+        let key = key.to_owned();
+        self.run(move |db| Ok(db.snapshot()?.get(key.as_bytes())?.map(|stored| row(key, stored)))).await
+    }
+
+    async fn list(&self, prefix: &str, from: &str, limit: usize) -> Result<Vec<Row>> {
+        let (prefix, from) = (prefix.to_owned(), from.to_owned());
+        self.run(move |db| {
+            let rows = db.snapshot()?;
+            let page = rows.scan(prefix.as_bytes()).starting_at(from.as_bytes()).take(limit);
+            page.map(|found| found.map(|(key, stored)| row(String::from_utf8_lossy(&key).into(), stored)))
+                .collect()
+        })
+        .await
+    }
+
+    async fn commit(&self, txn: Txn) -> Result<bool> {
+        self.run(move |db| {
+            db.write(|writer| {
+                for (key, revision) in &txn.expected {
+                    if writer.get::<Stored>(key.as_bytes())?.map_or(0, |stored| stored.0) != *revision {
+                        return Ok(false);
+                    }
+                }
+                let revision = writer.get::<u64>(REVISION_KEY)?.unwrap_or(0) + 1;
+                writer.put(REVISION_KEY, &revision)?;
+                for change in txn.changes {
+                    match change {
+                        Change::Put(key, value) => {
+                            writer.put(key.as_bytes(), &(revision, ByteBuf::from(value)))?
+                        }
+                        Change::Remove(key) => writer.remove(key.as_bytes())?,
+                        Change::RemoveAll(prefix) => writer.remove_all(prefix.as_bytes())?,
+                    }
+                }
+                Ok(true)
+            })
+        })
+        .await
+    }
+}

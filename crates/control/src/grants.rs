@@ -1,0 +1,163 @@
+//! Which keys are let in, and as what.
+
+use serde::{Deserialize, Serialize};
+use surety_sketch::TenantId;
+use surety_wire::{Code, DeviceCert, KeyInfo, PublicKey, Role};
+
+use crate::tenants::tenant_key;
+use crate::{Control, Result, TRIES_MAX, Tenant, Txn, contended, refuse, row_of};
+
+/// Revoked keys count too, because they are kept.
+const KEYS_MAX: usize = 10_000;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Grant {
+    Admin,
+    Invite(TenantId),
+    Device(TenantId),
+}
+
+/// Who holds a key.
+#[derive(Clone, Debug)]
+pub enum Peer {
+    /// An operator.
+    Admin,
+    /// Someone with this tenant's invite, used or not.
+    Invited(Tenant),
+    /// A device of this tenant.
+    Device(Tenant, Role),
+}
+
+fn hex(key: PublicKey) -> String {
+    key.0.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+pub(crate) fn grant_key(key: PublicKey) -> String {
+    format!("grant/{}", hex(key))
+}
+
+fn info_key(tenant: TenantId, key: PublicKey) -> String {
+    row_of(tenant, format_args!("key/{}", hex(key)))
+}
+
+fn admit(txn: Txn, tenant: TenantId, device: &DeviceCert, now: u64) -> Txn {
+    let info = KeyInfo { key: device.key, role: device.role, added: now, revoked: false };
+    txn.expect(&grant_key(device.key), 0)
+        .put(&grant_key(device.key), &Grant::Device(tenant))
+        .put(&info_key(tenant, device.key), &info)
+}
+
+impl Control {
+    /// Lets an operator's key in.
+    pub async fn add_admin(&self, key: PublicKey) -> Result<()> {
+        self.kv.commit(Txn::default().put(&grant_key(key), &Grant::Admin)).await.map(drop)
+    }
+
+    /// Who holds `key`, as of now.
+    pub async fn peer(&self, key: PublicKey) -> Result<Peer> {
+        match self.read(&grant_key(key)).await?.0 {
+            Some(Grant::Admin) => Ok(Peer::Admin),
+            Some(Grant::Invite(id)) => Ok(Peer::Invited(self.tenant(id).await?.0)),
+            Some(Grant::Device(id)) => match self.read::<KeyInfo>(&info_key(id, key)).await?.0 {
+                Some(info) if !info.revoked => Ok(Peer::Device(self.tenant(id).await?.0, info.role)),
+                _ => refuse(
+                    Code::Denied,
+                    format!("key {key} was revoked; ask the vault's owner for a new kit"),
+                ),
+            },
+            None => refuse(
+                Code::Denied,
+                "the cluster does not know this key: its invite was replaced or its tenant removed; ask the operator",
+            ),
+        }
+    }
+
+    /// Spends an invite on a vault's first device. The same call may be repeated.
+    pub async fn enroll(
+        &self,
+        id: TenantId,
+        invite: PublicKey,
+        owner: PublicKey,
+        device: &DeviceCert,
+        now: u64,
+    ) -> Result<()> {
+        if !device.is_from(&owner, id) || device.role != Role::Owner {
+            return refuse(
+                Code::Invalid,
+                "a vault's first device must be certified as an owner by its owner key",
+            );
+        }
+        let known = self.read::<KeyInfo>(&info_key(id, device.key)).await?.0.is_some();
+        if known && self.tenant(id).await?.0.owner == Some(owner) {
+            return Ok(());
+        }
+        self.change_tenant(id, |tenant, txn| {
+            if tenant.owner.replace(owner).is_some() || tenant.invite != invite {
+                let next =
+                    "for another device run `surety key export` on the first, then `surety init --recover`";
+                return refuse(Code::Denied, format!("this invite has already been used; {next}"));
+            }
+            Ok(admit(txn, id, device, now))
+        })
+        .await
+        .map(drop)
+    }
+
+    /// Lets in a key that the vault's owner key has certified. The same call may be repeated.
+    pub async fn add_key(&self, id: TenantId, device: &DeviceCert, now: u64) -> Result<()> {
+        for _ in 0..TRIES_MAX {
+            let (tenant, revision) = self.tenant(id).await?;
+            if !tenant.owner.is_some_and(|owner| device.is_from(&owner, id)) {
+                return refuse(Code::Denied, "the new key is not certified by this vault's owner key");
+            }
+            let keys = self.keys(id).await?;
+            if keys.iter().any(|info| (info.key, info.role, info.revoked) == (device.key, device.role, false))
+            {
+                return Ok(());
+            }
+            if keys.len() >= KEYS_MAX || self.kv.get(&grant_key(device.key)).await?.is_some() {
+                return refuse(
+                    Code::Invalid,
+                    format!("the key is in use, or the vault has had {KEYS_MAX} keys"),
+                );
+            }
+            if self
+                .kv
+                .commit(admit(Txn::default().expect(&tenant_key(id), revision), id, device, now))
+                .await?
+            {
+                return Ok(());
+            }
+        }
+        contended()
+    }
+
+    /// Shuts one of a tenant's keys out for good, unless it is the last owner's.
+    pub async fn revoke_key(&self, id: TenantId, key: PublicKey) -> Result<()> {
+        for _ in 0..TRIES_MAX {
+            let (tenant, revision) = self.tenant(id).await?;
+            let keys = self.keys(id).await?;
+            let Some(info) = keys.iter().find(|info| info.key == key) else {
+                return refuse(Code::Invalid, format!("this vault has no key {key}; see `surety key list`"));
+            };
+            if !keys.iter().any(|other| other.role == Role::Owner && !other.revoked && other.key != key) {
+                let next = "make another first, with `surety key export`";
+                return refuse(Code::Invalid, format!("{key} is the vault's last owner key; {next}"));
+            }
+            // Writing the tenant's row too keeps two owners from revoking each other at once.
+            let txn = Txn::default().expect(&tenant_key(id), revision).put(&tenant_key(id), &tenant);
+            if self.kv.commit(txn.put(&info_key(id, key), &KeyInfo { revoked: true, ..*info })).await? {
+                return Ok(());
+            }
+        }
+        contended()
+    }
+
+    /// A tenant's keys, the oldest first.
+    pub async fn keys(&self, id: TenantId) -> Result<Vec<KeyInfo>> {
+        let mut keys: Vec<KeyInfo> = self.read_all(&row_of(id, "key/")).await?;
+        keys.sort_by_key(|info| info.added);
+        Ok(keys)
+    }
+}

@@ -1,0 +1,186 @@
+//! A tenant's chain of heads, and the live ranges that it gives.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use surety_sketch::{RangeTree, TenantId};
+use surety_wire::{Code, Head, PublicKey, StoredHead, Tip};
+
+use crate::batches::{batch_key, fence_key, gone};
+use crate::{Batch, Control, ControlError, PAGE_ROWS, Result, TRIES_MAX, Txn, contended, refuse, row_of};
+
+/// How many tenants' live ranges are kept in memory.
+const CACHED_TENANTS_MAX: usize = 64;
+/// Rows that one transaction changes besides the chain. etcd allows 128 operations.
+const TXN_ROWS_MAX: usize = 48;
+/// A page of heads stops growing here, far below the size of a message.
+const PAGE_BYTES: usize = 1 << 20;
+/// A checkpoint lists all live ranges, and must fit in a message: 31 bytes each at worst.
+const LIVE_RANGES_MAX: usize = 400_000;
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct Chain {
+    tip: Tip,
+    /// The number of the newest checkpoint, or 0.
+    checkpoint: u64,
+}
+
+/// The blocks that a vault consists of, as of one head.
+#[derive(Clone, Debug, Default)]
+pub struct Live {
+    /// The head.
+    pub tip: Tip,
+    /// The blocks.
+    pub ranges: Arc<RangeTree>,
+}
+
+fn head_key(tenant: TenantId, number: u64) -> String {
+    row_of(tenant, format_args!("head/{number:020}"))
+}
+
+impl Control {
+    async fn chain(&self, tenant: TenantId) -> Result<(Chain, u64)> {
+        let (chain, revision) = self.read(&row_of(tenant, "tip")).await?;
+        Ok((chain.unwrap_or_default(), revision))
+    }
+
+    /// A tenant's newest head.
+    pub async fn tip(&self, tenant: TenantId) -> Result<Tip> {
+        Ok(self.chain(tenant).await?.0.tip)
+    }
+
+    /// The newest tip, and a page of the heads up to it: from after the one numbered `after`, or
+    /// from the newest checkpoint if that is later.
+    pub async fn heads(&self, tenant: TenantId, after: u64) -> Result<(Tip, Vec<StoredHead>)> {
+        for _ in 0..TRIES_MAX {
+            let (chain, _) = self.chain(tenant).await?;
+            let first = after.saturating_add(1).max(chain.checkpoint);
+            let (mut heads, mut bytes) = (Vec::new(), 0);
+            for number in (first..=chain.tip.number).take(PAGE_ROWS) {
+                let Some(head) = self.read::<StoredHead>(&head_key(tenant, number)).await?.0 else { break };
+                bytes += head.signed.bytes();
+                if bytes > PAGE_BYTES && !heads.is_empty() {
+                    break;
+                }
+                heads.push(head);
+            }
+            if !heads.is_empty() || first > chain.tip.number {
+                return Ok((chain.tip, heads));
+            }
+            if self.chain(tenant).await?.0.checkpoint == chain.checkpoint {
+                return Err(ControlError::Damaged(head_key(tenant, first)));
+            }
+        }
+        contended()
+    }
+
+    /// A tenant's live blocks, as of a head that is no older than this call.
+    pub async fn live(&self, tenant: TenantId) -> Result<Live> {
+        let mut live = self.live.lock().get(&tenant).cloned().unwrap_or_default();
+        loop {
+            let (tip, heads) = self.heads(tenant, live.tip.number).await?;
+            if heads.is_empty() && live.tip != tip {
+                // The control plane was put back to an earlier state.
+                live = Live::default();
+            }
+            for StoredHead { signed, .. } in heads {
+                let damaged = |_| ControlError::Damaged(head_key(tenant, live.tip.number + 1));
+                let head = signed.unverified().map_err(damaged)?;
+                head.apply(Arc::make_mut(&mut live.ranges));
+                live.tip = Tip { number: head.number(), hash: signed.hash() };
+            }
+            if live.tip == tip {
+                let mut cache = self.live.lock();
+                if cache.len() >= CACHED_TENANTS_MAX && !cache.contains_key(&tenant) {
+                    cache.extract_if(|_, _| true).next();
+                }
+                cache.insert(tenant, live.clone());
+                return Ok(live);
+            }
+        }
+    }
+
+    /// Whether `tip` is a head of the chain, or older than its newest checkpoint.
+    pub async fn has_head(&self, tenant: TenantId, tip: Tip) -> Result<bool> {
+        Ok(match self.read::<StoredHead>(&head_key(tenant, tip.number)).await?.0 {
+            Some(stored) => stored.signed.hash() == tip.hash,
+            None => tip.number < self.chain(tenant).await?.0.checkpoint.max(1),
+        })
+    }
+
+    /// Makes `head` the newest, if it follows the newest and all blocks that it adds are in batches
+    /// that `opener` has open. The caller has verified `stored`, and that those blocks are held.
+    pub async fn swap(&self, head: &Head, stored: &StoredHead, opener: PublicKey) -> Result<()> {
+        let (tenant, tip) = (head.tenant, Tip { number: head.number(), hash: stored.signed.hash() });
+        let turn = self.turn(tenant).await;
+        for _ in 0..TRIES_MAX {
+            let (chain, chain_revision) = self.chain(tenant).await?;
+            let (_, fence_revision) = self.read::<()>(&fence_key(tenant)).await?;
+            let before = self.live(tenant).await?;
+            if (chain.tip, before.tip) != (head.previous, head.previous) {
+                let won = self.read::<StoredHead>(&head_key(tenant, tip.number)).await?.0;
+                if won.is_some_and(|won| won.signed == stored.signed) {
+                    return Ok(());
+                }
+                return refuse(Code::Conflict, "another device committed first; try again");
+            }
+            let fresh = check_ranges(head, &before.ranges)?;
+            let checkpoint = if head.checkpoint { tip.number } else { chain.checkpoint };
+            let mut txn = Txn::default()
+                .expect(&row_of(tenant, "tip"), chain_revision)
+                .expect(&fence_key(tenant), fence_revision)
+                .put(&row_of(tenant, "tip"), &Chain { tip, checkpoint })
+                .put(&head_key(tenant, tip.number), stored);
+            for (count, id) in fresh.batches().enumerate() {
+                let key = batch_key(tenant, id.uuid);
+                let (batch, revision) = self.read::<Batch>(&key).await?;
+                let Some(batch) = batch.filter(|batch| batch.is_open_for(id, opener)) else {
+                    return gone(id);
+                };
+                if count < TXN_ROWS_MAX {
+                    txn = txn.expect(&key, revision).put(&key, &Batch { expires: None, ..batch });
+                }
+            }
+            if self.kv.commit(txn).await? {
+                drop(turn);
+                for id in fresh.batches().skip(TXN_ROWS_MAX).collect::<Vec<_>>() {
+                    self.close(tenant, id, |_| true).await?;
+                }
+                return Ok(());
+            }
+        }
+        contended()
+    }
+
+    /// Drops the heads before the newest checkpoint.
+    pub async fn drop_old_heads(&self, tenant: TenantId) -> Result<()> {
+        let (prefix, end) =
+            (row_of(tenant, "head/"), head_key(tenant, self.chain(tenant).await?.0.checkpoint));
+        loop {
+            let page = self.kv.list(&prefix, &prefix, TXN_ROWS_MAX).await?;
+            let txn =
+                page.iter().filter(|row| row.key < end).fold(Txn::default(), |txn, row| txn.remove(&row.key));
+            if txn.changes.is_empty() {
+                return Ok(());
+            }
+            self.kv.commit(txn).await?;
+        }
+    }
+}
+
+/// Returns the blocks that the head makes live.
+fn check_ranges(head: &Head, before: &RangeTree) -> Result<RangeTree> {
+    let mut after = before.clone();
+    head.apply(&mut after);
+    head.check_root(&after).map_err(|error| Code::Invalid.because(error))?;
+    if after.range_count() > LIVE_RANGES_MAX.max(before.range_count()) {
+        return refuse(
+            Code::Invalid,
+            "the vault is in too many pieces; run `surety prune`, which repacks them",
+        );
+    }
+    if !head.checkpoint && head.added.intersects(before) {
+        return refuse(Code::Invalid, "the head adds blocks that are already live");
+    }
+    Ok(after.difference(before))
+}

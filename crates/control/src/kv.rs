@@ -1,0 +1,78 @@
+//! All that the control plane needs from the store under it.
+
+use async_trait::async_trait;
+use serde::Serialize;
+
+use crate::Result;
+
+/// A key and its value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Row {
+    /// The key.
+    pub key: String,
+    /// The value.
+    pub value: Vec<u8>,
+    /// Greater than 0, and greater after every write of this key, also across its removal.
+    pub revision: u64,
+}
+
+/// One write.
+#[derive(Clone, Debug)]
+pub enum Change {
+    /// Sets a key.
+    Put(String, Vec<u8>),
+    /// Removes a key.
+    Remove(String),
+    /// Removes the keys that start with this.
+    RemoveAll(String),
+}
+
+/// Writes that happen together, and only if some keys are as they were read.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Txn {
+    /// Keys and the revisions that they must have. 0 stands for an absent key.
+    pub expected: Vec<(String, u64)>,
+    /// The writes. No two may touch one key.
+    pub changes: Vec<Change>,
+}
+
+impl Txn {
+    /// Adds a condition.
+    pub fn expect(mut self, key: &str, revision: u64) -> Self {
+        self.expected.push((key.to_owned(), revision));
+        self
+    }
+
+    /// Adds a write.
+    pub fn put(mut self, key: &str, value: &impl Serialize) -> Self {
+        self.changes.push(Change::Put(key.to_owned(), surety_wire::encode(value)));
+        self
+    }
+
+    /// Adds a removal.
+    pub fn remove(mut self, key: &str) -> Self {
+        self.changes.push(Change::Remove(key.to_owned()));
+        self
+    }
+
+    /// Adds the removal of all keys that start with `prefix`.
+    pub fn remove_all(mut self, prefix: &str) -> Self {
+        self.changes.push(Change::RemoveAll(prefix.to_owned()));
+        self
+    }
+}
+
+/// An ordered map in which every read sees every transaction that has returned.
+#[async_trait]
+pub trait Kv: std::fmt::Debug + Send + Sync {
+    /// The row under `key`.
+    async fn get(&self, key: &str) -> Result<Option<Row>>;
+
+    /// At most `limit` rows whose keys start with `prefix`, in order, from the key `from` on.
+    async fn list(&self, prefix: &str, from: &str, limit: usize) -> Result<Vec<Row>>;
+
+    /// Runs a transaction, durably. Returns false, with nothing changed, if a condition fails.
+    /// If the future is dropped, or gives an error, the transaction may still have run.
+    async fn commit(&self, txn: Txn) -> Result<bool>;
+}

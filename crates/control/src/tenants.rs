@@ -1,0 +1,159 @@
+//! Adding, changing and removing tenants.
+
+use serde::{Deserialize, Serialize};
+use surety_sketch::{Params, TenantId};
+use surety_wire::text::printable;
+use surety_wire::{Code, PublicKey};
+
+use crate::grants::{Grant, grant_key};
+use crate::{Control, Result, TRIES_MAX, Txn, contended, refuse, row_of};
+
+const NAME_BYTES_MAX: usize = 64;
+
+/// One tenant's settings.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tenant {
+    /// Its id.
+    pub id: TenantId,
+    /// Its name.
+    pub name: String,
+    /// Its block size, δ, β and salt.
+    pub params: Params,
+    /// Its quota.
+    pub quota_bytes: Option<u64>,
+    /// The key of its newest invite.
+    pub(crate) invite: PublicKey,
+    /// Its vault's owner key, once the invite has been used.
+    pub owner: Option<PublicKey>,
+    /// It was removed, and its blocks may not all be gone yet.
+    pub removed: bool,
+}
+
+pub(crate) fn tenant_key(id: TenantId) -> String {
+    format!("tenant/{id}")
+}
+
+fn name_key(name: &str) -> String {
+    format!("name/{name}")
+}
+
+fn check_name(name: &str) -> Result<()> {
+    let allowed = |c: char| c.is_alphanumeric() || "._-@+".contains(c);
+    if name.len() <= NAME_BYTES_MAX && name.starts_with(char::is_alphanumeric) && name.chars().all(allowed) {
+        return Ok(());
+    }
+    let rule = "use up to 64 bytes of letters, digits and . _ - @ +, starting with a letter or digit";
+    refuse(Code::Invalid, format!("that is not a name for a tenant; {rule}"))
+}
+
+impl Control {
+    /// Adds a tenant whose invite has the key `invite`. A call with the same name and salt is taken
+    /// as a repetition, and only replaces the invite.
+    pub async fn add_tenant(
+        &self,
+        name: &str,
+        params: Params,
+        quota_bytes: Option<u64>,
+        invite: PublicKey,
+    ) -> Result<Tenant> {
+        check_name(name)?;
+        let id = TenantId(rand::random());
+        let tenant =
+            Tenant { id, name: name.into(), params, quota_bytes, invite, owner: None, removed: false };
+        let txn = Txn::default()
+            .expect(&name_key(name), 0)
+            .put(&name_key(name), &id)
+            .put(&tenant_key(id), &tenant)
+            .put(&grant_key(invite), &Grant::Invite(id));
+        if self.kv.commit(txn).await? {
+            return Ok(tenant);
+        }
+        if self.tenant_named(name).await?.params == params {
+            return self.replace_invite(name, invite).await;
+        }
+        let next = format!("pick another name, or run `surety admin tenant invite {name}` for a new invite");
+        refuse(Code::Invalid, format!("there is already a tenant named {name}; {next}"))
+    }
+
+    /// Voids a tenant's unused invite, and lets `invite` in instead.
+    pub async fn replace_invite(&self, name: &str, invite: PublicKey) -> Result<Tenant> {
+        self.change_tenant(self.tenant_named(name).await?.id, |tenant, txn| {
+            if tenant.owner.is_some() {
+                let next = "a new device needs a kit from `surety key export`";
+                return refuse(Code::Invalid, format!("{name} has already set up its vault; {next}"));
+            }
+            let old = std::mem::replace(&mut tenant.invite, invite);
+            Ok(txn.remove(&grant_key(old)).put(&grant_key(invite), &Grant::Invite(tenant.id)))
+        })
+        .await
+    }
+
+    /// Sets or lifts a quota.
+    pub async fn set_quota(&self, name: &str, quota_bytes: Option<u64>) -> Result<Tenant> {
+        self.change_tenant(self.tenant_named(name).await?.id, |tenant, txn| {
+            tenant.quota_bytes = quota_bytes;
+            Ok(txn)
+        })
+        .await
+    }
+
+    /// Shuts a tenant out and frees its name. Delete its blocks, then call [`Self::forget_tenant`].
+    pub async fn remove_tenant(&self, name: &str) -> Result<Tenant> {
+        self.change_tenant(self.tenant_named(name).await?.id, |tenant, txn| {
+            tenant.removed = true;
+            Ok(txn.remove(&name_key(name)))
+        })
+        .await
+    }
+
+    /// Drops the last rows of a removed tenant.
+    pub async fn forget_tenant(&self, tenant: &Tenant) -> Result<()> {
+        for key in self.keys(tenant.id).await? {
+            self.kv.commit(Txn::default().remove(&grant_key(key.key))).await?;
+        }
+        let txn = Txn::default().remove(&grant_key(tenant.invite)).remove_all(&row_of(tenant.id, ""));
+        self.kv.commit(txn.remove(&tenant_key(tenant.id))).await?;
+        self.live.lock().remove(&tenant.id);
+        Ok(())
+    }
+
+    /// All tenants by name, with the removed ones that are not forgotten yet.
+    pub async fn tenants(&self) -> Result<Vec<Tenant>> {
+        let mut tenants: Vec<Tenant> = self.read_all("tenant/").await?;
+        tenants.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(tenants)
+    }
+
+    async fn tenant_named(&self, name: &str) -> Result<Tenant> {
+        if check_name(name).is_ok()
+            && let (Some(id), _) = self.read(&name_key(name)).await?
+        {
+            return Ok(self.tenant(id).await?.0);
+        }
+        let name: String = printable(name.as_bytes()).chars().take(NAME_BYTES_MAX).collect();
+        refuse(Code::Invalid, format!("there is no tenant named {name}; see `surety admin tenant list`"))
+    }
+
+    /// A tenant that is not removed, and its row's revision.
+    pub(crate) async fn tenant(&self, id: TenantId) -> Result<(Tenant, u64)> {
+        match self.read::<Tenant>(&tenant_key(id)).await? {
+            (Some(tenant), revision) if !tenant.removed => Ok((tenant, revision)),
+            _ => refuse(Code::Denied, "this tenant was removed from the cluster; ask its operator"),
+        }
+    }
+
+    pub(crate) async fn change_tenant(
+        &self,
+        id: TenantId,
+        change: impl Fn(&mut Tenant, Txn) -> Result<Txn>,
+    ) -> Result<Tenant> {
+        for _ in 0..TRIES_MAX {
+            let (mut tenant, revision) = self.tenant(id).await?;
+            let txn = change(&mut tenant, Txn::default().expect(&tenant_key(id), revision))?;
+            if self.kv.commit(txn.put(&tenant_key(id), &tenant)).await? {
+                return Ok(tenant);
+            }
+        }
+        contended()
+    }
+}

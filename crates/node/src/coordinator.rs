@@ -1,0 +1,111 @@
+//! The coordinator actor. It owns the endpoint and each tenant's share of the node, and starts a
+//! task for every connection.
+
+mod admin;
+mod connection;
+mod tenant;
+mod upload;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
+use quinn::Endpoint;
+use surety_control::Control;
+use surety_sketch::TenantId;
+use tokio::sync::Semaphore;
+
+use crate::auditor::Auditor;
+use crate::shard::Shards;
+use crate::space::Space;
+
+/// Handshakes in progress. Past half of these, a client must first prove its address.
+const HANDSHAKES_MAX: usize = 512;
+
+/// What requests are answered from.
+pub(crate) struct Services {
+    pub control: Arc<Control>,
+    pub shards: Shards,
+    pub auditor: Addr<Auditor>,
+    pub space: Arc<Space>,
+    /// The addresses that go into invites.
+    pub advertised: Vec<String>,
+    pub lease: Duration,
+}
+
+/// Who a connection's use of the node is counted against.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Party {
+    Operator,
+    Tenant(TenantId),
+    /// Invites, and keys that are no longer let in.
+    Strangers,
+}
+
+/// What one party may have at once, so that none can starve the others.
+struct Share {
+    connections: Semaphore,
+    requests: Semaphore,
+    /// Requests in memory, in KiB.
+    kibibytes: Semaphore,
+}
+
+pub(crate) struct Coordinator {
+    endpoint: Endpoint,
+    services: Arc<Services>,
+    shares: HashMap<Party, Weak<Share>>,
+}
+
+#[derive(Message)]
+#[rtype(result = "Arc<Share>")]
+struct Admit(Party);
+
+impl Coordinator {
+    pub(crate) fn new(endpoint: Endpoint, services: Services) -> Self {
+        Self { endpoint, services: Arc::new(services), shares: HashMap::new() }
+    }
+}
+
+impl Actor for Coordinator {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        let (endpoint, services, coordinator) =
+            (self.endpoint.clone(), Arc::clone(&self.services), context.address());
+        tokio::spawn(async move {
+            let handshakes = Arc::new(Semaphore::new(HANDSHAKES_MAX));
+            while let Some(incoming) = endpoint.accept().await {
+                if handshakes.available_permits() < HANDSHAKES_MAX / 2 && !incoming.remote_address_validated()
+                {
+                    let _ = incoming.retry();
+                } else if let Ok(place) = Arc::clone(&handshakes).try_acquire_owned() {
+                    tokio::spawn(connection::serve(
+                        incoming,
+                        place,
+                        Arc::clone(&services),
+                        coordinator.clone(),
+                    ));
+                } else {
+                    incoming.refuse();
+                }
+            }
+        });
+    }
+}
+
+impl Handler<Admit> for Coordinator {
+    type Result = MessageResult<Admit>;
+
+    fn handle(&mut self, Admit(party): Admit, _: &mut Context<Self>) -> Self::Result {
+        self.shares.retain(|_, share| share.strong_count() > 0);
+        let share = self.shares.get(&party).and_then(Weak::upgrade).unwrap_or_else(|| {
+            // The memory is room for the largest request, and the largest data beside it.
+            let (connections, requests, kibibytes) =
+                (Semaphore::new(256), Semaphore::new(16), Semaphore::new(48 << 10));
+            Arc::new(Share { connections, requests, kibibytes })
+        });
+        self.shares.insert(party, Arc::downgrade(&share));
+        MessageResult(share)
+    }
+}

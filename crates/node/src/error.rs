@@ -1,0 +1,132 @@
+//! Why a node does not start, and how a failure inside it is told to a client.
+
+use std::io;
+use std::path::PathBuf;
+
+use surety_control::ControlError;
+use surety_disk::DiskError;
+use surety_store::StoreError;
+use surety_wire::{Code, Refusal, TlsError};
+
+/// Why a node did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum NodeError {
+    /// A setting is out of range.
+    #[error("{0}")]
+    Setting(&'static str),
+    /// The data folder is not set up.
+    #[error("{} is not set up: if its disk is not mounted, mount it; for a new node, add --init", .0.display())]
+    NotSetUp(PathBuf),
+    /// The data folder holds something else.
+    #[error("{} is not empty and is not a node's data folder; give --init an empty folder", .0.display())]
+    Occupied(PathBuf),
+    /// Another node has the data folder.
+    #[error("another node is running on {}; stop it first", .0.display())]
+    Busy(PathBuf),
+    /// A file that the node cannot do without is missing or damaged.
+    #[error("{0}; restore it from a backup of the data folder. Nothing was changed")]
+    State(String),
+    /// An address cannot be used.
+    #[error("cannot listen on {address}: {error}; free that address, or choose another with --{setting}")]
+    Listen {
+        /// The setting that names it.
+        setting: &'static str,
+        /// The address.
+        address: String,
+        /// The system's answer.
+        error: io::Error,
+    },
+    /// The system has no threads to spare.
+    #[error("cannot start the node's threads: {0}")]
+    Threads(io::Error),
+    /// The disk failed.
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+    /// A shard cannot be opened.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// The control plane failed.
+    #[error(transparent)]
+    Control(#[from] ControlError),
+    /// A certificate could not be made.
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+}
+
+/// Why a request or a background job failed.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Fault {
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Control(#[from] ControlError),
+    #[error("the node is stopping, or a worker failed; try again")]
+    Gone,
+}
+
+pub(crate) type Outcome<T> = Result<T, Fault>;
+
+pub(crate) fn refuse<T>(code: Code, message: impl std::fmt::Display) -> Outcome<T> {
+    Err(code.because(message).into())
+}
+
+impl From<actix::MailboxError> for Fault {
+    fn from(_: actix::MailboxError) -> Self {
+        Self::Gone
+    }
+}
+
+impl From<tokio::task::JoinError> for Fault {
+    fn from(_: tokio::task::JoinError) -> Self {
+        Self::Gone
+    }
+}
+
+impl From<tokio::sync::AcquireError> for Fault {
+    fn from(_: tokio::sync::AcquireError) -> Self {
+        Self::Gone
+    }
+}
+
+impl From<DiskError> for Fault {
+    fn from(error: DiskError) -> Self {
+        Self::Store(error.into())
+    }
+}
+
+impl From<TlsError> for Fault {
+    fn from(error: TlsError) -> Self {
+        Self::Control(error.into())
+    }
+}
+
+impl Fault {
+    /// What the client is told. The node's paths stay in its log.
+    pub(crate) fn into_refusal(self) -> Refusal {
+        match self {
+            Self::Refused(refusal) | Self::Control(ControlError::Refused(refusal)) => refusal,
+            Self::Gone => Code::Unavailable.because(self),
+            Self::Store(error) if error.is_full() => Code::Full.because(StoreError::NoRoom),
+            Self::Control(ControlError::Disk(error)) if error.is_full() => {
+                Code::Full.because(StoreError::NoRoom)
+            }
+            Self::Store(error @ StoreError::NeedsOwner(_)) => Code::Denied.because(error),
+            Self::Store(error @ StoreError::Incomplete(_)) => Code::BatchGone.because(error),
+            Self::Store(
+                error @ (StoreError::BatchTaken(_)
+                | StoreError::BadRecord(_)
+                | StoreError::OutOfPlace(_)
+                | StoreError::NotOriginal(_)),
+            ) => Code::Invalid.because(error),
+            Self::Store(_) | Self::Control(_) => {
+                tracing::error!(error = %self, "a request failed");
+                Code::Failed.because(
+                    "the node's disk or control plane failed; its operator will find the cause in its log",
+                )
+            }
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! One tenant's place on one shard: the way from async code to its [`Partition`].
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+use surety_sketch::{Params, RangeTree, TenantId};
+use surety_store::{Partition, Shard, StoreError};
+use surety_wire::Code;
+use tokio::sync::Semaphore;
+
+use crate::error::{Outcome, refuse};
+
+/// Parity is reshaped once a tenant has not written for this long.
+const QUIET: Duration = Duration::from_secs(5);
+/// A tenant that never stops writing has its parity reshaped after this long all the same.
+const PATIENCE: Duration = Duration::from_secs(600);
+
+#[derive(Debug)]
+pub(crate) struct Seat {
+    shard: Arc<Shard>,
+    tenant: TenantId,
+    params: Params,
+    /// Shared by the whole node: it bounds the blocking threads, and so the tables in memory.
+    workers: Arc<Semaphore>,
+    /// Work that needs the partition's lock waits here, where it holds no thread.
+    turn: Arc<Semaphore>,
+    /// All work shares this, and the tenant's removal takes it.
+    removed: RwLock<bool>,
+    partition: Mutex<Option<Arc<Partition>>>,
+    /// The first and the last change since the tree was at rest.
+    unsettled: Mutex<Option<(Instant, Instant)>>,
+}
+
+impl Seat {
+    pub(crate) fn new(shard: Arc<Shard>, tenant: TenantId, params: Params, workers: Arc<Semaphore>) -> Self {
+        let (turn, unsettled) =
+            (Arc::new(Semaphore::new(1)), Mutex::new(Some((Instant::now(), Instant::now()))));
+        Self {
+            shard,
+            tenant,
+            params,
+            workers,
+            turn,
+            removed: false.into(),
+            partition: None.into(),
+            unsettled,
+        }
+    }
+
+    /// Runs work that does not take the partition's lock. Once begun it ends, even if the future is dropped.
+    pub(crate) async fn shared<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Arc<Partition>) -> Result<T, StoreError> + Send + 'static,
+    ) -> Outcome<T> {
+        let (seat, worker) = (Arc::clone(self), Arc::clone(&self.workers).acquire_owned().await?);
+        tokio::task::spawn_blocking(move || {
+            let (removed, _worker) = (seat.removed.read(), worker);
+            if *removed {
+                return refuse(Code::Denied, "this tenant was removed from the cluster");
+            }
+            let partition = match &mut *seat.partition.lock() {
+                Some(open) => Arc::clone(open),
+                slot => Arc::clone(slot.insert(Arc::new(seat.shard.partition(seat.tenant, seat.params)?))),
+            };
+            Ok(work(&partition)?)
+        })
+        .await?
+    }
+
+    /// As [`Self::shared`], for work that takes the partition's lock.
+    pub(crate) async fn exclusive<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Arc<Partition>) -> Result<T, StoreError> + Send + 'static,
+    ) -> Outcome<T> {
+        let turn = Arc::clone(&self.turn).acquire_owned().await?;
+        self.shared(move |partition| (work(partition), turn).0).await
+    }
+
+    /// As [`Self::exclusive`], for work after which the tree may need upkeep.
+    pub(crate) async fn change<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Arc<Partition>) -> Result<T, StoreError> + Send + 'static,
+    ) -> Outcome<T> {
+        let seat = Arc::clone(self);
+        self.exclusive(move |partition| (work(partition), seat.unsettle()).0).await
+    }
+
+    /// Sets the lost list right for `suspects` and, with `repair`, mends what the parity can.
+    /// Returns the blocks mended.
+    pub(crate) async fn mend(self: &Arc<Self>, suspects: RangeTree, repair: bool) -> Outcome<RangeTree> {
+        if suspects.is_empty() {
+            return Ok(suspects);
+        }
+        if !repair {
+            return self.exclusive(move |partition| partition.mend(&suspects, false)).await;
+        }
+        Ok(self.count_mended(self.change(move |partition| partition.mend(&suspects, true)).await?))
+    }
+
+    /// Brings the tree to rest, one step at a time so that other work gets its turns.
+    /// Returns the blocks that were mended on the way.
+    pub(crate) async fn settle(self: &Arc<Self>) -> Outcome<RangeTree> {
+        let mut mended = RangeTree::new();
+        loop {
+            let seat = Arc::clone(self);
+            let step = self.exclusive(move |partition| {
+                let step = partition.settle()?;
+                seat.unsettled.lock().take_if(|_| step.is_none());
+                Ok(step)
+            });
+            match step
+                .await
+                .inspect_err(|_| *self.unsettled.lock() = Some((Instant::now(), Instant::now())))?
+            {
+                Some(more) => mended.add(&self.count_mended(more)),
+                None => return Ok(mended),
+            }
+        }
+    }
+
+    pub(crate) fn is_settled(&self) -> bool {
+        self.unsettled.lock().is_none()
+    }
+
+    pub(crate) fn is_due(&self) -> bool {
+        self.unsettled
+            .lock()
+            .is_some_and(|(first, last)| last.elapsed() > QUIET || first.elapsed() > PATIENCE)
+    }
+
+    /// See [`Partition::reads`].
+    pub(crate) fn reads(&self) -> u64 {
+        self.partition
+            .try_lock()
+            .and_then(|open| open.as_ref().map(|partition| partition.reads()))
+            .unwrap_or(0)
+    }
+
+    /// Waits for the work under way, refuses all later work, and deletes the tenant's files.
+    pub(crate) async fn remove(self: Arc<Self>) -> Outcome<()> {
+        tokio::task::spawn_blocking(move || {
+            *self.removed.write() = true;
+            (*self.partition.lock(), *self.unsettled.lock()) = (None, None);
+            Ok(self.shard.remove_tenant(self.tenant)?)
+        })
+        .await?
+    }
+
+    fn unsettle(&self) {
+        let now = Instant::now();
+        self.unsettled.lock().get_or_insert((now, now)).1 = now;
+    }
+
+    fn count_mended(&self, mended: RangeTree) -> RangeTree {
+        if !mended.is_empty() {
+            tracing::info!(tenant = %self.tenant, blocks = mended.len(), "mended damaged blocks from parity");
+            metrics::counter!("surety_blocks_mended_total", "source" => "parity").increment(mended.len());
+        }
+        mended
+    }
+}

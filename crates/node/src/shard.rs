@@ -1,0 +1,167 @@
+//! The shard actor. It owns one shard's catalog, its tenants' seats and their open uploads.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
+use parking_lot::Mutex;
+use surety_control::Tenant;
+use surety_sketch::{BatchId, Params, RangeTree, ShardId, TenantId};
+use surety_store::{Shard, Upload};
+use surety_wire::Code;
+use tokio::sync::Semaphore;
+
+use crate::error::{Outcome, refuse};
+use crate::seat::Seat;
+
+/// A draft holds a file descriptor and up to 20 MiB of hashes.
+const DRAFTS_PER_TENANT_MAX: usize = 64;
+/// A draft that is neither written to nor renewed for this long is thrown away.
+const DRAFT_IDLE_MAX: Duration = Duration::from_secs(600);
+
+/// A batch that is being uploaded. Its first write begins it.
+pub(crate) type Draft = Arc<Mutex<Option<Arc<Upload>>>>;
+
+struct ShardActor {
+    shard: Arc<Shard>,
+    workers: Arc<Semaphore>,
+    seats: HashMap<TenantId, Arc<Seat>>,
+    drafts: HashMap<TenantId, HashMap<BatchId, (Draft, Instant)>>,
+}
+
+#[derive(Message)]
+#[rtype(result = "Arc<Seat>")]
+struct TakeSeat(TenantId, Params);
+
+#[derive(Message)]
+#[rtype(result = "Option<Draft>")]
+struct UseDraft {
+    tenant: TenantId,
+    batch: BatchId,
+    begin: bool,
+}
+
+/// Ends one draft of a tenant, or all.
+#[derive(Message)]
+#[rtype(result = "Vec<Draft>")]
+struct EndDrafts(TenantId, Option<BatchId>);
+
+impl Actor for ShardActor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        context.run_interval(DRAFT_IDLE_MAX / 10, |actor, _| {
+            let all = actor.drafts.values_mut();
+            let idle = all.flat_map(|open| open.extract_if(|_, (_, used)| used.elapsed() > DRAFT_IDLE_MAX));
+            let idle: Vec<_> = idle.collect();
+            tokio::task::spawn_blocking(|| drop(idle));
+        });
+    }
+}
+
+impl Handler<TakeSeat> for ShardActor {
+    type Result = MessageResult<TakeSeat>;
+
+    fn handle(&mut self, TakeSeat(tenant, params): TakeSeat, _: &mut Context<Self>) -> Self::Result {
+        let new = || Arc::new(Seat::new(Arc::clone(&self.shard), tenant, params, Arc::clone(&self.workers)));
+        MessageResult(Arc::clone(self.seats.entry(tenant).or_insert_with(new)))
+    }
+}
+
+impl Handler<UseDraft> for ShardActor {
+    type Result = Option<Draft>;
+
+    fn handle(&mut self, message: UseDraft, _: &mut Context<Self>) -> Option<Draft> {
+        let open = self.drafts.entry(message.tenant).or_default();
+        if message.begin && open.len() < DRAFTS_PER_TENANT_MAX {
+            open.entry(message.batch).or_insert_with(|| (Draft::default(), Instant::now()));
+        }
+        let (draft, used) = open.get_mut(&message.batch)?;
+        *used = Instant::now();
+        Some(Arc::clone(draft))
+    }
+}
+
+impl Handler<EndDrafts> for ShardActor {
+    type Result = Vec<Draft>;
+
+    fn handle(&mut self, EndDrafts(tenant, batch): EndDrafts, _: &mut Context<Self>) -> Vec<Draft> {
+        let open = self.drafts.entry(tenant).or_default();
+        open.extract_if(|id, _| batch.is_none_or(|batch| batch == *id)).map(|(_, (draft, _))| draft).collect()
+    }
+}
+
+/// The way to a node's shards. A shard's id is its position.
+#[derive(Clone)]
+pub(crate) struct Shards(Arc<[(Addr<ShardActor>, Arc<Shard>)]>);
+
+impl Shards {
+    pub(crate) fn start(shards: Vec<Shard>) -> Self {
+        // More workers than cores, because some wait for the disk.
+        let workers = Arc::new(Semaphore::new(crate::cores() + 4));
+        let start = |shard: Arc<Shard>| {
+            let (workers, seats, drafts) = (Arc::clone(&workers), HashMap::new(), HashMap::new());
+            (ShardActor { shard: Arc::clone(&shard), workers, seats, drafts }.start(), shard)
+        };
+        Self(shards.into_iter().map(Arc::new).map(start).collect())
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = (ShardId, Arc<Shard>)> + '_ {
+        (0..).map(ShardId).zip(self.0.iter().map(|(_, shard)| Arc::clone(shard)))
+    }
+
+    fn actor(&self, shard: ShardId) -> Outcome<&Addr<ShardActor>> {
+        match self.0.get(shard.0 as usize) {
+            Some((actor, _)) => Ok(actor),
+            None => refuse(Code::Invalid, format!("this cluster has no shard {shard}")),
+        }
+    }
+
+    pub(crate) async fn seat(&self, tenant: &Tenant, shard: ShardId) -> Outcome<Arc<Seat>> {
+        Ok(self.actor(shard)?.send(TakeSeat(tenant.id, tenant.params)).await?)
+    }
+
+    /// A tenant's seats on all shards.
+    pub(crate) async fn seats(&self, tenant: &Tenant) -> Outcome<Vec<Arc<Seat>>> {
+        futures_util::future::try_join_all(self.all().map(|(shard, _)| self.seat(tenant, shard))).await
+    }
+
+    /// Splits `ids` among the seats that they belong to.
+    pub(crate) async fn route(
+        &self,
+        tenant: &Tenant,
+        ids: &RangeTree,
+    ) -> Outcome<Vec<(Arc<Seat>, RangeTree)>> {
+        let mut parts = Vec::new();
+        for (shard, part) in ids.by_shard() {
+            parts.push((self.seat(tenant, shard).await?, part));
+        }
+        Ok(parts)
+    }
+
+    /// The draft of a batch, which is then kept for a while longer. With `begin`, one is made if there is room.
+    pub(crate) async fn draft(
+        &self,
+        tenant: TenantId,
+        batch: BatchId,
+        begin: bool,
+    ) -> Outcome<Option<Draft>> {
+        Ok(self.actor(batch.shard)?.send(UseDraft { tenant, batch, begin }).await?)
+    }
+
+    pub(crate) async fn end_draft(&self, tenant: TenantId, batch: BatchId) -> Outcome<()> {
+        let ended = self.actor(batch.shard)?.send(EndDrafts(tenant, Some(batch))).await?;
+        Ok(tokio::task::spawn_blocking(|| drop(ended)).await?)
+    }
+
+    /// Deletes all that a tenant has on this node.
+    pub(crate) async fn remove_tenant(&self, tenant: &Tenant) -> Outcome<()> {
+        for (shard, _) in self.all() {
+            let ended = self.actor(shard)?.send(EndDrafts(tenant.id, None)).await?;
+            tokio::task::spawn_blocking(|| drop(ended)).await?;
+            self.seat(tenant, shard).await?.remove().await?;
+        }
+        Ok(())
+    }
+}

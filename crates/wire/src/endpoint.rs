@@ -1,0 +1,137 @@
+//! QUIC endpoints under mutual TLS.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::time::Duration;
+
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::{Connection, Endpoint, EndpointConfig, IdleTimeout, MtuDiscoveryConfig, TransportConfig};
+use quinn_proto::HashedConnectionIdGenerator;
+use rustls::pki_types::CertificateDer;
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+
+use crate::{Credentials, PublicKey, TlsError};
+
+const ALPN: &[u8] = b"surety/1";
+/// Larger datagrams are faster up to about here, on loopback; beyond, fewer fit in one system call.
+const DATAGRAM_BYTES_MAX: u16 = 6000;
+/// The system's default drops packets by the thousand at full speed.
+const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+/// Requests in progress on one connection.
+pub const STREAMS_MAX: u32 = 32;
+/// Unread bytes on one stream: one upload segment and its header.
+const STREAM_WINDOW_BYTES: u32 = 3 << 20;
+/// Bytes in flight on one connection: 2.5 Gbit/s at 50 ms.
+const WINDOW_BYTES: u32 = 16 << 20;
+/// How long a node keeps a silent connection. A client may ask for less.
+const NODE_IDLE: Duration = Duration::from_secs(120);
+
+fn transport(idle: Duration) -> TransportConfig {
+    let (mut config, mut discovery) = (TransportConfig::default(), MtuDiscoveryConfig::default());
+    discovery.upper_bound(DATAGRAM_BYTES_MAX);
+    config
+        .max_idle_timeout(IdleTimeout::try_from(idle).ok())
+        .max_concurrent_uni_streams(0u32.into())
+        .max_concurrent_bidi_streams(0u32.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(STREAM_WINDOW_BYTES.into())
+        .send_window(WINDOW_BYTES.into())
+        .send_fairness(false)
+        .initial_rtt(Duration::from_millis(100))
+        .mtu_discovery_config(Some(discovery));
+    config
+}
+
+/// AES-128 comes first: it is the fastest suite on processors with AES instructions.
+#[expect(deprecated, reason = "its key exchange is not post-quantum; blocks have their own, symmetric, keys")]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    let mut provider = rustls::crypto::ring::default_provider();
+    provider
+        .cipher_suites
+        .sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
+    Arc::new(provider)
+}
+
+fn roots(credentials: &Credentials) -> Result<Arc<rustls::RootCertStore>, TlsError> {
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(credentials.authority.der()).map_err(TlsError::of)?;
+    Ok(Arc::new(roots))
+}
+
+fn bind(
+    address: SocketAddr,
+    mut config: EndpointConfig,
+    server: Option<quinn::ServerConfig>,
+) -> io::Result<Endpoint> {
+    let socket = UdpSocket::bind(address)?;
+    // Smaller buffers are slower and no less correct.
+    let _ = rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES);
+    let _ = rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES);
+    config.max_udp_payload_size(DATAGRAM_BYTES_MAX).map_err(io::Error::other)?;
+    Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))
+}
+
+/// The endpoint of a node. It admits only keys that the cluster's CA has certified.
+pub fn listen(address: SocketAddr, credentials: &Credentials) -> io::Result<Endpoint> {
+    // These keys outlast the process, so a restarted node can tell old connections that they are gone.
+    let secret = blake3::derive_key("surety 1 stateless reset", &credentials.key.0);
+    let mut config = EndpointConfig::new(Arc::new(ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &secret)));
+    let id_key = blake3::derive_key("surety 1 connection ids", &credentials.key.0);
+    let id_key = u64::from_le_bytes(std::array::from_fn(|at| id_key[at]));
+    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
+    bind(address, config, Some(server_config(credentials).map_err(io::Error::other)?))
+}
+
+fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, TlsError> {
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots(credentials)?, provider())
+        .build()
+        .map_err(TlsError::of)?;
+    let mut tls = rustls::ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .map_err(TlsError::of)?
+        .with_client_cert_verifier(verifier)
+        .with_single_cert(vec![credentials.certificate.der()], credentials.private_key())
+        .map_err(TlsError::of)?;
+    tls.alpn_protocols = vec![ALPN.to_vec()];
+    tls.send_tls13_tickets = 0;
+    let mut transport = transport(NODE_IDLE);
+    transport.max_concurrent_bidi_streams(STREAMS_MAX.into()).receive_window((2 * WINDOW_BYTES).into());
+    let mut config =
+        quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(TlsError::of)?));
+    config.transport_config(Arc::new(transport));
+    Ok(config)
+}
+
+pub(crate) fn client_config(
+    credentials: &Credentials,
+    idle: Duration,
+) -> Result<quinn::ClientConfig, TlsError> {
+    let mut tls = rustls::ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .map_err(TlsError::of)?
+        .with_root_certificates(roots(credentials)?)
+        .with_client_auth_cert(vec![credentials.certificate.der()], credentials.private_key())
+        .map_err(TlsError::of)?;
+    tls.alpn_protocols = vec![ALPN.to_vec()];
+    let mut transport = transport(idle);
+    transport.keep_alive_interval(Some(idle.min(NODE_IDLE) / 4));
+    let mut config =
+        quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(TlsError::of)?));
+    config.transport_config(Arc::new(transport));
+    Ok(config)
+}
+
+/// An endpoint from which `node` can be reached.
+pub(crate) fn towards(node: SocketAddr) -> io::Result<Endpoint> {
+    let local: SocketAddr = if node.is_ipv4() { ([0; 4], 0).into() } else { ([0u16; 8], 0).into() };
+    let local = if node.ip().is_loopback() { SocketAddr::new(node.ip(), 0) } else { local };
+    bind(local, EndpointConfig::default(), None)
+}
+
+/// The key that the other end proved that it holds.
+pub fn peer_key(connection: &Connection) -> Option<PublicKey> {
+    let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
+    let info = ParsedCertificate::try_from(chain.first()?).ok()?.subject_public_key_info();
+    info.last_chunk().copied().map(PublicKey)
+}

@@ -1,0 +1,127 @@
+//! One request or reply on a stream.
+//!
+//! ```text
+//! version 2 | length of the message 4 | length of the data 4 | MessagePack | raw records
+//! ```
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use quinn::{RecvStream, SendStream};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::time::timeout;
+
+use crate::{decode, encode};
+
+const VERSION: u16 = 1;
+/// The largest messages are lists of ranges: half a million of 31 bytes at worst.
+pub const MESSAGE_BYTES_MAX: usize = 16 << 20;
+/// The most records, or cells, in one request or reply: eight of the largest blocks.
+pub const DATA_BYTES_MAX: usize = 8 << 20;
+/// Sending waits for the peer at least this often.
+const PIECE_BYTES: usize = 256 << 10;
+
+/// Why a frame did not get through.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum FrameError {
+    /// The stream or the connection ended.
+    #[error("{0}")]
+    Broken(String),
+    /// Nothing moved for too long.
+    #[error("it stopped answering")]
+    Stalled,
+    /// A later release sent it.
+    #[error("a message has protocol version {0} and this side speaks {VERSION}; upgrade Surety on this side")]
+    Newer(u16),
+    /// It is past a limit.
+    #[error("a message is too large: the limits are 16 MiB, and 8 MiB of blocks")]
+    TooLarge,
+    /// It cannot be decoded.
+    #[error("a message is malformed, or of a kind that a later release added")]
+    Malformed,
+}
+
+fn broken(error: impl std::error::Error) -> FrameError {
+    FrameError::Broken(error.source().map_or_else(|| error.to_string(), ToString::to_string))
+}
+
+/// Sends a frame. It gives up if the peer takes nothing for `patience`.
+/// Dropping the future leaves the stream unusable.
+pub async fn send<T: Serialize>(
+    stream: &mut SendStream,
+    message: &T,
+    data: Bytes,
+    patience: Duration,
+) -> Result<(), FrameError> {
+    let message = encode(message);
+    if message.len() > MESSAGE_BYTES_MAX || data.len() > DATA_BYTES_MAX {
+        return Err(FrameError::TooLarge);
+    }
+    let lengths = [message.len(), data.len()].map(|length| (length as u32).to_le_bytes());
+    for mut part in [[&VERSION.to_le_bytes(), lengths.as_flattened(), &message].concat().into(), data] {
+        while !part.is_empty() {
+            let piece = part.split_to(part.len().min(PIECE_BYTES));
+            timeout(patience, stream.write_chunk(piece))
+                .await
+                .map_err(|_| FrameError::Stalled)?
+                .map_err(broken)?;
+        }
+    }
+    Ok(())
+}
+
+/// The start of a frame, which tells how much memory the rest will take.
+#[derive(Clone, Copy, Debug)]
+pub struct Header {
+    message_bytes: usize,
+    data_bytes: usize,
+}
+
+impl Header {
+    /// Reads a header. Dropping the future leaves the stream unusable.
+    pub async fn receive(stream: &mut RecvStream, patience: Duration) -> Result<Self, FrameError> {
+        let bytes = read(stream, 10, patience).await?;
+        let length = |at: usize| u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i])) as usize;
+        match (u16::from_le_bytes([bytes[0], bytes[1]]), length(2), length(6)) {
+            (VERSION, message_bytes @ ..=MESSAGE_BYTES_MAX, data_bytes @ ..=DATA_BYTES_MAX) => {
+                Ok(Self { message_bytes, data_bytes })
+            }
+            (VERSION, ..) => Err(FrameError::TooLarge),
+            (version, ..) => Err(FrameError::Newer(version)),
+        }
+    }
+
+    /// The size of the rest.
+    pub fn bytes(&self) -> usize {
+        self.message_bytes + self.data_bytes
+    }
+
+    /// Reads the rest. Dropping the future leaves the stream unusable.
+    pub async fn body<T: DeserializeOwned>(
+        self,
+        stream: &mut RecvStream,
+        patience: Duration,
+    ) -> Result<(T, Vec<u8>), FrameError> {
+        let message =
+            decode(&read(stream, self.message_bytes, patience).await?).ok_or(FrameError::Malformed)?;
+        Ok((message, read(stream, self.data_bytes, patience).await?))
+    }
+}
+
+async fn read(stream: &mut RecvStream, length: usize, patience: Duration) -> Result<Vec<u8>, FrameError> {
+    let mut bytes = Vec::with_capacity(length);
+    while bytes.len() < length {
+        let piece_end = length.min(bytes.len() + PIECE_BYTES);
+        let piece = async {
+            while bytes.len() < piece_end {
+                let chunk = stream.read_chunk(length - bytes.len(), true).await.map_err(broken)?;
+                bytes.extend_from_slice(&chunk.ok_or_else(|| FrameError::Broken("it hung up".into()))?.bytes);
+            }
+            Ok::<_, FrameError>(())
+        };
+        timeout(patience, piece).await.map_err(|_| FrameError::Stalled)??;
+    }
+    Ok(bytes)
+}

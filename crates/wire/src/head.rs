@@ -1,0 +1,194 @@
+//! Heads: the signed chain that says which blocks a vault consists of.
+
+use serde::{Deserialize, Serialize};
+use surety_sketch::{RangeTree, TenantId};
+
+use crate::{DeviceCert, PublicKey, Role, SecretKey, Signature, decode, encode};
+
+const VERSION: u16 = 1;
+const PURPOSE: &str = "surety 1 head";
+
+/// A BLAKE3 hash.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digest(#[serde(with = "serde_bytes")] pub [u8; 32]);
+
+impl Digest {
+    /// The root of a set of live ranges.
+    pub fn of_ranges(live: &RangeTree) -> Self {
+        Self(blake3::derive_key("surety 1 live ranges", &live.to_bytes()))
+    }
+}
+
+/// The end of a chain of heads. The default is that of a vault without commits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tip {
+    /// The newest head's number. The first head has 1.
+    pub number: u64,
+    /// Its hash.
+    pub hash: Digest,
+}
+
+/// What a device signs to make a commit. A node can read all of it but the commit's address.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Head {
+    /// Whose vault it is.
+    pub tenant: TenantId,
+    /// The head before it.
+    pub previous: Tip,
+    /// When the device says that it made it, in seconds since 1970.
+    pub time: u64,
+    /// Whether the commit holds the whole vault, so that no earlier head is needed.
+    pub checkpoint: bool,
+    /// Blocks that become live. In a checkpoint: all live blocks.
+    pub added: RangeTree,
+    /// Blocks that stop being live.
+    pub removed: RangeTree,
+    /// The root of the live ranges afterwards.
+    pub live_root: Digest,
+    /// Where the commit is, encrypted. Empty if the head changes only blocks.
+    #[serde(with = "serde_bytes")]
+    pub commit: Vec<u8>,
+    /// In a checkpoint: 8 bytes of the hash of each earlier head, the newest last, so that a
+    /// device can tell whether the head that it saw is among them.
+    #[serde(with = "serde_bytes")]
+    pub ancestors: Vec<u8>,
+}
+
+/// Why a head cannot be the next of a vault.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum HeadError {
+    /// A later release wrote it.
+    #[error("a head has format version {0} and this release reads up to {VERSION}; upgrade Surety")]
+    Newer(u16),
+    /// It is not signed by a device of this vault.
+    #[error("a head is not signed by a device of this vault")]
+    Forged,
+    /// Its signer's role does not allow it.
+    #[error("a head does more than its signer's role, {0}, allows")]
+    Role(Role),
+    /// Its ranges do not give its root.
+    #[error("a head's block ranges do not match its root")]
+    Ranges,
+}
+
+impl Head {
+    /// Its number.
+    pub fn number(&self) -> u64 {
+        self.previous.number.saturating_add(1)
+    }
+
+    /// Signs it as the device that `signer` certifies.
+    pub fn sign(&self, key: &SecretKey, signer: &DeviceCert) -> SignedHead {
+        let body = encode(self);
+        SignedHead { version: VERSION, signature: key.sign(PURPOSE, &body), body, signer: signer.clone() }
+    }
+
+    /// Turns the live ranges before this head into those after it, without checking the root.
+    pub fn apply(&self, live: &mut RangeTree) {
+        if self.checkpoint {
+            *live = RangeTree::new();
+        }
+        live.subtract(&self.removed);
+        live.add(&self.added);
+    }
+
+    /// Checks that `live` is what the head says that it leaves.
+    pub fn check_root(&self, live: &RangeTree) -> Result<(), HeadError> {
+        if Digest::of_ranges(live) == self.live_root { Ok(()) } else { Err(HeadError::Ranges) }
+    }
+}
+
+/// A head as it is sent and stored.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SignedHead {
+    version: u16,
+    #[serde(with = "serde_bytes")]
+    body: Vec<u8>,
+    /// Who signed it.
+    pub signer: DeviceCert,
+    signature: Signature,
+}
+
+impl SignedHead {
+    /// The hash by which the next head names it.
+    pub fn hash(&self) -> Digest {
+        let mut hasher = blake3::Hasher::new_derive_key("surety 1 head hash");
+        Digest(hasher.update(&self.signer.key.0).update(&self.body).finalize().into())
+    }
+
+    /// The size of what was signed.
+    pub fn bytes(&self) -> usize {
+        self.body.len()
+    }
+
+    /// The head, if a device that `owner` certified signed it, within its role.
+    pub fn verify(&self, owner: &PublicKey, tenant: TenantId) -> Result<Head, HeadError> {
+        let head = self.unverified()?;
+        let signed = self.signer.is_from(owner, tenant)
+            && self.signer.key.signed(PURPOSE, &self.body, &self.signature);
+        if !signed || head.tenant != tenant {
+            return Err(HeadError::Forged);
+        }
+        match self.signer.role {
+            Role::Owner => Ok(head),
+            Role::Append if !head.checkpoint && head.removed.is_empty() => Ok(head),
+            role => Err(HeadError::Role(role)),
+        }
+    }
+
+    /// The head, for a caller that verified it before storing it.
+    pub fn unverified(&self) -> Result<Head, HeadError> {
+        if self.version > VERSION {
+            return Err(HeadError::Newer(self.version));
+        }
+        decode(&self.body).ok_or(HeadError::Forged)
+    }
+}
+
+/// A head that won its swap.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StoredHead {
+    /// The head.
+    pub signed: SignedHead,
+    /// When the node took it, in seconds since 1970.
+    pub received: u64,
+}
+
+#[cfg(test)]
+mod tests {
+    use surety_sketch::BatchId;
+
+    use super::*;
+
+    #[test]
+    fn a_head_needs_a_certified_signer_within_its_role() {
+        let (owner, device, tenant) = (SecretKey([1; 32]), SecretKey([2; 32]), TenantId([3; 16]));
+        let adding = Head {
+            tenant,
+            previous: Tip::default(),
+            time: 0,
+            checkpoint: false,
+            added: BatchId::from_bytes([4; 20]).blocks(0..9).into(),
+            removed: RangeTree::new(),
+            live_root: Digest::default(),
+            commit: Vec::new(),
+            ancestors: Vec::new(),
+        };
+        let removing = Head { removed: adding.added.clone(), ..adding.clone() };
+        let verify = |head: &Head, certifier: &SecretKey, role| {
+            let signer = DeviceCert::new(certifier, tenant, device.public(), role);
+            head.sign(&device, &signer).verify(&owner.public(), tenant).map(drop)
+        };
+        assert_eq!(verify(&removing, &owner, Role::Owner), Ok(()));
+        assert_eq!(verify(&adding, &owner, Role::Append), Ok(()));
+        assert_eq!(verify(&removing, &owner, Role::Append), Err(HeadError::Role(Role::Append)));
+        assert_eq!(verify(&adding, &owner, Role::Read), Err(HeadError::Role(Role::Read)));
+        assert_eq!(verify(&adding, &device, Role::Owner), Err(HeadError::Forged));
+
+        let mut promoted =
+            adding.sign(&device, &DeviceCert::new(&owner, tenant, device.public(), Role::Read));
+        promoted.signer.role = Role::Owner;
+        assert_eq!(promoted.verify(&owner.public(), tenant), Err(HeadError::Forged));
+    }
+}

@@ -1,0 +1,260 @@
+//! A client's connection to a cluster. It connects when needed, and again when a node restarts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use quinn::{Connection, ConnectionError, Endpoint};
+use tokio::time::{Instant, timeout};
+
+use crate::frame::{self, FrameError, Header};
+use crate::identity::NODE_NAME;
+use crate::text::printable;
+use crate::{Credentials, Refusal, Reply, Request, TlsError, endpoint};
+
+/// A node that answers QUIC and sends nothing on a stream gets this many times the timeout.
+const STALL_FACTOR: u32 = 12;
+/// How long a node may say that it is working without getting any further.
+const STANDSTILL_MAX: Duration = Duration::from_secs(15 * 60);
+/// The range of QUIC's error codes that carries TLS alerts (RFC 9001 §4.8).
+const TLS_ALERTS: std::ops::Range<u64> = 0x100..0x200;
+
+/// Why a request got no reply, or a refusal.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum LinkError {
+    /// No node answered. This says nothing about the data.
+    #[error(
+        "cannot reach the cluster at {address}: {cause}; check that the node runs and that UDP gets through to it"
+    )]
+    Unreachable {
+        /// Where it was looked for.
+        address: String,
+        /// What happened.
+        cause: String,
+    },
+    /// A node answered, and it is not of the cluster that the key is for.
+    #[error("the node at {0} belongs to another cluster than this key does; check the address and the key")]
+    Foreign(String),
+    /// The node said no.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// The two sides do not understand each other.
+    #[error(transparent)]
+    Protocol(FrameError),
+    /// The credentials are unusable.
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+}
+
+impl LinkError {
+    /// The error for a reply that is not of the kind that the request has.
+    pub fn unexpected() -> Self {
+        Self::Protocol(FrameError::Malformed)
+    }
+}
+
+/// Bytes of UDP payload, as QUIC counted them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// To the cluster.
+    pub bytes_sent: u64,
+    /// From the cluster.
+    pub bytes_received: u64,
+}
+
+impl Traffic {
+    fn count(&mut self, connection: &Connection) {
+        let stats = connection.stats();
+        self.bytes_sent += stats.udp_tx.bytes;
+        self.bytes_received += stats.udp_rx.bytes;
+    }
+}
+
+impl std::ops::AddAssign for Traffic {
+    fn add_assign(&mut self, other: Self) {
+        self.bytes_sent += other.bytes_sent;
+        self.bytes_received += other.bytes_received;
+    }
+}
+
+#[derive(Debug, Default)]
+struct State {
+    current: Option<(Endpoint, Connection)>,
+    earlier: Traffic,
+    /// When connecting last failed, and why. Callers that were waiting share the failure.
+    failure: Option<(Instant, String)>,
+}
+
+/// A connection to a cluster, which any number of requests can share.
+#[derive(Clone, Debug)]
+pub struct Link {
+    addresses: Arc<[String]>,
+    config: quinn::ClientConfig,
+    timeout: Duration,
+    state: Arc<Mutex<State>>,
+    connecting: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Link {
+    /// How long a silent node is waited for, unless the user says otherwise.
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+    /// Prepares a link. A node that is silent for `timeout` counts as unreachable.
+    pub fn new(credentials: &Credentials, timeout: Duration) -> Result<Self, LinkError> {
+        let timeout = timeout.clamp(Duration::from_millis(100), Duration::from_secs(3600));
+        Ok(Self {
+            addresses: credentials.addresses.as_slice().into(),
+            config: endpoint::client_config(credentials, timeout)?,
+            timeout,
+            state: Arc::default(),
+            connecting: Arc::default(),
+        })
+    }
+
+    /// What has been sent and received so far.
+    pub fn traffic(&self) -> Traffic {
+        let state = self.state.lock();
+        let mut traffic = state.earlier;
+        state.current.iter().for_each(|(_, connection)| traffic.count(connection));
+        traffic
+    }
+
+    /// Tells the node that the link is no longer needed.
+    pub async fn close(&self) {
+        let Some((_, connection)) = self.state.lock().current.clone() else { return };
+        connection.close(0u32.into(), b"");
+        // One turn lets the connection's task send the packet. If it is lost, the node times out.
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+
+    /// As [`Self::exchange`], for a request and a reply without data.
+    pub async fn call(&self, request: &Request) -> Result<Reply, LinkError> {
+        Ok(self.exchange(request, Bytes::new(), &|_| {}).await?.0)
+    }
+
+    /// Sends a request and its data, and returns the reply and its data. `working` hears how many
+    /// blocks the node has been through. If the future is dropped, the request may still take effect.
+    pub async fn exchange(
+        &self,
+        request: &Request,
+        data: Bytes,
+        working: &(dyn Fn(u64) + Sync),
+    ) -> Result<(Reply, Vec<u8>), LinkError> {
+        let mut tried_before = false;
+        loop {
+            let connection = self.connection().await?;
+            let cause = match self.attempt(&connection, request, data.clone(), working).await {
+                Ok((Reply::Refused(refusal), _)) => return Err(refusal.into()),
+                Ok(reply) => return Ok(reply),
+                Err(cause @ (FrameError::Broken(_) | FrameError::Stalled)) => cause,
+                Err(other) => return Err(LinkError::Protocol(other)),
+            };
+            match connection.close_reason() {
+                Some(reason) if is_tls_alert(&reason) => return Err(LinkError::Foreign(self.address())),
+                Some(_) if !std::mem::replace(&mut tried_before, true) => {}
+                _ => return Err(self.unreachable(cause)),
+            }
+        }
+    }
+
+    async fn attempt(
+        &self,
+        connection: &Connection,
+        request: &Request,
+        data: Bytes,
+        working: &(dyn Fn(u64) + Sync),
+    ) -> Result<(Reply, Vec<u8>), FrameError> {
+        let patience = self.timeout * STALL_FACTOR;
+        let opened = timeout(STANDSTILL_MAX, connection.open_bi()).await.map_err(|_| FrameError::Stalled)?;
+        let (mut send, mut receive) = opened.map_err(|error| FrameError::Broken(error.to_string()))?;
+        match frame::send(&mut send, request, data, STANDSTILL_MAX).await {
+            // A node that refuses early stops reading. Its reason follows.
+            Ok(()) | Err(FrameError::Broken(_)) => drop(send),
+            Err(other) => return Err(other),
+        }
+        let (mut furthest, mut moved_at) = (0, Instant::now());
+        loop {
+            match Header::receive(&mut receive, patience).await?.body(&mut receive, patience).await? {
+                (Reply::Working(blocks), _) if blocks > furthest => {
+                    (furthest, moved_at) = (blocks, Instant::now());
+                    working(blocks);
+                }
+                (Reply::Working(_), _) if moved_at.elapsed() < STANDSTILL_MAX => {}
+                (Reply::Working(_), _) => return Err(FrameError::Stalled),
+                reply => return Ok(reply),
+            }
+        }
+    }
+
+    async fn connection(&self) -> Result<Connection, LinkError> {
+        let asked_at = Instant::now();
+        let _turn = self.connecting.lock().await;
+        match &*self.state.lock() {
+            State { current: Some((_, open)), .. } if open.close_reason().is_none() => {
+                return Ok(open.clone());
+            }
+            State { failure: Some((at, cause)), .. } if *at > asked_at => return Err(self.unreachable(cause)),
+            _ => {}
+        }
+        let dialled =
+            timeout(self.timeout, self.dial()).await.unwrap_or_else(|_| Err(self.unreachable("no answer")));
+        let state = &mut *self.state.lock();
+        if let Err(LinkError::Unreachable { cause, .. }) = &dialled {
+            state.failure = Some((Instant::now(), cause.clone()));
+        }
+        let (endpoint, connection) = dialled?;
+        if let Some((_, old)) = state.current.replace((endpoint, connection.clone())) {
+            state.earlier.count(&old);
+        }
+        Ok(connection)
+    }
+
+    /// Tries every address at once, and keeps the first that answers.
+    async fn dial(&self) -> Result<(Endpoint, Connection), LinkError> {
+        let mut attempts = tokio::task::JoinSet::new();
+        let mut error = self.unreachable("the key names no address");
+        for address in self.addresses.iter() {
+            let found =
+                tokio::net::lookup_host(address).await.map_err(|cause| error = self.unreachable(cause));
+            for node in found.into_iter().flatten() {
+                let link = self.clone();
+                attempts.spawn(async move {
+                    let endpoint = endpoint::towards(node).map_err(|cause| link.unreachable(cause))?;
+                    let connecting = endpoint.connect_with(link.config.clone(), node, NODE_NAME);
+                    match connecting.map_err(|cause| link.unreachable(cause))?.await {
+                        Ok(connection) => Ok((endpoint, connection)),
+                        Err(cause) if is_tls_alert(&cause) => Err(LinkError::Foreign(node.to_string())),
+                        Err(ConnectionError::TimedOut) => Err(link.unreachable("no answer")),
+                        Err(cause) => Err(link.unreachable(cause)),
+                    }
+                });
+            }
+        }
+        while let Some(Ok(outcome)) = attempts.join_next().await {
+            match outcome {
+                Ok(connected) => return Ok(connected),
+                Err(cause) => error = cause,
+            }
+        }
+        Err(error)
+    }
+
+    fn address(&self) -> String {
+        printable(self.addresses.join(", ").as_bytes())
+    }
+
+    fn unreachable(&self, cause: impl std::fmt::Display) -> LinkError {
+        LinkError::Unreachable { address: self.address(), cause: printable(cause.to_string().as_bytes()) }
+    }
+}
+
+fn is_tls_alert(error: &ConnectionError) -> bool {
+    match error {
+        ConnectionError::TransportError(error) => TLS_ALERTS.contains(&error.code.into()),
+        ConnectionError::ConnectionClosed(close) => TLS_ALERTS.contains(&close.error_code.into()),
+        _ => false,
+    }
+}

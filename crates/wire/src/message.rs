@@ -1,0 +1,224 @@
+//! A tenant's requests, and all replies. Records do not travel in these: they follow as raw data.
+
+use serde::{Deserialize, Serialize};
+use surety_proof::{Proof, Seed};
+use surety_sketch::{BatchId, Cell, CellSet, Params, RangeTree, Summary};
+
+use crate::admin::{AdminReply, AdminRequest};
+use crate::{Certificate, DeviceCert, PublicKey, Refusal, Role, SignedHead, StoredHead, Tip};
+
+/// What a client asks. The tenant is the one that the connection's key belongs to.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Request {
+    /// Spends an invite on a vault's first device. Gives [`Reply::Certified`].
+    Enroll {
+        /// The vault's owner key.
+        owner: PublicKey,
+        /// The device.
+        device: DeviceCert,
+    },
+    /// Lets another key in. Gives [`Reply::Certified`].
+    AddKey(DeviceCert),
+    /// Shuts a key out, at once and for good.
+    RevokeKey(PublicKey),
+    /// Gives [`Reply::Keys`].
+    Keys,
+    /// Gives [`Reply::Welcome`].
+    Hello,
+    /// Gives [`Reply::Heads`], from after the head with this number or from a later checkpoint.
+    Heads(u64),
+    /// Makes a head the newest, if it follows the newest.
+    Swap {
+        /// The head.
+        head: SignedHead,
+        /// An owner is publishing it again after a rollback, so its blocks may be missing.
+        again: bool,
+    },
+    /// Registers a batch under a lease. Gives [`Reply::Opened`].
+    OpenBatch {
+        /// Fresh, and ordered by time.
+        #[serde(with = "serde_bytes")]
+        uuid: [u8; 16],
+        /// It is for a commit that removes or prunes, which must work when there is no room.
+        upkeep: bool,
+    },
+    /// Writes the neighbouring records that follow into an open batch.
+    Write {
+        /// The batch.
+        batch: BatchId,
+        /// Then makes it durable, with this many blocks. All other writes must have been answered.
+        seal: Option<u32>,
+    },
+    /// Extends the leases of batches. Gives [`Reply::Renewed`].
+    Renew(Vec<BatchId>),
+    /// Gives up batches that this key opened and no head names.
+    Abandon(Vec<BatchId>),
+    /// Deletes what is neither live nor leased, if this head is in the chain. Gives [`Reply::Swept`].
+    Sweep(Tip),
+    /// Gives [`Reply::Blocks`], mending what it can.
+    Read(RangeTree),
+    /// Gives [`Reply::Answer`].
+    Challenge(Challenge),
+    /// Gives [`Reply::Cells`]: ConstructIBLT.
+    Cells {
+        /// The blocks that the table is of.
+        ids: RangeTree,
+        /// The cells that are wanted.
+        cells: CellSet,
+        /// Read the blocks, and use no stored parity.
+        from_blocks: bool,
+    },
+    /// Writes back the lost blocks whose records follow.
+    Restore,
+    /// Has the node check and mend all of the tenant's blocks. Gives [`Reply::Scrubbed`].
+    Scrub,
+    /// An operator's request. Gives [`Reply::Admin`].
+    Admin(AdminRequest),
+}
+
+impl Request {
+    /// Its name on the wire.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Enroll { .. } => "enroll",
+            Self::AddKey(_) => "add_key",
+            Self::RevokeKey(_) => "revoke_key",
+            Self::Keys => "keys",
+            Self::Hello => "hello",
+            Self::Heads(_) => "heads",
+            Self::Swap { .. } => "swap",
+            Self::OpenBatch { .. } => "open_batch",
+            Self::Write { .. } => "write",
+            Self::Renew(_) => "renew",
+            Self::Abandon(_) => "abandon",
+            Self::Sweep(_) => "sweep",
+            Self::Read(_) => "read",
+            Self::Challenge(_) => "challenge",
+            Self::Cells { .. } => "cells",
+            Self::Restore => "restore",
+            Self::Scrub => "scrub",
+            Self::Admin(_) => "admin",
+        }
+    }
+}
+
+/// A demand for proof that blocks are held.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Challenge {
+    /// Fresh randomness.
+    pub seed: Seed,
+    /// The blocks in question.
+    pub ids: RangeTree,
+    /// Whether the node should first mend what it can.
+    pub repair: bool,
+    /// Whether to add the summaries of the blocks' IBLT.
+    pub summaries: bool,
+}
+
+/// The shards' answers to a challenge, combined into one.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Answer {
+    /// The blocks that the node cannot give.
+    pub lost: RangeTree,
+    /// The blocks that it mended while answering.
+    pub mended: RangeTree,
+    /// The size of all but `lost`. The proof does not cover this number.
+    pub bytes: u64,
+    /// The possession proof of all but `lost`.
+    pub proof: Proof,
+    /// The summaries of the IBLT of all but `lost`, if they were asked for.
+    pub summaries: Vec<Summary>,
+}
+
+/// What a node knows of a tenant.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Welcome {
+    /// The tenant's name.
+    pub name: String,
+    /// Its block size, δ and β.
+    pub params: Params,
+    /// What counts against its quota.
+    pub used_bytes: u64,
+    /// Its quota, if it has one.
+    pub quota_bytes: Option<u64>,
+    /// How long an open batch is kept from prunes without being renewed.
+    pub lease_seconds: u64,
+    /// The blocks that the node knows to be lost.
+    pub lost: RangeTree,
+}
+
+/// One key of a vault.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KeyInfo {
+    /// The key.
+    pub key: PublicKey,
+    /// What it may do.
+    pub role: Role,
+    /// When it was added, in seconds since 1970.
+    pub added: u64,
+    /// Whether it has been shut out.
+    pub revoked: bool,
+}
+
+/// What a server audit found.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ScrubReport {
+    /// Blocks read and checked.
+    pub blocks_checked: u64,
+    /// Blocks that were damaged and are now mended.
+    pub repaired_blocks: u64,
+    /// Blocks that are still damaged.
+    pub lost_blocks: u64,
+    /// Cells of parity that were damaged or missing. They are rebuilt from the blocks.
+    pub damaged_cells: u64,
+}
+
+/// What a node says. Any request may get any number of `Working`, and then its reply or `Refused`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Reply {
+    /// The node is still at it, and has been through this many blocks.
+    Working(u64),
+    /// It did not do it.
+    Refused(Refusal),
+    /// It did it, durably, and has nothing to add.
+    Done,
+    /// The TLS certificate for a key.
+    Certified(Certificate),
+    /// A vault's keys.
+    Keys(Vec<KeyInfo>),
+    /// The tenant's state.
+    Welcome(Welcome),
+    /// Heads in order, as many as fit in a message.
+    Heads {
+        /// The newest of all.
+        tip: Tip,
+        /// The heads.
+        heads: Vec<StoredHead>,
+    },
+    /// The batch's whole id.
+    Opened(BatchId),
+    /// The batches that could not be renewed, because a commit can no longer name them.
+    Renewed(Vec<BatchId>),
+    /// The bytes freed.
+    Swept(u64),
+    /// The records follow, in order, less the blocks named here.
+    Blocks(RangeTree),
+    /// The answer to a challenge.
+    Answer(Answer),
+    /// Cells of an IBLT over payloads.
+    Cells {
+        /// Blocks that could not be included. If there are any, no cells are sent.
+        missing: RangeTree,
+        /// The cells, in order.
+        cells: Vec<Cell>,
+    },
+    /// The result of a server audit.
+    Scrubbed(ScrubReport),
+    /// The answer to an operator.
+    Admin(AdminReply),
+}
