@@ -1,3 +1,99 @@
 //! The `surety` command.
 
-fn main() {}
+mod admin;
+mod config;
+mod console;
+mod failure;
+mod parse;
+mod serve;
+mod tenant;
+
+use std::time::Duration;
+
+use clap::{Parser, Subcommand};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::console::Console;
+use crate::failure::{Exit, Failure, Outcome};
+
+/// Storage for backups that proves that it holds every byte, and mends damage
+#[derive(Parser)]
+#[command(name = "surety", version, after_help = failure::EXIT_CODES)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Common options")]
+struct Common {
+    /// The folder with this device's keys and sketch [default: ~/.local/share/surety]
+    #[arg(long, global = true, env = "SURETY_HOME", value_name = "DIR")]
+    home: Option<std::ffi::OsString>,
+    /// Print one JSON document
+    #[arg(long, global = true)]
+    json: bool,
+    /// Use this node in place of those that the key names
+    #[arg(long, global = true, env = "SURETY_NODE", value_name = "HOST:PORT", value_delimiter = ',', value_parser = parse::address)]
+    node: Vec<String>,
+    /// How long to wait for a silent node
+    #[arg(long, global = true, env = "SURETY_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = parse::duration)]
+    timeout: Duration,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Tenant(tenant::Command),
+    /// Run a node
+    Serve(serve::Serve),
+    /// Run a cluster: tenants, scrubs and health
+    Admin(admin::Admin),
+}
+
+fn main() {
+    let Arguments { command, common } = Arguments::try_parse().unwrap_or_else(|error| {
+        if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
+            let first_line = error.to_string().lines().next().unwrap_or_default().replace("error: ", "");
+            Console::new(true).document(Err(&Failure::new(Exit::Usage, first_line)));
+        }
+        error.exit()
+    });
+    surety_disk::quiet_caught_panics();
+    console::start_log(matches!(command, Command::Serve(_)));
+    // A node holds a descriptor for each upload, and a put one for each level of folders.
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+
+    let mut console = Console::new(common.json);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let outcome = match &runtime {
+        Ok(runtime) => runtime.block_on(async {
+            match command {
+                Command::Tenant(command) => tenant::run(command, &common, &mut console).await,
+                Command::Serve(serve) => serve.run(&mut console).await,
+                Command::Admin(admin) => until_signal(admin.run(&common, &mut console)).await,
+            }
+        }),
+        Err(error) => Err(Failure::new(Exit::Failed, format!("cannot start: {error}"))),
+    };
+    // A thread that waits for standard input would keep the runtime from ending.
+    std::process::exit(console.finish(outcome) as i32);
+}
+
+/// Runs `work` until it ends, or until SIGINT or SIGTERM comes.
+async fn until_signal<T>(work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
+    let listen = |kind| {
+        signal(kind).map_err(|error| Failure::new(Exit::Failed, format!("cannot handle signals: {error}")))
+    };
+    let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    tokio::select! {
+        outcome = work => return outcome,
+        _ = interrupt.recv() => {}
+        _ = terminate.recv() => {}
+    }
+    Err(Failure::new(Exit::Interrupted, "interrupted"))
+}

@@ -1,1 +1,49 @@
-//! x
+//! The Surety SDK: a tenant's encrypted vault on a cluster that has to prove that it holds it.
+//!
+//! - [`Vault`] stores files and streams under names, with versions.
+//! - [`Blocks`] is the layer under it: the seven operations of *Dynamic Accountable Storage*.
+//!
+//! Both keep their keys, their sketch and a cache in a folder, the *home*. They need a tokio
+//! runtime. Dropping any future here is safe: the work stops soon after, and a change has then
+//! been committed whole or not at all.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), surety_client::Error> {
+//! use surety_client::{AuditOptions, GetOptions, Invite, Options, Vault};
+//!
+//! let vault = Vault::setup("home", &Invite::read("invite.txt")?, &Options::default()).await?;
+//! vault.put_reader("notes/hello.txt", &b"hello"[..]).await?;
+//! println!("{:?}", vault.audit(&AuditOptions::default()).await?.status);
+//! let mut text = Vec::new();
+//! vault.get_writer("notes/hello.txt", &mut text, &GetOptions::default()).await?;
+//! # Ok(())
+//! # }
+//! ```
+
+mod blocks;
+mod device;
+mod error;
+mod files;
+mod ledger;
+mod options;
+mod pipe;
+mod vault;
+
+pub use blocks::Blocks;
+pub use blocks::challenge::Findings;
+pub use device::kit::{Invite, Kit};
+pub use error::{Error, ErrorKind};
+pub use files::audit::{AffectedFile, AuditOptions, AuditReport, AuditStatus};
+pub use files::get::{GetOptions, GetReport};
+pub use files::list::{Completeness, Item, ItemKind, ListOptions, Listing};
+pub use files::proof::RangeProof;
+pub use files::prune::{PruneOptions, PruneReport};
+pub use files::put::{PutOptions, PutReport};
+pub use files::status::Status;
+pub use files::{Problem, ProblemKind};
+pub use ledger::op::{Action, Changes, Commit};
+pub use options::{Options, Progress};
+pub use surety_flexlist::Root;
+pub use surety_sketch::{BlockId, RangeTree};
+pub use surety_wire::{KeyInfo, Role, ScrubReport, Traffic};
+pub use vault::Vault;

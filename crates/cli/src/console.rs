@@ -1,0 +1,208 @@
+//! What is printed: results on stdout, as lines or as one JSON document, and all else on stderr.
+
+use std::fmt::Display;
+use std::io::{BufWriter, IsTerminal, Write};
+use std::sync::LazyLock;
+use std::time::{Duration, UNIX_EPOCH};
+
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use serde_json::{Map, Value, json};
+use surety_client::Progress;
+use surety_wire::text::printable;
+use tracing_subscriber::fmt::FmtContext;
+use tracing_subscriber::fmt::format::{FormatEvent, FormatFields, Writer};
+
+use crate::failure::{Exit, Failure, Outcome};
+
+/// The year 9999, which is as far as RFC 3339 goes.
+const SECONDS_MAX: i64 = 253_402_300_799;
+
+/// Messages go through the bar, so that they do not tear it.
+static BAR: LazyLock<ProgressBar> = LazyLock::new(ProgressBar::hidden);
+
+pub struct Console {
+    json: bool,
+    out: BufWriter<Box<dyn Write>>,
+    fields: Map<String, Value>,
+    /// Whether the document has begun, with a list that is still open.
+    listing: bool,
+    ended: bool,
+}
+
+impl Console {
+    pub fn new(json: bool) -> Self {
+        Self {
+            json,
+            out: BufWriter::new(Box::new(std::io::stdout())),
+            fields: Map::new(),
+            listing: false,
+            ended: false,
+        }
+    }
+
+    /// Leaves stdout to a file's bytes.
+    pub fn use_stderr(&mut self) {
+        self.out = BufWriter::new(Box::new(std::io::stderr()));
+    }
+
+    /// A line of the result for people.
+    pub fn line(&mut self, line: impl Display) -> Outcome<()> {
+        if self.json { Ok(()) } else { writeln!(self.out, "{line}").map_err(unwritable) }
+    }
+
+    /// Adds the fields of a JSON object to the document.
+    pub fn fields(&mut self, object: Value) {
+        if let Value::Object(fields) = object {
+            self.fields.extend(fields);
+        }
+    }
+
+    /// Adds an item to the document's one long list, without holding it in memory.
+    pub fn item(&mut self, list: &str, item: impl FnOnce() -> Value) -> Outcome<()> {
+        if !self.json {
+            return Ok(());
+        }
+        let before = if std::mem::replace(&mut self.listing, true) {
+            ",".to_owned()
+        } else {
+            format!("{{\"{list}\":[")
+        };
+        self.fields.shift_remove(list);
+        write!(self.out, "{before}{}", item()).map_err(unwritable)
+    }
+
+    /// Ends the result. Returns false if it could not be written.
+    pub fn document(&mut self, outcome: Result<(), &Failure>) -> bool {
+        let mut written = Ok(());
+        if self.json && !std::mem::replace(&mut self.ended, true) {
+            if let Err(failure) = outcome {
+                self.fields(json!({ "error": failure.message, "exit_code": failure.exit as i32 }));
+            }
+            let object = Value::Object(std::mem::take(&mut self.fields)).to_string();
+            written = match (self.listing, &object[1..]) {
+                (false, _) => writeln!(self.out, "{object}"),
+                (true, "}") => writeln!(self.out, "]}}"),
+                (true, rest) => writeln!(self.out, "],{rest}"),
+            };
+        }
+        written.and_then(|()| self.out.flush()).map_err(|error| report(&unwritable(error))).is_ok()
+    }
+
+    pub fn finish(mut self, outcome: Outcome) -> Exit {
+        outcome.as_ref().err().into_iter().for_each(report);
+        match (self.document(outcome.as_ref().map(drop)), outcome) {
+            (_, Err(failure)) => failure.exit,
+            (false, Ok(Exit::Done)) => Exit::Failed,
+            (_, Ok(exit)) => exit,
+        }
+    }
+}
+
+fn report(failure: &Failure) {
+    if !failure.message.is_empty() {
+        tell(format!("error: {}", failure.message));
+    }
+}
+
+fn unwritable(error: std::io::Error) -> Failure {
+    let is_unwanted = error.kind() == std::io::ErrorKind::BrokenPipe;
+    Failure::new(
+        Exit::Failed,
+        if is_unwanted { String::new() } else { format!("cannot write the output: {error}") },
+    )
+}
+
+/// A message for people.
+pub fn tell(message: impl Display) {
+    BAR.suspend(|| _ = writeln!(std::io::stderr(), "{}", printable(message.to_string().as_bytes())));
+}
+
+/// Shows a bar while `work` runs, if stderr is a terminal.
+pub async fn with_bar<T>(label: &'static str, progress: &Progress, work: impl Future<Output = T>) -> T {
+    struct Shown;
+    impl Drop for Shown {
+        fn drop(&mut self) {
+            BAR.finish_and_clear();
+        }
+    }
+    if !std::io::stderr().is_terminal() {
+        return work.await;
+    }
+    let (_shown, mut work) = (Shown, std::pin::pin!(work));
+    BAR.set_draw_target(ProgressDrawTarget::stderr());
+    loop {
+        if let Ok(outcome) = tokio::time::timeout(Duration::from_millis(100), &mut work).await {
+            return outcome;
+        }
+        let template = match progress.total_bytes().inspect(|total| BAR.set_length(*total)) {
+            Some(_) => "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}",
+            None => "{msg} {spinner} {bytes} {bytes_per_sec} {elapsed}",
+        };
+        BAR.set_style(
+            ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
+        );
+        BAR.set_position(progress.done_bytes());
+        BAR.set_message(label);
+    }
+}
+
+/// A node logs with times and levels. Other commands only pass warnings on.
+pub fn start_log(is_node: bool) {
+    struct Warnings;
+    impl<S, N> FormatEvent<S, N> for Warnings
+    where
+        S: tracing::Subscriber + for<'a> tracing_subscriber::registry::LookupSpan<'a>,
+        N: for<'a> FormatFields<'a> + 'static,
+    {
+        fn format_event(
+            &self,
+            context: &FmtContext<'_, S, N>,
+            _: Writer<'_>,
+            event: &tracing::Event<'_>,
+        ) -> std::fmt::Result {
+            let mut text = String::new();
+            context.format_fields(Writer::new(&mut text), event)?;
+            if event.metadata().target().starts_with("surety") {
+                tell(format!("warning: {text}"));
+            }
+            Ok(())
+        }
+    }
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false);
+    if is_node {
+        log.with_target(false).init()
+    } else {
+        log.with_max_level(tracing::Level::WARN).event_format(Warnings).init()
+    }
+}
+
+pub fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).to_string()
+}
+
+/// "1 file", "2 files".
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// Seconds since 1970, in UTC.
+pub fn time(seconds: impl TryInto<i64>) -> String {
+    match seconds.try_into() {
+        Ok(seconds @ 0..=SECONDS_MAX) => {
+            humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(seconds as u64)).to_string()
+        }
+        Ok(seconds) => format!("@{seconds}"),
+        Err(_) => "never".to_owned(),
+    }
+}
+
+/// An object with `bytes` under `key`, and then the fields of `rest`. Bytes that are not UTF-8 are
+/// also given exactly, under `<key>_base64`.
+pub fn with_bytes(key: &str, bytes: &[u8], rest: Value) -> Value {
+    let mut object = Map::from_iter([(key.to_owned(), String::from_utf8_lossy(bytes).into())]);
+    if str::from_utf8(bytes).is_err() {
+        object.insert(format!("{key}_base64"), data_encoding::BASE64.encode(bytes).into());
+    }
+    object.extend(if let Value::Object(rest) = rest { rest } else { Map::new() });
+    object.into()
+}

@@ -1,0 +1,78 @@
+//! Sizes, durations, addresses and small files, as people write them.
+
+use std::io::Read;
+use std::path::Path;
+use std::time::Duration;
+
+use crate::failure::{Exit, Failure, Outcome};
+
+const TEXT_FILE_BYTES_MAX: u64 = 4 << 20;
+
+/// `64K` and `64KiB` are 65,536 bytes, and `64KB` is 64,000.
+pub fn size(text: &str) -> Result<u64, String> {
+    let text = text.trim();
+    let is_bare_unit = text.ends_with(|c: char| "kmgtp".contains(c.to_ascii_lowercase()));
+    let spelled = if is_bare_unit { format!("{text}iB") } else { text.to_owned() };
+    let bytes =
+        spelled.parse::<bytesize::ByteSize>().ok().map(|size| size.0).filter(|bytes| *bytes < u64::MAX);
+    bytes.ok_or_else(|| "write a size such as 4096, 64KiB, 500MB or 1.5TiB".to_owned())
+}
+
+/// A quota: a size, or `none`.
+#[derive(Clone, Copy, Debug)]
+pub struct Quota(pub Option<u64>);
+
+pub fn quota(text: &str) -> Result<Quota, String> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "none" | "unlimited" => Ok(Quota(None)),
+        _ => size(text).map(|bytes| Quota(Some(bytes))).map_err(|hint| hint + ", or none"),
+    }
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text.trim())
+        .map_err(|_| "write a duration such as 30s, 12h, 7d, 6months or 1y".to_owned())
+}
+
+pub fn address(text: &str) -> Result<String, String> {
+    let has_port = text
+        .trim()
+        .rsplit_once(':')
+        .is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
+    has_port
+        .then(|| text.trim().to_owned())
+        .ok_or_else(|| "write HOST:PORT, such as backup.example.org:7420".to_owned())
+}
+
+/// The text of a file that someone saved, in whatever encoding.
+pub fn text_file(path: &Path) -> Outcome<String> {
+    let mut bytes = Vec::new();
+    let read =
+        std::fs::File::open(path).and_then(|file| file.take(TEXT_FILE_BYTES_MAX + 1).read_to_end(&mut bytes));
+    let length = read.map_err(|error| Failure::unreadable(path, error))?;
+    let text = surety_wire::text::decode_saved(&bytes);
+    if length as u64 > TEXT_FILE_BYTES_MAX || text.contains('\0') {
+        return Err(Failure::new(
+            Exit::Failed,
+            format!("{} is not a text file of at most 4 MiB; check the path", path.display()),
+        ));
+    }
+    Ok(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_read_as_people_mean_them() {
+        for (text, bytes) in
+            [("64K", 65_536), ("64 kib", 65_536), ("64KB", 64_000), ("1.5G", 3 << 29), (" 7 ", 7)]
+        {
+            assert_eq!(size(text), Ok(bytes), "{text}");
+        }
+        for text in ["", "-1", "K", "1X", "1,5G", "99999999999999999999999", "99999999P"] {
+            assert!(size(text).is_err(), "{text}");
+        }
+    }
+}

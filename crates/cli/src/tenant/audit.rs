@@ -1,0 +1,92 @@
+//! `surety audit`.
+
+use std::ffi::OsString;
+
+use serde_json::json;
+use surety_client::{AuditOptions, AuditStatus, Role};
+use surety_wire::text::printable;
+
+use super::{Context, name_or_all};
+use crate::console::{count, size, tell, with_bar, with_bytes};
+use crate::failure::{Exit, Outcome};
+
+/// How many ranges of lost blocks are listed, where files cannot be named.
+const RANGES_SHOWN_MAX: usize = 20;
+
+#[derive(clap::Args)]
+pub struct Audit {
+    /// Only the versions of this name, and of all under it
+    name: Option<OsString>,
+    /// Check 460 random blocks, which catches a loss of 1% 99 times in 100
+    #[arg(long)]
+    quick: bool,
+    /// Only report
+    #[arg(long)]
+    no_repair: bool,
+}
+
+impl Audit {
+    pub(super) async fn run(self, Context { vault, console, progress }: Context<'_>) -> Outcome {
+        let mut options = AuditOptions::default();
+        (options.name, options.quick, options.repair) =
+            (name_or_all(&self.name).to_vec(), self.quick, !self.no_repair);
+        let report = with_bar("auditing", progress, vault.audit(&options)).await?;
+        let found = &report.findings;
+        let (by_server, by_client, lost) =
+            (found.mended_by_server.len(), found.mended_by_client.len(), found.lost.len());
+        let (status, exit) = match report.status {
+            AuditStatus::Intact => ("intact", Exit::Done),
+            AuditStatus::Repaired => ("repaired", Exit::Done),
+            AuditStatus::Rejected => ("rejected", Exit::Damaged),
+            _ => ("damaged", Exit::Damaged),
+        };
+        let lost_ranges =
+            Vec::from_iter(found.lost.ranges().map(|range| (range.first().to_string(), range.len())));
+        console.fields(json!({
+            "status": status, "commit": report.commit, "blocks_checked": found.blocks_checked, "bytes_checked": found.bytes_checked,
+            "repaired_by_server": by_server, "repaired_by_client": by_client, "lost_blocks": lost, "files": [],
+            "lost": Vec::from_iter(lost_ranges.iter().map(|(first, blocks)| json!({ "first": first, "blocks": blocks }))),
+            "unreadable_commits": report.unreadable_commits,
+        }));
+
+        let repairs =
+            format!("; {by_server} mended by the server, {by_client} mended by this device, {lost} lost");
+        let repairs = if report.status == AuditStatus::Intact { "" } else { &repairs };
+        let (blocks, bytes) = (count(found.blocks_checked, "block"), size(found.bytes_checked));
+        console.line(format!(
+            "{status}: checked {blocks} of commit {}, {bytes} proved{repairs}",
+            report.commit
+        ))?;
+        for file in &report.files {
+            let state = if file.repaired { "repaired" } else { "damaged" };
+            console.line(format!("  {state:8}  {}  (commit {})", printable(&file.name), file.commit))?;
+            console.item("files", || {
+                with_bytes("path", &file.name, json!({ "commit": file.commit, "state": state }))
+            })?;
+        }
+        for (first, blocks) in lost_ranges.iter().take(RANGES_SHOWN_MAX).filter(|_| report.files.is_empty()) {
+            console.line(format!("  lost  {} from {first}", count((*blocks).into(), "block")))?;
+        }
+        for commit in &report.unreadable_commits {
+            console.line(format!("  commit {commit} cannot be read, so its files cannot be named"))?;
+        }
+
+        if report.status == AuditStatus::Rejected {
+            tell(
+                "The cluster claimed to hold blocks that it could not prove. Tell its operator, and audit again.",
+            );
+        } else if exit == Exit::Damaged && self.no_repair {
+            tell("Run `surety audit` without --no-repair to mend what can be mended.");
+        } else if exit == Exit::Damaged && vault.role() == Role::Audit {
+            tell("Run `surety audit` with an owner's key, which can name the files.");
+        } else if exit == Exit::Damaged {
+            tell(
+                "Another device's `surety audit` may mend more. Otherwise `surety put` the originals again: that heals every version.",
+            );
+        }
+        if self.quick && report.status != AuditStatus::Intact {
+            tell("This was a sample. Run `surety audit` without --quick to check every block.");
+        }
+        Ok(exit)
+    }
+}

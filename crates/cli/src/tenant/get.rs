@@ -1,0 +1,69 @@
+//! `surety get`.
+
+use std::ffi::OsString;
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+use surety_client::{GetOptions, ProblemKind};
+
+use super::{Context, report_completeness, report_problems};
+use crate::console::{count, size, tell, with_bar};
+use crate::failure::{Failure, Outcome};
+use crate::parse;
+
+#[derive(clap::Args)]
+pub struct Get {
+    /// A file or folder in the vault, or / for all of it
+    name: OsString,
+    /// The result's own path, or - for standard output
+    dest: PathBuf,
+    /// Read it as it was after this commit
+    #[arg(long, value_name = "COMMIT")]
+    at: Option<u64>,
+    /// Start at this byte of a file
+    #[arg(long, value_name = "N", default_value = "0", value_parser = parse::size)]
+    offset: u64,
+    /// Read at most this many bytes of a file
+    #[arg(long, value_name = "N", value_parser = parse::size)]
+    length: Option<u64>,
+    /// Replace files that are in the way; others at DEST stay
+    #[arg(long)]
+    overwrite: bool,
+}
+
+impl Get {
+    pub(super) async fn run(self, Context { vault, console, progress }: Context<'_>) -> Outcome {
+        let (name, mut options) = (self.name.as_bytes(), GetOptions::default());
+        (options.at, options.offset, options.length, options.overwrite) =
+            (self.at, self.offset, self.length, self.overwrite);
+        let report = if self.dest == Path::new("-") {
+            console.use_stderr();
+            // Rust's own stdout looks for line ends in all that it writes.
+            let stdout = std::io::stdout()
+                .as_fd()
+                .try_clone_to_owned()
+                .map_err(|error| Failure::unreadable(&self.dest, error))?;
+            vault.get_writer(name, tokio::fs::File::from_std(stdout.into()), &options).await?
+        } else {
+            let report = with_bar("restoring", progress, vault.get_path(name, &self.dest, &options)).await?;
+            console.line(format!(
+                "restored {}, {}, from commit {}",
+                count(report.files, "file"),
+                size(report.bytes),
+                report.commit
+            ))?;
+            report
+        };
+        console.fields(json!({ "commit": report.commit, "files": report.files, "bytes": report.bytes }));
+        let exit =
+            report_problems(&report.problems, console).max(report_completeness(report.completeness, console));
+        if report.problems.iter().any(|problem| problem.kind == ProblemKind::Damaged) {
+            tell(
+                "The damaged files were left out. Run `surety audit`; if it cannot mend them, put the originals again.",
+            );
+        }
+        Ok(exit)
+    }
+}

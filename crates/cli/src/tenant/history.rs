@@ -1,0 +1,100 @@
+//! `surety rm`, `surety revert` and `surety prune`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use serde_json::json;
+use surety_client::{PruneOptions, PruneReport};
+
+use super::{Context, name_or_all};
+use crate::console::{count, size, with_bar};
+use crate::failure::{Exit, Outcome};
+use crate::parse;
+
+#[derive(clap::Args)]
+pub struct Rm {
+    /// A name in the vault
+    name: OsString,
+    /// Remove a folder, and all that is under it
+    #[arg(short, long)]
+    recursive: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Revert {
+    /// The commit to go back to
+    commit: u64,
+    /// Only this name, and all under it [default: the whole vault]
+    name: Option<OsString>,
+}
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("policy").required(true).multiple(true))]
+pub struct Prune {
+    /// Keep each name's newest N versions; a removal counts as one
+    #[arg(long, value_name = "N", group = "policy", value_parser = clap::value_parser!(u64).range(1..))]
+    keep_last: Option<u64>,
+    /// Keep every version that was the newest at some time within this long
+    #[arg(long, value_name = "DURATION", group = "policy", value_parser = parse::duration)]
+    keep_within: Option<Duration>,
+    /// Only say what would go
+    #[arg(long)]
+    dry_run: bool,
+    /// Give up commits that are damaged beyond repair, and the files that only they name
+    #[arg(long)]
+    forget_unreadable: bool,
+}
+
+impl Rm {
+    pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
+        let (commit, changes) = vault.remove(self.name.as_bytes(), self.recursive).await?;
+        console.fields(json!({ "commit": commit, "removed": changes.removed }));
+        console.line(format!(
+            "commit {commit}: removed {}; old versions stay until a prune",
+            count(changes.removed, "name")
+        ))?;
+        Ok(Exit::Done)
+    }
+}
+
+impl Revert {
+    pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
+        let (commit, changes) = vault.revert(name_or_all(&self.name), self.commit).await?;
+        let (added, changed, removed) = (changes.added, changes.changed, changes.removed);
+        console.fields(json!({ "commit": commit, "added": added, "changed": changed, "removed": removed }));
+        console.line(format!(
+            "commit {commit}: back at commit {}; {added} added, {changed} changed, {removed} removed",
+            self.commit
+        ))?;
+        Ok(Exit::Done)
+    }
+}
+
+impl Prune {
+    pub(super) async fn run(self, Context { vault, console, progress }: Context<'_>) -> Outcome {
+        let mut options = PruneOptions::default();
+        (options.keep_last, options.keep_within) = (self.keep_last, self.keep_within);
+        (options.dry_run, options.forget_unreadable) = (self.dry_run, self.forget_unreadable);
+        let PruneReport {
+            commit,
+            versions_kept,
+            versions_dropped,
+            blocks_dropped,
+            repacked_bytes,
+            freed_bytes,
+            ..
+        } = with_bar("pruning", progress, vault.prune(&options)).await?;
+        console.fields(json!({
+            "commit": commit, "dry_run": self.dry_run, "versions_kept": versions_kept, "versions_dropped": versions_dropped,
+            "blocks_dropped": blocks_dropped, "bytes_repacked": repacked_bytes, "bytes_freed": freed_bytes,
+        }));
+        let (dropped, repacked, freed) =
+            (count(versions_dropped, "version"), size(repacked_bytes), size(freed_bytes));
+        console.line(match self.dry_run {
+            true => format!("dry run: would drop {dropped} and keep {versions_kept}, repack {repacked}, and free up to {freed}"),
+            false => format!("commit {commit}: dropped {dropped} and kept {versions_kept}, repacked {repacked}, freed {freed}"),
+        })?;
+        Ok(Exit::Done)
+    }
+}

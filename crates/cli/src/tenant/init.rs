@@ -1,0 +1,56 @@
+//! `surety init`.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+use surety_client::{Invite, Kit, Options, Role, Vault};
+
+use super::key::Passphrase;
+use crate::console::{Console, tell};
+use crate::failure::{Exit, Outcome};
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("ticket").required(true))]
+pub struct Init {
+    /// The invite from the cluster's operator, or - for standard input
+    #[arg(long, value_name = "FILE", group = "ticket")]
+    invite: Option<PathBuf>,
+    /// A kit from `surety key export`, or - for standard input
+    #[arg(long, value_name = "FILE", group = "ticket")]
+    recover: Option<PathBuf>,
+    #[command(flatten)]
+    passphrase: Passphrase,
+}
+
+impl Init {
+    pub async fn run(self, home: &Path, options: &Options) -> Outcome<Vault> {
+        let path = self.recover.clone().or(self.invite).unwrap_or_default();
+        if self.recover.is_none() {
+            let vault =
+                Vault::setup(home, &super::key::blocking(move || Ok(Invite::read(path)?)).await?, options)
+                    .await?;
+            tell(
+                "The vault's keys are on this machine and nowhere else. Without a kit, a lost machine means lost data.",
+            );
+            tell("Run `surety key export > vault.kit` now, and keep that file somewhere else.");
+            return Ok(vault);
+        }
+        let unsealed = move || match Kit::read(path)? {
+            kit if kit.is_sealed() => Ok(kit.unseal(&self.passphrase.get(false)?)?),
+            kit => Ok(kit),
+        };
+        let vault = Vault::recover(home, &super::key::blocking(unsealed).await?, options).await?;
+        tell("Keep the kit: without one, losing the vault's last device means lost data.");
+        if vault.role() != Role::Read {
+            tell("After one `surety audit`, this device can mend damaged blocks too.");
+        }
+        Ok(vault)
+    }
+}
+
+pub fn report(vault: &Vault, home: &Path, console: &mut Console) -> Outcome {
+    let (role, shown) =
+        (vault.role().to_string(), surety_wire::text::printable(home.as_os_str().as_encoded_bytes()));
+    console.fields(json!({ "home": home.to_string_lossy(), "role": role }));
+    console.line(format!("the vault is ready in {shown}, with the role {role}")).map(|()| Exit::Done)
+}

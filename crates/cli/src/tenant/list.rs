@@ -1,0 +1,105 @@
+//! `surety ls` and `surety log`.
+
+use std::ffi::OsString;
+
+use serde_json::json;
+use surety_client::{Action, Item, ItemKind, ListOptions};
+use surety_wire::text::printable;
+
+use super::{Context, name_or_all, report_completeness};
+use crate::console::{Console, size, time, with_bytes};
+use crate::failure::Outcome;
+
+#[derive(clap::Args)]
+pub struct Ls {
+    /// A folder or a file [default: the top of the vault]
+    name: Option<OsString>,
+    /// List it as it was after this commit
+    #[arg(long, value_name = "COMMIT")]
+    at: Option<u64>,
+    /// List all that is under it
+    #[arg(short, long)]
+    recursive: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Log {
+    /// Only commits that changed this name, or something under it
+    name: Option<OsString>,
+}
+
+impl Ls {
+    pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
+        let mut options = ListOptions::default();
+        (options.at, options.recursive) = (self.at, self.recursive);
+        let mut page = vault.list(name_or_all(&self.name), &options).await?;
+        console.fields(json!({ "commit": page.commit, "entries": [] }));
+        loop {
+            page.items.iter().try_for_each(|item| show(item, console))?;
+            let Some(next) = page.next else { return Ok(report_completeness(page.completeness, console)) };
+            (options.at, options.from) = (Some(page.commit), next);
+            page = vault.list(name_or_all(&self.name), &options).await?;
+        }
+    }
+}
+
+fn show(item: &Item, console: &mut Console) -> Outcome<()> {
+    let (kind, letter, bytes, suffix) = match &item.kind {
+        ItemKind::File(root) => ("file", '-', Some(root.bytes()), String::new()),
+        ItemKind::Symlink(target) => ("symlink", 'l', None, format!(" -> {}", printable(target))),
+        _ => ("folder", 'd', None, "/".to_owned()),
+    };
+    let bit = |(at, letter): (usize, char)| if item.mode & (0o400 >> at) == 0 { '-' } else { letter };
+    let (mode, modified): (String, _) =
+        ("rwxrwxrwx".chars().enumerate().map(bit).collect(), time(item.modified.0));
+    console.line(format!(
+        "{letter}{mode}  {:>10}  {modified}  {}{suffix}",
+        bytes.map_or("-".into(), size),
+        printable(&item.name)
+    ))?;
+    console.item("entries", || {
+        let fields = json!({ "type": kind, "size": bytes.unwrap_or(0), "mode": item.mode, "modified": modified, "commit": item.commit });
+        let fields = match &item.kind {
+            ItemKind::File(root) => with_bytes("root", root.to_string().as_bytes(), fields),
+            ItemKind::Symlink(target) => with_bytes("target", target, fields),
+            _ => fields,
+        };
+        with_bytes("path", &item.name, fields)
+    })
+}
+
+impl Log {
+    pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
+        let (commits, completeness) = vault.log(name_or_all(&self.name)).await?;
+        console.fields(json!({ "commits": [] }));
+        console.line(format!("COMMIT  {:20}  {:16}  WHAT", "TIME", "KEY"))?;
+        for commit in commits {
+            let action = match commit.action {
+                Action::Put => "put",
+                Action::Splice => "splice",
+                Action::Remove => "rm",
+                Action::Revert => "revert",
+                Action::Prune => "prune",
+                Action::Heal => "heal",
+                _ => "other",
+            };
+            let (number, time, key) = (commit.number, time(commit.time), &commit.key);
+            let (added, changed, removed) =
+                (commit.changes.added, commit.changes.changed, commit.changes.removed);
+            let name =
+                if commit.name.is_empty() { String::new() } else { format!(" {}", printable(&commit.name)) };
+            let is_upkeep = matches!(commit.action, Action::Prune | Action::Heal);
+            let changes = if is_upkeep {
+                String::new()
+            } else {
+                format!(": {added} added, {changed} changed, {removed} removed")
+            };
+            console.line(format!("{number:>6}  {time:20}  {key}  {action}{name}{changes}"))?;
+            console.item("commits", || {
+                let fields = json!({ "commit": number, "time": time, "key": key, "action": action, "added": added, "changed": changed, "removed": removed });
+                with_bytes("path", &commit.name, fields)
+            })?;
+        }
+        Ok(report_completeness(completeness, console))
+    }
+}

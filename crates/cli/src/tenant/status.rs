@@ -1,0 +1,61 @@
+//! `surety status`.
+
+use serde_json::json;
+use surety_client::{Role, Status};
+use surety_wire::text::printable;
+
+use super::Context;
+use crate::console::{count, size, time};
+use crate::failure::{Exit, Outcome};
+
+pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome {
+    let Status {
+        tenant,
+        key,
+        role,
+        commit,
+        files,
+        used_bytes,
+        quota_bytes,
+        blocks,
+        sketched_blocks,
+        lost_blocks,
+        unreadable_commits,
+        audited,
+        ..
+    } = vault.status().await?;
+    let audited = audited.map(time);
+    console.fields(json!({
+        "tenant": tenant, "key": key, "role": role.to_string(), "commit": commit,
+        "files": files.map(|files| files.0), "bytes": files.map(|files| files.1),
+        "used_bytes": used_bytes, "quota_bytes": quota_bytes, "blocks": blocks, "sketched_blocks": sketched_blocks,
+        "lost_blocks": lost_blocks, "unreadable_commits": unreadable_commits, "last_audit": audited,
+    }));
+    let quota = quota_bytes.map_or("no quota".into(), |quota| format!("quota {}", size(quota)));
+    let sketch = match blocks - sketched_blocks {
+        0 => "covers every block".to_owned(),
+        rest => format!("lacks {}; `surety audit` brings it up to date", count(rest, "block")),
+    };
+    let damage = format!(
+        "{}, {}; run `surety audit`",
+        count(lost_blocks, "lost block"),
+        count(unreadable_commits, "unreadable commit")
+    );
+    let lines = [
+        ("tenant", Some(printable(tenant.as_bytes()))),
+        ("this device", Some(format!("key {key}, role {role}"))),
+        ("commit", Some(commit.to_string())),
+        ("files", files.map(|(files, bytes)| format!("{files}, {}", size(bytes)))),
+        ("stored", Some(format!("{} in {}; {quota}", size(used_bytes), count(blocks, "block")))),
+        ("sketch", (role != Role::Read).then_some(sketch)),
+        (
+            "last audit",
+            (role != Role::Read).then(|| audited.unwrap_or_else(|| "none from this device".into())),
+        ),
+        ("damage", (lost_blocks + unreadable_commits > 0).then_some(damage)),
+    ];
+    lines.iter().try_for_each(|(label, value)| {
+        value.iter().try_for_each(|value| console.line(format!("{label:12} {value}")))
+    })?;
+    Ok(Exit::Done)
+}

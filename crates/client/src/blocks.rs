@@ -1,0 +1,188 @@
+//! The block layer: the seven operations of *Dynamic Accountable Storage*.
+
+pub(crate) mod challenge;
+pub(crate) mod fetch;
+pub(crate) mod lease;
+pub(crate) mod mend;
+pub(crate) mod sketch;
+pub(crate) mod upload;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use surety_sketch::{BlockId, RangeTree};
+use surety_wire::{Reply, Request, Role, ScrubReport};
+
+use self::challenge::Findings;
+use self::lease::Leases;
+use self::upload::Uploader;
+use crate::device::cipher::plain_bytes;
+use crate::device::{Device, Session};
+use crate::error::{ErrorKind, Result, unexpected};
+use crate::ledger::commit::Swaps;
+use crate::{Invite, Options, Vault};
+
+/// A vault's blocks, without names or files.
+///
+/// | the paper | here |
+/// |---|---|
+/// | Setup | [`Self::setup`] |
+/// | Put, Get, Delete | [`Self::put`], [`Self::get`], [`Self::delete`] |
+/// | ClientAudit | [`Self::client_audit`] |
+/// | ServerAudit | [`Self::server_audit`] |
+/// | AccountabilityChallenge | [`Self::accountability_challenge`] |
+///
+/// Blocks that are put here live beside the vault's files. Audits cover them, and prunes keep them.
+#[derive(Clone)]
+pub struct Blocks(pub(crate) Arc<Device>);
+
+impl Blocks {
+    /// Setup: makes the keys of a new vault in the folder `home`, and spends `invite` on it.
+    pub async fn setup(home: impl AsRef<Path>, invite: &Invite, options: &Options) -> Result<Self> {
+        Ok(Vault::setup(home, invite, options).await?.blocks())
+    }
+
+    /// Opens the vault in the folder `home`.
+    pub async fn open(home: impl AsRef<Path>, options: &Options) -> Result<Self> {
+        Ok(Vault::open(home, options).await?.blocks())
+    }
+
+    /// How many bytes a block holds.
+    pub fn block_bytes(&self) -> usize {
+        plain_bytes(&self.0.params)
+    }
+
+    /// Put: encrypts, tags and stores `data`, durably, in as many blocks as it takes. Returns their
+    /// ids in order. Only the last is short.
+    pub async fn put(&self, data: impl Into<Bytes>) -> Result<Vec<BlockId>> {
+        let data = data.into();
+        self.0.run(move |session| session.put_blocks(&data)).await
+    }
+
+    /// Get: the blocks' bytes, verified, and mended on the way if need be.
+    pub async fn get(&self, ids: &[BlockId]) -> Result<Vec<Bytes>> {
+        let ids = ids.to_vec();
+        self.0.run(move |session| session.get_blocks(&ids)).await
+    }
+
+    /// Delete: takes blocks that [`Self::put`] stored out of the vault, the sketch and the node,
+    /// without downloading them. Blocks that are already gone are passed over.
+    pub async fn delete(&self, ids: &[BlockId]) -> Result<()> {
+        let ids: RangeTree = ids.iter().copied().collect();
+        self.0.run(move |session| session.delete_blocks(&ids)).await
+    }
+
+    /// The blocks that the vault consists of now, those of its files included.
+    pub async fn live(&self) -> Result<RangeTree> {
+        self.0.run(|session| Ok(session.sync_heads()?.live)).await
+    }
+
+    /// ClientAudit: has the node prove that it holds the live blocks among `ids`. Nothing is mended.
+    pub async fn client_audit(&self, ids: &RangeTree) -> Result<Findings> {
+        let ids = ids.clone();
+        self.0
+            .run(move |session| session.challenge(&session.sync_heads()?.live.intersection(&ids), false))
+            .await
+    }
+
+    /// ServerAudit: has the node read all of the vault's blocks, and mend what its parity can.
+    /// The report is the node's word.
+    pub async fn server_audit(&self) -> Result<ScrubReport> {
+        if let Reply::Scrubbed(report) = self.0.link.call(&Request::Scrub).await? {
+            Ok(report)
+        } else {
+            unexpected()
+        }
+    }
+
+    /// AccountabilityChallenge: has the node prove that it holds every live block, rebuilds from
+    /// the sketch those that it has lost, and writes them back.
+    pub async fn accountability_challenge(&self) -> Result<Findings> {
+        let challenge = |session: &Session| {
+            let live = session.sync_heads()?.live;
+            let mut findings = session.challenge(&live, true)?;
+            session.conclude(&live, &mut findings, true).map(|()| findings)
+        };
+        self.0.run(challenge).await
+    }
+}
+
+impl std::fmt::Debug for Blocks {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Blocks").field(&self.0.home).finish()
+    }
+}
+
+impl Session {
+    fn put_blocks(&self, data: &[u8]) -> Result<Vec<BlockId>> {
+        self.require(&[Role::Append], "store blocks")?;
+        let leases = Leases::start(self, &self.welcome()?);
+        let mut uploader = Uploader::new(self, &leases, false, u64::MAX)?;
+        uploader.write(data)?;
+        let uploaded = uploader.finish()?;
+        let (ids, mut swaps) = (uploaded.ids(), Swaps::default());
+        self.change_blocks(&mut swaps, |live| Ok(live.union(&ids)))?;
+        leases.release(&ids);
+        self.add_to_sketch(&ids, &uploaded.table)?;
+        Ok(uploaded.batches.into_iter().flat_map(|range| range.ids()).collect())
+    }
+
+    fn get_blocks(&self, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
+        let ids: RangeTree = wanted.iter().copied().collect();
+        let mut blocks = self.fetch(&ids)?;
+        if let Some(id) = ids.difference(&self.sync_heads()?.live).select(0) {
+            return ErrorKind::NotFound
+                .fail(format!("block {id} is not in the vault: it was deleted, or never stored"));
+        }
+        self.fill_in(&ids, &mut blocks)?;
+        let lost = |id| ErrorKind::Damaged.because(format!("block {id} is lost, and cannot be rebuilt"));
+        wanted.iter().map(|id| blocks.get(id).cloned().ok_or_else(|| lost(id))).collect()
+    }
+
+    fn delete_blocks(&self, ids: &RangeTree) -> Result<()> {
+        self.require(&[], "delete blocks")?;
+        self.change_blocks(&mut Swaps::default(), |live| {
+            match ids.intersection(live).difference(&self.catch_up()?.loose_blocks()?).select(0) {
+                Some(id) => {
+                    ErrorKind::Invalid.fail(format!("block {id} belongs to the vault's files; use a prune"))
+                }
+                None => Ok(live.difference(ids)),
+            }
+        })?;
+        self.sweep().map(drop)
+    }
+
+    /// Makes a head without a commit, which leads to the live blocks that `change` gives.
+    fn change_blocks(
+        &self,
+        swaps: &mut Swaps,
+        change: impl Fn(&RangeTree) -> Result<RangeTree>,
+    ) -> Result<()> {
+        loop {
+            let chain = self.sync_heads()?;
+            let live = change(&chain.live)?;
+            if live == chain.live {
+                return Ok(());
+            }
+            let head = self.sign_head(&chain, &live, Vec::new(), false)?;
+            if self.swap(&head)? {
+                let _turn = self.catching_up.lock();
+                return self.enter_own(head);
+            }
+            swaps.lost(self)?;
+        }
+    }
+
+    /// Takes what is no longer live out of the sketch, and only then has the node delete it.
+    /// Returns the bytes freed.
+    pub(crate) fn sweep(&self) -> Result<u64> {
+        let chain = self.sync_heads()?;
+        self.refresh_sketch(&chain.live, &self.welcome()?.lost, Default::default())?;
+        if let Reply::Swept(bytes) = self.call(&Request::Sweep(chain.tip))? {
+            Ok(bytes)
+        } else {
+            unexpected()
+        }
+    }
+}

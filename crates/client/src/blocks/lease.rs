@@ -1,0 +1,78 @@
+//! Keeping an operation's open batches from prunes, and giving them up if it fails.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use surety_sketch::{BatchId, RangeTree};
+use surety_wire::{Request, Welcome};
+use tokio::task::JoinHandle;
+
+use crate::device::Session;
+
+/// The node's limit for one request.
+pub(crate) const BATCHES_MAX: usize = 4096;
+/// Giving batches up only frees their space sooner, so it is not waited for long.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+/// Renews batches while it lives. Dropping it gives up those that were neither released nor spared.
+pub(crate) struct Leases {
+    session: Session,
+    /// Each batch, and whether it is spared.
+    open: Arc<Mutex<BTreeMap<BatchId, bool>>>,
+    renewal: JoinHandle<()>,
+}
+
+impl Leases {
+    pub(crate) fn start(session: &Session, welcome: &Welcome) -> Self {
+        let open = Arc::<Mutex<BTreeMap<BatchId, bool>>>::default();
+        let (link, batches) = (session.link.clone(), Arc::clone(&open));
+        let period = Duration::from_secs(welcome.lease_seconds.clamp(1, 600)) / 3;
+        let renewal = session.runtime.spawn(async move {
+            loop {
+                tokio::time::sleep(period).await;
+                let batches: Vec<BatchId> = batches.lock().keys().copied().collect();
+                for part in batches.chunks(BATCHES_MAX) {
+                    // If a lease is lost, the next write or the swap says so.
+                    let _ = link.call(&Request::Renew(part.to_vec())).await;
+                }
+            }
+        });
+        Self { session: session.clone(), open, renewal }
+    }
+
+    pub(crate) fn hold(&self, batch: BatchId) {
+        self.open.lock().insert(batch, false);
+    }
+
+    /// Holds a batch that a later try can use, and leaves it open if this one fails.
+    pub(crate) fn spare(&self, batch: BatchId) {
+        self.open.lock().insert(batch, true);
+    }
+
+    pub(crate) fn spare_none(&self) {
+        self.open.lock().values_mut().for_each(|spared| *spared = false);
+    }
+
+    /// Lets go of batches that a head has named.
+    pub(crate) fn release(&self, ids: &RangeTree) {
+        let mut open = self.open.lock();
+        ids.batches().for_each(|batch| _ = open.remove(&batch));
+    }
+}
+
+impl Drop for Leases {
+    fn drop(&mut self) {
+        self.renewal.abort();
+        let batches: Vec<BatchId> =
+            self.open.lock().iter().filter(|(_, spared)| !**spared).map(|(id, _)| *id).collect();
+        for part in batches.chunks(BATCHES_MAX) {
+            let request = Request::Abandon(part.to_vec());
+            let _ = self
+                .session
+                .runtime
+                .block_on(async { tokio::time::timeout(FAREWELL, self.session.link.call(&request)).await });
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! Keeping the client's sketch: adding a put to it, and adopting the node's verified cells.
+//!
+//! A sketch is always right about exactly the blocks that it says it covers, live or not.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use surety_disk::{Access, At, CellFile};
+use surety_sketch::{Cell, CellSet, Iblt, NodeKind, RangeTree, Summary};
+use surety_wire::frame::DATA_BYTES_MAX;
+use surety_wire::{Reply, Request};
+
+use crate::device::Session;
+use crate::device::home::DISK;
+use crate::error::{ErrorKind, Result, unexpected};
+
+const SKETCH_FILE: &str = "vault.sketch";
+/// Each try after the first leaves out the blocks that the one before found missing.
+const ADOPTION_TRIES: usize = 8;
+
+/// Cells by position, or else the blocks that the node could not include.
+pub(crate) type Cells = Result<BTreeMap<u32, Cell>, RangeTree>;
+
+impl Session {
+    fn sketch_path(&self) -> PathBuf {
+        self.home.dir.join(SKETCH_FILE)
+    }
+
+    /// The sketch, and then the older ones that were kept for lost blocks.
+    pub(crate) fn sketch_paths(&self) -> Result<Vec<PathBuf>> {
+        let names = DISK.list(&self.home.dir).at("list", &self.home.dir)?;
+        let kept = names.iter().rev().filter(|name| name.starts_with("kept-") && name.ends_with(".sketch"));
+        Ok([self.sketch_path()].into_iter().chain(kept.map(|name| self.home.dir.join(name))).collect())
+    }
+
+    /// `None` if it is missing or damaged.
+    pub(crate) fn open_sketch(&self, path: &Path, access: Access) -> Result<Option<CellFile>> {
+        match CellFile::open(DISK, path, &self.params, access) {
+            Err(error) if error.is_damage() => {
+                if access == Access::Update && !error.is_missing() {
+                    tracing::warn!(
+                        "{error}; this device can mend nothing until a full `surety audit` has rebuilt it"
+                    );
+                }
+                Ok(None)
+            }
+            other => Ok(Some(other?)),
+        }
+    }
+
+    /// What the sketch covers, and its summaries.
+    pub(crate) fn sketch_summaries(&self) -> Result<Option<(RangeTree, Vec<Summary>)>> {
+        let _lock = self.home.lock("sketch")?;
+        let Some(sketch) = self.open_sketch(&self.sketch_path(), Access::Read)? else { return Ok(None) };
+        let mut table = Iblt::new(&self.params);
+        sketch.read_into(&CellSet::new(), &mut table)?;
+        Ok(Some((sketch.covered().clone(), table.summaries())))
+    }
+
+    /// Adds `table`, which is that of the new blocks `ids`, unless an audit has already adopted them.
+    pub(crate) fn add_to_sketch(&self, ids: &RangeTree, table: &Iblt) -> Result<()> {
+        let (_lock, path) = (self.home.lock("sketch")?, self.sketch_path());
+        match self.open_sketch(&path, Access::Update)? {
+            Some(sketch) if sketch.covered().intersects(ids) => {}
+            Some(sketch) => {
+                let covered = sketch.covered().union(ids);
+                sketch.update(&covered, table)?;
+            }
+            None => CellFile::create(DISK, &path, NodeKind::Leaf, ids, table)?,
+        }
+        Ok(())
+    }
+
+    /// Makes the sketch cover the live blocks that are not lost, by adopting the cells that differ,
+    /// are damaged, or are `doubted`.
+    pub(crate) fn refresh_sketch(
+        &self,
+        live: &RangeTree,
+        lost: &RangeTree,
+        mut doubted: CellSet,
+    ) -> Result<()> {
+        let (_lock, path) = (self.home.lock("sketch")?, self.sketch_path());
+        let sketch = self.open_sketch(&path, Access::Update)?;
+        let covered = sketch.as_ref().map(|sketch| sketch.covered().clone()).unwrap_or_default();
+        doubted.extend(sketch.as_ref().map(CellFile::check).transpose()?.unwrap_or_default());
+        let mut lost = lost.intersection(live);
+        for _ in 0..ADOPTION_TRIES {
+            let target = live.difference(&lost);
+            if sketch.is_some() && doubted.is_empty() && covered.difference(&lost) == target {
+                return self.drop_kept_sketches(&lost.difference(&covered));
+            }
+            let differing = covered.difference(&target).union(&target.difference(&covered));
+            match self.verified_cells(&target, &(&self.params.cells_touched(&differing) | &doubted))? {
+                Err(missing) => lost.add(&missing.intersection(live)),
+                Ok(cells) => {
+                    self.replace_cells(sketch, &target, cells, covered.intersects(&lost))?;
+                    return self.drop_kept_sketches(&lost);
+                }
+            }
+        }
+        tracing::warn!(
+            "the sketch stays as it was, because the node keeps missing more blocks; run `surety audit`"
+        );
+        Ok(())
+    }
+
+    fn replace_cells(
+        &self,
+        old: Option<CellFile>,
+        covered: &RangeTree,
+        cells: BTreeMap<u32, Cell>,
+        keep: bool,
+    ) -> Result<()> {
+        let mut table = Iblt::new(&self.params);
+        match old {
+            Some(old) if !keep => return Ok(old.replace(covered, &cells).map(drop)?),
+            Some(old) => {
+                old.read_into(&(&self.params.all_cells() - &cells.keys().copied().collect()), &mut table)?;
+                let kept = self.home.dir.join(format!("kept-{}.sketch", uuid::Uuid::now_v7().simple()));
+                DISK.publish(&self.sketch_path(), &kept)?;
+            }
+            None => {}
+        }
+        cells.into_iter().for_each(|(position, cell)| table.cells_mut()[position as usize] = cell);
+        Ok(CellFile::create(DISK, &self.sketch_path(), NodeKind::Leaf, covered, &table)?)
+    }
+
+    fn drop_kept_sketches(&self, lost: &RangeTree) -> Result<()> {
+        for path in &self.sketch_paths()?[1..] {
+            if !self.open_sketch(path, Access::Read)?.is_some_and(|kept| kept.covered().intersects(lost)) {
+                DISK.discard(path)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Cells of the table of `ids`, each checked against the ids alone. If the node's parity gives
+    /// wrong ones, it is asked to make those from the blocks.
+    fn verified_cells(&self, ids: &RangeTree, positions: &CellSet) -> Result<Cells> {
+        let (key, mut good) = (self.audit_key()?, BTreeMap::new());
+        let skeleton = key.skeleton(ids);
+        // A cell that no block goes into is zero, and need not be asked for.
+        let (mut wanted, empty): (CellSet, CellSet) =
+            positions.iter().partition(|at| skeleton[**at as usize] != Summary::default());
+        good.extend(empty.into_iter().map(|position| (position, Cell::default())));
+        for from_blocks in [false, true] {
+            match self.fetch_cells(ids, &wanted, from_blocks)? {
+                Err(missing) => return Ok(Err(missing)),
+                Ok(cells) => good.extend(
+                    cells.into_iter().filter(|(at, cell)| key.verify_cell(&skeleton[*at as usize], cell)),
+                ),
+            }
+            wanted.retain(|position| !good.contains_key(position));
+        }
+        if wanted.is_empty() {
+            return Ok(Ok(good));
+        }
+        ErrorKind::Rejected
+            .fail("the node's parity is rejected: it does not match the vault's tags; run `surety audit`")
+    }
+
+    /// Cells of the table of `ids`, on the node's word.
+    pub(crate) fn fetch_cells(
+        &self,
+        ids: &RangeTree,
+        positions: &CellSet,
+        from_blocks: bool,
+    ) -> Result<Cells> {
+        let (mut all, positions) = (BTreeMap::new(), Vec::from_iter(positions.iter().copied()));
+        for part in positions.chunks(self.params.blocks_in(DATA_BYTES_MAX as u64) as usize) {
+            let request =
+                Request::Cells { ids: ids.clone(), cells: part.iter().copied().collect(), from_blocks };
+            let Reply::Cells { missing, cells } = self.call(&request)? else { return unexpected() };
+            if !missing.is_empty() {
+                return Ok(Err(missing.intersection(ids)));
+            }
+            if cells.len() != part.len()
+                || cells.iter().any(|cell| cell.payload.len() > self.params.payload_bytes())
+            {
+                return unexpected();
+            }
+            all.extend(part.iter().copied().zip(cells));
+        }
+        Ok(Ok(all))
+    }
+}

@@ -1,0 +1,177 @@
+//! Turning a stream of bytes into sealed batches.
+//!
+//! Bytes are laid straight into their places in a segment of records. Workers encrypt, tag and
+//! send whole segments, and add them to a table that later goes into the sketch.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use surety_sketch::{BatchId, BlockRange, Cell, Iblt, RangeTree, Summary, xor_into};
+use surety_wire::{Reply, Request};
+
+use super::lease::Leases;
+use crate::device::Session;
+use crate::device::cipher::{BACK_BYTES, FRONT_BYTES, plain_bytes};
+use crate::device::ordered::Ordered;
+use crate::error::{Result, unexpected};
+
+/// One request.
+pub(crate) const SEGMENT_BYTES: u64 = 2 << 20;
+/// With segments of 2 MiB, enough for 2 Gbit/s at 50 ms.
+const SEGMENTS_IN_FLIGHT: usize = 6;
+/// The next batch is sent while the node syncs earlier ones.
+const SEALS_IN_FLIGHT: usize = 2;
+
+/// What an uploader has stored.
+pub(crate) struct Uploaded {
+    /// The batches, in the order of the bytes.
+    pub batches: Vec<BlockRange>,
+    /// Their IBLT.
+    pub table: Iblt,
+}
+
+impl Uploaded {
+    pub(crate) fn ids(&self) -> RangeTree {
+        self.batches.iter().copied().collect()
+    }
+}
+
+pub(crate) struct Uploader<'a> {
+    session: &'a Session,
+    leases: &'a Leases,
+    upkeep: bool,
+    batch_blocks: u32,
+    /// The open batch, and how much plaintext it has.
+    open: Option<(BatchId, u32)>,
+    /// Records that are not sent yet, and the index of the first.
+    segment: (Vec<u8>, u32),
+    cells: Arc<[Mutex<Cell>]>,
+    writes: Ordered<BlockRange>,
+    seals: Ordered<BlockRange>,
+    sealed: Vec<BlockRange>,
+}
+
+impl<'a> Uploader<'a> {
+    pub(crate) fn new(
+        session: &'a Session,
+        leases: &'a Leases,
+        upkeep: bool,
+        batch_bytes: u64,
+    ) -> Result<Self> {
+        let params = &session.params;
+        session.cipher().and(session.audit_key())?;
+        Ok(Self {
+            session,
+            leases,
+            upkeep,
+            batch_blocks: params.blocks_in(batch_bytes).min(params.batch_blocks_max()),
+            open: None,
+            segment: (Vec::new(), 0),
+            cells: (0..params.cell_count()).map(|_| Mutex::default()).collect(),
+            writes: Ordered::new(session, SEGMENTS_IN_FLIGHT),
+            seals: Ordered::new(session, SEALS_IN_FLIGHT),
+            sealed: Vec::new(),
+        })
+    }
+
+    /// How many more bytes fit in the current batch.
+    pub(crate) fn room(&self) -> usize {
+        self.batch_blocks as usize * plain_bytes(&self.session.params)
+            - self.open.map_or(0, |open| open.1 as usize)
+    }
+
+    /// The batch and the offset in it that the next byte goes to. It opens a batch if need be.
+    pub(crate) fn position(&mut self) -> Result<(BatchId, u32)> {
+        if let Some(open) = self.open {
+            return Ok(open);
+        }
+        let uuid = uuid::Uuid::now_v7().into_bytes();
+        match self.session.call(&Request::OpenBatch { uuid, upkeep: self.upkeep })? {
+            // Under a batch id of the node's choosing, nonces and tag pads could repeat.
+            Reply::Opened(batch) if batch.uuid == uuid => {
+                self.leases.hold(batch);
+                Ok(*self.open.insert((batch, 0)))
+            }
+            _ => unexpected(),
+        }
+    }
+
+    /// Appends bytes, going on to a new batch when one is full.
+    pub(crate) fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
+        let params = self.session.params;
+        let (plain, segment_bytes) =
+            (plain_bytes(&params), params.blocks_in(SEGMENT_BYTES) as usize * params.block_bytes());
+        while !bytes.is_empty() {
+            if self.room() == 0 {
+                self.end_batch()?;
+            }
+            let (batch, offset) = self.position()?;
+            let in_block = offset as usize % plain;
+            if self.segment.0.len() == segment_bytes {
+                let job = self.job(batch, false);
+                self.writes.push(job)?;
+            }
+            let (part, rest) = bytes.split_at(bytes.len().min(plain - in_block));
+            let segment = &mut self.segment.0;
+            segment.reserve_exact(segment_bytes - segment.len());
+            segment.resize(segment.len() + if in_block == 0 { FRONT_BYTES } else { 0 }, 0);
+            segment.extend_from_slice(part);
+            segment.resize(segment.len() + if in_block + part.len() == plain { BACK_BYTES } else { 0 }, 0);
+            (self.open, bytes) = (Some((batch, offset + part.len() as u32)), rest);
+        }
+        Ok(())
+    }
+
+    /// Has the current batch sealed, without waiting for it.
+    pub(crate) fn end_batch(&mut self) -> Result<()> {
+        let Some((batch, bytes @ 1..)) = self.open.take() else { return Ok(()) };
+        if !(bytes as usize).is_multiple_of(plain_bytes(&self.session.params)) {
+            self.segment.0.extend([0; BACK_BYTES]);
+        }
+        while self.writes.pop()?.is_some() {}
+        let job = self.job(batch, true);
+        self.segment.1 = 0;
+        self.sealed.extend(self.seals.push(job)?);
+        Ok(())
+    }
+
+    /// The batches that the node has sealed so far, in order; with `wait`, all that were ended.
+    pub(crate) fn sealed(&mut self, wait: bool) -> Result<&[BlockRange]> {
+        while let Some(batch) = if wait { self.seals.pop()? } else { self.seals.poll()? } {
+            self.sealed.push(batch);
+        }
+        Ok(&self.sealed)
+    }
+
+    pub(crate) fn finish(mut self) -> Result<Uploaded> {
+        self.end_batch()?;
+        let batches = self.sealed(true)?.to_vec();
+        let mut table = Iblt::new(&self.session.params);
+        for (target, cell) in table.cells_mut().iter_mut().zip(self.cells.iter()) {
+            *target = std::mem::take(&mut cell.lock());
+        }
+        Ok(Uploaded { batches, table })
+    }
+
+    /// The job that sends the current segment. It gives the batch's blocks up to the segment's end.
+    fn job(&mut self, batch: BatchId, seal: bool) -> impl FnOnce(&Session) -> Result<BlockRange> + use<> {
+        let (params, cells) = (self.session.params, Arc::clone(&self.cells));
+        let (mut records, first) = std::mem::take(&mut self.segment);
+        let end = first + records.len().div_ceil(params.block_bytes()) as u32;
+        self.segment.1 = end;
+        move |session| {
+            let (key, audit) = (session.cipher()?.batch_key(batch), session.audit_key()?);
+            for (index, bytes) in (first..).zip(records.chunks_mut(params.block_bytes())) {
+                let record = key.seal(audit, batch.block(index), bytes);
+                let summary = Summary::of(&params, record.id(), record.tag());
+                for position in params.cells_of(record.id()) {
+                    let cell = &mut *cells[position as usize].lock();
+                    cell.summary ^= summary;
+                    xor_into(&mut cell.payload, record.payload());
+                }
+            }
+            session.command(&Request::Write { batch, seal: seal.then_some(end) }, records)?;
+            Ok(batch.blocks(0..end))
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! One device's hold on a vault: its keys, its home, its link and its view of the chain of heads.
+//!
+//! Operations are blocking code on a thread of their own, which waits on the runtime for the
+//! network and hands parallel work to an [`ordered::Ordered`] window.
+
+pub(crate) mod chain;
+pub(crate) mod cipher;
+pub(crate) mod enroll;
+pub(crate) mod home;
+pub(crate) mod kit;
+pub(crate) mod ordered;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use surety_proof::AuditKey;
+use surety_sketch::{Params, RangeTree};
+use surety_wire::{Link, Reply, Request, Role, Welcome};
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+use self::cipher::Cipher;
+use self::home::{Cache, Home};
+use self::kit::Keys;
+use crate::error::{ErrorKind, Result, interrupted, unexpected};
+use crate::{Options, Progress};
+
+/// Each operation holds about 15 of the runtime's 512 blocking threads.
+const OPERATIONS_MAX: u32 = 24;
+
+pub(crate) struct Device {
+    pub keys: Keys,
+    pub params: Params,
+    pub link: Link,
+    pub home: Home,
+    pub cache: Cache,
+    pub progress: Progress,
+    cipher: Option<Cipher>,
+    audit_key: Option<AuditKey>,
+    /// Held while the cache is brought up to date.
+    pub catching_up: Mutex<()>,
+    /// Held by an operation that commits. It owns the cache's rows about unfinished uploads.
+    pub writing: Mutex<()>,
+    operations: Arc<Semaphore>,
+}
+
+impl Device {
+    pub(crate) async fn open(dir: PathBuf, options: &Options) -> Result<Arc<Self>> {
+        let options = options.clone();
+        tokio::task::spawn_blocking(move || {
+            let home = Home::new(dir);
+            let keys = home.keys()?;
+            Ok(Arc::new(Self {
+                link: enroll::link(&keys.credentials, &options)?,
+                cache: home.cache()?,
+                cipher: keys.data.map(|secret| Cipher::new(&secret.0)),
+                audit_key: keys.audit.map(|secret| AuditKey::new(&keys.params, &secret.0)),
+                params: keys.params,
+                progress: options.progress,
+                catching_up: Mutex::new(()),
+                writing: Mutex::new(()),
+                operations: Arc::new(Semaphore::new(OPERATIONS_MAX as usize)),
+                keys,
+                home,
+            }))
+        })
+        .await?
+    }
+
+    /// Runs an operation. If the future is dropped, it fails at its next wait.
+    pub(crate) async fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        operation: impl FnOnce(&Session) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let place = Arc::clone(&self.operations).acquire_owned().await.map_err(|_| interrupted())?;
+        let (cancel, runtime) = (CancellationToken::new(), Handle::current());
+        let _cancel_on_drop = cancel.clone().drop_guard();
+        let session = Session { device: Arc::clone(self), cancel, runtime, missing: Arc::default() };
+        tokio::task::spawn_blocking(move || {
+            let outcome = operation(&session);
+            drop((session, place));
+            outcome
+        })
+        .await?
+    }
+
+    /// Waits for operations to end, also for dropped ones to clean up, and hangs up.
+    pub(crate) async fn close(&self) {
+        let _all = self.operations.acquire_many(OPERATIONS_MAX).await;
+        self.link.close().await;
+    }
+
+    pub(crate) fn role(&self) -> Role {
+        self.keys.device.role
+    }
+
+    /// Refuses early what the node would refuse too. `doing` completes "cannot …".
+    pub(crate) fn require(&self, roles: &[Role], doing: &str) -> Result<()> {
+        if self.role() == Role::Owner || roles.contains(&self.role()) { Ok(()) } else { self.deny(doing) }
+    }
+
+    fn deny<T>(&self, doing: &str) -> Result<T> {
+        ErrorKind::Denied
+            .fail(format!("a key with the role {} cannot {doing}; use an owner's device", self.role()))
+    }
+
+    pub(crate) fn cipher(&self) -> Result<&Cipher> {
+        self.cipher.as_ref().map_or_else(|| self.deny("read or write names and files"), Ok)
+    }
+
+    pub(crate) fn audit_key(&self) -> Result<&AuditKey> {
+        self.audit_key.as_ref().map_or_else(|| self.deny("write or audit"), Ok)
+    }
+}
+
+/// One operation of a device. Its clones are the operation's workers.
+#[derive(Clone)]
+pub(crate) struct Session {
+    device: Arc<Device>,
+    cancel: CancellationToken,
+    pub runtime: Handle,
+    /// Blocks that the node could not give. Held while mending, so that workers do it one at a time.
+    pub missing: Arc<Mutex<RangeTree>>,
+}
+
+impl std::ops::Deref for Session {
+    type Target = Device;
+
+    fn deref(&self) -> &Device {
+        &self.device
+    }
+}
+
+impl Session {
+    /// Fails if the operation has been dropped. Loops that do not wait for the node call it.
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.cancel.is_cancelled() { Err(interrupted()) } else { Ok(()) }
+    }
+
+    pub(crate) fn wait<T>(&self, future: impl Future<Output = T>) -> Result<T> {
+        self.runtime.block_on(self.cancel.run_until_cancelled(future)).ok_or_else(interrupted)
+    }
+
+    pub(crate) fn exchange(&self, request: &Request, data: Bytes) -> Result<(Reply, Vec<u8>)> {
+        Ok(self.wait(self.link.exchange(request, data, &|_| {}))??)
+    }
+
+    pub(crate) fn call(&self, request: &Request) -> Result<Reply> {
+        Ok(self.exchange(request, Bytes::new())?.0)
+    }
+
+    /// For a request whose only answer is that it is done.
+    pub(crate) fn command(&self, request: &Request, data: Vec<u8>) -> Result<()> {
+        if matches!(self.exchange(request, data.into())?.0, Reply::Done) { Ok(()) } else { unexpected() }
+    }
+
+    /// The node's word on the tenant. Its lost list is joined with what audits from this home found.
+    pub(crate) fn welcome(&self) -> Result<Welcome> {
+        let Reply::Welcome(mut welcome) = self.call(&Request::Hello)? else { return unexpected() };
+        welcome.lost.add(&self.home.seen()?.lost);
+        Ok(welcome)
+    }
+}

@@ -1,0 +1,234 @@
+//! Following the vault's chain of heads, and noticing when it goes back.
+
+use serde::{Deserialize, Serialize};
+use surety_disk::{DiskError, Rows};
+use surety_sketch::RangeTree;
+use surety_wire::{Digest, Head, Reply, Request, SignedHead, StoredHead, Tip, unix_seconds};
+
+use super::Session;
+use crate::error::{ErrorKind, Result, unexpected};
+use crate::ledger::keys::{self, ALL_TABLES, CHAIN, HEADS, PENDING};
+
+const ANCESTOR_BYTES: usize = 8;
+/// A device that is more commits than this behind a checkpoint takes the owner's signature for it.
+const ANCESTORS_MAX: usize = 4096;
+/// Heads are kept this far back even across a checkpoint, so that they can be published again.
+const SPARE_HEADS: u64 = 256;
+
+/// The chain as far as the cache has it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Chain {
+    epoch: u64,
+    pub tip: Tip,
+    /// The number of the newest checkpoint, or 0.
+    pub checkpoint: u64,
+    pub live: RangeTree,
+}
+
+impl Chain {
+    pub(crate) fn read(rows: &impl Rows) -> Result<Self> {
+        Ok(rows.get(CHAIN)?.unwrap_or_default())
+    }
+
+    /// Whether `tip` is one of the chain's heads, as far as can be told.
+    fn contains(&self, rows: &impl Rows, tip: Tip) -> Result<bool> {
+        if tip.number >= self.tip.number || tip.number == 0 {
+            return Ok(tip == self.tip || tip.number == 0);
+        }
+        match stored_head(rows, tip.number)? {
+            Some(stored) => Ok(stored.signed.hash() == tip.hash),
+            None => Ok(head(rows, self.checkpoint)?.is_some_and(|checkpoint| descends(&checkpoint, tip))),
+        }
+    }
+
+    /// The `ancestors` of a checkpoint that follows the tip.
+    fn ancestors(&self, rows: &impl Rows) -> Result<Vec<u8>> {
+        let first = self.checkpoint.max(self.tip.number.saturating_sub(ANCESTORS_MAX as u64));
+        let earlier = head(rows, first)?.filter(|head| head.checkpoint);
+        let mut ancestors = earlier.map(|checkpoint| checkpoint.ancestors).unwrap_or_default();
+        for row in rows.scan::<StoredHead>(HEADS).starting_at(&keys::numbered(HEADS, first)) {
+            ancestors.extend(&row?.1.signed.hash().0[..ANCESTOR_BYTES]);
+        }
+        Ok(ancestors.split_off(ancestors.len().saturating_sub(ANCESTORS_MAX * ANCESTOR_BYTES)))
+    }
+}
+
+pub(crate) fn stored_head(rows: &impl Rows, number: u64) -> Result<Option<StoredHead>> {
+    Ok(rows.get(&keys::numbered(HEADS, number))?)
+}
+
+fn head(rows: &impl Rows, number: u64) -> Result<Option<Head>> {
+    Ok(stored_head(rows, number)?.map(|stored| stored.signed.unverified()).transpose()?)
+}
+
+/// Whether `head` can come after `tip`: directly, or as a checkpoint that does not deny it.
+fn descends(head: &Head, tip: Tip) -> bool {
+    if tip.number >= head.previous.number || !head.checkpoint {
+        return tip == head.previous;
+    }
+    let listed =
+        head.ancestors.rchunks_exact(ANCESTOR_BYTES).nth((head.previous.number - tip.number) as usize);
+    tip.number == 0 || listed.is_none_or(|listed| tip.hash.0.starts_with(listed))
+}
+
+fn rolled_back<T>(seen: Tip, offered: Tip) -> Result<T> {
+    let (seen, offered) = (seen.number, offered.number);
+    let how =
+        if offered < seen { format!("is at commit {offered}") } else { "has another history".to_owned() };
+    ErrorKind::RolledBack.fail(format!(
+        "the vault was rolled back: this device has seen commit {seen}, and the cluster {how}. \
+         Run `surety head republish` to publish the newer commits again, or `surety head accept` to give them up"
+    ))
+}
+
+impl Session {
+    /// Fetches and checks the heads that are new.
+    pub(crate) fn sync_heads(&self) -> Result<Chain> {
+        let _turn = self.catching_up.lock();
+        self.follow()
+    }
+
+    /// As [`Self::sync_heads`], for a caller that holds the lock.
+    pub(crate) fn follow(&self) -> Result<Chain> {
+        // What was seen is read first: a head that another process sees later proves nothing here.
+        let seen = self.home.seen()?;
+        let mut chain = Chain::read(&self.cache.db.snapshot()?)?;
+        if chain.epoch != seen.epoch {
+            chain = Chain { epoch: seen.epoch, ..Chain::default() };
+            self.cache.db.write(|writer| {
+                ALL_TABLES.iter().try_for_each(|table| writer.remove_all(table))?;
+                writer.put(CHAIN, &chain)
+            })?;
+        }
+        loop {
+            let Reply::Heads { tip, heads } = self.call(&Request::Heads(chain.tip.number))? else {
+                return unexpected();
+            };
+            if heads.is_empty() && tip != chain.tip {
+                return rolled_back(chain.tip, tip);
+            }
+            self.extend(&mut chain, &heads)?;
+            if chain.tip == tip {
+                break;
+            }
+        }
+        if !chain.contains(&self.cache.db.snapshot()?, seen.tip)? {
+            return rolled_back(seen.tip, chain.tip);
+        }
+        if chain.tip != seen.tip {
+            self.remember(&chain)?;
+        }
+        Ok(chain)
+    }
+
+    fn remember(&self, chain: &Chain) -> Result<()> {
+        self.home.change_seen(|seen| {
+            if seen.epoch == chain.epoch && seen.tip.number < chain.tip.number {
+                (seen.tip, seen.lost) = (chain.tip, seen.lost.intersection(&chain.live));
+            }
+        })
+    }
+
+    fn extend(&self, chain: &mut Chain, heads: &[StoredHead]) -> Result<()> {
+        if heads.is_empty() {
+            return Ok(());
+        }
+        self.cache.db.write(|writer| {
+            let mut last = None;
+            for stored in heads {
+                let head = stored.signed.verify(&self.keys.owner, self.keys.tenant)?;
+                let tip = Tip { number: head.number(), hash: stored.signed.hash() };
+                if !descends(&head, chain.tip) {
+                    return rolled_back(chain.tip, tip);
+                }
+                head.apply(&mut chain.live);
+                chain.tip = tip;
+                if head.checkpoint {
+                    chain.checkpoint = tip.number;
+                    writer.remove_all(PENDING)?;
+                    let spare = keys::numbered(HEADS, tip.number.saturating_sub(SPARE_HEADS));
+                    let old = writer.scan::<serde::de::IgnoredAny>(HEADS).map(|row| row.map(|(key, _)| key));
+                    let old: Vec<Vec<u8>> = old
+                        .take_while(|key| !key.as_ref().is_ok_and(|key| *key >= spare))
+                        .collect::<Result<_, DiskError>>()?;
+                    old.iter().try_for_each(|key| writer.remove(key))?;
+                }
+                writer.put(&keys::numbered(HEADS, tip.number), stored)?;
+                writer.put(&keys::numbered(PENDING, tip.number), &tip.number)?;
+                last = Some(head);
+            }
+            last.map_or(Ok(()), |head| head.check_root(&chain.live))?;
+            Ok(writer.put(CHAIN, chain)?)
+        })
+    }
+
+    /// Signs the head that leads from `chain` to the blocks `live`. `commit` is its sealed address.
+    pub(crate) fn sign_head(
+        &self,
+        chain: &Chain,
+        live: &RangeTree,
+        commit: Vec<u8>,
+        checkpoint: bool,
+    ) -> Result<SignedHead> {
+        let before = if checkpoint { &RangeTree::new() } else { &chain.live };
+        let head = Head {
+            tenant: self.keys.tenant,
+            previous: chain.tip,
+            time: unix_seconds(),
+            checkpoint,
+            added: live.difference(before),
+            removed: before.difference(live),
+            live_root: Digest::of_ranges(live),
+            commit,
+            ancestors: if checkpoint { chain.ancestors(&self.cache.db.snapshot()?)? } else { Vec::new() },
+        };
+        Ok(head.sign(&self.keys.credentials.key, &self.keys.device))
+    }
+
+    /// Returns false if another head came first.
+    pub(crate) fn swap(&self, head: &SignedHead) -> Result<bool> {
+        match self.command(&Request::Swap { head: head.clone(), again: false }, Vec::new()) {
+            Err(error) if error.kind() == ErrorKind::Conflict => Ok(false),
+            other => other.map(|()| true),
+        }
+    }
+
+    /// Enters a head that has won its swap, without asking the node. The caller holds the lock.
+    pub(crate) fn enter_own(&self, signed: SignedHead) -> Result<()> {
+        let mut chain = Chain::read(&self.cache.db.snapshot()?)?;
+        if chain.tip == signed.unverified()?.previous {
+            self.extend(&mut chain, &[StoredHead { signed, received: unix_seconds() }])?;
+        }
+        self.remember(&chain)
+    }
+
+    /// After a rollback: sends the heads that the cluster has lost. Returns the newest number.
+    pub(crate) fn republish(&self) -> Result<u64> {
+        self.require(&[], "publish heads again")?;
+        let rows = self.cache.db.snapshot()?;
+        let chain = Chain::read(&rows)?;
+        let Reply::Heads { tip, .. } = self.call(&Request::Heads(u64::MAX))? else { return unexpected() };
+        if chain.contains(&rows, tip)? {
+            let numbers = tip.number + 1..=chain.tip.number;
+            let heads =
+                numbers.map(|number| stored_head(&rows, number)).collect::<Result<Option<Vec<_>>>>()?;
+            for stored in heads.into_iter().flatten() {
+                self.command(&Request::Swap { head: stored.signed, again: true }, Vec::new())?;
+            }
+        }
+        match self.sync_heads() {
+            Err(error) if error.kind() == ErrorKind::RolledBack => ErrorKind::RolledBack.fail(
+                "this device cannot publish the newer commits: it does not have all of their heads, or others have \
+                 committed since the rollback. Try another owner's device, or run `surety head accept`",
+            ),
+            other => Ok(other?.tip.number),
+        }
+    }
+
+    /// After a rollback: takes the cluster's chain as the true one. Returns its newest number.
+    pub(crate) fn accept(&self) -> Result<u64> {
+        self.call(&Request::Hello)?;
+        self.home.reset_seen()?;
+        Ok(self.sync_heads()?.tip.number)
+    }
+}

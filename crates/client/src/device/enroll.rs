@@ -1,0 +1,136 @@
+//! Letting devices in: the first by an invite, the others by kits.
+
+use std::path::PathBuf;
+
+use surety_wire::{
+    Credentials, DeviceCert, KeyInfo, Link, LinkError, Reply, Request, Role, SecretKey, Traffic,
+};
+
+use super::Session;
+use super::home::{DISK, Home, KeyFile};
+use super::kit::{Invite, Keys, Kit, Secret};
+use crate::Options;
+use crate::error::{ErrorKind, Result, unexpected};
+
+fn redirected(credentials: &Credentials, options: &Options) -> Credentials {
+    let addresses = if options.nodes.is_empty() { &credentials.addresses } else { &options.nodes };
+    Credentials { addresses: addresses.clone(), ..credentials.clone() }
+}
+
+pub(crate) fn link(credentials: &Credentials, options: &Options) -> Result<Link> {
+    Ok(Link::new(&redirected(credentials, options), options.timeout)?)
+}
+
+/// What a device is let in by.
+pub(crate) enum Ticket {
+    Invite(Invite),
+    Kit(Kit),
+}
+
+/// Makes `dir` the home of a vault. Returns the traffic that this took.
+pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Result<Traffic> {
+    let runtime = tokio::runtime::Handle::current();
+    tokio::task::spawn_blocking(move || {
+        DISK.ensure_dir(&dir)?;
+        let home = Home::new(dir);
+        let _lock = home.lock("init")?;
+        let unfinished = home.key_file()?;
+        if unfinished.as_ref().is_some_and(|file| file.enrolled) || home.has_leftovers()? {
+            let dir = home.dir.display();
+            return ErrorKind::Exists
+                .fail(format!("{dir} already holds a vault's state; name another folder with --home"));
+        }
+        let ask = |credentials: &Credentials, request: Request| {
+            let link = Link::new(credentials, options.timeout)?;
+            let reply = runtime.block_on(link.call(&request));
+            runtime.block_on(link.close());
+            reply.map(|reply| (reply, link.traffic()))
+        };
+        let (keys, traffic) = match ticket {
+            Ticket::Kit(kit) => {
+                let keys = Keys {
+                    credentials: redirected(&kit.keys()?.credentials, &options),
+                    ..kit.keys()?.clone()
+                };
+                let (_, traffic) = ask(&keys.credentials, Request::Hello)?;
+                (keys, traffic)
+            }
+            Ticket::Invite(Invite(invite)) => {
+                // The keys are on disk before the invite is spent, so a crash cannot lose both.
+                let earlier = unfinished.map(|file| file.keys).filter(|keys| keys.tenant == invite.tenant);
+                let mut file =
+                    KeyFile { keys: earlier.unwrap_or_else(|| first_keys(&invite)), enrolled: false };
+                home.save_keys(&file)?;
+                let credentials = redirected(&invite.credentials, &options);
+                match ask(
+                    &credentials,
+                    Request::Enroll { owner: file.keys.owner, device: file.keys.device.clone() },
+                ) {
+                    Ok((Reply::Certified(certificate), traffic)) => {
+                        file.keys.credentials =
+                            Credentials { certificate, key: file.keys.credentials.key, ..credentials };
+                        (file.keys, traffic)
+                    }
+                    Ok(_) => return unexpected(),
+                    Err(LinkError::Refused(refusal)) if refusal.code == surety_wire::Code::Denied => {
+                        return home.discard_keys().and(Err(LinkError::Refused(refusal).into()));
+                    }
+                    Err(error) => return Err(error.into()),
+                }
+            }
+        };
+        home.save_keys(&KeyFile { keys, enrolled: true })?;
+        Ok(traffic)
+    })
+    .await?
+}
+
+fn first_keys(invite: &surety_wire::Invite) -> Keys {
+    let (owner, key) = (SecretKey::generate(), SecretKey::generate());
+    Keys {
+        tenant: invite.tenant,
+        params: invite.params,
+        device: DeviceCert::new(&owner, invite.tenant, key.public(), Role::Owner),
+        credentials: Credentials { key, ..invite.credentials.clone() },
+        owner: owner.public(),
+        owner_secret: Some(owner),
+        data: Some(Secret(rand::random())),
+        audit: Some(Secret(rand::random())),
+    }
+}
+
+impl Session {
+    /// Each kit gets a key of its own, so that it can be revoked alone.
+    pub(crate) fn export_kit(&self, role: Role) -> Result<Kit> {
+        self.require(&[], "make kits")?;
+        let own = &self.keys;
+        let Some(owner) = &own.owner_secret else {
+            return ErrorKind::Denied.fail("this home has no owner secret");
+        };
+        let key = SecretKey::generate();
+        let device = DeviceCert::new(owner, own.tenant, key.public(), role);
+        let Reply::Certified(certificate) = self.call(&Request::AddKey(device.clone()))? else {
+            return unexpected();
+        };
+        Ok(Kit::new(Keys {
+            credentials: Credentials { key, certificate, ..own.credentials.clone() },
+            device,
+            owner_secret: own.owner_secret.clone().filter(|_| role == Role::Owner),
+            data: own.data.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Read)),
+            audit: own.audit.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Audit)),
+            ..own.clone()
+        }))
+    }
+
+    pub(crate) fn list_keys(&self) -> Result<Vec<KeyInfo>> {
+        self.require(&[], "list or revoke keys")?;
+        if let Reply::Keys(keys) = self.call(&Request::Keys)? { Ok(keys) } else { unexpected() }
+    }
+
+    pub(crate) fn revoke_key(&self, name: &str) -> Result<()> {
+        match self.list_keys()?.iter().find(|info| info.key.to_string().eq_ignore_ascii_case(name.trim())) {
+            Some(info) => self.command(&Request::RevokeKey(info.key), Vec::new()),
+            None => ErrorKind::NotFound.fail(format!("this vault has no key {name}; see `surety key list`")),
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Why an operation failed.
+
+use std::fmt::Display;
+
+use surety_disk::DiskError;
+use surety_flexlist::ListError;
+use surety_wire::token::TokenFileError;
+use surety_wire::{Code, HeadError, LinkError};
+
+/// What kind of failure it was, for a program to act on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// An argument is wrong in itself.
+    Invalid,
+    /// There is no such name, commit or vault.
+    NotFound,
+    /// Something is in the way.
+    Exists,
+    /// The key is not let in, or its role does not allow this.
+    Denied,
+    /// The quota is used up, or a disk is full.
+    NoRoom,
+    /// Another device changed what this operation relied on. It can be tried again.
+    Conflict,
+    /// A prune cleared away an upload, or data that it relied on. It can be tried again.
+    Expired,
+    /// Stored data is damaged, and could not be mended.
+    Damaged,
+    /// The cluster sent something that does not verify.
+    Rejected,
+    /// The cluster's newest head is not one that follows what this device has seen.
+    RolledBack,
+    /// The cluster could not be reached. That says nothing about the data.
+    Unreachable,
+    /// The operation's future was dropped.
+    Interrupted,
+    /// Anything else.
+    Failed,
+}
+
+/// A failure. Its text names the cause and the next step, and is safe to print on a terminal.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    /// Its kind.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// An I/O error; `doing` completes "cannot …".
+    pub(crate) fn io(doing: impl Display, error: impl Into<std::io::Error>) -> Self {
+        match error.into() {
+            error if surety_disk::is_full(&error) => ErrorKind::NoRoom
+                .because(format!("cannot {doing}: the disk is full; free some space and try again")),
+            error => ErrorKind::Failed.because(format!("cannot {doing}: {error}")),
+        }
+    }
+}
+
+impl ErrorKind {
+    pub(crate) fn because(self, message: impl Display) -> Error {
+        Error { kind: self, message: surety_wire::text::printable(message.to_string().as_bytes()) }
+    }
+
+    pub(crate) fn fail<T>(self, message: impl Display) -> Result<T> {
+        Err(self.because(message))
+    }
+}
+
+impl From<LinkError> for Error {
+    fn from(error: LinkError) -> Self {
+        let kind = match &error {
+            LinkError::Unreachable { .. } => ErrorKind::Unreachable,
+            LinkError::Refused(refusal) => match refusal.code {
+                Code::Denied => ErrorKind::Denied,
+                Code::Conflict => ErrorKind::Conflict,
+                Code::BatchGone => ErrorKind::Expired,
+                Code::Quota | Code::Full => ErrorKind::NoRoom,
+                Code::Unavailable => ErrorKind::Unreachable,
+                _ => ErrorKind::Failed,
+            },
+            _ => ErrorKind::Failed,
+        };
+        kind.because(error)
+    }
+}
+
+impl From<DiskError> for Error {
+    fn from(error: DiskError) -> Self {
+        match &error {
+            DiskError::Damaged { path, .. }
+                if path.extension().is_some_and(|extension| extension == "redb") =>
+            {
+                ErrorKind::Failed.because(format!("{error}; delete it and try again: it is only a cache"))
+            }
+            _ if error.is_full() => ErrorKind::NoRoom.because(error),
+            _ => ErrorKind::Failed.because(error),
+        }
+    }
+}
+
+impl From<HeadError> for Error {
+    fn from(error: HeadError) -> Self {
+        match error {
+            HeadError::Newer(_) => ErrorKind::Failed.because(error),
+            _ => ErrorKind::Rejected
+                .because(format!("the cluster's answer is rejected: {error}; tell its operator")),
+        }
+    }
+}
+
+impl From<ListError> for Error {
+    fn from(error: ListError) -> Self {
+        match error {
+            ListError::BadPage => ErrorKind::Damaged.because(error),
+            ListError::BadProof => ErrorKind::Rejected.because(error),
+            _ => ErrorKind::Invalid.because(error),
+        }
+    }
+}
+
+impl From<TokenFileError> for Error {
+    fn from(error: TokenFileError) -> Self {
+        ErrorKind::Failed.because(error)
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(error: tokio::task::JoinError) -> Self {
+        match error.try_into_panic() {
+            Ok(panic) => std::panic::resume_unwind(panic),
+            Err(_) => interrupted(),
+        }
+    }
+}
+
+pub(crate) fn interrupted() -> Error {
+    ErrorKind::Interrupted.because("interrupted")
+}
+
+pub(crate) fn unexpected<T>() -> Result<T> {
+    Err(LinkError::unexpected().into())
+}

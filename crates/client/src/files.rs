@@ -1,0 +1,78 @@
+//! Files, names and versions.
+
+pub(crate) mod audit;
+mod change;
+mod chunker;
+pub(crate) mod edit;
+pub(crate) mod get;
+pub(crate) mod list;
+mod packer;
+pub(crate) mod proof;
+pub(crate) mod prune;
+pub(crate) mod put;
+mod reader;
+mod repack;
+mod restore;
+mod staging;
+pub(crate) mod status;
+mod walk;
+
+use std::path::PathBuf;
+
+use surety_wire::text::printable;
+
+use crate::error::{ErrorKind, Result};
+use crate::ledger::op::is_name;
+
+/// A local file that a put or a get could not do right by.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Problem {
+    /// Its name in the vault.
+    pub name: Vec<u8>,
+    /// Its local path.
+    pub path: PathBuf,
+    /// What kind of trouble.
+    pub kind: ProblemKind,
+    /// The cause, for people.
+    pub cause: String,
+}
+
+/// What was wrong with one file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ProblemKind {
+    /// A put passed over a socket, a pipe or a device. It has no content to miss.
+    Special,
+    /// A put could not read it. Its earlier version, if there is one, stays the latest.
+    Unreadable,
+    /// It changed while a put was reading it. What was read is stored.
+    Changed,
+    /// A get could not write it.
+    Unwritable,
+    /// A get found it damaged beyond repair, and left nothing of it under its name.
+    Damaged,
+}
+
+/// A name as it is stored: without `.` parts or spare slashes. The empty one is the whole vault.
+pub(crate) fn scope(given: &[u8]) -> Result<Vec<u8>> {
+    let parts = given.split(|byte| *byte == b'/').filter(|part| !matches!(*part, b"" | b"."));
+    let name = parts.collect::<Vec<_>>().join(&b'/');
+    if name.is_empty() || is_name(&name) {
+        return Ok(name);
+    }
+    let shown: String = printable(given).chars().take(80).collect();
+    ErrorKind::Invalid
+        .fail(format!("{shown} is not a name; use one of at most 16 KiB, without `..` or zero bytes"))
+}
+
+/// As [`scope`], for an operation that needs a name.
+pub(crate) fn name(given: &[u8]) -> Result<Vec<u8>> {
+    let no_name =
+        || ErrorKind::Invalid.because("the name is empty; give one such as `photos` or `backups/home`");
+    Some(scope(given)?).filter(|name| !name.is_empty()).ok_or_else(no_name)
+}
+
+fn shown(name: &[u8]) -> String {
+    if name.is_empty() { "the vault".to_owned() } else { printable(name) }
+}

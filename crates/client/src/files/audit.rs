@@ -1,0 +1,214 @@
+//! An audit, and what its findings mean for files.
+
+use surety_disk::Rows;
+use surety_sketch::RangeTree;
+use surety_wire::{Role, StoredHead};
+
+use crate::blocks::challenge::Findings;
+use crate::device::Session;
+use crate::error::Result;
+use crate::ledger::body::Address;
+use crate::ledger::index::{Health, Index, Survey};
+use crate::ledger::keys::{self, HEADS};
+
+/// A loss of 1% escapes this many samples with a chance of 0.99^460 = 1%.
+const QUICK_BLOCKS: u64 = 460;
+
+/// What to audit.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct AuditOptions {
+    /// Only the versions of this name, and of all under it. Empty for the whole vault.
+    pub name: Vec<u8>,
+    /// Only 460 blocks, picked at random.
+    pub quick: bool,
+    /// Whether to mend what is damaged.
+    pub repair: bool,
+}
+
+impl Default for AuditOptions {
+    fn default() -> Self {
+        Self { name: Vec::new(), quick: false, repair: true }
+    }
+}
+
+/// The verdict of an audit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum AuditStatus {
+    /// The node proved all that was checked.
+    Intact,
+    /// Some of it was damaged, and is now mended and proved.
+    Repaired,
+    /// Some of it is lost.
+    Damaged,
+    /// The node claimed to hold what it could not prove.
+    Rejected,
+}
+
+/// A version of a file that had damaged blocks.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct AffectedFile {
+    /// Its name.
+    pub name: Vec<u8>,
+    /// The commit that made the version.
+    pub commit: u64,
+    /// Whether it is whole again.
+    pub repaired: bool,
+}
+
+/// What an audit found.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct AuditReport {
+    /// The verdict.
+    pub status: AuditStatus,
+    /// The commit that was audited.
+    pub commit: u64,
+    /// The blocks. Lost ones that nothing needs any more are left out.
+    pub findings: Findings,
+    /// The files. A key with the role `audit` cannot name them.
+    pub files: Vec<AffectedFile>,
+    /// Commits that cannot be read, so that the files in them cannot be named.
+    pub unreadable_commits: Vec<u64>,
+}
+
+/// Floyd's algorithm: every set of that size is as likely as any other.
+fn sample(ids: &RangeTree) -> RangeTree {
+    let mut sample = RangeTree::new();
+    for last in ids.len().saturating_sub(QUICK_BLOCKS)..ids.len() {
+        let pick = ids.select(rand::random_range(0..=last)).filter(|id| !sample.contains(*id));
+        sample.extend(pick.or(ids.select(last)));
+    }
+    sample
+}
+
+impl Session {
+    pub(crate) fn audit(&self, options: &AuditOptions) -> Result<AuditReport> {
+        self.require(&[Role::Append, Role::Audit], "audit")?;
+        let scope = super::scope(&options.name)?;
+        // The index is read only when it is needed: reading it would have the node mend its commits unseen.
+        let (commit, all) = match scope.is_empty() {
+            true => self.sync_heads().map(|chain| (chain.tip.number, chain.live))?,
+            false => self.catch_up().and_then(|index| Ok((index.tip(), self.blocks_of(&index, &scope)?)))?,
+        };
+        let ids = if options.quick { sample(&all) } else { all };
+        let mut findings = self.challenge(&ids, options.repair)?;
+
+        let is_touched = [&findings.lost, &findings.mended_by_server, &findings.mended_by_client]
+            .iter()
+            .any(|ids| !ids.is_empty());
+        let index = (is_touched && self.cipher().is_ok()).then(|| self.catch_up()).transpose()?;
+        let addresses =
+            index.as_ref().map(|index| self.commit_addresses(index)).transpose()?.unwrap_or_default();
+        for address in addresses.iter().filter(|_| options.repair) {
+            let lost = address.blocks().intersection(&findings.lost);
+            if !lost.is_empty() {
+                self.rebuild_from_twins(address, &lost, |rebuilt| self.write_back(rebuilt, &mut findings))?;
+            }
+        }
+        self.conclude(&ids, &mut findings, scope.is_empty() && !options.quick)?;
+
+        let (mut files, mut unreadable_commits) = (Vec::new(), Vec::new());
+        if let Some(index) = index {
+            let mut needed = index.loose_blocks()?;
+            addresses.iter().for_each(|address| needed.add(&address.blocks()));
+            files = self.affected(&index, &scope, &findings, &mut needed)?;
+            unreadable_commits = index.unreadable.to_vec();
+            if unreadable_commits.is_empty() {
+                findings.lost = findings.lost.intersection(&needed);
+            }
+        }
+        let status = match () {
+            () if findings.rejected => AuditStatus::Rejected,
+            () if !findings.lost.is_empty() || files.iter().any(|file| !file.repaired) => {
+                AuditStatus::Damaged
+            }
+            () if findings.mended_by_server.is_empty() && findings.mended_by_client.is_empty() => {
+                AuditStatus::Intact
+            }
+            () => AuditStatus::Repaired,
+        };
+        Ok(AuditReport { status, commit, findings, files, unreadable_commits })
+    }
+
+    /// Where the commits from the newest checkpoint on are stored.
+    pub(super) fn commit_addresses(&self, index: &Index) -> Result<Vec<Address>> {
+        let mut addresses = Vec::new();
+        for row in
+            index.rows.scan::<StoredHead>(HEADS).starting_at(&keys::numbered(HEADS, index.chain.checkpoint))
+        {
+            let signed = row?.1.signed;
+            addresses.extend(self.address(&signed.unverified()?, signed.signer.role == Role::Owner)?);
+        }
+        Ok(addresses)
+    }
+
+    fn blocks_of(&self, index: &Index, scope: &[u8]) -> Result<RangeTree> {
+        let (mut ids, mut survey) = (RangeTree::new(), Survey::new(index));
+        if index.versions(scope).next().is_none() {
+            index.completeness(scope, index.tip())?;
+        }
+        for row in index.versions(scope) {
+            self.check()?;
+            survey.file(
+                &row?.1.entry.and_then(|entry| entry.root()).unwrap_or_default(),
+                &mut |_| Ok(()),
+                &mut |hash| {
+                    ids.extend(index.places(hash)?.iter().map(|place| place.location.blocks(&self.params)));
+                    Ok(Health::Whole)
+                },
+            )?;
+        }
+        Ok(ids)
+    }
+
+    /// The versions that have a chunk which was mended, or which is lost in all its places.
+    /// The blocks of the latter are added to `needed`.
+    fn affected(
+        &self,
+        index: &Index,
+        scope: &[u8],
+        findings: &Findings,
+        needed: &mut RangeTree,
+    ) -> Result<Vec<AffectedFile>> {
+        let (params, mended) = (&self.params, findings.mended_by_server.union(&findings.mended_by_client));
+        let (mut files, mut survey) = (Vec::new(), Survey::new(index));
+        for row in index.versions(scope) {
+            self.check()?;
+            let (name, version) = row?;
+            let Some(root) = version.entry.and_then(|entry| entry.root()) else { continue };
+            let health = survey.file(&root, &mut |_| Ok(()), &mut |hash| {
+                let places = index.places(hash)?;
+                // Another author's place is no excuse for losing an owner's until it has been read.
+                let mut others =
+                    places.iter().filter(|place| !place.location.touches(params, &findings.lost));
+                let is_whole = match others.next() {
+                    Some(place) if places[0].author == place.author => true,
+                    Some(place) => self
+                        .unpack(hash, &place.location, &self.fetch(&place.location.blocks(params).into())?)
+                        .is_some(),
+                    None => false,
+                };
+                if !is_whole {
+                    needed.extend(places.iter().map(|place| place.location.blocks(params)));
+                    return Ok(Health::Damaged);
+                }
+                Ok(if places.iter().any(|place| place.location.touches(params, &mended)) {
+                    Health::Repaired
+                } else {
+                    Health::Whole
+                })
+            })?;
+            if health != Health::Whole {
+                files.push(AffectedFile {
+                    name,
+                    commit: version.commit,
+                    repaired: health == Health::Repaired,
+                });
+            }
+        }
+        Ok(files)
+    }
+}

@@ -1,0 +1,230 @@
+//! From a listing of what a name should hold to a commit.
+//!
+//! The commit is the difference between the listing and the vault. It is worked out again whenever
+//! another device commits first, so nothing is ever decided on stale state.
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use surety_flexlist::{Hash, Page};
+use surety_sketch::{Iblt, RangeTree};
+use surety_wire::Role;
+
+use super::staging::Staging;
+use crate::blocks::lease::Leases;
+use crate::device::Session;
+use crate::error::{ErrorKind, Result};
+use crate::ledger::commit::{Committer, Effect};
+use crate::ledger::index::{Index, Seen};
+use crate::ledger::keys::{self, STAMPS};
+use crate::ledger::op::{Action, Changes, Entry, Location, Op};
+use crate::ledger::spool::Spool;
+
+/// What a local file looked like. If it still does, it has not changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Stamp {
+    pub inode: u64,
+    pub bytes: u64,
+    pub modified: (i64, u32),
+    pub changed: (i64, u32),
+}
+
+/// A line of a listing. Those with names come in the order of the names.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Listed {
+    Chunk(Hash, Location),
+    Page(Page),
+    /// A chunk was not uploaded, because the vault had it.
+    ReliesOn(Hash),
+    /// A name, and the stamp to remember for it.
+    Entry(ByteBuf, Entry, Option<Stamp>),
+    /// A name whose content was not read, because the vault had all of it.
+    Reused(ByteBuf, Entry),
+    /// The name stays as it is; or, if this ends in a slash, all under it.
+    Untouched(ByteBuf),
+}
+
+/// A listing, and the blocks that were uploaded for it.
+pub(super) struct Change {
+    pub listing: Spool<Listed>,
+    /// The index that the listing relies on.
+    pub basis: Index,
+    pub uploaded: RangeTree,
+    /// The IBLT of `uploaded`.
+    pub table: Iblt,
+    /// Batches of an earlier try.
+    pub resumed: RangeTree,
+    pub stored_bytes: u64,
+    /// Whether it replaces a chunk that was lost.
+    pub heals: bool,
+}
+
+/// What a commit is for.
+pub(super) struct Intent<'a> {
+    pub action: Action,
+    pub scope: &'a [u8],
+    /// Whether names in the scope that the listing lacks are removed.
+    pub mirror: bool,
+    /// Checked against the newest index before every try.
+    pub precondition: &'a dyn Fn(&Index) -> Result<()>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Committed {
+    pub commit: u64,
+    pub changes: Changes,
+    /// Names that an append key would have removed, and may not.
+    pub not_removed: u64,
+}
+
+impl Change {
+    pub(super) fn new(session: &Session, basis: &Index) -> Self {
+        let (uploaded, resumed, table) = (RangeTree::new(), RangeTree::new(), Iblt::new(&session.params));
+        Self {
+            listing: Spool::new(&session.home.dir),
+            basis: basis.clone(),
+            uploaded,
+            table,
+            resumed,
+            stored_bytes: 0,
+            heals: false,
+        }
+    }
+
+    pub(super) fn list(&mut self, listed: &Listed) -> Result<()> {
+        self.listing.push(listed)
+    }
+
+    pub(super) fn commit(
+        mut self,
+        session: &Session,
+        leases: &Leases,
+        intent: &Intent<'_>,
+    ) -> Result<Committed> {
+        let mut committer =
+            Committer::new(session, leases, matches!(intent.action, Action::Remove | Action::Revert));
+        let (mut index, ids) = (self.basis.clone(), self.uploaded.union(&self.resumed));
+        let committed = loop {
+            (intent.precondition)(&index)?;
+            let (body, committed) = self.difference(session, &index, intent)?;
+            match committer.attempt(&index, body, Effect::Add(&ids, &self.uploaded, &self.table))? {
+                Some(commit) => break Committed { commit, ..committed },
+                None => index = session.catch_up()?,
+            }
+        };
+        if let Err(error) = self.tidy(session, &ids) {
+            tracing::warn!("commit {} is stored, but tidying up after it failed: {error}", committed.commit);
+        }
+        Ok(committed)
+    }
+
+    fn difference(
+        &mut self,
+        session: &Session,
+        index: &Index,
+        intent: &Intent<'_>,
+    ) -> Result<(Spool<Op>, Committed)> {
+        let pruned = index.chain.checkpoint != self.basis.chain.checkpoint;
+        let expired = || {
+            ErrorKind::Expired
+                .fail("a prune dropped data that this change relied on; nothing was committed: run it again")
+        };
+        let nothing = RangeTree::new();
+        let mut merge = Merge {
+            current: index.view(intent.scope, b"", u64::MAX),
+            next: None,
+            body: Spool::new(&session.home.dir),
+            outcome: Committed::default(),
+            mirror: intent.mirror,
+            may_remove: session.role() == Role::Owner,
+        };
+        self.listing.each(|listed| {
+            session.check()?;
+            match listed {
+                Listed::Chunk(hash, location) => merge.body.push(&Op::Chunk(hash, location)),
+                Listed::Page(page) if !index.has_page(&page.link().hash)? => merge.body.push(&Op::Page(page)),
+                Listed::ReliesOn(hash) if pruned && !index.has_chunk(&hash, &nothing)? => expired(),
+                Listed::Page(_) | Listed::ReliesOn(_) => Ok(()),
+                Listed::Reused(_, entry)
+                    if pruned && !index.has_file(&entry.root().unwrap_or_default(), &nothing)? =>
+                {
+                    expired()
+                }
+                Listed::Entry(name, entry, _) | Listed::Reused(name, entry) => merge.put(name, entry),
+                Listed::Untouched(name) => {
+                    merge.remove_before(Some(&name))?;
+                    while merge
+                        .next_if(|seen| seen == *name || (name.ends_with(b"/") && seen.starts_with(&name)))?
+                        .is_some()
+                    {}
+                    Ok(())
+                }
+            }
+        })?;
+        merge.remove_before(None)?;
+        merge.body.push(&Op::Note(intent.action, intent.scope.to_vec().into(), merge.outcome.changes))?;
+        Ok((merge.body, merge.outcome))
+    }
+
+    fn tidy(&mut self, session: &Session, ids: &RangeTree) -> Result<()> {
+        session.cache.db.write(|writer| {
+            self.listing.each(|listed| match listed {
+                Listed::Entry(name, entry, Some(stamp)) => {
+                    Ok(writer.put(&keys::named(STAMPS, &name), &(stamp, entry.root()))?)
+                }
+                _ => Ok(()),
+            })
+        })?;
+        Staging::forget(session, ids)?;
+        if !self.resumed.is_empty() {
+            session.refresh_sketch(
+                &session.sync_heads()?.live,
+                &session.welcome()?.lost,
+                Default::default(),
+            )?;
+        }
+        Ok(())
+    }
+}
+
+/// Walks the vault's names beside the listing's.
+struct Merge<I> {
+    current: I,
+    next: Option<Seen>,
+    body: Spool<Op>,
+    outcome: Committed,
+    mirror: bool,
+    may_remove: bool,
+}
+
+impl<I: Iterator<Item = Result<Seen>>> Merge<I> {
+    fn next_if(&mut self, wanted: impl Fn(&[u8]) -> bool) -> Result<Option<Seen>> {
+        if self.next.is_none() {
+            self.next = self.current.next().transpose()?;
+        }
+        Ok(self.next.take_if(|seen| wanted(&seen.name)))
+    }
+
+    fn remove_before(&mut self, name: Option<&[u8]>) -> Result<()> {
+        while self.mirror
+            && let Some(seen) = self.next_if(|seen| name.is_none_or(|name| seen < name))?
+        {
+            if self.may_remove {
+                self.outcome.changes.removed += 1;
+                self.body.push(&Op::Remove(seen.name.into()))?;
+            } else {
+                self.outcome.not_removed += 1;
+            }
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, name: ByteBuf, entry: Entry) -> Result<()> {
+        self.remove_before(Some(&name))?;
+        match self.next_if(|seen| seen == *name)? {
+            Some(seen) if seen.entry == entry => return Ok(()),
+            Some(_) => self.outcome.changes.changed += 1,
+            None => self.outcome.changes.added += 1,
+        }
+        self.body.push(&Op::Put(name, entry))
+    }
+}

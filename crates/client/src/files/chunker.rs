@@ -1,0 +1,109 @@
+//! Cutting bytes into chunks where their content says, with keyed FastCDC.
+
+use std::io::{self, Read};
+
+use bytes::Bytes;
+use fastcdc::v2020::{Normalization, cut_gear, select_masks};
+
+use crate::device::cipher::Cipher;
+use crate::ledger::op::CHUNK_BYTES_MAX;
+
+const CHUNK_BYTES_MIN: usize = 64 << 10;
+const CHUNK_BYTES_AVERAGE: usize = 256 << 10;
+/// One read. What is left after its last cut is copied once more, so it is several chunks long.
+const READ_BYTES: u64 = 4 << 20;
+
+/// The cuts do not depend on how the bytes arrive.
+pub(super) struct Chunker<'a> {
+    cipher: &'a Cipher,
+    rest: Bytes,
+}
+
+impl<'a> Chunker<'a> {
+    pub(super) fn new(cipher: &'a Cipher) -> Self {
+        Self { cipher, rest: Bytes::new() }
+    }
+
+    /// Takes in more, but not over `limit` bytes. Returns how many came: 0 at the end.
+    pub(super) fn read(&mut self, source: impl Read, limit: u64) -> io::Result<u64> {
+        let limit = limit.min(READ_BYTES);
+        let mut buffer = Vec::with_capacity(self.rest.len() + limit as usize);
+        buffer.extend_from_slice(&self.rest);
+        let read = source.take(limit).read_to_end(&mut buffer)? as u64;
+        buffer.shrink_to_fit();
+        self.rest = buffer.into();
+        Ok(read)
+    }
+
+    pub(super) fn push(&mut self, bytes: &[u8]) {
+        self.rest = [&self.rest, bytes].concat().into();
+    }
+
+    /// The bytes that are not cut off yet.
+    pub(super) fn pending_bytes(&self) -> u64 {
+        self.rest.len() as u64
+    }
+
+    /// The next chunk, if more bytes could not change it, or if none will come.
+    pub(super) fn cut(&mut self, at_end: bool) -> Option<Bytes> {
+        let ((strict, loose), [gear, shifted]) =
+            (select_masks(CHUNK_BYTES_AVERAGE, Normalization::Level2), &self.cipher.gear);
+        let (min, average, max) = (CHUNK_BYTES_MIN, CHUNK_BYTES_AVERAGE, CHUNK_BYTES_MAX);
+        let (_, length) =
+            cut_gear(&self.rest, min, average, max, strict, loose, strict << 1, loose << 1, gear, shifted);
+        (length > 0 && (at_end || length < self.rest.len())).then(|| self.rest.split_to(length))
+    }
+}
+
+/// What is stored of a chunk: its zstd frame if that is shorter, or else the chunk itself.
+pub(super) fn compress(compressor: &mut Option<zstd::bulk::Compressor<'static>>, chunk: Bytes) -> Bytes {
+    if looks_random(&chunk) {
+        return chunk;
+    }
+    if compressor.is_none() {
+        *compressor = zstd::bulk::Compressor::new(1).ok();
+    }
+    let frame = compressor.as_mut().and_then(|compressor| compressor.compress(&chunk).ok());
+    frame.filter(|frame| frame.len() < chunk.len()).map_or(chunk, Bytes::from)
+}
+
+/// Whether 32 runs of 64 bytes, spread over a chunk, have bytes as evenly mixed as noise does.
+/// 2,048 random bytes have 2048²/256 + 2040 = 18,424 equal pairs, give or take 180.
+fn looks_random(chunk: &[u8]) -> bool {
+    let mut counts = [0u32; 256];
+    if chunk.len() < CHUNK_BYTES_MIN {
+        return false;
+    }
+    chunk
+        .chunks_exact(chunk.len() / 32)
+        .take(32)
+        .flat_map(|part| &part[..64])
+        .for_each(|byte| counts[usize::from(*byte)] += 1);
+    counts.iter().map(|count| count * count).sum::<u32>() < 19_200
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cuts_depend_on_the_key_and_not_on_how_the_bytes_arrive() {
+        let mut data = vec![0; 9 << 20];
+        blake3::Hasher::new().finalize_xof().fill(&mut data[..6 << 20]);
+        let cuts = |secret: u8, step: usize| {
+            let cipher = Cipher::new(&[secret; 32]);
+            let (mut chunker, mut chunks) = (Chunker::new(&cipher), Vec::new());
+            for piece in data.chunks(step) {
+                chunker.push(piece);
+                chunks.extend(std::iter::from_fn(|| chunker.cut(false)));
+            }
+            chunks.extend(std::iter::from_fn(|| chunker.cut(true)));
+            assert!(chunks.concat() == data);
+            chunks.iter().map(Bytes::len).collect::<Vec<_>>()
+        };
+        assert_eq!(cuts(1, 70_001), cuts(1, 1 << 30));
+        assert_eq!(cuts(1, 1 << 20), cuts(1, 1 << 30));
+        assert_ne!(cuts(1, 1 << 30), cuts(2, 1 << 30));
+        assert!(looks_random(&data[..1 << 18]) && !looks_random(&data[(6 << 20) - 200_000..][..1 << 18]));
+    }
+}

@@ -1,0 +1,172 @@
+//! Changing what is stored without a local copy: splice, remove and revert.
+
+use std::cell::OnceCell;
+use std::io::Read;
+
+use surety_flexlist::{Link, Root};
+use surety_wire::unix_seconds;
+
+use super::change::{Change, Intent, Listed};
+use super::chunker::Chunker;
+use super::list::Completeness;
+use super::packer::{Packer, Piece};
+use super::put::{PutReport, pack_stream};
+use super::shown;
+use crate::blocks::lease::Leases;
+use crate::device::Session;
+use crate::error::{ErrorKind, Result};
+use crate::ledger::index::{Index, Seen};
+use crate::ledger::op::{Action, Changes, Content, Entry};
+
+/// After an edit the cuts soon fall where they did before. If they have not after this many
+/// chunks, as in a long run of one byte, a cut is forced.
+const RECUT_CHUNKS_MAX: usize = 6;
+
+impl Session {
+    /// Replaces `delete` bytes at `offset` with `insert`. Only the chunks around the edit are read,
+    /// and they are cut as a put of the whole result would cut them.
+    pub(crate) fn splice(
+        &self,
+        name: &[u8],
+        offset: u64,
+        delete: u64,
+        insert: impl Read,
+    ) -> Result<PutReport> {
+        let basis: OnceCell<Seen> = OnceCell::new();
+        let unchanged = |index: &Index| match index.lookup(name, u64::MAX)? {
+            now if now.as_ref() == basis.get() => Ok(()),
+            _ => ErrorKind::Conflict.fail(format!(
+                "another device has just changed {}; check the offset and splice again",
+                shown(name)
+            )),
+        };
+        let intent = Intent { action: Action::Splice, scope: name, mirror: false, precondition: &unchanged };
+        self.store(&intent, u64::MAX, |packer, report| {
+            let index = packer.index.clone();
+            let (seen, root) = index.file(name, index.tip())?;
+            if let Some(Completeness::Unreadable(number)) = index.gaps(seen.commit..=index.tip()) {
+                return ErrorKind::Damaged.fail(format!(
+                    "commit {number} is damaged, and may hold a newer version; run `surety audit`"
+                ));
+            }
+            let Some(end) = offset.checked_add(delete).filter(|end| *end <= root.bytes()) else {
+                return ErrorKind::Failed.fail(format!(
+                    "the splice reaches past the end of {}, which has {} bytes",
+                    shown(name),
+                    root.bytes()
+                ));
+            };
+            let mut chunker = Chunker::new(self.cipher()?);
+            // A cut depends on the byte after it, so the chunk that ends at the edit is cut again too.
+            if let Some((start, leaf)) =
+                offset.checked_sub(1).map(|last| root.search(last, &index)).transpose()?.flatten()
+            {
+                packer.push(Piece::Copy(root, 0..start))?;
+                self.recut(packer, &mut chunker, &root, leaf, start..offset)?;
+            }
+            let inserted = pack_stream(self, packer, &mut chunker, insert)?;
+            let rest = self.rejoin(packer, &mut chunker, &root, end)?;
+            packer.push(Piece::Copy(root, rest..root.bytes()))?;
+            (report.files, report.bytes) = (1, (root.bytes() - delete).saturating_add(inserted));
+            let entry = Entry {
+                content: Content::File(root, None),
+                modified: (unix_seconds() as i64, 0),
+                ..seen.entry.clone()
+            };
+            basis.get_or_init(|| seen);
+            packer.push(Piece::End(name.to_vec(), entry, None))
+        })
+    }
+
+    /// Passes the bytes `range` of one leaf through the chunker.
+    fn recut(
+        &self,
+        packer: &mut Packer<'_>,
+        chunker: &mut Chunker<'_>,
+        root: &Root,
+        leaf: Link,
+        range: std::ops::Range<u64>,
+    ) -> Result<()> {
+        if leaf.is_hole() {
+            packer.drain(chunker, true)?;
+            return packer.push(Piece::Hole(range.end - range.start));
+        }
+        chunker.push(&self.read_range(&packer.index, root, range)?);
+        packer.drain(chunker, false)
+    }
+
+    /// Cuts on from the byte `from` until a cut falls on an old one. Returns where that is.
+    fn rejoin(
+        &self,
+        packer: &mut Packer<'_>,
+        chunker: &mut Chunker<'_>,
+        root: &Root,
+        mut from: u64,
+    ) -> Result<u64> {
+        let index = packer.index.clone();
+        for leaf in root.leaves(from..root.bytes(), &index).take(RECUT_CHUNKS_MAX) {
+            let (start, leaf) = leaf?;
+            if start == from && chunker.pending_bytes() == 0 {
+                break;
+            }
+            self.recut(packer, chunker, root, leaf, from..start + leaf.bytes)?;
+            if start == from && chunker.pending_bytes() == leaf.bytes {
+                return Ok(start);
+            }
+            from = start + leaf.bytes;
+        }
+        packer.drain(chunker, true).map(|()| from)
+    }
+
+    pub(crate) fn remove(&self, name: &[u8], recursive: bool) -> Result<(u64, Changes)> {
+        self.require(&[], "remove names")?;
+        let allowed = |index: &Index| {
+            index.completeness(name, index.tip())?;
+            let is_file =
+                index.lookup(name, u64::MAX)?.is_some_and(|seen| seen.entry.content != Content::Folder);
+            if recursive || is_file {
+                Ok(())
+            } else {
+                ErrorKind::Failed
+                    .fail(format!("{} is a folder; add -r to remove it with all that is in it", shown(name)))
+            }
+        };
+        self.relist(
+            &Intent { action: Action::Remove, scope: name, mirror: true, precondition: &allowed },
+            |change| {
+                if recursive { Ok(()) } else { change.list(&Listed::Untouched([name, b"/"].concat().into())) }
+            },
+        )
+    }
+
+    /// Makes `scope` what it was after the commit `at`, in a new commit.
+    pub(crate) fn revert(&self, scope: &[u8], at: u64) -> Result<(u64, Changes)> {
+        self.require(&[], "go back to an earlier commit")?;
+        let whole = |index: &Index| {
+            match index.completeness(scope, index.commit(Some(at))?)? {
+            Completeness::Complete => Ok(()),
+            Completeness::Pruned => ErrorKind::NotFound.fail(format!("a prune has dropped parts of commit {at}; revert single names, or get what is left with `surety get --at {at}`")),
+            Completeness::Unreadable(number) => ErrorKind::Damaged.fail(format!("commit {number} is damaged; run `surety audit`")),
+        }
+        };
+        self.relist(&Intent { action: Action::Revert, scope, mirror: true, precondition: &whole }, |change| {
+            let index = change.basis.clone();
+            index.view(scope, b"", at).try_for_each(|seen| {
+                seen.and_then(|seen| change.list(&Listed::Entry(seen.name.into(), seen.entry, None)))
+            })
+        })
+    }
+
+    /// Commits a listing that needs no new data.
+    fn relist(
+        &self,
+        intent: &Intent<'_>,
+        fill: impl FnOnce(&mut Change) -> Result<()>,
+    ) -> Result<(u64, Changes)> {
+        let _turn = self.writing.lock();
+        let mut change = Change::new(self, &self.catch_up()?);
+        fill(&mut change)?;
+        let committed = change.commit(self, &Leases::start(self, &self.welcome()?), intent)?;
+        Ok((committed.commit, committed.changes))
+    }
+}

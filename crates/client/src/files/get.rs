@@ -1,0 +1,194 @@
+//! Reading a tree, a file or a range back.
+
+use std::collections::HashSet;
+use std::ops::Range;
+use std::path::Path;
+
+use bytes::Bytes;
+use surety_flexlist::Root;
+
+use super::list::Completeness;
+use super::reader::{Part, Reader};
+use super::restore::{Restorer, Step, group_of};
+use super::{Problem, ProblemKind, shown};
+use crate::device::Session;
+use crate::error::{Error, ErrorKind, Result};
+use crate::ledger::index::{Index, Seen};
+
+/// The total for the progress is counted over at most this many names.
+const COUNTED_NAMES_MAX: usize = 50_000;
+
+/// What to read.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct GetOptions {
+    /// The commit to read from, in place of the newest.
+    pub at: Option<u64>,
+    /// For a file: the first byte to read.
+    pub offset: u64,
+    /// For a file: the most bytes to read.
+    pub length: Option<u64>,
+    /// Whether files at the destination are replaced. Files that the vault does not have stay.
+    pub overwrite: bool,
+}
+
+/// What a get did.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct GetReport {
+    /// The commit that it read from.
+    pub commit: u64,
+    /// The files that it wrote whole.
+    pub files: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// Whether that commit may have had more.
+    pub completeness: Completeness,
+    /// The names that it could not restore.
+    pub problems: Vec<Problem>,
+}
+
+impl GetOptions {
+    fn range(&self, root: &Root) -> Result<Range<u64>> {
+        if self.offset > root.bytes() {
+            return ErrorKind::Failed.fail(format!(
+                "the offset {} is past the end: the file has {} bytes",
+                self.offset,
+                root.bytes()
+            ));
+        }
+        Ok(self.offset..self.offset.saturating_add(self.length.unwrap_or(u64::MAX)).min(root.bytes()))
+    }
+}
+
+impl Index {
+    /// The file that `name` was after the commit `at`.
+    pub(super) fn file(&self, name: &[u8], at: u64) -> Result<(Seen, Root)> {
+        self.completeness(name, at)?;
+        let found = self.lookup(name, at)?.and_then(|seen| seen.entry.root().map(|root| (seen, root)));
+        found.ok_or_else(|| {
+            ErrorKind::Failed.because(format!(
+                "{} is a folder or a link, and this needs a file; see `surety ls`",
+                shown(name)
+            ))
+        })
+    }
+}
+
+impl Session {
+    pub(crate) fn get_stream(
+        &self,
+        name: &[u8],
+        options: &GetOptions,
+        sink: &mut dyn FnMut(Bytes) -> Result<()>,
+    ) -> Result<GetReport> {
+        let index = self.catch_up()?;
+        let commit = index.commit(options.at)?;
+        let (seen, root) = index.file(name, commit)?;
+        let range = options.range(&root)?;
+        let bytes = range.end - range.start;
+        self.progress.set(0, bytes);
+        let streamed = self.stream(&index, &root, range, &mut |piece| {
+            (self.progress.advance(piece.len() as u64), sink(piece)).1
+        });
+        streamed.map_err(|error| {
+            if error.kind() == ErrorKind::Damaged {
+                error.kind().because(format!("{}: {error}", shown(name)))
+            } else {
+                error
+            }
+        })?;
+        // Only a later commit can have held a newer version.
+        let completeness = index.gaps(seen.commit..=commit).unwrap_or_default();
+        Ok(GetReport { commit, files: 1, bytes, completeness, problems: Vec::new() })
+    }
+
+    pub(crate) fn get_path(&self, name: &[u8], dest: &Path, options: &GetOptions) -> Result<GetReport> {
+        let index = self.catch_up()?;
+        let commit = index.commit(options.at)?;
+        let mut completeness = index.completeness(name, commit)?;
+        let own = index.lookup(name, commit)?.filter(|seen| seen.entry.root().is_some());
+        if let Some(seen) = &own {
+            completeness = index.gaps(seen.commit..=commit).unwrap_or_default();
+        }
+        let is_range = options.offset > 0 || options.length.is_some();
+        let part = if is_range { Some(options.range(&index.file(name, commit)?.1)?) } else { None };
+        let mut restorer = destination(name, dest, own.is_some(), options.overwrite)?;
+
+        let sizes = index
+            .view(name, b"", commit)
+            .take(COUNTED_NAMES_MAX)
+            .map(|seen| Ok(seen?.entry.root().unwrap_or_default().bytes()));
+        let sizes = sizes.collect::<Result<Vec<u64>>>()?;
+        let total = sizes
+            .iter()
+            .filter(|_| sizes.len() < COUNTED_NAMES_MAX)
+            .fold(0, |sum: u64, bytes| sum.saturating_add(*bytes));
+        self.progress.set(0, part.as_ref().map_or(total, |part| part.end - part.start));
+
+        let (mut reader, mut groups) = (Reader::new(self, &index), HashSet::new());
+        let mut deliver = |step: Step, chunk: Option<Bytes>| {
+            self.progress.advance(match &step {
+                Step::Part(Part::Chunk(range, _)) => range.len() as u64,
+                Step::Part(Part::Hole(bytes)) => *bytes,
+                _ => 0,
+            });
+            self.check().and_then(|()| restorer.take(step, chunk))
+        };
+        for seen in index.view(name, b"", commit).take(if is_range { 1 } else { usize::MAX }) {
+            let Seen { name, entry, .. } = seen?;
+            if let Some(group) = group_of(&entry).filter(|group| !groups.insert(*group)) {
+                reader.push(Step::Link(name, group), None, &mut deliver)?;
+                continue;
+            }
+            let root = entry.root();
+            reader.push(Step::Begin(name, entry), None, &mut deliver)?;
+            if let Some(root) = root {
+                reader.push_file(&root, part.clone().unwrap_or(0..root.bytes()), Step::Part, &mut deliver)?;
+                reader.push(Step::End, None, &mut deliver)?;
+            }
+        }
+        reader.finish(&mut deliver)?;
+        let report = restorer.finish()?;
+        match report.problems.first() {
+            Some(Problem { name: first, kind: ProblemKind::Unwritable, cause, .. })
+                if first == name && report.files == 0 =>
+            {
+                ErrorKind::Failed.fail(format!("cannot write {}: {cause}", dest.display()))
+            }
+            _ => Ok(GetReport { commit, completeness, ..report }),
+        }
+    }
+}
+
+fn destination(name: &[u8], dest: &Path, is_file: bool, overwrite: bool) -> Result<Restorer> {
+    let (shown, failed) = (dest.display(), |error| Error::io(format!("write {}", dest.display()), error));
+    let mut real = dest.to_owned();
+    if let Ok(found) = dest.symlink_metadata() {
+        if !overwrite {
+            return ErrorKind::Exists
+                .fail(format!("{shown} already exists; name a new path, or add --overwrite"));
+        }
+        if (is_file && found.is_dir()) || !(found.is_dir() || found.is_file() || found.is_symlink()) {
+            return ErrorKind::Exists.fail(format!("{shown} is a folder or a special file, and is not replaced; give the result's own path, or - for stdout"));
+        }
+        if !is_file && dest.is_dir() {
+            real = dest.canonicalize().map_err(failed)?.join(".");
+        }
+    }
+    let (parent, top) = match (real.parent(), real.file_name()) {
+        (Some(parent), Some(top)) => {
+            (if parent.as_os_str().is_empty() { Path::new(".") } else { parent }, top)
+        }
+        _ if real.is_dir() => (real.as_path(), ".".as_ref()),
+        _ => {
+            return ErrorKind::Invalid
+                .fail(format!("`{shown}` cannot be a destination; give the result's own path"));
+        }
+    };
+    std::fs::create_dir_all(parent).map_err(failed)?;
+    let flags = rustix::fs::OFlags::PATH | rustix::fs::OFlags::DIRECTORY | rustix::fs::OFlags::CLOEXEC;
+    let base =
+        rustix::fs::open(parent, flags, rustix::fs::Mode::empty()).map_err(|error| failed(error.into()))?;
+    Ok(Restorer::new(base, top, dest.to_owned(), name, overwrite))
+}

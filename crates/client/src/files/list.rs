@@ -1,0 +1,186 @@
+//! Listing names and commits.
+
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+
+use surety_disk::Rows;
+use surety_flexlist::Root;
+
+use super::shown;
+use crate::device::Session;
+use crate::error::{ErrorKind, Result};
+use crate::ledger::index::{Index, Seen};
+use crate::ledger::keys::COMMITS;
+use crate::ledger::op::{Commit, Content};
+
+/// Whether what is known of a commit is all that it had.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Completeness {
+    /// It is.
+    #[default]
+    Complete,
+    /// A prune has dropped versions that may have been part of it.
+    Pruned,
+    /// The commit with this number is damaged, so names may be missing or show an older version.
+    Unreadable(u64),
+}
+
+/// What to list.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ListOptions {
+    /// The commit to list, in place of the newest.
+    pub at: Option<u64>,
+    /// Whether to list all that is under the name, and not only what is directly in it.
+    pub recursive: bool,
+    /// Where to go on: the `next` of the page before. Set `at` to that page's `commit`.
+    pub from: Vec<u8>,
+    /// The most items in a page.
+    pub limit: usize,
+}
+
+impl Default for ListOptions {
+    fn default() -> Self {
+        Self { at: None, recursive: false, from: Vec::new(), limit: 10_000 }
+    }
+}
+
+/// A page of names, in the order of their bytes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Listing {
+    /// The commit that it is of.
+    pub commit: u64,
+    /// The names.
+    pub items: Vec<Item>,
+    /// Where the next page starts, if there is one.
+    pub next: Option<Vec<u8>>,
+    /// Whether that commit may have had more.
+    pub completeness: Completeness,
+}
+
+/// One name.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Item {
+    /// All of the name.
+    pub name: Vec<u8>,
+    /// What it is.
+    pub kind: ItemKind,
+    /// The commit that made this version.
+    pub commit: u64,
+    /// Its permission bits.
+    pub mode: u16,
+    /// When it was last modified: seconds since 1970, and nanoseconds.
+    pub modified: (i64, u32),
+}
+
+/// What a name is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ItemKind {
+    /// A folder, also one that is there only because names are under it.
+    Folder,
+    /// A file. Its root gives its size, and proofs are checked against it.
+    File(Root),
+    /// A symbolic link to this path.
+    Symlink(Vec<u8>),
+}
+
+impl From<Seen> for Item {
+    fn from(Seen { name, commit, entry }: Seen) -> Self {
+        let kind = match entry.content {
+            Content::Folder => ItemKind::Folder,
+            Content::File(root, _) => ItemKind::File(root),
+            Content::Symlink(target) => ItemKind::Symlink(target.into_vec()),
+        };
+        Self { name, kind, commit, mode: entry.mode, modified: entry.modified }
+    }
+}
+
+impl Index {
+    /// The commit that `at` means.
+    pub(super) fn commit(&self, at: Option<u64>) -> Result<u64> {
+        match at {
+            Some(at) if !(1..=self.tip()).contains(&at) && at != self.tip() => ErrorKind::NotFound
+                .fail(format!("there is no commit {at}: the newest is {}; see `surety log`", self.tip())),
+            _ => Ok(at.unwrap_or(self.tip())),
+        }
+    }
+
+    /// The first of `commits` that cannot be read. A checkpoint holds all before it.
+    pub(super) fn gaps(&self, commits: RangeInclusive<u64>) -> Option<Completeness> {
+        let matters = |number: &&u64| commits.contains(number) || **number == self.chain.checkpoint;
+        self.unreadable.iter().find(matters).map(|number| Completeness::Unreadable(*number))
+    }
+
+    /// How much is known of `scope` after the commit `at`. It is an error if there was nothing.
+    pub(super) fn completeness(&self, scope: &[u8], at: u64) -> Result<Completeness> {
+        let mut completeness = Completeness::Complete;
+        for row in self.thinned(scope).take_while(|_| at < self.chain.checkpoint) {
+            let (from, before) = row?.1;
+            completeness = if (from..before).contains(&at) { Completeness::Pruned } else { completeness };
+        }
+        let completeness = self.gaps(0..=at).unwrap_or(completeness);
+        if scope.is_empty() || self.view(scope, b"", at).next().transpose()?.is_some() {
+            return Ok(completeness);
+        }
+        let name = shown(scope);
+        match completeness {
+            Completeness::Unreadable(number) => ErrorKind::Damaged.fail(format!(
+                "{name} is not found, and may be in commit {number}, which is damaged; run `surety audit`"
+            )),
+            Completeness::Pruned => {
+                ErrorKind::NotFound.fail(format!("{name} as of commit {at} was pruned; see `surety log`"))
+            }
+            _ if at == self.tip() => {
+                ErrorKind::NotFound.fail(format!("there is no {name} in the vault; see `surety ls`"))
+            }
+            _ => ErrorKind::NotFound
+                .fail(format!("the vault has no {name} as of commit {at}; see `surety log`")),
+        }
+    }
+}
+
+impl Session {
+    pub(crate) fn list(&self, scope: &[u8], options: &ListOptions) -> Result<Listing> {
+        let index = self.catch_up()?;
+        let commit = index.commit(options.at)?;
+        let completeness = index.completeness(scope, commit)?;
+        let depth = scope.len() + usize::from(!scope.is_empty());
+        let (mut items, mut names) = (Vec::new(), index.view(scope, &options.from, commit));
+        while let Some(seen) = names.next().transpose()? {
+            self.check()?;
+            if items.len() >= options.limit.max(1) {
+                return Ok(Listing { commit, items, next: Some(seen.name), completeness });
+            }
+            let slash =
+                seen.name.iter().skip(depth).position(|byte| *byte == b'/').filter(|_| !options.recursive);
+            if let Some(folder) = slash.map(|slash| seen.name[..depth + slash].to_vec()) {
+                names = index.view(scope, &[&folder, &b"0"[..]].concat(), commit);
+                if index.lookup(&folder, commit)?.is_none_or(|own| own.entry.content != Content::Folder) {
+                    items.push(Item { name: folder, kind: ItemKind::Folder, mode: 0o755, ..seen.into() });
+                }
+            } else if seen.name != scope || seen.entry.content != Content::Folder {
+                items.push(seen.into());
+            }
+        }
+        Ok(Listing { commit, items, next: None, completeness })
+    }
+
+    /// The commits that made a version of `scope` or of something under it, the newest first.
+    pub(crate) fn log(&self, scope: &[u8]) -> Result<(Vec<Commit>, Completeness)> {
+        let index = self.catch_up()?;
+        let versions = index.versions(scope).take_while(|_| !scope.is_empty());
+        let wanted = versions.map(|row| Ok(row?.1.commit)).collect::<Result<BTreeSet<u64>>>()?;
+        if wanted.is_empty() {
+            index.completeness(scope, index.tip())?;
+        }
+        let mut commits =
+            index.rows.scan::<Commit>(COMMITS).map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?;
+        commits.retain(|commit| scope.is_empty() || wanted.contains(&commit.number));
+        commits.reverse();
+        Ok((commits, index.gaps(0..=u64::MAX).unwrap_or_default()))
+    }
+}

@@ -1,0 +1,206 @@
+//! From files' chunks to batches and a listing.
+//!
+//! Workers name, look up and compress the chunks. Their results are taken in order: new chunks are
+//! laid end to end in batches, and each file's FlexList is built as its chunks go by.
+
+use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use surety_flexlist::{Builder, Hash, Link, Root};
+use surety_sketch::{BatchId, RangeTree};
+
+use super::change::{Change, Listed, Stamp};
+use super::chunker::{Chunker, compress};
+use super::staging::Staging;
+use crate::blocks::lease::Leases;
+use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
+use crate::device::Session;
+use crate::device::ordered::Ordered;
+use crate::error::Result;
+use crate::ledger::index::Index;
+use crate::ledger::op::{Content, Entry, Location};
+
+const JOB_BYTES: usize = 2 << 20;
+const JOB_PIECES: usize = 1024;
+/// A batch of tiny files ends early, because its chunks' places are held in memory: 8 MiB.
+const BATCH_CHUNKS_MAX: usize = 100_000;
+
+/// A step of the input.
+pub(super) enum Piece {
+    /// The current file goes on with a chunk.
+    Chunk(Bytes),
+    /// A chunk that a worker has seen to: what is to be stored of it, unless the vault has it.
+    Named(Link, Option<Bytes>),
+    /// It goes on with a hole of this length.
+    Hole(u64),
+    /// It goes on with whole chunks of a stored file.
+    Copy(Root, Range<u64>),
+    /// It ends. Its root goes into the entry.
+    End(Vec<u8>, Entry, Option<Stamp>),
+    /// It is given up.
+    Discard,
+    /// Anything else for the listing.
+    Listed(Listed),
+}
+
+pub(super) struct Packer<'a> {
+    session: &'a Session,
+    leases: &'a Leases,
+    pub index: Index,
+    pub lost: Arc<RangeTree>,
+    job: (Vec<Piece>, usize),
+    jobs: Ordered<Vec<Piece>>,
+    builder: Builder,
+    uploader: Uploader<'a>,
+    staging: Staging<'a>,
+    /// The chunks of this put's batches that are not staged yet, the open one last.
+    recent: VecDeque<(BatchId, HashMap<Hash, Location>)>,
+    own: RangeTree,
+    staged_batches: usize,
+    change: Change,
+}
+
+impl<'a> Packer<'a> {
+    pub(super) fn new(
+        session: &'a Session,
+        leases: &'a Leases,
+        index: Index,
+        lost: RangeTree,
+        batch_bytes: u64,
+    ) -> Result<Self> {
+        let workers = std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8) + 1;
+        Ok(Self {
+            change: Change::new(session, &index),
+            uploader: Uploader::new(session, leases, false, batch_bytes)?,
+            staging: Staging::resume(session, leases)?,
+            jobs: Ordered::new(session, workers),
+            job: (Vec::new(), 0),
+            builder: Builder::default(),
+            recent: VecDeque::new(),
+            own: RangeTree::new(),
+            staged_batches: 0,
+            lost: Arc::new(lost),
+            session,
+            leases,
+            index,
+        })
+    }
+
+    pub(super) fn push(&mut self, piece: Piece) -> Result<()> {
+        self.job.1 += if let Piece::Chunk(chunk) = &piece { chunk.len() } else { 0 };
+        self.job.0.push(piece);
+        if self.job.1 >= JOB_BYTES || self.job.0.len() >= JOB_PIECES { self.dispatch() } else { Ok(()) }
+    }
+
+    /// Takes the chunks that `chunker` can give.
+    pub(super) fn drain(&mut self, chunker: &mut Chunker<'_>, at_end: bool) -> Result<()> {
+        std::iter::from_fn(|| chunker.cut(at_end)).try_for_each(|chunk| self.push(Piece::Chunk(chunk)))
+    }
+
+    /// Waits until every batch is sealed.
+    pub(super) fn finish(mut self) -> Result<Change> {
+        self.dispatch()?;
+        while let Some(pieces) = self.jobs.pop()? {
+            pieces.into_iter().try_for_each(|piece| self.take(piece))?;
+        }
+        // A put that is sent again in one request is not worth a write to the cache.
+        let is_small = self.own.range_count() <= 1 && self.change.stored_bytes < SEGMENT_BYTES;
+        self.uploader.end_batch()?;
+        if !is_small {
+            self.stage(true)?;
+        }
+        let uploaded = self.uploader.finish()?;
+        Ok(Change { uploaded: uploaded.ids(), table: uploaded.table, ..self.change })
+    }
+
+    fn dispatch(&mut self) -> Result<()> {
+        let (pieces, index, lost) =
+            (std::mem::take(&mut self.job).0, self.index.clone(), Arc::clone(&self.lost));
+        let done = self.jobs.push(move |session| {
+            let (cipher, mut compressor) = (session.cipher()?, None);
+            let name = |piece: Piece| {
+                let Piece::Chunk(chunk) = piece else { return Ok(piece) };
+                let link = Link { hash: cipher.name(&chunk), bytes: chunk.len() as u64 };
+                Ok(Piece::Named(
+                    link,
+                    (!index.has_chunk(&link.hash, &lost)?).then(|| compress(&mut compressor, chunk)),
+                ))
+            };
+            pieces.into_iter().map(name).collect()
+        })?;
+        done.into_iter().flatten().try_for_each(|piece| self.take(piece))?;
+        self.stage(false)
+    }
+
+    fn take(&mut self, piece: Piece) -> Result<()> {
+        match piece {
+            Piece::Chunk(_) => unreachable!("a worker has named every chunk"),
+            Piece::Named(link, stored) => {
+                match stored {
+                    Some(stored) => self.store(link, &stored)?,
+                    None => self.change.list(&Listed::ReliesOn(link.hash))?,
+                }
+                self.builder.push(link)?;
+            }
+            Piece::Hole(bytes) => self.builder.push(Link::hole(bytes))?,
+            Piece::Copy(root, range) => self.builder.copy(&root, range, &self.index)?,
+            Piece::End(name, mut entry, stamp) => {
+                let (built, pages) = std::mem::take(&mut self.builder).finish()?;
+                pages.into_iter().try_for_each(|page| self.change.list(&Listed::Page(page)))?;
+                if let Content::File(root, _) = &mut entry.content {
+                    *root = built;
+                }
+                self.change.list(&Listed::Entry(name.into(), entry, stamp))?;
+            }
+            Piece::Discard => self.builder = Builder::default(),
+            Piece::Listed(listed) => self.change.list(&listed)?,
+        }
+        self.builder.take_pages().into_iter().try_for_each(|page| self.change.list(&Listed::Page(page)))
+    }
+
+    fn store(&mut self, Link { hash, bytes }: Link, stored: &[u8]) -> Result<()> {
+        if self.recent.iter().any(|(_, chunks)| chunks.contains_key(&hash)) {
+            return Ok(());
+        }
+        let params = &self.session.params;
+        self.change.heals |= !self.lost.is_empty() && self.index.has_chunk(&hash, &RangeTree::new())?;
+        match self.staging.find(&hash)? {
+            Some((_, batch)) if self.own.covers(batch) => return Ok(()),
+            Some((location, batch)) if !location.touches(params, &self.lost) => {
+                self.change.resumed.insert(batch);
+                return self.change.list(&Listed::Chunk(hash, location));
+            }
+            _ => {}
+        }
+        let is_crowded = self.recent.back().is_some_and(|(_, chunks)| chunks.len() >= BATCH_CHUNKS_MAX);
+        if stored.len() > self.uploader.room() || is_crowded {
+            self.uploader.end_batch()?;
+        }
+        let (batch, offset) = self.uploader.position()?;
+        if offset == 0 {
+            self.own.insert(batch.whole());
+            self.recent.push_back((batch, HashMap::new()));
+        }
+        if (offset..offset + stored.len() as u32).contains(&(SEGMENT_BYTES as u32 / 2)) {
+            self.staging.note_open(batch)?;
+        }
+        self.uploader.write(stored)?;
+        self.change.stored_bytes += stored.len() as u64;
+        let location = Location { batch, offset, stored_bytes: stored.len() as u32, bytes: bytes as u32 };
+        self.recent.back_mut().into_iter().for_each(|(_, chunks)| _ = chunks.insert(hash, location));
+        self.change.list(&Listed::Chunk(hash, location))
+    }
+
+    /// Moves the places of chunks in sealed batches from memory to the cache.
+    fn stage(&mut self, wait: bool) -> Result<()> {
+        while let Some(batch) = self.uploader.sealed(wait)?.get(self.staged_batches).copied() {
+            self.staged_batches += 1;
+            self.staging
+                .note_sealed(batch, &self.recent.pop_front().map(|(_, chunks)| chunks).unwrap_or_default())?;
+            self.leases.spare(batch.batch());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,97 @@
+//! Proofs that given bytes belong to a version of a file.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use surety_flexlist::{Proof, Root};
+use surety_wire::{decode, encode};
+
+use crate::device::Session;
+use crate::device::cipher::salted_name;
+use crate::device::kit::Secret;
+use crate::error::{ErrorKind, Result};
+
+const VERSION: u8 = 1;
+/// A proof holds its chunks, and is held in memory.
+const PROOF_BYTES_MAX: u64 = 256 << 20;
+
+/// Shows what a file with a given [`Root`] has in some ranges. Checking it takes no key.
+///
+/// It holds the whole chunks that those ranges touch, so it also reveals up to 1 MiB on either side.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RangeProof {
+    list: Proof,
+    /// For each leaf that is not a hole: the salt of its name, and its bytes.
+    chunks: Vec<(Secret, ByteBuf)>,
+}
+
+impl RangeProof {
+    /// Checks that the file with this root has `bytes` at `offset`.
+    pub fn verify(&self, root: &Root, offset: u64, bytes: &[u8]) -> Result<()> {
+        let rejected =
+            || ErrorKind::Rejected.because("the proof does not show these bytes at this place of this file");
+        let (mut chunks, mut rest, mut offset) = (self.chunks.iter(), bytes, offset);
+        for (start, leaf) in self.list.verify(root)? {
+            let chunk = if leaf.is_hole() { None } else { Some(chunks.next().ok_or_else(rejected)?) };
+            if rest.is_empty() || !(start..start + leaf.bytes).contains(&offset) {
+                continue;
+            }
+            let (claimed, after) =
+                rest.split_at((start + leaf.bytes - offset).min(rest.len() as u64) as usize);
+            let holds = chunk.map_or(claimed.iter().all(|byte| *byte == 0), |(salt, chunk)| {
+                (salted_name(&salt.0, &blake3::hash(chunk)), chunk.len() as u64) == (leaf.hash, leaf.bytes)
+                    && chunk[(offset - start) as usize..].starts_with(claimed)
+            });
+            holds.then_some(()).ok_or_else(rejected)?;
+            (rest, offset) = (after, offset + claimed.len() as u64);
+        }
+        (rest.is_empty() && offset <= root.bytes()).then_some(()).ok_or_else(rejected)
+    }
+
+    /// The proof as bytes.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        [vec![VERSION], encode(self)].concat()
+    }
+
+    /// The inverse of [`Self::to_bytes`].
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        match bytes {
+            [version, ..] if *version > VERSION => {
+                ErrorKind::Failed.fail(format!("the proof has format version {version} and this release reads up to {VERSION}; upgrade Surety"))
+            }
+            _ => bytes.strip_prefix(&[VERSION]).and_then(decode).ok_or_else(|| ErrorKind::Rejected.because("these bytes are not a proof")),
+        }
+    }
+}
+
+impl Session {
+    pub(crate) fn prove(
+        &self,
+        name: &[u8],
+        at: Option<u64>,
+        ranges: &[Range<u64>],
+    ) -> Result<(Root, RangeProof)> {
+        let index = self.catch_up()?;
+        let (_, root) = index.file(name, index.commit(at)?)?;
+        let too_large =
+            || ErrorKind::Invalid.fail("the proof would be over 256 MiB; prove fewer bytes at once");
+        if ranges.iter().fold(0, |sum: u64, range| {
+            sum.saturating_add(range.end.min(root.bytes()).saturating_sub(range.start))
+        }) > PROOF_BYTES_MAX
+        {
+            return too_large();
+        }
+        let list = root.prove(ranges, &index)?;
+        let mut leaves = list.verify(&root)?;
+        leaves.retain(|(_, leaf)| !leaf.is_hole());
+        if leaves.iter().map(|(_, leaf)| leaf.bytes).sum::<u64>() > PROOF_BYTES_MAX {
+            return too_large();
+        }
+        let chunk = |(start, leaf): (u64, surety_flexlist::Link)| {
+            let bytes = self.read_range(&index, &root, start..start + leaf.bytes)?;
+            Ok((Secret(self.cipher()?.salt(&blake3::hash(&bytes))), bytes.into()))
+        };
+        Ok((root, RangeProof { list, chunks: leaves.into_iter().map(chunk).collect::<Result<_>>()? }))
+    }
+}

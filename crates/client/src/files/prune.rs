@@ -1,0 +1,252 @@
+//! Dropping old versions, and all that only they needed.
+//!
+//! A prune writes a checkpoint of what it keeps, and commits it. Only then does it have the node
+//! delete the rest, so one that is killed loses nothing, and the next one finishes the deleting.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use surety_disk::{Rows, Writer};
+use surety_sketch::RangeTree;
+use surety_wire::unix_seconds;
+
+use super::repack::Packing;
+use super::staging::Staging;
+use crate::blocks::lease::Leases;
+use crate::device::Session;
+use crate::error::{ErrorKind, Result};
+use crate::ledger::commit::{Committer, Effect};
+use crate::ledger::index::{Health, Index, Survey};
+use crate::ledger::keys::{self, CHUNKS, COMMITS};
+use crate::ledger::op::{Action, Changes, Commit, Op, Version};
+use crate::ledger::spool::Spool;
+
+/// One op of a checkpoint lists this many ranges of loose blocks: 31 KiB at worst.
+const LOOSE_RANGES_MAX: usize = 1000;
+
+/// Which versions to keep. The newest of each name is always kept, and so is what either rule keeps.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct PruneOptions {
+    /// Keeps this many of each name's newest versions. A removal counts as a version.
+    pub keep_last: Option<u64>,
+    /// Keeps every version that was the newest at some time within this long.
+    pub keep_within: Option<Duration>,
+    /// Only reports.
+    pub dry_run: bool,
+    /// Goes ahead even if some commits cannot be read, and gives up what only they name.
+    pub forget_unreadable: bool,
+}
+
+/// What a prune did, or would do.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct PruneReport {
+    /// The newest commit afterwards.
+    pub commit: u64,
+    /// Versions that stay.
+    pub versions_kept: u64,
+    /// Versions that go.
+    pub versions_dropped: u64,
+    /// Blocks that stop being live.
+    pub blocks_dropped: u64,
+    /// The size of the chunks that move from thin and tiny batches to new ones.
+    pub repacked_bytes: u64,
+    /// What the node says that it freed. In a dry run: at most this much.
+    pub freed_bytes: u64,
+}
+
+/// A checkpoint's names and pages, and the marks of the chunks that they need.
+struct Selection<'a, 'b> {
+    index: &'a Index,
+    options: &'a PruneOptions,
+    survey: Survey<'a>,
+    marks: &'a mut Writer<'b>,
+    body: &'a mut Spool<Op>,
+    commits: BTreeSet<u64>,
+    report: &'a mut PruneReport,
+}
+
+impl Selection<'_, '_> {
+    fn run(mut self, session: &Session) -> Result<()> {
+        let (mut name, mut versions) = (Vec::new(), Vec::new());
+        for row in self.index.versions(b"") {
+            session.check()?;
+            let (next, version) = row?;
+            if next != name {
+                self.take(&std::mem::replace(&mut name, next), std::mem::take(&mut versions))?;
+            }
+            versions.push(version);
+        }
+        self.take(&name, versions)?;
+        for row in self.index.thinned(b"") {
+            // The note of a name that is long gone moves up to its folder, so that notes do not pile up.
+            let (mut name, (from, before)) = row?;
+            if self.index.versions(&name).next().is_none() {
+                name.truncate(name.iter().rposition(|byte| *byte == b'/').unwrap_or(0));
+            }
+            self.body.push(&Op::Thinned(name.into(), from, before))?;
+        }
+        for row in self.index.rows.scan::<Commit>(COMMITS) {
+            let commit = row?.1;
+            if self.commits.contains(&commit.number) || self.options.keep_last == Some(u64::MAX) {
+                self.body.push(&Op::KeptCommit(commit))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// How many of a name's versions, newest first, the policy keeps. It never leaves a gap.
+    fn kept(&self, versions: &[Version]) -> Result<usize> {
+        let by_commit = versions.chunk_by(|a, b| a.commit == b.commit);
+        let last = usize::try_from(self.options.keep_last.unwrap_or(1)).unwrap_or(usize::MAX);
+        let mut kept: usize = by_commit.take(last).map(<[Version]>::len).sum();
+        if let Some(window) = self.options.keep_within {
+            for (at, successor) in versions.iter().enumerate().take(versions.len().saturating_sub(1)) {
+                let commit = self.index.rows.get::<Commit>(&keys::numbered(COMMITS, successor.commit))?;
+                if commit.is_none_or(|commit| commit.time.saturating_add(window.as_secs()) >= unix_seconds())
+                {
+                    kept = kept.max(at + 2);
+                }
+            }
+        }
+        // A removal with nothing before it says nothing.
+        Ok(versions[..kept]
+            .iter()
+            .rposition(|version| version.entry.is_some())
+            .map_or(0, |oldest| oldest + 1))
+    }
+
+    fn take(&mut self, name: &[u8], mut versions: Vec<Version>) -> Result<()> {
+        let kept = self.kept(&versions)?;
+        let dropped = |at: &usize| versions[*at].entry.is_some();
+        if let (Some(newest), Some(oldest)) = ((kept..versions.len()).find(dropped), versions.last()) {
+            self.body.push(&Op::Thinned(
+                name.to_vec().into(),
+                oldest.commit,
+                versions[newest.saturating_sub(1)].commit,
+            ))?;
+        }
+        self.report.versions_dropped += (kept..versions.len()).filter(dropped).count() as u64;
+        versions.truncate(kept);
+        for version in versions {
+            self.commits.insert(version.commit);
+            self.report.versions_kept += u64::from(version.entry.is_some());
+            let root = version.entry.as_ref().and_then(|entry| entry.root()).unwrap_or_default();
+            let mut mark =
+                |hash: &_| Ok(self.marks.put(&keys::hashed(CHUNKS, hash), hash).map(|()| Health::Whole)?);
+            self.survey.file(&root, &mut |page| self.body.push(&Op::Page(page.clone())), &mut mark)?;
+            self.body.push(&Op::KeptVersion(name.to_vec().into(), version))?;
+        }
+        Ok(())
+    }
+}
+
+impl Session {
+    pub(crate) fn prune(&self, options: &PruneOptions) -> Result<PruneReport> {
+        self.require(&[], "prune")?;
+        if options.keep_last == Some(0) || (options.keep_last, options.keep_within) == (None, None) {
+            return ErrorKind::Invalid
+                .fail("say what to keep: --keep-last N, with N at least 1, or --keep-within DURATION");
+        }
+        let _turn = self.writing.lock();
+        let used_before = self.welcome()?.used_bytes;
+        if options.dry_run {
+            return self.checkpoint(options, Action::Prune, true);
+        }
+        Staging::abandon_all(self)?;
+        let abandoned = used_before.saturating_sub(self.welcome()?.used_bytes);
+        let report = match self.checkpoint(options, Action::Prune, true) {
+            Err(error) if error.kind() == ErrorKind::NoRoom => {
+                self.checkpoint(options, Action::Prune, false)?
+            }
+            other => other?,
+        };
+        Ok(PruneReport { freed_bytes: self.sweep()?.saturating_add(abandoned), ..report })
+    }
+
+    /// After a put: lets go of lost blocks that it has replaced, and stores lost commits anew.
+    /// Every version is kept.
+    pub(super) fn heal(&self, replaced: bool, lost: &RangeTree) -> Result<()> {
+        let _turn = self.writing.lock();
+        if replaced
+            || self
+                .commit_addresses(&self.catch_up()?)?
+                .iter()
+                .any(|address| address.blocks().intersects(lost))
+        {
+            self.checkpoint(
+                &PruneOptions { keep_last: Some(u64::MAX), ..PruneOptions::default() },
+                Action::Heal,
+                false,
+            )?;
+            self.sweep()?;
+        }
+        Ok(())
+    }
+
+    fn checkpoint(&self, options: &PruneOptions, action: Action, mut repack: bool) -> Result<PruneReport> {
+        let welcome = self.welcome()?;
+        let leases = Leases::start(self, &welcome);
+        let mut committer = Committer::new(self, &leases, true);
+        loop {
+            let index = self.catch_up()?;
+            if let Some(number) = index.unreadable.first().filter(|_| !options.forget_unreadable) {
+                return ErrorKind::Damaged.fail(format!(
+                    "commit {number} cannot be read, so what it needs is unknown; run `surety audit`, \
+                     prune from a device that has seen it, or give it up with `surety prune --forget-unreadable`"
+                ));
+            }
+            let (mut body, scratch) = (Spool::new(&self.home.dir), self.cache.scratch()?);
+            let mut report = PruneReport { commit: index.tip(), ..PruneReport::default() };
+            scratch.db.write(|marks| {
+                let (survey, commits) = (Survey::new(&index), BTreeSet::new());
+                Selection {
+                    index: &index,
+                    options,
+                    survey,
+                    marks,
+                    body: &mut body,
+                    commits,
+                    report: &mut report,
+                }
+                .run(self)
+            })?;
+            let loose = index.loose_blocks()?;
+            for part in Vec::from_iter(loose.ranges()).chunks(LOOSE_RANGES_MAX) {
+                body.push(&Op::KeptLoose(part.iter().copied().collect()))?;
+            }
+            let packing = Packing::plan(self, &index, &scratch.db, &welcome.lost, repack)?;
+            let staying = packing.staying().union(&loose);
+            (report.repacked_bytes, report.blocks_dropped) =
+                (packing.moving_bytes(), index.chain.live.difference(&staying).len());
+
+            let own: RangeTree = self
+                .commit_addresses(&index)?
+                .iter()
+                .flat_map(|address| Vec::from_iter(address.blocks().ranges()))
+                .collect();
+            let is_tidy = index.chain.checkpoint == index.tip()
+                && index.unreadable.is_empty()
+                && !own.intersects(&welcome.lost);
+            if is_tidy && report.versions_dropped == 0 && index.chain.live == staying.union(&own) {
+                return Ok(PruneReport { blocks_dropped: 0, ..report });
+            }
+            if options.dry_run {
+                let bytes =
+                    (report.blocks_dropped * self.params.block_bytes() as u64).min(welcome.used_bytes);
+                return Ok(PruneReport {
+                    freed_bytes: bytes.saturating_sub(report.repacked_bytes),
+                    ..report
+                });
+            }
+            let live = packing.carry_out(&leases, &mut body)?.union(&loose);
+            body.push(&Op::Note(action, Default::default(), Changes::default()))?;
+            if let Some(commit) = committer.attempt(&index, body, Effect::Keep(&live))? {
+                return Ok(PruneReport { commit, ..report });
+            }
+            // Repacking takes long enough to lose the next swap too. It is left to a quieter time.
+            repack = false;
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Storing a tree, a file or a stream under a name.
+
+use std::io::Read;
+use std::path::Path;
+
+use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use surety_flexlist::Root;
+use surety_wire::{Role, unix_seconds};
+
+use super::Problem;
+use super::change::Intent;
+use super::chunker::Chunker;
+use super::packer::{Packer, Piece};
+use super::walk::Walk;
+use crate::device::Session;
+use crate::error::{Error, ErrorKind, Result};
+use crate::ledger::index::Index;
+use crate::ledger::op::{Action, Changes, Content, Entry};
+
+/// A batch must have room for the largest chunk, in whole blocks of any size.
+const BATCH_BYTES_MIN: u64 = 2 << 20;
+/// A put starts over when a prune has taken what it relied on. That it happens thrice is a bad sign.
+const TRIES_MAX: usize = 3;
+
+/// How to store a tree.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PutOptions {
+    /// What to leave out, as lines of a `.gitignore` at the top of the tree.
+    pub excludes: Vec<String>,
+    /// The size of batches, from 2 MiB to 256 MiB. An interrupted put keeps the ones that it finished.
+    pub batch_bytes: u64,
+}
+
+impl Default for PutOptions {
+    fn default() -> Self {
+        Self { excludes: Vec::new(), batch_bytes: 256 << 20 }
+    }
+}
+
+/// What a put or a splice did.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct PutReport {
+    /// The commit that it made.
+    pub commit: u64,
+    /// What that commit changed.
+    pub changes: Changes,
+    /// The files that it went through.
+    pub files: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// How many of them it had to read.
+    pub files_read: u64,
+    /// The size of the chunks that were new, after compression.
+    pub stored_bytes: u64,
+    /// Names that the source no longer has, and that stay because an append key cannot remove them.
+    pub not_removed: u64,
+    /// Files that were passed over, or may be inconsistent.
+    pub problems: Vec<Problem>,
+}
+
+impl PutOptions {
+    fn matcher(&self) -> Result<Gitignore> {
+        let invalid = |error| {
+            ErrorKind::Invalid
+                .because(format!("an exclude pattern is wrong: {error}; write it as in a .gitignore file"))
+        };
+        let mut builder = GitignoreBuilder::new("");
+        self.excludes.iter().try_for_each(|line| builder.add_line(None, line).map(drop)).map_err(invalid)?;
+        builder.build().map_err(invalid)
+    }
+}
+
+/// Hands all of `source` to the packer, but for what is after the last cut. Returns its length.
+pub(super) fn pack_stream(
+    session: &Session,
+    packer: &mut Packer<'_>,
+    chunker: &mut Chunker<'_>,
+    mut source: impl Read,
+) -> Result<u64> {
+    let mut bytes = 0;
+    while let read @ 1.. =
+        chunker.read(&mut source, u64::MAX).map_err(|error| Error::io("read the input", error))?
+    {
+        bytes += read;
+        session.progress.advance(read);
+        packer.drain(chunker, false)?;
+    }
+    Ok(bytes)
+}
+
+impl Session {
+    pub(crate) fn put_path(&self, path: &Path, name: &[u8], options: &PutOptions) -> Result<PutReport> {
+        let excludes = options.matcher()?;
+        if !(BATCH_BYTES_MIN..=PutOptions::default().batch_bytes).contains(&options.batch_bytes) {
+            return ErrorKind::Invalid.fail("the batch size must be from 2MiB to 256MiB");
+        }
+        path.symlink_metadata().map_err(|error| Error::io(format!("read {}", path.display()), error))?;
+        let intent = Intent { action: Action::Put, scope: name, mirror: true, precondition: &|_| Ok(()) };
+        let mut tries = 1..TRIES_MAX;
+        loop {
+            let outcome = self.store(&intent, options.batch_bytes, |packer, report| {
+                Walk {
+                    session: self,
+                    packer,
+                    excludes: &excludes,
+                    path,
+                    scope: name,
+                    report,
+                    links: Default::default(),
+                }
+                .run()
+            });
+            match outcome {
+                Err(error) if error.kind() == ErrorKind::Expired && tries.next().is_some() => {
+                    tracing::warn!("starting over: {error}")
+                }
+                other => return other,
+            }
+        }
+    }
+
+    pub(crate) fn put_stream(&self, name: &[u8], source: impl Read) -> Result<PutReport> {
+        let intent = Intent { action: Action::Put, scope: name, mirror: true, precondition: &|_| Ok(()) };
+        self.store(&intent, u64::MAX, |packer, report| {
+            let mut chunker = Chunker::new(self.cipher()?);
+            (report.files, report.files_read, report.bytes) =
+                (1, 1, pack_stream(self, packer, &mut chunker, source)?);
+            packer.drain(&mut chunker, true)?;
+            let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+            let (content, modified) = (Content::File(Root::default(), None), (unix_seconds() as i64, 0));
+            packer.push(Piece::End(
+                name.to_vec(),
+                Entry { content, mode: 0o600, uid, gid, modified, attributes: Default::default() },
+                None,
+            ))
+        })
+    }
+
+    /// Commits what `fill` gives the packer.
+    pub(super) fn store(
+        &self,
+        intent: &Intent<'_>,
+        batch_bytes: u64,
+        fill: impl for<'a> FnOnce(&mut Packer<'a>, &mut PutReport) -> Result<()>,
+    ) -> Result<PutReport> {
+        self.require(&[Role::Append], "store files")?;
+        let turn = self.writing.lock();
+        self.progress.set(0, 0);
+        let (index, welcome) = (self.catch_up()?, self.welcome()?);
+        warn_of_unreadable(&index);
+        let (leases, mut report) =
+            (crate::blocks::lease::Leases::start(self, &welcome), PutReport::default());
+        let work = || {
+            let mut packer = Packer::new(self, &leases, index, welcome.lost.clone(), batch_bytes)?;
+            fill(&mut packer, &mut report)?;
+            let change = packer.finish()?;
+            report.stored_bytes = change.stored_bytes;
+            Ok((change.heals, change.commit(self, &leases, intent)?))
+        };
+        // Where there is no room, keeping the finished batches would only keep it so.
+        let (heals, committed) = work().inspect_err(|error: &Error| {
+            _ = (error.kind() == ErrorKind::NoRoom).then(|| leases.spare_none())
+        })?;
+        drop((leases, turn));
+        if !welcome.lost.is_empty()
+            && self.role() == Role::Owner
+            && let Err(error) = self.heal(heals, &welcome.lost)
+        {
+            tracing::warn!(
+                "commit {} is stored, but the lost blocks stay until a prune: {error}",
+                committed.commit
+            );
+        }
+        Ok(PutReport {
+            commit: committed.commit,
+            changes: committed.changes,
+            not_removed: committed.not_removed,
+            ..report
+        })
+    }
+}
+
+fn warn_of_unreadable(index: &Index) {
+    if let Some(first) = index.unreadable.first() {
+        tracing::warn!(
+            "{} commits, from number {first}, cannot be read; run `surety audit`",
+            index.unreadable.len()
+        );
+    }
+}

@@ -1,0 +1,231 @@
+//! Fetching chunks, many at once, and handing them over in order. Each has matched its name.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use surety_flexlist::{Hash, Link, Root};
+use surety_sketch::RangeTree;
+
+use crate::blocks::fetch::Plain;
+use crate::blocks::upload::SEGMENT_BYTES;
+use crate::device::Session;
+use crate::device::cipher::plain_bytes;
+use crate::device::ordered::Ordered;
+use crate::error::{ErrorKind, Result};
+use crate::ledger::index::Index;
+use crate::ledger::op::Location;
+
+const JOBS_IN_FLIGHT: usize = 6;
+const JOB_ITEMS: usize = 2048;
+/// What a job's chunks may come to once they are decompressed.
+const JOB_BYTES: u64 = 4 << 20;
+/// Chunks that are rescued at once: at most 16 MiB.
+const RESCUE_CHUNKS: usize = 16;
+
+type Want = (Hash, Option<Location>);
+
+/// Takes each tag, and its chunk if it has one that could be had.
+pub(super) type Deliver<'a, T> = &'a mut dyn FnMut(T, Option<Bytes>) -> Result<()>;
+
+/// A queue of the caller's tags, some of which come with a chunk.
+pub(super) struct Reader<'a, T> {
+    session: &'a Session,
+    index: &'a Index,
+    items: Vec<(T, Option<Want>)>,
+    blocks: RangeTree,
+    bytes: u64,
+    jobs: Ordered<Vec<(T, Option<Bytes>)>>,
+}
+
+/// A stretch of a file.
+pub(super) enum Part {
+    /// These bytes of a chunk of this length.
+    Chunk(Range<usize>, u64),
+    Hole(u64),
+    /// The file's index is broken from here on.
+    Broken,
+}
+
+impl Part {
+    /// The stretch's bytes, if `chunk` is the one that was asked for.
+    pub(super) fn cut(range: Range<usize>, length: u64, chunk: Option<Bytes>) -> Option<Bytes> {
+        chunk.filter(|chunk| chunk.len() as u64 == length).map(|chunk| chunk.slice(range))
+    }
+}
+
+impl<'a, T: Send + 'static> Reader<'a, T> {
+    pub(super) fn new(session: &'a Session, index: &'a Index) -> Self {
+        Self {
+            session,
+            index,
+            items: Vec::new(),
+            blocks: RangeTree::new(),
+            bytes: 0,
+            jobs: Ordered::new(session, JOBS_IN_FLIGHT),
+        }
+    }
+
+    pub(super) fn push(&mut self, tag: T, chunk: Option<Hash>, deliver: Deliver<'_, T>) -> Result<()> {
+        let location = chunk
+            .map(|hash| self.index.places(&hash))
+            .transpose()?
+            .and_then(|places| Some(places.first()?.location));
+        self.blocks.extend(location.map(|location| location.blocks(&self.session.params)));
+        self.bytes += location.map_or(0, |location| u64::from(location.bytes));
+        self.items.push((tag, chunk.map(|hash| (hash, location))));
+        let is_full = self.blocks.len() >= self.session.params.blocks_in(SEGMENT_BYTES).into()
+            || self.bytes >= JOB_BYTES;
+        if is_full || self.items.len() >= JOB_ITEMS { self.dispatch(deliver) } else { Ok(()) }
+    }
+
+    /// Pushes the parts that make up the bytes `range` of a file.
+    pub(super) fn push_file(
+        &mut self,
+        root: &Root,
+        range: Range<u64>,
+        tag: fn(Part) -> T,
+        deliver: Deliver<'_, T>,
+    ) -> Result<()> {
+        for leaf in root.leaves(range.clone(), self.index) {
+            let (start, link @ Link { hash, bytes }) = match leaf {
+                Err(error) if error.kind() == ErrorKind::Damaged => {
+                    return self.push(tag(Part::Broken), None, deliver);
+                }
+                other => other?,
+            };
+            let (from, to) = (range.start.saturating_sub(start), bytes.min(range.end - start));
+            if link.is_hole() {
+                self.push(tag(Part::Hole(to - from)), None, deliver)?;
+            } else {
+                self.push(tag(Part::Chunk(from as usize..to as usize, bytes)), Some(hash), deliver)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn finish(mut self, deliver: Deliver<'_, T>) -> Result<()> {
+        self.dispatch(deliver)?;
+        while let Some(items) = self.jobs.pop()? {
+            items.into_iter().try_for_each(|(tag, chunk)| deliver(tag, chunk))?;
+        }
+        Ok(())
+    }
+
+    fn dispatch(&mut self, deliver: Deliver<'_, T>) -> Result<()> {
+        let (items, blocks, checkpoint) =
+            (std::mem::take(&mut self.items), std::mem::take(&mut self.blocks), self.index.chain.checkpoint);
+        self.bytes = 0;
+        let done = self.jobs.push(move |session| {
+            let plain = session.fetch(&blocks)?;
+            let (mut chunks, mut failed) = (Vec::new(), Vec::new());
+            for (tag, want) in items {
+                let chunk = want.and_then(|(hash, location)| session.unpack(&hash, &location?, &plain));
+                failed.extend(want.filter(|_| chunk.is_none()).map(|(hash, _)| (chunks.len(), hash)));
+                chunks.push((tag, chunk));
+            }
+            if !failed.is_empty() {
+                let index = session.catch_up()?;
+                for group in failed.chunks(RESCUE_CHUNKS) {
+                    for ((at, _), chunk) in group.iter().zip(session.rescue(&index, group, checkpoint)?) {
+                        chunks[*at].1 = chunk;
+                    }
+                }
+            }
+            Ok(chunks)
+        })?;
+        done.into_iter().flatten().try_for_each(|(tag, chunk)| deliver(tag, chunk))
+    }
+}
+
+impl Session {
+    /// The chunk at `location`, if its blocks are in `plain` and it is the one named `hash`.
+    pub(super) fn unpack(&self, hash: &Hash, location: &Location, plain: &Plain) -> Option<Bytes> {
+        let (mut skip, mut wanted) =
+            (location.offset as usize % plain_bytes(&self.params), location.stored_bytes as usize);
+        let mut stored = Vec::with_capacity(wanted);
+        for id in location.blocks(&self.params).ids() {
+            let part = plain.get(&id)?.get(std::mem::take(&mut skip)..)?;
+            stored.extend_from_slice(&part[..wanted.min(part.len())]);
+            wanted -= wanted.min(part.len());
+        }
+        if location.stored_bytes < location.bytes {
+            stored = zstd::bulk::decompress(&stored, location.bytes as usize).ok()?;
+        }
+        (self.cipher().ok()?.name(&stored) == *hash).then(|| stored.into())
+    }
+
+    /// Looks for chunks in all their places as of the newest head, and then in the sketch.
+    fn rescue(&self, index: &Index, wanted: &[(usize, Hash)], checkpoint: u64) -> Result<Vec<Option<Bytes>>> {
+        let places = wanted.iter().map(|(_, hash)| index.places(hash)).collect::<Result<Vec<_>>>()?;
+        if index.chain.checkpoint != checkpoint
+            && index.unreadable.is_empty()
+            && places.iter().any(Vec::is_empty)
+        {
+            return ErrorKind::Expired
+                .fail("a prune dropped this version while it was being read; see `surety log`");
+        }
+        let mut chunks = vec![None; wanted.len()];
+        let ranks = 0..places.iter().map(Vec::len).max().unwrap_or(0);
+        for (mend, rank) in
+            [false, true].into_iter().flat_map(|mend| ranks.clone().map(move |rank| (mend, rank)))
+        {
+            let tries = Vec::from_iter(
+                (0..wanted.len())
+                    .filter(|at| chunks[*at].is_none())
+                    .filter_map(|at| Some((at, places[at].get(rank)?.location))),
+            );
+            let ids = tries.iter().map(|(_, location)| location.blocks(&self.params)).collect();
+            let mut plain = self.fetch(&ids)?;
+            if mend {
+                self.fill_in(&ids, &mut plain)?;
+            }
+            tries
+                .iter()
+                .for_each(|(at, location)| chunks[*at] = self.unpack(&wanted[*at].1, location, &plain));
+        }
+        Ok(chunks)
+    }
+
+    /// The bytes `range` of a file, which must be few.
+    pub(super) fn read_range(&self, index: &Index, root: &Root, range: Range<u64>) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.stream(index, root, range, &mut |piece| {
+            bytes.extend_from_slice(&piece);
+            Ok(())
+        })?;
+        Ok(bytes)
+    }
+
+    /// Gives `sink` the bytes `range` of a file, up to the first that cannot be had.
+    pub(super) fn stream(
+        &self,
+        index: &Index,
+        root: &Root,
+        range: Range<u64>,
+        sink: &mut dyn FnMut(Bytes) -> Result<()>,
+    ) -> Result<()> {
+        static ZEROS: [u8; 1 << 18] = [0; 1 << 18];
+        let (mut reader, mut offset) = (Reader::new(self, index), range.start);
+        let damaged = |offset| {
+            ErrorKind::Damaged.because(format!("it is damaged from byte {offset} on; run `surety audit`, and put the original again if there is one"))
+        };
+        let mut deliver = |part, chunk| match part {
+            Part::Chunk(range, length) => {
+                let bytes = Part::cut(range, length, chunk).ok_or_else(|| damaged(offset))?;
+                offset += bytes.len() as u64;
+                sink(bytes)
+            }
+            Part::Hole(bytes) => {
+                offset += bytes;
+                let mut lengths =
+                    (0..bytes).step_by(ZEROS.len()).map(|at| (bytes - at).min(ZEROS.len() as u64));
+                lengths.try_for_each(|length| {
+                    self.check().and_then(|()| sink(Bytes::from_static(&ZEROS[..length as usize])))
+                })
+            }
+            Part::Broken => Err(damaged(offset)),
+        };
+        reader.push_file(root, range, std::convert::identity, &mut deliver)?;
+        reader.finish(&mut deliver)
+    }
+}

@@ -1,0 +1,145 @@
+//! Choosing one place for each chunk that a prune keeps, and moving chunks out of wasteful batches.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use surety_disk::{Db, Rows};
+use surety_flexlist::Hash;
+use surety_sketch::{BatchId, RangeTree};
+
+use super::chunker::compress;
+use super::reader::Reader;
+use crate::blocks::lease::Leases;
+use crate::blocks::upload::Uploader;
+use crate::device::Session;
+use crate::device::cipher::plain_bytes;
+use crate::error::{ErrorKind, Result};
+use crate::ledger::index::Index;
+use crate::ledger::keys::CHUNKS;
+use crate::ledger::op::{Author, Location, Op, Place};
+use crate::ledger::spool::Spool;
+
+/// The scratch table of the places that are kept, in the order in which they are stored.
+const PLACES: &[u8] = b"l";
+/// Batches with less than this in use are merged.
+const TINY_BYTES: u64 = 1 << 20;
+
+pub(super) struct Packing<'a> {
+    session: &'a Session,
+    index: &'a Index,
+    scratch: &'a Db,
+    /// The blocks that the kept places lie in.
+    needed: RangeTree,
+    /// The batches to repack, and the bytes in use in each.
+    moving: BTreeMap<BatchId, u64>,
+}
+
+impl<'a> Packing<'a> {
+    /// `scratch` holds the names of the chunks to keep.
+    pub(super) fn plan(
+        session: &'a Session,
+        index: &'a Index,
+        scratch: &'a Db,
+        lost: &RangeTree,
+        repack: bool,
+    ) -> Result<Self> {
+        let (params, marks) = (&session.params, scratch.snapshot()?);
+        let (mut needed, mut used, mut pinned) =
+            (RangeTree::new(), BTreeMap::<BatchId, u64>::new(), BTreeSet::new());
+        scratch.write(|writer| {
+            for row in marks.scan::<Hash>(CHUNKS) {
+                session.check()?;
+                let hash = row?.1;
+                let places = session.choose(&hash, index.places(&hash)?, lost)?;
+                for (place @ Place { location, .. }, count) in places.iter().zip(0u32..) {
+                    let batch = location.batch;
+                    needed.insert(location.blocks(params));
+                    *used.entry(batch).or_default() += u64::from(location.stored_bytes);
+                    pinned.extend((places.len() > 1 || location.touches(params, lost)).then_some(batch));
+                    let key = [
+                        PLACES,
+                        &batch.to_bytes(),
+                        &location.offset.to_be_bytes(),
+                        &hash.0,
+                        &count.to_be_bytes(),
+                    ]
+                    .concat();
+                    writer.put(&key, &(hash, place))?;
+                }
+            }
+            Ok::<_, crate::Error>(())
+        })?;
+
+        used.retain(|batch, _| repack && !pinned.contains(batch));
+        let tiny = used.values().filter(|bytes| **bytes < TINY_BYTES).count();
+        used.retain(|batch, bytes| {
+            // Unused blocks are deleted where they lie. What wastes space is blocks that are used in part.
+            let (ranges, blocks) = needed
+                .within(batch.whole())
+                .fold((0, 0), |(ranges, blocks), range| (ranges + 1, blocks + u64::from(range.len())));
+            let waste = ((blocks - 1) * plain_bytes(params) as u64).saturating_sub(*bytes);
+            (*bytes < TINY_BYTES && tiny > 1) || 3 * waste > *bytes || (ranges > 64 && blocks < 4 * ranges)
+        });
+        Ok(Self { session, index, scratch, needed, moving: used })
+    }
+
+    /// The blocks that stay where they are.
+    pub(super) fn staying(&self) -> RangeTree {
+        self.needed.difference(&self.moving.keys().map(|batch| batch.whole()).collect())
+    }
+
+    pub(super) fn moving_bytes(&self) -> u64 {
+        self.moving.values().sum()
+    }
+
+    /// Moves the chunks, and adds every chunk's place to `body`. Returns the blocks that they lie in.
+    pub(super) fn carry_out(self, leases: &Leases, body: &mut Spool<Op>) -> Result<RangeTree> {
+        let (session, mut live, rows) = (self.session, self.staying(), self.scratch.snapshot()?);
+        let (mut reader, mut uploader) =
+            (Reader::new(session, self.index), Uploader::new(session, leases, false, u64::MAX)?);
+        let mut compressor = None;
+        let mut deliver = |(hash, place): (Hash, Place), chunk: Option<bytes::Bytes>| {
+            let Some(chunk) = chunk else {
+                live.insert(place.location.blocks(&session.params));
+                return body.push(&Op::KeptChunk(hash, place));
+            };
+            let (bytes, stored) = (chunk.len() as u32, compress(&mut compressor, chunk));
+            if stored.len() > uploader.room() {
+                uploader.end_batch()?;
+            }
+            let (batch, offset) = uploader.position()?;
+            uploader.write(&stored)?;
+            let location = Location { batch, offset, stored_bytes: stored.len() as u32, bytes };
+            body.push(&Op::KeptChunk(hash, Place { location, author: Author::OWNER }))
+        };
+        for row in rows.scan::<(Hash, Place)>(PLACES) {
+            let (hash, place) = row?.1;
+            reader.push(
+                (hash, place),
+                self.moving.contains_key(&place.location.batch).then_some(hash),
+                &mut deliver,
+            )?;
+        }
+        reader.finish(&mut deliver)?;
+
+        let moved = uploader.finish()?.ids();
+        if !moved.is_empty() && !session.challenge_new(&moved)? {
+            return ErrorKind::Rejected
+                .fail("the node cannot prove that it holds the repacked blocks; nothing was dropped");
+        }
+        Ok(live.union(&moved))
+    }
+}
+
+impl Session {
+    /// A place is given up only for one that has been read and has matched the chunk's name.
+    fn choose(&self, hash: &Hash, places: Vec<Place>, lost: &RangeTree) -> Result<Vec<Place>> {
+        for Place { location, .. } in
+            places.iter().filter(|place| places.len() > 1 && !place.location.touches(&self.params, lost))
+        {
+            if self.unpack(hash, location, &self.fetch(&location.blocks(&self.params).into())?).is_some() {
+                return Ok(vec![Place { location: *location, author: Author::OWNER }]);
+            }
+        }
+        Ok(places)
+    }
+}

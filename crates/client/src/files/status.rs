@@ -1,0 +1,72 @@
+//! A vault at a glance.
+
+use surety_wire::Role;
+
+use crate::device::Session;
+use crate::error::Result;
+
+/// The state of a vault, as far as it is known without an audit.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// The tenant's name, by the node's word.
+    pub tenant: String,
+    /// This device's key.
+    pub key: String,
+    /// What that key may do.
+    pub role: Role,
+    /// The newest commit.
+    pub commit: u64,
+    /// How many files the newest commit has, and their size. The role `audit` cannot tell.
+    pub files: Option<(u64, u64)>,
+    /// What counts against the quota.
+    pub used_bytes: u64,
+    /// The quota.
+    pub quota_bytes: Option<u64>,
+    /// The live blocks.
+    pub blocks: u64,
+    /// How many of them this device's sketch covers. A full audit adds the rest.
+    pub sketched_blocks: u64,
+    /// How many of them are known to be lost.
+    pub lost_blocks: u64,
+    /// How many commits cannot be read.
+    pub unreadable_commits: u64,
+    /// When a full audit from this home last ended, in seconds since 1970.
+    pub audited: Option<u64>,
+}
+
+impl Session {
+    pub(crate) fn status(&self) -> Result<Status> {
+        let index = self.cipher().is_ok().then(|| self.catch_up()).transpose()?;
+        let chain = index
+            .as_ref()
+            .map_or_else(|| self.sync_heads().map(Into::into), |index| Ok(index.chain.clone()))?;
+        let count = |(files, bytes): (u64, u64), seen: Result<crate::ledger::index::Seen>| {
+            Ok::<_, crate::Error>(
+                seen?
+                    .entry
+                    .root()
+                    .map_or((files, bytes), |root| (files + 1, bytes.saturating_add(root.bytes()))),
+            )
+        };
+        let (welcome, covered) =
+            (self.welcome()?, self.sketch_summaries()?.map(|(covered, _)| covered).unwrap_or_default());
+        Ok(Status {
+            key: self.keys.device.key.to_string(),
+            role: self.role(),
+            commit: chain.tip.number,
+            files: index
+                .as_ref()
+                .map(|index| index.view(b"", b"", u64::MAX).try_fold((0, 0), count))
+                .transpose()?,
+            used_bytes: welcome.used_bytes,
+            quota_bytes: welcome.quota_bytes,
+            blocks: chain.live.len(),
+            sketched_blocks: chain.live.intersection(&covered).len(),
+            lost_blocks: chain.live.intersection(&welcome.lost).len(),
+            unreadable_commits: index.map_or(0, |index| index.unreadable.len() as u64),
+            audited: self.home.seen()?.audited,
+            tenant: welcome.name,
+        })
+    }
+}

@@ -1,0 +1,9 @@
+//! Commits, and the index that replaying them gives.
+
+pub(crate) mod body;
+pub(crate) mod commit;
+pub(crate) mod index;
+pub(crate) mod keys;
+pub(crate) mod op;
+pub(crate) mod replay;
+pub(crate) mod spool;

@@ -1,0 +1,140 @@
+//! A commit's body in blocks: two copies in different batches, block for block the same.
+
+use serde::{Deserialize, Serialize};
+use surety_sketch::{BlockId, Iblt, RangeTree};
+use surety_wire::{Head, decode, encode};
+
+use super::op::Op;
+use super::spool::Spool;
+use crate::blocks::fetch::Plain;
+use crate::blocks::lease::Leases;
+use crate::blocks::mend::Rebuilt;
+use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
+use crate::device::Session;
+use crate::device::cipher::{BACK_BYTES, FRONT_BYTES, plain_bytes};
+use crate::error::{ErrorKind, Result};
+
+/// The version of a commit's body. It is the first byte of the address, outside the encryption.
+const VERSION: u8 = 1;
+
+/// What a head holds, encrypted, of its commit.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Address {
+    /// For each copy, its batches in order.
+    copies: [Vec<RangeTree>; 2],
+    #[serde(with = "serde_bytes")]
+    pub hash: [u8; 32],
+}
+
+impl Address {
+    pub(crate) fn blocks(&self) -> RangeTree {
+        self.copies.iter().flatten().flat_map(RangeTree::ranges).collect()
+    }
+
+    /// Each block of the first copy with its twin in the second, in order.
+    fn pairs(&self) -> impl Iterator<Item = (BlockId, BlockId)> + '_ {
+        let [first, second] = self.copies.each_ref().map(|copy| copy.iter().flat_map(RangeTree::ids));
+        first.zip(second)
+    }
+}
+
+impl Session {
+    /// Stores both copies. Returns their address and their IBLT.
+    pub(crate) fn store_body(
+        &self,
+        body: &mut Spool<Op>,
+        leases: &Leases,
+        upkeep: bool,
+    ) -> Result<(Address, Iblt)> {
+        let mut uploaders =
+            [Uploader::new(self, leases, upkeep, u64::MAX)?, Uploader::new(self, leases, upkeep, u64::MAX)?];
+        body.copy(SEGMENT_BYTES as usize, |piece| {
+            uploaders.iter_mut().try_for_each(|uploader| uploader.write(piece))
+        })?;
+        uploaders.iter_mut().try_for_each(Uploader::end_batch)?;
+        let [first, second] = uploaders.map(Uploader::finish);
+        let (mut first, second) = (first?, second?);
+        first.table.combine(&second.table);
+        let copies =
+            [first.batches, second.batches].map(|batches| batches.into_iter().map(RangeTree::from).collect());
+        Ok((Address { copies, hash: body.hash()? }, first.table))
+    }
+
+    pub(crate) fn seal_address(&self, address: &Address) -> Result<Vec<u8>> {
+        Ok([vec![VERSION], self.cipher()?.addresses.wrap(encode(address))].concat())
+    }
+
+    /// `None` if the head has no commit, or an address that no honest device made.
+    pub(crate) fn address(&self, head: &Head, by_owner: bool) -> Result<Option<Address>> {
+        let sealed = match head.commit.split_first() {
+            Some((&VERSION, sealed)) => sealed,
+            // An append key is not believed, or it could lock the owner out. Its commit counts as unreadable.
+            Some((version, _)) if by_owner => {
+                let number = head.number();
+                return ErrorKind::Failed.fail(format!(
+                    "commit {number} has format version {version} and this release reads up to {VERSION}; upgrade Surety"
+                ));
+            }
+            _ => return Ok(None),
+        };
+        let address = self.cipher()?.addresses.unwrap(sealed).and_then(|bytes| decode::<Address>(&bytes));
+        Ok(address.filter(|address| {
+            let (blocks, listed) = (address.blocks(), address.copies.iter().flatten().map(RangeTree::len));
+            blocks.is_subset(&head.added) && listed.fold(0, u64::saturating_add) == blocks.len()
+        }))
+    }
+
+    /// The body, or `None` if some block is lost in both copies or the hash does not match.
+    pub(crate) fn load_body(&self, address: &Address) -> Result<Option<Spool<Op>>> {
+        let (mut body, mut pairs) = (Spool::new(&self.home.dir), address.pairs());
+        loop {
+            let piece: Vec<_> =
+                pairs.by_ref().take(self.params.blocks_in(2 * SEGMENT_BYTES) as usize).collect();
+            if piece.is_empty() {
+                return Ok((body.hash()? == address.hash).then_some(body));
+            }
+            let lacking = |plain: &Plain| {
+                Vec::from_iter(
+                    piece.iter().copied().filter(|(a, b)| !plain.contains_key(a) && !plain.contains_key(b)),
+                )
+            };
+            let mut plain = self.fetch(&piece.iter().map(|pair| pair.0).collect())?;
+            plain.extend(self.fetch(&lacking(&plain).iter().map(|pair| pair.1).collect())?);
+            self.fill_in(&lacking(&plain).iter().flat_map(|(a, b)| [*a, *b]).collect(), &mut plain)?;
+            for (first, second) in &piece {
+                let Some(bytes) = plain.get(first).or(plain.get(second)) else { return Ok(None) };
+                body.extend(bytes)?;
+            }
+        }
+    }
+
+    /// Shows `visit` the records of a commit's `lost` blocks, made again from the other copy.
+    pub(crate) fn rebuild_from_twins(
+        &self,
+        address: &Address,
+        lost: &RangeTree,
+        mut visit: impl FnMut(&Rebuilt) -> Result<()>,
+    ) -> Result<()> {
+        // The body has matched its hash, so each block is encrypted with the very bytes that it had.
+        let Some(mut body) = self.load_body(address)? else { return Ok(()) };
+        let (mut pairs, mut rebuilt) = (address.pairs(), Rebuilt::new());
+        body.copy(plain_bytes(&self.params), |plain| {
+            for id in pairs.next().into_iter().flat_map(|(a, b)| [a, b]).filter(|id| lost.contains(*id)) {
+                let mut record = [&[0; FRONT_BYTES], plain, &[0; BACK_BYTES]].concat();
+                self.cipher()?.batch_key(id.batch).seal(self.audit_key()?, id, &mut record);
+                rebuilt.insert(id, record);
+            }
+            if rebuilt.len() < self.params.blocks_in(SEGMENT_BYTES) as usize {
+                Ok(())
+            } else {
+                visit(&std::mem::take(&mut rebuilt))
+            }
+        })?;
+        visit(&rebuilt)
+    }
+}
+
+/// Whether a later release made the head's commit.
+pub(crate) fn is_newer(head: &Head) -> bool {
+    head.commit.first() > Some(&VERSION)
+}

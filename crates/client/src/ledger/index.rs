@@ -1,0 +1,203 @@
+//! Reading the index: names, versions, chunks and pages, as of one head.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use surety_disk::{Rows, Snapshot};
+use surety_flexlist::{Hash, Link, Page, Pages, Root};
+use surety_sketch::{Params, RangeTree};
+
+use super::keys::{self, CHUNKS, LOOSE, PAGES, THINNED, VERSIONS};
+use super::op::{Author, Entry, Place, Version};
+use crate::device::Session;
+use crate::device::chain::Chain;
+use crate::error::{Error, ErrorKind, Result};
+
+/// Later commits do not show in it. Clones are cheap.
+#[derive(Clone)]
+pub(crate) struct Index {
+    pub rows: Arc<Snapshot>,
+    pub chain: Arc<Chain>,
+    /// Commits that are left out, because they cannot be read.
+    pub unreadable: Arc<[u64]>,
+    params: Params,
+    author: Author,
+}
+
+impl Index {
+    pub(crate) fn new(session: &Session, unreadable: Vec<u64>) -> Result<Self> {
+        let rows = session.cache.db.snapshot()?;
+        let (chain, author) = (Arc::new(Chain::read(&rows)?), Author::of(&session.keys.device));
+        Ok(Self {
+            rows: Arc::new(rows),
+            chain,
+            unreadable: unreadable.into(),
+            params: session.params,
+            author,
+        })
+    }
+
+    pub(crate) fn tip(&self) -> u64 {
+        self.chain.tip.number
+    }
+
+    /// The live places of a chunk, owners' first.
+    pub(crate) fn places(&self, hash: &Hash) -> Result<Vec<Place>> {
+        let mut places: Vec<Place> = self.rows.get(&keys::hashed(CHUNKS, hash))?.unwrap_or_default();
+        places.retain(|place| self.chain.live.covers(place.location.blocks(&self.params)));
+        places.sort_by_key(|place| place.author);
+        Ok(places)
+    }
+
+    /// Whether this device may count on the chunk being stored. Another append key's word is not enough.
+    pub(crate) fn has_chunk(&self, hash: &Hash, lost: &RangeTree) -> Result<bool> {
+        let trusted = |place: &Place| [Author::OWNER, self.author].contains(&place.author);
+        Ok(self
+            .places(hash)?
+            .iter()
+            .any(|place| trusted(place) && !place.location.touches(&self.params, lost)))
+    }
+
+    /// As [`Self::has_chunk`], for all chunks and pages of a file.
+    pub(crate) fn has_file(&self, root: &Root, lost: &RangeTree) -> Result<bool> {
+        let judge =
+            |hash: &Hash| Ok(if self.has_chunk(hash, lost)? { Health::Whole } else { Health::Damaged });
+        Ok(Survey::new(self).file(root, &mut |_| Ok(()), &mut { judge })? == Health::Whole)
+    }
+
+    pub(crate) fn has_page(&self, hash: &Hash) -> Result<bool> {
+        Ok(self.rows.get::<Page>(&keys::hashed(PAGES, hash))?.is_some())
+    }
+
+    /// The live blocks that were put through the block layer.
+    pub(crate) fn loose_blocks(&self) -> Result<RangeTree> {
+        Ok(self.rows.get::<RangeTree>(LOOSE)?.unwrap_or_default().intersection(&self.chain.live))
+    }
+
+    /// The rows of a table of names, for `scope` and all under it, from the name `from` on.
+    fn scoped<'a, T: DeserializeOwned + 'a>(
+        &'a self,
+        table: &[u8],
+        scope: &[u8],
+        from: &[u8],
+    ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> + use<'a, T> {
+        let from = [table, from].concat();
+        let prefixes = keys::scoped(table, scope).into_iter().skip(scope.is_empty().into());
+        prefixes.flat_map(move |prefix| self.rows.scan(&prefix).starting_at(&from)).map(|row| {
+            let (key, value) = row?;
+            Ok((keys::name_in(&key).to_vec(), value))
+        })
+    }
+
+    /// Every version of `scope` and of all under it: in the order of names, and then newest first.
+    pub(crate) fn versions<'a>(
+        &'a self,
+        scope: &[u8],
+    ) -> impl Iterator<Item = Result<(Vec<u8>, Version)>> + use<'a> {
+        self.scoped(VERSIONS, scope, b"")
+    }
+
+    /// What `scope` and all under it were after the commit `at`, from the name `from` on: each name,
+    /// the commit of its version, and its entry.
+    pub(crate) fn view<'a>(
+        &'a self,
+        scope: &[u8],
+        from: &[u8],
+        at: u64,
+    ) -> impl Iterator<Item = Result<Seen>> + use<'a> {
+        let mut settled = Vec::new();
+        self.scoped::<Version>(VERSIONS, scope, from).filter_map(move |row| match row {
+            Ok((name, version)) if version.commit > at || name == settled => None,
+            Ok((name, version)) => {
+                settled.clone_from(&name);
+                version.entry.map(|entry| Ok(Seen { name, commit: version.commit, entry }))
+            }
+            Err(error) => Some(Err(error)),
+        })
+    }
+
+    /// What exactly `name` was after the commit `at`.
+    pub(crate) fn lookup(&self, name: &[u8], at: u64) -> Result<Option<Seen>> {
+        let mut versions = self
+            .rows
+            .scan::<Version>(&keys::named(VERSIONS, name))
+            .starting_at(&keys::version(name, at, u64::MAX));
+        let found = versions.next().transpose()?.map(|(_, version)| version);
+        Ok(found.and_then(|Version { commit, entry, .. }| {
+            Some(Seen { name: name.to_vec(), commit, entry: entry? })
+        }))
+    }
+
+    /// Names at or under which prunes dropped versions, with the commits that those were current at.
+    pub(crate) fn thinned<'a>(
+        &'a self,
+        scope: &[u8],
+    ) -> impl Iterator<Item = Result<(Vec<u8>, (u64, u64))>> + use<'a> {
+        self.scoped(THINNED, scope, b"")
+    }
+}
+
+/// A name, as it was at some commit.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Seen {
+    pub name: Vec<u8>,
+    /// The commit that made this version.
+    pub commit: u64,
+    pub entry: Entry,
+}
+
+impl Pages for Index {
+    type Error = Error;
+
+    fn page(&self, hash: &Hash) -> Result<Page> {
+        let absent =
+            || ErrorKind::Damaged.because("a page of the file's index is in a commit that cannot be read");
+        self.rows.get(&keys::hashed(PAGES, hash))?.ok_or_else(absent)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Health {
+    Whole,
+    Repaired,
+    Damaged,
+}
+
+/// Goes through files' chunks, and through a page that several of them share only once.
+pub(crate) struct Survey<'a> {
+    index: &'a Index,
+    pages: HashMap<Root, Health>,
+}
+
+impl<'a> Survey<'a> {
+    pub(crate) fn new(index: &'a Index) -> Self {
+        Self { index, pages: HashMap::new() }
+    }
+
+    /// The worst that `chunk` says of any chunk of a file. A page that is missing counts as damage.
+    pub(crate) fn file(
+        &mut self,
+        root: &Root,
+        page: &mut dyn FnMut(&Page) -> Result<()>,
+        chunk: &mut dyn FnMut(&Hash) -> Result<Health>,
+    ) -> Result<Health> {
+        let Some(height) = root.height.checked_sub(1) else {
+            return if Link::is_hole(&root.link) { Ok(Health::Whole) } else { chunk(&root.link.hash) };
+        };
+        if let Some(health) = self.pages.get(root) {
+            return Ok(*health);
+        }
+        let opened = match self.index.open(root.link, root.height) {
+            Err(error) if error.kind() == ErrorKind::Damaged => return Ok(Health::Damaged),
+            other => other?,
+        };
+        page(&opened)?;
+        let mut worst = Health::Whole;
+        for link in opened.links() {
+            worst = worst.max(self.file(&Root { link: *link, height }, page, chunk)?);
+        }
+        self.pages.insert(*root, worst);
+        Ok(worst)
+    }
+}

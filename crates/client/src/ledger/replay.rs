@@ -1,0 +1,223 @@
+//! Replaying commits into the cache.
+//!
+//! The node cannot read commits, so roles are enforced here too. A commit by an append key that
+//! does anything but add is passed over whole. Commits only add rows, each under its own number,
+//! so one that cannot be read now can be replayed after later ones.
+
+use surety_disk::{Rows, Writer};
+use surety_sketch::RangeTree;
+use surety_wire::{Head, Role, SignedHead, StoredHead};
+
+use super::body::is_newer;
+use super::index::Index;
+use super::keys::{self, CHUNKS, COMMITS, INDEX_TABLES, LOOSE, PAGES, PENDING, STAMPS, THINNED};
+use super::op::{Author, Commit, Op, Place, Version};
+use super::spool::Spool;
+use crate::device::Session;
+use crate::device::chain::{Chain, stored_head};
+use crate::device::ordered::Ordered;
+use crate::error::{ErrorKind, Result};
+
+/// Commits that are fetched at once, and then replayed in one transaction.
+const GROUP_COMMITS: usize = 64;
+const FETCHES_IN_FLIGHT: usize = 8;
+const RETRIES_MAX: usize = 8;
+/// Places that one author can give one chunk.
+const PLACES_MAX: usize = 8;
+
+enum Body {
+    /// The head changes only blocks.
+    Absent,
+    Ready(Box<Spool<Op>>),
+    Malformed,
+    Unreadable,
+}
+
+impl Session {
+    /// Brings the cache up to the newest head, and returns the index as of then.
+    pub(crate) fn catch_up(&self) -> Result<Index> {
+        let _turn = self.catching_up.lock();
+        self.cipher()?;
+        let mut chain = self.follow()?;
+        let mut unreadable = self.replay(&chain)?;
+        // A prune may have deleted them in the meantime, and then a checkpoint has taken their place.
+        for _ in 0..RETRIES_MAX {
+            if unreadable.is_empty() || std::mem::replace(&mut chain, self.follow()?).tip == chain.tip {
+                break;
+            }
+            unreadable = self.replay(&chain)?;
+        }
+        Index::new(self, unreadable)
+    }
+
+    /// Replays a commit of this device's own, whose head has just won.
+    pub(crate) fn replay_own(&self, signed: SignedHead, body: Spool<Op>) -> Result<()> {
+        let _turn = self.catching_up.lock();
+        let number = signed.unverified()?.number();
+        self.enter_own(signed)?;
+        self.cache.db.write(|writer| {
+            match writer.get::<u64>(&keys::numbered(PENDING, number))?.and(stored_head(writer, number)?) {
+                Some(stored) => {
+                    self.apply(writer, &Chain::read(writer)?, &stored, Body::Ready(Box::new(body)))
+                }
+                None => Ok(()),
+            }
+        })
+    }
+
+    /// Returns the commits that cannot be read.
+    fn replay(&self, chain: &Chain) -> Result<Vec<u64>> {
+        let (mut unreadable, mut next) = (Vec::new(), 0);
+        loop {
+            let rows = self.cache.db.snapshot()?;
+            let (mut fetches, mut group) = (Ordered::new(self, FETCHES_IN_FLIGHT), Vec::new());
+            for row in
+                rows.scan::<u64>(PENDING).starting_at(&keys::numbered(PENDING, next)).take(GROUP_COMMITS)
+            {
+                let number = row?.1;
+                next = number + 1;
+                let Some(stored) = stored_head(&rows, number)? else { continue };
+                group.extend(fetches.push(move |session| Ok((number, session.body_of(&stored)?, stored)))?);
+                if number == chain.checkpoint {
+                    break;
+                }
+            }
+            while let Some(fetched) = fetches.pop()? {
+                group.push(fetched);
+            }
+            unreadable.extend(
+                group
+                    .extract_if(.., |(_, body, _)| matches!(body, Body::Unreadable))
+                    .map(|(number, ..)| number),
+            );
+            if !group.is_empty() {
+                self.cache.db.write(|writer| {
+                    group
+                        .into_iter()
+                        .try_for_each(|(_, body, stored)| self.apply(writer, chain, &stored, body))
+                })?;
+            }
+            if self
+                .cache
+                .db
+                .snapshot()?
+                .scan::<u64>(PENDING)
+                .starting_at(&keys::numbered(PENDING, next))
+                .next()
+                .is_none()
+            {
+                return Ok(unreadable);
+            }
+        }
+    }
+
+    fn body_of(&self, stored: &StoredHead) -> Result<Body> {
+        let (head, by_owner) = (stored.signed.unverified()?, stored.signed.signer.role == Role::Owner);
+        let Some(address) = self.address(&head, by_owner)? else {
+            return Ok(match () {
+                () if head.commit.is_empty() => Body::Absent,
+                () if by_owner || is_newer(&head) => Body::Unreadable,
+                () => Body::Malformed,
+            });
+        };
+        let Some(mut body) = self.load_body(&address)? else { return Ok(Body::Unreadable) };
+        let check = |op: Op| if op.only_adds() { self.check() } else { ErrorKind::Rejected.fail("") };
+        match if by_owner { Ok(()) } else { body.each(check) } {
+            Err(error) if error.kind() == ErrorKind::Rejected => Ok(Body::Malformed),
+            other => other.map(|()| Body::Ready(Box::new(body))),
+        }
+    }
+
+    fn apply(&self, writer: &mut Writer<'_>, chain: &Chain, stored: &StoredHead, body: Body) -> Result<()> {
+        let head = stored.signed.unverified()?;
+        let (number, signer) = (head.number(), &stored.signed.signer);
+        writer.remove(&keys::numbered(PENDING, number))?;
+        if head.checkpoint {
+            INDEX_TABLES.iter().try_for_each(|table| writer.remove_all(table))?;
+            (number + 1..=chain.tip.number)
+                .try_for_each(|later| writer.put(&keys::numbered(PENDING, later), &later))?;
+        }
+        let mut body = match body {
+            Body::Ready(body) => body,
+            Body::Absent => return loosen(writer, &head.added, &chain.live),
+            Body::Malformed | Body::Unreadable => {
+                tracing::warn!(
+                    "commit {number} is passed over: key {} wrote what its role does not allow",
+                    signer.key
+                );
+                return Ok(());
+            }
+        };
+        let (mut commit, mut positions) = (blank_commit(&head, stored), 0..);
+        body.each(|op| {
+            self.check()?;
+            let mut version =
+                |entry| Version { commit: number, position: positions.next().unwrap_or_default(), entry };
+            match op {
+                Op::Chunk(hash, location) => {
+                    self.place(writer, chain, hash, Place { location, author: Author::of(signer) })?
+                }
+                Op::KeptChunk(hash, place) => self.place(writer, chain, hash, place)?,
+                Op::Page(page) => writer.put(&keys::hashed(PAGES, &page.link().hash), &page)?,
+                Op::Put(name, entry) => enter(writer, &name, &version(Some(entry)))?,
+                Op::Remove(name) => writer
+                    .remove(&keys::named(STAMPS, &name))
+                    .map(|()| enter(writer, &name, &version(None)))??,
+                Op::KeptVersion(name, version) => enter(writer, &name, &version)?,
+                Op::Note(action, name, changes) => {
+                    (commit.action, commit.name, commit.changes) = (action, name.into_vec(), changes)
+                }
+                Op::KeptCommit(kept) => writer.put(&keys::numbered(COMMITS, kept.number), &kept)?,
+                Op::KeptLoose(ids) => loosen(writer, &ids, &chain.live)?,
+                Op::Thinned(name, from, before) => {
+                    let key = keys::named(THINNED, &name);
+                    let known = writer.get::<(u64, u64)>(&key)?.unwrap_or((from, before));
+                    writer.put(&key, &(from.min(known.0), before.max(known.1)))?;
+                }
+            }
+            Ok(())
+        })?;
+        Ok(writer.put(&keys::numbered(COMMITS, number), &commit)?)
+    }
+
+    /// A place is only ever added, and no author can crowd out another's.
+    fn place(
+        &self,
+        writer: &mut Writer<'_>,
+        chain: &Chain,
+        hash: surety_flexlist::Hash,
+        place: Place,
+    ) -> Result<()> {
+        let key = keys::hashed(CHUNKS, &hash);
+        let mut places: Vec<Place> = writer.get(&key)?.unwrap_or_default();
+        places.retain(|known| chain.live.covers(known.location.blocks(&self.params)));
+        if !places.contains(&place)
+            && places.iter().filter(|known| known.author == place.author).count() < PLACES_MAX
+        {
+            places.push(place);
+            writer.put(&key, &places)?;
+        }
+        Ok(())
+    }
+}
+
+fn blank_commit(head: &Head, stored: &StoredHead) -> Commit {
+    let (time, key) = (head.time.max(stored.received), stored.signed.signer.key.to_string());
+    Commit {
+        number: head.number(),
+        time,
+        key,
+        action: Default::default(),
+        name: Vec::new(),
+        changes: Default::default(),
+    }
+}
+
+fn enter(writer: &mut Writer<'_>, name: &[u8], version: &Version) -> Result<()> {
+    Ok(writer.put(&keys::version(name, version.commit, version.position), version)?)
+}
+
+fn loosen(writer: &mut Writer<'_>, ids: &RangeTree, live: &RangeTree) -> Result<()> {
+    let loose = writer.get::<RangeTree>(LOOSE)?.unwrap_or_default().union(ids).intersection(live);
+    Ok(writer.put(LOOSE, &loose)?)
+}

@@ -1,0 +1,130 @@
+//! A list that is written once and read many times, in bounded memory. A commit's body is one.
+//!
+//! ```text
+//! segment:  length 4 | length of the frame 4 | zstd frame of MessagePack items | zeros
+//! ```
+
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::marker::PhantomData;
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tempfile::SpooledTempFile;
+
+use crate::error::{Error, ErrorKind, Result};
+
+const SEGMENT_BYTES: usize = 256 << 10;
+/// A segment, and one more item of the largest kind, with room to spare.
+const SEGMENT_BYTES_MAX: usize = 1 << 20;
+/// A segment is padded to this share of its items, so that a small commit is never much work.
+const RATIO_MAX: usize = 64;
+const MEMORY_BYTES: usize = 1 << 20;
+
+pub(crate) struct Spool<T> {
+    dir: PathBuf,
+    file: SpooledTempFile,
+    open_segment: Vec<u8>,
+    hasher: blake3::Hasher,
+    item: PhantomData<T>,
+}
+
+fn failed(dir: &Path, error: io::Error) -> Error {
+    Error::io(format!("use a temporary file in {}", dir.display()), error)
+}
+
+impl<T: Serialize + DeserializeOwned> Spool<T> {
+    /// What does not fit in memory goes to a file without a name in `dir`.
+    pub(crate) fn new(dir: &Path) -> Self {
+        let file = tempfile::spooled_tempfile_in(MEMORY_BYTES, dir);
+        Self {
+            dir: dir.to_owned(),
+            file,
+            open_segment: Vec::new(),
+            hasher: blake3::Hasher::new(),
+            item: PhantomData,
+        }
+    }
+
+    pub(crate) fn push(&mut self, item: &T) -> Result<()> {
+        rmp_serde::encode::write(&mut self.open_segment, item).expect("items serialise into memory");
+        if self.open_segment.len() >= SEGMENT_BYTES { self.end_segment() } else { Ok(()) }
+    }
+
+    /// Appends encoded bytes.
+    pub(crate) fn extend(&mut self, bytes: &[u8]) -> Result<()> {
+        self.hasher.update(bytes);
+        self.file
+            .seek(SeekFrom::End(0))
+            .and_then(|_| self.file.write_all(bytes))
+            .map_err(|error| failed(&self.dir, error))
+    }
+
+    fn end_segment(&mut self) -> Result<()> {
+        let items = std::mem::take(&mut self.open_segment);
+        if items.is_empty() {
+            return Ok(());
+        }
+        let mut frame = zstd::bulk::compress(&items, 1).map_err(|error| failed(&self.dir, error))?;
+        let lengths = [frame.len().max(items.len().div_ceil(RATIO_MAX)), frame.len()];
+        frame.resize(lengths[0], 0);
+        self.extend(&[lengths.map(|length| (length as u32).to_le_bytes()).as_flattened(), &frame].concat())
+    }
+
+    /// The hash of the encoded bytes.
+    pub(crate) fn hash(&mut self) -> Result<[u8; 32]> {
+        self.end_segment().map(|()| self.hasher.finalize().into())
+    }
+
+    /// Shows the encoded bytes to `visit`, in pieces of `piece_bytes`.
+    pub(crate) fn copy(
+        &mut self,
+        piece_bytes: usize,
+        mut visit: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        self.rewind()?;
+        loop {
+            match self.take(piece_bytes)? {
+                piece if piece.is_empty() => return Ok(()),
+                piece => visit(&piece)?,
+            }
+        }
+    }
+
+    /// Shows the items to `visit`. Bytes that are not a list of them give [`ErrorKind::Rejected`].
+    pub(crate) fn each(&mut self, mut visit: impl FnMut(T) -> Result<()>) -> Result<()> {
+        let malformed = || ErrorKind::Rejected.because("a commit is malformed");
+        self.rewind()?;
+        loop {
+            let (length, frame_length) = match self.take(8)?.as_chunks() {
+                ([], []) => return Ok(()),
+                ([a, b], _) => (u32::from_le_bytes(*a) as usize, u32::from_le_bytes(*b) as usize),
+                _ => return Err(malformed()),
+            };
+            let segment = self.take(length.min(2 * SEGMENT_BYTES_MAX))?;
+            let frame =
+                segment.get(..frame_length).filter(|_| segment.len() == length).ok_or_else(malformed)?;
+            let items = zstd::bulk::decompress(frame, SEGMENT_BYTES_MAX.min(length * RATIO_MAX))
+                .map_err(|_| malformed())?;
+            let mut decoder = rmp_serde::Deserializer::new(items.as_slice());
+            decoder.set_max_depth(16);
+            while !decoder.get_ref().is_empty() {
+                visit(T::deserialize(&mut decoder).map_err(|_| malformed())?)?;
+            }
+        }
+    }
+
+    fn rewind(&mut self) -> Result<()> {
+        self.end_segment()?;
+        self.file.rewind().map_err(|error| failed(&self.dir, error))
+    }
+
+    fn take(&mut self, length: usize) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        (&mut self.file)
+            .take(length as u64)
+            .read_to_end(&mut bytes)
+            .map_err(|error| failed(&self.dir, error))?;
+        Ok(bytes)
+    }
+}

@@ -1,0 +1,48 @@
+//! How to reach the cluster, and how far an operation has come.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+/// Settings of a connection.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Nodes to use, as `HOST:PORT`, in place of those that the invite or kit names.
+    pub nodes: Vec<String>,
+    /// How long a silent node is waited for.
+    pub timeout: Duration,
+    /// Where operations report how far they are.
+    pub progress: Progress,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { nodes: Vec::new(), timeout: surety_wire::Link::DEFAULT_TIMEOUT, progress: Progress::default() }
+    }
+}
+
+/// The bytes that the latest put, get or audit has been through. Clones share the numbers.
+#[derive(Clone, Debug, Default)]
+pub struct Progress(Arc<[AtomicU64; 2]>);
+
+impl Progress {
+    /// How many are done.
+    pub fn done_bytes(&self) -> u64 {
+        self.0[0].load(Relaxed)
+    }
+
+    /// How many there are, if that is known.
+    pub fn total_bytes(&self) -> Option<u64> {
+        Some(self.0[1].load(Relaxed)).filter(|total| *total > 0)
+    }
+
+    pub(crate) fn set(&self, done_bytes: u64, total_bytes: u64) {
+        self.0[0].store(done_bytes, Relaxed);
+        self.0[1].store(total_bytes, Relaxed);
+    }
+
+    pub(crate) fn advance(&self, bytes: u64) {
+        self.0[0].fetch_add(bytes, Relaxed);
+    }
+}

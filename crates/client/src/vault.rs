@@ -1,0 +1,231 @@
+//! The file layer.
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use crate::device::Device;
+use crate::device::enroll::{Ticket, enroll};
+use crate::error::Result;
+use crate::files::{name as checked, scope};
+use crate::{
+    AuditOptions, AuditReport, Blocks, Changes, Commit, Completeness, GetOptions, GetReport, Invite, KeyInfo,
+    Kit, ListOptions, Listing, Options, PruneOptions, PruneReport, PutOptions, PutReport, RangeProof, Role,
+    Root, Status, Traffic, pipe,
+};
+
+/// A tenant's files, as one device sees them. Clones share the connection.
+///
+/// A name is any bytes, with `/` between its parts. Where a method takes a name and all that is
+/// under it, the empty name is the whole vault. Every method starts from the newest commit.
+#[derive(Clone)]
+pub struct Vault {
+    device: Arc<Device>,
+    enrolment: Traffic,
+}
+
+impl Vault {
+    /// Makes the keys of a new vault in the folder `home`, and spends `invite` on it.
+    ///
+    /// The keys are nowhere else. Keep a kit from [`Self::export_kit`] on another machine.
+    pub async fn setup(home: impl AsRef<Path>, invite: &Invite, options: &Options) -> Result<Self> {
+        Self::enrol(home.as_ref(), Ticket::Invite(invite.clone()), options).await
+    }
+
+    /// Makes the folder `home` another device of the vault that `kit` is for.
+    pub async fn recover(home: impl AsRef<Path>, kit: &Kit, options: &Options) -> Result<Self> {
+        Self::enrol(home.as_ref(), Ticket::Kit(kit.clone()), options).await
+    }
+
+    async fn enrol(home: &Path, ticket: Ticket, options: &Options) -> Result<Self> {
+        let enrolment = enroll(home.to_owned(), ticket, options.clone()).await?;
+        Ok(Self { enrolment, ..Self::open(home, options).await? })
+    }
+
+    /// Opens the vault in the folder `home`. It connects when it first needs to.
+    pub async fn open(home: impl AsRef<Path>, options: &Options) -> Result<Self> {
+        Ok(Self {
+            device: Device::open(home.as_ref().to_owned(), options).await?,
+            enrolment: Traffic::default(),
+        })
+    }
+
+    /// Waits for operations that were dropped to clean up, and hangs up.
+    pub async fn close(&self) {
+        self.device.close().await;
+    }
+
+    /// The block layer of the same vault.
+    pub fn blocks(&self) -> Blocks {
+        Blocks(Arc::clone(&self.device))
+    }
+
+    /// What this device's key may do.
+    pub fn role(&self) -> Role {
+        self.device.role()
+    }
+
+    /// This device's key, as a [`KeyInfo`]'s key prints.
+    pub fn key_name(&self) -> String {
+        self.device.keys.device.key.to_string()
+    }
+
+    /// What has been sent and received since opening.
+    pub fn traffic(&self) -> Traffic {
+        let mut traffic = self.enrolment;
+        traffic += self.device.link.traffic();
+        traffic
+    }
+
+    /// Makes `name` mirror the file or tree at `path`, in one commit. It reads only files that have
+    /// changed since this home last put them, and uploads only chunks that the vault lacks.
+    pub async fn put_path(
+        &self,
+        path: impl AsRef<Path>,
+        name: impl AsRef<[u8]>,
+        options: &PutOptions,
+    ) -> Result<PutReport> {
+        let (path, name, options) = (path.as_ref().to_owned(), checked(name.as_ref())?, options.clone());
+        self.device.run(move |session| session.put_path(&path, &name, &options)).await
+    }
+
+    /// Makes `name` a file with all that `reader` gives. If the reader fails, nothing is committed.
+    pub async fn put_reader(
+        &self,
+        name: impl AsRef<[u8]>,
+        reader: impl AsyncRead + Unpin,
+    ) -> Result<PutReport> {
+        let name = checked(name.as_ref())?;
+        pipe::feed(reader, |source| self.device.run(move |session| session.put_stream(&name, source))).await
+    }
+
+    /// Makes a new version of a file, with `insert` in place of `delete` bytes at `offset`.
+    pub async fn splice(
+        &self,
+        name: impl AsRef<[u8]>,
+        offset: u64,
+        delete: u64,
+        insert: impl AsyncRead + Unpin,
+    ) -> Result<PutReport> {
+        let name = checked(name.as_ref())?;
+        pipe::feed(insert, |source| {
+            self.device.run(move |session| session.splice(&name, offset, delete, source))
+        })
+        .await
+    }
+
+    /// Restores `name`, and all under it, as `dest`. Look at the report's `problems` and `completeness`.
+    pub async fn get_path(
+        &self,
+        name: impl AsRef<[u8]>,
+        dest: impl AsRef<Path>,
+        options: &GetOptions,
+    ) -> Result<GetReport> {
+        let (name, dest, options) = (scope(name.as_ref())?, dest.as_ref().to_owned(), options.clone());
+        self.device.run(move |session| session.get_path(&name, &dest, &options)).await
+    }
+
+    /// Writes a file, or a range of it, to `writer`. Every byte is verified before it is written;
+    /// after an error, what was written is a true beginning.
+    pub async fn get_writer(
+        &self,
+        name: impl AsRef<[u8]>,
+        writer: impl AsyncWrite + Unpin,
+        options: &GetOptions,
+    ) -> Result<GetReport> {
+        let (name, options) = (scope(name.as_ref())?, options.clone());
+        pipe::drain(writer, |sink| {
+            self.device.run(move |session| session.get_stream(&name, &options, &mut |bytes| sink.send(bytes)))
+        })
+        .await
+    }
+
+    /// A page of what is in the folder `name`, or the one item if it is no folder.
+    pub async fn list(&self, name: impl AsRef<[u8]>, options: &ListOptions) -> Result<Listing> {
+        let (name, options) = (scope(name.as_ref())?, options.clone());
+        self.device.run(move |session| session.list(&name, &options)).await
+    }
+
+    /// The commits that changed `name` or something under it, the newest first.
+    pub async fn log(&self, name: impl AsRef<[u8]>) -> Result<(Vec<Commit>, Completeness)> {
+        let name = scope(name.as_ref())?;
+        self.device.run(move |session| session.log(&name)).await
+    }
+
+    /// Removes a name, and if `recursive` all under it. Returns the commit. Old versions stay until a prune.
+    pub async fn remove(&self, name: impl AsRef<[u8]>, recursive: bool) -> Result<(u64, Changes)> {
+        let name = checked(name.as_ref())?;
+        self.device.run(move |session| session.remove(&name, recursive)).await
+    }
+
+    /// Makes `name`, and all under it, what it was after the commit `at`. Returns the new commit.
+    pub async fn revert(&self, name: impl AsRef<[u8]>, at: u64) -> Result<(u64, Changes)> {
+        let name = scope(name.as_ref())?;
+        self.device.run(move |session| session.revert(&name, at)).await
+    }
+
+    /// Drops old versions for good, and frees their space.
+    pub async fn prune(&self, options: &PruneOptions) -> Result<PruneReport> {
+        let options = options.clone();
+        self.device.run(move |session| session.prune(&options)).await
+    }
+
+    /// Has the node prove that it holds the vault, and mends what can be mended. Damage is not an
+    /// error: it is in the report.
+    pub async fn audit(&self, options: &AuditOptions) -> Result<AuditReport> {
+        let options = options.clone();
+        self.device.run(move |session| session.audit(&options)).await
+    }
+
+    /// The vault at a glance.
+    pub async fn status(&self) -> Result<Status> {
+        self.device.run(|session| session.status()).await
+    }
+
+    /// The root of a file after the commit `at`, or the newest, and one proof for all of `ranges`.
+    pub async fn prove(
+        &self,
+        name: impl AsRef<[u8]>,
+        at: Option<u64>,
+        ranges: &[Range<u64>],
+    ) -> Result<(Root, RangeProof)> {
+        let (name, ranges) = (checked(name.as_ref())?, ranges.to_vec());
+        self.device.run(move |session| session.prove(&name, at, &ranges)).await
+    }
+
+    /// Adds a key with `role` to the vault, and returns its kit.
+    pub async fn export_kit(&self, role: Role) -> Result<Kit> {
+        self.device.run(move |session| session.export_kit(role)).await
+    }
+
+    /// The vault's keys, the oldest first.
+    pub async fn keys(&self) -> Result<Vec<KeyInfo>> {
+        self.device.run(|session| session.list_keys()).await
+    }
+
+    /// Shuts a key out, also of open connections. `key` is how a [`KeyInfo`]'s key prints.
+    pub async fn revoke_key(&self, key: &str) -> Result<()> {
+        let key = key.to_owned();
+        self.device.run(move |session| session.revoke_key(&key)).await
+    }
+
+    /// After a rollback: publishes again the heads that the cluster has lost. Returns the newest
+    /// commit. An audit then mends or names the blocks that were lost with them.
+    pub async fn republish_head(&self) -> Result<u64> {
+        self.device.run(|session| session.republish()).await
+    }
+
+    /// After a rollback: forgets the heads that this home has seen, and takes the cluster's.
+    /// Returns its newest commit.
+    pub async fn accept_head(&self) -> Result<u64> {
+        self.device.run(|session| session.accept()).await
+    }
+}
+
+impl std::fmt::Debug for Vault {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Vault").field(&self.device.home).finish()
+    }
+}
