@@ -46,9 +46,9 @@ pub(crate) fn gone<T>(batch: BatchId) -> Result<T> {
 impl Tenant {
     /// How much more a batch may take. Upkeep needs room for a checkpoint and some repacking.
     fn room(&self, used_bytes: u64, upkeep: bool) -> u64 {
-        let margin = |quota: u64| if upkeep { (16 << 20) + quota.max(used_bytes) / 8 } else { 0 };
-        self.quota_bytes
-            .map_or(u64::MAX, |quota| quota.saturating_add(margin(quota)).saturating_sub(used_bytes))
+        let Some(quota) = self.quota_bytes else { return u64::MAX };
+        let base = quota.max(self.prior_bytes);
+        if upkeep { base.saturating_add((16 << 20) + base / 8) } else { quota }.saturating_sub(used_bytes)
     }
 
     fn over_quota<T>(&self) -> Result<T> {

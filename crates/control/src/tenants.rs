@@ -21,6 +21,8 @@ pub struct Tenant {
     pub params: Params,
     /// Its quota.
     pub quota_bytes: Option<u64>,
+    /// What it had stored when the quota was set, which may be more than the quota.
+    pub(crate) prior_bytes: u64,
     /// The key of its newest invite.
     pub(crate) invite: PublicKey,
     /// Its vault's owner key, once the invite has been used.
@@ -58,8 +60,16 @@ impl Control {
     ) -> Result<Tenant> {
         check_name(name)?;
         let id = TenantId(rand::random());
-        let tenant =
-            Tenant { id, name: name.into(), params, quota_bytes, invite, owner: None, removed: false };
+        let tenant = Tenant {
+            id,
+            name: name.into(),
+            params,
+            quota_bytes,
+            prior_bytes: 0,
+            invite,
+            owner: None,
+            removed: false,
+        };
         let txn = Txn::default()
             .expect(&name_key(name), 0)
             .put(&name_key(name), &id)
@@ -90,8 +100,10 @@ impl Control {
 
     /// Sets or lifts a quota.
     pub async fn set_quota(&self, name: &str, quota_bytes: Option<u64>) -> Result<Tenant> {
-        self.change_tenant(self.tenant_named(name).await?.id, |tenant, txn| {
-            tenant.quota_bytes = quota_bytes;
+        let id = self.tenant_named(name).await?.id;
+        let used_bytes = self.used_bytes(id).await?;
+        self.change_tenant(id, |tenant, txn| {
+            (tenant.quota_bytes, tenant.prior_bytes) = (quota_bytes, used_bytes);
             Ok(txn)
         })
         .await

@@ -86,8 +86,8 @@ impl Session {
         let mut lost = lost.intersection(live);
         for _ in 0..ADOPTION_TRIES {
             let target = live.difference(&lost);
-            if sketch.is_some() && doubted.is_empty() && covered.difference(&lost) == target {
-                return self.drop_kept_sketches(&lost.difference(&covered));
+            if sketch.is_some() && doubted.is_empty() && covered == target {
+                return self.drop_kept_sketches(&lost);
             }
             let differing = covered.difference(&target).union(&target.difference(&covered));
             match self.verified_cells(&target, &(&self.params.cells_touched(&differing) | &doubted))? {

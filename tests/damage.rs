@@ -1,0 +1,240 @@
+//! Damage on the node's disk, and who mends it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+
+use surety_sketch::{Params, Record};
+
+use crate::harness::files::{self, delete_all, ending, noise};
+use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, column, damage, number, wait_until};
+
+const BLOCK: u64 = 64 << 10;
+
+fn stored(cluster: &Cluster, options: &str, mebibytes: usize) -> (Device, Vec<u8>) {
+    let (al, bytes) = (cluster.tenant("al", options), noise(1, mebibytes << 20));
+    al.write("big", &bytes);
+    al.ok("put big big --batch-size 8MiB");
+    (al, bytes)
+}
+
+fn block_files(cluster: &Cluster) -> BTreeMap<PathBuf, blake3::Hash> {
+    damage::batches(&cluster.data).into_iter().map(|path| (path.clone(), files::hash(&path))).collect()
+}
+
+#[test]
+fn the_node_alone_mends_64_scattered_blocks_on_a_read_and_in_a_scrub() {
+    let cluster = Cluster::new();
+    let (al, bytes) = stored(&cluster, "", 40);
+    delete_all(&al.home, "sketch");
+    let before = block_files(&cluster);
+
+    damage::scatter(&cluster.data, BLOCK, 1);
+    al.holds("big", &bytes);
+    cluster.admin.ok("admin scrub --wait");
+    assert_eq!(block_files(&cluster), before);
+
+    damage::scatter(&cluster.data, BLOCK, 2);
+    let scrub = cluster.admin.ok("admin scrub --wait");
+    assert_eq!((number(&scrub, "repaired_blocks"), number(&scrub, "lost_blocks")), (64, 0));
+    assert_eq!(block_files(&cluster), before);
+
+    damage::scatter(&cluster.data, BLOCK, 3);
+    let audit = al.audits("repaired");
+    assert_eq!((number(&audit, "repaired_by_server"), number(&audit, "repaired_by_client")), (64, 0));
+    assert_eq!(audit["files"], serde_json::json!([{ "path": "big", "commit": 1, "state": "repaired" }]));
+    assert!(cluster.page("/metrics").contains("surety_blocks_mended_total{source=\"parity\"} 192"));
+}
+
+#[test]
+fn with_the_parity_gone_the_sketch_mends_them_in_an_audit_and_in_a_get() {
+    let mut cluster = Cluster::new();
+    let (al, bytes) = stored(&cluster, "", 40);
+    let before = block_files(&cluster);
+
+    cluster.kill();
+    delete_all(&cluster.data, "iblt");
+    damage::scatter(&cluster.data, BLOCK, 1);
+    cluster.start();
+    let damaged = block_files(&cluster);
+    assert_eq!(number(&al.run("audit --no-repair --json").exits(4).json(), "lost_blocks"), 64);
+    assert_eq!(number(&cluster.admin.run("admin scrub --wait --json").exits(4).json(), "lost_blocks"), 64);
+    assert_eq!(cluster.admin.ok("admin status")["healthy"], false);
+    assert_eq!(block_files(&cluster), damaged);
+
+    let audit = al.audits("repaired");
+    assert_eq!((number(&audit, "repaired_by_server"), number(&audit, "repaired_by_client")), (0, 64));
+    al.audits("intact");
+    assert_eq!(block_files(&cluster), before);
+    assert_eq!(cluster.admin.ok("admin status")["healthy"], true);
+
+    cluster.admin.ok("admin scrub --wait");
+    delete_all(&cluster.data, "iblt");
+    damage::scatter(&cluster.data, BLOCK, 2);
+    al.holds("big", &bytes);
+}
+
+#[test]
+fn loss_beyond_repair_names_exactly_its_files_and_the_originals_heal_every_version() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", &format!("{SMALL} --delta 8"));
+    // Each file is one chunk, and they lie end to end in the order of their names.
+    let (length, plain) = (50_000, SMALL_BLOCK - 84);
+    (10..70).for_each(|n| al.write(format!("tree/f{n}"), &noise(n, length as usize)));
+    al.ok("put tree t");
+    al.ok("put tree/f30 copy");
+    let lost = 200..400;
+    lost.clone().for_each(|block| damage::flip(&damage::largest(&cluster.data), block * SMALL_BLOCK + 99));
+    let is_hit = |n: &u64| (n - 10) * length < lost.end * plain && (n - 9) * length > lost.start * plain;
+    let hit: BTreeSet<String> = (10..70).filter(is_hit).map(|n| format!("t/f{n}")).collect();
+
+    for _ in 0..2 {
+        let audit = al.audits("damaged");
+        assert_eq!(number(&audit, "lost_blocks"), 200);
+        assert_eq!(BTreeSet::from_iter(column(&audit["files"], "path")), &hit | &["copy".to_owned()].into());
+    }
+    al.ok("audit t/f10");
+    al.run("audit t/f30").exits(4);
+    al.run("audit --quick").exits(4);
+
+    let get = al.run("get t out --json").exits(4);
+    assert_eq!(BTreeSet::from_iter(column(&get.json()["problems"], "path")), hit);
+    assert!(hit.iter().all(|name| get.stderr.contains(name)));
+    assert_eq!(cluster.path("out").read_dir().unwrap().count(), 60 - hit.len());
+    for n in (10..70).filter(|n| !is_hit(n)) {
+        files::assert_same(&cluster.path(&format!("tree/f{n}")), &cluster.path(&format!("out/f{n}")));
+    }
+    al.write("precious", b"an older copy");
+    al.run("get copy precious --overwrite").exits(4);
+    assert_eq!(std::fs::read(cluster.path("precious")).unwrap(), b"an older copy");
+    assert!(al.run("get copy -").fails(4, "damaged from byte 0").stdout.is_empty());
+
+    let put = al.ok("put tree t");
+    assert_eq!(number(&put, "bytes_stored"), hit.len() as u64 * length);
+    al.audits("intact");
+    al.restores("t --at 1", "tree");
+    al.holds("copy", &noise(30, length as usize));
+    assert_eq!(cluster.admin.ok("admin status")["healthy"], true);
+    al.invite("new", "read").restores("t --at 1", "tree");
+}
+
+#[test]
+fn damaged_parity_gives_no_wrong_data_and_is_rebuilt() {
+    let cluster = Cluster::new();
+    let (al, bytes) = stored(&cluster, SMALL, 6);
+    let before = block_files(&cluster);
+    let spoil = |path: &PathBuf, step: usize| {
+        (8192 + 100..damage::size(path)).step_by(step).for_each(|offset| damage::flip(path, offset))
+    };
+    for (seed, step) in [(1, 3 * 4096), (2, 4096), (3, 50 * 4096)] {
+        cluster.admin.ok("admin scrub --wait");
+        ending(&cluster.data, "iblt").iter().for_each(|path| spoil(path, step));
+        damage::rot(&cluster.data, SMALL_BLOCK, 20, seed);
+        al.holds("big", &bytes);
+        al.ok("audit");
+        assert_eq!(block_files(&cluster), before);
+    }
+
+    cluster.admin.ok("admin scrub --wait");
+    ending(&cluster.data, "iblt").iter().for_each(|path| spoil(path, 4096));
+    assert!(number(&cluster.admin.ok("admin scrub --wait"), "damaged_cells") > 0);
+    assert_eq!(number(&cluster.admin.ok("admin scrub --wait"), "damaged_cells"), 0);
+    damage::scatter(&cluster.data, SMALL_BLOCK, 4);
+    assert_eq!(number(&cluster.admin.ok("admin scrub --wait"), "repaired_blocks"), 64);
+
+    // The same for the sketch: an audit rebuilds it, and then it mends.
+    spoil(&al.home.join("vault.sketch"), 2 * 4096);
+    al.audits("intact");
+    delete_all(&cluster.data, "iblt");
+    damage::scatter(&cluster.data, SMALL_BLOCK, 5);
+    assert_eq!(number(&al.audits("repaired"), "repaired_by_client"), 64);
+    assert_eq!(block_files(&cluster), before);
+}
+
+#[test]
+fn a_tenant_spans_shards_and_leaves_and_one_proof_covers_them_all() {
+    let cluster = Cluster::with("--shards 3");
+    let al = cluster.tenant("al", &format!("{SMALL} --beta 256"));
+    let bytes = noise(1, 10 << 20);
+    al.write("big", &bytes);
+    al.ok("put big big --batch-size 2MiB");
+    cluster.settle();
+    let used = column(&cluster.admin.ok("admin status")["shards"], "blocks");
+    assert!(used.iter().filter(|blocks| *blocks != "0").count() > 1, "{used:?}");
+    assert!(ending(&cluster.data, "iblt").len() > 10);
+    assert!(number(&al.audits("intact"), "bytes_received") < 100_000);
+
+    // Each leaf mends its own, so the node can mend more than one sketch could.
+    damage::rot(&cluster.data, SMALL_BLOCK, 400, 1);
+    assert_eq!(number(&al.audits("repaired"), "repaired_by_server"), 400);
+    cluster.admin.ok("admin scrub --wait");
+    delete_all(&cluster.data, "iblt");
+    damage::rot(&cluster.data, SMALL_BLOCK, 64, 2);
+    assert_eq!(number(&al.audits("repaired"), "repaired_by_client"), 64);
+    al.holds("big", &bytes);
+}
+
+#[test]
+fn the_scheduled_scrub_mends_without_being_asked() {
+    let cluster = Cluster::with("--scrub-interval 1s");
+    stored(&cluster, SMALL, 2);
+    let before = block_files(&cluster);
+    damage::rot(&cluster.data, SMALL_BLOCK, 10, 1);
+    wait_until("the blocks are mended", || block_files(&cluster) == before);
+}
+
+#[test]
+fn a_block_that_was_altered_with_its_checksum_is_rejected_found_and_mended() {
+    let cluster = Cluster::new();
+    let (al, bytes) = stored(&cluster, SMALL, 2);
+    let (params, path) = (Params::new(SMALL_BLOCK, 64, 32_768, 0).unwrap(), damage::largest(&cluster.data));
+    let alter = |block: u64| {
+        let mut record = damage::read(&path, block * SMALL_BLOCK, SMALL_BLOCK);
+        let (id, tag) = Record::parse(&params, &record).map(|record| (record.id(), record.tag())).unwrap();
+        record[500] ^= 1;
+        damage::write(&path, block * SMALL_BLOCK, Record::finish(&mut record, id, tag).bytes());
+    };
+    [3, 300].into_iter().for_each(alter);
+    assert_eq!(number(&al.audits("rejected"), "repaired_by_client"), 2);
+    al.audits("intact");
+    alter(77);
+    al.holds("big", &bytes);
+}
+
+#[test]
+fn one_copy_of_a_commit_is_enough_and_the_other_is_made_again() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", "--block-size 1KiB --delta 4");
+    (0..1500).for_each(|n| al.write(format!("tree/{n}"), &noise(n, 9)));
+    al.ok("put tree t");
+    let (new, before) = (al.invite("new", "owner"), block_files(&cluster));
+    std::fs::remove_file(&damage::batches(&cluster.data)[1]).unwrap();
+    new.restores("t", "tree");
+    assert!(number(&new.audits("repaired"), "repaired_by_client") > 40);
+    assert_eq!(block_files(&cluster), before);
+}
+
+#[test]
+fn a_commit_that_is_lost_in_both_copies_is_reported_and_never_read_as_no_data() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    al.put("early", b"early");
+    al.put("f", b"old");
+    al.put("f", b"new");
+    al.put("late", b"late");
+    let new = al.invite("new", "owner");
+    delete_all(&cluster.data, "iblt");
+    delete_all(&al.home, "sketch");
+    damage::batches(&cluster.data)[7..9].iter().for_each(|path| std::fs::remove_file(path).unwrap());
+
+    assert_eq!(new.audits("damaged")["unreadable_commits"], serde_json::json!([3]));
+    assert!(new.run("ls").exits(4).stderr.contains("Commit 3 is damaged"));
+    new.run("get f -").exits(4);
+    new.run("get absent -").fails(4, "commit 3");
+    new.holds("late", b"late");
+    new.run("prune --keep-last 1").fails(4, "--forget-unreadable");
+
+    // A device that has seen the commit stores it anew with its next put.
+    al.put("more", b"more");
+    new.holds("f", b"new");
+    new.audits("intact");
+}

@@ -1,0 +1,140 @@
+//! Kits, further devices and rollbacks.
+
+use crate::harness::files::{self, checkout, delete_all, noise};
+use crate::harness::{Cluster, Process, SMALL, SMALL_BLOCK, column, damage, number};
+
+#[test]
+fn a_device_with_only_the_kit_restores_everything_and_after_one_audit_can_mend() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    al.write("kit", &al.run("key export").exits(0).stdout);
+    files::copy(&checkout().join("crates"), &cluster.path("tree"));
+    al.ok("put tree t");
+    (1..4).for_each(|seed| _ = al.put("big", &noise(seed, 2 << 20)));
+    al.ok("prune --keep-last 2");
+    al.put("late", b"late");
+    files::remove(&al.home);
+
+    let new = al.named("new");
+    new.ok("init --recover kit");
+    new.restores("t", "tree");
+    new.holds("big --at 3", &noise(2, 2 << 20));
+    new.holds("late", b"late");
+    new.audits("intact");
+    delete_all(&cluster.data, "iblt");
+    damage::scatter(&cluster.data, SMALL_BLOCK, 1);
+    assert_eq!(number(&new.audits("repaired"), "repaired_by_client"), 64);
+    new.holds("big", &noise(3, 2 << 20));
+}
+
+#[test]
+fn a_sealed_kit_opens_only_with_its_passphrase() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", "");
+    al.put("f", b"content");
+    al.write("right", "correct hörse\r\n".as_bytes());
+    al.write("wrong", b"correct horse\n");
+    al.run("key export --seal").fails(2, "SURETY_PASSPHRASE");
+    al.write("kit", &al.run("key export --passphrase-file right").exits(0).stdout);
+
+    let new = al.named("new");
+    new.run("init --recover kit").fails(2, "needs a passphrase");
+    new.run("init --recover kit --passphrase-file wrong").fails(1, "not the kit's passphrase");
+    Process::start(new.command("init --recover kit").env("SURETY_PASSPHRASE", "correct hörse"))
+        .finish()
+        .exits(0);
+    new.holds("f", b"content");
+    assert_eq!(al.ok("key list")["keys"].as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn a_device_with_stale_state_undoes_and_revives_nothing() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    al.write("old", &noise(1, 1 << 20));
+    al.put("f", b"first");
+    crate::harness::wait_until("the file is stamped", || number(&al.ok("put old old"), "files_read") == 0);
+    let stale = al.named("stale");
+    files::copy(&al.home, &stale.home);
+    al.put("f", b"second");
+    al.ok("rm old");
+    al.ok("prune --keep-last 1");
+    let used = al.ok("status")["used_bytes"].clone();
+    files::copy(&stale.home, &cluster.path("stale2"));
+
+    stale.audits("intact");
+    assert_eq!(al.ok("status")["used_bytes"], used, "its sketch wrote nothing back");
+    stale.ok("prune --keep-last 1");
+    let stale = al.named("stale2");
+    assert_eq!(
+        number(&stale.ok("put old old"), "bytes_stored"),
+        1 << 20,
+        "it does not rely on chunks that are gone"
+    );
+    al.holds("f", b"second");
+    al.restores("old", "old");
+    al.audits("intact");
+}
+
+/// Runs `work`, and then puts the node's folder back as it was before.
+fn roll_back(cluster: &mut Cluster, only: &str, work: impl FnOnce()) {
+    cluster.kill();
+    files::copy(&cluster.data.join(only), &cluster.path("snapshot"));
+    cluster.start();
+    work();
+    cluster.kill();
+    files::remove(&cluster.data.join(only));
+    std::fs::rename(cluster.path("snapshot"), cluster.data.join(only)).unwrap();
+    cluster.start();
+}
+
+#[test]
+fn a_rollback_gives_exit_4_until_the_newer_head_is_published_again() {
+    for only in ["", "control.redb"] {
+        let mut cluster = Cluster::new();
+        let al = cluster.tenant("al", SMALL);
+        let reader = al.invite("reader", "read");
+        al.put("f", b"old");
+        roll_back(&mut cluster, only, || {
+            al.put("f", b"new");
+            al.put("g", &noise(1, 100_000));
+            reader.holds("f", b"new");
+        });
+        for line in ["ls", "get f -", "put al.invite x", "audit", "status", "rm f", "prune --keep-last 1"] {
+            al.run(line).fails(4, "surety head republish");
+        }
+        reader.run("get f -").fails(4, "rolled back");
+        std::fs::remove_file(al.home.join("head")).unwrap();
+        al.run("ls").fails(4, "rolled back");
+
+        assert_eq!(number(&al.ok("head republish"), "commit"), 3);
+        al.audits(if only.is_empty() { "repaired" } else { "intact" });
+        al.ok("prune --keep-last 1");
+        reader.holds("f", b"new");
+        reader.holds("g", &noise(1, 100_000));
+    }
+}
+
+#[test]
+fn a_fork_is_noticed_also_behind_a_checkpoint_and_can_be_accepted() {
+    let mut cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    let unaware = al.invite("unaware", "owner");
+    al.put("f", b"old");
+    roll_back(&mut cluster, "", || _ = al.put("lost", b"lost"));
+    unaware.put("other", b"one");
+    al.run("ls").fails(4, "another history");
+    unaware.put("other", b"two");
+    unaware.ok("prune --keep-last 1");
+    al.run("ls").fails(4, "another history");
+    std::fs::remove_file(al.home.join("cache-0.redb")).unwrap();
+    al.run("ls").fails(4, "another history");
+    al.run("head republish").fails(4, "surety head accept");
+
+    al.ok("head accept");
+    assert_eq!(al.names(), ["f", "other"]);
+    al.audits("intact");
+    al.put("lost", b"lost");
+    unaware.holds("lost", b"lost");
+    assert_eq!(column(&al.ok("log lost")["commits"], "commit"), ["5"]);
+}

@@ -1,0 +1,344 @@
+//! A node and its tenants' devices, in a scratch folder that is every command's working folder.
+
+pub mod damage;
+pub mod files;
+pub mod raw;
+pub mod relay;
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal};
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub const SURETY: &str = env!("CARGO_BIN_EXE_surety");
+/// Blocks of 4 KiB, so that a few megabytes are many blocks.
+pub const SMALL: &str = "--block-size 4KiB";
+pub const SMALL_BLOCK: u64 = 4096;
+
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(120);
+    while !holds() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// A process that is killed when this is dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn start(command: &mut Command) -> Self {
+        Self(command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap())
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        rustix::process::kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+
+    pub fn feed(&mut self, bytes: &[u8]) {
+        let _ = self.0.stdin.as_mut().unwrap().write_all(bytes);
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.0.try_wait().unwrap().is_some()
+    }
+
+    pub fn finish(mut self) -> Run {
+        drop(self.0.stdin.take());
+        let (mut stdout, mut stderr, mut errors) = (Vec::new(), String::new(), self.0.stderr.take().unwrap());
+        std::thread::scope(|scope| {
+            scope.spawn(|| errors.read_to_string(&mut stderr).unwrap());
+            self.0.stdout.take().unwrap().read_to_end(&mut stdout).unwrap();
+        });
+        assert!(!stderr.contains("panicked"), "{stderr}");
+        Run { code: self.0.wait().unwrap().code().unwrap_or(-1), stdout, stderr }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+pub struct Run {
+    pub code: i32,
+    pub stdout: Vec<u8>,
+    pub stderr: String,
+}
+
+impl Run {
+    #[track_caller]
+    pub fn exits(self, code: i32) -> Self {
+        assert_eq!(self.code, code, "{}\n{:.2000}", self.stderr, String::from_utf8_lossy(&self.stdout));
+        self
+    }
+
+    /// Checks that it failed with one message, which has `text` in it.
+    #[track_caller]
+    pub fn fails(self, code: i32, text: &str) -> Self {
+        assert!(self.stderr.contains(text), "no `{text}` in: {}", self.stderr);
+        assert_eq!(self.stderr.matches("error:").count(), 1, "{}", self.stderr);
+        self.exits(code)
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_slice(&self.stdout).unwrap_or_else(|_| panic!("not JSON: {}", self.text()))
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.stdout).into()
+    }
+}
+
+#[track_caller]
+pub fn number(document: &Value, field: &str) -> u64 {
+    document[field].as_u64().unwrap_or_else(|| panic!("no {field} in {document}"))
+}
+
+/// The `field` of each item of `list`.
+pub fn column(list: &Value, field: &str) -> Vec<String> {
+    let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    list.as_array().unwrap().iter().map(|item| text(&item[field])).collect()
+}
+
+/// Runs commands with one home, and with the admin key.
+#[derive(Clone)]
+pub struct Device {
+    pub dir: PathBuf,
+    pub home: PathBuf,
+    pub admin_key: PathBuf,
+}
+
+impl Device {
+    pub fn named(&self, name: impl AsRef<Path>) -> Self {
+        Self { home: self.dir.join(name), ..self.clone() }
+    }
+
+    /// `line` is split at spaces.
+    pub fn command(&self, line: &str) -> Command {
+        self.wrapped(SURETY, line)
+    }
+
+    pub fn wrapped(&self, program: impl AsRef<std::ffi::OsStr>, line: &str) -> Command {
+        let mut command = Command::new(program);
+        command.args(line.split_whitespace()).current_dir(&self.dir).env_clear();
+        command.env("PATH", std::env::var_os("PATH").unwrap()).env("SURETY_TIMEOUT", "60s");
+        command.env("SURETY_HOME", &self.home).env("SURETY_ADMIN_KEY", &self.admin_key);
+        command
+    }
+
+    pub fn start(&self, line: &str) -> Process {
+        Process::start(&mut self.command(line))
+    }
+
+    pub fn run(&self, line: &str) -> Run {
+        self.start(line).finish()
+    }
+
+    /// Runs a command that must succeed, and returns its document.
+    #[track_caller]
+    pub fn ok(&self, line: &str) -> Value {
+        self.run(&format!("{line} --json")).exits(0).json()
+    }
+
+    #[track_caller]
+    pub fn fed(&self, line: &str, input: &[u8]) -> Value {
+        let mut process = self.start(&format!("{line} --json"));
+        process.feed(input);
+        process.finish().exits(0).json()
+    }
+
+    /// Stores `bytes` under `name`, and returns the commit.
+    #[track_caller]
+    pub fn put(&self, name: &str, bytes: &[u8]) -> u64 {
+        number(&self.fed(&format!("put - {name}"), bytes), "commit")
+    }
+
+    /// `what` is a name and any options.
+    #[track_caller]
+    pub fn holds(&self, what: &str, bytes: &[u8]) {
+        assert!(self.run(&format!("get {what} -")).exits(0).stdout == bytes, "{what} is not as expected");
+    }
+
+    /// Restores `name` into a new folder, and compares it with the tree at `path`.
+    #[track_caller]
+    pub fn restores(&self, name: &str, path: impl AsRef<Path>) {
+        let out = format!("restored-{:x}", rand::random::<u64>());
+        self.ok(&format!("get {name} {out}"));
+        files::assert_same(&self.dir.join(path), &self.dir.join(&out));
+        files::remove(&self.dir.join(out));
+    }
+
+    #[track_caller]
+    pub fn audits(&self, status: &str) -> Value {
+        let report = self
+            .run("audit --json")
+            .exits(if ["intact", "repaired"].contains(&status) { 0 } else { 4 })
+            .json();
+        assert_eq!(report["status"], status, "{report}");
+        report
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        column(&self.ok("ls -r")["entries"], "path")
+    }
+
+    /// Another device of the same vault. Its kit is `<name>.kit`.
+    pub fn invite(&self, name: &str, role: &str) -> Self {
+        self.write(format!("{name}.kit"), &self.run(&format!("key export --role {role}")).exits(0).stdout);
+        let device = self.named(name);
+        device.ok(&format!("init --recover {name}.kit"));
+        device
+    }
+
+    pub fn write(&self, path: impl AsRef<Path>, bytes: &[u8]) {
+        let path = self.dir.join(path);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(path, bytes).unwrap();
+    }
+}
+
+pub struct Cluster {
+    node: Option<Process>,
+    options: String,
+    pub data: PathBuf,
+    pub listen: String,
+    pub http: String,
+    pub admin: Device,
+    _dir: TempDir,
+}
+
+impl Cluster {
+    pub fn new() -> Self {
+        Self::with("")
+    }
+
+    pub fn with(options: &str) -> Self {
+        let mut cluster = Self::stopped(TempDir::new().unwrap(), options);
+        cluster.start();
+        cluster
+    }
+
+    pub fn stopped(dir: TempDir, options: &str) -> Self {
+        let (path, data) = (dir.path().to_owned(), dir.path().join("data"));
+        let admin = Device { home: path.join("no-home"), admin_key: data.join("admin.key"), dir: path };
+        Self {
+            node: None,
+            options: options.into(),
+            data,
+            listen: String::new(),
+            http: String::new(),
+            admin,
+            _dir: dir,
+        }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.admin.dir.join(name)
+    }
+
+    pub fn serve(&self, options: &str) -> Command {
+        self.admin.command(&format!(
+            "serve --data {} --listen 127.0.0.1:0 --http 127.0.0.1:0 {options}",
+            self.data.display()
+        ))
+    }
+
+    pub fn start(&mut self) {
+        let log = std::fs::File::options().create(true).append(true).open(self.path("node.log")).unwrap();
+        let mut command = self.serve(&format!("--init --json {}", self.options));
+        let node = self.node.insert(Process(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap()));
+        let line = BufReader::new(node.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let ready: Value = serde_json::from_str(&line).unwrap();
+        [self.listen, self.http] =
+            ["listen", "http"].map(|field| ready[field].as_str().expect(&line).to_owned());
+    }
+
+    /// `kill -9`.
+    pub fn kill(&mut self) {
+        self.node = None;
+    }
+
+    pub fn restart(&mut self) {
+        self.kill();
+        self.start();
+    }
+
+    /// A new tenant's first device, whose home has the tenant's name.
+    pub fn tenant(&self, name: &str, options: &str) -> Device {
+        self.admin.write(
+            format!("{name}.invite"),
+            &self.admin.run(&format!("admin tenant add {name} {options}")).exits(0).stdout,
+        );
+        let device = self.admin.named(name);
+        device.ok(&format!("init --invite {name}.invite"));
+        device
+    }
+
+    pub fn settle(&self) {
+        wait_until("the parity is at rest", || self.admin.ok("admin status")["settled"] == true);
+    }
+
+    /// The space that the shards' files take.
+    pub fn disk_bytes(&self) -> u64 {
+        use std::os::unix::fs::MetadataExt;
+        files::under(&self.data.join("shards"))
+            .iter()
+            .filter_map(|path| path.metadata().ok())
+            .map(|file| file.blocks() * 512)
+            .sum()
+    }
+
+    pub fn page(&self, path: &str) -> String {
+        let (mut stream, mut page) = (std::net::TcpStream::connect(&self.http).unwrap(), String::new());
+        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        stream.read_to_string(&mut page).unwrap();
+        page
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.kill();
+        let log = std::fs::read_to_string(self.path("node.log")).unwrap_or_default();
+        if std::thread::panicking() {
+            eprintln!("the node's log:\n{log}");
+        } else {
+            assert!(!log.contains("panicked"), "{log}");
+        }
+    }
+}
+
+/// A small file system, in a mount namespace of its own.
+pub struct SmallDisk {
+    pub path: PathBuf,
+    _holder: Process,
+}
+
+impl SmallDisk {
+    pub fn new(at: &Path, mebibytes: u32) -> Self {
+        std::fs::create_dir(at).unwrap();
+        let script = format!("mount -t tmpfs -o size={mebibytes}m none \"$0\" && echo mounted && read -r _");
+        let mut holder = Process::start(Command::new("unshare").args(["-Urm", "sh", "-c", &script]).arg(at));
+        let line = BufReader::new(holder.0.stdout.take().unwrap()).lines().next();
+        assert!(line.is_some(), "this test needs user namespaces; without them, pass `-- --skip full_disk`");
+        Self { path: format!("/proc/{}/root{}", holder.0.id(), at.display()).into(), _holder: holder }
+    }
+
+    /// Takes all the room that is left, as another program might.
+    pub fn fill(&self) {
+        let mut file =
+            std::fs::File::options().create(true).append(true).open(self.path.join("filler")).unwrap();
+        while file.write_all(&[1; 4096]).is_ok() {}
+    }
+
+    pub fn unfill(&self) {
+        std::fs::remove_file(self.path.join("filler")).unwrap();
+    }
+}

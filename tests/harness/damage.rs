@@ -1,0 +1,79 @@
+//! Damage to a node's files.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
+
+use super::files::ending;
+
+pub fn open(path: &Path) -> File {
+    File::options().read(true).write(true).open(path).unwrap()
+}
+
+pub fn size(path: &Path) -> u64 {
+    path.metadata().unwrap().len()
+}
+
+pub fn read(path: &Path, offset: u64, length: u64) -> Vec<u8> {
+    let mut bytes = vec![0; length as usize];
+    open(path).read_exact_at(&mut bytes, offset).unwrap();
+    bytes
+}
+
+pub fn write(path: &Path, offset: u64, bytes: &[u8]) {
+    open(path).write_all_at(bytes, offset).unwrap();
+}
+
+pub fn flip(path: &Path, offset: u64) {
+    write(path, offset, &[read(path, offset, 1)[0] ^ 0x10]);
+}
+
+/// The block files, the oldest first.
+pub fn batches(data: &Path) -> Vec<PathBuf> {
+    let mut paths = ending(data, "blk");
+    paths.sort_by(|a, b| a.file_name().cmp(&b.file_name()));
+    paths
+}
+
+pub fn largest(data: &Path) -> PathBuf {
+    batches(data).into_iter().max_by_key(|path| size(path)).unwrap()
+}
+
+/// Where each stored record is, in an order that `seed` gives.
+pub fn records(data: &Path, block: u64, seed: u64) -> Vec<(PathBuf, u64)> {
+    let places =
+        |path: PathBuf| (0..size(&path)).step_by(block as usize).map(move |offset| (path.clone(), offset));
+    let is_stored = |(path, offset): &(PathBuf, u64)| read(path, *offset, 16) != [0; 16];
+    let mut records: Vec<_> = batches(data).into_iter().flat_map(places).filter(is_stored).collect();
+    records.shuffle(&mut SmallRng::seed_from_u64(seed));
+    records
+}
+
+/// Flips a bit in each of `count` records.
+pub fn rot(data: &Path, block: u64, count: usize, seed: u64) {
+    records(data, block, seed)[..count].iter().for_each(|(path, offset)| flip(path, offset + 70));
+}
+
+/// Damages exactly 64 blocks: a file cut short, two records swapped, zeroed sectors and flipped bits.
+pub fn scatter(data: &Path, block: u64, seed: u64) {
+    let cut = largest(data);
+    let kept = size(&cut).div_ceil(block) - 4;
+    open(&cut).set_len(kept * block + block / 3).unwrap();
+    let mut records = records(data, block, seed);
+    records.retain(|(path, offset)| offset + block <= size(path));
+    let [(a, at), (b, bt), ..] = &records[..] else { panic!("too few blocks") };
+    let (first, second) = (read(a, *at, block), read(b, *bt, block));
+    write(a, *at, &second);
+    write(b, *bt, &first);
+    for (n, (path, offset)) in (0..).zip(&records[2..60]) {
+        if n % 2 == 0 {
+            flip(path, offset + n * 1237 % block);
+        } else {
+            write(path, offset + n * 512 % block, &[0; 512]);
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Making, comparing and copying trees.
+
+use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+/// Bytes that do not compress, the same for the same seed.
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    bytes
+}
+
+pub fn checkout() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").canonicalize().unwrap()
+}
+
+/// `root` and all under it, in order.
+pub fn under(root: &Path) -> Vec<PathBuf> {
+    let mut paths = vec![root.to_owned()];
+    if !root.is_symlink() {
+        paths.extend(root.read_dir().into_iter().flatten().flatten().flat_map(|entry| under(&entry.path())));
+    }
+    paths.sort();
+    paths
+}
+
+pub fn ending(root: &Path, extension: &str) -> Vec<PathBuf> {
+    under(root).into_iter().filter(|path| path.extension().is_some_and(|found| found == extension)).collect()
+}
+
+pub fn delete_all(root: &Path, extension: &str) {
+    let paths = ending(root, extension);
+    assert!(!paths.is_empty(), "no .{extension} file under {}", root.display());
+    paths.iter().for_each(|path| std::fs::remove_file(path).unwrap());
+}
+
+pub fn hash(path: &Path) -> blake3::Hash {
+    blake3::Hasher::new().update_reader(std::fs::File::open(path).unwrap()).unwrap().finalize()
+}
+
+/// Each name's kind, mode, owner, time and content, and the first name of the same inode.
+fn describe(root: &Path) -> BTreeMap<PathBuf, String> {
+    let mut inodes = BTreeMap::new();
+    let describe = |path: PathBuf| {
+        let (name, file) = (path.strip_prefix(root).unwrap().to_owned(), path.symlink_metadata().unwrap());
+        let content = (file.is_file().then(|| hash(&path)), path.read_link().ok());
+        let first = inodes.entry(file.ino()).or_insert_with(|| name.clone());
+        let facts = format!(
+            "{:o} {}:{} {}.{} {content:?} {first:?}",
+            file.mode(),
+            file.uid(),
+            file.gid(),
+            file.mtime(),
+            file.mtime_nsec()
+        );
+        (name, facts)
+    };
+    under(root).into_iter().map(describe).collect()
+}
+
+#[track_caller]
+pub fn assert_same(expected: &Path, found: &Path) {
+    let (expected, found) = (describe(expected), describe(found));
+    for name in expected.keys().chain(found.keys()) {
+        assert_eq!(expected.get(name), found.get(name), "{name:?}");
+    }
+}
+
+pub fn copy(from: &Path, to: &Path) {
+    assert!(Command::new("cp").arg("-aT").args([from, to]).status().unwrap().success());
+}
+
+pub fn remove(path: &Path) {
+    Command::new("chmod").args(["-Rf", "u+rwX"]).arg(path).status().unwrap();
+    std::fs::remove_dir_all(path).or_else(|_| std::fs::remove_file(path)).unwrap();
+}

@@ -1,0 +1,208 @@
+//! A client that speaks the protocol itself, with a kit's keys and none of the SDK's manners.
+//! It follows `docs/formats.md`.
+
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use serde::{Deserialize, Serialize};
+use serde_bytes::{ByteArray, ByteBuf};
+use surety_flexlist::{Hash, Root};
+use surety_proof::AuditKey;
+use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, TenantId};
+use surety_wire::token::{Kind, Token};
+use surety_wire::{
+    Code, Credentials, DeviceCert, Digest, Head, Link, LinkError, Reply, Request, SignedHead, Tip, encode,
+};
+
+use super::Device;
+
+#[derive(Serialize, Deserialize)]
+pub struct Keys {
+    pub tenant: TenantId,
+    pub params: Params,
+    pub credentials: Credentials,
+    pub device: DeviceCert,
+    pub owner_secret: Option<ByteArray<32>>,
+    pub data: Option<ByteArray<32>>,
+    pub audit: Option<ByteArray<32>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Kit {
+    Plain(Keys),
+}
+
+impl Token for Kit {
+    const KIND: Kind = Kind::Kit;
+}
+
+/// A batch, an offset, a stored length and a length.
+pub type Location = (BatchId, u32, u32, u32);
+/// Content, mode, owner, group, time and attributes.
+pub type Entry = (Content, u16, u32, u32, (i64, u32), std::collections::BTreeMap<String, ByteBuf>);
+
+#[derive(Clone, Serialize)]
+pub enum Content {
+    File(Root, Option<[u64; 2]>),
+    Symlink(ByteBuf),
+}
+
+#[derive(Clone, Serialize)]
+pub enum Op {
+    Chunk(Hash, Location),
+    Put(ByteBuf, Entry),
+    Remove(ByteBuf),
+    KeptVersion(ByteBuf, (u64, u64, Option<Entry>)),
+}
+
+pub fn put(name: &str, content: Content) -> Op {
+    Op::Put(name.as_bytes().to_vec().into(), (content, 0o644, 0, 0, (0, 0), Default::default()))
+}
+
+pub struct Raw {
+    pub keys: Keys,
+    link: Link,
+    runtime: tokio::runtime::Runtime,
+}
+
+fn cipher(key: &[u8; 32]) -> LessSafeKey {
+    LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key).unwrap())
+}
+
+impl Raw {
+    /// Has the owner `device` export a kit, and connects with it.
+    pub fn new(device: &Device, role: &str) -> Self {
+        let Kit::Plain(keys) =
+            Kit::from_text(&device.run(&format!("key export --role {role}")).exits(0).stdout).unwrap();
+        let link = Link::new(&keys.credentials, std::time::Duration::from_secs(60)).unwrap();
+        Self {
+            keys,
+            link,
+            runtime: tokio::runtime::Builder::new_multi_thread()
+                .worker_threads(1)
+                .enable_all()
+                .build()
+                .unwrap(),
+        }
+    }
+
+    /// The same keys, over a connection with other credentials.
+    pub fn connected_as(self, credentials: &Credentials) -> Self {
+        Self { link: Link::new(credentials, std::time::Duration::from_secs(60)).unwrap(), ..self }
+    }
+
+    pub fn send(&self, request: &Request, data: &[u8]) -> Result<(Reply, Vec<u8>), Code> {
+        self.runtime.block_on(self.link.exchange(request, data.to_vec().into(), &|_| {})).map_err(|error| {
+            match error {
+                LinkError::Refused(refusal) => refusal.code,
+                other => panic!("{other}"),
+            }
+        })
+    }
+
+    pub fn refusal(&self, request: &Request, data: &[u8]) -> Option<Code> {
+        self.send(request, data).err()
+    }
+
+    pub fn chain(&self) -> (Tip, RangeTree) {
+        let Ok((Reply::Heads { tip, heads }, _)) = self.send(&Request::Heads(0), &[]) else {
+            panic!("no heads")
+        };
+        let mut live = RangeTree::new();
+        heads.iter().for_each(|stored| stored.signed.unverified().unwrap().apply(&mut live));
+        (tip, live)
+    }
+
+    /// A record with a true tag and checksum, whatever its ciphertext is.
+    pub fn record(&self, id: BlockId, ciphertext: &[u8]) -> Vec<u8> {
+        let payload = [&(ciphertext.len() as u32).to_le_bytes(), ciphertext].concat();
+        Record::assemble(
+            id,
+            AuditKey::new(&self.keys.params, &self.keys.audit.unwrap()).tag(id, &payload),
+            &payload,
+        )
+    }
+
+    pub fn open(&self) -> BatchId {
+        let Ok((Reply::Opened(batch), _)) =
+            self.send(&Request::OpenBatch { uuid: rand::random(), upkeep: false }, &[])
+        else {
+            panic!("not opened")
+        };
+        batch
+    }
+
+    /// Stores a batch of one block.
+    pub fn upload(&self, plain: &[u8]) -> BlockId {
+        let (batch, mut text) = (self.open(), plain.to_vec());
+        let key = blake3::keyed_hash(
+            &blake3::derive_key("surety 1 batch keys", &*self.keys.data.unwrap()),
+            &batch.to_bytes(),
+        );
+        cipher(key.as_bytes())
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key([0; 12]), Aad::empty(), &mut text)
+            .unwrap();
+        self.send(&Request::Write { batch, seal: Some(1) }, &self.record(batch.block(0), &text)).unwrap();
+        batch.block(0)
+    }
+
+    /// The next head, which `change` may alter before its root is worked out.
+    pub fn head(&self, change: impl FnOnce(&mut Head)) -> SignedHead {
+        let (previous, mut live) = self.chain();
+        let (added, removed, live_root) = (RangeTree::new(), RangeTree::new(), Digest::default());
+        let (tenant, commit, ancestors) = (self.keys.tenant, Vec::new(), Vec::new());
+        let mut head = Head {
+            tenant,
+            previous,
+            time: 0,
+            checkpoint: false,
+            added,
+            removed,
+            live_root,
+            commit,
+            ancestors,
+        };
+        change(&mut head);
+        head.apply(&mut live);
+        Head { live_root: Digest::of_ranges(&live), ..head }
+            .sign(&self.keys.credentials.key, &self.keys.device)
+    }
+
+    /// Commits `ops`, dated 1970, and makes `blocks` live with them.
+    pub fn commit(&self, ops: &[Op], blocks: &[BlockId]) {
+        #[derive(Serialize)]
+        struct Address {
+            copies: [Vec<RangeTree>; 2],
+            hash: ByteArray<32>,
+        }
+        let items: Vec<u8> = ops.iter().flat_map(|op| rmp_serde::to_vec(op).unwrap()).collect();
+        let frame = zstd::bulk::compress(&items, 1).unwrap();
+        let body = [[(frame.len() as u32).to_le_bytes(); 2].as_flattened(), &frame].concat();
+        let copies = [self.upload(&body), self.upload(&body)];
+        let mut address = encode(&Address {
+            copies: copies.map(|id| vec![[id].into_iter().collect()]),
+            hash: ByteArray::new(blake3::hash(&body).into()),
+        });
+        let (key, nonce) = (
+            blake3::derive_key("surety 1 commit addresses", &*self.keys.data.unwrap()),
+            rand::random::<[u8; 12]>(),
+        );
+        cipher(&key)
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut address)
+            .unwrap();
+        let head = self.head(|head| {
+            head.added = copies.iter().chain(blocks).copied().collect();
+            head.commit = [&[1], &nonce[..], &address].concat();
+        });
+        self.send(&Request::Swap { head, again: false }, &[]).unwrap();
+    }
+
+    /// The name of a chunk with these bytes.
+    pub fn name(&self, chunk: &[u8]) -> Hash {
+        let digest = blake3::hash(chunk);
+        let salt = blake3::keyed_hash(
+            &blake3::derive_key("surety 1 chunk names", &*self.keys.data.unwrap()),
+            digest.as_bytes(),
+        );
+        Hash(blake3::derive_key("surety 1 chunk", &[*salt.as_bytes(), *digest.as_bytes()].concat()))
+    }
+}

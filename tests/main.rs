@@ -1,0 +1,17 @@
+//! Tests of the whole system: the real binary, over QUIC on loopback, with real files damaged on disk.
+
+mod bad_input;
+mod concurrency;
+mod crashes;
+mod damage;
+mod devices;
+mod gigabyte;
+mod harness;
+mod limits;
+mod model;
+mod operator;
+mod prune;
+mod roles;
+mod round_trip;
+mod sdk;
+mod versions;
