@@ -39,6 +39,11 @@ impl RangeTree {
         self.range_count
     }
 
+    /// The memory that it has asked for.
+    pub fn heap_bytes(&self) -> usize {
+        avl::heap_bytes(&self.root)
+    }
+
     /// The ranges, in order.
     pub fn ranges(&self) -> impl Iterator<Item = BlockRange> + '_ {
         avl::Ranges::all(&self.root)
@@ -206,13 +211,15 @@ impl RangeTree {
 
     fn attach(&mut self, range: BlockRange) {
         if !range.is_empty() {
-            avl::insert(&mut self.root, range);
+            avl::edit(&mut self.root, range.first(), |run| {
+                run.insert(run.partition_point(|other| other.first() < range.first()), range)
+            });
             self.range_count += 1;
         }
     }
 
     fn detach(&mut self, range: BlockRange) {
-        avl::remove(&mut self.root, range.first());
+        avl::edit(&mut self.root, range.first(), |run| run.retain(|other| *other != range));
         self.range_count -= 1;
     }
 }
@@ -233,7 +240,19 @@ impl<R: Into<BlockRange>> Extend<R> for RangeTree {
 
 impl<R: Into<BlockRange>> FromIterator<R> for RangeTree {
     fn from_iter<I: IntoIterator<Item = R>>(ranges: I) -> Self {
-        let mut tree = Self::new();
+        // As far as they come in order, the tree is built in one pass.
+        let mut ranges =
+            ranges.into_iter().map(Into::into).filter(|range: &BlockRange| !range.is_empty()).peekable();
+        let mut ordered: Vec<BlockRange> = Vec::new();
+        while let Some(range) =
+            ranges.next_if(|range| ordered.last().is_none_or(|last| last.past_end() <= range.first()))
+        {
+            match ordered.last_mut() {
+                Some(last) if last.past_end() == range.first() => last.end = range.end,
+                _ => ordered.push(range),
+            }
+        }
+        let mut tree = Self { root: avl::build(&ordered), range_count: ordered.len() };
         tree.extend(ranges);
         tree
     }
@@ -273,10 +292,11 @@ mod tests {
     #[test]
     fn ordered_inserts_and_removals_leave_the_tree_balanced() {
         let batch = BatchId::from_bytes([1; 20]);
-        let mut tree: RangeTree = (0..4096).map(|i| batch.block(2 * i)).collect();
-        assert!(avl::height(&tree.root) <= 17);
+        let mut tree = RangeTree::new();
+        (0..4096).for_each(|i| tree.insert(batch.block(2 * i)));
+        assert!(avl::height(&tree.root) <= 11);
         tree.remove(batch.blocks(0..8000));
         assert_eq!(tree.range_count(), 96);
-        assert!(avl::height(&tree.root) <= 9);
+        assert!(avl::height(&tree.root) <= 4);
     }
 }

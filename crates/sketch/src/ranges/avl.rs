@@ -1,19 +1,41 @@
-//! An AVL tree of disjoint ranges, in which each node knows how many blocks are under it.
+//! An AVL tree of disjoint ranges. Each node holds a short run of them, encoded, and knows how
+//! many blocks are under it.
 //!
 //! Its height is at most 1.44·log₂ n, so the recursion here is shallow whatever the ids are.
 
-use std::cmp::Ordering;
-
+use super::codec::{Decoder, encode};
 use crate::{BlockId, BlockRange};
+
+/// A node's 88 bytes are shared by up to this many ranges. A change encodes them all again.
+const RUN_RANGES_MAX: usize = 32;
 
 pub(super) type Link = Option<Box<Node>>;
 
 #[derive(Clone)]
 pub(super) struct Node {
-    range: BlockRange,
+    run: Run,
     height: u8,
     blocks: u64,
     children: [Link; 2],
+}
+
+/// One range or more, in order.
+#[derive(Clone)]
+struct Run {
+    bytes: Box<[u8]>,
+    last: BlockRange,
+    blocks: u64,
+}
+
+impl Run {
+    fn of(ranges: &[BlockRange]) -> Option<Self> {
+        let blocks = ranges.iter().map(|range| u64::from(range.len())).sum();
+        Some(Self { last: *ranges.last()?, bytes: encode(ranges.iter().copied()).into(), blocks })
+    }
+
+    fn ranges(&self) -> Decoder<'_> {
+        Decoder::new(&self.bytes)
+    }
 }
 
 const LEFT: usize = 0;
@@ -31,7 +53,7 @@ impl Node {
     fn recount(&mut self) {
         let [left, right] = &self.children;
         self.height = 1 + height(left).max(height(right));
-        self.blocks = blocks(left) + u64::from(self.range.len()) + blocks(right);
+        self.blocks = blocks(left) + self.run.blocks + blocks(right);
     }
 
     /// Makes the child on `side` the root of this subtree.
@@ -60,79 +82,127 @@ impl Node {
     }
 }
 
-/// Adds a range that overlaps none in the tree.
-pub(super) fn insert(link: &mut Link, range: BlockRange) {
-    match link {
-        None => {
-            let blocks = range.len().into();
-            *link = Some(Box::new(Node { range, height: 1, blocks, children: [None, None] }));
+/// Lets `change` alter the run in which a range that starts at `first` is, or belongs.
+pub(super) fn edit(link: &mut Link, first: BlockId, change: impl FnOnce(&mut Vec<BlockRange>)) {
+    let mut ranges = Vec::with_capacity(RUN_RANGES_MAX + 1);
+    let Some(node) = link else {
+        change(&mut ranges);
+        return Run::of(&ranges).into_iter().for_each(|run| push_first(link, run));
+    };
+    if first > node.run.last.first() && node.children[RIGHT].is_some() {
+        edit(&mut node.children[RIGHT], first, change);
+    } else if node.children[LEFT].is_some() && node.run.ranges().next().is_some_and(|own| first < own.first())
+    {
+        edit(&mut node.children[LEFT], first, change);
+    } else {
+        ranges.extend(node.run.ranges());
+        change(&mut ranges);
+        if ranges.len() > RUN_RANGES_MAX {
+            let upper = ranges.split_off(ranges.len() / 2);
+            Run::of(&upper).into_iter().for_each(|run| push_first(&mut node.children[RIGHT], run));
         }
+        match Run::of(&ranges).or_else(|| pop_first(&mut node.children[RIGHT])) {
+            Some(run) => node.run = run,
+            None => {
+                *link = node.children[LEFT].take();
+                return;
+            }
+        }
+    }
+    node.rebalance();
+}
+
+/// The tree of ranges that are in order, and neither overlap nor touch, in O(n).
+pub(super) fn build(ranges: &[BlockRange]) -> Link {
+    let (left, rest) = ranges.split_at(ranges.len().div_ceil(RUN_RANGES_MAX) / 2 * RUN_RANGES_MAX);
+    let (own, right) = rest.split_at(rest.len().min(RUN_RANGES_MAX));
+    let mut node =
+        Box::new(Node { run: Run::of(own)?, height: 0, blocks: 0, children: [build(left), build(right)] });
+    node.recount();
+    Some(node)
+}
+
+fn push_first(link: &mut Link, run: Run) {
+    match link {
+        None => *link = Some(Box::new(Node { blocks: run.blocks, run, height: 1, children: [None, None] })),
         Some(node) => {
-            insert(&mut node.children[usize::from(range.first() > node.range.first())], range);
+            push_first(&mut node.children[LEFT], run);
             node.rebalance();
         }
     }
 }
 
-/// Takes out the range that starts at `first`.
-pub(super) fn remove(link: &mut Link, first: BlockId) {
-    let Some(node) = link else { return };
-    match first.cmp(&node.range.first()) {
-        Ordering::Less => remove(&mut node.children[LEFT], first),
-        Ordering::Greater => remove(&mut node.children[RIGHT], first),
-        Ordering::Equal => match Ranges::all(&node.children[RIGHT]).next() {
-            Some(successor) => {
-                remove(&mut node.children[RIGHT], successor.first());
-                node.range = successor;
-            }
-            None => {
-                *link = node.children[LEFT].take();
-                return;
-            }
-        },
+fn pop_first(link: &mut Link) -> Option<Run> {
+    let node = link.as_mut()?;
+    if let Some(run) = pop_first(&mut node.children[LEFT]) {
+        node.rebalance();
+        return Some(run);
     }
-    node.rebalance();
+    let Node { run, children: [_, right], .. } = *link.take()?;
+    *link = right;
+    Some(run)
 }
 
 /// The block that has `rank` blocks before it.
 pub(super) fn select(mut link: &Link, mut rank: u64) -> Option<BlockId> {
     while let Some(node) = link {
-        let Some(inside) = rank.checked_sub(blocks(&node.children[LEFT])) else {
+        let Some(mut inside) = rank.checked_sub(blocks(&node.children[LEFT])) else {
             link = &node.children[LEFT];
             continue;
         };
-        let Some(after) = inside.checked_sub(node.range.len().into()) else {
-            return Some(node.range.batch.block(node.range.start + inside as u32));
+        let Some(after) = inside.checked_sub(node.run.blocks) else {
+            let range = node
+                .run
+                .ranges()
+                .find(|range| inside.checked_sub(range.len().into()).map(|rest| inside = rest).is_none())?;
+            return Some(range.batch.block(range.start + inside as u32));
         };
         (link, rank) = (&node.children[RIGHT], after);
     }
     None
 }
 
+/// The memory that the nodes have asked for.
+pub(super) fn heap_bytes(link: &Link) -> usize {
+    link.as_ref().map_or(0, |node| {
+        size_of::<Node>() + node.run.bytes.len() + node.children.iter().map(heap_bytes).sum::<usize>()
+    })
+}
+
 /// An in-order walk.
-pub(super) struct Ranges<'a>(Vec<&'a Node>);
+pub(super) struct Ranges<'a> {
+    first: Option<BlockRange>,
+    run: Decoder<'a>,
+    /// The subtree that comes after `run`, and then the nodes on the way up.
+    next: &'a Link,
+    above: Vec<&'a Node>,
+}
 
 impl<'a> Ranges<'a> {
     pub(super) fn all(link: &'a Link) -> Self {
-        Self::from_first(link, |_| true)
+        Self { first: None, run: Decoder::default(), next: link, above: Vec::new() }
     }
 
     /// Starts at the first range for which `reached` holds; it must hold for all later ones too.
     pub(super) fn from_first(link: &'a Link, reached: impl Fn(BlockRange) -> bool) -> Self {
-        let mut walk = Self(Vec::with_capacity(height(link).into()));
-        walk.descend(link, reached);
+        let mut walk = Self::all(link);
+        walk.first = walk.next_run(&reached).and_then(|()| walk.run.find(|range| reached(*range)));
         walk
     }
 
-    fn descend(&mut self, mut link: &'a Link, reached: impl Fn(BlockRange) -> bool) {
-        while let Some(node) = link {
-            if reached(node.range) {
-                self.0.push(node);
-                link = &node.children[LEFT];
+    fn next_run(&mut self, reached: impl Fn(BlockRange) -> bool) -> Option<()> {
+        let mut found = None;
+        while let Some(node) = self.next {
+            if reached(node.run.last) {
+                self.above.extend(found.replace(&**node));
+                self.next = &node.children[LEFT];
             } else {
-                link = &node.children[RIGHT];
+                self.next = &node.children[RIGHT];
             }
         }
+        let node = found.or_else(|| self.above.pop())?;
+        (self.run, self.next) = (node.run.ranges(), &node.children[RIGHT]);
+        Some(())
     }
 }
 
@@ -140,8 +210,9 @@ impl Iterator for Ranges<'_> {
     type Item = BlockRange;
 
     fn next(&mut self) -> Option<BlockRange> {
-        let node = self.0.pop()?;
-        self.descend(&node.children[RIGHT], |_| true);
-        Some(node.range)
+        self.first
+            .take()
+            .or_else(|| self.run.next())
+            .or_else(|| self.next_run(|_| true).and_then(|()| self.run.next()))
     }
 }

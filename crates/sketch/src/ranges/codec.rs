@@ -6,9 +6,9 @@
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::RangeTree;
-use crate::BatchId;
+use crate::{BatchId, BlockId, BlockRange};
 
-/// 2^20 nodes of 64 bytes: a set from a peer or a disk takes at most 64 MiB.
+/// At 28 bytes each, and as many again in the tree, a set from a peer or a disk takes at most 64 MiB.
 const RANGES_MAX: usize = 1 << 20;
 
 /// Why some bytes are not a range tree.
@@ -23,41 +23,77 @@ pub enum RangesError {
     TooMany,
 }
 
+/// The bytes of ranges that are in order.
+pub(super) fn encode(ranges: impl Iterator<Item = BlockRange>) -> Vec<u8> {
+    let (mut bytes, mut ranges) = (Vec::new(), ranges.peekable());
+    while let Some(batch) = ranges.peek().map(|range| range.batch) {
+        bytes.extend(batch.to_bytes());
+        let mut end = 0;
+        while let Some(range) = ranges.next_if(|range| range.batch == batch) {
+            put_number(&mut bytes, range.len());
+            put_number(&mut bytes, range.start - end);
+            end = range.end;
+        }
+        bytes.push(0);
+    }
+    bytes
+}
+
+/// The inverse of [`encode`]. As an iterator, it is for bytes that are known to be sound.
+#[derive(Default)]
+pub(super) struct Decoder<'a> {
+    bytes: &'a [u8],
+    /// Where the last range ended, while its batch goes on.
+    end: Option<BlockId>,
+}
+
+impl<'a> Decoder<'a> {
+    pub(super) fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, end: None }
+    }
+
+    fn try_next(&mut self) -> Result<Option<BlockRange>, RangesError> {
+        while self.end.is_some() || !self.bytes.is_empty() {
+            let Some(BlockId { batch, index }) = self.end.take() else {
+                let (batch, rest) = self.bytes.split_first_chunk().ok_or(RangesError::Malformed)?;
+                (self.bytes, self.end) = (rest, Some(BatchId::from_bytes(*batch).block(0)));
+                continue;
+            };
+            if let len @ 1.. = take_number(&mut self.bytes)? {
+                let start = index.checked_add(take_number(&mut self.bytes)?).ok_or(RangesError::Malformed)?;
+                let end = start.checked_add(len).ok_or(RangesError::Malformed)?;
+                self.end = Some(batch.block(end));
+                return Ok(Some(batch.blocks(start..end)));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Iterator for Decoder<'_> {
+    type Item = BlockRange;
+
+    fn next(&mut self) -> Option<BlockRange> {
+        self.try_next().ok()?
+    }
+}
+
 impl RangeTree {
     /// The set's one encoding.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        let mut ranges = self.ranges().peekable();
-        while let Some(batch) = ranges.peek().map(|range| range.batch) {
-            bytes.extend(batch.to_bytes());
-            let mut end = 0;
-            while let Some(range) = ranges.next_if(|range| range.batch == batch) {
-                put_number(&mut bytes, range.len());
-                put_number(&mut bytes, range.start - end);
-                end = range.end;
-            }
-            bytes.push(0);
-        }
-        bytes
+        encode(self.ranges())
     }
 
     /// The inverse of [`Self::to_bytes`].
-    pub fn from_bytes(mut bytes: &[u8]) -> Result<Self, RangesError> {
-        let mut tree = Self::new();
-        while !bytes.is_empty() {
-            let (batch, rest) = bytes.split_first_chunk().ok_or(RangesError::Malformed)?;
-            let (batch, mut end) = (BatchId::from_bytes(*batch), 0u32);
-            bytes = rest;
-            while let len @ 1.. = take_number(&mut bytes)? {
-                let start = end.checked_add(take_number(&mut bytes)?).ok_or(RangesError::Malformed)?;
-                end = start.checked_add(len).ok_or(RangesError::Malformed)?;
-                tree.insert(batch.blocks(start..end));
-                if tree.range_count() > RANGES_MAX {
-                    return Err(RangesError::TooMany);
-                }
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, RangesError> {
+        let (mut decoder, mut ranges) = (Decoder::new(bytes), Vec::new());
+        while let Some(range) = decoder.try_next()? {
+            if ranges.len() == RANGES_MAX {
+                return Err(RangesError::TooMany);
             }
+            ranges.push(range);
         }
-        Ok(tree)
+        Ok(ranges.into_iter().collect())
     }
 }
 

@@ -58,3 +58,30 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_tree_of_thousands_of_ranges_agrees_with_a_set_while_it_grows_and_shrinks() {
+    use rand::{RngExt, SeedableRng};
+    let mut rng = rand::rngs::SmallRng::seed_from_u64(1);
+    let (mut tree, mut set) = (RangeTree::new(), BTreeSet::new());
+    for step in 0..30_000 {
+        let (batch, start) =
+            (surety_sketch::BatchId::from_bytes([rng.random_range(0..9); 20]), rng.random_range(0..4000));
+        let range = batch.blocks(start..start + rng.random_range(0..if step % 500 == 0 { 900 } else { 5 }));
+        assert!(tree.within(range).flat_map(|part| part.ids()).eq(range.ids().filter(|id| set.contains(id))));
+        if rng.random_bool(if step < 12_000 { 0.7 } else { 0.02 }) {
+            tree.insert(range);
+            set.extend(range.ids());
+        } else {
+            tree.remove(range);
+            range.ids().for_each(|id| _ = set.remove(&id));
+        }
+        if step % 1000 == 999 {
+            assert!(tree.ids().eq(set.iter().copied()));
+            assert!((0..).zip(&set).step_by(7).all(|(rank, id)| tree.select(rank) == Some(*id)));
+            let rebuilt = RangeTree::from_bytes(&tree.to_bytes()).unwrap();
+            assert_eq!((&rebuilt, rebuilt.range_count()), (&tree, tree.range_count()));
+            tree = if step % 4000 == 999 { rebuilt } else { tree };
+        }
+    }
+}
