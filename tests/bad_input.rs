@@ -57,6 +57,7 @@ fn wrong_names_paths_and_destinations_are_refused() {
     let al = cluster.tenant("al", "");
     al.put("dir/file", b"content");
     al.write("taken", b"mine");
+    std::os::unix::fs::symlink("unmounted", cluster.path("dangling")).unwrap();
     for (line, code, text) in [
         ("get absent out", 1, "there is no absent"),
         ("get dir/fil out", 1, "there is no dir/fil"),
@@ -68,6 +69,9 @@ fn wrong_names_paths_and_destinations_are_refused() {
         ("rm / -r", 2, "the name is empty"),
         ("put absent x", 1, "cannot read absent"),
         ("put taken ../x", 2, "is not a name"),
+        ("put taken dir/", 2, "such as dir/FILE"),
+        ("put dangling dir", 1, "cannot read dangling"),
+        ("prune absent --keep-last 1", 1, "there is no absent"),
         ("put taken /", 2, "the name is empty"),
         ("put taken x --batch-size 1", 2, "batch size"),
         ("get dir/file taken", 1, "--overwrite"),
@@ -203,4 +207,24 @@ fn an_emptied_or_cut_file_of_a_node_is_never_read_as_no_data() {
     cluster.start();
     al.holds("f", &bytes);
     al.audits("intact");
+}
+
+#[test]
+fn a_rotted_key_in_the_cache_is_never_taken_for_a_missing_row() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    (100..300).for_each(|n| al.write(format!("tree/f{n}"), &noise(n, 2000)));
+    al.ok("put tree t");
+    let chunk = crate::harness::raw::Raw::new(&al, "read").name(&noise(150, 2000));
+    let (path, whole) = (al.home.join("cache-0.redb"), fs::read(al.home.join("cache-0.redb")).unwrap());
+    for key in [b"vt/f110\0".to_vec(), b"vt/f299\0".to_vec(), [b"c", &chunk.0[..]].concat()] {
+        for (at, bit) in [(0, 1), (0, 2), (5, 0x40)] {
+            fs::write(&path, &whole).unwrap();
+            let places = whole.windows(key.len()).enumerate().filter(|(_, window)| *window == key);
+            places.for_each(|(start, _)| damage::write(&path, (start + at) as u64, &[key[at] ^ bit]));
+            al.run("prune --keep-last 9").fails(1, "it is only a cache");
+        }
+    }
+    fs::remove_file(path).unwrap();
+    al.restores("t", "tree");
 }

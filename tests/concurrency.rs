@@ -105,3 +105,21 @@ fn audits_and_gets_during_other_devices_puts_and_prunes_raise_no_false_alarm() {
         outcome.unwrap();
     });
 }
+
+#[test]
+fn a_stream_of_puts_does_not_starve_a_prune() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    (0..5000).for_each(|n| al.write(format!("tree/{n}"), &noise(n, 9)));
+    al.ok("put tree t");
+    let (writer, busy) = (al.invite("writer", "append"), AtomicBool::new(true));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            (0..).take_while(|_| busy.load(SeqCst)).for_each(|n| _ = writer.put("tick", &noise(n, 9)))
+        });
+        let pruned = al.run("prune --keep-last 1 --json");
+        busy.store(false, SeqCst);
+        assert!(number(&pruned.exits(0).json(), "bytes_sent") < 8 << 20, "it made its checkpoint many times");
+    });
+    al.audits("intact");
+}

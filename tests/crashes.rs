@@ -75,6 +75,13 @@ fn an_interrupted_put_keeps_its_finished_batches_for_the_next_try() {
         client.finish().exits(code);
         al.holds("f", &noise(seed - 1, bytes));
 
+        // One of its batches is lost meanwhile, and is sent again.
+        let staged = damage::batches(&cluster.data)
+            .into_iter()
+            .rev()
+            .filter(|path| damage::size(path) > 1 << 20)
+            .nth(4);
+        std::fs::remove_file(staged.unwrap()).unwrap();
         let again = al.ok(put);
         assert!(number(&again, "bytes_sent") < bytes as u64 * 2 / 3, "{again}");
         al.holds("f", &noise(seed, bytes));

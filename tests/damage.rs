@@ -231,10 +231,47 @@ fn a_commit_that_is_lost_in_both_copies_is_reported_and_never_read_as_no_data() 
     new.run("get f -").exits(4);
     new.run("get absent -").fails(4, "commit 3");
     new.holds("late", b"late");
-    new.run("prune --keep-last 1").fails(4, "--forget-unreadable");
+    new.run("prune --keep-last 1").fails(4, "--forget 3");
 
     // A device that has seen the commit stores it anew with its next put.
     al.put("more", b"more");
     new.holds("f", b"new");
     new.audits("intact");
+}
+
+#[test]
+fn a_put_over_an_unreadable_commit_still_stands_once_that_is_mended() {
+    for is_checkpoint in [false, true] {
+        let cluster = Cluster::new();
+        let (al, bytes) = (cluster.tenant("al", SMALL), noise(1, 2 << 20));
+        let bo = al.invite("bo", "owner");
+        bo.write("source", &bytes);
+        bo.ok("put source f");
+        al.put("f", b"replaced");
+        al.ok(if is_checkpoint { "prune --keep-last 1" } else { "audit" });
+        cluster.admin.ok("admin scrub --wait");
+        delete_all(&cluster.data, "iblt");
+        damage::batches(&cluster.data).iter().rev().take(2).for_each(|path| damage::flip(path, 70));
+
+        bo.run("audit f").exits(4);
+        assert!(bo.run("put source f").exits(0).stderr.contains("cannot be read"));
+        al.audits("repaired");
+        al.ok("prune --keep-last 1");
+        [al, bo].iter().for_each(|device| device.holds("f", &bytes));
+    }
+}
+
+#[test]
+fn a_file_whose_chunks_went_with_a_forgotten_commit_is_reported_until_it_is_put_again() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    let bo = al.invite("bo", "owner");
+    ["f", "g"].iter().for_each(|name| _ = al.put(name, b"shared"));
+    delete_all(&cluster.data, "iblt");
+    damage::batches(&cluster.data)[1..3].iter().for_each(|path| std::fs::remove_file(path).unwrap());
+    bo.ok("prune --keep-last 1 --forget 1");
+    assert_eq!(column(&bo.audits("damaged")["files"], "path"), ["g"]);
+    bo.put("again", b"shared");
+    bo.audits("intact");
+    bo.holds("g", b"shared");
 }

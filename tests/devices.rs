@@ -138,3 +138,31 @@ fn a_fork_is_noticed_also_behind_a_checkpoint_and_can_be_accepted() {
     unaware.holds("lost", b"lost");
     assert_eq!(column(&al.ok("log lost")["commits"], "commit"), ["5"]);
 }
+
+#[test]
+fn after_a_rollback_any_device_can_heal_and_the_quota_still_counts_the_blocks() {
+    let mut cluster = Cluster::new();
+    let al = cluster.tenant("al", &format!("{SMALL} --delta 8"));
+    let (bo, bytes) = (al.invite("bo", "append"), noise(1, 1 << 20));
+    roll_back(&mut cluster, "", || {
+        bo.put("g", &bytes);
+        // With the first cache in use, the head is seen through the second.
+        let _busy = surety_disk::FileLock::wait(&al.home.join("cache-0.lock")).unwrap();
+        al.holds("g", &bytes);
+    });
+    al.ok("head republish");
+    let _busy = surety_disk::FileLock::wait(&al.home.join("cache-0.lock")).unwrap();
+    al.ok("prune --keep-last 1");
+    assert!(number(&al.ok("status"), "used_bytes") > 1 << 20);
+    bo.put("g", &bytes);
+    al.holds("g --at 1", &bytes);
+    al.audits("intact");
+}
+
+#[test]
+fn a_new_device_notices_a_head_older_than_its_kit() {
+    let mut cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    roll_back(&mut cluster, "", || _ = al.put("f", b"new"));
+    al.invite("new", "read").run("ls").fails(4, "rolled back");
+}

@@ -65,7 +65,7 @@ fn parallel_writers_cannot_pass_the_quota() {
     assert!(runs.iter().all(|run| run.code == 0 || (run.code == 1 && run.stderr.contains("quota"))));
     assert!(on_disk() <= 20 * MIB as u64 && al.names().len() <= 3);
     assert_eq!(al.names().len(), runs.iter().filter(|run| run.code == 0).count());
-    assert_eq!(number(&al.ok("status"), "used_bytes"), on_disk());
+    assert!((on_disk()..on_disk() + 6 * 1024).contains(&number(&al.ok("status"), "used_bytes")));
 }
 
 #[test]

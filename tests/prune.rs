@@ -145,3 +145,29 @@ fn blocks_that_are_lost_for_good_do_not_stop_a_prune_and_go_with_their_versions(
     assert_eq!(ending(&al.home, "sketch").len(), 1);
     assert_eq!(cluster.admin.ok("admin status")["healthy"], true);
 }
+
+#[test]
+fn a_prune_leaves_mendable_what_was_mendable_before_it() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    al.put("f", &noise(1, 200_000));
+    al.put("g", &noise(2, 5 << 20));
+    al.ok("rm g");
+    delete_all(&cluster.data, "iblt");
+    damage::flip(&damage::batches(&cluster.data)[0], 99);
+    assert!(al.run("prune --keep-last 1").exits(0).stderr.contains("surety audit"));
+    assert_eq!(number(&al.audits("repaired"), "repaired_by_client"), 1);
+    al.holds("f", &noise(1, 200_000));
+}
+
+#[test]
+fn a_prune_of_one_name_leaves_the_history_of_others() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    for (name, seed) in [("junk/a", 1), ("junk2", 2), ("junk/a", 3), ("junk2", 4)] {
+        al.put(name, &noise(seed, 9));
+    }
+    al.ok("rm junk -r");
+    assert_eq!(number(&al.ok("prune junk --keep-last 1"), "versions_dropped"), 2);
+    al.holds("junk2 --at 2", &noise(2, 9));
+}

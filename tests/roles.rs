@@ -2,10 +2,10 @@
 
 use surety_flexlist::{Link, Root};
 use surety_proof::Seed;
-use surety_sketch::{BlockId, RangeTree};
+use surety_sketch::{BlockId, RangeTree, Record};
 use surety_wire::admin::{AdminKey, AdminRequest};
 use surety_wire::token::Token;
-use surety_wire::{Challenge, Code, DeviceCert, Invite, Reply, Request, Role, SecretKey};
+use surety_wire::{Challenge, Code, DeviceCert, Head, Invite, Reply, Request, Role, SecretKey};
 
 use crate::harness::files::{self, delete_all, noise};
 use crate::harness::raw::{self, Content, Op, Raw};
@@ -122,9 +122,19 @@ fn the_node_refuses_each_key_every_message_outside_its_role() {
         swap(append.head(|head| (head.checkpoint, head.added) = (true, live.clone()))),
         Some(Code::Denied)
     );
-    assert_eq!(swap(append.head(|head| head.previous = Default::default())), Some(Code::Conflict));
-    assert_eq!(swap(append.head(|head| head.added.insert(owner.upload(b"x")))), Some(Code::BatchGone));
-    assert_eq!(swap(append.head(|head| head.added.insert(append.open().block(0)))), Some(Code::BatchGone));
+    let adding = |id: BlockId, change: &dyn Fn(&mut Head)| {
+        swap(append.head(|head| {
+            (head.added, head.commit) = (id.into(), vec![0]);
+            change(head);
+        }))
+    };
+    let own = append.upload(b"x");
+    assert_eq!(adding(own, &|head| head.previous = Default::default()), Some(Code::Conflict));
+    assert_eq!(adding(own, &|head| head.commit = vec![0; 1 << 20]), Some(Code::Denied));
+    assert_eq!(adding(own, &|head| head.commit.clear()), Some(Code::Denied));
+    assert_eq!(adding(own, &|head| head.added = own.batch.whole().into()), Some(Code::Invalid));
+    assert_eq!(adding(owner.upload(b"x"), &|_| {}), Some(Code::BatchGone));
+    assert_eq!(adding(append.open().block(0), &|_| {}), Some(Code::BatchGone));
     for id in [stored, batch.block(0)] {
         assert_eq!(
             append.refusal(&Request::Write { batch: id.batch, seal: Some(1) }, &append.record(id, b"x")),
@@ -135,8 +145,7 @@ fn the_node_refuses_each_key_every_message_outside_its_role() {
         append.refusal(&Request::OpenBatch { uuid: stored.batch.uuid, upkeep: false }, &[]),
         Some(Code::Invalid)
     );
-    let own = append.upload(b"x");
-    assert_eq!(swap(append.head(|head| head.added.insert(own))), None);
+    assert_eq!(adding(own, &|_| {}), None);
     append.send(&Request::Abandon(vec![stored.batch, own.batch]), &[]).unwrap();
     al.audits("intact");
     al.holds("f", &noise(1, 50_000));
@@ -243,8 +252,14 @@ fn crafted_commits_cannot_make_a_prune_delete_what_its_policy_keeps() {
     raw.commit(&[raw::put("decoy", file(&precious)), Op::Remove(name("precious"))], &[]);
     raw.commit(&[Op::KeptVersion(name("precious"), (99, 0, None))], &[]);
     raw.commit(&[raw::put("../escape", file(&precious))], &[]);
-    raw.send(&Request::Swap { head: raw.head(|head| head.commit = vec![1, 2, 3]), again: false }, &[])
-        .unwrap();
+    raw.send(
+        &Request::Swap {
+            head: raw.head(|head| (head.added, head.commit) = (raw.upload(b"x").into(), vec![1, 2, 3])),
+            again: false,
+        },
+        &[],
+    )
+    .unwrap();
     // A version dated 1970, to make the one before it seem long replaced.
     raw.commit(&[raw::put("dated", file(&precious))], &[]);
 
@@ -256,6 +271,24 @@ fn crafted_commits_cannot_make_a_prune_delete_what_its_policy_keeps() {
         device.holds("precious", &precious);
         device.holds("planned", &planned);
     }
+    al.audits("intact");
+
+    // A block with a wrong tag fails every proof, and does not stop a prune from freeing space.
+    let (batch, payload) = (raw.open(), [1, 0, 0, 0, 9]);
+    raw.send(
+        &Request::Write { batch, seal: Some(1) },
+        &Record::assemble(batch.block(0), Default::default(), &payload),
+    )
+    .unwrap();
+    raw.commit(
+        &[Op::Chunk(raw.name(b"?"), (batch, 0, 1, 1)), raw::put("mistagged", file(b"?"))],
+        &[batch.block(0)],
+    );
+    (3..5).for_each(|seed| _ = al.put("large", &noise(seed, 2 << 20)));
+    assert!(number(&al.ok("prune --keep-last 1"), "bytes_freed") > 2 << 20);
+    assert_eq!(column(&al.audits("rejected")["files"], "path"), ["mistagged"]);
+    al.ok("rm mistagged");
+    al.ok("prune --keep-last 1");
     al.audits("intact");
 
     // Nor can a link lead a get out of its destination.

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use surety_sketch::{BlockId, RangeTree};
-use surety_wire::{Reply, Request, Role, ScrubReport};
+use surety_wire::{Reply, Request, ScrubReport};
 
 use self::challenge::Findings;
 use self::lease::Leases;
@@ -34,6 +34,7 @@ use crate::{Invite, Options, Vault};
 /// | AccountabilityChallenge | [`Self::accountability_challenge`] |
 ///
 /// Blocks that are put here live beside the vault's files. Audits cover them, and prunes keep them.
+/// Putting and deleting them takes an owner's key.
 #[derive(Clone)]
 pub struct Blocks(pub(crate) Arc<Device>);
 
@@ -116,7 +117,7 @@ impl std::fmt::Debug for Blocks {
 
 impl Session {
     fn put_blocks(&self, data: &[u8]) -> Result<Vec<BlockId>> {
-        self.require(&[Role::Append], "store blocks")?;
+        self.require(&[], "store blocks")?;
         let leases = Leases::start(self, &self.welcome()?);
         let mut uploader = Uploader::new(self, &leases, false, u64::MAX)?;
         uploader.write(data)?;
@@ -130,7 +131,7 @@ impl Session {
 
     fn get_blocks(&self, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
         let ids: RangeTree = wanted.iter().copied().collect();
-        let mut blocks = self.fetch(&ids)?;
+        let mut blocks = self.fetch_tagged(&ids)?;
         if let Some(id) = ids.difference(&self.sync_heads()?.live).select(0) {
             return ErrorKind::NotFound
                 .fail(format!("block {id} is not in the vault: it was deleted, or never stored"));
@@ -174,11 +175,23 @@ impl Session {
         }
     }
 
-    /// Takes what is no longer live out of the sketch, and only then has the node delete it.
+    /// Takes what is no longer live out of the sketches, and only then has the node delete it.
     /// Returns the bytes freed.
     pub(crate) fn sweep(&self) -> Result<u64> {
         let chain = self.sync_heads()?;
-        self.refresh_sketch(&chain.live, &self.welcome()?.lost, Default::default())?;
+        let lost = match self.refresh_sketch(&chain.live, &self.welcome()?.lost, Default::default()) {
+            // Some block does not match its tag. A challenge finds which.
+            Err(error) if error.kind() == ErrorKind::Rejected => {
+                let mut findings = self.challenge(&chain.live, true)?;
+                self.conclude(&chain.live, &mut findings, false)?;
+                self.refresh_sketch(&chain.live, &findings.lost, Default::default())?
+            }
+            other => other?,
+        };
+        if !lost.is_empty() {
+            self.retire_from_sketches(&chain.live, &lost)?;
+            tracing::warn!("{} blocks of the vault are damaged; run `surety audit`", lost.len());
+        }
         if let Reply::Swept(bytes) = self.call(&Request::Sweep(chain.tip))? {
             Ok(bytes)
         } else {

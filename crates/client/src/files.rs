@@ -73,6 +73,18 @@ pub(crate) fn name(given: &[u8]) -> Result<Vec<u8>> {
     Some(scope(given)?).filter(|name| !name.is_empty()).ok_or_else(no_name)
 }
 
+/// As [`name`], for a put. A file under a name that ends in a slash would replace a folder by mistake.
+pub(crate) fn target(given: &[u8], is_folder: bool) -> Result<Vec<u8>> {
+    let name = name(given)?;
+    if given.ends_with(b"/") && !is_folder {
+        let shown = shown(&name);
+        return ErrorKind::Invalid.fail(format!(
+            "the file would take the place of all of {shown}; give its own name, such as {shown}/FILE"
+        ));
+    }
+    Ok(name)
+}
+
 fn shown(name: &[u8]) -> String {
     if name.is_empty() { "the vault".to_owned() } else { printable(name) }
 }

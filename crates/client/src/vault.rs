@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use crate::device::Device;
 use crate::device::enroll::{Ticket, enroll};
 use crate::error::Result;
-use crate::files::{name as checked, scope};
+use crate::files::{name as checked, scope, target};
 use crate::{
     AuditOptions, AuditReport, Blocks, Changes, Commit, Completeness, GetOptions, GetReport, Invite, KeyInfo,
     Kit, ListOptions, Listing, Options, PruneOptions, PruneReport, PutOptions, PutReport, RangeProof, Role,
@@ -87,8 +87,10 @@ impl Vault {
         name: impl AsRef<[u8]>,
         options: &PutOptions,
     ) -> Result<PutReport> {
-        let (path, name, options) = (path.as_ref().to_owned(), checked(name.as_ref())?, options.clone());
-        self.device.run(move |session| session.put_path(&path, &name, &options)).await
+        let (path, name, options) = (path.as_ref().to_owned(), name.as_ref().to_vec(), options.clone());
+        self.device
+            .run(move |session| session.put_path(&path, &target(&name, !path.is_file())?, &options))
+            .await
     }
 
     /// Makes `name` a file with all that `reader` gives. If the reader fails, nothing is committed.
@@ -97,7 +99,7 @@ impl Vault {
         name: impl AsRef<[u8]>,
         reader: impl AsyncRead + Unpin,
     ) -> Result<PutReport> {
-        let name = checked(name.as_ref())?;
+        let name = target(name.as_ref(), false)?;
         pipe::feed(reader, |source| self.device.run(move |session| session.put_stream(&name, source))).await
     }
 

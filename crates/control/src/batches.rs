@@ -12,7 +12,7 @@ use crate::{Control, Result, TRIES_MAX, Tenant, Txn, contended, refuse, row_of};
 
 /// Quota is reserved this far ahead of the writes, so that few of them wait for the control plane.
 const STEP_BYTES: u64 = 32 << 20;
-/// An open batch counts as at least this much, so that empty ones cannot be opened without end.
+/// A batch counts as at least this much, so that tiny ones cannot be made without end.
 const BATCH_BYTES_MIN: u64 = 1 << 10;
 
 /// What the control plane knows of a batch.
@@ -132,7 +132,7 @@ impl Control {
         self.change_batch(tenant, id.uuid, |row, _| {
             open = row.as_ref().is_some_and(|batch| batch.expires.is_some());
             row.take_if(|_| !open && bytes == 0);
-            row.iter_mut().for_each(|batch| batch.bytes = bytes.max(if open { BATCH_BYTES_MIN } else { 0 }));
+            row.iter_mut().for_each(|batch| batch.bytes = bytes.max(BATCH_BYTES_MIN));
             Ok(())
         })
         .await?;
@@ -168,8 +168,15 @@ impl Control {
         .await
     }
 
-    /// Enters a batch that a head names again after a rollback, unless it is known.
-    pub async fn reinstate(&self, tenant: &Tenant, id: BatchId, opener: PublicKey, bytes: u64) -> Result<()> {
+    /// Opens a batch that a head names again after a rollback, and charges it at least `bytes`.
+    pub async fn reinstate(
+        &self,
+        tenant: &Tenant,
+        id: BatchId,
+        opener: PublicKey,
+        bytes: u64,
+        expires: u64,
+    ) -> Result<()> {
         self.change_batch(tenant.id, id.uuid, |row, used| {
             let charged = row.as_ref().map_or(0, |batch| batch.bytes);
             if row.as_ref().is_some_and(|batch| batch.id != id) || id.shard.0 >= self.cluster.shards {
@@ -179,7 +186,7 @@ impl Control {
                 return tenant.over_quota();
             }
             *row =
-                Some(Batch { id, opener, bytes: bytes.max(charged), upkeep: false, expires: Some(u64::MAX) });
+                Some(Batch { id, opener, bytes: bytes.max(charged), upkeep: false, expires: Some(expires) });
             Ok(())
         })
         .await

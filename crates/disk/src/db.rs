@@ -1,7 +1,8 @@
 //! An ordered map on disk: redb, over [`Disk`], with a version and a checksum on every row.
 //!
 //! redb trusts its pages between checks, and may panic on one that has rotted. So every call into
-//! it is fenced, and a panic is reported as damage.
+//! it is fenced, and a panic is reported as damage. A rotted key would pass for a missing row, so
+//! a row counts as missing only if the keys on both sides of its place are sound.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -206,7 +207,11 @@ pub trait Rows {
     #[doc(hidden)]
     fn raw(&self, key: &[u8]) -> Result<Option<Vec<u8>>, DiskError> {
         let (table, path) = self.source();
-        fenced(path, || Ok(table.get(key)?.map(|value| value.value().to_vec())))
+        let row = fenced(path, || Ok(table.get(key)?.map(|value| value.value().to_vec())))?;
+        if row.is_none() && read_page(self, key, key, 1)?.front().is_some_and(|(next, _)| next == key) {
+            return Err(DiskError::damaged(path));
+        }
+        Ok(row)
     }
 
     /// The value under `key`.
@@ -231,10 +236,18 @@ fn checksum(key: &[u8], body: &[u8]) -> [u8; 8] {
     xxh3_64_with_seed(body, xxh3_64(key)).to_le_bytes()
 }
 
+fn key_check(key: &[u8]) -> [u8; 4] {
+    (xxh3_64(key) as u32).to_le_bytes()
+}
+
+fn is_sound(key: &[u8], row: &[u8]) -> bool {
+    key == FORMAT_KEY || row.starts_with(&key_check(key))
+}
+
 fn decode<T: DeserializeOwned>(key: &[u8], row: &[u8], path: &Path) -> Result<T, DiskError> {
     row.split_last_chunk()
         .filter(|(body, sum)| checksum(key, body) == **sum)
-        .and_then(|(body, _)| rmp_serde::from_slice(body).ok())
+        .and_then(|(body, _)| rmp_serde::from_slice(body.strip_prefix(&key_check(key))?).ok())
         .ok_or_else(|| DiskError::damaged(path))
 }
 
@@ -267,7 +280,8 @@ impl Rows for Writer<'_> {
 impl Writer<'_> {
     /// Sets the value under `key`.
     pub fn put<T: Serialize + ?Sized>(&mut self, key: &[u8], value: &T) -> Result<(), DiskError> {
-        let mut row = rmp_serde::to_vec(value).expect("stored types serialise into memory");
+        let mut row = key_check(key).to_vec();
+        rmp_serde::encode::write(&mut row, value).expect("stored types serialise into memory");
         row.extend(checksum(key, &row));
         fenced(self.path, || Ok(self.table.insert(key, row.as_slice()).map(drop)?))
             .inspect_err(|_| self.failed = true)
@@ -297,21 +311,25 @@ fn read_page<R: Rows + ?Sized>(
     limit: usize,
 ) -> Result<RawRows, DiskError> {
     let (table, path) = rows.source();
-    let page = fenced(path, || {
+    let (page, sound) = fenced(path, || {
         let (mut page, mut bytes) = (RawRows::new(), 0);
+        let before = table.range(..from)?.next_back().transpose()?;
+        let mut sound =
+            before.is_none_or(|(key, row)| key.value() < from && is_sound(key.value(), row.value()));
         for row in table.range(from..)?.take(limit) {
             let (key, value) = row?;
+            sound &= key.value() >= from && is_sound(key.value(), value.value());
             if !key.value().starts_with(prefix) || bytes > PAGE_BYTES_MAX {
                 break;
             }
             bytes += value.value().len();
             page.push_back((key.value().to_vec(), value.value().to_vec()));
         }
-        Ok(page)
+        Ok((page, sound))
     })?;
     // Keys out of order could send a scan round in circles.
     let ordered = [from].into_iter().chain(page.iter().map(|(key, _)| key.as_slice())).is_sorted();
-    if ordered { Ok(page) } else { Err(DiskError::damaged(path)) }
+    if sound && ordered { Ok(page) } else { Err(DiskError::damaged(path)) }
 }
 
 /// The result of [`Rows::scan`].

@@ -3,6 +3,7 @@
 
 mod admin;
 mod connection;
+mod precedence;
 mod tenant;
 mod upload;
 
@@ -14,6 +15,7 @@ use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult}
 use quinn::Endpoint;
 use surety_control::Control;
 use surety_sketch::TenantId;
+use surety_wire::{PublicKey, Role};
 use tokio::sync::Semaphore;
 
 use crate::auditor::Auditor;
@@ -32,15 +34,17 @@ pub(crate) struct Services {
     /// The addresses that go into invites.
     pub advertised: Vec<String>,
     pub lease: Duration,
+    pub precedence: precedence::Precedence,
 }
 
 /// Who a connection's use of the node is counted against.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Party {
     Operator,
-    Tenant(TenantId),
-    /// Invites, and keys that are no longer let in.
-    Strangers,
+    /// Each role has its own, so that no lesser key can keep an owner from revoking it.
+    Tenant(TenantId, Role),
+    /// An invite, or a key that is no longer let in.
+    Stranger(PublicKey),
 }
 
 /// What one party may have at once, so that none can starve the others.
@@ -101,8 +105,11 @@ impl Handler<Admit> for Coordinator {
         self.shares.retain(|_, share| share.strong_count() > 0);
         let share = self.shares.get(&party).and_then(Weak::upgrade).unwrap_or_else(|| {
             // The memory is room for the largest request, and the largest data beside it.
-            let (connections, requests, kibibytes) =
-                (Semaphore::new(256), Semaphore::new(16), Semaphore::new(48 << 10));
+            let (connections, requests, kibibytes) = (
+                Semaphore::new(if matches!(party, Party::Stranger(_)) { 4 } else { 256 }),
+                Semaphore::new(16),
+                Semaphore::new(48 << 10),
+            );
             Arc::new(Share { connections, requests, kibibytes })
         });
         self.shares.insert(party, Arc::downgrade(&share));

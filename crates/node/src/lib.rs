@@ -105,7 +105,15 @@ async fn boot(
     let Folder { control, shards, space, lock, .. } = folder;
     let shards = Shards::start(shards);
     let auditor = Auditor::new(&settings, Arc::clone(&control), shards.clone(), Arc::clone(&space)).start();
-    let services = Services { control, shards, auditor, space, advertised, lease: settings.upload_lease };
+    let services = Services {
+        control,
+        shards,
+        auditor,
+        space,
+        advertised,
+        lease: settings.upload_lease,
+        precedence: Default::default(),
+    };
     Coordinator::new(endpoint.clone(), services).start();
     Ok((Addresses { listen, http: http.serve() }, endpoint, lock))
 }

@@ -1,5 +1,6 @@
 //! One tenant's place on one shard: the way from async code to its [`Partition`].
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -16,13 +17,35 @@ const QUIET: Duration = Duration::from_secs(5);
 /// A tenant that never stops writing has its parity reshaped after this long all the same.
 const PATIENCE: Duration = Duration::from_secs(600);
 
+/// Bounds the blocking threads, and so the tables in memory. One tenant gets at most half of them.
+pub(crate) struct Workers {
+    all: Arc<Semaphore>,
+    tenants: Mutex<HashMap<TenantId, Arc<Semaphore>>>,
+}
+
+impl Workers {
+    /// More than there are cores, because some wait for the disk.
+    fn per_tenant() -> usize {
+        crate::cores() + 3
+    }
+
+    pub(crate) fn new() -> Self {
+        Self { all: Arc::new(Semaphore::new(2 * Self::per_tenant())), tenants: Mutex::default() }
+    }
+
+    /// The tenant's own share, and the node's.
+    pub(crate) fn of(&self, tenant: TenantId) -> [Arc<Semaphore>; 2] {
+        let share = || Arc::new(Semaphore::new(Self::per_tenant()));
+        [Arc::clone(self.tenants.lock().entry(tenant).or_insert_with(share)), Arc::clone(&self.all)]
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Seat {
     shard: Arc<Shard>,
     tenant: TenantId,
     params: Params,
-    /// Shared by the whole node: it bounds the blocking threads, and so the tables in memory.
-    workers: Arc<Semaphore>,
+    workers: [Arc<Semaphore>; 2],
     /// Work that needs the partition's lock waits here, where it holds no thread.
     turn: Arc<Semaphore>,
     /// All work shares this, and the tenant's removal takes it.
@@ -33,7 +56,12 @@ pub(crate) struct Seat {
 }
 
 impl Seat {
-    pub(crate) fn new(shard: Arc<Shard>, tenant: TenantId, params: Params, workers: Arc<Semaphore>) -> Self {
+    pub(crate) fn new(
+        shard: Arc<Shard>,
+        tenant: TenantId,
+        params: Params,
+        workers: [Arc<Semaphore>; 2],
+    ) -> Self {
         let (turn, unsettled) =
             (Arc::new(Semaphore::new(1)), Mutex::new(Some((Instant::now(), Instant::now()))));
         Self {
@@ -53,7 +81,8 @@ impl Seat {
         self: &Arc<Self>,
         work: impl FnOnce(&Arc<Partition>) -> Result<T, StoreError> + Send + 'static,
     ) -> Outcome<T> {
-        let (seat, worker) = (Arc::clone(self), Arc::clone(&self.workers).acquire_owned().await?);
+        let [own, all] = self.workers.clone();
+        let (seat, worker) = (Arc::clone(self), (own.acquire_owned().await?, all.acquire_owned().await?));
         tokio::task::spawn_blocking(move || {
             let (removed, _worker) = (seat.removed.read(), worker);
             if *removed {

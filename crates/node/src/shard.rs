@@ -9,25 +9,32 @@ use parking_lot::Mutex;
 use surety_control::Tenant;
 use surety_sketch::{BatchId, Params, RangeTree, ShardId, TenantId};
 use surety_store::{Shard, Upload};
-use surety_wire::Code;
-use tokio::sync::Semaphore;
+use surety_wire::{Code, PublicKey, Role};
 
 use crate::error::{Outcome, refuse};
-use crate::seat::Seat;
+use crate::seat::{Seat, Workers};
 
 /// A draft holds a file descriptor and up to 20 MiB of hashes.
-const DRAFTS_PER_TENANT_MAX: usize = 64;
+const DRAFTS_PER_KEY_MAX: usize = 64;
+/// Only owners may go past this, so that other keys cannot keep them from freeing space.
+const DRAFTS_PER_TENANT_MAX: usize = 256;
 /// A draft that is neither written to nor renewed for this long is thrown away.
 const DRAFT_IDLE_MAX: Duration = Duration::from_secs(600);
 
 /// A batch that is being uploaded. Its first write begins it.
 pub(crate) type Draft = Arc<Mutex<Option<Arc<Upload>>>>;
 
+struct Open {
+    draft: Draft,
+    opener: PublicKey,
+    used: Instant,
+}
+
 struct ShardActor {
     shard: Arc<Shard>,
-    workers: Arc<Semaphore>,
+    workers: Arc<Workers>,
     seats: HashMap<TenantId, Arc<Seat>>,
-    drafts: HashMap<TenantId, HashMap<BatchId, (Draft, Instant)>>,
+    drafts: HashMap<TenantId, HashMap<BatchId, Open>>,
 }
 
 #[derive(Message)]
@@ -39,7 +46,7 @@ struct TakeSeat(TenantId, Params);
 struct UseDraft {
     tenant: TenantId,
     batch: BatchId,
-    begin: bool,
+    begin: Option<(PublicKey, Role)>,
 }
 
 /// Ends one draft of a tenant, or all.
@@ -53,7 +60,7 @@ impl Actor for ShardActor {
     fn started(&mut self, context: &mut Context<Self>) {
         context.run_interval(DRAFT_IDLE_MAX / 10, |actor, _| {
             let all = actor.drafts.values_mut();
-            let idle = all.flat_map(|open| open.extract_if(|_, (_, used)| used.elapsed() > DRAFT_IDLE_MAX));
+            let idle = all.flat_map(|open| open.extract_if(|_, open| open.used.elapsed() > DRAFT_IDLE_MAX));
             let idle: Vec<_> = idle.collect();
             tokio::task::spawn_blocking(|| drop(idle));
         });
@@ -64,7 +71,7 @@ impl Handler<TakeSeat> for ShardActor {
     type Result = MessageResult<TakeSeat>;
 
     fn handle(&mut self, TakeSeat(tenant, params): TakeSeat, _: &mut Context<Self>) -> Self::Result {
-        let new = || Arc::new(Seat::new(Arc::clone(&self.shard), tenant, params, Arc::clone(&self.workers)));
+        let new = || Arc::new(Seat::new(Arc::clone(&self.shard), tenant, params, self.workers.of(tenant)));
         MessageResult(Arc::clone(self.seats.entry(tenant).or_insert_with(new)))
     }
 }
@@ -74,12 +81,19 @@ impl Handler<UseDraft> for ShardActor {
 
     fn handle(&mut self, message: UseDraft, _: &mut Context<Self>) -> Option<Draft> {
         let open = self.drafts.entry(message.tenant).or_default();
-        if message.begin && open.len() < DRAFTS_PER_TENANT_MAX {
-            open.entry(message.batch).or_insert_with(|| (Draft::default(), Instant::now()));
+        if let Some((opener, role)) = message.begin
+            && open.values().filter(|other| other.opener == opener).count() < DRAFTS_PER_KEY_MAX
+            && open.len() < DRAFTS_PER_TENANT_MAX + if role == Role::Owner { DRAFTS_PER_KEY_MAX } else { 0 }
+        {
+            open.entry(message.batch).or_insert_with(|| Open {
+                draft: Draft::default(),
+                opener,
+                used: Instant::now(),
+            });
         }
-        let (draft, used) = open.get_mut(&message.batch)?;
-        *used = Instant::now();
-        Some(Arc::clone(draft))
+        let found = open.get_mut(&message.batch)?;
+        found.used = Instant::now();
+        Some(Arc::clone(&found.draft))
     }
 }
 
@@ -88,7 +102,7 @@ impl Handler<EndDrafts> for ShardActor {
 
     fn handle(&mut self, EndDrafts(tenant, batch): EndDrafts, _: &mut Context<Self>) -> Vec<Draft> {
         let open = self.drafts.entry(tenant).or_default();
-        open.extract_if(|id, _| batch.is_none_or(|batch| batch == *id)).map(|(_, (draft, _))| draft).collect()
+        open.extract_if(|id, _| batch.is_none_or(|batch| batch == *id)).map(|(_, open)| open.draft).collect()
     }
 }
 
@@ -98,8 +112,7 @@ pub(crate) struct Shards(Arc<[(Addr<ShardActor>, Arc<Shard>)]>);
 
 impl Shards {
     pub(crate) fn start(shards: Vec<Shard>) -> Self {
-        // More workers than cores, because some wait for the disk.
-        let workers = Arc::new(Semaphore::new(crate::cores() + 4));
+        let workers = Arc::new(Workers::new());
         let start = |shard: Arc<Shard>| {
             let (workers, seats, drafts) = (Arc::clone(&workers), HashMap::new(), HashMap::new());
             (ShardActor { shard: Arc::clone(&shard), workers, seats, drafts }.start(), shard)
@@ -145,7 +158,7 @@ impl Shards {
         &self,
         tenant: TenantId,
         batch: BatchId,
-        begin: bool,
+        begin: Option<(PublicKey, Role)>,
     ) -> Outcome<Option<Draft>> {
         Ok(self.actor(batch.shard)?.send(UseDraft { tenant, batch, begin }).await?)
     }

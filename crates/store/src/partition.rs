@@ -75,11 +75,6 @@ impl Partition {
         held.len() * self.params().block_bytes() as u64 - short
     }
 
-    /// The lost list.
-    pub fn lost(&self) -> RangeTree {
-        self.catalog.holdings().lost.clone()
-    }
-
     /// A number that grows while blocks are being read, by which a caller can see long work move.
     pub fn reads(&self) -> u64 {
         self.files.reads.load(std::sync::atomic::Ordering::Relaxed)

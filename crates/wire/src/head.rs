@@ -6,6 +6,10 @@ use surety_sketch::{RangeTree, TenantId};
 use crate::{DeviceCert, PublicKey, Role, SecretKey, Signature, decode, encode};
 
 const VERSION: u16 = 1;
+/// 400,000 ranges of 31 bytes, with room left in a message for what goes around a head.
+const HEAD_BYTES_MAX: usize = 14 << 20;
+/// What a head may hold beside its ranges and ancestors: this, and 64 bytes for each batch that it adds.
+const HEAD_BASE_BYTES: usize = 1 << 10;
 const PURPOSE: &str = "surety 1 head";
 
 /// A BLAKE3 hash.
@@ -67,12 +71,18 @@ pub enum HeadError {
     /// Its signer's role does not allow it.
     #[error("a head does more than its signer's role, {0}, allows")]
     Role(Role),
+    /// It is larger than what it does calls for, or does nothing.
+    #[error("a head is padded, or changes no blocks")]
+    Padded,
     /// Its ranges do not give its root.
     #[error("a head's block ranges do not match its root")]
     Ranges,
 }
 
 impl Head {
+    /// How many earlier heads a checkpoint lists. A device that is further behind takes the owner's word.
+    pub const ANCESTORS_MAX: usize = 4096;
+
     /// Its number.
     pub fn number(&self) -> u64 {
         self.previous.number.saturating_add(1)
@@ -131,9 +141,18 @@ impl SignedHead {
             return Err(HeadError::Forged);
         }
         match self.signer.role {
-            Role::Owner => Ok(head),
-            Role::Append if !head.checkpoint && head.removed.is_empty() => Ok(head),
-            role => Err(HeadError::Role(role)),
+            Role::Owner => {}
+            Role::Append if !head.checkpoint && head.removed.is_empty() && !head.commit.is_empty() => {}
+            role => return Err(HeadError::Role(role)),
+        }
+        // Heads are not charged to a quota, so each must stay in proportion to blocks that are.
+        let ranges = head.added.to_bytes().len() + head.removed.to_bytes().len();
+        let ancestors = if head.checkpoint { 8 * Head::ANCESTORS_MAX } else { 0 };
+        let allowed = HEAD_BASE_BYTES + ranges + ancestors + 64 * head.added.batches().count();
+        if ranges == 0 || self.body.len() > allowed.min(HEAD_BYTES_MAX) {
+            Err(HeadError::Padded)
+        } else {
+            Ok(head)
         }
     }
 
@@ -172,7 +191,7 @@ mod tests {
             added: BatchId::from_bytes([4; 20]).blocks(0..9).into(),
             removed: RangeTree::new(),
             live_root: Digest::default(),
-            commit: Vec::new(),
+            commit: vec![1],
             ancestors: Vec::new(),
         };
         let removing = Head { removed: adding.added.clone(), ..adding.clone() };
@@ -185,6 +204,11 @@ mod tests {
         assert_eq!(verify(&removing, &owner, Role::Append), Err(HeadError::Role(Role::Append)));
         assert_eq!(verify(&adding, &owner, Role::Read), Err(HeadError::Role(Role::Read)));
         assert_eq!(verify(&adding, &device, Role::Owner), Err(HeadError::Forged));
+
+        assert_eq!(
+            verify(&Head { commit: vec![0; 2000], ..adding.clone() }, &owner, Role::Append),
+            Err(HeadError::Padded)
+        );
 
         let mut promoted =
             adding.sign(&device, &DeviceCert::new(&owner, tenant, device.public(), Role::Read));

@@ -145,6 +145,8 @@ pub struct Welcome {
     pub quota_bytes: Option<u64>,
     /// How long an open batch is kept from prunes without being renewed.
     pub lease_seconds: u64,
+    /// The node's clock, in seconds since 1970.
+    pub time: u64,
     /// The blocks that the node knows to be lost.
     pub lost: RangeTree,
 }

@@ -32,6 +32,8 @@ pub struct Revert {
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("policy").required(true).multiple(true))]
 pub struct Prune {
+    /// Drop versions only of this name, and of all under it [default: the whole vault]
+    name: Option<OsString>,
     /// Keep each name's newest N versions; a removal counts as one
     #[arg(long, value_name = "N", group = "policy", value_parser = clap::value_parser!(u64).range(1..))]
     keep_last: Option<u64>,
@@ -41,9 +43,9 @@ pub struct Prune {
     /// Only say what would go
     #[arg(long)]
     dry_run: bool,
-    /// Give up commits that are damaged beyond repair, and the files that only they name
-    #[arg(long)]
-    forget_unreadable: bool,
+    /// Give up these commits if they are damaged beyond repair, and the files that only they name
+    #[arg(long, value_name = "COMMIT", value_delimiter = ',')]
+    forget: Vec<u64>,
 }
 
 impl Rm {
@@ -75,7 +77,8 @@ impl Prune {
     pub(super) async fn run(self, Context { vault, console, progress }: Context<'_>) -> Outcome {
         let mut options = PruneOptions::default();
         (options.keep_last, options.keep_within) = (self.keep_last, self.keep_within);
-        (options.dry_run, options.forget_unreadable) = (self.dry_run, self.forget_unreadable);
+        (options.name, options.dry_run, options.forget) =
+            (name_or_all(&self.name).to_vec(), self.dry_run, self.forget);
         let PruneReport {
             commit,
             versions_kept,

@@ -72,9 +72,12 @@ impl Session {
         Ok(findings)
     }
 
-    /// Whether the node proves all of `ids`, which no head names yet.
-    pub(crate) fn challenge_new(&self, ids: &RangeTree) -> Result<bool> {
-        self.ask(ids, false, false).map(|(answer, holds)| holds && answer.lost.is_empty())
+    /// Those of `ids`, which no head names yet, that one proof does not vouch for.
+    pub(crate) fn unproved(&self, ids: &RangeTree) -> Result<RangeTree> {
+        if ids.is_empty() {
+            return Ok(RangeTree::new());
+        }
+        self.ask(ids, false, false).map(|(answer, holds)| if holds { answer.lost } else { ids.clone() })
     }
 
     /// Restores blocks, and counts them as mended once the node has proved them.
@@ -104,7 +107,7 @@ impl Session {
         }
         match self.refresh_sketch(&self.sync_heads()?.live, &findings.lost, findings.doubted.clone()) {
             Err(error) if error.kind() == ErrorKind::Rejected => findings.rejected = true,
-            other => other?,
+            other => drop(other?),
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use surety_proof::AuditKey;
 use surety_sketch::{BatchId, BlockId, RangeTree, Record};
 use surety_wire::{Reply, Request};
 
@@ -19,13 +20,23 @@ pub(crate) type Plain = BTreeMap<BlockId, Bytes>;
 impl Session {
     /// Those of `ids` that the node can give.
     pub(crate) fn fetch(&self, ids: &RangeTree) -> Result<Plain> {
+        self.fetch_with(ids, None)
+    }
+
+    /// As [`Self::fetch`], for blocks that no hash vouches for. Their tags are checked too, if this
+    /// device can, because whoever holds a read key could encrypt others.
+    pub(crate) fn fetch_tagged(&self, ids: &RangeTree) -> Result<Plain> {
+        self.fetch_with(ids, self.audit_key().ok())
+    }
+
+    fn fetch_with(&self, ids: &RangeTree, tags: Option<&AuditKey>) -> Result<Plain> {
         let mut plain = Plain::new();
         for piece in ids.pieces(self.params.blocks_in(READ_BYTES)) {
             let (Reply::Blocks(_), records) = self.exchange(&Request::Read(piece.clone()), Bytes::new())?
             else {
                 return unexpected();
             };
-            self.decrypt(records, &piece, &mut plain)?;
+            self.decrypt(records, &piece, tags, &mut plain)?;
         }
         Ok(plain)
     }
@@ -39,7 +50,7 @@ impl Session {
         let mut missing = self.missing.lock();
         if !lacking.is_subset(&missing) {
             // Another worker may have written them back while this one waited.
-            plain.extend(self.fetch(&lacking)?);
+            plain.extend(self.fetch_tagged(&lacking)?);
         }
         let lacking: RangeTree = lacking.ids().filter(|id| !plain.contains_key(id)).collect();
         let records = self.rebuild(&lacking, &mut missing)?;
@@ -51,17 +62,25 @@ impl Session {
                 restored.len()
             );
         }
-        records.into_values().try_for_each(|record| self.decrypt(record, &lacking, plain))
+        records.into_values().try_for_each(|record| self.decrypt(record, &lacking, None, plain))
     }
 
-    fn decrypt(&self, mut records: Vec<u8>, wanted: &RangeTree, plain: &mut Plain) -> Result<()> {
+    fn decrypt(
+        &self,
+        mut records: Vec<u8>,
+        wanted: &RangeTree,
+        tags: Option<&AuditKey>,
+        plain: &mut Plain,
+    ) -> Result<()> {
         let (cipher, mut start, mut places) = (self.cipher()?, 0, Vec::new());
         let mut key: Option<(BatchId, Key)> = None;
         while let Ok(record) = Record::parse(&self.params, &records[start..]) {
             let (id, end) = (record.id(), start + record.bytes().len());
+            let is_wanted = wanted.contains(id)
+                && tags.is_none_or(|tags| tags.verify(id, record.payload(), record.tag()));
             key.take_if(|(batch, _)| *batch != id.batch);
             let (_, key) = key.get_or_insert_with(|| (id.batch, cipher.batch_key(id.batch)));
-            if let Some(length) = key.open(id, &mut records[start..end]).filter(|_| wanted.contains(id)) {
+            if let Some(length) = key.open(id, &mut records[start..end]).filter(|_| is_wanted) {
                 places.push((id, start + FRONT_BYTES..start + FRONT_BYTES + length));
             }
             start = end;

@@ -55,7 +55,7 @@ impl Leases {
         self.open.lock().values_mut().for_each(|spared| *spared = false);
     }
 
-    /// Lets go of batches that a head has named.
+    /// Lets go of batches that a head has named, or that were given up.
     pub(crate) fn release(&self, ids: &RangeTree) {
         let mut open = self.open.lock();
         ids.batches().for_each(|batch| _ = open.remove(&batch));

@@ -72,13 +72,13 @@ impl Session {
     }
 
     /// Makes the sketch cover the live blocks that are not lost, by adopting the cells that differ,
-    /// are damaged, or are `doubted`.
+    /// are damaged, or are `doubted`. Returns the lost blocks, with those that it found.
     pub(crate) fn refresh_sketch(
         &self,
         live: &RangeTree,
         lost: &RangeTree,
         mut doubted: CellSet,
-    ) -> Result<()> {
+    ) -> Result<RangeTree> {
         let (_lock, path) = (self.home.lock("sketch")?, self.sketch_path());
         let sketch = self.open_sketch(&path, Access::Update)?;
         let covered = sketch.as_ref().map(|sketch| sketch.covered().clone()).unwrap_or_default();
@@ -87,20 +87,51 @@ impl Session {
         for _ in 0..ADOPTION_TRIES {
             let target = live.difference(&lost);
             if sketch.is_some() && doubted.is_empty() && covered == target {
-                return self.drop_kept_sketches(&lost);
+                return self.drop_kept_sketches(&lost).map(|()| lost);
             }
             let differing = covered.difference(&target).union(&target.difference(&covered));
             match self.verified_cells(&target, &(&self.params.cells_touched(&differing) | &doubted))? {
                 Err(missing) => lost.add(&missing.intersection(live)),
                 Ok(cells) => {
                     self.replace_cells(sketch, &target, cells, covered.intersects(&lost))?;
-                    return self.drop_kept_sketches(&lost);
+                    return self.drop_kept_sketches(&lost).map(|()| lost);
                 }
             }
         }
         tracing::warn!(
             "the sketch stays as it was, because the node keeps missing more blocks; run `surety audit`"
         );
+        Ok(lost)
+    }
+
+    /// Takes blocks that are about to be deleted out of the sketches that cover `lost` ones.
+    /// Otherwise those sketches could never be peeled again.
+    pub(crate) fn retire_from_sketches(&self, live: &RangeTree, lost: &RangeTree) -> Result<()> {
+        let _lock = self.home.lock("sketch")?;
+        for path in self.sketch_paths()? {
+            let Some(sketch) =
+                self.open_sketch(&path, Access::Update)?.filter(|sketch| sketch.covered().intersects(lost))
+            else {
+                continue;
+            };
+            let mut dying = sketch.covered().difference(live);
+            for _ in 0..ADOPTION_TRIES {
+                match self.verified_cells(&dying, &self.params.cells_touched(&dying)) {
+                    Ok(Err(missing)) => dying.subtract(&missing),
+                    Ok(Ok(cells)) => {
+                        let (covered, mut table) =
+                            (sketch.covered().difference(&dying), Iblt::new(&self.params));
+                        cells
+                            .into_iter()
+                            .for_each(|(position, cell)| table.cells_mut()[position as usize] = cell);
+                        sketch.update(&covered, &table)?;
+                        break;
+                    }
+                    Err(error) if error.kind() == ErrorKind::Rejected => break,
+                    Err(error) => return Err(error),
+                }
+            }
+        }
         Ok(())
     }
 

@@ -3,15 +3,14 @@
 use serde::{Deserialize, Serialize};
 use surety_disk::{DiskError, Rows};
 use surety_sketch::RangeTree;
-use surety_wire::{Digest, Head, Reply, Request, SignedHead, StoredHead, Tip, unix_seconds};
+use surety_wire::{Digest, Head, HeadError, Reply, Request, SignedHead, StoredHead, Tip, unix_seconds};
 
 use super::Session;
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::ledger::keys::{self, ALL_TABLES, CHAIN, HEADS, PENDING};
 
 const ANCESTOR_BYTES: usize = 8;
-/// A device that is more commits than this behind a checkpoint takes the owner's signature for it.
-const ANCESTORS_MAX: usize = 4096;
+const ANCESTORS_MAX: usize = Head::ANCESTORS_MAX;
 /// Heads are kept this far back even across a checkpoint, so that they can be published again.
 const SPARE_HEADS: u64 = 256;
 
@@ -141,6 +140,9 @@ impl Session {
                 if !descends(&head, chain.tip) {
                     return rolled_back(chain.tip, tip);
                 }
+                if head.added.ranges().any(|range| range.indexes().end > self.params.batch_blocks_max()) {
+                    return Err(HeadError::Ranges.into());
+                }
                 head.apply(&mut chain.live);
                 chain.tip = tip;
                 if head.checkpoint {
@@ -188,7 +190,13 @@ impl Session {
     /// Returns false if another head came first.
     pub(crate) fn swap(&self, head: &SignedHead) -> Result<bool> {
         match self.command(&Request::Swap { head: head.clone(), again: false }, Vec::new()) {
-            Err(error) if error.kind() == ErrorKind::Conflict => Ok(false),
+            // The request may have been sent twice, with a prune in between that dropped the head.
+            Err(error) if error.kind() == ErrorKind::Conflict => {
+                let tip = Tip { number: head.unverified()?.number(), hash: head.hash() };
+                let chain = self.sync_heads()?;
+                Ok(chain.tip.number - tip.number.min(chain.tip.number) < ANCESTORS_MAX as u64
+                    && chain.contains(&self.cache.db.snapshot()?, tip)?)
+            }
             other => other.map(|()| true),
         }
     }
@@ -205,15 +213,18 @@ impl Session {
     /// After a rollback: sends the heads that the cluster has lost. Returns the newest number.
     pub(crate) fn republish(&self) -> Result<u64> {
         self.require(&[], "publish heads again")?;
-        let rows = self.cache.db.snapshot()?;
-        let chain = Chain::read(&rows)?;
-        let Reply::Heads { tip, .. } = self.call(&Request::Heads(u64::MAX))? else { return unexpected() };
-        if chain.contains(&rows, tip)? {
-            let numbers = tip.number + 1..=chain.tip.number;
-            let heads =
-                numbers.map(|number| stored_head(&rows, number)).collect::<Result<Option<Vec<_>>>>()?;
-            for stored in heads.into_iter().flatten() {
-                self.command(&Request::Swap { head: stored.signed, again: true }, Vec::new())?;
+        let (others, epoch) = (self.home.other_caches()?, self.home.seen()?.epoch);
+        for cache in [&self.cache].into_iter().chain(&others) {
+            let rows = cache.db.snapshot()?;
+            let chain = Chain::read(&rows)?;
+            let Reply::Heads { tip, .. } = self.call(&Request::Heads(u64::MAX))? else { return unexpected() };
+            if chain.epoch == epoch && chain.contains(&rows, tip)? {
+                let numbers = tip.number + 1..=chain.tip.number;
+                let heads =
+                    numbers.map(|number| stored_head(&rows, number)).collect::<Result<Option<Vec<_>>>>()?;
+                for stored in heads.into_iter().flatten() {
+                    self.command(&Request::Swap { head: stored.signed, again: true }, Vec::new())?;
+                }
             }
         }
         match self.sync_heads() {

@@ -79,7 +79,9 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
                 }
             }
         };
+        let tip = keys.tip;
         home.save_keys(&KeyFile { keys, enrolled: true })?;
+        home.change_seen(|seen| seen.tip = tip)?;
         Ok(traffic)
     })
     .await?
@@ -93,6 +95,7 @@ fn first_keys(invite: &surety_wire::Invite) -> Keys {
         device: DeviceCert::new(&owner, invite.tenant, key.public(), Role::Owner),
         credentials: Credentials { key, ..invite.credentials.clone() },
         owner: owner.public(),
+        tip: Default::default(),
         owner_secret: Some(owner),
         data: Some(Secret(rand::random())),
         audit: Some(Secret(rand::random())),
@@ -115,6 +118,7 @@ impl Session {
         Ok(Kit::new(Keys {
             credentials: Credentials { key, certificate, ..own.credentials.clone() },
             device,
+            tip: self.home.seen()?.tip,
             owner_secret: own.owner_secret.clone().filter(|_| role == Role::Owner),
             data: own.data.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Read)),
             audit: own.audit.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Audit)),

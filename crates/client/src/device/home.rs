@@ -154,15 +154,27 @@ impl Home {
 
     /// Takes the first cache that is free. One that is damaged is made anew.
     pub(crate) fn cache(&self) -> Result<Cache> {
-        let free = (0..CACHES_MAX).find_map(|slot| {
-            FileLock::try_take(&self.dir.join(format!("cache-{slot}.lock")))
-                .transpose()
-                .map(|lock| (slot, lock))
-        });
+        let free = (0..CACHES_MAX).find_map(|slot| Some((slot, self.try_slot(slot)?)));
         let (slot, lock) = match free {
             Some((slot, lock)) => (slot, lock?),
             None => (0, self.lock("cache-0")?),
         };
+        self.open_cache(slot, lock)
+    }
+
+    /// The caches that exist and that no process is using.
+    pub(crate) fn other_caches(&self) -> Result<Vec<Cache>> {
+        let slots = (0..CACHES_MAX).filter(|slot| self.dir.join(format!("cache-{slot}.redb")).exists());
+        slots
+            .filter_map(|slot| Some(self.try_slot(slot)?.and_then(|lock| self.open_cache(slot, lock))))
+            .collect()
+    }
+
+    fn try_slot(&self, slot: u32) -> Option<Result<FileLock>> {
+        FileLock::try_take(&self.dir.join(format!("cache-{slot}.lock"))).map_err(Into::into).transpose()
+    }
+
+    fn open_cache(&self, slot: u32, lock: FileLock) -> Result<Cache> {
         let path = self.dir.join(format!("cache-{slot}.redb"));
         let open = || Db::open(Arc::new(RealDisk), path.clone(), CACHE);
         let db = match open() {

@@ -6,7 +6,7 @@ use argon2::{Algorithm, Argon2, Version};
 use serde::{Deserialize, Serialize};
 use surety_sketch::{Params, TenantId};
 use surety_wire::token::{Kind, Token};
-use surety_wire::{Credentials, DeviceCert, PublicKey, SecretKey, decode, encode};
+use surety_wire::{Credentials, DeviceCert, PublicKey, SecretKey, Tip, decode, encode};
 
 use super::cipher::Key;
 use crate::error::{ErrorKind, Result};
@@ -29,6 +29,8 @@ pub(crate) struct Keys {
     pub credentials: Credentials,
     pub device: DeviceCert,
     pub owner: PublicKey,
+    /// A head that the vault had when the kit was made, so that a new device notices an older one.
+    pub tip: Tip,
     /// Certifies devices.
     pub owner_secret: Option<SecretKey>,
     /// Encrypts and names.

@@ -6,6 +6,7 @@ use surety_wire::{Role, StoredHead};
 
 use crate::blocks::challenge::Findings;
 use crate::device::Session;
+use crate::device::chain::Chain;
 use crate::error::Result;
 use crate::ledger::body::Address;
 use crate::ledger::index::{Health, Index, Survey};
@@ -88,10 +89,21 @@ impl Session {
     pub(crate) fn audit(&self, options: &AuditOptions) -> Result<AuditReport> {
         self.require(&[Role::Append, Role::Audit], "audit")?;
         let scope = super::scope(&options.name)?;
-        // The index is read only when it is needed: reading it would have the node mend its commits unseen.
+        loop {
+            let report = self.audit_once(&scope, options)?;
+            // A prune may have moved the name's chunks, and then the audit has passed over them.
+            let after = Chain::read(&self.cache.db.snapshot()?)?.checkpoint;
+            if scope.is_empty() || after <= report.commit || report.status != AuditStatus::Intact {
+                return Ok(report);
+            }
+        }
+    }
+
+    fn audit_once(&self, scope: &[u8], options: &AuditOptions) -> Result<AuditReport> {
+        // The index is read after the challenge if it can be: reading it has the node mend its commits unseen.
         let (commit, all) = match scope.is_empty() {
             true => self.sync_heads().map(|chain| (chain.tip.number, chain.live))?,
-            false => self.catch_up().and_then(|index| Ok((index.tip(), self.blocks_of(&index, &scope)?)))?,
+            false => self.catch_up().and_then(|index| Ok((index.tip(), self.blocks_of(&index, scope)?)))?,
         };
         let ids = if options.quick { sample(&all) } else { all };
         let mut findings = self.challenge(&ids, options.repair)?;
@@ -99,7 +111,8 @@ impl Session {
         let is_touched = [&findings.lost, &findings.mended_by_server, &findings.mended_by_client]
             .iter()
             .any(|ids| !ids.is_empty());
-        let index = (is_touched && self.cipher().is_ok()).then(|| self.catch_up()).transpose()?;
+        let index =
+            ((is_touched || !options.quick) && self.cipher().is_ok()).then(|| self.catch_up()).transpose()?;
         let addresses =
             index.as_ref().map(|index| self.commit_addresses(index)).transpose()?.unwrap_or_default();
         for address in addresses.iter().filter(|_| options.repair) {
@@ -114,7 +127,7 @@ impl Session {
         if let Some(index) = index {
             let mut needed = index.loose_blocks()?;
             addresses.iter().for_each(|address| needed.add(&address.blocks()));
-            files = self.affected(&index, &scope, &findings, &mut needed)?;
+            files = self.affected(&index, scope, &findings, &mut needed)?;
             unreadable_commits = index.unreadable.to_vec();
             if unreadable_commits.is_empty() {
                 findings.lost = findings.lost.intersection(&needed);
@@ -122,7 +135,10 @@ impl Session {
         }
         let status = match () {
             () if findings.rejected => AuditStatus::Rejected,
-            () if !findings.lost.is_empty() || files.iter().any(|file| !file.repaired) => {
+            () if !findings.lost.is_empty()
+                || !unreadable_commits.is_empty()
+                || files.iter().any(|file| !file.repaired) =>
+            {
                 AuditStatus::Damaged
             }
             () if findings.mended_by_server.is_empty() && findings.mended_by_client.is_empty() => {

@@ -111,6 +111,11 @@ impl Change {
                 None => index = session.catch_up()?,
             }
         };
+        if let Some(number) = index.unreadable.first() {
+            tracing::warn!(
+                "commit {number} cannot be read; names that it added will show again once `surety audit` has mended it"
+            );
+        }
         if let Err(error) = self.tidy(session, &ids) {
             tracing::warn!("commit {} is stored, but tidying up after it failed: {error}", committed.commit);
         }
@@ -136,6 +141,7 @@ impl Change {
             outcome: Committed::default(),
             mirror: intent.mirror,
             may_remove: session.role() == Role::Owner,
+            is_known: index.unreadable.is_empty(),
         };
         self.listing.each(|listed| {
             session.check()?;
@@ -194,6 +200,8 @@ struct Merge<I> {
     outcome: Committed,
     mirror: bool,
     may_remove: bool,
+    /// Whether the vault's names are known for sure. If not, none is taken as unchanged.
+    is_known: bool,
 }
 
 impl<I: Iterator<Item = Result<Seen>>> Merge<I> {
@@ -221,7 +229,7 @@ impl<I: Iterator<Item = Result<Seen>>> Merge<I> {
     fn put(&mut self, name: ByteBuf, entry: Entry) -> Result<()> {
         self.remove_before(Some(&name))?;
         match self.next_if(|seen| seen == *name)? {
-            Some(seen) if seen.entry == entry => return Ok(()),
+            Some(seen) if seen.entry == entry && self.is_known => return Ok(()),
             Some(_) => self.outcome.changes.changed += 1,
             None => self.outcome.changes.added += 1,
         }

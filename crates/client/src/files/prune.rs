@@ -28,14 +28,16 @@ const LOOSE_RANGES_MAX: usize = 1000;
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct PruneOptions {
+    /// Applies the rules only to this name and all under it. Empty for the whole vault.
+    pub name: Vec<u8>,
     /// Keeps this many of each name's newest versions. A removal counts as a version.
     pub keep_last: Option<u64>,
     /// Keeps every version that was the newest at some time within this long.
     pub keep_within: Option<Duration>,
     /// Only reports.
     pub dry_run: bool,
-    /// Goes ahead even if some commits cannot be read, and gives up what only they name.
-    pub forget_unreadable: bool,
+    /// Commits that cannot be read, and are given up with all that only they name.
+    pub forget: Vec<u64>,
 }
 
 /// What a prune did, or would do.
@@ -60,6 +62,8 @@ pub struct PruneReport {
 struct Selection<'a, 'b> {
     index: &'a Index,
     options: &'a PruneOptions,
+    /// By the earlier of this device's clock and the node's.
+    now: u64,
     survey: Survey<'a>,
     marks: &'a mut Writer<'b>,
     body: &'a mut Spool<Op>,
@@ -104,8 +108,7 @@ impl Selection<'_, '_> {
         if let Some(window) = self.options.keep_within {
             for (at, successor) in versions.iter().enumerate().take(versions.len().saturating_sub(1)) {
                 let commit = self.index.rows.get::<Commit>(&keys::numbered(COMMITS, successor.commit))?;
-                if commit.is_none_or(|commit| commit.time.saturating_add(window.as_secs()) >= unix_seconds())
-                {
+                if commit.is_none_or(|commit| commit.time.saturating_add(window.as_secs()) >= self.now) {
                     kept = kept.max(at + 2);
                 }
             }
@@ -118,7 +121,10 @@ impl Selection<'_, '_> {
     }
 
     fn take(&mut self, name: &[u8], mut versions: Vec<Version>) -> Result<()> {
-        let kept = self.kept(&versions)?;
+        let scope = &self.options.name[..];
+        let is_in_scope =
+            scope.is_empty() || name.strip_prefix(scope).is_some_and(|rest| matches!(rest, [] | [b'/', ..]));
+        let kept = if is_in_scope { self.kept(&versions)? } else { versions.len() };
         let dropped = |at: &usize| versions[*at].entry.is_some();
         if let (Some(newest), Some(oldest)) = ((kept..versions.len()).find(dropped), versions.last()) {
             self.body.push(&Op::Thinned(
@@ -149,7 +155,13 @@ impl Session {
             return ErrorKind::Invalid
                 .fail("say what to keep: --keep-last N, with N at least 1, or --keep-within DURATION");
         }
-        let _turn = self.writing.lock();
+        let (_turn, options) =
+            (self.writing.lock(), &PruneOptions { name: super::scope(&options.name)?, ..options.clone() });
+        let index = self.catch_up()?;
+        if index.versions(&options.name).next().is_none() && index.thinned(&options.name).next().is_none() {
+            index.completeness(&options.name, index.tip())?;
+        }
+        drop(index);
         let used_before = self.welcome()?.used_bytes;
         if options.dry_run {
             return self.checkpoint(options, Action::Prune, true);
@@ -191,10 +203,10 @@ impl Session {
         let mut committer = Committer::new(self, &leases, true);
         loop {
             let index = self.catch_up()?;
-            if let Some(number) = index.unreadable.first().filter(|_| !options.forget_unreadable) {
+            if let Some(number) = index.unreadable.iter().find(|number| !options.forget.contains(number)) {
                 return ErrorKind::Damaged.fail(format!(
                     "commit {number} cannot be read, so what it needs is unknown; run `surety audit`, \
-                     prune from a device that has seen it, or give it up with `surety prune --forget-unreadable`"
+                     prune from a device that has seen it, or give it up with `--forget {number}`"
                 ));
             }
             let (mut body, scratch) = (Spool::new(&self.home.dir), self.cache.scratch()?);
@@ -204,6 +216,7 @@ impl Session {
                 Selection {
                     index: &index,
                     options,
+                    now: welcome.time.min(unix_seconds()),
                     survey,
                     marks,
                     body: &mut body,

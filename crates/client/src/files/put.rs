@@ -14,7 +14,6 @@ use super::packer::{Packer, Piece};
 use super::walk::Walk;
 use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
-use crate::ledger::index::Index;
 use crate::ledger::op::{Action, Changes, Content, Entry};
 
 /// A batch must have room for the largest chunk, in whole blocks of any size.
@@ -96,7 +95,7 @@ impl Session {
         if !(BATCH_BYTES_MIN..=PutOptions::default().batch_bytes).contains(&options.batch_bytes) {
             return ErrorKind::Invalid.fail("the batch size must be from 2MiB to 256MiB");
         }
-        path.symlink_metadata().map_err(|error| Error::io(format!("read {}", path.display()), error))?;
+        path.metadata().map_err(|error| Error::io(format!("read {}", path.display()), error))?;
         let intent = Intent { action: Action::Put, scope: name, mirror: true, precondition: &|_| Ok(()) };
         let mut tries = 1..TRIES_MAX;
         loop {
@@ -149,7 +148,6 @@ impl Session {
         let turn = self.writing.lock();
         self.progress.set(0, 0);
         let (index, welcome) = (self.catch_up()?, self.welcome()?);
-        warn_of_unreadable(&index);
         let (leases, mut report) =
             (crate::blocks::lease::Leases::start(self, &welcome), PutReport::default());
         let work = || {
@@ -179,14 +177,5 @@ impl Session {
             not_removed: committed.not_removed,
             ..report
         })
-    }
-}
-
-fn warn_of_unreadable(index: &Index) {
-    if let Some(first) = index.unreadable.first() {
-        tracing::warn!(
-            "{} commits, from number {first}, cannot be read; run `surety audit`",
-            index.unreadable.len()
-        );
     }
 }

@@ -122,7 +122,7 @@ impl<'a> Packing<'a> {
         reader.finish(&mut deliver)?;
 
         let moved = uploader.finish()?.ids();
-        if !moved.is_empty() && !session.challenge_new(&moved)? {
+        if !session.unproved(&moved)?.is_empty() {
             return ErrorKind::Rejected
                 .fail("the node cannot prove that it holds the repacked blocks; nothing was dropped");
         }
@@ -131,15 +131,23 @@ impl<'a> Packing<'a> {
 }
 
 impl Session {
-    /// A place is given up only for one that has been read and has matched the chunk's name.
+    /// A place is given up only for one that has been read and has matched the chunk's name, or
+    /// because an append key gave it and it has been read and has not matched.
     fn choose(&self, hash: &Hash, places: Vec<Place>, lost: &RangeTree) -> Result<Vec<Place>> {
-        for Place { location, .. } in
-            places.iter().filter(|place| places.len() > 1 && !place.location.touches(&self.params, lost))
-        {
-            if self.unpack(hash, location, &self.fetch(&location.blocks(&self.params).into())?).is_some() {
-                return Ok(vec![Place { location: *location, author: Author::OWNER }]);
+        let mut kept = Vec::new();
+        for place @ Place { location, author } in &places {
+            if places.len() > 1 && !location.touches(&self.params, lost) {
+                let ids = RangeTree::from(location.blocks(&self.params));
+                let plain = self.fetch(&ids)?;
+                if self.unpack(hash, location, &plain).is_some() {
+                    return Ok(vec![Place { location: *location, author: Author::OWNER }]);
+                }
+                if *author != Author::OWNER && plain.len() as u64 == ids.len() {
+                    continue;
+                }
             }
+            kept.push(*place);
         }
-        Ok(places)
+        Ok(kept)
     }
 }

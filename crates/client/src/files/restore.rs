@@ -267,7 +267,12 @@ impl Restorer {
         }
         // A file system that has no modes or times still gets the content.
         let stamped = self.stamp(&file, &entry);
-        draft.place(&self.split(&name).1, self.overwrite)?;
+        let part = self.split(&name).1;
+        if self.overwrite && fs::statat(&*draft.dir, &part[..], AtFlags::SYMLINK_NOFOLLOW).is_ok() {
+            // A power cut must not leave an empty file in place of the old one.
+            file.sync_data()?;
+        }
+        draft.place(&part, self.overwrite)?;
         (self.report.files, self.report.bytes) =
             (self.report.files + 1, self.report.bytes.saturating_add(length));
         self.links.extend(group_of(&entry).map(|group| (group, Ok(name))));

@@ -33,7 +33,7 @@ impl<'a> Staging<'a> {
     pub(super) fn resume(session: &'a Session, leases: &Leases) -> Result<Self> {
         let rows = session.cache.db.snapshot()?;
         let uploads = rows.scan::<Upload>(UPLOADS).map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?;
-        let mut sealed = BTreeMap::new();
+        let mut sealed = BTreeMap::<BatchId, u32>::new();
         for part in uploads.chunks(BATCHES_MAX) {
             let unsealed = part.iter().filter(|upload| upload.1.is_none()).map(|upload| upload.0);
             session.command(&Request::Abandon(unsealed.collect()), Vec::new())?;
@@ -47,6 +47,14 @@ impl<'a> Staging<'a> {
                     .filter(|upload| !gone.contains(&upload.0))
                     .filter_map(|(id, blocks)| Some((*id, (*blocks)?))),
             );
+        }
+        // The source is at hand now and may never be again, so a batch that has rotted meanwhile is given up.
+        for batch in session
+            .unproved(&sealed.iter().map(|(batch, blocks)| batch.blocks(0..*blocks)).collect())?
+            .batches()
+        {
+            sealed.remove(&batch);
+            leases.hold(batch);
         }
         sealed.keys().for_each(|batch| leases.spare(*batch));
         Ok(Self { session, rows, sealed })

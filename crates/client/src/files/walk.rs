@@ -90,8 +90,15 @@ pub(super) struct Walk<'a, 'b> {
 impl Walk<'_, '_> {
     pub(super) fn run(mut self) -> Result<()> {
         let unreadable = |error| Error::io(format!("read {}", self.path.display()), error);
-        // The path itself is followed if it is a link, unless it leads nowhere.
-        let real = self.path.canonicalize().unwrap_or_else(|_| self.path.to_owned());
+        // The path itself is followed if it is a link. One such as /dev/stdin has no canonical form.
+        let real = if self.path.is_symlink() {
+            self.path
+                .canonicalize()
+                .or_else(|_| self.path.metadata().map(|_| self.path.to_owned()))
+                .map_err(unreadable)?
+        } else {
+            self.path.to_owned()
+        };
         let (real, home) = (
             real.as_os_str().as_bytes(),
             stat_at(CWD, self.session.home.dir.as_os_str().as_bytes(), AtFlags::empty()),
@@ -103,7 +110,7 @@ impl Walk<'_, '_> {
             FileType::Directory => {
                 levels.push(open_level(CWD, real, self.scope.to_vec()).map_err(unreadable)?)
             }
-            FileType::RegularFile | FileType::Symlink => {}
+            FileType::RegularFile => {}
             _ => {
                 let path = self.path.display();
                 return ErrorKind::Failed.fail(format!("{path} is a pipe, socket or device; to store what it gives, use `surety put - NAME < {path}`"));

@@ -84,14 +84,14 @@ impl Session {
         }))
     }
 
-    /// The body, or `None` if some block is lost in both copies or the hash does not match.
-    pub(crate) fn load_body(&self, address: &Address) -> Result<Option<Spool<Op>>> {
+    /// The body and whether it matches its hash, or `None` if some block is lost in both copies.
+    pub(crate) fn load_body(&self, address: &Address) -> Result<Option<(Spool<Op>, bool)>> {
         let (mut body, mut pairs) = (Spool::new(&self.home.dir), address.pairs());
         loop {
             let piece: Vec<_> =
                 pairs.by_ref().take(self.params.blocks_in(2 * SEGMENT_BYTES) as usize).collect();
             if piece.is_empty() {
-                return Ok((body.hash()? == address.hash).then_some(body));
+                return body.hash().map(|hash| Some((body, hash == address.hash)));
             }
             let lacking = |plain: &Plain| {
                 Vec::from_iter(
@@ -116,7 +116,7 @@ impl Session {
         mut visit: impl FnMut(&Rebuilt) -> Result<()>,
     ) -> Result<()> {
         // The body has matched its hash, so each block is encrypted with the very bytes that it had.
-        let Some(mut body) = self.load_body(address)? else { return Ok(()) };
+        let Some((mut body, true)) = self.load_body(address)? else { return Ok(()) };
         let (mut pairs, mut rebuilt) = (address.pairs(), Rebuilt::new());
         body.copy(plain_bytes(&self.params), |plain| {
             for id in pairs.next().into_iter().flat_map(|(a, b)| [a, b]).filter(|id| lost.contains(*id)) {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use surety_sketch::{Iblt, RangeTree};
+use surety_wire::Request;
 
 use super::body::Address;
 use super::index::Index;
@@ -64,9 +65,15 @@ impl<'a> Committer<'a> {
         effect: Effect<'_>,
     ) -> Result<Option<u64>> {
         let (session, hash) = (self.session, body.hash()?);
-        let (address, mut table) = match self.stored.take().filter(|(address, _)| address.hash == hash) {
-            Some(stored) => stored,
-            None => session.store_body(&mut body, self.leases, self.upkeep)?,
+        let (address, mut table) = match self.stored.take() {
+            Some(stored) if stored.0.hash == hash => stored,
+            outdated => {
+                if let Some(ids) = outdated.map(|(address, _)| address.blocks()) {
+                    session.command(&Request::Abandon(ids.batches().collect()), Vec::new())?;
+                    self.leases.release(&ids);
+                }
+                session.store_body(&mut body, self.leases, self.upkeep)?
+            }
         };
         let live = address.blocks().union(&match effect {
             Effect::Add(ids, ..) => index.chain.live.union(ids),

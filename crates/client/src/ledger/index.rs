@@ -53,10 +53,11 @@ impl Index {
     /// Whether this device may count on the chunk being stored. Another append key's word is not enough.
     pub(crate) fn has_chunk(&self, hash: &Hash, lost: &RangeTree) -> Result<bool> {
         let trusted = |place: &Place| [Author::OWNER, self.author].contains(&place.author);
-        Ok(self
-            .places(hash)?
-            .iter()
-            .any(|place| trusted(place) && !place.location.touches(&self.params, lost)))
+        Ok(self.is_current()
+            && self
+                .places(hash)?
+                .iter()
+                .any(|place| trusted(place) && !place.location.touches(&self.params, lost)))
     }
 
     /// As [`Self::has_chunk`], for all chunks and pages of a file.
@@ -67,7 +68,12 @@ impl Index {
     }
 
     pub(crate) fn has_page(&self, hash: &Hash) -> Result<bool> {
-        Ok(self.rows.get::<Page>(&keys::hashed(PAGES, hash))?.is_some())
+        Ok(self.is_current() && self.rows.get::<Page>(&keys::hashed(PAGES, hash))?.is_some())
+    }
+
+    /// While the newest checkpoint cannot be read, any row from before it may be one that it dropped.
+    fn is_current(&self) -> bool {
+        !self.unreadable.contains(&self.chain.checkpoint)
     }
 
     /// The live blocks that were put through the block layer.

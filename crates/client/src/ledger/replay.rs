@@ -120,8 +120,21 @@ impl Session {
                 () => Body::Malformed,
             });
         };
-        let Some(mut body) = self.load_body(&address)? else { return Ok(Body::Unreadable) };
-        let check = |op: Op| if op.only_adds() { self.check() } else { ErrorKind::Rejected.fail("") };
+        let mut body = match self.load_body(&address)? {
+            Some((body, true)) => body,
+            Some(_) if !by_owner => return Ok(Body::Malformed),
+            _ => return Ok(Body::Unreadable),
+        };
+        let mut last_name = serde_bytes::ByteBuf::new();
+        let check = |op: Op| {
+            // Each name at most once, so that one commit cannot pile up versions of it.
+            let is_in_order = if let Op::Put(name, _) = &op {
+                std::mem::replace(&mut last_name, name.clone()) < *name
+            } else {
+                true
+            };
+            if is_in_order && op.only_adds() { self.check() } else { ErrorKind::Rejected.fail("") }
+        };
         match if by_owner { Ok(()) } else { body.each(check) } {
             Err(error) if error.kind() == ErrorKind::Rejected => Ok(Body::Malformed),
             other => other.map(|()| Body::Ready(Box::new(body))),

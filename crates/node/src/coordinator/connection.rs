@@ -7,7 +7,7 @@ use std::time::Duration;
 use actix::Addr;
 use bytes::Bytes;
 use quinn::{Incoming, RecvStream, SendStream};
-use surety_control::{Peer, Tenant};
+use surety_control::{ControlError, Peer, Tenant};
 use surety_wire::frame::{self, Header};
 use surety_wire::{Code, PublicKey, Reply, Request, endpoint, unix_seconds};
 use tokio::sync::OwnedSemaphorePermit;
@@ -22,6 +22,8 @@ const HANDSHAKE_MAX: Duration = Duration::from_secs(20);
 /// How long a peer may leave a request or a reply standing.
 const PATIENCE: Duration = Duration::from_secs(120);
 const HEARTBEAT: Duration = Duration::from_millis(500);
+/// A revoked key's requests are refused at once. Its connections are closed within this long.
+const RECHECK: Duration = Duration::from_secs(10);
 /// An enrolment takes a few hundred bytes.
 const STRANGER_BYTES_MAX: usize = 64 << 10;
 
@@ -44,8 +46,8 @@ pub(super) async fn serve(
     let key = endpoint::peer_key(&connection)?;
     let (party, tenant) = match services.control.peer(key).await {
         Ok(Peer::Admin) => (Party::Operator, None),
-        Ok(Peer::Device(tenant, _)) => (Party::Tenant(tenant.id), Some(tenant)),
-        Ok(Peer::Invited(_)) | Err(_) => (Party::Strangers, None),
+        Ok(Peer::Device(tenant, role)) => (Party::Tenant(tenant.id, role), Some(tenant)),
+        Ok(Peer::Invited(_)) | Err(_) => (Party::Stranger(key), None),
     };
     let share = coordinator.send(Admit(party)).await.ok()?;
     drop(place);
@@ -59,13 +61,21 @@ pub(super) async fn serve(
             tokio::spawn(Arc::clone(&session).answer(send, receive));
         }
     };
-    if party == Party::Strangers {
+    if party == Party::Stranger(key) {
         connection.set_receive_window((STRANGER_BYTES_MAX as u32).into());
         let _ = timeout(HANDSHAKE_MAX, requests).await;
-        connection.close(0u32.into(), b"");
     } else {
-        requests.await;
+        let shut_out = async {
+            loop {
+                tokio::time::sleep(RECHECK).await;
+                if let Err(ControlError::Refused(_)) = session.services.control.peer(key).await {
+                    break;
+                }
+            }
+        };
+        tokio::select! { () = requests => {}, () = shut_out => {} }
     }
+    connection.close(0u32.into(), b"");
     Some(())
 }
 
@@ -111,7 +121,7 @@ impl Session {
         let outcome = async {
             let invalid = |error| Code::Invalid.because(error);
             let header = Header::receive(&mut receive, PATIENCE).await.map_err(invalid)?;
-            if self.party == Party::Strangers && header.bytes() > STRANGER_BYTES_MAX {
+            if self.party == Party::Stranger(self.key) && header.bytes() > STRANGER_BYTES_MAX {
                 self.services.control.peer(self.key).await?;
                 return refuse(Code::Denied, "an invite can only set up a vault");
             }

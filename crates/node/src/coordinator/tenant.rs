@@ -89,20 +89,18 @@ impl Caller<'_> {
 
     async fn welcome(&self) -> Outcome<Welcome> {
         let Tenant { id, name, params, quota_bytes, .. } = self.tenant.clone();
-        let mut lost = RangeTree::new();
-        for seat in self.services.shards.seats(&self.tenant).await? {
-            let more = seat.shared(|partition| Ok(partition.lost())).await?;
+        let (Services { control, shards, lease, .. }, mut lost) = (self.services, RangeTree::new());
+        for (seat, live) in shards.route(&self.tenant, &control.live(id).await?.ranges).await? {
+            let more = seat.shared(move |partition| Ok(partition.unreadable(&live))).await?;
             lost.extend(more.ranges().take(WELCOME_RANGES_MAX.saturating_sub(lost.range_count())));
         }
-        let used_bytes = self.services.control.used_bytes(id).await?;
-        Ok(Welcome {
-            name,
-            params,
-            used_bytes,
-            quota_bytes,
-            lease_seconds: self.services.lease.as_secs(),
-            lost,
-        })
+        if !lost.is_empty() {
+            // A prune may have deleted them just now.
+            lost = lost.intersection(&control.live(id).await?.ranges);
+        }
+        let (used_bytes, lease_seconds, time) =
+            (control.used_bytes(id).await?, lease.as_secs(), unix_seconds());
+        Ok(Welcome { name, params, used_bytes, quota_bytes, lease_seconds, time, lost })
     }
 
     async fn read(&self, ids: &RangeTree) -> Outcome<(Reply, Vec<u8>)> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use surety_control::Batch;
+use surety_control::{Batch, ControlError};
 use surety_sketch::{BatchId, RangeTree, Record};
 use surety_store::{StoreError, Upload};
 use surety_wire::{Code, SignedHead, StoredHead, Tip, unix_seconds};
@@ -38,8 +38,11 @@ impl Caller<'_> {
             let end = u64::from(first.index) * tenant.params.block_bytes() as u64 + data.len() as u64;
             control.reserve(tenant, &batch, end, seal.is_none()).await?;
         }
-        let Some(draft) = shards.draft(tenant.id, id, true).await? else {
-            return refuse(Code::Unavailable, "this tenant has too many uploads under way; try again later");
+        let Some(draft) = shards.draft(tenant.id, id, Some((self.key, self.role))).await? else {
+            return refuse(
+                Code::Unavailable,
+                "this key or tenant has too many uploads under way; try again later",
+            );
         };
         let reserve_bytes = self.services.space.reserve_bytes(&tenant.params, batch.upkeep);
         let written = seat.shared(move |partition| {
@@ -76,7 +79,7 @@ impl Caller<'_> {
         let mut gone = Vec::new();
         for id in bounded(batches)? {
             if self.services.control.renew(self.tenant.id, id, self.key, self.lease_end()).await? {
-                self.services.shards.draft(self.tenant.id, id, false).await?;
+                self.services.shards.draft(self.tenant.id, id, None).await?;
             } else {
                 gone.push(id);
             }
@@ -102,16 +105,29 @@ impl Caller<'_> {
         if !again && (signed.signer.key, signed.signer.role) != (self.key, self.role) {
             return refuse(Code::Denied, "a head must be signed by the key that sends it");
         }
+        if let Some(range) =
+            head.added.ranges().find(|range| range.indexes().end > tenant.params.batch_blocks_max())
+        {
+            return Err(StoreError::OutOfPlace(range.first()).into());
+        }
+        if !head.checkpoint {
+            self.services.precedence.wait(tenant.id).await;
+        }
         let live = control.live(tenant.id).await?;
         if live.tip == head.previous {
             let fresh = head.added.difference(&live.ranges);
-            if again {
-                self.reinstate(&fresh).await?;
-            } else {
-                self.check_held(fresh).await?;
-            }
+            if again { self.reinstate(&fresh).await? } else { self.check_held(fresh).await? }
+        } else if live.tip.number < head.number() {
+            // Only a head that is already in the chain may go on unchecked, to be told that it won.
+            return refuse(Code::Conflict, "the head does not follow the newest one; try again");
         }
-        Ok(control.swap(&head, &StoredHead { signed, received: unix_seconds() }, self.key).await?)
+        let outcome = control.swap(&head, &StoredHead { signed, received: unix_seconds() }, self.key).await;
+        if head.checkpoint {
+            let lost =
+                matches!(&outcome, Err(ControlError::Refused(refusal)) if refusal.code == Code::Conflict);
+            self.services.precedence.set(tenant.id, lost);
+        }
+        Ok(outcome?)
     }
 
     async fn check_held(&self, ids: RangeTree) -> Outcome<()> {
@@ -131,11 +147,8 @@ impl Caller<'_> {
         let params = &self.tenant.params;
         for id in ids.batches().collect::<Vec<_>>() {
             let end = ids.within(id.whole()).last().map_or(0, |range| range.indexes().end);
-            if end > params.batch_blocks_max() {
-                return Err(StoreError::OutOfPlace(id.block(end)).into());
-            }
             let bytes = u64::from(end) * params.block_bytes() as u64;
-            self.services.control.reinstate(&self.tenant, id, self.key, bytes).await?;
+            self.services.control.reinstate(&self.tenant, id, self.key, bytes, self.lease_end()).await?;
         }
         Ok(())
     }
@@ -172,24 +185,27 @@ impl Caller<'_> {
         let live = control.live(tenant.id).await?.ranges;
         let mut freed = 0;
         for (seat, part) in shards.route(tenant, &whole).await? {
-            let (ids, dead): (Vec<BatchId>, _) = (part.batches().collect(), part.difference(&live));
-            let sizes = seat.change(move |partition| {
-                let before: Vec<u64> = ids.iter().map(|id| partition.bytes_of(&id.whole().into())).collect();
-                partition.delete(&dead)?;
-                Ok(ids
-                    .iter()
-                    .zip(before)
-                    .map(|(id, before)| (*id, before, partition.bytes_of(&id.whole().into())))
-                    .collect::<Vec<_>>())
+            let (live, block_bytes) = (Arc::clone(&live), tenant.params.block_bytes() as u64);
+            let cleared = seat.change(move |partition| {
+                let before = partition.bytes_of(&part);
+                partition.delete(&part.difference(&live))?;
+                // A live block that the shard has lost can be restored, so it is charged all the same.
+                let charge = |id: BatchId| {
+                    let kept: RangeTree = live.within(id.whole()).collect();
+                    (id, partition.bytes_of(&kept) + (kept.len() - partition.held(&kept).len()) * block_bytes)
+                };
+                Ok((
+                    before.saturating_sub(partition.bytes_of(&part)),
+                    Vec::from_iter(part.batches().map(charge)),
+                ))
             });
-            for (id, before, after) in sizes.await? {
-                freed += before.saturating_sub(after);
-                let is_live = live.within(id.whole()).next().is_some();
-                if !is_live {
+            let (bytes, charges) = cleared.await?;
+            freed += bytes;
+            for (id, charge) in charges {
+                if charge == 0 {
                     shards.end_draft(tenant.id, id).await?;
                 }
-                // A live batch keeps its row even if the shard has lost it, so that a later prune finds it.
-                control.settle(tenant.id, id, after.max(is_live.into())).await?;
+                control.settle(tenant.id, id, charge).await?;
             }
         }
         Ok(freed)
