@@ -15,10 +15,15 @@ need_surety() {
 # Goes into a new folder, which is removed, and its node stopped, when the script ends.
 enter_scratch() {
     scratch=$(mktemp -d)
-    trap 'stop_node; cd /; chmod -R u+rwX "$scratch"; rm -rf "$scratch"' EXIT
+    trap leave_scratch EXIT
     cd "$scratch" || return
     unset SURETY_NODE
     export SURETY_HOME=$scratch/home SURETY_ADMIN_KEY=$scratch/node/admin.key
+}
+
+leave_scratch() {
+    stop_node
+    if [[ -n ${scratch:-} ]]; then cd / && chmod -R u+rwX "$scratch" && rm -rf "$scratch"; fi
 }
 
 readonly SERVE=(surety serve --data node --init --listen 127.0.0.1:0 --http 127.0.0.1:0)
@@ -27,9 +32,14 @@ start_node() {
     : >node.log
     "${SERVE[@]}" >>node.log 2>&1 &
     node_pid=$!
-    until grep -q '^listening' node.log; do
-        if ! kill -0 "$node_pid" 2>/dev/null; then
-            cat node.log >&2
+    wait_for_node "$node_pid" node.log
+}
+
+# wait_for_node PID LOG
+wait_for_node() {
+    until grep -q '^listening' "$2"; do
+        if ! kill -0 "$1" 2>/dev/null; then
+            cat "$2" >&2
             return 1
         fi
         sleep 0.05

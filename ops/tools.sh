@@ -7,11 +7,11 @@ as_root() {
     if [[ $EUID -eq 0 ]]; then "$@"; else sudo "$@"; fi
 }
 
-# need COMMAND:PACKAGE...   Installs the Debian package of each command that is not there.
+# need COMMAND:PACKAGE...   Installs the Debian package of each command, or file, that is not there.
 need() {
     local pair missing=()
     for pair in "$@"; do
-        command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+        command -v "${pair%%:*}" >/dev/null || [[ $pair == /* && -e ${pair%%:*} ]] || missing+=("${pair#*:}")
     done
     [[ ${#missing[@]} -eq 0 ]] && return
     if ! command -v apt-get >/dev/null; then
@@ -29,9 +29,12 @@ rust_is_recent() {
     command -v cargo >/dev/null && printf '%s\n' "$RUST_VERSION" "$found" | sort --check=quiet --version-sort
 }
 
-# A C compiler, and a Rust that is recent enough. An older Rust stays the machine's default.
+# A C compiler, protoc for the etcd client, and a Rust that is recent enough. An older Rust stays the machine's default.
 need_rust() {
-    need cc:build-essential
+    need cc:build-essential protoc:protobuf-compiler
+    if [[ $(command -v protoc) == /usr/bin/* ]]; then
+        need /usr/include/google/protobuf/descriptor.proto:libprotobuf-dev
+    fi
     rust_is_recent && return
     export PATH="${CARGO_HOME:-$HOME/.cargo}/bin:$PATH"
     rust_is_recent && return

@@ -90,29 +90,36 @@ fn roll_back(cluster: &mut Cluster, only: &str, work: impl FnOnce()) {
 
 #[test]
 fn a_rollback_gives_exit_4_until_the_newer_head_is_published_again() {
-    for only in ["", "control.redb"] {
-        let mut cluster = Cluster::new();
-        let al = cluster.tenant("al", SMALL);
-        let reader = al.invite("reader", "read");
-        al.put("f", b"old");
-        roll_back(&mut cluster, only, || {
-            al.put("f", b"new");
-            al.put("g", &noise(1, 100_000));
-            reader.holds("f", b"new");
-        });
-        for line in ["ls", "get f -", "put al.invite x", "audit", "status", "rm f", "prune --keep-last 1"] {
-            al.run(line).fails(4, "surety head republish");
-        }
-        reader.run("get f -").fails(4, "rolled back");
-        std::fs::remove_file(al.home.join("head")).unwrap();
-        al.run("ls").fails(4, "rolled back");
-
-        assert_eq!(number(&al.ok("head republish"), "commit"), 3);
-        al.audits(if only.is_empty() { "repaired" } else { "intact" });
-        al.ok("prune --keep-last 1");
+    let mut cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    let reader = al.invite("reader", "read");
+    al.put("f", b"old");
+    roll_back(&mut cluster, "", || {
+        al.put("f", b"new");
+        al.put("g", &noise(1, 100_000));
         reader.holds("f", b"new");
-        reader.holds("g", &noise(1, 100_000));
+    });
+    for line in ["ls", "get f -", "put al.invite x", "audit", "status", "rm f", "prune --keep-last 1"] {
+        al.run(line).fails(4, "surety head republish");
     }
+    reader.run("get f -").fails(4, "rolled back");
+    std::fs::remove_file(al.home.join("head")).unwrap();
+    al.run("ls").fails(4, "rolled back");
+
+    assert_eq!(number(&al.ok("head republish"), "commit"), 3);
+    al.audits("repaired");
+    al.ok("prune --keep-last 1");
+    reader.holds("f", b"new");
+    reader.holds("g", &noise(1, 100_000));
+}
+
+#[test]
+fn an_older_control_plane_alone_is_brought_up_to_date_from_the_shards() {
+    let mut cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    roll_back(&mut cluster, "control.redb", || _ = al.put("f", b"new"));
+    al.ok("prune --keep-last 1");
+    al.invite("new", "read").holds("f", b"new");
 }
 
 #[test]

@@ -1,9 +1,12 @@
 //! A node and its tenants' devices, in a scratch folder that is every command's working folder.
 
 pub mod damage;
+pub mod etcd;
 pub mod files;
+pub mod fleet;
 pub mod raw;
 pub mod relay;
+pub mod wires;
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
@@ -189,6 +192,17 @@ impl Device {
         column(&self.ok("ls -r")["entries"], "path")
     }
 
+    /// A new tenant's first device, whose home has the tenant's name.
+    pub fn tenant(&self, name: &str, options: &str) -> Self {
+        self.write(
+            format!("{name}.invite"),
+            &self.run(&format!("admin tenant add {name} {options}")).exits(0).stdout,
+        );
+        let device = self.named(name);
+        device.ok(&format!("init --invite {name}.invite"));
+        device
+    }
+
     /// Another device of the same vault. Its kit is `<name>.kit`.
     pub fn invite(&self, name: &str, role: &str) -> Self {
         self.write(format!("{name}.kit"), &self.run(&format!("key export --role {role}")).exits(0).stdout);
@@ -270,15 +284,8 @@ impl Cluster {
         self.start();
     }
 
-    /// A new tenant's first device, whose home has the tenant's name.
     pub fn tenant(&self, name: &str, options: &str) -> Device {
-        self.admin.write(
-            format!("{name}.invite"),
-            &self.admin.run(&format!("admin tenant add {name} {options}")).exits(0).stdout,
-        );
-        let device = self.admin.named(name);
-        device.ok(&format!("init --invite {name}.invite"));
-        device
+        self.admin.tenant(name, options)
     }
 
     pub fn settle(&self) {

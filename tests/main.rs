@@ -1,10 +1,13 @@
 //! Tests of the whole system: the real binary, over QUIC on loopback, with real files damaged on disk.
 
 mod bad_input;
+mod cluster;
 mod concurrency;
+mod control_plane;
 mod crashes;
 mod damage;
 mod devices;
+mod faults;
 mod gigabyte;
 mod harness;
 mod limits;

@@ -48,6 +48,7 @@ fn the_settings_file_is_read_and_flags_come_first() {
         ("lisen = 'x'", "no such setting"),
         ("data = 'a'\nlisten 7", "line 2"),
         ("scrub_rate = 'fast'", "a size"),
+        ("init = 'yes'", "true or false"),
     ] {
         admin.write("bad.toml", content.as_bytes());
         admin.run("serve --config bad.toml").fails(2, text);

@@ -29,7 +29,15 @@ pub fn write(path: &Path, offset: u64, bytes: &[u8]) {
 }
 
 pub fn flip(path: &Path, offset: u64) {
-    write(path, offset, &[read(path, offset, 1)[0] ^ 0x10]);
+    try_flip(path, offset).unwrap();
+}
+
+/// It leaves a hole as it is.
+pub fn try_flip(path: &Path, offset: u64) -> std::io::Result<()> {
+    let (file, mut bytes) = (File::options().read(true).write(true).open(path)?, [0; 9]);
+    let skipped = offset.min(8);
+    file.read_exact_at(&mut bytes[8 - skipped as usize..], offset - skipped)?;
+    if bytes == [0; 9] { Ok(()) } else { file.write_all_at(&[bytes[8] ^ 0x10], offset) }
 }
 
 /// The block files, the oldest first.

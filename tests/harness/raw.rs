@@ -104,7 +104,7 @@ impl Raw {
     }
 
     pub fn chain(&self) -> (Tip, RangeTree) {
-        let Ok((Reply::Heads { tip, heads }, _)) = self.send(&Request::Heads(0), &[]) else {
+        let Ok((Reply::Heads { tip, heads, .. }, _)) = self.send(&Request::Heads(0), &[]) else {
             panic!("no heads")
         };
         let mut live = RangeTree::new();

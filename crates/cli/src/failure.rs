@@ -1,6 +1,7 @@
 //! Exit codes, and the errors that lead to them.
 
 use surety_client::ErrorKind;
+use surety_node::NodeError;
 use surety_wire::token::TokenFileError;
 use surety_wire::{Code, LinkError};
 
@@ -67,5 +68,12 @@ impl From<LinkError> for Failure {
 impl From<TokenFileError> for Failure {
     fn from(error: TokenFileError) -> Self {
         Self::new(Exit::Failed, error)
+    }
+}
+
+impl From<NodeError> for Failure {
+    fn from(error: NodeError) -> Self {
+        let exit = if matches!(error, NodeError::Setting(_)) { Exit::Usage } else { Exit::Failed };
+        Self::new(if error.is_unreachable() { Exit::Unreachable } else { exit }, error)
     }
 }

@@ -3,6 +3,7 @@
 mod admin;
 mod config;
 mod console;
+mod etcd;
 mod failure;
 mod parse;
 mod serve;
@@ -49,8 +50,8 @@ enum Command {
     #[command(flatten)]
     Tenant(tenant::Command),
     /// Run a node
-    Serve(serve::Serve),
-    /// Run a cluster: tenants, scrubs and health
+    Serve(Box<serve::Serve>),
+    /// Run a cluster: tenants, nodes, scrubs and health
     Admin(admin::Admin),
 }
 
@@ -96,4 +97,9 @@ async fn until_signal<T>(work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
         _ = terminate.recv() => {}
     }
     Err(Failure::new(Exit::Interrupted, "interrupted"))
+}
+
+/// Runs work that waits for a person, so that a signal can still end the command.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Outcome<T> + Send + 'static) -> Outcome<T> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| Failure::new(Exit::Failed, error))?
 }

@@ -60,6 +60,11 @@ pub fn text_file(path: &Path) -> Outcome<String> {
     Ok(text)
 }
 
+/// The first line that is not blank, without spaces around it.
+pub fn first_line(text: &str) -> Option<&str> {
+    text.lines().map(str::trim).find(|line| !line.is_empty())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

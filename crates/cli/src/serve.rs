@@ -6,18 +6,28 @@ use std::time::Duration;
 
 use serde_json::json;
 use surety_disk::RealDisk;
-use surety_node::{Node, NodeError, Settings};
+use surety_node::{Node, Settings};
 
 use crate::console::Console;
-use crate::failure::{Exit, Failure, Outcome};
+use crate::etcd::EtcdFlags;
+use crate::failure::{Exit, Outcome};
 use crate::{config, parse, until_signal};
 
 #[derive(clap::Args)]
 pub struct Serve {
+    /// A TOML file with any of these settings; flags come first
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+#[derive(clap::Args)]
+struct Flags {
     /// The node's data folder
-    #[arg(long, value_name = "DIR", required_unless_present = "config")]
+    #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
-    /// Set the folder up if it is empty
+    /// Set the folder up, as the first node of a new cluster, if it is empty
     #[arg(long)]
     init: bool,
     /// Where clients connect, over UDP [default: 127.0.0.1:7420]
@@ -26,7 +36,7 @@ pub struct Serve {
     /// Where /ready and /metrics are served [default: 127.0.0.1:7421]
     #[arg(long, value_name = "HOST:PORT", value_parser = parse::address)]
     http: Option<String>,
-    /// The address to put in invites, if clients do not reach the node at --listen
+    /// Where clients and other nodes reach this one, if not at --listen
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', value_parser = parse::address)]
     advertise: Vec<String>,
     /// How many shards a new cluster gets [default: 8]
@@ -41,15 +51,33 @@ pub struct Serve {
     /// How long a stalled upload is safe from a prune [default: 5m]
     #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
     upload_lease: Option<Duration>,
-    /// A TOML file with any of these settings; flags come first
+    /// Set the folder up as a further node, with the ticket from `surety admin node add`, if it is empty
     #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    join: Option<PathBuf>,
+    /// How many replicas each shard has [default: 3 with --etcd]
+    #[arg(long, value_name = "N")]
+    replicas: Option<u32>,
+    /// Nodes of one zone are expected to fail together
+    #[arg(long)]
+    zone: Option<String>,
+    /// The node's share of the replicas is in proportion to this [default: the size of its disk]
+    #[arg(long, value_name = "SIZE", value_parser = parse::size)]
+    capacity: Option<u64>,
+    /// How long another node may be down before its shards are copied elsewhere [default: 10m]
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    down_after: Option<Duration>,
+    /// The most that the node copies from others in a second, in the background [default: 128MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse::size)]
+    move_rate: Option<u64>,
+    /// How long the node's certificate lasts; it is renewed long before [default: 90d]
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    certificate_lifetime: Option<Duration>,
+    #[command(flatten)]
+    etcd_flags: EtcdFlags,
 }
 
-impl Serve {
-    fn settings(self) -> Outcome<Settings> {
-        let mut settings = Settings::new("");
-        self.config.iter().try_for_each(|path| config::apply(path, &mut settings))?;
+impl Flags {
+    fn apply(self, mut settings: Settings) -> Outcome<Settings> {
         settings.data = self.data.unwrap_or(settings.data);
         settings.init |= self.init;
         settings.listen = self.listen.unwrap_or(settings.listen);
@@ -59,16 +87,25 @@ impl Serve {
         settings.scrub_interval = self.scrub_interval.unwrap_or(settings.scrub_interval);
         settings.scrub_bytes_per_second = self.scrub_rate.unwrap_or(settings.scrub_bytes_per_second);
         settings.upload_lease = self.upload_lease.unwrap_or(settings.upload_lease);
-        Ok(settings)
+        settings.join = self.join.or(settings.join);
+        settings.replicas = self.replicas.or(settings.replicas);
+        settings.zone = self.zone.or(settings.zone);
+        settings.capacity_bytes = self.capacity.or(settings.capacity_bytes);
+        settings.down_after = self.down_after.unwrap_or(settings.down_after);
+        settings.move_bytes_per_second = self.move_rate.unwrap_or(settings.move_bytes_per_second);
+        settings.certificate_lifetime = self.certificate_lifetime.unwrap_or(settings.certificate_lifetime);
+        self.etcd_flags.apply(&mut settings.etcd).map(|()| settings)
     }
+}
 
+impl Serve {
     pub async fn run(self, console: &mut Console) -> Outcome {
-        let node = Node::start(self.settings()?, Arc::new(RealDisk)).map_err(|error| {
-            Failure::new(
-                if matches!(error, NodeError::Setting(_)) { Exit::Usage } else { Exit::Failed },
-                error,
-            )
-        })?;
+        let from_file = self.config.as_deref().map(config::read::<Flags>).transpose()?;
+        let settings = from_file
+            .into_iter()
+            .chain([self.flags])
+            .try_fold(Settings::new(""), |settings, flags| flags.apply(settings))?;
+        let node = Node::start(settings, Arc::new(RealDisk))?;
         let (listen, http) = (node.addresses().listen, node.addresses().http);
         let serving = async {
             // A node goes on serving whether or not anyone reads this.

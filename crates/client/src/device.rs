@@ -35,6 +35,8 @@ pub(crate) struct Device {
     pub keys: Keys,
     pub params: Params,
     pub link: Link,
+    /// Whether the user has named the nodes, so that no others are tried.
+    pub is_redirected: bool,
     pub home: Home,
     pub cache: Cache,
     pub progress: Progress,
@@ -53,8 +55,12 @@ impl Device {
         tokio::task::spawn_blocking(move || {
             let home = Home::new(dir);
             let keys = home.keys()?;
+            let (link, is_redirected) =
+                (enroll::link(&keys.credentials, &options)?, !options.nodes.is_empty());
+            home.seen().iter().filter(|_| !is_redirected).for_each(|seen| link.learn(&seen.addresses));
             Ok(Arc::new(Self {
-                link: enroll::link(&keys.credentials, &options)?,
+                link,
+                is_redirected,
                 cache: home.cache()?,
                 cipher: keys.data.map(|secret| Cipher::new(&secret.0)),
                 audit_key: keys.audit.map(|secret| AuditKey::new(&keys.params, &secret.0)),

@@ -64,6 +64,11 @@ impl Control {
         Ok(self.read(&row_of(tenant, "used")).await?.0.unwrap_or(0))
     }
 
+    /// The shard that a tenant starts on, and that keeps the copy of its heads.
+    pub fn home_shard(&self, tenant: TenantId) -> ShardId {
+        ShardId(u32::from(tenant.0[1]) % self.cluster.shards.max(1))
+    }
+
     /// All of a tenant's batches.
     pub async fn batches(&self, tenant: TenantId) -> Result<Vec<Batch>> {
         self.read_all(&row_of(tenant, "batch/")).await
@@ -88,7 +93,7 @@ impl Control {
         let leaf_bytes = u64::from(tenant.params.beta()) * tenant.params.block_bytes() as u64;
         let mut id = BatchId { shard: ShardId(0), uuid };
         self.change_batch(tenant.id, uuid, |row, used| {
-            let turn = u64::from(tenant.id.0[1]) + used / leaf_bytes;
+            let turn = u64::from(self.home_shard(tenant.id).0) + used / leaf_bytes;
             let shard = ShardId((turn % u64::from(self.cluster.shards.max(1))) as u32);
             id.shard = row.as_ref().map_or(shard, |batch| batch.id.shard);
             match row {
@@ -193,7 +198,7 @@ impl Control {
     }
 
     /// Changes a batch's row, and with it the tenant's total and, if it closes, the fence.
-    async fn change_batch(
+    pub(crate) async fn change_batch(
         &self,
         tenant: TenantId,
         uuid: [u8; 16],

@@ -1,26 +1,34 @@
 //! The back end of a single node: one redb file.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use serde_bytes::ByteBuf;
 use surety_disk::sealed::Format;
 use surety_disk::{Db, DbOptions, Disk, DiskError, Rows};
 use surety_wire::Code;
+use tokio::sync::watch;
 
 use crate::{Change, Kv, Result, Row, Txn, refuse};
 
 const OPTIONS: DbOptions =
     DbOptions { format: Format { magic: *b"SuretyCP", version: 1 }, cache_bytes: 4 << 20, verify: true };
-/// No key of the control plane starts with this.
+/// It sorts before `$`, and every key of the control plane after.
 const REVISION_KEY: &[u8] = b"#revision";
 
 type Stored = (u64, ByteBuf);
 
 /// A [`Kv`] in a file.
 #[derive(Debug)]
-pub struct Embedded(Arc<Db>);
+pub struct Embedded {
+    db: Arc<Db>,
+    commits: watch::Sender<()>,
+    /// When each announcement runs out.
+    announced: parking_lot::Mutex<BTreeMap<String, Instant>>,
+}
 
 impl Embedded {
     /// Makes an empty one, in place of any file at `path`. It blocks.
@@ -31,14 +39,18 @@ impl Embedded {
 
     /// Opens one. A file that is missing, empty or cut is an error. It blocks.
     pub fn open(disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
-        Ok(Self(Arc::new(Db::open(disk, path.to_owned(), OPTIONS)?)))
+        Ok(Self {
+            db: Arc::new(Db::open(disk, path.to_owned(), OPTIONS)?),
+            commits: Default::default(),
+            announced: Default::default(),
+        })
     }
 
     async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Db) -> std::result::Result<T, DiskError> + Send + 'static,
     ) -> Result<T> {
-        let db = Arc::clone(&self.0);
+        let db = Arc::clone(&self.db);
         match tokio::task::spawn_blocking(move || work(&db)).await {
             Ok(outcome) => Ok(outcome?),
             Err(_) => refuse(Code::Unavailable, "the node is stopping; try again"),
@@ -58,7 +70,7 @@ impl Kv for Embedded {
     }
 
     async fn list(&self, prefix: &str, from: &str, limit: usize) -> Result<Vec<Row>> {
-        let (prefix, from) = (prefix.to_owned(), from.to_owned());
+        let (prefix, from) = (prefix.to_owned(), from.max("$").to_owned());
         self.run(move |db| {
             let rows = db.snapshot()?;
             let page = rows.scan(prefix.as_bytes()).starting_at(from.as_bytes()).take(limit);
@@ -91,5 +103,29 @@ impl Kv for Embedded {
             })
         })
         .await
+        .inspect(|_| self.commits.send_replace(()))
+    }
+
+    async fn changed(&self, key: &str, revision: u64) -> Result<()> {
+        let mut commits = self.commits.subscribe();
+        while self.get(key).await?.map_or(0, |row| row.revision) == revision
+            && commits.changed().await.is_ok()
+        {}
+        Ok(())
+    }
+
+    async fn announce(&self, name: &str, ttl: Duration) -> Result<()> {
+        self.announced.lock().insert(name.to_owned(), Instant::now() + ttl);
+        Ok(())
+    }
+
+    async fn announced(&self) -> Result<Vec<String>> {
+        Ok(self
+            .announced
+            .lock()
+            .iter()
+            .filter(|(_, end)| **end > Instant::now())
+            .map(|(name, _)| name.clone())
+            .collect())
     }
 }

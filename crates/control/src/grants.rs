@@ -29,7 +29,7 @@ pub enum Peer {
     Device(Tenant, Role),
 }
 
-fn hex(key: PublicKey) -> String {
+pub(crate) fn hex(key: PublicKey) -> String {
     key.0.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
@@ -37,7 +37,7 @@ pub(crate) fn grant_key(key: PublicKey) -> String {
     format!("grant/{}", hex(key))
 }
 
-fn info_key(tenant: TenantId, key: PublicKey) -> String {
+pub(crate) fn info_key(tenant: TenantId, key: PublicKey) -> String {
     row_of(tenant, format_args!("key/{}", hex(key)))
 }
 

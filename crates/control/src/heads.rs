@@ -1,5 +1,6 @@
 //! A tenant's chain of heads, and the live ranges that it gives.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -9,8 +10,8 @@ use surety_wire::{Code, Head, PublicKey, StoredHead, Tip};
 use crate::batches::{batch_key, fence_key, gone};
 use crate::{Batch, Control, ControlError, PAGE_ROWS, Result, TRIES_MAX, Txn, contended, refuse, row_of};
 
-/// How many tenants' live ranges are kept in memory.
-const CACHED_TENANTS_MAX: usize = 64;
+/// The memory for tenants' live ranges, each of which is counted as 256 bytes more than its tree.
+const CACHE_BYTES_MAX: usize = 64 << 20;
 /// Rows that one transaction changes besides the chain. etcd allows 128 operations.
 const TXN_ROWS_MAX: usize = 48;
 /// A page of heads stops growing here, far below the size of a message.
@@ -19,10 +20,42 @@ const PAGE_BYTES: usize = 1 << 20;
 const LIVE_RANGES_MAX: usize = 400_000;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-struct Chain {
-    tip: Tip,
+pub(crate) struct Chain {
+    pub tip: Tip,
     /// The number of the newest checkpoint, or 0.
     checkpoint: u64,
+}
+
+impl Chain {
+    /// The chain with one more head, if that follows its tip or is a later checkpoint.
+    pub(crate) fn followed_by(self, stored: &StoredHead) -> Option<Self> {
+        let head = stored.signed.unverified().ok()?;
+        let tip = Tip { number: head.number(), hash: stored.signed.hash() };
+        let follows =
+            head.previous == self.tip || (head.checkpoint && head.previous.number > self.tip.number);
+        follows
+            .then_some(Self { tip, checkpoint: if head.checkpoint { tip.number } else { self.checkpoint } })
+    }
+}
+
+/// Tenants' live ranges as they last were, and their size.
+#[derive(Debug, Default)]
+pub(crate) struct Cache(HashMap<TenantId, (Live, usize)>, usize);
+
+impl Cache {
+    pub(crate) fn remove(&mut self, tenant: &TenantId) {
+        self.1 -= self.0.remove(tenant).map_or(0, |(_, bytes)| bytes);
+    }
+
+    fn insert(&mut self, tenant: TenantId, live: &Live) {
+        self.remove(&tenant);
+        while let Some(other) = self.0.keys().next().copied().filter(|_| self.1 > CACHE_BYTES_MAX) {
+            self.remove(&other);
+        }
+        let bytes = live.ranges.heap_bytes() + 256;
+        self.0.insert(tenant, (live.clone(), bytes));
+        self.1 += bytes;
+    }
 }
 
 /// The blocks that a vault consists of, as of one head.
@@ -34,12 +67,12 @@ pub struct Live {
     pub ranges: Arc<RangeTree>,
 }
 
-fn head_key(tenant: TenantId, number: u64) -> String {
+pub(crate) fn head_key(tenant: TenantId, number: u64) -> String {
     row_of(tenant, format_args!("head/{number:020}"))
 }
 
 impl Control {
-    async fn chain(&self, tenant: TenantId) -> Result<(Chain, u64)> {
+    pub(crate) async fn chain(&self, tenant: TenantId) -> Result<(Chain, u64)> {
         let (chain, revision) = self.read(&row_of(tenant, "tip")).await?;
         Ok((chain.unwrap_or_default(), revision))
     }
@@ -76,12 +109,17 @@ impl Control {
 
     /// A tenant's live blocks, as of a head that is no older than this call.
     pub async fn live(&self, tenant: TenantId) -> Result<Live> {
-        let mut live = self.live.lock().get(&tenant).cloned().unwrap_or_default();
+        let mut live = self.live.lock().0.get(&tenant).map(|(live, _)| live.clone()).unwrap_or_default();
+        let cached = live.tip;
         loop {
             let (tip, heads) = self.heads(tenant, live.tip.number).await?;
-            if heads.is_empty() && live.tip != tip {
+            let first = heads.first().and_then(|stored| stored.signed.unverified().ok());
+            if first.map_or(live.tip != tip, |head| !head.checkpoint && head.previous != live.tip)
+                && live.tip.number > 0
+            {
                 // The control plane was put back to an earlier state.
                 live = Live::default();
+                continue;
             }
             for StoredHead { signed, .. } in heads {
                 let damaged = |_| ControlError::Damaged(head_key(tenant, live.tip.number + 1));
@@ -90,11 +128,9 @@ impl Control {
                 live.tip = Tip { number: head.number(), hash: signed.hash() };
             }
             if live.tip == tip {
-                let mut cache = self.live.lock();
-                if cache.len() >= CACHED_TENANTS_MAX && !cache.contains_key(&tenant) {
-                    cache.extract_if(|_, _| true).next();
+                if tip != cached {
+                    self.live.lock().insert(tenant, &live);
                 }
-                cache.insert(tenant, live.clone());
                 return Ok(live);
             }
         }
@@ -109,8 +145,15 @@ impl Control {
     }
 
     /// Makes `head` the newest, if it follows the newest and all blocks that it adds are in batches
-    /// that `opener` has open. The caller has verified `stored`, and that those blocks are held.
-    pub async fn swap(&self, head: &Head, stored: &StoredHead, opener: PublicKey) -> Result<()> {
+    /// that `opener` has open. The caller has verified `stored`, and that those blocks are held
+    /// under the layout with this revision. Returns false if the layout has changed since.
+    pub async fn swap(
+        &self,
+        head: &Head,
+        stored: &StoredHead,
+        opener: PublicKey,
+        layout: u64,
+    ) -> Result<bool> {
         let (tenant, tip) = (head.tenant, Tip { number: head.number(), hash: stored.signed.hash() });
         let turn = self.turn(tenant).await;
         for _ in 0..TRIES_MAX {
@@ -120,7 +163,7 @@ impl Control {
             if (chain.tip, before.tip) != (head.previous, head.previous) {
                 let won = self.read::<StoredHead>(&head_key(tenant, tip.number)).await?.0;
                 if won.is_some_and(|won| won.signed == stored.signed) {
-                    return Ok(());
+                    return Ok(true);
                 }
                 return refuse(Code::Conflict, "another device committed first; try again");
             }
@@ -129,6 +172,7 @@ impl Control {
             let mut txn = Txn::default()
                 .expect(&row_of(tenant, "tip"), chain_revision)
                 .expect(&fence_key(tenant), fence_revision)
+                .expect(crate::nodes::LAYOUT_KEY, layout)
                 .put(&row_of(tenant, "tip"), &Chain { tip, checkpoint })
                 .put(&head_key(tenant, tip.number), stored);
             for (count, id) in fresh.batches().enumerate() {
@@ -146,7 +190,10 @@ impl Control {
                 for id in fresh.batches().skip(TXN_ROWS_MAX).collect::<Vec<_>>() {
                     self.close(tenant, id, |_| true).await?;
                 }
-                return Ok(());
+                return Ok(true);
+            }
+            if self.layout().await?.1 != layout {
+                return Ok(false);
             }
         }
         contended()

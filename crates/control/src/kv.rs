@@ -1,5 +1,7 @@
 //! All that the control plane needs from the store under it.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 use serde::Serialize;
 
@@ -75,4 +77,13 @@ pub trait Kv: std::fmt::Debug + Send + Sync {
     /// Runs a transaction, durably. Returns false, with nothing changed, if a condition fails.
     /// If the future is dropped, or gives an error, the transaction may still have run.
     async fn commit(&self, txn: Txn) -> Result<bool>;
+
+    /// Waits until the revision of `key` is another than `revision`.
+    async fn changed(&self, key: &str, revision: u64) -> Result<()>;
+
+    /// Puts `name` on the list of [`Self::announced`], for `ttl` or a little longer.
+    async fn announce(&self, name: &str, ttl: Duration) -> Result<()>;
+
+    /// The names whose announcements have not run out, in order.
+    async fn announced(&self) -> Result<Vec<String>>;
 }

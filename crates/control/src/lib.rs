@@ -1,10 +1,12 @@
-//! The control plane: tenants, keys, quotas, open batches and heads.
+//! The control plane: nodes, tenants, keys, quotas, open batches and heads.
 //!
-//! [`Control`] holds the rules. It keeps its rows in a [`Kv`], which offers nothing but reads and
-//! compare-and-swap transactions.
+//! [`Control`] holds the rules. It keeps its rows in a [`Kv`], which offers reads, compare-and-swap
+//! transactions, watches and leases: [`Embedded`] on a single node, and [`Etcd`] in a cluster.
 //!
 //! ```text
 //! cluster                      the CA and the number of shards
+//! layout                       the nodes, and where each shard is
+//! join/<key>                   a ticket for a new node
 //! grant/<key>                  whose key it is, and what it may do
 //! name/<name>                  a tenant's id
 //! tenant/<id>                  its settings
@@ -15,21 +17,28 @@
 //! of/<id>/tip, head/<number>   its chain of heads
 //! ```
 
+mod backup;
 mod batches;
 mod embedded;
+mod etcd;
 mod grants;
 mod heads;
 mod kv;
+mod layout;
+mod nodes;
 mod tenants;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+pub use backup::replicas_in;
 pub use batches::Batch;
 pub use embedded::Embedded;
+pub use etcd::{Etcd, EtcdSettings};
 pub use grants::Peer;
 pub use heads::Live;
 pub use kv::{Change, Kv, Row, Txn};
+pub use layout::{Layout, Member, Placement};
+pub use nodes::Opening;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use surety_disk::DiskError;
@@ -53,6 +62,16 @@ pub enum ControlError {
     /// The disk failed.
     #[error(transparent)]
     Disk(#[from] DiskError),
+    /// etcd did not answer, or refused.
+    #[error("cannot use etcd at {endpoint}: {cause}")]
+    Etcd {
+        /// Where it was looked for.
+        endpoint: String,
+        /// What happened.
+        cause: String,
+        /// Whether the settings are at fault, so that waiting will not help.
+        lasting: bool,
+    },
     /// A row is missing or cannot be decoded.
     #[error("the control plane's row {0} is missing or damaged; restore the control plane from a backup")]
     Damaged(String),
@@ -80,6 +99,7 @@ fn contended<T>() -> Result<T> {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Cluster {
     version: u16,
+    id: u64,
     /// Its CA.
     pub authority: Authority,
     /// How many shards it has. Their ids count from 0.
@@ -93,31 +113,26 @@ pub struct Control {
     cluster: Cluster,
     /// This node's writers to one tenant take turns, so that they do not undo each other's tries.
     turns: [tokio::sync::Mutex<()>; 64],
-    live: parking_lot::Mutex<HashMap<TenantId, Live>>,
+    live: parking_lot::Mutex<heads::Cache>,
 }
 
 impl Control {
-    /// Sets up a cluster in `kv`, unless one is there, and opens it.
-    pub async fn create(kv: Arc<dyn Kv>, shards: u32) -> Result<Self> {
-        let cluster = Cluster { version: VERSION, authority: Authority::generate()?, shards };
-        kv.commit(Txn::default().expect(CLUSTER_KEY, 0).put(CLUSTER_KEY, &cluster)).await?;
-        Self::open(kv).await
+    /// Sets up a cluster in `kv`, unless one is there, and opens whichever is there then.
+    pub async fn create(kv: Arc<dyn Kv>, layout: Layout) -> Result<Self> {
+        let (id, shards) = (rand::random(), layout.shards.len() as u32);
+        let txn = Txn::default()
+            .put(CLUSTER_KEY, &Cluster { version: VERSION, id, authority: Authority::generate()?, shards });
+        kv.commit(txn.expect(CLUSTER_KEY, 0).put(nodes::LAYOUT_KEY, &nodes::Stamped { cluster: id, layout }))
+            .await?;
+        Self::open(kv).await?.ok_or_else(|| ControlError::Damaged(CLUSTER_KEY.into()))
     }
 
-    /// Opens the cluster in `kv`.
-    pub async fn open(kv: Arc<dyn Kv>) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Stamp {
-            version: u16,
-        }
-        let row = kv.get(CLUSTER_KEY).await?.ok_or_else(|| ControlError::Damaged(CLUSTER_KEY.into()))?;
-        match row.decode::<Stamp>()?.version {
-            ..=VERSION => {
-                let turns = std::array::from_fn(|_| tokio::sync::Mutex::new(()));
-                Ok(Self { kv, cluster: row.decode()?, turns, live: Default::default() })
-            }
-            newer => Err(ControlError::Newer(newer)),
-        }
+    /// Opens the cluster in `kv`, if there is one.
+    pub async fn open(kv: Arc<dyn Kv>) -> Result<Option<Self>> {
+        let Some(row) = kv.get(CLUSTER_KEY).await? else { return Ok(None) };
+        check_version(&row)?;
+        let turns = std::array::from_fn(|_| tokio::sync::Mutex::new(()));
+        Ok(Some(Self { kv, cluster: row.decode()?, turns, live: Default::default() }))
     }
 
     /// The cluster's CA and shards.
@@ -151,6 +166,17 @@ impl Control {
 impl Row {
     fn decode<T: DeserializeOwned>(&self) -> Result<T> {
         decode(&self.value).ok_or_else(|| ControlError::Damaged(self.key.clone()))
+    }
+}
+
+fn check_version(cluster: &Row) -> Result<()> {
+    #[derive(Deserialize)]
+    struct Stamp {
+        version: u16,
+    }
+    match cluster.decode::<Stamp>()?.version {
+        ..=VERSION => Ok(()),
+        newer => Err(ControlError::Newer(newer)),
     }
 }
 

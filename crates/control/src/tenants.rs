@@ -27,7 +27,9 @@ pub struct Tenant {
     pub(crate) invite: PublicKey,
     /// Its vault's owner key, once the invite has been used.
     pub owner: Option<PublicKey>,
-    /// It was removed, and its blocks may not all be gone yet.
+    /// Counts its changes, so that the newer of two copies can be told.
+    pub(crate) edition: u64,
+    /// It was removed. Its row stays, so that a node that was away learns of that.
     pub removed: bool,
 }
 
@@ -35,7 +37,7 @@ pub(crate) fn tenant_key(id: TenantId) -> String {
     format!("tenant/{id}")
 }
 
-fn name_key(name: &str) -> String {
+pub(crate) fn name_key(name: &str) -> String {
     format!("name/{name}")
 }
 
@@ -59,6 +61,11 @@ impl Control {
         invite: PublicKey,
     ) -> Result<Tenant> {
         check_name(name)?;
+        let (holder, revision) = self.read::<TenantId>(&name_key(name)).await?;
+        let is_free = match holder {
+            Some(id) => self.record(id).await?.is_none_or(|holder| holder.removed),
+            None => true,
+        };
         let id = TenantId(rand::random());
         let tenant = Tenant {
             id,
@@ -68,14 +75,15 @@ impl Control {
             prior_bytes: 0,
             invite,
             owner: None,
+            edition: 0,
             removed: false,
         };
         let txn = Txn::default()
-            .expect(&name_key(name), 0)
+            .expect(&name_key(name), revision)
             .put(&name_key(name), &id)
             .put(&tenant_key(id), &tenant)
             .put(&grant_key(invite), &Grant::Invite(id));
-        if self.kv.commit(txn).await? {
+        if is_free && self.kv.commit(txn).await? {
             return Ok(tenant);
         }
         if self.tenant_named(name).await?.params == params {
@@ -109,7 +117,7 @@ impl Control {
         .await
     }
 
-    /// Shuts a tenant out and frees its name. Delete its blocks, then call [`Self::forget_tenant`].
+    /// Shuts a tenant out and frees its name. Call [`Self::forget_tenant`] next.
     pub async fn remove_tenant(&self, name: &str) -> Result<Tenant> {
         self.change_tenant(self.tenant_named(name).await?.id, |tenant, txn| {
             tenant.removed = true;
@@ -118,29 +126,35 @@ impl Control {
         .await
     }
 
-    /// Drops the last rows of a removed tenant.
+    /// Drops a removed tenant's keys, batches and heads.
     pub async fn forget_tenant(&self, tenant: &Tenant) -> Result<()> {
         for key in self.keys(tenant.id).await? {
             self.kv.commit(Txn::default().remove(&grant_key(key.key))).await?;
         }
         let txn = Txn::default().remove(&grant_key(tenant.invite)).remove_all(&row_of(tenant.id, ""));
-        self.kv.commit(txn.remove(&tenant_key(tenant.id))).await?;
+        self.kv.commit(txn).await?;
         self.live.lock().remove(&tenant.id);
         Ok(())
     }
 
-    /// All tenants by name, with the removed ones that are not forgotten yet.
+    /// All tenants by name, with the removed ones.
     pub async fn tenants(&self) -> Result<Vec<Tenant>> {
         let mut tenants: Vec<Tenant> = self.read_all("tenant/").await?;
         tenants.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(tenants)
     }
 
+    /// A tenant, removed or not.
+    pub async fn record(&self, id: TenantId) -> Result<Option<Tenant>> {
+        Ok(self.read(&tenant_key(id)).await?.0)
+    }
+
     async fn tenant_named(&self, name: &str) -> Result<Tenant> {
         if check_name(name).is_ok()
             && let (Some(id), _) = self.read(&name_key(name)).await?
+            && let Some(tenant) = self.record(id).await?.filter(|tenant| !tenant.removed)
         {
-            return Ok(self.tenant(id).await?.0);
+            return Ok(tenant);
         }
         let name: String = printable(name.as_bytes()).chars().take(NAME_BYTES_MAX).collect();
         refuse(Code::Invalid, format!("there is no tenant named {name}; see `surety admin tenant list`"))
@@ -161,6 +175,7 @@ impl Control {
     ) -> Result<Tenant> {
         for _ in 0..TRIES_MAX {
             let (mut tenant, revision) = self.tenant(id).await?;
+            tenant.edition += 1;
             let txn = change(&mut tenant, Txn::default().expect(&tenant_key(id), revision))?;
             if self.kv.commit(txn.put(&tenant_key(id), &tenant)).await? {
                 return Ok(tenant);

@@ -5,36 +5,33 @@ mod answer;
 mod scrub;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use actix::{Actor, Context, Handler, Message, ResponseFuture};
-use surety_control::{Control, Tenant};
+use surety_control::Tenant;
+use surety_sketch::TenantId;
 use surety_wire::{Answer, Challenge, ScrubReport};
 use tokio::sync::Semaphore;
 
-pub(crate) use answer::cells;
+use crate::cluster::{Cluster, part_of};
+use crate::error::{Fault, Outcome};
 
-use crate::Settings;
-use crate::error::Outcome;
-use crate::shard::Shards;
-use crate::space::Space;
+/// How long the scheduled scrub rests after a failure, and how often removed tenants are looked for.
+const REST: Duration = Duration::from_secs(10);
 
-const TICK: Duration = Duration::from_secs(1);
-/// How long a background job rests after a failure.
-const BACKOFF: Duration = Duration::from_secs(30);
+/// How far a long request has come, and whether its client is still there.
+#[derive(Debug, Default)]
+pub(crate) struct Watched {
+    pub blocks: AtomicU64,
+    pub abandoned: AtomicBool,
+}
 
-/// How many blocks a long request has been through. The task that answers the client holds the
-/// other reference, so the work can tell when nobody is waiting for it any more.
-pub(crate) type Progress = Arc<AtomicU64>;
+pub(crate) type Progress = Arc<Watched>;
 
 #[derive(Clone)]
 pub(crate) struct Auditor {
-    control: Arc<Control>,
-    shards: Shards,
-    space: Arc<Space>,
-    scrub_interval: Duration,
-    scrub_bytes_per_second: u64,
+    cluster: Arc<Cluster>,
     /// Scrubs that an operator asks for run one at a time, and one more may wait unattended.
     full_scrub: Arc<Semaphore>,
     unattended: Arc<Semaphore>,
@@ -45,10 +42,10 @@ pub(crate) struct Auditor {
 #[rtype(result = "Outcome<Answer>")]
 pub(crate) struct Prove(pub Tenant, pub Challenge, pub Progress);
 
-/// A server audit now, at full speed: of one tenant, or of all.
+/// A server audit of this node now, at full speed: of one tenant, or of all.
 #[derive(Message)]
 #[rtype(result = "Outcome<ScrubReport>")]
-pub(crate) struct Scrub(pub Option<Tenant>, pub Progress);
+pub(crate) struct Scrub(pub Option<TenantId>, pub Progress);
 
 /// Starts a server audit of all tenants, and does not wait for it.
 #[derive(Message)]
@@ -56,59 +53,37 @@ pub(crate) struct Scrub(pub Option<Tenant>, pub Progress);
 pub(crate) struct StartScrub;
 
 impl Auditor {
-    pub(crate) fn new(settings: &Settings, control: Arc<Control>, shards: Shards, space: Arc<Space>) -> Self {
-        Self {
-            control,
-            shards,
-            space,
-            scrub_interval: settings.scrub_interval,
-            scrub_bytes_per_second: settings.scrub_bytes_per_second,
-            full_scrub: Arc::new(Semaphore::new(1)),
-            unattended: Arc::new(Semaphore::new(2)),
-        }
+    pub(crate) fn new(cluster: Arc<Cluster>) -> Self {
+        Self { cluster, full_scrub: Arc::new(Semaphore::new(1)), unattended: Arc::new(Semaphore::new(2)) }
     }
+}
 
-    /// Finishes removals that a crash cut short, and brings quiet trees to rest.
-    async fn keep_up(self) -> Outcome<()> {
-        self.space.check().await?;
-        let mut outcome = Ok(());
-        for tenant in self.control.tenants().await? {
-            if tenant.removed {
-                self.shards.remove_tenant(&tenant).await?;
-                self.control.forget_tenant(&tenant).await?;
-                continue;
-            }
-            for seat in self.shards.seats(&tenant).await?.iter().filter(|seat| seat.is_due()) {
+/// Brings the trees of quiet tenants to rest.
+async fn keep_up(cluster: Arc<Cluster>) -> Outcome<()> {
+    let mut outcome = cluster.space.check().await.map(drop);
+    for (shard, _) in cluster.shards.all() {
+        for tenant in cluster.tenants_on(shard).await?.iter().filter(|tenant| !tenant.removed) {
+            let seat = cluster.shards.seat(part_of(tenant, shard)).await?;
+            if seat.is_due() {
                 outcome = seat.settle().await.and(outcome);
             }
         }
-        outcome
     }
-
-    fn repeat<Job: Future<Output = Outcome<()>> + Send + 'static>(
-        &self,
-        name: &'static str,
-        job: fn(Self) -> Job,
-    ) {
-        let auditor = self.clone();
-        tokio::spawn(async move {
-            loop {
-                tokio::time::sleep(TICK).await;
-                if let Err(error) = job(auditor.clone()).await {
-                    tracing::error!(%error, "{name} failed, and will be tried again");
-                    tokio::time::sleep(BACKOFF).await;
-                }
-            }
-        });
-    }
+    outcome
 }
 
 impl Actor for Auditor {
     type Context = Context<Self>;
 
     fn started(&mut self, _: &mut Context<Self>) {
-        self.repeat("the upkeep of parity", Self::keep_up);
-        self.repeat("the scheduled scrub", Self::scrub_when_due);
+        let auditor = self.clone();
+        self.cluster.repeat("the upkeep of parity", Duration::ZERO, keep_up);
+        self.cluster.repeat("the scheduled scrub", REST, move |_| auditor.clone().scrub_when_due());
+        self.cluster.repeat("deleting removed tenants", Duration::ZERO, async |cluster| {
+            cluster.purge().await?;
+            tokio::time::sleep(REST).await;
+            Ok(())
+        });
     }
 }
 
@@ -123,7 +98,8 @@ impl Handler<Prove> for Auditor {
     type Result = ResponseFuture<Outcome<Answer>>;
 
     fn handle(&mut self, Prove(tenant, challenge, progress): Prove, _: &mut Context<Self>) -> Self::Result {
-        on_task(answer::answer(self.shards.clone(), tenant, challenge, progress))
+        let cluster = Arc::clone(&self.cluster);
+        on_task(async move { cluster.answer(&tenant, &challenge, &progress).await })
     }
 }
 
@@ -140,9 +116,9 @@ impl Handler<StartScrub> for Auditor {
 
     fn handle(&mut self, _: StartScrub, _: &mut Context<Self>) {
         let Ok(place) = Arc::clone(&self.unattended).try_acquire_owned() else { return };
-        let (auditor, progress) = (self.clone(), Progress::default());
+        let auditor = self.clone();
         tokio::spawn(async move {
-            if let Err(error) = auditor.scrub_now(None, Arc::clone(&progress)).await {
+            if let Err(error) = auditor.scrub_now(None, Progress::default()).await {
                 tracing::error!(%error, "the scrub failed");
             }
             drop(place);
@@ -151,7 +127,14 @@ impl Handler<StartScrub> for Auditor {
 }
 
 /// Counts `blocks` as done, and fails if nobody is waiting for the work any more.
-fn advance(progress: &Progress, blocks: u64) -> Outcome<()> {
-    progress.fetch_add(blocks, std::sync::atomic::Ordering::Relaxed);
-    if Arc::strong_count(progress) > 1 { Ok(()) } else { Err(crate::error::Fault::Gone) }
+pub(crate) fn advance(progress: &Progress, blocks: u64) -> Outcome<()> {
+    progress.blocks.fetch_add(blocks, Relaxed);
+    if progress.abandoned.load(Relaxed) { Err(Fault::Gone) } else { Ok(()) }
+}
+
+/// Ends once nobody is waiting for the work any more.
+pub(crate) async fn abandoned(progress: Option<&Progress>) {
+    while progress.is_none_or(|progress| !progress.abandoned.load(Relaxed)) {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
 }

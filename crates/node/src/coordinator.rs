@@ -3,37 +3,31 @@
 
 mod admin;
 mod connection;
+mod nodes;
 mod precedence;
+mod status;
 mod tenant;
 mod upload;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
 use quinn::Endpoint;
-use surety_control::Control;
 use surety_sketch::TenantId;
 use surety_wire::{PublicKey, Role};
 use tokio::sync::Semaphore;
 
 use crate::auditor::Auditor;
-use crate::shard::Shards;
-use crate::space::Space;
+use crate::cluster::Cluster;
 
 /// Handshakes in progress. Past half of these, a client must first prove its address.
 const HANDSHAKES_MAX: usize = 512;
 
 /// What requests are answered from.
 pub(crate) struct Services {
-    pub control: Arc<Control>,
-    pub shards: Shards,
+    pub cluster: Arc<Cluster>,
     pub auditor: Addr<Auditor>,
-    pub space: Arc<Space>,
-    /// The addresses that go into invites.
-    pub advertised: Vec<String>,
-    pub lease: Duration,
     pub precedence: precedence::Precedence,
 }
 
@@ -41,6 +35,8 @@ pub(crate) struct Services {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Party {
     Operator,
+    /// Another node. It has already kept each tenant to its share.
+    Node(PublicKey),
     /// Each role has its own, so that no lesser key can keep an owner from revoking it.
     Tenant(TenantId, Role),
     /// An invite, or a key that is no longer let in.
@@ -105,11 +101,12 @@ impl Handler<Admit> for Coordinator {
         self.shares.retain(|_, share| share.strong_count() > 0);
         let share = self.shares.get(&party).and_then(Weak::upgrade).unwrap_or_else(|| {
             // The memory is room for the largest request, and the largest data beside it.
-            let (connections, requests, kibibytes) = (
-                Semaphore::new(if matches!(party, Party::Stranger(_)) { 4 } else { 256 }),
-                Semaphore::new(16),
-                Semaphore::new(48 << 10),
-            );
+            let [connections, requests, kibibytes] = match party {
+                Party::Stranger(_) => [4, 16, 1 << 10],
+                Party::Node(_) => [256, connection::NODE_STREAMS_MAX as usize, 128 << 10],
+                _ => [256, 16, 48 << 10],
+            }
+            .map(Semaphore::new);
             Arc::new(Share { connections, requests, kibibytes })
         });
         self.shares.insert(party, Arc::downgrade(&share));

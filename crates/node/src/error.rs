@@ -16,7 +16,7 @@ pub enum NodeError {
     #[error("{0}")]
     Setting(&'static str),
     /// The data folder is not set up.
-    #[error("{} is not set up: if its disk is not mounted, mount it; for a new node, add --init", .0.display())]
+    #[error("{} is not set up: if its disk is not mounted, mount it; for a new cluster, add --init; for a new or wiped node of one, --join", .0.display())]
     NotSetUp(PathBuf),
     /// The data folder holds something else.
     #[error("{} is not empty and is not a node's data folder; give --init an empty folder", .0.display())]
@@ -27,6 +27,14 @@ pub enum NodeError {
     /// A file that the node cannot do without is missing or damaged.
     #[error("{0}; restore it from a backup of the data folder. Nothing was changed")]
     State(String),
+    /// The node's own control plane is missing or damaged.
+    #[error(
+        "{0}; move it away, and run `surety admin control import FILE --data DIR` with an export. Nothing was changed"
+    )]
+    ControlFile(String),
+    /// The cluster does not take the node as it is.
+    #[error("{0}")]
+    Cluster(String),
     /// An address cannot be used.
     #[error("cannot listen on {address}: {error}; free that address, or choose another with --{setting}")]
     Listen {
@@ -54,6 +62,13 @@ pub enum NodeError {
     Tls(#[from] TlsError),
 }
 
+impl NodeError {
+    /// Whether etcd could not be reached.
+    pub fn is_unreachable(&self) -> bool {
+        matches!(self, Self::Control(ControlError::Etcd { lasting: false, .. }))
+    }
+}
+
 /// Why a request or a background job failed.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Fault {
@@ -65,6 +80,8 @@ pub(crate) enum Fault {
     Control(#[from] ControlError),
     #[error("the node is stopping, or a worker failed; try again")]
     Gone,
+    #[error("another node gave an answer that this one does not understand; upgrade both")]
+    Unexpected,
 }
 
 pub(crate) type Outcome<T> = Result<T, Fault>;
@@ -104,11 +121,25 @@ impl From<TlsError> for Fault {
 }
 
 impl Fault {
+    /// Whether waiting may be all that it takes.
+    pub(crate) fn will_pass(&self) -> bool {
+        match self {
+            Self::Refused(refusal) | Self::Control(ControlError::Refused(refusal)) => {
+                refusal.code == Code::Unavailable
+            }
+            other => matches!(other, Self::Control(ControlError::Etcd { lasting: false, .. })),
+        }
+    }
+
     /// What the client is told. The node's paths stay in its log.
     pub(crate) fn into_refusal(self) -> Refusal {
         match self {
             Self::Refused(refusal) | Self::Control(ControlError::Refused(refusal)) => refusal,
             Self::Gone => Code::Unavailable.because(self),
+            Self::Unexpected => Code::Failed.because(self),
+            Self::Control(ControlError::Etcd { .. }) => {
+                Code::Unavailable.because("the node cannot reach the cluster's etcd; try again later")
+            }
             Self::Store(error) if error.is_full() => Code::Full.because(StoreError::NoRoom),
             Self::Control(ControlError::Disk(error)) if error.is_full() => {
                 Code::Full.because(StoreError::NoRoom)

@@ -1,153 +1,181 @@
-//! The data folder: setting it up, and opening it.
+//! The data folder.
 //!
 //! ```text
-//! node.key        the node's own key; it says "ready" once the rest is set up
-//! admin.key       the operator's key
-//! control.redb    the control plane
+//! node.key        the node's own key, and which cluster it is of, once the rest is set up
+//! admin.key       the operator's key, on the first node
+//! layout          the newest layout that the node has seen
+//! control.redb    the control plane, on a node without etcd
 //! shards/<n>/     one shard each
 //! reserve         space that is given back when the disk fills
 //! ```
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use surety_control::{Control, ControlError, Embedded};
+use surety_control::Layout;
 use surety_disk::sealed::Format;
 use surety_disk::{At, Disk, DiskError, FileLock};
-use surety_sketch::ShardId;
-use surety_store::Shard;
 use surety_wire::admin::AdminKey;
 use surety_wire::token::Token;
-use surety_wire::{SecretKey, endpoint};
+use surety_wire::{Certificate, Credentials, SecretKey};
 
-use crate::space::Space;
 use crate::{NodeError, Settings};
 
 const IDENTITY: Format = Format { magic: *b"SuretyNK", version: 1 };
+const LAYOUT: Format = Format { magic: *b"SuretyLA", version: 1 };
 const IDENTITY_FILE: &str = "node.key";
-const CONTROL_FILE: &str = "control.redb";
 const ADMIN_FILE: &str = "admin.key";
 const SHARDS_DIR: &str = "shards";
+pub(crate) const CONTROL_FILE: &str = "control.redb";
 
-#[derive(Debug, Serialize, Deserialize)]
-struct Identity {
-    key: SecretKey,
-    ready: bool,
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub key: SecretKey,
+    /// Its cluster's CA. A crash while setting up leaves none, and the next try starts over.
+    pub authority: Option<Certificate>,
+    /// Where its cluster's etcd last was. Empty if it has its own control plane.
+    pub etcd: Vec<String>,
+    /// The port that it last listened on.
+    pub port: u16,
 }
 
 #[derive(Debug)]
 pub(crate) struct Folder {
-    disk: Arc<dyn Disk>,
-    key: SecretKey,
-    pub control: Arc<Control>,
-    pub shards: Vec<Shard>,
-    pub space: Arc<Space>,
-    pub lock: FileLock,
+    pub disk: Arc<dyn Disk>,
+    pub data: PathBuf,
+    /// Where this machine reaches the node.
+    pub own_address: String,
+    /// Where others do.
+    pub advertised: Vec<String>,
+    pub etcd: Vec<String>,
+    /// The epoch of the layout that is saved.
+    pub saved_epoch: Mutex<u64>,
 }
 
-fn shard_dir(data: &Path, shard: u32) -> PathBuf {
-    data.join(SHARDS_DIR).join(shard.to_string())
-}
-
-fn essential(error: DiskError) -> NodeError {
+pub(crate) fn essential(error: DiskError) -> NodeError {
     if error.is_damage() { NodeError::State(error.to_string()) } else { error.into() }
 }
 
-impl Folder {
-    pub(crate) async fn open(settings: &Settings, disk: Arc<dyn Disk>) -> Result<Self, NodeError> {
-        let (data, path) = (&settings.data, settings.data.join(IDENTITY_FILE));
-        if !disk.exists(&path)? {
-            check_vacant(settings, &*disk)?;
+pub(crate) fn lock(data: &Path) -> Result<FileLock, NodeError> {
+    FileLock::try_take(&data.join("lock"))?.ok_or_else(|| NodeError::Busy(data.to_owned()))
+}
+
+impl Identity {
+    /// Locks the folder and reads the node's identity. A folder that is to be set up gets a new one.
+    pub(crate) fn open(settings: &Settings, disk: &dyn Disk) -> Result<(Self, FileLock), NodeError> {
+        let (data, may_set_up) = (&settings.data, settings.init || settings.join.is_some());
+        if !disk.exists(&data.join(IDENTITY_FILE))? {
+            check_vacant(data, disk, may_set_up)?;
             disk.ensure_dir(data)?;
         }
-        let lock = FileLock::try_take(&data.join("lock"))?.ok_or_else(|| NodeError::Busy(data.clone()))?;
-        let key = match IDENTITY.load::<Identity>(&*disk, &path).map_err(essential)? {
-            Some(Identity { key, ready: true }) => key,
-            _ if settings.init => set_up(settings, &disk).await?,
-            _ => return Err(NodeError::NotSetUp(data.clone())),
-        };
-        let space = Arc::new(Space::open(Arc::clone(&disk), data)?);
-        let kv =
-            Embedded::open(Arc::clone(&disk), &data.join(CONTROL_FILE)).map_err(|error| match error {
-                ControlError::Disk(error) => essential(error),
-                other => other.into(),
-            })?;
-        let control = Arc::new(Control::open(Arc::new(kv)).await?);
-        let open = |shard| Shard::open(Arc::clone(&disk), &shard_dir(data, shard), ShardId(shard));
-        let shards = (0..control.cluster().shards).map(open).collect::<Result<_, _>>()?;
-        Ok(Self { disk, key, control, shards, space, lock })
+        let lock = lock(data)?;
+        match Self::load(data, disk)? {
+            Some(identity) if identity.authority.is_some() || may_set_up => Ok((identity, lock)),
+            None if may_set_up => {
+                let identity =
+                    Self { key: SecretKey::generate(), authority: None, etcd: Vec::new(), port: 0 };
+                identity.save(data, disk).map(|()| (identity, lock))
+            }
+            _ => Err(NodeError::NotSetUp(data.clone())),
+        }
     }
 
-    /// Binds the QUIC endpoint, and keeps `admin.key` pointing at it. Returns also the addresses
-    /// for invites. Port 0 means any free port, and the same as last time if that is free.
-    pub(crate) async fn listen(
-        &self,
-        settings: &Settings,
-    ) -> Result<(quinn::Endpoint, SocketAddr, Vec<String>), NodeError> {
-        let failed = |error| NodeError::Listen { setting: "listen", address: settings.listen.clone(), error };
-        let authority = &self.control.cluster().authority;
-        let credentials = authority.node(self.key.clone())?;
-        let path = settings.data.join(ADMIN_FILE);
-        let admin = AdminKey::read(&path).ok().filter(|admin| admin.0.authority == credentials.authority);
-        let wanted =
-            tokio::net::lookup_host(&settings.listen).await.map_err(failed)?.min_by_key(SocketAddr::is_ipv6);
-        let wanted = wanted.ok_or_else(|| failed(std::io::Error::other("the name has no address")))?;
-        let last_port =
-            admin.as_ref().and_then(|admin| admin.0.addresses.first()?.rsplit(':').next()?.parse().ok());
-        let again = last_port.filter(|_| wanted.port() == 0).map(|port| SocketAddr::new(wanted.ip(), port));
-        let endpoint = match again.and_then(|again| endpoint::listen(again, &credentials).ok()) {
-            Some(endpoint) => endpoint,
-            None => endpoint::listen(wanted, &credentials).map_err(failed)?,
-        };
-        let bound = endpoint.local_addr().map_err(failed)?;
+    pub(crate) fn load(data: &Path, disk: &dyn Disk) -> Result<Option<Self>, NodeError> {
+        IDENTITY.load(disk, &data.join(IDENTITY_FILE)).map_err(essential)
+    }
 
-        let (own, advertised) = addresses(settings, bound);
-        let mut addresses = [vec![own], advertised.clone()].concat();
-        addresses.dedup();
-        let key = match admin {
-            Some(admin) => (admin.0.addresses != addresses).then_some(admin.0.key),
-            None if settings.init => {
-                let key = SecretKey::generate();
-                self.control.add_admin(key.public()).await?;
-                Some(key)
-            }
-            None => {
-                tracing::warn!("{} is missing or damaged; --init writes a new one", path.display());
-                None
-            }
+    pub(crate) fn save(&self, data: &Path, disk: &dyn Disk) -> Result<(), NodeError> {
+        Ok(IDENTITY.save(disk, &data.join(IDENTITY_FILE), self)?)
+    }
+
+    /// Port 0 means any free port, and the same as last time if that is free.
+    pub(crate) async fn bind(&self, settings: &Settings) -> Result<(UdpSocket, SocketAddr), NodeError> {
+        let bind = async {
+            let wanted = tokio::net::lookup_host(&settings.listen).await?.min_by_key(SocketAddr::is_ipv6);
+            let wanted = wanted.ok_or_else(|| std::io::Error::other("the name has no address"))?;
+            let again =
+                SocketAddr::new(wanted.ip(), if wanted.port() == 0 { self.port } else { wanted.port() });
+            let socket = UdpSocket::bind(again).or_else(|_| UdpSocket::bind(wanted))?;
+            socket.local_addr().map(|bound| (socket, bound))
         };
-        if let Some(key) = key {
-            let line = AdminKey(authority.client(key, &addresses)?).to_text() + "\n";
-            self.disk.save(&path, line.as_bytes())?;
-        }
-        Ok((endpoint, bound, advertised))
+        bind.await.map_err(|error| NodeError::Listen {
+            setting: "listen",
+            address: settings.listen.clone(),
+            error,
+        })
     }
 }
 
-/// The address at which this machine reaches the node, and those at which others do.
-fn addresses(settings: &Settings, bound: SocketAddr) -> (String, Vec<String>) {
-    let port = bound.port();
-    let own = match bound {
-        _ if !bound.ip().is_unspecified() => bound.to_string(),
-        SocketAddr::V4(_) => format!("127.0.0.1:{port}"),
-        SocketAddr::V6(_) => format!("[::1]:{port}"),
-    };
-    if !settings.advertise.is_empty() {
-        return (own, settings.advertise.clone());
+impl Folder {
+    pub(crate) fn new(
+        settings: &Settings,
+        disk: Arc<dyn Disk>,
+        bound: SocketAddr,
+        etcd: Vec<String>,
+    ) -> Self {
+        let own_address = match bound {
+            _ if !bound.ip().is_unspecified() => bound.to_string(),
+            SocketAddr::V4(_) => format!("127.0.0.1:{}", bound.port()),
+            SocketAddr::V6(_) => format!("[::1]:{}", bound.port()),
+        };
+        let mut advertised = settings.advertise.clone();
+        if advertised.is_empty() && bound.ip().is_unspecified() {
+            let host = format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), bound.port());
+            tracing::info!(
+                "others will look for this node at {host}; set --advertise if they know it by another name"
+            );
+            advertised = vec![own_address.clone(), host];
+        } else if advertised.is_empty() {
+            advertised = vec![own_address.clone()];
+        }
+        Self { disk, data: settings.data.clone(), own_address, advertised, etcd, saved_epoch: Mutex::new(0) }
     }
-    if !bound.ip().is_unspecified() {
-        return (own.clone(), vec![own]);
+
+    pub(crate) fn shard_dir(&self, shard: u32) -> PathBuf {
+        self.data.join(SHARDS_DIR).join(shard.to_string())
     }
-    let host = format!("{}:{port}", rustix::system::uname().nodename().to_string_lossy());
-    tracing::info!("invites will name {host}; set --advertise if clients know this machine by another name");
-    (own.clone(), vec![own, host])
+
+    /// Only a recovery of the control plane needs it, and every node has one, so damage is passed over.
+    pub(crate) fn saved_layout(&self) -> Result<Option<Layout>, NodeError> {
+        match LAYOUT.load(&*self.disk, &self.data.join("layout")) {
+            Err(error) if error.is_damage() => Ok(None),
+            other => Ok(other?),
+        }
+    }
+
+    /// Saves a layout, and keeps `admin.key` pointing at its nodes.
+    pub(crate) fn note_layout(&self, layout: &Layout) {
+        let mut saved = self.saved_epoch.lock();
+        if layout.epoch <= std::mem::replace(&mut *saved, layout.epoch) {
+            return;
+        }
+        let key = self.admin_key().map_or(Ok(()), |key| self.save_admin_key(key, layout));
+        if let Err(error) = LAYOUT.save(&*self.disk, &self.data.join("layout"), layout).and(key) {
+            tracing::warn!(%error, "the cluster's layout could not be saved");
+        }
+    }
+
+    pub(crate) fn admin_key(&self) -> Option<Credentials> {
+        AdminKey::read(&self.data.join(ADMIN_FILE)).ok().map(|key| key.0)
+    }
+
+    pub(crate) fn save_admin_key(&self, key: Credentials, layout: &Layout) -> Result<(), DiskError> {
+        let mut addresses = crate::cluster::addresses(layout);
+        addresses.retain(|address| *address != self.own_address);
+        addresses.insert(0, self.own_address.clone());
+        let key = Credentials { addresses, ..key };
+        if self.admin_key().as_ref() == Some(&key) {
+            return Ok(());
+        }
+        self.disk.save(&self.data.join(ADMIN_FILE), (AdminKey(key).to_text() + "\n").as_bytes())
+    }
 }
 
 /// Refuses a folder without `node.key`, unless it is empty and is to be set up.
-fn check_vacant(settings: &Settings, disk: &dyn Disk) -> Result<(), NodeError> {
-    let data = &settings.data;
+fn check_vacant(data: &Path, disk: &dyn Disk, may_set_up: bool) -> Result<(), NodeError> {
     let names = match disk.list(data).at("list", data) {
         Err(error) if error.is_missing() => Vec::new(),
         other => other?,
@@ -160,22 +188,9 @@ fn check_vacant(settings: &Settings, disk: &dyn Disk) -> Result<(), NodeError> {
             || name.ends_with(".toml")
             || ["lost+found", "lock", "node.key.part"].contains(&name.as_str())
     };
-    match settings.init {
-        false => Err(NodeError::NotSetUp(data.clone())),
+    match may_set_up {
+        false => Err(NodeError::NotSetUp(data.to_owned())),
         true if names.iter().all(harmless) => Ok(()),
-        true => Err(NodeError::Occupied(data.clone())),
+        true => Err(NodeError::Occupied(data.to_owned())),
     }
-}
-
-/// A crash on the way leaves a `node.key` that is not ready, and the next try starts over.
-async fn set_up(settings: &Settings, disk: &Arc<dyn Disk>) -> Result<SecretKey, NodeError> {
-    let (data, path) = (&settings.data, settings.data.join(IDENTITY_FILE));
-    let mut identity = Identity { key: SecretKey::generate(), ready: false };
-    IDENTITY.save(&**disk, &path, &identity)?;
-    let kv = Embedded::create(Arc::clone(disk), &data.join(CONTROL_FILE))?;
-    Control::create(Arc::new(kv), settings.shards).await?;
-    (0..settings.shards).try_for_each(|shard| Shard::create(&**disk, &shard_dir(data, shard)))?;
-    identity.ready = true;
-    IDENTITY.save(&**disk, &path, &identity)?;
-    Ok(identity.key)
 }

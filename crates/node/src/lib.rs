@@ -6,14 +6,18 @@
 //! - each **shard** owns one partition's catalog, its tenants' seats and their open uploads;
 //! - the **auditor** owns the scrub schedule and the upkeep of parity, and combines shards' answers.
 //!
-//! Requests run as tasks on the runtime's other threads; disk and arithmetic run on a bounded
+//! Any node coordinates any request: it sends the work to the shard's replicas, among which it
+//! may be itself. Requests run as tasks on the runtime's other threads; disk and arithmetic run on a bounded
 //! number of blocking threads.
 
 mod auditor;
+mod boot;
+mod cluster;
 mod coordinator;
 mod error;
 mod folder;
 mod http;
+mod replica;
 mod seat;
 mod settings;
 mod shard;
@@ -26,13 +30,13 @@ use actix::{Actor, System};
 use surety_disk::Disk;
 use tokio::sync::oneshot;
 
+pub use boot::import;
 pub use error::NodeError;
 pub use settings::Settings;
+pub use surety_control::EtcdSettings;
 
 use crate::auditor::Auditor;
 use crate::coordinator::{Coordinator, Services};
-use crate::folder::Folder;
-use crate::shard::Shards;
 
 /// A running node. Dropping it stops the node; all that it acknowledged is already on its disk.
 #[derive(Debug)]
@@ -52,7 +56,8 @@ pub struct Addresses {
 }
 
 impl Node {
-    /// Starts a node on threads of its own, and blocks until it takes requests.
+    /// Starts a node on threads of its own, and blocks until it takes requests. That includes
+    /// waiting for etcd.
     pub fn start(settings: Settings, disk: Arc<dyn Disk>) -> Result<Self, NodeError> {
         let (report, started) = std::sync::mpsc::sync_channel(1);
         let (stop, stopped) = oneshot::channel();
@@ -61,7 +66,7 @@ impl Node {
         let thread = std::thread::Builder::new().name("actors".into()).spawn(move || {
             // The runtime ends, and with it all work on the disk, before the folder's lock does.
             let _lock = System::with_tokio_rt(|| runtime).block_on(async {
-                match boot(settings, disk).await {
+                match run(settings, disk).await {
                     Ok((addresses, endpoint, lock)) => {
                         let _ = report.send(Ok(addresses));
                         let _ = stopped.await;
@@ -94,27 +99,16 @@ impl Drop for Node {
     }
 }
 
-async fn boot(
+async fn run(
     settings: Settings,
     disk: Arc<dyn Disk>,
 ) -> Result<(Addresses, quinn::Endpoint, surety_disk::FileLock), NodeError> {
     settings.check()?;
-    let folder = Folder::open(&settings, disk).await?;
     let http = http::Server::bind(&settings.http).await?;
-    let (endpoint, listen, advertised) = folder.listen(&settings).await?;
-    let Folder { control, shards, space, lock, .. } = folder;
-    let shards = Shards::start(shards);
-    let auditor = Auditor::new(&settings, Arc::clone(&control), shards.clone(), Arc::clone(&space)).start();
-    let services = Services {
-        control,
-        shards,
-        auditor,
-        space,
-        advertised,
-        lease: settings.upload_lease,
-        precedence: Default::default(),
-    };
-    Coordinator::new(endpoint.clone(), services).start();
+    let boot::Booted { cluster, endpoint, listen, lock } = boot::boot(settings, disk).await?;
+    cluster.start_membership();
+    let auditor = Auditor::new(Arc::clone(&cluster)).start();
+    Coordinator::new(endpoint.clone(), Services { cluster, auditor, precedence: Default::default() }).start();
     Ok((Addresses { listen, http: http.serve() }, endpoint, lock))
 }
 

@@ -4,13 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use surety_sketch::{Params, RangeTree, TenantId};
 use surety_store::{Partition, Shard, StoreError};
-use surety_wire::Code;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedRwLockWriteGuard, RwLock, Semaphore};
 
-use crate::error::{Outcome, refuse};
+use crate::error::Outcome;
 
 /// Parity is reshaped once a tenant has not written for this long.
 const QUIET: Duration = Duration::from_secs(5);
@@ -48,8 +47,10 @@ pub(crate) struct Seat {
     workers: [Arc<Semaphore>; 2],
     /// Work that needs the partition's lock waits here, where it holds no thread.
     turn: Arc<Semaphore>,
-    /// All work shares this, and the tenant's removal takes it.
-    removed: RwLock<bool>,
+    /// All work shares this, and deleting the partition takes it.
+    open: Arc<RwLock<()>>,
+    /// Held while the copy of the tenant's heads is changed.
+    pub papers: tokio::sync::Mutex<()>,
     partition: Mutex<Option<Arc<Partition>>>,
     /// The first and the last change since the tree was at rest.
     unsettled: Mutex<Option<(Instant, Instant)>>,
@@ -70,7 +71,8 @@ impl Seat {
             params,
             workers,
             turn,
-            removed: false.into(),
+            open: Arc::default(),
+            papers: Default::default(),
             partition: None.into(),
             unsettled,
         }
@@ -81,13 +83,10 @@ impl Seat {
         self: &Arc<Self>,
         work: impl FnOnce(&Arc<Partition>) -> Result<T, StoreError> + Send + 'static,
     ) -> Outcome<T> {
-        let [own, all] = self.workers.clone();
+        let ([own, all], open) = (self.workers.clone(), Arc::clone(&self.open).read_owned().await);
         let (seat, worker) = (Arc::clone(self), (own.acquire_owned().await?, all.acquire_owned().await?));
         tokio::task::spawn_blocking(move || {
-            let (removed, _worker) = (seat.removed.read(), worker);
-            if *removed {
-                return refuse(Code::Denied, "this tenant was removed from the cluster");
-            }
+            let _held = (open, worker);
             let partition = match &mut *seat.partition.lock() {
                 Some(open) => Arc::clone(open),
                 slot => Arc::clone(slot.insert(Arc::new(seat.shard.partition(seat.tenant, seat.params)?))),
@@ -158,22 +157,15 @@ impl Seat {
             .is_some_and(|(first, last)| last.elapsed() > QUIET || first.elapsed() > PATIENCE)
     }
 
-    /// See [`Partition::reads`].
-    pub(crate) fn reads(&self) -> u64 {
-        self.partition
-            .try_lock()
-            .and_then(|open| open.as_ref().map(|partition| partition.reads()))
-            .unwrap_or(0)
+    /// Waits for the work under way, and holds back all later work.
+    pub(crate) async fn shut(&self) -> OwnedRwLockWriteGuard<()> {
+        Arc::clone(&self.open).write_owned().await
     }
 
-    /// Waits for the work under way, refuses all later work, and deletes the tenant's files.
-    pub(crate) async fn remove(self: Arc<Self>) -> Outcome<()> {
-        tokio::task::spawn_blocking(move || {
-            *self.removed.write() = true;
-            (*self.partition.lock(), *self.unsettled.lock()) = (None, None);
-            Ok(self.shard.remove_tenant(self.tenant)?)
-        })
-        .await?
+    /// Deletes the tenant's files. Later work starts from an empty partition. It blocks.
+    pub(crate) fn erase(&self, _shut: OwnedRwLockWriteGuard<()>) -> Outcome<()> {
+        *self.partition.lock() = None;
+        Ok(self.shard.remove_tenant(self.tenant)?)
     }
 
     fn unsettle(&self) {

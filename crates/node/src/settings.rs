@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::NodeError;
+use crate::{EtcdSettings, NodeError};
 
 const SHARDS_MAX: u32 = 256;
 
@@ -19,7 +19,7 @@ pub struct Settings {
     pub listen: String,
     /// Where to serve `/ready` and `/metrics`.
     pub http: String,
-    /// The addresses that go into invites. If there are none, they follow from `listen`.
+    /// Where clients and other nodes reach it. If there are none, they follow from `listen`.
     pub advertise: Vec<String>,
     /// How many shards a new cluster gets.
     pub shards: u32,
@@ -29,6 +29,22 @@ pub struct Settings {
     pub scrub_bytes_per_second: u64,
     /// How long an upload that is not renewed is safe from a prune.
     pub upload_lease: Duration,
+    /// The cluster's etcd. With no endpoints the node uses those of last time, or has its own control plane.
+    pub etcd: EtcdSettings,
+    /// The file with the ticket by which an empty folder joins a cluster.
+    pub join: Option<PathBuf>,
+    /// How many replicas each shard should have, at least. A new cluster on etcd gets 3.
+    pub replicas: Option<u32>,
+    /// The node's zone.
+    pub zone: Option<String>,
+    /// What the node's share of the replicas is in proportion to. A new node takes the size of its disk.
+    pub capacity_bytes: Option<u64>,
+    /// How long another node may be down before its shards are copied elsewhere.
+    pub down_after: Duration,
+    /// The most that the node copies from others in the background.
+    pub move_bytes_per_second: u64,
+    /// How long the node's certificate lasts. It is renewed long before.
+    pub certificate_lifetime: Duration,
 }
 
 impl Settings {
@@ -44,6 +60,14 @@ impl Settings {
             scrub_interval: Duration::from_secs(7 * 24 * 3600),
             scrub_bytes_per_second: 64 << 20,
             upload_lease: Duration::from_secs(300),
+            etcd: EtcdSettings::default(),
+            join: None,
+            replicas: None,
+            zone: None,
+            capacity_bytes: None,
+            down_after: Duration::from_secs(600),
+            move_bytes_per_second: 128 << 20,
+            certificate_lifetime: Duration::from_secs(90 * 24 * 3600),
         }
     }
 
@@ -55,7 +79,7 @@ impl Settings {
                 .is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok())
         };
         let rules = [
-            (!self.data.as_os_str().is_empty(), "data must name a folder"),
+            (!self.data.as_os_str().is_empty(), "name the node's data folder with --data DIR"),
             (is_address(&self.listen), "listen must be HOST:PORT, such as 0.0.0.0:7420"),
             (is_address(&self.http), "http must be HOST:PORT, such as 127.0.0.1:7421"),
             (
@@ -66,6 +90,16 @@ impl Settings {
             (self.scrub_interval.as_secs() > 0, "scrub-interval must be at least 1s"),
             (self.scrub_bytes_per_second >= 1 << 20, "scrub-rate must be at least 1MiB"),
             (self.upload_lease.as_secs() > 0, "upload-lease must be at least 1s"),
+            (
+                self.replicas.is_none_or(|replicas| (1..=9).contains(&replicas)),
+                "replicas must be from 1 to 9",
+            ),
+            (self.capacity_bytes != Some(0), "capacity must be more than 0; to empty a node, drain it"),
+            (self.move_bytes_per_second >= 1 << 20, "move-rate must be at least 1MiB"),
+            (
+                (3..=1 << 32).contains(&self.certificate_lifetime.as_secs()),
+                "certificate-lifetime must be from 3s to 100y",
+            ),
         ];
         rules.iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, rule)| Err(NodeError::Setting(rule)))
     }

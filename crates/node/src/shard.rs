@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
 use parking_lot::Mutex;
-use surety_control::Tenant;
-use surety_sketch::{BatchId, Params, RangeTree, ShardId, TenantId};
-use surety_store::{Shard, Upload};
+use surety_sketch::{BatchId, Params, ShardId, TenantId};
+use surety_store::{Shard, StoreError, Upload};
+use surety_wire::peer::Part;
 use surety_wire::{Code, PublicKey, Role};
 
 use crate::error::{Outcome, refuse};
@@ -22,7 +22,13 @@ const DRAFTS_PER_TENANT_MAX: usize = 256;
 const DRAFT_IDLE_MAX: Duration = Duration::from_secs(600);
 
 /// A batch that is being uploaded. Its first write begins it.
-pub(crate) type Draft = Arc<Mutex<Option<Arc<Upload>>>>;
+pub(crate) type Draft = Arc<DraftState>;
+
+#[derive(Default)]
+pub(crate) struct DraftState {
+    pub upload: Mutex<Option<Arc<Upload>>>,
+    pub sealing: tokio::sync::Mutex<()>,
+}
 
 struct Open {
     draft: Draft,
@@ -48,6 +54,11 @@ struct UseDraft {
     batch: BatchId,
     begin: Option<(PublicKey, Role)>,
 }
+
+/// A tenant's drafts that were used within this long.
+#[derive(Message)]
+#[rtype(result = "Vec<BatchId>")]
+struct BusyDrafts(TenantId, Duration);
 
 /// Ends one draft of a tenant, or all.
 #[derive(Message)]
@@ -97,6 +108,21 @@ impl Handler<UseDraft> for ShardActor {
     }
 }
 
+impl Handler<BusyDrafts> for ShardActor {
+    type Result = Vec<BatchId>;
+
+    fn handle(&mut self, BusyDrafts(tenant, within): BusyDrafts, _: &mut Context<Self>) -> Vec<BatchId> {
+        let is_busy = |open: &Open| open.used.elapsed() < within || open.draft.sealing.try_lock().is_err();
+        self.drafts
+            .get(&tenant)
+            .into_iter()
+            .flatten()
+            .filter(|(_, open)| is_busy(open))
+            .map(|(batch, _)| *batch)
+            .collect()
+    }
+}
+
 impl Handler<EndDrafts> for ShardActor {
     type Result = Vec<Draft>;
 
@@ -124,6 +150,10 @@ impl Shards {
         (0..).map(ShardId).zip(self.0.iter().map(|(_, shard)| Arc::clone(shard)))
     }
 
+    pub(crate) fn reads(&self) -> u64 {
+        self.0.iter().map(|(_, shard)| shard.reads()).sum()
+    }
+
     fn actor(&self, shard: ShardId) -> Outcome<&Addr<ShardActor>> {
         match self.0.get(shard.0 as usize) {
             Some((actor, _)) => Ok(actor),
@@ -131,26 +161,22 @@ impl Shards {
         }
     }
 
-    pub(crate) async fn seat(&self, tenant: &Tenant, shard: ShardId) -> Outcome<Arc<Seat>> {
-        Ok(self.actor(shard)?.send(TakeSeat(tenant.id, tenant.params)).await?)
-    }
-
-    /// A tenant's seats on all shards.
-    pub(crate) async fn seats(&self, tenant: &Tenant) -> Outcome<Vec<Arc<Seat>>> {
-        futures_util::future::try_join_all(self.all().map(|(shard, _)| self.seat(tenant, shard))).await
-    }
-
-    /// Splits `ids` among the seats that they belong to.
-    pub(crate) async fn route(
+    /// Runs blocking work on a shard's own files.
+    pub(crate) async fn with<T: Send + 'static>(
         &self,
-        tenant: &Tenant,
-        ids: &RangeTree,
-    ) -> Outcome<Vec<(Arc<Seat>, RangeTree)>> {
-        let mut parts = Vec::new();
-        for (shard, part) in ids.by_shard() {
-            parts.push((self.seat(tenant, shard).await?, part));
-        }
-        Ok(parts)
+        shard: ShardId,
+        work: impl FnOnce(&Shard) -> Result<T, StoreError> + Send + 'static,
+    ) -> Outcome<T> {
+        let shard = self.actor(shard).map(|_| Arc::clone(&self.0[shard.0 as usize].1))?;
+        Ok(tokio::task::spawn_blocking(move || work(&shard)).await??)
+    }
+
+    pub(crate) async fn seat(&self, part: Part) -> Outcome<Arc<Seat>> {
+        Ok(self.actor(part.shard)?.send(TakeSeat(part.tenant, part.params)).await?)
+    }
+
+    pub(crate) async fn busy_drafts(&self, part: Part, within: Duration) -> Outcome<Vec<BatchId>> {
+        Ok(self.actor(part.shard)?.send(BusyDrafts(part.tenant, within)).await?)
     }
 
     /// The draft of a batch, which is then kept for a while longer. With `begin`, one is made if there is room.
@@ -168,13 +194,14 @@ impl Shards {
         Ok(tokio::task::spawn_blocking(|| drop(ended)).await?)
     }
 
-    /// Deletes all that a tenant has on this node.
-    pub(crate) async fn remove_tenant(&self, tenant: &Tenant) -> Outcome<()> {
-        for (shard, _) in self.all() {
-            let ended = self.actor(shard)?.send(EndDrafts(tenant.id, None)).await?;
-            tokio::task::spawn_blocking(|| drop(ended)).await?;
-            self.seat(tenant, shard).await?.remove().await?;
-        }
-        Ok(())
+    /// Deletes a tenant's drafts, blocks and tombstones on one shard, whose seat is shut.
+    pub(crate) async fn erase(
+        &self,
+        part: Part,
+        shut: tokio::sync::OwnedRwLockWriteGuard<()>,
+    ) -> Outcome<()> {
+        let (ended, seat) =
+            (self.actor(part.shard)?.send(EndDrafts(part.tenant, None)).await?, self.seat(part).await?);
+        tokio::task::spawn_blocking(move || (drop(ended), seat.erase(shut)).1).await?
     }
 }

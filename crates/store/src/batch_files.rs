@@ -16,8 +16,8 @@ pub(crate) struct BatchFiles {
     pub dir: PathBuf,
     pub shard: ShardId,
     pub params: Params,
-    /// How many blocks have been asked for since opening.
-    pub reads: AtomicU64,
+    /// The shard's count of blocks that have been asked for.
+    pub reads: Arc<AtomicU64>,
 }
 
 impl BatchFiles {

@@ -3,6 +3,7 @@
 //! ```text
 //! b <tenant> <batch>          the batch's row
 //! m <tenant> <batch> <page>   120 hashes of its manifest; zeros where one is not known
+//! p <name>                    a paper that the node keeps with the shard
 //! s                           where the scrub stands
 //! ```
 
@@ -185,14 +186,14 @@ impl Catalog {
         Ok(changing)
     }
 
-    /// Tombstones the held blocks of `ids`.
+    /// Tombstones `ids`, held or not.
     pub(crate) fn delete(&self, ids: &RangeTree) -> Result<(), DiskError> {
-        let held = self.holdings().held.intersection(ids);
-        self.amend(&held, &[], |row, part| {
+        let fresh = ids.difference(&self.holdings().deleted);
+        self.amend(&fresh, &[], |row, part| {
+            row.unpurged.add(&row.held.intersection(part));
             row.held.subtract(part);
             row.lost.subtract(part);
             row.deleted.add(part);
-            row.unpurged.add(part);
             row.short.retain(|id, _| !part.contains(*id));
         })
     }

@@ -75,9 +75,35 @@ impl Partition {
         held.len() * self.params().block_bytes() as u64 - short
     }
 
-    /// A number that grows while blocks are being read, by which a caller can see long work move.
-    pub fn reads(&self) -> u64 {
-        self.files.reads.load(std::sync::atomic::Ordering::Relaxed)
+    /// The blocks that are held and not on the lost list, and the tombstones.
+    pub fn holdings(&self) -> (RangeTree, RangeTree) {
+        let holdings = self.catalog.holdings();
+        (holdings.held.difference(&holdings.lost), holdings.deleted.clone())
+    }
+
+    /// Takes records that another replica has checked against its manifest, as far as they are needed
+    /// and this manifest does not deny them. Returns those that were on the lost list. Call
+    /// [`Self::protect`] after a run of these. Takes the lock.
+    pub fn copy_in(&self, bytes: &[u8]) -> Result<RangeTree, StoreError> {
+        let mut records: Vec<Record<'_>> = Records::new(self.params(), bytes).collect::<Result<_, _>>()?;
+        self.exclusively(|_, backing| {
+            let (ids, mut manifests) = (records.iter().map(Record::id).collect(), self.catalog.manifests()?);
+            let needed = self.unreadable(&ids);
+            let needed = needed.difference(&self.catalog.holdings().deleted.intersection(&ids));
+            records.retain(|record| {
+                needed.contains(record.id())
+                    && self.files.has_place_for(record.id())
+                    && manifests.confirms(*record).is_ok_and(|says| says != Some(false))
+            });
+            let mended = self.held(&records.iter().map(Record::id).collect());
+            backing.write_blocks(&records)?;
+            Ok(mended)
+        })
+    }
+
+    /// Adds to the parity those of `ids` that it lacks. Takes the lock.
+    pub fn protect(&self, ids: &RangeTree) -> Result<(), StoreError> {
+        self.exclusively(|tree, backing| Ok(tree.insert(backing, &ids.difference(&self.unreadable(ids)))?))
     }
 
     /// Those of `ids` that were written here and not deleted, lost or not.
@@ -108,9 +134,9 @@ impl Partition {
     }
 
     /// The intact records of `ids` end to end, and the blocks left out.
-    pub fn read(&self, ids: &RangeTree) -> Result<(Vec<u8>, RangeTree), StoreError> {
+    pub fn read(&self, ids: &RangeTree, care: Care) -> Result<(Vec<u8>, RangeTree), StoreError> {
         let mut bytes = Vec::with_capacity(self.held(ids).len() as usize * self.params().block_bytes());
-        let failed = self.scan(ids, Care::Checksum, |record| bytes.extend_from_slice(record.bytes()))?;
+        let failed = self.scan(ids, care, |record| bytes.extend_from_slice(record.bytes()))?;
         Ok((bytes, failed))
     }
 
@@ -173,9 +199,11 @@ impl Partition {
         })
     }
 
-    /// Deletes the held blocks of `ids` for good, and frees their space. Takes the lock.
+    /// Deletes `ids` for good, so that those that are not here yet cannot come either, and frees
+    /// their space. Takes the lock.
     pub fn delete(&self, ids: &RangeTree) -> Result<(), StoreError> {
         self.exclusively(|tree, backing| {
+            self.files.disk.ensure_dir(&self.files.dir)?;
             self.catalog.delete(ids)?;
             Ok(self.purge(tree, backing)?)
         })

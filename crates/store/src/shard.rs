@@ -2,7 +2,9 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
+use serde_bytes::ByteBuf;
 use surety_disk::{At, DRAFT_EXTENSION, Db, Disk, DiskError, Rows};
 use surety_sketch::{Params, ShardId, TenantId};
 
@@ -19,6 +21,7 @@ pub struct Shard {
     dir: PathBuf,
     id: ShardId,
     db: Arc<Db>,
+    reads: Arc<AtomicU64>,
 }
 
 impl Shard {
@@ -43,9 +46,9 @@ impl Shard {
         }
         let db = Db::open(Arc::clone(&disk), dir.join(CATALOG_FILE), OPTIONS)
             .map_err(|error| if error.is_damage() { StoreError::Catalog(error) } else { error.into() })?;
-        let shard = Self { disk, dir: dir.to_owned(), id, db: Arc::new(db) };
-        for tenant in names.iter().filter_map(|name| u128::from_str_radix(name, 16).ok()) {
-            let files = shard.files(TenantId(tenant.to_be_bytes()));
+        let shard = Self { disk, dir: dir.to_owned(), id, db: Arc::new(db), reads: Arc::default() };
+        for tenant in shard.tenants()? {
+            let files = shard.files(tenant);
             for path in shard.disk.list(&files).at("list", &files)?.iter().map(|name| files.join(name)) {
                 if path.extension().is_some_and(|extension| extension == DRAFT_EXTENSION) {
                     shard.disk.discard(&path)?;
@@ -59,6 +62,53 @@ impl Shard {
         self.dir.join(tenant.to_string())
     }
 
+    /// A number that grows while blocks are being read, by which a caller can see long work move.
+    pub fn reads(&self) -> u64 {
+        self.reads.load(Ordering::Relaxed)
+    }
+
+    /// The tenants that have blocks or tombstones here.
+    pub fn tenants(&self) -> Result<Vec<TenantId>, StoreError> {
+        let names = self.disk.list(&self.dir).at("list", &self.dir)?;
+        Ok(names
+            .iter()
+            .filter_map(|name| u128::from_str_radix(name, 16).ok())
+            .map(|id| TenantId(id.to_be_bytes()))
+            .collect())
+    }
+
+    /// At most `limit` of the papers whose names start with `prefix`, from the name `from` on.
+    pub fn papers(
+        &self,
+        prefix: &str,
+        from: &str,
+        limit: usize,
+    ) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
+        let rows = self.db.snapshot()?;
+        let found = rows.scan::<ByteBuf>(&paper_key(prefix)).starting_at(&paper_key(from)).take(limit);
+        found
+            .map(|row| {
+                Ok(row.map(|(key, paper)| {
+                    (String::from_utf8_lossy(&key[1..]).into_owned(), paper.into_vec())
+                })?)
+            })
+            .collect()
+    }
+
+    /// Drops the papers whose names start with any of `dropped`, and then stores `papers`: all, durably, or nothing.
+    pub fn change_papers(
+        &self,
+        dropped: &[String],
+        papers: Vec<(String, Vec<u8>)>,
+    ) -> Result<(), StoreError> {
+        Ok(self.db.write::<_, DiskError>(|writer| {
+            dropped.iter().try_for_each(|prefix| writer.remove_all(&paper_key(prefix)))?;
+            papers
+                .into_iter()
+                .try_for_each(|(name, paper)| writer.put(&paper_key(&name), &ByteBuf::from(paper)))
+        })?)
+    }
+
     /// Opens a tenant's partition. There must be only one open for each tenant.
     pub fn partition(&self, tenant: TenantId, params: Params) -> Result<Partition, StoreError> {
         let files = BatchFiles {
@@ -66,13 +116,15 @@ impl Shard {
             dir: self.files(tenant),
             shard: self.id,
             params,
-            reads: 0.into(),
+            reads: Arc::clone(&self.reads),
         };
         Partition::open(files, Catalog::new(Arc::clone(&self.db), tenant))
     }
 
-    /// Deletes all that a tenant has here. Its partition must not be open.
+    /// Deletes a tenant's blocks and tombstones. Its partition must not be open.
     pub fn remove_tenant(&self, tenant: TenantId) -> Result<(), StoreError> {
+        // The folder goes last, so that after a crash it still shows that there is something to delete.
+        Catalog::new(Arc::clone(&self.db), tenant).remove()?;
         let dir = self.files(tenant);
         match self.disk.list(&dir).at("list", &dir) {
             Err(error) if error.is_missing() => {}
@@ -82,7 +134,7 @@ impl Shard {
                 self.disk.sync_dir(&self.dir).at("sync", &self.dir)?;
             }
         }
-        Ok(Catalog::new(Arc::clone(&self.db), tenant).remove()?)
+        Ok(())
     }
 
     /// Where the scheduled scrub stands, if it was ever saved.
@@ -94,4 +146,8 @@ impl Shard {
     pub fn set_scrub_mark(&self, mark: &ScrubMark) -> Result<(), StoreError> {
         Ok(self.db.write::<_, DiskError>(|writer| writer.put(SCRUB_KEY, mark))?)
     }
+}
+
+fn paper_key(name: &str) -> Vec<u8> {
+    [b"p", name.as_bytes()].concat()
 }

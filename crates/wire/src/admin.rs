@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 use surety_sketch::{Params, ShardId};
 
-use crate::{Credentials, Invite, ScrubReport, token};
+use crate::peer::NodeId;
+use crate::{Certificate, Credentials, Invite, ScrubReport, SecretKey, token};
 
 /// The content of `admin.key`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -11,6 +12,21 @@ pub struct AdminKey(pub Credentials);
 
 impl token::Token for AdminKey {
     const KIND: token::Kind = token::Kind::Admin;
+}
+
+/// What lets one node join a cluster, once.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct JoinTicket {
+    /// The cluster's CA.
+    pub authority: Certificate,
+    /// What the control plane knows the ticket by.
+    pub secret: SecretKey,
+    /// Where the cluster's etcd is.
+    pub etcd: Vec<String>,
+}
+
+impl token::Token for JoinTicket {
+    const KIND: token::Kind = token::Kind::Join;
 }
 
 /// What an operator asks.
@@ -47,6 +63,24 @@ pub enum AdminRequest {
     },
     /// Gives [`AdminReply::Status`].
     Status,
+    /// Gives [`AdminReply::Ticket`].
+    AddNode {
+        /// Its zone.
+        zone: Option<String>,
+        /// Its capacity.
+        capacity_bytes: Option<u64>,
+    },
+    /// Starts moving a node's shards away, or stops that. Gives [`AdminReply::Done`].
+    DrainNode {
+        /// The node.
+        node: NodeId,
+        /// False to stop.
+        drain: bool,
+    },
+    /// Takes out a node that is drained or down. Gives [`AdminReply::Done`].
+    RemoveNode(NodeId),
+    /// Gives [`AdminReply::Rows`], from this key on.
+    Export(String),
 }
 
 /// What an operator is told.
@@ -64,6 +98,10 @@ pub enum AdminReply {
     Scrubbed(ScrubReport),
     /// The cluster's state.
     Status(Status),
+    /// What a new node passes to `serve --join`.
+    Ticket(JoinTicket),
+    /// A page of the control plane. The last is empty.
+    Rows(Vec<(String, serde_bytes::ByteBuf)>),
 }
 
 /// One tenant.
@@ -94,7 +132,11 @@ pub struct Status {
     pub problems: Vec<String>,
     /// How many tenants there are.
     pub tenants: u64,
-    /// The room on the node's disk.
+    /// How many replicas a shard should have.
+    pub replicas: u32,
+    /// The nodes.
+    pub nodes: Vec<NodeStatus>,
+    /// The room on the disks of the nodes that answered.
     pub free_bytes: u64,
     /// Whether no parity is waiting to be built or reshaped.
     pub settled: bool,
@@ -102,16 +144,39 @@ pub struct Status {
     pub shards: Vec<ShardStatus>,
 }
 
+/// The state of one node.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    /// Which one.
+    pub node: NodeId,
+    /// Where it is reached.
+    pub addresses: Vec<String>,
+    /// Its zone.
+    pub zone: Option<String>,
+    /// What its share of the replicas is in proportion to.
+    pub capacity_bytes: u64,
+    /// Whether its shards are to move away.
+    pub draining: bool,
+    /// How many shards it has a replica of, or is getting one of.
+    pub shards: u64,
+    /// The size of its blocks and the room on its disk, if it answered.
+    pub bytes: Option<(u64, u64)>,
+}
+
 /// The state of one shard.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ShardStatus {
     /// Which one.
     pub shard: ShardId,
-    /// The blocks that it holds.
+    /// Its replicas.
+    pub replicas: Vec<NodeId>,
+    /// While it moves: its replicas afterwards.
+    pub moving_to: Option<Vec<NodeId>>,
+    /// The most blocks that a replica holds.
     pub blocks: u64,
     /// Their size.
     pub bytes: u64,
-    /// How many of them are on its lost list.
+    /// The most that a replica has on its lost list.
     pub lost_blocks: u64,
     /// When its last full scrub ended, in seconds since 1970.
     pub scrubbed_at: Option<u64>,

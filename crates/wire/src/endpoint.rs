@@ -59,12 +59,11 @@ fn roots(credentials: &Credentials) -> Result<Arc<rustls::RootCertStore>, TlsErr
     Ok(Arc::new(roots))
 }
 
-fn bind(
-    address: SocketAddr,
+fn over(
+    socket: UdpSocket,
     mut config: EndpointConfig,
     server: Option<quinn::ServerConfig>,
 ) -> io::Result<Endpoint> {
-    let socket = UdpSocket::bind(address)?;
     // Smaller buffers are slower and no less correct.
     let _ = rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES);
     let _ = rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES);
@@ -73,14 +72,19 @@ fn bind(
 }
 
 /// The endpoint of a node. It admits only keys that the cluster's CA has certified.
-pub fn listen(address: SocketAddr, credentials: &Credentials) -> io::Result<Endpoint> {
+pub fn listen(socket: UdpSocket, credentials: &Credentials) -> io::Result<Endpoint> {
     // These keys outlast the process, so a restarted node can tell old connections that they are gone.
     let secret = blake3::derive_key("surety 1 stateless reset", &credentials.key.0);
     let mut config = EndpointConfig::new(Arc::new(ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &secret)));
     let id_key = blake3::derive_key("surety 1 connection ids", &credentials.key.0);
     let id_key = u64::from_le_bytes(std::array::from_fn(|at| id_key[at]));
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
-    bind(address, config, Some(server_config(credentials).map_err(io::Error::other)?))
+    over(socket, config, Some(server_config(credentials).map_err(io::Error::other)?))
+}
+
+/// Has a node's endpoint show another certificate to new connections.
+pub fn renew(endpoint: &Endpoint, credentials: &Credentials) -> Result<(), TlsError> {
+    server_config(credentials).map(|config| endpoint.set_server_config(Some(config)))
 }
 
 fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, TlsError> {
@@ -126,7 +130,7 @@ pub(crate) fn client_config(
 pub(crate) fn towards(node: SocketAddr) -> io::Result<Endpoint> {
     let local: SocketAddr = if node.is_ipv4() { ([0; 4], 0).into() } else { ([0u16; 8], 0).into() };
     let local = if node.ip().is_loopback() { SocketAddr::new(node.ip(), 0) } else { local };
-    bind(local, EndpointConfig::default(), None)
+    over(UdpSocket::bind(local)?, EndpointConfig::default(), None)
 }
 
 /// The key that the other end proved that it holds.

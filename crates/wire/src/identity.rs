@@ -2,6 +2,9 @@
 //!
 //! A certificate says only that a key belongs to this cluster. Rights are looked up by key, so
 //! taking them away needs no revocation list, and a kit that lay in a drawer for years still works.
+//! Only nodes' certificates expire.
+
+use std::time::Duration;
 
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, PublicKeyData,
@@ -144,9 +147,16 @@ impl Authority {
         Ok(self.credentials(self.certify(key.public())?, key, addresses))
     }
 
-    /// A node's credentials.
-    pub fn node(&self, key: SecretKey) -> Result<Credentials, TlsError> {
+    /// The CA's own certificate.
+    pub fn certificate(&self) -> &Certificate {
+        &self.certificate
+    }
+
+    /// A node's credentials, which expire after `lifetime`.
+    pub fn node(&self, key: SecretKey, lifetime: Duration) -> Result<Credentials, TlsError> {
         let mut params = subject(key.public(), &[NODE_NAME])?;
+        params.not_after =
+            rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(crate::unix_seconds()) + lifetime;
         params.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         Ok(self.credentials(self.sign(&params, key.public())?, key, &[]))

@@ -11,6 +11,7 @@ mod identity;
 mod keys;
 mod link;
 mod message;
+pub mod peer;
 mod refusal;
 pub mod text;
 pub mod token;

@@ -1,5 +1,7 @@
-//! A client's connection to a cluster. It connects when needed, and again when a node restarts.
+//! A client's connection to a cluster. It connects when needed, again when a node restarts,
+//! and to another node when one falls silent or cannot serve.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,12 +13,17 @@ use tokio::time::{Instant, timeout};
 use crate::frame::{self, FrameError, Header};
 use crate::identity::NODE_NAME;
 use crate::text::printable;
-use crate::{Credentials, Refusal, Reply, Request, TlsError, endpoint};
+use crate::{Code, Credentials, Refusal, Reply, Request, TlsError, endpoint};
 
 /// A node that answers QUIC and sends nothing on a stream gets this many times the timeout.
 const STALL_FACTOR: u32 = 12;
 /// How long a node may say that it is working without getting any further.
 const STANDSTILL_MAX: Duration = Duration::from_secs(15 * 60);
+/// A node at work says so twice a second. After this long without a packet, others are tried.
+const SILENCE_MAX: Duration = Duration::from_millis(1500);
+/// The pause before asking again, after "unavailable".
+const PAUSE: Duration = Duration::from_millis(200);
+const ADDRESSES_MAX: usize = 64;
 /// The range of QUIC's error codes that carries TLS alerts (RFC 9001 §4.8).
 const TLS_ALERTS: std::ops::Range<u64> = 0x100..0x200;
 
@@ -88,10 +95,21 @@ struct State {
     failure: Option<(Instant, String)>,
 }
 
+impl State {
+    fn adopt(&mut self, (endpoint, connection): (Endpoint, Connection)) -> Connection {
+        if let Some((_, old)) = self.current.replace((endpoint, connection.clone())) {
+            self.earlier.count(&old);
+        }
+        connection
+    }
+}
+
 /// A connection to a cluster, which any number of requests can share.
 #[derive(Clone, Debug)]
 pub struct Link {
-    addresses: Arc<[String]>,
+    addresses: Arc<Mutex<Vec<String>>>,
+    /// Whether "unavailable" is asked again, for as long as the timeout.
+    insists: bool,
     config: quinn::ClientConfig,
     timeout: Duration,
     state: Arc<Mutex<State>>,
@@ -106,12 +124,31 @@ impl Link {
     pub fn new(credentials: &Credentials, timeout: Duration) -> Result<Self, LinkError> {
         let timeout = timeout.clamp(Duration::from_millis(100), Duration::from_secs(3600));
         Ok(Self {
-            addresses: credentials.addresses.as_slice().into(),
+            addresses: Arc::new(Mutex::new(credentials.addresses.clone())),
+            insists: true,
             config: endpoint::client_config(credentials, timeout)?,
             timeout,
             state: Arc::default(),
             connecting: Arc::default(),
         })
+    }
+
+    /// The link of a node to another, which takes "unavailable" for an answer.
+    pub fn to_peer(credentials: &Credentials, timeout: Duration) -> Result<Self, LinkError> {
+        Ok(Self { insists: false, ..Self::new(credentials, timeout)? })
+    }
+
+    /// The addresses that it tries.
+    pub fn addresses(&self) -> Vec<String> {
+        self.addresses.lock().clone()
+    }
+
+    /// Adds addresses of the cluster's nodes. The oldest give way when there are too many.
+    pub fn learn(&self, addresses: &[String]) {
+        let mut known = self.addresses.lock();
+        known.retain(|address| !addresses.contains(address));
+        known.splice(..0, addresses.iter().take(ADDRESSES_MAX).cloned());
+        known.truncate(ADDRESSES_MAX);
     }
 
     /// What has been sent and received so far.
@@ -143,21 +180,80 @@ impl Link {
         data: Bytes,
         working: &(dyn Fn(u64) + Sync),
     ) -> Result<(Reply, Vec<u8>), LinkError> {
-        let mut tried_before = false;
+        // A request that fails again and again after a long time each is given up too.
+        let (mut tries, mut failed_at, mut shunned) = (0..2 + self.addresses.lock().len(), None, Vec::new());
         loop {
             let connection = self.connection().await?;
-            let cause = match self.attempt(&connection, request, data.clone(), working).await {
+            let outcome = tokio::select! {
+                outcome = self.attempt(&connection, request, data.clone(), working) => outcome,
+                () = self.abandon_if_silent(&connection) => Err(FrameError::Stalled),
+            };
+            let error = match outcome {
+                Ok((Reply::Refused(refusal), _)) if refusal.code == Code::Unavailable && self.insists => {
+                    if failed_at.get_or_insert_with(Instant::now).elapsed() > self.timeout {
+                        return Err(refusal.into());
+                    }
+                    shunned.push(connection.remote_address());
+                    if !self.switch(&connection, &shunned).await {
+                        shunned.clear();
+                        tokio::time::sleep(PAUSE).await;
+                    }
+                    continue;
+                }
                 Ok((Reply::Refused(refusal), _)) => return Err(refusal.into()),
                 Ok(reply) => return Ok(reply),
-                Err(cause @ (FrameError::Broken(_) | FrameError::Stalled)) => cause,
+                Err(cause @ (FrameError::Broken(_) | FrameError::Stalled)) => self.unreachable(cause),
                 Err(other) => return Err(LinkError::Protocol(other)),
             };
-            match connection.close_reason() {
+            let can_retry = match connection.close_reason() {
                 Some(reason) if is_tls_alert(&reason) => return Err(LinkError::Foreign(self.address())),
-                Some(_) if !std::mem::replace(&mut tried_before, true) => {}
-                _ => return Err(self.unreachable(cause)),
+                Some(ConnectionError::TimedOut) => self.insists,
+                Some(_) => true,
+                None => !self.is_current(&connection),
+            };
+            if !can_retry || tries.next().is_none() {
+                return Err(error);
             }
         }
+    }
+
+    fn is_current(&self, connection: &Connection) -> bool {
+        self.state
+            .lock()
+            .current
+            .as_ref()
+            .is_some_and(|(_, current)| current.stable_id() == connection.stable_id())
+    }
+
+    /// Ends once `connection` has been silent for a while and another node has answered.
+    async fn abandon_if_silent(&self, connection: &Connection) {
+        let (mut packets, mut heard_at) = (0, Instant::now());
+        loop {
+            tokio::time::sleep(SILENCE_MAX / 6).await;
+            if std::mem::replace(&mut packets, connection.stats().udp_rx.datagrams) != packets {
+                heard_at = Instant::now();
+            }
+            if self.insists
+                && heard_at.elapsed() > SILENCE_MAX
+                && self.switch(connection, &[connection.remote_address()]).await
+            {
+                return;
+            }
+        }
+    }
+
+    /// Moves from `old` to a node that is not `shunned`. Returns false if none answers soon.
+    async fn switch(&self, old: &Connection, shunned: &[SocketAddr]) -> bool {
+        if self.addresses.lock().len() < 2 {
+            return false;
+        }
+        let _turn = self.connecting.lock().await;
+        if self.is_current(old)
+            && let Ok(Ok(dialled)) = timeout(SILENCE_MAX, self.dial(shunned)).await
+        {
+            self.state.lock().adopt(dialled);
+        }
+        !self.is_current(old)
     }
 
     async fn attempt(
@@ -199,40 +295,39 @@ impl Link {
             State { failure: Some((at, cause)), .. } if *at > asked_at => return Err(self.unreachable(cause)),
             _ => {}
         }
-        let dialled =
-            timeout(self.timeout, self.dial()).await.unwrap_or_else(|_| Err(self.unreachable("no answer")));
+        let dialled = timeout(self.timeout, self.dial(&[]))
+            .await
+            .unwrap_or_else(|_| Err(self.unreachable("no answer")));
         let state = &mut *self.state.lock();
         if let Err(LinkError::Unreachable { cause, .. }) = &dialled {
             state.failure = Some((Instant::now(), cause.clone()));
         }
-        let (endpoint, connection) = dialled?;
-        if let Some((_, old)) = state.current.replace((endpoint, connection.clone())) {
-            state.earlier.count(&old);
-        }
-        Ok(connection)
+        Ok(state.adopt(dialled?))
     }
 
     /// Tries every address at once, and keeps the first that answers.
-    async fn dial(&self) -> Result<(Endpoint, Connection), LinkError> {
+    async fn dial(&self, shunned: &[SocketAddr]) -> Result<(Endpoint, Connection), LinkError> {
         let mut attempts = tokio::task::JoinSet::new();
-        let mut error = self.unreachable("the key names no address");
-        for address in self.addresses.iter() {
-            let found =
-                tokio::net::lookup_host(address).await.map_err(|cause| error = self.unreachable(cause));
-            for node in found.into_iter().flatten() {
-                let link = self.clone();
-                attempts.spawn(async move {
-                    let endpoint = endpoint::towards(node).map_err(|cause| link.unreachable(cause))?;
-                    let connecting = endpoint.connect_with(link.config.clone(), node, NODE_NAME);
-                    match connecting.map_err(|cause| link.unreachable(cause))?.await {
-                        Ok(connection) => Ok((endpoint, connection)),
-                        Err(cause) if is_tls_alert(&cause) => Err(LinkError::Foreign(node.to_string())),
-                        Err(ConnectionError::TimedOut) => Err(link.unreachable("no answer")),
-                        Err(cause) => Err(link.unreachable(cause)),
-                    }
-                });
-            }
+        for address in self.addresses.lock().clone() {
+            let (link, shunned) = (self.clone(), shunned.to_vec());
+            attempts.spawn(async move {
+                let found =
+                    tokio::net::lookup_host(address).await.map_err(|cause| link.unreachable(cause))?;
+                let mut attempts = tokio::task::JoinSet::new();
+                found
+                    .filter(|node| !shunned.contains(node))
+                    .for_each(|node| _ = attempts.spawn(link.clone().handshake(node)));
+                link.first_of(attempts).await
+            });
         }
+        self.first_of(attempts).await
+    }
+
+    async fn first_of<T: 'static>(
+        &self,
+        mut attempts: tokio::task::JoinSet<Result<T, LinkError>>,
+    ) -> Result<T, LinkError> {
+        let mut error = self.unreachable("there is no address to try");
         while let Some(Ok(outcome)) = attempts.join_next().await {
             match outcome {
                 Ok(connected) => return Ok(connected),
@@ -242,8 +337,22 @@ impl Link {
         Err(error)
     }
 
+    async fn handshake(self, node: SocketAddr) -> Result<(Endpoint, Connection), LinkError> {
+        let endpoint = endpoint::towards(node).map_err(|cause| self.unreachable(cause))?;
+        let connecting = endpoint.connect_with(self.config.clone(), node, NODE_NAME);
+        match connecting.map_err(|cause| self.unreachable(cause))?.await {
+            Ok(connection) => Ok((endpoint, connection)),
+            Err(cause) if cause.to_string().contains("expired") => {
+                Err(self.unreachable("its certificate has expired by this machine's clock"))
+            }
+            Err(cause) if is_tls_alert(&cause) => Err(LinkError::Foreign(node.to_string())),
+            Err(ConnectionError::TimedOut) => Err(self.unreachable("no answer")),
+            Err(cause) => Err(self.unreachable(cause)),
+        }
+    }
+
     fn address(&self) -> String {
-        printable(self.addresses.join(", ").as_bytes())
+        printable(self.addresses.lock().join(", ").as_bytes())
     }
 
     fn unreachable(&self, cause: impl std::fmt::Display) -> LinkError {

@@ -5,6 +5,7 @@ use surety_proof::{Proof, Seed};
 use surety_sketch::{BatchId, Cell, CellSet, Params, RangeTree, Summary};
 
 use crate::admin::{AdminReply, AdminRequest};
+use crate::peer::{PeerReply, PeerRequest};
 use crate::{Certificate, DeviceCert, PublicKey, Refusal, Role, SignedHead, StoredHead, Tip};
 
 /// What a client asks. The tenant is the one that the connection's key belongs to.
@@ -76,6 +77,8 @@ pub enum Request {
     Scrub,
     /// An operator's request. Gives [`Reply::Admin`].
     Admin(AdminRequest),
+    /// Another node's request. Gives [`Reply::Peer`].
+    Peer(Box<PeerRequest>),
 }
 
 impl Request {
@@ -100,6 +103,7 @@ impl Request {
             Self::Restore => "restore",
             Self::Scrub => "scrub",
             Self::Admin(_) => "admin",
+            Self::Peer(_) => "peer",
         }
     }
 }
@@ -201,6 +205,8 @@ pub enum Reply {
         tip: Tip,
         /// The heads.
         heads: Vec<StoredHead>,
+        /// Where the cluster's nodes are now.
+        addresses: Vec<String>,
     },
     /// The batch's whole id.
     Opened(BatchId),
@@ -223,4 +229,6 @@ pub enum Reply {
     Scrubbed(ScrubReport),
     /// The answer to an operator.
     Admin(AdminReply),
+    /// The answer to another node.
+    Peer(PeerReply),
 }

@@ -31,6 +31,8 @@ pub enum Kind {
     Admin,
     /// Opens a vault on another device.
     Kit,
+    /// Lets a node join.
+    Join,
 }
 
 impl Kind {
@@ -39,6 +41,7 @@ impl Kind {
             Self::Invite => "surety-invite-",
             Self::Admin => "surety-admin-",
             Self::Kit => "surety-kit-",
+            Self::Join => "surety-join-",
         }
     }
 
@@ -47,6 +50,7 @@ impl Kind {
             Self::Invite => "an invite",
             Self::Admin => "an admin key",
             Self::Kit => "a kit",
+            Self::Join => "a ticket for a node",
         }
     }
 
@@ -55,6 +59,7 @@ impl Kind {
             Self::Invite => "the line that `surety admin tenant add` printed",
             Self::Admin => "admin.key from the node's data folder",
             Self::Kit => "the line that `surety key export` printed",
+            Self::Join => "the line that `surety admin node add` printed",
         }
     }
 }
@@ -108,7 +113,7 @@ pub trait Token: Serialize + DeserializeOwned {
         let text = decode_saved(saved);
         let letters: String =
             text.chars().filter(|c| c.is_ascii_alphanumeric() || "-_".contains(*c)).collect();
-        let mut error = match [Kind::Invite, Kind::Admin, Kind::Kit]
+        let mut error = match [Kind::Invite, Kind::Admin, Kind::Kit, Kind::Join]
             .into_iter()
             .find(|other| letters.contains(other.prefix()))
         {

@@ -27,8 +27,7 @@ impl Init {
         let path = self.recover.clone().or(self.invite).unwrap_or_default();
         if self.recover.is_none() {
             let vault =
-                Vault::setup(home, &super::key::blocking(move || Ok(Invite::read(path)?)).await?, options)
-                    .await?;
+                Vault::setup(home, &crate::blocking(move || Ok(Invite::read(path)?)).await?, options).await?;
             tell(
                 "The vault's keys are on this machine and nowhere else. Without a kit, a lost machine means lost data.",
             );
@@ -39,7 +38,7 @@ impl Init {
             kit if kit.is_sealed() => Ok(kit.unseal(&self.passphrase.get(false)?)?),
             kit => Ok(kit),
         };
-        let vault = Vault::recover(home, &super::key::blocking(unsealed).await?, options).await?;
+        let vault = Vault::recover(home, &crate::blocking(unsealed).await?, options).await?;
         tell("Keep the kit: without one, losing the vault's last device means lost data.");
         if vault.role() != Role::Read {
             tell("After one `surety audit`, this device can mend damaged blocks too.");

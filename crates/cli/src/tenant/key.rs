@@ -10,7 +10,7 @@ use surety_client::Role;
 use super::Context;
 use crate::console::{tell, time};
 use crate::failure::{Exit, Failure, Outcome};
-use crate::parse;
+use crate::{blocking, parse};
 
 const ROLES: [(&str, Role); 4] =
     [("owner", Role::Owner), ("append", Role::Append), ("read", Role::Read), ("audit", Role::Audit)];
@@ -75,15 +75,10 @@ impl Passphrase {
                 ));
             }
         };
-        let line = text.lines().map(str::trim).find(|line| !line.is_empty());
-        line.map(str::to_owned)
+        parse::first_line(&text)
+            .map(str::to_owned)
             .ok_or_else(|| Failure::new(Exit::Usage, "the passphrase is empty; give one of a few words"))
     }
-}
-
-/// Runs work that waits for a person, so that a signal can still end the command.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Outcome<T> + Send + 'static) -> Outcome<T> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| Failure::new(Exit::Failed, error))?
 }
 
 impl Command {

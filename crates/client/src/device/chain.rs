@@ -11,6 +11,8 @@ use crate::ledger::keys::{self, ALL_TABLES, CHAIN, HEADS, PENDING};
 
 const ANCESTOR_BYTES: usize = 8;
 const ANCESTORS_MAX: usize = Head::ANCESTORS_MAX;
+const ADDRESSES_MAX: usize = 48;
+const ADDRESS_BYTES_MAX: usize = 300;
 /// Heads are kept this far back even across a checkpoint, so that they can be published again.
 const SPARE_HEADS: u64 = 256;
 
@@ -100,9 +102,17 @@ impl Session {
             })?;
         }
         loop {
-            let Reply::Heads { tip, heads } = self.call(&Request::Heads(chain.tip.number))? else {
+            let Reply::Heads { tip, heads, mut addresses } = self.call(&Request::Heads(chain.tip.number))?
+            else {
                 return unexpected();
             };
+            addresses.retain(|address| address.len() < ADDRESS_BYTES_MAX);
+            addresses.truncate(ADDRESSES_MAX);
+            if !self.is_redirected && addresses != seen.addresses {
+                self.link.learn(&addresses);
+                // Without them this device can still reach the nodes that its key names.
+                let _ = self.home.change_seen(|seen| seen.addresses = addresses);
+            }
             if heads.is_empty() && tip != chain.tip {
                 return rolled_back(chain.tip, tip);
             }

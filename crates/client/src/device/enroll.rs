@@ -116,7 +116,12 @@ impl Session {
             return unexpected();
         };
         Ok(Kit::new(Keys {
-            credentials: Credentials { key, certificate, ..own.credentials.clone() },
+            credentials: Credentials {
+                key,
+                certificate,
+                addresses: self.link.addresses(),
+                ..own.credentials.clone()
+            },
             device,
             tip: self.home.seen()?.tip,
             owner_secret: own.owner_secret.clone().filter(|_| role == Role::Owner),

@@ -48,6 +48,8 @@ pub(crate) struct Seen {
     pub lost: RangeTree,
     /// When a full audit last ended, in seconds since 1970.
     pub audited: Option<u64>,
+    /// Where the cluster's nodes last were.
+    pub addresses: Vec<String>,
 }
 
 #[derive(Debug)]

@@ -1,97 +1,115 @@
-//! Combining the shards' proofs and IBLTs into one answer.
+//! Combining the shards' proofs and IBLTs, from whichever nodes, into one answer.
 
-use std::sync::Arc;
-
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use surety_control::Tenant;
-use surety_sketch::{Cell, CellSet, Constructed, HEADER_BYTES, Iblt, RangeTree, Want};
+use surety_sketch::{Cell, CellSet, Iblt, RangeTree};
 use surety_wire::frame::DATA_BYTES_MAX;
+use surety_wire::peer::{Op, PeerReply};
 use surety_wire::{Answer, Challenge, Code};
 
-use super::{Progress, advance};
+use super::Progress;
+use crate::cluster::{Cluster, part_of};
 use crate::error::{Outcome, refuse};
-use crate::shard::Shards;
 
-/// One worker's share of a proof: long enough to pay for its final reduction.
-const SLICE_BYTES: u64 = 32 << 20;
+/// Shards that prove at once. They are on different nodes more often than not.
+const SHARDS_AT_ONCE: usize = 8;
 
-pub(super) async fn answer(
-    shards: Shards,
-    tenant: Tenant,
-    challenge: Challenge,
-    progress: Progress,
-) -> Outcome<Answer> {
-    let Challenge { seed, ids, repair, summaries } = challenge;
-    let mut answer = Answer::default();
-    for (seat, asked) in shards.route(&tenant, &ids).await? {
-        let part = asked.clone();
-        let held = seat.shared(move |partition| Ok(partition.held(&part))).await?;
-        answer.lost.add(&asked.difference(&held));
+fn add(whole: &mut Answer, part: &Answer) {
+    whole.proof.combine(&part.proof);
+    whole.mended.add(&part.mended);
+    whole.bytes = whole.bytes.saturating_add(part.bytes);
+}
 
-        let slices: Vec<RangeTree> = held.pieces(tenant.params.blocks_in(SLICE_BYTES)).collect();
-        let prove = |slice: RangeTree| {
-            let seat = Arc::clone(&seat);
-            async move { seat.shared(move |partition| Ok((slice.len(), partition.prove(&slice, seed)?))).await }
+impl Cluster {
+    pub(super) async fn answer(
+        &self,
+        tenant: &Tenant,
+        challenge: &Challenge,
+        progress: &Progress,
+    ) -> Outcome<Answer> {
+        let Challenge { seed, repair, .. } = *challenge;
+        let prove = async |(shard, ids)| {
+            let (mut answer, op) =
+                (Answer::default(), |ids| Op::Prove(Challenge { seed, ids, repair, summaries: false }));
+            let take = |reply, _| {
+                if let PeerReply::Answer(part) = reply {
+                    Some((add(&mut answer, &part), part.lost).1)
+                } else {
+                    None
+                }
+            };
+            answer.lost = self.gather(part_of(tenant, shard), ids, Some(progress), op, take).await?;
+            Outcome::Ok(answer)
         };
-        let mut proofs = stream::iter(slices).map(prove).buffer_unordered(crate::cores());
-        let mut failed = RangeTree::new();
-        while let Some(proved) = proofs.next().await {
-            let (blocks, (proof, left_out)) = proved?;
-            answer.proof.combine(&proof);
-            failed.add(&left_out);
-            advance(&progress, blocks)?;
+        let mut parts = stream::iter(Vec::from_iter(challenge.ids.by_shard().into_iter().map(prove)))
+            .buffer_unordered(SHARDS_AT_ONCE);
+        let mut whole = Answer::default();
+        while let Some(part) = parts.try_next().await? {
+            add(&mut whole, &part);
+            whole.lost.add(&part.lost);
         }
-
-        if !failed.is_empty() {
-            answer.mended.add(&seat.mend(failed.clone(), repair).await?.intersection(&failed));
-            let (_, (proof, lost)) = prove(failed).await?;
-            answer.proof.combine(&proof);
-            answer.lost.add(&lost);
+        if challenge.summaries {
+            let proved = challenge.ids.difference(&whole.lost);
+            whole.summaries =
+                self.table(tenant, &proved, &CellSet::new(), false, progress).await?.1.summaries();
         }
-        let proved = held.difference(&answer.lost);
-        answer.bytes += seat.shared(move |partition| Ok(partition.bytes_of(&proved))).await?;
+        Ok(whole)
     }
-    if summaries {
-        let want = Want { summaries, ..Want::default() };
-        answer.summaries =
-            construct(&shards, &tenant, &ids.difference(&answer.lost), want).await?.iblt.summaries();
-    }
-    Ok(answer)
-}
 
-/// ConstructIBLT for a client: the blocks that could not be included, or else the cells, over payloads.
-pub(crate) async fn cells(
-    shards: &Shards,
-    tenant: &Tenant,
-    ids: &RangeTree,
-    cells: CellSet,
-    from_blocks: bool,
-) -> Outcome<(RangeTree, Vec<Cell>)> {
-    let params = tenant.params;
-    if cells.len() * params.block_bytes() > DATA_BYTES_MAX || cells.last() >= Some(&params.cell_count()) {
-        return refuse(
-            Code::Invalid,
-            "ask for cells that the table has, and for at most 8 MiB of them at once",
-        );
+    /// ConstructIBLT for a client: the blocks that could not be included, or else the cells.
+    pub(crate) async fn cells(
+        &self,
+        tenant: &Tenant,
+        ids: &RangeTree,
+        cells: CellSet,
+        from_blocks: bool,
+        progress: &Progress,
+    ) -> Outcome<(RangeTree, Vec<Cell>)> {
+        if cells.len() * tenant.params.block_bytes() > DATA_BYTES_MAX
+            || cells.last() >= Some(&tenant.params.cell_count())
+        {
+            return refuse(
+                Code::Invalid,
+                "ask for cells that the table has, and for at most 8 MiB of them at once",
+            );
+        }
+        let (missing, mut table) = self.table(tenant, ids, &cells, from_blocks, progress).await?;
+        let cells = cells
+            .into_iter()
+            .filter(|_| missing.is_empty())
+            .map(|position| std::mem::take(&mut table.cells_mut()[position as usize]));
+        let cells = cells.collect();
+        Ok((missing, cells))
     }
-    let want = Want { summaries: false, cells: cells.clone(), from_blocks };
-    let Constructed { mut iblt, missing } = construct(shards, tenant, ids, want).await?;
-    let take = |position: u32| {
-        let mut cell = std::mem::take(&mut iblt.cells_mut()[position as usize]);
-        cell.payload.drain(..HEADER_BYTES.min(cell.payload.len()));
-        cell
-    };
-    let cells = cells.into_iter().filter(|_| missing.is_empty()).map(take).collect();
-    Ok((missing, cells))
-}
 
-async fn construct(shards: &Shards, tenant: &Tenant, ids: &RangeTree, want: Want) -> Outcome<Constructed> {
-    let mut whole = Constructed { iblt: Iblt::new(&tenant.params), missing: RangeTree::new() };
-    for (seat, part) in shards.route(tenant, ids).await? {
-        let want = want.clone();
-        let built = seat.exclusive(move |partition| partition.construct(&part, &want)).await?;
-        whole.iblt.combine(&built.iblt);
-        whole.missing.add(&built.missing);
+    /// The blocks left out, and the table of the others: `cells` of it or, with none, its summaries.
+    async fn table(
+        &self,
+        tenant: &Tenant,
+        ids: &RangeTree,
+        cells: &CellSet,
+        from_blocks: bool,
+        progress: &Progress,
+    ) -> Outcome<(RangeTree, Iblt)> {
+        let (mut missing, mut table) = (RangeTree::new(), Iblt::new(&tenant.params));
+        for (shard, ids) in ids.by_shard() {
+            let op =
+                |ids| Op::Construct { ids, cells: cells.clone(), summaries: cells.is_empty(), from_blocks };
+            let take = |reply, _| {
+                let PeerReply::Table { missing, cells: parts, summaries } = reply else { return None };
+                table
+                    .cells_mut()
+                    .iter_mut()
+                    .zip(summaries)
+                    .for_each(|(cell, summary)| cell.summary ^= summary);
+                cells
+                    .iter()
+                    .zip(&parts)
+                    .for_each(|(position, part)| table.cells_mut()[*position as usize].combine(part));
+                Some(missing)
+            };
+            missing.add(&self.gather(part_of(tenant, shard), ids, Some(progress), op, take).await?);
+        }
+        Ok((missing, table))
     }
-    Ok(whole)
 }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::Tenant;
-use surety_sketch::{BlockId, Care, RangeTree, ShardId};
-use surety_store::{ScrubMark, Shard};
+use surety_sketch::{BlockId, Care, RangeTree, ShardId, TenantId};
+use surety_store::ScrubMark;
 use surety_wire::{ScrubReport, unix_seconds};
 use tokio::time::Instant;
 
 use super::{Auditor, Progress, advance};
+use crate::cluster::{Cluster, part_of};
 use crate::error::Outcome;
 use crate::seat::Seat;
 
@@ -20,13 +21,15 @@ const STRETCH_SLICES: usize = 128;
 const FIRST_BLOCK: [u8; BlockId::BYTES] = [0; BlockId::BYTES];
 
 /// One pass over some seats.
-struct Pass {
+struct Pass<'a> {
+    cluster: &'a Cluster,
+    shard: ShardId,
     report: ScrubReport,
     progress: Progress,
     bytes_per_second: Option<u64>,
 }
 
-impl Pass {
+impl Pass<'_> {
     /// Checks and mends a stretch of blocks. Returns where the next one starts, if there is one.
     async fn stretch(
         &mut self,
@@ -57,7 +60,8 @@ impl Pass {
                 tokio::time::sleep_until(started + Duration::from_micros(bytes * 1_000_000 / rate)).await;
             }
         }
-        self.report.repaired_blocks += seat.mend(failed, true).await?.len();
+        self.report.repaired_blocks +=
+            self.cluster.mend(part_of(tenant, self.shard), failed, true).await?.len();
         Ok(next)
     }
 
@@ -81,77 +85,79 @@ impl Pass {
     }
 }
 
-async fn save_mark(shard: Arc<Shard>, mark: ScrubMark) -> Outcome<()> {
-    Ok(tokio::task::spawn_blocking(move || shard.set_scrub_mark(&mark)).await??)
-}
-
 impl Auditor {
-    async fn present_tenants(&self) -> Outcome<Vec<Tenant>> {
-        let mut tenants = self.control.tenants().await?;
-        tenants.retain(|tenant| !tenant.removed);
-        tenants.sort_by_key(|tenant| tenant.id);
-        Ok(tenants)
+    async fn save_mark(&self, shard: ShardId, mark: ScrubMark) -> Outcome<()> {
+        self.cluster.shards.with(shard, move |shard| shard.set_scrub_mark(&mark)).await
     }
 
-    pub(super) async fn scrub_now(self, only: Option<Tenant>, progress: Progress) -> Outcome<ScrubReport> {
-        let (tenants, turn) = match only {
-            Some(tenant) => (vec![tenant], None),
-            None => (self.present_tenants().await?, Some(self.full_scrub.acquire().await?)),
-        };
-        let mut pass = Pass { report: ScrubReport::default(), progress, bytes_per_second: None };
-        for (id, shard) in self.shards.all() {
-            for tenant in &tenants {
-                let seat = self.shards.seat(tenant, id).await?;
-                let mut next = Some(BlockId::from_bytes(FIRST_BLOCK));
-                while let Some(from) = next {
-                    next = pass.stretch(&seat, tenant, from).await?;
-                }
-                pass.finish(&seat, tenant).await?;
-            }
-            if turn.is_some() {
-                save_mark(shard, ScrubMark { finished_at: unix_seconds(), passed: true, next: None }).await?;
-            }
+    pub(super) async fn scrub_now(self, only: Option<TenantId>, progress: Progress) -> Outcome<ScrubReport> {
+        let _turn = if only.is_none() { Some(self.full_scrub.acquire().await?) } else { None };
+        let (cluster, report) = (&*self.cluster, ScrubReport::default());
+        let mut pass = Pass { cluster, shard: ShardId(0), report, progress, bytes_per_second: None };
+        for (shard, _) in cluster.shards.all() {
+            pass.shard = shard;
+            self.scrub_shard(&mut pass, only, None).await?;
         }
         Ok(pass.report)
     }
 
     pub(super) async fn scrub_when_due(self) -> Outcome<()> {
-        let mut outcome = Ok(());
-        for (id, shard) in self.shards.all() {
-            let reader = Arc::clone(&shard);
-            let now = unix_seconds();
+        let (cluster, mut outcome) = (&*self.cluster, Ok(()));
+        for (shard, _) in cluster.shards.all() {
+            let (now, bytes_per_second) = (unix_seconds(), Some(cluster.settings.scrub_bytes_per_second));
+            let mut pass = Pass {
+                cluster,
+                shard,
+                report: ScrubReport::default(),
+                progress: Progress::default(),
+                bytes_per_second,
+            };
             // A mark from the future means that the clock was set back.
-            let is_due = |mark: &ScrubMark| now.abs_diff(mark.finished_at) >= self.scrub_interval.as_secs();
-            outcome = outcome.and(match tokio::task::spawn_blocking(move || reader.scrub_mark()).await?? {
-                None => save_mark(shard, ScrubMark { finished_at: now, passed: false, next: None }).await,
-                Some(mark) if mark.next.is_some() || is_due(&mark) => self.resume(id, shard, mark).await,
+            let is_due = |mark: &ScrubMark| {
+                now.abs_diff(mark.finished_at) >= cluster.settings.scrub_interval.as_secs()
+            };
+            outcome = outcome.and(match cluster.shards.with(shard, |shard| shard.scrub_mark()).await? {
+                None => {
+                    self.save_mark(shard, ScrubMark { finished_at: now, passed: false, next: None }).await
+                }
+                Some(mark) if mark.next.is_some() || is_due(&mark) => {
+                    self.scrub_shard(&mut pass, None, Some(mark)).await
+                }
                 Some(_) => Ok(()),
             });
         }
         outcome
     }
 
-    async fn resume(&self, id: ShardId, shard: Arc<Shard>, mark: ScrubMark) -> Outcome<()> {
-        let progress = Progress::default();
-        let bytes_per_second = Some(self.scrub_bytes_per_second);
-        let mut pass =
-            Pass { report: ScrubReport::default(), progress: Arc::clone(&progress), bytes_per_second };
-        for tenant in self.present_tenants().await? {
-            let mut next = match mark.next {
+    /// With a `mark`, it starts there and saves its position as it goes.
+    async fn scrub_shard(
+        &self,
+        pass: &mut Pass<'_>,
+        only: Option<TenantId>,
+        mark: Option<ScrubMark>,
+    ) -> Outcome<()> {
+        let tenants = self.cluster.tenants_on(pass.shard).await?;
+        for tenant in
+            tenants.iter().filter(|tenant| !tenant.removed && only.is_none_or(|only| only == tenant.id))
+        {
+            let mut next = match mark.and_then(|mark| mark.next) {
                 Some((reached, _)) if tenant.id < reached => continue,
                 Some((reached, block)) if tenant.id == reached => Some(block),
                 _ => Some(BlockId::from_bytes(FIRST_BLOCK)),
             };
-            let seat = self.shards.seat(&tenant, id).await?;
+            let seat = self.cluster.shards.seat(part_of(tenant, pass.shard)).await?;
             while let Some(from) = next {
-                next = pass.stretch(&seat, &tenant, from).await?;
-                if let Some(block) = next {
-                    save_mark(Arc::clone(&shard), ScrubMark { next: Some((tenant.id, block)), ..mark })
-                        .await?;
+                next = pass.stretch(&seat, tenant, from).await?;
+                if let Some((mark, block)) = mark.zip(next) {
+                    self.save_mark(pass.shard, ScrubMark { next: Some((tenant.id, block)), ..mark }).await?;
                 }
             }
-            pass.finish(&seat, &tenant).await?;
+            pass.finish(&seat, tenant).await?;
         }
-        save_mark(shard, ScrubMark { finished_at: unix_seconds(), passed: true, next: None }).await
+        if only.is_none() {
+            self.save_mark(pass.shard, ScrubMark { finished_at: unix_seconds(), passed: true, next: None })
+                .await?;
+        }
+        Ok(())
     }
 }

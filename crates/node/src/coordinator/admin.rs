@@ -1,105 +1,142 @@
 //! An operator's requests.
 
-use surety_control::Tenant;
-use surety_store::Usage;
-use surety_wire::admin::{AdminReply, AdminRequest, ShardStatus, Status, TenantInfo};
+use bytes::Bytes;
+use surety_control::{Layout, Opening, Tenant};
+use surety_wire::admin::{AdminReply, AdminRequest, JoinTicket, TenantInfo};
+use surety_wire::peer::{NodeId, Op, Task};
 use surety_wire::{Code, Invite, SecretKey};
 
 use super::Services;
-use crate::auditor::{Progress, Scrub, StartScrub};
+use crate::auditor::Progress;
+use crate::cluster::{addresses, part_of};
 use crate::error::{Outcome, refuse};
 
 impl Services {
     pub(super) async fn administer(&self, request: AdminRequest, progress: Progress) -> Outcome<AdminReply> {
-        let (control, free_bytes) = (&self.control, self.space.check().await?);
-        let key = SecretKey::generate();
-        Ok(match request {
+        let (cluster, control, key) = (&self.cluster, &self.cluster.control, SecretKey::generate());
+        cluster.space.check().await?;
+        let layout = match request {
+            AdminRequest::Status | AdminRequest::RemoveNode(_) => cluster.layout().await?.0,
+            _ => cluster.sound_layout().await?.0,
+        };
+        let invite = |tenant: Tenant, key| {
+            let credentials = control.cluster().authority.client(key, &addresses(&layout))?;
+            Outcome::Ok(AdminReply::Invite(Invite { credentials, tenant: tenant.id, params: tenant.params }))
+        };
+        // The change stands whether or not its copy can be made now.
+        let mirror = async |tenant: Tenant| {
+            let _ = cluster
+                .vote(&layout, part_of(&tenant, control.home_shard(tenant.id)), Op::Mirror, Bytes::new())
+                .await;
+            tenant
+        };
+        match request {
             AdminRequest::AddTenant { name, params, quota_bytes } => {
-                self.invite(&control.add_tenant(&name, params, quota_bytes, key.public()).await?, key)?
+                return invite(
+                    mirror(control.add_tenant(&name, params, quota_bytes, key.public()).await?).await,
+                    key,
+                );
             }
             AdminRequest::Invite(name) => {
-                self.invite(&control.replace_invite(&name, key.public()).await?, key)?
+                return invite(mirror(control.replace_invite(&name, key.public()).await?).await, key);
             }
             AdminRequest::SetQuota { name, quota_bytes } => {
-                control.set_quota(&name, quota_bytes).await.map(|_| AdminReply::Done)?
+                drop(mirror(control.set_quota(&name, quota_bytes).await?).await)
             }
             AdminRequest::RemoveTenant(name) => {
-                let tenant = control.remove_tenant(&name).await?;
-                self.shards.remove_tenant(&tenant).await?;
-                control.forget_tenant(&tenant).await.map(|()| AdminReply::Done)?
+                control.forget_tenant(&control.remove_tenant(&name).await?).await?;
+                // A node that is away deletes the tenant's data when it is back.
+                self.on_all(&layout, Task::Purge, &progress).await;
             }
-            AdminRequest::Tenants => AdminReply::Tenants(self.tenants().await?),
+            AdminRequest::Tenants => return Ok(AdminReply::Tenants(self.tenants(&layout, &progress).await?)),
             AdminRequest::Scrub { wait: true } => {
-                AdminReply::Scrubbed(self.auditor.send(Scrub(None, progress)).await??)
+                return Ok(AdminReply::Scrubbed(self.scrub(&layout, None, &progress).await?));
             }
-            AdminRequest::Scrub { wait: false } => {
-                self.auditor.send(StartScrub).await.map(|()| AdminReply::Done)?
+            AdminRequest::Scrub { wait: false } => self
+                .on_all(&layout, Task::StartScrub, &progress)
+                .await
+                .into_values()
+                .try_for_each(|started| started.map(drop))?,
+            AdminRequest::Status => return Ok(AdminReply::Status(self.status(&layout, &progress).await?)),
+            AdminRequest::AddNode { .. } if cluster.folder.etcd.is_empty() => {
+                let next = "move it to etcd first, with `surety admin control export` and `import --etcd`";
+                return refuse(
+                    Code::Invalid,
+                    format!("this node has its own control plane, which no other can share; {next}"),
+                );
             }
-            AdminRequest::Status => AdminReply::Status(self.status(free_bytes).await?),
+            AdminRequest::AddNode { zone, capacity_bytes } => {
+                control.open_to(key.public(), &Opening { zone, capacity_bytes }).await?;
+                let authority = control.cluster().authority.certificate().clone();
+                return Ok(AdminReply::Ticket(JoinTicket {
+                    authority,
+                    secret: key,
+                    etcd: cluster.folder.etcd.clone(),
+                }));
+            }
+            AdminRequest::DrainNode { node, drain } => {
+                drop(control.change_layout(|layout| Ok(set_draining(layout, node, drain)?)).await?)
+            }
+            AdminRequest::RemoveNode(node) => {
+                let is_up = node == cluster.me
+                    || (layout.nodes.contains_key(&node) && cluster.ask(node, Task::Ping).await.is_ok());
+                control.change_layout(|layout| Ok(remove(layout, node, is_up)?)).await?;
+            }
+            AdminRequest::Export(from) => {
+                return Ok(AdminReply::Rows(
+                    control.export(&from).await?.into_iter().map(|row| (row.key, row.value.into())).collect(),
+                ));
+            }
             _ => return refuse(Code::Invalid, "this node does not know that request; upgrade it"),
-        })
-    }
-
-    fn invite(&self, tenant: &Tenant, key: SecretKey) -> Outcome<AdminReply> {
-        let credentials = self.control.cluster().authority.client(key, &self.advertised)?;
-        Ok(AdminReply::Invite(Invite { credentials, tenant: tenant.id, params: tenant.params }))
-    }
-
-    /// Each tenant, what it has on each shard, and whether its trees are at rest.
-    async fn census(&self) -> Outcome<Vec<(Tenant, Vec<Usage>, bool)>> {
-        let mut census = Vec::new();
-        for tenant in self.control.tenants().await?.into_iter().filter(|tenant| !tenant.removed) {
-            let (mut usages, mut settled) = (Vec::new(), true);
-            for seat in self.shards.seats(&tenant).await? {
-                usages.push(seat.shared(|partition| Ok(partition.usage())).await?);
-                settled &= seat.is_settled();
-            }
-            census.push((tenant, usages, settled));
         }
-        Ok(census)
+        Ok(AdminReply::Done)
     }
 
-    async fn tenants(&self) -> Outcome<Vec<TenantInfo>> {
-        let mut infos = Vec::new();
-        for (tenant, usages, _) in self.census().await? {
+    async fn tenants(&self, layout: &Layout, progress: &Progress) -> Outcome<Vec<TenantInfo>> {
+        let (control, lost, mut infos) = (
+            &self.cluster.control,
+            super::status::lost_by_tenant(&self.reports(layout, progress).await),
+            Vec::new(),
+        );
+        for tenant in self.cluster.present_tenants().await? {
             infos.push(TenantInfo {
                 enrolled: tenant.owner.is_some(),
-                used_bytes: self.control.used_bytes(tenant.id).await?,
-                commit: self.control.tip(tenant.id).await?.number,
-                lost_blocks: usages.iter().map(|usage| usage.lost_blocks).sum(),
+                used_bytes: control.used_bytes(tenant.id).await?,
+                commit: control.tip(tenant.id).await?.number,
+                lost_blocks: lost.get(&tenant.id).copied().unwrap_or(0),
                 quota_bytes: tenant.quota_bytes,
                 params: tenant.params,
-                name: tenant.name,
+                name: tenant.name.clone(),
             });
         }
         Ok(infos)
     }
+}
 
-    async fn status(&self, free_bytes: u64) -> Outcome<Status> {
-        let (census, mut shards, mut problems) = (self.census().await?, Vec::new(), Vec::new());
-        for (id, shard) in self.shards.all() {
-            let mark = tokio::task::spawn_blocking(move || shard.scrub_mark()).await??;
-            let sum = |part: fn(&Usage) -> u64| {
-                census.iter().map(|(_, usages, _)| part(&usages[id.0 as usize])).sum()
-            };
-            shards.push(ShardStatus {
-                shard: id,
-                blocks: sum(|usage| usage.blocks),
-                bytes: sum(|usage| usage.bytes),
-                lost_blocks: sum(|usage| usage.lost_blocks),
-                scrubbed_at: mark.filter(|mark| mark.passed).map(|mark| mark.finished_at),
-            });
-        }
-        for (tenant, usages, _) in &census {
-            if let lost @ 1.. = usages.iter().map(|usage| usage.lost_blocks).sum::<u64>() {
-                let next = "run `surety admin scrub --wait`; if they stay lost, ask the tenant to run `surety audit`";
-                problems.push(format!("{lost} blocks of tenant {} are damaged: {next}", tenant.name));
-            }
-        }
-        if self.space.is_full(free_bytes) {
-            problems.push("the disk is full and uploads are refused: free or add space".to_owned());
-        }
-        let (tenants, settled) = (census.len() as u64, census.iter().all(|(.., settled)| *settled));
-        Ok(Status { healthy: problems.is_empty(), problems, tenants, free_bytes, settled, shards })
+type Decided = Result<(), surety_wire::Refusal>;
+
+fn unknown(node: NodeId) -> surety_wire::Refusal {
+    Code::Invalid.because(format!("there is no {node}; see `surety admin node list`"))
+}
+
+fn set_draining(layout: &mut Layout, node: NodeId, drain: bool) -> Decided {
+    layout.nodes.get_mut(&node).ok_or_else(|| unknown(node))?.draining = drain;
+    let (left, replicas) = (layout.nodes.values().filter(|member| !member.draining).count(), layout.replicas);
+    if drain && left < replicas as usize {
+        return Err(Code::Invalid
+            .because(format!("that would leave {left} nodes for {replicas} replicas; add a node first")));
     }
+    Ok(())
+}
+
+fn remove(layout: &mut Layout, node: NodeId, is_up: bool) -> Decided {
+    layout.nodes.get(&node).ok_or_else(|| unknown(node))?;
+    if is_up && layout.load(node) > 0 {
+        let next = format!("run `surety admin node drain {}`, and wait until it has none", node.0);
+        return Err(
+            Code::Invalid.because(format!("{node} is up and has {} shards; {next}", layout.load(node)))
+        );
+    }
+    let only = || Code::Invalid.because(format!("{node} has the only replica of a shard; bring it back"));
+    layout.remove(node).then_some(()).ok_or_else(only)
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use actix::Addr;
 use bytes::Bytes;
 use quinn::{Incoming, RecvStream, SendStream};
-use surety_control::{ControlError, Peer, Tenant};
+use surety_control::{ControlError, Peer};
 use surety_wire::frame::{self, Header};
 use surety_wire::{Code, PublicKey, Reply, Request, endpoint, unix_seconds};
 use tokio::sync::OwnedSemaphorePermit;
@@ -16,7 +16,8 @@ use tokio::time::timeout;
 use super::tenant::Caller;
 use super::{Admit, Coordinator, Party, Services, Share};
 use crate::auditor::Progress;
-use crate::error::{Outcome, refuse};
+use crate::cluster::Cluster;
+use crate::error::{Fault, Outcome, refuse};
 
 const HANDSHAKE_MAX: Duration = Duration::from_secs(20);
 /// How long a peer may leave a request or a reply standing.
@@ -27,12 +28,14 @@ const RECHECK: Duration = Duration::from_secs(10);
 /// An enrolment takes a few hundred bytes.
 const STRANGER_BYTES_MAX: usize = 64 << 10;
 
+/// Requests in progress from another node, for all of its tenants.
+pub(super) const NODE_STREAMS_MAX: u32 = 1024;
+
 struct Session {
+    connection: quinn::Connection,
     services: Arc<Services>,
     key: PublicKey,
     party: Party,
-    /// The tenant, as it was when the connection began.
-    tenant: Option<Tenant>,
     share: Arc<Share>,
 }
 
@@ -44,18 +47,20 @@ pub(super) async fn serve(
 ) -> Option<()> {
     let connection = timeout(HANDSHAKE_MAX, incoming).await.ok()?.ok()?;
     let key = endpoint::peer_key(&connection)?;
-    let (party, tenant) = match services.control.peer(key).await {
-        Ok(Peer::Admin) => (Party::Operator, None),
-        Ok(Peer::Device(tenant, role)) => (Party::Tenant(tenant.id, role), Some(tenant)),
-        Ok(Peer::Invited(_)) | Err(_) => (Party::Stranger(key), None),
-    };
+    let party = party_of(&services.cluster, key).await;
+    if party == Party::Node(key) {
+        connection.set_max_concurrent_bi_streams(NODE_STREAMS_MAX.into());
+        // Streams that wait for memory must not hold up the ones that have it.
+        connection.set_receive_window((256u32 << 20).into());
+    }
     let share = coordinator.send(Admit(party)).await.ok()?;
     drop(place);
     let Ok(_counted) = share.connections.try_acquire() else {
         connection.close(1u32.into(), b"this tenant has too many connections; try again later");
         return None;
     };
-    let session = Arc::new(Session { services, key, party, tenant, share: Arc::clone(&share) });
+    let session =
+        Arc::new(Session { connection: connection.clone(), services, key, party, share: Arc::clone(&share) });
     let requests = async {
         while let Ok((send, receive)) = connection.accept_bi().await {
             tokio::spawn(Arc::clone(&session).answer(send, receive));
@@ -68,7 +73,12 @@ pub(super) async fn serve(
         let shut_out = async {
             loop {
                 tokio::time::sleep(RECHECK).await;
-                if let Err(ControlError::Refused(_)) = session.services.control.peer(key).await {
+                if party != Party::Node(key)
+                    && matches!(
+                        session.services.cluster.control.peer(key).await,
+                        Err(ControlError::Refused(_))
+                    )
+                {
                     break;
                 }
             }
@@ -79,9 +89,25 @@ pub(super) async fn serve(
     Some(())
 }
 
+async fn party_of(cluster: &Cluster, key: PublicKey) -> Party {
+    if cluster.known().node_with(key).is_some() {
+        return Party::Node(key);
+    }
+    match cluster.control.peer(key).await {
+        Ok(Peer::Admin) => Party::Operator,
+        Ok(Peer::Device(tenant, role)) => Party::Tenant(tenant.id, role),
+        Err(ControlError::Refused(_))
+            if cluster.layout().await.is_ok_and(|(layout, _)| layout.node_with(key).is_some()) =>
+        {
+            Party::Node(key)
+        }
+        _ => Party::Stranger(key),
+    }
+}
+
 impl Session {
     async fn answer(self: Arc<Self>, mut send: SendStream, receive: RecvStream) {
-        let progress = Progress::default();
+        let (progress, mut reads, mut beats) = (Progress::default(), self.services.cluster.shards.reads(), 0);
         let (tell, mut told) = tokio::sync::oneshot::channel();
         // The work has a task of its own, so that a client that hangs up cannot stop it half way.
         tokio::spawn(Arc::clone(&self).work(receive, Arc::clone(&progress), tell));
@@ -90,24 +116,18 @@ impl Session {
                 Ok(Ok(answer)) => break answer,
                 Ok(Err(_)) => return,
                 Err(_) => {
-                    let working = Reply::Working(self.blocks_done(&progress).await);
+                    // Work that keeps no count of its own shows that it moves by the node's reads.
+                    beats += u64::from(
+                        std::mem::replace(&mut reads, self.services.cluster.shards.reads()) != reads,
+                    );
+                    let working = Reply::Working(progress.blocks.load(Ordering::Relaxed) + beats);
                     if frame::send(&mut send, &working, Bytes::new(), PATIENCE).await.is_err() {
-                        return;
+                        return progress.abandoned.store(true, Ordering::Relaxed);
                     }
                 }
             }
         };
         let _ = frame::send(&mut send, &reply, data.into(), PATIENCE).await;
-    }
-
-    /// Work that keeps no count of its own shows that it moves by the tenant's reads.
-    async fn blocks_done(&self, progress: &Progress) -> u64 {
-        match (progress.load(Ordering::Relaxed), &self.tenant) {
-            (0, Some(tenant)) => {
-                self.services.shards.seats(tenant).await.iter().flatten().map(|seat| seat.reads()).sum()
-            }
-            (counted, _) => counted,
-        }
     }
 
     /// The request counts against the party's share until its reply has been sent.
@@ -121,9 +141,18 @@ impl Session {
         let outcome = async {
             let invalid = |error| Code::Invalid.because(error);
             let header = Header::receive(&mut receive, PATIENCE).await.map_err(invalid)?;
-            if self.party == Party::Stranger(self.key) && header.bytes() > STRANGER_BYTES_MAX {
-                self.services.control.peer(self.key).await?;
-                return refuse(Code::Denied, "an invite can only set up a vault");
+            if self.party == Party::Stranger(self.key) {
+                self.services.cluster.layout().await?;
+                if party_of(&self.services.cluster, self.key).await != self.party {
+                    // The key could not be looked up when it connected. It gets its share by connecting again.
+                    self.connection.close(0u32.into(), b"");
+                    return Err(Fault::Gone);
+                }
+                if header.bytes() > STRANGER_BYTES_MAX {
+                    self.services.cluster.sound_layout().await?;
+                    self.services.cluster.control.peer(self.key).await?;
+                    return refuse(Code::Denied, "an invite can only set up a vault");
+                }
             }
             permits.push(self.share.kibibytes.acquire_many(header.bytes().div_ceil(1024) as u32).await?);
             let (request, data) = header.body::<Request>(&mut receive, PATIENCE).await.map_err(invalid)?;
@@ -149,17 +178,41 @@ impl Session {
         data: Vec<u8>,
         progress: Progress,
     ) -> Outcome<(Reply, Vec<u8>)> {
-        let (services, key) = (&*self.services, self.key);
-        let reply = match (services.control.peer(key).await?, request) {
+        let (services, cluster, key) = (&*self.services, &self.services.cluster, self.key);
+        let request = match request {
+            Request::Peer(request) if self.party == Party::Node(key) => {
+                return services
+                    .serve_peer(key, *request, data.into(), &progress)
+                    .await
+                    .map(|(reply, data)| (Reply::Peer(reply), data));
+            }
+            other => other,
+        };
+        // A control plane that is lost or half restored knows no keys, which is no reason to deny one.
+        let (layout, peer) = tokio::join!(
+            async {
+                if self.party == Party::Operator {
+                    cluster.layout().await
+                } else {
+                    cluster.sound_layout().await
+                }
+            },
+            cluster.control.peer(key)
+        );
+        let layout = layout?.0;
+        let reply = match (peer?, request) {
             (Peer::Device(tenant, role), request) => {
-                return Caller { services, tenant, key, role }.handle(request, data, progress).await;
+                return Caller { services, cluster, layout, tenant, key, role }
+                    .handle(request, data.into(), progress)
+                    .await;
             }
             (Peer::Admin, Request::Admin(request)) => {
                 Reply::Admin(services.administer(request, progress).await?)
             }
             (Peer::Invited(tenant), Request::Enroll { owner, device }) => {
-                services.control.enroll(tenant.id, key, owner, &device, unix_seconds()).await?;
-                Reply::Certified(services.control.cluster().authority.certify(device.key)?)
+                cluster.control.enroll(tenant.id, key, owner, &device, unix_seconds()).await?;
+                cluster.mirror_on_majority(&tenant).await?;
+                Reply::Certified(cluster.control.cluster().authority.certify(device.key)?)
             }
             (Peer::Admin, _) => return refuse(Code::Denied, "an admin key has no access to vaults"),
             (Peer::Invited(_), _) => return refuse(Code::Denied, "an invite can only set up a vault"),

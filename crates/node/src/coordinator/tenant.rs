@@ -1,13 +1,18 @@
 //! A device's requests: who may make which, and the answers that need no upload.
 
-use surety_control::Tenant;
-use surety_sketch::{RangeTree, Records};
-use surety_store::{Authority, StoreError};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use surety_control::{Layout, Tenant};
+use surety_sketch::{RangeTree, Records, ShardId};
+use surety_store::StoreError;
 use surety_wire::frame::DATA_BYTES_MAX;
+use surety_wire::peer::{Effort, Op, Part, PeerReply};
 use surety_wire::{Code, PublicKey, Reply, Request, Role, Welcome, unix_seconds};
 
 use super::Services;
-use crate::auditor::{self, Progress, Prove, Scrub};
+use crate::auditor::{Progress, Prove};
+use crate::cluster::{Cluster, addresses, part_of};
 use crate::error::{Outcome, refuse};
 
 /// The part of the lost list that a greeting carries. An audit gives all of it.
@@ -15,6 +20,9 @@ const WELCOME_RANGES_MAX: usize = 16_384;
 
 pub(super) struct Caller<'a> {
     pub services: &'a Services,
+    pub cluster: &'a Arc<Cluster>,
+    /// As it was when the request came.
+    pub layout: Arc<Layout>,
     pub tenant: Tenant,
     pub key: PublicKey,
     pub role: Role,
@@ -38,13 +46,18 @@ fn allows(role: Role, request: &Request) -> bool {
 }
 
 impl Caller<'_> {
+    pub(super) fn part(&self, shard: ShardId) -> Part {
+        part_of(&self.tenant, shard)
+    }
+
     pub(super) async fn handle(
         &self,
         request: Request,
-        data: Vec<u8>,
+        data: Bytes,
         progress: Progress,
     ) -> Outcome<(Reply, Vec<u8>)> {
-        let (Services { control, shards, auditor, space, .. }, tenant) = (self.services, &self.tenant);
+        let (cluster, tenant) = (self.cluster, &self.tenant);
+        let (Cluster { control, space, .. }, auditor) = (&**cluster, &self.services.auditor);
         if !allows(self.role, &request) {
             let (role, kind) = (self.role, request.kind());
             return refuse(
@@ -58,15 +71,20 @@ impl Caller<'_> {
         let reply = match request {
             Request::Read(ids) => return self.read(&ids).await,
             Request::Hello => Reply::Welcome(self.welcome().await?),
-            Request::Heads(after) => {
-                control.heads(tenant.id, after).await.map(|(tip, heads)| Reply::Heads { tip, heads })?
-            }
+            Request::Heads(after) => control
+                .heads(tenant.id, after)
+                .await
+                .map(|(tip, heads)| Reply::Heads { tip, heads, addresses: addresses(&self.layout) })?,
             Request::Keys => Reply::Keys(control.keys(tenant.id).await?),
             Request::AddKey(device) => {
                 control.add_key(tenant.id, &device, unix_seconds()).await?;
+                cluster.mirror_on_majority(tenant).await?;
                 Reply::Certified(control.cluster().authority.certify(device.key)?)
             }
-            Request::RevokeKey(key) => control.revoke_key(tenant.id, key).await.map(|()| Reply::Done)?,
+            Request::RevokeKey(key) => {
+                control.revoke_key(tenant.id, key).await?;
+                cluster.mirror_on_majority(tenant).await.map(|()| Reply::Done)?
+            }
             Request::OpenBatch { uuid, upkeep } => Reply::Opened(self.open(uuid, upkeep).await?),
             Request::Write { batch, seal } => self.write(batch, seal, data).await.map(|()| Reply::Done)?,
             Request::Renew(batches) => Reply::Renewed(self.renew(batches).await?),
@@ -77,11 +95,13 @@ impl Caller<'_> {
                 Reply::Answer(auditor.send(Prove(tenant.clone(), challenge, progress)).await??)
             }
             Request::Cells { ids, cells, from_blocks } => {
-                let (missing, cells) = auditor::cells(shards, tenant, &ids, cells, from_blocks).await?;
+                let (missing, cells) = cluster.cells(tenant, &ids, cells, from_blocks, &progress).await?;
                 Reply::Cells { missing, cells }
             }
             Request::Restore => self.restore(&data).await.map(|()| Reply::Done)?,
-            Request::Scrub => Reply::Scrubbed(auditor.send(Scrub(Some(tenant.clone()), progress)).await??),
+            Request::Scrub => {
+                Reply::Scrubbed(self.services.scrub(&self.layout, Some(tenant), &progress).await?)
+            }
             _ => return refuse(Code::Invalid, "this node does not know that request; upgrade it"),
         };
         Ok((reply, Vec::new()))
@@ -89,18 +109,10 @@ impl Caller<'_> {
 
     async fn welcome(&self) -> Outcome<Welcome> {
         let Tenant { id, name, params, quota_bytes, .. } = self.tenant.clone();
-        let (Services { control, shards, lease, .. }, mut lost) = (self.services, RangeTree::new());
-        for (seat, live) in shards.route(&self.tenant, &control.live(id).await?.ranges).await? {
-            let more = seat.shared(move |partition| Ok(partition.unreadable(&live))).await?;
-            lost.extend(more.ranges().take(WELCOME_RANGES_MAX.saturating_sub(lost.range_count())));
-        }
-        if !lost.is_empty() {
-            // A prune may have deleted them just now.
-            lost = lost.intersection(&control.live(id).await?.ranges);
-        }
-        let (used_bytes, lease_seconds, time) =
-            (control.used_bytes(id).await?, lease.as_secs(), unix_seconds());
-        Ok(Welcome { name, params, used_bytes, quota_bytes, lease_seconds, time, lost })
+        let lost = self.services.lost(&self.tenant).await?.ranges().take(WELCOME_RANGES_MAX).collect();
+        let (used_bytes, lease_seconds) =
+            (self.cluster.control.used_bytes(id).await?, self.cluster.settings.upload_lease.as_secs());
+        Ok(Welcome { name, params, used_bytes, quota_bytes, lease_seconds, time: unix_seconds(), lost })
     }
 
     async fn read(&self, ids: &RangeTree) -> Outcome<(Reply, Vec<u8>)> {
@@ -108,28 +120,28 @@ impl Caller<'_> {
             return refuse(Code::Invalid, "ask for at most 8 MiB of blocks at once");
         }
         let (mut missing, mut records) = (RangeTree::new(), Vec::new());
-        for (seat, part) in self.services.shards.route(&self.tenant, ids).await? {
-            let read = || {
-                let part = part.clone();
-                seat.shared(move |partition| partition.read(&part))
-            };
-            let (mut bytes, mut failed) = read().await?;
-            if !failed.is_empty() {
-                // What is intact is served even if the disk has no room to note or mend the rest.
-                if let Err(error) = seat.mend(failed, true).await {
-                    tracing::warn!(%error, "damaged blocks could not be mended");
+        for (shard, ids) in ids.by_shard() {
+            let take = |reply, bytes: Vec<u8>| {
+                if records.is_empty() {
+                    records = bytes
+                } else {
+                    records.extend(bytes)
                 }
-                (bytes, failed) = read().await?;
-            }
-            missing.add(&failed);
-            records = if records.is_empty() { bytes } else { [records, bytes].concat() };
+                if let PeerReply::Lacking(ids) = reply { Some(ids) } else { None }
+            };
+            missing.add(
+                &self
+                    .cluster
+                    .gather(self.part(shard), ids, None, |ids| Op::Read(ids, Effort::All), take)
+                    .await?,
+            );
         }
         Ok((Reply::Blocks(missing), records))
     }
 
     /// Only live blocks can be restored, so that restoring is no way round the quota.
     async fn restore(&self, data: &[u8]) -> Outcome<()> {
-        let live = self.services.control.live(self.tenant.id).await?.ranges;
+        let live = self.cluster.control.live(self.tenant.id).await?.ranges;
         let mut by_shard = std::collections::BTreeMap::<_, Vec<u8>>::new();
         for record in Records::new(&self.tenant.params, data) {
             let record = record.map_err(StoreError::from)?;
@@ -138,11 +150,15 @@ impl Caller<'_> {
             }
             by_shard.entry(record.id().batch.shard).or_default().extend_from_slice(record.bytes());
         }
-        let authority = if self.role == Role::Owner { Authority::Owner } else { Authority::Delegate };
         for (shard, bytes) in by_shard {
-            let seat = self.services.shards.seat(&self.tenant, shard).await?;
-            let restored = seat.change(move |partition| partition.restore(&bytes, authority)).await?;
-            metrics::counter!("surety_blocks_mended_total", "source" => "client").increment(restored.len());
+            // One replica that has checked them is enough: the others copy from it.
+            let votes = self
+                .cluster
+                .vote(&self.layout, self.part(shard), Op::Restore(self.role), bytes.into())
+                .await?;
+            if votes.replies.is_empty() {
+                votes.carried()?;
+            }
         }
         Ok(())
     }

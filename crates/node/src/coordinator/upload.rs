@@ -1,35 +1,37 @@
 //! The life of a batch: opened, written, sealed, named by a head, and swept away.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 
+use bytes::Bytes;
 use surety_control::{Batch, ControlError};
 use surety_sketch::{BatchId, RangeTree, Record};
-use surety_store::{StoreError, Upload};
-use surety_wire::{Code, SignedHead, StoredHead, Tip, unix_seconds};
+use surety_store::StoreError;
+use surety_wire::peer::{Op, PeerReply};
+use surety_wire::{Code, Head, SignedHead, StoredHead, Tip, unix_seconds};
 
 use super::tenant::Caller;
-use crate::error::{Outcome, refuse};
+use crate::error::{Fault, Outcome, refuse};
 
 /// Leases that one request can renew or give up.
 const BATCHES_MAX: usize = 4096;
+/// A swap is checked again whenever the layout has changed under it.
+const LAYOUT_TRIES_MAX: usize = 16;
 
 impl Caller<'_> {
     fn lease_end(&self) -> u64 {
-        unix_seconds().saturating_add(self.services.lease.as_secs())
+        unix_seconds().saturating_add(self.cluster.settings.upload_lease.as_secs())
     }
 
     pub(super) async fn open(&self, uuid: [u8; 16], upkeep: bool) -> Outcome<BatchId> {
-        let space = &self.services.space;
-        if space.check().await? < space.reserve_bytes(&self.tenant.params, upkeep) {
-            return Err(StoreError::NoRoom.into());
-        }
-        Ok(self.services.control.register(&self.tenant, uuid, self.key, upkeep, self.lease_end()).await?)
+        Ok(self.cluster.control.register(&self.tenant, uuid, self.key, upkeep, self.lease_end()).await?)
     }
 
-    pub(super) async fn write(&self, id: BatchId, seal: Option<u32>, data: Vec<u8>) -> Outcome<()> {
-        let (control, shards, tenant) = (&self.services.control, &self.services.shards, &self.tenant);
+    pub(super) async fn write(&self, id: BatchId, seal: Option<u32>, data: Bytes) -> Outcome<()> {
+        let (cluster, control, tenant) = (self.cluster, &self.cluster.control, &self.tenant);
         let batch = control.open_batch(tenant.id, id, self.key).await?;
-        let seat = shards.seat(tenant, id.shard).await?;
+        if seal > Some(tenant.params.batch_blocks_max()) {
+            return Err(StoreError::OutOfPlace(id.block(u32::MAX)).into());
+        }
         if !data.is_empty() {
             let first = Record::parse(&tenant.params, &data).map_err(StoreError::from)?.id();
             if first.index >= tenant.params.batch_blocks_max() {
@@ -38,35 +40,16 @@ impl Caller<'_> {
             let end = u64::from(first.index) * tenant.params.block_bytes() as u64 + data.len() as u64;
             control.reserve(tenant, &batch, end, seal.is_none()).await?;
         }
-        let Some(draft) = shards.draft(tenant.id, id, Some((self.key, self.role))).await? else {
-            return refuse(
-                Code::Unavailable,
-                "this key or tenant has too many uploads under way; try again later",
-            );
+        let op = Op::Write { batch: id, seal, opener: (self.key, self.role), upkeep: batch.upkeep };
+        let votes = cluster.vote(&self.layout, self.part(id.shard), op, data).await?;
+        let (Some(blocks), Some((_, PeerReply::Sealed(bytes)))) = (seal, votes.replies.first()) else {
+            return votes.carried().map(drop);
         };
-        let reserve_bytes = self.services.space.reserve_bytes(&tenant.params, batch.upkeep);
-        let written = seat.shared(move |partition| {
-            let upload = match &mut *draft.lock() {
-                Some(upload) => Arc::clone(upload),
-                slot => match Upload::begin(Arc::clone(partition), id) {
-                    Err(StoreError::BatchTaken(_)) if seal.is_some() => return Ok(Err(data)),
-                    begun => Arc::clone(slot.insert(Arc::new(begun?))),
-                },
-            };
-            upload.write(&data, reserve_bytes)?;
-            seal.map_or(Ok(()), |_| upload.close()).map(|()| Ok(upload))
-        });
-        let (written, Some(blocks)) = (written.await?, seal) else { return Ok(()) };
-        let sealed = seat.change(move |partition| {
-            match written {
-                Ok(upload) => upload.seal(blocks)?,
-                Err(repeated) => partition.confirm_seal(id, blocks, &repeated)?,
-            }
-            Ok(partition.bytes_of(&id.whole().into()))
-        });
-        let sealed = sealed.await;
-        shards.end_draft(tenant.id, id).await?;
-        if control.settle(tenant.id, id, sealed?).await? {
+        if !votes.is_carried() {
+            // A replica that restarted, or is new, has missed some of the writes.
+            cluster.secure(&self.layout, self.part(id.shard), id.blocks(0..blocks).into()).await?;
+        }
+        if control.settle(tenant.id, id, *bytes).await? {
             return Ok(());
         }
         // It was given up while it was being sealed.
@@ -76,19 +59,19 @@ impl Caller<'_> {
 
     /// Returns the batches that are not open any more.
     pub(super) async fn renew(&self, batches: Vec<BatchId>) -> Outcome<Vec<BatchId>> {
-        let mut gone = Vec::new();
+        let (mut gone, mut renewed) = (Vec::new(), BTreeMap::<_, Vec<BatchId>>::new());
         for id in bounded(batches)? {
-            if self.services.control.renew(self.tenant.id, id, self.key, self.lease_end()).await? {
-                self.services.shards.draft(self.tenant.id, id, None).await?;
-            } else {
-                gone.push(id);
-            }
+            let is_open = self.cluster.control.renew(self.tenant.id, id, self.key, self.lease_end()).await?;
+            if is_open { renewed.entry(id.shard).or_default() } else { &mut gone }.push(id);
+        }
+        for (shard, batches) in renewed {
+            self.cluster.vote(&self.layout, self.part(shard), Op::Touch(batches), Bytes::new()).await?;
         }
         Ok(gone)
     }
 
     pub(super) async fn abandon(&self, batches: Vec<BatchId>) -> Outcome<()> {
-        let (control, mut closed) = (&self.services.control, Vec::new());
+        let (control, mut closed) = (&self.cluster.control, Vec::new());
         for id in bounded(batches)? {
             if control.open_batch(self.tenant.id, id, self.key).await.is_ok() {
                 control.close(self.tenant.id, id, |_| true).await?;
@@ -99,7 +82,7 @@ impl Caller<'_> {
     }
 
     pub(super) async fn swap(&self, signed: SignedHead, again: bool) -> Outcome<()> {
-        let (control, tenant) = (&self.services.control, &self.tenant);
+        let tenant = &self.tenant;
         let Some(owner) = tenant.owner else { return refuse(Code::Denied, "the vault is not set up") };
         let head = signed.verify(&owner, tenant.id).map_err(|error| Code::Denied.because(error))?;
         if !again && (signed.signer.key, signed.signer.role) != (self.key, self.role) {
@@ -113,49 +96,54 @@ impl Caller<'_> {
         if !head.checkpoint {
             self.services.precedence.wait(tenant.id).await;
         }
-        let live = control.live(tenant.id).await?;
-        if live.tip == head.previous {
-            let fresh = head.added.difference(&live.ranges);
-            if again { self.reinstate(&fresh).await? } else { self.check_held(fresh).await? }
-        } else if live.tip.number < head.number() {
-            // Only a head that is already in the chain may go on unchecked, to be told that it won.
-            return refuse(Code::Conflict, "the head does not follow the newest one; try again");
-        }
-        let outcome = control.swap(&head, &StoredHead { signed, received: unix_seconds() }, self.key).await;
+        let outcome = self.try_swap(&head, &StoredHead { signed, received: unix_seconds() }, again).await;
         if head.checkpoint {
-            let lost =
-                matches!(&outcome, Err(ControlError::Refused(refusal)) if refusal.code == Code::Conflict);
+            let lost = matches!(&outcome, Err(Fault::Control(ControlError::Refused(refusal))) if refusal.code == Code::Conflict);
             self.services.precedence.set(tenant.id, lost);
         }
-        Ok(outcome?)
+        outcome?;
+        self.cluster.mirror_on_majority(tenant).await
     }
 
-    async fn check_held(&self, ids: RangeTree) -> Outcome<()> {
-        for (seat, part) in self.services.shards.route(&self.tenant, &ids).await? {
-            let absent = seat.shared(move |partition| Ok(part.difference(&partition.held(&part)))).await?;
-            if let Some(id) = absent.select(0) {
-                return refuse(
-                    Code::BatchGone,
-                    format!("the head names block {id}, which the node does not hold"),
-                );
+    /// The swap happens only under the very layout by which a majority was seen to hold the blocks.
+    async fn try_swap(&self, head: &Head, stored: &StoredHead, again: bool) -> Outcome<()> {
+        let (cluster, control) = (self.cluster, &self.cluster.control);
+        for _ in 0..LAYOUT_TRIES_MAX {
+            let ((layout, revision), live) =
+                (cluster.sound_layout().await?, control.live(head.tenant).await?);
+            if live.tip == head.previous {
+                for (shard, fresh) in head.added.difference(&live.ranges).by_shard() {
+                    if again {
+                        self.reinstate(&fresh).await?
+                    } else {
+                        cluster.secure(&layout, self.part(shard), fresh).await?
+                    }
+                }
+            } else if live.tip.number < head.number() {
+                // Only a head that is already in the chain may go on unchecked, to be told that it won.
+                return refuse(Code::Conflict, "the head does not follow the newest one; try again");
+            }
+            if control.swap(head, stored, self.key, revision).await? {
+                return Ok(());
             }
         }
-        Ok(())
+        refuse(Code::Unavailable, "the cluster's layout keeps changing; try again")
     }
 
     async fn reinstate(&self, ids: &RangeTree) -> Outcome<()> {
-        let params = &self.tenant.params;
         for id in ids.batches().collect::<Vec<_>>() {
             let end = ids.within(id.whole()).last().map_or(0, |range| range.indexes().end);
-            let bytes = u64::from(end) * params.block_bytes() as u64;
-            self.services.control.reinstate(&self.tenant, id, self.key, bytes, self.lease_end()).await?;
+            let bytes = u64::from(end) * self.tenant.params.block_bytes() as u64;
+            self.cluster.control.reinstate(&self.tenant, id, self.key, bytes, self.lease_end()).await?;
         }
         Ok(())
     }
 
     /// Returns the bytes freed.
     pub(super) async fn sweep(&self, tip: Tip) -> Outcome<u64> {
-        let (control, tenant) = (&self.services.control, self.tenant.id);
+        let (control, tenant) = (&self.cluster.control, self.tenant.id);
+        // This also puts back heads that the control plane has lost, before anything is deleted on its word.
+        self.cluster.mirror_on_majority(&self.tenant).await?;
         if !control.has_head(tenant, tip).await? {
             return refuse(
                 Code::Conflict,
@@ -180,32 +168,23 @@ impl Caller<'_> {
     /// Deletes the blocks of `closed` that are not live, and returns their size. No head can name
     /// a closed batch, so the live ranges, which are read after the closing, cannot grow into it.
     async fn clear(&self, closed: &[BatchId]) -> Outcome<u64> {
-        let (control, shards, tenant) = (&self.services.control, &self.services.shards, &self.tenant);
-        let whole: RangeTree = closed.iter().map(|id| id.whole()).collect();
-        let live = control.live(tenant.id).await?.ranges;
-        let mut freed = 0;
-        for (seat, part) in shards.route(tenant, &whole).await? {
-            let (live, block_bytes) = (Arc::clone(&live), tenant.params.block_bytes() as u64);
-            let cleared = seat.change(move |partition| {
-                let before = partition.bytes_of(&part);
-                partition.delete(&part.difference(&live))?;
-                // A live block that the shard has lost can be restored, so it is charged all the same.
-                let charge = |id: BatchId| {
-                    let kept: RangeTree = live.within(id.whole()).collect();
-                    (id, partition.bytes_of(&kept) + (kept.len() - partition.held(&kept).len()) * block_bytes)
-                };
-                Ok((
-                    before.saturating_sub(partition.bytes_of(&part)),
-                    Vec::from_iter(part.batches().map(charge)),
-                ))
-            });
-            let (bytes, charges) = cleared.await?;
-            freed += bytes;
+        let (cluster, control, tenant) = (self.cluster, &self.cluster.control, self.tenant.id);
+        let live = control.live(tenant).await?.ranges;
+        // An empty control plane has no live blocks either, so it must still be whole after that was read.
+        let ((layout, _), mut freed) = (cluster.sound_layout().await?, 0);
+        for (shard, batches) in RangeTree::from_iter(closed.iter().map(|id| id.whole())).by_shard() {
+            let op = Op::Clear { live: live.intersection(&batches), batches };
+            let (mut most, mut charges) = (0, BTreeMap::<BatchId, u64>::new());
+            for reply in cluster.vote(&layout, self.part(shard), op, Bytes::new()).await?.carried()? {
+                let PeerReply::Cleared(bytes, theirs) = reply else { return Err(Fault::Unexpected) };
+                most = bytes.max(most);
+                theirs.into_iter().for_each(|(id, charge)| {
+                    _ = charges.entry(id).and_modify(|least| *least = charge.min(*least)).or_insert(charge)
+                });
+            }
+            freed += most;
             for (id, charge) in charges {
-                if charge == 0 {
-                    shards.end_draft(tenant.id, id).await?;
-                }
-                control.settle(tenant.id, id, charge).await?;
+                control.settle(tenant, id, charge).await?;
             }
         }
         Ok(freed)

@@ -20,7 +20,7 @@ fn a_read_error_counts_as_one_lost_block_and_is_mended() {
     let partition = open(disk.clone(), dir.path());
     put(&partition, 30).unwrap();
     disk.spoil(&batch_path(dir.path(), batch(30)), 5 * BLOCK_BYTES + 17);
-    let (_, failed) = partition.read(&whole(30)).unwrap();
+    let (_, failed) = partition.read(&whole(30), surety_sketch::Care::Checksum).unwrap();
     assert_eq!(failed, ids(30, 5..6));
     assert_eq!(partition.mend(&failed, true).unwrap(), failed);
     assert_reads(&partition, &whole(30));

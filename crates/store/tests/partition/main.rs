@@ -90,7 +90,7 @@ fn rot(root: &Path, ids: &RangeTree) {
 
 #[track_caller]
 fn assert_reads(partition: &Partition, ids: &RangeTree) {
-    let (bytes, failed) = partition.read(ids).unwrap();
+    let (bytes, failed) = partition.read(ids, surety_sketch::Care::Checksum).unwrap();
     assert_eq!(failed, RangeTree::new());
     assert!(bytes == records(ids));
 }

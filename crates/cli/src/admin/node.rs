@@ -1,0 +1,169 @@
+//! `surety admin node` and `surety admin status`.
+
+use serde_json::json;
+use surety_wire::admin::{AdminReply, AdminRequest, NodeStatus, Status};
+use surety_wire::peer::NodeId;
+use surety_wire::text::printable;
+use surety_wire::token::Token;
+
+use super::{Operator, unexpected};
+use crate::console::{Console, count, size, tell, time};
+use crate::failure::{Exit, Failure, Outcome};
+use crate::parse;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Print the ticket that a new node passes to `serve --join`
+    Add {
+        /// Nodes of one zone are expected to fail together
+        #[arg(long)]
+        zone: Option<String>,
+        /// Its share of the replicas is in proportion to this [default: the size of its disk]
+        #[arg(long, value_name = "SIZE", value_parser = parse::size)]
+        capacity: Option<u64>,
+    },
+    /// List the nodes
+    List,
+    /// Move a node's shards to other nodes
+    Drain {
+        /// Its number or its address
+        #[arg(value_name = "NODE")]
+        which: String,
+        /// Let it have shards again
+        #[arg(long)]
+        cancel: bool,
+    },
+    /// Take out a node that is drained, or down for good
+    Remove {
+        /// Its number or its address
+        #[arg(value_name = "NODE")]
+        which: String,
+    },
+}
+
+impl Operator {
+    pub(super) async fn status(&self) -> Outcome<Status> {
+        if let AdminReply::Status(status) = self.call(AdminRequest::Status).await? {
+            Ok(status)
+        } else {
+            unexpected()
+        }
+    }
+
+    async fn find(&self, which: &str) -> Outcome<NodeId> {
+        if let Ok(number) = which.trim_start_matches("node").trim().parse() {
+            return Ok(NodeId(number));
+        }
+        let found = self
+            .status()
+            .await?
+            .nodes
+            .into_iter()
+            .find(|node| node.addresses.iter().any(|address| address == which));
+        found.map(|node| node.node).ok_or_else(|| {
+            Failure::new(Exit::Failed, format!("there is no node {which}; see `surety admin node list`"))
+        })
+    }
+}
+
+impl Command {
+    pub(super) async fn run(self, operator: &Operator, console: &mut Console) -> Outcome {
+        match self {
+            Self::Add { zone, capacity } => {
+                let AdminReply::Ticket(ticket) =
+                    operator.call(AdminRequest::AddNode { zone, capacity_bytes: capacity }).await?
+                else {
+                    return unexpected();
+                };
+                tell("Start the new node with `surety serve --data DIR --join FILE`. The ticket works once.");
+                console.fields(json!({ "ticket": ticket.to_text() }));
+                console.line(ticket.to_text())?;
+            }
+            Self::List => show_nodes(&operator.status().await?.nodes, console)?,
+            Self::Drain { which, cancel } => {
+                let node = operator.find(&which).await?;
+                operator.call(AdminRequest::DrainNode { node, drain: !cancel }).await?;
+                console.fields(json!({ "node": node.0, "draining": !cancel }));
+                let next = format!(
+                    "is draining; once `surety admin node list` shows it drained, run `surety admin node remove {}`",
+                    node.0
+                );
+                console.line(format!("{node} {}", if cancel { "takes shards again" } else { &next }))?;
+            }
+            Self::Remove { which } => {
+                let node = operator.find(&which).await?;
+                operator.call(AdminRequest::RemoveNode(node)).await?;
+                console.fields(json!({ "node": node.0, "removed": true }));
+                console.line(format!("removed {node}"))?;
+            }
+        }
+        Ok(Exit::Done)
+    }
+}
+
+fn show_nodes(nodes: &[NodeStatus], console: &mut Console) -> Outcome<()> {
+    console.line(format!(
+        "NODE  {:8}  SHARDS  {:>10}  {:>10}  {:>10}  {:8}  ADDRESS",
+        "STATE", "STORED", "FREE", "CAPACITY", "ZONE"
+    ))?;
+    let mut listed = Vec::new();
+    for NodeStatus { node, addresses, zone, capacity_bytes, draining, shards, bytes } in nodes {
+        let state = match (bytes, draining) {
+            (None, _) => "down",
+            (Some((0, _)), true) if *shards == 0 => "drained",
+            (_, true) => "draining",
+            (_, false) => "up",
+        };
+        let (stored, free) = bytes.unzip();
+        let [shown_stored, shown_free, capacity] =
+            [stored, free, Some(*capacity_bytes)].map(|bytes| bytes.map_or("-".into(), size));
+        let [shown_zone, address] = [zone.as_ref(), addresses.last()]
+            .map(|text| text.map_or("-".into(), |text| printable(text.as_bytes())));
+        console.line(format!("{:>4}  {state:8}  {shards:>6}  {shown_stored:>10}  {shown_free:>10}  {capacity:>10}  {shown_zone:8}  {address}", node.0))?;
+        listed.push(json!({
+            "node": node.0, "state": state, "addresses": addresses, "zone": zone, "shards": shards,
+            "capacity_bytes": capacity_bytes, "bytes": stored, "free_bytes": free,
+        }));
+    }
+    console.fields(json!({ "nodes": listed }));
+    Ok(())
+}
+
+pub(super) fn show_status(status: &Status, console: &mut Console) -> Outcome<()> {
+    let Status { healthy, problems, tenants, replicas, nodes, free_bytes, settled, shards } = status;
+    console.fields(json!({
+        "healthy": healthy, "problems": problems, "tenants": tenants, "replicas": replicas, "free_bytes": free_bytes, "settled": settled,
+    }));
+    let (verdict, copies) =
+        (if *healthy { "healthy" } else { "NOT healthy" }, count((*replicas).into(), "replica"));
+    console.line(format!(
+        "{verdict}: {}, {}, {copies} of each shard",
+        count(*tenants, "tenant"),
+        count(nodes.len() as u64, "node")
+    ))?;
+    problems.iter().try_for_each(|problem| console.line(format!("  {}", printable(problem.as_bytes()))))?;
+    console.line("")?;
+    show_nodes(nodes, console)?;
+    console.line(format!(
+        "\nSHARD  {:>10}  {:>10}  {:>6}  {:20}  ON NODES",
+        "BLOCKS", "SIZE", "LOST", "LAST FULL SCRUB"
+    ))?;
+    let numbers = |nodes: &Vec<NodeId>| Vec::from_iter(nodes.iter().map(|node| node.0));
+    for shard in shards {
+        let (id, blocks, lost, scrubbed) =
+            (shard.shard.0, shard.blocks, shard.lost_blocks, shard.scrubbed_at.map(time));
+        let (on, moving_to) = (numbers(&shard.replicas), shard.moving_to.as_ref().map(numbers));
+        let (when, to) = (
+            scrubbed.as_deref().unwrap_or("not yet"),
+            moving_to.as_ref().map_or(String::new(), |to| format!(" -> {to:?}")),
+        );
+        console.line(format!(
+            "{id:>5}  {blocks:>10}  {:>10}  {lost:>6}  {when:20}  {on:?}{to}",
+            size(shard.bytes)
+        ))?;
+        console.item("shards", || {
+            json!({ "shard": id, "replicas": on, "moving_to": moving_to, "blocks": blocks, "bytes": shard.bytes, "lost_blocks": lost, "scrubbed_at": scrubbed })
+        })?;
+    }
+    Ok(())
+}

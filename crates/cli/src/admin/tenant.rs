@@ -1,0 +1,133 @@
+//! `surety admin tenant`.
+
+use std::io::IsTerminal;
+
+use serde_json::json;
+use surety_sketch::Params;
+use surety_wire::admin::{AdminReply, AdminRequest, TenantInfo};
+use surety_wire::text::printable;
+use surety_wire::token::Token;
+
+use super::{Operator, unexpected};
+use crate::console::{Console, count, size, tell};
+use crate::failure::{Exit, Failure, Outcome};
+use crate::parse::{self, Quota};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Add a tenant, and print its invite
+    Add {
+        name: String,
+        /// The most that it may store
+        #[arg(long, value_name = "SIZE", default_value = "none", value_parser = parse::quota)]
+        quota: Quota,
+        /// How many lost blocks one sketch is sized to rebuild
+        #[arg(long, value_name = "N", default_value_t = Params::DEFAULT_DELTA)]
+        delta: u32,
+        /// The most blocks under one leaf of the node's parity
+        #[arg(long, value_name = "N", default_value_t = Params::DEFAULT_BETA)]
+        beta: u32,
+        /// The size of its blocks
+        #[arg(long, value_name = "SIZE", default_value = "64KiB", value_parser = parse::size)]
+        block_size: u64,
+    },
+    /// Print a new invite for a tenant that has not used its own
+    Invite { name: String },
+    /// List the tenants
+    List,
+    /// Change a tenant's quota
+    Set {
+        name: String,
+        /// A size, or none
+        #[arg(long, value_name = "SIZE", value_parser = parse::quota)]
+        quota: Quota,
+    },
+    /// Delete a tenant and all that it has stored
+    Remove {
+        name: String,
+        /// Do not ask, even on a terminal
+        #[arg(long)]
+        yes: bool,
+    },
+}
+
+impl Command {
+    pub(super) async fn run(self, operator: &Operator, console: &mut Console) -> Outcome {
+        match self {
+            Self::Add { name, quota, delta, beta, block_size } => {
+                let params = Params::new(block_size, delta, beta, rand::random())
+                    .map_err(|error| Failure::new(Exit::Usage, error))?;
+                show_invite(
+                    &name,
+                    operator
+                        .call(AdminRequest::AddTenant { name: name.clone(), params, quota_bytes: quota.0 })
+                        .await?,
+                    console,
+                )?;
+            }
+            Self::Invite { name } => {
+                show_invite(&name, operator.call(AdminRequest::Invite(name.clone())).await?, console)?
+            }
+            Self::List => {
+                let AdminReply::Tenants(tenants) = operator.call(AdminRequest::Tenants).await? else {
+                    return unexpected();
+                };
+                show_tenants(&tenants, console)?;
+            }
+            Self::Set { name, quota: Quota(quota_bytes) } => {
+                operator.call(AdminRequest::SetQuota { name: name.clone(), quota_bytes }).await?;
+                console.line(format!(
+                    "the quota of {name} is now {}",
+                    quota_bytes.map_or("none".into(), size)
+                ))?;
+                console.fields(json!({ "name": name, "quota_bytes": quota_bytes }));
+            }
+            Self::Remove { name, yes } => {
+                if !yes && std::io::stdin().is_terminal() && std::io::stderr().is_terminal() {
+                    tell(format!(
+                        "This deletes all of {name}'s data, for good. Type the tenant's name to go on:"
+                    ));
+                    let typed =
+                        crate::blocking(|| Ok(std::io::stdin().lines().next().and_then(Result::ok))).await?;
+                    if typed.is_none_or(|line| line.trim() != name) {
+                        return Err(Failure::new(Exit::Failed, "that is not its name; nothing was removed"));
+                    }
+                }
+                operator.call(AdminRequest::RemoveTenant(name.clone())).await?;
+                console.line(format!("removed {name}, and all that it stored"))?;
+                console.fields(json!({ "name": name, "removed": true }));
+            }
+        }
+        Ok(Exit::Done)
+    }
+}
+
+fn show_invite(name: &str, reply: AdminReply, console: &mut Console) -> Outcome<()> {
+    let AdminReply::Invite(invite) = reply else { return unexpected() };
+    tell(format!("Give this invite to {name}, for `surety init --invite FILE`. It works once."));
+    console.fields(json!({ "name": name, "invite": invite.to_text() }));
+    console.line(invite.to_text())
+}
+
+fn show_tenants(tenants: &[TenantInfo], console: &mut Console) -> Outcome<()> {
+    let width = tenants.iter().map(|tenant| tenant.name.chars().count()).fold(4, usize::max).min(64);
+    console.line(format!("{:width$}  {:>10}  {:>10}  {:>7}  STATE", "NAME", "USED", "QUOTA", "COMMIT"))?;
+    console.fields(json!({ "tenants": [] }));
+    for TenantInfo { name, params, enrolled, used_bytes, quota_bytes, commit, lost_blocks } in tenants {
+        let state = match (enrolled, lost_blocks) {
+            (false, _) => "invited".to_owned(),
+            (true, 0) => "ok".to_owned(),
+            (true, lost) => count(*lost, "lost block"),
+        };
+        let (shown, used, quota) =
+            (printable(name.as_bytes()), size(*used_bytes), quota_bytes.map_or("none".into(), size));
+        console.line(format!("{shown:width$}  {used:>10}  {quota:>10}  {commit:>7}  {state}"))?;
+        console.item("tenants", || {
+            json!({
+                "name": name, "enrolled": enrolled, "used_bytes": used_bytes, "quota_bytes": quota_bytes, "commit": commit,
+                "lost_blocks": lost_blocks, "block_size": params.block_bytes(), "delta": params.delta(), "beta": params.beta(),
+            })
+        })?;
+    }
+    Ok(())
+}

@@ -1,0 +1,161 @@
+//! Exporting the control plane, importing it, and taking back what happened after the export.
+//!
+//! An export is read while the cluster runs, so it is no snapshot. An import therefore works each
+//! tenant's tip and total out again. The nodes then hand back their copies of tenants, keys and
+//! heads, which only ever moves a row forward.
+
+use std::sync::Arc;
+
+use surety_sketch::TenantId;
+use surety_wire::{Code, KeyInfo, PublicKey, StoredHead, Tip};
+
+use crate::batches::batch_key;
+use crate::grants::{Grant, grant_key, info_key};
+use crate::heads::{Chain, head_key};
+use crate::nodes::{LAYOUT_KEY, Stamped};
+use crate::tenants::{name_key, tenant_key};
+use crate::{
+    Batch, CLUSTER_KEY, Change, Control, ControlError, Kv, Result, Row, TRIES_MAX, Tenant, Txn, contended,
+    refuse, row_of,
+};
+
+/// A page of an export, or a transaction of an import, stops growing here.
+const PAGE_BYTES: usize = 512 << 10;
+const PAGE_ROWS: usize = 64;
+
+impl Control {
+    /// A page of all rows, from the key `from` on. The last page is empty.
+    pub async fn export(&self, from: &str) -> Result<Vec<Row>> {
+        let (mut rows, mut bytes) = (self.kv.list("", from, PAGE_ROWS).await?, 0);
+        let fitting = rows.iter().take_while(|row| (bytes += row.value.len(), bytes).1 < PAGE_BYTES).count();
+        rows.truncate(fitting.max(1));
+        Ok(rows)
+    }
+
+    /// Writes an export into `kv`, which must be empty or hold the start of the same import.
+    /// Nothing is served until the nodes have handed their copies back.
+    pub async fn import(kv: Arc<dyn Kv>, rows: Vec<(String, Vec<u8>)>, replicas: Option<u32>) -> Result<()> {
+        let row = |key: &str| {
+            let (key, value) = rows
+                .iter()
+                .find(|row| row.0 == key)
+                .cloned()
+                .ok_or_else(|| ControlError::Damaged(key.into()))?;
+            Ok::<_, ControlError>(Row { key, value, revision: 0 })
+        };
+        let (cluster, mut stamped) = (row(CLUSTER_KEY)?, row(LAYOUT_KEY)?.decode::<Stamped>()?);
+        crate::check_version(&cluster)?;
+        let is_other = kv.get(CLUSTER_KEY).await?.is_some_and(|found| found.value != cluster.value);
+        if is_other || kv.get(LAYOUT_KEY).await?.is_some() {
+            return refuse(
+                Code::Invalid,
+                "there is already a control plane there, and an import replaces none; use an empty etcd, or another --etcd-prefix",
+            );
+        }
+        let (mut txn, mut bytes) = (Txn::default(), 0);
+        let others = rows.into_iter().filter(|(key, _)| {
+            ![CLUSTER_KEY, LAYOUT_KEY].contains(&key.as_str()) && !key.starts_with("join/")
+        });
+        for (key, value) in [(cluster.key, cluster.value)].into_iter().chain(others) {
+            if txn.changes.len() == PAGE_ROWS || bytes + value.len() > PAGE_BYTES {
+                kv.commit(std::mem::take(&mut txn)).await?;
+                bytes = 0;
+            }
+            bytes += value.len();
+            txn.changes.push(Change::Put(key, value));
+        }
+        kv.commit(txn).await?;
+
+        let control =
+            Self::open(Arc::clone(&kv)).await?.ok_or_else(|| ControlError::Damaged(CLUSTER_KEY.into()))?;
+        for tenant in control.tenants().await?.iter().filter(|tenant| !tenant.removed) {
+            let mut chain = Chain::default();
+            for stored in control.read_all::<StoredHead>(&row_of(tenant.id, "head/")).await? {
+                chain = chain.followed_by(&stored).unwrap_or(chain);
+            }
+            let used: u64 = control.batches(tenant.id).await?.iter().map(|batch| batch.bytes).sum();
+            kv.commit(
+                Txn::default().put(&row_of(tenant.id, "tip"), &chain).put(&row_of(tenant.id, "used"), &used),
+            )
+            .await?;
+            control.cover_live_batches(tenant).await?;
+        }
+        stamped.layout.replicas = replicas.unwrap_or(stamped.layout.replicas);
+        stamped.layout.recovering = Some(Default::default());
+        kv.commit(Txn::default().expect(LAYOUT_KEY, 0).put(LAYOUT_KEY, &stamped)).await.map(drop)
+    }
+
+    /// Takes a node's copy of a tenant and its keys, as far as it is newer.
+    pub async fn take_back(&self, copy: &Tenant, keys: &[KeyInfo]) -> Result<()> {
+        for _ in 0..TRIES_MAX {
+            let (known, revision) = self.read::<Tenant>(&tenant_key(copy.id)).await?;
+            let mut txn = Txn::default().expect(&tenant_key(copy.id), revision);
+            if known.as_ref().is_none_or(|known| known.edition < copy.edition && !known.removed) {
+                txn =
+                    txn.put(&tenant_key(copy.id), copy).put(&grant_key(copy.invite), &Grant::Invite(copy.id));
+                txn = if copy.removed { txn } else { txn.put(&name_key(&copy.name), &copy.id) };
+            }
+            let is_removed = copy.removed || known.is_some_and(|known| known.removed);
+            let known = self.keys(copy.id).await?;
+            let is_news = |info: &&KeyInfo| {
+                !known.iter().any(|known| known.key == info.key && (known.revoked || !info.revoked))
+            };
+            for info in keys.iter().filter(|_| !is_removed).filter(is_news).take(PAGE_ROWS / 2) {
+                let seen = self
+                    .kv
+                    .get(&info_key(copy.id, info.key))
+                    .await?
+                    .filter(|_| info.revoked)
+                    .map_or(0, |row| row.revision);
+                txn = txn.expect(&info_key(copy.id, info.key), seen).put(&info_key(copy.id, info.key), info);
+                txn = txn.put(&grant_key(info.key), &Grant::Device(copy.id));
+            }
+            if txn.changes.is_empty() {
+                return Ok(());
+            }
+            self.kv.commit(txn).await?;
+        }
+        contended()
+    }
+
+    /// Takes a node's copy of a head, if it comes next. Returns the tip. Call
+    /// [`Self::cover_live_batches`] after the last.
+    pub async fn take_back_head(&self, tenant: TenantId, stored: &StoredHead) -> Result<Tip> {
+        for _ in 0..TRIES_MAX {
+            let (chain, revision) = self.chain(tenant).await?;
+            let Some(next) = chain.followed_by(stored) else { return Ok(chain.tip) };
+            let txn =
+                Txn::default().expect(&row_of(tenant, "tip"), revision).put(&row_of(tenant, "tip"), &next);
+            if self.kv.commit(txn.put(&head_key(tenant, next.tip.number), stored)).await? {
+                return Ok(next.tip);
+            }
+        }
+        contended()
+    }
+
+    /// Gives each live batch a closed row. The next prune corrects what they are charged.
+    pub async fn cover_live_batches(&self, tenant: &Tenant) -> Result<()> {
+        let live = self.live(tenant.id).await?.ranges;
+        for id in Vec::from_iter(live.batches()) {
+            if self
+                .read::<Batch>(&batch_key(tenant.id, id.uuid))
+                .await?
+                .0
+                .is_none_or(|batch| batch.expires.is_some())
+            {
+                let bytes = live.within(id.whole()).map(|range| u64::from(range.len())).sum::<u64>()
+                    * tenant.params.block_bytes() as u64;
+                let closed = Batch { id, opener: PublicKey([0; 32]), bytes, upkeep: false, expires: None };
+                self.change_batch(tenant.id, id.uuid, |row, _| (*row = Some(closed.clone()), Ok(())).1)
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// How many replicas the cluster of an export kept.
+pub fn replicas_in(rows: &[(String, Vec<u8>)]) -> Option<u32> {
+    let (_, layout) = rows.iter().find(|(key, _)| key == LAYOUT_KEY)?;
+    surety_wire::decode::<Stamped>(layout).map(|stamped| stamped.layout.replicas)
+}

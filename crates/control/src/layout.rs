@@ -1,0 +1,288 @@
+//! Which nodes there are, and which of them hold each shard.
+//!
+//! A shard moves one replica at a time. While it moves, a write needs a majority of both the old
+//! and the new replicas, and the move ends only when each of the new ones has said that it holds
+//! every live block.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use surety_sketch::ShardId;
+use surety_wire::PublicKey;
+use surety_wire::peer::NodeId;
+
+/// Shards that move at once, in the whole cluster.
+const MOVES_MAX: usize = 4;
+
+/// One node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    /// Its key.
+    pub key: PublicKey,
+    /// Where it is reached.
+    pub addresses: Vec<String>,
+    /// Nodes of one zone are expected to fail together. A node without one is a zone of its own.
+    pub zone: Option<String>,
+    /// Its share of the replicas is in proportion to this.
+    pub capacity_bytes: u64,
+    /// Whether its shards are to move away.
+    pub draining: bool,
+}
+
+/// Where one shard is.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Placement {
+    /// The layout's epoch when `current` or `next` last changed.
+    pub epoch: u64,
+    /// Its replicas.
+    pub current: BTreeSet<NodeId>,
+    /// While it moves: its replicas afterwards.
+    pub next: Option<BTreeSet<NodeId>>,
+    /// Those of `next` that have caught up.
+    pub ready: BTreeSet<NodeId>,
+}
+
+impl Placement {
+    /// Every node that takes its writes.
+    pub fn nodes(&self) -> BTreeSet<NodeId> {
+        &self.current | self.target()
+    }
+
+    /// Whether a write that `nodes` have may be acknowledged.
+    pub fn is_quorum(&self, nodes: &BTreeSet<NodeId>) -> bool {
+        [&self.current, self.target()]
+            .iter()
+            .all(|replicas| 2 * replicas.intersection(nodes).count() > replicas.len())
+    }
+
+    /// Its replicas once any move has ended.
+    pub fn target(&self) -> &BTreeSet<NodeId> {
+        self.next.as_ref().unwrap_or(&self.current)
+    }
+}
+
+/// A cluster's nodes and placements.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Layout {
+    /// Grows with every change of `nodes` or `shards`.
+    pub epoch: u64,
+    /// How many replicas a shard should have.
+    pub replicas: u32,
+    /// The members.
+    pub nodes: BTreeMap<NodeId, Member>,
+    /// The number of the node that joined last.
+    pub(crate) last_node: u32,
+    /// By shard.
+    pub shards: Vec<Placement>,
+    /// After the control plane was restored: the nodes that have handed their copies of heads back.
+    pub recovering: Option<BTreeSet<NodeId>>,
+}
+
+impl Layout {
+    /// The layout of a new cluster, whose first node is node 1.
+    pub fn new(first: Member, shards: u32, replicas: u32) -> Self {
+        let placement = Placement { current: [NodeId(1)].into(), ..Placement::default() };
+        let (nodes, shards) = ([(NodeId(1), first)].into(), vec![placement; shards as usize]);
+        Self { epoch: 1, replicas, nodes, last_node: 1, shards, recovering: None }
+    }
+
+    /// Where a shard is, if there is such a shard.
+    pub fn placement(&self, shard: ShardId) -> Option<&Placement> {
+        self.shards.get(shard.0 as usize)
+    }
+
+    /// The node with this key.
+    pub fn node_with(&self, key: PublicKey) -> Option<NodeId> {
+        self.nodes.iter().find(|(_, member)| member.key == key).map(|(id, _)| *id)
+    }
+
+    /// How many shards a node takes writes for.
+    pub fn load(&self, node: NodeId) -> usize {
+        self.shards.iter().filter(|placement| placement.nodes().contains(&node)).count()
+    }
+
+    /// Takes a node out. Returns false, with nothing changed, if it has the only replica of a shard.
+    pub fn remove(&mut self, node: NodeId) -> bool {
+        if self.shards.iter().any(|placement| placement.current == [node].into()) {
+            return false;
+        }
+        self.nodes.remove(&node);
+        for placement in self.shards.iter_mut().filter(|placement| placement.nodes().contains(&node)) {
+            placement.current.remove(&node);
+            (placement.next, placement.ready) = (None, BTreeSet::new());
+        }
+        true
+    }
+
+    /// Notes that `node` has caught up with a move as of `epoch`, and ends the move if it was the last.
+    pub fn mark_ready(&mut self, shard: ShardId, epoch: u64, node: NodeId) {
+        let Some(placement) =
+            self.shards.get_mut(shard.0 as usize).filter(|placement| placement.epoch == epoch)
+        else {
+            return;
+        };
+        placement.ready.extend(placement.next.iter().flat_map(|next| next.get(&node)));
+        if let Some(next) = placement.next.take_if(|next| *next == placement.ready) {
+            (placement.current, placement.ready) = (next, BTreeSet::new());
+        }
+    }
+
+    /// Notes that `node` has handed its copies back, and ends the recovery if enough have.
+    pub fn mark_recovered(&mut self, node: NodeId) {
+        self.recovering.iter_mut().for_each(|done| _ = done.insert(node));
+        self.recovering.take_if(|done| self.shards.iter().all(|placement| placement.is_quorum(done)));
+    }
+
+    /// Starts moves towards a layout in which each shard has all its replicas, in different zones
+    /// as far as there are any, on nodes that are neither draining nor `gone`, in proportion to
+    /// their capacities. Nothing moves to a node that is not `up`.
+    pub fn plan(&mut self, up: &BTreeSet<NodeId>, gone: &BTreeSet<NodeId>) {
+        let wanted: BTreeSet<NodeId> = self
+            .nodes
+            .iter()
+            .filter(|(id, member)| !member.draining && !gone.contains(id))
+            .map(|(id, _)| *id)
+            .collect();
+        let candidates = &wanted & up;
+        for placement in &mut self.shards {
+            let is_futile = |next: &mut BTreeSet<NodeId>| {
+                !(&*next - &placement.current).is_subset(&wanted) || !next.is_disjoint(gone)
+            };
+            if placement.next.take_if(is_futile).is_some() {
+                placement.ready.clear();
+            }
+        }
+        // What is missing or unwanted comes before balance.
+        for urgent in [true, false] {
+            for at in 0..self.shards.len() {
+                if self.shards[at].next.is_none()
+                    && self.shards.iter().filter(|placement| placement.next.is_some()).count() < MOVES_MAX
+                {
+                    let next = self.step(&self.shards[at].current, &wanted, &candidates, gone, urgent);
+                    self.shards[at].next = next.filter(|next| next.is_disjoint(gone));
+                }
+            }
+        }
+    }
+
+    fn step(
+        &self,
+        current: &BTreeSet<NodeId>,
+        wanted: &BTreeSet<NodeId>,
+        candidates: &BTreeSet<NodeId>,
+        gone: &BTreeSet<NodeId>,
+        urgent: bool,
+    ) -> Option<BTreeSet<NodeId>> {
+        // Replicas for each unit of capacity, with `more` added.
+        let fill = |node: &NodeId, more: usize| {
+            let load =
+                self.shards.iter().filter(|placement| placement.target().contains(node)).count() + more;
+            ((load as u128) << 64)
+                / u128::from(self.nodes.get(node).map_or(1, |member| member.capacity_bytes.max(1)))
+        };
+        let zones = |nodes: &BTreeSet<NodeId>| {
+            BTreeSet::from_iter(
+                nodes
+                    .iter()
+                    .map(|node| self.nodes.get(node).and_then(|member| member.zone.as_ref()).ok_or(node)),
+            )
+            .len()
+        };
+        let best_with = |staying: &BTreeSet<NodeId>| {
+            let with = |node: &NodeId| staying | &[*node].into();
+            let best = candidates
+                .difference(current)
+                .min_by_key(|node| (std::cmp::Reverse(zones(&with(node))), fill(node, 1)))?;
+            Some((*best, with(best)))
+        };
+        if urgent {
+            // Nodes that are gone leave together, since a move cannot end while one of them stays.
+            let leaving = Some(current & gone).filter(|leaving| !leaving.is_empty());
+            let leaving = leaving.unwrap_or_else(|| current.difference(wanted).take(1).copied().collect());
+            let staying =
+                if current.len() < self.replicas as usize { current - gone } else { current - &leaving };
+            return best_with(&staying)
+                .filter(|_| staying.len() < self.replicas as usize)
+                .map(|(_, next)| next);
+        }
+        let mut fullest = Vec::from_iter(current.iter().filter(|_| current.is_subset(candidates)));
+        fullest.sort_by_key(|node| std::cmp::Reverse(fill(node, 0)));
+        fullest.into_iter().find_map(|leaving| {
+            let (coming, next) = best_with(&(current - &[*leaving].into()))?;
+            let is_fairer = zones(&next) == zones(current) && fill(&coming, 1) < fill(leaving, 0);
+            (zones(&next) > zones(current) || is_fairer).then_some(next)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn cluster(nodes: &[(&str, u64)]) -> Layout {
+        let member = |(zone, capacity_bytes): &(&str, u64)| {
+            let zone = Some((*zone).to_owned()).filter(|zone| !zone.is_empty());
+            Member {
+                key: PublicKey([0; 32]),
+                addresses: Vec::new(),
+                zone,
+                capacity_bytes: *capacity_bytes,
+                draining: false,
+            }
+        };
+        Layout {
+            nodes: (1..).map(NodeId).zip(nodes.iter().map(member)).collect(),
+            ..Layout::new(member(&nodes[0]), 24, 3)
+        }
+    }
+
+    /// Plans and ends moves until there are none, and returns each node's load.
+    fn settle(layout: &mut Layout, gone: &[u32]) -> Vec<usize> {
+        let gone: BTreeSet<NodeId> = gone.iter().copied().map(NodeId).collect();
+        let up = &layout.nodes.keys().copied().collect::<BTreeSet<_>>() - &gone;
+        for _ in 0..200 {
+            layout.plan(&up, &gone);
+            if layout.shards.iter().all(|placement| placement.next.is_none()) {
+                return layout.nodes.keys().map(|node| layout.load(*node)).collect();
+            }
+            for (shard, placement) in (0..).map(ShardId).zip(layout.shards.clone()) {
+                assert!((placement.target() - &placement.current).len() <= 1);
+                up.iter().for_each(|node| layout.mark_ready(shard, placement.epoch, *node));
+            }
+        }
+        panic!("the moves do not end");
+    }
+
+    #[test]
+    fn replicas_follow_zones_first_and_then_capacities() {
+        assert_eq!(settle(&mut cluster(&[("", 1); 2]), &[]), [24, 24]);
+        assert_eq!(settle(&mut cluster(&[("", 1); 6]), &[]), [12; 6]);
+        assert_eq!(
+            settle(&mut cluster(&[("", 2), ("", 1), ("", 1), ("", 1), ("", 1)]), &[]),
+            [24, 12, 12, 12, 12]
+        );
+        assert_eq!(
+            settle(&mut cluster(&[("a", 1), ("a", 1), ("a", 2), ("b", 1), ("c", 1)]), &[]),
+            [6, 6, 12, 24, 24]
+        );
+    }
+
+    #[test]
+    fn shards_leave_draining_and_gone_nodes_only_for_others() {
+        let mut layout = cluster(&[("", 1); 5]);
+        settle(&mut layout, &[]);
+        layout.nodes.get_mut(&NodeId(1)).unwrap().draining = true;
+        assert_eq!(settle(&mut layout, &[]), [0, 18, 18, 18, 18]);
+        assert_eq!(settle(&mut layout, &[2]), [0, 0, 24, 24, 24]);
+        assert_eq!(settle(&mut layout, &[2, 3]), [0, 0, 24, 24, 24]);
+    }
+
+    #[test]
+    fn a_moving_shard_needs_both_majorities() {
+        let nodes = |ids: &[u32]| ids.iter().copied().map(NodeId).collect::<BTreeSet<_>>();
+        let moving =
+            Placement { current: nodes(&[1, 2, 3]), next: Some(nodes(&[2, 3, 4])), ..Placement::default() };
+        let verdicts = [&[1, 2][..], &[3, 4], &[2, 3], &[1, 2, 4]].map(|ids| moving.is_quorum(&nodes(ids)));
+        assert_eq!(verdicts, [false, false, true, true]);
+    }
+}

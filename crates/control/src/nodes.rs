@@ -1,0 +1,143 @@
+//! Reading and changing the layout: joining, and being alive.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use surety_wire::peer::NodeId;
+use surety_wire::{Code, PublicKey};
+
+use crate::{Control, Layout, Member, Result, TRIES_MAX, Txn, contended, refuse};
+
+pub(crate) const LAYOUT_KEY: &str = "layout";
+const NODES_MAX: usize = 256;
+
+/// The layout's row. It names its cluster, in case another has been set up in the same etcd.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Stamped {
+    pub cluster: u64,
+    pub layout: Layout,
+}
+
+/// What an operator has decided about a node that is still to join.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Opening {
+    /// Its zone.
+    pub zone: Option<String>,
+    /// Its capacity.
+    pub capacity_bytes: Option<u64>,
+}
+
+fn opening_key(ticket: PublicKey) -> String {
+    format!("join/{}", crate::grants::hex(ticket))
+}
+
+impl Control {
+    /// The layout, and its row's revision. A control plane without one has been lost, so nothing
+    /// else that it says, or does not say, can be believed.
+    pub async fn layout(&self) -> Result<(Layout, u64)> {
+        match self.read(LAYOUT_KEY).await? {
+            (Some(Stamped { cluster, layout }), revision) if cluster == self.cluster.id => {
+                Ok((layout, revision))
+            }
+            _ => refuse(
+                Code::Unavailable,
+                "the cluster's control plane is gone; its operator must restore it with `surety admin control import`",
+            ),
+        }
+    }
+
+    /// Waits until the layout's row no longer has this revision.
+    pub async fn layout_changed(&self, revision: u64) -> Result<()> {
+        self.kv.changed(LAYOUT_KEY, revision).await
+    }
+
+    /// Changes the layout, and gives it and its changed placements a new epoch. Returns the result.
+    pub async fn change_layout(&self, change: impl Fn(&mut Layout) -> Result<()>) -> Result<Layout> {
+        self.change_layout_with(Txn::default(), change).await
+    }
+
+    async fn change_layout_with(
+        &self,
+        also: Txn,
+        change: impl Fn(&mut Layout) -> Result<()>,
+    ) -> Result<Layout> {
+        for _ in 0..TRIES_MAX {
+            let (before, revision) = self.layout().await?;
+            let mut layout = before.clone();
+            change(&mut layout)?;
+            if layout == before {
+                return Ok(layout);
+            }
+            if layout.epoch == before.epoch
+                && (&layout.nodes, &layout.shards) != (&before.nodes, &before.shards)
+            {
+                layout.epoch += 1;
+                let moved = layout
+                    .shards
+                    .iter_mut()
+                    .zip(&before.shards)
+                    .filter(|(new, old)| (&new.current, &new.next) != (&old.current, &old.next));
+                moved.for_each(|(placement, _)| placement.epoch = layout.epoch);
+            }
+            if self
+                .kv
+                .commit(
+                    also.clone()
+                        .expect(LAYOUT_KEY, revision)
+                        .put(LAYOUT_KEY, &Stamped { cluster: self.cluster.id, layout: layout.clone() }),
+                )
+                .await?
+            {
+                return Ok(layout);
+            }
+        }
+        contended()
+    }
+
+    /// Lets in one node that shows the secret of `ticket`.
+    pub async fn open_to(&self, ticket: PublicKey, opening: &Opening) -> Result<()> {
+        self.kv.commit(Txn::default().put(&opening_key(ticket), opening)).await.map(drop)
+    }
+
+    /// What a ticket that has not been used is for.
+    pub async fn opening(&self, ticket: PublicKey) -> Result<Option<Opening>> {
+        Ok(self.read(&opening_key(ticket)).await?.0)
+    }
+
+    /// Spends a ticket on a new member. One that had the same addresses is taken to be the same
+    /// machine with a new disk, and is removed.
+    pub async fn join(&self, ticket: PublicKey, member: &Member) -> Result<Layout> {
+        let key = opening_key(ticket);
+        let spend = Txn::default()
+            .expect(&key, self.kv.get(&key).await?.map_or(u64::MAX >> 1, |row| row.revision))
+            .remove(&key);
+        self.change_layout_with(spend, |layout| {
+            if layout.recovering.is_some() || layout.nodes.len() >= NODES_MAX {
+                return refuse(
+                    Code::Unavailable,
+                    "the cluster is being restored, or has 256 nodes; join it later",
+                );
+            }
+            if layout.node_with(member.key).is_none() {
+                let is_former = |(_, old): &(&NodeId, &Member)| old.addresses == member.addresses;
+                let former = layout.nodes.iter().find(is_former).map(|(id, _)| *id);
+                former.into_iter().for_each(|id| _ = layout.remove(id));
+                layout.last_node += 1;
+                layout.nodes.insert(NodeId(layout.last_node), member.clone());
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Says that a node is alive for the next `ttl`.
+    pub async fn announce(&self, node: NodeId, ttl: Duration) -> Result<()> {
+        self.kv.announce(&node.0.to_string(), ttl).await
+    }
+
+    /// The nodes that have said so.
+    pub async fn alive(&self) -> Result<BTreeSet<NodeId>> {
+        Ok(self.kv.announced().await?.iter().filter_map(|name| name.parse().ok()).map(NodeId).collect())
+    }
+}

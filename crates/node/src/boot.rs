@@ -1,0 +1,266 @@
+//! Starting a node: founding a cluster, joining one or coming back to one; and importing a control plane.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use surety_control::{Control, ControlError, Embedded, Etcd, Kv, Layout, Member, Opening};
+use surety_disk::{Disk, FileLock};
+use surety_sketch::ShardId;
+use surety_store::Shard;
+use surety_wire::admin::JoinTicket;
+use surety_wire::token::Token;
+use surety_wire::{Code, SecretKey, endpoint};
+
+use crate::cluster::{Cluster, Peers};
+use crate::error::{Fault, Outcome};
+use crate::folder::{self, CONTROL_FILE, Folder, Identity, essential};
+use crate::shard::Shards;
+use crate::space::Space;
+use crate::{NodeError, Settings};
+
+const REPLICAS_ON_ETCD: u32 = 3;
+
+pub(crate) struct Booted {
+    pub cluster: Arc<Cluster>,
+    pub endpoint: quinn::Endpoint,
+    pub listen: SocketAddr,
+    pub lock: FileLock,
+}
+
+fn etcd_at(settings: &Settings, endpoints: &[String]) -> Result<Arc<dyn Kv>, NodeError> {
+    if endpoints.iter().any(|endpoint| endpoint.starts_with("https:") != settings.etcd.authority.is_some()) {
+        return Err(NodeError::Setting(
+            "etcd-ca is needed for https URLs of etcd, and cannot be used with http",
+        ));
+    }
+    let mut etcd = settings.etcd.clone();
+    etcd.endpoints = endpoints.to_vec();
+    Ok(Arc::new(Etcd::new(etcd)))
+}
+
+/// Tries `step` until etcd answers and has a control plane. Nodes and etcd may start in any order.
+async fn patiently<T>(mut step: impl AsyncFnMut() -> Outcome<T>) -> Result<T, NodeError> {
+    let mut told = None;
+    loop {
+        match step().await {
+            Err(fault) if fault.will_pass() => {
+                if told.replace(fault.to_string()) != told {
+                    tracing::warn!("waiting: {fault}");
+                }
+                tokio::time::sleep(Duration::from_millis(500)).await;
+            }
+            Err(Fault::Control(ControlError::Etcd { endpoint, cause, .. })) => {
+                return Err(NodeError::Cluster(format!(
+                    "cannot use etcd at {endpoint}: {cause}; check the --etcd settings"
+                )));
+            }
+            other => return other.map_err(|fault| NodeError::Cluster(fault.to_string())),
+        }
+    }
+}
+
+pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Booted, NodeError> {
+    let (saved, lock) = Identity::open(&settings, &*disk)?;
+    let ticket =
+        settings.join.as_deref().filter(|_| saved.authority.is_none()).map(JoinTicket::read).transpose();
+    let ticket = ticket.map_err(|error| NodeError::Cluster(error.to_string()))?;
+    let sources =
+        [Some(&settings.etcd.endpoints), ticket.as_ref().map(|ticket| &ticket.etcd), Some(&saved.etcd)];
+    let etcd =
+        sources.into_iter().flatten().find(|endpoints| !endpoints.is_empty()).cloned().unwrap_or_default();
+    if etcd.is_empty() && settings.replicas > Some(1) {
+        return Err(NodeError::Setting("replicas can be more than 1 only with --etcd"));
+    }
+    let (socket, listen) = saved.bind(&settings).await?;
+    let folder = Arc::new(Folder::new(&settings, Arc::clone(&disk), listen, etcd.clone()));
+    let space = Arc::new(Space::open(Arc::clone(&disk), &settings.data)?);
+
+    let path = settings.data.join(CONTROL_FILE);
+    let kv = match (etcd.is_empty(), &saved.authority) {
+        (false, _) => etcd_at(&settings, &etcd)?,
+        (true, None) => Arc::new(Embedded::create(Arc::clone(&disk), &path)?),
+        (true, Some(_)) => {
+            Arc::new(Embedded::open(Arc::clone(&disk), &path).map_err(|error| match error {
+                ControlError::Disk(error) if error.is_damage() => NodeError::ControlFile(error.to_string()),
+                other => other.into(),
+            })?)
+        }
+    };
+    let control = match (&saved.authority, &ticket) {
+        (None, None) => found(&settings, &folder, &saved.key, kv).await?,
+        (Some(authority), _) | (_, Some(JoinTicket { authority, .. })) => {
+            let empty =
+                "there is no cluster in that etcd; check --etcd, or run `surety admin control import`";
+            let control = patiently(async || {
+                Ok(Control::open(Arc::clone(&kv)).await?.ok_or(Code::Unavailable.because(empty))?)
+            })
+            .await?;
+            if control.cluster().authority.certificate() != authority {
+                return Err(NodeError::Cluster(
+                    "that control plane is of another cluster than this node or its ticket; check --etcd"
+                        .into(),
+                ));
+            }
+            control
+        }
+    };
+    let (authority, count) = (control.cluster().authority.clone(), control.cluster().shards);
+    if saved.authority.is_none() {
+        (0..count).try_for_each(|shard| Shard::create(&*disk, &folder.shard_dir(shard)))?;
+    }
+    if let Some(ticket) = &ticket {
+        join(&settings, &folder, &saved.key, &control, ticket).await?;
+    }
+    let identity = Identity {
+        authority: Some(authority.certificate().clone()),
+        etcd,
+        port: listen.port(),
+        key: saved.key.clone(),
+    };
+    let current = patiently(async || Ok(control.layout().await?.0)).await?;
+    let layout = folder.saved_layout()?.filter(|saved| saved.epoch > current.epoch).unwrap_or(current);
+    let removed =
+        "this node was removed from its cluster; to use the machine again, empty its data folder and --join";
+    let me = layout.node_with(saved.key.public()).ok_or_else(|| NodeError::Cluster(removed.into()))?;
+    if settings.replicas.is_some_and(|replicas| replicas < layout.replicas) && !identity.etcd.is_empty() {
+        return Err(NodeError::Cluster(format!(
+            "the cluster keeps {} replicas, and that can only be raised; leave --replicas out",
+            layout.replicas
+        )));
+    }
+    if identity != saved {
+        identity.save(&settings.data, &*disk)?;
+    }
+
+    let open = |shard| Shard::open(Arc::clone(&disk), &folder.shard_dir(shard), ShardId(shard));
+    let shards = Shards::start((0..count).map(open).collect::<Result<_, _>>()?);
+    let peers = Peers::new(authority.client(saved.key.clone(), &[])?);
+    let (known, pace) = (Arc::new(layout).into(), tokio::time::Instant::now().into());
+    let cluster = Arc::new(Cluster {
+        me,
+        settings,
+        folder,
+        control,
+        shards,
+        space,
+        peers,
+        known,
+        tenants: Default::default(),
+        pace,
+    });
+    patiently(async || cluster.arrive().await).await?;
+    let Cluster { folder, settings, control, .. } = &*cluster;
+    if settings.init && settings.join.is_none() && folder.admin_key().is_none() {
+        let key = SecretKey::generate();
+        patiently(async || Ok(control.add_admin(key.public()).await?)).await?;
+        folder.save_admin_key(authority.client(key, &[])?, &cluster.known())?;
+    }
+    *folder.saved_epoch.lock() = 0;
+    folder.note_layout(&cluster.known());
+
+    let lifetime = settings.certificate_lifetime;
+    let endpoint = endpoint::listen(socket, &authority.node(saved.key.clone(), lifetime)?);
+    let endpoint = endpoint.map_err(|error| NodeError::Listen {
+        setting: "listen",
+        address: listen.to_string(),
+        error,
+    })?;
+    tokio::spawn(keep_certified(endpoint.clone(), authority, saved.key, lifetime));
+    Ok(Booted { cluster, endpoint, listen, lock })
+}
+
+/// Renews the node's certificate at a third of its life, and hourly in case the clock has jumped.
+async fn keep_certified(
+    endpoint: quinn::Endpoint,
+    authority: surety_wire::Authority,
+    key: SecretKey,
+    lifetime: Duration,
+) {
+    loop {
+        tokio::time::sleep((lifetime / 3).min(Duration::from_secs(3600))).await;
+        if let Err(error) = authority
+            .node(key.clone(), lifetime)
+            .and_then(|credentials| endpoint::renew(&endpoint, &credentials))
+        {
+            tracing::error!(%error, "the node's certificate could not be renewed");
+        }
+    }
+}
+
+fn member(settings: &Settings, folder: &Folder, key: &SecretKey, opening: Opening) -> Member {
+    let disk_bytes =
+        rustix::fs::statvfs(&settings.data).map_or(1, |disk| disk.f_blocks.saturating_mul(disk.f_frsize));
+    Member {
+        key: key.public(),
+        addresses: folder.advertised.clone(),
+        zone: settings.zone.clone().or(opening.zone),
+        capacity_bytes: settings.capacity_bytes.or(opening.capacity_bytes).unwrap_or(disk_bytes),
+        draining: false,
+    }
+}
+
+async fn found(
+    settings: &Settings,
+    folder: &Folder,
+    key: &SecretKey,
+    kv: Arc<dyn Kv>,
+) -> Result<Control, NodeError> {
+    let replicas = settings.replicas.unwrap_or(if folder.etcd.is_empty() { 1 } else { REPLICAS_ON_ETCD });
+    let layout = Layout::new(member(settings, folder, key, Opening::default()), settings.shards, replicas);
+    let control = patiently(async || Ok(Control::create(Arc::clone(&kv), layout.clone()).await?)).await?;
+    if patiently(async || Ok(control.layout().await?.0)).await?.node_with(key.public()).is_none() {
+        return Err(NodeError::Cluster(format!(
+            "that etcd already has a cluster, and {} is not one of its nodes; if its disk was wiped or it is new, \
+             run `surety admin node add` and pass the ticket to --join",
+            settings.data.display()
+        )));
+    }
+    Ok(control)
+}
+
+async fn join(
+    settings: &Settings,
+    folder: &Folder,
+    key: &SecretKey,
+    control: &Control,
+    ticket: &JoinTicket,
+) -> Result<(), NodeError> {
+    patiently(async || {
+        if control.layout().await?.0.node_with(key.public()).is_none() {
+            let spent =
+                Code::Denied.because("that ticket has been used; run `surety admin node add` for a new one");
+            let opening = control.opening(ticket.secret.public()).await?.ok_or(spent)?;
+            control.join(ticket.secret.public(), &member(settings, folder, key, opening)).await?;
+        }
+        Ok(())
+    })
+    .await
+}
+
+/// Writes the rows of an export into the etcd that `settings` name, or else into their data folder,
+/// whose node must be stopped. No control plane is replaced.
+pub async fn import(
+    settings: &Settings,
+    disk: Arc<dyn Disk>,
+    rows: Vec<(String, Vec<u8>)>,
+) -> Result<(), NodeError> {
+    if !settings.etcd.endpoints.is_empty() {
+        let replicas = settings
+            .replicas
+            .or(Some(REPLICAS_ON_ETCD).filter(|_| surety_control::replicas_in(&rows) == Some(1)));
+        return Ok(Control::import(etcd_at(settings, &settings.etcd.endpoints)?, rows, replicas).await?);
+    }
+    let (data, path) = (&settings.data, settings.data.join(CONTROL_FILE));
+    Identity::load(data, &*disk)?.ok_or_else(|| NodeError::NotSetUp(data.clone()))?;
+    let _lock = folder::lock(data)?;
+    if disk.exists(&path)? {
+        return Err(NodeError::Cluster(format!(
+            "{} exists, and an import replaces nothing; move it away first",
+            path.display()
+        )));
+    }
+    let draft = path.with_extension("import");
+    Control::import(Arc::new(Embedded::create(Arc::clone(&disk), &draft)?), rows, None).await?;
+    disk.publish(&draft, &path).map_err(essential)
+}

@@ -1,0 +1,117 @@
+//! The background work of being a member: saying that this node is alive, following the layout,
+//! planning moves, and taking part in a recovery.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use surety_control::Layout;
+use surety_wire::peer::{NodeId, Task};
+use tokio::time::Instant;
+
+use super::Cluster;
+use crate::error::Outcome;
+
+/// A node announces itself every second.
+const LEASE: Duration = Duration::from_secs(4);
+
+impl Cluster {
+    /// What a node does before it takes requests.
+    pub(crate) async fn arrive(&self) -> Outcome<()> {
+        self.control.announce(self.me, LEASE).await?;
+        self.layout().await?;
+        self.hand_back().await?;
+        self.describe_self().await
+    }
+
+    pub(crate) fn start_membership(self: &Arc<Self>) {
+        self.repeat("announcing this node", Duration::ZERO, async |cluster| {
+            Ok(cluster.control.announce(cluster.me, LEASE).await?)
+        });
+        self.repeat("following the layout", Duration::ZERO, async |cluster| {
+            loop {
+                let (layout, revision) = cluster.layout().await?;
+                if layout.recovering.as_ref().is_some_and(|done| !done.contains(&cluster.me)) {
+                    cluster.hand_back().await?;
+                }
+                cluster.describe_self().await?;
+                cluster.control.layout_changed(revision).await?;
+            }
+        });
+        self.repeat("calling silent nodes", Duration::ZERO, async |cluster| {
+            let suspects = Vec::from_iter(
+                cluster.known().nodes.keys().copied().filter(|node| cluster.peers.is_suspect(*node)),
+            );
+            futures_util::future::join_all(suspects.into_iter().map(|node| cluster.ask(node, Task::Ping)))
+                .await;
+            Ok(())
+        });
+        let down_since = Arc::new(Mutex::new(BTreeMap::new()));
+        self.repeat("planning moves", Duration::ZERO, move |cluster| {
+            let down_since = Arc::clone(&down_since);
+            // A node that cannot reach the control plane knows nothing of how long others are down.
+            async move { cluster.plan(&down_since).await.inspect_err(|_| down_since.lock().clear()) }
+        });
+        for (shard, _) in self.shards.all() {
+            self.repeat("keeping a replica in step", Duration::ZERO, move |cluster| async move {
+                cluster.keep_in_step(shard).await
+            });
+        }
+    }
+
+    /// Gives the control plane the tenants, keys and heads that this node has and it has not.
+    async fn hand_back(&self) -> Outcome<()> {
+        let was_recovering = self.known().recovering.is_some();
+        for (shard, _) in self.shards.all() {
+            self.hand_back_papers(shard).await?;
+        }
+        if was_recovering {
+            self.control.change_layout(|layout| (layout.mark_recovered(self.me), Ok(())).1).await?;
+        }
+        Ok(())
+    }
+
+    /// Keeps the layout's word on this node as its settings have it.
+    async fn describe_self(&self) -> Outcome<()> {
+        let describe = |layout: &mut Layout| {
+            if let Some(member) = layout.nodes.get_mut(&self.me).filter(|_| layout.recovering.is_none()) {
+                member.addresses.clone_from(&self.folder.advertised);
+                member.zone = self.settings.zone.clone().or(member.zone.take());
+                member.capacity_bytes = self.settings.capacity_bytes.unwrap_or(member.capacity_bytes);
+                layout.replicas = layout.replicas.max(self.settings.replicas.unwrap_or(1));
+            }
+            Ok(())
+        };
+        let layout = self.control.change_layout(describe).await?;
+        if !layout.nodes.contains_key(&self.me) && layout.recovering.is_none() {
+            tracing::warn!("this node was removed from its cluster, and serves nothing; stop it");
+        }
+        self.learn(layout).await.map(drop)
+    }
+
+    /// Every node plans, by the same rules; the control plane lets one of them win.
+    async fn plan(&self, down_since: &Mutex<BTreeMap<NodeId, Instant>>) -> Outcome<()> {
+        if self.known().nodes.len() < 2 {
+            return Ok(());
+        }
+        let (up, (known, _)) = (self.control.alive().await?, self.sound_layout().await?);
+        let gone: BTreeSet<NodeId> = {
+            let mut since = down_since.lock();
+            since.retain(|node, _| !up.contains(node));
+            let down = known.nodes.keys().filter(|node| !up.contains(node));
+            down.filter(|node| {
+                since.entry(**node).or_insert_with(Instant::now).elapsed() > self.settings.down_after
+            })
+            .copied()
+            .collect()
+        };
+        let plan = |layout: &mut Layout| {
+            if layout.recovering.is_none() {
+                layout.plan(&up, &gone);
+            }
+            Ok(())
+        };
+        self.learn(self.control.change_layout(plan).await?).await.map(drop)
+    }
+}

@@ -1,0 +1,133 @@
+//! Other nodes' requests, and tasks for all nodes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use surety_control::{Layout, Tenant};
+use surety_sketch::RangeTree;
+use surety_wire::peer::{NodeId, Op, PeerReply, PeerRequest, Task};
+use surety_wire::{Code, PublicKey, ScrubReport};
+
+use super::Services;
+use crate::auditor::{Progress, Scrub, StartScrub};
+use crate::cluster::part_of;
+use crate::error::{Fault, Outcome, refuse};
+
+impl Services {
+    pub(super) async fn serve_peer(
+        &self,
+        key: PublicKey,
+        request: PeerRequest,
+        data: Bytes,
+        progress: &Progress,
+    ) -> Outcome<(PeerReply, Vec<u8>)> {
+        let mut layout = self.cluster.known();
+        if layout.epoch < request.epoch {
+            layout = self.cluster.layout().await?.0;
+        }
+        if layout.node_with(key).is_none() || request.to != self.cluster.me {
+            return refuse(
+                Code::Unavailable,
+                format!("{} is not at that address, or the caller has left the cluster", request.to),
+            );
+        }
+        self.perform(request.epoch, request.task, data, progress).await
+    }
+
+    async fn perform(
+        &self,
+        epoch: u64,
+        task: Task,
+        data: Bytes,
+        progress: &Progress,
+    ) -> Outcome<(PeerReply, Vec<u8>)> {
+        let cluster = &self.cluster;
+        let reply = match task {
+            Task::Replica(part, op) => return cluster.execute(epoch, part, op, data, Some(progress)).await,
+            Task::Ping => PeerReply::Done,
+            Task::Digests(shard) => PeerReply::Digests(cluster.digests(shard).await?.into_iter().collect()),
+            Task::Report => PeerReply::Report(cluster.report().await?),
+            Task::Scrub(only) => {
+                PeerReply::Scrubbed(self.auditor.send(Scrub(only, progress.clone())).await??)
+            }
+            Task::StartScrub => self.auditor.send(StartScrub).await.map(|()| PeerReply::Done)?,
+            Task::Purge => cluster.purge().await.map(|()| PeerReply::Done)?,
+            _ => return refuse(Code::Invalid, "this node does not know that request; upgrade it"),
+        };
+        Ok((reply, Vec::new()))
+    }
+
+    pub(super) async fn on_all(
+        &self,
+        layout: &Layout,
+        task: Task,
+        progress: &Progress,
+    ) -> BTreeMap<NodeId, Outcome<PeerReply>> {
+        let on = async |node: NodeId| {
+            let outcome = match node == self.cluster.me {
+                true => self.perform(layout.epoch, task.clone(), Bytes::new(), progress).await,
+                false => self.cluster.remote(node, task.clone(), Bytes::new(), Some(progress)).await,
+            };
+            (node, outcome.map(|(reply, _)| reply))
+        };
+        join_all(Vec::from_iter(layout.nodes.keys().copied().map(on))).await.into_iter().collect()
+    }
+
+    /// A server audit on every node. A block counts as lost only if no replica has it.
+    pub(super) async fn scrub(
+        &self,
+        layout: &Layout,
+        only: Option<&Tenant>,
+        progress: &Progress,
+    ) -> Outcome<ScrubReport> {
+        let mut total = ScrubReport::default();
+        for (node, outcome) in self.on_all(layout, Task::Scrub(only.map(|tenant| tenant.id)), progress).await
+        {
+            match outcome {
+                Ok(PeerReply::Scrubbed(report)) => {
+                    total.blocks_checked += report.blocks_checked;
+                    total.repaired_blocks += report.repaired_blocks;
+                    total.damaged_cells += report.damaged_cells;
+                }
+                Ok(_) => return Err(Fault::Unexpected),
+                Err(_) if layout.load(node) == 0 => {}
+                Err(fault) => {
+                    return refuse(
+                        Code::Unavailable,
+                        format!("{node} could not be scrubbed: {}", fault.into_refusal().message),
+                    );
+                }
+            }
+        }
+        let tenants = match only {
+            Some(tenant) => vec![Arc::new(tenant.clone())],
+            None => self.cluster.present_tenants().await?,
+        };
+        for tenant in tenants {
+            total.lost_blocks += self.lost(&tenant).await?.len();
+        }
+        Ok(total)
+    }
+
+    /// The live blocks that every replica says it cannot give. Those that cannot be reached are not lost.
+    pub(super) async fn lost(&self, tenant: &Tenant) -> Outcome<RangeTree> {
+        let (cluster, mut lost) = (&self.cluster, RangeTree::new());
+        for (shard, live) in cluster.control.live(tenant.id).await?.ranges.by_shard() {
+            let take = |reply, _| if let PeerReply::Lacking(ids) = reply { Some(ids) } else { None };
+            lost.add(
+                &cluster
+                    .gather(part_of(tenant, shard), live, None, Op::Lacking, take)
+                    .await
+                    .unwrap_or_default(),
+            );
+        }
+        // A prune may have deleted them just now.
+        Ok(if lost.is_empty() {
+            lost
+        } else {
+            lost.intersection(&cluster.control.live(tenant.id).await?.ranges)
+        })
+    }
+}

@@ -1,0 +1,174 @@
+//! The cluster's state for a person: what is wrong, and what is being done about it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use surety_control::{Layout, Placement};
+use surety_sketch::{ShardId, TenantId};
+use surety_wire::admin::{NodeStatus, ShardStatus, Status};
+use surety_wire::peer::{NodeId, PeerReply, ReplicaReport, Report, Task};
+
+use super::Services;
+use crate::auditor::Progress;
+use crate::error::Outcome;
+
+type Reports = BTreeMap<NodeId, Report>;
+
+/// For each tenant, the most blocks that one node has on its lost lists.
+pub(super) fn lost_by_tenant(reports: &Reports) -> BTreeMap<TenantId, u64> {
+    let mut worst = BTreeMap::<TenantId, u64>::new();
+    for report in reports.values() {
+        let mut own = BTreeMap::<TenantId, u64>::new();
+        report.lost.iter().for_each(|(tenant, blocks)| *own.entry(*tenant).or_default() += blocks);
+        own.into_iter().for_each(|(tenant, blocks)| {
+            *worst.entry(tenant).or_default() = blocks.max(worst.get(&tenant).copied().unwrap_or(0))
+        });
+    }
+    worst
+}
+
+fn list(nodes: &BTreeSet<NodeId>) -> String {
+    Vec::from_iter(nodes.iter().map(NodeId::to_string)).join(", ")
+}
+
+impl Services {
+    /// Of the nodes that answer.
+    pub(super) async fn reports(&self, layout: &Layout, progress: &Progress) -> Reports {
+        let replies = self.on_all(layout, Task::Report, progress).await.into_iter();
+        replies
+            .filter_map(
+                |(node, reply)| {
+                    if let Ok(PeerReply::Report(report)) = reply { Some((node, report)) } else { None }
+                },
+            )
+            .collect()
+    }
+
+    pub(super) async fn status(&self, layout: &Layout, progress: &Progress) -> Outcome<Status> {
+        let (reports, tenants) =
+            (self.reports(layout, progress).await, self.cluster.present_tenants().await?);
+        let (mut problems, up) = (Vec::new(), BTreeSet::from_iter(reports.keys().copied()));
+        if let Some(done) = &layout.recovering {
+            let awaited = list(&(&layout.nodes.keys().copied().collect() - done));
+            problems.push(format!(
+                "the control plane was restored, and nothing is served until more of {awaited} are up"
+            ));
+        }
+        self.judge_nodes(layout, &reports, &mut problems);
+        let short = layout
+            .shards
+            .iter()
+            .filter(|placement| placement.target().len() < layout.replicas as usize)
+            .count();
+        let usable = layout.nodes.values().filter(|member| !member.draining).count();
+        if short > 0 {
+            let next = if usable < layout.replicas as usize {
+                "add nodes with `surety admin node add`"
+            } else {
+                "they get more as nodes can take them"
+            };
+            problems.push(format!("{short} shards have fewer than {} replicas: {next}", layout.replicas));
+        }
+        let mut planned = layout.clone();
+        planned.plan(&up, &BTreeSet::new());
+        if short == 0 && planned != *layout {
+            problems.push(
+                "the replicas are not where zones, capacities and drains want them: more moves will start"
+                    .to_owned(),
+            );
+        }
+        let shards = (0..)
+            .map(ShardId)
+            .zip(&layout.shards)
+            .map(|(id, placement)| judge_shard(id, placement, &reports, &mut problems))
+            .collect();
+        let lost = lost_by_tenant(&reports);
+        for (tenant, lost) in tenants.iter().filter_map(|tenant| Some((&tenant.name, lost.get(&tenant.id)?)))
+        {
+            let next =
+                "run `surety admin scrub --wait`; if they stay lost, ask the tenant to run `surety audit`";
+            problems.push(format!("{lost} blocks of tenant {tenant} are damaged: {next}"));
+        }
+        let describe = |(id, member): (&NodeId, &surety_control::Member)| NodeStatus {
+            node: *id,
+            addresses: member.addresses.clone(),
+            zone: member.zone.clone(),
+            capacity_bytes: member.capacity_bytes,
+            draining: member.draining,
+            shards: layout.load(*id) as u64,
+            bytes: reports
+                .get(id)
+                .map(|report| (report.shards.iter().map(|replica| replica.bytes).sum(), report.free_bytes)),
+        };
+        Ok(Status {
+            healthy: problems.is_empty(),
+            problems,
+            tenants: tenants.len() as u64,
+            replicas: layout.replicas,
+            nodes: layout.nodes.iter().map(describe).collect(),
+            free_bytes: reports.values().map(|report| report.free_bytes).sum(),
+            settled: reports.values().all(|report| report.settled),
+            shards,
+        })
+    }
+
+    fn judge_nodes(&self, layout: &Layout, reports: &Reports, problems: &mut Vec<String>) {
+        for node in layout.nodes.keys() {
+            match reports.get(node) {
+                Some(report) if report.full => problems
+                    .push(format!("the disk of {node} is full and uploads are refused: free or add space")),
+                None if layout.load(*node) > 0 => {
+                    let wait = self.cluster.settings.down_after.as_secs();
+                    let then = match layout.nodes.len() > layout.replicas as usize {
+                        true => format!(
+                            "after {wait} s down, its {} shards are copied to other nodes",
+                            layout.load(*node)
+                        ),
+                        false => "no other node can take its shards".to_owned(),
+                    };
+                    problems
+                        .push(format!("{node} is down, or cut off: it catches up when it is back; {then}"));
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+fn judge_shard(
+    shard: ShardId,
+    placement: &Placement,
+    reports: &Reports,
+    problems: &mut Vec<String>,
+) -> ShardStatus {
+    let replica = |node: NodeId| Some((node, *reports.get(&node)?.shards.get(shard.0 as usize)?));
+    let replicas: BTreeMap<NodeId, ReplicaReport> =
+        placement.nodes().into_iter().filter_map(replica).collect();
+    let most = |of: fn(&ReplicaReport) -> u64| replicas.values().map(of).max().unwrap_or(0);
+    let behind = most(|replica| replica.behind_blocks);
+    if !placement.is_quorum(&replicas.keys().copied().collect()) {
+        problems
+            .push(format!("shard {shard} takes no writes: too few of {} are up", list(&placement.nodes())));
+    } else if let Some(next) = &placement.next {
+        problems.push(format!(
+            "shard {shard} is moving to {}: {behind} blocks are still to be copied",
+            list(next)
+        ));
+    } else if replicas.len() == placement.current.len()
+        && replicas.values().all(|replica| replica.behind_blocks > 0)
+    {
+        problems.push(format!("every replica of shard {shard} lacks blocks, up to {behind}: if that stays so, its tenants must run `surety audit`"));
+    } else if behind > 0 || BTreeSet::from_iter(replicas.values().map(|replica| replica.digest)).len() > 1 {
+        problems.push(format!(
+            "a replica of shard {shard} is behind, by {behind} blocks or by deletions, and is catching up"
+        ));
+    }
+    ShardStatus {
+        shard,
+        replicas: placement.current.iter().copied().collect(),
+        moving_to: placement.next.as_ref().map(|next| next.iter().copied().collect()),
+        blocks: most(|replica| replica.blocks),
+        bytes: most(|replica| replica.bytes),
+        lost_blocks: most(|replica| replica.lost_blocks),
+        scrubbed_at: replicas.values().map(|replica| replica.scrubbed_at).min().flatten(),
+    }
+}

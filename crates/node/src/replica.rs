@@ -1,0 +1,210 @@
+//! What this node does as one replica of a shard, for itself or for another node.
+
+mod copy;
+mod papers;
+mod prove;
+mod report;
+mod step;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use surety_sketch::{BatchId, Care, RangeTree};
+use surety_store::{Authority, StoreError, Upload};
+use surety_wire::peer::{Effort, Op, Part, PeerReply};
+use surety_wire::{Code, PublicKey, Role};
+
+use crate::auditor::Progress;
+use crate::cluster::Cluster;
+use crate::error::{Outcome, refuse};
+
+impl Cluster {
+    /// `epoch` is that of the layout by which the work was sent here.
+    pub(crate) async fn execute(
+        &self,
+        epoch: u64,
+        part: Part,
+        op: Op,
+        data: Bytes,
+        progress: Option<&Progress>,
+    ) -> Outcome<(PeerReply, Vec<u8>)> {
+        let seat = self.shards.seat(part).await?;
+        // Reads are served even from a replica that is on its way out.
+        if matches!(
+            op,
+            Op::Write { .. }
+                | Op::Confirm(_)
+                | Op::Fetch(..)
+                | Op::Clear { .. }
+                | Op::Restore(_)
+                | Op::Mirror
+        ) {
+            let layout = self.known();
+            if !layout
+                .placement(part.shard)
+                .is_some_and(|placement| placement.epoch <= epoch && placement.nodes().contains(&self.me))
+            {
+                return refuse(Code::Unavailable, "the shard has just moved");
+            }
+        }
+        if matches!(
+            op,
+            Op::Write { upkeep: true, .. } | Op::Clear { .. } | Op::Restore(_) | Op::Mirror | Op::Prove(_)
+        ) {
+            self.space.check().await?;
+        }
+        let reply = match op {
+            Op::Read(ids, effort) => return self.read(part, ids, effort).await,
+            Op::Write { batch, seal, opener, upkeep } => {
+                self.write(part, batch, seal, opener, upkeep, data).await?
+            }
+            Op::Touch(batches) => {
+                for batch in batches {
+                    self.shards.draft(part.tenant, batch, None).await?;
+                }
+                PeerReply::Done
+            }
+            Op::Confirm(ids) => self.confirm(part, ids).await?,
+            Op::Fetch(ids, sources) => {
+                for source in sources.into_iter().filter(|source| *source != self.me) {
+                    // What one source cannot give is asked of the next, and missed by the check below.
+                    let _ = self.pull(part, source, &ids, Effort::Parity, false).await;
+                }
+                self.confirm(part, ids).await?
+            }
+            Op::Lacking(ids) => {
+                PeerReply::Lacking(seat.shared(move |partition| Ok(partition.unreadable(&ids))).await?)
+            }
+            Op::Clear { batches, live } => self.clear(part, batches, live).await?,
+            Op::Prove(challenge) => PeerReply::Answer(self.prove(part, challenge, progress).await?),
+            Op::Construct { ids, cells, summaries, from_blocks } => {
+                self.construct(part, ids, cells, summaries, from_blocks).await?
+            }
+            Op::Restore(role) => {
+                let authority = if role == Role::Owner { Authority::Owner } else { Authority::Delegate };
+                let restored = seat.change(move |partition| partition.restore(&data, authority)).await?;
+                metrics::counter!("surety_blocks_mended_total", "source" => "client")
+                    .increment(restored.len());
+                PeerReply::Done
+            }
+            Op::Holdings => {
+                let (readable, deleted) = seat.shared(|partition| Ok(partition.holdings())).await?;
+                PeerReply::Holdings { readable, deleted }
+            }
+            Op::Mirror => self.mirror(part).await.map(|()| PeerReply::Done)?,
+            _ => return refuse(Code::Invalid, "this node does not know that request; upgrade it"),
+        };
+        Ok((reply, Vec::new()))
+    }
+
+    async fn write(
+        &self,
+        part: Part,
+        batch: BatchId,
+        seal: Option<u32>,
+        opener: (PublicKey, Role),
+        upkeep: bool,
+        data: Bytes,
+    ) -> Outcome<PeerReply> {
+        let seat = self.shards.seat(part).await?;
+        let Some(draft) = self.shards.draft(part.tenant, batch, Some(opener)).await? else {
+            return refuse(Code::Unavailable, "this key or tenant has too many uploads under way");
+        };
+        // A client that has failed over may send the seal again while the first is still at work.
+        let _sealing = if seal.is_some() { Some(draft.sealing.lock().await) } else { None };
+        let (reserve_bytes, slot) = (self.space.reserve_bytes(&part.params, upkeep), Arc::clone(&draft));
+        let written = seat.shared(move |partition| {
+            let upload = match &mut *slot.upload.lock() {
+                Some(upload) => Arc::clone(upload),
+                slot => match Upload::begin(Arc::clone(partition), batch) {
+                    Err(StoreError::BatchTaken(_)) => return Ok(Err(data)),
+                    begun => Arc::clone(slot.insert(Arc::new(begun?))),
+                },
+            };
+            upload.write(&data, reserve_bytes)?;
+            seal.map_or(Ok(()), |_| upload.close()).map(|()| Ok(upload))
+        });
+        let (written, blocks) = match (written.await?, seal) {
+            (Ok(_), None) => return Ok(PeerReply::Done),
+            (Err(_), None) => return Err(StoreError::Incomplete(batch).into()),
+            (written, Some(blocks)) => (written, blocks),
+        };
+        let slot = Arc::clone(&draft);
+        let sealed = seat.change(move |partition| {
+            slot.upload.lock().take();
+            match written {
+                Ok(upload) => upload.seal(blocks)?,
+                Err(repeated) => partition.confirm_seal(batch, blocks, &repeated)?,
+            }
+            Ok(PeerReply::Sealed(partition.bytes_of(&batch.whole().into())))
+        });
+        let sealed = sealed.await;
+        self.shards.end_draft(part.tenant, batch).await.and(sealed)
+    }
+
+    async fn confirm(&self, part: Part, ids: RangeTree) -> Outcome<PeerReply> {
+        let absent = self
+            .shards
+            .seat(part)
+            .await?
+            .shared(move |partition| Ok(ids.difference(&partition.held(&ids))))
+            .await?;
+        match absent.select(0) {
+            Some(id) => refuse(
+                Code::BatchGone,
+                format!(
+                    "the cluster does not hold block {id}: a node restarted, or a prune cleared it; try again"
+                ),
+            ),
+            None => Ok(PeerReply::Done),
+        }
+    }
+
+    async fn clear(&self, part: Part, batches: RangeTree, live: RangeTree) -> Outcome<PeerReply> {
+        for batch in
+            Vec::from_iter(batches.batches().filter(|batch| live.within(batch.whole()).next().is_none()))
+        {
+            self.shards.end_draft(part.tenant, batch).await?;
+        }
+        let clear = move |partition: &Arc<surety_store::Partition>| {
+            let before = partition.bytes_of(&batches);
+            partition.delete(&batches.difference(&live))?;
+            // A live block that the replica lacks can be restored, so it is charged all the same.
+            let charge = |batch: BatchId| {
+                let kept: RangeTree = live.within(batch.whole()).collect();
+                (
+                    batch,
+                    partition.bytes_of(&kept)
+                        + (kept.len() - partition.held(&kept).len()) * part.params.block_bytes() as u64,
+                )
+            };
+            Ok(PeerReply::Cleared(
+                before.saturating_sub(partition.bytes_of(&batches)),
+                batches.batches().map(charge).collect(),
+            ))
+        };
+        self.shards.seat(part).await?.change(clear).await
+    }
+
+    async fn read(&self, part: Part, ids: RangeTree, effort: Effort) -> Outcome<(PeerReply, Vec<u8>)> {
+        let seat = self.shards.seat(part).await?;
+        let read = || {
+            let (ids, care) =
+                (ids.clone(), if effort == Effort::All { Care::Checksum } else { Care::Manifest });
+            seat.shared(move |partition| partition.read(&ids, care))
+        };
+        let (mut records, mut failed) = read().await?;
+        if !failed.is_empty() {
+            let mended = match effort {
+                Effort::All => self.mend(part, failed, true).await,
+                _ => seat.mend(failed, effort == Effort::Parity).await,
+            };
+            // What is intact is served even if the disk has no room to note or mend the rest.
+            if let Err(error) = mended {
+                tracing::warn!(%error, "damaged blocks could not be mended");
+            }
+            (records, failed) = read().await?;
+        }
+        Ok((PeerReply::Lacking(failed), records))
+    }
+}

@@ -1,0 +1,108 @@
+//! Taking blocks from other replicas.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use surety_sketch::RangeTree;
+use surety_store::StoreError;
+use surety_wire::peer::{Effort, NodeId, Op, Part, Task};
+use tokio::time::Instant;
+
+use crate::cluster::Cluster;
+use crate::error::Outcome;
+
+/// One request.
+const PIECE_BYTES: u64 = 4 << 20;
+/// Copied blocks go into the parity this many at a time, because that rewrites a whole table.
+const STRETCH_BYTES: u64 = 128 << 20;
+
+impl Cluster {
+    /// Copies from `source` those of `ids` that this replica lacks. Returns the ones that were on
+    /// its lost list. With `paced`, it keeps to the rate for moves.
+    pub(super) async fn pull(
+        &self,
+        part: Part,
+        source: NodeId,
+        ids: &RangeTree,
+        effort: Effort,
+        paced: bool,
+    ) -> Outcome<RangeTree> {
+        let (seat, ids, params) = (self.shards.seat(part).await?, ids.clone(), part.params);
+        let wanted = seat
+            .shared(move |partition| Ok(partition.unreadable(&ids).difference(&partition.holdings().1)))
+            .await?;
+        for batch in Vec::from_iter(wanted.batches()) {
+            self.shards.end_draft(part.tenant, batch).await?;
+        }
+        let mut mended = RangeTree::new();
+        for stretch in Vec::from_iter(wanted.pieces(params.blocks_in(STRETCH_BYTES))) {
+            let fetch = async |piece: RangeTree| {
+                if paced {
+                    self.keep_pace(piece.len() * params.block_bytes() as u64).await;
+                }
+                self.remote(source, Task::Replica(part, Op::Read(piece, effort)), Bytes::new(), None).await
+            };
+            let mut pieces =
+                stream::iter(Vec::from_iter(stretch.pieces(params.blocks_in(PIECE_BYTES)).map(fetch)))
+                    .buffered(2);
+            let mut outcome = Ok(());
+            while let Some(fetched) = pieces.next().await {
+                let store = async {
+                    let (_, records) = fetched?;
+                    if paced && self.space.check().await? < self.space.reserve_bytes(&params, false) {
+                        return Err(StoreError::NoRoom.into());
+                    }
+                    seat.change(move |partition| partition.copy_in(&records)).await
+                };
+                outcome = store.await.map(|more| mended.add(&more));
+                if outcome.is_err() {
+                    break;
+                }
+            }
+            seat.change(move |partition| partition.protect(&stretch)).await.and(outcome)?;
+        }
+        if !mended.is_empty() {
+            tracing::info!(tenant = %part.tenant, blocks = mended.len(), "mended damaged blocks from {source}");
+            metrics::counter!("surety_blocks_mended_total", "source" => "replica").increment(mended.len());
+        }
+        Ok(mended)
+    }
+
+    async fn keep_pace(&self, bytes: u64) {
+        let turn = {
+            let mut pace = self.pace.lock();
+            let turn = Instant::now().max(*pace);
+            *pace = turn + Duration::from_micros(bytes * 1_000_000 / self.settings.move_bytes_per_second);
+            turn
+        };
+        tokio::time::sleep_until(turn).await;
+    }
+
+    /// Sets the lost list right for `suspects`. With `repair` it then mends them: from another
+    /// replica, else from its own parity, else from another's. Returns the blocks mended.
+    pub(crate) async fn mend(&self, part: Part, suspects: RangeTree, repair: bool) -> Outcome<RangeTree> {
+        let (seat, replicas) = (
+            self.shards.seat(part).await?,
+            self.known().placement(part.shard).map(|placement| placement.nodes()),
+        );
+        let sources = Vec::from_iter(
+            replicas.into_iter().flatten().filter(|node| *node != self.me && !self.peers.is_suspect(*node)),
+        );
+        if sources.is_empty() || !repair || suspects.is_empty() {
+            return seat.mend(suspects, repair).await;
+        }
+        let mut mended = seat.mend(suspects.clone(), false).await?;
+        // Blocks that the replica never had are no damage. It gets those in the background.
+        let held = seat.shared(move |partition| Ok(partition.held(&suspects))).await?;
+        for effort in [Effort::Copy, Effort::Parity] {
+            if effort == Effort::Parity {
+                mended.add(&seat.mend(held.difference(&mended), true).await?);
+            }
+            for source in &sources {
+                mended.add(&self.pull(part, *source, &held, effort, false).await.unwrap_or_default());
+            }
+        }
+        Ok(mended)
+    }
+}

@@ -1,0 +1,148 @@
+//! A replica's copy of a tenant's settings, keys and heads, which it keeps on the tenant's first shard.
+//!
+//! A majority has the copy before a commit, or a change of keys, is acknowledged. So if the
+//! control plane is lost and an older backup takes its place, the nodes can bring it up to date.
+
+use serde::{Deserialize, Serialize};
+use surety_control::{ControlError, Tenant};
+use surety_sketch::{ShardId, TenantId};
+use surety_wire::peer::Part;
+use surety_wire::{KeyInfo, StoredHead, Tip, decode, encode};
+
+use crate::cluster::{Cluster, part_of};
+use crate::error::Outcome;
+
+const COVERS: &str = "cover/";
+const PAGE_PAPERS: usize = 256;
+
+/// All of the copy but the heads.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Cover {
+    pub tenant: Tenant,
+    keys: Vec<KeyInfo>,
+    tip: Tip,
+}
+
+fn cover_name(tenant: TenantId) -> String {
+    format!("{COVERS}{tenant}")
+}
+
+fn heads_prefix(tenant: TenantId) -> String {
+    format!("head/{tenant}/")
+}
+
+fn head_name(tenant: TenantId, number: u64) -> String {
+    format!("{}{number:020}", heads_prefix(tenant))
+}
+
+fn read<T: serde::de::DeserializeOwned>((name, paper): &(String, Vec<u8>)) -> Outcome<T> {
+    Ok(decode(paper).ok_or_else(|| ControlError::Damaged(name.clone()))?)
+}
+
+impl Cluster {
+    /// Every cover on a shard, with its digest.
+    pub(super) async fn covers(&self, shard: ShardId) -> Outcome<Vec<(Cover, u64)>> {
+        let (mut covers, mut from) = (Vec::new(), String::new());
+        loop {
+            let page = self.shards.with(shard, move |shard| shard.papers(COVERS, &from, PAGE_PAPERS)).await?;
+            for paper in &page {
+                covers.push((read(paper)?, super::report::digest(&paper.1)));
+            }
+            match page.last().filter(|_| page.len() == PAGE_PAPERS) {
+                Some((last, _)) => from = format!("{last}\0"),
+                None => return Ok(covers),
+            }
+        }
+    }
+
+    pub(super) async fn drop_papers(&self, part: Part) -> Outcome<()> {
+        self.shards
+            .with(part.shard, move |shard| {
+                shard.change_papers(&[cover_name(part.tenant), heads_prefix(part.tenant)], Vec::new())
+            })
+            .await
+    }
+
+    pub(crate) async fn hand_back_papers(&self, shard: ShardId) -> Outcome<()> {
+        for (cover, _) in self.covers(shard).await? {
+            self.control.take_back(&cover.tenant, &cover.keys).await?;
+            self.hand_back_heads(part_of(&cover.tenant, shard), &cover).await?;
+        }
+        Ok(())
+    }
+
+    async fn hand_back_heads(&self, part: Part, cover: &Cover) -> Outcome<()> {
+        let (control, id) = (&self.control, part.tenant);
+        let before = control.tip(id).await?;
+        if before.number >= cover.tip.number || control.record(id).await?.is_none_or(|tenant| tenant.removed)
+        {
+            return Ok(());
+        }
+        let mut tip = before;
+        while let Some(paper) = self
+            .shards
+            .with(part.shard, move |shard| shard.papers(&heads_prefix(id), &head_name(id, tip.number + 1), 1))
+            .await?
+            .first()
+        {
+            if std::mem::replace(&mut tip, control.take_back_head(id, &read(paper)?).await?) == tip {
+                break;
+            }
+        }
+        tracing::warn!(
+            tenant = cover.tenant.name,
+            from = before.number,
+            to = tip.number,
+            "the control plane had lost commits, which are put back"
+        );
+        Ok(control.cover_live_batches(&cover.tenant).await?)
+    }
+
+    /// Hands back heads that the control plane has lost, and then copies what it has.
+    pub(crate) async fn mirror(&self, part: Part) -> Outcome<()> {
+        let (seat, control, id) = (self.shards.seat(part).await?, &self.control, part.tenant);
+        let _turn = seat.papers.lock().await;
+        let stored =
+            self.shards.with(part.shard, move |shard| shard.papers(&cover_name(id), "", 1)).await?.pop();
+        let mut tip = Tip::default();
+        if let Some(cover) = stored.as_ref().map(read::<Cover>).transpose()? {
+            self.hand_back_heads(part, &cover).await?;
+            tip = cover.tip;
+        }
+        loop {
+            let (tenant, keys, (newest, heads)) =
+                tokio::try_join!(control.record(id), control.keys(id), control.heads(id, tip.number))?;
+            // What was read counts only if the control plane was whole all the while.
+            self.sound_layout().await?;
+            let mut cover =
+                Cover { tenant: tenant.ok_or_else(|| ControlError::Damaged(cover_name(id)))?, keys, tip };
+            let first = heads.first().and_then(|stored| stored.signed.unverified().ok());
+            let starts_anew =
+                tip.number == 0 || cover.tenant.removed || first.as_ref().is_some_and(|head| head.checkpoint);
+            if !starts_anew && first.map_or(newest, |head| head.previous) != tip {
+                // The copy has a head that was never acknowledged, and another has taken its place.
+                tip = Tip::default();
+                continue;
+            }
+            let mut papers = Vec::new();
+            for stored @ StoredHead { signed, .. } in heads.iter().filter(|_| !cover.tenant.removed) {
+                cover.tip =
+                    Tip { number: signed.unverified().map_or(0, |head| head.number()), hash: signed.hash() };
+                papers.push((head_name(id, cover.tip.number), encode(stored)));
+            }
+            if cover.tenant.removed {
+                (cover.keys, cover.tip) = (Vec::new(), Tip::default());
+            }
+            let paper = (cover_name(id), encode(&cover));
+            if stored.as_ref() != Some(&paper) {
+                let dropped = Vec::from_iter(starts_anew.then(|| heads_prefix(id)));
+                papers.push(paper);
+                self.shards.with(part.shard, move |shard| shard.change_papers(&dropped, papers)).await?;
+            }
+            tip = cover.tip;
+            if tip == newest || cover.tenant.removed {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! What a node says of its replicas.
+
+use std::collections::BTreeMap;
+
+use surety_sketch::{RangeTree, ShardId, TenantId};
+use surety_wire::peer::{Digests, ReplicaReport, Report};
+
+use crate::cluster::{Cluster, part_of};
+use crate::error::Outcome;
+
+/// 0 for no bytes.
+pub(super) fn digest(bytes: &[u8]) -> u64 {
+    if bytes.is_empty() { 0 } else { xxhash_rust::xxh3::xxh3_64(bytes) }
+}
+
+impl Cluster {
+    pub(crate) async fn digests(&self, shard: ShardId) -> Outcome<BTreeMap<TenantId, Digests>> {
+        let mut digests = BTreeMap::<TenantId, Digests>::new();
+        for tenant in self.tenants_on(shard).await?.iter().filter(|tenant| !tenant.removed) {
+            let of = |ids: RangeTree| digest(&ids.to_bytes());
+            let seat = self.shards.seat(part_of(tenant, shard)).await?;
+            let [readable, deleted] = seat
+                .shared(move |partition| Ok(<[RangeTree; 2]>::from(partition.holdings()).map(of)))
+                .await?;
+            digests.insert(tenant.id, Digests { readable, deleted, papers: 0 });
+        }
+        for (cover, papers) in self.covers(shard).await? {
+            digests.entry(cover.tenant.id).or_default().papers = papers;
+        }
+        Ok(digests)
+    }
+
+    pub(crate) async fn report(&self) -> Outcome<Report> {
+        let (free_bytes, tenants, layout) =
+            (self.space.check().await?, self.present_tenants().await?, self.known());
+        let mut report = Report {
+            free_bytes,
+            full: self.space.is_full(free_bytes),
+            settled: true,
+            shards: Vec::new(),
+            lost: Vec::new(),
+        };
+        for (id, _) in self.shards.all() {
+            let mark = self.shards.with(id, |shard| shard.scrub_mark()).await?;
+            let mut replica = ReplicaReport {
+                scrubbed_at: mark.filter(|mark| mark.passed).map(|mark| mark.finished_at),
+                ..Default::default()
+            };
+            replica.digest = self
+                .digests(id)
+                .await?
+                .values()
+                .fold(0, |all, digests| all ^ digests.deleted ^ digests.papers);
+            for tenant in self.tenants_on(id).await?.iter().filter(|tenant| !tenant.removed) {
+                let seat = self.shards.seat(part_of(tenant, id)).await?;
+                let usage = seat.shared(|partition| Ok(partition.usage())).await?;
+                (replica.blocks, replica.bytes) =
+                    (replica.blocks + usage.blocks, replica.bytes + usage.bytes);
+                replica.lost_blocks += usage.lost_blocks;
+                report.lost.extend((usage.lost_blocks > 0).then_some((tenant.id, usage.lost_blocks)));
+                report.settled &= seat.is_settled();
+            }
+            report.shards.push(replica);
+        }
+        for tenant in tenants {
+            for (shard, live) in self.control.live(tenant.id).await?.ranges.by_shard() {
+                if layout.placement(shard).is_some_and(|placement| placement.nodes().contains(&self.me)) {
+                    let seat = self.shards.seat(part_of(&tenant, shard)).await?;
+                    report.shards[shard.0 as usize].behind_blocks +=
+                        seat.shared(move |partition| Ok(live.len() - partition.held(&live).len())).await?;
+                }
+            }
+        }
+        Ok(report)
+    }
+}

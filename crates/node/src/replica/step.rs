@@ -1,0 +1,183 @@
+//! Keeping a replica in step with the others: anti-entropy, its part in a move, and leaving.
+//!
+//! Blocks are written once and deleted once, so a replica needs no order of events: it takes the
+//! others' tombstones, and then the blocks that it neither has nor has deleted.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use surety_control::{Layout, Placement};
+use surety_sketch::{RangeTree, ShardId, TenantId};
+use surety_wire::peer::{Effort, NodeId, Op, Part, PeerReply, Task};
+
+use crate::cluster::{Cluster, part_of};
+use crate::error::{Fault, Outcome};
+
+/// A batch whose draft was written to this recently is about to be sealed here too, and is not copied.
+const DRAFT_PATIENCE: Duration = Duration::from_secs(5);
+
+impl Cluster {
+    pub(crate) async fn keep_in_step(&self, shard: ShardId) -> Outcome<()> {
+        let layout = self.known();
+        let Some(placement) = layout
+            .placement(shard)
+            .filter(|_| layout.recovering.is_none() && layout.nodes.contains_key(&self.me))
+        else {
+            return Ok(());
+        };
+        if !placement.nodes().contains(&self.me) {
+            return self.leave(shard, placement).await;
+        }
+        let others = &placement.nodes() - &[self.me].into();
+        let answering = Vec::from_iter(others.iter().copied().filter(|node| !self.peers.is_suspect(*node)));
+        let mut outcome = Ok(());
+        for (node, reply) in answering
+            .iter()
+            .zip(join_all(answering.iter().map(|node| self.ask(*node, Task::Digests(shard)))).await)
+        {
+            let Ok(PeerReply::Digests(theirs)) = reply else { continue };
+            let own = self.digests(shard).await?;
+            for (id, theirs) in theirs {
+                let own = own.get(&id).copied().unwrap_or_default();
+                let Some(tenant) = self.tenant(id).await?.filter(|_| own != theirs) else { continue };
+                if (own.readable, own.deleted) != (theirs.readable, theirs.deleted) && !tenant.removed {
+                    outcome = self.catch_up(part_of(&tenant, shard), *node).await.and(outcome);
+                }
+                if ![own.papers, 0].contains(&theirs.papers) {
+                    outcome = self.mirror(part_of(&tenant, shard)).await.and(outcome);
+                }
+            }
+        }
+        let is_awaited = placement.next.as_ref().is_some_and(|next| next.contains(&self.me))
+            && !placement.ready.contains(&self.me);
+        if is_awaited && self.has_everything(shard, &others).await? {
+            let ready = |layout: &mut Layout| (layout.mark_ready(shard, placement.epoch, self.me), Ok(())).1;
+            self.control.change_layout(ready).await?;
+        }
+        outcome
+    }
+
+    /// What another node can give, and its tombstones.
+    async fn holdings_of(&self, part: Part, node: NodeId) -> Outcome<(RangeTree, RangeTree)> {
+        match self.ask(node, Task::Replica(part, Op::Holdings)).await? {
+            PeerReply::Holdings { readable, deleted } => Ok((readable, deleted)),
+            _ => Err(Fault::Unexpected),
+        }
+    }
+
+    async fn catch_up(&self, part: Part, source: NodeId) -> Outcome<()> {
+        let (seat, (readable, deleted)) =
+            (self.shards.seat(part).await?, self.holdings_of(part, source).await?);
+        let own = seat.shared(|partition| Ok(partition.holdings())).await?;
+        let (mut wanted, dead) = (readable.difference(&own.0), deleted.difference(&own.1));
+        for batch in Vec::from_iter(dead.batches()) {
+            self.shards.end_draft(part.tenant, batch).await?;
+        }
+        if !dead.is_empty() {
+            seat.change(move |partition| partition.delete(&dead)).await?;
+        }
+        self.shards
+            .busy_drafts(part, DRAFT_PATIENCE)
+            .await?
+            .into_iter()
+            .for_each(|batch| wanted.remove(batch.whole()));
+        self.pull(part, source, &wanted, Effort::Copy, true).await.map(drop)
+    }
+
+    async fn live_on(&self, tenant: TenantId, shard: ShardId) -> Outcome<RangeTree> {
+        let parts = self.control.live(tenant).await?.ranges.by_shard();
+        Ok(parts.into_iter().find(|(id, _)| *id == shard).map(|(_, ids)| ids).unwrap_or_default())
+    }
+
+    /// Whether this replica has every block that is live now, but for those that all `others` say
+    /// they have lost too. Commits that come later need a majority of the new replicas anyway.
+    async fn has_everything(&self, shard: ShardId, others: &BTreeSet<NodeId>) -> Outcome<bool> {
+        for tenant in self.present_tenants().await? {
+            let (part, live) = (part_of(&tenant, shard), self.live_on(tenant.id, shard).await?);
+            if self.control.home_shard(tenant.id) == shard {
+                self.mirror(part).await?;
+            }
+            if live.is_empty() {
+                continue;
+            }
+            let seat = self.shards.seat(part).await?;
+            let lacking = || {
+                let live = live.clone();
+                seat.shared(move |partition| {
+                    Ok(partition.unreadable(&live).difference(&partition.holdings().1))
+                })
+            };
+            let mut could_be_had = false;
+            for node in others {
+                if !lacking().await?.is_empty() {
+                    let _ = self.pull(part, *node, &live, Effort::Parity, true).await;
+                    let lacking = lacking().await?;
+                    could_be_had |= !self
+                        .holdings_of(part, *node)
+                        .await
+                        .is_ok_and(|(readable, _)| !readable.intersects(&lacking));
+                }
+            }
+            if could_be_had && !lacking().await?.is_empty() {
+                return Ok(false);
+            }
+        }
+        // Whatever a restored control plane said before its recovery may have been too little.
+        self.sound_layout().await.map(|_| true)
+    }
+
+    /// Deletes what this node has of a shard that has moved away, once each of the shard's replicas
+    /// has said that it holds all of that which is live.
+    async fn leave(&self, shard: ShardId, placement: &Placement) -> Outcome<()> {
+        for tenant in self.tenants_on(shard).await?.iter().filter(|tenant| !tenant.removed) {
+            let (part, live) = (part_of(tenant, shard), self.live_on(tenant.id, shard).await?);
+            let seat = self.shards.seat(part).await?;
+            let own = seat.shared(move |partition| Ok(live.difference(&partition.unreadable(&live)))).await?;
+            for node in &placement.current {
+                let (readable, deleted) = self.holdings_of(part, *node).await?;
+                let rest = own.difference(&readable).difference(&deleted);
+                if !rest.is_empty() {
+                    return self
+                        .ask(*node, Task::Replica(part, Op::Fetch(rest, vec![self.me])))
+                        .await
+                        .map(drop);
+                }
+            }
+            // A write is taken only once the node knows that it is a replica, and none while this turn is held.
+            let turn = seat.shut().await;
+            if self.sound_layout().await?.0.placement(shard).is_none_or(|now| now.epoch != placement.epoch) {
+                return Ok(());
+            }
+            self.shards.erase(part, turn).await?;
+            tracing::info!(tenant = tenant.name, %shard, "deleted a replica that has moved away");
+        }
+        for (cover, _) in self.covers(shard).await? {
+            let part = part_of(&cover.tenant, shard);
+            let seat = self.shards.seat(part).await?;
+            let _turn = seat.papers.lock().await;
+            if self.sound_layout().await?.0.placement(shard).is_some_and(|now| now.epoch == placement.epoch) {
+                self.drop_papers(part).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Deletes what removed tenants have left on this node.
+    pub(crate) async fn purge(&self) -> Outcome<()> {
+        self.present_tenants().await?;
+        for (shard, _) in self.shards.all() {
+            for tenant in self.tenants_on(shard).await?.iter().filter(|tenant| tenant.removed) {
+                let part = part_of(tenant, shard);
+                self.shards.erase(part, self.shards.seat(part).await?.shut().await).await?;
+            }
+            for (cover, _) in self.covers(shard).await?.iter().filter(|(cover, _)| !cover.tenant.removed) {
+                if let Some(tenant) = self.tenant(cover.tenant.id).await?.filter(|tenant| tenant.removed) {
+                    self.control.forget_tenant(&tenant).await?;
+                    self.mirror(part_of(&tenant, shard)).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

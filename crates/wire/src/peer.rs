@@ -1,0 +1,207 @@
+//! What nodes ask of each other.
+
+use serde::{Deserialize, Serialize};
+use surety_sketch::{BatchId, Cell, CellSet, Params, RangeTree, ShardId, Summary, TenantId};
+
+use crate::{Answer, Challenge, PublicKey, Role, ScrubReport};
+
+/// A member of a cluster. Numbers count from 1, and none is used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct NodeId(pub u32);
+
+impl std::fmt::Display for NodeId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "node {}", self.0)
+    }
+}
+
+/// One tenant's part of one shard.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Part {
+    /// The tenant.
+    pub tenant: TenantId,
+    /// Its block size, δ and β.
+    pub params: Params,
+    /// The shard.
+    pub shard: ShardId,
+}
+
+/// A request from one node to another.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeerRequest {
+    /// Whom it is for. Another node may have taken over the address.
+    pub to: NodeId,
+    /// The epoch of the sender's layout. A node that has an older one reads the newest first.
+    pub epoch: u64,
+    /// What to do.
+    pub task: Task,
+}
+
+/// What a node can be asked.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Task {
+    /// Nothing: only to answer.
+    Ping,
+    /// Work on its replica.
+    Replica(Part, Op),
+    /// Gives [`PeerReply::Digests`].
+    Digests(ShardId),
+    /// Gives [`PeerReply::Report`].
+    Report,
+    /// Scrubs one tenant or all. Gives [`PeerReply::Scrubbed`].
+    Scrub(Option<TenantId>),
+    /// Starts a scrub of all tenants.
+    StartScrub,
+    /// Deletes what removed tenants have left.
+    Purge,
+}
+
+/// How hard a replica tries to give a damaged block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Effort {
+    /// For another replica: it gives only what matches its manifest.
+    Copy,
+    /// The same, after mending from its own parity.
+    Parity,
+    /// For a client: it mends from other replicas, and then from parity.
+    All,
+}
+
+/// Work on a replica. Each can be repeated without harm.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Op {
+    /// Writes the records that follow into a draft. With `seal`, gives [`PeerReply::Sealed`].
+    Write {
+        /// The batch.
+        batch: BatchId,
+        /// Then makes it durable, with this many blocks.
+        seal: Option<u32>,
+        /// Whose draft it is.
+        opener: (PublicKey, Role),
+        /// Whether it may use the room that is kept for freeing space.
+        upkeep: bool,
+    },
+    /// Keeps these drafts for a while longer.
+    Touch(Vec<BatchId>),
+    /// Succeeds if it holds these blocks.
+    Confirm(RangeTree),
+    /// Copies those of these blocks that it lacks from other nodes. Then as `Confirm`.
+    Fetch(RangeTree, Vec<NodeId>),
+    /// Gives [`PeerReply::Lacking`]: the blocks that it does not hold or knows to be damaged.
+    Lacking(RangeTree),
+    /// Deletes, for good, all of some closed batches but their live blocks. Gives [`PeerReply::Cleared`].
+    Clear {
+        /// The batches, whole.
+        batches: RangeTree,
+        /// What stays.
+        live: RangeTree,
+    },
+    /// Gives [`PeerReply::Lacking`], and the other blocks' records.
+    Read(RangeTree, Effort),
+    /// Gives [`PeerReply::Answer`], without summaries.
+    Prove(Challenge),
+    /// ConstructIBLT. Gives [`PeerReply::Table`].
+    Construct {
+        /// The blocks.
+        ids: RangeTree,
+        /// The cells that are wanted whole.
+        cells: CellSet,
+        /// Whether all summaries are wanted.
+        summaries: bool,
+        /// Read the blocks, and use no stored parity.
+        from_blocks: bool,
+    },
+    /// Writes back the records that follow, for a key with this role.
+    Restore(Role),
+    /// Gives [`PeerReply::Holdings`].
+    Holdings,
+    /// Brings its copy of the tenant's heads and keys into agreement with the control plane.
+    Mirror,
+}
+
+/// The answer to a [`Task`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum PeerReply {
+    /// It is done, durably.
+    Done,
+    /// The batch's size.
+    Sealed(u64),
+    /// The blocks that it cannot give.
+    Lacking(RangeTree),
+    /// The bytes freed, and what each batch is charged now.
+    Cleared(u64, Vec<(BatchId, u64)>),
+    /// Its part of an answer.
+    Answer(Answer),
+    /// The table of the blocks asked for, less `missing`.
+    Table {
+        /// Blocks that could not be included.
+        missing: RangeTree,
+        /// The cells, in order, over payloads.
+        cells: Vec<Cell>,
+        /// All summaries, if they were wanted.
+        summaries: Vec<Summary>,
+    },
+    /// What it has of a tenant.
+    Holdings {
+        /// Held, and not known to be damaged.
+        readable: RangeTree,
+        /// Tombstones.
+        deleted: RangeTree,
+    },
+    /// For each tenant that it has anything of.
+    Digests(Vec<(TenantId, Digests)>),
+    /// Its state.
+    Report(Report),
+    /// What its scrub found.
+    Scrubbed(ScrubReport),
+}
+
+/// What replicas compare first. Each is 0 for nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digests {
+    /// Of the readable blocks.
+    pub readable: u64,
+    /// Of the tombstones.
+    pub deleted: u64,
+    /// Of the copy of the heads and keys.
+    pub papers: u64,
+}
+
+/// A node's state.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    /// The room on its disk.
+    pub free_bytes: u64,
+    /// Whether it is refusing uploads.
+    pub full: bool,
+    /// Whether none of its parity is waiting to be built or reshaped.
+    pub settled: bool,
+    /// Every shard, in order, whether or not it has a replica of it.
+    pub shards: Vec<ReplicaReport>,
+    /// The tenants with blocks on its lost lists, and how many.
+    pub lost: Vec<(TenantId, u64)>,
+}
+
+/// The state of one replica.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct ReplicaReport {
+    /// The blocks that it holds.
+    pub blocks: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// How many of them are on its lost list.
+    pub lost_blocks: u64,
+    /// Live blocks that it does not hold.
+    pub behind_blocks: u64,
+    /// Equal on replicas that have the same tombstones, heads and keys.
+    pub digest: u64,
+    /// When its last full scrub ended, in seconds since 1970.
+    pub scrubbed_at: Option<u64>,
+}

@@ -1,0 +1,73 @@
+//! A real etcd, on loopback.
+
+use std::net::{TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use super::{Process, wait_until};
+
+pub struct Etcd {
+    process: Option<Process>,
+    dir: PathBuf,
+    options: Vec<String>,
+    pub address: String,
+}
+
+fn free_address() -> String {
+    // Each server has a loopback address of its own, so no other socket takes its port while it is down.
+    let host =
+        format!("127.{}.{}.{}", rand::random_range(1..250), rand::random::<u8>(), rand::random_range(1..250));
+    TcpListener::bind((host, 0)).unwrap().local_addr().unwrap().to_string()
+}
+
+impl Etcd {
+    pub fn new(dir: &Path) -> Self {
+        Self::members(dir, 1, "http", "").remove(0)
+    }
+
+    /// A cluster of `count`. Relative paths in `options` start at `dir`.
+    pub fn members(dir: &Path, count: usize, scheme: &str, options: &str) -> Vec<Self> {
+        let peers = Vec::from_iter((0..count).map(|_| format!("http://{}", free_address())));
+        let all =
+            Vec::from_iter(peers.iter().enumerate().map(|(n, peer)| format!("etcd{n}={peer}"))).join(",");
+        let member = |(n, peer): (usize, &String)| {
+            let address = free_address();
+            let options = format!(
+                "--name etcd{n} --listen-client-urls {scheme}://{address} --advertise-client-urls {scheme}://{address} \
+                 --listen-peer-urls {peer} --initial-advertise-peer-urls {peer} --initial-cluster {all} {options}"
+            );
+            let mut member = Self {
+                process: None,
+                dir: dir.to_owned(),
+                options: options.split_whitespace().map(String::from).collect(),
+                address,
+            };
+            member.start();
+            member
+        };
+        peers.iter().enumerate().map(member).collect()
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    pub fn start(&mut self) {
+        let mut command = Command::new("etcd");
+        command.args(&self.options).current_dir(&self.dir).stdout(Stdio::null()).stderr(Stdio::null());
+        self.process
+            .get_or_insert_with(|| Process(command.spawn().expect("etcd is installed by `ops/test`")));
+        wait_until("etcd listens", || TcpStream::connect(&self.address).is_ok());
+    }
+
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    /// Starts again with no data.
+    pub fn destroy(&mut self) {
+        self.kill();
+        std::fs::remove_dir_all(self.dir.join(format!("{}.etcd", self.options[1]))).unwrap();
+        self.start();
+    }
+}

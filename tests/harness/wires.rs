@@ -1,0 +1,99 @@
+//! A node's two links, through relays on loopback that can cut them or lose packets.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::runtime::Runtime;
+
+#[derive(Default)]
+pub struct Faults {
+    /// Of the packets of connections to the node, in both directions.
+    pub loss_percent: AtomicU32,
+    /// Its connections to etcd hang.
+    pub etcd_cut: AtomicBool,
+    pub node: Mutex<Option<SocketAddr>>,
+}
+
+impl Faults {
+    fn passes(&self) -> bool {
+        rand::random_range(0..100) >= self.loss_percent.load(SeqCst)
+    }
+}
+
+pub struct Wires {
+    pub faults: Arc<Faults>,
+    /// For `--advertise`.
+    pub front: SocketAddr,
+    /// For `--etcd`.
+    pub etcd: SocketAddr,
+    _runtime: Runtime,
+}
+
+fn roomy(socket: UdpSocket) -> Arc<UdpSocket> {
+    let _ = rustix::net::sockopt::set_socket_recv_buffer_size(&socket, 4 << 20);
+    Arc::new(socket)
+}
+
+impl Wires {
+    pub fn new(etcd: &str) -> Self {
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let (udp, tcp) = runtime.block_on(async {
+            (UdpSocket::bind("127.0.0.1:0").await.unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap())
+        });
+        let (faults, front, own) =
+            (Arc::<Faults>::default(), udp.local_addr().unwrap(), tcp.local_addr().unwrap());
+        runtime.spawn(relay(roomy(udp), Arc::clone(&faults)));
+        runtime.spawn(proxy(tcp, etcd.to_owned(), Arc::clone(&faults)));
+        Self { faults, front, etcd: own, _runtime: runtime }
+    }
+}
+
+async fn relay(front: Arc<UdpSocket>, faults: Arc<Faults>) {
+    let (mut packet, mut backs) = (vec![0; 8192], HashMap::<SocketAddr, std::sync::Weak<UdpSocket>>::new());
+    while let Ok((length, caller)) = front.recv_from(&mut packet).await {
+        let Some(node) = faults.node.lock().unwrap().filter(|_| faults.passes()) else { continue };
+        let back = match backs.get(&caller).and_then(std::sync::Weak::upgrade) {
+            Some(back) => back,
+            None => {
+                let back = roomy(UdpSocket::bind("127.0.0.1:0").await.unwrap());
+                backs.insert(caller, Arc::downgrade(&back));
+                let (from, front, faults) = (Arc::clone(&back), Arc::clone(&front), Arc::clone(&faults));
+                tokio::spawn(async move {
+                    let mut packet = vec![0; 8192];
+                    while let Ok(Ok(length)) =
+                        tokio::time::timeout(Duration::from_secs(20), from.recv(&mut packet)).await
+                    {
+                        if faults.passes() {
+                            let _ = front.send_to(&packet[..length], caller).await;
+                        }
+                    }
+                });
+                back
+            }
+        };
+        let _ = back.send_to(&packet[..length], node).await;
+    }
+}
+
+async fn proxy(listener: TcpListener, etcd: String, faults: Arc<Faults>) {
+    while let Ok((mut node, _)) = listener.accept().await {
+        let (etcd, faults) = (etcd.clone(), Arc::clone(&faults));
+        tokio::spawn(async move {
+            let mut etcd = TcpStream::connect(etcd).await.ok()?;
+            etcd.set_nodelay(true).and(node.set_nodelay(true)).ok()?;
+            let mut copy = std::pin::pin!(tokio::io::copy_bidirectional(&mut node, &mut etcd));
+            loop {
+                let tick = tokio::time::sleep(Duration::from_millis(20));
+                tokio::select! {
+                    ended = &mut copy, if !faults.etcd_cut.load(SeqCst) => return ended.ok(),
+                    () = tick => {}
+                }
+            }
+        });
+    }
+}
