@@ -136,6 +136,9 @@ fn a_block_is_mended_from_a_replica_then_from_parity_then_by_the_client() {
         assert!(al.run(&format!("{line} --timeout 2s")).exits(5).json()["status"].is_null());
     }
     assert_eq!(number(&al.ok("status"), "lost_blocks"), 0);
+    let doubtful = al.fed("put - again", &bytes);
+    assert!(number(&doubtful, "bytes_stored") > 0, "a put relied on a block that nobody can give");
+    al.holds("again", &bytes);
     fleet.start(2);
     assert_eq!(number(&al.audits("repaired"), "repaired_by_client"), 1);
     converge(&fleet);
@@ -331,10 +334,11 @@ fn with_etcd_destroyed_and_an_older_export_imported_every_acknowledged_change_is
     let import = format!("admin control import backup --etcd {}", fleet.etcd.url());
     fleet.admin.ok(&import);
     fleet.admin.run(&import).fails(1, "replaces none");
-    // Of the shards' replicas only one is up, and it might be one that missed a commit.
+    // A node that is down might be the only one that knows of a commit, or of a move.
     fleet.wait_for(|status| status["nodes"].as_array().is_some_and(|nodes| nodes.len() == 4));
     bo.run("ls --timeout 2s").fails(5, "being restored");
     fleet.start(1);
+    fleet.start(3);
 
     let new = al.named("new");
     new.ok("init --recover kit");
@@ -346,7 +350,6 @@ fn with_etcd_destroyed_and_an_older_export_imported_every_acknowledged_change_is
     bo.holds("f", b"bo's");
     revoked.run("ls").fails(1, "was revoked");
     assert_eq!(column(&fleet.admin.ok("admin tenant list")["tenants"], "name"), ["al", "bo"]);
-    fleet.start(3);
     converge(&fleet);
 }
 

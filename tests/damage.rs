@@ -275,3 +275,17 @@ fn a_file_whose_chunks_went_with_a_forgotten_commit_is_reported_until_it_is_put_
     bo.audits("intact");
     bo.holds("g", b"shared");
 }
+
+#[test]
+fn a_lone_block_that_ends_in_zeros_is_mended_from_parity() {
+    let cluster = Cluster::new();
+    let raw = crate::harness::raw::Raw::new(&cluster.tenant("al", SMALL), "owner");
+    let batch = raw.open();
+    raw.send(
+        &surety_wire::Request::Write { batch, seal: Some(1) },
+        &raw.record(batch.block(0), &[7, 7, 7, 0, 0]),
+    )
+    .unwrap();
+    damage::flip(&damage::largest(&cluster.data), 70);
+    assert_eq!(number(&cluster.admin.ok("admin scrub --wait"), "repaired_blocks"), 1);
+}

@@ -11,7 +11,7 @@ use surety_sketch::ShardId;
 use surety_wire::PublicKey;
 use surety_wire::peer::NodeId;
 
-/// Shards that move at once, in the whole cluster.
+/// No move for the sake of balance starts while this many shards are moving.
 const MOVES_MAX: usize = 4;
 
 /// One node.
@@ -111,6 +111,7 @@ impl Layout {
             placement.current.remove(&node);
             (placement.next, placement.ready) = (None, BTreeSet::new());
         }
+        self.end_recovery();
         true
     }
 
@@ -127,26 +128,33 @@ impl Layout {
         }
     }
 
-    /// Notes that `node` has handed its copies back, and ends the recovery if enough have.
+    /// Notes that `node` has handed its copies back.
     pub fn mark_recovered(&mut self, node: NodeId) {
         self.recovering.iter_mut().for_each(|done| _ = done.insert(node));
-        self.recovering.take_if(|done| self.shards.iter().all(|placement| placement.is_quorum(done)));
+        self.end_recovery();
+    }
+
+    /// A majority is not enough: it might be one of nodes that were away while the shard moved on,
+    /// and that know only this layout.
+    fn end_recovery(&mut self) {
+        self.recovering.take_if(|done| self.shards.iter().all(|placement| placement.nodes().is_subset(done)));
     }
 
     /// Starts moves towards a layout in which each shard has all its replicas, in different zones
     /// as far as there are any, on nodes that are neither draining nor `gone`, in proportion to
-    /// their capacities. Nothing moves to a node that is not `up`.
-    pub fn plan(&mut self, up: &BTreeSet<NodeId>, gone: &BTreeSet<NodeId>) {
+    /// their capacities. Nothing moves to a node that is not `up`, or is `full`.
+    pub fn plan(&mut self, up: &BTreeSet<NodeId>, gone: &BTreeSet<NodeId>, full: &BTreeSet<NodeId>) {
         let wanted: BTreeSet<NodeId> = self
             .nodes
             .iter()
             .filter(|(id, member)| !member.draining && !gone.contains(id))
             .map(|(id, _)| *id)
             .collect();
-        let candidates = &wanted & up;
+        let open = &wanted - full;
+        let candidates = &open & up;
         for placement in &mut self.shards {
             let is_futile = |next: &mut BTreeSet<NodeId>| {
-                !(&*next - &placement.current).is_subset(&wanted) || !next.is_disjoint(gone)
+                !(&*next - &placement.current).is_subset(&open) || !next.is_disjoint(gone)
             };
             if placement.next.take_if(is_futile).is_some() {
                 placement.ready.clear();
@@ -156,7 +164,9 @@ impl Layout {
         for urgent in [true, false] {
             for at in 0..self.shards.len() {
                 if self.shards[at].next.is_none()
-                    && self.shards.iter().filter(|placement| placement.next.is_some()).count() < MOVES_MAX
+                    && (urgent
+                        || self.shards.iter().filter(|placement| placement.next.is_some()).count()
+                            < MOVES_MAX)
                 {
                     let next = self.step(&self.shards[at].current, &wanted, &candidates, gone, urgent);
                     self.shards[at].next = next.filter(|next| next.is_disjoint(gone));
@@ -241,7 +251,7 @@ mod tests {
         let gone: BTreeSet<NodeId> = gone.iter().copied().map(NodeId).collect();
         let up = &layout.nodes.keys().copied().collect::<BTreeSet<_>>() - &gone;
         for _ in 0..200 {
-            layout.plan(&up, &gone);
+            layout.plan(&up, &gone, &BTreeSet::new());
             if layout.shards.iter().all(|placement| placement.next.is_none()) {
                 return layout.nodes.keys().map(|node| layout.load(*node)).collect();
             }
@@ -275,6 +285,26 @@ mod tests {
         assert_eq!(settle(&mut layout, &[]), [0, 18, 18, 18, 18]);
         assert_eq!(settle(&mut layout, &[2]), [0, 0, 24, 24, 24]);
         assert_eq!(settle(&mut layout, &[2, 3]), [0, 0, 24, 24, 24]);
+    }
+
+    #[test]
+    fn a_move_to_a_node_that_fills_up_is_called_off() {
+        let mut layout = cluster(&[("", 1); 2]);
+        let (up, none) = ([NodeId(1), NodeId(2)].into(), BTreeSet::new());
+        layout.plan(&up, &none, &none);
+        assert_eq!(layout.load(NodeId(2)), 24);
+        layout.plan(&up, &none, &[NodeId(2)].into());
+        assert_eq!(layout.load(NodeId(2)), 0);
+    }
+
+    #[test]
+    fn a_recovery_waits_for_every_replica_until_it_is_removed() {
+        let mut layout = cluster(&[("", 1); 3]);
+        settle(&mut layout, &[]);
+        layout.recovering = Some(BTreeSet::new());
+        [1, 2].into_iter().for_each(|node| layout.mark_recovered(NodeId(node)));
+        assert!(layout.recovering.is_some());
+        assert!(layout.remove(NodeId(3)) && layout.recovering.is_none());
     }
 
     #[test]

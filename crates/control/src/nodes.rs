@@ -10,6 +10,7 @@ use surety_wire::{Code, PublicKey};
 use crate::{Control, Layout, Member, Result, TRIES_MAX, Txn, contended, refuse};
 
 pub(crate) const LAYOUT_KEY: &str = "layout";
+const FULL: &str = "full-";
 const NODES_MAX: usize = 256;
 
 /// The layout's row. It names its cluster, in case another has been set up in the same etcd.
@@ -105,10 +106,10 @@ impl Control {
         Ok(self.read(&opening_key(ticket)).await?.0)
     }
 
-    /// Spends a ticket on a new member. One that had the same addresses is taken to be the same
+    /// Spends a ticket on a new member. One that is down and had the same addresses is taken to be the same
     /// machine with a new disk, and is removed.
     pub async fn join(&self, ticket: PublicKey, member: &Member) -> Result<Layout> {
-        let key = opening_key(ticket);
+        let (key, alive) = (opening_key(ticket), self.alive().await?);
         let spend = Txn::default()
             .expect(&key, self.kv.get(&key).await?.map_or(u64::MAX >> 1, |row| row.revision))
             .remove(&key);
@@ -122,6 +123,12 @@ impl Control {
             if layout.node_with(member.key).is_none() {
                 let is_former = |(_, old): &(&NodeId, &Member)| old.addresses == member.addresses;
                 let former = layout.nodes.iter().find(is_former).map(|(id, _)| *id);
+                if let Some(former) = former.filter(|former| alive.contains(former)) {
+                    return refuse(
+                        Code::Unavailable,
+                        format!("{former} is up, and has this node's address; stop it, or set --advertise"),
+                    );
+                }
                 former.into_iter().for_each(|id| _ = layout.remove(id));
                 layout.last_node += 1;
                 layout.nodes.insert(NodeId(layout.last_node), member.clone());
@@ -131,13 +138,32 @@ impl Control {
         .await
     }
 
-    /// Says that a node is alive for the next `ttl`.
-    pub async fn announce(&self, node: NodeId, ttl: Duration) -> Result<()> {
+    /// Says that a node is alive for the next `ttl`, and whether its disk is full.
+    pub async fn announce(&self, node: NodeId, full: bool, ttl: Duration) -> Result<()> {
+        if full {
+            self.kv.announce(&format!("{FULL}{}", node.0), ttl).await?;
+        }
         self.kv.announce(&node.0.to_string(), ttl).await
     }
 
-    /// The nodes that have said so.
+    /// The nodes that have said that they are alive.
     pub async fn alive(&self) -> Result<BTreeSet<NodeId>> {
-        Ok(self.kv.announced().await?.iter().filter_map(|name| name.parse().ok()).map(NodeId).collect())
+        self.announced("").await
+    }
+
+    /// The nodes that have said that their disks are full.
+    pub async fn full(&self) -> Result<BTreeSet<NodeId>> {
+        self.announced(FULL).await
+    }
+
+    async fn announced(&self, prefix: &str) -> Result<BTreeSet<NodeId>> {
+        Ok(self
+            .kv
+            .announced()
+            .await?
+            .iter()
+            .filter_map(|name| name.strip_prefix(prefix)?.parse().ok())
+            .map(NodeId)
+            .collect())
     }
 }

@@ -143,12 +143,8 @@ impl Cluster {
     }
 
     async fn confirm(&self, part: Part, ids: RangeTree) -> Outcome<PeerReply> {
-        let absent = self
-            .shards
-            .seat(part)
-            .await?
-            .shared(move |partition| Ok(ids.difference(&partition.held(&ids))))
-            .await?;
+        let absent =
+            self.shards.seat(part).await?.shared(move |partition| Ok(partition.unreadable(&ids))).await?;
         match absent.select(0) {
             Some(id) => refuse(
                 Code::BatchGone,

@@ -151,8 +151,10 @@ pub struct Welcome {
     pub lease_seconds: u64,
     /// The node's clock, in seconds since 1970.
     pub time: u64,
-    /// The blocks that the node knows to be lost.
+    /// The blocks that the cluster knows to be lost.
     pub lost: RangeTree,
+    /// Blocks that only a replica which cannot be reached may have. A put does not rely on them.
+    pub unreachable: RangeTree,
 }
 
 /// One key of a vault.

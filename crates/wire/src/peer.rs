@@ -88,7 +88,7 @@ pub enum Op {
     },
     /// Keeps these drafts for a while longer.
     Touch(Vec<BatchId>),
-    /// Succeeds if it holds these blocks.
+    /// Succeeds if it holds these blocks, and knows of no damage to them.
     Confirm(RangeTree),
     /// Copies those of these blocks that it lacks from other nodes. Then as `Confirm`.
     Fetch(RangeTree, Vec<NodeId>),

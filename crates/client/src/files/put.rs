@@ -151,7 +151,8 @@ impl Session {
         let (leases, mut report) =
             (crate::blocks::lease::Leases::start(self, &welcome), PutReport::default());
         let work = || {
-            let mut packer = Packer::new(self, &leases, index, welcome.lost.clone(), batch_bytes)?;
+            let mut packer =
+                Packer::new(self, &leases, index, welcome.lost.union(&welcome.unreachable), batch_bytes)?;
             fill(&mut packer, &mut report)?;
             let change = packer.finish()?;
             report.stored_bytes = change.stored_bytes;

@@ -19,16 +19,19 @@ const LEASE: Duration = Duration::from_secs(4);
 impl Cluster {
     /// What a node does before it takes requests.
     pub(crate) async fn arrive(&self) -> Outcome<()> {
-        self.control.announce(self.me, LEASE).await?;
+        self.announce().await?;
         self.layout().await?;
         self.hand_back().await?;
         self.describe_self().await
     }
 
+    async fn announce(&self) -> Outcome<()> {
+        let full = self.space.check().await.is_ok_and(|free_bytes| self.space.is_full(free_bytes));
+        Ok(self.control.announce(self.me, full, LEASE).await?)
+    }
+
     pub(crate) fn start_membership(self: &Arc<Self>) {
-        self.repeat("announcing this node", Duration::ZERO, async |cluster| {
-            Ok(cluster.control.announce(cluster.me, LEASE).await?)
-        });
+        self.repeat("announcing this node", Duration::ZERO, async |cluster| cluster.announce().await);
         self.repeat("following the layout", Duration::ZERO, async |cluster| {
             loop {
                 let (layout, revision) = cluster.layout().await?;
@@ -95,7 +98,8 @@ impl Cluster {
         if self.known().nodes.len() < 2 {
             return Ok(());
         }
-        let (up, (known, _)) = (self.control.alive().await?, self.sound_layout().await?);
+        let (up, full, (known, _)) =
+            (self.control.alive().await?, self.control.full().await?, self.sound_layout().await?);
         let gone: BTreeSet<NodeId> = {
             let mut since = down_since.lock();
             since.retain(|node, _| !up.contains(node));
@@ -108,7 +112,7 @@ impl Cluster {
         };
         let plan = |layout: &mut Layout| {
             if layout.recovering.is_none() {
-                layout.plan(&up, &gone);
+                layout.plan(&up, &gone, &full);
             }
             Ok(())
         };

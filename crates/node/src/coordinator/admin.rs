@@ -1,14 +1,13 @@
 //! An operator's requests.
 
-use bytes::Bytes;
 use surety_control::{Layout, Opening, Tenant};
 use surety_wire::admin::{AdminReply, AdminRequest, JoinTicket, TenantInfo};
-use surety_wire::peer::{NodeId, Op, Task};
+use surety_wire::peer::{NodeId, Task};
 use surety_wire::{Code, Invite, SecretKey};
 
 use super::Services;
 use crate::auditor::Progress;
-use crate::cluster::{addresses, part_of};
+use crate::cluster::addresses;
 use crate::error::{Outcome, refuse};
 
 impl Services {
@@ -23,25 +22,19 @@ impl Services {
             let credentials = control.cluster().authority.client(key, &addresses(&layout))?;
             Outcome::Ok(AdminReply::Invite(Invite { credentials, tenant: tenant.id, params: tenant.params }))
         };
-        // The change stands whether or not its copy can be made now.
-        let mirror = async |tenant: Tenant| {
-            let _ = cluster
-                .vote(&layout, part_of(&tenant, control.home_shard(tenant.id)), Op::Mirror, Bytes::new())
-                .await;
-            tenant
-        };
+        let mirror = async |tenant: Tenant| cluster.mirror_on_majority(&tenant).await.map(|()| tenant);
         match request {
             AdminRequest::AddTenant { name, params, quota_bytes } => {
                 return invite(
-                    mirror(control.add_tenant(&name, params, quota_bytes, key.public()).await?).await,
+                    mirror(control.add_tenant(&name, params, quota_bytes, key.public()).await?).await?,
                     key,
                 );
             }
             AdminRequest::Invite(name) => {
-                return invite(mirror(control.replace_invite(&name, key.public()).await?).await, key);
+                return invite(mirror(control.replace_invite(&name, key.public()).await?).await?, key);
             }
             AdminRequest::SetQuota { name, quota_bytes } => {
-                drop(mirror(control.set_quota(&name, quota_bytes).await?).await)
+                drop(mirror(control.set_quota(&name, quota_bytes).await?).await?)
             }
             AdminRequest::RemoveTenant(name) => {
                 control.forget_tenant(&control.remove_tenant(&name).await?).await?;

@@ -106,28 +106,32 @@ impl Services {
             None => self.cluster.present_tenants().await?,
         };
         for tenant in tenants {
-            total.lost_blocks += self.lost(&tenant).await?.len();
+            let [lost, unreachable] = self.lacking(&tenant).await?;
+            if !unreachable.is_empty() {
+                return refuse(Code::Unavailable, "a replica fell silent during the scrub; try again later");
+            }
+            total.lost_blocks += lost.len();
         }
         Ok(total)
     }
 
-    /// The live blocks that every replica says it cannot give. Those that cannot be reached are not lost.
-    pub(super) async fn lost(&self, tenant: &Tenant) -> Outcome<RangeTree> {
-        let (cluster, mut lost) = (&self.cluster, RangeTree::new());
+    /// The live blocks that every replica says it cannot give, and those that only a silent one may have.
+    pub(super) async fn lacking(&self, tenant: &Tenant) -> Outcome<[RangeTree; 2]> {
+        let (cluster, mut lost, mut unreachable) = (&self.cluster, RangeTree::new(), RangeTree::new());
         for (shard, live) in cluster.control.live(tenant.id).await?.ranges.by_shard() {
-            let take = |reply, _| if let PeerReply::Lacking(ids) = reply { Some(ids) } else { None };
-            lost.add(
-                &cluster
-                    .gather(part_of(tenant, shard), live, None, Op::Lacking, take)
-                    .await
-                    .unwrap_or_default(),
-            );
+            let mut rest = live.clone();
+            let take = |reply, _| {
+                if let PeerReply::Lacking(ids) = reply { Some((rest.clone_from(&ids), ids).1) } else { None }
+            };
+            match cluster.gather(part_of(tenant, shard), live, None, Op::Lacking, take).await {
+                Ok(ids) => lost.add(&ids),
+                Err(_) => unreachable.add(&rest),
+            }
         }
-        // A prune may have deleted them just now.
-        Ok(if lost.is_empty() {
-            lost
-        } else {
-            lost.intersection(&cluster.control.live(tenant.id).await?.ranges)
-        })
+        if !lost.is_empty() {
+            // A prune may have deleted them just now.
+            lost = lost.intersection(&cluster.control.live(tenant.id).await?.ranges);
+        }
+        Ok([lost, unreachable])
     }
 }

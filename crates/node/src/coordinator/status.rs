@@ -48,9 +48,9 @@ impl Services {
             (self.reports(layout, progress).await, self.cluster.present_tenants().await?);
         let (mut problems, up) = (Vec::new(), BTreeSet::from_iter(reports.keys().copied()));
         if let Some(done) = &layout.recovering {
-            let awaited = list(&(&layout.nodes.keys().copied().collect() - done));
+            let awaited = list(&(&layout.shards.iter().flat_map(Placement::nodes).collect() - done));
             problems.push(format!(
-                "the control plane was restored, and nothing is served until more of {awaited} are up"
+                "the control plane was restored, and nothing is served until {awaited} have started, or are removed for good"
             ));
         }
         self.judge_nodes(layout, &reports, &mut problems);
@@ -69,7 +69,7 @@ impl Services {
             problems.push(format!("{short} shards have fewer than {} replicas: {next}", layout.replicas));
         }
         let mut planned = layout.clone();
-        planned.plan(&up, &BTreeSet::new());
+        planned.plan(&up, &BTreeSet::new(), &up.iter().copied().filter(|node| reports[node].full).collect());
         if short == 0 && planned != *layout {
             problems.push(
                 "the replicas are not where zones, capacities and drains want them: more moves will start"

@@ -109,10 +109,23 @@ impl Caller<'_> {
 
     async fn welcome(&self) -> Outcome<Welcome> {
         let Tenant { id, name, params, quota_bytes, .. } = self.tenant.clone();
-        let lost = self.services.lost(&self.tenant).await?.ranges().take(WELCOME_RANGES_MAX).collect();
+        let [lost, unreachable] = self
+            .services
+            .lacking(&self.tenant)
+            .await?
+            .map(|ids| ids.ranges().take(WELCOME_RANGES_MAX).collect());
         let (used_bytes, lease_seconds) =
             (self.cluster.control.used_bytes(id).await?, self.cluster.settings.upload_lease.as_secs());
-        Ok(Welcome { name, params, used_bytes, quota_bytes, lease_seconds, time: unix_seconds(), lost })
+        Ok(Welcome {
+            name,
+            params,
+            used_bytes,
+            quota_bytes,
+            lease_seconds,
+            time: unix_seconds(),
+            lost,
+            unreachable,
+        })
     }
 
     async fn read(&self, ids: &RangeTree) -> Outcome<(Reply, Vec<u8>)> {
@@ -151,14 +164,17 @@ impl Caller<'_> {
             by_shard.entry(record.id().batch.shard).or_default().extend_from_slice(record.bytes());
         }
         for (shard, bytes) in by_shard {
-            // One replica that has checked them is enough: the others copy from it.
-            let votes = self
+            let ids = Records::new(&self.tenant.params, &bytes).flatten().map(|record| record.id()).collect();
+            let mut votes = self
                 .cluster
                 .vote(&self.layout, self.part(shard), Op::Restore(self.role), bytes.into())
                 .await?;
-            if votes.replies.is_empty() {
-                votes.carried()?;
+            if !votes.is_carried() && !votes.replies.is_empty() {
+                // A replica without the manifest takes the word of one that has it.
+                let fetch = Op::Fetch(ids, votes.ayes().into_iter().collect());
+                votes = self.cluster.vote(&self.layout, self.part(shard), fetch, Bytes::new()).await?;
             }
+            votes.carried()?;
         }
         Ok(())
     }

@@ -170,7 +170,8 @@ impl Caller<'_> {
     async fn clear(&self, closed: &[BatchId]) -> Outcome<u64> {
         let (cluster, control, tenant) = (self.cluster, &self.cluster.control, self.tenant.id);
         let live = control.live(tenant).await?.ranges;
-        // An empty control plane has no live blocks either, so it must still be whole after that was read.
+        // Nothing is deleted on the word of a head that has no copy yet, or of a control plane that is not whole.
+        cluster.mirror_on_majority(&self.tenant).await?;
         let ((layout, _), mut freed) = (cluster.sound_layout().await?, 0);
         for (shard, batches) in RangeTree::from_iter(closed.iter().map(|id| id.whole())).by_shard() {
             let op = Op::Clear { live: live.intersection(&batches), batches };

@@ -106,6 +106,7 @@ impl Cluster {
             self.shards.with(part.shard, move |shard| shard.papers(&cover_name(id), "", 1)).await?.pop();
         let mut tip = Tip::default();
         if let Some(cover) = stored.as_ref().map(read::<Cover>).transpose()? {
+            self.control.take_back(&cover.tenant, &cover.keys).await?;
             self.hand_back_heads(part, &cover).await?;
             tip = cover.tip;
         }
@@ -120,7 +121,12 @@ impl Cluster {
             let starts_anew =
                 tip.number == 0 || cover.tenant.removed || first.as_ref().is_some_and(|head| head.checkpoint);
             if !starts_anew && first.map_or(newest, |head| head.previous) != tip {
-                // The copy has a head that was never acknowledged, and another has taken its place.
+                // Such a head was never acknowledged, unless the control plane was rolled back without an import.
+                tracing::error!(
+                    tenant = cover.tenant.name,
+                    commit = tip.number,
+                    "the control plane has another head than this node's copy"
+                );
                 tip = Tip::default();
                 continue;
             }

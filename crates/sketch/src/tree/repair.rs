@@ -44,6 +44,10 @@ impl IbltTree {
                 continue;
             }
 
+            // A cell may be stored without its last zeros, and a record that ends in one needs it.
+            cells
+                .iter()
+                .for_each(|cell| iblt.cells_mut()[*cell as usize].payload.resize(params.block_bytes(), 0));
             let known = leaf.covered.difference(&unknown);
             let failed =
                 backing.read_blocks(&params.sharing(&known, &cells), Care::Checksum, &mut |record| {
