@@ -39,6 +39,10 @@ pub(crate) struct Keys {
     pub audit: Option<Secret>,
 }
 
+fn token_in<T: Token>(text: &str) -> Result<T> {
+    T::from_text(text.as_bytes()).map_err(|error| ErrorKind::Invalid.because(format!("the text {error}")))
+}
+
 /// The right to set up one vault, once. An operator gets it from `surety admin tenant add`.
 #[derive(Clone, Debug)]
 pub struct Invite(pub(crate) surety_wire::Invite);
@@ -51,9 +55,7 @@ impl Invite {
 
     /// Finds the invite in a text.
     pub fn parse(text: &str) -> Result<Self> {
-        Token::from_text(text.as_bytes())
-            .map(Self)
-            .map_err(|error| ErrorKind::Invalid.because(format!("the text {error}")))
+        token_in(text).map(Self)
     }
 }
 
@@ -107,9 +109,7 @@ impl Kit {
 
     /// Finds the kit in a text.
     pub fn parse(text: &str) -> Result<Self> {
-        Token::from_text(text.as_bytes())
-            .map(Self)
-            .map_err(|error| ErrorKind::Invalid.because(format!("the text {error}")))
+        token_in(text).map(Self)
     }
 
     /// The kit as one line of text. It is a secret.

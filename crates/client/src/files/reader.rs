@@ -34,6 +34,8 @@ pub(super) struct Reader<'a, T> {
     items: Vec<(T, Option<Want>)>,
     blocks: RangeTree,
     bytes: u64,
+    /// Blocks that the cluster cannot give now. It is asked once a chunk has a choice of places.
+    avoided: Option<RangeTree>,
     jobs: Ordered<Vec<(T, Option<Bytes>)>>,
 }
 
@@ -61,21 +63,31 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
             items: Vec::new(),
             blocks: RangeTree::new(),
             bytes: 0,
+            avoided: None,
             jobs: Ordered::new(session, JOBS_IN_FLIGHT),
         }
     }
 
     pub(super) fn push(&mut self, tag: T, chunk: Option<Hash>, deliver: Deliver<'_, T>) -> Result<()> {
-        let location = chunk
-            .map(|hash| self.index.places(&hash))
-            .transpose()?
-            .and_then(|places| Some(places.first()?.location));
+        let location = chunk.map(|hash| self.locate(&hash)).transpose()?.flatten();
         self.blocks.extend(location.map(|location| location.blocks(&self.session.params)));
         self.bytes += location.map_or(0, |location| u64::from(location.bytes));
         self.items.push((tag, chunk.map(|hash| (hash, location))));
         let is_full = self.blocks.len() >= self.session.params.blocks_in(SEGMENT_BYTES).into()
             || self.bytes >= JOB_BYTES;
         if is_full || self.items.len() >= JOB_ITEMS { self.dispatch(deliver) } else { Ok(()) }
+    }
+
+    fn locate(&mut self, hash: &Hash) -> Result<Option<Location>> {
+        let places = self.index.places(hash)?;
+        if places.len() > 1 && self.avoided.is_none() {
+            self.avoided =
+                Some(self.session.welcome().map(|welcome| welcome.lost.union(&welcome.unreachable))?);
+        }
+        let is_avoided = |location: &Location| {
+            self.avoided.as_ref().is_some_and(|ids| location.touches(&self.session.params, ids))
+        };
+        Ok(places.iter().map(|place| place.location).min_by_key(is_avoided))
     }
 
     /// Pushes the parts that make up the bytes `range` of a file.
