@@ -82,8 +82,10 @@ fn on_a_nodes_full_disk_writes_fail_clearly_and_all_else_works() {
     al.run("put huge huge --batch-size 16MiB").fails(1, "disk is full");
     al.audits("intact");
 
+    // A running node might give its reserve back in time for the filler to take that too.
+    cluster.kill();
     disk.fill();
-    cluster.restart();
+    cluster.start();
     assert_eq!(al.ok("admin status")["healthy"], false);
     can_dig_out(&cluster, &al, "disk is full");
 }
