@@ -37,7 +37,7 @@ wait_until_healthy() {
 
 stop_cluster() {
     local number
-    for number in 3 2 1 0; do
+    for number in 4 3 2 1 0; do
         if [[ -n ${pids[number]:-} ]] && kill "${pids[number]}" 2>/dev/null; then wait "${pids[number]}" || true; fi
     done
     pids=()

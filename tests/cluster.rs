@@ -114,6 +114,11 @@ fn a_block_is_mended_from_a_replica_then_from_parity_then_by_the_client() {
         damage::flip(&damage::largest(&fleet.nodes[at].data), block * SMALL_BLOCK + 99)
     };
 
+    // Either could mend this one.
+    flip(&fleet, 0, 3);
+    fleet.admin.ok("admin scrub --wait");
+    assert_eq!(["replica", "parity"].map(|source| fleet.mended(0, source)), [1, 0]);
+
     // Far more than parity can mend, but nowhere on all three.
     (0..3).for_each(|at| (0..300).for_each(|block| flip(&fleet, at, 200 * at as u64 + block)));
     al.holds("f", &bytes);

@@ -5,6 +5,9 @@ use std::sync::Arc;
 use rustix::process::Signal;
 use surety_disk::sim::SimDisk;
 use surety_node::{Node, Settings};
+use surety_sketch::{PeelPlan, RangeTree};
+use surety_wire::Invite;
+use surety_wire::token::Token;
 use tempfile::TempDir;
 
 use crate::harness::files::{self, delete_all, ending, noise};
@@ -120,7 +123,7 @@ fn a_power_cut_at_every_write_and_sync_loses_nothing_and_leaves_the_parity_sound
         (true, 2, "127.0.0.1:0".into(), "127.0.0.1:0".into());
     let node = Node::start(settings, Arc::new(disk.clone())).unwrap();
     let al = stage.tenant("al", "--block-size 1KiB --delta 16 --beta 16");
-    let mut promises = Vec::new();
+    let (params, mut promises) = (Invite::read(&stage.path("al.invite")).unwrap().params, Vec::new());
     let mut promise = |files: &[(&'static str, Vec<u8>)]| {
         let home = format!("home-{}", promises.len());
         promises.push(Promise { step: disk.steps(), home: home.clone(), files: files.to_vec() });
@@ -155,10 +158,20 @@ fn a_power_cut_at_every_write_and_sync_loses_nothing_and_leaves_the_parity_sound
         let audit = device.ok(&format!("audit {at}"));
         assert_eq!(audit["status"], "intact", "step {step}");
 
+        // Two blocks can share all four cells, and then no parity could tell them apart.
+        let (mut ids, mut rotten) = (RangeTree::new(), Vec::new());
+        for (path, offset) in damage::records(&cluster.data, 1024, step as u64) {
+            let more = ids.union(&damage::id(&path, offset).into());
+            if ids.len() < 12 && PeelPlan::new(&params, &more, &Default::default()).ids() == more {
+                ids = more;
+                rotten.push((path, offset));
+            }
+        }
         delete_all(&device.home, "sketch");
-        let stored = damage::records(&cluster.data, 1024, step as u64);
-        stored.iter().take(3).for_each(|(path, offset)| damage::flip(path, offset + 70));
-        assert_eq!(number(&device.ok(&format!("audit {at}")), "repaired_by_client"), 0, "step {step}");
+        rotten.iter().for_each(|(path, offset)| damage::flip(path, offset + 70));
+        let audit = device.run(&format!("audit --json {at}"));
+        let outcome = (audit.code, number(&audit.json(), "repaired_by_client"));
+        assert_eq!(outcome, (0, 0), "step {step}, {params:?}, {ids:?}: {}", audit.text());
     };
     let last = disk.steps();
     assert!(last - promises[0].step > 200);

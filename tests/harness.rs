@@ -303,11 +303,15 @@ impl Cluster {
     }
 
     pub fn page(&self, path: &str) -> String {
-        let (mut stream, mut page) = (std::net::TcpStream::connect(&self.http).unwrap(), String::new());
-        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
-        stream.read_to_string(&mut page).unwrap();
-        page
+        page(&self.http, path)
     }
+}
+
+pub fn page(address: &str, path: &str) -> String {
+    let (mut stream, mut page) = (std::net::TcpStream::connect(address).unwrap(), String::new());
+    write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+    stream.read_to_string(&mut page).unwrap();
+    page
 }
 
 impl Drop for Cluster {

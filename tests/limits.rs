@@ -70,6 +70,15 @@ fn parallel_writers_cannot_pass_the_quota() {
 
 #[test]
 fn on_a_nodes_full_disk_writes_fail_clearly_and_all_else_works() {
+    dig_out_of_a_full_disk(false);
+}
+
+#[test]
+fn a_node_starts_on_a_full_disk() {
+    dig_out_of_a_full_disk(true);
+}
+
+fn dig_out_of_a_full_disk(restart: bool) {
     let mut cluster = Cluster::stopped(tempfile::tempdir().unwrap(), "");
     let disk = SmallDisk::new(&cluster.path("disk"), 220);
     cluster.data = disk.path.join("data");
@@ -82,11 +91,15 @@ fn on_a_nodes_full_disk_writes_fail_clearly_and_all_else_works() {
     al.run("put huge huge --batch-size 16MiB").fails(1, "disk is full");
     al.audits("intact");
 
-    // A running node might give its reserve back in time for the filler to take that too.
-    cluster.kill();
+    // The other program goes on writing after the node has noticed, and after a put has failed.
     disk.fill();
-    cluster.start();
     assert_eq!(al.ok("admin status")["healthy"], false);
+    al.run("put huge huge").fails(1, "disk is full");
+    al.audits("intact");
+    disk.fill();
+    if restart {
+        cluster.restart();
+    }
     can_dig_out(&cluster, &al, "disk is full");
 }
 

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
+use surety_sketch::BlockId;
 
 use super::files::ending;
 
@@ -22,6 +23,11 @@ pub fn read(path: &Path, offset: u64, length: u64) -> Vec<u8> {
     let mut bytes = vec![0; length as usize];
     open(path).read_exact_at(&mut bytes, offset).unwrap();
     bytes
+}
+
+/// The id that the record at `offset` gives itself.
+pub fn id(path: &Path, offset: u64) -> BlockId {
+    BlockId::from_bytes(read(path, offset + 24, 24).try_into().unwrap())
 }
 
 pub fn write(path: &Path, offset: u64, bytes: &[u8]) {

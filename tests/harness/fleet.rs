@@ -21,6 +21,7 @@ pub struct Member {
     pub data: PathBuf,
     /// Where others reach it.
     pub address: String,
+    http: String,
     pub wires: Option<Wires>,
     options: String,
 }
@@ -82,6 +83,7 @@ impl Fleet {
             process: None,
             data,
             address: String::new(),
+            http: String::new(),
             wires,
             options: options.into(),
         });
@@ -118,9 +120,10 @@ impl Fleet {
         let mut process =
             Process(self.serve(at, options).stdout(Stdio::piped()).stderr(log).spawn().unwrap());
         let line = BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        let listen =
-            serde_json::from_str::<Value>(&line).unwrap()["listen"].as_str().expect(&line).to_owned();
+        let ready: Value = serde_json::from_str(&line).unwrap();
+        let [listen, http] = ["listen", "http"].map(|field| ready[field].as_str().expect(&line).to_owned());
         let node = &mut self.nodes[at];
+        node.http = http;
         node.wires.iter().for_each(|wires| *wires.faults.node.lock().unwrap() = listen.parse().ok());
         (node.process, node.address) =
             (Some(process), node.wires.as_ref().map_or(listen, |wires| wires.front.to_string()));
@@ -134,6 +137,13 @@ impl Fleet {
 
     pub fn kill(&mut self, at: usize) {
         self.nodes[at].process = None;
+    }
+
+    /// How many blocks a node has mended from `source` since it started.
+    pub fn mended(&self, at: usize, source: &str) -> u64 {
+        let name = format!("surety_blocks_mended_total{{source=\"{source}\"}} ");
+        let page = super::page(&self.nodes[at].http, "/metrics");
+        page.lines().find_map(|line| line.strip_prefix(&name)?.parse().ok()).unwrap_or(0)
     }
 
     pub fn log(&self, at: usize) -> PathBuf {

@@ -30,7 +30,7 @@ impl Chain {
     /// The chain with one more head, if that follows its tip or is a later checkpoint.
     pub(crate) fn followed_by(self, stored: &StoredHead) -> Option<Self> {
         let head = stored.signed.unverified().ok()?;
-        let tip = Tip { number: head.number(), hash: stored.signed.hash() };
+        let tip = stored.signed.tip(&head);
         let follows =
             head.previous == self.tip || (head.checkpoint && head.previous.number > self.tip.number);
         follows
@@ -125,7 +125,7 @@ impl Control {
                 let damaged = |_| ControlError::Damaged(head_key(tenant, live.tip.number + 1));
                 let head = signed.unverified().map_err(damaged)?;
                 head.apply(Arc::make_mut(&mut live.ranges));
-                live.tip = Tip { number: head.number(), hash: signed.hash() };
+                live.tip = signed.tip(&head);
             }
             if live.tip == tip {
                 if tip != cached {
@@ -154,7 +154,7 @@ impl Control {
         opener: PublicKey,
         layout: u64,
     ) -> Result<bool> {
-        let (tenant, tip) = (head.tenant, Tip { number: head.number(), hash: stored.signed.hash() });
+        let (tenant, tip) = (head.tenant, stored.signed.tip(head));
         let turn = self.turn(tenant).await;
         for _ in 0..TRIES_MAX {
             let (chain, chain_revision) = self.chain(tenant).await?;

@@ -60,7 +60,7 @@ impl Auditor {
 
 /// Brings the trees of quiet tenants to rest.
 async fn keep_up(cluster: Arc<Cluster>) -> Outcome<()> {
-    let mut outcome = cluster.space.check().await.map(drop);
+    let mut outcome = Ok(());
     for (shard, _) in cluster.shards.all() {
         for tenant in cluster.tenants_on(shard).await?.iter().filter(|tenant| !tenant.removed) {
             let seat = cluster.shards.seat(part_of(tenant, shard)).await?;

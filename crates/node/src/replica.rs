@@ -47,11 +47,8 @@ impl Cluster {
                 return refuse(Code::Unavailable, "the shard has just moved");
             }
         }
-        if matches!(
-            op,
-            Op::Write { upkeep: true, .. } | Op::Clear { .. } | Op::Restore(_) | Op::Mirror | Op::Prove(_)
-        ) {
-            self.space.check().await?;
+        if matches!(op, Op::Write { upkeep: true, .. } | Op::Clear { .. } | Op::Restore(_) | Op::Mirror) {
+            self.space.make_room().await?;
         }
         let reply = match op {
             Op::Read(ids, effort) => return self.read(part, ids, effort).await,

@@ -1,12 +1,13 @@
 //! Keeping room on the disk for repairs and deletions.
 //!
 //! Uploads stop short of the end of the disk. Other programs do not, so the node also holds a file
-//! of unused space, which it gives back when the disk is full.
+//! of unused space. It gives that back only for work that must succeed on a full disk, because a
+//! program that is still writing would take it at once.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
+use parking_lot::Mutex;
 use surety_disk::{Access, At, Disk, DiskError};
 use surety_sketch::Params;
 
@@ -22,47 +23,63 @@ pub(crate) struct Space {
     disk: Arc<dyn Disk>,
     data: PathBuf,
     ballast: PathBuf,
-    held: AtomicBool,
+    held: Mutex<bool>,
 }
 
 impl Space {
     pub(crate) fn open(disk: Arc<dyn Disk>, data: &Path) -> Result<Self, DiskError> {
         let ballast = data.join("reserve");
         let space = Self { held: disk.exists(&ballast)?.into(), disk, data: data.to_owned(), ballast };
-        space.adjust()?;
+        // Opening a database after a crash writes to it.
+        space.release()?;
+        space.replenish()?;
         Ok(space)
     }
 
     /// How much must stay free after an upload's write.
     pub(crate) fn reserve_bytes(&self, params: &Params, upkeep: bool) -> u64 {
-        let ballast = if self.held.load(Ordering::Relaxed) { 0 } else { BALLAST_BYTES };
+        let ballast = if *self.held.lock() { 0 } else { BALLAST_BYTES };
         if upkeep { SLACK_BYTES / 4 } else { params.table_bytes() + SLACK_BYTES + ballast }
     }
 
-    /// Gives the ballast back if the disk is full, or takes it again if there is room. Returns the
-    /// free bytes.
-    pub(crate) async fn check(self: &Arc<Self>) -> Outcome<u64> {
+    /// Takes the ballast again if there is room. Returns the free bytes.
+    pub(crate) async fn measure(self: &Arc<Self>) -> Outcome<u64> {
         let space = Arc::clone(self);
-        Ok(tokio::task::spawn_blocking(move || space.adjust()).await??)
+        Ok(tokio::task::spawn_blocking(move || space.replenish().and_then(|()| space.free_bytes())).await??)
+    }
+
+    /// Gives the ballast back if the disk is full.
+    pub(crate) async fn make_room(self: &Arc<Self>) -> Outcome<()> {
+        let space = Arc::clone(self);
+        Ok(tokio::task::spawn_blocking(move || space.release()).await??)
     }
 
     /// Whether uploads are being refused, at least of tenants with the default sizes.
     pub(crate) fn is_full(&self, free_bytes: u64) -> bool {
-        free_bytes < BALLAST_BYTES + SLACK_BYTES || !self.held.load(Ordering::Relaxed)
+        free_bytes < BALLAST_BYTES + SLACK_BYTES || !*self.held.lock()
     }
 
-    fn adjust(&self) -> Result<u64, DiskError> {
-        let free_bytes = || self.disk.free_bytes(&self.data).at("measure", &self.data);
-        let free = free_bytes()?;
-        if free < BALLAST_BYTES && self.held.swap(false, Ordering::Relaxed) {
+    fn free_bytes(&self) -> Result<u64, DiskError> {
+        self.disk.free_bytes(&self.data).at("measure", &self.data)
+    }
+
+    fn release(&self) -> Result<(), DiskError> {
+        let mut held = self.held.lock();
+        if *held && self.free_bytes()? < BALLAST_BYTES {
             tracing::warn!("the disk is full: uploads are refused until space is freed");
             self.disk.discard(&self.ballast)?;
-        } else if free > 2 * BALLAST_BYTES + SLACK_BYTES && !self.held.swap(true, Ordering::Relaxed) {
+            *held = false;
+        }
+        Ok(())
+    }
+
+    fn replenish(&self) -> Result<(), DiskError> {
+        let mut held = self.held.lock();
+        if !*held && self.free_bytes()? > 2 * BALLAST_BYTES + SLACK_BYTES {
+            *held = true;
             let file = self.disk.open(&self.ballast, Access::Create);
             file.and_then(|file| file.allocate(BALLAST_BYTES)).at("create", &self.ballast)?;
-        } else {
-            return Ok(free);
         }
-        free_bytes()
+        Ok(())
     }
 }

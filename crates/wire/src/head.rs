@@ -127,6 +127,11 @@ impl SignedHead {
         Digest(hasher.update(&self.signer.key.0).update(&self.body).finalize().into())
     }
 
+    /// The tip of a chain that ends with it. `head` is what it holds.
+    pub fn tip(&self, head: &Head) -> Tip {
+        Tip { number: head.number(), hash: self.hash() }
+    }
+
     /// The size of what was signed.
     pub fn bytes(&self) -> usize {
         self.body.len()

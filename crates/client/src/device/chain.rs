@@ -146,7 +146,7 @@ impl Session {
             let mut last = None;
             for stored in heads {
                 let head = stored.signed.verify(&self.keys.owner, self.keys.tenant)?;
-                let tip = Tip { number: head.number(), hash: stored.signed.hash() };
+                let tip = stored.signed.tip(&head);
                 if !descends(&head, chain.tip) {
                     return rolled_back(chain.tip, tip);
                 }
@@ -202,7 +202,7 @@ impl Session {
         match self.command(&Request::Swap { head: head.clone(), again: false }, Vec::new()) {
             // The request may have been sent twice, with a prune in between that dropped the head.
             Err(error) if error.kind() == ErrorKind::Conflict => {
-                let tip = Tip { number: head.unverified()?.number(), hash: head.hash() };
+                let tip = head.tip(&head.unverified()?);
                 let chain = self.sync_heads()?;
                 Ok(chain.tip.number - tip.number.min(chain.tip.number) < ANCESTORS_MAX as u64
                     && chain.contains(&self.cache.db.snapshot()?, tip)?)

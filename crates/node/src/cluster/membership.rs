@@ -26,7 +26,7 @@ impl Cluster {
     }
 
     async fn announce(&self) -> Outcome<()> {
-        let full = self.space.check().await.is_ok_and(|free_bytes| self.space.is_full(free_bytes));
+        let full = self.space.measure().await.is_ok_and(|free_bytes| self.space.is_full(free_bytes));
         Ok(self.control.announce(self.me, full, LEASE).await?)
     }
 

@@ -13,7 +13,9 @@ use crate::error::{Outcome, refuse};
 impl Services {
     pub(super) async fn administer(&self, request: AdminRequest, progress: Progress) -> Outcome<AdminReply> {
         let (cluster, control, key) = (&self.cluster, &self.cluster.control, SecretKey::generate());
-        cluster.space.check().await?;
+        if !matches!(request, AdminRequest::Status | AdminRequest::Tenants | AdminRequest::Export(_)) {
+            cluster.space.make_room().await?;
+        }
         let layout = match request {
             AdminRequest::Status | AdminRequest::RemoveNode(_) => cluster.layout().await?.0,
             _ => cluster.sound_layout().await?.0,

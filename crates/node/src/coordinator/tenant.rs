@@ -65,8 +65,15 @@ impl Caller<'_> {
                 format!("a key with the role {role} may not make the request `{kind}`"),
             );
         }
-        if !matches!(request, Request::Hello | Request::Heads(_) | Request::Read(_) | Request::Write { .. }) {
-            space.check().await?;
+        if matches!(
+            request,
+            Request::OpenBatch { upkeep: true, .. }
+                | Request::Swap { .. }
+                | Request::Sweep(_)
+                | Request::AddKey(_)
+                | Request::RevokeKey(_)
+        ) {
+            space.make_room().await?;
         }
         let reply = match request {
             Request::Read(ids) => return self.read(&ids).await,

@@ -50,7 +50,7 @@ impl Cluster {
             while let Some(fetched) = pieces.next().await {
                 let store = async {
                     let (_, records) = fetched?;
-                    if paced && self.space.check().await? < self.space.reserve_bytes(&params, false) {
+                    if paced && self.space.measure().await? < self.space.reserve_bytes(&params, false) {
                         return Err(StoreError::NoRoom.into());
                     }
                     seat.change(move |partition| partition.copy_in(&records)).await
@@ -89,7 +89,11 @@ impl Cluster {
         let sources = Vec::from_iter(
             replicas.into_iter().flatten().filter(|node| *node != self.me && !self.peers.is_suspect(*node)),
         );
-        if sources.is_empty() || !repair || suspects.is_empty() {
+        if suspects.is_empty() {
+            return Ok(suspects);
+        }
+        self.space.make_room().await?;
+        if sources.is_empty() || !repair {
             return seat.mend(suspects, repair).await;
         }
         let mut mended = seat.mend(suspects.clone(), false).await?;

@@ -133,7 +133,7 @@ impl Cluster {
             let mut papers = Vec::new();
             for stored @ StoredHead { signed, .. } in heads.iter().filter(|_| !cover.tenant.removed) {
                 cover.tip =
-                    Tip { number: signed.unverified().map_or(0, |head| head.number()), hash: signed.hash() };
+                    signed.tip(&signed.unverified().map_err(|_| ControlError::Damaged(cover_name(id)))?);
                 papers.push((head_name(id, cover.tip.number), encode(stored)));
             }
             if cover.tenant.removed {

@@ -32,7 +32,7 @@ impl Cluster {
 
     pub(crate) async fn report(&self) -> Outcome<Report> {
         let (free_bytes, tenants, layout) =
-            (self.space.check().await?, self.present_tenants().await?, self.known());
+            (self.space.measure().await?, self.present_tenants().await?, self.known());
         let mut report = Report {
             free_bytes,
             full: self.space.is_full(free_bytes),

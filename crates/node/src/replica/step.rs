@@ -31,13 +31,16 @@ impl Cluster {
         }
         let others = &placement.nodes() - &[self.me].into();
         let answering = Vec::from_iter(others.iter().copied().filter(|node| !self.peers.is_suspect(*node)));
-        let mut outcome = Ok(());
+        let (mut outcome, mut cached) = (Ok(()), None);
         for (node, reply) in answering
             .iter()
             .zip(join_all(answering.iter().map(|node| self.ask(*node, Task::Digests(shard)))).await)
         {
             let Ok(PeerReply::Digests(theirs)) = reply else { continue };
-            let own = self.digests(shard).await?;
+            let own = match &mut cached {
+                Some(own) => own,
+                slot => slot.insert(self.digests(shard).await?),
+            };
             for (id, theirs) in theirs {
                 let own = own.get(&id).copied().unwrap_or_default();
                 let Some(tenant) = self.tenant(id).await?.filter(|_| own != theirs) else { continue };
