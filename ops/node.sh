@@ -2,11 +2,13 @@
 # Sourced by the scripts beside it: a built `surety`, a scratch folder, and a node in it.
 
 # Puts `surety` on the PATH: the one that SURETY_BIN names, or a release build of this checkout.
+# Arguments go to `cargo build`.
+# shellcheck disable=SC2120
 need_surety() {
     if [[ -z ${SURETY_BIN:-} ]]; then
         need_rust
         echo "Building Surety. The first time takes a few minutes." >&2
-        cargo build --release --locked --package surety
+        cargo build --release --locked --package surety "$@"
         SURETY_BIN=${CARGO_TARGET_DIR:-target}/release/surety
     fi
     PATH=$(dirname "$(realpath "$SURETY_BIN")"):$PATH

@@ -12,8 +12,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use surety_sketch::hash::xxh3_64;
 use surety_sketch::{Cell, CellSet, Iblt, NodeKind, Params, RangeTree, Summary, xor_into};
-use xxhash_rust::xxh3::xxh3_64;
 
 use crate::sealed::Format;
 use crate::{Access, At, Disk, DiskError, File, is_damage};

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use redb::{BackendError, Database, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use surety_sketch::hash::{xxh3_64, xxh3_64_with_seed};
 
 use crate::sealed::Format;
 use crate::{Access, At, Disk, DiskError, File};

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use xxhash_rust::xxh3::xxh3_128;
+use surety_sketch::hash::xxh3_128;
 
 use crate::{Access, At, Disk, DiskError};
 

@@ -9,8 +9,9 @@ use surety_disk::{Disk, FileLock};
 use surety_sketch::ShardId;
 use surety_store::Shard;
 use surety_wire::admin::JoinTicket;
+use surety_wire::endpoint::Listener;
 use surety_wire::token::Token;
-use surety_wire::{Code, SecretKey, endpoint};
+use surety_wire::{Code, SecretKey};
 
 use crate::cluster::{Cluster, Peers};
 use crate::error::{Fault, Outcome};
@@ -23,7 +24,7 @@ const REPLICAS_ON_ETCD: u32 = 3;
 
 pub(crate) struct Booted {
     pub cluster: Arc<Cluster>,
-    pub endpoint: quinn::Endpoint,
+    pub endpoint: Listener,
     pub listen: SocketAddr,
     pub lock: FileLock,
 }
@@ -160,7 +161,7 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
     folder.note_layout(&cluster.known());
 
     let lifetime = settings.certificate_lifetime;
-    let endpoint = endpoint::listen(socket, &authority.node(saved.key.clone(), lifetime)?);
+    let endpoint = Listener::new(socket, &authority.node(saved.key.clone(), lifetime)?);
     let endpoint = endpoint.map_err(|error| NodeError::Listen {
         setting: "listen",
         address: listen.to_string(),
@@ -172,16 +173,15 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
 
 /// Renews the node's certificate at a third of its life, and hourly in case the clock has jumped.
 async fn keep_certified(
-    endpoint: quinn::Endpoint,
+    endpoint: Listener,
     authority: surety_wire::Authority,
     key: SecretKey,
     lifetime: Duration,
 ) {
     loop {
         tokio::time::sleep((lifetime / 3).min(Duration::from_secs(3600))).await;
-        if let Err(error) = authority
-            .node(key.clone(), lifetime)
-            .and_then(|credentials| endpoint::renew(&endpoint, &credentials))
+        if let Err(error) =
+            authority.node(key.clone(), lifetime).and_then(|credentials| endpoint.renew(&credentials))
         {
             tracing::error!(%error, "the node's certificate could not be renewed");
         }

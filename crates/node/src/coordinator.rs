@@ -13,8 +13,8 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
-use quinn::Endpoint;
 use surety_sketch::TenantId;
+use surety_wire::endpoint::Listener;
 use surety_wire::{PublicKey, Role};
 use tokio::sync::Semaphore;
 
@@ -52,7 +52,7 @@ struct Share {
 }
 
 pub(crate) struct Coordinator {
-    endpoint: Endpoint,
+    listener: Listener,
     services: Arc<Services>,
     shares: HashMap<Party, Weak<Share>>,
 }
@@ -62,8 +62,8 @@ pub(crate) struct Coordinator {
 struct Admit(Party);
 
 impl Coordinator {
-    pub(crate) fn new(endpoint: Endpoint, services: Services) -> Self {
-        Self { endpoint, services: Arc::new(services), shares: HashMap::new() }
+    pub(crate) fn new(listener: Listener, services: Services) -> Self {
+        Self { listener, services: Arc::new(services), shares: HashMap::new() }
     }
 }
 
@@ -71,17 +71,18 @@ impl Actor for Coordinator {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        let (endpoint, services, coordinator) =
-            (self.endpoint.clone(), Arc::clone(&self.services), context.address());
+        let (listener, services, coordinator) =
+            (self.listener.clone(), Arc::clone(&self.services), context.address());
         tokio::spawn(async move {
             let handshakes = Arc::new(Semaphore::new(HANDSHAKES_MAX));
-            while let Some(incoming) = endpoint.accept().await {
+            while let Some(incoming) = listener.endpoint.accept().await {
                 if handshakes.available_permits() < HANDSHAKES_MAX / 2 && !incoming.remote_address_validated()
                 {
                     let _ = incoming.retry();
                 } else if let Ok(place) = Arc::clone(&handshakes).try_acquire_owned() {
+                    let listener = listener.clone();
                     tokio::spawn(connection::serve(
-                        incoming,
+                        async move { listener.admit(incoming).await },
                         place,
                         Arc::clone(&services),
                         coordinator.clone(),

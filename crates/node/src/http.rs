@@ -17,6 +17,7 @@ static RECORDER: LazyLock<Option<PrometheusHandle>> = LazyLock::new(|| {
     metrics::describe_counter!("surety_requests_total", "Requests, by kind and outcome");
     metrics::describe_counter!("surety_blocks_mended_total", "Damaged blocks that were mended, by source");
     metrics::describe_counter!("surety_blocks_scrubbed_total", "Blocks that scrubs have read and checked");
+    metrics::describe_counter!("surety_parity_upkeep_milliseconds_total", "Time spent reshaping parity");
     metrics::counter!("surety_blocks_scrubbed_total").increment(0);
     handle
 });

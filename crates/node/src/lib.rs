@@ -109,7 +109,7 @@ async fn run(
     cluster.start_membership();
     let auditor = Auditor::new(Arc::clone(&cluster)).start();
     Coordinator::new(endpoint.clone(), Services { cluster, auditor, precedence: Default::default() }).start();
-    Ok((Addresses { listen, http: http.serve() }, endpoint, lock))
+    Ok((Addresses { listen, http: http.serve() }, endpoint.endpoint, lock))
 }
 
 fn cores() -> usize {

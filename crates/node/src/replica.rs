@@ -74,8 +74,8 @@ impl Cluster {
             }
             Op::Clear { batches, live } => self.clear(part, batches, live).await?,
             Op::Prove(challenge) => PeerReply::Answer(self.prove(part, challenge, progress).await?),
-            Op::Construct { ids, cells, summaries, from_blocks } => {
-                self.construct(part, ids, cells, summaries, from_blocks).await?
+            Op::Construct { ids, cells, from_blocks } => {
+                self.construct(part, ids, cells, from_blocks).await?
             }
             Op::Restore(role) => {
                 let authority = if role == Role::Owner { Authority::Owner } else { Authority::Delegate };

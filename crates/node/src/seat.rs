@@ -133,7 +133,10 @@ impl Seat {
         loop {
             let seat = Arc::clone(self);
             let step = self.exclusive(move |partition| {
+                let started = Instant::now();
                 let step = partition.settle()?;
+                metrics::counter!("surety_parity_upkeep_milliseconds_total")
+                    .increment(started.elapsed().as_millis() as u64);
                 seat.unsettled.lock().take_if(|_| step.is_none());
                 Ok(step)
             });

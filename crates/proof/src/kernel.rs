@@ -14,6 +14,8 @@ mod portable;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
+use std::sync::LazyLock;
+
 use crate::field::{element, shift_down};
 
 /// An unreduced sum, `low + high·x^64`.
@@ -30,54 +32,51 @@ impl Wide {
     }
 }
 
-/// A way to multiply. All give the same result.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Kernel(Choice);
+type Run = fn(&mut [Wide], [u128; 2], &[[u8; 16]]);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Choice {
-    #[cfg(target_arch = "x86_64")]
-    Pclmulqdq(x86::Pclmulqdq),
-    Portable,
-}
+/// A way to multiply. All give the same result.
+#[derive(Clone, Copy, Debug)]
+pub struct Kernel(&'static str, Run);
 
 impl Kernel {
+    const PORTABLE: Self = Self("portable", portable::accumulate);
+
     /// The kernels that this processor can run, fastest first. The last is the portable one.
     pub fn available() -> Vec<Self> {
-        let choices = [
-            #[cfg(target_arch = "x86_64")]
-            x86::Pclmulqdq::detect().map(Choice::Pclmulqdq),
-            Some(Choice::Portable),
-        ];
-        choices.into_iter().flatten().map(Self).collect()
+        let mut kernels = Vec::new();
+        #[cfg(target_arch = "x86_64")]
+        kernels.extend(x86::available());
+        kernels.push(Self::PORTABLE);
+        kernels
     }
 
-    /// The fastest kernel that this processor can run.
+    /// The fastest kernel that agrees with the portable one on a sample. No one machine can test
+    /// them all, and a wrong product would make an honest node fail its audits.
     pub fn best() -> Self {
-        Self::available().first().copied().unwrap_or(Self(Choice::Portable))
+        static BEST: LazyLock<Kernel> = LazyLock::new(|| {
+            let sample = |kernel: Kernel| {
+                let mut sums = [Wide::default(); 6];
+                kernel.accumulate(&mut sums, u128::MAX / 23, &Vec::from_iter(171..=255));
+                sums
+            };
+            let agrees = |kernel: &Kernel| sample(*kernel) == sample(Kernel::PORTABLE);
+            Kernel::available().into_iter().find(agrees).unwrap_or(Kernel::PORTABLE)
+        });
+        *BEST
     }
 
     /// Its name, for logs and benchmarks.
     pub fn name(self) -> &'static str {
-        match self.0 {
-            #[cfg(target_arch = "x86_64")]
-            Choice::Pclmulqdq(_) => "pclmulqdq",
-            Choice::Portable => "portable",
-        }
+        self.0
     }
 
     /// Adds `coefficient` times `payload` to `sums`, as far as both reach.
     pub(crate) fn accumulate(self, sums: &mut [Wide], coefficient: u128, payload: &[u8]) {
         let factors = [shift_down(coefficient), coefficient];
-        let run = |sums: &mut [Wide], elements: &[[u8; 16]]| match self.0 {
-            #[cfg(target_arch = "x86_64")]
-            Choice::Pclmulqdq(kernel) => kernel.accumulate(sums, factors, elements),
-            Choice::Portable => portable::accumulate(sums, factors, elements),
-        };
         let (elements, tail) = payload.as_chunks::<16>();
-        run(sums, elements);
+        self.1(sums, factors, elements);
         if let Some(last) = sums.get_mut(elements.len()..).filter(|_| !tail.is_empty()) {
-            run(last, &[element(tail).to_le_bytes()]);
+            self.1(last, factors, &[element(tail).to_le_bytes()]);
         }
     }
 }
@@ -92,6 +91,7 @@ mod tests {
 
     #[test]
     fn every_kernel_matches_the_portable_one_and_polyvals_product() {
+        assert_eq!(Kernel::best().name(), Kernel::available()[0].name());
         let mut rng = SmallRng::seed_from_u64(1);
         for length in (0..70).chain([1023, 4096]) {
             let mut terms: Vec<(u128, Vec<u8>)> =

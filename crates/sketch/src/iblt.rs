@@ -7,20 +7,10 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BlockId, Params, RangeTree, Tag};
+use crate::{BlockId, Params, RangeTree, Tag, xor_into};
 
 /// Positions of cells in a table.
 pub type CellSet = BTreeSet<u32>;
-
-/// XORs `source` into `target`, which grows with zeros if it is the shorter.
-pub fn xor_into(target: &mut Vec<u8>, source: &[u8]) {
-    let (shared, beyond) = source.split_at(source.len().min(target.len()));
-    for (target, source) in target.iter_mut().zip(shared) {
-        *target ^= source;
-    }
-    target.reserve_exact(beyond.len());
-    target.extend_from_slice(beyond);
-}
 
 /// The small part of a cell: the XOR of its blocks' ids, of a hash of each id, and of their tags.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -5,6 +5,7 @@
 //! - [`Iblt`]: an invertible Bloom lookup table over blocks.
 //! - [`IbltTree`]: the protected Cartesian tree of IBLTs that each shard keeps for each tenant.
 
+pub mod hash;
 mod iblt;
 mod id;
 mod params;
@@ -13,8 +14,9 @@ mod ranges;
 mod record;
 mod shape;
 mod tree;
+mod xor;
 
-pub use iblt::{Cell, CellSet, Iblt, Summary, xor_into};
+pub use iblt::{Cell, CellSet, Iblt, Summary};
 pub use id::{BatchId, BlockId, BlockRange, ShardId, TenantId};
 pub use params::{Params, ParamsError};
 pub use peel::{PeelPlan, Peeled};
@@ -22,3 +24,4 @@ pub use ranges::{RangeTree, RangesError};
 pub use record::{HEADER_BYTES, LENGTH_BYTES, Record, RecordError, Records, Tag};
 pub use shape::{NodeKind, Span, shape};
 pub use tree::{Backing, Care, Constructed, IbltTree, Node, NodeId, Want};
+pub use xor::{XorKernel, xor_into};

@@ -1,7 +1,7 @@
 //! The numbers that are fixed for a tenant when it is added, and all that follows from them.
 
+use crate::hash::{xxh3_64_with_seed, xxh3_128_with_seed};
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::{xxh3_64_with_seed, xxh3_128_with_seed};
 
 use crate::{BlockId, HEADER_BYTES};
 

@@ -9,8 +9,8 @@
 //! 64  payload       the ciphertext's length (4, little-endian), then the ciphertext
 //! ```
 
+use crate::hash::xxh3_128;
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_128;
 
 use crate::{BlockId, Params};
 

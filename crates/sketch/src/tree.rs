@@ -33,11 +33,12 @@ pub struct Node {
 }
 
 /// How hard to look at a block before using it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Care {
     /// Its checksum must match.
     Checksum,
     /// It must also be what was uploaded, by the batch's manifest.
+    #[default]
     Manifest,
 }
 

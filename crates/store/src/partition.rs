@@ -4,7 +4,6 @@ use std::collections::HashSet;
 
 use parking_lot::Mutex;
 use surety_disk::DiskError;
-use surety_proof::{Proof, Prover, Seed};
 use surety_sketch::{
     Backing, BatchId, BlockId, Care, Constructed, IbltTree, NodeId, Params, RangeTree, Record, Records, Want,
 };
@@ -138,14 +137,6 @@ impl Partition {
         let mut bytes = Vec::with_capacity(self.held(ids).len() as usize * self.params().block_bytes());
         let failed = self.scan(ids, care, |record| bytes.extend_from_slice(record.bytes()))?;
         Ok((bytes, failed))
-    }
-
-    /// The possession proof of the intact blocks of `ids`, and the blocks left out.
-    pub fn prove(&self, ids: &RangeTree, seed: Seed) -> Result<(Proof, RangeTree), StoreError> {
-        let mut prover = Prover::new(self.params(), seed);
-        let failed =
-            self.scan(ids, Care::Checksum, |record| prover.add(record.id(), record.tag(), record.payload()))?;
-        Ok((prover.finish(), failed))
     }
 
     /// Looks at `suspects` again and sets the lost list right. With `repair`, it then rebuilds what

@@ -5,9 +5,14 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use quinn::{Connection, Endpoint, EndpointConfig, IdleTimeout, MtuDiscoveryConfig, TransportConfig};
+use quinn::{
+    Connection, ConnectionError, Endpoint, EndpointConfig, IdleTimeout, Incoming, MtuDiscoveryConfig,
+    TransportConfig,
+};
 use quinn_proto::HashedConnectionIdGenerator;
+use rustix::net::sockopt;
 use rustls::pki_types::CertificateDer;
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 
@@ -16,6 +21,10 @@ use crate::{Credentials, PublicKey, TlsError};
 const ALPN: &[u8] = b"surety/1";
 /// Larger datagrams are faster up to about here, on loopback; beyond, fewer fit in one system call.
 const DATAGRAM_BYTES_MAX: u16 = 6000;
+/// What every path takes.
+const DATAGRAM_BYTES_MIN: u16 = 1200;
+/// Of IPv6 and UDP.
+const PACKET_HEADER_BYTES: u32 = 48;
 /// The system's default drops packets by the thousand at full speed.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 /// Requests in progress on one connection.
@@ -25,11 +34,31 @@ const STREAM_WINDOW_BYTES: u32 = 3 << 20;
 /// Bytes in flight on one connection: 2.5 Gbit/s at 50 ms.
 const WINDOW_BYTES: u32 = 16 << 20;
 /// How long a node keeps a silent connection. A client may ask for less.
-const NODE_IDLE: Duration = Duration::from_secs(120);
+pub(crate) const NODE_IDLE: Duration = Duration::from_secs(120);
 
-fn transport(idle: Duration) -> TransportConfig {
-    let (mut config, mut discovery) = (TransportConfig::default(), MtuDiscoveryConfig::default());
-    discovery.upper_bound(DATAGRAM_BYTES_MAX);
+/// The largest datagram that this machine's route to `peer` takes.
+fn route_limit(peer: SocketAddr) -> io::Result<u32> {
+    let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+    let socket = socket_towards(peer)?;
+    socket.connect(peer)?;
+    let mtu = if peer.is_ipv4() { sockopt::ip_mtu(&socket) } else { sockopt::ipv6_mtu(&socket) }?;
+    Ok(mtu.saturating_sub(PACKET_HEADER_BYTES))
+}
+
+/// QUIC's own search, up to Ethernet's size. A route with larger frames gets one probe, of the
+/// largest size: a search up to there would cost more traffic than a quick audit does.
+fn discovery(peer: SocketAddr) -> MtuDiscoveryConfig {
+    let mut discovery = MtuDiscoveryConfig::default();
+    if let Ok(limit @ 1500..) = route_limit(peer) {
+        let largest = limit.min(DATAGRAM_BYTES_MAX.into()) as u16;
+        discovery.upper_bound(largest).minimum_change(largest - DATAGRAM_BYTES_MIN);
+    }
+    discovery
+}
+
+/// The settings of a connection to `peer`.
+pub fn transport(peer: SocketAddr, idle: Duration) -> TransportConfig {
+    let mut config = TransportConfig::default();
     config
         .max_idle_timeout(IdleTimeout::try_from(idle).ok())
         .max_concurrent_uni_streams(0u32.into())
@@ -39,7 +68,8 @@ fn transport(idle: Duration) -> TransportConfig {
         .send_window(WINDOW_BYTES.into())
         .send_fairness(false)
         .initial_rtt(Duration::from_millis(100))
-        .mtu_discovery_config(Some(discovery));
+        .congestion_controller_factory(Arc::new(crate::congestion::TolerantCubic))
+        .mtu_discovery_config(Some(discovery(peer)));
     config
 }
 
@@ -65,26 +95,47 @@ fn over(
     server: Option<quinn::ServerConfig>,
 ) -> io::Result<Endpoint> {
     // Smaller buffers are slower and no less correct.
-    let _ = rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES);
-    let _ = rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES);
+    let _ = sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES);
+    let _ = sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES);
     config.max_udp_payload_size(DATAGRAM_BYTES_MAX).map_err(io::Error::other)?;
     Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))
 }
 
 /// The endpoint of a node. It admits only keys that the cluster's CA has certified.
-pub fn listen(socket: UdpSocket, credentials: &Credentials) -> io::Result<Endpoint> {
-    // These keys outlast the process, so a restarted node can tell old connections that they are gone.
-    let secret = blake3::derive_key("surety 1 stateless reset", &credentials.key.0);
-    let mut config = EndpointConfig::new(Arc::new(ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &secret)));
-    let id_key = blake3::derive_key("surety 1 connection ids", &credentials.key.0);
-    let id_key = u64::from_le_bytes(std::array::from_fn(|at| id_key[at]));
-    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
-    over(socket, config, Some(server_config(credentials).map_err(io::Error::other)?))
+#[derive(Clone, Debug)]
+pub struct Listener {
+    /// Gives the callers, for [`Self::admit`].
+    pub endpoint: Endpoint,
+    config: Arc<Mutex<quinn::ServerConfig>>,
 }
 
-/// Has a node's endpoint show another certificate to new connections.
-pub fn renew(endpoint: &Endpoint, credentials: &Credentials) -> Result<(), TlsError> {
-    server_config(credentials).map(|config| endpoint.set_server_config(Some(config)))
+impl Listener {
+    /// Starts listening.
+    pub fn new(socket: UdpSocket, credentials: &Credentials) -> io::Result<Self> {
+        // These keys outlast the process, so a restarted node can tell old connections that they are gone.
+        let secret = blake3::derive_key("surety 1 stateless reset", &credentials.key.0);
+        let mut config =
+            EndpointConfig::new(Arc::new(ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &secret)));
+        let id_key = blake3::derive_key("surety 1 connection ids", &credentials.key.0);
+        let id_key = u64::from_le_bytes(std::array::from_fn(|at| id_key[at]));
+        config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
+        let server = server_config(credentials).map_err(io::Error::other)?;
+        Ok(Self { endpoint: over(socket, config, Some(server.clone()))?, config: Arc::new(server.into()) })
+    }
+
+    /// Shows another certificate to new connections.
+    pub fn renew(&self, credentials: &Credentials) -> Result<(), TlsError> {
+        server_config(credentials).map(|config| *self.config.lock() = config)
+    }
+
+    /// Goes through the handshake with a caller.
+    pub async fn admit(&self, incoming: Incoming) -> Result<Connection, ConnectionError> {
+        let (mut config, mut transport) =
+            (self.config.lock().clone(), transport(incoming.remote_address(), NODE_IDLE));
+        transport.max_concurrent_bidi_streams(STREAMS_MAX.into()).receive_window((2 * WINDOW_BYTES).into());
+        config.transport_config(Arc::new(transport));
+        incoming.accept_with(Arc::new(config))?.await
+    }
 }
 
 fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, TlsError> {
@@ -99,18 +150,11 @@ fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, TlsEr
         .map_err(TlsError::of)?;
     tls.alpn_protocols = vec![ALPN.to_vec()];
     tls.send_tls13_tickets = 0;
-    let mut transport = transport(NODE_IDLE);
-    transport.max_concurrent_bidi_streams(STREAMS_MAX.into()).receive_window((2 * WINDOW_BYTES).into());
-    let mut config =
-        quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(TlsError::of)?));
-    config.transport_config(Arc::new(transport));
-    Ok(config)
+    Ok(quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(TlsError::of)?)))
 }
 
-pub(crate) fn client_config(
-    credentials: &Credentials,
-    idle: Duration,
-) -> Result<quinn::ClientConfig, TlsError> {
+/// The TLS side of a client's connections. Each also needs its [`transport`].
+pub fn client_config(credentials: &Credentials) -> Result<quinn::ClientConfig, TlsError> {
     let mut tls = rustls::ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(TlsError::of)?
@@ -118,19 +162,17 @@ pub(crate) fn client_config(
         .with_client_auth_cert(vec![credentials.certificate.der()], credentials.private_key())
         .map_err(TlsError::of)?;
     tls.alpn_protocols = vec![ALPN.to_vec()];
-    let mut transport = transport(idle);
-    transport.keep_alive_interval(Some(idle.min(NODE_IDLE) / 4));
-    let mut config =
-        quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(TlsError::of)?));
-    config.transport_config(Arc::new(transport));
-    Ok(config)
+    Ok(quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(TlsError::of)?)))
+}
+
+fn socket_towards(peer: SocketAddr) -> io::Result<UdpSocket> {
+    let any: SocketAddr = if peer.is_ipv4() { ([0; 4], 0).into() } else { ([0u16; 8], 0).into() };
+    UdpSocket::bind(if peer.ip().is_loopback() { SocketAddr::new(peer.ip(), 0) } else { any })
 }
 
 /// An endpoint from which `node` can be reached.
-pub(crate) fn towards(node: SocketAddr) -> io::Result<Endpoint> {
-    let local: SocketAddr = if node.is_ipv4() { ([0; 4], 0).into() } else { ([0u16; 8], 0).into() };
-    let local = if node.ip().is_loopback() { SocketAddr::new(node.ip(), 0) } else { local };
-    over(UdpSocket::bind(local)?, EndpointConfig::default(), None)
+pub fn towards(node: SocketAddr) -> io::Result<Endpoint> {
+    over(socket_towards(node)?, EndpointConfig::default(), None)
 }
 
 /// The key that the other end proved that it holds.

@@ -17,7 +17,7 @@ use surety_sketch::{Params, TenantId};
 use crate::{PublicKey, SecretKey, token};
 
 /// The name in every node's certificate. Addresses are not in it, so a node can move.
-pub(crate) const NODE_NAME: &str = "node.surety";
+pub const NODE_NAME: &str = "node.surety";
 
 /// What comes before the seed in the PKCS #8 form of an Ed25519 key (RFC 8410 §7).
 const PKCS8_PREFIX: [u8; 16] = [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];

@@ -4,6 +4,7 @@
 //! under mutual TLS with the cluster's own CA; what a key may do is looked up for every request.
 
 pub mod admin;
+mod congestion;
 pub mod endpoint;
 pub mod frame;
 mod head;
@@ -17,7 +18,7 @@ pub mod text;
 pub mod token;
 
 pub use head::{Digest, Head, HeadError, SignedHead, StoredHead, Tip};
-pub use identity::{Authority, Certificate, Credentials, Invite, TlsError};
+pub use identity::{Authority, Certificate, Credentials, Invite, NODE_NAME, TlsError};
 pub use keys::{DeviceCert, PublicKey, Role, SecretKey, Signature};
 pub use link::{Link, LinkError, Traffic};
 pub use message::{Answer, Challenge, KeyInfo, Reply, Request, ScrubReport, Welcome};

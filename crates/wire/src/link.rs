@@ -126,7 +126,7 @@ impl Link {
         Ok(Self {
             addresses: Arc::new(Mutex::new(credentials.addresses.clone())),
             insists: true,
-            config: endpoint::client_config(credentials, timeout)?,
+            config: endpoint::client_config(credentials)?,
             timeout,
             state: Arc::default(),
             connecting: Arc::default(),
@@ -339,7 +339,10 @@ impl Link {
 
     async fn handshake(self, node: SocketAddr) -> Result<(Endpoint, Connection), LinkError> {
         let endpoint = endpoint::towards(node).map_err(|cause| self.unreachable(cause))?;
-        let connecting = endpoint.connect_with(self.config.clone(), node, NODE_NAME);
+        let (mut config, mut transport) = (self.config.clone(), endpoint::transport(node, self.timeout));
+        transport.keep_alive_interval(Some(self.timeout.min(endpoint::NODE_IDLE) / 4));
+        config.transport_config(Arc::new(transport));
+        let connecting = endpoint.connect_with(config, node, NODE_NAME);
         match connecting.map_err(|cause| self.unreachable(cause))?.await {
             Ok(connection) => Ok((endpoint, connection)),
             Err(cause) if cause.to_string().contains("expired") => {

@@ -136,6 +136,18 @@ pub struct Answer {
     pub summaries: Vec<Summary>,
 }
 
+impl Answer {
+    /// Adds the answer for other blocks under the same seed, but for its lost list, which it returns.
+    pub fn combine(&mut self, part: Self) -> RangeTree {
+        self.proof.combine(&part.proof);
+        self.mended.add(&part.mended);
+        self.bytes = self.bytes.saturating_add(part.bytes);
+        self.summaries.resize(self.summaries.len().max(part.summaries.len()), Summary::default());
+        self.summaries.iter_mut().zip(part.summaries).for_each(|(sum, part)| *sum ^= part);
+        part.lost
+    }
+}
+
 /// What a node knows of a tenant.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Welcome {

@@ -1,7 +1,7 @@
 //! What nodes ask of each other.
 
 use serde::{Deserialize, Serialize};
-use surety_sketch::{BatchId, Cell, CellSet, Params, RangeTree, ShardId, Summary, TenantId};
+use surety_sketch::{BatchId, Cell, CellSet, Params, RangeTree, ShardId, TenantId};
 
 use crate::{Answer, Challenge, PublicKey, Role, ScrubReport};
 
@@ -103,7 +103,7 @@ pub enum Op {
     },
     /// Gives [`PeerReply::Lacking`], and the other blocks' records.
     Read(RangeTree, Effort),
-    /// Gives [`PeerReply::Answer`], without summaries.
+    /// Gives [`PeerReply::Answer`].
     Prove(Challenge),
     /// ConstructIBLT. Gives [`PeerReply::Table`].
     Construct {
@@ -111,8 +111,6 @@ pub enum Op {
         ids: RangeTree,
         /// The cells that are wanted whole.
         cells: CellSet,
-        /// Whether all summaries are wanted.
-        summaries: bool,
         /// Read the blocks, and use no stored parity.
         from_blocks: bool,
     },
@@ -145,8 +143,6 @@ pub enum PeerReply {
         missing: RangeTree,
         /// The cells, in order, over payloads.
         cells: Vec<Cell>,
-        /// All summaries, if they were wanted.
-        summaries: Vec<Summary>,
     },
     /// What it has of a tenant.
     Holdings {

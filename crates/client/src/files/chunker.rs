@@ -8,8 +8,12 @@ use fastcdc::v2020::{Normalization, cut_gear, select_masks};
 use crate::device::cipher::Cipher;
 use crate::ledger::op::CHUNK_BYTES_MAX;
 
-const CHUNK_BYTES_MIN: usize = 64 << 10;
-const CHUNK_BYTES_AVERAGE: usize = 256 << 10;
+/// The search for a cut skips this much, so it looks at less than a third of the bytes.
+const CHUNK_BYTES_MIN: usize = 160 << 10;
+/// From here on a cut is likelier. Chunks come to about 230 KiB.
+const CHUNK_BYTES_NORMAL: usize = 192 << 10;
+/// A shorter chunk is not sampled before it is compressed.
+const SAMPLED_BYTES_MIN: usize = 64 << 10;
 /// One read. What is left after its last cut is copied once more, so it is several chunks long.
 const READ_BYTES: u64 = 4 << 20;
 
@@ -47,8 +51,8 @@ impl<'a> Chunker<'a> {
     /// The next chunk, if more bytes could not change it, or if none will come.
     pub(super) fn cut(&mut self, at_end: bool) -> Option<Bytes> {
         let ((strict, loose), [gear, shifted]) =
-            (select_masks(CHUNK_BYTES_AVERAGE, Normalization::Level2), &self.cipher.gear);
-        let (min, average, max) = (CHUNK_BYTES_MIN, CHUNK_BYTES_AVERAGE, CHUNK_BYTES_MAX);
+            (select_masks(CHUNK_BYTES_NORMAL, Normalization::Level2), &self.cipher.gear);
+        let (min, average, max) = (CHUNK_BYTES_MIN, CHUNK_BYTES_NORMAL, CHUNK_BYTES_MAX);
         let (_, length) =
             cut_gear(&self.rest, min, average, max, strict, loose, strict << 1, loose << 1, gear, shifted);
         (length > 0 && (at_end || length < self.rest.len())).then(|| self.rest.split_to(length))
@@ -71,7 +75,7 @@ pub(super) fn compress(compressor: &mut Option<zstd::bulk::Compressor<'static>>,
 /// 2,048 random bytes have 2048²/256 + 2040 = 18,424 equal pairs, give or take 180.
 fn looks_random(chunk: &[u8]) -> bool {
     let mut counts = [0u32; 256];
-    if chunk.len() < CHUNK_BYTES_MIN {
+    if chunk.len() < SAMPLED_BYTES_MIN {
         return false;
     }
     chunk

@@ -1,6 +1,7 @@
 //! Combining the shards' proofs and IBLTs, from whichever nodes, into one answer.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 use surety_control::Tenant;
 use surety_sketch::{Cell, CellSet, Iblt, RangeTree};
 use surety_wire::frame::DATA_BYTES_MAX;
@@ -14,12 +15,6 @@ use crate::error::{Outcome, refuse};
 /// Shards that prove at once. They are on different nodes more often than not.
 const SHARDS_AT_ONCE: usize = 8;
 
-fn add(whole: &mut Answer, part: &Answer) {
-    whole.proof.combine(&part.proof);
-    whole.mended.add(&part.mended);
-    whole.bytes = whole.bytes.saturating_add(part.bytes);
-}
-
 impl Cluster {
     pub(super) async fn answer(
         &self,
@@ -27,31 +22,21 @@ impl Cluster {
         challenge: &Challenge,
         progress: &Progress,
     ) -> Outcome<Answer> {
-        let Challenge { seed, repair, .. } = *challenge;
         let prove = async |(shard, ids)| {
-            let (mut answer, op) =
-                (Answer::default(), |ids| Op::Prove(Challenge { seed, ids, repair, summaries: false }));
+            let (mut answer, op) = (Answer::default(), |ids| Op::Prove(Challenge { ids, ..*challenge }));
             let take = |reply, _| {
-                if let PeerReply::Answer(part) = reply {
-                    Some((add(&mut answer, &part), part.lost).1)
-                } else {
-                    None
-                }
+                if let PeerReply::Answer(part) = reply { Some(answer.combine(part)) } else { None }
             };
             answer.lost = self.gather(part_of(tenant, shard), ids, Some(progress), op, take).await?;
             Outcome::Ok(answer)
         };
         let mut parts = stream::iter(Vec::from_iter(challenge.ids.by_shard().into_iter().map(prove)))
             .buffer_unordered(SHARDS_AT_ONCE);
-        let mut whole = Answer::default();
+        let summaries = if challenge.summaries { Iblt::new(&tenant.params).summaries() } else { Vec::new() };
+        let mut whole = Answer { summaries, ..Answer::default() };
         while let Some(part) = parts.try_next().await? {
-            add(&mut whole, &part);
-            whole.lost.add(&part.lost);
-        }
-        if challenge.summaries {
-            let proved = challenge.ids.difference(&whole.lost);
-            whole.summaries =
-                self.table(tenant, &proved, &CellSet::new(), false, progress).await?.1.summaries();
+            let lost = whole.combine(part);
+            whole.lost.add(&lost);
         }
         Ok(whole)
     }
@@ -73,43 +58,22 @@ impl Cluster {
                 "ask for cells that the table has, and for at most 8 MiB of them at once",
             );
         }
-        let (missing, mut table) = self.table(tenant, ids, &cells, from_blocks, progress).await?;
-        let cells = cells
-            .into_iter()
-            .filter(|_| missing.is_empty())
-            .map(|position| std::mem::take(&mut table.cells_mut()[position as usize]));
-        let cells = cells.collect();
-        Ok((missing, cells))
-    }
-
-    /// The blocks left out, and the table of the others: `cells` of it or, with none, its summaries.
-    async fn table(
-        &self,
-        tenant: &Tenant,
-        ids: &RangeTree,
-        cells: &CellSet,
-        from_blocks: bool,
-        progress: &Progress,
-    ) -> Outcome<(RangeTree, Iblt)> {
-        let (mut missing, mut table) = (RangeTree::new(), Iblt::new(&tenant.params));
-        for (shard, ids) in ids.by_shard() {
-            let op =
-                |ids| Op::Construct { ids, cells: cells.clone(), summaries: cells.is_empty(), from_blocks };
+        let sum = Mutex::new(vec![Cell::default(); cells.len()]);
+        let construct = |(shard, ids)| {
+            let op = |ids| Op::Construct { ids, cells: cells.clone(), from_blocks };
             let take = |reply, _| {
-                let PeerReply::Table { missing, cells: parts, summaries } = reply else { return None };
-                table
-                    .cells_mut()
-                    .iter_mut()
-                    .zip(summaries)
-                    .for_each(|(cell, summary)| cell.summary ^= summary);
-                cells
-                    .iter()
-                    .zip(&parts)
-                    .for_each(|(position, part)| table.cells_mut()[*position as usize].combine(part));
+                let PeerReply::Table { missing, cells: parts } = reply else { return None };
+                sum.lock().iter_mut().zip(&parts).for_each(|(cell, part)| cell.combine(part));
                 Some(missing)
             };
-            missing.add(&self.gather(part_of(tenant, shard), ids, Some(progress), op, take).await?);
-        }
-        Ok((missing, table))
+            self.gather(part_of(tenant, shard), ids, Some(progress), op, take)
+        };
+        // Each shard at work holds up to 8 MiB of cells.
+        let missing = stream::iter(Vec::from_iter(ids.by_shard().into_iter().map(construct)))
+            .buffer_unordered(crate::cores().min(SHARDS_AT_ONCE))
+            .try_fold(RangeTree::new(), async |all, part| Ok(all.union(&part)))
+            .await?;
+        let cells = if missing.is_empty() { sum.into_inner() } else { Vec::new() };
+        Ok((missing, cells))
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use actix::Addr;
 use bytes::Bytes;
-use quinn::{Incoming, RecvStream, SendStream};
+use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use surety_control::{ControlError, Peer};
 use surety_wire::frame::{self, Header};
 use surety_wire::{Code, PublicKey, Reply, Request, endpoint, unix_seconds};
@@ -40,12 +40,12 @@ struct Session {
 }
 
 pub(super) async fn serve(
-    incoming: Incoming,
+    handshake: impl Future<Output = Result<Connection, ConnectionError>>,
     place: OwnedSemaphorePermit,
     services: Arc<Services>,
     coordinator: Addr<Coordinator>,
 ) -> Option<()> {
-    let connection = timeout(HANDSHAKE_MAX, incoming).await.ok()?.ok()?;
+    let connection = timeout(HANDSHAKE_MAX, handshake).await.ok()?.ok()?;
     let key = endpoint::peer_key(&connection)?;
     let party = party_of(&services.cluster, key).await;
     if party == Party::Node(key) {

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
-use surety_sketch::{CellSet, Constructed, HEADER_BYTES, RangeTree, Want};
+use surety_proof::Prover;
+use surety_sketch::{Care, CellSet, Constructed, HEADER_BYTES, Iblt, RangeTree, Want};
+use surety_store::{Partition, StoreError};
 use surety_wire::peer::{Part, PeerReply};
 use surety_wire::{Answer, Challenge};
 
@@ -14,6 +16,19 @@ use crate::error::Outcome;
 /// One worker's share of a proof: long enough to pay for its final reduction.
 const SLICE_BYTES: u64 = 32 << 20;
 
+/// The answer for the intact blocks of `ids`, in one pass over them.
+fn prove_slice(partition: &Partition, challenge: &Challenge, ids: &RangeTree) -> Result<Answer, StoreError> {
+    let mut prover = Prover::new(partition.params(), challenge.seed);
+    let (mut table, mut bytes) = (challenge.summaries.then(|| Iblt::new(partition.params())), 0);
+    let lost = partition.scan(ids, Care::Checksum, |record| {
+        prover.add(record.id(), record.tag(), record.payload());
+        table.iter_mut().for_each(|table| table.update(record.id(), record.tag(), &[]));
+        bytes += record.bytes().len() as u64;
+    })?;
+    let summaries = table.map(|table| table.summaries()).unwrap_or_default();
+    Ok(Answer { lost, bytes, proof: prover.finish(), summaries, ..Answer::default() })
+}
+
 impl Cluster {
     pub(super) async fn prove(
         &self,
@@ -21,34 +36,28 @@ impl Cluster {
         challenge: Challenge,
         progress: Option<&Progress>,
     ) -> Outcome<Answer> {
-        let (Challenge { seed, ids, repair, .. }, seat) = (challenge, self.shards.seat(part).await?);
-        let (held, lost) = seat
-            .shared(move |partition| Ok((partition.held(&ids), ids.difference(&partition.held(&ids)))))
-            .await?;
-        let mut answer = Answer { lost, ..Answer::default() };
+        let (challenge, seat) = (Arc::new(challenge), self.shards.seat(part).await?);
+        let asked = Arc::clone(&challenge);
+        let held = seat.shared(move |partition| Ok(partition.held(&asked.ids))).await?;
+        let mut answer = Answer { lost: challenge.ids.difference(&held), ..Answer::default() };
 
         let slices: Vec<RangeTree> = held.pieces(part.params.blocks_in(SLICE_BYTES)).collect();
         let prove = |slice: RangeTree| {
-            let seat = Arc::clone(&seat);
-            async move { seat.shared(move |partition| Ok((slice.len(), partition.prove(&slice, seed)?))).await }
+            let (seat, challenge, blocks) = (Arc::clone(&seat), Arc::clone(&challenge), slice.len());
+            async move { (blocks, seat.shared(move |partition| prove_slice(partition, &challenge, &slice)).await) }
         };
         let mut proofs = stream::iter(slices).map(prove).buffer_unordered(crate::cores());
         let mut failed = RangeTree::new();
-        while let Some(proved) = proofs.next().await {
-            let (blocks, (proof, left_out)) = proved?;
-            answer.proof.combine(&proof);
-            failed.add(&left_out);
+        while let Some((blocks, proved)) = proofs.next().await {
+            failed.add(&answer.combine(proved?));
             progress.map_or(Ok(()), |progress| advance(progress, blocks))?;
         }
 
         if !failed.is_empty() {
-            answer.mended = self.mend(part, failed.clone(), repair).await?.intersection(&failed);
-            let (_, (proof, lost)) = prove(failed).await?;
-            answer.proof.combine(&proof);
+            answer.mended = self.mend(part, failed.clone(), challenge.repair).await?.intersection(&failed);
+            let lost = answer.combine(prove(failed).await.1?);
             answer.lost.add(&lost);
         }
-        let proved = held.difference(&answer.lost);
-        answer.bytes = seat.shared(move |partition| Ok(partition.bytes_of(&proved))).await?;
         Ok(answer)
     }
 
@@ -57,23 +66,20 @@ impl Cluster {
         part: Part,
         ids: RangeTree,
         cells: CellSet,
-        summaries: bool,
         from_blocks: bool,
     ) -> Outcome<PeerReply> {
-        let want = Want { summaries, cells: cells.clone(), from_blocks };
-        let Constructed { mut iblt, missing } = self
-            .shards
-            .seat(part)
-            .await?
-            .exclusive(move |partition| partition.construct(&ids, &want))
-            .await?;
-        let summaries = if summaries { iblt.summaries() } else { Vec::new() };
+        // The client checks the cells against its tags, and asks again `from_blocks` if they fail.
+        let care = if from_blocks { Care::Manifest } else { Care::Checksum };
+        let want = Want { summaries: false, cells: cells.clone(), from_blocks, care };
+        let seat = self.shards.seat(part).await?;
+        let Constructed { mut iblt, missing } =
+            seat.exclusive(move |partition| partition.construct(&ids, &want)).await?;
         // A replica's cells are of whole records, and a client's of payloads.
         let take = |position: u32| {
             let mut cell = std::mem::take(iblt.cells_mut().get_mut(position as usize)?);
             cell.payload.drain(..HEADER_BYTES.min(cell.payload.len()));
             Some(cell)
         };
-        Ok(PeerReply::Table { missing, cells: cells.into_iter().filter_map(take).collect(), summaries })
+        Ok(PeerReply::Table { missing, cells: cells.into_iter().filter_map(take).collect() })
     }
 }

@@ -10,7 +10,7 @@ use crate::error::Outcome;
 
 /// 0 for no bytes.
 pub(super) fn digest(bytes: &[u8]) -> u64 {
-    if bytes.is_empty() { 0 } else { xxhash_rust::xxh3::xxh3_64(bytes) }
+    if bytes.is_empty() { 0 } else { surety_sketch::hash::xxh3_64(bytes) }
 }
 
 impl Cluster {

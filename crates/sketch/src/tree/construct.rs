@@ -17,6 +17,8 @@ pub struct Want {
     pub cells: CellSet,
     /// Use no stored node: read the blocks.
     pub from_blocks: bool,
+    /// How hard to look at the blocks that are read.
+    pub care: Care,
 }
 
 /// The result of [`IbltTree::construct`].
@@ -78,7 +80,7 @@ impl IbltTree {
         }
         let missing = self.toggle(backing, &rest, want, &mut iblt)?;
         if !damaged.is_empty() {
-            let again = Want { cells: damaged, ..Want::default() };
+            let again = Want { cells: damaged, care: want.care, ..Want::default() };
             let mut fresh = Iblt::new(&self.params);
             if !self.toggle(backing, &target.difference(&missing), &again, &mut fresh)?.is_empty() {
                 return Ok(None);
@@ -124,7 +126,7 @@ impl IbltTree {
         if !want.summaries {
             needed = self.params.sharing(&needed, &want.cells);
         }
-        missing.add(&backing.read_blocks(&needed, Care::Manifest, &mut |record| {
+        missing.add(&backing.read_blocks(&needed, want.care, &mut |record| {
             iblt.update_where(record.id(), record.tag(), record.bytes(), |cell| want.cells.contains(&cell));
         })?);
         Ok(missing)

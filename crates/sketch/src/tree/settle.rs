@@ -48,7 +48,7 @@ impl IbltTree {
         if leaves_ready && !surplus.is_empty() {
             surplus.into_iter().try_for_each(|id| self.drop_node(backing, id))?;
         } else if let Some((kind, covered)) = absent {
-            let want = Want { summaries: true, cells: self.params.all_cells(), from_blocks: false };
+            let want = Want { summaries: true, cells: self.params.all_cells(), ..Want::default() };
             let built = self.construct(backing, covered, &want)?;
             if built.missing.is_empty() {
                 self.add_node(backing, *kind, covered.clone(), &built.iblt)?;

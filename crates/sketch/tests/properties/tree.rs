@@ -27,7 +27,7 @@ fn any_step() -> impl Strategy<Value = Step> {
 }
 
 fn everything(params: &Params) -> Want {
-    Want { summaries: true, cells: params.all_cells(), from_blocks: false }
+    Want { summaries: true, cells: params.all_cells(), ..Want::default() }
 }
 
 fn outline(tree: &IbltTree) -> Vec<(bool, Vec<u8>)> {

@@ -42,7 +42,7 @@ fn assert_kept(root: &Path, partition: &Partition, promise: &Promise) {
 
     settle(partition).unwrap();
     assert_eq!(partition.usage().lost_blocks, 0);
-    let want = Want { summaries: true, cells: params().all_cells(), from_blocks: false };
+    let want = Want { summaries: true, cells: params().all_cells(), ..Want::default() };
     let mut naive = Iblt::new(&params());
     for id in promise.kept.ids() {
         naive.update(id, Tag([id.index as u8; 16]), &record_with(id, 0));

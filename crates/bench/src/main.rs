@@ -1,0 +1,27 @@
+//! The tools that `ops/bench` needs beside `surety`.
+
+mod flip;
+mod relay;
+mod stream;
+
+use clap::Parser;
+
+type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+#[derive(Parser)]
+enum Tool {
+    /// Flip one bit in each of some blocks, picked at random among those of the files
+    Flip(flip::Flip),
+    /// Print an address on loopback, and pass its packets to and from a node as a long link would
+    Relay(relay::Relay),
+    /// Send bytes on one bare QUIC stream, and print the MB/s and the percentage of packets lost
+    Stream(stream::Stream),
+}
+
+fn main() -> Result {
+    match Tool::parse() {
+        Tool::Flip(flip) => flip.run(),
+        Tool::Relay(relay) => relay.run(),
+        Tool::Stream(stream) => stream.run(),
+    }
+}

@@ -1,0 +1,40 @@
+# shellcheck shell=bash
+# Ten times the bytes, and ten times the files.
+
+# life LABEL PATH   Stores, restores and audits PATH in a new vault.
+life() {
+    new_vault
+    measure "put-$1" surety put "$2" data
+    echo "  put: $(cost "put-$1"), and $(reshaping) s of reshaping"
+    echo "  parity: $(calc %.1f "100 * $(bytes_in '*.iblt') / $(bytes_in '*.blk')")% of the blocks"
+    measure "get-$1" surety get data "out-$1"
+    diff -r "$2" "out-$1"
+    if [[ -f $2 ]]; then rm "$2" "out-$1"; fi
+    measure "audit-$1" surety audit --json
+    for run in $(seq "$RUNS"); do measure "quick-$1" surety audit --quick --json; done
+    echo "  get: $(cost "get-$1")"
+    for work in audit quick; do echo "  $work: $(cost "$work-$1"), $(traffic "$work-$1")"; done
+    for run in $(seq "$RUNS"); do
+        noise 1K >small
+        measure "small-$1" surety put small "small-$run"
+    done
+    echo "  then put 1 KiB: $(cost "small-$1")"
+    echo "  the node's peak: $(node_peak)"
+}
+
+echo "One run each, but medians of $RUNS for the quick audit and the small put"
+for gib in 1 10; do
+    echo "One file of $gib GiB"
+    noise "${gib}G" >file
+    life "$gib" file
+done
+first=1
+for folders in 100 1000; do
+    for folder in $(seq "$first" "$folders"); do
+        mkdir -p "tree/$folder"
+        noise 100000 | (cd "tree/$folder" && split --bytes 100 --numeric-suffixes --suffix-length 3)
+    done
+    first=$((folders + 1))
+    echo "$((folders * 1000)) files of 100 bytes"
+    life "$folders" tree
+done

@@ -1,0 +1,95 @@
+# shellcheck shell=bash
+# Sourced after node.sh: what the benchmarks have in common. They work in the current folder.
+
+readonly RUNS=${RUNS:-5} CHECKOUT=$PWD
+
+# measure LABEL COMMAND...   Adds a row to the label's file. Its columns are 1: seconds, 2: peak KiB,
+# 3: sectors written, and, of a `surety --json`, 4: bytes received and 5: bytes sent.
+measure() {
+    local label=$1 started
+    shift
+    sync
+    started=$EPOCHREALTIME
+    /usr/bin/time --output usage --format '%M %O' "$@" >output 2>errors || { cat output errors >&2 && return 1; }
+    echo "$(calc %.3f "$EPOCHREALTIME - $started") $(<usage) $(field bytes_received) $(field bytes_sent)" >>"results/$label"
+}
+
+# field NAME   A number in the JSON that the last measured command printed, or 0.
+field() { grep -aoP -m1 "\"$1\":\\K\\d+" output || echo 0; }
+
+# expect NAME NUMBER   Fails unless the last measured command printed that.
+expect() { [[ $(field "$1") == "$2" ]] || { echo "error: $1 is not $2 in $(<output)" >&2 && return 1; }; }
+
+# calc FORMAT EXPRESSION
+calc() { awk "BEGIN { printf \"$1\", ($2) }"; }
+
+# median LABEL [COLUMN]
+median() { cut -d' ' -f"${2:-1}" "results/$1" | sort -n | awk '{ v[NR] = $1 } END { print v[int((NR + 1) / 2)] }'; }
+peak() { cut -d' ' -f2 "results/$1" | sort -n | tail -n 1 | awk '{ printf "%.0f MiB", $1 / 1024 }'; }
+node_peak() { awk '/VmHWM/ { printf "%.0f MiB", $2 / 1024 }' "/proc/${node_pid:?}/status"; }
+cost() { echo "$(median "$1") s, $(peak "$1")"; }
+size() { numfmt --to=iec-i --suffix=B "$1"; }
+traffic() { echo "$(size "$(median "$1" 4)") received, $(size "$(median "$1" 5)") sent"; }
+noise() { head -c "$1" /dev/urandom; }
+
+# bytes_in PATTERN   The disk space of the node's files with such a name.
+bytes_in() { find node -name "$1" -printf '%b\n' | awk '{ sum += $1 } END { printf "%.0f", sum * 512 }'; }
+
+# new_vault [TENANT OPTION...]
+# shellcheck disable=SC2120
+new_vault() {
+    stop_node
+    rm -rf node home
+    export SURETY_ADMIN_KEY=$PWD/node/admin.key
+    start_node
+    new_tenant home "$@"
+}
+
+# new_tenant HOME [TENANT OPTION...]
+new_tenant() {
+    rm -rf "$1"
+    surety admin tenant add "$1-$RANDOM" "${@:2}" 2>/dev/null | surety init --home "$1" --invite - >/dev/null 2>&1
+}
+
+# Brings the parity to rest, and prints the seconds that the node has spent on that since it started.
+reshaping() {
+    local http page
+    surety admin scrub --wait >/dev/null
+    http=$(grep -m1 -oP 'http[:/ ]+\K[\d.]+:\d+' node.log)
+    page=$(exec 3<>"/dev/tcp/${http/:/\/}" && printf 'GET /metrics HTTP/1.0\r\n\r\n' >&3 && cat <&3)
+    calc %.3f "$(grep -oP '^surety_parity_upkeep_milliseconds_total \K\d+' <<<"$page") / 1000"
+}
+
+# damage BLOCKS BLOCK_BYTES   Flips a bit in that many of the node's blocks.
+damage() { find node -name '*.blk' -exec surety-bench flip "$1" "$2" {} +; }
+
+# Takes the parity away, so that only a client can mend. Damage must come before the node rebuilds it.
+damage_without_parity() {
+    stop_node
+    find node -name '*.iblt' -delete
+    damage "$@"
+    start_node
+}
+
+# Makes `tree`: 15,000 files of the sources of Surety's dependencies.
+source_tree() {
+    (cd "$CHECKOUT" && cargo vendor --quiet --locked "$OLDPWD/tree" >/dev/null)
+    find tree -type f | LC_ALL=C sort | tail -n +15001 | xargs --no-run-if-empty --delimiter '\n' rm
+    find tree -type d -empty -delete
+    echo "The tree has $(find tree -type f | wc -l) files and $(size "$(du -sb tree | cut -f1)")"
+}
+
+# Sends the following commands through a link with round trips of 50 ms that loses 0.5% each way.
+start_relay() {
+    : >relay.log
+    surety-bench relay "$(grep -m1 -oP '^listening\D*\K[\d.]+:\d+' node.log)" >>relay.log &
+    relay_pid=$!
+    until [[ -s relay.log ]]; do kill -0 "$relay_pid" && sleep 0.05; done
+    SURETY_NODE=$(<relay.log)
+    export SURETY_NODE
+}
+
+stop_relay() {
+    if [[ -n ${relay_pid:-} ]] && kill "$relay_pid"; then wait "$relay_pid" || true; fi
+    unset relay_pid SURETY_NODE
+}
