@@ -63,6 +63,8 @@ fn main() {
         }
         error.exit()
     });
+    #[cfg(target_env = "gnu")]
+    reuse_freed_buffers();
     surety_disk::quiet_caught_panics();
     console::start_log(matches!(command, Command::Serve(_)));
     // A node holds a descriptor for each upload, and a put one for each level of folders.
@@ -83,6 +85,19 @@ fn main() {
     };
     // A thread that waits for standard input would keep the runtime from ending.
     std::process::exit(console.finish(outcome) as i32);
+}
+
+/// By default glibc gives each buffer of a few MiB back to the system, and faults the next one in
+/// page by page, which takes a tenth of a put's time.
+#[cfg(target_env = "gnu")]
+#[allow(unsafe_code)]
+fn reuse_freed_buffers() {
+    for (option, value) in
+        [(libc::M_MMAP_THRESHOLD, 32 << 20), (libc::M_TRIM_THRESHOLD, 64 << 20), (libc::M_ARENA_MAX, 2)]
+    {
+        // SAFETY: the call takes no pointers, and no other thread has started.
+        unsafe { libc::mallopt(option, value) };
+    }
 }
 
 /// Runs `work` until it ends, or until SIGINT or SIGTERM comes.

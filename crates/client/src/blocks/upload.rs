@@ -17,8 +17,8 @@ use crate::error::{Result, unexpected};
 
 /// One request.
 pub(crate) const SEGMENT_BYTES: u64 = 2 << 20;
-/// With segments of 2 MiB, enough for 2 Gbit/s at 50 ms.
-const SEGMENTS_IN_FLIGHT: usize = 6;
+/// With segments of 2 MiB, enough to keep both sides busy while the node waits for its disk.
+const SEGMENTS_IN_FLIGHT: usize = 12;
 /// The next batch is sent while the node syncs earlier ones.
 const SEALS_IN_FLIGHT: usize = 2;
 
@@ -128,10 +128,13 @@ impl<'a> Uploader<'a> {
         if !(bytes as usize).is_multiple_of(plain_bytes(&self.session.params)) {
             self.segment.0.extend([0; BACK_BYTES]);
         }
-        while self.writes.pop()?.is_some() {}
-        let job = self.job(batch, true);
+        let mut writes = std::mem::replace(&mut self.writes, Ordered::new(self.session, SEGMENTS_IN_FLIGHT));
+        let last = self.job(batch, true);
         self.segment.1 = 0;
-        self.sealed.extend(self.seals.push(job)?);
+        self.sealed.extend(self.seals.push(move |session| {
+            while writes.pop()?.is_some() {}
+            last(session)
+        })?);
         Ok(())
     }
 
