@@ -30,9 +30,11 @@ leave_scratch() {
 
 readonly SERVE=(surety serve --data node --init --listen 127.0.0.1:0 --http 127.0.0.1:0)
 
+# start_node [OPTION...]
+# shellcheck disable=SC2120
 start_node() {
     : >node.log
-    "${SERVE[@]}" >>node.log 2>&1 &
+    "${SERVE[@]}" "$@" >>node.log 2>&1 &
     node_pid=$!
     wait_for_node "$node_pid" node.log
 }

@@ -29,9 +29,10 @@ rust_is_recent() {
     command -v cargo >/dev/null && printf '%s\n' "$RUST_VERSION" "$found" | sort --check=quiet --version-sort
 }
 
-# A C compiler, protoc for the etcd client, and a Rust that is recent enough. An older Rust stays the machine's default.
+# A C compiler, make and m4 for GMP, protoc for the etcd client, and a Rust that is recent enough.
+# An older Rust stays the machine's default.
 need_rust() {
-    need cc:build-essential protoc:protobuf-compiler
+    need cc:build-essential make:make m4:m4 protoc:protobuf-compiler
     if [[ $(command -v protoc) == /usr/bin/* ]]; then
         need /usr/include/google/protobuf/descriptor.proto:libprotobuf-dev
     fi

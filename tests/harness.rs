@@ -4,6 +4,7 @@ pub mod damage;
 pub mod etcd;
 pub mod files;
 pub mod fleet;
+pub mod liar;
 pub mod raw;
 pub mod relay;
 pub mod wires;
@@ -194,12 +195,17 @@ impl Device {
 
     /// A new tenant's first device, whose home has the tenant's name.
     pub fn tenant(&self, name: &str, options: &str) -> Self {
+        self.tenant_with(name, options, "")
+    }
+
+    /// `setup` goes to `init`.
+    pub fn tenant_with(&self, name: &str, options: &str, setup: &str) -> Self {
         self.write(
             format!("{name}.invite"),
             &self.run(&format!("admin tenant add {name} {options}")).exits(0).stdout,
         );
         let device = self.named(name);
-        device.ok(&format!("init --invite {name}.invite"));
+        device.ok(&format!("init --invite {name}.invite {setup}"));
         device
     }
 
@@ -286,6 +292,11 @@ impl Cluster {
 
     pub fn tenant(&self, name: &str, options: &str) -> Device {
         self.admin.tenant(name, options)
+    }
+
+    /// With small blocks and public tags.
+    pub fn public_tenant(&self, name: &str) -> Device {
+        self.admin.tenant_with(name, SMALL, "--public-tags")
     }
 
     pub fn settle(&self) {

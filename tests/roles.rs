@@ -12,21 +12,25 @@ use crate::harness::raw::{self, Content, Op, Raw};
 use crate::harness::{Cluster, SMALL, SMALL_BLOCK, column, damage, number};
 
 fn challenge(ids: &RangeTree) -> Request {
-    Request::Challenge(Challenge { seed: Seed([1; 32]), ids: ids.clone(), repair: true, summaries: false })
+    Request::Challenge(question(ids, None))
+}
+
+fn question(ids: &RangeTree, public_tag_bytes: Option<usize>) -> Challenge {
+    Challenge { seed: Seed([1; 32]), ids: ids.clone(), repair: true, summaries: false, public_tag_bytes }
 }
 
 #[test]
 fn each_role_has_its_commands_and_no_others() {
     let cluster = Cluster::new();
-    let al = cluster.tenant("al", SMALL);
+    let al = cluster.public_tenant("al");
     al.write("file", b"content");
     al.ok("put file f");
     let commands = [
-        ("status", "append read audit"),
+        ("status", "append read audit public"),
         ("ls", "append read"),
         ("log", "append read"),
         ("get f out --overwrite", "append read"),
-        ("audit", "append audit"),
+        ("audit", "append audit public"),
         ("put file g", "append"),
         ("splice f --offset 0 --delete 1", "append"),
         ("rm f", ""),
@@ -37,7 +41,7 @@ fn each_role_has_its_commands_and_no_others() {
         ("key revoke 0", ""),
         ("head republish", ""),
     ];
-    for role in ["append", "read", "audit"] {
+    for role in ["append", "read", "audit", "public"] {
         let device = al.invite(role, role);
         for (line, allowed) in commands {
             if allowed.contains(role) {
@@ -63,7 +67,7 @@ fn each_role_has_its_commands_and_no_others() {
 #[test]
 fn the_node_refuses_each_key_every_message_outside_its_role() {
     let cluster = Cluster::new();
-    let al = cluster.tenant("al", SMALL);
+    let al = cluster.public_tenant("al");
     al.put("f", &noise(1, 50_000));
     let owner = Raw::new(&al, "owner");
     let (tip, live) = owner.chain();
@@ -75,10 +79,15 @@ fn the_node_refuses_each_key_every_message_outside_its_role() {
         Role::Owner,
     );
     let requests = [
-        (Request::Hello, "append read audit"),
-        (Request::Heads(0), "append read audit"),
+        (Request::Hello, "append read audit public"),
+        (Request::Heads(0), "append read audit public"),
         (Request::Read(live.clone()), "append read"),
         (challenge(&live), "append audit"),
+        (Request::Testify(tip, question(&live, None)), "append audit"),
+        (Request::Challenge(question(&live, Some(320))), "append audit public"),
+        (Request::Testify(tip, question(&live, Some(320))), "append audit public"),
+        (Request::Exhibit { tip, seed: Seed([1; 32]), ids: live.clone() }, "append audit public"),
+        (Request::Deed(live.slice(0..1)), "append audit public"),
         (Request::Cells { ids: live.clone(), cells: [0].into(), from_blocks: false }, "append audit"),
         (Request::Restore, "append audit"),
         (Request::Scrub, "append audit"),
@@ -93,10 +102,10 @@ fn the_node_refuses_each_key_every_message_outside_its_role() {
         (Request::Keys, ""),
         (Request::AddKey(certified.clone()), ""),
         (Request::RevokeKey(owner.keys.device.key), ""),
-        (Request::Enroll { owner: newcomer, device: certified }, ""),
+        (Request::Enroll { owner: newcomer, device: certified, tag_key: None }, ""),
         (Request::Admin(AdminRequest::RemoveTenant("al".into())), ""),
     ];
-    for role in ["append", "read", "audit", "admin", "invite"] {
+    for role in ["append", "read", "audit", "public", "admin", "invite"] {
         let raw = match role {
             "admin" => Raw::new(&al, "read").connected_as(&AdminKey::read(&al.admin_key).unwrap().0),
             "invite" => Raw::new(&al, "read")
@@ -166,6 +175,11 @@ fn one_tenant_cannot_read_write_list_or_challenge_anothers_blocks() {
     );
     assert!(
         matches!(intruder.send(&challenge(&live), &[]), Ok((Reply::Answer(answer), _)) if answer.lost == live && answer.proof == Default::default())
+    );
+    let exhibit = Request::Exhibit { tip: Default::default(), seed: Seed([1; 32]), ids: live.clone() };
+    assert_eq!(intruder.refusal(&exhibit, &[]), Some(Code::Conflict));
+    assert!(
+        matches!(intruder.send(&Request::Deed(id.into()), &[]), Ok((Reply::Deed(_, manifest), _)) if manifest.hash(id.index).is_none())
     );
     let cells = Request::Cells { ids: live.clone(), cells: (0..9).collect(), from_blocks: false };
     assert!(

@@ -1,15 +1,16 @@
 # shellcheck shell=bash
 # Ten times the bytes, and ten times the files.
 
+parity() { echo "parity is $(calc %.1f "100 * $(bytes_in '*.iblt') / $(bytes_in '*.blk')")% of the blocks"; }
+
 # life LABEL PATH   Stores, restores and audits PATH in a new vault.
 life() {
     new_vault
     measure "put-$1" surety put "$2" data
-    echo "  put: $(cost "put-$1"), and $(reshaping) s of reshaping"
-    echo "  parity: $(calc %.1f "100 * $(bytes_in '*.iblt') / $(bytes_in '*.blk')")% of the blocks"
+    echo "  put: $(cost "put-$1"), and $(reshaping) s of reshaping; $(parity)"
     measure "get-$1" surety get data "out-$1"
     diff -r "$2" "out-$1"
-    if [[ -f $2 ]]; then rm "$2" "out-$1"; fi
+    if [[ -f $2 ]]; then rm "out-$1"; fi
     measure "audit-$1" surety audit --json
     for run in $(seq "$RUNS"); do measure "quick-$1" surety audit --quick --json; done
     echo "  get: $(cost "get-$1")"
@@ -28,6 +29,16 @@ for gib in 1 10; do
     noise "${gib}G" >file
     life "$gib" file
 done
+echo "The same on one shard, where it fills five leaves or more"
+stop_node
+rm -rf node
+start_node --shards 1
+new_tenant home
+measure crowded surety put file data
+echo "  put: $(cost crowded), and $(reshaping) s of reshaping; $(parity)"
+echo "  the node's peak: $(node_peak)"
+rm file
+
 first=1
 for folders in 100 1000; do
     for folder in $(seq "$first" "$folders"); do

@@ -7,9 +7,11 @@ use serde_bytes::{ByteArray, ByteBuf};
 use surety_flexlist::{Hash, Root};
 use surety_proof::AuditKey;
 use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, TenantId};
+use surety_wire::public::{TagKey, TagSecret};
 use surety_wire::token::{Kind, Token};
 use surety_wire::{
-    Code, Credentials, DeviceCert, Digest, Head, Link, LinkError, Reply, Request, SignedHead, Tip, encode,
+    Code, Credentials, DeviceCert, Digest, Head, Link, LinkError, PublicKey, Reply, Request, SignedHead, Tip,
+    encode,
 };
 
 use super::Device;
@@ -20,6 +22,10 @@ pub struct Keys {
     pub params: Params,
     pub credentials: Credentials,
     pub device: DeviceCert,
+    pub owner: PublicKey,
+    pub tip: Tip,
+    pub tag_key: Option<TagKey>,
+    pub tag_secret: Option<TagSecret>,
     pub owner_secret: Option<ByteArray<32>>,
     pub data: Option<ByteArray<32>>,
     pub audit: Option<ByteArray<32>>,
@@ -27,7 +33,7 @@ pub struct Keys {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Kit {
+pub enum Kit {
     Plain(Keys),
 }
 
@@ -71,8 +77,16 @@ fn cipher(key: &[u8; 32]) -> LessSafeKey {
 impl Raw {
     /// Has the owner `device` export a kit, and connects with it.
     pub fn new(device: &Device, role: &str) -> Self {
-        let Kit::Plain(keys) =
-            Kit::from_text(&device.run(&format!("key export --role {role}")).exits(0).stdout).unwrap();
+        Self::with_kit(&device.run(&format!("key export --role {role}")).exits(0).stdout)
+    }
+
+    /// Connects with the key of a device that [`Device::invite`] made.
+    pub fn like(device: &Device) -> Self {
+        Self::with_kit(&std::fs::read(device.home.with_extension("kit")).unwrap())
+    }
+
+    fn with_kit(text: &[u8]) -> Self {
+        let Kit::Plain(keys) = Kit::from_text(text).unwrap();
         let link = Link::new(&keys.credentials, std::time::Duration::from_secs(60)).unwrap();
         Self {
             keys,

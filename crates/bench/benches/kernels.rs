@@ -4,9 +4,10 @@ use std::hint::black_box;
 
 use criterion::{Criterion, Throughput};
 use surety_proof::{AuditKey, Kernel, Prover, Seed};
-use surety_sketch::{BatchId, Iblt, Params, ParamsError, Record, ShardId, Tag, XorKernel};
+use surety_sketch::{BatchId, Iblt, Params, Record, ShardId, Tag, XorKernel};
+use surety_wire::public::{Checker, TagSecret, Tagger};
 
-fn main() -> Result<(), ParamsError> {
+fn main() -> Result<(), Box<dyn std::error::Error>> {
     let params =
         Params::new(Params::DEFAULT_BLOCK_BYTES.into(), Params::DEFAULT_DELTA, Params::DEFAULT_BETA, 1)?;
     let mut payload: Vec<u8> = (0..params.payload_bytes()).map(|_| rand::random()).collect();
@@ -33,6 +34,9 @@ fn main() -> Result<(), ParamsError> {
     let record = Record::assemble(id, tag, &payload);
     assert!(Record::parse(&params, &record).is_ok());
     group.bench_function("checksum", |bencher| bencher.iter(|| Record::parse(&params, black_box(&record))));
+    let secret = TagSecret::generate();
+    let tagger = Tagger::new(&Checker::new(&params, &secret.key())?, &secret)?;
+    group.bench_function("public-tag", |bencher| bencher.iter(|| tagger.tag(id, black_box(&payload))));
     let (mut table, mut indexes) = (Iblt::new(&params), (0..u32::MAX).cycle());
     group.bench_function("iblt-update", |bencher| {
         bencher.iter(|| table.update(batch.block(indexes.next().unwrap_or(0)), tag, &payload));

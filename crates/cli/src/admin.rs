@@ -112,14 +112,28 @@ async fn scrub(operator: &Operator, wait: bool, console: &mut Console) -> Outcom
             .line("the scrub has started; `surety admin status` shows what it finds")
             .map(|()| Exit::Done);
     };
-    let ScrubReport { blocks_checked, repaired_blocks, lost_blocks, damaged_cells, .. } = report;
+    let ScrubReport {
+        blocks_checked,
+        repaired_blocks,
+        lost_blocks,
+        damaged_cells,
+        public_tags_checked,
+        bad_tag_samples,
+        ..
+    } = report;
     console.fields(json!({
         "blocks_checked": blocks_checked, "repaired_blocks": repaired_blocks, "lost_blocks": lost_blocks, "damaged_cells": damaged_cells,
+        "public_tags_checked": public_tags_checked, "bad_tag_samples": bad_tag_samples,
     }));
     let (checked, cells) = (count(blocks_checked, "block"), count(damaged_cells, "damaged cell"));
     console.line(format!(
         "checked {checked}: {repaired_blocks} mended, {lost_blocks} lost; {cells} of parity"
     ))?;
+    if bad_tag_samples > 0 {
+        tell(
+            "A tenant has stored blocks with wrong public tags, which fail public audits. The nodes' logs name it.",
+        );
+    }
     if lost_blocks == 0 {
         return Ok(Exit::Done);
     }

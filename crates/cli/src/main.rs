@@ -6,6 +6,7 @@ mod console;
 mod etcd;
 mod failure;
 mod parse;
+mod receipt;
 mod serve;
 mod tenant;
 
@@ -49,6 +50,9 @@ struct Common {
 enum Command {
     #[command(flatten)]
     Tenant(tenant::Command),
+    /// Check what a cluster has signed
+    #[command(subcommand)]
+    Receipt(receipt::Command),
     /// Run a node
     Serve(Box<serve::Serve>),
     /// Run a cluster: tenants, nodes, scrubs and health
@@ -77,6 +81,7 @@ fn main() {
         Ok(runtime) => runtime.block_on(async {
             match command {
                 Command::Tenant(command) => tenant::run(command, &common, &mut console).await,
+                Command::Receipt(command) => until_signal(command.run(&mut console)).await,
                 Command::Serve(serve) => serve.run(&mut console).await,
                 Command::Admin(admin) => until_signal(admin.run(&common, &mut console)).await,
             }

@@ -1,5 +1,6 @@
 //! The block layer: the seven operations of *Dynamic Accountable Storage*.
 
+pub(crate) mod ask;
 pub(crate) mod challenge;
 pub(crate) mod fetch;
 pub(crate) mod lease;
@@ -17,7 +18,6 @@ use surety_wire::{Reply, Request, ScrubReport};
 use self::challenge::Findings;
 use self::lease::Leases;
 use self::upload::Uploader;
-use crate::device::cipher::plain_bytes;
 use crate::device::{Device, Session};
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::ledger::commit::Swaps;
@@ -51,7 +51,7 @@ impl Blocks {
 
     /// How many bytes a block holds.
     pub fn block_bytes(&self) -> usize {
-        plain_bytes(&self.0.params)
+        self.0.sizes.plain_bytes
     }
 
     /// Put: encrypts, tags and stores `data`, durably, in as many blocks as it takes. Returns their

@@ -17,12 +17,13 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use surety_proof::AuditKey;
 use surety_sketch::{Params, RangeTree};
-use surety_wire::{Link, Reply, Request, Role, Welcome};
+use surety_wire::public::{Checker, Tagger};
+use surety_wire::{Link, PublicKey, Reply, Request, Role, Welcome};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use self::cipher::Cipher;
+use self::cipher::{Cipher, Sizes};
 use self::home::{Cache, Home};
 use self::kit::Keys;
 use crate::error::{ErrorKind, Result, interrupted, unexpected};
@@ -34,6 +35,9 @@ const OPERATIONS_MAX: u32 = 24;
 pub(crate) struct Device {
     pub keys: Keys,
     pub params: Params,
+    pub sizes: Sizes,
+    /// The key that signs the cluster's statements.
+    pub cluster_key: PublicKey,
     pub link: Link,
     /// Whether the user has named the nodes, so that no others are tried.
     pub is_redirected: bool,
@@ -42,6 +46,9 @@ pub(crate) struct Device {
     pub progress: Progress,
     cipher: Option<Cipher>,
     audit_key: Option<AuditKey>,
+    /// If the vault has public tags.
+    pub checker: Option<Checker>,
+    tagger: Option<Tagger>,
     /// Held while the cache is brought up to date.
     pub catching_up: Mutex<()>,
     /// Held by an operation that commits. It owns the cache's rows about unfinished uploads.
@@ -58,7 +65,12 @@ impl Device {
             let (link, is_redirected) =
                 (enroll::link(&keys.credentials, &options)?, !options.nodes.is_empty());
             home.seen().iter().filter(|_| !is_redirected).for_each(|seen| link.learn(&seen.addresses));
+            let (checker, tagger) = keys.public_tags()?;
             Ok(Arc::new(Self {
+                sizes: Sizes::new(&keys.params, checker.as_ref().map_or(0, Checker::tag_bytes)),
+                cluster_key: keys.credentials.authority.key().map_err(surety_wire::LinkError::from)?,
+                checker,
+                tagger,
                 link,
                 is_redirected,
                 cache: home.cache()?,
@@ -119,6 +131,15 @@ impl Device {
 
     pub(crate) fn audit_key(&self) -> Result<&AuditKey> {
         self.audit_key.as_ref().map_or_else(|| self.deny("write or audit"), Ok)
+    }
+
+    /// `None` if the vault has no public tags.
+    pub(crate) fn tagger(&self) -> Result<Option<&Tagger>> {
+        if self.checker.is_some() && self.tagger.is_none() {
+            self.deny("write")
+        } else {
+            Ok(self.tagger.as_ref())
+        }
     }
 }
 

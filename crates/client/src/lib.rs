@@ -27,6 +27,7 @@ mod files;
 mod ledger;
 mod options;
 mod pipe;
+mod receipt;
 mod vault;
 
 pub use blocks::Blocks;
@@ -42,7 +43,9 @@ pub use files::put::{PutOptions, PutReport};
 pub use files::status::Status;
 pub use files::{Problem, ProblemKind};
 pub use ledger::op::{Action, Changes, Commit};
-pub use options::{Options, Progress};
+pub use options::{Options, Progress, SetupOptions};
+pub use receipt::Receipt;
+pub use receipt::verify::{ProofVerdict, Shown};
 pub use surety_flexlist::Root;
 pub use surety_sketch::{BlockId, RangeTree};
 pub use surety_wire::{KeyInfo, Role, ScrubReport, Traffic};

@@ -1,4 +1,4 @@
-//! How to reach the cluster, and how far an operation has come.
+//! How to set up a vault and reach its cluster, and how far an operation has come.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -20,6 +20,14 @@ impl Default for Options {
     fn default() -> Self {
         Self { nodes: Vec::new(), timeout: surety_wire::Link::DEFAULT_TIMEOUT, progress: Progress::default() }
     }
+}
+
+/// What is chosen, for good, when a vault is set up.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct SetupOptions {
+    /// Whether each block also gets a tag that anyone can check. Puts are then many times slower.
+    pub public_tags: bool,
 }
 
 /// The bytes that the latest put, get or audit has been through. Clones share the numbers.

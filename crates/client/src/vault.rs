@@ -13,7 +13,7 @@ use crate::files::{name as checked, scope, target};
 use crate::{
     AuditOptions, AuditReport, Blocks, Changes, Commit, Completeness, GetOptions, GetReport, Invite, KeyInfo,
     Kit, ListOptions, Listing, Options, PruneOptions, PruneReport, PutOptions, PutReport, RangeProof, Role,
-    Root, Status, Traffic, pipe,
+    Root, SetupOptions, Status, Traffic, pipe,
 };
 
 /// A tenant's files, as one device sees them. Clones share the connection.
@@ -31,7 +31,17 @@ impl Vault {
     ///
     /// The keys are nowhere else. Keep a kit from [`Self::export_kit`] on another machine.
     pub async fn setup(home: impl AsRef<Path>, invite: &Invite, options: &Options) -> Result<Self> {
-        Self::enrol(home.as_ref(), Ticket::Invite(invite.clone()), options).await
+        Self::setup_with(home, invite, &SetupOptions::default(), options).await
+    }
+
+    /// As [`Self::setup`], with the choices that cannot be changed later.
+    pub async fn setup_with(
+        home: impl AsRef<Path>,
+        invite: &Invite,
+        setup: &SetupOptions,
+        options: &Options,
+    ) -> Result<Self> {
+        Self::enrol(home.as_ref(), Ticket::Invite(invite.clone(), setup.clone()), options).await
     }
 
     /// Makes the folder `home` another device of the vault that `kit` is for.

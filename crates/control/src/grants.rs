@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use surety_sketch::TenantId;
+use surety_wire::public::{Checker, TagKey};
 use surety_wire::{Code, DeviceCert, KeyInfo, PublicKey, Role};
 
 use crate::tenants::tenant_key;
@@ -29,16 +30,12 @@ pub enum Peer {
     Device(Tenant, Role),
 }
 
-pub(crate) fn hex(key: PublicKey) -> String {
-    key.0.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 pub(crate) fn grant_key(key: PublicKey) -> String {
-    format!("grant/{}", hex(key))
+    format!("grant/{}", key.to_hex())
 }
 
 pub(crate) fn info_key(tenant: TenantId, key: PublicKey) -> String {
-    row_of(tenant, format_args!("key/{}", hex(key)))
+    row_of(tenant, format_args!("key/{}", key.to_hex()))
 }
 
 fn admit(txn: Txn, tenant: TenantId, device: &DeviceCert, now: u64) -> Txn {
@@ -79,6 +76,7 @@ impl Control {
         id: TenantId,
         invite: PublicKey,
         owner: PublicKey,
+        tag_key: Option<TagKey>,
         device: &DeviceCert,
         now: u64,
     ) -> Result<()> {
@@ -98,6 +96,13 @@ impl Control {
                     "for another device run `surety key export` on the first, then `surety init --recover`";
                 return refuse(Code::Denied, format!("this invite has already been used; {next}"));
             }
+            if let Some(Err(error)) = tag_key.as_ref().map(|key| Checker::new(&tenant.params, key)) {
+                return refuse(
+                    Code::Invalid,
+                    format!("{error}; let `surety init --public-tags` make the key"),
+                );
+            }
+            tenant.tag_key.clone_from(&tag_key);
             Ok(admit(txn, id, device, now))
         })
         .await

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use surety_sketch::{RangeTree, TenantId};
-use surety_wire::{Code, Head, PublicKey, StoredHead, Tip};
+use surety_wire::{Code, Digest, Head, PublicKey, StoredHead, Tip};
 
 use crate::batches::{batch_key, fence_key, gone};
 use crate::{Batch, Control, ControlError, PAGE_ROWS, Result, TRIES_MAX, Txn, contended, refuse, row_of};
@@ -136,10 +136,15 @@ impl Control {
         }
     }
 
+    /// The hash of the head with this number, unless a prune has dropped it.
+    pub async fn head_hash(&self, tenant: TenantId, number: u64) -> Result<Option<Digest>> {
+        Ok(self.read::<StoredHead>(&head_key(tenant, number)).await?.0.map(|stored| stored.signed.hash()))
+    }
+
     /// Whether `tip` is a head of the chain, or older than its newest checkpoint.
     pub async fn has_head(&self, tenant: TenantId, tip: Tip) -> Result<bool> {
-        Ok(match self.read::<StoredHead>(&head_key(tenant, tip.number)).await?.0 {
-            Some(stored) => stored.signed.hash() == tip.hash,
+        Ok(match self.head_hash(tenant, tip.number).await? {
+            Some(hash) => hash == tip.hash,
             None => tip.number < self.chain(tenant).await?.0.checkpoint.max(1),
         })
     }

@@ -30,7 +30,7 @@ pub struct Opening {
 }
 
 fn opening_key(ticket: PublicKey) -> String {
-    format!("join/{}", crate::grants::hex(ticket))
+    format!("join/{}", ticket.to_hex())
 }
 
 impl Control {

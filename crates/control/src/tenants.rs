@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use surety_sketch::{Params, TenantId};
+use surety_wire::public::TagKey;
 use surety_wire::text::printable;
 use surety_wire::{Code, PublicKey};
 
@@ -27,6 +28,9 @@ pub struct Tenant {
     pub(crate) invite: PublicKey,
     /// Its vault's owner key, once the invite has been used.
     pub owner: Option<PublicKey>,
+    /// Its vault's key for public tags, if it has them.
+    #[serde(default)]
+    pub tag_key: Option<TagKey>,
     /// Counts its changes, so that the newer of two copies can be told.
     pub(crate) edition: u64,
     /// It was removed. Its row stays, so that a node that was away learns of that.
@@ -75,6 +79,7 @@ impl Control {
             prior_bytes: 0,
             invite,
             owner: None,
+            tag_key: None,
             edition: 0,
             removed: false,
         };

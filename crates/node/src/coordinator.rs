@@ -5,6 +5,7 @@ mod admin;
 mod connection;
 mod nodes;
 mod precedence;
+mod statements;
 mod status;
 mod tenant;
 mod upload;

@@ -1,6 +1,7 @@
 //! What this node does as one replica of a shard, for itself or for another node.
 
 mod copy;
+mod evidence;
 mod papers;
 mod prove;
 mod report;
@@ -74,6 +75,8 @@ impl Cluster {
             }
             Op::Clear { batches, live } => self.clear(part, batches, live).await?,
             Op::Prove(challenge) => PeerReply::Answer(self.prove(part, challenge, progress).await?),
+            Op::Exhibit(ids) => seat.shared(move |partition| evidence::exhibit(partition, &ids)).await?,
+            Op::Hashes(ids) => seat.shared(move |partition| evidence::hashes(partition, &ids)).await?,
             Op::Construct { ids, cells, from_blocks } => {
                 self.construct(part, ids, cells, from_blocks).await?
             }

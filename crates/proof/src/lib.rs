@@ -6,11 +6,12 @@
 //!
 //! POLYVAL is linear in the payload and addition in its field is XOR. So any weighted sum of
 //! payloads can be checked against the same sum of tags, by someone who knows only the ids.
-//! Nothing here does I/O or knows a runtime.
+//! [`rsa`] has the slower tags that anyone can check. Nothing here does I/O or knows a runtime.
 
 mod field;
 mod kernel;
 mod possession;
+pub mod rsa;
 mod tag;
 
 pub use kernel::Kernel;

@@ -19,8 +19,19 @@ use crate::{AuditKey, Kernel};
 pub struct Seed(#[serde(with = "serde_bytes")] pub [u8; 32]);
 
 impl Seed {
-    fn coefficient(&self, id: BlockId) -> u128 {
+    pub(crate) fn coefficient(&self, id: BlockId) -> u128 {
         prf(&self.0, id).max(1)
+    }
+
+    /// At most `blocks` of `ids`, by Floyd's algorithm: every set of that size is as likely as any other.
+    pub fn sample(&self, ids: &RangeTree, blocks: u64) -> RangeTree {
+        let mut sample = RangeTree::new();
+        for last in ids.len().saturating_sub(blocks)..ids.len() {
+            let random = crate::field::element(blake3::keyed_hash(&self.0, &last.to_le_bytes()).as_bytes());
+            let pick = ids.select((random % (u128::from(last) + 1)) as u64);
+            sample.extend(pick.filter(|id| !sample.contains(*id)).or(ids.select(last)));
+        }
+        sample
     }
 }
 

@@ -81,6 +81,18 @@ impl BatchFiles {
         Ok(failed)
     }
 
+    /// Whatever is in the place of a block: nothing, if its file is gone or cannot be read there.
+    pub(crate) fn slot(&self, id: BlockId) -> Result<Vec<u8>, DiskError> {
+        let (path, mut bytes) = (self.path(id.batch), vec![0; self.params.block_bytes()]);
+        let read = self
+            .disk
+            .open(&path, Access::Read)
+            .and_then(|file| file.read_at(self.offset(id.index), &mut bytes));
+        let filled = read.or_else(|error| if is_damage(&error) { Ok(0) } else { Err(error) });
+        bytes.truncate(filled.at("read", &path)?);
+        Ok(bytes)
+    }
+
     /// The bytes of `run`, as far as the file goes, with zeros for blocks that cannot be read.
     fn fill<'a>(
         &self,

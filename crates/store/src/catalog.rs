@@ -265,14 +265,19 @@ pub(crate) struct Manifests {
 }
 
 impl Manifests {
-    /// Whether `record` is what was uploaded, or `None` if the manifest does not say.
-    pub(crate) fn confirms(&mut self, record: Record<'_>) -> Result<Option<bool>, DiskError> {
-        let key = page_key(self.tenant, record.id());
+    /// The hash of the record that was uploaded as `id`, or `None` if the manifest does not say.
+    pub(crate) fn hash(&mut self, id: BlockId) -> Result<Option<RecordHash>, DiskError> {
+        let key = page_key(self.tenant, id);
         if key != self.page.0 {
             let page = self.rows.get(&key)?.unwrap_or_default();
             self.page = (key, page);
         }
-        let known = self.page.1.get(place_in_page(record.id())).filter(|hash| **hash != [0; HASH_BYTES]);
-        Ok(known.map(|hash| *hash == hash_of(record)))
+        let known = self.page.1.get(place_in_page(id)).and_then(<[u8]>::first_chunk);
+        Ok(known.copied().filter(|hash| *hash != [0; HASH_BYTES]))
+    }
+
+    /// Whether `record` is what was uploaded, or `None` if the manifest does not say.
+    pub(crate) fn confirms(&mut self, record: Record<'_>) -> Result<Option<bool>, DiskError> {
+        Ok(self.hash(record.id())?.map(|hash| hash == hash_of(record)))
     }
 }

@@ -139,6 +139,27 @@ impl Partition {
         Ok((bytes, failed))
     }
 
+    /// Shows `visit` each held block of `ids`: its record if that is intact, or else whatever is in
+    /// its place. Returns the blocks that are not intact. It changes nothing.
+    pub fn exhibit(
+        &self,
+        ids: &RangeTree,
+        mut visit: impl FnMut(BlockId, Vec<u8>),
+    ) -> Result<RangeTree, StoreError> {
+        let failed = self.scan(ids, Care::Manifest, |record| visit(record.id(), record.bytes().to_vec()))?;
+        self.held(&failed).ids().try_for_each(|id| self.files.slot(id).map(|bytes| visit(id, bytes)))?;
+        Ok(failed)
+    }
+
+    /// What the manifests know of the held blocks of `ids`.
+    pub fn hashes(&self, ids: &RangeTree) -> Result<Vec<(BlockId, [u8; 32])>, StoreError> {
+        let (mut manifests, mut hashes) = (self.catalog.manifests()?, Vec::new());
+        for id in self.held(ids).ids() {
+            hashes.extend(manifests.hash(id)?.map(|hash| (id, hash)));
+        }
+        Ok(hashes)
+    }
+
     /// Looks at `suspects` again and sets the lost list right. With `repair`, it then rebuilds what
     /// it can in their leaves, and returns the blocks mended. Takes the lock.
     pub fn mend(&self, suspects: &RangeTree, repair: bool) -> Result<RangeTree, StoreError> {

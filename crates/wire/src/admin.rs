@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use surety_sketch::{Params, ShardId};
 
 use crate::peer::NodeId;
-use crate::{Certificate, Credentials, Invite, ScrubReport, SecretKey, token};
+use crate::{Certificate, Credentials, Invite, PublicKey, ScrubReport, SecretKey, token};
 
 /// The content of `admin.key`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -130,6 +130,8 @@ pub struct Status {
     pub healthy: bool,
     /// What is wrong, and what to do about it.
     pub problems: Vec<String>,
+    /// The key that signs the cluster's receipts.
+    pub cluster_key: PublicKey,
     /// How many tenants there are.
     pub tenants: u64,
     /// How many replicas a shard should have.

@@ -14,7 +14,7 @@ use quinn::{
 use quinn_proto::HashedConnectionIdGenerator;
 use rustix::net::sockopt;
 use rustls::pki_types::CertificateDer;
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::server::WebPkiClientVerifier;
 
 use crate::{Credentials, PublicKey, TlsError};
 
@@ -178,6 +178,5 @@ pub fn towards(node: SocketAddr) -> io::Result<Endpoint> {
 /// The key that the other end proved that it holds.
 pub fn peer_key(connection: &Connection) -> Option<PublicKey> {
     let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
-    let info = ParsedCertificate::try_from(chain.first()?).ok()?.subject_public_key_info();
-    info.last_chunk().copied().map(PublicKey)
+    crate::identity::key_of(chain.first()?).ok()
 }

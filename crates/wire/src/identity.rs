@@ -11,9 +11,11 @@ use rcgen::{
     SerialNumber, SignatureAlgorithm,
 };
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
+use rustls::server::ParsedCertificate;
 use serde::{Deserialize, Serialize};
 use surety_sketch::{Params, TenantId};
 
+use crate::statement::{Signed, Statement};
 use crate::{PublicKey, SecretKey, token};
 
 /// The name in every node's certificate. Addresses are not in it, so a node can move.
@@ -41,6 +43,16 @@ impl Certificate {
     pub(crate) fn der(&self) -> CertificateDer<'static> {
         self.0.clone().into()
     }
+
+    /// The key that it is for. That of a CA's certificate is the cluster's key, which signs statements.
+    pub fn key(&self) -> Result<PublicKey, TlsError> {
+        key_of(&self.der())
+    }
+}
+
+pub(crate) fn key_of(certificate: &CertificateDer<'_>) -> Result<PublicKey, TlsError> {
+    let info = ParsedCertificate::try_from(certificate).map_err(TlsError::of)?.subject_public_key_info();
+    info.last_chunk().copied().map(PublicKey).ok_or_else(|| TlsError::of("the key is too short"))
 }
 
 /// All that it takes to connect to a cluster.
@@ -150,6 +162,11 @@ impl Authority {
     /// The CA's own certificate.
     pub fn certificate(&self) -> &Certificate {
         &self.certificate
+    }
+
+    /// Signs a statement in the cluster's name.
+    pub fn attest<T: Statement>(&self, statement: &T) -> Signed<T> {
+        Signed::new(statement, &self.key)
     }
 
     /// A node's credentials, which expire after `lifetime`.

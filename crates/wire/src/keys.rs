@@ -16,7 +16,11 @@ pub struct PublicKey(#[serde(with = "serde_bytes")] pub [u8; 32]);
 
 /// An Ed25519 signature.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Signature(#[serde(with = "serde_bytes")] [u8; 64]);
+pub struct Signature(#[serde(with = "serde_bytes")] pub(crate) [u8; Signature::BYTES]);
+
+impl Signature {
+    pub(crate) const BYTES: usize = 64;
+}
 
 impl SecretKey {
     /// A fresh key.
@@ -42,6 +46,11 @@ impl SecretKey {
 }
 
 impl PublicKey {
+    /// All of it, in hexadecimal.
+    pub fn to_hex(&self) -> String {
+        data_encoding::HEXLOWER.encode(&self.0)
+    }
+
     /// Whether `signature` is this key's, of `bytes`, for `purpose`.
     pub fn signed(&self, purpose: &str, bytes: &[u8], signature: &Signature) -> bool {
         let key = UnparsedPublicKey::new(&ED25519, &self.0);
@@ -75,6 +84,8 @@ pub enum Role {
     Read,
     /// Audit and mend. It holds no decryption key.
     Audit,
+    /// Audit by public tags. It holds no secret of the vault.
+    Public,
 }
 
 impl fmt::Display for Role {
@@ -84,6 +95,7 @@ impl fmt::Display for Role {
             Self::Append => "append",
             Self::Read => "read",
             Self::Audit => "audit",
+            Self::Public => "public",
         })
     }
 }

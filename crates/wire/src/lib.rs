@@ -11,9 +11,12 @@ mod head;
 mod identity;
 mod keys;
 mod link;
+pub mod manifest;
 mod message;
 pub mod peer;
+pub mod public;
 mod refusal;
+pub mod statement;
 pub mod text;
 pub mod token;
 

@@ -365,8 +365,8 @@ impl Link {
 
 fn is_tls_alert(error: &ConnectionError) -> bool {
     match error {
-        ConnectionError::TransportError(error) => TLS_ALERTS.contains(&error.code.into()),
-        ConnectionError::ConnectionClosed(close) => TLS_ALERTS.contains(&close.error_code.into()),
+        ConnectionError::TransportError(error) => TLS_ALERTS.contains(&u64::from(error.code)),
+        ConnectionError::ConnectionClosed(close) => TLS_ALERTS.contains(&u64::from(close.error_code)),
         _ => false,
     }
 }

@@ -5,7 +5,10 @@ use surety_proof::{Proof, Seed};
 use surety_sketch::{BatchId, Cell, CellSet, Params, RangeTree, Summary};
 
 use crate::admin::{AdminReply, AdminRequest};
+use crate::manifest::Manifest;
 use crate::peer::{PeerReply, PeerRequest};
+use crate::public::{PublicProof, TagKey};
+use crate::statement::{Deed, Exhibit, Signed, Testimony};
 use crate::{Certificate, DeviceCert, PublicKey, Refusal, Role, SignedHead, StoredHead, Tip};
 
 /// What a client asks. The tenant is the one that the connection's key belongs to.
@@ -19,6 +22,9 @@ pub enum Request {
         owner: PublicKey,
         /// The device.
         device: DeviceCert,
+        /// The vault's key for public tags, if it is to have them.
+        #[serde(default)]
+        tag_key: Option<TagKey>,
     },
     /// Lets another key in. Gives [`Reply::Certified`].
     AddKey(DeviceCert),
@@ -62,6 +68,19 @@ pub enum Request {
     Read(RangeTree),
     /// Gives [`Reply::Answer`].
     Challenge(Challenge),
+    /// A challenge under this head. Gives [`Reply::Testimony`].
+    Testify(Tip, Challenge),
+    /// Gives [`Reply::Exhibit`], and mends nothing.
+    Exhibit {
+        /// A head of the chain.
+        tip: Tip,
+        /// Goes into the exhibit.
+        seed: Seed,
+        /// Live blocks.
+        ids: RangeTree,
+    },
+    /// Gives [`Reply::Deed`], for these blocks of one batch.
+    Deed(RangeTree),
     /// Gives [`Reply::Cells`]: ConstructIBLT.
     Cells {
         /// The blocks that the table is of.
@@ -99,6 +118,9 @@ impl Request {
             Self::Sweep(_) => "sweep",
             Self::Read(_) => "read",
             Self::Challenge(_) => "challenge",
+            Self::Testify(..) => "testify",
+            Self::Exhibit { .. } => "exhibit",
+            Self::Deed(_) => "deed",
             Self::Cells { .. } => "cells",
             Self::Restore => "restore",
             Self::Scrub => "scrub",
@@ -119,6 +141,9 @@ pub struct Challenge {
     pub repair: bool,
     /// Whether to add the summaries of the blocks' IBLT.
     pub summaries: bool,
+    /// For a proof by public tags, in place of the private one: the length of such a tag.
+    #[serde(default)]
+    pub public_tag_bytes: Option<usize>,
 }
 
 /// The shards' answers to a challenge, combined into one.
@@ -134,12 +159,16 @@ pub struct Answer {
     pub proof: Proof,
     /// The summaries of the IBLT of all but `lost`, if they were asked for.
     pub summaries: Vec<Summary>,
+    /// The public proof of all but `lost`, if that was asked for.
+    #[serde(default)]
+    pub public: PublicProof,
 }
 
 impl Answer {
     /// Adds the answer for other blocks under the same seed, but for its lost list, which it returns.
     pub fn combine(&mut self, part: Self) -> RangeTree {
         self.proof.combine(&part.proof);
+        self.public.combine(part.public);
         self.mended.add(&part.mended);
         self.bytes = self.bytes.saturating_add(part.bytes);
         self.summaries.resize(self.summaries.len().max(part.summaries.len()), Summary::default());
@@ -194,6 +223,12 @@ pub struct ScrubReport {
     pub lost_blocks: u64,
     /// Cells of parity that were damaged or missing. They are rebuilt from the blocks.
     pub damaged_cells: u64,
+    /// Blocks whose public tags were checked, in samples.
+    #[serde(default)]
+    pub public_tags_checked: u64,
+    /// Samples with a public tag that the tenant made wrongly.
+    #[serde(default)]
+    pub bad_tag_samples: u64,
 }
 
 /// What a node says. Any request may get any number of `Working`, and then its reply or `Refused`.
@@ -232,6 +267,12 @@ pub enum Reply {
     Blocks(RangeTree),
     /// The answer to a challenge.
     Answer(Answer),
+    /// The same, signed.
+    Testimony(Signed<Testimony>),
+    /// What is held of some blocks.
+    Exhibit(Signed<Exhibit>),
+    /// A manifest, and the cluster's signature on its root.
+    Deed(Signed<Deed>, Manifest),
     /// Cells of an IBLT over payloads.
     Cells {
         /// Blocks that could not be included. If there are any, no cells are sent.

@@ -1,9 +1,10 @@
 //! What nodes ask of each other.
 
 use serde::{Deserialize, Serialize};
-use surety_sketch::{BatchId, Cell, CellSet, Params, RangeTree, ShardId, TenantId};
+use serde_bytes::ByteBuf;
+use surety_sketch::{BatchId, BlockId, Cell, CellSet, Params, RangeTree, ShardId, TenantId};
 
-use crate::{Answer, Challenge, PublicKey, Role, ScrubReport};
+use crate::{Answer, Challenge, Digest, PublicKey, Role, ScrubReport};
 
 /// A member of a cluster. Numbers count from 1, and none is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -105,6 +106,10 @@ pub enum Op {
     Read(RangeTree, Effort),
     /// Gives [`PeerReply::Answer`].
     Prove(Challenge),
+    /// Gives [`PeerReply::Exhibit`].
+    Exhibit(RangeTree),
+    /// Gives [`PeerReply::Hashes`], for these blocks of one batch.
+    Hashes(RangeTree),
     /// ConstructIBLT. Gives [`PeerReply::Table`].
     Construct {
         /// The blocks.
@@ -137,6 +142,10 @@ pub enum PeerReply {
     Cleared(u64, Vec<(BatchId, u64)>),
     /// Its part of an answer.
     Answer(Answer),
+    /// The blocks that it does not have intact, and its bytes for all that it holds, intact or not.
+    Exhibit(RangeTree, Vec<(BlockId, ByteBuf)>),
+    /// What its manifest knows, by index.
+    Hashes(Vec<(u32, Digest)>),
     /// The table of the blocks asked for, less `missing`.
     Table {
         /// Blocks that could not be included.

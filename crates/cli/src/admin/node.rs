@@ -130,9 +130,11 @@ fn show_nodes(nodes: &[NodeStatus], console: &mut Console) -> Outcome<()> {
 }
 
 pub(super) fn show_status(status: &Status, console: &mut Console) -> Outcome<()> {
-    let Status { healthy, problems, tenants, replicas, nodes, free_bytes, settled, shards } = status;
+    let Status { healthy, problems, cluster_key, tenants, replicas, nodes, free_bytes, settled, shards } =
+        status;
     console.fields(json!({
         "healthy": healthy, "problems": problems, "tenants": tenants, "replicas": replicas, "free_bytes": free_bytes, "settled": settled,
+        "cluster_key": cluster_key.to_hex(),
     }));
     let (verdict, copies) =
         (if *healthy { "healthy" } else { "NOT healthy" }, count((*replicas).into(), "replica"));
@@ -142,7 +144,7 @@ pub(super) fn show_status(status: &Status, console: &mut Console) -> Outcome<()>
         count(nodes.len() as u64, "node")
     ))?;
     problems.iter().try_for_each(|problem| console.line(format!("  {}", printable(problem.as_bytes()))))?;
-    console.line("")?;
+    console.line(format!("receipts are signed by the key {}\n", cluster_key.to_hex()))?;
     show_nodes(nodes, console)?;
     console.line(format!(
         "\nSHARD  {:>10}  {:>10}  {:>6}  {:20}  ON NODES",

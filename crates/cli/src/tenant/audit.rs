@@ -1,6 +1,7 @@
 //! `surety audit`.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use serde_json::json;
 use surety_client::{AuditOptions, AuditStatus, Role};
@@ -8,7 +9,8 @@ use surety_wire::text::printable;
 
 use super::{Context, name_or_all};
 use crate::console::{count, size, tell, with_bar, with_bytes};
-use crate::failure::{Exit, Outcome};
+use crate::failure::{Exit, Failure, Outcome};
+use crate::receipt::Draft;
 
 /// How many ranges of lost blocks are listed, where files cannot be named.
 const RANGES_SHOWN_MAX: usize = 20;
@@ -20,9 +22,15 @@ pub struct Audit {
     /// Check 460 random blocks, which catches a loss of 1% 99 times in 100
     #[arg(long)]
     quick: bool,
+    /// Pick the sample by this number, which the cluster must not know beforehand
+    #[arg(long, value_name = "N", requires = "quick")]
+    sample_seed: Option<u64>,
     /// Only report
     #[arg(long)]
     no_repair: bool,
+    /// Have the cluster sign its answer, count the damage in bits, and write both to this file
+    #[arg(long, value_name = "FILE")]
+    receipt: Option<PathBuf>,
 }
 
 impl Audit {
@@ -30,7 +38,11 @@ impl Audit {
         let mut options = AuditOptions::default();
         (options.name, options.quick, options.repair) =
             (name_or_all(&self.name).to_vec(), self.quick, !self.no_repair);
+        let draft = self.receipt.map(Draft::begin).transpose()?;
+        (options.sample_seed, options.receipt) = (self.sample_seed, draft.is_some());
         let report = with_bar("auditing", progress, vault.audit(&options)).await?;
+        let written =
+            draft.zip(report.receipt.as_ref()).map_or(Ok(()), |(draft, receipt)| draft.finish(receipt));
         let found = &report.findings;
         let (by_server, by_client, lost) =
             (found.mended_by_server.len(), found.mended_by_client.len(), found.lost.len());
@@ -57,6 +69,10 @@ impl Audit {
             "{status}: checked {blocks} of commit {}, {bytes} proved{repairs}",
             report.commit
         ))?;
+        if let Some(bits) = report.damage_bits {
+            console.fields(json!({ "damage_bits": bits }));
+            console.line(format!("the damage was {}", count(bits, "bit")))?;
+        }
         for file in &report.files {
             let state = if file.repaired { "repaired" } else { "damaged" };
             console.line(format!("  {state:8}  {}  (commit {})", printable(&file.name), file.commit))?;
@@ -72,13 +88,11 @@ impl Audit {
         }
 
         if report.status == AuditStatus::Rejected {
-            tell(
-                "The cluster claimed to hold blocks that it could not prove. Tell its operator, and audit again.",
-            );
+            tell("The cluster made a claim that it could not prove. Tell its operator, and audit again.");
         } else if exit == Exit::Damaged && self.no_repair {
             tell("Run `surety audit` without --no-repair to mend what can be mended.");
-        } else if exit == Exit::Damaged && vault.role() == Role::Audit {
-            tell("Run `surety audit` with an owner's key, which can name the files.");
+        } else if exit == Exit::Damaged && matches!(vault.role(), Role::Audit | Role::Public) {
+            tell("Run `surety audit` with an owner's key, which can name the files and may mend more.");
         } else if exit == Exit::Damaged {
             tell(
                 "Another device's `surety audit` may mend more. Otherwise `surety put` the originals again: that heals every version.",
@@ -87,6 +101,6 @@ impl Audit {
         if self.quick && report.status != AuditStatus::Intact {
             tell("This was a sample. Run `surety audit` without --quick to check every block.");
         }
-        Ok(exit)
+        written.map(|()| exit).map_err(|failure| Failure::new(exit.max(failure.exit), failure.message))
     }
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
-use surety_client::{Invite, Kit, Options, Role, Vault};
+use surety_client::{Invite, Kit, Options, Role, SetupOptions, Vault};
 
 use super::key::Passphrase;
 use crate::console::{Console, tell};
@@ -18,6 +18,9 @@ pub struct Init {
     /// A kit from `surety key export`, or - for standard input
     #[arg(long, value_name = "FILE", group = "ticket")]
     recover: Option<PathBuf>,
+    /// Give each block a tag that anyone can check, for public audits; puts are many times slower
+    #[arg(long, conflicts_with = "recover")]
+    public_tags: bool,
     #[command(flatten)]
     passphrase: Passphrase,
 }
@@ -26,8 +29,10 @@ impl Init {
     pub async fn run(self, home: &Path, options: &Options) -> Outcome<Vault> {
         let path = self.recover.clone().or(self.invite).unwrap_or_default();
         if self.recover.is_none() {
-            let vault =
-                Vault::setup(home, &crate::blocking(move || Ok(Invite::read(path)?)).await?, options).await?;
+            let mut setup = SetupOptions::default();
+            setup.public_tags = self.public_tags;
+            let invite = crate::blocking(move || Ok(Invite::read(path)?)).await?;
+            let vault = Vault::setup_with(home, &invite, &setup, options).await?;
             tell(
                 "The vault's keys are on this machine and nowhere else. Without a kit, a lost machine means lost data.",
             );
@@ -39,6 +44,9 @@ impl Init {
             kit => Ok(kit),
         };
         let vault = Vault::recover(home, &crate::blocking(unsealed).await?, options).await?;
+        if vault.role() == Role::Public {
+            return Ok(vault);
+        }
         tell("Keep the kit: without one, losing the vault's last device means lost data.");
         if vault.role() != Role::Read {
             tell("After one `surety audit`, this device can mend damaged blocks too.");

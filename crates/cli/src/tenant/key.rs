@@ -12,14 +12,20 @@ use crate::console::{tell, time};
 use crate::failure::{Exit, Failure, Outcome};
 use crate::{blocking, parse};
 
-const ROLES: [(&str, Role); 4] =
-    [("owner", Role::Owner), ("append", Role::Append), ("read", Role::Read), ("audit", Role::Audit)];
+const ROLES: [(&str, Role); 5] = [
+    ("owner", Role::Owner),
+    ("append", Role::Append),
+    ("read", Role::Read),
+    ("audit", Role::Audit),
+    ("public", Role::Public),
+];
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Add a key, and print its kit
     Export {
-        /// owner does everything; append adds and reads; read reads; audit proves and mends, and cannot read
+        /// owner does everything; append adds and reads; read reads; audit proves and mends, and cannot read;
+        /// public audits a vault with public tags, and holds none of its secrets
         #[arg(long, default_value = "owner", value_parser = role())]
         role: Role,
         /// Seal the kit with a passphrase: from --passphrase-file, SURETY_PASSPHRASE or the terminal

@@ -13,6 +13,8 @@ pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome 
         tenant,
         key,
         role,
+        cluster_key,
+        public_tags,
         commit,
         files,
         used_bytes,
@@ -30,6 +32,7 @@ pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome 
         "files": files.map(|files| files.0), "bytes": files.map(|files| files.1),
         "used_bytes": used_bytes, "quota_bytes": quota_bytes, "blocks": blocks, "sketched_blocks": sketched_blocks,
         "lost_blocks": lost_blocks, "unreadable_commits": unreadable_commits, "last_audit": audited,
+        "public_tags": public_tags, "cluster_key": cluster_key,
     }));
     let quota = quota_bytes.map_or("no quota".into(), |quota| format!("quota {}", size(quota)));
     let sketch = match blocks - sketched_blocks {
@@ -44,10 +47,12 @@ pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome 
     let lines = [
         ("tenant", Some(printable(tenant.as_bytes()))),
         ("this device", Some(format!("key {key}, role {role}"))),
+        ("cluster key", Some(cluster_key)),
+        ("public tags", public_tags.then(|| "yes".into())),
         ("commit", Some(commit.to_string())),
         ("files", files.map(|(files, bytes)| format!("{files}, {}", size(bytes)))),
         ("stored", Some(format!("{} in {}; {quota}", size(used_bytes), count(blocks, "block")))),
-        ("sketch", (role != Role::Read).then_some(sketch)),
+        ("sketch", (!matches!(role, Role::Read | Role::Public)).then_some(sketch)),
         (
             "last audit",
             (role != Role::Read).then(|| audited.unwrap_or_else(|| "none from this device".into())),

@@ -1,17 +1,19 @@
 //! Challenging the node, and acting on its answer.
 
-use bytes::Bytes;
-use surety_proof::Seed;
 use surety_sketch::{CellSet, Iblt, RangeTree};
-use surety_wire::{Answer, Challenge, Reply, Request, unix_seconds};
+use surety_wire::statement::{Signed, Testimony};
+use surety_wire::unix_seconds;
 
+use super::ask::{Asked, Question};
 use super::mend::Rebuilt;
 use crate::device::Session;
-use crate::error::{ErrorKind, Result, unexpected};
+use crate::error::{ErrorKind, Result};
 
 /// Finding b wrong blocks among n takes about 2·b·log2(n/b) challenges: 64 in a million take 1,800.
 /// Past this many, all blocks that are still in doubt count as lost.
 const BISECTIONS_MAX: usize = 2048;
+/// A public proof takes about a second to check.
+const PUBLIC_BISECTIONS_MAX: usize = 256;
 
 /// What a challenge showed.
 #[derive(Clone, Debug, Default)]
@@ -36,9 +38,19 @@ pub struct Findings {
 impl Session {
     /// Challenges `ids`. With `repair`, both sides mend what they can.
     pub(crate) fn challenge(&self, ids: &RangeTree, repair: bool) -> Result<Findings> {
+        Ok(self.challenge_with(ids, Question { repair, ..Question::new() })?.0)
+    }
+
+    /// As [`Self::challenge`]. The cluster's testimonies come with it, if the question is for those.
+    pub(crate) fn challenge_with(
+        &self,
+        ids: &RangeTree,
+        question: Question,
+    ) -> Result<(Findings, Vec<Signed<Testimony>>)> {
         let own =
             self.sketch_summaries()?.filter(|(covered, _)| covered == ids).map(|(_, summaries)| summaries);
-        let (answer, holds) = self.ask(ids, repair, own.is_some())?;
+        let Asked { answer, holds, doubted, testimonies, .. } =
+            self.ask(ids, Question { summaries: own.is_some(), ..question })?;
         let difference =
             own.zip(Iblt::from_summaries(&self.params, &answer.summaries)).map(|(own, mut table)| {
                 table.cells_mut().iter_mut().zip(own).for_each(|(cell, own)| cell.summary ^= own);
@@ -55,21 +67,20 @@ impl Session {
         if !holds {
             // The difference names blocks that the node left out without saying so.
             let suspects = difference.map(|table| table.peel_ids().0).unwrap_or_default();
-            let claimed = ids.difference(&findings.lost);
             findings
                 .lost
-                .add(&self.bisect(vec![claimed.difference(&suspects), claimed.intersection(&suspects)])?);
+                .add(&self.bisect(vec![doubted.difference(&suspects), doubted.intersection(&suspects)])?);
         } else if let Some(table) = difference.filter(|_| findings.lost.is_empty()) {
             findings.doubted =
                 (0..).zip(table.cells()).filter(|(_, cell)| !cell.is_zero()).map(|(at, _)| at).collect();
         }
         findings.mended_by_server.subtract(&findings.lost);
         self.excuse_deleted(&mut findings)?;
-        if repair && !findings.lost.is_empty() {
+        if question.repair && !findings.lost.is_empty() && self.audit_key().is_ok() {
             let rebuilt = self.rebuild(&findings.lost, &mut RangeTree::new())?;
             self.write_back(&rebuilt, &mut findings)?;
         }
-        Ok(findings)
+        Ok((findings, testimonies))
     }
 
     /// Those of `ids`, which no head names yet, that one proof does not vouch for.
@@ -77,14 +88,14 @@ impl Session {
         if ids.is_empty() {
             return Ok(RangeTree::new());
         }
-        self.ask(ids, false, false).map(|(answer, holds)| if holds { answer.lost } else { ids.clone() })
+        self.ask(ids, Question::new()).map(|asked| asked.answer.lost.union(&asked.doubted))
     }
 
     /// Restores blocks, and counts them as mended once the node has proved them.
     pub(crate) fn write_back(&self, rebuilt: &Rebuilt, findings: &mut Findings) -> Result<()> {
         let restored = self.restore(rebuilt)?;
         if !restored.is_empty() {
-            let (answer, holds) = self.ask(&restored, false, false)?;
+            let Asked { answer, holds, .. } = self.ask(&restored, Question::new())?;
             findings.rejected |= !holds;
             if holds {
                 findings.mended_by_client.add(&restored.difference(&answer.lost));
@@ -95,7 +106,8 @@ impl Session {
         self.excuse_deleted(findings)
     }
 
-    /// Remembers what a challenge of `ids` found. After a full one, the sketch is brought up to date.
+    /// Remembers what a challenge of `ids` found. After a full one, the deeds and the sketch are
+    /// brought up to date.
     pub(crate) fn conclude(&self, ids: &RangeTree, findings: &mut Findings, full: bool) -> Result<()> {
         self.home.change_seen(|seen| {
             seen.lost =
@@ -105,9 +117,14 @@ impl Session {
         if !full {
             return Ok(());
         }
-        match self.refresh_sketch(&self.sync_heads()?.live, &findings.lost, findings.doubted.clone()) {
+        let live = self.sync_heads()?.live;
+        let sketched = match self.audit_key() {
+            Ok(_) => self.refresh_sketch(&live, &findings.lost, findings.doubted.clone()).map(drop),
+            Err(_) => Ok(()),
+        };
+        match sketched.and_then(|()| self.refresh_deeds(&live, &findings.lost)) {
             Err(error) if error.kind() == ErrorKind::Rejected => findings.rejected = true,
-            other => drop(other?),
+            other => other?,
         }
         Ok(())
     }
@@ -120,38 +137,22 @@ impl Session {
         Ok(())
     }
 
-    /// The answer, with its lost list cut down to `ids`, and whether its proof holds for the rest.
-    fn ask(&self, ids: &RangeTree, repair: bool, summaries: bool) -> Result<(Answer, bool)> {
-        let (key, seed, block_bytes) =
-            (self.audit_key()?, Seed(rand::random()), self.params.block_bytes() as u64);
-        let request = Request::Challenge(Challenge { seed, ids: ids.clone(), repair, summaries });
-        let working =
-            |blocks: u64| self.progress.set(blocks.min(ids.len()) * block_bytes, ids.len() * block_bytes);
-        working(0);
-        let (Reply::Answer(mut answer), _) =
-            self.wait(self.link.exchange(&request, Bytes::new(), &working))??
-        else {
-            return unexpected();
-        };
-        answer.lost = answer.lost.intersection(ids);
-        let proved = ids.difference(&answer.lost);
-        answer.bytes = answer.bytes.min(proved.len() * block_bytes);
-        let holds = key.verify_proof(&seed, &proved, &answer.proof);
-        Ok((answer, holds))
-    }
-
     /// The blocks of `parts` that the node cannot prove.
     fn bisect(&self, mut parts: Vec<RangeTree>) -> Result<RangeTree> {
-        let (mut bad, mut budget) = (RangeTree::new(), 0..BISECTIONS_MAX);
+        let mut budget =
+            0..if self.public_checker().is_some() { PUBLIC_BISECTIONS_MAX } else { BISECTIONS_MAX };
+        let mut bad = RangeTree::new();
         while let Some(part) = parts.pop() {
             if part.is_empty() || budget.next().is_none() {
                 bad.add(&part);
                 continue;
             }
-            match self.ask(&part, false, false)? {
-                (answer, true) => bad.add(&answer.lost),
-                _ if part.len() == 1 => bad.add(&part),
-                _ => parts.extend([part.slice(0..part.len() / 2), part.slice(part.len() / 2..part.len())]),
+            let Asked { answer, doubted, unsigned, .. } = self.ask(&part, Question::new())?;
+            bad.add(&answer.lost.union(&unsigned));
+            match doubted.len() {
+                _ if !unsigned.is_empty() => parts.push(doubted.difference(&unsigned)),
+                0 | 1 => bad.add(&doubted),
+                blocks => parts.extend([doubted.slice(0..blocks / 2), doubted.slice(blocks / 2..blocks)]),
             }
         }
         Ok(bad)

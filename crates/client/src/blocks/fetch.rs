@@ -80,7 +80,7 @@ impl Session {
                 && tags.is_none_or(|tags| tags.verify(id, record.payload(), record.tag()));
             key.take_if(|(batch, _)| *batch != id.batch);
             let (_, key) = key.get_or_insert_with(|| (id.batch, cipher.batch_key(id.batch)));
-            if let Some(length) = key.open(id, &mut records[start..end]).filter(|_| is_wanted) {
+            if let Some(length) = key.open(self.sizes, id, &mut records[start..end]).filter(|_| is_wanted) {
                 places.push((id, start + FRONT_BYTES..start + FRONT_BYTES + length));
             }
             start = end;

@@ -7,12 +7,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use surety_sketch::{BatchId, BlockRange, Cell, Iblt, RangeTree, Summary, xor_into};
-use surety_wire::{Reply, Request};
+use surety_wire::manifest::Manifest;
+use surety_wire::{Digest, Reply, Request};
 
 use super::lease::Leases;
 use crate::device::Session;
-use crate::device::cipher::{BACK_BYTES, FRONT_BYTES, plain_bytes};
-use crate::device::ordered::Ordered;
+use crate::device::cipher::FRONT_BYTES;
+use crate::device::ordered::{Ordered, cores};
 use crate::error::{Result, unexpected};
 
 /// One request.
@@ -36,6 +37,12 @@ impl Uploaded {
     }
 }
 
+/// Public tags keep a core busy for each segment, up to 128 MiB of them.
+fn window(session: &Session) -> Ordered<Vec<Digest>> {
+    let tagging = if session.checker.is_some() { cores().min(64) } else { 0 };
+    Ordered::new(session, SEGMENTS_IN_FLIGHT.max(tagging))
+}
+
 pub(crate) struct Uploader<'a> {
     session: &'a Session,
     leases: &'a Leases,
@@ -46,7 +53,9 @@ pub(crate) struct Uploader<'a> {
     /// Records that are not sent yet, and the index of the first.
     segment: (Vec<u8>, u32),
     cells: Arc<[Mutex<Cell>]>,
-    writes: Ordered<BlockRange>,
+    writes: Ordered<Vec<Digest>>,
+    /// With public tags: the hashes of the open batch's records, as far as their jobs have ended.
+    hashes: Vec<Digest>,
     seals: Ordered<BlockRange>,
     sealed: Vec<BlockRange>,
 }
@@ -59,7 +68,7 @@ impl<'a> Uploader<'a> {
         batch_bytes: u64,
     ) -> Result<Self> {
         let params = &session.params;
-        session.cipher().and(session.audit_key())?;
+        session.cipher().and(session.audit_key()).and(session.tagger())?;
         Ok(Self {
             session,
             leases,
@@ -68,7 +77,8 @@ impl<'a> Uploader<'a> {
             open: None,
             segment: (Vec::new(), 0),
             cells: (0..params.cell_count()).map(|_| Mutex::default()).collect(),
-            writes: Ordered::new(session, SEGMENTS_IN_FLIGHT),
+            writes: window(session),
+            hashes: Vec::new(),
             seals: Ordered::new(session, SEALS_IN_FLIGHT),
             sealed: Vec::new(),
         })
@@ -76,7 +86,7 @@ impl<'a> Uploader<'a> {
 
     /// How many more bytes fit in the current batch.
     pub(crate) fn room(&self) -> usize {
-        self.batch_blocks as usize * plain_bytes(&self.session.params)
+        self.batch_blocks as usize * self.session.sizes.plain_bytes
             - self.open.map_or(0, |open| open.1 as usize)
     }
 
@@ -98,9 +108,9 @@ impl<'a> Uploader<'a> {
 
     /// Appends bytes, going on to a new batch when one is full.
     pub(crate) fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
-        let params = self.session.params;
+        let (params, sizes) = (self.session.params, self.session.sizes);
         let (plain, segment_bytes) =
-            (plain_bytes(&params), params.blocks_in(SEGMENT_BYTES) as usize * params.block_bytes());
+            (sizes.plain_bytes, params.blocks_in(SEGMENT_BYTES) as usize * params.block_bytes());
         while !bytes.is_empty() {
             if self.room() == 0 {
                 self.end_batch()?;
@@ -109,14 +119,15 @@ impl<'a> Uploader<'a> {
             let in_block = offset as usize % plain;
             if self.segment.0.len() == segment_bytes {
                 let job = self.job(batch, false);
-                self.writes.push(job)?;
+                self.hashes.extend(self.writes.push(job)?.unwrap_or_default());
             }
             let (part, rest) = bytes.split_at(bytes.len().min(plain - in_block));
             let segment = &mut self.segment.0;
             segment.reserve_exact(segment_bytes - segment.len());
             segment.resize(segment.len() + if in_block == 0 { FRONT_BYTES } else { 0 }, 0);
             segment.extend_from_slice(part);
-            segment.resize(segment.len() + if in_block + part.len() == plain { BACK_BYTES } else { 0 }, 0);
+            segment
+                .resize(segment.len() + if in_block + part.len() == plain { sizes.back_bytes } else { 0 }, 0);
             (self.open, bytes) = (Some((batch, offset + part.len() as u32)), rest);
         }
         Ok(())
@@ -125,15 +136,21 @@ impl<'a> Uploader<'a> {
     /// Has the current batch sealed, without waiting for it.
     pub(crate) fn end_batch(&mut self) -> Result<()> {
         let Some((batch, bytes @ 1..)) = self.open.take() else { return Ok(()) };
-        if !(bytes as usize).is_multiple_of(plain_bytes(&self.session.params)) {
-            self.segment.0.extend([0; BACK_BYTES]);
+        if !(bytes as usize).is_multiple_of(self.session.sizes.plain_bytes) {
+            self.segment.0.extend(std::iter::repeat_n(0, self.session.sizes.back_bytes));
         }
-        let mut writes = std::mem::replace(&mut self.writes, Ordered::new(self.session, SEGMENTS_IN_FLIGHT));
-        let last = self.job(batch, true);
-        self.segment.1 = 0;
+        let mut writes = std::mem::replace(&mut self.writes, window(self.session));
+        let (last, mut hashes) = (self.job(batch, true), std::mem::take(&mut self.hashes));
+        let blocks = batch.blocks(0..std::mem::take(&mut self.segment.1));
         self.sealed.extend(self.seals.push(move |session| {
-            while writes.pop()?.is_some() {}
-            last(session)
+            while let Some(more) = writes.pop()? {
+                hashes.extend(more);
+            }
+            hashes.extend(last(session)?);
+            if session.checker.is_some() {
+                session.demand_deed(blocks, &Manifest(hashes))?;
+            }
+            Ok(blocks)
         })?);
         Ok(())
     }
@@ -156,16 +173,17 @@ impl<'a> Uploader<'a> {
         Ok(Uploaded { batches, table })
     }
 
-    /// The job that sends the current segment. It gives the batch's blocks up to the segment's end.
-    fn job(&mut self, batch: BatchId, seal: bool) -> impl FnOnce(&Session) -> Result<BlockRange> + use<> {
+    /// The job that sends the current segment. With public tags, it gives the records' hashes.
+    fn job(&mut self, batch: BatchId, seal: bool) -> impl FnOnce(&Session) -> Result<Vec<Digest>> + use<> {
         let (params, cells) = (self.session.params, Arc::clone(&self.cells));
         let (mut records, first) = std::mem::take(&mut self.segment);
         let end = first + records.len().div_ceil(params.block_bytes()) as u32;
         self.segment.1 = end;
         move |session| {
-            let (key, audit) = (session.cipher()?.batch_key(batch), session.audit_key()?);
+            let (key, mut hashes) = (session.cipher()?.batch_key(batch), Vec::new());
             for (index, bytes) in (first..).zip(records.chunks_mut(params.block_bytes())) {
-                let record = key.seal(audit, batch.block(index), bytes);
+                let record = key.seal(session, batch.block(index), bytes)?;
+                hashes.extend(session.checker.as_ref().map(|_| Digest::of_record(record.bytes())));
                 let summary = Summary::of(&params, record.id(), record.tag());
                 for position in params.cells_of(record.id()) {
                     let cell = &mut *cells[position as usize].lock();
@@ -174,7 +192,7 @@ impl<'a> Uploader<'a> {
                 }
             }
             session.command(&Request::Write { batch, seal: seal.then_some(end) }, records)?;
-            Ok(batch.blocks(0..end))
+            Ok(hashes)
         }
     }
 }

@@ -2,17 +2,31 @@
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use surety_flexlist::Hash;
-use surety_proof::AuditKey;
 use surety_sketch::{BatchId, BlockId, HEADER_BYTES, LENGTH_BYTES, Params, Record};
+
+use super::Device;
+use crate::error::{ErrorKind, Result};
 
 /// The bytes of a record before its ciphertext.
 pub(crate) const FRONT_BYTES: usize = HEADER_BYTES + LENGTH_BYTES;
 /// The authentication tag of AES-GCM, which ends the ciphertext.
-pub(crate) const BACK_BYTES: usize = 16;
+const GCM_TAG_BYTES: usize = 16;
 
-/// How much plaintext a full block holds.
-pub(crate) fn plain_bytes(params: &Params) -> usize {
-    params.block_bytes() - FRONT_BYTES - BACK_BYTES
+/// How a vault's records are divided.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sizes {
+    /// How much plaintext a full block holds.
+    pub plain_bytes: usize,
+    /// What follows the plaintext: AES-GCM's tag, and then the public tag if there is one.
+    pub back_bytes: usize,
+}
+
+impl Sizes {
+    /// The smallest block has room for the longest public tag.
+    pub(crate) fn new(params: &Params, public_tag_bytes: usize) -> Self {
+        let back_bytes = GCM_TAG_BYTES + public_tag_bytes;
+        Self { plain_bytes: params.block_bytes() - FRONT_BYTES - back_bytes, back_bytes }
+    }
 }
 
 /// AES-256-GCM under one key.
@@ -45,19 +59,26 @@ impl Key {
 
     /// Turns `record`, which has its plaintext between a blank front and a blank back, into the
     /// record of block `id`. The key must be that of the block's batch.
-    pub(crate) fn seal<'a>(&self, audit: &AuditKey, id: BlockId, record: &'a mut [u8]) -> Record<'a> {
-        let length = record.len() - FRONT_BYTES;
-        let (text, back) = record[FRONT_BYTES..].split_at_mut(length - BACK_BYTES);
-        let sealed = self.0.seal_in_place_separate_tag(nonce(id), Aad::empty(), text);
-        back.copy_from_slice(sealed.expect("a block is far below AES-GCM's 64 GiB").as_ref());
+    pub(crate) fn seal<'a>(&self, device: &Device, id: BlockId, record: &'a mut [u8]) -> Result<Record<'a>> {
+        let (length, end) = (record.len() - FRONT_BYTES, record.len() - device.sizes.back_bytes);
         record[HEADER_BYTES..FRONT_BYTES].copy_from_slice(&(length as u32).to_le_bytes());
-        let tag = audit.tag(id, &record[HEADER_BYTES..]);
-        Record::finish(record, id, tag)
+        let sealed =
+            self.0.seal_in_place_separate_tag(nonce(id), Aad::empty(), &mut record[FRONT_BYTES..end]);
+        let (tagged, public_tag) = record.split_at_mut(end + GCM_TAG_BYTES);
+        tagged[end..].copy_from_slice(sealed.expect("a block is far below AES-GCM's 64 GiB").as_ref());
+        if let Some(tagger) = device.tagger()? {
+            let wrong =
+                || ErrorKind::Failed.because("this machine miscalculated a public tag; test its memory");
+            public_tag.copy_from_slice(&tagger.tag(id, &tagged[HEADER_BYTES..]).ok_or_else(wrong)?);
+        }
+        let tag = device.audit_key()?.tag(id, &record[HEADER_BYTES..]);
+        Ok(Record::finish(record, id, tag))
     }
 
     /// Decrypts a record in place. Returns the length of the plaintext, which follows the front.
-    pub(crate) fn open(&self, id: BlockId, record: &mut [u8]) -> Option<usize> {
-        Some(self.0.open_in_place(nonce(id), Aad::empty(), record.get_mut(FRONT_BYTES..)?).ok()?.len())
+    pub(crate) fn open(&self, sizes: Sizes, id: BlockId, record: &mut [u8]) -> Option<usize> {
+        let end = (record.len() + GCM_TAG_BYTES).checked_sub(sizes.back_bytes)?;
+        Some(self.0.open_in_place(nonce(id), Aad::empty(), record.get_mut(FRONT_BYTES..end)?).ok()?.len())
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use surety_wire::public::TagSecret;
 use surety_wire::{
     Credentials, DeviceCert, KeyInfo, Link, LinkError, Reply, Request, Role, SecretKey, Traffic,
 };
@@ -9,8 +10,8 @@ use surety_wire::{
 use super::Session;
 use super::home::{DISK, Home, KeyFile};
 use super::kit::{Invite, Keys, Kit, Secret};
-use crate::Options;
 use crate::error::{ErrorKind, Result, unexpected};
+use crate::{Options, SetupOptions};
 
 fn redirected(credentials: &Credentials, options: &Options) -> Credentials {
     let addresses = if options.nodes.is_empty() { &credentials.addresses } else { &options.nodes };
@@ -23,7 +24,7 @@ pub(crate) fn link(credentials: &Credentials, options: &Options) -> Result<Link>
 
 /// What a device is let in by.
 pub(crate) enum Ticket {
-    Invite(Invite),
+    Invite(Invite, SetupOptions),
     Kit(Kit),
 }
 
@@ -52,20 +53,26 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
                     credentials: redirected(&kit.keys()?.credentials, &options),
                     ..kit.keys()?.clone()
                 };
+                keys.public_tags()?;
                 let (_, traffic) = ask(&keys.credentials, Request::Hello)?;
                 (keys, traffic)
             }
-            Ticket::Invite(Invite(invite)) => {
+            Ticket::Invite(Invite(invite), setup) => {
                 // The keys are on disk before the invite is spent, so a crash cannot lose both.
                 let earlier = unfinished.map(|file| file.keys).filter(|keys| keys.tenant == invite.tenant);
+                if earlier.as_ref().is_some_and(|keys| keys.tag_key.is_some() != setup.public_tags) {
+                    let how = if setup.public_tags { "without" } else { "with" };
+                    return ErrorKind::Exists.fail(format!(
+                        "setting up {} was begun {how} --public-tags; finish it that way, or name another folder with --home",
+                        home.dir.display()
+                    ));
+                }
                 let mut file =
-                    KeyFile { keys: earlier.unwrap_or_else(|| first_keys(&invite)), enrolled: false };
+                    KeyFile { keys: earlier.unwrap_or_else(|| first_keys(&invite, &setup)), enrolled: false };
                 home.save_keys(&file)?;
                 let credentials = redirected(&invite.credentials, &options);
-                match ask(
-                    &credentials,
-                    Request::Enroll { owner: file.keys.owner, device: file.keys.device.clone() },
-                ) {
+                let Keys { owner, device, tag_key, .. } = file.keys.clone();
+                match ask(&credentials, Request::Enroll { owner, device, tag_key }) {
                     Ok((Reply::Certified(certificate), traffic)) => {
                         file.keys.credentials =
                             Credentials { certificate, key: file.keys.credentials.key, ..credentials };
@@ -87,7 +94,8 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
     .await?
 }
 
-fn first_keys(invite: &surety_wire::Invite) -> Keys {
+fn first_keys(invite: &surety_wire::Invite, setup: &SetupOptions) -> Keys {
+    let tag_secret = setup.public_tags.then(TagSecret::generate);
     let (owner, key) = (SecretKey::generate(), SecretKey::generate());
     Keys {
         tenant: invite.tenant,
@@ -99,6 +107,8 @@ fn first_keys(invite: &surety_wire::Invite) -> Keys {
         owner_secret: Some(owner),
         data: Some(Secret(rand::random())),
         audit: Some(Secret(rand::random())),
+        tag_key: tag_secret.as_ref().map(TagSecret::key),
+        tag_secret,
     }
 }
 
@@ -110,6 +120,11 @@ impl Session {
         let Some(owner) = &own.owner_secret else {
             return ErrorKind::Denied.fail("this home has no owner secret");
         };
+        if role == Role::Public && own.tag_key.is_none() {
+            return ErrorKind::Failed.fail(
+                "the role public needs a vault that was set up with --public-tags; use the role audit, whose key can also forge audits",
+            );
+        }
         let key = SecretKey::generate();
         let device = DeviceCert::new(owner, own.tenant, key.public(), role);
         let Reply::Certified(certificate) = self.call(&Request::AddKey(device.clone()))? else {
@@ -127,6 +142,7 @@ impl Session {
             owner_secret: own.owner_secret.clone().filter(|_| role == Role::Owner),
             data: own.data.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Read)),
             audit: own.audit.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Audit)),
+            tag_secret: own.tag_secret.clone().filter(|_| matches!(role, Role::Owner | Role::Append)),
             ..own.clone()
         }))
     }

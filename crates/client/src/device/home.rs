@@ -4,6 +4,7 @@
 //! vault.key        the keys: the only file that cannot be fetched again
 //! head             the newest head seen, and what the last audit found
 //! vault.sketch     the sketch; kept-*.sketch are older ones that still cover lost blocks
+//! deeds/           with public tags: each batch's manifest, as the cluster signed it
 //! cache-<n>.redb   heads and the index; each process that runs at the same time takes its own
 //! ```
 

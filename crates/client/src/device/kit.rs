@@ -5,6 +5,7 @@ use std::path::Path;
 use argon2::{Algorithm, Argon2, Version};
 use serde::{Deserialize, Serialize};
 use surety_sketch::{Params, TenantId};
+use surety_wire::public::{Checker, TagKey, TagSecret, Tagger};
 use surety_wire::token::{Kind, Token};
 use surety_wire::{Credentials, DeviceCert, PublicKey, SecretKey, Tip, decode, encode};
 
@@ -37,6 +38,27 @@ pub(crate) struct Keys {
     pub data: Option<Secret>,
     /// Tags.
     pub audit: Option<Secret>,
+    /// Checks public tags, if the vault has them.
+    #[serde(default)]
+    pub tag_key: Option<TagKey>,
+    /// Makes them.
+    #[serde(default)]
+    pub tag_secret: Option<TagSecret>,
+}
+
+impl Keys {
+    /// What checks public tags and what makes them, as far as there are keys for those.
+    pub(crate) fn public_tags(&self) -> Result<(Option<Checker>, Option<Tagger>)> {
+        let unusable = |error| {
+            ErrorKind::Failed.because(format!(
+                "the key for public tags is refused: {error}; ask the vault's owner for a new kit"
+            ))
+        };
+        let Some(key) = &self.tag_key else { return Ok((None, None)) };
+        let checker = Checker::new(&self.params, key).map_err(unusable)?;
+        let tagger = self.tag_secret.as_ref().map(|secret| Tagger::new(&checker, secret));
+        Ok((Some(checker), tagger.transpose().map_err(unusable)?))
+    }
 }
 
 fn token_in<T: Token>(text: &str) -> Result<T> {

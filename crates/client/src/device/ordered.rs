@@ -7,6 +7,11 @@ use tokio::task::JoinHandle;
 use super::Session;
 use crate::error::Result;
 
+/// How many jobs are worth running at once, if they only calculate.
+pub(crate) fn cores() -> usize {
+    std::thread::available_parallelism().map_or(2, usize::from)
+}
+
 /// A window of jobs on blocking threads. Dropping it stops them, and waits until they have.
 pub(crate) struct Ordered<T> {
     session: Session,

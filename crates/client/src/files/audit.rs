@@ -1,19 +1,23 @@
 //! An audit, and what its findings mean for files.
 
 use surety_disk::Rows;
+use surety_proof::Seed;
 use surety_sketch::RangeTree;
 use surety_wire::{Role, StoredHead};
 
+use crate::Receipt;
 use crate::blocks::challenge::Findings;
 use crate::device::Session;
 use crate::device::chain::Chain;
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::ledger::body::Address;
 use crate::ledger::index::{Health, Index, Survey};
 use crate::ledger::keys::{self, HEADS};
 
 /// A loss of 1% escapes this many samples with a chance of 0.99^460 = 1%.
 const QUICK_BLOCKS: u64 = 460;
+/// The cluster does not sign an answer that a prune has overtaken.
+const SIGNING_TRIES_MAX: usize = 4;
 
 /// What to audit.
 #[derive(Clone, Debug)]
@@ -23,13 +27,17 @@ pub struct AuditOptions {
     pub name: Vec<u8>,
     /// Only 460 blocks, picked at random.
     pub quick: bool,
+    /// Fixes which blocks `quick` picks. A cluster that learns it beforehand need keep only those.
+    pub sample_seed: Option<u64>,
     /// Whether to mend what is damaged.
     pub repair: bool,
+    /// Whether to have the cluster sign its answer, and to count the damage in bits.
+    pub receipt: bool,
 }
 
 impl Default for AuditOptions {
     fn default() -> Self {
-        Self { name: Vec::new(), quick: false, repair: true }
+        Self { name: Vec::new(), quick: false, sample_seed: None, repair: true, receipt: false }
     }
 }
 
@@ -69,28 +77,26 @@ pub struct AuditReport {
     pub commit: u64,
     /// The blocks. Lost ones that nothing needs any more are left out.
     pub findings: Findings,
-    /// The files. A key with the role `audit` cannot name them.
+    /// The files. The roles `audit` and `public` cannot name them.
     pub files: Vec<AffectedFile>,
     /// Commits that cannot be read, so that the files in them cannot be named.
     pub unreadable_commits: Vec<u64>,
-}
-
-/// Floyd's algorithm: every set of that size is as likely as any other.
-fn sample(ids: &RangeTree) -> RangeTree {
-    let mut sample = RangeTree::new();
-    for last in ids.len().saturating_sub(QUICK_BLOCKS)..ids.len() {
-        let pick = ids.select(rand::random_range(0..=last)).filter(|id| !sample.contains(*id));
-        sample.extend(pick.or(ids.select(last)));
-    }
-    sample
+    /// With a receipt: the bits by which the cluster's blocks differed from the originals, before
+    /// they were mended. What was missing, and a block that was not recovered, count in full.
+    pub damage_bits: Option<u64>,
+    /// The receipt, if one was asked for.
+    pub receipt: Option<Receipt>,
 }
 
 impl Session {
     pub(crate) fn audit(&self, options: &AuditOptions) -> Result<AuditReport> {
-        self.require(&[Role::Append, Role::Audit], "audit")?;
-        let scope = super::scope(&options.name)?;
+        self.require(&[Role::Append, Role::Audit, Role::Public], "audit")?;
+        let (scope, mut tries) = (super::scope(&options.name)?, 1..SIGNING_TRIES_MAX);
         loop {
-            let report = self.audit_once(&scope, options)?;
+            let report = match self.audit_once(&scope, options) {
+                Err(error) if error.kind() == ErrorKind::Conflict && tries.next().is_some() => continue,
+                other => other?,
+            };
             // A prune may have moved the name's chunks, and then the audit has passed over them.
             let after = Chain::read(&self.cache.db.snapshot()?)?.checkpoint;
             if scope.is_empty() || after <= report.commit || report.status != AuditStatus::Intact {
@@ -101,12 +107,25 @@ impl Session {
 
     fn audit_once(&self, scope: &[u8], options: &AuditOptions) -> Result<AuditReport> {
         // The index is read after the challenge if it can be: reading it has the node mend its commits unseen.
-        let (commit, all) = match scope.is_empty() {
-            true => self.sync_heads().map(|chain| (chain.tip.number, chain.live))?,
-            false => self.catch_up().and_then(|index| Ok((index.tip(), self.blocks_of(&index, scope)?)))?,
+        let (tip, all) = match scope.is_empty() {
+            true => self.sync_heads().map(|chain| (chain.tip, chain.live))?,
+            false => {
+                self.catch_up().and_then(|index| Ok((index.chain.tip, self.blocks_of(&index, scope)?)))?
+            }
         };
-        let ids = if options.quick { sample(&all) } else { all };
-        let mut findings = self.challenge(&ids, options.repair)?;
+        let fixed =
+            options.sample_seed.map(|seed| blake3::derive_key("surety 1 sample", &seed.to_le_bytes()));
+        let ids = if options.quick {
+            Seed(fixed.unwrap_or_else(rand::random)).sample(&all, QUICK_BLOCKS)
+        } else {
+            all
+        };
+        let (mut findings, hearing) = match options.receipt {
+            true => {
+                self.hear(tip, &ids, options.repair).map(|(findings, hearing)| (findings, Some(hearing)))?
+            }
+            false => (self.challenge(&ids, options.repair)?, None),
+        };
 
         let is_touched = [&findings.lost, &findings.mended_by_server, &findings.mended_by_client]
             .iter()
@@ -121,6 +140,8 @@ impl Session {
                 self.rebuild_from_twins(address, &lost, |rebuilt| self.write_back(rebuilt, &mut findings))?;
             }
         }
+        let (damage_bits, receipt) =
+            hearing.map(|hearing| self.draw_up(hearing, &mut findings)).transpose()?.unzip();
         self.conclude(&ids, &mut findings, scope.is_empty() && !options.quick)?;
 
         let (mut files, mut unreadable_commits) = (Vec::new(), Vec::new());
@@ -146,7 +167,15 @@ impl Session {
             }
             () => AuditStatus::Repaired,
         };
-        Ok(AuditReport { status, commit, findings, files, unreadable_commits })
+        Ok(AuditReport {
+            status,
+            commit: tip.number,
+            findings,
+            files,
+            unreadable_commits,
+            damage_bits,
+            receipt,
+        })
     }
 
     /// Where the commits from the newest checkpoint on are stored.
@@ -172,7 +201,7 @@ impl Session {
                 &row?.1.entry.and_then(|entry| entry.root()).unwrap_or_default(),
                 &mut |_| Ok(()),
                 &mut |hash| {
-                    ids.extend(index.places(hash)?.iter().map(|place| place.location.blocks(&self.params)));
+                    ids.extend(index.places(hash)?.iter().map(|place| place.location.blocks(self.sizes)));
                     Ok(Health::Whole)
                 },
             )?;
@@ -189,7 +218,7 @@ impl Session {
         findings: &Findings,
         needed: &mut RangeTree,
     ) -> Result<Vec<AffectedFile>> {
-        let (params, mended) = (&self.params, findings.mended_by_server.union(&findings.mended_by_client));
+        let (sizes, mended) = (self.sizes, findings.mended_by_server.union(&findings.mended_by_client));
         let (mut files, mut survey) = (Vec::new(), Survey::new(index));
         for row in index.versions(scope) {
             self.check()?;
@@ -198,20 +227,19 @@ impl Session {
             let health = survey.file(&root, &mut |_| Ok(()), &mut |hash| {
                 let places = index.places(hash)?;
                 // Another author's place is no excuse for losing an owner's until it has been read.
-                let mut others =
-                    places.iter().filter(|place| !place.location.touches(params, &findings.lost));
+                let mut others = places.iter().filter(|place| !place.location.touches(sizes, &findings.lost));
                 let is_whole = match others.next() {
                     Some(place) if places[0].author == place.author => true,
                     Some(place) => self
-                        .unpack(hash, &place.location, &self.fetch(&place.location.blocks(params).into())?)
+                        .unpack(hash, &place.location, &self.fetch(&place.location.blocks(sizes).into())?)
                         .is_some(),
                     None => false,
                 };
                 if !is_whole {
-                    needed.extend(places.iter().map(|place| place.location.blocks(params)));
+                    needed.extend(places.iter().map(|place| place.location.blocks(sizes)));
                     return Ok(Health::Damaged);
                 }
-                Ok(if places.iter().any(|place| place.location.touches(params, &mended)) {
+                Ok(if places.iter().any(|place| place.location.touches(sizes, &mended)) {
                     Health::Repaired
                 } else {
                     Health::Whole

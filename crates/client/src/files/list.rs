@@ -111,7 +111,7 @@ impl Index {
 
     /// The first of `commits` that cannot be read. A checkpoint holds all before it.
     pub(super) fn gaps(&self, commits: RangeInclusive<u64>) -> Option<Completeness> {
-        let matters = |number: &&u64| commits.contains(number) || **number == self.chain.checkpoint;
+        let matters = |number: &&u64| commits.contains(*number) || **number == self.chain.checkpoint;
         self.unreadable.iter().find(matters).map(|number| Completeness::Unreadable(*number))
     }
 

@@ -17,7 +17,7 @@ use super::staging::Staging;
 use crate::blocks::lease::Leases;
 use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
 use crate::device::Session;
-use crate::device::ordered::Ordered;
+use crate::device::ordered::{Ordered, cores};
 use crate::error::Result;
 use crate::ledger::index::Index;
 use crate::ledger::op::{Content, Entry, Location};
@@ -70,7 +70,7 @@ impl<'a> Packer<'a> {
         lost: RangeTree,
         batch_bytes: u64,
     ) -> Result<Self> {
-        let workers = std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8) + 1;
+        let workers = cores().clamp(2, 8) + 1;
         Ok(Self {
             change: Change::new(session, &index),
             uploader: Uploader::new(session, leases, false, batch_bytes)?,
@@ -164,11 +164,11 @@ impl<'a> Packer<'a> {
         if self.recent.iter().any(|(_, chunks)| chunks.contains_key(&hash)) {
             return Ok(());
         }
-        let params = &self.session.params;
+        let sizes = self.session.sizes;
         self.change.heals |= !self.lost.is_empty() && self.index.has_chunk(&hash, &RangeTree::new())?;
         match self.staging.find(&hash)? {
             Some((_, batch)) if self.own.covers(batch) => return Ok(()),
-            Some((location, batch)) if !location.touches(params, &self.lost) => {
+            Some((location, batch)) if !location.touches(sizes, &self.lost) => {
                 self.change.resumed.insert(batch);
                 return self.change.list(&Listed::Chunk(hash, location));
             }

@@ -9,7 +9,6 @@ use surety_sketch::RangeTree;
 use crate::blocks::fetch::Plain;
 use crate::blocks::upload::SEGMENT_BYTES;
 use crate::device::Session;
-use crate::device::cipher::plain_bytes;
 use crate::device::ordered::Ordered;
 use crate::error::{ErrorKind, Result};
 use crate::ledger::index::Index;
@@ -70,10 +69,10 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
 
     pub(super) fn push(&mut self, tag: T, chunk: Option<Hash>, deliver: Deliver<'_, T>) -> Result<()> {
         let location = chunk.map(|hash| self.locate(&hash)).transpose()?.flatten();
-        self.blocks.extend(location.map(|location| location.blocks(&self.session.params)));
+        self.blocks.extend(location.map(|location| location.blocks(self.session.sizes)));
         self.bytes += location.map_or(0, |location| u64::from(location.bytes));
         self.items.push((tag, chunk.map(|hash| (hash, location))));
-        let is_full = self.blocks.len() >= self.session.params.blocks_in(SEGMENT_BYTES).into()
+        let is_full = self.blocks.len() >= u64::from(self.session.params.blocks_in(SEGMENT_BYTES))
             || self.bytes >= JOB_BYTES;
         if is_full || self.items.len() >= JOB_ITEMS { self.dispatch(deliver) } else { Ok(()) }
     }
@@ -85,7 +84,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
                 Some(self.session.welcome().map(|welcome| welcome.lost.union(&welcome.unreachable))?);
         }
         let is_avoided = |location: &Location| {
-            self.avoided.as_ref().is_some_and(|ids| location.touches(&self.session.params, ids))
+            self.avoided.as_ref().is_some_and(|ids| location.touches(self.session.sizes, ids))
         };
         Ok(places.iter().map(|place| place.location).min_by_key(is_avoided))
     }
@@ -153,9 +152,9 @@ impl Session {
     /// The chunk at `location`, if its blocks are in `plain` and it is the one named `hash`.
     pub(super) fn unpack(&self, hash: &Hash, location: &Location, plain: &Plain) -> Option<Bytes> {
         let (mut skip, mut wanted) =
-            (location.offset as usize % plain_bytes(&self.params), location.stored_bytes as usize);
+            (location.offset as usize % self.sizes.plain_bytes, location.stored_bytes as usize);
         let mut stored = Vec::with_capacity(wanted);
-        for id in location.blocks(&self.params).ids() {
+        for id in location.blocks(self.sizes).ids() {
             let part = plain.get(&id)?.get(std::mem::take(&mut skip)..)?;
             stored.extend_from_slice(&part[..wanted.min(part.len())]);
             wanted -= wanted.min(part.len());
@@ -186,7 +185,7 @@ impl Session {
                     .filter(|at| chunks[*at].is_none())
                     .filter_map(|at| Some((at, places[at].get(rank)?.location))),
             );
-            let ids = tries.iter().map(|(_, location)| location.blocks(&self.params)).collect();
+            let ids = tries.iter().map(|(_, location)| location.blocks(self.sizes)).collect();
             let mut plain = self.fetch(&ids)?;
             if mend {
                 self.fill_in(&ids, &mut plain)?;

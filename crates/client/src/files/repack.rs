@@ -11,7 +11,6 @@ use super::reader::Reader;
 use crate::blocks::lease::Leases;
 use crate::blocks::upload::Uploader;
 use crate::device::Session;
-use crate::device::cipher::plain_bytes;
 use crate::error::{ErrorKind, Result};
 use crate::ledger::index::Index;
 use crate::ledger::keys::CHUNKS;
@@ -42,7 +41,7 @@ impl<'a> Packing<'a> {
         lost: &RangeTree,
         repack: bool,
     ) -> Result<Self> {
-        let (params, marks) = (&session.params, scratch.snapshot()?);
+        let (sizes, marks) = (session.sizes, scratch.snapshot()?);
         let (mut needed, mut used, mut pinned) =
             (RangeTree::new(), BTreeMap::<BatchId, u64>::new(), BTreeSet::new());
         scratch.write(|writer| {
@@ -52,9 +51,9 @@ impl<'a> Packing<'a> {
                 let places = session.choose(&hash, index.places(&hash)?, lost)?;
                 for (place @ Place { location, .. }, count) in places.iter().zip(0u32..) {
                     let batch = location.batch;
-                    needed.insert(location.blocks(params));
+                    needed.insert(location.blocks(sizes));
                     *used.entry(batch).or_default() += u64::from(location.stored_bytes);
-                    pinned.extend((places.len() > 1 || location.touches(params, lost)).then_some(batch));
+                    pinned.extend((places.len() > 1 || location.touches(sizes, lost)).then_some(batch));
                     let key = [
                         PLACES,
                         &batch.to_bytes(),
@@ -76,7 +75,7 @@ impl<'a> Packing<'a> {
             let (ranges, blocks) = needed
                 .within(batch.whole())
                 .fold((0, 0), |(ranges, blocks), range| (ranges + 1, blocks + u64::from(range.len())));
-            let waste = ((blocks - 1) * plain_bytes(params) as u64).saturating_sub(*bytes);
+            let waste = ((blocks - 1) * sizes.plain_bytes as u64).saturating_sub(*bytes);
             (*bytes < TINY_BYTES && tiny > 1) || 3 * waste > *bytes || (ranges > 64 && blocks < 4 * ranges)
         });
         Ok(Self { session, index, scratch, needed, moving: used })
@@ -99,7 +98,7 @@ impl<'a> Packing<'a> {
         let mut compressor = None;
         let mut deliver = |(hash, place): (Hash, Place), chunk: Option<bytes::Bytes>| {
             let Some(chunk) = chunk else {
-                live.insert(place.location.blocks(&session.params));
+                live.insert(place.location.blocks(session.sizes));
                 return body.push(&Op::KeptChunk(hash, place));
             };
             let (bytes, stored) = (chunk.len() as u32, compress(&mut compressor, chunk));
@@ -136,8 +135,8 @@ impl Session {
     fn choose(&self, hash: &Hash, places: Vec<Place>, lost: &RangeTree) -> Result<Vec<Place>> {
         let mut kept = Vec::new();
         for place @ Place { location, author } in &places {
-            if places.len() > 1 && !location.touches(&self.params, lost) {
-                let ids = RangeTree::from(location.blocks(&self.params));
+            if places.len() > 1 && !location.touches(self.sizes, lost) {
+                let ids = RangeTree::from(location.blocks(self.sizes));
                 let plain = self.fetch(&ids)?;
                 if self.unpack(hash, location, &plain).is_some() {
                     return Ok(vec![Place { location: *location, author: Author::OWNER }]);

@@ -15,6 +15,10 @@ pub struct Status {
     pub key: String,
     /// What that key may do.
     pub role: Role,
+    /// The key that signs the cluster's receipts, in hexadecimal.
+    pub cluster_key: String,
+    /// Whether the vault's blocks have public tags.
+    pub public_tags: bool,
     /// The newest commit.
     pub commit: u64,
     /// How many files the newest commit has, and their size. The role `audit` cannot tell.
@@ -54,6 +58,8 @@ impl Session {
         Ok(Status {
             key: self.keys.device.key.to_string(),
             role: self.role(),
+            cluster_key: self.cluster_key.to_hex(),
+            public_tags: self.checker.is_some(),
             commit: chain.tip.number,
             files: index
                 .as_ref()

@@ -11,7 +11,7 @@ use crate::blocks::lease::Leases;
 use crate::blocks::mend::Rebuilt;
 use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
 use crate::device::Session;
-use crate::device::cipher::{BACK_BYTES, FRONT_BYTES, plain_bytes};
+use crate::device::cipher::FRONT_BYTES;
 use crate::error::{ErrorKind, Result};
 
 /// The version of a commit's body. It is the first byte of the address, outside the encryption.
@@ -118,10 +118,10 @@ impl Session {
         // The body has matched its hash, so each block is encrypted with the very bytes that it had.
         let Some((mut body, true)) = self.load_body(address)? else { return Ok(()) };
         let (mut pairs, mut rebuilt) = (address.pairs(), Rebuilt::new());
-        body.copy(plain_bytes(&self.params), |plain| {
+        body.copy(self.sizes.plain_bytes, |plain| {
             for id in pairs.next().into_iter().flat_map(|(a, b)| [a, b]).filter(|id| lost.contains(*id)) {
-                let mut record = [&[0; FRONT_BYTES], plain, &[0; BACK_BYTES]].concat();
-                self.cipher()?.batch_key(id.batch).seal(self.audit_key()?, id, &mut record);
+                let mut record = [&[0; FRONT_BYTES], plain, &vec![0; self.sizes.back_bytes]].concat();
+                self.cipher()?.batch_key(id.batch).seal(self, id, &mut record)?;
                 rebuilt.insert(id, record);
             }
             if rebuilt.len() < self.params.blocks_in(SEGMENT_BYTES) as usize {

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use surety_disk::{Rows, Snapshot};
 use surety_flexlist::{Hash, Link, Page, Pages, Root};
-use surety_sketch::{Params, RangeTree};
+use surety_sketch::RangeTree;
 
 use super::keys::{self, CHUNKS, LOOSE, PAGES, THINNED, VERSIONS};
 use super::op::{Author, Entry, Place, Version};
 use crate::device::Session;
 use crate::device::chain::Chain;
+use crate::device::cipher::Sizes;
 use crate::error::{Error, ErrorKind, Result};
 
 /// Later commits do not show in it. Clones are cheap.
@@ -21,7 +22,7 @@ pub(crate) struct Index {
     pub chain: Arc<Chain>,
     /// Commits that are left out, because they cannot be read.
     pub unreadable: Arc<[u64]>,
-    params: Params,
+    sizes: Sizes,
     author: Author,
 }
 
@@ -29,13 +30,7 @@ impl Index {
     pub(crate) fn new(session: &Session, unreadable: Vec<u64>) -> Result<Self> {
         let rows = session.cache.db.snapshot()?;
         let (chain, author) = (Arc::new(Chain::read(&rows)?), Author::of(&session.keys.device));
-        Ok(Self {
-            rows: Arc::new(rows),
-            chain,
-            unreadable: unreadable.into(),
-            params: session.params,
-            author,
-        })
+        Ok(Self { rows: Arc::new(rows), chain, unreadable: unreadable.into(), sizes: session.sizes, author })
     }
 
     pub(crate) fn tip(&self) -> u64 {
@@ -45,7 +40,7 @@ impl Index {
     /// The live places of a chunk, owners' first.
     pub(crate) fn places(&self, hash: &Hash) -> Result<Vec<Place>> {
         let mut places: Vec<Place> = self.rows.get(&keys::hashed(CHUNKS, hash))?.unwrap_or_default();
-        places.retain(|place| self.chain.live.covers(place.location.blocks(&self.params)));
+        places.retain(|place| self.chain.live.covers(place.location.blocks(self.sizes)));
         places.sort_by_key(|place| place.author);
         Ok(places)
     }
@@ -57,7 +52,7 @@ impl Index {
             && self
                 .places(hash)?
                 .iter()
-                .any(|place| trusted(place) && !place.location.touches(&self.params, lost)))
+                .any(|place| trusted(place) && !place.location.touches(self.sizes, lost)))
     }
 
     /// As [`Self::has_chunk`], for all chunks and pages of a file.

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_flexlist::{Hash, Page, Root};
-use surety_sketch::{BatchId, BlockRange, Params, RangeTree};
+use surety_sketch::{BatchId, BlockRange, RangeTree};
 use surety_wire::{DeviceCert, Role};
 
-use crate::device::cipher::plain_bytes;
+use crate::device::cipher::Sizes;
 
 pub(crate) const CHUNK_BYTES_MAX: usize = 1 << 20;
 /// Four times the longest path that Linux takes in one call.
@@ -26,13 +26,13 @@ pub(crate) struct Location {
 }
 
 impl Location {
-    pub(crate) fn blocks(&self, params: &Params) -> BlockRange {
-        let plain = plain_bytes(params) as u32;
+    pub(crate) fn blocks(&self, sizes: Sizes) -> BlockRange {
+        let plain = sizes.plain_bytes as u32;
         self.batch.blocks(self.offset / plain..self.offset.saturating_add(self.stored_bytes).div_ceil(plain))
     }
 
-    pub(crate) fn touches(&self, params: &Params, ids: &RangeTree) -> bool {
-        ids.within(self.blocks(params)).next().is_some()
+    pub(crate) fn touches(&self, sizes: Sizes, ids: &RangeTree) -> bool {
+        ids.within(self.blocks(sizes)).next().is_some()
     }
 }
 

@@ -203,7 +203,7 @@ impl Session {
     ) -> Result<()> {
         let key = keys::hashed(CHUNKS, &hash);
         let mut places: Vec<Place> = writer.get(&key)?.unwrap_or_default();
-        places.retain(|known| chain.live.covers(known.location.blocks(&self.params)));
+        places.retain(|known| chain.live.covers(known.location.blocks(self.sizes)));
         if !places.contains(&place)
             && places.iter().filter(|known| known.author == place.author).count() < PLACES_MAX
         {

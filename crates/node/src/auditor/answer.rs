@@ -6,6 +6,7 @@ use surety_control::Tenant;
 use surety_sketch::{Cell, CellSet, Iblt, RangeTree};
 use surety_wire::frame::DATA_BYTES_MAX;
 use surety_wire::peer::{Op, PeerReply};
+use surety_wire::public::{CHALLENGE_BLOCKS_MAX, TagKey};
 use surety_wire::{Answer, Challenge, Code};
 
 use super::Progress;
@@ -22,6 +23,17 @@ impl Cluster {
         challenge: &Challenge,
         progress: &Progress,
     ) -> Outcome<Answer> {
+        if let Some(tag_bytes) = challenge.public_tag_bytes {
+            if tenant.tag_key.as_ref().map(TagKey::tag_bytes) != Some(tag_bytes) {
+                return refuse(Code::Invalid, "this vault has no public tags of that length");
+            }
+            if challenge.ids.len() > u64::from(CHALLENGE_BLOCKS_MAX) {
+                return refuse(
+                    Code::Invalid,
+                    format!("a public challenge has at most {CHALLENGE_BLOCKS_MAX} blocks"),
+                );
+            }
+        }
         let prove = async |(shard, ids)| {
             let (mut answer, op) = (Answer::default(), |ids| Op::Prove(Challenge { ids, ..*challenge }));
             let take = |reply, _| {

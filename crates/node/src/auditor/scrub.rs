@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::Tenant;
+use surety_proof::Seed;
 use surety_sketch::{BlockId, Care, RangeTree, ShardId, TenantId};
 use surety_store::ScrubMark;
+use surety_wire::public::{Checker, PublicProof};
 use surety_wire::{ScrubReport, unix_seconds};
 use tokio::time::Instant;
 
@@ -18,6 +20,8 @@ use crate::seat::Seat;
 const SLICE_BYTES: u64 = 8 << 20;
 /// Damage is mended, and a scheduled scrub saves its position, after this many slices: 1 GiB.
 const STRETCH_SLICES: usize = 128;
+/// Of one tenant on one shard, in one pass. They take about a second of one core.
+const SAMPLED_TAGS: u64 = 256;
 const FIRST_BLOCK: [u8; BlockId::BYTES] = [0; BlockId::BYTES];
 
 /// One pass over some seats.
@@ -81,6 +85,32 @@ impl Pass<'_> {
             );
         }
         self.report.lost_blocks += lost;
+        Ok(())
+    }
+
+    /// Checks a sample of public tags. One that is wrong in an intact block was sent so by the
+    /// tenant, and would fail every public audit through no fault of the node's.
+    async fn sample_tags(&mut self, seat: &Arc<Seat>, tenant: &Tenant) -> Outcome<()> {
+        let Some(Ok(checker)) = tenant.tag_key.as_ref().map(|key| Checker::new(&tenant.params, key)) else {
+            return Ok(());
+        };
+        let check = seat.shared(move |partition| {
+            let (seed, mut proof) = (Seed(rand::random()), PublicProof::default());
+            let sample = seed.sample(&partition.holdings().0, SAMPLED_TAGS);
+            let damaged = partition
+                .scan(&sample, Care::Manifest, |record| proof.add(&seed, record, checker.tag_bytes()))?;
+            Ok((proof.tags.len() as u64, checker.check(&seed, &sample.difference(&damaged), &proof).is_ok()))
+        });
+        let (checked, is_right) = check.await?;
+        self.report.public_tags_checked += checked;
+        if !is_right {
+            tracing::warn!(
+                tenant = tenant.name,
+                "the tenant has stored blocks with wrong public tags; tell it"
+            );
+            metrics::counter!("surety_bad_tag_samples_total").increment(1);
+            self.report.bad_tag_samples += 1;
+        }
         Ok(())
     }
 }
@@ -153,6 +183,7 @@ impl Auditor {
                 }
             }
             pass.finish(&seat, tenant).await?;
+            pass.sample_tags(&seat, tenant).await?;
         }
         if only.is_none() {
             self.save_mark(pass.shard, ScrubMark { finished_at: unix_seconds(), passed: true, next: None })

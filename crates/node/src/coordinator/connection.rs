@@ -209,8 +209,8 @@ impl Session {
             (Peer::Admin, Request::Admin(request)) => {
                 Reply::Admin(services.administer(request, progress).await?)
             }
-            (Peer::Invited(tenant), Request::Enroll { owner, device }) => {
-                cluster.control.enroll(tenant.id, key, owner, &device, unix_seconds()).await?;
+            (Peer::Invited(tenant), Request::Enroll { owner, device, tag_key }) => {
+                cluster.control.enroll(tenant.id, key, owner, tag_key, &device, unix_seconds()).await?;
                 cluster.mirror_on_majority(&tenant).await?;
                 Reply::Certified(cluster.control.cluster().authority.certify(device.key)?)
             }

@@ -90,6 +90,8 @@ impl Services {
                     total.blocks_checked += report.blocks_checked;
                     total.repaired_blocks += report.repaired_blocks;
                     total.damaged_cells += report.damaged_cells;
+                    total.public_tags_checked += report.public_tags_checked;
+                    total.bad_tag_samples += report.bad_tag_samples;
                 }
                 Ok(_) => return Err(Fault::Unexpected),
                 Err(_) if layout.load(node) == 0 => {}

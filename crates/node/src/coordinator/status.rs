@@ -102,6 +102,7 @@ impl Services {
         Ok(Status {
             healthy: problems.is_empty(),
             problems,
+            cluster_key: self.cluster.control.cluster().authority.certificate().key()?,
             tenants: tenants.len() as u64,
             replicas: layout.replicas,
             nodes: layout.nodes.iter().map(describe).collect(),

@@ -30,10 +30,15 @@ pub(super) struct Caller<'a> {
 
 fn allows(role: Role, request: &Request) -> bool {
     use Request::*;
+    const AUDITORS: &[Role] = &[Role::Owner, Role::Append, Role::Audit];
     let roles: &[Role] = match request {
-        Hello | Heads(_) => &[Role::Owner, Role::Append, Role::Read, Role::Audit],
+        Hello | Heads(_) => &[Role::Owner, Role::Append, Role::Read, Role::Audit, Role::Public],
         Read(_) => &[Role::Owner, Role::Append, Role::Read],
-        Challenge(_) | Cells { .. } | Restore | Scrub => &[Role::Owner, Role::Append, Role::Audit],
+        Challenge(challenge) | Testify(_, challenge) if challenge.public_tag_bytes.is_none() => AUDITORS,
+        Challenge(_) | Testify(..) | Exhibit { .. } | Deed(_) => {
+            &[Role::Owner, Role::Append, Role::Audit, Role::Public]
+        }
+        Cells { .. } | Restore | Scrub => AUDITORS,
         OpenBatch { upkeep: false, .. }
         | Write { .. }
         | Renew(_)
@@ -101,6 +106,11 @@ impl Caller<'_> {
             Request::Challenge(challenge) => {
                 Reply::Answer(auditor.send(Prove(tenant.clone(), challenge, progress)).await??)
             }
+            Request::Testify(tip, challenge) => {
+                Reply::Testimony(self.testify(tip, challenge, progress).await?)
+            }
+            Request::Exhibit { tip, seed, ids } => Reply::Exhibit(self.exhibit(tip, seed, &ids).await?),
+            Request::Deed(ids) => self.deed(ids).await?,
             Request::Cells { ids, cells, from_blocks } => {
                 let (missing, cells) = cluster.cells(tenant, &ids, cells, from_blocks, &progress).await?;
                 Reply::Cells { missing, cells }

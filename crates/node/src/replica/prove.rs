@@ -7,6 +7,7 @@ use surety_proof::Prover;
 use surety_sketch::{Care, CellSet, Constructed, HEADER_BYTES, Iblt, RangeTree, Want};
 use surety_store::{Partition, StoreError};
 use surety_wire::peer::{Part, PeerReply};
+use surety_wire::public::PublicProof;
 use surety_wire::{Answer, Challenge};
 
 use crate::auditor::{Progress, advance};
@@ -20,13 +21,19 @@ const SLICE_BYTES: u64 = 32 << 20;
 fn prove_slice(partition: &Partition, challenge: &Challenge, ids: &RangeTree) -> Result<Answer, StoreError> {
     let mut prover = Prover::new(partition.params(), challenge.seed);
     let (mut table, mut bytes) = (challenge.summaries.then(|| Iblt::new(partition.params())), 0);
-    let lost = partition.scan(ids, Care::Checksum, |record| {
-        prover.add(record.id(), record.tag(), record.payload());
+    // A public auditor cannot write blocks back, so the node itself looks for all that it can mend.
+    let care = if challenge.public_tag_bytes.is_some() { Care::Manifest } else { Care::Checksum };
+    let mut public = PublicProof::default();
+    let lost = partition.scan(ids, care, |record| {
+        match challenge.public_tag_bytes {
+            Some(tag_bytes) => public.add(&challenge.seed, record, tag_bytes),
+            None => prover.add(record.id(), record.tag(), record.payload()),
+        }
         table.iter_mut().for_each(|table| table.update(record.id(), record.tag(), &[]));
         bytes += record.bytes().len() as u64;
     })?;
     let summaries = table.map(|table| table.summaries()).unwrap_or_default();
-    Ok(Answer { lost, bytes, proof: prover.finish(), summaries, ..Answer::default() })
+    Ok(Answer { lost, bytes, proof: prover.finish(), summaries, public, ..Answer::default() })
 }
 
 impl Cluster {

@@ -1,0 +1,190 @@
+//! Checking a receipt, with no key and no connection. Its author is trusted with nothing.
+
+use std::collections::BTreeMap;
+
+use surety_sketch::RangeTree;
+use surety_wire::public::{CHALLENGE_BLOCKS_MAX, Checker};
+use surety_wire::statement::{Signed, Statement, Testimony};
+use surety_wire::{Digest, Role, Tip, manifest};
+
+use super::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed};
+use crate::error::{ErrorKind, Result};
+
+/// What a receipt shows of the blocks that the cluster said it had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ProofVerdict {
+    /// The proof is public, and holds.
+    Holds,
+    /// The proof is public, and false.
+    Fails,
+    /// Only a holder of the vault's audit key could check it.
+    Private,
+}
+
+/// What a receipt shows, to anyone who knows that `cluster_key` is the operator's.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Shown {
+    /// The key that signed for the cluster, in hexadecimal.
+    pub cluster_key: String,
+    /// The tenant's name.
+    pub tenant: String,
+    /// The vault's owner key, in hexadecimal.
+    pub owner_key: String,
+    /// The key that audited, as a [`crate::KeyInfo`]'s key prints.
+    pub auditor_key: String,
+    /// That key's role.
+    pub auditor_role: Role,
+    /// The commit that was audited.
+    pub commit: u64,
+    /// When, by the cluster's clock, in seconds since 1970.
+    pub time: u64,
+    /// The seed that the auditor chose.
+    pub seed: [u8; 32],
+    /// The blocks that were challenged.
+    pub checked: RangeTree,
+    /// Whether those are all of the commit's.
+    pub is_full: bool,
+    /// Those that the cluster said it could not give.
+    pub lost: RangeTree,
+    /// The proof of the others.
+    pub proof: ProofVerdict,
+    /// Whether the auditor says that it caught the cluster in a lie. That is only its word.
+    pub auditor_rejected: bool,
+    /// Blocks that the cluster signed for, and later held otherwise or not at all.
+    pub damaged: RangeTree,
+    /// Those of them whose originals are not in the receipt. Each counts as a whole block.
+    pub unrecovered: RangeTree,
+    /// The damage to `damaged`.
+    pub damage_bits: u64,
+}
+
+fn refuse<T>(cause: impl std::fmt::Display) -> Result<T> {
+    ErrorKind::Rejected.fail(format!(
+        "the receipt does not verify: {cause}; it shows nothing, so ask its sender for the original"
+    ))
+}
+
+fn ensure(holds: bool, cause: &str) -> Result<()> {
+    if holds { Ok(()) } else { refuse(cause) }
+}
+
+impl Receipt {
+    /// Checks every signature, and works the damage out anew. It blocks: a public proof takes seconds.
+    pub fn verify(&self) -> Result<Shown> {
+        let Some(claim) = self.claim.open(&self.auditor.key) else {
+            return refuse("it was changed after it was signed");
+        };
+        let most = PUBLIC_BLOCKS_MAX / u64::from(CHALLENGE_BLOCKS_MAX);
+        ensure(claim.testimonies.len() as u64 <= most, "it has too many answers")?;
+        let testimonies = claim.open(&claim.testimonies)?;
+        let Some(first @ Testimony { subject, seed, .. }) = testimonies.first() else {
+            return refuse("it has no answer");
+        };
+        ensure(self.auditor.is_from(&subject.owner, subject.tenant), "its auditor has no key to that vault")?;
+        let head = claim
+            .head
+            .as_ref()
+            .and_then(|signed| Some((signed, signed.verify(&subject.owner, subject.tenant).ok()?)));
+        let tip = head.as_ref().map_or(Tip::default(), |(signed, head)| signed.tip(head));
+        ensure(
+            tip == subject.tip && head.is_some() == claim.head.is_some(),
+            "its head is not the one that was audited",
+        )?;
+
+        let (mut checked, mut lost) = (RangeTree::new(), RangeTree::new());
+        for Testimony { subject: other, seed: other_seed, ids, answer, .. } in &testimonies {
+            ensure(
+                (other, other_seed) == (subject, seed) && !checked.intersects(ids),
+                "its answers are not of one audit",
+            )?;
+            checked.add(ids);
+            lost.add(&answer.lost.intersection(ids));
+        }
+        let (damaged, unrecovered) = claim.assess(first, &checked)?;
+        Ok(Shown {
+            cluster_key: claim.cluster.to_hex(),
+            tenant: first.name.clone(),
+            owner_key: subject.owner.to_hex(),
+            auditor_key: self.auditor.key.to_string(),
+            auditor_role: self.auditor.role,
+            commit: tip.number,
+            time: first.time,
+            seed: seed.0,
+            is_full: head.map_or(checked.is_empty(), |(_, head)| head.check_root(&checked).is_ok()),
+            proof: judge(&testimonies)?,
+            auditor_rejected: claim.rejected,
+            damage_bits: claim.damage_bits,
+            checked,
+            lost,
+            damaged,
+            unrecovered,
+        })
+    }
+}
+
+fn judge(testimonies: &[Testimony]) -> Result<ProofVerdict> {
+    let mut verdict = ProofVerdict::Holds;
+    for Testimony { subject, seed, ids, answer, is_public, .. } in testimonies {
+        let Some(key) = subject.tag_key.as_ref().filter(|_| *is_public) else {
+            return Ok(ProofVerdict::Private);
+        };
+        let checker = Checker::new(&subject.params, key).or_else(refuse)?;
+        if checker.check(seed, &ids.difference(&answer.lost), &answer.public).is_err() {
+            verdict = ProofVerdict::Fails;
+        }
+    }
+    Ok(verdict)
+}
+
+impl Claim {
+    fn open<T: Statement>(&self, signed: &[Signed<T>]) -> Result<Vec<T>> {
+        let opened: Option<_> = signed.iter().map(|signed| signed.open(&self.cluster)).collect();
+        opened.map_or_else(|| refuse("the cluster did not sign all that it is said to"), Ok)
+    }
+
+    /// Checks the damage. Returns the damaged blocks, and those of them without originals.
+    fn assess(
+        &self,
+        Testimony { subject, seed, .. }: &Testimony,
+        checked: &RangeTree,
+    ) -> Result<(RangeTree, RangeTree)> {
+        let deeds = self.open(&self.deeds)?.into_iter().filter(|deed| deed.tenant == subject.tenant);
+        let (deeds, seed) =
+            (BTreeMap::from_iter(deeds.map(|deed| (deed.batch, deed))), exhibit_seed(*seed, &self.deeds));
+        let mut exhibited = BTreeMap::new();
+        for exhibit in self.open(&self.exhibits)? {
+            ensure(
+                (&exhibit.subject, exhibit.seed) == (subject, seed),
+                "an exhibit is of another audit, or older than the deeds",
+            )?;
+            exhibited.extend(exhibit.held);
+        }
+        let (mut damaged, mut unrecovered, mut bits) = (RangeTree::new(), RangeTree::new(), 0);
+        for Damage { id, hash, path, original } in &self.damage {
+            if !deeds
+                .get(&id.batch)
+                .is_some_and(|deed| manifest::lists(deed.root, deed.blocks, id.index, *hash, path))
+            {
+                return refuse(format!("no deed shows that block {id} was ever stored"));
+            }
+            let Some(held) =
+                exhibited.remove(id).filter(|held| checked.contains(*id) && Digest::of_record(held) != *hash)
+            else {
+                return refuse(format!("no exhibit shows block {id} damaged"));
+            };
+            damaged.insert(*id);
+            bits += match original {
+                Some(original) if Digest::of_record(original) == *hash => distance(original, &held),
+                Some(_) => return refuse(format!("the original of block {id} is not what was stored")),
+                None => {
+                    unrecovered.insert(*id);
+                    8 * subject.params.block_bytes() as u64
+                }
+            };
+        }
+        ensure(bits == self.damage_bits, "its count of damaged bits is wrong")?;
+        Ok((damaged, unrecovered))
+    }
+}

@@ -1,0 +1,121 @@
+//! Signing in the cluster's name. A statement can be held against the operator, so a tenant must
+//! not be able to get one that admits the loss of a block which it deleted, or has yet to send.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde_bytes::ByteBuf;
+use surety_proof::Seed;
+use surety_sketch::RangeTree;
+use surety_wire::manifest::Manifest;
+use surety_wire::peer::{Op, PeerReply};
+use surety_wire::statement::{Deed, EXHIBIT_BYTES_MAX, Exhibit, Signed, Statement, Subject, Testimony};
+use surety_wire::{Challenge, Code, Digest, Reply, Tip, unix_seconds};
+
+use super::tenant::Caller;
+use crate::auditor::{Progress, Prove};
+use crate::error::{Outcome, refuse};
+
+fn outdated<T>() -> Outcome<T> {
+    refuse(Code::Conflict, "the cluster signs nothing about blocks or heads that the vault has dropped")
+}
+
+impl Caller<'_> {
+    pub(super) async fn testify(
+        &self,
+        tip: Tip,
+        challenge: Challenge,
+        progress: Progress,
+    ) -> Outcome<Signed<Testimony>> {
+        let ((subject, live), seed, ids) = (self.subject(tip).await?, challenge.seed, challenge.ids.clone());
+        let is_public = challenge.public_tag_bytes.is_some();
+        let answer = self.services.auditor.send(Prove(self.tenant.clone(), challenge, progress)).await??;
+        self.check_owed(&answer.lost, &live).await?;
+        let (name, time) = (self.tenant.name.clone(), unix_seconds());
+        Ok(self.sign(&Testimony { subject, name, time, seed, ids, is_public, answer }))
+    }
+
+    pub(super) async fn exhibit(&self, tip: Tip, seed: Seed, ids: &RangeTree) -> Outcome<Signed<Exhibit>> {
+        if ids.len() > u64::from(self.tenant.params.blocks_in(EXHIBIT_BYTES_MAX)) {
+            return refuse(Code::Invalid, "ask for at most 4 MiB of blocks at once");
+        }
+        let (subject, live) = self.subject(tip).await?;
+        let mut held = BTreeMap::from_iter(ids.ids().map(|id| (id, ByteBuf::new())));
+        for (shard, ids) in ids.by_shard() {
+            let take = |reply, _| {
+                let PeerReply::Exhibit(damaged, slots) = reply else { return None };
+                for (id, bytes) in slots {
+                    held.entry(id).and_modify(|known| {
+                        if !damaged.contains(id) || bytes.len() > known.len() {
+                            *known = bytes;
+                        }
+                    });
+                }
+                Some(damaged)
+            };
+            self.cluster.gather(self.part(shard), ids, None, Op::Exhibit, take).await?;
+        }
+        self.check_owed(ids, &live).await?;
+        Ok(self.sign(&Exhibit { subject, seed, held: held.into_iter().collect() }))
+    }
+
+    pub(super) async fn deed(&self, ids: RangeTree) -> Outcome<Reply> {
+        let last = ids.select(ids.len().saturating_sub(1));
+        let Some(last) =
+            last.filter(|id| id.index < self.tenant.params.batch_blocks_max() && ids.batches().count() == 1)
+        else {
+            return refuse(Code::Invalid, "a deed is for blocks of one batch");
+        };
+        let (batch, blocks) = (last.batch, last.index + 1);
+        let (mut manifest, mut unknown) = (Manifest(vec![Digest::default(); blocks as usize]), ids.clone());
+        let take = |reply, _| {
+            let PeerReply::Hashes(hashes) = reply else { return None };
+            for (index, hash) in hashes {
+                *manifest.0.get_mut(index as usize)? = hash;
+                unknown.remove(batch.block(index));
+            }
+            Some(unknown.clone())
+        };
+        self.cluster.gather(self.part(batch.shard), ids, None, Op::Hashes, take).await?;
+        let (manifest, root) = tokio::task::spawn_blocking(move || {
+            let root = manifest.tree().root();
+            (manifest, root)
+        })
+        .await?;
+        Ok(Reply::Deed(self.sign(&Deed { tenant: self.tenant.id, batch, blocks, root }), manifest))
+    }
+
+    fn sign<T: Statement>(&self, statement: &T) -> Signed<T> {
+        self.cluster.control.cluster().authority.attest(statement)
+    }
+
+    /// With it come the blocks that are live now.
+    async fn subject(&self, tip: Tip) -> Outcome<(Subject, Arc<RangeTree>)> {
+        let (control, tenant) = (&self.cluster.control, &self.tenant);
+        let Some(owner) = tenant.owner else { return refuse(Code::Denied, "the vault is not set up") };
+        if tip != Tip::default() && control.head_hash(tenant.id, tip.number).await? != Some(tip.hash) {
+            return outdated();
+        }
+        let subject =
+            Subject { tenant: tenant.id, params: tenant.params, owner, tag_key: tenant.tag_key.clone(), tip };
+        Ok((subject, control.live(tenant.id).await?.ranges))
+    }
+
+    /// Fails unless `ids` were live `before` the work, still are, and were never deleted: an owner
+    /// can publish a head that names any blocks.
+    async fn check_owed(&self, ids: &RangeTree, before: &RangeTree) -> Outcome<()> {
+        if !ids.is_subset(before) || !ids.is_subset(&self.cluster.control.live(self.tenant.id).await?.ranges)
+        {
+            return outdated();
+        }
+        for (shard, ids) in ids.by_shard() {
+            let votes = self.cluster.vote(&self.layout, self.part(shard), Op::Holdings, Bytes::new()).await?;
+            let has_deleted = |reply: &PeerReply| matches!(reply, PeerReply::Holdings { deleted, .. } if deleted.intersects(&ids));
+            if votes.carried()?.iter().any(has_deleted) {
+                return outdated();
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,304 @@
+//! The RSA tags of *Accountable Storage*. With a block's bytes as the number `v`:
+//!
+//! ```text
+//! tag:       T = (h(id)·g^v)^d mod N
+//! prover:    μ = Σ c_i·v_i, as an integer
+//! verifier:  (Π T_i^c_i)^e = g^μ · Π h(id_i)^c_i mod N
+//! ```
+//!
+//! Anyone can turn the tag of `v` into one of `v mod e`. So the equation proves possession only for
+//! tags that are known to be the tenant's own, and the caller must first check a signature on each.
+
+use rug::Integer;
+use rug::integer::{IsPrime, Order};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_bytes::ByteBuf;
+use surety_sketch::BlockId;
+
+use crate::Seed;
+
+const E: u32 = 65_537;
+const MODULUS_BITS_MIN: u32 = 2048;
+const MODULUS_BITS_MAX: u32 = 4096;
+/// Three primes make a tag twice as fast as two. With 2,048 bits, the number field sieve is still
+/// the best way to find one.
+const PRIME_BITS: [u32; 3] = [683, 683, 682];
+/// A sum of 2^64 products with a coefficient of 128 bits is this much longer than a block.
+const SUM_EXTRA_BYTES: usize = 24;
+
+/// Why a key is not used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum KeyError {
+    /// The modulus is too short or too long.
+    #[error("the RSA modulus has {0} bits, and it must have from {MODULUS_BITS_MIN} to {MODULUS_BITS_MAX}")]
+    Size(usize),
+    /// The modulus is plainly easy to factor.
+    #[error("the RSA modulus is weak: it is a prime or a power, or has a small factor")]
+    Weak,
+    /// The primes are not those of the modulus.
+    #[error("the RSA primes do not belong to the modulus")]
+    Primes,
+}
+
+/// Little-endian. GMP takes whole words many times faster than bytes.
+fn integer(bytes: &[u8]) -> Integer {
+    let (words, rest) = bytes.as_chunks();
+    let last = rest.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte));
+    let words = Vec::from_iter(words.iter().copied().map(u64::from_le_bytes).chain([last]));
+    Integer::from_digits(&words, Order::Lsf)
+}
+
+fn bytes_of(number: &Integer) -> Vec<u8> {
+    number.to_digits(Order::Lsf)
+}
+
+/// μ. The default is the sum of no blocks.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Sum(Integer);
+
+impl Sum {
+    /// Adds one block.
+    pub fn add(&mut self, seed: &Seed, id: BlockId, block: &[u8]) {
+        self.0 += &integer(block) * &Integer::from(seed.coefficient(id));
+    }
+
+    /// Adds the sum of other blocks under the same seed.
+    pub fn combine(&mut self, other: &Self) {
+        self.0 += &other.0;
+    }
+}
+
+impl Serialize for Sum {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&bytes_of(&self.0))
+    }
+}
+
+impl<'de> Deserialize<'de> for Sum {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        ByteBuf::deserialize(deserializer).map(|bytes| Self(integer(&bytes)))
+    }
+}
+
+/// N, and what follows from it. `g` comes from a hash of N, so that nobody can choose it.
+#[derive(Clone, Debug)]
+pub struct PublicKey {
+    n: Integer,
+    g: Integer,
+    hash_key: [u8; 32],
+    tag_bytes: usize,
+}
+
+impl PublicKey {
+    /// Checks a little-endian modulus: its size first, before any arithmetic.
+    pub fn new(modulus: &[u8]) -> Result<Self, KeyError> {
+        let bits = modulus.len() * 8 - modulus.last().map_or(0, |top| top.leading_zeros() as usize);
+        if !(MODULUS_BITS_MIN as usize..=MODULUS_BITS_MAX as usize).contains(&bits) {
+            return Err(KeyError::Size(bits));
+        }
+        let n = integer(modulus);
+        if n.significant_bits() as usize != bits {
+            return Err(KeyError::Size(n.significant_bits() as usize));
+        }
+        if Integer::from(Integer::primorial(1 << 16)).gcd(&n) != 1
+            || n.is_perfect_power()
+            || n.is_probably_prime(1) != IsPrime::No
+        {
+            return Err(KeyError::Weak);
+        }
+        let hash_key = blake3::derive_key("surety 1 rsa hash", modulus);
+        let key = Self { n, g: Integer::new(), hash_key, tag_bytes: modulus.len() };
+        Ok(Self { g: key.hash(b"g"), ..key })
+    }
+
+    /// The length of a tag.
+    pub fn tag_bytes(&self) -> usize {
+        self.tag_bytes
+    }
+
+    /// Whether `sum` could only have been made from the blocks that have these tags, each of at
+    /// most `block_bytes`, after `seed` was known. For blocks of 64 KiB it takes about a second.
+    pub fn verify<'a>(
+        &self,
+        seed: &Seed,
+        tags: impl IntoIterator<Item = (BlockId, &'a [u8])>,
+        sum: &Sum,
+        block_bytes: usize,
+    ) -> bool {
+        if sum.0.significant_digits::<u8>() > block_bytes + SUM_EXTRA_BYTES {
+            return false;
+        }
+        let (mut left, mut right) = (Integer::from(1), self.power(self.g.clone(), &sum.0));
+        for (id, tag) in tags {
+            let coefficient = Integer::from(seed.coefficient(id));
+            left = left * self.power(integer(tag), &coefficient) % &self.n;
+            right = right * self.power(self.hash(&id.to_bytes()), &coefficient) % &self.n;
+        }
+        self.power(left, &E.into()) == right
+    }
+
+    /// h: a square that is spread evenly over all squares modulo N.
+    fn hash(&self, input: &[u8]) -> Integer {
+        let mut bytes = vec![0; self.tag_bytes + 16];
+        blake3::Hasher::new_keyed(&self.hash_key).update(input).finalize_xof().fill(&mut bytes);
+        integer(&bytes).square() % &self.n
+    }
+
+    fn power(&self, base: Integer, exponent: &Integer) -> Integer {
+        base.pow_mod(exponent, &self.n).expect("no exponent here is negative")
+    }
+}
+
+/// The secret primes, each little-endian.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Primes(Vec<ByteBuf>);
+
+impl Primes {
+    /// Fresh primes for a modulus of 2,048 bits.
+    pub fn generate() -> Self {
+        Self(PRIME_BITS.map(|bits| bytes_of(&prime(bits)).into()).into())
+    }
+
+    /// Their product, little-endian.
+    pub fn modulus(&self) -> Vec<u8> {
+        bytes_of(&self.0.iter().map(|prime| integer(prime)).product())
+    }
+}
+
+/// Its top three bits are set, so that a product of three has all of their bits.
+fn prime(bits: u32) -> Integer {
+    loop {
+        let random = Vec::from_iter((0..bits.div_ceil(8)).map(|_| rand::random::<u8>()));
+        let prime = (integer(&random).keep_bits(bits) | Integer::from(7) << (bits - 3)).next_prime();
+        if prime.significant_bits() == bits && prime.mod_u(E) != 1 {
+            return prime;
+        }
+    }
+}
+
+/// The work modulo one prime.
+struct Factor {
+    p: Integer,
+    /// p − 1.
+    order: Integer,
+    d: Integer,
+    /// 1 modulo p, and 0 modulo the other primes.
+    unit: Integer,
+}
+
+/// What makes tags.
+pub struct PrivateKey {
+    public: PublicKey,
+    factors: Vec<Factor>,
+}
+
+impl PrivateKey {
+    /// Checks that `primes` are those of `public`.
+    pub fn new(public: PublicKey, primes: &Primes) -> Result<Self, KeyError> {
+        let fits = |prime: &ByteBuf| prime.len() <= public.tag_bytes;
+        if primes.0.len() > 4 || !primes.0.iter().all(fits) || integer(&primes.modulus()) != public.n {
+            return Err(KeyError::Primes);
+        }
+        let factor = |prime: &ByteBuf| {
+            let p = Some(integer(prime)).filter(|p| *p > 2)?;
+            let (order, others) = (Integer::from(&p - 1), Integer::from(&public.n / &p));
+            let (d, unit) = (Integer::from(E).invert(&order).ok()?, others.clone().invert(&p).ok()? * others);
+            Some(Factor { p, order, d, unit })
+        };
+        let factors = primes.0.iter().map(factor).collect::<Option<_>>().ok_or(KeyError::Primes)?;
+        Ok(Self { public, factors })
+    }
+
+    /// The tag of a block, or `None` if the machine miscalculated. A tag that is wrong modulo one
+    /// prime would give the others away, so each is checked against a second calculation.
+    pub fn tag(&self, id: BlockId, block: &[u8]) -> Option<Vec<u8>> {
+        let (v, h) = (integer(block), self.public.hash(&id.to_bytes()));
+        let base = |Factor { p, order, .. }: &Factor| {
+            // The exponent must not be 0.
+            let exponent = Integer::from(&v % order) + order;
+            self.public.g.clone().secure_pow_mod(&exponent, p) * &h % p
+        };
+        let part = |factor: &Factor| base(factor).secure_pow_mod(&factor.d, &factor.p) * &factor.unit;
+        let tag = self.factors.iter().map(part).sum::<Integer>() % &self.public.n;
+        let raised = self.public.power(tag.clone(), &E.into());
+        let mut bytes = bytes_of(&tag);
+        bytes.resize(self.public.tag_bytes, 0);
+        self.factors.iter().all(|factor| raised.is_congruent(&base(factor), &factor.p)).then_some(bytes)
+    }
+}
+
+impl std::fmt::Debug for Primes {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Primes(..)")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use surety_sketch::BatchId;
+
+    use super::*;
+
+    fn keys() -> (PublicKey, PrivateKey) {
+        let primes = Primes::generate();
+        let public = PublicKey::new(&primes.modulus()).unwrap();
+        (public.clone(), PrivateKey::new(public, &primes).unwrap())
+    }
+
+    #[test]
+    fn only_the_sum_of_the_tagged_blocks_verifies() {
+        let ((public, private), seed, batch) = (keys(), Seed([1; 32]), BatchId::from_bytes([2; 20]));
+        assert_eq!(public.n.significant_bits(), 2048);
+        let blocks = [vec![], vec![0; 300], vec![255; 300], b"eleven byte".to_vec()];
+        let tags = Vec::from_iter(
+            (0..).zip(&blocks).map(|(at, block)| private.tag(batch.block(at), block).unwrap()),
+        );
+        let holds = |blocks: &[Vec<u8>], order: [u32; 4], seed_used: Seed| {
+            let mut sum = Sum::default();
+            (0..).zip(blocks).for_each(|(at, block)| sum.add(&seed_used, batch.block(at), block));
+            public.verify(
+                &seed,
+                order.iter().zip(&tags).map(|(at, tag)| (batch.block(*at), &tag[..])),
+                &sum,
+                300,
+            )
+        };
+        assert!(holds(&blocks, [0, 1, 2, 3], seed));
+        assert!(!holds(&blocks, [1, 0, 2, 3], seed));
+        assert!(!holds(&blocks, [0, 1, 2, 3], Seed([3; 32])));
+        assert!(!holds(&blocks[..3], [0, 1, 2, 3], seed));
+        let mut altered = blocks.clone();
+        altered[2][299] ^= 1;
+        assert!(!holds(&altered, [0, 1, 2, 3], seed));
+    }
+
+    #[test]
+    fn a_sum_that_is_longer_than_any_true_one_is_refused() {
+        let ((public, private), seed) = (keys(), Seed([1; 32]));
+        let order: Integer = private.factors.iter().map(|factor| &factor.order).product();
+        assert!(public.verify(&seed, [], &Sum(order.clone()), 256));
+        assert!(!public.verify(&seed, [], &Sum(order), 200));
+    }
+
+    #[test]
+    fn a_miscalculated_tag_is_withheld() {
+        let (_, mut private) = keys();
+        private.factors[1].d += 2;
+        assert_eq!(private.tag(BlockId::from_bytes([2; 24]), b"block"), None);
+    }
+
+    #[test]
+    fn weak_and_huge_keys_are_refused() {
+        let refusal = |n: Integer| PublicKey::new(&bytes_of(&n)).unwrap_err();
+        let (p, (public, _)) = (prime(1024), keys());
+        assert_eq!(refusal(Integer::new()), KeyError::Size(0));
+        assert_eq!(refusal(p.clone() * prime(1023)), KeyError::Size(2047));
+        assert_eq!(refusal(Integer::from(1) << 80_000_000), KeyError::Size(80_000_001));
+        assert_eq!(refusal(p.square()), KeyError::Weak);
+        assert_eq!(refusal(public.n.clone() * 65_521), KeyError::Weak);
+        assert_eq!(refusal((Integer::from(1) << 2203) - 1), KeyError::Weak);
+        assert_eq!(PublicKey::new(&[vec![7], vec![0; 256]].concat()).unwrap_err(), KeyError::Size(3));
+        assert_eq!(PrivateKey::new(public, &Primes::generate()).err(), Some(KeyError::Primes));
+    }
+}

@@ -1,0 +1,181 @@
+//! A dishonest server. It stands before a real node with the cluster's own keys, passes on what it
+//! does not care about, and says what it likes about the rest.
+
+use std::collections::BTreeMap;
+use std::net::UdpSocket;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use surety_control::{Control, Embedded};
+use surety_proof::Prover;
+use surety_sketch::{BlockId, Params, Record, Records};
+use surety_wire::endpoint::Listener;
+use surety_wire::frame::{self, Header};
+use surety_wire::public::PublicProof;
+use surety_wire::statement::{Signed, Statement};
+use surety_wire::{Answer, Authority, Challenge, Reply, Request, SecretKey};
+use tokio::runtime::Runtime;
+
+use super::raw::Raw;
+use super::{Cluster, Device, Run, damage};
+
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// One request, and the real node's reply, which the liar may change.
+pub struct Exchange<'a> {
+    pub request: Request,
+    pub sent: Vec<u8>,
+    pub reply: Reply,
+    pub data: Vec<u8>,
+    pub params: Params,
+    pub authority: &'a Authority,
+}
+
+impl Exchange<'_> {
+    /// Changes the answer to a challenge, and signs it again if it was signed.
+    pub fn answer(&mut self, change: impl FnOnce(&Challenge, &mut Answer)) {
+        match (&self.request, &mut self.reply) {
+            (Request::Challenge(challenge), Reply::Answer(answer)) => change(challenge, answer),
+            (Request::Testify(_, challenge), Reply::Testimony(signed)) => {
+                resign(self.authority, signed, |said| change(challenge, &mut said.answer));
+            }
+            _ => {}
+        }
+    }
+}
+
+pub fn resign<T: Statement>(authority: &Authority, signed: &mut Signed<T>, change: impl FnOnce(&mut T)) {
+    let mut said = signed.open(&authority.certificate().key().unwrap()).unwrap();
+    change(&mut said);
+    *signed = authority.attest(&said);
+}
+
+fn runtime() -> Runtime {
+    tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
+}
+
+/// Takes the cluster's key from the control plane, as its operator could.
+pub fn authority(cluster: &mut Cluster) -> Authority {
+    cluster.kill();
+    let rows = Embedded::open(Arc::new(surety_disk::RealDisk), &cluster.data.join("control.redb")).unwrap();
+    let authority =
+        runtime().block_on(Control::open(Arc::new(rows))).unwrap().unwrap().cluster().authority.clone();
+    cluster.start();
+    authority
+}
+
+type Lie = dyn Fn(&mut Exchange<'_>) + Send + Sync;
+
+pub struct Liar {
+    device: Device,
+    address: String,
+    _runtime: Runtime,
+    /// It has a runtime of its own, so it must outlive the tasks that share it.
+    _node: Arc<Raw>,
+}
+
+impl Liar {
+    /// Lies to a `device` that [`Device::invite`] made.
+    pub fn new(
+        authority: &Authority,
+        device: &Device,
+        lie: impl Fn(&mut Exchange<'_>) + Send + Sync + 'static,
+    ) -> Self {
+        let (runtime, node, socket) =
+            (runtime(), Arc::new(Raw::like(device)), UdpSocket::bind("127.0.0.1:0").unwrap());
+        let address = socket.local_addr().unwrap().to_string();
+        runtime.spawn(listen(socket, authority.clone(), Arc::clone(&node), Arc::new(lie)));
+        Self { device: device.clone(), address, _runtime: runtime, _node: node }
+    }
+
+    pub fn run(&self, line: &str) -> Run {
+        self.device.run(&format!("{line} --node {}", self.address))
+    }
+}
+
+async fn listen(socket: UdpSocket, authority: Authority, node: Arc<Raw>, lie: Arc<Lie>) {
+    let listener =
+        Listener::new(socket, &authority.node(SecretKey::generate(), 100 * PATIENCE).unwrap()).unwrap();
+    while let Some(incoming) = listener.endpoint.accept().await {
+        let Ok(connection) = listener.admit(incoming).await else { continue };
+        let shared = (authority.clone(), Arc::clone(&node), Arc::clone(&lie));
+        tokio::spawn(async move {
+            while let Ok((mut send, mut receive)) = connection.accept_bi().await {
+                let (authority, node, lie) = shared.clone();
+                tokio::spawn(async move {
+                    let header = Header::receive(&mut receive, PATIENCE).await.ok()?;
+                    let (request, sent): (Request, _) = header.body(&mut receive, PATIENCE).await.ok()?;
+                    let answer = move || {
+                        let (reply, data) = node
+                            .send(&request, &sent)
+                            .unwrap_or_else(|code| (Reply::Refused(code.because("no")), Vec::new()));
+                        let mut exchange = Exchange {
+                            request,
+                            sent,
+                            reply,
+                            data,
+                            params: node.keys.params,
+                            authority: &authority,
+                        };
+                        lie(&mut exchange);
+                        (exchange.reply, exchange.data)
+                    };
+                    let (reply, data) = tokio::task::spawn_blocking(answer).await.ok()?;
+                    frame::send(&mut send, &reply, data.into(), PATIENCE).await.ok()
+                });
+            }
+        });
+    }
+}
+
+/// Records by the ids that they are kept under.
+pub type Hoard = BTreeMap<BlockId, Vec<u8>>;
+
+/// Every record under a node's folder.
+pub fn hoard(data: &Path, block: u64) -> Hoard {
+    let read = |(path, offset): (std::path::PathBuf, u64)| {
+        (damage::id(&path, offset), damage::read(&path, offset, block.min(damage::size(&path) - offset)))
+    };
+    damage::records(data, block, 0).into_iter().map(read).collect()
+}
+
+/// The lie of a server that has only `hoard`, admits no loss, and sends the summaries of the
+/// real node's intact IBLT. What is restored to it goes into `hoard`.
+pub fn keeping(hoard: &Arc<Mutex<Hoard>>) -> impl Fn(&mut Exchange<'_>) + Send + Sync + use<> {
+    let hoard = Arc::clone(hoard);
+    move |exchange| {
+        let (mut hoard, params) = (hoard.lock().unwrap(), exchange.params);
+        exchange.answer(|challenge, answer| {
+            let (mut private, mut public) = (Prover::new(&params, challenge.seed), PublicProof::default());
+            for (id, bytes) in hoard.iter().filter(|(id, _)| challenge.ids.contains(**id)) {
+                let kept = Record::parse(&params, bytes).unwrap();
+                private.add(*id, kept.tag(), kept.payload());
+                let relabelled = Record::assemble(*id, kept.tag(), kept.payload());
+                if let Some(tag_bytes) = challenge.public_tag_bytes {
+                    public.add(&challenge.seed, Record::parse(&params, &relabelled).unwrap(), tag_bytes);
+                }
+            }
+            (answer.proof, answer.public) = (private.finish(), public);
+        });
+        match (&exchange.request, &mut exchange.reply) {
+            (Request::Read(ids), _) => {
+                exchange.data = ids.ids().filter_map(|id| hoard.get(&id)).flatten().copied().collect()
+            }
+            (Request::Restore, _) => {
+                hoard.extend(
+                    Records::new(&params, &exchange.sent)
+                        .flatten()
+                        .map(|record| (record.id(), record.bytes().to_vec())),
+                );
+            }
+            (_, Reply::Exhibit(signed)) => resign(exchange.authority, signed, |exhibit| {
+                exhibit
+                    .held
+                    .iter_mut()
+                    .for_each(|(id, bytes)| *bytes = hoard.get(id).cloned().unwrap_or_default().into());
+            }),
+            _ => {}
+        }
+    }
+}
