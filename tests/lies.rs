@@ -173,14 +173,19 @@ fn it_alters_a_block_and_fixes_the_checksum() {
 #[test]
 fn it_swaps_two_blocks_or_gives_another_tenants() {
     for scene in scenes() {
-        let [a, b] = scene.victims;
-        scene.catches(|kept| kept.extend([(a, scene.records[&b].clone()), (b, scene.records[&a].clone())]));
+        let ([a, b], params) = (scene.victims, Raw::like(&scene.auditor).keys.params);
+        let relabelled = |id: BlockId, bytes: &[u8]| {
+            let record = Record::parse(&params, bytes).unwrap();
+            (id, Record::assemble(id, record.tag(), record.payload()))
+        };
+        scene.catches(|kept| {
+            kept.extend([relabelled(a, &scene.records[&b]), relabelled(b, &scene.records[&a])])
+        });
 
         scene.cluster.public_tenant("bo").put("f", &content());
         let all = liar::hoard(&scene.cluster.data, SMALL_BLOCK);
         let (_, foreign) = all.iter().find(|(id, _)| id.index == a.index && **id != a).unwrap();
-        let foreign = Record::parse(&Raw::like(&scene.auditor).keys.params, foreign).unwrap();
-        scene.catches(|kept| drop(kept.insert(a, Record::assemble(a, foreign.tag(), foreign.payload()))));
+        scene.catches(|kept| kept.extend([relabelled(a, foreign)]));
     }
 }
 

@@ -151,9 +151,8 @@ pub fn keeping(hoard: &Arc<Mutex<Hoard>>) -> impl Fn(&mut Exchange<'_>) + Send +
             for (id, bytes) in hoard.iter().filter(|(id, _)| challenge.ids.contains(**id)) {
                 let kept = Record::parse(&params, bytes).unwrap();
                 private.add(*id, kept.tag(), kept.payload());
-                let relabelled = Record::assemble(*id, kept.tag(), kept.payload());
                 if let Some(tag_bytes) = challenge.public_tag_bytes {
-                    public.add(&challenge.seed, Record::parse(&params, &relabelled).unwrap(), tag_bytes);
+                    public.add(&challenge.seed, kept, tag_bytes);
                 }
             }
             (answer.proof, answer.public) = (private.finish(), public);
