@@ -7,7 +7,7 @@ use rug::integer::Order;
 use serde_json::{Value, json};
 use surety_proof::{Seed, rsa};
 use surety_sketch::{BlockId, HEADER_BYTES, RangeTree, Record, Tag};
-use surety_wire::{Authority, Digest, Reply};
+use surety_wire::{Authority, Code, Digest, Reply};
 
 use crate::harness::files::{delete_all, ending, noise};
 use crate::harness::liar::{self, Exchange, Hoard, Liar, keeping, resign};
@@ -318,6 +318,7 @@ fn it_signs_for_other_bytes_than_were_sent() {
     let scene = Scene::new(false);
     scene.rot();
     assert_eq!(number(&rejected(&scene.liar(other_hashes), "--receipt receipt"), "damage_bits"), 1);
+    assert_eq!(number(&scene.al.ok("receipt verify receipt"), "damage_bits"), 8 * SMALL_BLOCK);
 
     let scene = Scene::new(true);
     let writer = scene.al.invite("writer", "append");
@@ -366,4 +367,39 @@ fn it_keeps_v_mod_e_with_a_tag_made_to_fit() {
         });
     });
     assert_eq!(column(&rejected(&liar, "")["lost"], "first"), [id.to_string()]);
+}
+
+#[test]
+fn it_refuses_to_answer_until_it_likes_the_sample() {
+    let scene = Scene::new(false);
+    for options in ["", "--receipt receipt"] {
+        let refusals = Mutex::new(0..1);
+        let liar = scene.liar(move |exchange| {
+            if matches!(exchange.reply, Reply::Answer(_) | Reply::Testimony(_))
+                && refusals.lock().unwrap().next().is_some()
+            {
+                exchange.reply = Reply::Refused(Code::Conflict.because("another sample, please"));
+            }
+        });
+        liar.run(&format!("audit --quick {options}")).fails(1, "another sample, please");
+    }
+}
+
+#[test]
+fn it_breaks_off_once_it_has_shown_the_damage() {
+    let scene = Scene::new(false);
+    scene.rot();
+    let liar = scene.liar(|exchange| {
+        if let Reply::Cells { .. } = exchange.reply {
+            exchange.reply = Reply::Refused(Code::Invalid.because("no more"));
+        }
+    });
+    liar.run("audit --receipt receipt").fails(1, "no more");
+    let kept = ending(&scene.auditor.home, "receipt");
+    assert_eq!(
+        number(&scene.al.ok(&format!("receipt verify {}", kept[0].display())), "unrecovered_blocks"),
+        1
+    );
+    assert_eq!(number(&scene.auditor.ok("audit --receipt receipt"), "damage_bits"), 1);
+    assert_eq!(ending(&scene.auditor.home, "receipt"), kept);
 }

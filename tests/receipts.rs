@@ -345,6 +345,67 @@ fn a_tenant_cannot_claim_blocks_that_it_never_stored_or_deleted_itself() {
 }
 
 #[test]
+fn a_tenant_cannot_set_replicas_against_each_other() {
+    let mut fleet = Fleet::new(3, "");
+    let al = fleet.admin.tenant_with("al", SMALL, "--public-tags");
+    al.put("f", b"content");
+    let tenant = Raw::new(&al, "owner");
+    let id = tenant.open().block(0);
+    tenant
+        .send(&Request::Swap { head: tenant.head(|head| head.added = id.into()), again: true }, &[])
+        .unwrap();
+
+    // Two replicas get one record. The third comes back while they are away, and gets another.
+    fleet.kill(2);
+    let tenant = tenant.only_at(&fleet.nodes[0].address);
+    tenant.send(&Request::Restore, &tenant.record(id, b"one")).unwrap();
+    assert!(deed(&tenant, id).1.hash(0).is_some());
+    fleet.kill(0);
+    fleet.kill(1);
+    fleet.start(2);
+    let tenant = tenant.only_at(&fleet.nodes[2].address);
+    assert_eq!(tenant.refusal(&Request::Restore, &tenant.record(id, b"two")), Some(Code::Unavailable));
+    assert_eq!(exhibit(&tenant, Seed([1; 32]), id).err(), Some(Code::Unavailable));
+    fleet.start(1);
+    let tenant = Raw::new(&al, "owner");
+    assert_eq!(exhibit(&tenant, Seed([1; 32]), id).err(), Some(Code::Invalid));
+    assert_eq!(deed(&tenant, id).1.hash(0), None);
+}
+
+#[test]
+fn an_audit_that_a_prune_overtakes_still_gets_its_receipt() {
+    let mut cluster = Cluster::new();
+    let authority = liar::authority(&mut cluster);
+    let al = cluster.tenant("al", SMALL);
+    al.put("f", &noise(1, 100_000));
+    al.put("g", b"kept");
+    let (auditor, owner) = (al.invite("auditor", "audit"), std::sync::Mutex::new(Some(al.clone())));
+    let slow = liar::Liar::new(&authority, &auditor, move |exchange| {
+        if let Some(owner) = owner.lock().unwrap().take_if(|_| matches!(exchange.reply, Reply::Heads { .. }))
+        {
+            owner.ok("rm f");
+            owner.ok("prune --keep-last 1");
+        }
+    });
+    let report = slow.run("audit --json --receipt receipt").exits(0).json();
+    assert!(number(&report, "commit") > 3);
+    assert_eq!(al.ok("receipt verify receipt")["commit"], report["commit"]);
+}
+
+#[test]
+fn past_the_room_of_a_receipt_blocks_count_in_full() {
+    let cluster = Cluster::with("--shards 1");
+    let al = cluster.tenant("al", "--block-size 1MiB --delta 20");
+    al.put("f", &noise(1, 30 << 20));
+    cluster.admin.ok("admin scrub --wait");
+    (0..26).for_each(|block| damage::flip(&damage::largest(&cluster.data), (block << 20) + 99));
+    let run = al.run("audit --json --receipt receipt").exits(0);
+    assert!(run.stderr.contains("shows only 24 of"), "{}", run.stderr);
+    assert_eq!(number(&run.json(), "damage_bits"), 24 + 2 * (8 << 20));
+    assert_eq!(number(&al.ok("receipt verify receipt"), "damage_bits"), 24);
+}
+
+#[test]
 fn a_cut_foreign_or_oversized_receipt_is_refused() {
     let cluster = Cluster::new();
     let al = cluster.tenant("al", SMALL);

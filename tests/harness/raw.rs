@@ -104,6 +104,13 @@ impl Raw {
         Self { link: Link::new(credentials, std::time::Duration::from_secs(60)).unwrap(), ..self }
     }
 
+    /// Talks to one node, and takes its first refusal for an answer.
+    pub fn only_at(self, address: &str) -> Self {
+        let credentials =
+            Credentials { addresses: vec![address.to_owned()], ..self.keys.credentials.clone() };
+        Self { link: Link::to_peer(&credentials, std::time::Duration::from_secs(60)).unwrap(), ..self }
+    }
+
     pub fn send(&self, request: &Request, data: &[u8]) -> Result<(Reply, Vec<u8>), Code> {
         self.runtime.block_on(self.link.exchange(request, data.to_vec().into(), &|_| {})).map_err(|error| {
             match error {

@@ -48,7 +48,10 @@ impl Command {
             (ProofVerdict::Holds, _) => {
                 ("holds", "it proved the others, and that proof holds for the auditor's seed")
             }
-            (ProofVerdict::Fails, _) => ("fails", "its proof of the others is FALSE"),
+            (ProofVerdict::Fails, _) => (
+                "fails",
+                "its proof of the others is FALSE: it does not hold them, or the tenant stored them with wrong tags",
+            ),
             (_, false) => (
                 "private",
                 "only the vault's audit key can check its proof of the others; the auditor says that it held",

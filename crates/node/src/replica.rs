@@ -48,7 +48,7 @@ impl Cluster {
                 return refuse(Code::Unavailable, "the shard has just moved");
             }
         }
-        if matches!(op, Op::Write { upkeep: true, .. } | Op::Clear { .. } | Op::Restore(_) | Op::Mirror) {
+        if matches!(op, Op::Write { upkeep: true, .. } | Op::Restore(_)) {
             self.space.make_room().await?;
         }
         let reply = match op {
@@ -162,6 +162,11 @@ impl Cluster {
         {
             self.shards.end_draft(part.tenant, batch).await?;
         }
+        let (seat, doomed) = (self.shards.seat(part).await?, batches.difference(&live));
+        // A put that fails for lack of room gives up its batch, and must not spend the reserve on that.
+        if seat.shared(move |partition| Ok(!partition.held(&doomed).is_empty())).await? {
+            self.space.make_room().await?;
+        }
         let clear = move |partition: &Arc<surety_store::Partition>| {
             let before = partition.bytes_of(&batches);
             partition.delete(&batches.difference(&live))?;
@@ -179,7 +184,7 @@ impl Cluster {
                 batches.batches().map(charge).collect(),
             ))
         };
-        self.shards.seat(part).await?.change(clear).await
+        seat.change(clear).await
     }
 
     async fn read(&self, part: Part, ids: RangeTree, effort: Effort) -> Outcome<(PeerReply, Vec<u8>)> {

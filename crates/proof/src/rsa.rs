@@ -180,8 +180,6 @@ fn prime(bits: u32) -> Integer {
 /// The work modulo one prime.
 struct Factor {
     p: Integer,
-    /// p − 1.
-    order: Integer,
     d: Integer,
     /// 1 modulo p, and 0 modulo the other primes.
     unit: Integer,
@@ -204,7 +202,7 @@ impl PrivateKey {
             let p = Some(integer(prime)).filter(|p| *p > 2)?;
             let (order, others) = (Integer::from(&p - 1), Integer::from(&public.n / &p));
             let (d, unit) = (Integer::from(E).invert(&order).ok()?, others.clone().invert(&p).ok()? * others);
-            Some(Factor { p, order, d, unit })
+            Some(Factor { p, d, unit })
         };
         let factors = primes.0.iter().map(factor).collect::<Option<_>>().ok_or(KeyError::Primes)?;
         Ok(Self { public, factors })
@@ -214,9 +212,11 @@ impl PrivateKey {
     /// prime would give the others away, so each is checked against a second calculation.
     pub fn tag(&self, id: BlockId, block: &[u8]) -> Option<Vec<u8>> {
         let (v, h) = (integer(block), self.public.hash(&id.to_bytes()));
-        let base = |Factor { p, order, .. }: &Factor| {
+        let base = |Factor { p, .. }: &Factor| {
+            // The order is worked out each time, so that a fault in it cannot be in both calculations.
+            let order = Integer::from(p - 1);
             // The exponent must not be 0.
-            let exponent = Integer::from(&v % order) + order;
+            let exponent = Integer::from(&v % &order) + order;
             self.public.g.clone().secure_pow_mod(&exponent, p) * &h % p
         };
         let part = |factor: &Factor| base(factor).secure_pow_mod(&factor.d, &factor.p) * &factor.unit;
@@ -276,7 +276,7 @@ mod tests {
     #[test]
     fn a_sum_that_is_longer_than_any_true_one_is_refused() {
         let ((public, private), seed) = (keys(), Seed([1; 32]));
-        let order: Integer = private.factors.iter().map(|factor| &factor.order).product();
+        let order: Integer = private.factors.iter().map(|factor| Integer::from(&factor.p - 1)).product();
         assert!(public.verify(&seed, [], &Sum(order.clone()), 256));
         assert!(!public.verify(&seed, [], &Sum(order), 200));
     }

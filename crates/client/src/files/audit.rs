@@ -3,21 +3,21 @@
 use surety_disk::Rows;
 use surety_proof::Seed;
 use surety_sketch::RangeTree;
-use surety_wire::{Role, StoredHead};
+use surety_wire::{Role, StoredHead, Tip};
 
 use crate::Receipt;
 use crate::blocks::challenge::Findings;
 use crate::device::Session;
 use crate::device::chain::Chain;
+use crate::device::home::DISK;
 use crate::error::{ErrorKind, Result};
 use crate::ledger::body::Address;
 use crate::ledger::index::{Health, Index, Survey};
 use crate::ledger::keys::{self, HEADS};
+use crate::receipt::hearing::Hearing;
 
 /// A loss of 1% escapes this many samples with a chance of 0.99^460 = 1%.
 const QUICK_BLOCKS: u64 = 460;
-/// The cluster does not sign an answer that a prune has overtaken.
-const SIGNING_TRIES_MAX: usize = 4;
 
 /// What to audit.
 #[derive(Clone, Debug)]
@@ -82,7 +82,8 @@ pub struct AuditReport {
     /// Commits that cannot be read, so that the files in them cannot be named.
     pub unreadable_commits: Vec<u64>,
     /// With a receipt: the bits by which the cluster's blocks differed from the originals, before
-    /// they were mended. What was missing, and a block that was not recovered, count in full.
+    /// they were mended. What was missing counts in full, and so does a block that was not recovered
+    /// or that the receipt has no room for.
     pub damage_bits: Option<u64>,
     /// The receipt, if one was asked for.
     pub receipt: Option<Receipt>,
@@ -91,21 +92,40 @@ pub struct AuditReport {
 impl Session {
     pub(crate) fn audit(&self, options: &AuditOptions) -> Result<AuditReport> {
         self.require(&[Role::Append, Role::Audit, Role::Public], "audit")?;
-        let (scope, mut tries) = (super::scope(&options.name)?, 1..SIGNING_TRIES_MAX);
+        let scope = super::scope(&options.name)?;
         loop {
-            let report = match self.audit_once(&scope, options) {
-                Err(error) if error.kind() == ErrorKind::Conflict && tries.next().is_some() => continue,
-                other => other?,
+            let (tip, ids) = self.challenged(&scope, options)?;
+            let pruned_since = |chain: Chain| chain.checkpoint > tip.number;
+            let (findings, hearing) = match options.receipt.then(|| self.hear(tip, &ids)) {
+                None => (self.challenge(&ids, options.repair)?, None),
+                // The cluster signs no answer that a prune has overtaken. Only the owner's head shows that
+                // one has: otherwise the cluster could refuse until it liked the sample.
+                Some(Err(error))
+                    if error.kind() == ErrorKind::Conflict && pruned_since(self.sync_heads()?) =>
+                {
+                    continue;
+                }
+                Some(heard) => heard.map(|(findings, hearing)| (findings, Some(hearing)))?,
             };
+            let unfinished = hearing.as_ref().map(|hearing| self.unfinished_receipt(hearing));
+            let report = self.report(&scope, options, (tip, &ids), findings, hearing);
+            match (&report, unfinished.filter(|path| path.exists())) {
+                (Ok(_), Some(path)) => DISK.discard(&path)?,
+                (Err(_), Some(path)) => {
+                    tracing::warn!("a receipt without the originals is in {}", path.display())
+                }
+                (_, None) => {}
+            }
             // A prune may have moved the name's chunks, and then the audit has passed over them.
-            let after = Chain::read(&self.cache.db.snapshot()?)?.checkpoint;
-            if scope.is_empty() || after <= report.commit || report.status != AuditStatus::Intact {
+            let (report, chain) = (report?, Chain::read(&self.cache.db.snapshot()?)?);
+            if scope.is_empty() || !pruned_since(chain) || report.status != AuditStatus::Intact {
                 return Ok(report);
             }
         }
     }
 
-    fn audit_once(&self, scope: &[u8], options: &AuditOptions) -> Result<AuditReport> {
+    /// The head to audit, and the blocks to challenge.
+    fn challenged(&self, scope: &[u8], options: &AuditOptions) -> Result<(Tip, RangeTree)> {
         // The index is read after the challenge if it can be: reading it has the node mend its commits unseen.
         let (tip, all) = match scope.is_empty() {
             true => self.sync_heads().map(|chain| (chain.tip, chain.live))?,
@@ -115,18 +135,22 @@ impl Session {
         };
         let fixed =
             options.sample_seed.map(|seed| blake3::derive_key("surety 1 sample", &seed.to_le_bytes()));
-        let ids = if options.quick {
-            Seed(fixed.unwrap_or_else(rand::random)).sample(&all, QUICK_BLOCKS)
-        } else {
-            all
-        };
-        let (mut findings, hearing) = match options.receipt {
-            true => {
-                self.hear(tip, &ids, options.repair).map(|(findings, hearing)| (findings, Some(hearing)))?
-            }
-            false => (self.challenge(&ids, options.repair)?, None),
-        };
+        let seed = Seed(fixed.unwrap_or_else(rand::random));
+        Ok((tip, if options.quick { seed.sample(&all, QUICK_BLOCKS) } else { all }))
+    }
 
+    /// Finishes the mending that a challenge of `ids` has begun, and says what it all means.
+    fn report(
+        &self,
+        scope: &[u8],
+        options: &AuditOptions,
+        (tip, ids): (Tip, &RangeTree),
+        mut findings: Findings,
+        hearing: Option<Hearing>,
+    ) -> Result<AuditReport> {
+        if let Some(hearing) = hearing.as_ref().filter(|_| options.repair) {
+            self.mend_heard(hearing, &mut findings)?;
+        }
         let is_touched = [&findings.lost, &findings.mended_by_server, &findings.mended_by_client]
             .iter()
             .any(|ids| !ids.is_empty());
@@ -142,7 +166,7 @@ impl Session {
         }
         let (damage_bits, receipt) =
             hearing.map(|hearing| self.draw_up(hearing, &mut findings)).transpose()?.unzip();
-        self.conclude(&ids, &mut findings, scope.is_empty() && !options.quick)?;
+        self.conclude(ids, &mut findings, scope.is_empty() && !options.quick)?;
 
         let (mut files, mut unreadable_commits) = (Vec::new(), Vec::new());
         if let Some(index) = index {

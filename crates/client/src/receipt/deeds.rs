@@ -34,9 +34,13 @@ impl Session {
     /// After an upload: fails unless the cluster signs the manifest of what was sent.
     pub(crate) fn demand_deed(&self, blocks: BlockRange, sent: &Manifest) -> Result<()> {
         let title = self.fetch_deed(blocks.batch(), blocks.into())?;
-        if title.1 != *sent {
+        if (0..).zip(&sent.0).any(|(index, hash)| title.1.hash(index).is_some_and(|signed| signed != *hash)) {
             return ErrorKind::Rejected
                 .fail("the cluster's answer is rejected: it signed for other blocks than were sent; tell its operator");
+        }
+        if title.1 != *sent {
+            return ErrorKind::Expired
+                .fail("the cluster cannot sign for an upload: a node that holds it is down; try again");
         }
         self.keep_deed(blocks.batch(), &title)
     }
@@ -68,6 +72,11 @@ impl Session {
                 let title = self.fetch_deed(batch, ids.clone())?;
                 if ids.difference(lost).ids().all(|id| title.1.hash(id.index).is_some()) {
                     self.keep_deed(batch, &title)?;
+                } else {
+                    tracing::warn!(
+                        "the cluster did not sign for all of the batch of block {}, so a receipt might not show its loss; the next audit asks again",
+                        batch.block(0)
+                    );
                 }
             }
         }

@@ -1,19 +1,21 @@
 //! Gathering a receipt: what the cluster holds before it mends, and the originals after.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use serde_bytes::ByteBuf;
 use surety_proof::Seed;
 use surety_sketch::{BlockId, RangeTree, Record};
 use surety_wire::public::{CHALLENGE_BLOCKS_MAX, PublicProof};
 use surety_wire::statement::{EXHIBIT_BYTES_MAX, Exhibit, Signed};
-use surety_wire::{Digest, Reply, Request, Tip};
+use surety_wire::{Digest, Reply, Request, Tip, encode};
 
 use super::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed};
 use crate::blocks::ask::Question;
 use crate::blocks::challenge::Findings;
 use crate::device::Session;
 use crate::device::chain::stored_head;
+use crate::device::home::DISK;
 use crate::error::{ErrorKind, Result, unexpected};
 
 /// The damaged blocks that a receipt shows: 512 MiB of the usual size. One public proof covers them.
@@ -31,9 +33,8 @@ pub(crate) struct Hearing {
 }
 
 impl Session {
-    /// As [`Self::challenge`], but the cluster signs its answer, and shows its damaged blocks before
-    /// anyone mends them.
-    pub(crate) fn hear(&self, tip: Tip, ids: &RangeTree, repair: bool) -> Result<(Findings, Hearing)> {
+    /// Has the cluster sign its answer to a challenge, and show its damaged blocks. Nothing is mended.
+    pub(crate) fn hear(&self, tip: Tip, ids: &RangeTree) -> Result<(Findings, Hearing)> {
         if self.public_checker().is_some() && ids.len() > PUBLIC_BLOCKS_MAX {
             return ErrorKind::Failed.fail(format!(
                 "a public receipt holds the tags of at most {PUBLIC_BLOCKS_MAX} blocks, and the vault has {}; add --quick",
@@ -63,18 +64,39 @@ impl Session {
             .genuine(held.clone())
             .into_keys()
             .chain(damage.iter().filter(is_intact).map(|damage| damage.id));
-        findings.rejected |= !self.unproved(&intact.collect())?.is_empty();
+        let unproved = self.unproved(&intact.collect())?;
+        findings.rejected |= !unproved.is_empty() && unproved.intersects(&self.sync_heads()?.live);
+        damage.retain(|damage| !is_intact(&damage));
 
-        if repair && !lost.is_empty() {
-            let after = self.challenge(&lost, true)?;
-            findings.mended_by_server.add(&lost.difference(&after.lost).difference(&after.mended_by_client));
-            (findings.lost, findings.mended_by_client) = (after.lost, after.mended_by_client);
-            findings.bytes_checked += after.bytes_checked;
-            findings.rejected |= after.rejected;
-        }
-        let (cluster, rejected) = (self.cluster_key, false);
-        let claim = Claim { cluster, head, testimonies, rejected, deeds, exhibits, damage, damage_bits: 0 };
+        let damage_bits = damage.len() as u64 * self.block_bits();
+        let (cluster, rejected) = (self.cluster_key, findings.rejected);
+        let claim = Claim { cluster, head, testimonies, rejected, deeds, exhibits, damage, damage_bits };
         Ok((findings, Hearing { claim, lost, held }))
+    }
+
+    /// Mends what a hearing found. Damage that is mended cannot be shown again, so the home first
+    /// gets a receipt without originals, which stays if the audit does not end.
+    pub(crate) fn mend_heard(&self, hearing: &Hearing, findings: &mut Findings) -> Result<()> {
+        let Hearing { claim, lost, .. } = hearing;
+        if lost.is_empty() {
+            return Ok(());
+        }
+        if let Err(error) =
+            DISK.save(&self.unfinished_receipt(hearing), self.sign(claim).to_text().as_bytes())
+        {
+            tracing::warn!("{error}; if this audit is cut off, it leaves no receipt");
+        }
+        let after = self.challenge(lost, true)?;
+        findings.mended_by_server.add(&lost.difference(&after.lost).difference(&after.mended_by_client));
+        (findings.lost, findings.mended_by_client) = (after.lost, after.mended_by_client);
+        findings.bytes_checked += after.bytes_checked;
+        findings.rejected |= after.rejected;
+        Ok(())
+    }
+
+    pub(crate) fn unfinished_receipt(&self, hearing: &Hearing) -> PathBuf {
+        let name = blake3::hash(&encode(&hearing.claim.testimonies)).to_hex();
+        self.home.dir.join(format!("unfinished-{}.receipt", &name[..12]))
     }
 
     /// After the mending: the damage in bits, and the receipt. That leaves out blocks without a deed.
@@ -82,19 +104,20 @@ impl Session {
         let Hearing { mut claim, lost, held } = hearing;
         let mut originals = self.genuine(held.clone());
         originals.extend(self.originals(&held.keys().copied().collect(), &findings.lost)?);
-        let full_bits = 8 * self.params.block_bytes() as u64;
-        let bits =
-            |id: &BlockId| originals.get(id).map_or(full_bits, |original| distance(original, &held[id]));
-        let damage_bits = held.keys().map(bits).sum::<u64>() + (lost.len() - held.len() as u64) * full_bits;
+        let bits = |id: &BlockId, original: Option<&ByteBuf>| {
+            original.map_or(self.block_bits(), |original| distance(original, &held[id]))
+        };
+        let damage_bits = held.keys().map(|id| bits(id, originals.get(id))).sum::<u64>()
+            + (lost.len() - held.len() as u64) * self.block_bits();
 
-        claim.damage.retain_mut(|damage| {
+        for damage in &mut claim.damage {
+            // A cluster that signed for other bytes than the true ones has lost what it signed for.
             damage.original = originals.get(&damage.id).cloned();
-            let is_false =
-                damage.original.as_ref().is_some_and(|original| Digest::of_record(original) != damage.hash);
-            findings.rejected |= is_false;
-            !is_false && Digest::of_record(&held[&damage.id]) != damage.hash
-        });
-        claim.damage_bits = claim.damage.iter().map(|damage| bits(&damage.id)).sum();
+            findings.rejected |=
+                damage.original.take_if(|original| Digest::of_record(original) != damage.hash).is_some();
+        }
+        claim.damage_bits =
+            claim.damage.iter().map(|damage| bits(&damage.id, damage.original.as_ref())).sum();
         claim.rejected = findings.rejected;
         if claim.damage_bits < damage_bits {
             tracing::warn!(
@@ -102,8 +125,15 @@ impl Session {
                 claim.damage_bits
             );
         }
-        let claim = Signed::new(&claim, &self.keys.credentials.key);
-        Ok((damage_bits, Receipt { auditor: self.keys.device.clone(), claim }))
+        Ok((damage_bits, self.sign(&claim)))
+    }
+
+    fn block_bits(&self) -> u64 {
+        8 * self.params.block_bytes() as u64
+    }
+
+    fn sign(&self, claim: &Claim) -> Receipt {
+        Receipt { auditor: self.keys.device.clone(), claim: Signed::new(claim, &self.keys.credentials.key) }
     }
 
     /// What the cluster holds of `ids`, as far as a receipt has room.
@@ -137,7 +167,11 @@ impl Session {
         }
         let (chain, room) = (self.sync_heads()?, self.params.blocks_in(SHOWN_BYTES_MAX) as usize);
         let mended = ids.difference(lost).intersection(&chain.live).slice(0..room as u64);
-        let mut originals = self.genuine(self.exhibits(chain.tip, Seed(rand::random()), &mended)?.1);
+        let mut originals = match self.exhibits(chain.tip, Seed(rand::random()), &mended) {
+            // A prune has dropped some of them just now.
+            Err(error) if error.kind() == ErrorKind::Conflict => Records::new(),
+            shown => self.genuine(shown?.1),
+        };
         if self.audit_key().is_ok() && ids.intersects(lost) {
             let rebuilt =
                 self.rebuild(lost, &mut RangeTree::new())?.into_iter().filter(|(id, _)| ids.contains(*id));

@@ -23,7 +23,7 @@ const GRACE: Duration = Duration::from_secs(1);
 /// What a shard's replicas said to one write.
 pub(crate) struct Votes {
     part: Part,
-    placement: Placement,
+    pub placement: Placement,
     pub replies: Vec<(NodeId, PeerReply)>,
     pub refusals: Vec<(NodeId, surety_wire::Refusal)>,
 }

@@ -1,21 +1,26 @@
 //! Signing in the cluster's name. A statement can be held against the operator, so a tenant must
-//! not be able to get one that admits the loss of a block which it deleted, or has yet to send.
+//! not be able to get one that admits the loss of a block which it deleted, or has yet to send, or
+//! which it sent to two replicas with different bytes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde_bytes::ByteBuf;
+use surety_control::Placement;
 use surety_proof::Seed;
-use surety_sketch::RangeTree;
+use surety_sketch::{BatchId, RangeTree};
 use surety_wire::manifest::Manifest;
-use surety_wire::peer::{Op, PeerReply};
+use surety_wire::peer::{NodeId, Op, PeerReply};
 use surety_wire::statement::{Deed, EXHIBIT_BYTES_MAX, Exhibit, Signed, Statement, Subject, Testimony};
 use surety_wire::{Challenge, Code, Digest, Reply, Tip, unix_seconds};
 
 use super::tenant::Caller;
 use crate::auditor::{Progress, Prove};
-use crate::error::{Outcome, refuse};
+use crate::error::{Fault, Outcome, refuse};
+
+/// For a block's index and a hash, the replicas whose manifests have that hash there.
+type Opinions = BTreeMap<(u32, [u8; 32]), BTreeSet<NodeId>>;
 
 fn outdated<T>() -> Outcome<T> {
     refuse(Code::Conflict, "the cluster signs nothing about blocks or heads that the vault has dropped")
@@ -57,6 +62,19 @@ impl Caller<'_> {
             self.cluster.gather(self.part(shard), ids, None, Op::Exhibit, take).await?;
         }
         self.check_owed(ids, &live).await?;
+        for batch in ids.batches() {
+            let opinions = self.opinions(batch, ids.within(batch.whole()).collect()).await?.0;
+            let indexes = opinions.keys().map(|(index, _)| *index);
+            if let Some((index, _)) = indexes.clone().zip(indexes.skip(1)).find(|(one, next)| one == next) {
+                let id = batch.block(index);
+                return refuse(
+                    Code::Invalid,
+                    format!(
+                        "block {id} was stored with different bytes on two replicas, so the cluster signs nothing about it"
+                    ),
+                );
+            }
+        }
         Ok(self.sign(&Exhibit { subject, seed, held: held.into_iter().collect() }))
     }
 
@@ -68,22 +86,31 @@ impl Caller<'_> {
             return refuse(Code::Invalid, "a deed is for blocks of one batch");
         };
         let (batch, blocks) = (last.batch, last.index + 1);
-        let (mut manifest, mut unknown) = (Manifest(vec![Digest::default(); blocks as usize]), ids.clone());
-        let take = |reply, _| {
-            let PeerReply::Hashes(hashes) = reply else { return None };
-            for (index, hash) in hashes {
-                *manifest.0.get_mut(index as usize)? = hash;
-                unknown.remove(batch.block(index));
-            }
-            Some(unknown.clone())
-        };
-        self.cluster.gather(self.part(batch.shard), ids, None, Op::Hashes, take).await?;
+        let (mut manifest, (opinions, placement)) =
+            (Manifest(vec![Digest::default(); blocks as usize]), self.opinions(batch, ids).await?);
+        for ((index, hash), _) in opinions.iter().filter(|(_, nodes)| placement.is_quorum(nodes)) {
+            *manifest.0.get_mut(*index as usize).ok_or(Fault::Unexpected)? = Digest(*hash);
+        }
         let (manifest, root) = tokio::task::spawn_blocking(move || {
             let root = manifest.tree().root();
             (manifest, root)
         })
         .await?;
         Ok(Reply::Deed(self.sign(&Deed { tenant: self.tenant.id, batch, blocks, root }), manifest))
+    }
+
+    /// A deed needs a majority for each hash, so an exhibit, which asks a majority too, meets that hash.
+    async fn opinions(&self, batch: BatchId, ids: RangeTree) -> Outcome<(Opinions, Placement)> {
+        let votes =
+            self.cluster.vote(&self.layout, self.part(batch.shard), Op::Hashes(ids), Bytes::new()).await?;
+        let (mut opinions, placement) = (Opinions::new(), votes.placement.clone());
+        for (node, reply) in &votes.replies {
+            let PeerReply::Hashes(hashes) = reply else { return Err(Fault::Unexpected) };
+            hashes
+                .iter()
+                .for_each(|(index, hash)| _ = opinions.entry((*index, hash.0)).or_default().insert(*node));
+        }
+        votes.carried().map(|_| (opinions, placement))
     }
 
     fn sign<T: Statement>(&self, statement: &T) -> Signed<T> {

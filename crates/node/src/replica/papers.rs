@@ -143,6 +143,7 @@ impl Cluster {
             if stored.as_ref() != Some(&paper) {
                 let dropped = Vec::from_iter(starts_anew.then(|| heads_prefix(id)));
                 papers.push(paper);
+                self.space.make_room().await?;
                 self.shards.with(part.shard, move |shard| shard.change_papers(&dropped, papers)).await?;
             }
             tip = cover.tip;
