@@ -19,7 +19,7 @@ life() {
         noise 1K >small
         measure "small-$1" surety put small "small-$run"
     done
-    echo "  then put 1 KiB: $(cost "small-$1")"
+    echo "  then put 1 KiB: $(cost "small-$1"), $(size "$(($(median "small-$1" 3) * 512))") written locally"
     echo "  the node's peak: $(node_peak)"
 }
 

@@ -5,6 +5,7 @@ noise 256M >file
 for _ in $(seq "$RUNS"); do
     new_vault
     measure plain surety put file file
+    new_vault
     rm -rf home third
     surety admin tenant add tagged 2>/dev/null | surety init --invite - --public-tags >/dev/null 2>&1
     measure tagged surety put file file
