@@ -49,3 +49,15 @@ need_rust() {
     fi
     export RUSTUP_TOOLCHAIN=$RUST_VERSION
 }
+
+# need_python PACKAGE...   Puts an environment with these packages from PyPI first on the PATH.
+need_python() {
+    local home=$PWD/target/python
+    need python3:python3
+    python3 -c 'import ensurepip' 2>/dev/null || need python3-venv:python3-venv
+    "$home/bin/python3" -m pip --version >/dev/null 2>&1 || python3 -m venv --clear "$home"
+    export PATH=$home/bin:$PATH
+    [[ $(python3 -m pip list --format freeze 2>/dev/null | grep -cE "^($(IFS='|' && echo "$*"))==") -eq $# ]] && return
+    echo "Installing: $*, in target/python" >&2
+    python3 -m pip install --quiet --disable-pip-version-check "$@" >&2
+}

@@ -4,6 +4,7 @@ pub mod damage;
 pub mod etcd;
 pub mod files;
 pub mod fleet;
+pub mod gateway;
 pub mod liar;
 pub mod raw;
 pub mod relay;

@@ -7,6 +7,7 @@ mod etcd;
 mod failure;
 mod parse;
 mod receipt;
+mod s3;
 mod serve;
 mod tenant;
 
@@ -50,6 +51,8 @@ struct Common {
 enum Command {
     #[command(flatten)]
     Tenant(tenant::Command),
+    /// Serve the vault to S3 clients
+    S3(Box<s3::S3>),
     /// Check what a cluster has signed
     #[command(subcommand)]
     Receipt(receipt::Command),
@@ -76,11 +79,17 @@ fn main() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 
     let mut console = Console::new(common.json);
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = match command {
+        Command::S3(_) => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    }
+    .enable_all()
+    .build();
     let outcome = match &runtime {
         Ok(runtime) => runtime.block_on(async {
             match command {
                 Command::Tenant(command) => tenant::run(command, &common, &mut console).await,
+                Command::S3(s3) => s3.run(&common, &mut console).await,
                 Command::Receipt(command) => until_signal(command.run(&mut console)).await,
                 Command::Serve(serve) => serve.run(&mut console).await,
                 Command::Admin(admin) => until_signal(admin.run(&common, &mut console)).await,

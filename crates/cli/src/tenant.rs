@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use clap::Subcommand;
 use serde_json::json;
-use surety_client::{Completeness, Options, Problem, ProblemKind, Progress, Vault};
+use surety_client::{Completeness, Options, Problem, ProblemKind, Progress, Traffic, Vault};
 
 use crate::console::{Console, tell, with_bytes};
 use crate::failure::{Exit, Failure, Outcome};
@@ -72,9 +72,7 @@ struct Context<'a> {
 }
 
 pub async fn run(command: Command, common: &Common, console: &mut Console) -> Outcome {
-    let mut options = Options::default();
-    (options.nodes, options.timeout) = (common.node.clone(), common.timeout);
-    let mut opened = None;
+    let (options, mut opened) = (options(common), None);
     let outcome = until_signal(async {
         let home = home(common)?;
         match command {
@@ -89,11 +87,24 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
     })
     .await;
     if let Some(vault) = &opened {
-        let _ = tokio::time::timeout(CLEAN_UP, vault.close()).await;
+        close(vault).await;
     }
-    let traffic = opened.map(|vault| vault.traffic()).unwrap_or_default();
-    console.fields(json!({ "bytes_sent": traffic.bytes_sent, "bytes_received": traffic.bytes_received }));
+    report_traffic(opened.map(|vault| vault.traffic()).unwrap_or_default(), console);
     outcome
+}
+
+pub fn options(common: &Common) -> Options {
+    let mut options = Options::default();
+    (options.nodes, options.timeout) = (common.node.clone(), common.timeout);
+    options
+}
+
+pub async fn close(vault: &Vault) {
+    let _ = tokio::time::timeout(CLEAN_UP, vault.close()).await;
+}
+
+pub fn report_traffic(traffic: Traffic, console: &mut Console) {
+    console.fields(json!({ "bytes_sent": traffic.bytes_sent, "bytes_received": traffic.bytes_received }));
 }
 
 impl OnVault {
@@ -115,7 +126,7 @@ impl OnVault {
     }
 }
 
-fn home(common: &Common) -> Outcome<PathBuf> {
+pub fn home(common: &Common) -> Outcome<PathBuf> {
     let data = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
     let usual =
         data.or_else(|| Some(std::env::home_dir()?.join(".local/share"))).map(|data| data.join("surety"));

@@ -53,6 +53,7 @@ pub(crate) struct Device {
     pub catching_up: Mutex<()>,
     /// Held by an operation that commits. It owns the cache's rows about unfinished uploads.
     pub writing: Mutex<()>,
+    pub objects: crate::objects::Shared,
     operations: Arc<Semaphore>,
 }
 
@@ -80,6 +81,7 @@ impl Device {
                 progress: options.progress,
                 catching_up: Mutex::new(()),
                 writing: Mutex::new(()),
+                objects: Default::default(),
                 operations: Arc::new(Semaphore::new(OPERATIONS_MAX as usize)),
                 keys,
                 home,

@@ -1,12 +1,12 @@
 //! Files, names and versions.
 
 pub(crate) mod audit;
-mod change;
-mod chunker;
+pub(crate) mod change;
+pub(crate) mod chunker;
 pub(crate) mod edit;
 pub(crate) mod get;
 pub(crate) mod list;
-mod packer;
+pub(crate) mod packer;
 pub(crate) mod proof;
 pub(crate) mod prune;
 pub(crate) mod put;
@@ -22,7 +22,8 @@ use std::path::PathBuf;
 use surety_wire::text::printable;
 
 use crate::error::{ErrorKind, Result};
-use crate::ledger::op::is_name;
+use crate::ledger::index::Index;
+use crate::ledger::op::{is_hidden, is_name, is_path};
 
 /// A local file that a put or a get could not do right by.
 #[derive(Clone, Debug)]
@@ -54,11 +55,11 @@ pub enum ProblemKind {
     Damaged,
 }
 
-/// A name as it is stored: without `.` parts or spare slashes. The empty one is the whole vault.
+/// A name as a path: without `.` parts or spare slashes. The empty one is the whole vault.
 pub(crate) fn scope(given: &[u8]) -> Result<Vec<u8>> {
     let parts = given.split(|byte| *byte == b'/').filter(|part| !matches!(*part, b"" | b"."));
     let name = parts.collect::<Vec<_>>().join(&b'/');
-    if name.is_empty() || is_name(&name) {
+    if name.is_empty() || (is_name(&name) && is_path(&name)) {
         return Ok(name);
     }
     let shown: String = printable(given).chars().take(80).collect();
@@ -85,6 +86,20 @@ pub(crate) fn target(given: &[u8], is_folder: bool) -> Result<Vec<u8>> {
     Ok(name)
 }
 
-fn shown(name: &[u8]) -> String {
+impl Index {
+    /// What `given` means after the commit `at`. A file may have exactly that name even if it is no
+    /// path, such as `a//b`. An empty one whose name ends in a slash stands for its folder.
+    fn resolve(&self, given: &[u8], at: u64, as_path: fn(&[u8]) -> Result<Vec<u8>>) -> Result<Vec<u8>> {
+        if is_name(given) && !is_path(given) && !is_hidden(given) {
+            let root = self.lookup(given, at)?.and_then(|seen| seen.entry.root());
+            if root.is_some_and(|root| root.bytes() > 0 || !given.ends_with(b"/")) {
+                return Ok(given.to_vec());
+            }
+        }
+        as_path(given)
+    }
+}
+
+pub(crate) fn shown(name: &[u8]) -> String {
     if name.is_empty() { "the vault".to_owned() } else { printable(name) }
 }

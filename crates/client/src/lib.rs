@@ -1,9 +1,10 @@
 //! The Surety SDK: a tenant's encrypted vault on a cluster that has to prove that it holds it.
 //!
 //! - [`Vault`] stores files and streams under names, with versions.
-//! - [`Blocks`] is the layer under it: the seven operations of *Dynamic Accountable Storage*.
+//! - [`Objects`] has the same names as a flat map, with transactions that share commits.
+//! - [`Blocks`] is the layer under both: the seven operations of *Dynamic Accountable Storage*.
 //!
-//! Both keep their keys, their sketch and a cache in a folder, the *home*. They need a tokio
+//! All keep their keys, their sketch and a cache in a folder, the *home*. They need a tokio
 //! runtime. Dropping any future here is safe: the work stops soon after, and a change has then
 //! been committed whole or not at all.
 //!
@@ -25,6 +26,7 @@ mod device;
 mod error;
 mod files;
 mod ledger;
+mod objects;
 mod options;
 mod pipe;
 mod receipt;
@@ -43,6 +45,10 @@ pub use files::put::{PutOptions, PutReport};
 pub use files::status::Status;
 pub use files::{Problem, ProblemKind};
 pub use ledger::op::{Action, Changes, Commit};
+pub use objects::data::Data;
+pub use objects::transaction::Transaction;
+pub use objects::view::{Attributes, Object, View};
+pub use objects::{Objects, Pieces};
 pub use options::{Options, Progress, SetupOptions};
 pub use receipt::Receipt;
 pub use receipt::verify::{ProofVerdict, Shown};

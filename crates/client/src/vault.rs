@@ -12,8 +12,8 @@ use crate::error::Result;
 use crate::files::{name as checked, scope, target};
 use crate::{
     AuditOptions, AuditReport, Blocks, Changes, Commit, Completeness, GetOptions, GetReport, Invite, KeyInfo,
-    Kit, ListOptions, Listing, Options, PruneOptions, PruneReport, PutOptions, PutReport, RangeProof, Role,
-    Root, SetupOptions, Status, Traffic, pipe,
+    Kit, ListOptions, Listing, Objects, Options, PruneOptions, PruneReport, PutOptions, PutReport,
+    RangeProof, Role, Root, SetupOptions, Status, Traffic, pipe,
 };
 
 /// A tenant's files, as one device sees them. Clones share the connection.
@@ -70,6 +70,11 @@ impl Vault {
     /// The block layer of the same vault.
     pub fn blocks(&self) -> Blocks {
         Blocks(Arc::clone(&self.device))
+    }
+
+    /// The same names as a flat map, for a server of many small requests.
+    pub fn objects(&self) -> Objects {
+        Objects(Arc::clone(&self.device))
     }
 
     /// What this device's key may do.
@@ -135,7 +140,7 @@ impl Vault {
         dest: impl AsRef<Path>,
         options: &GetOptions,
     ) -> Result<GetReport> {
-        let (name, dest, options) = (scope(name.as_ref())?, dest.as_ref().to_owned(), options.clone());
+        let (name, dest, options) = (name.as_ref().to_vec(), dest.as_ref().to_owned(), options.clone());
         self.device.run(move |session| session.get_path(&name, &dest, &options)).await
     }
 
@@ -147,7 +152,7 @@ impl Vault {
         writer: impl AsyncWrite + Unpin,
         options: &GetOptions,
     ) -> Result<GetReport> {
-        let (name, options) = (scope(name.as_ref())?, options.clone());
+        let (name, options) = (name.as_ref().to_vec(), options.clone());
         pipe::drain(writer, |sink| {
             self.device.run(move |session| session.get_stream(&name, &options, &mut |bytes| sink.send(bytes)))
         })
@@ -168,7 +173,7 @@ impl Vault {
 
     /// Removes a name, and if `recursive` all under it. Returns the commit. Old versions stay until a prune.
     pub async fn remove(&self, name: impl AsRef<[u8]>, recursive: bool) -> Result<(u64, Changes)> {
-        let name = checked(name.as_ref())?;
+        let name = name.as_ref().to_vec();
         self.device.run(move |session| session.remove(&name, recursive)).await
     }
 

@@ -60,19 +60,26 @@ impl Leases {
         let mut open = self.open.lock();
         ids.batches().for_each(|batch| _ = open.remove(&batch));
     }
+
+    /// Gives the batches up in the background. Dropping the leases then blocks no thread.
+    pub(crate) fn give_up_soon(&self) {
+        self.farewell().into_iter().for_each(|farewell| drop(self.session.runtime.spawn(farewell)));
+    }
+
+    fn farewell(&self) -> Option<impl Future<Output = ()> + use<>> {
+        let (open, link) = (std::mem::take(&mut *self.open.lock()), self.session.link.clone());
+        let batches = Vec::from_iter(open.into_iter().filter(|(_, spared)| !spared).map(|(id, _)| id));
+        (!batches.is_empty()).then_some(async move {
+            for part in batches.chunks(BATCHES_MAX) {
+                let _ = tokio::time::timeout(FAREWELL, link.call(&Request::Abandon(part.to_vec()))).await;
+            }
+        })
+    }
 }
 
 impl Drop for Leases {
     fn drop(&mut self) {
         self.renewal.abort();
-        let batches: Vec<BatchId> =
-            self.open.lock().iter().filter(|(_, spared)| !**spared).map(|(id, _)| *id).collect();
-        for part in batches.chunks(BATCHES_MAX) {
-            let request = Request::Abandon(part.to_vec());
-            let _ = self
-                .session
-                .runtime
-                .block_on(async { tokio::time::timeout(FAREWELL, self.session.link.call(&request)).await });
-        }
+        self.farewell().into_iter().for_each(|farewell| self.session.runtime.block_on(farewell));
     }
 }

@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use surety_flexlist::{Hash, Page};
+use surety_flexlist::{Hash, Page, Root};
 use surety_sketch::{Iblt, RangeTree};
 use surety_wire::Role;
 
@@ -21,7 +21,7 @@ use crate::ledger::spool::Spool;
 
 /// What a local file looked like. If it still does, it has not changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Stamp {
+pub(crate) struct Stamp {
     pub inode: u64,
     pub bytes: u64,
     pub modified: (i64, u32),
@@ -30,7 +30,7 @@ pub(super) struct Stamp {
 
 /// A line of a listing. Those with names come in the order of the names.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Listed {
+pub(crate) enum Listed {
     Chunk(Hash, Location),
     Page(Page),
     /// A chunk was not uploaded, because the vault had it.
@@ -43,8 +43,31 @@ pub(super) enum Listed {
     Untouched(ByteBuf),
 }
 
+impl Listed {
+    /// Puts its chunk or page into `body`. If a prune has come since, it checks what it relies on.
+    fn enter_data(&self, index: &Index, pruned: bool, body: &mut Spool<Op>) -> Result<()> {
+        let nothing = RangeTree::new();
+        match self {
+            Self::Chunk(hash, location) => body.push(&Op::Chunk(*hash, *location)),
+            Self::Page(page) if !index.has_page(&page.link().hash)? => body.push(&Op::Page(page.clone())),
+            Self::ReliesOn(hash) if pruned && !index.has_chunk(hash, &nothing)? => expired(),
+            Self::Reused(_, entry)
+                if pruned && !index.has_file(&entry.root().unwrap_or_default(), &nothing)? =>
+            {
+                expired()
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+pub(crate) fn expired<T>() -> Result<T> {
+    ErrorKind::Expired
+        .fail("a prune dropped data that this change relied on; nothing was committed: run it again")
+}
+
 /// A listing, and the blocks that were uploaded for it.
-pub(super) struct Change {
+pub(crate) struct Change {
     pub listing: Spool<Listed>,
     /// The index that the listing relies on.
     pub basis: Index,
@@ -59,7 +82,7 @@ pub(super) struct Change {
 }
 
 /// What a commit is for.
-pub(super) struct Intent<'a> {
+pub(crate) struct Intent<'a> {
     pub action: Action,
     pub scope: &'a [u8],
     /// Whether names in the scope that the listing lacks are removed.
@@ -69,7 +92,7 @@ pub(super) struct Intent<'a> {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Committed {
+pub(crate) struct Committed {
     pub commit: u64,
     pub changes: Changes,
     /// Names that an append key would have removed, and may not.
@@ -77,7 +100,7 @@ pub(super) struct Committed {
 }
 
 impl Change {
-    pub(super) fn new(session: &Session, basis: &Index) -> Self {
+    pub(crate) fn new(session: &Session, basis: &Index) -> Self {
         let (uploaded, resumed, table) = (RangeTree::new(), RangeTree::new(), Iblt::new(&session.params));
         Self {
             listing: Spool::new(&session.home.dir),
@@ -90,8 +113,28 @@ impl Change {
         }
     }
 
-    pub(super) fn list(&mut self, listed: &Listed) -> Result<()> {
+    pub(crate) fn list(&mut self, listed: &Listed) -> Result<()> {
         self.listing.push(listed)
+    }
+
+    fn is_pruned(&self, index: &Index) -> bool {
+        index.chain.checkpoint != self.basis.chain.checkpoint
+    }
+
+    /// Puts the listing's chunks and pages into `body`, and leaves its names to the caller.
+    pub(crate) fn enter_data(&mut self, index: &Index, body: &mut Spool<Op>) -> Result<()> {
+        let pruned = self.is_pruned(index);
+        self.listing.each(|listed| listed.enter_data(index, pruned, body))
+    }
+
+    /// The roots of the listing's files, in order.
+    pub(crate) fn roots(&mut self) -> Result<Vec<Root>> {
+        let mut roots = Vec::new();
+        self.listing.each(|listed| {
+            roots.extend(if let Listed::Entry(_, entry, _) = listed { entry.root() } else { None });
+            Ok(())
+        })?;
+        Ok(roots)
     }
 
     pub(super) fn commit(
@@ -106,7 +149,7 @@ impl Change {
         let committed = loop {
             (intent.precondition)(&index)?;
             let (body, committed) = self.difference(session, &index, intent)?;
-            match committer.attempt(&index, body, Effect::Add(&ids, &self.uploaded, &self.table))? {
+            match committer.attempt(&index, body, Effect::Add(&ids, &self.uploaded, &[&self.table]))? {
                 Some(commit) => break Committed { commit, ..committed },
                 None => index = session.catch_up()?,
             }
@@ -128,12 +171,7 @@ impl Change {
         index: &Index,
         intent: &Intent<'_>,
     ) -> Result<(Spool<Op>, Committed)> {
-        let pruned = index.chain.checkpoint != self.basis.chain.checkpoint;
-        let expired = || {
-            ErrorKind::Expired
-                .fail("a prune dropped data that this change relied on; nothing was committed: run it again")
-        };
-        let nothing = RangeTree::new();
+        let pruned = self.is_pruned(index);
         let mut merge = Merge {
             current: index.view(intent.scope, b"", u64::MAX),
             next: None,
@@ -145,16 +183,9 @@ impl Change {
         };
         self.listing.each(|listed| {
             session.check()?;
+            listed.enter_data(index, pruned, &mut merge.body)?;
             match listed {
-                Listed::Chunk(hash, location) => merge.body.push(&Op::Chunk(hash, location)),
-                Listed::Page(page) if !index.has_page(&page.link().hash)? => merge.body.push(&Op::Page(page)),
-                Listed::ReliesOn(hash) if pruned && !index.has_chunk(&hash, &nothing)? => expired(),
-                Listed::Page(_) | Listed::ReliesOn(_) => Ok(()),
-                Listed::Reused(_, entry)
-                    if pruned && !index.has_file(&entry.root().unwrap_or_default(), &nothing)? =>
-                {
-                    expired()
-                }
+                Listed::Chunk(..) | Listed::Page(_) | Listed::ReliesOn(_) => Ok(()),
                 Listed::Entry(name, entry, _) | Listed::Reused(name, entry) => merge.put(name, entry),
                 Listed::Untouched(name) => {
                     merge.remove_before(Some(&name))?;

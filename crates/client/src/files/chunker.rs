@@ -18,18 +18,22 @@ const SAMPLED_BYTES_MIN: usize = 64 << 10;
 const READ_BYTES: u64 = 4 << 20;
 
 /// The cuts do not depend on how the bytes arrive.
-pub(super) struct Chunker<'a> {
+pub(crate) struct Chunker<'a> {
     cipher: &'a Cipher,
     rest: Bytes,
 }
 
 impl<'a> Chunker<'a> {
-    pub(super) fn new(cipher: &'a Cipher) -> Self {
-        Self { cipher, rest: Bytes::new() }
+    pub(crate) fn new(cipher: &'a Cipher) -> Self {
+        Self::with(cipher, Bytes::new())
+    }
+
+    pub(crate) fn with(cipher: &'a Cipher, rest: Bytes) -> Self {
+        Self { cipher, rest }
     }
 
     /// Takes in more, but not over `limit` bytes. Returns how many came: 0 at the end.
-    pub(super) fn read(&mut self, source: impl Read, limit: u64) -> io::Result<u64> {
+    pub(crate) fn read(&mut self, source: impl Read, limit: u64) -> io::Result<u64> {
         let limit = limit.min(READ_BYTES);
         let mut buffer = Vec::with_capacity(self.rest.len() + limit as usize);
         buffer.extend_from_slice(&self.rest);
@@ -39,17 +43,17 @@ impl<'a> Chunker<'a> {
         Ok(read)
     }
 
-    pub(super) fn push(&mut self, bytes: &[u8]) {
+    pub(crate) fn push(&mut self, bytes: &[u8]) {
         self.rest = [&self.rest, bytes].concat().into();
     }
 
     /// The bytes that are not cut off yet.
-    pub(super) fn pending_bytes(&self) -> u64 {
+    pub(crate) fn pending_bytes(&self) -> u64 {
         self.rest.len() as u64
     }
 
     /// The next chunk, if more bytes could not change it, or if none will come.
-    pub(super) fn cut(&mut self, at_end: bool) -> Option<Bytes> {
+    pub(crate) fn cut(&mut self, at_end: bool) -> Option<Bytes> {
         let ((strict, loose), [gear, shifted]) =
             (select_masks(CHUNK_BYTES_NORMAL, Normalization::Level2), &self.cipher.gear);
         let (min, average, max) = (CHUNK_BYTES_MIN, CHUNK_BYTES_NORMAL, CHUNK_BYTES_MAX);
@@ -60,7 +64,7 @@ impl<'a> Chunker<'a> {
 }
 
 /// What is stored of a chunk: its zstd frame if that is shorter, or else the chunk itself.
-pub(super) fn compress(compressor: &mut Option<zstd::bulk::Compressor<'static>>, chunk: Bytes) -> Bytes {
+pub(crate) fn compress(compressor: &mut Option<zstd::bulk::Compressor<'static>>, chunk: Bytes) -> Bytes {
     if looks_random(&chunk) {
         return chunk;
     }

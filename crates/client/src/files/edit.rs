@@ -16,7 +16,7 @@ use crate::blocks::lease::Leases;
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::ledger::index::{Index, Seen};
-use crate::ledger::op::{Action, Changes, Content, Entry};
+use crate::ledger::op::{Action, Changes, Content, DIGEST_PREFIX, Entry};
 
 /// After an edit the cuts soon fall where they did before. If they have not after this many
 /// chunks, as in a long run of one byte, a cut is forced.
@@ -68,11 +68,12 @@ impl Session {
             let rest = self.rejoin(packer, &mut chunker, &root, end)?;
             packer.push(Piece::Copy(root, rest..root.bytes()))?;
             (report.files, report.bytes) = (1, (root.bytes() - delete).saturating_add(inserted));
-            let entry = Entry {
+            let mut entry = Entry {
                 content: Content::File(root, None),
                 modified: (unix_seconds() as i64, 0),
                 ..seen.entry.clone()
             };
+            entry.attributes.retain(|key, _| !key.starts_with(DIGEST_PREFIX));
             basis.get_or_init(|| seen);
             packer.push(Piece::End(name.to_vec(), entry, None))
         })
@@ -120,6 +121,7 @@ impl Session {
 
     pub(crate) fn remove(&self, name: &[u8], recursive: bool) -> Result<(u64, Changes)> {
         self.require(&[], "remove names")?;
+        let name = &self.catch_up()?.resolve(name, u64::MAX, super::name)?[..];
         let allowed = |index: &Index| {
             index.completeness(name, index.tip())?;
             let is_file =

@@ -84,6 +84,7 @@ impl Session {
     ) -> Result<GetReport> {
         let index = self.catch_up()?;
         let commit = index.commit(options.at)?;
+        let name = &index.resolve(name, commit, super::scope)?[..];
         let (seen, root) = index.file(name, commit)?;
         let range = options.range(&root)?;
         let bytes = range.end - range.start;
@@ -106,6 +107,7 @@ impl Session {
     pub(crate) fn get_path(&self, name: &[u8], dest: &Path, options: &GetOptions) -> Result<GetReport> {
         let index = self.catch_up()?;
         let commit = index.commit(options.at)?;
+        let name = &index.resolve(name, commit, super::scope)?[..];
         let mut completeness = index.completeness(name, commit)?;
         let own = index.lookup(name, commit)?.filter(|seen| seen.entry.root().is_some());
         if let Some(seen) = &own {

@@ -88,14 +88,19 @@ pub enum ItemKind {
     Symlink(Vec<u8>),
 }
 
+impl Content {
+    pub(crate) fn kind(self) -> ItemKind {
+        match self {
+            Self::Folder => ItemKind::Folder,
+            Self::File(root, _) => ItemKind::File(root),
+            Self::Symlink(target) => ItemKind::Symlink(target.into_vec()),
+        }
+    }
+}
+
 impl From<Seen> for Item {
     fn from(Seen { name, commit, entry }: Seen) -> Self {
-        let kind = match entry.content {
-            Content::Folder => ItemKind::Folder,
-            Content::File(root, _) => ItemKind::File(root),
-            Content::Symlink(target) => ItemKind::Symlink(target.into_vec()),
-        };
-        Self { name, kind, commit, mode: entry.mode, modified: entry.modified }
+        Self { name, kind: entry.content.kind(), commit, mode: entry.mode, modified: entry.modified }
     }
 }
 
@@ -110,7 +115,7 @@ impl Index {
     }
 
     /// The first of `commits` that cannot be read. A checkpoint holds all before it.
-    pub(super) fn gaps(&self, commits: RangeInclusive<u64>) -> Option<Completeness> {
+    pub(crate) fn gaps(&self, commits: RangeInclusive<u64>) -> Option<Completeness> {
         let matters = |number: &&u64| commits.contains(*number) || **number == self.chain.checkpoint;
         self.unreadable.iter().find(matters).map(|number| Completeness::Unreadable(*number))
     }

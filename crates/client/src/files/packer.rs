@@ -28,7 +28,7 @@ const JOB_PIECES: usize = 1024;
 const BATCH_CHUNKS_MAX: usize = 100_000;
 
 /// A step of the input.
-pub(super) enum Piece {
+pub(crate) enum Piece {
     /// The current file goes on with a chunk.
     Chunk(Bytes),
     /// A chunk that a worker has seen to: what is to be stored of it, unless the vault has it.
@@ -45,7 +45,7 @@ pub(super) enum Piece {
     Listed(Listed),
 }
 
-pub(super) struct Packer<'a> {
+pub(crate) struct Packer<'a> {
     session: &'a Session,
     leases: &'a Leases,
     pub index: Index,
@@ -54,7 +54,7 @@ pub(super) struct Packer<'a> {
     jobs: Ordered<Vec<Piece>>,
     builder: Builder,
     uploader: Uploader<'a>,
-    staging: Staging<'a>,
+    staging: Option<Staging<'a>>,
     /// The chunks of this put's batches that are not staged yet, the open one last.
     recent: VecDeque<(BatchId, HashMap<Hash, Location>)>,
     own: RangeTree,
@@ -63,7 +63,7 @@ pub(super) struct Packer<'a> {
 }
 
 impl<'a> Packer<'a> {
-    pub(super) fn new(
+    pub(crate) fn new(
         session: &'a Session,
         leases: &'a Leases,
         index: Index,
@@ -74,7 +74,7 @@ impl<'a> Packer<'a> {
         Ok(Self {
             change: Change::new(session, &index),
             uploader: Uploader::new(session, leases, false, batch_bytes)?,
-            staging: Staging::resume(session, leases)?,
+            staging: None,
             jobs: Ordered::new(session, workers),
             job: (Vec::new(), 0),
             builder: Builder::default(),
@@ -88,19 +88,24 @@ impl<'a> Packer<'a> {
         })
     }
 
-    pub(super) fn push(&mut self, piece: Piece) -> Result<()> {
+    /// Takes over the batches of earlier tries, and keeps its own for later ones.
+    pub(super) fn resumable(self) -> Result<Self> {
+        Ok(Self { staging: Some(Staging::resume(self.session, self.leases)?), ..self })
+    }
+
+    pub(crate) fn push(&mut self, piece: Piece) -> Result<()> {
         self.job.1 += if let Piece::Chunk(chunk) = &piece { chunk.len() } else { 0 };
         self.job.0.push(piece);
         if self.job.1 >= JOB_BYTES || self.job.0.len() >= JOB_PIECES { self.dispatch() } else { Ok(()) }
     }
 
     /// Takes the chunks that `chunker` can give.
-    pub(super) fn drain(&mut self, chunker: &mut Chunker<'_>, at_end: bool) -> Result<()> {
+    pub(crate) fn drain(&mut self, chunker: &mut Chunker<'_>, at_end: bool) -> Result<()> {
         std::iter::from_fn(|| chunker.cut(at_end)).try_for_each(|chunk| self.push(Piece::Chunk(chunk)))
     }
 
     /// Waits until every batch is sealed.
-    pub(super) fn finish(mut self) -> Result<Change> {
+    pub(crate) fn finish(mut self) -> Result<Change> {
         self.dispatch()?;
         while let Some(pieces) = self.jobs.pop()? {
             pieces.into_iter().try_for_each(|piece| self.take(piece))?;
@@ -166,7 +171,7 @@ impl<'a> Packer<'a> {
         }
         let sizes = self.session.sizes;
         self.change.heals |= !self.lost.is_empty() && self.index.has_chunk(&hash, &RangeTree::new())?;
-        match self.staging.find(&hash)? {
+        match self.staging.as_ref().map_or(Ok(None), |staging| staging.find(&hash))? {
             Some((_, batch)) if self.own.covers(batch) => return Ok(()),
             Some((location, batch)) if !location.touches(sizes, &self.lost) => {
                 self.change.resumed.insert(batch);
@@ -183,8 +188,10 @@ impl<'a> Packer<'a> {
             self.own.insert(batch.whole());
             self.recent.push_back((batch, HashMap::new()));
         }
-        if (offset..offset + stored.len() as u32).contains(&(SEGMENT_BYTES as u32 / 2)) {
-            self.staging.note_open(batch)?;
+        if let Some(staging) = &self.staging
+            && (offset..offset + stored.len() as u32).contains(&(SEGMENT_BYTES as u32 / 2))
+        {
+            staging.note_open(batch)?;
         }
         self.uploader.write(stored)?;
         self.change.stored_bytes += stored.len() as u64;
@@ -197,9 +204,11 @@ impl<'a> Packer<'a> {
     fn stage(&mut self, wait: bool) -> Result<()> {
         while let Some(batch) = self.uploader.sealed(wait)?.get(self.staged_batches).copied() {
             self.staged_batches += 1;
-            self.staging
-                .note_sealed(batch, &self.recent.pop_front().map(|(_, chunks)| chunks).unwrap_or_default())?;
-            self.leases.spare(batch.batch());
+            let chunks = self.recent.pop_front().map(|(_, chunks)| chunks).unwrap_or_default();
+            if let Some(staging) = &mut self.staging {
+                staging.note_sealed(batch, &chunks)?;
+                self.leases.spare(batch.batch());
+            }
         }
         Ok(())
     }

@@ -18,7 +18,7 @@ use crate::error::{ErrorKind, Result};
 use crate::ledger::commit::{Committer, Effect};
 use crate::ledger::index::{Health, Index, Survey};
 use crate::ledger::keys::{self, CHUNKS, COMMITS};
-use crate::ledger::op::{Action, Changes, Commit, Op, Version};
+use crate::ledger::op::{Action, Changes, Commit, Op, Version, is_hidden};
 use crate::ledger::spool::Spool;
 
 /// One op of a checkpoint lists this many ranges of loose blocks: 31 KiB at worst.
@@ -122,6 +122,13 @@ impl Selection<'_, '_> {
 
     fn take(&mut self, name: &[u8], mut versions: Vec<Version>) -> Result<()> {
         let scope = &self.options.name[..];
+        if is_hidden(name) {
+            versions.truncate(1);
+            return versions
+                .into_iter()
+                .filter(|version| version.entry.is_some())
+                .try_for_each(|version| self.keep(name, version));
+        }
         let is_in_scope =
             scope.is_empty() || name.strip_prefix(scope).is_some_and(|rest| matches!(rest, [] | [b'/', ..]));
         let kept = if is_in_scope { self.kept(&versions)? } else { versions.len() };
@@ -135,16 +142,17 @@ impl Selection<'_, '_> {
         }
         self.report.versions_dropped += (kept..versions.len()).filter(dropped).count() as u64;
         versions.truncate(kept);
-        for version in versions {
-            self.commits.insert(version.commit);
-            self.report.versions_kept += u64::from(version.entry.is_some());
-            let root = version.entry.as_ref().and_then(|entry| entry.root()).unwrap_or_default();
-            let mut mark =
-                |hash: &_| Ok(self.marks.put(&keys::hashed(CHUNKS, hash), hash).map(|()| Health::Whole)?);
-            self.survey.file(&root, &mut |page| self.body.push(&Op::Page(page.clone())), &mut mark)?;
-            self.body.push(&Op::KeptVersion(name.to_vec().into(), version))?;
-        }
-        Ok(())
+        self.report.versions_kept += versions.iter().filter(|version| version.entry.is_some()).count() as u64;
+        versions.into_iter().try_for_each(|version| self.keep(name, version))
+    }
+
+    fn keep(&mut self, name: &[u8], version: Version) -> Result<()> {
+        self.commits.insert(version.commit);
+        let root = version.entry.as_ref().and_then(|entry| entry.root()).unwrap_or_default();
+        let mut mark =
+            |hash: &_| Ok(self.marks.put(&keys::hashed(CHUNKS, hash), hash).map(|()| Health::Whole)?);
+        self.survey.file(&root, &mut |page| self.body.push(&Op::Page(page.clone())), &mut mark)?;
+        self.body.push(&Op::KeptVersion(name.to_vec().into(), version))
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 use surety_flexlist::Root;
-use surety_wire::{Role, unix_seconds};
+use surety_wire::Role;
 
 use super::Problem;
 use super::change::Intent;
@@ -72,7 +72,7 @@ impl PutOptions {
 }
 
 /// Hands all of `source` to the packer, but for what is after the last cut. Returns its length.
-pub(super) fn pack_stream(
+pub(crate) fn pack_stream(
     session: &Session,
     packer: &mut Packer<'_>,
     chunker: &mut Chunker<'_>,
@@ -127,13 +127,7 @@ impl Session {
             (report.files, report.files_read, report.bytes) =
                 (1, 1, pack_stream(self, packer, &mut chunker, source)?);
             packer.drain(&mut chunker, true)?;
-            let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-            let (content, modified) = (Content::File(Root::default(), None), (unix_seconds() as i64, 0));
-            packer.push(Piece::End(
-                name.to_vec(),
-                Entry { content, mode: 0o600, uid, gid, modified, attributes: Default::default() },
-                None,
-            ))
+            packer.push(Piece::End(name.to_vec(), Entry::new(Content::File(Root::default(), None)), None))
         })
     }
 
@@ -152,7 +146,8 @@ impl Session {
             (crate::blocks::lease::Leases::start(self, &welcome), PutReport::default());
         let work = || {
             let mut packer =
-                Packer::new(self, &leases, index, welcome.lost.union(&welcome.unreachable), batch_bytes)?;
+                Packer::new(self, &leases, index, welcome.lost.union(&welcome.unreachable), batch_bytes)?
+                    .resumable()?;
             fill(&mut packer, &mut report)?;
             let change = packer.finish()?;
             report.stored_bytes = change.stored_bytes;

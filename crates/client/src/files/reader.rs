@@ -208,7 +208,7 @@ impl Session {
     }
 
     /// Gives `sink` the bytes `range` of a file, up to the first that cannot be had.
-    pub(super) fn stream(
+    pub(crate) fn stream(
         &self,
         index: &Index,
         root: &Root,

@@ -1,7 +1,8 @@
 //! Writing entries to a local tree.
 //!
 //! A file is written under a temporary name, and gets its own only when it is whole. No link is
-//! followed below the destination, so nothing in a vault can make a get write outside it.
+//! followed below the destination, and a name that is no path is not written, so nothing in a vault
+//! can make a get write outside it.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -20,9 +21,9 @@ use surety_flexlist::Root;
 
 use super::get::GetReport;
 use super::reader::Part;
-use super::{Problem, ProblemKind};
+use super::{Problem, ProblemKind, shown};
 use crate::error::{Error, Result};
-use crate::ledger::op::{Content, Entry};
+use crate::ledger::op::{Content, Entry, is_path};
 
 const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 const NEW_FILE: OFlags = OFlags::WRONLY.union(OFlags::CREATE).union(OFlags::EXCL).union(OFlags::CLOEXEC);
@@ -124,6 +125,20 @@ impl Restorer {
     /// Fails only if the disk is full. Other trouble is noted against the one name.
     pub(super) fn take(&mut self, step: Step, chunk: Option<Bytes>) -> Result<()> {
         match step {
+            // S3's way to say that a folder is there.
+            Step::Begin(name, entry)
+                if entry.root().is_some_and(|root| root.bytes() == 0)
+                    && name
+                        .strip_suffix(b"/")
+                        .is_some_and(|folder| folder.len() >= self.scope_bytes && self.is_inside(folder)) =>
+            {
+                let made = self.parent(&[&name[..], b"any"].concat()).map(drop);
+                self.settle(&name, made)
+            }
+            Step::Begin(name, _) | Step::Link(name, _) if !self.is_inside(&name) => {
+                let cause = format!("its name, {}, is no path; get it alone, by that name", shown(&name));
+                self.note(&name, ProblemKind::Unwritable, cause)
+            }
             Step::Begin(name, entry) => {
                 self.close_folders(Some(&name))?;
                 let begun = self.begin(&name, entry);
@@ -177,6 +192,10 @@ impl Restorer {
         name[self.scope_bytes..].strip_prefix(b"/").unwrap_or(&name[self.scope_bytes..])
     }
 
+    fn is_inside(&self, name: &[u8]) -> bool {
+        name.len() == self.scope_bytes || is_path(self.rest(name))
+    }
+
     /// A name's path from `base`, as its folder and its last part.
     fn split(&self, name: &[u8]) -> (Vec<u8>, Vec<u8>) {
         let rest = self.rest(name);
@@ -188,8 +207,12 @@ impl Restorer {
     }
 
     fn note(&mut self, name: &[u8], kind: ProblemKind, cause: impl ToString) -> Result<()> {
-        let rest = self.rest(name);
-        let path = if rest.is_empty() { self.dest.clone() } else { self.dest.join(OsStr::from_bytes(rest)) };
+        let (rest, mut path) = (self.rest(name), self.dest.clone());
+        if !rest.is_empty() {
+            // Joining would let a name that starts with a slash replace the destination.
+            path.push("");
+            path.as_mut_os_string().push(OsStr::from_bytes(rest));
+        }
         self.report.problems.push(Problem { name: name.to_vec(), path, kind, cause: cause.to_string() });
         Ok(())
     }

@@ -35,8 +35,8 @@ impl Swaps {
 
 /// What a commit does to the live blocks, besides adding its own.
 pub(crate) enum Effect<'a> {
-    /// Adds these. The table is of the second set, which goes into the sketch.
-    Add(&'a RangeTree, &'a RangeTree, &'a Iblt),
+    /// Adds these. The tables are of the second set, which goes into the sketch.
+    Add(&'a RangeTree, &'a RangeTree, &'a [&'a Iblt]),
     /// Keeps only these: the commit is a checkpoint.
     Keep(&'a RangeTree),
 }
@@ -94,7 +94,7 @@ impl<'a> Committer<'a> {
         let number = index.chain.tip.number + 1;
         let mut noted = session.replay_own(head, body);
         if let Effect::Add(_, ids, data) = effect {
-            table.combine(data);
+            data.iter().for_each(|data| table.combine(data));
             noted = noted.and(session.add_to_sketch(&address.blocks().union(ids), &table));
         }
         if let Err(error) = noted {

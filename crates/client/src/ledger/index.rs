@@ -9,7 +9,7 @@ use surety_flexlist::{Hash, Link, Page, Pages, Root};
 use surety_sketch::RangeTree;
 
 use super::keys::{self, CHUNKS, LOOSE, PAGES, THINNED, VERSIONS};
-use super::op::{Author, Entry, Place, Version};
+use super::op::{Author, Entry, Place, Version, is_hidden};
 use crate::device::Session;
 use crate::device::chain::Chain;
 use crate::device::cipher::Sizes;
@@ -85,7 +85,15 @@ impl Index {
     ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> + use<'a, T> {
         let from = [table, from].concat();
         let prefixes = keys::scoped(table, scope).into_iter().skip(scope.is_empty().into());
-        prefixes.flat_map(move |prefix| self.rows.scan(&prefix).starting_at(&from)).map(|row| {
+        prefixes.flat_map(move |prefix| self.named(&prefix, &from))
+    }
+
+    fn named<'a, T: DeserializeOwned + 'a>(
+        &'a self,
+        prefix: &[u8],
+        from: &[u8],
+    ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> + use<'a, T> {
+        self.rows.scan(prefix).starting_at(from).map(|row| {
             let (key, value) = row?;
             Ok((keys::name_in(&key).to_vec(), value))
         })
@@ -100,22 +108,24 @@ impl Index {
     }
 
     /// What `scope` and all under it were after the commit `at`, from the name `from` on: each name,
-    /// the commit of its version, and its entry.
+    /// the commit of its version, and its entry. Hidden names are left out.
     pub(crate) fn view<'a>(
         &'a self,
         scope: &[u8],
         from: &[u8],
         at: u64,
     ) -> impl Iterator<Item = Result<Seen>> + use<'a> {
-        let mut settled = Vec::new();
-        self.scoped::<Version>(VERSIONS, scope, from).filter_map(move |row| match row {
-            Ok((name, version)) if version.commit > at || name == settled => None,
-            Ok((name, version)) => {
-                settled.clone_from(&name);
-                version.entry.map(|entry| Ok(Seen { name, commit: version.commit, entry }))
-            }
-            Err(error) => Some(Err(error)),
-        })
+        let shows = |row: &Result<(Vec<u8>, Version)>| !row.as_ref().is_ok_and(|(name, _)| is_hidden(name));
+        current(self.scoped(VERSIONS, scope, from).filter(shows), at)
+    }
+
+    /// As [`Self::versions`], for the names that start with `prefix`, from the name `from` on.
+    pub(crate) fn prefixed<'a>(
+        &'a self,
+        prefix: &[u8],
+        from: &[u8],
+    ) -> impl Iterator<Item = Result<(Vec<u8>, Version)>> + use<'a> {
+        self.named(&[VERSIONS, prefix].concat(), &[VERSIONS, from].concat())
     }
 
     /// What exactly `name` was after the commit `at`.
@@ -137,6 +147,22 @@ impl Index {
     ) -> impl Iterator<Item = Result<(Vec<u8>, (u64, u64))>> + use<'a> {
         self.scoped(THINNED, scope, b"")
     }
+}
+
+/// Of `versions`, in the order of [`Index::versions`], those that stood after the commit `at`.
+pub(crate) fn current(
+    versions: impl Iterator<Item = Result<(Vec<u8>, Version)>>,
+    at: u64,
+) -> impl Iterator<Item = Result<Seen>> {
+    let mut settled = Vec::new();
+    versions.filter_map(move |row| match row {
+        Ok((name, version)) if version.commit > at || name == settled => None,
+        Ok((name, version)) => {
+            settled.clone_from(&name);
+            version.entry.map(|entry| Ok(Seen { name, commit: version.commit, entry }))
+        }
+        Err(error) => Some(Err(error)),
+    })
 }
 
 /// A name, as it was at some commit.

@@ -1,6 +1,7 @@
 //! What a commit can say.
 
 use std::collections::BTreeMap;
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -14,6 +15,8 @@ pub(crate) const CHUNK_BYTES_MAX: usize = 1 << 20;
 /// Four times the longest path that Linux takes in one call.
 pub(crate) const NAME_BYTES_MAX: usize = 16 << 10;
 const ATTRIBUTE_BYTES_MAX: usize = 64 << 10;
+/// An attribute that starts so holds only for the very bytes that it came with.
+pub(crate) const DIGEST_PREFIX: &str = "digest.";
 
 /// Where a chunk is in a batch's plaintext.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,11 +81,28 @@ pub(crate) struct Entry {
     pub gid: u32,
     /// Seconds since 1970, and nanoseconds.
     pub modified: (i64, u32),
-    /// Room for what other programs keep with a file. It is carried along unread.
+    /// What programs keep with a file. It is carried along unread.
     pub attributes: BTreeMap<String, ByteBuf>,
 }
 
 impl Entry {
+    /// For what no local file stands behind: it is this process's, and of this moment.
+    pub(crate) fn new(content: Content) -> Self {
+        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let (mode, modified) = (
+            if content == Content::Folder { 0o700 } else { 0o600 },
+            (now.as_secs() as i64, now.subsec_nanos()),
+        );
+        Self { content, mode, uid, gid, modified, attributes: BTreeMap::new() }
+    }
+
+    pub(crate) fn fits(&self) -> bool {
+        let attributes = self.attributes.iter().map(|(key, value)| key.len() + value.len() + 1);
+        let target = if let Content::Symlink(target) = &self.content { target.len() } else { 0 };
+        target + attributes.sum::<usize>() <= ATTRIBUTE_BYTES_MAX
+    }
+
     pub(crate) fn root(&self) -> Option<Root> {
         if let Content::File(root, _) = self.content { Some(root) } else { None }
     }
@@ -167,10 +187,20 @@ pub(crate) enum Op {
     Thinned(ByteBuf, u64, u64),
 }
 
-/// Whether `name` is one that can be stored: parts between slashes, none of them empty, `.` or `..`.
+/// Whether `name` is parts between slashes, none of them empty, `.` or `..`.
+pub(crate) fn is_path(name: &[u8]) -> bool {
+    name.split(|byte| *byte == b'/').all(|part| !matches!(part, b"" | b"." | b".."))
+}
+
+/// A hidden name belongs to a program. It is no part of any tree, and has no history.
+pub(crate) fn is_hidden(name: &[u8]) -> bool {
+    name.starts_with(b"/")
+}
+
+/// Whether `name` can be stored. After its first part it is free, as a key of S3 is.
 pub(crate) fn is_name(name: &[u8]) -> bool {
-    let is_part = |part: &[u8]| !matches!(part, b"" | b"." | b"..") && !part.contains(&0);
-    name.len() <= NAME_BYTES_MAX && name.split(|byte| *byte == b'/').all(is_part)
+    let first = name.split(|byte| *byte == b'/').next().unwrap_or_default();
+    name.len() <= NAME_BYTES_MAX && !name.contains(&0) && (is_hidden(name) || is_path(first))
 }
 
 impl Op {
@@ -182,11 +212,8 @@ impl Op {
                     && location.bytes as usize <= CHUNK_BYTES_MAX
                     && location.offset.checked_add(location.stored_bytes).is_some()
             }
-            Self::Put(name, entry) => {
-                let attributes = entry.attributes.iter().map(|(key, value)| key.len() + value.len() + 1);
-                let target = if let Content::Symlink(target) = &entry.content { target.len() } else { 0 };
-                is_name(name) && target + attributes.sum::<usize>() <= ATTRIBUTE_BYTES_MAX
-            }
+            Self::Put(name, entry) => is_name(name) && entry.fits(),
+            Self::Remove(name) => is_name(name) && is_hidden(name),
             Self::Note(_, name, _) => name.len() <= NAME_BYTES_MAX,
             Self::Page(_) => true,
             _ => false,

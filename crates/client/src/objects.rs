@@ -1,0 +1,152 @@
+//! The vault's names as a flat map, for a server of many small requests.
+
+pub(crate) mod data;
+mod group;
+pub(crate) mod transaction;
+pub(crate) mod view;
+
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use bytes::Bytes;
+use tokio::io::AsyncRead;
+use tokio::sync::mpsc;
+
+use self::group::Queue;
+use crate::device::Device;
+use crate::error::{Error, ErrorKind, Result, interrupted};
+use crate::ledger::index::Index;
+use crate::{Data, Object, Transaction, View, pipe};
+
+/// Each is a chunk, of at most 1 MiB.
+const PIECES_MAX: usize = 4;
+
+/// What the requests of one device share.
+#[derive(Default)]
+pub(crate) struct Shared {
+    queue: Queue,
+    /// The newest index that a request still uses, and when the cluster was asked for it.
+    latest: tokio::sync::Mutex<Option<(Instant, Weak<Index>)>>,
+}
+
+/// A vault's names, taken exactly as they are given, with attributes and transactions.
+///
+/// A name is at most 16 KiB without zero bytes, and its first part is not `.` or `..`. One that starts
+/// with a slash is *hidden*: it is a program's own, [`crate::Vault`] does not show it, a key with the
+/// role `append` may remove it, and a prune keeps only its newest version.
+///
+/// ```no_run
+/// # async fn example(vault: surety_client::Vault) -> Result<(), surety_client::Error> {
+/// use surety_client::{Attributes, Data, Error};
+///
+/// let data = Data::from(b"mine".to_vec());
+/// let is_mine = vault.objects().transact(move |transaction| {
+///     let is_free = transaction.get(b"locks/backup")?.is_none();
+///     if is_free {
+///         transaction.put(b"locks/backup", &data, &Attributes::new())?;
+///     }
+///     Ok::<_, Error>(is_free)
+/// }).await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Objects(pub(crate) Arc<Device>);
+
+impl Objects {
+    /// Runs `read`, on a thread that may block, on a view with every commit from before this call.
+    pub async fn view<T: Send + 'static>(&self, read: impl FnOnce(&View) -> T + Send + 'static) -> Result<T> {
+        let (asked, mut latest) = (Instant::now(), self.0.objects.latest.lock().await);
+        let index = match latest.as_ref().filter(|(at, _)| *at > asked).and_then(|(_, index)| index.upgrade())
+        {
+            Some(index) => index,
+            None => {
+                let (at, index) = (Instant::now(), Arc::new(self.0.run(|session| session.catch_up()).await?));
+                *latest = Some((at, Arc::downgrade(&index)));
+                index
+            }
+        };
+        drop(latest);
+        self.0.run(move |_| Ok(read(&View::new(index)))).await
+    }
+
+    /// Starts to read the bytes `range` of a file. Damaged blocks are mended on the way if they can be.
+    pub fn read(&self, object: &Object, range: Range<u64>) -> Pieces {
+        let ((sender, receiver), device, object) =
+            (mpsc::channel(PIECES_MAX), Arc::clone(&self.0), object.clone());
+        let (pieces, sink) =
+            (Pieces { receiver, left_bytes: range.end.saturating_sub(range.start) }, sender.clone());
+        tokio::spawn(async move {
+            let reading = device.run(move |session| {
+                let root = object.root()?;
+                if range.end > root.bytes() {
+                    return ErrorKind::Invalid
+                        .fail(format!("the range is past the end: the file has {} bytes", root.bytes()));
+                }
+                session.stream(&object.index, &root, range, &mut |piece| {
+                    sink.blocking_send(Ok(piece)).map_err(|_| interrupted())
+                })
+            });
+            tokio::select! {
+                outcome = reading => if let Err(error) = outcome { drop(sender.send(Err(error)).await) },
+                () = sender.closed() => {}
+            }
+        });
+        pieces
+    }
+
+    /// Stores all that `reader` gives, for a transaction to name. Dropped without that, it is given up.
+    /// It takes about 64 MiB of memory; a few MiB are cheaper as [`Data::from`] bytes.
+    pub async fn upload(&self, reader: impl AsyncRead + Unpin) -> Result<Data> {
+        pipe::feed(reader, |source| self.0.run(move |session| session.upload(source))).await
+    }
+
+    /// Runs `change` on the newest commit, and commits all that it wrote if it returns `Ok`. It is run
+    /// again whenever something else commits first, and must do nothing but read and write its
+    /// transaction. Transactions that wait at the same time share one commit.
+    ///
+    /// One whose future is dropped may still be committed.
+    pub async fn transact<T: Send + 'static, E: From<Error> + Send + 'static>(
+        &self,
+        change: impl FnMut(&mut Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
+        let (device, mut outcome) = (Arc::clone(&self.0), self.0.objects.queue.push(change));
+        // Whoever has the turn commits for all that wait, so that must not end with its own caller.
+        let waiting = tokio::spawn(async move {
+            loop {
+                tokio::select! {
+                    biased;
+                    outcome = &mut outcome => return outcome.map_err(|_| interrupted()),
+                    _turn = device.objects.queue.turn.lock() => device.run(|session| session.commit_waiting()).await?,
+                }
+            }
+        });
+        waiting.await.map_err(Error::from)??
+    }
+}
+
+impl std::fmt::Debug for Objects {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Objects").field(&self.0.home).finish()
+    }
+}
+
+/// The bytes of a file, in order. Each piece is verified before it is given.
+#[derive(Debug)]
+pub struct Pieces {
+    receiver: mpsc::Receiver<Result<Bytes>>,
+    left_bytes: u64,
+}
+
+impl Pieces {
+    /// The next piece, or `None` after the last.
+    pub async fn next(&mut self) -> Result<Option<Bytes>> {
+        if self.left_bytes == 0 {
+            return Ok(None);
+        }
+        let piece = self.receiver.recv().await.ok_or_else(interrupted)??;
+        self.left_bytes -= piece.len() as u64;
+        Ok(Some(piece))
+    }
+}

@@ -1,0 +1,128 @@
+//! The bytes of a file that has no name yet.
+
+use std::io::Read;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use surety_flexlist::{Builder, Root};
+use surety_sketch::RangeTree;
+use surety_wire::{Role, Welcome};
+
+use crate::Object;
+use crate::blocks::lease::Leases;
+use crate::device::Session;
+use crate::error::Result;
+use crate::files::change::{Change, expired};
+use crate::files::chunker::Chunker;
+use crate::files::packer::{Packer, Piece};
+use crate::files::put::pack_stream;
+use crate::ledger::index::Index;
+use crate::ledger::op::{Content, Entry, Op};
+use crate::ledger::spool::Spool;
+
+/// What a transaction can make a file of. Clones are cheap.
+#[derive(Clone)]
+pub struct Data(pub(super) Arc<Source>);
+
+pub(super) enum Source {
+    /// The commit stores it, in one batch with the others.
+    Memory(Bytes),
+    Uploaded(Box<Upload>),
+    /// Stored files, each with the checkpoint under which it was seen.
+    Joined(Vec<(Root, u64)>),
+}
+
+pub(super) struct Upload {
+    pub root: Root,
+    /// `None` once a commit has named its blocks.
+    pub pending: Mutex<Option<Change>>,
+    pub leases: Leases,
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        self.leases.give_up_soon();
+    }
+}
+
+impl Data {
+    /// The bytes of these files, one after another. None of them is read or stored again.
+    pub fn join<'a>(files: impl IntoIterator<Item = &'a Object>) -> Result<Self> {
+        let files = files.into_iter().map(|file| Ok((file.root()?, file.index.chain.checkpoint)));
+        Ok(Self(Arc::new(Source::Joined(files.collect::<Result<_>>()?))))
+    }
+}
+
+impl<T: Into<Bytes>> From<T> for Data {
+    fn from(bytes: T) -> Self {
+        Self(Arc::new(Source::Memory(bytes.into())))
+    }
+}
+
+impl std::fmt::Debug for Data {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Data").finish_non_exhaustive()
+    }
+}
+
+fn end_file(packer: &mut Packer<'_>, mut chunker: Chunker<'_>) -> Result<()> {
+    packer.drain(&mut chunker, true)?;
+    packer.push(Piece::End(Vec::new(), Entry::new(Content::File(Root::default(), None)), None))
+}
+
+impl Session {
+    pub(super) fn upload(&self, source: impl Read) -> Result<Data> {
+        self.require(&[Role::Append], "store files")?;
+        let (index, welcome) = (self.catch_up()?, self.welcome()?);
+        let (leases, mut chunker) = (Leases::start(self, &welcome), Chunker::new(self.cipher()?));
+        let mut packer = self.packer(&leases, &index, &welcome)?;
+        pack_stream(self, &mut packer, &mut chunker, source)?;
+        end_file(&mut packer, chunker)?;
+        let mut change = packer.finish()?;
+        let root = change.roots()?.pop().unwrap_or_default();
+        Ok(Data(Arc::new(Source::Uploaded(Upload { root, pending: Some(change).into(), leases }.into()))))
+    }
+
+    pub(super) fn packer<'a>(
+        &'a self,
+        leases: &'a Leases,
+        index: &Index,
+        welcome: &Welcome,
+    ) -> Result<Packer<'a>> {
+        Packer::new(self, leases, index.clone(), welcome.lost.union(&welcome.unreachable), u64::MAX)
+    }
+
+    pub(super) fn pack<'a>(
+        &self,
+        mut packer: Packer<'_>,
+        files: impl Iterator<Item = &'a Bytes>,
+    ) -> Result<Change> {
+        for bytes in files {
+            end_file(&mut packer, Chunker::with(self.cipher()?, bytes.clone()))?;
+        }
+        packer.finish()
+    }
+}
+
+/// The root of `files` end to end. The pages that it needs go into `body`.
+pub(super) fn join(files: &[(Root, u64)], index: &Index, body: &mut Spool<Op>) -> Result<Root> {
+    for (root, _) in files.iter().filter(|(_, checkpoint)| *checkpoint != index.chain.checkpoint) {
+        require_kept(root, index)?;
+    }
+    if let [(root, _)] = files {
+        return Ok(*root);
+    }
+    let mut builder = Builder::default();
+    for (root, _) in files {
+        builder.copy(root, 0..root.bytes(), index)?;
+        builder.take_pages().into_iter().try_for_each(|page| body.push(&Op::Page(page)))?;
+    }
+    let (root, pages) = builder.finish()?;
+    pages.into_iter().try_for_each(|page| body.push(&Op::Page(page))).map(|()| root)
+}
+
+/// Fails if a prune has dropped a file that was committed.
+pub(super) fn require_kept(root: &Root, index: &Index) -> Result<()> {
+    if index.has_file(root, &RangeTree::new())? { Ok(()) } else { expired() }
+}

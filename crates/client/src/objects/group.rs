@@ -1,0 +1,254 @@
+//! One commit for many transactions.
+//!
+//! Each transaction is run against the same index. One that touches a name which an earlier one has
+//! written waits for the next commit, so those that share a commit could have run one after another.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use surety_flexlist::Root;
+use surety_sketch::RangeTree;
+use surety_wire::{Role, Welcome};
+use tokio::sync::oneshot;
+
+use super::data::{Source, Upload, join, require_kept};
+use super::transaction::Writes;
+use crate::blocks::lease::Leases;
+use crate::device::Session;
+use crate::error::{Error, ErrorKind, Result};
+use crate::files::change::Change;
+use crate::ledger::commit::{Committer, Effect};
+use crate::ledger::index::Index;
+use crate::ledger::op::{Action, Changes, Content, Op, is_hidden};
+use crate::ledger::spool::Spool;
+use crate::{Data, Transaction, View};
+
+const GROUP_TRANSACTIONS_MAX: usize = 1024;
+
+/// A caller's transaction, whatever it returns.
+trait Job: Send {
+    /// Whether it returned `Ok`.
+    fn run(&mut self, transaction: &mut Transaction<'_>) -> bool;
+    /// Tells the caller what the last run returned, or why that was not committed.
+    fn finish(self: Box<Self>, committed: Result<()>);
+}
+
+struct Call<F, T, E> {
+    change: F,
+    last: Option<Result<T, E>>,
+    caller: oneshot::Sender<Result<T, E>>,
+}
+
+impl<F: FnMut(&mut Transaction<'_>) -> Result<T, E> + Send, T: Send, E: From<Error> + Send> Job
+    for Call<F, T, E>
+{
+    fn run(&mut self, transaction: &mut Transaction<'_>) -> bool {
+        self.last.insert((self.change)(transaction)).is_ok()
+    }
+
+    fn finish(self: Box<Self>, committed: Result<()>) {
+        let Self { change, last, caller } = *self;
+        drop(change);
+        if let Some(outcome) = committed.err().map(|error| Err(error.into())).or(last) {
+            drop(caller.send(outcome));
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    jobs: Mutex<VecDeque<Box<dyn Job>>>,
+    /// Held by the one that commits.
+    pub turn: tokio::sync::Mutex<()>,
+}
+
+impl Queue {
+    pub(super) fn push<T: Send + 'static, E: From<Error> + Send + 'static>(
+        &self,
+        change: impl FnMut(&mut Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> oneshot::Receiver<Result<T, E>> {
+        let (caller, outcome) = oneshot::channel();
+        self.jobs.lock().push_back(Box::new(Call { change, last: None, caller }));
+        outcome
+    }
+}
+
+impl Session {
+    /// Commits transactions that are waiting, and tells their callers.
+    pub(super) fn commit_waiting(&self) -> Result<()> {
+        let (_turn, queue, mut later) = (self.writing.lock(), &self.objects.queue, Vec::new());
+        let mut groups = vec![Vec::from_iter(
+            std::iter::from_fn(|| queue.jobs.lock().pop_front()).take(GROUP_TRANSACTIONS_MAX),
+        )];
+        while let Some(mut jobs) = groups.pop().filter(|jobs| !jobs.is_empty()) {
+            match self.commit_group(&mut jobs, &mut later) {
+                // One of them may be the cause, and a removal must get through where there is no room.
+                Err(error)
+                    if jobs.len() > 1 && matches!(error.kind(), ErrorKind::NoRoom | ErrorKind::Expired) =>
+                {
+                    groups.push(jobs.split_off(jobs.len() / 2));
+                    groups.push(jobs);
+                }
+                outcome => jobs.into_iter().for_each(|job| job.finish(outcome.clone())),
+            }
+        }
+        later.into_iter().rev().for_each(|job| queue.jobs.lock().push_front(job));
+        Ok(())
+    }
+
+    /// Leaves in `jobs` those whose outcome depends on this commit's.
+    fn commit_group(&self, jobs: &mut Vec<Box<dyn Job>>, later: &mut Vec<Box<dyn Job>>) -> Result<()> {
+        let welcome = self.welcome()?;
+        let (leases, mut committer, mut packed) = (Leases::start(self, &welcome), None, Packed::default());
+        loop {
+            let mut view = View::new(Arc::new(self.catch_up()?));
+            for mut job in std::mem::take(jobs) {
+                let mut transaction = Transaction { device: self, view: &view, writes: Writes::new() };
+                let (is_ok, writes) = (job.run(&mut transaction), transaction.writes);
+                match view.clashes.take() {
+                    _ if !is_ok || writes.is_empty() => job.finish(Ok(())),
+                    true => later.push(job),
+                    false => (view.written.extend(writes), jobs.push(job)).1,
+                }
+            }
+            if jobs.is_empty() {
+                return Ok(());
+            }
+            let View { index, written, .. } = &view;
+            packed.add(self, &leases, index, &welcome, written)?;
+            let upkeep = self.role() == Role::Owner && only_removes(written);
+            let committer =
+                Option::get_or_insert_with(&mut committer, || Committer::new(self, &leases, upkeep));
+            if packed.commit(self, committer, index, written)? {
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn files(written: &Writes) -> impl Iterator<Item = &Data> {
+    written.values().flatten().filter_map(|(_, data)| data.as_ref())
+}
+
+fn only_removes(written: &Writes) -> bool {
+    written.values().any(Option::is_none) && files(written).next().is_none()
+}
+
+/// The data from memory that the tries at one commit have stored.
+#[derive(Default)]
+struct Packed {
+    /// By the address of its source, which the clone keeps from being used again.
+    roots: HashMap<*const Source, (Data, Root)>,
+    changes: Vec<Change>,
+}
+
+impl Packed {
+    fn add(
+        &mut self,
+        session: &Session,
+        leases: &Leases,
+        index: &Index,
+        welcome: &Welcome,
+        written: &Writes,
+    ) -> Result<()> {
+        let new = Vec::from_iter(files(written).filter_map(|data| match &*data.0 {
+            Source::Memory(bytes) if !self.roots.contains_key(&Arc::as_ptr(&data.0)) => Some((data, bytes)),
+            _ => None,
+        }));
+        if !new.is_empty() {
+            let mut change =
+                session.pack(session.packer(leases, index, welcome)?, new.iter().map(|(_, bytes)| *bytes))?;
+            for ((data, _), root) in new.into_iter().zip(change.roots()?) {
+                self.roots.insert(Arc::as_ptr(&data.0), (data.clone(), root));
+            }
+            self.changes.push(change);
+        }
+        Ok(())
+    }
+
+    /// Returns false if another commit came first.
+    fn commit(
+        &mut self,
+        session: &Session,
+        committer: &mut Committer<'_>,
+        index: &Index,
+        written: &Writes,
+    ) -> Result<bool> {
+        let mut uploads: Vec<&Upload> = Vec::new();
+        for data in files(written) {
+            if let Source::Uploaded(upload) = &*data.0
+                && !uploads.iter().any(|known| std::ptr::eq(*known, &**upload))
+            {
+                uploads.push(upload);
+            }
+        }
+        let (mut body, mut pending) = (
+            Spool::new(&session.home.dir),
+            Vec::from_iter(uploads.iter().map(|upload| upload.pending.lock())),
+        );
+        for (upload, _) in uploads.iter().zip(&pending).filter(|(_, change)| change.is_none()) {
+            require_kept(&upload.root, index)?;
+        }
+        let mut changes = Vec::from_iter(
+            self.changes.iter_mut().chain(pending.iter_mut().flat_map(|change| change.as_mut())),
+        );
+        changes.iter_mut().try_for_each(|change| change.enter_data(index, &mut body))?;
+        enter_names(&self.roots, index, written, &mut body)?;
+
+        let ids: RangeTree = changes.iter().flat_map(|change| change.uploaded.ranges()).collect();
+        let tables = Vec::from_iter(changes.iter().map(|change| &change.table));
+        let won = committer.attempt(index, body, Effect::Add(&ids, &ids, &tables))?.is_some();
+        if won {
+            uploads.iter().for_each(|upload| upload.leases.release(&ids));
+            pending.iter_mut().for_each(|change| **change = None);
+        }
+        Ok(won)
+    }
+}
+
+fn enter_names(
+    roots: &HashMap<*const Source, (Data, Root)>,
+    index: &Index,
+    written: &Writes,
+    body: &mut Spool<Op>,
+) -> Result<()> {
+    let mut changes = Changes::default();
+    for (name, write) in written {
+        let count = match write {
+            None => &mut changes.removed,
+            Some(_) if index.lookup(name, u64::MAX)?.is_some() => &mut changes.changed,
+            Some(_) => &mut changes.added,
+        };
+        *count += u64::from(!is_hidden(name));
+        let Some((mut entry, data)) = write.clone() else {
+            body.push(&Op::Remove(name.clone().into()))?;
+            continue;
+        };
+        if let Some(source) = data.map(|data| data.0) {
+            let root = match &*source {
+                Source::Memory(_) => roots[&Arc::as_ptr(&source)].1,
+                Source::Uploaded(upload) => upload.root,
+                Source::Joined(files) => join(files, index, body)?,
+            };
+            entry.content = Content::File(root, None);
+        }
+        body.push(&Op::Put(name.clone().into(), entry))?;
+    }
+    let action = if only_removes(written) { Action::Remove } else { Action::Put };
+    body.push(&Op::Note(action, common_scope(written).to_vec().into(), changes))
+}
+
+/// The longest name that all the shown ones are, or are under.
+fn common_scope(written: &Writes) -> &[u8] {
+    let mut names = written.keys().filter(|name| !is_hidden(name));
+    let mut scope = names.next().map_or(&[][..], Vec::as_slice);
+    for name in names {
+        while !scope.is_empty()
+            && !name.strip_prefix(scope).is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
+        {
+            scope = &scope[..scope.iter().rposition(|byte| *byte == b'/').unwrap_or(0)];
+        }
+    }
+    scope
+}

@@ -1,0 +1,75 @@
+//! `If-Match` and its kin.
+
+use hyper::HeaderMap;
+use s3s::S3ErrorCode::{NoSuchKey, NotModified, PreconditionFailed};
+use s3s::dto::{Timestamp, TimestampFormat};
+use surety_client::View;
+
+use crate::fault::{Outcome, fault, refuse};
+use crate::guard::header;
+use crate::stored::{File, modified};
+
+/// Before the names of the conditions on what a copy reads.
+pub(crate) const COPY_SOURCE: &str = "x-amz-copy-source-";
+const FAILED: &str = "a condition of the request does not hold";
+
+fn matches(list: &str, file: &File) -> bool {
+    let etag = file.digests().etag;
+    list.split(',')
+        .map(str::trim)
+        .any(|item| item == "*" || item.trim_start_matches("W/").trim_matches('"') == etag)
+}
+
+fn date(text: &str) -> Option<Timestamp> {
+    Timestamp::parse(TimestampFormat::HttpDate, text).ok()
+}
+
+/// The conditions whose names start with `prefix`. One on the ETag overrules one on the time.
+pub(crate) fn check_read(headers: &HeaderMap, prefix: &str, file: &File) -> Outcome<()> {
+    let given = |name: &str| header(headers, &format!("{prefix}{name}"));
+    let is_unchanged = |tags: &str, time: &str| {
+        given(tags)
+            .map(|list| matches(list, file))
+            .or_else(|| Some(modified(&file.object) <= date(given(time)?)?))
+    };
+    match (
+        is_unchanged("if-match", "if-unmodified-since"),
+        is_unchanged("if-none-match", "if-modified-since"),
+    ) {
+        (Some(false), _) => refuse(PreconditionFailed, FAILED),
+        (_, Some(true)) if prefix == COPY_SOURCE => refuse(PreconditionFailed, FAILED),
+        (_, Some(true)) => {
+            let (mut unchanged, etag) = (fault(NotModified, "Not Modified"), file.digests().e_tag());
+            unchanged.0.set_headers(
+                etag.and_then(|etag| Some((hyper::header::ETAG, etag.to_http_header().ok()?)))
+                    .into_iter()
+                    .collect(),
+            );
+            Err(unchanged)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Whether a range is still wanted: `If-Range` asks for all of a file that has changed.
+pub(crate) fn allows_range(headers: &HeaderMap, file: &File) -> bool {
+    header(headers, "if-range").is_none_or(|text| {
+        date(text).map_or_else(|| matches(text, file), |time| time == modified(&file.object))
+    })
+}
+
+/// The conditions on what a write replaces.
+pub(crate) fn check_write(headers: &HeaderMap, view: &View, name: &[u8]) -> Outcome<()> {
+    let (wanted, must_be_new) =
+        (header(headers, "if-match"), header(headers, "if-none-match").is_some_and(|text| text == "*"));
+    if wanted.is_none() && !must_be_new {
+        return Ok(());
+    }
+    match view.get(name)?.and_then(File::of) {
+        None if wanted.is_some() => refuse(NoSuchKey, "the bucket has no such key"),
+        Some(file) if must_be_new || wanted.is_some_and(|list| !matches(list, &file)) => {
+            refuse(PreconditionFailed, FAILED)
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,280 @@
+//! The steps of a multipart upload. Each is a commit, so an upload outlives the gateway.
+
+use std::time::SystemTime;
+
+use data_encoding::{BASE64, HEXLOWER};
+use hyper::HeaderMap;
+use s3s::S3ErrorCode::{
+    BadDigest, EntityTooSmall, InvalidArgument, InvalidPart, InvalidPartOrder, InvalidRequest, MalformedXML,
+};
+use s3s::crypto::{Checksum as _, Md5};
+use s3s::dto::{
+    self, CompleteMultipartUploadInput, CompleteMultipartUploadOutput, CompletedPart,
+    CreateMultipartUploadInput, CreateMultipartUploadOutput, UploadPartCopyInput, UploadPartCopyOutput,
+    UploadPartInput, UploadPartOutput,
+};
+use s3s::{S3Request, S3Response};
+use surety_client::{Attributes, Data, View};
+
+use crate::checksum::{Algorithm, Checksum, Verifier, field, type_name};
+use crate::conditions::check_write;
+use crate::fault::{Outcome, fault, refuse};
+use crate::guard::header;
+use crate::intake::Intake;
+use crate::receive::Received;
+use crate::stored::{Digests, File, description, name};
+use crate::uploads::{Scheme, Upload};
+use crate::{Gateway, buckets, write};
+
+/// Of every part but the last.
+const PART_BYTES_MIN: u64 = 5 << 20;
+
+/// `algorithm` with the type that a request gives, or else composite if that is `usual`.
+fn scheme(headers: &HeaderMap, algorithm: Algorithm, usual: bool) -> Outcome<Scheme> {
+    let (can_compose, can_combine) = (algorithm != Algorithm::Crc64Nvme, algorithm.crc().is_some());
+    match header(headers, "x-amz-checksum-type") {
+        None => Ok((algorithm, !can_combine || (can_compose && usual))),
+        Some(given) if given == type_name(true) && can_compose => Ok((algorithm, true)),
+        Some(given) if given == type_name(false) && can_combine => Ok((algorithm, false)),
+        Some(_) => refuse(InvalidRequest, format!("{} cannot have that checksum type", algorithm.name())),
+    }
+}
+
+/// The parts that a completion lists, if they are the stored ones.
+fn listed_parts(view: &View, upload: &Upload, listed: &[CompletedPart]) -> Outcome<Vec<File>> {
+    if !listed.is_sorted_by(|one, next| one.part_number < next.part_number) {
+        return refuse(InvalidPartOrder, "list the parts in the order of their numbers, each once");
+    }
+    let mut files = Vec::new();
+    for mut part in listed.iter().cloned() {
+        let number = part.part_number.unwrap_or(0);
+        let given = Vec::from_iter(
+            Algorithm::ALL
+                .into_iter()
+                .filter_map(|algorithm| Some(Checksum(algorithm, field!(part, algorithm).take()?))),
+        );
+        let is_meant = |file: &File| {
+            let Digests { etag, checksum } = file.digests();
+            part.e_tag.as_ref().is_some_and(|given| given.value() == etag)
+                && given.iter().all(|given| Some(given) == checksum.as_ref())
+        };
+        let file = view.get(&upload.part_name(number)?)?.and_then(File::of).filter(is_meant);
+        files.push(file.ok_or_else(|| {
+            fault(InvalidPart, format!("part {number} is missing, or has another ETag or checksum"))
+        })?);
+    }
+    match files.split_last() {
+        None => refuse(MalformedXML, "list at least one part"),
+        Some((_, others)) if others.iter().any(|file| file.bytes() < PART_BYTES_MIN) => {
+            refuse(EntityTooSmall, "every part but the last must have at least 5 MiB")
+        }
+        Some(_) => Ok(files),
+    }
+}
+
+/// The digests of `parts` end to end, as S3 works them out, if they are what the request gives.
+fn joined_digests(parts: &[File], chosen: Option<Scheme>, headers: &HeaderMap) -> Outcome<Digests> {
+    let mut md5 = Md5::new();
+    parts
+        .iter()
+        .for_each(|part| md5.update(&HEXLOWER.decode(part.digests().etag.as_bytes()).unwrap_or_default()));
+    let (etag, given) =
+        (format!("{}-{}", HEXLOWER.encode(&md5.finalize()), parts.len()), Checksum::given(headers)?);
+    let Some((algorithm, usual)) = chosen.or(given.as_ref().map(|given| (given.0, given.is_composite())))
+    else {
+        return Ok(Digests { etag, checksum: None });
+    };
+    let sum = |part: &File| {
+        let Checksum(_, text) = part.digests().checksum.filter(|checksum| checksum.0 == algorithm)?;
+        Some((BASE64.decode(text.as_bytes()).ok()?, part.bytes()))
+    };
+    let Some(sums) = parts.iter().map(sum).collect::<Option<Vec<_>>>() else {
+        return refuse(
+            InvalidRequest,
+            format!(
+                "not every part has a {}; name the algorithm when the upload is created",
+                algorithm.name()
+            ),
+        );
+    };
+    let is_composite = scheme(headers, algorithm, usual)?.1;
+    let checksum =
+        algorithm.combined(&sums).filter(|_| !is_composite).unwrap_or_else(|| algorithm.composite(&sums));
+    let is_same = |given: &Checksum| {
+        *given == checksum || (given.0 == algorithm && checksum.1.split('-').next() == Some(&given.1))
+    };
+    if !given.iter().all(is_same) || chosen.is_some_and(|chosen| chosen.1 != is_composite) {
+        return refuse(BadDigest, "the parts do not come to the checksum that is given; nothing was stored");
+    }
+    Ok(Digests { etag, checksum: Some(checksum) })
+}
+
+fn completed(upload: &Upload, digests: Digests, commit: u64) -> CompleteMultipartUploadOutput {
+    let mut output = CompleteMultipartUploadOutput {
+        bucket: Some(upload.bucket.clone()),
+        key: Some(upload.key.clone()),
+        location: Some(format!(
+            "/{}/{}",
+            upload.bucket,
+            percent_encoding::utf8_percent_encode(&upload.key, crate::listing::ESCAPED)
+        )),
+        e_tag: digests.e_tag(),
+        version_id: Some(commit.to_string()),
+        checksum_type: digests
+            .checksum
+            .as_ref()
+            .map(|checksum| type_name(checksum.is_composite()).to_owned().into()),
+        ..Default::default()
+    };
+    digests
+        .checksum
+        .into_iter()
+        .for_each(|Checksum(algorithm, value)| *field!(output, algorithm) = Some(value));
+    output
+}
+
+impl Gateway {
+    pub(crate) async fn begin_upload(
+        &self,
+        request: S3Request<CreateMultipartUploadInput>,
+    ) -> Outcome<CreateMultipartUploadOutput> {
+        let S3Request { input, headers, .. } = request;
+        let attributes = name(&input.bucket, &input.key).and_then(|_| description(&headers))?;
+        let scheme = match (&input.checksum_algorithm, &input.checksum_type) {
+            (Some(algorithm), _) => Some(scheme(&headers, Algorithm::parse(algorithm.as_str())?, true)?),
+            (None, Some(_)) => return refuse(InvalidRequest, "a checksum type needs a checksum algorithm"),
+            (None, None) => None,
+        };
+        let upload = Upload::new(&input.bucket, &input.key, &uuid::Uuid::now_v7().simple().to_string());
+        self.objects
+            .transact(move |transaction| {
+                buckets::hold(transaction, &upload.bucket)?;
+                upload.begin(transaction, attributes.clone(), scheme)?;
+                Ok(CreateMultipartUploadOutput {
+                    bucket: Some(upload.bucket.clone()),
+                    key: Some(upload.key.clone()),
+                    upload_id: Some(upload.id.clone()),
+                    checksum_algorithm: input.checksum_algorithm.clone(),
+                    checksum_type: scheme.map(|(_, is_composite)| type_name(is_composite).to_owned().into()),
+                    ..Default::default()
+                })
+            })
+            .await
+    }
+
+    pub(crate) async fn put_part(
+        &self,
+        mut request: S3Request<UploadPartInput>,
+    ) -> Outcome<S3Response<UploadPartOutput>> {
+        let (body, input) = (request.input.body.take(), &request.input);
+        let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
+        let (name, named) = (upload.part_name(input.part_number)?, upload.clone());
+        let (_, scheme) = self.objects.view(move |view| named.open(view)).await??;
+        let received = self.receive(&request, body, scheme.map(|(algorithm, _)| algorithm)).await?;
+        let digests = self.commit_part(upload, name, received).await?;
+        Ok(S3Response::with_headers(
+            UploadPartOutput { e_tag: digests.e_tag(), ..Default::default() },
+            digests.checksum_headers(),
+        ))
+    }
+
+    /// The range is read for its MD5. The vault has all but its outermost chunks, so only those are stored.
+    pub(crate) async fn copy_part(
+        &self,
+        request: S3Request<UploadPartCopyInput>,
+    ) -> Outcome<UploadPartCopyOutput> {
+        let S3Request { input, headers, .. } = request;
+        let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
+        let (name, named, source) = (upload.part_name(input.part_number)?, upload.clone(), input.copy_source);
+        let found = self
+            .objects
+            .view(move |view| Outcome::Ok((named.open(view)?.1, write::source(view, &source, &headers)?)));
+        let (scheme, file) = found.await??;
+        let range = match input.copy_source_range.as_deref().map(dto::Range::parse) {
+            None => 0..file.bytes(),
+            Some(Ok(dto::Range::Int { first, last: Some(last) })) if last < file.bytes() => first..last + 1,
+            Some(_) => {
+                return refuse(
+                    InvalidArgument,
+                    format!(
+                        "write the range as bytes=FIRST-LAST, within the source's {} bytes",
+                        file.bytes()
+                    ),
+                );
+            }
+        };
+        let verifier = Verifier::new(&HeaderMap::new(), scheme.map(|(algorithm, _)| algorithm))?;
+        let received = self
+            .take_in(range.end - range.start, self.pieces(&file, range), verifier, HeaderMap::new)
+            .await?;
+        let digests = self.commit_part(upload, name, received).await?;
+        let mut result = dto::CopyPartResult {
+            e_tag: digests.e_tag(),
+            last_modified: Some(SystemTime::now().into()),
+            ..Default::default()
+        };
+        digests
+            .checksum
+            .into_iter()
+            .for_each(|Checksum(algorithm, value)| *field!(result, algorithm) = Some(value));
+        Ok(UploadPartCopyOutput {
+            copy_part_result: Some(result),
+            copy_source_version_id: file.version_id(),
+            ..Default::default()
+        })
+    }
+
+    async fn commit_part(&self, upload: Upload, name: Vec<u8>, received: Received) -> Outcome<Digests> {
+        self.objects
+            .transact(move |transaction| {
+                upload.open(transaction)?;
+                transaction.put(&name, received.data(), &received.digests.added_to(Attributes::new()))?;
+                Ok(received.digests.clone())
+            })
+            .await
+    }
+
+    pub(crate) async fn complete_upload(
+        &self,
+        request: S3Request<CompleteMultipartUploadInput>,
+    ) -> Outcome<CompleteMultipartUploadOutput> {
+        let S3Request { input, headers, extensions, .. } = request;
+        Verifier::of_md5(&headers)?.check(&Intake::of(&extensions)?.take_copy())?;
+        let (upload, name) =
+            (Upload::new(&input.bucket, &input.key, &input.upload_id), name(&input.bucket, &input.key)?);
+        let (listed, size) = (
+            input.multipart_upload.and_then(|upload| upload.parts).unwrap_or_default(),
+            input.mpu_object_size,
+        );
+        self.objects
+            .transact(move |transaction| {
+                // A client that missed the answer asks again.
+                if let Some(file) = upload.result(transaction)? {
+                    return Ok(completed(&upload, file.digests(), file.object.commit));
+                }
+                let (attributes, scheme) = upload.open(transaction)?;
+                let parts = listed_parts(transaction, &upload, &listed)?;
+                if size.is_some_and(|size| {
+                    u128::try_from(size) != Ok(parts.iter().map(|part| u128::from(part.bytes())).sum())
+                }) {
+                    return refuse(InvalidRequest, "the parts do not come to x-amz-mp-object-size");
+                }
+                let digests = joined_digests(&parts, scheme, &headers)?;
+                buckets::hold(transaction, &upload.bucket)?;
+                check_write(&headers, transaction, &name)?;
+                let commit = transaction.put(
+                    &name,
+                    &Data::join(parts.iter().map(|part| &part.object))?,
+                    &digests.added_to(attributes),
+                )?;
+                upload.end(transaction).map(|()| completed(&upload, digests, commit))
+            })
+            .await
+    }
+
+    pub(crate) async fn abort_upload(&self, upload: Upload) -> Outcome<()> {
+        self.objects
+            .transact(move |transaction| upload.open(transaction).and_then(|_| upload.end(transaction)))
+            .await
+    }
+}

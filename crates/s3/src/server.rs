@@ -1,0 +1,219 @@
+//! Connections: listening, TLS, limits, `/metrics`, and stopping.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::body::Incoming;
+use hyper::header::{AUTHORIZATION, CONTENT_RANGE, CONTENT_TYPE, EXPECT, HeaderValue};
+use hyper::{Method, Request, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use s3s::config::{S3Config, StaticConfigProvider};
+use s3s::service::{S3Service, S3ServiceBuilder};
+use s3s::{HttpResponse, StdError};
+use surety_client::Vault;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+
+use crate::guard::{self, Guard, Keys};
+use crate::intake::{Intake, XML_BYTES_MAX};
+use crate::memory::{MEMORY_BYTES_MIN, Memory};
+use crate::upkeep::Upkeep;
+use crate::{Gateway, Settings, StartError, buckets};
+
+/// With a buffer each, 128 MiB at worst. More wait to be accepted.
+const CONNECTIONS_MAX: u32 = 512;
+const BUFFER_BYTES: usize = 256 << 10;
+/// For a handshake, for the next request, and for a client that takes no more of a response.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// What requests that are under way get when the gateway is stopped.
+const LAST_CALL: Duration = Duration::from_secs(10);
+
+/// A gateway that has its addresses, and is not answering yet.
+pub struct Server {
+    site: Site,
+    listener: TcpListener,
+    metrics_site: Option<(Site, TcpListener)>,
+    upkeep: Upkeep,
+}
+
+/// What is served at one address.
+#[derive(Clone)]
+struct Site {
+    service: Option<S3Service>,
+    metrics: Option<PrometheusHandle>,
+    tls: Option<TlsAcceptor>,
+}
+
+async fn bind(flag: &str, address: &str) -> Result<TcpListener, StartError> {
+    TcpListener::bind(address).await.map_err(|error| {
+        StartError::Unusable(format!("cannot listen on {address}: {error}; choose another --{flag}"))
+    })
+}
+
+fn tls((chain, key): &(PathBuf, PathBuf)) -> Result<TlsAcceptor, StartError> {
+    let unusable = |path: &Path, error: &dyn std::fmt::Display| {
+        StartError::Unusable(format!(
+            "cannot use {} for TLS: {error}; give a certificate and its key as PEM files",
+            path.display()
+        ))
+    };
+    let certificates = CertificateDer::pem_file_iter(chain)
+        .and_then(Iterator::collect)
+        .map_err(|error| unusable(chain, &error))?;
+    let secret = PrivateKeyDer::from_pem_file(key).map_err(|error| unusable(key, &error))?;
+    #[expect(deprecated, reason = "it has no post-quantum key exchange, and the other provider needs CMake")]
+    let provider = rustls::crypto::ring::default_provider();
+    let config = rustls::ServerConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(certificates, secret));
+    Ok(Arc::new(config.map_err(|error| unusable(chain, &error))?).into())
+}
+
+impl Server {
+    /// Checks the settings, and that the vault can be read.
+    pub async fn bind(vault: &Vault, settings: &Settings) -> Result<Self, StartError> {
+        if settings.memory_bytes < MEMORY_BYTES_MIN {
+            return Err(StartError::Setting("--memory must be at least 128MiB".to_owned()));
+        }
+        let (tls, metrics) =
+            (settings.tls.as_ref().map(tls).transpose()?, PrometheusBuilder::new().install_recorder().ok());
+        let (upkeep, memory) = (Upkeep::new(vault, settings).await?, Memory::new(settings.memory_bytes));
+        let (mut builder, mut config) = (
+            S3ServiceBuilder::new(Gateway { objects: vault.objects(), memory: memory.clone() }),
+            S3Config::default(),
+        );
+        config.xml_max_body_size = XML_BYTES_MAX as usize;
+        builder.set_config(Arc::new(StaticConfigProvider::new(config.into())));
+        builder.set_auth(Keys(settings.keys.0.clone(), settings.keys.1.as_str().into()));
+        builder.set_access(Guard(memory));
+        builder.set_validation(buckets::Names);
+
+        let (mut site, mut metrics_site) = (Site { service: Some(builder.build()), metrics, tls }, None);
+        if let Some(address) = &settings.http {
+            metrics_site = Some((
+                Site { service: None, metrics: site.metrics.take(), tls: None },
+                bind("http", address).await?,
+            ));
+        }
+        Ok(Self { site, listener: bind("listen", &settings.listen).await?, metrics_site, upkeep })
+    }
+
+    /// Where S3 is served, and where `/metrics` is.
+    pub fn addresses(&self) -> std::io::Result<[SocketAddr; 2]> {
+        let other = self.metrics_site.as_ref().map_or(&self.listener, |(_, listener)| listener);
+        Ok([self.listener.local_addr()?, other.local_addr()?])
+    }
+
+    /// Serves until `stop` ends, and then lets requests that are under way finish, for a while.
+    pub async fn run(self, stop: impl Future<Output = ()>) {
+        let (stopping, places) =
+            (CancellationToken::new(), Arc::new(Semaphore::new(CONNECTIONS_MAX as usize)));
+        let sites = [(self.site, self.listener)].into_iter().chain(self.metrics_site);
+        tokio::select! {
+            _ = futures_util::future::join_all(sites.map(|(site, listener)| site.accept(listener, &places, &stopping))) => {}
+            () = self.upkeep.run() => {}
+            () = stop => {}
+        }
+        stopping.cancel();
+        let _ = tokio::time::timeout(LAST_CALL, places.acquire_many(CONNECTIONS_MAX)).await;
+    }
+}
+
+impl Site {
+    async fn accept(self, listener: TcpListener, places: &Arc<Semaphore>, stopping: &CancellationToken) {
+        while let Ok(place) = Arc::clone(places).acquire_owned().await {
+            match listener.accept().await {
+                Ok((stream, _)) => {
+                    let (site, stopping) = (self.clone(), stopping.clone());
+                    tokio::spawn(async move { (site.connect(stream, stopping).await, drop(place)) });
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_secs(1)).await;
+                }
+            }
+        }
+    }
+
+    /// How a connection fails is its client's business.
+    async fn connect(self, stream: TcpStream, stopping: CancellationToken) -> Result<(), StdError> {
+        stream.set_nodelay(true)?;
+        rustix::net::sockopt::set_tcp_user_timeout(&stream, PATIENCE.as_millis() as u32)?;
+        match &self.tls {
+            Some(tls) => {
+                self.converse(tokio::time::timeout(PATIENCE, tls.accept(stream)).await??, stopping).await
+            }
+            None => self.converse(stream, stopping).await,
+        }
+    }
+
+    async fn converse(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        stopping: CancellationToken,
+    ) -> Result<(), StdError> {
+        let mut http = hyper::server::conn::http1::Builder::new();
+        http.timer(TokioTimer::new())
+            .header_read_timeout(PATIENCE)
+            .max_buf_size(BUFFER_BYTES)
+            .max_headers(512)
+            .half_close(true);
+        let mut connection = std::pin::pin!(http.serve_connection(
+            TokioIo::new(stream),
+            hyper::service::service_fn(|request| self.answer(request))
+        ));
+        if let Some(ended) = stopping.run_until_cancelled(connection.as_mut()).await {
+            return Ok(ended?);
+        }
+        connection.as_mut().graceful_shutdown();
+        Ok(connection.await?)
+    }
+
+    async fn answer(&self, request: Request<Incoming>) -> Result<HttpResponse, StdError> {
+        // A signed request for that path is one for a bucket of that name.
+        let is_unsigned = !request.headers().contains_key(AUTHORIZATION) && request.uri().query().is_none();
+        let metrics = self
+            .metrics
+            .as_ref()
+            .filter(|_| is_unsigned && request.method() == Method::GET && request.uri().path() == "/metrics");
+        let service = match (metrics, &self.service) {
+            (Some(metrics), _) => {
+                let kind = HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
+                return Ok(hyper::Response::builder()
+                    .header(CONTENT_TYPE, kind)
+                    .body(metrics.render().into())?);
+            }
+            (None, None) => {
+                return Ok(hyper::Response::builder()
+                    .status(StatusCode::NOT_FOUND)
+                    .body(s3s::Body::empty())?);
+            }
+            (None, Some(service)) => service,
+        };
+        let (mut head, body) = request.into_parts();
+        let (intake, waits) = (Intake::new(body), head.headers.contains_key(EXPECT));
+        head.extensions.insert(intake.clone());
+        let mut response = match guard::screen(&head.method, &head.uri, &head.headers) {
+            Ok(()) => service.call(Request::from_parts(head, intake.body())).await?,
+            Err(fault) => fault.0.to_http_response()?,
+        };
+        // `s3s` says so itself only if it has written that header.
+        if response.status() == StatusCode::OK && response.headers().contains_key(CONTENT_RANGE) {
+            *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+        }
+        let (operation, status) =
+            (intake.operation().unwrap_or("refused"), response.status().as_str().to_owned());
+        metrics::counter!("surety_s3_requests_total", "operation" => operation, "status" => status)
+            .increment(1);
+        intake.drain(waits).await;
+        Ok(response)
+    }
+}

@@ -1,0 +1,187 @@
+//! How an object lies in the vault: its name, and its attributes.
+
+use std::time::{Duration, SystemTime};
+
+use data_encoding::HEXLOWER;
+use hyper::HeaderMap;
+use hyper::header::{CONTENT_ENCODING, HeaderName, HeaderValue};
+use s3s::S3ErrorCode::{
+    InvalidArgument, KeyTooLongError, MetadataTooLarge, MethodNotAllowed, NoSuchKey, NoSuchVersion,
+};
+use s3s::dto::{ETag, Timestamp};
+use surety_client::{Attributes, ItemKind, Object, Root, View};
+
+use crate::buckets;
+use crate::checksum::{Algorithm, Checksum, type_name};
+use crate::fault::{Outcome, fault, refuse};
+
+pub(crate) const KEY_BYTES_MAX: usize = 1024;
+const METADATA_BYTES_MAX: usize = 2048;
+/// The end of the year 9999.
+const SECONDS_MAX: i64 = 253_402_300_799;
+
+/// Before `etag`, or the name of a checksum's header.
+const DIGEST: &str = "digest.s3.";
+/// Before the name of a header that is given back as it came.
+const HEADER: &str = "s3.header.";
+const KEPT_HEADERS: [&str; 6] = [
+    "cache-control",
+    "content-disposition",
+    "content-encoding",
+    "content-language",
+    "content-type",
+    "expires",
+];
+
+pub(crate) fn name(bucket: &str, key: &str) -> Outcome<Vec<u8>> {
+    match key.len() {
+        length if length > KEY_BYTES_MAX => refuse(KeyTooLongError, "a key has at most 1,024 bytes"),
+        length if length == 0 || key.contains('\0') => {
+            refuse(InvalidArgument, "a key cannot be empty, or have a zero byte")
+        }
+        _ => Ok(format!("{bucket}/{key}").into_bytes()),
+    }
+}
+
+/// The attributes that keep a request's content type, metadata and the like.
+pub(crate) fn description(headers: &HeaderMap) -> Outcome<Attributes> {
+    let (mut attributes, mut metadata_bytes) = (Attributes::new(), 0);
+    for (name, value) in headers {
+        let (own, mut value) = (name.as_str().strip_prefix("x-amz-meta-"), value.as_bytes().to_vec());
+        metadata_bytes += own.map_or(0, |own| own.len() + value.len());
+        if name == CONTENT_ENCODING {
+            // That one is of the request, and not of the object.
+            let others =
+                value.split(|byte| *byte == b',').filter(|coding| coding.trim_ascii() != b"aws-chunked");
+            value = Vec::from_iter(others).join(&b',').trim_ascii().to_vec();
+        }
+        if own.is_some() || (KEPT_HEADERS.contains(&name.as_str()) && !value.is_empty()) {
+            attributes.insert(format!("{HEADER}{name}"), value);
+        }
+    }
+    if metadata_bytes > METADATA_BYTES_MAX {
+        refuse(MetadataTooLarge, "an object has at most 2 KiB of metadata")
+    } else {
+        Ok(attributes)
+    }
+}
+
+pub(crate) fn text<'a>(object: &'a Object, attribute: &str) -> Option<&'a str> {
+    std::str::from_utf8(object.attributes.get(attribute)?).ok()
+}
+
+pub(crate) fn modified(object: &Object) -> Timestamp {
+    (SystemTime::UNIX_EPOCH + Duration::from_secs(object.modified.0.clamp(0, SECONDS_MAX) as u64)).into()
+}
+
+#[derive(Clone)]
+pub(crate) struct Digests {
+    pub etag: String,
+    pub checksum: Option<Checksum>,
+}
+
+impl Digests {
+    pub(crate) fn added_to(&self, mut attributes: Attributes) -> Attributes {
+        let checksum = self.checksum.iter().map(|Checksum(algorithm, value)| (algorithm.header(), value));
+        attributes.extend(
+            checksum
+                .chain([("etag", &self.etag)])
+                .map(|(name, value)| (format!("{DIGEST}{name}"), value.clone().into())),
+        );
+        attributes
+    }
+
+    pub(crate) fn e_tag(&self) -> Option<ETag> {
+        Some(ETag::Strong(self.etag.clone()))
+    }
+
+    pub(crate) fn checksum_headers(&self) -> HeaderMap {
+        let headers = self.checksum.iter().flat_map(|checksum| {
+            [
+                (checksum.0.header(), checksum.1.as_str()),
+                ("x-amz-checksum-type", type_name(checksum.is_composite())),
+            ]
+        });
+        headers
+            .filter_map(|(name, value)| Some((HeaderName::from_static(name), value.parse().ok()?)))
+            .collect()
+    }
+}
+
+/// A version of a name that is a file. Folders and links are not objects.
+pub(crate) struct File {
+    pub object: Object,
+    root: Root,
+}
+
+impl File {
+    pub(crate) fn of(object: Object) -> Option<Self> {
+        if let Some(ItemKind::File(root)) = object.kind { Some(Self { object, root }) } else { None }
+    }
+
+    pub(crate) fn find(view: &View, bucket: &str, key: &str, version: Option<&str>) -> Outcome<Self> {
+        let name = name(bucket, key)?;
+        let Some(commit) = version.map(commit_of).transpose()? else {
+            return match view.get(&name)?.and_then(Self::of) {
+                Some(file) => Ok(file),
+                None => buckets::require(view, bucket).and(refuse(NoSuchKey, "the bucket has no such key")),
+            };
+        };
+        let is_newer = |object: &Object| object.name == name && object.commit > commit;
+        let found =
+            view.history(&name, &name).find(|object| !object.as_ref().is_ok_and(is_newer)).transpose()?;
+        match found.filter(|object| object.name == name && object.commit == commit) {
+            Some(Object { kind: None, .. }) => refuse(MethodNotAllowed, "that version is a delete marker"),
+            found => found.and_then(Self::of).map_or_else(
+                || {
+                    buckets::require(view, bucket)
+                        .and(refuse(NoSuchVersion, "the key has no such version, or it was pruned"))
+                },
+                Ok,
+            ),
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.root.bytes()
+    }
+
+    /// As S3's types have it.
+    pub(crate) fn size(&self) -> Option<i64> {
+        self.bytes().try_into().ok()
+    }
+
+    pub(crate) fn version_id(&self) -> Option<String> {
+        Some(self.object.commit.to_string())
+    }
+
+    pub(crate) fn digests(&self) -> Digests {
+        let digest = |name: &str| text(&self.object, &format!("{DIGEST}{name}")).map(str::to_owned);
+        // A file that came another way has no MD5. An ETag of a multipart upload's form tells clients so.
+        let etag = digest("etag").unwrap_or_else(|| HEXLOWER.encode(&self.root.link.hash.0[..16]) + "-1");
+        Digests {
+            etag,
+            checksum: Algorithm::ALL
+                .into_iter()
+                .find_map(|algorithm| Some(Checksum(algorithm, digest(algorithm.header())?))),
+        }
+    }
+
+    /// Any device can write attributes, so only the headers that [`description`] keeps are believed.
+    pub(crate) fn headers(&self) -> HeaderMap {
+        let header = |(key, value): (&String, &Vec<u8>)| {
+            let name = key
+                .strip_prefix(HEADER)
+                .filter(|name| KEPT_HEADERS.contains(name) || name.starts_with("x-amz-meta-"))?;
+            Some((HeaderName::try_from(name).ok()?, HeaderValue::from_bytes(value).ok()?))
+        };
+        self.object.attributes.iter().filter_map(header).collect()
+    }
+}
+
+/// The commit that a version's id stands for.
+pub(crate) fn commit_of(version: &str) -> Outcome<u64> {
+    version
+        .parse()
+        .map_err(|_| fault(InvalidArgument, "that is not a version id; use one from a listing of versions"))
+}

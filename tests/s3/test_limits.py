@@ -1,0 +1,63 @@
+"""A full quota, lesser roles, and lost blocks. `tests/s3.rs` sets the scene for each class."""
+
+import http.client
+import pathlib
+import urllib.request
+
+from common import MIB, Case, noise, s3, surety
+
+
+class Quota(Case):
+    bucket = "shared"
+
+    def test_writes_fail_and_removals_work(self):
+        self.call("create_bucket")
+        self.put("big", noise(1, 8 * MIB))
+        for length in [3 * MIB, 40 * MIB]:
+            with self.refused(403, "QuotaExceeded"):
+                self.put("more", noise(2, length))
+        self.assertEqual(self.keys(), ["big"])
+        surety("admin", "tenant", "set", "al", "--quota", "1KiB")
+        self.assertTrue(self.get("big") == noise(1, 8 * MIB))
+        self.call("delete_object", "big")
+        surety("prune", "--keep-last", "1")
+        surety("admin", "tenant", "set", "al", "--quota", "10MiB")
+        self.put("more", noise(2, 3 * MIB))
+
+
+class AppendKey(Case):
+    bucket = "shared"
+
+    def test_it_adds_and_cannot_delete(self):
+        upload = self.begin("../added")
+        self.complete(upload, [self.part(upload, 1, b"part")])
+        self.call("abort_multipart_upload", **self.begin("aborted"))
+        with self.refused(403, "AccessDenied"):
+            self.call("delete_object", "more")
+        done = self.call("delete_objects", Delete={"Objects": [{"Key": "more"}]})
+        self.assertEqual(done["Errors"][0]["Code"], "AccessDenied")
+
+
+class ReadKey(Case):
+    bucket = "shared"
+
+    def test_it_only_reads(self):
+        self.assertEqual((self.keys(), self.get("../added")), (["../added", "more"], b"part"))
+        self.assertNotIn("Uploads", self.call("list_multipart_uploads"))
+        for length in [1, 25 * MIB]:
+            with self.refused(403, "AccessDenied"):
+                self.put("k", bytes(length))
+
+
+class Loss(Case):
+    bucket = "lost"
+
+    def test_a_read_fails_or_stops_short(self):
+        with self.refused(500, "InternalError"):
+            self.get("small")
+        original = pathlib.Path("large").read_bytes()
+        self.assertEqual(self.get("large", Range="bytes=0-9"), original[:10])
+        url = s3.generate_presigned_url("get_object", {"Bucket": self.bucket, "Key": "large"})
+        with self.assertRaises(http.client.IncompleteRead) as caught, urllib.request.urlopen(url) as response:
+            response.read()
+        self.assertTrue(caught.exception.partial and original.startswith(caught.exception.partial))
