@@ -117,6 +117,25 @@ class Keys(Case):
         with self.refused(400, "InvalidArgument"):
             self.put("a\0b")
 
+    def test_a_command_never_takes_one_for_another(self):
+        odd, commit = f"{self.bucket}/a//b", self.put("x/")["VersionId"]
+        surety("rm", odd)
+        surety("rm", odd, code=1)
+        surety("get", odd, "-", code=1)
+        surety("revert", commit, odd)
+        surety("splice", odd, "--offset", "0", "--delete", "1")
+        self.assertEqual((self.get("a//b"), self.get("a/b")), (b"//b", b"a/b"))
+
+        first = self.put("a/b", b"first")["VersionId"]
+        self.put("a/b", b"second")
+        surety("prune", odd, "--keep-last", "1")
+        self.assertEqual(self.get("a/b", VersionId=first), b"first")
+
+        surety("rm", f"{self.bucket}/x/")
+        self.assertEqual({"x", "x/", "x/y"} & set(self.keys()), {"x", "x/y"})
+        surety("get", f"{self.bucket}/x", "only-x")
+        self.assertEqual(pathlib.Path("only-x").read_bytes(), b"x")
+
     def test_none_leads_a_get_out_of_its_destination(self):
         self.put("empty/folder/")
         self.put("../made/")

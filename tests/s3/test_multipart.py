@@ -35,6 +35,8 @@ class Multipart(Case):
         md5 = hashlib.md5(b"".join(hashlib.md5(body).digest() for body in BODIES))
         self.assertEqual(done["ETag"], f'"{md5.hexdigest()}-3"')
         self.assertEqual(self.complete(upload, parts)["VersionId"], done["VersionId"])
+        with self.refused(404, "NoSuchUpload"):
+            self.complete(upload, parts[:2])
         surety("prune", "--keep-last", "1")
         got = self.call("get_object", "k")
         self.assertEqual(

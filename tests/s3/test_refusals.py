@@ -62,8 +62,12 @@ class Refusals(Case):
             self.assertEqual(send(method, path, body=noise(1, 4 * MIB)), (403, "AccessDenied"))
         with an_hour_ago(), self.refused(403, "RequestTimeTooSkewed"):
             self.put("k")
-        form = {"content-type": "multipart/form-data; boundary=x"}
-        self.assertEqual(send("POST", f"/{self.bucket}", form, b"--x--"), (501, "NotImplemented"))
+        for kind in [b"multipart/form-data; boundary=x", 'multipart/form-data; boundary=x; a="é"'.encode()]:
+            outcome = send("POST", f"/{self.bucket}", {"content-type": kind}, b"--x--")
+            self.assertEqual(outcome, (501, "NotImplemented"))
+        signed = sign("PUT", self.path)
+        signed["Authorization"] = signed["Authorization"].replace("x-amz-date,", "x-amz-date;x-amz-meta-a,")
+        self.assertEqual(send("PUT", self.path, signed | {"x-amz-meta-a": b"\xff"}), (403, "AccessDenied"))
 
     def test_presigned_urls(self):
         with an_hour_ago():
@@ -123,6 +127,21 @@ class Refusals(Case):
         outcome = self.chunked_put(forged, crc, payload="STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER")
         self.assertEqual(outcome, (403, "SignatureDoesNotMatch"))
 
+    def test_bodies_that_would_be_misread(self):
+        framed = b"9\r\n" + BODY + b"\r\n0\r\n\r\n"
+        self.assertEqual(self.raw_put(framed, {"content-encoding": "aws-chunked"}), (400, "InvalidRequest"))
+        self.put("k")
+        path = f"/{self.bucket}?delete="
+        for objects, code in [
+            (b"<Object><Key>k<![CDATA[eep]]></Key></Object>", "MalformedXML"),
+            (b"<Object><Key>k</Key></Object>" * 40_000, "EntityTooLarge"),
+        ]:
+            self.assertEqual(
+                send("POST", path, sign("POST", path), b"<Delete>%s</Delete>" % objects), (400, code)
+            )
+        self.assertEqual(self.keys(), ["k"])
+        self.call("delete_object", "k")
+
     def test_nothing_unsupported_is_passed_over(self):
         for operation, arguments in [
             ("put_object", {"Key": "k", "ACL": "public-read"}),
@@ -135,6 +154,7 @@ class Refusals(Case):
             ("rename_object", {"Key": "k", "RenameSource": "other"}),
             ("get_object", {"Key": "k", "PartNumber": 1}),
             ("delete_object", {"Key": "k", "VersionId": "1"}),
+            ("create_bucket", {"CreateBucketConfiguration": {"Tags": [{"Key": "a", "Value": "b"}]}}),
             ("put_bucket_policy", {"Policy": "{}"}),
             ("put_bucket_versioning", {"VersioningConfiguration": {"Status": "Suspended"}}),
             ("delete_bucket_metadata_configuration", {}),

@@ -41,7 +41,7 @@ pub struct S3 {
     #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
     keep_within: Option<Duration>,
     /// The memory for transfers; with more, more of them run at once
-    #[arg(long, value_name = "SIZE", default_value = "192MiB", value_parser = parse::size)]
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = parse::size)]
     memory: u64,
 }
 

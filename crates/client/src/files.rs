@@ -21,9 +21,9 @@ use std::path::PathBuf;
 
 use surety_wire::text::printable;
 
+use crate::device::Session;
 use crate::error::{ErrorKind, Result};
-use crate::ledger::index::Index;
-use crate::ledger::op::{is_hidden, is_name, is_path};
+use crate::ledger::op::{Content, is_hidden, is_name, is_path};
 
 /// A local file that a put or a get could not do right by.
 #[derive(Clone, Debug)]
@@ -86,13 +86,24 @@ pub(crate) fn target(given: &[u8], is_folder: bool) -> Result<Vec<u8>> {
     Ok(name)
 }
 
-impl Index {
-    /// What `given` means after the commit `at`. A file may have exactly that name even if it is no
-    /// path, such as `a//b`. An empty one whose name ends in a slash stands for its folder.
-    fn resolve(&self, given: &[u8], at: u64, as_path: fn(&[u8]) -> Result<Vec<u8>>) -> Result<Vec<u8>> {
-        if is_name(given) && !is_path(given) && !is_hidden(given) {
-            let root = self.lookup(given, at)?.and_then(|seen| seen.entry.root());
-            if root.is_some_and(|root| root.bytes() > 0 || !given.ends_with(b"/")) {
+impl Session {
+    /// What `given` means. A file may have exactly that name even if it is no path, such as `a//b`, and
+    /// its removal does not turn the name into `a/b`. An empty `a/` stands for its folder, unless `a` is a file.
+    pub(crate) fn resolve(&self, given: &[u8], as_path: fn(&[u8]) -> Result<Vec<u8>>) -> Result<Vec<u8>> {
+        if !is_name(given) || is_path(given) || is_hidden(given) {
+            return as_path(given);
+        }
+        let index = self.catch_up()?;
+        let may_be_folder = match given.strip_suffix(b"/").filter(|path| is_path(path)) {
+            Some(path) => {
+                index.lookup(path, u64::MAX)?.is_none_or(|seen| seen.entry.content == Content::Folder)
+            }
+            None => false,
+        };
+        for version in index.history(given, u64::MAX) {
+            if !may_be_folder
+                || version?.entry.and_then(|entry| entry.root()).is_some_and(|root| root.bytes() > 0)
+            {
                 return Ok(given.to_vec());
             }
         }

@@ -126,9 +126,10 @@ impl Vault {
         delete: u64,
         insert: impl AsyncRead + Unpin,
     ) -> Result<PutReport> {
-        let name = checked(name.as_ref())?;
+        let name = name.as_ref().to_vec();
         pipe::feed(insert, |source| {
-            self.device.run(move |session| session.splice(&name, offset, delete, source))
+            self.device
+                .run(move |session| session.splice(&session.resolve(&name, checked)?, offset, delete, source))
         })
         .await
     }
@@ -161,14 +162,14 @@ impl Vault {
 
     /// A page of what is in the folder `name`, or the one item if it is no folder.
     pub async fn list(&self, name: impl AsRef<[u8]>, options: &ListOptions) -> Result<Listing> {
-        let (name, options) = (scope(name.as_ref())?, options.clone());
-        self.device.run(move |session| session.list(&name, &options)).await
+        let (name, options) = (name.as_ref().to_vec(), options.clone());
+        self.device.run(move |session| session.list(&session.resolve(&name, scope)?, &options)).await
     }
 
     /// The commits that changed `name` or something under it, the newest first.
     pub async fn log(&self, name: impl AsRef<[u8]>) -> Result<(Vec<Commit>, Completeness)> {
-        let name = scope(name.as_ref())?;
-        self.device.run(move |session| session.log(&name)).await
+        let name = name.as_ref().to_vec();
+        self.device.run(move |session| session.log(&session.resolve(&name, scope)?)).await
     }
 
     /// Removes a name, and if `recursive` all under it. Returns the commit. Old versions stay until a prune.
@@ -179,8 +180,8 @@ impl Vault {
 
     /// Makes `name`, and all under it, what it was after the commit `at`. Returns the new commit.
     pub async fn revert(&self, name: impl AsRef<[u8]>, at: u64) -> Result<(u64, Changes)> {
-        let name = scope(name.as_ref())?;
-        self.device.run(move |session| session.revert(&name, at)).await
+        let name = name.as_ref().to_vec();
+        self.device.run(move |session| session.revert(&session.resolve(&name, scope)?, at)).await
     }
 
     /// Drops old versions for good, and frees their space.
@@ -208,8 +209,8 @@ impl Vault {
         at: Option<u64>,
         ranges: &[Range<u64>],
     ) -> Result<(Root, RangeProof)> {
-        let (name, ranges) = (checked(name.as_ref())?, ranges.to_vec());
-        self.device.run(move |session| session.prove(&name, at, &ranges)).await
+        let (name, ranges) = (name.as_ref().to_vec(), ranges.to_vec());
+        self.device.run(move |session| session.prove(&session.resolve(&name, checked)?, at, &ranges)).await
     }
 
     /// Adds a key with `role` to the vault, and returns its kit.

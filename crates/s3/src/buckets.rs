@@ -6,6 +6,7 @@ use s3s::S3ErrorCode::{
     BucketAlreadyExists, BucketAlreadyOwnedByYou, BucketNotEmpty, InvalidBucketName, NoSuchBucket,
     NotImplemented,
 };
+use s3s::S3Request;
 use s3s::dto::{
     Bucket, CreateBucketInput, CreateBucketOutput, GetBucketLocationOutput, ListBucketsInput,
     ListBucketsOutput,
@@ -14,6 +15,7 @@ use s3s::validation::NameValidation;
 use surety_client::{Attributes, ItemKind, Object, Transaction, View};
 
 use crate::fault::{Outcome, refuse};
+use crate::intake::Intake;
 use crate::listing::{limit, owner};
 use crate::stored::{modified, text};
 use crate::{Gateway, uploads};
@@ -99,7 +101,14 @@ impl Gateway {
         })
     }
 
-    pub(crate) async fn add_bucket(&self, input: CreateBucketInput) -> Outcome<CreateBucketOutput> {
+    pub(crate) async fn add_bucket(
+        &self,
+        request: S3Request<CreateBucketInput>,
+    ) -> Outcome<CreateBucketOutput> {
+        let (xml, input) = (Intake::of(&request.extensions)?.take_xml()?, request.input);
+        if xml.windows(5).any(|text| text == b"<Tag>") {
+            return refuse(NotImplemented, "tags are not supported; leave them out");
+        }
         let (bucket, wishes) = (input.bucket, input.create_bucket_configuration.unwrap_or_default());
         if wishes.bucket.is_some() || wishes.location.is_some() {
             return refuse(NotImplemented, "directory buckets are not supported");

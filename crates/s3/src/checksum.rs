@@ -227,8 +227,8 @@ impl Verifier {
     }
 
     /// For a body that is at hand.
-    pub(crate) fn check(mut self, body: &[bytes::Bytes]) -> Outcome<()> {
-        body.iter().for_each(|piece| self.update(piece));
+    pub(crate) fn check(mut self, body: &[u8]) -> Outcome<()> {
+        self.update(body);
         self.finish(&HeaderMap::new()).map(drop)
     }
 }

@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use hyper::header::{AUTHORIZATION, CONTENT_TYPE};
+use hyper::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, HeaderName};
 use hyper::{HeaderMap, Method, Uri};
 use s3s::S3ErrorCode::{
     AccessDenied, AuthorizationQueryParametersError, InvalidAccessKeyId, InvalidRequest, NotImplemented,
@@ -89,6 +89,11 @@ pub(crate) fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> 
     headers.get(name).map(|value| value.to_str().unwrap_or_default())
 }
 
+fn mentions(headers: &HeaderMap, name: HeaderName, word: &str) -> bool {
+    let mut values = headers.get_all(name).into_iter();
+    values.any(|value| String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase().contains(word))
+}
+
 /// Before the signature is checked: there must be one, of version 4, and it must cover every header that matters.
 pub(crate) fn screen(method: &Method, uri: &Uri, headers: &HeaderMap) -> Outcome<()> {
     let parameter = |wanted: &str| query(uri).find(|(name, _)| name == wanted).map(|(_, value)| value);
@@ -98,8 +103,7 @@ pub(crate) fn screen(method: &Method, uri: &Uri, headers: &HeaderMap) -> Outcome
             "The authorization mechanism you have provided is not supported. Please use AWS4-HMAC-SHA256.",
         )
     };
-    let content_type = header(headers, CONTENT_TYPE.as_str()).unwrap_or_default().to_ascii_lowercase();
-    if method == Method::POST && content_type.contains("multipart/form-data") {
+    if method == Method::POST && mentions(headers, CONTENT_TYPE, "multipart/form-data") {
         return refuse(NotImplemented, "uploads from HTML forms are not supported; use a presigned PUT");
     }
     let signed = match (header(headers, AUTHORIZATION.as_str()), parameter("X-Amz-Signature")) {
@@ -133,11 +137,15 @@ pub(crate) fn screen(method: &Method, uri: &Uri, headers: &HeaderMap) -> Outcome
         .keys()
         .map(|name| name.as_str())
         .filter(|name| name.starts_with("x-amz-") && *name != "x-amz-content-sha256");
-    match own.chain(["host"]).find(|name| !signed.contains(name) || headers.get_all(*name).iter().count() > 1)
-    {
+    // `s3s` leaves a value that is not UTF-8 out of the signature.
+    let is_covered = |name: &&str| match Vec::from_iter(headers.get_all(*name))[..] {
+        [value] => signed.contains(name) && str::from_utf8(value.as_bytes()).is_ok(),
+        _ => false,
+    };
+    match own.chain(["host"]).find(|name| !is_covered(name)) {
         Some(name) => refuse(
             AccessDenied,
-            format!("the header {name} is not signed, or is given twice; sign it or leave it out"),
+            format!("the header {name} is not signed, or is given twice, or is not UTF-8; sign one value"),
         ),
         None => Ok(()),
     }
@@ -175,7 +183,17 @@ fn require_supported(operation: &str, uri: &Uri, headers: &HeaderMap) -> Outcome
             return unsupported("header", name);
         }
     }
+    let is_framed =
+        header(headers, "x-amz-content-sha256").is_some_and(|hash| hash.starts_with("STREAMING-"));
+    if mentions(headers, CONTENT_ENCODING, "aws-chunked") && !is_framed && has_data(operation) {
+        return refuse(InvalidRequest, "a body in aws-chunked needs an x-amz-content-sha256 of STREAMING-…");
+    }
     Ok(operation)
+}
+
+/// `s3s` reads the body of any other operation whole, and parses it.
+fn has_data(operation: &str) -> bool {
+    matches!(operation, "PutObject" | "UploadPart")
 }
 
 /// Runs once the signature has been checked, and before a body is read.
@@ -187,9 +205,8 @@ impl S3Access for Guard {
         context.credentials().ok_or_else(|| fault(AccessDenied, "the request is not signed"))?;
         let operation = require_supported(context.s3_op().name(), context.uri(), context.headers())?;
         let intake = Intake::of(context.extensions_mut())?;
-        // `s3s` reads any other body whole, and parses it.
-        if let Some(bytes) = intake.admit(operation, !matches!(operation, "PutObject" | "UploadPart")) {
-            context.extensions_mut().insert(Arc::new(self.0.buffer(3 * bytes).await?));
+        if let Some(bytes) = intake.admit(operation, !has_data(operation)) {
+            context.extensions_mut().insert(Arc::new(self.0.parsing(bytes).await?));
         }
         Ok(())
     }

@@ -14,15 +14,19 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::http::Extensions;
 use parking_lot::Mutex;
 use s3s::S3ErrorCode::{
-    EntityTooLarge, IncompleteBody, InternalError, RequestTimeout, SignatureDoesNotMatch,
+    EntityTooLarge, IncompleteBody, InternalError, MalformedXML, RequestTimeout, SignatureDoesNotMatch,
 };
 use s3s::StdError;
 use tokio::time::Sleep;
 
-use crate::fault::{Fault, Outcome, custom, fault};
+use crate::fault::{Fault, Outcome, custom, fault, refuse};
 
 /// 1,000 keys of 1,024 bytes, each byte escaped as 6.
 pub(crate) const XML_BYTES_MAX: u64 = 8 << 20;
+/// 10,000 parts of 6 elements. A parsed element takes far more memory than its text.
+const TAGS_MAX: usize = 120_002;
+/// `s3s` keeps each piece of a chunk apart, so a short one costs this much.
+const PIECE_BYTES_MIN: u64 = 64;
 /// Room for what one read from the socket brings past a chunk's end.
 const SLACK_BYTES: u64 = 1 << 20;
 const SILENCE_MAX: Duration = Duration::from_secs(60);
@@ -35,8 +39,28 @@ struct State {
     /// What may still come before the operation has taken some of it.
     room_bytes: u64,
     operation: Option<&'static str>,
-    copy: Option<Vec<Bytes>>,
+    xml: Option<Vec<u8>>,
+    tags: usize,
     fault: Option<Fault>,
+}
+
+impl State {
+    fn accept(&mut self, data: &[u8]) -> Outcome<()> {
+        let too_long = "one chunk of the body is too long; send smaller chunks, or a multipart upload";
+        let room_bytes = self.room_bytes.checked_sub(PIECE_BYTES_MIN.max(data.len() as u64));
+        self.room_bytes = room_bytes.ok_or_else(|| fault(EntityTooLarge, too_long))?;
+        if let Some(xml) = &mut self.xml {
+            xml.extend_from_slice(data);
+            self.tags += data.iter().filter(|byte| **byte == b'<').count();
+        }
+        if self.tags > TAGS_MAX {
+            return refuse(
+                EntityTooLarge,
+                "the XML has too many elements; list at most 1,000 keys or 10,000 parts",
+            );
+        }
+        Ok(())
+    }
 }
 
 /// Clones share the body.
@@ -45,13 +69,13 @@ pub(crate) struct Intake(Arc<Mutex<State>>);
 
 impl Intake {
     pub(crate) fn new(body: Incoming) -> Self {
-        let room_bytes = XML_BYTES_MAX + SLACK_BYTES;
         Self(Arc::new(Mutex::new(State {
             body,
             is_started: false,
-            room_bytes,
+            room_bytes: 0,
             operation: None,
-            copy: None,
+            xml: None,
+            tags: 0,
             fault: None,
         })))
     }
@@ -67,7 +91,8 @@ impl Intake {
     /// Notes what the request turned out to be. If its body is to be `kept`, returns how long that can be.
     pub(crate) fn admit(&self, operation: &'static str, kept: bool) -> Option<u64> {
         let mut state = self.0.lock();
-        (state.operation, state.copy) = (Some(operation), kept.then(Vec::new));
+        (state.operation, state.xml) = (Some(operation), kept.then(Vec::new));
+        state.room_bytes = XML_BYTES_MAX + SLACK_BYTES;
         Some(state.body.size_hint().upper().unwrap_or(u64::MAX).min(XML_BYTES_MAX))
             .filter(|bytes| kept && *bytes > 0)
     }
@@ -76,9 +101,18 @@ impl Intake {
         self.0.lock().operation
     }
 
-    /// The body that was kept.
-    pub(crate) fn take_copy(&self) -> Vec<Bytes> {
-        self.0.lock().copy.take().unwrap_or_default()
+    /// The body that was kept. `s3s` drops CDATA and cuts text at a comment, which would make one key another.
+    pub(crate) fn take_xml(&self) -> Outcome<Vec<u8>> {
+        let xml = self.0.lock().xml.take().unwrap_or_default();
+        if xml.windows(2).any(|pair| pair == b"<!") {
+            return refuse(MalformedXML, "CDATA and comments are not supported; escape the text instead");
+        }
+        Ok(xml)
+    }
+
+    /// Why the body was refused, if no operation has said so yet.
+    pub(crate) fn take_fault(&self) -> Option<Fault> {
+        self.0.lock().fault.take()
     }
 
     /// Lets a chunk of this length come next.
@@ -88,7 +122,7 @@ impl Intake {
 
     /// Why the decoded body broke off. `s3s` keeps its errors' types to itself.
     pub(crate) fn explain(&self, error: &StdError) -> Fault {
-        self.0.lock().fault.take().unwrap_or_else(|| match error.to_string() {
+        self.take_fault().unwrap_or_else(|| match error.to_string() {
             text if text.contains("Sha256Mismatch") => custom(
                 "XAmzContentSHA256Mismatch",
                 StatusCode::BAD_REQUEST,
@@ -139,16 +173,12 @@ impl Body for Tap {
                 fault(RequestTimeout, "the body stalled for a minute; nothing was stored")
             }
             Poll::Ready(frame) => {
-                let data = frame.iter().flatten().find_map(Frame::data_ref).cloned().unwrap_or_default();
-                if let Some(room_bytes) = state.room_bytes.checked_sub(data.len() as u64) {
-                    (state.room_bytes, *silence) = (room_bytes, None);
-                    state.copy.iter_mut().for_each(|copy| copy.push(data.clone()));
-                    return Poll::Ready(frame.map(|frame| frame.map_err(Into::into)));
+                *silence = None;
+                match state.accept(frame.iter().flatten().find_map(Frame::data_ref).map_or(&[], |data| data))
+                {
+                    Ok(()) => return Poll::Ready(frame.map(|frame| frame.map_err(Into::into))),
+                    Err(fault) => fault,
                 }
-                fault(
-                    EntityTooLarge,
-                    "one chunk of the body is too long; send smaller chunks, or a multipart upload",
-                )
             }
         });
         Poll::Ready(Some(Err("the body is refused".into())))

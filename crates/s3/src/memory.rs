@@ -1,6 +1,7 @@
 //! The memory that bodies may take. A request waits for its share.
 //!
-//! Streams have a pool of their own, so that small requests do not wait behind hours of them.
+//! Streams have pools of their own, so that small requests do not wait behind hours of them. So has each
+//! direction: a client that pipes a get into a put would otherwise wait for itself.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,14 +11,16 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::fault::{Outcome, fault};
 
-pub(crate) const MEMORY_BYTES_MIN: u64 = 2 * UPLOAD_BYTES;
+pub(crate) const MEMORY_BYTES_MIN: u64 = 4 * UPLOAD_BYTES;
 /// A table of 20 MiB, 24 MiB in flight, and 20 MiB on the way there.
-pub(crate) const UPLOAD_BYTES: u64 = 64 << 20;
+const UPLOAD_BYTES: u64 = 64 << 20;
 /// 12 MiB in flight, and 4 MiB that wait for the client.
-pub(crate) const DOWNLOAD_BYTES: u64 = 16 << 20;
-/// A stream holds one of the SDK's 24 operations, and commits must have some left.
-const STREAM_BYTES_MAX: u64 = 16 * DOWNLOAD_BYTES;
-const BUFFER_BYTES_MAX: u64 = 64 << 30;
+const DOWNLOAD_BYTES: u64 = 16 << 20;
+/// In each direction. A stream holds one of the SDK's 24 operations, and commits must have some left.
+const STREAMS_MAX: u64 = 8;
+/// The longest XML, twice, and the most elements that it may have, parsed.
+const PARSING_BYTES_MAX: u64 = 48 << 20;
+const POOL_BYTES_MAX: u64 = 64 << 30;
 /// Most clients give a request up after a minute.
 const PATIENCE: Duration = Duration::from_secs(50);
 
@@ -26,25 +29,43 @@ pub(crate) type Share = OwnedSemaphorePermit;
 /// A permit is 1 KiB.
 #[derive(Clone)]
 pub(crate) struct Memory {
-    buffers: Arc<Semaphore>,
-    streams: Arc<Semaphore>,
+    requests: Arc<Semaphore>,
+    responses: Arc<Semaphore>,
+    uploads: Arc<Semaphore>,
+    downloads: Arc<Semaphore>,
 }
 
 impl Memory {
     pub(crate) fn new(bytes: u64) -> Self {
-        let (pool, streams) = (
-            |bytes: u64| Arc::new(Semaphore::new((bytes >> 10) as usize)),
-            (bytes / 2).min(STREAM_BYTES_MAX),
-        );
-        Self { buffers: pool((bytes - streams).min(BUFFER_BYTES_MAX)), streams: pool(streams) }
+        let pool = |eighths: u64, bytes_max: u64| {
+            Arc::new(Semaphore::new(((bytes / 8 * eighths).min(bytes_max) >> 10) as usize))
+        };
+        Self {
+            requests: pool(3, POOL_BYTES_MAX),
+            responses: pool(1, POOL_BYTES_MAX),
+            uploads: pool(2, STREAMS_MAX * UPLOAD_BYTES),
+            downloads: pool(2, STREAMS_MAX * DOWNLOAD_BYTES),
+        }
     }
 
-    pub(crate) async fn buffer(&self, bytes: u64) -> Outcome<Share> {
-        take(&self.buffers, bytes).await
+    pub(crate) async fn request(&self, bytes: u64) -> Outcome<Share> {
+        take(&self.requests, bytes).await
     }
 
-    pub(crate) async fn stream(&self, bytes: u64) -> Outcome<Share> {
-        take(&self.streams, bytes).await
+    pub(crate) async fn parsing(&self, xml_bytes: u64) -> Outcome<Share> {
+        self.request((32 * xml_bytes).min(PARSING_BYTES_MAX)).await
+    }
+
+    pub(crate) async fn response(&self, bytes: u64) -> Outcome<Share> {
+        take(&self.responses, bytes).await
+    }
+
+    pub(crate) async fn upload(&self) -> Outcome<Share> {
+        take(&self.uploads, UPLOAD_BYTES).await
+    }
+
+    pub(crate) async fn download(&self) -> Outcome<Share> {
+        take(&self.downloads, DOWNLOAD_BYTES).await
     }
 }
 

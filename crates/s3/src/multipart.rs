@@ -72,14 +72,16 @@ fn listed_parts(view: &View, upload: &Upload, listed: &[CompletedPart]) -> Outco
     }
 }
 
+fn joined_etag(etags: impl ExactSizeIterator<Item = impl AsRef<[u8]>>) -> String {
+    let (mut md5, count) = (Md5::new(), etags.len());
+    etags.for_each(|etag| md5.update(&HEXLOWER.decode(etag.as_ref()).unwrap_or_default()));
+    format!("{}-{count}", HEXLOWER.encode(&md5.finalize()))
+}
+
 /// The digests of `parts` end to end, as S3 works them out, if they are what the request gives.
 fn joined_digests(parts: &[File], chosen: Option<Scheme>, headers: &HeaderMap) -> Outcome<Digests> {
-    let mut md5 = Md5::new();
-    parts
-        .iter()
-        .for_each(|part| md5.update(&HEXLOWER.decode(part.digests().etag.as_bytes()).unwrap_or_default()));
     let (etag, given) =
-        (format!("{}-{}", HEXLOWER.encode(&md5.finalize()), parts.len()), Checksum::given(headers)?);
+        (joined_etag(parts.iter().map(|part| part.digests().etag)), Checksum::given(headers)?);
     let Some((algorithm, usual)) = chosen.or(given.as_ref().map(|given| (given.0, given.is_composite())))
     else {
         return Ok(Digests { etag, checksum: None });
@@ -239,17 +241,18 @@ impl Gateway {
         request: S3Request<CompleteMultipartUploadInput>,
     ) -> Outcome<CompleteMultipartUploadOutput> {
         let S3Request { input, headers, extensions, .. } = request;
-        Verifier::of_md5(&headers)?.check(&Intake::of(&extensions)?.take_copy())?;
+        Verifier::of_md5(&headers)?.check(&Intake::of(&extensions)?.take_xml()?)?;
         let (upload, name) =
             (Upload::new(&input.bucket, &input.key, &input.upload_id), name(&input.bucket, &input.key)?);
         let (listed, size) = (
             input.multipart_upload.and_then(|upload| upload.parts).unwrap_or_default(),
             input.mpu_object_size,
         );
+        let etag = joined_etag(listed.iter().map(|part| part.e_tag.as_ref().map_or("", |etag| etag.value())));
         self.objects
             .transact(move |transaction| {
-                // A client that missed the answer asks again.
-                if let Some(file) = upload.result(transaction)? {
+                // A client that missed the answer asks again, with the same parts.
+                if let Some(file) = upload.result(transaction)?.filter(|file| file.digests().etag == etag) {
                     return Ok(completed(&upload, file.digests(), file.object.commit));
                 }
                 let (attributes, scheme) = upload.open(transaction)?;

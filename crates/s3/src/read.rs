@@ -14,7 +14,6 @@ use crate::Gateway;
 use crate::conditions::{allows_range, check_read};
 use crate::fault::{Outcome, fault};
 use crate::guard::{header, query};
-use crate::memory::DOWNLOAD_BYTES;
 use crate::stored::{File, modified};
 
 /// This much is read before the response begins, so damage in it gives a proper error. It is the
@@ -36,7 +35,10 @@ fn describe<T>(
     let part = range
         .map(|range| range.check(size).ok().filter(|part| !part.is_empty()).ok_or_else(outside))
         .transpose()?;
-    if part.is_none() && header(&request.headers, "x-amz-checksum-mode").is_some() {
+    let mode = "x-amz-checksum-mode";
+    let wants_checksum =
+        header(&request.headers, mode).is_some() || query(&request.uri).any(|(name, _)| name == mode);
+    if part.is_none() && wants_checksum {
         headers.extend(file.digests().checksum_headers());
     }
     headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static("binary/octet-stream"));
@@ -100,8 +102,8 @@ impl Gateway {
         let (range, headers) = describe(&request, &file, input.range)?;
         let length = range.end - range.start;
         let (share, ahead) = match length {
-            ..=BUFFERED_BYTES_MAX => (self.memory.buffer(length + CHUNK_BYTES).await?, usize::MAX),
-            _ => (self.memory.stream(DOWNLOAD_BYTES).await?, 1),
+            ..=BUFFERED_BYTES_MAX => (self.memory.response(length + CHUNK_BYTES).await?, usize::MAX),
+            _ => (self.memory.download().await?, 1),
         };
         let mut rest = Box::pin(self.pieces(&file, range).fuse());
         let first: Vec<Bytes> = rest.by_ref().take(ahead).try_collect().await?;

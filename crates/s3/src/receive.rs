@@ -17,7 +17,7 @@ use crate::checksum::{Algorithm, Verifier};
 use crate::fault::{Outcome, fault, refuse};
 use crate::guard::header;
 use crate::intake::Intake;
-use crate::memory::{Share, UPLOAD_BYTES};
+use crate::memory::Share;
 use crate::stored::Digests;
 
 /// A body up to this long is held in memory, and shares its commit's batch. That takes in the usual
@@ -80,14 +80,14 @@ impl Gateway {
             Outcome::Ok(piece)
         });
         let (data, share) = if length <= BUFFERED_BYTES_MAX {
-            let (share, mut pieces, mut all) = (self.memory.buffer(length).await?, pin!(pieces), Vec::new());
+            let (share, mut pieces, mut all) = (self.memory.request(length).await?, pin!(pieces), Vec::new());
             all.reserve_exact(length as usize);
             while let Some(piece) = pieces.try_next().await? {
                 all.extend_from_slice(&piece);
             }
             (Ok(Data::from(all)), share)
         } else {
-            let share = self.memory.stream(UPLOAD_BYTES).await?;
+            let share = self.memory.upload().await?;
             let pieces =
                 pin!(pieces.map_err(|fault| (failure = Some(fault), std::io::Error::other("cut off")).1));
             (self.objects.upload(StreamReader::new(pieces)).await, share)

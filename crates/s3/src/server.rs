@@ -81,7 +81,7 @@ impl Server {
     /// Checks the settings, and that the vault can be read.
     pub async fn bind(vault: &Vault, settings: &Settings) -> Result<Self, StartError> {
         if settings.memory_bytes < MEMORY_BYTES_MIN {
-            return Err(StartError::Setting("--memory must be at least 128MiB".to_owned()));
+            return Err(StartError::Setting("--memory must be at least 256MiB".to_owned()));
         }
         let (tls, metrics) =
             (settings.tls.as_ref().map(tls).transpose()?, PrometheusBuilder::new().install_recorder().ok());
@@ -205,6 +205,9 @@ impl Site {
             Ok(()) => service.call(Request::from_parts(head, intake.body())).await?,
             Err(fault) => fault.0.to_http_response()?,
         };
+        if let Some(fault) = intake.take_fault().filter(|_| !response.status().is_success()) {
+            response = fault.0.to_http_response()?;
+        }
         // `s3s` says so itself only if it has written that header.
         if response.status() == StatusCode::OK && response.headers().contains_key(CONTENT_RANGE) {
             *response.status_mut() = StatusCode::PARTIAL_CONTENT;

@@ -36,7 +36,7 @@ impl S3 for Gateway {
         &self,
         request: S3Request<dto::CreateBucketInput>,
     ) -> Answer<dto::CreateBucketOutput> {
-        plain(self.add_bucket(request.input).await)
+        plain(self.add_bucket(request).await)
     }
 
     async fn head_bucket(&self, request: S3Request<dto::HeadBucketInput>) -> Answer<dto::HeadBucketOutput> {

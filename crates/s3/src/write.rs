@@ -159,7 +159,7 @@ impl Gateway {
         &self,
         request: S3Request<DeleteObjectsInput>,
     ) -> Outcome<DeleteObjectsOutput> {
-        Verifier::new(&request.headers, None)?.check(&Intake::of(&request.extensions)?.take_copy())?;
+        Verifier::new(&request.headers, None)?.check(&Intake::of(&request.extensions)?.take_xml()?)?;
         let DeleteObjectsInput { bucket, delete, .. } = request.input;
         if !(1..=DELETED_KEYS_MAX).contains(&delete.objects.len()) {
             return refuse(MalformedXML, "name from 1 to 1,000 keys");

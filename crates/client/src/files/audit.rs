@@ -92,7 +92,7 @@ pub struct AuditReport {
 impl Session {
     pub(crate) fn audit(&self, options: &AuditOptions) -> Result<AuditReport> {
         self.require(&[Role::Append, Role::Audit, Role::Public], "audit")?;
-        let scope = super::scope(&options.name)?;
+        let scope = self.resolve(&options.name, super::scope)?;
         loop {
             let (tip, ids) = self.challenged(&scope, options)?;
             let pruned_since = |chain: Chain| chain.checkpoint > tip.number;

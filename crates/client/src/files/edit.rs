@@ -121,7 +121,7 @@ impl Session {
 
     pub(crate) fn remove(&self, name: &[u8], recursive: bool) -> Result<(u64, Changes)> {
         self.require(&[], "remove names")?;
-        let name = &self.catch_up()?.resolve(name, u64::MAX, super::name)?[..];
+        let name = &self.resolve(name, super::name)?[..];
         let allowed = |index: &Index| {
             index.completeness(name, index.tip())?;
             let is_file =

@@ -82,9 +82,9 @@ impl Session {
         options: &GetOptions,
         sink: &mut dyn FnMut(Bytes) -> Result<()>,
     ) -> Result<GetReport> {
+        let name = &self.resolve(name, super::scope)?[..];
         let index = self.catch_up()?;
         let commit = index.commit(options.at)?;
-        let name = &index.resolve(name, commit, super::scope)?[..];
         let (seen, root) = index.file(name, commit)?;
         let range = options.range(&root)?;
         let bytes = range.end - range.start;
@@ -105,9 +105,9 @@ impl Session {
     }
 
     pub(crate) fn get_path(&self, name: &[u8], dest: &Path, options: &GetOptions) -> Result<GetReport> {
+        let name = &self.resolve(name, super::scope)?[..];
         let index = self.catch_up()?;
         let commit = index.commit(options.at)?;
-        let name = &index.resolve(name, commit, super::scope)?[..];
         let mut completeness = index.completeness(name, commit)?;
         let own = index.lookup(name, commit)?.filter(|seen| seen.entry.root().is_some());
         if let Some(seen) = &own {
@@ -137,7 +137,7 @@ impl Session {
             });
             self.check().and_then(|()| restorer.take(step, chunk))
         };
-        for seen in index.view(name, b"", commit).take(if is_range { 1 } else { usize::MAX }) {
+        for seen in index.view(name, b"", commit).take(if own.is_some() { 1 } else { usize::MAX }) {
             let Seen { name, entry, .. } = seen?;
             if let Some(group) = group_of(&entry).filter(|group| !groups.insert(*group)) {
                 reader.push(Step::Link(name, group), None, &mut deliver)?;

@@ -163,8 +163,10 @@ impl Session {
             return ErrorKind::Invalid
                 .fail("say what to keep: --keep-last N, with N at least 1, or --keep-within DURATION");
         }
-        let (_turn, options) =
-            (self.writing.lock(), &PruneOptions { name: super::scope(&options.name)?, ..options.clone() });
+        let (_turn, options) = (
+            self.writing.lock(),
+            &PruneOptions { name: self.resolve(&options.name, super::scope)?, ..options.clone() },
+        );
         let index = self.catch_up()?;
         if index.versions(&options.name).next().is_none() && index.thinned(&options.name).next().is_none() {
             index.completeness(&options.name, index.tip())?;

@@ -128,13 +128,20 @@ impl Index {
         self.named(&[VERSIONS, prefix].concat(), &[VERSIONS, from].concat())
     }
 
+    /// The versions of exactly `name` up to the commit `at`, the newest first.
+    pub(crate) fn history<'a>(
+        &'a self,
+        name: &[u8],
+        at: u64,
+    ) -> impl Iterator<Item = Result<Version>> + use<'a> {
+        let rows =
+            self.rows.scan(&keys::named(VERSIONS, name)).starting_at(&keys::version(name, at, u64::MAX));
+        rows.map(|row| Ok(row?.1))
+    }
+
     /// What exactly `name` was after the commit `at`.
     pub(crate) fn lookup(&self, name: &[u8], at: u64) -> Result<Option<Seen>> {
-        let mut versions = self
-            .rows
-            .scan::<Version>(&keys::named(VERSIONS, name))
-            .starting_at(&keys::version(name, at, u64::MAX));
-        let found = versions.next().transpose()?.map(|(_, version)| version);
+        let found = self.history(name, at).next().transpose()?;
         Ok(found.and_then(|Version { commit, entry, .. }| {
             Some(Seen { name: name.to_vec(), commit, entry: entry? })
         }))
