@@ -3,7 +3,7 @@
 
 need curl:curl rclone:rclone
 export SURETY_S3_ACCESS_KEY=access SURETY_S3_SECRET_KEY=secret
-s3=(curl --silent --show-error --fail --aws-sigv4 aws:amz:us-east-1:s3 --user access:secret
+s3=(curl --no-progress-meter --fail --aws-sigv4 aws:amz:us-east-1:s3 --user access:secret
     --header x-amz-content-sha256:UNSIGNED-PAYLOAD)
 
 start_gateway() {

@@ -5,8 +5,9 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use surety_flexlist::Root;
 use surety_sketch::RangeTree;
 use surety_wire::{Role, Welcome};
@@ -25,6 +26,7 @@ use crate::ledger::spool::Spool;
 use crate::{Data, Transaction, View};
 
 const GROUP_TRANSACTIONS_MAX: usize = 1024;
+const GATHER_MAX: Duration = Duration::from_millis(50);
 
 /// A caller's transaction, whatever it returns.
 trait Job: Send {
@@ -59,6 +61,9 @@ impl<F: FnMut(&mut Transaction<'_>) -> Result<T, E> + Send, T: Send, E: From<Err
 #[derive(Default)]
 pub(super) struct Queue {
     jobs: Mutex<VecDeque<Box<dyn Job>>>,
+    arrived: Condvar,
+    /// How many callers the last commit answered or kept waiting, and until when they are expected.
+    crowd: Mutex<Option<(usize, Instant)>>,
     /// Held by the one that commits.
     pub turn: tokio::sync::Mutex<()>,
 }
@@ -70,7 +75,24 @@ impl Queue {
     ) -> oneshot::Receiver<Result<T, E>> {
         let (caller, outcome) = oneshot::channel();
         self.jobs.lock().push_back(Box::new(Call { change, last: None, caller }));
+        self.arrived.notify_one();
         outcome
+    }
+
+    /// Callers that have just been answered tend to come straight back. If the next commit did not
+    /// wait for them, they would split into two crowds that take turns, each paying for a commit.
+    fn gather(&self) -> Vec<Box<dyn Job>> {
+        let (crowd, mut jobs) = (self.crowd.lock().take(), self.jobs.lock());
+        if let Some((count, until)) = crowd {
+            self.arrived.wait_while_until(&mut jobs, |jobs| jobs.len() < count, until);
+        }
+        std::iter::from_fn(|| jobs.pop_front()).take(GROUP_TRANSACTIONS_MAX).collect()
+    }
+
+    /// Waiting for longer than a part of what a commit `took` would cost more than it can save.
+    fn expect_back(&self, answered: usize, took: Duration) {
+        let count = (answered + self.jobs.lock().len()).min(GROUP_TRANSACTIONS_MAX);
+        *self.crowd.lock() = Some((count, Instant::now() + (took / 2).min(GATHER_MAX)));
     }
 }
 
@@ -78,9 +100,7 @@ impl Session {
     /// Commits transactions that are waiting, and tells their callers.
     pub(super) fn commit_waiting(&self) -> Result<()> {
         let (_turn, queue, mut later) = (self.writing.lock(), &self.objects.queue, Vec::new());
-        let mut groups = vec![Vec::from_iter(
-            std::iter::from_fn(|| queue.jobs.lock().pop_front()).take(GROUP_TRANSACTIONS_MAX),
-        )];
+        let (mut groups, started) = (vec![queue.gather()], Instant::now());
         while let Some(mut jobs) = groups.pop().filter(|jobs| !jobs.is_empty()) {
             match self.commit_group(&mut jobs, &mut later) {
                 // One of them may be the cause, and a removal must get through where there is no room.
@@ -90,7 +110,10 @@ impl Session {
                     groups.push(jobs.split_off(jobs.len() / 2));
                     groups.push(jobs);
                 }
-                outcome => jobs.into_iter().for_each(|job| job.finish(outcome.clone())),
+                outcome => {
+                    queue.expect_back(jobs.len(), started.elapsed());
+                    jobs.into_iter().for_each(|job| job.finish(outcome.clone()));
+                }
             }
         }
         later.into_iter().rev().for_each(|job| queue.jobs.lock().push_front(job));
