@@ -23,6 +23,8 @@ const INDEX: Format = Format { magic: *b"SuretyII", version: 1 };
 const ROOT_BYTES: u64 = 4096;
 /// 40,960 cells of 80 bytes, and 2^20 ranges of at most 31.
 const INDEX_BYTES_MAX: u32 = 36 << 20;
+/// A change of no more than this part of a table leaves its old slots allocated.
+const SPARE_DIVISOR: usize = 8;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 struct Root {
@@ -227,7 +229,12 @@ impl CellFile {
     fn release(&self, before: &BTreeSet<u32>) -> std::io::Result<()> {
         let (params, taken) = (&self.index.params, self.slots());
         let end = taken.last().map_or(0, |last| last.saturating_add(1));
-        let free: Vec<u32> = before.difference(&taken).copied().filter(|slot| *slot < end).collect();
+        let mut free: Vec<u32> = before.difference(&taken).copied().filter(|slot| *slot < end).collect();
+        // The next change takes the lowest free slots, and holes would only have to be filled again.
+        let spare = taken.len() / SPARE_DIVISOR;
+        if free.len() <= spare {
+            free.retain(|slot| *slot as usize >= taken.len() + spare);
+        }
         for run in free.chunk_by(|a, b| a + 1 == *b) {
             self.file.punch(slot_offset(params, run[0]), (run.len() * params.block_bytes()) as u64)?;
         }

@@ -93,6 +93,11 @@ fn a_table_takes_space_only_for_cells_in_use_however_often_it_changes() {
         open(&RealDisk, &path).unwrap().update(&ids(0..to), &table(&ids(from..to))).unwrap();
         assert!(used_blocks() <= 40 + 5, "{}", used_blocks());
     }
+    // Small changes keep up to an eighth more, for the next one.
+    for to in 252..450 {
+        open(&RealDisk, &path).unwrap().update(&ids(0..to), &table(&ids(to - 1..to))).unwrap();
+        assert!(used_blocks() <= 40 + 5 + 5, "{}", used_blocks());
+    }
 }
 
 #[test]
