@@ -195,7 +195,7 @@ fn it_says_why_it_cannot_start() {
     };
     al.run("s3").fails(2, "SURETY_S3_ACCESS_KEY is not set");
     fails(&al, &format!("--listen {}", cluster.http), 1, "choose another --listen");
-    fails(&al, "--tls-cert al.invite --tls-key al.invite", 1, "cannot use al.invite for TLS");
+    fails(&al, "--tls-cert al.invite --tls-key al.invite", 1, "al.invite for TLS: it holds no certificate");
     fails(&al, "--memory 1MiB", 2, "at least 256MiB");
     fails(&al, "--audit-interval 0s", 2, "or never");
     fails(&al, "--keep-last 1 --prune-interval never", 2, "--prune-interval");

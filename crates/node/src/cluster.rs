@@ -100,7 +100,8 @@ impl Cluster {
     }
 
     pub(crate) async fn tenant(&self, id: TenantId) -> Outcome<Option<Arc<Tenant>>> {
-        if let Some(tenant) = self.tenants.lock().get(&id) {
+        // A record from before the invite was used lacks the vault's keys.
+        if let Some(tenant) = self.tenants.lock().get(&id).filter(|tenant| tenant.owner.is_some()) {
             return Ok(Some(Arc::clone(tenant)));
         }
         let tenant = self.control.record(id).await?.map(Arc::new);

@@ -65,9 +65,12 @@ fn tls((chain, key): &(PathBuf, PathBuf)) -> Result<TlsAcceptor, StartError> {
             path.display()
         ))
     };
-    let certificates = CertificateDer::pem_file_iter(chain)
+    let certificates: Vec<_> = CertificateDer::pem_file_iter(chain)
         .and_then(Iterator::collect)
         .map_err(|error| unusable(chain, &error))?;
+    if certificates.is_empty() {
+        return Err(unusable(chain, &"it holds no certificate"));
+    }
     let secret = PrivateKeyDer::from_pem_file(key).map_err(|error| unusable(key, &error))?;
     #[expect(deprecated, reason = "it has no post-quantum key exchange, and the other provider needs CMake")]
     let provider = rustls::crypto::ring::default_provider();
