@@ -23,7 +23,7 @@ const INDEX: Format = Format { magic: *b"SuretyII", version: 1 };
 const ROOT_BYTES: u64 = 4096;
 /// 40,960 cells of 80 bytes, and 2^20 ranges of at most 31.
 const INDEX_BYTES_MAX: u32 = 36 << 20;
-/// A change of no more than this part of a table leaves its old slots allocated.
+/// A change that frees no more than this part of a table's slots leaves them allocated.
 const SPARE_DIVISOR: usize = 8;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -88,16 +88,14 @@ fn a_table_takes_space_only_for_cells_in_use_however_often_it_changes() {
     let used_blocks = || fs::metadata(&path).unwrap().blocks() / 8;
     CellFile::create(&RealDisk, &path, NodeKind::Leaf, &ids(0..1), &table(&ids(0..1))).unwrap();
     assert!(used_blocks() <= 4 + 3);
-    for round in 0..5 {
-        let (from, to) = (round * 50 + 1, round * 50 + 51);
+    let add = |from, to, spare: u64| {
         open(&RealDisk, &path).unwrap().update(&ids(0..to), &table(&ids(from..to))).unwrap();
-        assert!(used_blocks() <= 40 + 5, "{}", used_blocks());
-    }
-    // Small changes keep up to an eighth more, for the next one.
-    for to in 252..450 {
-        open(&RealDisk, &path).unwrap().update(&ids(0..to), &table(&ids(to - 1..to))).unwrap();
-        assert!(used_blocks() <= 40 + 5 + 5, "{}", used_blocks());
-    }
+        assert!(used_blocks() <= 40 + 5 + spare, "{} after {to}", used_blocks());
+    };
+    // A change that frees few slots keeps up to an eighth more, for the next one.
+    add(1, 51, 5);
+    (1..5).for_each(|round| add(round * 50 + 1, round * 50 + 51, 0));
+    (251..450).for_each(|from| add(from, from + 1, 5));
 }
 
 #[test]
