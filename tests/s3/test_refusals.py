@@ -1,11 +1,13 @@
 """Signatures, digests, broken bodies, and what is not supported."""
 
 import base64
+import contextlib
 import datetime
 import hashlib
+import http.client
 from unittest import mock
 
-from common import MIB, Case, client, noise, s3, send, sign
+from common import MIB, URL, Case, client, noise, s3, send, sign
 
 # The check values of the catalogue of CRCs are for this text.
 BODY = b"123456789"
@@ -126,6 +128,15 @@ class Refusals(Case):
         forged = b"9;chunk-signature=" + b"0" * 64 + b"\r\n" + BODY + b"\r\n"
         outcome = self.chunked_put(forged, crc, payload="STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER")
         self.assertEqual(outcome, (403, "SignatureDoesNotMatch"))
+
+    def test_a_refusal_says_whether_its_connection_can_be_used_again(self):
+        with contextlib.closing(http.client.HTTPConnection(URL.removeprefix("http://"))) as connection:
+            waiting = {"expect": "100-continue", "content-length": "9"}
+            for body, headers, will_close in [(BODY, {}, False), (None, {}, False), (None, waiting, True)]:
+                connection.request("PUT", self.path, body, headers)
+                response = connection.getresponse()
+                response.read()
+                self.assertEqual((response.status, response.will_close), (403, will_close))
 
     def test_bodies_that_would_be_misread(self):
         framed = b"9\r\n" + BODY + b"\r\n0\r\n\r\n"

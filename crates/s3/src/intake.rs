@@ -136,13 +136,14 @@ impl Intake {
         })
     }
 
-    /// Reads what is left, unless the client `waits` to be asked for it and has not been.
-    pub(crate) async fn drain(&self, waits: bool) {
-        if self.0.lock().is_started || !waits {
-            let next =
-                || std::future::poll_fn(|context| Pin::new(&mut self.0.lock().body).poll_frame(context));
-            let _ = tokio::time::timeout(DRAIN, async { while let Some(Ok(_)) = next().await {} }).await;
+    /// Reads what is left, unless the client `waits` to be asked for it and has not been. Returns
+    /// whether nothing more is due.
+    pub(crate) async fn drain(&self, waits: bool) -> bool {
+        if waits && !self.0.lock().is_started {
+            return self.0.lock().body.is_end_stream();
         }
+        let next = || std::future::poll_fn(|context| Pin::new(&mut self.0.lock().body).poll_frame(context));
+        tokio::time::timeout(DRAIN, async { while let Some(Ok(_)) = next().await {} }).await.is_ok()
     }
 }
 

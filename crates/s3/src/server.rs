@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::body::Incoming;
-use hyper::header::{AUTHORIZATION, CONTENT_RANGE, CONTENT_TYPE, EXPECT, HeaderValue};
+use hyper::header::{AUTHORIZATION, CONNECTION, CONTENT_RANGE, CONTENT_TYPE, EXPECT, HeaderValue};
 use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
@@ -219,7 +219,10 @@ impl Site {
             (intake.operation().unwrap_or("refused"), response.status().as_str().to_owned());
         metrics::counter!("surety_s3_requests_total", "operation" => operation, "status" => status)
             .increment(1);
-        intake.drain(waits).await;
+        // hyper ends such a connection without a word, and a client would send its next request into it.
+        if !intake.drain(waits).await {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
         Ok(response)
     }
 }
