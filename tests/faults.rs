@@ -257,9 +257,11 @@ fn every_acknowledged_commit_survives_a_run_of_faults_and_the_checker_can_fail()
     let twin = history.puts.lock().unwrap()[0].clone();
     history.puts.lock().unwrap().push(twin);
     finds("no one order");
-    let holder = members.iter().find(|at| !damage::batches(&fleet.nodes[**at].data).is_empty()).unwrap();
-    std::fs::write(damage::largest(&fleet.nodes[*holder].data).with_file_name("stray.blk"), b"stray")
+    let (holder, (batch, _)) = members
+        .iter()
+        .find_map(|at| Some((*at, fleet.blocks(*at, SMALL_BLOCK as usize).into_keys().next()?)))
         .unwrap();
+    std::fs::write(fleet.nodes[holder].data.join(batch).with_file_name("stray.blk"), b"stray").unwrap();
     finds("replicas differ");
     delete_all(&fleet.admin.dir, "iblt");
     delete_all(&fleet.admin.dir, "blk");

@@ -30,10 +30,13 @@ pub fn ending(root: &Path, extension: &str) -> Vec<PathBuf> {
     under(root).into_iter().filter(|path| path.extension().is_some_and(|found| found == extension)).collect()
 }
 
+/// A running node may be first with some, as when a replica has moved away.
 pub fn delete_all(root: &Path, extension: &str) {
     let paths = ending(root, extension);
     assert!(!paths.is_empty(), "no .{extension} file under {}", root.display());
-    paths.iter().for_each(|path| std::fs::remove_file(path).unwrap());
+    for error in paths.iter().filter_map(|path| std::fs::remove_file(path).err()) {
+        assert_eq!(error.kind(), std::io::ErrorKind::NotFound, "{error}");
+    }
 }
 
 pub fn hash(path: &Path) -> blake3::Hash {
