@@ -53,10 +53,13 @@ def sign(method, path, headers=None, payload="UNSIGNED-PAYLOAD"):
     return dict(request.headers)
 
 
+def connect():
+    return contextlib.closing(http.client.HTTPConnection(urllib.parse.urlsplit(URL).netloc))
+
+
 def send(method, path, headers=None, body=b"", hang_up=False):
     """The status, and S3's error code or else the body."""
-    connection = http.client.HTTPConnection(urllib.parse.urlsplit(URL).netloc)
-    with contextlib.closing(connection):
+    with connect() as connection:
         connection.request(method, path.removeprefix(URL), body, headers or {})
         if hang_up:
             connection.sock.shutdown(1)

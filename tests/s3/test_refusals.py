@@ -1,13 +1,11 @@
 """Signatures, digests, broken bodies, and what is not supported."""
 
 import base64
-import contextlib
 import datetime
 import hashlib
-import http.client
 from unittest import mock
 
-from common import MIB, URL, Case, client, noise, s3, send, sign
+from common import MIB, Case, client, connect, noise, s3, send, sign
 
 # The check values of the catalogue of CRCs are for this text.
 BODY = b"123456789"
@@ -130,7 +128,7 @@ class Refusals(Case):
         self.assertEqual(outcome, (403, "SignatureDoesNotMatch"))
 
     def test_a_refusal_says_whether_its_connection_can_be_used_again(self):
-        with contextlib.closing(http.client.HTTPConnection(URL.removeprefix("http://"))) as connection:
+        with connect() as connection:
             waiting = {"expect": "100-continue", "content-length": "9"}
             for body, headers, will_close in [(BODY, {}, False), (None, {}, False), (None, waiting, True)]:
                 connection.request("PUT", self.path, body, headers)
