@@ -180,6 +180,7 @@ impl Raw {
             removed,
             live_root,
             commit,
+            parity: Vec::new(),
             ancestors,
         };
         change(&mut head);

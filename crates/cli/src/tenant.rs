@@ -7,6 +7,7 @@ mod history;
 mod init;
 mod key;
 mod list;
+mod parity;
 mod put;
 mod status;
 
@@ -56,6 +57,8 @@ pub enum OnVault {
     Revert(history::Revert),
     /// Drop old versions for good, and free their space
     Prune(history::Prune),
+    /// Show or set the parity that lets the vault outlast large losses
+    Parity(parity::Parity),
     /// Make, list and revoke the keys of other devices
     #[command(subcommand)]
     Key(key::Command),
@@ -120,6 +123,7 @@ impl OnVault {
             Self::Rm(rm) => rm.run(context).await,
             Self::Revert(revert) => revert.run(context).await,
             Self::Prune(prune) => prune.run(context).await,
+            Self::Parity(parity) => parity.run(context).await,
             Self::Key(command) => command.run(context).await,
             Self::Head(command) => command.run(context).await,
         }

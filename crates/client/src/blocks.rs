@@ -18,10 +18,15 @@ use surety_wire::{Reply, Request, ScrubReport};
 use self::challenge::Findings;
 use self::lease::Leases;
 use self::upload::Uploader;
+use crate::device::chain::Chain;
 use crate::device::{Device, Session};
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::ledger::commit::Swaps;
+use crate::parity::merge::{Merger, Renew};
 use crate::{Invite, Options, Vault};
+
+/// What one head lists as dropped: 31 KiB at worst.
+const DROPPED_RANGES_MAX: usize = 1000;
 
 /// A vault's blocks, without names or files.
 ///
@@ -68,15 +73,18 @@ impl Blocks {
     }
 
     /// Delete: takes blocks that [`Self::put`] stored out of the vault, the sketch and the node,
-    /// without downloading them. Blocks that are already gone are passed over.
+    /// without downloading them. Blocks that are already gone are passed over. With parity, the node
+    /// keeps them until their level is encoded again.
     pub async fn delete(&self, ids: &[BlockId]) -> Result<()> {
         let ids: RangeTree = ids.iter().copied().collect();
         self.0.run(move |session| session.delete_blocks(&ids)).await
     }
 
-    /// The blocks that the vault consists of now, those of its files included.
+    /// The blocks that the vault consists of now, those of its files and its parity included.
     pub async fn live(&self) -> Result<RangeTree> {
-        self.0.run(|session| Ok(session.sync_heads()?.live)).await
+        self.0
+            .run(|session| session.sync_heads().map(|chain| chain.live.difference(&chain.levels.dropped)))
+            .await
     }
 
     /// ClientAudit: has the node prove that it holds the live blocks among `ids`. Nothing is mended.
@@ -98,11 +106,12 @@ impl Blocks {
     }
 
     /// AccountabilityChallenge: has the node prove that it holds every live block, rebuilds from
-    /// the sketch those that it has lost, and writes them back.
+    /// the sketch or from parity those that it has lost, and writes them back.
     pub async fn accountability_challenge(&self) -> Result<Findings> {
         let challenge = |session: &Session| {
             let live = session.sync_heads()?.live;
             let mut findings = session.challenge(&live, true)?;
+            session.mend_from_parity(&mut findings)?;
             session.conclude(&live, &mut findings, true).map(|()| findings)
         };
         self.0.run(challenge).await
@@ -119,20 +128,28 @@ impl Session {
     fn put_blocks(&self, data: &[u8]) -> Result<Vec<BlockId>> {
         self.require(&[], "store blocks")?;
         let leases = Leases::start(self, &self.welcome()?);
-        let mut uploader = Uploader::new(self, &leases, false, u64::MAX)?;
+        let mut uploader =
+            Uploader::new(self, &leases, false, u64::MAX)?.guarded(self.policy(&self.cached_chain()?.levels));
         uploader.write(data)?;
         let uploaded = uploader.finish()?;
-        let (ids, mut swaps) = (uploaded.ids(), Swaps::default());
-        self.change_blocks(&mut swaps, |live| Ok(live.union(&ids)))?;
-        leases.release(&ids);
+        let (ids, mut merger) = (uploaded.ids(), Merger::new(self, &leases, false, Renew::Nothing));
+        let mut before = RangeTree::new();
+        let after = self.amend(|next| {
+            before.clone_from(&next.live);
+            next.live.add(&ids);
+            merger.add(next, &ids, &uploaded.cover)
+        })?;
+        leases.release(&after.live);
+        merger.settle();
         self.add_to_sketch(&ids, &uploaded.table)?;
+        self.sweep_after_merge(&before, &after.live)?;
         Ok(uploaded.batches.into_iter().flat_map(|range| range.ids()).collect())
     }
 
     fn get_blocks(&self, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
         let ids: RangeTree = wanted.iter().copied().collect();
         let mut blocks = self.fetch_tagged(&ids)?;
-        if let Some(id) = ids.difference(&self.sync_heads()?.live).select(0) {
+        if let Some(id) = ids.difference(&self.sync_heads()?.usable()).select(0) {
             return ErrorKind::NotFound
                 .fail(format!("block {id} is not in the vault: it was deleted, or never stored"));
         }
@@ -143,33 +160,43 @@ impl Session {
 
     fn delete_blocks(&self, ids: &RangeTree) -> Result<()> {
         self.require(&[], "delete blocks")?;
-        self.change_blocks(&mut Swaps::default(), |live| {
-            match ids.intersection(live).difference(&self.catch_up()?.loose_blocks()?).select(0) {
+        let loose_among = |chain: &Chain| {
+            let ids = ids.intersection(&chain.live).difference(&chain.levels.dropped);
+            match ids.difference(&self.catch_up()?.loose_blocks()?).select(0) {
                 Some(id) => {
                     ErrorKind::Invalid.fail(format!("block {id} belongs to the vault's files; use a prune"))
                 }
-                None => Ok(live.difference(ids)),
+                None => Ok(ids),
             }
-        })?;
+        };
+        let mut is_done = false;
+        while !is_done {
+            self.amend(|next| {
+                let ids = loose_among(next)?;
+                let part = if next.levels.percent == 0 { usize::MAX } else { DROPPED_RANGES_MAX };
+                is_done = ids.range_count() <= part;
+                next.levels.drop_blocks(&ids.ranges().take(part).collect(), &mut next.live);
+                Ok(())
+            })?;
+        }
         self.sweep().map(drop)
     }
 
-    /// Makes a head without a commit, which leads to the live blocks that `change` gives.
-    fn change_blocks(
-        &self,
-        swaps: &mut Swaps,
-        change: impl Fn(&RangeTree) -> Result<RangeTree>,
-    ) -> Result<()> {
+    /// Makes a head without a commit, which leads to the blocks and levels that `change` leaves, if
+    /// they differ. Returns those.
+    pub(crate) fn amend(&self, mut change: impl FnMut(&mut Chain) -> Result<()>) -> Result<Chain> {
+        let mut swaps = Swaps::default();
         loop {
             let chain = self.sync_heads()?;
-            let live = change(&chain.live)?;
-            if live == chain.live {
-                return Ok(());
+            let mut next = chain.clone();
+            change(&mut next)?;
+            if next.live == chain.live && next.levels == chain.levels {
+                return Ok(next);
             }
-            let head = self.sign_head(&chain, &live, Vec::new(), false)?;
+            let head = self.sign_head(&chain, &next, Vec::new(), false)?;
             if self.swap(&head)? {
                 let _turn = self.catching_up.lock();
-                return self.enter_own(head);
+                return self.enter_own(head).map(|()| next);
             }
             swaps.lost(self)?;
         }

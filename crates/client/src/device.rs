@@ -27,6 +27,7 @@ use self::cipher::{Cipher, Sizes};
 use self::home::{Cache, Home};
 use self::kit::Keys;
 use crate::error::{ErrorKind, Result, interrupted, unexpected};
+use crate::parity::rescue::Rescues;
 use crate::{Options, Progress};
 
 /// Each operation holds about 15 of the runtime's 512 blocking threads.
@@ -98,7 +99,13 @@ impl Device {
         let place = Arc::clone(&self.operations).acquire_owned().await.map_err(|_| interrupted())?;
         let (cancel, runtime) = (CancellationToken::new(), Handle::current());
         let _cancel_on_drop = cancel.clone().drop_guard();
-        let session = Session { device: Arc::clone(self), cancel, runtime, missing: Arc::default() };
+        let session = Session {
+            device: Arc::clone(self),
+            cancel,
+            runtime,
+            missing: Arc::default(),
+            rescues: Arc::default(),
+        };
         tokio::task::spawn_blocking(move || {
             let outcome = operation(&session);
             drop((session, place));
@@ -153,6 +160,7 @@ pub(crate) struct Session {
     pub runtime: Handle,
     /// Blocks that the node could not give. Held while mending, so that workers do it one at a time.
     pub missing: Arc<Mutex<RangeTree>>,
+    pub rescues: Arc<Rescues>,
 }
 
 impl std::ops::Deref for Session {

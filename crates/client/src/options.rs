@@ -22,12 +22,15 @@ impl Default for Options {
     }
 }
 
-/// What is chosen, for good, when a vault is set up.
+/// What is chosen when a vault is set up.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct SetupOptions {
     /// Whether each block also gets a tag that anyone can check. Puts are then many times slower.
+    /// It cannot be changed later.
     pub public_tags: bool,
+    /// The share of parity, from 5 to 100, or 0 for none. See [`crate::Vault::set_parity`].
+    pub parity_percent: u8,
 }
 
 /// The bytes that the latest put, get or audit has been through. Clones share the numbers.

@@ -10,9 +10,10 @@ use crate::device::Device;
 use crate::device::enroll::{Ticket, enroll};
 use crate::error::Result;
 use crate::files::{name as checked, scope, target};
+use crate::parity::tend::check_percent;
 use crate::{
     AuditOptions, AuditReport, Blocks, Changes, Commit, Completeness, GetOptions, GetReport, Invite, KeyInfo,
-    Kit, ListOptions, Listing, Objects, Options, PruneOptions, PruneReport, PutOptions, PutReport,
+    Kit, ListOptions, Listing, Objects, Options, Parity, PruneOptions, PruneReport, PutOptions, PutReport,
     RangeProof, Role, Root, SetupOptions, Status, Traffic, pipe,
 };
 
@@ -34,14 +35,25 @@ impl Vault {
         Self::setup_with(home, invite, &SetupOptions::default(), options).await
     }
 
-    /// As [`Self::setup`], with the choices that cannot be changed later.
+    /// As [`Self::setup`], with public tags or parity.
     pub async fn setup_with(
         home: impl AsRef<Path>,
         invite: &Invite,
         setup: &SetupOptions,
         options: &Options,
     ) -> Result<Self> {
-        Self::enrol(home.as_ref(), Ticket::Invite(invite.clone(), setup.clone()), options).await
+        check_percent(setup.parity_percent)?;
+        let vault =
+            Self::enrol(home.as_ref(), Ticket::Invite(invite.clone(), setup.clone()), options).await?;
+        if setup.parity_percent > 0 {
+            vault.set_parity(setup.parity_percent).await.map_err(|error| {
+                let percent = setup.parity_percent;
+                error.kind().because(format!(
+                    "the vault is set up, but has no parity yet: {error}; run `surety parity {percent}`"
+                ))
+            })?;
+        }
+        Ok(vault)
     }
 
     /// Makes the folder `home` another device of the vault that `kit` is for.
@@ -188,6 +200,12 @@ impl Vault {
     pub async fn prune(&self, options: &PruneOptions) -> Result<PruneReport> {
         let options = options.clone();
         self.device.run(move |session| session.prune(&options)).await
+    }
+
+    /// Gives every block `percent` of parity, from 5 to 100, or with 0 takes all parity away. Levels
+    /// that are worn are encoded again. If it is stopped, the next call goes on from there.
+    pub async fn set_parity(&self, percent: u8) -> Result<Parity> {
+        self.device.run(move |session| session.set_parity(percent)).await
     }
 
     /// Has the node prove that it holds the vault, and mends what can be mended. Damage is not an

@@ -6,10 +6,13 @@ use surety_sketch::{RangeTree, TenantId};
 use crate::{DeviceCert, PublicKey, Role, SecretKey, Signature, decode, encode};
 
 const VERSION: u16 = 1;
-/// 400,000 ranges of 31 bytes, with room left in a message for what goes around a head.
-const HEAD_BYTES_MAX: usize = 14 << 20;
 /// What a head may hold beside its ranges and ancestors: this, and 64 bytes for each batch that it adds.
 const HEAD_BASE_BYTES: usize = 1 << 10;
+/// What a note on parity may hold for each block that the head adds. A merge lists up to 20 blocks
+/// of data for each of parity.
+const NOTE_BLOCK_BYTES: u64 = 1 << 10;
+/// What an owner's note may hold besides, such as the blocks of a stripe.
+const NOTE_BASE_BYTES: u64 = 32 << 10;
 const PURPOSE: &str = "surety 1 head";
 
 /// A BLAKE3 hash.
@@ -57,6 +60,9 @@ pub struct Head {
     /// Where the commit is, encrypted. Empty if the head changes only blocks.
     #[serde(with = "serde_bytes")]
     pub commit: Vec<u8>,
+    /// What it changes in the vault's parity. Only devices read this.
+    #[serde(with = "serde_bytes")]
+    pub parity: Vec<u8>,
     /// In a checkpoint: 8 bytes of the hash of each earlier head, the newest last, so that a
     /// device can tell whether the head that it saw is among them.
     #[serde(with = "serde_bytes")]
@@ -77,7 +83,7 @@ pub enum HeadError {
     #[error("a head does more than its signer's role, {0}, allows")]
     Role(Role),
     /// It is larger than what it does calls for, or does nothing.
-    #[error("a head is padded, or changes no blocks")]
+    #[error("a head is padded, or changes nothing")]
     Padded,
     /// Its ranges do not give its root.
     #[error("a head's block ranges do not match its root")]
@@ -87,6 +93,9 @@ pub enum HeadError {
 impl Head {
     /// How many earlier heads a checkpoint lists. A device that is further behind takes the owner's word.
     pub const ANCESTORS_MAX: usize = 4096;
+
+    /// 400,000 ranges of 31 bytes, with room left in a message for what goes around a head.
+    pub const BYTES_MAX: usize = 14 << 20;
 
     /// Its number.
     pub fn number(&self) -> u64 {
@@ -158,8 +167,12 @@ impl SignedHead {
         // Heads are not charged to a quota, so each must stay in proportion to blocks that are.
         let ranges = head.added.to_bytes().len() + head.removed.to_bytes().len();
         let ancestors = if head.checkpoint { 8 * Head::ANCESTORS_MAX } else { 0 };
-        let allowed = HEAD_BASE_BYTES + ranges + ancestors + 64 * head.added.batches().count();
-        if ranges == 0 || self.body.len() > allowed.min(HEAD_BYTES_MAX) {
+        let base = if self.signer.role == Role::Owner { NOTE_BASE_BYTES } else { 0 };
+        let note = (head.parity.len() as u64)
+            .min(head.added.len().saturating_mul(NOTE_BLOCK_BYTES).saturating_add(base));
+        let allowed =
+            HEAD_BASE_BYTES + ranges + ancestors + 64 * head.added.batches().count() + note as usize;
+        if (ranges == 0 && note == 0) || self.body.len() > allowed.min(Head::BYTES_MAX) {
             Err(HeadError::Padded)
         } else {
             Ok(head)

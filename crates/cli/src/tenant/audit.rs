@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use serde_json::json;
-use surety_client::{AuditOptions, AuditStatus, Role};
+use surety_client::{AuditOptions, AuditStatus, Retrievability, Role};
 use surety_wire::text::printable;
 
 use super::{Context, name_or_all};
@@ -19,7 +19,8 @@ const RANGES_SHOWN_MAX: usize = 20;
 pub struct Audit {
     /// Only the versions of this name, and of all under it
     name: Option<OsString>,
-    /// Check 460 random blocks, which catches a loss of 1% 99 times in 100
+    /// Check only a sample: with parity, enough to show that every byte can be retrieved; without,
+    /// 460 blocks, which catches a loss of 1% 99 times in 100
     #[arg(long)]
     quick: bool,
     /// Pick the sample by this number, which the cluster must not know beforehand
@@ -69,6 +70,17 @@ impl Audit {
             "{status}: checked {blocks} of commit {}, {bytes} proved{repairs}",
             report.commit
         ))?;
+        if let Some(Retrievability { levels, escape_chance, .. }) = report.retrievability {
+            console.fields(json!({ "retrievable": { "levels": levels, "escape_chance": escape_chance } }));
+            let doubt = match escape_chance > 0.0 {
+                true => format!(
+                    "a cluster that has lost any passes with a chance of at most {}",
+                    round_up(escape_chance)
+                ),
+                false => "every block was checked".into(),
+            };
+            console.line(format!("every byte can be retrieved: {}; {doubt}", count(levels, "level")))?;
+        }
         if let Some(bits) = report.damage_bits {
             console.fields(json!({ "damage_bits": bits }));
             console.line(format!("the damage was {}", count(bits, "bit")))?;
@@ -103,4 +115,10 @@ impl Audit {
         }
         written.map(|()| exit).map_err(|failure| Failure::new(exit.max(failure.exit), failure.message))
     }
+}
+
+/// A chance with two digits, such as `9.1e-13`, and never less than it is.
+fn round_up(chance: f64) -> String {
+    let unit = 10f64.powf(chance.log10().floor() - 1.0);
+    format!("{:.1e}", (chance / unit).ceil() * unit)
 }

@@ -21,6 +21,9 @@ pub struct Init {
     /// Give each block a tag that anyone can check, for public audits; puts are many times slower
     #[arg(long, conflicts_with = "recover")]
     public_tags: bool,
+    /// Store this much parity besides the data, from 5 to 100, to outlast large losses
+    #[arg(long, value_name = "PERCENT", conflicts_with = "recover", value_parser = super::parity::percent)]
+    parity: Option<u8>,
     #[command(flatten)]
     passphrase: Passphrase,
 }
@@ -30,7 +33,7 @@ impl Init {
         let path = self.recover.clone().or(self.invite).unwrap_or_default();
         if self.recover.is_none() {
             let mut setup = SetupOptions::default();
-            setup.public_tags = self.public_tags;
+            (setup.public_tags, setup.parity_percent) = (self.public_tags, self.parity.unwrap_or(0));
             let invite = crate::blocking(move || Ok(Invite::read(path)?)).await?;
             let vault = Vault::setup_with(home, &invite, &setup, options).await?;
             tell(

@@ -81,6 +81,7 @@ impl Log {
                 Action::Revert => "revert",
                 Action::Prune => "prune",
                 Action::Heal => "heal",
+                Action::Repack => "repack",
                 _ => "other",
             };
             let (number, time, key) = (commit.number, time(commit.time), &commit.key);
@@ -88,7 +89,7 @@ impl Log {
                 (commit.changes.added, commit.changes.changed, commit.changes.removed);
             let name =
                 if commit.name.is_empty() { String::new() } else { format!(" {}", printable(&commit.name)) };
-            let is_upkeep = matches!(commit.action, Action::Prune | Action::Heal);
+            let is_upkeep = matches!(commit.action, Action::Prune | Action::Heal | Action::Repack);
             let changes = if is_upkeep {
                 String::new()
             } else {

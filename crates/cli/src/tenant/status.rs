@@ -24,6 +24,7 @@ pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome 
         lost_blocks,
         unreadable_commits,
         audited,
+        parity,
         ..
     } = vault.status().await?;
     let audited = audited.map(time);
@@ -35,7 +36,7 @@ pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome 
         "public_tags": public_tags, "cluster_key": cluster_key,
     }));
     let quota = quota_bytes.map_or("no quota".into(), |quota| format!("quota {}", size(quota)));
-    let sketch = match blocks - sketched_blocks {
+    let sketch = match blocks - parity.parity_blocks - sketched_blocks {
         0 => "covers every block".to_owned(),
         rest => format!("lacks {}; `surety audit` brings it up to date", count(rest, "block")),
     };
@@ -52,6 +53,7 @@ pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome 
         ("commit", Some(commit.to_string())),
         ("files", files.map(|(files, bytes)| format!("{files}, {}", size(bytes)))),
         ("stored", Some(format!("{} in {}; {quota}", size(used_bytes), count(blocks, "block")))),
+        ("parity", Some(super::parity::describe(&parity, console))),
         ("sketch", (!matches!(role, Role::Read | Role::Public)).then_some(sketch)),
         (
             "last audit",

@@ -35,10 +35,37 @@ pub struct Findings {
     doubted: CellSet,
 }
 
+impl Findings {
+    /// The blocks that were damaged, whether or not they are mended.
+    pub(crate) fn damaged(&self) -> RangeTree {
+        self.lost.union(&self.mended_by_server).union(&self.mended_by_client)
+    }
+
+    /// Adds what a challenge of other blocks showed.
+    pub(crate) fn include(&mut self, other: Self) {
+        self.blocks_checked += other.blocks_checked;
+        self.bytes_checked += other.bytes_checked;
+        self.mended_by_server.add(&other.mended_by_server);
+        self.mended_by_client.add(&other.mended_by_client);
+        self.lost.add(&other.lost);
+        self.lost.subtract(&other.mended_by_client);
+        self.rejected |= other.rejected;
+    }
+}
+
 impl Session {
     /// Challenges `ids`. With `repair`, both sides mend what they can.
     pub(crate) fn challenge(&self, ids: &RangeTree, repair: bool) -> Result<Findings> {
-        Ok(self.challenge_with(ids, Question { repair, ..Question::new() })?.0)
+        let ask = |ids: &RangeTree| self.challenge_with(ids, Question { repair, ..Question::new() });
+        let chain = self.cached_chain()?;
+        let parity = chain.levels.parity();
+        if parity.is_empty() || *ids != chain.live {
+            return Ok(ask(ids)?.0);
+        }
+        // The sketch covers no parity, and can be compared only with the table of just its blocks.
+        let mut findings = ask(&ids.difference(&parity))?.0;
+        findings.include(ask(&parity)?.0);
+        Ok(findings)
     }
 
     /// As [`Self::challenge`]. The cluster's testimonies come with it, if the question is for those.

@@ -10,9 +10,10 @@ use surety_wire::{Reply, Request};
 use crate::device::Session;
 use crate::device::cipher::{FRONT_BYTES, Key};
 use crate::error::{Result, unexpected};
+use crate::parity::rescue::Want;
 
 /// One request. The node's limit is 8 MiB.
-const READ_BYTES: u64 = 4 << 20;
+pub(crate) const READ_BYTES: u64 = 4 << 20;
 
 /// The plaintext of blocks.
 pub(crate) type Plain = BTreeMap<BlockId, Bytes>;
@@ -41,8 +42,13 @@ impl Session {
         Ok(plain)
     }
 
-    /// Adds to `plain` those of `ids` that it lacks and the sketch can rebuild, and writes them back.
+    /// Adds to `plain` those of `ids` that it lacks and the sketch or parity can rebuild, and writes them back.
     pub(crate) fn fill_in(&self, ids: &RangeTree, plain: &mut Plain) -> Result<()> {
+        self.fill_from_sketch(ids, plain)?;
+        self.fill_from_parity(ids, plain, Want::Data)
+    }
+
+    pub(crate) fn fill_from_sketch(&self, ids: &RangeTree, plain: &mut Plain) -> Result<()> {
         let lacking = ids.difference(&plain.keys().copied().collect());
         if lacking.is_empty() || self.audit_key().is_err() {
             return Ok(());

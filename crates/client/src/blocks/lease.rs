@@ -21,14 +21,23 @@ pub(crate) struct Leases {
     session: Session,
     /// Each batch, and whether it is spared.
     open: Arc<Mutex<BTreeMap<BatchId, bool>>>,
+    period: Duration,
     renewal: JoinHandle<()>,
 }
 
 impl Leases {
     pub(crate) fn start(session: &Session, welcome: &Welcome) -> Self {
+        Self::renewed_every(session, Duration::from_secs(welcome.lease_seconds.clamp(1, 600)) / 3)
+    }
+
+    /// Leases for batches that may be given up before the others.
+    pub(crate) fn fork(&self) -> Self {
+        Self::renewed_every(&self.session, self.period)
+    }
+
+    fn renewed_every(session: &Session, period: Duration) -> Self {
         let open = Arc::<Mutex<BTreeMap<BatchId, bool>>>::default();
         let (link, batches) = (session.link.clone(), Arc::clone(&open));
-        let period = Duration::from_secs(welcome.lease_seconds.clamp(1, 600)) / 3;
         let renewal = session.runtime.spawn(async move {
             loop {
                 tokio::time::sleep(period).await;
@@ -39,7 +48,7 @@ impl Leases {
                 }
             }
         });
-        Self { session: session.clone(), open, renewal }
+        Self { session: session.clone(), open, period, renewal }
     }
 
     pub(crate) fn hold(&self, batch: BatchId) {

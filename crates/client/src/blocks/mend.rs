@@ -10,6 +10,7 @@ use surety_sketch::{BlockId, Cell, CellSet, Iblt, PeelPlan, RangeTree, Record};
 use surety_wire::Request;
 
 use crate::device::Session;
+use crate::device::cipher::FRONT_BYTES;
 use crate::error::{ErrorKind, Result};
 
 /// Each round has learnt of more lost blocks or bad cells; with δ or so of them, a few are enough.
@@ -85,9 +86,16 @@ impl Session {
         Ok(())
     }
 
+    /// The record of a block again. `plain` must be the very bytes that it had: its nonce is the same.
+    pub(crate) fn record(&self, id: BlockId, plain: &[u8]) -> Result<Vec<u8>> {
+        let mut record = [&[0; FRONT_BYTES], plain, &vec![0; self.sizes.back_bytes]].concat();
+        self.cipher()?.batch_key(id.batch).seal(self, id, &mut record)?;
+        Ok(record)
+    }
+
     /// Writes records back, those that are still live. Returns the ones that the node took.
     pub(crate) fn restore(&self, records: &Rebuilt) -> Result<RangeTree> {
-        let live = crate::device::chain::Chain::read(&self.cache.db.snapshot()?)?.live;
+        let live = self.cached_chain()?.live;
         let ids: RangeTree = records.keys().copied().filter(|id| live.contains(*id)).collect();
         let mut restored = RangeTree::new();
         for piece in ids.pieces(self.params.blocks_in(RESTORE_BYTES)) {

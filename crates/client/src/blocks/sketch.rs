@@ -83,9 +83,10 @@ impl Session {
         let sketch = self.open_sketch(&path, Access::Update)?;
         let covered = sketch.as_ref().map(|sketch| sketch.covered().clone()).unwrap_or_default();
         doubted.extend(sketch.as_ref().map(CellFile::check).transpose()?.unwrap_or_default());
-        let mut lost = lost.intersection(live);
+        // Parity is made again from the data, and every merge would otherwise outdate every device's sketch.
+        let (mut lost, parity) = (lost.intersection(live), self.cached_chain()?.levels.parity());
         for _ in 0..ADOPTION_TRIES {
-            let target = live.difference(&lost);
+            let target = live.difference(&lost).difference(&parity);
             if sketch.is_some() && doubted.is_empty() && covered == target {
                 return self.drop_kept_sketches(&lost).map(|()| lost);
             }

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use surety_parity::Policy;
 use surety_sketch::{BatchId, BlockRange, Cell, Iblt, RangeTree, Summary, xor_into};
 use surety_wire::manifest::Manifest;
 use surety_wire::{Digest, Reply, Request};
@@ -15,6 +16,8 @@ use crate::device::Session;
 use crate::device::cipher::FRONT_BYTES;
 use crate::device::ordered::{Ordered, cores};
 use crate::error::{Result, unexpected};
+use crate::ledger::op::CHUNK_BYTES_MAX;
+use crate::parity::encode::Cover;
 
 /// One request.
 pub(crate) const SEGMENT_BYTES: u64 = 2 << 20;
@@ -29,6 +32,7 @@ pub(crate) struct Uploaded {
     pub batches: Vec<BlockRange>,
     /// Their IBLT.
     pub table: Iblt,
+    pub cover: Cover,
 }
 
 impl Uploaded {
@@ -58,6 +62,23 @@ pub(crate) struct Uploader<'a> {
     hashes: Vec<Digest>,
     seals: Ordered<BlockRange>,
     sealed: Vec<BlockRange>,
+    /// If the vault has parity.
+    guard: Option<Guard>,
+}
+
+/// Keeps batches small enough for parity to replace any one, and encodes each level that fills.
+struct Guard {
+    policy: Policy,
+    /// The largest batch that the caller wants.
+    batch_blocks_max: u32,
+    /// The blocks of ended batches: in the level that is filling, and in all.
+    blocks: (u64, u64),
+    cover: Cover,
+}
+
+/// With parity, a batch has room for the longest chunk and no more, until the upload has grown.
+pub(crate) fn batch_blocks_min(session: &Session) -> u64 {
+    CHUNK_BYTES_MAX.div_ceil(session.sizes.plain_bytes) as u64
 }
 
 impl<'a> Uploader<'a> {
@@ -81,7 +102,46 @@ impl<'a> Uploader<'a> {
             hashes: Vec::new(),
             seals: Ordered::new(session, SEALS_IN_FLIGHT),
             sealed: Vec::new(),
+            guard: None,
         })
+    }
+
+    /// Prepares the blocks for parity, if there is a `policy`.
+    pub(crate) fn guarded(mut self, policy: Option<Policy>) -> Self {
+        let batch_blocks_max = self.batch_blocks;
+        self.guard =
+            policy.map(|policy| Guard { policy, batch_blocks_max, blocks: (0, 0), cover: Cover::default() });
+        self.size_next_batch();
+        self
+    }
+
+    /// Leaves the table empty.
+    pub(crate) fn unsketched(self) -> Self {
+        Self { cells: Arc::new([]), ..self }
+    }
+
+    fn size_next_batch(&mut self) {
+        if let Some(Guard { policy, batch_blocks_max, blocks: (in_level, in_all), .. }) = self.guard {
+            let blocks = policy.next_batch_blocks(in_level, in_all).max(batch_blocks_min(self.session));
+            self.batch_blocks = batch_blocks_max.min(blocks.min(policy.level_blocks_max() - in_level) as u32);
+        }
+    }
+
+    /// Counts a batch that has ended. If the level has no room for another, it is encoded.
+    fn guard_batch(&mut self, blocks: u64) -> Result<()> {
+        let Some(mut guard) = self.guard.take() else { return Ok(()) };
+        guard.blocks = (guard.blocks.0 + blocks, guard.blocks.1 + blocks);
+        if guard.blocks.0 + batch_blocks_min(self.session) > guard.policy.level_blocks_max() {
+            self.sealed(true)?;
+            let stash = std::mem::take(&mut guard.cover.stash);
+            let level =
+                self.session.encode_level(guard.policy, stash.ids(), &stash, self.leases, self.upkeep)?;
+            guard.cover.levels.push(level);
+            guard.blocks.0 = 0;
+        }
+        self.guard = Some(guard);
+        self.size_next_batch();
+        Ok(())
     }
 
     /// How many more bytes fit in the current batch.
@@ -152,7 +212,7 @@ impl<'a> Uploader<'a> {
             }
             Ok(blocks)
         })?);
-        Ok(())
+        self.guard_batch(blocks.len().into())
     }
 
     /// The batches that the node has sealed so far, in order; with `wait`, all that were ended.
@@ -170,7 +230,7 @@ impl<'a> Uploader<'a> {
         for (target, cell) in table.cells_mut().iter_mut().zip(self.cells.iter()) {
             *target = std::mem::take(&mut cell.lock());
         }
-        Ok(Uploaded { batches, table })
+        Ok(Uploaded { batches, table, cover: self.guard.map(|guard| guard.cover).unwrap_or_default() })
     }
 
     /// The job that sends the current segment. With public tags, it gives the records' hashes.
@@ -179,14 +239,22 @@ impl<'a> Uploader<'a> {
         let (mut records, first) = std::mem::take(&mut self.segment);
         let end = first + records.len().div_ceil(params.block_bytes()) as u32;
         self.segment.1 = end;
+        let stash = self.guard.as_ref().map(|guard| guard.cover.stash.clone());
         move |session| {
             let (key, mut hashes) = (session.cipher()?.batch_key(batch), Vec::new());
             for (index, bytes) in (first..).zip(records.chunks_mut(params.block_bytes())) {
+                if let Some(stash) = &stash {
+                    stash.put(
+                        session,
+                        batch.block(index),
+                        &bytes[FRONT_BYTES..bytes.len() - session.sizes.back_bytes],
+                    )?;
+                }
                 let record = key.seal(session, batch.block(index), bytes)?;
                 hashes.extend(session.checker.as_ref().map(|_| Digest::of_record(record.bytes())));
                 let summary = Summary::of(&params, record.id(), record.tag());
-                for position in params.cells_of(record.id()) {
-                    let cell = &mut *cells[position as usize].lock();
+                for cell in params.cells_of(record.id()).into_iter().filter_map(|at| cells.get(at as usize)) {
+                    let cell = &mut *cell.lock();
                     cell.summary ^= summary;
                     xor_into(&mut cell.payload, record.payload());
                 }

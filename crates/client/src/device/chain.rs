@@ -2,13 +2,18 @@
 
 use serde::{Deserialize, Serialize};
 use surety_disk::{DiskError, Rows};
+use surety_parity::{Levels, Note};
 use surety_sketch::RangeTree;
-use surety_wire::{Digest, Head, HeadError, Reply, Request, SignedHead, StoredHead, Tip, unix_seconds};
+use surety_wire::{
+    Digest, Head, HeadError, Reply, Request, Role, SignedHead, StoredHead, Tip, decode, encode, unix_seconds,
+};
 
 use super::Session;
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::ledger::keys::{self, ALL_TABLES, CHAIN, HEADS, PENDING};
 
+/// The version of a head's note on parity, and of the code itself. It is the note's first byte.
+const NOTE_VERSION: u8 = 1;
 const ANCESTOR_BYTES: usize = 8;
 const ANCESTORS_MAX: usize = Head::ANCESTORS_MAX;
 const ADDRESSES_MAX: usize = 48;
@@ -24,11 +29,33 @@ pub(crate) struct Chain {
     /// The number of the newest checkpoint, or 0.
     pub checkpoint: u64,
     pub live: RangeTree,
+    pub levels: Levels,
 }
 
 impl Chain {
     pub(crate) fn read(rows: &impl Rows) -> Result<Self> {
         Ok(rows.get(CHAIN)?.unwrap_or_default())
+    }
+
+    /// The live blocks that are not there for parity's sake alone.
+    pub(crate) fn usable(&self) -> RangeTree {
+        self.live.difference(&self.levels.overhead())
+    }
+
+    /// Follows `head`, but for its tip.
+    fn apply(&mut self, head: &Head, by_owner: bool, block_bytes: usize) -> Result<()> {
+        let fresh = (!by_owner).then(|| head.added.difference(&self.live));
+        head.apply(&mut self.live);
+        if head.checkpoint {
+            self.levels = Levels::default();
+        }
+        match fresh {
+            _ if head.parity.is_empty() => {}
+            None => self.levels.apply(note(head)?, &self.live, block_bytes),
+            // An append key is not believed, or it could lock the owner out. Its blocks count as unprotected.
+            Some(fresh) => self.levels.apply_untrusted(note(head).unwrap_or_default(), fresh, block_bytes),
+        }
+        Ok(())
     }
 
     /// Whether `tip` is one of the chain's heads, as far as can be told.
@@ -52,6 +79,21 @@ impl Chain {
         }
         Ok(ancestors.split_off(ancestors.len().saturating_sub(ANCESTORS_MAX * ANCESTOR_BYTES)))
     }
+}
+
+/// What `head` changes in the vault's parity.
+pub(crate) fn note(head: &Head) -> Result<Note> {
+    let (number, Some((&version, bytes))) = (head.number(), head.parity.split_first()) else {
+        return Ok(Note::default());
+    };
+    if version > NOTE_VERSION {
+        return ErrorKind::Failed.fail(format!(
+            "commit {number} has parity format version {version} and this release reads up to {NOTE_VERSION}; upgrade Surety"
+        ));
+    }
+    decode(bytes).ok_or_else(|| {
+        ErrorKind::Failed.because(format!("commit {number} describes its parity wrongly; upgrade Surety"))
+    })
 }
 
 pub(crate) fn stored_head(rows: &impl Rows, number: u64) -> Result<Option<StoredHead>> {
@@ -83,6 +125,11 @@ fn rolled_back<T>(seen: Tip, offered: Tip) -> Result<T> {
 }
 
 impl Session {
+    /// The chain as this device last saw it.
+    pub(crate) fn cached_chain(&self) -> Result<Chain> {
+        Chain::read(&self.cache.db.snapshot()?)
+    }
+
     /// Fetches and checks the heads that are new.
     pub(crate) fn sync_heads(&self) -> Result<Chain> {
         let _turn = self.catching_up.lock();
@@ -93,7 +140,7 @@ impl Session {
     pub(crate) fn follow(&self) -> Result<Chain> {
         // What was seen is read first: a head that another process sees later proves nothing here.
         let seen = self.home.seen()?;
-        let mut chain = Chain::read(&self.cache.db.snapshot()?)?;
+        let mut chain = self.cached_chain()?;
         if chain.epoch != seen.epoch {
             chain = Chain { epoch: seen.epoch, ..Chain::default() };
             self.cache.db.write(|writer| {
@@ -153,7 +200,7 @@ impl Session {
                 if head.added.ranges().any(|range| range.indexes().end > self.params.batch_blocks_max()) {
                     return Err(HeadError::Ranges.into());
                 }
-                head.apply(&mut chain.live);
+                chain.apply(&head, stored.signed.signer.role == Role::Owner, self.params.block_bytes())?;
                 chain.tip = tip;
                 if head.checkpoint {
                     chain.checkpoint = tip.number;
@@ -174,24 +221,30 @@ impl Session {
         })
     }
 
-    /// Signs the head that leads from `chain` to the blocks `live`. `commit` is its sealed address.
+    /// Signs the head that leads from `chain` to the blocks and levels of `next`. `commit` is its sealed address.
     pub(crate) fn sign_head(
         &self,
         chain: &Chain,
-        live: &RangeTree,
+        next: &Chain,
         commit: Vec<u8>,
         checkpoint: bool,
     ) -> Result<SignedHead> {
-        let before = if checkpoint { &RangeTree::new() } else { &chain.live };
+        let before = if checkpoint { &Chain::default() } else { chain };
+        let note = next.levels.note_since(&before.levels);
         let head = Head {
             tenant: self.keys.tenant,
             previous: chain.tip,
             time: unix_seconds(),
             checkpoint,
-            added: live.difference(before),
-            removed: before.difference(live),
-            live_root: Digest::of_ranges(live),
+            added: next.live.difference(&before.live),
+            removed: before.live.difference(&next.live),
+            live_root: Digest::of_ranges(&next.live),
             commit,
+            parity: if note == Note::default() {
+                Vec::new()
+            } else {
+                [vec![NOTE_VERSION], encode(&note)].concat()
+            },
             ancestors: if checkpoint { chain.ancestors(&self.cache.db.snapshot()?)? } else { Vec::new() },
         };
         Ok(head.sign(&self.keys.credentials.key, &self.keys.device))
@@ -213,7 +266,7 @@ impl Session {
 
     /// Enters a head that has won its swap, without asking the node. The caller holds the lock.
     pub(crate) fn enter_own(&self, signed: SignedHead) -> Result<()> {
-        let mut chain = Chain::read(&self.cache.db.snapshot()?)?;
+        let mut chain = self.cached_chain()?;
         if chain.tip == signed.unverified()?.previous {
             self.extend(&mut chain, &[StoredHead { signed, received: unix_seconds() }])?;
         }

@@ -93,6 +93,8 @@ pub(crate) struct Cipher {
     names: [u8; 32],
     /// For commits' addresses.
     pub addresses: Key,
+    /// Decides which blocks share a stripe of parity.
+    pub stripes: [u8; 32],
     /// FastCDC's table, and the same shifted left by one. It is secret, so that the sizes of chunks
     /// do not give a known file away.
     pub gear: [Vec<u64>; 2],
@@ -111,6 +113,7 @@ impl Cipher {
             batches: blake3::derive_key("surety 1 batch keys", secret),
             names: blake3::derive_key("surety 1 chunk names", secret),
             addresses: Key::new(&blake3::derive_key("surety 1 commit addresses", secret)),
+            stripes: blake3::derive_key("surety 1 parity stripes", secret),
             gear: [gear(0), gear(1)],
         }
     }

@@ -1,5 +1,7 @@
 //! An audit, and what its findings mean for files.
 
+use std::sync::Arc;
+
 use surety_disk::Rows;
 use surety_proof::Seed;
 use surety_sketch::RangeTree;
@@ -14,6 +16,7 @@ use crate::error::{ErrorKind, Result};
 use crate::ledger::body::Address;
 use crate::ledger::index::{Health, Index, Survey};
 use crate::ledger::keys::{self, HEADS};
+use crate::parity::sample::{Retrievability, sample};
 use crate::receipt::hearing::Hearing;
 
 /// A loss of 1% escapes this many samples with a chance of 0.99^460 = 1%.
@@ -25,7 +28,7 @@ const QUICK_BLOCKS: u64 = 460;
 pub struct AuditOptions {
     /// Only the versions of this name, and of all under it. Empty for the whole vault.
     pub name: Vec<u8>,
-    /// Only 460 blocks, picked at random.
+    /// Only blocks picked at random: 460, or with parity enough of each level to show that all can be retrieved.
     pub quick: bool,
     /// Fixes which blocks `quick` picks. A cluster that learns it beforehand need keep only those.
     pub sample_seed: Option<u64>,
@@ -87,6 +90,16 @@ pub struct AuditReport {
     pub damage_bits: Option<u64>,
     /// The receipt, if one was asked for.
     pub receipt: Option<Receipt>,
+    /// What a quick audit of a vault with parity has shown, unless it is damaged or rejected.
+    pub retrievability: Option<Retrievability>,
+}
+
+/// What an audit asks about.
+struct Challenged {
+    chain: Arc<Chain>,
+    ids: RangeTree,
+    /// What a sample of the levels shows, if it is proved.
+    shown: Option<Retrievability>,
 }
 
 impl Session {
@@ -94,21 +107,23 @@ impl Session {
         self.require(&[Role::Append, Role::Audit, Role::Public], "audit")?;
         let scope = self.resolve(&options.name, super::scope)?;
         loop {
-            let (tip, ids) = self.challenged(&scope, options)?;
-            let pruned_since = |chain: Chain| chain.checkpoint > tip.number;
-            let (findings, hearing) = match options.receipt.then(|| self.hear(tip, &ids)) {
-                None => (self.challenge(&ids, options.repair)?, None),
-                // The cluster signs no answer that a prune has overtaken. Only the owner's head shows that
+            let challenged = self.challenged(&scope, options)?;
+            let (tip, ids) = (challenged.chain.tip, &challenged.ids);
+            let pruned_since = |chain: &Chain| chain.checkpoint > tip.number;
+            let is_overtaken = |chain: Chain| pruned_since(&chain) || !ids.is_subset(&chain.live);
+            let (findings, hearing) = match options.receipt.then(|| self.hear(tip, ids)) {
+                None => (self.challenge(ids, options.repair)?, None),
+                // The cluster signs no answer that a prune or a merge has overtaken. Only the owner's head shows that
                 // one has: otherwise the cluster could refuse until it liked the sample.
                 Some(Err(error))
-                    if error.kind() == ErrorKind::Conflict && pruned_since(self.sync_heads()?) =>
+                    if error.kind() == ErrorKind::Conflict && is_overtaken(self.sync_heads()?) =>
                 {
                     continue;
                 }
                 Some(heard) => heard.map(|(findings, hearing)| (findings, Some(hearing)))?,
             };
             let unfinished = hearing.as_ref().map(|hearing| self.unfinished_receipt(hearing));
-            let report = self.report(&scope, options, (tip, &ids), findings, hearing);
+            let report = self.report(&scope, options, &challenged, findings, hearing);
             match (&report, unfinished.filter(|path| path.exists())) {
                 (Ok(_), Some(path)) => DISK.discard(&path)?,
                 (Err(_), Some(path)) => {
@@ -117,43 +132,61 @@ impl Session {
                 (_, None) => {}
             }
             // A prune may have moved the name's chunks, and then the audit has passed over them.
-            let (report, chain) = (report?, Chain::read(&self.cache.db.snapshot()?)?);
-            if scope.is_empty() || !pruned_since(chain) || report.status != AuditStatus::Intact {
+            let (report, chain) = (report?, self.cached_chain()?);
+            if scope.is_empty() || !pruned_since(&chain) || report.status != AuditStatus::Intact {
                 return Ok(report);
             }
         }
     }
 
-    /// The head to audit, and the blocks to challenge.
-    fn challenged(&self, scope: &[u8], options: &AuditOptions) -> Result<(Tip, RangeTree)> {
+    fn challenged(&self, scope: &[u8], options: &AuditOptions) -> Result<Challenged> {
         // The index is read after the challenge if it can be: reading it has the node mend its commits unseen.
-        let (tip, all) = match scope.is_empty() {
-            true => self.sync_heads().map(|chain| (chain.tip, chain.live))?,
-            false => {
-                self.catch_up().and_then(|index| Ok((index.chain.tip, self.blocks_of(&index, scope)?)))?
-            }
+        let (all, chain) = match scope.is_empty() {
+            true => self.sync_heads().map(|chain| (chain.live.clone(), Arc::new(chain)))?,
+            false => self.catch_up().and_then(|index| Ok((self.blocks_of(&index, scope)?, index.chain)))?,
         };
         let fixed =
             options.sample_seed.map(|seed| blake3::derive_key("surety 1 sample", &seed.to_le_bytes()));
         let seed = Seed(fixed.unwrap_or_else(rand::random));
-        Ok((tip, if options.quick { seed.sample(&all, QUICK_BLOCKS) } else { all }))
+        let (ids, shown) = match (options.quick, chain.levels.percent) {
+            (false, _) => (all, None),
+            (true, 0) => (seed.sample(&all, QUICK_BLOCKS), None),
+            (true, _) => {
+                let (ids, shown) = sample(&chain.levels, &all, &seed);
+                (ids, Some(shown))
+            }
+        };
+        Ok(Challenged { chain, ids, shown })
     }
 
-    /// Finishes the mending that a challenge of `ids` has begun, and says what it all means.
+    /// A sample that has met damage says nothing of the rest of that level, so that is challenged too.
+    /// Returns all that has been.
+    fn widen(&self, challenged: &Challenged, repair: bool, findings: &mut Findings) -> Result<RangeTree> {
+        let (damaged, mut rest) = (findings.damaged(), RangeTree::new());
+        if challenged.shown.is_some() {
+            challenged.chain.levels.holding(&damaged).for_each(|level| rest.add(&level.blocks()));
+            rest.subtract(&challenged.ids);
+        }
+        if !rest.is_empty() {
+            findings.include(self.challenge(&rest, repair)?);
+        }
+        Ok(rest.union(&challenged.ids))
+    }
+
+    /// Finishes the mending that the challenge has begun, and says what it all means.
     fn report(
         &self,
         scope: &[u8],
         options: &AuditOptions,
-        (tip, ids): (Tip, &RangeTree),
+        challenged: &Challenged,
         mut findings: Findings,
         hearing: Option<Hearing>,
     ) -> Result<AuditReport> {
         if let Some(hearing) = hearing.as_ref().filter(|_| options.repair) {
             self.mend_heard(hearing, &mut findings)?;
         }
-        let is_touched = [&findings.lost, &findings.mended_by_server, &findings.mended_by_client]
-            .iter()
-            .any(|ids| !ids.is_empty());
+        let ids = self.widen(challenged, options.repair, &mut findings)?;
+        let is_touched = !findings.damaged().is_empty();
         let index =
             ((is_touched || !options.quick) && self.cipher().is_ok()).then(|| self.catch_up()).transpose()?;
         let addresses =
@@ -164,13 +197,16 @@ impl Session {
                 self.rebuild_from_twins(address, &lost, |rebuilt| self.write_back(rebuilt, &mut findings))?;
             }
         }
+        if options.repair {
+            self.mend_from_parity(&mut findings)?;
+        }
         let (damage_bits, receipt) =
             hearing.map(|hearing| self.draw_up(hearing, &mut findings)).transpose()?.unzip();
-        self.conclude(ids, &mut findings, scope.is_empty() && !options.quick)?;
+        self.conclude(&ids, &mut findings, scope.is_empty() && !options.quick)?;
 
         let (mut files, mut unreadable_commits) = (Vec::new(), Vec::new());
         if let Some(index) = index {
-            let mut needed = index.loose_blocks()?;
+            let mut needed = index.loose_blocks()?.union(&index.chain.levels.overhead());
             addresses.iter().for_each(|address| needed.add(&address.blocks()));
             files = self.affected(&index, scope, &findings, &mut needed)?;
             unreadable_commits = index.unreadable.to_vec();
@@ -193,12 +229,15 @@ impl Session {
         };
         Ok(AuditReport {
             status,
-            commit: tip.number,
+            commit: challenged.chain.tip.number,
             findings,
             files,
             unreadable_commits,
             damage_bits,
             receipt,
+            retrievability: challenged
+                .shown
+                .filter(|_| matches!(status, AuditStatus::Intact | AuditStatus::Repaired)),
         })
     }
 

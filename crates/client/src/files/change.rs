@@ -18,6 +18,7 @@ use crate::ledger::index::{Index, Seen};
 use crate::ledger::keys::{self, STAMPS};
 use crate::ledger::op::{Action, Changes, Entry, Location, Op};
 use crate::ledger::spool::Spool;
+use crate::parity::encode::Cover;
 
 /// What a local file looked like. If it still does, it has not changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,6 +75,7 @@ pub(crate) struct Change {
     pub uploaded: RangeTree,
     /// The IBLT of `uploaded`.
     pub table: Iblt,
+    pub cover: Cover,
     /// Batches of an earlier try.
     pub resumed: RangeTree,
     pub stored_bytes: u64,
@@ -107,6 +109,7 @@ impl Change {
             basis: basis.clone(),
             uploaded,
             table,
+            cover: Cover::default(),
             resumed,
             stored_bytes: 0,
             heals: false,
@@ -149,7 +152,12 @@ impl Change {
         let committed = loop {
             (intent.precondition)(&index)?;
             let (body, committed) = self.difference(session, &index, intent)?;
-            match committer.attempt(&index, body, Effect::Add(&ids, &self.uploaded, &[&self.table]))? {
+            match committer.attempt(
+                &index,
+                body,
+                Effect::Add(&ids, &self.uploaded, &[&self.table]),
+                &self.cover,
+            )? {
                 Some(commit) => break Committed { commit, ..committed },
                 None => index = session.catch_up()?,
             }

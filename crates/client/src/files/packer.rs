@@ -73,7 +73,8 @@ impl<'a> Packer<'a> {
         let workers = cores().clamp(2, 8) + 1;
         Ok(Self {
             change: Change::new(session, &index),
-            uploader: Uploader::new(session, leases, false, batch_bytes)?,
+            uploader: Uploader::new(session, leases, false, batch_bytes)?
+                .guarded(session.policy(&index.chain.levels)),
             staging: None,
             jobs: Ordered::new(session, workers),
             job: (Vec::new(), 0),
@@ -117,7 +118,7 @@ impl<'a> Packer<'a> {
             self.stage(true)?;
         }
         let uploaded = self.uploader.finish()?;
-        Ok(Change { uploaded: uploaded.ids(), table: uploaded.table, ..self.change })
+        Ok(Change { uploaded: uploaded.ids(), table: uploaded.table, cover: uploaded.cover, ..self.change })
     }
 
     fn dispatch(&mut self) -> Result<()> {

@@ -7,19 +7,21 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use surety_disk::{Rows, Writer};
-use surety_sketch::RangeTree;
+use surety_sketch::{BatchId, RangeTree};
 use surety_wire::unix_seconds;
 
 use super::repack::Packing;
 use super::staging::Staging;
 use crate::blocks::lease::Leases;
 use crate::device::Session;
+use crate::device::chain::Chain;
 use crate::error::{ErrorKind, Result};
 use crate::ledger::commit::{Committer, Effect};
 use crate::ledger::index::{Health, Index, Survey};
 use crate::ledger::keys::{self, CHUNKS, COMMITS};
 use crate::ledger::op::{Action, Changes, Commit, Op, Version, is_hidden};
 use crate::ledger::spool::Spool;
+use crate::parity::merge::Renew;
 
 /// One op of a checkpoint lists this many ranges of loose blocks: 31 KiB at worst.
 const LOOSE_RANGES_MAX: usize = 1000;
@@ -38,6 +40,12 @@ pub struct PruneOptions {
     pub dry_run: bool,
     /// Commits that cannot be read, and are given up with all that only they name.
     pub forget: Vec<u64>,
+}
+
+impl PruneOptions {
+    fn keeping_all() -> Self {
+        Self { keep_last: Some(u64::MAX), ..Self::default() }
+    }
 }
 
 /// What a prune did, or would do.
@@ -178,13 +186,41 @@ impl Session {
         }
         Staging::abandon_all(self)?;
         let abandoned = used_before.saturating_sub(self.welcome()?.used_bytes);
-        let report = match self.checkpoint(options, Action::Prune, true) {
+        let report = self.checkpoint_if_room(options, Action::Prune)?;
+        let freed_bytes = abandoned.saturating_add(self.finish_checkpoint()?);
+        Ok(PruneReport { commit: self.cached_chain()?.tip.number, freed_bytes, ..report })
+    }
+
+    /// Repacks the vault if it has batches too large for its parity. Every version is kept.
+    pub(crate) fn spread(&self, chain: &Chain) -> Result<()> {
+        let usable = chain.usable();
+        let largest = self.largest_batch(&chain.levels, usable.len());
+        let blocks =
+            |batch: BatchId| usable.within(batch.whole()).map(|range| u64::from(range.len())).sum::<u64>();
+        if usable.batches().any(|batch| blocks(batch) > largest) && self.catch_up()?.unreadable.is_empty() {
+            self.checkpoint_if_room(&PruneOptions::keeping_all(), Action::Repack)?;
+        }
+        Ok(())
+    }
+
+    /// Repacks too, if there is room for that.
+    fn checkpoint_if_room(&self, options: &PruneOptions, action: Action) -> Result<PruneReport> {
+        match self.checkpoint(options, action, true) {
+            Err(error) if error.kind() == ErrorKind::NoRoom => self.checkpoint(options, action, false),
+            other => other,
+        }
+    }
+
+    /// Has the node delete what a checkpoint let go, and renews the levels that it wore. Returns the bytes freed.
+    fn finish_checkpoint(&self) -> Result<u64> {
+        let freed = self.sweep()?;
+        match self.tend(Renew::Worn) {
             Err(error) if error.kind() == ErrorKind::NoRoom => {
-                self.checkpoint(options, Action::Prune, false)?
+                tracing::warn!("some levels of parity were not encoded again: {error}");
+                Ok(freed)
             }
-            other => other?,
-        };
-        Ok(PruneReport { freed_bytes: self.sweep()?.saturating_add(abandoned), ..report })
+            other => Ok(freed.saturating_add(other?)),
+        }
     }
 
     /// After a put: lets go of lost blocks that it has replaced, and stores lost commits anew.
@@ -197,12 +233,8 @@ impl Session {
                 .iter()
                 .any(|address| address.blocks().intersects(lost))
         {
-            self.checkpoint(
-                &PruneOptions { keep_last: Some(u64::MAX), ..PruneOptions::default() },
-                Action::Heal,
-                false,
-            )?;
-            self.sweep()?;
+            self.checkpoint(&PruneOptions::keeping_all(), Action::Heal, false)?;
+            self.finish_checkpoint()?;
         }
         Ok(())
     }
@@ -240,19 +272,22 @@ impl Session {
                 body.push(&Op::KeptLoose(part.iter().copied().collect()))?;
             }
             let packing = Packing::plan(self, &index, &scratch.db, &welcome.lost, repack)?;
-            let staying = packing.staying().union(&loose);
+            let (staying, usable) = (packing.staying().union(&loose), index.chain.usable());
             (report.repacked_bytes, report.blocks_dropped) =
-                (packing.moving_bytes(), index.chain.live.difference(&staying).len());
+                (packing.moving_bytes(), usable.difference(&staying).len());
 
-            let own: RangeTree = self
-                .commit_addresses(&index)?
-                .iter()
-                .flat_map(|address| Vec::from_iter(address.blocks().ranges()))
-                .collect();
-            let is_tidy = index.chain.checkpoint == index.tip()
+            let addresses = self.commit_addresses(&index)?;
+            let own = addresses.iter().fold(RangeTree::new(), |mut own, address| {
+                own.add(&address.blocks());
+                own
+            });
+            // A prune of a vault with parity ends with heads that only encode levels again.
+            let is_last =
+                index.chain.levels.percent > 0 && index.chain.checkpoint > 0 && addresses.len() == 1;
+            let is_tidy = (index.chain.checkpoint == index.tip() || is_last)
                 && index.unreadable.is_empty()
                 && !own.intersects(&welcome.lost);
-            if is_tidy && report.versions_dropped == 0 && index.chain.live == staying.union(&own) {
+            if is_tidy && report.versions_dropped == 0 && usable == staying.union(&own) {
                 return Ok(PruneReport { blocks_dropped: 0, ..report });
             }
             if options.dry_run {
@@ -263,9 +298,11 @@ impl Session {
                     ..report
                 });
             }
-            let live = packing.carry_out(&leases, &mut body)?.union(&loose);
+            let (packed, cover) = packing.carry_out(&leases, &mut body)?;
             body.push(&Op::Note(action, Default::default(), Changes::default()))?;
-            if let Some(commit) = committer.attempt(&index, body, Effect::Keep(&live))? {
+            if let Some(commit) =
+                committer.attempt(&index, body, Effect::Keep(&packed.union(&loose)), &cover)?
+            {
                 return Ok(PruneReport { commit, ..report });
             }
             // Repacking takes long enough to lose the next swap too. It is left to a quieter time.

@@ -4,18 +4,20 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use surety_disk::{Db, Rows};
 use surety_flexlist::Hash;
+use surety_parity::Levels;
 use surety_sketch::{BatchId, RangeTree};
 
 use super::chunker::compress;
 use super::reader::Reader;
 use crate::blocks::lease::Leases;
-use crate::blocks::upload::Uploader;
+use crate::blocks::upload::{Uploader, batch_blocks_min};
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::ledger::index::Index;
 use crate::ledger::keys::CHUNKS;
 use crate::ledger::op::{Author, Location, Op, Place};
 use crate::ledger::spool::Spool;
+use crate::parity::encode::Cover;
 
 /// The scratch table of the places that are kept, in the order in which they are stored.
 const PLACES: &[u8] = b"l";
@@ -68,15 +70,21 @@ impl<'a> Packing<'a> {
             Ok::<_, crate::Error>(())
         })?;
 
+        let largest = session.largest_batch(&index.chain.levels, needed.len());
         used.retain(|batch, _| repack && !pinned.contains(batch));
-        let tiny = used.values().filter(|bytes| **bytes < TINY_BYTES).count();
+        // With parity, new batches start at a chunk's longest length, and are filled only in part.
+        let tiny_bytes = if index.chain.levels.percent == 0 { TINY_BYTES } else { TINY_BYTES / 4 };
+        let tiny = used.values().filter(|bytes| **bytes < tiny_bytes).count();
         used.retain(|batch, bytes| {
             // Unused blocks are deleted where they lie. What wastes space is blocks that are used in part.
             let (ranges, blocks) = needed
                 .within(batch.whole())
                 .fold((0, 0), |(ranges, blocks), range| (ranges + 1, blocks + u64::from(range.len())));
             let waste = ((blocks - 1) * sizes.plain_bytes as u64).saturating_sub(*bytes);
-            (*bytes < TINY_BYTES && tiny > 1) || 3 * waste > *bytes || (ranges > 64 && blocks < 4 * ranges)
+            (*bytes < tiny_bytes && tiny > 1)
+                || blocks > largest
+                || 3 * waste > *bytes
+                || (ranges > 64 && blocks < 4 * ranges)
         });
         Ok(Self { session, index, scratch, needed, moving: used })
     }
@@ -90,12 +98,13 @@ impl<'a> Packing<'a> {
         self.moving.values().sum()
     }
 
-    /// Moves the chunks, and adds every chunk's place to `body`. Returns the blocks that they lie in.
-    pub(super) fn carry_out(self, leases: &Leases, body: &mut Spool<Op>) -> Result<RangeTree> {
+    /// Moves the chunks, and adds every chunk's place to `body`. Returns the blocks that they lie in,
+    /// and the cover of the new ones.
+    pub(super) fn carry_out(self, leases: &Leases, body: &mut Spool<Op>) -> Result<(RangeTree, Cover)> {
         let (session, mut live, rows) = (self.session, self.staying(), self.scratch.snapshot()?);
-        let (mut reader, mut uploader) =
-            (Reader::new(session, self.index), Uploader::new(session, leases, false, u64::MAX)?);
-        let mut compressor = None;
+        let policy = session.policy(&self.index.chain.levels);
+        let mut uploader = Uploader::new(session, leases, false, u64::MAX)?.guarded(policy);
+        let (mut reader, mut compressor) = (Reader::new(session, self.index), None);
         let mut deliver = |(hash, place): (Hash, Place), chunk: Option<bytes::Bytes>| {
             let Some(chunk) = chunk else {
                 live.insert(place.location.blocks(session.sizes));
@@ -120,16 +129,23 @@ impl<'a> Packing<'a> {
         }
         reader.finish(&mut deliver)?;
 
-        let moved = uploader.finish()?.ids();
+        let uploaded = uploader.finish()?;
+        let moved = uploaded.ids();
         if !session.unproved(&moved)?.is_empty() {
             return ErrorKind::Rejected
                 .fail("the node cannot prove that it holds the repacked blocks; nothing was dropped");
         }
-        Ok(live.union(&moved))
+        Ok((live.union(&moved), uploaded.cover))
     }
 }
 
 impl Session {
+    /// The most blocks that one batch may have in a vault of `blocks`, so that parity replaces it at no extra cost.
+    pub(super) fn largest_batch(&self, levels: &Levels, blocks: u64) -> u64 {
+        self.policy(levels)
+            .map_or(u64::MAX, |policy| policy.batch_blocks_max(blocks).max(batch_blocks_min(self)))
+    }
+
     /// A place is given up only for one that has been read and has matched the chunk's name, or
     /// because an append key gave it and it has been read and has not matched.
     fn choose(&self, hash: &Hash, places: Vec<Place>, lost: &RangeTree) -> Result<Vec<Place>> {

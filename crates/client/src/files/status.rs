@@ -4,6 +4,7 @@ use surety_wire::Role;
 
 use crate::device::Session;
 use crate::error::Result;
+use crate::parity::tend::Parity;
 
 /// The state of a vault, as far as it is known without an audit.
 #[derive(Clone, Debug)]
@@ -29,7 +30,7 @@ pub struct Status {
     pub quota_bytes: Option<u64>,
     /// The live blocks.
     pub blocks: u64,
-    /// How many of them this device's sketch covers. A full audit adds the rest.
+    /// How many of them this device's sketch covers. A full audit adds the rest, but for parity.
     pub sketched_blocks: u64,
     /// How many of them are known to be lost.
     pub lost_blocks: u64,
@@ -37,6 +38,8 @@ pub struct Status {
     pub unreadable_commits: u64,
     /// When a full audit from this home last ended, in seconds since 1970.
     pub audited: Option<u64>,
+    /// Its parity.
+    pub parity: Parity,
 }
 
 impl Session {
@@ -68,10 +71,11 @@ impl Session {
             used_bytes: welcome.used_bytes,
             quota_bytes: welcome.quota_bytes,
             blocks: chain.live.len(),
-            sketched_blocks: chain.live.intersection(&covered).len(),
+            sketched_blocks: chain.live.difference(&chain.levels.parity()).intersection(&covered).len(),
             lost_blocks: chain.live.intersection(&welcome.lost).len(),
             unreadable_commits: index.map_or(0, |index| index.unreadable.len() as u64),
             audited: self.home.seen()?.audited,
+            parity: Parity::of(&chain),
             tenant: welcome.name,
         })
     }

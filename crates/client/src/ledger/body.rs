@@ -1,6 +1,7 @@
 //! A commit's body in blocks: two copies in different batches, block for block the same.
 
 use serde::{Deserialize, Serialize};
+use surety_parity::Policy;
 use surety_sketch::{BlockId, Iblt, RangeTree};
 use surety_wire::{Head, decode, encode};
 
@@ -11,8 +12,10 @@ use crate::blocks::lease::Leases;
 use crate::blocks::mend::Rebuilt;
 use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
 use crate::device::Session;
-use crate::device::cipher::FRONT_BYTES;
+use crate::device::chain::note;
 use crate::error::{ErrorKind, Result};
+use crate::parity::encode::Cover;
+use crate::parity::rescue::Want;
 
 /// The version of a commit's body. It is the first byte of the address, outside the encryption.
 const VERSION: u8 = 1;
@@ -39,15 +42,16 @@ impl Address {
 }
 
 impl Session {
-    /// Stores both copies. Returns their address and their IBLT.
+    /// Stores both copies. Returns their address, their IBLT and their cover.
     pub(crate) fn store_body(
         &self,
         body: &mut Spool<Op>,
         leases: &Leases,
         upkeep: bool,
-    ) -> Result<(Address, Iblt)> {
-        let mut uploaders =
-            [Uploader::new(self, leases, upkeep, u64::MAX)?, Uploader::new(self, leases, upkeep, u64::MAX)?];
+        policy: Option<Policy>,
+    ) -> Result<(Address, Iblt, Cover)> {
+        let uploader = || Uploader::new(self, leases, upkeep, u64::MAX).map(|new| new.guarded(policy));
+        let mut uploaders = [uploader()?, uploader()?];
         body.copy(SEGMENT_BYTES as usize, |piece| {
             uploaders.iter_mut().try_for_each(|uploader| uploader.write(piece))
         })?;
@@ -55,9 +59,10 @@ impl Session {
         let [first, second] = uploaders.map(Uploader::finish);
         let (mut first, second) = (first?, second?);
         first.table.combine(&second.table);
+        first.cover.include(&second.cover);
         let copies =
             [first.batches, second.batches].map(|batches| batches.into_iter().map(RangeTree::from).collect());
-        Ok((Address { copies, hash: body.hash()? }, first.table))
+        Ok((Address { copies, hash: body.hash()? }, first.table, first.cover))
     }
 
     pub(crate) fn seal_address(&self, address: &Address) -> Result<Vec<u8>> {
@@ -80,7 +85,9 @@ impl Session {
         let address = self.cipher()?.addresses.unwrap(sealed).and_then(|bytes| decode::<Address>(&bytes));
         Ok(address.filter(|address| {
             let (blocks, listed) = (address.blocks(), address.copies.iter().flatten().map(RangeTree::len));
-            blocks.is_subset(&head.added) && listed.fold(0, u64::saturating_add) == blocks.len()
+            // A merge lets go of what a head calls parity.
+            let is_parity = !by_owner && matches!(note(head), Ok(note) if note.parity().intersects(&blocks));
+            !is_parity && blocks.is_subset(&head.added) && listed.fold(0, u64::saturating_add) == blocks.len()
         }))
     }
 
@@ -100,7 +107,9 @@ impl Session {
             };
             let mut plain = self.fetch(&piece.iter().map(|pair| pair.0).collect())?;
             plain.extend(self.fetch(&lacking(&plain).iter().map(|pair| pair.1).collect())?);
-            self.fill_in(&lacking(&plain).iter().flat_map(|(a, b)| [*a, *b]).collect(), &mut plain)?;
+            let both = |plain: &Plain| lacking(plain).iter().flat_map(|(a, b)| [*a, *b]).collect();
+            self.fill_from_sketch(&both(&plain), &mut plain)?;
+            self.fill_from_parity(&both(&plain), &mut plain, Want::Commit)?;
             for (first, second) in &piece {
                 let Some(bytes) = plain.get(first).or(plain.get(second)) else { return Ok(None) };
                 body.extend(bytes)?;
@@ -120,9 +129,7 @@ impl Session {
         let (mut pairs, mut rebuilt) = (address.pairs(), Rebuilt::new());
         body.copy(self.sizes.plain_bytes, |plain| {
             for id in pairs.next().into_iter().flat_map(|(a, b)| [a, b]).filter(|id| lost.contains(*id)) {
-                let mut record = [&[0; FRONT_BYTES], plain, &vec![0; self.sizes.back_bytes]].concat();
-                self.cipher()?.batch_key(id.batch).seal(self, id, &mut record)?;
-                rebuilt.insert(id, record);
+                rebuilt.insert(id, self.record(id, plain)?);
             }
             if rebuilt.len() < self.params.blocks_in(SEGMENT_BYTES) as usize {
                 Ok(())

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use surety_sketch::{Iblt, RangeTree};
-use surety_wire::Request;
+use surety_wire::{Head, Request};
 
 use super::body::Address;
 use super::index::Index;
@@ -11,7 +11,10 @@ use super::op::Op;
 use super::spool::Spool;
 use crate::blocks::lease::Leases;
 use crate::device::Session;
+use crate::device::chain::Chain;
 use crate::error::{ErrorKind, Result};
+use crate::parity::encode::Cover;
+use crate::parity::merge::{Merger, Renew};
 
 /// A swap is lost only when another device wins one, so this many means a crowd.
 const LOST_SWAPS_MAX: u64 = 200;
@@ -47,55 +50,76 @@ pub(crate) struct Committer<'a> {
     leases: &'a Leases,
     upkeep: bool,
     /// The body of the last try. It is used again if the next is the same.
-    stored: Option<(Address, Iblt)>,
+    stored: Option<(Address, Iblt, Cover)>,
+    merger: Option<Merger<'a>>,
     swaps: Swaps,
 }
 
 impl<'a> Committer<'a> {
     /// With `upkeep`, the commit may use the room that is kept for freeing space.
     pub(crate) fn new(session: &'a Session, leases: &'a Leases, upkeep: bool) -> Self {
-        Self { session, leases, upkeep, stored: None, swaps: Swaps::default() }
+        Self { session, leases, upkeep, stored: None, merger: None, swaps: Swaps::default() }
     }
 
-    /// Returns the commit's number, or `None` if `index` is no longer the newest.
+    /// `cover` is that of the new blocks. Returns the commit's number, or `None` if `index` is no longer the newest.
     pub(crate) fn attempt(
         &mut self,
         index: &Index,
         mut body: Spool<Op>,
         effect: Effect<'_>,
+        cover: &Cover,
     ) -> Result<Option<u64>> {
         let (session, hash) = (self.session, body.hash()?);
-        let (address, mut table) = match self.stored.take() {
+        let (address, mut table, body_cover) = match self.stored.take() {
             Some(stored) if stored.0.hash == hash => stored,
             outdated => {
-                if let Some(ids) = outdated.map(|(address, _)| address.blocks()) {
+                if let Some(ids) = outdated.map(|(address, _, cover)| address.blocks().union(&cover.parity()))
+                {
                     session.command(&Request::Abandon(ids.batches().collect()), Vec::new())?;
                     self.leases.release(&ids);
                 }
-                session.store_body(&mut body, self.leases, self.upkeep)?
+                session.store_body(
+                    &mut body,
+                    self.leases,
+                    self.upkeep,
+                    session.policy(&index.chain.levels),
+                )?
             }
         };
-        let live = address.blocks().union(&match effect {
-            Effect::Add(ids, ..) => index.chain.live.union(ids),
-            Effect::Keep(ids) => ids.clone(),
-        });
-        let head = session.sign_head(
-            &index.chain,
-            &live,
-            session.seal_address(&address)?,
-            matches!(effect, Effect::Keep(_)),
-        )?;
+        let (mut next, is_checkpoint) = (Chain::clone(&index.chain), matches!(effect, Effect::Keep(_)));
+        let (Effect::Add(ids, ..) | Effect::Keep(ids)) = effect;
+        if is_checkpoint {
+            next.levels.drop_blocks(&index.chain.live.difference(ids), &mut next.live);
+        }
+        let fresh = address.blocks().union(&ids.difference(&index.chain.live));
+        next.live.add(&fresh);
+        let mut both = Cover::default();
+        [cover, &body_cover].into_iter().for_each(|cover| both.include(cover));
+        let renew = if is_checkpoint { Renew::Small } else { Renew::Nothing };
+        let merger = self.merger.get_or_insert_with(|| Merger::new(session, self.leases, self.upkeep, renew));
+        merger.add(&mut next, &fresh, &both)?;
+
+        let sealed = session.seal_address(&address)?;
+        let mut head = session.sign_head(&index.chain, &next, sealed.clone(), is_checkpoint)?;
+        if is_checkpoint && head.bytes() > Head::BYTES_MAX && !next.levels.all().is_empty() {
+            tracing::warn!("the vault's levels are too scattered for one head; its parity is made anew");
+            next.levels.retire_all(&mut next.live);
+            head = session.sign_head(&index.chain, &next, sealed, true)?;
+        }
         if !session.swap(&head)? {
-            self.stored = Some((address, table));
+            self.stored = Some((address, table, body_cover));
             return self.swaps.lost(session).map(|()| None);
         }
-        self.leases.release(&live);
+        self.leases.release(&next.live);
+        merger.settle();
 
         let number = index.chain.tip.number + 1;
         let mut noted = session.replay_own(head, body);
         if let Effect::Add(_, ids, data) = effect {
             data.iter().for_each(|data| table.combine(data));
-            noted = noted.and(session.add_to_sketch(&address.blocks().union(ids), &table));
+            noted = noted
+                .and(session.add_to_sketch(&address.blocks().union(ids), &table))
+                .and_then(|()| session.sweep_after_merge(&index.chain.live, &next.live));
         }
         if let Err(error) = noted {
             tracing::warn!(

@@ -22,6 +22,8 @@ pub(crate) struct Index {
     pub chain: Arc<Chain>,
     /// Commits that are left out, because they cannot be read.
     pub unreadable: Arc<[u64]>,
+    /// Live blocks that hold no chunk, whatever a commit says.
+    overhead: Arc<RangeTree>,
     sizes: Sizes,
     author: Author,
 }
@@ -30,7 +32,15 @@ impl Index {
     pub(crate) fn new(session: &Session, unreadable: Vec<u64>) -> Result<Self> {
         let rows = session.cache.db.snapshot()?;
         let (chain, author) = (Arc::new(Chain::read(&rows)?), Author::of(&session.keys.device));
-        Ok(Self { rows: Arc::new(rows), chain, unreadable: unreadable.into(), sizes: session.sizes, author })
+        let overhead = Arc::new(chain.levels.overhead());
+        Ok(Self {
+            rows: Arc::new(rows),
+            chain,
+            overhead,
+            unreadable: unreadable.into(),
+            sizes: session.sizes,
+            author,
+        })
     }
 
     pub(crate) fn tip(&self) -> u64 {
@@ -40,7 +50,10 @@ impl Index {
     /// The live places of a chunk, owners' first.
     pub(crate) fn places(&self, hash: &Hash) -> Result<Vec<Place>> {
         let mut places: Vec<Place> = self.rows.get(&keys::hashed(CHUNKS, hash))?.unwrap_or_default();
-        places.retain(|place| self.chain.live.covers(place.location.blocks(self.sizes)));
+        places.retain(|Place { location, .. }| {
+            self.chain.live.covers(location.blocks(self.sizes))
+                && !location.touches(self.sizes, &self.overhead)
+        });
         places.sort_by_key(|place| place.author);
         Ok(places)
     }
@@ -73,7 +86,12 @@ impl Index {
 
     /// The live blocks that were put through the block layer.
     pub(crate) fn loose_blocks(&self) -> Result<RangeTree> {
-        Ok(self.rows.get::<RangeTree>(LOOSE)?.unwrap_or_default().intersection(&self.chain.live))
+        Ok(self
+            .rows
+            .get::<RangeTree>(LOOSE)?
+            .unwrap_or_default()
+            .intersection(&self.chain.live)
+            .difference(&self.overhead))
     }
 
     /// The rows of a table of names, for `scope` and all under it, from the name `from` on.

@@ -134,6 +134,8 @@ pub enum Action {
     Prune,
     /// Letting go of damaged blocks that a put has replaced.
     Heal,
+    /// Spreading the blocks over more batches, for parity.
+    Repack,
     /// Something that a later release added.
     #[default]
     #[serde(other)]

@@ -152,7 +152,7 @@ impl Session {
         }
         let mut body = match body {
             Body::Ready(body) => body,
-            Body::Absent => return loosen(writer, &head.added, &chain.live),
+            Body::Absent => return loosen(writer, &head.added, &chain.usable()),
             Body::Malformed | Body::Unreadable => {
                 tracing::warn!(
                     "commit {number} is passed over: key {} wrote what its role does not allow",

@@ -23,6 +23,7 @@ use crate::ledger::commit::{Committer, Effect};
 use crate::ledger::index::Index;
 use crate::ledger::op::{Action, Changes, Content, Op, is_hidden};
 use crate::ledger::spool::Spool;
+use crate::parity::encode::Cover;
 use crate::{Data, Transaction, View};
 
 const GROUP_TRANSACTIONS_MAX: usize = 1024;
@@ -221,9 +222,11 @@ impl Packed {
 
         let ids: RangeTree = changes.iter().flat_map(|change| change.uploaded.ranges()).collect();
         let tables = Vec::from_iter(changes.iter().map(|change| &change.table));
-        let won = committer.attempt(index, body, Effect::Add(&ids, &ids, &tables))?.is_some();
+        let mut cover = Cover::default();
+        changes.iter().for_each(|change| cover.include(&change.cover));
+        let won = committer.attempt(index, body, Effect::Add(&ids, &ids, &tables), &cover)?.is_some();
         if won {
-            uploads.iter().for_each(|upload| upload.leases.release(&ids));
+            uploads.iter().for_each(|upload| upload.leases.release(&ids.union(&cover.parity())));
             pending.iter_mut().for_each(|change| **change = None);
         }
         Ok(won)

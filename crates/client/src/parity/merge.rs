@@ -1,0 +1,217 @@
+//! Giving a head's new blocks their parity, and merging levels on the way.
+//!
+//! One head adds a level and retires those that it replaces, so no block is ever between two.
+
+use surety_parity::{Level, Levels, Policy, Salt};
+use surety_sketch::RangeTree;
+use surety_wire::Role;
+
+use super::encode::Cover;
+use super::stash::Stash;
+use crate::blocks::fetch::Plain;
+use crate::blocks::lease::Leases;
+use crate::device::Session;
+use crate::device::chain::Chain;
+use crate::error::{ErrorKind, Result};
+
+/// A merge this small hardly delays a head. It is all that a prune's own head does, and a head
+/// that has already lost a swap. Such a level also lets go of dropped blocks at once.
+const SMALL_BLOCKS: u64 = 256;
+/// A sweep looks at every batch. It follows a merge that frees a block for this many live ranges;
+/// what smaller ones free waits for it.
+const SWEEP_RANGES: u64 = 64;
+
+/// Which levels a head encodes again, besides those that merge to keep the sizes doubling.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Renew {
+    Nothing,
+    /// Small ones that are worn.
+    Small,
+    /// Those that have exposed stripes, lost parity, another share, or an eighth of dropped data.
+    Worn,
+    /// Those too that have any dropped data.
+    Thorough,
+}
+
+/// A level whose parity is stored, and which no head names yet.
+struct Made {
+    level: Level,
+    replaces: Vec<Salt>,
+    leases: Leases,
+}
+
+/// Makes the levels for the tries at one head.
+pub(crate) struct Merger<'a> {
+    session: &'a Session,
+    leases: &'a Leases,
+    upkeep: bool,
+    renew: Renew,
+    made: Vec<Made>,
+    is_retry: bool,
+    /// Blocks that could be neither read nor rebuilt.
+    pub unreadable: RangeTree,
+}
+
+impl<'a> Merger<'a> {
+    pub(crate) fn new(session: &'a Session, leases: &'a Leases, upkeep: bool, renew: Renew) -> Self {
+        let (made, unreadable) = (Vec::new(), RangeTree::new());
+        Self { session, leases, upkeep, renew, made, is_retry: false, unreadable }
+    }
+
+    /// Changes `next` so that its levels have the blocks `fresh`, which were just sent.
+    pub(crate) fn add(&mut self, next: &mut Chain, fresh: &RangeTree, cover: &Cover) -> Result<()> {
+        self.protect(next, fresh.clone(), cover)?;
+        if self.unreadable.intersects(fresh) {
+            return ErrorKind::Damaged
+                .fail("the node has lost blocks that were just sent; nothing was committed: run it again");
+        }
+        Ok(())
+    }
+
+    /// Changes `next` so that its levels have the blocks `bare`, but for unreadable ones.
+    pub(super) fn protect(&mut self, next: &mut Chain, mut bare: RangeTree, cover: &Cover) -> Result<()> {
+        let Some(policy) = self.session.policy(&next.levels) else {
+            self.made.clear();
+            return Ok(());
+        };
+        cover.levels.iter().for_each(|level| _ = enter(next, &mut bare, level, &[]));
+        self.made.retain(|made| enter(next, &mut bare, &made.level, &made.replaces));
+        let is_retry = std::mem::replace(&mut self.is_retry, true);
+        if bare.is_empty() && !self.made.is_empty() {
+            return Ok(());
+        }
+
+        let mut parts = Vec::from_iter(bare.pieces(policy.level_blocks_max() as u32));
+        let last = parts.pop().unwrap_or_default();
+        for part in parts {
+            self.make(policy, next, &part, &[], cover)?;
+        }
+        let budget = if is_retry || self.renew == Renew::Small { SMALL_BLOCKS } else { u64::MAX };
+        let merged = self.choose(policy, &next.levels, last.len(), budget.min(policy.level_blocks_max()))?;
+        match self.make(policy, next, &last, &merged, cover) {
+            // Until the swap, a merge needs room for the old parity and the new.
+            Err(error) if error.kind() == ErrorKind::NoRoom && !merged.is_empty() && !last.is_empty() => {
+                self.make(policy, next, &last, &[], cover)
+            }
+            other => other,
+        }
+    }
+
+    /// The head has won its swap.
+    pub(crate) fn settle(&mut self) {
+        self.made.drain(..).for_each(|made| made.leases.release(&made.level.parity_blocks()));
+    }
+
+    /// The levels to encode together with `fresh` blocks, reading at most `budget`.
+    fn choose(&self, policy: Policy, levels: &Levels, fresh: u64, budget: u64) -> Result<Vec<Level>> {
+        // An append key could put anything in the place of parity that others' data relies on.
+        if self.session.role() != Role::Owner {
+            return Ok(Vec::new());
+        }
+        let lost = self.session.home.seen()?.lost.union(&self.unreadable);
+        let (mut chosen, mut others, mut taken) = (Vec::new(), Vec::new(), 0);
+        for level in levels.all() {
+            let kept = levels.kept(level);
+            if kept.intersects(&lost) {
+                continue;
+            }
+            let total = taken + kept.len();
+            if total <= budget
+                && fresh + total <= policy.level_blocks_max()
+                && self.is_due(levels, level, &lost)
+            {
+                chosen.push(level);
+                taken = total;
+            } else {
+                others.push((kept.len(), level));
+            }
+        }
+        chosen.extend(policy.carry(others, fresh + taken, budget - taken));
+        Ok(chosen.into_iter().cloned().collect())
+    }
+
+    fn is_due(&self, levels: &Levels, level: &Level, lost: &RangeTree) -> bool {
+        self.renew != Renew::Nothing && {
+            let (blocks, dropped) = (level.blocks(), level.data.intersection(&levels.dropped).len());
+            let minds_any = self.renew == Renew::Thorough || level.data.len() <= SMALL_BLOCKS;
+            (dropped > 0 && (minds_any || 8 * dropped >= level.data.len()))
+                || level.percent != levels.percent
+                || blocks.intersects(&levels.exposed)
+                || blocks.intersects(lost)
+        }
+    }
+
+    /// Encodes `fresh` together with the levels `merged`. A level stays as it is while any of its
+    /// data is out of reach, because its parity may yet bring that back.
+    fn make(
+        &mut self,
+        policy: Policy,
+        next: &mut Chain,
+        fresh: &RangeTree,
+        merged: &[Level],
+        cover: &Cover,
+    ) -> Result<()> {
+        let (session, stash) = (self.session, Stash::default());
+        stash.include(&cover.stash);
+        let mut data = merged.iter().fold(fresh.clone(), |all, level| all.union(&next.levels.kept(level)));
+        let lacking = stash.gather(session, &data, read_or_rebuild)?;
+        if !lacking.is_empty() {
+            // Another device's merge or prune may have let them go.
+            let lost = lacking.intersection(&session.sync_heads()?.live);
+            session.home.change_seen(|seen| seen.lost.add(&lost))?;
+            self.unreadable.add(&lacking);
+            data.subtract(&lacking);
+        }
+        let (staying, going): (Vec<_>, Vec<_>) =
+            merged.iter().partition(|level| level.data.intersects(&lacking));
+        staying.iter().for_each(|level| data.subtract(&level.data));
+        if data.is_empty() {
+            return Ok(());
+        }
+        let (leases, replaces) = (self.leases.fork(), Vec::from_iter(going.iter().map(|level| level.salt)));
+        let level = session.encode_level(policy, data, &stash, &leases, self.upkeep)?;
+        // The parity that it replaces is let go, so the node's receipt is not enough.
+        if !replaces.is_empty() && !session.unproved(&level.parity_blocks())?.is_empty() {
+            return ErrorKind::Rejected.fail(
+                "the node cannot prove that it holds the new parity; nothing was changed: run `surety audit`",
+            );
+        }
+        enter(next, &mut fresh.clone(), &level, &replaces);
+        self.made.push(Made { level, replaces, leases });
+        Ok(())
+    }
+}
+
+impl Session {
+    /// Has the node delete the parity that a merge has replaced, if that is worth a sweep.
+    pub(crate) fn sweep_after_merge(&self, before: &RangeTree, after: &RangeTree) -> Result<()> {
+        if before.difference(after).len() * SWEEP_RANGES > after.range_count() as u64 {
+            self.sweep()?;
+        }
+        Ok(())
+    }
+}
+
+fn read_or_rebuild(session: &Session, ids: &RangeTree) -> Result<Plain> {
+    let mut plain = session.fetch_tagged(ids)?;
+    session.fill_in(ids, &mut plain).map(|()| plain)
+}
+
+/// Puts `level` in the place of those that it `replaces`, if it has just what they still need and
+/// otherwise only blocks of `bare`. Those are then bare no more.
+fn enter(next: &mut Chain, bare: &mut RangeTree, level: &Level, replaces: &[Salt]) -> bool {
+    let mut rest = level.data.clone();
+    for salt in replaces {
+        match next.levels.get(*salt).map(|old| next.levels.kept(old)) {
+            Some(kept) if kept.is_subset(&rest) => rest.subtract(&kept),
+            _ => return false,
+        }
+    }
+    if !rest.is_subset(bare) {
+        return false;
+    }
+    bare.subtract(&rest);
+    replaces.iter().for_each(|salt| next.levels.retire(*salt, &mut next.live));
+    next.levels.add(level.clone(), &mut next.live);
+    true
+}

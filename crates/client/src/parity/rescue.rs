@@ -1,0 +1,232 @@
+//! Rebuilding lost blocks from parity.
+
+use std::collections::BTreeSet;
+
+use parking_lot::Mutex;
+use surety_parity::{Level, Levels, Stripes};
+use surety_sketch::{BlockId, RangeTree};
+use surety_wire::Role;
+
+use super::stash::Stash;
+use crate::blocks::challenge::Findings;
+use crate::blocks::fetch::{Plain, READ_BYTES};
+use crate::blocks::mend::Rebuilt;
+use crate::device::Session;
+use crate::device::chain::Chain;
+use crate::error::{ErrorKind, Result};
+
+/// Several stripes are read by themselves only while all that are exposed stay within this share of the level.
+const EXPOSED_SHARE: u64 = 16;
+/// How often a rescue starts again because a merge has replaced the level under it.
+const TRIES_MAX: usize = 4;
+/// How many rebuilt blocks that the node has not taken back an operation keeps.
+const KEPT_BYTES: u64 = 512 << 20;
+
+/// What an operation has learnt from parity, so that it does not read a level again for each block.
+#[derive(Default)]
+struct Learnt {
+    /// Rebuilt blocks that the node has not taken back.
+    kept: Stash,
+    /// Blocks of broken stripes, and the parity that they were tried with.
+    hopeless: Vec<(surety_parity::Salt, RangeTree)>,
+}
+
+/// An operation's [`Learnt`], for data and for commits. Each is held during a rescue. They are apart
+/// because commits are read under the lock that a rescue of data needs for its head.
+#[derive(Default)]
+pub(crate) struct Rescues([Mutex<Learnt>; 2]);
+
+/// Why blocks are wanted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Want {
+    Data,
+    /// The caller is following the chain, so no head can be made.
+    Commit,
+}
+
+impl Session {
+    /// Adds to `plain` those of `ids` that it lacks and parity can rebuild, and writes them back.
+    pub(crate) fn fill_from_parity(&self, ids: &RangeTree, plain: &mut Plain, want: Want) -> Result<()> {
+        let lacking: RangeTree = ids.ids().filter(|id| !plain.contains_key(id)).collect();
+        if lacking.is_empty() || self.cached_chain()?.levels.percent == 0 {
+            return Ok(());
+        }
+        let mut learnt = self.rescues.0[want as usize].lock();
+        if learnt.kept.len() > u64::from(self.params.blocks_in(KEPT_BYTES)) {
+            learnt.kept = Stash::default();
+        }
+        let (kept, mut restored) = (learnt.kept.clone(), 0);
+        let mut take = |stash: &Stash| {
+            for id in lacking.ids() {
+                plain.extend(stash.get(self, id)?.map(|bytes| (id, bytes.into())));
+            }
+            Ok::<_, crate::Error>(())
+        };
+        take(&kept)?;
+        self.rescue(&lacking.difference(&kept.ids()), want, &mut learnt, &mut |stash, rebuilt| {
+            let mut left = rebuilt.clone();
+            self.seal_again(stash, rebuilt, |records| {
+                self.restore(records).map(|taken| left.subtract(&taken))
+            })?;
+            restored += rebuilt.len() - left.len();
+            for id in left.ids() {
+                stash.get(self, id)?.map(|bytes| kept.put(self, id, &bytes)).transpose()?;
+            }
+            take(stash)
+        })?;
+        if restored > 0 {
+            tracing::warn!(
+                "mended {restored} damaged blocks from parity; run `surety audit` to check the rest"
+            );
+        }
+        Ok(())
+    }
+
+    /// Rebuilds what parity can of the blocks that an audit found lost, and writes them back.
+    pub(crate) fn mend_from_parity(&self, findings: &mut Findings) -> Result<()> {
+        if findings.lost.is_empty() || self.cipher().is_err() || self.cached_chain()?.levels.percent == 0 {
+            return Ok(());
+        }
+        let lost = findings.lost.clone();
+        self.rescue(&lost, Want::Data, &mut Learnt::default(), &mut |stash, rebuilt| {
+            let ids = stash.ids().intersection(&lost).union(rebuilt);
+            self.seal_again(stash, &ids, |records| self.write_back(records, findings))
+        })
+    }
+
+    /// Shows `visit` the records of `ids`, in their order, if this device can make records.
+    fn seal_again(
+        &self,
+        stash: &Stash,
+        ids: &RangeTree,
+        mut visit: impl FnMut(&Rebuilt) -> Result<()>,
+    ) -> Result<()> {
+        if self.audit_key().is_err() {
+            return Ok(());
+        }
+        for piece in ids.pieces(self.params.blocks_in(READ_BYTES)) {
+            let mut records = Rebuilt::new();
+            for id in piece.ids() {
+                records.extend(
+                    stash.get(self, id)?.map(|plain| self.record(id, &plain)).transpose()?.map(|it| (id, it)),
+                );
+            }
+            visit(&records)?;
+        }
+        Ok(())
+    }
+
+    /// For each level that has some of `wanted`, shows `visit` what was read or rebuilt, and which was rebuilt.
+    fn rescue(
+        &self,
+        wanted: &RangeTree,
+        want: Want,
+        learnt: &mut Learnt,
+        visit: &mut dyn FnMut(&Stash, &RangeTree) -> Result<()>,
+    ) -> Result<()> {
+        let mut wanted = wanted.clone();
+        for _ in 0..TRIES_MAX {
+            if wanted.is_empty() {
+                break;
+            }
+            let chain = if want == Want::Data { self.sync_heads()? } else { self.cached_chain()? };
+            for level in chain.levels.holding(&wanted.clone()) {
+                let hopeless = learnt.hopeless.iter().filter(|(salt, _)| *salt == level.salt);
+                let ids =
+                    hopeless.fold(level.blocks().intersection(&wanted), |ids, (_, not)| ids.difference(not));
+                // Another worker may have written them back while this one waited.
+                let stash = Stash::default();
+                let lacking = stash.gather(self, &ids, Self::fetch_tagged)?;
+                let (rebuilt, broken) = self.decode(&chain.levels, level, &lacking, want, &stash)?;
+                visit(&stash, &rebuilt)?;
+                wanted.subtract(&stash.ids());
+                learnt.hopeless.extend((!broken.is_empty()).then_some((level.salt, broken)));
+            }
+            if want == Want::Commit || wanted.is_empty() || self.sync_heads()?.tip == chain.tip {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads into `stash` the stripes that have `lacking`, or the whole level, and rebuilds what is
+    /// lost in them. Returns those blocks, and the ones that it could not rebuild.
+    fn decode(
+        &self,
+        levels: &Levels,
+        level: &Level,
+        lacking: &RangeTree,
+        want: Want,
+        stash: &Stash,
+    ) -> Result<(RangeTree, RangeTree)> {
+        let (stripes, rows) = (self.stripes(level)?, level.rows());
+        let members = |stripe| stripes.places(stripe).filter_map(|place| rows[place]);
+        let hit = |ids: &RangeTree| {
+            BTreeSet::from_iter(
+                (0..level.checks.len()).filter(|stripe| members(*stripe).any(|id| ids.contains(id))),
+            )
+        };
+        let damaged = hit(lacking);
+        let mut read: RangeTree = damaged.iter().flat_map(|stripe| members(*stripe)).collect();
+        let is_secret = level.checks.len() > 1 && levels.secret_part(level).is_some();
+        let mut is_whole = false;
+        if is_secret && !read.is_subset(&levels.exposed) {
+            let blocks = level.blocks();
+            let exposed = blocks.intersection(&levels.exposed).union(&read).len();
+            let is_few = damaged.len() == 1 || EXPOSED_SHARE * exposed <= blocks.len();
+            is_whole = !(is_few && want == Want::Data && self.expose(level, &read)?);
+            read = if is_whole { blocks } else { read };
+        }
+
+        let lost = stash.gather(self, &read, Self::fetch_tagged)?;
+        for stripe in hit(&lost) {
+            self.decode_stripe(level, &stripes, &rows, stripe, stash)?;
+        }
+        let broken = lost.difference(&stash.ids());
+        if is_whole && !broken.is_empty() && want == Want::Data {
+            // Which blocks come back and which do not tells the cluster about the stripes too.
+            self.expose(level, &level.parity_blocks())?;
+        }
+        Ok((lost.difference(&broken), broken))
+    }
+
+    /// Adds the stripe's lost blocks to `stash`, if enough of the others are there.
+    fn decode_stripe(
+        &self,
+        level: &Level,
+        stripes: &Stripes,
+        rows: &[Option<BlockId>],
+        stripe: usize,
+        stash: &Stash,
+    ) -> Result<()> {
+        self.check()?;
+        let places = Vec::from_iter(stripes.places(stripe));
+        let read = |place: &usize| rows[*place].map_or(Ok(Some(Vec::new())), |id| stash.get(self, id));
+        let length = |row: usize| {
+            level.short.get(&(places[row] as u32)).map_or(self.sizes.plain_bytes, |bytes| *bytes as usize)
+        };
+        let blocks = places.iter().map(read).collect::<Result<_>>()?;
+        let whole = self.coder(stripes)?.decode(blocks, length, level.checks[stripe]);
+        for (place, bytes) in places.iter().zip(whole.iter().flatten()) {
+            if let Some(id) = rows[*place].filter(|id| stash.slot(*id).is_none()) {
+                stash.put(self, id, bytes)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Has a head say that `ids` of `level` are no longer secret. Returns false if it cannot.
+    fn expose(&self, level: &Level, ids: &RangeTree) -> Result<bool> {
+        if self.role() != Role::Owner {
+            return Ok(false);
+        }
+        let mark = |next: &mut Chain| {
+            next.levels.get(level.salt).is_some().then(|| next.levels.exposed.add(ids));
+            Ok(())
+        };
+        match self.amend(mark) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => Err(error),
+            other => Ok(other.is_ok()),
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Plaintext that waits in a nameless file in the home, so that it can be taken in another order.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use surety_sketch::{BlockId, RangeTree};
+
+use crate::blocks::fetch::{Plain, READ_BYTES};
+use crate::device::Session;
+use crate::device::ordered::Ordered;
+use crate::error::{ErrorKind, Result};
+
+const READS_IN_FLIGHT: usize = 4;
+
+/// Where a piece lies. Its file goes with the last slot.
+#[derive(Clone)]
+pub(crate) struct Slot {
+    file: Arc<File>,
+    offset: u64,
+    pub bytes: usize,
+}
+
+impl Slot {
+    pub(crate) fn read(&self, session: &Session) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; self.bytes];
+        self.file.read_exact_at(&mut bytes, self.offset).map_err(|error| failed(session, &error))?;
+        Ok(bytes)
+    }
+}
+
+#[derive(Default)]
+struct Shelves {
+    /// The file that is written to, and its length.
+    end: Option<(Arc<File>, u64)>,
+    slots: BTreeMap<BlockId, Slot>,
+}
+
+/// Blocks by id. Clones share them, and workers can use it at once.
+#[derive(Clone, Default)]
+pub(crate) struct Stash(Arc<Mutex<Shelves>>);
+
+impl Stash {
+    /// Stores bytes that have no id.
+    pub(crate) fn write(&self, session: &Session, bytes: &[u8]) -> Result<Slot> {
+        let mut shelves = self.0.lock();
+        let (file, offset) = match shelves.end.take() {
+            Some(end) => end,
+            None => {
+                (tempfile::tempfile_in(&session.home.dir).map_err(|error| failed(session, &error))?.into(), 0)
+            }
+        };
+        shelves.end = Some((Arc::clone(&file), offset + bytes.len() as u64));
+        drop(shelves);
+        file.write_all_at(bytes, offset).map_err(|error| failed(session, &error))?;
+        Ok(Slot { file, offset, bytes: bytes.len() })
+    }
+
+    pub(crate) fn put(&self, session: &Session, id: BlockId, bytes: &[u8]) -> Result<()> {
+        let slot = self.write(session, bytes)?;
+        self.0.lock().slots.insert(id, slot);
+        Ok(())
+    }
+
+    pub(crate) fn slot(&self, id: BlockId) -> Option<Slot> {
+        self.0.lock().slots.get(&id).cloned()
+    }
+
+    pub(crate) fn get(&self, session: &Session, id: BlockId) -> Result<Option<Vec<u8>>> {
+        self.slot(id).map(|slot| slot.read(session)).transpose()
+    }
+
+    /// Takes in the blocks of `other`, without copying them.
+    pub(crate) fn include(&self, other: &Self) {
+        let slots = other.0.lock().slots.clone();
+        self.0.lock().slots.extend(slots);
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.0.lock().slots.len() as u64
+    }
+
+    pub(crate) fn ids(&self) -> RangeTree {
+        self.0.lock().slots.keys().copied().collect()
+    }
+
+    /// Has `read` give those of `ids` that are not here, in their order. Returns the ones that it did not.
+    pub(crate) fn gather(
+        &self,
+        session: &Session,
+        ids: &RangeTree,
+        read: fn(&Session, &RangeTree) -> Result<Plain>,
+    ) -> Result<RangeTree> {
+        let (wanted, mut reads) = (ids.difference(&self.ids()), Ordered::new(session, READS_IN_FLIGHT));
+        for piece in wanted.pieces(session.params.blocks_in(READ_BYTES)) {
+            let stash = self.clone();
+            reads.push(move |session| {
+                read(session, &piece)?.iter().try_for_each(|(id, bytes)| stash.put(session, *id, bytes))
+            })?;
+        }
+        while reads.pop()?.is_some() {}
+        Ok(wanted.difference(&self.ids()))
+    }
+}
+
+fn failed(session: &Session, error: &std::io::Error) -> crate::Error {
+    ErrorKind::Failed.because(format!(
+        "cannot use a temporary file in {}: {error}; parity needs up to 2 GiB free there",
+        session.home.dir.display()
+    ))
+}
