@@ -15,6 +15,7 @@ mod limits;
 mod model;
 mod objects;
 mod operator;
+mod parity;
 mod prune;
 mod public;
 mod receipts;

@@ -234,8 +234,8 @@ fn check_ranges(head: &Head, before: &RangeTree) -> Result<RangeTree> {
     if !head.checkpoint && head.added.intersects(before) {
         return refuse(Code::Invalid, "the head adds blocks that are already live");
     }
-    if after == *before {
-        return refuse(Code::Invalid, "the head changes no blocks");
+    if after == *before && head.parity.is_empty() {
+        return refuse(Code::Invalid, "the head changes neither blocks nor parity");
     }
     Ok(after.difference(before))
 }

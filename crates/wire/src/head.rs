@@ -215,6 +215,7 @@ mod tests {
             removed: RangeTree::new(),
             live_root: Digest::default(),
             commit: vec![1],
+            parity: Vec::new(),
             ancestors: Vec::new(),
         };
         let removing = Head { removed: adding.added.clone(), ..adding.clone() };
@@ -230,6 +231,14 @@ mod tests {
 
         assert_eq!(
             verify(&Head { commit: vec![0; 2000], ..adding.clone() }, &owner, Role::Append),
+            Err(HeadError::Padded)
+        );
+
+        let noting = Head { added: RangeTree::new(), parity: vec![1; 2000], ..adding.clone() };
+        assert_eq!(verify(&noting, &owner, Role::Owner), Ok(()));
+        assert_eq!(verify(&noting, &owner, Role::Append), Err(HeadError::Padded));
+        assert_eq!(
+            verify(&Head { parity: vec![1; 40_000], ..noting }, &owner, Role::Owner),
             Err(HeadError::Padded)
         );
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use surety_disk::Rows;
 use surety_proof::Seed;
 use surety_sketch::RangeTree;
-use surety_wire::{Role, StoredHead, Tip};
+use surety_wire::{Role, StoredHead};
 
 use crate::Receipt;
 use crate::blocks::challenge::Findings;

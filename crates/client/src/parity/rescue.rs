@@ -63,7 +63,7 @@ impl Session {
             Ok::<_, crate::Error>(())
         };
         take(&kept)?;
-        self.rescue(&lacking.difference(&kept.ids()), want, &mut learnt, &mut |stash, rebuilt| {
+        self.rescue_blocks(&lacking.difference(&kept.ids()), want, &mut learnt, &mut |stash, rebuilt| {
             let mut left = rebuilt.clone();
             self.seal_again(stash, rebuilt, |records| {
                 self.restore(records).map(|taken| left.subtract(&taken))
@@ -88,7 +88,7 @@ impl Session {
             return Ok(());
         }
         let lost = findings.lost.clone();
-        self.rescue(&lost, Want::Data, &mut Learnt::default(), &mut |stash, rebuilt| {
+        self.rescue_blocks(&lost, Want::Data, &mut Learnt::default(), &mut |stash, rebuilt| {
             let ids = stash.ids().intersection(&lost).union(rebuilt);
             self.seal_again(stash, &ids, |records| self.write_back(records, findings))
         })
@@ -117,7 +117,7 @@ impl Session {
     }
 
     /// For each level that has some of `wanted`, shows `visit` what was read or rebuilt, and which was rebuilt.
-    fn rescue(
+    fn rescue_blocks(
         &self,
         wanted: &RangeTree,
         want: Want,

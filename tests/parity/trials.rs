@@ -1,0 +1,146 @@
+//! The quick audit against a server that chooses what to lose, and sees all but the keys.
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use surety_parity::{Level, Stripes};
+use surety_sketch::RangeTree;
+
+use super::{Loser, levels, parity};
+use crate::harness::files::{self, noise};
+use crate::harness::liar::{Liar, authority};
+use crate::harness::raw::Raw;
+use crate::harness::{Cluster, Device, number};
+
+const BLOCK: u64 = 1024;
+
+struct Arena {
+    server: Loser,
+    /// It can write no head and no block, so its reads change nothing.
+    reader: Liar,
+    auditor: Liar,
+    /// Oldest first.
+    levels: Vec<Level>,
+    al: Device,
+    authority: surety_wire::Authority,
+    cluster: Cluster,
+}
+
+impl Arena {
+    fn new() -> Self {
+        let mut cluster = Cluster::new();
+        let al = cluster.admin.tenant_with("al", "--block-size 1KiB", "--parity 25");
+        for (step, bytes) in
+            (0..).zip([900_000, 5000, 7 << 20, 40_000, 3000, 2 << 20, 20_000, 300_000, 700, 30_000, 2000])
+        {
+            al.write(format!("tree/{}", step % 9), &noise(step, bytes));
+            al.ok("put tree tree");
+            if step % 4 == 3 {
+                al.ok("prune --keep-last 1");
+            }
+        }
+        let (authority, server) = (authority(&mut cluster), Loser::new(&cluster, BLOCK));
+        let [reader, auditor] =
+            ["read", "audit"].map(|role| server.serve(&authority, &al.invite(role, role), true));
+        let levels = levels(&Raw::new(&al, "audit")).all().to_vec();
+        assert!(levels.len() > 2 && parity(&al, "exposed_blocks") == 0);
+        Self { server, reader, auditor, levels, al, authority, cluster }
+    }
+
+    fn largest(&self) -> &Level {
+        self.levels.iter().max_by_key(|level| level.data.len()).unwrap()
+    }
+
+    fn is_retrievable(&self) -> bool {
+        let (run, out) = (self.reader.run("get tree out"), self.cluster.path("out"));
+        if run.code == 0 {
+            files::assert_same(&self.cluster.path("tree"), &out);
+        }
+        if out.exists() {
+            files::remove(&out);
+        }
+        run.code == 0 || run.exits(4).code == 0
+    }
+
+    fn passes(&self, seed: u64) -> bool {
+        let run = self.auditor.run(&format!("audit --quick --no-repair --sample-seed {seed}"));
+        run.code == 0 || run.exits(4).code == 0
+    }
+}
+
+#[test]
+fn every_loss_that_makes_data_unrecoverable_is_caught() {
+    let arena = Arena::new();
+    let report = arena.auditor.run("audit --quick --json").exits(0).json();
+    let chance = report["retrievable"]["escape_chance"].as_f64().unwrap();
+    assert!(
+        0.0 < chance
+            && chance < 1e-11
+            && number(&report["retrievable"], "levels") == arena.levels.len() as u64
+    );
+    assert!(number(&report, "blocks_checked") < arena.server.all.len() as u64 / 8, "{report}");
+    assert!(arena.auditor.run("audit --quick").text().contains("with a chance of at most"));
+
+    let (large, newest) = (arena.largest(), arena.levels.last().unwrap());
+    let (rows, shape) = (large.rows(), large.shape());
+    let (mut fatal, mut harmless_and_unseen) = ([0; 5], 0);
+    for seed in 0..60 {
+        let (mut rng, aim) = (SmallRng::seed_from_u64(seed), seed as usize % 5);
+        // From a thousandth to nearly all, with every order of size as likely.
+        let share = 0.9 * 0.001f64.powf(((seed / 5) as f64 / 11.0).powi(2));
+        let mut some = |ids: RangeTree, share: f64| ids.ids().filter(|_| rng.random_bool(share)).collect();
+        let placed = |is_lost: &dyn Fn(usize) -> bool| {
+            rows.iter().enumerate().filter(|(place, _)| is_lost(*place)).filter_map(|(_, id)| *id).collect()
+        };
+        let lost: RangeTree = match aim {
+            0 => some(arena.server.all.keys().copied().collect(), share),
+            1 => some(newest.blocks(), share.sqrt()),
+            2 => some(large.data.clone(), share).union(&some(large.parity_blocks(), share.sqrt())),
+            // A dead stretch, and then the blocks that would be stripes if rows were not shuffled.
+            3 => placed(&|place| place < (share * rows.len() as f64) as usize),
+            _ => placed(&|place| place % shape.stripes <= (share * shape.stripes as f64) as usize),
+        };
+        arena.server.lose(&lost);
+        let (is_retrievable, passes) = (arena.is_retrievable(), arena.passes(seed));
+        assert!(is_retrievable || !passes, "seed {seed}: the loss of {} blocks escaped", lost.len());
+        fatal[aim] += u32::from(!is_retrievable);
+        harmless_and_unseen += u32::from(passes && !lost.is_empty());
+    }
+    assert!(fatal.iter().all(|count| (1..12).contains(count)) && harmless_and_unseen > 0, "{fatal:?}");
+}
+
+#[test]
+fn a_server_that_feigns_a_loss_learns_only_a_stripe_that_audits_then_check_whole() {
+    let arena = Arena::new();
+    let (large, owner) = (arena.largest(), arena.al.invite("owner", "owner"));
+    let (rows, shape) = (large.rows(), large.shape());
+    let secret = blake3::derive_key("surety 1 parity stripes", &*Raw::like(&owner).keys.data.unwrap());
+    let stripe: RangeTree =
+        Stripes::new(&secret, large.salt, shape).places(0).filter_map(|place| rows[place]).collect();
+    let needed = stripe.slice(stripe.len() / 3..stripe.len());
+    let (bait, fatal) = (needed.slice(0..1), needed.slice(0..shape.parity_rows as u64 + 1));
+
+    // A server that did know a stripe could break it, and often pass.
+    arena.server.lose(&fatal);
+    assert!(!arena.is_retrievable() && (0..20).any(|seed| arena.passes(seed)));
+
+    // A read key cannot tell the auditors, so it reads the whole level, which shows nothing.
+    arena.server.lose(&bait);
+    assert!(arena.is_retrievable());
+    assert!(large.blocks().is_subset(&arena.server.reads.lock().unwrap()));
+
+    arena.server.lose(&bait);
+    arena.server.serve(&arena.authority, &owner, true).run("get tree out").exits(0);
+    let seen = arena.server.reads.lock().unwrap().intersection(&large.parity_blocks());
+    assert_eq!(seen, stripe.intersection(&large.parity_blocks()));
+
+    arena.server.lose(&fatal);
+    assert!((0..20).all(|seed| !arena.passes(seed)));
+    let silent = arena.server.serve(&arena.authority, &arena.al.invite("second", "audit"), false);
+    assert_eq!(silent.run("audit --quick --no-repair --json").exits(4).json()["status"], "rejected");
+
+    // Under the next shuffle, what it has learnt is worth nothing.
+    arena.al.ok("parity 25");
+    let renewed = Loser::new(&arena.cluster, BLOCK);
+    renewed.lose(&fatal);
+    renewed.serve(&arena.authority, &arena.al.named("read"), true).run("get tree again").exits(0);
+}
