@@ -228,7 +228,10 @@ fn a_commit_that_is_lost_in_both_copies_is_reported_and_never_read_as_no_data() 
 
     assert_eq!(new.audits("damaged")["unreadable_commits"], serde_json::json!([3]));
     assert!(new.run("ls").exits(4).stderr.contains("Commit 3 is damaged"));
-    new.run("get f -").exits(4);
+    assert!(new.run("get f -").fails(4, "f: commit 3 is damaged").stdout.is_empty());
+    assert_eq!(new.run("get f - --at 4").exits(4).stdout, b"old");
+    assert_eq!(column(&new.run("get / out --json").exits(4).json()["problems"], "path"), ["early", "f"]);
+    assert_eq!(cluster.path("out").read_dir().unwrap().count(), 1);
     new.run("get absent -").fails(4, "commit 3");
     new.holds("late", b"late");
     new.run("prune --keep-last 1").fails(4, "--forget 3");

@@ -168,8 +168,9 @@ fn one_lost_block_costs_one_stripe_which_audits_then_check_whole() {
     let extra = number(&al.ok("get f out"), "bytes_received").saturating_sub(whole);
     assert_eq!(files::hash(&cluster.path("out")), blake3::hash(&bytes));
     let stripe = parity(&al, "exposed_blocks");
+    // The chunk that has the block is tried twice more.
     assert!(
-        (140..=165).contains(&stripe) && extra < 2 * stripe * SMALL_BLOCK,
+        (140..=165).contains(&stripe) && extra < stripe * SMALL_BLOCK * 11 / 10 + (2 << 20),
         "{stripe} blocks, {extra} bytes"
     );
     assert!(checked() > sampled + stripe * 9 / 10);

@@ -18,7 +18,8 @@ fn kill_all_along(mut cluster: Cluster, al: &Device, line: &str, points: u64) {
     let mut changed = 0;
     // The swap is among the last packets.
     let last = (packets.saturating_sub(12)..packets + 4).step_by(2);
-    let all = Vec::from_iter((1..points).map(|point| packets * point / points).chain(last).chain([u64::MAX]));
+    let all =
+        Vec::from_iter((1..points).map(|point| packets * point / points).chain(last).chain([1, u64::MAX]));
     for (turn, point) in (0..).zip(&all) {
         cluster.kill();
         for (live, saved) in &folders {

@@ -14,6 +14,7 @@ use super::{Problem, ProblemKind, shown};
 use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
 use crate::ledger::index::{Index, Seen};
+use crate::ledger::op::Content;
 
 /// The total for the progress is counted over at most this many names.
 const COUNTED_NAMES_MAX: usize = 50_000;
@@ -22,7 +23,8 @@ const COUNTED_NAMES_MAX: usize = 50_000;
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct GetOptions {
-    /// The commit to read from, in place of the newest.
+    /// The commit to read from, in place of the newest. Without it, a name is refused if a damaged
+    /// commit may hold a newer version. With it, the last version that is known is read.
     pub at: Option<u64>,
     /// For a file: the first byte to read.
     pub offset: u64,
@@ -73,6 +75,17 @@ impl Index {
             ))
         })
     }
+
+    /// Why `seen` must not be given as the newest version, if it may not be.
+    fn doubt(&self, seen: &Seen, options: &GetOptions) -> Option<String> {
+        let (tip, is_folder) = (self.tip(), matches!(seen.entry.content, Content::Folder));
+        match self.gaps(seen.commit..=tip).filter(|_| options.at.is_none() && !is_folder)? {
+            Completeness::Unreadable(number) => Some(format!(
+                "commit {number} is damaged, and may hold a newer version; run `surety audit`, or add `--at {tip}` for the last one that is known"
+            )),
+            _ => None,
+        }
+    }
 }
 
 impl Session {
@@ -86,6 +99,9 @@ impl Session {
         let index = self.catch_up()?;
         let commit = index.commit(options.at)?;
         let (seen, root) = index.file(name, commit)?;
+        if let Some(doubt) = index.doubt(&seen, options) {
+            return ErrorKind::Damaged.fail(format!("{}: {doubt}", shown(name)));
+        }
         let range = options.range(&root)?;
         let bytes = range.end - range.start;
         self.progress.set(0, bytes);
@@ -128,7 +144,7 @@ impl Session {
             .fold(0, |sum: u64, bytes| sum.saturating_add(*bytes));
         self.progress.set(0, part.as_ref().map_or(total, |part| part.end - part.start));
 
-        let (mut reader, mut groups) = (Reader::new(self, &index), HashSet::new());
+        let (mut reader, mut groups, mut doubted) = (Reader::new(self, &index), HashSet::new(), Vec::new());
         let mut deliver = |step: Step, chunk: Option<Bytes>| {
             self.progress.advance(match &step {
                 Step::Part(Part::Chunk(range, _)) => range.len() as u64,
@@ -138,7 +154,12 @@ impl Session {
             self.check().and_then(|()| restorer.take(step, chunk))
         };
         for seen in index.view(name, b"", commit).take(if own.is_some() { 1 } else { usize::MAX }) {
-            let Seen { name, entry, .. } = seen?;
+            let seen = seen?;
+            if let Some(doubt) = index.doubt(&seen, options) {
+                doubted.push((seen.name, doubt));
+                continue;
+            }
+            let Seen { name, entry, .. } = seen;
             if let Some(group) = group_of(&entry).filter(|group| !groups.insert(*group)) {
                 reader.push(Step::Link(name, group), None, &mut deliver)?;
                 continue;
@@ -151,6 +172,7 @@ impl Session {
             }
         }
         reader.finish(&mut deliver)?;
+        doubted.iter().try_for_each(|(name, doubt)| restorer.note(name, ProblemKind::Damaged, doubt))?;
         let report = restorer.finish()?;
         match report.problems.first() {
             Some(Problem { name: first, kind: ProblemKind::Unwritable, cause, .. })

@@ -206,7 +206,7 @@ impl Restorer {
         }
     }
 
-    fn note(&mut self, name: &[u8], kind: ProblemKind, cause: impl ToString) -> Result<()> {
+    pub(super) fn note(&mut self, name: &[u8], kind: ProblemKind, cause: impl ToString) -> Result<()> {
         let (rest, mut path) = (self.rest(name), self.dest.clone());
         if !rest.is_empty() {
             // Joining would let a name that starts with a slash replace the destination.
