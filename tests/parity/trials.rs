@@ -1,9 +1,12 @@
 //! The quick audit against a server that chooses what to lose, and sees all but the keys.
 
+use std::sync::Once;
+
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use surety_parity::{Level, Stripes};
 use surety_sketch::RangeTree;
+use surety_wire::Request;
 
 use super::{Loser, levels, parity};
 use crate::harness::files::{self, noise};
@@ -143,4 +146,39 @@ fn a_server_that_feigns_a_loss_learns_only_a_stripe_that_audits_then_check_whole
     let renewed = Loser::new(&arena.cluster, BLOCK);
     renewed.lose(&fatal);
     renewed.serve(&arena.authority, &arena.al.named("read"), true).run("get tree again").exits(0);
+}
+
+#[test]
+fn a_device_that_cannot_tell_the_auditors_does_not_show_which_stripe_is_broken() {
+    let arena = Arena::new();
+    let (large, appender) = (arena.largest(), arena.al.invite("appender", "append"));
+    let lost = large.blocks().ids().filter(|id| blake3::hash(&id.to_bytes()).as_bytes()[0] < 46).collect();
+    arena.server.lose(&lost);
+    let left = || arena.server.left.lock().unwrap().len();
+    let before = left();
+    arena.server.serve(&arena.authority, &appender, true).run("audit").exits(4);
+    assert_eq!(left(), before);
+
+    arena.server.serve(&arena.authority, &arena.al.invite("owner", "owner"), true).run("audit").exits(4);
+    assert!(left() > before && parity(&arena.al, "exposed_blocks") >= large.parity_blocks().len());
+}
+
+#[test]
+fn a_sample_of_levels_that_a_merge_has_replaced_is_taken_again() {
+    let mut cluster = Cluster::new();
+    let al = super::tenant(&cluster);
+    al.put("a", &noise(0, 200_000));
+    let (authority, auditor, merged) = (authority(&mut cluster), al.invite("auditor", "audit"), Once::new());
+    let (raw, owner) = (Raw::like(&auditor), al.clone());
+    let old = levels(&raw).parity();
+    // The auditor has the older head when the merge comes, and is told that the old parity is lost.
+    let liar = Liar::new(&authority, &auditor, move |exchange| {
+        if matches!(exchange.request, Request::Heads(_)) {
+            merged.call_once(|| _ = owner.put("b", &noise(1, 200_000)));
+        }
+    });
+    let report = liar.run("audit --quick --json").exits(0).json();
+    assert!(!old.intersects(&raw.chain().1));
+    assert_eq!(report["commit"], al.ok("status")["commit"]);
+    assert_eq!(number(&report["retrievable"], "levels"), 1);
 }

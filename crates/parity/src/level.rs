@@ -88,6 +88,8 @@ impl Level {
             && listed == parity.len()
             && listed == (shape.parity_rows * shape.stripes) as u64
             && shape.rows() * block_bytes <= 3 * STRIPE_BYTES_MAX
+            && self.parity.iter().all(|part| !part.is_empty())
+            && self.short.keys().all(|rank| u64::from(*rank) < self.data.len())
             && !parity.intersects(&self.data)
     }
 }

@@ -246,6 +246,8 @@ fn an_append_key_can_only_add_sound_levels_of_its_own_blocks() {
         adding(Level { parity: vec![own.data.clone()], ..own.clone() }),
         adding(Level { parity: vec![own.parity[0].clone(); 2], ..own.clone() }),
         adding(Level { parity: Vec::new(), ..own.clone() }),
+        adding(Level { parity: vec![own.parity[0].clone(), RangeTree::new()], ..own.clone() }),
+        adding(Level { short: [(10, 1)].into(), ..own.clone() }),
         adding(Level { checks: Vec::new(), ..own.clone() }),
         adding(Level { data: RangeTree::new(), ..own.clone() }),
     ];

@@ -21,6 +21,8 @@ use crate::receipt::hearing::Hearing;
 
 /// A loss of 1% escapes this many samples with a chance of 0.99^460 = 1%.
 const QUICK_BLOCKS: u64 = 460;
+/// How many samples a quick audit takes if merges keep overtaking it.
+const SAMPLES_MAX: usize = 8;
 
 /// What to audit.
 #[derive(Clone, Debug)]
@@ -106,6 +108,7 @@ impl Session {
     pub(crate) fn audit(&self, options: &AuditOptions) -> Result<AuditReport> {
         self.require(&[Role::Append, Role::Audit, Role::Public], "audit")?;
         let scope = self.resolve(&options.name, super::scope)?;
+        let mut samples = 1..SAMPLES_MAX;
         loop {
             let challenged = self.challenged(&scope, options)?;
             let (tip, ids) = (challenged.chain.tip, &challenged.ids);
@@ -132,7 +135,14 @@ impl Session {
                 (_, None) => {}
             }
             // A prune may have moved the name's chunks, and then the audit has passed over them.
-            let (report, chain) = (report?, self.cached_chain()?);
+            let (mut report, chain) = (report?, self.cached_chain()?);
+            // Blocks that a merge has replaced are excused, so the sample says nothing of their levels.
+            if !ids.is_subset(&chain.live) && report.retrievability.take().is_some() {
+                if report.status == AuditStatus::Intact && samples.next().is_some() {
+                    continue;
+                }
+                tracing::warn!("levels were merged during the audit, so it shows no bound; run it again");
+            }
             if scope.is_empty() || !pruned_since(&chain) || report.status != AuditStatus::Intact {
                 return Ok(report);
             }

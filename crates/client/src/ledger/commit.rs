@@ -101,10 +101,10 @@ impl<'a> Committer<'a> {
 
         let sealed = session.seal_address(&address)?;
         let mut head = session.sign_head(&index.chain, &next, sealed.clone(), is_checkpoint)?;
-        if is_checkpoint && head.bytes() > Head::BYTES_MAX && !next.levels.all().is_empty() {
-            tracing::warn!("the vault's levels are too scattered for one head; its parity is made anew");
-            next.levels.retire_all(&mut next.live);
-            head = session.sign_head(&index.chain, &next, sealed, true)?;
+        while is_checkpoint && head.bytes() > Head::BYTES_MAX && !next.levels.all().is_empty() {
+            tracing::warn!("the vault's levels are too scattered for one head; some parity is made anew");
+            session.shed_levels(&mut next)?;
+            head = session.sign_head(&index.chain, &next, sealed.clone(), true)?;
         }
         if !session.swap(&head)? {
             self.stored = Some((address, table, body_cover));

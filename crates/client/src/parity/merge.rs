@@ -126,7 +126,10 @@ impl<'a> Merger<'a> {
                 others.push((kept.len(), level));
             }
         }
-        chosen.extend(policy.carry(others, fresh + taken, budget - taken));
+        // Other devices merge the small levels all the time, and would undo a long renewal that had them.
+        if fresh > 0 || chosen.is_empty() {
+            chosen.extend(policy.carry(others, fresh + taken, budget - taken));
+        }
         Ok(chosen.into_iter().cloned().collect())
     }
 
@@ -183,6 +186,20 @@ impl<'a> Merger<'a> {
 }
 
 impl Session {
+    /// Retires the most scattered levels, to make room in a checkpoint's head. The prune encodes them anew.
+    pub(crate) fn shed_levels(&self, next: &mut Chain) -> Result<()> {
+        let mut levels = next.levels.all().to_vec();
+        levels.sort_by_key(|level| std::cmp::Reverse(level.data.range_count()));
+        for level in &levels[..levels.len().div_ceil(8)] {
+            if !self.unproved(&next.levels.kept(level))?.is_empty() {
+                return ErrorKind::Damaged
+                    .fail("some blocks are damaged; run `surety audit`, then prune again");
+            }
+            next.levels.retire(level.salt, &mut next.live);
+        }
+        Ok(())
+    }
+
     /// Has the node delete the parity that a merge has replaced, if that is worth a sweep.
     pub(crate) fn sweep_after_merge(&self, before: &RangeTree, after: &RangeTree) -> Result<()> {
         if before.difference(after).len() * SWEEP_RANGES > after.range_count() as u64 {
@@ -192,9 +209,15 @@ impl Session {
     }
 }
 
+/// A block that the node does not take back is left out: its new stripe would be short of it from the start.
 fn read_or_rebuild(session: &Session, ids: &RangeTree) -> Result<Plain> {
     let mut plain = session.fetch_tagged(ids)?;
-    session.fill_in(ids, &mut plain).map(|()| plain)
+    let lacking: RangeTree = ids.ids().filter(|id| !plain.contains_key(id)).collect();
+    if !lacking.is_empty() {
+        session.fill_in(&lacking, &mut Plain::new())?;
+        plain.extend(session.fetch_tagged(&lacking)?);
+    }
+    Ok(plain)
 }
 
 /// Puts `level` in the place of those that it `replaces`, if it has just what they still need and

@@ -36,6 +36,17 @@ struct Learnt {
 #[derive(Default)]
 pub(crate) struct Rescues([Mutex<Learnt>; 2]);
 
+/// What came of decoding some stripes of a level.
+struct Decoded {
+    /// What was read or rebuilt.
+    stash: Stash,
+    rebuilt: RangeTree,
+    /// Lost blocks that could not be rebuilt.
+    broken: RangeTree,
+    /// Writing back would show the cluster which blocks share a broken stripe, and no head says so.
+    is_telling: bool,
+}
+
 /// Why blocks are wanted.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Want {
@@ -63,9 +74,10 @@ impl Session {
             Ok::<_, crate::Error>(())
         };
         take(&kept)?;
-        self.rescue_blocks(&lacking.difference(&kept.ids()), want, &mut learnt, &mut |stash, rebuilt| {
+        self.rescue_blocks(&lacking.difference(&kept.ids()), want, &mut learnt, &mut |decoded| {
+            let Decoded { stash, rebuilt, .. } = decoded;
             let mut left = rebuilt.clone();
-            self.seal_again(stash, rebuilt, |records| {
+            self.seal_again(decoded, rebuilt, |records| {
                 self.restore(records).map(|taken| left.subtract(&taken))
             })?;
             restored += rebuilt.len() - left.len();
@@ -88,20 +100,20 @@ impl Session {
             return Ok(());
         }
         let lost = findings.lost.clone();
-        self.rescue_blocks(&lost, Want::Data, &mut Learnt::default(), &mut |stash, rebuilt| {
-            let ids = stash.ids().intersection(&lost).union(rebuilt);
-            self.seal_again(stash, &ids, |records| self.write_back(records, findings))
+        self.rescue_blocks(&lost, Want::Data, &mut Learnt::default(), &mut |decoded| {
+            let ids = decoded.stash.ids().intersection(&lost).union(&decoded.rebuilt);
+            self.seal_again(decoded, &ids, |records| self.write_back(records, findings))
         })
     }
 
-    /// Shows `visit` the records of `ids`, in their order, if this device can make records.
+    /// Shows `visit` the records of `ids`, in their order, if this device can make and send them.
     fn seal_again(
         &self,
-        stash: &Stash,
+        Decoded { stash, is_telling, .. }: &Decoded,
         ids: &RangeTree,
         mut visit: impl FnMut(&Rebuilt) -> Result<()>,
     ) -> Result<()> {
-        if self.audit_key().is_err() {
+        if self.audit_key().is_err() || *is_telling {
             return Ok(());
         }
         for piece in ids.pieces(self.params.blocks_in(READ_BYTES)) {
@@ -116,13 +128,13 @@ impl Session {
         Ok(())
     }
 
-    /// For each level that has some of `wanted`, shows `visit` what was read or rebuilt, and which was rebuilt.
+    /// For each level that has some of `wanted`, shows `visit` what came of it.
     fn rescue_blocks(
         &self,
         wanted: &RangeTree,
         want: Want,
         learnt: &mut Learnt,
-        visit: &mut dyn FnMut(&Stash, &RangeTree) -> Result<()>,
+        visit: &mut dyn FnMut(&Decoded) -> Result<()>,
     ) -> Result<()> {
         let mut wanted = wanted.clone();
         for _ in 0..TRIES_MAX {
@@ -137,8 +149,9 @@ impl Session {
                 // Another worker may have written them back while this one waited.
                 let stash = Stash::default();
                 let lacking = stash.gather(self, &ids, Self::fetch_tagged)?;
-                let (rebuilt, broken) = self.decode(&chain.levels, level, &lacking, want, &stash)?;
-                visit(&stash, &rebuilt)?;
+                let decoded = self.decode(&chain.levels, level, &lacking, want, stash)?;
+                visit(&decoded)?;
+                let Decoded { stash, broken, .. } = decoded;
                 wanted.subtract(&stash.ids());
                 learnt.hopeless.extend((!broken.is_empty()).then_some((level.salt, broken)));
             }
@@ -150,15 +163,15 @@ impl Session {
     }
 
     /// Reads into `stash` the stripes that have `lacking`, or the whole level, and rebuilds what is
-    /// lost in them. Returns those blocks, and the ones that it could not rebuild.
+    /// lost in them.
     fn decode(
         &self,
         levels: &Levels,
         level: &Level,
         lacking: &RangeTree,
         want: Want,
-        stash: &Stash,
-    ) -> Result<(RangeTree, RangeTree)> {
+        stash: Stash,
+    ) -> Result<Decoded> {
         let (stripes, rows) = (self.stripes(level)?, level.rows());
         let members = |stripe| stripes.places(stripe).filter_map(|place| rows[place]);
         let hit = |ids: &RangeTree| {
@@ -180,14 +193,13 @@ impl Session {
 
         let lost = stash.gather(self, &read, Self::fetch_tagged)?;
         for stripe in hit(&lost) {
-            self.decode_stripe(level, &stripes, &rows, stripe, stash)?;
+            self.decode_stripe(level, &stripes, &rows, stripe, &stash)?;
         }
         let broken = lost.difference(&stash.ids());
-        if is_whole && !broken.is_empty() && want == Want::Data {
-            // Which blocks come back and which do not tells the cluster about the stripes too.
-            self.expose(level, &level.parity_blocks())?;
-        }
-        Ok((lost.difference(&broken), broken))
+        let is_telling = is_whole
+            && !broken.is_empty()
+            && !(want == Want::Data && self.expose(level, &level.parity_blocks())?);
+        Ok(Decoded { rebuilt: lost.difference(&broken), stash, broken, is_telling })
     }
 
     /// Adds the stripe's lost blocks to `stash`, if enough of the others are there.

@@ -10,6 +10,9 @@ use crate::device::Session;
 use crate::device::chain::Chain;
 use crate::error::{ErrorKind, Result};
 
+/// How often the work on a level may be in vain, because another device's head came first.
+const OVERTAKEN_MAX: usize = 4;
+
 /// A vault's parity.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -78,7 +81,8 @@ impl Session {
     pub(crate) fn tend(&self, renew: Renew) -> Result<u64> {
         let (welcome, mut freed) = (self.welcome()?, 0);
         let (leases, mut unreadable) = (Leases::start(self, &welcome), RangeTree::new());
-        loop {
+        let mut overtaken = 0;
+        while overtaken < OVERTAKEN_MAX {
             let chain = self.sync_heads()?;
             let Some(policy) = self.policy(&chain.levels) else { return Ok(freed) };
             let bare = chain.levels.unprotected(&chain.live).difference(&unreadable);
@@ -86,21 +90,27 @@ impl Session {
             // Only a merge, which frees what it takes, may use the room that is kept for freeing space.
             let mut merger = Merger::new(self, &leases, bare.is_empty(), renew);
             merger.unreadable.clone_from(&unreadable);
-            let mut is_changed = false;
+            let (mut is_changed, mut tries) = (false, 0);
             self.amend(|next| {
                 let (before, bare) =
                     (next.levels.clone(), next.levels.unprotected(&bare.intersection(&next.live)));
                 merger.protect(next, bare, &Cover::default())?;
-                is_changed = next.levels != before;
+                (is_changed, tries) = (next.levels != before, tries + 1);
                 Ok(())
             })?;
             merger.settle();
+            let is_overtaken = tries > 1;
             if is_changed {
                 freed += self.sweep()?;
-            } else if merger.unreadable == unreadable && self.sync_heads()?.tip == chain.tip {
+            } else if merger.unreadable == unreadable && !is_overtaken {
                 return Ok(freed);
             }
+            overtaken += usize::from(is_overtaken && !is_changed);
             unreadable = merger.unreadable;
         }
+        tracing::warn!(
+            "other devices keep merging levels, so some were not encoded again; try at a quieter time"
+        );
+        Ok(freed)
     }
 }
