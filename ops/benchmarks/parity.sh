@@ -34,7 +34,7 @@ echo "  audit that mends 5% from parity alone: $(cost mend), $(traffic mend)"
 
 # commit   Puts a file of one block, and adds the traffic to `moved`.
 commit() {
-    [[ $(noise 60000 | surety put - "small/$((++commits))" --json) =~ \"bytes_received\":([0-9]+),\"bytes_sent\":([0-9]+) ]]
+    [[ $(noise 60000 | surety put - "small/$((++commits))" --json) =~ \"bytes_sent\":([0-9]+),\"bytes_received\":([0-9]+) ]]
     ((moved += BASH_REMATCH[1] + BASH_REMATCH[2]))
 }
 

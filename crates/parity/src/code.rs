@@ -2,12 +2,14 @@
 
 use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
 use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_128;
 
 use crate::level::Shape;
 use crate::stripes::Stripes;
 
 /// A keyed hash of a stripe's data. A rebuilt block is encrypted under the nonce that it had, so it
-/// must be known to be the same before it leaves the device.
+/// must be known to be the same before it leaves the device. It guards against faults, not forgers:
+/// every block that goes into a decoding has been authenticated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Check(#[serde(with = "serde_bytes")] [u8; 4]);
 
@@ -34,7 +36,7 @@ impl Coder {
         self.encoder.reset(self.shape.data_rows, self.shape.parity_rows, self.symbol_bytes).ok()?;
         for block in data {
             let symbol = pad(block, self.symbol_bytes, &mut padded);
-            hasher.update(blake3::hash(block).as_bytes());
+            hasher.update(&XxHash3_128::oneshot(block).to_le_bytes());
             self.encoder.add_original_shard(symbol).ok()?;
         }
         let parity = self.encoder.encode().ok()?.recovery_iter().map(<[u8]>::to_vec).collect();

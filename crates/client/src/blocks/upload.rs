@@ -242,14 +242,8 @@ impl<'a> Uploader<'a> {
         let stash = self.guard.as_ref().map(|guard| guard.cover.stash.clone());
         move |session| {
             let (key, mut hashes) = (session.cipher()?.batch_key(batch), Vec::new());
+            stash.map(|stash| stash.put_records(session, batch.block(first), &records)).transpose()?;
             for (index, bytes) in (first..).zip(records.chunks_mut(params.block_bytes())) {
-                if let Some(stash) = &stash {
-                    stash.put(
-                        session,
-                        batch.block(index),
-                        &bytes[FRONT_BYTES..bytes.len() - session.sizes.back_bytes],
-                    )?;
-                }
                 let record = key.seal(session, batch.block(index), bytes)?;
                 hashes.extend(session.checker.as_ref().map(|_| Digest::of_record(record.bytes())));
                 let summary = Summary::of(&params, record.id(), record.tag());

@@ -97,7 +97,7 @@ impl Session {
             let places = stripes.places(stripe).take(stripes.shape().data_rows);
             let data = places.map(|place| slots.get(place).map_or(Ok(Vec::new()), |slot| slot.read(self)));
             let (parity, check) = coder.encode(&data.collect::<Result<Vec<_>>>()?).ok_or_else(unfit)?;
-            Ok((parity.iter().map(|block| shelf.write(self, block)).collect::<Result<_>>()?, check))
+            Ok((shelf.write(self, &parity.concat())?.pieces(self.sizes.plain_bytes).collect(), check))
         };
         share.map(encode).collect()
     }

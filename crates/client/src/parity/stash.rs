@@ -10,10 +10,13 @@ use surety_sketch::{BlockId, RangeTree};
 
 use crate::blocks::fetch::{Plain, READ_BYTES};
 use crate::device::Session;
+use crate::device::cipher::FRONT_BYTES;
 use crate::device::ordered::Ordered;
 use crate::error::{ErrorKind, Result};
 
 const READS_IN_FLIGHT: usize = 4;
+/// The page cache keeps an aligned write in pieces of up to this size.
+const ALIGNMENT_BYTES_MAX: usize = 2 << 20;
 
 /// Where a piece lies. Its file goes with the last slot.
 #[derive(Clone)]
@@ -29,43 +32,68 @@ impl Slot {
         self.file.read_exact_at(&mut bytes, self.offset).map_err(|error| failed(session, &error))?;
         Ok(bytes)
     }
+
+    pub(crate) fn pieces(self, bytes: usize) -> impl Iterator<Item = Self> {
+        (0..self.bytes).step_by(bytes).map(move |at| Self {
+            file: Arc::clone(&self.file),
+            offset: self.offset + at as u64,
+            bytes: bytes.min(self.bytes - at),
+        })
+    }
 }
 
 #[derive(Default)]
 struct Shelves {
-    /// The file that is written to, and its length.
-    end: Option<(Arc<File>, u64)>,
-    slots: BTreeMap<BlockId, Slot>,
+    /// The file that is written to, and its length. Writers wait here, because in the kernel they would spin.
+    end: Mutex<Option<(Arc<File>, u64)>>,
+    slots: Mutex<BTreeMap<BlockId, Slot>>,
 }
 
 /// Blocks by id. Clones share them, and workers can use it at once.
 #[derive(Clone, Default)]
-pub(crate) struct Stash(Arc<Mutex<Shelves>>);
+pub(crate) struct Stash(Arc<Shelves>);
 
 impl Stash {
-    /// Stores bytes that have no id.
+    /// Stores bytes that have no id. One long write costs the kernel far less than many short ones.
     pub(crate) fn write(&self, session: &Session, bytes: &[u8]) -> Result<Slot> {
-        let mut shelves = self.0.lock();
-        let (file, offset) = match shelves.end.take() {
-            Some(end) => end,
+        let mut end = self.0.end.lock();
+        let (file, offset) = match end.take() {
+            Some((file, length)) => (
+                file,
+                length.next_multiple_of(bytes.len().next_power_of_two().min(ALIGNMENT_BYTES_MAX) as u64),
+            ),
             None => {
                 (tempfile::tempfile_in(&session.home.dir).map_err(|error| failed(session, &error))?.into(), 0)
             }
         };
-        shelves.end = Some((Arc::clone(&file), offset + bytes.len() as u64));
-        drop(shelves);
+        *end = Some((Arc::clone(&file), offset + bytes.len() as u64));
         file.write_all_at(bytes, offset).map_err(|error| failed(session, &error))?;
         Ok(Slot { file, offset, bytes: bytes.len() })
     }
 
     pub(crate) fn put(&self, session: &Session, id: BlockId, bytes: &[u8]) -> Result<()> {
         let slot = self.write(session, bytes)?;
-        self.0.lock().slots.insert(id, slot);
+        self.0.slots.lock().insert(id, slot);
+        Ok(())
+    }
+
+    /// Stores the plaintext of records that are not yet sealed, from the block `first` on.
+    pub(crate) fn put_records(&self, session: &Session, first: BlockId, records: &[u8]) -> Result<()> {
+        let pieces = self.write(session, records)?.pieces(session.params.block_bytes());
+        let plain = |slot: Slot| Slot {
+            offset: slot.offset + FRONT_BYTES as u64,
+            bytes: slot.bytes - FRONT_BYTES - session.sizes.back_bytes,
+            ..slot
+        };
+        self.0
+            .slots
+            .lock()
+            .extend((first.index..).map(|index| first.batch.block(index)).zip(pieces.map(plain)));
         Ok(())
     }
 
     pub(crate) fn slot(&self, id: BlockId) -> Option<Slot> {
-        self.0.lock().slots.get(&id).cloned()
+        self.0.slots.lock().get(&id).cloned()
     }
 
     pub(crate) fn get(&self, session: &Session, id: BlockId) -> Result<Option<Vec<u8>>> {
@@ -74,16 +102,16 @@ impl Stash {
 
     /// Takes in the blocks of `other`, without copying them.
     pub(crate) fn include(&self, other: &Self) {
-        let slots = other.0.lock().slots.clone();
-        self.0.lock().slots.extend(slots);
+        let slots = other.0.slots.lock().clone();
+        self.0.slots.lock().extend(slots);
     }
 
     pub(crate) fn len(&self) -> u64 {
-        self.0.lock().slots.len() as u64
+        self.0.slots.lock().len() as u64
     }
 
     pub(crate) fn ids(&self) -> RangeTree {
-        self.0.lock().slots.keys().copied().collect()
+        self.0.slots.lock().keys().copied().collect()
     }
 
     /// Has `read` give those of `ids` that are not here, in their order. Returns the ones that it did not.
