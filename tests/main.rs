@@ -7,6 +7,7 @@ mod control_plane;
 mod crashes;
 mod damage;
 mod devices;
+mod escrow;
 mod faults;
 mod gigabyte;
 mod harness;

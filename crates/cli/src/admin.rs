@@ -46,10 +46,11 @@ enum Command {
     Control(control::Command),
 }
 
-struct Operator(Link);
+/// A connection with the admin key.
+pub struct Operator(pub Link);
 
 impl Operator {
-    fn new(key: Option<PathBuf>, common: &Common) -> Outcome<Self> {
+    pub fn new(key: Option<PathBuf>, common: &Common) -> Outcome<Self> {
         let no_key = || {
             Failure::new(
                 Exit::Usage,
@@ -63,7 +64,7 @@ impl Operator {
         Ok(Self(Link::new(&credentials, common.timeout)?))
     }
 
-    async fn call(&self, request: AdminRequest) -> Outcome<AdminReply> {
+    pub async fn call(&self, request: AdminRequest) -> Outcome<AdminReply> {
         if let Reply::Admin(reply) = self.0.call(&Request::Admin(request)).await? {
             Ok(reply)
         } else {
@@ -72,7 +73,7 @@ impl Operator {
     }
 }
 
-fn unexpected<T>() -> Outcome<T> {
+pub fn unexpected<T>() -> Outcome<T> {
     Err(LinkError::unexpected().into())
 }
 

@@ -57,6 +57,21 @@ impl From<surety_client::Error> for Failure {
     }
 }
 
+impl From<surety_escrow::Error> for Failure {
+    fn from(error: surety_escrow::Error) -> Self {
+        Self::new(
+            if matches!(error, surety_escrow::Error::False(_)) { Exit::Damaged } else { Exit::Failed },
+            error,
+        )
+    }
+}
+
+impl From<surety_disk::DiskError> for Failure {
+    fn from(error: surety_disk::DiskError) -> Self {
+        Self::new(Exit::Failed, error)
+    }
+}
+
 impl From<LinkError> for Failure {
     fn from(error: LinkError) -> Self {
         let is_away = matches!(&error, LinkError::Refused(refusal) if refusal.code == Code::Unavailable);

@@ -3,6 +3,7 @@
 mod admin;
 mod config;
 mod console;
+mod escrow;
 mod etcd;
 mod failure;
 mod parse;
@@ -56,6 +57,8 @@ enum Command {
     /// Check what a cluster has signed
     #[command(subcommand)]
     Receipt(receipt::Command),
+    /// Make and settle contracts in which a Bitcoin deposit backs compensation for lost data
+    Escrow(Box<escrow::Arguments>),
     /// Run a node
     Serve(Box<serve::Serve>),
     /// Run a cluster: tenants, nodes, scrubs and health
@@ -91,6 +94,7 @@ fn main() {
                 Command::Tenant(command) => tenant::run(command, &common, &mut console).await,
                 Command::S3(s3) => s3.run(&common, &mut console).await,
                 Command::Receipt(command) => until_signal(command.run(&mut console)).await,
+                Command::Escrow(escrow) => until_signal(escrow.run(&common, &mut console)).await,
                 Command::Serve(serve) => serve.run(&mut console).await,
                 Command::Admin(admin) => until_signal(admin.run(&common, &mut console)).await,
             }

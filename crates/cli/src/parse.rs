@@ -34,6 +34,34 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .map_err(|_| "write a duration such as 30s, 12h, 7d, 6months or 1y".to_owned())
 }
 
+/// A time in UTC, or a duration from now.
+#[derive(Clone, Copy, Debug)]
+pub enum When {
+    At(u64),
+    In(Duration),
+}
+
+impl When {
+    pub fn seconds(self, now: u64) -> u64 {
+        match self {
+            Self::At(seconds) => seconds,
+            Self::In(duration) => now.saturating_add(duration.as_secs()),
+        }
+    }
+}
+
+pub fn when(text: &str) -> Result<When, String> {
+    let text = text.trim();
+    let time = [text.to_owned(), format!("{text}:00"), format!("{text} 00:00:00")].iter().find_map(|text| {
+        humantime::parse_rfc3339_weak(text).ok()?.duration_since(std::time::UNIX_EPOCH).ok()
+    });
+    let when = time.map(|since| When::At(since.as_secs())).or(duration(text).ok().map(When::In));
+    when.ok_or_else(|| {
+        "write a time in UTC, such as 2027-03-01 or 2027-03-01T12:00:00Z, or one from now, such as 30d"
+            .to_owned()
+    })
+}
+
 pub fn address(text: &str) -> Result<String, String> {
     let has_port = text
         .trim()
@@ -44,20 +72,28 @@ pub fn address(text: &str) -> Result<String, String> {
         .ok_or_else(|| "write HOST:PORT, such as backup.example.org:7420".to_owned())
 }
 
-/// The text of a file that someone saved, in whatever encoding.
-pub fn text_file(path: &Path) -> Outcome<String> {
+/// The bytes of a file of at most 4 MiB.
+pub fn small_file(path: &Path) -> Outcome<Vec<u8>> {
     let mut bytes = Vec::new();
     let read =
         std::fs::File::open(path).and_then(|file| file.take(TEXT_FILE_BYTES_MAX + 1).read_to_end(&mut bytes));
-    let length = read.map_err(|error| Failure::unreadable(path, error))?;
-    let text = surety_wire::text::decode_saved(&bytes);
-    if length as u64 > TEXT_FILE_BYTES_MAX || text.contains('\0') {
-        return Err(Failure::new(
-            Exit::Failed,
-            format!("{} is not a text file of at most 4 MiB; check the path", path.display()),
-        ));
+    match read.map_err(|error| Failure::unreadable(path, error))? as u64 {
+        ..=TEXT_FILE_BYTES_MAX => Ok(bytes),
+        _ => Err(not_text(path)),
     }
-    Ok(text)
+}
+
+/// The text of a file that someone saved, in whatever encoding.
+pub fn text_file(path: &Path) -> Outcome<String> {
+    let text = surety_wire::text::decode_saved(&small_file(path)?);
+    if text.contains('\0') { Err(not_text(path)) } else { Ok(text) }
+}
+
+fn not_text(path: &Path) -> Failure {
+    Failure::new(
+        Exit::Failed,
+        format!("{} is not a text file of at most 4 MiB; check the path", path.display()),
+    )
 }
 
 /// The first line that is not blank, without spaces around it.

@@ -8,28 +8,27 @@ mod deeds;
 pub(crate) mod hearing;
 pub(crate) mod verify;
 
-use std::io::Read;
 use std::path::Path;
 
-use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_proof::Seed;
 use surety_sketch::BlockId;
 use surety_wire::statement::{Deed, Exhibit, Signed, Statement, Subject, Testimony};
-use surety_wire::text::decode_saved;
-use surety_wire::{DeviceCert, Digest, PublicKey, SignedHead, Tip, decode, encode};
+use surety_wire::text::Armour;
+use surety_wire::{DeviceCert, Digest, PublicKey, SignedHead, Tip, encode};
 
 use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
 
-const FIRST_WORD: &str = "surety-receipt";
-const VERSION: u32 = 1;
-const LAST_LINE: &str = "end";
-/// Base64 makes 76 characters of these.
-const LINE_BYTES: usize = 57;
-/// 24 MiB each of exhibits and originals, 6 MiB of paths, 24 MiB of public tags, and base64's third more.
-const TEXT_BYTES_MAX: u64 = 128 << 20;
+const ARMOUR: Armour = Armour {
+    first_word: "surety-receipt",
+    version: 1,
+    noun: "receipt",
+    origin: "the file that `surety audit --receipt` wrote",
+    // 24 MiB each of exhibits and originals, 6 MiB of paths, 24 MiB of public tags, and base64's third more.
+    text_bytes_max: 128 << 20,
+};
 /// A public proof has a tag for each block: 4 GiB of the usual size.
 const PUBLIC_BLOCKS_MAX: u64 = 65_536;
 
@@ -69,6 +68,13 @@ fn exhibit_seed(seed: Seed, deeds: &[Signed<Deed>]) -> Seed {
     Seed(blake3::derive_key("surety 1 exhibit seed", &encode(&(seed, deeds))))
 }
 
+/// A seed whose second half ties it to `label`. The cluster cannot know the first beforehand.
+fn labelled_seed(label: &[u8; 32], mut seed: [u8; 32]) -> Seed {
+    let tie = blake3::derive_key("surety 1 receipt label", &[&label[..], &seed[..16]].concat());
+    seed[16..].copy_from_slice(&tie[..16]);
+    Seed(seed)
+}
+
 /// The Hamming distance. Bytes that `held` lacks count in full.
 fn distance(original: &[u8], held: &[u8]) -> u64 {
     let differing: u64 = original.iter().zip(held).map(|(a, b)| u64::from((a ^ b).count_ones())).sum();
@@ -85,52 +91,25 @@ pub struct Receipt {
 impl Receipt {
     /// Reads the receipt in a file, or on standard input if `path` is `-`.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
-        let (path, mut saved) = (path.as_ref(), Vec::new());
+        let path = path.as_ref();
         let read = match path == "-" {
-            true => std::io::stdin().take(TEXT_BYTES_MAX + 1).read_to_end(&mut saved),
-            false => std::fs::File::open(path)
-                .and_then(|file| file.take(TEXT_BYTES_MAX + 1).read_to_end(&mut saved)),
+            true => ARMOUR.read(std::io::stdin()),
+            false => ARMOUR.read(
+                std::fs::File::open(path)
+                    .map_err(|error| Error::io(format!("read {}", path.display()), error))?,
+            ),
         };
-        if read.map_err(|error| Error::io(format!("read {}", path.display()), error))? as u64 > TEXT_BYTES_MAX
-        {
-            return ErrorKind::Failed
-                .fail(format!("{} is not a receipt: none is over 128 MiB; check the path", path.display()));
-        }
-        Self::parse(&decode_saved(&saved))
+        read.or_else(|cause| ErrorKind::Failed.fail(cause))
     }
 
     /// The inverse of [`Self::to_text`]. Spaces, line breaks and quote marks are ignored.
     pub fn parse(text: &str) -> Result<Self> {
-        let mut words = text.split(|c: char| c.is_whitespace() || c == '>').filter(|word| !word.is_empty());
-        match words.find(|word| *word == FIRST_WORD).and_then(|_| words.next()?.parse().ok()) {
-            Some(VERSION) => {}
-            Some(newer @ 1..) => {
-                return ErrorKind::Failed.fail(format!(
-                    "the receipt has format version {newer} and this release reads up to {VERSION}; upgrade Surety"
-                ));
-            }
-            _ => {
-                return ErrorKind::Failed
-                    .fail("that is not a receipt; use the file that `surety audit --receipt` wrote");
-            }
-        }
-        let letters: String = words.take_while(|word| *word != LAST_LINE).collect();
-        let bytes = BASE64.decode(letters.as_bytes()).ok();
-        let receipt =
-            bytes.and_then(|bytes| decode(&bytes).filter(|receipt: &Self| encode(receipt) == bytes));
-        receipt.ok_or_else(|| {
-            ErrorKind::Failed.because("the receipt is cut short or was changed; get the whole file again")
-        })
+        ARMOUR.read(text.as_bytes()).or_else(|cause| ErrorKind::Failed.fail(cause))
     }
 
     /// The receipt as lines of text.
     pub fn to_text(&self) -> String {
-        let mut text = format!("{FIRST_WORD} {VERSION}\n");
-        for line in encode(self).chunks(LINE_BYTES) {
-            BASE64.encode_append(line, &mut text);
-            text.push('\n');
-        }
-        text + LAST_LINE + "\n"
+        ARMOUR.write(self)
     }
 }
 

@@ -99,6 +99,13 @@ impl Vault {
         self.device.keys.device.key.to_string()
     }
 
+    /// Names the vault and its cluster. It is the same on every device, and in every receipt.
+    pub async fn fingerprint(&self) -> Result<[u8; 32]> {
+        self.device
+            .run(|session| Ok(session.subject(Default::default()).fingerprint(&session.cluster_key)))
+            .await
+    }
+
     /// What has been sent and received since opening.
     pub fn traffic(&self) -> Traffic {
         let mut traffic = self.enrolment;

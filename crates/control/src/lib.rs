@@ -44,7 +44,7 @@ use serde::{Deserialize, Serialize};
 use surety_disk::DiskError;
 use surety_sketch::TenantId;
 use surety_wire::{Authority, Code, Refusal, TlsError, decode};
-pub use tenants::Tenant;
+pub use tenants::{TagCheck, Tenant};
 
 const VERSION: u16 = 1;
 const CLUSTER_KEY: &str = "cluster";

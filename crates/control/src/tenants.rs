@@ -11,6 +11,19 @@ use crate::{Control, Result, TRIES_MAX, Txn, contended, refuse, row_of};
 
 const NAME_BYTES_MAX: usize = 64;
 
+/// How far the cluster vouches for a tenant's public tags. A wrong one would make an honest proof false.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TagCheck {
+    /// Only scrubs sample them.
+    #[default]
+    Off,
+    /// Every new head's are checked.
+    New,
+    /// The older ones have been checked too.
+    All,
+}
+
 /// One tenant's settings.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Tenant {
@@ -31,6 +44,8 @@ pub struct Tenant {
     /// Its vault's key for public tags, if it has them.
     #[serde(default)]
     pub tag_key: Option<TagKey>,
+    /// Whether its public tags are checked.
+    pub tag_check: TagCheck,
     /// Counts its changes, so that the newer of two copies can be told.
     pub(crate) edition: u64,
     /// It was removed. Its row stays, so that a node that was away learns of that.
@@ -80,6 +95,7 @@ impl Control {
             invite,
             owner: None,
             tag_key: None,
+            tag_check: TagCheck::Off,
             edition: 0,
             removed: false,
         };
@@ -122,6 +138,15 @@ impl Control {
         .await
     }
 
+    /// Says how far a tenant's tags are checked.
+    pub async fn set_tag_check(&self, name: &str, check: TagCheck) -> Result<Tenant> {
+        self.change_tenant(self.tenant_named(name).await?.id, |tenant, txn| {
+            tenant.tag_check = check;
+            Ok(txn)
+        })
+        .await
+    }
+
     /// Shuts a tenant out and frees its name. Call [`Self::forget_tenant`] next.
     pub async fn remove_tenant(&self, name: &str) -> Result<Tenant> {
         self.change_tenant(self.tenant_named(name).await?.id, |tenant, txn| {
@@ -154,7 +179,8 @@ impl Control {
         Ok(self.read(&tenant_key(id)).await?.0)
     }
 
-    async fn tenant_named(&self, name: &str) -> Result<Tenant> {
+    /// The tenant with that name.
+    pub async fn tenant_named(&self, name: &str) -> Result<Tenant> {
         if check_name(name).is_ok()
             && let (Some(id), _) = self.read(&name_key(name)).await?
             && let Some(tenant) = self.record(id).await?.filter(|tenant| !tenant.removed)

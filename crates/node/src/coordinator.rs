@@ -7,6 +7,7 @@ mod nodes;
 mod precedence;
 mod statements;
 mod status;
+mod tags;
 mod tenant;
 mod upload;
 

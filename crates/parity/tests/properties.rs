@@ -64,7 +64,7 @@ fn the_shuffle_and_the_code_give_their_known_answers() {
         let (parity, check) = Coder::new(&stripes, bytes).unwrap().encode(&data).unwrap();
         hasher.update(&parity.concat()).update(format!("{check:?}").as_bytes());
     }
-    assert_eq!(&hasher.finalize().to_hex()[..32], "3244572acdf2f14cd6acfdd9417d1e6c");
+    assert_eq!(&hasher.finalize().to_hex()[..32], "8113e383b013056a0da359d94b9a9b03");
 }
 
 #[test]

@@ -1,10 +1,11 @@
 //! An operator's requests and their replies.
 
 use serde::{Deserialize, Serialize};
-use surety_sketch::{Params, ShardId};
+use surety_sketch::{Params, ShardId, TenantId};
 
 use crate::peer::NodeId;
-use crate::{Certificate, Credentials, Invite, PublicKey, ScrubReport, SecretKey, token};
+use crate::statement::Subject;
+use crate::{Certificate, Credentials, Invite, PublicKey, Request, ScrubReport, SecretKey, token};
 
 /// The content of `admin.key`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -81,6 +82,16 @@ pub enum AdminRequest {
     RemoveNode(NodeId),
     /// Gives [`AdminReply::Rows`], from this key on.
     Export(String),
+    /// Checks a tenant's public tags, and from then on those of every commit; or stops that.
+    /// Gives [`AdminReply::Vault`].
+    CheckTags {
+        /// The tenant.
+        name: String,
+        /// False to stop.
+        check: bool,
+    },
+    /// Makes a request as a `public` key of a tenant would, if its tags are checked. It gives that request's reply.
+    Inspect(TenantId, Box<Request>),
 }
 
 /// What an operator is told.
@@ -102,6 +113,8 @@ pub enum AdminReply {
     Ticket(JoinTicket),
     /// A page of the control plane. The last is empty.
     Rows(Vec<(String, serde_bytes::ByteBuf)>),
+    /// The cluster's key, and a vault at its newest head.
+    Vault(PublicKey, Subject),
 }
 
 /// One tenant.

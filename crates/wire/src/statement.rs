@@ -36,6 +36,11 @@ impl<T: Statement> Signed<T> {
         Self { signature: key.sign(T::PURPOSE, &body), body: body.into(), kind: PhantomData }
     }
 
+    /// The statement, whoever signed it: to learn whose key to [`Self::open`] it with.
+    pub fn unverified(&self) -> Option<T> {
+        decode(&self.body)
+    }
+
     /// The statement, if `key` signed it.
     pub fn open(&self, key: &PublicKey) -> Option<T> {
         key.signed(T::PURPOSE, &self.body, &self.signature).then(|| decode(&self.body))?
@@ -55,6 +60,14 @@ pub struct Subject {
     pub tag_key: Option<TagKey>,
     /// A head of its chain.
     pub tip: Tip,
+}
+
+impl Subject {
+    /// Names the vault on the cluster with that key, whatever its head.
+    pub fn fingerprint(&self, cluster: &PublicKey) -> [u8; 32] {
+        let Self { tenant, params, owner, tag_key, tip: _ } = self;
+        blake3::derive_key("surety 1 fingerprint", &encode(&(cluster, tenant, params, owner, tag_key)))
+    }
 }
 
 /// The answer to a challenge. Its lost blocks were live throughout, and never deleted.

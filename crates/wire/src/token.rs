@@ -33,6 +33,10 @@ pub enum Kind {
     Kit,
     /// Lets a node join.
     Join,
+    /// Signs a party's moves in contracts.
+    EscrowKey,
+    /// The public half of that.
+    Card,
 }
 
 impl Kind {
@@ -42,6 +46,8 @@ impl Kind {
             Self::Admin => "surety-admin-",
             Self::Kit => "surety-kit-",
             Self::Join => "surety-join-",
+            Self::EscrowKey => "surety-escrowkey-",
+            Self::Card => "surety-card-",
         }
     }
 
@@ -51,6 +57,8 @@ impl Kind {
             Self::Admin => "an admin key",
             Self::Kit => "a kit",
             Self::Join => "a ticket for a node",
+            Self::EscrowKey => "an escrow key",
+            Self::Card => "a party's card",
         }
     }
 
@@ -60,6 +68,8 @@ impl Kind {
             Self::Admin => "admin.key from the node's data folder",
             Self::Kit => "the line that `surety key export` printed",
             Self::Join => "the line that `surety admin node add` printed",
+            Self::EscrowKey => "escrow/party.key from a backup of the home",
+            Self::Card => "the line that the party's `surety escrow key` printed",
         }
     }
 }
@@ -113,7 +123,7 @@ pub trait Token: Serialize + DeserializeOwned {
         let text = decode_saved(saved);
         let letters: String =
             text.chars().filter(|c| c.is_ascii_alphanumeric() || "-_".contains(*c)).collect();
-        let mut error = match [Kind::Invite, Kind::Admin, Kind::Kit, Kind::Join]
+        let mut error = match [Kind::Invite, Kind::Admin, Kind::Kit, Kind::Join, Kind::EscrowKey, Kind::Card]
             .into_iter()
             .find(|other| letters.contains(other.prefix()))
         {

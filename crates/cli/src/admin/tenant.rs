@@ -42,6 +42,13 @@ pub enum Command {
         #[arg(long, value_name = "SIZE", value_parser = parse::quota)]
         quota: Quota,
     },
+    /// Check a tenant's public tags, now and in every commit; `surety escrow offer` turns this on
+    CheckTags {
+        name: String,
+        /// Stop checking them. Do so only when no contract is running
+        #[arg(long)]
+        off: bool,
+    },
     /// Delete a tenant and all that it has stored
     Remove {
         name: String,
@@ -81,6 +88,13 @@ impl Command {
                     quota_bytes.map_or("none".into(), size)
                 ))?;
                 console.fields(json!({ "name": name, "quota_bytes": quota_bytes }));
+            }
+            Self::CheckTags { name, off } => {
+                operator.call(AdminRequest::CheckTags { name: name.clone(), check: !off }).await?;
+                let state =
+                    if off { "no longer checked" } else { "right, and every commit's will be checked" };
+                console.line(format!("the public tags of {name} are {state}"))?;
+                console.fields(json!({ "name": name, "checks_tags": !off }));
             }
             Self::Remove { name, yes } => {
                 if !yes && std::io::stdin().is_terminal() && std::io::stderr().is_terminal() {

@@ -32,6 +32,9 @@ pub struct Audit {
     /// Have the cluster sign its answer, count the damage in bits, and write both to this file
     #[arg(long, value_name = "FILE")]
     receipt: Option<PathBuf>,
+    /// Make the receipt for the contract in this transcript, so that `surety escrow claim` takes it
+    #[arg(long, value_name = "TRANSCRIPT", requires = "receipt")]
+    contract: Option<PathBuf>,
 }
 
 impl Audit {
@@ -39,6 +42,9 @@ impl Audit {
         let mut options = AuditOptions::default();
         (options.name, options.quick, options.repair) =
             (name_or_all(&self.name).to_vec(), self.quick, !self.no_repair);
+        if let Some(path) = &self.contract {
+            options.receipt_label = Some(crate::escrow::receipt_label(path, vault).await?);
+        }
         let draft = self.receipt.map(Draft::begin).transpose()?;
         (options.sample_seed, options.receipt) = (self.sample_seed, draft.is_some());
         let report = with_bar("auditing", progress, vault.audit(&options)).await?;

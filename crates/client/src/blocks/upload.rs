@@ -111,6 +111,10 @@ impl<'a> Uploader<'a> {
         let batch_blocks_max = self.batch_blocks;
         self.guard =
             policy.map(|policy| Guard { policy, batch_blocks_max, blocks: (0, 0), cover: Cover::default() });
+        if self.guard.is_some() {
+            // Its batches are smaller, and there are more of them.
+            self.seals = Ordered::new(self.session, 2 * SEALS_IN_FLIGHT);
+        }
         self.size_next_batch();
         self
     }

@@ -38,11 +38,20 @@ pub struct AuditOptions {
     pub repair: bool,
     /// Whether to have the cluster sign its answer, and to count the damage in bits.
     pub receipt: bool,
+    /// Ties the receipt to something, such as a contract. See [`crate::Shown::is_for`].
+    pub receipt_label: Option<[u8; 32]>,
 }
 
 impl Default for AuditOptions {
     fn default() -> Self {
-        Self { name: Vec::new(), quick: false, sample_seed: None, repair: true, receipt: false }
+        Self {
+            name: Vec::new(),
+            quick: false,
+            sample_seed: None,
+            repair: true,
+            receipt: false,
+            receipt_label: None,
+        }
     }
 }
 
@@ -114,17 +123,18 @@ impl Session {
             let (tip, ids) = (challenged.chain.tip, &challenged.ids);
             let pruned_since = |chain: &Chain| chain.checkpoint > tip.number;
             let is_overtaken = |chain: Chain| pruned_since(&chain) || !ids.is_subset(&chain.live);
-            let (findings, hearing) = match options.receipt.then(|| self.hear(tip, ids)) {
-                None => (self.challenge(ids, options.repair)?, None),
-                // The cluster signs no answer that a prune or a merge has overtaken. Only the owner's head shows that
-                // one has: otherwise the cluster could refuse until it liked the sample.
-                Some(Err(error))
-                    if error.kind() == ErrorKind::Conflict && is_overtaken(self.sync_heads()?) =>
-                {
-                    continue;
-                }
-                Some(heard) => heard.map(|(findings, hearing)| (findings, Some(hearing)))?,
-            };
+            let (findings, hearing) =
+                match options.receipt.then(|| self.hear(tip, ids, options.receipt_label)) {
+                    None => (self.challenge(ids, options.repair)?, None),
+                    // The cluster signs no answer that a prune or a merge has overtaken. Only the owner's head shows that
+                    // one has: otherwise the cluster could refuse until it liked the sample.
+                    Some(Err(error))
+                        if error.kind() == ErrorKind::Conflict && is_overtaken(self.sync_heads()?) =>
+                    {
+                        continue;
+                    }
+                    Some(heard) => heard.map(|(findings, hearing)| (findings, Some(hearing)))?,
+                };
             let unfinished = hearing.as_ref().map(|hearing| self.unfinished_receipt(hearing));
             let report = self.report(&scope, options, &challenged, findings, hearing);
             match (&report, unfinished.filter(|path| path.exists())) {

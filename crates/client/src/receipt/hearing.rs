@@ -10,7 +10,7 @@ use surety_wire::public::{CHALLENGE_BLOCKS_MAX, PublicProof};
 use surety_wire::statement::{EXHIBIT_BYTES_MAX, Exhibit, Signed};
 use surety_wire::{Digest, Reply, Request, Tip, encode};
 
-use super::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed};
+use super::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed, labelled_seed};
 use crate::blocks::ask::Question;
 use crate::blocks::challenge::Findings;
 use crate::device::Session;
@@ -34,7 +34,12 @@ pub(crate) struct Hearing {
 
 impl Session {
     /// Has the cluster sign its answer to a challenge, and show its damaged blocks. Nothing is mended.
-    pub(crate) fn hear(&self, tip: Tip, ids: &RangeTree) -> Result<(Findings, Hearing)> {
+    pub(crate) fn hear(
+        &self,
+        tip: Tip,
+        ids: &RangeTree,
+        label: Option<[u8; 32]>,
+    ) -> Result<(Findings, Hearing)> {
         if self.public_checker().is_some() && ids.len() > PUBLIC_BLOCKS_MAX {
             return ErrorKind::Failed.fail(format!(
                 "a public receipt holds the tags of at most {PUBLIC_BLOCKS_MAX} blocks, and the vault has {}; add --quick",
@@ -42,7 +47,8 @@ impl Session {
             ));
         }
         let head = stored_head(&self.cache.db.snapshot()?, tip.number)?.map(|stored| stored.signed);
-        let question = Question { under: Some(tip), ..Question::new() };
+        let seed = label.map_or(Seed(rand::random()), |label| labelled_seed(&label, rand::random()));
+        let question = Question { seed, under: Some(tip), ..Question::new() };
         let (mut findings, testimonies) = self.challenge_with(ids, question)?;
         let (lost, mut deeds, mut damage) = (findings.lost.clone(), Vec::new(), Vec::new());
         let shown = lost.slice(0..SHOWN_BLOCKS_MAX);

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use surety_sketch::RangeTree;
+use surety_sketch::{BlockId, RangeTree};
 use surety_wire::public::{CHALLENGE_BLOCKS_MAX, Checker};
 use surety_wire::statement::{Signed, Statement, Testimony};
 use surety_wire::{Digest, Role, Tip, manifest};
 
-use super::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed};
+use super::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed, labelled_seed};
 use crate::error::{ErrorKind, Result};
 
 /// What a receipt shows of the blocks that the cluster said it had.
@@ -58,6 +58,17 @@ pub struct Shown {
     pub unrecovered: RangeTree,
     /// The damage to `damaged`.
     pub damage_bits: u64,
+    /// The same for each block.
+    pub bits_by_block: BTreeMap<BlockId, u64>,
+    /// Names the vault and its cluster, as [`crate::Vault::fingerprint`] does.
+    pub fingerprint: [u8; 32],
+}
+
+impl Shown {
+    /// Whether the audit had this [`crate::AuditOptions::receipt_label`].
+    pub fn is_for(&self, label: &[u8; 32]) -> bool {
+        labelled_seed(label, self.seed).0 == self.seed
+    }
 }
 
 fn refuse<T>(cause: impl std::fmt::Display) -> Result<T> {
@@ -73,6 +84,12 @@ fn ensure(holds: bool, cause: &str) -> Result<()> {
 impl Receipt {
     /// Checks every signature, and works the damage out anew. It blocks: a public proof takes seconds.
     pub fn verify(&self) -> Result<Shown> {
+        self.verify_with(|_| None)
+    }
+
+    /// As [`Self::verify`], but a block without its original counts by the record that `original`
+    /// gives, if that is the one that was stored.
+    pub fn verify_with(&self, original: impl Fn(BlockId) -> Option<Vec<u8>>) -> Result<Shown> {
         let Some(claim) = self.claim.open(&self.auditor.key) else {
             return refuse("it was changed after it was signed");
         };
@@ -102,7 +119,7 @@ impl Receipt {
             checked.add(ids);
             lost.add(&answer.lost.intersection(ids));
         }
-        let (damaged, unrecovered) = claim.assess(first, &checked)?;
+        let (bits_by_block, unrecovered) = claim.assess(first, &checked, &original)?;
         Ok(Shown {
             cluster_key: claim.cluster.to_hex(),
             tenant: first.name.clone(),
@@ -115,10 +132,12 @@ impl Receipt {
             is_full: head.map_or(checked.is_empty(), |(_, head)| head.check_root(&checked).is_ok()),
             proof: judge(&testimonies)?,
             auditor_rejected: claim.rejected,
-            damage_bits: claim.damage_bits,
+            damage_bits: bits_by_block.values().sum(),
+            damaged: bits_by_block.keys().copied().collect(),
+            fingerprint: subject.fingerprint(&claim.cluster),
             checked,
             lost,
-            damaged,
+            bits_by_block,
             unrecovered,
         })
     }
@@ -144,12 +163,13 @@ impl Claim {
         opened.map_or_else(|| refuse("the cluster did not sign all that it is said to"), Ok)
     }
 
-    /// Checks the damage. Returns the damaged blocks, and those of them without originals.
+    /// Checks the damage. Returns it for each block, and the blocks without originals.
     fn assess(
         &self,
         Testimony { subject, seed, .. }: &Testimony,
         checked: &RangeTree,
-    ) -> Result<(RangeTree, RangeTree)> {
+        other_original: &dyn Fn(BlockId) -> Option<Vec<u8>>,
+    ) -> Result<(BTreeMap<BlockId, u64>, RangeTree)> {
         let deeds = self.open(&self.deeds)?.into_iter().filter(|deed| deed.tenant == subject.tenant);
         let (deeds, seed) =
             (BTreeMap::from_iter(deeds.map(|deed| (deed.batch, deed))), exhibit_seed(*seed, &self.deeds));
@@ -161,7 +181,7 @@ impl Claim {
             )?;
             exhibited.extend(exhibit.held);
         }
-        let (mut damaged, mut unrecovered, mut bits) = (RangeTree::new(), RangeTree::new(), 0);
+        let (mut damaged, mut unrecovered, mut bits) = (BTreeMap::new(), RangeTree::new(), 0);
         for Damage { id, hash, path, original } in &self.damage {
             if !deeds
                 .get(&id.batch)
@@ -174,15 +194,17 @@ impl Claim {
             else {
                 return refuse(format!("no exhibit shows block {id} damaged"));
             };
-            damaged.insert(*id);
-            bits += match original {
-                Some(original) if Digest::of_record(original) == *hash => distance(original, &held),
-                Some(_) => return refuse(format!("the original of block {id} is not what was stored")),
-                None => {
-                    unrecovered.insert(*id);
-                    8 * subject.params.block_bytes() as u64
-                }
+            let against =
+                |original: &[u8]| (Digest::of_record(original) == *hash).then(|| distance(original, &held));
+            let claimed = match original.as_ref().map(|original| against(original)) {
+                Some(Some(bits)) => bits,
+                Some(None) => return refuse(format!("the original of block {id} is not what was stored")),
+                None => 8 * subject.params.block_bytes() as u64,
             };
+            let recounted = original.is_none().then(|| against(&other_original(*id)?));
+            unrecovered.extend((recounted == Some(None)).then_some(*id));
+            damaged.insert(*id, recounted.flatten().unwrap_or(claimed));
+            bits += claimed;
         }
         ensure(bits == self.damage_bits, "its count of damaged bits is wrong")?;
         Ok((damaged, unrecovered))

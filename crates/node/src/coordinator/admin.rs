@@ -77,6 +77,9 @@ impl Services {
                     || (layout.nodes.contains_key(&node) && cluster.ask(node, Task::Ping).await.is_ok());
                 control.change_layout(|layout| Ok(remove(layout, node, is_up)?)).await?;
             }
+            AdminRequest::CheckTags { name, check } => {
+                return self.set_tag_check(&name, check, &progress).await;
+            }
             AdminRequest::Export(from) => {
                 return Ok(AdminReply::Rows(
                     control.export(&from).await?.into_iter().map(|row| (row.key, row.value.into())).collect(),

@@ -8,6 +8,7 @@ use actix::Addr;
 use bytes::Bytes;
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use surety_control::{ControlError, Peer};
+use surety_wire::admin::AdminRequest;
 use surety_wire::frame::{self, Header};
 use surety_wire::{Code, PublicKey, Reply, Request, endpoint, unix_seconds};
 use tokio::sync::OwnedSemaphorePermit;
@@ -205,6 +206,9 @@ impl Session {
                 return Caller { services, cluster, layout, tenant, key, role }
                     .handle(request, data.into(), progress)
                     .await;
+            }
+            (Peer::Admin, Request::Admin(AdminRequest::Inspect(tenant, request))) => {
+                return services.inspect(layout, key, tenant, *request, progress).await;
             }
             (Peer::Admin, Request::Admin(request)) => {
                 Reply::Admin(services.administer(request, progress).await?)

@@ -101,7 +101,7 @@ impl Caller<'_> {
             Request::Write { batch, seal } => self.write(batch, seal, data).await.map(|()| Reply::Done)?,
             Request::Renew(batches) => Reply::Renewed(self.renew(batches).await?),
             Request::Abandon(batches) => self.abandon(batches).await.map(|()| Reply::Done)?,
-            Request::Swap { head, again } => self.swap(head, again).await.map(|()| Reply::Done)?,
+            Request::Swap { head, again } => self.swap(head, again, &progress).await.map(|()| Reply::Done)?,
             Request::Sweep(tip) => Reply::Swept(self.sweep(tip).await?),
             Request::Challenge(challenge) => {
                 Reply::Answer(auditor.send(Prove(tenant.clone(), challenge, progress)).await??)

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use surety_control::{Batch, ControlError};
+use surety_control::{Batch, ControlError, TagCheck};
 use surety_sketch::{BatchId, RangeTree, Record};
 use surety_store::StoreError;
 use surety_wire::peer::{Op, PeerReply};
 use surety_wire::{Code, Head, SignedHead, StoredHead, Tip, unix_seconds};
 
 use super::tenant::Caller;
+use crate::auditor::Progress;
 use crate::error::{Fault, Outcome, refuse};
 
 /// Leases that one request can renew or give up.
@@ -81,7 +82,7 @@ impl Caller<'_> {
         self.clear(&closed).await.map(drop)
     }
 
-    pub(super) async fn swap(&self, signed: SignedHead, again: bool) -> Outcome<()> {
+    pub(super) async fn swap(&self, signed: SignedHead, again: bool, progress: &Progress) -> Outcome<()> {
         let tenant = &self.tenant;
         let Some(owner) = tenant.owner else { return refuse(Code::Denied, "the vault is not set up") };
         let head = signed.verify(&owner, tenant.id).map_err(|error| Code::Denied.because(error))?;
@@ -96,7 +97,8 @@ impl Caller<'_> {
         if !head.checkpoint {
             self.services.precedence.wait(tenant.id).await;
         }
-        let outcome = self.try_swap(&head, &StoredHead { signed, received: unix_seconds() }, again).await;
+        let outcome =
+            self.try_swap(&head, &StoredHead { signed, received: unix_seconds() }, again, progress).await;
         if head.checkpoint {
             let lost = matches!(&outcome, Err(Fault::Control(ControlError::Refused(refusal))) if refusal.code == Code::Conflict);
             self.services.precedence.set(tenant.id, lost);
@@ -106,18 +108,28 @@ impl Caller<'_> {
     }
 
     /// The swap happens only under the very layout by which a majority was seen to hold the blocks.
-    async fn try_swap(&self, head: &Head, stored: &StoredHead, again: bool) -> Outcome<()> {
+    async fn try_swap(
+        &self,
+        head: &Head,
+        stored: &StoredHead,
+        again: bool,
+        progress: &Progress,
+    ) -> Outcome<()> {
         let (cluster, control) = (self.cluster, &self.cluster.control);
         for _ in 0..LAYOUT_TRIES_MAX {
             let ((layout, revision), live) =
                 (cluster.sound_layout().await?, control.live(head.tenant).await?);
             if live.tip == head.previous {
-                for (shard, fresh) in head.added.difference(&live.ranges).by_shard() {
+                let fresh = head.added.difference(&live.ranges);
+                for (shard, fresh) in fresh.by_shard() {
                     if again {
                         self.reinstate(&fresh).await?
                     } else {
                         cluster.secure(&layout, self.part(shard), fresh).await?
                     }
+                }
+                if self.tenant.tag_check != TagCheck::Off {
+                    self.services.check_tags(&self.tenant, &fresh, progress).await?;
                 }
             } else if live.tip.number < head.number() {
                 // Only a head that is already in the chain may go on unchecked, to be told that it won.

@@ -1,0 +1,120 @@
+//! `surety escrow`.
+
+mod cluster;
+mod desk;
+mod moves;
+mod offer;
+mod spend;
+mod status;
+
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+use surety_client::Vault;
+use surety_escrow::{Escrow, Network};
+use surety_wire::token::Token;
+use surety_wire::unix_seconds;
+
+use self::desk::Desk;
+use crate::console::{Console, tell};
+use crate::failure::{Exit, Failure, Outcome};
+use crate::parse::{self, When};
+use crate::{Common, blocking};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Act as if it were this time, to rehearse on a test network or to look ahead with `status`
+    #[arg(long, global = true, value_name = "TIME", value_parser = parse::when)]
+    now: Option<When>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Print this party's card, for the others; the first time, make its key in the home
+    Key,
+    /// Say whose move it is, and by when
+    Status { transcript: PathBuf },
+    /// Provider: begin a transcript, with the terms
+    Offer(offer::Offer),
+    #[command(flatten)]
+    Move(moves::Command),
+}
+
+/// What a move works with.
+struct Context<'a> {
+    common: &'a Common,
+    console: &'a mut Console,
+    desk: Desk,
+    now: u64,
+}
+
+impl Arguments {
+    pub async fn run(self, common: &Common, console: &mut Console) -> Outcome {
+        let now = self.now.map_or(unix_seconds(), |when| when.seconds(unix_seconds()));
+        let may_rehearse = |network: Network| match self.now.is_some() && network == Network::Bitcoin {
+            true => {
+                Err(Failure::new(Exit::Usage, "--now is for test networks, and this contract has real coins"))
+            }
+            false => Ok(()),
+        };
+        let home = crate::tenant::home(common);
+        match self.command {
+            Command::Status { transcript } => status::show(&read(&transcript).await?, now, true, console),
+            Command::Key => {
+                let card = Desk::open(home?, true).await?.key.card().to_text();
+                tell(
+                    "Give this card to the other two parties. Back up escrow/party.key in the home: no move can be made without it.",
+                );
+                console.fields(json!({ "card": card }));
+                console.line(card).map(|()| Exit::Done)
+            }
+            Command::Offer(offer) => {
+                may_rehearse(offer.network.network)?;
+                offer.run(Context { common, console, desk: Desk::open(home?, false).await?, now }).await
+            }
+            Command::Move(command) => {
+                let (desk, escrow) = (Desk::open(home?, false).await?, read(command.transcript()).await?);
+                may_rehearse(escrow.terms().network)?;
+                desk.admit(&escrow).await?;
+                escrow.check_clock(now)?;
+                command.run(escrow, Context { common, console, desk, now }).await
+            }
+        }
+    }
+}
+
+#[derive(clap::Args)]
+struct OnNetwork {
+    /// signet, testnet4, testnet, regtest, or bitcoin for real coins
+    #[arg(long, value_name = "NAME", default_value = "signet", value_parser = network)]
+    network: Network,
+}
+
+fn network(text: &str) -> Result<Network, &'static str> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "mainnet" | "main" => Ok(Network::Bitcoin),
+        other => other.parse().map_err(|_| "write signet, testnet4, testnet, regtest or bitcoin"),
+    }
+}
+
+async fn read(path: &Path) -> Outcome<Escrow> {
+    let path = path.to_owned();
+    blocking(move || {
+        Ok(Escrow::read(std::fs::File::open(&path).map_err(|error| Failure::unreadable(&path, error))?)?)
+    })
+    .await
+}
+
+async fn read_card(path: &Path) -> Outcome<surety_escrow::Card> {
+    let path = path.to_owned();
+    blocking(move || Ok(Token::read(&path)?)).await
+}
+
+/// What ties an audit of `vault` to the contract in a transcript.
+pub async fn receipt_label(transcript: &Path, vault: &Vault) -> Outcome<[u8; 32]> {
+    let escrow = read(transcript).await?;
+    escrow.check_vault(vault.fingerprint().await?)?;
+    Ok(escrow.id().0)
+}

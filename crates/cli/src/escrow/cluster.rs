@@ -1,0 +1,120 @@
+//! What a provider asks of its own cluster.
+
+use std::path::PathBuf;
+
+use surety_escrow::{Answer, Escrow, Originals, Terms};
+use surety_proof::Seed;
+use surety_sketch::RangeTree;
+use surety_wire::admin::{AdminReply, AdminRequest};
+use surety_wire::public::TagKey;
+use surety_wire::statement::{EXHIBIT_BYTES_MAX, Subject};
+use surety_wire::{Challenge, PublicKey, Reply, Request, SignedHead, Tip};
+
+use crate::Common;
+use crate::admin::{Operator, unexpected};
+use crate::failure::{Exit, Failure, Outcome};
+
+/// The originals in one contest.
+const ORIGINALS_BYTES_MAX: u64 = 48 << 20;
+
+#[derive(clap::Args)]
+pub struct AdminKey {
+    /// The cluster's admin key
+    #[arg(long, env = "SURETY_ADMIN_KEY", hide_env_values = true, value_name = "FILE")]
+    key: Option<PathBuf>,
+}
+
+struct Inspector<'a>(&'a Operator, &'a Terms);
+
+impl AdminKey {
+    async fn with<T>(self, common: &Common, work: impl AsyncFnOnce(&Operator) -> Outcome<T>) -> Outcome<T> {
+        let operator = Operator::new(self.key, common)?;
+        let outcome = work(&operator).await;
+        operator.0.close().await;
+        outcome
+    }
+
+    pub(super) async fn check_tags(self, common: &Common, name: String) -> Outcome<(PublicKey, Subject)> {
+        let request = AdminRequest::CheckTags { name, check: true };
+        match self.with(common, async |operator| operator.call(request).await).await? {
+            AdminReply::Vault(cluster, vault) => Ok((cluster, vault)),
+            _ => unexpected(),
+        }
+    }
+
+    pub(super) async fn answer(self, common: &Common, escrow: &Escrow) -> Outcome<Answer> {
+        let seed = escrow.demanded()?;
+        self.with(common, async |operator| Inspector(operator, escrow.terms()).answer(seed).await).await
+    }
+
+    pub(super) async fn originals(self, common: &Common, escrow: &Escrow) -> Outcome<Originals> {
+        let ids = escrow.unrecovered()?;
+        self.with(common, async |operator| Inspector(operator, escrow.terms()).originals(&ids).await).await
+    }
+}
+
+impl Inspector<'_> {
+    async fn call(&self, request: Request) -> Outcome<Reply> {
+        Ok(self
+            .0
+            .0
+            .call(&Request::Admin(AdminRequest::Inspect(self.1.vault.tenant, Box::new(request))))
+            .await?)
+    }
+
+    /// The newest head, and its blocks.
+    async fn newest(&self) -> Outcome<(Tip, SignedHead, RangeTree)> {
+        let (mut live, mut after) = (RangeTree::new(), 0);
+        loop {
+            let Reply::Heads { tip, heads, .. } = self.call(Request::Heads(after)).await? else {
+                return unexpected();
+            };
+            let before = after;
+            for signed in heads.into_iter().map(|stored| stored.signed) {
+                let head = signed.unverified().map_err(|error| Failure::new(Exit::Damaged, error))?;
+                head.apply(&mut live);
+                after = head.number();
+                if after == tip.number {
+                    return Ok((tip, signed, live));
+                }
+            }
+            if after <= before {
+                return unexpected();
+            }
+        }
+    }
+
+    async fn answer(&self, seed: Seed) -> Outcome<Answer> {
+        let (tip, head, live) = self.newest().await?;
+        let (ids, public_tag_bytes) =
+            (Answer::sample(seed, &live), self.1.vault.tag_key.as_ref().map(TagKey::tag_bytes));
+        let challenge = Challenge { seed, ids, repair: true, summaries: false, public_tag_bytes };
+        match self.call(Request::Testify(tip, challenge)).await? {
+            Reply::Testimony(testimony) => Ok(Answer { head, live, testimony }),
+            _ => unexpected(),
+        }
+    }
+
+    /// What the cluster holds of `ids`, after it has mended what it can.
+    async fn originals(&self, ids: &RangeTree) -> Outcome<Originals> {
+        let ((tip, _, live), Subject { params, tag_key, .. }) = (self.newest().await?, &self.1.vault);
+        let (seed, mut originals) = (Seed(rand::random()), Originals::new());
+        let ids = ids.intersection(&live).slice(0..params.blocks_in(ORIGINALS_BYTES_MAX).into());
+        for ids in Vec::from_iter(ids.pieces(params.blocks_in(EXHIBIT_BYTES_MAX))) {
+            let public_tag_bytes = tag_key.as_ref().map(TagKey::tag_bytes);
+            self.call(Request::Challenge(Challenge {
+                seed,
+                ids: ids.clone(),
+                repair: true,
+                summaries: false,
+                public_tag_bytes,
+            }))
+            .await?;
+            let Reply::Exhibit(signed) = self.call(Request::Exhibit { tip, seed, ids }).await? else {
+                return unexpected();
+            };
+            originals.extend(signed.unverified().into_iter().flat_map(|exhibit| exhibit.held));
+        }
+        Ok(originals)
+    }
+}

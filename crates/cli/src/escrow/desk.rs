@@ -1,0 +1,74 @@
+//! A party's folder: its key, and the newest copy of each transcript that it has signed in.
+
+use std::path::{Path, PathBuf};
+
+use data_encoding::HEXLOWER;
+use surety_disk::{Disk, FileLock, RealDisk};
+use surety_escrow::{Escrow, Key};
+use surety_wire::token::Token;
+
+use crate::failure::{Exit, Failure, Outcome};
+
+const DISK: &dyn Disk = &RealDisk;
+
+pub(super) struct Desk {
+    pub key: Key,
+    dir: PathBuf,
+    _lock: FileLock,
+}
+
+impl Desk {
+    /// With `create`, it makes the key if there is none.
+    pub(super) async fn open(home: PathBuf, create: bool) -> Outcome<Self> {
+        crate::blocking(move || {
+            let (dir, path) = (home.join("escrow"), home.join("escrow/party.key"));
+            if !create && !DISK.exists(&path)? {
+                let next = "run `surety escrow key`, or name the party's folder with --home";
+                return Err(Failure::new(
+                    Exit::Failed,
+                    format!("{} has no escrow key; {next}", home.display()),
+                ));
+            }
+            DISK.ensure_dir(&dir)?;
+            let _lock = FileLock::wait(&dir.join("lock"))?;
+            if !DISK.exists(&path)? {
+                DISK.save(&path, (Key::generate().to_text() + "\n").as_bytes())?;
+            }
+            Ok(Self { key: Key::read(&path)?, dir, _lock })
+        })
+        .await
+    }
+
+    fn copy_of(&self, escrow: &Escrow) -> PathBuf {
+        self.dir.join(format!("{}.escrow", HEXLOWER.encode(&escrow.id().0[..16])))
+    }
+
+    /// Refuses a transcript that leaves out what this party has seen.
+    pub(super) async fn admit(&self, escrow: &Escrow) -> Outcome<()> {
+        let path = self.copy_of(escrow);
+        if !DISK.exists(&path)? {
+            return Ok(());
+        }
+        let located = |exit, cause: &dyn std::fmt::Display| {
+            Failure::new(exit, format!("{cause}; this party's copy is {}", path.display()))
+        };
+        let kept = super::read(&path).await.map_err(|failure| located(failure.exit, &failure.message))?;
+        escrow.supersedes(&kept).map_err(|error| located(Exit::Damaged, &error))
+    }
+
+    /// Keeps a copy, and then writes the file that goes to the others.
+    pub(super) fn save(&self, escrow: &Escrow, path: &Path) -> Outcome<()> {
+        let (text, copy) = (escrow.to_text(), self.copy_of(escrow));
+        DISK.save(&copy, text.as_bytes())?;
+        if path.symlink_metadata().is_ok_and(|file| !file.is_file()) {
+            let (path, copy) = (path.display(), copy.display());
+            return Err(Failure::new(
+                Exit::Failed,
+                format!("{path} is not a plain file; the move is signed, so send on {copy}"),
+            ));
+        }
+        DISK.save(path, text.as_bytes()).map_err(|error| {
+            Failure::new(Exit::Failed, format!("{error}; the move is signed, so send on {}", copy.display()))
+        })
+    }
+}

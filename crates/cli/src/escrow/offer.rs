@@ -1,0 +1,96 @@
+//! `surety escrow offer`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use surety_escrow::{Amount, Cover, Deadlines, Escrow, Price, Terms};
+
+use super::cluster::AdminKey;
+use super::{Context, OnNetwork, read_card};
+use crate::failure::{Exit, Failure, Outcome};
+use crate::parse::{self, When};
+
+#[derive(clap::Args)]
+pub struct Offer {
+    /// The file to make
+    transcript: PathBuf,
+    /// The tenant's name on the cluster. The first offer checks all of its public tags
+    #[arg(long, value_name = "NAME")]
+    vault: String,
+    /// The tenant's card
+    #[arg(long, value_name = "FILE")]
+    tenant: PathBuf,
+    /// The arbiter's card
+    #[arg(long, value_name = "FILE")]
+    arbiter: PathBuf,
+    /// The public key of the wallet that takes the deposit back
+    #[arg(long, value_name = "KEY")]
+    wallet_key: String,
+    /// Such as 0.05btc or 5000000sat
+    #[arg(long, value_name = "AMOUNT", value_parser = amount)]
+    deposit: Amount,
+    /// Of one damaged bit, such as 5msat or 2sat
+    #[arg(long, value_name = "AMOUNT")]
+    price: Price,
+    /// Serve for any number of claims, not for one
+    #[arg(long, requires = "until")]
+    term: bool,
+    /// How long a party has for a reply
+    #[arg(long, value_name = "DURATION", default_value = "2d", value_parser = parse::duration)]
+    step: Duration,
+    /// The deadline for the deposit [default: in 4 steps]
+    #[arg(long, value_name = "TIME", value_parser = parse::when)]
+    fund_by: Option<When>,
+    /// The deadline for claims [default: 2 steps later]
+    #[arg(long, value_name = "TIME", value_parser = parse::when)]
+    until: Option<When>,
+    /// When the tenant can take the deposit [default: 8 steps later]
+    #[arg(long, value_name = "TIME", value_parser = parse::when)]
+    timelock: Option<When>,
+    #[command(flatten)]
+    pub(super) network: OnNetwork,
+    #[command(flatten)]
+    admin: AdminKey,
+}
+
+fn amount(text: &str) -> Result<Amount, &'static str> {
+    text.trim()
+        .to_ascii_lowercase()
+        .parse()
+        .map_err(|_| "write an amount that Bitcoin can pay, with its unit, such as 0.05btc or 5000000sat")
+}
+
+impl Offer {
+    pub(super) async fn run(self, Context { common, console, desk, now }: Context<'_>) -> Outcome {
+        if self.transcript.symlink_metadata().is_ok() {
+            let path = self.transcript.display();
+            return Err(Failure::new(
+                Exit::Failed,
+                format!("{path} already exists; name a new file for the offer"),
+            ));
+        }
+        let [fund_by, until, timelock] =
+            [self.fund_by, self.until, self.timelock].map(|when| when.map(|when| when.seconds(now)));
+        let deadlines = Deadlines::new(now, self.step.as_secs(), fund_by, until, timelock);
+        Terms::check_figures(self.deposit, self.price, &deadlines, now)?;
+        let (tenant, arbiter) = (read_card(&self.tenant).await?, read_card(&self.arbiter).await?);
+        let (cluster, vault) = self.admin.check_tags(common, self.vault).await?;
+        let terms = Terms {
+            nonce: rand::random(),
+            network: self.network.network,
+            deposit: self.deposit,
+            price: self.price,
+            cover: if self.term { Cover::Term } else { Cover::Challenge },
+            deadlines,
+            provider: desk.key.card(),
+            tenant,
+            arbiter,
+            provider_wallet: self.wallet_key.trim().into(),
+            cluster,
+            vault,
+        };
+        let escrow = Escrow::offer(&desk.key, now, terms)?;
+        desk.save(&escrow, &self.transcript)?;
+        super::status::show(&escrow, now, true, console)
+    }
+}

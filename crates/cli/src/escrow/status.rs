@@ -1,0 +1,85 @@
+//! `surety escrow status`, and what each move prints.
+
+use data_encoding::HEXLOWER;
+use serde_json::json;
+use surety_escrow::{Amount, Cover, Escrow, Party, Payment, Stage, Status};
+use surety_wire::text::printable;
+
+use crate::console::{Console, count, time};
+use crate::failure::{Exit, Outcome};
+
+fn coins(amount: Amount) -> String {
+    format!("{} sat", amount.to_sat())
+}
+
+/// With `in_full`, people see the terms and the entries too.
+pub(super) fn show(escrow: &Escrow, now: u64, in_full: bool, console: &mut Console) -> Outcome {
+    let (terms, Status { stage, lock, outpoint, owed, payments, entries }) =
+        (escrow.terms(), escrow.status(now));
+    let (Stage { name, account, turn, by, from }, deadlines) = (stage, terms.deadlines);
+    let (id, (descriptor, address)) = (HEXLOWER.encode(&escrow.id().0[..16]), lock.unzip());
+    let cover = if terms.cover == Cover::Term { "term" } else { "challenge" };
+    let parties = [Party::Provider, Party::Tenant, Party::Arbiter]
+        .map(|party| (party.to_string(), terms.card(party).signer.to_string()));
+    let payment = |Payment { txid, amount, due }: &Payment| json!({ "txid": txid.to_string(), "sat": amount.to_sat(), "due": time(*due) });
+    console.fields(json!({
+        "contract": id, "network": terms.network.to_string(), "cover": cover, "commit": terms.vault.tip.number,
+        "deposit_sat": terms.deposit.to_sat(), "price_msat": terms.price.0, "step_seconds": deadlines.step_seconds,
+        "fund_by": time(deadlines.fund_by), "until": time(deadlines.until), "timelock": time(deadlines.timelock),
+        "keys": serde_json::Map::from_iter(parties.iter().map(|(party, key)| (party.clone(), key.as_str().into()))),
+        "descriptor": descriptor, "address": address, "outpoint": outpoint.map(|outpoint| outpoint.to_string()),
+        "stage": name, "account": account, "turn": turn.map(|(party, _)| party.to_string()),
+        "moves": turn.map_or(&[][..], |(_, commands)| commands), "by": by.map(time), "from": from.map(time),
+        "owed": owed.as_ref().map(|(bits, amount, address)| json!({ "bits": bits, "sat": amount.to_sat(), "address": address })),
+        "payments": Vec::from_iter(payments.iter().map(payment)),
+        "entries": Vec::from_iter(entries.iter().map(|(at, party, name)| json!({ "time": time(*at), "party": party.to_string(), "move": name }))),
+    }));
+
+    let mut lines = Vec::new();
+    if in_full {
+        let step = humantime::format_duration(std::time::Duration::from_secs(deadlines.step_seconds));
+        let (until, timelock) = (time(deadlines.until), time(deadlines.timelock));
+        lines.push(("contract", format!("{id}, for one {cover}, from commit {} on", terms.vault.tip.number)));
+        lines.push((
+            "terms",
+            format!(
+                "a deposit of {} on {}; {} for each damaged bit",
+                coins(terms.deposit),
+                terms.network,
+                terms.price
+            ),
+        ));
+        lines
+            .push(("deadlines", format!("claims until {until}; {step} for each reply; timelock {timelock}")));
+        lines.push(("keys", parties.map(|(party, key)| format!("{party} {key}")).join(", ")));
+        lines.extend(descriptor.map(|descriptor| ("descriptor", descriptor)));
+        lines.extend(
+            entries.iter().map(|(at, party, name)| ("entry", format!("{} {party}: {name}", time(*at)))),
+        );
+    }
+    match (outpoint, address) {
+        (Some(outpoint), _) => {
+            lines.push(("deposit", format!("{outpoint}, by the provider's word; check it on the chain")))
+        }
+        (None, Some(address)) if name == "attested" => {
+            lines.push(("send", format!("exactly {} to {address}", coins(terms.deposit))))
+        }
+        _ => {}
+    }
+    lines.extend(payments.iter().map(|Payment { txid, amount, due }| {
+        ("paid", format!("{} in {txid}, due {}", coins(*amount), time(*due)))
+    }));
+    lines.extend(owed.map(|(bits, amount, address)| {
+        ("owed", format!("{} for {}, to {address}", coins(amount), count(bits, "bit")))
+    }));
+    lines.push(("stage", format!("{name}: {account}")));
+    lines.extend(turn.map(|(party, commands)| {
+        let when =
+            by.map(|by| format!("by {}", time(by))).or(from.map(|from| format!("from {}", time(from))));
+        ("next", format!("the {party}, {}: surety escrow {}", when.unwrap_or_default(), commands.join(" | ")))
+    }));
+    lines
+        .iter()
+        .try_for_each(|(label, text)| console.line(format!("{label:10} {}", printable(text.as_bytes()))))?;
+    Ok(Exit::Done)
+}

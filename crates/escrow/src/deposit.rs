@@ -1,0 +1,224 @@
+//! The deposit's script, and the transactions that make it and spend it.
+
+use bitcoin::hashes::{Hash, sha256};
+use bitcoin::secp256k1::Secp256k1;
+use bitcoin::{
+    Address, Amount, FeeRate, OutPoint, Psbt, Sequence, Transaction, TxIn, TxOut, Weight, absolute,
+    consensus, transaction,
+};
+use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
+use miniscript::psbt::PsbtExt;
+use miniscript::{DefiniteDescriptorKey, Descriptor};
+use surety_wire::text::decode_saved;
+
+use crate::error::{Error, Result, ensure, refuse};
+use crate::machine::Phase;
+use crate::money::{address, wallet_key};
+use crate::moves::{Acceptance, Move};
+use crate::party::{Key, Party};
+use crate::terms::Terms;
+use crate::transcript::Escrow;
+
+/// No larger one is relayed.
+const TRANSACTION_BYTES_MAX: usize = 100_000;
+/// 1 to 1,000 sat/vB. Less is not relayed, and more is a slip of the hand.
+const FEE_RATES: std::ops::RangeInclusive<FeeRate> =
+    FeeRate::from_sat_per_kwu(250)..=FeeRate::from_sat_per_kwu(250_000);
+const PSBT_MAGIC: &[u8] = b"psbt\xff";
+
+/// `safeGuard`'s output, and where damage is paid for.
+#[derive(Clone, Debug)]
+pub(crate) struct Lock {
+    pub descriptor: Descriptor<DefiniteDescriptorKey>,
+    pub hash: sha256::Hash,
+    pub sealed: Vec<u8>,
+    pub payee: Address,
+    /// The transaction, and which of its outputs.
+    pub funding: Option<(Transaction, usize)>,
+}
+
+/// How to spend the deposit.
+#[derive(Clone, Debug)]
+pub struct Spend {
+    /// The address that gets it.
+    pub to: String,
+    /// What miners get.
+    pub fee_rate: FeeRate,
+    /// The transaction that confirmed, if that is not the one in the transcript.
+    pub funding: Option<Transaction>,
+}
+
+impl Lock {
+    pub(crate) fn new(terms: &Terms, acceptance: &Acceptance) -> Result<Self> {
+        let (provider, tenant) = (
+            wallet_key(&terms.provider_wallet, terms.network)?,
+            wallet_key(&acceptance.wallet, terms.network)?,
+        );
+        let (hash, timelock) = (sha256::Hash::from_byte_array(acceptance.hash.0), terms.deadlines.timelock);
+        let secp = Secp256k1::verification_only();
+        ensure(
+            provider.derive_public_key(&secp) != tenant.derive_public_key(&secp),
+            "the tenant's wallet key is the provider's",
+        )?;
+        let descriptor =
+            format!("wsh(andor(pk({provider}),sha256({hash}),and_v(v:pk({tenant}),after({timelock}))))")
+                .parse()
+                .or_else(|error| refuse(format!("the keys make no sound script: {error}")))?;
+        let (sealed, payee) = (acceptance.sealed.to_vec(), address(&acceptance.address, terms.network)?);
+        Ok(Self { descriptor, hash, sealed, payee, funding: None })
+    }
+
+    pub(crate) fn funded_by(&self, transaction: Transaction, deposit: Amount) -> Result<Self> {
+        let script = self.descriptor.script_pubkey();
+        let is_deposit = |output: &TxOut| output.script_pubkey == script && output.value == deposit;
+        let Some(output) = transaction.output.iter().position(is_deposit) else {
+            return refuse(format!(
+                "the transaction has no output of exactly {} sat to the deposit's address",
+                deposit.to_sat()
+            ));
+        };
+        Ok(Self { funding: Some((transaction, output)), ..self.clone() })
+    }
+
+    /// What `transaction` gives the tenant.
+    pub(crate) fn paid_by(&self, transaction: &Transaction) -> Amount {
+        let script = self.payee.script_pubkey();
+        transaction
+            .output
+            .iter()
+            .filter(|output| output.script_pubkey == script)
+            .map(|output| output.value)
+            .sum()
+    }
+}
+
+pub(crate) fn decode_transaction(bytes: &[u8]) -> Result<Transaction> {
+    ensure(bytes.len() <= TRANSACTION_BYTES_MAX, "the transaction is over 100 kB, and would not be relayed")?;
+    let transaction: Transaction = consensus::deserialize(bytes).or_else(|_| {
+        refuse("that is no transaction; give the signed one from the wallet, in hexadecimal or as a PSBT")
+    })?;
+    let total = transaction.output.iter().try_fold(Amount::ZERO, |sum, output| sum.checked_add(output.value));
+    ensure(total.is_some_and(|total| total <= Amount::MAX_MONEY), "the transaction's amounts overflow")?;
+    let is_signed = |input: &TxIn| !input.witness.is_empty() || !input.script_sig.is_empty();
+    ensure(
+        !transaction.input.is_empty() && transaction.input.iter().all(is_signed),
+        "the transaction is not signed; sign and finalize it in the wallet",
+    )?;
+    Ok(transaction)
+}
+
+/// Wallets save bytes as they are, in hexadecimal, or in base64.
+fn wallet_bytes(saved: &[u8]) -> Vec<u8> {
+    let letters: String =
+        decode_saved(saved).chars().filter(|c| !c.is_whitespace() && !"\"'>".contains(*c)).collect();
+    let decoded =
+        HEXLOWER_PERMISSIVE.decode(letters.as_bytes()).or_else(|_| BASE64.decode(letters.as_bytes()));
+    decoded.unwrap_or_else(|_| saved.to_vec())
+}
+
+/// A PSBT, as a wallet saved it.
+pub fn read_psbt(saved: &[u8]) -> Result<Psbt> {
+    Psbt::deserialize(&wallet_bytes(saved)).or_else(|error| {
+        refuse(format!("that is no PSBT of version 0: {error}; save it again from the wallet"))
+    })
+}
+
+/// A signed transaction, as a wallet saved it: by itself, or in a finalized PSBT.
+pub fn read_transaction(saved: &[u8]) -> Result<Transaction> {
+    match wallet_bytes(saved) {
+        bytes if bytes.starts_with(PSBT_MAGIC) => {
+            decode_transaction(&consensus::serialize(&read_psbt(saved)?.extract_tx_unchecked_fee_rate()))
+        }
+        bytes => decode_transaction(&bytes),
+    }
+}
+
+impl Escrow {
+    /// `retBtcs`, for the provider's wallet to sign.
+    pub fn refund(&self, spend: &Spend) -> Result<Psbt> {
+        let (Phase::Released(secret) | Phase::Refunded(secret, _)) = self.state.phase else {
+            return refuse("the secret has not been released; see `surety escrow status`");
+        };
+        let mut psbt = self.spend(spend, absolute::LockTime::ZERO)?;
+        psbt.inputs[0].sha256_preimages.insert(self.state.lock()?.hash, secret.to_vec());
+        Ok(psbt)
+    }
+
+    /// `fuse`, for the tenant's wallet to sign.
+    pub fn fuse(&self, now: u64, spend: &Spend) -> Result<Psbt> {
+        let timelock = self.terms().deadlines.timelock;
+        ensure(
+            !matches!(self.state.phase, Phase::Released(_) | Phase::Refunded(..)),
+            "the secret has been released, so the deposit is the provider's",
+        )?;
+        ensure(now >= timelock, "the timelock has not passed; see `surety escrow status` for when it will")?;
+        self.spend(spend, absolute::LockTime::from_consensus(timelock as u32))
+    }
+
+    fn spend(&self, spend: &Spend, lock_time: absolute::LockTime) -> Result<Psbt> {
+        let (terms, lock) = (self.terms(), self.state.lock()?);
+        let replaced =
+            spend.funding.clone().map(|funding| lock.funded_by(funding, terms.deposit)).transpose()?;
+        let Some((funding, output)) = replaced.as_ref().unwrap_or(lock).funding.clone() else {
+            return refuse("the deposit has not been made");
+        };
+        ensure(FEE_RATES.contains(&spend.fee_rate), "give a fee rate from 1 to 1000 sat/vB")?;
+        let (previous_output, script_pubkey) = (
+            OutPoint::new(funding.compute_txid(), output as u32),
+            address(&spend.to, terms.network)?.script_pubkey(),
+        );
+        let (dust, sequence) = (script_pubkey.minimal_non_dust(), Sequence::ENABLE_RBF_NO_LOCKTIME);
+        let mut transaction = Transaction {
+            version: transaction::Version::TWO,
+            lock_time,
+            input: vec![TxIn { previous_output, sequence, ..TxIn::default() }],
+            output: vec![TxOut { value: terms.deposit, script_pubkey }],
+        };
+        // The marker, the flag and the count of witness items weigh 3.
+        let witness = lock.descriptor.max_weight_to_satisfy().or_else(refuse)? + Weight::from_wu(3);
+        let fee = spend.fee_rate.fee_vb((transaction.weight() + witness).to_vbytes_ceil());
+        transaction.output[0].value = fee
+            .and_then(|fee| terms.deposit.checked_sub(fee))
+            .filter(|rest| *rest >= dust)
+            .map_or_else(|| refuse("that fee leaves only dust of the deposit; lower the fee rate"), Ok)?;
+
+        let mut psbt = Psbt::from_unsigned_tx(transaction).or_else(refuse)?;
+        psbt.inputs[0].witness_utxo = Some(funding.output[output].clone());
+        psbt.inputs[0].non_witness_utxo = Some(funding);
+        psbt.update_input_with_descriptor(0, &lock.descriptor).or_else(refuse)?;
+        Ok(psbt)
+    }
+
+    /// Completes the witness of a PSBT that the party's wallet has signed, and checks it. The first
+    /// such transaction ends the transcript; later ones only raise the fee.
+    pub fn finalize(&mut self, key: &Key, now: u64, mut psbt: Psbt) -> Result<Transaction> {
+        let (script, secp) = (self.state.lock()?.descriptor.script_pubkey(), Secp256k1::verification_only());
+        let is_ours = matches!(&psbt.inputs[..], [input] if input.witness_utxo.as_ref().is_some_and(|spent| spent.script_pubkey == script));
+        ensure(
+            is_ours,
+            "the PSBT does not spend this contract's deposit; sign the one from `surety escrow refund` or `fuse`",
+        )?;
+        let unsigned = |error: &dyn std::fmt::Display| {
+            Error::Refused(format!(
+                "the PSBT is not signed by the contract's wallet key: {error}; sign it in that wallet"
+            ))
+        };
+        if psbt.inputs[0].final_script_witness.is_none() {
+            psbt.finalize_inp_mut(&secp, 0).map_err(|error| unsigned(&error))?;
+        }
+        let transaction = psbt.clone().extract_tx_unchecked_fee_rate();
+        decode_transaction(&consensus::serialize(&transaction))?;
+        miniscript::psbt::interpreter_check(&psbt, &secp).map_err(|error| unsigned(&error))?;
+
+        let is_provider = self.require(key, Party::Provider).is_ok();
+        let has_secret = transaction.input[0].witness.iter().any(|item| {
+            Ok(sha256::Hash::hash(item)) == self.state.lock().map(|lock| lock.hash).map_err(drop)
+        });
+        ensure(has_secret == is_provider, "the PSBT is the other party's; check --home")?;
+        let made = if is_provider { Move::Refund } else { Move::Fuse }(transaction.compute_txid());
+        if !matches!(self.state.phase, Phase::Refunded(..) | Phase::Fused(_)) {
+            self.sign(key, now, made, Vec::new())?;
+        }
+        Ok(transaction)
+    }
+}

@@ -1,0 +1,186 @@
+//! What receipts and answers show. Anyone can check them: they rest on signatures and public tags.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use surety_client::{ProofVerdict, Receipt, Shown};
+use surety_proof::Seed;
+use surety_sketch::{BlockId, RangeTree};
+use surety_wire::public::CHALLENGE_BLOCKS_MAX;
+use surety_wire::statement::{Signed, Subject, Testimony};
+use surety_wire::{Digest, SignedHead, decode};
+
+use crate::error::{Error, Result, ensure, refuse};
+use crate::machine::{Ledger, Phase};
+use crate::moves::{Bill, Damage};
+use crate::party::Party;
+use crate::transcript::Escrow;
+
+/// Whole records, by their ids.
+pub type Originals = BTreeMap<BlockId, ByteBuf>;
+
+/// A provider's answer to a demand.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Answer {
+    /// A head of the vault.
+    pub head: SignedHead,
+    /// Its blocks.
+    pub live: RangeTree,
+    /// The cluster's public proof of [`Self::sample`].
+    pub testimony: Signed<Testimony>,
+}
+
+impl Answer {
+    /// The blocks that a demand is for: 8,192 at random, or all.
+    pub fn sample(seed: Seed, live: &RangeTree) -> RangeTree {
+        seed.sample(live, CHALLENGE_BLOCKS_MAX.into())
+    }
+}
+
+/// A party's signed move that its evidence does not bear out.
+#[derive(Clone, Debug)]
+pub(crate) struct Fault(pub Party, pub String);
+
+impl Ledger {
+    /// A block is paid for once, at its worst.
+    fn bill(&self, mut damage: Damage, commit: u64) -> Bill {
+        let paid = |id: &BlockId| self.paid.get(id).copied().unwrap_or(0);
+        damage.retain(|id, bits| *bits > paid(id));
+        Bill { bits: damage.iter().map(|(id, bits)| bits - paid(id)).sum(), damage, commit }
+    }
+}
+
+pub(crate) fn claim_bill(ledger: &Ledger, shown: &[Shown]) -> Bill {
+    let mut damage = Damage::new();
+    for (id, bits) in shown.iter().flat_map(|shown| &shown.bits_by_block) {
+        damage.entry(*id).and_modify(|most| *most = *bits.max(most)).or_insert(*bits);
+    }
+    ledger.bill(damage, shown.iter().map(|shown| shown.commit).max().unwrap_or(0))
+}
+
+impl Escrow {
+    /// What a receipt shows, if it is true and was made for this contract.
+    pub(crate) fn check_receipt(&self, receipt: &Receipt, originals: &Originals) -> Result<Shown> {
+        let shown = receipt
+            .verify_with(|id| originals.get(&id).map(|record| record.to_vec()))
+            .map_err(|error| Error::False(error.to_string()))?;
+        let terms = self.terms();
+        let other = |what: &str| {
+            Err(Error::False(format!(
+                "the receipt is {what}; make one with `surety audit --receipt FILE --contract TRANSCRIPT`"
+            )))
+        };
+        match () {
+            () if shown.fingerprint != terms.vault.fingerprint(&terms.cluster) => {
+                other("of another vault or cluster")
+            }
+            () if !shown.is_for(&self.id().0) => other("of another contract, or of none"),
+            () => Ok(shown),
+        }
+    }
+
+    fn attached<T: serde::de::DeserializeOwned>(&self, digest: Digest) -> Result<T> {
+        decode(self.attachment(digest)?).map_or_else(|| refuse("its evidence cannot be read"), Ok)
+    }
+
+    /// What the receipts of the newest claim show.
+    pub(crate) fn claimed(&self, originals: &Originals) -> Result<Vec<Shown>> {
+        let receipts = self.state.round.claim.iter().flat_map(|(receipts, _)| receipts);
+        receipts.map(|digest| self.check_receipt(&self.attached(*digest)?, originals)).collect()
+    }
+
+    /// A lost block counts in full, and for as many blocks of the vault as it stands for in the sample.
+    pub(crate) fn answer_bill(&self, answer: &Answer) -> Result<Bill> {
+        let (terms, ledger, Answer { head: signed, live, testimony }) =
+            (self.terms(), &self.state.ledger, answer);
+        let Some(seed) = self.state.round.seed else { return refuse("there is no demand to answer") };
+        let head = signed.verify(&terms.vault.owner, terms.vault.tenant).or_else(refuse)?;
+        head.check_root(live).or_else(refuse)?;
+        let (tip, sample) = (signed.tip(&head), Answer::sample(seed, live));
+        ensure(
+            tip.number >= ledger.commit,
+            format!("the cluster has signed for commit {}, and answers for {}", ledger.commit, tip.number),
+        )?;
+        let subject = Subject { tip, ..terms.vault.clone() };
+        let fits = |said: &Testimony| {
+            said.is_public && (&said.subject, said.seed, &said.ids) == (&subject, seed, &sample)
+        };
+        let Some(Testimony { answer, .. }) = testimony.open(&terms.cluster).filter(fits) else {
+            return refuse("the cluster did not sign an answer to this demand");
+        };
+        let lost = answer.lost.intersection(&sample);
+        ensure(
+            terms.checker()?.check(&seed, &sample.difference(&lost), &answer.public).is_ok(),
+            "the proof is false",
+        )?;
+        let block_bits = 8 * subject.params.block_bytes() as u64;
+        let bill = ledger.bill(lost.ids().map(|id| (id, block_bits)).collect(), tip.number);
+        let bits = u128::from(bill.bits) * u128::from(live.len()) / u128::from(sample.len().max(1));
+        Ok(Bill { bits: bits.try_into().unwrap_or(u64::MAX), ..bill })
+    }
+
+    /// Checks what the other side has not yet accepted of the newest round. That can take seconds.
+    pub(crate) fn fault(&self) -> Option<Fault> {
+        let (round, ledger) = (&self.state.round, &self.state.ledger);
+        if !matches!(self.state.phase, Phase::Open | Phase::Owed(_) | Phase::Accused) {
+            return None;
+        }
+        let judge = |party: Party, name: &str, said: &Bill, shown: Result<Bill>| match shown {
+            Ok(shown) if shown == *said => None,
+            Ok(shown) => Some(Fault(
+                party,
+                format!(
+                    "the {party}'s {name} is for {} bits, and is not what its evidence shows: {}",
+                    said.bits, shown.bits
+                ),
+            )),
+            Err(cause) => Some(Fault(party, format!("the {party}'s {name} is false: {cause}"))),
+        };
+        let recount = |originals: &Originals| self.claimed(originals).map(|shown| claim_bill(ledger, &shown));
+        if let Some(digest) = round.accusation {
+            let shown =
+                self.attached(digest).and_then(|receipt| self.check_receipt(&receipt, &Originals::new()));
+            return Some(match shown {
+                Ok(shown) if shown.proof == ProofVerdict::Fails => {
+                    Fault(Party::Provider, "the cluster has signed a false proof".into())
+                }
+                _ => Fault(
+                    Party::Tenant,
+                    "the tenant's receipt shows no false proof under this contract".into(),
+                ),
+            });
+        }
+        match (&round.answer, &round.contest, &round.claim) {
+            (Some((digest, said)), ..) => judge(
+                Party::Provider,
+                "answer",
+                said,
+                self.attached(*digest).and_then(|answer| self.answer_bill(&answer)),
+            ),
+            (_, Some((digest, said)), _) => judge(
+                Party::Provider,
+                "contest",
+                said,
+                self.attached(*digest).and_then(|originals| recount(&originals)),
+            ),
+            (.., Some((_, said))) if self.state.phase != Phase::Open => {
+                judge(Party::Tenant, "claim", said, recount(&Originals::new()))
+            }
+            _ => None,
+        }
+    }
+
+    /// Keeps `party` from going on as if the other side were in the right.
+    pub(crate) fn require_no_fault(&self, party: Party) -> Result<()> {
+        let next = if party == Party::Provider {
+            "run `surety escrow appeal`"
+        } else {
+            "keep the secret, and wait for the timelock"
+        };
+        match self.fault() {
+            Some(Fault(other, cause)) if other != party => Err(Error::False(format!("{cause}; {next}"))),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! What a party can add to a transcript.
+
+use std::collections::BTreeMap;
+
+use bitcoin::Txid;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use surety_proof::Seed;
+use surety_sketch::BlockId;
+use surety_wire::Digest;
+
+use crate::party::Party;
+use crate::terms::Terms;
+
+/// Damaged bits, by block.
+pub(crate) type Damage = BTreeMap<BlockId, u64>;
+
+/// The tenant's half of a contract.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Acceptance {
+    /// The key of its wallet that takes the deposit after the timelock.
+    pub wallet: String,
+    /// Where damage is paid for.
+    pub address: String,
+    /// The SHA-256 of its secret.
+    pub hash: Digest,
+    /// The secret, which only the arbiter can open.
+    pub sealed: ByteBuf,
+}
+
+/// What some evidence is said to show.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bill {
+    /// The blocks that are worse than they have been paid for, and all of their damaged bits.
+    pub damage: Damage,
+    /// The bits to pay for.
+    pub bits: u64,
+    /// The newest commit that the cluster has signed for in it.
+    pub commit: u64,
+}
+
+/// One entry. A [`Digest`] in it names an attachment. The numbers are the paper's steps.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Move {
+    /// The provider's terms.
+    Offer(Box<Terms>),
+    /// 1: the tenant takes them, and commits to its secret.
+    Accept(Acceptance),
+    /// 1: the arbiter holds the secret behind the hash.
+    Attest,
+    /// 2: `safeGuard`, the transaction with the deposit.
+    Deposit(ByteBuf),
+    /// 3: a challenge that the provider must answer in the transcript.
+    Demand(Seed),
+    /// 3: the provider's proof, and the loss that it admits.
+    Answer(Digest, Bill),
+    /// 3: a receipt in which the cluster signed a false proof.
+    Accuse(Digest),
+    /// 4: receipts, and the damage in them.
+    Claim(Vec<Digest>, Bill),
+    /// 4: originals that the receipts lack, and the smaller damage that follows.
+    Contest(Digest, Bill),
+    /// 5: the transaction that pays for it.
+    Pay(ByteBuf),
+    /// 6: the secret, from the tenant.
+    Release(Digest),
+    /// 6: the provider turns to the arbiter.
+    Appeal,
+    /// 6: the arbiter gives the party whose move it is one more step, by its own clock.
+    Summon,
+    /// 6: the secret, from the arbiter.
+    Grant(Digest),
+    /// 6: the arbiter keeps the secret, for this reason.
+    Deny(String),
+    /// 7 and 8: `retBtcs` is signed.
+    Refund(Txid),
+    /// 9 and 10: `fuse` is signed.
+    Fuse(Txid),
+}
+
+impl Move {
+    /// Whose it is, and its name.
+    pub fn describe(&self) -> (Party, &'static str) {
+        use Party::{Arbiter, Provider, Tenant};
+        match self {
+            Self::Offer(_) => (Provider, "offer"),
+            Self::Accept(_) => (Tenant, "accept"),
+            Self::Attest => (Arbiter, "attest"),
+            Self::Deposit(_) => (Provider, "deposit"),
+            Self::Demand(_) => (Tenant, "demand"),
+            Self::Answer(..) => (Provider, "answer"),
+            Self::Accuse(_) => (Tenant, "accuse"),
+            Self::Claim(..) => (Tenant, "claim"),
+            Self::Contest(..) => (Provider, "contest"),
+            Self::Pay(_) => (Provider, "pay"),
+            Self::Release(_) => (Tenant, "release"),
+            Self::Appeal => (Provider, "appeal"),
+            Self::Summon => (Arbiter, "summon"),
+            Self::Grant(_) => (Arbiter, "grant"),
+            Self::Deny(_) => (Arbiter, "deny"),
+            Self::Refund(_) => (Provider, "refund"),
+            Self::Fuse(_) => (Tenant, "fuse"),
+        }
+    }
+}

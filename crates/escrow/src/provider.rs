@@ -1,0 +1,82 @@
+//! The moves of an honest provider.
+
+use bitcoin::{Transaction, consensus};
+use surety_proof::Seed;
+use surety_sketch::RangeTree;
+use surety_wire::encode;
+
+use crate::error::{Error, Result, ensure, refuse};
+use crate::evidence::{Answer, Fault, Originals, claim_bill};
+use crate::machine::Phase;
+use crate::moves::Move;
+use crate::party::{Key, Party};
+use crate::transcript::{Escrow, digest};
+
+impl Escrow {
+    /// Records the transaction that makes the deposit, and so signs the whole contract.
+    pub fn deposit(&mut self, key: &Key, now: u64, transaction: &Transaction) -> Result<()> {
+        self.sign(key, now, Move::Deposit(consensus::serialize(transaction).into()), Vec::new())
+    }
+
+    /// The seed of the demand that waits for an answer.
+    pub fn demanded(&self) -> Result<Seed> {
+        let seed = self.state.round.seed.filter(|_| self.state.phase == Phase::Demanded);
+        seed.map_or_else(|| refuse("there is no demand to answer; see `surety escrow status`"), Ok)
+    }
+
+    /// Answers the demand, and owns to the loss that the answer shows.
+    pub fn answer(&mut self, key: &Key, now: u64, answer: &Answer) -> Result<()> {
+        let bill = self.answer_bill(answer).map_err(|cause| {
+            Error::False(format!("the cluster's answer would forfeit the deposit: {cause}; run `surety admin scrub --wait`, and try again"))
+        })?;
+        let evidence = encode(answer);
+        self.sign(key, now, Move::Answer(digest(&evidence), bill), vec![evidence])
+    }
+
+    /// The blocks that the claim counts in full for want of their originals.
+    pub fn unrecovered(&self) -> Result<RangeTree> {
+        self.require_no_fault(Party::Provider)?;
+        Ok(self
+            .claimed(&Originals::new())?
+            .iter()
+            .fold(RangeTree::new(), |all, shown| all.union(&shown.unrecovered)))
+    }
+
+    /// Lowers the claim to the bits by which blocks differed from these `originals`.
+    pub fn contest(&mut self, key: &Key, now: u64, originals: &Originals) -> Result<()> {
+        let bill = claim_bill(&self.state.ledger, &self.claimed(originals)?);
+        ensure(
+            self.state.round.bill().is_some_and(|claimed| bill.bits < claimed.bits),
+            "the cluster has no original that lowers a claim; run `surety admin scrub --wait` and try again, or pay",
+        )?;
+        let evidence = encode(originals);
+        self.sign(key, now, Move::Contest(digest(&evidence), bill), vec![evidence])
+    }
+
+    /// Records the transaction that pays what is owed.
+    pub fn pay(&mut self, key: &Key, now: u64, transaction: &Transaction) -> Result<()> {
+        self.require_no_fault(Party::Provider)?;
+        if let Phase::Owed(owed) = self.state.phase {
+            let lock = self.state.lock()?;
+            let (paid, owed, payee) = (lock.paid_by(transaction).to_sat(), owed.to_sat(), &lock.payee);
+            ensure(
+                paid >= owed,
+                format!(
+                    "the transaction pays {paid} sat to {payee}, and {owed} are owed; make one that pays that"
+                ),
+            )?;
+        }
+        self.sign(key, now, Move::Pay(consensus::serialize(transaction).into()), Vec::new())
+    }
+
+    /// Turns to the arbiter, because the tenant overclaims or has not released the secret.
+    pub fn appeal(&mut self, key: &Key, now: u64) -> Result<()> {
+        if matches!(self.state.phase, Phase::Owed(_) | Phase::Accused) {
+            ensure(
+                matches!(self.fault(), Some(Fault(Party::Tenant, _))),
+                "the tenant's claim is sound, so an appeal would forfeit the deposit; see `surety escrow status`",
+            )?;
+        }
+        self.sign(key, now, Move::Appeal, Vec::new())
+    }
+}

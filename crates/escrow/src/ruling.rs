@@ -1,0 +1,83 @@
+//! The arbiter's moves. A ruling follows from the transcript, the time, and which payments have confirmed.
+
+use bitcoin::Txid;
+use bitcoin::hashes::{Hash, sha256};
+use surety_wire::Digest;
+
+use crate::error::{Error, Result, ensure};
+use crate::evidence::Fault;
+use crate::machine::{Hearing, Phase};
+use crate::moves::Move;
+use crate::party::{Key, Party};
+use crate::transcript::Escrow;
+
+/// What the arbiter decides on an appeal.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ruling {
+    /// This party must be sent the transcript, and has a step to reply.
+    Summon(Party),
+    /// This party's step is not over.
+    Wait(Party),
+    /// The provider gets the secret, for this reason.
+    Grant(String),
+    /// It does not, for this reason.
+    Deny(String),
+}
+
+impl Escrow {
+    fn unsealed(&self, key: &Key) -> Result<[u8; 32]> {
+        self.require(key, Party::Arbiter)?;
+        let lock = self.state.lock()?;
+        let secret =
+            key.unseal(&lock.sealed, self.id()).filter(|secret| sha256::Hash::hash(secret) == lock.hash);
+        secret.ok_or_else(|| {
+            Error::False(
+                "the tenant has not sealed the secret behind its hash; tell the provider to make no deposit"
+                    .into(),
+            )
+        })
+    }
+
+    /// Says that the arbiter holds the secret behind the hash.
+    pub fn attest(&mut self, key: &Key, now: u64) -> Result<()> {
+        self.unsealed(key)?;
+        self.sign(key, now, Move::Attest, Vec::new())
+    }
+
+    /// Rules on the appeal, and signs the ruling unless it is to wait. `confirmed` are the
+    /// transactions that the arbiter has seen confirm by their deadlines.
+    pub fn rule(&mut self, key: &Key, now: u64, confirmed: &[Txid]) -> Result<Ruling> {
+        let secret = self.unsealed(key)?;
+        ensure(self.state.is_before_arbiter(), "no appeal waits for a ruling; see `surety escrow status`")?;
+        ensure(
+            now < self.terms().deadlines.timelock,
+            "the timelock has passed, so the deposit is the tenant's",
+        )?;
+        let fault = self.fault();
+        let ruling = self.ruling(now, fault.clone());
+        let made = match &ruling {
+            Ruling::Wait(_) => return Ok(ruling),
+            Ruling::Summon(_) => Move::Summon,
+            Ruling::Deny(reason) => Move::Deny(reason.clone()),
+            Ruling::Grant(_) if fault.is_some() => Move::Grant(Digest(secret)),
+            Ruling::Grant(_) => self.require_confirmed(confirmed).map(|()| Move::Grant(Digest(secret)))?,
+        };
+        self.sign(key, now, made, Vec::new()).map(|()| ruling)
+    }
+
+    /// Nobody can show when a file arrived, so silence counts only after the arbiter's own summons.
+    pub(crate) fn ruling(&self, now: u64, fault: Option<Fault>) -> Ruling {
+        let (state, has_time) = (&self.state, now <= self.state.due);
+        match (fault, state.phase == Phase::Open, state.hearing) {
+            (Some(Fault(Party::Tenant, cause)), ..) => Ruling::Grant(cause),
+            (Some(Fault(_, cause)), ..) => Ruling::Deny(cause),
+            (None, true, Hearing::Appealed) if state.takes_claims() => Ruling::Summon(Party::Tenant),
+            (None, true, Hearing::Summoned) if has_time => Ruling::Wait(Party::Tenant),
+            (None, true, _) => Ruling::Grant("nothing is owed, and the tenant has kept the secret".into()),
+            (None, false, Hearing::Replied) => Ruling::Summon(Party::Provider),
+            (None, false, Hearing::Ordered) if has_time => Ruling::Wait(Party::Provider),
+            (None, false, Hearing::Ordered) => Ruling::Deny("the provider has not settled in time".into()),
+            (None, false, _) => Ruling::Deny("the provider has appealed against a sound claim".into()),
+        }
+    }
+}

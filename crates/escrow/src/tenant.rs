@@ -1,0 +1,108 @@
+//! The moves of an honest tenant.
+
+use bitcoin::hashes::{Hash, sha256};
+use bitcoin::{Network, Txid};
+use surety_client::{ProofVerdict, Receipt};
+use surety_proof::Seed;
+use surety_wire::{Digest, encode};
+
+use crate::error::{Result, ensure, refuse};
+use crate::evidence::{Originals, claim_bill};
+use crate::moves::{Acceptance, Move};
+use crate::party::{Card, Key, Party};
+use crate::transcript::{Escrow, digest};
+
+impl Escrow {
+    /// Refuses an offer that is not for the network and the arbiter that the tenant means.
+    pub fn check_offer(&self, network: Network, arbiter: &Card) -> Result<()> {
+        let terms = self.terms();
+        ensure(
+            terms.network == network,
+            format!(
+                "the offer is for the wrong network: {}, not {network}; pass --network if that is meant",
+                terms.network
+            ),
+        )?;
+        ensure(terms.arbiter == *arbiter, "the offer names another arbiter; ask the provider for a new one")
+    }
+
+    /// Refuses a contract that is not for the vault with that fingerprint.
+    pub fn check_vault(&self, fingerprint: [u8; 32]) -> Result<()> {
+        let terms = self.terms();
+        ensure(
+            terms.vault.fingerprint(&terms.cluster) == fingerprint,
+            "the contract is for another vault or cluster than this home's; check --home",
+        )
+    }
+
+    /// Signs the contract. `wallet` is the key that can take the deposit, and damage is paid for to `address`.
+    pub fn accept(&mut self, key: &Key, now: u64, wallet: &str, address: &str) -> Result<()> {
+        let secret = key.secret(self.id());
+        let Some(sealed) = self.terms().arbiter.seal(secret, self.id()) else {
+            return refuse("the arbiter's card is damaged; ask the provider for a new offer");
+        };
+        let (wallet, address) = (wallet.trim().into(), address.trim().into());
+        let hash = Digest(sha256::Hash::hash(&secret).to_byte_array());
+        self.sign(
+            key,
+            now,
+            Move::Accept(Acceptance { wallet, address, hash, sealed: sealed.into() }),
+            Vec::new(),
+        )
+    }
+
+    /// Has the provider answer a challenge in the transcript, when its cluster gives no receipt.
+    pub fn demand(&mut self, key: &Key, now: u64) -> Result<()> {
+        self.require_no_fault(Party::Tenant)?;
+        self.sign(key, now, Move::Demand(Seed(rand::random())), Vec::new())
+    }
+
+    /// Claims the damage that `receipts` show and that has not been paid for. If one shows a false
+    /// proof, it claims the whole deposit.
+    pub fn claim(&mut self, key: &Key, now: u64, receipts: &[Receipt]) -> Result<()> {
+        self.require(key, Party::Tenant)?;
+        self.require_no_fault(Party::Tenant)?;
+        let check = |receipt| self.check_receipt(receipt, &Originals::new());
+        let shown = receipts.iter().map(check).collect::<Result<Vec<_>>>()?;
+        if let Some(at) = shown.iter().position(|shown| shown.proof == ProofVerdict::Fails) {
+            let receipt = encode(&receipts[at]);
+            return self.sign(key, now, Move::Accuse(digest(&receipt)), vec![receipt]);
+        }
+        let bill = claim_bill(&self.state.next_ledger(), &shown);
+        let next = match shown.iter().any(|shown| shown.auditor_rejected) {
+            true => "to show the cluster's lie to others, audit with a `public` key",
+            false => "when the contract ends, run `surety escrow release`",
+        };
+        ensure(bill.bits > 0, format!("the receipts show no damage that has not been paid for; {next}"))?;
+        let attachments = Vec::from_iter(receipts.iter().map(encode));
+        self.sign(
+            key,
+            now,
+            Move::Claim(attachments.iter().map(|bytes| digest(bytes)).collect(), bill),
+            attachments,
+        )
+    }
+
+    /// Gives the provider the secret. `confirmed` are the transactions that the tenant has seen confirm.
+    pub fn release(&mut self, key: &Key, now: u64, confirmed: &[Txid]) -> Result<()> {
+        self.require(key, Party::Tenant)?;
+        let mut next = self.clone();
+        next.sign(key, now, Move::Release(Digest(key.secret(self.id()))), Vec::new())?;
+        self.require_no_fault(Party::Tenant)?;
+        self.require_confirmed(confirmed)?;
+        *self = next;
+        Ok(())
+    }
+
+    /// A transaction in the transcript is only the provider's word.
+    pub(crate) fn require_confirmed(&self, confirmed: &[Txid]) -> Result<()> {
+        match self.state.payments.iter().find(|payment| !confirmed.contains(&payment.txid)) {
+            Some(payment) => refuse(format!(
+                "the payment of {} sat is only the provider's word; once a wallet shows it confirmed, add `--confirmed {}`",
+                payment.amount.to_sat(),
+                payment.txid
+            )),
+            None => Ok(()),
+        }
+    }
+}
