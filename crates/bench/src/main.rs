@@ -1,6 +1,7 @@
 //! The tools that `ops/bench` needs beside `surety`.
 
 mod flip;
+mod pay;
 mod relay;
 mod stream;
 
@@ -12,6 +13,8 @@ type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + 
 enum Tool {
     /// Flip one bit in each of some blocks, picked at random among those of the files
     Flip(flip::Flip),
+    /// Print a transaction that pays an address, from no coin
+    Pay(pay::Pay),
     /// Print an address on loopback, and pass its packets to and from a node as a long link would
     Relay(relay::Relay),
     /// Send bytes on one bare QUIC stream, and print the MB/s and the percentage of packets lost
@@ -21,6 +24,7 @@ enum Tool {
 fn main() -> Result {
     match Tool::parse() {
         Tool::Flip(flip) => flip.run(),
+        Tool::Pay(pay) => pay.run(),
         Tool::Relay(relay) => relay.run(),
         Tool::Stream(stream) => stream.run(),
     }
