@@ -57,7 +57,7 @@ reshaping() {
     surety admin scrub --wait >/dev/null
     http=$(grep -m1 -oP 'http[:/ ]+\K[\d.]+:\d+' node.log)
     page=$(exec 3<>"/dev/tcp/${http/:/\/}" && printf 'GET /metrics HTTP/1.0\r\n\r\n' >&3 && cat <&3)
-    calc %.3f "$(grep -oP '^surety_parity_upkeep_milliseconds_total \K\d+' <<<"$page") / 1000"
+    calc %.3f "$(grep -oP '^surety_parity_upkeep_seconds_sum \K\S+' <<<"$page")"
 }
 
 # damage BLOCKS BLOCK_BYTES   Flips a bit in that many of the node's blocks.

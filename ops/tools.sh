@@ -61,3 +61,16 @@ need_python() {
     echo "Installing: $*, in target/python" >&2
     python3 -m pip install --quiet --disable-pip-version-check "$@" >&2
 }
+
+compose() {
+    if docker compose version >/dev/null 2>&1; then docker compose "$@"; else docker-compose "$@"; fi
+}
+
+# wait_until WHAT COMMAND...   For up to three minutes.
+wait_until() {
+    local deadline=$((SECONDS + 180))
+    until "${@:2}" >/dev/null 2>&1; do
+        ((SECONDS < deadline)) || { echo "error: gave up waiting until $1" >&2 && return 1; }
+        sleep 0.5
+    done
+}

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use surety_sketch::{Params, Record};
 
 use crate::harness::files::{self, delete_all, ending, noise};
-use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, column, damage, number, wait_until};
+use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, column, damage, metric, number, wait_until};
 
 const BLOCK: u64 = 64 << 10;
 
@@ -42,7 +42,7 @@ fn the_node_alone_mends_64_scattered_blocks_on_a_read_and_in_a_scrub() {
     let audit = al.audits("repaired");
     assert_eq!((number(&audit, "repaired_by_server"), number(&audit, "repaired_by_client")), (64, 0));
     assert_eq!(audit["files"], serde_json::json!([{ "path": "big", "commit": 1, "state": "repaired" }]));
-    assert!(cluster.page("/metrics").contains("surety_blocks_mended_total{source=\"parity\"} 192"));
+    assert_eq!(metric(&cluster.http, &["surety_blocks_mended_total", "parity"]), 192.0);
 }
 
 #[test]

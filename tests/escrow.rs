@@ -80,9 +80,9 @@ impl Scene {
 
     /// `changes` replace the usual options, or add to them.
     fn offer(&self, file: &str, changes: &str) -> Run {
-        let (key, until) = (self.wallets[0].key(), date(UNTIL));
+        let (key, until, timelock) = (self.wallets[0].key(), date(UNTIL), date(TIMELOCK));
         let usual = format!(
-            "--vault=al --tenant=al.card --arbiter=judge.card --wallet-key={key} --deposit=0.5btc --price={PRICE}sat --step=1d --until={until}"
+            "--vault=al --tenant=al.card --arbiter=judge.card --wallet-key={key} --deposit=0.5btc --price={PRICE}sat --step=1d --until={until} --timelock={timelock}"
         );
         self.run(&self.provider, &format!("offer {file} {}", amended(&usual, changes)))
     }

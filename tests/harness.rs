@@ -326,6 +326,14 @@ pub fn page(address: &str, path: &str) -> String {
     page
 }
 
+/// The sum of the samples whose lines have all of `parts`.
+pub fn metric(address: &str, parts: &[&str]) -> f64 {
+    let page = page(address, "/metrics");
+    let lines =
+        page.lines().filter(|line| !line.starts_with('#') && parts.iter().all(|part| line.contains(part)));
+    lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+}
+
 impl Drop for Cluster {
     fn drop(&mut self) {
         self.kill();

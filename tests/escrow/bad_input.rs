@@ -89,7 +89,9 @@ fn an_altered_reordered_or_replayed_transcript_is_refused() {
         scene.refuses(&scene.provider, "pay bad tx", 1, cause);
     }
     scene.tenant.write("old", &funded);
-    scene.refuses(&scene.tenant, "release old --early", 4, "is a replay");
+    ["release old --early", "status old"]
+        .iter()
+        .for_each(|line| scene.refuses(&scene.tenant, line, 4, "is a replay"));
 
     // As it comes back from a mail program.
     let mailed = format!("\u{feff}Here it is:\r\n> {}", text.replace('\n', "\r\n> "));
@@ -138,11 +140,11 @@ fn terms_that_cannot_work_are_refused() {
         ("--price=18446744073709551615msat", 1, "overflows the deposit"),
         ("--price=0sat", 1, "a price of nothing"),
         ("--step=2h", 1, "no time to act"),
-        ("--step=500000000000y", 1, "overflows"),
-        ("--until=2038-01-19", 1, "overflows"),
+        ("--step=500000000000y", 1, "no time"),
+        ("--timelock=2038-01-20", 1, "overflows"),
         (&day("fund-by", 2), 1, "no time to accept"),
         (&day("until", 4), 1, "the tenant no time"),
-        (&day("timelock", UNTIL + 6), 1, "the provider no time"),
+        (&day("timelock", UNTIL + 7), 1, "the provider no time"),
         (&format!("--wallet-key={}", Wallet::new(1, Network::Bitcoin).key()), 1, "wrong network"),
         (
             &format!("--wallet-key={}", scene.wallets[0].key().replace("/0/7", "/0/*")),

@@ -4,7 +4,8 @@ use std::sync::{Arc, Mutex};
 
 use bitcoin::consensus::serialize;
 use surety_escrow::{Bill, Move};
-use surety_wire::{Code, Request};
+use surety_proof::Seed;
+use surety_wire::{Challenge, Code, Request};
 
 use super::{DEPOSIT, PRICE, Scene, TIMELOCK, UNTIL, WEALTH, chain::FEE};
 use crate::harness::files::{self, noise};
@@ -104,11 +105,13 @@ fn a_provider_that_stays_silent_loses_the_deposit() {
 #[test]
 fn a_provider_whose_payment_never_confirms_gets_no_secret() {
     let mut scene = claimed("");
+    scene.tenant.write("unpaid", &scene.text("deal"));
     scene.draft(&scene.payee(), 7 * PRICE);
     scene.ok(&scene.provider, "pay deal tx");
     scene.day = 7;
     scene.ok(&scene.provider, "appeal deal");
     scene.run(&scene.arbiter, "rule deal").fails(1, "only the provider's word");
+    scene.run(&scene.arbiter, "rule unpaid").fails(4, "is a replay");
     scene.fuses();
 }
 
@@ -276,6 +279,10 @@ fn a_tenant_cannot_store_wrong_tags_to_make_an_honest_proof_false() {
         raw.refusal(&Request::Swap { head: raw.head(|head| head.added.insert(block)), again }, &[])
     };
     assert_eq!([swap(false), swap(true)], [Some(Code::Invalid); 2]);
+    let (ids, tip) = ([raw.upload(&[7; 1000])].into_iter().collect(), raw.chain().0);
+    let challenge =
+        Challenge { seed: Seed([1; 32]), ids, repair: false, summaries: false, public_tag_bytes: Some(320) };
+    assert_eq!(raw.refusal(&Request::Testify(tip, challenge), &[]), Some(Code::Conflict));
     scene.tenant.put("honest", b"its tags are right");
 
     scene.provider.ok("admin tenant check-tags al --off");

@@ -141,9 +141,8 @@ impl Fleet {
 
     /// How many blocks a node has mended from `source` since it started.
     pub fn mended(&self, at: usize, source: &str) -> u64 {
-        let name = format!("surety_blocks_mended_total{{source=\"{source}\"}} ");
-        let page = super::page(&self.nodes[at].http, "/metrics");
-        page.lines().find_map(|line| line.strip_prefix(&name)?.parse().ok()).unwrap_or(0)
+        super::metric(&self.nodes[at].http, &["surety_blocks_mended_total", &format!("source=\"{source}\"")])
+            as u64
     }
 
     pub fn log(&self, at: usize) -> PathBuf {

@@ -3,49 +3,63 @@
 use std::ffi::OsString;
 use std::path::Path;
 
-use clap::{Args, FromArgMatches};
-use toml::Value;
+use clap::{Arg, Args, FromArgMatches};
+use toml::de::{DeTable, DeValue};
 
 use crate::failure::{Exit, Failure, Outcome};
 use crate::parse;
 
 /// The flags that the file at `path` stands for. Relative paths start at its folder.
 pub fn read<Flags: Args + FromArgMatches>(path: &Path) -> Outcome<Flags> {
+    // Web pages and word processors put these in.
+    let text = parse::text_file(path)?.replace('\u{a0}', " ");
     let wrong = |why: String| Failure::new(Exit::Usage, format!("{}: {why}", path.display()));
-    let text = parse::text_file(path)?;
-    let table = text.parse::<toml::Table>().map_err(|error| {
-        let before = text.get(..error.span().unwrap_or_default().start).unwrap_or_default();
-        let line = before.matches('\n').count() + 1;
+    let line = |at: usize| text.get(..at).unwrap_or_default().matches('\n').count() + 1;
+    let table = DeTable::parse(&text).map_err(|error| {
+        let line = line(error.span().unwrap_or_default().start);
         wrong(format!("line {line} is not TOML: {}; write settings as name = \"value\"", error.message()))
     })?;
-    if table.is_empty() {
+    if table.get_ref().is_empty() {
         return Err(wrong("it has no settings; it can set each flag of `surety serve --help`".into()));
     }
-    let command = Flags::augment_args(clap::Command::new("serve").no_binary_name(true));
-    let mut arguments = Vec::<OsString>::new();
-    for (name, value) in &table {
-        let long = name.replace('_', "-");
-        let unknown =
-            || wrong(format!("{name}: there is no such setting; see the flags of `surety serve --help`"));
-        let flag = command.get_arguments().find(|flag| flag.get_long() == Some(&long)).ok_or_else(unknown)?;
-        let is_path =
-            flag.get_value_names().is_some_and(|names| ["DIR", "FILE"].contains(&names[0].as_str()));
-        for value in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
-            let mut argument = OsString::from(format!("--{long}="));
-            match (value, flag.get_action().takes_values()) {
-                (Value::Boolean(true), false) => argument = format!("--{long}").into(),
-                (Value::Boolean(false), false) => continue,
-                (_, false) => return Err(wrong(format!("{name}: write true or false"))),
-                (Value::String(text), _) if is_path && !text.is_empty() => {
-                    argument.push(path.with_file_name("").join(text))
-                }
-                (Value::String(text), _) => argument.push(text),
-                (Value::Integer(number), _) => argument.push(number.to_string()),
-                _ => return Err(wrong(format!("{name}: write its value as text in quotes"))),
-            }
-            arguments.push(argument);
-        }
+    let (command, mut all) =
+        (Flags::augment_args(clap::Command::new("serve").no_binary_name(true)), Vec::new());
+    let mut flags = Err(String::new());
+    for (name, value) in table.get_ref() {
+        let long = name.get_ref().replace('_', "-").to_lowercase();
+        let flag = command.get_arguments().find(|flag| flag.get_long() == Some(&long));
+        let unknown = "there is no such setting; see the flags of `surety serve --help`";
+        let wrong = |why: &str| wrong(format!("line {}: {}: {why}", line(name.span().start), name.get_ref()));
+        all.extend(arguments(flag.ok_or_else(|| wrong(unknown))?, value.get_ref(), path).map_err(wrong)?);
+        // Each setting is parsed as it is added, so that an error has its line.
+        let parsed =
+            command.clone().try_get_matches_from(&all).and_then(|matches| Flags::from_arg_matches(&matches));
+        flags = Ok(parsed.map_err(|error| {
+            wrong(&error.to_string().lines().next().unwrap_or_default().replace("error: ", ""))
+        })?);
     }
-    let flags = command.try_get_matches_from(arguments).and_then(|matches| Flags::from_arg_matches(&matches));
-    flags.map_err(|error| wrong(error.to_string().lines().next().unwrap_or_default().replace("error: ", "")))
+    flags.map_err(wrong)
+}
+
+fn arguments(flag: &Arg, value: &DeValue<'_>, file: &Path) -> Result<Vec<OsString>, &'static str> {
+    let long = flag.get_long().unwrap_or_default();
+    let is_path = flag.get_value_names().is_some_and(|names| ["DIR", "FILE"].contains(&names[0].as_str()));
+    let mut argument = OsString::from(format!("--{long}="));
+    match (value, flag.get_action().takes_values()) {
+        (DeValue::Boolean(is_set), false) => {
+            return Ok(Vec::from_iter(is_set.then(|| format!("--{long}").into())));
+        }
+        (_, false) => return Err("write true or false"),
+        (DeValue::Array(values), _) => {
+            let each = values.iter().map(|value| arguments(flag, value.get_ref(), file));
+            return each.collect::<Result<Vec<_>, _>>().map(|all| all.concat());
+        }
+        (DeValue::String(text), _) if is_path && !text.trim().is_empty() => {
+            argument.push(file.with_file_name("").join(text.trim()))
+        }
+        (DeValue::String(text), _) => argument.push(text.trim()),
+        (DeValue::Integer(number), _) => argument.push(number.to_string()),
+        _ => return Err("write its value as text in quotes"),
+    }
+    Ok(vec![argument])
 }

@@ -9,8 +9,6 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde_json::{Map, Value, json};
 use surety_client::Progress;
 use surety_wire::text::printable;
-use tracing_subscriber::fmt::FmtContext;
-use tracing_subscriber::fmt::format::{FormatEvent, FormatFields, Writer};
 
 use crate::failure::{Exit, Failure, Outcome};
 
@@ -143,36 +141,6 @@ pub async fn with_bar<T>(label: &'static str, progress: &Progress, work: impl Fu
         );
         BAR.set_position(progress.done_bytes());
         BAR.set_message(label);
-    }
-}
-
-/// A node logs with times and levels. Other commands only pass warnings on.
-pub fn start_log(is_node: bool) {
-    struct Warnings;
-    impl<S, N> FormatEvent<S, N> for Warnings
-    where
-        S: tracing::Subscriber + for<'a> tracing_subscriber::registry::LookupSpan<'a>,
-        N: for<'a> FormatFields<'a> + 'static,
-    {
-        fn format_event(
-            &self,
-            context: &FmtContext<'_, S, N>,
-            _: Writer<'_>,
-            event: &tracing::Event<'_>,
-        ) -> std::fmt::Result {
-            let mut text = String::new();
-            context.format_fields(Writer::new(&mut text), event)?;
-            if event.metadata().target().starts_with("surety") {
-                tell(format!("warning: {text}"));
-            }
-            Ok(())
-        }
-    }
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false);
-    if is_node {
-        log.with_target(false).init()
-    } else {
-        log.with_max_level(tracing::Level::WARN).event_format(Warnings).init()
     }
 }
 

@@ -61,7 +61,15 @@ impl Arguments {
         };
         let home = crate::tenant::home(common);
         match self.command {
-            Command::Status { transcript } => status::show(&read(&transcript).await?, now, true, console),
+            Command::Status { transcript } => {
+                let escrow = read(&transcript).await?;
+                // Anyone can look at a transcript. A party is also told if it is not the one that it knows.
+                if let Some(home) = home.ok().filter(|home| Desk::exists(home)) {
+                    Desk::open(home, false).await?.admit(&escrow).await?;
+                }
+                escrow.check_clock(now.max(unix_seconds()))?;
+                status::show(&escrow, now, true, console)
+            }
             Command::Key => {
                 let card = Desk::open(home?, true).await?.key.card().to_text();
                 tell(

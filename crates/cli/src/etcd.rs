@@ -7,7 +7,7 @@ use surety_node::EtcdSettings;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::parse;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "etcd")]
 pub struct EtcdFlags {
     /// The client URLs of the cluster's etcd

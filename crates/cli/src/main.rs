@@ -6,6 +6,8 @@ mod console;
 mod escrow;
 mod etcd;
 mod failure;
+mod log;
+mod manual;
 mod parse;
 mod receipt;
 mod s3;
@@ -63,6 +65,8 @@ enum Command {
     Serve(Box<serve::Serve>),
     /// Run a cluster: tenants, nodes, scrubs and health
     Admin(admin::Admin),
+    /// Write man pages and shell completions
+    Manual(manual::Manual),
 }
 
 fn main() {
@@ -76,7 +80,9 @@ fn main() {
     #[cfg(target_env = "gnu")]
     reuse_freed_buffers();
     surety_disk::quiet_caught_panics();
-    console::start_log(matches!(command, Command::Serve(_)));
+    if !matches!(command, Command::Serve(_)) {
+        log::start_for_person();
+    }
     // A node holds a descriptor for each upload, and a put one for each level of folders.
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
@@ -95,6 +101,7 @@ fn main() {
                 Command::S3(s3) => s3.run(&common, &mut console).await,
                 Command::Receipt(command) => until_signal(command.run(&mut console)).await,
                 Command::Escrow(escrow) => until_signal(escrow.run(&common, &mut console)).await,
+                Command::Manual(manual) => manual.run(&mut console),
                 Command::Serve(serve) => serve.run(&mut console).await,
                 Command::Admin(admin) => until_signal(admin.run(&common, &mut console)).await,
             }
@@ -118,12 +125,14 @@ fn reuse_freed_buffers() {
     }
 }
 
+fn listen_for(kind: SignalKind) -> Outcome<tokio::signal::unix::Signal> {
+    signal(kind).map_err(|error| Failure::new(Exit::Failed, format!("cannot handle signals: {error}")))
+}
+
 /// Runs `work` until it ends, or until SIGINT or SIGTERM comes.
 async fn until_signal<T>(work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
-    let listen = |kind| {
-        signal(kind).map_err(|error| Failure::new(Exit::Failed, format!("cannot handle signals: {error}")))
-    };
-    let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    let (mut interrupt, mut terminate) =
+        (listen_for(SignalKind::interrupt())?, listen_for(SignalKind::terminate())?);
     tokio::select! {
         outcome = work => return outcome,
         _ = interrupt.recv() => {}

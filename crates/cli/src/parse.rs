@@ -62,6 +62,21 @@ pub fn when(text: &str) -> Result<When, String> {
     })
 }
 
+/// Two times of day, as minutes.
+pub fn window(text: &str) -> Result<(u16, u16), String> {
+    let minute = |text: &str| {
+        let (hour, minute) = text.trim().split_once(':')?;
+        match (hour.parse().ok()?, minute.parse().ok()?) {
+            (hour @ 0..24u16, minute @ 0..60u16) | (hour @ 24, minute @ 0) => Some(hour * 60 + minute),
+            _ => None,
+        }
+    };
+    let window = text.split_once(['-', '–']).and_then(|(from, until)| minute(from).zip(minute(until)));
+    window
+        .filter(|(from, until)| from != until)
+        .ok_or_else(|| "write two different times in UTC, such as 22:00-06:00".to_owned())
+}
+
 pub fn address(text: &str) -> Result<String, String> {
     let has_port = text
         .trim()

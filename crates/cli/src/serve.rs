@@ -7,22 +7,23 @@ use std::time::Duration;
 use serde_json::json;
 use surety_disk::RealDisk;
 use surety_node::{Node, Settings};
+use tokio::signal::unix::SignalKind;
 
 use crate::console::Console;
 use crate::etcd::EtcdFlags;
 use crate::failure::{Exit, Outcome};
-use crate::{config, parse, until_signal};
+use crate::{config, log, parse, until_signal};
 
 #[derive(clap::Args)]
 pub struct Serve {
-    /// A TOML file with any of these settings; flags come first
+    /// A TOML file with any of these settings; flags come first. SIGHUP reads its scrub settings again
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(flatten)]
     flags: Flags,
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 struct Flags {
     /// The node's data folder
     #[arg(long, value_name = "DIR")]
@@ -33,7 +34,7 @@ struct Flags {
     /// Where clients connect, over UDP [default: 127.0.0.1:7420]
     #[arg(long, value_name = "HOST:PORT", value_parser = parse::address)]
     listen: Option<String>,
-    /// Where /ready and /metrics are served [default: 127.0.0.1:7421]
+    /// Where the status page, /ready and /metrics are served [default: 127.0.0.1:7421]
     #[arg(long, value_name = "HOST:PORT", value_parser = parse::address)]
     http: Option<String>,
     /// Where clients and other nodes reach this one, if not at --listen
@@ -48,6 +49,21 @@ struct Flags {
     /// The most that a scheduled scrub reads in a second [default: 64MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse::size)]
     scrub_rate: Option<u64>,
+    /// The hours in which scheduled scrubs run, in UTC, such as 22:00-06:00 [default: all day]
+    #[arg(long, value_name = "FROM-UNTIL", value_parser = parse::window)]
+    scrub_window: Option<(u16, u16)>,
+    /// Hold scheduled scrubs where they are
+    #[arg(long)]
+    scrub_paused: bool,
+    /// How long a node that is stopping waits for the requests under way [default: 20s]
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    drain_timeout: Option<Duration>,
+    /// How many commits a vault may make between two prunes [default: 100000]
+    #[arg(long, value_name = "N")]
+    heads_max: Option<u64>,
+    /// How the log is written to standard error [default: text]
+    #[arg(long, value_name = "FORMAT", ignore_case = true)]
+    log_format: Option<log::Format>,
     /// How long a stalled upload is safe from a prune [default: 5m]
     #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
     upload_lease: Option<Duration>,
@@ -84,8 +100,13 @@ impl Flags {
         settings.http = self.http.unwrap_or(settings.http);
         settings.advertise = if self.advertise.is_empty() { settings.advertise } else { self.advertise };
         settings.shards = self.shards.unwrap_or(settings.shards);
-        settings.scrub_interval = self.scrub_interval.unwrap_or(settings.scrub_interval);
-        settings.scrub_bytes_per_second = self.scrub_rate.unwrap_or(settings.scrub_bytes_per_second);
+        let scrubbing = &mut settings.scrubbing;
+        scrubbing.interval = self.scrub_interval.unwrap_or(scrubbing.interval);
+        scrubbing.bytes_per_second = self.scrub_rate.unwrap_or(scrubbing.bytes_per_second);
+        scrubbing.window = self.scrub_window.or(scrubbing.window);
+        scrubbing.paused |= self.scrub_paused;
+        settings.drain_timeout = self.drain_timeout.unwrap_or(settings.drain_timeout);
+        settings.heads_max = self.heads_max.unwrap_or(settings.heads_max);
         settings.upload_lease = self.upload_lease.unwrap_or(settings.upload_lease);
         settings.join = self.join.or(settings.join);
         settings.replicas = self.replicas.or(settings.replicas);
@@ -99,23 +120,42 @@ impl Flags {
 }
 
 impl Serve {
-    pub async fn run(self, console: &mut Console) -> Outcome {
+    fn settings(&self) -> Outcome<(Settings, log::Format)> {
         let from_file = self.config.as_deref().map(config::read::<Flags>).transpose()?;
-        let settings = from_file
-            .into_iter()
-            .chain([self.flags])
-            .try_fold(Settings::new(""), |settings, flags| flags.apply(settings))?;
-        let node = Node::start(settings, Arc::new(RealDisk))?;
-        let (listen, http) = (node.addresses().listen, node.addresses().http);
-        let serving = async {
+        let mut layers = from_file.into_iter().chain([self.flags.clone()]);
+        let format = layers.clone().filter_map(|flags| flags.log_format).next_back().unwrap_or_default();
+        let settings = layers.try_fold(Settings::new(""), |settings, flags| flags.apply(settings))?;
+        Ok(settings.check().map(|()| (settings, format))?)
+    }
+
+    pub async fn run(self, console: &mut Console) -> Outcome {
+        let (settings, format) = self.settings()?;
+        log::start_for_node(format);
+        let mut running = None;
+        let stopped: Outcome = until_signal(async {
+            let mut hangups = crate::listen_for(SignalKind::hangup())?;
+            let node =
+                running.insert(crate::blocking(|| Ok(Node::start(settings, Arc::new(RealDisk))?)).await?);
+            let (listen, http) = (node.addresses().listen, node.addresses().http);
             // A node goes on serving whether or not anyone reads this.
             let _ = console.line(format!("listening on {listen}, and on http://{http}"));
             console.fields(json!({ "listen": listen, "http": http }));
             console.document(Ok(()));
-            std::future::pending().await
-        };
-        let stopped: Outcome = until_signal(serving).await;
-        drop(node);
+            loop {
+                hangups.recv().await;
+                match self.settings() {
+                    Ok((Settings { scrubbing, .. }, _)) => {
+                        node.set_scrubbing(scrubbing);
+                        tracing::info!(paused = scrubbing.paused, "read the scrub settings again");
+                    }
+                    Err(failure) => {
+                        tracing::error!(error = failure.message, "the settings stay as they were")
+                    }
+                }
+            }
+        })
+        .await;
+        drop(running);
         stopped
             .or_else(|failure| if failure.exit == Exit::Interrupted { Ok(Exit::Done) } else { Err(failure) })
     }

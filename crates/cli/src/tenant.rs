@@ -10,6 +10,7 @@ mod list;
 mod parity;
 mod put;
 mod status;
+mod textfile;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;

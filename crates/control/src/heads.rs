@@ -77,6 +77,12 @@ impl Control {
         Ok((chain.unwrap_or_default(), revision))
     }
 
+    /// How many heads a tenant has after its newest checkpoint.
+    pub async fn heads_since_prune(&self, tenant: TenantId) -> Result<u64> {
+        let chain = self.chain(tenant).await?.0;
+        Ok(chain.tip.number.saturating_sub(chain.checkpoint))
+    }
+
     /// A tenant's newest head.
     pub async fn tip(&self, tenant: TenantId) -> Result<Tip> {
         Ok(self.chain(tenant).await?.0.tip)

@@ -90,7 +90,7 @@ impl Escrow {
         receipts.map(|digest| self.check_receipt(&self.attached(*digest)?, originals)).collect()
     }
 
-    /// A lost block counts in full, and for as many blocks of the vault as it stands for in the sample.
+    /// A lost block counts in full.
     pub(crate) fn answer_bill(&self, answer: &Answer) -> Result<Bill> {
         let (terms, ledger, Answer { head: signed, live, testimony }) =
             (self.terms(), &self.state.ledger, answer);
@@ -111,13 +111,11 @@ impl Escrow {
         };
         let lost = answer.lost.intersection(&sample);
         ensure(
-            terms.checker()?.check(&seed, &sample.difference(&lost), &answer.public).is_ok(),
+            terms.checker()?.forgiving().check(&seed, &sample.difference(&lost), &answer.public).is_ok(),
             "the proof is false",
         )?;
         let block_bits = 8 * subject.params.block_bytes() as u64;
-        let bill = ledger.bill(lost.ids().map(|id| (id, block_bits)).collect(), tip.number);
-        let bits = u128::from(bill.bits) * u128::from(live.len()) / u128::from(sample.len().max(1));
-        Ok(Bill { bits: bits.try_into().unwrap_or(u64::MAX), ..bill })
+        Ok(ledger.bill(lost.ids().map(|id| (id, block_bits)).collect(), tip.number))
     }
 
     /// Checks what the other side has not yet accepted of the newest round. That can take seconds.

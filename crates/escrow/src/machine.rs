@@ -9,6 +9,7 @@ use surety_wire::Digest;
 use crate::deposit::{Lock, decode_transaction};
 use crate::error::{Result, ensure, refuse};
 use crate::moves::{Bill, Damage, Move};
+use crate::party::Party;
 use crate::status::Payment;
 use crate::terms::{Cover, Terms};
 
@@ -57,12 +58,11 @@ pub(crate) struct Round {
 }
 
 impl Round {
-    pub(crate) fn attachments(&self) -> Vec<Digest> {
-        let replies = self.answer.iter().chain(&self.contest).map(|(digest, _)| *digest);
-        replies
-            .chain(self.accusation)
-            .chain(self.claim.iter().flat_map(|(receipts, _)| receipts.clone()))
-            .collect()
+    /// Each with the party that added it.
+    pub(crate) fn attachments(&self) -> Vec<(Party, Digest)> {
+        let replies = self.answer.iter().chain(&self.contest).map(|(digest, _)| (Party::Provider, *digest));
+        let receipts = self.claim.iter().flat_map(|(receipts, _)| receipts).chain(&self.accusation);
+        replies.chain(receipts.map(|digest| (Party::Tenant, *digest))).collect()
     }
 
     pub(crate) fn bill(&self) -> Option<&Bill> {
@@ -268,6 +268,10 @@ impl State {
 
     fn charge(&mut self, time: u64, bill: &Bill) -> Result<()> {
         match self.price(bill.bits)? {
+            // The tenant dates its own moves, so it could leave the provider just minutes.
+            Some(amount) if self.hearing == Hearing::None => {
+                (self.phase, self.due) = (Phase::Owed(amount), time + self.terms.deadlines.step_seconds);
+            }
             Some(amount) => self.phase = Phase::Owed(amount),
             None => self.reopen(time),
         }
@@ -281,7 +285,7 @@ impl State {
             self.payments.iter().all(|payment| payment.txid != txid),
             "that transaction has paid an earlier claim",
         )?;
-        self.payments.push(Payment { txid, amount, due: self.due });
+        self.payments.push(Payment { txid, amount, due: time + self.terms.deadlines.step_seconds });
         if amount < owed {
             let (amount, owed) = (amount.to_sat(), owed.to_sat());
             self.phase =

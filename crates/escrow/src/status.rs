@@ -63,9 +63,10 @@ impl Stage {
 }
 
 impl Escrow {
-    /// It checks the evidence that waits for a reply, which can take seconds.
-    pub fn status(&self, now: u64) -> Status {
-        let (state, stage) = (&self.state, self.stage(now));
+    /// It checks the evidence that waits for a reply, which can take seconds, unless the caller has
+    /// just made the last move and so `is_checked`.
+    pub fn status(&self, now: u64, is_checked: bool) -> Status {
+        let (state, stage) = (&self.state, self.stage(now, is_checked));
         let lock = state.lock.as_ref();
         let owed = match (&state.phase, lock.zip(state.round.bill())) {
             (Phase::Owed(amount), Some((lock, bill))) if stage.name == "owed" => {
@@ -96,7 +97,7 @@ impl Escrow {
         terms.cover == Cover::Term && self.state.phase == Phase::Open && now <= terms.deadlines.until
     }
 
-    fn stage(&self, now: u64) -> Stage {
+    fn stage(&self, now: u64, is_checked: bool) -> Stage {
         let (state, timelock) = (&self.state, self.terms().deadlines.timelock);
         let unfunded = |name, account, party: Party, commands| match now <= state.due {
             true => Stage::over(name, account).next(party, commands, state.due),
@@ -117,7 +118,10 @@ impl Escrow {
             Phase::Fused(txid) => Stage::over("fused", format!("the tenant takes the deposit in {txid}")),
             Phase::Forfeited(cause) => self.forfeited(cause),
             _ if now >= timelock => self.forfeited("the timelock has passed"),
-            _ => self.funded_stage(now),
+            _ => self.funded_stage(
+                now,
+                (!is_checked || state.phase == Phase::Accused).then(|| self.fault()).flatten(),
+            ),
         }
     }
 
@@ -126,8 +130,8 @@ impl Escrow {
         Stage { turn: Some((Tenant, &["fuse"])), from, ..Stage::over("forfeited", cause) }
     }
 
-    fn funded_stage(&self, now: u64) -> Stage {
-        let (state, deadlines, fault) = (&self.state, self.terms().deadlines, self.fault());
+    fn funded_stage(&self, now: u64, fault: Option<Fault>) -> Stage {
+        let (state, deadlines) = (&self.state, self.terms().deadlines);
         let (due, is_open) = (state.due, state.phase == Phase::Open);
         let reply = || match state.phase {
             Phase::Demanded => {
@@ -141,7 +145,7 @@ impl Escrow {
                 Ruling::Wait(_) => Stage::over("summoned", "the arbiter is about to release the secret")
                     .next(Tenant, &["claim", "demand", "release"], due),
                 _ => {
-                    let by = if now <= due { due } else { timelock_margin(deadlines) };
+                    let by = if now <= due { due } else { deadlines.timelock - deadlines.step_seconds };
                     Stage::over("appealed", "the provider has appealed").next(Arbiter, &["rule"], by)
                 }
             };
@@ -171,9 +175,4 @@ impl Escrow {
             }
         }
     }
-}
-
-/// The refund needs a step to confirm.
-fn timelock_margin(deadlines: crate::terms::Deadlines) -> u64 {
-    deadlines.timelock - deadlines.step_seconds
 }

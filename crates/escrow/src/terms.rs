@@ -14,8 +14,8 @@ use crate::party::{Card, Party};
 const STEP_SECONDS_MIN: u64 = 3 * 3600;
 /// Accepting, attesting and depositing.
 const STEPS_TO_FUND: u64 = 3;
-/// After the last claim: paying, releasing, the appeal, the tenant's reply, paying, the ruling and the refund.
-const STEPS_TO_SETTLE: u64 = 7;
+/// After the last demand: answering, paying, releasing, the appeal, the tenant's reply, paying, the ruling and the refund.
+const STEPS_TO_SETTLE: u64 = 8;
 /// A script reads a smaller number as a block height. Miniscript takes none past 2038-01-19.
 const TIMELOCKS: std::ops::Range<u64> = 500_000_000..1 << 31;
 /// An output of 546 sat, which no relay calls dust, and the fee for 195 vB at 10 sat/vB.
@@ -80,7 +80,7 @@ impl Deadlines {
         )?;
         ensure(
             fits(until, STEPS_TO_SETTLE, timelock),
-            "the timelock leaves the provider no time to appeal; set it 7 steps or more after the deadline for claims",
+            "the timelock leaves the provider no time to appeal; set it 8 steps or more after the deadline for claims",
         )
     }
 }

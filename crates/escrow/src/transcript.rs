@@ -19,11 +19,15 @@ const ARMOUR: Armour = Armour {
     version: 1,
     noun: "transcript",
     origin: "the file that `surety escrow offer` began",
-    text_bytes_max: 288 << 20,
+    // [`ROOM_BYTES`] in base64.
+    text_bytes_max: 352 << 20,
 };
-/// After a tenant's move: all entries, and its evidence. The rest of a file is room for the replies,
-/// so that no tenant can fill it.
-const TENANT_BYTES_MAX: [usize; 2] = [32 << 20, 96 << 20];
+/// For the provider and the tenant: all its entries, and its evidence. Each has its own room, so
+/// that neither can fill the file and leave the other no reply.
+const ROOM_BYTES: [(Party, usize, usize); 2] =
+    [(Party::Provider, 64 << 20, 56 << 20), (Party::Tenant, 32 << 20, 96 << 20)];
+/// An entry this short always fits. A contract has too few of them to matter.
+const SHORT_BYTES: usize = 1024;
 /// How far one party's clock may be ahead of another's.
 const SKEW_SECONDS: u64 = 3600;
 
@@ -51,7 +55,6 @@ struct File {
 pub(crate) struct Line {
     signed: Signed<Entry>,
     hash: Digest,
-    /// The size of the entries up to here.
     bytes: usize,
     pub time: u64,
     pub party: Party,
@@ -98,23 +101,23 @@ impl Escrow {
         let Some(((party, name), entry)) = described.zip(opened) else {
             return refuse("it was altered, or is not signed by the party whose move it is");
         };
-        let (previous, time, before) =
-            self.lines.last().map_or_else(Default::default, |line| (line.hash, line.time, line.bytes));
+        let (previous, time) = self.lines.last().map_or_else(Default::default, |line| (line.hash, line.time));
         ensure(
             entry.previous == previous && entry.time >= time,
             "it does not follow the one before, so entries were reordered, left out or replayed",
         )?;
         let bytes = encode(&signed);
+        let own = self.lines.iter().filter(|line| line.party == party).map(|line| line.bytes).sum::<usize>()
+            + bytes.len();
+        let is_full = ROOM_BYTES.iter().any(|(whose, room, _)| *whose == party && own > *room);
         ensure(
-            party != Party::Tenant
-                || before + bytes.len() <= TENANT_BYTES_MAX[0]
-                || matches!(name, "release" | "fuse"),
-            "the transcript is full",
+            !is_full || bytes.len() <= SHORT_BYTES,
+            format!("the {party}'s share of the transcript is full"),
         )?;
         self.lines.push(Line {
             signed,
             hash: digest(&bytes),
-            bytes: before + bytes.len(),
+            bytes: bytes.len(),
             time: entry.time,
             party,
             name,
@@ -129,14 +132,16 @@ impl Escrow {
 
     /// Keeps just the attachments that the newest round names.
     fn attach(&mut self, more: impl IntoIterator<Item = ByteBuf>) -> Result<()> {
-        let round = &self.state.round;
-        let named = round.attachments();
+        let named = self.state.round.attachments();
         self.attachments.extend(more.into_iter().map(|bytes| (digest(&bytes).0, bytes)));
-        self.attachments.retain(|hash, _| named.contains(&Digest(*hash)));
-        named.iter().try_for_each(|digest| self.attachment(*digest).map(drop))?;
-        let tenants = round.claim.iter().flat_map(|(receipts, _)| receipts).chain(&round.accusation);
-        let bytes: usize = tenants.map(|digest| self.attachment(*digest).map_or(0, <[u8]>::len)).sum();
-        ensure(bytes <= TENANT_BYTES_MAX[1], "a claim's receipts come to at most 96 MiB")
+        self.attachments.retain(|hash, _| named.iter().any(|(_, digest)| digest.0 == *hash));
+        for (party, _, room) in ROOM_BYTES {
+            let own = named.iter().filter(|(whose, _)| *whose == party);
+            let bytes =
+                own.map(|(_, digest)| self.attachment(*digest).map(<[u8]>::len)).sum::<Result<usize>>()?;
+            ensure(bytes <= room, format!("the {party}'s evidence comes to over {} MiB", room >> 20))?;
+        }
+        Ok(())
     }
 
     pub(crate) fn attachment(&self, digest: Digest) -> Result<&[u8]> {

@@ -99,7 +99,12 @@ impl Handler<Prove> for Auditor {
 
     fn handle(&mut self, Prove(tenant, challenge, progress): Prove, _: &mut Context<Self>) -> Self::Result {
         let cluster = Arc::clone(&self.cluster);
-        on_task(async move { cluster.answer(&tenant, &challenge, &progress).await })
+        on_task(async move {
+            let started = std::time::Instant::now();
+            let answer = cluster.answer(&tenant, &challenge, &progress).await;
+            crate::http::metrics::count_challenge(&challenge, answer.as_ref().ok(), started.elapsed());
+            answer
+        })
     }
 }
 

@@ -140,6 +140,8 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
     let (known, pace) = (Arc::new(layout).into(), tokio::time::Instant::now().into());
     let cluster = Arc::new(Cluster {
         me,
+        scrubbing: settings.scrubbing.into(),
+        scrub_positions: Default::default(),
         settings,
         folder,
         control,
@@ -189,13 +191,14 @@ async fn keep_certified(
 }
 
 fn member(settings: &Settings, folder: &Folder, key: &SecretKey, opening: Opening) -> Member {
-    let disk_bytes =
-        rustix::fs::statvfs(&settings.data).map_or(1, |disk| disk.f_blocks.saturating_mul(disk.f_frsize));
     Member {
         key: key.public(),
         addresses: folder.advertised.clone(),
         zone: settings.zone.clone().or(opening.zone),
-        capacity_bytes: settings.capacity_bytes.or(opening.capacity_bytes).unwrap_or(disk_bytes),
+        capacity_bytes: settings
+            .capacity_bytes
+            .or(opening.capacity_bytes)
+            .unwrap_or(crate::space::disk_bytes(&settings.data)),
         draining: false,
     }
 }

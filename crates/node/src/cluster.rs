@@ -10,17 +10,17 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use surety_control::{Control, Layout, Tenant};
-use surety_sketch::{ShardId, TenantId};
+use surety_sketch::{BlockId, ShardId, TenantId};
 use surety_wire::Code;
 use surety_wire::peer::{NodeId, Part};
 use tokio::time::Instant;
 
 pub(crate) use self::peers::Peers;
-use crate::Settings;
 use crate::error::{Outcome, refuse};
 use crate::folder::Folder;
 use crate::shard::Shards;
 use crate::space::Space;
+use crate::{Scrubbing, Settings};
 
 /// How often a background job runs.
 const TICK: Duration = Duration::from_secs(1);
@@ -39,6 +39,10 @@ pub(crate) struct Cluster {
     pub tenants: Mutex<HashMap<TenantId, Arc<Tenant>>>,
     /// When copying in the background may go on, at its capped rate.
     pub pace: Mutex<Instant>,
+    /// The one setting that can change while the node runs.
+    pub scrubbing: Mutex<Scrubbing>,
+    /// The next block of each full scrub that is under way.
+    pub scrub_positions: Mutex<HashMap<ShardId, (TenantId, BlockId)>>,
 }
 
 pub(crate) fn part_of(tenant: &Tenant, shard: ShardId) -> Part {

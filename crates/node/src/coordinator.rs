@@ -18,7 +18,7 @@ use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult}
 use surety_sketch::TenantId;
 use surety_wire::endpoint::Listener;
 use surety_wire::{PublicKey, Role};
-use tokio::sync::Semaphore;
+use tokio::sync::{RwLock, RwLockWriteGuard, Semaphore};
 
 use crate::auditor::Auditor;
 use crate::cluster::Cluster;
@@ -30,7 +30,24 @@ const HANDSHAKES_MAX: usize = 512;
 pub(crate) struct Services {
     pub cluster: Arc<Cluster>,
     pub auditor: Addr<Auditor>,
-    pub precedence: precedence::Precedence,
+    precedence: precedence::Precedence,
+    /// Each request shares this until its reply has arrived. A node that is stopping takes it.
+    open: RwLock<()>,
+}
+
+impl Services {
+    pub(crate) fn new(cluster: Arc<Cluster>, auditor: Addr<Auditor>) -> Arc<Self> {
+        Arc::new(Self { cluster, auditor, precedence: Default::default(), open: RwLock::default() })
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.open.try_read().is_ok()
+    }
+
+    /// Turns new requests away, and waits for those under way. They are let in again when the result is dropped.
+    pub(crate) async fn drain(&self) -> RwLockWriteGuard<'_, ()> {
+        self.open.write().await
+    }
 }
 
 /// Who a connection's use of the node is counted against.
@@ -64,8 +81,8 @@ pub(crate) struct Coordinator {
 struct Admit(Party);
 
 impl Coordinator {
-    pub(crate) fn new(listener: Listener, services: Services) -> Self {
-        Self { listener, services: Arc::new(services), shares: HashMap::new() }
+    pub(crate) fn new(listener: Listener, services: Arc<Services>) -> Self {
+        Self { listener, services, shares: HashMap::new() }
     }
 }
 
@@ -78,7 +95,10 @@ impl Actor for Coordinator {
         tokio::spawn(async move {
             let handshakes = Arc::new(Semaphore::new(HANDSHAKES_MAX));
             while let Some(incoming) = listener.endpoint.accept().await {
-                if handshakes.available_permits() < HANDSHAKES_MAX / 2 && !incoming.remote_address_validated()
+                if !services.is_open() {
+                    incoming.refuse();
+                } else if handshakes.available_permits() < HANDSHAKES_MAX / 2
+                    && !incoming.remote_address_validated()
                 {
                     let _ = incoming.retry();
                 } else if let Ok(place) = Arc::clone(&handshakes).try_acquire_owned() {

@@ -1,32 +1,57 @@
-//! `/ready` and `/metrics`.
+//! The `--http` port: the status page, `/ready` and `/metrics`. It takes no key, and changes nothing.
+
+pub(crate) mod metrics;
+mod page;
+mod survey;
 
 use std::net::SocketAddr;
-use std::sync::LazyLock;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use axum::Router;
-use axum::http::header::CONTENT_TYPE;
-use axum::routing::get;
-use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Response, StatusCode};
+use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
+use tokio::sync::{Mutex, Semaphore};
+use tokio::time::timeout;
 
 use crate::NodeError;
+use crate::coordinator::Services;
 
-/// A process has one recorder. There is none if the program around the node installed its own.
-static RECORDER: LazyLock<Option<PrometheusHandle>> = LazyLock::new(|| {
-    let handle = PrometheusBuilder::new().install_recorder().ok();
-    metrics::describe_counter!("surety_requests_total", "Requests, by kind and outcome");
-    metrics::describe_counter!("surety_blocks_mended_total", "Damaged blocks that were mended, by source");
-    metrics::describe_counter!("surety_blocks_scrubbed_total", "Blocks that scrubs have read and checked");
-    metrics::describe_counter!("surety_parity_upkeep_milliseconds_total", "Time spent reshaping parity");
-    metrics::counter!("surety_blocks_scrubbed_total").increment(0);
-    handle
-});
+const CONNECTIONS_MAX: usize = 64;
+/// A connection carries one request, and lasts no longer than this.
+const CONNECTION_MAX: Duration = Duration::from_secs(15);
+/// Under Prometheus's default timeout of 10 s, so that a scrape gives at least the counters.
+const SURVEY_MAX: Duration = Duration::from_secs(8);
+const TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub(crate) struct Server(TcpListener, SocketAddr);
 
+/// A text that is costly to make. Requests that come while it is being made share the next one.
+#[derive(Default)]
+struct Shared(Mutex<Option<(Instant, String)>>);
+
+impl Shared {
+    async fn get(&self, make: impl Future<Output = String>) -> String {
+        let (asked_at, mut kept) = (Instant::now(), self.0.lock().await);
+        match &*kept {
+            Some((begun_at, text)) if *begun_at >= asked_at => text.clone(),
+            _ => kept.insert((Instant::now(), make.await)).1.clone(),
+        }
+    }
+}
+
+struct Site {
+    services: Arc<Services>,
+    page: Shared,
+    metrics: Shared,
+}
+
 impl Server {
     pub(crate) async fn bind(address: &str) -> Result<Self, NodeError> {
-        LazyLock::force(&RECORDER);
+        metrics::start();
         let failed = |error| NodeError::Listen { setting: "http", address: address.to_owned(), error };
         let listener = TcpListener::bind(address).await.map_err(failed)?;
         let bound = listener.local_addr().map_err(failed)?;
@@ -34,13 +59,55 @@ impl Server {
     }
 
     /// Starts answering. Call it once the node takes requests.
-    pub(crate) fn serve(self) -> SocketAddr {
-        let metrics = async || {
-            let page = RECORDER.as_ref().map(PrometheusHandle::render).unwrap_or_default();
-            ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page)
+    pub(crate) fn serve(self, services: Arc<Services>) -> SocketAddr {
+        let site = Arc::new(Site { services, page: Shared::default(), metrics: Shared::default() });
+        let (Self(listener, address), places) = (self, Arc::new(Semaphore::new(CONNECTIONS_MAX)));
+        tokio::spawn(async move {
+            while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+                let Ok((stream, _)) = listener.accept().await else {
+                    tokio::time::sleep(Duration::from_secs(1)).await;
+                    continue;
+                };
+                let site = Arc::clone(&site);
+                let service = service_fn(move |request| Arc::clone(&site).answer(request.into_parts().0));
+                let connection = http1::Builder::new()
+                    .keep_alive(false)
+                    .half_close(true)
+                    .serve_connection(TokioIo::new(stream), service);
+                tokio::spawn(async move { (timeout(CONNECTION_MAX, connection).await, drop(place)) });
+            }
+        });
+        address
+    }
+}
+
+impl Site {
+    async fn answer(
+        self: Arc<Self>,
+        request: hyper::http::request::Parts,
+    ) -> hyper::http::Result<Response<String>> {
+        let services = &*self.services;
+        let (status, kind, body) = match request.uri.path() {
+            _ if ![Method::GET, Method::HEAD].contains(&request.method) => {
+                (StatusCode::METHOD_NOT_ALLOWED, TEXT, "this port is read-only\n".into())
+            }
+            "/" => (StatusCode::OK, "text/html; charset=utf-8", self.page.get(page::render(services)).await),
+            "/ready" if services.is_open() => (StatusCode::OK, TEXT, "ready\n".into()),
+            "/ready" => (StatusCode::SERVICE_UNAVAILABLE, TEXT, "stopping\n".into()),
+            "/metrics" => (
+                StatusCode::OK,
+                TEXT,
+                self.metrics.get(survey::render(&services.cluster)).await + &metrics::render(),
+            ),
+            _ => (StatusCode::NOT_FOUND, TEXT, "there are /, /ready and /metrics\n".into()),
         };
-        let routes = Router::new().route("/ready", get(async || "ready\n")).route("/metrics", get(metrics));
-        tokio::spawn(axum::serve(self.0, routes).into_future());
-        self.1
+        Response::builder()
+            .status(status)
+            .header(CONTENT_TYPE, kind)
+            .header(ALLOW, "GET, HEAD")
+            .header(CACHE_CONTROL, "no-store")
+            .header(X_CONTENT_TYPE_OPTIONS, "nosniff")
+            .header(CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; img-src data:")
+            .body(body)
     }
 }

@@ -22,6 +22,7 @@ mod seat;
 mod settings;
 mod shard;
 mod space;
+mod tally;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -32,16 +33,16 @@ use tokio::sync::oneshot;
 
 pub use boot::import;
 pub use error::NodeError;
-pub use settings::Settings;
+pub use settings::{Scrubbing, Settings};
 pub use surety_control::EtcdSettings;
 
 use crate::auditor::Auditor;
 use crate::coordinator::{Coordinator, Services};
 
-/// A running node. Dropping it stops the node; all that it acknowledged is already on its disk.
-#[derive(Debug)]
+/// A running node. Dropping it lets the requests under way end, and stops it. All that it acknowledged is already on its disk.
 pub struct Node {
     addresses: Addresses,
+    cluster: std::sync::Weak<cluster::Cluster>,
     stop: Option<(oneshot::Sender<()>, std::thread::JoinHandle<()>)>,
 }
 
@@ -51,7 +52,7 @@ pub struct Node {
 pub struct Addresses {
     /// QUIC, for clients.
     pub listen: SocketAddr,
-    /// `/ready` and `/metrics`.
+    /// The status page, `/ready` and `/metrics`.
     pub http: SocketAddr,
 }
 
@@ -67,9 +68,14 @@ impl Node {
             // The runtime ends, and with it all work on the disk, before the folder's lock does.
             let _lock = System::with_tokio_rt(|| runtime).block_on(async {
                 match run(settings, disk).await {
-                    Ok((addresses, endpoint, lock)) => {
-                        let _ = report.send(Ok(addresses));
+                    Ok((addresses, services, endpoint, lock)) => {
+                        let _ = report.send(Ok((addresses, Arc::downgrade(&services.cluster))));
                         let _ = stopped.await;
+                        tracing::info!("stopping once the requests under way have ended");
+                        let drained =
+                            tokio::time::timeout(services.cluster.settings.drain_timeout, services.drain())
+                                .await;
+                        tracing::info!(drained = drained.is_ok(), "stopped");
                         endpoint.close(0u32.into(), b"the node is stopping");
                         tokio::task::yield_now().await;
                         Some(lock)
@@ -79,9 +85,14 @@ impl Node {
             });
         });
         let thread = thread.map_err(NodeError::Threads)?;
-        let addresses =
+        let (addresses, cluster) =
             started.recv().map_err(|error| NodeError::Threads(std::io::Error::other(error)))??;
-        Ok(Self { addresses, stop: Some((stop, thread)) })
+        Ok(Self { addresses, cluster, stop: Some((stop, thread)) })
+    }
+
+    /// Changes the schedule of scrubs, also for one that is under way.
+    pub fn set_scrubbing(&self, scrubbing: Scrubbing) {
+        self.cluster.upgrade().into_iter().for_each(|cluster| *cluster.scrubbing.lock() = scrubbing);
     }
 
     /// Where it listens.
@@ -102,14 +113,17 @@ impl Drop for Node {
 async fn run(
     settings: Settings,
     disk: Arc<dyn Disk>,
-) -> Result<(Addresses, quinn::Endpoint, surety_disk::FileLock), NodeError> {
+) -> Result<(Addresses, Arc<Services>, quinn::Endpoint, surety_disk::FileLock), NodeError> {
     settings.check()?;
     let http = http::Server::bind(&settings.http).await?;
     let boot::Booted { cluster, endpoint, listen, lock } = boot::boot(settings, disk).await?;
     cluster.start_membership();
     let auditor = Auditor::new(Arc::clone(&cluster)).start();
-    Coordinator::new(endpoint.clone(), Services { cluster, auditor, precedence: Default::default() }).start();
-    Ok((Addresses { listen, http: http.serve() }, endpoint.endpoint, lock))
+    let services = Services::new(cluster, auditor);
+    Coordinator::new(endpoint.clone(), Arc::clone(&services)).start();
+    let http = http.serve(Arc::clone(&services));
+    tracing::info!(%listen, %http, version = env!("CARGO_PKG_VERSION"), "started");
+    Ok((Addresses { listen, http }, services, endpoint.endpoint, lock))
 }
 
 fn cores() -> usize {

@@ -18,6 +18,7 @@ use surety_wire::{Code, PublicKey, Role};
 use crate::auditor::Progress;
 use crate::cluster::Cluster;
 use crate::error::{Outcome, refuse};
+use crate::tally::Source;
 
 impl Cluster {
     /// `epoch` is that of the layout by which the work was sent here.
@@ -83,8 +84,7 @@ impl Cluster {
             Op::Restore(role) => {
                 let authority = if role == Role::Owner { Authority::Owner } else { Authority::Delegate };
                 let restored = seat.change(move |partition| partition.restore(&data, authority)).await?;
-                metrics::counter!("surety_blocks_mended_total", "source" => "client")
-                    .increment(restored.len());
+                seat.count_mended(restored, Source::Client);
                 PeerReply::Done
             }
             Op::Holdings => {

@@ -10,6 +10,7 @@ use surety_store::{Partition, Shard, StoreError};
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, Semaphore};
 
 use crate::error::Outcome;
+use crate::tally::{Source, Tally};
 
 /// Parity is reshaped once a tenant has not written for this long.
 const QUIET: Duration = Duration::from_secs(5);
@@ -51,6 +52,7 @@ pub(crate) struct Seat {
     open: Arc<RwLock<()>>,
     /// Held while the copy of the tenant's heads is changed.
     pub papers: tokio::sync::Mutex<()>,
+    pub tally: Mutex<Tally>,
     partition: Mutex<Option<Arc<Partition>>>,
     /// The first and the last change since the tree was at rest.
     unsettled: Mutex<Option<(Instant, Instant)>>,
@@ -73,6 +75,7 @@ impl Seat {
             turn,
             open: Arc::default(),
             papers: Default::default(),
+            tally: Mutex::default(),
             partition: None.into(),
             unsettled,
         }
@@ -91,7 +94,9 @@ impl Seat {
                 Some(open) => Arc::clone(open),
                 slot => Arc::clone(slot.insert(Arc::new(seat.shard.partition(seat.tenant, seat.params)?))),
             };
-            Ok(work(&partition)?)
+            let outcome = work(&partition);
+            seat.tally.lock().wear(partition.take_wear());
+            Ok(outcome?)
         })
         .await?
     }
@@ -123,7 +128,10 @@ impl Seat {
         if !repair {
             return self.exclusive(move |partition| partition.mend(&suspects, false)).await;
         }
-        Ok(self.count_mended(self.change(move |partition| partition.mend(&suspects, true)).await?))
+        Ok(self.count_mended(
+            self.change(move |partition| partition.mend(&suspects, true)).await?,
+            Source::Parity,
+        ))
     }
 
     /// Brings the tree to rest, one step at a time so that other work gets its turns.
@@ -135,8 +143,7 @@ impl Seat {
             let step = self.exclusive(move |partition| {
                 let started = Instant::now();
                 let step = partition.settle()?;
-                metrics::counter!("surety_parity_upkeep_milliseconds_total")
-                    .increment(started.elapsed().as_millis() as u64);
+                metrics::histogram!("surety_parity_upkeep_seconds").record(started.elapsed());
                 seat.unsettled.lock().take_if(|_| step.is_none());
                 Ok(step)
             });
@@ -144,7 +151,7 @@ impl Seat {
                 .await
                 .inspect_err(|_| *self.unsettled.lock() = Some((Instant::now(), Instant::now())))?
             {
-                Some(more) => mended.add(&self.count_mended(more)),
+                Some(more) => mended.add(&self.count_mended(more, Source::Parity)),
                 None => return Ok(mended),
             }
         }
@@ -176,10 +183,10 @@ impl Seat {
         self.unsettled.lock().get_or_insert((now, now)).1 = now;
     }
 
-    fn count_mended(&self, mended: RangeTree) -> RangeTree {
+    pub(crate) fn count_mended(&self, mended: RangeTree, source: Source) -> RangeTree {
         if !mended.is_empty() {
-            tracing::info!(tenant = %self.tenant, blocks = mended.len(), "mended damaged blocks from parity");
-            metrics::counter!("surety_blocks_mended_total", "source" => "parity").increment(mended.len());
+            tracing::info!(tenant_id = %self.tenant, blocks = mended.len(), source = source.name(), "mended damaged blocks");
+            self.tally.lock().mend(mended.len(), source);
         }
         mended
     }

@@ -7,6 +7,31 @@ use crate::{EtcdSettings, NodeError};
 
 const SHARDS_MAX: u32 = 256;
 
+/// The schedule of scrubs. One that an operator asks for keeps to none of this.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Scrubbing {
+    /// The time from the end of one to the start of the next.
+    pub interval: Duration,
+    /// The most that one reads.
+    pub bytes_per_second: u64,
+    /// The minutes of the day, in UTC, from which and until which one may run.
+    pub window: Option<(u16, u16)>,
+    /// Whether they are held where they are.
+    pub paused: bool,
+}
+
+impl Scrubbing {
+    pub(crate) fn allows(&self, unix_seconds: u64) -> bool {
+        let minute = (unix_seconds / 60 % (24 * 60)) as u16;
+        let is_inside = |(from, until): (u16, u16)| match from < until {
+            true => (from..until).contains(&minute),
+            false => !(until..from).contains(&minute),
+        };
+        !self.paused && self.window.is_none_or(is_inside)
+    }
+}
+
 /// A node's settings.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -17,16 +42,14 @@ pub struct Settings {
     pub init: bool,
     /// Where to take clients' connections, as `HOST:PORT`.
     pub listen: String,
-    /// Where to serve `/ready` and `/metrics`.
+    /// Where to serve the status page, `/ready` and `/metrics`.
     pub http: String,
     /// Where clients and other nodes reach it. If there are none, they follow from `listen`.
     pub advertise: Vec<String>,
     /// How many shards a new cluster gets.
     pub shards: u32,
-    /// The time from the end of one scheduled scrub to the start of the next.
-    pub scrub_interval: Duration,
-    /// The most that a scheduled scrub reads.
-    pub scrub_bytes_per_second: u64,
+    /// When and how fast blocks are checked.
+    pub scrubbing: Scrubbing,
     /// How long an upload that is not renewed is safe from a prune.
     pub upload_lease: Duration,
     /// The cluster's etcd. With no endpoints the node uses those of last time, or has its own control plane.
@@ -45,6 +68,10 @@ pub struct Settings {
     pub move_bytes_per_second: u64,
     /// How long the node's certificate lasts. It is renewed long before.
     pub certificate_lifetime: Duration,
+    /// How long a node that is stopping waits for the requests under way.
+    pub drain_timeout: Duration,
+    /// How many heads a vault may have between two prunes.
+    pub heads_max: u64,
 }
 
 impl Settings {
@@ -57,8 +84,12 @@ impl Settings {
             http: "127.0.0.1:7421".into(),
             advertise: Vec::new(),
             shards: 8,
-            scrub_interval: Duration::from_secs(7 * 24 * 3600),
-            scrub_bytes_per_second: 64 << 20,
+            scrubbing: Scrubbing {
+                interval: Duration::from_secs(7 * 24 * 3600),
+                bytes_per_second: 64 << 20,
+                window: None,
+                paused: false,
+            },
             upload_lease: Duration::from_secs(300),
             etcd: EtcdSettings::default(),
             join: None,
@@ -68,6 +99,8 @@ impl Settings {
             down_after: Duration::from_secs(600),
             move_bytes_per_second: 128 << 20,
             certificate_lifetime: Duration::from_secs(90 * 24 * 3600),
+            drain_timeout: Duration::from_secs(20),
+            heads_max: 100_000,
         }
     }
 
@@ -87,8 +120,9 @@ impl Settings {
                 "advertise must be HOST:PORT, such as backup.example.org:7420",
             ),
             ((1..=SHARDS_MAX).contains(&self.shards), "shards must be from 1 to 256"),
-            (self.scrub_interval.as_secs() > 0, "scrub-interval must be at least 1s"),
-            (self.scrub_bytes_per_second >= 1 << 20, "scrub-rate must be at least 1MiB"),
+            (self.scrubbing.interval.as_secs() > 0, "scrub-interval must be at least 1s"),
+            (self.scrubbing.bytes_per_second >= 1 << 20, "scrub-rate must be at least 1MiB"),
+            (self.heads_max >= 16, "heads-max must be at least 16"),
             (self.upload_lease.as_secs() > 0, "upload-lease must be at least 1s"),
             (
                 self.replicas.is_none_or(|replicas| (1..=9).contains(&replicas)),
@@ -102,5 +136,20 @@ impl Settings {
             ),
         ];
         rules.iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, rule)| Err(NodeError::Setting(rule)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_window_may_span_midnight() {
+        let open_hours = |window| {
+            let scrubbing = Scrubbing { window: Some(window), ..Settings::new("").scrubbing };
+            Vec::from_iter((0..24).filter(|hour| scrubbing.allows(86_400 + hour * 3600)))
+        };
+        assert_eq!(open_hours((60, 180)), [1, 2]);
+        assert_eq!(open_hours((22 * 60, 61)), [0, 1, 22, 23]);
     }
 }

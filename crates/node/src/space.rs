@@ -83,3 +83,8 @@ impl Space {
         Ok(())
     }
 }
+
+/// The size of the disk that has `data`, or 1 if it does not say.
+pub(crate) fn disk_bytes(data: &Path) -> u64 {
+    rustix::fs::statvfs(data).map_or(1, |disk| disk.f_blocks.saturating_mul(disk.f_frsize))
+}

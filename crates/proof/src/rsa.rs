@@ -18,6 +18,8 @@ use surety_sketch::BlockId;
 use crate::Seed;
 
 const E: u32 = 65_537;
+/// There are 168 primes up to here, so the exponent that clears them takes under a second.
+const SMOOTH_MAX: u32 = 1000;
 const MODULUS_BITS_MIN: u32 = 2048;
 const MODULUS_BITS_MAX: u32 = 4096;
 /// Three primes make a tag twice as fast as two. With 2,048 bits, the number field sieve is still
@@ -84,6 +86,7 @@ impl<'de> Deserialize<'de> for Sum {
 /// N, and what follows from it. `g` comes from a hash of N, so that nobody can choose it.
 #[derive(Clone, Debug)]
 pub struct PublicKey {
+    is_forgiving: bool,
     n: Integer,
     g: Integer,
     hash_key: [u8; 32],
@@ -108,7 +111,7 @@ impl PublicKey {
             return Err(KeyError::Weak);
         }
         let hash_key = blake3::derive_key("surety 1 rsa hash", modulus);
-        let key = Self { n, g: Integer::new(), hash_key, tag_bytes: modulus.len() };
+        let key = Self { is_forgiving: false, n, g: Integer::new(), hash_key, tag_bytes: modulus.len() };
         Ok(Self { g: key.hash(b"g"), ..key })
     }
 
@@ -135,7 +138,25 @@ impl PublicKey {
             left = left * self.power(integer(tag), &coefficient) % &self.n;
             right = right * self.power(self.hash(&id.to_bytes()), &coefficient) % &self.n;
         }
-        self.power(left, &E.into()) == right
+        let left = self.power(left, &E.into());
+        left == right || (self.is_forgiving && self.has_small_order(left, right))
+    }
+
+    /// A key whose [`Self::verify`] overlooks a difference of smooth order. A tenant can put one in
+    /// a tag, such as −1, so that the tag passes under some seeds and fails under others. Any other
+    /// wrong tag passes under at most one seed in 1,000. A prover still cannot make such a
+    /// difference without factoring N.
+    pub fn forgiving(self) -> Self {
+        Self { is_forgiving: true, ..self }
+    }
+
+    /// Whether the order of `left / right` has no prime factor past [`SMOOTH_MAX`].
+    fn has_small_order(&self, left: Integer, right: Integer) -> bool {
+        let primes = (2..=SMOOTH_MAX).filter(|number| (2..*number).all(|factor| number % factor != 0));
+        let power_of =
+            |prime: u32| Integer::from(Integer::u_pow_u(prime, self.n.significant_bits() / prime.ilog2()));
+        let exponent: Integer = primes.map(power_of).product();
+        right.invert(&self.n).is_ok_and(|inverse| self.power(left * inverse % &self.n, &exponent) == 1)
     }
 
     /// h: a square that is spread evenly over all squares modulo N.
@@ -271,6 +292,21 @@ mod tests {
         let mut altered = blocks.clone();
         altered[2][299] ^= 1;
         assert!(!holds(&altered, [0, 1, 2, 3], seed));
+    }
+
+    #[test]
+    fn a_negated_tag_passes_under_some_seeds_and_a_forgiving_key_takes_it_under_all() {
+        let ((public, private), id) = (keys(), BlockId::from_bytes([2; 24]));
+        let negated = (&public.n - integer(&private.tag(id, b"block").unwrap())).to_digits::<u8>(Order::Lsf);
+        let holds = |key: &PublicKey, seed: u8, block: &[u8]| {
+            let (seed, mut sum) = (Seed([seed; 32]), Sum::default());
+            sum.add(&seed, id, block);
+            key.verify(&seed, [(id, &negated[..])], &sum, 100)
+        };
+        let failing = Vec::from_iter((0..16).filter(|seed| !holds(&public, *seed, b"block")));
+        assert!((1..16).contains(&failing.len()));
+        let forgiving = public.forgiving();
+        assert!(holds(&forgiving, failing[0], b"block") && !holds(&forgiving, failing[0], b"clock"));
     }
 
     #[test]

@@ -34,6 +34,8 @@ pub(crate) struct Notes {
     pub last_node: u64,
     /// Blocks that were found lost, and that repair has not been tried on.
     pub untried: RangeTree,
+    /// How many blocks have just gone on the lost list.
+    pub found_blocks: u64,
 }
 
 pub(crate) struct Files<'a> {
@@ -91,6 +93,7 @@ impl Backing for Files<'_> {
         if !found.is_empty() {
             tracing::warn!(blocks = found.len(), folder = %self.files.dir.display(), "found damaged blocks");
             self.notes.untried.add(&found);
+            self.notes.found_blocks += found.len();
         }
         Ok(failed)
     }

@@ -25,6 +25,6 @@ mod upload;
 
 pub use catalog::{ScrubMark, Usage};
 pub use error::StoreError;
-pub use partition::{Authority, Partition};
+pub use partition::{Authority, Partition, Wear};
 pub use shard::Shard;
 pub use upload::Upload;

@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use parking_lot::Mutex;
 use surety_disk::DiskError;
 use surety_sketch::{
-    Backing, BatchId, BlockId, Care, Constructed, IbltTree, NodeId, Params, RangeTree, Record, Records, Want,
+    Backing, BatchId, BlockId, Care, Constructed, IbltTree, NodeId, NodeKind, Params, RangeTree, Record,
+    Records, Want,
 };
 
 use crate::backing::{Files, Notes, scan};
@@ -32,11 +33,22 @@ pub struct Partition {
     pub(crate) catalog: Catalog,
     pub(crate) uploading: Mutex<HashSet<BatchId>>,
     locked: Mutex<(Option<IbltTree>, Notes)>,
+    wear: Mutex<Wear>,
+}
+
+/// Damage that a partition has come across.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Wear {
+    /// Blocks that went on the lost list.
+    pub found_blocks: u64,
+    /// The most that were lost under one leaf at once. A leaf is sized to rebuild δ.
+    pub leaf_blocks: u64,
 }
 
 impl Partition {
     pub(crate) fn open(files: BatchFiles, catalog: Catalog) -> Result<Self, StoreError> {
-        let partition = Self { files, catalog, uploading: Mutex::default(), locked: Mutex::default() };
+        let (uploading, locked, wear) = Default::default();
+        let partition = Self { files, catalog, uploading, locked, wear };
         partition.exclusively(|_, _| Ok(()))?;
         Ok(partition)
     }
@@ -49,10 +61,23 @@ impl Partition {
         let mut backing = Files { files: &self.files, catalog: &self.catalog, notes };
         let mut tree = slot.take().map_or_else(|| recover::load(&mut backing), Ok)?;
         let outcome = work(&mut tree, &mut backing);
+        self.wear.lock().found_blocks += std::mem::take(&mut notes.found_blocks);
         if !matches!(outcome, Err(StoreError::Disk(_))) {
             *slot = Some(tree);
         }
         outcome
+    }
+
+    /// The damage since this was last called.
+    pub fn take_wear(&self) -> Wear {
+        std::mem::take(&mut self.wear.lock())
+    }
+
+    fn weigh_leaves(&self, tree: &IbltTree, lost: &RangeTree) {
+        let leaves = tree.nodes().iter().filter(|node| node.kind == NodeKind::Leaf);
+        let most = leaves.map(|leaf| lost.intersection(&leaf.covered).len()).max().unwrap_or(0);
+        let wear = &mut self.wear.lock();
+        wear.leaf_blocks = wear.leaf_blocks.max(most);
     }
 
     /// The tenant's numbers.
@@ -167,6 +192,7 @@ impl Partition {
             let suspects = self.held(suspects);
             let failed = backing.read_blocks(&suspects, Care::Manifest, &mut |_| {})?;
             self.catalog.set_lost(&suspects.difference(&failed), false)?;
+            self.weigh_leaves(tree, &backing.lost());
             Ok(if repair { tree.repair(backing, &failed)? } else { RangeTree::new() })
         })
     }
@@ -239,6 +265,7 @@ impl Partition {
             self.purge(tree, backing)?;
             let untried = std::mem::take(&mut backing.notes.untried).intersection(&backing.lost());
             if !untried.is_empty() {
+                self.weigh_leaves(tree, &backing.lost());
                 return Ok(Some(tree.repair(backing, &untried)?));
             }
             let held = self.catalog.holdings().held.clone();

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use surety_sketch::{Params, ShardId, TenantId};
 
-use crate::peer::NodeId;
+use crate::peer::{NodeId, Repair};
 use crate::statement::Subject;
 use crate::{Certificate, Credentials, Invite, PublicKey, Request, ScrubReport, SecretKey, token};
 
@@ -157,6 +157,8 @@ pub struct Status {
     pub settled: bool,
     /// The shards.
     pub shards: Vec<ShardStatus>,
+    /// The latest repairs on the nodes that answered.
+    pub repairs: Vec<Repair>,
 }
 
 /// The state of one node.
@@ -178,6 +180,18 @@ pub struct NodeStatus {
     pub bytes: Option<(u64, u64)>,
 }
 
+impl NodeStatus {
+    /// `up`, `down`, `draining` or `drained`.
+    pub fn state(&self) -> &'static str {
+        match (self.bytes, self.draining, self.shards) {
+            (None, ..) => "down",
+            (Some((0, _)), true, 0) => "drained",
+            (_, true, _) => "draining",
+            _ => "up",
+        }
+    }
+}
+
 /// The state of one shard.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ShardStatus {
@@ -195,4 +209,6 @@ pub struct ShardStatus {
     pub lost_blocks: u64,
     /// When its last full scrub ended, in seconds since 1970.
     pub scrubbed_at: Option<u64>,
+    /// While a full scrub is under way: the blocks that the slowest replica has been through.
+    pub scrubbed_blocks: Option<u64>,
 }

@@ -192,6 +192,36 @@ pub struct Report {
     pub shards: Vec<ReplicaReport>,
     /// The tenants with blocks on its lost lists, and how many.
     pub lost: Vec<(TenantId, u64)>,
+    /// Its latest repairs.
+    pub repairs: Vec<Repair>,
+}
+
+/// Blocks that a node has mended since it started.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Repair {
+    /// When, in seconds since 1970.
+    pub time: u64,
+    /// Which node.
+    pub node: NodeId,
+    /// On which shard.
+    pub shard: ShardId,
+    /// The name of their tenant.
+    pub tenant: String,
+    /// How many.
+    pub blocks: u64,
+    /// `parity`, `replica` or `client`.
+    pub source: String,
+}
+
+impl Repair {
+    /// How many a report or a status has.
+    pub const LISTED_MAX: usize = 20;
+
+    /// Keeps the latest, and puts those first.
+    pub fn keep_latest(repairs: &mut Vec<Self>) {
+        repairs.sort_by_key(|repair| std::cmp::Reverse(repair.time));
+        repairs.truncate(Self::LISTED_MAX);
+    }
 }
 
 /// The state of one replica.
@@ -209,4 +239,6 @@ pub struct ReplicaReport {
     pub digest: u64,
     /// When its last full scrub ended, in seconds since 1970.
     pub scrubbed_at: Option<u64>,
+    /// While a full scrub is under way: the blocks that it has been through.
+    pub scrubbed_blocks: Option<u64>,
 }

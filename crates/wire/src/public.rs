@@ -109,6 +109,11 @@ impl Checker {
         Ok(Self { key: rsa::PublicKey::new(&key.modulus)?, signer, payload_bytes })
     }
 
+    /// For a verdict that is held against the cluster. See [`rsa::PublicKey::forgiving`].
+    pub fn forgiving(self) -> Self {
+        Self { key: self.key.forgiving(), ..self }
+    }
+
     /// The length of a public tag.
     pub fn tag_bytes(&self) -> usize {
         self.key.tag_bytes() + Signature::BYTES

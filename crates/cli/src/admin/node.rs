@@ -107,13 +107,8 @@ fn show_nodes(nodes: &[NodeStatus], console: &mut Console) -> Outcome<()> {
         "STATE", "STORED", "FREE", "CAPACITY", "ZONE"
     ))?;
     let mut listed = Vec::new();
-    for NodeStatus { node, addresses, zone, capacity_bytes, draining, shards, bytes } in nodes {
-        let state = match (bytes, draining) {
-            (None, _) => "down",
-            (Some((0, _)), true) if *shards == 0 => "drained",
-            (_, true) => "draining",
-            (_, false) => "up",
-        };
+    for status @ NodeStatus { node, addresses, zone, capacity_bytes, shards, bytes, .. } in nodes {
+        let state = status.state();
         let (stored, free) = bytes.unzip();
         let [shown_stored, shown_free, capacity] =
             [stored, free, Some(*capacity_bytes)].map(|bytes| bytes.map_or("-".into(), size));
@@ -130,11 +125,24 @@ fn show_nodes(nodes: &[NodeStatus], console: &mut Console) -> Outcome<()> {
 }
 
 pub(super) fn show_status(status: &Status, console: &mut Console) -> Outcome<()> {
-    let Status { healthy, problems, cluster_key, tenants, replicas, nodes, free_bytes, settled, shards } =
-        status;
+    let Status {
+        healthy,
+        problems,
+        cluster_key,
+        tenants,
+        replicas,
+        nodes,
+        free_bytes,
+        settled,
+        shards,
+        repairs,
+    } = status;
     console.fields(json!({
         "healthy": healthy, "problems": problems, "tenants": tenants, "replicas": replicas, "free_bytes": free_bytes, "settled": settled,
         "cluster_key": cluster_key.to_hex(),
+        "repairs": Vec::from_iter(repairs.iter().map(|repair| json!({
+            "time": time(repair.time), "tenant": repair.tenant, "node": repair.node.0, "shard": repair.shard.0, "blocks": repair.blocks, "source": repair.source,
+        }))),
     }));
     let (verdict, copies) =
         (if *healthy { "healthy" } else { "NOT healthy" }, count((*replicas).into(), "replica"));
@@ -164,7 +172,7 @@ pub(super) fn show_status(status: &Status, console: &mut Console) -> Outcome<()>
             size(shard.bytes)
         ))?;
         console.item("shards", || {
-            json!({ "shard": id, "replicas": on, "moving_to": moving_to, "blocks": blocks, "bytes": shard.bytes, "lost_blocks": lost, "scrubbed_at": scrubbed })
+            json!({ "shard": id, "replicas": on, "moving_to": moving_to, "blocks": blocks, "bytes": shard.bytes, "lost_blocks": lost, "scrubbed_at": scrubbed, "scrubbed_blocks": shard.scrubbed_blocks })
         })?;
     }
     Ok(())

@@ -10,6 +10,7 @@ use surety_wire::token::Token;
 use crate::failure::{Exit, Failure, Outcome};
 
 const DISK: &dyn Disk = &RealDisk;
+const KEY_FILE: &str = "escrow/party.key";
 
 pub(super) struct Desk {
     pub key: Key,
@@ -18,10 +19,14 @@ pub(super) struct Desk {
 }
 
 impl Desk {
+    pub(super) fn exists(home: &Path) -> bool {
+        home.join(KEY_FILE).exists()
+    }
+
     /// With `create`, it makes the key if there is none.
     pub(super) async fn open(home: PathBuf, create: bool) -> Outcome<Self> {
         crate::blocking(move || {
-            let (dir, path) = (home.join("escrow"), home.join("escrow/party.key"));
+            let (dir, path) = (home.join("escrow"), home.join(KEY_FILE));
             if !create && !DISK.exists(&path)? {
                 let next = "run `surety escrow key`, or name the party's folder with --home";
                 return Err(Failure::new(
@@ -54,6 +59,10 @@ impl Desk {
         };
         let kept = super::read(&path).await.map_err(|failure| located(failure.exit, &failure.message))?;
         escrow.supersedes(&kept).map_err(|error| located(Exit::Damaged, &error))
+    }
+
+    pub(super) fn keep(&self, escrow: &Escrow) -> Outcome<()> {
+        Ok(DISK.save(&self.copy_of(escrow), escrow.to_text().as_bytes())?)
     }
 
     /// Keeps a copy, and then writes the file that goes to the others.

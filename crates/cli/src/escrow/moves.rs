@@ -138,6 +138,8 @@ impl Command {
             Self::Release { seen, .. } => escrow.release(key, now, &seen.confirmed)?,
             Self::Appeal { .. } => escrow.appeal(key, now)?,
             Self::Rule(seen) => {
+                // Even if there is no ruling yet, nobody may take back what the arbiter has seen.
+                desk.keep(&escrow)?;
                 let (name, text) = match escrow.rule(key, now, &seen.confirmed)? {
                     Ruling::Summon(party) => {
                         ("summon", format!("the {party} is summoned; send it the transcript now"))

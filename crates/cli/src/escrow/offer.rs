@@ -44,7 +44,7 @@ pub struct Offer {
     /// The deadline for claims [default: 2 steps later]
     #[arg(long, value_name = "TIME", value_parser = parse::when)]
     until: Option<When>,
-    /// When the tenant can take the deposit [default: 8 steps later]
+    /// When the tenant can take the deposit [default: 9 steps later]
     #[arg(long, value_name = "TIME", value_parser = parse::when)]
     timelock: Option<When>,
     #[command(flatten)]

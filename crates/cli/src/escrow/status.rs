@@ -12,10 +12,10 @@ fn coins(amount: Amount) -> String {
     format!("{} sat", amount.to_sat())
 }
 
-/// With `in_full`, people see the terms and the entries too.
+/// With `in_full`, the evidence is checked, and people see the terms and the entries too.
 pub(super) fn show(escrow: &Escrow, now: u64, in_full: bool, console: &mut Console) -> Outcome {
     let (terms, Status { stage, lock, outpoint, owed, payments, entries }) =
-        (escrow.terms(), escrow.status(now));
+        (escrow.terms(), escrow.status(now, !in_full));
     let (Stage { name, account, turn, by, from }, deadlines) = (stage, terms.deadlines);
     let (id, (descriptor, address)) = (HEXLOWER.encode(&escrow.id().0[..16]), lock.unzip());
     let cover = if terms.cover == Cover::Term { "term" } else { "challenge" };

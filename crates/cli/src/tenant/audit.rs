@@ -35,6 +35,9 @@ pub struct Audit {
     /// Make the receipt for the contract in this transcript, so that `surety escrow claim` takes it
     #[arg(long, value_name = "TRANSCRIPT", requires = "receipt")]
     contract: Option<PathBuf>,
+    /// Write the result here for node_exporter's textfile collector, also if the audit fails
+    #[arg(long, value_name = "FILE.prom")]
+    metrics: Option<PathBuf>,
 }
 
 impl Audit {
@@ -47,18 +50,20 @@ impl Audit {
         }
         let draft = self.receipt.map(Draft::begin).transpose()?;
         (options.sample_seed, options.receipt) = (self.sample_seed, draft.is_some());
-        let report = with_bar("auditing", progress, vault.audit(&options)).await?;
-        let written =
-            draft.zip(report.receipt.as_ref()).map_or(Ok(()), |(draft, receipt)| draft.finish(receipt));
+        let started = std::time::Instant::now();
+        let report = with_bar("auditing", progress, vault.audit(&options)).await;
+        let exported = self
+            .metrics
+            .map_or(Ok(()), |path| super::textfile::write(&path, report.as_ref().ok(), started.elapsed()));
+        let report = report?;
+        let written = draft
+            .zip(report.receipt.as_ref())
+            .map_or(Ok(()), |(draft, receipt)| draft.finish(receipt))
+            .and(exported);
         let found = &report.findings;
         let (by_server, by_client, lost) =
             (found.mended_by_server.len(), found.mended_by_client.len(), found.lost.len());
-        let (status, exit) = match report.status {
-            AuditStatus::Intact => ("intact", Exit::Done),
-            AuditStatus::Repaired => ("repaired", Exit::Done),
-            AuditStatus::Rejected => ("rejected", Exit::Damaged),
-            _ => ("damaged", Exit::Damaged),
-        };
+        let (status, exit) = verdict(report.status);
         let lost_ranges =
             Vec::from_iter(found.lost.ranges().map(|range| (range.first().to_string(), range.len())));
         console.fields(json!({
@@ -120,6 +125,15 @@ impl Audit {
             tell("This was a sample. Run `surety audit` without --quick to check every block.");
         }
         written.map(|()| exit).map_err(|failure| Failure::new(exit.max(failure.exit), failure.message))
+    }
+}
+
+pub(super) fn verdict(status: AuditStatus) -> (&'static str, Exit) {
+    match status {
+        AuditStatus::Intact => ("intact", Exit::Done),
+        AuditStatus::Repaired => ("repaired", Exit::Done),
+        AuditStatus::Rejected => ("rejected", Exit::Damaged),
+        _ => ("damaged", Exit::Damaged),
     }
 }
 

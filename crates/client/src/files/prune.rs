@@ -25,6 +25,8 @@ use crate::parity::merge::Renew;
 
 /// One op of a checkpoint lists this many ranges of loose blocks: 31 KiB at worst.
 const LOOSE_RANGES_MAX: usize = 1000;
+/// More heads than this are worth a checkpoint, even if none has a commit.
+const TENDING_HEADS_MAX: u64 = 8;
 
 /// Which versions to keep. The newest of each name is always kept, and so is what either rule keeps.
 #[derive(Clone, Debug, Default)]
@@ -282,8 +284,9 @@ impl Session {
                 own
             });
             // A prune of a vault with parity ends with heads that only encode levels again.
-            let is_last =
-                index.chain.levels.percent > 0 && index.chain.checkpoint > 0 && addresses.len() == 1;
+            let is_last = index.chain.levels.percent > 0
+                && (index.tip().saturating_sub(TENDING_HEADS_MAX).max(1)..).contains(&index.chain.checkpoint)
+                && addresses.len() == 1;
             let is_tidy = (index.chain.checkpoint == index.tip() || is_last)
                 && index.unreadable.is_empty()
                 && !own.intersects(&welcome.lost);

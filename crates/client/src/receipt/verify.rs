@@ -149,7 +149,7 @@ fn judge(testimonies: &[Testimony]) -> Result<ProofVerdict> {
         let Some(key) = subject.tag_key.as_ref().filter(|_| *is_public) else {
             return Ok(ProofVerdict::Private);
         };
-        let checker = Checker::new(&subject.params, key).or_else(refuse)?;
+        let checker = Checker::new(&subject.params, key).or_else(refuse)?.forgiving();
         if checker.check(seed, &ids.difference(&answer.lost), &answer.public).is_err() {
             verdict = ProofVerdict::Fails;
         }

@@ -30,10 +30,36 @@ struct Pass<'a> {
     shard: ShardId,
     report: ScrubReport,
     progress: Progress,
-    bytes_per_second: Option<u64>,
+    /// Whether it keeps to the schedule and its rate.
+    is_scheduled: bool,
+    /// Whether it is of all tenants.
+    is_full: bool,
 }
 
-impl Pass<'_> {
+impl Drop for Pass<'_> {
+    fn drop(&mut self) {
+        self.note_position(None);
+    }
+}
+
+impl<'a> Pass<'a> {
+    fn new(cluster: &'a Cluster, progress: Progress, is_scheduled: bool, is_full: bool) -> Self {
+        Self { cluster, shard: ShardId(0), report: ScrubReport::default(), progress, is_scheduled, is_full }
+    }
+
+    fn note_position(&self, next: Option<(TenantId, BlockId)>) {
+        let mut positions = self.cluster.scrub_positions.lock();
+        match next {
+            _ if !self.is_full => {}
+            Some(next) => _ = positions.insert(self.shard, next),
+            None => _ = positions.remove(&self.shard),
+        }
+    }
+
+    fn must_wait(&self) -> bool {
+        self.is_scheduled && !self.cluster.scrubbing.lock().allows(unix_seconds())
+    }
+
     /// Checks and mends a stretch of blocks. Returns where the next one starts, if there is one.
     async fn stretch(
         &mut self,
@@ -44,7 +70,8 @@ impl Pass<'_> {
         let (mut next, mut failed) = (Some(from), RangeTree::new());
         let blocks = u64::from(tenant.params.blocks_in(SLICE_BYTES));
         for _ in 0..STRETCH_SLICES {
-            let Some(first) = next else { break };
+            let Some(first) = next.filter(|_| !self.must_wait()) else { break };
+            self.note_position(Some((tenant.id, first)));
             let started = Instant::now();
             let (slice, bad) = seat
                 .shared(move |partition| {
@@ -59,7 +86,8 @@ impl Pass<'_> {
             self.report.blocks_checked += checked;
             metrics::counter!("surety_blocks_scrubbed_total").increment(checked);
             advance(&self.progress, checked)?;
-            if let Some(rate) = self.bytes_per_second {
+            if self.is_scheduled {
+                let rate = self.cluster.scrubbing.lock().bytes_per_second;
                 let bytes = checked * tenant.params.block_bytes() as u64;
                 tokio::time::sleep_until(started + Duration::from_micros(bytes * 1_000_000 / rate)).await;
             }
@@ -122,35 +150,29 @@ impl Auditor {
 
     pub(super) async fn scrub_now(self, only: Option<TenantId>, progress: Progress) -> Outcome<ScrubReport> {
         let _turn = if only.is_none() { Some(self.full_scrub.acquire().await?) } else { None };
-        let (cluster, report) = (&*self.cluster, ScrubReport::default());
-        let mut pass = Pass { cluster, shard: ShardId(0), report, progress, bytes_per_second: None };
+        let cluster = &*self.cluster;
+        let mut pass = Pass::new(cluster, progress, false, only.is_none());
         for (shard, _) in cluster.shards.all() {
             pass.shard = shard;
             self.scrub_shard(&mut pass, only, None).await?;
         }
-        Ok(pass.report)
+        Ok(std::mem::take(&mut pass.report))
     }
 
     pub(super) async fn scrub_when_due(self) -> Outcome<()> {
         let (cluster, mut outcome) = (&*self.cluster, Ok(()));
         for (shard, _) in cluster.shards.all() {
-            let (now, bytes_per_second) = (unix_seconds(), Some(cluster.settings.scrub_bytes_per_second));
-            let mut pass = Pass {
-                cluster,
-                shard,
-                report: ScrubReport::default(),
-                progress: Progress::default(),
-                bytes_per_second,
-            };
+            let (now, mut pass) = (unix_seconds(), Pass::new(cluster, Progress::default(), true, true));
+            pass.shard = shard;
             // A mark from the future means that the clock was set back.
             let is_due = |mark: &ScrubMark| {
-                now.abs_diff(mark.finished_at) >= cluster.settings.scrub_interval.as_secs()
+                now.abs_diff(mark.finished_at) >= cluster.scrubbing.lock().interval.as_secs()
             };
             outcome = outcome.and(match cluster.shards.with(shard, |shard| shard.scrub_mark()).await? {
                 None => {
                     self.save_mark(shard, ScrubMark { finished_at: now, passed: false, next: None }).await
                 }
-                Some(mark) if mark.next.is_some() || is_due(&mark) => {
+                Some(mark) if (mark.next.is_some() || is_due(&mark)) && !pass.must_wait() => {
                     self.scrub_shard(&mut pass, None, Some(mark)).await
                 }
                 Some(_) => Ok(()),
@@ -180,6 +202,9 @@ impl Auditor {
                 next = pass.stretch(&seat, tenant, from).await?;
                 if let Some((mark, block)) = mark.zip(next) {
                     self.save_mark(pass.shard, ScrubMark { next: Some((tenant.id, block)), ..mark }).await?;
+                    if pass.must_wait() {
+                        return Ok(());
+                    }
                 }
             }
             pass.finish(&seat, tenant).await?;
@@ -189,6 +214,7 @@ impl Auditor {
             self.save_mark(pass.shard, ScrubMark { finished_at: unix_seconds(), passed: true, next: None })
                 .await?;
         }
+        pass.note_position(None);
         Ok(())
     }
 }

@@ -20,6 +20,7 @@ impl Services {
             AdminRequest::Status | AdminRequest::RemoveNode(_) => cluster.layout().await?.0,
             _ => cluster.sound_layout().await?.0,
         };
+        log(&request);
         let invite = |tenant: Tenant, key| {
             let credentials = control.cluster().authority.client(key, &addresses(&layout))?;
             Outcome::Ok(AdminReply::Invite(Invite { credentials, tenant: tenant.id, params: tenant.params }))
@@ -108,6 +109,24 @@ impl Services {
             });
         }
         Ok(infos)
+    }
+}
+
+/// Notes what an operator asks to change.
+fn log(request: &AdminRequest) {
+    match request {
+        AdminRequest::AddTenant { name, quota_bytes, .. } => {
+            tracing::info!(tenant = name, quota_bytes, "adding a tenant")
+        }
+        AdminRequest::Invite(name) => tracing::info!(tenant = name, "replacing an invite"),
+        AdminRequest::SetQuota { name, quota_bytes } => {
+            tracing::info!(tenant = name, quota_bytes, "setting a quota")
+        }
+        AdminRequest::RemoveTenant(name) => tracing::info!(tenant = name, "removing a tenant"),
+        AdminRequest::AddNode { zone, .. } => tracing::info!(zone, "making a ticket for a node"),
+        AdminRequest::DrainNode { node, drain } => tracing::info!(node = node.0, drain, "draining a node"),
+        AdminRequest::RemoveNode(node) => tracing::info!(node = node.0, "removing a node"),
+        _ => {}
     }
 }
 

@@ -108,11 +108,15 @@ async fn party_of(cluster: &Cluster, key: PublicKey) -> Party {
 
 impl Session {
     async fn answer(self: Arc<Self>, mut send: SendStream, receive: RecvStream) {
+        let Ok(_open) = self.services.open.try_read() else {
+            let stopping = Reply::Refused(Code::Unavailable.because("the node is stopping; try again later"));
+            return drop(frame::send(&mut send, &stopping, Bytes::new(), PATIENCE).await);
+        };
         let (progress, mut reads, mut beats) = (Progress::default(), self.services.cluster.shards.reads(), 0);
         let (tell, mut told) = tokio::sync::oneshot::channel();
         // The work has a task of its own, so that a client that hangs up cannot stop it half way.
         tokio::spawn(Arc::clone(&self).work(receive, Arc::clone(&progress), tell));
-        let (reply, data, _sent) = loop {
+        let (reply, data, sent) = loop {
             match timeout(HEARTBEAT, &mut told).await {
                 Ok(Ok(answer)) => break answer,
                 Ok(Err(_)) => return,
@@ -128,7 +132,11 @@ impl Session {
                 }
             }
         };
-        let _ = frame::send(&mut send, &reply, data.into(), PATIENCE).await;
+        let is_sent = frame::send(&mut send, &reply, data.into(), PATIENCE).await.is_ok();
+        drop(sent);
+        if is_sent && send.finish().is_ok() {
+            let _ = timeout(PATIENCE, send.stopped()).await;
+        }
     }
 
     /// The request counts against the party's share until its reply has been sent.
@@ -138,7 +146,7 @@ impl Session {
         progress: Progress,
         tell: tokio::sync::oneshot::Sender<(Reply, Vec<u8>, tokio::sync::oneshot::Sender<()>)>,
     ) {
-        let (mut kind, mut permits) = ("malformed", Vec::new());
+        let (mut kind, mut permits, started) = ("malformed", Vec::new(), std::time::Instant::now());
         let outcome = async {
             let invalid = |error| Code::Invalid.because(error);
             let header = Header::receive(&mut receive, PATIENCE).await.map_err(invalid)?;
@@ -163,10 +171,9 @@ impl Session {
         }
         .await;
         drop(receive);
-        let label = if outcome.is_ok() { "done" } else { "refused" };
-        metrics::counter!("surety_requests_total", "request" => kind, "outcome" => label).increment(1);
         let (reply, data) =
             outcome.unwrap_or_else(|fault| (Reply::Refused(fault.into_refusal()), Vec::new()));
+        crate::http::metrics::count_request(kind, &reply, started.elapsed());
         let (sent, sending) = tokio::sync::oneshot::channel();
         drop(tell.send((reply, data, sent)));
         let _ = sending.await;
@@ -208,7 +215,7 @@ impl Session {
                     .await;
             }
             (Peer::Admin, Request::Admin(AdminRequest::Inspect(tenant, request))) => {
-                return services.inspect(layout, key, tenant, *request, progress).await;
+                return services.inspect(key, tenant, *request, progress).await;
             }
             (Peer::Admin, Request::Admin(request)) => {
                 Reply::Admin(services.administer(request, progress).await?)

@@ -35,6 +35,10 @@ impl Caller<'_> {
     ) -> Outcome<Signed<Testimony>> {
         let ((subject, live), seed, ids) = (self.subject(tip).await?, challenge.seed, challenge.ids.clone());
         let is_public = challenge.public_tag_bytes.is_some();
+        // The tags of other blocks may never have been checked.
+        if is_public && !ids.is_subset(&live) {
+            return outdated();
+        }
         let answer = self.services.auditor.send(Prove(self.tenant.clone(), challenge, progress)).await??;
         self.check_owed(&answer.lost, &live).await?;
         let (name, time) = (self.tenant.name.clone(), unix_seconds());
@@ -62,6 +66,11 @@ impl Caller<'_> {
             self.cluster.gather(self.part(shard), ids, None, Op::Exhibit, take).await?;
         }
         self.check_owed(ids, &live).await?;
+        self.require_agreement(ids).await?;
+        Ok(self.sign(&Exhibit { subject, seed, held: held.into_iter().collect() }))
+    }
+
+    pub(super) async fn require_agreement(&self, ids: &RangeTree) -> Outcome<()> {
         for batch in ids.batches() {
             let opinions = self.opinions(batch, ids.within(batch.whole()).collect()).await?.0;
             let indexes = opinions.keys().map(|(index, _)| *index);
@@ -75,7 +84,7 @@ impl Caller<'_> {
                 );
             }
         }
-        Ok(self.sign(&Exhibit { subject, seed, held: held.into_iter().collect() }))
+        Ok(())
     }
 
     pub(super) async fn deed(&self, ids: RangeTree) -> Outcome<Reply> {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use surety_control::{Layout, Placement};
 use surety_sketch::{ShardId, TenantId};
 use surety_wire::admin::{NodeStatus, ShardStatus, Status};
-use surety_wire::peer::{NodeId, PeerReply, ReplicaReport, Report, Task};
+use surety_wire::peer::{NodeId, PeerReply, Repair, ReplicaReport, Report, Task};
 
 use super::Services;
 use crate::auditor::Progress;
@@ -43,7 +43,7 @@ impl Services {
             .collect()
     }
 
-    pub(super) async fn status(&self, layout: &Layout, progress: &Progress) -> Outcome<Status> {
+    pub(crate) async fn status(&self, layout: &Layout, progress: &Progress) -> Outcome<Status> {
         let (reports, tenants) =
             (self.reports(layout, progress).await, self.cluster.present_tenants().await?);
         let (mut problems, up) = (Vec::new(), BTreeSet::from_iter(reports.keys().copied()));
@@ -99,7 +99,10 @@ impl Services {
                 .get(id)
                 .map(|report| (report.shards.iter().map(|replica| replica.bytes).sum(), report.free_bytes)),
         };
+        let mut repairs = Vec::from_iter(reports.values().flat_map(|report| report.repairs.clone()));
+        Repair::keep_latest(&mut repairs);
         Ok(Status {
+            repairs,
             healthy: problems.is_empty(),
             problems,
             cluster_key: self.cluster.control.cluster().authority.certificate().key()?,
@@ -171,5 +174,6 @@ fn judge_shard(
         bytes: most(|replica| replica.bytes),
         lost_blocks: most(|replica| replica.lost_blocks),
         scrubbed_at: replicas.values().map(|replica| replica.scrubbed_at).min().flatten(),
+        scrubbed_blocks: replicas.values().filter_map(|replica| replica.scrubbed_blocks).min(),
     }
 }

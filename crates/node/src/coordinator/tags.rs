@@ -4,7 +4,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use surety_control::{Layout, TagCheck, Tenant};
+use futures_util::future::try_join_all;
+use surety_control::{TagCheck, Tenant};
 use surety_proof::Seed;
 use surety_sketch::{RangeTree, TenantId};
 use surety_wire::admin::AdminReply;
@@ -17,9 +18,12 @@ use super::tenant::Caller;
 use crate::auditor::{Progress, Prove};
 use crate::error::{Outcome, refuse};
 
+/// A wrong tag passes under at most one seed in 1,000.
+const SEEDS: usize = 3;
+
 fn checker(tenant: &Tenant) -> Outcome<Checker> {
     match tenant.tag_key.as_ref().map(|key| Checker::new(&tenant.params, key)) {
-        Some(Ok(checker)) => Ok(checker),
+        Some(Ok(checker)) => Ok(checker.forgiving()),
         _ => refuse(
             Code::Invalid,
             "the vault has no public tags; its tenant must set one up with --public-tags",
@@ -35,25 +39,31 @@ impl Services {
         ids: &RangeTree,
         progress: &Progress,
     ) -> Outcome<()> {
-        for ids in Vec::from_iter(ids.pieces(CHALLENGE_BLOCKS_MAX)) {
+        let check = async |ids: RangeTree| {
             let (checker, seed) = (checker(tenant)?, Seed(rand::random()));
             let public_tag_bytes = Some(checker.tag_bytes());
             let challenge =
                 Challenge { seed, ids: ids.clone(), repair: true, summaries: false, public_tag_bytes };
             let answer = self.auditor.send(Prove(tenant.clone(), challenge, Arc::clone(progress))).await??;
             if !answer.lost.is_empty() {
+                let next = "the tenant should run `surety audit`";
                 return refuse(
                     Code::Invalid,
-                    "some blocks are missing, so their public tags cannot be checked; the tenant should run `surety audit`",
+                    format!("some blocks are missing, so their public tags cannot be checked; {next}"),
                 );
             }
             if tokio::task::spawn_blocking(move || checker.check(&seed, &ids, &answer.public)).await?.is_err()
             {
+                tracing::warn!(tenant = tenant.name, "blocks have wrong public tags");
                 return refuse(
                     Code::Invalid,
                     "some blocks have wrong public tags; the tenant must put those files again, and prune",
                 );
             }
+            Ok(())
+        };
+        for ids in Vec::from_iter(ids.pieces(CHALLENGE_BLOCKS_MAX)) {
+            try_join_all(Vec::from_iter(std::iter::repeat_n(ids, SEEDS).map(check))).await?;
         }
         Ok(())
     }
@@ -96,12 +106,12 @@ impl Services {
     /// A provider's evidence must not depend on a key that the tenant can revoke.
     pub(super) async fn inspect(
         &self,
-        layout: Arc<Layout>,
         key: PublicKey,
         tenant: TenantId,
         request: Request,
         progress: Progress,
     ) -> Outcome<(Reply, Vec<u8>)> {
+        let layout = self.cluster.sound_layout().await?.0;
         let mut tenants = self.cluster.present_tenants().await?.into_iter();
         let Some(tenant) = tenants.find(|known| known.id == tenant && known.tag_check != TagCheck::Off)
         else {

@@ -89,10 +89,31 @@ impl Caller<'_> {
         if !again && (signed.signer.key, signed.signer.role) != (self.key, self.role) {
             return refuse(Code::Denied, "a head must be signed by the key that sends it");
         }
+        // Such a head can name blocks that the tenant has had deleted, which a provider would pay for.
+        if again && tenant.tag_check != TagCheck::Off {
+            return refuse(
+                Code::Invalid,
+                "the vault is under a contract, so its operator must first run `surety admin tenant check-tags --off`",
+            );
+        }
         if let Some(range) =
             head.added.ranges().find(|range| range.indexes().end > tenant.params.batch_blocks_max())
         {
             return Err(StoreError::OutOfPlace(range.first()).into());
+        }
+        let (heads, heads_max) =
+            (self.cluster.control.heads_since_prune(tenant.id).await?, self.cluster.settings.heads_max);
+        // A head that is sent again after it has won is not counted twice.
+        if !head.checkpoint
+            && heads >= heads_max
+            && self.cluster.control.tip(tenant.id).await? == head.previous
+        {
+            return refuse(
+                Code::Invalid,
+                format!(
+                    "the vault has had {heads_max} commits since its last prune, which is the limit; run `surety prune`"
+                ),
+            );
         }
         if !head.checkpoint {
             self.services.precedence.wait(tenant.id).await;
@@ -129,6 +150,7 @@ impl Caller<'_> {
                     }
                 }
                 if self.tenant.tag_check != TagCheck::Off {
+                    self.require_agreement(&fresh).await?;
                     self.services.check_tags(&self.tenant, &fresh, progress).await?;
                 }
             } else if live.tip.number < head.number() {

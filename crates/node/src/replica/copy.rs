@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use crate::cluster::Cluster;
 use crate::error::Outcome;
+use crate::tally::Source;
 
 /// One request.
 const PIECE_BYTES: u64 = 4 << 20;
@@ -62,11 +63,7 @@ impl Cluster {
             }
             seat.change(move |partition| partition.protect(&stretch)).await.and(outcome)?;
         }
-        if !mended.is_empty() {
-            tracing::info!(tenant = %part.tenant, blocks = mended.len(), "mended damaged blocks from {source}");
-            metrics::counter!("surety_blocks_mended_total", "source" => "replica").increment(mended.len());
-        }
-        Ok(mended)
+        Ok(seat.count_mended(mended, Source::Replica))
     }
 
     async fn keep_pace(&self, bytes: u64) {

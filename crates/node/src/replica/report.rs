@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use surety_sketch::{RangeTree, ShardId, TenantId};
-use surety_wire::peer::{Digests, ReplicaReport, Report};
+use surety_store::ScrubMark;
+use surety_wire::peer::{Digests, Repair, ReplicaReport, Report};
 
 use crate::cluster::{Cluster, part_of};
 use crate::error::Outcome;
@@ -30,6 +31,28 @@ impl Cluster {
         Ok(digests)
     }
 
+    /// How many of a shard's blocks the full scrub that is under way, or was left off at `mark`, has been through.
+    pub(crate) async fn scrubbed_blocks(
+        &self,
+        shard: ShardId,
+        mark: Option<ScrubMark>,
+    ) -> Outcome<Option<u64>> {
+        let position = self.scrub_positions.lock().get(&shard).copied();
+        let Some((reached, block)) = position.or(mark.and_then(|mark| mark.next)) else { return Ok(None) };
+        let mut blocks = 0;
+        for tenant in
+            self.tenants_on(shard).await?.iter().filter(|tenant| !tenant.removed && tenant.id <= reached)
+        {
+            let (seat, is_reached) = (self.shards.seat(part_of(tenant, shard)).await?, tenant.id == reached);
+            let passed = seat.shared(move |partition| {
+                let ahead = if is_reached { partition.held_from(block, u64::MAX).len() } else { 0 };
+                Ok(partition.usage().blocks.saturating_sub(ahead))
+            });
+            blocks += passed.await?;
+        }
+        Ok(Some(blocks))
+    }
+
     pub(crate) async fn report(&self) -> Outcome<Report> {
         let (free_bytes, tenants, layout) =
             (self.space.measure().await?, self.present_tenants().await?, self.known());
@@ -39,11 +62,13 @@ impl Cluster {
             settled: true,
             shards: Vec::new(),
             lost: Vec::new(),
+            repairs: Vec::new(),
         };
         for (id, _) in self.shards.all() {
             let mark = self.shards.with(id, |shard| shard.scrub_mark()).await?;
             let mut replica = ReplicaReport {
                 scrubbed_at: mark.filter(|mark| mark.passed).map(|mark| mark.finished_at),
+                scrubbed_blocks: self.scrubbed_blocks(id, mark).await?,
                 ..Default::default()
             };
             replica.digest = self
@@ -59,6 +84,11 @@ impl Cluster {
                 replica.lost_blocks += usage.lost_blocks;
                 report.lost.extend((usage.lost_blocks > 0).then_some((tenant.id, usage.lost_blocks)));
                 report.settled &= seat.is_settled();
+                report.repairs.extend(seat.tally.lock().repairs.iter().map(|(time, blocks, source)| {
+                    let (tenant, source) = (tenant.name.clone(), source.name().into());
+                    Repair { time: *time, node: self.me, shard: id, tenant, blocks: *blocks, source }
+                }));
+                Repair::keep_latest(&mut report.repairs);
             }
             report.shards.push(replica);
         }

@@ -1,0 +1,75 @@
+//! An audit's result, for node_exporter's textfile collector.
+
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+use metrics::{describe_gauge, gauge};
+use metrics_exporter_prometheus::PrometheusBuilder;
+use surety_client::AuditReport;
+
+use crate::failure::{Exit, Failure, Outcome};
+
+/// The label `vault` is the file's name, so that several files can share a folder.
+pub(super) fn write(path: &Path, report: Option<&AuditReport>, took: Duration) -> Outcome<()> {
+    let (recorder, vault) =
+        (PrometheusBuilder::new().build_recorder(), path.file_stem().unwrap_or_default().to_string_lossy());
+    let set = |name: &'static str, help: &'static str, more: &[(&'static str, &str)], value: f64| {
+        let labels = [("vault", &*vault)].into_iter().chain(more.iter().copied());
+        describe_gauge!(name, help);
+        gauge!(name, &Vec::from_iter(labels.map(|(label, value)| (label, value.to_owned())))).set(value);
+    };
+    metrics::with_local_recorder(&recorder, || {
+        let found = report.map_or("failed", |report| super::audit::verdict(report.status).0);
+        for status in ["intact", "repaired", "damaged", "rejected", "failed"] {
+            set(
+                "surety_audit_status",
+                "1 for the verdict of the last audit",
+                &[("status", status)],
+                f64::from(status == found),
+            );
+        }
+        set(
+            "surety_audit_timestamp_seconds",
+            "When the last audit ended",
+            &[],
+            surety_wire::unix_seconds() as f64,
+        );
+        set("surety_audit_duration_seconds", "How long it took", &[], took.as_secs_f64());
+        if let Some(AuditReport { findings, .. }) = report {
+            set(
+                "surety_audit_checked_blocks",
+                "The blocks that it checked",
+                &[],
+                findings.blocks_checked as f64,
+            );
+            set("surety_audit_lost_blocks", "The blocks that stay lost", &[], findings.lost.len() as f64);
+            for (source, mended) in
+                [("server", &findings.mended_by_server), ("client", &findings.mended_by_client)]
+            {
+                set(
+                    "surety_audit_mended_blocks",
+                    "The blocks that were mended",
+                    &[("source", source)],
+                    mended.len() as f64,
+                );
+            }
+        }
+    });
+    let replace = || {
+        if path.symlink_metadata().is_ok_and(|old| !old.is_file()) {
+            return Err(std::io::Error::other("it is not a plain file"));
+        }
+        let mut file = tempfile::NamedTempFile::new_in(Path::new(".").join(path).with_file_name(""))?;
+        file.write_all(recorder.handle().render().as_bytes())?;
+        file.as_file().set_permissions(PermissionsExt::from_mode(0o644))?;
+        file.persist(path).map(drop).map_err(|error| error.error)
+    };
+    replace().map_err(|error| {
+        Failure::new(
+            Exit::Failed,
+            format!("cannot write the metrics to {}: {error}; name another file", path.display()),
+        )
+    })
+}

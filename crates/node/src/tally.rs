@@ -1,0 +1,61 @@
+//! What has happened to one tenant's blocks on one shard, since the node started.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use surety_store::Wear;
+use surety_wire::peer::Repair;
+use surety_wire::unix_seconds;
+
+/// How long the most damage under one leaf is remembered.
+const PEAK_MEMORY: Duration = Duration::from_secs(24 * 3600);
+
+/// What a block was mended from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Source {
+    Parity,
+    Replica,
+    Client,
+}
+
+impl Source {
+    pub(crate) const ALL: [Self; 3] = [Self::Parity, Self::Replica, Self::Client];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Parity => "parity",
+            Self::Replica => "replica",
+            Self::Client => "client",
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Tally {
+    pub damaged_blocks: u64,
+    /// By [`Source`].
+    pub mended_blocks: [u64; 3],
+    /// The time, the blocks and the source, the newest first.
+    pub repairs: VecDeque<(u64, u64, Source)>,
+    peak: Option<(Instant, u64)>,
+}
+
+impl Tally {
+    pub(crate) fn wear(&mut self, Wear { found_blocks, leaf_blocks }: Wear) {
+        self.damaged_blocks += found_blocks;
+        if leaf_blocks > 0 && leaf_blocks >= self.leaf_blocks() {
+            self.peak = Some((Instant::now(), leaf_blocks));
+        }
+    }
+
+    /// The most blocks that were lost under one leaf at once, of late.
+    pub(crate) fn leaf_blocks(&self) -> u64 {
+        self.peak.filter(|(at, _)| at.elapsed() < PEAK_MEMORY).map_or(0, |(_, blocks)| blocks)
+    }
+
+    pub(crate) fn mend(&mut self, blocks: u64, source: Source) {
+        self.mended_blocks[source as usize] += blocks;
+        self.repairs.push_front((unix_seconds(), blocks, source));
+        self.repairs.truncate(Repair::LISTED_MAX);
+    }
+}
