@@ -8,6 +8,7 @@ pub mod gateway;
 pub mod liar;
 pub mod raw;
 pub mod relay;
+pub mod small_disk;
 pub mod wires;
 
 use std::io::{BufRead, BufReader, Read, Write};
@@ -118,6 +119,8 @@ pub struct Device {
     pub dir: PathBuf,
     pub home: PathBuf,
     pub admin_key: PathBuf,
+    /// In place of the nodes that its keys name.
+    pub node: Option<String>,
 }
 
 impl Device {
@@ -135,6 +138,7 @@ impl Device {
         command.args(line.split_whitespace()).current_dir(&self.dir).env_clear();
         command.env("PATH", std::env::var_os("PATH").unwrap()).env("SURETY_TIMEOUT", "60s");
         command.env("SURETY_HOME", &self.home).env("SURETY_ADMIN_KEY", &self.admin_key);
+        command.envs(self.node.iter().map(|node| ("SURETY_NODE", node)));
         command
     }
 
@@ -248,7 +252,8 @@ impl Cluster {
 
     pub fn stopped(dir: TempDir, options: &str) -> Self {
         let (path, data) = (dir.path().to_owned(), dir.path().join("data"));
-        let admin = Device { home: path.join("no-home"), admin_key: data.join("admin.key"), dir: path };
+        let admin =
+            Device { home: path.join("no-home"), admin_key: data.join("admin.key"), dir: path, node: None };
         Self {
             node: None,
             options: options.into(),
@@ -279,6 +284,19 @@ impl Cluster {
         let ready: Value = serde_json::from_str(&line).unwrap();
         [self.listen, self.http] =
             ["listen", "http"].map(|field| ready[field].as_str().expect(&line).to_owned());
+    }
+
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(&self.node.as_ref().unwrap().0)
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.node.as_ref().unwrap().signal(signal);
+    }
+
+    /// The node's exit code, once it has ended by itself.
+    pub fn wait(&mut self) -> Option<i32> {
+        self.node.take().unwrap().0.wait().unwrap().code()
     }
 
     /// `kill -9`.
@@ -343,33 +361,5 @@ impl Drop for Cluster {
         } else {
             assert!(!log.contains("panicked"), "{log}");
         }
-    }
-}
-
-/// A small file system, in a mount namespace of its own.
-pub struct SmallDisk {
-    pub path: PathBuf,
-    _holder: Process,
-}
-
-impl SmallDisk {
-    pub fn new(at: &Path, mebibytes: u32) -> Self {
-        std::fs::create_dir(at).unwrap();
-        let script = format!("mount -t tmpfs -o size={mebibytes}m none \"$0\" && echo mounted && read -r _");
-        let mut holder = Process::start(Command::new("unshare").args(["-Urm", "sh", "-c", &script]).arg(at));
-        let line = BufReader::new(holder.0.stdout.take().unwrap()).lines().next();
-        assert!(line.is_some(), "this test needs user namespaces; without them, pass `-- --skip full_disk`");
-        Self { path: format!("/proc/{}/root{}", holder.0.id(), at.display()).into(), _holder: holder }
-    }
-
-    /// Takes all the room that is left, as another program might.
-    pub fn fill(&self) {
-        let mut file =
-            std::fs::File::options().create(true).append(true).open(self.path.join("filler")).unwrap();
-        while file.write_all(&[1; 4096]).is_ok() {}
-    }
-
-    pub fn unfill(&self) {
-        std::fs::remove_file(self.path.join("filler")).unwrap();
     }
 }

@@ -1,7 +1,8 @@
 //! Quotas and full disks.
 
 use crate::harness::files::noise;
-use crate::harness::{Cluster, Device, SMALL, SmallDisk, damage, number};
+use crate::harness::small_disk::SmallDisk;
+use crate::harness::{Cluster, Device, SMALL, damage, number};
 
 const MIB: usize = 1 << 20;
 

@@ -1,6 +1,7 @@
 //! Tests of the whole system: the real binary, over QUIC on loopback, with real files damaged on disk.
 
 mod bad_input;
+mod bounds;
 mod cluster;
 mod concurrency;
 mod control_plane;
@@ -14,12 +15,14 @@ mod harness;
 mod lies;
 mod limits;
 mod model;
+mod monitoring;
 mod objects;
 mod operator;
 mod parity;
 mod prune;
 mod public;
 mod receipts;
+mod releases;
 mod roles;
 mod round_trip;
 mod s3;

@@ -2,8 +2,9 @@
 
 use rustix::process::Signal;
 
-use crate::harness::files::{checkout, ending, noise};
-use crate::harness::{Cluster, Process, column, number, wait_until};
+use crate::harness::files::{self, checkout, ending, noise};
+use crate::harness::relay::Relay;
+use crate::harness::{Cluster, Process, column, metric, number, wait_until};
 
 #[test]
 fn a_node_takes_only_a_folder_that_is_its_own() {
@@ -45,9 +46,10 @@ fn the_settings_file_is_read_and_flags_come_first() {
     assert_eq!(admin.ok("admin status --key etc/store/admin.key")["shards"].as_array().unwrap().len(), 2);
     for (content, text) in [
         ("", "no settings"),
-        ("lisen = 'x'", "no such setting"),
+        ("data = 'a'\n\nlisen = 'x'", "line 3: lisen: there is no such setting"),
         ("data = 'a'\nlisten 7", "line 2"),
         ("scrub_rate = 'fast'", "a size"),
+        ("scrub-window = '25:00-3:00'", "line 1: scrub-window"),
         ("init = 'yes'", "true or false"),
     ] {
         admin.write("bad.toml", content.as_bytes());
@@ -92,4 +94,95 @@ fn tenants_are_added_listed_changed_and_removed_with_their_data() {
     al.write("again", &al.run("admin tenant add al").exits(0).stdout);
     al.named("al2").ok("init --invite again");
     assert!(al.named("al2").names().is_empty());
+}
+
+#[test]
+fn scheduled_scrubs_keep_to_their_window_and_go_on_where_a_pause_left_them() {
+    let mut cluster = Cluster::stopped(tempfile::tempdir().unwrap(), "--shards 1 --config node.toml");
+    let admin = cluster.admin.clone();
+    let write =
+        |settings: &str| admin.write("node.toml", format!("scrub-interval = '1s'\n{settings}").as_bytes());
+    let hour = surety_wire::unix_seconds() / 3600;
+    write(&format!("scrub-window = '{}:00-{}:00'", (hour + 6) % 24, (hour + 7) % 24));
+    cluster.start();
+    let al = cluster.tenant("al", "");
+    al.put("f", &noise(0, 40 << 20));
+    cluster.settle();
+    let read = |name: &str| metric(&cluster.http, &[name]);
+    assert_eq!(read("surety_blocks_scrubbed_total"), 0.0);
+
+    let reload = |settings: &str| (write(settings), cluster.signal(Signal::HUP));
+    reload("scrub-rate = '2MiB'");
+    wait_until("the scrub has begun", || read("surety_blocks_scrubbed_total") > 0.0);
+    reload("scrub-paused = true");
+    wait_until("it is paused after a slice", || {
+        read("surety_scrub_paused") == 1.0 && (0.1..0.9).contains(&read("surety_scrub_progress_ratio"))
+    });
+    assert!(cluster.page("/").contains("<progress") && cluster.page("/").contains("are paused"));
+    reload("scrub-paused = 'maybe'");
+    wait_until("the mistake is logged", || {
+        std::fs::read_to_string(cluster.path("node.log")).unwrap().contains("line 2: scrub-paused")
+    });
+    assert!(admin.ok("admin status")["shards"][0]["scrubbed_at"].is_null());
+
+    admin.write("node.toml", b"scrub-interval = '1h'");
+    cluster.signal(Signal::HUP);
+    wait_until("the scrub has ended", || !admin.ok("admin status")["shards"][0]["scrubbed_at"].is_null());
+    assert_eq!(read("surety_blocks_scrubbed_total"), number(&al.ok("status"), "blocks") as f64);
+}
+
+#[test]
+fn sigterm_lets_a_request_under_way_end_and_turns_new_ones_away() {
+    let mut cluster = Cluster::with("--drain-timeout 2m");
+    let al = cluster.tenant("al", "");
+    al.put("f", &noise(0, 3 << 20));
+    // The relay holds the get while the node's reply to its one read is on the way.
+    let relay = Relay::new(&cluster.listen, Relay::measure(&cluster.listen, &al, "get f first") * 2 / 3);
+    let get = relay.run(&al, "get f second");
+    cluster.signal(Signal::TERM);
+    wait_until("it is draining", || cluster.page("/ready").contains(" 503 "));
+    al.run("ls --timeout 300ms").exits(5);
+    relay.open();
+    get.finish().exits(0);
+    assert_eq!(files::hash(&cluster.path("second")), blake3::hash(&noise(0, 3 << 20)));
+    assert_eq!(cluster.wait(), Some(0));
+    assert!(std::fs::read_to_string(cluster.path("node.log")).unwrap().contains("stopped drained=true"));
+}
+
+#[test]
+fn settings_invites_kits_and_exclude_lists_are_read_as_people_save_them() {
+    fn utf16(text: &str) -> Vec<u8> {
+        format!("\u{feff}{}", text.replace('\n', " \r\n")).encode_utf16().flat_map(u16::to_le_bytes).collect()
+    }
+    let wrapped = |token: Vec<u8>| {
+        utf16(&String::from_iter(
+            token.chunks(60).map(|line| format!("  {}\n", str::from_utf8(line).unwrap())),
+        ))
+    };
+    let mut cluster = Cluster::stopped(tempfile::tempdir().unwrap(), "--config node.toml");
+    let admin = cluster.admin.clone();
+    admin.write("node.toml", &utf16("  Capacity\u{a0}= ' 10 GiB '\nscrub_rate='10GB'\n"));
+    cluster.start();
+    assert_eq!(number(&admin.ok("admin node list")["nodes"][0], "capacity_bytes"), 10 << 30);
+
+    admin.write("invite", &wrapped(admin.run("admin tenant add al --quota 10GB").stdout));
+    let (al, second) = (admin.named("al"), admin.named("second"));
+    al.ok("init --invite invite");
+    assert_eq!(number(&al.ok("status"), "quota_bytes"), 10_000_000_000);
+    ["tree/a.tmp", "tree/é", "tree/kept"].iter().for_each(|path| al.write(path, b"x"));
+    al.write("excludes", &utf16("*.tmp\né\n"));
+    al.ok("put tree t --exclude-file excludes");
+    admin.write("kit", &wrapped(al.run("key export").stdout));
+    second.ok("init --recover kit");
+    assert_eq!(second.names(), ["t", "t/kept"]);
+}
+
+#[test]
+fn the_manual_has_a_page_for_every_command_and_completions_that_bash_loads() {
+    let cluster = Cluster::stopped(tempfile::tempdir().unwrap(), "");
+    cluster.admin.ok("manual share");
+    let page = std::fs::read_to_string(cluster.path("share/man/man1/surety-admin-tenant-add.1")).unwrap();
+    assert!(page.contains("quota"));
+    cluster.admin.write("try", b"source share/bash-completion/completions/surety; COMP_WORDS=(surety au); COMP_CWORD=1; _surety surety au surety; echo $COMPREPLY");
+    assert_eq!(Process::start(&mut cluster.admin.wrapped("bash", "try")).finish().text(), "audit\n");
 }

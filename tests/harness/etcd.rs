@@ -13,7 +13,7 @@ pub struct Etcd {
     pub address: String,
 }
 
-fn free_address() -> String {
+pub fn free_address() -> String {
     // Each server has a loopback address of its own, so no other socket takes its port while it is down.
     let host =
         format!("127.{}.{}.{}", rand::random_range(1..250), rand::random::<u8>(), rand::random_range(1..250));

@@ -21,7 +21,7 @@ pub struct Member {
     pub data: PathBuf,
     /// Where others reach it.
     pub address: String,
-    http: String,
+    pub http: String,
     pub wires: Option<Wires>,
     options: String,
 }
@@ -44,6 +44,7 @@ impl Fleet {
     pub fn empty(options: &str, wired: bool) -> Self {
         let dir = TempDir::new().unwrap();
         let admin = Device {
+            node: None,
             dir: dir.path().to_owned(),
             home: dir.path().join("no-home"),
             admin_key: dir.path().join("admin.key"),

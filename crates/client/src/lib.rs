@@ -25,6 +25,9 @@ mod blocks;
 mod device;
 mod error;
 mod files;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod ledger;
 mod objects;
 mod options;

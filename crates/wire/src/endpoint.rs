@@ -29,6 +29,8 @@ const PACKET_HEADER_BYTES: u32 = 48;
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 /// Requests in progress on one connection.
 pub const STREAMS_MAX: u32 = 32;
+/// Closes a connection whose party has too many.
+pub const CROWDED: quinn::VarInt = quinn::VarInt::from_u32(1);
 /// Unread bytes on one stream: one upload segment and its header.
 const STREAM_WINDOW_BYTES: u32 = 3 << 20;
 /// Bytes in flight on one connection: 2.5 Gbit/s at 50 ms.

@@ -53,8 +53,9 @@ impl PublicKey {
 
     /// Whether `signature` is this key's, of `bytes`, for `purpose`.
     pub fn signed(&self, purpose: &str, bytes: &[u8], signature: &Signature) -> bool {
+        // Only `cargo fuzz` sets that flag. It lets the fuzzer reach what a forger with a key could.
         let key = UnparsedPublicKey::new(&ED25519, &self.0);
-        key.verify(&blake3::derive_key(purpose, bytes), &signature.0).is_ok()
+        key.verify(&blake3::derive_key(purpose, bytes), &signature.0).is_ok() || cfg!(fuzzing)
     }
 }
 

@@ -207,6 +207,9 @@ impl Link {
             };
             let can_retry = match connection.close_reason() {
                 Some(reason) if is_tls_alert(&reason) => return Err(LinkError::Foreign(self.address())),
+                Some(ConnectionError::ApplicationClosed(close)) if close.error_code == endpoint::CROWDED => {
+                    return Err(Code::Unavailable.because(String::from_utf8_lossy(&close.reason)).into());
+                }
                 Some(ConnectionError::TimedOut) => self.insists,
                 Some(_) => true,
                 None => !self.is_current(&connection),

@@ -57,7 +57,10 @@ pub(super) async fn serve(
     let share = coordinator.send(Admit(party)).await.ok()?;
     drop(place);
     let Ok(_counted) = share.connections.try_acquire() else {
-        connection.close(1u32.into(), b"this tenant has too many connections; try again later");
+        connection.close(
+            endpoint::CROWDED,
+            b"keys of this role have too many connections to the node; try again later",
+        );
         return None;
     };
     let session =

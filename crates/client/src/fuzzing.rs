@@ -1,0 +1,35 @@
+//! The parser of commits, for the fuzzer.
+
+use serde_bytes::ByteBuf;
+use surety_flexlist::{Hash, Root};
+use surety_sketch::BatchId;
+
+use crate::ledger::op::{Action, Changes, Content, Entry, Location, Op};
+use crate::ledger::spool::Spool;
+
+/// Reads `bytes` as a commit's body, and then as the ops in one segment.
+pub fn commit(bytes: &[u8]) -> Option<()> {
+    let read = |body: &[u8]| {
+        let mut spool = Spool::<Op>::new(&std::env::temp_dir());
+        spool.extend(body).and_then(|()| spool.each(|op| (op.only_adds(), Ok(())).1)).ok()
+    };
+    let frame = zstd::bulk::compress(bytes, 1).ok()?;
+    read(bytes).or_else(|| read(&[[(frame.len() as u32).to_le_bytes(); 2].as_flattened(), &frame].concat()))
+}
+
+/// Some that [`commit`] takes.
+pub fn commits() -> Vec<Vec<u8>> {
+    let (batch, name) = (BatchId::from_bytes([1; 20]), ByteBuf::from(*b"a/b"));
+    let ops = [
+        Op::Chunk(Hash([2; 32]), Location { batch, offset: 9, stored_bytes: 5, bytes: 7 }),
+        Op::Put(name.clone(), Entry::new(Content::File(Root::default(), Some([1, 2])))),
+        Op::Note(Action::Put, name, Changes::default()),
+        Op::KeptLoose(batch.blocks(1..4).into()),
+    ];
+    let (mut spool, mut body) = (Spool::new(&std::env::temp_dir()), Vec::new());
+    let whole = ops
+        .iter()
+        .try_for_each(|op| spool.push(op))
+        .and_then(|()| spool.copy(1 << 20, |bytes| (body.extend(bytes), Ok(())).1));
+    ops.iter().filter_map(|op| rmp_serde::to_vec(op).ok()).chain(whole.ok().map(|()| body)).collect()
+}

@@ -1,0 +1,133 @@
+//! Inputs that the parsers take.
+
+use data_encoding::{BASE64, BASE64URL_NOPAD};
+use surety_disk::{CellFile, RealDisk};
+use surety_flexlist::{Hash, Link, Root};
+use surety_parity::{Level, Levels, Salt};
+use surety_proof::Seed;
+use surety_sketch::{BatchId, Iblt, NodeKind, RangeTree, Record, Tag, TenantId};
+use surety_wire::admin::AdminRequest;
+use surety_wire::peer::{NodeId, Op, Part, PeerReply, PeerRequest, Task};
+use surety_wire::{
+    Answer, Challenge, Code, DeviceCert, Digest, Head, Reply, Request, Role, SecretKey, Tip, decode, encode,
+};
+
+use crate::{Shelf, params};
+
+fn batch(number: u8) -> BatchId {
+    BatchId::from_bytes([number; 20])
+}
+
+pub(crate) fn ids() -> RangeTree {
+    [batch(1).blocks(0..300), batch(1).blocks(400..401), batch(2).blocks(0..96)].into_iter().collect()
+}
+
+fn released(name: &str) -> String {
+    let path = format!("{}/../../tests/releases/1/{name}", env!("CARGO_MANIFEST_DIR"));
+    std::fs::read_to_string(path).expect("the checkout has the first release's files")
+}
+
+pub(crate) fn unarmoured(name: &str) -> Vec<u8> {
+    let letters = String::from_iter(released(name).lines().skip(1).filter(|line| *line != "end"));
+    BASE64.decode(letters.as_bytes()).expect("it is base64")
+}
+
+pub(crate) fn kits() -> Vec<Vec<u8>> {
+    let unwrap = |name| {
+        let token = BASE64URL_NOPAD.decode(released(name).trim().splitn(3, '-').last()?.as_bytes()).ok()?;
+        Some(token[3..token.len() - 8].to_vec())
+    };
+    ["kit", "sealed-kit", "invite"].into_iter().filter_map(unwrap).collect()
+}
+
+pub(crate) fn messages() -> Vec<Vec<u8>> {
+    let (key, tenant) = (SecretKey([1; 32]), TenantId([2; 16]));
+    let head = Head {
+        tenant,
+        previous: Tip::default(),
+        time: 1,
+        checkpoint: true,
+        added: ids(),
+        removed: RangeTree::new(),
+        live_root: Digest::of_ranges(&ids()),
+        commit: vec![1; 9],
+        parity: vec![1; 9],
+        ancestors: vec![1; 8],
+    };
+    let challenge = Challenge {
+        seed: Seed([3; 32]),
+        ids: ids(),
+        repair: true,
+        summaries: true,
+        public_tag_bytes: Some(320),
+    };
+    let task =
+        Task::Replica(Part { tenant, params: params(), shard: batch(1).shard }, Op::Prove(challenge.clone()));
+    let requests = [
+        Request::Swap {
+            head: head.sign(&key, &DeviceCert::new(&key, tenant, key.public(), Role::Owner)),
+            again: false,
+        },
+        Request::Write { batch: batch(1), seal: Some(3) },
+        Request::Cells { ids: ids(), cells: params().all_cells(), from_blocks: false },
+        Request::Admin(AdminRequest::AddTenant { name: "al".into(), params: params(), quota_bytes: Some(9) }),
+        Request::Admin(AdminRequest::Inspect(tenant, Box::new(Request::Testify(Tip::default(), challenge)))),
+        Request::Peer(Box::new(PeerRequest { to: NodeId(1), epoch: 1, task })),
+    ];
+    let replies = [
+        Reply::Answer(Answer {
+            lost: ids(),
+            summaries: Iblt::new(&params()).summaries(),
+            ..Answer::default()
+        }),
+        Reply::Refused(Code::Quota.because("no")),
+        Reply::Peer(PeerReply::Holdings { readable: ids(), deleted: ids() }),
+    ];
+    requests.iter().map(encode).chain(replies.iter().map(encode)).collect()
+}
+
+fn record(index: u32, bytes: usize) -> Vec<u8> {
+    Record::assemble(
+        batch(1).block(index),
+        Tag([4; 16]),
+        &[&(bytes as u32 - 4).to_le_bytes()[..], &vec![5; bytes - 4]].concat(),
+    )
+}
+
+pub(crate) fn records() -> Vec<Vec<u8>> {
+    vec![record(0, 30), [record(0, params().payload_bytes()), record(1, 30)].concat()]
+}
+
+pub(crate) fn tables() -> Vec<Vec<u8>> {
+    let (mut table, dir) = (Iblt::new(&params()), tempfile::tempdir().expect("there is a temporary folder"));
+    table.update(batch(1).block(0), Tag([4; 16]), &[5; 30]);
+    let path = dir.path().join("table");
+    CellFile::create(&RealDisk, &path, NodeKind::Leaf, &ids(), &table).expect("the table is written");
+    Vec::from_iter(std::fs::read(path))
+}
+
+pub(crate) fn notes() -> Vec<Vec<u8>> {
+    let level = Level {
+        salt: Salt([6; 16]),
+        percent: 25,
+        data: batch(1).blocks(0..300).into(),
+        short: [(299, 7)].into(),
+        parity: vec![batch(2).blocks(0..96).into()],
+        checks: Vec::from_iter([[0xc4, 4, 1, 2, 3, 4]; 3].iter().filter_map(|check| decode(check))),
+    };
+    let mut levels = Levels::default();
+    (levels.percent, levels.exposed, levels.dropped) =
+        (25, batch(2).blocks(0..32).into(), batch(1).blocks(3..9).into());
+    levels.add(level, &mut RangeTree::new());
+    vec![encode(&levels.note_since(&Levels::default()))]
+}
+
+pub(crate) fn pages() -> Vec<Vec<u8>> {
+    let example = |leaves: u8| {
+        let (root, pages) =
+            Root::build((1..=leaves).map(|at| Link { hash: Hash([at; 32]), bytes: at.into() })).ok()?;
+        let shelf = Shelf(pages.iter().map(|page| (page.link().hash, page.clone())).collect());
+        Some(encode(&(pages, root.prove(std::slice::from_ref(&(1..3)), &shelf).ok()?)))
+    };
+    [2, 9].into_iter().filter_map(example).collect()
+}

@@ -1,0 +1,166 @@
+//! Each parser as a function of bytes, with examples to start from. `ops/fuzz` runs them.
+//!
+//! A forger can make checksums, so they are put right first. Under the fuzzer every signature passes too.
+
+mod examples;
+
+use std::collections::HashMap;
+
+use data_encoding::{BASE64, BASE64URL_NOPAD};
+use surety_client::{Invite, Kit, RangeProof, Receipt};
+use surety_disk::{Access, CellFile, RealDisk};
+use surety_escrow::Escrow;
+use surety_flexlist::{Hash, ListError, Page, Pages, Proof, Root};
+use surety_parity::{Levels, Note, Stripes};
+use surety_sketch::hash::xxh3_128;
+use surety_sketch::{Iblt, Params, RangeTree, Record, Records};
+use surety_wire::{Reply, Request, SignedHead, decode, encode};
+
+/// One format.
+pub struct Parser {
+    /// What `ops/fuzz` calls it.
+    pub name: &'static str,
+    /// Reads bytes and uses the result. `None` if they are refused.
+    pub parse: fn(&[u8]) -> Option<()>,
+    /// Some that it takes.
+    pub examples: fn() -> Vec<Vec<u8>>,
+}
+
+/// All of them.
+pub const PARSERS: [Parser; 10] = [
+    Parser { name: "messages", parse: message, examples: examples::messages },
+    Parser { name: "ranges", parse: ranges, examples: || vec![examples::ids().to_bytes()] },
+    Parser { name: "records", parse: records, examples: examples::records },
+    Parser { name: "tables", parse: table, examples: examples::tables },
+    Parser {
+        name: "commits",
+        parse: surety_client::fuzzing::commit,
+        examples: surety_client::fuzzing::commits,
+    },
+    Parser { name: "levels", parse: levels, examples: examples::notes },
+    Parser { name: "pages", parse: pages, examples: examples::pages },
+    Parser { name: "kits", parse: kit, examples: examples::kits },
+    Parser { name: "receipts", parse: receipt, examples: || vec![examples::unarmoured("receipt")] },
+    Parser { name: "transcripts", parse: transcript, examples: || vec![examples::unarmoured("transcript")] },
+];
+
+fn params() -> Params {
+    Params::new(1024, 4, 64, 7).expect("they are within the limits")
+}
+
+fn message(bytes: &[u8]) -> Option<()> {
+    let check = |signed: &SignedHead| {
+        let head = signed.verify(&signed.signer.key, signed.unverified().ok()?.tenant).ok()?;
+        let mut live = examples::ids();
+        head.apply(&mut live);
+        head.check_root(&live).ok()
+    };
+    match (decode::<Request>(bytes), decode::<Reply>(bytes)) {
+        (Some(Request::Swap { head, .. }), _) => _ = check(&head),
+        (Some(request), _) => assert!(decode::<Request>(&encode(&request)).is_some()),
+        (_, reply) => assert!(decode::<Reply>(&encode(&reply?)).is_some()),
+    }
+    Some(())
+}
+
+fn ranges(bytes: &[u8]) -> Option<()> {
+    let (ids, other) = (RangeTree::from_bytes(bytes).ok()?, examples::ids());
+    assert_eq!(RangeTree::from_bytes(&ids.to_bytes()).ok(), Some(ids.clone()));
+    assert_eq!(ids.difference(&other).len() + ids.intersection(&other).len(), ids.len());
+    assert_eq!(ids.slice(0..ids.len() / 2).len(), ids.len() / 2);
+    Some(())
+}
+
+fn records(bytes: &[u8]) -> Option<()> {
+    let (params, mut bytes) = (params(), bytes.to_vec());
+    Record::payload_at(&params, &bytes);
+    for (checksum, rest) in bytes.chunks_mut(params.block_bytes()).filter_map(<[u8]>::split_first_chunk_mut) {
+        *checksum = xxh3_128(rest).to_le_bytes();
+    }
+    let mut table = Iblt::new(&params);
+    for record in Records::new(&params, &bytes) {
+        let record = record.ok()?;
+        table.update(record.id(), record.tag(), record.payload());
+    }
+    table.peel_ids();
+    Some(())
+}
+
+fn table(bytes: &[u8]) -> Option<()> {
+    let (params, mut bytes) = (params(), bytes.to_vec());
+    for at in (0..bytes.len()).step_by(params.block_bytes()) {
+        let length = bytes.get(at + 10..at + 14).filter(|_| bytes[at..].starts_with(b"SuretyI"));
+        let Some(length) = length.and_then(|length| length.try_into().ok()).map(u32::from_le_bytes) else {
+            continue;
+        };
+        if let Some((sealed, checksum)) =
+            bytes.get_mut(at..at + 30 + length as usize).and_then(<[u8]>::split_last_chunk_mut)
+        {
+            *checksum = xxh3_128(sealed).to_le_bytes();
+        }
+    }
+    let file = tempfile::NamedTempFile::new().ok()?;
+    std::fs::write(&file, bytes).ok()?;
+    let (cells, mut table) =
+        (CellFile::open(&RealDisk, file.path(), &params, Access::Update).ok()?, Iblt::new(&params));
+    cells.read_into(&params.all_cells(), &mut table).ok()?;
+    table.peel_ids();
+    cells.update(&examples::ids(), &table).ok().map(drop)
+}
+
+fn levels(bytes: &[u8]) -> Option<()> {
+    let (note, mut live, mut levels) = (decode::<Note>(bytes)?, examples::ids(), Levels::default());
+    note.parity();
+    levels.apply(note, &live, params().block_bytes());
+    for level in levels.all() {
+        let (rows, stripes) = (level.rows(), Stripes::new(&[0; 32], level.salt, level.shape()));
+        assert!(stripes.places(0).all(|place| place < rows.len()));
+        levels.secret_part(level).map(|(shape, secret)| surety_parity::samples(shape, secret.len()));
+    }
+    let held = levels.all().first()?.data.clone();
+    levels.drop_blocks(&held, &mut live);
+    Some(())
+}
+
+struct Shelf(HashMap<Hash, Page>);
+
+impl Pages for Shelf {
+    type Error = ListError;
+
+    fn page(&self, hash: &Hash) -> Result<Page, ListError> {
+        self.0.get(hash).cloned().ok_or(ListError::BadPage)
+    }
+}
+
+fn pages(bytes: &[u8]) -> Option<()> {
+    let (pages, proof): (Vec<Page>, Proof) = decode(bytes)?;
+    let root = pages.last().map(|page| Root { link: page.link(), height: page.height() })?;
+    let _ = (proof.verify(&root), RangeProof::from_bytes(bytes).map(|proof| proof.verify(&root, 0, bytes)));
+    let (shelf, range) =
+        (Shelf(pages.into_iter().map(|page| (page.link().hash, page)).collect()), 0..root.bytes().min(5000));
+    root.leaves(range.clone(), &shelf).collect::<Result<Vec<_>, _>>().ok()?;
+    root.prove(&[range], &shelf).ok()?.verify(&root).ok().map(drop)
+}
+
+fn kit(bytes: &[u8]) -> Option<()> {
+    let _ = Kit::parse(&surety_wire::text::decode_saved(bytes));
+    let mut token = [&(bytes.len() as u32 + 11).to_le_bytes()[..3], bytes].concat();
+    token.extend(&blake3::hash(&token).as_bytes()[..8]);
+    let letters = BASE64URL_NOPAD.encode(&token);
+    let invite = Invite::parse(&format!("surety-invite-{letters}")).map(drop);
+    Kit::parse(&format!("surety-kit-{letters}"))
+        .map(|kit| _ = (kit.key_name(), kit.to_text()))
+        .or(invite)
+        .ok()
+}
+
+fn receipt(bytes: &[u8]) -> Option<()> {
+    Receipt::parse(&format!("surety-receipt 1\n{}\nend", BASE64.encode(bytes))).ok()?.verify().ok().map(drop)
+}
+
+fn transcript(bytes: &[u8]) -> Option<()> {
+    let _ = (surety_escrow::read_transaction(bytes), surety_escrow::read_psbt(bytes));
+    let escrow = Escrow::read(format!("surety-escrow 1\n{}\nend", BASE64.encode(bytes)).as_bytes()).ok()?;
+    [0, u64::MAX].into_iter().for_each(|now| _ = escrow.status(now, false));
+    Some(())
+}
