@@ -39,7 +39,7 @@ services:
   prometheus:
     image: ${BASE:-surety-base}
     restart: unless-stopped
-    command: prometheus --config.file /etc/surety/prometheus.yml --storage.tsdb.path /var/lib/prometheus
+    command: prometheus --config.file /etc/surety/prometheus.yml --storage.tsdb.path /var/lib/prometheus/metrics2
     user: prometheus
     ports: ["127.0.0.1:${PROMETHEUS_PORT-9090}:9090"]
     volumes:

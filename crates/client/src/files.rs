@@ -1,5 +1,6 @@
 //! Files, names and versions.
 
+pub(crate) mod affected;
 pub(crate) mod audit;
 pub(crate) mod change;
 pub(crate) mod chunker;

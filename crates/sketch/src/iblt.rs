@@ -147,7 +147,7 @@ impl Iblt {
     }
 
     /// As [`Self::update`], but the bytes go only into the cells that `wanted` picks.
-    pub fn update_where(&mut self, id: BlockId, tag: Tag, bytes: &[u8], wanted: impl Fn(u32) -> bool) {
+    pub(crate) fn update_where(&mut self, id: BlockId, tag: Tag, bytes: &[u8], wanted: impl Fn(u32) -> bool) {
         let summary = Summary::of(&self.params, id, tag);
         for position in self.params.cells_of(id) {
             let cell = &mut self.cells[position as usize];
@@ -186,7 +186,7 @@ impl Params {
     }
 
     /// Those of `ids` that go into any of `cells`.
-    pub fn sharing(&self, ids: &RangeTree, cells: &CellSet) -> RangeTree {
+    pub(crate) fn sharing(&self, ids: &RangeTree, cells: &CellSet) -> RangeTree {
         ids.ids().filter(|id| self.cells_of(*id).iter().any(|cell| cells.contains(cell))).collect()
     }
 }

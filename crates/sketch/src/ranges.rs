@@ -71,7 +71,7 @@ impl RangeTree {
     }
 
     /// The ranges from `first` on, cut so as to start no earlier.
-    pub fn from_id(&self, first: BlockId) -> impl Iterator<Item = BlockRange> + '_ {
+    pub(crate) fn from_id(&self, first: BlockId) -> impl Iterator<Item = BlockRange> + '_ {
         avl::Ranges::from_first(&self.root, move |range| range.past_end() > first).map(move |range| {
             if range.first() < first { range.batch.blocks(first.index..range.end) } else { range }
         })

@@ -16,7 +16,7 @@ use crate::{decode, encode};
 
 const VERSION: u16 = 1;
 /// The largest messages are lists of ranges: half a million of 31 bytes at worst.
-pub const MESSAGE_BYTES_MAX: usize = 16 << 20;
+const MESSAGE_BYTES_MAX: usize = 16 << 20;
 /// The most records, or cells, in one request or reply: eight of the largest blocks.
 pub const DATA_BYTES_MAX: usize = 8 << 20;
 /// Sending waits for the peer at least this often.

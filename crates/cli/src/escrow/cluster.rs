@@ -62,6 +62,11 @@ impl Inspector<'_> {
             .await?)
     }
 
+    fn challenge(&self, seed: Seed, ids: RangeTree) -> Challenge {
+        let public_tag_bytes = self.1.vault.tag_key.as_ref().map(TagKey::tag_bytes);
+        Challenge { seed, ids, repair: true, summaries: false, public_tag_bytes }
+    }
+
     /// The newest head, and its blocks.
     async fn newest(&self) -> Outcome<(Tip, SignedHead, RangeTree)> {
         let (mut live, mut after) = (RangeTree::new(), 0);
@@ -86,10 +91,7 @@ impl Inspector<'_> {
 
     async fn answer(&self, seed: Seed) -> Outcome<Answer> {
         let (tip, head, live) = self.newest().await?;
-        let (ids, public_tag_bytes) =
-            (Answer::sample(seed, &live), self.1.vault.tag_key.as_ref().map(TagKey::tag_bytes));
-        let challenge = Challenge { seed, ids, repair: true, summaries: false, public_tag_bytes };
-        match self.call(Request::Testify(tip, challenge)).await? {
+        match self.call(Request::Testify(tip, self.challenge(seed, Answer::sample(seed, &live)))).await? {
             Reply::Testimony(testimony) => Ok(Answer { head, live, testimony }),
             _ => unexpected(),
         }
@@ -97,19 +99,11 @@ impl Inspector<'_> {
 
     /// What the cluster holds of `ids`, after it has mended what it can.
     async fn originals(&self, ids: &RangeTree) -> Outcome<Originals> {
-        let ((tip, _, live), Subject { params, tag_key, .. }) = (self.newest().await?, &self.1.vault);
+        let ((tip, _, live), Subject { params, .. }) = (self.newest().await?, &self.1.vault);
         let (seed, mut originals) = (Seed(rand::random()), Originals::new());
         let ids = ids.intersection(&live).slice(0..params.blocks_in(ORIGINALS_BYTES_MAX).into());
         for ids in Vec::from_iter(ids.pieces(params.blocks_in(EXHIBIT_BYTES_MAX))) {
-            let public_tag_bytes = tag_key.as_ref().map(TagKey::tag_bytes);
-            self.call(Request::Challenge(Challenge {
-                seed,
-                ids: ids.clone(),
-                repair: true,
-                summaries: false,
-                public_tag_bytes,
-            }))
-            .await?;
+            self.call(Request::Challenge(self.challenge(seed, ids.clone()))).await?;
             let Reply::Exhibit(signed) = self.call(Request::Exhibit { tip, seed, ids }).await? else {
                 return unexpected();
             };

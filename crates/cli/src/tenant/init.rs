@@ -50,7 +50,9 @@ impl Init {
         if vault.role() == Role::Public {
             return Ok(vault);
         }
-        tell("Keep the kit: without one, losing the vault's last device means lost data.");
+        if vault.role() != Role::Audit {
+            tell("Keep the kit: without one, losing the vault's last device means lost data.");
+        }
         if vault.role() != Role::Read {
             tell("After one `surety audit`, this device can mend damaged blocks too.");
         }

@@ -1,21 +1,18 @@
-//! An audit, and what its findings mean for files.
+//! An audit: what is challenged, what is mended, and the verdict.
 
 use std::sync::Arc;
 
-use surety_disk::Rows;
 use surety_proof::Seed;
 use surety_sketch::RangeTree;
-use surety_wire::{Role, StoredHead};
+use surety_wire::Role;
 
+use super::affected::AffectedFile;
 use crate::Receipt;
 use crate::blocks::challenge::Findings;
 use crate::device::Session;
 use crate::device::chain::Chain;
 use crate::device::home::DISK;
 use crate::error::{ErrorKind, Result};
-use crate::ledger::body::Address;
-use crate::ledger::index::{Health, Index, Survey};
-use crate::ledger::keys::{self, HEADS};
 use crate::parity::sample::{Retrievability, sample};
 use crate::receipt::hearing::Hearing;
 
@@ -67,18 +64,6 @@ pub enum AuditStatus {
     Damaged,
     /// The node claimed to hold what it could not prove.
     Rejected,
-}
-
-/// A version of a file that had damaged blocks.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct AffectedFile {
-    /// Its name.
-    pub name: Vec<u8>,
-    /// The commit that made the version.
-    pub commit: u64,
-    /// Whether it is whole again.
-    pub repaired: bool,
 }
 
 /// What an audit found.
@@ -259,83 +244,5 @@ impl Session {
                 .shown
                 .filter(|_| matches!(status, AuditStatus::Intact | AuditStatus::Repaired)),
         })
-    }
-
-    /// Where the commits from the newest checkpoint on are stored.
-    pub(super) fn commit_addresses(&self, index: &Index) -> Result<Vec<Address>> {
-        let mut addresses = Vec::new();
-        for row in
-            index.rows.scan::<StoredHead>(HEADS).starting_at(&keys::numbered(HEADS, index.chain.checkpoint))
-        {
-            let signed = row?.1.signed;
-            addresses.extend(self.address(&signed.unverified()?, signed.signer.role == Role::Owner)?);
-        }
-        Ok(addresses)
-    }
-
-    fn blocks_of(&self, index: &Index, scope: &[u8]) -> Result<RangeTree> {
-        let (mut ids, mut survey) = (RangeTree::new(), Survey::new(index));
-        if index.versions(scope).next().is_none() {
-            index.completeness(scope, index.tip())?;
-        }
-        for row in index.versions(scope) {
-            self.check()?;
-            survey.file(
-                &row?.1.entry.and_then(|entry| entry.root()).unwrap_or_default(),
-                &mut |_| Ok(()),
-                &mut |hash| {
-                    ids.extend(index.places(hash)?.iter().map(|place| place.location.blocks(self.sizes)));
-                    Ok(Health::Whole)
-                },
-            )?;
-        }
-        Ok(ids)
-    }
-
-    /// The versions that have a chunk which was mended, or which is lost in all its places.
-    /// The blocks of the latter are added to `needed`.
-    fn affected(
-        &self,
-        index: &Index,
-        scope: &[u8],
-        findings: &Findings,
-        needed: &mut RangeTree,
-    ) -> Result<Vec<AffectedFile>> {
-        let (sizes, mended) = (self.sizes, findings.mended_by_server.union(&findings.mended_by_client));
-        let (mut files, mut survey) = (Vec::new(), Survey::new(index));
-        for row in index.versions(scope) {
-            self.check()?;
-            let (name, version) = row?;
-            let Some(root) = version.entry.and_then(|entry| entry.root()) else { continue };
-            let health = survey.file(&root, &mut |_| Ok(()), &mut |hash| {
-                let places = index.places(hash)?;
-                // Another author's place is no excuse for losing an owner's until it has been read.
-                let mut others = places.iter().filter(|place| !place.location.touches(sizes, &findings.lost));
-                let is_whole = match others.next() {
-                    Some(place) if places[0].author == place.author => true,
-                    Some(place) => self
-                        .unpack(hash, &place.location, &self.fetch(&place.location.blocks(sizes).into())?)
-                        .is_some(),
-                    None => false,
-                };
-                if !is_whole {
-                    needed.extend(places.iter().map(|place| place.location.blocks(sizes)));
-                    return Ok(Health::Damaged);
-                }
-                Ok(if places.iter().any(|place| place.location.touches(sizes, &mended)) {
-                    Health::Repaired
-                } else {
-                    Health::Whole
-                })
-            })?;
-            if health != Health::Whole {
-                files.push(AffectedFile {
-                    name,
-                    commit: version.commit,
-                    repaired: health == Health::Repaired,
-                });
-            }
-        }
-        Ok(files)
     }
 }
