@@ -134,7 +134,7 @@ fn a_role_at_its_limits_waits_or_is_refused_and_starves_no_other() {
         }
         // Past 32 streams on a connection, and 16 audits at once, requests wait their turn.
         let mut audits = tokio::task::JoinSet::new();
-        for link in links[..4].iter().cycle().take(400).cloned() {
+        for link in (0..400).map(|at| links[at % 4].clone()) {
             let challenge = Challenge {
                 seed: surety_proof::Seed([0; 32]),
                 ids: ids.clone(),

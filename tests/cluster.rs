@@ -56,6 +56,8 @@ fn with_any_one_node_killed_during_a_put_everything_goes_on_and_the_node_catches
 #[test]
 fn a_wiped_node_is_refused_until_it_joins_again_and_is_then_refilled() {
     let mut fleet = Fleet::new(3, "");
+    fleet.kill(1);
+    fleet.start_with(1, "--zone b");
     let (al, bytes) = (fleet.tenant("al", SMALL), noise(1, 8 << 20));
     al.put("f", &bytes);
     fleet.kill(1);
@@ -74,6 +76,7 @@ fn a_wiped_node_is_refused_until_it_joins_again_and_is_then_refilled() {
     fleet.start_with(1, &fleet.ticket(""));
     converge(&fleet);
     assert_eq!(column(&fleet.admin.ok("admin node list")["nodes"], "node"), ["1", "3", "4"]);
+    assert_eq!(fleet.admin.ok("admin node list")["nodes"][2]["zone"], "b");
 
     fleet.kill(0);
     al.put("g", b"after");

@@ -107,7 +107,7 @@ impl Control {
     }
 
     /// Spends a ticket on a new member. One that is down and had the same addresses is taken to be the same
-    /// machine with a new disk, and is removed.
+    /// machine with a new disk: it is removed, and leaves its zone to the new one.
     pub async fn join(&self, ticket: PublicKey, member: &Member) -> Result<Layout> {
         let (key, alive) = (opening_key(ticket), self.alive().await?);
         let spend = Txn::default()
@@ -129,9 +129,10 @@ impl Control {
                         format!("{former} is up, and has this node's address; stop it, or set --advertise"),
                     );
                 }
+                let zone = member.zone.clone().or_else(|| layout.nodes.get(&former?)?.zone.clone());
                 former.into_iter().for_each(|id| _ = layout.remove(id));
                 layout.last_node += 1;
-                layout.nodes.insert(NodeId(layout.last_node), member.clone());
+                layout.nodes.insert(NodeId(layout.last_node), Member { zone, ..member.clone() });
             }
             Ok(())
         })

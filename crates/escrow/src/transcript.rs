@@ -179,7 +179,9 @@ impl Escrow {
         let Line { time, party, .. } = self.lines[self.lines.len() - 1];
         ensure(
             time <= now.saturating_add(SKEW_SECONDS),
-            format!("the {party}'s entry is dated over an hour in the future; check both clocks"),
+            format!(
+                "the {party}'s entry is dated over an hour in the future; check both clocks, or in a rehearsal pass --now"
+            ),
         )
     }
 

@@ -19,4 +19,6 @@ fn write_examples() {
     }
 }
 
-libfuzzer_sys::fuzz_target!(init: write_examples(), |bytes: &[u8]| _ = (PARSER.parse)(bytes));
+libfuzzer_sys::fuzz_target!(init: write_examples(), |bytes: &[u8]| {
+    (PARSER.parse)(bytes);
+});

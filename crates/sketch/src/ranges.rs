@@ -71,7 +71,7 @@ impl RangeTree {
     }
 
     /// The ranges from `first` on, cut so as to start no earlier.
-    pub(crate) fn from_id(&self, first: BlockId) -> impl Iterator<Item = BlockRange> + '_ {
+    pub(crate) fn onward(&self, first: BlockId) -> impl Iterator<Item = BlockRange> + '_ {
         avl::Ranges::from_first(&self.root, move |range| range.past_end() > first).map(move |range| {
             if range.first() < first { range.batch.blocks(first.index..range.end) } else { range }
         })
@@ -79,7 +79,7 @@ impl RangeTree {
 
     /// The parts of the set that lie inside `window`.
     pub fn within(&self, window: BlockRange) -> impl Iterator<Item = BlockRange> + '_ {
-        self.from_id(window.first())
+        self.onward(window.first())
             .take_while(move |range| range.first() < window.past_end())
             .map(move |range| range.batch.blocks(range.start..range.end.min(window.end)))
     }
@@ -87,7 +87,7 @@ impl RangeTree {
     /// At most `blocks` ids, from `first` on.
     pub fn take_from(&self, first: BlockId, blocks: u64) -> Self {
         let mut left = blocks;
-        self.from_id(first)
+        self.onward(first)
             .map_while(|range| {
                 let taken = left.min(range.len().into());
                 left -= taken;

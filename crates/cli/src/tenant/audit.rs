@@ -121,7 +121,7 @@ impl Audit {
                 "Another device's `surety audit` may mend more. Otherwise `surety put` the originals again: that heals every version.",
             );
         }
-        if self.quick && report.status != AuditStatus::Intact {
+        if self.quick && report.status != AuditStatus::Intact && report.retrievability.is_none() {
             tell("This was a sample. Run `surety audit` without --quick to check every block.");
         }
         written.map(|()| exit).map_err(|failure| Failure::new(exit.max(failure.exit), failure.message))
