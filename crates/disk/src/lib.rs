@@ -125,7 +125,7 @@ impl dyn Disk + '_ {
         synced.and_then(|()| self.publish(&draft, path))
     }
 
-    /// As [`Self::replace`], with the content at hand.
+    /// As `replace`, with the content at hand.
     pub fn save(&self, path: &Path, bytes: &[u8]) -> Result<(), DiskError> {
         self.replace(path, |file| file.write_at(0, bytes).at("write", path))
     }
