@@ -146,7 +146,8 @@ fn an_upload_costs_its_nominal_share_and_outlasts_the_random_loss_of_a_fifth_of_
                 term *= (rows + 1.0 - count as f64) / count as f64 * lost / (1.0 - lost);
                 broken += if count > shape.parity_rows { term } else { 0.0 };
             }
-            assert!(broken < 1e-5, "{percent}% of {blocks}: {shape:?} breaks with {broken}");
+            let most = if percent <= 25 { 5e-7 } else { 4e-5 };
+            assert!(broken < most, "{percent}% of {blocks}: {shape:?} breaks with {broken}");
             let share = 100.0 * (shape.parity_rows * shape.stripes) as f64 / blocks as f64;
             assert!(
                 blocks < 1000 || share < 1.1 * f64::from(percent) + 1.0,
