@@ -28,6 +28,12 @@ fn capped() -> (Cluster, Device) {
     (cluster, al)
 }
 
+/// With `thorough`, it asks for repairs and summaries too.
+fn challenge(ids: &RangeTree, thorough: bool) -> Challenge {
+    let seed = surety_proof::Seed([0; 32]);
+    Challenge { seed, ids: ids.clone(), repair: thorough, summaries: thorough, public_tag_bytes: None }
+}
+
 /// Runs a command under the same caps.
 fn run(device: &Device, line: &str) -> Run {
     Process::start(&mut device.wrapped("prlimit", &format!("--data={} --cpu=60 {SURETY} {line}", 1 << 30)))
@@ -105,13 +111,7 @@ fn messages_past_their_limits_are_refused() {
     assert!(whole(&encode(&Request::Read(scattered((1 << 20) + 1)))).contains("1,048,576 ranges"));
     assert!(whole(&encode(&Request::Read(batch.whole().into()))).contains("at most 8 MiB"));
     for ids in [scattered(1 << 20), batch.whole().into()] {
-        let challenge = Challenge {
-            seed: surety_proof::Seed([0; 32]),
-            ids: ids.clone(),
-            repair: true,
-            summaries: true,
-            public_tag_bytes: None,
-        };
+        let challenge = challenge(&ids, true);
         assert!(
             matches!(raw.send(&Request::Challenge(challenge), &[]), Ok((Reply::Answer(answer), _)) if answer.lost == ids)
         );
@@ -135,13 +135,7 @@ fn a_role_at_its_limits_waits_or_is_refused_and_starves_no_other() {
         // Past 32 streams on a connection, and 16 audits at once, requests wait their turn.
         let mut audits = tokio::task::JoinSet::new();
         for link in (0..400).map(|at| links[at % 4].clone()) {
-            let challenge = Challenge {
-                seed: surety_proof::Seed([0; 32]),
-                ids: ids.clone(),
-                repair: false,
-                summaries: false,
-                public_tag_bytes: None,
-            };
+            let challenge = challenge(&ids, false);
             audits.spawn(async move { link.call(&Request::Challenge(challenge)).await });
         }
         assert!(audits.join_all().await.iter().all(|reply| matches!(reply, Ok(Reply::Answer(_)))));

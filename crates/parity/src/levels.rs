@@ -35,7 +35,8 @@ impl Note {
     }
 }
 
-fn parity_of(levels: &[Level]) -> RangeTree {
+/// The blocks of parity of all those levels.
+pub fn parity_of(levels: &[Level]) -> RangeTree {
     levels.iter().flat_map(|level| &level.parity).flat_map(RangeTree::ranges).collect()
 }
 

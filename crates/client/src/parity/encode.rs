@@ -14,7 +14,7 @@ use crate::device::ordered::{Ordered, cores};
 use crate::error::Result;
 
 /// Each holds a few copies of a stripe in memory.
-pub(super) const CODERS_MAX: usize = 4;
+const CODERS_MAX: usize = 4;
 
 /// What an upload has towards the parity of its blocks.
 #[derive(Default)]
@@ -32,7 +32,7 @@ impl Cover {
     }
 
     pub(crate) fn parity(&self) -> RangeTree {
-        self.levels.iter().flat_map(|level| &level.parity).flat_map(RangeTree::ranges).collect()
+        surety_parity::parity_of(&self.levels)
     }
 }
 
