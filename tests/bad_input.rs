@@ -29,6 +29,7 @@ fn unreadable_and_special_files_are_named_and_never_hang_a_put() {
     let first = al.run("put tree t").exits(0);
     assert!(first.stderr.contains("tree/pipe") && first.stderr.contains("tree/socket"), "{}", first.stderr);
     al.run("put tree/pipe p").fails(1, "surety put - NAME");
+    al.run("put - p --exclude x").fails(2, "--exclude");
     al.run("put /dev/zero p").fails(1, "device");
 
     let set_modes = |mode| {

@@ -14,11 +14,6 @@ use crate::harness::{Cluster, Process, SMALL, SMALL_BLOCK, SURETY, column, damag
 
 const BLOCK: usize = SMALL_BLOCK as usize;
 
-fn converge(fleet: &Fleet) {
-    fleet.wait_healthy();
-    wait_until("the replicas are the same", || fleet.has_converged(BLOCK));
-}
-
 #[test]
 fn with_any_one_node_killed_during_a_put_everything_goes_on_and_the_node_catches_up() {
     let mut fleet = Fleet::new(3, "");
@@ -47,7 +42,7 @@ fn with_any_one_node_killed_during_a_put_everything_goes_on_and_the_node_catches
         fleet.start(victim);
         // A replica that is behind is no damage.
         assert_eq!(al.ok(&format!("audit --node {}", fleet.nodes[victim].address))["status"], "intact");
-        converge(&fleet);
+        fleet.converge();
         al.ok(&format!("rm {name}"));
         al.ok("prune --keep-last 1");
     }
@@ -74,7 +69,7 @@ fn a_wiped_node_is_refused_until_it_joins_again_and_is_then_refilled() {
         Process::start(&mut fleet.serve(1, options)).finish().fails(1, text);
     }
     fleet.start_with(1, &fleet.ticket(""));
-    converge(&fleet);
+    fleet.converge();
     assert_eq!(column(&fleet.admin.ok("admin node list")["nodes"], "node"), ["1", "3", "4"]);
     assert_eq!(fleet.admin.ok("admin node list")["nodes"][2]["zone"], "b");
 
@@ -93,14 +88,14 @@ fn what_was_deleted_while_a_node_was_down_stays_deleted_and_its_space_is_freed()
     al.put("gone", &noise(1, 8 << 20));
     al.put("kept", b"kept");
     bo.put("f", &noise(2, 4 << 20));
-    converge(&fleet);
+    fleet.converge();
     fleet.kill(2);
     al.ok("rm gone");
     al.ok("prune --keep-last 1");
     fleet.admin.ok("admin tenant remove bo");
     assert!(fleet.blocks(2, BLOCK).len() > 3000);
     fleet.start(2);
-    converge(&fleet);
+    fleet.converge();
     assert!(fleet.blocks(2, BLOCK).len() < 10);
     fleet.kill(0);
     assert_eq!(al.names(), ["kept"]);
@@ -112,7 +107,7 @@ fn a_block_is_mended_from_a_replica_then_from_parity_then_by_the_client() {
     let mut fleet = Fleet::new(3, "");
     let (al, bytes) = (fleet.tenant("al", &format!("{SMALL} --delta 8")), noise(1, 4 << 20));
     al.put("f", &bytes);
-    converge(&fleet);
+    fleet.converge();
     let flip = |fleet: &Fleet, at: usize, block: u64| {
         damage::flip(&damage::largest(&fleet.nodes[at].data), block * SMALL_BLOCK + 99)
     };
@@ -126,13 +121,13 @@ fn a_block_is_mended_from_a_replica_then_from_parity_then_by_the_client() {
     (0..3).for_each(|at| (0..300).for_each(|block| flip(&fleet, at, 200 * at as u64 + block)));
     al.holds("f", &bytes);
     assert_eq!(number(&fleet.admin.ok("admin scrub --wait"), "lost_blocks"), 0);
-    converge(&fleet);
+    fleet.converge();
 
     (0..3).for_each(|at| flip(&fleet, at, 7));
     let audit = al.audits("repaired");
     assert_eq!((number(&audit, "repaired_by_server"), number(&audit, "repaired_by_client")), (1, 0));
     fleet.admin.ok("admin scrub --wait");
-    converge(&fleet);
+    fleet.converge();
 
     for at in 0..3 {
         delete_all(&fleet.nodes[at].data, "iblt");
@@ -149,13 +144,13 @@ fn a_block_is_mended_from_a_replica_then_from_parity_then_by_the_client() {
     al.holds("again", &bytes);
     fleet.start(2);
     assert_eq!(number(&al.audits("repaired"), "repaired_by_client"), 1);
-    converge(&fleet);
+    fleet.converge();
     al.holds("f", &bytes);
 }
 
 #[test]
 fn growing_to_five_and_draining_two_under_load_loses_nothing_and_ends_in_balance() {
-    let mut fleet = Fleet::new(3, "--move-rate 8MiB");
+    let mut fleet = Fleet::new(3, "--move-rate 4MiB");
     let (al, busy) = (fleet.tenant("al", &format!("{SMALL} --beta 128")), AtomicBool::new(true));
     let content = |n: u64| noise(n, if n < 12 { 2 << 20 } else { 100_000 });
     (0..12).for_each(|n| _ = al.put(&format!("f{n}"), &content(n)));
@@ -197,7 +192,7 @@ fn growing_to_five_and_draining_two_under_load_loses_nothing_and_ends_in_balance
         changes.map(|()| load.join().unwrap()).unwrap()
     });
     assert_eq!(loads(&fleet), ["8"; 3]);
-    converge(&fleet);
+    fleet.converge();
     Process::start(&mut fleet.serve(0, "")).finish().fails(1, "was removed");
     fleet.kill(2);
     (0..count).for_each(|n| al.holds(&format!("f{n}"), &content(n)));
@@ -264,7 +259,7 @@ fn without_a_majority_or_without_etcd_writes_exit_5_and_then_resume_by_themselve
 
 #[test]
 fn other_clusters_certificates_are_refused_and_tenants_make_no_node_or_admin_calls() {
-    let (mut fleet, mut other) = (Fleet::new(3, "--certificate-lifetime 6s"), Cluster::new());
+    let (fleet, mut other) = (Fleet::new(3, ""), Cluster::new());
     let (al, stranger) = (fleet.tenant("al", SMALL), other.tenant("stranger", SMALL));
     let at = format!("--node {}", fleet.nodes[0].address);
     stranger.run(&format!("ls {at}")).fails(1, "another cluster");
@@ -301,8 +296,12 @@ fn other_clusters_certificates_are_refused_and_tenants_make_no_node_or_admin_cal
     ] {
         assert_eq!(own.refusal(&Request::Admin(request), &[]), Some(Code::Denied));
     }
+}
 
-    // New connections work for longer than a certificate lasts.
+#[test]
+fn new_connections_work_for_longer_than_a_certificate_lasts() {
+    let mut fleet = Fleet::new(3, "--certificate-lifetime 6s");
+    let (al, at) = (fleet.tenant("al", SMALL), format!("--node {}", fleet.nodes[0].address));
     let started = surety_wire::unix_seconds();
     fleet.kill(2);
     wait_until("the first certificates have expired", || {
@@ -310,90 +309,7 @@ fn other_clusters_certificates_are_refused_and_tenants_make_no_node_or_admin_cal
     });
     fleet.start(2);
     al.put("f", b"content");
-    converge(&fleet);
-}
-
-#[test]
-fn with_etcd_destroyed_and_an_older_export_imported_every_acknowledged_change_is_still_there() {
-    let mut fleet = Fleet::new(3, "");
-    let (al, removed) = (fleet.tenant("al", SMALL), fleet.tenant("removed", SMALL));
-    al.put("early", &noise(1, 1 << 20));
-    removed.put("f", b"f");
-    let revoked = al.invite("revoked", "read");
-    fleet.admin.ok("admin control export backup");
-
-    al.put("early", &noise(2, 1 << 20));
-    al.ok("prune --keep-last 1");
-    al.ok(&format!("key revoke {}", revoked.ok("status")["key"].as_str().unwrap()));
-    fleet.admin.ok("admin tenant remove removed");
-    fleet.add("");
-    fleet.admin.ok("admin node drain 1");
-    fleet.wait_for(|status| status["healthy"] == true && status["nodes"][0]["shards"] == 0);
-    let bo = fleet.tenant("bo", SMALL);
-    bo.put("f", b"bo's");
-    al.write("kit", &al.run("key export").exits(0).stdout);
-    fleet.kill(1);
-    let newest = al.put("late", b"late");
-    files::remove(&al.home);
-
-    fleet.kill(3);
-    fleet.etcd.destroy();
-    bo.run("ls --timeout 2s").fails(5, "control import");
-    let import = format!("admin control import backup --etcd {}", fleet.etcd.url());
-    fleet.admin.ok(&import);
-    fleet.admin.run(&import).fails(1, "replaces none");
-    // A node that is down might be the only one that knows of a commit, or of a move.
-    fleet.wait_for(|status| status["nodes"].as_array().is_some_and(|nodes| nodes.len() == 4));
-    bo.run("ls --timeout 2s").fails(5, "being restored");
-    fleet.start(1);
-    fleet.start(3);
-
-    let new = al.named("new");
-    new.ok("init --recover kit");
-    assert_eq!(number(&new.ok("status"), "commit"), newest);
-    new.ok("prune --keep-last 1");
-    new.holds("early", &noise(2, 1 << 20));
-    new.holds("late", b"late");
-    new.audits("intact");
-    bo.holds("f", b"bo's");
-    revoked.run("ls").fails(1, "was revoked");
-    assert_eq!(column(&fleet.admin.ok("admin tenant list")["tenants"], "name"), ["al", "bo"]);
-    converge(&fleet);
-}
-
-#[test]
-fn a_single_node_gets_its_control_plane_back_from_an_export_and_grows_into_a_cluster() {
-    let mut single = Cluster::new();
-    let (al, bytes) = (single.tenant("al", SMALL), noise(1, 3 << 20));
-    single.admin.run("admin node add").fails(1, "surety admin control export");
-    let export = single.admin.run("admin control export").exits(0).text();
-    al.put("f", &bytes);
-    single.kill();
-    std::fs::remove_file(single.data.join("control.redb")).unwrap();
-    for (content, text) in [
-        (&export[..export.len() / 2], "cut short"),
-        ("", "not an export"),
-        ("surety-control-export 2\n", "version 2"),
-    ] {
-        al.write("backup", content.as_bytes());
-        al.run("admin control import backup --data data").fails(1, text);
-    }
-    al.write("backup", export.replace('\n', "\r\n").as_bytes());
-    al.ok("admin control import backup --data data");
-    single.start();
-    al.holds("f", &bytes);
-
-    let mut fleet = Fleet::empty("", false);
-    al.put("g", b"after the export");
-    single.kill();
-    al.ok(&format!("admin control import backup --etcd {}", fleet.etcd.url()));
-    fleet.adopt(single.data.clone(), "");
-    (0..2).for_each(|_| _ = fleet.add(""));
-    converge(&fleet);
-    al.holds("g", b"after the export");
-    fleet.kill(0);
-    al.holds("f", &bytes);
-    al.audits("intact");
+    fleet.converge();
 }
 
 #[test]

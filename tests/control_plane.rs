@@ -179,12 +179,16 @@ async fn a_node_uses_an_etcd_with_tls_and_passwords_and_says_what_is_wrong_other
     admin.write("wrong", b"open barley\n");
     let serve = |ca: &str, password: &str| {
         let login = format!(
-            "--etcd-cert client.pem --etcd-key key.pem --etcd-user surety --etcd-password-file {password}"
+            "etcd-cert = 'client.pem'\netcd-key = 'key.pem'\netcd-user = 'surety'\netcd-password-file = '{password}'"
         );
+        admin.write("login.toml", login.as_bytes());
         Process::start(
-            &mut cluster.serve(&format!("--init --replicas 1 --etcd {url} --etcd-ca {ca} {login}")),
+            &mut cluster
+                .serve(&format!("--init --replicas 1 --etcd {url} --etcd-ca {ca} --config login.toml")),
         )
     };
+    admin.write("half.toml", b"etcd-user = 'surety'");
+    admin.run("serve --config half.toml").fails(2, "--etcd-password-file");
     serve("ca.pem", "wrong").finish().fails(1, "authentication failed");
     serve("foreign.pem", "right").finish().fails(1, "ertificate");
     serve("right", "right").finish().fails(1, "not a PEM file");

@@ -68,10 +68,10 @@ fn an_interrupted_put_keeps_its_finished_batches_for_the_next_try() {
     let al = cluster.tenant("al", "");
     let (put, bytes) = ("put source f --batch-size 2MiB", 48 << 20);
     al.write("source", &noise(0, bytes));
-    let packets = Relay::measure(&cluster.listen, &al, put);
+    al.ok(put);
     for (seed, signal, code) in [(1, Signal::INT, 130), (2, Signal::KILL, -1)] {
         al.write("source", &noise(seed, bytes));
-        let relay = Relay::new(&cluster.listen, packets * 3 / 4);
+        let relay = Relay::after_bytes(&cluster.listen, bytes as u64 * 4 / 5);
         let client = relay.run(&al, put);
         client.signal(signal);
         relay.open();
@@ -98,7 +98,7 @@ fn an_interrupted_get_leaves_no_part_of_a_file() {
     let cluster = Cluster::new();
     let al = cluster.tenant("al", "");
     al.put("t/big", &noise(0, 60 << 20));
-    let relay = Relay::new(&cluster.listen, Relay::measure(&cluster.listen, &al, "get t whole") / 2);
+    let relay = Relay::after_bytes(&cluster.listen, 30 << 20);
     let client = relay.run(&al, "get t out");
     wait_until("a part is written", || !ending(&cluster.path("out"), "part").is_empty());
     client.signal(Signal::INT);

@@ -292,3 +292,37 @@ fn a_lone_block_that_ends_in_zeros_is_mended_from_parity() {
     damage::flip(&damage::largest(&cluster.data), 70);
     assert_eq!(number(&cluster.admin.ok("admin scrub --wait"), "repaired_blocks"), 1);
 }
+
+#[test]
+fn a_tenant_whose_files_cannot_be_used_does_not_keep_the_next_from_being_scrubbed() {
+    let mut cluster = Cluster::stopped(tempfile::tempdir().unwrap(), "--shards 1 --config node.toml");
+    cluster.admin.write("node.toml", b"scrub-interval = '7d'");
+    cluster.start();
+    for name in ["al", "bo"] {
+        cluster.tenant(name, SMALL).put("f", &noise(1, 100_000));
+    }
+    cluster.admin.ok("admin scrub --wait");
+    let mut large = damage::batches(&cluster.data);
+    large.retain(|path| damage::size(path) > 100_000);
+    large.sort();
+    std::fs::remove_file(&large[0]).unwrap();
+    std::os::unix::fs::symlink(&large[0], &large[0]).unwrap();
+    let before = files::hash(&large[1]);
+    damage::flip(&large[1], 70);
+    // A stray name is no tenant's folder.
+    cluster.admin.write("data/shards/0/bad", b"");
+    cluster.restart();
+    cluster.admin.run("admin scrub --wait").fails(5, "in its log");
+    assert_eq!(files::hash(&large[1]), before);
+
+    // The schedule goes past that tenant too, and takes no such pass for a full one.
+    let last_pass = |cluster: &Cluster| cluster.admin.ok("admin status")["shards"][0]["scrubbed_at"].clone();
+    let full = last_pass(&cluster);
+    damage::flip(&large[1], 70);
+    cluster.admin.write("node.toml", b"scrub-interval = '1s'");
+    cluster.signal(rustix::process::Signal::HUP);
+    wait_until("a pass has failed", || {
+        std::fs::read_to_string(cluster.path("node.log")).unwrap().contains("the scheduled scrub failed")
+    });
+    assert_eq!((files::hash(&large[1]), last_pass(&cluster)), (before, full));
+}

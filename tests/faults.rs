@@ -145,9 +145,10 @@ fn strike(fleet: &mut Fleet, members: &[usize], rng: &mut SmallRng) -> &'static 
             // Files come and go under this, so each flip may miss.
             let files = damage::batches(&fleet.nodes[at].data);
             let mut rng = SmallRng::seed_from_u64(seed);
-            files
-                .sample(&mut rng.clone(), 3)
-                .for_each(|path| _ = damage::try_flip(path, rng.random_range(0..40) * SMALL_BLOCK + 70));
+            files.sample(&mut rng.clone(), 3).for_each(|path| {
+                let blocks = path.metadata().map_or(1, |file| file.len().div_ceil(SMALL_BLOCK).max(1));
+                let _ = damage::try_flip(path, rng.random_range(0..blocks) * SMALL_BLOCK + 70);
+            });
             "rot"
         }
         _ => (fleet.etcd.kill(), "etcd killed").1,

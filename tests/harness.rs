@@ -41,6 +41,15 @@ impl Process {
         Self(command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap())
     }
 
+    /// Starts a server, and returns it with the addresses that it gives for `listen` and `http`.
+    pub fn serving(command: &mut Command, log: &Path) -> (Self, [String; 2]) {
+        let log = std::fs::File::options().create(true).append(true).open(log).unwrap();
+        let mut process = Self(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());
+        let line = BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let ready: Value = serde_json::from_str(&line).unwrap();
+        (process, ["listen", "http"].map(|field| ready[field].as_str().expect(&line).to_owned()))
+    }
+
     pub fn signal(&self, signal: Signal) {
         rustix::process::kill_process(Pid::from_child(&self.0), signal).unwrap();
     }
@@ -229,9 +238,15 @@ impl Device {
     }
 }
 
+/// For a harness that works beside a test's own thread.
+pub fn runtime() -> tokio::runtime::Runtime {
+    tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
+}
+
 pub struct Cluster {
     node: Option<Process>,
     options: String,
+    host: String,
     pub data: PathBuf,
     pub listen: String,
     pub http: String,
@@ -257,6 +272,7 @@ impl Cluster {
         Self {
             node: None,
             options: options.into(),
+            host: etcd::own_host(),
             data,
             listen: String::new(),
             http: String::new(),
@@ -271,19 +287,16 @@ impl Cluster {
 
     pub fn serve(&self, options: &str) -> Command {
         self.admin.command(&format!(
-            "serve --data {} --listen 127.0.0.1:0 --http 127.0.0.1:0 {options}",
-            self.data.display()
+            "serve --data {} --listen {}:0 --http 127.0.0.1:0 {options}",
+            self.data.display(),
+            self.host
         ))
     }
 
     pub fn start(&mut self) {
-        let log = std::fs::File::options().create(true).append(true).open(self.path("node.log")).unwrap();
         let mut command = self.serve(&format!("--init --json {}", self.options));
-        let node = self.node.insert(Process(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap()));
-        let line = BufReader::new(node.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        let ready: Value = serde_json::from_str(&line).unwrap();
-        [self.listen, self.http] =
-            ["listen", "http"].map(|field| ready[field].as_str().expect(&line).to_owned());
+        let (node, addresses) = Process::serving(&mut command, &self.path("node.log"));
+        (self.node, [self.listen, self.http]) = (Some(node), addresses);
     }
 
     pub fn pid(&self) -> Pid {

@@ -12,6 +12,7 @@ mod escrow;
 mod faults;
 mod gigabyte;
 mod harness;
+mod import;
 mod lies;
 mod limits;
 mod model;

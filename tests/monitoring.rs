@@ -124,6 +124,9 @@ fn prometheus_sees_damage_and_repairs_and_every_query_that_is_shipped_finds_its_
     cluster.kill();
     al.run("audit --metrics al.prom --timeout 200ms").exits(5);
     assert!(textfile(&al).contains("status=\"failed\"} 1\n"));
+    al.write("al.prom", b"");
+    al.named("nobody").run("audit --metrics al.prom").exits(1);
+    assert!(textfile(&al).contains("status=\"failed\"} 1\n"));
 }
 
 #[test]

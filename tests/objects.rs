@@ -1,6 +1,6 @@
 //! The SDK's flat map of names, and its transactions.
 
-use surety_client::{Attributes, Data, Error, ErrorKind, Object, Objects, Options, Vault};
+use surety_client::{Attributes, Data, Error, ErrorKind, Object, Objects, Options, Transaction, Vault};
 
 use crate::harness::files::noise;
 use crate::harness::{Cluster, Device, SMALL, number, wait_until};
@@ -86,4 +86,55 @@ async fn nothing_that_a_prune_has_dropped_gets_a_name() {
     drop(unnamed);
     wait_until("the upload is given up", || used_bytes() < 1 << 20);
     al.audits("intact");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn data_of_another_vault_is_refused_and_a_panic_is_its_own_callers() {
+    let cluster = Cluster::new();
+    let (al, bo) = (cluster.tenant("al", SMALL), cluster.tenant("bo", SMALL));
+    al.put("f", b"al's");
+    let (als, bos) = (open(&al).await, open(&bo).await);
+    let file = find(&als, "f").await.unwrap();
+    for data in [Data::join([&file]).unwrap(), als.upload(&b"al's"[..]).await.unwrap()] {
+        assert_eq!(put(&bos, "f", data).await.unwrap_err().kind(), ErrorKind::Invalid);
+    }
+    assert_eq!(bos.read(&file, 0..4).next().await.unwrap_err().kind(), ErrorKind::Invalid);
+
+    let mut tasks = Vec::new();
+    for n in 0..20 {
+        let objects = bos.clone();
+        tasks.push(tokio::spawn(async move {
+            let write = move |transaction: &mut Transaction<'_>| {
+                let commit = transaction.put_folder(format!("{n}").as_bytes(), &Attributes::new());
+                if n == 7 { std::panic::resume_unwind(Box::new("a caller's bug")) } else { commit }
+            };
+            objects.transact(write).await.unwrap()
+        }));
+    }
+    for (n, task) in tasks.into_iter().enumerate() {
+        assert_eq!(task.await.is_err(), n == 7);
+    }
+    assert_eq!(bo.names().len(), 19);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn streams_that_nobody_reads_hold_up_neither_other_work_nor_closing() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", "");
+    al.put("f", &noise(1, 8 << 20));
+    let vault = Vault::open(&al.home, &Options::default()).await.unwrap();
+    let (objects, file) = (vault.objects(), find(&vault.objects(), "f").await.unwrap());
+    let mut streams = Vec::new();
+    for n in 0..40 {
+        streams.push(objects.read(&file, 0..8 << 20));
+        if n < 24 {
+            streams[n].next().await.unwrap();
+        }
+    }
+    let rest = async {
+        put(&objects, "g", Data::from("g")).await.unwrap();
+        vault.close().await;
+    };
+    tokio::time::timeout(std::time::Duration::from_secs(120), rest).await.unwrap();
+    assert_eq!(streams[39].next().await.unwrap_err().kind(), ErrorKind::Interrupted);
 }

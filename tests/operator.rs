@@ -137,7 +137,7 @@ fn sigterm_lets_a_request_under_way_end_and_turns_new_ones_away() {
     let al = cluster.tenant("al", "");
     al.put("f", &noise(0, 3 << 20));
     // The relay holds the get while the node's reply to its one read is on the way.
-    let relay = Relay::new(&cluster.listen, Relay::measure(&cluster.listen, &al, "get f first") * 2 / 3);
+    let relay = Relay::after_bytes(&cluster.listen, 1 << 20);
     let get = relay.run(&al, "get f second");
     cluster.signal(Signal::TERM);
     wait_until("it is draining", || cluster.page("/ready").contains(" 503 "));

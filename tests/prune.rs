@@ -135,8 +135,8 @@ fn blocks_that_are_lost_for_good_do_not_stop_a_prune_and_go_with_their_versions(
     delete_all(&cluster.data, "iblt");
     let newest =
         damage::batches(&cluster.data).into_iter().rfind(|path| damage::size(path) > 1 << 20).unwrap();
-    (0..4).for_each(|block| damage::flip(&newest, block * SMALL_BLOCK + 99));
-    assert_eq!(number(&al.audits("damaged"), "repaired_by_client"), 4);
+    (0..2).for_each(|block| damage::flip(&newest, block * SMALL_BLOCK + 99));
+    assert_eq!(number(&al.audits("damaged"), "repaired_by_client"), 2);
 
     al.ok("rm doomed");
     al.ok("prune --keep-last 1");

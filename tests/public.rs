@@ -147,7 +147,8 @@ fn quick_audits_catch_a_loss_as_often_as_the_formula_says() {
         flipped = lost;
         // The hypergeometric chance that 460 different blocks miss all that are lost.
         let miss: f64 = (0..460).map(|drawn| 1.0 - lost as f64 / (blocks - drawn) as f64).product();
-        let missed = (0..TRIALS).filter(|seed| audit(*seed).code != 4).count() as f64;
+        let codes = (0..TRIALS).map(|seed| audit(seed).code).inspect(|code| assert!([0, 4].contains(code)));
+        let missed = codes.filter(|code| *code == 0).count() as f64;
         let (expected, spread) = (miss * f64::from(TRIALS), (miss * (1.0 - miss) * f64::from(TRIALS)).sqrt());
         println!(
             "{lost} of {blocks} lost: {missed} of {TRIALS} samples missed it; the formula says {expected:.1}"

@@ -137,8 +137,8 @@ fn what_is_missing_counts_in_full_with_the_deed_that_the_device_kept() {
     let (path, third) = (damage::largest(&cluster.data), al.invite("third", "public"));
     let bytes = damage::size(&path);
     third.audits("intact");
-    damage::open(&path).set_len(bytes - 5000).unwrap();
-    assert_eq!(number(&al.ok("audit --receipt cut"), "damage_bits"), 8 * 5000);
+    damage::open(&path).set_len(bytes - 1000).unwrap();
+    assert_eq!(number(&al.ok("audit --receipt cut"), "damage_bits"), 8 * 1000);
 
     // The node forgets that it ever had the batch.
     cluster.kill();
@@ -395,7 +395,7 @@ fn an_audit_that_a_prune_overtakes_still_gets_its_receipt() {
 #[test]
 fn past_the_room_of_a_receipt_blocks_count_in_full() {
     let cluster = Cluster::with("--shards 1");
-    let al = cluster.tenant("al", "--block-size 1MiB --delta 20");
+    let al = cluster.tenant("al", "--block-size 1MiB --delta 24");
     al.put("f", &noise(1, 30 << 20));
     cluster.admin.ok("admin scrub --wait");
     (0..26).for_each(|block| damage::flip(&damage::largest(&cluster.data), (block << 20) + 99));

@@ -210,9 +210,7 @@ fn an_audit_or_append_key_restores_the_original_and_nothing_else() {
     let (auditor, path) = (al.invite("auditor", "audit"), damage::largest(&cluster.data));
     auditor.audits("intact");
     let raws = ["append", "audit"].map(|role| Raw::new(&al, role));
-    let id = |block: u64| {
-        BlockId::from_bytes(damage::read(&path, block * SMALL_BLOCK + 24, 24).try_into().unwrap())
-    };
+    let id = |block: u64| damage::id(&path, block * SMALL_BLOCK);
     let forge = |block, code| {
         for raw in &raws {
             assert_eq!(raw.refusal(&Request::Restore, &raw.record(id(block), &[7; 4028])), Some(code));
@@ -368,4 +366,17 @@ fn absurd_requests_are_refused_and_the_node_goes_on() {
     raw.send(&challenge(&endless), &[]).unwrap();
     raw.send(&Request::Cells { ids: endless, cells: [1].into(), from_blocks: true }, &[]).unwrap();
     al.audits("intact");
+}
+
+#[test]
+fn a_commit_of_a_later_release_is_named_and_only_an_owners_shuts_the_vault() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    let raws = ["append", "owner"].map(|role| Raw::new(&al, role));
+    for (raw, code) in raws.iter().zip([4, 1]) {
+        let id = raw.upload(b"x");
+        let head = raw.head(|head| (head.added, head.commit) = (id.into(), vec![2]));
+        raw.send(&Request::Swap { head, again: false }, &[]).unwrap();
+        assert!(al.run("ls").exits(code).stderr.contains("has format version 2"));
+    }
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use surety_client::{ErrorKind, GetOptions, ItemKind, ListOptions, Options, RangeProof, Vault};
+use surety_client::{ErrorKind, GetOptions, ItemKind, ListOptions, Options, RangeProof, Root, Vault};
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
 use crate::harness::files::{delete_all, noise};
@@ -68,6 +68,8 @@ async fn a_proof_shows_the_true_bytes_of_its_own_version_and_nothing_else() {
     let ranges = [0..10, 7_000_000..8_500_000, 41_943_000..41_943_040];
     let (root, proof) = vault.prove("f", Some(1), &ranges).await.unwrap();
     let proof = RangeProof::from_bytes(&proof.to_bytes()).unwrap();
+    assert_eq!(al.ok("ls f --at 1")["entries"][0]["root"].as_str().unwrap().parse::<Root>().unwrap(), root);
+    assert!(root.to_string()[1..].parse::<Root>().is_err());
     let newer = vault.list("f", &ListOptions::default()).await.unwrap().items.remove(0).kind;
     let ItemKind::File(newer) = newer else { panic!("not a file") };
 

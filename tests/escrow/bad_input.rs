@@ -215,7 +215,7 @@ fn a_move_on_the_wrong_network_by_the_wrong_party_or_too_late_is_refused() {
         1,
         "wrong network",
     );
-    let psbt = scene.psbt(&scene.provider, "refund --deposit tx", &scene.wallets[0]);
+    let psbt = scene.psbt(&scene.provider, "refund --replacement tx", &scene.wallets[0]);
     scene.provider.write("psbt", scene.wallets[1].sign(psbt.clone()).to_string().as_bytes());
     scene.refuses(&scene.provider, "finalize deal psbt", 1, "not signed by the contract's wallet key");
     let refund = scene.finalize(&scene.provider, &scene.wallets[0].sign(psbt));

@@ -116,6 +116,31 @@ fn a_provider_whose_payment_never_confirms_gets_no_secret() {
 }
 
 #[test]
+fn a_payment_that_was_replaced_counts_once_its_replacement_has_confirmed() {
+    let mut scene = claimed("");
+    scene.draft(&scene.payee(), 7 * PRICE);
+    scene.ok(&scene.provider, "pay deal tx");
+    let short = scene.draft(&scene.payee(), 7 * PRICE - 1).compute_txid();
+    let twice = format!("release deal --replacement tx --replacement tx --confirmed {short}");
+    scene.run(&scene.tenant, &twice).fails(1, "pays as much");
+    let txid = scene.send(&scene.payee(), 7 * PRICE + 1).compute_txid();
+    scene.run(&scene.tenant, "release deal --replacement tx").fails(1, &format!("--confirmed {txid}"));
+    scene.ok(&scene.tenant, &format!("release deal --replacement tx --confirmed {txid}"));
+    scene.refunds(7 * PRICE + 1);
+}
+
+#[test]
+fn a_tenant_cannot_shut_an_appeal_out_by_showing_the_arbiter_a_fork() {
+    let mut scene = Scene::funded("");
+    scene.tenant.write("fork", &scene.text("deal"));
+    scene.ok(&scene.tenant, "demand fork");
+    scene.run(&scene.arbiter, "rule fork").fails(1, "no appeal");
+    scene.day = UNTIL + 2;
+    scene.ok(&scene.provider, "appeal deal");
+    assert_eq!(scene.ok(&scene.arbiter, "rule deal")["ruling"], "summon");
+}
+
+#[test]
 fn a_provider_that_forges_a_proof_loses_the_deposit() {
     let mut scene = Scene::funded("");
     let (authority, mut left) = (authority(&mut scene.cluster), hoard(&scene.cluster.data, SMALL_BLOCK));
@@ -138,7 +163,8 @@ fn a_provider_that_forges_a_proof_loses_the_deposit() {
 fn a_demand_is_answered_without_the_tenants_keys_and_a_loss_in_it_is_paid_for() {
     let mut scene = Scene::funded("--term");
     scene.ok(&scene.tenant, "demand deal");
-    assert_eq!(scene.ok(&scene.provider, "answer deal")["stage"], "open");
+    let answered = scene.ok(&scene.provider, "answer deal");
+    assert!(answered["stage"] == "open" && number(&answered, "bytes_received") > 1000, "{answered}");
 
     scene.cluster.kill();
     files::delete_all(&scene.cluster.data, "iblt");
@@ -241,7 +267,8 @@ fn a_tenant_that_withholds_originals_gets_only_the_price_of_the_damage() {
         .run("audit --no-repair --receipt receipt --contract deal")
         .exits(4);
     assert_eq!(number(&scene.ok(&scene.tenant, "claim deal receipt")["owed"], "bits"), 7 * 8 * SMALL_BLOCK);
-    assert_eq!(number(&scene.ok(&scene.provider, "contest deal")["owed"], "bits"), 7);
+    let contested = scene.ok(&scene.provider, "contest deal");
+    assert_eq!((number(&contested["owed"], "bits"), &contested["moves"]), (7, &serde_json::json!(["pay"])));
     let confirmed = scene.pay();
     scene.ok(&scene.tenant, &format!("release deal {confirmed}"));
     scene.refunds(7 * PRICE);

@@ -40,10 +40,11 @@ pub fn flip(path: &Path, offset: u64) {
 
 /// It leaves a hole as it is.
 pub fn try_flip(path: &Path, offset: u64) -> std::io::Result<()> {
-    let (file, mut bytes) = (File::options().read(true).write(true).open(path)?, [0; 9]);
-    let skipped = offset.min(8);
-    file.read_exact_at(&mut bytes[8 - skipped as usize..], offset - skipped)?;
-    if bytes == [0; 9] { Ok(()) } else { file.write_all_at(&[bytes[8] ^ 0x10], offset) }
+    let (file, mut bytes) = (File::options().read(true).write(true).open(path)?, [0; 17]);
+    let start = offset.saturating_sub(16);
+    file.read_exact_at(&mut bytes, start)?;
+    let flipped = bytes[(offset - start) as usize] ^ 0x10;
+    if bytes == [0; 17] { Ok(()) } else { file.write_all_at(&[flipped], offset) }
 }
 
 /// The block files, the oldest first.

@@ -4,7 +4,7 @@ use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use super::{Process, wait_until};
+use super::{Process, page, wait_until};
 
 pub struct Etcd {
     process: Option<Process>,
@@ -13,16 +13,20 @@ pub struct Etcd {
     pub address: String,
 }
 
+/// Each server has a loopback address of its own, so no other socket takes its port while it is down.
+pub fn own_host() -> String {
+    format!("127.{}.{}.{}", rand::random_range(1..250), rand::random::<u8>(), rand::random_range(1..250))
+}
+
 pub fn free_address() -> String {
-    // Each server has a loopback address of its own, so no other socket takes its port while it is down.
-    let host =
-        format!("127.{}.{}.{}", rand::random_range(1..250), rand::random::<u8>(), rand::random_range(1..250));
-    TcpListener::bind((host, 0)).unwrap().local_addr().unwrap().to_string()
+    TcpListener::bind((own_host(), 0)).unwrap().local_addr().unwrap().to_string()
 }
 
 impl Etcd {
     pub fn new(dir: &Path) -> Self {
-        Self::members(dir, 1, "http", "").remove(0)
+        let etcd = Self::members(dir, 1, "http", "").remove(0);
+        etcd.wait_healthy();
+        etcd
     }
 
     /// A cluster of `count`. Relative paths in `options` start at `dir`.
@@ -69,5 +73,10 @@ impl Etcd {
         self.kill();
         std::fs::remove_dir_all(self.dir.join(format!("{}.etcd", self.options[1]))).unwrap();
         self.start();
+        self.wait_healthy();
+    }
+
+    fn wait_healthy(&self) {
+        wait_until("etcd has a leader", || page(&self.address, "/health").contains(r#""health":"true""#));
     }
 }

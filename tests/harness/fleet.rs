@@ -1,9 +1,8 @@
 //! Several nodes on one etcd. They are called by their position here, from 0.
 
 use std::collections::BTreeMap;
-use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
@@ -11,10 +10,10 @@ use surety_wire::admin::AdminKey;
 use surety_wire::token::Token;
 use tempfile::TempDir;
 
-use super::etcd::Etcd;
+use super::etcd::{Etcd, own_host};
 use super::files::{checkout, ending};
 use super::wires::Wires;
-use super::{Device, Process};
+use super::{Device, Process, SMALL_BLOCK, wait_until};
 
 pub struct Member {
     pub process: Option<Process>,
@@ -79,11 +78,15 @@ impl Fleet {
     }
 
     pub fn adopt(&mut self, data: PathBuf, options: &str) -> usize {
+        self.adopt_at(data, format!("{}:0", own_host()), options)
+    }
+
+    pub fn adopt_at(&mut self, data: PathBuf, address: String, options: &str) -> usize {
         let wires = self.wired.then(|| Wires::new(&self.etcd.address));
         self.nodes.push(Member {
             process: None,
             data,
-            address: String::new(),
+            address,
             http: String::new(),
             wires,
             options: options.into(),
@@ -97,10 +100,7 @@ impl Fleet {
         let node = &self.nodes[at];
         let (listen, links) = match &node.wires {
             Some(wires) => ("127.0.0.1:0", format!("--advertise {} --etcd {}", wires.front, wires.etcd)),
-            None => (
-                Some(&node.address[..]).filter(|address| !address.is_empty()).unwrap_or("127.0.0.1:0"),
-                format!("--etcd {}", self.etcd.url()),
-            ),
+            None => (&node.address[..], format!("--etcd {}", self.etcd.url())),
         };
         let line = format!(
             "serve --json --data {} --listen {listen} --http 127.0.0.1:0 {links} {} {options}",
@@ -117,12 +117,7 @@ impl Fleet {
     }
 
     pub fn start_with(&mut self, at: usize, options: &str) {
-        let log = std::fs::File::options().create(true).append(true).open(self.log(at)).unwrap();
-        let mut process =
-            Process(self.serve(at, options).stdout(Stdio::piped()).stderr(log).spawn().unwrap());
-        let line = BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        let ready: Value = serde_json::from_str(&line).unwrap();
-        let [listen, http] = ["listen", "http"].map(|field| ready[field].as_str().expect(&line).to_owned());
+        let (process, [listen, http]) = Process::serving(&mut self.serve(at, options), &self.log(at));
         let node = &mut self.nodes[at];
         node.http = http;
         node.wires.iter().for_each(|wires| *wires.faults.node.lock().unwrap() = listen.parse().ok());
@@ -173,6 +168,12 @@ impl Fleet {
         self.wait_for(|status| status["healthy"] == true)
     }
 
+    /// Waits until the replicas of a tenant with small blocks are the same.
+    pub fn converge(&self) {
+        self.wait_healthy();
+        wait_until("the replicas are the same", || self.has_converged(SMALL_BLOCK as usize));
+    }
+
     /// The hash of each stored block of `block` bytes, by file and index.
     pub fn blocks(&self, at: usize, block: usize) -> BTreeMap<(PathBuf, usize), blake3::Hash> {
         let (data, mut blocks) = (&self.nodes[at].data, BTreeMap::new());
@@ -195,7 +196,7 @@ impl Fleet {
                 .into_iter()
                 .for_each(|(place, hash)| copies.entry(place).or_default().push(hash));
         }
-        copies.values().all(|hashes| hashes[..] == [hashes[0]; 3])
+        !copies.is_empty() && copies.values().all(|hashes| hashes[..] == [hashes[0]; 3])
     }
 }
 

@@ -1,7 +1,6 @@
 //! `surety s3`, and the real clients that talk to it.
 
-use std::io::{BufRead, BufReader};
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use super::files::checkout;
 use super::{Device, Process, Run, SURETY, page};
@@ -24,12 +23,8 @@ pub fn command(device: &Device, options: &str) -> Command {
 
 impl Gateway {
     pub fn start(device: &Device, options: &str) -> Self {
-        let log = std::fs::File::options().create(true).append(true).open(device.dir.join("gateway.log"));
         let mut command = command(device, &format!("--json --listen 127.0.0.1:0 {options}"));
-        let mut process = Process(command.stdout(Stdio::piped()).stderr(log.unwrap()).spawn().unwrap());
-        let line = BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        let ready: serde_json::Value = serde_json::from_str(&line).unwrap();
-        let [listen, http] = ["listen", "http"].map(|field| ready[field].as_str().expect(&line).to_owned());
+        let (process, [listen, http]) = Process::serving(&mut command, &device.dir.join("gateway.log"));
         let url = format!("http{}://{listen}", if options.contains("--tls-cert") { "s" } else { "" });
         Self { process, url, http, device: device.clone() }
     }
@@ -77,7 +72,7 @@ impl Gateway {
     #[track_caller]
     pub fn passes(&self, tests: &str) {
         let said = self.ok("python3", &format!("-m unittest {tests}")).stderr;
-        assert!(!said.contains("Ran 0 tests"), "{said}");
+        assert!(!said.contains("Ran 0 tests") && !said.contains("skipped"), "{said}");
     }
 
     #[track_caller]

@@ -18,7 +18,7 @@ use surety_wire::{Answer, Authority, Challenge, Reply, Request, SecretKey};
 use tokio::runtime::Runtime;
 
 use super::raw::Raw;
-use super::{Cluster, Device, Run, damage};
+use super::{Cluster, Device, Run, damage, runtime};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -49,10 +49,6 @@ pub fn resign<T: Statement>(authority: &Authority, signed: &mut Signed<T>, chang
     let mut said = signed.open(&authority.certificate().key().unwrap()).unwrap();
     change(&mut said);
     *signed = authority.attest(&said);
-}
-
-fn runtime() -> Runtime {
-    tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
 }
 
 /// Takes the cluster's key from the control plane, as its operator could.

@@ -88,15 +88,7 @@ impl Raw {
     fn with_kit(text: &[u8]) -> Self {
         let Kit::Plain(keys) = Kit::from_text(text).unwrap();
         let link = Link::new(&keys.credentials, std::time::Duration::from_secs(60)).unwrap();
-        Self {
-            keys,
-            link,
-            runtime: tokio::runtime::Builder::new_multi_thread()
-                .worker_threads(1)
-                .enable_all()
-                .build()
-                .unwrap(),
-        }
+        Self { keys, link, runtime: super::runtime() }
     }
 
     /// The same keys, over a connection with other credentials.

@@ -11,6 +11,8 @@ use super::{Device, Process, wait_until};
 struct State {
     passed: AtomicU64,
     limit: AtomicU64,
+    /// Whether it counts bytes, both ways, in place of the client's packets.
+    by_bytes: bool,
     ended: AtomicBool,
 }
 
@@ -22,23 +24,30 @@ pub struct Relay {
 impl Relay {
     /// Passes `limit` packets from the client to `node`, and drops those after.
     pub fn new(node: &str, limit: u64) -> Self {
+        Self::with(node, State { limit: limit.into(), ..State::default() })
+    }
+
+    /// Drops the client's packets once `limit` bytes have passed, either way.
+    pub fn after_bytes(node: &str, limit: u64) -> Self {
+        Self::with(node, State { limit: limit.into(), by_bytes: true, ..State::default() })
+    }
+
+    fn with(node: &str, state: State) -> Self {
         let (socket, node) = (UdpSocket::bind("127.0.0.1:0").unwrap(), node.parse().unwrap());
         socket.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
         let _ = rustix::net::sockopt::set_socket_recv_buffer_size(&socket, 4 << 20);
-        let relay = Self {
-            address: socket.local_addr().unwrap().to_string(),
-            state: Arc::new(State { limit: limit.into(), ..State::default() }),
-        };
+        let relay = Self { address: socket.local_addr().unwrap().to_string(), state: Arc::new(state) };
         let state = Arc::clone(&relay.state);
         std::thread::spawn(move || {
             let (mut packet, mut client) = ([0; 65536], node);
             while !state.ended.load(SeqCst) {
                 let Ok((length, from)) = socket.recv_from(&mut packet) else { continue };
                 if from == node {
+                    state.passed.fetch_add(if state.by_bytes { length as u64 } else { 0 }, SeqCst);
                     let _ = socket.send_to(&packet[..length], client);
                 } else if state.passed.load(SeqCst) < state.limit.load(SeqCst) {
                     client = from;
-                    state.passed.fetch_add(1, SeqCst);
+                    state.passed.fetch_add(if state.by_bytes { length as u64 } else { 1 }, SeqCst);
                     let _ = socket.send_to(&packet[..length], node);
                 }
             }

@@ -40,8 +40,7 @@ fn roomy(socket: UdpSocket) -> Arc<UdpSocket> {
 
 impl Wires {
     pub fn new(etcd: &str) -> Self {
-        let runtime =
-            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let runtime = super::runtime();
         let (udp, tcp) = runtime.block_on(async {
             (UdpSocket::bind("127.0.0.1:0").await.unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap())
         });

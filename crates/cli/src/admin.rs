@@ -2,6 +2,7 @@
 
 mod control;
 mod node;
+mod status;
 mod tenant;
 
 use std::path::PathBuf;
@@ -17,10 +18,16 @@ use crate::console::{Console, count, tell};
 use crate::failure::{Exit, Failure, Outcome};
 
 #[derive(clap::Args)]
-pub struct Admin {
+pub struct KeyFlag {
     /// The admin key: admin.key from the first node's data folder
     #[arg(long, global = true, env = "SURETY_ADMIN_KEY", hide_env_values = true, value_name = "FILE")]
     key: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub struct Admin {
+    #[command(flatten)]
+    key: KeyFlag,
     #[command(subcommand)]
     command: Command,
 }
@@ -50,7 +57,7 @@ enum Command {
 pub struct Operator(pub Link);
 
 impl Operator {
-    pub fn new(key: Option<PathBuf>, common: &Common) -> Outcome<Self> {
+    pub fn new(KeyFlag { key }: KeyFlag, common: &Common) -> Outcome<Self> {
         let no_key = || {
             Failure::new(
                 Exit::Usage,
@@ -80,10 +87,8 @@ pub fn unexpected<T>() -> Outcome<T> {
 impl Admin {
     pub async fn run(self, common: &Common, console: &mut Console) -> Outcome {
         // An import needs no node, and no key.
-        let operator = Operator::new(
-            self.key.filter(|_| !matches!(self.command, Command::Control(control::Command::Import(_)))),
-            common,
-        );
+        let is_import = matches!(self.command, Command::Control(control::Command::Import(_)));
+        let operator = Operator::new(KeyFlag { key: self.key.key.filter(|_| !is_import) }, common);
         let outcome = match (self.command, &operator) {
             (Command::Control(control::Command::Import(import)), _) => import.run(console).await,
             (_, Err(failure)) => Err(Failure::new(failure.exit, &failure.message)),
@@ -93,11 +98,9 @@ impl Admin {
             (Command::Tenant(command), Ok(operator)) => command.run(operator, console).await,
             (Command::Node(command), Ok(operator)) => command.run(operator, console).await,
             (Command::Scrub { wait }, Ok(operator)) => scrub(operator, wait, console).await,
-            (Command::Status, Ok(operator)) => operator
-                .status()
-                .await
-                .and_then(|status| node::show_status(&status, console))
-                .map(|()| Exit::Done),
+            (Command::Status, Ok(operator)) => {
+                operator.status().await.and_then(|status| status::show(&status, console)).map(|()| Exit::Done)
+            }
         };
         if let Ok(Operator(link)) = operator {
             link.close().await;
@@ -108,6 +111,9 @@ impl Admin {
 
 async fn scrub(operator: &Operator, wait: bool, console: &mut Console) -> Outcome {
     let AdminReply::Scrubbed(report) = operator.call(AdminRequest::Scrub { wait }).await? else {
+        if wait {
+            return unexpected();
+        }
         console.fields(json!({ "started": true }));
         return console
             .line("the scrub has started; `surety admin status` shows what it finds")

@@ -3,10 +3,11 @@
 use std::ffi::OsString;
 use std::path::Path;
 
+use clap::error::ErrorKind;
 use clap::{Arg, Args, FromArgMatches};
 use toml::de::{DeTable, DeValue};
 
-use crate::failure::{Exit, Failure, Outcome};
+use crate::failure::{Exit, Failure, Outcome, cause_of};
 use crate::parse;
 
 /// The flags that the file at `path` stands for. Relative paths start at its folder.
@@ -24,7 +25,9 @@ pub fn read<Flags: Args + FromArgMatches>(path: &Path) -> Outcome<Flags> {
     }
     let (command, mut all) =
         (Flags::augment_args(clap::Command::new("serve").no_binary_name(true)), Vec::new());
-    let mut flags = Err(String::new());
+    let parse = |all: &[OsString]| {
+        command.clone().try_get_matches_from(all).and_then(|matches| Flags::from_arg_matches(&matches))
+    };
     for (name, value) in table.get_ref() {
         let long = name.get_ref().replace('_', "-").to_lowercase();
         let flag = command.get_arguments().find(|flag| flag.get_long() == Some(&long));
@@ -32,13 +35,14 @@ pub fn read<Flags: Args + FromArgMatches>(path: &Path) -> Outcome<Flags> {
         let wrong = |why: &str| wrong(format!("line {}: {}: {why}", line(name.span().start), name.get_ref()));
         all.extend(arguments(flag.ok_or_else(|| wrong(unknown))?, value.get_ref(), path).map_err(wrong)?);
         // Each setting is parsed as it is added, so that an error has its line.
-        let parsed =
-            command.clone().try_get_matches_from(&all).and_then(|matches| Flags::from_arg_matches(&matches));
-        flags = Ok(parsed.map_err(|error| {
-            wrong(&error.to_string().lines().next().unwrap_or_default().replace("error: ", ""))
-        })?);
+        // One that needs another may find it further on.
+        if let Some(error) =
+            parse(&all).err().filter(|error| error.kind() != ErrorKind::MissingRequiredArgument)
+        {
+            return Err(wrong(&cause_of(&error)));
+        }
     }
-    flags.map_err(wrong)
+    parse(&all).map_err(|error| wrong(cause_of(&error)))
 }
 
 fn arguments(flag: &Arg, value: &DeValue<'_>, file: &Path) -> Result<Vec<OsString>, &'static str> {

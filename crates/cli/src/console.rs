@@ -3,17 +3,15 @@
 use std::fmt::Display;
 use std::io::{BufWriter, IsTerminal, Write};
 use std::sync::LazyLock;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde_json::{Map, Value, json};
 use surety_client::Progress;
 use surety_wire::text::printable;
+pub use surety_wire::text::time;
 
 use crate::failure::{Exit, Failure, Outcome};
-
-/// The year 9999, which is as far as RFC 3339 goes.
-const SECONDS_MAX: i64 = 253_402_300_799;
 
 /// Messages go through the bar, so that they do not tear it.
 static BAR: LazyLock<ProgressBar> = LazyLock::new(ProgressBar::hidden);
@@ -151,17 +149,6 @@ pub fn size(bytes: u64) -> String {
 /// "1 file", "2 files".
 pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
-/// Seconds since 1970, in UTC.
-pub fn time(seconds: impl TryInto<i64>) -> String {
-    match seconds.try_into() {
-        Ok(seconds @ 0..=SECONDS_MAX) => {
-            humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(seconds as u64)).to_string()
-        }
-        Ok(seconds) => format!("@{seconds}"),
-        Err(_) => "never".to_owned(),
-    }
 }
 
 /// An object with `bytes` under `key`, and then the fields of `rest`. Bytes that are not UTF-8 are

@@ -46,7 +46,7 @@ enum Command {
 struct Context<'a> {
     common: &'a Common,
     console: &'a mut Console,
-    desk: Desk,
+    desk: &'a Desk,
     now: u64,
 }
 
@@ -60,6 +60,7 @@ impl Arguments {
             false => Ok(()),
         };
         let home = crate::tenant::home(common);
+        crate::tenant::report_traffic(Default::default(), console);
         match self.command {
             Command::Status { transcript } => {
                 let escrow = read(&transcript).await?;
@@ -80,14 +81,14 @@ impl Arguments {
             }
             Command::Offer(offer) => {
                 may_rehearse(offer.network.network)?;
-                offer.run(Context { common, console, desk: Desk::open(home?, false).await?, now }).await
+                offer.run(Context { common, console, desk: &Desk::open(home?, false).await?, now }).await
             }
             Command::Move(command) => {
                 let (desk, escrow) = (Desk::open(home?, false).await?, read(command.transcript()).await?);
                 may_rehearse(escrow.terms().network)?;
                 desk.admit(&escrow).await?;
                 escrow.check_clock(now)?;
-                command.run(escrow, Context { common, console, desk, now }).await
+                command.run(escrow, Context { common, console, desk: &desk, now }).await
             }
         }
     }

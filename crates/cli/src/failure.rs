@@ -92,3 +92,10 @@ impl From<NodeError> for Failure {
         Self::new(if error.is_unreachable() { Exit::Unreachable } else { exit }, error)
     }
 }
+
+/// What clap objects to, on one line and without the usage.
+pub fn cause_of(error: &clap::Error) -> String {
+    let text = error.to_string();
+    let lines = text.trim_start_matches("error: ").lines().map(str::trim).take_while(|line| !line.is_empty());
+    Vec::from_iter(lines).join(" ")
+}

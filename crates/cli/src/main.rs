@@ -72,8 +72,7 @@ enum Command {
 fn main() {
     let Arguments { command, common } = Arguments::try_parse().unwrap_or_else(|error| {
         if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
-            let first_line = error.to_string().lines().next().unwrap_or_default().replace("error: ", "");
-            Console::new(true).document(Err(&Failure::new(Exit::Usage, first_line)));
+            Console::new(true).document(Err(&Failure::new(Exit::Usage, failure::cause_of(&error))));
         }
         error.exit()
     });

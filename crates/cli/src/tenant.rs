@@ -9,6 +9,7 @@ mod key;
 mod list;
 mod parity;
 mod put;
+mod receipt_file;
 mod status;
 mod textfile;
 
@@ -21,6 +22,7 @@ use clap::Subcommand;
 use serde_json::json;
 use surety_client::{Completeness, Options, Problem, ProblemKind, Progress, Traffic, Vault};
 
+use self::textfile::Textfile;
 use crate::console::{Console, tell, with_bytes};
 use crate::failure::{Exit, Failure, Outcome};
 use crate::{Common, until_signal};
@@ -77,6 +79,10 @@ struct Context<'a> {
 
 pub async fn run(command: Command, common: &Common, console: &mut Console) -> Outcome {
     let (options, mut opened) = (options(common), None);
+    let mut textfile = match &command {
+        Command::OnVault(OnVault::Audit(audit)) => audit.metrics.clone().map(Textfile::new),
+        _ => None,
+    };
     let outcome = until_signal(async {
         let home = home(common)?;
         match command {
@@ -85,11 +91,15 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
             }
             Command::OnVault(command) => {
                 let vault = opened.insert(Vault::open(home, &options).await?);
-                command.run(Context { vault, console, progress: &options.progress }).await
+                command.run(Context { vault, console, progress: &options.progress }, &mut textfile).await
             }
         }
     })
     .await;
+    // An audit that has ended has taken it.
+    if let Some(Err(failure)) = textfile.map(|textfile| textfile.write(None)) {
+        tell(failure.message);
+    }
     if let Some(vault) = &opened {
         close(vault).await;
     }
@@ -112,12 +122,12 @@ pub fn report_traffic(traffic: Traffic, console: &mut Console) {
 }
 
 impl OnVault {
-    async fn run(self, context: Context<'_>) -> Outcome {
+    async fn run(self, context: Context<'_>, textfile: &mut Option<Textfile>) -> Outcome {
         match self {
             Self::Put(put) => put.run(context).await,
             Self::Get(get) => get.run(context).await,
             Self::Ls(ls) => ls.run(context).await,
-            Self::Audit(audit) => audit.run(context).await,
+            Self::Audit(audit) => audit.run(context, textfile).await,
             Self::Status => status::run(context).await,
             Self::Log(log) => log.run(context).await,
             Self::Splice(splice) => splice.run(context).await,

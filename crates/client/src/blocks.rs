@@ -1,5 +1,6 @@
 //! The block layer: the seven operations of *Dynamic Accountable Storage*.
 
+mod amend;
 pub(crate) mod ask;
 pub(crate) mod challenge;
 pub(crate) mod fetch;
@@ -21,7 +22,7 @@ use self::upload::Uploader;
 use crate::device::chain::Chain;
 use crate::device::{Device, Session};
 use crate::error::{ErrorKind, Result, unexpected};
-use crate::ledger::commit::Swaps;
+use crate::ledger::commit::warn_behind;
 use crate::parity::merge::{Merger, Renew};
 use crate::{Invite, Options, Vault};
 
@@ -74,7 +75,7 @@ impl Blocks {
 
     /// Delete: takes blocks that [`Self::put`] stored out of the vault, the sketch and the node,
     /// without downloading them. Blocks that are already gone are passed over. With parity, the node
-    /// keeps them until their level is encoded again.
+    /// keeps them until their level is encoded again. If it is dropped, some may be gone and others not.
     pub async fn delete(&self, ids: &[BlockId]) -> Result<()> {
         let ids: RangeTree = ids.iter().copied().collect();
         self.0.run(move |session| session.delete_blocks(&ids)).await
@@ -141,8 +142,13 @@ impl Session {
         })?;
         leases.release(&after.live);
         merger.settle();
-        self.add_to_sketch(&ids, &uploaded.table)?;
-        self.sweep_after_merge(&before, &after.live)?;
+        // The caller must learn the ids: without them the blocks could never be deleted.
+        if let Err(error) = self
+            .add_to_sketch(&ids, &uploaded.table)
+            .and_then(|()| self.sweep_after_merge(&before, &after.live))
+        {
+            warn_behind("the blocks are", &error);
+        }
         Ok(uploaded.batches.into_iter().flat_map(|range| range.ids()).collect())
     }
 
@@ -180,49 +186,5 @@ impl Session {
             })?;
         }
         self.sweep().map(drop)
-    }
-
-    /// Makes a head without a commit, which leads to the blocks and levels that `change` leaves, if
-    /// they differ. Returns those.
-    pub(crate) fn amend(&self, mut change: impl FnMut(&mut Chain) -> Result<()>) -> Result<Chain> {
-        let mut swaps = Swaps::default();
-        loop {
-            let chain = self.sync_heads()?;
-            let mut next = chain.clone();
-            change(&mut next)?;
-            if next.live == chain.live && next.levels == chain.levels {
-                return Ok(next);
-            }
-            let head = self.sign_head(&chain, &next, Vec::new(), false)?;
-            if self.swap(&head)? {
-                let _turn = self.catching_up.lock();
-                return self.enter_own(head).map(|()| next);
-            }
-            swaps.lost(self)?;
-        }
-    }
-
-    /// Takes what is no longer live out of the sketches, and only then has the node delete it.
-    /// Returns the bytes freed.
-    pub(crate) fn sweep(&self) -> Result<u64> {
-        let chain = self.sync_heads()?;
-        let lost = match self.refresh_sketch(&chain.live, &self.welcome()?.lost, Default::default()) {
-            // Some block does not match its tag. A challenge finds which.
-            Err(error) if error.kind() == ErrorKind::Rejected => {
-                let mut findings = self.challenge(&chain.live, true)?;
-                self.conclude(&chain.live, &mut findings, false)?;
-                self.refresh_sketch(&chain.live, &findings.lost, Default::default())?
-            }
-            other => other?,
-        };
-        if !lost.is_empty() {
-            self.retire_from_sketches(&chain.live, &lost)?;
-            tracing::warn!("{} blocks of the vault are damaged; run `surety audit`", lost.len());
-        }
-        if let Reply::Swept(bytes) = self.call(&Request::Sweep(chain.tip))? {
-            Ok(bytes)
-        } else {
-            unexpected()
-        }
     }
 }

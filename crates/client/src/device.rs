@@ -31,9 +31,11 @@ use crate::parity::rescue::Rescues;
 use crate::{Options, Progress};
 
 /// Each operation holds about 15 of the runtime's 512 blocking threads.
-const OPERATIONS_MAX: u32 = 24;
+const OPERATIONS_MAX: u32 = 28;
 
 pub(crate) struct Device {
+    /// Tells this opening of a vault from all others.
+    pub id: u64,
     pub keys: Keys,
     pub params: Params,
     pub sizes: Sizes,
@@ -71,6 +73,7 @@ impl Device {
             Ok(Arc::new(Self {
                 sizes: Sizes::new(&keys.params, checker.as_ref().map_or(0, Checker::tag_bytes)),
                 cluster_key: keys.credentials.authority.key().map_err(surety_wire::LinkError::from)?,
+                id: rand::random(),
                 checker,
                 tagger,
                 link,
@@ -82,7 +85,7 @@ impl Device {
                 progress: options.progress,
                 catching_up: Mutex::new(()),
                 writing: Mutex::new(()),
-                objects: Default::default(),
+                objects: crate::objects::Shared::new(),
                 operations: Arc::new(Semaphore::new(OPERATIONS_MAX as usize)),
                 keys,
                 home,
@@ -116,6 +119,7 @@ impl Device {
 
     /// Waits for operations to end, also for dropped ones to clean up, and hangs up.
     pub(crate) async fn close(&self) {
+        self.objects.end_streams();
         let _all = self.operations.acquire_many(OPERATIONS_MAX).await;
         self.link.close().await;
     }
@@ -127,6 +131,12 @@ impl Device {
     /// Refuses early what the node would refuse too. `doing` completes "cannot …".
     pub(crate) fn require(&self, roles: &[Role], doing: &str) -> Result<()> {
         if self.role() == Role::Owner || roles.contains(&self.role()) { Ok(()) } else { self.deny(doing) }
+    }
+
+    /// Refuses what another device has read or uploaded: it may be another vault's.
+    pub(crate) fn require_own(&self, device: u64) -> Result<()> {
+        let foreign = "that object or data came from another opening of a vault; get it from this one";
+        if device == self.id { Ok(()) } else { ErrorKind::Invalid.fail(foreign) }
     }
 
     fn deny<T>(&self, doing: &str) -> Result<T> {

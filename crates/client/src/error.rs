@@ -35,7 +35,7 @@ pub enum ErrorKind {
     Unreachable,
     /// The operation's future was dropped.
     Interrupted,
-    /// Anything else.
+    /// Anything else. A later release may give some of these a kind of their own.
     Failed,
 }
 

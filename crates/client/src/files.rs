@@ -14,6 +14,7 @@ pub(crate) mod put;
 mod reader;
 mod repack;
 mod restore;
+mod retain;
 mod staging;
 pub(crate) mod status;
 mod walk;

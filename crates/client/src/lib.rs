@@ -6,7 +6,7 @@
 //!
 //! All keep their keys, their sketch and a cache in a folder, the *home*. They need a tokio
 //! runtime. Dropping any future here is safe: the work stops soon after, and a change has then
-//! been committed whole or not at all.
+//! been committed whole or not at all. A get that is dropped leaves the files that it had finished.
 //!
 //! ```no_run
 //! # async fn example() -> Result<(), surety_client::Error> {
@@ -34,16 +34,20 @@ mod options;
 mod parity;
 mod pipe;
 mod receipt;
+mod root;
 mod vault;
 
 pub use blocks::Blocks;
 pub use blocks::challenge::Findings;
+pub use bytes::Bytes;
+pub use device::enroll::KeyInfo;
 pub use device::kit::{Invite, Kit};
 pub use error::{Error, ErrorKind};
 pub use files::affected::AffectedFile;
 pub use files::audit::{AuditOptions, AuditReport, AuditStatus};
+pub use files::edit::EditReport;
 pub use files::get::{GetOptions, GetReport};
-pub use files::list::{Completeness, Item, ItemKind, ListOptions, Listing};
+pub use files::list::{Completeness, Item, ItemKind, ListOptions, Listing, Log};
 pub use files::proof::RangeProof;
 pub use files::prune::{PruneOptions, PruneReport};
 pub use files::put::{PutOptions, PutReport};
@@ -59,7 +63,7 @@ pub use parity::sample::Retrievability;
 pub use parity::tend::Parity;
 pub use receipt::Receipt;
 pub use receipt::verify::{ProofVerdict, Shown};
-pub use surety_flexlist::Root;
+pub use root::Root;
 pub use surety_sketch::{BlockId, RangeTree};
-pub use surety_wire::{KeyInfo, Role, ScrubReport, Traffic};
+pub use surety_wire::{Role, ScrubReport, Traffic};
 pub use vault::Vault;

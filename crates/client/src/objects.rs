@@ -2,6 +2,7 @@
 
 pub(crate) mod data;
 mod group;
+mod queue;
 pub(crate) mod transaction;
 pub(crate) mod view;
 
@@ -11,9 +12,10 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use tokio::io::AsyncRead;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
+use tokio_util::sync::CancellationToken;
 
-use self::group::Queue;
+use self::queue::Queue;
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result, interrupted};
 use crate::ledger::index::Index;
@@ -21,13 +23,27 @@ use crate::{Data, Object, Transaction, View, pipe};
 
 /// Each is a chunk, of at most 1 MiB.
 const PIECES_MAX: usize = 4;
+/// Fewer than a device's operations, so that streams which nobody reads leave room for other work.
+const STREAMS_MAX: usize = 24;
 
 /// What the requests of one device share.
-#[derive(Default)]
 pub(crate) struct Shared {
     queue: Queue,
     /// The newest index that a request still uses, and when the cluster was asked for it.
     latest: tokio::sync::Mutex<Option<(Instant, Weak<Index>)>>,
+    streams: Semaphore,
+    closing: parking_lot::Mutex<CancellationToken>,
+}
+
+impl Shared {
+    pub(crate) fn new() -> Self {
+        let (queue, latest, closing) = Default::default();
+        Self { queue, latest, streams: Semaphore::new(STREAMS_MAX), closing }
+    }
+
+    pub(crate) fn end_streams(&self) {
+        std::mem::take(&mut *self.closing.lock()).cancel();
+    }
 }
 
 /// A vault's names, taken exactly as they are given, with attributes and transactions.
@@ -72,23 +88,31 @@ impl Objects {
     }
 
     /// Starts to read the bytes `range` of a file. Damaged blocks are mended on the way if they can be.
+    /// 24 files are read at once, and more wait for those to be finished or dropped.
     pub fn read(&self, object: &Object, range: Range<u64>) -> Pieces {
         let ((sender, receiver), device, object) =
             (mpsc::channel(PIECES_MAX), Arc::clone(&self.0), object.clone());
         let (pieces, sink) =
             (Pieces { receiver, left_bytes: range.end.saturating_sub(range.start) }, sender.clone());
+        let closing = device.objects.closing.lock().clone();
         tokio::spawn(async move {
             let reading = device.run(move |session| {
+                session.require_own(object.index.device)?;
                 let root = object.root()?;
                 if range.end > root.bytes() {
                     return ErrorKind::Invalid
                         .fail(format!("the range is past the end: the file has {} bytes", root.bytes()));
                 }
                 session.stream(&object.index, &root, range, &mut |piece| {
-                    sink.blocking_send(Ok(piece)).map_err(|_| interrupted())
+                    session.wait(sink.send(Ok(piece)))?.map_err(|_| interrupted())
                 })
             });
+            let reading = async {
+                let _place = device.objects.streams.acquire().await;
+                reading.await
+            };
             tokio::select! {
+                () = closing.cancelled() => {}
                 outcome = reading => if let Err(error) = outcome { drop(sender.send(Err(error)).await) },
                 () = sender.closed() => {}
             }
@@ -122,7 +146,7 @@ impl Objects {
                 }
             }
         });
-        waiting.await.map_err(Error::from)??
+        waiting.await.map_err(Error::from)??.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 }
 

@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_proof::Seed;
 use surety_sketch::BlockId;
+use surety_wire::Armour;
 use surety_wire::statement::{Deed, Exhibit, Signed, Statement, Subject, Testimony};
-use surety_wire::text::Armour;
 use surety_wire::{DeviceCert, Digest, PublicKey, SignedHead, Tip, encode};
 
 use crate::device::Session;

@@ -12,9 +12,9 @@ use crate::error::Result;
 use crate::files::{name as checked, scope, target};
 use crate::parity::tend::check_percent;
 use crate::{
-    AuditOptions, AuditReport, Blocks, Changes, Commit, Completeness, GetOptions, GetReport, Invite, KeyInfo,
-    Kit, ListOptions, Listing, Objects, Options, Parity, PruneOptions, PruneReport, PutOptions, PutReport,
-    RangeProof, Role, Root, SetupOptions, Status, Traffic, pipe,
+    AuditOptions, AuditReport, Blocks, EditReport, GetOptions, GetReport, Invite, KeyInfo, Kit, ListOptions,
+    Listing, Log, Objects, Options, Parity, PruneOptions, PruneReport, PutOptions, PutReport, RangeProof,
+    Role, Root, SetupOptions, Status, Traffic, pipe,
 };
 
 /// A tenant's files, as one device sees them. Clones share the connection.
@@ -44,7 +44,7 @@ impl Vault {
     ) -> Result<Self> {
         check_percent(setup.parity_percent)?;
         let vault =
-            Self::enrol(home.as_ref(), Ticket::Invite(invite.clone(), setup.clone()), options).await?;
+            Self::enrolled(home.as_ref(), Ticket::Invite(invite.clone(), setup.clone()), options).await?;
         if setup.parity_percent > 0 {
             vault.set_parity(setup.parity_percent).await.map_err(|error| {
                 let percent = setup.parity_percent;
@@ -58,10 +58,10 @@ impl Vault {
 
     /// Makes the folder `home` another device of the vault that `kit` is for.
     pub async fn recover(home: impl AsRef<Path>, kit: &Kit, options: &Options) -> Result<Self> {
-        Self::enrol(home.as_ref(), Ticket::Kit(kit.clone()), options).await
+        Self::enrolled(home.as_ref(), Ticket::Kit(kit.clone()), options).await
     }
 
-    async fn enrol(home: &Path, ticket: Ticket, options: &Options) -> Result<Self> {
+    async fn enrolled(home: &Path, ticket: Ticket, options: &Options) -> Result<Self> {
         let enrolment = enroll(home.to_owned(), ticket, options.clone()).await?;
         Ok(Self { enrolment, ..Self::open(home, options).await? })
     }
@@ -74,7 +74,7 @@ impl Vault {
         })
     }
 
-    /// Waits for operations that were dropped to clean up, and hangs up.
+    /// Ends the reading of [`crate::Pieces`], waits for operations that were dropped to clean up, and hangs up.
     pub async fn close(&self) {
         self.device.close().await;
     }
@@ -94,7 +94,7 @@ impl Vault {
         self.device.role()
     }
 
-    /// This device's key, as a [`KeyInfo`]'s key prints.
+    /// This device's key, as in a [`KeyInfo`].
     pub fn key_name(&self) -> String {
         self.device.keys.device.key.to_string()
     }
@@ -186,19 +186,19 @@ impl Vault {
     }
 
     /// The commits that changed `name` or something under it, the newest first.
-    pub async fn log(&self, name: impl AsRef<[u8]>) -> Result<(Vec<Commit>, Completeness)> {
+    pub async fn log(&self, name: impl AsRef<[u8]>) -> Result<Log> {
         let name = name.as_ref().to_vec();
         self.device.run(move |session| session.log(&session.resolve(&name, scope)?)).await
     }
 
-    /// Removes a name, and if `recursive` all under it. Returns the commit. Old versions stay until a prune.
-    pub async fn remove(&self, name: impl AsRef<[u8]>, recursive: bool) -> Result<(u64, Changes)> {
+    /// Removes a name, and if `recursive` all under it. Old versions stay until a prune.
+    pub async fn remove(&self, name: impl AsRef<[u8]>, recursive: bool) -> Result<EditReport> {
         let name = name.as_ref().to_vec();
         self.device.run(move |session| session.remove(&name, recursive)).await
     }
 
-    /// Makes `name`, and all under it, what it was after the commit `at`. Returns the new commit.
-    pub async fn revert(&self, name: impl AsRef<[u8]>, at: u64) -> Result<(u64, Changes)> {
+    /// Makes `name`, and all under it, what it was after the commit `at`.
+    pub async fn revert(&self, name: impl AsRef<[u8]>, at: u64) -> Result<EditReport> {
         let name = name.as_ref().to_vec();
         self.device.run(move |session| session.revert(&session.resolve(&name, scope)?, at)).await
     }
@@ -245,10 +245,10 @@ impl Vault {
 
     /// The vault's keys, the oldest first.
     pub async fn keys(&self) -> Result<Vec<KeyInfo>> {
-        self.device.run(|session| session.list_keys()).await
+        Ok(self.device.run(|session| session.list_keys()).await?.iter().map(KeyInfo::of).collect())
     }
 
-    /// Shuts a key out, also of open connections. `key` is how a [`KeyInfo`]'s key prints.
+    /// Shuts a key out, also of open connections. `key` is as in a [`KeyInfo`].
     pub async fn revoke_key(&self, key: &str) -> Result<()> {
         let key = key.to_owned();
         self.device.run(move |session| session.revoke_key(&key)).await

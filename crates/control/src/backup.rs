@@ -1,8 +1,8 @@
 //! Exporting the control plane, importing it, and taking back what happened after the export.
 //!
 //! An export is read while the cluster runs, so it is no snapshot. An import therefore works each
-//! tenant's tip and total out again. The nodes then hand back their copies of tenants, keys and
-//! heads, which only ever moves a row forward.
+//! tenant's tip, total, name and grants out again. The nodes then hand back their copies of tenants,
+//! keys and heads, which only ever moves a row forward.
 
 use std::sync::Arc;
 
@@ -43,8 +43,9 @@ impl Control {
                 .ok_or_else(|| ControlError::Damaged(key.into()))?;
             Ok::<_, ControlError>(Row { key, value, revision: 0 })
         };
-        let (cluster, mut stamped) = (row(CLUSTER_KEY)?, row(LAYOUT_KEY)?.decode::<Stamped>()?);
+        let cluster = row(CLUSTER_KEY)?;
         crate::check_version(&cluster)?;
+        let mut stamped: Stamped = row(LAYOUT_KEY)?.decode()?;
         let is_other = kv.get(CLUSTER_KEY).await?.is_some_and(|found| found.value != cluster.value);
         if is_other || kv.get(LAYOUT_KEY).await?.is_some() {
             return refuse(
@@ -74,10 +75,17 @@ impl Control {
                 chain = chain.followed_by(&stored).unwrap_or(chain);
             }
             let used: u64 = control.batches(tenant.id).await?.iter().map(|batch| batch.bytes).sum();
-            kv.commit(
-                Txn::default().put(&row_of(tenant.id, "tip"), &chain).put(&row_of(tenant.id, "used"), &used),
-            )
-            .await?;
+            let txn = Txn::default()
+                .put(&row_of(tenant.id, "tip"), &chain)
+                .put(&row_of(tenant.id, "used"), &used)
+                .put(&name_key(&tenant.name), &tenant.id)
+                .put(&grant_key(tenant.invite), &Grant::Invite(tenant.id));
+            kv.commit(txn).await?;
+            for keys in control.keys(tenant.id).await?.chunks(PAGE_ROWS) {
+                let grant =
+                    |txn: Txn, info: &KeyInfo| txn.put(&grant_key(info.key), &Grant::Device(tenant.id));
+                kv.commit(keys.iter().fold(Txn::default(), grant)).await?;
+            }
             control.cover_live_batches(tenant).await?;
         }
         stamped.layout.replicas = replicas.unwrap_or(stamped.layout.replicas);

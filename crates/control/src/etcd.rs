@@ -95,7 +95,7 @@ impl Etcd {
     }
 
     fn key(&self, kind: &str, key: &str) -> String {
-        format!("{}{kind}/{key}", self.settings.prefix.as_deref().unwrap_or("/surety/"))
+        format!("{}/{kind}/{key}", self.settings.prefix.as_deref().unwrap_or("/surety").trim_end_matches('/'))
     }
 
     async fn connect(&self, endpoint: &str) -> std::result::Result<Client, etcd_client::Error> {

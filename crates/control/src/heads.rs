@@ -116,22 +116,27 @@ impl Control {
     /// A tenant's live blocks, as of a head that is no older than this call.
     pub async fn live(&self, tenant: TenantId) -> Result<Live> {
         let mut live = self.live.lock().0.get(&tenant).map(|(live, _)| live.clone()).unwrap_or_default();
-        let cached = live.tip;
+        let (cached, mut may_start_over) = (live.tip, true);
         loop {
             let (tip, heads) = self.heads(tenant, live.tip.number).await?;
-            let first = heads.first().and_then(|stored| stored.signed.unverified().ok());
-            if first.map_or(live.tip != tip, |head| !head.checkpoint && head.previous != live.tip)
-                && live.tip.number > 0
-            {
-                // The control plane was put back to an earlier state.
-                live = Live::default();
-                continue;
-            }
+            let mut follows = !heads.is_empty() || live.tip == tip;
             for StoredHead { signed, .. } in heads {
-                let damaged = |_| ControlError::Damaged(head_key(tenant, live.tip.number + 1));
-                let head = signed.unverified().map_err(damaged)?;
+                let head =
+                    signed.unverified().ok().filter(|head| head.checkpoint || head.previous == live.tip);
+                let Some(head) = head else {
+                    follows = false;
+                    break;
+                };
                 head.apply(Arc::make_mut(&mut live.ranges));
                 live.tip = signed.tip(&head);
+            }
+            if !follows {
+                // Once, this may be a control plane that was put back to an earlier state.
+                if !std::mem::take(&mut may_start_over) {
+                    return Err(ControlError::Damaged(head_key(tenant, live.tip.number)));
+                }
+                live = Live::default();
+                continue;
             }
             if live.tip == tip {
                 if tip != cached {

@@ -122,7 +122,7 @@ impl Control {
         let (id, shards) = (rand::random(), layout.shards.len() as u32);
         let txn = Txn::default()
             .put(CLUSTER_KEY, &Cluster { version: VERSION, id, authority: Authority::generate()?, shards });
-        kv.commit(txn.expect(CLUSTER_KEY, 0).put(nodes::LAYOUT_KEY, &nodes::Stamped { cluster: id, layout }))
+        kv.commit(txn.expect(CLUSTER_KEY, 0).put(nodes::LAYOUT_KEY, &nodes::Stamped::new(id, layout)))
             .await?;
         Self::open(kv).await?.ok_or_else(|| ControlError::Damaged(CLUSTER_KEY.into()))
     }
@@ -169,12 +169,12 @@ impl Row {
     }
 }
 
-fn check_version(cluster: &Row) -> Result<()> {
+fn check_version(row: &Row) -> Result<()> {
     #[derive(Deserialize)]
     struct Stamp {
         version: u16,
     }
-    match cluster.decode::<Stamp>()?.version {
+    match row.decode::<Stamp>()?.version {
         ..=VERSION => Ok(()),
         newer => Err(ControlError::Newer(newer)),
     }

@@ -7,17 +7,25 @@ use serde::{Deserialize, Serialize};
 use surety_wire::peer::NodeId;
 use surety_wire::{Code, PublicKey};
 
-use crate::{Control, Layout, Member, Result, TRIES_MAX, Txn, contended, refuse};
+use crate::{Control, Layout, Member, Result, TRIES_MAX, Txn, VERSION, check_version, contended, refuse};
 
 pub(crate) const LAYOUT_KEY: &str = "layout";
 const FULL: &str = "full-";
 const NODES_MAX: usize = 256;
 
-/// The layout's row. It names its cluster, in case another has been set up in the same etcd.
+/// The layout's row, which every request reads. It names its cluster, in case another has been set up
+/// in the same etcd, and has the version, in case a later release has migrated the rows.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Stamped {
-    pub cluster: u64,
+    version: u16,
+    cluster: u64,
     pub layout: Layout,
+}
+
+impl Stamped {
+    pub(crate) fn new(cluster: u64, layout: Layout) -> Self {
+        Self { version: VERSION, cluster, layout }
+    }
 }
 
 /// What an operator has decided about a node that is still to join.
@@ -37,8 +45,10 @@ impl Control {
     /// The layout, and its row's revision. A control plane without one has been lost, so nothing
     /// else that it says, or does not say, can be believed.
     pub async fn layout(&self) -> Result<(Layout, u64)> {
-        match self.read(LAYOUT_KEY).await? {
-            (Some(Stamped { cluster, layout }), revision) if cluster == self.cluster.id => {
+        let row = self.kv.get(LAYOUT_KEY).await?;
+        let stamped = row.map(|row| check_version(&row).and_then(|()| Ok((row.decode()?, row.revision))));
+        match stamped.transpose()? {
+            Some((Stamped { cluster, layout, .. }, revision)) if cluster == self.cluster.id => {
                 Ok((layout, revision))
             }
             _ => refuse(
@@ -86,7 +96,7 @@ impl Control {
                 .commit(
                     also.clone()
                         .expect(LAYOUT_KEY, revision)
-                        .put(LAYOUT_KEY, &Stamped { cluster: self.cluster.id, layout: layout.clone() }),
+                        .put(LAYOUT_KEY, &Stamped::new(self.cluster.id, layout.clone())),
                 )
                 .await?
             {
@@ -130,7 +140,9 @@ impl Control {
                     );
                 }
                 let zone = member.zone.clone().or_else(|| layout.nodes.get(&former?)?.zone.clone());
-                former.into_iter().for_each(|id| _ = layout.remove(id));
+                if let Some(former) = former.filter(|former| !layout.remove(*former)) {
+ return refuse(Code::Invalid, format!("{former} had this node's address, and has the only replica of a shard; bring it back, or set --advertise"));
+}
                 layout.last_node += 1;
                 layout.nodes.insert(NodeId(layout.last_node), Member { zone, ..member.clone() });
             }

@@ -47,7 +47,7 @@ pub struct Tenant {
     /// Whether its public tags are checked.
     pub tag_check: TagCheck,
     /// Counts its changes, so that the newer of two copies can be told.
-    pub(crate) edition: u64,
+    pub edition: u64,
     /// It was removed. Its row stays, so that a node that was away learns of that.
     pub removed: bool,
 }

@@ -90,7 +90,7 @@ impl CellFile {
             buffer.truncate(filled);
             Ok::<_, DiskError>(buffer)
         };
-        let roots = [0, 1].map(|at| ROOT.unseal::<Root>(&read(at * ROOT_BYTES, 512)?, path));
+        let roots = [0, 1].map(|at| ROOT.unseal::<Root>(&read(at * ROOT_BYTES, ROOT_BYTES as u32)?, path));
         let root = match roots {
             [Err(error), _] | [_, Err(error)] if !error.is_damage() => return Err(error),
             [Ok(a), Ok(b)] => std::cmp::max_by_key(a, b, |root| root.generation),

@@ -82,7 +82,10 @@ impl dyn Disk + '_ {
         };
         match made {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
-            other => other.and_then(|()| self.sync_dir(parent(dir))).at("create the folder", dir),
+            // A folder that stayed would pass for durable at the next call.
+            other => other
+                .and_then(|()| self.sync_dir(parent(dir)).inspect_err(|_| drop(self.remove(dir))))
+                .at("create the folder", dir),
         }
     }
 

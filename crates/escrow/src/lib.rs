@@ -7,6 +7,7 @@
 //! An [`Escrow`] is a signed, hash-chained transcript of [`Move`]s, and the state that they lead to.
 //! Nothing here does I/O: it is handed the time, and what its caller has seen on the chain.
 
+mod confirmed;
 mod deposit;
 mod error;
 mod evidence;
@@ -22,9 +23,11 @@ mod terms;
 mod transcript;
 
 pub use bitcoin::{Amount, Network, Txid};
+pub use confirmed::Confirmed;
 pub use deposit::{Spend, read_psbt, read_transaction};
 pub use error::Error;
 pub use evidence::{Answer, Originals};
+pub use machine::RECEIPTS_MAX;
 pub use money::Price;
 pub use moves::{Acceptance, Bill, Move};
 pub use party::{Card, Key, Party};

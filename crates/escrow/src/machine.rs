@@ -15,8 +15,10 @@ use crate::terms::{Cover, Terms};
 
 /// Claims and demands under one contract. Checking their signatures takes a tenth of a second.
 const ROUNDS_MAX: usize = 500;
-/// In one claim.
-const RECEIPTS_MAX: usize = 16;
+/// The receipts in one claim.
+pub const RECEIPTS_MAX: usize = 16;
+/// 35,000 years, so that no deadline overflows.
+const TIME_SECONDS_MAX: u64 = 1 << 40;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Phase {
@@ -35,7 +37,7 @@ pub(crate) enum Phase {
 }
 
 /// How far an appeal has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Hearing {
     None,
     Appealed,
@@ -63,6 +65,10 @@ impl Round {
         let replies = self.answer.iter().chain(&self.contest).map(|(digest, _)| (Party::Provider, *digest));
         let receipts = self.claim.iter().flat_map(|(receipts, _)| receipts).chain(&self.accusation);
         replies.chain(receipts.map(|digest| (Party::Tenant, *digest))).collect()
+    }
+
+    pub(crate) fn may_be_contested(&self) -> bool {
+        self.claim.is_some() && self.contest.is_none()
     }
 
     pub(crate) fn bill(&self) -> Option<&Bill> {
@@ -145,7 +151,7 @@ impl State {
     /// After an error the state is not to be used.
     pub(crate) fn apply(&mut self, time: u64, next: &Move) -> Result<()> {
         let (deadlines, hearing) = (self.terms.deadlines, self.hearing);
-        ensure(time < 1 << 40, "its time overflows")?;
+        ensure(time < TIME_SECONDS_MAX, "its time overflows")?;
         let (in_a_step, is_heard) = (time + deadlines.step_seconds, hearing != Hearing::None);
         let in_time = ensure(time <= self.due, "its deadline has passed");
         let is_funded = self.lock.as_ref().is_some_and(|lock| lock.funding.is_some());
@@ -195,9 +201,7 @@ impl State {
                 self.round.answer = Some((*evidence, bill.clone()));
                 self.charge(time, bill)?;
             }
-            (Phase::Owed(_), Move::Contest(originals, bill))
-                if self.round.claim.is_some() && self.round.contest.is_none() =>
-            {
+            (Phase::Owed(_), Move::Contest(originals, bill)) if self.round.may_be_contested() => {
                 in_time?;
                 self.round.contest = Some((*originals, bill.clone()));
                 self.charge(time, bill)?;

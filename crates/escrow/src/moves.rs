@@ -82,7 +82,7 @@ pub enum Move {
 
 impl Move {
     /// Whose it is, and its name.
-    pub fn describe(&self) -> (Party, &'static str) {
+    pub(crate) fn describe(&self) -> (Party, &'static str) {
         use Party::{Arbiter, Provider, Tenant};
         match self {
             Self::Offer(_) => (Provider, "offer"),

@@ -1,9 +1,9 @@
 //! The arbiter's moves. A ruling follows from the transcript, the time, and which payments have confirmed.
 
-use bitcoin::Txid;
 use bitcoin::hashes::{Hash, sha256};
 use surety_wire::Digest;
 
+use crate::confirmed::Confirmed;
 use crate::error::{Error, Result, ensure};
 use crate::evidence::Fault;
 use crate::machine::{Hearing, Phase};
@@ -44,11 +44,15 @@ impl Escrow {
         self.sign(key, now, Move::Attest, Vec::new())
     }
 
-    /// Rules on the appeal, and signs the ruling unless it is to wait. `confirmed` are the
-    /// transactions that the arbiter has seen confirm by their deadlines.
-    pub fn rule(&mut self, key: &Key, now: u64, confirmed: &[Txid]) -> Result<Ruling> {
+    /// Fails unless an appeal waits for its ruling.
+    pub fn require_appeal(&self) -> Result<()> {
+        ensure(self.state.is_before_arbiter(), "no appeal waits for a ruling; see `surety escrow status`")
+    }
+
+    /// Rules on the appeal, and signs the ruling unless it is to wait.
+    pub fn rule(&mut self, key: &Key, now: u64, confirmed: &Confirmed) -> Result<Ruling> {
         let secret = self.unsealed(key)?;
-        ensure(self.state.is_before_arbiter(), "no appeal waits for a ruling; see `surety escrow status`")?;
+        self.require_appeal()?;
         ensure(
             now < self.terms().deadlines.timelock,
             "the timelock has passed, so the deposit is the tenant's",

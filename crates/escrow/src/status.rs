@@ -9,6 +9,9 @@ use crate::ruling::Ruling;
 use crate::terms::Cover;
 use crate::transcript::Escrow;
 
+/// After an appeal: the arbiter's summons, the tenant's reply, the provider's, and the refund.
+const APPEAL_STEPS: u64 = 4;
+
 /// A transaction that the provider says has paid for damage.
 #[derive(Clone, Copy, Debug)]
 pub struct Payment {
@@ -137,7 +140,11 @@ impl Escrow {
             Phase::Demanded => {
                 Stage::over("demanded", "the tenant demands a proof").next(Provider, &["answer"], due)
             }
-            _ => Stage::over("owed", "damage is to be paid for").next(Provider, &["pay", "contest"], due),
+            _ => {
+                let commands: &[&str] =
+                    if state.round.may_be_contested() { &["pay", "contest"] } else { &["pay"] };
+                Stage::over("owed", "damage is to be paid for").next(Provider, commands, due)
+            }
         };
         if state.hearing != Hearing::None {
             return match self.ruling(now, fault) {
@@ -166,7 +173,7 @@ impl Escrow {
                 due,
             ),
             None => {
-                let by = deadlines.timelock - 4 * deadlines.step_seconds;
+                let by = deadlines.timelock - APPEAL_STEPS * deadlines.step_seconds;
                 Stage::over("withheld", "the tenant has not released the secret").next(
                     Provider,
                     &["appeal"],

@@ -1,11 +1,12 @@
 //! The moves of an honest tenant.
 
+use bitcoin::Network;
 use bitcoin::hashes::{Hash, sha256};
-use bitcoin::{Network, Txid};
 use surety_client::{ProofVerdict, Receipt};
 use surety_proof::Seed;
 use surety_wire::{Digest, encode};
 
+use crate::confirmed::Confirmed;
 use crate::error::{Result, ensure, refuse};
 use crate::evidence::{Originals, claim_bill};
 use crate::moves::{Acceptance, Move};
@@ -83,8 +84,8 @@ impl Escrow {
         )
     }
 
-    /// Gives the provider the secret. `confirmed` are the transactions that the tenant has seen confirm.
-    pub fn release(&mut self, key: &Key, now: u64, confirmed: &[Txid]) -> Result<()> {
+    /// Gives the provider the secret.
+    pub fn release(&mut self, key: &Key, now: u64, confirmed: &Confirmed) -> Result<()> {
         self.require(key, Party::Tenant)?;
         let mut next = self.clone();
         next.sign(key, now, Move::Release(Digest(key.secret(self.id()))), Vec::new())?;
@@ -92,17 +93,5 @@ impl Escrow {
         self.require_confirmed(confirmed)?;
         *self = next;
         Ok(())
-    }
-
-    /// A transaction in the transcript is only the provider's word.
-    pub(crate) fn require_confirmed(&self, confirmed: &[Txid]) -> Result<()> {
-        match self.state.payments.iter().find(|payment| !confirmed.contains(&payment.txid)) {
-            Some(payment) => refuse(format!(
-                "the payment of {} sat is only the provider's word; once a wallet shows it confirmed, add `--confirmed {}`",
-                payment.amount.to_sat(),
-                payment.txid
-            )),
-            None => Ok(()),
-        }
     }
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
+use surety_wire::Armour;
 use surety_wire::statement::{Signed, Statement};
-use surety_wire::text::Armour;
 use surety_wire::{Digest, encode};
 
 use crate::error::{Error, Result, ensure, refuse};

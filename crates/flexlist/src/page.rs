@@ -1,7 +1,5 @@
 //! Links, pages and roots, and how they are hashed.
 
-use std::fmt;
-
 use serde::{Deserialize, Serialize};
 
 use crate::ListError;
@@ -130,12 +128,5 @@ impl Root {
     /// The file's length.
     pub fn bytes(&self) -> u64 {
         self.link.bytes
-    }
-}
-
-impl fmt::Display for Root {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.link.hash.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))?;
-        write!(f, "-{}-{}", self.height, self.link.bytes)
     }
 }

@@ -81,7 +81,7 @@ pub(crate) fn messages() -> Vec<Vec<u8>> {
             ..Answer::default()
         }),
         Reply::Refused(Code::Quota.because("no")),
-        Reply::Peer(PeerReply::Holdings { readable: ids(), deleted: ids() }),
+        Reply::Peer(PeerReply::Holdings { readable: ids(), deleted: ids(), next: None }),
     ];
     requests.iter().map(encode).chain(replies.iter().map(encode)).collect()
 }

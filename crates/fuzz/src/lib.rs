@@ -135,7 +135,12 @@ impl Pages for Shelf {
 fn pages(bytes: &[u8]) -> Option<()> {
     let (pages, proof): (Vec<Page>, Proof) = decode(bytes)?;
     let root = pages.last().map(|page| Root { link: page.link(), height: page.height() })?;
-    let _ = (proof.verify(&root), RangeProof::from_bytes(bytes).map(|proof| proof.verify(&root, 0, bytes)));
+    let text =
+        format!("{}-{}-{}", data_encoding::HEXLOWER.encode(&root.link.hash.0), root.height, root.bytes());
+    let _ = (
+        proof.verify(&root),
+        RangeProof::from_bytes(bytes).map(|proof| proof.verify(&text.parse()?, 0, bytes)),
+    );
     let (shelf, range) =
         (Shelf(pages.into_iter().map(|page| (page.link().hash, page)).collect()), 0..root.bytes().min(5000));
     root.leaves(range.clone(), &shelf).collect::<Result<Vec<_>, _>>().ok()?;

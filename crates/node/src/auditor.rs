@@ -61,8 +61,8 @@ impl Auditor {
 /// Brings the trees of quiet tenants to rest.
 async fn keep_up(cluster: Arc<Cluster>) -> Outcome<()> {
     let mut outcome = Ok(());
-    for (shard, _) in cluster.shards.all() {
-        for tenant in cluster.tenants_on(shard).await?.iter().filter(|tenant| !tenant.removed) {
+    for shard in cluster.shards.ids() {
+        for tenant in &cluster.present_on(shard).await? {
             let seat = cluster.shards.seat(part_of(tenant, shard)).await?;
             if seat.is_due() {
                 outcome = seat.settle().await.and(outcome);

@@ -1,4 +1,4 @@
-//! Starting a node: founding a cluster, joining one or coming back to one; and importing a control plane.
+//! Starting a node: founding a cluster, joining one or coming back to one.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,12 +15,12 @@ use surety_wire::{Code, SecretKey};
 
 use crate::cluster::{Cluster, Peers};
 use crate::error::{Fault, Outcome};
-use crate::folder::{self, CONTROL_FILE, Folder, Identity, essential};
+use crate::folder::{CONTROL_FILE, Folder, Identity};
 use crate::shard::Shards;
 use crate::space::Space;
 use crate::{NodeError, Settings};
 
-const REPLICAS_ON_ETCD: u32 = 3;
+pub(crate) const REPLICAS_ON_ETCD: u32 = 3;
 
 pub(crate) struct Booted {
     pub cluster: Arc<Cluster>,
@@ -29,7 +29,7 @@ pub(crate) struct Booted {
     pub lock: FileLock,
 }
 
-fn etcd_at(settings: &Settings, endpoints: &[String]) -> Result<Arc<dyn Kv>, NodeError> {
+pub(crate) fn etcd_at(settings: &Settings, endpoints: &[String]) -> Result<Arc<dyn Kv>, NodeError> {
     if endpoints.iter().any(|endpoint| endpoint.starts_with("https:") != settings.etcd.authority.is_some()) {
         return Err(NodeError::Setting(
             "etcd-ca is needed for https URLs of etcd, and cannot be used with http",
@@ -239,31 +239,4 @@ async fn join(
         Ok(())
     })
     .await
-}
-
-/// Writes the rows of an export into the etcd that `settings` name, or else into their data folder,
-/// whose node must be stopped. No control plane is replaced.
-pub async fn import(
-    settings: &Settings,
-    disk: Arc<dyn Disk>,
-    rows: Vec<(String, Vec<u8>)>,
-) -> Result<(), NodeError> {
-    if !settings.etcd.endpoints.is_empty() {
-        let replicas = settings
-            .replicas
-            .or(Some(REPLICAS_ON_ETCD).filter(|_| surety_control::replicas_in(&rows) == Some(1)));
-        return Ok(Control::import(etcd_at(settings, &settings.etcd.endpoints)?, rows, replicas).await?);
-    }
-    let (data, path) = (&settings.data, settings.data.join(CONTROL_FILE));
-    Identity::load(data, &*disk)?.ok_or_else(|| NodeError::NotSetUp(data.clone()))?;
-    let _lock = folder::lock(data)?;
-    if disk.exists(&path)? {
-        return Err(NodeError::Cluster(format!(
-            "{} exists, and an import replaces nothing; move it away first",
-            path.display()
-        )));
-    }
-    let draft = path.with_extension("import");
-    Control::import(Arc::new(Embedded::create(Arc::clone(&disk), &draft)?), rows, None).await?;
-    disk.publish(&draft, &path).map_err(essential)
 }

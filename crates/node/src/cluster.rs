@@ -16,7 +16,7 @@ use surety_wire::peer::{NodeId, Part};
 use tokio::time::Instant;
 
 pub(crate) use self::peers::Peers;
-use crate::error::{Outcome, refuse};
+use crate::error::{Fault, Outcome, refuse};
 use crate::folder::Folder;
 use crate::shard::Shards;
 use crate::space::Space;
@@ -132,6 +132,11 @@ impl Cluster {
         Ok(tenants)
     }
 
+    /// As [`Self::tenants_on`], without those that are removed.
+    pub(crate) async fn present_on(&self, shard: ShardId) -> Outcome<Vec<Arc<Tenant>>> {
+        Ok(self.tenants_on(shard).await?.into_iter().filter(|tenant| !tenant.removed).collect())
+    }
+
     /// Runs `job` for as long as the node runs, with `rest` more between tries after a failure.
     pub(crate) fn repeat<Job>(
         self: &Arc<Self>,
@@ -139,14 +144,14 @@ impl Cluster {
         rest: Duration,
         mut job: impl FnMut(Arc<Self>) -> Job + Send + 'static,
     ) where
-        Job: Future<Output = Outcome<()>> + Send,
+        Job: Future<Output = Outcome<()>> + Send + 'static,
     {
         let cluster = Arc::clone(self);
         tokio::spawn(async move {
             let mut failing = false;
             loop {
                 tokio::time::sleep(TICK).await;
-                let outcome = job(Arc::clone(&cluster)).await;
+                let outcome = tokio::spawn(job(Arc::clone(&cluster))).await.unwrap_or(Err(Fault::Gone));
                 if let (false, Err(error)) = (std::mem::replace(&mut failing, outcome.is_err()), &outcome) {
                     tracing::warn!(%error, "{name} failed, and is tried again");
                 }

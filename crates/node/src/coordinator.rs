@@ -7,6 +7,8 @@ mod nodes;
 mod precedence;
 mod statements;
 mod status;
+mod swap;
+mod sweep;
 mod tags;
 mod tenant;
 mod upload;

@@ -149,12 +149,13 @@ impl Folder {
     /// Saves a layout, and keeps `admin.key` pointing at its nodes.
     pub(crate) fn note_layout(&self, layout: &Layout) {
         let mut saved = self.saved_epoch.lock();
-        if layout.epoch <= std::mem::replace(&mut *saved, layout.epoch) {
+        if layout.epoch <= *saved {
             return;
         }
         let key = self.admin_key().map_or(Ok(()), |key| self.save_admin_key(key, layout));
-        if let Err(error) = LAYOUT.save(&*self.disk, &self.data.join("layout"), layout).and(key) {
-            tracing::warn!(%error, "the cluster's layout could not be saved");
+        match LAYOUT.save(&*self.disk, &self.data.join("layout"), layout).and(key) {
+            Ok(()) => *saved = layout.epoch,
+            Err(error) => tracing::warn!(%error, "the cluster's layout could not be saved"),
         }
     }
 

@@ -3,7 +3,7 @@
 //! Three kinds of actor run on one thread, and only decide and order:
 //!
 //! - the **coordinator** owns the connections and each tenant's share of memory;
-//! - each **shard** owns one partition's catalog, its tenants' seats and their open uploads;
+//! - each **shard** owns its catalog, its tenants' seats and their open uploads;
 //! - the **auditor** owns the scrub schedule and the upkeep of parity, and combines shards' answers.
 //!
 //! Any node coordinates any request: it sends the work to the shard's replicas, among which it
@@ -17,6 +17,7 @@ mod coordinator;
 mod error;
 mod folder;
 mod http;
+mod import;
 mod replica;
 mod seat;
 mod settings;
@@ -31,8 +32,8 @@ use actix::{Actor, System};
 use surety_disk::Disk;
 use tokio::sync::oneshot;
 
-pub use boot::import;
 pub use error::NodeError;
+pub use import::import;
 pub use settings::{Scrubbing, Settings};
 pub use surety_control::EtcdSettings;
 
@@ -90,7 +91,7 @@ impl Node {
         Ok(Self { addresses, cluster, stop: Some((stop, thread)) })
     }
 
-    /// Changes the schedule of scrubs, also for one that is under way.
+    /// Changes the schedule of scrubs, also for one that is under way. [`Settings::check`] must have passed it.
     pub fn set_scrubbing(&self, scrubbing: Scrubbing) {
         self.cluster.upgrade().into_iter().for_each(|cluster| *cluster.scrubbing.lock() = scrubbing);
     }

@@ -2,6 +2,7 @@
 
 mod copy;
 mod evidence;
+mod holdings;
 mod papers;
 mod prove;
 mod report;
@@ -87,12 +88,16 @@ impl Cluster {
                 seat.count_mended(restored, Source::Client);
                 PeerReply::Done
             }
-            Op::Holdings => {
-                let (readable, deleted) = seat.shared(|partition| Ok(partition.holdings())).await?;
-                PeerReply::Holdings { readable, deleted }
+            Op::Holdings(from) => {
+                seat.shared(move |partition| {
+                    Ok(holdings::page(partition.holdings(), from, holdings::PAGE_RANGES))
+                })
+                .await?
+            }
+            Op::Deleted(ids) => {
+                PeerReply::Lacking(seat.shared(move |partition| Ok(partition.deleted(&ids))).await?)
             }
             Op::Mirror => self.mirror(part).await.map(|()| PeerReply::Done)?,
-            _ => return refuse(Code::Invalid, "this node does not know that request; upgrade it"),
         };
         Ok((reply, Vec::new()))
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::{EtcdSettings, NodeError};
 
 const SHARDS_MAX: u32 = 256;
+const CENTURY_SECONDS: u64 = 36_525 * 24 * 3600;
 
 /// The schedule of scrubs. One that an operator asks for keeps to none of this.
 #[derive(Clone, Copy, Debug)]
@@ -131,7 +132,7 @@ impl Settings {
             (self.capacity_bytes != Some(0), "capacity must be more than 0; to empty a node, drain it"),
             (self.move_bytes_per_second >= 1 << 20, "move-rate must be at least 1MiB"),
             (
-                (3..=1 << 32).contains(&self.certificate_lifetime.as_secs()),
+                (3..=CENTURY_SECONDS).contains(&self.certificate_lifetime.as_secs()),
                 "certificate-lifetime must be from 3s to 100y",
             ),
         ];

@@ -146,8 +146,8 @@ impl Shards {
         Self(shards.into_iter().map(Arc::new).map(start).collect())
     }
 
-    pub(crate) fn all(&self) -> impl Iterator<Item = (ShardId, Arc<Shard>)> + '_ {
-        (0..).map(ShardId).zip(self.0.iter().map(|(_, shard)| Arc::clone(shard)))
+    pub(crate) fn ids(&self) -> impl Iterator<Item = ShardId> + use<> {
+        (0..self.0.len() as u32).map(ShardId)
     }
 
     pub(crate) fn reads(&self) -> u64 {

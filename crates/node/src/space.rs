@@ -76,9 +76,10 @@ impl Space {
     fn replenish(&self) -> Result<(), DiskError> {
         let mut held = self.held.lock();
         if !*held && self.free_bytes()? > 2 * BALLAST_BYTES + SLACK_BYTES {
-            *held = true;
             let file = self.disk.open(&self.ballast, Access::Create);
-            file.and_then(|file| file.allocate(BALLAST_BYTES)).at("create", &self.ballast)?;
+            let taken = file.and_then(|file| file.allocate(BALLAST_BYTES)).at("create", &self.ballast);
+            taken.inspect_err(|_| drop(self.disk.discard(&self.ballast)))?;
+            *held = true;
         }
         Ok(())
     }

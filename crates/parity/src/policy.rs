@@ -1,4 +1,5 @@
-//! The sizes of levels, stripes and batches. A level records its own shape, so these may change.
+//! The sizes of levels, stripes and batches. A level records its own shape, so these may change;
+//! but readers refuse what is past the two maxima, so raising one needs a new version of the format.
 
 use std::ops::RangeInclusive;
 

@@ -33,6 +33,16 @@ macro_rules! field {
 }
 pub(crate) use field;
 
+/// Puts a checksum, if there is one, in its field of an `s3s` type.
+macro_rules! set_checksum {
+    ($of:expr, $checksum:expr) => {
+        if let Some($crate::checksum::Checksum(algorithm, value)) = $checksum {
+            *$crate::checksum::field!($of, algorithm) = Some(value);
+        }
+    };
+}
+pub(crate) use set_checksum;
+
 impl Algorithm {
     pub(crate) const ALL: [Self; 5] = [Self::Crc32, Self::Crc32c, Self::Crc64Nvme, Self::Sha1, Self::Sha256];
 

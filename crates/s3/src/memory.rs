@@ -16,7 +16,7 @@ pub(crate) const MEMORY_BYTES_MIN: u64 = 4 * UPLOAD_BYTES;
 const UPLOAD_BYTES: u64 = 64 << 20;
 /// 12 MiB in flight, and 4 MiB that wait for the client.
 const DOWNLOAD_BYTES: u64 = 16 << 20;
-/// In each direction. A stream holds one of the SDK's 24 operations, and commits must have some left.
+/// In each direction. A stream holds one of the SDK's 28 operations, and commits must have some left.
 const STREAMS_MAX: u64 = 8;
 /// The longest XML, twice, and the most elements that it may have, parsed.
 const PARSING_BYTES_MAX: u64 = 48 << 20;

@@ -16,7 +16,7 @@ use s3s::dto::{
 use s3s::{S3Request, S3Response};
 use surety_client::{Attributes, Data, View};
 
-use crate::checksum::{Algorithm, Checksum, Verifier, field, type_name};
+use crate::checksum::{Algorithm, Checksum, Verifier, field, set_checksum, type_name};
 use crate::conditions::check_write;
 use crate::fault::{Outcome, fault, refuse};
 use crate::guard::header;
@@ -128,10 +128,7 @@ fn completed(upload: &Upload, digests: Digests, commit: u64) -> CompleteMultipar
             .map(|checksum| type_name(checksum.is_composite()).to_owned().into()),
         ..Default::default()
     };
-    digests
-        .checksum
-        .into_iter()
-        .for_each(|Checksum(algorithm, value)| *field!(output, algorithm) = Some(value));
+    set_checksum!(output, digests.checksum);
     output
 }
 
@@ -215,10 +212,7 @@ impl Gateway {
             last_modified: Some(SystemTime::now().into()),
             ..Default::default()
         };
-        digests
-            .checksum
-            .into_iter()
-            .for_each(|Checksum(algorithm, value)| *field!(result, algorithm) = Some(value));
+        set_checksum!(result, digests.checksum);
         Ok(UploadPartCopyOutput {
             copy_part_result: Some(result),
             copy_source_version_id: file.version_id(),

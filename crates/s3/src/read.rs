@@ -18,7 +18,7 @@ use crate::stored::{File, modified};
 
 /// This much is read before the response begins, so damage in it gives a proper error. It is the
 /// range that the AWS tools ask for.
-const BUFFERED_BYTES_MAX: u64 = 8 << 20;
+const AHEAD_BYTES_MAX: u64 = 8 << 20;
 /// Whole chunks are read, however little of them is wanted.
 const CHUNK_BYTES: u64 = 256 << 10;
 
@@ -102,7 +102,7 @@ impl Gateway {
         let (range, headers) = describe(&request, &file, input.range)?;
         let length = range.end - range.start;
         let (share, ahead) = match length {
-            ..=BUFFERED_BYTES_MAX => (self.memory.response(length + CHUNK_BYTES).await?, usize::MAX),
+            ..=AHEAD_BYTES_MAX => (self.memory.response(length + CHUNK_BYTES).await?, usize::MAX),
             _ => (self.memory.download().await?, 1),
         };
         let mut rest = Box::pin(self.pieces(&file, range).fuse());

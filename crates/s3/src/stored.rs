@@ -17,7 +17,7 @@ use crate::fault::{Outcome, fault, refuse};
 
 pub(crate) const KEY_BYTES_MAX: usize = 1024;
 const METADATA_BYTES_MAX: usize = 2048;
-/// The end of the year 9999.
+/// The year 9999, which is as far as HTTP dates go.
 const SECONDS_MAX: i64 = 253_402_300_799;
 
 /// Before `etag`, or the name of a checksum's header.
@@ -158,7 +158,7 @@ impl File {
     pub(crate) fn digests(&self) -> Digests {
         let digest = |name: &str| text(&self.object, &format!("{DIGEST}{name}")).map(str::to_owned);
         // A file that came another way has no MD5. An ETag of a multipart upload's form tells clients so.
-        let etag = digest("etag").unwrap_or_else(|| HEXLOWER.encode(&self.root.link.hash.0[..16]) + "-1");
+        let etag = digest("etag").unwrap_or_else(|| HEXLOWER.encode(&self.root.hash()[..16]) + "-1");
         Digests {
             etag,
             checksum: Algorithm::ALL

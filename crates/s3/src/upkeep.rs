@@ -142,14 +142,8 @@ async fn audit(vault: &Vault) -> bool {
         .await
         .inspect_err(|error| tracing::warn!("a scheduled audit failed: {error}"))
         .ok();
-    let [intact, repaired, damaged, rejected, failed] = OUTCOMES;
-    let outcome = match report.as_ref().map(|report| report.status) {
-        Some(AuditStatus::Intact) => intact,
-        Some(AuditStatus::Repaired) => repaired,
-        Some(AuditStatus::Rejected) => rejected,
-        Some(_) => damaged,
-        None => failed,
-    };
+    let status = report.as_ref().map(|report| report.status);
+    let outcome = status.map_or("failed".into(), |status| status.to_string());
     if let Some(findings) = report.as_ref().map(|report| &report.findings) {
         gauge!("surety_s3_last_audit_timestamp_seconds").set(now().as_secs() as f64);
         gauge!("surety_s3_audit_checked_blocks").set(findings.blocks_checked as f64);
@@ -160,8 +154,8 @@ async fn audit(vault: &Vault) -> bool {
             counter!("surety_s3_audit_mended_blocks_total", "source" => source).increment(mended.len());
         }
     }
-    counter!("surety_s3_audits_total", "outcome" => outcome).increment(1);
-    if [damaged, rejected].contains(&outcome) {
+    counter!("surety_s3_audits_total", "outcome" => outcome.clone()).increment(1);
+    if matches!(status, Some(AuditStatus::Damaged | AuditStatus::Rejected)) {
         tracing::warn!("a scheduled audit says `{outcome}`; run `surety audit` to see which files");
     }
     report.is_some()

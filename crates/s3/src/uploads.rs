@@ -13,7 +13,7 @@ use s3s::dto::{
 use surety_client::{Attributes, Object, Transaction, View};
 
 use crate::buckets;
-use crate::checksum::{Algorithm, Checksum, field, type_name};
+use crate::checksum::{Algorithm, set_checksum, type_name};
 use crate::fault::{Outcome, refuse};
 use crate::listing::{PAGE_ITEMS_MAX, Query, limit, owner};
 use crate::stored::{self, File, modified, text};
@@ -199,10 +199,7 @@ pub(crate) fn list_parts(view: &View, input: ListPartsInput) -> Outcome<ListPart
             last_modified: Some(modified(&file.object)),
             ..Default::default()
         };
-        digests
-            .checksum
-            .into_iter()
-            .for_each(|Checksum(algorithm, value)| *field!(part, algorithm) = Some(value));
+        set_checksum!(part, digests.checksum);
         parts.push(part);
     }
     let is_truncated = Some(parts.drain(most.min(parts.len())..).count() > 0 && most > 0);

@@ -11,7 +11,7 @@ use s3s::dto::{
 use s3s::{S3Request, S3Response};
 use surety_client::{Data, Transaction, View};
 
-use crate::checksum::{Algorithm, Checksum, Verifier, field};
+use crate::checksum::{Algorithm, Verifier, set_checksum};
 use crate::conditions::{COPY_SOURCE, check_read, check_write};
 use crate::fault::{Fault, Outcome, refuse};
 use crate::intake::Intake;
@@ -124,10 +124,7 @@ impl Gateway {
                     last_modified: Some(SystemTime::now().into()),
                     ..Default::default()
                 };
-                digests
-                    .checksum
-                    .into_iter()
-                    .for_each(|Checksum(algorithm, value)| *field!(result, algorithm) = Some(value));
+                set_checksum!(result, digests.checksum);
                 Ok(CopyObjectOutput {
                     copy_object_result: Some(result),
                     copy_source_version_id: file.version_id(),

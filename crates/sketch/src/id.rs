@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TenantId(#[serde(with = "serde_bytes")] pub [u8; 16]);
 
-/// One partition of the cluster's blocks.
+/// One share of the cluster's blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ShardId(pub u32);
 
@@ -81,6 +81,10 @@ pub struct BlockId {
 }
 
 impl BlockId {
+    /// No id sorts before this one.
+    #[doc(hidden)]
+    pub const FIRST: Self = Self { batch: BatchId { shard: ShardId(0), uuid: [0; 16] }, index: 0 };
+
     /// 20 for the batch + 4 for the index.
     pub const BYTES: usize = 24;
 

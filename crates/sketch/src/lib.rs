@@ -22,6 +22,6 @@ pub use params::{Params, ParamsError};
 pub use peel::{PeelPlan, Peeled};
 pub use ranges::{RangeTree, RangesError};
 pub use record::{HEADER_BYTES, LENGTH_BYTES, Record, RecordError, Records, Tag};
-pub use shape::{NodeKind, Span, shape};
+pub use shape::NodeKind;
 pub use tree::{Backing, Care, Constructed, IbltTree, Node, NodeId, Want};
 pub use xor::{XorKernel, xor_into};

@@ -40,6 +40,7 @@ impl RangeTree {
     }
 
     /// The memory that it has asked for.
+    #[doc(hidden)]
     pub fn heap_bytes(&self) -> usize {
         avl::heap_bytes(&self.root)
     }
@@ -109,6 +110,7 @@ impl RangeTree {
     }
 
     /// The set, split by shard.
+    #[doc(hidden)]
     pub fn by_shard(&self) -> Vec<(ShardId, Self)> {
         let mut parts: Vec<(ShardId, Self)> = Vec::new();
         for range in self.ranges() {

@@ -3,7 +3,7 @@
 //! ```text
 //!  0  checksum  16  XXH3-128 of all that follows
 //! 16  version    1
-//! 17  zero       7
+//! 17  zero       7  readers ignore these
 //! 24  id        24
 //! 48  tag       16
 //! 64  payload       the ciphertext's length (4, little-endian), then the ciphertext

@@ -24,7 +24,7 @@ pub enum NodeKind {
 
 /// One node of a shape.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Span {
+pub(crate) struct Span {
     /// Whether it has children.
     pub kind: NodeKind,
     /// The ranks, in the whole set, of the ids under it.
@@ -32,7 +32,7 @@ pub struct Span {
 }
 
 /// The nodes of the tree over `ids`, each after its children.
-pub fn shape(params: &Params, ids: &RangeTree) -> Vec<Span> {
+pub(crate) fn shape(params: &Params, ids: &RangeTree) -> Vec<Span> {
     let beta = u64::from(params.beta());
     let protected = beta.div_ceil(2);
     let least =

@@ -5,7 +5,7 @@
 //! before a crash, and leaves may overlap for a while.
 //!
 //! Insert and Delete touch leaves only, and drop the ancestors that this makes stale.
-//! [`IbltTree::settle`] later brings the nodes back to the protected Cartesian [`shape`](crate::shape).
+//! [`IbltTree::settle`] later brings the nodes back to the protected Cartesian shape of `shape.rs`.
 
 mod construct;
 mod repair;

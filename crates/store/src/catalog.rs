@@ -41,6 +41,8 @@ pub struct ScrubMark {
     pub passed: bool,
     /// The next block to check, while a pass is under way.
     pub next: Option<(TenantId, BlockId)>,
+    /// When the latest pass had to leave a tenant out. Such a pass is not a full one.
+    pub failed_at: Option<u64>,
 }
 
 /// How much of a tenant a shard holds.

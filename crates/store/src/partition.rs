@@ -109,16 +109,19 @@ impl Partition {
     /// and this manifest does not deny them. Returns those that were on the lost list. Call
     /// [`Self::protect`] after a run of these. Takes the lock.
     pub fn copy_in(&self, bytes: &[u8]) -> Result<RangeTree, StoreError> {
-        let mut records: Vec<Record<'_>> = Records::new(self.params(), bytes).collect::<Result<_, _>>()?;
+        let offered: Vec<Record<'_>> = Records::new(self.params(), bytes).collect::<Result<_, _>>()?;
         self.exclusively(|_, backing| {
-            let (ids, mut manifests) = (records.iter().map(Record::id).collect(), self.catalog.manifests()?);
-            let needed = self.unreadable(&ids);
-            let needed = needed.difference(&self.catalog.holdings().deleted.intersection(&ids));
-            records.retain(|record| {
-                needed.contains(record.id())
-                    && self.files.has_place_for(record.id())
-                    && manifests.confirms(*record).is_ok_and(|says| says != Some(false))
-            });
+            let (wanted, mut manifests) =
+                (self.wanted(&offered.iter().map(Record::id).collect()), self.catalog.manifests()?);
+            let mut records = Vec::new();
+            for record in offered.into_iter().filter(|record| wanted.contains(record.id())) {
+                match manifests.confirms(record) {
+                    Ok(Some(false)) => {}
+                    Ok(_) => records.extend(self.files.has_place_for(record.id()).then_some(record)),
+                    Err(error) if error.is_damage() => tracing::warn!(%error, "a block is not copied"),
+                    Err(error) => return Err(error.into()),
+                }
+            }
             let mended = self.held(&records.iter().map(Record::id).collect());
             backing.write_blocks(&records)?;
             Ok(mended)
@@ -143,6 +146,16 @@ impl Partition {
     /// Those of `ids` that are not held, or are on the lost list.
     pub fn unreadable(&self, ids: &RangeTree) -> RangeTree {
         self.catalog.holdings().unreadable(ids)
+    }
+
+    /// Those of `ids` that have tombstones.
+    pub fn deleted(&self, ids: &RangeTree) -> RangeTree {
+        self.catalog.holdings().deleted.intersection(ids)
+    }
+
+    /// Those of `ids` that it would take from another replica.
+    pub fn wanted(&self, ids: &RangeTree) -> RangeTree {
+        self.unreadable(ids).difference(&self.deleted(ids))
     }
 
     /// Shows each intact block of `ids` to `visit`, and returns the others.
@@ -240,6 +253,10 @@ impl Partition {
     /// Deletes `ids` for good, so that those that are not here yet cannot come either, and frees
     /// their space. Takes the lock.
     pub fn delete(&self, ids: &RangeTree) -> Result<(), StoreError> {
+        // Rows and files are named without the shard.
+        if let Some(batch) = ids.batches().find(|batch| batch.shard != self.files.shard) {
+            return Err(StoreError::OutOfPlace(batch.block(0)));
+        }
         self.exclusively(|tree, backing| {
             self.files.disk.ensure_dir(&self.files.dir)?;
             self.catalog.delete(ids)?;

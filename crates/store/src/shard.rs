@@ -14,7 +14,7 @@ use crate::{Partition, ScrubMark, StoreError};
 
 const CATALOG_FILE: &str = "catalog.redb";
 
-/// One partition of the cluster's blocks, on this node's disk.
+/// One shard of the cluster's blocks, on this node's disk.
 #[derive(Debug)]
 pub struct Shard {
     disk: Arc<dyn Disk>,
@@ -44,6 +44,8 @@ impl Shard {
             tracing::warn!(shard = %id, "the catalog is missing; rebuilding it from the block files");
             Self::create(&*disk, dir)?;
         }
+        // A process that was killed may have made a folder, and not synced its name.
+        disk.sync_dir(dir).at("sync", dir)?;
         let db = Db::open(Arc::clone(&disk), dir.join(CATALOG_FILE), OPTIONS)
             .map_err(|error| if error.is_damage() { StoreError::Catalog(error) } else { error.into() })?;
         let shard = Self { disk, dir: dir.to_owned(), id, db: Arc::new(db), reads: Arc::default() };
@@ -70,11 +72,11 @@ impl Shard {
     /// The tenants that have blocks or tombstones here.
     pub fn tenants(&self) -> Result<Vec<TenantId>, StoreError> {
         let names = self.disk.list(&self.dir).at("list", &self.dir)?;
-        Ok(names
-            .iter()
-            .filter_map(|name| u128::from_str_radix(name, 16).ok())
-            .map(|id| TenantId(id.to_be_bytes()))
-            .collect())
+        let tenant = |name: &String| {
+            let id = TenantId(u128::from_str_radix(name, 16).ok()?.to_be_bytes());
+            (id.to_string() == *name).then_some(id)
+        };
+        Ok(names.iter().filter_map(tenant).collect())
     }
 
     /// At most `limit` of the papers whose names start with `prefix`, from the name `from` on.

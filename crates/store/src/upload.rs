@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 use surety_disk::{Access, At, DRAFT_EXTENSION, File};
-use surety_sketch::{BatchId, RangeTree, Record, Records};
+use surety_sketch::{BatchId, IbltTree, RangeTree, Record, Records};
 
+use crate::backing::Files;
 use crate::catalog::Arrival;
 use crate::{Partition, StoreError};
 
@@ -115,15 +116,25 @@ impl Upload {
             }
             backing.files.disk.publish(&self.draft, &backing.files.path(self.batch))?;
             backing.catalog.enter(&arrivals, &RangeTree::new())?;
-            let ids = RangeTree::from(self.batch.blocks(0..blocks));
-            tree.insert(backing, &ids)?;
-            if backing.catalog.holdings().lost.intersects(&ids) {
-                let error = std::io::Error::other("the disk gave back other bytes than were written");
-                Err(error).at("store", &backing.files.path(self.batch))?;
-            }
-            Ok(())
+            protect(tree, backing, self.batch, blocks)
         })
     }
+}
+
+/// Adding a batch to its leaf reads it back, which shows a disk that does not keep what it is given.
+fn protect(
+    tree: &mut IbltTree,
+    backing: &mut Files<'_>,
+    batch: BatchId,
+    blocks: u32,
+) -> Result<(), StoreError> {
+    let ids = RangeTree::from(batch.blocks(0..blocks));
+    tree.insert(backing, &ids)?;
+    if backing.catalog.holdings().lost.intersects(&ids) {
+        let error = std::io::Error::other("the disk gave back other bytes than were written");
+        Err(error).at("store", &backing.files.path(batch))?;
+    }
+    Ok(())
 }
 
 impl Partition {
@@ -137,7 +148,7 @@ impl Partition {
             for record in Records::new(self.params(), bytes) {
                 same &= manifests.confirms(record?)? == Some(true);
             }
-            if same { Ok(tree.insert(backing, &ids)?) } else { Err(StoreError::BatchTaken(batch)) }
+            if same { protect(tree, backing, batch, blocks) } else { Err(StoreError::BatchTaken(batch)) }
         })
     }
 }

@@ -33,7 +33,6 @@ impl token::Token for JoinTicket {
 /// What an operator asks.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-#[non_exhaustive]
 pub enum AdminRequest {
     /// Gives [`AdminReply::Invite`].
     AddTenant {

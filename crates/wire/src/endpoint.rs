@@ -28,7 +28,7 @@ const PACKET_HEADER_BYTES: u32 = 48;
 /// The system's default drops packets by the thousand at full speed.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 /// Requests in progress on one connection.
-pub const STREAMS_MAX: u32 = 32;
+const STREAMS_MAX: u32 = 32;
 /// Closes a connection whose party has too many.
 pub const CROWDED: quinn::VarInt = quinn::VarInt::from_u32(1);
 /// Unread bytes on one stream: one upload segment and its header.

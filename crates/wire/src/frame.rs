@@ -33,7 +33,9 @@ pub enum FrameError {
     #[error("it stopped answering")]
     Stalled,
     /// A later release sent it.
-    #[error("a message has protocol version {0} and this side speaks {VERSION}; upgrade Surety on this side")]
+    #[error(
+        "a message has protocol version {0} and its receiver speaks {VERSION}; upgrade the older of the two"
+    )]
     Newer(u16),
     /// It is past a limit.
     #[error("a message is too large: the limits are 16 MiB, and 8 MiB of blocks")]

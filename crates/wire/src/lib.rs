@@ -4,6 +4,7 @@
 //! under mutual TLS with the cluster's own CA; what a key may do is looked up for every request.
 
 pub mod admin;
+mod armour;
 mod congestion;
 pub mod endpoint;
 pub mod frame;
@@ -20,6 +21,7 @@ pub mod statement;
 pub mod text;
 pub mod token;
 
+pub use armour::Armour;
 pub use head::{Digest, Head, HeadError, SignedHead, StoredHead, Tip};
 pub use identity::{Authority, Certificate, Credentials, Invite, NODE_NAME, TlsError};
 pub use keys::{DeviceCert, PublicKey, Role, SecretKey, Signature};

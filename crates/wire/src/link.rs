@@ -26,6 +26,8 @@ const PAUSE: Duration = Duration::from_millis(200);
 const ADDRESSES_MAX: usize = 64;
 /// The range of QUIC's error codes that carries TLS alerts (RFC 9001 §4.8).
 const TLS_ALERTS: std::ops::Range<u64> = 0x100..0x200;
+/// The alert `no_application_protocol`.
+const NO_SHARED_PROTOCOL: u64 = TLS_ALERTS.start + 120;
 
 /// Why a request got no reply, or a refusal.
 #[derive(Debug, thiserror::Error)]
@@ -44,6 +46,9 @@ pub enum LinkError {
     /// A node answered, and it is not of the cluster that the key is for.
     #[error("the node at {0} belongs to another cluster than this key does; check the address and the key")]
     Foreign(String),
+    /// A node answered, and speaks no protocol that this release does.
+    #[error("the node at {0} speaks another version of the protocol; upgrade the older of the two")]
+    Incompatible(String),
     /// The node said no.
     #[error(transparent)]
     Refused(#[from] Refusal),
@@ -206,7 +211,9 @@ impl Link {
                 Err(other) => return Err(LinkError::Protocol(other)),
             };
             let can_retry = match connection.close_reason() {
-                Some(reason) if is_tls_alert(&reason) => return Err(LinkError::Foreign(self.address())),
+                Some(reason) if tls_alert(&reason).is_some() => {
+                    return Err(LinkError::Foreign(self.address()));
+                }
                 Some(ConnectionError::ApplicationClosed(close)) if close.error_code == endpoint::CROWDED => {
                     return Err(Code::Unavailable.because(String::from_utf8_lossy(&close.reason)).into());
                 }
@@ -351,7 +358,10 @@ impl Link {
             Err(cause) if cause.to_string().contains("expired") => {
                 Err(self.unreachable("its certificate has expired by this machine's clock"))
             }
-            Err(cause) if is_tls_alert(&cause) => Err(LinkError::Foreign(node.to_string())),
+            Err(cause) if tls_alert(&cause) == Some(NO_SHARED_PROTOCOL) => {
+                Err(LinkError::Incompatible(node.to_string()))
+            }
+            Err(cause) if tls_alert(&cause).is_some() => Err(LinkError::Foreign(node.to_string())),
             Err(ConnectionError::TimedOut) => Err(self.unreachable("no answer")),
             Err(cause) => Err(self.unreachable(cause)),
         }
@@ -366,10 +376,11 @@ impl Link {
     }
 }
 
-fn is_tls_alert(error: &ConnectionError) -> bool {
-    match error {
-        ConnectionError::TransportError(error) => TLS_ALERTS.contains(&u64::from(error.code)),
-        ConnectionError::ConnectionClosed(close) => TLS_ALERTS.contains(&u64::from(close.error_code)),
-        _ => false,
-    }
+fn tls_alert(error: &ConnectionError) -> Option<u64> {
+    let code = match error {
+        ConnectionError::TransportError(error) => error.code,
+        ConnectionError::ConnectionClosed(close) => close.error_code,
+        _ => return None,
+    };
+    Some(code.into()).filter(|code| TLS_ALERTS.contains(code))
 }

@@ -41,7 +41,6 @@ pub struct PeerRequest {
 /// What a node can be asked.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-#[non_exhaustive]
 pub enum Task {
     /// Nothing: only to answer.
     Ping,
@@ -74,7 +73,6 @@ pub enum Effort {
 /// Work on a replica. Each can be repeated without harm.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-#[non_exhaustive]
 pub enum Op {
     /// Writes the records that follow into a draft. With `seal`, gives [`PeerReply::Sealed`].
     Write {
@@ -121,8 +119,10 @@ pub enum Op {
     },
     /// Writes back the records that follow, for a key with this role.
     Restore(Role),
-    /// Gives [`PeerReply::Holdings`].
-    Holdings,
+    /// Gives [`PeerReply::Holdings`], from this block on.
+    Holdings(BlockId),
+    /// Gives [`PeerReply::Lacking`]: those of these blocks that it has deleted.
+    Deleted(RangeTree),
     /// Brings its copy of the tenant's heads and keys into agreement with the control plane.
     Mirror,
 }
@@ -153,12 +153,14 @@ pub enum PeerReply {
         /// The cells, in order, over payloads.
         cells: Vec<Cell>,
     },
-    /// What it has of a tenant.
+    /// A page of what it has of a tenant.
     Holdings {
         /// Held, and not known to be damaged.
         readable: RangeTree,
         /// Tombstones.
         deleted: RangeTree,
+        /// Where the next page starts.
+        next: Option<BlockId>,
     },
     /// For each tenant that it has anything of.
     Digests(Vec<(TenantId, Digests)>),

@@ -1,4 +1,4 @@
-//! `surety admin node` and `surety admin status`.
+//! `surety admin node`.
 
 use serde_json::json;
 use surety_wire::admin::{AdminReply, AdminRequest, NodeStatus, Status};
@@ -7,7 +7,7 @@ use surety_wire::text::printable;
 use surety_wire::token::Token;
 
 use super::{Operator, unexpected};
-use crate::console::{Console, count, size, tell, time};
+use crate::console::{Console, size, tell};
 use crate::failure::{Exit, Failure, Outcome};
 use crate::parse;
 
@@ -101,7 +101,7 @@ impl Command {
     }
 }
 
-fn show_nodes(nodes: &[NodeStatus], console: &mut Console) -> Outcome<()> {
+pub(super) fn show_nodes(nodes: &[NodeStatus], console: &mut Console) -> Outcome<()> {
     console.line(format!(
         "NODE  {:8}  SHARDS  {:>10}  {:>10}  {:>10}  {:8}  ADDRESS",
         "STATE", "STORED", "FREE", "CAPACITY", "ZONE"
@@ -121,59 +121,5 @@ fn show_nodes(nodes: &[NodeStatus], console: &mut Console) -> Outcome<()> {
         }));
     }
     console.fields(json!({ "nodes": listed }));
-    Ok(())
-}
-
-pub(super) fn show_status(status: &Status, console: &mut Console) -> Outcome<()> {
-    let Status {
-        healthy,
-        problems,
-        cluster_key,
-        tenants,
-        replicas,
-        nodes,
-        free_bytes,
-        settled,
-        shards,
-        repairs,
-    } = status;
-    console.fields(json!({
-        "healthy": healthy, "problems": problems, "tenants": tenants, "replicas": replicas, "free_bytes": free_bytes, "settled": settled,
-        "cluster_key": cluster_key.to_hex(),
-        "repairs": Vec::from_iter(repairs.iter().map(|repair| json!({
-            "time": time(repair.time), "tenant": repair.tenant, "node": repair.node.0, "shard": repair.shard.0, "blocks": repair.blocks, "source": repair.source,
-        }))),
-    }));
-    let (verdict, copies) =
-        (if *healthy { "healthy" } else { "NOT healthy" }, count((*replicas).into(), "replica"));
-    console.line(format!(
-        "{verdict}: {}, {}, {copies} of each shard",
-        count(*tenants, "tenant"),
-        count(nodes.len() as u64, "node")
-    ))?;
-    problems.iter().try_for_each(|problem| console.line(format!("  {}", printable(problem.as_bytes()))))?;
-    console.line(format!("receipts are signed by the key {}\n", cluster_key.to_hex()))?;
-    show_nodes(nodes, console)?;
-    console.line(format!(
-        "\nSHARD  {:>10}  {:>10}  {:>6}  {:20}  ON NODES",
-        "BLOCKS", "SIZE", "LOST", "LAST FULL SCRUB"
-    ))?;
-    let numbers = |nodes: &Vec<NodeId>| Vec::from_iter(nodes.iter().map(|node| node.0));
-    for shard in shards {
-        let (id, blocks, lost, scrubbed) =
-            (shard.shard.0, shard.blocks, shard.lost_blocks, shard.scrubbed_at.map(time));
-        let (on, moving_to) = (numbers(&shard.replicas), shard.moving_to.as_ref().map(numbers));
-        let (when, to) = (
-            scrubbed.as_deref().unwrap_or("not yet"),
-            moving_to.as_ref().map_or(String::new(), |to| format!(" -> {to:?}")),
-        );
-        console.line(format!(
-            "{id:>5}  {blocks:>10}  {:>10}  {lost:>6}  {when:20}  {on:?}{to}",
-            size(shard.bytes)
-        ))?;
-        console.item("shards", || {
-            json!({ "shard": id, "replicas": on, "moving_to": moving_to, "blocks": blocks, "bytes": shard.bytes, "lost_blocks": lost, "scrubbed_at": scrubbed, "scrubbed_blocks": shard.scrubbed_blocks })
-        })?;
-    }
     Ok(())
 }

@@ -1,7 +1,5 @@
 //! What a provider asks of its own cluster.
 
-use std::path::PathBuf;
-
 use surety_escrow::{Answer, Escrow, Originals, Terms};
 use surety_proof::Seed;
 use surety_sketch::RangeTree;
@@ -10,46 +8,46 @@ use surety_wire::public::TagKey;
 use surety_wire::statement::{EXHIBIT_BYTES_MAX, Subject};
 use surety_wire::{Challenge, PublicKey, Reply, Request, SignedHead, Tip};
 
-use crate::Common;
-use crate::admin::{Operator, unexpected};
+use super::Context;
+use crate::admin::{KeyFlag, Operator, unexpected};
 use crate::failure::{Exit, Failure, Outcome};
+use crate::tenant::report_traffic;
 
 /// The originals in one contest.
 const ORIGINALS_BYTES_MAX: u64 = 48 << 20;
 
-#[derive(clap::Args)]
-pub struct AdminKey {
-    /// The cluster's admin key
-    #[arg(long, env = "SURETY_ADMIN_KEY", hide_env_values = true, value_name = "FILE")]
-    key: Option<PathBuf>,
-}
-
 struct Inspector<'a>(&'a Operator, &'a Terms);
 
-impl AdminKey {
-    async fn with<T>(self, common: &Common, work: impl AsyncFnOnce(&Operator) -> Outcome<T>) -> Outcome<T> {
-        let operator = Operator::new(self.key, common)?;
+impl Context<'_> {
+    async fn with_cluster<T>(
+        &mut self,
+        key: KeyFlag,
+        work: impl AsyncFnOnce(&Operator) -> Outcome<T>,
+    ) -> Outcome<T> {
+        let operator = Operator::new(key, self.common)?;
         let outcome = work(&operator).await;
         operator.0.close().await;
+        report_traffic(operator.0.traffic(), self.console);
         outcome
     }
 
-    pub(super) async fn check_tags(self, common: &Common, name: String) -> Outcome<(PublicKey, Subject)> {
+    pub(super) async fn check_tags(&mut self, key: KeyFlag, name: String) -> Outcome<(PublicKey, Subject)> {
         let request = AdminRequest::CheckTags { name, check: true };
-        match self.with(common, async |operator| operator.call(request).await).await? {
+        match self.with_cluster(key, async |operator| operator.call(request).await).await? {
             AdminReply::Vault(cluster, vault) => Ok((cluster, vault)),
             _ => unexpected(),
         }
     }
 
-    pub(super) async fn answer(self, common: &Common, escrow: &Escrow) -> Outcome<Answer> {
+    pub(super) async fn answer(&mut self, key: KeyFlag, escrow: &Escrow) -> Outcome<Answer> {
         let seed = escrow.demanded()?;
-        self.with(common, async |operator| Inspector(operator, escrow.terms()).answer(seed).await).await
+        self.with_cluster(key, async |operator| Inspector(operator, escrow.terms()).answer(seed).await).await
     }
 
-    pub(super) async fn originals(self, common: &Common, escrow: &Escrow) -> Outcome<Originals> {
+    pub(super) async fn originals(&mut self, key: KeyFlag, escrow: &Escrow) -> Outcome<Originals> {
         let ids = escrow.unrecovered()?;
-        self.with(common, async |operator| Inspector(operator, escrow.terms()).originals(&ids).await).await
+        self.with_cluster(key, async |operator| Inspector(operator, escrow.terms()).originals(&ids).await)
+            .await
     }
 }
 

@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 use surety_client::{Receipt, Vault};
-use surety_escrow::{Escrow, Ruling, Txid};
+use surety_escrow::{Confirmed, Escrow, RECEIPTS_MAX, Ruling, Txid};
 
-use super::cluster::AdminKey;
 use super::spend::{self, Spend, read_transaction};
 use super::{Context, OnNetwork, read_card};
+use crate::admin::KeyFlag;
 use crate::failure::{Exit, Failure, Outcome};
 
 #[derive(clap::Subcommand)]
@@ -35,7 +35,7 @@ pub enum Command {
     /// Tenant: claim the damage in receipts from `surety audit --receipt FILE --contract TRANSCRIPT`
     Claim {
         transcript: PathBuf,
-        #[arg(required = true, num_args = 1..=16, value_name = "RECEIPT")]
+        #[arg(required = true, num_args = 1..=RECEIPTS_MAX, value_name = "RECEIPT")]
         receipts: Vec<PathBuf>,
     },
     /// Tenant: demand a proof in the transcript, because the cluster gives no receipt
@@ -77,7 +77,7 @@ pub struct Payment {
 pub struct FromCluster {
     transcript: PathBuf,
     #[command(flatten)]
-    admin: AdminKey,
+    admin: KeyFlag,
 }
 
 #[derive(clap::Args)]
@@ -86,6 +86,19 @@ pub struct Seen {
     /// A payment that you have seen confirm on the chain by its deadline; give each one
     #[arg(long, value_name = "TXID", value_delimiter = ',')]
     confirmed: Vec<Txid>,
+    /// A transaction that took the place of a payment, as for a higher fee; name it in --confirmed too
+    #[arg(long, value_name = "FILE")]
+    replacement: Vec<PathBuf>,
+}
+
+impl Seen {
+    async fn read(self) -> Outcome<Confirmed> {
+        let mut replacements = Vec::new();
+        for path in self.replacement {
+            replacements.push(read_transaction(path).await?);
+        }
+        Ok(Confirmed { payments: self.confirmed, replacements })
+    }
 }
 
 impl Command {
@@ -108,15 +121,16 @@ impl Command {
         }
     }
 
-    pub(super) async fn run(self, mut escrow: Escrow, context: Context<'_>) -> Outcome {
-        let (Context { common, console, desk, now }, path) = (context, self.transcript().to_owned());
-        let key = &desk.key;
+    pub(super) async fn run(self, mut escrow: Escrow, mut context: Context<'_>) -> Outcome {
+        let Context { common, desk, now, .. } = context;
+        let (key, path) = (&desk.key, self.transcript().to_owned());
         match self {
             Self::Accept { arbiter, wallet_key, address, network, .. } => {
                 let vault =
                     Vault::open(crate::tenant::home(common)?, &crate::tenant::options(common)).await?;
                 escrow.check_offer(network.network, &read_card(&arbiter).await?)?;
                 escrow.check_vault(vault.fingerprint().await?)?;
+                crate::tenant::report_traffic(vault.traffic(), context.console);
                 escrow.accept(key, now, &wallet_key, &address)?;
             }
             Self::Attest { .. } => escrow.attest(key, now)?,
@@ -128,19 +142,23 @@ impl Command {
                 escrow.claim(key, now, &crate::blocking(read).await?)?;
             }
             Self::Demand { .. } => escrow.demand(key, now)?,
-            Self::Answer(from) => escrow.answer(key, now, &from.admin.answer(common, &escrow).await?)?,
-            Self::Contest(from) => escrow.contest(key, now, &from.admin.originals(common, &escrow).await?)?,
+            Self::Answer(from) => escrow.answer(key, now, &context.answer(from.admin, &escrow).await?)?,
+            Self::Contest(from) => {
+                escrow.contest(key, now, &context.originals(from.admin, &escrow).await?)?
+            }
             Self::Pay(payment) => escrow.pay(key, now, &read_transaction(payment.transaction).await?)?,
             Self::Release { early: false, .. } if escrow.is_mid_term(now) => {
                 let cause = "the term is not over, and nothing can be claimed once the secret is out; add --early to end it";
                 return Err(Failure::new(Exit::Failed, cause));
             }
-            Self::Release { seen, .. } => escrow.release(key, now, &seen.confirmed)?,
+            Self::Release { seen, .. } => escrow.release(key, now, &seen.read().await?)?,
             Self::Appeal { .. } => escrow.appeal(key, now)?,
             Self::Rule(seen) => {
-                // Even if there is no ruling yet, nobody may take back what the arbiter has seen.
+                // Even if there is no ruling yet, nobody may take back what the arbiter has seen of an appeal.
+                // Without one, the copy may be a fork that would shut the provider's appeal out.
+                escrow.require_appeal()?;
                 desk.keep(&escrow)?;
-                let (name, text) = match escrow.rule(key, now, &seen.confirmed)? {
+                let (name, text) = match escrow.rule(key, now, &seen.read().await?)? {
                     Ruling::Summon(party) => {
                         ("summon", format!("the {party} is summoned; send it the transcript now"))
                     }
@@ -150,18 +168,26 @@ impl Command {
                         ("deny", format!("the provider does not get the secret: {reason}"))
                     }
                 };
-                console.fields(json!({ "ruling": name, "reason": text }));
-                console.line(format!("{:10} {}", "ruling", surety_wire::text::printable(text.as_bytes())))?;
+                context.console.fields(json!({ "ruling": name, "reason": text }));
+                context.console.line(format!(
+                    "{:10} {}",
+                    "ruling",
+                    surety_wire::text::printable(text.as_bytes())
+                ))?;
             }
-            Self::Refund(spend) => return spend::show(&escrow.refund(&spend.read().await?)?, console),
-            Self::Fuse(spend) => return spend::show(&escrow.fuse(now, &spend.read().await?)?, console),
+            Self::Refund(spend) => {
+                return spend::show(&escrow.refund(&spend.read().await?)?, context.console);
+            }
+            Self::Fuse(spend) => {
+                return spend::show(&escrow.fuse(now, &spend.read().await?)?, context.console);
+            }
             Self::Finalize { psbt, .. } => {
                 let transaction = escrow.finalize(key, now, spend::read_psbt(psbt).await?)?;
                 desk.save(&escrow, &path)?;
-                return spend::show_transaction(&transaction, console);
+                return spend::show_transaction(&transaction, context.console);
             }
         }
         desk.save(&escrow, &path)?;
-        super::status::show(&escrow, now, false, console)
+        super::status::show(&escrow, now, false, context.console)
     }
 }

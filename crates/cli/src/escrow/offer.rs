@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use surety_escrow::{Amount, Cover, Deadlines, Escrow, Price, Terms};
 
-use super::cluster::AdminKey;
 use super::{Context, OnNetwork, read_card};
+use crate::admin::KeyFlag;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::parse::{self, When};
 
@@ -50,7 +50,7 @@ pub struct Offer {
     #[command(flatten)]
     pub(super) network: OnNetwork,
     #[command(flatten)]
-    admin: AdminKey,
+    admin: KeyFlag,
 }
 
 fn amount(text: &str) -> Result<Amount, &'static str> {
@@ -61,7 +61,8 @@ fn amount(text: &str) -> Result<Amount, &'static str> {
 }
 
 impl Offer {
-    pub(super) async fn run(self, Context { common, console, desk, now }: Context<'_>) -> Outcome {
+    pub(super) async fn run(self, mut context: Context<'_>) -> Outcome {
+        let now = context.now;
         if self.transcript.symlink_metadata().is_ok() {
             let path = self.transcript.display();
             return Err(Failure::new(
@@ -74,7 +75,8 @@ impl Offer {
         let deadlines = Deadlines::new(now, self.step.as_secs(), fund_by, until, timelock);
         Terms::check_figures(self.deposit, self.price, &deadlines, now)?;
         let (tenant, arbiter) = (read_card(&self.tenant).await?, read_card(&self.arbiter).await?);
-        let (cluster, vault) = self.admin.check_tags(common, self.vault).await?;
+        let (cluster, vault) = context.check_tags(self.admin, self.vault).await?;
+        let Context { console, desk, .. } = context;
         let terms = Terms {
             nonce: rand::random(),
             network: self.network.network,

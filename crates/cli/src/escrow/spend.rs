@@ -21,7 +21,7 @@ pub struct Spend {
     fee_rate: FeeRate,
     /// The deposit's transaction, if one with a higher fee has replaced the one in the transcript
     #[arg(long, value_name = "FILE")]
-    deposit: Option<PathBuf>,
+    replacement: Option<PathBuf>,
 }
 
 fn fee_rate(text: &str) -> Result<FeeRate, &'static str> {
@@ -32,7 +32,7 @@ fn fee_rate(text: &str) -> Result<FeeRate, &'static str> {
 
 impl Spend {
     pub(super) async fn read(self) -> Outcome<surety_escrow::Spend> {
-        let funding = match self.deposit {
+        let funding = match self.replacement {
             Some(path) => Some(read_transaction(path).await?),
             None => None,
         };

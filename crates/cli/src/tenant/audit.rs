@@ -7,10 +7,11 @@ use serde_json::json;
 use surety_client::{AuditOptions, AuditStatus, Retrievability, Role};
 use surety_wire::text::printable;
 
+use super::receipt_file::Draft;
+use super::textfile::Textfile;
 use super::{Context, name_or_all};
 use crate::console::{count, size, tell, with_bar, with_bytes};
 use crate::failure::{Exit, Failure, Outcome};
-use crate::receipt::Draft;
 
 /// How many ranges of lost blocks are listed, where files cannot be named.
 const RANGES_SHOWN_MAX: usize = 20;
@@ -37,11 +38,15 @@ pub struct Audit {
     contract: Option<PathBuf>,
     /// Write the result here for node_exporter's textfile collector, also if the audit fails
     #[arg(long, value_name = "FILE.prom")]
-    metrics: Option<PathBuf>,
+    pub(super) metrics: Option<PathBuf>,
 }
 
 impl Audit {
-    pub(super) async fn run(self, Context { vault, console, progress }: Context<'_>) -> Outcome {
+    pub(super) async fn run(
+        self,
+        Context { vault, console, progress }: Context<'_>,
+        textfile: &mut Option<Textfile>,
+    ) -> Outcome {
         let mut options = AuditOptions::default();
         (options.name, options.quick, options.repair) =
             (name_or_all(&self.name).to_vec(), self.quick, !self.no_repair);
@@ -50,12 +55,8 @@ impl Audit {
         }
         let draft = self.receipt.map(Draft::begin).transpose()?;
         (options.sample_seed, options.receipt) = (self.sample_seed, draft.is_some());
-        let started = std::time::Instant::now();
-        let report = with_bar("auditing", progress, vault.audit(&options)).await;
-        let exported = self
-            .metrics
-            .map_or(Ok(()), |path| super::textfile::write(&path, report.as_ref().ok(), started.elapsed()));
-        let report = report?;
+        let report = with_bar("auditing", progress, vault.audit(&options)).await?;
+        let exported = textfile.take().map_or(Ok(()), |textfile| textfile.write(Some(&report)));
         let written = draft
             .zip(report.receipt.as_ref())
             .map_or(Ok(()), |(draft, receipt)| draft.finish(receipt))
@@ -63,7 +64,8 @@ impl Audit {
         let found = &report.findings;
         let (by_server, by_client, lost) =
             (found.mended_by_server.len(), found.mended_by_client.len(), found.lost.len());
-        let (status, exit) = verdict(report.status);
+        let is_whole = matches!(report.status, AuditStatus::Intact | AuditStatus::Repaired);
+        let (status, exit) = (report.status.to_string(), if is_whole { Exit::Done } else { Exit::Damaged });
         let lost_ranges =
             Vec::from_iter(found.lost.ranges().map(|range| (range.first().to_string(), range.len())));
         console.fields(json!({
@@ -125,15 +127,6 @@ impl Audit {
             tell("This was a sample. Run `surety audit` without --quick to check every block.");
         }
         written.map(|()| exit).map_err(|failure| Failure::new(exit.max(failure.exit), failure.message))
-    }
-}
-
-pub(super) fn verdict(status: AuditStatus) -> (&'static str, Exit) {
-    match status {
-        AuditStatus::Intact => ("intact", Exit::Done),
-        AuditStatus::Repaired => ("repaired", Exit::Done),
-        AuditStatus::Rejected => ("rejected", Exit::Damaged),
-        _ => ("damaged", Exit::Damaged),
     }
 }
 

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use serde_json::json;
-use surety_client::{PruneOptions, PruneReport};
+use surety_client::{EditReport, PruneOptions, PruneReport};
 
 use super::{Context, name_or_all};
 use crate::console::{count, size, with_bar};
@@ -50,7 +50,7 @@ pub struct Prune {
 
 impl Rm {
     pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
-        let (commit, changes) = vault.remove(self.name.as_bytes(), self.recursive).await?;
+        let EditReport { commit, changes, .. } = vault.remove(self.name.as_bytes(), self.recursive).await?;
         console.fields(json!({ "commit": commit, "removed": changes.removed }));
         console.line(format!(
             "commit {commit}: removed {}; old versions stay until a prune",
@@ -62,7 +62,7 @@ impl Rm {
 
 impl Revert {
     pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
-        let (commit, changes) = vault.revert(name_or_all(&self.name), self.commit).await?;
+        let EditReport { commit, changes, .. } = vault.revert(name_or_all(&self.name), self.commit).await?;
         let (added, changed, removed) = (changes.added, changes.changed, changes.removed);
         console.fields(json!({ "commit": commit, "added": added, "changed": changed, "removed": removed }));
         console.line(format!(

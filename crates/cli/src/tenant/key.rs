@@ -106,8 +106,8 @@ impl Command {
             Self::List => {
                 console.line(format!("{:16}  {:6}  {:20}  STATE", "KEY", "ROLE", "ADDED"))?;
                 for info in vault.keys().await? {
-                    let (key, role, added) = (info.key.to_string(), info.role.to_string(), time(info.added));
-                    let is_own = key == vault.key_name();
+                    let (key, role, added) = (&info.key, info.role.to_string(), time(info.added));
+                    let is_own = *key == vault.key_name();
                     let state = if info.revoked {
                         "revoked"
                     } else if is_own {

@@ -70,7 +70,7 @@ fn show(item: &Item, console: &mut Console) -> Outcome<()> {
 
 impl Log {
     pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
-        let (commits, completeness) = vault.log(name_or_all(&self.name)).await?;
+        let surety_client::Log { commits, completeness, .. } = vault.log(name_or_all(&self.name)).await?;
         console.fields(json!({ "commits": [] }));
         console.line(format!("COMMIT  {:20}  {:16}  WHAT", "TIME", "KEY"))?;
         for commit in commits {

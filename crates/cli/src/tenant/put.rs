@@ -10,7 +10,7 @@ use tokio::io::AsyncRead;
 
 use super::{Context, report_problems};
 use crate::console::{Console, count, size, tell, with_bar};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Exit, Failure, Outcome};
 use crate::parse;
 
 #[derive(clap::Args)]
@@ -54,6 +54,10 @@ impl Put {
         }
         options.excludes.extend(self.exclude);
         let report = match self.path == Path::new("-") {
+            true if !options.excludes.is_empty() || self.batch_size != PutOptions::default().batch_bytes => {
+                let cause = "--exclude, --exclude-file and --batch-size are for files and folders; leave them out with -";
+                return Err(Failure::new(Exit::Usage, cause));
+            }
             true => with_bar("storing", progress, vault.put_reader(name, tokio::io::stdin())).await?,
             false => with_bar("storing", progress, vault.put_path(&self.path, name, &options)).await?,
         };

@@ -17,6 +17,7 @@ pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome 
         public_tags,
         commit,
         files,
+        bytes,
         used_bytes,
         quota_bytes,
         blocks,
@@ -30,7 +31,7 @@ pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome 
     let audited = audited.map(time);
     console.fields(json!({
         "tenant": tenant, "key": key, "role": role.to_string(), "commit": commit,
-        "files": files.map(|files| files.0), "bytes": files.map(|files| files.1),
+        "files": files, "bytes": bytes,
         "used_bytes": used_bytes, "quota_bytes": quota_bytes, "blocks": blocks, "sketched_blocks": sketched_blocks,
         "lost_blocks": lost_blocks, "unreadable_commits": unreadable_commits, "last_audit": audited,
         "public_tags": public_tags, "cluster_key": cluster_key,
@@ -51,7 +52,7 @@ pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome 
         ("cluster key", Some(cluster_key)),
         ("public tags", public_tags.then(|| "yes".into())),
         ("commit", Some(commit.to_string())),
-        ("files", files.map(|(files, bytes)| format!("{files}, {}", size(bytes)))),
+        ("files", files.zip(bytes).map(|(files, bytes)| format!("{files}, {}", size(bytes)))),
         ("stored", Some(format!("{} in {}; {quota}", size(used_bytes), count(blocks, "block")))),
         ("parity", Some(super::parity::describe(&parity, console))),
         ("sketch", (!matches!(role, Role::Read | Role::Public)).then_some(sketch)),

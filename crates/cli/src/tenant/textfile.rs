@@ -2,8 +2,8 @@
 
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
-use std::time::Duration;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use metrics::{describe_gauge, gauge};
 use metrics_exporter_prometheus::PrometheusBuilder;
@@ -11,8 +11,30 @@ use surety_client::AuditReport;
 
 use crate::failure::{Exit, Failure, Outcome};
 
+pub(super) struct Textfile {
+    path: PathBuf,
+    started: Instant,
+}
+
+impl Textfile {
+    pub(super) fn new(path: PathBuf) -> Self {
+        Self { path, started: Instant::now() }
+    }
+
+    /// Without a report, the audit has failed.
+    pub(super) fn write(self, report: Option<&AuditReport>) -> Outcome<()> {
+        replace(&self.path, &render(&self.path, report, self.started.elapsed())).map_err(|error| {
+            let path = self.path.display();
+            Failure::new(
+                Exit::Failed,
+                format!("cannot write the metrics to {path}: {error}; name another file"),
+            )
+        })
+    }
+}
+
 /// The label `vault` is the file's name, so that several files can share a folder.
-pub(super) fn write(path: &Path, report: Option<&AuditReport>, took: Duration) -> Outcome<()> {
+fn render(path: &Path, report: Option<&AuditReport>, took: Duration) -> String {
     let (recorder, vault) =
         (PrometheusBuilder::new().build_recorder(), path.file_stem().unwrap_or_default().to_string_lossy());
     let set = |name: &'static str, help: &'static str, more: &[(&'static str, &str)], value: f64| {
@@ -21,7 +43,7 @@ pub(super) fn write(path: &Path, report: Option<&AuditReport>, took: Duration) -
         gauge!(name, &Vec::from_iter(labels.map(|(label, value)| (label, value.to_owned())))).set(value);
     };
     metrics::with_local_recorder(&recorder, || {
-        let found = report.map_or("failed", |report| super::audit::verdict(report.status).0);
+        let found = report.map_or("failed".into(), |report| report.status.to_string());
         for status in ["intact", "repaired", "damaged", "rejected", "failed"] {
             set(
                 "surety_audit_status",
@@ -57,19 +79,15 @@ pub(super) fn write(path: &Path, report: Option<&AuditReport>, took: Duration) -
             }
         }
     });
-    let replace = || {
-        if path.symlink_metadata().is_ok_and(|old| !old.is_file()) {
-            return Err(std::io::Error::other("it is not a plain file"));
-        }
-        let mut file = tempfile::NamedTempFile::new_in(Path::new(".").join(path).with_file_name(""))?;
-        file.write_all(recorder.handle().render().as_bytes())?;
-        file.as_file().set_permissions(PermissionsExt::from_mode(0o644))?;
-        file.persist(path).map(drop).map_err(|error| error.error)
-    };
-    replace().map_err(|error| {
-        Failure::new(
-            Exit::Failed,
-            format!("cannot write the metrics to {}: {error}; name another file", path.display()),
-        )
-    })
+    recorder.handle().render()
+}
+
+fn replace(path: &Path, text: &str) -> std::io::Result<()> {
+    if path.symlink_metadata().is_ok_and(|old| !old.is_file()) {
+        return Err(std::io::Error::other("it is not a plain file"));
+    }
+    let mut file = tempfile::NamedTempFile::new_in(Path::new(".").join(path).with_file_name(""))?;
+    file.write_all(text.as_bytes())?;
+    file.as_file().set_permissions(PermissionsExt::from_mode(0o644))?;
+    file.persist(path).map(drop).map_err(|error| error.error)
 }

@@ -24,7 +24,7 @@ const SPARE_HEADS: u64 = 256;
 /// The chain as far as the cache has it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Chain {
-    epoch: u64,
+    pub epoch: u64,
     pub tip: Tip,
     /// The number of the newest checkpoint, or 0.
     pub checkpoint: u64,

@@ -3,9 +3,7 @@
 use std::path::PathBuf;
 
 use surety_wire::public::TagSecret;
-use surety_wire::{
-    Credentials, DeviceCert, KeyInfo, Link, LinkError, Reply, Request, Role, SecretKey, Traffic,
-};
+use surety_wire::{Credentials, DeviceCert, Link, LinkError, Reply, Request, Role, SecretKey, Traffic};
 
 use super::Session;
 use super::home::{DISK, Home, KeyFile};
@@ -112,6 +110,26 @@ fn first_keys(invite: &surety_wire::Invite, setup: &SetupOptions) -> Keys {
     }
 }
 
+/// One key of a vault.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct KeyInfo {
+    /// Its name.
+    pub key: String,
+    /// What it may do.
+    pub role: Role,
+    /// When it was added, in seconds since 1970.
+    pub added: u64,
+    /// Whether it has been shut out.
+    pub revoked: bool,
+}
+
+impl KeyInfo {
+    pub(crate) fn of(info: &surety_wire::KeyInfo) -> Self {
+        Self { key: info.key.to_string(), role: info.role, added: info.added, revoked: info.revoked }
+    }
+}
+
 impl Session {
     /// Each kit gets a key of its own, so that it can be revoked alone.
     pub(crate) fn export_kit(&self, role: Role) -> Result<Kit> {
@@ -147,7 +165,7 @@ impl Session {
         }))
     }
 
-    pub(crate) fn list_keys(&self) -> Result<Vec<KeyInfo>> {
+    pub(crate) fn list_keys(&self) -> Result<Vec<surety_wire::KeyInfo>> {
         self.require(&[], "list or revoke keys")?;
         if let Reply::Keys(keys) = self.call(&Request::Keys)? { Ok(keys) } else { unexpected() }
     }

@@ -62,7 +62,7 @@ pub(crate) struct Home {
 pub(crate) struct Cache {
     pub db: Db,
     path: PathBuf,
-    _lock: FileLock,
+    pub lock: Arc<FileLock>,
 }
 
 /// A database for one piece of work. Dropping it deletes it.
@@ -190,6 +190,6 @@ impl Home {
             }
             other => other?,
         };
-        Ok(Cache { db, path, _lock: lock })
+        Ok(Cache { db, path, lock: Arc::new(lock) })
     }
 }

@@ -15,6 +15,7 @@ use crate::error::{ErrorKind, Result};
 /// Argon2id as RFC 9106 §4 recommends for little memory: 64 MiB and three passes.
 const MEMORY_KIB: u32 = 64 << 10;
 const PASSES: u32 = 3;
+const LANES: u32 = 4;
 /// A kit that asks for more work than this is not opened.
 const MEMORY_KIB_MAX: u32 = 1 << 20;
 const PASSES_MAX: u32 = 16;
@@ -104,13 +105,13 @@ impl Token for Content {
 impl Sealed {
     fn key(&self, passphrase: &str) -> Result<Key> {
         let unusable =
-            |_| ErrorKind::Invalid.because("the kit or its passphrase is past the limits of this release");
-        let params =
-            argon2::Params::new(self.memory_kib.min(MEMORY_KIB_MAX), self.passes.min(PASSES_MAX), 4, None);
+            || ErrorKind::Invalid.because("the kit or its passphrase is past the limits of this release");
+        let params = argon2::Params::new(self.memory_kib, self.passes, LANES, None).ok();
+        let params = params.filter(|_| self.memory_kib <= MEMORY_KIB_MAX && self.passes <= PASSES_MAX);
         let mut key = [0; 32];
-        Argon2::new(Algorithm::Argon2id, Version::V0x13, params.map_err(unusable)?)
+        Argon2::new(Algorithm::Argon2id, Version::V0x13, params.ok_or_else(unusable)?)
             .hash_password_into(passphrase.as_bytes(), &self.salt.0, &mut key)
-            .map_err(unusable)?;
+            .map_err(|_| unusable())?;
         Ok(Key::new(&key))
     }
 }

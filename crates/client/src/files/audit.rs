@@ -20,6 +20,8 @@ use crate::receipt::hearing::Hearing;
 const QUICK_BLOCKS: u64 = 460;
 /// How many samples a quick audit takes if merges keep overtaking it.
 const SAMPLES_MAX: usize = 8;
+/// How often an audit starts, those samples included.
+const TRIES_MAX: usize = 64;
 
 /// What to audit.
 #[derive(Clone, Debug)]
@@ -98,12 +100,24 @@ struct Challenged {
     shown: Option<Retrievability>,
 }
 
+impl std::fmt::Display for AuditStatus {
+    /// One word, as the command line gives it.
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Intact => "intact",
+            Self::Repaired => "repaired",
+            Self::Damaged => "damaged",
+            Self::Rejected => "rejected",
+        })
+    }
+}
+
 impl Session {
     pub(crate) fn audit(&self, options: &AuditOptions) -> Result<AuditReport> {
         self.require(&[Role::Append, Role::Audit, Role::Public], "audit")?;
         let scope = self.resolve(&options.name, super::scope)?;
         let mut samples = 1..SAMPLES_MAX;
-        loop {
+        for _ in 0..TRIES_MAX {
             let challenged = self.challenged(&scope, options)?;
             let (tip, ids) = (challenged.chain.tip, &challenged.ids);
             let pruned_since = |chain: &Chain| chain.checkpoint > tip.number;
@@ -142,6 +156,7 @@ impl Session {
                 return Ok(report);
             }
         }
+        ErrorKind::Conflict.fail("prunes keep overtaking the audit; try again at a quieter time")
     }
 
     fn challenged(&self, scope: &[u8], options: &AuditOptions) -> Result<Challenged> {

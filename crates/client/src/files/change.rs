@@ -14,7 +14,7 @@ use crate::blocks::lease::Leases;
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::ledger::commit::{Committer, Effect};
-use crate::ledger::index::{Index, Seen};
+use crate::ledger::index::{Found, Index};
 use crate::ledger::keys::{self, STAMPS};
 use crate::ledger::op::{Action, Changes, Entry, Location, Op};
 use crate::ledger::spool::Spool;
@@ -234,7 +234,7 @@ impl Change {
 /// Walks the vault's names beside the listing's.
 struct Merge<I> {
     current: I,
-    next: Option<Seen>,
+    next: Option<Found>,
     body: Spool<Op>,
     outcome: Committed,
     mirror: bool,
@@ -243,8 +243,8 @@ struct Merge<I> {
     is_known: bool,
 }
 
-impl<I: Iterator<Item = Result<Seen>>> Merge<I> {
-    fn next_if(&mut self, wanted: impl Fn(&[u8]) -> bool) -> Result<Option<Seen>> {
+impl<I: Iterator<Item = Result<Found>>> Merge<I> {
+    fn next_if(&mut self, wanted: impl Fn(&[u8]) -> bool) -> Result<Option<Found>> {
         if self.next.is_none() {
             self.next = self.current.next().transpose()?;
         }

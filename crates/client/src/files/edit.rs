@@ -15,12 +15,22 @@ use super::shown;
 use crate::blocks::lease::Leases;
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
-use crate::ledger::index::{Index, Seen};
+use crate::ledger::index::{Found, Index};
 use crate::ledger::op::{Action, Changes, Content, DIGEST_PREFIX, Entry};
 
 /// After an edit the cuts soon fall where they did before. If they have not after this many
 /// chunks, as in a long run of one byte, a cut is forced.
 const RECUT_CHUNKS_MAX: usize = 6;
+
+/// What a removal or a revert did.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct EditReport {
+    /// The newest commit afterwards.
+    pub commit: u64,
+    /// The names that it changed.
+    pub changes: Changes,
+}
 
 impl Session {
     /// Replaces `delete` bytes at `offset` with `insert`. Only the chunks around the edit are read,
@@ -32,7 +42,7 @@ impl Session {
         delete: u64,
         insert: impl Read,
     ) -> Result<PutReport> {
-        let basis: OnceCell<Seen> = OnceCell::new();
+        let basis: OnceCell<Found> = OnceCell::new();
         let unchanged = |index: &Index| match index.lookup(name, u64::MAX)? {
             now if now.as_ref() == basis.get() => Ok(()),
             _ => ErrorKind::Conflict.fail(format!(
@@ -44,11 +54,7 @@ impl Session {
         self.store(&intent, u64::MAX, |packer, report| {
             let index = packer.index.clone();
             let (seen, root) = index.file(name, index.tip())?;
-            if let Some(Completeness::Unreadable(number)) = index.gaps(seen.commit..=index.tip()) {
-                return ErrorKind::Damaged.fail(format!(
-                    "commit {number} is damaged, and may hold a newer version; run `surety audit`"
-                ));
-            }
+            index.require_known(seen.commit)?;
             let Some(end) = offset.checked_add(delete).filter(|end| *end <= root.bytes()) else {
                 return ErrorKind::Failed.fail(format!(
                     "the splice reaches past the end of {}, which has {} bytes",
@@ -119,7 +125,7 @@ impl Session {
         packer.drain(chunker, true).map(|()| from)
     }
 
-    pub(crate) fn remove(&self, name: &[u8], recursive: bool) -> Result<(u64, Changes)> {
+    pub(crate) fn remove(&self, name: &[u8], recursive: bool) -> Result<EditReport> {
         self.require(&[], "remove names")?;
         let name = &self.resolve(name, super::name)?[..];
         let allowed = |index: &Index| {
@@ -142,7 +148,7 @@ impl Session {
     }
 
     /// Makes `scope` what it was after the commit `at`, in a new commit.
-    pub(crate) fn revert(&self, scope: &[u8], at: u64) -> Result<(u64, Changes)> {
+    pub(crate) fn revert(&self, scope: &[u8], at: u64) -> Result<EditReport> {
         self.require(&[], "go back to an earlier commit")?;
         let whole = |index: &Index| {
             match index.completeness(scope, index.commit(Some(at))?)? {
@@ -164,11 +170,11 @@ impl Session {
         &self,
         intent: &Intent<'_>,
         fill: impl FnOnce(&mut Change) -> Result<()>,
-    ) -> Result<(u64, Changes)> {
+    ) -> Result<EditReport> {
         let _turn = self.writing.lock();
         let mut change = Change::new(self, &self.catch_up()?);
         fill(&mut change)?;
         let committed = change.commit(self, &Leases::start(self, &self.welcome()?), intent)?;
-        Ok((committed.commit, committed.changes))
+        Ok(EditReport { commit: committed.commit, changes: committed.changes })
     }
 }

@@ -13,7 +13,7 @@ use super::restore::{Restorer, Step, group_of};
 use super::{Problem, ProblemKind, shown};
 use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
-use crate::ledger::index::{Index, Seen};
+use crate::ledger::index::{Found, Index};
 use crate::ledger::op::Content;
 
 /// The total for the progress is counted over at most this many names.
@@ -65,7 +65,7 @@ impl GetOptions {
 
 impl Index {
     /// The file that `name` was after the commit `at`.
-    pub(super) fn file(&self, name: &[u8], at: u64) -> Result<(Seen, Root)> {
+    pub(super) fn file(&self, name: &[u8], at: u64) -> Result<(Found, Root)> {
         self.completeness(name, at)?;
         let found = self.lookup(name, at)?.and_then(|seen| seen.entry.root().map(|root| (seen, root)));
         found.ok_or_else(|| {
@@ -77,14 +77,12 @@ impl Index {
     }
 
     /// Why `seen` must not be given as the newest version, if it may not be.
-    fn doubt(&self, seen: &Seen, options: &GetOptions) -> Option<String> {
-        let (tip, is_folder) = (self.tip(), matches!(seen.entry.content, Content::Folder));
-        match self.gaps(seen.commit..=tip).filter(|_| options.at.is_none() && !is_folder)? {
-            Completeness::Unreadable(number) => Some(format!(
-                "commit {number} is damaged, and may hold a newer version; run `surety audit`, or add `--at {tip}` for the last one that is known"
-            )),
-            _ => None,
-        }
+    fn doubt(&self, seen: &Found, options: &GetOptions) -> Option<String> {
+        let error = self
+            .require_known(seen.commit)
+            .err()
+            .filter(|_| options.at.is_none() && seen.entry.content != Content::Folder)?;
+        Some(format!("{error}, or add `--at {}` for the last one that is known", self.tip()))
     }
 }
 
@@ -159,7 +157,7 @@ impl Session {
                 doubted.push((seen.name, doubt));
                 continue;
             }
-            let Seen { name, entry, .. } = seen;
+            let Found { name, entry, .. } = seen;
             if let Some(group) = group_of(&entry).filter(|group| !groups.insert(*group)) {
                 reader.push(Step::Link(name, group), None, &mut deliver)?;
                 continue;

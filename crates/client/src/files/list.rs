@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use surety_disk::Rows;
-use surety_flexlist::Root;
 
 use super::shown;
+use crate::Root;
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
-use crate::ledger::index::{Index, Seen};
+use crate::ledger::index::{Found, Index};
 use crate::ledger::keys::COMMITS;
 use crate::ledger::op::{Commit, Content};
 
@@ -60,6 +60,16 @@ pub struct Listing {
     pub completeness: Completeness,
 }
 
+/// Part of a vault's history.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Log {
+    /// The commits, the newest first.
+    pub commits: Vec<Commit>,
+    /// Whether there may be more.
+    pub completeness: Completeness,
+}
+
 /// One name.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -92,14 +102,14 @@ impl Content {
     pub(crate) fn kind(self) -> ItemKind {
         match self {
             Self::Folder => ItemKind::Folder,
-            Self::File(root, _) => ItemKind::File(root),
+            Self::File(root, _) => ItemKind::File(Root(root)),
             Self::Symlink(target) => ItemKind::Symlink(target.into_vec()),
         }
     }
 }
 
-impl From<Seen> for Item {
-    fn from(Seen { name, commit, entry }: Seen) -> Self {
+impl From<Found> for Item {
+    fn from(Found { name, commit, entry }: Found) -> Self {
         Self { name, kind: entry.content.kind(), commit, mode: entry.mode, modified: entry.modified }
     }
 }
@@ -118,6 +128,16 @@ impl Index {
     pub(crate) fn gaps(&self, commits: RangeInclusive<u64>) -> Option<Completeness> {
         let matters = |number: &&u64| commits.contains(*number) || **number == self.chain.checkpoint;
         self.unreadable.iter().find(matters).map(|number| Completeness::Unreadable(*number))
+    }
+
+    /// Fails if a commit that cannot be read may hold a newer version than that of the commit `since`.
+    pub(crate) fn require_known(&self, since: u64) -> Result<()> {
+        match self.gaps(since..=u64::MAX) {
+            Some(Completeness::Unreadable(number)) => ErrorKind::Damaged.fail(format!(
+                "commit {number} is damaged, and may hold a newer version; run `surety audit`"
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// How much is known of `scope` after the commit `at`. It is an error if there was nothing.
@@ -175,7 +195,7 @@ impl Session {
     }
 
     /// The commits that made a version of `scope` or of something under it, the newest first.
-    pub(crate) fn log(&self, scope: &[u8]) -> Result<(Vec<Commit>, Completeness)> {
+    pub(crate) fn log(&self, scope: &[u8]) -> Result<Log> {
         let index = self.catch_up()?;
         let versions = index.versions(scope).take_while(|_| !scope.is_empty());
         let wanted = versions.map(|row| Ok(row?.1.commit)).collect::<Result<BTreeSet<u64>>>()?;
@@ -186,6 +206,6 @@ impl Session {
             index.rows.scan::<Commit>(COMMITS).map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?;
         commits.retain(|commit| scope.is_empty() || wanted.contains(&commit.number));
         commits.reverse();
-        Ok((commits, index.gaps(0..=u64::MAX).unwrap_or_default()))
+        Ok(Log { commits, completeness: index.gaps(0..=u64::MAX).unwrap_or_default() })
     }
 }

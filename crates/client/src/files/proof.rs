@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use surety_flexlist::{Proof, Root};
+use surety_flexlist::Proof;
 use surety_wire::{decode, encode};
 
+use crate::Root;
 use crate::device::Session;
 use crate::device::cipher::salted_name;
 use crate::device::kit::Secret;
@@ -19,11 +20,20 @@ const PROOF_BYTES_MAX: u64 = 256 << 20;
 /// Shows what a file with a given [`Root`] has in some ranges. Checking it takes no key.
 ///
 /// It holds the whole chunks that those ranges touch, so it also reveals up to 1 MiB on either side.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct RangeProof {
+#[derive(Clone)]
+pub struct RangeProof(Parts);
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Parts {
     list: Proof,
     /// For each leaf that is not a hole: the salt of its name, and its bytes.
     chunks: Vec<(Secret, ByteBuf)>,
+}
+
+impl std::fmt::Debug for RangeProof {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("RangeProof").finish_non_exhaustive()
+    }
 }
 
 impl RangeProof {
@@ -31,8 +41,8 @@ impl RangeProof {
     pub fn verify(&self, root: &Root, offset: u64, bytes: &[u8]) -> Result<()> {
         let rejected =
             || ErrorKind::Rejected.because("the proof does not show these bytes at this place of this file");
-        let (mut chunks, mut rest, mut offset) = (self.chunks.iter(), bytes, offset);
-        for (start, leaf) in self.list.verify(root)? {
+        let (mut chunks, mut rest, mut offset) = (self.0.chunks.iter(), bytes, offset);
+        for (start, leaf) in self.0.list.verify(&root.0)? {
             let chunk = if leaf.is_hole() { None } else { Some(chunks.next().ok_or_else(rejected)?) };
             if rest.is_empty() || !(start..start + leaf.bytes).contains(&offset) {
                 continue;
@@ -51,7 +61,7 @@ impl RangeProof {
 
     /// The proof as bytes.
     pub fn to_bytes(&self) -> Vec<u8> {
-        [vec![VERSION], encode(self)].concat()
+        [vec![VERSION], encode(&self.0)].concat()
     }
 
     /// The inverse of [`Self::to_bytes`].
@@ -60,7 +70,7 @@ impl RangeProof {
             [version, ..] if *version > VERSION => {
                 ErrorKind::Failed.fail(format!("the proof has format version {version} and this release reads up to {VERSION}; upgrade Surety"))
             }
-            _ => bytes.strip_prefix(&[VERSION]).and_then(decode).ok_or_else(|| ErrorKind::Rejected.because("these bytes are not a proof")),
+            _ => bytes.strip_prefix(&[VERSION]).and_then(decode).map(Self).ok_or_else(|| ErrorKind::Rejected.because("these bytes are not a proof")),
         }
     }
 }
@@ -73,7 +83,10 @@ impl Session {
         ranges: &[Range<u64>],
     ) -> Result<(Root, RangeProof)> {
         let index = self.catch_up()?;
-        let (_, root) = index.file(name, index.commit(at)?)?;
+        let (seen, root) = index.file(name, index.commit(at)?)?;
+        if at.is_none() {
+            index.require_known(seen.commit)?;
+        }
         let too_large =
             || ErrorKind::Invalid.fail("the proof would be over 256 MiB; prove fewer bytes at once");
         if ranges.iter().fold(0, |sum: u64, range| {
@@ -92,6 +105,9 @@ impl Session {
             let bytes = self.read_range(&index, &root, start..start + leaf.bytes)?;
             Ok((Secret(self.cipher()?.salt(&blake3::hash(&bytes))), bytes.into()))
         };
-        Ok((root, RangeProof { list, chunks: leaves.into_iter().map(chunk).collect::<Result<_>>()? }))
+        Ok((
+            Root(root),
+            RangeProof(Parts { list, chunks: leaves.into_iter().map(chunk).collect::<Result<_>>()? }),
+        ))
     }
 }

@@ -20,6 +20,10 @@ fn upload_key(batch: BatchId) -> Vec<u8> {
     [UPLOADS, &batch.to_bytes()].concat()
 }
 
+fn uploads_in(rows: &Snapshot) -> Result<Vec<Upload>> {
+    rows.scan(UPLOADS).map(|row| Ok(row?.1)).collect()
+}
+
 /// Only the holder of the device's `writing` lock may have one.
 pub(super) struct Staging<'a> {
     session: &'a Session,
@@ -32,7 +36,7 @@ impl<'a> Staging<'a> {
     /// Takes over the sealed batches of earlier tries that the node still keeps, and gives up the others.
     pub(super) fn resume(session: &'a Session, leases: &Leases) -> Result<Self> {
         let rows = session.cache.db.snapshot()?;
-        let uploads = rows.scan::<Upload>(UPLOADS).map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?;
+        let uploads = uploads_in(&rows)?;
         let mut sealed = BTreeMap::<BatchId, u32>::new();
         for part in uploads.chunks(BATCHES_MAX) {
             let unsealed = part.iter().filter(|upload| upload.1.is_none()).map(|upload| upload.0);
@@ -48,6 +52,8 @@ impl<'a> Staging<'a> {
                     .filter_map(|(id, blocks)| Some((*id, (*blocks)?))),
             );
         }
+        let gone = uploads.iter().filter(|upload| !sealed.contains_key(&upload.0));
+        Self::forget(session, &gone.map(|upload| upload.0.whole()).collect())?;
         // The source is at hand now and may never be again, so a batch that has rotted meanwhile is given up.
         for batch in session
             .unproved(&sealed.iter().map(|(batch, blocks)| batch.blocks(0..*blocks)).collect())?
@@ -62,13 +68,8 @@ impl<'a> Staging<'a> {
 
     /// Gives up all that unfinished puts from this cache have left on the node.
     pub(super) fn abandon_all(session: &Session) -> Result<()> {
-        let uploads = session
-            .cache
-            .db
-            .snapshot()?
-            .scan::<Upload>(UPLOADS)
-            .map(|row| Ok(row?.1.0))
-            .collect::<Result<Vec<_>>>()?;
+        let uploads =
+            Vec::from_iter(uploads_in(&session.cache.db.snapshot()?)?.into_iter().map(|upload| upload.0));
         for part in uploads.chunks(BATCHES_MAX) {
             session.command(&Request::Abandon(part.to_vec()), Vec::new())?;
         }
@@ -80,7 +81,7 @@ impl<'a> Staging<'a> {
         let rows = session.cache.db.snapshot()?;
         let is_over =
             |(batch, blocks): &Upload| blocks.is_none() || ids.within(batch.whole()).next().is_some();
-        let uploads = rows.scan::<Upload>(UPLOADS).map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?;
+        let uploads = uploads_in(&rows)?;
         if !uploads.iter().any(is_over) {
             return Ok(());
         }

@@ -22,8 +22,10 @@ pub struct Status {
     pub public_tags: bool,
     /// The newest commit.
     pub commit: u64,
-    /// How many files the newest commit has, and their size. The role `audit` cannot tell.
-    pub files: Option<(u64, u64)>,
+    /// How many files the newest commit has. The roles `audit` and `public` cannot tell.
+    pub files: Option<u64>,
+    /// Their size.
+    pub bytes: Option<u64>,
     /// What counts against the quota.
     pub used_bytes: u64,
     /// The quota.
@@ -48,7 +50,7 @@ impl Session {
         let chain = index
             .as_ref()
             .map_or_else(|| self.sync_heads().map(Into::into), |index| Ok(index.chain.clone()))?;
-        let count = |(files, bytes): (u64, u64), seen: Result<crate::ledger::index::Seen>| {
+        let count = |(files, bytes): (u64, u64), seen: Result<crate::ledger::index::Found>| {
             Ok::<_, crate::Error>(
                 seen?
                     .entry
@@ -58,16 +60,16 @@ impl Session {
         };
         let (welcome, covered) =
             (self.welcome()?, self.sketch_summaries()?.map(|(covered, _)| covered).unwrap_or_default());
+        let totals = index.as_ref().map(|index| index.view(b"", b"", u64::MAX).try_fold((0, 0), count));
+        let (files, bytes) = totals.transpose()?.unzip();
         Ok(Status {
             key: self.keys.device.key.to_string(),
             role: self.role(),
             cluster_key: self.cluster_key.to_hex(),
             public_tags: self.checker.is_some(),
             commit: chain.tip.number,
-            files: index
-                .as_ref()
-                .map(|index| index.view(b"", b"", u64::MAX).try_fold((0, 0), count))
-                .transpose()?,
+            files,
+            bytes,
             used_bytes: welcome.used_bytes,
             quota_bytes: welcome.quota_bytes,
             blocks: chain.live.len(),

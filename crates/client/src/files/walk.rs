@@ -69,7 +69,7 @@ fn is_settled(stamp: &Stamp) -> bool {
 
 /// A folder that is being read. Its steps are the names in it and, with a slash at the end, the
 /// descents into its folders, so that `a.txt` comes between `a` and `a/b`.
-struct Level {
+struct Folder {
     fd: OwnedFd,
     name: Vec<u8>,
     /// The next step is last.
@@ -105,10 +105,10 @@ impl Walk<'_, '_> {
         );
         let home = home.ok().as_ref().map(identity);
         let stat = stat_at(CWD, real, AtFlags::SYMLINK_NOFOLLOW).map_err(unreadable)?;
-        let mut levels = Vec::new();
+        let mut folders = Vec::new();
         match kind_of(&stat) {
             FileType::Directory => {
-                levels.push(open_level(CWD, real, self.scope.to_vec()).map_err(unreadable)?)
+                folders.push(open_folder(CWD, real, self.scope.to_vec()).map_err(unreadable)?)
             }
             FileType::RegularFile => {}
             _ => {
@@ -123,16 +123,16 @@ impl Walk<'_, '_> {
             return ErrorKind::Failed.fail(format!("cannot read {}: {}", self.path.display(), problem.cause));
         }
 
-        while let Some(level) = levels.last_mut() {
+        while let Some(folder) = folders.last_mut() {
             self.session.check()?;
-            let Some(step) = level.steps.pop() else {
-                levels.pop();
+            let Some(step) = folder.steps.pop() else {
+                folders.pop();
                 continue;
             };
             let (part, descend) = step.strip_suffix(b"/").map_or((&step[..], false), |part| (part, true));
-            let name = [&level.name, &b"/"[..], part].concat();
+            let name = [&folder.name, &b"/"[..], part].concat();
             let untouched = if descend { [&name, &b"/"[..]].concat() } else { name.clone() };
-            let stat = match stat_at(&level.fd, part, AtFlags::SYMLINK_NOFOLLOW) {
+            let stat = match stat_at(&folder.fd, part, AtFlags::SYMLINK_NOFOLLOW) {
                 Ok(_) if name.len() > NAME_BYTES_MAX => Err(Errno::NAMETOOLONG.into()),
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
                 other => other,
@@ -152,9 +152,9 @@ impl Walk<'_, '_> {
                         );
                     }
                 }
-                Ok(stat) if !descend => self.visit(level.fd.as_fd(), part, name, &stat)?,
-                Ok(_) if is_folder => match open_level(&level.fd, part, name) {
-                    Ok(below) => levels.push(below),
+                Ok(stat) if !descend => self.visit(folder.fd.as_fd(), part, name, &stat)?,
+                Ok(_) if is_folder => match open_folder(&folder.fd, part, name) {
+                    Ok(below) => folders.push(below),
                     Err(error) => self.miss(untouched, &error)?,
                 },
                 Ok(_) => {}
@@ -300,11 +300,12 @@ impl Walk<'_, '_> {
                 self.packer.drain(&mut chunker, offset == end)?;
             }
         }
-        Ok(Ok(offset))
+        let endless = || io::Error::other("it says that it is empty, and has 16 MiB or more");
+        Ok(if stat.stx_size == 0 { Err(endless()) } else { Ok(offset) })
     }
 }
 
-fn open_level(dir: impl AsFd, part: &[u8], name: Vec<u8>) -> io::Result<Level> {
+fn open_folder(dir: impl AsFd, part: &[u8], name: Vec<u8>) -> io::Result<Folder> {
     let fd = rustix::fs::openat(dir, part, OPEN | OFlags::DIRECTORY, Mode::empty())?;
     let mut steps = Vec::new();
     for entry in Dir::new(fd.try_clone()?)? {
@@ -320,5 +321,5 @@ fn open_level(dir: impl AsFd, part: &[u8], name: Vec<u8>) -> io::Result<Level> {
     }
     steps.sort_unstable_by(|a, b| b.cmp(a));
     steps.dedup();
-    Ok(Level { fd, name, steps })
+    Ok(Folder { fd, name, steps })
 }

@@ -13,7 +13,7 @@ use crate::blocks::mend::Rebuilt;
 use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
 use crate::device::Session;
 use crate::device::chain::note;
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::parity::encode::Cover;
 use crate::parity::rescue::Want;
 
@@ -74,12 +74,7 @@ impl Session {
         let sealed = match head.commit.split_first() {
             Some((&VERSION, sealed)) => sealed,
             // An append key is not believed, or it could lock the owner out. Its commit counts as unreadable.
-            Some((version, _)) if by_owner => {
-                let number = head.number();
-                return ErrorKind::Failed.fail(format!(
-                    "commit {number} has format version {version} and this release reads up to {VERSION}; upgrade Surety"
-                ));
-            }
+            Some(_) if by_owner => return Err(newer(head)),
             _ => return Ok(None),
         };
         let address = self.cipher()?.addresses.unwrap(sealed).and_then(|bytes| decode::<Address>(&bytes));
@@ -144,4 +139,11 @@ impl Session {
 /// Whether a later release made the head's commit.
 pub(crate) fn is_newer(head: &Head) -> bool {
     head.commit.first() > Some(&VERSION)
+}
+
+pub(crate) fn newer(head: &Head) -> Error {
+    let (number, version) = (head.number(), head.commit.first().unwrap_or(&0));
+    ErrorKind::Failed.because(format!(
+        "commit {number} has format version {version} and this release reads up to {VERSION}; upgrade Surety"
+    ))
 }

@@ -12,12 +12,17 @@ use super::spool::Spool;
 use crate::blocks::lease::Leases;
 use crate::device::Session;
 use crate::device::chain::Chain;
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::parity::encode::Cover;
 use crate::parity::merge::{Merger, Renew};
 
 /// A swap is lost only when another device wins one, so this many means a crowd.
 const LOST_SWAPS_MAX: u64 = 200;
+
+/// Once a head has won, a failure in the home is no failure of the operation.
+pub(crate) fn warn_behind(what_is: &str, error: &Error) {
+    tracing::warn!("{what_is} stored, but this home is not up to date: {error}; then run `surety audit`");
+}
 
 /// Counts lost swaps.
 #[derive(Default)]
@@ -122,9 +127,7 @@ impl<'a> Committer<'a> {
                 .and_then(|()| session.sweep_after_merge(&index.chain.live, &next.live));
         }
         if let Err(error) = noted {
-            tracing::warn!(
-                "commit {number} is stored, but this home is not up to date: {error}; then run `surety audit`"
-            );
+            warn_behind(&format!("commit {number} is"), &error);
         }
         Ok(Some(number))
     }

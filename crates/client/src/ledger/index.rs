@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
-use surety_disk::{Rows, Snapshot};
+use surety_disk::{FileLock, Rows, Snapshot};
 use surety_flexlist::{Hash, Link, Page, Pages, Root};
 use surety_sketch::RangeTree;
 
@@ -26,6 +26,10 @@ pub(crate) struct Index {
     overhead: Arc<RangeTree>,
     sizes: Sizes,
     author: Author,
+    /// The [`crate::device::Device::id`] that read it.
+    pub device: u64,
+    /// The rows may outlive the device.
+    _lock: Arc<FileLock>,
 }
 
 impl Index {
@@ -39,6 +43,8 @@ impl Index {
             overhead,
             unreadable: unreadable.into(),
             sizes: session.sizes,
+            device: session.id,
+            _lock: Arc::clone(&session.cache.lock),
             author,
         })
     }
@@ -132,7 +138,7 @@ impl Index {
         scope: &[u8],
         from: &[u8],
         at: u64,
-    ) -> impl Iterator<Item = Result<Seen>> + use<'a> {
+    ) -> impl Iterator<Item = Result<Found>> + use<'a> {
         let shows = |row: &Result<(Vec<u8>, Version)>| !row.as_ref().is_ok_and(|(name, _)| is_hidden(name));
         current(self.scoped(VERSIONS, scope, from).filter(shows), at)
     }
@@ -158,10 +164,10 @@ impl Index {
     }
 
     /// What exactly `name` was after the commit `at`.
-    pub(crate) fn lookup(&self, name: &[u8], at: u64) -> Result<Option<Seen>> {
+    pub(crate) fn lookup(&self, name: &[u8], at: u64) -> Result<Option<Found>> {
         let found = self.history(name, at).next().transpose()?;
         Ok(found.and_then(|Version { commit, entry, .. }| {
-            Some(Seen { name: name.to_vec(), commit, entry: entry? })
+            Some(Found { name: name.to_vec(), commit, entry: entry? })
         }))
     }
 
@@ -178,13 +184,13 @@ impl Index {
 pub(crate) fn current(
     versions: impl Iterator<Item = Result<(Vec<u8>, Version)>>,
     at: u64,
-) -> impl Iterator<Item = Result<Seen>> {
+) -> impl Iterator<Item = Result<Found>> {
     let mut settled = Vec::new();
     versions.filter_map(move |row| match row {
         Ok((name, version)) if version.commit > at || name == settled => None,
         Ok((name, version)) => {
             settled.clone_from(&name);
-            version.entry.map(|entry| Ok(Seen { name, commit: version.commit, entry }))
+            version.entry.map(|entry| Ok(Found { name, commit: version.commit, entry }))
         }
         Err(error) => Some(Err(error)),
     })
@@ -192,7 +198,7 @@ pub(crate) fn current(
 
 /// A name, as it was at some commit.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Seen {
+pub(crate) struct Found {
     pub name: Vec<u8>,
     /// The commit that made this version.
     pub commit: u64,

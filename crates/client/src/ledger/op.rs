@@ -143,6 +143,7 @@ pub enum Action {
 }
 
 /// How many names a commit changed.
+// This and `Commit` are stored by position: a new field goes last, with a default.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Changes {
@@ -192,6 +193,11 @@ pub(crate) enum Op {
 /// Whether `name` is parts between slashes, none of them empty, `.` or `..`.
 pub(crate) fn is_path(name: &[u8]) -> bool {
     name.split(|byte| *byte == b'/').all(|part| !matches!(part, b"" | b"." | b".."))
+}
+
+/// Whether `name` is `scope`, or in it. The empty scope has every name.
+pub(crate) fn is_under(name: &[u8], scope: &[u8]) -> bool {
+    scope.is_empty() || name.strip_prefix(scope).is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
 }
 
 /// A hidden name belongs to a program. It is no part of any tree, and has no history.

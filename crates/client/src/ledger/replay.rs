@@ -8,7 +8,7 @@ use surety_disk::{Rows, Writer};
 use surety_sketch::RangeTree;
 use surety_wire::{Head, Role, SignedHead, StoredHead};
 
-use super::body::is_newer;
+use super::body::{is_newer, newer};
 use super::index::Index;
 use super::keys::{self, CHUNKS, COMMITS, INDEX_TABLES, LOOSE, PAGES, PENDING, STAMPS, THINNED};
 use super::op::{Author, Commit, Op, Place, Version};
@@ -116,7 +116,11 @@ impl Session {
         let Some(address) = self.address(&head, by_owner)? else {
             return Ok(match () {
                 () if head.commit.is_empty() => Body::Absent,
-                () if by_owner || is_newer(&head) => Body::Unreadable,
+                () if by_owner => Body::Unreadable,
+                () if is_newer(&head) => {
+                    tracing::warn!("{}. Until then it counts as damaged", newer(&head));
+                    Body::Unreadable
+                }
                 () => Body::Malformed,
             });
         };

@@ -11,7 +11,7 @@ use surety_wire::{Role, Welcome};
 
 use crate::Object;
 use crate::blocks::lease::Leases;
-use crate::device::Session;
+use crate::device::{Device, Session};
 use crate::error::Result;
 use crate::files::change::{Change, expired};
 use crate::files::chunker::Chunker;
@@ -29,12 +29,23 @@ pub(super) enum Source {
     /// The commit stores it, in one batch with the others.
     Memory(Bytes),
     Uploaded(Box<Upload>),
-    /// Stored files, each with the checkpoint under which it was seen.
-    Joined(Vec<(Root, u64)>),
+    Joined(Vec<Stored>),
+}
+
+pub(super) struct Stored {
+    root: Root,
+    device: u64,
+    era: (u64, u64),
+}
+
+/// A file stays stored until the next prune, or until a rollback is accepted.
+fn era(index: &Index) -> (u64, u64) {
+    (index.chain.epoch, index.chain.checkpoint)
 }
 
 pub(super) struct Upload {
     pub root: Root,
+    device: u64,
     /// `None` once a commit has named its blocks.
     pub pending: Mutex<Option<Change>>,
     pub leases: Leases,
@@ -49,8 +60,18 @@ impl Drop for Upload {
 impl Data {
     /// The bytes of these files, one after another. None of them is read or stored again.
     pub fn join<'a>(files: impl IntoIterator<Item = &'a Object>) -> Result<Self> {
-        let files = files.into_iter().map(|file| Ok((file.root()?, file.index.chain.checkpoint)));
+        let files = files
+            .into_iter()
+            .map(|file| Ok(Stored { root: file.root()?, device: file.index.device, era: era(&file.index) }));
         Ok(Self(Arc::new(Source::Joined(files.collect::<Result<_>>()?))))
+    }
+
+    pub(super) fn require_of(&self, device: &Device) -> Result<()> {
+        match &*self.0 {
+            Source::Memory(_) => Ok(()),
+            Source::Uploaded(upload) => device.require_own(upload.device),
+            Source::Joined(files) => files.iter().try_for_each(|file| device.require_own(file.device)),
+        }
     }
 }
 
@@ -81,7 +102,9 @@ impl Session {
         end_file(&mut packer, chunker)?;
         let mut change = packer.finish()?;
         let root = change.roots()?.pop().unwrap_or_default();
-        Ok(Data(Arc::new(Source::Uploaded(Upload { root, pending: Some(change).into(), leases }.into()))))
+        Ok(Data(Arc::new(Source::Uploaded(
+            Upload { root, device: self.id, pending: Some(change).into(), leases }.into(),
+        ))))
     }
 
     pub(super) fn packer<'a>(
@@ -106,15 +129,15 @@ impl Session {
 }
 
 /// The root of `files` end to end. The pages that it needs go into `body`.
-pub(super) fn join(files: &[(Root, u64)], index: &Index, body: &mut Spool<Op>) -> Result<Root> {
-    for (root, _) in files.iter().filter(|(_, checkpoint)| *checkpoint != index.chain.checkpoint) {
+pub(super) fn join(files: &[Stored], index: &Index, body: &mut Spool<Op>) -> Result<Root> {
+    for Stored { root, .. } in files.iter().filter(|file| file.era != era(index)) {
         require_kept(root, index)?;
     }
-    if let [(root, _)] = files {
+    if let [Stored { root, .. }] = files {
         return Ok(*root);
     }
     let mut builder = Builder::default();
-    for (root, _) in files {
+    for Stored { root, .. } in files {
         builder.copy(root, 0..root.bytes(), index)?;
         builder.take_pages().into_iter().try_for_each(|page| body.push(&Op::Page(page)))?;
     }

@@ -3,99 +3,27 @@
 //! Each transaction is run against the same index. One that touches a name which an earlier one has
 //! written waits for the next commit, so those that share a commit could have run one after another.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use parking_lot::{Condvar, Mutex};
 use surety_flexlist::Root;
 use surety_sketch::RangeTree;
 use surety_wire::{Role, Welcome};
-use tokio::sync::oneshot;
 
 use super::data::{Source, Upload, join, require_kept};
+use super::queue::Job;
 use super::transaction::Writes;
 use crate::blocks::lease::Leases;
 use crate::device::Session;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{ErrorKind, Result};
 use crate::files::change::Change;
 use crate::ledger::commit::{Committer, Effect};
 use crate::ledger::index::Index;
-use crate::ledger::op::{Action, Changes, Content, Op, is_hidden};
+use crate::ledger::op::{Action, Changes, Content, Op, is_hidden, is_under};
 use crate::ledger::spool::Spool;
 use crate::parity::encode::Cover;
 use crate::{Data, Transaction, View};
-
-const GROUP_TRANSACTIONS_MAX: usize = 1024;
-const GATHER_MAX: Duration = Duration::from_millis(50);
-
-/// A caller's transaction, whatever it returns.
-trait Job: Send {
-    /// Whether it returned `Ok`.
-    fn run(&mut self, transaction: &mut Transaction<'_>) -> bool;
-    /// Tells the caller what the last run returned, or why that was not committed.
-    fn finish(self: Box<Self>, committed: Result<()>);
-}
-
-struct Call<F, T, E> {
-    change: F,
-    last: Option<Result<T, E>>,
-    caller: oneshot::Sender<Result<T, E>>,
-}
-
-impl<F: FnMut(&mut Transaction<'_>) -> Result<T, E> + Send, T: Send, E: From<Error> + Send> Job
-    for Call<F, T, E>
-{
-    fn run(&mut self, transaction: &mut Transaction<'_>) -> bool {
-        self.last.insert((self.change)(transaction)).is_ok()
-    }
-
-    fn finish(self: Box<Self>, committed: Result<()>) {
-        let Self { change, last, caller } = *self;
-        drop(change);
-        if let Some(outcome) = committed.err().map(|error| Err(error.into())).or(last) {
-            drop(caller.send(outcome));
-        }
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Queue {
-    jobs: Mutex<VecDeque<Box<dyn Job>>>,
-    arrived: Condvar,
-    /// How many callers the last commit answered or kept waiting, and until when they are expected.
-    crowd: Mutex<Option<(usize, Instant)>>,
-    /// Held by the one that commits.
-    pub turn: tokio::sync::Mutex<()>,
-}
-
-impl Queue {
-    pub(super) fn push<T: Send + 'static, E: From<Error> + Send + 'static>(
-        &self,
-        change: impl FnMut(&mut Transaction<'_>) -> Result<T, E> + Send + 'static,
-    ) -> oneshot::Receiver<Result<T, E>> {
-        let (caller, outcome) = oneshot::channel();
-        self.jobs.lock().push_back(Box::new(Call { change, last: None, caller }));
-        self.arrived.notify_one();
-        outcome
-    }
-
-    /// Callers that have just been answered tend to come straight back. If the next commit did not
-    /// wait for them, they would split into two crowds that take turns, each paying for a commit.
-    fn gather(&self) -> Vec<Box<dyn Job>> {
-        let (crowd, mut jobs) = (self.crowd.lock().take(), self.jobs.lock());
-        if let Some((count, until)) = crowd {
-            self.arrived.wait_while_until(&mut jobs, |jobs| jobs.len() < count, until);
-        }
-        std::iter::from_fn(|| jobs.pop_front()).take(GROUP_TRANSACTIONS_MAX).collect()
-    }
-
-    /// Waiting for longer than a part of what a commit `took` would cost more than it can save.
-    fn expect_back(&self, answered: usize, took: Duration) {
-        let count = (answered + self.jobs.lock().len()).min(GROUP_TRANSACTIONS_MAX);
-        *self.crowd.lock() = Some((count, Instant::now() + (took / 2).min(GATHER_MAX)));
-    }
-}
 
 impl Session {
     /// Commits transactions that are waiting, and tells their callers.
@@ -117,7 +45,7 @@ impl Session {
                 }
             }
         }
-        later.into_iter().rev().for_each(|job| queue.jobs.lock().push_front(job));
+        queue.put_back(later);
         Ok(())
     }
 
@@ -270,9 +198,7 @@ fn common_scope(written: &Writes) -> &[u8] {
     let mut names = written.keys().filter(|name| !is_hidden(name));
     let mut scope = names.next().map_or(&[][..], Vec::as_slice);
     for name in names {
-        while !scope.is_empty()
-            && !name.strip_prefix(scope).is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
-        {
+        while !is_under(name, scope) {
             scope = &scope[..scope.iter().rposition(|byte| *byte == b'/').unwrap_or(0)];
         }
     }

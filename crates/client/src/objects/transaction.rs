@@ -24,6 +24,7 @@ pub struct Transaction<'a> {
 impl Transaction<'_> {
     /// Makes `name` a file. Returns the commit that the version will have.
     pub fn put(&mut self, name: &[u8], data: &Data, attributes: &Attributes) -> Result<u64> {
+        data.require_of(self.device)?;
         self.write(name, Content::File(Root::default(), None), Some(data.clone()), attributes)
     }
 

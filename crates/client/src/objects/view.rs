@@ -8,18 +8,18 @@ use surety_disk::Rows;
 use surety_flexlist::Root;
 
 use super::transaction::Writes;
+use crate::ItemKind;
 use crate::error::{ErrorKind, Result};
 use crate::files::shown;
-use crate::ledger::index::{Index, Seen, current};
+use crate::ledger::index::{Found, Index, current};
 use crate::ledger::keys::{self, COMMITS};
 use crate::ledger::op::{Commit, Version, is_hidden, is_name};
-use crate::{Completeness, ItemKind};
 
 /// What a program keeps with a version: at most 64 KiB. A splice drops those whose key starts with
 /// `digest.`, and keeps the others.
 pub type Attributes = BTreeMap<String, Vec<u8>>;
 
-/// One version of a name.
+/// One version of a name. While it lives, it holds one of its home's 16 caches.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Object {
@@ -39,7 +39,7 @@ pub struct Object {
 impl Object {
     pub(super) fn root(&self) -> Result<Root> {
         match self.kind {
-            Some(ItemKind::File(root)) => Ok(root),
+            Some(ItemKind::File(root)) => Ok(root.0),
             _ => ErrorKind::Invalid.fail(format!("{} is not a file", shown(&self.name))),
         }
     }
@@ -81,7 +81,7 @@ impl View {
     pub fn get(&self, name: &[u8]) -> Result<Option<Object>> {
         self.touch(name);
         let found = if is_name(name) { self.index.lookup(name, u64::MAX)? } else { None };
-        self.require_known(found.as_ref().map_or(0, |seen| seen.commit))?;
+        self.index.require_known(found.as_ref().map_or(0, |seen| seen.commit))?;
         Ok(found.map(|seen| self.object(seen)))
     }
 
@@ -100,7 +100,7 @@ impl View {
         self.versions(prefix, from).map(|row| {
             let (name, Version { commit, entry, .. }) = row?;
             if let Some(entry) = entry {
-                return Ok(self.object(Seen { name, commit, entry }));
+                return Ok(self.object(Found { name, commit, entry }));
             }
             let (time, index) =
                 (self.logged(commit)?.map_or(0, |commit| commit.time), Arc::clone(&self.index));
@@ -138,23 +138,14 @@ impl View {
             .into_iter()
             .flatten()
             .filter(move |row| !row.as_ref().is_ok_and(|(name, _)| is_hidden(name) != hidden));
-        self.require_known(0).err().map(Err).into_iter().chain(shown)
-    }
-
-    fn require_known(&self, since: u64) -> Result<()> {
-        match self.index.gaps(since..=u64::MAX) {
-            Some(Completeness::Unreadable(number)) => ErrorKind::Damaged.fail(format!(
-                "commit {number} is damaged, and may hold a newer version; run `surety audit`"
-            )),
-            _ => Ok(()),
-        }
+        self.index.require_known(0).err().map(Err).into_iter().chain(shown)
     }
 
     fn logged(&self, commit: u64) -> Result<Option<Commit>> {
         Ok(self.index.rows.get(&keys::numbered(COMMITS, commit))?)
     }
 
-    fn object(&self, Seen { name, commit, entry }: Seen) -> Object {
+    fn object(&self, Found { name, commit, entry }: Found) -> Object {
         let attributes = entry.attributes.into_iter().map(|(key, value)| (key, value.into_vec())).collect();
         let (kind, index) = (Some(entry.content.kind()), Arc::clone(&self.index));
         Object { name, commit, kind, modified: entry.modified, attributes, index }

@@ -101,7 +101,7 @@ impl Session {
             merger.settle();
             let is_overtaken = tries > 1;
             if is_changed {
-                freed += self.sweep()?;
+                freed = self.sweep()?.saturating_add(freed);
             } else if merger.unreadable == unreadable && !is_overtaken {
                 return Ok(freed);
             }

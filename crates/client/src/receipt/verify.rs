@@ -32,7 +32,7 @@ pub struct Shown {
     pub tenant: String,
     /// The vault's owner key, in hexadecimal.
     pub owner_key: String,
-    /// The key that audited, as a [`crate::KeyInfo`]'s key prints.
+    /// The key that audited, as in a [`crate::KeyInfo`].
     pub auditor_key: String,
     /// That key's role.
     pub auditor_role: Role,

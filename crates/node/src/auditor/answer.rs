@@ -17,12 +17,23 @@ use crate::error::{Outcome, refuse};
 const SHARDS_AT_ONCE: usize = 8;
 
 impl Cluster {
+    /// Each shard that is named costs a task's memory.
+    fn check_shards(&self, ids: &RangeTree) -> Outcome<()> {
+        match ids.select(ids.len().saturating_sub(1)).map(|last| last.batch.shard) {
+            Some(shard) if shard.0 >= self.control.cluster().shards => {
+                refuse(Code::Invalid, format!("this cluster has no shard {shard}"))
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub(super) async fn answer(
         &self,
         tenant: &Tenant,
         challenge: &Challenge,
         progress: &Progress,
     ) -> Outcome<Answer> {
+        self.check_shards(&challenge.ids)?;
         if let Some(tag_bytes) = challenge.public_tag_bytes {
             if tenant.tag_key.as_ref().map(TagKey::tag_bytes) != Some(tag_bytes) {
                 return refuse(Code::Invalid, "this vault has no public tags of that length");
@@ -62,6 +73,7 @@ impl Cluster {
         from_blocks: bool,
         progress: &Progress,
     ) -> Outcome<(RangeTree, Vec<Cell>)> {
+        self.check_shards(ids)?;
         if cells.len() * tenant.params.block_bytes() > DATA_BYTES_MAX
             || cells.last() >= Some(&tenant.params.cell_count())
         {

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::{Auditor, Progress, advance};
 use crate::cluster::{Cluster, part_of};
-use crate::error::Outcome;
+use crate::error::{Fault, Outcome};
 use crate::seat::Seat;
 
 /// One read between two pauses.
@@ -22,7 +22,6 @@ const SLICE_BYTES: u64 = 8 << 20;
 const STRETCH_SLICES: usize = 128;
 /// Of one tenant on one shard, in one pass. They take about a second of one core.
 const SAMPLED_TAGS: u64 = 256;
-const FIRST_BLOCK: [u8; BlockId::BYTES] = [0; BlockId::BYTES];
 
 /// One pass over some seats.
 struct Pass<'a> {
@@ -152,28 +151,31 @@ impl Auditor {
         let _turn = if only.is_none() { Some(self.full_scrub.acquire().await?) } else { None };
         let cluster = &*self.cluster;
         let mut pass = Pass::new(cluster, progress, false, only.is_none());
-        for (shard, _) in cluster.shards.all() {
+        let mut outcome = Ok(());
+        for shard in cluster.shards.ids() {
             pass.shard = shard;
-            self.scrub_shard(&mut pass, only, None).await?;
+            outcome = outcome.and(self.scrub_shard(&mut pass, only, None).await);
+            pass.note_position(None);
+            advance(&pass.progress, 0)?;
         }
-        Ok(std::mem::take(&mut pass.report))
+        outcome.map(|()| std::mem::take(&mut pass.report))
     }
 
     pub(super) async fn scrub_when_due(self) -> Outcome<()> {
         let (cluster, mut outcome) = (&*self.cluster, Ok(()));
-        for (shard, _) in cluster.shards.all() {
+        for shard in cluster.shards.ids() {
             let (now, mut pass) = (unix_seconds(), Pass::new(cluster, Progress::default(), true, true));
             pass.shard = shard;
             // A mark from the future means that the clock was set back.
             let is_due = |mark: &ScrubMark| {
-                now.abs_diff(mark.finished_at) >= cluster.scrubbing.lock().interval.as_secs()
+                now.abs_diff(mark.failed_at.unwrap_or(mark.finished_at))
+                    >= cluster.scrubbing.lock().interval.as_secs()
             };
             outcome = outcome.and(match cluster.shards.with(shard, |shard| shard.scrub_mark()).await? {
-                None => {
-                    self.save_mark(shard, ScrubMark { finished_at: now, passed: false, next: None }).await
-                }
+                None => self.save_mark(shard, ScrubMark { finished_at: now, ..ScrubMark::default() }).await,
                 Some(mark) if (mark.next.is_some() || is_due(&mark)) && !pass.must_wait() => {
-                    self.scrub_shard(&mut pass, None, Some(mark)).await
+                    let failed_at = mark.next.and(mark.failed_at);
+                    self.scrub_shard(&mut pass, None, Some(ScrubMark { failed_at, ..mark })).await
                 }
                 Some(_) => Ok(()),
             });
@@ -186,35 +188,55 @@ impl Auditor {
         &self,
         pass: &mut Pass<'_>,
         only: Option<TenantId>,
-        mark: Option<ScrubMark>,
+        mut mark: Option<ScrubMark>,
     ) -> Outcome<()> {
-        let tenants = self.cluster.tenants_on(pass.shard).await?;
-        for tenant in
-            tenants.iter().filter(|tenant| !tenant.removed && only.is_none_or(|only| only == tenant.id))
-        {
-            let mut next = match mark.and_then(|mark| mark.next) {
+        let (tenants, mut outcome) = (self.cluster.present_on(pass.shard).await?, Ok(()));
+        for tenant in tenants.iter().filter(|tenant| only.is_none_or(|only| only == tenant.id)) {
+            let from = match mark.and_then(|mark| mark.next) {
                 Some((reached, _)) if tenant.id < reached => continue,
-                Some((reached, block)) if tenant.id == reached => Some(block),
-                _ => Some(BlockId::from_bytes(FIRST_BLOCK)),
+                Some((reached, block)) if tenant.id == reached => block,
+                _ => BlockId::FIRST,
             };
-            let seat = self.cluster.shards.seat(part_of(tenant, pass.shard)).await?;
-            while let Some(from) = next {
-                next = pass.stretch(&seat, tenant, from).await?;
-                if let Some((mark, block)) = mark.zip(next) {
-                    self.save_mark(pass.shard, ScrubMark { next: Some((tenant.id, block)), ..mark }).await?;
-                    if pass.must_wait() {
-                        return Ok(());
-                    }
+            match self.scrub_tenant(pass, tenant, from, mark).await {
+                Ok(true) => {}
+                Ok(false) => return outcome,
+                Err(fault) if fault.will_pass() || matches!(fault, Fault::Gone) => return Err(fault),
+                // The others are scrubbed all the same, and this one again in the next pass.
+                Err(fault) => {
+                    tracing::error!(error = %fault, tenant = tenant.name, "a tenant could not be scrubbed");
+                    mark.iter_mut().for_each(|mark| mark.failed_at = Some(unix_seconds()));
+                    outcome = Err(fault);
                 }
             }
-            pass.finish(&seat, tenant).await?;
-            pass.sample_tags(&seat, tenant).await?;
         }
-        if only.is_none() {
-            self.save_mark(pass.shard, ScrubMark { finished_at: unix_seconds(), passed: true, next: None })
-                .await?;
+        let now = unix_seconds();
+        let ended = match mark.filter(|mark| mark.failed_at.is_some()) {
+            Some(mark) => ScrubMark { next: None, failed_at: Some(now), ..mark },
+            None if only.is_some() || outcome.is_err() => return outcome,
+            None => ScrubMark { finished_at: now, passed: true, ..ScrubMark::default() },
+        };
+        self.save_mark(pass.shard, ended).await.and(outcome)
+    }
+
+    /// Returns false if the schedule has stopped it.
+    async fn scrub_tenant(
+        &self,
+        pass: &mut Pass<'_>,
+        tenant: &Tenant,
+        mut from: BlockId,
+        mark: Option<ScrubMark>,
+    ) -> Outcome<bool> {
+        let seat = self.cluster.shards.seat(part_of(tenant, pass.shard)).await?;
+        while let Some(next) = pass.stretch(&seat, tenant, from).await? {
+            from = next;
+            if let Some(mark) = mark {
+                self.save_mark(pass.shard, ScrubMark { next: Some((tenant.id, next)), ..mark }).await?;
+            }
+            if pass.must_wait() {
+                return Ok(false);
+            }
         }
-        pass.note_position(None);
-        Ok(())
+        pass.finish(&seat, tenant).await?;
+        pass.sample_tags(&seat, tenant).await.map(|()| true)
     }
 }

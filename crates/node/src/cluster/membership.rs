@@ -56,7 +56,7 @@ impl Cluster {
             // A node that cannot reach the control plane knows nothing of how long others are down.
             async move { cluster.plan(&down_since).await.inspect_err(|_| down_since.lock().clear()) }
         });
-        for (shard, _) in self.shards.all() {
+        for shard in self.shards.ids() {
             self.repeat("keeping a replica in step", Duration::ZERO, move |cluster| async move {
                 cluster.keep_in_step(shard).await
             });
@@ -66,7 +66,7 @@ impl Cluster {
     /// Gives the control plane the tenants, keys and heads that this node has and it has not.
     async fn hand_back(&self) -> Outcome<()> {
         let was_recovering = self.known().recovering.is_some();
-        for (shard, _) in self.shards.all() {
+        for shard in self.shards.ids() {
             self.hand_back_papers(shard).await?;
         }
         if was_recovering {

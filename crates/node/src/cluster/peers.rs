@@ -107,6 +107,9 @@ impl Cluster {
             Ok((Reply::Peer(reply), data)) => Ok((reply, data)),
             Ok(_) => Err(Fault::Unexpected),
             Err(LinkError::Refused(refusal)) => Err(refusal.into()),
+            Err(error @ (LinkError::Protocol(_) | LinkError::Incompatible(_))) => {
+                refuse(Code::Unavailable, format!("{node}: {error}"))
+            }
             Err(_) => refuse(Code::Unavailable, format!("{node} does not answer")),
         }
     }

@@ -25,7 +25,7 @@ pub(crate) struct Votes {
     part: Part,
     pub placement: Placement,
     pub replies: Vec<(NodeId, PeerReply)>,
-    pub refusals: Vec<(NodeId, surety_wire::Refusal)>,
+    refusals: Vec<(NodeId, surety_wire::Refusal)>,
 }
 
 impl Votes {

@@ -86,7 +86,9 @@ impl Services {
                     control.export(&from).await?.into_iter().map(|row| (row.key, row.value.into())).collect(),
                 ));
             }
-            _ => return refuse(Code::Invalid, "this node does not know that request; upgrade it"),
+            AdminRequest::Inspect(..) => {
+                return refuse(Code::Invalid, "that request is for a tenant's vault");
+            }
         }
         Ok(AdminReply::Done)
     }
@@ -112,7 +114,7 @@ impl Services {
     }
 }
 
-/// Notes what an operator asks to change.
+/// Notes what an operator asks to change, or to take away.
 fn log(request: &AdminRequest) {
     match request {
         AdminRequest::AddTenant { name, quota_bytes, .. } => {
@@ -126,6 +128,10 @@ fn log(request: &AdminRequest) {
         AdminRequest::AddNode { zone, .. } => tracing::info!(zone, "making a ticket for a node"),
         AdminRequest::DrainNode { node, drain } => tracing::info!(node = node.0, drain, "draining a node"),
         AdminRequest::RemoveNode(node) => tracing::info!(node = node.0, "removing a node"),
+        AdminRequest::CheckTags { name, check } => {
+            tracing::info!(tenant = name, check, "setting the check of tags")
+        }
+        AdminRequest::Export(from) if from.is_empty() => tracing::info!("exporting the control plane"),
         _ => {}
     }
 }

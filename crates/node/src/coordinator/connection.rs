@@ -9,7 +9,7 @@ use bytes::Bytes;
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use surety_control::{ControlError, Peer};
 use surety_wire::admin::AdminRequest;
-use surety_wire::frame::{self, Header};
+use surety_wire::frame::{self, FrameError, Header};
 use surety_wire::{Code, PublicKey, Reply, Request, endpoint, unix_seconds};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
@@ -135,7 +135,14 @@ impl Session {
                 }
             }
         };
-        let is_sent = frame::send(&mut send, &reply, data.into(), PATIENCE).await.is_ok();
+        let is_sent = match frame::send(&mut send, &reply, data.into(), PATIENCE).await {
+            Err(error @ FrameError::TooLarge) => {
+                frame::send(&mut send, &Reply::Refused(Code::Invalid.because(error)), Bytes::new(), PATIENCE)
+                    .await
+                    .is_ok()
+            }
+            other => other.is_ok(),
+        };
         drop(sent);
         if is_sent && send.finish().is_ok() {
             let _ = timeout(PATIENCE, send.stopped()).await;

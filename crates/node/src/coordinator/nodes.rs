@@ -54,7 +54,6 @@ impl Services {
             }
             Task::StartScrub => self.auditor.send(StartScrub).await.map(|()| PeerReply::Done)?,
             Task::Purge => cluster.purge().await.map(|()| PeerReply::Done)?,
-            _ => return refuse(Code::Invalid, "this node does not know that request; upgrade it"),
         };
         Ok((reply, Vec::new()))
     }

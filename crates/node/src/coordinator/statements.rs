@@ -146,9 +146,13 @@ impl Caller<'_> {
             return outdated();
         }
         for (shard, ids) in ids.by_shard() {
-            let votes = self.cluster.vote(&self.layout, self.part(shard), Op::Holdings, Bytes::new()).await?;
-            let has_deleted = |reply: &PeerReply| matches!(reply, PeerReply::Holdings { deleted, .. } if deleted.intersects(&ids));
-            if votes.carried()?.iter().any(has_deleted) {
+            let votes =
+                self.cluster.vote(&self.layout, self.part(shard), Op::Deleted(ids), Bytes::new()).await?;
+            if !votes
+                .carried()?
+                .iter()
+                .all(|reply| matches!(reply, PeerReply::Lacking(deleted) if deleted.is_empty()))
+            {
                 return outdated();
             }
         }

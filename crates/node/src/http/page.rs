@@ -1,24 +1,15 @@
 //! The status page. It has no script, and needs no other file.
 
-use std::time::{Duration, UNIX_EPOCH};
-
 use bytesize::ByteSize;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use surety_wire::admin::{NodeStatus, ShardStatus, Status};
 use surety_wire::peer::{NodeId, Repair};
-use surety_wire::text::printable;
+use surety_wire::text::{printable, time};
 use surety_wire::unix_seconds;
 
 use super::SURVEY_MAX;
 use crate::auditor::Progress;
 use crate::coordinator::Services;
-
-/// The year 9999.
-const SECONDS_MAX: u64 = 253_402_300_799;
-
-fn time(seconds: u64) -> String {
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(seconds.min(SECONDS_MAX))).to_string()
-}
 
 /// Commands are between backticks.
 fn prose(text: &str) -> Markup {

@@ -126,7 +126,7 @@ impl Survey<'_> {
             &[],
             f64::from(space.is_full(free)),
         );
-        for (shard, _) in self.cluster.shards.all() {
+        for shard in self.cluster.shards.ids() {
             self.shard(shard, &mut loads).await?;
         }
         for ((tenant, shard), load) in loads {

@@ -30,9 +30,7 @@ impl Cluster {
         paced: bool,
     ) -> Outcome<RangeTree> {
         let (seat, ids, params) = (self.shards.seat(part).await?, ids.clone(), part.params);
-        let wanted = seat
-            .shared(move |partition| Ok(partition.unreadable(&ids).difference(&partition.holdings().1)))
-            .await?;
+        let wanted = seat.shared(move |partition| Ok(partition.wanted(&ids))).await?;
         for batch in Vec::from_iter(wanted.batches()) {
             self.shards.end_draft(part.tenant, batch).await?;
         }

@@ -46,7 +46,11 @@ impl Cluster {
         loop {
             let page = self.shards.with(shard, move |shard| shard.papers(COVERS, &from, PAGE_PAPERS)).await?;
             for paper in &page {
-                covers.push((read(paper)?, super::report::digest(&paper.1)));
+                let cover: Cover = read(paper)?;
+                // Not of the paper's bytes, which differ between releases.
+                let keys = Vec::from_iter(cover.keys.iter().map(|info| (info.key, info.revoked)));
+                let state = encode(&(cover.tenant.id, cover.tenant.edition, keys, cover.tip.hash));
+                covers.push((cover, super::report::digest(&state)));
             }
             match page.last().filter(|_| page.len() == PAGE_PAPERS) {
                 Some((last, _)) => from = format!("{last}\0"),

@@ -17,7 +17,7 @@ pub(super) fn digest(bytes: &[u8]) -> u64 {
 impl Cluster {
     pub(crate) async fn digests(&self, shard: ShardId) -> Outcome<BTreeMap<TenantId, Digests>> {
         let mut digests = BTreeMap::<TenantId, Digests>::new();
-        for tenant in self.tenants_on(shard).await?.iter().filter(|tenant| !tenant.removed) {
+        for tenant in &self.present_on(shard).await? {
             let of = |ids: RangeTree| digest(&ids.to_bytes());
             let seat = self.shards.seat(part_of(tenant, shard)).await?;
             let [readable, deleted] = seat
@@ -40,9 +40,7 @@ impl Cluster {
         let position = self.scrub_positions.lock().get(&shard).copied();
         let Some((reached, block)) = position.or(mark.and_then(|mark| mark.next)) else { return Ok(None) };
         let mut blocks = 0;
-        for tenant in
-            self.tenants_on(shard).await?.iter().filter(|tenant| !tenant.removed && tenant.id <= reached)
-        {
+        for tenant in self.present_on(shard).await?.iter().filter(|tenant| tenant.id <= reached) {
             let (seat, is_reached) = (self.shards.seat(part_of(tenant, shard)).await?, tenant.id == reached);
             let passed = seat.shared(move |partition| {
                 let ahead = if is_reached { partition.held_from(block, u64::MAX).len() } else { 0 };
@@ -64,7 +62,7 @@ impl Cluster {
             lost: Vec::new(),
             repairs: Vec::new(),
         };
-        for (id, _) in self.shards.all() {
+        for id in self.shards.ids() {
             let mark = self.shards.with(id, |shard| shard.scrub_mark()).await?;
             let mut replica = ReplicaReport {
                 scrubbed_at: mark.filter(|mark| mark.passed).map(|mark| mark.finished_at),
@@ -76,7 +74,7 @@ impl Cluster {
                 .await?
                 .values()
                 .fold(0, |all, digests| all ^ digests.deleted ^ digests.papers);
-            for tenant in self.tenants_on(id).await?.iter().filter(|tenant| !tenant.removed) {
+            for tenant in &self.present_on(id).await? {
                 let seat = self.shards.seat(part_of(tenant, id)).await?;
                 let usage = seat.shared(|partition| Ok(partition.usage())).await?;
                 (replica.blocks, replica.bytes) =

@@ -12,7 +12,7 @@ use surety_sketch::{RangeTree, ShardId, TenantId};
 use surety_wire::peer::{Effort, NodeId, Op, Part, PeerReply, Task};
 
 use crate::cluster::{Cluster, part_of};
-use crate::error::{Fault, Outcome};
+use crate::error::Outcome;
 
 /// A batch whose draft was written to this recently is about to be sealed here too, and is not copied.
 const DRAFT_PATIENCE: Duration = Duration::from_secs(5);
@@ -61,14 +61,6 @@ impl Cluster {
         outcome
     }
 
-    /// What another node can give, and its tombstones.
-    async fn holdings_of(&self, part: Part, node: NodeId) -> Outcome<(RangeTree, RangeTree)> {
-        match self.ask(node, Task::Replica(part, Op::Holdings)).await? {
-            PeerReply::Holdings { readable, deleted } => Ok((readable, deleted)),
-            _ => Err(Fault::Unexpected),
-        }
-    }
-
     async fn catch_up(&self, part: Part, source: NodeId) -> Outcome<()> {
         let (seat, (readable, deleted)) =
             (self.shards.seat(part).await?, self.holdings_of(part, source).await?);
@@ -107,9 +99,7 @@ impl Cluster {
             let seat = self.shards.seat(part).await?;
             let lacking = || {
                 let live = live.clone();
-                seat.shared(move |partition| {
-                    Ok(partition.unreadable(&live).difference(&partition.holdings().1))
-                })
+                seat.shared(move |partition| Ok(partition.wanted(&live)))
             };
             let mut could_be_had = false;
             for node in others {
@@ -133,7 +123,7 @@ impl Cluster {
     /// Deletes what this node has of a shard that has moved away, once each of the shard's replicas
     /// has said that it holds all of that which is live.
     async fn leave(&self, shard: ShardId, placement: &Placement) -> Outcome<()> {
-        for tenant in self.tenants_on(shard).await?.iter().filter(|tenant| !tenant.removed) {
+        for tenant in &self.present_on(shard).await? {
             let (part, live) = (part_of(tenant, shard), self.live_on(tenant.id, shard).await?);
             let seat = self.shards.seat(part).await?;
             let own = seat.shared(move |partition| Ok(live.difference(&partition.unreadable(&live)))).await?;
@@ -169,7 +159,7 @@ impl Cluster {
     /// Deletes what removed tenants have left on this node.
     pub(crate) async fn purge(&self) -> Outcome<()> {
         self.present_tenants().await?;
-        for (shard, _) in self.shards.all() {
+        for shard in self.shards.ids() {
             for tenant in self.tenants_on(shard).await?.iter().filter(|tenant| tenant.removed) {
                 let part = part_of(tenant, shard);
                 self.shards.erase(part, self.shards.seat(part).await?.shut().await).await?;

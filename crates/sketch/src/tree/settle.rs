@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 
 use super::{Backing, IbltTree, NodeId, Want};
-use crate::{NodeKind, RangeTree, shape};
+use crate::shape::shape;
+use crate::{NodeKind, RangeTree};
 
 /// The nodes that the tree over `ids` has at rest: the leaves, then each node after its children.
 #[derive(Debug)]
@@ -48,7 +49,11 @@ impl IbltTree {
         if leaves_ready && !surplus.is_empty() {
             surplus.into_iter().try_for_each(|id| self.drop_node(backing, id))?;
         } else if let Some((kind, covered)) = absent {
-            let want = Want { summaries: true, cells: self.params.all_cells(), ..Want::default() };
+            // A flawed leaf can have cells that are wrong and still match their checksums.
+            let from_blocks = *kind == NodeKind::Leaf
+                && self.leaves().any(|leaf| leaf.flawed && leaf.covered.intersects(covered));
+            let want =
+                Want { summaries: true, cells: self.params.all_cells(), from_blocks, ..Want::default() };
             let built = self.construct(backing, covered, &want)?;
             if built.missing.is_empty() {
                 self.add_node(backing, *kind, covered.clone(), &built.iblt)?;

@@ -1,0 +1,57 @@
+//! The file that `surety audit --receipt` writes.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use surety_client::Receipt;
+use tempfile::NamedTempFile;
+
+use crate::console::tell;
+use crate::failure::{Exit, Failure, Outcome};
+
+/// It is begun before the audit, because damage that is mended cannot be shown again.
+pub struct Draft(NamedTempFile, PathBuf);
+
+fn unwritable(path: &Path, cause: impl std::fmt::Display) -> Failure {
+    Failure::new(
+        Exit::Failed,
+        format!("cannot write the receipt to {}: {cause}; name another file", path.display()),
+    )
+}
+
+impl Draft {
+    pub fn begin(path: PathBuf) -> Outcome<Self> {
+        let is_file_name = path != Path::new("-")
+            && path.file_name().is_some()
+            && !path.as_os_str().as_encoded_bytes().ends_with(b"/");
+        match path.symlink_metadata() {
+            Ok(old) if !old.is_file() => return Err(unwritable(&path, "it is not a plain file")),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(unwritable(&path, error)),
+            _ if !is_file_name => return Err(unwritable(&path, "it is not a plain file")),
+            _ => {}
+        }
+        let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let file = tempfile::Builder::new().prefix(".surety-").suffix(".part").tempfile_in(dir);
+        Ok(Self(file.map_err(|error| unwritable(&path, error.kind()))?, path))
+    }
+
+    /// An earlier file of that name may be evidence too, so it is moved aside.
+    pub fn finish(self, receipt: &Receipt) -> Outcome<()> {
+        let Self(mut file, path) = self;
+        let write = || {
+            file.write_all(receipt.to_text().as_bytes())?;
+            file.as_file().sync_all()?;
+            let mut names = (1..).map(|number: u64| path.with_added_extension(number.to_string()));
+            if path.metadata().is_ok_and(|old| old.len() > 0)
+                && let Some(aside) = names.find(|name| name.symlink_metadata().is_err())
+            {
+                std::fs::rename(&path, &aside)?;
+                tell(format!("The earlier {} is now {}.", path.display(), aside.display()));
+            }
+            let dir = std::fs::File::open(file.path().parent().unwrap_or(Path::new(".")));
+            file.persist(&path)?;
+            dir?.sync_all()
+        };
+        write().map_err(|error: io::Error| unwritable(&path, error))
+    }
+}

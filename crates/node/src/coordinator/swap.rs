@@ -1,0 +1,106 @@
+//! Making a head the newest, once a majority holds its blocks.
+
+use surety_control::{ControlError, TagCheck};
+use surety_sketch::RangeTree;
+use surety_store::StoreError;
+use surety_wire::{Code, Head, SignedHead, StoredHead, unix_seconds};
+
+use super::tenant::Caller;
+use crate::auditor::Progress;
+use crate::error::{Fault, Outcome, refuse};
+
+/// A swap is checked again whenever the layout has changed under it.
+const LAYOUT_TRIES_MAX: usize = 16;
+
+impl Caller<'_> {
+    pub(super) async fn swap(&self, signed: SignedHead, again: bool, progress: &Progress) -> Outcome<()> {
+        let tenant = &self.tenant;
+        let Some(owner) = tenant.owner else { return refuse(Code::Denied, "the vault is not set up") };
+        let head = signed.verify(&owner, tenant.id).map_err(|error| Code::Denied.because(error))?;
+        if !again && (signed.signer.key, signed.signer.role) != (self.key, self.role) {
+            return refuse(Code::Denied, "a head must be signed by the key that sends it");
+        }
+        // Such a head can name blocks that the tenant has had deleted, which a provider would pay for.
+        if again && tenant.tag_check != TagCheck::Off {
+            return refuse(
+                Code::Invalid,
+                "the vault is under a contract, so its operator must first run `surety admin tenant check-tags --off`",
+            );
+        }
+        if let Some(range) =
+            head.added.ranges().find(|range| range.indexes().end > tenant.params.batch_blocks_max())
+        {
+            return Err(StoreError::OutOfPlace(range.first()).into());
+        }
+        let (heads, heads_max) =
+            (self.cluster.control.heads_since_prune(tenant.id).await?, self.cluster.settings.heads_max);
+        // A head that is sent again after it has won is not counted twice.
+        if !head.checkpoint
+            && heads >= heads_max
+            && self.cluster.control.tip(tenant.id).await? == head.previous
+        {
+            return refuse(
+                Code::Invalid,
+                format!(
+                    "the vault has had {heads_max} commits since its last prune, which is the limit; run `surety prune`"
+                ),
+            );
+        }
+        if !head.checkpoint {
+            self.services.precedence.wait(tenant.id).await;
+        }
+        let outcome =
+            self.try_swap(&head, &StoredHead { signed, received: unix_seconds() }, again, progress).await;
+        if head.checkpoint {
+            let lost = matches!(&outcome, Err(Fault::Control(ControlError::Refused(refusal))) if refusal.code == Code::Conflict);
+            self.services.precedence.set(tenant.id, lost);
+        }
+        outcome?;
+        self.cluster.mirror_on_majority(tenant).await
+    }
+
+    /// The swap happens only under the very layout by which a majority was seen to hold the blocks.
+    async fn try_swap(
+        &self,
+        head: &Head,
+        stored: &StoredHead,
+        again: bool,
+        progress: &Progress,
+    ) -> Outcome<()> {
+        let (cluster, control) = (self.cluster, &self.cluster.control);
+        for _ in 0..LAYOUT_TRIES_MAX {
+            let ((layout, revision), live) =
+                (cluster.sound_layout().await?, control.live(head.tenant).await?);
+            if live.tip == head.previous {
+                let fresh = head.added.difference(&live.ranges);
+                for (shard, fresh) in fresh.by_shard() {
+                    if again {
+                        self.reinstate(&fresh).await?
+                    } else {
+                        cluster.secure(&layout, self.part(shard), fresh).await?
+                    }
+                }
+                if self.tenant.tag_check != TagCheck::Off {
+                    self.require_agreement(&fresh).await?;
+                    self.services.check_tags(&self.tenant, &fresh, progress).await?;
+                }
+            } else if live.tip.number < head.number() {
+                // Only a head that is already in the chain may go on unchecked, to be told that it won.
+                return refuse(Code::Conflict, "the head does not follow the newest one; try again");
+            }
+            if control.swap(head, stored, self.key, revision).await? {
+                return Ok(());
+            }
+        }
+        refuse(Code::Unavailable, "the cluster's layout keeps changing; try again")
+    }
+
+    async fn reinstate(&self, ids: &RangeTree) -> Outcome<()> {
+        for id in ids.batches().collect::<Vec<_>>() {
+            let end = ids.within(id.whole()).last().map_or(0, |range| range.indexes().end);
+            let bytes = u64::from(end) * self.tenant.params.block_bytes() as u64;
+            self.cluster.control.reinstate(&self.tenant, id, self.key, bytes, self.lease_end()).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,66 @@
+//! Deleting the blocks that no head can name any more.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use surety_control::Batch;
+use surety_sketch::{BatchId, RangeTree};
+use surety_wire::peer::{Op, PeerReply};
+use surety_wire::{Code, Tip, unix_seconds};
+
+use super::tenant::Caller;
+use crate::error::{Fault, Outcome, refuse};
+
+impl Caller<'_> {
+    /// Returns the bytes freed.
+    pub(super) async fn sweep(&self, tip: Tip) -> Outcome<u64> {
+        let (control, tenant) = (&self.cluster.control, self.tenant.id);
+        // This also puts back heads that the control plane has lost, before anything is deleted on its word.
+        self.cluster.mirror_on_majority(&self.tenant).await?;
+        if !control.has_head(tenant, tip).await? {
+            return refuse(
+                Code::Conflict,
+                "the cluster does not have the head that the prune made; nothing was deleted",
+            );
+        }
+        let (live, now) = (control.live(tenant).await?.ranges, unix_seconds());
+        let is_over = |batch: &Batch| {
+            batch.expires.is_some_and(|end| end < now || live.within(batch.id.whole()).next().is_some())
+        };
+        for batch in control.batches(tenant).await?.into_iter().filter(is_over) {
+            control.close(tenant, batch.id, is_over).await?;
+        }
+        let batches = control.batches(tenant).await?;
+        let closed: Vec<BatchId> =
+            batches.iter().filter(|batch| batch.expires.is_none()).map(|batch| batch.id).collect();
+        let freed = self.clear(&closed).await?;
+        control.drop_old_heads(tenant).await?;
+        Ok(freed)
+    }
+
+    /// Deletes the blocks of `closed` that are not live, and returns their size. No head can name
+    /// a closed batch, so the live ranges, which are read after the closing, cannot grow into it.
+    pub(super) async fn clear(&self, closed: &[BatchId]) -> Outcome<u64> {
+        let (cluster, control, tenant) = (self.cluster, &self.cluster.control, self.tenant.id);
+        let live = control.live(tenant).await?.ranges;
+        // Nothing is deleted on the word of a head that has no copy yet, or of a control plane that is not whole.
+        cluster.mirror_on_majority(&self.tenant).await?;
+        let ((layout, _), mut freed) = (cluster.sound_layout().await?, 0);
+        for (shard, batches) in RangeTree::from_iter(closed.iter().map(|id| id.whole())).by_shard() {
+            let op = Op::Clear { live: live.intersection(&batches), batches };
+            let (mut most, mut charges) = (0, BTreeMap::<BatchId, u64>::new());
+            for reply in cluster.vote(&layout, self.part(shard), op, Bytes::new()).await?.carried()? {
+                let PeerReply::Cleared(bytes, theirs) = reply else { return Err(Fault::Unexpected) };
+                most = bytes.max(most);
+                theirs.into_iter().for_each(|(id, charge)| {
+                    _ = charges.entry(id).and_modify(|least| *least = charge.min(*least)).or_insert(charge)
+                });
+            }
+            freed += most;
+            for (id, charge) in charges {
+                control.settle(tenant, id, charge).await?;
+            }
+        }
+        Ok(freed)
+    }
+}
