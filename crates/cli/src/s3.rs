@@ -58,8 +58,13 @@ fn interval(text: &str) -> Result<Interval, String> {
 
 fn keys() -> Outcome<(String, String)> {
     let [access, secret] = ["SURETY_S3_ACCESS_KEY", "SURETY_S3_SECRET_KEY"].map(|name| {
-        let missing = || Failure::new(Exit::Usage, format!("{name} is not set; choose one, as with `openssl rand -hex 20`, and give it to the S3 clients too"));
-        std::env::var(name).ok().map(|key| key.trim().to_owned()).filter(|key| !key.is_empty()).ok_or_else(missing)
+        let step = "choose one, as with `openssl rand -hex 20`, and give it to the S3 clients too";
+        let missing = || Failure::new(Exit::Usage, format!("{name} is not set; {step}"));
+        std::env::var(name)
+            .ok()
+            .map(|key| key.trim().to_owned())
+            .filter(|key| !key.is_empty())
+            .ok_or_else(missing)
     });
     match access? {
         access if access.chars().all(|c| c.is_ascii_graphic() && !"/,=".contains(c)) => Ok((access, secret?)),

@@ -141,8 +141,12 @@ impl Control {
                 }
                 let zone = member.zone.clone().or_else(|| layout.nodes.get(&former?)?.zone.clone());
                 if let Some(former) = former.filter(|former| !layout.remove(*former)) {
- return refuse(Code::Invalid, format!("{former} had this node's address, and has the only replica of a shard; bring it back, or set --advertise"));
-}
+                    let cause = "had this node's address, and has the only replica of a shard";
+                    return refuse(
+                        Code::Invalid,
+                        format!("{former} {cause}; bring it back, or set --advertise"),
+                    );
+                }
                 layout.last_node += 1;
                 layout.nodes.insert(NodeId(layout.last_node), Member { zone, ..member.clone() });
             }

@@ -150,12 +150,15 @@ impl Session {
     /// Makes `scope` what it was after the commit `at`, in a new commit.
     pub(crate) fn revert(&self, scope: &[u8], at: u64) -> Result<EditReport> {
         self.require(&[], "go back to an earlier commit")?;
-        let whole = |index: &Index| {
-            match index.completeness(scope, index.commit(Some(at))?)? {
+        let whole = |index: &Index| match index.completeness(scope, index.commit(Some(at))?)? {
             Completeness::Complete => Ok(()),
-            Completeness::Pruned => ErrorKind::NotFound.fail(format!("a prune has dropped parts of commit {at}; revert single names, or get what is left with `surety get --at {at}`")),
-            Completeness::Unreadable(number) => ErrorKind::Damaged.fail(format!("commit {number} is damaged; run `surety audit`")),
-        }
+            Completeness::Pruned => {
+                let step = format!("revert single names, or get what is left with `surety get --at {at}`");
+                ErrorKind::NotFound.fail(format!("a prune has dropped parts of commit {at}; {step}"))
+            }
+            Completeness::Unreadable(number) => {
+                ErrorKind::Damaged.fail(format!("commit {number} is damaged; run `surety audit`"))
+            }
         };
         self.relist(&Intent { action: Action::Revert, scope, mirror: true, precondition: &whole }, |change| {
             let index = change.basis.clone();

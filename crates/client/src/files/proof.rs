@@ -68,9 +68,14 @@ impl RangeProof {
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         match bytes {
             [version, ..] if *version > VERSION => {
-                ErrorKind::Failed.fail(format!("the proof has format version {version} and this release reads up to {VERSION}; upgrade Surety"))
+                let cause = format!("has format version {version} and this release reads up to {VERSION}");
+                ErrorKind::Failed.fail(format!("the proof {cause}; upgrade Surety"))
             }
-            _ => bytes.strip_prefix(&[VERSION]).and_then(decode).map(Self).ok_or_else(|| ErrorKind::Rejected.because("these bytes are not a proof")),
+            _ => bytes
+                .strip_prefix(&[VERSION])
+                .and_then(decode)
+                .map(Self)
+                .ok_or_else(|| ErrorKind::Rejected.because("these bytes are not a proof")),
         }
     }
 }
