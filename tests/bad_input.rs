@@ -157,6 +157,32 @@ fn an_unreachable_node_gives_exit_5_and_no_verdict() {
     al.audits("intact");
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_speaks_only_a_later_protocol_is_not_taken_for_another_cluster() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", "");
+    #[expect(deprecated, reason = "the node has this provider too")]
+    let provider = rustls::crypto::ring::default_provider();
+    let own = rcgen::generate_simple_self_signed([]).unwrap();
+    let mut tls = rustls::ServerConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(vec![own.cert.der().clone()], own.signing_key.into())
+        .unwrap();
+    tls.alpn_protocols = vec![b"surety/2".to_vec()];
+    let tls = quinn::crypto::rustls::QuicServerConfig::try_from(tls).unwrap();
+    let config = quinn::ServerConfig::with_crypto(std::sync::Arc::new(tls));
+    let later = quinn::Endpoint::server(config, ([127, 0, 0, 1], 0).into()).unwrap();
+    let address = later.local_addr().unwrap();
+    tokio::spawn(async move {
+        while let Some(incoming) = later.accept().await {
+            let _ = incoming.await;
+        }
+    });
+    al.run(&format!("ls --node {address}")).fails(1, "speaks another version of the protocol");
+}
+
 #[test]
 fn an_emptied_or_cut_file_of_a_home_is_never_read_as_no_data() {
     let cluster = Cluster::new();

@@ -62,6 +62,9 @@ fn sizes_names_depths_and_commits_past_their_limits_are_refused() {
         run(&al, &format!("put x {longest}/d")).fails(2, "16 KiB");
     }
 
+    // It has eight bytes for each page that a process could have, and gives its size as 0.
+    run(&al, "put /proc/self/pagemap map").fails(1, "16 MiB or more");
+
     (3..16).for_each(|commit| _ = al.put("g", &[commit]));
     run(&al, "put x g").fails(1, "16 commits since its last prune");
     run(&al, "prune --keep-last 1").exits(0);
@@ -117,6 +120,10 @@ fn messages_past_their_limits_are_refused() {
         );
     }
     assert_eq!(raw.refusal(&Request::Renew(vec![batch; 4097]), &[]), Some(Code::Invalid));
+    let elsewhere = RangeTree::from(BatchId::from_bytes([0xff; 20]).block(0));
+    for request in [Request::Challenge(challenge(&elsewhere, true)), Request::Read(elsewhere)] {
+        assert!(whole(&encode(&request)).contains("has no shard"));
+    }
     al.holds("f", b"kept");
 }
 

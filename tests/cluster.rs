@@ -49,6 +49,29 @@ fn with_any_one_node_killed_during_a_put_everything_goes_on_and_the_node_catches
 }
 
 #[test]
+fn a_new_node_does_not_take_the_place_of_one_that_is_up_or_has_the_only_replica() {
+    let mut fleet = Fleet::empty("--replicas 1", false).grown(2);
+    let (al, bytes) = (fleet.tenant("al", SMALL), noise(1, 1 << 20));
+    fleet.wait_for(|status| status["healthy"] == true && status["nodes"][1]["shards"] != 0);
+    al.put("f", &bytes);
+    let (etcd, address) = (fleet.etcd.url(), &fleet.nodes[1].address);
+    let join = format!(
+        "serve --data new --listen 127.0.0.1:0 --etcd {etcd} --advertise {address} {}",
+        fleet.ticket("")
+    );
+    let log = fleet.admin.dir.join("new.log");
+    let early =
+        Process(fleet.admin.command(&join).stderr(std::fs::File::create(&log).unwrap()).spawn().unwrap());
+    wait_until("it is turned away", || std::fs::read_to_string(&log).unwrap().contains("is up, and has"));
+    drop(early);
+
+    fleet.kill(1);
+    fleet.admin.run(&join).fails(1, "the only replica of a shard");
+    fleet.start(1);
+    al.holds("f", &bytes);
+}
+
+#[test]
 fn a_wiped_node_is_refused_until_it_joins_again_and_is_then_refilled() {
     let mut fleet = Fleet::new(3, "");
     fleet.kill(1);

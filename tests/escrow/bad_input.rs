@@ -4,9 +4,13 @@ use bitcoin::Network;
 use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
+use surety_escrow::{Acceptance, Bill, Escrow, Key, Move};
+use surety_sketch::BatchId;
+use surety_wire::Digest;
+use surety_wire::token::Token;
 
 use super::chain::Wallet;
-use super::{DEPOSIT, PRICE, Scene, UNTIL, date};
+use super::{DEPOSIT, PRICE, Scene, UNTIL, date, seconds};
 use crate::harness::{Device, files};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -105,6 +109,34 @@ fn an_altered_reordered_or_replayed_transcript_is_refused() {
     scene.refuses(&scene.tenant, &format!("release deal {confirmed}"), 1, "not the turn");
     scene.day = 3;
     scene.refuses(&scene.provider, "pay deal tx", 1, "in the future");
+}
+
+#[test]
+fn neither_side_can_fill_the_transcript_and_leave_the_other_no_reply() {
+    let scene = Scene::funded("");
+    let key = |party: &Device| Key::read(&party.home.join("escrow/party.key")).unwrap();
+    let (provider, tenant, now) = (key(&scene.provider), key(&scene.tenant), seconds(scene.day));
+    let mut escrow = Escrow::read(&scene.text("deal")[..]).unwrap();
+    let evidence = |mib: usize| {
+        let bytes = vec![0; (mib << 20) + 1];
+        (Digest(blake3::hash(&bytes).into()), vec![bytes])
+    };
+
+    let (receipt, bytes) = evidence(96);
+    let refused = escrow.sign(&tenant, now, Move::Accuse(receipt), bytes).unwrap_err();
+    assert!(refused.to_string().contains("the tenant's evidence comes to over 96 MiB"), "{refused}");
+    let batch = BatchId::from_bytes([0xff; 20]);
+    let bill =
+        Bill { damage: (0..1 << 20).map(|at| (batch.block(at), u64::MAX)).collect(), bits: 9, commit: 1 };
+    let refused = escrow.sign(&tenant, now, Move::Claim(Vec::new(), bill), Vec::new()).unwrap_err();
+    assert!(refused.to_string().contains("the tenant's share of the transcript is full"), "{refused}");
+
+    escrow.sign(&tenant, now, Move::Demand(surety_proof::Seed([0; 32])), Vec::new()).unwrap();
+    let (proof, bytes) = evidence(56);
+    let refused = escrow.sign(&provider, now, Move::Answer(proof, Bill::default()), bytes).unwrap_err();
+    assert!(refused.to_string().contains("the provider's evidence comes to over 56 MiB"), "{refused}");
+    let (proof, bytes) = evidence(55);
+    escrow.sign(&provider, now, Move::Answer(proof, Bill::default()), bytes).unwrap();
 }
 
 #[test]
@@ -227,9 +259,8 @@ fn an_arbiter_does_not_attest_to_a_secret_that_is_not_behind_the_hash() {
     let scene = Scene::new();
     scene.offer("deal", "").exits(0);
     let (wallet, address) = (scene.wallets[1].key(), scene.payee());
-    let acceptance =
-        surety_escrow::Acceptance { wallet, address, hash: Default::default(), sealed: vec![2; 81].into() };
-    scene.cheat(&scene.tenant, surety_escrow::Move::Accept(acceptance), Vec::new());
+    let acceptance = Acceptance { wallet, address, hash: Default::default(), sealed: vec![2; 81].into() };
+    scene.cheat(&scene.tenant, Move::Accept(acceptance), Vec::new());
     scene.refuses(&scene.arbiter, "attest deal", 4, "has not sealed the secret");
     scene.draft(&scene.payee(), DEPOSIT);
     scene.refuses(&scene.provider, "deposit deal tx", 1, "not the turn");

@@ -267,7 +267,10 @@ fn a_tenant_that_withholds_originals_gets_only_the_price_of_the_damage() {
         .run("audit --no-repair --receipt receipt --contract deal")
         .exits(4);
     assert_eq!(number(&scene.ok(&scene.tenant, "claim deal receipt")["owed"], "bits"), 7 * 8 * SMALL_BLOCK);
+    // A contest at the last moment leaves a whole step to pay in.
+    scene.day = 6;
     let contested = scene.ok(&scene.provider, "contest deal");
+    scene.stands("owed", "provider", 7);
     assert_eq!((number(&contested["owed"], "bits"), &contested["moves"]), (7, &serde_json::json!(["pay"])));
     let confirmed = scene.pay();
     scene.ok(&scene.tenant, &format!("release deal {confirmed}"));

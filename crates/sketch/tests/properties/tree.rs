@@ -173,3 +173,18 @@ fn a_leaf_that_covers_a_lost_block_outlives_reshaping() {
     assert!(settle(&mut tree, &mut memory, 1000));
     assert_eq!(tree.repair(&mut memory, &lost), Ok(lost));
 }
+
+#[test]
+fn a_leaf_with_a_damaged_cell_lends_none_of_its_cells_to_the_next() {
+    let (mut tree, mut memory) = settled(64, 4, 40);
+    let leaf = tree.nodes()[0].clone();
+    let (iblt, damaged) = memory.nodes.get_mut(&leaf.id).unwrap();
+    damaged.insert(0);
+    iblt.cells_mut().iter_mut().flat_map(|cell| cell.payload.first_mut()).for_each(|byte| *byte ^= 1);
+    tree.check_node(&mut memory, leaf.id).unwrap();
+    assert!(settle(&mut tree, &mut memory, 100));
+    assert_eq!(
+        Vec::from_iter(memory.nodes.into_values()),
+        [(naive(&memory.params, &leaf.covered), CellSet::new())]
+    );
+}
