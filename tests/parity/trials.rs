@@ -85,7 +85,11 @@ fn every_loss_that_makes_data_unrecoverable_is_caught() {
 
     let (large, newest) = (arena.largest(), arena.levels.last().unwrap());
     let (rows, shape) = (large.rows(), large.shape());
-    let (mut fatal, mut harmless_and_unseen) = ([0; 5], 0);
+    // It is a sample, so a harmless loss can pass. Each misses this one with a chance of over 90%.
+    arena.server.lose(&large.data.slice(0..1));
+    assert!(arena.is_retrievable() && (0..20).any(|seed| arena.passes(seed)));
+
+    let mut fatal = [0; 5];
     for seed in 0..60 {
         let (mut rng, aim) = (SmallRng::seed_from_u64(seed), seed as usize % 5);
         // From a thousandth to nearly all, with every order of size as likely.
@@ -106,9 +110,8 @@ fn every_loss_that_makes_data_unrecoverable_is_caught() {
         let (is_retrievable, passes) = (arena.is_retrievable(), arena.passes(seed));
         assert!(is_retrievable || !passes, "seed {seed}: the loss of {} blocks escaped", lost.len());
         fatal[aim] += u32::from(!is_retrievable);
-        harmless_and_unseen += u32::from(passes && !lost.is_empty());
     }
-    assert!(fatal.iter().all(|count| (1..12).contains(count)) && harmless_and_unseen > 0, "{fatal:?}");
+    assert!(fatal.iter().all(|count| (1..12).contains(count)), "{fatal:?}");
 }
 
 #[test]
