@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use surety_control::ControlError;
 use surety_disk::DiskError;
+use surety_sketch::ShardId;
 use surety_store::StoreError;
 use surety_wire::{Code, Refusal, TlsError};
 
@@ -88,6 +89,10 @@ pub(crate) type Outcome<T> = Result<T, Fault>;
 
 pub(crate) fn refuse<T>(code: Code, message: impl std::fmt::Display) -> Outcome<T> {
     Err(code.because(message).into())
+}
+
+pub(crate) fn no_shard<T>(shard: ShardId) -> Outcome<T> {
+    refuse(Code::Invalid, format!("this cluster has no shard {shard}"))
 }
 
 impl From<actix::MailboxError> for Fault {

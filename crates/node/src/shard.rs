@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 use surety_sketch::{BatchId, Params, ShardId, TenantId};
 use surety_store::{Shard, StoreError, Upload};
 use surety_wire::peer::Part;
-use surety_wire::{Code, PublicKey, Role};
+use surety_wire::{PublicKey, Role};
 
-use crate::error::{Outcome, refuse};
+use crate::error::{Outcome, no_shard};
 use crate::seat::{Seat, Workers};
 
 /// A draft holds a file descriptor and up to 20 MiB of hashes.
@@ -157,7 +157,7 @@ impl Shards {
     fn actor(&self, shard: ShardId) -> Outcome<&Addr<ShardActor>> {
         match self.0.get(shard.0 as usize) {
             Some((actor, _)) => Ok(actor),
-            None => refuse(Code::Invalid, format!("this cluster has no shard {shard}")),
+            None => no_shard(shard),
         }
     }
 

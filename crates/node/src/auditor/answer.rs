@@ -11,7 +11,7 @@ use surety_wire::{Answer, Challenge, Code};
 
 use super::Progress;
 use crate::cluster::{Cluster, part_of};
-use crate::error::{Outcome, refuse};
+use crate::error::{Outcome, no_shard, refuse};
 
 /// Shards that prove at once. They are on different nodes more often than not.
 const SHARDS_AT_ONCE: usize = 8;
@@ -20,9 +20,7 @@ impl Cluster {
     /// Each shard that is named costs a task's memory.
     fn check_shards(&self, ids: &RangeTree) -> Outcome<()> {
         match ids.select(ids.len().saturating_sub(1)).map(|last| last.batch.shard) {
-            Some(shard) if shard.0 >= self.control.cluster().shards => {
-                refuse(Code::Invalid, format!("this cluster has no shard {shard}"))
-            }
+            Some(shard) if shard.0 >= self.control.cluster().shards => no_shard(shard),
             _ => Ok(()),
         }
     }

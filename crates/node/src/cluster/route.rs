@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Cluster;
 use crate::auditor::Progress;
-use crate::error::{Fault, Outcome, refuse};
+use crate::error::{Fault, Outcome, no_shard, refuse};
 
 /// Once a majority has answered, the other replicas get this long. Keeping pace with them is
 /// cheaper than having them catch up.
@@ -66,9 +66,7 @@ impl Votes {
 }
 
 fn placement(layout: &Layout, part: Part) -> Outcome<&Placement> {
-    layout
-        .placement(part.shard)
-        .map_or_else(|| refuse(Code::Invalid, format!("this cluster has no shard {}", part.shard)), Ok)
+    layout.placement(part.shard).map_or_else(|| no_shard(part.shard), Ok)
 }
 
 impl Cluster {
