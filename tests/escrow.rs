@@ -225,10 +225,7 @@ impl Scene {
 
     /// Signs a move that the command line would refuse.
     fn cheat(&self, party: &Device, made: Move, attachments: Vec<Vec<u8>>) {
-        let (mut escrow, key) = (
-            Escrow::read(&self.text("deal")[..]).unwrap(),
-            Key::read(&party.home.join("escrow/party.key")).unwrap(),
-        );
+        let (mut escrow, key) = (Escrow::read(&self.text("deal")[..]).unwrap(), key(party));
         escrow.sign(&key, seconds(self.day), made, attachments).unwrap();
         party.write("deal", escrow.to_text().as_bytes());
     }
@@ -236,8 +233,17 @@ impl Scene {
     /// A receipt as a claim carries it, and its hash.
     fn attachment(&self, file: &str) -> (surety_wire::Digest, Vec<u8>) {
         let bytes = surety_wire::encode(&surety_client::Receipt::read(self.cluster.path(file)).unwrap());
-        (surety_wire::Digest(blake3::hash(&bytes).into()), bytes)
+        (digest(&bytes), bytes)
     }
+}
+
+fn key(party: &Device) -> Key {
+    Key::read(&party.home.join("escrow/party.key")).unwrap()
+}
+
+/// How an entry names an attachment.
+fn digest(attachment: &[u8]) -> surety_wire::Digest {
+    surety_wire::Digest(blake3::hash(attachment).into())
 }
 
 fn amended(usual: &str, changes: &str) -> String {

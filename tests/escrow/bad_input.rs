@@ -4,13 +4,11 @@ use bitcoin::Network;
 use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use surety_escrow::{Acceptance, Bill, Escrow, Key, Move};
+use surety_escrow::{Acceptance, Bill, Escrow, Move};
 use surety_sketch::BatchId;
-use surety_wire::Digest;
-use surety_wire::token::Token;
 
 use super::chain::Wallet;
-use super::{DEPOSIT, PRICE, Scene, UNTIL, date, seconds};
+use super::{DEPOSIT, PRICE, Scene, UNTIL, date, digest, key, seconds};
 use crate::harness::{Device, files};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -114,12 +112,11 @@ fn an_altered_reordered_or_replayed_transcript_is_refused() {
 #[test]
 fn neither_side_can_fill_the_transcript_and_leave_the_other_no_reply() {
     let scene = Scene::funded("");
-    let key = |party: &Device| Key::read(&party.home.join("escrow/party.key")).unwrap();
     let (provider, tenant, now) = (key(&scene.provider), key(&scene.tenant), seconds(scene.day));
     let mut escrow = Escrow::read(&scene.text("deal")[..]).unwrap();
     let evidence = |mib: usize| {
         let bytes = vec![0; (mib << 20) + 1];
-        (Digest(blake3::hash(&bytes).into()), vec![bytes])
+        (digest(&bytes), vec![bytes])
     };
 
     let (receipt, bytes) = evidence(96);

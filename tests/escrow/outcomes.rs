@@ -185,7 +185,7 @@ fn a_demand_is_answered_without_the_tenants_keys_and_a_loss_in_it_is_paid_for() 
         [0]
     .to_vec();
     scene.provider.write("deal", &demanded);
-    let digest = surety_wire::Digest(blake3::hash(&evidence).into());
+    let digest = super::digest(&evidence);
     scene.cheat(&scene.provider, Move::Answer(digest, Bill::default()), vec![evidence]);
     scene.stands("forfeited", "tenant", TIMELOCK);
     scene
