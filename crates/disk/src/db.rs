@@ -4,20 +4,24 @@
 //! it is fenced, and a panic is reported as damage.
 
 mod backend;
+mod checked;
 mod rows;
 
 use std::cell::Cell;
+use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use redb::{Database, ReadableDatabase, TableDefinition};
 
 use self::backend::{Backend, Openings};
+use self::checked::CheckedFile;
 pub use self::rows::{Rows, Scan, Snapshot, Writer};
 use crate::sealed::Format;
-use crate::{Access, At, Disk, DiskError};
+use crate::{Access, At, Disk, DiskError, File};
 
 type Bytes = &'static [u8];
 
@@ -39,25 +43,77 @@ pub fn quiet_caught_panics() {
     }));
 }
 
-fn fenced<T>(path: &Path, call: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, DiskError> {
+/// How a database has failed.
+#[derive(Clone, Debug)]
+pub struct Failure {
+    /// Whether the file is not what was written. Otherwise the system refused, as when a disk is full.
+    pub is_damage: bool,
+    /// The error's text.
+    pub message: String,
+}
+
+/// A database's file, and its first failure. Snapshots and transactions share it.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Origin {
+    path: PathBuf,
+    is_open: AtomicBool,
+    failure: OnceLock<Failure>,
+}
+
+impl Origin {
+    fn new(path: PathBuf) -> Arc<Self> {
+        Arc::new(Self { path, is_open: AtomicBool::new(false), failure: OnceLock::new() })
+    }
+
+    /// Whether opening has succeeded, with any check that it made.
+    fn is_open(&self) -> bool {
+        self.is_open.load(Ordering::Acquire)
+    }
+
+    fn failure(&self) -> Option<&Failure> {
+        self.failure.get()
+    }
+
+    fn note(&self, error: DiskError) -> DiskError {
+        self.failure.get_or_init(|| Failure { is_damage: error.is_damage(), message: error.to_string() });
+        error
+    }
+
+    fn damaged(&self) -> DiskError {
+        self.note(DiskError::damaged(&self.path))
+    }
+
+    fn refused(&self, error: io::Error) -> DiskError {
+        self.note(DiskError::Io { action: "use", path: self.path.clone(), error })
+    }
+}
+
+fn fenced<T>(origin: &Origin, call: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, DiskError> {
     let outer = FENCED.replace(true);
     let outcome = catch_unwind(AssertUnwindSafe(call));
     FENCED.set(outer);
     match outcome {
         Ok(Ok(value)) => Ok(value),
-        Ok(Err(redb::Error::Io(error))) if error.raw_os_error().is_some() => Err(error).at("use", path),
+        Ok(Err(redb::Error::Io(error))) if error.raw_os_error().is_some() => Err(origin.refused(error)),
         Ok(Err(
             error @ (redb::Error::PreviousIo | redb::Error::DatabaseClosed | redb::Error::ValueTooLarge(_)),
-        )) => Err(std::io::Error::other(error.to_string())).at("use", path),
-        Ok(Err(_)) | Err(_) => Err(DiskError::damaged(path)),
+        )) => Err(origin.refused(io::Error::other(error.to_string()))),
+        Ok(Err(_)) | Err(_) => Err(origin.damaged()),
     }
 }
 
-fn fenced_drop<T>(path: &Path, value: T) -> Result<(), DiskError> {
-    fenced(path, move || {
+fn fenced_drop<T>(origin: &Origin, value: T) -> Result<(), DiskError> {
+    fenced(origin, move || {
         drop(value);
         Ok(())
     })
+}
+
+fn stamp(database: &Database, format: Format) -> Result<(), redb::Error> {
+    let transaction = database.begin_write()?;
+    transaction.open_table(ROWS)?.insert(FORMAT_KEY, format.seal(&()).as_slice())?;
+    Ok(transaction.commit()?)
 }
 
 /// How to open a [`Db`].
@@ -74,8 +130,9 @@ pub struct DbOptions {
 /// An open database. The caller makes sure that no other process has it open.
 #[derive(Debug)]
 pub struct Db {
-    disk: Arc<dyn Disk>,
-    path: Arc<Path>,
+    /// `None` if it is not opened again after a failure.
+    disk: Option<Arc<dyn Disk>>,
+    origin: Arc<Origin>,
     options: DbOptions,
     openings: Openings,
     /// `None` after a failed write: its outcome is then learnt from the disk, by opening it again.
@@ -86,12 +143,10 @@ impl Db {
     /// Makes an empty database, in place of any file at `path`.
     pub fn create(disk: &dyn Disk, path: &Path, format: Format) -> Result<(), DiskError> {
         disk.replace(path, |file| {
-            fenced(path, || {
+            fenced(&Origin::new(path.to_owned()), || {
                 let database =
                     Database::builder().create_with_backend(Backend::new(file, &Openings::default()))?;
-                let transaction = database.begin_write()?;
-                transaction.open_table(ROWS)?.insert(FORMAT_KEY, format.seal(&()).as_slice())?;
-                transaction.commit()?;
+                stamp(&database, format)?;
                 Ok(database.close()?)
             })
         })
@@ -99,41 +154,89 @@ impl Db {
 
     /// Opens a database. A file that is missing or empty is an error, not an empty database.
     pub fn open(disk: Arc<dyn Disk>, path: PathBuf, options: DbOptions) -> Result<Self, DiskError> {
-        let db = Self {
-            disk,
-            path: path.into(),
-            options,
-            openings: Openings::default(),
-            database: Mutex::new(None),
+        Self::closed(Some(disk), path, options).check_format()
+    }
+
+    /// As [`Self::open`], and every page that is then read is one that was written or verified. Opening
+    /// reads the whole file only if it was not closed, or has changed since. After a
+    /// [failure](Self::failure), it must be replaced or opened anew.
+    pub fn open_checked(disk: Arc<dyn Disk>, path: PathBuf, options: DbOptions) -> Result<Self, DiskError> {
+        let db = Self::closed(None, path, options);
+        let file = db.open_file(&*disk)?;
+        let file = match CheckedFile::open(disk, file, Arc::clone(&db.origin)) {
+            Err(error) if error.raw_os_error().is_none() => return Err(db.origin.damaged()),
+            other => other.at("read", &db.origin.path)?,
         };
-        let stamp = db.snapshot()?.raw(FORMAT_KEY)?.ok_or_else(|| DiskError::damaged(&db.path))?;
-        options.format.unseal::<()>(&stamp, &db.path)?;
+        let verify = options.verify || file.is_unverified;
+        *db.database.lock() = Some(db.load(Box::new(file), verify)?);
+        db.check_format()
+    }
+
+    /// Makes a database, checked as by [`Self::open_checked`], in an empty file that goes with the
+    /// process. Nothing is synced. Errors name `dir`.
+    pub fn nameless(file: Box<dyn File>, dir: PathBuf, options: DbOptions) -> Result<Self, DiskError> {
+        let db = Self::closed(None, dir, options);
+        let database = db.load(Box::new(CheckedFile::nameless(file, Arc::clone(&db.origin))), false)?;
+        fenced(&db.origin, || stamp(&database, options.format))?;
+        *db.database.lock() = Some(database);
         Ok(db)
+    }
+
+    /// How it first failed, if it has: in a call, a snapshot or a scan.
+    pub fn failure(&self) -> Option<&Failure> {
+        self.origin.failure()
+    }
+
+    /// Makes it count as damaged, for a caller that has found it wrong by other means.
+    pub fn condemn(&self) {
+        self.origin.damaged();
+    }
+
+    fn closed(disk: Option<Arc<dyn Disk>>, path: PathBuf, options: DbOptions) -> Self {
+        let (origin, openings) = (Origin::new(path), Openings::default());
+        Self { disk, origin, options, openings, database: Mutex::new(None) }
+    }
+
+    fn check_format(self) -> Result<Self, DiskError> {
+        let stamp = self.snapshot()?.raw(FORMAT_KEY)?.ok_or_else(|| self.origin.damaged())?;
+        self.options.format.unseal::<()>(&stamp, &self.origin.path)?;
+        self.origin.is_open.store(true, Ordering::Release);
+        Ok(self)
+    }
+
+    fn open_file(&self, disk: &dyn Disk) -> Result<Box<dyn File>, DiskError> {
+        let path = &self.origin.path;
+        let file = disk.open(path, Access::Update).at("open", path)?;
+        if file.size().at("open", path)? == 0 { Err(DiskError::empty(path)) } else { Ok(file) }
+    }
+
+    fn load(&self, file: Box<dyn File>, verify: bool) -> Result<Arc<Database>, DiskError> {
+        fenced(&self.origin, || {
+            let database = Database::builder()
+                .set_cache_size(self.options.cache_bytes)
+                .set_check_integrity_on_open(verify)
+                .create_with_backend(Backend::new(file, &self.openings))?;
+            Ok(Arc::new(database))
+        })
     }
 
     fn database(&self) -> Result<Arc<Database>, DiskError> {
         let mut slot = self.database.lock();
-        if let Some(database) = &*slot {
-            return Ok(Arc::clone(database));
+        match (&*slot, &self.disk) {
+            (Some(database), _) => Ok(Arc::clone(database)),
+            (None, Some(disk)) => {
+                let database = self.load(self.open_file(&**disk)?, self.options.verify)?;
+                Ok(Arc::clone(slot.insert(database)))
+            }
+            (None, None) => Err(self.origin.refused(io::Error::other("an earlier write failed"))),
         }
-        let file = self.disk.open(&self.path, Access::Update).at("open", &self.path)?;
-        if file.size().at("open", &self.path)? == 0 {
-            return Err(DiskError::empty(&self.path));
-        }
-        let database = fenced(&self.path, || {
-            Ok(Database::builder()
-                .set_cache_size(self.options.cache_bytes)
-                .set_check_integrity_on_open(self.options.verify)
-                .create_with_backend(Backend::new(file, &self.openings))?)
-        })?;
-        Ok(Arc::clone(slot.insert(Arc::new(database))))
     }
 
     /// The rows as they are now. Later writes do not show in it.
     pub fn snapshot(&self) -> Result<Snapshot, DiskError> {
         let database = self.database()?;
-        let table = fenced(&self.path, || Ok(database.begin_read()?.open_table(ROWS)?))?;
-        Ok(Snapshot { table, path: Arc::clone(&self.path), _database: database })
+        let table = fenced(&self.origin, || Ok(database.begin_read()?.open_table(ROWS)?))?;
+        Ok(Snapshot { table, origin: Arc::clone(&self.origin), _database: database })
     }
 
     /// Runs `change` as one transaction: all of it is durable when this returns `Ok`.
@@ -142,26 +245,27 @@ impl Db {
         &self,
         change: impl FnOnce(&mut Writer<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        let (database, path) = (self.database()?, &*self.path);
+        let (database, origin) = (self.database()?, &*self.origin);
         let mut failed = true;
-        let outcome = fenced(path, || Ok(database.begin_write()?)).map_err(E::from).and_then(|transaction| {
-            let (outcome, write_failed) = {
-                let table = fenced(path, || Ok(transaction.open_table(ROWS)?))?;
-                let mut writer = Writer { table, path, failed: false };
-                let outcome = (change(&mut writer), writer.failed);
-                fenced_drop(path, writer)?;
-                outcome
-            };
-            let ended = fenced(path, || {
-                if outcome.is_ok() { Ok(transaction.commit()?) } else { Ok(transaction.abort()?) }
+        let outcome =
+            fenced(origin, || Ok(database.begin_write()?)).map_err(E::from).and_then(|transaction| {
+                let (outcome, write_failed) = {
+                    let table = fenced(origin, || Ok(transaction.open_table(ROWS)?))?;
+                    let mut writer = Writer { table, origin, failed: false };
+                    let outcome = (change(&mut writer), writer.failed);
+                    fenced_drop(origin, writer)?;
+                    outcome
+                };
+                let ended = fenced(origin, || {
+                    if outcome.is_ok() { Ok(transaction.commit()?) } else { Ok(transaction.abort()?) }
+                });
+                failed = write_failed || ended.is_err();
+                outcome.and_then(|value| Ok(ended.map(|()| value)?))
             });
-            failed = write_failed || ended.is_err();
-            outcome.and_then(|value| Ok(ended.map(|()| value)?))
-        });
         if failed {
             let mut slot = self.database.lock();
             let broken = slot.take_if(|current| Arc::ptr_eq(current, &database));
-            let _ = fenced_drop(path, (broken, database));
+            let _ = fenced_drop(origin, (broken, database));
         }
         outcome
     }
@@ -170,7 +274,7 @@ impl Db {
 impl Drop for Db {
     fn drop(&mut self) {
         // Closing only saves work for the next opening, so its failure needs no report.
-        let _ = fenced_drop(&self.path, self.database.get_mut().take());
+        let _ = fenced_drop(&self.origin, self.database.get_mut().take());
     }
 }
 

@@ -51,6 +51,11 @@ impl DiskError {
         matches!(self, Self::Io { error, .. } if is_full(error))
     }
 
+    /// Whether the disk is full or read-only, or the file may not be written.
+    pub fn is_unwritable(&self) -> bool {
+        matches!(self, Self::Io { error, .. } if is_unwritable(error))
+    }
+
     /// Whether the file is not there.
     pub fn is_missing(&self) -> bool {
         matches!(self, Self::Io { error, .. } if error.kind() == io::ErrorKind::NotFound)
@@ -69,6 +74,12 @@ impl DiskError {
 /// Whether `error` says that the disk has no room.
 pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Whether `error` says that the disk is full or read-only, or that the file may not be written.
+pub fn is_unwritable(error: &io::Error) -> bool {
+    is_full(error)
+        || matches!(error.kind(), io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied)
 }
 
 /// Whether `error` says that data is gone. Running out of descriptors, say, says nothing of the data.

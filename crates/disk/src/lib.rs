@@ -15,8 +15,8 @@ use std::io;
 use std::path::Path;
 
 pub use cells::CellFile;
-pub use db::{Db, DbOptions, Rows, Scan, Snapshot, Writer, quiet_caught_panics};
-pub use error::{At, DiskError, is_damage, is_full};
+pub use db::{Db, DbOptions, Failure, Rows, Scan, Snapshot, Writer, quiet_caught_panics};
+pub use error::{At, DiskError, is_damage, is_full, is_unwritable};
 pub use real::{FileLock, RealDisk};
 
 /// How to open a file.

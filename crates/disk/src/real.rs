@@ -121,17 +121,26 @@ pub struct FileLock {
     _file: fs::File,
 }
 
+/// A lock that exists can be taken on a read-only disk too.
+fn open_lock(path: &Path) -> Result<fs::File, DiskError> {
+    match open(path, Access::Create) {
+        Err(error) if crate::is_unwritable(&error) => open(path, Access::Read).or(Err(error)),
+        other => other,
+    }
+    .at("open", path)
+}
+
 impl FileLock {
     /// Takes the lock, waiting for it if need be.
     pub fn wait(path: &Path) -> Result<Self, DiskError> {
-        let file = open(path, Access::Create).at("open", path)?;
+        let file = open_lock(path)?;
         file.lock().at("lock", path)?;
         Ok(Self { _file: file })
     }
 
     /// Takes the lock, or returns `None` if it is taken.
     pub fn try_take(path: &Path) -> Result<Option<Self>, DiskError> {
-        let file = open(path, Access::Create).at("open", path)?;
+        let file = open_lock(path)?;
         match file.try_lock() {
             Ok(()) => Ok(Some(Self { _file: file })),
             Err(TryLockError::WouldBlock) => Ok(None),

@@ -166,3 +166,66 @@ fn a_database_works_again_after_a_failed_write() {
     db.write(|writer| writer.put(b"b", &2)).unwrap();
     assert_eq!(db.snapshot().unwrap().get::<u8>(b"b").unwrap(), Some(2));
 }
+
+fn read_checked(path: &Path) -> Result<Vec<(Vec<u8>, u32)>, DiskError> {
+    Db::open_checked(Arc::new(RealDisk), path.to_owned(), OPTIONS)?.snapshot()?.scan(b"k").collect()
+}
+
+#[test]
+fn a_checked_database_never_gives_other_rows_than_were_last_written() {
+    let dir = tempdir().unwrap();
+    let (path, sums) = (dir.path().join("db"), dir.path().join("db.sums"));
+    let mut rows = filled_db(&path);
+    let stale = fs::read(&path).unwrap();
+    for round in 1..4 {
+        rows.iter_mut().step_by(7).for_each(|(_, value)| *value += round);
+        let db = Db::open_checked(Arc::new(RealDisk), path.clone(), OPTIONS).unwrap();
+        db.write(|writer| rows.iter().try_for_each(|(key, n)| writer.put(key, n))).unwrap();
+    }
+    let (whole, whole_sums) = (fs::read(&path).unwrap(), fs::read(&sums).unwrap());
+
+    let (mut refused, mut misread_unchecked) = (0, 0);
+    for page in (4096..whole.len()).step_by(4096) {
+        let other =
+            |bytes: &[u8], start: usize| bytes.get(start..start + 4096).unwrap_or(&[0; 4096]).to_vec();
+        let mut flipped = other(&whole, page);
+        flipped[2] ^= 1;
+        for content in [flipped, other(&stale, page), other(&whole, page + 4096)] {
+            let rotten = [&whole[..page], &content, &whole[page + 4096..]].concat();
+            for has_sums in [true, false] {
+                fs::write(&path, &rotten).unwrap();
+                fs::write(&sums, if has_sums { &whole_sums[..] } else { &[] }).unwrap();
+                // A failed check must not make the second opening trust the file.
+                for _ in 0..2 {
+                    match read_checked(&path) {
+                        Ok(read) => assert!(read == rows, "page at {page}"),
+                        Err(error) => refused += u32::from(error.is_damage()),
+                    }
+                }
+            }
+            fs::write(&path, &rotten).unwrap();
+            misread_unchecked += u32::from(read_db(&path, OPTIONS).is_ok_and(|read| read != rows));
+        }
+    }
+    assert!(refused > 50 && misread_unchecked > 0, "{refused}, {misread_unchecked}");
+}
+
+#[test]
+fn a_checked_database_that_was_closed_is_opened_without_reading_all_of_it() {
+    let dir = tempdir().unwrap();
+    let (disk, path) = (SimDisk::new(dir.path()), dir.path().join("db"));
+    Db::create(&disk, &path, OPTIONS.format).unwrap();
+    let open = || Db::open_checked(Arc::new(disk.clone()), path.clone(), OPTIONS);
+    let db = open().unwrap();
+    db.write(|writer| (0..2000u32).try_for_each(|n| writer.put(&n.to_be_bytes(), &format!("row {n}."))))
+        .unwrap();
+    drop(db);
+    let spot = fs::read(&path).unwrap().windows(9).position(|window| window == b"row 1500.").unwrap();
+    disk.spoil(&path, spot as u64);
+
+    let db = open().unwrap();
+    let row = |n: u32| db.snapshot().unwrap().get::<String>(&n.to_be_bytes());
+    assert!(row(3).unwrap().unwrap() == "row 3." && db.failure().is_none());
+    assert!(row(1500).unwrap_err().is_damage());
+    assert!(db.failure().unwrap().is_damage);
+}

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 use std::marker::PhantomData;
-use std::path::Path;
+use std::ops::Deref;
 use std::sync::Arc;
 
 use redb::{Database, ReadableTable};
@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use surety_sketch::hash::{xxh3_64, xxh3_64_with_seed};
 
-use super::{Bytes, FORMAT_KEY, fenced};
+use super::{Bytes, FORMAT_KEY, Origin, fenced};
 use crate::DiskError;
 
 type RawRows = VecDeque<(Vec<u8>, Vec<u8>)>;
@@ -25,14 +25,14 @@ const PAGE_BYTES_MAX: usize = 1 << 20;
 /// Reading rows, in a [`Snapshot`] or inside a transaction.
 pub trait Rows {
     #[doc(hidden)]
-    fn source(&self) -> (&impl ReadableTable<Bytes, Bytes>, &Path);
+    fn source(&self) -> (&impl ReadableTable<Bytes, Bytes>, &Origin);
 
     #[doc(hidden)]
     fn raw(&self, key: &[u8]) -> Result<Option<Vec<u8>>, DiskError> {
-        let (table, path) = self.source();
-        let row = fenced(path, || Ok(table.get(key)?.map(|value| value.value().to_vec())))?;
+        let (table, origin) = self.source();
+        let row = fenced(origin, || Ok(table.get(key)?.map(|value| value.value().to_vec())))?;
         if row.is_none() && read_page(self, key, key, 1)?.front().is_some_and(|(next, _)| next == key) {
-            return Err(DiskError::damaged(path));
+            return Err(origin.damaged());
         }
         Ok(row)
     }
@@ -43,15 +43,8 @@ pub trait Rows {
     }
 
     /// The rows whose keys start with `prefix`, in order.
-    fn scan<T: DeserializeOwned>(&self, prefix: &[u8]) -> Scan<'_, Self, T> {
-        Scan {
-            rows: self,
-            prefix: prefix.to_vec(),
-            next: Some(prefix.to_vec()),
-            page: RawRows::new(),
-            page_rows: 8,
-            value: PhantomData,
-        }
+    fn scan<T: DeserializeOwned>(&self, prefix: &[u8]) -> Scan<&Self, T> {
+        Scan::new(self, prefix)
     }
 }
 
@@ -67,36 +60,36 @@ fn is_sound(key: &[u8], row: &[u8]) -> bool {
     key == FORMAT_KEY || row.starts_with(&key_check(key))
 }
 
-fn decode<T: DeserializeOwned>(key: &[u8], row: &[u8], path: &Path) -> Result<T, DiskError> {
+fn decode<T: DeserializeOwned>(key: &[u8], row: &[u8], origin: &Origin) -> Result<T, DiskError> {
     row.split_last_chunk()
         .filter(|(body, sum)| checksum(key, body) == **sum)
         .and_then(|(body, _)| rmp_serde::from_slice(body.strip_prefix(&key_check(key))?).ok())
-        .ok_or_else(|| DiskError::damaged(path))
+        .ok_or_else(|| origin.damaged())
 }
 
 /// The result of [`super::Db::snapshot`].
 pub struct Snapshot {
     pub(super) table: redb::ReadOnlyTable<Bytes, Bytes>,
-    pub(super) path: Arc<Path>,
+    pub(super) origin: Arc<Origin>,
     pub(super) _database: Arc<Database>,
 }
 
 impl Rows for Snapshot {
-    fn source(&self) -> (&impl ReadableTable<Bytes, Bytes>, &Path) {
-        (&self.table, &self.path)
+    fn source(&self) -> (&impl ReadableTable<Bytes, Bytes>, &Origin) {
+        (&self.table, &self.origin)
     }
 }
 
 /// A transaction in progress. It reads its own writes.
 pub struct Writer<'a> {
     pub(super) table: redb::Table<'a, Bytes, Bytes>,
-    pub(super) path: &'a Path,
+    pub(super) origin: &'a Origin,
     pub(super) failed: bool,
 }
 
 impl Rows for Writer<'_> {
-    fn source(&self) -> (&impl ReadableTable<Bytes, Bytes>, &Path) {
-        (&self.table, self.path)
+    fn source(&self) -> (&impl ReadableTable<Bytes, Bytes>, &Origin) {
+        (&self.table, self.origin)
     }
 }
 
@@ -106,13 +99,13 @@ impl Writer<'_> {
         let mut row = key_check(key).to_vec();
         rmp_serde::encode::write(&mut row, value).expect("stored types serialise into memory");
         row.extend(checksum(key, &row));
-        fenced(self.path, || Ok(self.table.insert(key, row.as_slice()).map(drop)?))
+        fenced(self.origin, || Ok(self.table.insert(key, row.as_slice()).map(drop)?))
             .inspect_err(|_| self.failed = true)
     }
 
     /// Removes the row under `key`, if there is one.
     pub fn remove(&mut self, key: &[u8]) -> Result<(), DiskError> {
-        fenced(self.path, || Ok(self.table.remove(key).map(drop)?)).inspect_err(|_| self.failed = true)
+        fenced(self.origin, || Ok(self.table.remove(key).map(drop)?)).inspect_err(|_| self.failed = true)
     }
 
     /// Removes the rows whose keys start with `prefix`, which must not be empty.
@@ -133,8 +126,8 @@ fn read_page<R: Rows + ?Sized>(
     from: &[u8],
     limit: usize,
 ) -> Result<RawRows, DiskError> {
-    let (table, path) = rows.source();
-    let (page, sound) = fenced(path, || {
+    let (table, origin) = rows.source();
+    let (page, sound) = fenced(origin, || {
         let (mut page, mut bytes) = (RawRows::new(), 0);
         let before = table.range(..from)?.next_back().transpose()?;
         let mut sound =
@@ -152,12 +145,12 @@ fn read_page<R: Rows + ?Sized>(
     })?;
     // Keys out of order could send a scan round in circles.
     let ordered = [from].into_iter().chain(page.iter().map(|(key, _)| key.as_slice())).is_sorted();
-    if sound && ordered { Ok(page) } else { Err(DiskError::damaged(path)) }
+    if sound && ordered { Ok(page) } else { Err(origin.damaged()) }
 }
 
 /// The result of [`Rows::scan`].
-pub struct Scan<'a, R: ?Sized, T> {
-    rows: &'a R,
+pub struct Scan<R, T> {
+    rows: R,
     prefix: Vec<u8>,
     next: Option<Vec<u8>>,
     page: RawRows,
@@ -165,7 +158,13 @@ pub struct Scan<'a, R: ?Sized, T> {
     value: PhantomData<fn() -> T>,
 }
 
-impl<R: Rows + ?Sized, T> Scan<'_, R, T> {
+impl<R, T> Scan<R, T> {
+    /// As [`Rows::scan`], through any pointer to the rows.
+    pub fn new(rows: R, prefix: &[u8]) -> Self {
+        let (next, page) = (Some(prefix.to_vec()), RawRows::new());
+        Self { rows, prefix: prefix.to_vec(), next, page, page_rows: 8, value: PhantomData }
+    }
+
     /// Goes on from the first key that is not less than `key`.
     pub fn starting_at(mut self, key: &[u8]) -> Self {
         self.next = Some(key.max(&self.prefix).to_vec());
@@ -174,12 +173,12 @@ impl<R: Rows + ?Sized, T> Scan<'_, R, T> {
     }
 }
 
-impl<R: Rows + ?Sized, T: DeserializeOwned> Iterator for Scan<'_, R, T> {
+impl<R: Deref<Target: Rows>, T: DeserializeOwned> Iterator for Scan<R, T> {
     type Item = Result<(Vec<u8>, T), DiskError>;
 
     fn next(&mut self) -> Option<Self::Item> {
         if self.page.is_empty() {
-            self.page = match read_page(self.rows, &self.prefix, &self.next.take()?, self.page_rows) {
+            self.page = match read_page(&*self.rows, &self.prefix, &self.next.take()?, self.page_rows) {
                 Ok(page) => page,
                 Err(error) => return Some(Err(error)),
             };
