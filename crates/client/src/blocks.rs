@@ -130,7 +130,7 @@ impl Session {
         self.require(&[], "store blocks")?;
         let leases = Leases::start(self, &self.welcome()?);
         let mut uploader =
-            Uploader::new(self, &leases, false, u64::MAX)?.guarded(self.policy(&self.cached_chain()?.levels));
+            Uploader::new(self, &leases, false, u64::MAX)?.guarded(self.policy(&self.cached_chain().levels));
         uploader.write(data)?;
         let uploaded = uploader.finish()?;
         let (ids, mut merger) = (uploaded.ids(), Merger::new(self, &leases, false, Renew::Nothing));

@@ -3,6 +3,7 @@
 //! Operations are blocking code on a thread of their own, which waits on the runtime for the
 //! network and hands parallel work to an [`ordered::Ordered`] window.
 
+pub(crate) mod cache;
 pub(crate) mod chain;
 pub(crate) mod cipher;
 pub(crate) mod enroll;
@@ -11,7 +12,7 @@ pub(crate) mod kit;
 pub(crate) mod ordered;
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -23,8 +24,10 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+use self::cache::Cache;
+use self::chain::Chain;
 use self::cipher::{Cipher, Sizes};
-use self::home::{Cache, Home};
+use self::home::Home;
 use self::kit::Keys;
 use crate::error::{ErrorKind, Result, interrupted, unexpected};
 use crate::parity::rescue::Rescues;
@@ -46,6 +49,8 @@ pub(crate) struct Device {
     pub is_redirected: bool,
     pub home: Home,
     pub cache: Cache,
+    /// The chain as this device last saw it. It stays whole while the cache is rebuilt.
+    last_chain: Mutex<Chain>,
     pub progress: Progress,
     cipher: Option<Cipher>,
     audit_key: Option<AuditKey>,
@@ -64,12 +69,14 @@ impl Device {
     pub(crate) async fn open(dir: PathBuf, options: &Options) -> Result<Arc<Self>> {
         let options = options.clone();
         tokio::task::spawn_blocking(move || {
-            let home = Home::new(dir);
+            let home = Home::new(dir, Arc::clone(&options.disk));
             let keys = home.keys()?;
             let (link, is_redirected) =
                 (enroll::link(&keys.credentials, &options)?, !options.nodes.is_empty());
             home.seen().iter().filter(|_| !is_redirected).for_each(|seen| link.learn(&seen.addresses));
             let (checker, tagger) = keys.public_tags()?;
+            let cache = Cache::take(&home)?;
+            let last_chain = cache.db().snapshot().ok().and_then(|rows| Chain::read(&rows).ok());
             Ok(Arc::new(Self {
                 sizes: Sizes::new(&keys.params, checker.as_ref().map_or(0, Checker::tag_bytes)),
                 cluster_key: keys.credentials.authority.key().map_err(surety_wire::LinkError::from)?,
@@ -78,7 +85,8 @@ impl Device {
                 tagger,
                 link,
                 is_redirected,
-                cache: home.cache()?,
+                cache,
+                last_chain: Mutex::new(last_chain.unwrap_or_default()),
                 cipher: keys.data.map(|secret| Cipher::new(&secret.0)),
                 audit_key: keys.audit.map(|secret| AuditKey::new(&keys.params, &secret.0)),
                 params: keys.params,
@@ -100,15 +108,8 @@ impl Device {
         operation: impl FnOnce(&Session) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let place = Arc::clone(&self.operations).acquire_owned().await.map_err(|_| interrupted())?;
-        let (cancel, runtime) = (CancellationToken::new(), Handle::current());
-        let _cancel_on_drop = cancel.clone().drop_guard();
-        let session = Session {
-            device: Arc::clone(self),
-            cancel,
-            runtime,
-            missing: Arc::default(),
-            rescues: Arc::default(),
-        };
+        let session = Session::new(Arc::clone(self), Handle::current());
+        let _cancel_on_drop = session.cancel.clone().drop_guard();
         tokio::task::spawn_blocking(move || {
             let outcome = operation(&session);
             drop((session, place));
@@ -182,6 +183,15 @@ impl std::ops::Deref for Session {
 }
 
 impl Session {
+    pub(crate) fn new(device: Arc<Device>, runtime: Handle) -> Self {
+        let cancel = CancellationToken::new();
+        Self { device, cancel, runtime, missing: Arc::default(), rescues: Arc::default() }
+    }
+
+    pub(crate) fn weak_device(&self) -> Weak<Device> {
+        Arc::downgrade(&self.device)
+    }
+
     /// Fails if the operation has been dropped. Loops that do not wait for the node call it.
     pub(crate) fn check(&self) -> Result<()> {
         if self.cancel.is_cancelled() { Err(interrupted()) } else { Ok(()) }

@@ -45,6 +45,8 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    /// Whether the cause is a file of the home that cannot be written.
+    pub(crate) is_home_unwritable: bool,
 }
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
@@ -67,7 +69,8 @@ impl Error {
 
 impl ErrorKind {
     pub(crate) fn because(self, message: impl Display) -> Error {
-        Error { kind: self, message: surety_wire::text::printable(message.to_string().as_bytes()) }
+        let message = surety_wire::text::printable(message.to_string().as_bytes());
+        Error { kind: self, message, is_home_unwritable: false }
     }
 
     pub(crate) fn fail<T>(self, message: impl Display) -> Result<T> {
@@ -95,15 +98,8 @@ impl From<LinkError> for Error {
 
 impl From<DiskError> for Error {
     fn from(error: DiskError) -> Self {
-        match &error {
-            DiskError::Damaged { path, .. }
-                if path.extension().is_some_and(|extension| extension == "redb") =>
-            {
-                ErrorKind::Failed.because(format!("{error}; delete it and try again: it is only a cache"))
-            }
-            _ if error.is_full() => ErrorKind::NoRoom.because(error),
-            _ => ErrorKind::Failed.because(error),
-        }
+        let kind = if error.is_full() { ErrorKind::NoRoom } else { ErrorKind::Failed };
+        Self { is_home_unwritable: error.is_unwritable(), ..kind.because(&error) }
     }
 }
 

@@ -6,4 +6,5 @@ pub(crate) mod index;
 pub(crate) mod keys;
 pub(crate) mod op;
 pub(crate) mod replay;
+mod rows;
 pub(crate) mod spool;

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use surety_disk::{Disk, RealDisk};
+
 /// Settings of a connection.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -14,11 +16,27 @@ pub struct Options {
     pub timeout: Duration,
     /// Where operations report how far they are.
     pub progress: Progress,
+    /// What the home is on.
+    pub(crate) disk: Arc<dyn Disk>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { nodes: Vec::new(), timeout: surety_wire::Link::DEFAULT_TIMEOUT, progress: Progress::default() }
+        Self {
+            nodes: Vec::new(),
+            timeout: surety_wire::Link::DEFAULT_TIMEOUT,
+            progress: Progress::default(),
+            disk: Arc::new(RealDisk),
+        }
+    }
+}
+
+#[cfg(feature = "simulation")]
+impl Options {
+    /// Puts the home on a simulated disk. It is no part of the SDK.
+    #[doc(hidden)]
+    pub fn with_disk(self, disk: Arc<dyn Disk>) -> Self {
+        Self { disk, ..self }
     }
 }
 

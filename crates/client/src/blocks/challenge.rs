@@ -57,7 +57,7 @@ impl Session {
     /// Challenges `ids`. With `repair`, both sides mend what they can.
     pub(crate) fn challenge(&self, ids: &RangeTree, repair: bool) -> Result<Findings> {
         let ask = |ids: &RangeTree| self.challenge_with(ids, Question { repair, ..Question::new() });
-        let chain = self.cached_chain()?;
+        let chain = self.cached_chain();
         let parity = chain.levels.parity();
         if parity.is_empty() || *ids != chain.live {
             return Ok(ask(ids)?.0);
@@ -151,6 +151,9 @@ impl Session {
         };
         match sketched.and_then(|()| self.refresh_deeds(&live, &findings.lost)) {
             Err(error) if error.kind() == ErrorKind::Rejected => findings.rejected = true,
+            Err(error) if error.is_home_unwritable => {
+                tracing::warn!("{error}; until then, this device's sketch is not brought up to date")
+            }
             other => other?,
         }
         Ok(())

@@ -25,7 +25,7 @@ impl Session {
     /// Rebuilds what it can of `wanted`, and any other lost blocks that come out on the way. Each
     /// has passed its tag. `missing` holds blocks that the node is known not to have, and grows.
     pub(crate) fn rebuild(&self, wanted: &RangeTree, missing: &mut RangeTree) -> Result<Rebuilt> {
-        let (_lock, mut rebuilt) = (self.home.lock("sketch")?, Rebuilt::new());
+        let (_lock, mut rebuilt) = (self.home.lock_to_read("sketch")?, Rebuilt::new());
         missing.add(wanted);
         for path in self.sketch_paths()? {
             if let Some(sketch) = self.open_sketch(&path, Access::Read)? {
@@ -95,7 +95,7 @@ impl Session {
 
     /// Writes records back, those that are still live. Returns the ones that the node took.
     pub(crate) fn restore(&self, records: &Rebuilt) -> Result<RangeTree> {
-        let live = self.cached_chain()?.live;
+        let live = self.cached_chain().live;
         let ids: RangeTree = records.keys().copied().filter(|id| live.contains(*id)).collect();
         let mut restored = RangeTree::new();
         for piece in ids.pieces(self.params.blocks_in(RESTORE_BYTES)) {

@@ -11,7 +11,6 @@ use surety_wire::frame::DATA_BYTES_MAX;
 use surety_wire::{Reply, Request};
 
 use crate::device::Session;
-use crate::device::home::DISK;
 use crate::error::{ErrorKind, Result, unexpected};
 
 const SKETCH_FILE: &str = "vault.sketch";
@@ -28,14 +27,14 @@ impl Session {
 
     /// The sketch, and then the older ones that were kept for lost blocks.
     pub(crate) fn sketch_paths(&self) -> Result<Vec<PathBuf>> {
-        let names = DISK.list(&self.home.dir).at("list", &self.home.dir)?;
+        let names = self.home.disk.list(&self.home.dir).at("list", &self.home.dir)?;
         let kept = names.iter().rev().filter(|name| name.starts_with("kept-") && name.ends_with(".sketch"));
         Ok([self.sketch_path()].into_iter().chain(kept.map(|name| self.home.dir.join(name))).collect())
     }
 
     /// `None` if it is missing or damaged.
     pub(crate) fn open_sketch(&self, path: &Path, access: Access) -> Result<Option<CellFile>> {
-        match CellFile::open(DISK, path, &self.params, access) {
+        match CellFile::open(&*self.home.disk, path, &self.params, access) {
             Err(error) if error.is_damage() => {
                 if access == Access::Update && !error.is_missing() {
                     tracing::warn!(
@@ -50,7 +49,7 @@ impl Session {
 
     /// What the sketch covers, and its summaries.
     pub(crate) fn sketch_summaries(&self) -> Result<Option<(RangeTree, Vec<Summary>)>> {
-        let _lock = self.home.lock("sketch")?;
+        let _lock = self.home.lock_to_read("sketch")?;
         let Some(sketch) = self.open_sketch(&self.sketch_path(), Access::Read)? else { return Ok(None) };
         let mut table = Iblt::new(&self.params);
         sketch.read_into(&CellSet::new(), &mut table)?;
@@ -66,7 +65,7 @@ impl Session {
                 let covered = sketch.covered().union(ids);
                 sketch.update(&covered, table)?;
             }
-            None => CellFile::create(DISK, &path, NodeKind::Leaf, ids, table)?,
+            None => CellFile::create(&*self.home.disk, &path, NodeKind::Leaf, ids, table)?,
         }
         Ok(())
     }
@@ -84,7 +83,7 @@ impl Session {
         let covered = sketch.as_ref().map(|sketch| sketch.covered().clone()).unwrap_or_default();
         doubted.extend(sketch.as_ref().map(CellFile::check).transpose()?.unwrap_or_default());
         // Parity is made again from the data, and every merge would otherwise outdate every device's sketch.
-        let (mut lost, parity) = (lost.intersection(live), self.cached_chain()?.levels.parity());
+        let (mut lost, parity) = (lost.intersection(live), self.cached_chain().levels.parity());
         for _ in 0..ADOPTION_TRIES {
             let target = live.difference(&lost).difference(&parity);
             if sketch.is_some() && doubted.is_empty() && covered == target {
@@ -149,18 +148,18 @@ impl Session {
             Some(old) => {
                 old.read_into(&(&self.params.all_cells() - &cells.keys().copied().collect()), &mut table)?;
                 let kept = self.home.dir.join(format!("kept-{}.sketch", uuid::Uuid::now_v7().simple()));
-                DISK.publish(&self.sketch_path(), &kept)?;
+                self.home.disk.publish(&self.sketch_path(), &kept)?;
             }
             None => {}
         }
         cells.into_iter().for_each(|(position, cell)| table.cells_mut()[position as usize] = cell);
-        Ok(CellFile::create(DISK, &self.sketch_path(), NodeKind::Leaf, covered, &table)?)
+        Ok(CellFile::create(&*self.home.disk, &self.sketch_path(), NodeKind::Leaf, covered, &table)?)
     }
 
     fn drop_kept_sketches(&self, lost: &RangeTree) -> Result<()> {
         for path in &self.sketch_paths()?[1..] {
             if !self.open_sketch(path, Access::Read)?.is_some_and(|kept| kept.covered().intersects(lost)) {
-                DISK.discard(path)?;
+                self.home.disk.discard(path)?;
             }
         }
         Ok(())

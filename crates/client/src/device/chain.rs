@@ -1,14 +1,15 @@
 //! Following the vault's chain of heads, and noticing when it goes back.
 
 use serde::{Deserialize, Serialize};
-use surety_disk::{DiskError, Rows};
+use surety_disk::{Db, DiskError, Rows, Snapshot};
 use surety_parity::{Levels, Note};
 use surety_sketch::RangeTree;
 use surety_wire::{
     Digest, Head, HeadError, Reply, Request, Role, SignedHead, StoredHead, Tip, decode, encode, unix_seconds,
 };
 
-use super::Session;
+use super::cache::idle_caches;
+use super::{Device, Session};
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::ledger::keys::{self, ALL_TABLES, CHAIN, HEADS, PENDING};
 
@@ -20,9 +21,11 @@ const ADDRESSES_MAX: usize = 48;
 const ADDRESS_BYTES_MAX: usize = 300;
 /// Heads are kept this far back even across a checkpoint, so that they can be published again.
 const SPARE_HEADS: u64 = 256;
+/// A cache is replaced at most twice in a row: in the home, and then elsewhere.
+const REPLACEMENTS_MAX: usize = 2;
 
 /// The chain as far as the cache has it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Chain {
     pub epoch: u64,
     pub tip: Tip,
@@ -40,6 +43,25 @@ impl Chain {
     /// The live blocks that are not there for parity's sake alone.
     pub(crate) fn usable(&self) -> RangeTree {
         self.live.difference(&self.levels.overhead())
+    }
+
+    /// Follows one more head, if a device of the vault signed it and it comes next. The caller checks
+    /// the root of the last.
+    pub(crate) fn advance(&mut self, device: &Device, signed: &SignedHead) -> Result<Head> {
+        let head = signed.verify(&device.keys.owner, device.keys.tenant)?;
+        let tip = signed.tip(&head);
+        if !descends(&head, self.tip) {
+            return rolled_back(self.tip, tip);
+        }
+        if head.added.ranges().any(|range| range.indexes().end > device.params.batch_blocks_max()) {
+            return Err(HeadError::Ranges.into());
+        }
+        self.apply(&head, signed.signer.role == Role::Owner, device.params.block_bytes())?;
+        self.tip = tip;
+        if head.checkpoint {
+            self.checkpoint = tip.number;
+        }
+        Ok(head)
     }
 
     /// Follows `head`, but for its tip.
@@ -126,24 +148,55 @@ fn rolled_back<T>(seen: Tip, offered: Tip) -> Result<T> {
 
 impl Session {
     /// The chain as this device last saw it.
-    pub(crate) fn cached_chain(&self) -> Result<Chain> {
-        Chain::read(&self.cache.db.snapshot()?)
+    pub(crate) fn cached_chain(&self) -> Chain {
+        self.last_chain.lock().clone()
     }
 
     /// Fetches and checks the heads that are new.
     pub(crate) fn sync_heads(&self) -> Result<Chain> {
-        let _turn = self.catching_up.lock();
-        self.follow()
+        self.refill_cache(|| self.follow())
     }
 
-    /// As [`Self::sync_heads`], for a caller that holds the lock.
+    /// Runs `work`, which brings the cache up to date, while nothing else does. If the cache fails, it
+    /// is replaced and `work` starts over.
+    pub(crate) fn refill_cache<T>(&self, work: impl Fn() -> Result<T>) -> Result<T> {
+        let _turn = self.catching_up.lock();
+        let mut replacements = 0..REPLACEMENTS_MAX;
+        loop {
+            self.cache.replace_if_failed(&self.home)?;
+            match work() {
+                Err(_) if self.cache.has_failed() && replacements.next().is_some() => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Shows `read` the newest chain, and the rows of its heads.
+    pub(crate) fn read_heads<T>(&self, read: impl Fn(&Chain, &Snapshot) -> Result<T>) -> Result<T> {
+        self.refill_cache(|| read(&self.follow()?, &self.cache.db().snapshot()?))
+    }
+
+    /// Runs `work` on rows of the cache that no commit gives. A cache that fails is replaced, and
+    /// `work` then starts over without those rows.
+    pub(crate) fn with_cache<T>(&self, mut work: impl FnMut(&Db) -> Result<T>) -> Result<T> {
+        let mut replacements = 0..REPLACEMENTS_MAX;
+        loop {
+            let db = self.cache.db();
+            match work(&db) {
+                Err(_) if db.failure().is_some() && replacements.next().is_some() => self.sync_heads()?,
+                outcome => return outcome,
+            };
+        }
+    }
+
+    /// As [`Self::sync_heads`], inside [`Self::refill_cache`].
     pub(crate) fn follow(&self) -> Result<Chain> {
         // What was seen is read first: a head that another process sees later proves nothing here.
         let seen = self.home.seen()?;
-        let mut chain = self.cached_chain()?;
+        let mut chain = Chain::read(&self.cache.db().snapshot()?)?;
         if chain.epoch != seen.epoch {
             chain = Chain { epoch: seen.epoch, ..Chain::default() };
-            self.cache.db.write(|writer| {
+            self.cache.db().write(|writer| {
                 ALL_TABLES.iter().try_for_each(|table| writer.remove_all(table))?;
                 writer.put(CHAIN, &chain)
             })?;
@@ -168,9 +221,10 @@ impl Session {
                 break;
             }
         }
-        if !chain.contains(&self.cache.db.snapshot()?, seen.tip)? {
+        if !chain.contains(&self.cache.db().snapshot()?, seen.tip)? {
             return rolled_back(seen.tip, chain.tip);
         }
+        self.last_chain.lock().clone_from(&chain);
         if chain.tip != seen.tip {
             self.remember(&chain)?;
         }
@@ -189,21 +243,12 @@ impl Session {
         if heads.is_empty() {
             return Ok(());
         }
-        self.cache.db.write(|writer| {
+        self.cache.db().write(|writer| {
             let mut last = None;
             for stored in heads {
-                let head = stored.signed.verify(&self.keys.owner, self.keys.tenant)?;
-                let tip = stored.signed.tip(&head);
-                if !descends(&head, chain.tip) {
-                    return rolled_back(chain.tip, tip);
-                }
-                if head.added.ranges().any(|range| range.indexes().end > self.params.batch_blocks_max()) {
-                    return Err(HeadError::Ranges.into());
-                }
-                chain.apply(&head, stored.signed.signer.role == Role::Owner, self.params.block_bytes())?;
-                chain.tip = tip;
+                let head = chain.advance(self, &stored.signed)?;
+                let tip = chain.tip;
                 if head.checkpoint {
-                    chain.checkpoint = tip.number;
                     writer.remove_all(PENDING)?;
                     let spare = keys::numbered(HEADS, tip.number.saturating_sub(SPARE_HEADS));
                     let old = writer.scan::<serde::de::IgnoredAny>(HEADS).map(|row| row.map(|(key, _)| key));
@@ -245,7 +290,11 @@ impl Session {
             } else {
                 [vec![NOTE_VERSION], encode(&note)].concat()
             },
-            ancestors: if checkpoint { chain.ancestors(&self.cache.db.snapshot()?)? } else { Vec::new() },
+            ancestors: if checkpoint {
+                self.read_heads(|_, rows| chain.ancestors(rows))?
+            } else {
+                Vec::new()
+            },
         };
         Ok(head.sign(&self.keys.credentials.key, &self.keys.device))
     }
@@ -256,9 +305,10 @@ impl Session {
             // The request may have been sent twice, with a prune in between that dropped the head.
             Err(error) if error.kind() == ErrorKind::Conflict => {
                 let tip = head.tip(&head.unverified()?);
-                let chain = self.sync_heads()?;
-                Ok(chain.tip.number - tip.number.min(chain.tip.number) < ANCESTORS_MAX as u64
-                    && chain.contains(&self.cache.db.snapshot()?, tip)?)
+                self.read_heads(|chain, rows| {
+                    Ok(chain.tip.number.saturating_sub(tip.number) < ANCESTORS_MAX as u64
+                        && chain.contains(rows, tip)?)
+                })
             }
             other => other.map(|()| true),
         }
@@ -266,19 +316,34 @@ impl Session {
 
     /// Enters a head that has won its swap, without asking the node. The caller holds the lock.
     pub(crate) fn enter_own(&self, signed: SignedHead) -> Result<()> {
-        let mut chain = self.cached_chain()?;
-        if chain.tip == signed.unverified()?.previous {
+        let enter = |signed: SignedHead| {
+            let mut chain = Chain::read(&self.cache.db().snapshot()?)?;
+            if chain.tip != signed.unverified()?.previous {
+                return Ok(None);
+            }
             self.extend(&mut chain, &[StoredHead { signed, received: unix_seconds() }])?;
+            Ok(Some(chain))
+        };
+        match enter(signed) {
+            Ok(Some(chain)) => {
+                self.last_chain.lock().clone_from(&chain);
+                self.remember(&chain)
+            }
+            Err(error) if !self.cache.has_failed() => Err(error),
+            // The cache has gone on, or is of no use. The head must be remembered all the same.
+            Ok(None) | Err(_) => {
+                self.cache.replace_if_failed(&self.home).and_then(|()| self.follow()).map(drop)
+            }
         }
-        self.remember(&chain)
     }
 
     /// After a rollback: sends the heads that the cluster has lost. Returns the newest number.
     pub(crate) fn republish(&self) -> Result<u64> {
         self.require(&[], "publish heads again")?;
-        let (others, epoch) = (self.home.other_caches()?, self.home.seen()?.epoch);
-        for cache in [&self.cache].into_iter().chain(&others) {
-            let rows = cache.db.snapshot()?;
+        let (own, others) = (self.cache.db(), idle_caches(&self.home));
+        let epoch = self.home.seen()?.epoch;
+        for db in [&*own].into_iter().chain(others.iter().map(|(db, _)| db)) {
+            let rows = db.snapshot()?;
             let chain = Chain::read(&rows)?;
             let Reply::Heads { tip, .. } = self.call(&Request::Heads(u64::MAX))? else { return unexpected() };
             if chain.epoch == epoch && chain.contains(&rows, tip)? {

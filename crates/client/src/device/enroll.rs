@@ -6,7 +6,7 @@ use surety_wire::public::TagSecret;
 use surety_wire::{Credentials, DeviceCert, Link, LinkError, Reply, Request, Role, SecretKey, Traffic};
 
 use super::Session;
-use super::home::{DISK, Home, KeyFile};
+use super::home::{Home, KeyFile};
 use super::kit::{Invite, Keys, Kit, Secret};
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::{Options, SetupOptions};
@@ -30,8 +30,8 @@ pub(crate) enum Ticket {
 pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Result<Traffic> {
     let runtime = tokio::runtime::Handle::current();
     tokio::task::spawn_blocking(move || {
-        DISK.ensure_dir(&dir)?;
-        let home = Home::new(dir);
+        options.disk.ensure_dir(&dir)?;
+        let home = Home::new(dir, options.disk.clone());
         let _lock = home.lock("init")?;
         let unfinished = home.key_file()?;
         if unfinished.as_ref().is_some_and(|file| file.enrolled) || home.has_leftovers()? {
@@ -84,9 +84,7 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
                 }
             }
         };
-        let tip = keys.tip;
         home.save_keys(&KeyFile { keys, enrolled: true })?;
-        home.change_seen(|seen| seen.tip = tip)?;
         Ok(traffic)
     })
     .await?

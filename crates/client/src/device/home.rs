@@ -6,14 +6,17 @@
 //! vault.sketch     the sketch; kept-*.sketch are older ones that still cover lost blocks
 //! deeds/           with public tags: each batch's manifest, as the cluster signed it
 //! cache-<n>.redb   heads and the index; each process that runs at the same time takes its own
+//! cache-<n>.sums   the checksums of that cache's pages
 //! ```
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use surety_disk::sealed::Format;
-use surety_disk::{Db, DbOptions, Disk, DiskError, FileLock, RealDisk};
+use surety_disk::{Disk, DiskError, FileLock};
 use surety_sketch::RangeTree;
 use surety_wire::Tip;
 
@@ -22,14 +25,10 @@ use crate::error::{ErrorKind, Result};
 
 const KEYS: Format = Format { magic: *b"SuretyVK", version: 1 };
 const SEEN: Format = Format { magic: *b"SuretyHD", version: 1 };
-const CACHE: DbOptions =
-    DbOptions { format: Format { magic: *b"SuretyCC", version: 1 }, cache_bytes: 32 << 20, verify: false };
 const KEYS_FILE: &str = "vault.key";
 const SEEN_FILE: &str = "head";
-/// Each cache is a whole copy of the index. Further processes wait for the first.
-const CACHES_MAX: u32 = 16;
-
-pub(crate) const DISK: &dyn Disk = &RealDisk;
+/// A folder with less room than this is not chosen for temporary files.
+const TEMP_BYTES_MIN: u64 = 64 << 20;
 
 /// The content of `vault.key`.
 #[derive(Serialize, Deserialize)]
@@ -53,46 +52,59 @@ pub(crate) struct Seen {
     pub addresses: Vec<String>,
 }
 
-#[derive(Debug)]
 pub(crate) struct Home {
     pub dir: PathBuf,
+    pub disk: Arc<dyn Disk>,
+    is_avoided: AtomicBool,
+    /// While the home cannot be written: what `head` holds, and what it should.
+    unsaved: Mutex<Option<(Seen, Seen)>>,
 }
 
-/// A cache, which no other process uses while this lives.
-pub(crate) struct Cache {
-    pub db: Db,
-    path: PathBuf,
-    pub lock: Arc<FileLock>,
-}
-
-/// A database for one piece of work. Dropping it deletes it.
-pub(crate) struct Scratch {
-    pub db: Db,
-    _file: tempfile::TempPath,
-}
-
-impl Cache {
-    /// Only the holder of [`super::Device::writing`] may have one.
-    pub(crate) fn scratch(&self) -> Result<Scratch> {
-        let path = self.path.with_extension("scratch");
-        Db::create(DISK, &path, CACHE.format)?;
-        let file = tempfile::TempPath::try_from_path(&path)
-            .map_err(|error| crate::Error::io("use the home", error))?;
-        Ok(Scratch { db: Db::open(Arc::new(RealDisk), path, CACHE)?, _file: file })
+impl std::fmt::Debug for Home {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Home").field("dir", &self.dir).finish()
     }
 }
 
 impl Home {
-    pub(crate) fn new(dir: PathBuf) -> Self {
-        Self { dir }
+    pub(crate) fn new(dir: PathBuf, disk: Arc<dyn Disk>) -> Self {
+        Self { dir, disk, is_avoided: AtomicBool::new(false), unsaved: Mutex::new(None) }
+    }
+
+    pub(crate) fn lock_path(&self, what: &str) -> PathBuf {
+        self.dir.join(format!("{what}.lock"))
     }
 
     pub(crate) fn lock(&self, what: &str) -> Result<FileLock> {
-        Ok(FileLock::wait(&self.dir.join(format!("{what}.lock")))?)
+        Ok(FileLock::wait(&self.lock_path(what))?)
+    }
+
+    /// As [`Self::lock`], for a reader. It goes without if the lock's file cannot be made.
+    pub(crate) fn lock_to_read(&self, what: &str) -> Result<Option<FileLock>> {
+        match FileLock::wait(&self.lock_path(what)) {
+            Err(error) if error.is_unwritable() => Ok(None),
+            other => Ok(Some(other?)),
+        }
+    }
+
+    /// Where nameless files go: the home, or else the first of the system's folders that has room.
+    pub(crate) fn temp_dir(&self) -> PathBuf {
+        let has_room = |dir: &PathBuf| {
+            rustix::fs::access(dir, rustix::fs::Access::WRITE_OK).is_ok()
+                && self.disk.free_bytes(dir).is_ok_and(|bytes| bytes >= TEMP_BYTES_MIN)
+        };
+        let own = (!self.is_avoided.load(Relaxed)).then(|| self.dir.clone());
+        let others = [std::env::temp_dir(), "/var/tmp".into(), "/dev/shm".into()];
+        own.clone().into_iter().chain(others).find(has_room).or(own).unwrap_or_else(std::env::temp_dir)
+    }
+
+    /// A disk can refuse writes and still claim to have room, as it does under a quota.
+    pub(crate) fn avoid_for_temporary_files(&self) {
+        self.is_avoided.store(true, Relaxed);
     }
 
     pub(crate) fn key_file(&self) -> Result<Option<KeyFile>> {
-        KEYS.load(DISK, &self.dir.join(KEYS_FILE)).map_err(|error| match error {
+        KEYS.load(&*self.disk, &self.dir.join(KEYS_FILE)).map_err(|error| match error {
             DiskError::Damaged { .. } => ErrorKind::Failed.because(format!(
                 "{error}; the vault itself is not affected: open it in a new home with `surety init --recover KIT`"
             )),
@@ -101,11 +113,11 @@ impl Home {
     }
 
     pub(crate) fn save_keys(&self, file: &KeyFile) -> Result<()> {
-        Ok(KEYS.save(DISK, &self.dir.join(KEYS_FILE), file)?)
+        Ok(KEYS.save(&*self.disk, &self.dir.join(KEYS_FILE), file)?)
     }
 
     pub(crate) fn discard_keys(&self) -> Result<()> {
-        Ok(DISK.discard(&self.dir.join(KEYS_FILE))?)
+        Ok(self.disk.discard(&self.dir.join(KEYS_FILE))?)
     }
 
     pub(crate) fn keys(&self) -> Result<Keys> {
@@ -121,7 +133,8 @@ impl Home {
 
     /// Whether another vault's state, without its keys, is lying here.
     pub(crate) fn has_leftovers(&self) -> Result<bool> {
-        let names = DISK
+        let names = self
+            .disk
             .list(&self.dir)
             .map_err(|error| crate::Error::io(format!("list {}", self.dir.display()), error))?;
         Ok(names
@@ -130,21 +143,50 @@ impl Home {
     }
 
     pub(crate) fn seen(&self) -> Result<Seen> {
-        match SEEN.load(DISK, &self.dir.join(SEEN_FILE)) {
-            Err(error @ DiskError::Damaged { .. }) => ErrorKind::Failed.fail(format!(
+        Ok(self.with_unsaved(self.saved_seen()?))
+    }
+
+    fn saved_seen(&self) -> Result<Seen> {
+        match SEEN.load(&*self.disk, &self.dir.join(SEEN_FILE)) {
+            Ok(Some(seen)) => Ok(seen),
+            // The head that the kit had is then the newest that is known.
+            Ok(None) => Ok(Seen { tip: self.keys()?.tip, ..Seen::default() }),
+            Err(error) if error.is_damage() => ErrorKind::Failed.fail(format!(
                 "{error}, so a rollback could go unnoticed; run `surety head accept` to trust the cluster's newest head"
             )),
-            other => Ok(other?.unwrap_or_default()),
+            Err(error) => Err(error.into()),
         }
     }
 
+    fn with_unsaved(&self, saved: Seen) -> Seen {
+        match &*self.unsaved.lock() {
+            Some((base, changed)) if *base == saved => changed.clone(),
+            _ => saved,
+        }
+    }
+
+    /// If the home cannot be written, the change lasts only as long as this process.
     pub(crate) fn change_seen(&self, change: impl FnOnce(&mut Seen)) -> Result<()> {
-        let _lock = self.lock(SEEN_FILE)?;
-        let before = self.seen()?;
-        let mut seen = before.clone();
+        let lock = match FileLock::wait(&self.lock_path(SEEN_FILE)) {
+            Err(error) if !error.is_unwritable() => return Err(error.into()),
+            other => other,
+        };
+        let saved = self.saved_seen()?;
+        let mut seen = self.with_unsaved(saved.clone());
         change(&mut seen);
-        if seen != before {
-            SEEN.save(DISK, &self.dir.join(SEEN_FILE), &seen)?;
+        let outcome = if seen == saved {
+            Ok(())
+        } else {
+            lock.and_then(|_held| SEEN.save(&*self.disk, &self.dir.join(SEEN_FILE), &seen))
+        };
+        match outcome {
+            Ok(()) => *self.unsaved.lock() = None,
+            Err(error) if error.is_unwritable() => {
+                if self.unsaved.lock().replace((saved, seen)).is_none() {
+                    tracing::warn!("{error}; until then, this device cannot remember the newest head");
+                }
+            }
+            Err(error) => return Err(error.into()),
         }
         Ok(())
     }
@@ -152,44 +194,10 @@ impl Home {
     /// Forgets every head seen.
     pub(crate) fn reset_seen(&self) -> Result<()> {
         let _lock = self.lock(SEEN_FILE)?;
-        Ok(SEEN.save(DISK, &self.dir.join(SEEN_FILE), &Seen { epoch: rand::random(), ..Seen::default() })?)
-    }
-
-    /// Takes the first cache that is free. One that is damaged is made anew.
-    pub(crate) fn cache(&self) -> Result<Cache> {
-        let free = (0..CACHES_MAX).find_map(|slot| Some((slot, self.try_slot(slot)?)));
-        let (slot, lock) = match free {
-            Some((slot, lock)) => (slot, lock?),
-            None => (0, self.lock("cache-0")?),
-        };
-        self.open_cache(slot, lock)
-    }
-
-    /// The caches that exist and that no process is using.
-    pub(crate) fn other_caches(&self) -> Result<Vec<Cache>> {
-        let slots = (0..CACHES_MAX).filter(|slot| self.dir.join(format!("cache-{slot}.redb")).exists());
-        slots
-            .filter_map(|slot| Some(self.try_slot(slot)?.and_then(|lock| self.open_cache(slot, lock))))
-            .collect()
-    }
-
-    fn try_slot(&self, slot: u32) -> Option<Result<FileLock>> {
-        FileLock::try_take(&self.dir.join(format!("cache-{slot}.lock"))).map_err(Into::into).transpose()
-    }
-
-    fn open_cache(&self, slot: u32, lock: FileLock) -> Result<Cache> {
-        let path = self.dir.join(format!("cache-{slot}.redb"));
-        let open = || Db::open(Arc::new(RealDisk), path.clone(), CACHE);
-        let db = match open() {
-            Err(error) if error.is_damage() => {
-                if !error.is_missing() {
-                    tracing::warn!("{error}; it is only a cache, and is rebuilt from the cluster");
-                }
-                Db::create(DISK, &path, CACHE.format)?;
-                open()?
-            }
-            other => other?,
-        };
-        Ok(Cache { db, path, lock: Arc::new(lock) })
+        Ok(SEEN.save(
+            &*self.disk,
+            &self.dir.join(SEEN_FILE),
+            &Seen { epoch: rand::random(), ..Seen::default() },
+        )?)
     }
 }

@@ -1,6 +1,5 @@
 //! Which blocks files and commits lie in, and so what damage means for them.
 
-use surety_disk::Rows;
 use surety_sketch::RangeTree;
 use surety_wire::{Role, StoredHead};
 
@@ -27,9 +26,7 @@ impl Session {
     /// Where the commits from the newest checkpoint on are stored.
     pub(super) fn commit_addresses(&self, index: &Index) -> Result<Vec<Address>> {
         let mut addresses = Vec::new();
-        for row in
-            index.rows.scan::<StoredHead>(HEADS).starting_at(&keys::numbered(HEADS, index.chain.checkpoint))
-        {
+        for row in index.rows.scan::<StoredHead>(HEADS, &keys::numbered(HEADS, index.chain.checkpoint)) {
             let signed = row?.1.signed;
             addresses.extend(self.address(&signed.unverified()?, signed.signer.role == Role::Owner)?);
         }

@@ -11,7 +11,6 @@ use crate::Receipt;
 use crate::blocks::challenge::Findings;
 use crate::device::Session;
 use crate::device::chain::Chain;
-use crate::device::home::DISK;
 use crate::error::{ErrorKind, Result};
 use crate::parity::sample::{Retrievability, sample};
 use crate::receipt::hearing::Hearing;
@@ -137,14 +136,14 @@ impl Session {
             let unfinished = hearing.as_ref().map(|hearing| self.unfinished_receipt(hearing));
             let report = self.report(&scope, options, &challenged, findings, hearing);
             match (&report, unfinished.filter(|path| path.exists())) {
-                (Ok(_), Some(path)) => DISK.discard(&path)?,
+                (Ok(_), Some(path)) => self.home.disk.discard(&path)?,
                 (Err(_), Some(path)) => {
                     tracing::warn!("a receipt without the originals is in {}", path.display())
                 }
                 (_, None) => {}
             }
             // A prune may have moved the name's chunks, and then the audit has passed over them.
-            let (mut report, chain) = (report?, self.cached_chain()?);
+            let (mut report, chain) = (report?, self.cached_chain());
             // Blocks that a merge has replaced are excused, so the sample says nothing of their levels.
             if !ids.is_subset(&chain.live) && report.retrievability.take().is_some() {
                 if report.status == AuditStatus::Intact && samples.next().is_some() {

@@ -105,7 +105,7 @@ impl Change {
     pub(crate) fn new(session: &Session, basis: &Index) -> Self {
         let (uploaded, resumed, table) = (RangeTree::new(), RangeTree::new(), Iblt::new(&session.params));
         Self {
-            listing: Spool::new(&session.home.dir),
+            listing: Spool::new(&session.home.temp_dir()),
             basis: basis.clone(),
             uploaded,
             table,
@@ -183,7 +183,7 @@ impl Change {
         let mut merge = Merge {
             current: index.view(intent.scope, b"", u64::MAX),
             next: None,
-            body: Spool::new(&session.home.dir),
+            body: Spool::new(&session.home.temp_dir()),
             outcome: Committed::default(),
             mirror: intent.mirror,
             may_remove: session.role() == Role::Owner,
@@ -211,12 +211,14 @@ impl Change {
     }
 
     fn tidy(&mut self, session: &Session, ids: &RangeTree) -> Result<()> {
-        session.cache.db.write(|writer| {
-            self.listing.each(|listed| match listed {
-                Listed::Entry(name, entry, Some(stamp)) => {
-                    Ok(writer.put(&keys::named(STAMPS, &name), &(stamp, entry.root()))?)
-                }
-                _ => Ok(()),
+        session.with_cache(|db| {
+            db.write(|writer| {
+                self.listing.each(|listed| match listed {
+                    Listed::Entry(name, entry, Some(stamp)) => {
+                        Ok(writer.put(&keys::named(STAMPS, &name), &(stamp, entry.root()))?)
+                    }
+                    _ => Ok(()),
+                })
             })
         })?;
         Staging::forget(session, ids)?;

@@ -3,14 +3,11 @@
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
-use surety_disk::Rows;
-
 use super::shown;
 use crate::Root;
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::ledger::index::{Found, Index};
-use crate::ledger::keys::COMMITS;
 use crate::ledger::op::{Commit, Content};
 
 /// Whether what is known of a commit is all that it had.
@@ -202,8 +199,7 @@ impl Session {
         if wanted.is_empty() {
             index.completeness(scope, index.tip())?;
         }
-        let mut commits =
-            index.rows.scan::<Commit>(COMMITS).map(|row| Ok(row?.1)).collect::<Result<Vec<_>>>()?;
+        let mut commits = index.commits().collect::<Result<Vec<_>>>()?;
         commits.retain(|commit| scope.is_empty() || wanted.contains(&commit.number));
         commits.reverse();
         Ok(Log { commits, completeness: index.gaps(0..=u64::MAX).unwrap_or_default() })

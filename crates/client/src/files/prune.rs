@@ -14,6 +14,7 @@ use super::retain::Selection;
 use super::staging::Staging;
 use crate::blocks::lease::Leases;
 use crate::device::Session;
+use crate::device::cache::scratch;
 use crate::device::chain::Chain;
 use crate::error::{ErrorKind, Result};
 use crate::ledger::commit::{Committer, Effect};
@@ -91,7 +92,7 @@ impl Session {
         let abandoned = used_before.saturating_sub(self.welcome()?.used_bytes);
         let report = self.checkpoint_if_room(options, Action::Prune)?;
         let freed_bytes = abandoned.saturating_add(self.finish_checkpoint()?);
-        Ok(PruneReport { commit: self.cached_chain()?.tip.number, freed_bytes, ..report })
+        Ok(PruneReport { commit: self.cached_chain().tip.number, freed_bytes, ..report })
     }
 
     /// Repacks the vault if it has batches too large for its parity. Every version is kept.
@@ -154,9 +155,9 @@ impl Session {
                      prune from a device that has seen it, or give it up with `--forget {number}`"
                 ));
             }
-            let (mut body, scratch) = (Spool::new(&self.home.dir), self.cache.scratch()?);
+            let (mut body, scratch) = (Spool::new(&self.home.temp_dir()), scratch(&self.home)?);
             let mut report = PruneReport { commit: index.tip(), ..PruneReport::default() };
-            scratch.db.write(|marks| {
+            scratch.write(|marks| {
                 let (survey, commits) = (Survey::new(&index), BTreeSet::new());
                 Selection {
                     index: &index,
@@ -174,7 +175,7 @@ impl Session {
             for part in Vec::from_iter(loose.ranges()).chunks(LOOSE_RANGES_MAX) {
                 body.push(&Op::KeptLoose(part.iter().copied().collect()))?;
             }
-            let packing = Packing::plan(self, &index, &scratch.db, &welcome.lost, repack)?;
+            let packing = Packing::plan(self, &index, &scratch, &welcome.lost, repack)?;
             let (staying, usable) = (packing.staying().union(&loose), index.chain.usable());
             (report.repacked_bytes, report.blocks_dropped) =
                 (packing.moving_bytes(), usable.difference(&staying).len());

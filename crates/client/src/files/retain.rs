@@ -2,14 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use surety_disk::{Rows, Writer};
+use surety_disk::Writer;
 
 use super::prune::{PruneOptions, PruneReport};
 use crate::device::Session;
 use crate::error::Result;
 use crate::ledger::index::{Health, Index, Survey};
-use crate::ledger::keys::{self, CHUNKS, COMMITS};
-use crate::ledger::op::{Commit, Op, Version, is_hidden, is_under};
+use crate::ledger::keys::{self, CHUNKS};
+use crate::ledger::op::{Op, Version, is_hidden, is_under};
 use crate::ledger::spool::Spool;
 
 /// A checkpoint's names and pages, and the marks of the chunks that they need.
@@ -45,8 +45,8 @@ impl Selection<'_, '_> {
             }
             self.body.push(&Op::Thinned(name.into(), from, before))?;
         }
-        for row in self.index.rows.scan::<Commit>(COMMITS) {
-            let commit = row?.1;
+        for commit in self.index.commits() {
+            let commit = commit?;
             if self.commits.contains(&commit.number) || self.options.keep_last == Some(u64::MAX) {
                 self.body.push(&Op::KeptCommit(commit))?;
             }
@@ -61,7 +61,7 @@ impl Selection<'_, '_> {
         let mut kept: usize = by_commit.take(last).map(<[Version]>::len).sum();
         if let Some(window) = self.options.keep_within {
             for (at, successor) in versions.iter().enumerate().take(versions.len().saturating_sub(1)) {
-                let commit = self.index.rows.get::<Commit>(&keys::numbered(COMMITS, successor.commit))?;
+                let commit = self.index.logged(successor.commit)?;
                 if commit.is_none_or(|commit| commit.time.saturating_add(window.as_secs()) >= self.now) {
                     kept = kept.max(at + 2);
                 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use surety_disk::{DiskError, Rows, Snapshot};
+use surety_disk::{Db, DiskError, Rows, Snapshot};
 use surety_flexlist::Hash;
 use surety_sketch::{BatchId, BlockRange, RangeTree};
 use surety_wire::{Reply, Request};
@@ -24,10 +24,13 @@ fn uploads_in(rows: &Snapshot) -> Result<Vec<Upload>> {
     rows.scan(UPLOADS).map(|row| Ok(row?.1)).collect()
 }
 
+fn uploads(session: &Session) -> Result<Vec<Upload>> {
+    session.with_cache(|db| uploads_in(&db.snapshot()?))
+}
+
 /// Only the holder of the device's `writing` lock may have one.
 pub(super) struct Staging<'a> {
     session: &'a Session,
-    rows: Snapshot,
     /// The sealed batches that are still open, and their numbers of blocks.
     sealed: BTreeMap<BatchId, u32>,
 }
@@ -35,8 +38,7 @@ pub(super) struct Staging<'a> {
 impl<'a> Staging<'a> {
     /// Takes over the sealed batches of earlier tries that the node still keeps, and gives up the others.
     pub(super) fn resume(session: &'a Session, leases: &Leases) -> Result<Self> {
-        let rows = session.cache.db.snapshot()?;
-        let uploads = uploads_in(&rows)?;
+        let uploads = uploads(session)?;
         let mut sealed = BTreeMap::<BatchId, u32>::new();
         for part in uploads.chunks(BATCHES_MAX) {
             let unsealed = part.iter().filter(|upload| upload.1.is_none()).map(|upload| upload.0);
@@ -63,13 +65,12 @@ impl<'a> Staging<'a> {
             leases.hold(batch);
         }
         sealed.keys().for_each(|batch| leases.spare(*batch));
-        Ok(Self { session, rows, sealed })
+        Ok(Self { session, sealed })
     }
 
     /// Gives up all that unfinished puts from this cache have left on the node.
     pub(super) fn abandon_all(session: &Session) -> Result<()> {
-        let uploads =
-            Vec::from_iter(uploads_in(&session.cache.db.snapshot()?)?.into_iter().map(|upload| upload.0));
+        let uploads = Vec::from_iter(uploads(session)?.into_iter().map(|upload| upload.0));
         for part in uploads.chunks(BATCHES_MAX) {
             session.command(&Request::Abandon(part.to_vec()), Vec::new())?;
         }
@@ -78,14 +79,18 @@ impl<'a> Staging<'a> {
 
     /// Drops the rows of the batches of `ids`, and of batches that were never sealed.
     pub(super) fn forget(session: &Session, ids: &RangeTree) -> Result<()> {
-        let rows = session.cache.db.snapshot()?;
+        session.with_cache(|db| Self::forget_in(db, ids))
+    }
+
+    fn forget_in(db: &Db, ids: &RangeTree) -> Result<()> {
+        let rows = db.snapshot()?;
         let is_over =
             |(batch, blocks): &Upload| blocks.is_none() || ids.within(batch.whole()).next().is_some();
         let uploads = uploads_in(&rows)?;
         if !uploads.iter().any(is_over) {
             return Ok(());
         }
-        session.cache.db.write(|writer| {
+        db.write(|writer| {
             uploads
                 .iter()
                 .filter(|upload| is_over(upload))
@@ -105,7 +110,9 @@ impl<'a> Staging<'a> {
         if self.sealed.is_empty() {
             return Ok(None);
         }
-        let location = self.rows.get::<Location>(&keys::hashed(STAGED, hash))?;
+        let location = self
+            .session
+            .with_cache(|db| Ok(db.snapshot()?.get::<Location>(&keys::hashed(STAGED, hash))?))?;
         Ok(location.and_then(|location| {
             Some((location, location.batch.blocks(0..*self.sealed.get(&location.batch)?)))
         }))
@@ -113,19 +120,21 @@ impl<'a> Staging<'a> {
 
     /// Notes a batch that is being written, so that a later try can give it up at once.
     pub(super) fn note_open(&self, batch: BatchId) -> Result<()> {
-        Ok(self.session.cache.db.write(|writer| writer.put::<Upload>(&upload_key(batch), &(batch, None)))?)
+        self.session
+            .with_cache(|db| Ok(db.write(|writer| writer.put::<Upload>(&upload_key(batch), &(batch, None)))?))
     }
 
     pub(super) fn note_sealed(&mut self, batch: BlockRange, chunks: &HashMap<Hash, Location>) -> Result<()> {
         let mut chunks = Vec::from_iter(chunks);
         chunks.sort_unstable_by_key(|(hash, _)| *hash);
-        self.session.cache.db.write::<_, DiskError>(|writer| {
-            chunks
-                .iter()
-                .try_for_each(|(hash, location)| writer.put(&keys::hashed(STAGED, hash), location))?;
-            writer.put::<Upload>(&upload_key(batch.batch()), &(batch.batch(), Some(batch.len())))
+        self.session.with_cache(|db| {
+            Ok(db.write::<_, DiskError>(|writer| {
+                chunks
+                    .iter()
+                    .try_for_each(|(hash, location)| writer.put(&keys::hashed(STAGED, hash), location))?;
+                writer.put::<Upload>(&upload_key(batch.batch()), &(batch.batch(), Some(batch.len())))
+            })?)
         })?;
-        self.rows = self.session.cache.db.snapshot()?;
         self.sealed.insert(batch.batch(), batch.len());
         Ok(())
     }

@@ -15,7 +15,6 @@ use std::time::{Duration, UNIX_EPOCH};
 use ignore::gitignore::Gitignore;
 use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
-use surety_disk::Rows;
 use surety_flexlist::Root;
 
 use super::change::{Listed, Stamp};

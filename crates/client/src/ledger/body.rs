@@ -88,7 +88,7 @@ impl Session {
 
     /// The body and whether it matches its hash, or `None` if some block is lost in both copies.
     pub(crate) fn load_body(&self, address: &Address) -> Result<Option<(Spool<Op>, bool)>> {
-        let (mut body, mut pairs) = (Spool::new(&self.home.dir), address.pairs());
+        let (mut body, mut pairs) = (Spool::new(&self.home.temp_dir()), address.pairs());
         loop {
             let piece: Vec<_> =
                 pairs.by_ref().take(self.params.blocks_in(2 * SEGMENT_BYTES) as usize).collect();

@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
-use surety_disk::{FileLock, Rows, Snapshot};
+use surety_disk::FileLock;
 use surety_flexlist::{Hash, Link, Page, Pages, Root};
 use surety_sketch::RangeTree;
 
-use super::keys::{self, CHUNKS, LOOSE, PAGES, THINNED, VERSIONS};
-use super::op::{Author, Entry, Place, Version, is_hidden};
+use super::keys::{self, CHUNKS, COMMITS, LOOSE, PAGES, THINNED, VERSIONS};
+use super::op::{Author, Commit, Entry, Place, Version, is_hidden};
+use super::rows::IndexRows;
 use crate::device::Session;
 use crate::device::chain::Chain;
 use crate::device::cipher::Sizes;
@@ -18,7 +19,7 @@ use crate::error::{Error, ErrorKind, Result};
 /// Later commits do not show in it. Clones are cheap.
 #[derive(Clone)]
 pub(crate) struct Index {
-    pub rows: Arc<Snapshot>,
+    pub rows: Arc<IndexRows>,
     pub chain: Arc<Chain>,
     /// Commits that are left out, because they cannot be read.
     pub unreadable: Arc<[u64]>,
@@ -29,22 +30,23 @@ pub(crate) struct Index {
     /// The [`crate::device::Device::id`] that read it.
     pub device: u64,
     /// The rows may outlive the device.
-    _lock: Arc<FileLock>,
+    _lock: Option<Arc<FileLock>>,
 }
 
 impl Index {
     pub(crate) fn new(session: &Session, unreadable: Vec<u64>) -> Result<Self> {
-        let rows = session.cache.db.snapshot()?;
+        let rows = session.cache.db().snapshot()?;
+        let unreadable: Arc<[u64]> = unreadable.into();
         let (chain, author) = (Arc::new(Chain::read(&rows)?), Author::of(&session.keys.device));
         let overhead = Arc::new(chain.levels.overhead());
         Ok(Self {
-            rows: Arc::new(rows),
+            rows: Arc::new(IndexRows::new(session, rows, Arc::clone(&chain), Arc::clone(&unreadable))),
             chain,
             overhead,
-            unreadable: unreadable.into(),
+            unreadable,
             sizes: session.sizes,
             device: session.id,
-            _lock: Arc::clone(&session.cache.lock),
+            _lock: session.cache.lock.clone(),
             author,
         })
     }
@@ -90,6 +92,16 @@ impl Index {
         !self.unreadable.contains(&self.chain.checkpoint)
     }
 
+    /// The log's line for a commit, if it has one.
+    pub(crate) fn logged(&self, commit: u64) -> Result<Option<Commit>> {
+        self.rows.get(&keys::numbered(COMMITS, commit))
+    }
+
+    /// The log, the oldest commit first.
+    pub(crate) fn commits(&self) -> impl Iterator<Item = Result<Commit>> {
+        self.rows.scan(COMMITS, b"").map(|row| Ok(row?.1))
+    }
+
     /// The live blocks that were put through the block layer.
     pub(crate) fn loose_blocks(&self) -> Result<RangeTree> {
         Ok(self
@@ -117,7 +129,7 @@ impl Index {
         prefix: &[u8],
         from: &[u8],
     ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> + use<'a, T> {
-        self.rows.scan(prefix).starting_at(from).map(|row| {
+        self.rows.scan(prefix, from).map(|row| {
             let (key, value) = row?;
             Ok((keys::name_in(&key).to_vec(), value))
         })
@@ -158,8 +170,7 @@ impl Index {
         name: &[u8],
         at: u64,
     ) -> impl Iterator<Item = Result<Version>> + use<'a> {
-        let rows =
-            self.rows.scan(&keys::named(VERSIONS, name)).starting_at(&keys::version(name, at, u64::MAX));
+        let rows = self.rows.scan(&keys::named(VERSIONS, name), &keys::version(name, at, u64::MAX));
         rows.map(|row| Ok(row?.1))
     }
 

@@ -58,3 +58,12 @@ pub(crate) fn name_in(key: &[u8]) -> &[u8] {
 pub(crate) fn version(name: &[u8], commit: u64, position: u64) -> Vec<u8> {
     [VERSIONS, name, b"\0", &(!commit).to_be_bytes(), &(!position).to_be_bytes()].concat()
 }
+
+/// The commit that a row is of, in the tables whose keys say so.
+pub(crate) fn commit_in(key: &[u8]) -> Option<u64> {
+    match key.split_at_checked(1)? {
+        (HEADS | COMMITS, number) => Some(u64::from_be_bytes(*number.first_chunk()?)),
+        (VERSIONS, rest) => Some(!u64::from_be_bytes(*rest.last_chunk::<16>()?.first_chunk()?)),
+        _ => None,
+    }
+}

@@ -36,8 +36,11 @@ enum Body {
 impl Session {
     /// Brings the cache up to the newest head, and returns the index as of then.
     pub(crate) fn catch_up(&self) -> Result<Index> {
-        let _turn = self.catching_up.lock();
         self.cipher()?;
+        self.refill_cache(|| self.follow_and_replay())
+    }
+
+    fn follow_and_replay(&self) -> Result<Index> {
         let mut chain = self.follow()?;
         let mut unreadable = self.replay(&chain)?;
         // A prune may have deleted them in the meantime, and then a checkpoint has taken their place.
@@ -55,21 +58,23 @@ impl Session {
         let _turn = self.catching_up.lock();
         let number = signed.unverified()?.number();
         self.enter_own(signed)?;
-        self.cache.db.write(|writer| {
+        let replayed = self.cache.db().write(|writer| {
             match writer.get::<u64>(&keys::numbered(PENDING, number))?.and(stored_head(writer, number)?) {
                 Some(stored) => {
                     self.apply(writer, &Chain::read(writer)?, &stored, Body::Ready(Box::new(body)))
                 }
                 None => Ok(()),
             }
-        })
+        });
+        // The next catching up fills the new one.
+        if self.cache.has_failed() { self.cache.replace_if_failed(&self.home) } else { replayed }
     }
 
     /// Returns the commits that cannot be read.
     fn replay(&self, chain: &Chain) -> Result<Vec<u64>> {
         let (mut unreadable, mut next) = (Vec::new(), 0);
         loop {
-            let rows = self.cache.db.snapshot()?;
+            let rows = self.cache.db().snapshot()?;
             let (mut fetches, mut group) = (Ordered::new(self, FETCHES_IN_FLIGHT), Vec::new());
             for row in
                 rows.scan::<u64>(PENDING).starting_at(&keys::numbered(PENDING, next)).take(GROUP_COMMITS)
@@ -91,7 +96,7 @@ impl Session {
                     .map(|(number, ..)| number),
             );
             if !group.is_empty() {
-                self.cache.db.write(|writer| {
+                self.cache.db().write(|writer| {
                     group
                         .into_iter()
                         .try_for_each(|(_, body, stored)| self.apply(writer, chain, &stored, body))
@@ -99,7 +104,7 @@ impl Session {
             }
             if self
                 .cache
-                .db
+                .db()
                 .snapshot()?
                 .scan::<u64>(PENDING)
                 .starting_at(&keys::numbered(PENDING, next))

@@ -136,7 +136,7 @@ impl Packed {
             }
         }
         let (mut body, mut pending) = (
-            Spool::new(&session.home.dir),
+            Spool::new(&session.home.temp_dir()),
             Vec::from_iter(uploads.iter().map(|upload| upload.pending.lock())),
         );
         for (upload, _) in uploads.iter().zip(&pending).filter(|(_, change)| change.is_none()) {

@@ -4,7 +4,6 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use surety_disk::Rows;
 use surety_flexlist::Root;
 
 use super::transaction::Writes;
@@ -12,7 +11,6 @@ use crate::ItemKind;
 use crate::error::{ErrorKind, Result};
 use crate::files::shown;
 use crate::ledger::index::{Found, Index, current};
-use crate::ledger::keys::{self, COMMITS};
 use crate::ledger::op::{Commit, Version, is_hidden, is_name};
 
 /// What a program keeps with a version: at most 64 KiB. A splice drops those whose key starts with
@@ -74,7 +72,7 @@ impl View {
 
     /// The commit of the last prune. Commits get slower with each one since.
     pub fn last_prune(&self) -> Result<Option<Commit>> {
-        self.logged(self.index.chain.checkpoint)
+        self.index.logged(self.index.chain.checkpoint)
     }
 
     /// The newest version of `name`, unless that is its removal.
@@ -103,7 +101,7 @@ impl View {
                 return Ok(self.object(Found { name, commit, entry }));
             }
             let (time, index) =
-                (self.logged(commit)?.map_or(0, |commit| commit.time), Arc::clone(&self.index));
+                (self.index.logged(commit)?.map_or(0, |commit| commit.time), Arc::clone(&self.index));
             Ok(Object {
                 name,
                 commit,
@@ -139,10 +137,6 @@ impl View {
             .flatten()
             .filter(move |row| !row.as_ref().is_ok_and(|(name, _)| is_hidden(name) != hidden));
         self.index.require_known(0).err().map(Err).into_iter().chain(shown)
-    }
-
-    fn logged(&self, commit: u64) -> Result<Option<Commit>> {
-        Ok(self.index.rows.get(&keys::numbered(COMMITS, commit))?)
     }
 
     fn object(&self, Found { name, commit, entry }: Found) -> Object {

@@ -59,7 +59,7 @@ impl Session {
     /// Adds to `plain` those of `ids` that it lacks and parity can rebuild, and writes them back.
     pub(crate) fn fill_from_parity(&self, ids: &RangeTree, plain: &mut Plain, want: Want) -> Result<()> {
         let lacking: RangeTree = ids.ids().filter(|id| !plain.contains_key(id)).collect();
-        if lacking.is_empty() || self.cached_chain()?.levels.percent == 0 {
+        if lacking.is_empty() || self.cached_chain().levels.percent == 0 {
             return Ok(());
         }
         let mut learnt = self.rescues.0[want as usize].lock();
@@ -96,7 +96,7 @@ impl Session {
 
     /// Rebuilds what parity can of the blocks that an audit found lost, and writes them back.
     pub(crate) fn mend_from_parity(&self, findings: &mut Findings) -> Result<()> {
-        if findings.lost.is_empty() || self.cipher().is_err() || self.cached_chain()?.levels.percent == 0 {
+        if findings.lost.is_empty() || self.cipher().is_err() || self.cached_chain().levels.percent == 0 {
             return Ok(());
         }
         let lost = findings.lost.clone();
@@ -141,7 +141,7 @@ impl Session {
             if wanted.is_empty() {
                 break;
             }
-            let chain = if want == Want::Data { self.sync_heads()? } else { self.cached_chain()? };
+            let chain = if want == Want::Data { self.sync_heads()? } else { self.cached_chain() };
             for level in chain.levels.holding(&wanted.clone()) {
                 let hopeless = learnt.hopeless.iter().filter(|(salt, _)| *salt == level.salt);
                 let ids =

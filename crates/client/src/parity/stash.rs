@@ -62,9 +62,12 @@ impl Stash {
                 file,
                 length.next_multiple_of(bytes.len().next_power_of_two().min(ALIGNMENT_BYTES_MAX) as u64),
             ),
-            None => {
-                (tempfile::tempfile_in(&session.home.dir).map_err(|error| failed(session, &error))?.into(), 0)
-            }
+            None => (
+                tempfile::tempfile_in(session.home.temp_dir())
+                    .map_err(|error| failed(session, &error))?
+                    .into(),
+                0,
+            ),
         };
         *end = Some((Arc::clone(&file), offset + bytes.len() as u64));
         file.write_all_at(bytes, offset).map_err(|error| failed(session, &error))?;
@@ -136,6 +139,6 @@ impl Stash {
 fn failed(session: &Session, error: &std::io::Error) -> crate::Error {
     ErrorKind::Failed.because(format!(
         "cannot use a temporary file in {}: {error}; parity needs up to 2 GiB free there",
-        session.home.dir.display()
+        session.home.temp_dir().display()
     ))
 }

@@ -13,7 +13,6 @@ use surety_wire::statement::{Deed, Signed};
 use surety_wire::{Reply, Request, unix_seconds};
 
 use crate::device::Session;
-use crate::device::home::DISK;
 use crate::error::{ErrorKind, Result, unexpected};
 
 const FORMAT: Format = Format { magic: *b"SuretyDD", version: 1 };
@@ -48,7 +47,7 @@ impl Session {
     /// The deed that this home has kept for `batch`, or else one for its blocks among `ids`.
     pub(super) fn deed(&self, batch: BatchId, ids: &RangeTree) -> Result<Title> {
         let ids: RangeTree = ids.within(batch.whole()).collect();
-        match FORMAT.load::<Title>(DISK, &self.deeds_dir().join(file_name(batch))) {
+        match FORMAT.load::<Title>(&*self.home.disk, &self.deeds_dir().join(file_name(batch))) {
             Ok(Some(kept)) => return Ok(kept),
             Err(error) if error.is_damage() => {
                 tracing::warn!("{error}; the cluster is asked for that deed again")
@@ -64,8 +63,8 @@ impl Session {
             return Ok(());
         }
         let dir = self.deeds_dir();
-        DISK.ensure_dir(&dir)?;
-        let mut unneeded = std::collections::BTreeSet::from_iter(DISK.list(&dir).at("list", &dir)?);
+        self.home.disk.ensure_dir(&dir)?;
+        let mut unneeded = std::collections::BTreeSet::from_iter(self.home.disk.list(&dir).at("list", &dir)?);
         for batch in live.batches() {
             let ids: RangeTree = live.within(batch.whole()).collect();
             if !unneeded.remove(&file_name(batch)) && !ids.is_subset(lost) {
@@ -82,13 +81,13 @@ impl Session {
         }
         // A batch's id starts with its time in milliseconds, so the names sort by age.
         let recent = format!("{:012x}", unix_seconds().saturating_sub(GRACE_SECONDS) * 1000);
-        Ok(unneeded.range(..recent).try_for_each(|name| DISK.discard(&dir.join(name)))?)
+        Ok(unneeded.range(..recent).try_for_each(|name| self.home.disk.discard(&dir.join(name)))?)
     }
 
     fn keep_deed(&self, batch: BatchId, title: &Title) -> Result<()> {
         let _lock = self.home.lock("deeds")?;
-        DISK.ensure_dir(&self.deeds_dir())?;
-        Ok(FORMAT.save(DISK, &self.deeds_dir().join(file_name(batch)), title)?)
+        self.home.disk.ensure_dir(&self.deeds_dir())?;
+        Ok(FORMAT.save(&*self.home.disk, &self.deeds_dir().join(file_name(batch)), title)?)
     }
 
     fn fetch_deed(&self, batch: BatchId, ids: RangeTree) -> Result<Title> {

@@ -15,7 +15,6 @@ use crate::blocks::ask::Question;
 use crate::blocks::challenge::Findings;
 use crate::device::Session;
 use crate::device::chain::stored_head;
-use crate::device::home::DISK;
 use crate::error::{ErrorKind, Result, unexpected};
 
 /// The damaged blocks that a receipt shows: 512 MiB of the usual size. One public proof covers them.
@@ -46,7 +45,7 @@ impl Session {
                 ids.len()
             ));
         }
-        let head = stored_head(&self.cache.db.snapshot()?, tip.number)?.map(|stored| stored.signed);
+        let head = self.read_heads(|_, rows| stored_head(rows, tip.number))?.map(|stored| stored.signed);
         let seed = label.map_or(Seed(rand::random()), |label| labelled_seed(&label, rand::random()));
         let question = Question { seed, under: Some(tip), ..Question::new() };
         let (mut findings, testimonies) = self.challenge_with(ids, question)?;
@@ -88,7 +87,7 @@ impl Session {
             return Ok(());
         }
         if let Err(error) =
-            DISK.save(&self.unfinished_receipt(hearing), self.sign(claim).to_text().as_bytes())
+            self.home.disk.save(&self.unfinished_receipt(hearing), self.sign(claim).to_text().as_bytes())
         {
             tracing::warn!("{error}; if this audit is cut off, it leaves no receipt");
         }
