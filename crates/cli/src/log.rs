@@ -1,5 +1,7 @@
 //! The log, on stderr.
 
+use std::sync::{Mutex, PoisonError};
+
 use tracing_subscriber::fmt::format::{FormatEvent, FormatFields, Writer};
 use tracing_subscriber::fmt::{FmtContext, fmt};
 use tracing_subscriber::registry::LookupSpan;
@@ -28,6 +30,16 @@ pub fn start_for_person() {
     fmt().log_internal_errors(false).with_max_level(tracing::Level::WARN).event_format(Warnings).init();
 }
 
+/// A JSON document has the first this many warnings.
+const WARNINGS_MAX: usize = 100;
+
+static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
+
+/// The warnings that have been given to a person so far.
+pub fn warnings() -> Vec<String> {
+    WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).clone()
+}
+
 struct Warnings;
 
 impl<S, N> FormatEvent<S, N> for Warnings
@@ -45,6 +57,10 @@ where
         context.format_fields(Writer::new(&mut text), event)?;
         if event.metadata().target().starts_with("surety") {
             tell(format!("warning: {text}"));
+            let mut warnings = WARNINGS.lock().unwrap_or_else(PoisonError::into_inner);
+            if warnings.len() < WARNINGS_MAX {
+                warnings.push(text);
+            }
         }
         Ok(())
     }

@@ -103,6 +103,7 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
     if let Some(vault) = &opened {
         close(vault).await;
     }
+    console.fields(json!({ "warnings": crate::log::warnings() }));
     report_traffic(opened.map(|vault| vault.traffic()).unwrap_or_default(), console);
     outcome
 }
@@ -161,6 +162,7 @@ fn report_problems(problems: &[Problem], console: &mut Console) -> Exit {
             ProblemKind::Special => ("special", "skipped", Exit::Done),
             ProblemKind::Unreadable => ("unreadable", "not stored", Exit::Partial),
             ProblemKind::Changed => ("changed", "may be inconsistent", Exit::Partial),
+            ProblemKind::Empty => ("empty", "warning", Exit::Done),
             ProblemKind::Damaged => ("damaged", "damaged", Exit::Damaged),
             _ => ("unwritable", "not restored in full", Exit::Partial),
         };

@@ -5,6 +5,7 @@ pub(crate) mod audit;
 pub(crate) mod change;
 pub(crate) mod chunker;
 pub(crate) mod edit;
+mod emptied;
 pub(crate) mod get;
 pub(crate) mod list;
 pub(crate) mod packer;
@@ -15,8 +16,10 @@ mod reader;
 mod repack;
 mod restore;
 mod retain;
+mod selection;
 mod staging;
 pub(crate) mod status;
+mod survivors;
 mod walk;
 
 use std::path::PathBuf;
@@ -55,6 +58,8 @@ pub enum ProblemKind {
     Unwritable,
     /// A get found it damaged beyond repair, and left nothing of it under its name.
     Damaged,
+    /// A put stored it as empty, which is what an unmounted disk or a failed dump looks like.
+    Empty,
 }
 
 /// A name as a path: without `.` parts or spare slashes. The empty one is the whole vault.

@@ -5,6 +5,8 @@ pub(crate) mod commit;
 pub(crate) mod index;
 pub(crate) mod keys;
 pub(crate) mod op;
+pub(crate) mod record;
 pub(crate) mod replay;
 mod rows;
 pub(crate) mod spool;
+pub(crate) mod times;

@@ -49,7 +49,7 @@ pub use files::edit::EditReport;
 pub use files::get::{GetOptions, GetReport};
 pub use files::list::{Completeness, Item, ItemKind, ListOptions, Listing, Log};
 pub use files::proof::RangeProof;
-pub use files::prune::{PruneOptions, PruneReport};
+pub use files::prune::{Dropped, Held, HoldReason, PruneOptions, PruneReport};
 pub use files::put::{PutOptions, PutReport};
 pub use files::status::Status;
 pub use files::{Problem, ProblemKind};

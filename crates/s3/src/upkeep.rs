@@ -169,6 +169,7 @@ async fn prune(vault: &Vault, policy: &PruneOptions) -> bool {
         .ok();
     if let Some(report) = &report {
         gauge!("surety_s3_last_prune_timestamp_seconds").set(now().as_secs() as f64);
+        report.held.iter().for_each(|held| tracing::warn!("a prune has kept {held}"));
         counter!("surety_s3_pruned_versions_total").increment(report.versions_dropped);
         counter!("surety_s3_pruned_bytes_total").increment(report.freed_bytes);
     }

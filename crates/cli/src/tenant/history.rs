@@ -5,10 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use serde_json::json;
-use surety_client::{EditReport, PruneOptions, PruneReport};
+use surety_client::{Dropped, EditReport, Held, HoldReason, PruneOptions, PruneReport};
+use surety_wire::text::printable;
 
 use super::{Context, name_or_all};
-use crate::console::{count, size, with_bar};
+use crate::console::{Console, count, size, tell, with_bar, with_bytes};
 use crate::failure::{Exit, Outcome};
 use crate::parse;
 
@@ -40,12 +41,15 @@ pub struct Prune {
     /// Keep every version that was the newest at some time within this long
     #[arg(long, value_name = "DURATION", group = "policy", value_parser = parse::duration)]
     keep_within: Option<Duration>,
-    /// Only say what would go
+    /// Only name the versions that would go
     #[arg(long)]
     dry_run: bool,
     /// Give up these commits if they are damaged beyond repair, and the files that only they name
     #[arg(long, value_name = "COMMIT", value_delimiter = ',')]
     forget: Vec<u64>,
+    /// Drop the last good version too, where the newer ones are damaged or empty
+    #[arg(long)]
+    force: bool,
 }
 
 impl Rm {
@@ -79,6 +83,7 @@ impl Prune {
         (options.keep_last, options.keep_within) = (self.keep_last, self.keep_within);
         (options.name, options.dry_run, options.forget) =
             (name_or_all(&self.name).to_vec(), self.dry_run, self.forget);
+        options.force = self.force;
         let PruneReport {
             commit,
             versions_kept,
@@ -86,8 +91,18 @@ impl Prune {
             blocks_dropped,
             repacked_bytes,
             freed_bytes,
+            held,
+            dropped,
             ..
         } = with_bar("pruning", progress, vault.prune(&options)).await?;
+        report_held(&held, console);
+        if self.dry_run {
+            console.fields(json!({ "dropped": [] }));
+        }
+        for Dropped { name, commit, .. } in &dropped {
+            console.line(format!("would drop {} of commit {commit}", printable(name)))?;
+            console.item("dropped", || with_bytes("path", name, json!({ "commit": commit })))?;
+        }
         console.fields(json!({
             "commit": commit, "dry_run": self.dry_run, "versions_kept": versions_kept, "versions_dropped": versions_dropped,
             "blocks_dropped": blocks_dropped, "bytes_repacked": repacked_bytes, "bytes_freed": freed_bytes,
@@ -100,4 +115,19 @@ impl Prune {
         })?;
         Ok(Exit::Done)
     }
+}
+
+fn report_held(held: &[Held], console: &mut Console) {
+    let mut listed = Vec::new();
+    for version in held {
+        tell(format!("warning: kept {version}"));
+        let reason = if version.reason == HoldReason::Emptied { "emptied" } else { "damaged" };
+        listed.push(with_bytes("path", &version.name, json!({ "commit": version.commit, "reason": reason })));
+    }
+    if !held.is_empty() {
+        tell(
+            "To let them go, put the names again with sound content, remove them with `surety rm`, or add --force.",
+        );
+    }
+    console.fields(json!({ "held": listed }));
 }

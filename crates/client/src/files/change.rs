@@ -9,6 +9,7 @@ use surety_flexlist::{Hash, Page, Root};
 use surety_sketch::{Iblt, RangeTree};
 use surety_wire::Role;
 
+use super::emptied::{EmptyNames, is_content};
 use super::staging::Staging;
 use crate::blocks::lease::Leases;
 use crate::device::Session;
@@ -93,12 +94,14 @@ pub(crate) struct Intent<'a> {
     pub precondition: &'a dyn Fn(&Index) -> Result<()>,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Committed {
     pub commit: u64,
     pub changes: Changes,
     /// Names that an append key would have removed, and may not.
     pub not_removed: u64,
+    /// Names that it stored as empty.
+    pub emptied: Vec<Vec<u8>>,
 }
 
 impl Change {
@@ -185,6 +188,7 @@ impl Change {
             next: None,
             body: Spool::new(&session.home.temp_dir()),
             outcome: Committed::default(),
+            empty: EmptyNames::default(),
             mirror: intent.mirror,
             may_remove: session.role() == Role::Owner,
             is_known: index.unreadable.is_empty(),
@@ -197,6 +201,7 @@ impl Change {
                 Listed::Entry(name, entry, _) | Listed::Reused(name, entry) => merge.put(name, entry),
                 Listed::Untouched(name) => {
                     merge.remove_before(Some(&name))?;
+                    merge.empty.source_has_content(&name);
                     while merge
                         .next_if(|seen| seen == *name || (name.ends_with(b"/") && seen.starts_with(&name)))?
                         .is_some()
@@ -207,7 +212,7 @@ impl Change {
         })?;
         merge.remove_before(None)?;
         merge.body.push(&Op::Note(intent.action, intent.scope.to_vec().into(), merge.outcome.changes))?;
-        Ok((merge.body, merge.outcome))
+        Ok((merge.body, Committed { emptied: merge.empty.finish(intent.scope), ..merge.outcome }))
     }
 
     fn tidy(&mut self, session: &Session, ids: &RangeTree) -> Result<()> {
@@ -239,6 +244,7 @@ struct Merge<I> {
     next: Option<Found>,
     body: Spool<Op>,
     outcome: Committed,
+    empty: EmptyNames,
     mirror: bool,
     may_remove: bool,
     /// Whether the vault's names are known for sure. If not, none is taken as unchanged.
@@ -257,6 +263,7 @@ impl<I: Iterator<Item = Result<Found>>> Merge<I> {
         while self.mirror
             && let Some(seen) = self.next_if(|seen| name.is_none_or(|name| seen < name))?
         {
+            self.note_replaced(&seen);
             if self.may_remove {
                 self.outcome.changes.removed += 1;
                 self.body.push(&Op::Remove(seen.name.into()))?;
@@ -267,9 +274,20 @@ impl<I: Iterator<Item = Result<Found>>> Merge<I> {
         Ok(())
     }
 
+    fn note_replaced(&mut self, seen: &Found) {
+        if is_content(&seen.entry) {
+            self.empty.vault_has_content(&seen.name);
+        }
+    }
+
     fn put(&mut self, name: ByteBuf, entry: Entry) -> Result<()> {
         self.remove_before(Some(&name))?;
-        match self.next_if(|seen| seen == *name)? {
+        if is_content(&entry) {
+            self.empty.source_has_content(&name)
+        } else {
+            self.empty.source_has_empty(&name)
+        }
+        match self.next_if(|seen| seen == *name)?.inspect(|seen| self.note_replaced(seen)) {
             Some(seen) if seen.entry == entry && self.is_known => return Ok(()),
             Some(_) => self.outcome.changes.changed += 1,
             None => self.outcome.changes.added += 1,

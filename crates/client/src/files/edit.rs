@@ -51,7 +51,7 @@ impl Session {
             )),
         };
         let intent = Intent { action: Action::Splice, scope: name, mirror: false, precondition: &unchanged };
-        self.store(&intent, u64::MAX, |packer, report| {
+        self.store(&intent, std::path::Path::new("-"), u64::MAX, |packer, report| {
             let index = packer.index.clone();
             let (seen, root) = index.file(name, index.tip())?;
             index.require_known(seen.commit)?;

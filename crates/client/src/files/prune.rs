@@ -2,24 +2,29 @@
 //!
 //! A prune writes a checkpoint of what it keeps, and commits it. Only then does it have the node
 //! delete the rest, so one that is killed loses nothing, and the next one finishes the deleting.
+//!
+//! Before that it checks the index against the signed commits, and has the node prove the versions that
+//! take the place of dropped ones, the blocks that it moved, and the checkpoint itself.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use surety_sketch::{BatchId, RangeTree};
-use surety_wire::unix_seconds;
+use surety_wire::{Welcome, unix_seconds};
 
 use super::repack::Packing;
-use super::retain::Selection;
+use super::retain::Rules;
+use super::selection::Selection;
 use super::staging::Staging;
+use super::survivors::Survivors;
 use crate::blocks::lease::Leases;
 use crate::device::Session;
 use crate::device::cache::scratch;
 use crate::device::chain::Chain;
 use crate::error::{ErrorKind, Result};
 use crate::ledger::commit::{Committer, Effect};
-use crate::ledger::index::Survey;
+use crate::ledger::index::Index;
 use crate::ledger::op::{Action, Changes, Op};
+use crate::ledger::record::Record;
 use crate::ledger::spool::Spool;
 use crate::parity::merge::Renew;
 
@@ -27,8 +32,11 @@ use crate::parity::merge::Renew;
 const LOOSE_RANGES_MAX: usize = 1000;
 /// More heads than this are worth a checkpoint, even if none has a commit.
 const TENDING_HEADS_MAX: u64 = 8;
+/// How often a checkpoint starts over because the cache was wrong, or another checkpoint came first.
+const RESTARTS_MAX: usize = 8;
 
 /// Which versions to keep. The newest of each name is always kept, and so is what either rule keeps.
+/// So is the last good version of a name whose newer ones are damaged or empty.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct PruneOptions {
@@ -42,12 +50,65 @@ pub struct PruneOptions {
     pub dry_run: bool,
     /// Commits that cannot be read, and are given up with all that only they name.
     pub forget: Vec<u64>,
+    /// Drops the last good version too, if the rules say so.
+    pub force: bool,
 }
 
 impl PruneOptions {
     fn keeping_all() -> Self {
         Self { keep_last: Some(u64::MAX), ..Self::default() }
     }
+
+    pub(super) fn keeps_all(&self) -> bool {
+        self.keep_last == Some(u64::MAX)
+    }
+
+    /// Whether last good versions must be looked out for.
+    pub(super) fn is_guarded(&self) -> bool {
+        !self.force && !self.keeps_all()
+    }
+}
+
+/// A version that a prune keeps although its rules would drop it. The newer ones stay too.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Held {
+    /// Its name. For a folder, all under it is kept too.
+    pub name: Vec<u8>,
+    /// The commit to read it from.
+    pub commit: u64,
+    /// Why it is kept.
+    pub reason: HoldReason,
+}
+
+/// Why a version is the last good one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum HoldReason {
+    /// The newer versions are damaged.
+    Damaged,
+    /// A later put stored the name as empty.
+    Emptied,
+}
+
+impl std::fmt::Display for Held {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let cause = match self.reason {
+            HoldReason::Damaged => "its newer versions are damaged",
+            HoldReason::Emptied => "it has been stored as empty since",
+        };
+        write!(f, "{} as of commit {}: {cause}", super::shown(&self.name), self.commit)
+    }
+}
+
+/// A version that a prune would drop.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Dropped {
+    /// Its name.
+    pub name: Vec<u8>,
+    /// The commit that made it.
+    pub commit: u64,
 }
 
 /// What a prune did, or would do.
@@ -66,6 +127,10 @@ pub struct PruneReport {
     pub repacked_bytes: u64,
     /// What the node says that it freed. In a dry run: at most this much.
     pub freed_bytes: u64,
+    /// The last good versions that stay against the rules.
+    pub held: Vec<Held>,
+    /// In a dry run: the versions that would go.
+    pub dropped: Vec<Dropped>,
 }
 
 impl Session {
@@ -143,10 +208,21 @@ impl Session {
         Ok(())
     }
 
-    fn checkpoint(&self, options: &PruneOptions, action: Action, mut repack: bool) -> Result<PruneReport> {
+    fn checkpoint(&self, options: &PruneOptions, action: Action, repack: bool) -> Result<PruneReport> {
         let welcome = self.welcome()?;
         let leases = Leases::start(self, &welcome);
-        let mut committer = Committer::new(self, &leases, true);
+        let mut checkpoint = Checkpoint {
+            session: self,
+            options,
+            action,
+            repack,
+            leases: &leases,
+            committer: Committer::new(self, &leases, true),
+            record: Record::default(),
+            survivors: Survivors::new(welcome.lost.clone()),
+            welcome,
+        };
+        let mut restarts = 0..RESTARTS_MAX;
         loop {
             let index = self.catch_up()?;
             if let Some(number) = index.unreadable.iter().find(|number| !options.forget.contains(number)) {
@@ -155,63 +231,96 @@ impl Session {
                      prune from a device that has seen it, or give it up with `--forget {number}`"
                 ));
             }
-            let (mut body, scratch) = (Spool::new(&self.home.temp_dir()), scratch(&self.home)?);
-            let mut report = PruneReport { commit: index.tip(), ..PruneReport::default() };
-            scratch.write(|marks| {
-                let (survey, commits) = (Survey::new(&index), BTreeSet::new());
-                Selection {
-                    index: &index,
-                    options,
-                    now: welcome.time.min(unix_seconds()),
-                    survey,
-                    marks,
-                    body: &mut body,
-                    commits,
-                    report: &mut report,
+            let outcome = match checkpoint.record.check(self, &index) {
+                Ok(true) => checkpoint.attempt(&index),
+                Ok(false) => {
+                    ErrorKind::Expired.fail("other prunes keep coming first; try again at a quieter time")
                 }
-                .run(self)
-            })?;
-            let loose = index.loose_blocks()?;
-            for part in Vec::from_iter(loose.ranges()).chunks(LOOSE_RANGES_MAX) {
-                body.push(&Op::KeptLoose(part.iter().copied().collect()))?;
+                Err(error) => Err(error),
+            };
+            match outcome {
+                Ok(Some(report)) => return Ok(report),
+                Ok(None) => {}
+                Err(error) => {
+                    let is_outdated = self.cache.has_failed()
+                        || (error.kind() == ErrorKind::Expired
+                            && self.sync_heads()?.checkpoint != index.chain.checkpoint);
+                    if !is_outdated || restarts.next().is_none() {
+                        return Err(error);
+                    }
+                    checkpoint.record = Record::default();
+                }
             }
-            let packing = Packing::plan(self, &index, &scratch, &welcome.lost, repack)?;
-            let (staying, usable) = (packing.staying().union(&loose), index.chain.usable());
-            (report.repacked_bytes, report.blocks_dropped) =
-                (packing.moving_bytes(), usable.difference(&staying).len());
-
-            let addresses = self.commit_addresses(&index)?;
-            let own = addresses.iter().fold(RangeTree::new(), |mut own, address| {
-                own.add(&address.blocks());
-                own
-            });
-            // A prune of a vault with parity ends with heads that only encode levels again.
-            let is_last = index.chain.levels.percent > 0
-                && (index.tip().saturating_sub(TENDING_HEADS_MAX).max(1)..).contains(&index.chain.checkpoint)
-                && addresses.len() == 1;
-            let is_tidy = (index.chain.checkpoint == index.tip() || is_last)
-                && index.unreadable.is_empty()
-                && !own.intersects(&welcome.lost);
-            if is_tidy && report.versions_dropped == 0 && usable == staying.union(&own) {
-                return Ok(PruneReport { blocks_dropped: 0, ..report });
-            }
-            if options.dry_run {
-                let bytes =
-                    (report.blocks_dropped * self.params.block_bytes() as u64).min(welcome.used_bytes);
-                return Ok(PruneReport {
-                    freed_bytes: bytes.saturating_sub(report.repacked_bytes),
-                    ..report
-                });
-            }
-            let (packed, cover) = packing.carry_out(&leases, &mut body)?;
-            body.push(&Op::Note(action, Default::default(), Changes::default()))?;
-            if let Some(commit) =
-                committer.attempt(&index, body, Effect::Keep(&packed.union(&loose)), &cover)?
-            {
-                return Ok(PruneReport { commit, ..report });
-            }
-            // Repacking takes long enough to lose the next swap too. It is left to a quieter time.
-            repack = false;
         }
+    }
+}
+
+/// The tries at one checkpoint.
+struct Checkpoint<'a> {
+    session: &'a Session,
+    options: &'a PruneOptions,
+    action: Action,
+    repack: bool,
+    welcome: Welcome,
+    leases: &'a Leases,
+    committer: Committer<'a>,
+    record: Record,
+    survivors: Survivors,
+}
+
+impl Checkpoint<'_> {
+    /// Returns `None` if another commit came first.
+    fn attempt(&mut self, index: &Index) -> Result<Option<PruneReport>> {
+        let (session, now) = (self.session, self.welcome.time.min(unix_seconds()));
+        let rules = Rules { options: self.options, now, times: &self.record.times.latest(now) };
+        if self.options.is_guarded() {
+            self.survivors.prove(session, index, rules)?;
+        }
+        let (mut body, scratch) = (Spool::new(&session.home.temp_dir()), scratch(&session.home)?);
+        let mut report = scratch.write(|marks| {
+            Selection::new(index, rules, marks, &mut body).run(session, &self.record, &self.survivors)
+        })?;
+        let loose = index.loose_blocks()?;
+        for part in Vec::from_iter(loose.ranges()).chunks(LOOSE_RANGES_MAX) {
+            body.push(&Op::KeptLoose(part.iter().copied().collect()))?;
+        }
+        let packing = Packing::plan(session, index, &scratch, &self.survivors.lost, self.repack)?;
+        let staying = packing.staying().union(&loose);
+        report.repacked_bytes = packing.moving_bytes();
+        report.blocks_dropped = index.chain.usable().difference(&staying).len();
+
+        if report.versions_dropped == 0 && self.is_tidy(index, &staying)? {
+            return Ok(Some(PruneReport { blocks_dropped: 0, ..report }));
+        }
+        if self.options.dry_run {
+            let bytes =
+                (report.blocks_dropped * session.params.block_bytes() as u64).min(self.welcome.used_bytes);
+            return Ok(Some(PruneReport {
+                freed_bytes: bytes.saturating_sub(report.repacked_bytes),
+                ..report
+            }));
+        }
+        let (packed, cover) = packing.carry_out(self.leases, &mut body)?;
+        body.push(&Op::Note(self.action, Default::default(), Changes::default()))?;
+        let commit = self.committer.attempt(index, body, Effect::Keep(&packed.union(&loose)), &cover)?;
+        // Repacking takes long enough to lose the next swap too. It is left to a quieter time.
+        self.repack = false;
+        Ok(commit.map(|commit| PruneReport { commit, ..report }))
+    }
+
+    /// Whether the vault is one sound checkpoint and the blocks `staying`, so that another would change nothing.
+    fn is_tidy(&self, index: &Index, staying: &RangeTree) -> Result<bool> {
+        let addresses = self.session.commit_addresses(index)?;
+        let own: RangeTree =
+            addresses.iter().flat_map(|address| Vec::from_iter(address.blocks().ranges())).collect();
+        // A prune of a vault with parity ends with heads that only encode levels again.
+        let is_last = index.chain.levels.percent > 0
+            && (index.tip().saturating_sub(TENDING_HEADS_MAX).max(1)..).contains(&index.chain.checkpoint)
+            && addresses.len() == 1;
+        Ok((index.chain.checkpoint == index.tip() || is_last)
+            && index.unreadable.is_empty()
+            && !self.record.has_lost_commits()
+            && !own.intersects(&self.survivors.lost)
+            && index.chain.usable() == staying.union(&own))
     }
 }

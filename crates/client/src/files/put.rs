@@ -1,17 +1,19 @@
 //! Storing a tree, a file or a stream under a name.
 
+use std::ffi::OsStr;
 use std::io::Read;
-use std::path::Path;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 use surety_flexlist::Root;
 use surety_wire::Role;
 
-use super::Problem;
 use super::change::Intent;
 use super::chunker::Chunker;
 use super::packer::{Packer, Piece};
 use super::walk::Walk;
+use super::{Problem, ProblemKind};
 use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
 use crate::ledger::op::{Action, Changes, Content, Entry};
@@ -55,7 +57,7 @@ pub struct PutReport {
     pub stored_bytes: u64,
     /// Names that the source no longer has, and that stay because an append key cannot remove them.
     pub not_removed: u64,
-    /// Files that were passed over, or may be inconsistent.
+    /// Files that were passed over, may be inconsistent, or were stored as empty.
     pub problems: Vec<Problem>,
 }
 
@@ -69,6 +71,11 @@ impl PutOptions {
         self.excludes.iter().try_for_each(|line| builder.add_line(None, line).map(drop)).map_err(invalid)?;
         builder.build().map_err(invalid)
     }
+}
+
+/// Where `name` is, if `scope` mirrors `source`.
+pub(super) fn local_path(source: &Path, scope: &[u8], name: &[u8]) -> PathBuf {
+    name.get(scope.len() + 1..).map_or_else(|| source.to_owned(), |rest| source.join(OsStr::from_bytes(rest)))
 }
 
 /// Hands all of `source` to the packer, but for what is after the last cut. Returns its length.
@@ -99,7 +106,7 @@ impl Session {
         let intent = Intent { action: Action::Put, scope: name, mirror: true, precondition: &|_| Ok(()) };
         let mut tries = 1..TRIES_MAX;
         loop {
-            let outcome = self.store(&intent, options.batch_bytes, |packer, report| {
+            let outcome = self.store(&intent, path, options.batch_bytes, |packer, report| {
                 Walk {
                     session: self,
                     packer,
@@ -122,7 +129,7 @@ impl Session {
 
     pub(crate) fn put_stream(&self, name: &[u8], source: impl Read) -> Result<PutReport> {
         let intent = Intent { action: Action::Put, scope: name, mirror: true, precondition: &|_| Ok(()) };
-        self.store(&intent, u64::MAX, |packer, report| {
+        self.store(&intent, Path::new("-"), u64::MAX, |packer, report| {
             let mut chunker = Chunker::new(self.cipher()?);
             (report.files, report.files_read, report.bytes) =
                 (1, 1, pack_stream(self, packer, &mut chunker, source)?);
@@ -131,10 +138,11 @@ impl Session {
         })
     }
 
-    /// Commits what `fill` gives the packer.
+    /// Commits what `fill` gives the packer. `source` is what the report calls the local side.
     pub(super) fn store(
         &self,
         intent: &Intent<'_>,
+        source: &Path,
         batch_bytes: u64,
         fill: impl for<'a> FnOnce(&mut Packer<'a>, &mut PutReport) -> Result<()>,
     ) -> Result<PutReport> {
@@ -166,6 +174,12 @@ impl Session {
                 "commit {} is stored, but the lost blocks stay until a prune: {error}",
                 committed.commit
             );
+        }
+        for name in committed.emptied.into_iter().filter(|_| intent.action == Action::Put) {
+            let cause = "it is empty, as an unmounted disk or a failed dump would be; \
+                         prunes keep its last version with content until it has some again";
+            let path = local_path(source, intent.scope, &name);
+            report.problems.push(Problem { name, path, kind: ProblemKind::Empty, cause: cause.into() });
         }
         Ok(PutReport {
             commit: committed.commit,

@@ -20,7 +20,7 @@ use surety_flexlist::Root;
 use super::change::{Listed, Stamp};
 use super::chunker::Chunker;
 use super::packer::{Packer, Piece};
-use super::put::PutReport;
+use super::put::{PutReport, local_path};
 use super::{Problem, ProblemKind};
 use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
@@ -163,8 +163,7 @@ impl Walk<'_, '_> {
     }
 
     fn local(&self, name: &[u8]) -> PathBuf {
-        name.get(self.scope.len() + 1..)
-            .map_or_else(|| self.path.to_owned(), |rest| self.path.join(OsStr::from_bytes(rest)))
+        local_path(self.path, self.scope, name)
     }
 
     fn note(&mut self, name: &[u8], kind: ProblemKind, cause: impl ToString) {

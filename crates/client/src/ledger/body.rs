@@ -86,22 +86,35 @@ impl Session {
         }))
     }
 
-    /// The body and whether it matches its hash, or `None` if some block is lost in both copies.
-    pub(crate) fn load_body(&self, address: &Address) -> Result<Option<(Spool<Op>, bool)>> {
+    /// The body, or `None` if no blocks can be had that match its hash.
+    pub(crate) fn load_body(&self, address: &Address) -> Result<Option<Spool<Op>>> {
+        let [first, second] = address.copies.clone();
+        // A device without the audit key cannot tell which block was forged, only that a copy was.
+        for address in [address, &Address { copies: [second, first], ..*address }] {
+            let Some(mut body) = self.assemble(address)? else { break };
+            if body.hash()? == address.hash {
+                return Ok(Some(body));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The first copy, filled in from the second, the sketch and parity. `None` if some block is lost in all.
+    fn assemble(&self, address: &Address) -> Result<Option<Spool<Op>>> {
         let (mut body, mut pairs) = (Spool::new(&self.home.temp_dir()), address.pairs());
         loop {
             let piece: Vec<_> =
                 pairs.by_ref().take(self.params.blocks_in(2 * SEGMENT_BYTES) as usize).collect();
             if piece.is_empty() {
-                return body.hash().map(|hash| Some((body, hash == address.hash)));
+                return Ok(Some(body));
             }
             let lacking = |plain: &Plain| {
                 Vec::from_iter(
                     piece.iter().copied().filter(|(a, b)| !plain.contains_key(a) && !plain.contains_key(b)),
                 )
             };
-            let mut plain = self.fetch(&piece.iter().map(|pair| pair.0).collect())?;
-            plain.extend(self.fetch(&lacking(&plain).iter().map(|pair| pair.1).collect())?);
+            let mut plain = self.fetch_tagged(&piece.iter().map(|pair| pair.0).collect())?;
+            plain.extend(self.fetch_tagged(&lacking(&plain).iter().map(|pair| pair.1).collect())?);
             let both = |plain: &Plain| lacking(plain).iter().flat_map(|(a, b)| [*a, *b]).collect();
             self.fill_from_sketch(&both(&plain), &mut plain)?;
             self.fill_from_parity(&both(&plain), &mut plain, Want::Commit)?;
@@ -120,7 +133,9 @@ impl Session {
         mut visit: impl FnMut(&Rebuilt) -> Result<()>,
     ) -> Result<()> {
         // The body has matched its hash, so each block is encrypted with the very bytes that it had.
-        let Some((mut body, true)) = self.load_body(address)? else { return Ok(()) };
+        // A first pass shows that its temporary file still has them.
+        let Some(mut body) = self.load_body(address)? else { return Ok(()) };
+        body.copy(SEGMENT_BYTES as usize, |_| Ok(()))?;
         let (mut pairs, mut rebuilt) = (address.pairs(), Rebuilt::new());
         body.copy(self.sizes.plain_bytes, |plain| {
             for id in pairs.next().into_iter().flat_map(|(a, b)| [a, b]).filter(|id| lost.contains(*id)) {

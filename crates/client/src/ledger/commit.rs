@@ -96,6 +96,12 @@ impl<'a> Committer<'a> {
         if is_checkpoint {
             next.levels.drop_blocks(&index.chain.live.difference(ids), &mut next.live);
         }
+        // A checkpoint takes the place of every commit before it, so the node's receipt is not enough.
+        if is_checkpoint && !session.unproved(&address.blocks())?.is_empty() {
+            return ErrorKind::Rejected.fail(
+                "the node cannot prove that it holds the new checkpoint; nothing was dropped: run `surety audit`",
+            );
+        }
         let fresh = address.blocks().union(&ids.difference(&index.chain.live));
         next.live.add(&fresh);
         let mut both = Cover::default();

@@ -235,7 +235,7 @@ pub(crate) enum Health {
 
 /// Goes through files' chunks, and through a page that several of them share only once.
 pub(crate) struct Survey<'a> {
-    index: &'a Index,
+    pub index: &'a Index,
     pages: HashMap<Root, Health>,
 }
 

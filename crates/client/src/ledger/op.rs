@@ -200,6 +200,11 @@ pub(crate) fn is_under(name: &[u8], scope: &[u8]) -> bool {
     scope.is_empty() || name.strip_prefix(scope).is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
 }
 
+/// Whether `name` sorts after `folder` and all under it. `0` is the byte after the slash.
+pub(crate) fn is_past(name: &[u8], folder: &[u8]) -> bool {
+    name.strip_prefix(folder).map_or(name > folder, |rest| rest >= &b"0"[..])
+}
+
 /// A hidden name belongs to a program. It is no part of any tree, and has no history.
 pub(crate) fn is_hidden(name: &[u8]) -> bool {
     name.starts_with(b"/")

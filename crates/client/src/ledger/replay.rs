@@ -20,15 +20,16 @@ use crate::error::{ErrorKind, Result};
 
 /// Commits that are fetched at once, and then replayed in one transaction.
 const GROUP_COMMITS: usize = 64;
-const FETCHES_IN_FLIGHT: usize = 8;
+pub(super) const FETCHES_IN_FLIGHT: usize = 8;
 const RETRIES_MAX: usize = 8;
 /// Places that one author can give one chunk.
-const PLACES_MAX: usize = 8;
+pub(super) const PLACES_MAX: usize = 8;
 
-enum Body {
+pub(super) enum Body {
     /// The head changes only blocks.
     Absent,
     Ready(Box<Spool<Op>>),
+    /// Its signer wrote what its role does not allow.
     Malformed,
     Unreadable,
 }
@@ -116,7 +117,7 @@ impl Session {
         }
     }
 
-    fn body_of(&self, stored: &StoredHead) -> Result<Body> {
+    pub(super) fn body_of(&self, stored: &StoredHead) -> Result<Body> {
         let (head, by_owner) = (stored.signed.unverified()?, stored.signed.signer.role == Role::Owner);
         let Some(address) = self.address(&head, by_owner)? else {
             return Ok(match () {
@@ -129,11 +130,8 @@ impl Session {
                 () => Body::Malformed,
             });
         };
-        let mut body = match self.load_body(&address)? {
-            Some((body, true)) => body,
-            Some(_) if !by_owner => return Ok(Body::Malformed),
-            _ => return Ok(Body::Unreadable),
-        };
+        // Bytes that do not match the signed hash may be anyone's, so they are not held against the signer.
+        let Some(mut body) = self.load_body(&address)? else { return Ok(Body::Unreadable) };
         let mut last_name = serde_bytes::ByteBuf::new();
         let check = |op: Op| {
             // Each name at most once, so that one commit cannot pile up versions of it.

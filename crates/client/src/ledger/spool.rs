@@ -25,7 +25,9 @@ pub(crate) struct Spool<T> {
     dir: PathBuf,
     file: SpooledTempFile,
     open_segment: Vec<u8>,
+    /// Of what was written, and of what has been read back since the last rewind.
     hasher: blake3::Hasher,
+    read_back: blake3::Hasher,
     item: PhantomData<T>,
 }
 
@@ -42,6 +44,7 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
             file,
             open_segment: Vec::new(),
             hasher: blake3::Hasher::new(),
+            read_back: blake3::Hasher::new(),
             item: PhantomData,
         }
     }
@@ -76,7 +79,8 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         self.end_segment().map(|()| self.hasher.finalize().into())
     }
 
-    /// Shows the encoded bytes to `visit`, in pieces of `piece_bytes`.
+    /// Shows the encoded bytes to `visit`, in pieces of `piece_bytes`. They are known to be right only
+    /// once this has returned.
     pub(crate) fn copy(
         &mut self,
         piece_bytes: usize,
@@ -85,7 +89,7 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         self.rewind()?;
         loop {
             match self.take(piece_bytes)? {
-                piece if piece.is_empty() => return Ok(()),
+                piece if piece.is_empty() => return self.check_read_back(),
                 piece => visit(&piece)?,
             }
         }
@@ -93,6 +97,13 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
 
     /// Shows the items to `visit`. Bytes that are not a list of them give [`ErrorKind::Rejected`].
     pub(crate) fn each(&mut self, mut visit: impl FnMut(T) -> Result<()>) -> Result<()> {
+        match self.decode(&mut visit) {
+            Err(error) if error.kind() != ErrorKind::Rejected => Err(error),
+            outcome => self.check_read_back().and(outcome),
+        }
+    }
+
+    fn decode(&mut self, visit: &mut impl FnMut(T) -> Result<()>) -> Result<()> {
         let malformed = || ErrorKind::Rejected.because("a commit is malformed");
         self.rewind()?;
         loop {
@@ -114,7 +125,17 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         }
     }
 
+    /// Reads what is left, and fails if the temporary file has given other bytes than it was given.
+    fn check_read_back(&mut self) -> Result<()> {
+        while !self.take(SEGMENT_BYTES)?.is_empty() {}
+        if self.read_back.finalize() == self.hasher.finalize() {
+            return Ok(());
+        }
+        Err(failed(&self.dir, io::Error::other("it came back changed; test that disk")))
+    }
+
     fn rewind(&mut self) -> Result<()> {
+        self.read_back.reset();
         self.end_segment()?;
         self.file.rewind().map_err(|error| failed(&self.dir, error))
     }
@@ -125,6 +146,24 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
             .take(length as u64)
             .read_to_end(&mut bytes)
             .map_err(|error| failed(&self.dir, error))?;
+        self.read_back.update(&bytes);
         Ok(bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_changed_temporary_file_is_neither_read_as_good_nor_blamed_on_the_items() {
+        let mut spool = Spool::new(&std::env::temp_dir());
+        (0..1000u32).try_for_each(|item| spool.push(&item)).unwrap();
+        spool.each(|_| Ok(())).unwrap();
+        for offset in [0, 500] {
+            spool.file.seek(SeekFrom::Start(offset)).and_then(|_| spool.file.write_all(b"rot")).unwrap();
+            assert_eq!(spool.each(|_| Ok(())).unwrap_err().kind(), ErrorKind::Failed);
+            assert_eq!(spool.copy(100, |_| Ok(())).unwrap_err().kind(), ErrorKind::Failed);
+        }
     }
 }

@@ -189,7 +189,9 @@ fn enter_names(
         }
         body.push(&Op::Put(name.clone().into(), entry))?;
     }
-    let action = if only_removes(written) { Action::Remove } else { Action::Put };
+    // A prune tells removals that were asked for from those of a put whose source has gone.
+    let is_removal = only_removes(written) || (changes.removed > 0 && changes.added + changes.changed == 0);
+    let action = if is_removal { Action::Remove } else { Action::Put };
     body.push(&Op::Note(action, common_scope(written).to_vec().into(), changes))
 }
 

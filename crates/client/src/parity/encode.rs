@@ -5,7 +5,7 @@ use std::sync::Arc;
 use surety_parity::{Check, Level, Policy, Salt, Stripes};
 use surety_sketch::RangeTree;
 
-use super::stash::{Slot, Stash};
+use super::stash::{Slot, Stash, pieces};
 use super::unfit;
 use crate::blocks::lease::Leases;
 use crate::blocks::upload::Uploader;
@@ -97,7 +97,8 @@ impl Session {
             let places = stripes.places(stripe).take(stripes.shape().data_rows);
             let data = places.map(|place| slots.get(place).map_or(Ok(Vec::new()), |slot| slot.read(self)));
             let (parity, check) = coder.encode(&data.collect::<Result<Vec<_>>>()?).ok_or_else(unfit)?;
-            Ok((shelf.write(self, &parity.concat())?.pieces(self.sizes.plain_bytes).collect(), check))
+            let parity = parity.concat();
+            Ok((shelf.write(self, &parity, pieces(parity.len(), self.sizes.plain_bytes))?, check))
         };
         share.map(encode).collect()
     }

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use surety_sketch::hash::xxh3_64;
 use surety_sketch::{BlockId, RangeTree};
 
 use crate::blocks::fetch::{Plain, READ_BYTES};
@@ -24,22 +26,24 @@ pub(crate) struct Slot {
     file: Arc<File>,
     offset: u64,
     pub bytes: usize,
+    checksum: u64,
 }
 
 impl Slot {
     pub(crate) fn read(&self, session: &Session) -> Result<Vec<u8>> {
         let mut bytes = vec![0; self.bytes];
         self.file.read_exact_at(&mut bytes, self.offset).map_err(|error| failed(session, &error))?;
+        // Parity of wrong bytes would replace sound parity, and a block would be sealed again with them.
+        if xxh3_64(&bytes) != self.checksum {
+            return Err(failed(session, &std::io::Error::other("it came back changed")));
+        }
         Ok(bytes)
     }
+}
 
-    pub(crate) fn pieces(self, bytes: usize) -> impl Iterator<Item = Self> {
-        (0..self.bytes).step_by(bytes).map(move |at| Self {
-            file: Arc::clone(&self.file),
-            offset: self.offset + at as u64,
-            bytes: bytes.min(self.bytes - at),
-        })
-    }
+/// The ranges that cut `length` bytes into pieces.
+pub(crate) fn pieces(length: usize, piece_bytes: usize) -> impl Iterator<Item = Range<usize>> {
+    (0..length).step_by(piece_bytes).map(move |start| start..length.min(start + piece_bytes))
 }
 
 #[derive(Default)]
@@ -54,8 +58,13 @@ struct Shelves {
 pub(crate) struct Stash(Arc<Shelves>);
 
 impl Stash {
-    /// Stores bytes that have no id. One long write costs the kernel far less than many short ones.
-    pub(crate) fn write(&self, session: &Session, bytes: &[u8]) -> Result<Slot> {
+    /// Stores bytes that have no id, and returns a slot for each of their `parts`. One long write costs the kernel far less than many short ones.
+    pub(crate) fn write(
+        &self,
+        session: &Session,
+        bytes: &[u8],
+        parts: impl Iterator<Item = Range<usize>>,
+    ) -> Result<Vec<Slot>> {
         let mut end = self.0.end.lock();
         let (file, offset) = match end.take() {
             Some((file, length)) => (
@@ -71,27 +80,28 @@ impl Stash {
         };
         *end = Some((Arc::clone(&file), offset + bytes.len() as u64));
         file.write_all_at(bytes, offset).map_err(|error| failed(session, &error))?;
-        Ok(Slot { file, offset, bytes: bytes.len() })
+        drop(end);
+        let slot = |part: Range<usize>| Slot {
+            file: Arc::clone(&file),
+            offset: offset + part.start as u64,
+            bytes: part.len(),
+            checksum: xxh3_64(&bytes[part]),
+        };
+        Ok(parts.map(slot).collect())
     }
 
     pub(crate) fn put(&self, session: &Session, id: BlockId, bytes: &[u8]) -> Result<()> {
-        let slot = self.write(session, bytes)?;
-        self.0.slots.lock().insert(id, slot);
+        let slots = self.write(session, bytes, std::iter::once(0..bytes.len()))?;
+        self.0.slots.lock().extend([id].into_iter().zip(slots));
         Ok(())
     }
 
     /// Stores the plaintext of records that are not yet sealed, from the block `first` on.
     pub(crate) fn put_records(&self, session: &Session, first: BlockId, records: &[u8]) -> Result<()> {
-        let pieces = self.write(session, records)?.pieces(session.params.block_bytes());
-        let plain = |slot: Slot| Slot {
-            offset: slot.offset + FRONT_BYTES as u64,
-            bytes: slot.bytes - FRONT_BYTES - session.sizes.back_bytes,
-            ..slot
-        };
-        self.0
-            .slots
-            .lock()
-            .extend((first.index..).map(|index| first.batch.block(index)).zip(pieces.map(plain)));
+        let plain = |record: Range<usize>| record.start + FRONT_BYTES..record.end - session.sizes.back_bytes;
+        let slots =
+            self.write(session, records, pieces(records.len(), session.params.block_bytes()).map(plain))?;
+        self.0.slots.lock().extend((first.index..).map(|index| first.batch.block(index)).zip(slots));
         Ok(())
     }
 

@@ -1,0 +1,107 @@
+//! Writing a checkpoint's names and pages, and marking the chunks that they need.
+
+use std::collections::BTreeSet;
+
+use surety_disk::Writer;
+
+use super::prune::{Dropped, PruneReport};
+use super::retain::{Retention, Rules, for_each_name};
+use super::survivors::Survivors;
+use crate::device::Session;
+use crate::error::Result;
+use crate::ledger::index::{Health, Index, Survey};
+use crate::ledger::keys::{self, CHUNKS};
+use crate::ledger::op::{Commit, Op, Version, is_hidden};
+use crate::ledger::record::Record;
+use crate::ledger::spool::Spool;
+
+pub(super) struct Selection<'a, 'b> {
+    index: &'a Index,
+    rules: Rules<'a>,
+    marks: &'a mut Writer<'b>,
+    body: &'a mut Spool<Op>,
+    survey: Survey<'a>,
+    /// The commits of the versions that are kept.
+    commits: BTreeSet<u64>,
+    report: PruneReport,
+}
+
+impl<'a, 'b> Selection<'a, 'b> {
+    pub(super) fn new(
+        index: &'a Index,
+        rules: Rules<'a>,
+        marks: &'a mut Writer<'b>,
+        body: &'a mut Spool<Op>,
+    ) -> Self {
+        let report = PruneReport { commit: index.tip(), ..PruneReport::default() };
+        Self { index, rules, marks, body, survey: Survey::new(index), commits: BTreeSet::new(), report }
+    }
+
+    /// Fails unless the versions that it went through were exactly those of `record`.
+    pub(super) fn run(
+        mut self,
+        session: &Session,
+        record: &Record,
+        survivors: &Survivors,
+    ) -> Result<PruneReport> {
+        let (mut retention, mut proofs) = (Retention::new(self.index, self.rules), Survey::new(self.index));
+        for_each_name(record.versions(session, self.index), |name, versions| {
+            session.check()?;
+            let kept = retention
+                .kept(name, &versions, &mut |root| survivors.is_proved(session, &mut proofs, root))?;
+            self.take(name, versions, kept)
+        })?;
+        for row in self.index.thinned(b"") {
+            // The note of a name that is long gone moves up to its folder, so that notes do not pile up.
+            let (mut name, (from, before)) = row?;
+            if self.index.versions(&name).next().is_none() {
+                name.truncate(name.iter().rposition(|byte| *byte == b'/').unwrap_or(0));
+            }
+            self.body.push(&Op::Thinned(name.into(), from, before))?;
+        }
+        for commit in self.index.commits() {
+            let commit = commit?;
+            if self.commits.contains(&commit.number) || self.rules.options.keeps_all() {
+                let time =
+                    self.rules.times.get(&commit.number).map_or(commit.time, |time| commit.time.max(*time));
+                self.body.push(&Op::KeptCommit(Commit { time, ..commit }))?;
+            }
+        }
+        Ok(PruneReport { held: retention.held, ..self.report })
+    }
+
+    fn take(&mut self, name: &[u8], mut versions: Vec<Version>, kept: usize) -> Result<()> {
+        if !is_hidden(name) {
+            self.account(name, &versions, kept)?;
+        }
+        versions.truncate(kept);
+        versions.into_iter().try_for_each(|version| self.keep(name, version))
+    }
+
+    /// Counts a name's versions, and notes the commits at which it will no longer be known.
+    fn account(&mut self, name: &[u8], versions: &[Version], kept: usize) -> Result<()> {
+        let has_entry = |at: &usize| versions[*at].entry.is_some();
+        let dropped = (kept..versions.len()).filter(has_entry);
+        if let (Some(newest), Some(oldest)) = (dropped.clone().next(), versions.last()) {
+            let before = versions[newest.saturating_sub(1)].commit;
+            self.body.push(&Op::Thinned(name.to_vec().into(), oldest.commit, before))?;
+        }
+        self.report.versions_kept += (0..kept).filter(has_entry).count() as u64;
+        self.report.versions_dropped += dropped.clone().count() as u64;
+        if self.rules.options.dry_run {
+            self.report
+                .dropped
+                .extend(dropped.map(|at| Dropped { name: name.to_vec(), commit: versions[at].commit }));
+        }
+        Ok(())
+    }
+
+    fn keep(&mut self, name: &[u8], version: Version) -> Result<()> {
+        self.commits.insert(version.commit);
+        let root = version.entry.as_ref().and_then(|entry| entry.root()).unwrap_or_default();
+        let mut mark =
+            |hash: &_| Ok(self.marks.put(&keys::hashed(CHUNKS, hash), hash).map(|()| Health::Whole)?);
+        self.survey.file(&root, &mut |page| self.body.push(&Op::Page(page.clone())), &mut mark)?;
+        self.body.push(&Op::KeptVersion(name.to_vec().into(), version))
+    }
+}
