@@ -75,7 +75,7 @@ impl From<surety_disk::DiskError> for Failure {
 impl From<LinkError> for Failure {
     fn from(error: LinkError) -> Self {
         let is_away = matches!(&error, LinkError::Refused(refusal) if refusal.code == Code::Unavailable);
-        let is_away = is_away || matches!(error, LinkError::Unreachable { .. });
+        let is_away = is_away || error.is_unanswered();
         Self::new(if is_away { Exit::Unreachable } else { Exit::Failed }, error)
     }
 }

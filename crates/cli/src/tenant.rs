@@ -166,7 +166,11 @@ fn report_problems(problems: &[Problem], console: &mut Console) -> Exit {
             ProblemKind::Damaged => ("damaged", "damaged", Exit::Damaged),
             _ => ("unwritable", "not restored in full", Exit::Partial),
         };
-        let shown = if code == Exit::Damaged { name } else { path.as_os_str().as_bytes() };
+        let shown = if matches!(kind, ProblemKind::Damaged | ProblemKind::Empty) {
+            name
+        } else {
+            path.as_os_str().as_bytes()
+        };
         tell(format!("{verdict}: {}: {cause}", surety_wire::text::printable(shown)));
         listed.push(with_bytes("path", name, json!({ "state": label, "cause": cause })));
         exit = exit.max(code);

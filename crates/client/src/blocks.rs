@@ -6,6 +6,8 @@ pub(crate) mod challenge;
 pub(crate) mod fetch;
 pub(crate) mod lease;
 pub(crate) mod mend;
+pub(crate) mod padding;
+pub(crate) mod presence;
 pub(crate) mod sketch;
 pub(crate) mod upload;
 

@@ -23,7 +23,7 @@ pub enum ErrorKind {
     NoRoom,
     /// Another device changed what this operation relied on. It can be tried again.
     Conflict,
-    /// A prune cleared away an upload, or data that it relied on. It can be tried again.
+    /// A prune cleared away an upload, or data that it relied on; or the clock jumped during it. It can be tried again.
     Expired,
     /// Stored data is damaged, and could not be mended.
     Damaged,
@@ -81,7 +81,8 @@ impl ErrorKind {
 impl From<LinkError> for Error {
     fn from(error: LinkError) -> Self {
         let kind = match &error {
-            LinkError::Unreachable { .. } => ErrorKind::Unreachable,
+            _ if error.is_unanswered() => ErrorKind::Unreachable,
+            LinkError::Resumed => ErrorKind::Expired,
             LinkError::Refused(refusal) => match refusal.code {
                 Code::Denied => ErrorKind::Denied,
                 Code::Conflict => ErrorKind::Conflict,

@@ -75,6 +75,7 @@ impl Cluster {
             Op::Lacking(ids) => {
                 PeerReply::Lacking(seat.shared(move |partition| Ok(partition.unreadable(&ids))).await?)
             }
+            Op::Missing(ids) => self.missing(part, ids).await?,
             Op::Clear { batches, live } => self.clear(part, batches, live).await?,
             Op::Prove(challenge) => PeerReply::Answer(self.prove(part, challenge, progress).await?),
             Op::Exhibit(ids) => seat.shared(move |partition| evidence::exhibit(partition, &ids)).await?,
@@ -159,6 +160,17 @@ impl Cluster {
             ),
             None => Ok(PeerReply::Done),
         }
+    }
+
+    async fn missing(&self, part: Part, ids: RangeTree) -> Outcome<PeerReply> {
+        let seat = self.shards.seat(part).await?;
+        let (vanished, known) =
+            seat.shared(move |partition| Ok((partition.vanished(&ids)?, partition.unreadable(&ids)))).await?;
+        // They are missing even if the disk has no room to note it.
+        if let Err(error) = seat.mend(vanished.clone(), false).await {
+            tracing::warn!(%error, "vanished blocks could not be put on the lost list");
+        }
+        Ok(PeerReply::Lacking(vanished.union(&known)))
     }
 
     async fn clear(&self, part: Part, batches: RangeTree, live: RangeTree) -> Outcome<PeerReply> {

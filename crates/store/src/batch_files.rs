@@ -81,6 +81,15 @@ impl BatchFiles {
         Ok(failed)
     }
 
+    /// The length of a batch's file: 0, if it is gone.
+    pub(crate) fn length(&self, batch: BatchId) -> Result<u64, DiskError> {
+        let path = self.path(batch);
+        match self.disk.open(&path, Access::Read).and_then(|file| file.size()) {
+            Err(error) if is_damage(&error) => Ok(0),
+            other => other.at("open", &path),
+        }
+    }
+
     /// Whatever is in the place of a block: nothing, if its file is gone or cannot be read there.
     pub(crate) fn slot(&self, id: BlockId) -> Result<Vec<u8>, DiskError> {
         let (path, mut bytes) = (self.path(id.batch), vec![0; self.params.block_bytes()]);

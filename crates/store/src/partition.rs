@@ -148,6 +148,25 @@ impl Partition {
         self.catalog.holdings().unreadable(ids)
     }
 
+    /// Those of `ids` that count as readable, and whose file is gone or too short. No block is read.
+    /// Pass them to [`Self::mend`].
+    pub fn vanished(&self, ids: &RangeTree) -> Result<RangeTree, StoreError> {
+        let (readable, mut vanished) = (ids.difference(&self.unreadable(ids)), RangeTree::new());
+        for batch in readable.batches() {
+            let length = self.files.length(batch)?;
+            let whole_blocks = (length / self.params().block_bytes() as u64)
+                .min(self.params().batch_blocks_max().into()) as u32;
+            vanished.extend(readable.within(batch.blocks(whole_blocks..u32::MAX)));
+            let last = batch.block(whole_blocks);
+            if vanished.contains(last)
+                && self.files.offset(whole_blocks) + self.bytes_of(&last.into()) <= length
+            {
+                vanished.remove(last);
+            }
+        }
+        Ok(vanished)
+    }
+
     /// Those of `ids` that have tombstones.
     pub fn deleted(&self, ids: &RangeTree) -> RangeTree {
         self.catalog.holdings().deleted.intersection(ids)

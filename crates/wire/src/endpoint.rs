@@ -21,8 +21,12 @@ use crate::{Credentials, PublicKey, TlsError};
 const ALPN: &[u8] = b"surety/1";
 /// Larger datagrams are faster up to about here, on loopback; beyond, fewer fit in one system call.
 const DATAGRAM_BYTES_MAX: u16 = 6000;
-/// What every path takes.
-const DATAGRAM_BYTES_MIN: u16 = 1200;
+/// What a path of 1,500-byte frames takes.
+const DATAGRAM_BYTES_ETHERNET: u16 = 1452;
+/// A search for the largest datagram ends when it is this close.
+const SEARCH_STEP_BYTES: u16 = 60;
+/// Jumbo frames end at 9,216 bytes. A route that takes more stays on this machine.
+const JUMBO_BYTES_MAX: u32 = 9216;
 /// Of IPv6 and UDP.
 const PACKET_HEADER_BYTES: u32 = 48;
 /// The system's default drops packets by the thousand at full speed.
@@ -47,15 +51,19 @@ fn route_limit(peer: SocketAddr) -> io::Result<u32> {
     Ok(mtu.saturating_sub(PACKET_HEADER_BYTES))
 }
 
-/// QUIC's own search, up to Ethernet's size. A route with larger frames gets one probe, of the
-/// largest size: a search up to there would cost more traffic than a quick audit does.
-fn discovery(peer: SocketAddr) -> MtuDiscoveryConfig {
+/// How large datagrams get. QUIC searches up to Ethernet's size, or further if the first hop takes jumbo
+/// frames; the rest of the path may not. Within one machine a search would cost half as much traffic as an
+/// audit does, so there it starts at Ethernet's size and makes one probe, of the largest.
+fn size_datagrams(config: &mut TransportConfig, route_limit: u32) {
     let mut discovery = MtuDiscoveryConfig::default();
-    if let Ok(limit @ 1500..) = route_limit(peer) {
-        let largest = limit.min(DATAGRAM_BYTES_MAX.into()) as u16;
-        discovery.upper_bound(largest).minimum_change(largest - DATAGRAM_BYTES_MIN);
+    let largest = route_limit.min(DATAGRAM_BYTES_MAX.into()) as u16;
+    if route_limit > JUMBO_BYTES_MAX {
+        config.initial_mtu(DATAGRAM_BYTES_ETHERNET);
+        discovery.upper_bound(largest).minimum_change(largest - DATAGRAM_BYTES_ETHERNET);
+    } else if route_limit >= 1500 {
+        discovery.upper_bound(largest).minimum_change(SEARCH_STEP_BYTES);
     }
-    discovery
+    config.mtu_discovery_config(Some(discovery));
 }
 
 /// The settings of a connection to `peer`.
@@ -70,8 +78,8 @@ pub fn transport(peer: SocketAddr, idle: Duration) -> TransportConfig {
         .send_window(WINDOW_BYTES.into())
         .send_fairness(false)
         .initial_rtt(Duration::from_millis(100))
-        .congestion_controller_factory(Arc::new(crate::congestion::TolerantCubic))
-        .mtu_discovery_config(Some(discovery(peer)));
+        .congestion_controller_factory(Arc::new(crate::congestion::TolerantCubic));
+    size_datagrams(&mut config, route_limit(peer).unwrap_or(0));
     config
 }
 

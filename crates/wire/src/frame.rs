@@ -4,14 +4,12 @@
 //! version 2 | length of the message 4 | length of the data 4 | MessagePack | raw records
 //! ```
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use quinn::{RecvStream, SendStream};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::time::timeout;
 
+use crate::patience::{Direction, Patience};
 use crate::{decode, encode};
 
 const VERSION: u16 = 1;
@@ -49,25 +47,28 @@ fn broken(error: impl std::error::Error) -> FrameError {
     FrameError::Broken(error.source().map_or_else(|| error.to_string(), ToString::to_string))
 }
 
-/// Sends a frame. It gives up if the peer takes nothing for `patience`.
+/// Sends a frame. It gives up if the peer takes nothing for as long as `patience` says.
 /// Dropping the future leaves the stream unusable.
 pub async fn send<T: Serialize>(
     stream: &mut SendStream,
     message: &T,
     data: Bytes,
-    patience: Duration,
+    patience: impl Into<Patience<'_>>,
 ) -> Result<(), FrameError> {
-    let message = encode(message);
+    let (message, patience) = (encode(message), patience.into());
     if message.len() > MESSAGE_BYTES_MAX || data.len() > DATA_BYTES_MAX {
         return Err(FrameError::TooLarge);
     }
+    // On a slow link, a lease's renewal would otherwise wait for minutes behind the blocks.
+    let _ = stream.set_priority(data.is_empty().into());
     let lengths = [message.len(), data.len()].map(|length| (length as u32).to_le_bytes());
     for mut part in [[&VERSION.to_le_bytes(), lengths.as_flattened(), &message].concat().into(), data] {
         while !part.is_empty() {
             let piece = part.split_to(part.len().min(PIECE_BYTES));
-            timeout(patience, stream.write_chunk(piece))
+            patience
+                .wait(Direction::Sent, stream.write_chunk(piece))
                 .await
-                .map_err(|_| FrameError::Stalled)?
+                .ok_or(FrameError::Stalled)?
                 .map_err(broken)?;
         }
     }
@@ -83,8 +84,11 @@ pub struct Header {
 
 impl Header {
     /// Reads a header. Dropping the future leaves the stream unusable.
-    pub async fn receive(stream: &mut RecvStream, patience: Duration) -> Result<Self, FrameError> {
-        let bytes = read(stream, 10, patience).await?;
+    pub async fn receive(
+        stream: &mut RecvStream,
+        patience: impl Into<Patience<'_>>,
+    ) -> Result<Self, FrameError> {
+        let bytes = read(stream, 10, patience.into()).await?;
         let length = |at: usize| u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i])) as usize;
         match (u16::from_le_bytes([bytes[0], bytes[1]]), length(2), length(6)) {
             (VERSION, message_bytes @ ..=MESSAGE_BYTES_MAX, data_bytes @ ..=DATA_BYTES_MAX) => {
@@ -104,15 +108,16 @@ impl Header {
     pub async fn body<T: DeserializeOwned>(
         self,
         stream: &mut RecvStream,
-        patience: Duration,
+        patience: impl Into<Patience<'_>>,
     ) -> Result<(T, Vec<u8>), FrameError> {
+        let patience = patience.into();
         let message =
             decode(&read(stream, self.message_bytes, patience).await?).ok_or(FrameError::Malformed)?;
         Ok((message, read(stream, self.data_bytes, patience).await?))
     }
 }
 
-async fn read(stream: &mut RecvStream, length: usize, patience: Duration) -> Result<Vec<u8>, FrameError> {
+async fn read(stream: &mut RecvStream, length: usize, patience: Patience<'_>) -> Result<Vec<u8>, FrameError> {
     let mut bytes = Vec::with_capacity(length);
     while bytes.len() < length {
         let piece_end = length.min(bytes.len() + PIECE_BYTES);
@@ -123,7 +128,7 @@ async fn read(stream: &mut RecvStream, length: usize, patience: Duration) -> Res
             }
             Ok::<_, FrameError>(())
         };
-        timeout(patience, piece).await.map_err(|_| FrameError::Stalled)??;
+        patience.wait(Direction::Received, piece).await.ok_or(FrameError::Stalled)??;
     }
     Ok(bytes)
 }

@@ -25,7 +25,7 @@ impl Signature {
 impl SecretKey {
     /// A fresh key.
     pub fn generate() -> Self {
-        Self(rand::random())
+        Self(crate::fresh_bytes())
     }
 
     /// The public half.

@@ -5,6 +5,7 @@
 
 pub mod admin;
 mod armour;
+mod clock;
 mod congestion;
 pub mod endpoint;
 pub mod frame;
@@ -14,6 +15,7 @@ mod keys;
 mod link;
 pub mod manifest;
 mod message;
+mod patience;
 pub mod peer;
 pub mod public;
 mod refusal;
@@ -22,16 +24,25 @@ pub mod text;
 pub mod token;
 
 pub use armour::Armour;
+pub use clock::Clocks;
 pub use head::{Digest, Head, HeadError, SignedHead, StoredHead, Tip};
 pub use identity::{Authority, Certificate, Credentials, Invite, NODE_NAME, TlsError};
 pub use keys::{DeviceCert, PublicKey, Role, SecretKey, Signature};
 pub use link::{Link, LinkError, Traffic};
 pub use message::{Answer, Challenge, KeyInfo, Reply, Request, ScrubReport, Welcome};
+pub use patience::Patience;
 pub use refusal::{Code, Refusal};
 
 /// Seconds since 1970, by this machine's clock. Nothing's safety may depend on it.
 pub fn unix_seconds() -> u64 {
     std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
+}
+
+/// Random bytes for a key, a nonce, a salt or a seed, straight from the system. A generator in this
+/// process would give the same ones in each resume of a virtual machine's snapshot; Linux reseeds its own.
+pub fn fresh_bytes<const N: usize>() -> [u8; N] {
+    let bytes = ring::rand::generate(&ring::rand::SystemRandom::new());
+    bytes.expect("Linux's getrandom does not fail").expose()
 }
 
 /// The MessagePack form of `value`, with field names, so that fields can be added.

@@ -10,19 +10,23 @@ use parking_lot::Mutex;
 use quinn::{Connection, ConnectionError, Endpoint};
 use tokio::time::{Instant, timeout};
 
+use crate::clock::{Clock, Clocks};
 use crate::frame::{self, FrameError, Header};
 use crate::identity::NODE_NAME;
+use crate::patience::{Direction, Patience};
 use crate::text::printable;
 use crate::{Code, Credentials, Refusal, Reply, Request, TlsError, endpoint};
 
-/// A node that answers QUIC and sends nothing on a stream gets this many times the timeout.
+/// A node that answers QUIC and sends nothing on any stream gets this many times the timeout.
 const STALL_FACTOR: u32 = 12;
-/// How long a node may say that it is working without getting any further.
+/// How long a node may say that it is working without getting any further, while nothing is sent to it.
 const STANDSTILL_MAX: Duration = Duration::from_secs(15 * 60);
-/// A node at work says so twice a second. After this long without a packet, others are tried.
+/// A node at work says so twice a second. After this long without a packet, and four round trips, others are tried.
 const SILENCE_MAX: Duration = Duration::from_millis(1500);
 /// The pause before asking again, after "unavailable".
 const PAUSE: Duration = Duration::from_millis(200);
+/// How often in a row one request asks new connections for the time.
+const GREETINGS_MAX: usize = 64;
 const ADDRESSES_MAX: usize = 64;
 /// The range of QUIC's error codes that carries TLS alerts (RFC 9001 §4.8).
 const TLS_ALERTS: std::ops::Range<u64> = 0x100..0x200;
@@ -43,6 +47,15 @@ pub enum LinkError {
         /// What happened.
         cause: String,
     },
+    /// A node can be reached, and has left a request standing. This says nothing about the data.
+    #[error("the node at {0} is connected, but has stopped working on a request; see its log, and try again")]
+    Stalled(String),
+    /// This machine may have been resumed from a snapshot, so a batch that was begun before must not go on.
+    #[error(
+        "the clock has jumped, as it does when a virtual machine is resumed from a snapshot, so an unfinished \
+         upload was given up; nothing was committed: run it again"
+    )]
+    Resumed,
     /// A node answered, and it is not of the cluster that the key is for.
     #[error("the node at {0} belongs to another cluster than this key does; check the address and the key")]
     Foreign(String),
@@ -61,6 +74,11 @@ pub enum LinkError {
 }
 
 impl LinkError {
+    /// Whether the cluster gave no answer, which says nothing about the data.
+    pub fn is_unanswered(&self) -> bool {
+        matches!(self, Self::Unreachable { .. } | Self::Stalled(_))
+    }
+
     /// The error for a reply that is not of the kind that the request has.
     pub fn unexpected() -> Self {
         Self::Protocol(FrameError::Malformed)
@@ -98,12 +116,15 @@ struct State {
     earlier: Traffic,
     /// When connecting last failed, and why. Callers that were waiting share the failure.
     failure: Option<(Instant, String)>,
+    /// The cluster's clock, and the connection on which it was last read, while that is the current one.
+    clock: Option<(Clock, Option<usize>)>,
 }
 
 impl State {
     fn adopt(&mut self, (endpoint, connection): (Endpoint, Connection)) -> Connection {
         if let Some((_, old)) = self.current.replace((endpoint, connection.clone())) {
             self.earlier.count(&old);
+            self.clock = self.clock.map(|(clock, _)| (clock, None));
         }
         connection
     }
@@ -164,6 +185,16 @@ impl Link {
         traffic
     }
 
+    /// The time by the clock of the node that last told it, in seconds since 1970.
+    pub fn cluster_time(&self) -> Option<u64> {
+        self.state.lock().clock.map(|(clock, _)| clock.now())
+    }
+
+    /// How the clocks stand now, for [`Self::exchange_unless_resumed`].
+    pub fn clocks(&self) -> Clocks {
+        Clocks::new(self.state.lock().clock.map(|(clock, _)| clock))
+    }
+
     /// Tells the node that the link is no longer needed.
     pub async fn close(&self) {
         let Some((_, connection)) = self.state.lock().current.clone() else { return };
@@ -185,12 +216,41 @@ impl Link {
         data: Bytes,
         working: &(dyn Fn(u64) + Sync),
     ) -> Result<(Reply, Vec<u8>), LinkError> {
+        self.exchange_since(None, request, data, working).await
+    }
+
+    /// As [`Self::exchange`], but sends nothing if a clock has jumped since `clocks`. On a new
+    /// connection, it asks for the cluster's time first.
+    pub async fn exchange_unless_resumed(
+        &self,
+        clocks: Clocks,
+        request: &Request,
+        data: Bytes,
+    ) -> Result<(Reply, Vec<u8>), LinkError> {
+        self.exchange_since(Some(clocks), request, data, &|_| {}).await
+    }
+
+    async fn exchange_since(
+        &self,
+        clocks: Option<Clocks>,
+        request: &Request,
+        data: Bytes,
+        working: &(dyn Fn(u64) + Sync),
+    ) -> Result<(Reply, Vec<u8>), LinkError> {
         // A request that fails again and again after a long time each is given up too.
         let (mut tries, mut failed_at, mut shunned) = (0..2 + self.addresses.lock().len(), None, Vec::new());
+        let mut greetings = 0;
         loop {
             let connection = self.connection().await?;
+            let needs_time = clocks.is_some() && !self.has_clock_of(&connection);
+            greetings = if needs_time { greetings + 1 } else { 0 };
+            if !needs_time && clocks.is_some_and(|earlier| self.clocks().have_jumped_since(earlier)) {
+                return Err(LinkError::Resumed);
+            }
+            let (request, data) =
+                if needs_time { (&Request::Hello, Bytes::new()) } else { (request, data.clone()) };
             let outcome = tokio::select! {
-                outcome = self.attempt(&connection, request, data.clone(), working) => outcome,
+                outcome = self.attempt(&connection, request, data, working) => outcome,
                 () = self.abandon_if_silent(&connection) => Err(FrameError::Stalled),
             };
             let error = match outcome {
@@ -206,7 +266,20 @@ impl Link {
                     continue;
                 }
                 Ok((Reply::Refused(refusal), _)) => return Err(refusal.into()),
+                Ok((Reply::Welcome(welcome), data)) => {
+                    self.state.lock().clock =
+                        Some((Clock::showing(welcome.time), Some(connection.stable_id())));
+                    match greetings {
+                        0 => return Ok((Reply::Welcome(welcome), data)),
+                        1..GREETINGS_MAX => continue,
+                        _ => self.unreachable("it hangs up after each greeting"),
+                    }
+                }
+                Ok(_) if needs_time => return Err(LinkError::unexpected()),
                 Ok(reply) => return Ok(reply),
+                Err(FrameError::Stalled) if self.is_current(&connection) => {
+                    LinkError::Stalled(self.address())
+                }
                 Err(cause @ (FrameError::Broken(_) | FrameError::Stalled)) => self.unreachable(cause),
                 Err(other) => return Err(LinkError::Protocol(other)),
             };
@@ -227,6 +300,10 @@ impl Link {
         }
     }
 
+    fn has_clock_of(&self, connection: &Connection) -> bool {
+        self.state.lock().clock.is_some_and(|(_, read_on)| read_on == Some(connection.stable_id()))
+    }
+
     fn is_current(&self, connection: &Connection) -> bool {
         self.state
             .lock()
@@ -244,7 +321,7 @@ impl Link {
                 heard_at = Instant::now();
             }
             if self.insists
-                && heard_at.elapsed() > SILENCE_MAX
+                && heard_at.elapsed() > SILENCE_MAX.max(4 * connection.rtt())
                 && self.switch(connection, &[connection.remote_address()]).await
             {
                 return;
@@ -273,23 +350,25 @@ impl Link {
         data: Bytes,
         working: &(dyn Fn(u64) + Sync),
     ) -> Result<(Reply, Vec<u8>), FrameError> {
-        let patience = self.timeout * STALL_FACTOR;
-        let opened = timeout(STANDSTILL_MAX, connection.open_bi()).await.map_err(|_| FrameError::Stalled)?;
+        let patience = Patience::on(connection, self.timeout * STALL_FACTOR);
+        let standstill = Patience::on(connection, STANDSTILL_MAX);
+        let opened =
+            standstill.wait(Direction::Sent, connection.open_bi()).await.ok_or(FrameError::Stalled)?;
         let (mut send, mut receive) = opened.map_err(|error| FrameError::Broken(error.to_string()))?;
-        match frame::send(&mut send, request, data, STANDSTILL_MAX).await {
+        match frame::send(&mut send, request, data, standstill).await {
             // A node that refuses early stops reading. Its reason follows.
             Ok(()) | Err(FrameError::Broken(_)) => drop(send),
             Err(other) => return Err(other),
         }
-        let (mut furthest, mut moved_at) = (0, Instant::now());
+        let (mut furthest, mut watch) = (0, standstill.watch(Direction::Sent));
         loop {
             match Header::receive(&mut receive, patience).await?.body(&mut receive, patience).await? {
                 (Reply::Working(blocks), _) if blocks > furthest => {
-                    (furthest, moved_at) = (blocks, Instant::now());
+                    (furthest, watch) = (blocks, standstill.watch(Direction::Sent));
                     working(blocks);
                 }
-                (Reply::Working(_), _) if moved_at.elapsed() < STANDSTILL_MAX => {}
-                (Reply::Working(_), _) => return Err(FrameError::Stalled),
+                (Reply::Working(_), _) if watch.has_stalled() => return Err(FrameError::Stalled),
+                (Reply::Working(_), _) => {}
                 reply => return Ok(reply),
             }
         }

@@ -66,6 +66,8 @@ pub enum Request {
     Sweep(Tip),
     /// Gives [`Reply::Blocks`], mending what it can.
     Read(RangeTree),
+    /// Gives [`Reply::Missing`], for live blocks of at most 4,096 batches. Their files are looked at, not read.
+    Missing(RangeTree),
     /// Gives [`Reply::Answer`].
     Challenge(Challenge),
     /// A challenge under this head. Gives [`Reply::Testimony`].
@@ -117,6 +119,7 @@ impl Request {
             Self::Abandon(_) => "abandon",
             Self::Sweep(_) => "sweep",
             Self::Read(_) => "read",
+            Self::Missing(_) => "missing",
             Self::Challenge(_) => "challenge",
             Self::Testify(..) => "testify",
             Self::Exhibit { .. } => "exhibit",
@@ -265,6 +268,13 @@ pub enum Reply {
     Swept(u64),
     /// The records follow, in order, less the blocks named here.
     Blocks(RangeTree),
+    /// The blocks that the cluster does not hold.
+    Missing {
+        /// No replica has them.
+        lost: RangeTree,
+        /// Only a replica that cannot be reached may have them.
+        unreachable: RangeTree,
+    },
     /// The answer to a challenge.
     Answer(Answer),
     /// The same, signed.

@@ -93,6 +93,8 @@ pub enum Op {
     Fetch(RangeTree, Vec<NodeId>),
     /// Gives [`PeerReply::Lacking`]: the blocks that it does not hold or knows to be damaged.
     Lacking(RangeTree),
+    /// As `Lacking`, after a look at whether their files are there and long enough.
+    Missing(RangeTree),
     /// Deletes, for good, all of some closed batches but their live blocks. Gives [`PeerReply::Cleared`].
     Clear {
         /// The batches, whole.

@@ -27,7 +27,7 @@ pub(crate) struct Question {
 impl Question {
     /// For a proof alone, under a fresh seed.
     pub(crate) fn new() -> Self {
-        Self { seed: Seed(rand::random()), repair: false, summaries: false, under: None }
+        Self { seed: Seed(surety_wire::fresh_bytes()), repair: false, summaries: false, under: None }
     }
 }
 

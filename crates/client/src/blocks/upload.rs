@@ -9,9 +9,10 @@ use parking_lot::Mutex;
 use surety_parity::Policy;
 use surety_sketch::{BatchId, BlockRange, Cell, Iblt, RangeTree, Summary, xor_into};
 use surety_wire::manifest::Manifest;
-use surety_wire::{Digest, Reply, Request};
+use surety_wire::{Clocks, Digest, Reply, Request};
 
 use super::lease::Leases;
+use super::padding::padded;
 use crate::device::Session;
 use crate::device::cipher::FRONT_BYTES;
 use crate::device::ordered::{Ordered, cores};
@@ -54,6 +55,9 @@ pub(crate) struct Uploader<'a> {
     batch_blocks: u32,
     /// The open batch, and how much plaintext it has.
     open: Option<(BatchId, u32)>,
+    /// As they stood before the open batch got its id.
+    clocks: Clocks,
+    is_padded: bool,
     /// Records that are not sent yet, and the index of the first.
     segment: (Vec<u8>, u32),
     cells: Arc<[Mutex<Cell>]>,
@@ -96,6 +100,8 @@ impl<'a> Uploader<'a> {
             upkeep,
             batch_blocks: params.blocks_in(batch_bytes).min(params.batch_blocks_max()),
             open: None,
+            clocks: session.link.clocks(),
+            is_padded: false,
             segment: (Vec::new(), 0),
             cells: (0..params.cell_count()).map(|_| Mutex::default()).collect(),
             writes: window(session),
@@ -117,6 +123,11 @@ impl<'a> Uploader<'a> {
         }
         self.size_next_batch();
         self
+    }
+
+    /// Ends each batch with zeros, for bytes whose length is kept elsewhere.
+    pub(crate) fn padded(self) -> Self {
+        Self { is_padded: true, ..self }
     }
 
     /// Leaves the table empty.
@@ -159,6 +170,7 @@ impl<'a> Uploader<'a> {
         if let Some(open) = self.open {
             return Ok(open);
         }
+        self.clocks = self.session.link.clocks();
         let uuid = uuid::Uuid::now_v7().into_bytes();
         match self.session.call(&Request::OpenBatch { uuid, upkeep: self.upkeep })? {
             // Under a batch id of the node's choosing, nonces and tag pads could repeat.
@@ -199,6 +211,9 @@ impl<'a> Uploader<'a> {
 
     /// Has the current batch sealed, without waiting for it.
     pub(crate) fn end_batch(&mut self) -> Result<()> {
+        if let Some((_, bytes)) = self.open.filter(|_| self.is_padded) {
+            self.write(&vec![0; padded(bytes as usize, self.session.sizes.plain_bytes) - bytes as usize])?;
+        }
         let Some((batch, bytes @ 1..)) = self.open.take() else { return Ok(()) };
         if !(bytes as usize).is_multiple_of(self.session.sizes.plain_bytes) {
             self.segment.0.extend(std::iter::repeat_n(0, self.session.sizes.back_bytes));
@@ -240,6 +255,7 @@ impl<'a> Uploader<'a> {
     /// The job that sends the current segment. With public tags, it gives the records' hashes.
     fn job(&mut self, batch: BatchId, seal: bool) -> impl FnOnce(&Session) -> Result<Vec<Digest>> + use<> {
         let (params, cells) = (self.session.params, Arc::clone(&self.cells));
+        let clocks = self.clocks;
         let (mut records, first) = std::mem::take(&mut self.segment);
         let end = first + records.len().div_ceil(params.block_bytes()) as u32;
         self.segment.1 = end;
@@ -257,8 +273,12 @@ impl<'a> Uploader<'a> {
                     xor_into(&mut cell.payload, record.payload());
                 }
             }
-            session.command(&Request::Write { batch, seal: seal.then_some(end) }, records)?;
-            Ok(hashes)
+            // Another resume of the same snapshot may have sealed other bytes under these ids.
+            let write = Request::Write { batch, seal: seal.then_some(end) };
+            match session.wait(session.link.exchange_unless_resumed(clocks, &write, records.into()))?? {
+                (Reply::Done, _) => Ok(hashes),
+                _ => unexpected(),
+            }
         }
     }
 }

@@ -321,7 +321,8 @@ impl Session {
             if chain.tip != signed.unverified()?.previous {
                 return Ok(None);
             }
-            self.extend(&mut chain, &[StoredHead { signed, received: unix_seconds() }])?;
+            let received = self.link.cluster_time().unwrap_or_else(unix_seconds);
+            self.extend(&mut chain, &[StoredHead { signed, received }])?;
             Ok(Some(chain))
         };
         match enter(signed) {

@@ -155,8 +155,12 @@ impl Kit {
         if passphrase.is_empty() {
             return ErrorKind::Invalid.fail("the passphrase is empty; choose one, or do not seal the kit");
         }
-        let sealed =
-            Sealed { memory_kib: MEMORY_KIB, passes: PASSES, salt: Secret(rand::random()), keys: Vec::new() };
+        let sealed = Sealed {
+            memory_kib: MEMORY_KIB,
+            passes: PASSES,
+            salt: Secret(surety_wire::fresh_bytes()),
+            keys: Vec::new(),
+        };
         Ok(Self(Content::Sealed(Sealed {
             keys: sealed.key(passphrase)?.wrap(encode(self.keys()?)),
             ..sealed

@@ -3,6 +3,8 @@
 //! The commit is the difference between the listing and the vault. It is worked out again whenever
 //! another device commits first, so nothing is ever decided on stale state.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_flexlist::{Hash, Page, Root};
@@ -10,12 +12,14 @@ use surety_sketch::{Iblt, RangeTree};
 use surety_wire::Role;
 
 use super::emptied::{EmptyNames, is_content};
+use super::packer::held_place;
 use super::staging::Staging;
 use crate::blocks::lease::Leases;
+use crate::blocks::presence::Presence;
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::ledger::commit::{Committer, Effect};
-use crate::ledger::index::{Found, Index};
+use crate::ledger::index::{Found, Health, Index, Survey};
 use crate::ledger::keys::{self, STAMPS};
 use crate::ledger::op::{Action, Changes, Entry, Location, Op};
 use crate::ledger::spool::Spool;
@@ -48,18 +52,52 @@ pub(crate) enum Listed {
 impl Listed {
     /// Puts its chunk or page into `body`. If a prune has come since, it checks what it relies on.
     fn enter_data(&self, index: &Index, pruned: bool, body: &mut Spool<Op>) -> Result<()> {
-        let nothing = RangeTree::new();
         match self {
             Self::Chunk(hash, location) => body.push(&Op::Chunk(*hash, *location)),
             Self::Page(page) if !index.has_page(&page.link().hash)? => body.push(&Op::Page(page.clone())),
-            Self::ReliesOn(hash) if pruned && !index.has_chunk(hash, &nothing)? => expired(),
+            Self::ReliesOn(hash) if pruned && !index.has_chunk(hash)? => expired(),
             Self::Reused(_, entry)
-                if pruned && !index.has_file(&entry.root().unwrap_or_default(), &nothing)? =>
+                if pruned
+                    && !index
+                        .has_file(&entry.root().unwrap_or_default(), |hash| index.has_chunk(hash))? =>
             {
                 expired()
             }
             _ => Ok(()),
         }
+    }
+
+    /// Puts into `body` the pages and places that it would otherwise leave to earlier commits.
+    fn restate(
+        &self,
+        session: &Session,
+        index: &Index,
+        presence: &Presence,
+        body: &mut Spool<Op>,
+    ) -> Result<()> {
+        let mut chunks = Vec::new();
+        match self {
+            Self::Page(page) => body.push(&Op::Page(page.clone()))?,
+            Self::ReliesOn(hash) => chunks.push(*hash),
+            Self::Reused(_, entry) => {
+                let mut collect = |hash: &Hash| {
+                    chunks.push(*hash);
+                    Ok(Health::Whole)
+                };
+                let root = entry.root().unwrap_or_default();
+                Survey::new(index).file(
+                    &root,
+                    &mut |page| body.push(&Op::Page(page.clone())),
+                    &mut collect,
+                )?;
+            }
+            Self::Chunk(..) | Self::Entry(..) | Self::Untouched(_) => {}
+        }
+        for hash in chunks {
+            let Some(location) = held_place(session, index, presence, &hash)? else { return expired() };
+            body.push(&Op::Chunk(hash, location))?;
+        }
+        Ok(())
     }
 }
 
@@ -82,6 +120,8 @@ pub(crate) struct Change {
     pub stored_bytes: u64,
     /// Whether it replaces a chunk that was lost.
     pub heals: bool,
+    /// Set if the cluster has lost a commit that only this home still knows. The new one then leaves nothing to it.
+    pub restated: Option<Arc<Presence>>,
 }
 
 /// What a commit is for.
@@ -116,6 +156,7 @@ impl Change {
             resumed,
             stored_bytes: 0,
             heals: false,
+            restated: None,
         }
     }
 
@@ -191,11 +232,14 @@ impl Change {
             empty: EmptyNames::default(),
             mirror: intent.mirror,
             may_remove: session.role() == Role::Owner,
-            is_known: index.unreadable.is_empty(),
+            is_known: index.unreadable.is_empty() && self.restated.is_none(),
         };
         self.listing.each(|listed| {
             session.check()?;
             listed.enter_data(index, pruned, &mut merge.body)?;
+            if let Some(presence) = self.restated.as_ref().filter(|_| !pruned) {
+                listed.restate(session, index, presence, &mut merge.body)?;
+            }
             match listed {
                 Listed::Chunk(..) | Listed::Page(_) | Listed::ReliesOn(_) => Ok(()),
                 Listed::Entry(name, entry, _) | Listed::Reused(name, entry) => merge.put(name, entry),

@@ -10,11 +10,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use surety_flexlist::{Builder, Hash, Link, Root};
 use surety_sketch::{BatchId, RangeTree};
+use surety_wire::Welcome;
 
 use super::change::{Change, Listed, Stamp};
 use super::chunker::{Chunker, compress};
 use super::staging::Staging;
 use crate::blocks::lease::Leases;
+use crate::blocks::presence::Presence;
 use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
 use crate::device::Session;
 use crate::device::ordered::{Ordered, cores};
@@ -45,11 +47,26 @@ pub(crate) enum Piece {
     Listed(Listed),
 }
 
+/// A place of a chunk that this device may count on, and whose blocks the cluster says that it holds.
+pub(super) fn held_place(
+    session: &Session,
+    index: &Index,
+    presence: &Presence,
+    hash: &Hash,
+) -> Result<Option<Location>> {
+    for place in index.trusted_places(hash)? {
+        if presence.holds(session, place.location.blocks(session.sizes))? {
+            return Ok(Some(place.location));
+        }
+    }
+    Ok(None)
+}
+
 pub(crate) struct Packer<'a> {
     session: &'a Session,
     leases: &'a Leases,
     pub index: Index,
-    pub lost: Arc<RangeTree>,
+    pub presence: Arc<Presence>,
     job: (Vec<Piece>, usize),
     jobs: Ordered<Vec<Piece>>,
     builder: Builder,
@@ -67,14 +84,15 @@ impl<'a> Packer<'a> {
         session: &'a Session,
         leases: &'a Leases,
         index: Index,
-        lost: RangeTree,
+        welcome: &Welcome,
         batch_bytes: u64,
     ) -> Result<Self> {
         let workers = cores().clamp(2, 8) + 1;
         Ok(Self {
             change: Change::new(session, &index),
             uploader: Uploader::new(session, leases, false, batch_bytes)?
-                .guarded(session.policy(&index.chain.levels)),
+                .guarded(session.policy(&index.chain.levels))
+                .padded(),
             staging: None,
             jobs: Ordered::new(session, workers),
             job: (Vec::new(), 0),
@@ -82,7 +100,7 @@ impl<'a> Packer<'a> {
             recent: VecDeque::new(),
             own: RangeTree::new(),
             staged_batches: 0,
-            lost: Arc::new(lost),
+            presence: Arc::new(Presence::new(Arc::clone(&index.chain), welcome)),
             session,
             leases,
             index,
@@ -98,6 +116,12 @@ impl<'a> Packer<'a> {
         self.job.1 += if let Piece::Chunk(chunk) = &piece { chunk.len() } else { 0 };
         self.job.0.push(piece);
         if self.job.1 >= JOB_BYTES || self.job.0.len() >= JOB_PIECES { self.dispatch() } else { Ok(()) }
+    }
+
+    /// Whether the vault has all of a file, and the cluster holds its blocks.
+    pub(crate) fn holds_file(&self, root: &Root) -> Result<bool> {
+        self.index
+            .has_file(root, |hash| Ok(held_place(self.session, &self.index, &self.presence, hash)?.is_some()))
     }
 
     /// Takes the chunks that `chunker` can give.
@@ -122,8 +146,8 @@ impl<'a> Packer<'a> {
     }
 
     fn dispatch(&mut self) -> Result<()> {
-        let (pieces, index, lost) =
-            (std::mem::take(&mut self.job).0, self.index.clone(), Arc::clone(&self.lost));
+        let (pieces, index, presence) =
+            (std::mem::take(&mut self.job).0, self.index.clone(), Arc::clone(&self.presence));
         let done = self.jobs.push(move |session| {
             let (cipher, mut compressor) = (session.cipher()?, None);
             let name = |piece: Piece| {
@@ -131,7 +155,9 @@ impl<'a> Packer<'a> {
                 let link = Link { hash: cipher.name(&chunk), bytes: chunk.len() as u64 };
                 Ok(Piece::Named(
                     link,
-                    (!index.has_chunk(&link.hash, &lost)?).then(|| compress(&mut compressor, chunk)),
+                    held_place(session, &index, &presence, &link.hash)?
+                        .is_none()
+                        .then(|| compress(&mut compressor, chunk)),
                 ))
             };
             pieces.into_iter().map(name).collect()
@@ -171,10 +197,10 @@ impl<'a> Packer<'a> {
             return Ok(());
         }
         let sizes = self.session.sizes;
-        self.change.heals |= !self.lost.is_empty() && self.index.has_chunk(&hash, &RangeTree::new())?;
+        self.change.heals |= self.presence.has_asked() && self.index.has_chunk(&hash)?;
         match self.staging.as_ref().map_or(Ok(None), |staging| staging.find(&hash))? {
             Some((_, batch)) if self.own.covers(batch) => return Ok(()),
-            Some((location, batch)) if !location.touches(sizes, &self.lost) => {
+            Some((location, batch)) if !self.presence.is_lost(location.blocks(sizes)) => {
                 self.change.resumed.insert(batch);
                 return self.change.list(&Listed::Chunk(hash, location));
             }

@@ -4,24 +4,30 @@ use std::ffi::OsStr;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 use surety_flexlist::Root;
-use surety_wire::Role;
+use surety_sketch::RangeTree;
+use surety_wire::{Role, unix_seconds};
 
 use super::change::Intent;
 use super::chunker::Chunker;
 use super::packer::{Packer, Piece};
 use super::walk::Walk;
 use super::{Problem, ProblemKind};
+use crate::blocks::presence::Presence;
 use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
+use crate::ledger::index::Index;
 use crate::ledger::op::{Action, Changes, Content, Entry};
 
 /// A batch must have room for the largest chunk, in whole blocks of any size.
 const BATCH_BYTES_MIN: u64 = 2 << 20;
 /// A put starts over when a prune has taken what it relied on. That it happens thrice is a bad sign.
 const TRIES_MAX: usize = 3;
+/// Clocks that differ by more than this are worth a warning.
+const SKEW_SECONDS_MAX: u64 = 300;
 
 /// How to store a tree.
 #[derive(Clone, Debug)]
@@ -70,6 +76,16 @@ impl PutOptions {
         let mut builder = GitignoreBuilder::new("");
         self.excludes.iter().try_for_each(|line| builder.add_line(None, line).map(drop)).map_err(invalid)?;
         builder.build().map_err(invalid)
+    }
+}
+
+fn warn_of_skew(cluster_time: u64) {
+    let own = unix_seconds();
+    if own.abs_diff(cluster_time) > SKEW_SECONDS_MAX {
+        let [own, cluster] = [own, cluster_time].map(surety_wire::text::time);
+        tracing::warn!(
+            "this machine's clock says {own}, and the cluster's {cluster}; set the wrong one right"
+        );
     }
 }
 
@@ -138,6 +154,15 @@ impl Session {
         })
     }
 
+    /// Has `presence` look for the commits, which say where the chunks that a put relies on are.
+    fn has_lost_commit(&self, index: &Index, presence: &Presence) -> Result<bool> {
+        let (addresses, mut ids) = (self.commit_addresses(index)?, RangeTree::new());
+        addresses.iter().for_each(|address| ids.add(&address.blocks()));
+        presence.look_for(self, &ids)?;
+        let lost = presence.lost();
+        Ok(addresses.iter().any(|address| address.is_lost_in(&lost)))
+    }
+
     /// Commits what `fill` gives the packer. `source` is what the report calls the local side.
     pub(super) fn store(
         &self,
@@ -152,23 +177,30 @@ impl Session {
         let (index, welcome) = (self.catch_up()?, self.welcome()?);
         let (leases, mut report) =
             (crate::blocks::lease::Leases::start(self, &welcome), PutReport::default());
+        warn_of_skew(welcome.time);
         let work = || {
-            let mut packer =
-                Packer::new(self, &leases, index, welcome.lost.union(&welcome.unreachable), batch_bytes)?
-                    .resumable()?;
+            let mut packer = Packer::new(self, &leases, index, &welcome, batch_bytes)?.resumable()?;
+            let presence = Arc::clone(&packer.presence);
             fill(&mut packer, &mut report)?;
-            let change = packer.finish()?;
+            let mut change = packer.finish()?;
             report.stored_bytes = change.stored_bytes;
-            Ok((change.heals, change.commit(self, &leases, intent)?))
+            // An owner stores a lost commit anew afterwards, which an append key cannot.
+            if presence.has_asked()
+                && self.has_lost_commit(&change.basis, &presence)?
+                && self.role() != Role::Owner
+            {
+                change.restated = Some(Arc::clone(&presence));
+            }
+            Ok((change.heals, presence.lost(), change.commit(self, &leases, intent)?))
         };
         // Where there is no room, keeping the finished batches would only keep it so.
-        let (heals, committed) = work().inspect_err(|error: &Error| {
+        let (heals, lost, committed) = work().inspect_err(|error: &Error| {
             _ = (error.kind() == ErrorKind::NoRoom).then(|| leases.spare_none())
         })?;
         drop((leases, turn));
-        if !welcome.lost.is_empty()
+        if !lost.is_empty()
             && self.role() == Role::Owner
-            && let Err(error) = self.heal(heals, &welcome.lost)
+            && let Err(error) = self.heal(heals, &lost)
         {
             tracing::warn!(
                 "commit {} is stored, but the lost blocks stay until a prune: {error}",

@@ -103,7 +103,7 @@ impl<'a> Packing<'a> {
     pub(super) fn carry_out(self, leases: &Leases, body: &mut Spool<Op>) -> Result<(RangeTree, Cover)> {
         let (session, mut live, rows) = (self.session, self.staying(), self.scratch.snapshot()?);
         let policy = session.policy(&self.index.chain.levels);
-        let mut uploader = Uploader::new(session, leases, false, u64::MAX)?.guarded(policy);
+        let mut uploader = Uploader::new(session, leases, false, u64::MAX)?.guarded(policy).padded();
         let (mut reader, mut compressor) = (Reader::new(session, self.index), None);
         let mut deliver = |(hash, place): (Hash, Place), chunk: Option<bytes::Bytes>| {
             let Some(chunk) = chunk else {

@@ -204,7 +204,7 @@ impl Walk<'_, '_> {
         let group = self.group(&name, stat);
         let known = self.packer.index.rows.get::<(Stamp, Root)>(&keys::named(STAMPS, &name))?;
         if let Some((_, root)) = known.filter(|(stamp, _)| *stamp == stamp_of(stat))
-            && self.packer.index.has_file(&root, &self.packer.lost)?
+            && self.packer.holds_file(&root)?
         {
             self.count(root.bytes(), false);
             self.session.progress.advance(root.bytes());

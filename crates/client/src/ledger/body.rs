@@ -34,6 +34,12 @@ impl Address {
         self.copies.iter().flatten().flat_map(RangeTree::ranges).collect()
     }
 
+    /// Whether `lost` has some block of the body in both copies.
+    pub(crate) fn is_lost_in(&self, lost: &RangeTree) -> bool {
+        self.blocks().intersects(lost)
+            && self.pairs().any(|(first, second)| lost.contains(first) && lost.contains(second))
+    }
+
     /// Each block of the first copy with its twin in the second, in order.
     fn pairs(&self) -> impl Iterator<Item = (BlockId, BlockId)> + '_ {
         let [first, second] = self.copies.each_ref().map(|copy| copy.iter().flat_map(RangeTree::ids));

@@ -74,6 +74,7 @@ impl<'a> Committer<'a> {
         effect: Effect<'_>,
         cover: &Cover,
     ) -> Result<Option<u64>> {
+        body.pad(self.session.sizes.plain_bytes)?;
         let (session, hash) = (self.session, body.hash()?);
         let (address, mut table, body_cover) = match self.stored.take() {
             Some(stored) if stored.0.hash == hash => stored,

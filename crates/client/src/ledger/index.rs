@@ -66,20 +66,21 @@ impl Index {
         Ok(places)
     }
 
-    /// Whether this device may count on the chunk being stored. Another append key's word is not enough.
-    pub(crate) fn has_chunk(&self, hash: &Hash, lost: &RangeTree) -> Result<bool> {
-        let trusted = |place: &Place| [Author::OWNER, self.author].contains(&place.author);
-        Ok(self.is_current()
-            && self
-                .places(hash)?
-                .iter()
-                .any(|place| trusted(place) && !place.location.touches(self.sizes, lost)))
+    /// The places of a chunk that this device may count on. Another append key's word is not enough.
+    pub(crate) fn trusted_places(&self, hash: &Hash) -> Result<Vec<Place>> {
+        let mut places = if self.is_current() { self.places(hash)? } else { Vec::new() };
+        places.retain(|place| [Author::OWNER, self.author].contains(&place.author));
+        Ok(places)
     }
 
-    /// As [`Self::has_chunk`], for all chunks and pages of a file.
-    pub(crate) fn has_file(&self, root: &Root, lost: &RangeTree) -> Result<bool> {
-        let judge =
-            |hash: &Hash| Ok(if self.has_chunk(hash, lost)? { Health::Whole } else { Health::Damaged });
+    /// Whether the index has such a place.
+    pub(crate) fn has_chunk(&self, hash: &Hash) -> Result<bool> {
+        Ok(!self.trusted_places(hash)?.is_empty())
+    }
+
+    /// Whether it has all pages of a file, and `has_chunk` holds for all its chunks.
+    pub(crate) fn has_file(&self, root: &Root, has_chunk: impl Fn(&Hash) -> Result<bool>) -> Result<bool> {
+        let judge = |hash: &Hash| Ok(if has_chunk(hash)? { Health::Whole } else { Health::Damaged });
         Ok(Survey::new(self).file(root, &mut |_| Ok(()), &mut { judge })? == Health::Whole)
     }
 

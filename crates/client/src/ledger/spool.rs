@@ -12,8 +12,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tempfile::SpooledTempFile;
 
+use crate::blocks::padding::padded;
 use crate::error::{Error, ErrorKind, Result};
 
+const SEGMENT_HEADER_BYTES: usize = 8;
 const SEGMENT_BYTES: usize = 256 << 10;
 /// A segment, and one more item of the largest kind, with room to spare.
 const SEGMENT_BYTES_MAX: usize = 1 << 20;
@@ -68,8 +70,20 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         if items.is_empty() {
             return Ok(());
         }
-        let mut frame = zstd::bulk::compress(&items, 1).map_err(|error| failed(&self.dir, error))?;
-        let lengths = [frame.len().max(items.len().div_ceil(RATIO_MAX)), frame.len()];
+        self.write_segment(&items, |frame_bytes| frame_bytes.max(items.len().div_ceil(RATIO_MAX)))
+    }
+
+    /// Ends it with a segment without items, which brings it to a length that a padded batch can have.
+    pub(crate) fn pad(&mut self, plain_bytes: usize) -> Result<()> {
+        self.end_segment()?;
+        let start = self.hasher.count() as usize + SEGMENT_HEADER_BYTES;
+        self.write_segment(&[], |frame_bytes| padded(start + frame_bytes, plain_bytes) - start)
+    }
+
+    /// `length` gives the segment's length from that of its frame.
+    fn write_segment(&mut self, items: &[u8], length: impl FnOnce(usize) -> usize) -> Result<()> {
+        let mut frame = zstd::bulk::compress(items, 1).map_err(|error| failed(&self.dir, error))?;
+        let lengths = [length(frame.len()), frame.len()];
         frame.resize(lengths[0], 0);
         self.extend(&[lengths.map(|length| (length as u32).to_le_bytes()).as_flattened(), &frame].concat())
     }
@@ -107,7 +121,7 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         let malformed = || ErrorKind::Rejected.because("a commit is malformed");
         self.rewind()?;
         loop {
-            let (length, frame_length) = match self.take(8)?.as_chunks() {
+            let (length, frame_length) = match self.take(SEGMENT_HEADER_BYTES)?.as_chunks() {
                 ([], []) => return Ok(()),
                 ([a, b], _) => (u32::from_le_bytes(*a) as usize, u32::from_le_bytes(*b) as usize),
                 _ => return Err(malformed()),

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use surety_flexlist::{Builder, Root};
-use surety_sketch::RangeTree;
 use surety_wire::{Role, Welcome};
 
 use crate::Object;
@@ -113,7 +112,7 @@ impl Session {
         index: &Index,
         welcome: &Welcome,
     ) -> Result<Packer<'a>> {
-        Packer::new(self, leases, index.clone(), welcome.lost.union(&welcome.unreachable), u64::MAX)
+        Packer::new(self, leases, index.clone(), welcome, u64::MAX)
     }
 
     pub(super) fn pack<'a>(
@@ -147,5 +146,5 @@ pub(super) fn join(files: &[Stored], index: &Index, body: &mut Spool<Op>) -> Res
 
 /// Fails if a prune has dropped a file that was committed.
 pub(super) fn require_kept(root: &Root, index: &Index) -> Result<()> {
-    if index.has_file(root, &RangeTree::new())? { Ok(()) } else { expired() }
+    if index.has_file(root, |hash| index.has_chunk(hash))? { Ok(()) } else { expired() }
 }

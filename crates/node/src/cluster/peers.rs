@@ -102,7 +102,7 @@ impl Cluster {
             outcome = peer.link.exchange(&request, data, &working) => outcome,
             () = abandoned(progress) => return Err(Fault::Gone),
         };
-        peer.suspect.store(matches!(outcome, Err(LinkError::Unreachable { .. })), Relaxed);
+        peer.suspect.store(outcome.as_ref().is_err_and(LinkError::is_unanswered), Relaxed);
         match outcome {
             Ok((Reply::Peer(reply), data)) => Ok((reply, data)),
             Ok(_) => Err(Fault::Unexpected),

@@ -10,7 +10,7 @@ use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use surety_control::{ControlError, Peer};
 use surety_wire::admin::AdminRequest;
 use surety_wire::frame::{self, FrameError, Header};
-use surety_wire::{Code, PublicKey, Reply, Request, endpoint, unix_seconds};
+use surety_wire::{Code, Patience, PublicKey, Reply, Request, endpoint, unix_seconds};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
@@ -21,7 +21,7 @@ use crate::cluster::Cluster;
 use crate::error::{Fault, Outcome, refuse};
 
 const HANDSHAKE_MAX: Duration = Duration::from_secs(20);
-/// How long a peer may leave a request or a reply standing.
+/// How long a peer may leave a request or a reply standing, while no other moves.
 const PATIENCE: Duration = Duration::from_secs(120);
 const HEARTBEAT: Duration = Duration::from_millis(500);
 /// A revoked key's requests are refused at once. Its connections are closed within this long.
@@ -110,10 +110,14 @@ async fn party_of(cluster: &Cluster, key: PublicKey) -> Party {
 }
 
 impl Session {
+    fn patience(&self) -> Patience<'_> {
+        Patience::on(&self.connection, PATIENCE)
+    }
+
     async fn answer(self: Arc<Self>, mut send: SendStream, receive: RecvStream) {
         let Ok(_open) = self.services.open.try_read() else {
             let stopping = Reply::Refused(Code::Unavailable.because("the node is stopping; try again later"));
-            return drop(frame::send(&mut send, &stopping, Bytes::new(), PATIENCE).await);
+            return drop(frame::send(&mut send, &stopping, Bytes::new(), self.patience()).await);
         };
         let (progress, mut reads, mut beats) = (Progress::default(), self.services.cluster.shards.reads(), 0);
         let (tell, mut told) = tokio::sync::oneshot::channel();
@@ -129,18 +133,21 @@ impl Session {
                         std::mem::replace(&mut reads, self.services.cluster.shards.reads()) != reads,
                     );
                     let working = Reply::Working(progress.blocks.load(Ordering::Relaxed) + beats);
-                    if frame::send(&mut send, &working, Bytes::new(), PATIENCE).await.is_err() {
+                    if frame::send(&mut send, &working, Bytes::new(), self.patience()).await.is_err() {
                         return progress.abandoned.store(true, Ordering::Relaxed);
                     }
                 }
             }
         };
-        let is_sent = match frame::send(&mut send, &reply, data.into(), PATIENCE).await {
-            Err(error @ FrameError::TooLarge) => {
-                frame::send(&mut send, &Reply::Refused(Code::Invalid.because(error)), Bytes::new(), PATIENCE)
-                    .await
-                    .is_ok()
-            }
+        let is_sent = match frame::send(&mut send, &reply, data.into(), self.patience()).await {
+            Err(error @ FrameError::TooLarge) => frame::send(
+                &mut send,
+                &Reply::Refused(Code::Invalid.because(error)),
+                Bytes::new(),
+                self.patience(),
+            )
+            .await
+            .is_ok(),
             other => other.is_ok(),
         };
         drop(sent);
@@ -159,7 +166,7 @@ impl Session {
         let (mut kind, mut permits, started) = ("malformed", Vec::new(), std::time::Instant::now());
         let outcome = async {
             let invalid = |error| Code::Invalid.because(error);
-            let header = Header::receive(&mut receive, PATIENCE).await.map_err(invalid)?;
+            let header = Header::receive(&mut receive, self.patience()).await.map_err(invalid)?;
             if self.party == Party::Stranger(self.key) {
                 self.services.cluster.layout().await?;
                 if party_of(&self.services.cluster, self.key).await != self.party {
@@ -174,7 +181,8 @@ impl Session {
                 }
             }
             permits.push(self.share.kibibytes.acquire_many(header.bytes().div_ceil(1024) as u32).await?);
-            let (request, data) = header.body::<Request>(&mut receive, PATIENCE).await.map_err(invalid)?;
+            let (request, data) =
+                header.body::<Request>(&mut receive, self.patience()).await.map_err(invalid)?;
             kind = request.kind();
             permits.push(self.share.requests.acquire().await?);
             self.dispatch(request, data, progress).await

@@ -118,13 +118,32 @@ impl Services {
 
     /// The live blocks that every replica says it cannot give, and those that only a silent one may have.
     pub(super) async fn lacking(&self, tenant: &Tenant) -> Outcome<[RangeTree; 2]> {
+        let live = self.cluster.control.live(tenant.id).await?.ranges;
+        self.ask_replicas(tenant, &live, Op::Lacking).await
+    }
+
+    /// As [`Self::lacking`], for the live ones of `ids`, and after a look at their files.
+    pub(super) async fn missing(&self, tenant: &Tenant, ids: &RangeTree) -> Outcome<[RangeTree; 2]> {
+        let live = ids.intersection(&self.cluster.control.live(tenant.id).await?.ranges);
+        let [lost, unanswered] = self.ask_replicas(tenant, &live, Op::Missing).await?;
+        // While a cluster is being upgraded, some replicas know only the older question.
+        let [more_lost, unreachable] = self.ask_replicas(tenant, &unanswered, Op::Lacking).await?;
+        Ok([lost.union(&more_lost), unreachable])
+    }
+
+    async fn ask_replicas(
+        &self,
+        tenant: &Tenant,
+        ids: &RangeTree,
+        question: fn(RangeTree) -> Op,
+    ) -> Outcome<[RangeTree; 2]> {
         let (cluster, mut lost, mut unreachable) = (&self.cluster, RangeTree::new(), RangeTree::new());
-        for (shard, live) in cluster.control.live(tenant.id).await?.ranges.by_shard() {
-            let mut rest = live.clone();
+        for (shard, ids) in ids.by_shard() {
+            let mut rest = ids.clone();
             let take = |reply, _| {
                 if let PeerReply::Lacking(ids) = reply { Some((rest.clone_from(&ids), ids).1) } else { None }
             };
-            match cluster.gather(part_of(tenant, shard), live, None, Op::Lacking, take).await {
+            match cluster.gather(part_of(tenant, shard), ids, None, question, take).await {
                 Ok(ids) => lost.add(&ids),
                 Err(_) => unreachable.add(&rest),
             }

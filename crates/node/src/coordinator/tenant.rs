@@ -42,6 +42,7 @@ fn allows(role: Role, request: &Request) -> bool {
         OpenBatch { upkeep: false, .. }
         | Write { .. }
         | Renew(_)
+        | Missing(_)
         | Abandon(_)
         | Swap { again: false, .. } => &[Role::Owner, Role::Append],
         OpenBatch { .. } | Swap { .. } | Sweep(_) | AddKey(_) | RevokeKey(_) | Keys => &[Role::Owner],
@@ -82,6 +83,7 @@ impl Caller<'_> {
         }
         let reply = match request {
             Request::Read(ids) => return self.read(&ids).await,
+            Request::Missing(ids) => self.missing(&ids).await?,
             Request::Hello => Reply::Welcome(self.welcome().await?),
             Request::Heads(after) => control
                 .heads(tenant.id, after)
@@ -143,6 +145,12 @@ impl Caller<'_> {
             lost,
             unreachable,
         })
+    }
+
+    async fn missing(&self, ids: &RangeTree) -> Outcome<Reply> {
+        super::upload::bounded(ids.batches().collect())?;
+        let [lost, unreachable] = self.services.missing(&self.tenant, ids).await?;
+        Ok(Reply::Missing { lost, unreachable })
     }
 
     async fn read(&self, ids: &RangeTree) -> Outcome<(Reply, Vec<u8>)> {

@@ -79,7 +79,7 @@ impl Caller<'_> {
     }
 }
 
-fn bounded(batches: Vec<BatchId>) -> Outcome<Vec<BatchId>> {
+pub(super) fn bounded(batches: Vec<BatchId>) -> Outcome<Vec<BatchId>> {
     if batches.len() > BATCHES_MAX {
         refuse(Code::Invalid, "name at most 4096 batches at once")
     } else {
