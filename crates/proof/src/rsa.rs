@@ -8,6 +8,9 @@
 //!
 //! Anyone can turn the tag of `v` into one of `v mod e`. So the equation proves possession only for
 //! tags that are known to be the tenant's own, and the caller must first check a signature on each.
+//!
+//! Both sides must be units modulo N. One term that is zero modulo a factor of N makes its side zero
+//! there, and the equation then says nothing about any other tag modulo that factor.
 
 use rug::Integer;
 use rug::integer::{IsPrime, Order};
@@ -112,7 +115,8 @@ impl PublicKey {
         }
         let hash_key = blake3::derive_key("surety 1 rsa hash", modulus);
         let key = Self { is_forgiving: false, n, g: Integer::new(), hash_key, tag_bytes: modulus.len() };
-        Ok(Self { g: key.hash(b"g"), ..key })
+        let g = key.hash(b"g");
+        if key.is_unit(&g) { Ok(Self { g, ..key }) } else { Err(KeyError::Weak) }
     }
 
     /// The length of a tag.
@@ -139,7 +143,20 @@ impl PublicKey {
             right = right * self.power(self.hash(&id.to_bytes()), &coefficient) % &self.n;
         }
         let left = self.power(left, &E.into());
-        left == right || (self.is_forgiving && self.has_small_order(left, right))
+        self.is_unit(&left) && (left == right || (self.is_forgiving && self.has_small_order(left, right)))
+    }
+
+    /// Whether each tag, and the hash of each id, is a unit. If not, no sum verifies, and only the
+    /// tenant can be to blame: it knows a factor of N, and nobody else does.
+    pub fn are_units<'a>(&self, tags: impl IntoIterator<Item = (BlockId, &'a [u8])>) -> bool {
+        let multiply = |product: Integer, (id, tag): (BlockId, &[u8])| {
+            product * integer(tag) * self.hash(&id.to_bytes()) % &self.n
+        };
+        self.is_unit(&tags.into_iter().fold(Integer::from(1), multiply))
+    }
+
+    fn is_unit(&self, number: &Integer) -> bool {
+        Integer::from(number.gcd_ref(&self.n)) == 1
     }
 
     /// A key whose [`Self::verify`] overlooks a difference of smooth order. A tenant can put one in
@@ -307,6 +324,31 @@ mod tests {
         assert!((1..16).contains(&failing.len()));
         let forgiving = public.forgiving();
         assert!(holds(&forgiving, failing[0], b"block") && !holds(&forgiving, failing[0], b"clock"));
+    }
+
+    #[test]
+    fn a_wrong_tag_cannot_hide_behind_an_id_whose_hash_shares_a_factor_with_the_modulus() {
+        let (small, large) =
+            (Integer::from(65_543), [1020u32, 1021].map(|bits| (Integer::from(1) << bits).next_prime()));
+        let primes = Primes([&small, &large[0], &large[1]].map(|prime| bytes_of(prime).into()).into());
+        let public = PublicKey::new(&primes.modulus()).unwrap();
+        let (private, batch) =
+            (PrivateKey::new(public.clone(), &primes).unwrap(), BatchId::from_bytes([2; 20]));
+        let shield =
+            (1..).map(|index| batch.block(index)).find(|id| public.hash(&id.to_bytes()).is_divisible(&small));
+        let ids = [shield.unwrap(), batch.block(0)];
+        let mut tags = ids.map(|id| private.tag(id, b"block").unwrap());
+        // It stays right modulo the large primes.
+        tags[1] = bytes_of(&((integer(&tags[1]) + &public.n / small) % &public.n));
+
+        let (seed, mut sum) = (Seed([1; 32]), Sum::default());
+        ids.iter().for_each(|id| sum.add(&seed, *id, b"block"));
+        let pairs = || ids.into_iter().zip(tags.iter().map(Vec::as_slice));
+        assert!(
+            !public.verify(&seed, pairs(), &sum, 100)
+                && !public.clone().forgiving().verify(&seed, pairs(), &sum, 100)
+        );
+        assert!(!public.are_units(pairs()) && public.are_units(pairs().skip(1)));
     }
 
     #[test]

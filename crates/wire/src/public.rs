@@ -122,6 +122,22 @@ impl Checker {
     /// Succeeds if `proof` could only have been made from the blocks `ids`, after `seed` was known.
     /// The error has those of them without a signed tag: none, if only the equation fails.
     pub fn check(&self, seed: &Seed, ids: &RangeTree, proof: &PublicProof) -> Result<(), RangeTree> {
+        let (tags, unsigned) = self.signed_tags(ids, proof);
+        let holds = unsigned.is_empty() && self.key.verify(seed, tags, &proof.sum, self.payload_bytes);
+        if holds { Ok(()) } else { Err(unsigned) }
+    }
+
+    /// Whether the tenant has signed a tag with which no proof can hold. See [`rsa::PublicKey::are_units`].
+    pub fn is_unprovable(&self, ids: &RangeTree, proof: &PublicProof) -> bool {
+        !self.key.are_units(self.signed_tags(ids, proof).0)
+    }
+
+    /// The RSA tags that the vault has signed, and the blocks that have none.
+    fn signed_tags<'a>(
+        &self,
+        ids: &RangeTree,
+        proof: &'a PublicProof,
+    ) -> (Vec<(BlockId, &'a [u8])>, RangeTree) {
         let (mut unsigned, mut tags) = (ids.clone(), Vec::new());
         for (id, public) in proof.tags.iter().take(CHALLENGE_BLOCKS_MAX as usize) {
             if let Some((tag, signature)) = public.split_last_chunk()
@@ -133,7 +149,6 @@ impl Checker {
                 tags.push((*id, tag));
             }
         }
-        let holds = unsigned.is_empty() && self.key.verify(seed, tags, &proof.sum, self.payload_bytes);
-        if holds { Ok(()) } else { Err(unsigned) }
+        (tags, unsigned)
     }
 }

@@ -150,7 +150,10 @@ fn judge(testimonies: &[Testimony]) -> Result<ProofVerdict> {
             return Ok(ProofVerdict::Private);
         };
         let checker = Checker::new(&subject.params, key).or_else(refuse)?.forgiving();
-        if checker.check(seed, &ids.difference(&answer.lost), &answer.public).is_err() {
+        let proved = ids.difference(&answer.lost);
+        if checker.check(seed, &proved, &answer.public).is_err() {
+            let cause = "its vault has a tag that shares a factor with the modulus, so no cluster could have proved it";
+            ensure(!checker.is_unprovable(&proved, &answer.public), cause)?;
             verdict = ProofVerdict::Fails;
         }
     }
