@@ -5,6 +5,7 @@
 //! after a head has told every auditor so.
 
 pub(crate) mod encode;
+mod expose;
 pub(crate) mod merge;
 pub(crate) mod rescue;
 pub(crate) mod sample;

@@ -15,6 +15,21 @@ pub struct Levels {
     pub exposed: RangeTree,
     /// Data that nothing needs, and that stays until its level is encoded again.
     pub dropped: RangeTree,
+    /// Levels of which the cluster may know stripes that `exposed` does not have yet.
+    #[serde(default)]
+    notices: Vec<Notice>,
+}
+
+/// A device's word that it is about to show the cluster some stripes of a level, without saying which.
+///
+/// A head that names a stripe shows it to the cluster even if the cluster then refuses that head. So a
+/// notice goes first, and the head that names the stripe withdraws it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Notice {
+    /// The level.
+    pub level: Salt,
+    /// Random, so that no device withdraws another's notice.
+    pub id: u64,
 }
 
 /// What a head changes. In a checkpoint it is the change from a vault without parity.
@@ -24,8 +39,16 @@ pub struct Note {
     percent: Option<u8>,
     retired: Vec<Salt>,
     added: Vec<Level>,
+    /// With `notices`, also all parity of their levels, for readers that know nothing of notices.
     exposed: RangeTree,
     dropped: RangeTree,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    notices: Vec<Notice>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    withdrawn: Vec<Notice>,
+    /// With `notices`: what `exposed` would have been without them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    named: Option<RangeTree>,
 }
 
 impl Note {
@@ -80,8 +103,36 @@ impl Levels {
         level.data.difference(&self.dropped)
     }
 
-    /// The stripes of `level` that are still secret, and their blocks. `None` if there are none.
+    /// Enters a notice, if its level is still there.
+    pub fn give_notice(&mut self, notice: Notice) {
+        if self.get(notice.level).is_some() && !self.notices.contains(&notice) {
+            self.notices.push(notice);
+        }
+    }
+
+    /// Takes a notice back. Its stripes must be in `exposed` by now.
+    pub fn withdraw(&mut self, notice: Notice) {
+        self.notices.retain(|known| *known != notice);
+    }
+
+    /// Whether the cluster may know any stripe of `level`.
+    pub fn is_under_notice(&self, level: &Level) -> bool {
+        self.notices.iter().any(|notice| notice.level == level.salt)
+    }
+
+    /// The blocks of the stripes that the cluster may know.
+    pub fn maybe_exposed(&self) -> RangeTree {
+        let levels = self.levels.iter().filter(|level| self.is_under_notice(level));
+        levels.fold(self.exposed.clone(), |all, level| all.union(&level.blocks()))
+    }
+
+    /// The stripes of `level` that are surely secret, and their blocks. `None` if there are none.
     pub fn secret_part(&self, level: &Level) -> Option<(Shape, RangeTree)> {
+        self.unnamed_part(level).filter(|_| !self.is_under_notice(level))
+    }
+
+    /// As [`Self::secret_part`], once all notices have been withdrawn.
+    pub fn unnamed_part(&self, level: &Level) -> Option<(Shape, RangeTree)> {
         let shape = level.shape();
         let seen =
             (level.parity_blocks().intersection(&self.exposed).len() as usize).div_ceil(shape.parity_rows);
@@ -102,6 +153,7 @@ impl Levels {
             live.subtract(&level.data.intersection(&self.dropped));
             self.exposed.subtract(&level.blocks());
             self.dropped.subtract(&level.data);
+            self.notices.retain(|notice| notice.level != salt);
         }
     }
 
@@ -123,12 +175,21 @@ impl Levels {
     /// The note that leads from `before` to these.
     pub fn note_since(&self, before: &Self) -> Note {
         let gone = before.levels.iter().filter(|level| self.percent != 0 && self.get(level.salt).is_none());
+        let notices =
+            Vec::from_iter(self.notices.iter().copied().filter(|notice| !before.notices.contains(notice)));
+        let is_withdrawn =
+            |notice: &Notice| !self.notices.contains(notice) && self.get(notice.level).is_some();
+        let named = self.exposed.difference(&before.exposed);
+        let noticed = notices.iter().filter_map(|notice| self.get(notice.level));
         Note {
             percent: (self.percent != before.percent).then_some(self.percent),
             retired: gone.map(|level| level.salt).collect(),
             added: self.levels.iter().filter(|level| before.get(level.salt).is_none()).cloned().collect(),
-            exposed: self.exposed.difference(&before.exposed),
+            exposed: noticed.fold(named.clone(), |all, level| all.union(&level.parity_blocks())),
             dropped: self.dropped.difference(&before.dropped),
+            named: (!notices.is_empty()).then_some(named),
+            withdrawn: before.notices.iter().copied().filter(is_withdrawn).collect(),
+            notices,
         }
     }
 
@@ -139,9 +200,11 @@ impl Levels {
             *self = Self::default();
         }
         note.retired.into_iter().for_each(|salt| self.retire(salt, &mut RangeTree::new()));
-        self.exposed.add(&note.exposed.intersection(live));
+        self.exposed.add(&note.named.unwrap_or(note.exposed).intersection(live));
         self.dropped.add(&note.dropped.intersection(live));
         self.admit(note.added, live.clone(), block_bytes);
+        note.withdrawn.into_iter().for_each(|notice| self.withdraw(notice));
+        note.notices.into_iter().for_each(|notice| self.give_notice(notice));
     }
 
     /// Follows an append key's head, which made the blocks `fresh` live. It can only add levels of those.

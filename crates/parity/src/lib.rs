@@ -15,6 +15,6 @@ mod stripes;
 pub use bound::{ESCAPE_CHANCE, samples};
 pub use code::{Check, Coder};
 pub use level::{Level, Salt, Shape};
-pub use levels::{Levels, Note, parity_of};
+pub use levels::{Levels, Note, Notice, parity_of};
 pub use policy::{PERCENTS, Policy};
 pub use stripes::Stripes;

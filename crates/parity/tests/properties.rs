@@ -254,3 +254,29 @@ fn an_append_key_can_only_add_sound_levels_of_its_own_blocks() {
     ];
     refused.iter().enumerate().for_each(|(case, follower)| assert_eq!(*follower, honest, "case {case}"));
 }
+
+#[test]
+fn a_level_has_no_secret_stripes_until_every_notice_for_it_is_withdrawn() {
+    let (policy, mut writer, mut live) =
+        (Policy::new(25, BLOCK).unwrap(), Levels::default(), RangeTree::new());
+    writer.percent = 25;
+    let large = level(1, policy, batch(0, 2000));
+    writer.add(large.clone(), &mut live);
+    let mut follower = writer.clone();
+    let mut step = |change: &dyn Fn(&mut Levels)| {
+        change(&mut writer);
+        follower.apply(writer.note_since(&follower), &live, BLOCK);
+        let mut after_checkpoint = Levels::default();
+        after_checkpoint.apply(writer.note_since(&Levels::default()), &live, BLOCK);
+        assert!(follower == writer && after_checkpoint == writer);
+        follower.secret_part(&large).is_some()
+    };
+    let [first, second] = [1, 2].map(|id| surety_parity::Notice { level: large.salt, id });
+    assert!(!step(&|levels| levels.give_notice(first)));
+    assert!(!step(&|levels| levels.give_notice(second)));
+    assert!(!step(&|levels| {
+        levels.exposed.add(&large.parity_blocks().slice(0..1));
+        levels.withdraw(first);
+    }));
+    assert!(step(&|levels| levels.withdraw(second)));
+}

@@ -16,6 +16,7 @@ pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome 
         cluster_key,
         public_tags,
         commit,
+        head,
         files,
         bytes,
         used_bytes,
@@ -30,7 +31,7 @@ pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome 
     } = vault.status().await?;
     let audited = audited.map(time);
     console.fields(json!({
-        "tenant": tenant, "key": key, "role": role.to_string(), "commit": commit,
+        "tenant": tenant, "key": key, "role": role.to_string(), "commit": commit, "head": head,
         "files": files, "bytes": bytes,
         "used_bytes": used_bytes, "quota_bytes": quota_bytes, "blocks": blocks, "sketched_blocks": sketched_blocks,
         "lost_blocks": lost_blocks, "unreadable_commits": unreadable_commits, "last_audit": audited,
@@ -52,6 +53,7 @@ pub(super) async fn run(Context { vault, console, .. }: Context<'_>) -> Outcome 
         ("cluster key", Some(cluster_key)),
         ("public tags", public_tags.then(|| "yes".into())),
         ("commit", Some(commit.to_string())),
+        ("head", (commit > 0).then_some(head)),
         ("files", files.zip(bytes).map(|(files, bytes)| format!("{files}, {}", size(bytes)))),
         ("stored", Some(format!("{} in {}; {quota}", size(used_bytes), count(blocks, "block")))),
         ("parity", Some(super::parity::describe(&parity, console))),

@@ -368,7 +368,10 @@ impl Session {
     /// After a rollback: takes the cluster's chain as the true one. Returns its newest number.
     pub(crate) fn accept(&self) -> Result<u64> {
         self.call(&Request::Hello)?;
+        let abandoned = self.cached_chain().levels;
         self.home.reset_seen()?;
-        Ok(self.sync_heads()?.tip.number)
+        self.sync_heads()?;
+        self.renew_notices(&abandoned)?;
+        Ok(self.cached_chain().tip.number)
     }
 }

@@ -191,6 +191,11 @@ impl Home {
         Ok(())
     }
 
+    /// Whether all that [`Self::seen`] gives is on the disk.
+    pub(crate) fn is_seen_saved(&self) -> bool {
+        self.unsaved.lock().is_none()
+    }
+
     /// Forgets every head seen.
     pub(crate) fn reset_seen(&self) -> Result<()> {
         let _lock = self.lock(SEEN_FILE)?;

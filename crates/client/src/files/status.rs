@@ -22,6 +22,8 @@ pub struct Status {
     pub public_tags: bool,
     /// The newest commit.
     pub commit: u64,
+    /// The hash of its head, in hexadecimal. Devices that give two for one commit have been shown a fork.
+    pub head: String,
     /// How many files the newest commit has. The roles `audit` and `public` cannot tell.
     pub files: Option<u64>,
     /// Their size.
@@ -68,6 +70,7 @@ impl Session {
             cluster_key: self.cluster_key.to_hex(),
             public_tags: self.checker.is_some(),
             commit: chain.tip.number,
+            head: blake3::Hash::from_bytes(chain.tip.hash.0).to_string(),
             files,
             bytes,
             used_bytes: welcome.used_bytes,

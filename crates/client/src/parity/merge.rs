@@ -140,6 +140,7 @@ impl<'a> Merger<'a> {
             (dropped > 0 && (minds_any || 8 * dropped >= level.data.len()))
                 || level.percent != levels.percent
                 || blocks.intersects(&levels.exposed)
+                || levels.is_under_notice(level)
                 || blocks.intersects(lost)
         }
     }

@@ -5,14 +5,12 @@ use std::collections::BTreeSet;
 use parking_lot::Mutex;
 use surety_parity::{Level, Levels, Stripes};
 use surety_sketch::{BlockId, RangeTree};
-use surety_wire::Role;
 
 use super::stash::Stash;
 use crate::blocks::challenge::Findings;
 use crate::blocks::fetch::{Plain, READ_BYTES};
 use crate::blocks::mend::Rebuilt;
 use crate::device::Session;
-use crate::device::chain::Chain;
 use crate::error::{ErrorKind, Result};
 
 /// Several stripes are read by themselves only while all that are exposed stay within this share of the level.
@@ -181,7 +179,8 @@ impl Session {
         };
         let damaged = hit(lacking);
         let mut read: RangeTree = damaged.iter().flat_map(|stripe| members(*stripe)).collect();
-        let is_secret = level.checks.len() > 1 && levels.secret_part(level).is_some();
+        // Another device's notice is no cover: that device withdraws it once its own stripes are named.
+        let is_secret = level.checks.len() > 1 && levels.unnamed_part(level).is_some();
         let mut is_whole = false;
         if is_secret && !read.is_subset(&levels.exposed) {
             let blocks = level.blocks();
@@ -196,9 +195,7 @@ impl Session {
             self.decode_stripe(level, &stripes, &rows, stripe, &stash)?;
         }
         let broken = lost.difference(&stash.ids());
-        let is_telling = is_whole
-            && !broken.is_empty()
-            && !(want == Want::Data && self.expose(level, &level.parity_blocks())?);
+        let is_telling = is_whole && !broken.is_empty() && !(want == Want::Data && self.expose_all(level)?);
         Ok(Decoded { rebuilt: lost.difference(&broken), stash, broken, is_telling })
     }
 
@@ -225,20 +222,5 @@ impl Session {
             }
         }
         Ok(())
-    }
-
-    /// Has a head say that `ids` of `level` are no longer secret. Returns false if it cannot.
-    fn expose(&self, level: &Level, ids: &RangeTree) -> Result<bool> {
-        if self.role() != Role::Owner {
-            return Ok(false);
-        }
-        let mark = |next: &mut Chain| {
-            next.levels.get(level.salt).is_some().then(|| next.levels.exposed.add(ids));
-            Ok(())
-        };
-        match self.amend(mark) {
-            Err(error) if error.kind() == ErrorKind::Interrupted => Err(error),
-            other => Ok(other.is_ok()),
-        }
     }
 }

@@ -27,7 +27,7 @@ pub struct Parity {
     pub parity_blocks: u64,
     /// Blocks that nothing needs, and that stay until their level is encoded again.
     pub dropped_blocks: u64,
-    /// Blocks in stripes that the cluster has seen read. Quick audits check them all.
+    /// Blocks in stripes that the cluster may have seen read. Quick audits check them all.
     pub exposed_blocks: u64,
     /// Blocks that are in no level.
     pub unprotected_blocks: u64,
@@ -41,7 +41,7 @@ impl Parity {
             data_blocks: levels.all().iter().map(|level| levels.kept(level).len()).sum(),
             parity_blocks: levels.parity().len(),
             dropped_blocks: levels.dropped.len(),
-            exposed_blocks: levels.exposed.len(),
+            exposed_blocks: levels.maybe_exposed().len(),
             unprotected_blocks: levels.unprotected(live).len(),
         }
     }
