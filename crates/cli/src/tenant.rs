@@ -6,6 +6,7 @@ mod head;
 mod history;
 mod init;
 mod key;
+mod kit_file;
 mod list;
 mod parity;
 mod put;
@@ -163,6 +164,7 @@ fn report_problems(problems: &[Problem], console: &mut Console) -> Exit {
             ProblemKind::Unreadable => ("unreadable", "not stored", Exit::Partial),
             ProblemKind::Changed => ("changed", "may be inconsistent", Exit::Partial),
             ProblemKind::Empty => ("empty", "warning", Exit::Done),
+            ProblemKind::Metadata => ("metadata", "not restored in full", Exit::Partial),
             ProblemKind::Damaged => ("damaged", "damaged", Exit::Damaged),
             _ => ("unwritable", "not restored in full", Exit::Partial),
         };

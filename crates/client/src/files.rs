@@ -6,6 +6,8 @@ pub(crate) mod change;
 pub(crate) mod chunker;
 pub(crate) mod edit;
 mod emptied;
+pub(crate) mod excludes;
+mod folders;
 pub(crate) mod get;
 pub(crate) mod list;
 pub(crate) mod packer;
@@ -60,6 +62,8 @@ pub enum ProblemKind {
     Damaged,
     /// A put stored it as empty, which is what an unmounted disk or a failed dump looks like.
     Empty,
+    /// A get wrote it, and could not give it its owner, mode or time.
+    Metadata,
 }
 
 /// A name as a path: without `.` parts or spare slashes. The empty one is the whole vault.

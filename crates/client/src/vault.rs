@@ -153,7 +153,7 @@ impl Vault {
         .await
     }
 
-    /// Restores `name`, and all under it, as `dest`. Look at the report's `problems` and `completeness`.
+    /// Restores `name`, and all under it, as `dest`, durably. Look at the report's `problems` and `completeness`.
     pub async fn get_path(
         &self,
         name: impl AsRef<[u8]>,

@@ -17,7 +17,7 @@ use std::path::Path;
 pub use cells::CellFile;
 pub use db::{Db, DbOptions, Failure, Rows, Scan, Snapshot, Writer, quiet_caught_panics};
 pub use error::{At, DiskError, is_damage, is_full, is_unwritable};
-pub use real::{FileLock, RealDisk};
+pub use real::{FileLock, RealDisk, close, sync_file_system};
 
 /// How to open a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

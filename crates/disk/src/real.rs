@@ -2,6 +2,7 @@
 
 use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
 use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -102,7 +103,6 @@ impl File for fs::File {
     #[cfg(target_os = "linux")]
     #[allow(unsafe_code)]
     fn start_writeback(&self, offset: u64, bytes: u64) {
-        use std::os::fd::AsRawFd;
         // SAFETY: the call takes no pointers, and the descriptor is open while `self` lives.
         // It waits for nothing, so a failed write is still reported by the sync that follows.
         unsafe {
@@ -113,6 +113,21 @@ impl File for fs::File {
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
     }
+}
+
+/// Closes a file, and reports the error that dropping it would hide.
+#[allow(unsafe_code)]
+pub fn close(file: fs::File) -> io::Result<()> {
+    // SAFETY: the descriptor is owned, and is not used again. Linux closes it even when the call fails.
+    if unsafe { libc::close(file.into_raw_fd()) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// Makes all of the file system that `file` is on durable. Since Linux 5.8, it reports the writes that
+/// have failed there since `file` was opened.
+#[allow(unsafe_code)]
+pub fn sync_file_system(file: BorrowedFd<'_>) -> io::Result<()> {
+    // SAFETY: the call takes no pointers, and the descriptor is open while it is borrowed.
+    if unsafe { libc::syncfs(file.as_raw_fd()) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
 /// An exclusive lock among the processes of one machine. It ends when dropped, or with its process.

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
@@ -10,7 +11,7 @@ use surety_client::{GetOptions, ProblemKind};
 
 use super::{Context, report_completeness, report_problems};
 use crate::console::{count, size, tell, with_bar};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Exit, Failure, Outcome};
 use crate::parse;
 
 #[derive(clap::Args)]
@@ -45,7 +46,11 @@ impl Get {
                 .as_fd()
                 .try_clone_to_owned()
                 .map_err(|error| Failure::unreadable(&self.dest, error))?;
-            vault.get_writer(name, tokio::fs::File::from_std(stdout.into()), &options).await?
+            let mut stdout = tokio::fs::File::from_std(stdout.into());
+            let report = vault.get_writer(name, &mut stdout, &options).await?;
+            finish_output(stdout.into_std().await)
+                .map_err(|error| Failure::new(Exit::Failed, format!("cannot write the output: {error}")))?;
+            report
         } else {
             let report = with_bar("restoring", progress, vault.get_path(name, &self.dest, &options)).await?;
             console.line(format!(
@@ -56,7 +61,16 @@ impl Get {
             ))?;
             report
         };
-        console.fields(json!({ "commit": report.commit, "files": report.files, "bytes": report.bytes }));
+        console.fields(json!({
+            "commit": report.commit, "files": report.files, "bytes": report.bytes,
+            "owners_not_set": report.owners_not_set, "superseded": report.superseded,
+        }));
+        if report.owners_not_set > 0 {
+            let names = count(report.owners_not_set, "name");
+            tracing::warn!(
+                "{names} did not get the stored owner or group, nor any set-ID bit; for those, restore as root"
+            );
+        }
         let exit =
             report_problems(&report.problems, console).max(report_completeness(report.completeness, console));
         if report.problems.iter().any(|problem| problem.kind == ProblemKind::Damaged) {
@@ -66,4 +80,13 @@ impl Get {
         }
         Ok(exit)
     }
+}
+
+/// Standard output may be a file or a disk, and then exit 0 says that the bytes are on it.
+fn finish_output(output: std::fs::File) -> std::io::Result<()> {
+    let kind = output.metadata()?.file_type();
+    if kind.is_file() || kind.is_block_device() {
+        output.sync_all()?;
+    }
+    surety_disk::close(output)
 }

@@ -39,7 +39,7 @@ impl Init {
             tell(
                 "The vault's keys are on this machine and nowhere else. Without a kit, a lost machine means lost data.",
             );
-            tell("Run `surety key export > vault.kit` now, and keep that file somewhere else.");
+            tell("Run `surety key export --output vault.kit` now, and keep that file somewhere else.");
             return Ok(vault);
         }
         let unsealed = move || match Kit::read(path)? {

@@ -1,13 +1,15 @@
 //! `surety key`, and passphrases.
 
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
 use surety_client::Role;
+use surety_wire::text::printable;
 
 use super::Context;
+use super::kit_file::KitFile;
 use crate::console::{tell, time};
 use crate::failure::{Exit, Failure, Outcome};
 use crate::{blocking, parse};
@@ -22,12 +24,15 @@ const ROLES: [(&str, Role); 5] = [
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Add a key, and print its kit
+    /// Add a key, and print its kit or write it to a file
     Export {
         /// owner does everything; append adds and reads; read reads; audit proves and mends, and cannot read;
         /// public audits a vault with public tags, and holds none of its secrets
         #[arg(long, default_value = "owner", value_parser = role())]
         role: Role,
+        /// Write the kit to this new file, which only you can read
+        #[arg(long, value_name = "FILE")]
+        output: Option<PathBuf>,
         /// Seal the kit with a passphrase: from --passphrase-file, SURETY_PASSPHRASE or the terminal
         #[arg(long)]
         seal: bool,
@@ -90,9 +95,10 @@ impl Passphrase {
 impl Command {
     pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
         match self {
-            Self::Export { role, seal, passphrase } => {
+            Self::Export { role, output, seal, passphrase } => {
                 let seal = seal || passphrase.passphrase_file.is_some();
                 let passphrase = blocking(move || seal.then(|| passphrase.get(true)).transpose()).await?;
+                let file = output.filter(|path| path != Path::new("-")).map(KitFile::create).transpose()?;
                 let kit = vault.export_kit(role).await?;
                 let key = kit.key_name().unwrap_or_default();
                 let text = passphrase.map_or(Ok(kit.clone()), |passphrase| kit.seal(&passphrase))?.to_text();
@@ -100,8 +106,21 @@ impl Command {
                 tell(format!(
                     "Whoever {who} has the role {role} in the vault. `surety key revoke {key}` ends that."
                 ));
-                console.fields(json!({ "key": key, "role": role.to_string(), "sealed": seal, "kit": text }));
-                console.line(text)?;
+                console.fields(json!({ "key": key, "role": role.to_string(), "sealed": seal }));
+                match file {
+                    Some(file) => {
+                        let path = file.finish(&text)?;
+                        console.line(format!(
+                            "the kit is in {}; keep it on another machine",
+                            printable(path.as_os_str().as_encoded_bytes())
+                        ))?;
+                        console.fields(json!({ "output": path.to_string_lossy() }));
+                    }
+                    None => {
+                        console.fields(json!({ "kit": text }));
+                        console.line(text)?;
+                    }
+                }
             }
             Self::List => {
                 console.line(format!("{:16}  {:6}  {:20}  STATE", "KEY", "ROLE", "ADDED"))?;

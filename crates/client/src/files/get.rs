@@ -9,12 +9,12 @@ use surety_flexlist::Root;
 
 use super::list::Completeness;
 use super::reader::{Part, Reader};
-use super::restore::{Restorer, Step, group_of};
+use super::restore::{Destination, Restorer, Step, group_of};
 use super::{Problem, ProblemKind, shown};
 use crate::device::Session;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{ErrorKind, Result};
 use crate::ledger::index::{Found, Index};
-use crate::ledger::op::Content;
+use crate::ledger::op::{Content, is_past, is_under};
 
 /// The total for the progress is counted over at most this many names.
 const COUNTED_NAMES_MAX: usize = 50_000;
@@ -48,6 +48,10 @@ pub struct GetReport {
     pub completeness: Completeness,
     /// The names that it could not restore.
     pub problems: Vec<Problem>,
+    /// How many names did not get their owner or group, because only root may give those away.
+    pub owners_not_set: u64,
+    /// How many names were left out because their folder has since become a file.
+    pub superseded: u64,
 }
 
 impl GetOptions {
@@ -115,7 +119,7 @@ impl Session {
         })?;
         // Only a later commit can have held a newer version.
         let completeness = index.gaps(seen.commit..=commit).unwrap_or_default();
-        Ok(GetReport { commit, files: 1, bytes, completeness, problems: Vec::new() })
+        Ok(GetReport { commit, files: 1, bytes, completeness, ..GetReport::default() })
     }
 
     pub(crate) fn get_path(&self, name: &[u8], dest: &Path, options: &GetOptions) -> Result<GetReport> {
@@ -129,7 +133,7 @@ impl Session {
         }
         let is_range = options.offset > 0 || options.length.is_some();
         let part = if is_range { Some(options.range(&index.file(name, commit)?.1)?) } else { None };
-        let mut restorer = destination(name, dest, own.is_some(), options.overwrite)?;
+        let mut restorer = Restorer::new(Destination::open(name, dest, own.is_some(), options.overwrite)?);
 
         let sizes = index
             .view(name, b"", commit)
@@ -143,6 +147,7 @@ impl Session {
         self.progress.set(0, part.as_ref().map_or(total, |part| part.end - part.start));
 
         let (mut reader, mut groups, mut doubted) = (Reader::new(self, &index), HashSet::new(), Vec::new());
+        let mut superseded = Superseded::default();
         let mut deliver = |step: Step, chunk: Option<Bytes>| {
             self.progress.advance(match &step {
                 Step::Part(Part::Chunk(range, _)) => range.len() as u64,
@@ -153,6 +158,9 @@ impl Session {
         };
         for seen in index.view(name, b"", commit).take(if own.is_some() { 1 } else { usize::MAX }) {
             let seen = seen?;
+            if superseded.contains(&seen) {
+                continue;
+            }
             if let Some(doubt) = index.doubt(&seen, options) {
                 doubted.push((seen.name, doubt));
                 continue;
@@ -170,47 +178,49 @@ impl Session {
             }
         }
         reader.finish(&mut deliver)?;
-        doubted.iter().try_for_each(|(name, doubt)| restorer.note(name, ProblemKind::Damaged, doubt))?;
+        doubted.iter().for_each(|(name, doubt)| restorer.note(name, ProblemKind::Damaged, doubt));
         let report = restorer.finish()?;
-        match report.problems.first() {
+        match report.problems.iter().find(|problem| problem.kind != ProblemKind::Metadata) {
             Some(Problem { name: first, kind: ProblemKind::Unwritable, cause, .. })
                 if first == name && report.files == 0 =>
             {
                 ErrorKind::Failed.fail(format!("cannot write {}: {cause}", dest.display()))
             }
-            _ => Ok(GetReport { commit, completeness, ..report }),
+            _ => Ok(GetReport { commit, completeness, superseded: superseded.count, ..report }),
         }
     }
 }
 
-fn destination(name: &[u8], dest: &Path, is_file: bool, overwrite: bool) -> Result<Restorer> {
-    let (shown, failed) = (dest.display(), |error| Error::io(format!("write {}", dest.display()), error));
-    let mut real = dest.to_owned();
-    if let Ok(found) = dest.symlink_metadata() {
-        if !overwrite {
-            return ErrorKind::Exists
-                .fail(format!("{shown} already exists; name a new path, or add --overwrite"));
+/// Finds the names that an append key would have removed when a folder became a file, if it could.
+#[derive(Default)]
+struct Superseded {
+    /// The files that later names may be under, the commit of each, and whether it has been warned of.
+    files: Vec<(Vec<u8>, u64, bool)>,
+    count: u64,
+}
+
+impl Superseded {
+    /// Whether a later put made a file or a link of a folder that `found` was in. Names must come in order.
+    fn contains(&mut self, found: &Found) -> bool {
+        self.files.retain(|(file, ..)| !is_past(&found.name, file));
+        let above = self
+            .files
+            .iter_mut()
+            .find(|(file, commit, _)| is_under(&found.name, file) && found.commit < *commit);
+        if let Some((file, commit, is_told)) = above {
+            if !std::mem::replace(is_told, true) {
+                let (file, before) = (shown(file), *commit - 1);
+                tracing::warn!(
+                    "{file} is no folder any more; for what was in it, get it with `--at {before}` or earlier"
+                );
+            }
+            self.count += 1;
+            return true;
         }
-        if (is_file && found.is_dir()) || !(found.is_dir() || found.is_file() || found.is_symlink()) {
-            return ErrorKind::Exists.fail(format!("{shown} is a folder or a special file, and is not replaced; give the result's own path, or - for stdout"));
+        // Only programs such as the S3 gateway store attributes, and to them `a` and `a/b` are two files.
+        if found.entry.content != Content::Folder && found.entry.attributes.is_empty() {
+            self.files.push((found.name.clone(), found.commit, false));
         }
-        if !is_file && dest.is_dir() {
-            real = dest.canonicalize().map_err(failed)?.join(".");
-        }
+        false
     }
-    let (parent, top) = match (real.parent(), real.file_name()) {
-        (Some(parent), Some(top)) => {
-            (if parent.as_os_str().is_empty() { Path::new(".") } else { parent }, top)
-        }
-        _ if real.is_dir() => (real.as_path(), ".".as_ref()),
-        _ => {
-            return ErrorKind::Invalid
-                .fail(format!("`{shown}` cannot be a destination; give the result's own path"));
-        }
-    };
-    std::fs::create_dir_all(parent).map_err(failed)?;
-    let flags = rustix::fs::OFlags::PATH | rustix::fs::OFlags::DIRECTORY | rustix::fs::OFlags::CLOEXEC;
-    let base =
-        rustix::fs::open(parent, flags, rustix::fs::Mode::empty()).map_err(|error| failed(error.into()))?;
-    Ok(Restorer::new(base, top, dest.to_owned(), name, overwrite))
 }

@@ -6,13 +6,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ignore::gitignore::{Gitignore, GitignoreBuilder};
 use surety_flexlist::Root;
 use surety_sketch::RangeTree;
 use surety_wire::{Role, unix_seconds};
 
 use super::change::Intent;
 use super::chunker::Chunker;
+use super::excludes::Excludes;
 use super::packer::{Packer, Piece};
 use super::walk::Walk;
 use super::{Problem, ProblemKind};
@@ -33,7 +33,8 @@ const SKEW_SECONDS_MAX: u64 = 300;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PutOptions {
-    /// What to leave out, as lines of a `.gitignore` at the top of the tree.
+    /// What to leave out, as lines of a `.gitignore` at the top of the tree. A pattern may also start
+    /// with `./`, or with the path of the tree.
     pub excludes: Vec<String>,
     /// The size of batches, from 2 MiB to 256 MiB. An interrupted put keeps the ones that it finished.
     pub batch_bytes: u64,
@@ -65,18 +66,6 @@ pub struct PutReport {
     pub not_removed: u64,
     /// Files that were passed over, may be inconsistent, or were stored as empty.
     pub problems: Vec<Problem>,
-}
-
-impl PutOptions {
-    fn matcher(&self) -> Result<Gitignore> {
-        let invalid = |error| {
-            ErrorKind::Invalid
-                .because(format!("an exclude pattern is wrong: {error}; write it as in a .gitignore file"))
-        };
-        let mut builder = GitignoreBuilder::new("");
-        self.excludes.iter().try_for_each(|line| builder.add_line(None, line).map(drop)).map_err(invalid)?;
-        builder.build().map_err(invalid)
-    }
 }
 
 fn warn_of_skew(cluster_time: u64) {
@@ -114,7 +103,7 @@ pub(crate) fn pack_stream(
 
 impl Session {
     pub(crate) fn put_path(&self, path: &Path, name: &[u8], options: &PutOptions) -> Result<PutReport> {
-        let excludes = options.matcher()?;
+        let mut excludes = Excludes::new(&options.excludes, path)?;
         if !(BATCH_BYTES_MIN..=PutOptions::default().batch_bytes).contains(&options.batch_bytes) {
             return ErrorKind::Invalid.fail("the batch size must be from 2MiB to 256MiB");
         }
@@ -126,7 +115,7 @@ impl Session {
                 Walk {
                     session: self,
                     packer,
-                    excludes: &excludes,
+                    excludes: &mut excludes,
                     path,
                     scope: name,
                     report,
@@ -138,7 +127,10 @@ impl Session {
                 Err(error) if error.kind() == ErrorKind::Expired && tries.next().is_some() => {
                     tracing::warn!("starting over: {error}")
                 }
-                other => return other,
+                other => {
+                    return other
+                        .inspect(|_| excludes.warning().iter().for_each(|text| tracing::warn!("{text}")));
+                }
             }
         }
     }

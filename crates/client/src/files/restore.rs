@@ -1,32 +1,42 @@
 //! Writing entries to a local tree.
 //!
-//! A file is written under a temporary name, and gets its own only when it is whole. No link is
-//! followed below the destination, and a name that is no path is not written, so nothing in a vault
-//! can make a get write outside it.
+//! A file is written under a temporary name, and gets its own only when it is whole. If that replaces
+//! another file, it waits for a sync first, so that a power cut leaves the old one or the new one. Many
+//! files share that sync, and one more ends the restore.
+
+mod destination;
+mod draft;
+mod metadata;
+mod syncs;
 
 use std::collections::HashMap;
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
+use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid};
-use rustix::io::Errno;
+use rustix::fs::{self, AtFlags};
 use surety_flexlist::Root;
 
+pub(super) use self::destination::Destination;
+use self::draft::Draft;
+use self::metadata::Target;
+use super::folders::identity_of;
 use super::get::GetReport;
 use super::reader::Part;
 use super::{Problem, ProblemKind, shown};
 use crate::error::{Error, Result};
-use crate::ledger::op::{Content, Entry, is_path};
+use crate::ledger::op::{Content, Entry, is_past};
 
-const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
-const NEW_FILE: OFlags = OFlags::WRONLY.union(OFlags::CREATE).union(OFlags::EXCL).union(OFlags::CLOEXEC);
+/// The disk is asked to start on a file's bytes this often, so that the last sync has little left to do.
+const WRITEBACK_BYTES: u64 = 8 << 20;
+/// Replacements that wait for a sync take this much room beside the old files, at most.
+const WAITING_BYTES_MAX: u64 = 64 << 20;
+const WAITING_STEPS_MAX: usize = 8192;
+/// They hold their folders open.
+const WAITING_FOLDERS_MAX: usize = 128;
 
 /// Hard links to one file.
 pub(super) type Group = ([u64; 2], Root);
@@ -40,89 +50,68 @@ pub(super) enum Step {
     Link(Vec<u8>, Group),
 }
 
-/// A name in a folder, which is unlinked unless it has been put in place.
-struct Draft {
-    dir: Rc<OwnedFd>,
-    name: Option<String>,
-}
-
-impl Draft {
-    fn new(dir: Rc<OwnedFd>) -> (Self, String) {
-        let name = format!(".surety-{:016x}.part", rand::random::<u64>());
-        (Self { dir, name: Some(name.clone()) }, name)
-    }
-
-    fn place(mut self, part: &[u8], overwrite: bool) -> io::Result<()> {
-        let (dir, name) = (&*self.dir, self.name.as_deref().unwrap_or_default());
-        match fs::renameat_with(dir, name, dir, part, RenameFlags::NOREPLACE) {
-            Err(Errno::EXIST) if overwrite => fs::renameat(dir, name, dir, part)?,
-            // Some file systems cannot promise not to replace.
-            Err(Errno::INVAL | Errno::NOSYS)
-                if overwrite || fs::statat(dir, part, AtFlags::SYMLINK_NOFOLLOW).is_err() =>
-            {
-                fs::renameat(dir, name, dir, part)?;
-            }
-            other => other?,
-        }
-        self.name = None;
-        Ok(())
-    }
-}
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        self.name.iter().for_each(|name| _ = fs::unlinkat(&*self.dir, name, AtFlags::empty()));
-    }
+/// A file under its temporary name.
+struct Written {
+    draft: Draft,
+    /// The name that it is to get in the draft's folder.
+    part: Vec<u8>,
+    entry: Entry,
+    bytes: u64,
 }
 
 struct Writing {
     name: Vec<u8>,
-    entry: Entry,
-    draft: Draft,
     file: File,
-    written: u64,
-    length: u64,
+    written: Written,
+    /// Where its last data ends, and how far the disk has been asked to write.
+    data_end: u64,
+    writeback_end: u64,
+}
+
+/// What must follow a replacement, if one is waiting.
+enum Finish {
+    File(Box<Written>),
+    Link(Group),
+    Folder(Entry),
+}
+
+#[derive(Default)]
+struct Waiting {
+    /// In order, each with its name.
+    steps: Vec<(Vec<u8>, Finish)>,
+    bytes: u64,
+    folders: Vec<Rc<std::os::fd::OwnedFd>>,
 }
 
 pub(super) struct Restorer {
-    /// The destination's folder, and its name in there.
-    base: Rc<OwnedFd>,
-    top: Vec<u8>,
-    dest: PathBuf,
-    scope_bytes: usize,
-    overwrite: bool,
+    destination: Destination,
     is_root: bool,
-    /// The folder that was used last, by its path from `base`.
-    last: (Vec<u8>, Rc<OwnedFd>),
     /// Folders that may still get more names, the innermost last. Their own mode and time wait.
     folders: Vec<(Vec<u8>, Entry)>,
     writing: Option<Writing>,
+    waiting: Waiting,
+    /// Whether a file has got its name since the last sync, without one of its own.
+    has_unsynced_files: bool,
     /// The name that a group's file has, once it is whole; or why it has none.
     links: HashMap<Group, Result<Vec<u8>, ProblemKind>>,
-    pub report: GetReport,
+    report: GetReport,
 }
 
 impl Restorer {
-    pub(super) fn new(base: OwnedFd, top: &OsStr, dest: PathBuf, scope: &[u8], overwrite: bool) -> Self {
-        let (base, is_root) = (Rc::new(base), rustix::process::geteuid().is_root());
-        let (top, last, report) =
-            (top.as_bytes().to_vec(), (Vec::new(), Rc::clone(&base)), GetReport::default());
+    pub(super) fn new(destination: Destination) -> Self {
         Self {
-            base,
-            top,
-            dest,
-            scope_bytes: scope.len(),
-            overwrite,
-            is_root,
-            last,
+            destination,
+            is_root: rustix::process::geteuid().is_root(),
             folders: Vec::new(),
             writing: None,
+            waiting: Waiting::default(),
+            has_unsynced_files: false,
             links: HashMap::new(),
-            report,
+            report: GetReport::default(),
         }
     }
 
-    /// Fails only if the disk is full. Other trouble is noted against the one name.
+    /// Fails only if the disk is full, or a sync fails. Other trouble is noted against the one name.
     pub(super) fn take(&mut self, step: Step, chunk: Option<Bytes>) -> Result<()> {
         match step {
             // S3's way to say that a folder is there.
@@ -130,220 +119,241 @@ impl Restorer {
                 if entry.root().is_some_and(|root| root.bytes() == 0)
                     && name
                         .strip_suffix(b"/")
-                        .is_some_and(|folder| folder.len() >= self.scope_bytes && self.is_inside(folder)) =>
+                        .is_some_and(|folder| self.destination.has_place_for(folder)) =>
             {
-                let made = self.parent(&[&name[..], b"any"].concat()).map(drop);
+                let made = self
+                    .destination
+                    .require_no_file_above(&name)
+                    .and_then(|()| self.destination.folder(&name).map(drop));
                 self.settle(&name, made)
             }
-            Step::Begin(name, _) | Step::Link(name, _) if !self.is_inside(&name) => {
+            Step::Begin(name, _) | Step::Link(name, _) if !self.destination.has_place_for(&name) => {
                 let cause = format!("its name, {}, is no path; get it alone, by that name", shown(&name));
-                self.note(&name, ProblemKind::Unwritable, cause)
+                self.note(&name, ProblemKind::Unwritable, cause);
+                Ok(())
             }
             Step::Begin(name, entry) => {
                 self.close_folders(Some(&name))?;
                 let begun = self.begin(&name, entry);
                 self.settle(&name, begun)
             }
-            Step::Link(name, group) => {
-                match self.links.get(&group).cloned().unwrap_or(Err(ProblemKind::Unwritable)) {
-                    Ok(first) => {
-                        let linked = self.link(&first, &name).map(|()| self.report.files += 1);
-                        self.settle(&name, linked)
-                    }
-                    Err(kind) => self.note(&name, kind, "it is a hard link to a file that was not restored"),
-                }
-            }
-            Step::Part(part) => {
-                let Some(mut writing) = self.writing.take() else { return Ok(()) };
-                let (bytes, length) = match part {
-                    Part::Hole(length) => (Some(Bytes::new()), length),
-                    Part::Chunk(range, length) => {
-                        (Part::cut(range.clone(), length, chunk), range.len() as u64)
-                    }
-                    Part::Broken => (None, 0),
-                };
-                let Some(bytes) = bytes else {
-                    self.links
-                        .extend(group_of(&writing.entry).map(|group| (group, Err(ProblemKind::Damaged))));
-                    return self.note(&writing.name, ProblemKind::Damaged, "some of its blocks are lost");
-                };
-                if let Err(error) = writing.file.write_all_at(&bytes, writing.length) {
-                    return self.settle(&writing.name, Err(error));
-                }
-                writing.length += length;
-                writing.written = if bytes.is_empty() { writing.written } else { writing.length };
-                self.writing = Some(writing);
-                Ok(())
-            }
-            Step::End => {
-                let Some(writing) = self.writing.take() else { return Ok(()) };
-                let (name, ended) = (writing.name.clone(), self.end(writing));
-                self.settle(&name, ended)
-            }
+            Step::Link(name, group) => match self.destination.place_for_file(&name) {
+                Ok(_) => self.finish_in_turn(name, Finish::Link(group)),
+                Err(error) => self.settle(&name, Err(error)),
+            },
+            Step::Part(part) => self.write(part, chunk),
+            Step::End => self.end(),
         }
     }
 
-    /// Gives the last folders their modes and times.
+    /// Gives the last folders their modes and times, and makes all of it durable.
     pub(super) fn finish(mut self) -> Result<GetReport> {
-        self.close_folders(None).map(|()| self.report)
+        let has_top = self.folders.first().is_some_and(|(name, _)| self.destination.is_top(name));
+        let top = has_top.then(|| self.folders.remove(0));
+        self.close_folders(None)?;
+        self.finish_waiting()?;
+        // Taking the marker away changes the top folder's time.
+        self.destination.unmark();
+        top.into_iter().try_for_each(|(name, entry)| self.finish_now(&name, Finish::Folder(entry)))?;
+        self.sync().map(|()| self.report)
     }
 
-    fn rest<'a>(&self, name: &'a [u8]) -> &'a [u8] {
-        name[self.scope_bytes..].strip_prefix(b"/").unwrap_or(&name[self.scope_bytes..])
-    }
-
-    fn is_inside(&self, name: &[u8]) -> bool {
-        name.len() == self.scope_bytes || is_path(self.rest(name))
-    }
-
-    /// A name's path from `base`, as its folder and its last part.
-    fn split(&self, name: &[u8]) -> (Vec<u8>, Vec<u8>) {
-        let rest = self.rest(name);
-        match rest.iter().rposition(|byte| *byte == b'/') {
-            _ if rest.is_empty() => (Vec::new(), self.top.clone()),
-            Some(slash) => ([&self.top, &b"/"[..], &rest[..slash]].concat(), rest[slash + 1..].to_vec()),
-            None => (self.top.clone(), rest.to_vec()),
-        }
-    }
-
-    pub(super) fn note(&mut self, name: &[u8], kind: ProblemKind, cause: impl ToString) -> Result<()> {
-        let (rest, mut path) = (self.rest(name), self.dest.clone());
-        if !rest.is_empty() {
-            // Joining would let a name that starts with a slash replace the destination.
-            path.push("");
-            path.as_mut_os_string().push(OsStr::from_bytes(rest));
-        }
+    pub(super) fn note(&mut self, name: &[u8], kind: ProblemKind, cause: impl ToString) {
+        let path = self.destination.local_path(name);
         self.report.problems.push(Problem { name: name.to_vec(), path, kind, cause: cause.to_string() });
-        Ok(())
     }
 
     fn settle(&mut self, name: &[u8], outcome: io::Result<()>) -> Result<()> {
         match outcome {
             Err(error) if surety_disk::is_full(&error) => {
-                Err(Error::io(format!("write to {}", self.dest.display()), error))
+                return Err(Error::io(format!("write to {}", self.destination.path.display()), error));
             }
             Err(error) => self.note(name, ProblemKind::Unwritable, error),
-            Ok(()) => Ok(()),
-        }
-    }
-
-    /// The folder that `name` goes into, made if the vault only implies it, and the name's last part.
-    fn parent(&mut self, name: &[u8]) -> io::Result<(Rc<OwnedFd>, Vec<u8>)> {
-        let (path, part) = self.split(name);
-        if path != self.last.0 {
-            let below = path.strip_prefix(&self.last.0[..]).and_then(|rest| rest.strip_prefix(b"/"));
-            let (mut dir, rest) =
-                below.map_or((Rc::clone(&self.base), &path[..]), |rest| (Rc::clone(&self.last.1), rest));
-            for part in rest.split(|byte| *byte == b'/').filter(|part| !part.is_empty()) {
-                dir = Rc::new(match fs::openat(&*dir, part, FOLDER, Mode::empty()) {
-                    Err(Errno::NOENT) => fs::mkdirat(&*dir, part, 0o777.into())
-                        .and_then(|()| fs::openat(&*dir, part, FOLDER, Mode::empty()))?,
-                    other => other?,
-                });
-            }
-            self.last = (path, dir);
-        }
-        Ok((Rc::clone(&self.last.1), part))
-    }
-
-    fn begin(&mut self, name: &[u8], entry: Entry) -> io::Result<()> {
-        let (dir, part) = self.parent(name)?;
-        match &entry.content {
-            Content::Folder => {
-                match fs::mkdirat(&*dir, &part[..], Mode::RWXU) {
-                    Err(Errno::EXIST) if self.overwrite => {
-                        match fs::openat(&*dir, &part[..], FOLDER, Mode::empty()) {
-                            Ok(folder) => _ = fs::fchmod(folder, (u32::from(entry.mode) | 0o700).into()),
-                            Err(Errno::NOTDIR | Errno::LOOP) => {
-                                fs::unlinkat(&*dir, &part[..], AtFlags::empty())?;
-                                fs::mkdirat(&*dir, &part[..], Mode::RWXU)?;
-                            }
-                            Err(error) => return Err(error.into()),
-                        }
-                    }
-                    other => other?,
-                }
-                self.folders.push((name.to_vec(), entry));
-            }
-            Content::Symlink(target) => {
-                let (draft, temporary) = Draft::new(Rc::clone(&dir));
-                fs::symlinkat(&target[..], &*dir, &temporary)?;
-                if let Some((uid, gid)) = self.owner(&entry) {
-                    let _ = fs::chownat(&*dir, &temporary, Some(uid), Some(gid), AtFlags::SYMLINK_NOFOLLOW);
-                }
-                fs::utimensat(&*dir, &temporary, &times(&entry), AtFlags::SYMLINK_NOFOLLOW)?;
-                draft.place(&part, self.overwrite)?;
-            }
-            Content::File(..) => {
-                let (draft, temporary) = Draft::new(Rc::clone(&dir));
-                let file = fs::openat(&*dir, temporary, NEW_FILE, 0o600.into())?.into();
-                self.writing =
-                    Some(Writing { name: name.to_vec(), entry, draft, file, written: 0, length: 0 });
-            }
+            Ok(()) => {}
         }
         Ok(())
     }
 
-    fn end(&mut self, Writing { name, entry, draft, file, written, length }: Writing) -> io::Result<()> {
-        if written < length {
-            file.set_len(length)?;
-        }
-        // A file system that has no modes or times still gets the content.
-        let stamped = self.stamp(&file, &entry);
-        let part = self.split(&name).1;
-        if self.overwrite && fs::statat(&*draft.dir, &part[..], AtFlags::SYMLINK_NOFOLLOW).is_ok() {
-            // A power cut must not leave an empty file in place of the old one.
-            file.sync_data()?;
-        }
-        draft.place(&part, self.overwrite)?;
-        (self.report.files, self.report.bytes) =
-            (self.report.files + 1, self.report.bytes.saturating_add(length));
-        self.links.extend(group_of(&entry).map(|group| (group, Ok(name))));
-        stamped
+    fn sync(&mut self) -> Result<()> {
+        self.has_unsynced_files = false;
+        self.destination.sync().map_err(|error| {
+            let path = self.destination.path.display();
+            Error::io(format!("sync {path}, so the files that were restored may not be whole"), error)
+        })
     }
 
-    fn link(&mut self, first: &[u8], name: &[u8]) -> io::Result<()> {
-        let ((from, old), (dir, part)) = (self.parent(first)?, self.parent(name)?);
-        let (draft, temporary) = Draft::new(Rc::clone(&dir));
-        fs::linkat(&*from, old, &*dir, temporary, AtFlags::empty())?;
-        draft.place(&part, self.overwrite)
+    fn begin(&mut self, name: &[u8], entry: Entry) -> io::Result<()> {
+        if entry.content == Content::Folder {
+            self.destination.make_folder(name, entry.mode)?;
+            self.folders.push((name.to_vec(), entry));
+            return Ok(());
+        }
+        let (dir, part) = self.destination.place_for_file(name)?;
+        let draft = Draft::new(dir);
+        if let Content::Symlink(target) = &entry.content {
+            fs::symlinkat(&target[..], &*draft.dir, &draft.name)?;
+            self.apply(name, Target::Link(draft.dir.as_fd(), &draft.name), &entry)?;
+            return draft.place(&part, self.destination.overwrite);
+        }
+        let (file, written) = (draft.create_file()?, Written { draft, part, entry, bytes: 0 });
+        self.writing = Some(Writing { name: name.to_vec(), file, written, data_end: 0, writeback_end: 0 });
+        Ok(())
+    }
+
+    fn write(&mut self, part: Part, chunk: Option<Bytes>) -> Result<()> {
+        let Some(mut writing) = self.writing.take() else { return Ok(()) };
+        let (data, length) = match part {
+            Part::Hole(length) => (Some(Bytes::new()), length),
+            Part::Chunk(range, length) => (Part::cut(range.clone(), length, chunk), range.len() as u64),
+            Part::Broken => (None, 0),
+        };
+        let Some(data) = data else {
+            self.links
+                .extend(group_of(&writing.written.entry).map(|group| (group, Err(ProblemKind::Damaged))));
+            self.note(&writing.name, ProblemKind::Damaged, "some of its blocks are lost");
+            return Ok(());
+        };
+        if let Err(error) = writing.file.write_all_at(&data, writing.written.bytes) {
+            return self.settle(&writing.name, Err(error));
+        }
+        writing.written.bytes += length;
+        if !data.is_empty() {
+            writing.data_end = writing.written.bytes;
+        }
+        let unsent = writing.data_end - writing.writeback_end;
+        if unsent >= WRITEBACK_BYTES {
+            surety_disk::File::start_writeback(&writing.file, writing.writeback_end, unsent);
+            writing.writeback_end = writing.data_end;
+        }
+        self.writing = Some(writing);
+        Ok(())
+    }
+
+    fn end(&mut self) -> Result<()> {
+        let Some(Writing { name, file, written, data_end, .. }) = self.writing.take() else { return Ok(()) };
+        let is_synced = match self.close(&name, file, &written, data_end) {
+            Ok(is_synced) => is_synced,
+            Err(error) => return self.settle(&name, Err(error)),
+        };
+        let dir = &written.draft.dir;
+        if is_synced || !self.would_replace(&written.draft, &written.part) {
+            self.has_unsynced_files |= !is_synced;
+            return self.finish_now(&name, Finish::File(Box::new(written)));
+        }
+        if !self.waiting.folders.iter().rev().any(|known| Rc::ptr_eq(known, dir)) {
+            self.waiting.folders.push(Rc::clone(dir));
+        }
+        self.waiting.bytes = self.waiting.bytes.saturating_add(data_end);
+        self.wait(name, Finish::File(Box::new(written)))
+    }
+
+    fn would_replace(&self, draft: &Draft, part: &[u8]) -> bool {
+        self.destination.overwrite && fs::statat(&*draft.dir, part, AtFlags::SYMLINK_NOFOLLOW).is_ok()
+    }
+
+    /// Returns whether the file has had a sync of its own.
+    fn close(&mut self, name: &[u8], file: File, written: &Written, data_end: u64) -> io::Result<bool> {
+        if data_end < written.bytes {
+            file.set_len(written.bytes)?;
+        }
+        self.apply(name, Target::Open(file.as_fd()), &written.entry)?;
+        let is_synced =
+            self.destination.syncs.note(identity_of(&file)?.0, &file)? || self.destination.is_lone_file;
+        if is_synced {
+            file.sync_all()?;
+        }
+        // A network file system reports here what it could not write.
+        surety_disk::close(file).map(|()| is_synced)
+    }
+
+    fn apply(&mut self, name: &[u8], target: Target<'_>, entry: &Entry) -> io::Result<()> {
+        let unapplied = metadata::apply(target, entry, self.is_root)?;
+        self.report.owners_not_set += u64::from(unapplied.needs_root);
+        if !unapplied.faults.is_empty() {
+            self.note(name, ProblemKind::Metadata, unapplied.faults.join("; "));
+        }
+        Ok(())
     }
 
     /// Ends the folders that nothing from the name `next` on can be in.
     fn close_folders(&mut self, next: Option<&[u8]>) -> Result<()> {
-        let is_past = |folder: &[u8]| next.is_none_or(|next| next >= &[folder, b"0"].concat()[..]);
-        while let Some((name, entry)) = self.folders.pop_if(|(name, _)| is_past(name)) {
-            let folder = self
-                .parent(&name)
-                .and_then(|(dir, part)| Ok(fs::openat(&*dir, part, FOLDER, Mode::empty())?));
-            let stamped = folder.and_then(|folder| self.stamp(folder, &entry));
-            self.settle(&name, stamped)?;
+        let is_over = |(name, _): &mut (Vec<u8>, Entry)| next.is_none_or(|next| is_past(next, name));
+        while let Some((name, entry)) = self.folders.pop_if(is_over) {
+            self.finish_in_turn(name, Finish::Folder(entry))?;
         }
         Ok(())
     }
 
-    fn owner(&self, entry: &Entry) -> Option<(Uid, Gid)> {
-        (self.is_root && entry.uid != u32::MAX && entry.gid != u32::MAX)
-            .then(|| (Uid::from_raw(entry.uid), Gid::from_raw(entry.gid)))
+    fn finish_in_turn(&mut self, name: Vec<u8>, step: Finish) -> Result<()> {
+        if self.waiting.steps.is_empty() { self.finish_now(&name, step) } else { self.wait(name, step) }
     }
 
-    fn stamp(&self, file: impl AsFd, entry: &Entry) -> io::Result<()> {
-        let is_owned = match self.owner(entry) {
-            Some((uid, gid)) => fs::fchown(&file, Some(uid), Some(gid)).is_ok(),
-            None => entry.content == Content::Folder || entry.uid == rustix::process::geteuid().as_raw(),
+    fn wait(&mut self, name: Vec<u8>, step: Finish) -> Result<()> {
+        let Waiting { steps, bytes, folders } = &mut self.waiting;
+        steps.push((name, step));
+        if steps.len() >= WAITING_STEPS_MAX
+            || *bytes >= WAITING_BYTES_MAX
+            || folders.len() >= WAITING_FOLDERS_MAX
+        {
+            self.finish_waiting()?;
+        }
+        Ok(())
+    }
+
+    fn finish_waiting(&mut self) -> Result<()> {
+        let steps = std::mem::take(&mut self.waiting).steps;
+        if !steps.is_empty() {
+            self.sync()?;
+        }
+        steps.into_iter().try_for_each(|(name, step)| self.finish_now(&name, step))
+    }
+
+    fn finish_now(&mut self, name: &[u8], step: Finish) -> Result<()> {
+        let outcome = match step {
+            Finish::File(written) => self.place(name, *written),
+            Finish::Folder(entry) => self.end_folder(name, &entry),
+            Finish::Link(group) => {
+                match self.links.get(&group).cloned().unwrap_or(Err(ProblemKind::Unwritable)) {
+                    Ok(first) => self.link(&first, name),
+                    Err(kind) => {
+                        self.note(name, kind, "it is a hard link to a file that was not restored");
+                        Ok(())
+                    }
+                }
+            }
         };
-        // A program must not come to run with the rights of someone else than it did.
-        fs::fchmod(&file, u32::from(entry.mode & if is_owned { 0o7777 } else { 0o1777 }).into())?;
-        Ok(fs::futimens(&file, &times(entry))?)
+        self.settle(name, outcome)
+    }
+
+    fn place(&mut self, name: &[u8], Written { draft, part, entry, bytes }: Written) -> io::Result<()> {
+        draft.place(&part, self.destination.overwrite)?;
+        self.report.files += 1;
+        self.report.bytes = self.report.bytes.saturating_add(bytes);
+        self.links.extend(group_of(&entry).map(|group| (group, Ok(name.to_vec()))));
+        Ok(())
+    }
+
+    fn link(&mut self, first: &[u8], name: &[u8]) -> io::Result<()> {
+        let (from, old) = self.destination.parent(first)?;
+        let (dir, part) = self.destination.parent(name)?;
+        let draft = Draft::new(dir);
+        fs::linkat(&*from, old, &*draft.dir, &draft.name, AtFlags::empty())?;
+        // The file may be so new that a power cut would empty it.
+        if self.has_unsynced_files && self.would_replace(&draft, &part) {
+            self.destination.sync()?;
+            self.has_unsynced_files = false;
+        }
+        draft.place(&part, self.destination.overwrite)?;
+        self.report.files += 1;
+        Ok(())
+    }
+
+    fn end_folder(&mut self, name: &[u8], entry: &Entry) -> io::Result<()> {
+        let folder = self.destination.folder(name)?;
+        self.apply(name, Target::Open(folder.as_fd()), entry)
     }
 }
 
 pub(super) fn group_of(entry: &Entry) -> Option<Group> {
     if let Content::File(root, Some(group)) = entry.content { Some((group, root)) } else { None }
-}
-
-fn times(entry: &Entry) -> Timestamps {
-    let last_modification =
-        Timespec { tv_sec: entry.modified.0, tv_nsec: (entry.modified.1 % 1_000_000_000).into() };
-    Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT }, last_modification }
 }

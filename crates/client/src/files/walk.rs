@@ -10,15 +10,16 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use ignore::gitignore::Gitignore;
 use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 use surety_flexlist::Root;
 
 use super::change::{Listed, Stamp};
 use super::chunker::Chunker;
+use super::excludes::Excludes;
+use super::folders::OpenFolders;
 use super::packer::{Packer, Piece};
 use super::put::{PutReport, local_path};
 use super::{Problem, ProblemKind};
@@ -34,6 +35,15 @@ const OPEN: OFlags = OFlags::RDONLY
     .union(OFlags::NOFOLLOW)
     .union(OFlags::NONBLOCK)
     .union(OFlags::NOCTTY);
+
+const LEASE_POLL: Duration = Duration::from_millis(20);
+
+/// When the kernel will have taken a lease away from a holder that does not answer, and a little more.
+fn lease_deadline() -> Instant {
+    let setting = std::fs::read_to_string("/proc/sys/fs/lease-break-time").ok();
+    let seconds: u64 = setting.and_then(|text| text.trim().parse().ok()).unwrap_or(45);
+    Instant::now() + Duration::from_secs(seconds.clamp(45, 600) + 5)
+}
 
 type Identity = (u32, u32, u64);
 
@@ -69,7 +79,6 @@ fn is_settled(stamp: &Stamp) -> bool {
 /// A folder that is being read. Its steps are the names in it and, with a slash at the end, the
 /// descents into its folders, so that `a.txt` comes between `a` and `a/b`.
 struct Folder {
-    fd: OwnedFd,
     name: Vec<u8>,
     /// The next step is last.
     steps: Vec<Vec<u8>>,
@@ -78,7 +87,7 @@ struct Folder {
 pub(super) struct Walk<'a, 'b> {
     pub session: &'b Session,
     pub packer: &'b mut Packer<'a>,
-    pub excludes: &'b Gitignore,
+    pub excludes: &'b mut Excludes,
     pub path: &'b Path,
     pub scope: &'b [u8],
     pub report: &'b mut PutReport,
@@ -104,46 +113,51 @@ impl Walk<'_, '_> {
         );
         let home = home.ok().as_ref().map(identity);
         let stat = stat_at(CWD, real, AtFlags::SYMLINK_NOFOLLOW).map_err(unreadable)?;
-        let mut folders = Vec::new();
-        match kind_of(&stat) {
-            FileType::Directory => {
-                folders.push(open_folder(CWD, real, self.scope.to_vec()).map_err(unreadable)?)
-            }
-            FileType::RegularFile => {}
+        let top = match kind_of(&stat) {
+            FileType::Directory => Some(open_folder(CWD, real, self.scope.to_vec()).map_err(unreadable)?),
+            FileType::RegularFile => None,
             _ => {
                 let path = self.path.display();
                 return ErrorKind::Failed.fail(format!("{path} is a pipe, socket or device; to store what it gives, use `surety put - NAME < {path}`"));
             }
-        }
+        };
         self.visit(CWD, real, self.scope.to_vec(), &stat)?;
         if let Some(problem) =
             self.report.problems.first().filter(|problem| problem.kind == ProblemKind::Unreadable)
         {
             return ErrorKind::Failed.fail(format!("cannot read {}: {}", self.path.display(), problem.cause));
         }
+        top.map_or(Ok(()), |(fd, folder)| self.descend(OpenFolders::new(fd), folder, home))
+    }
 
+    /// Goes through all that is under `top`, but for the folder `home`.
+    fn descend(&mut self, mut open: OpenFolders, top: Folder, home: Option<Identity>) -> Result<()> {
+        let mut folders = vec![top];
         while let Some(folder) = folders.last_mut() {
             self.session.check()?;
             let Some(step) = folder.steps.pop() else {
                 folders.pop();
+                open.leave_to(folders.len().saturating_sub(1));
                 continue;
             };
             let (part, descend) = step.strip_suffix(b"/").map_or((&step[..], false), |part| (part, true));
             let name = [&folder.name, &b"/"[..], part].concat();
             let untouched = if descend { [&name, &b"/"[..]].concat() } else { name.clone() };
-            let stat = match stat_at(&folder.fd, part, AtFlags::SYMLINK_NOFOLLOW) {
+            let stat =
+                open.current().and_then(|dir| Ok((stat_at(&dir, part, AtFlags::SYMLINK_NOFOLLOW)?, dir)));
+            let stat = match stat {
                 Ok(_) if name.len() > NAME_BYTES_MAX => Err(Errno::NAMETOOLONG.into()),
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
                 other => other,
             };
-            let is_folder = stat.as_ref().map_or(descend, |stat| kind_of(stat) == FileType::Directory);
+            let is_folder = stat.as_ref().map_or(descend, |(stat, _)| kind_of(stat) == FileType::Directory);
             let relative = OsStr::from_bytes(&name[self.scope.len() + 1..]);
-            if self.excludes.matched(relative, is_folder).is_ignore() {
+            if self.excludes.leave_out(Path::new(relative), is_folder) {
                 continue;
             }
             match stat {
                 Err(error) => self.miss(untouched, &error)?,
-                Ok(stat) if Some(identity(&stat)) == home => {
+                Ok((stat, _)) if Some(identity(&stat)) == home => {
                     if !descend {
                         tracing::warn!(
                             "{} is left out: it is the home of this vault",
@@ -151,8 +165,10 @@ impl Walk<'_, '_> {
                         );
                     }
                 }
-                Ok(stat) if !descend => self.visit(folder.fd.as_fd(), part, name, &stat)?,
-                Ok(_) if is_folder => match open_folder(&folder.fd, part, name) {
+                Ok((stat, dir)) if !descend => self.visit(dir.as_fd(), part, name, &stat)?,
+                Ok((_, dir)) if is_folder => match open_folder(dir, part, name)
+                    .and_then(|(fd, below)| open.enter(part, fd).map(|()| below))
+                {
                     Ok(below) => folders.push(below),
                     Err(error) => self.miss(untouched, &error)?,
                 },
@@ -214,8 +230,9 @@ impl Walk<'_, '_> {
             )));
         }
 
+        let opened = self.open_after_lease(dir, part)?;
         let open = || {
-            let file = File::from(rustix::fs::openat(dir, part, OPEN, Mode::empty())?);
+            let file = opened?;
             let stat = stat_at(&file, b"", AtFlags::EMPTY_PATH)?;
             if kind_of(&stat) == FileType::RegularFile {
                 Ok((file, stat))
@@ -239,6 +256,20 @@ impl Walk<'_, '_> {
         self.count(bytes, true);
         let stamp = Some(stamp).filter(|stamp| settled && stamp.bytes == bytes);
         self.packer.push(Piece::End(name, entry_of(&before, Content::File(Root::default(), group)), stamp))
+    }
+
+    /// Opening a file that Samba or an NFS server has lent out makes the kernel call it back. Where a
+    /// plain open would wait for that, this one fails, so it is tried again. The inner result is the file's own.
+    fn open_after_lease(&self, dir: BorrowedFd<'_>, part: &[u8]) -> Result<io::Result<File>> {
+        let mut deadline = None;
+        loop {
+            match rustix::fs::openat(dir, part, OPEN, Mode::empty()) {
+                Err(Errno::WOULDBLOCK) if Instant::now() < *deadline.get_or_insert_with(lease_deadline) => {
+                    self.session.wait(async { tokio::time::sleep(LEASE_POLL).await })?;
+                }
+                other => return Ok(other.map(File::from).map_err(Into::into)),
+            }
+        }
     }
 
     fn count(&mut self, bytes: u64, read: bool) {
@@ -303,7 +334,7 @@ impl Walk<'_, '_> {
     }
 }
 
-fn open_folder(dir: impl AsFd, part: &[u8], name: Vec<u8>) -> io::Result<Folder> {
+fn open_folder(dir: impl AsFd, part: &[u8], name: Vec<u8>) -> io::Result<(OwnedFd, Folder)> {
     let fd = rustix::fs::openat(dir, part, OPEN | OFlags::DIRECTORY, Mode::empty())?;
     let mut steps = Vec::new();
     for entry in Dir::new(fd.try_clone()?)? {
@@ -319,5 +350,5 @@ fn open_folder(dir: impl AsFd, part: &[u8], name: Vec<u8>) -> io::Result<Folder>
     }
     steps.sort_unstable_by(|a, b| b.cmp(a));
     steps.dedup();
-    Ok(Folder { fd, name, steps })
+    Ok((fd, Folder { name, steps }))
 }

@@ -11,7 +11,7 @@ use crate::blocks::challenge::Findings;
 use crate::blocks::fetch::{Plain, READ_BYTES};
 use crate::blocks::mend::Rebuilt;
 use crate::device::Session;
-use crate::error::{ErrorKind, Result};
+use crate::error::Result;
 
 /// Several stripes are read by themselves only while all that are exposed stay within this share of the level.
 const EXPOSED_SHARE: u64 = 16;
