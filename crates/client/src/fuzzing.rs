@@ -1,9 +1,10 @@
-//! The parser of commits, for the fuzzer.
+//! The parsers of commits and of exclude patterns, for the fuzzer.
 
 use serde_bytes::ByteBuf;
 use surety_flexlist::{Hash, Root};
 use surety_sketch::BatchId;
 
+use crate::files::excludes::Excludes;
 use crate::ledger::op::{Action, Changes, Content, Entry, Location, Op};
 use crate::ledger::spool::Spool;
 
@@ -32,4 +33,13 @@ pub fn commits() -> Vec<Vec<u8>> {
         .try_for_each(|op| spool.push(op))
         .and_then(|()| spool.copy(1 << 20, |bytes| (body.extend(bytes), Ok(())).1));
     ops.iter().filter_map(|op| rmp_serde::to_vec(op).ok()).chain(whole.ok().map(|()| body)).collect()
+}
+
+/// Reads each line of `bytes` as an exclude pattern, and tries them on a path.
+pub fn excludes(bytes: &[u8]) -> Option<()> {
+    let patterns = Vec::from_iter(String::from_utf8_lossy(bytes).lines().map(str::to_owned));
+    let mut excludes = Excludes::new(&patterns, "/no/such/source".as_ref()).ok()?;
+    excludes.leave_out("a/b".as_ref(), true);
+    excludes.warning();
+    Some(())
 }

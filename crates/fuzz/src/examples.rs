@@ -119,7 +119,21 @@ pub(crate) fn notes() -> Vec<Vec<u8>> {
     (levels.percent, levels.exposed, levels.dropped) =
         (25, batch(2).blocks(0..32).into(), batch(1).blocks(3..9).into());
     levels.add(level, &mut RangeTree::new());
+    levels.give_notice(surety_parity::Notice { level: Salt([6; 16]), id: 1 });
     vec![encode(&levels.note_since(&Levels::default()))]
+}
+
+pub(crate) fn cache() -> Option<Vec<u8>> {
+    let dir = tempfile::tempdir().ok()?;
+    let path = dir.path().join("cache.redb");
+    surety_disk::Db::create(&surety_disk::RealDisk, &path, crate::CACHE.format).ok()?;
+    let db =
+        surety_disk::Db::open_checked(std::sync::Arc::new(surety_disk::RealDisk), path.clone(), crate::CACHE)
+            .ok()?;
+    db.write(|writer| (0..2000u32).try_for_each(|row| writer.put(format!("k{row}").as_bytes(), &row)))
+        .ok()?;
+    drop(db);
+    Some([std::fs::read(&path).ok()?, std::fs::read(path.with_extension("sums")).ok()?].concat())
 }
 
 pub(crate) fn pages() -> Vec<Vec<u8>> {

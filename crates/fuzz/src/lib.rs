@@ -5,10 +5,12 @@
 mod examples;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use data_encoding::{BASE64, BASE64URL_NOPAD};
 use surety_client::{Invite, Kit, RangeProof, Receipt};
-use surety_disk::{Access, CellFile, RealDisk};
+use surety_disk::sealed::Format;
+use surety_disk::{Access, CellFile, Db, DbOptions, RealDisk, Rows};
 use surety_escrow::Escrow;
 use surety_flexlist::{Hash, ListError, Page, Pages, Proof, Root};
 use surety_parity::{Levels, Note, Stripes};
@@ -27,7 +29,7 @@ pub struct Parser {
 }
 
 /// All of them.
-pub const PARSERS: [Parser; 10] = [
+pub const PARSERS: [Parser; 12] = [
     Parser { name: "messages", parse: message, examples: examples::messages },
     Parser { name: "ranges", parse: ranges, examples: || vec![examples::ids().to_bytes()] },
     Parser { name: "records", parse: records, examples: examples::records },
@@ -36,6 +38,12 @@ pub const PARSERS: [Parser; 10] = [
         name: "commits",
         parse: surety_client::fuzzing::commit,
         examples: surety_client::fuzzing::commits,
+    },
+    Parser { name: "caches", parse: cache, examples: || Vec::from_iter(examples::cache()) },
+    Parser {
+        name: "excludes",
+        parse: surety_client::fuzzing::excludes,
+        examples: || vec![b"./{a,bcdefgh}/**".to_vec()],
     },
     Parser { name: "levels", parse: levels, examples: examples::notes },
     Parser { name: "pages", parse: pages, examples: examples::pages },
@@ -106,6 +114,22 @@ fn table(bytes: &[u8]) -> Option<()> {
     cells.read_into(&params.all_cells(), &mut table).ok()?;
     table.peel_ids();
     cells.update(&examples::ids(), &table).ok().map(drop)
+}
+
+const CACHE: DbOptions =
+    DbOptions { format: Format { magic: *b"SuretyCC", version: 1 }, cache_bytes: 1 << 20, verify: false };
+
+/// The whole pages are a checked database, and the rest is the file of its checksums.
+fn cache(bytes: &[u8]) -> Option<()> {
+    let (dir, (pages, checksums)) = (tempfile::tempdir().ok()?, bytes.as_chunks::<4096>());
+    let path = dir.path().join("cache.redb");
+    std::fs::write(&path, pages.as_flattened()).ok()?;
+    std::fs::write(path.with_extension("sums"), checksums).ok()?;
+    // The fuzzer's own hook would abort on a panic of redb's that the database turns into an error.
+    static QUIET: std::sync::Once = std::sync::Once::new();
+    QUIET.call_once(surety_disk::quiet_caught_panics);
+    let rows = Db::open_checked(Arc::new(RealDisk), path, CACHE).ok()?.snapshot().ok()?;
+    rows.scan::<u32>(b"k").try_for_each(|row| row.map(drop)).ok()
 }
 
 fn levels(bytes: &[u8]) -> Option<()> {
