@@ -4,18 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 
 use crate::harness::files::{self, noise};
-use crate::harness::{Cluster, Device, Process, Run, SMALL, SURETY, column, damage, number};
-
-/// Runs a command that permissions apply to, even as root.
-fn unprivileged(device: &Device, line: &str) -> Run {
-    if !rustix::process::geteuid().is_root() {
-        return device.run(line);
-    }
-    Process::start(
-        device.wrapped("setpriv", "--bounding-set=-all --inh-caps=-all").arg(SURETY).args(line.split(' ')),
-    )
-    .finish()
-}
+use crate::harness::{Cluster, Process, SMALL, column, damage, number};
 
 #[test]
 fn unreadable_and_special_files_are_named_and_never_hang_a_put() {
@@ -38,14 +27,14 @@ fn unreadable_and_special_files_are_named_and_never_hang_a_put() {
     };
     al.write("tree/good", b"better");
     set_modes(0);
-    let second = unprivileged(&al, "put tree t --json").exits(3);
+    let second = al.unprivileged("put tree t --json").exits(3);
     assert!(
         second.stderr.contains("not stored: tree/shut") && second.stderr.contains("not stored: tree/closed")
     );
     assert_eq!(column(&second.json()["problems"], "path"), ["t/closed", "t/pipe", "t/shut", "t/socket"]);
-    unprivileged(&al, "put tree/shut t").fails(1, "Permission denied");
-    unprivileged(&al, "put tree/closed t").fails(1, "Permission denied");
-    unprivileged(&al, "get t/good tree/closed/out").fails(1, "Permission denied");
+    al.unprivileged("put tree/shut t").fails(1, "Permission denied");
+    al.unprivileged("put tree/closed t").fails(1, "Permission denied");
+    al.unprivileged("get t/good tree/closed/out").fails(1, "Permission denied");
     set_modes(0o700);
     al.holds("t/good", b"better");
     al.holds("t/shut", b"shut");
@@ -243,13 +232,16 @@ fn a_rotted_key_in_the_cache_is_never_taken_for_a_missing_row() {
     (100..300).for_each(|n| al.write(format!("tree/f{n}"), &noise(n, 2000)));
     al.ok("put tree t");
     let chunk = crate::harness::raw::Raw::new(&al, "read").name(&noise(150, 2000));
-    let (path, whole) = (al.home.join("cache-0.redb"), fs::read(al.home.join("cache-0.redb")).unwrap());
+    let path = al.home.join("cache-0.redb");
     for key in [b"vt/f110\0".to_vec(), b"vt/f299\0".to_vec(), [b"c", &chunk.0[..]].concat()] {
         for (at, bit) in [(0, 1), (0, 2), (5, 0x40)] {
-            fs::write(&path, &whole).unwrap();
+            let whole = fs::read(&path).unwrap();
             let places = whole.windows(key.len()).enumerate().filter(|(_, window)| *window == key);
             places.for_each(|(start, _)| damage::write(&path, (start + at) as u64, &[key[at] ^ bit]));
-            al.run("prune --keep-last 9").fails(1, "it is only a cache");
+            let prune = al.run("prune --keep-last 9 --json").exits(0);
+            assert!(
+                prune.stderr.contains("it is only a cache") && number(&prune.json(), "versions_kept") == 201
+            );
         }
     }
     fs::remove_file(path).unwrap();

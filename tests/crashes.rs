@@ -8,11 +8,10 @@ use surety_node::{Node, Settings};
 use surety_sketch::{PeelPlan, RangeTree};
 use surety_wire::Invite;
 use surety_wire::token::Token;
-use tempfile::TempDir;
 
 use crate::harness::files::{self, delete_all, ending, noise};
 use crate::harness::relay::Relay;
-use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, damage, number, wait_until};
+use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, damage, in_memory, number, wait_until};
 
 fn kill_at_every_stage(kill_node: bool) {
     let mut cluster = Cluster::new();
@@ -100,7 +99,9 @@ fn an_interrupted_get_leaves_no_part_of_a_file() {
     al.put("t/big", &noise(0, 60 << 20));
     let relay = Relay::after_bytes(&cluster.listen, 30 << 20);
     let client = relay.run(&al, "get t out");
-    wait_until("a part is written", || !ending(&cluster.path("out"), "part").is_empty());
+    wait_until("a part is written", || {
+        ending(&cluster.path("out"), "part").iter().any(|path| damage::size(path) > 0)
+    });
     client.signal(Signal::INT);
     client.finish().fails(130, "interrupted");
     assert_eq!(cluster.path("out").read_dir().unwrap().count(), 0);
@@ -115,8 +116,7 @@ struct Promise {
 
 #[test]
 fn a_power_cut_at_every_write_and_sync_loses_nothing_and_leaves_the_parity_sound() {
-    let scratch = || TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
-    let stage = Cluster::stopped(scratch(), "");
+    let stage = Cluster::stopped(in_memory(), "");
     std::fs::create_dir(&stage.data).unwrap();
     let (disk, mut settings) = (SimDisk::new(&stage.data), Settings::new(&stage.data));
     (settings.init, settings.shards, settings.listen, settings.http) =
@@ -143,7 +143,7 @@ fn a_power_cut_at_every_write_and_sync_loses_nothing_and_leaves_the_parity_sound
     drop(node);
 
     let check = |step: usize| {
-        let mut cluster = Cluster::stopped(scratch(), "");
+        let mut cluster = Cluster::stopped(in_memory(), "");
         std::fs::create_dir(&cluster.data).unwrap();
         disk.power_cut(step, step as u64, &cluster.data).unwrap();
         cluster.start();

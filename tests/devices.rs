@@ -76,25 +76,13 @@ fn a_device_with_stale_state_undoes_and_revives_nothing() {
     al.audits("intact");
 }
 
-/// Runs `work`, and then puts the node's folder back as it was before.
-fn roll_back(cluster: &mut Cluster, only: &str, work: impl FnOnce()) {
-    cluster.kill();
-    files::copy(&cluster.data.join(only), &cluster.path("snapshot"));
-    cluster.start();
-    work();
-    cluster.kill();
-    files::remove(&cluster.data.join(only));
-    std::fs::rename(cluster.path("snapshot"), cluster.data.join(only)).unwrap();
-    cluster.start();
-}
-
 #[test]
 fn a_rollback_gives_exit_4_until_the_newer_head_is_published_again() {
     let mut cluster = Cluster::new();
     let al = cluster.tenant("al", SMALL);
     let reader = al.invite("reader", "read");
     al.put("f", b"old");
-    roll_back(&mut cluster, "", || {
+    cluster.roll_back("", || {
         al.put("f", b"new");
         al.put("g", &noise(1, 100_000));
         reader.holds("f", b"new");
@@ -117,7 +105,7 @@ fn a_rollback_gives_exit_4_until_the_newer_head_is_published_again() {
 fn an_older_control_plane_alone_is_brought_up_to_date_from_the_shards() {
     let mut cluster = Cluster::new();
     let al = cluster.tenant("al", SMALL);
-    roll_back(&mut cluster, "control.redb", || _ = al.put("f", b"new"));
+    cluster.roll_back("control.redb", || _ = al.put("f", b"new"));
     al.ok("prune --keep-last 1");
     al.invite("new", "read").holds("f", b"new");
 }
@@ -128,8 +116,15 @@ fn a_fork_is_noticed_also_behind_a_checkpoint_and_can_be_accepted() {
     let al = cluster.tenant("al", SMALL);
     let unaware = al.invite("unaware", "owner");
     al.put("f", b"old");
-    roll_back(&mut cluster, "", || _ = al.put("lost", b"lost"));
+    let mut seen = serde_json::Value::Null;
+    cluster.roll_back("", || {
+        al.put("lost", b"lost");
+        seen = al.ok("status");
+        assert!(al.run("status").text().contains(seen["head"].as_str().unwrap()));
+    });
     unaware.put("other", b"one");
+    let forked = unaware.ok("status");
+    assert!(forked["commit"] == seen["commit"] && forked["head"] != seen["head"]);
     al.run("ls").fails(4, "another history");
     unaware.put("other", b"two");
     unaware.ok("prune --keep-last 1");
@@ -143,6 +138,7 @@ fn a_fork_is_noticed_also_behind_a_checkpoint_and_can_be_accepted() {
     al.audits("intact");
     al.put("lost", b"lost");
     unaware.holds("lost", b"lost");
+    assert_eq!(al.ok("status")["head"], unaware.ok("status")["head"]);
     assert_eq!(column(&al.ok("log lost")["commits"], "commit"), ["5"]);
 }
 
@@ -151,7 +147,7 @@ fn after_a_rollback_any_device_can_heal_and_the_quota_still_counts_the_blocks() 
     let mut cluster = Cluster::new();
     let al = cluster.tenant("al", &format!("{SMALL} --delta 8"));
     let (bo, bytes) = (al.invite("bo", "append"), noise(1, 1 << 20));
-    roll_back(&mut cluster, "", || {
+    cluster.roll_back("", || {
         bo.put("g", &bytes);
         // With the first cache in use, the head is seen through the second.
         let _busy = surety_disk::FileLock::wait(&al.home.join("cache-0.lock")).unwrap();
@@ -170,6 +166,6 @@ fn after_a_rollback_any_device_can_heal_and_the_quota_still_counts_the_blocks() 
 fn a_new_device_notices_a_head_older_than_its_kit() {
     let mut cluster = Cluster::new();
     let al = cluster.tenant("al", SMALL);
-    roll_back(&mut cluster, "", || _ = al.put("f", b"new"));
+    cluster.roll_back("", || _ = al.put("f", b"new"));
     al.invite("new", "read").run("ls").fails(4, "rolled back");
 }

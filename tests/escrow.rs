@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod chain;
+mod modulus;
 mod outcomes;
 
 use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
@@ -45,9 +46,13 @@ struct Scene {
 impl Scene {
     fn new() -> Self {
         let cluster = Cluster::new();
-        let (provider, tenant, arbiter) =
-            (cluster.admin.named("pat"), cluster.public_tenant("al"), cluster.admin.named("judge"));
+        let tenant = cluster.public_tenant("al");
         tenant.put("f", &noise(0, 300_000));
+        Self::with(cluster, tenant)
+    }
+
+    fn with(cluster: Cluster, tenant: Device) -> Self {
+        let (provider, arbiter) = (cluster.admin.named("pat"), cluster.admin.named("judge"));
         for party in [&provider, &tenant, &arbiter] {
             party.write(party.home.with_extension("card"), &party.run("escrow key").exits(0).stdout);
         }

@@ -6,6 +6,7 @@ pub mod files;
 pub mod fleet;
 pub mod gateway;
 pub mod liar;
+pub mod narrow;
 pub mod raw;
 pub mod relay;
 pub mod small_disk;
@@ -31,6 +32,16 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
+}
+
+/// A number from the environment, for longer runs and other seeds.
+pub fn setting(name: &str, usual: u64) -> u64 {
+    std::env::var(name).map_or(usual, |text| text.parse().unwrap())
+}
+
+/// A scratch folder where syncs cost nothing.
+pub fn in_memory() -> TempDir {
+    TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap()
 }
 
 /// A process that is killed when this is dropped.
@@ -157,6 +168,15 @@ impl Device {
 
     pub fn run(&self, line: &str) -> Run {
         self.start(line).finish()
+    }
+
+    /// Runs a command that permissions apply to, even as root.
+    pub fn unprivileged(&self, line: &str) -> Run {
+        if !rustix::process::geteuid().is_root() {
+            return self.run(line);
+        }
+        let mut command = self.wrapped("setpriv", "--bounding-set=-all --inh-caps=-all");
+        Process::start(command.arg(SURETY).args(line.split(' '))).finish()
     }
 
     /// Runs a command that must succeed, and returns its document.
@@ -319,6 +339,18 @@ impl Cluster {
 
     pub fn restart(&mut self) {
         self.kill();
+        self.start();
+    }
+
+    /// Runs `work`, and then puts the node's folder back as it was before.
+    pub fn roll_back(&mut self, only: &str, work: impl FnOnce()) {
+        self.kill();
+        files::copy(&self.data.join(only), &self.path("snapshot"));
+        self.start();
+        work();
+        self.kill();
+        files::remove(&self.data.join(only));
+        std::fs::rename(self.path("snapshot"), self.data.join(only)).unwrap();
         self.start();
     }
 

@@ -403,3 +403,63 @@ fn it_breaks_off_once_it_has_shown_the_damage() {
     assert_eq!(number(&scene.auditor.ok("audit --receipt receipt"), "damage_bits"), 1);
     assert_eq!(ending(&scene.auditor.home, "receipt"), kept);
 }
+
+#[test]
+fn with_a_read_key_it_forges_an_append_keys_commit_and_no_prune_drops_that_commits_files() {
+    let mut cluster = Cluster::new();
+    let (authority, al) = (liar::authority(&mut cluster), cluster.tenant("al", SMALL));
+    al.put("first", b"first");
+    let earlier = liar::hoard(&cluster.data, SMALL_BLOCK);
+    al.invite("machine", "append").put("f", &content());
+    let mut copies = liar::hoard(&cluster.data, SMALL_BLOCK);
+    copies.retain(|id, _| id.index == 0 && !earlier.contains_key(id));
+    let data = damage::id(&damage::largest(&cluster.data), 0);
+    let mut copies = Vec::from_iter(copies.into_keys().filter(|id| *id != data));
+    copies.sort_by_key(|id| id.batch.uuid);
+
+    // A read key can encrypt. With an append key, the forgery gets true tags too.
+    for (round, role) in ["read", "append"].into_iter().enumerate() {
+        let forger = Raw::new(&al, role);
+        let forge = |id: &BlockId| {
+            let text = forger.encrypt(*id, b"not what was signed");
+            let payload = [&(text.len() as u32).to_le_bytes()[..], &text].concat();
+            let record = if role == "read" {
+                Record::assemble(*id, Tag::default(), &payload)
+            } else {
+                forger.record(*id, &text)
+            };
+            (*id, record)
+        };
+        let forging = |device: &Device, count: usize| {
+            let forged = Hoard::from_iter(copies[..count].iter().map(forge));
+            Liar::new(&authority, device, move |exchange| {
+                if let surety_wire::Request::Read(ids) = &exchange.request
+                    && let Some(record) = ids.ids().find_map(|id| forged.get(&id))
+                {
+                    exchange.data.clone_from(record);
+                }
+            })
+        };
+        let reader = forging(&al.invite(&format!("reader{round}"), "read"), 1);
+        assert!(reader.run("get f -").exits(0).stdout == content(), "the other copy is used");
+        let owner = al.invite(&format!("owner{round}"), "owner");
+        forging(&owner, 2).run("prune --keep-last 1").fails(4, "commit 2 cannot be read");
+        owner.holds("f", &content());
+    }
+}
+
+#[test]
+fn it_drops_a_checkpoint_that_it_has_just_taken() {
+    let scene = Scene::new(false);
+    scene.al.put("g", b"");
+    let known: RangeTree = liar::hoard(&scene.cluster.data, SMALL_BLOCK).into_keys().collect();
+    let liar = scene.liar(move |exchange| {
+        exchange.answer(|challenge, answer| {
+            if !challenge.ids.is_subset(&known) {
+                answer.proof = Default::default();
+            }
+        });
+    });
+    liar.run("prune --keep-last 1").fails(4, "the new checkpoint; nothing was dropped");
+    assert_eq!(number(&scene.al.ok("status"), "commit"), 2);
+}

@@ -12,9 +12,9 @@ use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, damage, number};
 /// A commit, and the content or a removal.
 type Version = (u64, Option<Vec<u8>>);
 
-/// Each name's versions, the oldest first.
+/// Each name's versions, the oldest first; and the commits that were splices.
 #[derive(Default)]
-struct Model(BTreeMap<String, Vec<Version>>);
+struct Model(BTreeMap<String, Vec<Version>>, Vec<u64>);
 
 impl Model {
     fn present(&self) -> impl Iterator<Item = (&String, &Vec<u8>)> {
@@ -33,7 +33,13 @@ impl Model {
 
     fn prune(&mut self, keep: usize) {
         for versions in self.0.values_mut() {
-            versions.drain(..versions.len().saturating_sub(keep));
+            // The last version with content stays if a put has emptied the name since.
+            let is_empty = |version: &Version| version.1.as_ref().is_some_and(Vec::is_empty);
+            let last_good = versions.iter().rposition(|version| !is_empty(version)).filter(|at| {
+                versions[*at].1.is_some()
+                    && versions.get(at + 1).is_some_and(|next| !self.1.contains(&next.0))
+            });
+            versions.drain(..versions.len().saturating_sub(keep).min(last_good.unwrap_or(usize::MAX)));
         }
     }
 
@@ -69,6 +75,7 @@ fn live(seed: u64) {
                 let delete = rng.random_range(0..=bytes.len() - offset) >> rng.random_range(0..12);
                 let report = device
                     .fed(&format!("splice {name} --offset {offset} --delete {delete} --insert -"), &content);
+                model.1.push(number(&report, "commit"));
                 bytes.splice(offset..offset + delete, content);
                 model.record(&name, &report, Some(bytes));
             }

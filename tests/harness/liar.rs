@@ -14,7 +14,7 @@ use surety_wire::endpoint::Listener;
 use surety_wire::frame::{self, Header};
 use surety_wire::public::PublicProof;
 use surety_wire::statement::{Signed, Statement};
-use surety_wire::{Answer, Authority, Challenge, Reply, Request, SecretKey};
+use surety_wire::{Answer, Authority, Challenge, Code, Reply, Request, SecretKey};
 use tokio::runtime::Runtime;
 
 use super::raw::Raw;
@@ -30,6 +30,10 @@ pub struct Exchange<'a> {
     pub data: Vec<u8>,
     pub params: Params,
     pub authority: &'a Authority,
+    /// How many connections came before this one.
+    pub connection: usize,
+    /// Ends the connection, in place of the reply.
+    pub hangs_up: bool,
 }
 
 impl Exchange<'_> {
@@ -62,6 +66,7 @@ pub fn authority(cluster: &mut Cluster) -> Authority {
 }
 
 type Lie = dyn Fn(&mut Exchange<'_>) + Send + Sync;
+type Refuses = dyn Fn(&Request) -> bool + Send + Sync;
 
 pub struct Liar {
     device: Device,
@@ -78,34 +83,58 @@ impl Liar {
         device: &Device,
         lie: impl Fn(&mut Exchange<'_>) + Send + Sync + 'static,
     ) -> Self {
+        Self::refusing(authority, device, |_| false, lie)
+    }
+
+    /// The requests for which `refuses` holds never reach the real node.
+    pub fn refusing(
+        authority: &Authority,
+        device: &Device,
+        refuses: impl Fn(&Request) -> bool + Send + Sync + 'static,
+        lie: impl Fn(&mut Exchange<'_>) + Send + Sync + 'static,
+    ) -> Self {
         let (runtime, node, socket) =
             (runtime(), Arc::new(Raw::like(device)), UdpSocket::bind("127.0.0.1:0").unwrap());
         let address = socket.local_addr().unwrap().to_string();
-        runtime.spawn(listen(socket, authority.clone(), Arc::clone(&node), Arc::new(lie)));
+        runtime.spawn(listen(socket, authority.clone(), Arc::clone(&node), Arc::new(refuses), Arc::new(lie)));
         Self { device: device.clone(), address, _runtime: runtime, _node: node }
     }
 
     pub fn run(&self, line: &str) -> Run {
-        self.device.run(&format!("{line} --node {}", self.address))
+        self.run_as(&self.device, line)
+    }
+
+    /// For another home with the same key.
+    pub fn run_as(&self, device: &Device, line: &str) -> Run {
+        device.run(&format!("{line} --node {}", self.address))
     }
 }
 
-async fn listen(socket: UdpSocket, authority: Authority, node: Arc<Raw>, lie: Arc<Lie>) {
+async fn listen(
+    socket: UdpSocket,
+    authority: Authority,
+    node: Arc<Raw>,
+    refuses: Arc<Refuses>,
+    lie: Arc<Lie>,
+) {
     let listener =
         Listener::new(socket, &authority.node(SecretKey::generate(), 100 * PATIENCE).unwrap()).unwrap();
-    while let Some(incoming) = listener.endpoint.accept().await {
+    for number in 0.. {
+        let Some(incoming) = listener.endpoint.accept().await else { break };
         let Ok(connection) = listener.admit(incoming).await else { continue };
-        let shared = (authority.clone(), Arc::clone(&node), Arc::clone(&lie));
+        let shared = (authority.clone(), Arc::clone(&node), Arc::clone(&refuses), Arc::clone(&lie));
         tokio::spawn(async move {
             while let Ok((mut send, mut receive)) = connection.accept_bi().await {
-                let (authority, node, lie) = shared.clone();
+                let (authority, node, refuses, lie) = shared.clone();
+                let connection = connection.clone();
                 tokio::spawn(async move {
                     let header = Header::receive(&mut receive, PATIENCE).await.ok()?;
                     let (request, sent): (Request, _) = header.body(&mut receive, PATIENCE).await.ok()?;
                     let answer = move || {
-                        let (reply, data) = node
-                            .send(&request, &sent)
-                            .unwrap_or_else(|code| (Reply::Refused(code.because("no")), Vec::new()));
+                        let outcome =
+                            if refuses(&request) { Err(Code::Failed) } else { node.send(&request, &sent) };
+                        let (reply, data) =
+                            outcome.unwrap_or_else(|code| (Reply::Refused(code.because("no")), Vec::new()));
                         let mut exchange = Exchange {
                             request,
                             sent,
@@ -113,11 +142,16 @@ async fn listen(socket: UdpSocket, authority: Authority, node: Arc<Raw>, lie: Ar
                             data,
                             params: node.keys.params,
                             authority: &authority,
+                            connection: number,
+                            hangs_up: false,
                         };
                         lie(&mut exchange);
-                        (exchange.reply, exchange.data)
+                        (!exchange.hangs_up).then_some((exchange.reply, exchange.data))
                     };
-                    let (reply, data) = tokio::task::spawn_blocking(answer).await.ok()?;
+                    let Some((reply, data)) = tokio::task::spawn_blocking(answer).await.ok()? else {
+                        connection.close(0u32.into(), b"");
+                        return None;
+                    };
                     frame::send(&mut send, &reply, data.into(), PATIENCE).await.ok()
                 });
             }

@@ -144,18 +144,29 @@ impl Raw {
         batch
     }
 
-    /// Stores a batch of one block.
-    pub fn upload(&self, plain: &[u8]) -> BlockId {
-        let (batch, mut text) = (self.open(), plain.to_vec());
+    /// What a block with these bytes has after its length.
+    pub fn encrypt(&self, id: BlockId, plain: &[u8]) -> Vec<u8> {
         let key = blake3::keyed_hash(
             &blake3::derive_key("surety 1 batch keys", &*self.keys.data.unwrap()),
-            &batch.to_bytes(),
+            &id.batch.to_bytes(),
         );
+        let (mut text, mut nonce) = (plain.to_vec(), [0; 12]);
+        nonce[..4].copy_from_slice(&id.index.to_le_bytes());
         cipher(key.as_bytes())
-            .seal_in_place_append_tag(Nonce::assume_unique_for_key([0; 12]), Aad::empty(), &mut text)
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut text)
             .unwrap();
-        self.send(&Request::Write { batch, seal: Some(1) }, &self.record(batch.block(0), &text)).unwrap();
-        batch.block(0)
+        text
+    }
+
+    /// Stores a batch of one block.
+    pub fn upload(&self, plain: &[u8]) -> BlockId {
+        let id = self.open().block(0);
+        self.send(
+            &Request::Write { batch: id.batch, seal: Some(1) },
+            &self.record(id, &self.encrypt(id, plain)),
+        )
+        .unwrap();
+        id
     }
 
     /// The next head, which `change` may alter before its root is worked out.

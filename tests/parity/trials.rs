@@ -1,18 +1,18 @@
 //! The quick audit against a server that chooses what to lose, and sees all but the keys.
 
-use std::sync::Once;
+use std::sync::{Arc, Mutex, Once};
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use surety_parity::{Level, Stripes};
+use surety_parity::{Level, Levels, Stripes};
 use surety_sketch::RangeTree;
 use surety_wire::Request;
 
 use super::{Loser, levels, parity};
 use crate::harness::files::{self, noise};
-use crate::harness::liar::{Liar, authority};
+use crate::harness::liar::{Liar, authority, keeping};
 use crate::harness::raw::Raw;
-use crate::harness::{Cluster, Device, number};
+use crate::harness::{Cluster, Device, damage, number};
 
 const BLOCK: u64 = 1024;
 
@@ -70,6 +70,12 @@ impl Arena {
     }
 }
 
+fn first_stripe(level: &Level, owner: &Device) -> RangeTree {
+    let (secret, rows) =
+        (blake3::derive_key("surety 1 parity stripes", &*Raw::like(owner).keys.data.unwrap()), level.rows());
+    Stripes::new(&secret, level.salt, level.shape()).places(0).filter_map(|place| rows[place]).collect()
+}
+
 #[test]
 fn every_loss_that_makes_data_unrecoverable_is_caught() {
     let arena = Arena::new();
@@ -118,10 +124,7 @@ fn every_loss_that_makes_data_unrecoverable_is_caught() {
 fn a_server_that_feigns_a_loss_learns_only_a_stripe_that_audits_then_check_whole() {
     let arena = Arena::new();
     let (large, owner) = (arena.largest(), arena.al.invite("owner", "owner"));
-    let (rows, shape) = (large.rows(), large.shape());
-    let secret = blake3::derive_key("surety 1 parity stripes", &*Raw::like(&owner).keys.data.unwrap());
-    let stripe: RangeTree =
-        Stripes::new(&secret, large.salt, shape).places(0).filter_map(|place| rows[place]).collect();
+    let (stripe, shape) = (first_stripe(large, &owner), large.shape());
     let needed = stripe.slice(stripe.len() / 3..stripe.len());
     let (bait, fatal) = (needed.slice(0..1), needed.slice(0..shape.parity_rows as u64 + 1));
 
@@ -149,6 +152,58 @@ fn a_server_that_feigns_a_loss_learns_only_a_stripe_that_audits_then_check_whole
     let renewed = Loser::new(&arena.cluster, BLOCK);
     renewed.lose(&fatal);
     renewed.serve(&arena.authority, &arena.al.named("read"), true).run("get tree again").exits(0);
+}
+
+#[test]
+fn a_server_that_refuses_the_head_which_would_name_a_stripe_gains_nothing() {
+    let arena = Arena::new();
+    let (large, owner) = (arena.largest(), arena.al.invite("owner", "owner"));
+    let (stripe, shape) = (first_stripe(large, &owner), large.shape());
+    let bait = stripe.intersection(&large.data).slice(20..21);
+
+    for heads_taken in [0, 1] {
+        let shown = Arc::new(Mutex::new(Vec::new()));
+        let (seen, mut before) = (Arc::clone(&shown), Levels::default());
+        let mut live = RangeTree::new();
+        before.percent = 25;
+        before.add(large.clone(), &mut live);
+        let refuses = move |request: &Request| {
+            let Request::Swap { head, .. } = request else { return false };
+            let (mut after, mut seen) = (before.clone(), seen.lock().unwrap());
+            after.apply(
+                surety_wire::decode(&head.unverified().unwrap().parity[1..]).unwrap(),
+                &live,
+                BLOCK as usize,
+            );
+            seen.push(after.exposed);
+            seen.len() > heads_taken
+        };
+        arena.server.lose(&bait);
+        let liar = Liar::refusing(&arena.authority, &owner, refuses, keeping(&arena.server.left));
+        liar.run("get tree out --overwrite").exits(0);
+
+        // Either it has been shown no stripe, or every audit now checks the whole level.
+        let shown = shown.lock().unwrap();
+        assert!(shown[0].is_empty());
+        assert_eq!(shown.contains(&stripe), heads_taken == 1);
+        assert_eq!(parity(&arena.al, "exposed_blocks"), heads_taken as u64 * large.blocks().len());
+    }
+    arena.server.lose(&stripe.slice(0..shape.parity_rows as u64 + 1));
+    assert!((0..20).all(|seed| !arena.passes(seed)));
+    arena.al.ok("prune --keep-last 1");
+    assert_eq!(parity(&arena.al, "exposed_blocks"), 0);
+}
+
+#[test]
+fn a_stripe_stays_exposed_when_the_heads_that_said_so_are_rolled_back() {
+    let mut cluster = Cluster::new();
+    let al = super::tenant(&cluster);
+    al.put("f", &noise(0, 4 << 20));
+    super::strip(&mut cluster, |cluster| damage::flip(&damage::batches(&cluster.data)[0], 99));
+    cluster.roll_back("", || al.holds("f", &noise(0, 4 << 20)));
+    al.run("ls").fails(4, "rolled back");
+    al.ok("head accept");
+    assert_eq!(parity(&al, "exposed_blocks"), parity(&al, "data_blocks") + parity(&al, "parity_blocks"));
 }
 
 #[test]
