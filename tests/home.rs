@@ -228,6 +228,8 @@ fn a_home_that_is_read_only_or_on_a_full_disk_still_lists_restores_and_audits() 
         assert_eq!(column(&device.unprivileged("ls --json").exits(0).json()["entries"], "path"), ["t"]);
         assert_eq!(device.unprivileged("audit --json").exits(0).json()["status"], "intact");
     }
+    other.ok("rm t -r");
+    assert!(number(&al.unprivileged("prune --keep-last 1 --json").exits(0).json(), "bytes_freed") > 0);
     [&al.home, &unused.home].into_iter().for_each(|home| files::remove(home));
 }
 

@@ -39,12 +39,16 @@ fn blocks_whose_file_has_vanished_or_was_cut_are_uploaded_again() {
 
 #[test]
 fn a_put_leaves_nothing_to_a_commit_that_has_vanished() {
-    for role in ["owner", "append"] {
+    for (role, has_others) in [("owner", false), ("append", false), ("owner", true)] {
         let cluster = Cluster::new();
         let al = cluster.tenant("al", &format!("{SMALL} --delta 8"));
         let (device, reader) = (al.invite("device", role), al.invite("reader", "read"));
         al.write("tree/f", &noise(1, 2 << 20));
         wait_until("the file is not read", || number(&device.ok("put tree t"), "files_read") == 0);
+        if has_others {
+            // The device has not read this commit, so it cannot store the lost ones anew.
+            al.put("other", b"x");
+        }
         damage::batches(&cluster.data)
             .iter()
             .filter(|path| damage::size(path) < 1 << 20)

@@ -295,3 +295,26 @@ fn a_kit_is_written_to_a_new_file_that_only_its_owner_can_read() {
     assert_eq!(column(&al.ok("key list")["keys"], "key").len(), 2);
     al.named("second").ok("init --recover vault.kit");
 }
+
+#[test]
+fn a_link_that_an_earlier_restore_left_at_the_destination_is_not_followed() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", "");
+    fs::create_dir_all(cluster.path("outside/precious")).unwrap();
+    fs::create_dir(cluster.path("tree")).unwrap();
+    symlink(cluster.path("outside"), cluster.path("tree/cur")).unwrap();
+    al.ok("put tree t");
+    al.ok("get t/cur dest");
+    al.ok("get t/cur dest --overwrite");
+    fs::remove_file(cluster.path("tree/cur")).unwrap();
+    al.write("tree/cur/precious", b"from the vault");
+    al.ok("put tree t");
+    al.ok("get t/cur dest --overwrite");
+    files::assert_same(&cluster.path("tree/cur"), &cluster.path("dest"));
+    assert!(cluster.path("outside/precious").is_dir() && !cluster.path("dest").is_symlink());
+
+    // The user's own link to a folder is followed.
+    symlink("outside", cluster.path("own")).unwrap();
+    al.ok("get t own --overwrite");
+    assert!(cluster.path("outside/cur/precious").is_file());
+}

@@ -149,3 +149,18 @@ fn a_wrong_clock_never_makes_a_young_version_look_old() {
         al.holds("f --at 1", b"good");
     }
 }
+
+#[test]
+fn neither_a_revert_nor_a_dry_run_changes_what_a_prune_holds() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    al.put("db", b"the last dump");
+    al.put("db", b"");
+    al.put("db", b"");
+    al.ok("revert 2");
+    let batches = [1, 2].map(|seed| put_large(&cluster, &al, "rotten", seed));
+    damage::flip(&batches[1], 99);
+    al.ok("prune --keep-last 1 --dry-run");
+    assert_eq!(al.ok("prune --keep-last 1")["held"], json!([held("db", 1, "emptied")]));
+    al.holds("db --at 1", b"the last dump");
+}

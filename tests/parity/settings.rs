@@ -83,3 +83,15 @@ fn a_put_whose_parity_passes_the_quota_commits_nothing_and_a_full_vault_can_be_p
     assert!(number(&al.ok("status"), "used_bytes") < 5 << 20);
     al.holds("b", &noise(2, 2_900_000));
 }
+
+#[test]
+fn turning_parity_off_first_mends_what_only_parity_can() {
+    let mut cluster = Cluster::new();
+    let (al, bytes) = (tenant(&cluster), noise(0, 8 << 20));
+    al.put("f", &bytes);
+    let fresh = al.invite("fresh", "owner");
+    strip(&mut cluster, |cluster| files::remove(&damage::largest(&cluster.data)));
+    fresh.ok("parity off");
+    fresh.holds("f", &bytes);
+    fresh.audits("intact");
+}

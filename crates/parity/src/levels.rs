@@ -16,7 +16,8 @@ pub struct Levels {
     /// Data that nothing needs, and that stays until its level is encoded again.
     pub dropped: RangeTree,
     /// Levels of which the cluster may know stripes that `exposed` does not have yet.
-    #[serde(default)]
+    // It is stored by position, and an older release reads a row without it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     notices: Vec<Notice>,
 }
 

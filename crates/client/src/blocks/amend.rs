@@ -33,7 +33,13 @@ impl Session {
     /// Returns the bytes freed.
     pub(crate) fn sweep(&self) -> Result<u64> {
         let chain = self.sync_heads()?;
-        let lost = match self.refresh_sketch(&chain.live, &self.welcome()?.lost, Default::default()) {
+        let known_lost = self.welcome()?.lost;
+        let lost = match self.refresh_sketch(&chain.live, &known_lost, Default::default()) {
+            // With blocks lost, the sketch is of use only while all else that it covers is there.
+            Err(error) if error.is_home_unwritable && known_lost.is_empty() => {
+                tracing::warn!("the sketch is out of date until the next audit: {error}");
+                known_lost
+            }
             // Some block does not match its tag. A challenge finds which.
             Err(error) if error.kind() == ErrorKind::Rejected => {
                 let mut findings = self.challenge(&chain.live, true)?;

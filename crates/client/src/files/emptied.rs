@@ -49,10 +49,7 @@ pub(super) fn last_with_content(index: &Index, name: &[u8], at: u64) -> Result<O
         if commit < emptying {
             break;
         }
-        if index
-            .logged(commit)?
-            .is_some_and(|commit| matches!(commit.action, Action::Remove | Action::Revert))
-        {
+        if index.logged(commit)?.is_some_and(|commit| commit.action == Action::Remove) {
             return Ok(None);
         }
     }

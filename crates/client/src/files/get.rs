@@ -9,7 +9,7 @@ use surety_flexlist::Root;
 
 use super::list::Completeness;
 use super::reader::{Part, Reader};
-use super::restore::{Destination, Restorer, Step, group_of};
+use super::restore::{Destination, Restorer, Step, TopKind, group_of};
 use super::{Problem, ProblemKind, shown};
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
@@ -133,7 +133,13 @@ impl Session {
         }
         let is_range = options.offset > 0 || options.length.is_some();
         let part = if is_range { Some(options.range(&index.file(name, commit)?.1)?) } else { None };
-        let mut restorer = Restorer::new(Destination::open(name, dest, own.is_some(), options.overwrite)?);
+        let mut kind = if own.is_some() { TopKind::File } else { TopKind::Folder };
+        for version in index.history(name, index.tip()).filter(|_| own.is_none()) {
+            if version?.entry.is_some_and(|entry| matches!(entry.content, Content::Symlink(_))) {
+                kind = TopKind::EverSymlink;
+            }
+        }
+        let mut restorer = Restorer::new(Destination::open(name, dest, kind, options.overwrite)?);
 
         let sizes = index
             .view(name, b"", commit)

@@ -176,11 +176,8 @@ impl Session {
             fill(&mut packer, &mut report)?;
             let mut change = packer.finish()?;
             report.stored_bytes = change.stored_bytes;
-            // An owner stores a lost commit anew afterwards, which an append key cannot.
-            if presence.has_asked()
-                && self.has_lost_commit(&change.basis, &presence)?
-                && self.role() != Role::Owner
-            {
+            // An owner also stores a lost commit anew afterwards, but that may fail.
+            if presence.has_asked() && self.has_lost_commit(&change.basis, &presence)? {
                 change.restated = Some(Arc::clone(&presence));
             }
             Ok((change.heals, presence.lost(), change.commit(self, &leases, intent)?))

@@ -20,7 +20,7 @@ use bytes::Bytes;
 use rustix::fs::{self, AtFlags};
 use surety_flexlist::Root;
 
-pub(super) use self::destination::Destination;
+pub(super) use self::destination::{Destination, TopKind};
 use self::draft::Draft;
 use self::metadata::Target;
 use super::folders::identity_of;

@@ -27,12 +27,20 @@ impl Survivors {
     /// For each name that is about to lose content, challenges versions from the newest on until one is
     /// proved. The node reads those, and a dry run has nothing mended.
     pub(super) fn prove(&mut self, session: &Session, index: &Index, rules: Rules<'_>) -> Result<()> {
+        let is_real = !rules.options.dry_run;
+        // What was lost may have been mended since, or be so now.
+        let known = self.lost.intersection(&index.chain.live);
+        for ids in known.pieces(CHALLENGE_BLOCKS).filter(|_| is_real) {
+            let mut findings = session.challenge(&ids, true)?;
+            session.conclude(&ids, &mut findings, false)?;
+            self.lost.subtract(&ids.difference(&findings.lost));
+        }
         for _ in 0..ROUNDS_MAX {
             let doubted = self.candidates(session, index, rules)?.difference(&self.proved);
             let mut lost = RangeTree::new();
             for ids in doubted.pieces(CHALLENGE_BLOCKS) {
-                let mut findings = session.challenge(&ids, !rules.options.dry_run)?;
-                if !findings.lost.is_empty() {
+                let mut findings = session.challenge(&ids, is_real)?;
+                if is_real && !findings.lost.is_empty() {
                     session.conclude(&ids, &mut findings, false)?;
                 }
                 self.proved.add(&ids.difference(&findings.lost));

@@ -168,7 +168,9 @@ impl Record {
                 }
                 Op::KeptChunk(hash, place) => is_cached = has_place(session, index, &hash, place)?,
                 Op::Page(page) => {
-                    is_cached = index.rows.get::<Page>(&keys::hashed(PAGES, &page.link().hash))?.is_some()
+                    let hash = page.link().hash;
+                    let cached = index.rows.get::<Page>(&keys::hashed(PAGES, &hash))?;
+                    is_cached = cached.is_some_and(|cached| cached.link().hash == hash);
                 }
                 Op::Put(name, entry) => self.versions.add(&name, &version(Some(entry))),
                 Op::Remove(name) => self.versions.add(&name, &version(None)),

@@ -1,6 +1,6 @@
 //! Turning parity on and off, and bringing the levels into shape, one head for each.
 
-use surety_parity::PERCENTS;
+use surety_parity::{Levels, PERCENTS};
 use surety_sketch::RangeTree;
 
 use super::encode::Cover;
@@ -64,6 +64,7 @@ impl Session {
         let chain = self.amend(|next| {
             next.levels.percent = percent;
             if percent == 0 {
+                self.mend_before_retiring(&next.levels)?;
                 next.levels.retire_all(&mut next.live);
             }
             Ok(())
@@ -74,6 +75,22 @@ impl Session {
         self.tend(Renew::Thorough)?;
         self.sweep()?;
         Ok(Parity::of(&self.sync_heads()?))
+    }
+
+    /// Has the levels' data proved, and mends what is lost while their parity is still there.
+    fn mend_before_retiring(&self, levels: &Levels) -> Result<()> {
+        for level in levels.all() {
+            let data = levels.kept(level);
+            let mut findings = self.challenge(&data, true)?;
+            self.mend_from_parity(&mut findings)?;
+            if findings.lost.intersects(&data) {
+                return ErrorKind::Damaged.fail(
+                    "some blocks are damaged, so the parity stays; run `surety audit`, \
+                     and put the files that it names again or remove and prune them",
+                );
+            }
+        }
+        Ok(())
     }
 
     /// Gives parity to blocks that have none, and encodes again the levels that are due or that can

@@ -40,11 +40,22 @@ pub(crate) struct Destination {
     wants_marker: bool,
 }
 
+/// What the name that is restored is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum TopKind {
+    File,
+    Folder,
+    /// It is or was a symbolic link. One at the destination may then be from an earlier restore, and
+    /// point wherever the vault's writer liked, so it is replaced and not followed.
+    EverSymlink,
+}
+
 impl Destination {
     /// Prepares `path` to become the name `scope`.
-    pub(crate) fn open(scope: &[u8], path: &Path, is_file: bool, overwrite: bool) -> Result<Self> {
+    pub(crate) fn open(scope: &[u8], path: &Path, kind: TopKind, overwrite: bool) -> Result<Self> {
+        let is_file = kind == TopKind::File;
         let failed = |error| Error::io(format!("write {}", path.display()), error);
-        let (parent, top) = split(path, is_file, overwrite)?;
+        let (parent, top) = split(path, kind, overwrite)?;
         let has_parent = parent.is_dir();
         std::fs::create_dir_all(&parent).map_err(failed)?;
         let open = |access| fs::open(&parent, access | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty());
@@ -54,7 +65,10 @@ impl Destination {
         };
         let (base, mut syncs) = (base.map_err(|error| failed(error.into()))?, Syncs::default());
         // An existing folder may be a mount point, and then nothing is written beside it.
-        if is_readable && (is_file || !path.is_dir()) {
+        if is_readable
+            && (is_file
+                || !parent.join(OsStr::from_bytes(&top)).symlink_metadata().is_ok_and(|found| found.is_dir()))
+        {
             clear_stale(&base);
             claim(&base);
             identity_of(&base).and_then(|(device, _)| syncs.note(device, &base)).map_err(failed)?;
@@ -204,7 +218,8 @@ impl Destination {
 }
 
 /// The folder that `path` is in, and its name there. It refuses what may not be replaced.
-fn split(path: &Path, is_file: bool, overwrite: bool) -> Result<(PathBuf, Vec<u8>)> {
+fn split(path: &Path, kind: TopKind, overwrite: bool) -> Result<(PathBuf, Vec<u8>)> {
+    let is_file = kind == TopKind::File;
     let (shown, mut real) = (path.display(), path.to_owned());
     if let Ok(found) = path.symlink_metadata() {
         if !overwrite {
@@ -222,7 +237,7 @@ fn split(path: &Path, is_file: bool, overwrite: bool) -> Result<(PathBuf, Vec<u8
                 "{shown} is a folder or a special file, and is not replaced; give the result's own path, or - for stdout"
             ));
         }
-        if !is_file && path.is_dir() {
+        if !is_file && path.is_dir() && !(found.is_symlink() && kind == TopKind::EverSymlink) {
             real = path.canonicalize().map_err(|error| Error::io(format!("write {shown}"), error))?;
         }
     }
