@@ -5,6 +5,7 @@
 
 mod backend;
 mod checked;
+mod overlay;
 mod rows;
 
 use std::cell::Cell;
@@ -18,7 +19,8 @@ use parking_lot::Mutex;
 use redb::{Database, ReadableDatabase, TableDefinition};
 
 use self::backend::{Backend, Openings};
-use self::checked::CheckedFile;
+use self::checked::{CheckedFile, Checksums};
+use self::overlay::Overlay;
 pub use self::rows::{Rows, Scan, Snapshot, Writer};
 use crate::sealed::Format;
 use crate::{Access, At, Disk, DiskError, File};
@@ -28,6 +30,8 @@ type Bytes = &'static [u8];
 const ROWS: TableDefinition<'_, Bytes, Bytes> = TableDefinition::new("rows");
 /// The row that holds the format's name and version. Other keys are never empty.
 const FORMAT_KEY: &[u8] = b"";
+/// A count of openings that none has.
+const RETIRED: u64 = u64::MAX;
 
 thread_local! {
     static FENCED: Cell<bool> = const { Cell::new(false) };
@@ -58,12 +62,13 @@ pub struct Failure {
 pub struct Origin {
     path: PathBuf,
     is_open: AtomicBool,
+    is_damaged: AtomicBool,
     failure: OnceLock<Failure>,
 }
 
 impl Origin {
     fn new(path: PathBuf) -> Arc<Self> {
-        Arc::new(Self { path, is_open: AtomicBool::new(false), failure: OnceLock::new() })
+        Arc::new(Self { path, is_open: false.into(), is_damaged: false.into(), failure: OnceLock::new() })
     }
 
     /// Whether opening has succeeded, with any check that it made.
@@ -76,6 +81,7 @@ impl Origin {
     }
 
     fn note(&self, error: DiskError) -> DiskError {
+        self.is_damaged.fetch_or(error.is_damage(), Ordering::Relaxed);
         self.failure.get_or_init(|| Failure { is_damage: error.is_damage(), message: error.to_string() });
         error
     }
@@ -135,6 +141,10 @@ pub struct Db {
     origin: Arc<Origin>,
     options: DbOptions,
     openings: Openings,
+    /// Of the latest opening by [`Self::open`].
+    checksums: Mutex<Checksums>,
+    /// Whether the latest opening could only read the file.
+    is_read_only: AtomicBool,
     /// `None` after a failed write: its outcome is then learnt from the disk, by opening it again.
     database: Mutex<Option<Arc<Database>>>,
 }
@@ -152,17 +162,80 @@ impl Db {
         })
     }
 
-    /// Opens a database. A file that is missing or empty is an error, not an empty database.
+    /// Opens a database. A file that is missing or empty is an error, not an empty database. One that
+    /// cannot be written is opened for reading. Every page that is read is as it was on the device at the
+    /// opening, or as it was written since.
     pub fn open(disk: Arc<dyn Disk>, path: PathBuf, options: DbOptions) -> Result<Self, DiskError> {
         Self::closed(Some(disk), path, options).check_format()
     }
 
-    /// As [`Self::open`], and every page that is then read is one that was written or verified. Opening
+    /// Opens a database that another process may be using, and writes nothing to it.
+    pub fn open_read_only(disk: &dyn Disk, path: PathBuf, options: DbOptions) -> Result<Self, DiskError> {
+        let db = Self::closed(None, path, options);
+        *db.database.lock() = Some(db.load_read_only(disk)?);
+        db.check_format()
+    }
+
+    /// Whether any use has found it damaged.
+    pub fn is_damaged(&self) -> bool {
+        self.origin.is_damaged.load(Ordering::Relaxed)
+    }
+
+    /// Looks for the file of a database from [`Self::open`], and with `is_thorough` reads all of it from the
+    /// device. Damage is no error: it shows in [`Self::is_damaged`].
+    pub fn check(&self, is_thorough: bool) -> Result<(), DiskError> {
+        if self.disk.as_ref().map(|disk| disk.exists(&self.origin.path)).transpose()? == Some(false) {
+            self.condemn();
+        }
+        match if is_thorough { self.verify() } else { Ok(()) } {
+            Err(error) if !error.is_damage() => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    fn verify(&self) -> Result<(), DiskError> {
+        let Origin { path, .. } = &*self.origin;
+        // Only then are the checksums those of the file.
+        let database = self.database()?;
+        let Some(disk) = self.disk.as_ref().filter(|_| !self.is_read_only.load(Ordering::Relaxed)) else {
+            return Ok(());
+        };
+        let checksums = self.checksums.lock().clone();
+        let matches = disk.open(path, Access::Device).and_then(|file| checksums.match_file(&*file));
+        let is_current = self.database.lock().as_ref().is_some_and(|current| Arc::ptr_eq(current, &database));
+        fenced_drop(&self.origin, database)?;
+        match matches {
+            Ok(false) if is_current => Err(self.origin.damaged()),
+            Ok(_) => Ok(()),
+            Err(error) => Err(self.origin.refused(error)),
+        }
+    }
+
+    /// Writes its rows into a new database at `path`, if every one of them can be read.
+    pub fn copy_to(&self, disk: Arc<dyn Disk>, path: &Path) -> Result<(), DiskError> {
+        let source = self.snapshot()?;
+        Self::create(&*disk, path, self.options.format)?;
+        let copy = Self::open(disk, path.to_owned(), self.options)?;
+        let mut next = Some(Vec::new());
+        while let Some(from) = next {
+            next = copy.write(|writer| rows::copy_some(&source, writer, &from))?;
+        }
+        Ok(())
+    }
+
+    /// Stops it from ever reaching its file again, so that another can take the file's name.
+    pub fn retire(&self) {
+        let database = self.database.lock().take();
+        *self.openings.write() = RETIRED;
+        let _ = fenced_drop(&self.origin, database);
+    }
+
+    /// As [`Self::open`], but the checksums of its pages are saved on closing. So opening
     /// reads the whole file only if it was not closed, or has changed since. After a
     /// [failure](Self::failure), it must be replaced or opened anew.
     pub fn open_checked(disk: Arc<dyn Disk>, path: PathBuf, options: DbOptions) -> Result<Self, DiskError> {
         let db = Self::closed(None, path, options);
-        let file = db.open_file(&*disk)?;
+        let file = db.open_file(&*disk, Access::Update)?;
         let file = match CheckedFile::open(disk, file, Arc::clone(&db.origin)) {
             Err(error) if error.raw_os_error().is_none() => return Err(db.origin.damaged()),
             other => other.at("read", &db.origin.path)?,
@@ -194,7 +267,8 @@ impl Db {
 
     fn closed(disk: Option<Arc<dyn Disk>>, path: PathBuf, options: DbOptions) -> Self {
         let (origin, openings) = (Origin::new(path), Openings::default());
-        Self { disk, origin, options, openings, database: Mutex::new(None) }
+        let (checksums, is_read_only, database) = Default::default();
+        Self { disk, origin, options, openings, checksums, is_read_only, database }
     }
 
     fn check_format(self) -> Result<Self, DiskError> {
@@ -204,9 +278,9 @@ impl Db {
         Ok(self)
     }
 
-    fn open_file(&self, disk: &dyn Disk) -> Result<Box<dyn File>, DiskError> {
+    fn open_file(&self, disk: &dyn Disk, access: Access) -> Result<Box<dyn File>, DiskError> {
         let path = &self.origin.path;
-        let file = disk.open(path, Access::Update).at("open", path)?;
+        let file = disk.open(path, access).at("open", path)?;
         if file.size().at("open", path)? == 0 { Err(DiskError::empty(path)) } else { Ok(file) }
     }
 
@@ -220,13 +294,56 @@ impl Db {
         })
     }
 
+    fn load_read_only(&self, disk: &dyn Disk) -> Result<Arc<Database>, DiskError> {
+        let file = Overlay::new(self.open_file(disk, Access::Read)?).at("read", &self.origin.path)?;
+        self.is_read_only.store(true, Ordering::Relaxed);
+        self.load(Box::new(file), true)
+    }
+
+    fn load_writable(&self, disk: &dyn Disk) -> Result<Arc<Database>, DiskError> {
+        let file = self.open_file(disk, Access::Update)?;
+        // After a failed sync, Linux keeps the pages that it has lost in its cache, and calls them written.
+        file.evict();
+        let file = CheckedFile::scanned(file, Arc::clone(&self.origin)).at("read", &self.origin.path)?;
+        *self.checksums.lock() = file.checksums();
+        self.is_read_only.store(false, Ordering::Relaxed);
+        self.load(Box::new(file), self.options.verify)
+    }
+
+    /// As [`Self::database`], for a write.
+    fn writable_database(&self) -> Result<Arc<Database>, DiskError> {
+        loop {
+            let database = self.database()?;
+            if !self.is_read_only.load(Ordering::Relaxed) {
+                return Ok(database);
+            }
+            let disk = self
+                .disk
+                .as_ref()
+                .ok_or_else(|| self.origin.refused(io::ErrorKind::ReadOnlyFilesystem.into()))?;
+            let mut slot = self.database.lock();
+            if self.is_read_only.load(Ordering::Relaxed) {
+                // While this fails, it stays open for reading.
+                self.open_file(&**disk, Access::Update)?;
+                let _ = fenced_drop(&self.origin, (slot.take(), database));
+                *slot = Some(self.load_writable(&**disk)?);
+            }
+        }
+    }
+
     fn database(&self) -> Result<Arc<Database>, DiskError> {
         let mut slot = self.database.lock();
         match (&*slot, &self.disk) {
             (Some(database), _) => Ok(Arc::clone(database)),
+            (None, _) if *self.openings.read() == RETIRED => Err(self.origin.damaged()),
             (None, Some(disk)) => {
-                let database = self.load(self.open_file(&**disk)?, self.options.verify)?;
-                Ok(Arc::clone(slot.insert(database)))
+                let database = match self.load_writable(&**disk) {
+                    Err(error) if matches!(error, DiskError::Io { .. }) && !error.is_missing() => {
+                        self.load_read_only(&**disk).or(Err(error))
+                    }
+                    other => other,
+                };
+                Ok(Arc::clone(slot.insert(database.map_err(|error| self.origin.note(error))?)))
             }
             (None, None) => Err(self.origin.refused(io::Error::other("an earlier write failed"))),
         }
@@ -245,7 +362,7 @@ impl Db {
         &self,
         change: impl FnOnce(&mut Writer<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        let (database, origin) = (self.database()?, &*self.origin);
+        let (database, origin) = (self.writable_database()?, &*self.origin);
         let mut failed = true;
         let outcome =
             fenced(origin, || Ok(database.begin_write()?)).map_err(E::from).and_then(|transaction| {

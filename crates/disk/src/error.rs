@@ -46,6 +46,13 @@ impl DiskError {
         Self::Damaged { path: path.to_owned(), how: "empty" }
     }
 
+    /// The file that it is about.
+    pub fn path(&self) -> &Path {
+        match self {
+            Self::Io { path, .. } | Self::Damaged { path, .. } | Self::Newer { path, .. } => path,
+        }
+    }
+
     /// Whether the disk has no room.
     pub fn is_full(&self) -> bool {
         matches!(self, Self::Io { error, .. } if is_full(error))
@@ -87,7 +94,12 @@ pub fn is_damage(error: &io::Error) -> bool {
     matches!(
         error.kind(),
         io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof | io::ErrorKind::IsADirectory
-    ) || matches!(error.raw_os_error(), Some(libc::EIO | libc::EBADMSG | libc::ENODATA | EUCLEAN))
+    ) || is_device_failure(error)
+}
+
+/// Whether `error` says that the device or its file system is failing.
+pub fn is_device_failure(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EIO | libc::EBADMSG | libc::ENODATA | EUCLEAN))
 }
 
 /// Linux's "structure needs cleaning", which ext4 and XFS give for their own damage.

@@ -5,10 +5,13 @@
 
 mod cells;
 mod db;
+mod direct;
 mod error;
+mod log;
 mod real;
 pub mod sealed;
 pub mod sim;
+mod watched;
 
 use std::fmt::Debug;
 use std::io;
@@ -16,14 +19,19 @@ use std::path::Path;
 
 pub use cells::CellFile;
 pub use db::{Db, DbOptions, Failure, Rows, Scan, Snapshot, Writer, quiet_caught_panics};
-pub use error::{At, DiskError, is_damage, is_full, is_unwritable};
+pub use direct::AlignedBuffer;
+pub use error::{At, DiskError, is_damage, is_device_failure, is_full, is_unwritable};
+pub use log::LogReader;
 pub use real::{FileLock, RealDisk, close, sync_file_system};
+pub use watched::{WatchedDisk, Watcher};
 
 /// How to open a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     /// For reading. It must exist.
     Read,
+    /// As `Read`, from the device and not from the page cache.
+    Device,
     /// For reading and writing. It must exist.
     Update,
     /// For reading and writing. It is made, for its owner only, if it does not exist.
@@ -58,8 +66,14 @@ pub trait File: Debug + Send + Sync {
     fn size(&self) -> io::Result<u64>;
     /// Cuts the file, or extends it with zeros.
     fn set_size(&self, bytes: u64) -> io::Result<()>;
-    /// Frees a stretch of the file, if the file system can. Its bytes must not be read again.
-    fn punch(&self, offset: u64, bytes: u64) -> io::Result<()>;
+    /// The space that the file takes.
+    fn allocated_bytes(&self) -> io::Result<u64> {
+        self.size()
+    }
+    /// Frees a stretch of the file. Its bytes must not be read again. Returns false if the file system cannot.
+    fn punch(&self, offset: u64, bytes: u64) -> io::Result<bool>;
+    /// Drops the file from the page cache, but for changes that are still to be written.
+    fn evict(&self) {}
     /// Takes space on the disk for the file's first `bytes`, if the file system can.
     fn allocate(&self, _bytes: u64) -> io::Result<()> {
         Ok(())
@@ -94,6 +108,15 @@ impl dyn Disk + '_ {
         match self.open(path, Access::Read) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
             other => other.map(|_| true).at("open", path),
+        }
+    }
+
+    /// Whether the device has exactly `bytes` in the file at `path`.
+    pub fn holds(&self, path: &Path, bytes: &[u8]) -> Result<bool, DiskError> {
+        let mut found = vec![0; bytes.len() + 1];
+        match self.open(path, Access::Device).and_then(|file| file.read_at(0, &mut found)) {
+            Err(error) if is_damage(&error) => Ok(false),
+            other => other.map(|filled| found[..filled] == *bytes).at("read", path),
         }
     }
 

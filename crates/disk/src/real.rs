@@ -3,9 +3,10 @@
 use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
+use crate::direct::DirectFile;
 use crate::{Access, At, Disk, DiskError, File};
 
 /// The disk that everything but a fault test uses.
@@ -16,7 +17,7 @@ fn open(path: &Path, access: Access) -> io::Result<fs::File> {
     // Without O_NONBLOCK, a FIFO in the place of one of our files would block for ever.
     OpenOptions::new()
         .read(true)
-        .write(access != Access::Read)
+        .write(matches!(access, Access::Update | Access::Create))
         .create(access == Access::Create)
         .mode(0o600)
         .custom_flags(libc::O_NONBLOCK)
@@ -25,7 +26,8 @@ fn open(path: &Path, access: Access) -> io::Result<fs::File> {
 
 impl Disk for RealDisk {
     fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(open(path, access)?))
+        let file = open(path, access)?;
+        Ok(if access == Access::Device { Box::new(DirectFile::new(file)) } else { Box::new(file) })
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
@@ -87,16 +89,25 @@ impl File for fs::File {
 
     fn allocate(&self, bytes: u64) -> io::Result<()> {
         match rustix::fs::fallocate(self, rustix::fs::FallocateFlags::empty(), 0, bytes) {
-            Err(rustix::io::Errno::OPNOTSUPP) => Ok(()),
+            Err(rustix::io::Errno::OPNOTSUPP | rustix::io::Errno::NOSYS) => Ok(()),
             other => Ok(other?),
         }
     }
 
-    fn punch(&self, offset: u64, bytes: u64) -> io::Result<()> {
+    fn allocated_bytes(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.blocks() * 512)
+    }
+
+    fn evict(&self) {
+        // It fails only for what is no file.
+        let _ = rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed);
+    }
+
+    fn punch(&self, offset: u64, bytes: u64) -> io::Result<bool> {
         use rustix::fs::{FallocateFlags, fallocate};
         match fallocate(self, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, bytes) {
-            Err(rustix::io::Errno::OPNOTSUPP) => Ok(()),
-            other => Ok(other?),
+            Err(rustix::io::Errno::OPNOTSUPP | rustix::io::Errno::NOSYS) => Ok(false),
+            other => Ok(other.map(|()| true)?),
         }
     }
 

@@ -12,10 +12,17 @@ use surety_sketch::hash::xxh3_128;
 
 use crate::{Access, At, Disk, DiskError};
 
-const PREFIX_BYTES: usize = 14;
+pub(crate) const PREFIX_BYTES: usize = 14;
 const CHECKSUM_BYTES: usize = 16;
 /// The largest sealed values are range lists: 2^20 ranges of at most 31 bytes.
 const FILE_BYTES_MAX: u64 = 64 << 20;
+
+/// The length of the sealed value that starts with `prefix`, if one can be that long.
+pub(crate) fn length(prefix: &[u8]) -> Option<usize> {
+    let [.., l0, l1, l2, l3] = *prefix.first_chunk::<PREFIX_BYTES>()?;
+    let body = u32::from_le_bytes([l0, l1, l2, l3]);
+    (u64::from(body) <= FILE_BYTES_MAX).then_some(PREFIX_BYTES + body as usize + CHECKSUM_BYTES)
+}
 
 /// What a kind of file starts with.
 #[derive(Clone, Copy, Debug)]

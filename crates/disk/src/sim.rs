@@ -237,8 +237,13 @@ impl File for SimFile {
         self.log.lock().run(Step::Resize(self.inode, bytes), || self.real.set_size(bytes))
     }
 
-    fn punch(&self, offset: u64, bytes: u64) -> io::Result<()> {
-        self.log.lock().run(Step::Punch(self.inode, offset, bytes), || self.real.punch(offset, bytes))
+    fn punch(&self, offset: u64, bytes: u64) -> io::Result<bool> {
+        let punch = || self.real.punch(offset, bytes).map(drop);
+        self.log.lock().run(Step::Punch(self.inode, offset, bytes), punch).map(|()| true)
+    }
+
+    fn evict(&self) {
+        self.real.evict();
     }
 
     fn sync(&self) -> io::Result<()> {

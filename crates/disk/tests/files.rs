@@ -229,3 +229,23 @@ fn a_checked_database_that_was_closed_is_opened_without_reading_all_of_it() {
     assert!(row(1500).unwrap_err().is_damage());
     assert!(db.failure().unwrap().is_damage);
 }
+
+#[test]
+fn after_a_failed_write_a_database_is_read_from_the_device_again() {
+    // /tmp may be in memory, where there is no device.
+    let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let (disk, path) = (SimDisk::new(dir.path()), dir.path().join("db"));
+    Db::create(&disk, &path, OPTIONS.format).unwrap();
+    let db = Db::open(Arc::new(disk.clone()), path.clone(), OPTIONS).unwrap();
+    db.write(|writer| writer.put(b"large", &"x".repeat(1 << 20))).unwrap();
+    fs::File::open(&path).unwrap().sync_all().unwrap();
+    let read_bytes = || {
+        let counts = fs::read_to_string("/proc/thread-self/io").unwrap();
+        counts.lines().find_map(|line| line.strip_prefix("read_bytes: ")?.parse::<u64>().ok()).unwrap()
+    };
+    let before = read_bytes();
+    disk.fail_at(disk.steps(), libc::EIO);
+    db.write(|writer| writer.put(b"a", &1)).unwrap_err();
+    assert_eq!(db.snapshot().unwrap().get::<u8>(b"a").unwrap(), None);
+    assert!(read_bytes() - before >= 1 << 20);
+}

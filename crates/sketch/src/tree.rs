@@ -37,7 +37,9 @@ pub struct Node {
 pub enum Care {
     /// Its checksum must match.
     Checksum,
-    /// It must also be what was uploaded, by the batch's manifest.
+    /// The same, as it is read from the device and not from a cache.
+    Device,
+    /// It is read from the device, and must also be what was uploaded, by the batch's manifest.
     #[default]
     Manifest,
 }

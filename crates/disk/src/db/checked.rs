@@ -20,7 +20,7 @@ use surety_sketch::hash::{xxh3_64, xxh3_128};
 
 use super::Origin;
 use crate::sealed::Format;
-use crate::{Access, Disk, File};
+use crate::{Access, AlignedBuffer, Disk, File};
 
 const FORMAT: Format = Format { magic: *b"SuretyPS", version: 1 };
 const EXTENSION: &str = "sums";
@@ -83,13 +83,36 @@ impl SavedChecksums {
     }
 }
 
+/// The checksum of each page of an open file.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Checksums(Arc<RwLock<Vec<Checksum>>>);
+
+impl Checksums {
+    /// Whether `file` has these very pages. Writers wait for one read at a time.
+    pub(super) fn match_file(&self, file: &dyn File) -> io::Result<bool> {
+        let mut memory = AlignedBuffer::default();
+        for first in (0..).step_by(SCAN_BYTES / PAGE_BYTES) {
+            let checksums = self.0.read();
+            let Some(left @ 1..) = checksums.len().checked_sub(first) else { break };
+            let pages = memory.take(SCAN_BYTES.min(left * PAGE_BYTES));
+            let filled = file.read_at((first * PAGE_BYTES) as u64, pages)?;
+            let found = pages.chunks(PAGE_BYTES).map(checksum);
+            if filled < pages.len() || !found.zip(&checksums[first..]).all(|(found, known)| found == *known) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct CheckedFile {
     file: Box<dyn File>,
     origin: Arc<Origin>,
     /// Writers hold it while they write, so a reader never sees a page without its checksum.
-    checksums: RwLock<Vec<Checksum>>,
+    checksums: Checksums,
     saved: Option<SavedChecksums>,
+    is_synced: bool,
     /// Whether the checksums were taken from the file as it was found, so that they vouch for nothing yet.
     pub is_unverified: bool,
 }
@@ -97,7 +120,24 @@ pub(super) struct CheckedFile {
 impl CheckedFile {
     /// For an empty file that will not outlive the process.
     pub(super) fn nameless(file: Box<dyn File>, origin: Arc<Origin>) -> Self {
-        Self { file, origin, checksums: RwLock::default(), saved: None, is_unverified: false }
+        Self {
+            file,
+            origin,
+            checksums: Checksums::default(),
+            saved: None,
+            is_synced: false,
+            is_unverified: false,
+        }
+    }
+
+    /// For a file that redb checks in full at every opening, so that no checksums are saved.
+    pub(super) fn scanned(file: Box<dyn File>, origin: Arc<Origin>) -> io::Result<Self> {
+        let checksums = Checksums(Arc::new(scan(&*file, pages_in(file.size()?)?)?.into()));
+        Ok(Self { file, origin, checksums, saved: None, is_synced: true, is_unverified: true })
+    }
+
+    pub(super) fn checksums(&self) -> Checksums {
+        self.checksums.clone()
     }
 
     pub(super) fn open(disk: Arc<dyn Disk>, file: Box<dyn File>, origin: Arc<Origin>) -> io::Result<Self> {
@@ -110,7 +150,8 @@ impl CheckedFile {
         file.read_at(0, &mut first_page)?;
         let is_unverified = saved.loaded.first() != Some(&checksum(&first_page));
         let checksums = if is_unverified { scan(&*file, pages)? } else { saved.loaded.clone() };
-        Ok(Self { file, origin, checksums: checksums.into(), saved: Some(saved), is_unverified })
+        let checksums = Checksums(Arc::new(checksums.into()));
+        Ok(Self { file, origin, checksums, saved: Some(saved), is_synced: true, is_unverified })
     }
 
     /// Fills `pages` from the page `first` on. Returns how many bytes the file had.
@@ -143,7 +184,7 @@ fn locate(offset: u64) -> (usize, usize) {
 
 impl File for CheckedFile {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        let checksums = self.checksums.read();
+        let checksums = self.checksums.0.read();
         let (first, skip) = locate(offset);
         if skip == 0 && buffer.len().is_multiple_of(PAGE_BYTES) {
             return self.read_pages(&checksums, first, buffer);
@@ -155,7 +196,7 @@ impl File for CheckedFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let mut checksums = self.checksums.write();
+        let mut checksums = self.checksums.0.write();
         let (first, skip) = locate(offset);
         let mut patched = Vec::new();
         let pages = if skip == 0 && bytes.len().is_multiple_of(PAGE_BYTES) {
@@ -182,17 +223,17 @@ impl File for CheckedFile {
 
     /// redb's files are whole pages.
     fn set_size(&self, bytes: u64) -> io::Result<()> {
-        let mut checksums = self.checksums.write();
+        let mut checksums = self.checksums.0.write();
         checksums.resize(pages_in(bytes)?, checksum(&[0; PAGE_BYTES]));
         self.file.set_size(bytes)
     }
 
-    fn punch(&self, _offset: u64, _bytes: u64) -> io::Result<()> {
-        Ok(())
+    fn punch(&self, _offset: u64, _bytes: u64) -> io::Result<bool> {
+        Ok(false)
     }
 
     fn sync(&self) -> io::Result<()> {
-        if self.saved.is_some() { self.file.sync() } else { Ok(()) }
+        if self.is_synced { self.file.sync() } else { Ok(()) }
     }
 }
 
@@ -202,7 +243,7 @@ impl Drop for CheckedFile {
         let is_trusted = self.origin.is_open() && self.origin.failure().is_none();
         if let Some(saved) = self.saved.as_ref().filter(|_| is_trusted) {
             // Without them, the next opening only takes longer.
-            let _ = saved.save(self.checksums.get_mut());
+            let _ = saved.save(&self.checksums.0.read());
         }
     }
 }

@@ -21,6 +21,8 @@ type RawRows = VecDeque<(Vec<u8>, Vec<u8>)>;
 /// A scan reads ahead by 8 rows, and then by twice as many each time, up to these.
 const PAGE_ROWS_MAX: usize = 512;
 const PAGE_BYTES_MAX: usize = 1 << 20;
+/// One transaction of a copy: about 32 MiB.
+const COPIED_PAGES_MAX: usize = 32;
 
 /// Reading rows, in a [`Snapshot`] or inside a transaction.
 pub trait Rows {
@@ -146,6 +148,25 @@ fn read_page<R: Rows + ?Sized>(
     // Keys out of order could send a scan round in circles.
     let ordered = [from].into_iter().chain(page.iter().map(|(key, _)| key.as_slice())).is_sorted();
     if sound && ordered { Ok(page) } else { Err(origin.damaged()) }
+}
+
+/// Copies the rows from the key `from` on, as many as make a transaction. Returns where to go on.
+pub(super) fn copy_some(
+    source: &Snapshot,
+    target: &mut Writer<'_>,
+    from: &[u8],
+) -> Result<Option<Vec<u8>>, DiskError> {
+    let mut next = from.to_vec();
+    for _ in 0..COPIED_PAGES_MAX {
+        let page = read_page(source, &[], &next, PAGE_ROWS_MAX)?;
+        let Some((last, _)) = page.back() else { return Ok(None) };
+        next = [last.as_slice(), &[0]].concat();
+        for (key, row) in page.iter().filter(|(key, _)| key != FORMAT_KEY) {
+            decode::<serde::de::IgnoredAny>(key, row, &source.origin)?;
+            fenced(target.origin, || Ok(target.table.insert(key.as_slice(), row.as_slice()).map(drop)?))?;
+        }
+    }
+    Ok(Some(next))
 }
 
 /// The result of [`Rows::scan`].

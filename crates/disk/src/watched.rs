@@ -1,0 +1,125 @@
+//! A disk that reports its failures and counts what is written, whoever uses it.
+
+use std::fmt::Debug;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::{Access, Disk, File};
+
+/// Who is told what a [`WatchedDisk`] sees.
+pub trait Watcher: Debug + Send + Sync {
+    /// Reading `path` has failed.
+    fn read_failed(&self, path: &Path, error: &io::Error);
+    /// Changing or syncing `path` has failed.
+    fn change_failed(&self, path: &Path, error: &io::Error);
+    /// A change has succeeded, and has written this many bytes.
+    fn changed(&self, bytes: u64);
+}
+
+/// Passes every call on to another disk.
+#[derive(Debug)]
+pub struct WatchedDisk {
+    disk: Arc<dyn Disk>,
+    watcher: Arc<dyn Watcher>,
+}
+
+#[derive(Debug)]
+struct WatchedFile {
+    file: Box<dyn File>,
+    path: PathBuf,
+    watcher: Arc<dyn Watcher>,
+}
+
+impl dyn Watcher {
+    fn read<T>(&self, path: &Path, outcome: io::Result<T>) -> io::Result<T> {
+        outcome.inspect_err(|error| self.read_failed(path, error))
+    }
+
+    fn change<T>(&self, path: &Path, bytes: usize, outcome: io::Result<T>) -> io::Result<T> {
+        outcome.inspect(|_| self.changed(bytes as u64)).inspect_err(|error| self.change_failed(path, error))
+    }
+}
+
+impl WatchedDisk {
+    /// Watches `disk`.
+    pub fn new(disk: Arc<dyn Disk>, watcher: Arc<dyn Watcher>) -> Self {
+        Self { disk, watcher }
+    }
+}
+
+impl Disk for WatchedDisk {
+    fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
+        let file = self.disk.open(path, access).inspect_err(|error| match access {
+            Access::Read | Access::Device => self.watcher.read_failed(path, error),
+            Access::Update | Access::Create => self.watcher.change_failed(path, error),
+        })?;
+        Ok(Box::new(WatchedFile { file, path: path.to_owned(), watcher: Arc::clone(&self.watcher) }))
+    }
+
+    fn create_dir(&self, path: &Path) -> io::Result<()> {
+        self.watcher.change(path, 0, self.disk.create_dir(path))
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
+        self.watcher.read(dir, self.disk.list(dir))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.watcher.change(to, 0, self.disk.rename(from, to))
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        self.watcher.change(path, 0, self.disk.remove(path))
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        self.watcher.change(dir, 0, self.disk.sync_dir(dir))
+    }
+
+    fn free_bytes(&self, path: &Path) -> io::Result<u64> {
+        self.disk.free_bytes(path)
+    }
+}
+
+impl File for WatchedFile {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.watcher.read(&self.path, self.file.read_at(offset, buffer))
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.watcher.change(&self.path, bytes.len(), self.file.write_at(offset, bytes))
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        self.watcher.read(&self.path, self.file.size())
+    }
+
+    fn allocated_bytes(&self) -> io::Result<u64> {
+        self.file.allocated_bytes()
+    }
+
+    fn set_size(&self, bytes: u64) -> io::Result<()> {
+        self.watcher.change(&self.path, 0, self.file.set_size(bytes))
+    }
+
+    fn punch(&self, offset: u64, bytes: u64) -> io::Result<bool> {
+        self.watcher.change(&self.path, 0, self.file.punch(offset, bytes))
+    }
+
+    fn allocate(&self, bytes: u64) -> io::Result<()> {
+        self.watcher.change(&self.path, 0, self.file.allocate(bytes))
+    }
+
+    fn start_writeback(&self, offset: u64, bytes: u64) {
+        self.file.start_writeback(offset, bytes);
+    }
+
+    fn evict(&self) {
+        self.file.evict();
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.watcher.change(&self.path, 0, self.file.sync())
+    }
+}
