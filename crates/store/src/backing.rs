@@ -17,7 +17,8 @@ pub(crate) fn scan(
     visit: &mut dyn FnMut(Record<'_>),
 ) -> Result<RangeTree, DiskError> {
     let mut manifests = (care == Care::Manifest).then(|| catalog.manifests()).transpose()?;
-    files.read(ids, |record| {
+    let access = if care == Care::Checksum { Access::Read } else { Access::Device };
+    files.read(ids, access, |record| {
         let good =
             manifests.as_mut().map_or(Ok(None), |manifests| manifests.confirms(record))? != Some(false);
         if good {
@@ -42,6 +43,8 @@ pub(crate) struct Files<'a> {
     pub files: &'a BatchFiles,
     pub catalog: &'a Catalog,
     pub notes: &'a mut Notes,
+    /// How the cells of nodes are read.
+    pub cell_access: Access,
 }
 
 impl Files<'_> {
@@ -120,7 +123,7 @@ impl Backing for Files<'_> {
         cells: &CellSet,
         into: &mut Iblt,
     ) -> Result<Option<CellSet>, DiskError> {
-        self.open_unchanged(node, Access::Read)?.map(|file| file.read_into(cells, into)).transpose()
+        self.open_unchanged(node, self.cell_access)?.map(|file| file.read_into(cells, into)).transpose()
     }
 
     fn create_node(&mut self, kind: NodeKind, covered: &RangeTree, iblt: &Iblt) -> Result<NodeId, DiskError> {

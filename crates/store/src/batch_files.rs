@@ -4,11 +4,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use surety_disk::{Access, At, Disk, DiskError, File, is_damage};
+use surety_disk::{Access, AlignedBuffer, At, Disk, DiskError, File, is_damage};
 use surety_sketch::{BatchId, BlockId, BlockRange, Params, RangeTree, Record, ShardId};
 
 /// One read: large enough to hide the system call, small enough to stay in a core's cache.
 const READ_BYTES: u64 = 256 << 10;
+/// One read from the device, where nothing reads ahead.
+const DEVICE_READ_BYTES: u64 = 2 << 20;
 
 #[derive(Debug)]
 pub(crate) struct BatchFiles {
@@ -48,26 +50,27 @@ impl BatchFiles {
     pub(crate) fn read(
         &self,
         ids: &RangeTree,
+        access: Access,
         mut accept: impl FnMut(Record<'_>) -> Result<bool, DiskError>,
     ) -> Result<RangeTree, DiskError> {
         let mut failed = RangeTree::new();
-        let mut buffer = Vec::new();
+        let mut buffer = AlignedBuffer::default();
+        let run_blocks =
+            self.params.blocks_in(if access == Access::Device { DEVICE_READ_BYTES } else { READ_BYTES });
         for batch in ids.batches() {
             self.reads.fetch_add(
                 ids.within(batch.whole()).map(|range| u64::from(range.len())).sum(),
                 Ordering::Relaxed,
             );
             let path = self.path(batch);
-            let file = match self.disk.open(&path, Access::Read) {
+            let file = match self.disk.open(&path, access) {
                 Err(error) if is_damage(&error) => {
                     failed.extend(ids.within(batch.whole()));
                     continue;
                 }
                 other => other.at("open", &path)?,
             };
-            for run in
-                ids.within(batch.whole()).flat_map(|range| range.pieces(self.params.blocks_in(READ_BYTES)))
-            {
+            for run in ids.within(batch.whole()).flat_map(|range| range.pieces(run_blocks)) {
                 let mut slots =
                     self.fill(&*file, run, &mut buffer).at("read", &path)?.chunks(self.params.block_bytes());
                 for id in run.ids() {
@@ -81,8 +84,14 @@ impl BatchFiles {
         Ok(failed)
     }
 
+    /// The blocks that a batch's file has room for.
+    pub(crate) fn span(&self, batch: BatchId) -> Result<BlockRange, DiskError> {
+        let blocks = self.length(batch)?.div_ceil(self.params.block_bytes() as u64);
+        Ok(batch.blocks(0..blocks.min(self.params.batch_blocks_max().into()) as u32))
+    }
+
     /// The length of a batch's file: 0, if it is gone.
-    pub(crate) fn length(&self, batch: BatchId) -> Result<u64, DiskError> {
+    fn length(&self, batch: BatchId) -> Result<u64, DiskError> {
         let path = self.path(batch);
         match self.disk.open(&path, Access::Read).and_then(|file| file.size()) {
             Err(error) if is_damage(&error) => Ok(0),
@@ -95,7 +104,7 @@ impl BatchFiles {
         let (path, mut bytes) = (self.path(id.batch), vec![0; self.params.block_bytes()]);
         let read = self
             .disk
-            .open(&path, Access::Read)
+            .open(&path, Access::Device)
             .and_then(|file| file.read_at(self.offset(id.index), &mut bytes));
         let filled = read.or_else(|error| if is_damage(&error) { Ok(0) } else { Err(error) });
         bytes.truncate(filled.at("read", &path)?);
@@ -107,11 +116,9 @@ impl BatchFiles {
         &self,
         file: &dyn File,
         run: BlockRange,
-        buffer: &'a mut Vec<u8>,
+        buffer: &'a mut AlignedBuffer,
     ) -> std::io::Result<&'a [u8]> {
-        let bytes = self.offset(run.len()) as usize;
-        buffer.resize(buffer.len().max(bytes), 0);
-        let buffer = &mut buffer[..bytes];
+        let buffer = buffer.take(self.offset(run.len()) as usize);
         match file.read_at(self.offset(run.first().index), buffer) {
             Err(error) if is_damage(&error) => {}
             other => return other.map(|filled| &buffer[..filled]),
@@ -139,25 +146,78 @@ impl BatchFiles {
         Ok(())
     }
 
-    /// Frees the space of `ids`, and unlinks the files that then have nothing of `held`.
-    pub(crate) fn free(&self, ids: &RangeTree, held: &RangeTree) -> Result<(), DiskError> {
+    /// Frees the space of `ids`, and unlinks the files that then have nothing of `held`. Returns how many
+    /// of their bytes the file system has not given back.
+    pub(crate) fn free(&self, ids: &RangeTree, held: &RangeTree) -> Result<u64, DiskError> {
+        let mut unfreed_bytes = 0;
         for batch in ids.batches() {
             let path = self.path(batch);
             if held.within(batch.whole()).next().is_none() {
                 self.disk.discard(&path)?;
             } else if self.disk.exists(&path)? {
                 let file = self.disk.open(&path, Access::Update).at("open", &path)?;
-                let punch = |range: BlockRange| {
-                    file.punch(self.offset(range.first().index), self.offset(range.len()))
-                };
-                ids.within(batch.whole())
-                    .try_for_each(punch)
-                    .and_then(|()| file.sync())
-                    .at("free space in", &path)?;
+                let (mut is_punched, mut bytes) = (true, 0);
+                for range in ids.within(batch.whole()) {
+                    let length = self.offset(range.len());
+                    is_punched &=
+                        file.punch(self.offset(range.first().index), length).at("free space in", &path)?;
+                    bytes += length;
+                }
+                file.sync().at("free space in", &path)?;
+                if !is_punched {
+                    unfreed_bytes += bytes.saturating_sub(self.compact(batch, held));
+                }
             }
         }
         self.disk.ensure_dir(&self.dir)?;
-        self.disk.sync_dir(&self.dir).at("sync", &self.dir)
+        self.disk.sync_dir(&self.dir).at("sync", &self.dir).map(|()| unfreed_bytes)
+    }
+
+    /// Where holes cannot be punched: writes a batch's file anew with only the blocks of `held`, each in
+    /// its place. Returns the bytes that this has freed.
+    fn compact(&self, batch: BatchId, held: &RangeTree) -> u64 {
+        let path = self.path(batch);
+        let compact = || {
+            let old = self.disk.open(&path, Access::Read).at("open", &path)?;
+            let before = old.allocated_bytes().at("measure", &path)?;
+            self.disk.replace(&path, |new| {
+                let mut buffer = AlignedBuffer::default();
+                let runs = held
+                    .within(batch.whole())
+                    .flat_map(|range| range.pieces(self.params.blocks_in(READ_BYTES)));
+                for run in runs {
+                    let (offset, buffer) =
+                        (self.offset(run.first().index), buffer.take(self.offset(run.len()) as usize));
+                    let filled = old.read_at(offset, buffer).at("read", &path)?;
+                    new.write_at(offset, &buffer[..filled]).at("write", &path)?;
+                }
+                Ok(())
+            })?;
+            let after = self.disk.open(&path, Access::Read).and_then(|new| new.allocated_bytes());
+            Ok::<_, DiskError>(before.saturating_sub(after.at("measure", &path)?))
+        };
+        // The blocks are deleted all the same, and the file's next compaction frees their space too.
+        compact().inspect_err(|error| tracing::warn!(%error, "deleted blocks keep their space")).unwrap_or(0)
+    }
+
+    /// Those of `ids` whose file is gone, or ends before they do. `short_bytes` says by how much a block is not full.
+    pub(crate) fn vanished(
+        &self,
+        ids: &RangeTree,
+        short_bytes: impl Fn(BlockId) -> u32,
+    ) -> Result<RangeTree, DiskError> {
+        let mut vanished = RangeTree::new();
+        for batch in ids.batches() {
+            let length = self.length(batch)?;
+            let whole_blocks =
+                (length / self.params.block_bytes() as u64).min(self.params.batch_blocks_max().into()) as u32;
+            vanished.extend(ids.within(batch.blocks(whole_blocks..u32::MAX)));
+            let last = batch.block(whole_blocks);
+            if self.offset(whole_blocks + 1) <= length + u64::from(short_bytes(last)) {
+                vanished.remove(last);
+            }
+        }
+        Ok(vanished)
     }
 
     /// Whether a block can have this id on this shard.

@@ -100,6 +100,10 @@ impl Holdings {
         ids.difference(&self.held).union(&self.lost.intersection(ids))
     }
 
+    pub(crate) fn short_bytes(&self, id: BlockId) -> u32 {
+        self.short.get(&id).copied().unwrap_or(0)
+    }
+
     pub(crate) fn usage(&self, params: &Params) -> Usage {
         let short: u64 = self.short.values().map(|bytes| u64::from(*bytes)).sum();
         let bytes = (self.held.len() * params.block_bytes() as u64).saturating_sub(short);
@@ -147,6 +151,19 @@ impl Catalog {
         }
         *self.holdings.write() = holdings;
         Ok(())
+    }
+
+    /// The tenants that have rows in a catalog.
+    pub(crate) fn tenants(db: &Db) -> Result<Vec<TenantId>, DiskError> {
+        let (rows, mut tenants, mut from) = (db.snapshot()?, Vec::new(), b"b".to_vec());
+        while let Some((key, _)) =
+            rows.scan::<serde::de::IgnoredAny>(b"b").starting_at(&from).next().transpose()?
+        {
+            tenants.extend(key[1..].first_chunk().copied().map(TenantId));
+            // It sorts after every batch of that tenant.
+            from = [&key[..key.len().min(17)], &[0xff; 17]].concat();
+        }
+        Ok(tenants)
     }
 
     pub(crate) fn remove(self) -> Result<(), DiskError> {

@@ -1,7 +1,5 @@
 //! Why a shard refused or failed.
 
-use std::path::PathBuf;
-
 use surety_disk::DiskError;
 use surety_sketch::{BatchId, BlockId, RecordError};
 
@@ -12,15 +10,9 @@ pub enum StoreError {
     /// The disk failed.
     #[error(transparent)]
     Disk(#[from] DiskError),
-    /// The catalog cannot be used.
-    #[error("{0}; move that file away and start again, and the node will rebuild it from the block files")]
-    Catalog(DiskError),
-    /// The shard's folder is not there.
-    #[error(
-        "the shard folder {} is missing; put it back (is its disk mounted?), or create it empty to go on without its blocks",
-        .0.display()
-    )]
-    ShardMissing(PathBuf),
+    /// The shard's catalog could not be opened or rebuilt, for this reason.
+    #[error("{0}")]
+    Unusable(String),
     /// Taking more blocks would use the space that is kept for repairs and deletions.
     #[error("the node's disk is full; its operator must free or add space")]
     NoRoom,

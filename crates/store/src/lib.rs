@@ -18,13 +18,17 @@ mod backing;
 mod batch_files;
 mod catalog;
 mod error;
+mod head_log;
 mod partition;
 mod recover;
+mod salvage;
 mod shard;
 mod upload;
 
 pub use catalog::{ScrubMark, Usage};
 pub use error::StoreError;
+pub use head_log::{HeadLog, LogEntry, RECOVERY_DIR};
 pub use partition::{Authority, Partition, Wear};
-pub use shard::Shard;
+pub use salvage::Salvage;
+pub use shard::{SHARDS_DIR, Shard, heads_prefix};
 pub use upload::Upload;

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use parking_lot::Mutex;
-use surety_disk::DiskError;
+use surety_disk::{Access, DiskError};
 use surety_sketch::{
     Backing, BatchId, BlockId, Care, Constructed, IbltTree, NodeId, NodeKind, Params, RangeTree, Record,
     Records, Want,
@@ -58,7 +58,8 @@ impl Partition {
         work: impl FnOnce(&mut IbltTree, &mut Files<'_>) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
         let (slot, notes) = &mut *self.locked.lock();
-        let mut backing = Files { files: &self.files, catalog: &self.catalog, notes };
+        let mut backing =
+            Files { files: &self.files, catalog: &self.catalog, notes, cell_access: Access::Read };
         let mut tree = slot.take().map_or_else(|| recover::load(&mut backing), Ok)?;
         let outcome = work(&mut tree, &mut backing);
         self.wear.lock().found_blocks += std::mem::take(&mut notes.found_blocks);
@@ -151,20 +152,8 @@ impl Partition {
     /// Those of `ids` that count as readable, and whose file is gone or too short. No block is read.
     /// Pass them to [`Self::mend`].
     pub fn vanished(&self, ids: &RangeTree) -> Result<RangeTree, StoreError> {
-        let (readable, mut vanished) = (ids.difference(&self.unreadable(ids)), RangeTree::new());
-        for batch in readable.batches() {
-            let length = self.files.length(batch)?;
-            let whole_blocks = (length / self.params().block_bytes() as u64)
-                .min(self.params().batch_blocks_max().into()) as u32;
-            vanished.extend(readable.within(batch.blocks(whole_blocks..u32::MAX)));
-            let last = batch.block(whole_blocks);
-            if vanished.contains(last)
-                && self.files.offset(whole_blocks) + self.bytes_of(&last.into()) <= length
-            {
-                vanished.remove(last);
-            }
-        }
-        Ok(vanished)
+        let short_bytes = |id| self.catalog.holdings().short_bytes(id);
+        Ok(self.files.vanished(&ids.difference(&self.unreadable(ids)), short_bytes)?)
     }
 
     /// Those of `ids` that have tombstones.
@@ -270,8 +259,8 @@ impl Partition {
     }
 
     /// Deletes `ids` for good, so that those that are not here yet cannot come either, and frees
-    /// their space. Takes the lock.
-    pub fn delete(&self, ids: &RangeTree) -> Result<(), StoreError> {
+    /// their space. Returns how many of their bytes the file system has not given back. Takes the lock.
+    pub fn delete(&self, ids: &RangeTree) -> Result<u64, StoreError> {
         // Rows and files are named without the shard.
         if let Some(batch) = ids.batches().find(|batch| batch.shard != self.files.shard) {
             return Err(StoreError::OutOfPlace(batch.block(0)));
@@ -283,15 +272,15 @@ impl Partition {
         })
     }
 
-    fn purge(&self, tree: &mut IbltTree, backing: &mut Files<'_>) -> Result<(), DiskError> {
+    fn purge(&self, tree: &mut IbltTree, backing: &mut Files<'_>) -> Result<u64, DiskError> {
         let unpurged = self.catalog.holdings().unpurged.clone();
         if unpurged.is_empty() {
-            return Ok(());
+            return Ok(0);
         }
         tree.delete(backing, &unpurged)?;
         let held = self.catalog.holdings().held.clone();
-        self.files.free(&unpurged, &held)?;
-        self.catalog.set_purged(&unpurged)
+        let unfreed_bytes = self.files.free(&unpurged, &held)?;
+        self.catalog.set_purged(&unpurged).map(|()| unfreed_bytes)
     }
 
     /// Takes one step of upkeep: finishing a deletion, repair, then rebuilding or reshaping one
@@ -314,9 +303,12 @@ impl Partition {
         self.exclusively(|tree, _| Ok(tree.nodes().iter().map(|node| node.id).collect()))
     }
 
-    /// Reads every cell of a node, and returns how many are damaged. [`Self::settle`] then
+    /// Reads every cell of a node from the device, and returns how many are damaged. [`Self::settle`] then
     /// rebuilds it. Takes the lock.
     pub fn check_node(&self, node: NodeId) -> Result<usize, StoreError> {
-        self.exclusively(|tree, backing| Ok(tree.check_node(backing, node)?))
+        self.exclusively(|tree, backing| {
+            backing.cell_access = Access::Device;
+            Ok(tree.check_node(backing, node)?)
+        })
     }
 }

@@ -6,7 +6,7 @@ use surety_sketch::{BatchId, IbltTree, Node, RangeTree};
 use crate::backing::Files;
 use crate::catalog::Arrival;
 
-/// Loads the catalog and the tree, and enters the batches that the catalog does not know.
+/// Loads the catalog and the tree, and enters the batches that the catalog does not know, and notes those that are gone.
 pub(crate) fn load(files: &mut Files<'_>) -> Result<IbltTree, DiskError> {
     files.catalog.load()?;
     let names = files.files.names()?;
@@ -20,7 +20,10 @@ pub(crate) fn load(files: &mut Files<'_>) -> Result<IbltTree, DiskError> {
                 let flawed = !file.known_damaged().is_empty();
                 nodes.push(Node { id, kind: file.kind(), covered: file.covered().clone(), flawed });
             }
-            None => surety_sketch::Backing::remove_node(files, id)?,
+            None => match surety_sketch::Backing::remove_node(files, id) {
+                Err(error) if error.is_unwritable() => {}
+                other => other?,
+            },
         }
     }
 
@@ -33,6 +36,18 @@ pub(crate) fn load(files: &mut Files<'_>) -> Result<IbltTree, DiskError> {
     strangers.retain(|batch| batch.shard == files.files.shard && !files.catalog.holdings().knows(*batch));
     for batch in strangers {
         adopt(files, batch, &covered)?;
+    }
+    let holdings = files.catalog.holdings().clone();
+    let vanished =
+        files.files.vanished(&holdings.held.difference(&holdings.lost), |id| holdings.short_bytes(id))?;
+    match files.catalog.set_lost(&vanished, true) {
+        Ok(found) if found.is_empty() => {}
+        Ok(found) => {
+            tracing::warn!(blocks = found.len(), folder = %files.files.dir.display(), "block files are missing or cut short");
+            files.notes.found_blocks += found.len();
+        }
+        // What is left can be read from a disk that takes no writes.
+        Err(error) => tracing::warn!(%error, "vanished blocks could not be put on the lost list"),
     }
     files.notes.untried = files.catalog.holdings().lost.clone();
     Ok(IbltTree::open(&files.files.params, nodes))
@@ -58,7 +73,7 @@ fn adopt(
         bytes.div_ceil(files.params.block_bytes() as u64).min(files.params.batch_blocks_max().into());
     let mut arrivals = Vec::new();
     let mut lost: RangeTree = covered.within(batch.whole()).collect();
-    files.read(&batch.blocks(0..blocks as u32).into(), |record| {
+    files.read(&batch.blocks(0..blocks as u32).into(), Access::Device, |record| {
         arrivals.push(Arrival::of(&files.params, record));
         lost.remove(record.id());
         Ok(true)

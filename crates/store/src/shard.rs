@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 use serde_bytes::ByteBuf;
 use surety_disk::{At, DRAFT_EXTENSION, Db, Disk, DiskError, Rows};
 use surety_sketch::{Params, ShardId, TenantId};
@@ -12,7 +13,9 @@ use crate::batch_files::BatchFiles;
 use crate::catalog::{Catalog, OPTIONS, SCRUB_KEY};
 use crate::{Partition, ScrubMark, StoreError};
 
-const CATALOG_FILE: &str = "catalog.redb";
+/// The folder, in a data folder, that has one folder for each shard.
+pub const SHARDS_DIR: &str = "shards";
+pub(crate) const CATALOG_FILE: &str = "catalog.redb";
 
 /// One shard of the cluster's blocks, on this node's disk.
 #[derive(Debug)]
@@ -20,7 +23,8 @@ pub struct Shard {
     disk: Arc<dyn Disk>,
     dir: PathBuf,
     id: ShardId,
-    db: Arc<Db>,
+    /// The catalog, or why there is none.
+    catalog: RwLock<Result<Arc<Db>, String>>,
     reads: Arc<AtomicU64>,
 }
 
@@ -34,30 +38,92 @@ impl Shard {
         Ok(())
     }
 
-    /// Opens the shard in `dir`, and clears away what a crash left unfinished.
+    /// Opens the shard in `dir`, and clears away what a crash left unfinished. A folder or a catalog that is
+    /// missing or damaged is made anew. If that fails, the shard is [unusable](Self::trouble): the only
+    /// error is a catalog of a later release.
     pub fn open(disk: Arc<dyn Disk>, dir: &Path, id: ShardId) -> Result<Self, StoreError> {
-        let names = match disk.list(dir).at("list", dir) {
-            Err(error) if error.is_missing() => return Err(StoreError::ShardMissing(dir.to_owned())),
-            other => other?,
-        };
-        if !names.iter().any(|name| name == CATALOG_FILE) {
-            tracing::warn!(shard = %id, "the catalog is missing; rebuilding it from the block files");
-            Self::create(&*disk, dir)?;
-        }
-        // A process that was killed may have made a folder, and not synced its name.
-        disk.sync_dir(dir).at("sync", dir)?;
-        let db = Db::open(Arc::clone(&disk), dir.join(CATALOG_FILE), OPTIONS)
-            .map_err(|error| if error.is_damage() { StoreError::Catalog(error) } else { error.into() })?;
-        let shard = Self { disk, dir: dir.to_owned(), id, db: Arc::new(db), reads: Arc::default() };
-        for tenant in shard.tenants()? {
-            let files = shard.files(tenant);
-            for path in shard.disk.list(&files).at("list", &files)?.iter().map(|name| files.join(name)) {
-                if path.extension().is_some_and(|extension| extension == DRAFT_EXTENSION) {
-                    shard.disk.discard(&path)?;
+        let catalog = RwLock::new(Err(String::new()));
+        let shard = Self { disk, dir: dir.to_owned(), id, catalog, reads: Arc::default() };
+        match shard.replace_catalog() {
+            Err(error @ DiskError::Newer { .. }) => return Err(error.into()),
+            Err(error) => tracing::error!(%error, shard = %id, "a shard cannot be used"),
+            Ok(()) => {
+                if let Err(error) = shard.discard_drafts() {
+                    tracing::warn!(%error, "unfinished files stay on the disk");
                 }
             }
         }
         Ok(shard)
+    }
+
+    fn discard_drafts(&self) -> Result<(), DiskError> {
+        // A process that was killed may have made a folder, and not synced its name.
+        self.disk.sync_dir(&self.dir).at("sync", &self.dir)?;
+        for files in self.tenant_folders()?.into_iter().map(|tenant| self.files(tenant)) {
+            for path in self.disk.list(&files).at("list", &files)?.iter().map(|name| files.join(name)) {
+                if path.extension().is_some_and(|extension| extension == DRAFT_EXTENSION) {
+                    self.disk.discard(&path)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The catalog is not replaced while this is held.
+    fn db(&self) -> Result<MappedRwLockReadGuard<'_, Arc<Db>>, StoreError> {
+        RwLockReadGuard::try_map(self.catalog.read(), |catalog| catalog.as_ref().ok())
+            .map_err(|catalog| StoreError::Unusable(catalog.as_ref().err().cloned().unwrap_or_default()))
+    }
+
+    fn shared_db(&self) -> Result<Arc<Db>, StoreError> {
+        self.db().map(|db| Arc::clone(&db))
+    }
+
+    /// Why the catalog needs [`Self::replace_catalog`], if it does. It does not block.
+    pub fn trouble(&self) -> Option<String> {
+        let path = self.dir.join(CATALOG_FILE);
+        match self.catalog.try_read().as_deref() {
+            None => Some(format!("{} is being written anew", path.display())),
+            Some(Ok(db)) => db.is_damaged().then(|| format!("{} is damaged", path.display())),
+            Some(Err(cause)) => Some(cause.clone()),
+        }
+    }
+
+    /// Reads all of the catalog from the device, or without `is_thorough` looks for its file. Damage shows in [`Self::trouble`].
+    pub fn check_catalog(&self, is_thorough: bool) -> Result<(), StoreError> {
+        Ok(self.db()?.check(is_thorough)?)
+    }
+
+    /// Opens the catalog, or puts a sound one in its place: a copy if all its rows can still be read, and
+    /// otherwise an empty one, which partitions fill from the block files. No partition may be open.
+    pub fn replace_catalog(&self) -> Result<(), DiskError> {
+        let mut catalog = self.catalog.write();
+        let path = self.dir.join(CATALOG_FILE);
+        let (draft, open) =
+            (path.with_extension("new"), || Db::open(Arc::clone(&self.disk), path.clone(), OPTIONS));
+        let replace = |damaged: Option<&Db>| {
+            self.disk.ensure_dir(&self.dir)?;
+            match damaged.map(|db| db.copy_to(Arc::clone(&self.disk), &draft)) {
+                Some(Ok(())) => {
+                    tracing::warn!(shard = %self.id, "the catalog's file is damaged; writing it anew")
+                }
+                Some(Err(error)) if error.path() != path => return Err(error),
+                _ => {
+                    tracing::warn!(shard = %self.id, "the catalog is missing or damaged; rebuilding it from the block files");
+                    Db::create(&*self.disk, &draft, OPTIONS.format)?;
+                }
+            }
+            self.disk.publish(&draft, &path)?;
+            damaged.into_iter().for_each(Db::retire);
+            Ok(())
+        };
+        let opened = match &*catalog {
+            Ok(damaged) => replace(Some(damaged)).map(|()| open())?,
+            Err(_) => open().or_else(|error| {
+                if error.is_damage() { replace(None).and_then(|()| open()) } else { Err(error) }
+            }),
+        };
+        opened.inspect_err(|error| *catalog = Err(error.to_string())).map(|db| *catalog = Ok(Arc::new(db)))
     }
 
     fn files(&self, tenant: TenantId) -> PathBuf {
@@ -69,14 +135,21 @@ impl Shard {
         self.reads.load(Ordering::Relaxed)
     }
 
-    /// The tenants that have blocks or tombstones here.
+    /// The tenants that have blocks or tombstones here, by the catalog or by their folders, in order.
     pub fn tenants(&self) -> Result<Vec<TenantId>, StoreError> {
-        let names = self.disk.list(&self.dir).at("list", &self.dir)?;
-        let tenant = |name: &String| {
-            let id = TenantId(u128::from_str_radix(name, 16).ok()?.to_be_bytes());
-            (id.to_string() == *name).then_some(id)
+        let mut tenants = Catalog::tenants(self.db()?.as_ref())?;
+        tenants.extend(self.tenant_folders()?);
+        tenants.sort_unstable();
+        tenants.dedup();
+        Ok(tenants)
+    }
+
+    fn tenant_folders(&self) -> Result<Vec<TenantId>, DiskError> {
+        let names = match self.disk.list(&self.dir).at("list", &self.dir) {
+            Err(error) if error.is_missing() => Vec::new(),
+            other => other?,
         };
-        Ok(names.iter().filter_map(tenant).collect())
+        Ok(names.iter().filter_map(|name| tenant_named(name)).collect())
     }
 
     /// At most `limit` of the papers whose names start with `prefix`, from the name `from` on.
@@ -86,7 +159,8 @@ impl Shard {
         from: &str,
         limit: usize,
     ) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
-        let rows = self.db.snapshot()?;
+        let db = self.db()?;
+        let rows = db.snapshot()?;
         let found = rows.scan::<ByteBuf>(&paper_key(prefix)).starting_at(&paper_key(from)).take(limit);
         found
             .map(|row| {
@@ -103,7 +177,7 @@ impl Shard {
         dropped: &[String],
         papers: Vec<(String, Vec<u8>)>,
     ) -> Result<(), StoreError> {
-        Ok(self.db.write::<_, DiskError>(|writer| {
+        Ok(self.db()?.write::<_, DiskError>(|writer| {
             dropped.iter().try_for_each(|prefix| writer.remove_all(&paper_key(prefix)))?;
             papers
                 .into_iter()
@@ -120,13 +194,13 @@ impl Shard {
             params,
             reads: Arc::clone(&self.reads),
         };
-        Partition::open(files, Catalog::new(Arc::clone(&self.db), tenant))
+        Partition::open(files, Catalog::new(self.shared_db()?, tenant))
     }
 
     /// Deletes a tenant's blocks and tombstones. Its partition must not be open.
     pub fn remove_tenant(&self, tenant: TenantId) -> Result<(), StoreError> {
         // The folder goes last, so that after a crash it still shows that there is something to delete.
-        Catalog::new(Arc::clone(&self.db), tenant).remove()?;
+        Catalog::new(self.shared_db()?, tenant).remove()?;
         let dir = self.files(tenant);
         match self.disk.list(&dir).at("list", &dir) {
             Err(error) if error.is_missing() => {}
@@ -141,15 +215,25 @@ impl Shard {
 
     /// Where the scheduled scrub stands, if it was ever saved.
     pub fn scrub_mark(&self) -> Result<Option<ScrubMark>, StoreError> {
-        Ok(self.db.snapshot()?.get(SCRUB_KEY)?)
+        Ok(self.db()?.snapshot()?.get(SCRUB_KEY)?)
     }
 
     /// Saves where the scheduled scrub stands.
     pub fn set_scrub_mark(&self, mark: &ScrubMark) -> Result<(), StoreError> {
-        Ok(self.db.write::<_, DiskError>(|writer| writer.put(SCRUB_KEY, mark))?)
+        Ok(self.db()?.write::<_, DiskError>(|writer| writer.put(SCRUB_KEY, mark))?)
     }
 }
 
-fn paper_key(name: &str) -> Vec<u8> {
+pub(crate) fn tenant_named(name: &str) -> Option<TenantId> {
+    let id = TenantId(u128::from_str_radix(name, 16).ok()?.to_be_bytes());
+    (id.to_string() == name).then_some(id)
+}
+
+/// The name of the paper that holds a head is this, and the head's number in 20 digits.
+pub fn heads_prefix(tenant: TenantId) -> String {
+    format!("head/{tenant}/")
+}
+
+pub(crate) fn paper_key(name: &str) -> Vec<u8> {
     [b"p", name.as_bytes()].concat()
 }

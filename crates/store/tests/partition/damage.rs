@@ -142,17 +142,13 @@ fn deleting_a_damaged_block_leaves_its_neighbours_mendable() {
 }
 
 #[test]
-fn a_lost_catalog_is_rebuilt_from_the_files_and_an_emptied_one_is_refused() {
+fn an_emptied_catalog_is_rebuilt_from_the_files() {
     let (dir, partition) = filled();
     partition.delete(&ids(100, 8..16)).unwrap();
     drop(partition);
     rot(dir.path(), &ids(100, 50..52));
     let catalog = dir.path().join("shard/catalog.redb");
     fs::write(&catalog, b"").unwrap();
-    let refusal = Shard::open(Arc::new(RealDisk), &dir.path().join("shard"), ShardId(0)).unwrap_err();
-    assert!(refusal.to_string().contains("is empty; move that file away"), "{refusal}");
-
-    fs::remove_file(&catalog).unwrap();
     let partition = open(RealDisk, dir.path());
     settle(&partition).unwrap();
     assert_reads(&partition, &whole(100).difference(&ids(100, 8..16)));

@@ -1,0 +1,279 @@
+//! Reading one tenant's blocks and heads from data folders, with no node. Nothing is written, and no
+//! file is needed but the blocks: whatever else cannot be read is passed over.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde_bytes::ByteBuf;
+use surety_disk::{Access, At, CellFile, Db, Disk, DiskError, Rows};
+use surety_sketch::{
+    Backing, BatchId, BlockId, Care, CellSet, Iblt, IbltTree, Node, NodeId, NodeKind, Params, RangeTree,
+    Record, ShardId, TenantId,
+};
+
+use crate::batch_files::BatchFiles;
+use crate::catalog::OPTIONS;
+use crate::shard::{CATALOG_FILE, SHARDS_DIR, heads_prefix, paper_key};
+use crate::{HeadLog, LogEntry};
+
+/// Rebuilt blocks are kept up to this size, since rebuilding reads most of a leaf.
+const MENDED_BYTES_MAX: usize = 256 << 20;
+
+type Mended = BTreeMap<BlockId, Vec<u8>>;
+
+/// One tenant's files in some data folders.
+#[derive(Debug)]
+pub struct Salvage {
+    disk: Arc<dyn Disk>,
+    folders: Vec<PathBuf>,
+    tenant: TenantId,
+    /// For each shard of each folder.
+    partitions: Vec<BatchFiles>,
+    mending: Mutex<Mending>,
+}
+
+#[derive(Debug, Default)]
+struct Mending {
+    mended: Mended,
+    /// Blocks that no sketch could rebuild.
+    lost: RangeTree,
+}
+
+impl Salvage {
+    /// Fails if one of `folders` is no data folder, or may not be read.
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        folders: &[PathBuf],
+        tenant: TenantId,
+        params: Params,
+    ) -> Result<Self, DiskError> {
+        let mut partitions = Vec::new();
+        for shards in folders.iter().map(|folder| folder.join(SHARDS_DIR)) {
+            for name in disk.list(&shards).at("list", &shards)? {
+                let Ok(shard) = name.parse().map(ShardId) else { continue };
+                let dir = shards.join(name).join(tenant.to_string());
+                let files = BatchFiles { disk: Arc::clone(&disk), dir, shard, params, reads: Arc::default() };
+                match files.names() {
+                    Err(error) if error.is_unwritable() => return Err(error),
+                    _ => partitions.push(files),
+                }
+            }
+        }
+        Ok(Self { disk, folders: folders.to_vec(), tenant, partitions, mending: Mutex::default() })
+    }
+
+    /// Shows `visit` every stored head, encoded, from every copy. Returns whether some copy had heads
+    /// and could be read to its end.
+    pub fn heads(&self, mut visit: impl FnMut(&[u8])) -> Result<bool, DiskError> {
+        let mut has_whole_copy = false;
+        let mut judge = |read: Result<usize, DiskError>| match read {
+            Err(error @ DiskError::Newer { .. }) => Err(error),
+            Err(_) => Ok(()),
+            Ok(heads) => {
+                has_whole_copy |= heads > 0;
+                Ok(())
+            }
+        };
+        for folder in &self.folders {
+            judge(self.logged_heads(folder, &mut visit))?;
+        }
+        // An earlier release writes only these.
+        for files in &self.partitions {
+            judge(self.catalogued_heads(&files.dir.with_file_name(CATALOG_FILE), &mut visit))?;
+        }
+        Ok(has_whole_copy)
+    }
+
+    fn logged_heads(&self, folder: &Path, visit: &mut impl FnMut(&[u8])) -> Result<usize, DiskError> {
+        let mut heads = 0;
+        for entry in HeadLog::new(Arc::clone(&self.disk), folder, self.tenant).read()? {
+            if let LogEntry::Head(head) = entry? {
+                visit(&head);
+                heads += 1;
+            }
+        }
+        Ok(heads)
+    }
+
+    fn catalogued_heads(&self, path: &Path, visit: &mut impl FnMut(&[u8])) -> Result<usize, DiskError> {
+        let db = Db::open_read_only(&*self.disk, path.to_owned(), OPTIONS)?;
+        let (rows, mut heads) = (db.snapshot()?, 0);
+        for row in rows.scan::<ByteBuf>(&paper_key(&heads_prefix(self.tenant))) {
+            visit(&row?.1);
+            heads += 1;
+        }
+        Ok(heads)
+    }
+
+    /// Every block that a file has room for, or that a sketch covers.
+    pub fn blocks(&self) -> RangeTree {
+        let mut blocks = RangeTree::new();
+        for files in &self.partitions {
+            for batch in files.names().unwrap_or_default().iter().filter_map(|name| files.batch_named(name)) {
+                blocks.insert(files.span(batch).unwrap_or(batch.blocks(0..0)));
+            }
+            leaves(files).for_each(|(leaf, _)| blocks.add(&leaf.covered));
+        }
+        blocks
+    }
+
+    /// The records of `ids` end to end, from whichever folder has each intact, or else rebuilt from a
+    /// sketch. The blocks that are left out come with them.
+    pub fn read(&self, ids: &RangeTree) -> (Vec<u8>, RangeTree) {
+        let mut bytes = Vec::new();
+        let mut failed = self.read_stored(ids, &mut |record| bytes.extend_from_slice(record.bytes()));
+        if !failed.is_empty() {
+            let mut mending = self.mending.lock();
+            self.mend(&mut mending, &failed);
+            for (id, record) in
+                Vec::from_iter(failed.ids()).into_iter().filter_map(|id| Some((id, mending.mended.get(&id)?)))
+            {
+                bytes.extend_from_slice(record);
+                failed.remove(id);
+            }
+        }
+        (bytes, failed)
+    }
+
+    fn read_stored(&self, ids: &RangeTree, visit: &mut dyn FnMut(Record<'_>)) -> RangeTree {
+        let mut rest = ids.clone();
+        for (shard, mut ids) in ids.by_shard() {
+            for files in self.partitions.iter().filter(|files| files.shard == shard) {
+                let mut found = RangeTree::new();
+                let read = files.read(&ids, Access::Read, |record| {
+                    visit(record);
+                    found.insert(record.id());
+                    Ok(true)
+                });
+                if let Err(error) = read {
+                    tracing::warn!("{error}");
+                }
+                ids.subtract(&found);
+                rest.subtract(&found);
+            }
+        }
+        rest
+    }
+
+    fn mend(&self, mending: &mut Mending, ids: &RangeTree) {
+        if mending.mended.values().map(Vec::len).sum::<usize>() > MENDED_BYTES_MAX {
+            mending.mended.clear();
+        }
+        let unknown = |mending: &Mending| {
+            RangeTree::from_iter(
+                ids.difference(&mending.lost).ids().filter(|id| !mending.mended.contains_key(id)),
+            )
+        };
+        let shards = BTreeSet::from_iter(unknown(mending).batches().map(|batch: BatchId| batch.shard));
+        for files in self.partitions.iter().filter(|files| shards.contains(&files.shard)) {
+            for (leaf, file) in leaves(files) {
+                let lost = unknown(mending).intersection(&leaf.covered);
+                if !lost.is_empty() {
+                    let mut tree = IbltTree::open(&files.params, vec![leaf]);
+                    let mut backing = OneLeaf {
+                        salvage: self,
+                        params: files.params,
+                        file,
+                        lost: lost.clone(),
+                        mended: &mut mending.mended,
+                    };
+                    if let Err(error) = tree.repair(&mut backing, &lost) {
+                        tracing::warn!("{error}");
+                    }
+                }
+            }
+        }
+        mending.lost = mending.lost.union(&unknown(mending));
+    }
+}
+
+/// The leaves of a partition's tree that can be opened.
+fn leaves(files: &BatchFiles) -> impl Iterator<Item = (Node, CellFile)> {
+    let names = files.names().unwrap_or_default().into_iter().filter(|name| name.ends_with(".iblt"));
+    let opened = names.filter_map(|name| {
+        CellFile::open(&*files.disk, &files.dir.join(name), &files.params, Access::Read).ok()
+    });
+    opened.filter(|file| file.kind() == NodeKind::Leaf).map(|file| {
+        (Node { id: NodeId(0), kind: NodeKind::Leaf, covered: file.covered().clone(), flawed: false }, file)
+    })
+}
+
+/// A tree of one leaf, whose repairs go into memory.
+struct OneLeaf<'a> {
+    salvage: &'a Salvage,
+    params: Params,
+    file: CellFile,
+    lost: RangeTree,
+    mended: &'a mut Mended,
+}
+
+impl OneLeaf<'_> {
+    fn read_only<T>(&self) -> Result<T, DiskError> {
+        Err(std::io::ErrorKind::ReadOnlyFilesystem.into()).at("change a sketch in", &self.salvage.folders[0])
+    }
+}
+
+impl Backing for OneLeaf<'_> {
+    type Error = DiskError;
+
+    fn lost(&self) -> RangeTree {
+        self.lost.clone()
+    }
+
+    fn unreadable(&self, ids: &RangeTree) -> RangeTree {
+        self.lost.intersection(ids)
+    }
+
+    fn read_blocks(
+        &mut self,
+        ids: &RangeTree,
+        _: Care,
+        visit: &mut dyn FnMut(Record<'_>),
+    ) -> Result<RangeTree, DiskError> {
+        let mut failed = RangeTree::new();
+        for id in self.salvage.read_stored(ids, visit).ids() {
+            match self.mended.get(&id).and_then(|bytes| Record::parse(&self.params, bytes).ok()) {
+                Some(record) => visit(record),
+                None => failed.insert(id),
+            }
+        }
+        self.lost.add(&failed);
+        Ok(failed)
+    }
+
+    /// The reader's key decides that.
+    fn is_original(&self, _: Record<'_>) -> bool {
+        true
+    }
+
+    fn write_blocks(&mut self, records: &[Record<'_>]) -> Result<(), DiskError> {
+        for record in records {
+            self.lost.remove(record.id());
+            self.mended.insert(record.id(), record.bytes().to_vec());
+        }
+        Ok(())
+    }
+
+    fn read_node(
+        &mut self,
+        _: &Node,
+        cells: &CellSet,
+        into: &mut Iblt,
+    ) -> Result<Option<CellSet>, DiskError> {
+        self.file.read_into(cells, into).map(Some)
+    }
+
+    fn create_node(&mut self, _: NodeKind, _: &RangeTree, _: &Iblt) -> Result<NodeId, DiskError> {
+        self.read_only()
+    }
+
+    fn update_node(&mut self, _: &Node, _: &RangeTree, _: &Iblt) -> Result<Option<CellSet>, DiskError> {
+        self.read_only()
+    }
+
+    fn remove_node(&mut self, _: NodeId) -> Result<(), DiskError> {
+        self.read_only()
+    }
+}
