@@ -31,7 +31,14 @@ fn capped() -> (Cluster, Device) {
 /// With `thorough`, it asks for repairs and summaries too.
 fn challenge(ids: &RangeTree, thorough: bool) -> Challenge {
     let seed = surety_proof::Seed([0; 32]);
-    Challenge { seed, ids: ids.clone(), repair: thorough, summaries: thorough, public_tag_bytes: None }
+    Challenge {
+        seed,
+        ids: ids.clone(),
+        repair: thorough,
+        summaries: thorough,
+        public_tag_bytes: None,
+        turn: None,
+    }
 }
 
 /// Runs a command under the same caps.

@@ -277,7 +277,8 @@ fn exhibit(tenant: &Raw, seed: Seed, id: BlockId) -> Result<Signed<Exhibit>, Cod
 }
 
 fn testimony(tenant: &Raw, tip: Tip, seed: Seed, ids: RangeTree) -> Result<Signed<Testimony>, Code> {
-    let challenge = Challenge { seed, ids, repair: false, summaries: false, public_tag_bytes: None };
+    let challenge =
+        Challenge { seed, ids, repair: false, summaries: false, public_tag_bytes: None, turn: None };
     let reply = tenant.send(&Request::Testify(tip, challenge), &[]);
     reply.map(|(reply, _)| if let Reply::Testimony(signed) = reply { signed } else { panic!() })
 }

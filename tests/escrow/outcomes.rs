@@ -310,8 +310,14 @@ fn a_tenant_cannot_store_wrong_tags_to_make_an_honest_proof_false() {
     };
     assert_eq!([swap(false), swap(true)], [Some(Code::Invalid); 2]);
     let (ids, tip) = ([raw.upload(&[7; 1000])].into_iter().collect(), raw.chain().0);
-    let challenge =
-        Challenge { seed: Seed([1; 32]), ids, repair: false, summaries: false, public_tag_bytes: Some(320) };
+    let challenge = Challenge {
+        seed: Seed([1; 32]),
+        ids,
+        repair: false,
+        summaries: false,
+        public_tag_bytes: Some(320),
+        turn: None,
+    };
     assert_eq!(raw.refusal(&Request::Testify(tip, challenge), &[]), Some(Code::Conflict));
     scene.tenant.put("honest", b"its tags are right");
 

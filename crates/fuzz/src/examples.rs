@@ -60,6 +60,7 @@ pub(crate) fn messages() -> Vec<Vec<u8>> {
         repair: true,
         summaries: true,
         public_tag_bytes: Some(320),
+        turn: None,
     };
     let task =
         Task::Replica(Part { tenant, params: params(), shard: batch(1).shard }, Op::Prove(challenge.clone()));

@@ -29,7 +29,7 @@ pub struct Parser {
 }
 
 /// All of them.
-pub const PARSERS: [Parser; 12] = [
+pub const PARSERS: [Parser; 13] = [
     Parser { name: "messages", parse: message, examples: examples::messages },
     Parser { name: "ranges", parse: ranges, examples: || vec![examples::ids().to_bytes()] },
     Parser { name: "records", parse: records, examples: examples::records },
@@ -44,6 +44,11 @@ pub const PARSERS: [Parser; 12] = [
         name: "excludes",
         parse: surety_client::fuzzing::excludes,
         examples: || vec![b"./{a,bcdefgh}/**".to_vec()],
+    },
+    Parser {
+        name: "logs",
+        parse: log,
+        examples: || vec![[LOG.seal(&vec![1u8; 99]), LOG.seal(&vec![2u8])].concat()],
     },
     Parser { name: "levels", parse: levels, examples: examples::notes },
     Parser { name: "pages", parse: pages, examples: examples::pages },
@@ -130,6 +135,18 @@ fn cache(bytes: &[u8]) -> Option<()> {
     QUIET.call_once(surety_disk::quiet_caught_panics);
     let rows = Db::open_checked(Arc::new(RealDisk), path, CACHE).ok()?.snapshot().ok()?;
     rows.scan::<u32>(b"k").try_for_each(|row| row.map(drop)).ok()
+}
+
+const LOG: Format = Format { magic: *b"SuretyHL", version: 1 };
+
+fn log(bytes: &[u8]) -> Option<()> {
+    let file = tempfile::NamedTempFile::new().ok()?;
+    std::fs::write(&file, bytes).ok()?;
+    let mut entries =
+        surety_disk::LogReader::<Vec<u8>>::open(&RealDisk, file.path(), LOG, Access::Device).ok()?;
+    entries.try_for_each(|entry| entry.map(drop)).ok()?;
+    assert_eq!(entries.offset(), bytes.len() as u64);
+    Some(())
 }
 
 fn levels(bytes: &[u8]) -> Option<()> {

@@ -46,6 +46,11 @@ impl SecretKey {
 }
 
 impl PublicKey {
+    /// The inverse of [`Self::to_hex`].
+    pub fn from_hex(text: &str) -> Option<Self> {
+        blake3::Hash::from_hex(text).ok().map(|bytes| Self(bytes.into()))
+    }
+
     /// All of it, in hexadecimal.
     pub fn to_hex(&self) -> String {
         data_encoding::HEXLOWER.encode(&self.0)

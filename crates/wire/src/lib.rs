@@ -19,6 +19,7 @@ mod patience;
 pub mod peer;
 pub mod public;
 mod refusal;
+mod resolver;
 pub mod statement;
 pub mod text;
 pub mod token;
@@ -32,6 +33,7 @@ pub use link::{Link, LinkError, Traffic};
 pub use message::{Answer, Challenge, KeyInfo, Reply, Request, ScrubReport, Welcome};
 pub use patience::Patience;
 pub use refusal::{Code, Refusal};
+pub use resolver::Resolver;
 
 /// Seconds since 1970, by this machine's clock. Nothing's safety may depend on it.
 pub fn unix_seconds() -> u64 {

@@ -15,7 +15,7 @@ use crate::frame::{self, FrameError, Header};
 use crate::identity::NODE_NAME;
 use crate::patience::{Direction, Patience};
 use crate::text::printable;
-use crate::{Code, Credentials, Refusal, Reply, Request, TlsError, endpoint};
+use crate::{Code, Credentials, Refusal, Reply, Request, Resolver, TlsError, endpoint};
 
 /// A node that answers QUIC and sends nothing on any stream gets this many times the timeout.
 const STALL_FACTOR: u32 = 12;
@@ -134,6 +134,7 @@ impl State {
 #[derive(Clone, Debug)]
 pub struct Link {
     addresses: Arc<Mutex<Vec<String>>>,
+    resolver: Resolver,
     /// Whether "unavailable" is asked again, for as long as the timeout.
     insists: bool,
     config: quinn::ClientConfig,
@@ -151,6 +152,7 @@ impl Link {
         let timeout = timeout.clamp(Duration::from_millis(100), Duration::from_secs(3600));
         Ok(Self {
             addresses: Arc::new(Mutex::new(credentials.addresses.clone())),
+            resolver: Resolver::default(),
             insists: true,
             config: endpoint::client_config(credentials)?,
             timeout,
@@ -398,12 +400,19 @@ impl Link {
     async fn dial(&self, shunned: &[SocketAddr]) -> Result<(Endpoint, Connection), LinkError> {
         let mut attempts = tokio::task::JoinSet::new();
         for address in self.addresses.lock().clone() {
-            let (link, shunned) = (self.clone(), shunned.to_vec());
+            let (link, mut shunned) = (self.clone(), shunned.to_vec());
+            for node in self.resolver.remembered(&address) {
+                if !shunned.contains(&node) {
+                    attempts.spawn(self.clone().handshake(node));
+                    shunned.push(node);
+                }
+            }
+            let lookup = self.resolver.look_up(&address);
             attempts.spawn(async move {
-                let found =
-                    tokio::net::lookup_host(address).await.map_err(|cause| link.unreachable(cause))?;
+                let found = lookup.await.map_err(|cause| link.unreachable(cause))?;
                 let mut attempts = tokio::task::JoinSet::new();
                 found
+                    .into_iter()
                     .filter(|node| !shunned.contains(node))
                     .for_each(|node| _ = attempts.spawn(link.clone().handshake(node)));
                 link.first_of(attempts).await

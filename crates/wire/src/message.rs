@@ -6,7 +6,7 @@ use surety_sketch::{BatchId, Cell, CellSet, Params, RangeTree, Summary};
 
 use crate::admin::{AdminReply, AdminRequest};
 use crate::manifest::Manifest;
-use crate::peer::{PeerReply, PeerRequest};
+use crate::peer::{NodeId, PeerReply, PeerRequest};
 use crate::public::{PublicProof, TagKey};
 use crate::statement::{Deed, Exhibit, Signed, Testimony};
 use crate::{Certificate, DeviceCert, PublicKey, Refusal, Role, SignedHead, StoredHead, Tip};
@@ -70,6 +70,10 @@ pub enum Request {
     Missing(RangeTree),
     /// Gives [`Reply::Answer`].
     Challenge(Challenge),
+    /// Gives [`Reply::Replicas`].
+    Replicas,
+    /// A challenge that this node must answer from its own disk. Gives [`Reply::Answer`].
+    ChallengeCopy(NodeId, Challenge),
     /// A challenge under this head. Gives [`Reply::Testimony`].
     Testify(Tip, Challenge),
     /// Gives [`Reply::Exhibit`], and mends nothing.
@@ -121,6 +125,8 @@ impl Request {
             Self::Read(_) => "read",
             Self::Missing(_) => "missing",
             Self::Challenge(_) => "challenge",
+            Self::Replicas => "replicas",
+            Self::ChallengeCopy(..) => "challenge_copy",
             Self::Testify(..) => "testify",
             Self::Exhibit { .. } => "exhibit",
             Self::Deed(_) => "deed",
@@ -147,6 +153,9 @@ pub struct Challenge {
     /// For a proof by public tags, in place of the private one: the length of such a tag.
     #[serde(default)]
     pub public_tag_bytes: Option<usize>,
+    /// Picks the replica that answers first: the next turn picks another. Without one, the seed does.
+    #[serde(default)]
+    pub turn: Option<u32>,
 }
 
 /// The shards' answers to a challenge, combined into one.
@@ -232,6 +241,9 @@ pub struct ScrubReport {
     /// Samples with a public tag that the tenant made wrongly.
     #[serde(default)]
     pub bad_tag_samples: u64,
+    /// Files other than blocks and parity that were missing or damaged, and are written anew.
+    #[serde(default)]
+    pub repaired_files: u64,
 }
 
 /// What a node says. Any request may get any number of `Working`, and then its reply or `Refused`.
@@ -277,7 +289,9 @@ pub enum Reply {
     },
     /// The answer to a challenge.
     Answer(Answer),
-    /// The same, signed.
+    /// For each shard in order, the nodes that should hold a copy.
+    Replicas(Vec<Vec<NodeId>>),
+    /// An answer, signed.
     Testimony(Signed<Testimony>),
     /// What is held of some blocks.
     Exhibit(Signed<Exhibit>),

@@ -198,6 +198,9 @@ pub struct Report {
     pub lost: Vec<(TenantId, u64)>,
     /// Its latest repairs.
     pub repairs: Vec<Repair>,
+    /// What is wrong with its disk or its files, and what to do. Each follows the node's name.
+    #[serde(default)]
+    pub problems: Vec<String>,
 }
 
 /// Blocks that a node has mended since it started.

@@ -62,7 +62,7 @@ impl Inspector<'_> {
 
     fn challenge(&self, seed: Seed, ids: RangeTree) -> Challenge {
         let public_tag_bytes = self.1.vault.tag_key.as_ref().map(TagKey::tag_bytes);
-        Challenge { seed, ids, repair: true, summaries: false, public_tag_bytes }
+        Challenge { seed, ids, repair: true, summaries: false, public_tag_bytes, turn: None }
     }
 
     /// The newest head, and its blocks.
