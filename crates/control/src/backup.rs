@@ -6,8 +6,10 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 use surety_sketch::TenantId;
-use surety_wire::{Code, KeyInfo, PublicKey, StoredHead, Tip};
+use surety_wire::{Code, KeyInfo, PublicKey, StoredHead, Tip, encode};
 
 use crate::batches::batch_key;
 use crate::grants::{Grant, grant_key, info_key};
@@ -15,18 +17,53 @@ use crate::heads::{Chain, head_key};
 use crate::nodes::{LAYOUT_KEY, Stamped};
 use crate::tenants::{name_key, tenant_key};
 use crate::{
-    Batch, CLUSTER_KEY, Change, Control, ControlError, Kv, Result, Row, TRIES_MAX, Tenant, Txn, contended,
-    refuse, row_of,
+    Batch, CLUSTER_KEY, Change, Control, ControlError, Kv, Layout, Result, Row, TRIES_MAX, Tenant, Txn,
+    contended, refuse, row_of,
 };
 
 /// A page of an export, or a transaction of an import, stops growing here.
 const PAGE_BYTES: usize = 512 << 10;
 const PAGE_ROWS: usize = 64;
 
+/// The rows that no tenant's copy gives. With a layout, they are an export that the nodes can complete.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Foundation {
+    /// The cluster's row, with its CA.
+    cluster: ByteBuf,
+    /// The operators' keys.
+    pub admins: Vec<PublicKey>,
+}
+
+impl Foundation {
+    /// What [`Control::import`] takes.
+    pub fn rows(&self, layout: Layout) -> Result<Vec<(String, Vec<u8>)>> {
+        let cluster = Row { key: CLUSTER_KEY.into(), value: self.cluster.to_vec(), revision: 0 };
+        let stamped = Stamped::new(cluster.decode::<crate::Cluster>()?.id, layout);
+        let grants = self.admins.iter().map(|key| (grant_key(*key), encode(&Grant::Admin)));
+        Ok([(cluster.key, cluster.value), (LAYOUT_KEY.into(), encode(&stamped))]
+            .into_iter()
+            .chain(grants)
+            .collect())
+    }
+}
+
 impl Control {
+    /// The cluster's foundation as it is now. It reads every grant.
+    pub async fn foundation(&self) -> Result<Foundation> {
+        let (mut admins, mut from) = (Vec::new(), String::new());
+        loop {
+            let page = self.kv.list("grant/", &from, crate::PAGE_ROWS).await?;
+            let Some(last) = page.last() else { break };
+            from = format!("{}\0", last.key);
+            let granted = page.iter().filter(|row| matches!(row.decode(), Ok(Grant::Admin)));
+            admins.extend(granted.filter_map(|row| PublicKey::from_hex(row.key.strip_prefix("grant/")?)));
+        }
+        Ok(Foundation { cluster: encode(&self.cluster).into(), admins })
+    }
+
     /// A page of all rows, from the key `from` on. The last page is empty.
     pub async fn export(&self, from: &str) -> Result<Vec<Row>> {
-        let (mut rows, mut bytes) = (self.kv.list("", from, PAGE_ROWS).await?, 0);
+        let (mut rows, mut bytes) = (self.kv.list("", from, crate::PAGE_ROWS).await?, 0);
         let fitting = rows.iter().take_while(|row| (bytes += row.value.len(), bytes).1 < PAGE_BYTES).count();
         rows.truncate(fitting.max(1));
         Ok(rows)
@@ -50,7 +87,7 @@ impl Control {
         if is_other || kv.get(LAYOUT_KEY).await?.is_some() {
             return refuse(
                 Code::Invalid,
-                "there is already a control plane there, and an import replaces none; use an empty etcd, or another --etcd-prefix",
+                "there is already a control plane there, and an import or a rebuild replaces none; see `surety admin status`, or use an empty etcd or another --etcd-prefix",
             );
         }
         let (mut txn, mut bytes) = (Txn::default(), 0);

@@ -1,17 +1,19 @@
 //! The back end of a single node: one redb file.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
+use parking_lot::RwLock;
 use serde_bytes::ByteBuf;
 use surety_disk::sealed::Format;
 use surety_disk::{Db, DbOptions, Disk, DiskError, Rows};
 use surety_wire::Code;
 use tokio::sync::watch;
 
+use crate::kv::LIST_BYTES;
 use crate::{Change, Kv, Result, Row, Txn, refuse};
 
 const OPTIONS: DbOptions =
@@ -24,7 +26,10 @@ type Stored = (u64, ByteBuf);
 /// A [`Kv`] in a file.
 #[derive(Debug)]
 pub struct Embedded {
-    db: Arc<Db>,
+    disk: Arc<dyn Disk>,
+    path: PathBuf,
+    /// All work shares it, and replacing the file takes it.
+    db: Arc<RwLock<Db>>,
     commits: watch::Sender<()>,
     /// When each announcement runs out.
     announced: parking_lot::Mutex<BTreeMap<String, Instant>>,
@@ -34,16 +39,55 @@ impl Embedded {
     /// Makes an empty one, in place of any file at `path`. It blocks.
     pub fn create(disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
         Db::create(&*disk, path, OPTIONS.format)?;
-        Self::open(disk, path)
+        let embedded = Self::open(disk, path)?;
+        // It may take the place of another, whose revisions must not come again.
+        let first = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        embedded.db.read().write(|writer| writer.put(REVISION_KEY, &first))?;
+        Ok(embedded)
     }
 
     /// Opens one. A file that is missing, empty or cut is an error. It blocks.
     pub fn open(disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
         Ok(Self {
-            db: Arc::new(Db::open(disk, path.to_owned(), OPTIONS)?),
+            db: Arc::new(Db::open(Arc::clone(&disk), path.to_owned(), OPTIONS)?.into()),
+            disk,
+            path: path.to_owned(),
             commits: Default::default(),
             announced: Default::default(),
         })
+    }
+
+    /// Whether its file has been found damaged or missing, so that it must be written anew.
+    pub fn is_damaged(&self) -> bool {
+        self.db.try_read().is_some_and(|db| db.is_damaged())
+    }
+
+    /// Reads all of its file from the device, or without `is_thorough` looks for it. Damage shows in
+    /// [`Self::is_damaged`]. It blocks.
+    pub fn check(&self, is_thorough: bool) -> Result<()> {
+        Ok(self.db.read().check(is_thorough)?)
+    }
+
+    /// Writes its file anew. Returns false, with nothing changed, unless every row can be read. It blocks.
+    pub fn rewrite(&self) -> Result<bool> {
+        let (mut db, draft) = (self.db.write(), self.path.with_extension("new"));
+        match db.copy_to(Arc::clone(&self.disk), &draft) {
+            Err(error) if error.path() == self.path => Ok(false),
+            copied => copied.map_err(Into::into).and_then(|()| self.swap(&mut db, &draft)).map(|()| true),
+        }
+    }
+
+    /// Takes the closed database at `draft` in place of its own. It blocks.
+    pub fn replace_with(&self, draft: &Path) -> Result<()> {
+        self.swap(&mut self.db.write(), draft)
+    }
+
+    fn swap(&self, db: &mut Db, draft: &Path) -> Result<()> {
+        self.disk.publish(draft, &self.path)?;
+        db.retire();
+        *db = Db::open(Arc::clone(&self.disk), self.path.clone(), OPTIONS)?;
+        self.commits.send_replace(());
+        Ok(())
     }
 
     async fn run<T: Send + 'static>(
@@ -51,8 +95,9 @@ impl Embedded {
         work: impl FnOnce(&Db) -> std::result::Result<T, DiskError> + Send + 'static,
     ) -> Result<T> {
         let db = Arc::clone(&self.db);
-        match tokio::task::spawn_blocking(move || work(&db)).await {
+        match tokio::task::spawn_blocking(move || work(&db.read())).await {
             Ok(outcome) => Ok(outcome?),
+            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
             Err(_) => refuse(Code::Unavailable, "the node is stopping; try again"),
         }
     }
@@ -73,9 +118,16 @@ impl Kv for Embedded {
         let (prefix, from) = (prefix.to_owned(), from.max("$").to_owned());
         self.run(move |db| {
             let rows = db.snapshot()?;
-            let page = rows.scan(prefix.as_bytes()).starting_at(from.as_bytes()).take(limit);
-            page.map(|found| found.map(|(key, stored)| row(String::from_utf8_lossy(&key).into(), stored)))
-                .collect()
+            let (mut page, mut bytes) = (Vec::new(), 0);
+            for found in rows.scan::<Stored>(prefix.as_bytes()).starting_at(from.as_bytes()).take(limit) {
+                let (key, stored) = found?;
+                bytes += stored.1.len();
+                page.push(row(String::from_utf8_lossy(&key).into(), stored));
+                if bytes > LIST_BYTES {
+                    break;
+                }
+            }
+            Ok(page)
         })
         .await
     }

@@ -6,24 +6,34 @@
 //! <prefix>alive/<name>           under a lease
 //! ```
 //!
-//! One endpoint is used at a time, and the next after any failure. Reads are linearizable and are
-//! tried again there. A transaction is not, because it may have run.
+//! Reads are linearizable, and after a failure are tried again at the next endpoint. A transaction is
+//! not, because it may have run.
 
-use std::collections::HashMap;
+mod connection;
+
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Bound;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use etcd_client::{
-    Certificate, Client, Compare, CompareOp, ConnectOptions, DeleteOptions, GetOptions, Identity, KeyValue,
-    PutOptions, TlsOptions, TxnOp, WatchOptions,
+    Client, Compare, CompareOp, DeleteOptions, GetOptions, GetResponse, KeyValue, PutOptions, TxnOp,
+    WatchOptions,
 };
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use crate::{Change, ControlError, Kv, Result, Row, Txn};
+use self::connection::Connection;
+use crate::kv::LIST_BYTES;
+use crate::{Change, ControlError, Kv, Result, Row, Txn, Usage};
 
-/// An election takes etcd a second or two.
-const CALL_MAX: Duration = Duration::from_secs(3);
+/// etcd's own default.
+const QUOTA_BYTES: u64 = 2 << 30;
+/// The keys from one bound to the next.
+const BOUND_KEYS: usize = 256;
+/// Bounds are found for this many keys at once: a reply of about 10 MiB.
+const SURVEY_KEYS: i64 = 100_000;
+const BOUNDS_MAX: usize = 50_000;
 /// etcd takes requests of 1.5 MiB, and a transaction has one large value at most.
 const PART_BYTES: usize = 512 << 10;
 /// A page of 256 rows of that size.
@@ -45,6 +55,8 @@ pub struct EtcdSettings {
     pub identity: Option<(String, String)>,
     /// A user and its password.
     pub user: Option<(String, String)>,
+    /// Its `--quota-backend-bytes`, which it does not tell before version 3.6. The default is 2 GiB.
+    pub quota_bytes: Option<u64>,
 }
 
 impl std::fmt::Debug for EtcdSettings {
@@ -56,8 +68,10 @@ impl std::fmt::Debug for EtcdSettings {
 /// A [`Kv`] in etcd.
 pub struct Etcd {
     settings: EtcdSettings,
-    /// How many connections have been given up, and the current one.
-    client: Mutex<(usize, Option<Client>)>,
+    connection: Connection,
+    /// Keys at which a page of a long range may end. etcd counts all the keys of a range whatever the limit,
+    /// so paging through one without an end takes quadratic time. Any keys will do.
+    bounds: Mutex<BTreeSet<Vec<u8>>>,
     leases: Mutex<HashMap<String, i64>>,
 }
 
@@ -67,104 +81,78 @@ impl std::fmt::Debug for Etcd {
     }
 }
 
-fn explain(error: &etcd_client::Error) -> String {
-    let (mut text, mut source) = match error {
-        etcd_client::Error::GRpcStatus(status) => {
-            (status.message().to_owned(), std::error::Error::source(status))
-        }
-        etcd_client::Error::TransportError(error) => (error.to_string(), std::error::Error::source(error)),
-        other => (other.to_string(), None),
-    };
-    while let Some(cause) = source {
-        (text, source) = (cause.to_string(), cause.source());
-    }
-    text
-}
-
-/// Whether trying again cannot help.
-fn is_lasting(cause: &str) -> bool {
-    ["authentication failed", "permission denied", "user name is empty", "ertificate", "invalid uri"]
-        .iter()
-        .any(|sign| cause.contains(sign))
-}
-
 impl Etcd {
     /// It connects when it first needs to.
     pub fn new(settings: EtcdSettings) -> Self {
-        Self { settings, client: Mutex::default(), leases: Mutex::default() }
+        Self {
+            connection: Connection::new(settings.clone()),
+            settings,
+            bounds: Mutex::default(),
+            leases: Mutex::default(),
+        }
+    }
+
+    /// Logs in again, with the certificates and the password of `settings`.
+    pub fn set_credentials(&self, settings: &EtcdSettings) {
+        self.connection.set_credentials(settings);
     }
 
     fn key(&self, kind: &str, key: &str) -> String {
         format!("{}/{kind}/{key}", self.settings.prefix.as_deref().unwrap_or("/surety").trim_end_matches('/'))
     }
 
-    async fn connect(&self, endpoint: &str) -> std::result::Result<Client, etcd_client::Error> {
-        let EtcdSettings { authority, identity, user, .. } = &self.settings;
-        let mut options = ConnectOptions::new().with_require_leader(true).with_connect_timeout(CALL_MAX);
-        if let Some(authority) = authority {
-            let tls = TlsOptions::new().ca_certificate(Certificate::from_pem(authority));
-            options = options.with_tls(
-                identity
-                    .iter()
-                    .fold(tls, |tls, (certificate, key)| tls.identity(Identity::from_pem(certificate, key))),
-            );
-        }
-        Client::connect(
-            [endpoint],
-            Some(user.iter().fold(options, |options, (name, password)| options.with_user(name, password))),
-        )
-        .await
-    }
-
-    /// Makes one call. After a failure the next call logs in again, at the next endpoint.
-    async fn call<T, Call>(&self, call: impl FnOnce(Client) -> Call) -> Result<T>
-    where
-        Call: Future<Output = std::result::Result<T, etcd_client::Error>>,
-    {
-        let (turn, client) = self.client.lock().clone();
-        let endpoints = &self.settings.endpoints;
-        let endpoint = endpoints.get(turn % endpoints.len().max(1)).map_or("", String::as_str);
-        let attempt = async {
-            let client = match client {
-                Some(client) => client,
-                None => self
-                    .connect(endpoint)
-                    .await
-                    .inspect(|client| self.swap_client(turn, Some(client.clone())))?,
-            };
-            call(client).await
-        };
-        let cause = match timeout(CALL_MAX, attempt).await {
-            Ok(Ok(value)) => return Ok(value),
-            Ok(Err(error)) => explain(&error),
-            Err(_) => "no answer".to_owned(),
-        };
-        self.swap_client(turn, None);
-        Err(ControlError::Etcd { endpoint: endpoint.to_owned(), lasting: is_lasting(&cause), cause })
-    }
-
-    fn swap_client(&self, turn: usize, client: Option<Client>) {
-        let mut slot = self.client.lock();
-        if slot.0 == turn {
-            *slot = (turn + usize::from(client.is_none()), client);
-        }
-    }
-
-    /// The keys, and the revision that they were read at. The first try may only find that a
-    /// connection or a login has run out, so it does not count.
+    /// The keys, and the revision that they were read at.
     async fn range(&self, key: String, options: GetOptions) -> Result<(Vec<KeyValue>, i64)> {
+        let mut reply = self.read(key.into(), options).await?;
+        Ok((reply.take_kvs(), reply.header().map_or(0, |header| header.revision())))
+    }
+
+    /// At most `limit` keys from `start` on and before `end`, and none only if there are none.
+    async fn page(&self, mut start: Vec<u8>, end: Vec<u8>, limit: usize) -> Result<GetResponse> {
+        loop {
+            let later = (Bound::Excluded(&start), Bound::Unbounded);
+            let bound =
+                self.bounds.lock().range::<Vec<u8>, _>(later).next().filter(|bound| **bound < end).cloned();
+            let until = bound.clone().unwrap_or_else(|| end.clone());
+            let reply = self
+                .read(start.clone(), GetOptions::new().with_range(until.clone()).with_limit(limit as i64))
+                .await?;
+            if reply.count() as usize > 8 * BOUND_KEYS {
+                self.find_bounds(start.clone(), until).await?;
+            }
+            match bound {
+                Some(bound) if reply.kvs().is_empty() => {
+                    self.bounds.lock().remove(&start);
+                    start = bound;
+                }
+                _ => return Ok(reply),
+            }
+        }
+    }
+
+    async fn find_bounds(&self, start: Vec<u8>, end: Vec<u8>) -> Result<()> {
+        let keys = self
+            .read(start, GetOptions::new().with_range(end).with_keys_only().with_limit(SURVEY_KEYS))
+            .await?;
+        let mut bounds = self.bounds.lock();
+        if bounds.len() > BOUNDS_MAX {
+            bounds.clear();
+        }
+        bounds.extend(keys.kvs().iter().step_by(BOUND_KEYS).map(|found| found.key().to_vec()));
+        Ok(())
+    }
+
+    /// The first try may only find that a connection or a login has run out, so it does not count.
+    async fn read(&self, key: Vec<u8>, options: GetOptions) -> Result<GetResponse> {
         let mut tries = 0..self.settings.endpoints.len();
         loop {
             let (key, options) = (key.clone(), options.clone());
             let read = |client: Client| async move {
                 client.kv_client().max_decoding_message_size(REPLY_BYTES_MAX).get(key, Some(options)).await
             };
-            match self.call(read).await {
-                Ok(mut reply) => {
-                    return Ok((reply.take_kvs(), reply.header().map_or(0, |header| header.revision())));
-                }
+            match self.connection.call(read).await {
                 Err(_) if tries.next().is_some() => {}
-                Err(error) => return Err(error),
+                outcome => return outcome,
             }
         }
     }
@@ -188,6 +176,18 @@ impl Etcd {
         Ok(Row { key, value, revision: found.mod_revision() as u64 })
     }
 
+    /// A transaction that could write is refused under the alarm, also one whose condition never holds.
+    async fn refuses_writes(&self) -> Result<bool> {
+        let key = self.key("probe", "");
+        let probe = etcd_client::Txn::new()
+            .when([Compare::version(key.clone(), CompareOp::Less, 0)])
+            .and_then([TxnOp::put(key, [], None)]);
+        match self.connection.call(|mut client| async move { client.txn(probe).await }).await {
+            Err(ControlError::EtcdFull) => Ok(true),
+            other => other.map(|_| false),
+        }
+    }
+
     /// Stores the parts of a large value, and returns what goes into its row.
     async fn stow(&self, key: &str, value: &[u8]) -> Result<Vec<u8>> {
         if value.len() <= PART_BYTES {
@@ -196,7 +196,7 @@ impl Etcd {
         let hash = blake3::hash(value).to_hex();
         for (number, part) in value.chunks(PART_BYTES).enumerate() {
             let (key, part) = (self.key("part", &format!("{key}/{hash}/{number:04}")), part.to_vec());
-            self.call(|mut client| async move { client.put(key, part, None).await }).await?;
+            self.connection.call(|mut client| async move { client.put(key, part, None).await }).await?;
         }
         Ok([&[1], hash.as_bytes()].concat())
     }
@@ -218,11 +218,18 @@ impl Kv for Etcd {
     }
 
     async fn list(&self, prefix: &str, from: &str, limit: usize) -> Result<Vec<Row>> {
-        let options = GetOptions::new().with_range(past(&self.key("row", prefix))).with_limit(limit as i64);
-        let ((found, revision), mut rows) =
-            (self.range(self.key("row", from.max(prefix)), options).await?, Vec::new());
-        for found in &found {
-            rows.push(self.row(found, revision).await?);
+        let reply = self
+            .page(self.key("row", from.max(prefix)).into(), past(&self.key("row", prefix)), limit)
+            .await?;
+        let revision = reply.header().map_or(0, |header| header.revision());
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        for found in reply.kvs() {
+            let row = self.row(found, revision).await?;
+            bytes += row.value.len();
+            rows.push(row);
+            if bytes > LIST_BYTES {
+                break;
+            }
         }
         Ok(rows)
     }
@@ -248,7 +255,7 @@ impl Kv for Etcd {
         }
         let txn =
             etcd_client::Txn::new().when(Vec::from_iter(txn.expected.iter().map(unchanged))).and_then(ops);
-        Ok(self.call(|mut client| async move { client.txn(txn).await }).await?.succeeded())
+        Ok(self.connection.call(|mut client| async move { client.txn(txn).await }).await?.succeeded())
     }
 
     async fn changed(&self, key: &str, revision: u64) -> Result<()> {
@@ -259,8 +266,10 @@ impl Kv for Etcd {
                 return Ok(());
             }
             let (key, options) = (key.clone(), WatchOptions::new().with_start_revision(read_at + 1));
-            let mut events =
-                self.call(|mut client| async move { client.watch(key, Some(options)).await }).await?;
+            let mut events = self
+                .connection
+                .call(|mut client| async move { client.watch(key, Some(options)).await })
+                .await?;
             // An event, a compaction past the revision and a broken stream all mean: look again.
             let news = async {
                 while matches!(events.message().await, Ok(Some(news)) if news.events().is_empty() && !news.canceled())
@@ -284,7 +293,7 @@ impl Kv for Etcd {
             let lease = client.lease_grant(ttl.as_secs().max(1) as i64, None).await?.id();
             client.put(key, [], Some(PutOptions::new().with_lease(lease))).await.map(|_| lease)
         };
-        let lease = self.call(renew).await?;
+        let lease = self.connection.call(renew).await?;
         self.leases.lock().insert(name.to_owned(), lease);
         Ok(())
     }
@@ -296,5 +305,20 @@ impl Kv for Etcd {
             .iter()
             .filter_map(|found| Some(found.key_str().ok()?.strip_prefix(&prefix)?.to_owned()))
             .collect())
+    }
+
+    async fn usage(&self) -> Result<Option<Usage>> {
+        // Some releases of etcd tell only root.
+        let status = self.connection.call(|mut client| async move { Ok(client.status().await.ok()) }).await?;
+        let told = status.as_ref().map(|status| status.db_size_quota() as u64).filter(|quota| *quota > 0);
+        let quota_bytes = self.settings.quota_bytes.or(told).unwrap_or(QUOTA_BYTES);
+        Ok(Some(match status {
+            Some(status) => Usage {
+                used_bytes: status.raft_used_db_size() as u64,
+                quota_bytes,
+                is_full: status.errors().iter().any(|error| error.contains("NOSPACE")),
+            },
+            None => Usage { used_bytes: 0, quota_bytes, is_full: self.refuses_writes().await? },
+        }))
     }
 }

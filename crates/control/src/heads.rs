@@ -24,17 +24,30 @@ pub(crate) struct Chain {
     pub tip: Tip,
     /// The number of the newest checkpoint, or 0.
     checkpoint: u64,
+    /// The size of the heads after that.
+    #[serde(default)]
+    pub bytes: u64,
 }
 
 impl Chain {
+    pub(crate) fn heads_since_prune(&self) -> u64 {
+        self.tip.number.saturating_sub(self.checkpoint)
+    }
+
+    fn with(self, head: &Head, stored: &StoredHead) -> Self {
+        let tip = stored.signed.tip(head);
+        match head.checkpoint {
+            true => Self { tip, checkpoint: tip.number, bytes: 0 },
+            false => Self { tip, bytes: self.bytes + stored.signed.bytes() as u64, ..self },
+        }
+    }
+
     /// The chain with one more head, if that follows its tip or is a later checkpoint.
     pub(crate) fn followed_by(self, stored: &StoredHead) -> Option<Self> {
         let head = stored.signed.unverified().ok()?;
-        let tip = stored.signed.tip(&head);
         let follows =
             head.previous == self.tip || (head.checkpoint && head.previous.number > self.tip.number);
-        follows
-            .then_some(Self { tip, checkpoint: if head.checkpoint { tip.number } else { self.checkpoint } })
+        follows.then(|| self.with(&head, stored))
     }
 }
 
@@ -79,8 +92,7 @@ impl Control {
 
     /// How many heads a tenant has after its newest checkpoint.
     pub async fn heads_since_prune(&self, tenant: TenantId) -> Result<u64> {
-        let chain = self.chain(tenant).await?.0;
-        Ok(chain.tip.number.saturating_sub(chain.checkpoint))
+        Ok(self.chain(tenant).await?.0.heads_since_prune())
     }
 
     /// A tenant's newest head.
@@ -95,8 +107,16 @@ impl Control {
             let (chain, _) = self.chain(tenant).await?;
             let first = after.saturating_add(1).max(chain.checkpoint);
             let (mut heads, mut bytes) = (Vec::new(), 0);
-            for number in (first..=chain.tip.number).take(PAGE_ROWS) {
-                let Some(head) = self.read::<StoredHead>(&head_key(tenant, number)).await?.0 else { break };
+            let rows = match chain.tip.number.saturating_sub(first - 1).min(PAGE_ROWS as u64) {
+                0 => Vec::new(),
+                count => {
+                    self.kv.list(&row_of(tenant, "head/"), &head_key(tenant, first), count as usize).await?
+                }
+            };
+            for (row, _) in
+                rows.iter().zip(first..).take_while(|(row, number)| row.key == head_key(tenant, *number))
+            {
+                let head: StoredHead = row.decode()?;
                 bytes += head.signed.bytes();
                 if bytes > PAGE_BYTES && !heads.is_empty() {
                     break;
@@ -116,7 +136,7 @@ impl Control {
     /// A tenant's live blocks, as of a head that is no older than this call.
     pub async fn live(&self, tenant: TenantId) -> Result<Live> {
         let mut live = self.live.lock().0.get(&tenant).map(|(live, _)| live.clone()).unwrap_or_default();
-        let (cached, mut may_start_over) = (live.tip, true);
+        let (mut cached, mut may_start_over) = (live.tip, true);
         loop {
             let (tip, heads) = self.heads(tenant, live.tip.number).await?;
             let mut follows = !heads.is_empty() || live.tip == tip;
@@ -138,10 +158,11 @@ impl Control {
                 live = Live::default();
                 continue;
             }
+            // After every page, so that a call that is cancelled has not worked in vain.
+            if std::mem::replace(&mut cached, live.tip) != live.tip {
+                self.live.lock().insert(tenant, &live);
+            }
             if live.tip == tip {
-                if tip != cached {
-                    self.live.lock().insert(tenant, &live);
-                }
                 return Ok(live);
             }
         }
@@ -184,12 +205,11 @@ impl Control {
                 return refuse(Code::Conflict, "another device committed first; try again");
             }
             let fresh = check_ranges(head, &before.ranges)?;
-            let checkpoint = if head.checkpoint { tip.number } else { chain.checkpoint };
             let mut txn = Txn::default()
                 .expect(&row_of(tenant, "tip"), chain_revision)
                 .expect(&fence_key(tenant), fence_revision)
                 .expect(crate::nodes::LAYOUT_KEY, layout)
-                .put(&row_of(tenant, "tip"), &Chain { tip, checkpoint })
+                .put(&row_of(tenant, "tip"), &chain.with(head, stored))
                 .put(&head_key(tenant, tip.number), stored);
             for (count, id) in fresh.batches().enumerate() {
                 let key = batch_key(tenant, id.uuid);
@@ -224,6 +244,7 @@ impl Control {
             let txn =
                 page.iter().filter(|row| row.key < end).fold(Txn::default(), |txn, row| txn.remove(&row.key));
             if txn.changes.is_empty() {
+                self.recount(tenant);
                 return Ok(());
             }
             self.kv.commit(txn).await?;

@@ -65,13 +65,28 @@ impl Txn {
     }
 }
 
+/// A page of rows stops growing here.
+pub(crate) const LIST_BYTES: usize = 4 << 20;
+
+/// How full a store is.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    /// What its rows and their history take. 0 if it does not say.
+    pub used_bytes: u64,
+    /// Its limit.
+    pub quota_bytes: u64,
+    /// Whether it refuses writes for lack of space.
+    pub is_full: bool,
+}
+
 /// An ordered map in which every read sees every transaction that has returned.
 #[async_trait]
 pub trait Kv: std::fmt::Debug + Send + Sync {
     /// The row under `key`.
     async fn get(&self, key: &str) -> Result<Option<Row>>;
 
-    /// At most `limit` rows whose keys start with `prefix`, in order, from the key `from` on.
+    /// At most `limit` rows whose keys start with `prefix`, in order, from the key `from` on. There
+    /// may be fewer though more follow, but never none.
     async fn list(&self, prefix: &str, from: &str, limit: usize) -> Result<Vec<Row>>;
 
     /// Runs a transaction, durably. Returns false, with nothing changed, if a condition fails.
@@ -86,4 +101,9 @@ pub trait Kv: std::fmt::Debug + Send + Sync {
 
     /// The names whose announcements have not run out, in order.
     async fn announced(&self) -> Result<Vec<String>>;
+
+    /// How full it is, if it has a limit of its own.
+    async fn usage(&self) -> Result<Option<Usage>> {
+        Ok(None)
+    }
 }

@@ -11,6 +11,8 @@ use surety_sketch::ShardId;
 use surety_wire::PublicKey;
 use surety_wire::peer::NodeId;
 
+use crate::Announcements;
+
 /// No move for the sake of balance starts while this many shards are moving.
 const MOVES_MAX: usize = 4;
 
@@ -25,8 +27,22 @@ pub struct Member {
     pub zone: Option<String>,
     /// Its share of the replicas is in proportion to this.
     pub capacity_bytes: u64,
+    /// Whether its operator has set that, so that it is a limit too.
+    #[serde(default)]
+    pub is_limited: bool,
     /// Whether its shards are to move away.
     pub draining: bool,
+}
+
+/// What a node says of its disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    /// It takes shards.
+    Well,
+    /// It was full, and has no more room than it had then. It takes only shards that lack a replica.
+    Crowded,
+    /// It is full, read-only or failing. It takes no shards, and gives up those that others can take.
+    Sick,
 }
 
 /// Where one shard is.
@@ -96,6 +112,11 @@ impl Layout {
         self.nodes.iter().find(|(_, member)| member.key == key).map(|(id, _)| *id)
     }
 
+    /// Whether a node was a member, and is no longer.
+    pub fn has_removed(&self, node: NodeId) -> bool {
+        (1..=self.last_node).contains(&node.0) && !self.nodes.contains_key(&node)
+    }
+
     /// How many shards a node takes writes for.
     pub fn load(&self, node: NodeId) -> usize {
         self.shards.iter().filter(|placement| placement.nodes().contains(&node)).count()
@@ -142,19 +163,25 @@ impl Layout {
 
     /// Starts moves towards a layout in which each shard has all its replicas, in different zones
     /// as far as there are any, on nodes that are neither draining nor `gone`, in proportion to
-    /// their capacities. Nothing moves to a node that is not `up`, or is `full`.
-    pub fn plan(&mut self, up: &BTreeSet<NodeId>, gone: &BTreeSet<NodeId>, full: &BTreeSet<NodeId>) {
+    /// their capacities. Nothing moves to a node that is not up, and shards leave those that are sick.
+    pub fn plan(&mut self, Announcements { up, sick, crowded }: &Announcements, gone: &BTreeSet<NodeId>) {
         let wanted: BTreeSet<NodeId> = self
             .nodes
             .iter()
             .filter(|(id, member)| !member.draining && !gone.contains(id))
             .map(|(id, _)| *id)
             .collect();
-        let open = &wanted - full;
+        let open = &wanted - sick;
         let candidates = &open & up;
+        let roomy = &candidates - crowded;
+        let replicas = self.replicas as usize;
+        let is_complete = |current: &BTreeSet<NodeId>| current.len() >= replicas && current.is_disjoint(gone);
         for placement in &mut self.shards {
             let is_futile = |next: &mut BTreeSet<NodeId>| {
-                !(&*next - &placement.current).is_subset(&open) || !next.is_disjoint(gone)
+                let has_spare = !(&roomy - &placement.current).is_subset(next);
+                !(&*next - &placement.current).is_subset(&open)
+                    || !next.is_disjoint(gone)
+                    || (!next.is_disjoint(sick) && has_spare && is_complete(&placement.current))
             };
             if placement.next.take_if(is_futile).is_some() {
                 placement.ready.clear();
@@ -168,11 +195,32 @@ impl Layout {
                         || self.shards.iter().filter(|placement| placement.next.is_some()).count()
                             < MOVES_MAX)
                 {
-                    let next = self.step(&self.shards[at].current, &wanted, &candidates, gone, urgent);
+                    let current = &self.shards[at].current;
+                    let next = match urgent {
+                        true => (self.relieve(current, sick, &roomy).filter(|_| is_complete(current)))
+                            .or_else(|| self.step(current, &wanted, &roomy, gone, true))
+                            .or_else(|| self.step(current, &wanted, &candidates, gone, true)),
+                        false => self.step(current, &wanted, &roomy, gone, false),
+                    };
                     self.shards[at].next = next.filter(|next| next.is_disjoint(gone));
                 }
             }
         }
+    }
+
+    /// Replaces the sick nodes together, since a move cannot end while one that stays takes no writes.
+    fn relieve(
+        &self,
+        current: &BTreeSet<NodeId>,
+        sick: &BTreeSet<NodeId>,
+        candidates: &BTreeSet<NodeId>,
+    ) -> Option<BTreeSet<NodeId>> {
+        let mut next = current.clone();
+        for leaving in current.intersection(sick) {
+            let wanted = &next - &[*leaving].into();
+            next = self.step(&next, &wanted, candidates, &BTreeSet::new(), true).unwrap_or(next);
+        }
+        (next != *current).then_some(next)
     }
 
     fn step(
@@ -237,6 +285,7 @@ mod tests {
                 addresses: Vec::new(),
                 zone,
                 capacity_bytes: *capacity_bytes,
+                is_limited: false,
                 draining: false,
             }
         };
@@ -251,7 +300,7 @@ mod tests {
         let gone: BTreeSet<NodeId> = gone.iter().copied().map(NodeId).collect();
         let up = &layout.nodes.keys().copied().collect::<BTreeSet<_>>() - &gone;
         for _ in 0..200 {
-            layout.plan(&up, &gone, &BTreeSet::new());
+            layout.plan(&Announcements { up: up.clone(), ..Announcements::default() }, &gone);
             if layout.shards.iter().all(|placement| placement.next.is_none()) {
                 return layout.nodes.keys().map(|node| layout.load(*node)).collect();
             }
@@ -290,11 +339,28 @@ mod tests {
     #[test]
     fn a_move_to_a_node_that_fills_up_is_called_off() {
         let mut layout = cluster(&[("", 1); 2]);
-        let (up, none) = ([NodeId(1), NodeId(2)].into(), BTreeSet::new());
-        layout.plan(&up, &none, &none);
+        let mut said = Announcements { up: [NodeId(1), NodeId(2)].into(), ..Announcements::default() };
+        layout.plan(&said, &BTreeSet::new());
         assert_eq!(layout.load(NodeId(2)), 24);
-        layout.plan(&up, &none, &[NodeId(2)].into());
+        said.sick.insert(NodeId(2));
+        layout.plan(&said, &BTreeSet::new());
         assert_eq!(layout.load(NodeId(2)), 0);
+    }
+
+    #[test]
+    fn sick_nodes_give_way_together_and_only_to_nodes_with_room() {
+        let nodes = |ids: &[u32]| ids.iter().copied().map(NodeId).collect::<BTreeSet<_>>();
+        let target = |sick: &[u32], crowded: &[u32]| {
+            let mut layout = cluster(&[("", 1); 5]);
+            layout.shards = vec![Placement { current: nodes(&[1, 2, 3]), ..Placement::default() }];
+            let said =
+                Announcements { up: nodes(&[1, 2, 3, 4, 5]), sick: nodes(sick), crowded: nodes(crowded) };
+            layout.plan(&said, &BTreeSet::new());
+            layout.shards[0].target().clone()
+        };
+        assert_eq!(target(&[1, 2], &[]), nodes(&[3, 4, 5]));
+        assert_eq!(target(&[1], &[4]), nodes(&[2, 3, 5]));
+        assert_eq!(target(&[1, 5], &[4]), nodes(&[1, 2, 3]));
     }
 
     #[test]

@@ -26,19 +26,21 @@ mod heads;
 mod kv;
 mod layout;
 mod nodes;
+mod room;
 mod tenants;
 
 use std::sync::Arc;
 
-pub use backup::replicas_in;
+pub use backup::{Foundation, replicas_in};
 pub use batches::Batch;
 pub use embedded::Embedded;
 pub use etcd::{Etcd, EtcdSettings};
 pub use grants::Peer;
 pub use heads::Live;
-pub use kv::{Change, Kv, Row, Txn};
-pub use layout::{Layout, Member, Placement};
-pub use nodes::Opening;
+pub use kv::{Change, Kv, Row, Txn, Usage};
+pub use layout::{Condition, Layout, Member, Placement};
+pub use nodes::{Announcements, Opening};
+pub use room::Growth;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use surety_disk::DiskError;
@@ -72,6 +74,12 @@ pub enum ControlError {
         /// Whether the settings are at fault, so that waiting will not help.
         lasting: bool,
     },
+    /// etcd has raised its NOSPACE alarm.
+    #[error(
+        "the cluster's etcd is out of space, so nothing can be stored, though restores work; its operator must run \
+         `etcdctl compact`, `etcdctl defrag` and `etcdctl alarm disarm`"
+    )]
+    EtcdFull,
     /// A row is missing or cannot be decoded.
     #[error("the control plane's row {0} is missing or damaged; restore the control plane from a backup")]
     Damaged(String),
@@ -114,6 +122,7 @@ pub struct Control {
     /// This node's writers to one tenant take turns, so that they do not undo each other's tries.
     turns: [tokio::sync::Mutex<()>; 64],
     live: parking_lot::Mutex<heads::Cache>,
+    room: parking_lot::Mutex<room::Room>,
 }
 
 impl Control {
@@ -132,7 +141,13 @@ impl Control {
         let Some(row) = kv.get(CLUSTER_KEY).await? else { return Ok(None) };
         check_version(&row)?;
         let turns = std::array::from_fn(|_| tokio::sync::Mutex::new(()));
-        Ok(Some(Self { kv, cluster: row.decode()?, turns, live: Default::default() }))
+        Ok(Some(Self {
+            kv,
+            cluster: row.decode()?,
+            turns,
+            live: Default::default(),
+            room: Default::default(),
+        }))
     }
 
     /// The cluster's CA and shards.

@@ -7,10 +7,13 @@ use serde::{Deserialize, Serialize};
 use surety_wire::peer::NodeId;
 use surety_wire::{Code, PublicKey};
 
-use crate::{Control, Layout, Member, Result, TRIES_MAX, Txn, VERSION, check_version, contended, refuse};
+use crate::{
+    Condition, Control, Layout, Member, Result, TRIES_MAX, Txn, VERSION, check_version, contended, refuse,
+};
 
 pub(crate) const LAYOUT_KEY: &str = "layout";
 const FULL: &str = "full-";
+const CROWDED: &str = "crowded-";
 const NODES_MAX: usize = 256;
 
 /// The layout's row, which every request reads. It names its cluster, in case another has been set up
@@ -37,6 +40,17 @@ pub struct Opening {
     pub capacity_bytes: Option<u64>,
 }
 
+/// What the nodes have said of themselves in the last seconds.
+#[derive(Clone, Debug, Default)]
+pub struct Announcements {
+    /// Those that are alive.
+    pub up: BTreeSet<NodeId>,
+    /// Those in [`Condition::Sick`].
+    pub sick: BTreeSet<NodeId>,
+    /// Those in [`Condition::Crowded`].
+    pub crowded: BTreeSet<NodeId>,
+}
+
 fn opening_key(ticket: PublicKey) -> String {
     format!("join/{}", ticket.to_hex())
 }
@@ -53,7 +67,8 @@ impl Control {
             }
             _ => refuse(
                 Code::Unavailable,
-                "the cluster's control plane is gone; its operator must restore it with `surety admin control import`",
+                "the cluster's control plane is gone; its operator must run `surety admin control rebuild --from DIR` with any node's data folder, \
+                 or with an export `surety admin control import`",
             ),
         }
     }
@@ -119,7 +134,7 @@ impl Control {
     /// Spends a ticket on a new member. One that is down and had the same addresses is taken to be the same
     /// machine with a new disk: it is removed, and leaves its zone to the new one.
     pub async fn join(&self, ticket: PublicKey, member: &Member) -> Result<Layout> {
-        let (key, alive) = (opening_key(ticket), self.alive().await?);
+        let (key, alive) = (opening_key(ticket), self.announcements().await?.up);
         let spend = Txn::default()
             .expect(&key, self.kv.get(&key).await?.map_or(u64::MAX >> 1, |row| row.revision))
             .remove(&key);
@@ -155,32 +170,22 @@ impl Control {
         .await
     }
 
-    /// Says that a node is alive for the next `ttl`, and whether its disk is full.
-    pub async fn announce(&self, node: NodeId, full: bool, ttl: Duration) -> Result<()> {
-        if full {
-            self.kv.announce(&format!("{FULL}{}", node.0), ttl).await?;
+    /// Says that a node is alive for the next `ttl`, and how it is.
+    pub async fn announce(&self, node: NodeId, condition: Condition, ttl: Duration) -> Result<()> {
+        match condition {
+            Condition::Well => {}
+            Condition::Crowded => self.kv.announce(&format!("{CROWDED}{}", node.0), ttl).await?,
+            Condition::Sick => self.kv.announce(&format!("{FULL}{}", node.0), ttl).await?,
         }
         self.kv.announce(&node.0.to_string(), ttl).await
     }
 
-    /// The nodes that have said that they are alive.
-    pub async fn alive(&self) -> Result<BTreeSet<NodeId>> {
-        self.announced("").await
-    }
-
-    /// The nodes that have said that their disks are full.
-    pub async fn full(&self) -> Result<BTreeSet<NodeId>> {
-        self.announced(FULL).await
-    }
-
-    async fn announced(&self, prefix: &str) -> Result<BTreeSet<NodeId>> {
-        Ok(self
-            .kv
-            .announced()
-            .await?
-            .iter()
-            .filter_map(|name| name.strip_prefix(prefix)?.parse().ok())
-            .map(NodeId)
-            .collect())
+    /// What the nodes have announced.
+    pub async fn announcements(&self) -> Result<Announcements> {
+        let names = self.kv.announced().await?;
+        let nodes = |prefix: &str| {
+            names.iter().filter_map(|name| name.strip_prefix(prefix)?.parse().ok()).map(NodeId).collect()
+        };
+        Ok(Announcements { up: nodes(""), sick: nodes(FULL), crowded: nodes(CROWDED) })
     }
 }

@@ -147,8 +147,13 @@ impl Control {
         .await
     }
 
-    /// Shuts a tenant out and frees its name. Call [`Self::forget_tenant`] next.
+    /// Shuts a tenant out and frees its name. Call [`Self::forget_tenant`] next. The same call may be repeated.
     pub async fn remove_tenant(&self, name: &str) -> Result<Tenant> {
+        let namesakes =
+            Vec::from_iter(self.tenants().await?.into_iter().filter(|tenant| tenant.name == name));
+        if let Some(removed) = namesakes.last().filter(|_| namesakes.iter().all(|tenant| tenant.removed)) {
+            return Ok(removed.clone());
+        }
         self.change_tenant(self.tenant_named(name).await?.id, |tenant, txn| {
             tenant.removed = true;
             Ok(txn.remove(&name_key(name)))

@@ -1,0 +1,103 @@
+//! Keeping tenants from filling etcd, which would stop every tenant's writes, prunes included.
+//!
+//! Once etcd is half full, a tenant that has more than its share must prune before it stores more. The
+//! last tenth is kept for prunes.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use surety_sketch::TenantId;
+use surety_wire::Code;
+
+use crate::{Control, Result, Usage, refuse};
+
+/// What a row takes in etcd beside a head's own bytes: its key, its fields and its part of a page.
+const ROW_BYTES: u64 = 512;
+/// A prune that repacks a terabyte has this many batches open.
+const OPEN_BATCHES_MAX: usize = 4096;
+/// Counting a tenant's batches reads them all.
+const RECOUNT: Duration = Duration::from_secs(5);
+
+/// What a write is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Growth {
+    /// Storing more.
+    Data,
+    /// A batch of a removal or a prune.
+    Upkeep,
+}
+
+/// What was last measured.
+#[derive(Debug, Default)]
+pub(crate) struct Room {
+    usage: Option<Usage>,
+    counts: HashMap<TenantId, Count>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Count {
+    at: Instant,
+    batches: u64,
+    open_batches: usize,
+    tenants: u64,
+}
+
+impl Control {
+    /// Asks how full the control plane's store is. [`Self::admit`] goes by the latest answer.
+    pub async fn measure(&self) -> Result<Option<Usage>> {
+        let usage = self.kv.usage().await?;
+        let mut room = self.room.lock();
+        room.usage = usage;
+        room.counts.retain(|_, count| count.at.elapsed() < RECOUNT);
+        Ok(usage)
+    }
+
+    /// Refuses a tenant's write if there is no room for it.
+    pub async fn admit(&self, tenant: TenantId, growth: Growth) -> Result<()> {
+        // An etcd that is past its quota has a larger one than this node was told.
+        let is_crowded =
+            |usage: &Usage| (usage.quota_bytes / 2..=usage.quota_bytes).contains(&usage.used_bytes);
+        let usage = self.room.lock().usage.filter(is_crowded);
+        let Some(Usage { used_bytes, quota_bytes, .. }) = usage else { return Ok(()) };
+        let count = self.count(tenant).await?;
+        if growth == Growth::Upkeep && count.open_batches <= OPEN_BATCHES_MAX {
+            return Ok(());
+        }
+        let chain = self.chain(tenant).await?.0;
+        let weight = chain.bytes + (chain.heads_since_prune() + count.batches) * ROW_BYTES;
+        if weight > quota_bytes / 4 / count.tenants.max(1) {
+            return refuse(
+                Code::Quota,
+                "the cluster's etcd is filling up, and this vault's commits take more than their share; run `surety prune`",
+            );
+        }
+        if used_bytes > quota_bytes / 10 * 9 {
+            return refuse(
+                Code::Full,
+                "the cluster's etcd is nearly full, and takes only prunes; its operator must make room",
+            );
+        }
+        Ok(())
+    }
+
+    async fn count(&self, tenant: TenantId) -> Result<Count> {
+        if let Some(count) = self.room.lock().counts.get(&tenant).filter(|count| count.at.elapsed() < RECOUNT)
+        {
+            return Ok(*count);
+        }
+        let batches = self.batches(tenant).await?;
+        let count = Count {
+            at: Instant::now(),
+            batches: batches.len() as u64,
+            open_batches: batches.iter().filter(|batch| batch.expires.is_some()).count(),
+            tenants: self.tenants().await?.iter().filter(|tenant| !tenant.removed).count() as u64,
+        };
+        self.room.lock().counts.insert(tenant, count);
+        Ok(count)
+    }
+
+    /// Forgets what was counted of a tenant, whose prune has just dropped rows.
+    pub(crate) fn recount(&self, tenant: TenantId) {
+        self.room.lock().counts.remove(&tenant);
+    }
+}
