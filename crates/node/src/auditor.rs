@@ -11,6 +11,7 @@ use std::time::Duration;
 use actix::{Actor, Context, Handler, Message, ResponseFuture};
 use surety_control::Tenant;
 use surety_sketch::TenantId;
+use surety_wire::peer::NodeId;
 use surety_wire::{Answer, Challenge, ScrubReport};
 use tokio::sync::Semaphore;
 
@@ -37,10 +38,10 @@ pub(crate) struct Auditor {
     unattended: Arc<Semaphore>,
 }
 
-/// A tenant's challenge.
+/// A tenant's challenge, for any replicas or for one node's.
 #[derive(Message)]
 #[rtype(result = "Outcome<Answer>")]
-pub(crate) struct Prove(pub Tenant, pub Challenge, pub Progress);
+pub(crate) struct Prove(pub Tenant, pub Challenge, pub Option<NodeId>, pub Progress);
 
 /// A server audit of this node now, at full speed: of one tenant, or of all.
 #[derive(Message)]
@@ -61,7 +62,7 @@ impl Auditor {
 /// Brings the trees of quiet tenants to rest.
 async fn keep_up(cluster: Arc<Cluster>) -> Outcome<()> {
     let mut outcome = Ok(());
-    for shard in cluster.shards.ids() {
+    for shard in cluster.shards.usable_ids() {
         for tenant in &cluster.present_on(shard).await? {
             let seat = cluster.shards.seat(part_of(tenant, shard)).await?;
             if seat.is_due() {
@@ -97,11 +98,15 @@ fn on_task<T: Send + 'static>(
 impl Handler<Prove> for Auditor {
     type Result = ResponseFuture<Outcome<Answer>>;
 
-    fn handle(&mut self, Prove(tenant, challenge, progress): Prove, _: &mut Context<Self>) -> Self::Result {
+    fn handle(
+        &mut self,
+        Prove(tenant, challenge, copy, progress): Prove,
+        _: &mut Context<Self>,
+    ) -> Self::Result {
         let cluster = Arc::clone(&self.cluster);
         on_task(async move {
             let started = std::time::Instant::now();
-            let answer = cluster.answer(&tenant, &challenge, &progress).await;
+            let answer = cluster.answer(&tenant, &challenge, copy, &progress).await;
             crate::http::metrics::count_challenge(&challenge, answer.as_ref().ok(), started.elapsed());
             answer
         })

@@ -5,17 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::{Control, ControlError, Embedded, Etcd, Kv, Layout, Member, Opening};
-use surety_disk::{Disk, FileLock};
+use surety_disk::{Disk, FileLock, WatchedDisk};
 use surety_sketch::ShardId;
 use surety_store::Shard;
 use surety_wire::admin::JoinTicket;
 use surety_wire::endpoint::Listener;
+use surety_wire::peer::Task;
 use surety_wire::token::Token;
 use surety_wire::{Code, SecretKey};
 
-use crate::cluster::{Cluster, Peers};
+use crate::cluster::{Backend, Cluster, Peers};
+use crate::disk_health::DiskHealth;
 use crate::error::{Fault, Outcome};
-use crate::folder::{CONTROL_FILE, Folder, Identity};
+use crate::folder::{AdminFile, CONTROL_FILE, Folder, Identity};
+use crate::recovery::Recovery;
 use crate::shard::Shards;
 use crate::space::Space;
 use crate::{NodeError, Settings};
@@ -29,7 +32,7 @@ pub(crate) struct Booted {
     pub lock: FileLock,
 }
 
-pub(crate) fn etcd_at(settings: &Settings, endpoints: &[String]) -> Result<Arc<dyn Kv>, NodeError> {
+pub(crate) fn etcd_at(settings: &Settings, endpoints: &[String]) -> Result<Etcd, NodeError> {
     if endpoints.iter().any(|endpoint| endpoint.starts_with("https:") != settings.etcd.authority.is_some()) {
         return Err(NodeError::Setting(
             "etcd-ca is needed for https URLs of etcd, and cannot be used with http",
@@ -37,7 +40,7 @@ pub(crate) fn etcd_at(settings: &Settings, endpoints: &[String]) -> Result<Arc<d
     }
     let mut etcd = settings.etcd.clone();
     etcd.endpoints = endpoints.to_vec();
-    Ok(Arc::new(Etcd::new(etcd)))
+    Ok(Etcd::new(etcd))
 }
 
 /// Tries `step` until etcd answers and has a control plane. Nodes and etcd may start in any order.
@@ -62,6 +65,8 @@ async fn patiently<T>(mut step: impl AsyncFnMut() -> Outcome<T>) -> Result<T, No
 }
 
 pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Booted, NodeError> {
+    let health = Arc::new(DiskHealth::default());
+    let disk: Arc<dyn Disk> = Arc::new(WatchedDisk::new(disk, health.clone()));
     let (saved, lock) = Identity::open(&settings, &*disk)?;
     let ticket =
         settings.join.as_deref().filter(|_| saved.authority.is_none()).map(JoinTicket::read).transpose();
@@ -75,24 +80,24 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
     }
     let (socket, listen) = saved.bind(&settings).await?;
     let folder = Arc::new(Folder::new(&settings, Arc::clone(&disk), listen, etcd.clone()));
-    let space = Arc::new(Space::open(Arc::clone(&disk), &settings.data)?);
+    let space = Arc::new(Space::open(Arc::clone(&disk), health, &settings.data)?);
 
-    let path = settings.data.join(CONTROL_FILE);
-    let kv = match (etcd.is_empty(), &saved.authority) {
-        (false, _) => etcd_at(&settings, &etcd)?,
-        (true, None) => Arc::new(Embedded::create(Arc::clone(&disk), &path)?),
-        (true, Some(_)) => {
-            Arc::new(Embedded::open(Arc::clone(&disk), &path).map_err(|error| match error {
-                ControlError::Disk(error) if error.is_damage() => NodeError::ControlFile(error.to_string()),
-                other => other.into(),
-            })?)
-        }
+    let recovery =
+        Recovery::load(&*disk, &settings.data)?.filter(|recovery| recovery.identity.key == saved.key);
+    let backend = match (etcd.is_empty(), &saved.authority) {
+        (false, _) => Backend::Etcd(Arc::new(etcd_at(&settings, &etcd)?)),
+        (true, None) => Backend::Embedded(Arc::new(Embedded::create(
+            Arc::clone(&disk),
+            &settings.data.join(CONTROL_FILE),
+        )?)),
+        (true, Some(_)) => Backend::Embedded(Arc::new(open_embedded(&folder, recovery.as_ref()).await?)),
     };
+    let kv = backend.kv();
     let control = match (&saved.authority, &ticket) {
         (None, None) => found(&settings, &folder, &saved.key, kv).await?,
         (Some(authority), _) | (_, Some(JoinTicket { authority, .. })) => {
-            let empty =
-                "there is no cluster in that etcd; check --etcd, or run `surety admin control import`";
+            let empty = "there is no cluster in that etcd; check --etcd, or run `surety admin control rebuild --from DIR`, \
+                 or with an export `surety admin control import`";
             let control = patiently(async || {
                 Ok(Control::open(Arc::clone(&kv)).await?.ok_or(Code::Unavailable.because(empty))?)
             })
@@ -120,7 +125,9 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
         key: saved.key.clone(),
     };
     let current = patiently(async || Ok(control.layout().await?.0)).await?;
-    let layout = folder.saved_layout()?.filter(|saved| saved.epoch > current.epoch).unwrap_or(current);
+    let copies =
+        folder.saved_layout()?.into_iter().chain(recovery.as_ref().map(|recovery| recovery.layout.clone()));
+    let layout = copies.fold(current, |newest, copy| if copy.epoch > newest.epoch { copy } else { newest });
     let removed =
         "this node was removed from its cluster; to use the machine again, empty its data folder and --join";
     let me = layout.node_with(saved.key.public()).ok_or_else(|| NodeError::Cluster(removed.into()))?;
@@ -131,7 +138,10 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
         )));
     }
     if identity != saved {
-        identity.save(&settings.data, &*disk)?;
+        match identity.save(&settings.data, &*disk) {
+            Err(NodeError::Disk(error)) if error.is_unwritable() && saved.authority.is_some() => {}
+            other => other?,
+        }
     }
 
     let open = |shard| Shard::open(Arc::clone(&disk), &folder.shard_dir(shard), ShardId(shard));
@@ -145,6 +155,9 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
         settings,
         folder,
         control,
+        backend,
+        control_rebuilds: Default::default(),
+        mending: Default::default(),
         shards,
         space,
         peers,
@@ -152,17 +165,11 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
         tenants: Default::default(),
         pace,
     });
+    refuse_double(&cluster).await?;
     patiently(async || cluster.arrive().await).await?;
-    let Cluster { folder, settings, control, .. } = &*cluster;
-    if settings.init && settings.join.is_none() && folder.admin_key().is_none() {
-        let key = SecretKey::generate();
-        patiently(async || Ok(control.add_admin(key.public()).await?)).await?;
-        folder.save_admin_key(authority.client(key, &[])?, &cluster.known())?;
-    }
-    *folder.saved_epoch.lock() = 0;
-    folder.note_layout(&cluster.known());
+    keep_files(&cluster, identity, recovery).await?;
 
-    let lifetime = settings.certificate_lifetime;
+    let lifetime = cluster.settings.certificate_lifetime;
     let endpoint = Listener::new(socket, &authority.node(saved.key.clone(), lifetime)?);
     let endpoint = endpoint.map_err(|error| NodeError::Listen {
         setting: "listen",
@@ -171,6 +178,77 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
     })?;
     tokio::spawn(keep_certified(endpoint.clone(), authority, saved.key, lifetime));
     Ok(Booted { cluster, endpoint, listen, lock })
+}
+
+/// A copy of a running node's folder would take that node's writes, and the two would fight over its address.
+async fn refuse_double(cluster: &Cluster) -> Result<(), NodeError> {
+    let (layout, me) = (cluster.known(), cluster.me);
+    let elsewhere = layout
+        .nodes
+        .get(&me)
+        .map(|member| &member.addresses)
+        .filter(|known| **known != cluster.folder.advertised);
+    match elsewhere.filter(|_| !cluster.folder.etcd.is_empty()) {
+        Some(addresses) if cluster.ask(me, Task::Ping).await.is_ok() => Err(NodeError::Cluster(format!(
+            "this folder is a copy of {me}, which is running at {}; stop that one first, or read the copy with --from",
+            addresses.join(", ")
+        ))),
+        _ => Ok(()),
+    }
+}
+
+/// Opens a single node's control plane, or makes it anew if it is missing or damaged.
+async fn open_embedded(folder: &Folder, recovery: Option<&Recovery>) -> Result<Embedded, NodeError> {
+    let path = folder.data.join(CONTROL_FILE);
+    let open = || Embedded::open(Arc::clone(&folder.disk), &path);
+    match (open(), recovery) {
+        (Err(ControlError::Disk(error)), Some(recovery)) if error.is_damage() => {
+            folder.disk.publish(&recovery.draft_control(&folder.disk, &folder.data).await?, &path)?;
+            Ok(open()?)
+        }
+        (Err(ControlError::Disk(error)), None) if error.is_damage() => {
+            Err(NodeError::ControlFile(error.to_string()))
+        }
+        (opened, _) => Ok(opened?),
+    }
+}
+
+/// Makes an operator's key if one is needed, and starts keeping what a recovery needs.
+async fn keep_files(
+    cluster: &Cluster,
+    identity: Identity,
+    earlier: Option<Recovery>,
+) -> Result<(), NodeError> {
+    let Cluster { folder, settings, control, .. } = cluster;
+    let is_founder = settings.init && settings.join.is_none();
+    let issue = async || {
+        let key = SecretKey::generate();
+        patiently(async || Ok(control.add_admin(key.public()).await?)).await?;
+        let credentials = control.cluster().authority.client(key, &[])?;
+        Ok::<_, NodeError>(folder.save_admin_key(credentials, &cluster.known())?)
+    };
+    let issued = match folder.admin_file()? {
+        AdminFile::Missing if is_founder => issue().await,
+        AdminFile::Damaged => {
+            issue().await.inspect(|()| tracing::warn!("admin.key was damaged, and holds a new key"))
+        }
+        AdminFile::Missing | AdminFile::Key(_) => Ok(()),
+    };
+    match issued {
+        // Tenants can do without it.
+        Err(error) if earlier.is_some() => tracing::error!(%error, "admin.key could not be made"),
+        other => other?,
+    }
+    let mut foundation = patiently(async || Ok(control.foundation().await?)).await?;
+    // The control plane may have been rebuilt from a folder that did not have every operator's key yet.
+    for key in earlier.map(|earlier| earlier.foundation.admins).unwrap_or_default() {
+        if !foundation.admins.contains(&key) && control.add_admin(key).await.is_ok() {
+            foundation.admins.push(key);
+        }
+    }
+    let (layout, etcd_prefix) = (Layout::clone(&cluster.known()), settings.etcd.prefix.clone());
+    folder.keep(Recovery { identity, foundation, layout, etcd_prefix }, is_founder);
+    Ok(())
 }
 
 /// Renews the node's certificate at a third of its life, and hourly in case the clock has jumped.
@@ -199,6 +277,7 @@ fn member(settings: &Settings, folder: &Folder, key: &SecretKey, opening: Openin
             .capacity_bytes
             .or(opening.capacity_bytes)
             .unwrap_or(crate::space::disk_bytes(&settings.data)),
+        is_limited: settings.capacity_bytes.or(opening.capacity_bytes).is_some(),
         draining: false,
     }
 }

@@ -1,20 +1,23 @@
 //! This node's place in its cluster: the layout as it knows it, and the way to the other nodes.
 
 mod membership;
+mod own_files;
 mod peers;
 mod route;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use surety_control::{Control, Layout, Tenant};
+use surety_control::{Control, Embedded, Etcd, Kv, Layout, Tenant};
 use surety_sketch::{BlockId, ShardId, TenantId};
 use surety_wire::Code;
 use surety_wire::peer::{NodeId, Part};
 use tokio::time::Instant;
 
+pub(crate) use self::own_files::Depth;
 pub(crate) use self::peers::Peers;
 use crate::error::{Fault, Outcome, refuse};
 use crate::folder::Folder;
@@ -25,11 +28,31 @@ use crate::{Scrubbing, Settings};
 /// How often a background job runs.
 const TICK: Duration = Duration::from_secs(1);
 
+/// What the control plane is stored in.
+pub(crate) enum Backend {
+    Embedded(Arc<Embedded>),
+    Etcd(Arc<Etcd>),
+}
+
+impl Backend {
+    pub(crate) fn kv(&self) -> Arc<dyn Kv> {
+        match self {
+            Self::Embedded(embedded) => embedded.clone(),
+            Self::Etcd(etcd) => etcd.clone(),
+        }
+    }
+}
+
 pub(crate) struct Cluster {
     pub me: NodeId,
     pub settings: Settings,
     pub folder: Arc<Folder>,
     pub control: Control,
+    pub backend: Backend,
+    /// Changes when a single node rebuilds its control plane, which forgets what requests under way have written.
+    pub control_rebuilds: AtomicU64,
+    /// Held while a database is replaced.
+    pub mending: tokio::sync::Mutex<()>,
     pub shards: Shards,
     pub space: Arc<Space>,
     pub peers: Peers,
@@ -151,7 +174,9 @@ impl Cluster {
             let mut failing = false;
             loop {
                 tokio::time::sleep(TICK).await;
-                let outcome = tokio::spawn(job(Arc::clone(&cluster))).await.unwrap_or(Err(Fault::Gone));
+                let outcome = tokio::spawn(job(Arc::clone(&cluster)))
+                    .await
+                    .unwrap_or_else(|error| Err(Fault::from(error)));
                 if let (false, Err(error)) = (std::mem::replace(&mut failing, outcome.is_err()), &outcome) {
                     tracing::warn!(%error, "{name} failed, and is tried again");
                 }

@@ -26,11 +26,15 @@ pub enum NodeError {
     #[error("another node is running on {}; stop it first", .0.display())]
     Busy(PathBuf),
     /// A file that the node cannot do without is missing or damaged.
-    #[error("{0}; restore it from a backup of the data folder. Nothing was changed")]
+    #[error(
+        "{0}, and the folder has no other copy; restore it from a backup, or have tenants read their vaults \
+         with `surety get / DEST --from DIR --kit FILE`. Nothing was changed"
+    )]
     State(String),
     /// The node's own control plane is missing or damaged.
     #[error(
-        "{0}; move it away, and run `surety admin control import FILE --data DIR` with an export. Nothing was changed"
+        "{0}, and the folder has no copy to rebuild it from; move it away, and run `surety admin control import FILE --data DIR` \
+         with an export, or have tenants read their vaults with `surety get / DEST --from DIR --kit FILE`. Nothing was changed"
     )]
     ControlFile(String),
     /// The cluster does not take the node as it is.
@@ -79,8 +83,12 @@ pub(crate) enum Fault {
     Store(#[from] StoreError),
     #[error(transparent)]
     Control(#[from] ControlError),
-    #[error("the node is stopping, or a worker failed; try again")]
+    #[error("the node is stopping; try again")]
     Gone,
+    #[error(
+        "the node has met a bug in Surety; its operator will find the details in its log, and should report them"
+    )]
+    Panicked,
     #[error("another node gave an answer that this one does not understand; upgrade both")]
     Unexpected,
 }
@@ -102,8 +110,8 @@ impl From<actix::MailboxError> for Fault {
 }
 
 impl From<tokio::task::JoinError> for Fault {
-    fn from(_: tokio::task::JoinError) -> Self {
-        Self::Gone
+    fn from(error: tokio::task::JoinError) -> Self {
+        if error.is_panic() { Self::Panicked } else { Self::Gone }
     }
 }
 
@@ -136,12 +144,36 @@ impl Fault {
         }
     }
 
+    fn disk_error(&self) -> Option<&DiskError> {
+        match self {
+            Self::Store(StoreError::Disk(error)) | Self::Control(ControlError::Disk(error)) => Some(error),
+            _ => None,
+        }
+    }
+
+    /// Whether the disk or the control plane takes no writes, though it may be read.
+    pub(crate) fn is_unwritable(&self) -> bool {
+        matches!(self, Self::Control(ControlError::EtcdFull))
+            || self.disk_error().is_some_and(DiskError::is_unwritable)
+    }
+
+    fn is_being_mended(&self) -> bool {
+        let is_database =
+            |error: &DiskError| error.path().extension().is_some_and(|extension| extension == "redb");
+        matches!(self, Self::Store(StoreError::Unusable(_)))
+            || self.disk_error().is_some_and(|error| error.is_damage() && is_database(error))
+    }
+
     /// What the client is told. The node's paths stay in its log.
     pub(crate) fn into_refusal(self) -> Refusal {
         match self {
             Self::Refused(refusal) | Self::Control(ControlError::Refused(refusal)) => refusal,
             Self::Gone => Code::Unavailable.because(self),
-            Self::Unexpected => Code::Failed.because(self),
+            Self::Unexpected | Self::Panicked => Code::Failed.because(self),
+            Self::Control(ControlError::EtcdFull) => Code::Full.because(self),
+            _ if self.is_being_mended() => Code::Unavailable.because(
+                "one of the node's databases is damaged, and is being rebuilt; try again, or ask its operator to run `surety admin status`",
+            ),
             Self::Control(ControlError::Etcd { .. }) => {
                 Code::Unavailable.because("the node cannot reach the cluster's etcd; try again later")
             }
@@ -164,5 +196,22 @@ impl Fault {
                 )
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_panic_is_a_failure_and_only_a_stopped_worker_is_worth_another_try() {
+        let panicked = tokio::spawn(async { std::panic::resume_unwind(Box::new(())) })
+            .await
+            .map(|_: u8| ())
+            .unwrap_err();
+        assert_eq!(Fault::from(panicked).into_refusal().code, Code::Failed);
+        let stopped = tokio::spawn(std::future::pending::<()>());
+        stopped.abort();
+        assert_eq!(Fault::from(stopped.await.unwrap_err()).into_refusal().code, Code::Unavailable);
     }
 }

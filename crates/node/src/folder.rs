@@ -5,6 +5,8 @@
 //! admin.key       the operator's key, on the first node
 //! layout          the newest layout that the node has seen
 //! control.redb    the control plane, on a node without etcd
+//! recovery/       `cluster`, from which all of the above can be made again, and tenants' heads
+//! cluster.copy    the same as `recovery/cluster`
 //! shards/<n>/     one shard each
 //! reserve         space that is given back when the disk fills
 //! ```
@@ -15,20 +17,24 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use surety_control::Layout;
+use surety_control::{Foundation, Layout};
 use surety_disk::sealed::Format;
-use surety_disk::{At, Disk, DiskError, FileLock};
+use surety_disk::{Access, At, Disk, DiskError, FileLock};
+use surety_store::{RECOVERY_DIR, SHARDS_DIR};
 use surety_wire::admin::AdminKey;
 use surety_wire::token::Token;
 use surety_wire::{Certificate, Credentials, SecretKey};
 
+use crate::recovery::Recovery;
 use crate::{NodeError, Settings};
 
 const IDENTITY: Format = Format { magic: *b"SuretyNK", version: 1 };
 const LAYOUT: Format = Format { magic: *b"SuretyLA", version: 1 };
 const IDENTITY_FILE: &str = "node.key";
 const ADMIN_FILE: &str = "admin.key";
-const SHARDS_DIR: &str = "shards";
+/// An admin key with the addresses of 256 nodes is far smaller.
+const ADMIN_BYTES_MAX: usize = 1 << 20;
+const LAYOUT_FILE: &str = "layout";
 pub(crate) const CONTROL_FILE: &str = "control.redb";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -51,8 +57,23 @@ pub(crate) struct Folder {
     /// Where others do.
     pub advertised: Vec<String>,
     pub etcd: Vec<String>,
-    /// The epoch of the layout that is saved.
-    pub saved_epoch: Mutex<u64>,
+    /// What the small files should hold, once the node has started. Writing them takes this lock.
+    kept: Mutex<Option<Kept>>,
+}
+
+#[derive(Debug)]
+struct Kept {
+    recovery: Recovery,
+    admin_key: Option<Credentials>,
+    /// Whether `admin.key` is written again when it is gone. Otherwise its operator has taken it away.
+    needs_admin_key: bool,
+}
+
+/// What `admin.key` holds.
+pub(crate) enum AdminFile {
+    Missing,
+    Damaged,
+    Key(Credentials),
 }
 
 pub(crate) fn essential(error: DiskError) -> NodeError {
@@ -67,7 +88,7 @@ impl Identity {
     /// Locks the folder and reads the node's identity. A folder that is to be set up gets a new one.
     pub(crate) fn open(settings: &Settings, disk: &dyn Disk) -> Result<(Self, FileLock), NodeError> {
         let (data, may_set_up) = (&settings.data, settings.init || settings.join.is_some());
-        if !disk.exists(&data.join(IDENTITY_FILE))? {
+        if !disk.exists(&data.join(IDENTITY_FILE))? && Recovery::load(disk, data)?.is_none() {
             check_vacant(data, disk, may_set_up)?;
             disk.ensure_dir(data)?;
         }
@@ -83,8 +104,16 @@ impl Identity {
         }
     }
 
+    /// From its own file, or else from the copies for a recovery.
     pub(crate) fn load(data: &Path, disk: &dyn Disk) -> Result<Option<Self>, NodeError> {
-        IDENTITY.load(disk, &data.join(IDENTITY_FILE)).map_err(essential)
+        let own = IDENTITY.load(disk, &data.join(IDENTITY_FILE));
+        if own.as_ref().map_or_else(DiskError::is_damage, Option::is_none)
+            && let Some(recovery) = Recovery::load(disk, data)?
+        {
+            tracing::warn!("{IDENTITY_FILE} is missing or damaged; using the node's other copy");
+            return Ok(Some(recovery.identity));
+        }
+        own.map_err(essential)
     }
 
     pub(crate) fn save(&self, data: &Path, disk: &dyn Disk) -> Result<(), NodeError> {
@@ -131,7 +160,7 @@ impl Folder {
         } else if advertised.is_empty() {
             advertised = vec![own_address.clone()];
         }
-        Self { disk, data: settings.data.clone(), own_address, advertised, etcd, saved_epoch: Mutex::new(0) }
+        Self { disk, data: settings.data.clone(), own_address, advertised, etcd, kept: Mutex::default() }
     }
 
     pub(crate) fn shard_dir(&self, shard: u32) -> PathBuf {
@@ -140,27 +169,98 @@ impl Folder {
 
     /// Only a recovery of the control plane needs it, and every node has one, so damage is passed over.
     pub(crate) fn saved_layout(&self) -> Result<Option<Layout>, NodeError> {
-        match LAYOUT.load(&*self.disk, &self.data.join("layout")) {
+        match LAYOUT.load(&*self.disk, &self.data.join(LAYOUT_FILE)) {
             Err(error) if error.is_damage() => Ok(None),
             other => Ok(other?),
         }
     }
 
+    /// From now on the small files are kept as `recovery` has them.
+    pub(crate) fn keep(&self, recovery: Recovery, needs_admin_key: bool) {
+        *self.kept.lock() = Some(Kept { recovery, admin_key: None, needs_admin_key });
+        self.save_changes(|_| {});
+    }
+
+    pub(crate) fn recovery(&self) -> Option<Recovery> {
+        self.kept.lock().as_ref().map(|kept| kept.recovery.clone())
+    }
+
     /// Saves a layout, and keeps `admin.key` pointing at its nodes.
     pub(crate) fn note_layout(&self, layout: &Layout) {
-        let mut saved = self.saved_epoch.lock();
-        if layout.epoch <= *saved {
-            return;
+        if self.kept.lock().is_none() {
+            // The node is starting. It must not forget this if it gets no further.
+            if let Err(error) = LAYOUT.save(&*self.disk, &self.data.join(LAYOUT_FILE), layout) {
+                tracing::warn!(%error, "the cluster's layout could not be saved");
+            }
         }
-        let key = self.admin_key().map_or(Ok(()), |key| self.save_admin_key(key, layout));
-        match LAYOUT.save(&*self.disk, &self.data.join("layout"), layout).and(key) {
-            Ok(()) => *saved = layout.epoch,
-            Err(error) => tracing::warn!(%error, "the cluster's layout could not be saved"),
+        self.save_changes(|recovery| {
+            if layout.epoch > recovery.layout.epoch {
+                recovery.layout = layout.clone();
+            }
+        });
+    }
+
+    /// Saves the operators' keys.
+    pub(crate) fn note_foundation(&self, foundation: Foundation) {
+        if self.recovery().is_some_and(|recovery| recovery.foundation != foundation) {
+            self.save_changes(|recovery| recovery.foundation = foundation);
         }
     }
 
-    pub(crate) fn admin_key(&self) -> Option<Credentials> {
-        AdminKey::read(&self.data.join(ADMIN_FILE)).ok().map(|key| key.0)
+    fn save_changes(&self, change: impl FnOnce(&mut Recovery)) {
+        let mut kept = self.kept.lock();
+        let Some(kept) = &mut *kept else { return };
+        change(&mut kept.recovery);
+        // The next inventory tries again.
+        if let Err(error) = self.write_files(kept) {
+            tracing::warn!(%error, "the node's copy of the cluster's layout could not be saved");
+        }
+    }
+
+    /// Reads the small files from the device, and writes again those that are not as they should be. Returns these.
+    pub(crate) fn check_files(&self) -> Result<Vec<PathBuf>, DiskError> {
+        self.kept.lock().as_mut().map_or(Ok(Vec::new()), |kept| self.write_files(kept))
+    }
+
+    fn write_files(&self, kept: &mut Kept) -> Result<Vec<PathBuf>, DiskError> {
+        let Recovery { identity, layout, .. } = &kept.recovery;
+        let own = [(IDENTITY_FILE, IDENTITY.seal(identity)), (LAYOUT_FILE, LAYOUT.seal(layout))];
+        let files = own.map(|(name, bytes)| (self.data.join(name), bytes));
+        let mut written = Vec::new();
+        self.disk.ensure_dir(&self.data.join(RECOVERY_DIR))?;
+        for (path, bytes) in files.into_iter().chain(kept.recovery.files(&self.data)) {
+            if !self.disk.holds(&path, &bytes)? {
+                self.disk.save(&path, &bytes)?;
+                written.push(path);
+            }
+        }
+        match self.admin_file()? {
+            AdminFile::Key(key) => kept.admin_key = Some(key),
+            AdminFile::Missing if !kept.needs_admin_key => kept.admin_key = None,
+            AdminFile::Missing | AdminFile::Damaged => {
+                written.extend(kept.admin_key.as_ref().map(|_| self.data.join(ADMIN_FILE)))
+            }
+        }
+        kept.admin_key.clone().map_or(Ok(()), |key| self.save_admin_key(key, layout)).map(|()| written)
+    }
+
+    pub(crate) fn admin_file(&self) -> Result<AdminFile, DiskError> {
+        let (path, mut text) = (self.data.join(ADMIN_FILE), vec![0; ADMIN_BYTES_MAX]);
+        match self
+            .disk
+            .open(&path, Access::Device)
+            .and_then(|file| file.read_at(0, &mut text))
+            .at("read", &path)
+        {
+            Ok(filled) => {
+                Ok(AdminKey::from_text(&text[..filled])
+                    .map_or(AdminFile::Damaged, |key| AdminFile::Key(key.0)))
+            }
+            Err(error) if error.is_damage() && !error.is_missing() => Ok(AdminFile::Damaged),
+            // Its operator may have hidden it from the node's user.
+            Err(error) if error.is_missing() || error.is_unwritable() => Ok(AdminFile::Missing),
+            Err(error) => Err(error),
+        }
     }
 
     pub(crate) fn save_admin_key(&self, key: Credentials, layout: &Layout) -> Result<(), DiskError> {
@@ -168,7 +268,7 @@ impl Folder {
         addresses.retain(|address| *address != self.own_address);
         addresses.insert(0, self.own_address.clone());
         let key = Credentials { addresses, ..key };
-        if self.admin_key().as_ref() == Some(&key) {
+        if matches!(self.admin_file()?, AdminFile::Key(saved) if saved == key) {
             return Ok(());
         }
         self.disk.save(&self.data.join(ADMIN_FILE), (AdminKey(key).to_text() + "\n").as_bytes())

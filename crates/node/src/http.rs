@@ -81,6 +81,17 @@ impl Server {
     }
 }
 
+/// Why the node should get no new clients, if it should not.
+async fn unreadiness(services: &Services) -> Option<String> {
+    if !services.is_open() {
+        return Some("stopping".into());
+    }
+    match timeout(SURVEY_MAX, services.cluster.space.examine()).await {
+        Ok(Ok(disk)) => disk.fault.map(|fault| format!("the disk {fault}")),
+        _ => Some("the disk does not answer".into()),
+    }
+}
+
 impl Site {
     async fn answer(
         self: Arc<Self>,
@@ -92,8 +103,10 @@ impl Site {
                 (StatusCode::METHOD_NOT_ALLOWED, TEXT, "this port is read-only\n".into())
             }
             "/" => (StatusCode::OK, "text/html; charset=utf-8", self.page.get(page::render(services)).await),
-            "/ready" if services.is_open() => (StatusCode::OK, TEXT, "ready\n".into()),
-            "/ready" => (StatusCode::SERVICE_UNAVAILABLE, TEXT, "stopping\n".into()),
+            "/ready" => match unreadiness(services).await {
+                None => (StatusCode::OK, TEXT, "ready\n".into()),
+                Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, TEXT, reason + "\n"),
+            },
             "/metrics" => (
                 StatusCode::OK,
                 TEXT,

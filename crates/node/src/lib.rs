@@ -12,12 +12,15 @@
 
 mod auditor;
 mod boot;
+mod capacity;
 mod cluster;
 mod coordinator;
+mod disk_health;
 mod error;
 mod folder;
 mod http;
 mod import;
+mod recovery;
 mod replica;
 mod seat;
 mod settings;
@@ -33,7 +36,7 @@ use surety_disk::Disk;
 use tokio::sync::oneshot;
 
 pub use error::NodeError;
-pub use import::import;
+pub use import::{import, rebuild};
 pub use settings::{Scrubbing, Settings};
 pub use surety_control::EtcdSettings;
 
@@ -96,6 +99,15 @@ impl Node {
         self.cluster.upgrade().into_iter().for_each(|cluster| *cluster.scrubbing.lock() = scrubbing);
     }
 
+    /// Logs in to etcd again, with the certificates and the password of `settings`.
+    pub fn set_etcd_credentials(&self, settings: &EtcdSettings) {
+        if let Some(cluster) = self.cluster.upgrade()
+            && let cluster::Backend::Etcd(etcd) = &cluster.backend
+        {
+            etcd.set_credentials(settings);
+        }
+    }
+
     /// Where it listens.
     pub fn addresses(&self) -> Addresses {
         self.addresses
@@ -119,6 +131,7 @@ async fn run(
     let http = http::Server::bind(&settings.http).await?;
     let boot::Booted { cluster, endpoint, listen, lock } = boot::boot(settings, disk).await?;
     cluster.start_membership();
+    cluster.start_file_checks();
     let auditor = Auditor::new(Arc::clone(&cluster)).start();
     let services = Services::new(cluster, auditor);
     Coordinator::new(endpoint.clone(), Arc::clone(&services)).start();

@@ -2,6 +2,7 @@
 
 mod copy;
 mod evidence;
+mod head_log;
 mod holdings;
 mod papers;
 mod prove;
@@ -16,6 +17,7 @@ use surety_store::{Authority, StoreError, Upload};
 use surety_wire::peer::{Effort, Op, Part, PeerReply};
 use surety_wire::{Code, PublicKey, Role};
 
+pub(crate) use self::head_log::LogState;
 use crate::auditor::Progress;
 use crate::cluster::Cluster;
 use crate::error::{Outcome, refuse};
@@ -68,7 +70,7 @@ impl Cluster {
             Op::Fetch(ids, sources) => {
                 for source in sources.into_iter().filter(|source| *source != self.me) {
                     // What one source cannot give is asked of the next, and missed by the check below.
-                    let _ = self.pull(part, source, &ids, Effort::Parity, false).await;
+                    self.try_pull(part, source, &ids, Effort::Parity, false).await;
                 }
                 self.confirm(part, ids).await?
             }
@@ -119,6 +121,7 @@ impl Cluster {
         // A client that has failed over may send the seal again while the first is still at work.
         let _sealing = if seal.is_some() { Some(draft.sealing.lock().await) } else { None };
         let (reserve_bytes, slot) = (self.space.reserve_bytes(&part.params, upkeep), Arc::clone(&draft));
+        let space = Arc::clone(&self.space);
         let written = seat.shared(move |partition| {
             let upload = match &mut *slot.upload.lock() {
                 Some(upload) => Arc::clone(upload),
@@ -127,6 +130,9 @@ impl Cluster {
                     begun => Arc::clone(slot.insert(Arc::new(begun?))),
                 },
             };
+            if !upkeep {
+                space.admit(data.len() as u64)?;
+            }
             upload.write(&data, reserve_bytes)?;
             seal.map_or(Ok(()), |_| upload.close()).map(|()| Ok(upload))
         });
@@ -174,6 +180,14 @@ impl Cluster {
     }
 
     async fn clear(&self, part: Part, batches: RangeTree, live: RangeTree) -> Outcome<PeerReply> {
+        if self.damaged_log(part.tenant).await?.is_some() {
+            let next =
+                "nothing is deleted until its operator has run `surety admin status` and done as it says";
+            return refuse(
+                Code::Failed,
+                format!("the node may have lost this vault's newest commits; {next}"),
+            );
+        }
         for batch in
             Vec::from_iter(batches.batches().filter(|batch| live.within(batch.whole()).next().is_none()))
         {
@@ -186,7 +200,7 @@ impl Cluster {
         }
         let clear = move |partition: &Arc<surety_store::Partition>| {
             let before = partition.bytes_of(&batches);
-            partition.delete(&batches.difference(&live))?;
+            let unfreed_bytes = partition.delete(&batches.difference(&live))?;
             // A live block that the replica lacks can be restored, so it is charged all the same.
             let charge = |batch: BatchId| {
                 let kept: RangeTree = live.within(batch.whole()).collect();
@@ -197,7 +211,7 @@ impl Cluster {
                 )
             };
             Ok(PeerReply::Cleared(
-                before.saturating_sub(partition.bytes_of(&batches)),
+                before.saturating_sub(partition.bytes_of(&batches) + unfreed_bytes),
                 batches.batches().map(charge).collect(),
             ))
         };

@@ -10,6 +10,7 @@ use surety_store::{Partition, Shard, StoreError};
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, Semaphore};
 
 use crate::error::Outcome;
+use crate::replica::LogState;
 use crate::tally::{Source, Tally};
 
 /// Parity is reshaped once a tenant has not written for this long.
@@ -50,8 +51,10 @@ pub(crate) struct Seat {
     turn: Arc<Semaphore>,
     /// All work shares this, and deleting the partition takes it.
     open: Arc<RwLock<()>>,
-    /// Held while the copy of the tenant's heads is changed.
-    pub papers: tokio::sync::Mutex<()>,
+    /// The same for the whole shard. Replacing its catalog takes it.
+    shard_open: Arc<RwLock<()>>,
+    /// Held while the copies of the tenant's heads are changed. It has what their log holds, if that is known.
+    pub papers: tokio::sync::Mutex<Option<LogState>>,
     pub tally: Mutex<Tally>,
     partition: Mutex<Option<Arc<Partition>>>,
     /// The first and the last change since the tree was at rest.
@@ -61,6 +64,7 @@ pub(crate) struct Seat {
 impl Seat {
     pub(crate) fn new(
         shard: Arc<Shard>,
+        shard_open: Arc<RwLock<()>>,
         tenant: TenantId,
         params: Params,
         workers: [Arc<Semaphore>; 2],
@@ -69,6 +73,7 @@ impl Seat {
             (Arc::new(Semaphore::new(1)), Mutex::new(Some((Instant::now(), Instant::now()))));
         Self {
             shard,
+            shard_open,
             tenant,
             params,
             workers,
@@ -87,9 +92,10 @@ impl Seat {
         work: impl FnOnce(&Arc<Partition>) -> Result<T, StoreError> + Send + 'static,
     ) -> Outcome<T> {
         let ([own, all], open) = (self.workers.clone(), Arc::clone(&self.open).read_owned().await);
+        let shard_open = Arc::clone(&self.shard_open).read_owned().await;
         let (seat, worker) = (Arc::clone(self), (own.acquire_owned().await?, all.acquire_owned().await?));
         tokio::task::spawn_blocking(move || {
-            let _held = (open, worker);
+            let _held = (open, shard_open, worker);
             let partition = match &mut *seat.partition.lock() {
                 Some(open) => Arc::clone(open),
                 slot => Arc::clone(slot.insert(Arc::new(seat.shard.partition(seat.tenant, seat.params)?))),
@@ -176,6 +182,12 @@ impl Seat {
     pub(crate) fn erase(&self, _shut: OwnedRwLockWriteGuard<()>) -> Outcome<()> {
         *self.partition.lock() = None;
         Ok(self.shard.remove_tenant(self.tenant)?)
+    }
+
+    /// Later work loads the partition from the disk again. No work may be under way.
+    pub(crate) fn close_partition(&self) {
+        *self.partition.lock() = None;
+        self.unsettle();
     }
 
     fn unsettle(&self) {

@@ -51,6 +51,8 @@ pub struct Settings {
     pub shards: u32,
     /// When and how fast blocks are checked.
     pub scrubbing: Scrubbing,
+    /// The time between comparisons of the catalogs with the folders.
+    pub inventory_interval: Duration,
     /// How long an upload that is not renewed is safe from a prune.
     pub upload_lease: Duration,
     /// The cluster's etcd. With no endpoints the node uses those of last time, or has its own control plane.
@@ -61,7 +63,8 @@ pub struct Settings {
     pub replicas: Option<u32>,
     /// The node's zone.
     pub zone: Option<String>,
-    /// What the node's share of the replicas is in proportion to. A new node takes the size of its disk.
+    /// What the node's share of the replicas is in proportion to, and the most that its shards may take. A new node
+    /// takes the size of its disk.
     pub capacity_bytes: Option<u64>,
     /// How long another node may be down before its shards are copied elsewhere.
     pub down_after: Duration,
@@ -91,6 +94,7 @@ impl Settings {
                 window: None,
                 paused: false,
             },
+            inventory_interval: Duration::from_secs(180),
             upload_lease: Duration::from_secs(300),
             etcd: EtcdSettings::default(),
             join: None,
@@ -123,6 +127,8 @@ impl Settings {
             ((1..=SHARDS_MAX).contains(&self.shards), "shards must be from 1 to 256"),
             (self.scrubbing.interval.as_secs() > 0, "scrub-interval must be at least 1s"),
             (self.scrubbing.bytes_per_second >= 1 << 20, "scrub-rate must be at least 1MiB"),
+            (self.inventory_interval.as_secs() > 0, "inventory-interval must be at least 1s"),
+            (self.etcd.quota_bytes != Some(0), "etcd-quota must be more than 0"),
             (self.heads_max >= 16, "heads-max must be at least 16"),
             (self.upload_lease.as_secs() > 0, "upload-lease must be at least 1s"),
             (

@@ -10,6 +10,7 @@ use surety_sketch::{BatchId, Params, ShardId, TenantId};
 use surety_store::{Shard, StoreError, Upload};
 use surety_wire::peer::Part;
 use surety_wire::{PublicKey, Role};
+use tokio::sync::RwLock;
 
 use crate::error::{Outcome, no_shard};
 use crate::seat::{Seat, Workers};
@@ -38,6 +39,8 @@ struct Open {
 
 struct ShardActor {
     shard: Arc<Shard>,
+    /// All work on seats shares this.
+    open: Arc<RwLock<()>>,
     workers: Arc<Workers>,
     seats: HashMap<TenantId, Arc<Seat>>,
     drafts: HashMap<TenantId, HashMap<BatchId, Open>>,
@@ -65,6 +68,20 @@ struct BusyDrafts(TenantId, Duration);
 #[rtype(result = "Vec<Draft>")]
 struct EndDrafts(TenantId, Option<BatchId>);
 
+/// Ends every draft. Gives them, and every seat.
+#[derive(Message)]
+#[rtype(result = "(Vec<Draft>, Vec<Arc<Seat>>)")]
+struct Vacate;
+
+impl Handler<Vacate> for ShardActor {
+    type Result = MessageResult<Vacate>;
+
+    fn handle(&mut self, _: Vacate, _: &mut Context<Self>) -> Self::Result {
+        let drafts = self.drafts.drain().flat_map(|(_, open)| open.into_values()).map(|open| open.draft);
+        MessageResult((drafts.collect(), self.seats.values().cloned().collect()))
+    }
+}
+
 impl Actor for ShardActor {
     type Context = Context<Self>;
 
@@ -82,7 +99,15 @@ impl Handler<TakeSeat> for ShardActor {
     type Result = MessageResult<TakeSeat>;
 
     fn handle(&mut self, TakeSeat(tenant, params): TakeSeat, _: &mut Context<Self>) -> Self::Result {
-        let new = || Arc::new(Seat::new(Arc::clone(&self.shard), tenant, params, self.workers.of(tenant)));
+        let new = || {
+            Arc::new(Seat::new(
+                Arc::clone(&self.shard),
+                Arc::clone(&self.open),
+                tenant,
+                params,
+                self.workers.of(tenant),
+            ))
+        };
         MessageResult(Arc::clone(self.seats.entry(tenant).or_insert_with(new)))
     }
 }
@@ -134,14 +159,23 @@ impl Handler<EndDrafts> for ShardActor {
 
 /// The way to a node's shards. A shard's id is its position.
 #[derive(Clone)]
-pub(crate) struct Shards(Arc<[(Addr<ShardActor>, Arc<Shard>)]>);
+pub(crate) struct Shards(Arc<[ShardHandle]>);
+
+struct ShardHandle {
+    actor: Addr<ShardActor>,
+    shard: Arc<Shard>,
+    open: Arc<RwLock<()>>,
+}
 
 impl Shards {
     pub(crate) fn start(shards: Vec<Shard>) -> Self {
         let workers = Arc::new(Workers::new());
         let start = |shard: Arc<Shard>| {
             let (workers, seats, drafts) = (Arc::clone(&workers), HashMap::new(), HashMap::new());
-            (ShardActor { shard: Arc::clone(&shard), workers, seats, drafts }.start(), shard)
+            let open = Arc::<RwLock<()>>::default();
+            let actor =
+                ShardActor { shard: Arc::clone(&shard), open: Arc::clone(&open), workers, seats, drafts };
+            ShardHandle { actor: actor.start(), shard, open }
         };
         Self(shards.into_iter().map(Arc::new).map(start).collect())
     }
@@ -150,15 +184,41 @@ impl Shards {
         (0..self.0.len() as u32).map(ShardId)
     }
 
+    /// Those whose catalogs are open and not known to be damaged.
+    pub(crate) fn usable_ids(&self) -> Vec<ShardId> {
+        self.ids().filter(|shard| self.trouble(*shard).is_none()).collect()
+    }
+
+    /// Why a shard needs [`Self::replace_catalog`], if it does.
+    pub(crate) fn trouble(&self, shard: ShardId) -> Option<String> {
+        self.handle(shard).ok()?.shard.trouble()
+    }
+
+    /// Waits for the work on a shard's seats, and puts a sound catalog in place. Open uploads are lost.
+    pub(crate) async fn replace_catalog(&self, shard: ShardId) -> Outcome<()> {
+        let handle = self.handle(shard)?;
+        let shut = Arc::clone(&handle.open).write_owned().await;
+        let (drafts, seats) = handle.actor.send(Vacate).await?;
+        self.with(shard, move |shard| {
+            let _shut = shut;
+            // Partitions that are open go on serving reads if this fails.
+            shard.replace_catalog().inspect(|()| seats.iter().for_each(|seat| seat.close_partition()))?;
+            drop(drafts);
+            Ok(())
+        })
+        .await
+    }
+
     pub(crate) fn reads(&self) -> u64 {
-        self.0.iter().map(|(_, shard)| shard.reads()).sum()
+        self.0.iter().map(|handle| handle.shard.reads()).sum()
+    }
+
+    fn handle(&self, shard: ShardId) -> Outcome<&ShardHandle> {
+        self.0.get(shard.0 as usize).map_or_else(|| no_shard(shard), Ok)
     }
 
     fn actor(&self, shard: ShardId) -> Outcome<&Addr<ShardActor>> {
-        match self.0.get(shard.0 as usize) {
-            Some((actor, _)) => Ok(actor),
-            None => no_shard(shard),
-        }
+        Ok(&self.handle(shard)?.actor)
     }
 
     /// Runs blocking work on a shard's own files.
@@ -167,7 +227,7 @@ impl Shards {
         shard: ShardId,
         work: impl FnOnce(&Shard) -> Result<T, StoreError> + Send + 'static,
     ) -> Outcome<T> {
-        let shard = self.actor(shard).map(|_| Arc::clone(&self.0[shard.0 as usize].1))?;
+        let shard = Arc::clone(&self.handle(shard)?.shard);
         Ok(tokio::task::spawn_blocking(move || work(&shard)).await??)
     }
 

@@ -1,4 +1,4 @@
-//! Keeping room on the disk for repairs and deletions.
+//! Whether the disk can take more, and keeping room on it for repairs and deletions.
 //!
 //! Uploads stop short of the end of the disk. Other programs do not, so the node also holds a file
 //! of unused space. It gives that back only for work that must succeed on a full disk, because a
@@ -8,9 +8,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use surety_control::Condition;
 use surety_disk::{Access, At, Disk, DiskError};
 use surety_sketch::Params;
+use surety_store::{SHARDS_DIR, StoreError};
 
+use crate::capacity::UsedSpace;
+use crate::disk_health::DiskHealth;
 use crate::error::Outcome;
 
 /// One default IBLT (20 MiB), and 4 MiB for a commit and the databases.
@@ -18,22 +22,71 @@ const BALLAST_BYTES: u64 = 24 << 20;
 /// What the catalogs and the control plane may need on top of an upload and its parity.
 const SLACK_BYTES: u64 = 8 << 20;
 
+/// The largest write. A node that cannot take one more counts as at its limit.
+const WRITE_BYTES_MAX: u64 = 8 << 20;
+
 #[derive(Debug)]
 pub(crate) struct Space {
     disk: Arc<dyn Disk>,
+    health: Arc<DiskHealth>,
     data: PathBuf,
     ballast: PathBuf,
     held: Mutex<bool>,
+    used: UsedSpace,
+    /// What the shards' files may take.
+    pub limit_bytes: Mutex<Option<u64>>,
+    /// What they had, in use or free, when the node was last full.
+    outgrown_bytes: Mutex<Option<u64>>,
+}
+
+/// The disk as it is now.
+pub(crate) struct DiskState {
+    pub free_bytes: u64,
+    /// Whether uploads are refused for lack of room, at least of tenants with the default sizes.
+    pub is_full: bool,
+    pub condition: Condition,
+    /// Why it is sick, in words that follow "the disk".
+    pub fault: Option<String>,
 }
 
 impl Space {
-    pub(crate) fn open(disk: Arc<dyn Disk>, data: &Path) -> Result<Self, DiskError> {
+    pub(crate) fn open(disk: Arc<dyn Disk>, health: Arc<DiskHealth>, data: &Path) -> Result<Self, DiskError> {
         let ballast = data.join("reserve");
-        let space = Self { held: disk.exists(&ballast)?.into(), disk, data: data.to_owned(), ballast };
-        // Opening a database after a crash writes to it.
-        space.release()?;
-        space.replenish()?;
+        let space = Self {
+            held: disk.exists(&ballast)?.into(),
+            used: UsedSpace::new(data.join(SHARDS_DIR), Arc::clone(&health)),
+            disk,
+            health,
+            data: data.to_owned(),
+            ballast,
+            limit_bytes: Mutex::default(),
+            outgrown_bytes: Mutex::default(),
+        };
+        // Opening a database after a crash writes to it. A disk that takes no writes can still be read.
+        if let Err(error) = space.release().and_then(|()| space.replenish()) {
+            tracing::warn!(%error, "no space is kept in reserve");
+        }
         Ok(space)
+    }
+
+    /// Refuses `bytes` more if they would pass the node's limit. It blocks.
+    pub(crate) fn admit(&self, bytes: u64) -> Result<(), StoreError> {
+        let limit = *self.limit_bytes.lock();
+        match limit {
+            Some(limit) if self.used.bytes() + bytes > limit => Err(StoreError::NoRoom),
+            _ => Ok(()),
+        }
+    }
+
+    /// Takes the ballast again if its file has gone or was cut. It blocks.
+    pub(crate) fn check_ballast(&self) -> Result<(), DiskError> {
+        let mut held = self.held.lock();
+        let size = self.disk.open(&self.ballast, Access::Read).and_then(|file| file.size());
+        if *held && !size.is_ok_and(|bytes| bytes == BALLAST_BYTES) {
+            *held = false;
+            self.take_ballast(&mut held)?;
+        }
+        Ok(())
     }
 
     /// How much must stay free after an upload's write.
@@ -42,21 +95,60 @@ impl Space {
         if upkeep { SLACK_BYTES / 4 } else { params.table_bytes() + SLACK_BYTES + ballast }
     }
 
-    /// Takes the ballast again if there is room. Returns the free bytes.
-    pub(crate) async fn measure(self: &Arc<Self>) -> Outcome<u64> {
+    /// Looks at the disk, and takes the ballast again if there is room.
+    pub(crate) async fn examine(self: &Arc<Self>) -> Outcome<DiskState> {
         let space = Arc::clone(self);
-        Ok(tokio::task::spawn_blocking(move || space.replenish().and_then(|()| space.free_bytes())).await??)
+        Ok(tokio::task::spawn_blocking(move || space.state()).await??)
+    }
+
+    fn state(&self) -> Result<DiskState, DiskError> {
+        let broken = self.health.fault(&*self.disk, &self.data);
+        if broken.is_none() {
+            // The disk's health has seen any failure.
+            let _ = self.replenish();
+        }
+        let (free_bytes, limit) = (self.free_bytes()?, *self.limit_bytes.lock());
+        let lacks_ballast = broken.is_none() && !*self.held.lock();
+        let full = if free_bytes < BALLAST_BYTES + SLACK_BYTES || lacks_ballast {
+            Some("is full and uploads are refused: free or add space".to_owned())
+        } else if limit.is_some_and(|limit| self.admit(WRITE_BYTES_MAX.min(limit / 2)).is_err()) {
+            Some(
+                "is full up to the node's capacity, and uploads are refused: free space or raise --capacity"
+                    .to_owned(),
+            )
+        } else {
+            None
+        };
+
+        let mut outgrown = self.outgrown_bytes.lock();
+        let room = || self.used.bytes().saturating_add(free_bytes).min(limit.unwrap_or(u64::MAX));
+        if full.is_some() {
+            *outgrown = Some(room());
+        }
+        outgrown.take_if(|bytes| {
+            full.is_none() && room() > *bytes + BALLAST_BYTES.max(*bytes / 4) + BALLAST_BYTES
+        });
+        let (is_full, fault) = (full.is_some(), broken.or(full));
+        let condition = match (&fault, *outgrown) {
+            (Some(_), _) => Condition::Sick,
+            (None, Some(_)) => Condition::Crowded,
+            (None, None) => Condition::Well,
+        };
+        Ok(DiskState { free_bytes, is_full, condition, fault })
+    }
+
+    /// Refuses a copy of `bytes` in the background, if an upload of them would be.
+    pub(crate) async fn admit_copy(self: &Arc<Self>, params: &Params, bytes: u64) -> Outcome<()> {
+        let (space, needed) = (Arc::clone(self), self.reserve_bytes(params, false));
+        let admit =
+            move || if space.free_bytes()? < needed { Err(StoreError::NoRoom) } else { space.admit(bytes) };
+        Ok(tokio::task::spawn_blocking(admit).await??)
     }
 
     /// Gives the ballast back if the disk is full.
     pub(crate) async fn make_room(self: &Arc<Self>) -> Outcome<()> {
         let space = Arc::clone(self);
         Ok(tokio::task::spawn_blocking(move || space.release()).await??)
-    }
-
-    /// Whether uploads are being refused, at least of tenants with the default sizes.
-    pub(crate) fn is_full(&self, free_bytes: u64) -> bool {
-        free_bytes < BALLAST_BYTES + SLACK_BYTES || !*self.held.lock()
     }
 
     fn free_bytes(&self) -> Result<u64, DiskError> {
@@ -74,7 +166,10 @@ impl Space {
     }
 
     fn replenish(&self) -> Result<(), DiskError> {
-        let mut held = self.held.lock();
+        self.take_ballast(&mut self.held.lock())
+    }
+
+    fn take_ballast(&self, held: &mut bool) -> Result<(), DiskError> {
         if !*held && self.free_bytes()? > 2 * BALLAST_BYTES + SLACK_BYTES {
             let file = self.disk.open(&self.ballast, Access::Create);
             let taken = file.and_then(|file| file.allocate(BALLAST_BYTES)).at("create", &self.ballast);

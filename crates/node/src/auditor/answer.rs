@@ -1,17 +1,18 @@
 //! Combining the shards' proofs and IBLTs, from whichever nodes, into one answer.
 
+use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use surety_control::Tenant;
 use surety_sketch::{Cell, CellSet, Iblt, RangeTree};
 use surety_wire::frame::DATA_BYTES_MAX;
-use surety_wire::peer::{Op, PeerReply};
+use surety_wire::peer::{NodeId, Op, Part, PeerReply};
 use surety_wire::public::{CHALLENGE_BLOCKS_MAX, TagKey};
 use surety_wire::{Answer, Challenge, Code};
 
 use super::Progress;
 use crate::cluster::{Cluster, part_of};
-use crate::error::{Outcome, no_shard, refuse};
+use crate::error::{Fault, Outcome, no_shard, refuse};
 
 /// Shards that prove at once. They are on different nodes more often than not.
 const SHARDS_AT_ONCE: usize = 8;
@@ -25,10 +26,47 @@ impl Cluster {
         }
     }
 
+    /// One node's part of an answer, from its own disk alone. With `repair` it first fetches what it has never had.
+    async fn prove_copy(
+        &self,
+        node: NodeId,
+        part: Part,
+        challenge: Challenge,
+        progress: &Progress,
+    ) -> Outcome<Answer> {
+        let layout = self.sound_layout().await?.0;
+        let replicas = layout.placement(part.shard).map(|placement| placement.nodes()).unwrap_or_default();
+        if !replicas.contains(&node) {
+            return refuse(
+                Code::Conflict,
+                format!("shard {} has moved away from {node}; try again", part.shard),
+            );
+        }
+        let ask = async |op| {
+            Outcome::Ok(self.on_replica(node, layout.epoch, part, op, Bytes::new(), Some(progress)).await?.0)
+        };
+        let prove = async |ids| match ask(Op::Prove(Challenge { ids, ..challenge })).await? {
+            PeerReply::Answer(answer) => Ok(answer),
+            _ => Err(Fault::Unexpected),
+        };
+        let mut answer = prove(challenge.ids.clone()).await?;
+        let wanted = answer.lost.intersection(&self.control.live(part.tenant).await?.ranges);
+        if challenge.repair && !wanted.is_empty() {
+            // What it could not get is missing from the second proof.
+            let _ = ask(Op::Fetch(wanted.clone(), replicas.into_iter().collect())).await;
+            let lost = answer.combine(prove(wanted.clone()).await?);
+            answer.mended.add(&wanted.difference(&lost));
+            answer.lost.subtract(&wanted.difference(&lost));
+        }
+        Ok(answer)
+    }
+
+    /// With a `copy`, only that node answers.
     pub(super) async fn answer(
         &self,
         tenant: &Tenant,
         challenge: &Challenge,
+        copy: Option<NodeId>,
         progress: &Progress,
     ) -> Outcome<Answer> {
         self.check_shards(&challenge.ids)?;
@@ -43,12 +81,20 @@ impl Cluster {
                 );
             }
         }
+        let turn = challenge.turn.unwrap_or(challenge.seed.0[0].into());
         let prove = async |(shard, ids)| {
+            if let Some(node) = copy {
+                return self
+                    .prove_copy(node, part_of(tenant, shard), Challenge { ids, ..*challenge }, progress)
+                    .await;
+            }
             let (mut answer, op) = (Answer::default(), |ids| Op::Prove(Challenge { ids, ..*challenge }));
             let take = |reply, _| {
                 if let PeerReply::Answer(part) = reply { Some(answer.combine(part)) } else { None }
             };
-            answer.lost = self.gather(part_of(tenant, shard), ids, Some(progress), op, take).await?;
+            answer.lost = self
+                .gather_in_turn(part_of(tenant, shard), Some(turn), ids, Some(progress), op, take)
+                .await?;
             Outcome::Ok(answer)
         };
         let mut parts = stream::iter(Vec::from_iter(challenge.ids.by_shard().into_iter().map(prove)))

@@ -1,4 +1,4 @@
-//! The server audit: reading every block and every cell, and mending what is damaged.
+//! The server audit: reading every file from the device, and mending what is damaged.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use surety_wire::{ScrubReport, unix_seconds};
 use tokio::time::Instant;
 
 use super::{Auditor, Progress, advance};
-use crate::cluster::{Cluster, part_of};
+use crate::cluster::{Cluster, Depth, part_of};
 use crate::error::{Fault, Outcome};
 use crate::seat::Seat;
 
@@ -57,6 +57,15 @@ impl<'a> Pass<'a> {
 
     fn must_wait(&self) -> bool {
         self.is_scheduled && !self.cluster.scrubbing.lock().allows(unix_seconds())
+    }
+
+    /// Checks and mends the shard's files that are not blocks or parity. The first shard's pass takes the node's too.
+    async fn check_files(&mut self) -> Outcome<()> {
+        let node =
+            if self.shard == ShardId(0) { self.cluster.check_node_files(Depth::Scrub).await } else { Ok(0) };
+        self.report.repaired_files += self.cluster.check_shard_files(self.shard, Depth::Scrub).await?;
+        self.report.repaired_files += node?;
+        Ok(())
     }
 
     /// Checks and mends a stretch of blocks. Returns where the next one starts, if there is one.
@@ -171,13 +180,16 @@ impl Auditor {
                 now.abs_diff(mark.failed_at.unwrap_or(mark.finished_at))
                     >= cluster.scrubbing.lock().interval.as_secs()
             };
-            outcome = outcome.and(match cluster.shards.with(shard, |shard| shard.scrub_mark()).await? {
-                None => self.save_mark(shard, ScrubMark { finished_at: now, ..ScrubMark::default() }).await,
-                Some(mark) if (mark.next.is_some() || is_due(&mark)) && !pass.must_wait() => {
+            outcome = outcome.and(match cluster.shards.with(shard, |shard| shard.scrub_mark()).await {
+                Err(fault) => Err(fault),
+                Ok(None) => {
+                    self.save_mark(shard, ScrubMark { finished_at: now, ..ScrubMark::default() }).await
+                }
+                Ok(Some(mark)) if (mark.next.is_some() || is_due(&mark)) && !pass.must_wait() => {
                     let failed_at = mark.next.and(mark.failed_at);
                     self.scrub_shard(&mut pass, None, Some(ScrubMark { failed_at, ..mark })).await
                 }
-                Some(_) => Ok(()),
+                Ok(Some(_)) => Ok(()),
             });
         }
         outcome
@@ -190,8 +202,20 @@ impl Auditor {
         only: Option<TenantId>,
         mut mark: Option<ScrubMark>,
     ) -> Outcome<()> {
-        let (tenants, mut outcome) = (self.cluster.present_on(pass.shard).await?, Ok(()));
-        for tenant in tenants.iter().filter(|tenant| only.is_none_or(|only| only == tenant.id)) {
+        let mut outcome = Ok(());
+        if only.is_none() && mark.is_none_or(|mark| mark.next.is_none()) {
+            outcome = pass.check_files().await;
+            mark.iter_mut()
+                .filter(|_| outcome.is_err())
+                .for_each(|mark| mark.failed_at = Some(unix_seconds()));
+        }
+        for tenant in self
+            .cluster
+            .present_on(pass.shard)
+            .await?
+            .iter()
+            .filter(|tenant| only.is_none_or(|only| only == tenant.id))
+        {
             let from = match mark.and_then(|mark| mark.next) {
                 Some((reached, _)) if tenant.id < reached => continue,
                 Some((reached, block)) if tenant.id == reached => block,

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use surety_control::Layout;
+use surety_control::{Condition, Layout};
 use surety_wire::peer::{NodeId, Task};
 use tokio::time::Instant;
 
 use super::Cluster;
-use crate::error::Outcome;
+use crate::error::{Fault, Outcome};
 
 /// A node announces itself every second.
 const LEASE: Duration = Duration::from_secs(4);
@@ -19,19 +19,37 @@ const LEASE: Duration = Duration::from_secs(4);
 impl Cluster {
     /// What a node does before it takes requests.
     pub(crate) async fn arrive(&self) -> Outcome<()> {
-        self.announce().await?;
+        // Restores need no writes, to the disk or to the control plane.
+        let unless_unwritable = |outcome: Outcome<()>| match outcome {
+            Err(fault) if fault.is_unwritable() => {
+                tracing::warn!("starting all the same: {fault}");
+                Ok(())
+            }
+            other => other,
+        };
+        unless_unwritable(self.announce().await)?;
         self.layout().await?;
-        self.hand_back().await?;
-        self.describe_self().await
+        unless_unwritable(self.hand_back().await)?;
+        unless_unwritable(self.describe_self().await)
     }
 
     async fn announce(&self) -> Outcome<()> {
-        let full = self.space.measure().await.is_ok_and(|free_bytes| self.space.is_full(free_bytes));
-        Ok(self.control.announce(self.me, full, LEASE).await?)
+        let limited = self
+            .known()
+            .nodes
+            .get(&self.me)
+            .filter(|member| member.is_limited)
+            .map(|member| member.capacity_bytes);
+        *self.space.limit_bytes.lock() = self.settings.capacity_bytes.or(limited);
+        let condition = self.space.examine().await.map_or(Condition::Sick, |disk| disk.condition);
+        Ok(self.control.announce(self.me, condition, LEASE).await?)
     }
 
     pub(crate) fn start_membership(self: &Arc<Self>) {
         self.repeat("announcing this node", Duration::ZERO, async |cluster| cluster.announce().await);
+        self.repeat("measuring the control plane", Duration::ZERO, async |cluster| {
+            Ok(cluster.control.measure().await.map(drop)?)
+        });
         self.repeat("following the layout", Duration::ZERO, async |cluster| {
             loop {
                 let (layout, revision) = cluster.layout().await?;
@@ -64,10 +82,17 @@ impl Cluster {
     }
 
     /// Gives the control plane the tenants, keys and heads that this node has and it has not.
-    async fn hand_back(&self) -> Outcome<()> {
+    pub(super) async fn hand_back(&self) -> Outcome<()> {
         let was_recovering = self.known().recovering.is_some();
+        let has_logs = self.hand_back_logs().await?;
         for shard in self.shards.ids() {
-            self.hand_back_papers(shard).await?;
+            match self.hand_back_papers(shard).await {
+                // The logs have the same.
+                Err(Fault::Store(error)) if has_logs || !was_recovering => {
+                    tracing::warn!(%error, %shard, "a shard's copies of heads cannot be read")
+                }
+                other => other?,
+            }
         }
         if was_recovering {
             self.control.change_layout(|layout| (layout.mark_recovered(self.me), Ok(())).1).await?;
@@ -82,6 +107,7 @@ impl Cluster {
                 member.addresses.clone_from(&self.folder.advertised);
                 member.zone = self.settings.zone.clone().or(member.zone.take());
                 member.capacity_bytes = self.settings.capacity_bytes.unwrap_or(member.capacity_bytes);
+                member.is_limited |= self.settings.capacity_bytes.is_some();
                 layout.replicas = layout.replicas.max(self.settings.replicas.unwrap_or(1));
             }
             Ok(())
@@ -98,8 +124,8 @@ impl Cluster {
         if self.known().nodes.len() < 2 {
             return Ok(());
         }
-        let (up, full, (known, _)) =
-            (self.control.alive().await?, self.control.full().await?, self.sound_layout().await?);
+        let announcements = self.control.announcements().await?;
+        let (up, known) = (&announcements.up, self.sound_layout().await?.0);
         let gone: BTreeSet<NodeId> = {
             let mut since = down_since.lock();
             since.retain(|node, _| !up.contains(node));
@@ -112,7 +138,7 @@ impl Cluster {
         };
         let plan = |layout: &mut Layout| {
             if layout.recovering.is_none() {
-                layout.plan(&up, &gone, &full);
+                layout.plan(&announcements, &gone);
             }
             Ok(())
         };

@@ -70,7 +70,7 @@ fn placement(layout: &Layout, part: Part) -> Outcome<&Placement> {
 }
 
 impl Cluster {
-    async fn on_replica(
+    pub(crate) async fn on_replica(
         &self,
         node: NodeId,
         epoch: u64,
@@ -144,6 +144,19 @@ impl Cluster {
     pub(crate) async fn gather(
         &self,
         part: Part,
+        ids: RangeTree,
+        progress: Option<&Progress>,
+        op: impl Fn(RangeTree) -> Op,
+        take: impl FnMut(PeerReply, Vec<u8>) -> Option<RangeTree>,
+    ) -> Outcome<RangeTree> {
+        self.gather_in_turn(part, None, ids, progress, op, take).await
+    }
+
+    /// As [`Self::gather`]. A `turn` picks the replica that is asked first, which is otherwise this node.
+    pub(crate) async fn gather_in_turn(
+        &self,
+        part: Part,
+        turn: Option<u32>,
         mut ids: RangeTree,
         progress: Option<&Progress>,
         op: impl Fn(RangeTree) -> Op,
@@ -152,8 +165,17 @@ impl Cluster {
         let (mut layout, mut asked, mut failure) = (self.known(), BTreeSet::new(), None);
         loop {
             let placement = placement(&layout, part)?;
+            let in_turn = turn.and_then(|turn| {
+                placement.current.iter().nth(turn as usize % placement.current.len().max(1))
+            });
+            let first = in_turn.copied().unwrap_or(self.me);
             let rank = |node: &NodeId| {
-                (self.peers.is_suspect(*node), !placement.current.contains(node), *node != self.me)
+                (
+                    self.peers.is_suspect(*node),
+                    !placement.current.contains(node),
+                    *node != first,
+                    *node != self.me,
+                )
             };
             if let Some(node) = placement.nodes().difference(&asked).copied().min_by_key(rank) {
                 asked.insert(node);

@@ -153,6 +153,9 @@ fn set_draining(layout: &mut Layout, node: NodeId, drain: bool) -> Decided {
 }
 
 fn remove(layout: &mut Layout, node: NodeId, is_up: bool) -> Decided {
+    if layout.has_removed(node) {
+        return Ok(());
+    }
     layout.nodes.get(&node).ok_or_else(|| unknown(node))?;
     if is_up && layout.load(node) > 0 {
         let next = format!("run `surety admin node drain {}`, and wait until it has none", node.0);

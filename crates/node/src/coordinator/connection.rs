@@ -126,7 +126,10 @@ impl Session {
         let (reply, data, sent) = loop {
             match timeout(HEARTBEAT, &mut told).await {
                 Ok(Ok(answer)) => break answer,
-                Ok(Err(_)) => return,
+                Ok(Err(_)) => {
+                    let failed = Reply::Refused(Fault::Panicked.into_refusal());
+                    return drop(frame::send(&mut send, &failed, Bytes::new(), self.patience()).await);
+                }
                 Err(_) => {
                     // Work that keeps no count of its own shows that it moves by the node's reads.
                     beats += u64::from(
@@ -185,7 +188,14 @@ impl Session {
                 header.body::<Request>(&mut receive, self.patience()).await.map_err(invalid)?;
             kind = request.kind();
             permits.push(self.share.requests.acquire().await?);
-            self.dispatch(request, data, progress).await
+            let rebuilds = &self.services.cluster.control_rebuilds;
+            let is_scrub = matches!(request, Request::Admin(AdminRequest::Scrub { .. }));
+            let before = rebuilds.load(Ordering::SeqCst);
+            let outcome = self.dispatch(request, data, progress).await;
+            if rebuilds.load(Ordering::SeqCst) != before && !is_scrub {
+                return refuse(Code::Unavailable, "the node has just rebuilt its control plane; try again");
+            }
+            outcome
         }
         .await;
         drop(receive);

@@ -88,6 +88,7 @@ impl Services {
                 Ok(PeerReply::Scrubbed(report)) => {
                     total.blocks_checked += report.blocks_checked;
                     total.repaired_blocks += report.repaired_blocks;
+                    total.repaired_files += report.repaired_files;
                     total.damaged_cells += report.damaged_cells;
                     total.public_tags_checked += report.public_tags_checked;
                     total.bad_tag_samples += report.bad_tag_samples;

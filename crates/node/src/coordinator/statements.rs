@@ -39,7 +39,8 @@ impl Caller<'_> {
         if is_public && !ids.is_subset(&live) {
             return outdated();
         }
-        let answer = self.services.auditor.send(Prove(self.tenant.clone(), challenge, progress)).await??;
+        let answer =
+            self.services.auditor.send(Prove(self.tenant.clone(), challenge, None, progress)).await??;
         self.check_owed(&answer.lost, &live).await?;
         let (name, time) = (self.tenant.name.clone(), unix_seconds());
         Ok(self.sign(&Testimony { subject, name, time, seed, ids, is_public, answer }))

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use surety_control::{Layout, Placement};
+use surety_control::{Announcements, ControlError, Layout, Placement, Usage};
 use surety_sketch::{ShardId, TenantId};
 use surety_wire::admin::{NodeStatus, ShardStatus, Status};
 use surety_wire::peer::{NodeId, PeerReply, Repair, ReplicaReport, Report, Task};
@@ -50,9 +50,10 @@ impl Services {
         if let Some(done) = &layout.recovering {
             let awaited = list(&(&layout.shards.iter().flat_map(Placement::nodes).collect() - done));
             problems.push(format!(
-                "the control plane was restored, and nothing is served until {awaited} have started, or are removed for good"
+                "the control plane was restored, and nothing is served until each of these has started, or is removed for good: {awaited}"
             ));
         }
+        problems.extend(self.cluster.control.measure().await?.and_then(judge_etcd));
         self.judge_nodes(layout, &reports, &mut problems);
         let short = layout
             .shards
@@ -69,7 +70,7 @@ impl Services {
             problems.push(format!("{short} shards have fewer than {} replicas: {next}", layout.replicas));
         }
         let mut planned = layout.clone();
-        planned.plan(&up, &BTreeSet::new(), &up.iter().copied().filter(|node| reports[node].full).collect());
+        planned.plan(&Announcements { up, ..self.cluster.control.announcements().await? }, &BTreeSet::new());
         if short == 0 && planned != *layout {
             problems.push(
                 "the replicas are not where zones, capacities and drains want them: more moves will start"
@@ -118,6 +119,10 @@ impl Services {
     fn judge_nodes(&self, layout: &Layout, reports: &Reports, problems: &mut Vec<String>) {
         for node in layout.nodes.keys() {
             match reports.get(node) {
+                Some(report) if !report.problems.is_empty() => {
+                    problems.extend(report.problems.iter().map(|problem| format!("{node}: {problem}")))
+                }
+                // An earlier release says no more.
                 Some(report) if report.full => problems
                     .push(format!("the disk of {node} is full and uploads are refused: free or add space")),
                 None if layout.load(*node) > 0 => {
@@ -136,6 +141,18 @@ impl Services {
             }
         }
     }
+}
+
+fn judge_etcd(Usage { used_bytes, quota_bytes, is_full }: Usage) -> Option<String> {
+    if is_full {
+        return Some(ControlError::EtcdFull.to_string());
+    }
+    (used_bytes > quota_bytes / 4 * 3).then(|| {
+        format!(
+            "etcd has used {}% of its space: have tenants run `surety prune`, and check that etcd compacts its history",
+            used_bytes * 100 / quota_bytes.max(1)
+        )
+    })
 }
 
 fn judge_shard(

@@ -1,6 +1,6 @@
 //! Making a head the newest, once a majority holds its blocks.
 
-use surety_control::{ControlError, TagCheck};
+use surety_control::{ControlError, Growth, TagCheck};
 use surety_sketch::RangeTree;
 use surety_store::StoreError;
 use surety_wire::{Code, Head, SignedHead, StoredHead, unix_seconds};
@@ -46,7 +46,16 @@ impl Caller<'_> {
                 ),
             );
         }
-        if !head.checkpoint {
+        let control = &self.cluster.control;
+        if head.checkpoint {
+            // Otherwise checkpoints that no sweep follows would pile up without limit.
+            control.drop_old_heads(tenant.id).await?;
+        } else {
+            if let Err(refusal) = control.admit(tenant.id, Growth::Data).await
+                && control.tip(tenant.id).await? == head.previous
+            {
+                return Err(refusal.into());
+            }
             self.services.precedence.wait(tenant.id).await;
         }
         let outcome =

@@ -42,9 +42,16 @@ impl Services {
         let check = async |ids: RangeTree| {
             let (checker, seed) = (checker(tenant)?, Seed(rand::random()));
             let public_tag_bytes = Some(checker.tag_bytes());
-            let challenge =
-                Challenge { seed, ids: ids.clone(), repair: true, summaries: false, public_tag_bytes };
-            let answer = self.auditor.send(Prove(tenant.clone(), challenge, Arc::clone(progress))).await??;
+            let challenge = Challenge {
+                seed,
+                ids: ids.clone(),
+                repair: true,
+                summaries: false,
+                public_tag_bytes,
+                turn: None,
+            };
+            let answer =
+                self.auditor.send(Prove(tenant.clone(), challenge, None, Arc::clone(progress))).await??;
             if !answer.lost.is_empty() {
                 let next = "the tenant should run `surety audit`";
                 return refuse(

@@ -34,8 +34,12 @@ fn allows(role: Role, request: &Request) -> bool {
     let roles: &[Role] = match request {
         Hello | Heads(_) => &[Role::Owner, Role::Append, Role::Read, Role::Audit, Role::Public],
         Read(_) => &[Role::Owner, Role::Append, Role::Read],
-        Challenge(challenge) | Testify(_, challenge) if challenge.public_tag_bytes.is_none() => AUDITORS,
-        Challenge(_) | Testify(..) | Exhibit { .. } | Deed(_) => {
+        Challenge(challenge) | ChallengeCopy(_, challenge) | Testify(_, challenge)
+            if challenge.public_tag_bytes.is_none() =>
+        {
+            AUDITORS
+        }
+        Challenge(_) | ChallengeCopy(..) | Replicas | Testify(..) | Exhibit { .. } | Deed(_) => {
             &[Role::Owner, Role::Append, Role::Audit, Role::Public]
         }
         Cells { .. } | Restore | Scrub => AUDITORS,
@@ -106,7 +110,15 @@ impl Caller<'_> {
             Request::Swap { head, again } => self.swap(head, again, &progress).await.map(|()| Reply::Done)?,
             Request::Sweep(tip) => Reply::Swept(self.sweep(tip).await?),
             Request::Challenge(challenge) => {
-                Reply::Answer(auditor.send(Prove(tenant.clone(), challenge, progress)).await??)
+                Reply::Answer(auditor.send(Prove(tenant.clone(), challenge, None, progress)).await??)
+            }
+            Request::Replicas => {
+                let replicas =
+                    self.layout.shards.iter().map(|placement| Vec::from_iter(placement.current.clone()));
+                Reply::Replicas(replicas.collect())
+            }
+            Request::ChallengeCopy(node, challenge) => {
+                Reply::Answer(auditor.send(Prove(tenant.clone(), challenge, Some(node), progress)).await??)
             }
             Request::Testify(tip, challenge) => {
                 Reply::Testimony(self.testify(tip, challenge, progress).await?)

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use surety_control::Growth;
 use surety_sketch::{BatchId, Record};
 use surety_store::StoreError;
 use surety_wire::peer::{Op, PeerReply};
@@ -20,6 +21,10 @@ impl Caller<'_> {
     }
 
     pub(super) async fn open(&self, uuid: [u8; 16], upkeep: bool) -> Outcome<BatchId> {
+        self.cluster
+            .control
+            .admit(self.tenant.id, if upkeep { Growth::Upkeep } else { Growth::Data })
+            .await?;
         Ok(self.cluster.control.register(&self.tenant, uuid, self.key, upkeep, self.lease_end()).await?)
     }
 

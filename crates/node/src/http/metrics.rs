@@ -31,10 +31,15 @@ static RECORDER: LazyLock<Option<PrometheusHandle>> = LazyLock::new(|| {
     describe_histogram!("surety_challenge_duration_seconds", "The time to answer a challenge");
     describe_histogram!("surety_challenge_size_bytes", "The size of the blocks that an answer proved");
     describe_counter!("surety_blocks_scrubbed_total", "Blocks that scrubs have read and checked");
+    describe_counter!(
+        "surety_files_mended_total",
+        "Files other than blocks and parity that were written anew"
+    );
     describe_counter!("surety_bad_tag_samples_total", "Samples in which a scrub found wrong public tags");
     describe_histogram!("surety_parity_upkeep_seconds", "Steps of reshaping and rebuilding IBLT trees");
     // A counter that begins above zero shows no increase.
     counter!("surety_blocks_scrubbed_total").increment(0);
+    counter!("surety_files_mended_total").increment(0);
     counter!("surety_bad_tag_samples_total").increment(0);
     for outcome in ["intact", "mended", "lost", "failed"] {
         for proof in ["private", "public"] {

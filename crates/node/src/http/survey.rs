@@ -78,6 +78,26 @@ impl Survey<'_> {
 
     /// What needs the control plane.
     async fn control(&self) -> Outcome<()> {
+        if let Some(etcd) = self.cluster.control.measure().await? {
+            self.gauge(
+                "surety_etcd_used_bytes",
+                "What etcd's rows and their history take",
+                &[],
+                etcd.used_bytes as f64,
+            );
+            self.gauge(
+                "surety_etcd_quota_bytes",
+                "The size at which etcd stops taking writes",
+                &[],
+                etcd.quota_bytes as f64,
+            );
+            self.gauge(
+                "surety_etcd_full",
+                "Whether etcd has raised its NOSPACE alarm",
+                &[],
+                f64::from(etcd.is_full),
+            );
+        }
         let (tenants, name) = (self.cluster.present_tenants().await?, self.namer());
         for tenant in tenants {
             let (name, used) = (name(&tenant), self.cluster.control.used_bytes(tenant.id).await?);
@@ -111,9 +131,15 @@ impl Survey<'_> {
 
     /// What is on this node's disk.
     async fn disks(&self) -> Outcome<()> {
-        let (space, mut loads) = (&self.cluster.space, HashMap::new());
-        let free = space.measure().await?;
-        self.gauge("surety_disk_free_bytes", "The room on the data folder's disk", &[], free as f64);
+        let (disk, mut loads) = (self.cluster.space.examine().await?, HashMap::new());
+        let help = "Whether the disk is full, read-only or failing, so that the node gives up its shards";
+        self.gauge("surety_disk_sick", help, &[], f64::from(disk.fault.is_some()));
+        self.gauge(
+            "surety_disk_free_bytes",
+            "The room on the data folder's disk",
+            &[],
+            disk.free_bytes as f64,
+        );
         self.gauge(
             "surety_disk_size_bytes",
             "The size of that disk",
@@ -124,10 +150,11 @@ impl Survey<'_> {
             "surety_disk_full",
             "Whether uploads are refused for lack of room",
             &[],
-            f64::from(space.is_full(free)),
+            f64::from(disk.is_full),
         );
+        let mut outcome = Ok(());
         for shard in self.cluster.shards.ids() {
-            self.shard(shard, &mut loads).await?;
+            outcome = self.shard(shard, &mut loads).await.and(outcome);
         }
         for ((tenant, shard), load) in loads {
             let help =
@@ -139,7 +166,7 @@ impl Survey<'_> {
                 load,
             );
         }
-        Ok(())
+        outcome
     }
 
     async fn shard(&self, shard: ShardId, loads: &mut HashMap<(String, ShardId), f64>) -> Outcome<()> {

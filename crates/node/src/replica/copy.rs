@@ -5,7 +5,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use surety_sketch::RangeTree;
-use surety_store::StoreError;
 use surety_wire::peer::{Effort, NodeId, Op, Part, Task};
 use tokio::time::Instant;
 
@@ -49,8 +48,8 @@ impl Cluster {
             while let Some(fetched) = pieces.next().await {
                 let store = async {
                     let (_, records) = fetched?;
-                    if paced && self.space.measure().await? < self.space.reserve_bytes(&params, false) {
-                        return Err(StoreError::NoRoom.into());
+                    if paced {
+                        self.space.admit_copy(&params, records.len() as u64).await?;
                     }
                     seat.change(move |partition| partition.copy_in(&records)).await
                 };
@@ -62,6 +61,21 @@ impl Cluster {
             seat.change(move |partition| partition.protect(&stretch)).await.and(outcome)?;
         }
         Ok(seat.count_mended(mended, Source::Replica))
+    }
+
+    /// As [`Self::pull`], for a caller that goes on to other sources. A failure is logged.
+    pub(super) async fn try_pull(
+        &self,
+        part: Part,
+        source: NodeId,
+        ids: &RangeTree,
+        effort: Effort,
+        paced: bool,
+    ) -> RangeTree {
+        self.pull(part, source, ids, effort, paced).await.unwrap_or_else(|error| {
+            tracing::warn!(%error, tenant_id = %part.tenant, shard = %part.shard, "blocks could not be copied from {source}");
+            RangeTree::new()
+        })
     }
 
     async fn keep_pace(&self, bytes: u64) {
@@ -99,7 +113,7 @@ impl Cluster {
                 mended.add(&seat.mend(held.difference(&mended), true).await?);
             }
             for source in &sources {
-                mended.add(&self.pull(part, *source, &held, effort, false).await.unwrap_or_default());
+                mended.add(&self.try_pull(part, *source, &held, effort, false).await);
             }
         }
         Ok(mended)

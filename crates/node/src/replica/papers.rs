@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 use surety_control::{ControlError, Tenant};
 use surety_sketch::{ShardId, TenantId};
+use surety_store::heads_prefix;
 use surety_wire::peer::Part;
 use surety_wire::{KeyInfo, StoredHead, Tip, decode, encode};
 
@@ -13,25 +14,21 @@ use crate::cluster::{Cluster, part_of};
 use crate::error::Outcome;
 
 const COVERS: &str = "cover/";
-const PAGE_PAPERS: usize = 256;
+pub(super) const PAGE_PAPERS: usize = 256;
 
 /// All of the copy but the heads.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Cover {
     pub tenant: Tenant,
-    keys: Vec<KeyInfo>,
-    tip: Tip,
+    pub keys: Vec<KeyInfo>,
+    pub tip: Tip,
 }
 
-fn cover_name(tenant: TenantId) -> String {
+pub(super) fn cover_name(tenant: TenantId) -> String {
     format!("{COVERS}{tenant}")
 }
 
-fn heads_prefix(tenant: TenantId) -> String {
-    format!("head/{tenant}/")
-}
-
-fn head_name(tenant: TenantId, number: u64) -> String {
+pub(super) fn head_name(tenant: TenantId, number: u64) -> String {
     format!("{}{number:020}", heads_prefix(tenant))
 }
 
@@ -60,8 +57,10 @@ impl Cluster {
     }
 
     pub(super) async fn drop_papers(&self, part: Part) -> Outcome<()> {
+        let log = self.head_log(part.tenant);
         self.shards
             .with(part.shard, move |shard| {
+                log.remove()?;
                 shard.change_papers(&[cover_name(part.tenant), heads_prefix(part.tenant)], Vec::new())
             })
             .await
@@ -93,19 +92,23 @@ impl Cluster {
                 break;
             }
         }
+        self.note_heads_put_back(&cover.tenant, before, tip).await
+    }
+
+    pub(super) async fn note_heads_put_back(&self, tenant: &Tenant, before: Tip, tip: Tip) -> Outcome<()> {
         tracing::warn!(
-            tenant = cover.tenant.name,
+            tenant = tenant.name,
             from = before.number,
             to = tip.number,
             "the control plane had lost commits, which are put back"
         );
-        Ok(control.cover_live_batches(&cover.tenant).await?)
+        Ok(self.control.cover_live_batches(tenant).await?)
     }
 
     /// Hands back heads that the control plane has lost, and then copies what it has.
     pub(crate) async fn mirror(&self, part: Part) -> Outcome<()> {
         let (seat, control, id) = (self.shards.seat(part).await?, &self.control, part.tenant);
-        let _turn = seat.papers.lock().await;
+        let mut log = seat.papers.lock().await;
         let stored =
             self.shards.with(part.shard, move |shard| shard.papers(&cover_name(id), "", 1)).await?.pop();
         let mut tip = Tip::default();
@@ -113,6 +116,9 @@ impl Cluster {
             self.control.take_back(&cover.tenant, &cover.keys).await?;
             self.hand_back_heads(part, &cover).await?;
             tip = cover.tip;
+        } else {
+            // The catalog is new or was rebuilt, and its copy is about to replace the log.
+            self.hand_back_log(id).await?;
         }
         loop {
             let (tenant, keys, (newest, heads)) =
@@ -152,7 +158,7 @@ impl Cluster {
             }
             tip = cover.tip;
             if tip == newest || cover.tenant.removed {
-                return Ok(());
+                return self.update_log(part, &mut log).await;
             }
         }
     }

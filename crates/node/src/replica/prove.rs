@@ -22,7 +22,7 @@ fn prove_slice(partition: &Partition, challenge: &Challenge, ids: &RangeTree) ->
     let mut prover = Prover::new(partition.params(), challenge.seed);
     let (mut table, mut bytes) = (challenge.summaries.then(|| Iblt::new(partition.params())), 0);
     // A public auditor cannot write blocks back, so the node itself looks for all that it can mend.
-    let care = if challenge.public_tag_bytes.is_some() { Care::Manifest } else { Care::Checksum };
+    let care = if challenge.public_tag_bytes.is_some() { Care::Manifest } else { Care::Device };
     let mut public = PublicProof::default();
     let lost = partition.scan(ids, care, |record| {
         match challenge.public_tag_bytes {
@@ -53,7 +53,8 @@ impl Cluster {
             let (seat, challenge, blocks) = (Arc::clone(&seat), Arc::clone(&challenge), slice.len());
             async move { (blocks, seat.shared(move |partition| prove_slice(partition, &challenge, &slice)).await) }
         };
-        let mut proofs = stream::iter(slices).map(prove).buffer_unordered(crate::cores());
+        // More than there are cores, so that the disk works while they do.
+        let mut proofs = stream::iter(slices).map(prove).buffer_unordered(crate::cores() + 2);
         let mut failed = RangeTree::new();
         while let Some((blocks, proved)) = proofs.next().await {
             failed.add(&answer.combine(proved?));

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use surety_sketch::{RangeTree, ShardId, TenantId};
 use surety_store::ScrubMark;
-use surety_wire::peer::{Digests, Repair, ReplicaReport, Report};
+use surety_wire::peer::{Digests, Part, Repair, ReplicaReport, Report};
 
 use crate::cluster::{Cluster, part_of};
-use crate::error::Outcome;
+use crate::error::{Fault, Outcome};
 
 /// 0 for no bytes.
 pub(super) fn digest(bytes: &[u8]) -> u64 {
@@ -52,53 +52,99 @@ impl Cluster {
     }
 
     pub(crate) async fn report(&self) -> Outcome<Report> {
-        let (free_bytes, tenants, layout) =
-            (self.space.measure().await?, self.present_tenants().await?, self.known());
+        let (disk, layout) = (self.space.examine().await?, self.known());
         let mut report = Report {
-            free_bytes,
-            full: self.space.is_full(free_bytes),
+            free_bytes: disk.free_bytes,
+            full: disk.is_full,
             settled: true,
             shards: Vec::new(),
             lost: Vec::new(),
             repairs: Vec::new(),
+            problems: Vec::from_iter(disk.fault.map(|fault| format!("the disk {fault}"))),
         };
-        for id in self.shards.ids() {
-            let mark = self.shards.with(id, |shard| shard.scrub_mark()).await?;
-            let mut replica = ReplicaReport {
-                scrubbed_at: mark.filter(|mark| mark.passed).map(|mark| mark.finished_at),
-                scrubbed_blocks: self.scrubbed_blocks(id, mark).await?,
-                ..Default::default()
-            };
-            replica.digest = self
-                .digests(id)
-                .await?
-                .values()
-                .fold(0, |all, digests| all ^ digests.deleted ^ digests.papers);
-            for tenant in &self.present_on(id).await? {
-                let seat = self.shards.seat(part_of(tenant, id)).await?;
-                let usage = seat.shared(|partition| Ok(partition.usage())).await?;
-                (replica.blocks, replica.bytes) =
-                    (replica.blocks + usage.blocks, replica.bytes + usage.bytes);
-                replica.lost_blocks += usage.lost_blocks;
-                report.lost.extend((usage.lost_blocks > 0).then_some((tenant.id, usage.lost_blocks)));
-                report.settled &= seat.is_settled();
-                report.repairs.extend(seat.tally.lock().repairs.iter().map(|(time, blocks, source)| {
-                    let (tenant, source) = (tenant.name.clone(), source.name().into());
-                    Repair { time: *time, node: self.me, shard: id, tenant, blocks: *blocks, source }
-                }));
-                Repair::keep_latest(&mut report.repairs);
-            }
-            report.shards.push(replica);
-        }
-        for tenant in tenants {
-            for (shard, live) in self.control.live(tenant.id).await?.ranges.by_shard() {
+        let mut live = BTreeMap::<ShardId, Vec<(Part, RangeTree)>>::new();
+        for tenant in self.present_tenants().await? {
+            for (shard, ids) in self.control.live(tenant.id).await?.ranges.by_shard() {
                 if layout.placement(shard).is_some_and(|placement| placement.nodes().contains(&self.me)) {
-                    let seat = self.shards.seat(part_of(&tenant, shard)).await?;
-                    report.shards[shard.0 as usize].behind_blocks +=
-                        seat.shared(move |partition| Ok(live.len() - partition.held(&live).len())).await?;
+                    live.entry(shard).or_default().push((part_of(&tenant, shard), ids));
                 }
             }
         }
+        for id in self.shards.ids() {
+            let outcome = self.report_shard(id, live.remove(&id).unwrap_or_default(), &mut report).await;
+            let failure = match &outcome {
+                Err(Fault::Store(error)) => Some(error.to_string()),
+                Err(_) => return outcome.map(|_| report),
+                Ok(_) => None,
+            };
+            if let Some(cause) = self.shards.trouble(id).or(failure) {
+                let next =
+                    "the node keeps trying to mend it; if this stays, see to its folder or replace the disk";
+                report.problems.push(format!("shard {id} cannot be used ({cause}): {next}"));
+            }
+            report.shards.push(outcome.unwrap_or_default());
+        }
         Ok(report)
+    }
+
+    /// `live` is what the replica should hold.
+    async fn report_shard(
+        &self,
+        id: ShardId,
+        live: Vec<(Part, RangeTree)>,
+        report: &mut Report,
+    ) -> Outcome<ReplicaReport> {
+        let mark = self.shards.with(id, |shard| shard.scrub_mark()).await?;
+        if mark.is_some_and(|mark| mark.failed_at.is_some()) {
+            report.problems.push(format!(
+                "the last scrub of shard {id} failed: see the log, then run `surety admin scrub --wait`"
+            ));
+        }
+        let mut replica = ReplicaReport {
+            scrubbed_at: mark.filter(|mark| mark.passed).map(|mark| mark.finished_at),
+            scrubbed_blocks: self.scrubbed_blocks(id, mark).await?,
+            ..Default::default()
+        };
+        replica.digest =
+            self.digests(id).await?.values().fold(0, |all, digests| all ^ digests.deleted ^ digests.papers);
+        for tenant in self.shards.with(id, |shard| shard.tenants()).await? {
+            if self.tenant(tenant).await?.is_none() && self.known().recovering.is_none() {
+                report.problems.push(format!(
+                    "shard {id} has blocks of the tenant {tenant}, whose settings are lost: \
+                     it can restore them with `surety get / DEST --from DIR --kit FILE`; \
+                     then stop the node, and remove that folder and the shard's catalog.redb"
+                ));
+            }
+        }
+        for tenant in &self.present_on(id).await? {
+            if let Some(path) =
+                self.damaged_log(tenant.id).await?.filter(|_| self.control.home_shard(tenant.id) == id)
+            {
+                report.problems.push(format!(
+                    "the newest commits and revocations of tenant {} may be lost, so nothing of it is deleted: \
+                     have it run `surety head republish` and check `surety key list`, then remove {}",
+                    tenant.name,
+                    path.display()
+                ));
+            }
+            let seat = self.shards.seat(part_of(tenant, id)).await?;
+            let usage = seat.shared(|partition| Ok(partition.usage())).await?;
+            replica.blocks += usage.blocks;
+            replica.bytes += usage.bytes;
+            replica.lost_blocks += usage.lost_blocks;
+            report.lost.extend((usage.lost_blocks > 0).then_some((tenant.id, usage.lost_blocks)));
+            report.settled &= seat.is_settled();
+            report.repairs.extend(seat.tally.lock().repairs.iter().map(|(time, blocks, source)| {
+                let (tenant, source) = (tenant.name.clone(), source.name().into());
+                Repair { time: *time, node: self.me, shard: id, tenant, blocks: *blocks, source }
+            }));
+            Repair::keep_latest(&mut report.repairs);
+        }
+        for (part, live) in live {
+            let seat = self.shards.seat(part).await?;
+            replica.behind_blocks +=
+                seat.shared(move |partition| Ok(live.len() - partition.held(&live).len())).await?;
+        }
+        Ok(replica)
     }
 }

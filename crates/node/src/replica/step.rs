@@ -104,7 +104,7 @@ impl Cluster {
             let mut could_be_had = false;
             for node in others {
                 if !lacking().await?.is_empty() {
-                    let _ = self.pull(part, *node, &live, Effort::Parity, true).await;
+                    self.try_pull(part, *node, &live, Effort::Parity, true).await;
                     let lacking = lacking().await?;
                     could_be_had |= !self
                         .holdings_of(part, *node)
@@ -148,8 +148,9 @@ impl Cluster {
         for (cover, _) in self.covers(shard).await? {
             let part = part_of(&cover.tenant, shard);
             let seat = self.shards.seat(part).await?;
-            let _turn = seat.papers.lock().await;
+            let mut log = seat.papers.lock().await;
             if self.sound_layout().await?.0.placement(shard).is_some_and(|now| now.epoch == placement.epoch) {
+                *log = None;
                 self.drop_papers(part).await?;
             }
         }
@@ -159,7 +160,7 @@ impl Cluster {
     /// Deletes what removed tenants have left on this node.
     pub(crate) async fn purge(&self) -> Outcome<()> {
         self.present_tenants().await?;
-        for shard in self.shards.ids() {
+        for shard in self.shards.usable_ids() {
             for tenant in self.tenants_on(shard).await?.iter().filter(|tenant| tenant.removed) {
                 let part = part_of(tenant, shard);
                 self.shards.erase(part, self.shards.seat(part).await?.shut().await).await?;

@@ -1,0 +1,130 @@
+//! Judging the disk by how it answers.
+
+use std::io;
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::fs::StatVfsMountFlags;
+use surety_disk::{Disk, Watcher, is_device_failure, is_full, is_unwritable};
+
+/// One bad sector fails about six reads, and is mended by writing it again. More than two are a failing disk.
+const READ_ERRORS_MAX: u32 = 16;
+const READ_ERROR_WINDOW: Duration = Duration::from_secs(600);
+/// How long a disk that has failed must go without an error. Each relapse doubles it, so that shards do
+/// not move back and forth.
+const PROBATION_MIN: Duration = Duration::from_secs(15);
+const PROBATION_MAX: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Debug, Default)]
+pub(crate) struct DiskHealth {
+    state: Mutex<State>,
+    /// Counts of all that has been done to the data folder.
+    pub changes: AtomicU64,
+    pub written_bytes: AtomicU64,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    /// What is wrong, until the disk has passed its probation.
+    fault: Option<String>,
+    failed_at: Option<Instant>,
+    probation: Duration,
+    /// When the count began, and the count.
+    read_errors: Option<(Instant, u32)>,
+}
+
+impl State {
+    fn fail(&mut self, fault: String, path: &Path, now: Instant) {
+        if self.fault.is_none() {
+            tracing::error!(path = %path.display(), "the disk {fault}");
+            let is_relapse = self.failed_at.is_some_and(|at| now - at < 2 * PROBATION_MAX);
+            self.probation = if is_relapse { PROBATION_MAX.min(2 * self.probation) } else { PROBATION_MIN };
+        }
+        self.fault = Some(fault);
+        self.failed_at = Some(now);
+    }
+
+    fn has_passed_probation(&self, now: Instant) -> bool {
+        self.fault.is_some() && self.failed_at.is_some_and(|at| now - at > self.probation)
+    }
+}
+
+fn failing(error: &io::Error) -> String {
+    format!("is failing ({error}): see the kernel's log, and replace the disk")
+}
+
+fn unwritable(error: &io::Error) -> String {
+    format!("is read-only ({error}): see the kernel's log and the folder's permissions, and make it writable")
+}
+
+impl Watcher for DiskHealth {
+    fn read_failed(&self, path: &Path, error: &io::Error) {
+        if !is_device_failure(error) {
+            return;
+        }
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        state.read_errors.take_if(|(since, _)| now - *since > READ_ERROR_WINDOW);
+        let (_, count) = state.read_errors.get_or_insert((now, 0));
+        *count = count.saturating_add(1);
+        if *count > READ_ERRORS_MAX {
+            state.fail(failing(error), path, now);
+        }
+    }
+
+    fn change_failed(&self, path: &Path, error: &io::Error) {
+        if is_device_failure(error) {
+            self.state.lock().fail(failing(error), path, Instant::now());
+        } else if is_unwritable(error) && !is_full(error) {
+            self.state.lock().fail(unwritable(error), path, Instant::now());
+        }
+    }
+
+    fn changed(&self, bytes: u64) {
+        self.changes.fetch_add(1, Relaxed);
+        self.written_bytes.fetch_add(bytes, Relaxed);
+    }
+}
+
+impl DiskHealth {
+    /// What is wrong with the disk that has `data`, in words that follow "the disk". It blocks.
+    pub(crate) fn fault(&self, disk: &dyn Disk, data: &Path) -> Option<String> {
+        if rustix::fs::statvfs(data).is_ok_and(|stats| stats.f_flag.contains(StatVfsMountFlags::RDONLY)) {
+            return Some(unwritable(&rustix::io::Errno::ROFS.into()));
+        }
+        if let Err(error) = rustix::fs::access(data, rustix::fs::Access::WRITE_OK) {
+            return Some(unwritable(&error.into()));
+        }
+        // A node without shards writes nothing else that could fail.
+        if self.state.lock().has_passed_probation(Instant::now()) {
+            let probe = data.join("probe");
+            let outcome = disk.save(&probe, b"probe").and_then(|()| disk.discard(&probe));
+            let mut state = self.state.lock();
+            if outcome.is_ok() && state.has_passed_probation(Instant::now()) {
+                tracing::info!("the disk works again");
+                state.fault = None;
+            }
+        }
+        self.state.lock().fault.clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_few_bad_sectors_are_no_failing_disk_and_a_relapse_doubles_the_probation() {
+        let (health, path, error) = (DiskHealth::default(), Path::new("f"), rustix::io::Errno::IO.into());
+        health.change_failed(path, &rustix::io::Errno::NOSPC.into());
+        (0..READ_ERRORS_MAX).for_each(|_| health.read_failed(path, &error));
+        assert_eq!(health.state.lock().fault, None);
+        health.read_failed(path, &error);
+        let later = Instant::now() + PROBATION_MIN * 3 / 2;
+        assert!(health.state.lock().has_passed_probation(later));
+        health.state.lock().fault = None;
+        health.change_failed(path, &error);
+        assert!(!health.state.lock().has_passed_probation(later));
+    }
+}
