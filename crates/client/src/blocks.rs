@@ -3,6 +3,7 @@
 mod amend;
 pub(crate) mod ask;
 pub(crate) mod challenge;
+pub(crate) mod copies;
 pub(crate) mod fetch;
 pub(crate) mod lease;
 pub(crate) mod mend;

@@ -30,6 +30,7 @@ use self::cipher::{Cipher, Sizes};
 use self::home::Home;
 use self::kit::Keys;
 use crate::error::{ErrorKind, Result, interrupted, unexpected};
+use crate::offline::Offline;
 use crate::parity::rescue::Rescues;
 use crate::{Options, Progress};
 
@@ -63,6 +64,8 @@ pub(crate) struct Device {
     pub writing: Mutex<()>,
     pub objects: crate::objects::Shared,
     operations: Arc<Semaphore>,
+    /// In place of the link. It is dropped last, and takes the home with it.
+    offline: Option<Offline>,
 }
 
 impl Device {
@@ -71,35 +74,51 @@ impl Device {
         tokio::task::spawn_blocking(move || {
             let home = Home::new(dir, Arc::clone(&options.disk));
             let keys = home.keys()?;
-            let (link, is_redirected) =
-                (enroll::link(&keys.credentials, &options)?, !options.nodes.is_empty());
-            home.seen().iter().filter(|_| !is_redirected).for_each(|seen| link.learn(&seen.addresses));
-            let (checker, tagger) = keys.public_tags()?;
-            let cache = Cache::take(&home)?;
-            let last_chain = cache.db().snapshot().ok().and_then(|rows| Chain::read(&rows).ok());
-            Ok(Arc::new(Self {
-                sizes: Sizes::new(&keys.params, checker.as_ref().map_or(0, Checker::tag_bytes)),
-                cluster_key: keys.credentials.authority.key().map_err(surety_wire::LinkError::from)?,
-                id: rand::random(),
-                checker,
-                tagger,
-                link,
-                is_redirected,
-                cache,
-                last_chain: Mutex::new(last_chain.unwrap_or_default()),
-                cipher: keys.data.map(|secret| Cipher::new(&secret.0)),
-                audit_key: keys.audit.map(|secret| AuditKey::new(&keys.params, &secret.0)),
-                params: keys.params,
-                progress: options.progress,
-                catching_up: Mutex::new(()),
-                writing: Mutex::new(()),
-                objects: crate::objects::Shared::new(),
-                operations: Arc::new(Semaphore::new(OPERATIONS_MAX as usize)),
-                keys,
-                home,
-            }))
+            Self::new(home, keys, None, options)
         })
         .await?
+    }
+
+    /// A device that reads the vault of `keys` from data folders, and has a temporary home.
+    pub(crate) async fn offline(folders: Vec<PathBuf>, keys: Keys, options: &Options) -> Result<Arc<Self>> {
+        let options = options.clone();
+        tokio::task::spawn_blocking(move || {
+            let (offline, keys) = Offline::open(Arc::clone(&options.disk), &folders, keys)?;
+            let home = Home::new(offline.home.path().to_owned(), Arc::clone(&options.disk));
+            home.reset_seen()?;
+            Self::new(home, keys, Some(offline), options)
+        })
+        .await?
+    }
+
+    fn new(home: Home, keys: Keys, offline: Option<Offline>, options: Options) -> Result<Arc<Self>> {
+        let (link, is_redirected) = (enroll::link(&keys.credentials, &options)?, !options.nodes.is_empty());
+        home.seen().iter().filter(|_| !is_redirected).for_each(|seen| link.learn(&seen.addresses));
+        let (checker, tagger) = keys.public_tags()?;
+        let cache = if offline.is_some() { Cache::nameless(&home)? } else { Cache::take(&home)? };
+        let last_chain = cache.db().snapshot().ok().and_then(|rows| Chain::read(&rows).ok());
+        Ok(Arc::new(Self {
+            sizes: Sizes::new(&keys.params, checker.as_ref().map_or(0, Checker::tag_bytes)),
+            cluster_key: keys.credentials.authority.key().map_err(surety_wire::LinkError::from)?,
+            id: rand::random(),
+            checker,
+            tagger,
+            link,
+            is_redirected,
+            cache,
+            last_chain: Mutex::new(last_chain.unwrap_or_default()),
+            cipher: keys.data.map(|secret| Cipher::new(&secret.0)),
+            audit_key: keys.audit.map(|secret| AuditKey::new(&keys.params, &secret.0)),
+            params: keys.params,
+            progress: options.progress,
+            catching_up: Mutex::new(()),
+            writing: Mutex::new(()),
+            objects: crate::objects::Shared::new(),
+            operations: Arc::new(Semaphore::new(OPERATIONS_MAX as usize)),
+            keys,
+            home,
+            offline,
+        }))
     }
 
     /// Runs an operation. If the future is dropped, it fails at its next wait.
@@ -202,7 +221,10 @@ impl Session {
     }
 
     pub(crate) fn exchange(&self, request: &Request, data: Bytes) -> Result<(Reply, Vec<u8>)> {
-        Ok(self.wait(self.link.exchange(request, data, &|_| {}))??)
+        match &self.offline {
+            Some(offline) => self.check().and_then(|()| offline.answer(request)),
+            None => Ok(self.wait(self.link.exchange(request, data, &|_| {}))??),
+        }
     }
 
     pub(crate) fn call(&self, request: &Request) -> Result<Reply> {

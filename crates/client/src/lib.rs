@@ -30,6 +30,7 @@ mod files;
 pub mod fuzzing;
 mod ledger;
 mod objects;
+mod offline;
 mod options;
 mod parity;
 mod pipe;
@@ -39,6 +40,7 @@ mod vault;
 
 pub use blocks::Blocks;
 pub use blocks::challenge::Findings;
+pub use blocks::copies::CopyReport;
 pub use bytes::Bytes;
 pub use device::enroll::KeyInfo;
 pub use device::kit::{Invite, Kit};

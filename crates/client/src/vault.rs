@@ -74,6 +74,14 @@ impl Vault {
         })
     }
 
+    /// Opens the vault that `kit` is for in nodes' data folders, with no node. It can be listed and restored
+    /// as with a read key. Nothing is written to the folders, and the index goes into a temporary one.
+    pub async fn open_folders(folders: &[impl AsRef<Path>], kit: &Kit, options: &Options) -> Result<Self> {
+        let folders = folders.iter().map(|folder| folder.as_ref().to_owned()).collect();
+        let device = Device::offline(folders, kit.keys()?.clone(), options).await?;
+        Ok(Self { device, enrolment: Traffic::default() })
+    }
+
     /// Ends the reading of [`crate::Pieces`], waits for operations that were dropped to clean up, and hangs up.
     pub async fn close(&self) {
         self.device.close().await;

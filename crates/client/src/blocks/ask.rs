@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use surety_proof::Seed;
 use surety_sketch::RangeTree;
+use surety_wire::peer::NodeId;
 use surety_wire::public::{CHALLENGE_BLOCKS_MAX, Checker};
 use surety_wire::statement::{Signed, Testimony};
 use surety_wire::{Answer, Challenge, Reply, Request, Tip};
@@ -22,12 +23,20 @@ pub(crate) struct Question {
     pub summaries: bool,
     /// The head under which the cluster is to sign its answer.
     pub under: Option<Tip>,
+    /// The node that must answer from its own disk. It signs nothing.
+    pub copy: Option<NodeId>,
 }
 
 impl Question {
     /// For a proof alone, under a fresh seed.
     pub(crate) fn new() -> Self {
-        Self { seed: Seed(surety_wire::fresh_bytes()), repair: false, summaries: false, under: None }
+        Self {
+            seed: Seed(surety_wire::fresh_bytes()),
+            repair: false,
+            summaries: false,
+            under: None,
+            copy: None,
+        }
     }
 }
 
@@ -90,12 +99,15 @@ impl Session {
     }
 
     fn ask_once(&self, ids: RangeTree, question: Question, working: &(dyn Fn(u64) + Sync)) -> Result<Asked> {
-        let (Question { seed, repair, summaries, under }, checker) = (question, self.public_checker());
+        let (Question { seed, repair, summaries, under, copy }, checker) = (question, self.public_checker());
         let public_tag_bytes = checker.map(Checker::tag_bytes);
-        let challenge = Challenge { seed, ids: ids.clone(), repair, summaries, public_tag_bytes };
-        let request = match under {
-            Some(tip) => Request::Testify(tip, challenge),
-            None => Request::Challenge(challenge),
+        // A home that cannot count its audits leaves the choice of replicas to the seed.
+        let turn = Some(self.home.seen()?.audits).filter(|_| self.home.is_seen_saved());
+        let challenge = Challenge { seed, ids: ids.clone(), repair, summaries, public_tag_bytes, turn };
+        let request = match (under, copy) {
+            (Some(tip), _) => Request::Testify(tip, challenge),
+            (None, Some(node)) => Request::ChallengeCopy(node, challenge),
+            (None, None) => Request::Challenge(challenge),
         };
         let (mut answer, testimonies) =
             match (self.wait(self.link.exchange(&request, Bytes::new(), working))??.0, under) {

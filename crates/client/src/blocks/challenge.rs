@@ -160,7 +160,7 @@ impl Session {
     }
 
     /// A block counts as deleted only if a signed head says so.
-    fn excuse_deleted(&self, findings: &mut Findings) -> Result<()> {
+    pub(crate) fn excuse_deleted(&self, findings: &mut Findings) -> Result<()> {
         if !findings.lost.is_empty() {
             findings.lost = findings.lost.intersection(&self.sync_heads()?.live);
         }

@@ -40,6 +40,11 @@ impl Cache {
         Ok(Self { current: Mutex::new((Arc::new(db), path)), lock })
     }
 
+    /// One that leaves nothing behind, however the process ends.
+    pub(crate) fn nameless(home: &Home) -> Result<Self> {
+        Ok(Self { current: Mutex::new((Arc::new(scratch(home)?), None)), lock: None })
+    }
+
     pub(crate) fn db(&self) -> Arc<Db> {
         Arc::clone(&self.current.lock().0)
     }

@@ -50,6 +50,9 @@ pub(crate) struct Seen {
     pub audited: Option<u64>,
     /// Where the cluster's nodes last were.
     pub addresses: Vec<String>,
+    /// How many audits have begun. It picks the replicas that answer the next.
+    #[serde(default)]
+    pub audits: u32,
 }
 
 pub(crate) struct Home {

@@ -9,6 +9,7 @@ use surety_wire::Role;
 use super::affected::AffectedFile;
 use crate::Receipt;
 use crate::blocks::challenge::Findings;
+use crate::blocks::copies::CopyReport;
 use crate::device::Session;
 use crate::device::chain::Chain;
 use crate::error::{ErrorKind, Result};
@@ -34,6 +35,8 @@ pub struct AuditOptions {
     pub sample_seed: Option<u64>,
     /// Whether to mend what is damaged.
     pub repair: bool,
+    /// Whether each replica must also prove its own copy. That checks an honest cluster only.
+    pub all_copies: bool,
     /// Whether to have the cluster sign its answer, and to count the damage in bits.
     pub receipt: bool,
     /// Ties the receipt to something, such as a contract. See [`crate::Shown::is_for`].
@@ -47,6 +50,7 @@ impl Default for AuditOptions {
             quick: false,
             sample_seed: None,
             repair: true,
+            all_copies: false,
             receipt: false,
             receipt_label: None,
         }
@@ -61,7 +65,7 @@ pub enum AuditStatus {
     Intact,
     /// Some of it was damaged, and is now mended and proved.
     Repaired,
-    /// Some of it is lost.
+    /// Some of it is lost, or with `all_copies` is missing from one.
     Damaged,
     /// The node claimed to hold what it could not prove.
     Rejected,
@@ -79,6 +83,8 @@ pub struct AuditReport {
     pub findings: Findings,
     /// The files. The roles `audit` and `public` cannot name them.
     pub files: Vec<AffectedFile>,
+    /// With `all_copies`: what each node has proved.
+    pub copies: Vec<CopyReport>,
     /// Commits that cannot be read, so that the files in them cannot be named.
     pub unreadable_commits: Vec<u64>,
     /// With a receipt: the bits by which the cluster's blocks differed from the originals, before
@@ -115,6 +121,7 @@ impl Session {
     pub(crate) fn audit(&self, options: &AuditOptions) -> Result<AuditReport> {
         self.require(&[Role::Append, Role::Audit, Role::Public], "audit")?;
         let scope = self.resolve(&options.name, super::scope)?;
+        self.home.change_seen(|seen| seen.audits = seen.audits.wrapping_add(1))?;
         let mut samples = 1..SAMPLES_MAX;
         for _ in 0..TRIES_MAX {
             let challenged = self.challenged(&scope, options)?;
@@ -222,6 +229,10 @@ impl Session {
         let (damage_bits, receipt) =
             hearing.map(|hearing| self.draw_up(hearing, &mut findings)).transpose()?.unzip();
         self.conclude(&ids, &mut findings, scope.is_empty() && !options.quick)?;
+        let copies = match options.all_copies {
+            true => self.challenge_copies(&ids.difference(&findings.lost), options.repair, &mut findings)?,
+            false => Vec::new(),
+        };
 
         let (mut files, mut unreadable_commits) = (Vec::new(), Vec::new());
         if let Some(index) = index {
@@ -237,6 +248,7 @@ impl Session {
             () if findings.rejected => AuditStatus::Rejected,
             () if !findings.lost.is_empty()
                 || !unreadable_commits.is_empty()
+                || copies.iter().any(|copy| copy.missing_blocks > 0)
                 || files.iter().any(|file| !file.repaired) =>
             {
                 AuditStatus::Damaged
@@ -251,6 +263,7 @@ impl Session {
             commit: challenged.chain.tip.number,
             findings,
             files,
+            copies,
             unreadable_commits,
             damage_bits,
             receipt,

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use surety_parity::Policy;
-use surety_sketch::{BlockId, Iblt, RangeTree};
+use surety_sketch::{BlockId, BlockRange, Iblt, RangeTree};
 use surety_wire::{Head, decode, encode};
 
 use super::op::Op;
@@ -13,6 +13,7 @@ use crate::blocks::mend::Rebuilt;
 use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
 use crate::device::Session;
 use crate::device::chain::note;
+use crate::device::cipher::Cipher;
 use crate::error::{Error, ErrorKind, Result};
 use crate::parity::encode::Cover;
 use crate::parity::rescue::Want;
@@ -30,6 +31,15 @@ pub(crate) struct Address {
 }
 
 impl Address {
+    pub(crate) fn of_twins(batches: &[[BlockRange; 2]], hash: [u8; 32]) -> Self {
+        Self { copies: [0, 1].map(|copy| batches.iter().map(|twins| twins[copy].into()).collect()), hash }
+    }
+
+    /// What a head holds of it.
+    pub(crate) fn seal(&self, cipher: &Cipher) -> Vec<u8> {
+        [vec![VERSION], cipher.addresses.wrap(encode(self))].concat()
+    }
+
     pub(crate) fn blocks(&self) -> RangeTree {
         self.copies.iter().flatten().flat_map(RangeTree::ranges).collect()
     }
@@ -72,7 +82,7 @@ impl Session {
     }
 
     pub(crate) fn seal_address(&self, address: &Address) -> Result<Vec<u8>> {
-        Ok([vec![VERSION], self.cipher()?.addresses.wrap(encode(address))].concat())
+        Ok(address.seal(self.cipher()?))
     }
 
     /// `None` if the head has no commit, or an address that no honest device made.

@@ -33,6 +33,11 @@ pub(crate) struct Spool<T> {
     item: PhantomData<T>,
 }
 
+/// Whether `bytes` start as a spool's do: with a segment's header, and the magic number of zstd.
+pub(crate) fn starts_a_spool(bytes: &[u8]) -> bool {
+    bytes.get(SEGMENT_HEADER_BYTES..).is_some_and(|frame| frame.starts_with(&[0x28, 0xb5, 0x2f, 0xfd]))
+}
+
 fn failed(dir: &Path, error: io::Error) -> Error {
     Error::io(format!("use a temporary file in {}", dir.display()), error)
 }

@@ -1,0 +1,224 @@
+//! Finding a vault's commits among its blocks, when no copy of its heads is left.
+//!
+//! A commit is stored twice, in batches of its own, and starts with a segment's header and a zstd frame.
+//! Batch ids start with the time, which gives the order. Heads are then made up for them, under a key
+//! that lasts as long as the process, so that the vault is read as any other.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::Path;
+
+use surety_sketch::{BatchId, BlockId, BlockRange, RangeTree, Records};
+use surety_store::Salvage;
+use surety_wire::public::Checker;
+use surety_wire::{DeviceCert, Digest, Head, Role, SecretKey, StoredHead, Tip};
+
+use crate::blocks::fetch::READ_BYTES;
+use crate::device::cipher::{Cipher, FRONT_BYTES, Sizes};
+use crate::device::kit::{Keys, Secret};
+use crate::error::{ErrorKind, Result};
+use crate::ledger::body::Address;
+use crate::ledger::op::{Action, Op};
+use crate::ledger::spool::{Spool, starts_a_spool};
+
+/// One batch, or two that start with the same bytes.
+struct Twins {
+    first: BlockRange,
+    second: Option<BlockRange>,
+    starts_a_body: bool,
+}
+
+impl Twins {
+    /// Both at the length of the longer. A missing second is a batch that no folder has.
+    fn copies(&self) -> [BlockRange; 2] {
+        let second = self
+            .second
+            .unwrap_or_else(|| BatchId { uuid: rand::random(), ..self.first.batch() }.blocks(0..0));
+        [self.first, second].map(|copy| copy.batch().blocks(0..self.first.len().max(second.len())))
+    }
+}
+
+/// What a commit's operations say.
+#[derive(Default)]
+struct Contents {
+    hash: [u8; 32],
+    chunks: RangeTree,
+    is_checkpoint: bool,
+    /// The highest commit that a checkpoint carries over.
+    newest_kept: u64,
+}
+
+struct Found {
+    batches: Vec<[BlockRange; 2]>,
+    has_twin: bool,
+    /// `None` if it is damaged or incomplete.
+    contents: Option<Contents>,
+}
+
+/// The commits from the newest checkpoint on, the oldest first.
+pub(super) struct Commits(Vec<Found>);
+
+struct Search<'a> {
+    salvage: &'a Salvage,
+    keys: &'a Keys,
+    cipher: Cipher,
+    sizes: Sizes,
+    temp_dir: &'a Path,
+}
+
+impl Search<'_> {
+    fn plaintext(&self, ids: &RangeTree) -> BTreeMap<BlockId, Vec<u8>> {
+        let (records, _) = self.salvage.read(ids);
+        let decrypt = |record: surety_sketch::Record<'_>| {
+            let (id, mut bytes) = (record.id(), record.bytes().to_vec());
+            let length = self.cipher.batch_key(id.batch).open(self.sizes, id, &mut bytes)?;
+            Some((id, bytes[FRONT_BYTES..][..length].to_vec()))
+        };
+        Records::new(&self.keys.params, &records).flatten().filter_map(decrypt).collect()
+    }
+
+    /// Every batch whose first block can be read, in the order of time.
+    fn twins(&self) -> Vec<Twins> {
+        let blocks = self.salvage.blocks();
+        let mut starts = Vec::new();
+        let firsts = RangeTree::from_iter(blocks.batches().map(|batch| batch.block(0)));
+        for piece in firsts.pieces(self.keys.params.blocks_in(READ_BYTES)) {
+            let described =
+                |(id, plain): (BlockId, Vec<u8>)| (id.batch, blake3::hash(&plain), starts_a_spool(&plain));
+            starts.extend(self.plaintext(&piece).into_iter().map(described));
+        }
+        starts.sort_by_key(|(batch, ..)| batch.uuid);
+        let (mut twins, mut unpaired) = (Vec::<Twins>::new(), HashMap::<_, usize>::new());
+        for (batch, hash, starts_a_body) in starts {
+            let span =
+                batch.blocks(0..blocks.within(batch.whole()).last().map_or(0, |range| range.indexes().end));
+            match unpaired.remove(&hash) {
+                Some(at) => twins[at].second = Some(span),
+                None => {
+                    unpaired.insert(hash, twins.len());
+                    twins.push(Twins { first: span, second: None, starts_a_body });
+                }
+            }
+        }
+        twins
+    }
+
+    /// Appends what two batches hold. Returns false if some block is lost in both.
+    fn append(&self, body: &mut Spool<Op>, [first, second]: [BlockRange; 2]) -> Result<bool> {
+        for piece in first.pieces(self.keys.params.blocks_in(READ_BYTES)) {
+            let mut plain = self.plaintext(&piece.into());
+            for id in piece.ids() {
+                let twin = second.batch().block(id.index);
+                match plain.remove(&id).or_else(|| self.plaintext(&twin.into()).remove(&twin)) {
+                    Some(bytes) => body.extend(&bytes)?,
+                    None => return Ok(false),
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    fn contents(&self, body: &mut Spool<Op>) -> Result<Option<Contents>> {
+        let mut contents = Contents { hash: body.hash()?, ..Contents::default() };
+        let read = body.each(|op| {
+            contents.is_checkpoint |=
+                !matches!(op, Op::Chunk(..) | Op::Page(_) | Op::Put(..) | Op::Remove(_) | Op::Note(..))
+                    || matches!(op, Op::Note(Action::Prune, ..));
+            match op {
+                Op::Chunk(_, location) => contents.chunks.insert(location.blocks(self.sizes)),
+                Op::KeptChunk(_, place) => contents.chunks.insert(place.location.blocks(self.sizes)),
+                Op::KeptVersion(_, version) => {
+                    contents.newest_kept = contents.newest_kept.max(version.commit)
+                }
+                Op::KeptCommit(commit) => contents.newest_kept = contents.newest_kept.max(commit.number),
+                _ => {}
+            }
+            Ok(())
+        });
+        match read {
+            Err(error) if error.kind() == ErrorKind::Rejected => Ok(None),
+            other => other.map(|()| Some(contents)),
+        }
+    }
+
+    /// The commit that starts with `start`. A long one goes on in the next twins of `later`.
+    fn commit(&self, start: &Twins, later: &[Twins]) -> Result<Found> {
+        let mut found = Found { batches: Vec::new(), has_twin: start.second.is_some(), contents: None };
+        let mut body = Spool::new(self.temp_dir);
+        let continuations =
+            later.iter().filter(|twins| twins.second.is_some()).take_while(|twins| !twins.starts_a_body);
+        for copies in [start].into_iter().chain(continuations).map(Twins::copies) {
+            found.batches.push(copies);
+            if !self.append(&mut body, copies)? {
+                break;
+            }
+            found.contents = self.contents(&mut body)?;
+            if found.contents.is_some() {
+                break;
+            }
+        }
+        Ok(found)
+    }
+}
+
+impl Commits {
+    pub(super) fn find(salvage: &Salvage, keys: &Keys, secret: &Secret, temp_dir: &Path) -> Result<Self> {
+        let sizes = Sizes::new(&keys.params, keys.public_tags()?.0.as_ref().map_or(0, Checker::tag_bytes));
+        let search = Search { salvage, keys, cipher: Cipher::new(&secret.0), sizes, temp_dir };
+        let (twins, mut commits) = (search.twins(), Vec::new());
+        for (at, start) in twins.iter().enumerate().filter(|(_, twins)| twins.starts_a_body) {
+            commits.push(search.commit(start, &twins[at + 1..])?);
+        }
+        // A stored file can look like a commit, but then a commit has a chunk in its batch.
+        let contents = commits.iter().filter_map(|found| found.contents.as_ref());
+        let data = BTreeSet::from_iter(contents.flat_map(|contents| contents.chunks.batches()));
+        commits.retain(|found| !found.batches[0].iter().any(|copy| data.contains(&copy.batch())));
+        commits.retain(|found| found.has_twin || found.contents.is_some());
+        let checkpoint = commits
+            .iter()
+            .rposition(|found| found.contents.as_ref().is_some_and(|contents| contents.is_checkpoint));
+        Ok(Self(commits.split_off(checkpoint.unwrap_or(0))))
+    }
+
+    /// Whether one of them is later than every block of `live`.
+    pub(super) fn go_past(&self, live: &RangeTree) -> bool {
+        self.0.last().map(|found| found.batches[0][0].batch().uuid) > super::newest_batch(live)
+    }
+
+    /// Signs a head for each, and makes `keys` trust the signer.
+    pub(super) fn into_chain(self, keys: &mut Keys, secret: &Secret) -> Vec<(Head, StoredHead)> {
+        let (key, cipher) = (SecretKey::generate(), Cipher::new(&secret.0));
+        let signer = DeviceCert::new(&key, keys.tenant, key.public(), Role::Owner);
+        keys.owner = key.public();
+        let kept = self
+            .0
+            .first()
+            .and_then(|found| found.contents.as_ref())
+            .map_or(0, |contents| contents.newest_kept);
+        let mut previous = Tip { number: kept.min(u64::MAX / 2), ..Tip::default() };
+        let (mut live, mut chain) = (RangeTree::new(), Vec::new());
+        for Found { batches, contents, .. } in self.0 {
+            // No body has the hash of zeros, so a damaged commit is reported as any other is.
+            let Contents { hash, chunks, .. } = contents.unwrap_or_default();
+            let address = Address::of_twins(&batches, hash);
+            let added = chunks.union(&address.blocks());
+            live.add(&added);
+            let time = u128::from_be_bytes(batches[0][0].batch().uuid) >> 80;
+            let head = Head {
+                tenant: keys.tenant,
+                previous,
+                time: time as u64 / 1000,
+                checkpoint: chain.is_empty() && previous.number > 0,
+                added,
+                removed: RangeTree::new(),
+                live_root: Digest::of_ranges(&live),
+                commit: address.seal(&cipher),
+                parity: Vec::new(),
+                ancestors: Vec::new(),
+            };
+            let stored = StoredHead { signed: head.sign(&key, &signer), received: head.time };
+            previous = stored.signed.tip(&head);
+            chain.push((head, stored));
+        }
+        chain
+    }
+}
