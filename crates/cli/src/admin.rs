@@ -40,7 +40,7 @@ enum Command {
     /// Add, list, drain and remove nodes
     #[command(subcommand)]
     Node(node::Command),
-    /// Check every block now, and mend what can be mended
+    /// Check every file now, and mend what can be mended
     Scrub {
         /// Wait for the result
         #[arg(long)]
@@ -86,11 +86,15 @@ pub fn unexpected<T>() -> Outcome<T> {
 
 impl Admin {
     pub async fn run(self, common: &Common, console: &mut Console) -> Outcome {
-        // An import needs no node, and no key.
-        let is_import = matches!(self.command, Command::Control(control::Command::Import(_)));
+        // An import or a rebuild needs no node, and no key.
+        let is_import = matches!(
+            self.command,
+            Command::Control(control::Command::Import(_) | control::Command::Rebuild(_))
+        );
         let operator = Operator::new(KeyFlag { key: self.key.key.filter(|_| !is_import) }, common);
         let outcome = match (self.command, &operator) {
             (Command::Control(control::Command::Import(import)), _) => import.run(console).await,
+            (Command::Control(control::Command::Rebuild(rebuild)), _) => rebuild.run(console).await,
             (_, Err(failure)) => Err(Failure::new(failure.exit, &failure.message)),
             (Command::Control(control::Command::Export { file }), Ok(operator)) => {
                 control::export(operator, file.as_deref(), console).await
@@ -126,16 +130,23 @@ async fn scrub(operator: &Operator, wait: bool, console: &mut Console) -> Outcom
         damaged_cells,
         public_tags_checked,
         bad_tag_samples,
+        repaired_files,
         ..
     } = report;
     console.fields(json!({
         "blocks_checked": blocks_checked, "repaired_blocks": repaired_blocks, "lost_blocks": lost_blocks, "damaged_cells": damaged_cells,
-        "public_tags_checked": public_tags_checked, "bad_tag_samples": bad_tag_samples,
+        "public_tags_checked": public_tags_checked, "bad_tag_samples": bad_tag_samples, "repaired_files": repaired_files,
     }));
     let (checked, cells) = (count(blocks_checked, "block"), count(damaged_cells, "damaged cell"));
     console.line(format!(
         "checked {checked}: {repaired_blocks} mended, {lost_blocks} lost; {cells} of parity"
     ))?;
+    if repaired_files > 0 {
+        console.line(format!(
+            "wrote {} anew; the nodes' logs name them",
+            count(repaired_files, "other damaged file")
+        ))?;
+    }
     if bad_tag_samples > 0 {
         tell(
             "A tenant has stored blocks with wrong public tags, which fail public audits. The nodes' logs name it.",

@@ -31,6 +31,9 @@ pub struct EtcdFlags {
     /// A file whose first line is that user's password
     #[arg(long, value_name = "FILE", requires = "etcd_user")]
     etcd_password_file: Option<PathBuf>,
+    /// etcd's --quota-backend-bytes, if it is not the default and etcd is older than 3.6 [default: 2GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse::size)]
+    etcd_quota: Option<u64>,
 }
 
 fn url(text: &str) -> Result<String, String> {
@@ -54,6 +57,7 @@ impl EtcdFlags {
         if !self.etcd.is_empty() {
             settings.endpoints = self.etcd;
         }
+        settings.quota_bytes = self.etcd_quota.or(settings.quota_bytes);
         settings.prefix = self.etcd_prefix.or(settings.prefix.take());
         settings.authority = self.etcd_ca.as_deref().map(pem).transpose()?.or(settings.authority.take());
         if let Some((certificate, key)) = self.etcd_cert.zip(self.etcd_key) {

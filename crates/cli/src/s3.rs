@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde_json::json;
 use surety_client::{Role, Vault};
 use surety_s3::{Server, Settings, StartError};
+use tokio::signal::unix::SignalKind;
 
 use crate::console::{Console, tell};
 use crate::failure::{Exit, Failure, Outcome};
@@ -22,7 +23,7 @@ pub struct S3 {
     /// Where /metrics is served, in place of --listen
     #[arg(long, value_name = "HOST:PORT", value_parser = parse::address)]
     http: Option<String>,
-    /// Use TLS, with this certificate chain in PEM
+    /// Use TLS, with this certificate chain in PEM; SIGHUP reads it again
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
     /// Its private key, in PEM
@@ -108,6 +109,11 @@ impl S3 {
                 "Deleted and replaced objects keep their space. To free it, add --keep-last or --keep-within.",
             );
         }
+        // Without TLS there is nothing to read again, and a hangup ends the gateway.
+        let renewals = server.certificates().map(|certificates| {
+            crate::listen_for(SignalKind::hangup()).map(|hangups| (certificates, hangups))
+        });
+        let renewals = renewals.transpose()?;
         let stop = until_signal::<()>(async {
             // The gateway goes on serving whether or not anyone reads this.
             let _ = console.line(format!(
@@ -117,7 +123,14 @@ impl S3 {
             console.fields(json!({ "listen": listen, "http": http }));
             tenant::report_traffic(vault.traffic(), console);
             console.document(Ok(()));
-            std::future::pending().await
+            let Some((certificates, mut hangups)) = renewals else { return std::future::pending().await };
+            loop {
+                hangups.recv().await;
+                match certificates.reload() {
+                    Ok(()) => tell("read the certificate again"),
+                    Err(error) => tell(format!("warning: the old certificate stays in use: {error}")),
+                }
+            }
         });
         server.run(async { drop(stop.await) }).await;
         tenant::close(&vault).await;

@@ -16,7 +16,7 @@ use crate::{config, log, parse, until_signal};
 
 #[derive(clap::Args)]
 pub struct Serve {
-    /// A TOML file with any of these settings; flags come first. SIGHUP reads its scrub settings again
+    /// A TOML file with any of these settings; flags come first. SIGHUP reads its scrub settings and etcd's credentials again
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(flatten)]
@@ -55,6 +55,9 @@ struct Flags {
     /// Hold scheduled scrubs where they are
     #[arg(long)]
     scrub_paused: bool,
+    /// The time between looks for files that are gone or cut short [default: 3m]
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    inventory_interval: Option<Duration>,
     /// How long a node that is stopping waits for the requests under way [default: 20s]
     #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
     drain_timeout: Option<Duration>,
@@ -76,7 +79,7 @@ struct Flags {
     /// Nodes of one zone are expected to fail together
     #[arg(long)]
     zone: Option<String>,
-    /// The node's share of the replicas is in proportion to this [default: the size of its disk]
+    /// The most that the node's shards may take; its share of the replicas is in proportion [default: the size of its disk]
     #[arg(long, value_name = "SIZE", value_parser = parse::size)]
     capacity: Option<u64>,
     /// How long another node may be down before its shards are copied elsewhere [default: 10m]
@@ -105,6 +108,7 @@ impl Flags {
         scrubbing.bytes_per_second = self.scrub_rate.unwrap_or(scrubbing.bytes_per_second);
         scrubbing.window = self.scrub_window.or(scrubbing.window);
         scrubbing.paused |= self.scrub_paused;
+        settings.inventory_interval = self.inventory_interval.unwrap_or(settings.inventory_interval);
         settings.drain_timeout = self.drain_timeout.unwrap_or(settings.drain_timeout);
         settings.heads_max = self.heads_max.unwrap_or(settings.heads_max);
         settings.upload_lease = self.upload_lease.unwrap_or(settings.upload_lease);
@@ -144,7 +148,8 @@ impl Serve {
             loop {
                 hangups.recv().await;
                 match self.settings() {
-                    Ok((Settings { scrubbing, .. }, _)) => {
+                    Ok((Settings { scrubbing, etcd, .. }, _)) => {
+                        node.set_etcd_credentials(&etcd);
                         node.set_scrubbing(scrubbing);
                         tracing::info!(paused = scrubbing.paused, "read the scrub settings again");
                     }

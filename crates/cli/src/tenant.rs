@@ -11,6 +11,7 @@ mod list;
 mod parity;
 mod put;
 mod receipt_file;
+mod source;
 mod status;
 mod textfile;
 
@@ -85,13 +86,22 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
         _ => None,
     };
     let outcome = until_signal(async {
-        let home = home(common)?;
         match command {
             Command::Init(init) => {
+                let home = home(common)?;
                 init::report(opened.insert(init.run(&home, &options).await?), &home, console)
             }
             Command::OnVault(command) => {
-                let vault = opened.insert(Vault::open(home, &options).await?);
+                let offline = match &command {
+                    OnVault::Get(get::Get { source, .. }) | OnVault::Ls(list::Ls { source, .. }) => {
+                        source.clone().open(&options).await?
+                    }
+                    _ => None,
+                };
+                let vault = opened.insert(match offline {
+                    Some(vault) => vault,
+                    None => Vault::open(home(common)?, &options).await?,
+                });
                 command.run(Context { vault, console, progress: &options.progress }, &mut textfile).await
             }
         }

@@ -25,7 +25,7 @@ mod write;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use server::Server;
+pub use server::{Certificates, Server};
 use surety_client::Objects;
 
 /// How to serve.

@@ -18,7 +18,7 @@ use s3s::{HttpResponse, StdError};
 use surety_client::Vault;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
@@ -49,7 +49,26 @@ pub struct Server {
 struct Site {
     service: Option<S3Service>,
     metrics: Option<PrometheusHandle>,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Certificates>,
+}
+
+/// The gateway's certificate, and the files that it came from. Clones share it.
+#[derive(Clone)]
+pub struct Certificates {
+    files: (PathBuf, PathBuf),
+    acceptor: watch::Sender<TlsAcceptor>,
+}
+
+impl Certificates {
+    fn load(files: &(PathBuf, PathBuf)) -> Result<Self, StartError> {
+        Ok(Self { files: files.clone(), acceptor: watch::Sender::new(tls(files)?) })
+    }
+
+    /// Reads the files again, for new connections. After an error the old certificate stays in use.
+    pub fn reload(&self) -> Result<(), StartError> {
+        self.acceptor.send_replace(tls(&self.files)?);
+        Ok(())
+    }
 }
 
 async fn bind(flag: &str, address: &str) -> Result<TcpListener, StartError> {
@@ -86,8 +105,10 @@ impl Server {
         if settings.memory_bytes < MEMORY_BYTES_MIN {
             return Err(StartError::Setting("--memory must be at least 256MiB".to_owned()));
         }
-        let (tls, metrics) =
-            (settings.tls.as_ref().map(tls).transpose()?, PrometheusBuilder::new().install_recorder().ok());
+        let (tls, metrics) = (
+            settings.tls.as_ref().map(Certificates::load).transpose()?,
+            PrometheusBuilder::new().install_recorder().ok(),
+        );
         let (upkeep, memory) = (Upkeep::new(vault, settings).await?, Memory::new(settings.memory_bytes));
         let (mut builder, mut config) = (
             S3ServiceBuilder::new(Gateway { objects: vault.objects(), memory: memory.clone() }),
@@ -107,6 +128,11 @@ impl Server {
             ));
         }
         Ok(Self { site, listener: bind("listen", &settings.listen).await?, metrics_site, upkeep })
+    }
+
+    /// Its certificate, if it uses TLS.
+    pub fn certificates(&self) -> Option<Certificates> {
+        self.site.tls.clone()
     }
 
     /// Where S3 is served, and where `/metrics` is.
@@ -151,7 +177,8 @@ impl Site {
         stream.set_nodelay(true)?;
         rustix::net::sockopt::set_tcp_user_timeout(&stream, PATIENCE.as_millis() as u32)?;
         match &self.tls {
-            Some(tls) => {
+            Some(certificates) => {
+                let tls = certificates.acceptor.borrow().clone();
                 self.converse(tokio::time::timeout(PATIENCE, tls.accept(stream)).await??, stopping).await
             }
             None => self.converse(stream, stopping).await,

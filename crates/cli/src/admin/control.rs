@@ -37,6 +37,33 @@ pub enum Command {
     },
     /// Put an export into an empty etcd, or into a stopped single node's folder
     Import(Box<Import>),
+    /// Fill an empty etcd again from any node's data folder, with no export
+    Rebuild(Box<Rebuild>),
+}
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Without --etcd and --etcd-prefix, it uses those of the folder's node. Certificates and a password must be given."
+)]
+pub struct Rebuild {
+    /// The data folder of any node of the cluster; the node may be running
+    #[arg(long, value_name = "DIR")]
+    from: PathBuf,
+    #[command(flatten)]
+    etcd_flags: EtcdFlags,
+}
+
+impl Rebuild {
+    pub(super) async fn run(self, console: &mut Console) -> Outcome {
+        let mut settings = Settings::new(self.from);
+        self.etcd_flags.apply(&mut settings.etcd)?;
+        surety_node::rebuild(&settings, Arc::new(RealDisk)).await?;
+        tell(
+            "The nodes now hand back their tenants, keys and heads. `surety admin status` shows when they have.",
+        );
+        console.fields(json!({ "rebuilt": true }));
+        console.line("the control plane is rebuilt").map(|()| Exit::Done)
+    }
 }
 
 #[derive(clap::Args)]

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use serde_json::json;
-use surety_client::{AuditOptions, AuditStatus, Retrievability, Role};
+use surety_client::{AuditOptions, AuditStatus, CopyReport, Retrievability, Role};
 use surety_wire::text::printable;
 
 use super::receipt_file::Draft;
@@ -27,6 +27,9 @@ pub struct Audit {
     /// Pick the sample by this number, which the cluster must not know beforehand
     #[arg(long, value_name = "N", requires = "quick")]
     sample_seed: Option<u64>,
+    /// Have each replica prove its own copy too; this checks an honest cluster only
+    #[arg(long, conflicts_with = "receipt")]
+    all_copies: bool,
     /// Only report
     #[arg(long)]
     no_repair: bool,
@@ -50,6 +53,7 @@ impl Audit {
         let mut options = AuditOptions::default();
         (options.name, options.quick, options.repair) =
             (name_or_all(&self.name).to_vec(), self.quick, !self.no_repair);
+        options.all_copies = self.all_copies;
         if let Some(path) = &self.contract {
             options.receipt_label = Some(crate::escrow::receipt_label(path, vault).await?);
         }
@@ -98,6 +102,22 @@ impl Audit {
             console.fields(json!({ "damage_bits": bits }));
             console.line(format!("the damage was {}", count(bits, "bit")))?;
         }
+        let mut copies = Vec::new();
+        for copy in &report.copies {
+            let CopyReport { node, blocks_checked, mended_blocks, missing_blocks, rejected, .. } = *copy;
+            let verdict = if rejected { ", proof rejected" } else { "" };
+            let checked = count(blocks_checked, "block");
+            console.line(format!(
+                "  node {node}: checked {checked}, {mended_blocks} mended, {missing_blocks} missing{verdict}"
+            ))?;
+            copies.push(json!({
+                "node": node, "blocks_checked": blocks_checked, "repaired_blocks": mended_blocks,
+                "missing_blocks": missing_blocks, "rejected": rejected,
+            }));
+        }
+        if self.all_copies {
+            console.fields(json!({ "copies": copies }));
+        }
         for file in &report.files {
             let state = if file.repaired { "repaired" } else { "damaged" };
             console.line(format!("  {state:8}  {}  (commit {})", printable(&file.name), file.commit))?;
@@ -116,6 +136,13 @@ impl Audit {
             tell("The cluster made a claim that it could not prove. Tell its operator, and audit again.");
         } else if exit == Exit::Damaged && self.no_repair {
             tell("Run `surety audit` without --no-repair to mend what can be mended.");
+        } else if exit == Exit::Damaged
+            && lost == 0
+            && report.copies.iter().any(|copy| copy.missing_blocks > 0)
+        {
+            tell(
+                "The cluster has every block, but not on every node. Ask its operator to run `surety admin status`.",
+            );
         } else if exit == Exit::Damaged && matches!(vault.role(), Role::Audit | Role::Public) {
             tell("Run `surety audit` with an owner's key, which can name the files and may mend more.");
         } else if exit == Exit::Damaged {

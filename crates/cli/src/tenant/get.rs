@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 use surety_client::{GetOptions, ProblemKind};
 
+use super::source::Source;
 use super::{Context, report_completeness, report_problems};
 use crate::console::{count, size, tell, with_bar};
 use crate::failure::{Exit, Failure, Outcome};
@@ -32,6 +33,8 @@ pub struct Get {
     /// Replace files that are in the way; others at DEST stay
     #[arg(long)]
     overwrite: bool,
+    #[command(flatten)]
+    pub(super) source: Source,
 }
 
 impl Get {
@@ -74,9 +77,14 @@ impl Get {
         let exit =
             report_problems(&report.problems, console).max(report_completeness(report.completeness, console));
         if report.problems.iter().any(|problem| problem.kind == ProblemKind::Damaged) {
-            tell(
-                "The damaged files were left out. Run `surety audit`; if it cannot mend them, put the originals again.",
-            );
+            tell(match self.source.is_named() {
+                true => {
+                    "The damaged files were left out. Another node's folder may have their blocks: add it with --from."
+                }
+                false => {
+                    "The damaged files were left out. Run `surety audit`; if it cannot mend them, put the originals again."
+                }
+            });
         }
         Ok(exit)
     }

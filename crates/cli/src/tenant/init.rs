@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
-use surety_client::{Invite, Kit, Options, Role, SetupOptions, Vault};
+use surety_client::{Invite, Options, Role, SetupOptions, Vault};
 
 use super::key::Passphrase;
 use crate::console::{Console, tell};
@@ -42,10 +42,7 @@ impl Init {
             tell("Run `surety key export --output vault.kit` now, and keep that file somewhere else.");
             return Ok(vault);
         }
-        let unsealed = move || match Kit::read(path)? {
-            kit if kit.is_sealed() => Ok(kit.unseal(&self.passphrase.get(false)?)?),
-            kit => Ok(kit),
-        };
+        let unsealed = move || self.passphrase.read_kit(&path);
         let vault = Vault::recover(home, &crate::blocking(unsealed).await?, options).await?;
         if vault.role() == Role::Public {
             return Ok(vault);

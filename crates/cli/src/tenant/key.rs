@@ -55,7 +55,7 @@ fn role() -> impl TypedValueParser<Value = Role> {
     PossibleValuesParser::new(ROLES.map(|(name, _)| name)).try_map(named)
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Passphrase {
     /// A file whose first line is the kit's passphrase
     #[arg(long, value_name = "FILE")]
@@ -63,6 +63,14 @@ pub struct Passphrase {
 }
 
 impl Passphrase {
+    /// Reads a kit, and unseals it if need be. It blocks.
+    pub fn read_kit(&self, path: &std::path::Path) -> Outcome<surety_client::Kit> {
+        match surety_client::Kit::read(path)? {
+            kit if kit.is_sealed() => Ok(kit.unseal(&self.get(false)?)?),
+            kit => Ok(kit),
+        }
+    }
+
     /// Spaces around it do not count. It blocks.
     pub fn get(&self, is_new: bool) -> Outcome<String> {
         let ask = |prompt| {

@@ -6,6 +6,7 @@ use serde_json::json;
 use surety_client::{Action, Item, ItemKind, ListOptions};
 use surety_wire::text::printable;
 
+use super::source::Source;
 use super::{Context, name_or_all, report_completeness};
 use crate::console::{Console, size, time, with_bytes};
 use crate::failure::Outcome;
@@ -20,6 +21,8 @@ pub struct Ls {
     /// List all that is under it
     #[arg(short, long)]
     recursive: bool,
+    #[command(flatten)]
+    pub(super) source: Source,
 }
 
 #[derive(clap::Args)]
