@@ -208,17 +208,17 @@ fn an_emptied_or_cut_file_of_a_node_is_never_read_as_no_data() {
     let (al, bytes) = (cluster.tenant("al", SMALL), noise(1, 300_000));
     al.put("f", &bytes);
     cluster.kill();
-    for name in ["node.key", "control.redb", "shards/0/catalog.redb"] {
+    // With these, the node would mend itself.
+    ["recovery", "cluster.copy"].iter().for_each(|name| files::remove(&cluster.data.join(name)));
+    for name in ["node.key", "control.redb"] {
         let (path, whole) = (cluster.data.join(name), fs::read(cluster.data.join(name)).unwrap());
         for length in [0, 20, whole.len() / 2] {
             fs::write(&path, &whole[..length]).unwrap();
             Process::start(&mut cluster.serve("--init")).finish().fails(1, name);
         }
         fs::remove_file(&path).unwrap();
-        if !name.contains("catalog") {
-            Process::start(&mut cluster.serve("--init")).finish().fails(1, name);
-            fs::write(&path, whole).unwrap();
-        }
+        Process::start(&mut cluster.serve("--init")).finish().fails(1, name).fails(1, "--from DIR");
+        fs::write(&path, whole).unwrap();
     }
     cluster.start();
     al.holds("f", &bytes);

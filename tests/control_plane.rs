@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use surety_control::{Embedded, Etcd, EtcdSettings, Kv, Txn};
+use surety_control::{Change, Control, Embedded, Etcd, EtcdSettings, Kv, Layout, Member, Txn};
 use surety_disk::RealDisk;
+use surety_sketch::{BatchId, TenantId};
+use surety_wire::{DeviceCert, Head, Role, SecretKey, StoredHead, Tip};
 
 use crate::harness::files::noise;
-use crate::harness::{Cluster, Process, etcd};
+use crate::harness::{Cluster, Process, etcd, in_memory};
 
 async fn until(mut holds: impl AsyncFnMut() -> bool) {
     let wait = async {
@@ -76,6 +78,49 @@ async fn conforms(kv: Arc<dyn Kv>) {
 async fn the_embedded_back_end_conforms() {
     let dir = tempfile::tempdir().unwrap();
     conforms(Arc::new(Embedded::create(Arc::new(RealDisk), &dir.path().join("control.redb")).unwrap())).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_of_many_heads_that_is_cut_short_goes_on_where_it_was() {
+    let (dir, key, tenant) = (in_memory(), SecretKey::generate(), TenantId([1; 16]));
+    let kv = Arc::new(Embedded::create(Arc::new(RealDisk), &dir.path().join("control.redb")).unwrap());
+    let member = Member {
+        key: key.public(),
+        addresses: Vec::new(),
+        zone: None,
+        capacity_bytes: 1,
+        is_limited: false,
+        draining: false,
+    };
+    let control = Control::create(kv.clone(), Layout::new(member, 1, 1)).await.unwrap();
+    let (signer, mut tip) = (DeviceCert::new(&key, tenant, key.public(), Role::Owner), Tip::default());
+    for index in 0..600 {
+        let head = Head {
+            tenant,
+            previous: tip,
+            time: 0,
+            checkpoint: false,
+            added: BatchId::from_bytes([0; 20]).block(index).into(),
+            removed: Default::default(),
+            live_root: Default::default(),
+            commit: Vec::new(),
+            parity: Vec::new(),
+            ancestors: Vec::new(),
+        };
+        tip = control
+            .take_back_head(tenant, &StoredHead { signed: head.sign(&key, &signer), received: 0 })
+            .await
+            .unwrap();
+    }
+    let name = |number: u64| format!("of/{tenant}/head/{number:020}");
+    let hidden = kv.get(&name(500)).await.unwrap().unwrap();
+    kv.commit(Txn::default().remove(&name(500))).await.unwrap();
+    control.live(tenant).await.unwrap_err();
+    // Only a read that starts over needs the first.
+    let mut swap = Txn::default().remove(&name(1));
+    swap.changes.push(Change::Put(hidden.key, hidden.value));
+    kv.commit(swap).await.unwrap();
+    assert_eq!(control.live(tenant).await.unwrap().ranges.len(), 600);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -159,10 +204,12 @@ async fn a_node_uses_an_etcd_with_tls_and_passwords_and_says_what_is_wrong_other
     let options = etcd_client::TlsOptions::new()
         .ca_certificate(etcd_client::Certificate::from_pem(ca_pem))
         .identity(identity);
-    let mut client =
-        etcd_client::Client::connect([&url], Some(etcd_client::ConnectOptions::new().with_tls(options)))
-            .await
-            .unwrap();
+    let mut client = etcd_client::Client::connect(
+        [&url],
+        Some(etcd_client::ConnectOptions::new().with_tls(options.clone())),
+    )
+    .await
+    .unwrap();
     until(async || client.role_add("root").await.is_ok()).await;
     client.role_add("surety").await.unwrap();
     client
@@ -194,7 +241,7 @@ async fn a_node_uses_an_etcd_with_tls_and_passwords_and_says_what_is_wrong_other
     serve("right", "right").finish().fails(1, "not a PEM file");
     Process::start(&mut cluster.serve(&format!("--init --etcd {url}"))).finish().fails(2, "etcd-ca");
 
-    let _node = serve("ca.pem", "right");
+    let node = serve("ca.pem", "right");
     until(async || admin.admin_key.exists()).await;
     let al = cluster.tenant("al", "");
     al.put("f", b"before");
@@ -203,4 +250,13 @@ async fn a_node_uses_an_etcd_with_tls_and_passwords_and_says_what_is_wrong_other
     server.start();
     al.put("g", b"after");
     al.holds("f", b"before");
+
+    // The node reads its files again when it is told to.
+    admin.write("right", b"open up\n");
+    let login = etcd_client::ConnectOptions::new().with_tls(options).with_user("root", "open sesame");
+    let mut root = etcd_client::Client::connect([&url], Some(login)).await.unwrap();
+    root.user_change_password("surety", "open up").await.unwrap();
+    al.run("ls --timeout 1s").exits(5);
+    node.signal(rustix::process::Signal::HUP);
+    al.put("h", b"with the new password");
 }

@@ -10,6 +10,7 @@ pub mod narrow;
 pub mod raw;
 pub mod relay;
 pub mod small_disk;
+pub mod strace;
 pub mod wires;
 
 use std::io::{BufRead, BufReader, Read, Write};
@@ -55,14 +56,18 @@ impl Process {
     /// Starts a server, and returns it with the addresses that it gives for `listen` and `http`.
     pub fn serving(command: &mut Command, log: &Path) -> (Self, [String; 2]) {
         let log = std::fs::File::options().create(true).append(true).open(log).unwrap();
-        let mut process = Self(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());
+        let mut process = Self(strace::allow(command).stdout(Stdio::piped()).stderr(log).spawn().unwrap());
         let line = BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         let ready: Value = serde_json::from_str(&line).unwrap();
         (process, ["listen", "http"].map(|field| ready[field].as_str().expect(&line).to_owned()))
     }
 
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(&self.0)
+    }
+
     pub fn signal(&self, signal: Signal) {
-        rustix::process::kill_process(Pid::from_child(&self.0), signal).unwrap();
+        rustix::process::kill_process(self.pid(), signal).unwrap();
     }
 
     pub fn feed(&mut self, bytes: &[u8]) {
@@ -223,6 +228,11 @@ impl Device {
         report
     }
 
+    /// The problems that `admin status` names, as one text.
+    pub fn problems(&self) -> String {
+        self.ok("admin status")["problems"].to_string()
+    }
+
     pub fn names(&self) -> Vec<String> {
         column(&self.ok("ls -r")["entries"], "path")
     }
@@ -320,7 +330,7 @@ impl Cluster {
     }
 
     pub fn pid(&self) -> Pid {
-        Pid::from_child(&self.node.as_ref().unwrap().0)
+        self.node.as_ref().unwrap().pid()
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -65,7 +65,11 @@ impl Victim {
     /// The files of one kind. The cache is the only one that is believed page by page, so it has every other turn.
     fn pick(&mut self, round: u64) -> PathBuf {
         let others = ["head", "cache-0.sums", "vault.sketch", "vault.key", "deeds", "cache-0.lock"];
-        let name = if round % 2 == 0 { "cache-0.redb" } else { others[(round / 2) as usize % others.len()] };
+        let name = if round.is_multiple_of(2) {
+            "cache-0.redb"
+        } else {
+            others[(round / 2) as usize % others.len()]
+        };
         let files = Vec::from_iter(
             files::under(&self.device.home.join(name)).into_iter().filter(|path| path.is_file()),
         );

@@ -108,7 +108,8 @@ fn prometheus_sees_damage_and_repairs_and_every_query_that_is_shipped_finds_its_
     {
         wait_until(&query, || prometheus.values(&query).iter().any(|value| value.is_finite()));
     }
-    let served = [body(&cluster.page("/metrics")).to_owned(), textfile(&al)];
+    let on_etcd = page(&Fleet::new(1, "--replicas 1").nodes[0].http, "/metrics");
+    let served = [body(&cluster.page("/metrics")).to_owned(), body(&on_etcd).to_owned(), textfile(&al)];
     served.iter().for_each(|metrics| lint(&al, metrics));
     let (served, rules, manual) =
         (served.concat(), shipped("ops/monitoring/alerts.yml"), shipped("docs/monitoring.md"));

@@ -186,3 +186,17 @@ fn the_manual_has_a_page_for_every_command_and_completions_that_bash_loads() {
     cluster.admin.write("try", b"source share/bash-completion/completions/surety; COMP_WORDS=(surety au); COMP_CWORD=1; _surety surety au surety; echo $COMPREPLY");
     assert_eq!(Process::start(&mut cluster.admin.wrapped("bash", "try")).finish().text(), "audit\n");
 }
+
+#[test]
+fn the_units_reload_needs_only_a_shell() {
+    let unit = std::fs::read_to_string(crate::harness::files::checkout().join("ops/systemd/surety.service"))
+        .unwrap();
+    let script =
+        unit.lines().find_map(|line| line.strip_prefix("ExecReload=/bin/sh -c ")).unwrap().trim_matches('\'');
+    let cluster = Cluster::new();
+    let mut reload = cluster.admin.wrapped("/bin/sh", "-c");
+    reload.arg(script).env("PATH", "").env("MAINPID", cluster.pid().as_raw_pid().to_string());
+    Process::start(&mut reload).finish().exits(0);
+    let log = || std::fs::read_to_string(cluster.path("node.log")).unwrap();
+    wait_until("it has reloaded", || log().contains("read the scrub settings again"));
+}

@@ -222,7 +222,7 @@ fn the_deepest_tree_is_stored_and_restored_with_few_descriptors() {
         }
     };
     // Each `z` comes after the descent, when its folder has been closed.
-    let has_file = |depth: usize| depth % 97 == 0;
+    let has_file = |depth: usize| depth.is_multiple_of(97);
     fs::create_dir(cluster.path("tree")).unwrap();
     descend("tree", &|dir, depth| {
         rustix::fs::mkdirat(dir, "d", Mode::RWXU).unwrap();

@@ -4,6 +4,7 @@ use surety_flexlist::{Link, Root};
 use surety_proof::Seed;
 use surety_sketch::{BlockId, RangeTree, Record};
 use surety_wire::admin::{AdminKey, AdminRequest};
+use surety_wire::peer::NodeId;
 use surety_wire::token::Token;
 use surety_wire::{Challenge, Code, DeviceCert, Head, Invite, Reply, Request, Role, SecretKey};
 
@@ -16,7 +17,14 @@ fn challenge(ids: &RangeTree) -> Request {
 }
 
 fn question(ids: &RangeTree, public_tag_bytes: Option<usize>) -> Challenge {
-    Challenge { seed: Seed([1; 32]), ids: ids.clone(), repair: true, summaries: false, public_tag_bytes }
+    Challenge {
+        seed: Seed([1; 32]),
+        ids: ids.clone(),
+        repair: true,
+        summaries: false,
+        public_tag_bytes,
+        turn: None,
+    }
 }
 
 #[test]
@@ -89,6 +97,9 @@ fn the_node_refuses_each_key_every_message_outside_its_role() {
         (Request::Exhibit { tip, seed: Seed([1; 32]), ids: live.clone() }, "append audit public"),
         (Request::Deed(live.slice(0..1)), "append audit public"),
         (Request::Cells { ids: live.clone(), cells: [0].into(), from_blocks: false }, "append audit"),
+        (Request::Replicas, "append audit public"),
+        (Request::ChallengeCopy(NodeId(1), question(&live, None)), "append audit"),
+        (Request::ChallengeCopy(NodeId(1), question(&live, Some(320))), "append audit public"),
         (Request::Restore, "append audit"),
         (Request::Scrub, "append audit"),
         (Request::OpenBatch { uuid: [1; 16], upkeep: false }, "append"),

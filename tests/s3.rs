@@ -102,6 +102,27 @@ fn objects_behave_as_in_s3() {
 }
 
 #[test]
+fn a_hangup_brings_a_renewed_certificate_into_use_and_a_broken_one_changes_nothing() {
+    let (_cluster, al) = scene("");
+    let gateway = Gateway::with_tls(&al, "");
+    let is_trusted = |file: &str| {
+        let line = format!("--ca-cert {file} --low-level-retries 1 lsd s3:");
+        gateway.client("rclone", &line).env_remove("AWS_CA_BUNDLE").output().unwrap().status.success()
+    };
+    let reload = |said: &str| {
+        gateway.process.signal(rustix::process::Signal::HUP);
+        let log = || std::fs::read_to_string(al.dir.join("gateway.log")).unwrap();
+        crate::harness::wait_until(said, || log().contains(said));
+    };
+    std::fs::rename(al.dir.join("cert.pem"), al.dir.join("old.pem")).unwrap();
+    reload("the old certificate stays in use");
+    assert!(is_trusted("old.pem"));
+    Gateway::certify(&al);
+    reload("read the certificate again");
+    assert!(is_trusted("cert.pem") && !is_trusted("old.pem"));
+}
+
+#[test]
 fn every_legal_key_round_trips_and_lists_once() {
     let (_cluster, al) = scene("");
     Gateway::start(&al, "").passes("test_keys");

@@ -64,6 +64,13 @@ impl Etcd {
         wait_until("etcd listens", || TcpStream::connect(&self.address).is_ok());
     }
 
+    /// Starts again, with more options.
+    pub fn restart_with(&mut self, options: &str) {
+        self.kill();
+        self.options.extend(options.split_whitespace().map(String::from));
+        self.start();
+    }
+
     pub fn kill(&mut self) {
         self.process = None;
     }

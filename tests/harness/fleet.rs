@@ -41,7 +41,10 @@ impl Fleet {
 
     /// With `wired`, each node is behind [`Wires`].
     pub fn empty(options: &str, wired: bool) -> Self {
-        let dir = TempDir::new().unwrap();
+        Self::empty_in(TempDir::new().unwrap(), options, wired)
+    }
+
+    pub fn empty_in(dir: TempDir, options: &str, wired: bool) -> Self {
         let admin = Device {
             node: None,
             dir: dir.path().to_owned(),
@@ -129,6 +132,15 @@ impl Fleet {
             .unwrap();
         key.0.addresses = self.nodes.iter().map(|node| node.address.clone()).collect();
         self.admin.write("admin.key", key.to_text().as_bytes());
+    }
+
+    pub fn pid(&self, at: usize) -> rustix::process::Pid {
+        self.nodes[at].process.as_ref().unwrap().pid()
+    }
+
+    /// How many shards a node has.
+    pub fn load(status: &Value, at: usize) -> u64 {
+        status["nodes"][at]["shards"].as_u64().unwrap_or(u64::MAX)
     }
 
     pub fn kill(&mut self, at: usize) {

@@ -29,10 +29,15 @@ impl Gateway {
         Self { process, url, http, device: device.clone() }
     }
 
-    pub fn with_tls(device: &Device, options: &str) -> Self {
+    /// Writes a new `cert.pem` and `key.pem`.
+    pub fn certify(device: &Device) {
         let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
         device.write("cert.pem", made.cert.pem().as_bytes());
         device.write("key.pem", made.signing_key.serialize_pem().as_bytes());
+    }
+
+    pub fn with_tls(device: &Device, options: &str) -> Self {
+        Self::certify(device);
         Self::start(device, &format!("--tls-cert cert.pem --tls-key key.pem {options}"))
     }
 
