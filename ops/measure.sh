@@ -14,6 +14,9 @@ measure() {
     echo "$(calc %.3f "$EPOCHREALTIME - $started") $(<usage) $(field bytes_received) $(field bytes_sent)" >>"results/$label"
 }
 
+# evict FOLDER...   Drops their files from the page cache.
+evict() { sync && find "$@" -type f -exec dd if={} iflag=nocache count=0 status=none \;; }
+
 # field NAME   A number in the JSON that the last measured command printed, or 0.
 field() { grep -aoP -m1 "\"$1\":\\K\\d+" output || echo 0; }
 

@@ -1,7 +1,6 @@
 # shellcheck shell=bash
 # Surety beside what it cannot be faster than: a bare QUIC stream, and reading the node's files.
 
-evict() { sync && find node -type f -exec dd if={} iflag=nocache count=0 status=none \;; }
 read_blocks=(bash -c "find node -name '*.blk' -print0 | xargs -0 -n1 -P$(nproc) cat >/dev/null")
 
 noise 1G >file
@@ -14,14 +13,10 @@ for _ in $(seq "$RUNS"); do
     measure get surety get file out
     rm out
     surety admin scrub --wait >/dev/null
-    measure warm-audit surety audit
-    measure warm-read "${read_blocks[@]}"
-    evict && measure cold-audit surety audit
-    evict && measure cold-read "${read_blocks[@]}"
+    evict node && measure audit surety audit
+    evict node && measure read "${read_blocks[@]}"
 done
 echo "1 GiB; medians of $RUNS runs"
 echo "  a bare stream: $(calc %.3f "2^30 / 1e6 / $(median stream)") s; a copy with fsync: $(median write) s"
 echo "  put: $(median put) s; get: $(median get) s"
-for cache in warm cold; do
-    echo "  from a $cache cache, a full audit: $(median $cache-audit) s; reading the same files: $(median $cache-read) s"
-done
+echo "  from a cold cache, a full audit: $(median audit) s; reading the same files: $(median read) s"

@@ -56,14 +56,17 @@ done
 for run in $(seq "$RUNS"); do
     store file
     restore file
+    evict node restic borg
     measure surety-verify surety audit --json
     measure restic-verify restic check --quiet --read-data
     measure borg-verify borg check --verify-data
     damage 64 65536
+    evict node
     measure surety-server surety audit --json
     expect repaired_by_server 64
     memory=$(node_peak)
     damage_without_parity 64 65536
+    evict node
     measure surety-client surety audit --json
     expect repaired_by_client 64
 done
@@ -71,6 +74,7 @@ done
 par2 create -q -q -s65536 -c320 -n1 file.par2 file >/dev/null
 for run in $(seq "$RUNS"); do
     surety-bench flip 64 65536 file
+    evict file*
     measure par2-mend par2 repair -q -q file.par2
     rm file.1
 done

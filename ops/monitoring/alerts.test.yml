@@ -118,6 +118,7 @@ tests:
   - interval: 1m
     input_series:
       - {series: 'surety_requests_total{instance="a",outcome="done"}', values: 0+100x61}
+      - {series: 'surety_requests_total{instance="a",request="peer",outcome="done"}', values: 0+5000x61}
       - {series: 'surety_requests_total{instance="a",outcome="denied"}', values: 0+100x61}
       - {series: 'surety_requests_total{instance="a",outcome="failed"}', values: 0+5x30 200+50x30}
     alert_rule_test:
@@ -154,3 +155,40 @@ tests:
             exp_annotations:
               summary: al has not been audited for three days
               runbook: docs/monitoring.md#suretyauditoverdue
+  - interval: 1m
+    input_series:
+      - {series: 'surety_disk_sick{instance="a"}', values: 0x25 1x30}
+    alert_rule_test:
+      - {alertname: SuretyDiskSick, eval_time: 20m}
+      - alertname: SuretyDiskSick
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: The disk of a is full, read-only or failing
+              runbook: docs/monitoring.md#suretydisksick
+  - interval: 1m
+    input_series:
+      - {series: 'surety_etcd_used_bytes{instance="a"}', values: 40x25 60x30}
+      - {series: 'surety_etcd_quota_bytes{instance="a"}', values: 100x60}
+    alert_rule_test:
+      - {alertname: SuretyEtcdFilling, eval_time: 20m}
+      - alertname: SuretyEtcdFilling
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: etcd has used over half of its space
+              runbook: docs/monitoring.md#suretyetcdfilling
+  - interval: 1m
+    input_series:
+      - {series: 'surety_etcd_full{instance="a"}', values: 0x25 1x30}
+    alert_rule_test:
+      - {alertname: SuretyEtcdFull, eval_time: 20m}
+      - alertname: SuretyEtcdFull
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: etcd is out of space, and nothing can be stored
+              runbook: docs/monitoring.md#suretyetcdfull

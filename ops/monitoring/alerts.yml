@@ -56,6 +56,27 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has under a tenth of its disk free"
           runbook: docs/monitoring.md#suretydiskfilling
+      - alert: SuretyDiskSick
+        expr: surety_disk_sick == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The disk of {{ $labels.instance }} is full, read-only or failing"
+          runbook: docs/monitoring.md#suretydisksick
+      - alert: SuretyEtcdFilling
+        expr: max(surety_etcd_used_bytes / surety_etcd_quota_bytes) > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "etcd has used over half of its space"
+          runbook: docs/monitoring.md#suretyetcdfilling
+      - alert: SuretyEtcdFull
+        expr: max(surety_etcd_full) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "etcd is out of space, and nothing can be stored"
+          runbook: docs/monitoring.md#suretyetcdfull
       - alert: SuretyQuotaFilling
         expr: max by (tenant) (surety_tenant_used_bytes / surety_tenant_quota_bytes) > 0.9
         for: 15m
@@ -65,8 +86,8 @@ groups:
           runbook: docs/monitoring.md#suretyquotafilling
       - alert: SuretyRequestsFailing
         expr: >
-          sum by (instance) (rate(surety_requests_total{outcome=~"failed|unavailable|full"}[10m]))
-          / sum by (instance) (rate(surety_requests_total[10m])) > 0.05
+          sum by (instance) (rate(surety_requests_total{request!="peer",outcome=~"failed|unavailable|full"}[10m]))
+          / sum by (instance) (rate(surety_requests_total{request!="peer"}[10m])) > 0.05
         for: 10m
         labels: {severity: critical}
         annotations:
