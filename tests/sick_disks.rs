@@ -87,6 +87,7 @@ fn a_node_whose_writes_or_syncs_fail_gives_its_shards_to_a_spare() {
     for (calls, error, text) in [
         ("pwrite64", "EIO", "is failing"),
         ("fsync,fdatasync", "EIO", "is failing"),
+        ("fsync,fdatasync", "EDQUOT", "check its quota"),
         ("pwrite64,rename,unlink,mkdir", "EROFS", "is read-only"),
     ] {
         let (fleet, al) = with_a_spare(|fleet| _ = fleet.add(""));

@@ -16,6 +16,8 @@ const READ_ERROR_WINDOW: Duration = Duration::from_secs(600);
 /// not move back and forth.
 const PROBATION_MIN: Duration = Duration::from_secs(15);
 const PROBATION_MAX: Duration = Duration::from_secs(24 * 3600);
+/// More than any one write needs.
+const AMPLE_BYTES: u64 = 256 << 20;
 
 #[derive(Debug, Default)]
 pub(crate) struct DiskHealth {
@@ -51,6 +53,10 @@ impl State {
     }
 }
 
+fn claims_room(dir: &Path) -> bool {
+    rustix::fs::statvfs(dir).is_ok_and(|stats| stats.f_bavail.saturating_mul(stats.f_frsize) > AMPLE_BYTES)
+}
+
 fn failing(error: &io::Error) -> String {
     format!("is failing ({error}): see the kernel's log, and replace the disk")
 }
@@ -76,7 +82,15 @@ impl Watcher for DiskHealth {
     fn change_failed(&self, path: &Path, error: &io::Error) {
         if is_device_failure(error) {
             self.state.lock().fail(failing(error), path, Instant::now());
-        } else if is_unwritable(error) && !is_full(error) {
+        } else if is_full(error) {
+            // A disk that is simply full is judged by its free space.
+            if path.parent().is_some_and(claims_room) {
+                let fault = format!(
+                    "claims to have room, and refuses writes ({error}): check its quota, its inodes and the volume under it"
+                );
+                self.state.lock().fail(fault, path, Instant::now());
+            }
+        } else if is_unwritable(error) {
             self.state.lock().fail(unwritable(error), path, Instant::now());
         }
     }

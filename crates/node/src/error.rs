@@ -191,9 +191,10 @@ impl Fault {
             ) => Code::Invalid.because(error),
             Self::Store(_) | Self::Control(_) => {
                 tracing::error!(error = %self, "a request failed");
-                Code::Failed.because(
-                    "the node's disk or control plane failed; its operator will find the cause in its log",
-                )
+                Code::Failed.because(match self.is_unwritable() {
+                    true => "the node's disk is read-only; its operator will find the cause in its log, and can restore from its folder with --from",
+                    false => "the node's disk or control plane failed; its operator will find the cause in its log",
+                })
             }
         }
     }
