@@ -236,7 +236,9 @@ fn after_a_failed_write_a_database_is_read_from_the_device_again() {
     let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let (disk, path) = (SimDisk::new(dir.path()), dir.path().join("db"));
     Db::create(&disk, &path, OPTIONS.format).unwrap();
-    let db = Db::open(Arc::new(disk.clone()), path.clone(), OPTIONS).unwrap();
+    // With its cache over budget, redb flushes pages early, and simply writes one again if that fails.
+    let options = DbOptions { cache_bytes: 16 << 20, ..OPTIONS };
+    let db = Db::open(Arc::new(disk.clone()), path.clone(), options).unwrap();
     db.write(|writer| writer.put(b"large", &"x".repeat(1 << 20))).unwrap();
     fs::File::open(&path).unwrap().sync_all().unwrap();
     let read_bytes = || {
