@@ -50,15 +50,27 @@ impl Foundation {
 impl Control {
     /// The cluster's foundation as it is now. It reads every grant.
     pub async fn foundation(&self) -> Result<Foundation> {
-        let (mut admins, mut from) = (Vec::new(), String::new());
-        loop {
-            let page = self.kv.list("grant/", &from, crate::PAGE_ROWS).await?;
-            let Some(last) = page.last() else { break };
-            from = format!("{}\0", last.key);
-            let granted = page.iter().filter(|row| matches!(row.decode(), Ok(Grant::Admin)));
-            admins.extend(granted.filter_map(|row| PublicKey::from_hex(row.key.strip_prefix("grant/")?)));
-        }
+        let mut admins = Vec::new();
+        self.for_each_row("grant/", |row| {
+            if matches!(row.decode(), Ok(Grant::Admin)) {
+                admins.extend(row.key.strip_prefix("grant/").and_then(PublicKey::from_hex));
+            }
+            Ok(())
+        })
+        .await?;
         Ok(Foundation { cluster: encode(&self.cluster).into(), admins })
+    }
+
+    /// Lets in those of `known` that `foundation` lacks, and adds them to it. An operator's key is never
+    /// withdrawn, so one that is gone was lost with a control plane. A failure does not stop the others.
+    pub async fn restore_admins(&self, foundation: &mut Foundation, known: &[PublicKey]) -> Result<()> {
+        let mut outcome = Ok(());
+        for key in known {
+            if !foundation.admins.contains(key) {
+                outcome = outcome.and(self.add_admin(*key).await.map(|()| foundation.admins.push(*key)));
+            }
+        }
+        outcome
     }
 
     /// A page of all rows, from the key `from` on. The last page is empty.

@@ -168,12 +168,18 @@ impl Control {
     }
 
     async fn read_all<T: DeserializeOwned>(&self, prefix: &str) -> Result<Vec<T>> {
-        let (mut values, mut from) = (Vec::new(), prefix.to_owned());
+        let mut values = Vec::new();
+        self.for_each_row(prefix, |row| row.decode().map(|value| values.push(value))).await?;
+        Ok(values)
+    }
+
+    async fn for_each_row(&self, prefix: &str, mut visit: impl FnMut(&Row) -> Result<()>) -> Result<()> {
+        let mut from = prefix.to_owned();
         loop {
             let page = self.kv.list(prefix, &from, PAGE_ROWS).await?;
-            let Some(last) = page.last() else { return Ok(values) };
+            let Some(last) = page.last() else { return Ok(()) };
             from = format!("{}\0", last.key);
-            page.iter().try_for_each(|row| row.decode().map(|value| values.push(value)))?;
+            page.iter().try_for_each(&mut visit)?;
         }
     }
 }

@@ -134,21 +134,23 @@ impl dyn Disk + '_ {
     }
 
     /// Makes or replaces the file at `path` with what `fill` writes: all of it, durably, or nothing.
-    pub fn replace(
+    pub fn replace<E: From<DiskError>>(
         &self,
         path: &Path,
-        fill: impl FnOnce(Box<dyn File>) -> Result<(), DiskError>,
-    ) -> Result<(), DiskError> {
+        fill: impl FnOnce(Box<dyn File>) -> Result<(), E>,
+    ) -> Result<(), E> {
         let draft = path.with_added_extension(DRAFT_EXTENSION);
         self.discard(&draft)?;
-        let filled = self.open(&draft, Access::Create).at("create", path).and_then(fill);
-        let synced = filled
-            .and_then(|()| self.open(&draft, Access::Update).and_then(|file| file.sync()).at("sync", path));
+        let filled = self.open(&draft, Access::Create).at("create", path).map_err(E::from).and_then(fill);
+        let synced = filled.and_then(|()| {
+            Ok(self.open(&draft, Access::Update).and_then(|file| file.sync()).at("sync", path)?)
+        });
         if synced.is_err() {
             // The first error is the one to report; a draft that stays is removed by the next try.
             let _ = self.remove(&draft);
         }
-        synced.and_then(|()| self.publish(&draft, path))
+        synced?;
+        Ok(self.publish(&draft, path)?)
     }
 
     /// As `replace`, with the content at hand.

@@ -240,11 +240,9 @@ async fn keep_files(
         other => other?,
     }
     let mut foundation = patiently(async || Ok(control.foundation().await?)).await?;
-    // The control plane may have been rebuilt from a folder that did not have every operator's key yet.
-    for key in earlier.map(|earlier| earlier.foundation.admins).unwrap_or_default() {
-        if !foundation.admins.contains(&key) && control.add_admin(key).await.is_ok() {
-            foundation.admins.push(key);
-        }
+    if let Some(earlier) = earlier {
+        // A control plane that takes no writes can still serve restores.
+        let _ = control.restore_admins(&mut foundation, &earlier.foundation.admins).await;
     }
     let (layout, etcd_prefix) = (Layout::clone(&cluster.known()), settings.etcd.prefix.clone());
     folder.keep(Recovery { identity, foundation, layout, etcd_prefix }, is_founder);

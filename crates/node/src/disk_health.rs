@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::fs::StatVfsMountFlags;
-use surety_disk::{Disk, Watcher, is_device_failure, is_full, is_unwritable};
+use surety_disk::{Disk, RealDisk, Watcher, is_device_failure, is_full, is_unwritable};
 
 /// One bad sector fails about six reads, and is mended by writing it again. More than two are a failing disk.
 const READ_ERRORS_MAX: u32 = 16;
@@ -54,7 +54,7 @@ impl State {
 }
 
 fn claims_room(dir: &Path) -> bool {
-    rustix::fs::statvfs(dir).is_ok_and(|stats| stats.f_bavail.saturating_mul(stats.f_frsize) > AMPLE_BYTES)
+    RealDisk.free_bytes(dir).is_ok_and(|bytes| bytes > AMPLE_BYTES)
 }
 
 fn failing(error: &io::Error) -> String {

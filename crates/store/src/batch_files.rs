@@ -180,7 +180,7 @@ impl BatchFiles {
         let compact = || {
             let old = self.disk.open(&path, Access::Read).at("open", &path)?;
             let before = old.allocated_bytes().at("measure", &path)?;
-            self.disk.replace(&path, |new| {
+            self.disk.replace::<DiskError>(&path, |new| {
                 let mut buffer = AlignedBuffer::default();
                 let runs = held
                     .within(batch.whole())

@@ -31,6 +31,10 @@ pub enum LogEntry {
     Head(ByteBuf),
 }
 
+fn seal(entries: &[LogEntry]) -> Vec<u8> {
+    entries.iter().flat_map(|entry| FORMAT.seal(entry)).collect()
+}
+
 /// Where one tenant's log is. Its writers must take turns.
 #[derive(Clone, Debug)]
 pub struct HeadLog {
@@ -67,7 +71,7 @@ impl HeadLog {
 
     /// Adds entries, durably, to a log that is `length` bytes long. Returns its new length.
     pub fn append(&self, length: u64, entries: &[LogEntry]) -> Result<u64, DiskError> {
-        let bytes = Vec::from_iter(entries.iter().flat_map(|entry| FORMAT.seal(entry)));
+        let bytes = seal(entries);
         let file = self.disk.open(&self.path, Access::Update).at("open", &self.path)?;
         file.write_at(length, &bytes).and_then(|()| file.sync()).at("write", &self.path)?;
         Ok(length + bytes.len() as u64)
@@ -79,20 +83,17 @@ impl HeadLog {
         mut next_page: impl FnMut() -> Result<Vec<LogEntry>, E>,
     ) -> Result<u64, E> {
         self.disk.ensure_dir(&self.dir)?;
-        let draft = self.path.with_added_extension(surety_disk::DRAFT_EXTENSION);
-        self.disk.discard(&draft)?;
-        let file = self.disk.open(&draft, Access::Create).at("create", &draft)?;
         let mut length = 0;
-        loop {
-            let bytes = Vec::from_iter(next_page()?.iter().flat_map(|entry| FORMAT.seal(entry)));
-            if bytes.is_empty() {
-                break;
+        self.disk.replace::<E>(&self.path, |file| {
+            loop {
+                let bytes = seal(&next_page()?);
+                if bytes.is_empty() {
+                    return Ok(());
+                }
+                file.write_at(length, &bytes).at("write", &self.path)?;
+                length += bytes.len() as u64;
             }
-            file.write_at(length, &bytes).at("write", &draft)?;
-            length += bytes.len() as u64;
-        }
-        file.sync().at("sync", &draft)?;
-        self.disk.publish(&draft, &self.path)?;
+        })?;
         Ok(length)
     }
 

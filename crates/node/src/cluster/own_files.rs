@@ -90,12 +90,8 @@ impl Cluster {
         let mended = count_mended(written.len() as u64) + self.mend_control().await?;
         let (folder, mut foundation) = (Arc::clone(&self.folder), self.control.foundation().await?);
         self.sound_layout().await?;
-        // An operator's key is never withdrawn, so one that is gone was lost with a control plane.
-        for key in folder.recovery().map(|kept| kept.foundation.admins).unwrap_or_default() {
-            if !foundation.admins.contains(&key) {
-                self.control.add_admin(key).await?;
-                foundation.admins.push(key);
-            }
+        if let Some(kept) = folder.recovery() {
+            self.control.restore_admins(&mut foundation, &kept.foundation.admins).await?;
         }
         spawn_blocking(move || folder.note_foundation(foundation)).await?;
         Ok(mended)

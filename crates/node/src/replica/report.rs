@@ -117,8 +117,8 @@ impl Cluster {
             }
         }
         for tenant in &self.present_on(id).await? {
-            if let Some(path) =
-                self.damaged_log(tenant.id).await?.filter(|_| self.control.home_shard(tenant.id) == id)
+            if self.control.home_shard(tenant.id) == id
+                && let Some(path) = self.damaged_log(tenant.id).await?
             {
                 report.problems.push(format!(
                     "the newest commits and revocations of tenant {} may be lost, so nothing of it is deleted: \
