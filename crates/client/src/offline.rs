@@ -14,6 +14,7 @@ use surety_store::Salvage;
 use surety_wire::{Head, HeadError, Reply, Request, Role, StoredHead, Tip, Welcome, decode, unix_seconds};
 use tempfile::TempDir;
 
+use crate::device::home::system_temp_dirs;
 use crate::device::kit::Keys;
 use crate::error::{Error, ErrorKind, Result};
 
@@ -55,9 +56,10 @@ fn newest_batch(blocks: &RangeTree) -> Option<[u8; 16]> {
 }
 
 fn temporary_home() -> Result<TempDir> {
-    let make = |dir: &std::path::Path| tempfile::Builder::new().prefix("surety-").tempdir_in(dir);
-    let made = make(&std::env::temp_dir())
-        .or_else(|error| make("/var/tmp".as_ref()).or_else(|_| make("/dev/shm".as_ref())).or(Err(error)));
+    let make = |dir| tempfile::Builder::new().prefix("surety-").tempdir_in(dir);
+    let [preferred, others @ ..] = system_temp_dirs();
+    let made =
+        make(preferred).or_else(|error| others.into_iter().find_map(|dir| make(dir).ok()).ok_or(error));
     made.map_err(|error| Error::io("make a folder for the index; set TMPDIR to a writable one", error))
 }
 

@@ -69,6 +69,11 @@ impl std::fmt::Debug for Home {
     }
 }
 
+/// The system's folders for temporary files, the preferred one first.
+pub(crate) fn system_temp_dirs() -> [PathBuf; 3] {
+    [std::env::temp_dir(), "/var/tmp".into(), "/dev/shm".into()]
+}
+
 impl Home {
     pub(crate) fn new(dir: PathBuf, disk: Arc<dyn Disk>) -> Self {
         Self { dir, disk, is_avoided: AtomicBool::new(false), unsaved: Mutex::new(None) }
@@ -97,8 +102,12 @@ impl Home {
                 && self.disk.free_bytes(dir).is_ok_and(|bytes| bytes >= TEMP_BYTES_MIN)
         };
         let own = (!self.is_avoided.load(Relaxed)).then(|| self.dir.clone());
-        let others = [std::env::temp_dir(), "/var/tmp".into(), "/dev/shm".into()];
-        own.clone().into_iter().chain(others).find(has_room).or(own).unwrap_or_else(std::env::temp_dir)
+        own.clone()
+            .into_iter()
+            .chain(system_temp_dirs())
+            .find(has_room)
+            .or(own)
+            .unwrap_or_else(std::env::temp_dir)
     }
 
     /// A disk can refuse writes and still claim to have room, as it does under a quota.

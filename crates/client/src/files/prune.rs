@@ -21,6 +21,7 @@ use crate::device::Session;
 use crate::device::cache::scratch;
 use crate::device::chain::Chain;
 use crate::error::{ErrorKind, Result};
+use crate::ledger::body::Address;
 use crate::ledger::commit::{Committer, Effect};
 use crate::ledger::index::Index;
 use crate::ledger::op::{Action, Changes, Op};
@@ -196,12 +197,7 @@ impl Session {
     /// Every version is kept.
     pub(super) fn heal(&self, replaced: bool, lost: &RangeTree) -> Result<()> {
         let _turn = self.writing.lock();
-        if replaced
-            || self
-                .commit_addresses(&self.catch_up()?)?
-                .iter()
-                .any(|address| address.blocks().intersects(lost))
-        {
+        if replaced || Address::blocks_of_all(&self.commit_addresses(&self.catch_up()?)?).intersects(lost) {
             self.checkpoint(&PruneOptions::keeping_all(), Action::Heal, false)?;
             self.finish_checkpoint()?;
         }
@@ -311,8 +307,7 @@ impl Checkpoint<'_> {
     /// Whether the vault is one sound checkpoint and the blocks `staying`, so that another would change nothing.
     fn is_tidy(&self, index: &Index, staying: &RangeTree) -> Result<bool> {
         let addresses = self.session.commit_addresses(index)?;
-        let own: RangeTree =
-            addresses.iter().flat_map(|address| Vec::from_iter(address.blocks().ranges())).collect();
+        let own = Address::blocks_of_all(&addresses);
         // A prune of a vault with parity ends with heads that only encode levels again.
         let is_last = index.chain.levels.percent > 0
             && (index.tip().saturating_sub(TENDING_HEADS_MAX).max(1)..).contains(&index.chain.checkpoint)

@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use surety_flexlist::Root;
-use surety_sketch::RangeTree;
 use surety_wire::{Role, unix_seconds};
 
 use super::change::Intent;
@@ -19,6 +18,7 @@ use super::{Problem, ProblemKind};
 use crate::blocks::presence::Presence;
 use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
+use crate::ledger::body::Address;
 use crate::ledger::index::Index;
 use crate::ledger::op::{Action, Changes, Content, Entry};
 
@@ -148,9 +148,8 @@ impl Session {
 
     /// Has `presence` look for the commits, which say where the chunks that a put relies on are.
     fn has_lost_commit(&self, index: &Index, presence: &Presence) -> Result<bool> {
-        let (addresses, mut ids) = (self.commit_addresses(index)?, RangeTree::new());
-        addresses.iter().for_each(|address| ids.add(&address.blocks()));
-        presence.look_for(self, &ids)?;
+        let addresses = self.commit_addresses(index)?;
+        presence.look_for(self, &Address::blocks_of_all(&addresses))?;
         let lost = presence.lost();
         Ok(addresses.iter().any(|address| address.is_lost_in(&lost)))
     }

@@ -41,7 +41,15 @@ impl Address {
     }
 
     pub(crate) fn blocks(&self) -> RangeTree {
-        self.copies.iter().flatten().flat_map(RangeTree::ranges).collect()
+        Self::blocks_of_all(std::slice::from_ref(self))
+    }
+
+    pub(crate) fn blocks_of_all(addresses: &[Self]) -> RangeTree {
+        addresses
+            .iter()
+            .flat_map(|address| address.copies.iter().flatten())
+            .flat_map(RangeTree::ranges)
+            .collect()
     }
 
     /// Whether `lost` has some block of the body in both copies.
@@ -79,10 +87,6 @@ impl Session {
         let copies =
             [first.batches, second.batches].map(|batches| batches.into_iter().map(RangeTree::from).collect());
         Ok((Address { copies, hash: body.hash()? }, first.table, first.cover))
-    }
-
-    pub(crate) fn seal_address(&self, address: &Address) -> Result<Vec<u8>> {
-        Ok(address.seal(self.cipher()?))
     }
 
     /// `None` if the head has no commit, or an address that no honest device made.

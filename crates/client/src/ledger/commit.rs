@@ -111,7 +111,7 @@ impl<'a> Committer<'a> {
         let merger = self.merger.get_or_insert_with(|| Merger::new(session, self.leases, self.upkeep, renew));
         merger.add(&mut next, &fresh, &both)?;
 
-        let sealed = session.seal_address(&address)?;
+        let sealed = address.seal(session.cipher()?);
         let mut head = session.sign_head(&index.chain, &next, sealed.clone(), is_checkpoint)?;
         while is_checkpoint && head.bytes() > Head::BYTES_MAX && !next.levels.all().is_empty() {
             tracing::warn!("the vault's levels are too scattered for one head; some parity is made anew");
