@@ -325,10 +325,10 @@ fn other_clusters_certificates_are_refused_and_tenants_make_no_node_or_admin_cal
 fn new_connections_work_for_longer_than_a_certificate_lasts() {
     let mut fleet = Fleet::new(3, "--certificate-lifetime 6s");
     let (al, at) = (fleet.tenant("al", SMALL), format!("--node {}", fleet.nodes[0].address));
-    let started = surety_wire::unix_seconds();
+    let started = surety_env::unix_seconds();
     fleet.kill(2);
     wait_until("the first certificates have expired", || {
-        (al.ok(&format!("ls {at}")), surety_wire::unix_seconds()).1 > started + 7
+        (al.ok(&format!("ls {at}")), surety_env::unix_seconds()).1 > started + 7
     });
     fleet.start(2);
     al.put("f", b"content");

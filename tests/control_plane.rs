@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::{Change, Control, Embedded, Etcd, EtcdSettings, Kv, Layout, Member, Txn};
-use surety_disk::RealDisk;
+use surety_env::RealDisk;
 use surety_sketch::{BatchId, TenantId};
 use surety_wire::{DeviceCert, Head, Role, SecretKey, StoredHead, Tip};
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rustix::process::Signal;
-use surety_disk::sim::SimDisk;
+use surety_env::sim::RecordingDisk;
 use surety_node::{Node, Settings};
 use surety_sketch::{PeelPlan, RangeTree};
 use surety_wire::Invite;
@@ -118,7 +118,7 @@ struct Promise {
 fn a_power_cut_at_every_write_and_sync_loses_nothing_and_leaves_the_parity_sound() {
     let stage = Cluster::stopped(in_memory(), "");
     std::fs::create_dir(&stage.data).unwrap();
-    let (disk, mut settings) = (SimDisk::new(&stage.data), Settings::new(&stage.data));
+    let (disk, mut settings) = (RecordingDisk::new(&stage.data), Settings::new(&stage.data));
     (settings.init, settings.shards, settings.listen, settings.http) =
         (true, 2, "127.0.0.1:0".into(), "127.0.0.1:0".into());
     let node = Node::start(settings, Arc::new(disk.clone())).unwrap();

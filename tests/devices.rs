@@ -1,5 +1,7 @@
 //! Kits, further devices and rollbacks.
 
+use surety_env::{Disk, RealDisk};
+
 use crate::harness::files::{self, checkout, delete_all, noise};
 use crate::harness::{Cluster, Process, SMALL, SMALL_BLOCK, column, damage, number};
 
@@ -150,11 +152,11 @@ fn after_a_rollback_any_device_can_heal_and_the_quota_still_counts_the_blocks() 
     cluster.roll_back("", || {
         bo.put("g", &bytes);
         // With the first cache in use, the head is seen through the second.
-        let _busy = surety_disk::FileLock::wait(&al.home.join("cache-0.lock")).unwrap();
+        let _busy = RealDisk.lock(&al.home.join("cache-0.lock")).unwrap();
         al.holds("g", &bytes);
     });
     al.ok("head republish");
-    let _busy = surety_disk::FileLock::wait(&al.home.join("cache-0.lock")).unwrap();
+    let _busy = RealDisk.lock(&al.home.join("cache-0.lock")).unwrap();
     al.ok("prune --keep-last 1");
     assert!(number(&al.ok("status"), "used_bytes") > 1 << 20);
     bo.put("g", &bytes);

@@ -10,8 +10,9 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use surety_client::{AuditOptions, Invite, Kit, Options, PruneOptions, Vault};
 use surety_disk::sealed::Format;
-use surety_disk::sim::SimDisk;
-use surety_disk::{Db, DbOptions, DiskError, RealDisk, Rows};
+use surety_disk::{Db, DbOptions, Rows};
+use surety_env::sim::RecordingDisk;
+use surety_env::{DiskError, RealDisk};
 use surety_sketch::Records;
 use surety_wire::{Reply, Request};
 
@@ -240,7 +241,7 @@ fn a_home_that_is_read_only_or_on_a_full_disk_still_lists_restores_and_audits() 
 /// Runs `check` on the home that a power cut at each of `steps` could have left.
 fn after_each_cut(
     cluster: &Cluster,
-    disk: &SimDisk,
+    disk: &RecordingDisk,
     steps: std::ops::RangeInclusive<usize>,
     check: impl Fn(usize, &Device) + Sync,
 ) {
@@ -257,9 +258,9 @@ fn after_each_cut(
     std::thread::scope(|scope| (0..2).for_each(|first| _ = scope.spawn(move || lane(first))));
 }
 
-fn simulated_home(cluster: &Cluster, name: &str) -> (SimDisk, PathBuf, Options) {
+fn simulated_home(cluster: &Cluster, name: &str) -> (RecordingDisk, PathBuf, Options) {
     fs::create_dir(cluster.path(name)).unwrap();
-    let disk = SimDisk::new(&cluster.path(name));
+    let disk = RecordingDisk::new(&cluster.path(name));
     (disk.clone(), cluster.path(name).join("home"), Options::default().with_disk(Arc::new(disk)))
 }
 

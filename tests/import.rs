@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use surety_control::{Control, Embedded, Kv};
-use surety_disk::RealDisk;
+use surety_env::RealDisk;
 
 use crate::harness::files::{self, noise};
 use crate::harness::fleet::Fleet;

@@ -102,7 +102,7 @@ fn scheduled_scrubs_keep_to_their_window_and_go_on_where_a_pause_left_them() {
     let admin = cluster.admin.clone();
     let write =
         |settings: &str| admin.write("node.toml", format!("scrub-interval = '1s'\n{settings}").as_bytes());
-    let hour = surety_wire::unix_seconds() / 3600;
+    let hour = surety_env::unix_seconds() / 3600;
     write(&format!("scrub-window = '{}:00-{}:00'", (hour + 6) % 24, (hour + 7) % 24));
     cluster.start();
     let al = cluster.tenant("al", "");

@@ -58,7 +58,7 @@ pub fn resign<T: Statement>(authority: &Authority, signed: &mut Signed<T>, chang
 /// Takes the cluster's key from the control plane, as its operator could.
 pub fn authority(cluster: &mut Cluster) -> Authority {
     cluster.kill();
-    let rows = Embedded::open(Arc::new(surety_disk::RealDisk), &cluster.data.join("control.redb")).unwrap();
+    let rows = Embedded::open(Arc::new(surety_env::RealDisk), &cluster.data.join("control.redb")).unwrap();
     let authority =
         runtime().block_on(Control::open(Arc::new(rows))).unwrap().unwrap().cluster().authority.clone();
     cluster.start();

@@ -11,9 +11,9 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 use surety_client::Vault;
+use surety_env::unix_seconds;
 use surety_escrow::{Escrow, Network};
 use surety_wire::token::Token;
-use surety_wire::unix_seconds;
 
 use self::desk::Desk;
 use crate::console::{Console, tell};

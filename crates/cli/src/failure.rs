@@ -66,8 +66,8 @@ impl From<surety_escrow::Error> for Failure {
     }
 }
 
-impl From<surety_disk::DiskError> for Failure {
-    fn from(error: surety_disk::DiskError) -> Self {
+impl From<surety_env::DiskError> for Failure {
+    fn from(error: surety_env::DiskError) -> Self {
         Self::new(Exit::Failed, error)
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
-use surety_disk::RealDisk;
+use surety_env::RealDisk;
 use surety_node::{Node, Settings};
 use tokio::signal::unix::SignalKind;
 

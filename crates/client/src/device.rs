@@ -16,6 +16,7 @@ use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use surety_env::fresh_u64;
 use surety_proof::AuditKey;
 use surety_sketch::{Params, RangeTree};
 use surety_wire::public::{Checker, Tagger};
@@ -100,7 +101,7 @@ impl Device {
         Ok(Arc::new(Self {
             sizes: Sizes::new(&keys.params, checker.as_ref().map_or(0, Checker::tag_bytes)),
             cluster_key: keys.credentials.authority.key().map_err(surety_wire::LinkError::from)?,
-            id: rand::random(),
+            id: fresh_u64(),
             checker,
             tagger,
             link,

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use surety_disk::DiskError;
+use surety_env::DiskError;
 use surety_flexlist::ListError;
 use surety_wire::token::TokenFileError;
 use surety_wire::{Code, HeadError, LinkError};
@@ -60,7 +60,7 @@ impl Error {
     /// An I/O error; `doing` completes "cannot …".
     pub(crate) fn io(doing: impl Display, error: impl Into<std::io::Error>) -> Self {
         match error.into() {
-            error if surety_disk::is_full(&error) => ErrorKind::NoRoom
+            error if surety_env::is_full(&error) => ErrorKind::NoRoom
                 .because(format!("cannot {doing}: the disk is full; free some space and try again")),
             error => ErrorKind::Failed.because(format!("cannot {doing}: {error}")),
         }

@@ -8,10 +8,10 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use surety_disk::Disk;
+use surety_env::{Disk, unix_seconds};
 use surety_sketch::RangeTree;
 use surety_store::Salvage;
-use surety_wire::{Head, HeadError, Reply, Request, Role, StoredHead, Tip, Welcome, decode, unix_seconds};
+use surety_wire::{Head, HeadError, Reply, Request, Role, StoredHead, Tip, Welcome, decode};
 use tempfile::TempDir;
 
 use crate::device::home::system_temp_dirs;

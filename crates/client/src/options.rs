@@ -1,10 +1,11 @@
 //! How to set up a vault and reach its cluster, and how far an operation has come.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use surety_disk::{Disk, RealDisk};
+use surety_env::{Disk, RealDisk};
 
 /// Settings of a connection.
 #[derive(Clone, Debug)]

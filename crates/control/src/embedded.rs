@@ -3,15 +3,17 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::RwLock;
 use serde_bytes::ByteBuf;
 use surety_disk::sealed::Format;
-use surety_disk::{Db, DbOptions, Disk, DiskError, Rows};
+use surety_disk::{Db, DbOptions, Rows};
+use surety_env::{Disk, DiskError, unix_time};
 use surety_wire::Code;
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use crate::kv::LIST_BYTES;
 use crate::{Change, Kv, Result, Row, Txn, refuse};
@@ -41,7 +43,7 @@ impl Embedded {
         Db::create(&*disk, path, OPTIONS.format)?;
         let embedded = Self::open(disk, path)?;
         // It may take the place of another, whose revisions must not come again.
-        let first = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        let first = unix_time().as_micros() as u64;
         embedded.db.read().write(|writer| writer.put(REVISION_KEY, &first))?;
         Ok(embedded)
     }

@@ -43,7 +43,7 @@ pub use nodes::{Announcements, Opening};
 pub use room::Growth;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use surety_disk::DiskError;
+use surety_env::{DiskError, fresh_u64};
 use surety_sketch::TenantId;
 use surety_wire::{Authority, Code, Refusal, TlsError, decode};
 pub use tenants::{TagCheck, Tenant};
@@ -128,7 +128,7 @@ pub struct Control {
 impl Control {
     /// Sets up a cluster in `kv`, unless one is there, and opens whichever is there then.
     pub async fn create(kv: Arc<dyn Kv>, layout: Layout) -> Result<Self> {
-        let (id, shards) = (rand::random(), layout.shards.len() as u32);
+        let (id, shards) = (fresh_u64(), layout.shards.len() as u32);
         let txn = Txn::default()
             .put(CLUSTER_KEY, &Cluster { version: VERSION, id, authority: Authority::generate()?, shards });
         kv.commit(txn.expect(CLUSTER_KEY, 0).put(nodes::LAYOUT_KEY, &nodes::Stamped::new(id, layout)))

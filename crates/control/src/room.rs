@@ -4,10 +4,11 @@
 //! last tenth is kept for prunes.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use surety_sketch::TenantId;
 use surety_wire::Code;
+use tokio::time::Instant;
 
 use crate::{Control, Result, Usage, refuse};
 

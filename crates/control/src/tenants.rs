@@ -1,6 +1,7 @@
 //! Adding, changing and removing tenants.
 
 use serde::{Deserialize, Serialize};
+use surety_env::fresh_bytes;
 use surety_sketch::{Params, TenantId};
 use surety_wire::public::TagKey;
 use surety_wire::text::printable;
@@ -85,7 +86,7 @@ impl Control {
             Some(id) => self.record(id).await?.is_none_or(|holder| holder.removed),
             None => true,
         };
-        let id = TenantId(rand::random());
+        let id = TenantId(fresh_bytes());
         let tenant = Tenant {
             id,
             name: name.into(),

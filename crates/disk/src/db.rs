@@ -17,13 +17,13 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use redb::{Database, ReadableDatabase, TableDefinition};
+use surety_env::{Access, At, Disk, DiskError, File};
 
 use self::backend::{Backend, Openings};
 use self::checked::{CheckedFile, Checksums};
 use self::overlay::Overlay;
 pub use self::rows::{Rows, Scan, Snapshot, Writer};
 use crate::sealed::Format;
-use crate::{Access, At, Disk, DiskError, File};
 
 type Bytes = &'static [u8];
 
@@ -398,7 +398,7 @@ impl Drop for Db {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::RealDisk;
+    use surety_env::RealDisk;
 
     #[test]
     fn a_snapshot_that_outlives_a_failure_cannot_undo_later_writes() {

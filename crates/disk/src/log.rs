@@ -4,9 +4,9 @@ use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
+use surety_env::{Access, At, Disk, DiskError, File};
 
 use crate::sealed::{self, Format};
-use crate::{Access, At, Disk, DiskError, File};
 
 /// The values of a log, in order. It ends after its first error.
 pub struct LogReader<T> {

@@ -8,9 +8,8 @@ use std::path::Path;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use surety_sketch::hash::xxh3_128;
-
-use crate::{Access, At, Disk, DiskError};
+use surety_env::{Access, At, Disk, DiskError};
+use twox_hash::XxHash3_128;
 
 pub(crate) const PREFIX_BYTES: usize = 14;
 const CHECKSUM_BYTES: usize = 16;
@@ -39,7 +38,7 @@ impl Format {
         let body = rmp_serde::to_vec_named(value).expect("stored types serialise into memory");
         let length = (body.len() as u32).to_le_bytes();
         let mut bytes = [&self.magic[..], &self.version.to_le_bytes(), &length, &body].concat();
-        bytes.extend(xxh3_128(&bytes).to_le_bytes());
+        bytes.extend(XxHash3_128::oneshot(&bytes).to_le_bytes());
         bytes
     }
 
@@ -59,8 +58,9 @@ impl Format {
         let [magic @ .., v0, v1, l0, l1, l2, l3] = *bytes.first_chunk::<PREFIX_BYTES>()?;
         let end = PREFIX_BYTES.checked_add(u32::from_le_bytes([l0, l1, l2, l3]) as usize)?;
         let (sealed, rest) = bytes.split_at_checked(end)?;
-        (magic == self.magic && *rest.first_chunk::<CHECKSUM_BYTES>()? == xxh3_128(sealed).to_le_bytes())
-            .then(|| (u16::from_le_bytes([v0, v1]), &sealed[PREFIX_BYTES..]))
+        (magic == self.magic
+            && *rest.first_chunk::<CHECKSUM_BYTES>()? == XxHash3_128::oneshot(sealed).to_le_bytes())
+        .then(|| (u16::from_le_bytes([v0, v1]), &sealed[PREFIX_BYTES..]))
     }
 
     /// Makes `value` the content of `path`: durably, or not at all.

@@ -1,47 +1,25 @@
 //! The crash-safe files, under power cuts and rot.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use surety_disk::sealed::Format;
-use surety_disk::sim::SimDisk;
-use surety_disk::{Access, CellFile, Db, DbOptions, Disk, DiskError, RealDisk, Rows};
-use surety_sketch::{BatchId, Iblt, NodeKind, Params, RangeTree, Tag};
+use surety_disk::{Db, DbOptions, Rows};
+use surety_env::sim::RecordingDisk;
+use surety_env::{Access, Disk, DiskError, RealDisk};
 use tempfile::tempdir;
 
 const OPTIONS: DbOptions =
     DbOptions { format: Format { magic: *b"testtest", version: 1 }, cache_bytes: 1 << 20, verify: false };
 
-fn params() -> Params {
-    Params::new(4096, 8, 64, 1).unwrap()
-}
-
-fn ids(indexes: std::ops::Range<u32>) -> RangeTree {
-    BatchId::from_bytes([1; 20]).blocks(indexes).into()
-}
-
-fn table(ids: &RangeTree) -> Iblt {
-    let mut iblt = Iblt::new(&params());
-    for id in ids.ids() {
-        let bytes: Vec<u8> = (0..4096u32).map(|at| ((at + 1) * (id.index + 3) / 7) as u8).collect();
-        iblt.update(id, Tag([id.index as u8; 16]), &bytes);
-    }
-    iblt
-}
-
-fn open(disk: &dyn Disk, path: &Path) -> Result<CellFile, DiskError> {
-    CellFile::open(disk, path, &params(), Access::Update)
-}
-
 #[test]
 fn the_simulated_power_cut_keeps_what_was_synced_and_can_lose_the_rest() {
     let dir = tempdir().unwrap();
-    let disk = SimDisk::new(dir.path());
+    let disk = RecordingDisk::new(dir.path());
     let file = disk.open(&dir.path().join("f"), Access::Create).unwrap();
     file.write_at(0, &[1; 2048]).unwrap();
-    let outcomes = |disk: &SimDisk| -> Vec<Option<Vec<u8>>> {
+    let outcomes = |disk: &RecordingDisk| -> Vec<Option<Vec<u8>>> {
         let cut = |seed| {
             let image = tempdir().unwrap();
             disk.power_cut(disk.steps(), seed, image.path()).unwrap();
@@ -55,59 +33,6 @@ fn the_simulated_power_cut_keeps_what_was_synced_and_can_lose_the_rest() {
     file.sync().unwrap();
     disk.sync_dir(dir.path()).unwrap();
     assert!(outcomes(&disk).iter().all(|bytes| *bytes == Some(vec![1; 2048])));
-}
-
-#[test]
-fn a_table_is_the_old_one_or_the_new_one_after_a_power_cut_at_any_step() {
-    let dir = tempdir().unwrap();
-    let (disk, path) = (SimDisk::new(dir.path()), dir.path().join("t"));
-    CellFile::create(&disk, &path, NodeKind::Leaf, &ids(0..3), &table(&ids(0..3))).unwrap();
-    let mut acknowledged = vec![(disk.steps(), 3)];
-    for (from, to) in [(3, 4), (4, 40), (40, 41)] {
-        open(&disk, &path).unwrap().update(&ids(0..to), &table(&ids(from..to))).unwrap();
-        acknowledged.push((disk.steps(), to));
-    }
-    for step in acknowledged[0].0..=disk.steps() {
-        let floor = acknowledged.iter().rfind(|(at, _)| *at <= step).unwrap().1;
-        for seed in 0..4 {
-            let image = tempdir().unwrap();
-            disk.power_cut(step, seed, image.path()).unwrap();
-            let file = open(&RealDisk, &image.path().join("t")).unwrap();
-            let mut read = Iblt::new(&params());
-            assert!(file.read_into(&params().all_cells(), &mut read).unwrap().is_empty());
-            assert!(file.covered().len() >= u64::from(floor), "step {step} seed {seed}");
-            assert_eq!(read, table(file.covered()), "step {step} seed {seed}");
-        }
-    }
-}
-
-#[test]
-fn a_table_takes_space_only_for_cells_in_use_however_often_it_changes() {
-    let dir = tempdir().unwrap();
-    let path = dir.path().join("t");
-    let used_blocks = || fs::metadata(&path).unwrap().blocks() / 8;
-    CellFile::create(&RealDisk, &path, NodeKind::Leaf, &ids(0..1), &table(&ids(0..1))).unwrap();
-    assert!(used_blocks() <= 4 + 3);
-    let add = |from, to, spare: u64| {
-        open(&RealDisk, &path).unwrap().update(&ids(0..to), &table(&ids(from..to))).unwrap();
-        assert!(used_blocks() <= 40 + 5 + spare, "{} after {to}", used_blocks());
-    };
-    // A change that frees few slots keeps up to an eighth more, for the next one.
-    add(1, 51, 5);
-    (1..5).for_each(|round| add(round * 50 + 1, round * 50 + 51, 0));
-    (251..450).for_each(|from| add(from, from + 1, 5));
-}
-
-#[test]
-fn a_damaged_cell_is_named_and_stays_damaged_through_an_update() {
-    let dir = tempdir().unwrap();
-    let path = dir.path().join("t");
-    CellFile::create(&RealDisk, &path, NodeKind::Leaf, &ids(0..60), &table(&ids(0..60))).unwrap();
-    RealDisk.open(&path, Access::Update).unwrap().write_at(8192 + 100, b"rot").unwrap();
-    let damaged = open(&RealDisk, &path).unwrap().check().unwrap();
-    assert_eq!(damaged.len(), 1);
-    assert_eq!(open(&RealDisk, &path).unwrap().update(&ids(0..200), &table(&ids(60..200))).unwrap(), damaged);
-    assert_eq!(open(&RealDisk, &path).unwrap().check().unwrap(), damaged);
 }
 
 fn filled_db(path: &Path) -> Vec<(Vec<u8>, u32)> {
@@ -158,7 +83,7 @@ fn a_rotten_database_gives_an_error_or_the_right_rows() {
 #[test]
 fn a_database_works_again_after_a_failed_write() {
     let dir = tempdir().unwrap();
-    let (disk, path) = (SimDisk::new(dir.path()), dir.path().join("db"));
+    let (disk, path) = (RecordingDisk::new(dir.path()), dir.path().join("db"));
     Db::create(&disk, &path, OPTIONS.format).unwrap();
     let db = Db::open(Arc::new(disk.clone()), path, OPTIONS).unwrap();
     disk.fail_at(disk.steps(), libc::ENOSPC);
@@ -213,7 +138,7 @@ fn a_checked_database_never_gives_other_rows_than_were_last_written() {
 #[test]
 fn a_checked_database_that_was_closed_is_opened_without_reading_all_of_it() {
     let dir = tempdir().unwrap();
-    let (disk, path) = (SimDisk::new(dir.path()), dir.path().join("db"));
+    let (disk, path) = (RecordingDisk::new(dir.path()), dir.path().join("db"));
     Db::create(&disk, &path, OPTIONS.format).unwrap();
     let open = || Db::open_checked(Arc::new(disk.clone()), path.clone(), OPTIONS);
     let db = open().unwrap();
@@ -234,7 +159,7 @@ fn a_checked_database_that_was_closed_is_opened_without_reading_all_of_it() {
 fn after_a_failed_write_a_database_is_read_from_the_device_again() {
     // /tmp may be in memory, where there is no device.
     let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let (disk, path) = (SimDisk::new(dir.path()), dir.path().join("db"));
+    let (disk, path) = (RecordingDisk::new(dir.path()), dir.path().join("db"));
     Db::create(&disk, &path, OPTIONS.format).unwrap();
     // With its cache over budget, redb flushes pages early, and simply writes one again if that fails.
     let options = DbOptions { cache_bytes: 16 << 20, ..OPTIONS };

@@ -96,7 +96,7 @@ impl Key {
 impl Card {
     /// ECDH with a key that is used once, and AES-256-GCM. `None` if the card has no point on it.
     pub(crate) fn seal(&self, secret: [u8; 32], contract: Digest) -> Option<Vec<u8>> {
-        let (ephemeral, mut text) = (scalar(&surety_wire::fresh_bytes()), secret.to_vec());
+        let (ephemeral, mut text) = (scalar(&surety_env::fresh_bytes()), secret.to_vec());
         let (cipher, nonce) = cipher(&self.opener, &ephemeral, contract)?;
         cipher.seal_in_place_append_tag(nonce, Aad::empty(), &mut text).ok()?;
         Some([&point(&ephemeral)[..], &text].concat())

@@ -55,7 +55,7 @@ impl Escrow {
     /// Has the provider answer a challenge in the transcript, when its cluster gives no receipt.
     pub fn demand(&mut self, key: &Key, now: u64) -> Result<()> {
         self.require_no_fault(Party::Tenant)?;
-        self.sign(key, now, Move::Demand(Seed(surety_wire::fresh_bytes())), Vec::new())
+        self.sign(key, now, Move::Demand(Seed(surety_env::fresh_bytes())), Vec::new())
     }
 
     /// Claims the damage that `receipts` show and that has not been paid for. If one shows a false

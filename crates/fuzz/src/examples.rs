@@ -1,11 +1,12 @@
 //! Inputs that the parsers take.
 
 use data_encoding::{BASE64, BASE64URL_NOPAD};
-use surety_disk::{CellFile, RealDisk};
+use surety_env::RealDisk;
 use surety_flexlist::{Hash, Link, Root};
 use surety_parity::{Level, Levels, Salt};
 use surety_proof::Seed;
 use surety_sketch::{BatchId, Iblt, NodeKind, RangeTree, Record, Tag, TenantId};
+use surety_store::CellFile;
 use surety_wire::admin::AdminRequest;
 use surety_wire::peer::{NodeId, Op, Part, PeerReply, PeerRequest, Task};
 use surety_wire::{
@@ -127,9 +128,9 @@ pub(crate) fn notes() -> Vec<Vec<u8>> {
 pub(crate) fn cache() -> Option<Vec<u8>> {
     let dir = tempfile::tempdir().ok()?;
     let path = dir.path().join("cache.redb");
-    surety_disk::Db::create(&surety_disk::RealDisk, &path, crate::CACHE.format).ok()?;
+    surety_disk::Db::create(&surety_env::RealDisk, &path, crate::CACHE.format).ok()?;
     let db =
-        surety_disk::Db::open_checked(std::sync::Arc::new(surety_disk::RealDisk), path.clone(), crate::CACHE)
+        surety_disk::Db::open_checked(std::sync::Arc::new(surety_env::RealDisk), path.clone(), crate::CACHE)
             .ok()?;
     db.write(|writer| (0..2000u32).try_for_each(|row| writer.put(format!("k{row}").as_bytes(), &row)))
         .ok()?;

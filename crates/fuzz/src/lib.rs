@@ -10,12 +10,14 @@ use std::sync::Arc;
 use data_encoding::{BASE64, BASE64URL_NOPAD};
 use surety_client::{Invite, Kit, RangeProof, Receipt};
 use surety_disk::sealed::Format;
-use surety_disk::{Access, CellFile, Db, DbOptions, RealDisk, Rows};
+use surety_disk::{Db, DbOptions, Rows};
+use surety_env::{Access, RealDisk};
 use surety_escrow::Escrow;
 use surety_flexlist::{Hash, ListError, Page, Pages, Proof, Root};
 use surety_parity::{Levels, Note, Stripes};
 use surety_sketch::hash::xxh3_128;
 use surety_sketch::{Iblt, Params, RangeTree, Record, Records};
+use surety_store::CellFile;
 use surety_wire::{Reply, Request, SignedHead, decode, encode};
 
 /// One format.

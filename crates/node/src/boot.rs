@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::{Control, ControlError, Embedded, Etcd, Kv, Layout, Member, Opening};
-use surety_disk::{Disk, FileLock, WatchedDisk};
+use surety_env::{Disk, FileLock, WatchedDisk};
 use surety_sketch::ShardId;
 use surety_store::Shard;
 use surety_wire::admin::JoinTicket;
@@ -65,7 +65,7 @@ async fn patiently<T>(mut step: impl AsyncFnMut() -> Outcome<T>) -> Result<T, No
 }
 
 pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Booted, NodeError> {
-    let health = Arc::new(DiskHealth::default());
+    let health = Arc::new(DiskHealth::new(Arc::clone(&disk)));
     let disk: Arc<dyn Disk> = Arc::new(WatchedDisk::new(disk, health.clone()));
     let (saved, lock) = Identity::open(&settings, &*disk)?;
     let ticket =
@@ -274,7 +274,7 @@ fn member(settings: &Settings, folder: &Folder, key: &SecretKey, opening: Openin
         capacity_bytes: settings
             .capacity_bytes
             .or(opening.capacity_bytes)
-            .unwrap_or(crate::space::disk_bytes(&settings.data)),
+            .unwrap_or(folder.disk.total_bytes(&settings.data).unwrap_or(1)),
         is_limited: settings.capacity_bytes.or(opening.capacity_bytes).is_some(),
         draining: false,
     }

@@ -1,12 +1,12 @@
 //! How much the shards' files take, for a node that has a limit or has been full.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use parking_lot::Mutex;
+use surety_env::Disk;
+use tokio::time::Instant;
 
 use crate::disk_health::DiskHealth;
 
@@ -17,6 +17,7 @@ const DEPTH: usize = 3;
 
 #[derive(Debug)]
 pub(crate) struct UsedSpace {
+    disk: Arc<dyn Disk>,
     dir: PathBuf,
     health: Arc<DiskHealth>,
     last: Mutex<Option<Measurement>>,
@@ -31,20 +32,9 @@ struct Measurement {
     next_at: Instant,
 }
 
-/// Files that go meanwhile, or cannot be read, are left out.
-fn bytes_under(dir: &Path, depth: usize) -> u64 {
-    let entries = dir.read_dir().into_iter().flatten().flatten();
-    let size = |entry: std::fs::DirEntry| match entry.path().metadata() {
-        Ok(found) if found.is_file() => found.blocks() * 512,
-        Ok(_) if depth > 1 => bytes_under(&entry.path(), depth - 1),
-        _ => 0,
-    };
-    entries.map(size).sum()
-}
-
 impl UsedSpace {
-    pub(crate) fn new(dir: PathBuf, health: Arc<DiskHealth>) -> Self {
-        Self { dir, health, last: Mutex::default() }
+    pub(crate) fn new(disk: Arc<dyn Disk>, dir: PathBuf, health: Arc<DiskHealth>) -> Self {
+        Self { disk, dir, health, last: Mutex::default() }
     }
 
     /// The last measurement and all that was written since, or a new measurement if one is due. It blocks.
@@ -55,7 +45,7 @@ impl UsedSpace {
         let started = Instant::now();
         last.take_if(|last| last.changes != changes && last.next_at <= started);
         let last = last.get_or_insert_with(|| Measurement {
-            bytes: bytes_under(&self.dir, DEPTH),
+            bytes: self.disk.used_bytes(&self.dir, DEPTH),
             changes,
             written_bytes,
             next_at: Instant::now() + started.elapsed() * REST_FACTOR,

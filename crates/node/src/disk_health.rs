@@ -2,12 +2,14 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::fs::StatVfsMountFlags;
-use surety_disk::{Disk, RealDisk, Watcher, is_device_failure, is_full, is_unwritable};
+use surety_env::{Disk, Watcher, is_device_failure, is_full, is_unwritable};
+use tokio::time::Instant;
 
 /// One bad sector fails about six reads, and is mended by writing it again. More than two are a failing disk.
 const READ_ERRORS_MAX: u32 = 16;
@@ -19,8 +21,10 @@ const PROBATION_MAX: Duration = Duration::from_secs(24 * 3600);
 /// More than any one write needs.
 const AMPLE_BYTES: u64 = 256 << 20;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct DiskHealth {
+    /// Not watched, so that asking it reports nothing.
+    disk: Arc<dyn Disk>,
     state: Mutex<State>,
     /// Counts of all that has been done to the data folder.
     pub changes: AtomicU64,
@@ -53,10 +57,6 @@ impl State {
     }
 }
 
-fn claims_room(dir: &Path) -> bool {
-    RealDisk.free_bytes(dir).is_ok_and(|bytes| bytes > AMPLE_BYTES)
-}
-
 fn failing(error: &io::Error) -> String {
     format!("is failing ({error}): see the kernel's log, and replace the disk")
 }
@@ -84,7 +84,10 @@ impl Watcher for DiskHealth {
             self.state.lock().fail(failing(error), path, Instant::now());
         } else if is_full(error) {
             // A disk that is simply full is judged by its free space.
-            if path.parent().is_some_and(claims_room) {
+            if path
+                .parent()
+                .is_some_and(|dir| self.disk.free_bytes(dir).is_ok_and(|bytes| bytes > AMPLE_BYTES))
+            {
                 let fault = format!(
                     "claims to have room, and refuses writes ({error}): check its quota, its inodes and the volume under it"
                 );
@@ -102,13 +105,14 @@ impl Watcher for DiskHealth {
 }
 
 impl DiskHealth {
+    pub(crate) fn new(disk: Arc<dyn Disk>) -> Self {
+        Self { disk, state: Mutex::default(), changes: 0.into(), written_bytes: 0.into() }
+    }
+
     /// What is wrong with the disk that has `data`, in words that follow "the disk". It blocks.
     pub(crate) fn fault(&self, disk: &dyn Disk, data: &Path) -> Option<String> {
-        if rustix::fs::statvfs(data).is_ok_and(|stats| stats.f_flag.contains(StatVfsMountFlags::RDONLY)) {
-            return Some(unwritable(&rustix::io::Errno::ROFS.into()));
-        }
-        if let Err(error) = rustix::fs::access(data, rustix::fs::Access::WRITE_OK) {
-            return Some(unwritable(&error.into()));
+        if let Err(error) = disk.check_writable(data) {
+            return Some(unwritable(&error));
         }
         // A node without shards writes nothing else that could fail.
         if self.state.lock().has_passed_probation(Instant::now()) {
@@ -130,7 +134,8 @@ mod tests {
 
     #[test]
     fn a_few_bad_sectors_are_no_failing_disk_and_a_relapse_doubles_the_probation() {
-        let (health, path, error) = (DiskHealth::default(), Path::new("f"), rustix::io::Errno::IO.into());
+        let (health, path, error) =
+            (DiskHealth::new(Arc::new(surety_env::RealDisk)), Path::new("f"), rustix::io::Errno::IO.into());
         health.change_failed(path, &rustix::io::Errno::NOSPC.into());
         (0..READ_ERRORS_MAX).for_each(|_| health.read_failed(path, &error));
         assert_eq!(health.state.lock().fault, None);

@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 
 use surety_control::ControlError;
-use surety_disk::DiskError;
+use surety_env::DiskError;
 use surety_sketch::ShardId;
 use surety_store::StoreError;
 use surety_wire::{Code, Refusal, TlsError};

@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use surety_control::{Foundation, Layout};
 use surety_disk::sealed::Format;
-use surety_disk::{Access, At, Disk, DiskError, FileLock};
+use surety_env::{Access, At, Disk, DiskError, FileLock};
 use surety_store::{RECOVERY_DIR, SHARDS_DIR};
 use surety_wire::admin::AdminKey;
 use surety_wire::token::Token;
@@ -80,8 +80,9 @@ pub(crate) fn essential(error: DiskError) -> NodeError {
     if error.is_damage() { NodeError::State(error.to_string()) } else { error.into() }
 }
 
-pub(crate) fn lock(data: &Path) -> Result<FileLock, NodeError> {
-    FileLock::try_take(&data.join("lock"))?.ok_or_else(|| NodeError::Busy(data.to_owned()))
+pub(crate) fn lock(disk: &dyn Disk, data: &Path) -> Result<FileLock, NodeError> {
+    let path = data.join("lock");
+    disk.try_lock(&path).at("lock", &path)?.ok_or_else(|| NodeError::Busy(data.to_owned()))
 }
 
 impl Identity {
@@ -92,7 +93,7 @@ impl Identity {
             check_vacant(data, disk, may_set_up)?;
             disk.ensure_dir(data)?;
         }
-        let lock = lock(data)?;
+        let lock = lock(disk, data)?;
         match Self::load(data, disk)? {
             Some(identity) if identity.authority.is_some() || may_set_up => Ok((identity, lock)),
             None if may_set_up => {

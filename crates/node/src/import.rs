@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use surety_control::{Control, Embedded};
-use surety_disk::Disk;
+use surety_env::Disk;
 
 use crate::boot::{REPLICAS_ON_ETCD, etcd_at};
 use crate::folder::{self, CONTROL_FILE, Identity, essential};
@@ -27,7 +27,7 @@ pub async fn import(
     }
     let (data, path) = (&settings.data, settings.data.join(CONTROL_FILE));
     Identity::load(data, &*disk)?.ok_or_else(|| NodeError::NotSetUp(data.clone()))?;
-    let _lock = folder::lock(data)?;
+    let _lock = folder::lock(&*disk, data)?;
     if disk.exists(&path)? {
         return Err(NodeError::Cluster(format!(
             "{} exists, and an import replaces nothing; move it away first",

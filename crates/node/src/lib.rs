@@ -32,13 +32,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use actix::{Actor, System};
-use surety_disk::Disk;
-use tokio::sync::oneshot;
-
 pub use error::NodeError;
 pub use import::{import, rebuild};
 pub use settings::{Scrubbing, Settings};
 pub use surety_control::EtcdSettings;
+use surety_env::Disk;
+use tokio::sync::oneshot;
 
 use crate::auditor::Auditor;
 use crate::coordinator::{Coordinator, Services};
@@ -126,7 +125,7 @@ impl Drop for Node {
 async fn run(
     settings: Settings,
     disk: Arc<dyn Disk>,
-) -> Result<(Addresses, Arc<Services>, quinn::Endpoint, surety_disk::FileLock), NodeError> {
+) -> Result<(Addresses, Arc<Services>, quinn::Endpoint, surety_env::FileLock), NodeError> {
     settings.check()?;
     let http = http::Server::bind(&settings.http).await?;
     let boot::Booted { cluster, endpoint, listen, lock } = boot::boot(settings, disk).await?;

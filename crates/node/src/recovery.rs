@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use surety_control::{Control, Embedded, Foundation, Layout};
 use surety_disk::sealed::Format;
-use surety_disk::{At, Disk, DiskError};
+use surety_env::{At, Disk, DiskError};
 use surety_store::RECOVERY_DIR;
 
 use crate::NodeError;

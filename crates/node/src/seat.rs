@@ -2,12 +2,13 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use surety_sketch::{Params, RangeTree, TenantId};
 use surety_store::{Partition, Shard, StoreError};
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, Semaphore};
+use tokio::time::Instant;
 
 use crate::error::Outcome;
 use crate::replica::LogState;

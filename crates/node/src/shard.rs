@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
 use parking_lot::Mutex;
@@ -11,6 +11,7 @@ use surety_store::{Shard, StoreError, Upload};
 use surety_wire::peer::Part;
 use surety_wire::{PublicKey, Role};
 use tokio::sync::RwLock;
+use tokio::time::Instant;
 
 use crate::error::{Outcome, no_shard};
 use crate::seat::{Seat, Workers};

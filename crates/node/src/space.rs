@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use surety_control::Condition;
-use surety_disk::{Access, At, Disk, DiskError};
+use surety_env::{Access, At, Disk, DiskError};
 use surety_sketch::Params;
 use surety_store::{SHARDS_DIR, StoreError};
 
@@ -54,7 +54,7 @@ impl Space {
         let ballast = data.join("reserve");
         let space = Self {
             held: disk.exists(&ballast)?.into(),
-            used: UsedSpace::new(data.join(SHARDS_DIR), Arc::clone(&health)),
+            used: UsedSpace::new(Arc::clone(&disk), data.join(SHARDS_DIR), Arc::clone(&health)),
             disk,
             health,
             data: data.to_owned(),
@@ -178,9 +178,4 @@ impl Space {
         }
         Ok(())
     }
-}
-
-/// The size of the disk that has `data`, or 1 if it does not say.
-pub(crate) fn disk_bytes(data: &Path) -> u64 {
-    rustix::fs::statvfs(data).map_or(1, |disk| disk.f_blocks.saturating_mul(disk.f_frsize))
 }

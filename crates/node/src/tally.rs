@@ -1,11 +1,12 @@
 //! What has happened to one tenant's blocks on one shard, since the node started.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use surety_env::unix_seconds;
 use surety_store::Wear;
 use surety_wire::peer::Repair;
-use surety_wire::unix_seconds;
+use tokio::time::Instant;
 
 /// How long the most damage under one leaf is remembered.
 const PEAK_MEMORY: Duration = Duration::from_secs(24 * 3600);

@@ -15,6 +15,7 @@ use s3s::dto::{
 };
 use s3s::{S3Request, S3Response};
 use surety_client::{Attributes, Data, View};
+use surety_env::time_ordered_id;
 
 use crate::checksum::{Algorithm, Checksum, Verifier, field, set_checksum, type_name};
 use crate::conditions::check_write;
@@ -144,7 +145,11 @@ impl Gateway {
             (None, Some(_)) => return refuse(InvalidRequest, "a checksum type needs a checksum algorithm"),
             (None, None) => None,
         };
-        let upload = Upload::new(&input.bucket, &input.key, &uuid::Uuid::now_v7().simple().to_string());
+        let upload = Upload::new(
+            &input.bucket,
+            &input.key,
+            &format!("{:032x}", u128::from_be_bytes(time_ordered_id())),
+        );
         self.objects
             .transact(move |transaction| {
                 buckets::hold(transaction, &upload.bucket)?;

@@ -1,9 +1,10 @@
 //! Audits and prunes on a schedule, and their results as metrics.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use surety_client::{AuditOptions, AuditStatus, Error, PruneOptions, Role, Vault};
+use surety_env::unix_time;
 
 use crate::{Settings, StartError};
 
@@ -16,7 +17,7 @@ const OUTCOMES: [&str; 5] = ["intact", "repaired", "damaged", "rejected", "faile
 
 /// Since 1970.
 fn now() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    unix_time()
 }
 
 struct Schedule {

@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 
-use surety_disk::{Access, CellFile, DiskError};
+use surety_env::{Access, DiskError};
 use surety_sketch::{Backing, Care, CellSet, Iblt, Node, NodeId, NodeKind, RangeTree, Record};
 
+use crate::CellFile;
 use crate::batch_files::BatchFiles;
 use crate::catalog::{Arrival, Catalog};
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use surety_disk::{Access, AlignedBuffer, At, Disk, DiskError, File, is_damage};
+use surety_env::{Access, AlignedBuffer, At, Disk, DiskError, File, is_damage};
 use surety_sketch::{BatchId, BlockId, BlockRange, Params, RangeTree, Record, ShardId};
 
 /// One read: large enough to hide the system call, small enough to stay in a core's cache.

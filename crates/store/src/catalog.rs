@@ -14,7 +14,8 @@ use parking_lot::{RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_disk::sealed::Format;
-use surety_disk::{Db, DbOptions, DiskError, Rows, Snapshot};
+use surety_disk::{Db, DbOptions, Rows, Snapshot};
+use surety_env::DiskError;
 use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, TenantId};
 
 pub(crate) const OPTIONS: DbOptions =

@@ -1,6 +1,6 @@
 //! Why a shard refused or failed.
 
-use surety_disk::DiskError;
+use surety_env::DiskError;
 use surety_sketch::{BatchId, BlockId, RecordError};
 
 /// A failure of a shard. Damaged blocks are not failures: they are reported as sets of ids.

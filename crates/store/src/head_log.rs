@@ -9,8 +9,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
+use surety_disk::LogReader;
 use surety_disk::sealed::Format;
-use surety_disk::{Access, At, Disk, DiskError, LogReader};
+use surety_env::{Access, At, Disk, DiskError};
 use surety_sketch::TenantId;
 
 use crate::shard::tenant_named;

@@ -17,6 +17,7 @@
 mod backing;
 mod batch_files;
 mod catalog;
+mod cell_file;
 mod error;
 mod head_log;
 mod partition;
@@ -26,6 +27,7 @@ mod shard;
 mod upload;
 
 pub use catalog::{ScrubMark, Usage};
+pub use cell_file::CellFile;
 pub use error::StoreError;
 pub use head_log::{HeadLog, LogEntry, RECOVERY_DIR};
 pub use partition::{Authority, Partition, Wear};

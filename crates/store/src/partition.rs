@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use parking_lot::Mutex;
-use surety_disk::{Access, DiskError};
+use surety_env::{Access, DiskError};
 use surety_sketch::{
     Backing, BatchId, BlockId, Care, Constructed, IbltTree, NodeId, NodeKind, Params, RangeTree, Record,
     Records, Want,

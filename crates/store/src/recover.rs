@@ -1,6 +1,6 @@
 //! Bringing a partition's memory, catalog and files into agreement: at opening, and after a failure.
 
-use surety_disk::{Access, At, DiskError};
+use surety_env::{Access, At, DiskError};
 use surety_sketch::{BatchId, IbltTree, Node, RangeTree};
 
 use crate::backing::Files;

@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde_bytes::ByteBuf;
-use surety_disk::{Access, At, CellFile, Db, Disk, DiskError, Rows};
+use surety_disk::{Db, Rows};
+use surety_env::{Access, At, Disk, DiskError};
 use surety_sketch::{
     Backing, BatchId, BlockId, Care, CellSet, Iblt, IbltTree, Node, NodeId, NodeKind, Params, RangeTree,
     Record, ShardId, TenantId,
@@ -16,7 +17,7 @@ use surety_sketch::{
 use crate::batch_files::BatchFiles;
 use crate::catalog::OPTIONS;
 use crate::shard::{CATALOG_FILE, SHARDS_DIR, heads_prefix, paper_key};
-use crate::{HeadLog, LogEntry};
+use crate::{CellFile, HeadLog, LogEntry};
 
 /// Rebuilt blocks are kept up to this size, since rebuilding reads most of a leaf.
 const MENDED_BYTES_MAX: usize = 256 << 20;

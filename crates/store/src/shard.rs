@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 use serde_bytes::ByteBuf;
-use surety_disk::{At, DRAFT_EXTENSION, Db, Disk, DiskError, Rows};
+use surety_disk::{Db, Rows};
+use surety_env::{At, DRAFT_EXTENSION, Disk, DiskError};
 use surety_sketch::{Params, ShardId, TenantId};
 
 use crate::batch_files::BatchFiles;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use surety_disk::{Access, At, DRAFT_EXTENSION, File};
+use surety_env::{Access, At, DRAFT_EXTENSION, File};
 use surety_sketch::{BatchId, IbltTree, RangeTree, Record, Records};
 
 use crate::backing::Files;

@@ -4,16 +4,11 @@
 //! disk. So after a resume, the cluster's clock has run ahead of the uptime, and so has the machine's
 //! own once it has been set right.
 
-use rustix::time::{ClockId, clock_gettime};
-
-use crate::unix_seconds;
+use surety_env::unix_seconds;
+use surety_env::uptime_seconds;
 
 /// The nodes of one cluster may differ by this much, and a busy machine may be set forward by it.
 const JUMP_SECONDS_MAX: i64 = 60;
-
-fn uptime_seconds() -> i64 {
-    clock_gettime(ClockId::Boottime).tv_sec
-}
 
 /// A clock, as the time that it would have shown when this machine started.
 #[derive(Clone, Copy, Debug)]

@@ -173,7 +173,7 @@ impl Authority {
     pub fn node(&self, key: SecretKey, lifetime: Duration) -> Result<Credentials, TlsError> {
         let mut params = subject(key.public(), &[NODE_NAME])?;
         params.not_after =
-            rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(crate::unix_seconds()) + lifetime;
+            rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(surety_env::unix_seconds()) + lifetime;
         params.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         Ok(self.credentials(self.sign(&params, key.public())?, key, &[]))

@@ -25,7 +25,7 @@ impl Signature {
 impl SecretKey {
     /// A fresh key.
     pub fn generate() -> Self {
-        Self(crate::fresh_bytes())
+        Self(surety_env::fresh_bytes())
     }
 
     /// The public half.

@@ -35,18 +35,6 @@ pub use patience::Patience;
 pub use refusal::{Code, Refusal};
 pub use resolver::Resolver;
 
-/// Seconds since 1970, by this machine's clock. Nothing's safety may depend on it.
-pub fn unix_seconds() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
-}
-
-/// Random bytes for a key, a nonce, a salt or a seed, straight from the system. A generator in this
-/// process would give the same ones in each resume of a virtual machine's snapshot; Linux reseeds its own.
-pub fn fresh_bytes<const N: usize>() -> [u8; N] {
-    let bytes = ring::rand::generate(&ring::rand::SystemRandom::new());
-    bytes.expect("Linux's getrandom does not fail").expose()
-}
-
 /// The MessagePack form of `value`, with field names, so that fields can be added.
 pub fn encode<T: serde::Serialize + ?Sized>(value: &T) -> Vec<u8> {
     rmp_serde::to_vec_named(value).expect("Surety's types serialise into memory")

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use data_encoding::BASE64;
 use serde_json::json;
-use surety_disk::{Disk, RealDisk};
+use surety_env::{Disk, RealDisk};
 use surety_node::Settings;
 use surety_wire::admin::{AdminReply, AdminRequest};
 

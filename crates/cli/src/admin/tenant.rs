@@ -3,6 +3,7 @@
 use std::io::IsTerminal;
 
 use serde_json::json;
+use surety_env::fresh_u64;
 use surety_sketch::Params;
 use surety_wire::admin::{AdminReply, AdminRequest, TenantInfo};
 use surety_wire::text::printable;
@@ -62,7 +63,7 @@ impl Command {
     pub(super) async fn run(self, operator: &Operator, console: &mut Console) -> Outcome {
         match self {
             Self::Add { name, quota, delta, beta, block_size } => {
-                let params = Params::new(block_size, delta, beta, rand::random())
+                let params = Params::new(block_size, delta, beta, fresh_u64())
                     .map_err(|error| Failure::new(Exit::Usage, error))?;
                 show_invite(
                     &name,

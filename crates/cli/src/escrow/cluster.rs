@@ -1,5 +1,6 @@
 //! What a provider asks of its own cluster.
 
+use surety_env::fresh_bytes;
 use surety_escrow::{Answer, Escrow, Originals, Terms};
 use surety_proof::Seed;
 use surety_sketch::RangeTree;
@@ -98,7 +99,7 @@ impl Inspector<'_> {
     /// What the cluster holds of `ids`, after it has mended what it can.
     async fn originals(&self, ids: &RangeTree) -> Outcome<Originals> {
         let ((tip, _, live), Subject { params, .. }) = (self.newest().await?, &self.1.vault);
-        let (seed, mut originals) = (Seed(rand::random()), Originals::new());
+        let (seed, mut originals) = (Seed(fresh_bytes()), Originals::new());
         let ids = ids.intersection(&live).slice(0..params.blocks_in(ORIGINALS_BYTES_MAX).into());
         for ids in Vec::from_iter(ids.pieces(params.blocks_in(EXHIBIT_BYTES_MAX))) {
             self.call(Request::Challenge(self.challenge(seed, ids.clone()))).await?;

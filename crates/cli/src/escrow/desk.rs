@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use data_encoding::HEXLOWER;
-use surety_disk::{Disk, FileLock, RealDisk};
+use surety_env::{At, Disk, FileLock, RealDisk};
 use surety_escrow::{Escrow, Key};
 use surety_wire::token::Token;
 
@@ -35,7 +35,7 @@ impl Desk {
                 ));
             }
             DISK.ensure_dir(&dir)?;
-            let _lock = FileLock::wait(&dir.join("lock"))?;
+            let _lock = DISK.lock(&dir.join("lock")).at("lock", &dir)?;
             if !DISK.exists(&path)? {
                 DISK.save(&path, (Key::generate().to_text() + "\n").as_bytes())?;
             }

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use surety_env::fresh_bytes;
 use surety_escrow::{Amount, Cover, Deadlines, Escrow, Price, Terms};
 
 use super::{Context, OnNetwork, read_card};
@@ -78,7 +79,7 @@ impl Offer {
         let (cluster, vault) = context.check_tags(self.admin, self.vault).await?;
         let Context { console, desk, .. } = context;
         let terms = Terms {
-            nonce: rand::random(),
+            nonce: fresh_bytes(),
             network: self.network.network,
             deposit: self.deposit,
             price: self.price,

@@ -96,5 +96,5 @@ fn finish_output(output: std::fs::File) -> std::io::Result<()> {
     if kind.is_file() || kind.is_block_device() {
         output.sync_all()?;
     }
-    surety_disk::close(output)
+    surety_env::close(output)
 }

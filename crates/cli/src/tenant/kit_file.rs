@@ -43,7 +43,7 @@ impl KitFile {
         let write = || {
             writeln!(file, "{kit}")?;
             file.sync_all()?;
-            surety_disk::close(file)?;
+            surety_env::close(file)?;
             File::open(Path::new(".").join(&path).with_file_name(""))?.sync_all()
         };
         write().map_err(|error| unwritable(&path, &error))?;

@@ -56,7 +56,7 @@ fn render(path: &Path, report: Option<&AuditReport>, took: Duration) -> String {
             "surety_audit_timestamp_seconds",
             "When the last audit ended",
             &[],
-            surety_wire::unix_seconds() as f64,
+            surety_env::unix_seconds() as f64,
         );
         set("surety_audit_duration_seconds", "How long it took", &[], took.as_secs_f64());
         if let Some(AuditReport { findings, .. }) = report {

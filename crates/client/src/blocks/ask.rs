@@ -31,7 +31,7 @@ impl Question {
     /// For a proof alone, under a fresh seed.
     pub(crate) fn new() -> Self {
         Self {
-            seed: Seed(surety_wire::fresh_bytes()),
+            seed: Seed(surety_env::fresh_bytes()),
             repair: false,
             summaries: false,
             under: None,

@@ -5,8 +5,9 @@
 
 use std::collections::BTreeMap;
 
-use surety_disk::{Access, CellFile};
+use surety_env::Access;
 use surety_sketch::{BlockId, Cell, CellSet, Iblt, PeelPlan, RangeTree, Record};
+use surety_store::CellFile;
 use surety_wire::Request;
 
 use crate::device::Session;

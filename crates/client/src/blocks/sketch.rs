@@ -5,8 +5,9 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use surety_disk::{Access, At, CellFile};
+use surety_env::{Access, At, time_ordered_id};
 use surety_sketch::{Cell, CellSet, Iblt, NodeKind, RangeTree, Summary};
+use surety_store::CellFile;
 use surety_wire::frame::DATA_BYTES_MAX;
 use surety_wire::{Reply, Request};
 
@@ -147,7 +148,10 @@ impl Session {
             Some(old) if !keep => return Ok(old.replace(covered, &cells).map(drop)?),
             Some(old) => {
                 old.read_into(&(&self.params.all_cells() - &cells.keys().copied().collect()), &mut table)?;
-                let kept = self.home.dir.join(format!("kept-{}.sketch", uuid::Uuid::now_v7().simple()));
+                let kept = self
+                    .home
+                    .dir
+                    .join(format!("kept-{:032x}.sketch", u128::from_be_bytes(time_ordered_id())));
                 self.home.disk.publish(&self.sketch_path(), &kept)?;
             }
             None => {}

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use surety_env::time_ordered_id;
 use surety_parity::Policy;
 use surety_sketch::{BatchId, BlockRange, Cell, Iblt, RangeTree, Summary, xor_into};
 use surety_wire::manifest::Manifest;
@@ -171,7 +172,7 @@ impl<'a> Uploader<'a> {
             return Ok(open);
         }
         self.clocks = self.session.link.clocks();
-        let uuid = uuid::Uuid::now_v7().into_bytes();
+        let uuid = time_ordered_id();
         match self.session.call(&Request::OpenBatch { uuid, upkeep: self.upkeep })? {
             // Under a batch id of the node's choosing, nonces and tag pads could repeat.
             Reply::Opened(batch) if batch.uuid == uuid => {

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use surety_disk::sealed::Format;
-use surety_disk::{At, Db, DbOptions, DiskError, FileLock};
+use surety_disk::{Db, DbOptions};
+use surety_env::{At, DiskError, FileLock};
 
 use super::home::Home;
 use crate::error::Result;
@@ -29,7 +30,7 @@ impl Cache {
     /// Takes the first cache of the home that is free.
     pub(crate) fn take(home: &Home) -> Result<Self> {
         let free = (0..SLOTS_MAX).find_map(|slot| Some((slot, try_slot(home, slot).transpose()?)));
-        let (slot, lock) = free.unwrap_or_else(|| (0, FileLock::wait(&home.lock_path("cache-0"))));
+        let (slot, lock) = free.unwrap_or_else(|| (0, home.wait_for_lock("cache-0")));
         let path = slot_path(home, slot);
         let opened = lock.and_then(|lock| Ok((open_or_create(home, &path)?, lock)));
         let (db, path, lock) = match opened {
@@ -75,7 +76,7 @@ impl Cache {
 /// The home's caches that can be opened and that no process is using.
 pub(crate) fn idle_caches(home: &Home) -> Vec<(Db, FileLock)> {
     let take = |slot| {
-        let path = Some(slot_path(home, slot)).filter(|path| path.exists())?;
+        let path = Some(slot_path(home, slot)).filter(|path| home.disk.exists(path).unwrap_or(false))?;
         let lock = try_slot(home, slot).ok()??;
         Some((open(home, &path).ok()?, lock))
     };
@@ -85,8 +86,8 @@ pub(crate) fn idle_caches(home: &Home) -> Vec<(Db, FileLock)> {
 /// An empty database for one piece of work.
 pub(crate) fn scratch(home: &Home) -> Result<Db> {
     let dir = home.temp_dir();
-    let file = tempfile::tempfile_in(&dir).at("make a temporary file in", &dir)?;
-    Ok(Db::nameless(Box::new(file), dir, OPTIONS)?)
+    let file = home.disk.temporary(&dir).at("make a temporary file in", &dir)?;
+    Ok(Db::nameless(file, dir, OPTIONS)?)
 }
 
 fn slot_path(home: &Home, slot: u32) -> PathBuf {
@@ -94,7 +95,7 @@ fn slot_path(home: &Home, slot: u32) -> PathBuf {
 }
 
 fn try_slot(home: &Home, slot: u32) -> Result<Option<FileLock>, DiskError> {
-    FileLock::try_take(&home.lock_path(&format!("cache-{slot}")))
+    home.try_lock(&format!("cache-{slot}"))
 }
 
 fn open(home: &Home, path: &Path) -> Result<Db, DiskError> {

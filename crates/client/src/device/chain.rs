@@ -1,11 +1,12 @@
 //! Following the vault's chain of heads, and noticing when it goes back.
 
 use serde::{Deserialize, Serialize};
-use surety_disk::{Db, DiskError, Rows, Snapshot};
+use surety_disk::{Db, Rows, Snapshot};
+use surety_env::{DiskError, unix_seconds};
 use surety_parity::{Levels, Note};
 use surety_sketch::RangeTree;
 use surety_wire::{
-    Digest, Head, HeadError, Reply, Request, Role, SignedHead, StoredHead, Tip, decode, encode, unix_seconds,
+    Digest, Head, HeadError, Reply, Request, Role, SignedHead, StoredHead, Tip, decode, encode,
 };
 
 use super::cache::idle_caches;

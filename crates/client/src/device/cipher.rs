@@ -39,7 +39,7 @@ impl Key {
 
     /// Encrypts a small message, under a random nonce that goes in front.
     pub(crate) fn wrap(&self, mut message: Vec<u8>) -> Vec<u8> {
-        let nonce: [u8; NONCE_LEN] = surety_wire::fresh_bytes();
+        let nonce: [u8; NONCE_LEN] = surety_env::fresh_bytes();
         let sealed =
             self.0.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut message);
         sealed.expect("a message is far below AES-GCM's 64 GiB");

@@ -101,8 +101,8 @@ fn first_keys(invite: &surety_wire::Invite, setup: &SetupOptions) -> Keys {
         owner: owner.public(),
         tip: Default::default(),
         owner_secret: Some(owner),
-        data: Some(Secret(surety_wire::fresh_bytes())),
-        audit: Some(Secret(surety_wire::fresh_bytes())),
+        data: Some(Secret(surety_env::fresh_bytes())),
+        audit: Some(Secret(surety_env::fresh_bytes())),
         tag_key: tag_secret.as_ref().map(TagSecret::key),
         tag_secret,
     }

@@ -11,12 +11,13 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use surety_disk::sealed::Format;
-use surety_disk::{Disk, DiskError, FileLock};
+use surety_env::{At, Disk, DiskError, FileLock, fresh_u64};
 use surety_sketch::RangeTree;
 use surety_wire::Tip;
 
@@ -79,17 +80,27 @@ impl Home {
         Self { dir, disk, is_avoided: AtomicBool::new(false), unsaved: Mutex::new(None) }
     }
 
-    pub(crate) fn lock_path(&self, what: &str) -> PathBuf {
+    fn lock_path(&self, what: &str) -> PathBuf {
         self.dir.join(format!("{what}.lock"))
     }
 
+    pub(crate) fn wait_for_lock(&self, what: &str) -> Result<FileLock, DiskError> {
+        let path = self.lock_path(what);
+        self.disk.lock(&path).at("lock", &path)
+    }
+
+    pub(crate) fn try_lock(&self, what: &str) -> Result<Option<FileLock>, DiskError> {
+        let path = self.lock_path(what);
+        self.disk.try_lock(&path).at("lock", &path)
+    }
+
     pub(crate) fn lock(&self, what: &str) -> Result<FileLock> {
-        Ok(FileLock::wait(&self.lock_path(what))?)
+        Ok(self.wait_for_lock(what)?)
     }
 
     /// As [`Self::lock`], for a reader. It goes without if the lock's file cannot be made.
     pub(crate) fn lock_to_read(&self, what: &str) -> Result<Option<FileLock>> {
-        match FileLock::wait(&self.lock_path(what)) {
+        match self.wait_for_lock(what) {
             Err(error) if error.is_unwritable() => Ok(None),
             other => Ok(Some(other?)),
         }
@@ -98,7 +109,7 @@ impl Home {
     /// Where nameless files go: the home, or else the first of the system's folders that has room.
     pub(crate) fn temp_dir(&self) -> PathBuf {
         let has_room = |dir: &PathBuf| {
-            rustix::fs::access(dir, rustix::fs::Access::WRITE_OK).is_ok()
+            self.disk.check_writable(dir).is_ok()
                 && self.disk.free_bytes(dir).is_ok_and(|bytes| bytes >= TEMP_BYTES_MIN)
         };
         let own = (!self.is_avoided.load(Relaxed)).then(|| self.dir.clone());
@@ -179,7 +190,7 @@ impl Home {
 
     /// If the home cannot be written, the change lasts only as long as this process.
     pub(crate) fn change_seen(&self, change: impl FnOnce(&mut Seen)) -> Result<()> {
-        let lock = match FileLock::wait(&self.lock_path(SEEN_FILE)) {
+        let lock = match self.wait_for_lock(SEEN_FILE) {
             Err(error) if !error.is_unwritable() => return Err(error.into()),
             other => other,
         };
@@ -214,7 +225,7 @@ impl Home {
         Ok(SEEN.save(
             &*self.disk,
             &self.dir.join(SEEN_FILE),
-            &Seen { epoch: rand::random(), ..Seen::default() },
+            &Seen { epoch: fresh_u64(), ..Seen::default() },
         )?)
     }
 }

@@ -158,7 +158,7 @@ impl Kit {
         let sealed = Sealed {
             memory_kib: MEMORY_KIB,
             passes: PASSES,
-            salt: Secret(surety_wire::fresh_bytes()),
+            salt: Secret(surety_env::fresh_bytes()),
             keys: Vec::new(),
         };
         Ok(Self(Content::Sealed(Sealed {

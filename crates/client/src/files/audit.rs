@@ -173,7 +173,7 @@ impl Session {
         };
         let fixed =
             options.sample_seed.map(|seed| blake3::derive_key("surety 1 sample", &seed.to_le_bytes()));
-        let seed = Seed(fixed.unwrap_or_else(surety_wire::fresh_bytes));
+        let seed = Seed(fixed.unwrap_or_else(surety_env::fresh_bytes));
         let (ids, shown) = match (options.quick, chain.levels.percent) {
             (false, _) => (all, None),
             (true, 0) => (seed.sample(&all, QUICK_BLOCKS), None),

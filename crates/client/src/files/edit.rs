@@ -3,8 +3,8 @@
 use std::cell::OnceCell;
 use std::io::Read;
 
+use surety_env::unix_seconds;
 use surety_flexlist::{Link, Root};
-use surety_wire::unix_seconds;
 
 use super::change::{Change, Intent, Listed};
 use super::chunker::Chunker;

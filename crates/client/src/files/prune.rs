@@ -8,8 +8,9 @@
 
 use std::time::Duration;
 
+use surety_env::unix_seconds;
 use surety_sketch::{BatchId, RangeTree};
-use surety_wire::{Welcome, unix_seconds};
+use surety_wire::Welcome;
 
 use super::repack::Packing;
 use super::retain::Rules;

@@ -6,8 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use surety_env::unix_seconds;
 use surety_flexlist::Root;
-use surety_wire::{Role, unix_seconds};
+use surety_wire::Role;
 
 use super::change::Intent;
 use super::chunker::Chunker;

@@ -165,7 +165,7 @@ impl Restorer {
 
     fn settle(&mut self, name: &[u8], outcome: io::Result<()>) -> Result<()> {
         match outcome {
-            Err(error) if surety_disk::is_full(&error) => {
+            Err(error) if surety_env::is_full(&error) => {
                 return Err(Error::io(format!("write to {}", self.destination.path.display()), error));
             }
             Err(error) => self.note(name, ProblemKind::Unwritable, error),
@@ -222,7 +222,7 @@ impl Restorer {
         }
         let unsent = writing.data_end - writing.writeback_end;
         if unsent >= WRITEBACK_BYTES {
-            surety_disk::File::start_writeback(&writing.file, writing.writeback_end, unsent);
+            surety_env::File::start_writeback(&writing.file, writing.writeback_end, unsent);
             writing.writeback_end = writing.data_end;
         }
         self.writing = Some(writing);
@@ -263,7 +263,7 @@ impl Restorer {
             file.sync_all()?;
         }
         // A network file system reports here what it could not write.
-        surety_disk::close(file).map(|()| is_synced)
+        surety_env::close(file).map(|()| is_synced)
     }
 
     fn apply(&mut self, name: &[u8], target: Target<'_>, entry: &Entry) -> io::Result<()> {

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use surety_disk::{Db, DiskError, Rows, Snapshot};
+use surety_disk::{Db, Rows, Snapshot};
+use surety_env::DiskError;
 use surety_flexlist::Hash;
 use surety_sketch::{BatchId, BlockRange, RangeTree};
 use surety_wire::{Reply, Request};

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use surety_env::fresh_u64;
 use surety_sketch::{Iblt, RangeTree};
 use surety_wire::{Head, Request};
 
@@ -36,7 +37,7 @@ impl Swaps {
             return ErrorKind::Conflict
                 .fail("other devices keep committing first; try again when they are less busy");
         }
-        let pause = Duration::from_millis(rand::random_range(0..=(4 * self.0).min(200)));
+        let pause = Duration::from_millis(fresh_u64() % ((4 * self.0).min(200) + 1));
         session.wait(async { tokio::time::sleep(pause).await })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
-use surety_disk::FileLock;
+use surety_env::FileLock;
 use surety_flexlist::{Hash, Link, Page, Pages, Root};
 use surety_sketch::RangeTree;
 

@@ -1,10 +1,10 @@
 //! What a commit can say.
 
 use std::collections::BTreeMap;
-use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
+use surety_env::unix_time;
 use surety_flexlist::{Hash, Page, Root};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
 use surety_wire::{DeviceCert, Role};
@@ -89,7 +89,7 @@ impl Entry {
     /// For what no local file stands behind: it is this process's, and of this moment.
     pub(crate) fn new(content: Content) -> Self {
         let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let now = unix_time();
         let (mode, modified) = (
             if content == Content::Folder { 0o700 } else { 0o600 },
             (now.as_secs() as i64, now.subsec_nanos()),

@@ -7,7 +7,8 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
-use surety_disk::{DiskError, Rows, Scan, Snapshot};
+use surety_disk::{Rows, Scan, Snapshot};
+use surety_env::DiskError;
 use tokio::runtime::Handle;
 
 use super::keys;

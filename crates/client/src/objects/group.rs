@@ -5,11 +5,11 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use surety_flexlist::Root;
 use surety_sketch::RangeTree;
 use surety_wire::{Role, Welcome};
+use tokio::time::Instant;
 
 use super::data::{Source, Upload, join, require_kept};
 use super::queue::Job;

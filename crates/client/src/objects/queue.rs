@@ -2,10 +2,11 @@
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use crate::Transaction;
 use crate::error::{Error, Result};
@@ -77,7 +78,7 @@ impl Queue {
     pub(super) fn gather(&self) -> Vec<Box<dyn Job>> {
         let (crowd, mut jobs) = (self.crowd.lock().take(), self.jobs.lock());
         if let Some((count, until)) = crowd {
-            self.arrived.wait_while_until(&mut jobs, |jobs| jobs.len() < count, until);
+            self.arrived.wait_while_until(&mut jobs, |jobs| jobs.len() < count, until.into_std());
         }
         std::iter::from_fn(|| jobs.pop_front()).take(GROUP_TRANSACTIONS_MAX).collect()
     }

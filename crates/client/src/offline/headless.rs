@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
 
+use surety_env::fresh_bytes;
 use surety_sketch::{BatchId, BlockId, BlockRange, RangeTree, Records};
 use surety_store::Salvage;
 use surety_wire::public::Checker;
@@ -30,9 +31,8 @@ struct Twins {
 impl Twins {
     /// Both at the length of the longer. A missing second is a batch that no folder has.
     fn copies(&self) -> [BlockRange; 2] {
-        let second = self
-            .second
-            .unwrap_or_else(|| BatchId { uuid: rand::random(), ..self.first.batch() }.blocks(0..0));
+        let second =
+            self.second.unwrap_or_else(|| BatchId { uuid: fresh_bytes(), ..self.first.batch() }.blocks(0..0));
         [self.first, second].map(|copy| copy.batch().blocks(0..self.first.len().max(second.len())))
     }
 }

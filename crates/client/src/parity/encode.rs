@@ -46,7 +46,7 @@ impl Session {
         leases: &Leases,
         upkeep: bool,
     ) -> Result<Level> {
-        let (salt, shape) = (Salt(surety_wire::fresh_bytes()), policy.shape(&data));
+        let (salt, shape) = (Salt(surety_env::fresh_bytes()), policy.shape(&data));
         let stripes = Arc::new(Stripes::new(&self.cipher()?.stripes, salt, shape));
         let slots: Arc<[Slot]> =
             data.ids().map(|id| stash.slot(id)).collect::<Option<_>>().ok_or_else(unfit)?;

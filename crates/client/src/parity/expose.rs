@@ -8,7 +8,7 @@ use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 
 fn notice_for(level: &Level) -> Notice {
-    Notice { level: level.salt, id: u64::from_le_bytes(surety_wire::fresh_bytes()) }
+    Notice { level: level.salt, id: u64::from_le_bytes(surety_env::fresh_bytes()) }
 }
 
 impl Session {

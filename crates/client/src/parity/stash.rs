@@ -1,12 +1,11 @@
 //! Plaintext that waits in a nameless file in the home, so that it can be taken in another order.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use surety_env::File;
 use surety_sketch::hash::xxh3_64;
 use surety_sketch::{BlockId, RangeTree};
 
@@ -23,7 +22,7 @@ const ALIGNMENT_BYTES_MAX: usize = 2 << 20;
 /// Where a piece lies. Its file goes with the last slot.
 #[derive(Clone)]
 pub(crate) struct Slot {
-    file: Arc<File>,
+    file: Arc<dyn File>,
     offset: u64,
     pub bytes: usize,
     checksum: u64,
@@ -32,7 +31,7 @@ pub(crate) struct Slot {
 impl Slot {
     pub(crate) fn read(&self, session: &Session) -> Result<Vec<u8>> {
         let mut bytes = vec![0; self.bytes];
-        self.file.read_exact_at(&mut bytes, self.offset).map_err(|error| failed(session, &error))?;
+        self.file.read_at(self.offset, &mut bytes).map_err(|error| failed(session, &error))?;
         // Parity of wrong bytes would replace sound parity, and a block would be sealed again with them.
         if xxh3_64(&bytes) != self.checksum {
             return Err(failed(session, &std::io::Error::other("it came back changed")));
@@ -49,7 +48,7 @@ pub(crate) fn pieces(length: usize, piece_bytes: usize) -> impl Iterator<Item = 
 #[derive(Default)]
 struct Shelves {
     /// The file that is written to, and its length. Writers wait here, because in the kernel they would spin.
-    end: Mutex<Option<(Arc<File>, u64)>>,
+    end: Mutex<Option<(Arc<dyn File>, u64)>>,
     slots: Mutex<BTreeMap<BlockId, Slot>>,
 }
 
@@ -72,14 +71,17 @@ impl Stash {
                 length.next_multiple_of(bytes.len().next_power_of_two().min(ALIGNMENT_BYTES_MAX) as u64),
             ),
             None => (
-                tempfile::tempfile_in(session.home.temp_dir())
+                session
+                    .home
+                    .disk
+                    .temporary(&session.home.temp_dir())
                     .map_err(|error| failed(session, &error))?
                     .into(),
                 0,
             ),
         };
         *end = Some((Arc::clone(&file), offset + bytes.len() as u64));
-        file.write_all_at(bytes, offset).map_err(|error| failed(session, &error))?;
+        file.write_at(offset, bytes).map_err(|error| failed(session, &error))?;
         drop(end);
         let slot = |part: Range<usize>| Slot {
             file: Arc::clone(&file),

@@ -5,12 +5,12 @@
 
 use std::path::PathBuf;
 
-use surety_disk::At;
 use surety_disk::sealed::Format;
+use surety_env::{At, unix_seconds};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
 use surety_wire::manifest::Manifest;
 use surety_wire::statement::{Deed, Signed};
-use surety_wire::{Reply, Request, unix_seconds};
+use surety_wire::{Reply, Request};
 
 use crate::device::Session;
 use crate::error::{ErrorKind, Result, unexpected};

@@ -46,8 +46,8 @@ impl Session {
             ));
         }
         let head = self.read_heads(|_, rows| stored_head(rows, tip.number))?.map(|stored| stored.signed);
-        let seed = label.map_or(Seed(surety_wire::fresh_bytes()), |label| {
-            labelled_seed(&label, surety_wire::fresh_bytes())
+        let seed = label.map_or(Seed(surety_env::fresh_bytes()), |label| {
+            labelled_seed(&label, surety_env::fresh_bytes())
         });
         let question = Question { seed, under: Some(tip), ..Question::new() };
         let (mut findings, testimonies) = self.challenge_with(ids, question)?;
@@ -174,7 +174,7 @@ impl Session {
         }
         let (chain, room) = (self.sync_heads()?, self.params.blocks_in(SHOWN_BYTES_MAX) as usize);
         let mended = ids.difference(lost).intersection(&chain.live).slice(0..room as u64);
-        let mut originals = match self.exhibits(chain.tip, Seed(surety_wire::fresh_bytes()), &mended) {
+        let mut originals = match self.exhibits(chain.tip, Seed(surety_env::fresh_bytes()), &mended) {
             // A prune has dropped some of them just now.
             Err(error) if error.kind() == ErrorKind::Conflict => Records::new(),
             shown => self.genuine(shown?.1),
@@ -189,7 +189,7 @@ impl Session {
 
     /// Those of `records` that pass their tags. Public tags are checked together, so all pass or none.
     fn genuine(&self, mut records: Records) -> Records {
-        let (seed, mut proof) = (Seed(surety_wire::fresh_bytes()), PublicProof::default());
+        let (seed, mut proof) = (Seed(surety_env::fresh_bytes()), PublicProof::default());
         records.retain(|id, bytes| {
             let record = Record::parse(&self.params, bytes).ok();
             record.filter(|record| (record.id(), record.bytes().len()) == (*id, bytes.len())).is_some_and(

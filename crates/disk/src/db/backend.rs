@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use redb::BackendError;
-
-use crate::File;
+use surety_env::File;
 
 /// How often a file has been opened. Snapshots keep an earlier opening alive, and closing that
 /// would write over what a later one has committed. So only the latest reaches the file.

@@ -16,11 +16,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
-use surety_sketch::hash::{xxh3_64, xxh3_128};
+use surety_env::{Access, AlignedBuffer, Disk, File};
+use twox_hash::{XxHash3_64, XxHash3_128};
 
 use super::Origin;
 use crate::sealed::Format;
-use crate::{Access, AlignedBuffer, Disk, File};
 
 const FORMAT: Format = Format { magic: *b"SuretyPS", version: 1 };
 const EXTENSION: &str = "sums";
@@ -35,7 +35,7 @@ const PAGES_MAX: u64 = 1 << 28;
 type Checksum = [u8; 8];
 
 fn checksum(page: &[u8]) -> Checksum {
-    xxh3_64(page).to_le_bytes()
+    XxHash3_64::oneshot(page).to_le_bytes()
 }
 
 fn pages_in(bytes: u64) -> io::Result<usize> {
@@ -65,7 +65,7 @@ impl SavedChecksums {
         }
         let mut checksums = vec![Checksum::default(); pages];
         file.read_at(HEADER_BYTES as u64, checksums.as_flattened_mut()).ok()?;
-        (xxh3_128(checksums.as_flattened()) == digest).then_some(checksums)
+        (XxHash3_128::oneshot(checksums.as_flattened()) == digest).then_some(checksums)
     }
 
     /// Writes only the stretches that have changed, so that a small change costs little.
@@ -78,7 +78,7 @@ impl SavedChecksums {
                 file.write_at(offset, stretch)?;
             }
         }
-        file.write_at(0, &FORMAT.seal(&(checksums.len(), xxh3_128(bytes))))?;
+        file.write_at(0, &FORMAT.seal(&(checksums.len(), XxHash3_128::oneshot(bytes))))?;
         file.set_size((HEADER_BYTES + bytes.len()) as u64)
     }
 }

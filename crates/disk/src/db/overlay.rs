@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 
 use parking_lot::RwLock;
-
-use crate::File;
+use surety_env::File;
 
 const PAGE_BYTES: usize = 4096;
 

@@ -11,10 +11,10 @@ use std::sync::Arc;
 use redb::{Database, ReadableTable};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use surety_sketch::hash::{xxh3_64, xxh3_64_with_seed};
+use surety_env::DiskError;
+use twox_hash::XxHash3_64;
 
 use super::{Bytes, FORMAT_KEY, Origin, fenced};
-use crate::DiskError;
 
 type RawRows = VecDeque<(Vec<u8>, Vec<u8>)>;
 
@@ -51,11 +51,11 @@ pub trait Rows {
 }
 
 fn checksum(key: &[u8], body: &[u8]) -> [u8; 8] {
-    xxh3_64_with_seed(body, xxh3_64(key)).to_le_bytes()
+    XxHash3_64::oneshot_with_seed(XxHash3_64::oneshot(key), body).to_le_bytes()
 }
 
 fn key_check(key: &[u8]) -> [u8; 4] {
-    (xxh3_64(key) as u32).to_le_bytes()
+    (XxHash3_64::oneshot(key) as u32).to_le_bytes()
 }
 
 fn is_sound(key: &[u8], row: &[u8]) -> bool {

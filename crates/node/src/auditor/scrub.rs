@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::Tenant;
+use surety_env::{fresh_bytes, unix_seconds};
 use surety_proof::Seed;
 use surety_sketch::{BlockId, Care, RangeTree, ShardId, TenantId};
 use surety_store::ScrubMark;
+use surety_wire::ScrubReport;
 use surety_wire::public::{Checker, PublicProof};
-use surety_wire::{ScrubReport, unix_seconds};
 use tokio::time::Instant;
 
 use super::{Auditor, Progress, advance};
@@ -131,7 +132,7 @@ impl<'a> Pass<'a> {
             return Ok(());
         };
         let check = seat.shared(move |partition| {
-            let (seed, mut proof) = (Seed(rand::random()), PublicProof::default());
+            let (seed, mut proof) = (Seed(fresh_bytes()), PublicProof::default());
             let sample = seed.sample(&partition.holdings().0, SAMPLED_TAGS);
             let damaged = partition
                 .scan(&sample, Care::Manifest, |record| proof.add(&seed, record, checker.tag_bytes()))?;

@@ -8,9 +8,10 @@ use actix::Addr;
 use bytes::Bytes;
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use surety_control::{ControlError, Peer};
+use surety_env::unix_seconds;
 use surety_wire::admin::AdminRequest;
 use surety_wire::frame::{self, FrameError, Header};
-use surety_wire::{Code, Patience, PublicKey, Reply, Request, endpoint, unix_seconds};
+use surety_wire::{Code, Patience, PublicKey, Reply, Request, endpoint};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 

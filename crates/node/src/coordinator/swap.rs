@@ -1,9 +1,10 @@
 //! Making a head the newest, once a majority holds its blocks.
 
 use surety_control::{ControlError, Growth, TagCheck};
+use surety_env::unix_seconds;
 use surety_sketch::RangeTree;
 use surety_store::StoreError;
-use surety_wire::{Code, Head, SignedHead, StoredHead, unix_seconds};
+use surety_wire::{Code, Head, SignedHead, StoredHead};
 
 use super::tenant::Caller;
 use crate::auditor::Progress;

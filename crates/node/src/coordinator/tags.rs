@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use surety_control::{TagCheck, Tenant};
+use surety_env::fresh_bytes;
 use surety_proof::Seed;
 use surety_sketch::{RangeTree, TenantId};
 use surety_wire::admin::AdminReply;
@@ -40,7 +41,7 @@ impl Services {
         progress: &Progress,
     ) -> Outcome<()> {
         let check = async |ids: RangeTree| {
-            let (checker, seed) = (checker(tenant)?, Seed(rand::random()));
+            let (checker, seed) = (checker(tenant)?, Seed(fresh_bytes()));
             let public_tag_bytes = Some(checker.tag_bytes());
             let challenge = Challenge {
                 seed,

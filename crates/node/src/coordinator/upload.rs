@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use surety_control::Growth;
+use surety_env::unix_seconds;
 use surety_sketch::{BatchId, Record};
 use surety_store::StoreError;
+use surety_wire::Code;
 use surety_wire::peer::{Op, PeerReply};
-use surety_wire::{Code, unix_seconds};
 
 use super::tenant::Caller;
 use crate::error::{Outcome, refuse};

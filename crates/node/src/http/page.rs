@@ -2,10 +2,10 @@
 
 use bytesize::ByteSize;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
+use surety_env::unix_seconds;
 use surety_wire::admin::{NodeStatus, ShardStatus, Status};
 use surety_wire::peer::{NodeId, Repair};
 use surety_wire::text::{printable, time};
-use surety_wire::unix_seconds;
 
 use super::SURVEY_MAX;
 use crate::auditor::Progress;

@@ -144,7 +144,7 @@ impl Survey<'_> {
             "surety_disk_size_bytes",
             "The size of that disk",
             &[],
-            crate::space::disk_bytes(&self.cluster.settings.data) as f64,
+            self.cluster.folder.disk.total_bytes(&self.cluster.settings.data).unwrap_or(1) as f64,
         );
         self.gauge(
             "surety_disk_full",

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use surety_disk::DiskError;
+use surety_env::DiskError;
 use surety_sketch::{ShardId, TenantId};
 use surety_store::{HeadLog, LogEntry, Shard, StoreError, heads_prefix};
 use surety_wire::peer::Part;

@@ -1,5 +1,5 @@
-use surety_disk::RealDisk;
-use surety_disk::sim::SimDisk;
+use surety_env::RealDisk;
+use surety_env::sim::RecordingDisk;
 use surety_sketch::{Iblt, Want};
 use tempfile::tempdir;
 
@@ -53,7 +53,7 @@ fn assert_kept(root: &Path, partition: &Partition, promise: &Promise) {
 #[test]
 fn a_power_cut_at_any_write_or_sync_keeps_every_promise() {
     let dir = tempdir().unwrap();
-    let disk = SimDisk::new(dir.path());
+    let disk = RecordingDisk::new(dir.path());
     let mut promises = vec![(0, Promise::default())];
     workload(&open(disk.clone(), dir.path()), |promise| promises.push((disk.steps(), promise.clone())))
         .unwrap();
@@ -71,7 +71,7 @@ fn a_power_cut_at_any_write_or_sync_keeps_every_promise() {
 fn a_failure_of_any_write_or_sync_is_reported_and_loses_nothing() {
     for step in (0..).step_by(3) {
         let dir = tempdir().unwrap();
-        let disk = SimDisk::new(dir.path());
+        let disk = RecordingDisk::new(dir.path());
         let partition = open(disk.clone(), dir.path());
         disk.fail_at(disk.steps() + step, if step % 2 == 0 { libc::ENOSPC } else { libc::EIO });
         let mut promise = Promise::default();

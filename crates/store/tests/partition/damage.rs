@@ -1,5 +1,5 @@
-use surety_disk::RealDisk;
-use surety_disk::sim::SimDisk;
+use surety_env::RealDisk;
+use surety_env::sim::RecordingDisk;
 use surety_sketch::Care;
 use surety_store::Authority;
 use tempfile::{TempDir, tempdir};
@@ -16,7 +16,7 @@ fn filled() -> (TempDir, Arc<Partition>) {
 #[test]
 fn a_read_error_counts_as_one_lost_block_and_is_mended() {
     let dir = tempdir().unwrap();
-    let disk = SimDisk::new(dir.path());
+    let disk = RecordingDisk::new(dir.path());
     let partition = open(disk.clone(), dir.path());
     put(&partition, 30).unwrap();
     disk.spoil(&batch_path(dir.path(), batch(30)), 5 * BLOCK_BYTES + 17);

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use surety_disk::Disk;
+use surety_env::Disk;
 use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, ShardId, Tag, TenantId};
 use surety_store::{Partition, Shard, StoreError, Upload};
 

@@ -9,6 +9,7 @@ use std::rc::Rc;
 
 use rustix::fs::{self, AtFlags, Dir, FileType, FlockOperation, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
+use surety_env::fresh_u64;
 
 use crate::files::folders::FOLDER;
 
@@ -31,7 +32,7 @@ pub(super) struct Draft {
 
 impl Draft {
     pub(super) fn new(dir: Rc<OwnedFd>) -> Self {
-        Self { dir, name: format!("{PREFIX}{:016x}{SUFFIX}", rand::random::<u64>()), is_placed: false }
+        Self { dir, name: format!("{PREFIX}{:016x}{SUFFIX}", fresh_u64()), is_placed: false }
     }
 
     /// Makes it an empty file, for its owner alone.

@@ -41,7 +41,7 @@ impl Syncs {
 
     pub(super) fn sync(&mut self) -> io::Result<()> {
         for known in self.file_systems.values() {
-            let failure = surety_disk::sync_file_system(known.handle.as_fd()).err();
+            let failure = surety_env::sync_file_system(known.handle.as_fd()).err();
             self.failure = self.failure.or(failure.and_then(|error| error.raw_os_error()));
         }
         self.failure.map_or(Ok(()), |code| Err(io::Error::from_raw_os_error(code)))

@@ -38,11 +38,13 @@ pub enum DiskError {
 }
 
 impl DiskError {
-    pub(crate) fn damaged(path: &Path) -> Self {
+    /// The file at `path` is not what was written.
+    pub fn damaged(path: &Path) -> Self {
         Self::Damaged { path: path.to_owned(), how: "damaged or cut short" }
     }
 
-    pub(crate) fn empty(path: &Path) -> Self {
+    /// The file at `path` should not be empty, and is.
+    pub fn empty(path: &Path) -> Self {
         Self::Damaged { path: path.to_owned(), how: "empty" }
     }
 

@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::{Access, Disk, File};
+use crate::{Access, Disk, File, FileLock};
 
 /// Who is told what a [`WatchedDisk`] sees.
 pub trait Watcher: Debug + Send + Sync {
@@ -79,6 +79,30 @@ impl Disk for WatchedDisk {
 
     fn free_bytes(&self, path: &Path) -> io::Result<u64> {
         self.disk.free_bytes(path)
+    }
+
+    fn total_bytes(&self, path: &Path) -> io::Result<u64> {
+        self.disk.total_bytes(path)
+    }
+
+    fn used_bytes(&self, dir: &Path, depth: usize) -> u64 {
+        self.disk.used_bytes(dir, depth)
+    }
+
+    fn check_writable(&self, dir: &Path) -> io::Result<()> {
+        self.disk.check_writable(dir)
+    }
+
+    fn temporary(&self, dir: &Path) -> io::Result<Box<dyn File>> {
+        self.disk.temporary(dir)
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<FileLock> {
+        self.disk.lock(path)
+    }
+
+    fn try_lock(&self, path: &Path) -> io::Result<Option<FileLock>> {
+        self.disk.try_lock(path)
     }
 }
 

@@ -6,8 +6,8 @@ use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use crate::direct::DirectFile;
-use crate::{Access, At, Disk, DiskError, File};
+use super::direct::DirectFile;
+use crate::{Access, Disk, File, FileLock};
 
 /// The disk that everything but a fault test uses.
 #[derive(Clone, Copy, Debug)]
@@ -58,6 +58,47 @@ impl Disk for RealDisk {
     fn free_bytes(&self, path: &Path) -> io::Result<u64> {
         let stats = rustix::fs::statvfs(path)?;
         Ok(stats.f_bavail.saturating_mul(stats.f_frsize))
+    }
+
+    fn total_bytes(&self, path: &Path) -> io::Result<u64> {
+        let stats = rustix::fs::statvfs(path)?;
+        Ok(stats.f_blocks.saturating_mul(stats.f_frsize))
+    }
+
+    fn used_bytes(&self, dir: &Path, depth: usize) -> u64 {
+        let size = |entry: fs::DirEntry| match entry.path().metadata() {
+            Ok(found) if found.is_file() => found.blocks() * 512,
+            Ok(_) if depth > 1 => self.used_bytes(&entry.path(), depth - 1),
+            _ => 0,
+        };
+        dir.read_dir().into_iter().flatten().flatten().map(size).sum()
+    }
+
+    fn check_writable(&self, dir: &Path) -> io::Result<()> {
+        use rustix::fs::StatVfsMountFlags;
+        if rustix::fs::statvfs(dir).is_ok_and(|stats| stats.f_flag.contains(StatVfsMountFlags::RDONLY)) {
+            return Err(rustix::io::Errno::ROFS.into());
+        }
+        Ok(rustix::fs::access(dir, rustix::fs::Access::WRITE_OK)?)
+    }
+
+    fn temporary(&self, dir: &Path) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(tempfile::tempfile_in(dir)?))
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<FileLock> {
+        let file = open_lock(path)?;
+        file.lock()?;
+        Ok(FileLock::held_by(file))
+    }
+
+    fn try_lock(&self, path: &Path) -> io::Result<Option<FileLock>> {
+        let file = open_lock(path)?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(FileLock::held_by(file))),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
     }
 }
 
@@ -141,36 +182,10 @@ pub fn sync_file_system(file: BorrowedFd<'_>) -> io::Result<()> {
     if unsafe { libc::syncfs(file.as_raw_fd()) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-/// An exclusive lock among the processes of one machine. It ends when dropped, or with its process.
-#[derive(Debug)]
-pub struct FileLock {
-    _file: fs::File,
-}
-
 /// A lock that exists can be taken on a read-only disk too.
-fn open_lock(path: &Path) -> Result<fs::File, DiskError> {
+fn open_lock(path: &Path) -> io::Result<fs::File> {
     match open(path, Access::Create) {
         Err(error) if crate::is_unwritable(&error) => open(path, Access::Read).or(Err(error)),
         other => other,
-    }
-    .at("open", path)
-}
-
-impl FileLock {
-    /// Takes the lock, waiting for it if need be.
-    pub fn wait(path: &Path) -> Result<Self, DiskError> {
-        let file = open_lock(path)?;
-        file.lock().at("lock", path)?;
-        Ok(Self { _file: file })
-    }
-
-    /// Takes the lock, or returns `None` if it is taken.
-    pub fn try_take(path: &Path) -> Result<Option<Self>, DiskError> {
-        let file = open_lock(path)?;
-        match file.try_lock() {
-            Ok(()) => Ok(Some(Self { _file: file })),
-            Err(TryLockError::WouldBlock) => Ok(None),
-            Err(TryLockError::Error(error)) => Err(error).at("lock", path),
-        }
     }
 }

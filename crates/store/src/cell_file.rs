@@ -12,11 +12,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use surety_disk::sealed::Format;
+use surety_env::{Access, At, Disk, DiskError, File, is_damage};
 use surety_sketch::hash::xxh3_64;
 use surety_sketch::{Cell, CellSet, Iblt, NodeKind, Params, RangeTree, Summary, xor_into};
-
-use crate::sealed::Format;
-use crate::{Access, At, Disk, DiskError, File, is_damage};
 
 const ROOT: Format = Format { magic: *b"SuretyIR", version: 1 };
 const INDEX: Format = Format { magic: *b"SuretyII", version: 1 };

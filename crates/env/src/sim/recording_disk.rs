@@ -1,4 +1,4 @@
-//! Faults for tests: a disk that fails on cue, and replays what a power cut would have left.
+//! A disk for tests of real files: it fails on cue, and replays what a power cut would have left.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::{Access, Disk, File, RealDisk, parent};
+use crate::disk::parent;
+use crate::{Access, Disk, File, FileLock, RealDisk};
 
 const SECTOR_BYTES: u64 = 512;
 
@@ -48,12 +49,12 @@ impl Log {
 /// The real disk under one folder, which must start empty, with every change recorded.
 /// Syncs are recorded and not passed on.
 #[derive(Clone, Debug)]
-pub struct SimDisk {
+pub struct RecordingDisk {
     root: PathBuf,
     log: Arc<Mutex<Log>>,
 }
 
-impl SimDisk {
+impl RecordingDisk {
     /// Starts recording under `root`.
     pub fn new(root: &Path) -> Self {
         Self { root: root.to_owned(), log: Arc::default() }
@@ -151,7 +152,7 @@ fn apply(content: &mut Vec<u8>, offset: u64, bytes: &[u8], mut reaches_disk: imp
     }
 }
 
-impl Disk for SimDisk {
+impl Disk for RecordingDisk {
     fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
         let mut log = self.log.lock();
         if access == Access::Create && !log.inodes.contains_key(path) {
@@ -163,7 +164,7 @@ impl Disk for SimDisk {
         }
         let real = RealDisk.open(path, access)?;
         let inode = *log.inodes.get(path).ok_or(io::ErrorKind::NotFound)?;
-        Ok(Box::new(SimFile { real, inode, log: Arc::clone(&self.log) }))
+        Ok(Box::new(RecordedFile { real, inode, log: Arc::clone(&self.log) }))
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
@@ -199,22 +200,46 @@ impl Disk for SimDisk {
     fn free_bytes(&self, path: &Path) -> io::Result<u64> {
         RealDisk.free_bytes(path)
     }
+
+    fn total_bytes(&self, path: &Path) -> io::Result<u64> {
+        RealDisk.total_bytes(path)
+    }
+
+    fn used_bytes(&self, dir: &Path, depth: usize) -> u64 {
+        RealDisk.used_bytes(dir, depth)
+    }
+
+    fn check_writable(&self, dir: &Path) -> io::Result<()> {
+        RealDisk.check_writable(dir)
+    }
+
+    fn temporary(&self, dir: &Path) -> io::Result<Box<dyn File>> {
+        RealDisk.temporary(dir)
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<FileLock> {
+        RealDisk.lock(path)
+    }
+
+    fn try_lock(&self, path: &Path) -> io::Result<Option<FileLock>> {
+        RealDisk.try_lock(path)
+    }
 }
 
 #[derive(Debug)]
-struct SimFile {
+struct RecordedFile {
     real: Box<dyn File>,
     inode: Inode,
     log: Arc<Mutex<Log>>,
 }
 
-impl SimFile {
+impl RecordedFile {
     fn holds(&self, offset: u64, bytes: usize, (inode, at): (Inode, u64)) -> bool {
         inode == self.inode && (offset..offset + bytes as u64).contains(&at)
     }
 }
 
-impl File for SimFile {
+impl File for RecordedFile {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         if self.log.lock().bad_sectors.iter().any(|spot| self.holds(offset, buffer.len(), *spot)) {
             return Err(io::Error::from_raw_os_error(libc::EIO));

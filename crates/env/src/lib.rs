@@ -1,0 +1,24 @@
+//! What Surety takes from the machine that it runs on: the clock, randomness, tasks and the disk.
+//!
+//! No other library reads the time of day, draws random bytes or starts a task by itself. That is what lets
+//! the simulator run the real code on one thread, and replay a run from its seed.
+//!
+//! A [`Disk`] is handed to whoever needs one. The rest belongs to the calling task, as tokio's timers do:
+//! it is the machine's own, unless the task is part of a simulated process.
+
+mod clock;
+mod disk;
+mod random;
+#[cfg(feature = "simulation")]
+pub mod sim;
+mod task;
+mod wait;
+
+pub use clock::{unix_seconds, unix_time, uptime_seconds};
+pub use disk::{
+    Access, AlignedBuffer, At, DRAFT_EXTENSION, Disk, DiskError, File, FileLock, RealDisk, WatchedDisk,
+    Watcher, close, is_damage, is_device_failure, is_full, is_unwritable, sync_file_system,
+};
+pub use random::{fill_fresh, fresh_bytes, fresh_u64, time_ordered_id};
+pub use task::{Runtime, Task, TaskError, TaskSet, cores, spawn, spawn_blocking, spawn_local};
+pub use wait::{WaitMutex, WaitMutexGuard, block_on, block_on_unless_cancelled, is_cancelled};
