@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::{Change, Control, Embedded, Etcd, EtcdSettings, Kv, Layout, Member, Txn};
-use surety_env::RealDisk;
+use surety_env::{RealDisk, fresh_bytes};
+use surety_proof::SecretKey;
 use surety_sketch::{BatchId, TenantId};
-use surety_wire::{DeviceCert, Head, Role, SecretKey, StoredHead, Tip};
+use surety_wire::{DeviceCert, Head, Role, StoredHead, Tip};
 
 use crate::harness::files::noise;
 use crate::harness::{Cluster, Process, etcd, in_memory};
@@ -82,7 +83,7 @@ async fn the_embedded_back_end_conforms() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_read_of_many_heads_that_is_cut_short_goes_on_where_it_was() {
-    let (dir, key, tenant) = (in_memory(), SecretKey::generate(), TenantId([1; 16]));
+    let (dir, key, tenant) = (in_memory(), SecretKey(fresh_bytes()), TenantId([1; 16]));
     let kv = Arc::new(Embedded::create(Arc::new(RealDisk), &dir.path().join("control.redb")).unwrap());
     let member = Member {
         key: key.public(),

@@ -236,7 +236,7 @@ impl Scene {
     }
 
     /// A receipt as a claim carries it, and its hash.
-    fn attachment(&self, file: &str) -> (surety_wire::Digest, Vec<u8>) {
+    fn attachment(&self, file: &str) -> (surety_proof::Digest, Vec<u8>) {
         let bytes = surety_wire::encode(&surety_client::Receipt::read(self.cluster.path(file)).unwrap());
         (digest(&bytes), bytes)
     }
@@ -247,8 +247,8 @@ fn key(party: &Device) -> Key {
 }
 
 /// How an entry names an attachment.
-fn digest(attachment: &[u8]) -> surety_wire::Digest {
-    surety_wire::Digest(blake3::hash(attachment).into())
+fn digest(attachment: &[u8]) -> surety_proof::Digest {
+    surety_proof::Digest(blake3::hash(attachment).into())
 }
 
 fn amended(usual: &str, changes: &str) -> String {

@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex};
 use rug::Integer;
 use rug::integer::Order;
 use serde_json::{Value, json};
-use surety_proof::{Seed, rsa};
+use surety_proof::{Digest, Seed, rsa};
 use surety_sketch::{BlockId, HEADER_BYTES, RangeTree, Record, Tag};
-use surety_wire::{Authority, Code, Digest, Reply};
+use surety_wire::{Authority, Code, Reply};
 
 use crate::harness::files::{delete_all, ending, noise};
 use crate::harness::liar::{self, Exchange, Hoard, Liar, keeping, resign};

@@ -1,9 +1,11 @@
 //! Vaults with public tags, the public role, and the rate at which samples catch a loss.
 
+use surety_env::fresh_bytes;
+use surety_proof::SecretKey;
+use surety_proof::public::TagKey;
 use surety_proof::rsa::Primes;
-use surety_wire::public::TagKey;
 use surety_wire::token::Token;
-use surety_wire::{Code, DeviceCert, Invite, Request, Role, SecretKey};
+use surety_wire::{Code, DeviceCert, Invite, Request, Role};
 
 use crate::harness::files::{self, checkout, delete_all, ending, noise};
 use crate::harness::liar::hoard;
@@ -100,7 +102,7 @@ fn a_weak_or_huge_modulus_is_refused_in_a_kit_and_by_the_node() {
     al.write("bo.invite", &cluster.admin.run("admin tenant add bo").exits(0).stdout);
     let invite = Invite::read(&cluster.path("bo.invite")).unwrap();
     let invited = Raw::new(&al, "read").connected_as(&invite.credentials);
-    let (owner, mut even) = (SecretKey::generate(), Primes::generate().modulus());
+    let (owner, mut even) = (SecretKey(fresh_bytes()), Primes::generate().modulus());
     even[0] &= 0xfe;
     for (modulus, cause) in
         [(vec![255; 128], "1024 bits"), (vec![255; 50_000], "400000 bits"), (even, "is weak")]
@@ -111,7 +113,7 @@ fn a_weak_or_huge_modulus_is_refused_in_a_kit_and_by_the_node() {
         al.write("bad.kit", Kit::Plain(keys).to_text().as_bytes());
         al.named("bad").run("init --recover bad.kit").fails(1, cause);
 
-        let device = DeviceCert::new(&owner, invite.tenant, SecretKey::generate().public(), Role::Owner);
+        let device = DeviceCert::new(&owner, invite.tenant, SecretKey(fresh_bytes()).public(), Role::Owner);
         assert_eq!(
             invited.refusal(&Request::Enroll { owner: owner.public(), device, tag_key }, &[]),
             Some(Code::Invalid)

@@ -3,13 +3,11 @@
 use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use surety_proof::Seed;
+use surety_proof::manifest::Manifest;
+use surety_proof::{Digest, PublicKey, Seed};
 use surety_sketch::{BlockId, RangeTree};
-use surety_wire::manifest::Manifest;
 use surety_wire::statement::{Deed, Exhibit, Signed, Statement, Testimony};
-use surety_wire::{
-    Challenge, Code, DeviceCert, Digest, PublicKey, Reply, Request, SignedHead, Tip, decode, encode,
-};
+use surety_wire::{Challenge, Code, DeviceCert, Reply, Request, SignedHead, Tip, decode, encode};
 
 use crate::harness::files::{self, delete_all, ending, noise};
 use crate::harness::fleet::Fleet;
@@ -216,7 +214,7 @@ fn a_receipt_with_any_field_changed_fails_to_verify() {
     fn forged<T: Statement>(signed: &mut Signed<T>, cluster: PublicKey, change: impl FnOnce(&mut T)) {
         let mut said = signed.open(&cluster).unwrap();
         change(&mut said);
-        *signed = Signed::new(&said, &surety_wire::SecretKey([5; 32]));
+        *signed = Signed::new(&said, &surety_proof::SecretKey([5; 32]));
     }
     let fails = |cause: &str, change: &dyn Fn(&mut Claim)| {
         let mut changed = claim.clone();

@@ -1,12 +1,13 @@
 //! What each key may do, through the commands and through raw messages.
 
+use surety_env::fresh_bytes;
 use surety_flexlist::{Link, Root};
-use surety_proof::Seed;
+use surety_proof::{SecretKey, Seed};
 use surety_sketch::{BlockId, RangeTree, Record};
 use surety_wire::admin::{AdminKey, AdminRequest};
 use surety_wire::peer::NodeId;
 use surety_wire::token::Token;
-use surety_wire::{Challenge, Code, DeviceCert, Head, Invite, Reply, Request, Role, SecretKey};
+use surety_wire::{Challenge, Code, DeviceCert, Head, Invite, Reply, Request, Role};
 
 use crate::harness::files::{self, delete_all, noise};
 use crate::harness::raw::{self, Content, Op, Raw};
@@ -79,7 +80,7 @@ fn the_node_refuses_each_key_every_message_outside_its_role() {
     al.put("f", &noise(1, 50_000));
     let owner = Raw::new(&al, "owner");
     let (tip, live) = owner.chain();
-    let (batch, newcomer) = (owner.open(), SecretKey::generate().public());
+    let (batch, newcomer) = (owner.open(), SecretKey(fresh_bytes()).public());
     let certified = DeviceCert::new(
         &SecretKey(*owner.keys.owner_secret.unwrap()),
         owner.keys.tenant,

@@ -3,10 +3,12 @@
 use rug::Integer;
 use rug::integer::Order;
 use serde_bytes::ByteBuf;
+use surety_env::fresh_bytes;
+use surety_proof::SecretKey;
+use surety_proof::public::{Checker, TagSecret, Tagger};
 use surety_sketch::{BatchId, BlockId};
-use surety_wire::public::{Checker, TagSecret, Tagger};
 use surety_wire::token::Token;
-use surety_wire::{Code, Credentials, DeviceCert, Invite, Reply, Request, Role, SecretKey, decode, encode};
+use surety_wire::{Code, Credentials, DeviceCert, Invite, Reply, Request, Role, decode, encode};
 
 use super::Scene;
 use crate::harness::raw::{Keys, Kit, Raw};
@@ -29,7 +31,7 @@ fn enrol(cluster: &Cluster, signer: &SecretKey) -> Device {
         .admin
         .write("invite", &cluster.admin.run(&format!("admin tenant add al {SMALL}")).exits(0).stdout);
     let invite = Invite::read(&cluster.path("invite")).unwrap();
-    let (owner, key) = (SecretKey::generate(), SecretKey::generate());
+    let (owner, key) = (SecretKey(fresh_bytes()), SecretKey(fresh_bytes()));
     let device = DeviceCert::new(&owner, invite.tenant, key.public(), Role::Owner);
     let invited = Raw::new(&cluster.tenant("bo", ""), "owner").connected_as(&invite.credentials);
     let enrolment =

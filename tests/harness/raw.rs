@@ -5,13 +5,12 @@ use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteArray, ByteBuf};
 use surety_flexlist::{Hash, Root};
-use surety_proof::AuditKey;
+use surety_proof::public::{TagKey, TagSecret};
+use surety_proof::{AuditKey, Digest, PublicKey};
 use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, TenantId};
-use surety_wire::public::{TagKey, TagSecret};
 use surety_wire::token::{Kind, Token};
 use surety_wire::{
-    Code, Credentials, DeviceCert, Digest, Head, Link, LinkError, PublicKey, Reply, Request, SignedHead, Tip,
-    encode,
+    Code, Credentials, DeviceCert, Head, Link, LinkError, Reply, Request, SignedHead, Tip, encode,
 };
 
 use super::Device;

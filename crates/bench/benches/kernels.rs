@@ -3,9 +3,10 @@
 use std::hint::black_box;
 
 use criterion::{Criterion, Throughput};
+use surety_env::fill_fresh;
+use surety_proof::public::{Checker, TagSecret, Tagger};
 use surety_proof::{AuditKey, Kernel, Prover, Seed};
 use surety_sketch::{BatchId, Iblt, Params, Record, ShardId, Tag, XorKernel};
-use surety_wire::public::{Checker, TagSecret, Tagger};
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let params =
@@ -34,7 +35,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let record = Record::assemble(id, tag, &payload);
     assert!(Record::parse(&params, &record).is_ok());
     group.bench_function("checksum", |bencher| bencher.iter(|| Record::parse(&params, black_box(&record))));
-    let secret = TagSecret::generate();
+    let secret = TagSecret::generate(fill_fresh);
     let tagger = Tagger::new(&Checker::new(&params, &secret.key())?, &secret)?;
     group.bench_function("public-tag", |bencher| bencher.iter(|| tagger.tag(id, black_box(&payload))));
     let (mut table, mut indexes) = (Iblt::new(&params), (0..u32::MAX).cycle());

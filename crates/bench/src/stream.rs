@@ -6,8 +6,10 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use quinn::congestion::{BbrConfig, CubicConfig, NewRenoConfig};
+use surety_env::fresh_bytes;
+use surety_proof::SecretKey;
 use surety_wire::endpoint::{self, Listener};
-use surety_wire::{Authority, Credentials, NODE_NAME, SecretKey};
+use surety_wire::{Authority, Credentials, NODE_NAME};
 
 use crate::Result;
 use crate::relay::Path;
@@ -51,11 +53,11 @@ async fn receive(socket: UdpSocket, credentials: Credentials, period: Duration) 
 impl Stream {
     pub fn run(self) -> Result {
         let (authority, socket) = (Authority::generate()?, UdpSocket::bind("127.0.0.1:0")?);
-        let node = authority.node(SecretKey::generate(), Duration::from_secs(3600))?;
+        let node = authority.node(SecretKey(fresh_bytes()), Duration::from_secs(3600))?;
         let (direct, period) = (socket.local_addr()?, Duration::from_secs(self.seconds));
         let address = if self.path.milliseconds == 0 { direct } else { self.path.start(direct)? };
         let receiver = std::thread::spawn(move || on_this_thread(receive(socket, node, period)));
-        let lost = on_this_thread(self.send(address, authority.client(SecretKey::generate(), &[])?))?;
+        let lost = on_this_thread(self.send(address, authority.client(SecretKey(fresh_bytes()), &[])?))?;
         let rate = receiver.join().map_err(|_| "the receiver panicked")??;
         println!("{:.1} {:.1}", rate / 1e6, lost * 100.0);
         Ok(())

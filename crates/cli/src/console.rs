@@ -8,8 +8,8 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde_json::{Map, Value, json};
 use surety_client::Progress;
-use surety_wire::text::printable;
-pub use surety_wire::text::time;
+use surety_text::printable;
+pub use surety_text::time;
 
 use crate::failure::{Exit, Failure, Outcome};
 

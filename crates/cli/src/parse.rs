@@ -100,7 +100,7 @@ pub fn small_file(path: &Path) -> Outcome<Vec<u8>> {
 
 /// The text of a file that someone saved, in whatever encoding.
 pub fn text_file(path: &Path) -> Outcome<String> {
-    let text = surety_wire::text::decode_saved(&small_file(path)?);
+    let text = surety_text::decode_saved(&small_file(path)?);
     if text.contains('\0') { Err(not_text(path)) } else { Ok(text) }
 }
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use serde_json::json;
 use surety_client::{ProofVerdict, Receipt, Shown};
-use surety_wire::text::printable;
+use surety_text::printable;
 
 use crate::console::{Console, count, time};
 use crate::failure::{Exit, Failure, Outcome};

@@ -183,7 +183,7 @@ fn report_problems(problems: &[Problem], console: &mut Console) -> Exit {
         } else {
             path.as_os_str().as_bytes()
         };
-        tell(format!("{verdict}: {}: {cause}", surety_wire::text::printable(shown)));
+        tell(format!("{verdict}: {}: {cause}", surety_text::printable(shown)));
         listed.push(with_bytes("path", name, json!({ "state": label, "cause": cause })));
         exit = exit.max(code);
     }

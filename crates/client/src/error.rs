@@ -69,7 +69,7 @@ impl Error {
 
 impl ErrorKind {
     pub(crate) fn because(self, message: impl Display) -> Error {
-        let message = surety_wire::text::printable(message.to_string().as_bytes());
+        let message = surety_text::printable(message.to_string().as_bytes());
         Error { kind: self, message, is_home_unwritable: false }
     }
 

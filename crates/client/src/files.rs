@@ -26,7 +26,7 @@ mod walk;
 
 use std::path::PathBuf;
 
-use surety_wire::text::printable;
+use surety_text::printable;
 
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};

@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
+use surety_proof::PublicKey;
 use surety_sketch::TenantId;
-use surety_wire::{Code, KeyInfo, PublicKey, StoredHead, Tip, encode};
+use surety_wire::{Code, KeyInfo, StoredHead, Tip, encode};
 
 use crate::batches::batch_key;
 use crate::grants::{Grant, grant_key, info_key};

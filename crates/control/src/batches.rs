@@ -5,8 +5,9 @@
 //! run out does nothing by itself: it only allows a prune to give the batch up.
 
 use serde::{Deserialize, Serialize};
+use surety_proof::PublicKey;
 use surety_sketch::{BatchId, ShardId, TenantId};
-use surety_wire::{Code, PublicKey};
+use surety_wire::Code;
 
 use crate::{Control, Result, TRIES_MAX, Tenant, Txn, contended, refuse, row_of};
 

@@ -1,9 +1,10 @@
 //! Which keys are let in, and as what.
 
 use serde::{Deserialize, Serialize};
+use surety_proof::PublicKey;
+use surety_proof::public::{Checker, TagKey};
 use surety_sketch::TenantId;
-use surety_wire::public::{Checker, TagKey};
-use surety_wire::{Code, DeviceCert, KeyInfo, PublicKey, Role};
+use surety_wire::{Code, DeviceCert, KeyInfo, Role};
 
 use crate::tenants::tenant_key;
 use crate::{Control, Result, TRIES_MAX, Tenant, Txn, contended, refuse, row_of};

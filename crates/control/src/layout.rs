@@ -7,8 +7,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
+use surety_proof::PublicKey;
 use surety_sketch::ShardId;
-use surety_wire::PublicKey;
 use surety_wire::peer::NodeId;
 
 use crate::Announcements;

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use surety_proof::PublicKey;
+use surety_wire::Code;
 use surety_wire::peer::NodeId;
-use surety_wire::{Code, PublicKey};
 
 use crate::{
     Condition, Control, Layout, Member, Result, TRIES_MAX, Txn, VERSION, check_version, contended, refuse,

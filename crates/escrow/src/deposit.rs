@@ -9,7 +9,7 @@ use bitcoin::{
 use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
 use miniscript::psbt::PsbtExt;
 use miniscript::{DefiniteDescriptorKey, Descriptor};
-use surety_wire::text::decode_saved;
+use surety_text::decode_saved;
 
 use crate::error::{Error, Result, ensure, refuse};
 use crate::machine::Phase;

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_client::{ProofVerdict, Receipt, Shown};
-use surety_proof::Seed;
+use surety_proof::public::CHALLENGE_BLOCKS_MAX;
+use surety_proof::{Digest, Seed};
 use surety_sketch::{BlockId, RangeTree};
-use surety_wire::public::CHALLENGE_BLOCKS_MAX;
 use surety_wire::statement::{Signed, Subject, Testimony};
-use surety_wire::{Digest, SignedHead, decode};
+use surety_wire::{SignedHead, decode};
 
 use crate::error::{Error, Result, ensure, refuse};
 use crate::machine::{Ledger, Phase};

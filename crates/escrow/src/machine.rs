@@ -3,8 +3,7 @@
 
 use bitcoin::hashes::{Hash, sha256};
 use bitcoin::{Amount, Txid};
-use surety_proof::Seed;
-use surety_wire::Digest;
+use surety_proof::{Digest, Seed};
 
 use crate::deposit::{Lock, decode_transaction};
 use crate::error::{Result, ensure, refuse};

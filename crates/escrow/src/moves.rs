@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 use bitcoin::Txid;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use surety_proof::Seed;
+use surety_proof::{Digest, Seed};
 use surety_sketch::BlockId;
-use surety_wire::Digest;
 
 use crate::party::Party;
 use crate::terms::Terms;

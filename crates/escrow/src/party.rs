@@ -5,8 +5,9 @@ use bitcoin::secp256k1::{self, Secp256k1};
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
+use surety_env::fresh_bytes;
+use surety_proof::{Digest, PublicKey, SecretKey};
 use surety_wire::token::{Kind, Token};
-use surety_wire::{Digest, PublicKey, SecretKey};
 
 const POINT_BYTES: usize = 33;
 
@@ -73,7 +74,7 @@ fn cipher(theirs: &[u8], ours: &secp256k1::SecretKey, contract: Digest) -> Optio
 impl Key {
     /// A fresh key.
     pub fn generate() -> Self {
-        Self(SecretKey::generate())
+        Self(SecretKey(fresh_bytes()))
     }
 
     /// Its public half.

@@ -1,7 +1,7 @@
 //! The arbiter's moves. A ruling follows from the transcript, the time, and which payments have confirmed.
 
 use bitcoin::hashes::{Hash, sha256};
-use surety_wire::Digest;
+use surety_proof::Digest;
 
 use crate::confirmed::Confirmed;
 use crate::error::{Error, Result, ensure};

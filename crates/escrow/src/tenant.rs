@@ -3,8 +3,8 @@
 use bitcoin::Network;
 use bitcoin::hashes::{Hash, sha256};
 use surety_client::{ProofVerdict, Receipt};
-use surety_proof::Seed;
-use surety_wire::{Digest, encode};
+use surety_proof::{Digest, Seed};
+use surety_wire::encode;
 
 use crate::confirmed::Confirmed;
 use crate::error::{Result, ensure, refuse};

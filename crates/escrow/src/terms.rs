@@ -2,8 +2,8 @@
 
 use bitcoin::{Amount, Network};
 use serde::{Deserialize, Serialize};
-use surety_wire::PublicKey;
-use surety_wire::public::Checker;
+use surety_proof::PublicKey;
+use surety_proof::public::Checker;
 use surety_wire::statement::Subject;
 
 use crate::error::{Result, ensure};

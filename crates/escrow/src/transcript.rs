@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use surety_wire::Armour;
+use surety_proof::Digest;
 use surety_wire::statement::{Signed, Statement};
-use surety_wire::{Digest, encode};
+use surety_wire::{Armour, encode};
 
 use crate::error::{Error, Result, ensure, refuse};
 use crate::machine::{Phase, State};

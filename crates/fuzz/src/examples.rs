@@ -4,14 +4,12 @@ use data_encoding::{BASE64, BASE64URL_NOPAD};
 use surety_env::RealDisk;
 use surety_flexlist::{Hash, Link, Root};
 use surety_parity::{Level, Levels, Salt};
-use surety_proof::Seed;
+use surety_proof::{Digest, SecretKey, Seed};
 use surety_sketch::{BatchId, Iblt, NodeKind, RangeTree, Record, Tag, TenantId};
 use surety_store::CellFile;
 use surety_wire::admin::AdminRequest;
 use surety_wire::peer::{NodeId, Op, Part, PeerReply, PeerRequest, Task};
-use surety_wire::{
-    Answer, Challenge, Code, DeviceCert, Digest, Head, Reply, Request, Role, SecretKey, Tip, decode, encode,
-};
+use surety_wire::{Answer, Challenge, Code, DeviceCert, Head, Reply, Request, Role, Tip, decode, encode};
 
 use crate::{Shelf, params};
 

@@ -191,7 +191,7 @@ fn pages(bytes: &[u8]) -> Option<()> {
 }
 
 fn kit(bytes: &[u8]) -> Option<()> {
-    let _ = Kit::parse(&surety_wire::text::decode_saved(bytes));
+    let _ = Kit::parse(&surety_text::decode_saved(bytes));
     let mut token = [&(bytes.len() as u32 + 11).to_le_bytes()[..3], bytes].concat();
     token.extend(&blake3::hash(&token).as_bytes()[..8]);
     let letters = BASE64URL_NOPAD.encode(&token);

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::{Control, ControlError, Embedded, Etcd, Kv, Layout, Member, Opening};
-use surety_env::{Disk, FileLock, WatchedDisk};
+use surety_env::{Disk, FileLock, WatchedDisk, fresh_bytes};
+use surety_proof::SecretKey;
 use surety_sketch::ShardId;
 use surety_store::Shard;
+use surety_wire::Code;
 use surety_wire::admin::JoinTicket;
 use surety_wire::endpoint::Listener;
 use surety_wire::peer::Task;
 use surety_wire::token::Token;
-use surety_wire::{Code, SecretKey};
 
 use crate::cluster::{Backend, Cluster, Peers};
 use crate::disk_health::DiskHealth;
@@ -222,7 +223,7 @@ async fn keep_files(
     let Cluster { folder, settings, control, .. } = cluster;
     let is_founder = settings.init && settings.join.is_none();
     let issue = async || {
-        let key = SecretKey::generate();
+        let key = SecretKey(fresh_bytes());
         patiently(async || Ok(control.add_admin(key.public()).await?)).await?;
         let credentials = control.cluster().authority.client(key, &[])?;
         Ok::<_, NodeError>(folder.save_admin_key(credentials, &cluster.known())?)

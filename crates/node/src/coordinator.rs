@@ -17,9 +17,10 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
+use surety_proof::PublicKey;
 use surety_sketch::TenantId;
+use surety_wire::Role;
 use surety_wire::endpoint::Listener;
-use surety_wire::{PublicKey, Role};
 use tokio::sync::{RwLock, RwLockWriteGuard, Semaphore};
 
 use crate::auditor::Auditor;

@@ -19,11 +19,12 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use surety_control::{Foundation, Layout};
 use surety_disk::sealed::Format;
-use surety_env::{Access, At, Disk, DiskError, FileLock};
+use surety_env::{Access, At, Disk, DiskError, FileLock, fresh_bytes};
+use surety_proof::SecretKey;
 use surety_store::{RECOVERY_DIR, SHARDS_DIR};
 use surety_wire::admin::AdminKey;
 use surety_wire::token::Token;
-use surety_wire::{Certificate, Credentials, SecretKey};
+use surety_wire::{Certificate, Credentials};
 
 use crate::recovery::Recovery;
 use crate::{NodeError, Settings};
@@ -98,7 +99,7 @@ impl Identity {
             Some(identity) if identity.authority.is_some() || may_set_up => Ok((identity, lock)),
             None if may_set_up => {
                 let identity =
-                    Self { key: SecretKey::generate(), authority: None, etcd: Vec::new(), port: 0 };
+                    Self { key: SecretKey(fresh_bytes()), authority: None, etcd: Vec::new(), port: 0 };
                 identity.save(data, disk).map(|()| (identity, lock))
             }
             _ => Err(NodeError::NotSetUp(data.clone())),

@@ -193,9 +193,9 @@ impl PublicKey {
 pub struct Primes(Vec<ByteBuf>);
 
 impl Primes {
-    /// Fresh primes for a modulus of 2,048 bits.
-    pub fn generate() -> Self {
-        Self(PRIME_BITS.map(|bits| bytes_of(&prime(bits)).into()).into())
+    /// Fresh primes for a modulus of 2,048 bits, from the random bytes that `fill` gives.
+    pub fn generate(fill: &mut impl FnMut(&mut [u8])) -> Self {
+        Self(PRIME_BITS.map(|bits| bytes_of(&prime(bits, fill)).into()).into())
     }
 
     /// Their product, little-endian.
@@ -205,9 +205,10 @@ impl Primes {
 }
 
 /// Its top three bits are set, so that a product of three has all of their bits.
-fn prime(bits: u32) -> Integer {
+fn prime(bits: u32, fill: &mut impl FnMut(&mut [u8])) -> Integer {
     loop {
-        let random = Vec::from_iter((0..bits.div_ceil(8)).map(|_| rand::random::<u8>()));
+        let mut random = vec![0; bits.div_ceil(8) as usize];
+        fill(&mut random);
         let prime = (integer(&random).keep_bits(bits) | Integer::from(7) << (bits - 3)).next_prime();
         if prime.significant_bits() == bits && prime.mod_u(E) != 1 {
             return prime;
@@ -274,12 +275,19 @@ impl std::fmt::Debug for Primes {
 
 #[cfg(test)]
 mod tests {
+    use rand::rngs::SmallRng;
+    use rand::{Rng, SeedableRng};
     use surety_sketch::BatchId;
+
+    fn primes_from(seed: u64) -> Primes {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        Primes::generate(&mut |bytes| rng.fill_bytes(bytes))
+    }
 
     use super::*;
 
     fn keys() -> (PublicKey, PrivateKey) {
-        let primes = Primes::generate();
+        let primes = primes_from(1);
         let public = PublicKey::new(&primes.modulus()).unwrap();
         (public.clone(), PrivateKey::new(public, &primes).unwrap())
     }
@@ -369,14 +377,14 @@ mod tests {
     #[test]
     fn weak_and_huge_keys_are_refused() {
         let refusal = |n: Integer| PublicKey::new(&bytes_of(&n)).unwrap_err();
-        let (p, (public, _)) = (prime(1024), keys());
+        let (p, (public, _)) = (prime(1024, &mut |bytes| bytes.fill(7)), keys());
         assert_eq!(refusal(Integer::new()), KeyError::Size(0));
-        assert_eq!(refusal(p.clone() * prime(1023)), KeyError::Size(2047));
+        assert_eq!(refusal(p.clone() * prime(1023, &mut |bytes| bytes.fill(7))), KeyError::Size(2047));
         assert_eq!(refusal(Integer::from(1) << 80_000_000), KeyError::Size(80_000_001));
         assert_eq!(refusal(p.square()), KeyError::Weak);
         assert_eq!(refusal(public.n.clone() * 65_521), KeyError::Weak);
         assert_eq!(refusal((Integer::from(1) << 2203) - 1), KeyError::Weak);
         assert_eq!(PublicKey::new(&[vec![7], vec![0; 256]].concat()).unwrap_err(), KeyError::Size(3));
-        assert_eq!(PrivateKey::new(public, &Primes::generate()).err(), Some(KeyError::Primes));
+        assert_eq!(PrivateKey::new(public, &primes_from(2)).err(), Some(KeyError::Primes));
     }
 }

@@ -1,11 +1,12 @@
 //! An operator's requests and their replies.
 
 use serde::{Deserialize, Serialize};
+use surety_proof::{PublicKey, SecretKey};
 use surety_sketch::{Params, ShardId, TenantId};
 
 use crate::peer::{NodeId, Repair};
 use crate::statement::Subject;
-use crate::{Certificate, Credentials, Invite, PublicKey, Request, ScrubReport, SecretKey, token};
+use crate::{Certificate, Credentials, Invite, Request, ScrubReport, token};
 
 /// The content of `admin.key`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

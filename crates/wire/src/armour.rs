@@ -5,8 +5,8 @@ use std::io::Read;
 use data_encoding::BASE64;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use surety_text::decode_saved;
 
-use crate::text::decode_saved;
 use crate::{decode, encode};
 
 const LAST_LINE: &str = "end";

@@ -15,8 +15,9 @@ use quinn_proto::HashedConnectionIdGenerator;
 use rustix::net::sockopt;
 use rustls::pki_types::CertificateDer;
 use rustls::server::WebPkiClientVerifier;
+use surety_proof::PublicKey;
 
-use crate::{Credentials, PublicKey, TlsError};
+use crate::{Credentials, TlsError};
 
 const ALPN: &[u8] = b"surety/1";
 /// Larger datagrams are faster up to about here, on loopback; beyond, fewer fit in one system call.

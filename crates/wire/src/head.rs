@@ -1,9 +1,10 @@
 //! Heads: the signed chain that says which blocks a vault consists of.
 
 use serde::{Deserialize, Serialize};
+use surety_proof::{Digest, PublicKey, SecretKey, Signature};
 use surety_sketch::{RangeTree, TenantId};
 
-use crate::{DeviceCert, PublicKey, Role, SecretKey, Signature, decode, encode};
+use crate::{DeviceCert, Role, decode, encode};
 
 const VERSION: u16 = 1;
 /// What a head may hold beside its ranges and ancestors: this, and 64 bytes for each batch that it adds.
@@ -14,22 +15,6 @@ const NOTE_BLOCK_BYTES: u64 = 1 << 10;
 /// What an owner's note may hold besides, such as the blocks of a stripe.
 const NOTE_BASE_BYTES: u64 = 32 << 10;
 const PURPOSE: &str = "surety 1 head";
-
-/// A BLAKE3 hash.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Digest(#[serde(with = "serde_bytes")] pub [u8; 32]);
-
-impl Digest {
-    /// The hash that a manifest has of a record.
-    pub fn of_record(record: &[u8]) -> Self {
-        Self(blake3::hash(record).into())
-    }
-
-    /// The root of a set of live ranges.
-    pub fn of_ranges(live: &RangeTree) -> Self {
-        Self(blake3::derive_key("surety 1 live ranges", &live.to_bytes()))
-    }
-}
 
 /// The end of a chain of heads. The default is that of a vault without commits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -13,10 +13,12 @@ use rcgen::{
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 use rustls::server::ParsedCertificate;
 use serde::{Deserialize, Serialize};
+use surety_env::fresh_bytes;
+use surety_proof::{PublicKey, SecretKey};
 use surety_sketch::{Params, TenantId};
 
 use crate::statement::{Signed, Statement};
-use crate::{PublicKey, SecretKey, token};
+use crate::token;
 
 /// The name in every node's certificate. Addresses are not in it, so a node can move.
 pub const NODE_NAME: &str = "node.surety";
@@ -96,11 +98,14 @@ pub struct Authority {
     certificate: Certificate,
 }
 
-struct Signer<'a>(&'a SecretKey, PublicKey);
+struct Signer<'a>(&'a SecretKey, Holder);
 
-impl PublicKeyData for PublicKey {
+/// The key that a certificate is for.
+struct Holder(PublicKey);
+
+impl PublicKeyData for Holder {
     fn der_bytes(&self) -> &[u8] {
-        &self.0
+        &self.0.0
     }
 
     fn algorithm(&self) -> &'static SignatureAlgorithm {
@@ -120,7 +125,7 @@ impl PublicKeyData for Signer<'_> {
 
 impl rcgen::SigningKey for Signer<'_> {
     fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
-        Ok(self.0.pair().sign(message).as_ref().to_vec())
+        Ok(self.0.sign_raw(message))
     }
 }
 
@@ -135,13 +140,13 @@ fn subject(key: PublicKey, names: &[&str]) -> Result<CertificateParams, TlsError
 fn issuer(key: &SecretKey) -> Result<(CertificateParams, Signer<'_>), TlsError> {
     let mut params = subject(key.public(), &[])?;
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-    Ok((params, Signer(key, key.public())))
+    Ok((params, Signer(key, Holder(key.public()))))
 }
 
 impl Authority {
     /// The CA of a new cluster.
     pub fn generate() -> Result<Self, TlsError> {
-        let key = SecretKey::generate();
+        let key = SecretKey(fresh_bytes());
         let (params, signer) = issuer(&key)?;
         let certificate = Certificate(params.self_signed(&signer).map_err(TlsError::of)?.der().to_vec());
         Ok(Self { key, certificate })
@@ -186,7 +191,7 @@ impl Authority {
     fn sign(&self, params: &CertificateParams, key: PublicKey) -> Result<Certificate, TlsError> {
         let (own, signer) = issuer(&self.key)?;
         Ok(Certificate(
-            params.signed_by(&key, &Issuer::new(own, signer)).map_err(TlsError::of)?.der().to_vec(),
+            params.signed_by(&Holder(key), &Issuer::new(own, signer)).map_err(TlsError::of)?.der().to_vec(),
         ))
     }
 }

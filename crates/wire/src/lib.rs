@@ -11,29 +11,26 @@ pub mod endpoint;
 pub mod frame;
 mod head;
 mod identity;
-mod keys;
 mod link;
-pub mod manifest;
 mod message;
 mod patience;
 pub mod peer;
-pub mod public;
 mod refusal;
 mod resolver;
+mod roles;
 pub mod statement;
-pub mod text;
 pub mod token;
 
 pub use armour::Armour;
 pub use clock::Clocks;
-pub use head::{Digest, Head, HeadError, SignedHead, StoredHead, Tip};
+pub use head::{Head, HeadError, SignedHead, StoredHead, Tip};
 pub use identity::{Authority, Certificate, Credentials, Invite, NODE_NAME, TlsError};
-pub use keys::{DeviceCert, PublicKey, Role, SecretKey, Signature};
 pub use link::{Link, LinkError, Traffic};
 pub use message::{Answer, Challenge, KeyInfo, Reply, Request, ScrubReport, Welcome};
 pub use patience::Patience;
 pub use refusal::{Code, Refusal};
 pub use resolver::Resolver;
+pub use roles::{DeviceCert, Role};
 
 /// The MessagePack form of `value`, with field names, so that fields can be added.
 pub fn encode<T: serde::Serialize + ?Sized>(value: &T) -> Vec<u8> {

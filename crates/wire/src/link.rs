@@ -8,13 +8,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use quinn::{Connection, ConnectionError, Endpoint};
+use surety_text::printable;
 use tokio::time::{Instant, timeout};
 
 use crate::clock::{Clock, Clocks};
 use crate::frame::{self, FrameError, Header};
 use crate::identity::NODE_NAME;
 use crate::patience::{Direction, Patience};
-use crate::text::printable;
 use crate::{Code, Credentials, Refusal, Reply, Request, Resolver, TlsError, endpoint};
 
 /// A node that answers QUIC and sends nothing on any stream gets this many times the timeout.

@@ -1,15 +1,15 @@
 //! A tenant's requests, and all replies. Records do not travel in these: they follow as raw data.
 
 use serde::{Deserialize, Serialize};
-use surety_proof::{Proof, Seed};
+use surety_proof::manifest::Manifest;
+use surety_proof::public::{PublicProof, TagKey};
+use surety_proof::{Proof, PublicKey, Seed};
 use surety_sketch::{BatchId, Cell, CellSet, Params, RangeTree, Summary};
 
 use crate::admin::{AdminReply, AdminRequest};
-use crate::manifest::Manifest;
 use crate::peer::{NodeId, PeerReply, PeerRequest};
-use crate::public::{PublicProof, TagKey};
 use crate::statement::{Deed, Exhibit, Signed, Testimony};
-use crate::{Certificate, DeviceCert, PublicKey, Refusal, Role, SignedHead, StoredHead, Tip};
+use crate::{Certificate, DeviceCert, Refusal, Role, SignedHead, StoredHead, Tip};
 
 /// What a client asks. The tenant is the one that the connection's key belongs to.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
+use surety_proof::{Digest, PublicKey};
 use surety_sketch::{BatchId, BlockId, Cell, CellSet, Params, RangeTree, ShardId, TenantId};
 
-use crate::{Answer, Challenge, Digest, PublicKey, Role, ScrubReport};
+use crate::{Answer, Challenge, Role, ScrubReport};
 
 /// A member of a cluster. Numbers count from 1, and none is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

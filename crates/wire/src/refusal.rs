@@ -28,7 +28,7 @@ pub enum Code {
 
 /// Why a node did not do what it was asked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[error("{}", crate::text::printable(message.as_bytes()))]
+#[error("{}", surety_text::printable(message.as_bytes()))]
 pub struct Refusal {
     /// For programs.
     pub code: Code,

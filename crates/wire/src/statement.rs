@@ -5,11 +5,11 @@ use std::marker::PhantomData;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use surety_proof::Seed;
+use surety_proof::public::TagKey;
+use surety_proof::{Digest, PublicKey, SecretKey, Seed, Signature};
 use surety_sketch::{BatchId, BlockId, Params, RangeTree, TenantId};
 
-use crate::public::TagKey;
-use crate::{Answer, Digest, PublicKey, SecretKey, Signature, Tip, decode, encode};
+use crate::{Answer, Tip, decode, encode};
 
 /// The most blocks in one [`Exhibit`], by their size.
 pub const EXHIBIT_BYTES_MAX: u64 = 4 << 20;

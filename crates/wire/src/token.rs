@@ -12,8 +12,8 @@ use std::path::Path;
 use data_encoding::BASE64URL_NOPAD;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use surety_text::{decode_saved, printable};
 
-use crate::text::{decode_saved, printable};
 use crate::{decode, encode};
 
 const VERSION: u8 = 1;

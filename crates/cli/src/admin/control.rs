@@ -153,7 +153,7 @@ impl Import {
             std::fs::File::open(&path)
                 .and_then(|file| file.take(EXPORT_BYTES_MAX).read_to_end(&mut saved))
                 .map_err(|error| Failure::unreadable(&path, error))?;
-            parse(&surety_wire::text::decode_saved(&saved))
+            parse(&surety_text::decode_saved(&saved))
                 .map_err(|why| Failure::new(Exit::Failed, format!("{} {why}", path.display())))
         };
         let (rows, mut settings) =

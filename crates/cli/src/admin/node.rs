@@ -1,9 +1,9 @@
 //! `surety admin node`.
 
 use serde_json::json;
+use surety_text::printable;
 use surety_wire::admin::{AdminReply, AdminRequest, NodeStatus, Status};
 use surety_wire::peer::NodeId;
-use surety_wire::text::printable;
 use surety_wire::token::Token;
 
 use super::{Operator, unexpected};

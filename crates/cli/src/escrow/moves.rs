@@ -172,7 +172,7 @@ impl Command {
                 context.console.line(format!(
                     "{:10} {}",
                     "ruling",
-                    surety_wire::text::printable(text.as_bytes())
+                    surety_text::printable(text.as_bytes())
                 ))?;
             }
             Self::Refund(spend) => {

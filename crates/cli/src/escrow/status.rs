@@ -3,7 +3,7 @@
 use data_encoding::HEXLOWER;
 use serde_json::json;
 use surety_escrow::{Amount, Cover, Escrow, Party, Payment, Stage, Status};
-use surety_wire::text::printable;
+use surety_text::printable;
 
 use crate::console::{Console, count, time};
 use crate::failure::{Exit, Outcome};

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde_json::json;
 use surety_client::{AuditOptions, AuditStatus, CopyReport, Retrievability, Role};
-use surety_wire::text::printable;
+use surety_text::printable;
 
 use super::receipt_file::Draft;
 use super::textfile::Textfile;

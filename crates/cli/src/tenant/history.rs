@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use surety_client::{Dropped, EditReport, Held, HoldReason, PruneOptions, PruneReport};
-use surety_wire::text::printable;
+use surety_text::printable;
 
 use super::{Context, name_or_all};
 use crate::console::{Console, count, size, tell, with_bar, with_bytes};

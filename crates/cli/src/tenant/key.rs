@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
 use surety_client::Role;
-use surety_wire::text::printable;
+use surety_text::printable;
 
 use super::Context;
 use super::kit_file::KitFile;

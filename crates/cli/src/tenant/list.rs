@@ -4,7 +4,7 @@ use std::ffi::OsString;
 
 use serde_json::json;
 use surety_client::{Action, Item, ItemKind, ListOptions};
-use surety_wire::text::printable;
+use surety_text::printable;
 
 use super::source::Source;
 use super::{Context, name_or_all, report_completeness};

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 use surety_client::{Role, Status};
-use surety_wire::text::printable;
+use surety_text::printable;
 
 use super::Context;
 use crate::console::{count, size, time};

@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use surety_proof::Seed;
+use surety_proof::public::{CHALLENGE_BLOCKS_MAX, Checker};
 use surety_sketch::RangeTree;
 use surety_wire::peer::NodeId;
-use surety_wire::public::{CHALLENGE_BLOCKS_MAX, Checker};
 use surety_wire::statement::{Signed, Testimony};
 use surety_wire::{Answer, Challenge, Reply, Request, Tip};
 

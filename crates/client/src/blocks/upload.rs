@@ -8,9 +8,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use surety_env::time_ordered_id;
 use surety_parity::Policy;
+use surety_proof::Digest;
+use surety_proof::manifest::Manifest;
 use surety_sketch::{BatchId, BlockRange, Cell, Iblt, RangeTree, Summary, xor_into};
-use surety_wire::manifest::Manifest;
-use surety_wire::{Clocks, Digest, Reply, Request};
+use surety_wire::{Clocks, Reply, Request};
 
 use super::lease::Leases;
 use super::padding::padded;

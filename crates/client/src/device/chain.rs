@@ -4,10 +4,9 @@ use serde::{Deserialize, Serialize};
 use surety_disk::{Db, Rows, Snapshot};
 use surety_env::{DiskError, unix_seconds};
 use surety_parity::{Levels, Note};
+use surety_proof::Digest;
 use surety_sketch::RangeTree;
-use surety_wire::{
-    Digest, Head, HeadError, Reply, Request, Role, SignedHead, StoredHead, Tip, decode, encode,
-};
+use surety_wire::{Head, HeadError, Reply, Request, Role, SignedHead, StoredHead, Tip, decode, encode};
 
 use super::cache::idle_caches;
 use super::{Device, Session};

@@ -2,8 +2,10 @@
 
 use std::path::PathBuf;
 
-use surety_wire::public::TagSecret;
-use surety_wire::{Credentials, DeviceCert, Link, LinkError, Reply, Request, Role, SecretKey, Traffic};
+use surety_env::{fill_fresh, fresh_bytes};
+use surety_proof::SecretKey;
+use surety_proof::public::TagSecret;
+use surety_wire::{Credentials, DeviceCert, Link, LinkError, Reply, Request, Role, Traffic};
 
 use super::Session;
 use super::home::{Home, KeyFile};
@@ -91,8 +93,8 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
 }
 
 fn first_keys(invite: &surety_wire::Invite, setup: &SetupOptions) -> Keys {
-    let tag_secret = setup.public_tags.then(TagSecret::generate);
-    let (owner, key) = (SecretKey::generate(), SecretKey::generate());
+    let tag_secret = setup.public_tags.then(|| TagSecret::generate(fill_fresh));
+    let (owner, key) = (SecretKey(fresh_bytes()), SecretKey(fresh_bytes()));
     Keys {
         tenant: invite.tenant,
         params: invite.params,
@@ -141,7 +143,7 @@ impl Session {
                 "the role public needs a vault that was set up with --public-tags; use the role audit, whose key can also forge audits",
             );
         }
-        let key = SecretKey::generate();
+        let key = SecretKey(fresh_bytes());
         let device = DeviceCert::new(owner, own.tenant, key.public(), role);
         let Reply::Certified(certificate) = self.call(&Request::AddKey(device.clone()))? else {
             return unexpected();

@@ -4,10 +4,11 @@ use std::path::Path;
 
 use argon2::{Algorithm, Argon2, Version};
 use serde::{Deserialize, Serialize};
+use surety_proof::public::{Checker, TagKey, TagSecret, Tagger};
+use surety_proof::{PublicKey, SecretKey};
 use surety_sketch::{Params, TenantId};
-use surety_wire::public::{Checker, TagKey, TagSecret, Tagger};
 use surety_wire::token::{Kind, Token};
-use surety_wire::{Credentials, DeviceCert, PublicKey, SecretKey, Tip, decode, encode};
+use surety_wire::{Credentials, DeviceCert, Tip, decode, encode};
 
 use super::cipher::Key;
 use crate::error::{ErrorKind, Result};

@@ -72,7 +72,7 @@ pub struct PutReport {
 fn warn_of_skew(cluster_time: u64) {
     let own = unix_seconds();
     if own.abs_diff(cluster_time) > SKEW_SECONDS_MAX {
-        let [own, cluster] = [own, cluster_time].map(surety_wire::text::time);
+        let [own, cluster] = [own, cluster_time].map(surety_text::time);
         tracing::warn!(
             "this machine's clock says {own}, and the cluster's {cluster}; set the wrong one right"
         );

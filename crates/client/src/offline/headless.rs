@@ -8,10 +8,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
 
 use surety_env::fresh_bytes;
+use surety_proof::public::Checker;
+use surety_proof::{Digest, SecretKey};
 use surety_sketch::{BatchId, BlockId, BlockRange, RangeTree, Records};
 use surety_store::Salvage;
-use surety_wire::public::Checker;
-use surety_wire::{DeviceCert, Digest, Head, Role, SecretKey, StoredHead, Tip};
+use surety_wire::{DeviceCert, Head, Role, StoredHead, Tip};
 
 use crate::blocks::fetch::READ_BYTES;
 use crate::device::cipher::{Cipher, FRONT_BYTES, Sizes};
@@ -186,7 +187,7 @@ impl Commits {
 
     /// Signs a head for each, and makes `keys` trust the signer.
     pub(super) fn into_chain(self, keys: &mut Keys, secret: &Secret) -> Vec<(Head, StoredHead)> {
-        let (key, cipher) = (SecretKey::generate(), Cipher::new(&secret.0));
+        let (key, cipher) = (SecretKey(fresh_bytes()), Cipher::new(&secret.0));
         let signer = DeviceCert::new(&key, keys.tenant, key.public(), Role::Owner);
         keys.owner = key.public();
         let kept = self

@@ -7,8 +7,8 @@ use std::path::PathBuf;
 
 use surety_disk::sealed::Format;
 use surety_env::{At, unix_seconds};
+use surety_proof::manifest::Manifest;
 use surety_sketch::{BatchId, BlockRange, RangeTree};
-use surety_wire::manifest::Manifest;
 use surety_wire::statement::{Deed, Signed};
 use surety_wire::{Reply, Request};
 

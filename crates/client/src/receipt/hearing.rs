@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde_bytes::ByteBuf;
-use surety_proof::Seed;
+use surety_proof::public::{CHALLENGE_BLOCKS_MAX, PublicProof};
+use surety_proof::{Digest, Seed};
 use surety_sketch::{BlockId, RangeTree, Record};
-use surety_wire::public::{CHALLENGE_BLOCKS_MAX, PublicProof};
 use surety_wire::statement::{EXHIBIT_BYTES_MAX, Exhibit, Signed};
-use surety_wire::{Digest, Reply, Request, Tip, encode};
+use surety_wire::{Reply, Request, Tip, encode};
 
 use super::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed, labelled_seed};
 use crate::blocks::ask::Question;

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use surety_proof::public::{CHALLENGE_BLOCKS_MAX, Checker};
+use surety_proof::{Digest, manifest};
 use surety_sketch::{BlockId, RangeTree};
-use surety_wire::public::{CHALLENGE_BLOCKS_MAX, Checker};
 use surety_wire::statement::{Signed, Statement, Testimony};
-use surety_wire::{Digest, Role, Tip, manifest};
+use surety_wire::{Role, Tip};
 
 use super::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed, labelled_seed};
 use crate::error::{ErrorKind, Result};

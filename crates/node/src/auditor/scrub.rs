@@ -6,10 +6,10 @@ use std::time::Duration;
 use surety_control::Tenant;
 use surety_env::{fresh_bytes, unix_seconds};
 use surety_proof::Seed;
+use surety_proof::public::{Checker, PublicProof};
 use surety_sketch::{BlockId, Care, RangeTree, ShardId, TenantId};
 use surety_store::ScrubMark;
 use surety_wire::ScrubReport;
-use surety_wire::public::{Checker, PublicProof};
 use tokio::time::Instant;
 
 use super::{Auditor, Progress, advance};

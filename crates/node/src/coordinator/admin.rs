@@ -1,9 +1,11 @@
 //! An operator's requests.
 
 use surety_control::{Layout, Opening, Tenant};
+use surety_env::fresh_bytes;
+use surety_proof::SecretKey;
 use surety_wire::admin::{AdminReply, AdminRequest, JoinTicket, TenantInfo};
 use surety_wire::peer::{NodeId, Task};
-use surety_wire::{Code, Invite, SecretKey};
+use surety_wire::{Code, Invite};
 
 use super::Services;
 use crate::auditor::Progress;
@@ -12,7 +14,7 @@ use crate::error::{Outcome, refuse};
 
 impl Services {
     pub(super) async fn administer(&self, request: AdminRequest, progress: Progress) -> Outcome<AdminReply> {
-        let (cluster, control, key) = (&self.cluster, &self.cluster.control, SecretKey::generate());
+        let (cluster, control, key) = (&self.cluster, &self.cluster.control, SecretKey(fresh_bytes()));
         if !matches!(request, AdminRequest::Status | AdminRequest::Tenants | AdminRequest::Export(_)) {
             cluster.space.make_room().await?;
         }

@@ -9,9 +9,10 @@ use bytes::Bytes;
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use surety_control::{ControlError, Peer};
 use surety_env::unix_seconds;
+use surety_proof::PublicKey;
 use surety_wire::admin::AdminRequest;
 use surety_wire::frame::{self, FrameError, Header};
-use surety_wire::{Code, Patience, PublicKey, Reply, Request, endpoint};
+use surety_wire::{Code, Patience, Reply, Request, endpoint};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 

@@ -9,12 +9,12 @@ use bytes::Bytes;
 use serde_bytes::ByteBuf;
 use surety_control::Placement;
 use surety_env::unix_seconds;
-use surety_proof::Seed;
+use surety_proof::manifest::Manifest;
+use surety_proof::{Digest, Seed};
 use surety_sketch::{BatchId, RangeTree};
-use surety_wire::manifest::Manifest;
 use surety_wire::peer::{NodeId, Op, PeerReply};
 use surety_wire::statement::{Deed, EXHIBIT_BYTES_MAX, Exhibit, Signed, Statement, Subject, Testimony};
-use surety_wire::{Challenge, Code, Digest, Reply, Tip};
+use surety_wire::{Challenge, Code, Reply, Tip};
 
 use super::tenant::Caller;
 use crate::auditor::{Progress, Prove};

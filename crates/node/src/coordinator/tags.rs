@@ -7,12 +7,12 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use surety_control::{TagCheck, Tenant};
 use surety_env::fresh_bytes;
-use surety_proof::Seed;
+use surety_proof::public::{CHALLENGE_BLOCKS_MAX, Checker};
+use surety_proof::{PublicKey, Seed};
 use surety_sketch::{RangeTree, TenantId};
 use surety_wire::admin::AdminReply;
-use surety_wire::public::{CHALLENGE_BLOCKS_MAX, Checker};
 use surety_wire::statement::Subject;
-use surety_wire::{Challenge, Code, PublicKey, Reply, Request, Role};
+use surety_wire::{Challenge, Code, Reply, Request, Role};
 
 use super::Services;
 use super::tenant::Caller;

@@ -1,12 +1,11 @@
-//! Ed25519 keys, and the owner's word on what a device's key may do.
+//! Ed25519 keys and signatures.
 
 use std::fmt;
 
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use serde::{Deserialize, Serialize};
-use surety_sketch::TenantId;
 
-/// The seed of a key pair.
+/// The seed of a key pair: any 32 random bytes.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SecretKey(#[serde(with = "serde_bytes")] pub [u8; 32]);
 
@@ -23,11 +22,6 @@ impl Signature {
 }
 
 impl SecretKey {
-    /// A fresh key.
-    pub fn generate() -> Self {
-        Self(surety_env::fresh_bytes())
-    }
-
     /// The public half.
     pub fn public(&self) -> PublicKey {
         let pair = self.pair();
@@ -40,7 +34,12 @@ impl SecretKey {
         Signature(std::array::from_fn(|at| signature.as_ref()[at]))
     }
 
-    pub(crate) fn pair(&self) -> Ed25519KeyPair {
+    /// Signs `message` as it is, for a format that has its own framing, such as a certificate.
+    pub fn sign_raw(&self, message: &[u8]) -> Vec<u8> {
+        self.pair().sign(message).as_ref().to_vec()
+    }
+
+    fn pair(&self) -> Ed25519KeyPair {
         Ed25519KeyPair::from_seed_unchecked(&self.0).expect("any 32 bytes are a seed")
     }
 }
@@ -74,62 +73,5 @@ impl fmt::Debug for SecretKey {
 impl fmt::Display for PublicKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0[..8].iter().try_for_each(|byte| write!(f, "{byte:02x}"))
-    }
-}
-
-/// What a tenant's key may do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Role {
-    /// Everything.
-    Owner,
-    /// Add, read, audit and mend. It can take nothing away.
-    Append,
-    /// Read.
-    Read,
-    /// Audit and mend. It holds no decryption key.
-    Audit,
-    /// Audit by public tags. It holds no secret of the vault.
-    Public,
-}
-
-impl fmt::Display for Role {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Owner => "owner",
-            Self::Append => "append",
-            Self::Read => "read",
-            Self::Audit => "audit",
-            Self::Public => "public",
-        })
-    }
-}
-
-/// A device's key and role, signed by the vault's owner key. Clients check it without the node.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct DeviceCert {
-    /// The device's key.
-    pub key: PublicKey,
-    /// What it may do.
-    pub role: Role,
-    signature: Signature,
-}
-
-const DEVICE_PURPOSE: &str = "surety 1 device certificate";
-
-fn statement(tenant: TenantId, key: PublicKey, role: Role) -> Vec<u8> {
-    [&tenant.0[..], &key.0, role.to_string().as_bytes()].concat()
-}
-
-impl DeviceCert {
-    /// Certifies `key` for `role` in a tenant's vault.
-    pub fn new(owner: &SecretKey, tenant: TenantId, key: PublicKey, role: Role) -> Self {
-        Self { key, role, signature: owner.sign(DEVICE_PURPOSE, &statement(tenant, key, role)) }
-    }
-
-    /// Whether `owner` made it, for this tenant.
-    pub fn is_from(&self, owner: &PublicKey, tenant: TenantId) -> bool {
-        owner.signed(DEVICE_PURPOSE, &statement(tenant, self.key, self.role), &self.signature)
     }
 }

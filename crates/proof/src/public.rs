@@ -4,11 +4,10 @@
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use surety_proof::Seed;
-use surety_proof::rsa::{self, KeyError};
 use surety_sketch::{BlockId, Params, RangeTree, Record};
 
-use crate::{PublicKey, SecretKey, Signature};
+use crate::rsa::{self, KeyError};
+use crate::{PublicKey, SecretKey, Seed, Signature};
 
 /// The most blocks in one public challenge. Their tags come to at most 5 MiB.
 pub const CHALLENGE_BLOCKS_MAX: u32 = 8192;
@@ -38,9 +37,11 @@ impl TagKey {
 }
 
 impl TagSecret {
-    /// A fresh secret.
-    pub fn generate() -> Self {
-        Self { primes: rsa::Primes::generate(), signer: SecretKey::generate() }
+    /// A fresh secret, from the random bytes that `fill` gives.
+    pub fn generate(mut fill: impl FnMut(&mut [u8])) -> Self {
+        let mut signer = SecretKey([0; 32]);
+        fill(&mut signer.0);
+        Self { primes: rsa::Primes::generate(&mut fill), signer }
     }
 
     /// The public half.
