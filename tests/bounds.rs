@@ -4,9 +4,11 @@
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit};
+use surety_protocol::{Challenge, Code, NODE_NAME, Reply, Request, encode};
 use surety_sketch::{BatchId, RangeTree};
-use surety_wire::frame::Header;
-use surety_wire::{Challenge, Code, Link, NODE_NAME, Reply, Request, encode, endpoint};
+use surety_transport::Link;
+use surety_transport::frame::Header;
+use surety_transport::quic::endpoint;
 
 use crate::harness::raw::Raw;
 use crate::harness::{Cluster, Device, Process, Run, SMALL, SURETY};

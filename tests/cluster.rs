@@ -3,9 +3,9 @@
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use rustix::process::Signal;
-use surety_wire::admin::AdminRequest;
-use surety_wire::peer::{NodeId, PeerRequest, Task};
-use surety_wire::{Code, Request};
+use surety_protocol::admin::AdminRequest;
+use surety_protocol::peer::{NodeId, PeerRequest, Task};
+use surety_protocol::{Code, Request};
 
 use crate::harness::files::{self, checkout, delete_all, ending, noise};
 use crate::harness::fleet::Fleet;
@@ -289,15 +289,15 @@ fn other_clusters_certificates_are_refused_and_tenants_make_no_node_or_admin_cal
     other.admin.run(&format!("admin status {at}")).fails(1, "another cluster");
     // One that trusts this cluster's CA, and shows its own cluster's certificate.
     let (own, foreign) = (Raw::new(&al, "owner"), Raw::new(&stranger, "owner"));
-    let mixed = surety_wire::Credentials {
+    let mixed = surety_protocol::Credentials {
         key: foreign.keys.credentials.key.clone(),
         certificate: foreign.keys.credentials.certificate.clone(),
         ..own.keys.credentials.clone()
     };
-    let link = surety_wire::Link::new(&mixed, std::time::Duration::from_secs(30)).unwrap();
+    let link = surety_transport::Link::new(&mixed, std::time::Duration::from_secs(30)).unwrap();
     assert!(matches!(
         tokio::runtime::Runtime::new().unwrap().block_on(link.call(&Request::Hello)),
-        Err(surety_wire::LinkError::Foreign(_))
+        Err(surety_transport::LinkError::Foreign(_))
     ));
 
     other.kill();

@@ -6,8 +6,8 @@ use std::time::Duration;
 use surety_control::{Change, Control, Embedded, Etcd, EtcdSettings, Kv, Layout, Member, Txn};
 use surety_env::{RealDisk, fresh_bytes};
 use surety_proof::SecretKey;
+use surety_protocol::{DeviceCert, Head, Role, StoredHead, Tip};
 use surety_sketch::{BatchId, TenantId};
-use surety_wire::{DeviceCert, Head, Role, StoredHead, Tip};
 
 use crate::harness::files::noise;
 use crate::harness::{Cluster, Process, etcd, in_memory};
@@ -63,7 +63,7 @@ async fn conforms(kv: Arc<dyn Kv>) {
 
     let large = serde_bytes::ByteBuf::from(noise(1, 5 << 20));
     assert!(kv.commit(Txn::default().put("a/large", &large)).await.unwrap());
-    assert!(kv.list("a/", "a/l", 1).await.unwrap()[0].value == surety_wire::encode(&large));
+    assert!(kv.list("a/", "a/l", 1).await.unwrap()[0].value == surety_protocol::encode(&large));
     assert!(kv.commit(Txn::default().remove_all("a/")).await.unwrap());
     assert_eq!(keys("", "", 10).await, ["a0"]);
 

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use rustix::process::Signal;
 use surety_env::sim::RecordingDisk;
 use surety_node::{Node, Settings};
+use surety_protocol::Invite;
+use surety_protocol::token::Token;
 use surety_sketch::{PeelPlan, RangeTree};
-use surety_wire::Invite;
-use surety_wire::token::Token;
 
 use crate::harness::files::{self, delete_all, ending, noise};
 use crate::harness::relay::Relay;

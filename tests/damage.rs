@@ -285,7 +285,7 @@ fn a_lone_block_that_ends_in_zeros_is_mended_from_parity() {
     let raw = crate::harness::raw::Raw::new(&cluster.tenant("al", SMALL), "owner");
     let batch = raw.open();
     raw.send(
-        &surety_wire::Request::Write { batch, seal: Some(1) },
+        &surety_protocol::Request::Write { batch, seal: Some(1) },
         &raw.record(batch.block(0), &[7, 7, 7, 0, 0]),
     )
     .unwrap();

@@ -9,7 +9,7 @@ use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
 use bitcoin::{Network, Psbt, Transaction};
 use serde_json::Value;
 use surety_escrow::{Escrow, Key, Move};
-use surety_wire::token::Token;
+use surety_protocol::token::Token;
 
 use self::chain::{Chain, Wallet};
 use crate::harness::files::noise;
@@ -237,7 +237,7 @@ impl Scene {
 
     /// A receipt as a claim carries it, and its hash.
     fn attachment(&self, file: &str) -> (surety_proof::Digest, Vec<u8>) {
-        let bytes = surety_wire::encode(&surety_client::Receipt::read(self.cluster.path(file)).unwrap());
+        let bytes = surety_protocol::encode(&surety_client::Receipt::read(self.cluster.path(file)).unwrap());
         (digest(&bytes), bytes)
     }
 }

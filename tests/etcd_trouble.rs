@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use surety_control::{Etcd, EtcdSettings, Kv, Txn};
-use surety_wire::{Reply, Request};
+use surety_protocol::{Reply, Request};
 use tokio::task::JoinSet;
 
 use crate::harness::files::noise;

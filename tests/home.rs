@@ -13,8 +13,8 @@ use surety_disk::sealed::Format;
 use surety_disk::{Db, DbOptions, Rows};
 use surety_env::sim::RecordingDisk;
 use surety_env::{DiskError, RealDisk};
+use surety_protocol::{Reply, Request};
 use surety_sketch::Records;
-use surety_wire::{Reply, Request};
 
 use crate::harness::files::{self, noise};
 use crate::harness::liar::{Liar, authority};

@@ -5,9 +5,10 @@ use std::sync::{Arc, Mutex};
 use rug::Integer;
 use rug::integer::Order;
 use serde_json::{Value, json};
+use surety_control::Authority;
 use surety_proof::{Digest, Seed, rsa};
+use surety_protocol::{Code, Reply};
 use surety_sketch::{BlockId, HEADER_BYTES, RangeTree, Record, Tag};
-use surety_wire::{Authority, Code, Reply};
 
 use crate::harness::files::{delete_all, ending, noise};
 use crate::harness::liar::{self, Exchange, Hoard, Liar, keeping, resign};
@@ -433,7 +434,7 @@ fn with_a_read_key_it_forges_an_append_keys_commit_and_no_prune_drops_that_commi
         let forging = |device: &Device, count: usize| {
             let forged = Hoard::from_iter(copies[..count].iter().map(forge));
             Liar::new(&authority, device, move |exchange| {
-                if let surety_wire::Request::Read(ids) = &exchange.request
+                if let surety_protocol::Request::Read(ids) = &exchange.request
                     && let Some(record) = ids.ids().find_map(|id| forged.get(&id))
                 {
                     exchange.data.clone_from(record);

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
-use surety_wire::{Reply, Request};
+use surety_protocol::{Reply, Request};
 
 use crate::harness::files::{self, noise};
 use crate::harness::liar::{Liar, authority};

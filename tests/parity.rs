@@ -7,9 +7,10 @@ mod trials;
 
 use std::sync::{Arc, Mutex};
 
+use surety_control::Authority;
 use surety_parity::Levels;
+use surety_protocol::{Reply, Request};
 use surety_sketch::RangeTree;
-use surety_wire::{Authority, Reply, Request};
 
 use crate::harness::files::{self, noise};
 use crate::harness::liar::{Hoard, Liar, hoard, keeping};
@@ -74,7 +75,7 @@ fn levels(raw: &Raw) -> Levels {
         head.apply(&mut live);
         levels = if head.checkpoint { Levels::default() } else { levels };
         if let [1, note @ ..] = &head.parity[..] {
-            levels.apply(surety_wire::decode(note).unwrap(), &live, raw.keys.params.block_bytes());
+            levels.apply(surety_protocol::decode(note).unwrap(), &live, raw.keys.params.block_bytes());
         }
     }
     levels

@@ -4,8 +4,8 @@ use surety_env::fresh_bytes;
 use surety_proof::SecretKey;
 use surety_proof::public::TagKey;
 use surety_proof::rsa::Primes;
-use surety_wire::token::Token;
-use surety_wire::{Code, DeviceCert, Invite, Request, Role};
+use surety_protocol::token::Token;
+use surety_protocol::{Code, DeviceCert, Invite, Request, Role};
 
 use crate::harness::files::{self, checkout, delete_all, ending, noise};
 use crate::harness::liar::hoard;
@@ -102,7 +102,8 @@ fn a_weak_or_huge_modulus_is_refused_in_a_kit_and_by_the_node() {
     al.write("bo.invite", &cluster.admin.run("admin tenant add bo").exits(0).stdout);
     let invite = Invite::read(&cluster.path("bo.invite")).unwrap();
     let invited = Raw::new(&al, "read").connected_as(&invite.credentials);
-    let (owner, mut even) = (SecretKey(fresh_bytes()), Primes::generate().modulus());
+    let (owner, mut even) =
+        (SecretKey(fresh_bytes()), Primes::generate(&mut surety_env::fill_fresh).modulus());
     even[0] &= 0xfe;
     for (modulus, cause) in
         [(vec![255; 128], "1024 bits"), (vec![255; 50_000], "400000 bits"), (even, "is weak")]

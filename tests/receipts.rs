@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_proof::manifest::Manifest;
 use surety_proof::{Digest, PublicKey, Seed};
+use surety_protocol::statement::{Deed, Exhibit, Signed, Statement, Testimony};
+use surety_protocol::{Challenge, Code, DeviceCert, Reply, Request, SignedHead, Tip, decode, encode};
 use surety_sketch::{BlockId, RangeTree};
-use surety_wire::statement::{Deed, Exhibit, Signed, Statement, Testimony};
-use surety_wire::{Challenge, Code, DeviceCert, Reply, Request, SignedHead, Tip, decode, encode};
 
 use crate::harness::files::{self, delete_all, ending, noise};
 use crate::harness::fleet::Fleet;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use surety_wire::{Code, Reply, Request};
+use surety_protocol::{Code, Reply, Request};
 
 use crate::harness::files::{self, noise};
 use crate::harness::liar::{Liar, authority};

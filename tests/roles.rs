@@ -3,11 +3,11 @@
 use surety_env::fresh_bytes;
 use surety_flexlist::{Link, Root};
 use surety_proof::{SecretKey, Seed};
+use surety_protocol::admin::{AdminKey, AdminRequest};
+use surety_protocol::peer::NodeId;
+use surety_protocol::token::Token;
+use surety_protocol::{Challenge, Code, DeviceCert, Head, Invite, Reply, Request, Role};
 use surety_sketch::{BlockId, RangeTree, Record};
-use surety_wire::admin::{AdminKey, AdminRequest};
-use surety_wire::peer::NodeId;
-use surety_wire::token::Token;
-use surety_wire::{Challenge, Code, DeviceCert, Head, Invite, Reply, Request, Role};
 
 use crate::harness::files::{self, delete_all, noise};
 use crate::harness::raw::{self, Content, Op, Raw};

@@ -30,7 +30,7 @@ pub fn unarmoured(text: &[u8]) -> Vec<u8> {
 
 impl Scene {
     fn parts(&self, file: &str) -> File {
-        surety_wire::decode(&unarmoured(&self.text(file))).unwrap()
+        surety_protocol::decode(&unarmoured(&self.text(file))).unwrap()
     }
 
     /// Checks that a command fails, and changes neither its transcript nor the party's copies.
@@ -65,7 +65,7 @@ fn an_altered_reordered_or_replayed_transcript_is_refused() {
         change(&mut file);
         scene.provider.write(
             "bad",
-            format!("surety-escrow 1\n{}\nend\n", BASE64.encode(&surety_wire::encode(&file))).as_bytes(),
+            format!("surety-escrow 1\n{}\nend\n", BASE64.encode(&surety_protocol::encode(&file))).as_bytes(),
         );
         scene.refuses(&scene.provider, "pay bad tx", 4, cause);
     };

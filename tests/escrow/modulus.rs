@@ -6,9 +6,9 @@ use serde_bytes::ByteBuf;
 use surety_env::fresh_bytes;
 use surety_proof::SecretKey;
 use surety_proof::public::{Checker, TagSecret, Tagger};
+use surety_protocol::token::Token;
+use surety_protocol::{Code, Credentials, DeviceCert, Invite, Reply, Request, Role, decode, encode};
 use surety_sketch::{BatchId, BlockId};
-use surety_wire::token::Token;
-use surety_wire::{Code, Credentials, DeviceCert, Invite, Reply, Request, Role, decode, encode};
 
 use super::Scene;
 use crate::harness::raw::{Keys, Kit, Raw};

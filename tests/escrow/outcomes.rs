@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use bitcoin::consensus::serialize;
 use surety_escrow::{Bill, Move};
 use surety_proof::Seed;
-use surety_wire::{Challenge, Code, Request};
+use surety_protocol::{Challenge, Code, Request};
 
 use super::{DEPOSIT, PRICE, Scene, TIMELOCK, UNTIL, WEALTH, chain::FEE};
 use crate::harness::files::{self, noise};
@@ -181,9 +181,9 @@ fn a_demand_is_answered_without_the_tenants_keys_and_a_loss_in_it_is_paid_for() 
     struct File {
         attachments: Vec<serde_bytes::ByteBuf>,
     }
-    let evidence = surety_wire::decode::<File>(&super::bad_input::unarmoured(&answered)).unwrap().attachments
-        [0]
-    .to_vec();
+    let evidence =
+        surety_protocol::decode::<File>(&super::bad_input::unarmoured(&answered)).unwrap().attachments[0]
+            .to_vec();
     scene.provider.write("deal", &demanded);
     let digest = super::digest(&evidence);
     scene.cheat(&scene.provider, Move::Answer(digest, Bill::default()), vec![evidence]);

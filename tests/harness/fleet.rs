@@ -6,8 +6,8 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
-use surety_wire::admin::AdminKey;
-use surety_wire::token::Token;
+use surety_protocol::admin::AdminKey;
+use surety_protocol::token::Token;
 use tempfile::TempDir;
 
 use super::etcd::{Etcd, own_host};

@@ -7,15 +7,15 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use surety_control::{Control, Embedded};
+use surety_control::{Authority, Control, Embedded};
 use surety_env::fresh_bytes;
 use surety_proof::public::PublicProof;
 use surety_proof::{Prover, SecretKey};
+use surety_protocol::statement::{Signed, Statement};
+use surety_protocol::{Answer, Challenge, Code, Reply, Request};
 use surety_sketch::{BlockId, Params, Record, Records};
-use surety_wire::endpoint::Listener;
-use surety_wire::frame::{self, Header};
-use surety_wire::statement::{Signed, Statement};
-use surety_wire::{Answer, Authority, Challenge, Code, Reply, Request};
+use surety_transport::frame::{self, Header};
+use surety_transport::quic::endpoint::NodeEndpoint;
 use tokio::runtime::Runtime;
 
 use super::raw::Raw;
@@ -119,7 +119,8 @@ async fn listen(
     lie: Arc<Lie>,
 ) {
     let listener =
-        Listener::new(socket, &authority.node(SecretKey(fresh_bytes()), 100 * PATIENCE).unwrap()).unwrap();
+        NodeEndpoint::new(socket, &authority.node(SecretKey(fresh_bytes()), 100 * PATIENCE).unwrap())
+            .unwrap();
     for number in 0.. {
         let Some(incoming) = listener.endpoint.accept().await else { break };
         let Ok(connection) = listener.admit(incoming).await else { continue };

@@ -7,11 +7,10 @@ use serde_bytes::{ByteArray, ByteBuf};
 use surety_flexlist::{Hash, Root};
 use surety_proof::public::{TagKey, TagSecret};
 use surety_proof::{AuditKey, Digest, PublicKey};
+use surety_protocol::token::{Kind, Token};
+use surety_protocol::{Code, Credentials, DeviceCert, Head, Reply, Request, SignedHead, Tip, encode};
 use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, TenantId};
-use surety_wire::token::{Kind, Token};
-use surety_wire::{
-    Code, Credentials, DeviceCert, Head, Link, LinkError, Reply, Request, SignedHead, Tip, encode,
-};
+use surety_transport::{Link, LinkError};
 
 use super::Device;
 
@@ -99,7 +98,10 @@ impl Raw {
     pub fn only_at(self, address: &str) -> Self {
         let credentials =
             Credentials { addresses: vec![address.to_owned()], ..self.keys.credentials.clone() };
-        Self { link: Link::to_peer(&credentials, std::time::Duration::from_secs(60)).unwrap(), ..self }
+        Self {
+            link: Link::new(&credentials, std::time::Duration::from_secs(60)).unwrap().without_failover(),
+            ..self
+        }
     }
 
     pub fn send(&self, request: &Request, data: &[u8]) -> Result<(Reply, Vec<u8>), Code> {

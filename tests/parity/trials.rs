@@ -5,8 +5,8 @@ use std::sync::{Arc, Mutex, Once};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use surety_parity::{Level, Levels, Stripes};
+use surety_protocol::Request;
 use surety_sketch::RangeTree;
-use surety_wire::Request;
 
 use super::{Loser, levels, parity};
 use crate::harness::files::{self, noise};
@@ -24,7 +24,7 @@ struct Arena {
     /// Oldest first.
     levels: Vec<Level>,
     al: Device,
-    authority: surety_wire::Authority,
+    authority: surety_control::Authority,
     cluster: Cluster,
 }
 
@@ -171,7 +171,7 @@ fn a_server_that_refuses_the_head_which_would_name_a_stripe_gains_nothing() {
             let Request::Swap { head, .. } = request else { return false };
             let (mut after, mut seen) = (before.clone(), seen.lock().unwrap());
             after.apply(
-                surety_wire::decode(&head.unverified().unwrap().parity[1..]).unwrap(),
+                surety_protocol::decode(&head.unverified().unwrap().parity[1..]).unwrap(),
                 &live,
                 BLOCK as usize,
             );

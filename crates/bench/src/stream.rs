@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use quinn::congestion::{BbrConfig, CubicConfig, NewRenoConfig};
+use surety_control::Authority;
 use surety_env::fresh_bytes;
 use surety_proof::SecretKey;
-use surety_wire::endpoint::{self, Listener};
-use surety_wire::{Authority, Credentials, NODE_NAME};
+use surety_protocol::{Credentials, NODE_NAME};
+use surety_transport::quic::endpoint::{self, NodeEndpoint};
 
 use crate::Result;
 use crate::relay::Path;
@@ -38,7 +39,7 @@ fn on_this_thread<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 
 /// Returns the bytes per second that came within `period` of the first.
 async fn receive(socket: UdpSocket, credentials: Credentials, period: Duration) -> Result<f64> {
-    let listener = Listener::new(socket, &credentials)?;
+    let listener = NodeEndpoint::new(socket, &credentials)?;
     let connection = listener.admit(listener.endpoint.accept().await.ok_or("nobody called")?).await?;
     let (mut stream, started, mut bytes) = (connection.accept_bi().await?.1, Instant::now(), 0);
     while started.elapsed() < period {

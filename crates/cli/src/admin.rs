@@ -9,9 +9,10 @@ use std::path::PathBuf;
 
 use clap::Subcommand;
 use serde_json::json;
-use surety_wire::admin::{AdminKey, AdminReply, AdminRequest};
-use surety_wire::token::Token;
-use surety_wire::{Link, LinkError, Reply, Request, ScrubReport};
+use surety_protocol::admin::{AdminKey, AdminReply, AdminRequest};
+use surety_protocol::token::Token;
+use surety_protocol::{Reply, Request, ScrubReport};
+use surety_transport::{Link, LinkError};
 
 use crate::Common;
 use crate::console::{Console, count, tell};

@@ -13,7 +13,7 @@ use serde_json::json;
 use surety_client::Vault;
 use surety_env::unix_seconds;
 use surety_escrow::{Escrow, Network};
-use surety_wire::token::Token;
+use surety_protocol::token::Token;
 
 use self::desk::Desk;
 use crate::console::{Console, tell};

@@ -2,8 +2,9 @@
 
 use surety_client::ErrorKind;
 use surety_node::NodeError;
-use surety_wire::token::TokenFileError;
-use surety_wire::{Code, LinkError};
+use surety_protocol::Code;
+use surety_protocol::token::TokenFileError;
+use surety_transport::LinkError;
 
 pub const EXIT_CODES: &str = "Exit codes:
     0  done; for audit, all that was checked is intact now

@@ -16,8 +16,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use surety_protocol::{Reply, Request, ScrubReport};
 use surety_sketch::{BlockId, RangeTree};
-use surety_wire::{Reply, Request, ScrubReport};
 
 use self::challenge::Findings;
 use self::lease::Leases;

@@ -19,8 +19,9 @@ use parking_lot::Mutex;
 use surety_env::fresh_u64;
 use surety_proof::public::{Checker, Tagger};
 use surety_proof::{AuditKey, PublicKey};
+use surety_protocol::{Reply, Request, Role, Welcome};
 use surety_sketch::{Params, RangeTree};
-use surety_wire::{Link, Reply, Request, Role, Welcome};
+use surety_transport::Link;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
@@ -94,13 +95,13 @@ impl Device {
 
     fn new(home: Home, keys: Keys, offline: Option<Offline>, options: Options) -> Result<Arc<Self>> {
         let (link, is_redirected) = (enroll::link(&keys.credentials, &options)?, !options.nodes.is_empty());
-        home.seen().iter().filter(|_| !is_redirected).for_each(|seen| link.learn(&seen.addresses));
+        home.seen().iter().filter(|_| !is_redirected).for_each(|seen| link.add_addresses(&seen.addresses));
         let (checker, tagger) = keys.public_tags()?;
         let cache = if offline.is_some() { Cache::nameless(&home)? } else { Cache::take(&home)? };
         let last_chain = cache.db().snapshot().ok().and_then(|rows| Chain::read(&rows).ok());
         Ok(Arc::new(Self {
             sizes: Sizes::new(&keys.params, checker.as_ref().map_or(0, Checker::tag_bytes)),
-            cluster_key: keys.credentials.authority.key().map_err(surety_wire::LinkError::from)?,
+            cluster_key: keys.credentials.authority.key().map_err(surety_transport::LinkError::from)?,
             id: fresh_u64(),
             checker,
             tagger,

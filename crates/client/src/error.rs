@@ -4,8 +4,9 @@ use std::fmt::Display;
 
 use surety_env::DiskError;
 use surety_flexlist::ListError;
-use surety_wire::token::TokenFileError;
-use surety_wire::{Code, HeadError, LinkError};
+use surety_protocol::token::TokenFileError;
+use surety_protocol::{Code, HeadError};
+use surety_transport::LinkError;
 
 /// What kind of failure it was, for a program to act on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -9,9 +9,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use surety_env::{Disk, unix_seconds};
+use surety_protocol::{Head, HeadError, Reply, Request, Role, StoredHead, Tip, Welcome, decode};
 use surety_sketch::RangeTree;
 use surety_store::Salvage;
-use surety_wire::{Head, HeadError, Reply, Request, Role, StoredHead, Tip, Welcome, decode};
 use tempfile::TempDir;
 
 use crate::device::home::system_temp_dirs;

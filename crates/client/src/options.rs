@@ -25,7 +25,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             nodes: Vec::new(),
-            timeout: surety_wire::Link::DEFAULT_TIMEOUT,
+            timeout: surety_transport::Link::DEFAULT_TIMEOUT,
             progress: Progress::default(),
             disk: Arc::new(RealDisk),
         }

@@ -13,9 +13,9 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_proof::{Digest, PublicKey, Seed};
+use surety_protocol::statement::{Deed, Exhibit, Signed, Statement, Subject, Testimony};
+use surety_protocol::{Armour, DeviceCert, SignedHead, Tip, encode};
 use surety_sketch::BlockId;
-use surety_wire::statement::{Deed, Exhibit, Signed, Statement, Subject, Testimony};
-use surety_wire::{Armour, DeviceCert, SignedHead, Tip, encode};
 
 use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};

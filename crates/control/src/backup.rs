@@ -9,8 +9,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_proof::PublicKey;
+use surety_protocol::{Code, KeyInfo, StoredHead, Tip, encode};
 use surety_sketch::TenantId;
-use surety_wire::{Code, KeyInfo, StoredHead, Tip, encode};
 
 use crate::batches::batch_key;
 use crate::grants::{Grant, grant_key, info_key};
@@ -215,5 +215,5 @@ impl Control {
 /// How many replicas the cluster of an export kept.
 pub fn replicas_in(rows: &[(String, Vec<u8>)]) -> Option<u32> {
     let (_, layout) = rows.iter().find(|(key, _)| key == LAYOUT_KEY)?;
-    surety_wire::decode::<Stamped>(layout).map(|stamped| stamped.layout.replicas)
+    surety_protocol::decode::<Stamped>(layout).map(|stamped| stamped.layout.replicas)
 }

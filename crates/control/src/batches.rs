@@ -6,8 +6,8 @@
 
 use serde::{Deserialize, Serialize};
 use surety_proof::PublicKey;
+use surety_protocol::Code;
 use surety_sketch::{BatchId, ShardId, TenantId};
-use surety_wire::Code;
 
 use crate::{Control, Result, TRIES_MAX, Tenant, Txn, contended, refuse, row_of};
 

@@ -11,7 +11,7 @@ use serde_bytes::ByteBuf;
 use surety_disk::sealed::Format;
 use surety_disk::{Db, DbOptions, Rows};
 use surety_env::{Disk, DiskError, unix_time};
-use surety_wire::Code;
+use surety_protocol::Code;
 use tokio::sync::watch;
 use tokio::time::Instant;
 

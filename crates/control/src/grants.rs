@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use surety_proof::PublicKey;
 use surety_proof::public::{Checker, TagKey};
+use surety_protocol::{Code, DeviceCert, KeyInfo, Role};
 use surety_sketch::TenantId;
-use surety_wire::{Code, DeviceCert, KeyInfo, Role};
 
 use crate::tenants::tenant_key;
 use crate::{Control, Result, TRIES_MAX, Tenant, Txn, contended, refuse, row_of};

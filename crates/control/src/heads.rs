@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use surety_proof::{Digest, PublicKey};
+use surety_protocol::{Code, Head, StoredHead, Tip};
 use surety_sketch::{RangeTree, TenantId};
-use surety_wire::{Code, Head, StoredHead, Tip};
 
 use crate::batches::{batch_key, fence_key, gone};
 use crate::{Batch, Control, ControlError, PAGE_ROWS, Result, TRIES_MAX, Txn, contended, refuse, row_of};

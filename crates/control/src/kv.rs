@@ -48,7 +48,7 @@ impl Txn {
 
     /// Adds a write.
     pub fn put(mut self, key: &str, value: &impl Serialize) -> Self {
-        self.changes.push(Change::Put(key.to_owned(), surety_wire::encode(value)));
+        self.changes.push(Change::Put(key.to_owned(), surety_protocol::encode(value)));
         self
     }
 

@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use surety_proof::PublicKey;
+use surety_protocol::peer::NodeId;
 use surety_sketch::ShardId;
-use surety_wire::peer::NodeId;
 
 use crate::Announcements;
 

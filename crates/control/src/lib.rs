@@ -17,6 +17,7 @@
 //! of/<id>/tip, head/<number>   its chain of heads
 //! ```
 
+mod authority;
 mod backup;
 mod batches;
 mod embedded;
@@ -31,6 +32,7 @@ mod tenants;
 
 use std::sync::Arc;
 
+pub use authority::Authority;
 pub use backup::{Foundation, replicas_in};
 pub use batches::Batch;
 pub use embedded::Embedded;
@@ -44,8 +46,8 @@ pub use room::Growth;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use surety_env::{DiskError, fresh_u64};
+use surety_protocol::{Code, Refusal, TlsError, decode};
 use surety_sketch::TenantId;
-use surety_wire::{Authority, Code, Refusal, TlsError, decode};
 pub use tenants::{TagCheck, Tenant};
 
 const VERSION: u16 = 1;

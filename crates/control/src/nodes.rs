@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use surety_proof::PublicKey;
-use surety_wire::Code;
-use surety_wire::peer::NodeId;
+use surety_protocol::Code;
+use surety_protocol::peer::NodeId;
 
 use crate::{
     Condition, Control, Layout, Member, Result, TRIES_MAX, Txn, VERSION, check_version, contended, refuse,

@@ -6,8 +6,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use surety_protocol::Code;
 use surety_sketch::TenantId;
-use surety_wire::Code;
 use tokio::time::Instant;
 
 use crate::{Control, Result, Usage, refuse};

@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 use surety_env::fresh_bytes;
 use surety_proof::PublicKey;
 use surety_proof::public::TagKey;
+use surety_protocol::Code;
 use surety_sketch::{Params, TenantId};
 use surety_text::printable;
-use surety_wire::Code;
 
 use crate::grants::{Grant, grant_key};
 use crate::{Control, Result, TRIES_MAX, Txn, contended, refuse, row_of};

@@ -7,9 +7,9 @@ use serde_bytes::ByteBuf;
 use surety_client::{ProofVerdict, Receipt, Shown};
 use surety_proof::public::CHALLENGE_BLOCKS_MAX;
 use surety_proof::{Digest, Seed};
+use surety_protocol::statement::{Signed, Subject, Testimony};
+use surety_protocol::{SignedHead, decode};
 use surety_sketch::{BlockId, RangeTree};
-use surety_wire::statement::{Signed, Subject, Testimony};
-use surety_wire::{SignedHead, decode};
 
 use crate::error::{Error, Result, ensure, refuse};
 use crate::machine::{Ledger, Phase};

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_env::fresh_bytes;
 use surety_proof::{Digest, PublicKey, SecretKey};
-use surety_wire::token::{Kind, Token};
+use surety_protocol::token::{Kind, Token};
 
 const POINT_BYTES: usize = 33;
 

@@ -2,8 +2,8 @@
 
 use bitcoin::{Transaction, consensus};
 use surety_proof::Seed;
+use surety_protocol::encode;
 use surety_sketch::RangeTree;
-use surety_wire::encode;
 
 use crate::error::{Error, Result, ensure, refuse};
 use crate::evidence::{Answer, Fault, Originals, claim_bill};

@@ -4,7 +4,7 @@ use bitcoin::Network;
 use bitcoin::hashes::{Hash, sha256};
 use surety_client::{ProofVerdict, Receipt};
 use surety_proof::{Digest, Seed};
-use surety_wire::encode;
+use surety_protocol::encode;
 
 use crate::confirmed::Confirmed;
 use crate::error::{Result, ensure, refuse};

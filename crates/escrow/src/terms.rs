@@ -4,7 +4,7 @@ use bitcoin::{Amount, Network};
 use serde::{Deserialize, Serialize};
 use surety_proof::PublicKey;
 use surety_proof::public::Checker;
-use surety_wire::statement::Subject;
+use surety_protocol::statement::Subject;
 
 use crate::error::{Result, ensure};
 use crate::money::{Price, wallet_key};

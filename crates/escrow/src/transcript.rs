@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_proof::Digest;
-use surety_wire::statement::{Signed, Statement};
-use surety_wire::{Armour, encode};
+use surety_protocol::statement::{Signed, Statement};
+use surety_protocol::{Armour, encode};
 
 use crate::error::{Error, Result, ensure, refuse};
 use crate::machine::{Phase, State};

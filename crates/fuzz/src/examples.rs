@@ -5,11 +5,11 @@ use surety_env::RealDisk;
 use surety_flexlist::{Hash, Link, Root};
 use surety_parity::{Level, Levels, Salt};
 use surety_proof::{Digest, SecretKey, Seed};
+use surety_protocol::admin::AdminRequest;
+use surety_protocol::peer::{NodeId, Op, Part, PeerReply, PeerRequest, Task};
+use surety_protocol::{Answer, Challenge, Code, DeviceCert, Head, Reply, Request, Role, Tip, decode, encode};
 use surety_sketch::{BatchId, Iblt, NodeKind, RangeTree, Record, Tag, TenantId};
 use surety_store::CellFile;
-use surety_wire::admin::AdminRequest;
-use surety_wire::peer::{NodeId, Op, Part, PeerReply, PeerRequest, Task};
-use surety_wire::{Answer, Challenge, Code, DeviceCert, Head, Reply, Request, Role, Tip, decode, encode};
 
 use crate::{Shelf, params};
 

@@ -15,10 +15,10 @@ use surety_env::{Access, RealDisk};
 use surety_escrow::Escrow;
 use surety_flexlist::{Hash, ListError, Page, Pages, Proof, Root};
 use surety_parity::{Levels, Note, Stripes};
+use surety_protocol::{Reply, Request, SignedHead, decode, encode};
 use surety_sketch::hash::xxh3_128;
 use surety_sketch::{Iblt, Params, RangeTree, Record, Records};
 use surety_store::CellFile;
-use surety_wire::{Reply, Request, SignedHead, decode, encode};
 
 /// One format.
 pub struct Parser {

@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use actix::{Actor, Context, Handler, Message, ResponseFuture};
 use surety_control::Tenant;
+use surety_protocol::peer::NodeId;
+use surety_protocol::{Answer, Challenge, ScrubReport};
 use surety_sketch::TenantId;
-use surety_wire::peer::NodeId;
-use surety_wire::{Answer, Challenge, ScrubReport};
 use tokio::sync::Semaphore;
 
 use crate::cluster::{Cluster, part_of};

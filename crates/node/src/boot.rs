@@ -7,13 +7,13 @@ use std::time::Duration;
 use surety_control::{Control, ControlError, Embedded, Etcd, Kv, Layout, Member, Opening};
 use surety_env::{Disk, FileLock, WatchedDisk, fresh_bytes};
 use surety_proof::SecretKey;
+use surety_protocol::Code;
+use surety_protocol::admin::JoinTicket;
+use surety_protocol::peer::Task;
+use surety_protocol::token::Token;
 use surety_sketch::ShardId;
 use surety_store::Shard;
-use surety_wire::Code;
-use surety_wire::admin::JoinTicket;
-use surety_wire::endpoint::Listener;
-use surety_wire::peer::Task;
-use surety_wire::token::Token;
+use surety_transport::{Listener, Transport};
 
 use crate::cluster::{Backend, Cluster, Peers};
 use crate::disk_health::DiskHealth;
@@ -28,7 +28,7 @@ pub(crate) const REPLICAS_ON_ETCD: u32 = 3;
 
 pub(crate) struct Booted {
     pub cluster: Arc<Cluster>,
-    pub endpoint: Listener,
+    pub endpoint: Arc<dyn Listener>,
     pub listen: SocketAddr,
     pub lock: FileLock,
 }
@@ -79,7 +79,13 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
     if etcd.is_empty() && settings.replicas > Some(1) {
         return Err(NodeError::Setting("replicas can be more than 1 only with --etcd"));
     }
-    let (socket, listen) = saved.bind(&settings).await?;
+    let socket = surety_transport::Quic.bind(&settings.listen, saved.port).await;
+    let socket = socket.map_err(|error| NodeError::Listen {
+        setting: "listen",
+        address: settings.listen.clone(),
+        error,
+    })?;
+    let listen = socket.address();
     let folder = Arc::new(Folder::new(&settings, Arc::clone(&disk), listen, etcd.clone()));
     let space = Arc::new(Space::open(Arc::clone(&disk), health, &settings.data)?);
 
@@ -171,7 +177,7 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
     keep_files(&cluster, identity, recovery).await?;
 
     let lifetime = cluster.settings.certificate_lifetime;
-    let endpoint = Listener::new(socket, &authority.node(saved.key.clone(), lifetime)?);
+    let endpoint = socket.listen(&authority.node(saved.key.clone(), lifetime)?);
     let endpoint = endpoint.map_err(|error| NodeError::Listen {
         setting: "listen",
         address: listen.to_string(),
@@ -252,8 +258,8 @@ async fn keep_files(
 
 /// Renews the node's certificate at a third of its life, and hourly in case the clock has jumped.
 async fn keep_certified(
-    endpoint: Listener,
-    authority: surety_wire::Authority,
+    endpoint: Arc<dyn Listener>,
+    authority: surety_control::Authority,
     key: SecretKey,
     lifetime: Duration,
 ) {

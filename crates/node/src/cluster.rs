@@ -12,9 +12,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use surety_control::{Control, Embedded, Etcd, Kv, Layout, Tenant};
+use surety_protocol::Code;
+use surety_protocol::peer::{NodeId, Part};
 use surety_sketch::{BlockId, ShardId, TenantId};
-use surety_wire::Code;
-use surety_wire::peer::{NodeId, Part};
 use tokio::time::Instant;
 
 pub(crate) use self::own_files::Depth;

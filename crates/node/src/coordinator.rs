@@ -18,9 +18,9 @@ use std::sync::{Arc, Weak};
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
 use surety_proof::PublicKey;
+use surety_protocol::Role;
 use surety_sketch::TenantId;
-use surety_wire::Role;
-use surety_wire::endpoint::Listener;
+use surety_transport::Listener;
 use tokio::sync::{RwLock, RwLockWriteGuard, Semaphore};
 
 use crate::auditor::Auditor;
@@ -74,7 +74,7 @@ struct Share {
 }
 
 pub(crate) struct Coordinator {
-    listener: Listener,
+    listener: Arc<dyn Listener>,
     services: Arc<Services>,
     shares: HashMap<Party, Weak<Share>>,
 }
@@ -84,7 +84,7 @@ pub(crate) struct Coordinator {
 struct Admit(Party);
 
 impl Coordinator {
-    pub(crate) fn new(listener: Listener, services: Arc<Services>) -> Self {
+    pub(crate) fn new(listener: Arc<dyn Listener>, services: Arc<Services>) -> Self {
         Self { listener, services, shares: HashMap::new() }
     }
 }
@@ -97,23 +97,22 @@ impl Actor for Coordinator {
             (self.listener.clone(), Arc::clone(&self.services), context.address());
         tokio::spawn(async move {
             let handshakes = Arc::new(Semaphore::new(HANDSHAKES_MAX));
-            while let Some(incoming) = listener.endpoint.accept().await {
+            while let Some(incoming) = listener.accept().await {
                 if !services.is_open() {
-                    incoming.refuse();
+                    drop(incoming);
                 } else if handshakes.available_permits() < HANDSHAKES_MAX / 2
-                    && !incoming.remote_address_validated()
+                    && !incoming.is_address_validated()
                 {
-                    let _ = incoming.retry();
+                    incoming.validate_address();
                 } else if let Ok(place) = Arc::clone(&handshakes).try_acquire_owned() {
-                    let listener = listener.clone();
                     tokio::spawn(connection::serve(
-                        async move { listener.admit(incoming).await },
+                        incoming,
                         place,
                         Arc::clone(&services),
                         coordinator.clone(),
                     ));
                 } else {
-                    incoming.refuse();
+                    drop(incoming);
                 }
             }
         });

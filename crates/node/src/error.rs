@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use surety_control::ControlError;
 use surety_env::DiskError;
+use surety_protocol::{Code, Refusal, TlsError};
 use surety_sketch::ShardId;
 use surety_store::StoreError;
-use surety_wire::{Code, Refusal, TlsError};
 
 /// Why a node did not start.
 #[derive(Debug, thiserror::Error)]

@@ -11,7 +11,7 @@
 //! reserve         space that is given back when the disk fills
 //! ```
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -21,10 +21,10 @@ use surety_control::{Foundation, Layout};
 use surety_disk::sealed::Format;
 use surety_env::{Access, At, Disk, DiskError, FileLock, fresh_bytes};
 use surety_proof::SecretKey;
+use surety_protocol::admin::AdminKey;
+use surety_protocol::token::Token;
+use surety_protocol::{Certificate, Credentials};
 use surety_store::{RECOVERY_DIR, SHARDS_DIR};
-use surety_wire::admin::AdminKey;
-use surety_wire::token::Token;
-use surety_wire::{Certificate, Credentials};
 
 use crate::recovery::Recovery;
 use crate::{NodeError, Settings};
@@ -120,23 +120,6 @@ impl Identity {
 
     pub(crate) fn save(&self, data: &Path, disk: &dyn Disk) -> Result<(), NodeError> {
         Ok(IDENTITY.save(disk, &data.join(IDENTITY_FILE), self)?)
-    }
-
-    /// Port 0 means any free port, and the same as last time if that is free.
-    pub(crate) async fn bind(&self, settings: &Settings) -> Result<(UdpSocket, SocketAddr), NodeError> {
-        let bind = async {
-            let wanted = tokio::net::lookup_host(&settings.listen).await?.min_by_key(SocketAddr::is_ipv6);
-            let wanted = wanted.ok_or_else(|| std::io::Error::other("the name has no address"))?;
-            let again =
-                SocketAddr::new(wanted.ip(), if wanted.port() == 0 { self.port } else { wanted.port() });
-            let socket = UdpSocket::bind(again).or_else(|_| UdpSocket::bind(wanted))?;
-            socket.local_addr().map(|bound| (socket, bound))
-        };
-        bind.await.map_err(|error| NodeError::Listen {
-            setting: "listen",
-            address: settings.listen.clone(),
-            error,
-        })
     }
 }
 

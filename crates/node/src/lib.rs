@@ -37,6 +37,7 @@ pub use import::{import, rebuild};
 pub use settings::{Scrubbing, Settings};
 pub use surety_control::EtcdSettings;
 use surety_env::Disk;
+use surety_transport::Listener;
 use tokio::sync::oneshot;
 
 use crate::auditor::Auditor;
@@ -79,7 +80,7 @@ impl Node {
                             tokio::time::timeout(services.cluster.settings.drain_timeout, services.drain())
                                 .await;
                         tracing::info!(drained = drained.is_ok(), "stopped");
-                        endpoint.close(0u32.into(), b"the node is stopping");
+                        endpoint.close("the node is stopping");
                         tokio::task::yield_now().await;
                         Some(lock)
                     }
@@ -125,7 +126,7 @@ impl Drop for Node {
 async fn run(
     settings: Settings,
     disk: Arc<dyn Disk>,
-) -> Result<(Addresses, Arc<Services>, quinn::Endpoint, surety_env::FileLock), NodeError> {
+) -> Result<(Addresses, Arc<Services>, Arc<dyn Listener>, surety_env::FileLock), NodeError> {
     settings.check()?;
     let http = http::Server::bind(&settings.http).await?;
     let boot::Booted { cluster, endpoint, listen, lock } = boot::boot(settings, disk).await?;
@@ -136,7 +137,7 @@ async fn run(
     Coordinator::new(endpoint.clone(), Arc::clone(&services)).start();
     let http = http.serve(Arc::clone(&services));
     tracing::info!(%listen, %http, version = env!("CARGO_PKG_VERSION"), "started");
-    Ok((Addresses { listen, http }, services, endpoint.endpoint, lock))
+    Ok((Addresses { listen, http }, services, endpoint, lock))
 }
 
 fn cores() -> usize {

@@ -13,10 +13,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use surety_proof::PublicKey;
+use surety_protocol::peer::{Effort, Op, Part, PeerReply};
+use surety_protocol::{Code, Role};
 use surety_sketch::{BatchId, Care, RangeTree};
 use surety_store::{Authority, StoreError, Upload};
-use surety_wire::peer::{Effort, Op, Part, PeerReply};
-use surety_wire::{Code, Role};
 
 pub(crate) use self::head_log::LogState;
 use crate::auditor::Progress;

@@ -7,10 +7,10 @@ use std::time::Duration;
 use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
 use parking_lot::Mutex;
 use surety_proof::PublicKey;
+use surety_protocol::Role;
+use surety_protocol::peer::Part;
 use surety_sketch::{BatchId, Params, ShardId, TenantId};
 use surety_store::{Shard, StoreError, Upload};
-use surety_wire::Role;
-use surety_wire::peer::Part;
 use tokio::sync::RwLock;
 use tokio::time::Instant;
 

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use surety_env::unix_seconds;
+use surety_protocol::peer::Repair;
 use surety_store::Wear;
-use surety_wire::peer::Repair;
 use tokio::time::Instant;
 
 /// How long the most damage under one leaf is remembered.

@@ -14,7 +14,7 @@ use data_encoding::BASE64;
 use serde_json::json;
 use surety_env::{Disk, RealDisk};
 use surety_node::Settings;
-use surety_wire::admin::{AdminReply, AdminRequest};
+use surety_protocol::admin::{AdminReply, AdminRequest};
 
 use super::{Operator, unexpected};
 use crate::console::{Console, count, tell};

@@ -1,10 +1,10 @@
 //! `surety admin node`.
 
 use serde_json::json;
+use surety_protocol::admin::{AdminReply, AdminRequest, NodeStatus, Status};
+use surety_protocol::peer::NodeId;
+use surety_protocol::token::Token;
 use surety_text::printable;
-use surety_wire::admin::{AdminReply, AdminRequest, NodeStatus, Status};
-use surety_wire::peer::NodeId;
-use surety_wire::token::Token;
 
 use super::{Operator, unexpected};
 use crate::console::{Console, size, tell};

@@ -1,9 +1,9 @@
 //! `surety admin status`.
 
 use serde_json::json;
+use surety_protocol::admin::Status;
+use surety_protocol::peer::NodeId;
 use surety_text::printable;
-use surety_wire::admin::Status;
-use surety_wire::peer::NodeId;
 
 use super::node::show_nodes;
 use crate::console::{Console, count, size, time};

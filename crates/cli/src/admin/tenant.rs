@@ -4,10 +4,10 @@ use std::io::IsTerminal;
 
 use serde_json::json;
 use surety_env::fresh_u64;
+use surety_protocol::admin::{AdminReply, AdminRequest, TenantInfo};
+use surety_protocol::token::Token;
 use surety_sketch::Params;
 use surety_text::printable;
-use surety_wire::admin::{AdminReply, AdminRequest, TenantInfo};
-use surety_wire::token::Token;
 
 use super::{Operator, unexpected};
 use crate::console::{Console, count, size, tell};

@@ -4,10 +4,10 @@ use surety_env::fresh_bytes;
 use surety_escrow::{Answer, Escrow, Originals, Terms};
 use surety_proof::public::TagKey;
 use surety_proof::{PublicKey, Seed};
+use surety_protocol::admin::{AdminReply, AdminRequest};
+use surety_protocol::statement::{EXHIBIT_BYTES_MAX, Subject};
+use surety_protocol::{Challenge, Reply, Request, SignedHead, Tip};
 use surety_sketch::RangeTree;
-use surety_wire::admin::{AdminReply, AdminRequest};
-use surety_wire::statement::{EXHIBIT_BYTES_MAX, Subject};
-use surety_wire::{Challenge, Reply, Request, SignedHead, Tip};
 
 use super::Context;
 use crate::admin::{KeyFlag, Operator, unexpected};

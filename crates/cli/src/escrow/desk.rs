@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use data_encoding::HEXLOWER;
 use surety_env::{At, Disk, FileLock, RealDisk};
 use surety_escrow::{Escrow, Key};
-use surety_wire::token::Token;
+use surety_protocol::token::Token;
 
 use crate::failure::{Exit, Failure, Outcome};
 

@@ -1,6 +1,6 @@
 //! Changing which blocks are live without a commit, and deleting those that no longer are.
 
-use surety_wire::{Reply, Request};
+use surety_protocol::{Reply, Request};
 
 use crate::device::Session;
 use crate::device::chain::Chain;

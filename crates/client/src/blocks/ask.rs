@@ -3,10 +3,10 @@
 use bytes::Bytes;
 use surety_proof::Seed;
 use surety_proof::public::{CHALLENGE_BLOCKS_MAX, Checker};
+use surety_protocol::peer::NodeId;
+use surety_protocol::statement::{Signed, Testimony};
+use surety_protocol::{Answer, Challenge, Reply, Request, Tip};
 use surety_sketch::RangeTree;
-use surety_wire::peer::NodeId;
-use surety_wire::statement::{Signed, Testimony};
-use surety_wire::{Answer, Challenge, Reply, Request, Tip};
 
 use crate::device::Session;
 use crate::device::ordered::{Ordered, cores};

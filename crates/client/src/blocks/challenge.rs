@@ -1,8 +1,8 @@
 //! Challenging the node, and acting on its answer.
 
 use surety_env::unix_seconds;
+use surety_protocol::statement::{Signed, Testimony};
 use surety_sketch::{CellSet, Iblt, RangeTree};
-use surety_wire::statement::{Signed, Testimony};
 
 use super::ask::{Asked, Question};
 use super::mend::Rebuilt;

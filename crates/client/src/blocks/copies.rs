@@ -3,9 +3,10 @@
 
 use std::collections::BTreeMap;
 
+use surety_protocol::peer::NodeId;
+use surety_protocol::{Code, Reply, Request};
 use surety_sketch::RangeTree;
-use surety_wire::peer::NodeId;
-use surety_wire::{Code, LinkError, Reply, Request};
+use surety_transport::LinkError;
 
 use super::ask::{Asked, Question};
 use super::challenge::Findings;

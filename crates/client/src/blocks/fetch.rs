@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use surety_proof::AuditKey;
+use surety_protocol::{Reply, Request};
 use surety_sketch::{BatchId, BlockId, RangeTree, Record};
-use surety_wire::{Reply, Request};
 
 use crate::device::Session;
 use crate::device::cipher::{FRONT_BYTES, Key};

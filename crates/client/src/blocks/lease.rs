@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use surety_protocol::{Request, Welcome};
 use surety_sketch::{BatchId, RangeTree};
-use surety_wire::{Request, Welcome};
 use tokio::task::JoinHandle;
 
 use crate::device::Session;

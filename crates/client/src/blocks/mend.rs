@@ -6,9 +6,9 @@
 use std::collections::BTreeMap;
 
 use surety_env::Access;
+use surety_protocol::Request;
 use surety_sketch::{BlockId, Cell, CellSet, Iblt, PeelPlan, RangeTree, Record};
 use surety_store::CellFile;
-use surety_wire::Request;
 
 use crate::device::Session;
 use crate::device::cipher::FRONT_BYTES;

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use surety_protocol::{Code, Reply, Request, Welcome};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
-use surety_wire::{Code, LinkError, Reply, Request, Welcome};
+use surety_transport::LinkError;
 
 use super::lease::BATCHES_MAX;
 use crate::device::Session;

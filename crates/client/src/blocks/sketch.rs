@@ -6,10 +6,9 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use surety_env::{Access, At, time_ordered_id};
+use surety_protocol::{DATA_BYTES_MAX, Reply, Request};
 use surety_sketch::{Cell, CellSet, Iblt, NodeKind, RangeTree, Summary};
 use surety_store::CellFile;
-use surety_wire::frame::DATA_BYTES_MAX;
-use surety_wire::{Reply, Request};
 
 use crate::device::Session;
 use crate::error::{ErrorKind, Result, unexpected};

@@ -10,8 +10,9 @@ use surety_env::time_ordered_id;
 use surety_parity::Policy;
 use surety_proof::Digest;
 use surety_proof::manifest::Manifest;
+use surety_protocol::{Reply, Request};
 use surety_sketch::{BatchId, BlockRange, Cell, Iblt, RangeTree, Summary, xor_into};
-use surety_wire::{Clocks, Reply, Request};
+use surety_transport::Clocks;
 
 use super::lease::Leases;
 use super::padding::padded;

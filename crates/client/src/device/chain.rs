@@ -5,8 +5,8 @@ use surety_disk::{Db, Rows, Snapshot};
 use surety_env::{DiskError, unix_seconds};
 use surety_parity::{Levels, Note};
 use surety_proof::Digest;
+use surety_protocol::{Head, HeadError, Reply, Request, Role, SignedHead, StoredHead, Tip, decode, encode};
 use surety_sketch::RangeTree;
-use surety_wire::{Head, HeadError, Reply, Request, Role, SignedHead, StoredHead, Tip, decode, encode};
 
 use super::cache::idle_caches;
 use super::{Device, Session};
@@ -209,7 +209,7 @@ impl Session {
             addresses.retain(|address| address.len() < ADDRESS_BYTES_MAX);
             addresses.truncate(ADDRESSES_MAX);
             if !self.is_redirected && addresses != seen.addresses {
-                self.link.learn(&addresses);
+                self.link.add_addresses(&addresses);
                 // Without them this device can still reach the nodes that its key names.
                 let _ = self.home.change_seen(|seen| seen.addresses = addresses);
             }

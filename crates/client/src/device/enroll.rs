@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use surety_env::{fill_fresh, fresh_bytes};
 use surety_proof::SecretKey;
 use surety_proof::public::TagSecret;
-use surety_wire::{Credentials, DeviceCert, Link, LinkError, Reply, Request, Role, Traffic};
+use surety_protocol::{Credentials, DeviceCert, Reply, Request, Role};
+use surety_transport::{Link, LinkError, Traffic};
 
 use super::Session;
 use super::home::{Home, KeyFile};
@@ -79,7 +80,7 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
                         (file.keys, traffic)
                     }
                     Ok(_) => return unexpected(),
-                    Err(LinkError::Refused(refusal)) if refusal.code == surety_wire::Code::Denied => {
+                    Err(LinkError::Refused(refusal)) if refusal.code == surety_protocol::Code::Denied => {
                         return home.discard_keys().and(Err(LinkError::Refused(refusal).into()));
                     }
                     Err(error) => return Err(error.into()),
@@ -92,7 +93,7 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
     .await?
 }
 
-fn first_keys(invite: &surety_wire::Invite, setup: &SetupOptions) -> Keys {
+fn first_keys(invite: &surety_protocol::Invite, setup: &SetupOptions) -> Keys {
     let tag_secret = setup.public_tags.then(|| TagSecret::generate(fill_fresh));
     let (owner, key) = (SecretKey(fresh_bytes()), SecretKey(fresh_bytes()));
     Keys {
@@ -125,7 +126,7 @@ pub struct KeyInfo {
 }
 
 impl KeyInfo {
-    pub(crate) fn of(info: &surety_wire::KeyInfo) -> Self {
+    pub(crate) fn of(info: &surety_protocol::KeyInfo) -> Self {
         Self { key: info.key.to_string(), role: info.role, added: info.added, revoked: info.revoked }
     }
 }
@@ -165,7 +166,7 @@ impl Session {
         }))
     }
 
-    pub(crate) fn list_keys(&self) -> Result<Vec<surety_wire::KeyInfo>> {
+    pub(crate) fn list_keys(&self) -> Result<Vec<surety_protocol::KeyInfo>> {
         self.require(&[], "list or revoke keys")?;
         if let Reply::Keys(keys) = self.call(&Request::Keys)? { Ok(keys) } else { unexpected() }
     }

@@ -18,8 +18,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use surety_disk::sealed::Format;
 use surety_env::{At, Disk, DiskError, FileLock, fresh_u64};
+use surety_protocol::Tip;
 use surety_sketch::RangeTree;
-use surety_wire::Tip;
 
 use super::kit::Keys;
 use crate::error::{ErrorKind, Result};

@@ -6,9 +6,9 @@ use argon2::{Algorithm, Argon2, Version};
 use serde::{Deserialize, Serialize};
 use surety_proof::public::{Checker, TagKey, TagSecret, Tagger};
 use surety_proof::{PublicKey, SecretKey};
+use surety_protocol::token::{Kind, Token};
+use surety_protocol::{Credentials, DeviceCert, Tip, decode, encode};
 use surety_sketch::{Params, TenantId};
-use surety_wire::token::{Kind, Token};
-use surety_wire::{Credentials, DeviceCert, Tip, decode, encode};
 
 use super::cipher::Key;
 use crate::error::{ErrorKind, Result};
@@ -69,7 +69,7 @@ fn token_in<T: Token>(text: &str) -> Result<T> {
 
 /// The right to set up one vault, once. An operator gets it from `surety admin tenant add`.
 #[derive(Clone, Debug)]
-pub struct Invite(pub(crate) surety_wire::Invite);
+pub struct Invite(pub(crate) surety_protocol::Invite);
 
 impl Invite {
     /// Reads the invite in a file, or on standard input if `path` is `-`.

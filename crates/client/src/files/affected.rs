@@ -1,7 +1,7 @@
 //! Which blocks files and commits lie in, and so what damage means for them.
 
+use surety_protocol::{Role, StoredHead};
 use surety_sketch::RangeTree;
-use surety_wire::{Role, StoredHead};
 
 use crate::blocks::challenge::Findings;
 use crate::device::Session;

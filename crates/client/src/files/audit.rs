@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use surety_proof::Seed;
+use surety_protocol::Role;
 use surety_sketch::RangeTree;
-use surety_wire::Role;
 
 use super::affected::AffectedFile;
 use crate::Receipt;

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_flexlist::{Hash, Page, Root};
+use surety_protocol::Role;
 use surety_sketch::{Iblt, RangeTree};
-use surety_wire::Role;
 
 use super::emptied::{EmptyNames, is_content};
 use super::packer::held_place;

@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use surety_flexlist::{Builder, Hash, Link, Root};
+use surety_protocol::Welcome;
 use surety_sketch::{BatchId, RangeTree};
-use surety_wire::Welcome;
 
 use super::change::{Change, Listed, Stamp};
 use super::chunker::{Chunker, compress};

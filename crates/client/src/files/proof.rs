@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_flexlist::Proof;
-use surety_wire::{decode, encode};
+use surety_protocol::{decode, encode};
 
 use crate::Root;
 use crate::device::Session;

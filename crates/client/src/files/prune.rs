@@ -9,8 +9,8 @@
 use std::time::Duration;
 
 use surety_env::unix_seconds;
+use surety_protocol::Welcome;
 use surety_sketch::{BatchId, RangeTree};
-use surety_wire::Welcome;
 
 use super::repack::Packing;
 use super::retain::Rules;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use surety_env::unix_seconds;
 use surety_flexlist::Root;
-use surety_wire::Role;
+use surety_protocol::Role;
 
 use super::change::Intent;
 use super::chunker::Chunker;

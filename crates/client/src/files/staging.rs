@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use surety_disk::{Db, Rows, Snapshot};
 use surety_env::DiskError;
 use surety_flexlist::Hash;
+use surety_protocol::{Reply, Request};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
-use surety_wire::{Reply, Request};
 
 use crate::blocks::lease::{BATCHES_MAX, Leases};
 use crate::device::Session;

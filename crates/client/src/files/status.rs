@@ -1,6 +1,6 @@
 //! A vault at a glance.
 
-use surety_wire::Role;
+use surety_protocol::Role;
 
 use crate::device::Session;
 use crate::error::Result;

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 use surety_parity::Policy;
+use surety_protocol::{Head, decode, encode};
 use surety_sketch::{BlockId, BlockRange, Iblt, RangeTree};
-use surety_wire::{Head, decode, encode};
 
 use super::op::Op;
 use super::spool::Spool;

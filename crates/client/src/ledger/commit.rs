@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use surety_env::fresh_u64;
+use surety_protocol::{Head, Request};
 use surety_sketch::{Iblt, RangeTree};
-use surety_wire::{Head, Request};
 
 use super::body::Address;
 use super::index::Index;

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_env::unix_time;
 use surety_flexlist::{Hash, Page, Root};
+use surety_protocol::{DeviceCert, Role};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
-use surety_wire::{DeviceCert, Role};
 
 use crate::device::cipher::Sizes;
 

@@ -10,9 +10,9 @@
 use std::collections::BTreeSet;
 
 use surety_flexlist::{Hash, Page};
+use surety_protocol::{Head, Reply, Request, StoredHead, encode};
 use surety_sketch::RangeTree;
 use surety_sketch::hash::xxh3_128;
-use surety_wire::{Head, Reply, Request, StoredHead, encode};
 
 use super::index::Index;
 use super::keys::{self, CHUNKS, PAGES};

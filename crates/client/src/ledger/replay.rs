@@ -5,8 +5,8 @@
 //! so one that cannot be read now can be replayed after later ones.
 
 use surety_disk::{Rows, Writer};
+use surety_protocol::{Head, Role, SignedHead, StoredHead};
 use surety_sketch::RangeTree;
-use surety_wire::{Head, Role, SignedHead, StoredHead};
 
 use super::body::{is_newer, newer};
 use super::index::Index;

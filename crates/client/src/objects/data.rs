@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use surety_flexlist::{Builder, Root};
-use surety_wire::{Role, Welcome};
+use surety_protocol::{Role, Welcome};
 
 use crate::Object;
 use crate::blocks::lease::Leases;

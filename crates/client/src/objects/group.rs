@@ -7,8 +7,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use surety_flexlist::Root;
+use surety_protocol::{Role, Welcome};
 use surety_sketch::RangeTree;
-use surety_wire::{Role, Welcome};
 use tokio::time::Instant;
 
 use super::data::{Source, Upload, join, require_kept};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use surety_flexlist::Root;
-use surety_wire::Role;
+use surety_protocol::Role;
 
 use crate::device::Device;
 use crate::error::{ErrorKind, Result};

@@ -10,9 +10,9 @@ use std::path::Path;
 use surety_env::fresh_bytes;
 use surety_proof::public::Checker;
 use surety_proof::{Digest, SecretKey};
+use surety_protocol::{DeviceCert, Head, Role, StoredHead, Tip};
 use surety_sketch::{BatchId, BlockId, BlockRange, RangeTree, Records};
 use surety_store::Salvage;
-use surety_wire::{DeviceCert, Head, Role, StoredHead, Tip};
 
 use crate::blocks::fetch::READ_BYTES;
 use crate::device::cipher::{Cipher, FRONT_BYTES, Sizes};

@@ -1,8 +1,8 @@
 //! Telling every auditor of a stripe before the cluster learns it.
 
 use surety_parity::{Level, Levels, Notice};
+use surety_protocol::Role;
 use surety_sketch::RangeTree;
-use surety_wire::Role;
 
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};

@@ -3,8 +3,8 @@
 //! One head adds a level and retires those that it replaces, so no block is ever between two.
 
 use surety_parity::{Level, Levels, Policy, Salt};
+use surety_protocol::Role;
 use surety_sketch::RangeTree;
-use surety_wire::Role;
 
 use super::encode::Cover;
 use super::stash::Stash;

@@ -8,9 +8,9 @@ use std::path::PathBuf;
 use surety_disk::sealed::Format;
 use surety_env::{At, unix_seconds};
 use surety_proof::manifest::Manifest;
+use surety_protocol::statement::{Deed, Signed};
+use surety_protocol::{Reply, Request};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
-use surety_wire::statement::{Deed, Signed};
-use surety_wire::{Reply, Request};
 
 use crate::device::Session;
 use crate::error::{ErrorKind, Result, unexpected};

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use serde_bytes::ByteBuf;
 use surety_proof::public::{CHALLENGE_BLOCKS_MAX, PublicProof};
 use surety_proof::{Digest, Seed};
+use surety_protocol::statement::{EXHIBIT_BYTES_MAX, Exhibit, Signed};
+use surety_protocol::{Reply, Request, Tip, encode};
 use surety_sketch::{BlockId, RangeTree, Record};
-use surety_wire::statement::{EXHIBIT_BYTES_MAX, Exhibit, Signed};
-use surety_wire::{Reply, Request, Tip, encode};
 
 use super::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed, labelled_seed};
 use crate::blocks::ask::Question;

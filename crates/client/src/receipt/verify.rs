@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use surety_proof::public::{CHALLENGE_BLOCKS_MAX, Checker};
 use surety_proof::{Digest, manifest};
+use surety_protocol::statement::{Signed, Statement, Testimony};
+use surety_protocol::{Role, Tip};
 use surety_sketch::{BlockId, RangeTree};
-use surety_wire::statement::{Signed, Statement, Testimony};
-use surety_wire::{Role, Tip};
 
 use super::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed, labelled_seed};
 use crate::error::{ErrorKind, Result};

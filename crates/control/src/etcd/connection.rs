@@ -9,7 +9,7 @@ use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
-use surety_wire::Resolver;
+use surety_transport::Resolver;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 

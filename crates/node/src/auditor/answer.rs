@@ -5,10 +5,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use surety_control::Tenant;
 use surety_proof::public::{CHALLENGE_BLOCKS_MAX, TagKey};
+use surety_protocol::peer::{NodeId, Op, Part, PeerReply};
+use surety_protocol::{Answer, Challenge, Code, DATA_BYTES_MAX};
 use surety_sketch::{Cell, CellSet, Iblt, RangeTree};
-use surety_wire::frame::DATA_BYTES_MAX;
-use surety_wire::peer::{NodeId, Op, Part, PeerReply};
-use surety_wire::{Answer, Challenge, Code};
 
 use super::Progress;
 use crate::cluster::{Cluster, part_of};

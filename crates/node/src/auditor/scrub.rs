@@ -7,9 +7,9 @@ use surety_control::Tenant;
 use surety_env::{fresh_bytes, unix_seconds};
 use surety_proof::Seed;
 use surety_proof::public::{Checker, PublicProof};
+use surety_protocol::ScrubReport;
 use surety_sketch::{BlockId, Care, RangeTree, ShardId, TenantId};
 use surety_store::ScrubMark;
-use surety_wire::ScrubReport;
 use tokio::time::Instant;
 
 use super::{Auditor, Progress, advance};

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use surety_control::{Condition, Layout};
-use surety_wire::peer::{NodeId, Task};
+use surety_protocol::peer::{NodeId, Task};
 use tokio::time::Instant;
 
 use super::Cluster;

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use surety_control::Embedded;
+use surety_protocol::Code;
 use surety_sketch::{BlockId, ShardId};
-use surety_wire::Code;
 use tokio::task::spawn_blocking;
 
 use super::{Backend, Cluster, part_of};

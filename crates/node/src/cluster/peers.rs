@@ -2,13 +2,15 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use surety_wire::peer::{NodeId, PeerReply, PeerRequest, Task};
-use surety_wire::{Code, Credentials, Link, LinkError, Reply, Request};
+use surety_protocol::peer::{NodeId, PeerReply, PeerRequest, Task};
+use surety_protocol::{Code, Credentials, Reply, Request};
+use surety_transport::{Link, LinkError};
 use tokio::sync::Semaphore;
 
 use super::Cluster;
@@ -57,11 +59,11 @@ impl Peers {
         };
         let usable =
             addresses.iter().filter(|address| !is_loopback(address) || addresses.iter().all(is_loopback));
-        let link = Link::to_peer(
+        let link = Link::new(
             &Credentials { addresses: usable.cloned().collect(), ..self.credentials.clone() },
             TIMEOUT,
         );
-        let link = link.map_err(|error| Code::Failed.because(error))?;
+        let link = link.map_err(|error| Code::Failed.because(error))?.without_failover();
         let peer = Arc::new(Peer {
             addresses: addresses.to_vec(),
             link,

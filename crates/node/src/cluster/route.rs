@@ -7,9 +7,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use surety_control::{Layout, Placement, Tenant};
+use surety_protocol::Code;
+use surety_protocol::peer::{NodeId, Op, Part, PeerReply, Task};
 use surety_sketch::RangeTree;
-use surety_wire::Code;
-use surety_wire::peer::{NodeId, Op, Part, PeerReply, Task};
 use tokio::time::{Instant, timeout_at};
 
 use super::Cluster;
@@ -25,7 +25,7 @@ pub(crate) struct Votes {
     part: Part,
     pub placement: Placement,
     pub replies: Vec<(NodeId, PeerReply)>,
-    refusals: Vec<(NodeId, surety_wire::Refusal)>,
+    refusals: Vec<(NodeId, surety_protocol::Refusal)>,
 }
 
 impl Votes {

@@ -3,9 +3,9 @@
 use surety_control::{Layout, Opening, Tenant};
 use surety_env::fresh_bytes;
 use surety_proof::SecretKey;
-use surety_wire::admin::{AdminReply, AdminRequest, JoinTicket, TenantInfo};
-use surety_wire::peer::{NodeId, Task};
-use surety_wire::{Code, Invite};
+use surety_protocol::admin::{AdminReply, AdminRequest, JoinTicket, TenantInfo};
+use surety_protocol::peer::{NodeId, Task};
+use surety_protocol::{Code, Invite};
 
 use super::Services;
 use crate::auditor::Progress;
@@ -138,9 +138,9 @@ fn log(request: &AdminRequest) {
     }
 }
 
-type Decided = Result<(), surety_wire::Refusal>;
+type Decided = Result<(), surety_protocol::Refusal>;
 
-fn unknown(node: NodeId) -> surety_wire::Refusal {
+fn unknown(node: NodeId) -> surety_protocol::Refusal {
     Code::Invalid.because(format!("there is no {node}; see `surety admin node list`"))
 }
 

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use actix::Addr;
 use bytes::Bytes;
-use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use surety_control::{ControlError, Peer};
 use surety_env::unix_seconds;
 use surety_proof::PublicKey;
-use surety_wire::admin::AdminRequest;
-use surety_wire::frame::{self, FrameError, Header};
-use surety_wire::{Code, Patience, Reply, Request, endpoint};
+use surety_protocol::admin::AdminRequest;
+use surety_protocol::{Code, Reply, Request};
+use surety_transport::frame::{self, FrameError, Header};
+use surety_transport::{CloseReason, Connection, Incoming, RecvStream, SendStream, StallTimeout};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
@@ -35,7 +35,7 @@ const STRANGER_BYTES_MAX: usize = 64 << 10;
 pub(super) const NODE_STREAMS_MAX: u32 = 1024;
 
 struct Session {
-    connection: quinn::Connection,
+    connection: Arc<dyn Connection>,
     services: Arc<Services>,
     key: PublicKey,
     party: Party,
@@ -43,37 +43,35 @@ struct Session {
 }
 
 pub(super) async fn serve(
-    handshake: impl Future<Output = Result<Connection, ConnectionError>>,
+    incoming: Box<dyn Incoming>,
     place: OwnedSemaphorePermit,
     services: Arc<Services>,
     coordinator: Addr<Coordinator>,
 ) -> Option<()> {
-    let connection = timeout(HANDSHAKE_MAX, handshake).await.ok()?.ok()?;
-    let key = endpoint::peer_key(&connection)?;
+    let connection = timeout(HANDSHAKE_MAX, incoming.handshake()).await.ok()??;
+    let key = connection.peer_key()?;
     let party = party_of(&services.cluster, key).await;
     if party == Party::Node(key) {
-        connection.set_max_concurrent_bi_streams(NODE_STREAMS_MAX.into());
         // Streams that wait for memory must not hold up the ones that have it.
-        connection.set_receive_window((256u32 << 20).into());
+        connection.set_limits(Some(NODE_STREAMS_MAX), 256 << 20);
     }
     let share = coordinator.send(Admit(party)).await.ok()?;
     drop(place);
     let Ok(_counted) = share.connections.try_acquire() else {
-        connection.close(
-            endpoint::CROWDED,
-            b"keys of this role have too many connections to the node; try again later",
-        );
+        connection.close(CloseReason::Crowded(
+            "keys of this role have too many connections to the node; try again later".into(),
+        ));
         return None;
     };
     let session =
         Arc::new(Session { connection: connection.clone(), services, key, party, share: Arc::clone(&share) });
     let requests = async {
-        while let Ok((send, receive)) = connection.accept_bi().await {
+        while let Some((send, receive)) = connection.accept_stream().await {
             tokio::spawn(Arc::clone(&session).answer(send, receive));
         }
     };
     if party == Party::Stranger(key) {
-        connection.set_receive_window((STRANGER_BYTES_MAX as u32).into());
+        connection.set_limits(None, STRANGER_BYTES_MAX as u32);
         let _ = timeout(HANDSHAKE_MAX, requests).await;
     } else {
         let shut_out = async {
@@ -91,7 +89,7 @@ pub(super) async fn serve(
         };
         tokio::select! { () = requests => {}, () = shut_out => {} }
     }
-    connection.close(0u32.into(), b"");
+    connection.close(CloseReason::Ended);
     Some(())
 }
 
@@ -112,14 +110,14 @@ async fn party_of(cluster: &Cluster, key: PublicKey) -> Party {
 }
 
 impl Session {
-    fn patience(&self) -> Patience<'_> {
-        Patience::on(&self.connection, PATIENCE)
+    fn patience(&self) -> StallTimeout<'_> {
+        StallTimeout::on(&*self.connection, PATIENCE)
     }
 
-    async fn answer(self: Arc<Self>, mut send: SendStream, receive: RecvStream) {
+    async fn answer(self: Arc<Self>, mut send: Box<dyn SendStream>, receive: Box<dyn RecvStream>) {
         let Ok(_open) = self.services.open.try_read() else {
             let stopping = Reply::Refused(Code::Unavailable.because("the node is stopping; try again later"));
-            return drop(frame::send(&mut send, &stopping, Bytes::new(), self.patience()).await);
+            return drop(frame::send(&mut *send, &stopping, Bytes::new(), self.patience()).await);
         };
         let (progress, mut reads, mut beats) = (Progress::default(), self.services.cluster.shards.reads(), 0);
         let (tell, mut told) = tokio::sync::oneshot::channel();
@@ -130,7 +128,7 @@ impl Session {
                 Ok(Ok(answer)) => break answer,
                 Ok(Err(_)) => {
                     let failed = Reply::Refused(Fault::Panicked.into_refusal());
-                    return drop(frame::send(&mut send, &failed, Bytes::new(), self.patience()).await);
+                    return drop(frame::send(&mut *send, &failed, Bytes::new(), self.patience()).await);
                 }
                 Err(_) => {
                     // Work that keeps no count of its own shows that it moves by the node's reads.
@@ -138,15 +136,15 @@ impl Session {
                         std::mem::replace(&mut reads, self.services.cluster.shards.reads()) != reads,
                     );
                     let working = Reply::Working(progress.blocks.load(Ordering::Relaxed) + beats);
-                    if frame::send(&mut send, &working, Bytes::new(), self.patience()).await.is_err() {
+                    if frame::send(&mut *send, &working, Bytes::new(), self.patience()).await.is_err() {
                         return progress.abandoned.store(true, Ordering::Relaxed);
                     }
                 }
             }
         };
-        let is_sent = match frame::send(&mut send, &reply, data.into(), self.patience()).await {
+        let is_sent = match frame::send(&mut *send, &reply, data.into(), self.patience()).await {
             Err(error @ FrameError::TooLarge) => frame::send(
-                &mut send,
+                &mut *send,
                 &Reply::Refused(Code::Invalid.because(error)),
                 Bytes::new(),
                 self.patience(),
@@ -156,27 +154,27 @@ impl Session {
             other => other.is_ok(),
         };
         drop(sent);
-        if is_sent && send.finish().is_ok() {
-            let _ = timeout(PATIENCE, send.stopped()).await;
+        if is_sent {
+            let _ = timeout(PATIENCE, send.finish()).await;
         }
     }
 
     /// The request counts against the party's share until its reply has been sent.
     async fn work(
         self: Arc<Self>,
-        mut receive: RecvStream,
+        mut receive: Box<dyn RecvStream>,
         progress: Progress,
         tell: tokio::sync::oneshot::Sender<(Reply, Vec<u8>, tokio::sync::oneshot::Sender<()>)>,
     ) {
         let (mut kind, mut permits, started) = ("malformed", Vec::new(), std::time::Instant::now());
         let outcome = async {
             let invalid = |error| Code::Invalid.because(error);
-            let header = Header::receive(&mut receive, self.patience()).await.map_err(invalid)?;
+            let header = Header::receive(&mut *receive, self.patience()).await.map_err(invalid)?;
             if self.party == Party::Stranger(self.key) {
                 self.services.cluster.layout().await?;
                 if party_of(&self.services.cluster, self.key).await != self.party {
                     // The key could not be looked up when it connected. It gets its share by connecting again.
-                    self.connection.close(0u32.into(), b"");
+                    self.connection.close(CloseReason::Ended);
                     return Err(Fault::Gone);
                 }
                 if header.bytes() > STRANGER_BYTES_MAX {
@@ -187,7 +185,7 @@ impl Session {
             }
             permits.push(self.share.kibibytes.acquire_many(header.bytes().div_ceil(1024) as u32).await?);
             let (request, data) =
-                header.body::<Request>(&mut receive, self.patience()).await.map_err(invalid)?;
+                header.body::<Request>(&mut *receive, self.patience()).await.map_err(invalid)?;
             kind = request.kind();
             permits.push(self.share.requests.acquire().await?);
             let rebuilds = &self.services.cluster.control_rebuilds;

@@ -7,9 +7,9 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use surety_control::{Layout, Tenant};
 use surety_proof::PublicKey;
+use surety_protocol::peer::{NodeId, Op, PeerReply, PeerRequest, Task};
+use surety_protocol::{Code, ScrubReport};
 use surety_sketch::RangeTree;
-use surety_wire::peer::{NodeId, Op, PeerReply, PeerRequest, Task};
-use surety_wire::{Code, ScrubReport};
 
 use super::Services;
 use crate::auditor::{Progress, Scrub, StartScrub};

@@ -11,10 +11,10 @@ use surety_control::Placement;
 use surety_env::unix_seconds;
 use surety_proof::manifest::Manifest;
 use surety_proof::{Digest, Seed};
+use surety_protocol::peer::{NodeId, Op, PeerReply};
+use surety_protocol::statement::{Deed, EXHIBIT_BYTES_MAX, Exhibit, Signed, Statement, Subject, Testimony};
+use surety_protocol::{Challenge, Code, Reply, Tip};
 use surety_sketch::{BatchId, RangeTree};
-use surety_wire::peer::{NodeId, Op, PeerReply};
-use surety_wire::statement::{Deed, EXHIBIT_BYTES_MAX, Exhibit, Signed, Statement, Subject, Testimony};
-use surety_wire::{Challenge, Code, Reply, Tip};
 
 use super::tenant::Caller;
 use crate::auditor::{Progress, Prove};

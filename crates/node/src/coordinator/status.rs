@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use surety_control::{Announcements, ControlError, Layout, Placement, Usage};
+use surety_protocol::admin::{NodeStatus, ShardStatus, Status};
+use surety_protocol::peer::{NodeId, PeerReply, Repair, ReplicaReport, Report, Task};
 use surety_sketch::{ShardId, TenantId};
-use surety_wire::admin::{NodeStatus, ShardStatus, Status};
-use surety_wire::peer::{NodeId, PeerReply, Repair, ReplicaReport, Report, Task};
 
 use super::Services;
 use crate::auditor::Progress;
@@ -48,7 +48,8 @@ impl Services {
             (self.reports(layout, progress).await, self.cluster.present_tenants().await?);
         let (mut problems, up) = (Vec::new(), BTreeSet::from_iter(reports.keys().copied()));
         if let Some(done) = &layout.recovering {
-            let awaited = list(&(&layout.shards.iter().flat_map(Placement::nodes).collect() - done));
+            let awaited =
+                list(&(&layout.shards.iter().flat_map(Placement::nodes).collect::<BTreeSet<_>>() - done));
             problems.push(format!(
                 "the control plane was restored, and nothing is served until each of these has started, or is removed for good: {awaited}"
             ));

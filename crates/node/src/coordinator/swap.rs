@@ -2,9 +2,9 @@
 
 use surety_control::{ControlError, Growth, TagCheck};
 use surety_env::unix_seconds;
+use surety_protocol::{Code, Head, SignedHead, StoredHead};
 use surety_sketch::RangeTree;
 use surety_store::StoreError;
-use surety_wire::{Code, Head, SignedHead, StoredHead};
 
 use super::tenant::Caller;
 use crate::auditor::Progress;

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use surety_control::Batch;
 use surety_env::unix_seconds;
+use surety_protocol::peer::{Op, PeerReply};
+use surety_protocol::{Code, Tip};
 use surety_sketch::{BatchId, RangeTree};
-use surety_wire::peer::{Op, PeerReply};
-use surety_wire::{Code, Tip};
 
 use super::tenant::Caller;
 use crate::error::{Fault, Outcome, refuse};

@@ -9,10 +9,10 @@ use surety_control::{TagCheck, Tenant};
 use surety_env::fresh_bytes;
 use surety_proof::public::{CHALLENGE_BLOCKS_MAX, Checker};
 use surety_proof::{PublicKey, Seed};
+use surety_protocol::admin::AdminReply;
+use surety_protocol::statement::Subject;
+use surety_protocol::{Challenge, Code, Reply, Request, Role};
 use surety_sketch::{RangeTree, TenantId};
-use surety_wire::admin::AdminReply;
-use surety_wire::statement::Subject;
-use surety_wire::{Challenge, Code, Reply, Request, Role};
 
 use super::Services;
 use super::tenant::Caller;

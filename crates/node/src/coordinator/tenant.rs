@@ -6,11 +6,10 @@ use bytes::Bytes;
 use surety_control::{Layout, Tenant};
 use surety_env::unix_seconds;
 use surety_proof::PublicKey;
+use surety_protocol::peer::{Effort, Op, Part, PeerReply};
+use surety_protocol::{Code, DATA_BYTES_MAX, Reply, Request, Role, Welcome};
 use surety_sketch::{RangeTree, Records, ShardId};
 use surety_store::StoreError;
-use surety_wire::frame::DATA_BYTES_MAX;
-use surety_wire::peer::{Effort, Op, Part, PeerReply};
-use surety_wire::{Code, Reply, Request, Role, Welcome};
 
 use super::Services;
 use crate::auditor::{Progress, Prove};

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use surety_control::Growth;
 use surety_env::unix_seconds;
+use surety_protocol::Code;
+use surety_protocol::peer::{Op, PeerReply};
 use surety_sketch::{BatchId, Record};
 use surety_store::StoreError;
-use surety_wire::Code;
-use surety_wire::peer::{Op, PeerReply};
 
 use super::tenant::Caller;
 use crate::error::{Outcome, refuse};

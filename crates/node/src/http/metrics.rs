@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use metrics::{counter, describe_counter, describe_histogram, histogram};
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
-use surety_wire::{Answer, Challenge, Code, Reply};
+use surety_protocol::{Answer, Challenge, Code, Reply};
 
 const SECONDS: [f64; 11] = [0.001, 0.005, 0.02, 0.1, 0.25, 1.0, 4.0, 15.0, 60.0, 600.0, 3600.0];
 /// 1 MiB to 1 TiB.

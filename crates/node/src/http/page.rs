@@ -3,9 +3,9 @@
 use bytesize::ByteSize;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use surety_env::unix_seconds;
+use surety_protocol::admin::{NodeStatus, ShardStatus, Status};
+use surety_protocol::peer::{NodeId, Repair};
 use surety_text::{printable, time};
-use surety_wire::admin::{NodeStatus, ShardStatus, Status};
-use surety_wire::peer::{NodeId, Repair};
 
 use super::SURVEY_MAX;
 use crate::auditor::Progress;

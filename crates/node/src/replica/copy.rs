@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
+use surety_protocol::peer::{Effort, NodeId, Op, Part, Task};
 use surety_sketch::RangeTree;
-use surety_wire::peer::{Effort, NodeId, Op, Part, Task};
 use tokio::time::Instant;
 
 use crate::cluster::Cluster;

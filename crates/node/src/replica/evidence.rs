@@ -1,9 +1,9 @@
 //! One replica's part of an exhibit, and of a deed.
 
 use surety_proof::Digest;
+use surety_protocol::peer::PeerReply;
 use surety_sketch::RangeTree;
 use surety_store::{Partition, StoreError};
-use surety_wire::peer::PeerReply;
 
 pub(super) fn exhibit(partition: &Partition, ids: &RangeTree) -> Result<PeerReply, StoreError> {
     let mut slots = Vec::new();

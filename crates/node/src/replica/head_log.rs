@@ -5,10 +5,10 @@
 use std::sync::Arc;
 
 use surety_env::DiskError;
+use surety_protocol::peer::Part;
+use surety_protocol::{StoredHead, Tip, decode, encode};
 use surety_sketch::{ShardId, TenantId};
 use surety_store::{HeadLog, LogEntry, Shard, StoreError, heads_prefix};
-use surety_wire::peer::Part;
-use surety_wire::{StoredHead, Tip, decode, encode};
 use tokio::task::spawn_blocking;
 
 use super::papers::{Cover, PAGE_PAPERS, cover_name, head_name};

@@ -1,7 +1,7 @@
 //! Telling another node what a replica has. Tombstones are kept for ever, so that takes pages.
 
+use surety_protocol::peer::{NodeId, Op, Part, PeerReply, Task};
 use surety_sketch::{BlockId, RangeTree};
-use surety_wire::peer::{NodeId, Op, Part, PeerReply, Task};
 
 use crate::cluster::Cluster;
 use crate::error::{Fault, Outcome};

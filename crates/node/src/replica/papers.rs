@@ -5,10 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 use surety_control::{ControlError, Tenant};
+use surety_protocol::peer::Part;
+use surety_protocol::{KeyInfo, StoredHead, Tip, decode, encode};
 use surety_sketch::{ShardId, TenantId};
 use surety_store::heads_prefix;
-use surety_wire::peer::Part;
-use surety_wire::{KeyInfo, StoredHead, Tip, decode, encode};
 
 use crate::cluster::{Cluster, part_of};
 use crate::error::Outcome;

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 use surety_proof::Prover;
 use surety_proof::public::PublicProof;
+use surety_protocol::peer::{Part, PeerReply};
+use surety_protocol::{Answer, Challenge};
 use surety_sketch::{Care, CellSet, Constructed, HEADER_BYTES, Iblt, RangeTree, Want};
 use surety_store::{Partition, StoreError};
-use surety_wire::peer::{Part, PeerReply};
-use surety_wire::{Answer, Challenge};
 
 use crate::auditor::{Progress, advance};
 use crate::cluster::Cluster;

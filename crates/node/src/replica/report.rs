@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use surety_protocol::peer::{Digests, Part, Repair, ReplicaReport, Report};
 use surety_sketch::{RangeTree, ShardId, TenantId};
 use surety_store::ScrubMark;
-use surety_wire::peer::{Digests, Part, Repair, ReplicaReport, Report};
 
 use crate::cluster::{Cluster, part_of};
 use crate::error::{Fault, Outcome};

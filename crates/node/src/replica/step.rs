@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use surety_control::{Layout, Placement};
+use surety_protocol::peer::{Effort, NodeId, Op, Part, PeerReply, Task};
 use surety_sketch::{RangeTree, ShardId, TenantId};
-use surety_wire::peer::{Effort, NodeId, Op, Part, PeerReply, Task};
 
 use crate::cluster::{Cluster, part_of};
 use crate::error::Outcome;

@@ -1,8 +1,4 @@
-//! The cluster's CA and the certificates that it issues.
-//!
-//! A certificate says only that a key belongs to this cluster. Rights are looked up by key, so
-//! taking them away needs no revocation list, and a kit that lay in a drawer for years still works.
-//! Only nodes' certificates expire.
+//! The cluster's certificate authority (CA). It also signs statements in the cluster's name.
 
 use std::time::Duration;
 
@@ -10,86 +6,11 @@ use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, PublicKeyData,
     SerialNumber, SignatureAlgorithm,
 };
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
-use rustls::server::ParsedCertificate;
 use serde::{Deserialize, Serialize};
 use surety_env::fresh_bytes;
 use surety_proof::{PublicKey, SecretKey};
-use surety_sketch::{Params, TenantId};
-
-use crate::statement::{Signed, Statement};
-use crate::token;
-
-/// The name in every node's certificate. Addresses are not in it, so a node can move.
-pub const NODE_NAME: &str = "node.surety";
-
-/// What comes before the seed in the PKCS #8 form of an Ed25519 key (RFC 8410 §7).
-const PKCS8_PREFIX: [u8; 16] = [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
-
-/// A key or certificate that TLS cannot use.
-#[derive(Debug, thiserror::Error)]
-#[error("a key or certificate cannot be used: {0}")]
-pub struct TlsError(String);
-
-impl TlsError {
-    pub(crate) fn of(error: impl std::fmt::Display) -> Self {
-        Self(error.to_string())
-    }
-}
-
-/// An X.509 certificate, in DER.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Certificate(#[serde(with = "serde_bytes")] Vec<u8>);
-
-impl Certificate {
-    pub(crate) fn der(&self) -> CertificateDer<'static> {
-        self.0.clone().into()
-    }
-
-    /// The key that it is for. That of a CA's certificate is the cluster's key, which signs statements.
-    pub fn key(&self) -> Result<PublicKey, TlsError> {
-        key_of(&self.der())
-    }
-}
-
-pub(crate) fn key_of(certificate: &CertificateDer<'_>) -> Result<PublicKey, TlsError> {
-    let info = ParsedCertificate::try_from(certificate).map_err(TlsError::of)?.subject_public_key_info();
-    info.last_chunk().copied().map(PublicKey).ok_or_else(|| TlsError::of("the key is too short"))
-}
-
-/// All that it takes to connect to a cluster.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Credentials {
-    /// Where its nodes are, each as `HOST:PORT`.
-    pub addresses: Vec<String>,
-    /// Its CA.
-    pub authority: Certificate,
-    /// The holder's key.
-    pub key: SecretKey,
-    /// That key's certificate.
-    pub certificate: Certificate,
-}
-
-impl Credentials {
-    pub(crate) fn private_key(&self) -> PrivateKeyDer<'static> {
-        PrivatePkcs8KeyDer::from([&PKCS8_PREFIX[..], &self.key.0].concat()).into()
-    }
-}
-
-/// The right to set up one tenant's vault, once.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Invite {
-    /// A key that can do nothing but enrol.
-    pub credentials: Credentials,
-    /// The tenant.
-    pub tenant: TenantId,
-    /// Its block size, δ and β.
-    pub params: Params,
-}
-
-impl token::Token for Invite {
-    const KIND: token::Kind = token::Kind::Invite;
-}
+use surety_protocol::statement::{Signed, Statement};
+use surety_protocol::{Certificate, Credentials, NODE_NAME, TlsError};
 
 /// The cluster's CA.
 #[derive(Clone, Debug, Serialize, Deserialize)]

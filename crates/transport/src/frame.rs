@@ -5,18 +5,16 @@
 //! ```
 
 use bytes::Bytes;
-use quinn::{RecvStream, SendStream};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use surety_protocol::{DATA_BYTES_MAX, decode, encode};
 
-use crate::patience::{Direction, Patience};
-use crate::{decode, encode};
+use crate::connection::{RecvStream, SendStream};
+use crate::stall::{Direction, StallTimeout};
 
 const VERSION: u16 = 1;
 /// The largest messages are lists of ranges: half a million of 31 bytes at worst.
 const MESSAGE_BYTES_MAX: usize = 16 << 20;
-/// The most records, or cells, in one request or reply: eight of the largest blocks.
-pub const DATA_BYTES_MAX: usize = 8 << 20;
 /// Sending waits for the peer at least this often.
 const PIECE_BYTES: usize = 256 << 10;
 
@@ -26,7 +24,7 @@ const PIECE_BYTES: usize = 256 << 10;
 pub enum FrameError {
     /// The stream or the connection ended.
     #[error("{0}")]
-    Broken(String),
+    Broken(#[source] std::io::Error),
     /// Nothing moved for too long.
     #[error("it stopped answering")]
     Stalled,
@@ -43,33 +41,30 @@ pub enum FrameError {
     Malformed,
 }
 
-fn broken(error: impl std::error::Error) -> FrameError {
-    FrameError::Broken(error.source().map_or_else(|| error.to_string(), ToString::to_string))
-}
-
-/// Sends a frame. It gives up if the peer takes nothing for as long as `patience` says.
+/// Sends a frame. It gives up if the peer takes nothing for as long as `timeout` says.
 /// Dropping the future leaves the stream unusable.
 pub async fn send<T: Serialize>(
-    stream: &mut SendStream,
+    stream: &mut dyn SendStream,
     message: &T,
     data: Bytes,
-    patience: impl Into<Patience<'_>>,
+    timeout: impl Into<StallTimeout<'_>>,
 ) -> Result<(), FrameError> {
-    let (message, patience) = (encode(message), patience.into());
+    let message = encode(message);
+    let timeout = timeout.into();
     if message.len() > MESSAGE_BYTES_MAX || data.len() > DATA_BYTES_MAX {
         return Err(FrameError::TooLarge);
     }
     // On a slow link, a lease's renewal would otherwise wait for minutes behind the blocks.
-    let _ = stream.set_priority(data.is_empty().into());
+    stream.set_urgent(data.is_empty());
     let lengths = [message.len(), data.len()].map(|length| (length as u32).to_le_bytes());
     for mut part in [[&VERSION.to_le_bytes(), lengths.as_flattened(), &message].concat().into(), data] {
         while !part.is_empty() {
             let piece = part.split_to(part.len().min(PIECE_BYTES));
-            patience
-                .wait(Direction::Sent, stream.write_chunk(piece))
+            timeout
+                .wait(Direction::Sent, stream.write(piece))
                 .await
                 .ok_or(FrameError::Stalled)?
-                .map_err(broken)?;
+                .map_err(FrameError::Broken)?;
         }
     }
     Ok(())
@@ -85,10 +80,10 @@ pub struct Header {
 impl Header {
     /// Reads a header. Dropping the future leaves the stream unusable.
     pub async fn receive(
-        stream: &mut RecvStream,
-        patience: impl Into<Patience<'_>>,
+        stream: &mut dyn RecvStream,
+        timeout: impl Into<StallTimeout<'_>>,
     ) -> Result<Self, FrameError> {
-        let bytes = read(stream, 10, patience.into()).await?;
+        let bytes = read(stream, 10, timeout.into()).await?;
         let length = |at: usize| u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i])) as usize;
         match (u16::from_le_bytes([bytes[0], bytes[1]]), length(2), length(6)) {
             (VERSION, message_bytes @ ..=MESSAGE_BYTES_MAX, data_bytes @ ..=DATA_BYTES_MAX) => {
@@ -107,28 +102,30 @@ impl Header {
     /// Reads the rest. Dropping the future leaves the stream unusable.
     pub async fn body<T: DeserializeOwned>(
         self,
-        stream: &mut RecvStream,
-        patience: impl Into<Patience<'_>>,
+        stream: &mut dyn RecvStream,
+        timeout: impl Into<StallTimeout<'_>>,
     ) -> Result<(T, Vec<u8>), FrameError> {
-        let patience = patience.into();
+        let timeout = timeout.into();
         let message =
-            decode(&read(stream, self.message_bytes, patience).await?).ok_or(FrameError::Malformed)?;
-        Ok((message, read(stream, self.data_bytes, patience).await?))
+            decode(&read(stream, self.message_bytes, timeout).await?).ok_or(FrameError::Malformed)?;
+        Ok((message, read(stream, self.data_bytes, timeout).await?))
     }
 }
 
-async fn read(stream: &mut RecvStream, length: usize, patience: Patience<'_>) -> Result<Vec<u8>, FrameError> {
+async fn read(
+    stream: &mut dyn RecvStream,
+    length: usize,
+    timeout: StallTimeout<'_>,
+) -> Result<Vec<u8>, FrameError> {
     let mut bytes = Vec::with_capacity(length);
     while bytes.len() < length {
         let piece_end = length.min(bytes.len() + PIECE_BYTES);
-        let piece = async {
-            while bytes.len() < piece_end {
-                let chunk = stream.read_chunk(length - bytes.len(), true).await.map_err(broken)?;
-                bytes.extend_from_slice(&chunk.ok_or_else(|| FrameError::Broken("it hung up".into()))?.bytes);
-            }
-            Ok::<_, FrameError>(())
-        };
-        patience.wait(Direction::Received, piece).await.ok_or(FrameError::Stalled)??;
+        let piece = stream.read_into(&mut bytes, piece_end, length);
+        timeout
+            .wait(Direction::Received, piece)
+            .await
+            .ok_or(FrameError::Stalled)?
+            .map_err(FrameError::Broken)?;
     }
     Ok(bytes)
 }

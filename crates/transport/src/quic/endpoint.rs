@@ -13,13 +13,13 @@ use quinn::{
 };
 use quinn_proto::HashedConnectionIdGenerator;
 use rustix::net::sockopt;
-use rustls::pki_types::CertificateDer;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 use rustls::server::WebPkiClientVerifier;
-use surety_proof::PublicKey;
-
-use crate::{Credentials, TlsError};
+use surety_protocol::{Certificate, Credentials, TlsError};
 
 const ALPN: &[u8] = b"surety/1";
+/// What comes before the seed in the PKCS #8 form of an Ed25519 key (RFC 8410 §7).
+const PKCS8_PREFIX: [u8; 16] = [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
 /// Larger datagrams are faster up to about here, on loopback; beyond, fewer fit in one system call.
 const DATAGRAM_BYTES_MAX: u16 = 6000;
 /// What a path of 1,500-byte frames takes.
@@ -34,14 +34,12 @@ const PACKET_HEADER_BYTES: u32 = 48;
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 /// Requests in progress on one connection.
 const STREAMS_MAX: u32 = 32;
-/// Closes a connection whose party has too many.
-pub const CROWDED: quinn::VarInt = quinn::VarInt::from_u32(1);
 /// Unread bytes on one stream: one upload segment and its header.
 const STREAM_WINDOW_BYTES: u32 = 3 << 20;
 /// Bytes in flight on one connection: 2.5 Gbit/s at 50 ms.
 const WINDOW_BYTES: u32 = 16 << 20;
 /// How long a node keeps a silent connection. A client may ask for less.
-pub(crate) const NODE_IDLE: Duration = Duration::from_secs(120);
+pub(super) const NODE_IDLE: Duration = Duration::from_secs(120);
 
 /// The largest datagram that this machine's route to `peer` takes.
 fn route_limit(peer: SocketAddr) -> io::Result<u32> {
@@ -79,7 +77,7 @@ pub fn transport(peer: SocketAddr, idle: Duration) -> TransportConfig {
         .send_window(WINDOW_BYTES.into())
         .send_fairness(false)
         .initial_rtt(Duration::from_millis(100))
-        .congestion_controller_factory(Arc::new(crate::congestion::TolerantCubic));
+        .congestion_controller_factory(Arc::new(super::congestion::TolerantCubic));
     size_datagrams(&mut config, route_limit(peer).unwrap_or(0));
     config
 }
@@ -94,9 +92,17 @@ fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(provider)
 }
 
+fn der(certificate: &Certificate) -> CertificateDer<'static> {
+    certificate.0.clone().into()
+}
+
+fn private_key(credentials: &Credentials) -> PrivateKeyDer<'static> {
+    PrivatePkcs8KeyDer::from([&PKCS8_PREFIX[..], &credentials.key.0].concat()).into()
+}
+
 fn roots(credentials: &Credentials) -> Result<Arc<rustls::RootCertStore>, TlsError> {
     let mut roots = rustls::RootCertStore::empty();
-    roots.add(credentials.authority.der()).map_err(TlsError::of)?;
+    roots.add(der(&credentials.authority)).map_err(TlsError::of)?;
     Ok(Arc::new(roots))
 }
 
@@ -114,13 +120,13 @@ fn over(
 
 /// The endpoint of a node. It admits only keys that the cluster's CA has certified.
 #[derive(Clone, Debug)]
-pub struct Listener {
+pub struct NodeEndpoint {
     /// Gives the callers, for [`Self::admit`].
     pub endpoint: Endpoint,
     config: Arc<Mutex<quinn::ServerConfig>>,
 }
 
-impl Listener {
+impl NodeEndpoint {
     /// Starts listening.
     pub fn new(socket: UdpSocket, credentials: &Credentials) -> io::Result<Self> {
         // These keys outlast the process, so a restarted node can tell old connections that they are gone.
@@ -135,7 +141,7 @@ impl Listener {
     }
 
     /// Shows another certificate to new connections.
-    pub fn renew(&self, credentials: &Credentials) -> Result<(), TlsError> {
+    pub(super) fn set_credentials(&self, credentials: &Credentials) -> Result<(), TlsError> {
         server_config(credentials).map(|config| *self.config.lock() = config)
     }
 
@@ -157,7 +163,7 @@ fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, TlsEr
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(TlsError::of)?
         .with_client_cert_verifier(verifier)
-        .with_single_cert(vec![credentials.certificate.der()], credentials.private_key())
+        .with_single_cert(vec![der(&credentials.certificate)], private_key(credentials))
         .map_err(TlsError::of)?;
     tls.alpn_protocols = vec![ALPN.to_vec()];
     tls.send_tls13_tickets = 0;
@@ -170,7 +176,7 @@ pub fn client_config(credentials: &Credentials) -> Result<quinn::ClientConfig, T
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(TlsError::of)?
         .with_root_certificates(roots(credentials)?)
-        .with_client_auth_cert(vec![credentials.certificate.der()], credentials.private_key())
+        .with_client_auth_cert(vec![der(&credentials.certificate)], private_key(credentials))
         .map_err(TlsError::of)?;
     tls.alpn_protocols = vec![ALPN.to_vec()];
     Ok(quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(TlsError::of)?)))
@@ -184,10 +190,4 @@ fn socket_towards(peer: SocketAddr) -> io::Result<UdpSocket> {
 /// An endpoint from which `node` can be reached.
 pub fn towards(node: SocketAddr) -> io::Result<Endpoint> {
     over(socket_towards(node)?, EndpointConfig::default(), None)
-}
-
-/// The key that the other end proved that it holds.
-pub fn peer_key(connection: &Connection) -> Option<PublicKey> {
-    let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
-    crate::identity::key_of(chain.first()?).ok()
 }

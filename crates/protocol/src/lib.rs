@@ -1,36 +1,27 @@
-//! What clients and nodes say to each other, and how: messages, framing, identities and QUIC.
+//! What clients and nodes say to each other: messages, heads and signed statements. Nothing here opens a socket.
 //!
-//! Each request has a QUIC stream to itself, and can be sent twice without harm. All traffic is
-//! under mutual TLS with the cluster's own CA; what a key may do is looked up for every request.
+//! Any request can be sent twice without harm. What a key may do is looked up for every request.
 
 pub mod admin;
 mod armour;
-mod clock;
-mod congestion;
-pub mod endpoint;
-pub mod frame;
 mod head;
 mod identity;
-mod link;
 mod message;
-mod patience;
 pub mod peer;
 mod refusal;
-mod resolver;
 mod roles;
 pub mod statement;
 pub mod token;
 
 pub use armour::Armour;
-pub use clock::Clocks;
 pub use head::{Head, HeadError, SignedHead, StoredHead, Tip};
-pub use identity::{Authority, Certificate, Credentials, Invite, NODE_NAME, TlsError};
-pub use link::{Link, LinkError, Traffic};
+pub use identity::{Certificate, Credentials, Invite, NODE_NAME, TlsError};
 pub use message::{Answer, Challenge, KeyInfo, Reply, Request, ScrubReport, Welcome};
-pub use patience::Patience;
 pub use refusal::{Code, Refusal};
-pub use resolver::Resolver;
 pub use roles::{DeviceCert, Role};
+
+/// The most records, or cells, in one request or reply: eight of the largest blocks.
+pub const DATA_BYTES_MAX: usize = 8 << 20;
 
 /// The MessagePack form of `value`, with field names, so that fields can be added.
 pub fn encode<T: serde::Serialize + ?Sized>(value: &T) -> Vec<u8> {

@@ -3,8 +3,9 @@
 
 use std::time::Duration;
 
-use quinn::Connection;
 use tokio::time::{Instant, timeout};
+
+use crate::Connection;
 
 /// A stream is given up after this long whatever the others do. A connection's 32 streams hold at
 /// most 256 MiB of blocks, which take 2.3 hours at 256 kbit/s.
@@ -19,20 +20,20 @@ pub(crate) enum Direction {
 
 /// A time without progress after which a wait fails. A bare duration is a plain deadline.
 #[derive(Clone, Copy, Debug)]
-pub struct Patience<'a> {
+pub struct StallTimeout<'a> {
     period: Duration,
-    connection: Option<&'a Connection>,
+    connection: Option<&'a dyn Connection>,
 }
 
-impl From<Duration> for Patience<'_> {
+impl From<Duration> for StallTimeout<'_> {
     fn from(period: Duration) -> Self {
         Self { period, connection: None }
     }
 }
 
-impl<'a> Patience<'a> {
+impl<'a> StallTimeout<'a> {
     /// Waits for as long as `connection` moves some stream's data in each `period`.
-    pub fn on(connection: &'a Connection, period: Duration) -> Self {
+    pub fn on(connection: &'a dyn Connection, period: Duration) -> Self {
         Self { period, connection: Some(connection) }
     }
 
@@ -50,20 +51,20 @@ impl<'a> Patience<'a> {
 
     pub(crate) fn watch(self, direction: Direction) -> Watch<'a> {
         let now = Instant::now();
-        Watch { patience: self, direction, started: now, marked: now, frames: self.frames(direction) }
+        Watch { timeout: self, direction, started: now, marked: now, frames: self.frames(direction) }
     }
 
     fn frames(self, direction: Direction) -> u64 {
         self.connection.map(Connection::stats).map_or(0, |stats| match direction {
-            Direction::Sent => stats.frame_tx.stream,
-            Direction::Received => stats.frame_rx.stream,
+            Direction::Sent => stats.data_frames_sent,
+            Direction::Received => stats.data_frames_received,
         })
     }
 }
 
 /// One wait.
 pub(crate) struct Watch<'a> {
-    patience: Patience<'a>,
+    timeout: StallTimeout<'a>,
     direction: Direction,
     started: Instant,
     /// When the current period began, and how many frames of stream data had passed by then.
@@ -75,11 +76,11 @@ impl Watch<'_> {
     /// Whether a period has ended with less than a packet of data for each second, or about 10 kbit/s.
     /// Pings and acknowledgements do not count.
     pub(crate) fn has_stalled(&mut self) -> bool {
-        if self.marked.elapsed() < self.patience.period {
+        if self.marked.elapsed() < self.timeout.period {
             return false;
         }
-        let before = std::mem::replace(&mut self.frames, self.patience.frames(self.direction));
+        let before = std::mem::replace(&mut self.frames, self.timeout.frames(self.direction));
         self.marked = Instant::now();
-        self.frames - before < self.patience.period.as_secs().max(1) || self.started.elapsed() > WAIT_MAX
+        self.frames - before < self.timeout.period.as_secs().max(1) || self.started.elapsed() > WAIT_MAX
     }
 }
