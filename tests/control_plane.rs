@@ -109,19 +109,19 @@ async fn a_read_of_many_heads_that_is_cut_short_goes_on_where_it_was() {
             ancestors: Vec::new(),
         };
         tip = control
-            .take_back_head(tenant, &StoredHead { signed: head.sign(&key, &signer), received: 0 })
+            .restore_head(tenant, &StoredHead { signed: head.sign(&key, &signer), received: 0 })
             .await
             .unwrap();
     }
     let name = |number: u64| format!("of/{tenant}/head/{number:020}");
     let hidden = kv.get(&name(500)).await.unwrap().unwrap();
     kv.commit(Txn::default().remove(&name(500))).await.unwrap();
-    control.live(tenant).await.unwrap_err();
+    control.heads.live(tenant).await.unwrap_err();
     // Only a read that starts over needs the first.
     let mut swap = Txn::default().remove(&name(1));
     swap.changes.push(Change::Put(hidden.key, hidden.value));
     kv.commit(swap).await.unwrap();
-    assert_eq!(control.live(tenant).await.unwrap().ranges.len(), 600);
+    assert_eq!(control.heads.live(tenant).await.unwrap().ranges.len(), 600);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -13,14 +13,13 @@ use surety_protocol::{Code, KeyInfo, StoredHead, Tip, encode};
 use surety_sketch::TenantId;
 
 use crate::batches::batch_key;
+use crate::error::{Result, refuse};
 use crate::grants::{Grant, grant_key, info_key};
-use crate::heads::{Chain, head_key};
+use crate::heads::{ChainEnd, head_key};
 use crate::nodes::{LAYOUT_KEY, Stamped};
+use crate::rows::{Attempt, row_of};
 use crate::tenants::{name_key, tenant_key};
-use crate::{
-    Batch, CLUSTER_KEY, Change, Control, ControlError, Kv, Layout, Result, Row, TRIES_MAX, Tenant, Txn,
-    contended, refuse, row_of,
-};
+use crate::{Batch, CLUSTER_KEY, Change, Control, ControlError, Kv, Layout, Row, Tenant, Txn};
 
 /// A page of an export, or a transaction of an import, stops growing here.
 const PAGE_BYTES: usize = 512 << 10;
@@ -52,13 +51,14 @@ impl Control {
     /// The cluster's foundation as it is now. It reads every grant.
     pub async fn foundation(&self) -> Result<Foundation> {
         let mut admins = Vec::new();
-        self.for_each_row("grant/", |row| {
-            if matches!(row.decode(), Ok(Grant::Admin)) {
-                admins.extend(row.key.strip_prefix("grant/").and_then(PublicKey::from_hex));
-            }
-            Ok(())
-        })
-        .await?;
+        self.rows
+            .for_each_row("grant/", |row| {
+                if matches!(row.decode(), Ok(Grant::Admin)) {
+                    admins.extend(row.key.strip_prefix("grant/").and_then(PublicKey::from_hex));
+                }
+                Ok(())
+            })
+            .await?;
         Ok(Foundation { cluster: encode(&self.cluster).into(), admins })
     }
 
@@ -68,7 +68,8 @@ impl Control {
         let mut outcome = Ok(());
         for key in known {
             if !foundation.admins.contains(key) {
-                outcome = outcome.and(self.add_admin(*key).await.map(|()| foundation.admins.push(*key)));
+                outcome =
+                    outcome.and(self.grants.add_admin(*key).await.map(|()| foundation.admins.push(*key)));
             }
         }
         outcome
@@ -76,8 +77,12 @@ impl Control {
 
     /// A page of all rows, from the key `from` on. The last page is empty.
     pub async fn export(&self, from: &str) -> Result<Vec<Row>> {
-        let (mut rows, mut bytes) = (self.kv.list("", from, crate::PAGE_ROWS).await?, 0);
-        let fitting = rows.iter().take_while(|row| (bytes += row.value.len(), bytes).1 < PAGE_BYTES).count();
+        let (mut rows, mut bytes) = (self.rows.kv.list("", from, crate::rows::PAGE_ROWS).await?, 0);
+        let fits = |row: &&Row| {
+            bytes += row.value.len();
+            bytes < PAGE_BYTES
+        };
+        let fitting = rows.iter().take_while(fits).count();
         rows.truncate(fitting.max(1));
         Ok(rows)
     }
@@ -119,24 +124,24 @@ impl Control {
 
         let control =
             Self::open(Arc::clone(&kv)).await?.ok_or_else(|| ControlError::Damaged(CLUSTER_KEY.into()))?;
-        for tenant in control.tenants().await?.iter().filter(|tenant| !tenant.removed) {
-            let mut chain = Chain::default();
-            for stored in control.read_all::<StoredHead>(&row_of(tenant.id, "head/")).await? {
+        for tenant in control.tenants.all().await?.iter().filter(|tenant| !tenant.removed) {
+            let mut chain = ChainEnd::default();
+            for stored in control.rows.read_all::<StoredHead>(&row_of(tenant.id, "head/")).await? {
                 chain = chain.followed_by(&stored).unwrap_or(chain);
             }
-            let used: u64 = control.batches(tenant.id).await?.iter().map(|batch| batch.bytes).sum();
+            let used: u64 = control.batches.all(tenant.id).await?.iter().map(|batch| batch.bytes).sum();
             let txn = Txn::default()
                 .put(&row_of(tenant.id, "tip"), &chain)
                 .put(&row_of(tenant.id, "used"), &used)
                 .put(&name_key(&tenant.name), &tenant.id)
                 .put(&grant_key(tenant.invite), &Grant::Invite(tenant.id));
             kv.commit(txn).await?;
-            for keys in control.keys(tenant.id).await?.chunks(PAGE_ROWS) {
+            for keys in control.grants.keys(tenant.id).await?.chunks(PAGE_ROWS) {
                 let grant =
                     |txn: Txn, info: &KeyInfo| txn.put(&grant_key(info.key), &Grant::Device(tenant.id));
                 kv.commit(keys.iter().fold(Txn::default(), grant)).await?;
             }
-            control.cover_live_batches(tenant).await?;
+            control.close_live_batches(tenant).await?;
         }
         stamped.layout.replicas = replicas.unwrap_or(stamped.layout.replicas);
         stamped.layout.recovering = Some(Default::default());
@@ -144,9 +149,9 @@ impl Control {
     }
 
     /// Takes a node's copy of a tenant and its keys, as far as it is newer.
-    pub async fn take_back(&self, copy: &Tenant, keys: &[KeyInfo]) -> Result<()> {
-        for _ in 0..TRIES_MAX {
-            let (known, revision) = self.read::<Tenant>(&tenant_key(copy.id)).await?;
+    pub async fn restore_tenant(&self, copy: &Tenant, keys: &[KeyInfo]) -> Result<()> {
+        let attempt = || async {
+            let (known, revision) = self.rows.read::<Tenant>(&tenant_key(copy.id)).await?;
             let mut txn = Txn::default().expect(&tenant_key(copy.id), revision);
             if known.as_ref().is_none_or(|known| known.edition < copy.edition && !known.removed) {
                 txn =
@@ -154,12 +159,13 @@ impl Control {
                 txn = if copy.removed { txn } else { txn.put(&name_key(&copy.name), &copy.id) };
             }
             let is_removed = copy.removed || known.is_some_and(|known| known.removed);
-            let known = self.keys(copy.id).await?;
+            let known = self.grants.keys(copy.id).await?;
             let is_news = |info: &&KeyInfo| {
                 !known.iter().any(|known| known.key == info.key && (known.revoked || !info.revoked))
             };
             for info in keys.iter().filter(|_| !is_removed).filter(is_news).take(PAGE_ROWS / 2) {
                 let seen = self
+                    .rows
                     .kv
                     .get(&info_key(copy.id, info.key))
                     .await?
@@ -168,34 +174,32 @@ impl Control {
                 txn = txn.expect(&info_key(copy.id, info.key), seen).put(&info_key(copy.id, info.key), info);
                 txn = txn.put(&grant_key(info.key), &Grant::Device(copy.id));
             }
-            if txn.changes.is_empty() {
-                return Ok(());
-            }
-            self.kv.commit(txn).await?;
-        }
-        contended()
+            Ok(if txn.changes.is_empty() { Attempt::Done(true) } else { Attempt::Commit(txn, false) })
+        };
+        // One transaction takes only so many keys, so this goes on until nothing is missing.
+        while !self.rows.compare_and_swap(attempt).await? {}
+        Ok(())
     }
 
     /// Takes a node's copy of a head, if it comes next. Returns the tip. Call
-    /// [`Self::cover_live_batches`] after the last.
-    pub async fn take_back_head(&self, tenant: TenantId, stored: &StoredHead) -> Result<Tip> {
-        for _ in 0..TRIES_MAX {
-            let (chain, revision) = self.chain(tenant).await?;
-            let Some(next) = chain.followed_by(stored) else { return Ok(chain.tip) };
+    /// [`Self::close_live_batches`] after the last.
+    pub async fn restore_head(&self, tenant: TenantId, stored: &StoredHead) -> Result<Tip> {
+        let attempt = || async {
+            let (chain, revision) = self.heads.chain_end(tenant).await?;
+            let Some(next) = chain.followed_by(stored) else { return Ok(Attempt::Done(chain.tip)) };
             let txn =
                 Txn::default().expect(&row_of(tenant, "tip"), revision).put(&row_of(tenant, "tip"), &next);
-            if self.kv.commit(txn.put(&head_key(tenant, next.tip.number), stored)).await? {
-                return Ok(next.tip);
-            }
-        }
-        contended()
+            Ok(Attempt::Commit(txn.put(&head_key(tenant, next.tip.number), stored), next.tip))
+        };
+        self.rows.compare_and_swap(attempt).await
     }
 
     /// Gives each live batch a closed row. The next prune corrects what they are charged.
-    pub async fn cover_live_batches(&self, tenant: &Tenant) -> Result<()> {
-        let live = self.live(tenant.id).await?.ranges;
+    pub async fn close_live_batches(&self, tenant: &Tenant) -> Result<()> {
+        let live = self.heads.live(tenant.id).await?.ranges;
         for id in Vec::from_iter(live.batches()) {
             if self
+                .rows
                 .read::<Batch>(&batch_key(tenant.id, id.uuid))
                 .await?
                 .0
@@ -204,7 +208,11 @@ impl Control {
                 let bytes = live.within(id.whole()).map(|range| u64::from(range.len())).sum::<u64>()
                     * tenant.params.block_bytes() as u64;
                 let closed = Batch { id, opener: PublicKey([0; 32]), bytes, upkeep: false, expires: None };
-                self.change_batch(tenant.id, id.uuid, |row, _| (*row = Some(closed.clone()), Ok(())).1)
+                self.batches
+                    .change(tenant.id, id.uuid, |row, _| {
+                        *row = Some(closed.clone());
+                        Ok(())
+                    })
                     .await?;
             }
         }

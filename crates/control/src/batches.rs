@@ -9,7 +9,9 @@ use surety_proof::PublicKey;
 use surety_protocol::Code;
 use surety_sketch::{BatchId, ShardId, TenantId};
 
-use crate::{Control, Result, TRIES_MAX, Tenant, Txn, contended, refuse, row_of};
+use crate::error::{Result, refuse};
+use crate::rows::{Attempt, Rows, row_of};
+use crate::{Tenant, Txn};
 
 /// Quota is reserved this far ahead of the writes, so that few of them wait for the control plane.
 const STEP_BYTES: u64 = 32 << 20;
@@ -59,25 +61,36 @@ impl Tenant {
     }
 }
 
-impl Control {
+/// Batches, their leases, and the quota that they are charged to.
+#[derive(Clone, Debug)]
+pub struct Batches {
+    rows: Rows,
+    shards: u32,
+}
+
+impl Batches {
+    pub(crate) fn new(rows: Rows, shards: u32) -> Self {
+        Self { rows, shards }
+    }
+
     /// What counts against a tenant's quota.
     pub async fn used_bytes(&self, tenant: TenantId) -> Result<u64> {
-        Ok(self.read(&row_of(tenant, "used")).await?.0.unwrap_or(0))
+        Ok(self.rows.read(&row_of(tenant, "used")).await?.0.unwrap_or(0))
     }
 
     /// The shard that a tenant starts on, and that keeps the copy of its heads.
     pub fn home_shard(&self, tenant: TenantId) -> ShardId {
-        ShardId(u32::from(tenant.0[1]) % self.cluster.shards.max(1))
+        ShardId(u32::from(tenant.0[1]) % self.shards.max(1))
     }
 
     /// All of a tenant's batches.
-    pub async fn batches(&self, tenant: TenantId) -> Result<Vec<Batch>> {
-        self.read_all(&row_of(tenant, "batch/")).await
+    pub async fn all(&self, tenant: TenantId) -> Result<Vec<Batch>> {
+        self.rows.read_all(&row_of(tenant, "batch/")).await
     }
 
     /// The batch, if it is open and `opener` opened it.
-    pub async fn open_batch(&self, tenant: TenantId, id: BatchId, opener: PublicKey) -> Result<Batch> {
-        let found = self.read::<Batch>(&batch_key(tenant, id.uuid)).await?.0;
+    pub async fn require_open(&self, tenant: TenantId, id: BatchId, opener: PublicKey) -> Result<Batch> {
+        let found = self.rows.read::<Batch>(&batch_key(tenant, id.uuid)).await?.0;
         found.filter(|batch| batch.is_open_for(id, opener)).map_or_else(|| gone(id), Ok)
     }
 
@@ -92,11 +105,10 @@ impl Control {
         expires: u64,
     ) -> Result<BatchId> {
         let leaf_bytes = u64::from(tenant.params.beta()) * tenant.params.block_bytes() as u64;
-        let mut id = BatchId { shard: ShardId(0), uuid };
-        self.change_batch(tenant.id, uuid, |row, used| {
+        self.change(tenant.id, uuid, |row, used| {
             let turn = u64::from(self.home_shard(tenant.id).0) + used / leaf_bytes;
-            let shard = ShardId((turn % u64::from(self.cluster.shards.max(1))) as u32);
-            id.shard = row.as_ref().map_or(shard, |batch| batch.id.shard);
+            let shard = ShardId((turn % u64::from(self.shards.max(1))) as u32);
+            let id = BatchId { shard: row.as_ref().map_or(shard, |batch| batch.id.shard), uuid };
             match row {
                 Some(batch) if batch.is_open_for(id, opener) => {}
                 Some(_) => {
@@ -107,10 +119,9 @@ impl Control {
                     *row = Some(Batch { id, opener, bytes: BATCH_BYTES_MIN, upkeep, expires: Some(expires) })
                 }
             }
-            Ok(())
+            Ok(id)
         })
-        .await?;
-        Ok(id)
+        .await
     }
 
     /// Reserves quota for the first `bytes` of an open batch, and some beyond if `more` will follow.
@@ -118,7 +129,7 @@ impl Control {
         if bytes <= batch.bytes {
             return Ok(());
         }
-        self.change_batch(tenant.id, batch.id.uuid, |row, used| {
+        self.change(tenant.id, batch.id.uuid, |row, used| {
             let Some(row) = row.as_mut().filter(|row| row.expires.is_some()) else { return gone(batch.id) };
             if let Some(needed @ 1..) = bytes.checked_sub(row.bytes) {
                 let Some(spare) = tenant.room(used, row.upkeep).checked_sub(needed) else {
@@ -133,16 +144,14 @@ impl Control {
 
     /// Charges a batch what its shard holds of it. A closed batch that holds nothing is forgotten.
     /// Returns whether the batch is open.
-    pub async fn settle(&self, tenant: TenantId, id: BatchId, bytes: u64) -> Result<bool> {
-        let mut open = false;
-        self.change_batch(tenant, id.uuid, |row, _| {
-            open = row.as_ref().is_some_and(|batch| batch.expires.is_some());
-            row.take_if(|_| !open && bytes == 0);
+    pub async fn charge(&self, tenant: TenantId, id: BatchId, bytes: u64) -> Result<bool> {
+        self.change(tenant, id.uuid, |row, _| {
+            let is_open = row.as_ref().is_some_and(|batch| batch.expires.is_some());
+            row.take_if(|_| !is_open && bytes == 0);
             row.iter_mut().for_each(|batch| batch.bytes = bytes.max(BATCH_BYTES_MIN));
-            Ok(())
+            Ok(is_open)
         })
-        .await?;
-        Ok(open)
+        .await
     }
 
     /// Extends a lease. Returns false if the batch is not open for `opener`.
@@ -153,19 +162,16 @@ impl Control {
         opener: PublicKey,
         expires: u64,
     ) -> Result<bool> {
-        let mut renewed = false;
-        self.change_batch(tenant, id.uuid, |row, _| {
+        self.change(tenant, id.uuid, |row, _| {
             let open = row.as_mut().filter(|batch| batch.is_open_for(id, opener));
-            renewed = open.map(|batch| batch.expires = Some(expires)).is_some();
-            Ok(())
+            Ok(open.map(|batch| batch.expires = Some(expires)).is_some())
         })
-        .await?;
-        Ok(renewed)
+        .await
     }
 
     /// Closes a batch if it is open and `give_up` says so. After that no new head can name it.
     pub async fn close(&self, tenant: TenantId, id: BatchId, give_up: impl Fn(&Batch) -> bool) -> Result<()> {
-        self.change_batch(tenant, id.uuid, |row, _| {
+        self.change(tenant, id.uuid, |row, _| {
             row.iter_mut()
                 .filter(|batch| batch.id == id && give_up(batch))
                 .for_each(|batch| batch.expires = None);
@@ -183,9 +189,9 @@ impl Control {
         bytes: u64,
         expires: u64,
     ) -> Result<()> {
-        self.change_batch(tenant.id, id.uuid, |row, used| {
+        self.change(tenant.id, id.uuid, |row, used| {
             let charged = row.as_ref().map_or(0, |batch| batch.bytes);
-            if row.as_ref().is_some_and(|batch| batch.id != id) || id.shard.0 >= self.cluster.shards {
+            if row.as_ref().is_some_and(|batch| batch.id != id) || id.shard.0 >= self.shards {
                 return refuse(Code::Invalid, format!("batch {id} cannot be on that shard"));
             }
             if bytes.saturating_sub(charged) > tenant.room(used, true) {
@@ -199,22 +205,23 @@ impl Control {
     }
 
     /// Changes a batch's row, and with it the tenant's total and, if it closes, the fence.
-    pub(crate) async fn change_batch(
+    pub(crate) async fn change<T>(
         &self,
         tenant: TenantId,
         uuid: [u8; 16],
-        mut change: impl FnMut(&mut Option<Batch>, u64) -> Result<()>,
-    ) -> Result<()> {
-        let (key, used_key) = (batch_key(tenant, uuid), row_of(tenant, "used"));
+        change: impl Fn(&mut Option<Batch>, u64) -> Result<T>,
+    ) -> Result<T> {
+        let key = batch_key(tenant, uuid);
+        let used_key = row_of(tenant, "used");
         let state = |row: &Option<Batch>| row.as_ref().map(|batch| (batch.bytes, batch.expires));
-        let _turn = self.turn(tenant).await;
-        for _ in 0..TRIES_MAX {
-            let (mut row, revision) = self.read::<Batch>(&key).await?;
-            let (used, used_revision) = self.read::<u64>(&used_key).await?;
+        let _locked = self.rows.lock_tenant(tenant).await;
+        let attempt = || async {
+            let (mut row, revision) = self.rows.read::<Batch>(&key).await?;
+            let (used, used_revision) = self.rows.read::<u64>(&used_key).await?;
             let before = state(&row);
-            change(&mut row, used.unwrap_or(0))?;
+            let result = change(&mut row, used.unwrap_or(0))?;
             if before == state(&row) {
-                return Ok(());
+                return Ok(Attempt::Done(result));
             }
             let (before, after) = (before.unwrap_or_default(), state(&row).unwrap_or_default());
             let used = used.unwrap_or(0).saturating_sub(before.0).saturating_add(after.0);
@@ -223,15 +230,10 @@ impl Control {
             if before.1.is_some() && after.1.is_none() {
                 txn = txn.put(&fence_key(tenant), &());
             }
-            if self
-                .kv
-                .commit(if let Some(row) = &row { txn.put(&key, row) } else { txn.remove(&key) })
-                .await?
-            {
-                return Ok(());
-            }
-        }
-        contended()
+            let txn = if let Some(row) = &row { txn.put(&key, row) } else { txn.remove(&key) };
+            Ok(Attempt::Commit(txn, result))
+        };
+        self.rows.compare_and_swap(attempt).await
     }
 }
 

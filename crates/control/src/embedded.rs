@@ -10,13 +10,14 @@ use parking_lot::RwLock;
 use serde_bytes::ByteBuf;
 use surety_disk::sealed::Format;
 use surety_disk::{Db, DbOptions, Rows};
-use surety_env::{Disk, DiskError, unix_time};
+use surety_env::{Disk, DiskError, TaskError, unix_time};
 use surety_protocol::Code;
-use tokio::sync::watch;
+use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use crate::error::{Result, refuse};
 use crate::kv::LIST_BYTES;
-use crate::{Change, Kv, Result, Row, Txn, refuse};
+use crate::{Change, Kv, Row, Txn};
 
 const OPTIONS: DbOptions =
     DbOptions { format: Format { magic: *b"SuretyCP", version: 1 }, cache_bytes: 4 << 20, verify: true };
@@ -32,7 +33,7 @@ pub struct Embedded {
     path: PathBuf,
     /// All work shares it, and replacing the file takes it.
     db: Arc<RwLock<Db>>,
-    commits: watch::Sender<()>,
+    commits: Notify,
     /// When each announcement runs out.
     announced: parking_lot::Mutex<BTreeMap<String, Instant>>,
 }
@@ -88,7 +89,7 @@ impl Embedded {
         self.disk.publish(draft, &self.path)?;
         db.retire();
         *db = Db::open(Arc::clone(&self.disk), self.path.clone(), OPTIONS)?;
-        self.commits.send_replace(());
+        self.commits.notify_waiters();
         Ok(())
     }
 
@@ -97,10 +98,10 @@ impl Embedded {
         work: impl FnOnce(&Db) -> std::result::Result<T, DiskError> + Send + 'static,
     ) -> Result<T> {
         let db = Arc::clone(&self.db);
-        match tokio::task::spawn_blocking(move || work(&db.read())).await {
+        match surety_env::spawn_blocking(move || work(&db.read())).await {
             Ok(outcome) => Ok(outcome?),
-            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-            Err(_) => refuse(Code::Unavailable, "the node is stopping; try again"),
+            Err(TaskError::Panicked(panic)) => std::panic::resume_unwind(panic),
+            Err(TaskError::Stopped) => refuse(Code::Unavailable, "the node is stopping; try again"),
         }
     }
 }
@@ -157,15 +158,17 @@ impl Kv for Embedded {
             })
         })
         .await
-        .inspect(|_| self.commits.send_replace(()))
+        .inspect(|_| self.commits.notify_waiters())
     }
 
     async fn changed(&self, key: &str, revision: u64) -> Result<()> {
-        let mut commits = self.commits.subscribe();
-        while self.get(key).await?.map_or(0, |row| row.revision) == revision
-            && commits.changed().await.is_ok()
-        {}
-        Ok(())
+        loop {
+            let committed = self.commits.notified();
+            if self.get(key).await?.map_or(0, |row| row.revision) != revision {
+                return Ok(());
+            }
+            committed.await;
+        }
     }
 
     async fn announce(&self, name: &str, ttl: Duration) -> Result<()> {

@@ -9,6 +9,7 @@
 //! Reads are linearizable, and after a failure are tried again at the next endpoint. A transaction is
 //! not, because it may have run.
 
+mod call_error;
 mod connection;
 
 use std::collections::{BTreeSet, HashMap};
@@ -24,8 +25,9 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use self::connection::Connection;
+use crate::error::Result;
 use crate::kv::LIST_BYTES;
-use crate::{Change, ControlError, Kv, Result, Row, Txn, Usage};
+use crate::{Change, ControlError, Kv, Row, Txn, Usage};
 
 /// etcd's own default.
 const QUOTA_BYTES: u64 = 2 << 30;

@@ -6,8 +6,10 @@ use surety_proof::public::{Checker, TagKey};
 use surety_protocol::{Code, DeviceCert, KeyInfo, Role};
 use surety_sketch::TenantId;
 
-use crate::tenants::tenant_key;
-use crate::{Control, Result, TRIES_MAX, Tenant, Txn, contended, refuse, row_of};
+use crate::error::{Result, refuse};
+use crate::rows::{Attempt, Rows, row_of};
+use crate::tenants::{Tenants, tenant_key};
+use crate::{Tenant, Txn};
 
 /// Revoked keys count too, because they are kept.
 const KEYS_MAX: usize = 10_000;
@@ -22,7 +24,7 @@ pub(crate) enum Grant {
 
 /// Who holds a key.
 #[derive(Clone, Debug)]
-pub enum Peer {
+pub enum KeyHolder {
     /// An operator.
     Admin,
     /// Someone with this tenant's invite, used or not.
@@ -46,19 +48,32 @@ fn admit(txn: Txn, tenant: TenantId, device: &DeviceCert, now: u64) -> Txn {
         .put(&info_key(tenant, device.key), &info)
 }
 
-impl Control {
+/// The keys that are let in.
+#[derive(Clone, Debug)]
+pub struct Grants {
+    rows: Rows,
+    tenants: Tenants,
+}
+
+impl Grants {
+    pub(crate) fn new(rows: Rows, tenants: Tenants) -> Self {
+        Self { rows, tenants }
+    }
+
     /// Lets an operator's key in.
     pub async fn add_admin(&self, key: PublicKey) -> Result<()> {
-        self.kv.commit(Txn::default().put(&grant_key(key), &Grant::Admin)).await.map(drop)
+        self.rows.commit(Txn::default().put(&grant_key(key), &Grant::Admin)).await.map(drop)
     }
 
     /// Who holds `key`, as of now.
-    pub async fn peer(&self, key: PublicKey) -> Result<Peer> {
-        match self.read(&grant_key(key)).await?.0 {
-            Some(Grant::Admin) => Ok(Peer::Admin),
-            Some(Grant::Invite(id)) => Ok(Peer::Invited(self.tenant(id).await?.0)),
-            Some(Grant::Device(id)) => match self.read::<KeyInfo>(&info_key(id, key)).await?.0 {
-                Some(info) if !info.revoked => Ok(Peer::Device(self.tenant(id).await?.0, info.role)),
+    pub async fn holder(&self, key: PublicKey) -> Result<KeyHolder> {
+        match self.rows.read(&grant_key(key)).await?.0 {
+            Some(Grant::Admin) => Ok(KeyHolder::Admin),
+            Some(Grant::Invite(id)) => Ok(KeyHolder::Invited(self.tenants.present(id).await?.0)),
+            Some(Grant::Device(id)) => match self.rows.read::<KeyInfo>(&info_key(id, key)).await?.0 {
+                Some(info) if !info.revoked => {
+                    Ok(KeyHolder::Device(self.tenants.present(id).await?.0, info.role))
+                }
                 _ => refuse(
                     Code::Denied,
                     format!("key {key} was revoked; ask the vault's owner for a new kit"),
@@ -87,11 +102,11 @@ impl Control {
                 "a vault's first device must be certified as an owner by its owner key",
             );
         }
-        let known = self.read::<KeyInfo>(&info_key(id, device.key)).await?.0.is_some();
-        if known && self.tenant(id).await?.0.owner == Some(owner) {
+        let known = self.rows.read::<KeyInfo>(&info_key(id, device.key)).await?.0.is_some();
+        if known && self.tenants.present(id).await?.0.owner == Some(owner) {
             return Ok(());
         }
-        self.change_tenant(id, |tenant, txn| {
+        self.tenants.change(id, |tenant, txn| {
             if tenant.owner.replace(owner).is_some() || tenant.invite != invite {
                 let next =
                     "for another device run `surety key export` on the first, then `surety init --recover`";
@@ -112,37 +127,31 @@ impl Control {
 
     /// Lets in a key that the vault's owner key has certified. The same call may be repeated.
     pub async fn add_key(&self, id: TenantId, device: &DeviceCert, now: u64) -> Result<()> {
-        for _ in 0..TRIES_MAX {
-            let (tenant, revision) = self.tenant(id).await?;
+        let attempt = || async {
+            let (tenant, revision) = self.tenants.present(id).await?;
             if !tenant.owner.is_some_and(|owner| device.is_from(&owner, id)) {
                 return refuse(Code::Denied, "the new key is not certified by this vault's owner key");
             }
             let keys = self.keys(id).await?;
             if keys.iter().any(|info| (info.key, info.role, info.revoked) == (device.key, device.role, false))
             {
-                return Ok(());
+                return Ok(Attempt::Done(()));
             }
-            if keys.len() >= KEYS_MAX || self.kv.get(&grant_key(device.key)).await?.is_some() {
+            if keys.len() >= KEYS_MAX || self.rows.kv.get(&grant_key(device.key)).await?.is_some() {
                 return refuse(
                     Code::Invalid,
                     format!("the key is in use, or the vault has had {KEYS_MAX} keys"),
                 );
             }
-            if self
-                .kv
-                .commit(admit(Txn::default().expect(&tenant_key(id), revision), id, device, now))
-                .await?
-            {
-                return Ok(());
-            }
-        }
-        contended()
+            Ok(Attempt::Commit(admit(Txn::default().expect(&tenant_key(id), revision), id, device, now), ()))
+        };
+        self.rows.compare_and_swap(attempt).await
     }
 
     /// Shuts one of a tenant's keys out for good, unless it is the last owner's.
     pub async fn revoke_key(&self, id: TenantId, key: PublicKey) -> Result<()> {
-        for _ in 0..TRIES_MAX {
-            let (tenant, revision) = self.tenant(id).await?;
+        let attempt = || async {
+            let (tenant, revision) = self.tenants.present(id).await?;
             let keys = self.keys(id).await?;
             let Some(info) = keys.iter().find(|info| info.key == key) else {
                 return refuse(Code::Invalid, format!("this vault has no key {key}; see `surety key list`"));
@@ -153,16 +162,14 @@ impl Control {
             }
             // Writing the tenant's row too keeps two owners from revoking each other at once.
             let txn = Txn::default().expect(&tenant_key(id), revision).put(&tenant_key(id), &tenant);
-            if self.kv.commit(txn.put(&info_key(id, key), &KeyInfo { revoked: true, ..*info })).await? {
-                return Ok(());
-            }
-        }
-        contended()
+            Ok(Attempt::Commit(txn.put(&info_key(id, key), &KeyInfo { revoked: true, ..*info }), ()))
+        };
+        self.rows.compare_and_swap(attempt).await
     }
 
     /// A tenant's keys, the oldest first.
     pub async fn keys(&self, id: TenantId) -> Result<Vec<KeyInfo>> {
-        let mut keys: Vec<KeyInfo> = self.read_all(&row_of(id, "key/")).await?;
+        let mut keys: Vec<KeyInfo> = self.rows.read_all(&row_of(id, "key/")).await?;
         keys.sort_by_key(|info| info.added);
         Ok(keys)
     }

@@ -1,18 +1,25 @@
 //! A tenant's chain of heads, and the live ranges that it gives.
 
-use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
+use parking_lot::Mutex;
+use quick_cache::Weighter;
+use quick_cache::unsync::Cache;
 use serde::{Deserialize, Serialize};
 use surety_proof::{Digest, PublicKey};
 use surety_protocol::{Code, Head, StoredHead, Tip};
 use surety_sketch::{RangeTree, TenantId};
 
-use crate::batches::{batch_key, fence_key, gone};
-use crate::{Batch, Control, ControlError, PAGE_ROWS, Result, TRIES_MAX, Txn, contended, refuse, row_of};
+use crate::batches::{Batches, batch_key, fence_key, gone};
+use crate::error::{Result, refuse};
+use crate::nodes::Nodes;
+use crate::rows::{Attempt, PAGE_ROWS, Rows, row_of};
+use crate::{Batch, ControlError, Txn};
 
 /// The memory for tenants' live ranges, each of which is counted as 256 bytes more than its tree.
-const CACHE_BYTES_MAX: usize = 64 << 20;
+const CACHE_BYTES_MAX: u64 = 64 << 20;
 /// Rows that one transaction changes besides the chain. etcd allows 128 operations.
 const TXN_ROWS_MAX: usize = 48;
 /// A page of heads stops growing here, far below the size of a message.
@@ -20,8 +27,9 @@ const PAGE_BYTES: usize = 1 << 20;
 /// A checkpoint lists all live ranges, and must fit in a message: 31 bytes each at worst.
 const LIVE_RANGES_MAX: usize = 400_000;
 
+/// The row that says where a tenant's chain of heads ends.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Chain {
+pub(crate) struct ChainEnd {
     pub tip: Tip,
     /// The number of the newest checkpoint, or 0.
     checkpoint: u64,
@@ -30,7 +38,7 @@ pub(crate) struct Chain {
     pub bytes: u64,
 }
 
-impl Chain {
+impl ChainEnd {
     pub(crate) fn heads_since_prune(&self) -> u64 {
         self.tip.number.saturating_sub(self.checkpoint)
     }
@@ -52,24 +60,20 @@ impl Chain {
     }
 }
 
-/// Tenants' live ranges as they last were, and their size.
-#[derive(Debug, Default)]
-pub(crate) struct Cache(HashMap<TenantId, (Live, usize)>, usize);
+/// Tenants' live ranges as they last were. Those that are used least give way.
+type LiveCache = Cache<TenantId, Live, ByMemory>;
 
-impl Cache {
-    pub(crate) fn remove(&mut self, tenant: &TenantId) {
-        self.1 -= self.0.remove(tenant).map_or(0, |(_, bytes)| bytes);
-    }
+#[derive(Clone, Debug)]
+struct ByMemory;
 
-    fn insert(&mut self, tenant: TenantId, live: &Live) {
-        self.remove(&tenant);
-        while let Some(other) = self.0.keys().next().copied().filter(|_| self.1 > CACHE_BYTES_MAX) {
-            self.remove(&other);
-        }
-        let bytes = live.ranges.heap_bytes() + 256;
-        self.0.insert(tenant, (live.clone(), bytes));
-        self.1 += bytes;
+impl Weighter<TenantId, Live> for ByMemory {
+    fn weight(&self, _: &TenantId, live: &Live) -> u64 {
+        live.ranges.heap_bytes() as u64 + 256
     }
+}
+
+fn new_cache() -> LiveCache {
+    Cache::with_weighter(CACHE_BYTES_MAX, ByMemory)
 }
 
 /// The blocks that a vault consists of, as of one head.
@@ -85,33 +89,49 @@ pub(crate) fn head_key(tenant: TenantId, number: u64) -> String {
     row_of(tenant, format_args!("head/{number:020}"))
 }
 
-impl Control {
-    pub(crate) async fn chain(&self, tenant: TenantId) -> Result<(Chain, u64)> {
-        let (chain, revision) = self.read(&row_of(tenant, "tip")).await?;
+/// Tenants' chains of heads.
+#[derive(Clone, Debug)]
+pub struct Heads {
+    rows: Rows,
+    nodes: Nodes,
+    batches: Batches,
+    cache: Arc<Mutex<LiveCache>>,
+}
+
+impl Heads {
+    pub(crate) fn new(rows: Rows, nodes: Nodes, batches: Batches) -> Self {
+        Self { rows, nodes, batches, cache: Arc::new(Mutex::new(new_cache())) }
+    }
+
+    pub(crate) async fn chain_end(&self, tenant: TenantId) -> Result<(ChainEnd, u64)> {
+        let (chain, revision) = self.rows.read(&row_of(tenant, "tip")).await?;
         Ok((chain.unwrap_or_default(), revision))
     }
 
     /// How many heads a tenant has after its newest checkpoint.
-    pub async fn heads_since_prune(&self, tenant: TenantId) -> Result<u64> {
-        Ok(self.chain(tenant).await?.0.heads_since_prune())
+    pub async fn count_since_prune(&self, tenant: TenantId) -> Result<u64> {
+        Ok(self.chain_end(tenant).await?.0.heads_since_prune())
     }
 
     /// A tenant's newest head.
     pub async fn tip(&self, tenant: TenantId) -> Result<Tip> {
-        Ok(self.chain(tenant).await?.0.tip)
+        Ok(self.chain_end(tenant).await?.0.tip)
     }
 
     /// The newest tip, and a page of the heads up to it: from after the one numbered `after`, or
     /// from the newest checkpoint if that is later.
-    pub async fn heads(&self, tenant: TenantId, after: u64) -> Result<(Tip, Vec<StoredHead>)> {
-        for _ in 0..TRIES_MAX {
-            let (chain, _) = self.chain(tenant).await?;
+    pub async fn after(&self, tenant: TenantId, after: u64) -> Result<(Tip, Vec<StoredHead>)> {
+        let attempt = || async {
+            let (chain, _) = self.chain_end(tenant).await?;
             let first = after.saturating_add(1).max(chain.checkpoint);
             let (mut heads, mut bytes) = (Vec::new(), 0);
             let rows = match chain.tip.number.saturating_sub(first - 1).min(PAGE_ROWS as u64) {
                 0 => Vec::new(),
                 count => {
-                    self.kv.list(&row_of(tenant, "head/"), &head_key(tenant, first), count as usize).await?
+                    self.rows
+                        .kv
+                        .list(&row_of(tenant, "head/"), &head_key(tenant, first), count as usize)
+                        .await?
                 }
             };
             for (row, _) in
@@ -125,21 +145,22 @@ impl Control {
                 heads.push(head);
             }
             if !heads.is_empty() || first > chain.tip.number {
-                return Ok((chain.tip, heads));
+                return Ok(Attempt::Done((chain.tip, heads)));
             }
-            if self.chain(tenant).await?.0.checkpoint == chain.checkpoint {
+            if self.chain_end(tenant).await?.0.checkpoint == chain.checkpoint {
                 return Err(ControlError::Damaged(head_key(tenant, first)));
             }
-        }
-        contended()
+            Ok(Attempt::Again)
+        };
+        self.rows.compare_and_swap(attempt).await
     }
 
     /// A tenant's live blocks, as of a head that is no older than this call.
     pub async fn live(&self, tenant: TenantId) -> Result<Live> {
-        let mut live = self.live.lock().0.get(&tenant).map(|(live, _)| live.clone()).unwrap_or_default();
+        let mut live = self.cache.lock().get(&tenant).cloned().unwrap_or_default();
         let (mut cached, mut may_start_over) = (live.tip, true);
         loop {
-            let (tip, heads) = self.heads(tenant, live.tip.number).await?;
+            let (tip, heads) = self.after(tenant, live.tip.number).await?;
             let mut follows = !heads.is_empty() || live.tip == tip;
             for StoredHead { signed, .. } in heads {
                 let head =
@@ -161,7 +182,7 @@ impl Control {
             }
             // After every page, so that a call that is cancelled has not worked in vain.
             if std::mem::replace(&mut cached, live.tip) != live.tip {
-                self.live.lock().insert(tenant, &live);
+                self.cache.lock().insert(tenant, live.clone());
             }
             if live.tip == tip {
                 return Ok(live);
@@ -170,15 +191,20 @@ impl Control {
     }
 
     /// The hash of the head with this number, unless a prune has dropped it.
-    pub async fn head_hash(&self, tenant: TenantId, number: u64) -> Result<Option<Digest>> {
-        Ok(self.read::<StoredHead>(&head_key(tenant, number)).await?.0.map(|stored| stored.signed.hash()))
+    pub async fn hash(&self, tenant: TenantId, number: u64) -> Result<Option<Digest>> {
+        Ok(self
+            .rows
+            .read::<StoredHead>(&head_key(tenant, number))
+            .await?
+            .0
+            .map(|stored| stored.signed.hash()))
     }
 
     /// Whether `tip` is a head of the chain, or older than its newest checkpoint.
-    pub async fn has_head(&self, tenant: TenantId, tip: Tip) -> Result<bool> {
-        Ok(match self.head_hash(tenant, tip.number).await? {
+    pub async fn contains(&self, tenant: TenantId, tip: Tip) -> Result<bool> {
+        Ok(match self.hash(tenant, tip.number).await? {
             Some(hash) => hash == tip.hash,
-            None => tip.number < self.chain(tenant).await?.0.checkpoint.max(1),
+            None => tip.number < self.chain_end(tenant).await?.0.checkpoint.max(1),
         })
     }
 
@@ -192,16 +218,21 @@ impl Control {
         opener: PublicKey,
         layout: u64,
     ) -> Result<bool> {
-        let (tenant, tip) = (head.tenant, stored.signed.tip(head));
-        let turn = self.turn(tenant).await;
-        for _ in 0..TRIES_MAX {
-            let (chain, chain_revision) = self.chain(tenant).await?;
-            let (_, fence_revision) = self.read::<()>(&fence_key(tenant)).await?;
+        let tenant = head.tenant;
+        let tip = stored.signed.tip(head);
+        let is_retry = AtomicBool::new(false);
+        // Gives the batches that are still to be closed, or `None` if the layout has changed.
+        let attempt = || async {
+            if is_retry.swap(true, Relaxed) && self.nodes.layout().await?.1 != layout {
+                return Ok(Attempt::Done(None));
+            }
+            let (chain, chain_revision) = self.chain_end(tenant).await?;
+            let (_, fence_revision) = self.rows.read::<()>(&fence_key(tenant)).await?;
             let before = self.live(tenant).await?;
             if (chain.tip, before.tip) != (head.previous, head.previous) {
-                let won = self.read::<StoredHead>(&head_key(tenant, tip.number)).await?.0;
+                let won = self.rows.read::<StoredHead>(&head_key(tenant, tip.number)).await?.0;
                 if won.is_some_and(|won| won.signed == stored.signed) {
-                    return Ok(true);
+                    return Ok(Attempt::Done(Some(Vec::new())));
                 }
                 return refuse(Code::Conflict, "another device committed first; try again");
             }
@@ -214,7 +245,7 @@ impl Control {
                 .put(&head_key(tenant, tip.number), stored);
             for (count, id) in fresh.batches().enumerate() {
                 let key = batch_key(tenant, id.uuid);
-                let (batch, revision) = self.read::<Batch>(&key).await?;
+                let (batch, revision) = self.rows.read::<Batch>(&key).await?;
                 let Some(batch) = batch.filter(|batch| batch.is_open_for(id, opener)) else {
                     return gone(id);
                 };
@@ -222,33 +253,33 @@ impl Control {
                     txn = txn.expect(&key, revision).put(&key, &Batch { expires: None, ..batch });
                 }
             }
-            if self.kv.commit(txn).await? {
-                drop(turn);
-                for id in fresh.batches().skip(TXN_ROWS_MAX).collect::<Vec<_>>() {
-                    self.close(tenant, id, |_| true).await?;
-                }
-                return Ok(true);
-            }
-            if self.layout().await?.1 != layout {
-                return Ok(false);
-            }
+            Ok(Attempt::Commit(txn, Some(fresh.batches().skip(TXN_ROWS_MAX).collect())))
+        };
+        let locked = self.rows.lock_tenant(tenant).await;
+        let Some(still_open) = self.rows.compare_and_swap(attempt).await? else { return Ok(false) };
+        drop(locked);
+        for id in still_open {
+            self.batches.close(tenant, id, |_| true).await?;
         }
-        contended()
+        Ok(true)
+    }
+
+    pub(crate) fn forget(&self, tenant: TenantId) {
+        self.cache.lock().remove(&tenant);
     }
 
     /// Drops the heads before the newest checkpoint.
-    pub async fn drop_old_heads(&self, tenant: TenantId) -> Result<()> {
+    pub(crate) async fn drop_old(&self, tenant: TenantId) -> Result<()> {
         let (prefix, end) =
-            (row_of(tenant, "head/"), head_key(tenant, self.chain(tenant).await?.0.checkpoint));
+            (row_of(tenant, "head/"), head_key(tenant, self.chain_end(tenant).await?.0.checkpoint));
         loop {
-            let page = self.kv.list(&prefix, &prefix, TXN_ROWS_MAX).await?;
+            let page = self.rows.kv.list(&prefix, &prefix, TXN_ROWS_MAX).await?;
             let txn =
                 page.iter().filter(|row| row.key < end).fold(Txn::default(), |txn, row| txn.remove(&row.key));
             if txn.changes.is_empty() {
-                self.recount(tenant);
                 return Ok(());
             }
-            self.kv.commit(txn).await?;
+            self.rows.commit(txn).await?;
         }
     }
 }

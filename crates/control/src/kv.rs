@@ -5,7 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use serde::Serialize;
 
-use crate::Result;
+use crate::error::Result;
 
 /// A key and its value.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 //! The control plane: nodes, tenants, keys, quotas, open batches and heads.
 //!
-//! [`Control`] holds the rules. It keeps its rows in a [`Kv`], which offers reads, compare-and-swap
+//! [`Control`] has one part for each kind of row, and each part holds the rules for its rows. They are kept in a [`Kv`], which offers reads, compare-and-swap
 //! transactions, watches and leases: [`Embedded`] on a single node, and [`Etcd`] in a cluster.
 //!
 //! ```text
@@ -21,6 +21,7 @@ mod authority;
 mod backup;
 mod batches;
 mod embedded;
+mod error;
 mod etcd;
 mod grants;
 mod heads;
@@ -28,82 +29,34 @@ mod kv;
 mod layout;
 mod nodes;
 mod room;
+mod rows;
 mod tenants;
 
 use std::sync::Arc;
 
 pub use authority::Authority;
 pub use backup::{Foundation, replicas_in};
-pub use batches::Batch;
+pub use batches::{Batch, Batches};
 pub use embedded::Embedded;
+pub use error::ControlError;
 pub use etcd::{Etcd, EtcdSettings};
-pub use grants::Peer;
-pub use heads::Live;
+pub use grants::{Grants, KeyHolder};
+pub use heads::{Heads, Live};
 pub use kv::{Change, Kv, Row, Txn, Usage};
 pub use layout::{Condition, Layout, Member, Placement};
-pub use nodes::{Announcements, Opening};
-pub use room::Growth;
-use serde::de::DeserializeOwned;
+pub use nodes::{Announcements, Nodes, Opening};
+pub use room::{Growth, Room};
 use serde::{Deserialize, Serialize};
-use surety_env::{DiskError, fresh_u64};
-use surety_protocol::{Code, Refusal, TlsError, decode};
+use surety_env::fresh_u64;
 use surety_sketch::TenantId;
-pub use tenants::{TagCheck, Tenant};
+pub use tenants::{TagCheck, Tenant, Tenants};
+
+use crate::error::Result;
+use crate::grants::grant_key;
+use crate::rows::{Rows, row_of};
 
 const VERSION: u16 = 1;
 const CLUSTER_KEY: &str = "cluster";
-/// A transaction is tried again only when another one has won, so this many means a stampede.
-const TRIES_MAX: usize = 64;
-const PAGE_ROWS: usize = 256;
-
-/// Why the control plane did not do something.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum ControlError {
-    /// The rules do not allow it.
-    #[error(transparent)]
-    Refused(#[from] Refusal),
-    /// The disk failed.
-    #[error(transparent)]
-    Disk(#[from] DiskError),
-    /// etcd did not answer, or refused.
-    #[error("cannot use etcd at {endpoint}: {cause}")]
-    Etcd {
-        /// Where it was looked for.
-        endpoint: String,
-        /// What happened.
-        cause: String,
-        /// Whether the settings are at fault, so that waiting will not help.
-        lasting: bool,
-    },
-    /// etcd has raised its NOSPACE alarm.
-    #[error(
-        "the cluster's etcd is out of space, so nothing can be stored, though restores work; its operator must run \
-         `etcdctl compact`, `etcdctl defrag` and `etcdctl alarm disarm`"
-    )]
-    EtcdFull,
-    /// A row is missing or cannot be decoded.
-    #[error("the control plane's row {0} is missing or damaged; restore the control plane from a backup")]
-    Damaged(String),
-    /// A later release set the cluster up.
-    #[error(
-        "the control plane has format version {0} and this release reads up to {VERSION}; upgrade Surety"
-    )]
-    Newer(u16),
-    /// A certificate could not be made.
-    #[error(transparent)]
-    Tls(#[from] TlsError),
-}
-
-type Result<T> = std::result::Result<T, ControlError>;
-
-fn refuse<T>(code: Code, message: impl std::fmt::Display) -> Result<T> {
-    Err(code.because(message).into())
-}
-
-fn contended<T>() -> Result<T> {
-    refuse(Code::Unavailable, "too many writers are changing this tenant at once; try again")
-}
 
 /// What is fixed when a cluster is set up.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -118,19 +71,29 @@ pub struct Cluster {
 
 /// The control plane of one cluster.
 #[derive(Debug)]
+#[non_exhaustive]
 pub struct Control {
-    kv: Arc<dyn Kv>,
+    /// The layout, tickets for new nodes, and which nodes are alive.
+    pub nodes: Nodes,
+    /// Tenants' settings.
+    pub tenants: Tenants,
+    /// The keys that are let in.
+    pub grants: Grants,
+    /// Batches, their leases, and quotas.
+    pub batches: Batches,
+    /// Tenants' chains of heads.
+    pub heads: Heads,
+    /// How full the control plane's own store is.
+    pub room: Room,
+    rows: Rows,
     cluster: Cluster,
-    /// This node's writers to one tenant take turns, so that they do not undo each other's tries.
-    turns: [tokio::sync::Mutex<()>; 64],
-    live: parking_lot::Mutex<heads::Cache>,
-    room: parking_lot::Mutex<room::Room>,
 }
 
 impl Control {
     /// Sets up a cluster in `kv`, unless one is there, and opens whichever is there then.
     pub async fn create(kv: Arc<dyn Kv>, layout: Layout) -> Result<Self> {
-        let (id, shards) = (fresh_u64(), layout.shards.len() as u32);
+        let id = fresh_u64();
+        let shards = layout.shards.len() as u32;
         let txn = Txn::default()
             .put(CLUSTER_KEY, &Cluster { version: VERSION, id, authority: Authority::generate()?, shards });
         kv.commit(txn.expect(CLUSTER_KEY, 0).put(nodes::LAYOUT_KEY, &nodes::Stamped::new(id, layout)))
@@ -142,14 +105,15 @@ impl Control {
     pub async fn open(kv: Arc<dyn Kv>) -> Result<Option<Self>> {
         let Some(row) = kv.get(CLUSTER_KEY).await? else { return Ok(None) };
         check_version(&row)?;
-        let turns = std::array::from_fn(|_| tokio::sync::Mutex::new(()));
-        Ok(Some(Self {
-            kv,
-            cluster: row.decode()?,
-            turns,
-            live: Default::default(),
-            room: Default::default(),
-        }))
+        let cluster: Cluster = row.decode()?;
+        let rows = Rows::new(kv);
+        let nodes = Nodes::new(rows.clone(), cluster.id);
+        let tenants = Tenants::new(rows.clone());
+        let grants = Grants::new(rows.clone(), tenants.clone());
+        let batches = Batches::new(rows.clone(), cluster.shards);
+        let heads = Heads::new(rows.clone(), nodes.clone(), batches.clone());
+        let room = Room::new(rows.clone(), tenants.clone(), batches.clone(), heads.clone());
+        Ok(Some(Self { nodes, tenants, grants, batches, heads, room, rows, cluster }))
     }
 
     /// The cluster's CA and shards.
@@ -157,38 +121,23 @@ impl Control {
         &self.cluster
     }
 
-    async fn turn(&self, tenant: TenantId) -> tokio::sync::MutexGuard<'_, ()> {
-        self.turns[usize::from(tenant.0[0]) % self.turns.len()].lock().await
+    /// Drops a tenant's heads from before its newest checkpoint.
+    pub async fn drop_old_heads(&self, tenant: TenantId) -> Result<()> {
+        self.heads.drop_old(tenant).await?;
+        self.room.recount(tenant);
+        Ok(())
     }
 
-    /// The value under `key` and its revision, which is 0 if there is none.
-    async fn read<T: DeserializeOwned>(&self, key: &str) -> Result<(Option<T>, u64)> {
-        match self.kv.get(key).await? {
-            Some(row) => Ok((Some(row.decode()?), row.revision)),
-            None => Ok((None, 0)),
+    /// Drops a removed tenant's keys, batches and heads.
+    pub async fn forget_tenant(&self, tenant: &Tenant) -> Result<()> {
+        for key in self.grants.keys(tenant.id).await? {
+            self.rows.commit(Txn::default().remove(&grant_key(key.key))).await?;
         }
-    }
-
-    async fn read_all<T: DeserializeOwned>(&self, prefix: &str) -> Result<Vec<T>> {
-        let mut values = Vec::new();
-        self.for_each_row(prefix, |row| row.decode().map(|value| values.push(value))).await?;
-        Ok(values)
-    }
-
-    async fn for_each_row(&self, prefix: &str, mut visit: impl FnMut(&Row) -> Result<()>) -> Result<()> {
-        let mut from = prefix.to_owned();
-        loop {
-            let page = self.kv.list(prefix, &from, PAGE_ROWS).await?;
-            let Some(last) = page.last() else { return Ok(()) };
-            from = format!("{}\0", last.key);
-            page.iter().try_for_each(&mut visit)?;
-        }
-    }
-}
-
-impl Row {
-    fn decode<T: DeserializeOwned>(&self) -> Result<T> {
-        decode(&self.value).ok_or_else(|| ControlError::Damaged(self.key.clone()))
+        self.rows
+            .commit(Txn::default().remove(&grant_key(tenant.invite)).remove_all(&row_of(tenant.id, "")))
+            .await?;
+        self.heads.forget(tenant.id);
+        Ok(())
     }
 }
 
@@ -201,8 +150,4 @@ fn check_version(row: &Row) -> Result<()> {
         ..=VERSION => Ok(()),
         newer => Err(ControlError::Newer(newer)),
     }
-}
-
-fn row_of(tenant: TenantId, rest: impl std::fmt::Display) -> String {
-    format!("of/{tenant}/{rest}")
 }

@@ -8,9 +8,9 @@ use surety_proof::PublicKey;
 use surety_protocol::Code;
 use surety_protocol::peer::NodeId;
 
-use crate::{
-    Condition, Control, Layout, Member, Result, TRIES_MAX, Txn, VERSION, check_version, contended, refuse,
-};
+use crate::error::{Result, refuse};
+use crate::rows::{Attempt, Rows};
+use crate::{Condition, Layout, Member, Txn, VERSION, check_version};
 
 pub(crate) const LAYOUT_KEY: &str = "layout";
 const FULL: &str = "full-";
@@ -56,14 +56,25 @@ fn opening_key(ticket: PublicKey) -> String {
     format!("join/{}", ticket.to_hex())
 }
 
-impl Control {
+/// The layout, tickets for new nodes, and which nodes are alive.
+#[derive(Clone, Debug)]
+pub struct Nodes {
+    rows: Rows,
+    cluster_id: u64,
+}
+
+impl Nodes {
+    pub(crate) fn new(rows: Rows, cluster_id: u64) -> Self {
+        Self { rows, cluster_id }
+    }
+
     /// The layout, and its row's revision. A control plane without one has been lost, so nothing
     /// else that it says, or does not say, can be believed.
     pub async fn layout(&self) -> Result<(Layout, u64)> {
-        let row = self.kv.get(LAYOUT_KEY).await?;
+        let row = self.rows.kv.get(LAYOUT_KEY).await?;
         let stamped = row.map(|row| check_version(&row).and_then(|()| Ok((row.decode()?, row.revision))));
         match stamped.transpose()? {
-            Some((Stamped { cluster, layout, .. }, revision)) if cluster == self.cluster.id => {
+            Some((Stamped { cluster, layout, .. }, revision)) if cluster == self.cluster_id => {
                 Ok((layout, revision))
             }
             _ => refuse(
@@ -76,7 +87,7 @@ impl Control {
 
     /// Waits until the layout's row no longer has this revision.
     pub async fn layout_changed(&self, revision: u64) -> Result<()> {
-        self.kv.changed(LAYOUT_KEY, revision).await
+        self.rows.kv.changed(LAYOUT_KEY, revision).await
     }
 
     /// Changes the layout, and gives it and its changed placements a new epoch. Returns the result.
@@ -89,12 +100,12 @@ impl Control {
         also: Txn,
         change: impl Fn(&mut Layout) -> Result<()>,
     ) -> Result<Layout> {
-        for _ in 0..TRIES_MAX {
+        let attempt = || async {
             let (before, revision) = self.layout().await?;
             let mut layout = before.clone();
             change(&mut layout)?;
             if layout == before {
-                return Ok(layout);
+                return Ok(Attempt::Done(layout));
             }
             if layout.epoch == before.epoch
                 && (&layout.nodes, &layout.shards) != (&before.nodes, &before.shards)
@@ -107,29 +118,20 @@ impl Control {
                     .filter(|(new, old)| (&new.current, &new.next) != (&old.current, &old.next));
                 moved.for_each(|(placement, _)| placement.epoch = layout.epoch);
             }
-            if self
-                .kv
-                .commit(
-                    also.clone()
-                        .expect(LAYOUT_KEY, revision)
-                        .put(LAYOUT_KEY, &Stamped::new(self.cluster.id, layout.clone())),
-                )
-                .await?
-            {
-                return Ok(layout);
-            }
-        }
-        contended()
+            let stamped = Stamped::new(self.cluster_id, layout.clone());
+            Ok(Attempt::Commit(also.clone().expect(LAYOUT_KEY, revision).put(LAYOUT_KEY, &stamped), layout))
+        };
+        self.rows.compare_and_swap(attempt).await
     }
 
     /// Lets in one node that shows the secret of `ticket`.
-    pub async fn open_to(&self, ticket: PublicKey, opening: &Opening) -> Result<()> {
-        self.kv.commit(Txn::default().put(&opening_key(ticket), opening)).await.map(drop)
+    pub async fn add_ticket(&self, ticket: PublicKey, opening: &Opening) -> Result<()> {
+        self.rows.commit(Txn::default().put(&opening_key(ticket), opening)).await.map(drop)
     }
 
     /// What a ticket that has not been used is for.
-    pub async fn opening(&self, ticket: PublicKey) -> Result<Option<Opening>> {
-        Ok(self.read(&opening_key(ticket)).await?.0)
+    pub async fn ticket(&self, ticket: PublicKey) -> Result<Option<Opening>> {
+        Ok(self.rows.read(&opening_key(ticket)).await?.0)
     }
 
     /// Spends a ticket on a new member. One that is down and had the same addresses is taken to be the same
@@ -137,7 +139,7 @@ impl Control {
     pub async fn join(&self, ticket: PublicKey, member: &Member) -> Result<Layout> {
         let (key, alive) = (opening_key(ticket), self.announcements().await?.up);
         let spend = Txn::default()
-            .expect(&key, self.kv.get(&key).await?.map_or(u64::MAX >> 1, |row| row.revision))
+            .expect(&key, self.rows.kv.get(&key).await?.map_or(u64::MAX >> 1, |row| row.revision))
             .remove(&key);
         self.change_layout_with(spend, |layout| {
             if layout.recovering.is_some() || layout.nodes.len() >= NODES_MAX {
@@ -175,15 +177,15 @@ impl Control {
     pub async fn announce(&self, node: NodeId, condition: Condition, ttl: Duration) -> Result<()> {
         match condition {
             Condition::Well => {}
-            Condition::Crowded => self.kv.announce(&format!("{CROWDED}{}", node.0), ttl).await?,
-            Condition::Sick => self.kv.announce(&format!("{FULL}{}", node.0), ttl).await?,
+            Condition::Crowded => self.rows.kv.announce(&format!("{CROWDED}{}", node.0), ttl).await?,
+            Condition::Sick => self.rows.kv.announce(&format!("{FULL}{}", node.0), ttl).await?,
         }
-        self.kv.announce(&node.0.to_string(), ttl).await
+        self.rows.kv.announce(&node.0.to_string(), ttl).await
     }
 
     /// What the nodes have announced.
     pub async fn announcements(&self) -> Result<Announcements> {
-        let names = self.kv.announced().await?;
+        let names = self.rows.kv.announced().await?;
         let nodes = |prefix: &str| {
             names.iter().filter_map(|name| name.strip_prefix(prefix)?.parse().ok()).map(NodeId).collect()
         };

@@ -4,13 +4,20 @@
 //! last tenth is kept for prunes.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use surety_protocol::Code;
 use surety_sketch::TenantId;
 use tokio::time::Instant;
 
-use crate::{Control, Result, Usage, refuse};
+use crate::Usage;
+use crate::batches::Batches;
+use crate::error::{Result, refuse};
+use crate::heads::Heads;
+use crate::rows::Rows;
+use crate::tenants::Tenants;
 
 /// What a row takes in etcd beside a head's own bytes: its key, its fields and its part of a page.
 const ROW_BYTES: u64 = 512;
@@ -30,7 +37,7 @@ pub enum Growth {
 
 /// What was last measured.
 #[derive(Debug, Default)]
-pub(crate) struct Room {
+struct Measured {
     usage: Option<Usage>,
     counts: HashMap<TenantId, Count>,
 }
@@ -43,13 +50,27 @@ struct Count {
     tenants: u64,
 }
 
-impl Control {
+/// Shares the control plane's own space among the tenants.
+#[derive(Clone, Debug)]
+pub struct Room {
+    rows: Rows,
+    tenants: Tenants,
+    batches: Batches,
+    heads: Heads,
+    measured: Arc<Mutex<Measured>>,
+}
+
+impl Room {
+    pub(crate) fn new(rows: Rows, tenants: Tenants, batches: Batches, heads: Heads) -> Self {
+        Self { rows, tenants, batches, heads, measured: Arc::default() }
+    }
+
     /// Asks how full the control plane's store is. [`Self::admit`] goes by the latest answer.
     pub async fn measure(&self) -> Result<Option<Usage>> {
-        let usage = self.kv.usage().await?;
-        let mut room = self.room.lock();
-        room.usage = usage;
-        room.counts.retain(|_, count| count.at.elapsed() < RECOUNT);
+        let usage = self.rows.kv.usage().await?;
+        let mut measured = self.measured.lock();
+        measured.usage = usage;
+        measured.counts.retain(|_, count| count.at.elapsed() < RECOUNT);
         Ok(usage)
     }
 
@@ -58,13 +79,13 @@ impl Control {
         // An etcd that is past its quota has a larger one than this node was told.
         let is_crowded =
             |usage: &Usage| (usage.quota_bytes / 2..=usage.quota_bytes).contains(&usage.used_bytes);
-        let usage = self.room.lock().usage.filter(is_crowded);
+        let usage = self.measured.lock().usage.filter(is_crowded);
         let Some(Usage { used_bytes, quota_bytes, .. }) = usage else { return Ok(()) };
         let count = self.count(tenant).await?;
         if growth == Growth::Upkeep && count.open_batches <= OPEN_BATCHES_MAX {
             return Ok(());
         }
-        let chain = self.chain(tenant).await?.0;
+        let chain = self.heads.chain_end(tenant).await?.0;
         let weight = chain.bytes + (chain.heads_since_prune() + count.batches) * ROW_BYTES;
         if weight > quota_bytes / 4 / count.tenants.max(1) {
             return refuse(
@@ -82,23 +103,24 @@ impl Control {
     }
 
     async fn count(&self, tenant: TenantId) -> Result<Count> {
-        if let Some(count) = self.room.lock().counts.get(&tenant).filter(|count| count.at.elapsed() < RECOUNT)
+        if let Some(count) =
+            self.measured.lock().counts.get(&tenant).filter(|count| count.at.elapsed() < RECOUNT)
         {
             return Ok(*count);
         }
-        let batches = self.batches(tenant).await?;
+        let batches = self.batches.all(tenant).await?;
         let count = Count {
             at: Instant::now(),
             batches: batches.len() as u64,
             open_batches: batches.iter().filter(|batch| batch.expires.is_some()).count(),
-            tenants: self.tenants().await?.iter().filter(|tenant| !tenant.removed).count() as u64,
+            tenants: self.tenants.all().await?.iter().filter(|tenant| !tenant.removed).count() as u64,
         };
-        self.room.lock().counts.insert(tenant, count);
+        self.measured.lock().counts.insert(tenant, count);
         Ok(count)
     }
 
     /// Forgets what was counted of a tenant, whose prune has just dropped rows.
     pub(crate) fn recount(&self, tenant: TenantId) {
-        self.room.lock().counts.remove(&tenant);
+        self.measured.lock().counts.remove(&tenant);
     }
 }

@@ -8,8 +8,10 @@ use surety_protocol::Code;
 use surety_sketch::{Params, TenantId};
 use surety_text::printable;
 
+use crate::Txn;
+use crate::error::{Result, refuse};
 use crate::grants::{Grant, grant_key};
-use crate::{Control, Result, TRIES_MAX, Txn, contended, refuse, row_of};
+use crate::rows::{Attempt, Rows, row_of};
 
 const NAME_BYTES_MAX: usize = 64;
 
@@ -71,10 +73,20 @@ fn check_name(name: &str) -> Result<()> {
     refuse(Code::Invalid, format!("that is not a name for a tenant; {rule}"))
 }
 
-impl Control {
+/// Tenants' settings.
+#[derive(Clone, Debug)]
+pub struct Tenants {
+    rows: Rows,
+}
+
+impl Tenants {
+    pub(crate) fn new(rows: Rows) -> Self {
+        Self { rows }
+    }
+
     /// Adds a tenant whose invite has the key `invite`. A call with the same name and salt is taken
     /// as a repetition, and only replaces the invite.
-    pub async fn add_tenant(
+    pub async fn add(
         &self,
         name: &str,
         params: Params,
@@ -82,9 +94,9 @@ impl Control {
         invite: PublicKey,
     ) -> Result<Tenant> {
         check_name(name)?;
-        let (holder, revision) = self.read::<TenantId>(&name_key(name)).await?;
+        let (holder, revision) = self.rows.read::<TenantId>(&name_key(name)).await?;
         let is_free = match holder {
-            Some(id) => self.record(id).await?.is_none_or(|holder| holder.removed),
+            Some(id) => self.get(id).await?.is_none_or(|holder| holder.removed),
             None => true,
         };
         let id = TenantId(fresh_bytes());
@@ -106,10 +118,10 @@ impl Control {
             .put(&name_key(name), &id)
             .put(&tenant_key(id), &tenant)
             .put(&grant_key(invite), &Grant::Invite(id));
-        if is_free && self.kv.commit(txn).await? {
+        if is_free && self.rows.commit(txn).await? {
             return Ok(tenant);
         }
-        if self.tenant_named(name).await?.params == params {
+        if self.named(name).await?.params == params {
             return self.replace_invite(name, invite).await;
         }
         let next = format!("pick another name, or run `surety admin tenant invite {name}` for a new invite");
@@ -118,7 +130,7 @@ impl Control {
 
     /// Voids a tenant's unused invite, and lets `invite` in instead.
     pub async fn replace_invite(&self, name: &str, invite: PublicKey) -> Result<Tenant> {
-        self.change_tenant(self.tenant_named(name).await?.id, |tenant, txn| {
+        self.change(self.named(name).await?.id, |tenant, txn| {
             if tenant.owner.is_some() {
                 let next = "a new device needs a kit from `surety key export`";
                 return refuse(Code::Invalid, format!("{name} has already set up its vault; {next}"));
@@ -131,9 +143,9 @@ impl Control {
 
     /// Sets or lifts a quota.
     pub async fn set_quota(&self, name: &str, quota_bytes: Option<u64>) -> Result<Tenant> {
-        let id = self.tenant_named(name).await?.id;
-        let used_bytes = self.used_bytes(id).await?;
-        self.change_tenant(id, |tenant, txn| {
+        let id = self.named(name).await?.id;
+        let used_bytes = self.rows.read(&row_of(id, "used")).await?.0.unwrap_or(0);
+        self.change(id, |tenant, txn| {
             (tenant.quota_bytes, tenant.prior_bytes) = (quota_bytes, used_bytes);
             Ok(txn)
         })
@@ -142,55 +154,43 @@ impl Control {
 
     /// Says how far a tenant's tags are checked.
     pub async fn set_tag_check(&self, name: &str, check: TagCheck) -> Result<Tenant> {
-        self.change_tenant(self.tenant_named(name).await?.id, |tenant, txn| {
+        self.change(self.named(name).await?.id, |tenant, txn| {
             tenant.tag_check = check;
             Ok(txn)
         })
         .await
     }
 
-    /// Shuts a tenant out and frees its name. Call [`Self::forget_tenant`] next. The same call may be repeated.
-    pub async fn remove_tenant(&self, name: &str) -> Result<Tenant> {
-        let namesakes =
-            Vec::from_iter(self.tenants().await?.into_iter().filter(|tenant| tenant.name == name));
+    /// Shuts a tenant out and frees its name. Call [`crate::Control::forget_tenant`] next. The same call may be repeated.
+    pub async fn remove(&self, name: &str) -> Result<Tenant> {
+        let namesakes = Vec::from_iter(self.all().await?.into_iter().filter(|tenant| tenant.name == name));
         if let Some(removed) = namesakes.last().filter(|_| namesakes.iter().all(|tenant| tenant.removed)) {
             return Ok(removed.clone());
         }
-        self.change_tenant(self.tenant_named(name).await?.id, |tenant, txn| {
+        self.change(self.named(name).await?.id, |tenant, txn| {
             tenant.removed = true;
             Ok(txn.remove(&name_key(name)))
         })
         .await
     }
 
-    /// Drops a removed tenant's keys, batches and heads.
-    pub async fn forget_tenant(&self, tenant: &Tenant) -> Result<()> {
-        for key in self.keys(tenant.id).await? {
-            self.kv.commit(Txn::default().remove(&grant_key(key.key))).await?;
-        }
-        let txn = Txn::default().remove(&grant_key(tenant.invite)).remove_all(&row_of(tenant.id, ""));
-        self.kv.commit(txn).await?;
-        self.live.lock().remove(&tenant.id);
-        Ok(())
-    }
-
     /// All tenants by name, with the removed ones.
-    pub async fn tenants(&self) -> Result<Vec<Tenant>> {
-        let mut tenants: Vec<Tenant> = self.read_all("tenant/").await?;
+    pub async fn all(&self) -> Result<Vec<Tenant>> {
+        let mut tenants: Vec<Tenant> = self.rows.read_all("tenant/").await?;
         tenants.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(tenants)
     }
 
     /// A tenant, removed or not.
-    pub async fn record(&self, id: TenantId) -> Result<Option<Tenant>> {
-        Ok(self.read(&tenant_key(id)).await?.0)
+    pub async fn get(&self, id: TenantId) -> Result<Option<Tenant>> {
+        Ok(self.rows.read(&tenant_key(id)).await?.0)
     }
 
     /// The tenant with that name.
-    pub async fn tenant_named(&self, name: &str) -> Result<Tenant> {
+    pub async fn named(&self, name: &str) -> Result<Tenant> {
         if check_name(name).is_ok()
-            && let (Some(id), _) = self.read(&name_key(name)).await?
-            && let Some(tenant) = self.record(id).await?.filter(|tenant| !tenant.removed)
+            && let (Some(id), _) = self.rows.read(&name_key(name)).await?
+            && let Some(tenant) = self.get(id).await?.filter(|tenant| !tenant.removed)
         {
             return Ok(tenant);
         }
@@ -199,26 +199,24 @@ impl Control {
     }
 
     /// A tenant that is not removed, and its row's revision.
-    pub(crate) async fn tenant(&self, id: TenantId) -> Result<(Tenant, u64)> {
-        match self.read::<Tenant>(&tenant_key(id)).await? {
+    pub(crate) async fn present(&self, id: TenantId) -> Result<(Tenant, u64)> {
+        match self.rows.read::<Tenant>(&tenant_key(id)).await? {
             (Some(tenant), revision) if !tenant.removed => Ok((tenant, revision)),
             _ => refuse(Code::Denied, "this tenant was removed from the cluster; ask its operator"),
         }
     }
 
-    pub(crate) async fn change_tenant(
+    pub(crate) async fn change(
         &self,
         id: TenantId,
         change: impl Fn(&mut Tenant, Txn) -> Result<Txn>,
     ) -> Result<Tenant> {
-        for _ in 0..TRIES_MAX {
-            let (mut tenant, revision) = self.tenant(id).await?;
+        let attempt = || async {
+            let (mut tenant, revision) = self.present(id).await?;
             tenant.edition += 1;
             let txn = change(&mut tenant, Txn::default().expect(&tenant_key(id), revision))?;
-            if self.kv.commit(txn.put(&tenant_key(id), &tenant)).await? {
-                return Ok(tenant);
-            }
-        }
-        contended()
+            Ok(Attempt::Commit(txn.put(&tenant_key(id), &tenant), tenant))
+        };
+        self.rows.compare_and_swap(attempt).await
     }
 }

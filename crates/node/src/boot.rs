@@ -131,7 +131,7 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
         port: listen.port(),
         key: saved.key.clone(),
     };
-    let current = patiently(async || Ok(control.layout().await?.0)).await?;
+    let current = patiently(async || Ok(control.nodes.layout().await?.0)).await?;
     let copies =
         folder.saved_layout()?.into_iter().chain(recovery.as_ref().map(|recovery| recovery.layout.clone()));
     let layout = copies.fold(current, |newest, copy| if copy.epoch > newest.epoch { copy } else { newest });
@@ -230,7 +230,7 @@ async fn keep_files(
     let is_founder = settings.init && settings.join.is_none();
     let issue = async || {
         let key = SecretKey(fresh_bytes());
-        patiently(async || Ok(control.add_admin(key.public()).await?)).await?;
+        patiently(async || Ok(control.grants.add_admin(key.public()).await?)).await?;
         let credentials = control.cluster().authority.client(key, &[])?;
         Ok::<_, NodeError>(folder.save_admin_key(credentials, &cluster.known())?)
     };
@@ -296,7 +296,7 @@ async fn found(
     let replicas = settings.replicas.unwrap_or(if folder.etcd.is_empty() { 1 } else { REPLICAS_ON_ETCD });
     let layout = Layout::new(member(settings, folder, key, Opening::default()), settings.shards, replicas);
     let control = patiently(async || Ok(Control::create(Arc::clone(&kv), layout.clone()).await?)).await?;
-    if patiently(async || Ok(control.layout().await?.0)).await?.node_with(key.public()).is_none() {
+    if patiently(async || Ok(control.nodes.layout().await?.0)).await?.node_with(key.public()).is_none() {
         return Err(NodeError::Cluster(format!(
             "that etcd already has a cluster, and {} is not one of its nodes; if its disk was wiped or it is new, \
              run `surety admin node add` and pass the ticket to --join",
@@ -314,11 +314,11 @@ async fn join(
     ticket: &JoinTicket,
 ) -> Result<(), NodeError> {
     patiently(async || {
-        if control.layout().await?.0.node_with(key.public()).is_none() {
+        if control.nodes.layout().await?.0.node_with(key.public()).is_none() {
             let spent =
                 Code::Denied.because("that ticket has been used; run `surety admin node add` for a new one");
-            let opening = control.opening(ticket.secret.public()).await?.ok_or(spent)?;
-            control.join(ticket.secret.public(), &member(settings, folder, key, opening)).await?;
+            let opening = control.nodes.ticket(ticket.secret.public()).await?.ok_or(spent)?;
+            control.nodes.join(ticket.secret.public(), &member(settings, folder, key, opening)).await?;
         }
         Ok(())
     })

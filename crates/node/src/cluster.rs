@@ -82,7 +82,7 @@ impl Cluster {
     pub(crate) async fn layout(&self) -> Outcome<(Arc<Layout>, u64)> {
         loop {
             let known = self.known();
-            let (layout, revision) = self.control.layout().await?;
+            let (layout, revision) = self.control.nodes.layout().await?;
             if layout.epoch >= known.epoch {
                 return Ok((self.learn(layout).await?, revision));
             }
@@ -95,7 +95,7 @@ impl Cluster {
                 }
                 Ok(())
             };
-            self.control.change_layout(restore).await?;
+            self.control.nodes.change_layout(restore).await?;
         }
     }
 
@@ -131,7 +131,7 @@ impl Cluster {
         if let Some(tenant) = self.tenants.lock().get(&id).filter(|tenant| tenant.owner.is_some()) {
             return Ok(Some(Arc::clone(tenant)));
         }
-        let tenant = self.control.record(id).await?.map(Arc::new);
+        let tenant = self.control.tenants.get(id).await?.map(Arc::new);
         self.tenants.lock().extend(tenant.clone().map(|tenant| (id, tenant)));
         Ok(tenant)
     }
@@ -139,7 +139,7 @@ impl Cluster {
     /// All tenants that are not removed, as they are now.
     pub(crate) async fn present_tenants(&self) -> Outcome<Vec<Arc<Tenant>>> {
         self.layout().await?;
-        let mut tenants = Vec::from_iter(self.control.tenants().await?.into_iter().map(Arc::new));
+        let mut tenants = Vec::from_iter(self.control.tenants.all().await?.into_iter().map(Arc::new));
         self.tenants.lock().extend(tenants.iter().map(|tenant| (tenant.id, Arc::clone(tenant))));
         tenants.retain(|tenant| !tenant.removed);
         Ok(tenants)

@@ -14,14 +14,16 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::EtcdSettings;
-use crate::{ControlError, Result};
+use super::call_error::{CallError, Kind};
+use crate::ControlError;
+use crate::error::Result;
 
 /// An election takes etcd a second or two.
 const CALL_MAX: Duration = Duration::from_secs(3);
 /// Between a login that failed and the next.
 const LOGIN_PAUSE: Duration = Duration::from_millis(50);
 
-type Login = Shared<BoxFuture<'static, std::result::Result<Client, String>>>;
+type Login = Shared<BoxFuture<'static, std::result::Result<Client, CallError>>>;
 
 pub(super) struct Connection {
     state: Mutex<State>,
@@ -35,29 +37,8 @@ struct State {
     login: Option<Login>,
 }
 
-fn explain(error: &etcd_client::Error) -> String {
-    let (mut text, mut source) = match error {
-        etcd_client::Error::GRpcStatus(status) => {
-            (status.message().to_owned(), std::error::Error::source(status))
-        }
-        etcd_client::Error::TransportError(error) => (error.to_string(), std::error::Error::source(error)),
-        other => (other.to_string(), None),
-    };
-    while let Some(cause) = source {
-        (text, source) = (cause.to_string(), cause.source());
-    }
-    text
-}
-
-/// Whether trying again cannot help.
-fn is_lasting(cause: &str) -> bool {
-    ["authentication failed", "permission denied", "user name is empty", "ertificate", "invalid uri"]
-        .iter()
-        .any(|sign| cause.contains(sign))
-}
-
 /// The URL with an address in place of its host's name. A remembered one that takes a connection will do.
-async fn resolve(resolver: &Resolver, url: &str) -> std::result::Result<String, String> {
+async fn resolve(resolver: &Resolver, url: &str) -> std::result::Result<String, CallError> {
     let Some((scheme, name)) =
         url.split_once("://").filter(|(_, name)| name.parse::<std::net::SocketAddr>().is_err())
     else {
@@ -68,7 +49,7 @@ async fn resolve(resolver: &Resolver, url: &str) -> std::result::Result<String, 
         Ok(stream) => Ok(stream),
         Err(_) => async { TcpStream::connect(&lookup.await?[..]).await }.await,
     };
-    let address = stream.and_then(|stream| stream.peer_addr()).map_err(|error| error.to_string())?;
+    let address = stream.and_then(|stream| stream.peer_addr()).map_err(CallError::passing)?;
     Ok(format!("{scheme}://{address}"))
 }
 
@@ -76,7 +57,7 @@ async fn log_in(
     settings: &EtcdSettings,
     resolver: &Resolver,
     url: &str,
-) -> std::result::Result<Client, String> {
+) -> std::result::Result<Client, CallError> {
     let mut options = ConnectOptions::new().with_require_leader(true).with_connect_timeout(CALL_MAX);
     if let Some(authority) = &settings.authority {
         let name = url.split_once("://").and_then(|(_, name)| name.rsplit_once(':'));
@@ -90,7 +71,7 @@ async fn log_in(
     if let Some((name, password)) = &settings.user {
         options = options.with_user(name, password);
     }
-    Client::connect([resolve(resolver, url).await?], Some(options)).await.map_err(|error| explain(&error))
+    Client::connect([resolve(resolver, url).await?], Some(options)).await.map_err(CallError::from)
 }
 
 impl Connection {
@@ -113,15 +94,15 @@ impl Connection {
             settings.endpoints.get(*turn % settings.endpoints.len().max(1)).cloned().unwrap_or_default();
         let login = login.get_or_insert_with(|| {
             let (settings, resolver, url) = (settings.clone(), self.resolver.clone(), endpoint.clone());
-            let task = tokio::spawn(async move {
+            let task = surety_env::spawn(async move {
                 let outcome = timeout(CALL_MAX, log_in(&settings, &resolver, &url)).await;
-                let outcome = outcome.unwrap_or_else(|_| Err("no answer".to_owned()));
+                let outcome = outcome.unwrap_or_else(|_| Err(CallError::passing("no answer")));
                 if outcome.is_err() {
                     tokio::time::sleep(LOGIN_PAUSE).await;
                 }
                 outcome
             });
-            task.map(|ended| ended.unwrap_or_else(|error| Err(error.to_string()))).boxed().shared()
+            task.map(|ended| ended.unwrap_or_else(|error| Err(CallError::passing(error)))).boxed().shared()
         });
         (*turn, endpoint, login.clone())
     }
@@ -136,12 +117,11 @@ impl Connection {
             Err(cause) => cause,
             Ok(client) => match timeout(CALL_MAX, call(client)).await {
                 Ok(Ok(value)) => return Ok(value),
-                Ok(Err(error)) => explain(&error),
-                Err(_) => "no answer".to_owned(),
+                Ok(Err(error)) => error.into(),
+                Err(_) => CallError::passing("no answer"),
             },
         };
-        // etcd gives this the same code as "too many requests".
-        if cause.contains("database space exceeded") {
+        if cause.kind == Kind::Full {
             return Err(ControlError::EtcdFull);
         }
         let mut state = self.state.lock();
@@ -149,6 +129,6 @@ impl Connection {
             state.turn += 1;
             state.login = None;
         }
-        Err(ControlError::Etcd { endpoint, lasting: is_lasting(&cause), cause })
+        Err(ControlError::Etcd { endpoint, lasting: cause.kind == Kind::Lasting, cause: cause.message })
     }
 }

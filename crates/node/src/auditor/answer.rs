@@ -49,7 +49,7 @@ impl Cluster {
             _ => Err(Fault::Unexpected),
         };
         let mut answer = prove(challenge.ids.clone()).await?;
-        let wanted = answer.lost.intersection(&self.control.live(part.tenant).await?.ranges);
+        let wanted = answer.lost.intersection(&self.control.heads.live(part.tenant).await?.ranges);
         if challenge.repair && !wanted.is_empty() {
             // What it could not get is missing from the second proof.
             let _ = ask(Op::Fetch(wanted.clone(), replicas.into_iter().collect())).await;

@@ -42,13 +42,13 @@ impl Cluster {
             .map(|member| member.capacity_bytes);
         *self.space.limit_bytes.lock() = self.settings.capacity_bytes.or(limited);
         let condition = self.space.examine().await.map_or(Condition::Sick, |disk| disk.condition);
-        Ok(self.control.announce(self.me, condition, LEASE).await?)
+        Ok(self.control.nodes.announce(self.me, condition, LEASE).await?)
     }
 
     pub(crate) fn start_membership(self: &Arc<Self>) {
         self.repeat("announcing this node", Duration::ZERO, async |cluster| cluster.announce().await);
         self.repeat("measuring the control plane", Duration::ZERO, async |cluster| {
-            Ok(cluster.control.measure().await.map(drop)?)
+            Ok(cluster.control.room.measure().await.map(drop)?)
         });
         self.repeat("following the layout", Duration::ZERO, async |cluster| {
             loop {
@@ -57,7 +57,7 @@ impl Cluster {
                     cluster.hand_back().await?;
                 }
                 cluster.describe_self().await?;
-                cluster.control.layout_changed(revision).await?;
+                cluster.control.nodes.layout_changed(revision).await?;
             }
         });
         self.repeat("calling silent nodes", Duration::ZERO, async |cluster| {
@@ -95,7 +95,7 @@ impl Cluster {
             }
         }
         if was_recovering {
-            self.control.change_layout(|layout| (layout.mark_recovered(self.me), Ok(())).1).await?;
+            self.control.nodes.change_layout(|layout| (layout.mark_recovered(self.me), Ok(())).1).await?;
         }
         Ok(())
     }
@@ -112,7 +112,7 @@ impl Cluster {
             }
             Ok(())
         };
-        let layout = self.control.change_layout(describe).await?;
+        let layout = self.control.nodes.change_layout(describe).await?;
         if !layout.nodes.contains_key(&self.me) && layout.recovering.is_none() {
             tracing::warn!("this node was removed from its cluster, and serves nothing; stop it");
         }
@@ -124,7 +124,7 @@ impl Cluster {
         if self.known().nodes.len() < 2 {
             return Ok(());
         }
-        let announcements = self.control.announcements().await?;
+        let announcements = self.control.nodes.announcements().await?;
         let (up, known) = (&announcements.up, self.sound_layout().await?.0);
         let gone: BTreeSet<NodeId> = {
             let mut since = down_since.lock();
@@ -142,6 +142,6 @@ impl Cluster {
             }
             Ok(())
         };
-        self.learn(self.control.change_layout(plan).await?).await.map(drop)
+        self.learn(self.control.nodes.change_layout(plan).await?).await.map(drop)
     }
 }

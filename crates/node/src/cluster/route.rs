@@ -133,7 +133,7 @@ impl Cluster {
 
     /// Has a majority of the tenant's first shard copy its settings, keys and heads.
     pub(crate) async fn mirror_on_majority(self: &Arc<Self>, tenant: &Tenant) -> Outcome<()> {
-        let part = super::part_of(tenant, self.control.home_shard(tenant.id));
+        let part = super::part_of(tenant, self.control.batches.home_shard(tenant.id));
         self.vote(&self.known(), part, Op::Mirror, Bytes::new()).await?.carried().map(drop)
     }
 
@@ -197,13 +197,15 @@ impl Cluster {
                 continue;
             }
             return match failure {
-                Some(refusal) if ids.intersects(&self.control.live(part.tenant).await?.ranges) => refuse(
-                    refusal.code,
-                    format!(
-                        "some blocks of shard {} cannot be reached ({}); try again later",
-                        part.shard, refusal.message
-                    ),
-                ),
+                Some(refusal) if ids.intersects(&self.control.heads.live(part.tenant).await?.ranges) => {
+                    refuse(
+                        refusal.code,
+                        format!(
+                            "some blocks of shard {} cannot be reached ({}); try again later",
+                            part.shard, refusal.message
+                        ),
+                    )
+                }
                 _ => Ok(ids),
             };
         }

@@ -31,18 +31,21 @@ impl Services {
         match request {
             AdminRequest::AddTenant { name, params, quota_bytes } => {
                 return invite(
-                    mirror(control.add_tenant(&name, params, quota_bytes, key.public()).await?).await?,
+                    mirror(control.tenants.add(&name, params, quota_bytes, key.public()).await?).await?,
                     key,
                 );
             }
             AdminRequest::Invite(name) => {
-                return invite(mirror(control.replace_invite(&name, key.public()).await?).await?, key);
+                return invite(
+                    mirror(control.tenants.replace_invite(&name, key.public()).await?).await?,
+                    key,
+                );
             }
             AdminRequest::SetQuota { name, quota_bytes } => {
-                drop(mirror(control.set_quota(&name, quota_bytes).await?).await?)
+                drop(mirror(control.tenants.set_quota(&name, quota_bytes).await?).await?)
             }
             AdminRequest::RemoveTenant(name) => {
-                control.forget_tenant(&control.remove_tenant(&name).await?).await?;
+                control.forget_tenant(&control.tenants.remove(&name).await?).await?;
                 // A node that is away deletes the tenant's data when it is back.
                 self.on_all(&layout, Task::Purge, &progress).await;
             }
@@ -64,7 +67,7 @@ impl Services {
                 );
             }
             AdminRequest::AddNode { zone, capacity_bytes } => {
-                control.open_to(key.public(), &Opening { zone, capacity_bytes }).await?;
+                control.nodes.add_ticket(key.public(), &Opening { zone, capacity_bytes }).await?;
                 let authority = control.cluster().authority.certificate().clone();
                 return Ok(AdminReply::Ticket(JoinTicket {
                     authority,
@@ -73,12 +76,12 @@ impl Services {
                 }));
             }
             AdminRequest::DrainNode { node, drain } => {
-                drop(control.change_layout(|layout| Ok(set_draining(layout, node, drain)?)).await?)
+                drop(control.nodes.change_layout(|layout| Ok(set_draining(layout, node, drain)?)).await?)
             }
             AdminRequest::RemoveNode(node) => {
                 let is_up = node == cluster.me
                     || (layout.nodes.contains_key(&node) && cluster.ask(node, Task::Ping).await.is_ok());
-                control.change_layout(|layout| Ok(remove(layout, node, is_up)?)).await?;
+                control.nodes.change_layout(|layout| Ok(remove(layout, node, is_up)?)).await?;
             }
             AdminRequest::CheckTags { name, check } => {
                 return self.set_tag_check(&name, check, &progress).await;
@@ -104,8 +107,8 @@ impl Services {
         for tenant in self.cluster.present_tenants().await? {
             infos.push(TenantInfo {
                 enrolled: tenant.owner.is_some(),
-                used_bytes: control.used_bytes(tenant.id).await?,
-                commit: control.tip(tenant.id).await?.number,
+                used_bytes: control.batches.used_bytes(tenant.id).await?,
+                commit: control.heads.tip(tenant.id).await?.number,
                 lost_blocks: lost.get(&tenant.id).copied().unwrap_or(0),
                 quota_bytes: tenant.quota_bytes,
                 params: tenant.params,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use actix::Addr;
 use bytes::Bytes;
-use surety_control::{ControlError, Peer};
+use surety_control::{ControlError, KeyHolder};
 use surety_env::unix_seconds;
 use surety_proof::PublicKey;
 use surety_protocol::admin::AdminRequest;
@@ -79,7 +79,7 @@ pub(super) async fn serve(
                 tokio::time::sleep(RECHECK).await;
                 if party != Party::Node(key)
                     && matches!(
-                        session.services.cluster.control.peer(key).await,
+                        session.services.cluster.control.grants.holder(key).await,
                         Err(ControlError::Refused(_))
                     )
                 {
@@ -97,9 +97,9 @@ async fn party_of(cluster: &Cluster, key: PublicKey) -> Party {
     if cluster.known().node_with(key).is_some() {
         return Party::Node(key);
     }
-    match cluster.control.peer(key).await {
-        Ok(Peer::Admin) => Party::Operator,
-        Ok(Peer::Device(tenant, role)) => Party::Tenant(tenant.id, role),
+    match cluster.control.grants.holder(key).await {
+        Ok(KeyHolder::Admin) => Party::Operator,
+        Ok(KeyHolder::Device(tenant, role)) => Party::Tenant(tenant.id, role),
         Err(ControlError::Refused(_))
             if cluster.layout().await.is_ok_and(|(layout, _)| layout.node_with(key).is_some()) =>
         {
@@ -179,7 +179,7 @@ impl Session {
                 }
                 if header.bytes() > STRANGER_BYTES_MAX {
                     self.services.cluster.sound_layout().await?;
-                    self.services.cluster.control.peer(self.key).await?;
+                    self.services.cluster.control.grants.holder(self.key).await?;
                     return refuse(Code::Denied, "an invite can only set up a vault");
                 }
             }
@@ -233,28 +233,32 @@ impl Session {
                     cluster.sound_layout().await
                 }
             },
-            cluster.control.peer(key)
+            cluster.control.grants.holder(key)
         );
         let layout = layout?.0;
         let reply = match (peer?, request) {
-            (Peer::Device(tenant, role), request) => {
+            (KeyHolder::Device(tenant, role), request) => {
                 return Caller { services, cluster, layout, tenant, key, role }
                     .handle(request, data.into(), progress)
                     .await;
             }
-            (Peer::Admin, Request::Admin(AdminRequest::Inspect(tenant, request))) => {
+            (KeyHolder::Admin, Request::Admin(AdminRequest::Inspect(tenant, request))) => {
                 return services.inspect(key, tenant, *request, progress).await;
             }
-            (Peer::Admin, Request::Admin(request)) => {
+            (KeyHolder::Admin, Request::Admin(request)) => {
                 Reply::Admin(services.administer(request, progress).await?)
             }
-            (Peer::Invited(tenant), Request::Enroll { owner, device, tag_key }) => {
-                cluster.control.enroll(tenant.id, key, owner, tag_key, &device, unix_seconds()).await?;
+            (KeyHolder::Invited(tenant), Request::Enroll { owner, device, tag_key }) => {
+                cluster
+                    .control
+                    .grants
+                    .enroll(tenant.id, key, owner, tag_key, &device, unix_seconds())
+                    .await?;
                 cluster.mirror_on_majority(&tenant).await?;
                 Reply::Certified(cluster.control.cluster().authority.certify(device.key)?)
             }
-            (Peer::Admin, _) => return refuse(Code::Denied, "an admin key has no access to vaults"),
-            (Peer::Invited(_), _) => return refuse(Code::Denied, "an invite can only set up a vault"),
+            (KeyHolder::Admin, _) => return refuse(Code::Denied, "an admin key has no access to vaults"),
+            (KeyHolder::Invited(_), _) => return refuse(Code::Denied, "an invite can only set up a vault"),
         };
         Ok((reply, Vec::new()))
     }

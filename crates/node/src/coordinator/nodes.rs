@@ -120,13 +120,13 @@ impl Services {
 
     /// The live blocks that every replica says it cannot give, and those that only a silent one may have.
     pub(super) async fn lacking(&self, tenant: &Tenant) -> Outcome<[RangeTree; 2]> {
-        let live = self.cluster.control.live(tenant.id).await?.ranges;
+        let live = self.cluster.control.heads.live(tenant.id).await?.ranges;
         self.ask_replicas(tenant, &live, Op::Lacking).await
     }
 
     /// As [`Self::lacking`], for the live ones of `ids`, and after a look at their files.
     pub(super) async fn missing(&self, tenant: &Tenant, ids: &RangeTree) -> Outcome<[RangeTree; 2]> {
-        let live = ids.intersection(&self.cluster.control.live(tenant.id).await?.ranges);
+        let live = ids.intersection(&self.cluster.control.heads.live(tenant.id).await?.ranges);
         let [lost, unanswered] = self.ask_replicas(tenant, &live, Op::Missing).await?;
         // While a cluster is being upgraded, some replicas know only the older question.
         let [more_lost, unreachable] = self.ask_replicas(tenant, &unanswered, Op::Lacking).await?;
@@ -152,7 +152,7 @@ impl Services {
         }
         if !lost.is_empty() {
             // A prune may have deleted them just now.
-            lost = lost.intersection(&cluster.control.live(tenant.id).await?.ranges);
+            lost = lost.intersection(&cluster.control.heads.live(tenant.id).await?.ranges);
         }
         Ok([lost, unreachable])
     }

@@ -132,18 +132,19 @@ impl Caller<'_> {
     async fn subject(&self, tip: Tip) -> Outcome<(Subject, Arc<RangeTree>)> {
         let (control, tenant) = (&self.cluster.control, &self.tenant);
         let Some(owner) = tenant.owner else { return refuse(Code::Denied, "the vault is not set up") };
-        if tip != Tip::default() && control.head_hash(tenant.id, tip.number).await? != Some(tip.hash) {
+        if tip != Tip::default() && control.heads.hash(tenant.id, tip.number).await? != Some(tip.hash) {
             return outdated();
         }
         let subject =
             Subject { tenant: tenant.id, params: tenant.params, owner, tag_key: tenant.tag_key.clone(), tip };
-        Ok((subject, control.live(tenant.id).await?.ranges))
+        Ok((subject, control.heads.live(tenant.id).await?.ranges))
     }
 
     /// Fails unless `ids` were live `before` the work, still are, and were never deleted: an owner
     /// can publish a head that names any blocks.
     async fn check_owed(&self, ids: &RangeTree, before: &RangeTree) -> Outcome<()> {
-        if !ids.is_subset(before) || !ids.is_subset(&self.cluster.control.live(self.tenant.id).await?.ranges)
+        if !ids.is_subset(before)
+            || !ids.is_subset(&self.cluster.control.heads.live(self.tenant.id).await?.ranges)
         {
             return outdated();
         }

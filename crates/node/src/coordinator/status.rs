@@ -54,7 +54,7 @@ impl Services {
                 "the control plane was restored, and nothing is served until each of these has started, or is removed for good: {awaited}"
             ));
         }
-        problems.extend(self.cluster.control.measure().await?.and_then(judge_etcd));
+        problems.extend(self.cluster.control.room.measure().await?.and_then(judge_etcd));
         self.judge_nodes(layout, &reports, &mut problems);
         let short = layout
             .shards
@@ -71,7 +71,10 @@ impl Services {
             problems.push(format!("{short} shards have fewer than {} replicas: {next}", layout.replicas));
         }
         let mut planned = layout.clone();
-        planned.plan(&Announcements { up, ..self.cluster.control.announcements().await? }, &BTreeSet::new());
+        planned.plan(
+            &Announcements { up, ..self.cluster.control.nodes.announcements().await? },
+            &BTreeSet::new(),
+        );
         if short == 0 && planned != *layout {
             problems.push(
                 "the replicas are not where zones, capacities and drains want them: more moves will start"

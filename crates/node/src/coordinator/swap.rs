@@ -34,11 +34,11 @@ impl Caller<'_> {
             return Err(StoreError::OutOfPlace(range.first()).into());
         }
         let (heads, heads_max) =
-            (self.cluster.control.heads_since_prune(tenant.id).await?, self.cluster.settings.heads_max);
+            (self.cluster.control.heads.count_since_prune(tenant.id).await?, self.cluster.settings.heads_max);
         // A head that is sent again after it has won is not counted twice.
         if !head.checkpoint
             && heads >= heads_max
-            && self.cluster.control.tip(tenant.id).await? == head.previous
+            && self.cluster.control.heads.tip(tenant.id).await? == head.previous
         {
             return refuse(
                 Code::Invalid,
@@ -52,8 +52,8 @@ impl Caller<'_> {
             // Otherwise checkpoints that no sweep follows would pile up without limit.
             control.drop_old_heads(tenant.id).await?;
         } else {
-            if let Err(refusal) = control.admit(tenant.id, Growth::Data).await
-                && control.tip(tenant.id).await? == head.previous
+            if let Err(refusal) = control.room.admit(tenant.id, Growth::Data).await
+                && control.heads.tip(tenant.id).await? == head.previous
             {
                 return Err(refusal.into());
             }
@@ -80,7 +80,7 @@ impl Caller<'_> {
         let (cluster, control) = (self.cluster, &self.cluster.control);
         for _ in 0..LAYOUT_TRIES_MAX {
             let ((layout, revision), live) =
-                (cluster.sound_layout().await?, control.live(head.tenant).await?);
+                (cluster.sound_layout().await?, control.heads.live(head.tenant).await?);
             if live.tip == head.previous {
                 let fresh = head.added.difference(&live.ranges);
                 for (shard, fresh) in fresh.by_shard() {
@@ -98,7 +98,7 @@ impl Caller<'_> {
                 // Only a head that is already in the chain may go on unchecked, to be told that it won.
                 return refuse(Code::Conflict, "the head does not follow the newest one; try again");
             }
-            if control.swap(head, stored, self.key, revision).await? {
+            if control.heads.swap(head, stored, self.key, revision).await? {
                 return Ok(());
             }
         }
@@ -109,7 +109,11 @@ impl Caller<'_> {
         for id in ids.batches().collect::<Vec<_>>() {
             let end = ids.within(id.whole()).last().map_or(0, |range| range.indexes().end);
             let bytes = u64::from(end) * self.tenant.params.block_bytes() as u64;
-            self.cluster.control.reinstate(&self.tenant, id, self.key, bytes, self.lease_end()).await?;
+            self.cluster
+                .control
+                .batches
+                .reinstate(&self.tenant, id, self.key, bytes, self.lease_end())
+                .await?;
         }
         Ok(())
     }

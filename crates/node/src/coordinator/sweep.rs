@@ -18,20 +18,20 @@ impl Caller<'_> {
         let (control, tenant) = (&self.cluster.control, self.tenant.id);
         // This also puts back heads that the control plane has lost, before anything is deleted on its word.
         self.cluster.mirror_on_majority(&self.tenant).await?;
-        if !control.has_head(tenant, tip).await? {
+        if !control.heads.contains(tenant, tip).await? {
             return refuse(
                 Code::Conflict,
                 "the cluster does not have the head that the prune made; nothing was deleted",
             );
         }
-        let (live, now) = (control.live(tenant).await?.ranges, unix_seconds());
+        let (live, now) = (control.heads.live(tenant).await?.ranges, unix_seconds());
         let is_over = |batch: &Batch| {
             batch.expires.is_some_and(|end| end < now || live.within(batch.id.whole()).next().is_some())
         };
-        for batch in control.batches(tenant).await?.into_iter().filter(is_over) {
-            control.close(tenant, batch.id, is_over).await?;
+        for batch in control.batches.all(tenant).await?.into_iter().filter(is_over) {
+            control.batches.close(tenant, batch.id, is_over).await?;
         }
-        let batches = control.batches(tenant).await?;
+        let batches = control.batches.all(tenant).await?;
         let closed: Vec<BatchId> =
             batches.iter().filter(|batch| batch.expires.is_none()).map(|batch| batch.id).collect();
         let freed = self.clear(&closed).await?;
@@ -43,7 +43,7 @@ impl Caller<'_> {
     /// a closed batch, so the live ranges, which are read after the closing, cannot grow into it.
     pub(super) async fn clear(&self, closed: &[BatchId]) -> Outcome<u64> {
         let (cluster, control, tenant) = (self.cluster, &self.cluster.control, self.tenant.id);
-        let live = control.live(tenant).await?.ranges;
+        let live = control.heads.live(tenant).await?.ranges;
         // Nothing is deleted on the word of a head that has no copy yet, or of a control plane that is not whole.
         cluster.mirror_on_majority(&self.tenant).await?;
         let ((layout, _), mut freed) = (cluster.sound_layout().await?, 0);
@@ -59,7 +59,7 @@ impl Caller<'_> {
             }
             freed += most;
             for (id, charge) in charges {
-                control.settle(tenant, id, charge).await?;
+                control.batches.charge(tenant, id, charge).await?;
             }
         }
         Ok(freed)

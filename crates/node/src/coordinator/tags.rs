@@ -84,10 +84,10 @@ impl Services {
     ) -> Outcome<AdminReply> {
         let (cluster, control) = (&self.cluster, &self.cluster.control);
         let set = async |check| {
-            let tenant = control.set_tag_check(name, check).await?;
+            let tenant = control.tenants.set_tag_check(name, check).await?;
             cluster.mirror_on_majority(&tenant).await
         };
-        let tenant = control.tenant_named(name).await?;
+        let tenant = control.tenants.named(name).await?;
         checker(&tenant)?;
         if !check {
             set(TagCheck::Off).await?;
@@ -96,7 +96,7 @@ impl Services {
             // The second pass is for a head that was on its way when the setting changed.
             let mut checked = RangeTree::new();
             for _ in 0..2 {
-                let live = control.live(tenant.id).await?.ranges;
+                let live = control.heads.live(tenant.id).await?.ranges;
                 if let Err(fault) = self.check_tags(&tenant, &live.difference(&checked), progress).await {
                     return set(TagCheck::Off).await.and(Err(fault));
                 }
@@ -107,7 +107,7 @@ impl Services {
         let Tenant { id, params, owner: Some(owner), tag_key, .. } = tenant else {
             return refuse(Code::Invalid, "the vault is not set up");
         };
-        let subject = Subject { tenant: id, params, owner, tag_key, tip: control.tip(id).await? };
+        let subject = Subject { tenant: id, params, owner, tag_key, tip: control.heads.tip(id).await? };
         Ok(AdminReply::Vault(control.cluster().authority.certificate().key()?, subject))
     }
 

@@ -91,17 +91,18 @@ impl Caller<'_> {
             Request::Missing(ids) => self.missing(&ids).await?,
             Request::Hello => Reply::Welcome(self.welcome().await?),
             Request::Heads(after) => control
-                .heads(tenant.id, after)
+                .heads
+                .after(tenant.id, after)
                 .await
                 .map(|(tip, heads)| Reply::Heads { tip, heads, addresses: addresses(&self.layout) })?,
-            Request::Keys => Reply::Keys(control.keys(tenant.id).await?),
+            Request::Keys => Reply::Keys(control.grants.keys(tenant.id).await?),
             Request::AddKey(device) => {
-                control.add_key(tenant.id, &device, unix_seconds()).await?;
+                control.grants.add_key(tenant.id, &device, unix_seconds()).await?;
                 cluster.mirror_on_majority(tenant).await?;
                 Reply::Certified(control.cluster().authority.certify(device.key)?)
             }
             Request::RevokeKey(key) => {
-                control.revoke_key(tenant.id, key).await?;
+                control.grants.revoke_key(tenant.id, key).await?;
                 cluster.mirror_on_majority(tenant).await.map(|()| Reply::Done)?
             }
             Request::OpenBatch { uuid, upkeep } => Reply::Opened(self.open(uuid, upkeep).await?),
@@ -146,8 +147,10 @@ impl Caller<'_> {
             .lacking(&self.tenant)
             .await?
             .map(|ids| ids.ranges().take(WELCOME_RANGES_MAX).collect());
-        let (used_bytes, lease_seconds) =
-            (self.cluster.control.used_bytes(id).await?, self.cluster.settings.upload_lease.as_secs());
+        let (used_bytes, lease_seconds) = (
+            self.cluster.control.batches.used_bytes(id).await?,
+            self.cluster.settings.upload_lease.as_secs(),
+        );
         Ok(Welcome {
             name,
             params,
@@ -192,7 +195,7 @@ impl Caller<'_> {
 
     /// Only live blocks can be restored, so that restoring is no way round the quota.
     async fn restore(&self, data: &[u8]) -> Outcome<()> {
-        let live = self.cluster.control.live(self.tenant.id).await?.ranges;
+        let live = self.cluster.control.heads.live(self.tenant.id).await?.ranges;
         let mut by_shard = std::collections::BTreeMap::<_, Vec<u8>>::new();
         for record in Records::new(&self.tenant.params, data) {
             let record = record.map_err(StoreError::from)?;

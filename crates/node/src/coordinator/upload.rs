@@ -24,14 +24,20 @@ impl Caller<'_> {
     pub(super) async fn open(&self, uuid: [u8; 16], upkeep: bool) -> Outcome<BatchId> {
         self.cluster
             .control
+            .room
             .admit(self.tenant.id, if upkeep { Growth::Upkeep } else { Growth::Data })
             .await?;
-        Ok(self.cluster.control.register(&self.tenant, uuid, self.key, upkeep, self.lease_end()).await?)
+        Ok(self
+            .cluster
+            .control
+            .batches
+            .register(&self.tenant, uuid, self.key, upkeep, self.lease_end())
+            .await?)
     }
 
     pub(super) async fn write(&self, id: BatchId, seal: Option<u32>, data: Bytes) -> Outcome<()> {
         let (cluster, control, tenant) = (self.cluster, &self.cluster.control, &self.tenant);
-        let batch = control.open_batch(tenant.id, id, self.key).await?;
+        let batch = control.batches.require_open(tenant.id, id, self.key).await?;
         if seal > Some(tenant.params.batch_blocks_max()) {
             return Err(StoreError::OutOfPlace(id.block(u32::MAX)).into());
         }
@@ -41,7 +47,7 @@ impl Caller<'_> {
                 return Err(StoreError::OutOfPlace(first).into());
             }
             let end = u64::from(first.index) * tenant.params.block_bytes() as u64 + data.len() as u64;
-            control.reserve(tenant, &batch, end, seal.is_none()).await?;
+            control.batches.reserve(tenant, &batch, end, seal.is_none()).await?;
         }
         let op = Op::Write { batch: id, seal, opener: (self.key, self.role), upkeep: batch.upkeep };
         let votes = cluster.vote(&self.layout, self.part(id.shard), op, data).await?;
@@ -52,7 +58,7 @@ impl Caller<'_> {
             // A replica that restarted, or is new, has missed some of the writes.
             cluster.secure(&self.layout, self.part(id.shard), id.blocks(0..blocks).into()).await?;
         }
-        if control.settle(tenant.id, id, *bytes).await? {
+        if control.batches.charge(tenant.id, id, *bytes).await? {
             return Ok(());
         }
         // It was given up while it was being sealed.
@@ -64,7 +70,8 @@ impl Caller<'_> {
     pub(super) async fn renew(&self, batches: Vec<BatchId>) -> Outcome<Vec<BatchId>> {
         let (mut gone, mut renewed) = (Vec::new(), BTreeMap::<_, Vec<BatchId>>::new());
         for id in bounded(batches)? {
-            let is_open = self.cluster.control.renew(self.tenant.id, id, self.key, self.lease_end()).await?;
+            let is_open =
+                self.cluster.control.batches.renew(self.tenant.id, id, self.key, self.lease_end()).await?;
             if is_open { renewed.entry(id.shard).or_default() } else { &mut gone }.push(id);
         }
         for (shard, batches) in renewed {
@@ -76,8 +83,8 @@ impl Caller<'_> {
     pub(super) async fn abandon(&self, batches: Vec<BatchId>) -> Outcome<()> {
         let (control, mut closed) = (&self.cluster.control, Vec::new());
         for id in bounded(batches)? {
-            if control.open_batch(self.tenant.id, id, self.key).await.is_ok() {
-                control.close(self.tenant.id, id, |_| true).await?;
+            if control.batches.require_open(self.tenant.id, id, self.key).await.is_ok() {
+                control.batches.close(self.tenant.id, id, |_| true).await?;
                 closed.push(id);
             }
         }

@@ -78,7 +78,7 @@ impl Survey<'_> {
 
     /// What needs the control plane.
     async fn control(&self) -> Outcome<()> {
-        if let Some(etcd) = self.cluster.control.measure().await? {
+        if let Some(etcd) = self.cluster.control.room.measure().await? {
             self.gauge(
                 "surety_etcd_used_bytes",
                 "What etcd's rows and their history take",
@@ -100,7 +100,7 @@ impl Survey<'_> {
         }
         let (tenants, name) = (self.cluster.present_tenants().await?, self.namer());
         for tenant in tenants {
-            let (name, used) = (name(&tenant), self.cluster.control.used_bytes(tenant.id).await?);
+            let (name, used) = (name(&tenant), self.cluster.control.batches.used_bytes(tenant.id).await?);
             self.gauge(
                 "surety_tenant_used_bytes",
                 "What counts against a tenant's quota",

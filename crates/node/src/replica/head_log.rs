@@ -130,7 +130,7 @@ impl Cluster {
 
     /// What came after the damage in a log is lost if no other copy is left. That must not pass unnoticed.
     async fn keep_if_last_copy(&self, id: TenantId) -> Outcome<()> {
-        let (layout, shard) = (self.known(), self.control.home_shard(id));
+        let (layout, shard) = (self.known(), self.control.batches.home_shard(id));
         let is_alone = layout.placement(shard).is_some_and(|placement| placement.nodes() == [self.me].into());
         let cover = self.shards.with(shard, move |shard| shard.papers(&cover_name(id), "", 1)).await;
         if layout.recovering.is_some() && is_alone && cover.unwrap_or_default().is_empty() {
@@ -160,9 +160,10 @@ impl Cluster {
     async fn hand_back_logged(&self, cover: &Cover) -> Outcome<()> {
         let (control, id) = (&self.control, cover.tenant.id);
         let log = self.head_log(id);
-        control.take_back(&cover.tenant, &cover.keys).await?;
-        let before = control.tip(id).await?;
-        if before.number >= cover.tip.number || control.record(id).await?.is_none_or(|tenant| tenant.removed)
+        control.restore_tenant(&cover.tenant, &cover.keys).await?;
+        let before = control.heads.tip(id).await?;
+        if before.number >= cover.tip.number
+            || control.tenants.get(id).await?.is_none_or(|tenant| tenant.removed)
         {
             return Ok(());
         }
@@ -178,7 +179,7 @@ impl Cluster {
         let mut tip = before;
         while let Some(stored) = heads.recv().await {
             if stored.signed.unverified().is_ok_and(|head| head.number() > tip.number) {
-                tip = control.take_back_head(id, &stored).await?;
+                tip = control.restore_head(id, &stored).await?;
             }
         }
         self.note_heads_put_back(&cover.tenant, before, tip).await
@@ -192,8 +193,13 @@ impl Cluster {
             return Ok(0);
         }
         let (mut mended, mut outcome) = (0, Ok(()));
-        for tenant in
-            self.control.tenants().await?.iter().filter(|tenant| self.control.home_shard(tenant.id) == shard)
+        for tenant in self
+            .control
+            .tenants
+            .all()
+            .await?
+            .iter()
+            .filter(|tenant| self.control.batches.home_shard(tenant.id) == shard)
         {
             let part = part_of(tenant, shard);
             let check = async {

@@ -68,7 +68,7 @@ impl Cluster {
 
     pub(crate) async fn hand_back_papers(&self, shard: ShardId) -> Outcome<()> {
         for (cover, _) in self.covers(shard).await? {
-            self.control.take_back(&cover.tenant, &cover.keys).await?;
+            self.control.restore_tenant(&cover.tenant, &cover.keys).await?;
             self.hand_back_heads(part_of(&cover.tenant, shard), &cover).await?;
         }
         Ok(())
@@ -76,8 +76,9 @@ impl Cluster {
 
     async fn hand_back_heads(&self, part: Part, cover: &Cover) -> Outcome<()> {
         let (control, id) = (&self.control, part.tenant);
-        let before = control.tip(id).await?;
-        if before.number >= cover.tip.number || control.record(id).await?.is_none_or(|tenant| tenant.removed)
+        let before = control.heads.tip(id).await?;
+        if before.number >= cover.tip.number
+            || control.tenants.get(id).await?.is_none_or(|tenant| tenant.removed)
         {
             return Ok(());
         }
@@ -88,7 +89,7 @@ impl Cluster {
             .await?
             .first()
         {
-            if std::mem::replace(&mut tip, control.take_back_head(id, &read(paper)?).await?) == tip {
+            if std::mem::replace(&mut tip, control.restore_head(id, &read(paper)?).await?) == tip {
                 break;
             }
         }
@@ -102,7 +103,7 @@ impl Cluster {
             to = tip.number,
             "the control plane had lost commits, which are put back"
         );
-        Ok(self.control.cover_live_batches(tenant).await?)
+        Ok(self.control.close_live_batches(tenant).await?)
     }
 
     /// Hands back heads that the control plane has lost, and then copies what it has.
@@ -113,7 +114,7 @@ impl Cluster {
             self.shards.with(part.shard, move |shard| shard.papers(&cover_name(id), "", 1)).await?.pop();
         let mut tip = Tip::default();
         if let Some(cover) = stored.as_ref().map(read::<Cover>).transpose()? {
-            self.control.take_back(&cover.tenant, &cover.keys).await?;
+            self.control.restore_tenant(&cover.tenant, &cover.keys).await?;
             self.hand_back_heads(part, &cover).await?;
             tip = cover.tip;
         } else {
@@ -121,8 +122,11 @@ impl Cluster {
             self.hand_back_log(id).await?;
         }
         loop {
-            let (tenant, keys, (newest, heads)) =
-                tokio::try_join!(control.record(id), control.keys(id), control.heads(id, tip.number))?;
+            let (tenant, keys, (newest, heads)) = tokio::try_join!(
+                control.tenants.get(id),
+                control.grants.keys(id),
+                control.heads.after(id, tip.number)
+            )?;
             // What was read counts only if the control plane was whole all the while.
             self.sound_layout().await?;
             let mut cover =

@@ -64,7 +64,7 @@ impl Cluster {
         };
         let mut live = BTreeMap::<ShardId, Vec<(Part, RangeTree)>>::new();
         for tenant in self.present_tenants().await? {
-            for (shard, ids) in self.control.live(tenant.id).await?.ranges.by_shard() {
+            for (shard, ids) in self.control.heads.live(tenant.id).await?.ranges.by_shard() {
                 if layout.placement(shard).is_some_and(|placement| placement.nodes().contains(&self.me)) {
                     live.entry(shard).or_default().push((part_of(&tenant, shard), ids));
                 }
@@ -117,7 +117,7 @@ impl Cluster {
             }
         }
         for tenant in &self.present_on(id).await? {
-            if self.control.home_shard(tenant.id) == id
+            if self.control.batches.home_shard(tenant.id) == id
                 && let Some(path) = self.damaged_log(tenant.id).await?
             {
                 report.problems.push(format!(

@@ -56,7 +56,7 @@ impl Cluster {
             && !placement.ready.contains(&self.me);
         if is_awaited && self.has_everything(shard, &others).await? {
             let ready = |layout: &mut Layout| (layout.mark_ready(shard, placement.epoch, self.me), Ok(())).1;
-            self.control.change_layout(ready).await?;
+            self.control.nodes.change_layout(ready).await?;
         }
         outcome
     }
@@ -81,7 +81,7 @@ impl Cluster {
     }
 
     async fn live_on(&self, tenant: TenantId, shard: ShardId) -> Outcome<RangeTree> {
-        let parts = self.control.live(tenant).await?.ranges.by_shard();
+        let parts = self.control.heads.live(tenant).await?.ranges.by_shard();
         Ok(parts.into_iter().find(|(id, _)| *id == shard).map(|(_, ids)| ids).unwrap_or_default())
     }
 
@@ -90,7 +90,7 @@ impl Cluster {
     async fn has_everything(&self, shard: ShardId, others: &BTreeSet<NodeId>) -> Outcome<bool> {
         for tenant in self.present_tenants().await? {
             let (part, live) = (part_of(&tenant, shard), self.live_on(tenant.id, shard).await?);
-            if self.control.home_shard(tenant.id) == shard {
+            if self.control.batches.home_shard(tenant.id) == shard {
                 self.mirror(part).await?;
             }
             if live.is_empty() {
