@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use rustix::process::Signal;
 use surety_protocol::admin::AdminRequest;
-use surety_protocol::peer::{NodeId, PeerRequest, Task};
+use surety_protocol::peer::{NodeId, PeerRequest, PeerTask};
 use surety_protocol::{Code, Request};
 
 use crate::harness::files::{self, checkout, delete_all, ending, noise};
@@ -305,7 +305,7 @@ fn other_clusters_certificates_are_refused_and_tenants_make_no_node_or_admin_cal
         .finish()
         .fails(1, "another cluster");
     for to in (1..=3).map(NodeId) {
-        for task in [Task::Report, Task::Purge, Task::Digests(surety_sketch::ShardId(0))] {
+        for task in [PeerTask::Report, PeerTask::Purge, PeerTask::Digests(surety_sketch::ShardId(0))] {
             assert_eq!(
                 own.refusal(&Request::Peer(Box::new(PeerRequest { to, epoch: 0, task })), &[]),
                 Some(Code::Denied)

@@ -6,7 +6,7 @@ use surety_flexlist::{Hash, Link, Root};
 use surety_parity::{Level, Levels, Salt};
 use surety_proof::{Digest, SecretKey, Seed};
 use surety_protocol::admin::AdminRequest;
-use surety_protocol::peer::{NodeId, Op, Part, PeerReply, PeerRequest, Task};
+use surety_protocol::peer::{NodeId, PartitionId, PeerReply, PeerRequest, PeerTask, ReplicaOp};
 use surety_protocol::{Answer, Challenge, Code, DeviceCert, Head, Reply, Request, Role, Tip, decode, encode};
 use surety_sketch::{BatchId, Iblt, NodeKind, RangeTree, Record, Tag, TenantId};
 use surety_store::CellFile;
@@ -61,8 +61,10 @@ pub(crate) fn messages() -> Vec<Vec<u8>> {
         public_tag_bytes: Some(320),
         turn: None,
     };
-    let task =
-        Task::Replica(Part { tenant, params: params(), shard: batch(1).shard }, Op::Prove(challenge.clone()));
+    let task = PeerTask::Replica(
+        PartitionId { tenant, params: params(), shard: batch(1).shard },
+        ReplicaOp::Prove(challenge.clone()),
+    );
     let requests = [
         Request::Swap {
             head: head.sign(&key, &DeviceCert::new(&key, tenant, key.public(), Role::Owner)),

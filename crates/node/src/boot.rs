@@ -9,7 +9,7 @@ use surety_env::{Disk, FileLock, WatchedDisk, fresh_bytes};
 use surety_proof::SecretKey;
 use surety_protocol::Code;
 use surety_protocol::admin::JoinTicket;
-use surety_protocol::peer::Task;
+use surety_protocol::peer::PeerTask;
 use surety_protocol::token::Token;
 use surety_sketch::ShardId;
 use surety_store::Shard;
@@ -196,7 +196,7 @@ async fn refuse_double(cluster: &Cluster) -> Result<(), NodeError> {
         .map(|member| &member.addresses)
         .filter(|known| **known != cluster.folder.advertised);
     match elsewhere.filter(|_| !cluster.folder.etcd.is_empty()) {
-        Some(addresses) if cluster.ask(me, Task::Ping).await.is_ok() => Err(NodeError::Cluster(format!(
+        Some(addresses) if cluster.ask(me, PeerTask::Ping).await.is_ok() => Err(NodeError::Cluster(format!(
             "this folder is a copy of {me}, which is running at {}; stop that one first, or read the copy with --from",
             addresses.join(", ")
         ))),

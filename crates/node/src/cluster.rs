@@ -13,7 +13,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use surety_control::{Control, Embedded, Etcd, Kv, Layout, Tenant};
 use surety_protocol::Code;
-use surety_protocol::peer::{NodeId, Part};
+use surety_protocol::peer::{NodeId, PartitionId};
 use surety_sketch::{BlockId, ShardId, TenantId};
 use tokio::time::Instant;
 
@@ -68,8 +68,8 @@ pub(crate) struct Cluster {
     pub scrub_positions: Mutex<HashMap<ShardId, (TenantId, BlockId)>>,
 }
 
-pub(crate) fn part_of(tenant: &Tenant, shard: ShardId) -> Part {
-    Part { tenant: tenant.id, params: tenant.params, shard }
+pub(crate) fn part_of(tenant: &Tenant, shard: ShardId) -> PartitionId {
+    PartitionId { tenant: tenant.id, params: tenant.params, shard }
 }
 
 impl Cluster {

@@ -13,10 +13,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use surety_proof::PublicKey;
-use surety_protocol::peer::{Effort, Op, Part, PeerReply};
+use surety_protocol::peer::{Effort, PartitionId, PeerReply, ReplicaOp};
 use surety_protocol::{Code, Role};
-use surety_sketch::{BatchId, Care, RangeTree};
-use surety_store::{Authority, StoreError, Upload};
+use surety_sketch::{BatchId, RangeTree, VerifyLevel};
+use surety_store::{RestoreTrust, StoreError, Upload};
 
 pub(crate) use self::head_log::LogState;
 use crate::auditor::Progress;
@@ -29,8 +29,8 @@ impl Cluster {
     pub(crate) async fn execute(
         &self,
         epoch: u64,
-        part: Part,
-        op: Op,
+        part: PartitionId,
+        op: ReplicaOp,
         data: Bytes,
         progress: Option<&Progress>,
     ) -> Outcome<(PeerReply, Vec<u8>)> {
@@ -38,12 +38,12 @@ impl Cluster {
         // Reads are served even from a replica that is on its way out.
         if matches!(
             op,
-            Op::Write { .. }
-                | Op::Confirm(_)
-                | Op::Fetch(..)
-                | Op::Clear { .. }
-                | Op::Restore(_)
-                | Op::Mirror
+            ReplicaOp::Write { .. }
+                | ReplicaOp::Confirm(_)
+                | ReplicaOp::Fetch(..)
+                | ReplicaOp::Clear { .. }
+                | ReplicaOp::Restore(_)
+                | ReplicaOp::Mirror
         ) {
             let layout = self.known();
             if !layout
@@ -53,62 +53,65 @@ impl Cluster {
                 return refuse(Code::Unavailable, "the shard has just moved");
             }
         }
-        if matches!(op, Op::Write { upkeep: true, .. } | Op::Restore(_)) {
+        if matches!(op, ReplicaOp::Write { upkeep: true, .. } | ReplicaOp::Restore(_)) {
             self.space.make_room().await?;
         }
         let reply = match op {
-            Op::Read(ids, effort) => return self.read(part, ids, effort).await,
-            Op::Write { batch, seal, opener, upkeep } => {
+            ReplicaOp::Read(ids, effort) => return self.read(part, ids, effort).await,
+            ReplicaOp::Write { batch, seal, opener, upkeep } => {
                 self.write(part, batch, seal, opener, upkeep, data).await?
             }
-            Op::Touch(batches) => {
+            ReplicaOp::Touch(batches) => {
                 for batch in batches {
                     self.shards.draft(part.tenant, batch, None).await?;
                 }
                 PeerReply::Done
             }
-            Op::Confirm(ids) => self.confirm(part, ids).await?,
-            Op::Fetch(ids, sources) => {
+            ReplicaOp::Confirm(ids) => self.confirm(part, ids).await?,
+            ReplicaOp::Fetch(ids, sources) => {
                 for source in sources.into_iter().filter(|source| *source != self.me) {
                     // What one source cannot give is asked of the next, and missed by the check below.
-                    self.try_pull(part, source, &ids, Effort::Parity, false).await;
+                    self.try_pull(part, source, &ids, Effort::Sketch, false).await;
                 }
                 self.confirm(part, ids).await?
             }
-            Op::Lacking(ids) => {
+            ReplicaOp::Lacking(ids) => {
                 PeerReply::Lacking(seat.shared(move |partition| Ok(partition.unreadable(&ids))).await?)
             }
-            Op::Missing(ids) => self.missing(part, ids).await?,
-            Op::Clear { batches, live } => self.clear(part, batches, live).await?,
-            Op::Prove(challenge) => PeerReply::Answer(self.prove(part, challenge, progress).await?),
-            Op::Exhibit(ids) => seat.shared(move |partition| evidence::exhibit(partition, &ids)).await?,
-            Op::Hashes(ids) => seat.shared(move |partition| evidence::hashes(partition, &ids)).await?,
-            Op::Construct { ids, cells, from_blocks } => {
+            ReplicaOp::Missing(ids) => self.missing(part, ids).await?,
+            ReplicaOp::Clear { batches, live } => self.clear(part, batches, live).await?,
+            ReplicaOp::Prove(challenge) => PeerReply::Answer(self.prove(part, challenge, progress).await?),
+            ReplicaOp::Exhibit(ids) => {
+                seat.shared(move |partition| evidence::exhibit(partition, &ids)).await?
+            }
+            ReplicaOp::Hashes(ids) => seat.shared(move |partition| evidence::hashes(partition, &ids)).await?,
+            ReplicaOp::Construct { ids, cells, from_blocks } => {
                 self.construct(part, ids, cells, from_blocks).await?
             }
-            Op::Restore(role) => {
-                let authority = if role == Role::Owner { Authority::Owner } else { Authority::Delegate };
+            ReplicaOp::Restore(role) => {
+                let authority =
+                    if role == Role::Owner { RestoreTrust::Owner } else { RestoreTrust::Delegate };
                 let restored = seat.change(move |partition| partition.restore(&data, authority)).await?;
                 seat.count_mended(restored, Source::Client);
                 PeerReply::Done
             }
-            Op::Holdings(from) => {
+            ReplicaOp::Holdings(from) => {
                 seat.shared(move |partition| {
                     Ok(holdings::page(partition.holdings(), from, holdings::PAGE_RANGES))
                 })
                 .await?
             }
-            Op::Deleted(ids) => {
+            ReplicaOp::Deleted(ids) => {
                 PeerReply::Lacking(seat.shared(move |partition| Ok(partition.deleted(&ids))).await?)
             }
-            Op::Mirror => self.mirror(part).await.map(|()| PeerReply::Done)?,
+            ReplicaOp::Mirror => self.mirror(part).await.map(|()| PeerReply::Done)?,
         };
         Ok((reply, Vec::new()))
     }
 
     async fn write(
         &self,
-        part: Part,
+        part: PartitionId,
         batch: BatchId,
         seal: Option<u32>,
         opener: (PublicKey, Role),
@@ -155,7 +158,7 @@ impl Cluster {
         self.shards.end_draft(part.tenant, batch).await.and(sealed)
     }
 
-    async fn confirm(&self, part: Part, ids: RangeTree) -> Outcome<PeerReply> {
+    async fn confirm(&self, part: PartitionId, ids: RangeTree) -> Outcome<PeerReply> {
         let absent =
             self.shards.seat(part).await?.shared(move |partition| Ok(partition.unreadable(&ids))).await?;
         match absent.select(0) {
@@ -169,7 +172,7 @@ impl Cluster {
         }
     }
 
-    async fn missing(&self, part: Part, ids: RangeTree) -> Outcome<PeerReply> {
+    async fn missing(&self, part: PartitionId, ids: RangeTree) -> Outcome<PeerReply> {
         let seat = self.shards.seat(part).await?;
         let (vanished, known) =
             seat.shared(move |partition| Ok((partition.vanished(&ids)?, partition.unreadable(&ids)))).await?;
@@ -180,7 +183,7 @@ impl Cluster {
         Ok(PeerReply::Lacking(vanished.union(&known)))
     }
 
-    async fn clear(&self, part: Part, batches: RangeTree, live: RangeTree) -> Outcome<PeerReply> {
+    async fn clear(&self, part: PartitionId, batches: RangeTree, live: RangeTree) -> Outcome<PeerReply> {
         if self.damaged_log(part.tenant).await?.is_some() {
             let next =
                 "nothing is deleted until its operator has run `surety admin status` and done as it says";
@@ -219,18 +222,20 @@ impl Cluster {
         seat.change(clear).await
     }
 
-    async fn read(&self, part: Part, ids: RangeTree, effort: Effort) -> Outcome<(PeerReply, Vec<u8>)> {
+    async fn read(&self, part: PartitionId, ids: RangeTree, effort: Effort) -> Outcome<(PeerReply, Vec<u8>)> {
         let seat = self.shards.seat(part).await?;
         let read = || {
-            let (ids, care) =
-                (ids.clone(), if effort == Effort::All { Care::Checksum } else { Care::Manifest });
-            seat.shared(move |partition| partition.read(&ids, care))
+            let (ids, level) = (
+                ids.clone(),
+                if effort == Effort::All { VerifyLevel::Checksum } else { VerifyLevel::Manifest },
+            );
+            seat.shared(move |partition| partition.read(&ids, level))
         };
         let (mut records, mut failed) = read().await?;
         if !failed.is_empty() {
             let mended = match effort {
                 Effort::All => self.mend(part, failed, true).await,
-                _ => seat.mend(failed, effort == Effort::Parity).await,
+                _ => seat.mend(failed, effort == Effort::Sketch).await,
             };
             // What is intact is served even if the disk has no room to note or mend the rest.
             if let Err(error) = mended {

@@ -102,7 +102,7 @@ impl Seat {
                 slot => Arc::clone(slot.insert(Arc::new(seat.shard.partition(seat.tenant, seat.params)?))),
             };
             let outcome = work(&partition);
-            seat.tally.lock().wear(partition.take_wear());
+            seat.tally.lock().wear(partition.take_damage());
             Ok(outcome?)
         })
         .await?
@@ -149,7 +149,7 @@ impl Seat {
             let seat = Arc::clone(self);
             let step = self.exclusive(move |partition| {
                 let started = Instant::now();
-                let step = partition.settle()?;
+                let step = partition.maintain()?;
                 metrics::histogram!("surety_parity_upkeep_seconds").record(started.elapsed());
                 seat.unsettled.lock().take_if(|_| step.is_none());
                 Ok(step)

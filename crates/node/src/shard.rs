@@ -8,7 +8,7 @@ use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult}
 use parking_lot::Mutex;
 use surety_proof::PublicKey;
 use surety_protocol::Role;
-use surety_protocol::peer::Part;
+use surety_protocol::peer::PartitionId;
 use surety_sketch::{BatchId, Params, ShardId, TenantId};
 use surety_store::{Shard, StoreError, Upload};
 use tokio::sync::RwLock;
@@ -233,11 +233,11 @@ impl Shards {
         Ok(tokio::task::spawn_blocking(move || work(&shard)).await??)
     }
 
-    pub(crate) async fn seat(&self, part: Part) -> Outcome<Arc<Seat>> {
+    pub(crate) async fn seat(&self, part: PartitionId) -> Outcome<Arc<Seat>> {
         Ok(self.actor(part.shard)?.send(TakeSeat(part.tenant, part.params)).await?)
     }
 
-    pub(crate) async fn busy_drafts(&self, part: Part, within: Duration) -> Outcome<Vec<BatchId>> {
+    pub(crate) async fn busy_drafts(&self, part: PartitionId, within: Duration) -> Outcome<Vec<BatchId>> {
         Ok(self.actor(part.shard)?.send(BusyDrafts(part.tenant, within)).await?)
     }
 
@@ -259,7 +259,7 @@ impl Shards {
     /// Deletes a tenant's drafts, blocks and tombstones on one shard, whose seat is shut.
     pub(crate) async fn erase(
         &self,
-        part: Part,
+        part: PartitionId,
         shut: tokio::sync::OwnedRwLockWriteGuard<()>,
     ) -> Outcome<()> {
         let (ended, seat) =

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use surety_env::unix_seconds;
 use surety_protocol::peer::Repair;
-use surety_store::Wear;
+use surety_store::DamageStats;
 use tokio::time::Instant;
 
 /// How long the most damage under one leaf is remembered.
@@ -42,7 +42,7 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    pub(crate) fn wear(&mut self, Wear { found_blocks, leaf_blocks }: Wear) {
+    pub(crate) fn wear(&mut self, DamageStats { found_blocks, leaf_blocks }: DamageStats) {
         self.damaged_blocks += found_blocks;
         if leaf_blocks > 0 && leaf_blocks >= self.leaf_blocks() {
             self.peak = Some((Instant::now(), leaf_blocks));

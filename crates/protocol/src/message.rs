@@ -93,7 +93,7 @@ pub enum Request {
         ids: RangeTree,
         /// The cells that are wanted.
         cells: CellSet,
-        /// Read the blocks, and use no stored parity.
+        /// Read the blocks, and use no stored sketch.
         from_blocks: bool,
     },
     /// Writes back the lost blocks whose records follow.
@@ -233,7 +233,7 @@ pub struct ScrubReport {
     pub repaired_blocks: u64,
     /// Blocks that are still damaged.
     pub lost_blocks: u64,
-    /// Cells of parity that were damaged or missing. They are rebuilt from the blocks.
+    /// Cells of the node's sketches that were damaged or missing. They are rebuilt from the blocks.
     pub damaged_cells: u64,
     /// Blocks whose public tags were checked, in samples.
     #[serde(default)]
@@ -241,7 +241,7 @@ pub struct ScrubReport {
     /// Samples with a public tag that the tenant made wrongly.
     #[serde(default)]
     pub bad_tag_samples: u64,
-    /// Files other than blocks and parity that were missing or damaged, and are written anew.
+    /// Files other than blocks and sketches that were missing or damaged, and are written anew.
     #[serde(default)]
     pub repaired_files: u64,
 }

@@ -17,9 +17,9 @@ impl std::fmt::Display for NodeId {
     }
 }
 
-/// One tenant's part of one shard.
+/// Names a partition: one tenant's blocks on one shard.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Part {
+pub struct PartitionId {
     /// The tenant.
     pub tenant: TenantId,
     /// Its block size, δ and β.
@@ -36,17 +36,17 @@ pub struct PeerRequest {
     /// The epoch of the sender's layout. A node that has an older one reads the newest first.
     pub epoch: u64,
     /// What to do.
-    pub task: Task,
+    pub task: PeerTask,
 }
 
 /// What a node can be asked.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Task {
+pub enum PeerTask {
     /// Nothing: only to answer.
     Ping,
     /// Work on its replica.
-    Replica(Part, Op),
+    Replica(PartitionId, ReplicaOp),
     /// Gives [`PeerReply::Digests`].
     Digests(ShardId),
     /// Gives [`PeerReply::Report`].
@@ -65,16 +65,17 @@ pub enum Task {
 pub enum Effort {
     /// For another replica: it gives only what matches its manifest.
     Copy,
-    /// The same, after mending from its own parity.
-    Parity,
-    /// For a client: it mends from other replicas, and then from parity.
+    /// The same, after mending from its own sketches.
+    #[serde(rename = "parity")]
+    Sketch,
+    /// For a client: it mends from other replicas, and then from its sketches.
     All,
 }
 
 /// Work on a replica. Each can be repeated without harm.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Op {
+pub enum ReplicaOp {
     /// Writes the records that follow into a draft. With `seal`, gives [`PeerReply::Sealed`].
     Write {
         /// The batch.
@@ -117,7 +118,7 @@ pub enum Op {
         ids: RangeTree,
         /// The cells that are wanted whole.
         cells: CellSet,
-        /// Read the blocks, and use no stored parity.
+        /// Read the blocks, and use no stored sketch.
         from_blocks: bool,
     },
     /// Writes back the records that follow, for a key with this role.
@@ -130,7 +131,7 @@ pub enum Op {
     Mirror,
 }
 
-/// The answer to a [`Task`].
+/// The answer to a [`PeerTask`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -181,7 +182,8 @@ pub struct Digests {
     /// Of the tombstones.
     pub deleted: u64,
     /// Of the copy of the heads and keys.
-    pub papers: u64,
+    #[serde(rename = "papers")]
+    pub metadata: u64,
 }
 
 /// A node's state.
@@ -191,7 +193,7 @@ pub struct Report {
     pub free_bytes: u64,
     /// Whether it is refusing uploads.
     pub full: bool,
-    /// Whether none of its parity is waiting to be built or reshaped.
+    /// Whether none of its sketches is waiting to be built or reshaped.
     pub settled: bool,
     /// Every shard, in order, whether or not it has a replica of it.
     pub shards: Vec<ReplicaReport>,
@@ -217,7 +219,7 @@ pub struct Repair {
     pub tenant: String,
     /// How many.
     pub blocks: u64,
-    /// `parity`, `replica` or `client`.
+    /// `parity` (which means the node's sketches), `replica` or `client`.
     pub source: String,
 }
 

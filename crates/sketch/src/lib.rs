@@ -23,5 +23,5 @@ pub use peel::{PeelPlan, Peeled};
 pub use ranges::{RangeTree, RangesError};
 pub use record::{HEADER_BYTES, LENGTH_BYTES, Record, RecordError, Records, Tag};
 pub use shape::NodeKind;
-pub use tree::{Backing, Care, Constructed, IbltTree, Node, NodeId, Want};
+pub use tree::{Backing, Constructed, IbltTree, TableRequest, TreeNode, TreeNodeId, VerifyLevel};
 pub use xor::{XorKernel, xor_into};

@@ -5,25 +5,25 @@
 //! before a crash, and leaves may overlap for a while.
 //!
 //! Insert and Delete touch leaves only, and drop the ancestors that this makes stale.
-//! [`IbltTree::settle`] later brings the nodes back to the protected Cartesian shape of `shape.rs`.
+//! [`IbltTree::reshape`] later brings the nodes back to the protected Cartesian shape of `shape.rs`.
 
 mod construct;
 mod repair;
-mod settle;
+mod reshape;
 
-pub use construct::{Constructed, Want};
+pub use construct::{Constructed, TableRequest};
 
 use crate::{CellSet, Iblt, NodeKind, Params, RangeTree, Record};
 
 /// The name under which a [`Backing`] keeps a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct NodeId(pub u64);
+pub struct TreeNodeId(pub u64);
 
 /// What the tree remembers of a node. Its cells stay in the [`Backing`].
 #[derive(Clone, Debug)]
-pub struct Node {
+pub struct TreeNode {
     /// Its name.
-    pub id: NodeId,
+    pub id: TreeNodeId,
     /// Leaf or inner node.
     pub kind: NodeKind,
     /// Exactly the blocks that are in its cells.
@@ -34,7 +34,7 @@ pub struct Node {
 
 /// How hard to look at a block before using it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Care {
+pub enum VerifyLevel {
     /// Its checksum must match.
     Checksum,
     /// The same, as it is read from the device and not from a cache.
@@ -59,7 +59,7 @@ pub trait Backing {
     fn read_blocks(
         &mut self,
         ids: &RangeTree,
-        care: Care,
+        level: VerifyLevel,
         visit: &mut dyn FnMut(Record<'_>),
     ) -> Result<RangeTree, Self::Error>;
 
@@ -73,7 +73,7 @@ pub trait Backing {
     /// payloads are damaged, or `None`, with `into` untouched, if the node is gone.
     fn read_node(
         &mut self,
-        node: &Node,
+        node: &TreeNode,
         cells: &CellSet,
         into: &mut Iblt,
     ) -> Result<Option<CellSet>, Self::Error>;
@@ -84,44 +84,44 @@ pub trait Backing {
         kind: NodeKind,
         covered: &RangeTree,
         iblt: &Iblt,
-    ) -> Result<NodeId, Self::Error>;
+    ) -> Result<TreeNodeId, Self::Error>;
 
     /// XORs `change` into a node and sets what it covers, both or neither. Returns the node's
     /// damaged cells, or `None` if the node is gone.
     fn update_node(
         &mut self,
-        node: &Node,
+        node: &TreeNode,
         covered: &RangeTree,
         change: &Iblt,
     ) -> Result<Option<CellSet>, Self::Error>;
 
     /// Deletes a node, if it is there.
-    fn remove_node(&mut self, node: NodeId) -> Result<(), Self::Error>;
+    fn remove_node(&mut self, node: TreeNodeId) -> Result<(), Self::Error>;
 }
 
 /// One tenant's IBLT tree on one shard.
 #[derive(Debug)]
 pub struct IbltTree {
     params: Params,
-    nodes: Vec<Node>,
-    goal: Option<settle::Goal>,
+    nodes: Vec<TreeNode>,
+    goal: Option<reshape::Goal>,
 }
 
 impl IbltTree {
     /// The tree made of nodes that a [`Backing`] already has.
-    pub fn open(params: &Params, nodes: Vec<Node>) -> Self {
+    pub fn open(params: &Params, nodes: Vec<TreeNode>) -> Self {
         Self { params: *params, nodes, goal: None }
     }
 
     /// Init: builds the tree over `ids`, at rest.
     pub fn init<B: Backing>(params: &Params, backing: &mut B, ids: &RangeTree) -> Result<Self, B::Error> {
         let mut tree = Self::open(params, Vec::new());
-        while tree.settle(backing, ids)? {}
+        while tree.reshape(backing, ids)? {}
         Ok(tree)
     }
 
     /// The nodes, in no particular order.
-    pub fn nodes(&self) -> &[Node] {
+    pub fn nodes(&self) -> &[TreeNode] {
         &self.nodes
     }
 
@@ -147,7 +147,7 @@ impl IbltTree {
             let room = beta - leaf.as_ref().map_or(0, |leaf| leaf.covered.len());
             let part = rest.take_from(first, room);
             rest.subtract(&part);
-            let (change, added) = self.table_of(backing, &part, Care::Checksum)?;
+            let (change, added) = self.table_of(backing, &part, VerifyLevel::Checksum)?;
             let joined = match leaf {
                 Some(leaf) => self.change_leaf(backing, &leaf, leaf.covered.union(&added), &change)?,
                 None => false,
@@ -160,15 +160,15 @@ impl IbltTree {
     }
 
     /// Delete: takes `ids` out of every leaf. Their bytes must still be on the disk. One that
-    /// cannot be read stays in its leaf as an unknown, until [`Self::settle`] replaces the leaf.
+    /// cannot be read stays in its leaf as an unknown, until [`Self::reshape`] replaces the leaf.
     pub fn delete<B: Backing>(&mut self, backing: &mut B, ids: &RangeTree) -> Result<(), B::Error> {
-        let affected: Vec<Node> =
+        let affected: Vec<TreeNode> =
             self.leaves().filter(|leaf| leaf.covered.intersects(ids)).cloned().collect();
         for leaf in affected {
             let (going, staying) = (leaf.covered.intersection(ids), leaf.covered.difference(ids));
             if staying.len() < going.len() && backing.unreadable(&staying).is_empty() {
                 // Reading what stays is the less work.
-                let (iblt, read) = self.table_of(backing, &staying, Care::Manifest)?;
+                let (iblt, read) = self.table_of(backing, &staying, VerifyLevel::Manifest)?;
                 if read == staying {
                     if !staying.is_empty() {
                         self.add_node(backing, NodeKind::Leaf, staying, &iblt)?;
@@ -178,21 +178,21 @@ impl IbltTree {
                     continue;
                 }
             }
-            let (change, removed) = self.table_of(backing, &going, Care::Manifest)?;
+            let (change, removed) = self.table_of(backing, &going, VerifyLevel::Manifest)?;
             self.change_leaf(backing, &leaf, leaf.covered.difference(&removed), &change)?;
         }
         Ok(())
     }
 
     /// Reads every cell of a node. Returns how many are damaged; all of them, if the node is gone.
-    pub fn check_node<B: Backing>(&mut self, backing: &mut B, id: NodeId) -> Result<usize, B::Error> {
+    pub fn check_node<B: Backing>(&mut self, backing: &mut B, id: TreeNodeId) -> Result<usize, B::Error> {
         let Some(node) = self.nodes.iter().find(|node| node.id == id).cloned() else { return Ok(0) };
         let cells = self.params.all_cells();
         let damaged = self.read_node(backing, &node, &cells, &mut Iblt::new(&self.params))?;
         Ok(damaged.unwrap_or(cells).len())
     }
 
-    fn leaves(&self) -> impl Iterator<Item = &Node> {
+    fn leaves(&self) -> impl Iterator<Item = &TreeNode> {
         self.nodes.iter().filter(|node| node.kind == NodeKind::Leaf)
     }
 
@@ -201,11 +201,11 @@ impl IbltTree {
         &self,
         backing: &mut B,
         ids: &RangeTree,
-        care: Care,
+        level: VerifyLevel,
     ) -> Result<(Iblt, RangeTree), B::Error> {
         let mut iblt = Iblt::new(&self.params);
         let failed = backing
-            .read_blocks(ids, care, &mut |record| iblt.update(record.id(), record.tag(), record.bytes()))?;
+            .read_blocks(ids, level, &mut |record| iblt.update(record.id(), record.tag(), record.bytes()))?;
         Ok((iblt, ids.difference(&failed)))
     }
 
@@ -213,7 +213,7 @@ impl IbltTree {
     fn change_leaf<B: Backing>(
         &mut self,
         backing: &mut B,
-        leaf: &Node,
+        leaf: &TreeNode,
         covered: RangeTree,
         change: &Iblt,
     ) -> Result<bool, B::Error> {
@@ -226,7 +226,7 @@ impl IbltTree {
     fn read_node<B: Backing>(
         &mut self,
         backing: &mut B,
-        node: &Node,
+        node: &TreeNode,
         cells: &CellSet,
         into: &mut Iblt,
     ) -> Result<Option<CellSet>, B::Error> {
@@ -239,9 +239,9 @@ impl IbltTree {
     fn note_state<B: Backing>(
         &mut self,
         backing: &mut B,
-        id: NodeId,
+        id: TreeNodeId,
         damaged: Option<&CellSet>,
-    ) -> Result<Option<&mut Node>, B::Error> {
+    ) -> Result<Option<&mut TreeNode>, B::Error> {
         let Some(damaged) = damaged else { return self.drop_node(backing, id).map(|()| None) };
         let mut node = self.nodes.iter_mut().find(|node| node.id == id);
         if let Some(node) = &mut node {
@@ -258,18 +258,18 @@ impl IbltTree {
         iblt: &Iblt,
     ) -> Result<(), B::Error> {
         let id = backing.create_node(kind, &covered, iblt)?;
-        self.nodes.push(Node { id, kind, covered, flawed: false });
+        self.nodes.push(TreeNode { id, kind, covered, flawed: false });
         Ok(())
     }
 
-    fn drop_node<B: Backing>(&mut self, backing: &mut B, id: NodeId) -> Result<(), B::Error> {
+    fn drop_node<B: Backing>(&mut self, backing: &mut B, id: TreeNodeId) -> Result<(), B::Error> {
         self.nodes.retain(|node| node.id != id);
         backing.remove_node(id)
     }
 
-    fn drop_ancestors<B: Backing>(&mut self, backing: &mut B, leaf: &Node) -> Result<(), B::Error> {
-        let stale = |node: &&Node| node.kind == NodeKind::Inner && node.covered.intersects(&leaf.covered);
-        let stale: Vec<NodeId> = self.nodes.iter().filter(stale).map(|node| node.id).collect();
+    fn drop_ancestors<B: Backing>(&mut self, backing: &mut B, leaf: &TreeNode) -> Result<(), B::Error> {
+        let stale = |node: &&TreeNode| node.kind == NodeKind::Inner && node.covered.intersects(&leaf.covered);
+        let stale: Vec<TreeNodeId> = self.nodes.iter().filter(stale).map(|node| node.id).collect();
         stale.into_iter().try_for_each(|id| self.drop_node(backing, id))
     }
 }

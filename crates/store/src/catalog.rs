@@ -3,7 +3,7 @@
 //! ```text
 //! b <tenant> <batch>          the batch's row
 //! m <tenant> <batch> <page>   120 hashes of its manifest; zeros where one is not known
-//! p <name>                    a paper that the node keeps with the shard
+//! p <name>                    metadata: the node's copy of a tenant's settings, keys or heads
 //! s                           where the scrub stands
 //! ```
 

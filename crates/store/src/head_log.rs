@@ -1,7 +1,7 @@
 //! A tenant's settings, keys and heads in a flat file, outside every database and every shard.
 //!
 //! ```text
-//! recovery/<tenant>.heads   sealed entries end to end: heads in order, and a cover whenever that has changed
+//! recovery/<tenant>.heads   sealed entries end to end: heads in order, and a summary whenever that has changed
 //! ```
 
 use std::path::{Path, PathBuf};
@@ -27,7 +27,8 @@ const DAMAGED_EXTENSION: &str = "damaged";
 #[serde(rename_all = "snake_case")]
 pub enum LogEntry {
     /// The tenant's settings and keys.
-    Cover(ByteBuf),
+    #[serde(rename = "cover")]
+    Summary(ByteBuf),
     /// The next head.
     Head(ByteBuf),
 }

@@ -14,23 +14,22 @@
 //!
 //! Everything here blocks. The caller picks the threads.
 
-mod backing;
-mod batch_files;
+mod blobs;
 mod catalog;
-mod cell_file;
 mod error;
 mod head_log;
 mod partition;
 mod recover;
 mod salvage;
 mod shard;
+mod trees;
 mod upload;
 
 pub use catalog::{ScrubMark, Usage};
-pub use cell_file::CellFile;
 pub use error::StoreError;
 pub use head_log::{HeadLog, LogEntry, RECOVERY_DIR};
-pub use partition::{Authority, Partition, Wear};
+pub use partition::{DamageStats, Partition, RestoreTrust};
 pub use salvage::Salvage;
 pub use shard::{SHARDS_DIR, Shard, heads_prefix};
+pub use trees::CellFile;
 pub use upload::Upload;

@@ -5,18 +5,18 @@ use std::collections::HashSet;
 use parking_lot::Mutex;
 use surety_env::{Access, DiskError};
 use surety_sketch::{
-    Backing, BatchId, BlockId, Care, Constructed, IbltTree, NodeId, NodeKind, Params, RangeTree, Record,
-    Records, Want,
+    Backing, BatchId, BlockId, Constructed, IbltTree, NodeKind, Params, RangeTree, Record, Records,
+    TableRequest, TreeNodeId, VerifyLevel,
 };
 
-use crate::backing::{Files, Notes, scan};
-use crate::batch_files::BatchFiles;
+use crate::blobs::BatchFiles;
 use crate::catalog::Catalog;
+use crate::trees::{Notes, TreeFiles, scan};
 use crate::{StoreError, Usage, recover};
 
 /// Who restores a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Authority {
+pub enum RestoreTrust {
     /// Its word is taken for a block whose manifest is gone.
     Owner,
     /// It can restore only what the manifest confirms.
@@ -33,12 +33,12 @@ pub struct Partition {
     pub(crate) catalog: Catalog,
     pub(crate) uploading: Mutex<HashSet<BatchId>>,
     locked: Mutex<(Option<IbltTree>, Notes)>,
-    wear: Mutex<Wear>,
+    damage: Mutex<DamageStats>,
 }
 
 /// Damage that a partition has come across.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Wear {
+pub struct DamageStats {
     /// Blocks that went on the lost list.
     pub found_blocks: u64,
     /// The most that were lost under one leaf at once. A leaf is sized to rebuild δ.
@@ -47,22 +47,22 @@ pub struct Wear {
 
 impl Partition {
     pub(crate) fn open(files: BatchFiles, catalog: Catalog) -> Result<Self, StoreError> {
-        let (uploading, locked, wear) = Default::default();
-        let partition = Self { files, catalog, uploading, locked, wear };
+        let (uploading, locked, damage) = Default::default();
+        let partition = Self { files, catalog, uploading, locked, damage };
         partition.exclusively(|_, _| Ok(()))?;
         Ok(partition)
     }
 
     pub(crate) fn exclusively<T>(
         &self,
-        work: impl FnOnce(&mut IbltTree, &mut Files<'_>) -> Result<T, StoreError>,
+        work: impl FnOnce(&mut IbltTree, &mut TreeFiles<'_>) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
         let (slot, notes) = &mut *self.locked.lock();
         let mut backing =
-            Files { files: &self.files, catalog: &self.catalog, notes, cell_access: Access::Read };
+            TreeFiles { files: &self.files, catalog: &self.catalog, notes, cell_access: Access::Read };
         let mut tree = slot.take().map_or_else(|| recover::load(&mut backing), Ok)?;
         let outcome = work(&mut tree, &mut backing);
-        self.wear.lock().found_blocks += std::mem::take(&mut notes.found_blocks);
+        self.damage.lock().found_blocks += std::mem::take(&mut notes.found_blocks);
         if !matches!(outcome, Err(StoreError::Disk(_))) {
             *slot = Some(tree);
         }
@@ -70,15 +70,15 @@ impl Partition {
     }
 
     /// The damage since this was last called.
-    pub fn take_wear(&self) -> Wear {
-        std::mem::take(&mut self.wear.lock())
+    pub fn take_damage(&self) -> DamageStats {
+        std::mem::take(&mut self.damage.lock())
     }
 
-    fn weigh_leaves(&self, tree: &IbltTree, lost: &RangeTree) {
+    fn note_worst_leaf(&self, tree: &IbltTree, lost: &RangeTree) {
         let leaves = tree.nodes().iter().filter(|node| node.kind == NodeKind::Leaf);
         let most = leaves.map(|leaf| lost.intersection(&leaf.covered).len()).max().unwrap_or(0);
-        let wear = &mut self.wear.lock();
-        wear.leaf_blocks = wear.leaf_blocks.max(most);
+        let damage = &mut self.damage.lock();
+        damage.leaf_blocks = damage.leaf_blocks.max(most);
     }
 
     /// The tenant's numbers.
@@ -129,7 +129,7 @@ impl Partition {
         })
     }
 
-    /// Adds to the parity those of `ids` that it lacks. Takes the lock.
+    /// Adds to the IBLT tree those of `ids` that it lacks. Takes the lock.
     pub fn protect(&self, ids: &RangeTree) -> Result<(), StoreError> {
         self.exclusively(|tree, backing| Ok(tree.insert(backing, &ids.difference(&self.unreadable(ids)))?))
     }
@@ -171,17 +171,17 @@ impl Partition {
     pub fn scan(
         &self,
         ids: &RangeTree,
-        care: Care,
+        level: VerifyLevel,
         mut visit: impl FnMut(Record<'_>),
     ) -> Result<RangeTree, StoreError> {
         let known = self.unreadable(ids);
-        Ok(scan(&self.files, &self.catalog, &ids.difference(&known), care, &mut visit)?.union(&known))
+        Ok(scan(&self.files, &self.catalog, &ids.difference(&known), level, &mut visit)?.union(&known))
     }
 
     /// The intact records of `ids` end to end, and the blocks left out.
-    pub fn read(&self, ids: &RangeTree, care: Care) -> Result<(Vec<u8>, RangeTree), StoreError> {
+    pub fn read(&self, ids: &RangeTree, level: VerifyLevel) -> Result<(Vec<u8>, RangeTree), StoreError> {
         let mut bytes = Vec::with_capacity(self.held(ids).len() as usize * self.params().block_bytes());
-        let failed = self.scan(ids, care, |record| bytes.extend_from_slice(record.bytes()))?;
+        let failed = self.scan(ids, level, |record| bytes.extend_from_slice(record.bytes()))?;
         Ok((bytes, failed))
     }
 
@@ -192,7 +192,8 @@ impl Partition {
         ids: &RangeTree,
         mut visit: impl FnMut(BlockId, Vec<u8>),
     ) -> Result<RangeTree, StoreError> {
-        let failed = self.scan(ids, Care::Manifest, |record| visit(record.id(), record.bytes().to_vec()))?;
+        let failed =
+            self.scan(ids, VerifyLevel::Manifest, |record| visit(record.id(), record.bytes().to_vec()))?;
         self.held(&failed).ids().try_for_each(|id| self.files.slot(id).map(|bytes| visit(id, bytes)))?;
         Ok(failed)
     }
@@ -211,18 +212,18 @@ impl Partition {
     pub fn mend(&self, suspects: &RangeTree, repair: bool) -> Result<RangeTree, StoreError> {
         self.exclusively(|tree, backing| {
             let suspects = self.held(suspects);
-            let failed = backing.read_blocks(&suspects, Care::Manifest, &mut |_| {})?;
+            let failed = backing.read_blocks(&suspects, VerifyLevel::Manifest, &mut |_| {})?;
             self.catalog.set_lost(&suspects.difference(&failed), false)?;
-            self.weigh_leaves(tree, &backing.lost());
+            self.note_worst_leaf(tree, &backing.lost());
             Ok(if repair { tree.repair(backing, &failed)? } else { RangeTree::new() })
         })
     }
 
     /// ConstructIBLT over `target`. Takes the lock.
-    pub fn construct(&self, target: &RangeTree, want: &Want) -> Result<Constructed, StoreError> {
+    pub fn construct(&self, target: &RangeTree, request: &TableRequest) -> Result<Constructed, StoreError> {
         self.exclusively(|tree, backing| {
             let held = self.held(target);
-            let mut built = tree.construct(backing, &held, want)?;
+            let mut built = tree.construct(backing, &held, request)?;
             built.missing.add(&target.difference(&held));
             Ok(built)
         })
@@ -230,7 +231,7 @@ impl Partition {
 
     /// Writes back records that a client rebuilt: all of them, or none if any is not the original.
     /// A block that is intact is left alone. Returns the blocks written. Takes the lock.
-    pub fn restore(&self, bytes: &[u8], authority: Authority) -> Result<RangeTree, StoreError> {
+    pub fn restore(&self, bytes: &[u8], trust: RestoreTrust) -> Result<RangeTree, StoreError> {
         let mut records: Vec<Record<'_>> = Records::new(self.params(), bytes).collect::<Result<_, _>>()?;
         records.sort_by_key(Record::id);
         records.dedup_by_key(|record| record.id());
@@ -244,12 +245,12 @@ impl Partition {
                         return Err(StoreError::NotOriginal(id));
                     }
                     Some(false) => return Err(StoreError::NotOriginal(id)),
-                    None if authority != Authority::Owner => return Err(StoreError::NeedsOwner(id)),
+                    None if trust != RestoreTrust::Owner => return Err(StoreError::NeedsOwner(id)),
                     Some(true) | None => {}
                 }
             }
             let ids: RangeTree = records.iter().map(Record::id).collect();
-            backing.read_blocks(&self.held(&ids), Care::Manifest, &mut |_| {})?;
+            backing.read_blocks(&self.held(&ids), VerifyLevel::Manifest, &mut |_| {})?;
             let needed = self.unreadable(&ids);
             records.retain(|record| needed.contains(record.id()));
             backing.write_blocks(&records)?;
@@ -272,7 +273,7 @@ impl Partition {
         })
     }
 
-    fn purge(&self, tree: &mut IbltTree, backing: &mut Files<'_>) -> Result<u64, DiskError> {
+    fn purge(&self, tree: &mut IbltTree, backing: &mut TreeFiles<'_>) -> Result<u64, DiskError> {
         let unpurged = self.catalog.holdings().unpurged.clone();
         if unpurged.is_empty() {
             return Ok(0);
@@ -285,27 +286,27 @@ impl Partition {
 
     /// Takes one step of upkeep: finishing a deletion, repair, then rebuilding or reshaping one
     /// node. Returns the blocks that it mended, or `None` when there is nothing to do. Takes the lock.
-    pub fn settle(&self) -> Result<Option<RangeTree>, StoreError> {
+    pub fn maintain(&self) -> Result<Option<RangeTree>, StoreError> {
         self.exclusively(|tree, backing| {
             self.purge(tree, backing)?;
             let untried = std::mem::take(&mut backing.notes.untried).intersection(&backing.lost());
             if !untried.is_empty() {
-                self.weigh_leaves(tree, &backing.lost());
+                self.note_worst_leaf(tree, &backing.lost());
                 return Ok(Some(tree.repair(backing, &untried)?));
             }
             let held = self.catalog.holdings().held.clone();
-            Ok(tree.settle(backing, &held)?.then(RangeTree::new))
+            Ok(tree.reshape(backing, &held)?.then(RangeTree::new))
         })
     }
 
     /// The nodes of the IBLT tree. Takes the lock.
-    pub fn nodes(&self) -> Result<Vec<NodeId>, StoreError> {
+    pub fn nodes(&self) -> Result<Vec<TreeNodeId>, StoreError> {
         self.exclusively(|tree, _| Ok(tree.nodes().iter().map(|node| node.id).collect()))
     }
 
-    /// Reads every cell of a node from the device, and returns how many are damaged. [`Self::settle`] then
+    /// Reads every cell of a node from the device, and returns how many are damaged. [`Self::maintain`] then
     /// rebuilds it. Takes the lock.
-    pub fn check_node(&self, node: NodeId) -> Result<usize, StoreError> {
+    pub fn check_node(&self, node: TreeNodeId) -> Result<usize, StoreError> {
         self.exclusively(|tree, backing| {
             backing.cell_access = Access::Device;
             Ok(tree.check_node(backing, node)?)

@@ -1,13 +1,13 @@
 //! Bringing a partition's memory, catalog and files into agreement: at opening, and after a failure.
 
 use surety_env::{Access, At, DiskError};
-use surety_sketch::{BatchId, IbltTree, Node, RangeTree};
+use surety_sketch::{BatchId, IbltTree, RangeTree, TreeNode};
 
-use crate::backing::Files;
 use crate::catalog::Arrival;
+use crate::trees::TreeFiles;
 
 /// Loads the catalog and the tree, and enters the batches that the catalog does not know, and notes those that are gone.
-pub(crate) fn load(files: &mut Files<'_>) -> Result<IbltTree, DiskError> {
+pub(crate) fn load(files: &mut TreeFiles<'_>) -> Result<IbltTree, DiskError> {
     files.catalog.load()?;
     let names = files.files.names()?;
     let (mut nodes, mut covered) = (Vec::new(), RangeTree::new());
@@ -18,7 +18,7 @@ pub(crate) fn load(files: &mut Files<'_>) -> Result<IbltTree, DiskError> {
             Some(file) => {
                 covered.add(file.covered());
                 let flawed = !file.known_damaged().is_empty();
-                nodes.push(Node { id, kind: file.kind(), covered: file.covered().clone(), flawed });
+                nodes.push(TreeNode { id, kind: file.kind(), covered: file.covered().clone(), flawed });
             }
             None => match surety_sketch::Backing::remove_node(files, id) {
                 Err(error) if error.is_unwritable() => {}
@@ -53,9 +53,9 @@ pub(crate) fn load(files: &mut Files<'_>) -> Result<IbltTree, DiskError> {
     Ok(IbltTree::open(&files.files.params, nodes))
 }
 
-/// Enters a batch's intact blocks, and as lost those that only its parity still knows of.
+/// Enters a batch's intact blocks, and as lost those that only its sketch still knows of.
 fn adopt(
-    Files { files, catalog, .. }: &Files<'_>,
+    TreeFiles { files, catalog, .. }: &TreeFiles<'_>,
     batch: BatchId,
     covered: &RangeTree,
 ) -> Result<(), DiskError> {

@@ -10,13 +10,13 @@ use serde_bytes::ByteBuf;
 use surety_disk::{Db, Rows};
 use surety_env::{Access, At, Disk, DiskError};
 use surety_sketch::{
-    Backing, BatchId, BlockId, Care, CellSet, Iblt, IbltTree, Node, NodeId, NodeKind, Params, RangeTree,
-    Record, ShardId, TenantId,
+    Backing, BatchId, BlockId, CellSet, Iblt, IbltTree, NodeKind, Params, RangeTree, Record, ShardId,
+    TenantId, TreeNode, TreeNodeId, VerifyLevel,
 };
 
-use crate::batch_files::BatchFiles;
+use crate::blobs::BatchFiles;
 use crate::catalog::OPTIONS;
-use crate::shard::{CATALOG_FILE, SHARDS_DIR, heads_prefix, paper_key};
+use crate::shard::{CATALOG_FILE, SHARDS_DIR, heads_prefix, metadata_key};
 use crate::{CellFile, HeadLog, LogEntry};
 
 /// Rebuilt blocks are kept up to this size, since rebuilding reads most of a leaf.
@@ -101,7 +101,7 @@ impl Salvage {
     fn catalogued_heads(&self, path: &Path, visit: &mut impl FnMut(&[u8])) -> Result<usize, DiskError> {
         let db = Db::open_read_only(&*self.disk, path.to_owned(), OPTIONS)?;
         let (rows, mut heads) = (db.snapshot()?, 0);
-        for row in rows.scan::<ByteBuf>(&paper_key(&heads_prefix(self.tenant))) {
+        for row in rows.scan::<ByteBuf>(&metadata_key(&heads_prefix(self.tenant))) {
             visit(&row?.1);
             heads += 1;
         }
@@ -191,13 +191,21 @@ impl Salvage {
 }
 
 /// The leaves of a partition's tree that can be opened.
-fn leaves(files: &BatchFiles) -> impl Iterator<Item = (Node, CellFile)> {
+fn leaves(files: &BatchFiles) -> impl Iterator<Item = (TreeNode, CellFile)> {
     let names = files.names().unwrap_or_default().into_iter().filter(|name| name.ends_with(".iblt"));
     let opened = names.filter_map(|name| {
         CellFile::open(&*files.disk, &files.dir.join(name), &files.params, Access::Read).ok()
     });
     opened.filter(|file| file.kind() == NodeKind::Leaf).map(|file| {
-        (Node { id: NodeId(0), kind: NodeKind::Leaf, covered: file.covered().clone(), flawed: false }, file)
+        (
+            TreeNode {
+                id: TreeNodeId(0),
+                kind: NodeKind::Leaf,
+                covered: file.covered().clone(),
+                flawed: false,
+            },
+            file,
+        )
     })
 }
 
@@ -230,7 +238,7 @@ impl Backing for OneLeaf<'_> {
     fn read_blocks(
         &mut self,
         ids: &RangeTree,
-        _: Care,
+        _: VerifyLevel,
         visit: &mut dyn FnMut(Record<'_>),
     ) -> Result<RangeTree, DiskError> {
         let mut failed = RangeTree::new();
@@ -259,22 +267,22 @@ impl Backing for OneLeaf<'_> {
 
     fn read_node(
         &mut self,
-        _: &Node,
+        _: &TreeNode,
         cells: &CellSet,
         into: &mut Iblt,
     ) -> Result<Option<CellSet>, DiskError> {
         self.file.read_into(cells, into).map(Some)
     }
 
-    fn create_node(&mut self, _: NodeKind, _: &RangeTree, _: &Iblt) -> Result<NodeId, DiskError> {
+    fn create_node(&mut self, _: NodeKind, _: &RangeTree, _: &Iblt) -> Result<TreeNodeId, DiskError> {
         self.read_only()
     }
 
-    fn update_node(&mut self, _: &Node, _: &RangeTree, _: &Iblt) -> Result<Option<CellSet>, DiskError> {
+    fn update_node(&mut self, _: &TreeNode, _: &RangeTree, _: &Iblt) -> Result<Option<CellSet>, DiskError> {
         self.read_only()
     }
 
-    fn remove_node(&mut self, _: NodeId) -> Result<(), DiskError> {
+    fn remove_node(&mut self, _: TreeNodeId) -> Result<(), DiskError> {
         self.read_only()
     }
 }

@@ -10,7 +10,7 @@ use surety_disk::{Db, Rows};
 use surety_env::{At, DRAFT_EXTENSION, Disk, DiskError};
 use surety_sketch::{Params, ShardId, TenantId};
 
-use crate::batch_files::BatchFiles;
+use crate::blobs::BatchFiles;
 use crate::catalog::{Catalog, OPTIONS, SCRUB_KEY};
 use crate::{Partition, ScrubMark, StoreError};
 
@@ -153,8 +153,8 @@ impl Shard {
         Ok(names.iter().filter_map(|name| tenant_named(name)).collect())
     }
 
-    /// At most `limit` of the papers whose names start with `prefix`, from the name `from` on.
-    pub fn papers(
+    /// At most `limit` of the rows of metadata whose names start with `prefix`, from the name `from` on.
+    pub fn metadata(
         &self,
         prefix: &str,
         from: &str,
@@ -162,27 +162,26 @@ impl Shard {
     ) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
         let db = self.db()?;
         let rows = db.snapshot()?;
-        let found = rows.scan::<ByteBuf>(&paper_key(prefix)).starting_at(&paper_key(from)).take(limit);
+        let found = rows.scan::<ByteBuf>(&metadata_key(prefix)).starting_at(&metadata_key(from)).take(limit);
         found
             .map(|row| {
-                Ok(row.map(|(key, paper)| {
-                    (String::from_utf8_lossy(&key[1..]).into_owned(), paper.into_vec())
+                Ok(row.map(|(key, value)| {
+                    (String::from_utf8_lossy(&key[1..]).into_owned(), value.into_vec())
                 })?)
             })
             .collect()
     }
 
-    /// Drops the papers whose names start with any of `dropped`, and then stores `papers`: all, durably, or nothing.
-    pub fn change_papers(
+    /// Drops the rows of metadata whose names start with any of `dropped`, and then stores `rows`: all, durably, or nothing.
+    pub fn change_metadata(
         &self,
         dropped: &[String],
-        papers: Vec<(String, Vec<u8>)>,
+        rows: Vec<(String, Vec<u8>)>,
     ) -> Result<(), StoreError> {
         Ok(self.db()?.write::<_, DiskError>(|writer| {
-            dropped.iter().try_for_each(|prefix| writer.remove_all(&paper_key(prefix)))?;
-            papers
-                .into_iter()
-                .try_for_each(|(name, paper)| writer.put(&paper_key(&name), &ByteBuf::from(paper)))
+            dropped.iter().try_for_each(|prefix| writer.remove_all(&metadata_key(prefix)))?;
+            rows.into_iter()
+                .try_for_each(|(name, value)| writer.put(&metadata_key(&name), &ByteBuf::from(value)))
         })?)
     }
 
@@ -230,11 +229,11 @@ pub(crate) fn tenant_named(name: &str) -> Option<TenantId> {
     (id.to_string() == name).then_some(id)
 }
 
-/// The name of the paper that holds a head is this, and the head's number in 20 digits.
+/// The name of the row that holds a head is this, and the head's number in 20 digits.
 pub fn heads_prefix(tenant: TenantId) -> String {
     format!("head/{tenant}/")
 }
 
-pub(crate) fn paper_key(name: &str) -> Vec<u8> {
+pub(crate) fn metadata_key(name: &str) -> Vec<u8> {
     [b"p", name.as_bytes()].concat()
 }

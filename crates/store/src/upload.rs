@@ -8,8 +8,8 @@ use parking_lot::{Mutex, RwLock};
 use surety_env::{Access, At, DRAFT_EXTENSION, File};
 use surety_sketch::{BatchId, IbltTree, RangeTree, Record, Records};
 
-use crate::backing::Files;
 use crate::catalog::Arrival;
+use crate::trees::TreeFiles;
 use crate::{Partition, StoreError};
 
 /// An open batch. Its records may come in any order, and more than once. Dropping it throws the
@@ -97,7 +97,7 @@ impl Upload {
         Ok(synced.inspect_err(|_| *self.arrivals.lock() = None)?)
     }
 
-    /// Makes the batch durable and protects it with parity, if exactly its first `blocks` blocks
+    /// Makes the batch durable and protects it with a sketch, if exactly its first `blocks` blocks
     /// have come. Takes the partition's lock.
     pub fn seal(&self, blocks: u32) -> Result<(), StoreError> {
         self.close()?;
@@ -124,7 +124,7 @@ impl Upload {
 /// Adding a batch to its leaf reads it back, which shows a disk that does not keep what it is given.
 fn protect(
     tree: &mut IbltTree,
-    backing: &mut Files<'_>,
+    backing: &mut TreeFiles<'_>,
     batch: BatchId,
     blocks: u32,
 ) -> Result<(), StoreError> {

@@ -5,7 +5,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use surety_control::Tenant;
 use surety_proof::public::{CHALLENGE_BLOCKS_MAX, TagKey};
-use surety_protocol::peer::{NodeId, Op, Part, PeerReply};
+use surety_protocol::peer::{NodeId, PartitionId, PeerReply, ReplicaOp};
 use surety_protocol::{Answer, Challenge, Code, DATA_BYTES_MAX};
 use surety_sketch::{Cell, CellSet, Iblt, RangeTree};
 
@@ -29,7 +29,7 @@ impl Cluster {
     async fn prove_copy(
         &self,
         node: NodeId,
-        part: Part,
+        part: PartitionId,
         challenge: Challenge,
         progress: &Progress,
     ) -> Outcome<Answer> {
@@ -44,7 +44,7 @@ impl Cluster {
         let ask = async |op| {
             Outcome::Ok(self.on_replica(node, layout.epoch, part, op, Bytes::new(), Some(progress)).await?.0)
         };
-        let prove = async |ids| match ask(Op::Prove(Challenge { ids, ..challenge })).await? {
+        let prove = async |ids| match ask(ReplicaOp::Prove(Challenge { ids, ..challenge })).await? {
             PeerReply::Answer(answer) => Ok(answer),
             _ => Err(Fault::Unexpected),
         };
@@ -52,7 +52,7 @@ impl Cluster {
         let wanted = answer.lost.intersection(&self.control.heads.live(part.tenant).await?.ranges);
         if challenge.repair && !wanted.is_empty() {
             // What it could not get is missing from the second proof.
-            let _ = ask(Op::Fetch(wanted.clone(), replicas.into_iter().collect())).await;
+            let _ = ask(ReplicaOp::Fetch(wanted.clone(), replicas.into_iter().collect())).await;
             let lost = answer.combine(prove(wanted.clone()).await?);
             answer.mended.add(&wanted.difference(&lost));
             answer.lost.subtract(&wanted.difference(&lost));
@@ -87,7 +87,8 @@ impl Cluster {
                     .prove_copy(node, part_of(tenant, shard), Challenge { ids, ..*challenge }, progress)
                     .await;
             }
-            let (mut answer, op) = (Answer::default(), |ids| Op::Prove(Challenge { ids, ..*challenge }));
+            let (mut answer, op) =
+                (Answer::default(), |ids| ReplicaOp::Prove(Challenge { ids, ..*challenge }));
             let take = |reply, _| {
                 if let PeerReply::Answer(part) = reply { Some(answer.combine(part)) } else { None }
             };
@@ -127,7 +128,7 @@ impl Cluster {
         }
         let sum = Mutex::new(vec![Cell::default(); cells.len()]);
         let construct = |(shard, ids)| {
-            let op = |ids| Op::Construct { ids, cells: cells.clone(), from_blocks };
+            let op = |ids| ReplicaOp::Construct { ids, cells: cells.clone(), from_blocks };
             let take = |reply, _| {
                 let PeerReply::Table { missing, cells: parts } = reply else { return None };
                 sum.lock().iter_mut().zip(&parts).for_each(|(cell, part)| cell.combine(part));

@@ -8,7 +8,7 @@ use surety_env::{fresh_bytes, unix_seconds};
 use surety_proof::Seed;
 use surety_proof::public::{Checker, PublicProof};
 use surety_protocol::ScrubReport;
-use surety_sketch::{BlockId, Care, RangeTree, ShardId, TenantId};
+use surety_sketch::{BlockId, RangeTree, ShardId, TenantId, VerifyLevel};
 use surety_store::ScrubMark;
 use tokio::time::Instant;
 
@@ -85,7 +85,7 @@ impl<'a> Pass<'a> {
             let (slice, bad) = seat
                 .shared(move |partition| {
                     let slice = partition.held_from(first, blocks + 1);
-                    let bad = partition.scan(&slice.slice(0..blocks), Care::Manifest, |_| {})?;
+                    let bad = partition.scan(&slice.slice(0..blocks), VerifyLevel::Manifest, |_| {})?;
                     Ok((slice, bad))
                 })
                 .await?;
@@ -134,8 +134,9 @@ impl<'a> Pass<'a> {
         let check = seat.shared(move |partition| {
             let (seed, mut proof) = (Seed(fresh_bytes()), PublicProof::default());
             let sample = seed.sample(&partition.holdings().0, SAMPLED_TAGS);
-            let damaged = partition
-                .scan(&sample, Care::Manifest, |record| proof.add(&seed, record, checker.tag_bytes()))?;
+            let damaged = partition.scan(&sample, VerifyLevel::Manifest, |record| {
+                proof.add(&seed, record, checker.tag_bytes())
+            })?;
             Ok((proof.tags.len() as u64, checker.check(&seed, &sample.difference(&damaged), &proof).is_ok()))
         });
         let (checked, is_right) = check.await?;

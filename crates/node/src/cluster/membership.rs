@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use surety_control::{Condition, Layout};
-use surety_protocol::peer::{NodeId, Task};
+use surety_protocol::peer::{NodeId, PeerTask};
 use tokio::time::Instant;
 
 use super::Cluster;
@@ -64,8 +64,10 @@ impl Cluster {
             let suspects = Vec::from_iter(
                 cluster.known().nodes.keys().copied().filter(|node| cluster.peers.is_suspect(*node)),
             );
-            futures_util::future::join_all(suspects.into_iter().map(|node| cluster.ask(node, Task::Ping)))
-                .await;
+            futures_util::future::join_all(
+                suspects.into_iter().map(|node| cluster.ask(node, PeerTask::Ping)),
+            )
+            .await;
             Ok(())
         });
         let down_since = Arc::new(Mutex::new(BTreeMap::new()));

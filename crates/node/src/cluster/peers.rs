@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use surety_protocol::peer::{NodeId, PeerReply, PeerRequest, Task};
+use surety_protocol::peer::{NodeId, PeerReply, PeerRequest, PeerTask};
 use surety_protocol::{Code, Credentials, Reply, Request};
 use surety_transport::{Link, LinkError};
 use tokio::sync::Semaphore;
@@ -81,7 +81,7 @@ impl Cluster {
     pub(crate) async fn remote(
         &self,
         node: NodeId,
-        task: Task,
+        task: PeerTask,
         data: Bytes,
         progress: Option<&Progress>,
     ) -> Outcome<(PeerReply, Vec<u8>)> {
@@ -117,7 +117,7 @@ impl Cluster {
     }
 
     /// As [`Self::remote`], for a short task without data.
-    pub(crate) async fn ask(&self, node: NodeId, task: Task) -> Outcome<PeerReply> {
+    pub(crate) async fn ask(&self, node: NodeId, task: PeerTask) -> Outcome<PeerReply> {
         Ok(self.remote(node, task, Bytes::new(), None).await?.0)
     }
 }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use surety_control::{Layout, Placement, Tenant};
 use surety_protocol::Code;
-use surety_protocol::peer::{NodeId, Op, Part, PeerReply, Task};
+use surety_protocol::peer::{NodeId, PartitionId, PeerReply, PeerTask, ReplicaOp};
 use surety_sketch::RangeTree;
 use tokio::time::{Instant, timeout_at};
 
@@ -22,7 +22,7 @@ const GRACE: Duration = Duration::from_secs(1);
 
 /// What a shard's replicas said to one write.
 pub(crate) struct Votes {
-    part: Part,
+    part: PartitionId,
     pub placement: Placement,
     pub replies: Vec<(NodeId, PeerReply)>,
     refusals: Vec<(NodeId, surety_protocol::Refusal)>,
@@ -65,7 +65,7 @@ impl Votes {
     }
 }
 
-fn placement(layout: &Layout, part: Part) -> Outcome<&Placement> {
+fn placement(layout: &Layout, part: PartitionId) -> Outcome<&Placement> {
     layout.placement(part.shard).map_or_else(|| no_shard(part.shard), Ok)
 }
 
@@ -74,14 +74,14 @@ impl Cluster {
         &self,
         node: NodeId,
         epoch: u64,
-        part: Part,
-        op: Op,
+        part: PartitionId,
+        op: ReplicaOp,
         data: Bytes,
         progress: Option<&Progress>,
     ) -> Outcome<(PeerReply, Vec<u8>)> {
         match node == self.me {
             true => self.execute(epoch, part, op, data, progress).await,
-            false => self.remote(node, Task::Replica(part, op), data, progress).await,
+            false => self.remote(node, PeerTask::Replica(part, op), data, progress).await,
         }
     }
 
@@ -89,8 +89,8 @@ impl Cluster {
     pub(crate) async fn vote(
         self: &Arc<Self>,
         layout: &Layout,
-        part: Part,
-        op: Op,
+        part: PartitionId,
+        op: ReplicaOp,
         data: Bytes,
     ) -> Outcome<Votes> {
         let (placement, epoch) = (placement(layout, part)?.clone(), layout.epoch);
@@ -122,11 +122,16 @@ impl Cluster {
     }
 
     /// Has a majority hold `ids`, copying them between replicas if need be.
-    pub(crate) async fn secure(self: &Arc<Self>, layout: &Layout, part: Part, ids: RangeTree) -> Outcome<()> {
-        let mut votes = self.vote(layout, part, Op::Confirm(ids.clone()), Bytes::new()).await?;
+    pub(crate) async fn secure(
+        self: &Arc<Self>,
+        layout: &Layout,
+        part: PartitionId,
+        ids: RangeTree,
+    ) -> Outcome<()> {
+        let mut votes = self.vote(layout, part, ReplicaOp::Confirm(ids.clone()), Bytes::new()).await?;
         if !votes.is_carried() && votes.refusals.iter().any(|(_, refusal)| refusal.code == Code::BatchGone) {
             let sources = votes.placement.nodes().into_iter().collect();
-            votes = self.vote(layout, part, Op::Fetch(ids, sources), Bytes::new()).await?;
+            votes = self.vote(layout, part, ReplicaOp::Fetch(ids, sources), Bytes::new()).await?;
         }
         votes.carried().map(drop)
     }
@@ -134,7 +139,7 @@ impl Cluster {
     /// Has a majority of the tenant's first shard copy its settings, keys and heads.
     pub(crate) async fn mirror_on_majority(self: &Arc<Self>, tenant: &Tenant) -> Outcome<()> {
         let part = super::part_of(tenant, self.control.batches.home_shard(tenant.id));
-        self.vote(&self.known(), part, Op::Mirror, Bytes::new()).await?.carried().map(drop)
+        self.vote(&self.known(), part, ReplicaOp::Mirror, Bytes::new()).await?.carried().map(drop)
     }
 
     /// Asks one replica after another, each for what those before it lacked, so that exactly one
@@ -143,10 +148,10 @@ impl Cluster {
     /// that is an error.
     pub(crate) async fn gather(
         &self,
-        part: Part,
+        part: PartitionId,
         ids: RangeTree,
         progress: Option<&Progress>,
-        op: impl Fn(RangeTree) -> Op,
+        op: impl Fn(RangeTree) -> ReplicaOp,
         take: impl FnMut(PeerReply, Vec<u8>) -> Option<RangeTree>,
     ) -> Outcome<RangeTree> {
         self.gather_in_turn(part, None, ids, progress, op, take).await
@@ -155,11 +160,11 @@ impl Cluster {
     /// As [`Self::gather`]. A `turn` picks the replica that is asked first, which is otherwise this node.
     pub(crate) async fn gather_in_turn(
         &self,
-        part: Part,
+        part: PartitionId,
         turn: Option<u32>,
         mut ids: RangeTree,
         progress: Option<&Progress>,
-        op: impl Fn(RangeTree) -> Op,
+        op: impl Fn(RangeTree) -> ReplicaOp,
         mut take: impl FnMut(PeerReply, Vec<u8>) -> Option<RangeTree>,
     ) -> Outcome<RangeTree> {
         let (mut layout, mut asked, mut failure) = (self.known(), BTreeSet::new(), None);

@@ -4,7 +4,7 @@ use surety_control::{Layout, Opening, Tenant};
 use surety_env::fresh_bytes;
 use surety_proof::SecretKey;
 use surety_protocol::admin::{AdminReply, AdminRequest, JoinTicket, TenantInfo};
-use surety_protocol::peer::{NodeId, Task};
+use surety_protocol::peer::{NodeId, PeerTask};
 use surety_protocol::{Code, Invite};
 
 use super::Services;
@@ -47,14 +47,14 @@ impl Services {
             AdminRequest::RemoveTenant(name) => {
                 control.forget_tenant(&control.tenants.remove(&name).await?).await?;
                 // A node that is away deletes the tenant's data when it is back.
-                self.on_all(&layout, Task::Purge, &progress).await;
+                self.on_all(&layout, PeerTask::Purge, &progress).await;
             }
             AdminRequest::Tenants => return Ok(AdminReply::Tenants(self.tenants(&layout, &progress).await?)),
             AdminRequest::Scrub { wait: true } => {
                 return Ok(AdminReply::Scrubbed(self.scrub(&layout, None, &progress).await?));
             }
             AdminRequest::Scrub { wait: false } => self
-                .on_all(&layout, Task::StartScrub, &progress)
+                .on_all(&layout, PeerTask::StartScrub, &progress)
                 .await
                 .into_values()
                 .try_for_each(|started| started.map(drop))?,
@@ -80,7 +80,7 @@ impl Services {
             }
             AdminRequest::RemoveNode(node) => {
                 let is_up = node == cluster.me
-                    || (layout.nodes.contains_key(&node) && cluster.ask(node, Task::Ping).await.is_ok());
+                    || (layout.nodes.contains_key(&node) && cluster.ask(node, PeerTask::Ping).await.is_ok());
                 control.nodes.change_layout(|layout| Ok(remove(layout, node, is_up)?)).await?;
             }
             AdminRequest::CheckTags { name, check } => {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use surety_control::{Layout, Tenant};
 use surety_proof::PublicKey;
-use surety_protocol::peer::{NodeId, Op, PeerReply, PeerRequest, Task};
+use surety_protocol::peer::{NodeId, PeerReply, PeerRequest, PeerTask, ReplicaOp};
 use surety_protocol::{Code, ScrubReport};
 use surety_sketch::RangeTree;
 
@@ -40,21 +40,25 @@ impl Services {
     async fn perform(
         &self,
         epoch: u64,
-        task: Task,
+        task: PeerTask,
         data: Bytes,
         progress: &Progress,
     ) -> Outcome<(PeerReply, Vec<u8>)> {
         let cluster = &self.cluster;
         let reply = match task {
-            Task::Replica(part, op) => return cluster.execute(epoch, part, op, data, Some(progress)).await,
-            Task::Ping => PeerReply::Done,
-            Task::Digests(shard) => PeerReply::Digests(cluster.digests(shard).await?.into_iter().collect()),
-            Task::Report => PeerReply::Report(cluster.report().await?),
-            Task::Scrub(only) => {
+            PeerTask::Replica(part, op) => {
+                return cluster.execute(epoch, part, op, data, Some(progress)).await;
+            }
+            PeerTask::Ping => PeerReply::Done,
+            PeerTask::Digests(shard) => {
+                PeerReply::Digests(cluster.digests(shard).await?.into_iter().collect())
+            }
+            PeerTask::Report => PeerReply::Report(cluster.report().await?),
+            PeerTask::Scrub(only) => {
                 PeerReply::Scrubbed(self.auditor.send(Scrub(only, progress.clone())).await??)
             }
-            Task::StartScrub => self.auditor.send(StartScrub).await.map(|()| PeerReply::Done)?,
-            Task::Purge => cluster.purge().await.map(|()| PeerReply::Done)?,
+            PeerTask::StartScrub => self.auditor.send(StartScrub).await.map(|()| PeerReply::Done)?,
+            PeerTask::Purge => cluster.purge().await.map(|()| PeerReply::Done)?,
         };
         Ok((reply, Vec::new()))
     }
@@ -62,7 +66,7 @@ impl Services {
     pub(super) async fn on_all(
         &self,
         layout: &Layout,
-        task: Task,
+        task: PeerTask,
         progress: &Progress,
     ) -> BTreeMap<NodeId, Outcome<PeerReply>> {
         let on = async |node: NodeId| {
@@ -83,7 +87,8 @@ impl Services {
         progress: &Progress,
     ) -> Outcome<ScrubReport> {
         let mut total = ScrubReport::default();
-        for (node, outcome) in self.on_all(layout, Task::Scrub(only.map(|tenant| tenant.id)), progress).await
+        for (node, outcome) in
+            self.on_all(layout, PeerTask::Scrub(only.map(|tenant| tenant.id)), progress).await
         {
             match outcome {
                 Ok(PeerReply::Scrubbed(report)) => {
@@ -121,15 +126,15 @@ impl Services {
     /// The live blocks that every replica says it cannot give, and those that only a silent one may have.
     pub(super) async fn lacking(&self, tenant: &Tenant) -> Outcome<[RangeTree; 2]> {
         let live = self.cluster.control.heads.live(tenant.id).await?.ranges;
-        self.ask_replicas(tenant, &live, Op::Lacking).await
+        self.ask_replicas(tenant, &live, ReplicaOp::Lacking).await
     }
 
     /// As [`Self::lacking`], for the live ones of `ids`, and after a look at their files.
     pub(super) async fn missing(&self, tenant: &Tenant, ids: &RangeTree) -> Outcome<[RangeTree; 2]> {
         let live = ids.intersection(&self.cluster.control.heads.live(tenant.id).await?.ranges);
-        let [lost, unanswered] = self.ask_replicas(tenant, &live, Op::Missing).await?;
+        let [lost, unanswered] = self.ask_replicas(tenant, &live, ReplicaOp::Missing).await?;
         // While a cluster is being upgraded, some replicas know only the older question.
-        let [more_lost, unreachable] = self.ask_replicas(tenant, &unanswered, Op::Lacking).await?;
+        let [more_lost, unreachable] = self.ask_replicas(tenant, &unanswered, ReplicaOp::Lacking).await?;
         Ok([lost.union(&more_lost), unreachable])
     }
 
@@ -137,7 +142,7 @@ impl Services {
         &self,
         tenant: &Tenant,
         ids: &RangeTree,
-        question: fn(RangeTree) -> Op,
+        question: fn(RangeTree) -> ReplicaOp,
     ) -> Outcome<[RangeTree; 2]> {
         let (cluster, mut lost, mut unreachable) = (&self.cluster, RangeTree::new(), RangeTree::new());
         for (shard, ids) in ids.by_shard() {

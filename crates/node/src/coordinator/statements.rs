@@ -11,7 +11,7 @@ use surety_control::Placement;
 use surety_env::unix_seconds;
 use surety_proof::manifest::Manifest;
 use surety_proof::{Digest, Seed};
-use surety_protocol::peer::{NodeId, Op, PeerReply};
+use surety_protocol::peer::{NodeId, PeerReply, ReplicaOp};
 use surety_protocol::statement::{Deed, EXHIBIT_BYTES_MAX, Exhibit, Signed, Statement, Subject, Testimony};
 use surety_protocol::{Challenge, Code, Reply, Tip};
 use surety_sketch::{BatchId, RangeTree};
@@ -65,7 +65,7 @@ impl Caller<'_> {
                 }
                 Some(damaged)
             };
-            self.cluster.gather(self.part(shard), ids, None, Op::Exhibit, take).await?;
+            self.cluster.gather(self.part(shard), ids, None, ReplicaOp::Exhibit, take).await?;
         }
         self.check_owed(ids, &live).await?;
         self.require_agreement(ids).await?;
@@ -112,8 +112,10 @@ impl Caller<'_> {
 
     /// A deed needs a majority for each hash, so an exhibit, which asks a majority too, meets that hash.
     async fn opinions(&self, batch: BatchId, ids: RangeTree) -> Outcome<(Opinions, Placement)> {
-        let votes =
-            self.cluster.vote(&self.layout, self.part(batch.shard), Op::Hashes(ids), Bytes::new()).await?;
+        let votes = self
+            .cluster
+            .vote(&self.layout, self.part(batch.shard), ReplicaOp::Hashes(ids), Bytes::new())
+            .await?;
         let (mut opinions, placement) = (Opinions::new(), votes.placement.clone());
         for (node, reply) in &votes.replies {
             let PeerReply::Hashes(hashes) = reply else { return Err(Fault::Unexpected) };
@@ -149,8 +151,10 @@ impl Caller<'_> {
             return outdated();
         }
         for (shard, ids) in ids.by_shard() {
-            let votes =
-                self.cluster.vote(&self.layout, self.part(shard), Op::Deleted(ids), Bytes::new()).await?;
+            let votes = self
+                .cluster
+                .vote(&self.layout, self.part(shard), ReplicaOp::Deleted(ids), Bytes::new())
+                .await?;
             if !votes
                 .carried()?
                 .iter()

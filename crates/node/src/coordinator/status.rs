@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use surety_control::{Announcements, ControlError, Layout, Placement, Usage};
 use surety_protocol::admin::{NodeStatus, ShardStatus, Status};
-use surety_protocol::peer::{NodeId, PeerReply, Repair, ReplicaReport, Report, Task};
+use surety_protocol::peer::{NodeId, PeerReply, PeerTask, Repair, ReplicaReport, Report};
 use surety_sketch::{ShardId, TenantId};
 
 use super::Services;
@@ -33,7 +33,7 @@ fn list(nodes: &BTreeSet<NodeId>) -> String {
 impl Services {
     /// Of the nodes that answer.
     pub(super) async fn reports(&self, layout: &Layout, progress: &Progress) -> Reports {
-        let replies = self.on_all(layout, Task::Report, progress).await.into_iter();
+        let replies = self.on_all(layout, PeerTask::Report, progress).await.into_iter();
         replies
             .filter_map(
                 |(node, reply)| {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use surety_control::Batch;
 use surety_env::unix_seconds;
-use surety_protocol::peer::{Op, PeerReply};
+use surety_protocol::peer::{PeerReply, ReplicaOp};
 use surety_protocol::{Code, Tip};
 use surety_sketch::{BatchId, RangeTree};
 
@@ -48,7 +48,7 @@ impl Caller<'_> {
         cluster.mirror_on_majority(&self.tenant).await?;
         let ((layout, _), mut freed) = (cluster.sound_layout().await?, 0);
         for (shard, batches) in RangeTree::from_iter(closed.iter().map(|id| id.whole())).by_shard() {
-            let op = Op::Clear { live: live.intersection(&batches), batches };
+            let op = ReplicaOp::Clear { live: live.intersection(&batches), batches };
             let (mut most, mut charges) = (0, BTreeMap::<BatchId, u64>::new());
             for reply in cluster.vote(&layout, self.part(shard), op, Bytes::new()).await?.carried()? {
                 let PeerReply::Cleared(bytes, theirs) = reply else { return Err(Fault::Unexpected) };

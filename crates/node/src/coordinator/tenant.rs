@@ -6,7 +6,7 @@ use bytes::Bytes;
 use surety_control::{Layout, Tenant};
 use surety_env::unix_seconds;
 use surety_proof::PublicKey;
-use surety_protocol::peer::{Effort, Op, Part, PeerReply};
+use surety_protocol::peer::{Effort, PartitionId, PeerReply, ReplicaOp};
 use surety_protocol::{Code, DATA_BYTES_MAX, Reply, Request, Role, Welcome};
 use surety_sketch::{RangeTree, Records, ShardId};
 use surety_store::StoreError;
@@ -57,7 +57,7 @@ fn allows(role: Role, request: &Request) -> bool {
 }
 
 impl Caller<'_> {
-    pub(super) fn part(&self, shard: ShardId) -> Part {
+    pub(super) fn part(&self, shard: ShardId) -> PartitionId {
         part_of(&self.tenant, shard)
     }
 
@@ -186,7 +186,7 @@ impl Caller<'_> {
             missing.add(
                 &self
                     .cluster
-                    .gather(self.part(shard), ids, None, |ids| Op::Read(ids, Effort::All), take)
+                    .gather(self.part(shard), ids, None, |ids| ReplicaOp::Read(ids, Effort::All), take)
                     .await?,
             );
         }
@@ -208,11 +208,11 @@ impl Caller<'_> {
             let ids = Records::new(&self.tenant.params, &bytes).flatten().map(|record| record.id()).collect();
             let mut votes = self
                 .cluster
-                .vote(&self.layout, self.part(shard), Op::Restore(self.role), bytes.into())
+                .vote(&self.layout, self.part(shard), ReplicaOp::Restore(self.role), bytes.into())
                 .await?;
             if !votes.is_carried() && !votes.replies.is_empty() {
                 // A replica without the manifest takes the word of one that has it.
-                let fetch = Op::Fetch(ids, votes.ayes().into_iter().collect());
+                let fetch = ReplicaOp::Fetch(ids, votes.ayes().into_iter().collect());
                 votes = self.cluster.vote(&self.layout, self.part(shard), fetch, Bytes::new()).await?;
             }
             votes.carried()?;

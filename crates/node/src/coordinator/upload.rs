@@ -6,7 +6,7 @@ use bytes::Bytes;
 use surety_control::Growth;
 use surety_env::unix_seconds;
 use surety_protocol::Code;
-use surety_protocol::peer::{Op, PeerReply};
+use surety_protocol::peer::{PeerReply, ReplicaOp};
 use surety_sketch::{BatchId, Record};
 use surety_store::StoreError;
 
@@ -49,7 +49,7 @@ impl Caller<'_> {
             let end = u64::from(first.index) * tenant.params.block_bytes() as u64 + data.len() as u64;
             control.batches.reserve(tenant, &batch, end, seal.is_none()).await?;
         }
-        let op = Op::Write { batch: id, seal, opener: (self.key, self.role), upkeep: batch.upkeep };
+        let op = ReplicaOp::Write { batch: id, seal, opener: (self.key, self.role), upkeep: batch.upkeep };
         let votes = cluster.vote(&self.layout, self.part(id.shard), op, data).await?;
         let (Some(blocks), Some((_, PeerReply::Sealed(bytes)))) = (seal, votes.replies.first()) else {
             return votes.carried().map(drop);
@@ -75,7 +75,9 @@ impl Caller<'_> {
             if is_open { renewed.entry(id.shard).or_default() } else { &mut gone }.push(id);
         }
         for (shard, batches) in renewed {
-            self.cluster.vote(&self.layout, self.part(shard), Op::Touch(batches), Bytes::new()).await?;
+            self.cluster
+                .vote(&self.layout, self.part(shard), ReplicaOp::Touch(batches), Bytes::new())
+                .await?;
         }
         Ok(gone)
     }

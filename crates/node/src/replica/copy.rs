@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use surety_protocol::peer::{Effort, NodeId, Op, Part, Task};
+use surety_protocol::peer::{Effort, NodeId, PartitionId, PeerTask, ReplicaOp};
 use surety_sketch::RangeTree;
 use tokio::time::Instant;
 
@@ -22,7 +22,7 @@ impl Cluster {
     /// its lost list. With `paced`, it keeps to the rate for moves.
     pub(super) async fn pull(
         &self,
-        part: Part,
+        part: PartitionId,
         source: NodeId,
         ids: &RangeTree,
         effort: Effort,
@@ -39,7 +39,13 @@ impl Cluster {
                 if paced {
                     self.keep_pace(piece.len() * params.block_bytes() as u64).await;
                 }
-                self.remote(source, Task::Replica(part, Op::Read(piece, effort)), Bytes::new(), None).await
+                self.remote(
+                    source,
+                    PeerTask::Replica(part, ReplicaOp::Read(piece, effort)),
+                    Bytes::new(),
+                    None,
+                )
+                .await
             };
             let mut pieces =
                 stream::iter(Vec::from_iter(stretch.pieces(params.blocks_in(PIECE_BYTES)).map(fetch)))
@@ -66,7 +72,7 @@ impl Cluster {
     /// As [`Self::pull`], for a caller that goes on to other sources. A failure is logged.
     pub(super) async fn try_pull(
         &self,
-        part: Part,
+        part: PartitionId,
         source: NodeId,
         ids: &RangeTree,
         effort: Effort,
@@ -90,7 +96,12 @@ impl Cluster {
 
     /// Sets the lost list right for `suspects`. With `repair` it then mends them: from another
     /// replica, else from its own parity, else from another's. Returns the blocks mended.
-    pub(crate) async fn mend(&self, part: Part, suspects: RangeTree, repair: bool) -> Outcome<RangeTree> {
+    pub(crate) async fn mend(
+        &self,
+        part: PartitionId,
+        suspects: RangeTree,
+        repair: bool,
+    ) -> Outcome<RangeTree> {
         let (seat, replicas) = (
             self.shards.seat(part).await?,
             self.known().placement(part.shard).map(|placement| placement.nodes()),
@@ -108,8 +119,8 @@ impl Cluster {
         let mut mended = seat.mend(suspects.clone(), false).await?;
         // Blocks that the replica never had are no damage. It gets those in the background.
         let held = seat.shared(move |partition| Ok(partition.held(&suspects))).await?;
-        for effort in [Effort::Copy, Effort::Parity] {
-            if effort == Effort::Parity {
+        for effort in [Effort::Copy, Effort::Sketch] {
+            if effort == Effort::Sketch {
                 mended.add(&seat.mend(held.difference(&mended), true).await?);
             }
             for source in &sources {

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use surety_env::DiskError;
-use surety_protocol::peer::Part;
+use surety_protocol::peer::PartitionId;
 use surety_protocol::{StoredHead, Tip, decode, encode};
 use surety_sketch::{ShardId, TenantId};
 use surety_store::{HeadLog, LogEntry, Shard, StoreError, heads_prefix};
@@ -48,7 +48,7 @@ fn read(log: &HeadLog) -> Result<Contents, DiskError> {
     let length = log.read().and_then(|mut entries| {
         for entry in entries.by_ref() {
             match entry? {
-                LogEntry::Cover(bytes) => cover = decode::<Cover>(&bytes),
+                LogEntry::Summary(bytes) => cover = decode::<Cover>(&bytes),
                 LogEntry::Head(bytes) => last_head = Some(bytes),
             }
         }
@@ -71,10 +71,10 @@ fn follow_catalog(
     id: TenantId,
     known: Option<LogState>,
 ) -> Result<Option<LogState>, StoreError> {
-    let Some((_, paper)) = shard.papers(&cover_name(id), "", 1)?.pop() else { return Ok(None) };
+    let Some((_, paper)) = shard.metadata(&cover_name(id), "", 1)?.pop() else { return Ok(None) };
     let Some(cover) = decode::<Cover>(&paper) else { return Ok(None) };
     let (tip, digest) = (cover.tip, digest(&cover));
-    let heads = |from: &str| shard.papers(&heads_prefix(id), from, PAGE_PAPERS);
+    let heads = |from: &str| shard.metadata(&heads_prefix(id), from, PAGE_PAPERS);
     let entry = |(_, head): (String, Vec<u8>)| LogEntry::Head(head.into());
 
     let known = if known.is_some() { known } else { read(log)?.state };
@@ -84,13 +84,13 @@ fn follow_catalog(
         let follows =
             known.tip.number == 0 || (!news.is_empty() && tip_of(&news.remove(0).1) == Some(known.tip));
         if is_all && follows {
-            let changed = (known.digest != digest).then(|| LogEntry::Cover(paper.into()));
+            let changed = (known.digest != digest).then(|| LogEntry::Summary(paper.into()));
             let entries = Vec::from_iter(changed.into_iter().chain(news.into_iter().map(entry)));
             let length = if entries.is_empty() { known.length } else { log.append(known.length, &entries)? };
             return Ok(Some(LogState { length, tip, digest }));
         }
     }
-    let (mut first, mut from) = (Some(LogEntry::Cover(paper.into())), String::new());
+    let (mut first, mut from) = (Some(LogEntry::Summary(paper.into())), String::new());
     let length = log.rewrite(|| {
         let page = heads(&from)?;
         from = page.last().map_or(from.clone(), |(name, _)| format!("{name}\0"));
@@ -105,7 +105,7 @@ impl Cluster {
     }
 
     /// `state` is the seat's, whose lock the caller holds. After a failure the log is read again.
-    pub(super) async fn update_log(&self, part: Part, state: &mut Option<LogState>) -> Outcome<()> {
+    pub(super) async fn update_log(&self, part: PartitionId, state: &mut Option<LogState>) -> Outcome<()> {
         let (log, known) = (self.head_log(part.tenant), state.take());
         *state = self
             .shards
@@ -132,7 +132,7 @@ impl Cluster {
     async fn keep_if_last_copy(&self, id: TenantId) -> Outcome<()> {
         let (layout, shard) = (self.known(), self.control.batches.home_shard(id));
         let is_alone = layout.placement(shard).is_some_and(|placement| placement.nodes() == [self.me].into());
-        let cover = self.shards.with(shard, move |shard| shard.papers(&cover_name(id), "", 1)).await;
+        let cover = self.shards.with(shard, move |shard| shard.metadata(&cover_name(id), "", 1)).await;
         if layout.recovering.is_some() && is_alone && cover.unwrap_or_default().is_empty() {
             tracing::error!(tenant_id = %id, "the last copy of a tenant's heads and keys is damaged; see `surety admin status`");
             let log = self.head_log(id);
@@ -172,7 +172,7 @@ impl Cluster {
             let entries = log.read().into_iter().flatten().map_while(Result::ok);
             let mut stored = entries.filter_map(|entry| match entry {
                 LogEntry::Head(head) => decode::<StoredHead>(&head),
-                LogEntry::Cover(_) => None,
+                LogEntry::Summary(_) => None,
             });
             stored.try_for_each(|head| sender.blocking_send(head).ok())
         });
@@ -214,7 +214,7 @@ impl Cluster {
     }
 
     /// Returns whether the log is not as it was left. It is then written anew by the next mirroring.
-    async fn check_log(&self, part: Part, depth: Depth) -> Outcome<bool> {
+    async fn check_log(&self, part: PartitionId, depth: Depth) -> Outcome<bool> {
         let (seat, log) = (self.shards.seat(part).await?, self.head_log(part.tenant));
         let mut state = seat.papers.lock().await;
         let Some(known) = *state else { return Ok(false) };

@@ -1,6 +1,6 @@
 //! Telling another node what a replica has. Tombstones are kept for ever, so that takes pages.
 
-use surety_protocol::peer::{NodeId, Op, Part, PeerReply, Task};
+use surety_protocol::peer::{NodeId, PartitionId, PeerReply, PeerTask, ReplicaOp};
 use surety_sketch::{BlockId, RangeTree};
 
 use crate::cluster::Cluster;
@@ -39,8 +39,12 @@ async fn join_pages<Page: Future<Output = Outcome<PeerReply>>>(
 
 impl Cluster {
     /// What another node can give, and its tombstones.
-    pub(super) async fn holdings_of(&self, part: Part, node: NodeId) -> Outcome<(RangeTree, RangeTree)> {
-        join_pages(|from| self.ask(node, Task::Replica(part, Op::Holdings(from)))).await
+    pub(super) async fn holdings_of(
+        &self,
+        part: PartitionId,
+        node: NodeId,
+    ) -> Outcome<(RangeTree, RangeTree)> {
+        join_pages(|from| self.ask(node, PeerTask::Replica(part, ReplicaOp::Holdings(from)))).await
     }
 }
 

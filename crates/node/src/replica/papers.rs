@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 use surety_control::{ControlError, Tenant};
-use surety_protocol::peer::Part;
+use surety_protocol::peer::PartitionId;
 use surety_protocol::{KeyInfo, StoredHead, Tip, decode, encode};
 use surety_sketch::{ShardId, TenantId};
 use surety_store::heads_prefix;
@@ -41,7 +41,8 @@ impl Cluster {
     pub(super) async fn covers(&self, shard: ShardId) -> Outcome<Vec<(Cover, u64)>> {
         let (mut covers, mut from) = (Vec::new(), String::new());
         loop {
-            let page = self.shards.with(shard, move |shard| shard.papers(COVERS, &from, PAGE_PAPERS)).await?;
+            let page =
+                self.shards.with(shard, move |shard| shard.metadata(COVERS, &from, PAGE_PAPERS)).await?;
             for paper in &page {
                 let cover: Cover = read(paper)?;
                 // Not of the paper's bytes, which differ between releases.
@@ -56,12 +57,12 @@ impl Cluster {
         }
     }
 
-    pub(super) async fn drop_papers(&self, part: Part) -> Outcome<()> {
+    pub(super) async fn drop_papers(&self, part: PartitionId) -> Outcome<()> {
         let log = self.head_log(part.tenant);
         self.shards
             .with(part.shard, move |shard| {
                 log.remove()?;
-                shard.change_papers(&[cover_name(part.tenant), heads_prefix(part.tenant)], Vec::new())
+                shard.change_metadata(&[cover_name(part.tenant), heads_prefix(part.tenant)], Vec::new())
             })
             .await
     }
@@ -74,7 +75,7 @@ impl Cluster {
         Ok(())
     }
 
-    async fn hand_back_heads(&self, part: Part, cover: &Cover) -> Outcome<()> {
+    async fn hand_back_heads(&self, part: PartitionId, cover: &Cover) -> Outcome<()> {
         let (control, id) = (&self.control, part.tenant);
         let before = control.heads.tip(id).await?;
         if before.number >= cover.tip.number
@@ -85,7 +86,9 @@ impl Cluster {
         let mut tip = before;
         while let Some(paper) = self
             .shards
-            .with(part.shard, move |shard| shard.papers(&heads_prefix(id), &head_name(id, tip.number + 1), 1))
+            .with(part.shard, move |shard| {
+                shard.metadata(&heads_prefix(id), &head_name(id, tip.number + 1), 1)
+            })
             .await?
             .first()
         {
@@ -107,11 +110,11 @@ impl Cluster {
     }
 
     /// Hands back heads that the control plane has lost, and then copies what it has.
-    pub(crate) async fn mirror(&self, part: Part) -> Outcome<()> {
+    pub(crate) async fn mirror(&self, part: PartitionId) -> Outcome<()> {
         let (seat, control, id) = (self.shards.seat(part).await?, &self.control, part.tenant);
         let mut log = seat.papers.lock().await;
         let stored =
-            self.shards.with(part.shard, move |shard| shard.papers(&cover_name(id), "", 1)).await?.pop();
+            self.shards.with(part.shard, move |shard| shard.metadata(&cover_name(id), "", 1)).await?.pop();
         let mut tip = Tip::default();
         if let Some(cover) = stored.as_ref().map(read::<Cover>).transpose()? {
             self.control.restore_tenant(&cover.tenant, &cover.keys).await?;
@@ -158,7 +161,7 @@ impl Cluster {
                 let dropped = Vec::from_iter(starts_anew.then(|| heads_prefix(id)));
                 papers.push(paper);
                 self.space.make_room().await?;
-                self.shards.with(part.shard, move |shard| shard.change_papers(&dropped, papers)).await?;
+                self.shards.with(part.shard, move |shard| shard.change_metadata(&dropped, papers)).await?;
             }
             tip = cover.tip;
             if tip == newest || cover.tenant.removed {

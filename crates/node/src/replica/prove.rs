@@ -5,9 +5,9 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 use surety_proof::Prover;
 use surety_proof::public::PublicProof;
-use surety_protocol::peer::{Part, PeerReply};
+use surety_protocol::peer::{PartitionId, PeerReply};
 use surety_protocol::{Answer, Challenge};
-use surety_sketch::{Care, CellSet, Constructed, HEADER_BYTES, Iblt, RangeTree, Want};
+use surety_sketch::{CellSet, Constructed, HEADER_BYTES, Iblt, RangeTree, TableRequest, VerifyLevel};
 use surety_store::{Partition, StoreError};
 
 use crate::auditor::{Progress, advance};
@@ -22,9 +22,10 @@ fn prove_slice(partition: &Partition, challenge: &Challenge, ids: &RangeTree) ->
     let mut prover = Prover::new(partition.params(), challenge.seed);
     let (mut table, mut bytes) = (challenge.summaries.then(|| Iblt::new(partition.params())), 0);
     // A public auditor cannot write blocks back, so the node itself looks for all that it can mend.
-    let care = if challenge.public_tag_bytes.is_some() { Care::Manifest } else { Care::Device };
+    let level =
+        if challenge.public_tag_bytes.is_some() { VerifyLevel::Manifest } else { VerifyLevel::Device };
     let mut public = PublicProof::default();
-    let lost = partition.scan(ids, care, |record| {
+    let lost = partition.scan(ids, level, |record| {
         match challenge.public_tag_bytes {
             Some(tag_bytes) => public.add(&challenge.seed, record, tag_bytes),
             None => prover.add(record.id(), record.tag(), record.payload()),
@@ -39,7 +40,7 @@ fn prove_slice(partition: &Partition, challenge: &Challenge, ids: &RangeTree) ->
 impl Cluster {
     pub(super) async fn prove(
         &self,
-        part: Part,
+        part: PartitionId,
         challenge: Challenge,
         progress: Option<&Progress>,
     ) -> Outcome<Answer> {
@@ -71,14 +72,14 @@ impl Cluster {
 
     pub(super) async fn construct(
         &self,
-        part: Part,
+        part: PartitionId,
         ids: RangeTree,
         cells: CellSet,
         from_blocks: bool,
     ) -> Outcome<PeerReply> {
         // The client checks the cells against its tags, and asks again `from_blocks` if they fail.
-        let care = if from_blocks { Care::Manifest } else { Care::Checksum };
-        let want = Want { summaries: false, cells: cells.clone(), from_blocks, care };
+        let level = if from_blocks { VerifyLevel::Manifest } else { VerifyLevel::Checksum };
+        let want = TableRequest { summaries: false, cells: cells.clone(), from_blocks, level };
         let seat = self.shards.seat(part).await?;
         let Constructed { mut iblt, missing } =
             seat.exclusive(move |partition| partition.construct(&ids, &want)).await?;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use surety_protocol::peer::{Digests, Part, Repair, ReplicaReport, Report};
+use surety_protocol::peer::{Digests, PartitionId, Repair, ReplicaReport, Report};
 use surety_sketch::{RangeTree, ShardId, TenantId};
 use surety_store::ScrubMark;
 
@@ -23,10 +23,10 @@ impl Cluster {
             let [readable, deleted] = seat
                 .shared(move |partition| Ok(<[RangeTree; 2]>::from(partition.holdings()).map(of)))
                 .await?;
-            digests.insert(tenant.id, Digests { readable, deleted, papers: 0 });
+            digests.insert(tenant.id, Digests { readable, deleted, metadata: 0 });
         }
         for (cover, papers) in self.covers(shard).await? {
-            digests.entry(cover.tenant.id).or_default().papers = papers;
+            digests.entry(cover.tenant.id).or_default().metadata = papers;
         }
         Ok(digests)
     }
@@ -62,7 +62,7 @@ impl Cluster {
             repairs: Vec::new(),
             problems: Vec::from_iter(disk.fault.map(|fault| format!("the disk {fault}"))),
         };
-        let mut live = BTreeMap::<ShardId, Vec<(Part, RangeTree)>>::new();
+        let mut live = BTreeMap::<ShardId, Vec<(PartitionId, RangeTree)>>::new();
         for tenant in self.present_tenants().await? {
             for (shard, ids) in self.control.heads.live(tenant.id).await?.ranges.by_shard() {
                 if layout.placement(shard).is_some_and(|placement| placement.nodes().contains(&self.me)) {
@@ -91,7 +91,7 @@ impl Cluster {
     async fn report_shard(
         &self,
         id: ShardId,
-        live: Vec<(Part, RangeTree)>,
+        live: Vec<(PartitionId, RangeTree)>,
         report: &mut Report,
     ) -> Outcome<ReplicaReport> {
         let mark = self.shards.with(id, |shard| shard.scrub_mark()).await?;
@@ -106,7 +106,7 @@ impl Cluster {
             ..Default::default()
         };
         replica.digest =
-            self.digests(id).await?.values().fold(0, |all, digests| all ^ digests.deleted ^ digests.papers);
+            self.digests(id).await?.values().fold(0, |all, digests| all ^ digests.deleted ^ digests.metadata);
         for tenant in self.shards.with(id, |shard| shard.tenants()).await? {
             if self.tenant(tenant).await?.is_none() && self.known().recovering.is_none() {
                 report.problems.push(format!(

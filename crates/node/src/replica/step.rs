@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use surety_control::{Layout, Placement};
-use surety_protocol::peer::{Effort, NodeId, Op, Part, PeerReply, Task};
+use surety_protocol::peer::{Effort, NodeId, PartitionId, PeerReply, PeerTask, ReplicaOp};
 use surety_sketch::{RangeTree, ShardId, TenantId};
 
 use crate::cluster::{Cluster, part_of};
@@ -34,7 +34,7 @@ impl Cluster {
         let (mut outcome, mut cached) = (Ok(()), None);
         for (node, reply) in answering
             .iter()
-            .zip(join_all(answering.iter().map(|node| self.ask(*node, Task::Digests(shard)))).await)
+            .zip(join_all(answering.iter().map(|node| self.ask(*node, PeerTask::Digests(shard)))).await)
         {
             let Ok(PeerReply::Digests(theirs)) = reply else { continue };
             let own = match &mut cached {
@@ -47,7 +47,7 @@ impl Cluster {
                 if (own.readable, own.deleted) != (theirs.readable, theirs.deleted) && !tenant.removed {
                     outcome = self.catch_up(part_of(&tenant, shard), *node).await.and(outcome);
                 }
-                if ![own.papers, 0].contains(&theirs.papers) {
+                if ![own.metadata, 0].contains(&theirs.metadata) {
                     outcome = self.mirror(part_of(&tenant, shard)).await.and(outcome);
                 }
             }
@@ -61,7 +61,7 @@ impl Cluster {
         outcome
     }
 
-    async fn catch_up(&self, part: Part, source: NodeId) -> Outcome<()> {
+    async fn catch_up(&self, part: PartitionId, source: NodeId) -> Outcome<()> {
         let (seat, (readable, deleted)) =
             (self.shards.seat(part).await?, self.holdings_of(part, source).await?);
         let own = seat.shared(|partition| Ok(partition.holdings())).await?;
@@ -104,7 +104,7 @@ impl Cluster {
             let mut could_be_had = false;
             for node in others {
                 if !lacking().await?.is_empty() {
-                    self.try_pull(part, *node, &live, Effort::Parity, true).await;
+                    self.try_pull(part, *node, &live, Effort::Sketch, true).await;
                     let lacking = lacking().await?;
                     could_be_had |= !self
                         .holdings_of(part, *node)
@@ -132,7 +132,7 @@ impl Cluster {
                 let rest = own.difference(&readable).difference(&deleted);
                 if !rest.is_empty() {
                     return self
-                        .ask(*node, Task::Replica(part, Op::Fetch(rest, vec![self.me])))
+                        .ask(*node, PeerTask::Replica(part, ReplicaOp::Fetch(rest, vec![self.me])))
                         .await
                         .map(drop);
                 }

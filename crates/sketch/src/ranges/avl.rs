@@ -9,10 +9,10 @@ use crate::{BlockId, BlockRange};
 /// A node's 88 bytes are shared by up to this many ranges. A change encodes them all again.
 const RUN_RANGES_MAX: usize = 32;
 
-pub(super) type Link = Option<Box<Node>>;
+pub(super) type Link = Option<Box<TreeNode>>;
 
 #[derive(Clone)]
-pub(super) struct Node {
+pub(super) struct TreeNode {
     run: Run,
     height: u8,
     blocks: u64,
@@ -49,7 +49,7 @@ pub(super) fn height(link: &Link) -> u8 {
     link.as_ref().map_or(0, |node| node.height)
 }
 
-impl Node {
+impl TreeNode {
     fn recount(&mut self) {
         let [left, right] = &self.children;
         self.height = 1 + height(left).max(height(right));
@@ -116,15 +116,21 @@ pub(super) fn edit(link: &mut Link, first: BlockId, change: impl FnOnce(&mut Vec
 pub(super) fn build(ranges: &[BlockRange]) -> Link {
     let (left, rest) = ranges.split_at(ranges.len().div_ceil(RUN_RANGES_MAX) / 2 * RUN_RANGES_MAX);
     let (own, right) = rest.split_at(rest.len().min(RUN_RANGES_MAX));
-    let mut node =
-        Box::new(Node { run: Run::of(own)?, height: 0, blocks: 0, children: [build(left), build(right)] });
+    let mut node = Box::new(TreeNode {
+        run: Run::of(own)?,
+        height: 0,
+        blocks: 0,
+        children: [build(left), build(right)],
+    });
     node.recount();
     Some(node)
 }
 
 fn push_first(link: &mut Link, run: Run) {
     match link {
-        None => *link = Some(Box::new(Node { blocks: run.blocks, run, height: 1, children: [None, None] })),
+        None => {
+            *link = Some(Box::new(TreeNode { blocks: run.blocks, run, height: 1, children: [None, None] }))
+        }
         Some(node) => {
             push_first(&mut node.children[LEFT], run);
             node.rebalance();
@@ -138,7 +144,7 @@ fn pop_first(link: &mut Link) -> Option<Run> {
         node.rebalance();
         return Some(run);
     }
-    let Node { run, children: [_, right], .. } = *link.take()?;
+    let TreeNode { run, children: [_, right], .. } = *link.take()?;
     *link = right;
     Some(run)
 }
@@ -165,7 +171,7 @@ pub(super) fn select(mut link: &Link, mut rank: u64) -> Option<BlockId> {
 /// The memory that the nodes have asked for.
 pub(super) fn heap_bytes(link: &Link) -> usize {
     link.as_ref().map_or(0, |node| {
-        size_of::<Node>() + node.run.bytes.len() + node.children.iter().map(heap_bytes).sum::<usize>()
+        size_of::<TreeNode>() + node.run.bytes.len() + node.children.iter().map(heap_bytes).sum::<usize>()
     })
 }
 
@@ -175,7 +181,7 @@ pub(super) struct Ranges<'a> {
     run: Decoder<'a>,
     /// The subtree that comes after `run`, and then the nodes on the way up.
     next: &'a Link,
-    above: Vec<&'a Node>,
+    above: Vec<&'a TreeNode>,
 }
 
 impl<'a> Ranges<'a> {

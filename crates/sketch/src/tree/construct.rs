@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::{Backing, Care, IbltTree, Node, NodeId};
+use super::{Backing, IbltTree, TreeNode, TreeNodeId, VerifyLevel};
 use crate::{Cell, CellSet, Iblt, NodeKind, RangeTree};
 
 /// Tries with nodes before falling back to blocks alone. Each failed try has found new damage.
@@ -10,7 +10,7 @@ const TRIES_WITH_NODES: usize = 2;
 
 /// Which parts of a table the caller needs. The other parts of the result mean nothing.
 #[derive(Clone, Debug, Default)]
-pub struct Want {
+pub struct TableRequest {
     /// The summaries of all cells.
     pub summaries: bool,
     /// The cells that are needed whole.
@@ -18,7 +18,7 @@ pub struct Want {
     /// Use no stored node: read the blocks.
     pub from_blocks: bool,
     /// How hard to look at the blocks that are read.
-    pub care: Care,
+    pub level: VerifyLevel,
 }
 
 /// The result of [`IbltTree::construct`].
@@ -37,17 +37,17 @@ impl IbltTree {
         &mut self,
         backing: &mut B,
         target: &RangeTree,
-        want: &Want,
+        request: &TableRequest,
     ) -> Result<Constructed, B::Error> {
-        if !want.from_blocks {
+        if !request.from_blocks {
             for _ in 0..TRIES_WITH_NODES {
-                if let Some(constructed) = self.try_with_nodes(backing, target, want)? {
+                if let Some(constructed) = self.try_with_nodes(backing, target, request)? {
                     return Ok(constructed);
                 }
             }
         }
         let mut iblt = Iblt::new(&self.params);
-        let missing = self.toggle(backing, target, want, &mut iblt)?;
+        let missing = self.toggle(backing, target, request, &mut iblt)?;
         Ok(Constructed { iblt, missing })
     }
 
@@ -56,7 +56,7 @@ impl IbltTree {
         &mut self,
         backing: &mut B,
         target: &RangeTree,
-        want: &Want,
+        request: &TableRequest,
     ) -> Result<Option<Constructed>, B::Error> {
         let mut iblt = Iblt::new(&self.params);
         let mut rest = target.clone();
@@ -70,17 +70,17 @@ impl IbltTree {
                     break;
                 }
                 let Some((node, surplus)) = self.usable(backing, id, &rest, whole_nodes) else { continue };
-                let Some(bad) = self.read_node(backing, &node, &want.cells, &mut iblt)? else { continue };
-                if !self.toggle(backing, &surplus, want, &mut iblt)?.is_empty() {
+                let Some(bad) = self.read_node(backing, &node, &request.cells, &mut iblt)? else { continue };
+                if !self.toggle(backing, &surplus, request, &mut iblt)?.is_empty() {
                     return Ok(None);
                 }
                 damaged.extend(bad);
                 rest.subtract(&node.covered);
             }
         }
-        let missing = self.toggle(backing, &rest, want, &mut iblt)?;
+        let missing = self.toggle(backing, &rest, request, &mut iblt)?;
         if !damaged.is_empty() {
-            let again = Want { cells: damaged, care: want.care, ..Want::default() };
+            let again = TableRequest { cells: damaged, level: request.level, ..TableRequest::default() };
             let mut fresh = Iblt::new(&self.params);
             if !self.toggle(backing, &target.difference(&missing), &again, &mut fresh)?.is_empty() {
                 return Ok(None);
@@ -97,10 +97,10 @@ impl IbltTree {
     fn usable<B: Backing>(
         &self,
         backing: &B,
-        id: NodeId,
+        id: TreeNodeId,
         rest: &RangeTree,
         whole: bool,
-    ) -> Option<(Node, RangeTree)> {
+    ) -> Option<(TreeNode, RangeTree)> {
         let node = self.nodes.iter().find(|node| node.id == id)?;
         if whole {
             return node.covered.is_subset(rest).then(|| (node.clone(), RangeTree::new()));
@@ -113,21 +113,23 @@ impl IbltTree {
         (cheaper && backing.unreadable(&surplus).is_empty()).then(|| (node.clone(), surplus))
     }
 
-    /// XORs into `iblt` those of `ids` that bear on `want`. Returns the ones that could not be read.
+    /// XORs into `iblt` those of `ids` that bear on `request`. Returns the ones that could not be read.
     fn toggle<B: Backing>(
         &self,
         backing: &mut B,
         ids: &RangeTree,
-        want: &Want,
+        request: &TableRequest,
         iblt: &mut Iblt,
     ) -> Result<RangeTree, B::Error> {
         let mut missing = backing.unreadable(ids);
         let mut needed = ids.difference(&missing);
-        if !want.summaries {
-            needed = self.params.sharing(&needed, &want.cells);
+        if !request.summaries {
+            needed = self.params.sharing(&needed, &request.cells);
         }
-        missing.add(&backing.read_blocks(&needed, want.care, &mut |record| {
-            iblt.update_where(record.id(), record.tag(), record.bytes(), |cell| want.cells.contains(&cell));
+        missing.add(&backing.read_blocks(&needed, request.level, &mut |record| {
+            iblt.update_where(record.id(), record.tag(), record.bytes(), |cell| {
+                request.cells.contains(&cell)
+            });
         })?);
         Ok(missing)
     }

@@ -1,6 +1,6 @@
 //! Rebuilding lost blocks from the leaf that covers them.
 
-use super::{Backing, Care, IbltTree, Node};
+use super::{Backing, IbltTree, TreeNode, VerifyLevel};
 use crate::{CellSet, Iblt, PeelPlan, RangeTree, Record};
 
 /// Each round but the last learns of more damage. Only a disk that keeps failing uses them all.
@@ -10,7 +10,8 @@ impl IbltTree {
     /// Rebuilds and writes back every lost block that peels, in the leaves that cover any of
     /// `ids`. Returns the blocks that it mended.
     pub fn repair<B: Backing>(&mut self, backing: &mut B, ids: &RangeTree) -> Result<RangeTree, B::Error> {
-        let leaves: Vec<Node> = self.leaves().filter(|leaf| leaf.covered.intersects(ids)).cloned().collect();
+        let leaves: Vec<TreeNode> =
+            self.leaves().filter(|leaf| leaf.covered.intersects(ids)).cloned().collect();
         let mut mended = RangeTree::new();
         for leaf in leaves {
             self.repair_leaf(backing, &leaf, &mut mended)?;
@@ -21,7 +22,7 @@ impl IbltTree {
     fn repair_leaf<B: Backing>(
         &mut self,
         backing: &mut B,
-        leaf: &Node,
+        leaf: &TreeNode,
         mended: &mut RangeTree,
     ) -> Result<(), B::Error> {
         let params = self.params;
@@ -49,12 +50,15 @@ impl IbltTree {
                 .iter()
                 .for_each(|cell| iblt.cells_mut()[*cell as usize].payload.resize(params.block_bytes(), 0));
             let known = leaf.covered.difference(&unknown);
-            let failed =
-                backing.read_blocks(&params.sharing(&known, &cells), Care::Checksum, &mut |record| {
+            let failed = backing.read_blocks(
+                &params.sharing(&known, &cells),
+                VerifyLevel::Checksum,
+                &mut |record| {
                     iblt.update_where(record.id(), record.tag(), record.bytes(), |cell| {
                         cells.contains(&cell)
                     });
-                })?;
+                },
+            )?;
             let mut impure = CellSet::new();
             if failed.is_empty() {
                 let peeled = iblt.peel(&plan, |id, cell| {
@@ -76,7 +80,7 @@ impl IbltTree {
                 self.note_state(backing, leaf.id, Some(&impure))?;
             } else {
                 // There is more damage than was known. Find all of it before planning again.
-                backing.read_blocks(&known.difference(&failed), Care::Manifest, &mut |_| {})?;
+                backing.read_blocks(&known.difference(&failed), VerifyLevel::Manifest, &mut |_| {})?;
                 searched = true;
             }
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 
 use surety_sketch::{
-    Backing, Care, CellSet, Iblt, Node, NodeId, NodeKind, Params, RangeTree, Record, xor_into,
+    Backing, CellSet, Iblt, NodeKind, Params, RangeTree, Record, TreeNode, TreeNodeId, VerifyLevel, xor_into,
 };
 
 use crate::record_of;
@@ -15,7 +15,7 @@ pub struct Memory {
     /// Blocks whose bytes are good, deleted ones among them until they are punched.
     pub on_disk: RangeTree,
     pub lost: RangeTree,
-    pub nodes: BTreeMap<NodeId, (Iblt, CellSet)>,
+    pub nodes: BTreeMap<TreeNodeId, (Iblt, CellSet)>,
     pub blocks_read: u64,
     pub nodes_created: u64,
 }
@@ -41,7 +41,7 @@ impl Backing for Memory {
     fn read_blocks(
         &mut self,
         ids: &RangeTree,
-        _: Care,
+        _: VerifyLevel,
         visit: &mut dyn FnMut(Record<'_>),
     ) -> Result<RangeTree, Infallible> {
         self.blocks_read += ids.len();
@@ -69,7 +69,7 @@ impl Backing for Memory {
 
     fn read_node(
         &mut self,
-        node: &Node,
+        node: &TreeNode,
         cells: &CellSet,
         into: &mut Iblt,
     ) -> Result<Option<CellSet>, Infallible> {
@@ -83,15 +83,15 @@ impl Backing for Memory {
         Ok(Some(damaged & cells))
     }
 
-    fn create_node(&mut self, _: NodeKind, _: &RangeTree, iblt: &Iblt) -> Result<NodeId, Infallible> {
+    fn create_node(&mut self, _: NodeKind, _: &RangeTree, iblt: &Iblt) -> Result<TreeNodeId, Infallible> {
         self.nodes_created += 1;
-        self.nodes.insert(NodeId(self.nodes_created), (iblt.clone(), CellSet::new()));
-        Ok(NodeId(self.nodes_created))
+        self.nodes.insert(TreeNodeId(self.nodes_created), (iblt.clone(), CellSet::new()));
+        Ok(TreeNodeId(self.nodes_created))
     }
 
     fn update_node(
         &mut self,
-        node: &Node,
+        node: &TreeNode,
         _: &RangeTree,
         change: &Iblt,
     ) -> Result<Option<CellSet>, Infallible> {
@@ -101,7 +101,7 @@ impl Backing for Memory {
         }))
     }
 
-    fn remove_node(&mut self, node: NodeId) -> Result<(), Infallible> {
+    fn remove_node(&mut self, node: TreeNodeId) -> Result<(), Infallible> {
         self.nodes.remove(&node);
         Ok(())
     }

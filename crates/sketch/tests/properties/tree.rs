@@ -1,6 +1,6 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
-use surety_sketch::{BlockRange, CellSet, IbltTree, NodeKind, Params, RangeTree, Want};
+use surety_sketch::{BlockRange, CellSet, IbltTree, NodeKind, Params, RangeTree, TableRequest};
 
 use crate::memory::Memory;
 use crate::{any_range, batch, naive, seeded};
@@ -26,8 +26,8 @@ fn any_step() -> impl Strategy<Value = Step> {
     ]
 }
 
-fn everything(params: &Params) -> Want {
-    Want { summaries: true, cells: params.all_cells(), ..Want::default() }
+fn everything(params: &Params) -> TableRequest {
+    TableRequest { summaries: true, cells: params.all_cells(), ..TableRequest::default() }
 }
 
 fn outline(tree: &IbltTree) -> Vec<(bool, Vec<u8>)> {
@@ -46,9 +46,9 @@ fn settled(beta: u32, delta: u32, blocks: u32) -> (IbltTree, Memory) {
     (tree, memory)
 }
 
-fn settle(tree: &mut IbltTree, memory: &mut Memory, steps: usize) -> bool {
+fn reshape(tree: &mut IbltTree, memory: &mut Memory, steps: usize) -> bool {
     let held = memory.held.clone();
-    (0..steps).any(|_| tree.settle(memory, &held) == Ok(false))
+    (0..steps).any(|_| tree.reshape(memory, &held) == Ok(false))
 }
 
 proptest! {
@@ -82,7 +82,7 @@ proptest! {
                     deleted.add(&ids);
                 }
                 Step::Settle(steps) => {
-                    settle(&mut tree, &mut memory, steps);
+                    reshape(&mut tree, &mut memory, steps);
                 }
                 Step::Exclude(ranges) => {
                     let target = memory.held.difference(&ranges.into_iter().collect());
@@ -107,7 +107,7 @@ proptest! {
         for node in tree.nodes().to_vec() {
             tree.check_node(&mut memory, node.id).unwrap();
         }
-        prop_assert!(settle(&mut tree, &mut memory, 2000));
+        prop_assert!(reshape(&mut tree, &mut memory, 2000));
         let held = memory.held.clone();
         let fresh = IbltTree::init(&params, &mut Memory::new(params, held.clone()), &held).unwrap();
         prop_assert_eq!(outline(&tree), outline(&fresh));
@@ -126,8 +126,8 @@ proptest! {
 fn leaving_one_block_out_reads_one_block() {
     let (mut tree, mut memory) = settled(16, 4, 500);
     let target = memory.held.difference(&batch(1).block(77).into());
-    let want = everything(&memory.params);
-    let Ok(built) = tree.construct(&mut memory, &target, &want);
+    let request = everything(&memory.params);
+    let Ok(built) = tree.construct(&mut memory, &target, &request);
     assert_eq!(built.iblt, naive(&memory.params, &target));
     assert_eq!(memory.blocks_read, 1);
 }
@@ -139,7 +139,7 @@ fn an_append_keeps_most_leaves_as_they_are() {
     memory.held.add(&more);
     memory.on_disk.add(&more);
     tree.insert(&mut memory, &more).unwrap();
-    assert!(settle(&mut tree, &mut memory, 1000));
+    assert!(reshape(&mut tree, &mut memory, 1000));
     assert!(memory.nodes_created - before < before / 8, "{} after {before}", memory.nodes_created);
 }
 
@@ -170,7 +170,7 @@ fn a_leaf_that_covers_a_lost_block_outlives_reshaping() {
     let lost = RangeTree::from(batch(1).block(50));
     memory.on_disk.subtract(&lost);
     memory.lost = lost.clone();
-    assert!(settle(&mut tree, &mut memory, 1000));
+    assert!(reshape(&mut tree, &mut memory, 1000));
     assert_eq!(tree.repair(&mut memory, &lost), Ok(lost));
 }
 
@@ -182,7 +182,7 @@ fn a_leaf_with_a_damaged_cell_lends_none_of_its_cells_to_the_next() {
     damaged.insert(0);
     iblt.cells_mut().iter_mut().flat_map(|cell| cell.payload.first_mut()).for_each(|byte| *byte ^= 1);
     tree.check_node(&mut memory, leaf.id).unwrap();
-    assert!(settle(&mut tree, &mut memory, 100));
+    assert!(reshape(&mut tree, &mut memory, 100));
     assert_eq!(
         Vec::from_iter(memory.nodes.into_values()),
         [(naive(&memory.params, &leaf.covered), CellSet::new())]

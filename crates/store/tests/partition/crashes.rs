@@ -1,6 +1,6 @@
 use surety_env::RealDisk;
 use surety_env::sim::RecordingDisk;
-use surety_sketch::{Iblt, Want};
+use surety_sketch::{Iblt, TableRequest};
 use tempfile::tempdir;
 
 use crate::*;
@@ -20,7 +20,7 @@ fn workload(partition: &Arc<Partition>, mut note: impl FnMut(&Promise)) -> Resul
         promise.kept.add(&whole(number));
         note(&promise);
         if number == 50 {
-            settle(partition)?;
+            maintain(partition)?;
         }
         promise.kept.subtract(&going);
         note(&promise);
@@ -28,7 +28,7 @@ fn workload(partition: &Arc<Partition>, mut note: impl FnMut(&Promise)) -> Resul
         promise.deleted.add(&going);
         note(&promise);
     }
-    settle(partition)
+    maintain(partition)
 }
 
 /// Everything promised reads back, fresh damage is mended before any upkeep, and the parity is exact.
@@ -40,14 +40,14 @@ fn assert_kept(root: &Path, partition: &Partition, promise: &Promise) {
     assert_eq!(partition.mend(&rotten, true).unwrap(), rotten);
     assert_reads(partition, &promise.kept);
 
-    settle(partition).unwrap();
+    maintain(partition).unwrap();
     assert_eq!(partition.usage().lost_blocks, 0);
-    let want = Want { summaries: true, cells: params().all_cells(), ..Want::default() };
+    let request = TableRequest { summaries: true, cells: params().all_cells(), ..TableRequest::default() };
     let mut naive = Iblt::new(&params());
     for id in promise.kept.ids() {
         naive.update(id, Tag([id.index as u8; 16]), &record_with(id, 0));
     }
-    assert!(partition.construct(&promise.kept, &want).unwrap().iblt == naive);
+    assert!(partition.construct(&promise.kept, &request).unwrap().iblt == naive);
 }
 
 #[test]

@@ -1,7 +1,7 @@
 use surety_env::RealDisk;
 use surety_env::sim::RecordingDisk;
-use surety_sketch::Care;
-use surety_store::Authority;
+use surety_sketch::VerifyLevel;
+use surety_store::RestoreTrust;
 use tempfile::{TempDir, tempdir};
 
 use crate::*;
@@ -20,7 +20,7 @@ fn a_read_error_counts_as_one_lost_block_and_is_mended() {
     let partition = open(disk.clone(), dir.path());
     put(&partition, 30).unwrap();
     disk.spoil(&batch_path(dir.path(), batch(30)), 5 * BLOCK_BYTES + 17);
-    let (_, failed) = partition.read(&whole(30), surety_sketch::Care::Checksum).unwrap();
+    let (_, failed) = partition.read(&whole(30), surety_sketch::VerifyLevel::Checksum).unwrap();
     assert_eq!(failed, ids(30, 5..6));
     assert_eq!(partition.mend(&failed, true).unwrap(), failed);
     assert_reads(&partition, &whole(30));
@@ -41,8 +41,8 @@ fn an_altered_block_with_a_fixed_checksum_is_caught_by_the_manifest_and_spoils_n
     let (altered, rotten) = (ids(100, 2..8), ids(100, 8..14));
     altered.ids().for_each(|id| overwrite(dir.path(), id, 0, &record_with(id, 1)));
     rot(dir.path(), &rotten);
-    assert_eq!(partition.scan(&whole(100), Care::Checksum, |_| {}).unwrap(), rotten);
-    assert_eq!(partition.scan(&whole(100), Care::Manifest, |_| {}).unwrap(), ids(100, 2..14));
+    assert_eq!(partition.scan(&whole(100), VerifyLevel::Checksum, |_| {}).unwrap(), rotten);
+    assert_eq!(partition.scan(&whole(100), VerifyLevel::Manifest, |_| {}).unwrap(), ids(100, 2..14));
     assert_eq!(partition.mend(&rotten, true).unwrap(), ids(100, 2..14));
     assert_reads(&partition, &whole(100));
 }
@@ -67,27 +67,24 @@ fn a_restore_takes_only_the_original_and_never_touches_a_good_or_deleted_block()
     let (dir, partition) = filled();
     let lost = batch(100).block(4);
     rot(dir.path(), &lost.into());
-    for authority in [Authority::Owner, Authority::Delegate] {
+    for trust in [RestoreTrust::Owner, RestoreTrust::Delegate] {
         for id in [lost, batch(100).block(5)] {
-            assert!(matches!(
-                partition.restore(&record_with(id, 1), authority),
-                Err(StoreError::NotOriginal(_))
-            ));
+            assert!(matches!(partition.restore(&record_with(id, 1), trust), Err(StoreError::NotOriginal(_))));
         }
     }
-    assert_eq!(partition.restore(&records(&ids(100, 3..6)), Authority::Delegate).unwrap(), lost.into());
+    assert_eq!(partition.restore(&records(&ids(100, 3..6)), RestoreTrust::Delegate).unwrap(), lost.into());
     assert_reads(&partition, &whole(100));
 
     partition.delete(&lost.into()).unwrap();
     assert!(matches!(
-        partition.restore(&records(&lost.into()), Authority::Owner),
+        partition.restore(&records(&lost.into()), RestoreTrust::Owner),
         Err(StoreError::NotOriginal(_))
     ));
     assert!(matches!(
-        partition.restore(&records(&whole(2)), Authority::Delegate),
+        partition.restore(&records(&whole(2)), RestoreTrust::Delegate),
         Err(StoreError::NeedsOwner(_))
     ));
-    assert_eq!(partition.restore(&records(&whole(2)), Authority::Owner).unwrap(), whole(2));
+    assert_eq!(partition.restore(&records(&whole(2)), RestoreTrust::Owner).unwrap(), whole(2));
     assert_reads(&partition, &whole(2));
 }
 
@@ -150,7 +147,7 @@ fn an_emptied_catalog_is_rebuilt_from_the_files() {
     let catalog = dir.path().join("shard/catalog.redb");
     fs::write(&catalog, b"").unwrap();
     let partition = open(RealDisk, dir.path());
-    settle(&partition).unwrap();
+    maintain(&partition).unwrap();
     assert_reads(&partition, &whole(100).difference(&ids(100, 8..16)));
     assert_eq!(partition.usage().blocks, 92);
 }

@@ -60,9 +60,9 @@ fn put(partition: &Arc<Partition>, number: u8) -> Result<(), StoreError> {
     upload.seal(number.into())
 }
 
-fn settle(partition: &Partition) -> Result<(), StoreError> {
+fn maintain(partition: &Partition) -> Result<(), StoreError> {
     for _ in 0..500 {
-        if partition.settle()?.is_none() {
+        if partition.maintain()?.is_none() {
             return Ok(());
         }
     }
@@ -90,7 +90,7 @@ fn rot(root: &Path, ids: &RangeTree) {
 
 #[track_caller]
 fn assert_reads(partition: &Partition, ids: &RangeTree) {
-    let (bytes, failed) = partition.read(ids, surety_sketch::Care::Checksum).unwrap();
+    let (bytes, failed) = partition.read(ids, surety_sketch::VerifyLevel::Checksum).unwrap();
     assert_eq!(failed, RangeTree::new());
     assert!(bytes == records(ids));
 }

@@ -3,22 +3,22 @@
 use std::path::PathBuf;
 
 use surety_env::{Access, DiskError};
-use surety_sketch::{Backing, Care, CellSet, Iblt, Node, NodeId, NodeKind, RangeTree, Record};
+use surety_sketch::{Backing, CellSet, Iblt, NodeKind, RangeTree, Record, TreeNode, TreeNodeId, VerifyLevel};
 
-use crate::CellFile;
-use crate::batch_files::BatchFiles;
+use super::CellFile;
+use crate::blobs::BatchFiles;
 use crate::catalog::{Arrival, Catalog};
 
-/// Reads `ids` with the given care, and returns the blocks that failed. It changes nothing.
+/// Reads `ids` with the given level, and returns the blocks that failed. It changes nothing.
 pub(crate) fn scan(
     files: &BatchFiles,
     catalog: &Catalog,
     ids: &RangeTree,
-    care: Care,
+    level: VerifyLevel,
     visit: &mut dyn FnMut(Record<'_>),
 ) -> Result<RangeTree, DiskError> {
-    let mut manifests = (care == Care::Manifest).then(|| catalog.manifests()).transpose()?;
-    let access = if care == Care::Checksum { Access::Read } else { Access::Device };
+    let mut manifests = (level == VerifyLevel::Manifest).then(|| catalog.manifests()).transpose()?;
+    let access = if level == VerifyLevel::Checksum { Access::Read } else { Access::Device };
     files.read(ids, access, |record| {
         let good =
             manifests.as_mut().map_or(Ok(None), |manifests| manifests.confirms(record))? != Some(false);
@@ -40,7 +40,7 @@ pub(crate) struct Notes {
     pub found_blocks: u64,
 }
 
-pub(crate) struct Files<'a> {
+pub(crate) struct TreeFiles<'a> {
     pub files: &'a BatchFiles,
     pub catalog: &'a Catalog,
     pub notes: &'a mut Notes,
@@ -48,34 +48,34 @@ pub(crate) struct Files<'a> {
     pub cell_access: Access,
 }
 
-impl Files<'_> {
-    fn node_path(&self, node: NodeId) -> PathBuf {
+impl TreeFiles<'_> {
+    fn node_path(&self, node: TreeNodeId) -> PathBuf {
         self.files.dir.join(format!("{:016x}.iblt", node.0))
     }
 
     /// The node that a file of this name holds.
-    pub(crate) fn node_named(&self, name: &str) -> Option<NodeId> {
-        let id = NodeId(u64::from_str_radix(name.strip_suffix(".iblt")?, 16).ok()?);
+    pub(crate) fn node_named(&self, name: &str) -> Option<TreeNodeId> {
+        let id = TreeNodeId(u64::from_str_radix(name.strip_suffix(".iblt")?, 16).ok()?);
         self.node_path(id).ends_with(name).then_some(id)
     }
 
     /// Opens a node's file, or returns `None` if it is missing or its index is damaged.
-    pub(crate) fn open_node(&self, node: NodeId, access: Access) -> Result<Option<CellFile>, DiskError> {
+    pub(crate) fn open_node(&self, node: TreeNodeId, access: Access) -> Result<Option<CellFile>, DiskError> {
         match CellFile::open(&*self.files.disk, &self.node_path(node), &self.files.params, access) {
             Err(error) if error.is_damage() => {
-                tracing::warn!(%error, "a parity file is lost, and will be rebuilt");
+                tracing::warn!(%error, "a sketch file is lost, and will be rebuilt");
                 Ok(None)
             }
             other => other.map(Some),
         }
     }
 
-    fn open_unchanged(&self, node: &Node, access: Access) -> Result<Option<CellFile>, DiskError> {
+    fn open_unchanged(&self, node: &TreeNode, access: Access) -> Result<Option<CellFile>, DiskError> {
         Ok(self.open_node(node.id, access)?.filter(|file| *file.covered() == node.covered))
     }
 }
 
-impl Backing for Files<'_> {
+impl Backing for TreeFiles<'_> {
     type Error = DiskError;
 
     fn lost(&self) -> RangeTree {
@@ -89,10 +89,10 @@ impl Backing for Files<'_> {
     fn read_blocks(
         &mut self,
         ids: &RangeTree,
-        care: Care,
+        level: VerifyLevel,
         visit: &mut dyn FnMut(Record<'_>),
     ) -> Result<RangeTree, DiskError> {
-        let failed = scan(self.files, self.catalog, ids, care, visit)?;
+        let failed = scan(self.files, self.catalog, ids, level, visit)?;
         let found = self.catalog.set_lost(&failed, true)?;
         if !found.is_empty() {
             tracing::warn!(blocks = found.len(), folder = %self.files.dir.display(), "found damaged blocks");
@@ -120,23 +120,28 @@ impl Backing for Files<'_> {
 
     fn read_node(
         &mut self,
-        node: &Node,
+        node: &TreeNode,
         cells: &CellSet,
         into: &mut Iblt,
     ) -> Result<Option<CellSet>, DiskError> {
         self.open_unchanged(node, self.cell_access)?.map(|file| file.read_into(cells, into)).transpose()
     }
 
-    fn create_node(&mut self, kind: NodeKind, covered: &RangeTree, iblt: &Iblt) -> Result<NodeId, DiskError> {
+    fn create_node(
+        &mut self,
+        kind: NodeKind,
+        covered: &RangeTree,
+        iblt: &Iblt,
+    ) -> Result<TreeNodeId, DiskError> {
         self.notes.last_node = self.notes.last_node.wrapping_add(1);
-        let id = NodeId(self.notes.last_node);
+        let id = TreeNodeId(self.notes.last_node);
         self.files.disk.ensure_dir(&self.files.dir)?;
         CellFile::create(&*self.files.disk, &self.node_path(id), kind, covered, iblt).map(|()| id)
     }
 
     fn update_node(
         &mut self,
-        node: &Node,
+        node: &TreeNode,
         covered: &RangeTree,
         change: &Iblt,
     ) -> Result<Option<CellSet>, DiskError> {
@@ -145,7 +150,7 @@ impl Backing for Files<'_> {
 
     /// The folder is not synced: a node that comes back after a power cut is still right about
     /// what it covers, and is dropped again.
-    fn remove_node(&mut self, node: NodeId) -> Result<(), DiskError> {
+    fn remove_node(&mut self, node: TreeNodeId) -> Result<(), DiskError> {
         self.files.disk.discard(&self.node_path(node))
     }
 }

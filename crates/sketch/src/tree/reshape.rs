@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Backing, IbltTree, NodeId, Want};
+use super::{Backing, IbltTree, TableRequest, TreeNodeId};
 use crate::shape::shape;
 use crate::{NodeKind, RangeTree};
 
@@ -19,7 +19,7 @@ impl IbltTree {
     ///
     /// A leaf is dropped only after the leaves that replace it are stored, and never while it
     /// covers a lost block. Repair before each step: a step can find new damage.
-    pub fn settle<B: Backing>(&mut self, backing: &mut B, held: &RangeTree) -> Result<bool, B::Error> {
+    pub fn reshape<B: Backing>(&mut self, backing: &mut B, held: &RangeTree) -> Result<bool, B::Error> {
         let lost = backing.lost();
         let ids = held.difference(&lost);
         let goal = self.goal.take().filter(|goal| goal.ids == ids).unwrap_or_else(|| {
@@ -32,7 +32,7 @@ impl IbltTree {
         let wanted: HashMap<_, usize> =
             (goal.nodes.iter().enumerate()).map(|(at, (_, covered))| (outline(covered), at)).collect();
         let mut present = vec![false; goal.nodes.len()];
-        let mut surplus: Vec<NodeId> = Vec::new();
+        let mut surplus: Vec<TreeNodeId> = Vec::new();
         for node in &self.nodes {
             let fits = |at: &&usize| {
                 !node.flawed && goal.nodes[**at].0 == node.kind && goal.nodes[**at].1 == node.covered
@@ -52,9 +52,13 @@ impl IbltTree {
             // A flawed leaf can have cells that are wrong and still match their checksums.
             let from_blocks = *kind == NodeKind::Leaf
                 && self.leaves().any(|leaf| leaf.flawed && leaf.covered.intersects(covered));
-            let want =
-                Want { summaries: true, cells: self.params.all_cells(), from_blocks, ..Want::default() };
-            let built = self.construct(backing, covered, &want)?;
+            let request = TableRequest {
+                summaries: true,
+                cells: self.params.all_cells(),
+                from_blocks,
+                ..TableRequest::default()
+            };
+            let built = self.construct(backing, covered, &request)?;
             if built.missing.is_empty() {
                 self.add_node(backing, *kind, covered.clone(), &built.iblt)?;
             }

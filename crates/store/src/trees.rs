@@ -1,0 +1,7 @@
+//! IBLT trees on disk: one file for each node of a tree.
+
+mod backing;
+mod cell_file;
+
+pub(crate) use self::backing::{Notes, TreeFiles, scan};
+pub use self::cell_file::CellFile;
