@@ -5,7 +5,8 @@ mod answer;
 mod scrub;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use actix::{Actor, Context, Handler, Message, ResponseFuture};
@@ -15,8 +16,9 @@ use surety_protocol::{Answer, Challenge, ScrubReport};
 use surety_sketch::TenantId;
 use tokio::sync::Semaphore;
 
-use crate::cluster::{Cluster, part_of};
+use crate::cluster::Cluster;
 use crate::error::{Fault, Outcome};
+use crate::shard::partition_of;
 
 /// How long the scheduled scrub rests after a failure, and how often removed tenants are looked for.
 const REST: Duration = Duration::from_secs(10);
@@ -62,11 +64,11 @@ impl Auditor {
 /// Brings the trees of quiet tenants to rest.
 async fn keep_up(cluster: Arc<Cluster>) -> Outcome<()> {
     let mut outcome = Ok(());
-    for shard in cluster.shards.usable_ids() {
+    for shard in cluster.shards.usable_ids().await? {
         for tenant in &cluster.present_on(shard).await? {
-            let seat = cluster.shards.seat(part_of(tenant, shard)).await?;
-            if seat.is_due() {
-                outcome = seat.settle().await.and(outcome);
+            let partition = cluster.shards.partition(partition_of(tenant, shard))?;
+            if partition.is_upkeep_due().await? {
+                outcome = partition.finish_upkeep().await.and(outcome);
             }
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::{Control, ControlError, Embedded, Etcd, Kv, Layout, Member, Opening};
-use surety_env::{Disk, FileLock, WatchedDisk, fresh_bytes};
+use surety_env::{Disk, FileLock, TaskSet, WatchedDisk, fresh_bytes};
 use surety_proof::SecretKey;
 use surety_protocol::Code;
 use surety_protocol::admin::JoinTicket;
@@ -152,7 +152,8 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
     }
 
     let open = |shard| Shard::open(Arc::clone(&disk), &folder.shard_dir(shard), ShardId(shard));
-    let shards = Shards::start((0..count).map(open).collect::<Result<_, _>>()?);
+    let tasks = TaskSet::default();
+    let shards = Shards::start(&tasks, (0..count).map(open).collect::<Result<_, _>>()?, &space);
     let peers = Peers::new(authority.client(saved.key.clone(), &[])?);
     let (known, pace) = (Arc::new(layout).into(), tokio::time::Instant::now().into());
     let cluster = Arc::new(Cluster {
@@ -166,6 +167,8 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
         control_rebuilds: Default::default(),
         mending: Default::default(),
         shards,
+        tasks,
+        log_states: Default::default(),
         space,
         peers,
         known,

@@ -10,10 +10,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use dashmap::DashMap;
 use parking_lot::Mutex;
 use surety_control::{Control, Embedded, Etcd, Kv, Layout, Tenant};
+use surety_env::TaskSet;
 use surety_protocol::Code;
-use surety_protocol::peer::{NodeId, PartitionId};
+use surety_protocol::peer::NodeId;
 use surety_sketch::{BlockId, ShardId, TenantId};
 use tokio::time::Instant;
 
@@ -21,6 +23,7 @@ pub(crate) use self::own_files::Depth;
 pub(crate) use self::peers::Peers;
 use crate::error::{Fault, Outcome, refuse};
 use crate::folder::Folder;
+use crate::replica::LogState;
 use crate::shard::Shards;
 use crate::space::Space;
 use crate::{Scrubbing, Settings};
@@ -54,6 +57,9 @@ pub(crate) struct Cluster {
     /// Held while a database is replaced.
     pub mending: tokio::sync::Mutex<()>,
     pub shards: Shards,
+    #[expect(dead_code, reason = "it owns the actors")]
+    pub tasks: TaskSet,
+    pub log_states: DashMap<TenantId, Arc<tokio::sync::Mutex<Option<LogState>>>>,
     pub space: Arc<Space>,
     pub peers: Peers,
     /// The newest layout that this node has seen. The folder has it too.
@@ -66,10 +72,6 @@ pub(crate) struct Cluster {
     pub scrubbing: Mutex<Scrubbing>,
     /// The next block of each full scrub that is under way.
     pub scrub_positions: Mutex<HashMap<ShardId, (TenantId, BlockId)>>,
-}
-
-pub(crate) fn part_of(tenant: &Tenant, shard: ShardId) -> PartitionId {
-    PartitionId { tenant: tenant.id, params: tenant.params, shard }
 }
 
 impl Cluster {
@@ -149,7 +151,7 @@ impl Cluster {
     /// the control plane does not know is left alone.
     pub(crate) async fn tenants_on(&self, shard: ShardId) -> Outcome<Vec<Arc<Tenant>>> {
         let mut tenants = Vec::new();
-        for id in self.shards.with(shard, |shard| shard.tenants()).await? {
+        for id in self.shards.tenant_ids(shard).await? {
             tenants.extend(self.tenant(id).await?);
         }
         Ok(tenants)

@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 
 use surety_control::ControlError;
-use surety_env::DiskError;
+use surety_env::{DiskError, TaskError};
 use surety_protocol::{Code, Refusal, TlsError};
 use surety_sketch::ShardId;
 use surety_store::StoreError;
@@ -106,6 +106,15 @@ pub(crate) fn no_shard<T>(shard: ShardId) -> Outcome<T> {
 impl From<actix::MailboxError> for Fault {
     fn from(_: actix::MailboxError) -> Self {
         Self::Gone
+    }
+}
+
+impl From<TaskError> for Fault {
+    fn from(error: TaskError) -> Self {
+        match error {
+            TaskError::Panicked(_) => Self::Panicked,
+            TaskError::Stopped => Self::Gone,
+        }
     }
 }
 

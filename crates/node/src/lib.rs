@@ -10,6 +10,7 @@
 //! may be itself. Requests run as tasks on the runtime's other threads; disk and arithmetic run on a bounded
 //! number of blocking threads.
 
+mod actor;
 mod auditor;
 mod boot;
 mod capacity;
@@ -22,11 +23,9 @@ mod http;
 mod import;
 mod recovery;
 mod replica;
-mod seat;
 mod settings;
 mod shard;
 mod space;
-mod tally;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -1,7 +1,6 @@
 //! What this node does as one replica of a shard, for itself or for another node.
 
 mod copy;
-mod evidence;
 mod head_log;
 mod holdings;
 mod papers;
@@ -9,20 +8,18 @@ mod prove;
 mod report;
 mod step;
 
-use std::sync::Arc;
-
 use bytes::Bytes;
-use surety_proof::PublicKey;
 use surety_protocol::peer::{Effort, PartitionId, PeerReply, ReplicaOp};
 use surety_protocol::{Code, Role};
-use surety_sketch::{BatchId, RangeTree, VerifyLevel};
-use surety_store::{RestoreTrust, StoreError, Upload};
+use surety_sketch::{RangeTree, VerifyLevel};
+use surety_store::RestoreTrust;
 
 pub(crate) use self::head_log::LogState;
 use crate::auditor::Progress;
 use crate::cluster::Cluster;
 use crate::error::{Outcome, refuse};
-use crate::tally::Source;
+use crate::shard::Write;
+use crate::shard::operations::{Delete, Exhibit, Read, Restore};
 
 impl Cluster {
     /// `epoch` is that of the layout by which the work was sent here.
@@ -34,7 +31,7 @@ impl Cluster {
         data: Bytes,
         progress: Option<&Progress>,
     ) -> Outcome<(PeerReply, Vec<u8>)> {
-        let seat = self.shards.seat(part).await?;
+        let partition = self.shards.partition(part)?;
         // Reads are served even from a replica that is on its way out.
         if matches!(
             op,
@@ -59,12 +56,11 @@ impl Cluster {
         let reply = match op {
             ReplicaOp::Read(ids, effort) => return self.read(part, ids, effort).await,
             ReplicaOp::Write { batch, seal, opener, upkeep } => {
-                self.write(part, batch, seal, opener, upkeep, data).await?
+                let write = Write { batch, records: data, seal, opener, is_upkeep: upkeep };
+                partition.write(write).await?.map_or(PeerReply::Done, PeerReply::Sealed)
             }
             ReplicaOp::Touch(batches) => {
-                for batch in batches {
-                    self.shards.draft(part.tenant, batch, None).await?;
-                }
+                partition.touch_drafts(batches).await?;
                 PeerReply::Done
             }
             ReplicaOp::Confirm(ids) => self.confirm(part, ids).await?,
@@ -75,92 +71,34 @@ impl Cluster {
                 }
                 self.confirm(part, ids).await?
             }
-            ReplicaOp::Lacking(ids) => {
-                PeerReply::Lacking(seat.shared(move |partition| Ok(partition.unreadable(&ids))).await?)
-            }
+            ReplicaOp::Lacking(ids) => PeerReply::Lacking(partition.unreadable(&ids).await?),
             ReplicaOp::Missing(ids) => self.missing(part, ids).await?,
             ReplicaOp::Clear { batches, live } => self.clear(part, batches, live).await?,
             ReplicaOp::Prove(challenge) => PeerReply::Answer(self.prove(part, challenge, progress).await?),
             ReplicaOp::Exhibit(ids) => {
-                seat.shared(move |partition| evidence::exhibit(partition, &ids)).await?
+                let (damaged, slots) = partition.run(Exhibit(ids)).await?;
+                PeerReply::Exhibit(damaged, slots)
             }
-            ReplicaOp::Hashes(ids) => seat.shared(move |partition| evidence::hashes(partition, &ids)).await?,
+            ReplicaOp::Hashes(ids) => PeerReply::Hashes(partition.hashes(&ids).await?),
             ReplicaOp::Construct { ids, cells, from_blocks } => {
                 self.construct(part, ids, cells, from_blocks).await?
             }
             ReplicaOp::Restore(role) => {
-                let authority =
-                    if role == Role::Owner { RestoreTrust::Owner } else { RestoreTrust::Delegate };
-                let restored = seat.change(move |partition| partition.restore(&data, authority)).await?;
-                seat.count_mended(restored, Source::Client);
+                let trust = if role == Role::Owner { RestoreTrust::Owner } else { RestoreTrust::Delegate };
+                partition.run(Restore { records: data, trust }).await?;
                 PeerReply::Done
             }
             ReplicaOp::Holdings(from) => {
-                seat.shared(move |partition| {
-                    Ok(holdings::page(partition.holdings(), from, holdings::PAGE_RANGES))
-                })
-                .await?
+                holdings::page(partition.holdings().await?, from, holdings::PAGE_RANGES)
             }
-            ReplicaOp::Deleted(ids) => {
-                PeerReply::Lacking(seat.shared(move |partition| Ok(partition.deleted(&ids))).await?)
-            }
+            ReplicaOp::Deleted(ids) => PeerReply::Lacking(partition.deleted(&ids).await?),
             ReplicaOp::Mirror => self.mirror(part).await.map(|()| PeerReply::Done)?,
         };
         Ok((reply, Vec::new()))
     }
 
-    async fn write(
-        &self,
-        part: PartitionId,
-        batch: BatchId,
-        seal: Option<u32>,
-        opener: (PublicKey, Role),
-        upkeep: bool,
-        data: Bytes,
-    ) -> Outcome<PeerReply> {
-        let seat = self.shards.seat(part).await?;
-        let Some(draft) = self.shards.draft(part.tenant, batch, Some(opener)).await? else {
-            return refuse(Code::Unavailable, "this key or tenant has too many uploads under way");
-        };
-        // A client that has failed over may send the seal again while the first is still at work.
-        let _sealing = if seal.is_some() { Some(draft.sealing.lock().await) } else { None };
-        let (reserve_bytes, slot) = (self.space.reserve_bytes(&part.params, upkeep), Arc::clone(&draft));
-        let space = Arc::clone(&self.space);
-        let written = seat.shared(move |partition| {
-            let upload = match &mut *slot.upload.lock() {
-                Some(upload) => Arc::clone(upload),
-                slot => match Upload::begin(Arc::clone(partition), batch) {
-                    Err(StoreError::BatchTaken(_)) => return Ok(Err(data)),
-                    begun => Arc::clone(slot.insert(Arc::new(begun?))),
-                },
-            };
-            if !upkeep {
-                space.admit(data.len() as u64)?;
-            }
-            upload.write(&data, reserve_bytes)?;
-            seal.map_or(Ok(()), |_| upload.close()).map(|()| Ok(upload))
-        });
-        let (written, blocks) = match (written.await?, seal) {
-            (Ok(_), None) => return Ok(PeerReply::Done),
-            (Err(_), None) => return Err(StoreError::Incomplete(batch).into()),
-            (written, Some(blocks)) => (written, blocks),
-        };
-        let slot = Arc::clone(&draft);
-        let sealed = seat.change(move |partition| {
-            slot.upload.lock().take();
-            match written {
-                Ok(upload) => upload.seal(blocks)?,
-                Err(repeated) => partition.confirm_seal(batch, blocks, &repeated)?,
-            }
-            Ok(PeerReply::Sealed(partition.bytes_of(&batch.whole().into())))
-        });
-        let sealed = sealed.await;
-        self.shards.end_draft(part.tenant, batch).await.and(sealed)
-    }
-
     async fn confirm(&self, part: PartitionId, ids: RangeTree) -> Outcome<PeerReply> {
-        let absent =
-            self.shards.seat(part).await?.shared(move |partition| Ok(partition.unreadable(&ids))).await?;
+        let absent = self.shards.partition(part)?.unreadable(&ids).await?;
         match absent.select(0) {
             Some(id) => refuse(
                 Code::BatchGone,
@@ -173,11 +111,11 @@ impl Cluster {
     }
 
     async fn missing(&self, part: PartitionId, ids: RangeTree) -> Outcome<PeerReply> {
-        let seat = self.shards.seat(part).await?;
-        let (vanished, known) =
-            seat.shared(move |partition| Ok((partition.vanished(&ids)?, partition.unreadable(&ids)))).await?;
+        let partition = self.shards.partition(part)?;
+        let vanished = partition.vanished(&ids).await?;
+        let known = partition.unreadable(&ids).await?;
         // They are missing even if the disk has no room to note it.
-        if let Err(error) = seat.mend(vanished.clone(), false).await {
+        if let Err(error) = partition.mark_lost(vanished.clone()).await {
             tracing::warn!(%error, "vanished blocks could not be put on the lost list");
         }
         Ok(PeerReply::Lacking(vanished.union(&known)))
@@ -192,50 +130,28 @@ impl Cluster {
                 format!("the node may have lost this vault's newest commits; {next}"),
             );
         }
-        for batch in
-            Vec::from_iter(batches.batches().filter(|batch| live.within(batch.whole()).next().is_none()))
-        {
-            self.shards.end_draft(part.tenant, batch).await?;
-        }
-        let (seat, doomed) = (self.shards.seat(part).await?, batches.difference(&live));
+        let partition = self.shards.partition(part)?;
+        let unused = batches.batches().filter(|batch| live.within(batch.whole()).next().is_none()).collect();
+        partition.discard_drafts(unused).await?;
+        let doomed = batches.difference(&live);
         // A put that fails for lack of room gives up its batch, and must not spend the reserve on that.
-        if seat.shared(move |partition| Ok(!partition.held(&doomed).is_empty())).await? {
+        if !partition.held(&doomed).await?.is_empty() {
             self.space.make_room().await?;
         }
-        let clear = move |partition: &Arc<surety_store::Partition>| {
-            let before = partition.bytes_of(&batches);
-            let unfreed_bytes = partition.delete(&batches.difference(&live))?;
-            // A live block that the replica lacks can be restored, so it is charged all the same.
-            let charge = |batch: BatchId| {
-                let kept: RangeTree = live.within(batch.whole()).collect();
-                (
-                    batch,
-                    partition.bytes_of(&kept)
-                        + (kept.len() - partition.held(&kept).len()) * part.params.block_bytes() as u64,
-                )
-            };
-            Ok(PeerReply::Cleared(
-                before.saturating_sub(partition.bytes_of(&batches) + unfreed_bytes),
-                batches.batches().map(charge).collect(),
-            ))
-        };
-        seat.change(clear).await
+        let freed_bytes = partition.run(Delete(doomed)).await?;
+        Ok(PeerReply::Cleared(freed_bytes, partition.charges(batches.batches().collect(), live).await?))
     }
 
     async fn read(&self, part: PartitionId, ids: RangeTree, effort: Effort) -> Outcome<(PeerReply, Vec<u8>)> {
-        let seat = self.shards.seat(part).await?;
-        let read = || {
-            let (ids, level) = (
-                ids.clone(),
-                if effort == Effort::All { VerifyLevel::Checksum } else { VerifyLevel::Manifest },
-            );
-            seat.shared(move |partition| partition.read(&ids, level))
-        };
+        let partition = self.shards.partition(part)?;
+        let level = if effort == Effort::All { VerifyLevel::Checksum } else { VerifyLevel::Manifest };
+        let read = || partition.run(Read { ids: ids.clone(), level });
         let (mut records, mut failed) = read().await?;
         if !failed.is_empty() {
             let mended = match effort {
-                Effort::All => self.mend(part, failed, true).await,
-                _ => seat.mend(failed, effort == Effort::Sketch).await,
+                Effort::All => self.mend(part, failed, true).await.map(drop),
+                Effort::Sketch => partition.repair(failed).await.map(drop),
+                Effort::Copy => partition.mark_lost(failed).await,
             };
             // What is intact is served even if the disk has no room to note or mend the rest.
             if let Err(error) = mended {

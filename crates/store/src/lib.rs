@@ -30,6 +30,6 @@ pub use error::StoreError;
 pub use head_log::{HeadLog, LogEntry, RECOVERY_DIR};
 pub use partition::{DamageStats, Partition, RestoreTrust};
 pub use salvage::Salvage;
-pub use shard::{SHARDS_DIR, Shard, heads_prefix};
+pub use shard::{Metadata, SHARDS_DIR, Shard, heads_prefix};
 pub use trees::CellFile;
 pub use upload::Upload;

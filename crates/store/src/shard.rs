@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 use serde_bytes::ByteBuf;
@@ -132,8 +132,8 @@ impl Shard {
     }
 
     /// A number that grows while blocks are being read, by which a caller can see long work move.
-    pub fn reads(&self) -> u64 {
-        self.reads.load(Ordering::Relaxed)
+    pub fn read_counter(&self) -> Arc<AtomicU64> {
+        Arc::clone(&self.reads)
     }
 
     /// The tenants that have blocks or tombstones here, by the catalog or by their folders, in order.
@@ -153,36 +153,9 @@ impl Shard {
         Ok(names.iter().filter_map(|name| tenant_named(name)).collect())
     }
 
-    /// At most `limit` of the rows of metadata whose names start with `prefix`, from the name `from` on.
-    pub fn metadata(
-        &self,
-        prefix: &str,
-        from: &str,
-        limit: usize,
-    ) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
-        let db = self.db()?;
-        let rows = db.snapshot()?;
-        let found = rows.scan::<ByteBuf>(&metadata_key(prefix)).starting_at(&metadata_key(from)).take(limit);
-        found
-            .map(|row| {
-                Ok(row.map(|(key, value)| {
-                    (String::from_utf8_lossy(&key[1..]).into_owned(), value.into_vec())
-                })?)
-            })
-            .collect()
-    }
-
-    /// Drops the rows of metadata whose names start with any of `dropped`, and then stores `rows`: all, durably, or nothing.
-    pub fn change_metadata(
-        &self,
-        dropped: &[String],
-        rows: Vec<(String, Vec<u8>)>,
-    ) -> Result<(), StoreError> {
-        Ok(self.db()?.write::<_, DiskError>(|writer| {
-            dropped.iter().try_for_each(|prefix| writer.remove_all(&metadata_key(prefix)))?;
-            rows.into_iter()
-                .try_for_each(|(name, value)| writer.put(&metadata_key(&name), &ByteBuf::from(value)))
-        })?)
+    /// The node's copies of tenants' settings, keys and heads that are kept with this shard.
+    pub fn metadata(&self) -> Metadata<'_> {
+        Metadata(self)
     }
 
     /// Opens a tenant's partition. There must be only one open for each tenant.
@@ -221,6 +194,35 @@ impl Shard {
     /// Saves where the scheduled scrub stands.
     pub fn set_scrub_mark(&self, mark: &ScrubMark) -> Result<(), StoreError> {
         Ok(self.db()?.write::<_, DiskError>(|writer| writer.put(SCRUB_KEY, mark))?)
+    }
+}
+
+/// The rows of metadata in a shard's catalog.
+#[derive(Debug)]
+pub struct Metadata<'a>(&'a Shard);
+
+impl Metadata<'_> {
+    /// At most `limit` of the rows whose names start with `prefix`, from the name `from` on.
+    pub fn list(&self, prefix: &str, from: &str, limit: usize) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
+        let db = self.0.db()?;
+        let rows = db.snapshot()?;
+        let found = rows.scan::<ByteBuf>(&metadata_key(prefix)).starting_at(&metadata_key(from)).take(limit);
+        found
+            .map(|row| {
+                Ok(row.map(|(key, value)| {
+                    (String::from_utf8_lossy(&key[1..]).into_owned(), value.into_vec())
+                })?)
+            })
+            .collect()
+    }
+
+    /// Drops the rows whose names start with any of `dropped`, and then stores `rows`: all, durably, or nothing.
+    pub fn change(&self, dropped: &[String], rows: Vec<(String, Vec<u8>)>) -> Result<(), StoreError> {
+        Ok(self.0.db()?.write::<_, DiskError>(|writer| {
+            dropped.iter().try_for_each(|prefix| writer.remove_all(&metadata_key(prefix)))?;
+            rows.into_iter()
+                .try_for_each(|(name, value)| writer.put(&metadata_key(&name), &ByteBuf::from(value)))
+        })?)
     }
 }
 

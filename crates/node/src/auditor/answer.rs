@@ -10,8 +10,9 @@ use surety_protocol::{Answer, Challenge, Code, DATA_BYTES_MAX};
 use surety_sketch::{Cell, CellSet, Iblt, RangeTree};
 
 use super::Progress;
-use crate::cluster::{Cluster, part_of};
+use crate::cluster::Cluster;
 use crate::error::{Fault, Outcome, no_shard, refuse};
+use crate::shard::partition_of;
 
 /// Shards that prove at once. They are on different nodes more often than not.
 const SHARDS_AT_ONCE: usize = 8;
@@ -84,7 +85,7 @@ impl Cluster {
         let prove = async |(shard, ids)| {
             if let Some(node) = copy {
                 return self
-                    .prove_copy(node, part_of(tenant, shard), Challenge { ids, ..*challenge }, progress)
+                    .prove_copy(node, partition_of(tenant, shard), Challenge { ids, ..*challenge }, progress)
                     .await;
             }
             let (mut answer, op) =
@@ -93,7 +94,7 @@ impl Cluster {
                 if let PeerReply::Answer(part) = reply { Some(answer.combine(part)) } else { None }
             };
             answer.lost = self
-                .gather_in_turn(part_of(tenant, shard), Some(turn), ids, Some(progress), op, take)
+                .gather_in_turn(partition_of(tenant, shard), Some(turn), ids, Some(progress), op, take)
                 .await?;
             Outcome::Ok(answer)
         };
@@ -134,7 +135,7 @@ impl Cluster {
                 sum.lock().iter_mut().zip(&parts).for_each(|(cell, part)| cell.combine(part));
                 Some(missing)
             };
-            self.gather(part_of(tenant, shard), ids, Some(progress), op, take)
+            self.gather(partition_of(tenant, shard), ids, Some(progress), op, take)
         };
         // Each shard at work holds up to 8 MiB of cells.
         let missing = stream::iter(Vec::from_iter(ids.by_shard().into_iter().map(construct)))

@@ -1,21 +1,20 @@
 //! The server audit: reading every file from the device, and mending what is damaged.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::Tenant;
-use surety_env::{fresh_bytes, unix_seconds};
-use surety_proof::Seed;
-use surety_proof::public::{Checker, PublicProof};
+use surety_env::unix_seconds;
+use surety_proof::public::Checker;
 use surety_protocol::ScrubReport;
-use surety_sketch::{BlockId, RangeTree, ShardId, TenantId, VerifyLevel};
+use surety_sketch::{BlockId, RangeTree, ShardId, TenantId};
 use surety_store::ScrubMark;
 use tokio::time::Instant;
 
 use super::{Auditor, Progress, advance};
-use crate::cluster::{Cluster, Depth, part_of};
+use crate::cluster::{Cluster, Depth};
 use crate::error::{Fault, Outcome};
-use crate::seat::Seat;
+use crate::shard::operations::{ListSketches, SampleTags, Scrub, ScrubSketch, Scrubbed};
+use crate::shard::{PartitionHandle, partition_of};
 
 /// One read between two pauses.
 const SLICE_BYTES: u64 = 8 << 20;
@@ -72,7 +71,7 @@ impl<'a> Pass<'a> {
     /// Checks and mends a stretch of blocks. Returns where the next one starts, if there is one.
     async fn stretch(
         &mut self,
-        seat: &Arc<Seat>,
+        partition: &PartitionHandle,
         tenant: &Tenant,
         from: BlockId,
     ) -> Outcome<Option<BlockId>> {
@@ -82,16 +81,10 @@ impl<'a> Pass<'a> {
             let Some(first) = next.filter(|_| !self.must_wait()) else { break };
             self.note_position(Some((tenant.id, first)));
             let started = Instant::now();
-            let (slice, bad) = seat
-                .shared(move |partition| {
-                    let slice = partition.held_from(first, blocks + 1);
-                    let bad = partition.scan(&slice.slice(0..blocks), VerifyLevel::Manifest, |_| {})?;
-                    Ok((slice, bad))
-                })
-                .await?;
-            let checked = slice.len().min(blocks);
-            next = slice.select(blocks);
-            failed.add(&bad);
+            let Scrubbed { blocks: checked, damaged, next: after } =
+                partition.run(Scrub { first, blocks }).await?;
+            next = after;
+            failed.add(&damaged);
             self.report.blocks_checked += checked;
             metrics::counter!("surety_blocks_scrubbed_total").increment(checked);
             advance(&self.progress, checked)?;
@@ -102,18 +95,17 @@ impl<'a> Pass<'a> {
             }
         }
         self.report.repaired_blocks +=
-            self.cluster.mend(part_of(tenant, self.shard), failed, true).await?.len();
+            self.cluster.mend(partition_of(tenant, self.shard), failed, true).await?.len();
         Ok(next)
     }
 
     /// Checks the parity, rebuilds what is damaged, and counts what stays lost.
-    async fn finish(&mut self, seat: &Arc<Seat>, tenant: &Tenant) -> Outcome<()> {
-        for node in seat.exclusive(|partition| partition.nodes()).await? {
-            self.report.damaged_cells +=
-                seat.exclusive(move |partition| partition.check_node(node)).await? as u64;
+    async fn finish(&mut self, partition: &PartitionHandle, tenant: &Tenant) -> Outcome<()> {
+        for node in partition.run(ListSketches).await? {
+            self.report.damaged_cells += partition.run(ScrubSketch(node)).await? as u64;
         }
-        self.report.repaired_blocks += seat.settle().await?.len();
-        let lost = seat.shared(|partition| Ok(partition.usage().lost_blocks)).await?;
+        self.report.repaired_blocks += partition.finish_upkeep().await?.len();
+        let lost = partition.usage().await?.lost_blocks;
         if lost > 0 {
             tracing::warn!(
                 tenant = tenant.name,
@@ -127,19 +119,11 @@ impl<'a> Pass<'a> {
 
     /// Checks a sample of public tags. One that is wrong in an intact block was sent so by the
     /// tenant, and would fail every public audit through no fault of the node's.
-    async fn sample_tags(&mut self, seat: &Arc<Seat>, tenant: &Tenant) -> Outcome<()> {
+    async fn sample_tags(&mut self, partition: &PartitionHandle, tenant: &Tenant) -> Outcome<()> {
         let Some(Ok(checker)) = tenant.tag_key.as_ref().map(|key| Checker::new(&tenant.params, key)) else {
             return Ok(());
         };
-        let check = seat.shared(move |partition| {
-            let (seed, mut proof) = (Seed(fresh_bytes()), PublicProof::default());
-            let sample = seed.sample(&partition.holdings().0, SAMPLED_TAGS);
-            let damaged = partition.scan(&sample, VerifyLevel::Manifest, |record| {
-                proof.add(&seed, record, checker.tag_bytes())
-            })?;
-            Ok((proof.tags.len() as u64, checker.check(&seed, &sample.difference(&damaged), &proof).is_ok()))
-        });
-        let (checked, is_right) = check.await?;
+        let (checked, is_right) = partition.run(SampleTags { checker, blocks: SAMPLED_TAGS }).await?;
         self.report.public_tags_checked += checked;
         if !is_right {
             tracing::warn!(
@@ -155,7 +139,7 @@ impl<'a> Pass<'a> {
 
 impl Auditor {
     async fn save_mark(&self, shard: ShardId, mark: ScrubMark) -> Outcome<()> {
-        self.cluster.shards.with(shard, move |shard| shard.set_scrub_mark(&mark)).await
+        self.cluster.shards.set_scrub_mark(shard, mark).await
     }
 
     pub(super) async fn scrub_now(self, only: Option<TenantId>, progress: Progress) -> Outcome<ScrubReport> {
@@ -182,7 +166,7 @@ impl Auditor {
                 now.abs_diff(mark.failed_at.unwrap_or(mark.finished_at))
                     >= cluster.scrubbing.lock().interval.as_secs()
             };
-            outcome = outcome.and(match cluster.shards.with(shard, |shard| shard.scrub_mark()).await {
+            outcome = outcome.and(match cluster.shards.scrub_mark(shard).await {
                 Err(fault) => Err(fault),
                 Ok(None) => {
                     self.save_mark(shard, ScrubMark { finished_at: now, ..ScrubMark::default() }).await
@@ -252,8 +236,8 @@ impl Auditor {
         mut from: BlockId,
         mark: Option<ScrubMark>,
     ) -> Outcome<bool> {
-        let seat = self.cluster.shards.seat(part_of(tenant, pass.shard)).await?;
-        while let Some(next) = pass.stretch(&seat, tenant, from).await? {
+        let partition = self.cluster.shards.partition(partition_of(tenant, pass.shard))?;
+        while let Some(next) = pass.stretch(&partition, tenant, from).await? {
             from = next;
             if let Some(mark) = mark {
                 self.save_mark(pass.shard, ScrubMark { next: Some((tenant.id, next)), ..mark }).await?;
@@ -262,7 +246,7 @@ impl Auditor {
                 return Ok(false);
             }
         }
-        pass.finish(&seat, tenant).await?;
-        pass.sample_tags(&seat, tenant).await.map(|()| true)
+        pass.finish(&partition, tenant).await?;
+        pass.sample_tags(&partition, tenant).await.map(|()| true)
     }
 }

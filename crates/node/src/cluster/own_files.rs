@@ -9,8 +9,9 @@ use surety_protocol::Code;
 use surety_sketch::{BlockId, ShardId};
 use tokio::task::spawn_blocking;
 
-use super::{Backend, Cluster, part_of};
+use super::{Backend, Cluster};
 use crate::error::Outcome;
+use crate::shard::partition_of;
 
 /// How long mending rests after a failure.
 const REST: Duration = Duration::from_secs(5);
@@ -59,15 +60,15 @@ impl Cluster {
     async fn look_for_blocks(&self, shard: ShardId) -> Outcome<()> {
         let mut outcome = Ok(());
         for tenant in &self.present_on(shard).await? {
-            let part = part_of(tenant, shard);
+            let part = partition_of(tenant, shard);
             let look = async {
-                let seat = self.shards.seat(part).await?;
-                let vanished = seat
-                    .shared(|partition| partition.vanished(&partition.held_from(BlockId::FIRST, u64::MAX)));
+                let partition = self.shards.partition(part)?;
+                let held = partition.held_from(BlockId::FIRST).await?;
                 // Repairs follow in the background, at the rate for moves.
-                let vanished = vanished.await?;
+                let vanished = partition.vanished(&held).await?;
                 if !vanished.is_empty() {
-                    seat.change(move |partition| partition.mend(&vanished, false)).await?;
+                    partition.mark_lost(vanished).await?;
+                    partition.request_upkeep().await?;
                 }
                 Outcome::Ok(())
             };
@@ -99,7 +100,7 @@ impl Cluster {
 
     /// Checks a shard's catalog, and its copies of heads and keys. Returns how many files it has written anew.
     pub(crate) async fn check_shard_files(&self, shard: ShardId, depth: Depth) -> Outcome<u64> {
-        let checked = self.shards.with(shard, move |shard| shard.check_catalog(depth == Depth::Scrub)).await;
+        let checked = self.shards.check_catalog(shard, depth == Depth::Scrub).await;
         let catalogs = self.mend_catalog(shard).await?;
         if catalogs == 0 {
             checked?;
@@ -108,11 +109,11 @@ impl Cluster {
     }
 
     async fn mend_catalog(&self, shard: ShardId) -> Outcome<u64> {
-        if self.shards.trouble(shard).is_none() {
+        if self.shards.trouble(shard).await?.is_none() {
             return Ok(0);
         }
         let turn = self.mending.lock().await;
-        if self.shards.trouble(shard).is_none() {
+        if self.shards.trouble(shard).await?.is_none() {
             return Ok(0);
         }
         self.space.make_room().await?;

@@ -15,6 +15,7 @@ use tokio::time::{Instant, timeout_at};
 use super::Cluster;
 use crate::auditor::Progress;
 use crate::error::{Fault, Outcome, no_shard, refuse};
+use crate::shard::partition_of;
 
 /// Once a majority has answered, the other replicas get this long. Keeping pace with them is
 /// cheaper than having them catch up.
@@ -138,7 +139,7 @@ impl Cluster {
 
     /// Has a majority of the tenant's first shard copy its settings, keys and heads.
     pub(crate) async fn mirror_on_majority(self: &Arc<Self>, tenant: &Tenant) -> Outcome<()> {
-        let part = super::part_of(tenant, self.control.batches.home_shard(tenant.id));
+        let part = partition_of(tenant, self.control.batches.home_shard(tenant.id));
         self.vote(&self.known(), part, ReplicaOp::Mirror, Bytes::new()).await?.carried().map(drop)
     }
 

@@ -13,8 +13,8 @@ use surety_sketch::RangeTree;
 
 use super::Services;
 use crate::auditor::{Progress, Scrub, StartScrub};
-use crate::cluster::part_of;
 use crate::error::{Fault, Outcome, refuse};
+use crate::shard::partition_of;
 
 impl Services {
     pub(super) async fn serve_peer(
@@ -150,7 +150,7 @@ impl Services {
             let take = |reply, _| {
                 if let PeerReply::Lacking(ids) = reply { Some((rest.clone_from(&ids), ids).1) } else { None }
             };
-            match cluster.gather(part_of(tenant, shard), ids, None, question, take).await {
+            match cluster.gather(partition_of(tenant, shard), ids, None, question, take).await {
                 Ok(ids) => lost.add(&ids),
                 Err(_) => unreachable.add(&rest),
             }

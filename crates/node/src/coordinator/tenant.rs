@@ -13,8 +13,9 @@ use surety_store::StoreError;
 
 use super::Services;
 use crate::auditor::{Progress, Prove};
-use crate::cluster::{Cluster, addresses, part_of};
+use crate::cluster::{Cluster, addresses};
 use crate::error::{Outcome, refuse};
+use crate::shard::partition_of;
 
 /// The part of the lost list that a greeting carries. An audit gives all of it.
 const WELCOME_RANGES_MAX: usize = 16_384;
@@ -58,7 +59,7 @@ fn allows(role: Role, request: &Request) -> bool {
 
 impl Caller<'_> {
     pub(super) fn part(&self, shard: ShardId) -> PartitionId {
-        part_of(&self.tenant, shard)
+        partition_of(&self.tenant, shard)
     }
 
     pub(super) async fn handle(

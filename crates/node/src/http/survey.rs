@@ -9,9 +9,9 @@ use surety_sketch::{ShardId, TenantId};
 use tokio::time::timeout;
 
 use super::SURVEY_MAX;
-use crate::cluster::{Cluster, part_of};
+use crate::cluster::Cluster;
 use crate::error::Outcome;
-use crate::tally::Source;
+use crate::shard::{RepairHistory, RepairSource, partition_of};
 
 /// Tenants past this many, in the order of their ids, share the label [`OTHERS`].
 const NAMED_TENANTS_MAX: usize = 1000;
@@ -173,16 +173,15 @@ impl Survey<'_> {
         let (cluster, mut blocks) = (self.cluster, 0);
         let (tenants, name) = (cluster.tenants_on(shard).await?, self.namer());
         for tenant in tenants.iter().filter(|tenant| !tenant.removed) {
-            let seat = cluster.shards.seat(part_of(tenant, shard)).await?;
-            let usage = seat.shared(|partition| Ok(partition.usage())).await?;
-            let (name, tally) = (name(tenant), seat.tally.lock().clone());
-            self.blocks(&name, usage.bytes, usage.lost_blocks, &tally);
+            let partition = cluster.shards.partition(partition_of(tenant, shard))?;
+            let usage = partition.usage().await?;
+            let (name, history) = (name(tenant), partition.history().await?);
+            self.blocks(&name, usage.bytes, usage.lost_blocks, &history);
             let load = loads.entry((name, shard)).or_default();
-            *load = f64::max(*load, tally.leaf_blocks() as f64 / f64::from(tenant.params.delta()));
+            *load = f64::max(*load, history.leaf_blocks() as f64 / f64::from(tenant.params.delta()));
             blocks += usage.blocks;
         }
-        let (mark, label) =
-            (cluster.shards.with(shard, |shard| shard.scrub_mark()).await?, shard.to_string());
+        let (mark, label) = (cluster.shards.scrub_mark(shard).await?, shard.to_string());
         let done = cluster
             .scrubbed_blocks(shard, mark)
             .await?
@@ -201,7 +200,7 @@ impl Survey<'_> {
         Ok(())
     }
 
-    fn blocks(&self, name: &str, bytes: u64, lost: u64, tally: &crate::tally::Tally) {
+    fn blocks(&self, name: &str, bytes: u64, lost: u64, history: &RepairHistory) {
         let tenant = ("tenant", name);
         self.gauge(
             "surety_stored_bytes",
@@ -214,11 +213,11 @@ impl Survey<'_> {
             "surety_blocks_damaged_total",
             "Blocks that were found damaged",
             &[tenant],
-            tally.damaged_blocks,
+            history.damaged_blocks,
         );
-        for source in Source::ALL {
+        for source in RepairSource::ALL {
             let (labels, blocks) =
-                ([tenant, ("source", source.name())], tally.mended_blocks[source as usize]);
+                ([tenant, ("source", source.name())], history.mended_blocks[source as usize]);
             self.counter(
                 "surety_blocks_mended_total",
                 "Damaged blocks that were mended, by source",

@@ -10,7 +10,8 @@ use tokio::time::Instant;
 
 use crate::cluster::Cluster;
 use crate::error::Outcome;
-use crate::tally::Source;
+use crate::shard::RepairSource;
+use crate::shard::operations::{CopyIn, Protect};
 
 /// One request.
 const PIECE_BYTES: u64 = 4 << 20;
@@ -28,11 +29,10 @@ impl Cluster {
         effort: Effort,
         paced: bool,
     ) -> Outcome<RangeTree> {
-        let (seat, ids, params) = (self.shards.seat(part).await?, ids.clone(), part.params);
-        let wanted = seat.shared(move |partition| Ok(partition.wanted(&ids))).await?;
-        for batch in Vec::from_iter(wanted.batches()) {
-            self.shards.end_draft(part.tenant, batch).await?;
-        }
+        let partition = self.shards.partition(part)?;
+        let params = part.params;
+        let wanted = partition.wanted(ids).await?;
+        partition.discard_drafts(wanted.batches().collect()).await?;
         let mut mended = RangeTree::new();
         for stretch in Vec::from_iter(wanted.pieces(params.blocks_in(STRETCH_BYTES))) {
             let fetch = async |piece: RangeTree| {
@@ -57,16 +57,17 @@ impl Cluster {
                     if paced {
                         self.space.admit_copy(&params, records.len() as u64).await?;
                     }
-                    seat.change(move |partition| partition.copy_in(&records)).await
+                    partition.run(CopyIn(records)).await
                 };
                 outcome = store.await.map(|more| mended.add(&more));
                 if outcome.is_err() {
                     break;
                 }
             }
-            seat.change(move |partition| partition.protect(&stretch)).await.and(outcome)?;
+            partition.run(Protect(stretch)).await.and(outcome)?;
         }
-        Ok(seat.count_mended(mended, Source::Replica))
+        partition.record_repair(mended.clone(), RepairSource::Replica).await?;
+        Ok(mended)
     }
 
     /// As [`Self::pull`], for a caller that goes on to other sources. A failure is logged.
@@ -102,10 +103,8 @@ impl Cluster {
         suspects: RangeTree,
         repair: bool,
     ) -> Outcome<RangeTree> {
-        let (seat, replicas) = (
-            self.shards.seat(part).await?,
-            self.known().placement(part.shard).map(|placement| placement.nodes()),
-        );
+        let partition = self.shards.partition(part)?;
+        let replicas = self.known().placement(part.shard).map(|placement| placement.nodes());
         let sources = Vec::from_iter(
             replicas.into_iter().flatten().filter(|node| *node != self.me && !self.peers.is_suspect(*node)),
         );
@@ -113,15 +112,19 @@ impl Cluster {
             return Ok(suspects);
         }
         self.space.make_room().await?;
-        if sources.is_empty() || !repair {
-            return seat.mend(suspects, repair).await;
+        if repair && sources.is_empty() {
+            return partition.repair(suspects).await;
         }
-        let mut mended = seat.mend(suspects.clone(), false).await?;
+        partition.mark_lost(suspects.clone()).await?;
+        let mut mended = RangeTree::new();
+        if !repair {
+            return Ok(mended);
+        }
         // Blocks that the replica never had are no damage. It gets those in the background.
-        let held = seat.shared(move |partition| Ok(partition.held(&suspects))).await?;
+        let held = partition.held(&suspects).await?;
         for effort in [Effort::Copy, Effort::Sketch] {
             if effort == Effort::Sketch {
-                mended.add(&seat.mend(held.difference(&mended), true).await?);
+                mended.add(&partition.repair(held.difference(&mended)).await?);
             }
             for source in &sources {
                 mended.add(&self.try_pull(part, *source, &held, effort, false).await);

@@ -8,12 +8,13 @@ use surety_env::DiskError;
 use surety_protocol::peer::PartitionId;
 use surety_protocol::{StoredHead, Tip, decode, encode};
 use surety_sketch::{ShardId, TenantId};
-use surety_store::{HeadLog, LogEntry, Shard, StoreError, heads_prefix};
+use surety_store::{HeadLog, LogEntry, Metadata, StoreError, heads_prefix};
 use tokio::task::spawn_blocking;
 
 use super::papers::{Cover, PAGE_PAPERS, cover_name, head_name};
-use crate::cluster::{Cluster, Depth, part_of};
+use crate::cluster::{Cluster, Depth};
 use crate::error::Outcome;
+use crate::shard::partition_of;
 
 /// What a whole log holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,15 +67,15 @@ fn read(log: &HeadLog) -> Result<Contents, DiskError> {
 
 /// Makes the log say what the catalog does, by appending if it can.
 fn follow_catalog(
-    shard: &Shard,
+    rows: &Metadata<'_>,
     log: &HeadLog,
     id: TenantId,
     known: Option<LogState>,
 ) -> Result<Option<LogState>, StoreError> {
-    let Some((_, paper)) = shard.metadata(&cover_name(id), "", 1)?.pop() else { return Ok(None) };
+    let Some((_, paper)) = rows.list(&cover_name(id), "", 1)?.pop() else { return Ok(None) };
     let Some(cover) = decode::<Cover>(&paper) else { return Ok(None) };
     let (tip, digest) = (cover.tip, digest(&cover));
-    let heads = |from: &str| shard.metadata(&heads_prefix(id), from, PAGE_PAPERS);
+    let heads = |from: &str| rows.list(&heads_prefix(id), from, PAGE_PAPERS);
     let entry = |(_, head): (String, Vec<u8>)| LogEntry::Head(head.into());
 
     let known = if known.is_some() { known } else { read(log)?.state };
@@ -100,16 +101,22 @@ fn follow_catalog(
 }
 
 impl Cluster {
+    /// Held while the copies of a tenant's heads are changed. It has what their log holds, if that is known.
+    pub(super) async fn lock_log(&self, tenant: TenantId) -> tokio::sync::OwnedMutexGuard<Option<LogState>> {
+        let state = self.log_states.entry(tenant).or_default().clone();
+        state.lock_owned().await
+    }
+
     pub(super) fn head_log(&self, tenant: TenantId) -> HeadLog {
         HeadLog::new(Arc::clone(&self.folder.disk), &self.folder.data, tenant)
     }
 
-    /// `state` is the seat's, whose lock the caller holds. After a failure the log is read again.
+    /// `state` is the partition's, whose lock the caller holds. After a failure the log is read again.
     pub(super) async fn update_log(&self, part: PartitionId, state: &mut Option<LogState>) -> Outcome<()> {
         let (log, known) = (self.head_log(part.tenant), state.take());
         *state = self
             .shards
-            .with(part.shard, move |shard| follow_catalog(shard, &log, part.tenant, known))
+            .with_metadata(part.shard, move |rows| follow_catalog(rows, &log, part.tenant, known))
             .await?;
         Ok(())
     }
@@ -132,7 +139,7 @@ impl Cluster {
     async fn keep_if_last_copy(&self, id: TenantId) -> Outcome<()> {
         let (layout, shard) = (self.known(), self.control.batches.home_shard(id));
         let is_alone = layout.placement(shard).is_some_and(|placement| placement.nodes() == [self.me].into());
-        let cover = self.shards.with(shard, move |shard| shard.metadata(&cover_name(id), "", 1)).await;
+        let cover = self.shards.with_metadata(shard, move |rows| rows.list(&cover_name(id), "", 1)).await;
         if layout.recovering.is_some() && is_alone && cover.unwrap_or_default().is_empty() {
             tracing::error!(tenant_id = %id, "the last copy of a tenant's heads and keys is damaged; see `surety admin status`");
             let log = self.head_log(id);
@@ -201,7 +208,7 @@ impl Cluster {
             .iter()
             .filter(|tenant| self.control.batches.home_shard(tenant.id) == shard)
         {
-            let part = part_of(tenant, shard);
+            let part = partition_of(tenant, shard);
             let check = async {
                 let is_damaged = self.check_log(part, depth).await?;
                 self.mirror(part).await?;
@@ -215,8 +222,8 @@ impl Cluster {
 
     /// Returns whether the log is not as it was left. It is then written anew by the next mirroring.
     async fn check_log(&self, part: PartitionId, depth: Depth) -> Outcome<bool> {
-        let (seat, log) = (self.shards.seat(part).await?, self.head_log(part.tenant));
-        let mut state = seat.papers.lock().await;
+        let log = self.head_log(part.tenant);
+        let mut state = self.lock_log(part.tenant).await;
         let Some(known) = *state else { return Ok(false) };
         let is_whole = spawn_blocking(move || match depth {
             Depth::Inventory => Ok(log.length() == Some(known.length)),

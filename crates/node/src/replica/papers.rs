@@ -10,8 +10,9 @@ use surety_protocol::{KeyInfo, StoredHead, Tip, decode, encode};
 use surety_sketch::{ShardId, TenantId};
 use surety_store::heads_prefix;
 
-use crate::cluster::{Cluster, part_of};
+use crate::cluster::Cluster;
 use crate::error::Outcome;
+use crate::shard::partition_of;
 
 const COVERS: &str = "cover/";
 pub(super) const PAGE_PAPERS: usize = 256;
@@ -42,7 +43,7 @@ impl Cluster {
         let (mut covers, mut from) = (Vec::new(), String::new());
         loop {
             let page =
-                self.shards.with(shard, move |shard| shard.metadata(COVERS, &from, PAGE_PAPERS)).await?;
+                self.shards.with_metadata(shard, move |rows| rows.list(COVERS, &from, PAGE_PAPERS)).await?;
             for paper in &page {
                 let cover: Cover = read(paper)?;
                 // Not of the paper's bytes, which differ between releases.
@@ -60,9 +61,9 @@ impl Cluster {
     pub(super) async fn drop_papers(&self, part: PartitionId) -> Outcome<()> {
         let log = self.head_log(part.tenant);
         self.shards
-            .with(part.shard, move |shard| {
+            .with_metadata(part.shard, move |rows| {
                 log.remove()?;
-                shard.change_metadata(&[cover_name(part.tenant), heads_prefix(part.tenant)], Vec::new())
+                rows.change(&[cover_name(part.tenant), heads_prefix(part.tenant)], Vec::new())
             })
             .await
     }
@@ -70,7 +71,7 @@ impl Cluster {
     pub(crate) async fn hand_back_papers(&self, shard: ShardId) -> Outcome<()> {
         for (cover, _) in self.covers(shard).await? {
             self.control.restore_tenant(&cover.tenant, &cover.keys).await?;
-            self.hand_back_heads(part_of(&cover.tenant, shard), &cover).await?;
+            self.hand_back_heads(partition_of(&cover.tenant, shard), &cover).await?;
         }
         Ok(())
     }
@@ -86,8 +87,8 @@ impl Cluster {
         let mut tip = before;
         while let Some(paper) = self
             .shards
-            .with(part.shard, move |shard| {
-                shard.metadata(&heads_prefix(id), &head_name(id, tip.number + 1), 1)
+            .with_metadata(part.shard, move |rows| {
+                rows.list(&heads_prefix(id), &head_name(id, tip.number + 1), 1)
             })
             .await?
             .first()
@@ -111,10 +112,11 @@ impl Cluster {
 
     /// Hands back heads that the control plane has lost, and then copies what it has.
     pub(crate) async fn mirror(&self, part: PartitionId) -> Outcome<()> {
-        let (seat, control, id) = (self.shards.seat(part).await?, &self.control, part.tenant);
-        let mut log = seat.papers.lock().await;
+        let control = &self.control;
+        let id = part.tenant;
+        let mut log = self.lock_log(id).await;
         let stored =
-            self.shards.with(part.shard, move |shard| shard.metadata(&cover_name(id), "", 1)).await?.pop();
+            self.shards.with_metadata(part.shard, move |rows| rows.list(&cover_name(id), "", 1)).await?.pop();
         let mut tip = Tip::default();
         if let Some(cover) = stored.as_ref().map(read::<Cover>).transpose()? {
             self.control.restore_tenant(&cover.tenant, &cover.keys).await?;
@@ -161,7 +163,7 @@ impl Cluster {
                 let dropped = Vec::from_iter(starts_anew.then(|| heads_prefix(id)));
                 papers.push(paper);
                 self.space.make_room().await?;
-                self.shards.with(part.shard, move |shard| shard.change_metadata(&dropped, papers)).await?;
+                self.shards.with_metadata(part.shard, move |rows| rows.change(&dropped, papers)).await?;
             }
             tip = cover.tip;
             if tip == newest || cover.tenant.removed {

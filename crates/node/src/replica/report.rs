@@ -6,8 +6,9 @@ use surety_protocol::peer::{Digests, PartitionId, Repair, ReplicaReport, Report}
 use surety_sketch::{RangeTree, ShardId, TenantId};
 use surety_store::ScrubMark;
 
-use crate::cluster::{Cluster, part_of};
+use crate::cluster::Cluster;
 use crate::error::{Fault, Outcome};
+use crate::shard::partition_of;
 
 /// 0 for no bytes.
 pub(super) fn digest(bytes: &[u8]) -> u64 {
@@ -19,10 +20,8 @@ impl Cluster {
         let mut digests = BTreeMap::<TenantId, Digests>::new();
         for tenant in &self.present_on(shard).await? {
             let of = |ids: RangeTree| digest(&ids.to_bytes());
-            let seat = self.shards.seat(part_of(tenant, shard)).await?;
-            let [readable, deleted] = seat
-                .shared(move |partition| Ok(<[RangeTree; 2]>::from(partition.holdings()).map(of)))
-                .await?;
+            let partition = self.shards.partition(partition_of(tenant, shard))?;
+            let [readable, deleted] = <[RangeTree; 2]>::from(partition.holdings().await?).map(of);
             digests.insert(tenant.id, Digests { readable, deleted, metadata: 0 });
         }
         for (cover, papers) in self.covers(shard).await? {
@@ -41,12 +40,9 @@ impl Cluster {
         let Some((reached, block)) = position.or(mark.and_then(|mark| mark.next)) else { return Ok(None) };
         let mut blocks = 0;
         for tenant in self.present_on(shard).await?.iter().filter(|tenant| tenant.id <= reached) {
-            let (seat, is_reached) = (self.shards.seat(part_of(tenant, shard)).await?, tenant.id == reached);
-            let passed = seat.shared(move |partition| {
-                let ahead = if is_reached { partition.held_from(block, u64::MAX).len() } else { 0 };
-                Ok(partition.usage().blocks.saturating_sub(ahead))
-            });
-            blocks += passed.await?;
+            let partition = self.shards.partition(partition_of(tenant, shard))?;
+            let ahead = if tenant.id == reached { partition.held_from(block).await?.len() } else { 0 };
+            blocks += partition.usage().await?.blocks.saturating_sub(ahead);
         }
         Ok(Some(blocks))
     }
@@ -66,7 +62,7 @@ impl Cluster {
         for tenant in self.present_tenants().await? {
             for (shard, ids) in self.control.heads.live(tenant.id).await?.ranges.by_shard() {
                 if layout.placement(shard).is_some_and(|placement| placement.nodes().contains(&self.me)) {
-                    live.entry(shard).or_default().push((part_of(&tenant, shard), ids));
+                    live.entry(shard).or_default().push((partition_of(&tenant, shard), ids));
                 }
             }
         }
@@ -77,7 +73,7 @@ impl Cluster {
                 Err(_) => return outcome.map(|_| report),
                 Ok(_) => None,
             };
-            if let Some(cause) = self.shards.trouble(id).or(failure) {
+            if let Some(cause) = self.shards.trouble(id).await?.or(failure) {
                 let next =
                     "the node keeps trying to mend it; if this stays, see to its folder or replace the disk";
                 report.problems.push(format!("shard {id} cannot be used ({cause}): {next}"));
@@ -94,7 +90,7 @@ impl Cluster {
         live: Vec<(PartitionId, RangeTree)>,
         report: &mut Report,
     ) -> Outcome<ReplicaReport> {
-        let mark = self.shards.with(id, |shard| shard.scrub_mark()).await?;
+        let mark = self.shards.scrub_mark(id).await?;
         if mark.is_some_and(|mark| mark.failed_at.is_some()) {
             report.problems.push(format!(
                 "the last scrub of shard {id} failed: see the log, then run `surety admin scrub --wait`"
@@ -107,7 +103,7 @@ impl Cluster {
         };
         replica.digest =
             self.digests(id).await?.values().fold(0, |all, digests| all ^ digests.deleted ^ digests.metadata);
-        for tenant in self.shards.with(id, |shard| shard.tenants()).await? {
+        for tenant in self.shards.tenant_ids(id).await? {
             if self.tenant(tenant).await?.is_none() && self.known().recovering.is_none() {
                 report.problems.push(format!(
                     "shard {id} has blocks of the tenant {tenant}, whose settings are lost: \
@@ -127,23 +123,22 @@ impl Cluster {
                     path.display()
                 ));
             }
-            let seat = self.shards.seat(part_of(tenant, id)).await?;
-            let usage = seat.shared(|partition| Ok(partition.usage())).await?;
+            let partition = self.shards.partition(partition_of(tenant, id))?;
+            let usage = partition.usage().await?;
             replica.blocks += usage.blocks;
             replica.bytes += usage.bytes;
             replica.lost_blocks += usage.lost_blocks;
             report.lost.extend((usage.lost_blocks > 0).then_some((tenant.id, usage.lost_blocks)));
-            report.settled &= seat.is_settled();
-            report.repairs.extend(seat.tally.lock().repairs.iter().map(|(time, blocks, source)| {
+            report.settled &= !partition.needs_upkeep().await?;
+            report.repairs.extend(partition.history().await?.repairs.iter().map(|(time, blocks, source)| {
                 let (tenant, source) = (tenant.name.clone(), source.name().into());
                 Repair { time: *time, node: self.me, shard: id, tenant, blocks: *blocks, source }
             }));
             Repair::keep_latest(&mut report.repairs);
         }
         for (part, live) in live {
-            let seat = self.shards.seat(part).await?;
-            replica.behind_blocks +=
-                seat.shared(move |partition| Ok(live.len() - partition.held(&live).len())).await?;
+            let partition = self.shards.partition(part)?;
+            replica.behind_blocks += live.len() - partition.held(&live).await?.len();
         }
         Ok(replica)
     }

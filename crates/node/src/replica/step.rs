@@ -4,6 +4,7 @@
 //! others' tombstones, and then the blocks that it neither has nor has deleted.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -11,14 +12,16 @@ use surety_control::{Layout, Placement};
 use surety_protocol::peer::{Effort, NodeId, PartitionId, PeerReply, PeerTask, ReplicaOp};
 use surety_sketch::{RangeTree, ShardId, TenantId};
 
-use crate::cluster::{Cluster, part_of};
+use crate::cluster::Cluster;
 use crate::error::Outcome;
+use crate::shard::operations::Delete;
+use crate::shard::partition_of;
 
 /// A batch whose draft was written to this recently is about to be sealed here too, and is not copied.
 const DRAFT_PATIENCE: Duration = Duration::from_secs(5);
 
 impl Cluster {
-    pub(crate) async fn keep_in_step(&self, shard: ShardId) -> Outcome<()> {
+    pub(crate) async fn keep_in_step(self: &Arc<Self>, shard: ShardId) -> Outcome<()> {
         let layout = self.known();
         let Some(placement) = layout
             .placement(shard)
@@ -45,10 +48,10 @@ impl Cluster {
                 let own = own.get(&id).copied().unwrap_or_default();
                 let Some(tenant) = self.tenant(id).await?.filter(|_| own != theirs) else { continue };
                 if (own.readable, own.deleted) != (theirs.readable, theirs.deleted) && !tenant.removed {
-                    outcome = self.catch_up(part_of(&tenant, shard), *node).await.and(outcome);
+                    outcome = self.catch_up(partition_of(&tenant, shard), *node).await.and(outcome);
                 }
                 if ![own.metadata, 0].contains(&theirs.metadata) {
-                    outcome = self.mirror(part_of(&tenant, shard)).await.and(outcome);
+                    outcome = self.mirror(partition_of(&tenant, shard)).await.and(outcome);
                 }
             }
         }
@@ -62,18 +65,16 @@ impl Cluster {
     }
 
     async fn catch_up(&self, part: PartitionId, source: NodeId) -> Outcome<()> {
-        let (seat, (readable, deleted)) =
-            (self.shards.seat(part).await?, self.holdings_of(part, source).await?);
-        let own = seat.shared(|partition| Ok(partition.holdings())).await?;
+        let partition = self.shards.partition(part)?;
+        let (readable, deleted) = self.holdings_of(part, source).await?;
+        let own = partition.holdings().await?;
         let (mut wanted, dead) = (readable.difference(&own.0), deleted.difference(&own.1));
-        for batch in Vec::from_iter(dead.batches()) {
-            self.shards.end_draft(part.tenant, batch).await?;
-        }
+        partition.discard_drafts(dead.batches().collect()).await?;
         if !dead.is_empty() {
-            seat.change(move |partition| partition.delete(&dead)).await?;
+            partition.run(Delete(dead)).await?;
         }
-        self.shards
-            .busy_drafts(part, DRAFT_PATIENCE)
+        partition
+            .busy_drafts(DRAFT_PATIENCE)
             .await?
             .into_iter()
             .for_each(|batch| wanted.remove(batch.whole()));
@@ -89,18 +90,15 @@ impl Cluster {
     /// they have lost too. Commits that come later need a majority of the new replicas anyway.
     async fn has_everything(&self, shard: ShardId, others: &BTreeSet<NodeId>) -> Outcome<bool> {
         for tenant in self.present_tenants().await? {
-            let (part, live) = (part_of(&tenant, shard), self.live_on(tenant.id, shard).await?);
+            let (part, live) = (partition_of(&tenant, shard), self.live_on(tenant.id, shard).await?);
             if self.control.batches.home_shard(tenant.id) == shard {
                 self.mirror(part).await?;
             }
             if live.is_empty() {
                 continue;
             }
-            let seat = self.shards.seat(part).await?;
-            let lacking = || {
-                let live = live.clone();
-                seat.shared(move |partition| Ok(partition.wanted(&live)))
-            };
+            let partition = self.shards.partition(part)?;
+            let lacking = || partition.wanted(&live);
             let mut could_be_had = false;
             for node in others {
                 if !lacking().await?.is_empty() {
@@ -122,11 +120,11 @@ impl Cluster {
 
     /// Deletes what this node has of a shard that has moved away, once each of the shard's replicas
     /// has said that it holds all of that which is live.
-    async fn leave(&self, shard: ShardId, placement: &Placement) -> Outcome<()> {
+    async fn leave(self: &Arc<Self>, shard: ShardId, placement: &Placement) -> Outcome<()> {
         for tenant in &self.present_on(shard).await? {
-            let (part, live) = (part_of(tenant, shard), self.live_on(tenant.id, shard).await?);
-            let seat = self.shards.seat(part).await?;
-            let own = seat.shared(move |partition| Ok(live.difference(&partition.unreadable(&live)))).await?;
+            let (part, live) = (partition_of(tenant, shard), self.live_on(tenant.id, shard).await?);
+            let partition = self.shards.partition(part)?;
+            let own = live.difference(&partition.unreadable(&live).await?);
             for node in &placement.current {
                 let (readable, deleted) = self.holdings_of(part, *node).await?;
                 let rest = own.difference(&readable).difference(&deleted);
@@ -137,18 +135,20 @@ impl Cluster {
                         .map(drop);
                 }
             }
-            // A write is taken only once the node knows that it is a replica, and none while this turn is held.
-            let turn = seat.shut().await;
-            if self.sound_layout().await?.0.placement(shard).is_none_or(|now| now.epoch != placement.epoch) {
+            // The shard may have moved back meanwhile. No write can slip in between this check and the deletion.
+            let cluster = Arc::clone(self);
+            let epoch = placement.epoch;
+            let has_not_moved = async move {
+                Ok(cluster.sound_layout().await?.0.placement(shard).is_some_and(|now| now.epoch == epoch))
+            };
+            if !partition.erase_if(has_not_moved).await? {
                 return Ok(());
             }
-            self.shards.erase(part, turn).await?;
             tracing::info!(tenant = tenant.name, %shard, "deleted a replica that has moved away");
         }
         for (cover, _) in self.covers(shard).await? {
-            let part = part_of(&cover.tenant, shard);
-            let seat = self.shards.seat(part).await?;
-            let mut log = seat.papers.lock().await;
+            let part = partition_of(&cover.tenant, shard);
+            let mut log = self.lock_log(part.tenant).await;
             if self.sound_layout().await?.0.placement(shard).is_some_and(|now| now.epoch == placement.epoch) {
                 *log = None;
                 self.drop_papers(part).await?;
@@ -160,15 +160,15 @@ impl Cluster {
     /// Deletes what removed tenants have left on this node.
     pub(crate) async fn purge(&self) -> Outcome<()> {
         self.present_tenants().await?;
-        for shard in self.shards.usable_ids() {
+        for shard in self.shards.usable_ids().await? {
             for tenant in self.tenants_on(shard).await?.iter().filter(|tenant| tenant.removed) {
-                let part = part_of(tenant, shard);
-                self.shards.erase(part, self.shards.seat(part).await?.shut().await).await?;
+                let part = partition_of(tenant, shard);
+                self.shards.partition(part)?.erase_if(async { Ok(true) }).await?;
             }
             for (cover, _) in self.covers(shard).await?.iter().filter(|(cover, _)| !cover.tenant.removed) {
                 if let Some(tenant) = self.tenant(cover.tenant.id).await?.filter(|tenant| tenant.removed) {
                     self.control.forget_tenant(&tenant).await?;
-                    self.mirror(part_of(&tenant, shard)).await?;
+                    self.mirror(partition_of(&tenant, shard)).await?;
                 }
             }
         }
