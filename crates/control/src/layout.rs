@@ -107,6 +107,22 @@ impl Layout {
         self.shards.get(shard.0 as usize)
     }
 
+    /// Whether `node` takes a shard's writes.
+    pub fn is_replica(&self, node: NodeId, shard: ShardId) -> bool {
+        self.placement(shard).is_some_and(|placement| placement.nodes().contains(&node))
+    }
+
+    /// Where clients can reach the cluster.
+    pub fn addresses(&self) -> Vec<String> {
+        let mut seen = BTreeSet::new();
+        self.nodes
+            .values()
+            .flat_map(|member| &member.addresses)
+            .filter(|address| seen.insert(*address))
+            .cloned()
+            .collect()
+    }
+
     /// The node with this key.
     pub fn node_with(&self, key: PublicKey) -> Option<NodeId> {
         self.nodes.iter().find(|(_, member)| member.key == key).map(|(id, _)| *id)

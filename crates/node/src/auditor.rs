@@ -1,72 +1,208 @@
-//! The auditor actor. It owns the scrub schedule and the upkeep of parity, and hands challenges
-//! to tasks that combine the shards' answers.
+//! The auditor actor. It answers challenges with one combined proof or IBLT, and runs the node's server audits.
+//!
+//! It owns the schedule of scrubs, the queue of those that operators ask for, and how far each has come. The
+//! reading and combining run as its tasks.
 
 mod answer;
+mod files;
+mod report;
 mod scrub;
 
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use actix::{Actor, Context, Handler, Message, ResponseFuture};
+use actix::{Actor, Addr, Context, Handler, Message};
 use surety_control::Tenant;
-use surety_protocol::peer::NodeId;
+use surety_env::TaskSet;
+use surety_protocol::peer::{NodeId, Report};
 use surety_protocol::{Answer, Challenge, ScrubReport};
-use surety_sketch::TenantId;
-use tokio::sync::Semaphore;
+use surety_sketch::{BlockId, Cell, CellSet, RangeTree, ShardId, TenantId};
+use tokio::time::Instant;
 
-use crate::cluster::Cluster;
-use crate::error::{Fault, Outcome};
-use crate::shard::partition_of;
+use self::answer::Combiner;
+use self::files::FileChecker;
+use self::report::Reporter;
+pub(crate) use self::report::scrubbed_blocks;
+use self::scrub::Scrubber;
+use crate::actor::{Responder, ask, catch_panic, start};
+use crate::data_folder::space::Space;
+use crate::error::Outcome;
+use crate::jobs::repeat;
+use crate::membership::{ClusterView, ControlStore};
+use crate::progress::Progress;
+use crate::replication::Replication;
+use crate::shard::{Shards, partition_of};
+use crate::{Scrubbing, Settings, counters};
 
-/// How long the scheduled scrub rests after a failure, and how often removed tenants are looked for.
-const REST: Duration = Duration::from_secs(10);
+/// How long the scheduled scrub rests after a failure.
+const SCRUB_REST: Duration = Duration::from_secs(10);
+/// How long mending a file rests after a failure.
+const MEND_REST: Duration = Duration::from_secs(5);
 
-/// How far a long request has come, and whether its client is still there.
-#[derive(Debug, Default)]
-pub(crate) struct Watched {
-    pub blocks: AtomicU64,
-    pub abandoned: AtomicBool,
+/// For each shard that is in a full scrub: the next block.
+pub(crate) type ScrubPositions = BTreeMap<ShardId, (TenantId, BlockId)>;
+
+/// A scrub of all tenants that an operator has asked for.
+struct FullScrub {
+    progress: Progress,
+    /// `None` if the operator does not wait for it.
+    responder: Option<Responder<ScrubReport>>,
 }
 
-pub(crate) type Progress = Arc<Watched>;
-
-#[derive(Clone)]
-pub(crate) struct Auditor {
-    cluster: Arc<Cluster>,
-    /// Scrubs that an operator asks for run one at a time, and one more may wait unattended.
-    full_scrub: Arc<Semaphore>,
-    unattended: Arc<Semaphore>,
+struct Auditor {
+    schedule: Scrubbing,
+    positions: ScrubPositions,
+    /// They run one at a time.
+    waiting_scrubs: VecDeque<FullScrub>,
+    is_scrubbing: bool,
+    combiner: Combiner,
+    scrubber: Scrubber,
+    reporter: Reporter,
+    tasks: TaskSet,
 }
 
-/// A tenant's challenge, for any replicas or for one node's.
-#[derive(Message)]
-#[rtype(result = "Outcome<Answer>")]
-pub(crate) struct Prove(pub Tenant, pub Challenge, pub Option<NodeId>, pub Progress);
+impl Actor for Auditor {
+    type Context = Context<Self>;
+}
 
-/// A server audit of this node now, at full speed: of one tenant, or of all.
-#[derive(Message)]
-#[rtype(result = "Outcome<ScrubReport>")]
-pub(crate) struct Scrub(pub Option<TenantId>, pub Progress);
+/// A request for cells of the IBLT of some blocks.
+pub(crate) struct CellsRequest {
+    pub ids: RangeTree,
+    pub cells: CellSet,
+    /// Read the blocks, and use no stored sketch.
+    pub from_blocks: bool,
+}
 
-/// Starts a server audit of all tenants, and does not wait for it.
 #[derive(Message)]
 #[rtype(result = "()")]
-pub(crate) struct StartScrub;
+enum Mail {
+    Prove {
+        tenant: Tenant,
+        challenge: Challenge,
+        copy: Option<NodeId>,
+        progress: Progress,
+        responder: Responder<Answer>,
+    },
+    CombineIblts {
+        tenant: Tenant,
+        request: CellsRequest,
+        progress: Progress,
+        responder: Responder<(RangeTree, Vec<Cell>)>,
+    },
+    ScrubTenant {
+        tenant: TenantId,
+        progress: Progress,
+        responder: Responder<ScrubReport>,
+    },
+    ScrubAll(FullScrub),
+    FullScrubEnded,
+    ScrubReached(ShardId, Option<(TenantId, BlockId)>),
+    SetSchedule(Scrubbing),
+    GetSchedule(Responder<Scrubbing>),
+    GetPositions(Responder<ScrubPositions>),
+    Report(Responder<Report>),
+}
 
-impl Auditor {
-    pub(crate) fn new(cluster: Arc<Cluster>) -> Self {
-        Self { cluster, full_scrub: Arc::new(Semaphore::new(1)), unattended: Arc::new(Semaphore::new(2)) }
+impl Handler<Mail> for Auditor {
+    type Result = ();
+
+    fn handle(&mut self, mail: Mail, _: &mut Context<Self>) {
+        match mail {
+            Mail::Prove { tenant, challenge, copy, progress, responder } => {
+                let combiner = self.combiner.clone();
+                self.tasks.spawn(responder.send_result_of(async move {
+                    let started = Instant::now();
+                    let answer = combiner.prove(&tenant, &challenge, copy, &progress).await;
+                    counters::count_challenge(&challenge, answer.as_ref().ok(), started.elapsed());
+                    answer
+                }));
+            }
+            Mail::CombineIblts { tenant, request, progress, responder } => {
+                let combiner = self.combiner.clone();
+                self.tasks.spawn(
+                    responder
+                        .send_result_of(async move { combiner.cells(&tenant, request, &progress).await }),
+                );
+            }
+            Mail::ScrubTenant { tenant, progress, responder } => {
+                self.tasks
+                    .spawn(responder.send_result_of(self.scrubber.clone().scrub_now(Some(tenant), progress)));
+            }
+            Mail::ScrubAll(scrub) => {
+                // A scrub that has not begun will find all that another would.
+                if scrub.responder.is_some() || self.waiting_scrubs.is_empty() {
+                    self.waiting_scrubs.push_back(scrub);
+                }
+                self.start_next_scrub();
+            }
+            Mail::FullScrubEnded => {
+                self.is_scrubbing = false;
+                self.start_next_scrub();
+            }
+            Mail::ScrubReached(shard, Some(next)) => _ = self.positions.insert(shard, next),
+            Mail::ScrubReached(shard, None) => _ = self.positions.remove(&shard),
+            Mail::SetSchedule(schedule) => self.schedule = schedule,
+            Mail::GetSchedule(responder) => responder.send(Ok(self.schedule)),
+            Mail::GetPositions(responder) => responder.send(Ok(self.positions.clone())),
+            Mail::Report(responder) => {
+                self.tasks
+                    .spawn(responder.send_result_of(self.reporter.clone().report(self.positions.clone())));
+            }
+        }
     }
 }
 
-/// Brings the trees of quiet tenants to rest.
-async fn keep_up(cluster: Arc<Cluster>) -> Outcome<()> {
+impl Auditor {
+    fn start_next_scrub(&mut self) {
+        if self.is_scrubbing {
+            return;
+        }
+        let Some(FullScrub { progress, responder }) = self.waiting_scrubs.pop_front() else { return };
+        self.is_scrubbing = true;
+        let scrubber = self.scrubber.clone();
+        self.tasks.spawn(async move {
+            let outcome = catch_panic(scrubber.clone().scrub_now(None, progress)).await;
+            scrubber.auditor.0.do_send(Mail::FullScrubEnded);
+            match (responder, outcome) {
+                (Some(responder), outcome) => responder.send(outcome),
+                (None, Err(error)) => tracing::error!(%error, "the scrub failed"),
+                (None, Ok(_)) => {}
+            }
+        });
+    }
+
+    fn start_jobs(&self, inventory_interval: Duration) {
+        let Scrubber { shards, files, .. } = &self.scrubber;
+        self.tasks.spawn(repeat("the upkeep of sketches", Duration::ZERO, shards.clone(), keep_up_sketches));
+        self.tasks.spawn(repeat(
+            "the scheduled scrub",
+            SCRUB_REST,
+            self.scrubber.clone(),
+            Scrubber::scrub_when_due,
+        ));
+        let mend_control =
+            |files: Arc<FileChecker>| async move { files.mend_control_plane().await.map(drop) };
+        self.tasks.spawn(repeat("mending the control plane", MEND_REST, files.clone(), mend_control));
+        for shard in shards.ids() {
+            let mend =
+                move |files: Arc<FileChecker>| async move { files.mend_catalog(shard).await.map(drop) };
+            self.tasks.spawn(repeat("mending a catalog", MEND_REST, files.clone(), mend));
+        }
+        self.tasks.spawn(repeat("the inventory", MEND_REST, files.clone(), move |files| async move {
+            files.take_inventory().await?;
+            tokio::time::sleep(inventory_interval).await;
+            Ok(())
+        }));
+    }
+}
+
+/// Reshapes the IBLT trees of tenants that have stopped writing.
+async fn keep_up_sketches(shards: Shards) -> Outcome<()> {
     let mut outcome = Ok(());
-    for shard in cluster.shards.usable_ids().await? {
-        for tenant in &cluster.present_on(shard).await? {
-            let partition = cluster.shards.partition(partition_of(tenant, shard))?;
+    for shard in shards.usable_ids().await? {
+        for tenant in &shards.present_on(shard).await? {
+            let partition = shards.partition(partition_of(tenant, shard))?;
             if partition.is_upkeep_due().await? {
                 outcome = partition.finish_upkeep().await.and(outcome);
             }
@@ -75,78 +211,123 @@ async fn keep_up(cluster: Arc<Cluster>) -> Outcome<()> {
     outcome
 }
 
-impl Actor for Auditor {
-    type Context = Context<Self>;
+/// The auditor's address.
+#[derive(Clone)]
+pub(crate) struct AuditorHandle(Addr<Auditor>);
 
-    fn started(&mut self, _: &mut Context<Self>) {
-        let auditor = self.clone();
-        self.cluster.repeat("the upkeep of parity", Duration::ZERO, keep_up);
-        self.cluster.repeat("the scheduled scrub", REST, move |_| auditor.clone().scrub_when_due());
-        self.cluster.repeat("deleting removed tenants", Duration::ZERO, async |cluster| {
-            cluster.purge().await?;
-            tokio::time::sleep(REST).await;
-            Ok(())
+impl AuditorHandle {
+    /// Starts the actor and its background jobs. They run until `owner` is dropped.
+    pub(crate) fn start(
+        owner: &TaskSet,
+        settings: &Settings,
+        view: &Arc<ClusterView>,
+        control_store: &Arc<ControlStore>,
+        shards: &Shards,
+        space: &Arc<Space>,
+        Replication { mirror, copier, router, .. }: &Replication,
+    ) -> Self {
+        let files = Arc::new(FileChecker {
+            view: view.clone(),
+            control_store: control_store.clone(),
+            shards: shards.clone(),
+            space: space.clone(),
+            mirror: mirror.clone(),
+            replacing: Default::default(),
         });
+        Self(start(owner, |address| {
+            let auditor = Auditor {
+                schedule: settings.scrubbing,
+                positions: ScrubPositions::new(),
+                waiting_scrubs: VecDeque::new(),
+                is_scrubbing: false,
+                combiner: Combiner { view: view.clone(), router: router.clone() },
+                scrubber: Scrubber {
+                    auditor: Self(address),
+                    shards: shards.clone(),
+                    copier: copier.clone(),
+                    files,
+                },
+                reporter: Reporter {
+                    view: view.clone(),
+                    shards: shards.clone(),
+                    space: space.clone(),
+                    mirror: mirror.clone(),
+                },
+                tasks: TaskSet::default(),
+            };
+            auditor.start_jobs(settings.inventory_interval);
+            auditor
+        }))
     }
-}
 
-fn on_task<T: Send + 'static>(
-    work: impl Future<Output = Outcome<T>> + Send + 'static,
-) -> ResponseFuture<Outcome<T>> {
-    let task = tokio::spawn(work);
-    Box::pin(async { task.await? })
-}
-
-impl Handler<Prove> for Auditor {
-    type Result = ResponseFuture<Outcome<Answer>>;
-
-    fn handle(
-        &mut self,
-        Prove(tenant, challenge, copy, progress): Prove,
-        _: &mut Context<Self>,
-    ) -> Self::Result {
-        let cluster = Arc::clone(&self.cluster);
-        on_task(async move {
-            let started = std::time::Instant::now();
-            let answer = cluster.answer(&tenant, &challenge, copy, &progress).await;
-            crate::http::metrics::count_challenge(&challenge, answer.as_ref().ok(), started.elapsed());
-            answer
+    /// Answers a tenant's challenge: from any replicas, or with `copy` from that node's alone.
+    pub(crate) async fn prove(
+        &self,
+        tenant: &Tenant,
+        challenge: Challenge,
+        copy: Option<NodeId>,
+        progress: &Progress,
+    ) -> Outcome<Answer> {
+        let tenant = tenant.clone();
+        ask(&self.0, |responder| Mail::Prove {
+            tenant,
+            challenge,
+            copy,
+            progress: progress.clone(),
+            responder,
         })
+        .await
     }
-}
 
-impl Handler<Scrub> for Auditor {
-    type Result = ResponseFuture<Outcome<ScrubReport>>;
-
-    fn handle(&mut self, Scrub(tenant, progress): Scrub, _: &mut Context<Self>) -> Self::Result {
-        on_task(self.clone().scrub_now(tenant, progress))
+    /// Adds up the shards' IBLTs. Returns the blocks that could not be included, or else the cells.
+    pub(crate) async fn combine_iblts(
+        &self,
+        tenant: &Tenant,
+        request: CellsRequest,
+        progress: &Progress,
+    ) -> Outcome<(RangeTree, Vec<Cell>)> {
+        let tenant = tenant.clone();
+        ask(&self.0, |responder| Mail::CombineIblts {
+            tenant,
+            request,
+            progress: progress.clone(),
+            responder,
+        })
+        .await
     }
-}
 
-impl Handler<StartScrub> for Auditor {
-    type Result = ();
-
-    fn handle(&mut self, _: StartScrub, _: &mut Context<Self>) {
-        let Ok(place) = Arc::clone(&self.unattended).try_acquire_owned() else { return };
-        let auditor = self.clone();
-        tokio::spawn(async move {
-            if let Err(error) = auditor.scrub_now(None, Progress::default()).await {
-                tracing::error!(%error, "the scrub failed");
-            }
-            drop(place);
-        });
+    /// Scrubs this node now, at full speed: `only` one tenant, or all.
+    pub(crate) async fn scrub(&self, only: Option<TenantId>, progress: &Progress) -> Outcome<ScrubReport> {
+        let progress = progress.clone();
+        let mail = |responder| match only {
+            Some(tenant) => Mail::ScrubTenant { tenant, progress, responder },
+            None => Mail::ScrubAll(FullScrub { progress, responder: Some(responder) }),
+        };
+        ask(&self.0, mail).await
     }
-}
 
-/// Counts `blocks` as done, and fails if nobody is waiting for the work any more.
-pub(crate) fn advance(progress: &Progress, blocks: u64) -> Outcome<()> {
-    progress.blocks.fetch_add(blocks, Relaxed);
-    if progress.abandoned.load(Relaxed) { Err(Fault::Gone) } else { Ok(()) }
-}
+    /// Starts a scrub of all tenants, and does not wait for it.
+    pub(crate) fn start_scrub(&self) {
+        self.0.do_send(Mail::ScrubAll(FullScrub { progress: Progress::default(), responder: None }));
+    }
 
-/// Ends once nobody is waiting for the work any more.
-pub(crate) async fn abandoned(progress: Option<&Progress>) {
-    while progress.is_none_or(|progress| !progress.abandoned.load(Relaxed)) {
-        tokio::time::sleep(Duration::from_secs(1)).await;
+    pub(crate) async fn report(&self) -> Outcome<Report> {
+        ask(&self.0, Mail::Report).await
+    }
+
+    pub(crate) async fn schedule(&self) -> Outcome<Scrubbing> {
+        ask(&self.0, Mail::GetSchedule).await
+    }
+
+    pub(crate) fn set_schedule(&self, schedule: Scrubbing) {
+        self.0.do_send(Mail::SetSchedule(schedule));
+    }
+
+    pub(crate) async fn positions(&self) -> Outcome<ScrubPositions> {
+        ask(&self.0, Mail::GetPositions).await
+    }
+
+    fn note_position(&self, shard: ShardId, next: Option<(TenantId, BlockId)>) {
+        self.0.do_send(Mail::ScrubReached(shard, next));
     }
 }

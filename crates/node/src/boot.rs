@@ -1,35 +1,39 @@
-//! Starting a node: founding a cluster, joining one or coming back to one.
+//! Opening a data folder, and founding a cluster, joining one or coming back to one.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::{Control, ControlError, Embedded, Etcd, Kv, Layout, Member, Opening};
-use surety_env::{Disk, FileLock, TaskSet, WatchedDisk, fresh_bytes};
+use surety_env::{Disk, FileLock, WatchedDisk};
 use surety_proof::SecretKey;
 use surety_protocol::Code;
 use surety_protocol::admin::JoinTicket;
-use surety_protocol::peer::PeerTask;
 use surety_protocol::token::Token;
 use surety_sketch::ShardId;
 use surety_store::Shard;
-use surety_transport::{Listener, Transport};
+use surety_transport::Socket;
 
-use crate::cluster::{Backend, Cluster, Peers};
-use crate::disk_health::DiskHealth;
+use crate::data_folder::disk_health::DiskHealth;
+use crate::data_folder::recovery::Recovery;
+use crate::data_folder::space::Space;
+use crate::data_folder::{CONTROL_FILE, DataFolder, Identity};
 use crate::error::{Fault, Outcome};
-use crate::folder::{AdminFile, CONTROL_FILE, Folder, Identity};
-use crate::recovery::Recovery;
-use crate::shard::Shards;
-use crate::space::Space;
+use crate::membership::{Backend, ClusterView, ControlStore};
+use crate::settings::Platform;
 use crate::{NodeError, Settings};
 
 pub(crate) const REPLICAS_ON_ETCD: u32 = 3;
 
+/// A node that has its place in a cluster, and runs nothing yet.
 pub(crate) struct Booted {
-    pub cluster: Arc<Cluster>,
-    pub endpoint: Arc<dyn Listener>,
-    pub listen: SocketAddr,
+    pub view: Arc<ClusterView>,
+    pub control_store: Arc<ControlStore>,
+    pub space: Arc<Space>,
+    pub shards: Vec<Shard>,
+    pub identity: Identity,
+    /// What the folder had for a recovery when it was opened.
+    pub recovery: Option<Recovery>,
+    pub socket: Box<dyn Socket>,
     pub lock: FileLock,
 }
 
@@ -45,7 +49,9 @@ pub(crate) fn etcd_at(settings: &Settings, endpoints: &[String]) -> Result<Etcd,
 }
 
 /// Tries `step` until etcd answers and has a control plane. Nodes and etcd may start in any order.
-async fn patiently<T>(mut step: impl AsyncFnMut() -> Outcome<T>) -> Result<T, NodeError> {
+pub(crate) async fn retry_until_available<T>(
+    mut step: impl AsyncFnMut() -> Outcome<T>,
+) -> Result<T, NodeError> {
     let mut told = None;
     loop {
         match step().await {
@@ -65,10 +71,10 @@ async fn patiently<T>(mut step: impl AsyncFnMut() -> Outcome<T>) -> Result<T, No
     }
 }
 
-pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Booted, NodeError> {
-    let health = Arc::new(DiskHealth::new(Arc::clone(&disk)));
-    let disk: Arc<dyn Disk> = Arc::new(WatchedDisk::new(disk, health.clone()));
-    let (saved, lock) = Identity::open(&settings, &*disk)?;
+pub(crate) async fn boot(settings: &Settings, platform: &Platform) -> Result<Booted, NodeError> {
+    let health = Arc::new(DiskHealth::new(Arc::clone(&platform.disk)));
+    let disk: Arc<dyn Disk> = Arc::new(WatchedDisk::new(Arc::clone(&platform.disk), health.clone()));
+    let (saved, lock) = Identity::open(settings, &*disk)?;
     let ticket =
         settings.join.as_deref().filter(|_| saved.authority.is_none()).map(JoinTicket::read).transpose();
     let ticket = ticket.map_err(|error| NodeError::Cluster(error.to_string()))?;
@@ -79,20 +85,23 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
     if etcd.is_empty() && settings.replicas > Some(1) {
         return Err(NodeError::Setting("replicas can be more than 1 only with --etcd"));
     }
-    let socket = surety_transport::Quic.bind(&settings.listen, saved.port).await;
+    let socket = platform.transport.bind(&settings.listen, saved.port).await;
     let socket = socket.map_err(|error| NodeError::Listen {
         setting: "listen",
         address: settings.listen.clone(),
         error,
     })?;
     let listen = socket.address();
-    let folder = Arc::new(Folder::new(&settings, Arc::clone(&disk), listen, etcd.clone()));
+    let folder = Arc::new(DataFolder::new(settings, Arc::clone(&disk), listen, etcd.clone()));
     let space = Arc::new(Space::open(Arc::clone(&disk), health, &settings.data)?);
 
     let recovery =
         Recovery::load(&*disk, &settings.data)?.filter(|recovery| recovery.identity.key == saved.key);
     let backend = match (etcd.is_empty(), &saved.authority) {
-        (false, _) => Backend::Etcd(Arc::new(etcd_at(&settings, &etcd)?)),
+        (false, _) => match &platform.control {
+            Some(kv) => Backend::Given(Arc::clone(kv)),
+            None => Backend::Etcd(Arc::new(etcd_at(settings, &etcd)?)),
+        },
         (true, None) => Backend::Embedded(Arc::new(Embedded::create(
             Arc::clone(&disk),
             &settings.data.join(CONTROL_FILE),
@@ -101,11 +110,11 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
     };
     let kv = backend.kv();
     let control = match (&saved.authority, &ticket) {
-        (None, None) => found(&settings, &folder, &saved.key, kv).await?,
+        (None, None) => found(settings, &folder, &saved.key, kv).await?,
         (Some(authority), _) | (_, Some(JoinTicket { authority, .. })) => {
             let empty = "there is no cluster in that etcd; check --etcd, or run `surety admin control rebuild --from DIR`, \
                  or with an export `surety admin control import`";
-            let control = patiently(async || {
+            let control = retry_until_available(async || {
                 Ok(Control::open(Arc::clone(&kv)).await?.ok_or(Code::Unavailable.because(empty))?)
             })
             .await?;
@@ -123,7 +132,7 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
         (0..count).try_for_each(|shard| Shard::create(&*disk, &folder.shard_dir(shard)))?;
     }
     if let Some(ticket) = &ticket {
-        join(&settings, &folder, &saved.key, &control, ticket).await?;
+        join(settings, &folder, &saved.key, &control, ticket).await?;
     }
     let identity = Identity {
         authority: Some(authority.certificate().clone()),
@@ -131,7 +140,7 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
         port: listen.port(),
         key: saved.key.clone(),
     };
-    let current = patiently(async || Ok(control.nodes.layout().await?.0)).await?;
+    let current = retry_until_available(async || Ok(control.nodes.layout().await?.0)).await?;
     let copies =
         folder.saved_layout()?.into_iter().chain(recovery.as_ref().map(|recovery| recovery.layout.clone()));
     let layout = copies.fold(current, |newest, copy| if copy.epoch > newest.epoch { copy } else { newest });
@@ -152,63 +161,20 @@ pub(crate) async fn boot(settings: Settings, disk: Arc<dyn Disk>) -> Result<Boot
     }
 
     let open = |shard| Shard::open(Arc::clone(&disk), &folder.shard_dir(shard), ShardId(shard));
-    let tasks = TaskSet::default();
-    let shards = Shards::start(&tasks, (0..count).map(open).collect::<Result<_, _>>()?, &space);
-    let peers = Peers::new(authority.client(saved.key.clone(), &[])?);
-    let (known, pace) = (Arc::new(layout).into(), tokio::time::Instant::now().into());
-    let cluster = Arc::new(Cluster {
-        me,
-        scrubbing: settings.scrubbing.into(),
-        scrub_positions: Default::default(),
-        settings,
-        folder,
-        control,
-        backend,
-        control_rebuilds: Default::default(),
-        mending: Default::default(),
-        shards,
-        tasks,
-        log_states: Default::default(),
+    Ok(Booted {
+        shards: (0..count).map(open).collect::<Result<_, _>>()?,
+        view: Arc::new(ClusterView::new(me, control, folder, layout)),
+        control_store: Arc::new(ControlStore::new(backend)),
         space,
-        peers,
-        known,
-        tenants: Default::default(),
-        pace,
-    });
-    refuse_double(&cluster).await?;
-    patiently(async || cluster.arrive().await).await?;
-    keep_files(&cluster, identity, recovery).await?;
-
-    let lifetime = cluster.settings.certificate_lifetime;
-    let endpoint = socket.listen(&authority.node(saved.key.clone(), lifetime)?);
-    let endpoint = endpoint.map_err(|error| NodeError::Listen {
-        setting: "listen",
-        address: listen.to_string(),
-        error,
-    })?;
-    tokio::spawn(keep_certified(endpoint.clone(), authority, saved.key, lifetime));
-    Ok(Booted { cluster, endpoint, listen, lock })
-}
-
-/// A copy of a running node's folder would take that node's writes, and the two would fight over its address.
-async fn refuse_double(cluster: &Cluster) -> Result<(), NodeError> {
-    let (layout, me) = (cluster.known(), cluster.me);
-    let elsewhere = layout
-        .nodes
-        .get(&me)
-        .map(|member| &member.addresses)
-        .filter(|known| **known != cluster.folder.advertised);
-    match elsewhere.filter(|_| !cluster.folder.etcd.is_empty()) {
-        Some(addresses) if cluster.ask(me, PeerTask::Ping).await.is_ok() => Err(NodeError::Cluster(format!(
-            "this folder is a copy of {me}, which is running at {}; stop that one first, or read the copy with --from",
-            addresses.join(", ")
-        ))),
-        _ => Ok(()),
-    }
+        identity,
+        recovery,
+        socket,
+        lock,
+    })
 }
 
 /// Opens a single node's control plane, or makes it anew if it is missing or damaged.
-async fn open_embedded(folder: &Folder, recovery: Option<&Recovery>) -> Result<Embedded, NodeError> {
+async fn open_embedded(folder: &DataFolder, recovery: Option<&Recovery>) -> Result<Embedded, NodeError> {
     let path = folder.data.join(CONTROL_FILE);
     let open = || Embedded::open(Arc::clone(&folder.disk), &path);
     match (open(), recovery) {
@@ -223,60 +189,7 @@ async fn open_embedded(folder: &Folder, recovery: Option<&Recovery>) -> Result<E
     }
 }
 
-/// Makes an operator's key if one is needed, and starts keeping what a recovery needs.
-async fn keep_files(
-    cluster: &Cluster,
-    identity: Identity,
-    earlier: Option<Recovery>,
-) -> Result<(), NodeError> {
-    let Cluster { folder, settings, control, .. } = cluster;
-    let is_founder = settings.init && settings.join.is_none();
-    let issue = async || {
-        let key = SecretKey(fresh_bytes());
-        patiently(async || Ok(control.grants.add_admin(key.public()).await?)).await?;
-        let credentials = control.cluster().authority.client(key, &[])?;
-        Ok::<_, NodeError>(folder.save_admin_key(credentials, &cluster.known())?)
-    };
-    let issued = match folder.admin_file()? {
-        AdminFile::Missing if is_founder => issue().await,
-        AdminFile::Damaged => {
-            issue().await.inspect(|()| tracing::warn!("admin.key was damaged, and holds a new key"))
-        }
-        AdminFile::Missing | AdminFile::Key(_) => Ok(()),
-    };
-    match issued {
-        // Tenants can do without it.
-        Err(error) if earlier.is_some() => tracing::error!(%error, "admin.key could not be made"),
-        other => other?,
-    }
-    let mut foundation = patiently(async || Ok(control.foundation().await?)).await?;
-    if let Some(earlier) = earlier {
-        // A control plane that takes no writes can still serve restores.
-        let _ = control.restore_admins(&mut foundation, &earlier.foundation.admins).await;
-    }
-    let (layout, etcd_prefix) = (Layout::clone(&cluster.known()), settings.etcd.prefix.clone());
-    folder.keep(Recovery { identity, foundation, layout, etcd_prefix }, is_founder);
-    Ok(())
-}
-
-/// Renews the node's certificate at a third of its life, and hourly in case the clock has jumped.
-async fn keep_certified(
-    endpoint: Arc<dyn Listener>,
-    authority: surety_control::Authority,
-    key: SecretKey,
-    lifetime: Duration,
-) {
-    loop {
-        tokio::time::sleep((lifetime / 3).min(Duration::from_secs(3600))).await;
-        if let Err(error) =
-            authority.node(key.clone(), lifetime).and_then(|credentials| endpoint.renew(&credentials))
-        {
-            tracing::error!(%error, "the node's certificate could not be renewed");
-        }
-    }
-}
-
-fn member(settings: &Settings, folder: &Folder, key: &SecretKey, opening: Opening) -> Member {
+fn member(settings: &Settings, folder: &DataFolder, key: &SecretKey, opening: Opening) -> Member {
     Member {
         key: key.public(),
         addresses: folder.advertised.clone(),
@@ -292,14 +205,19 @@ fn member(settings: &Settings, folder: &Folder, key: &SecretKey, opening: Openin
 
 async fn found(
     settings: &Settings,
-    folder: &Folder,
+    folder: &DataFolder,
     key: &SecretKey,
     kv: Arc<dyn Kv>,
 ) -> Result<Control, NodeError> {
     let replicas = settings.replicas.unwrap_or(if folder.etcd.is_empty() { 1 } else { REPLICAS_ON_ETCD });
     let layout = Layout::new(member(settings, folder, key, Opening::default()), settings.shards, replicas);
-    let control = patiently(async || Ok(Control::create(Arc::clone(&kv), layout.clone()).await?)).await?;
-    if patiently(async || Ok(control.nodes.layout().await?.0)).await?.node_with(key.public()).is_none() {
+    let control =
+        retry_until_available(async || Ok(Control::create(Arc::clone(&kv), layout.clone()).await?)).await?;
+    if retry_until_available(async || Ok(control.nodes.layout().await?.0))
+        .await?
+        .node_with(key.public())
+        .is_none()
+    {
         return Err(NodeError::Cluster(format!(
             "that etcd already has a cluster, and {} is not one of its nodes; if its disk was wiped or it is new, \
              run `surety admin node add` and pass the ticket to --join",
@@ -311,12 +229,12 @@ async fn found(
 
 async fn join(
     settings: &Settings,
-    folder: &Folder,
+    folder: &DataFolder,
     key: &SecretKey,
     control: &Control,
     ticket: &JoinTicket,
 ) -> Result<(), NodeError> {
-    patiently(async || {
+    retry_until_available(async || {
         if control.nodes.layout().await?.0.node_with(key.public()).is_none() {
             let spent =
                 Code::Denied.because("that ticket has been used; run `surety admin node add` for a new one");

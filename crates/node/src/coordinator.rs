@@ -1,140 +1,341 @@
-//! The coordinator actor. It owns the endpoint and each tenant's share of the node, and starts a
-//! task for every connection.
+//! The coordinator actor. Any node coordinates any request.
+//!
+//! The server hands it each request with its authenticated sender. It routes the request: audits to the
+//! auditor, reads to one replica, and writes to all of a shard's replicas, where it counts their answers
+//! until there is a majority. It owns the requests under way, those counts, and the [`PruneGate`].
 
 mod admin;
-mod connection;
+mod commit;
+mod device;
 mod nodes;
-mod precedence;
+mod prune_gate;
+mod quorum;
 mod statements;
 mod status;
-mod swap;
 mod sweep;
 mod tags;
-mod tenant;
 mod upload;
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
-use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
+use actix::{Actor, Addr, Context, Handler, Message};
+use bytes::Bytes;
+use futures_util::FutureExt;
+use surety_control::{Control, KeyHolder, Layout, Tenant};
+use surety_env::{Task, TaskSet, unix_seconds};
 use surety_proof::PublicKey;
-use surety_protocol::Role;
-use surety_sketch::TenantId;
-use surety_transport::Listener;
-use tokio::sync::{RwLock, RwLockWriteGuard, Semaphore};
+use surety_protocol::admin::{AdminRequest, Status};
+use surety_protocol::peer::{NodeId, PartitionId, PeerReply, PeerRequest, ReplicaOp};
+use surety_protocol::{Code, Reply, Request};
+use surety_sketch::{RangeTree, TenantId};
 
-use crate::auditor::Auditor;
-use crate::cluster::Cluster;
+use self::device::DeviceRequest;
+use self::prune_gate::{Hold, PruneGate};
+use self::quorum::Votes;
+use crate::Settings;
+use crate::actor::{Responder, ask, catch_panic, start};
+use crate::auditor::AuditorHandle;
+use crate::data_folder::space::Space;
+use crate::error::{Fault, Outcome, refuse};
+use crate::membership::{ClusterView, Peers};
+use crate::progress::Progress;
+use crate::replication::{Replication, placement_of};
+use crate::shard::{Shards, partition_of};
 
-/// Handshakes in progress. Past half of these, a client must first prove its address.
-const HANDSHAKES_MAX: usize = 512;
+/// Once a majority has answered, the other replicas get this long. Keeping pace with them is
+/// cheaper than having them catch up.
+const GRACE: Duration = Duration::from_secs(1);
 
-/// What requests are answered from.
+/// The parts of the node that requests are answered from.
+#[derive(Clone)]
 pub(crate) struct Services {
-    pub cluster: Arc<Cluster>,
-    pub auditor: Addr<Auditor>,
-    precedence: precedence::Precedence,
-    /// Each request shares this until its reply has arrived. A node that is stopping takes it.
-    open: RwLock<()>,
+    pub settings: Arc<Settings>,
+    pub view: Arc<ClusterView>,
+    pub peers: Arc<Peers>,
+    pub space: Arc<Space>,
+    pub shards: Shards,
+    pub replication: Replication,
+    pub auditor: AuditorHandle,
 }
 
-impl Services {
-    pub(crate) fn new(cluster: Arc<Cluster>, auditor: Addr<Auditor>) -> Arc<Self> {
-        Arc::new(Self { cluster, auditor, precedence: Default::default(), open: RwLock::default() })
-    }
-
-    pub(crate) fn is_open(&self) -> bool {
-        self.open.try_read().is_ok()
-    }
-
-    /// Turns new requests away, and waits for those under way. They are let in again when the result is dropped.
-    pub(crate) async fn drain(&self) -> RwLockWriteGuard<'_, ()> {
-        self.open.write().await
-    }
+/// A request whose sender the server has authenticated.
+pub(crate) enum Routed {
+    /// From another node of the cluster, with that key.
+    FromNode(PublicKey, PeerRequest),
+    /// From an operator, a device or an invite. `layout` is as it was when the request came.
+    FromClient { key: PublicKey, holder: KeyHolder, layout: Arc<Layout>, request: Request },
 }
 
-/// Who a connection's use of the node is counted against.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Party {
-    Operator,
-    /// Another node. It has already kept each tenant to its share.
-    Node(PublicKey),
-    /// Each role has its own, so that no lesser key can keep an owner from revoking it.
-    Tenant(TenantId, Role),
-    /// An invite, or a key that is no longer let in.
-    Stranger(PublicKey),
+/// A reply, and the records that follow it.
+pub(crate) type Response = (Reply, Vec<u8>);
+
+/// One operation that has been sent to all of a shard's replicas.
+struct Round {
+    votes: Votes,
+    responder: Responder<Votes>,
+    /// The timer that ends it, once there is a majority.
+    grace: Option<Task<()>>,
 }
 
-/// What one party may have at once, so that none can starve the others.
-struct Share {
-    connections: Semaphore,
-    requests: Semaphore,
-    /// Requests in memory, in KiB.
-    kibibytes: Semaphore,
-}
-
-pub(crate) struct Coordinator {
-    listener: Arc<dyn Listener>,
-    services: Arc<Services>,
-    shares: HashMap<Party, Weak<Share>>,
-}
-
-#[derive(Message)]
-#[rtype(result = "Arc<Share>")]
-struct Admit(Party);
-
-impl Coordinator {
-    pub(crate) fn new(listener: Arc<dyn Listener>, services: Arc<Services>) -> Self {
-        Self { listener, services, shares: HashMap::new() }
-    }
+struct Coordinator {
+    handle: Arc<CoordinatorHandle>,
+    rounds: BTreeMap<u64, Round>,
+    last_round: u64,
+    prune_gate: PruneGate,
+    /// The requests under way, and the calls to replicas. Neither stops when a client hangs up.
+    tasks: TaskSet,
 }
 
 impl Actor for Coordinator {
     type Context = Context<Self>;
+}
 
-    fn started(&mut self, context: &mut Context<Self>) {
-        let (listener, services, coordinator) =
-            (self.listener.clone(), Arc::clone(&self.services), context.address());
-        tokio::spawn(async move {
-            let handshakes = Arc::new(Semaphore::new(HANDSHAKES_MAX));
-            while let Some(incoming) = listener.accept().await {
-                if !services.is_open() {
-                    drop(incoming);
-                } else if handshakes.available_permits() < HANDSHAKES_MAX / 2
-                    && !incoming.is_address_validated()
-                {
-                    incoming.validate_address();
-                } else if let Ok(place) = Arc::clone(&handshakes).try_acquire_owned() {
-                    tokio::spawn(connection::serve(
-                        incoming,
-                        place,
-                        Arc::clone(&services),
-                        coordinator.clone(),
-                    ));
-                } else {
-                    drop(incoming);
-                }
+#[derive(Message)]
+#[rtype(result = "()")]
+enum Mail {
+    Route {
+        request: Box<Routed>,
+        data: Bytes,
+        progress: Progress,
+        responder: Responder<Response>,
+    },
+    Broadcast {
+        layout: Arc<Layout>,
+        partition: PartitionId,
+        op: Box<ReplicaOp>,
+        data: Bytes,
+        responder: Responder<Votes>,
+    },
+    ReplicaAnswered {
+        round: u64,
+        node: NodeId,
+        answer: Box<Outcome<PeerReply>>,
+    },
+    GraceEnded {
+        round: u64,
+    },
+    GetHold(TenantId, Responder<Option<Hold>>),
+    CheckpointLost(TenantId),
+    CheckpointEnded(TenantId),
+}
+
+impl Handler<Mail> for Coordinator {
+    type Result = ();
+
+    fn handle(&mut self, mail: Mail, _: &mut Context<Self>) {
+        match mail {
+            Mail::Route { request, data, progress, responder } => {
+                self.route(*request, data, progress, responder)
             }
-        });
+            Mail::Broadcast { layout, partition, op, data, responder } => {
+                self.broadcast(&layout, partition, &op, &data, responder)
+            }
+            Mail::ReplicaAnswered { round, node, answer } => self.count(round, node, *answer),
+            Mail::GraceEnded { round } => {
+                for node in self.rounds.get(&round).into_iter().flat_map(|round| round.votes.silent()) {
+                    self.handle.services.peers.suspect(node);
+                }
+                self.end_round(round);
+            }
+            Mail::GetHold(tenant, responder) => responder.send(Ok(self.prune_gate.hold(tenant))),
+            Mail::CheckpointLost(tenant) => self.prune_gate.close(tenant),
+            Mail::CheckpointEnded(tenant) => self.prune_gate.open(tenant),
+        }
     }
 }
 
-impl Handler<Admit> for Coordinator {
-    type Result = MessageResult<Admit>;
-
-    fn handle(&mut self, Admit(party): Admit, _: &mut Context<Self>) -> Self::Result {
-        self.shares.retain(|_, share| share.strong_count() > 0);
-        let share = self.shares.get(&party).and_then(Weak::upgrade).unwrap_or_else(|| {
-            // The memory is room for the largest request, and the largest data beside it.
-            let [connections, requests, kibibytes] = match party {
-                Party::Stranger(_) => [4, 16, 1 << 10],
-                Party::Node(_) => [256, connection::NODE_STREAMS_MAX as usize, 128 << 10],
-                _ => [256, 16, 48 << 10],
+impl Coordinator {
+    fn route(&self, request: Routed, data: Bytes, progress: Progress, responder: Responder<Response>) {
+        let coordinator = Arc::clone(&self.handle);
+        let work = match request {
+            Routed::FromNode(key, request) => {
+                async move { nodes::serve_peer(&coordinator, key, request, data, &progress).await }.boxed()
             }
-            .map(Semaphore::new);
-            Arc::new(Share { connections, requests, kibibytes })
+            Routed::FromClient { key, holder, layout, request } => match (holder, request) {
+                (KeyHolder::Device(tenant, role), request) => {
+                    DeviceRequest { coordinator, layout, tenant, key, role, progress }
+                        .handle(request, data)
+                        .boxed()
+                }
+                (KeyHolder::Admin, Request::Admin(AdminRequest::Inspect(tenant, request))) => {
+                    admin::inspect(coordinator, key, tenant, *request, progress).boxed()
+                }
+                (KeyHolder::Admin, Request::Admin(request)) => async move {
+                    Ok((Reply::Admin(admin::administer(&coordinator, request, &progress).await?), Vec::new()))
+                }
+                .boxed(),
+                (KeyHolder::Invited(tenant), Request::Enroll { owner, device, tag_key }) => async move {
+                    coordinator
+                        .control()
+                        .grants
+                        .enroll(tenant.id, key, owner, tag_key, &device, unix_seconds())
+                        .await?;
+                    coordinator.mirror_on_majority(&tenant).await?;
+                    Ok((
+                        Reply::Certified(coordinator.control().cluster().authority.certify(device.key)?),
+                        Vec::new(),
+                    ))
+                }
+                .boxed(),
+                (KeyHolder::Admin, _) => {
+                    return responder.send(refuse(Code::Denied, "an admin key has no access to vaults"));
+                }
+                (KeyHolder::Invited(_), _) => {
+                    return responder.send(refuse(Code::Denied, "an invite can only set up a vault"));
+                }
+            },
+        };
+        self.tasks.spawn(responder.send_result_of(work));
+    }
+
+    fn broadcast(
+        &mut self,
+        layout: &Layout,
+        partition: PartitionId,
+        op: &ReplicaOp,
+        data: &Bytes,
+        responder: Responder<Votes>,
+    ) {
+        let votes = match placement_of(layout, partition.shard) {
+            Ok(placement) => Votes::new(partition.shard, placement.clone()),
+            Err(fault) => return responder.send(Err(fault)),
+        };
+        self.last_round += 1;
+        let round = self.last_round;
+        let epoch = layout.epoch;
+        for node in votes.silent() {
+            let handle = Arc::clone(&self.handle);
+            let op = op.clone();
+            let data = data.clone();
+            self.tasks.spawn(async move {
+                let progress = Progress::default();
+                let call =
+                    handle.services.replication.router.call(node, epoch, partition, op, data, &progress);
+                let answer = Box::new(catch_panic(call).await.map(|(reply, _)| reply));
+                handle.address.do_send(Mail::ReplicaAnswered { round, node, answer });
+            });
+        }
+        self.rounds.insert(round, Round { votes, responder, grace: None });
+    }
+
+    /// A round ends when every replica has answered. With a majority, it waits only [`GRACE`] for the others,
+    /// and not at all for suspects.
+    fn count(&mut self, number: u64, node: NodeId, answer: Outcome<PeerReply>) {
+        let Some(round) = self.rounds.get_mut(&number) else { return };
+        round.votes.record(node, answer.map_err(Fault::into_refusal));
+        let silent = round.votes.silent();
+        let has_quorum = round.votes.has_quorum();
+        if silent.is_empty()
+            || (has_quorum && silent.iter().all(|node| self.handle.services.peers.is_suspect(*node)))
+        {
+            self.end_round(number);
+        } else if has_quorum && round.grace.is_none() {
+            let address = self.handle.address.clone();
+            round.grace = Some(surety_env::spawn(async move {
+                tokio::time::sleep(GRACE).await;
+                address.do_send(Mail::GraceEnded { round: number });
+            }));
+        }
+    }
+
+    fn end_round(&mut self, number: u64) {
+        if let Some(Round { votes, responder, .. }) = self.rounds.remove(&number) {
+            responder.send(Ok(votes));
+        }
+    }
+}
+
+/// The coordinator's address, with the parts that its tasks use.
+pub(crate) struct CoordinatorHandle {
+    address: Addr<Coordinator>,
+    pub services: Services,
+}
+
+impl CoordinatorHandle {
+    /// Starts the actor. It runs until `owner` is dropped.
+    pub(crate) fn start(owner: &TaskSet, services: Services) -> Arc<Self> {
+        let address = start(owner, |address| Coordinator {
+            handle: Arc::new(Self { address, services: services.clone() }),
+            rounds: BTreeMap::new(),
+            last_round: 0,
+            prune_gate: PruneGate::default(),
+            tasks: TaskSet::default(),
         });
-        self.shares.insert(party, Arc::downgrade(&share));
-        MessageResult(share)
+        Arc::new(Self { address, services })
+    }
+
+    /// Answers a request. If the future is dropped, the request still runs to its end.
+    pub(crate) async fn route(&self, request: Routed, data: Bytes, progress: Progress) -> Outcome<Response> {
+        ask(&self.address, |responder| Mail::Route { request: Box::new(request), data, progress, responder })
+            .await
+    }
+
+    /// The cluster's state, as an operator would get it.
+    pub(crate) async fn status(&self) -> Outcome<Status> {
+        status::status(self, &self.services.view.fetch_layout().await?.0, &Progress::default()).await
+    }
+
+    fn control(&self) -> &Control {
+        &self.services.view.control
+    }
+
+    /// Sends `op` to every replica. Those that have not answered when this returns still get it.
+    async fn broadcast(
+        &self,
+        layout: &Arc<Layout>,
+        partition: PartitionId,
+        op: ReplicaOp,
+        data: Bytes,
+    ) -> Outcome<Votes> {
+        let layout = Arc::clone(layout);
+        ask(&self.address, |responder| Mail::Broadcast {
+            layout,
+            partition,
+            op: Box::new(op),
+            data,
+            responder,
+        })
+        .await
+    }
+
+    /// Has a majority hold `ids`, copying them between replicas if need be.
+    async fn ensure_replicated(
+        &self,
+        layout: &Arc<Layout>,
+        partition: PartitionId,
+        ids: RangeTree,
+    ) -> Outcome<()> {
+        let mut votes =
+            self.broadcast(layout, partition, ReplicaOp::Confirm(ids.clone()), Bytes::new()).await?;
+        if !votes.has_quorum() && votes.has_refusal(Code::BatchGone) {
+            let sources = votes.placement.nodes().into_iter().collect();
+            votes = self.broadcast(layout, partition, ReplicaOp::Fetch(ids, sources), Bytes::new()).await?;
+        }
+        votes.require_quorum().map(drop)
+    }
+
+    /// Has a majority of the tenant's first shard copy its settings, keys and heads.
+    async fn mirror_on_majority(&self, tenant: &Tenant) -> Outcome<()> {
+        let partition = partition_of(tenant, self.control().batches.home_shard(tenant.id));
+        let layout = self.services.view.cached_layout();
+        self.broadcast(&layout, partition, ReplicaOp::Mirror, Bytes::new()).await?.require_quorum().map(drop)
+    }
+
+    /// Waits while the tenant's commits are held back for a checkpoint.
+    async fn wait_for_prune(&self, tenant: TenantId) -> Outcome<()> {
+        if let Some(hold) = ask(&self.address, |responder| Mail::GetHold(tenant, responder)).await? {
+            hold.wait().await;
+        }
+        Ok(())
+    }
+
+    fn note_checkpoint(&self, tenant: TenantId, has_lost: bool) {
+        self.address.do_send(if has_lost {
+            Mail::CheckpointLost(tenant)
+        } else {
+            Mail::CheckpointEnded(tenant)
+        });
     }
 }

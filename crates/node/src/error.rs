@@ -48,11 +48,12 @@ pub enum NodeError {
         /// The address.
         address: String,
         /// The system's answer.
+        #[source]
         error: io::Error,
     },
     /// The system has no threads to spare.
     #[error("cannot start the node's threads: {0}")]
-    Threads(io::Error),
+    Threads(#[source] io::Error),
     /// The disk failed.
     #[error(transparent)]
     Disk(#[from] DiskError),
@@ -103,24 +104,12 @@ pub(crate) fn no_shard<T>(shard: ShardId) -> Outcome<T> {
     refuse(Code::Invalid, format!("this cluster has no shard {shard}"))
 }
 
-impl From<actix::MailboxError> for Fault {
-    fn from(_: actix::MailboxError) -> Self {
-        Self::Gone
-    }
-}
-
 impl From<TaskError> for Fault {
     fn from(error: TaskError) -> Self {
         match error {
             TaskError::Panicked(_) => Self::Panicked,
             TaskError::Stopped => Self::Gone,
         }
-    }
-}
-
-impl From<tokio::task::JoinError> for Fault {
-    fn from(error: tokio::task::JoinError) -> Self {
-        if error.is_panic() { Self::Panicked } else { Self::Gone }
     }
 }
 
@@ -215,13 +204,13 @@ mod tests {
 
     #[tokio::test]
     async fn a_panic_is_a_failure_and_only_a_stopped_worker_is_worth_another_try() {
-        let panicked = tokio::spawn(async { std::panic::resume_unwind(Box::new(())) })
+        let panicked = surety_env::spawn(async { std::panic::resume_unwind(Box::new(())) })
             .await
             .map(|_: u8| ())
             .unwrap_err();
         assert_eq!(Fault::from(panicked).into_refusal().code, Code::Failed);
-        let stopped = tokio::spawn(std::future::pending::<()>());
-        stopped.abort();
+        let stopped = surety_env::spawn(std::future::pending::<()>());
+        stopped.cancel();
         assert_eq!(Fault::from(stopped.await.unwrap_err()).into_refusal().code, Code::Unavailable);
     }
 }

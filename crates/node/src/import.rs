@@ -6,8 +6,8 @@ use surety_control::{Control, Embedded};
 use surety_env::Disk;
 
 use crate::boot::{REPLICAS_ON_ETCD, etcd_at};
-use crate::folder::{self, CONTROL_FILE, Identity, essential};
-use crate::recovery::Recovery;
+use crate::data_folder::recovery::Recovery;
+use crate::data_folder::{self, CONTROL_FILE, Identity, essential};
 use crate::{NodeError, Settings};
 
 /// Writes the rows of an export into the etcd that `settings` name, or else into their data folder,
@@ -27,7 +27,7 @@ pub async fn import(
     }
     let (data, path) = (&settings.data, settings.data.join(CONTROL_FILE));
     Identity::load(data, &*disk)?.ok_or_else(|| NodeError::NotSetUp(data.clone()))?;
-    let _lock = folder::lock(&*disk, data)?;
+    let _lock = data_folder::lock(&*disk, data)?;
     if disk.exists(&path)? {
         return Err(NodeError::Cluster(format!(
             "{} exists, and an import replaces nothing; move it away first",

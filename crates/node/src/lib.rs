@@ -1,51 +1,57 @@
 //! A Surety node.
 //!
-//! Three kinds of actor run on one thread, and only decide and order:
+//! A request goes down through these parts, and each uses only those below it:
 //!
-//! - the **coordinator** owns the connections and each tenant's share of memory;
-//! - each **shard** owns its catalog, its tenants' seats and their open uploads;
-//! - the **auditor** owns the scrub schedule and the upkeep of parity, and combines shards' answers.
+//! | part | its job |
+//! |---|---|
+//! | `server` | connections, authentication and limits |
+//! | `coordinator` | an actor: routes requests, counts majorities, and commits heads |
+//! | `auditor` | an actor: answers challenges with combined proofs and IBLTs, and runs scrubs |
+//! | `replication` | one replica's work, comparing replicas, and moves |
+//! | `shard` | an actor for each shard: the only owner of its partitions and their IBLT trees |
+//! | `membership` | the layout, the other nodes, and heartbeats |
+//! | `data_folder` | the node's own files, and the health of its disk |
 //!
-//! Any node coordinates any request: it sends the work to the shard's replicas, among which it
-//! may be itself. Requests run as tasks on the runtime's other threads; disk and arithmetic run on a bounded
-//! number of blocking threads.
+//! The actors share one thread, and only decide and order. Their tasks run on the runtime's other threads,
+//! and disk work and arithmetic on a bounded number of blocking threads.
 
 mod actor;
 mod auditor;
 mod boot;
-mod capacity;
-mod cluster;
 mod coordinator;
-mod disk_health;
+mod counters;
+mod data_folder;
 mod error;
-mod folder;
-mod http;
 mod import;
-mod recovery;
-mod replica;
+mod jobs;
+mod membership;
+mod progress;
+mod replication;
+mod running;
+mod server;
 mod settings;
 mod shard;
-mod space;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use actix::{Actor, System};
 pub use error::NodeError;
 pub use import::{import, rebuild};
-pub use settings::{Scrubbing, Settings};
+pub use running::RunningNode;
+pub use settings::{Platform, Scrubbing, Settings};
 pub use surety_control::EtcdSettings;
 use surety_env::Disk;
-use surety_transport::Listener;
+use surety_transport::Quic;
 use tokio::sync::oneshot;
+use tokio::task::LocalSet;
 
-use crate::auditor::Auditor;
-use crate::coordinator::{Coordinator, Services};
+use crate::running::Reloader;
+use crate::server::http::HttpServer;
 
-/// A running node. Dropping it lets the requests under way end, and stops it. All that it acknowledged is already on its disk.
+/// A node on threads of its own, with QUIC and HTTP. Dropping it lets the requests under way end, and stops it. All that it acknowledged is already on its disk.
 pub struct Node {
     addresses: Addresses,
-    cluster: std::sync::Weak<cluster::Cluster>,
+    reloader: Reloader,
     stop: Option<(oneshot::Sender<()>, std::thread::JoinHandle<()>)>,
 }
 
@@ -68,43 +74,36 @@ impl Node {
         let runtime =
             tokio::runtime::Builder::new_multi_thread().enable_all().build().map_err(NodeError::Threads)?;
         let thread = std::thread::Builder::new().name("actors".into()).spawn(move || {
-            // The runtime ends, and with it all work on the disk, before the folder's lock does.
-            let _lock = System::with_tokio_rt(|| runtime).block_on(async {
-                match run(settings, disk).await {
-                    Ok((addresses, services, endpoint, lock)) => {
-                        let _ = report.send(Ok((addresses, Arc::downgrade(&services.cluster))));
-                        let _ = stopped.await;
-                        tracing::info!("stopping once the requests under way have ended");
-                        let drained =
-                            tokio::time::timeout(services.cluster.settings.drain_timeout, services.drain())
-                                .await;
-                        tracing::info!(drained = drained.is_ok(), "stopped");
-                        endpoint.close("the node is stopping");
-                        tokio::task::yield_now().await;
-                        Some(lock)
-                    }
-                    Err(error) => report.send(Err(error)).ok().and(None),
-                }
+            let actors = LocalSet::new();
+            let lock = actors.block_on(&runtime, async {
+                let (node, addresses) = match start(settings, disk).await {
+                    Ok(started) => started,
+                    Err(error) => return report.send(Err(error)).ok().and(None),
+                };
+                let _ = report.send(Ok((addresses, node.reloader.clone())));
+                let _ = stopped.await;
+                node.drain().await;
+                Some(node.lock)
             });
+            // All work on the disk ends before the folder's lock does.
+            runtime.block_on(async { drop(actors) });
+            drop(runtime);
+            drop(lock);
         });
         let thread = thread.map_err(NodeError::Threads)?;
-        let (addresses, cluster) =
+        let (addresses, reloader) =
             started.recv().map_err(|error| NodeError::Threads(std::io::Error::other(error)))??;
-        Ok(Self { addresses, cluster, stop: Some((stop, thread)) })
+        Ok(Self { addresses, reloader, stop: Some((stop, thread)) })
     }
 
     /// Changes the schedule of scrubs, also for one that is under way. [`Settings::check`] must have passed it.
     pub fn set_scrubbing(&self, scrubbing: Scrubbing) {
-        self.cluster.upgrade().into_iter().for_each(|cluster| *cluster.scrubbing.lock() = scrubbing);
+        self.reloader.set_scrubbing(scrubbing);
     }
 
     /// Logs in to etcd again, with the certificates and the password of `settings`.
     pub fn set_etcd_credentials(&self, settings: &EtcdSettings) {
-        if let Some(cluster) = self.cluster.upgrade()
-            && let cluster::Backend::Etcd(etcd) = &cluster.backend
-        {
-            etcd.set_credentials(settings);
-        }
+        self.reloader.set_etcd_credentials(settings);
     }
 
     /// Where it listens.
@@ -122,23 +121,12 @@ impl Drop for Node {
     }
 }
 
-async fn run(
-    settings: Settings,
-    disk: Arc<dyn Disk>,
-) -> Result<(Addresses, Arc<Services>, Arc<dyn Listener>, surety_env::FileLock), NodeError> {
+async fn start(settings: Settings, disk: Arc<dyn Disk>) -> Result<(RunningNode, Addresses), NodeError> {
     settings.check()?;
-    let http = http::Server::bind(&settings.http).await?;
-    let boot::Booted { cluster, endpoint, listen, lock } = boot::boot(settings, disk).await?;
-    cluster.start_membership();
-    cluster.start_file_checks();
-    let auditor = Auditor::new(Arc::clone(&cluster)).start();
-    let services = Services::new(cluster, auditor);
-    Coordinator::new(endpoint.clone(), Arc::clone(&services)).start();
-    let http = http.serve(Arc::clone(&services));
-    tracing::info!(%listen, %http, version = env!("CARGO_PKG_VERSION"), "started");
-    Ok((Addresses { listen, http }, services, endpoint, lock))
-}
-
-fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
+    let http = HttpServer::bind(&settings.http).await?;
+    let node = RunningNode::start(settings, Platform::new(disk, Arc::new(Quic))).await?;
+    let addresses = Addresses { listen: node.address(), http: http.address };
+    node.tasks.spawn(http.serve(Arc::clone(&node.server)));
+    tracing::info!(listen = %addresses.listen, http = %addresses.http, version = env!("CARGO_PKG_VERSION"), "started");
+    Ok((node, addresses))
 }

@@ -1,7 +1,12 @@
 //! What an operator can choose.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
+
+use surety_control::Kv;
+use surety_env::Disk;
+use surety_transport::Transport;
 
 use crate::{EtcdSettings, NodeError};
 
@@ -30,6 +35,25 @@ impl Scrubbing {
             false => !(until..from).contains(&minute),
         };
         !self.paused && self.window.is_none_or(is_inside)
+    }
+}
+
+/// What a node runs on.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Platform {
+    /// What its data folder is on.
+    pub disk: Arc<dyn Disk>,
+    /// How it is reached, and reaches other nodes.
+    pub transport: Arc<dyn Transport>,
+    /// A control plane to use wherever the settings or a ticket name an etcd.
+    pub control: Option<Arc<dyn Kv>>,
+}
+
+impl Platform {
+    /// With the control plane that the settings name.
+    pub fn new(disk: Arc<dyn Disk>, transport: Arc<dyn Transport>) -> Self {
+        Self { disk, transport, control: None }
     }
 }
 

@@ -15,7 +15,8 @@ mod workers;
 mod write;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use actix::Addr;
 use surety_control::Tenant;
@@ -31,8 +32,9 @@ pub(crate) use self::partition_handle::PartitionHandle;
 use self::workers::Workers;
 pub(crate) use self::write::Write;
 use crate::actor::{ask, start};
+use crate::data_folder::space::Space;
 use crate::error::{Outcome, no_shard};
-use crate::space::Space;
+use crate::membership::ClusterView;
 
 /// Names a tenant's partition on a shard.
 pub(crate) fn partition_of(tenant: &Tenant, shard: ShardId) -> PartitionId {
@@ -45,17 +47,23 @@ pub(crate) struct Shards {
     /// A shard's id is its position.
     actors: Arc<[Addr<ShardActor>]>,
     read_counters: Arc<[Arc<AtomicU64>]>,
+    view: Arc<ClusterView>,
 }
 
 impl Shards {
     /// Starts an actor for each shard. They run until `owner` is dropped.
-    pub(crate) fn start(owner: &TaskSet, shards: Vec<Shard>, space: &Arc<Space>) -> Self {
+    pub(crate) fn start(
+        owner: &TaskSet,
+        shards: Vec<Shard>,
+        space: &Arc<Space>,
+        view: Arc<ClusterView>,
+    ) -> Self {
         let workers = Arc::new(Workers::new());
         let read_counters = shards.iter().map(Shard::read_counter).collect();
         let start_actor = |shard| {
             start(owner, |address| ShardActor::new(shard, address, Arc::clone(space), Arc::clone(&workers)))
         };
-        Self { actors: shards.into_iter().map(start_actor).collect(), read_counters }
+        Self { actors: shards.into_iter().map(start_actor).collect(), read_counters, view }
     }
 
     pub(crate) fn ids(&self) -> impl Iterator<Item = ShardId> + use<> {
@@ -100,6 +108,20 @@ impl Shards {
     /// The tenants that have blocks or tombstones on a shard, in order.
     pub(crate) async fn tenant_ids(&self, shard: ShardId) -> Outcome<Vec<TenantId>> {
         self.on_catalog(shard, Shard::tenants).await
+    }
+
+    /// The same with their settings. One that the control plane does not know is left out.
+    pub(crate) async fn tenants_on(&self, shard: ShardId) -> Outcome<Vec<Arc<Tenant>>> {
+        let mut tenants = Vec::new();
+        for id in self.tenant_ids(shard).await? {
+            tenants.extend(self.view.tenant(id).await?);
+        }
+        Ok(tenants)
+    }
+
+    /// As [`Self::tenants_on`], without those that are removed.
+    pub(crate) async fn present_on(&self, shard: ShardId) -> Outcome<Vec<Arc<Tenant>>> {
+        Ok(self.tenants_on(shard).await?.into_iter().filter(|tenant| !tenant.removed).collect())
     }
 
     pub(crate) async fn scrub_mark(&self, shard: ShardId) -> Outcome<Option<ScrubMark>> {

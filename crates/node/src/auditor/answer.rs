@@ -1,5 +1,7 @@
 //! Combining the shards' proofs and IBLTs, from whichever nodes, into one answer.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
@@ -7,21 +9,29 @@ use surety_control::Tenant;
 use surety_proof::public::{CHALLENGE_BLOCKS_MAX, TagKey};
 use surety_protocol::peer::{NodeId, PartitionId, PeerReply, ReplicaOp};
 use surety_protocol::{Answer, Challenge, Code, DATA_BYTES_MAX};
-use surety_sketch::{Cell, CellSet, Iblt, RangeTree};
+use surety_sketch::{Cell, Iblt, RangeTree};
 
-use super::Progress;
-use crate::cluster::Cluster;
+use super::CellsRequest;
 use crate::error::{Fault, Outcome, no_shard, refuse};
+use crate::membership::ClusterView;
+use crate::progress::Progress;
+use crate::replication::{Gather, Router};
 use crate::shard::partition_of;
 
 /// Shards that prove at once. They are on different nodes more often than not.
 const SHARDS_AT_ONCE: usize = 8;
 
-impl Cluster {
-    /// Each shard that is named costs a task's memory.
+#[derive(Clone)]
+pub(super) struct Combiner {
+    pub view: Arc<ClusterView>,
+    pub router: Router,
+}
+
+impl Combiner {
+    /// Refuses shards that do not exist, since each one that is named costs a task's memory.
     fn check_shards(&self, ids: &RangeTree) -> Outcome<()> {
         match ids.select(ids.len().saturating_sub(1)).map(|last| last.batch.shard) {
-            Some(shard) if shard.0 >= self.control.cluster().shards => no_shard(shard),
+            Some(shard) if shard.0 >= self.view.control.cluster().shards => no_shard(shard),
             _ => Ok(()),
         }
     }
@@ -34,7 +44,7 @@ impl Cluster {
         challenge: Challenge,
         progress: &Progress,
     ) -> Outcome<Answer> {
-        let layout = self.sound_layout().await?.0;
+        let layout = self.view.serving_layout().await?.0;
         let replicas = layout.placement(part.shard).map(|placement| placement.nodes()).unwrap_or_default();
         if !replicas.contains(&node) {
             return refuse(
@@ -43,14 +53,14 @@ impl Cluster {
             );
         }
         let ask = async |op| {
-            Outcome::Ok(self.on_replica(node, layout.epoch, part, op, Bytes::new(), Some(progress)).await?.0)
+            Outcome::Ok(self.router.call(node, layout.epoch, part, op, Bytes::new(), progress).await?.0)
         };
         let prove = async |ids| match ask(ReplicaOp::Prove(Challenge { ids, ..challenge })).await? {
             PeerReply::Answer(answer) => Ok(answer),
             _ => Err(Fault::Unexpected),
         };
         let mut answer = prove(challenge.ids.clone()).await?;
-        let wanted = answer.lost.intersection(&self.control.heads.live(part.tenant).await?.ranges);
+        let wanted = answer.lost.intersection(&self.view.control.heads.live(part.tenant).await?.ranges);
         if challenge.repair && !wanted.is_empty() {
             // What it could not get is missing from the second proof.
             let _ = ask(ReplicaOp::Fetch(wanted.clone(), replicas.into_iter().collect())).await;
@@ -62,7 +72,7 @@ impl Cluster {
     }
 
     /// With a `copy`, only that node answers.
-    pub(super) async fn answer(
+    pub(super) async fn prove(
         &self,
         tenant: &Tenant,
         challenge: &Challenge,
@@ -88,14 +98,18 @@ impl Cluster {
                     .prove_copy(node, partition_of(tenant, shard), Challenge { ids, ..*challenge }, progress)
                     .await;
             }
-            let (mut answer, op) =
-                (Answer::default(), |ids| ReplicaOp::Prove(Challenge { ids, ..*challenge }));
+            let mut answer = Answer::default();
+            let op = |ids| ReplicaOp::Prove(Challenge { ids, ..*challenge });
             let take = |reply, _| {
                 if let PeerReply::Answer(part) = reply { Some(answer.combine(part)) } else { None }
             };
-            answer.lost = self
-                .gather_in_turn(partition_of(tenant, shard), Some(turn), ids, Some(progress), op, take)
-                .await?;
+            let gather = Gather {
+                partition: partition_of(tenant, shard),
+                ids,
+                turn: Some(turn),
+                progress: progress.clone(),
+            };
+            answer.lost = self.router.gather(gather, op, take).await?;
             Outcome::Ok(answer)
         };
         let mut parts = stream::iter(Vec::from_iter(challenge.ids.by_shard().into_iter().map(prove)))
@@ -110,15 +124,13 @@ impl Cluster {
     }
 
     /// ConstructIBLT for a client: the blocks that could not be included, or else the cells.
-    pub(crate) async fn cells(
+    pub(super) async fn cells(
         &self,
         tenant: &Tenant,
-        ids: &RangeTree,
-        cells: CellSet,
-        from_blocks: bool,
+        CellsRequest { ids, cells, from_blocks }: CellsRequest,
         progress: &Progress,
     ) -> Outcome<(RangeTree, Vec<Cell>)> {
-        self.check_shards(ids)?;
+        self.check_shards(&ids)?;
         if cells.len() * tenant.params.block_bytes() > DATA_BYTES_MAX
             || cells.last() >= Some(&tenant.params.cell_count())
         {
@@ -135,11 +147,13 @@ impl Cluster {
                 sum.lock().iter_mut().zip(&parts).for_each(|(cell, part)| cell.combine(part));
                 Some(missing)
             };
-            self.gather(partition_of(tenant, shard), ids, Some(progress), op, take)
+            let gather =
+                Gather { progress: progress.clone(), ..Gather::new(partition_of(tenant, shard), ids) };
+            self.router.gather(gather, op, take)
         };
         // Each shard at work holds up to 8 MiB of cells.
         let missing = stream::iter(Vec::from_iter(ids.by_shard().into_iter().map(construct)))
-            .buffer_unordered(crate::cores().min(SHARDS_AT_ONCE))
+            .buffer_unordered(surety_env::cores().min(SHARDS_AT_ONCE))
             .try_fold(RangeTree::new(), async |all, part| Ok(all.union(&part)))
             .await?;
         let cells = if missing.is_empty() { sum.into_inner() } else { Vec::new() };

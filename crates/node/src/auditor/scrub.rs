@@ -1,5 +1,6 @@
-//! The server audit: reading every file from the device, and mending what is damaged.
+//! The server audit, or *scrub*: reading every file from the device, and mending what is damaged.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::Tenant;
@@ -10,11 +11,13 @@ use surety_sketch::{BlockId, RangeTree, ShardId, TenantId};
 use surety_store::ScrubMark;
 use tokio::time::Instant;
 
-use super::{Auditor, Progress, advance};
-use crate::cluster::{Cluster, Depth};
+use super::AuditorHandle;
+use super::files::FileChecker;
 use crate::error::{Fault, Outcome};
-use crate::shard::operations::{ListSketches, SampleTags, Scrub, ScrubSketch, Scrubbed};
-use crate::shard::{PartitionHandle, partition_of};
+use crate::progress::Progress;
+use crate::replication::{Copier, Depth};
+use crate::shard::operations::{ListSketches, SampleTags, Scrub, ScrubSketch};
+use crate::shard::{PartitionHandle, Shards, partition_of};
 
 /// One read between two pauses.
 const SLICE_BYTES: u64 = 8 << 20;
@@ -23,16 +26,82 @@ const STRETCH_SLICES: usize = 128;
 /// Of one tenant on one shard, in one pass. They take about a second of one core.
 const SAMPLED_TAGS: u64 = 256;
 
-/// One pass over some seats.
+#[derive(Clone)]
+pub(super) struct Scrubber {
+    pub auditor: AuditorHandle,
+    pub shards: Shards,
+    pub copier: Arc<Copier>,
+    pub files: Arc<FileChecker>,
+}
+
+impl Scrubber {
+    /// Scrubs `only` one tenant, or all, at full speed. A shard that fails does not stop the others.
+    pub(super) async fn scrub_now(self, only: Option<TenantId>, progress: Progress) -> Outcome<ScrubReport> {
+        let mut report = ScrubReport::default();
+        let mut outcome = Ok(());
+        for shard in self.shards.ids() {
+            let mut pass =
+                Pass { scrubber: &self, shard, only, mark: None, progress: progress.clone(), report };
+            outcome = outcome.and(pass.run().await);
+            report = pass.report;
+            progress.check()?;
+        }
+        outcome.map(|()| report)
+    }
+
+    /// Begins or continues the scheduled scrub of each shard that is due.
+    pub(super) async fn scrub_when_due(self) -> Outcome<()> {
+        let mut outcome = Ok(());
+        for shard in self.shards.ids() {
+            outcome = outcome.and(self.scrub_shard_if_due(shard).await);
+        }
+        outcome
+    }
+
+    async fn scrub_shard_if_due(&self, shard: ShardId) -> Outcome<()> {
+        let now = unix_seconds();
+        let Some(mark) = self.shards.scrub_mark(shard).await? else {
+            return self
+                .shards
+                .set_scrub_mark(shard, ScrubMark { finished_at: now, ..ScrubMark::default() })
+                .await;
+        };
+        let schedule = self.auditor.schedule().await?;
+        // A mark from the future means that the clock was set back.
+        let is_due = now.abs_diff(mark.failed_at.unwrap_or(mark.finished_at)) >= schedule.interval.as_secs();
+        if !(mark.next.is_some() || is_due) || !schedule.allows(now) {
+            return Ok(());
+        }
+        // A new pass starts without the failures of the last.
+        let mark = Some(ScrubMark { failed_at: mark.next.and(mark.failed_at), ..mark });
+        let mut pass = Pass {
+            scrubber: self,
+            shard,
+            only: None,
+            mark,
+            progress: Progress::default(),
+            report: ScrubReport::default(),
+        };
+        pass.run().await
+    }
+}
+
+/// How far a pass has got through one tenant.
+enum Reached {
+    End,
+    /// The schedule has stopped it.
+    Pause,
+}
+
+/// One scrub of one shard.
 struct Pass<'a> {
-    cluster: &'a Cluster,
+    scrubber: &'a Scrubber,
     shard: ShardId,
-    report: ScrubReport,
+    only: Option<TenantId>,
+    /// A scheduled pass has one. It starts there, saves its position as it goes, and keeps to the schedule's rate and hours.
+    mark: Option<ScrubMark>,
     progress: Progress,
-    /// Whether it keeps to the schedule and its rate.
-    is_scheduled: bool,
-    /// Whether it is of all tenants.
-    is_full: bool,
+    report: ScrubReport,
 }
 
 impl Drop for Pass<'_> {
@@ -41,66 +110,121 @@ impl Drop for Pass<'_> {
     }
 }
 
-impl<'a> Pass<'a> {
-    fn new(cluster: &'a Cluster, progress: Progress, is_scheduled: bool, is_full: bool) -> Self {
-        Self { cluster, shard: ShardId(0), report: ScrubReport::default(), progress, is_scheduled, is_full }
+impl Pass<'_> {
+    async fn run(&mut self) -> Outcome<()> {
+        let shards = &self.scrubber.shards;
+        let resume_at = self.mark.and_then(|mark| mark.next);
+        let mut outcome = Ok(());
+        if self.only.is_none() && resume_at.is_none() {
+            outcome = self.check_files().await.inspect_err(|_| self.note_failure());
+        }
+        for tenant in &shards.present_on(self.shard).await? {
+            let from = match resume_at {
+                _ if self.only.is_some_and(|only| only != tenant.id) => continue,
+                Some((reached, _)) if tenant.id < reached => continue,
+                Some((reached, block)) if tenant.id == reached => block,
+                _ => BlockId::FIRST,
+            };
+            match self.scrub_tenant(tenant, from).await {
+                Ok(Reached::End) => {}
+                Ok(Reached::Pause) => return outcome,
+                Err(fault) if fault.will_pass() || matches!(fault, Fault::Gone) => return Err(fault),
+                // The others are scrubbed all the same, and this one again in the next pass.
+                Err(fault) => {
+                    tracing::error!(error = %fault, tenant = tenant.name, "a tenant could not be scrubbed");
+                    self.note_failure();
+                    outcome = Err(fault);
+                }
+            }
+        }
+        let now = unix_seconds();
+        let ended = match self.mark.filter(|mark| mark.failed_at.is_some()) {
+            Some(mark) => ScrubMark { next: None, failed_at: Some(now), ..mark },
+            None if self.only.is_some() || outcome.is_err() => return outcome,
+            None => ScrubMark { finished_at: now, passed: true, ..ScrubMark::default() },
+        };
+        shards.set_scrub_mark(self.shard, ended).await.and(outcome)
+    }
+
+    fn note_failure(&mut self) {
+        if let Some(mark) = &mut self.mark {
+            mark.failed_at = Some(unix_seconds());
+        }
     }
 
     fn note_position(&self, next: Option<(TenantId, BlockId)>) {
-        let mut positions = self.cluster.scrub_positions.lock();
-        match next {
-            _ if !self.is_full => {}
-            Some(next) => _ = positions.insert(self.shard, next),
-            None => _ = positions.remove(&self.shard),
+        if self.only.is_none() {
+            self.scrubber.auditor.note_position(self.shard, next);
         }
     }
 
-    fn must_wait(&self) -> bool {
-        self.is_scheduled && !self.cluster.scrubbing.lock().allows(unix_seconds())
+    async fn must_pause(&self) -> Outcome<bool> {
+        Ok(self.mark.is_some() && !self.scrubber.auditor.schedule().await?.allows(unix_seconds()))
     }
 
-    /// Checks and mends the shard's files that are not blocks or parity. The first shard's pass takes the node's too.
+    /// Checks and mends the shard's files that are not blocks or sketches. The first shard's pass takes the node's too.
     async fn check_files(&mut self) -> Outcome<()> {
-        let node =
-            if self.shard == ShardId(0) { self.cluster.check_node_files(Depth::Scrub).await } else { Ok(0) };
-        self.report.repaired_files += self.cluster.check_shard_files(self.shard, Depth::Scrub).await?;
-        self.report.repaired_files += node?;
+        let files = &self.scrubber.files;
+        let of_node =
+            if self.shard == ShardId(0) { files.check_node_files(Depth::Scrub).await } else { Ok(0) };
+        self.report.repaired_files += files.check_shard_files(self.shard, Depth::Scrub).await?;
+        self.report.repaired_files += of_node?;
         Ok(())
     }
 
+    async fn scrub_tenant(&mut self, tenant: &Tenant, mut from: BlockId) -> Outcome<Reached> {
+        let shards = &self.scrubber.shards;
+        let partition = shards.partition(partition_of(tenant, self.shard))?;
+        while let Some(next) = self.scrub_stretch(&partition, from).await? {
+            from = next;
+            if let Some(mark) = self.mark {
+                shards
+                    .set_scrub_mark(self.shard, ScrubMark { next: Some((tenant.id, next)), ..mark })
+                    .await?;
+            }
+            if self.must_pause().await? {
+                return Ok(Reached::Pause);
+            }
+        }
+        self.scrub_sketches(&partition, tenant).await?;
+        self.sample_tags(&partition, tenant).await.map(|()| Reached::End)
+    }
+
     /// Checks and mends a stretch of blocks. Returns where the next one starts, if there is one.
-    async fn stretch(
+    async fn scrub_stretch(
         &mut self,
         partition: &PartitionHandle,
-        tenant: &Tenant,
         from: BlockId,
     ) -> Outcome<Option<BlockId>> {
-        let (mut next, mut failed) = (Some(from), RangeTree::new());
-        let blocks = u64::from(tenant.params.blocks_in(SLICE_BYTES));
+        let params = partition.id.params;
+        let mut next = Some(from);
+        let mut damaged = RangeTree::new();
         for _ in 0..STRETCH_SLICES {
-            let Some(first) = next.filter(|_| !self.must_wait()) else { break };
-            self.note_position(Some((tenant.id, first)));
+            let Some(first) = next else { break };
+            if self.must_pause().await? {
+                break;
+            }
+            self.note_position(Some((partition.id.tenant, first)));
             let started = Instant::now();
-            let Scrubbed { blocks: checked, damaged, next: after } =
-                partition.run(Scrub { first, blocks }).await?;
-            next = after;
-            failed.add(&damaged);
-            self.report.blocks_checked += checked;
-            metrics::counter!("surety_blocks_scrubbed_total").increment(checked);
-            advance(&self.progress, checked)?;
-            if self.is_scheduled {
-                let rate = self.cluster.scrubbing.lock().bytes_per_second;
-                let bytes = checked * tenant.params.block_bytes() as u64;
+            let slice = partition.run(Scrub { first, blocks: params.blocks_in(SLICE_BYTES).into() }).await?;
+            next = slice.next;
+            damaged.add(&slice.damaged);
+            self.report.blocks_checked += slice.blocks;
+            metrics::counter!("surety_blocks_scrubbed_total").increment(slice.blocks);
+            self.progress.add(slice.blocks);
+            self.progress.check()?;
+            if self.mark.is_some() {
+                let rate = self.scrubber.auditor.schedule().await?.bytes_per_second;
+                let bytes = slice.blocks * params.block_bytes() as u64;
                 tokio::time::sleep_until(started + Duration::from_micros(bytes * 1_000_000 / rate)).await;
             }
         }
-        self.report.repaired_blocks +=
-            self.cluster.mend(partition_of(tenant, self.shard), failed, true).await?.len();
+        self.report.repaired_blocks += self.scrubber.copier.repair(partition, damaged).await?.len();
         Ok(next)
     }
 
-    /// Checks the parity, rebuilds what is damaged, and counts what stays lost.
-    async fn finish(&mut self, partition: &PartitionHandle, tenant: &Tenant) -> Outcome<()> {
+    /// Checks the IBLT tree, rebuilds what is damaged in it, and counts the blocks that stay lost.
+    async fn scrub_sketches(&mut self, partition: &PartitionHandle, tenant: &Tenant) -> Outcome<()> {
         for node in partition.run(ListSketches).await? {
             self.report.damaged_cells += partition.run(ScrubSketch(node)).await? as u64;
         }
@@ -123,9 +247,9 @@ impl<'a> Pass<'a> {
         let Some(Ok(checker)) = tenant.tag_key.as_ref().map(|key| Checker::new(&tenant.params, key)) else {
             return Ok(());
         };
-        let (checked, is_right) = partition.run(SampleTags { checker, blocks: SAMPLED_TAGS }).await?;
+        let (checked, are_right) = partition.run(SampleTags { checker, blocks: SAMPLED_TAGS }).await?;
         self.report.public_tags_checked += checked;
-        if !is_right {
+        if !are_right {
             tracing::warn!(
                 tenant = tenant.name,
                 "the tenant has stored blocks with wrong public tags; tell it"
@@ -134,119 +258,5 @@ impl<'a> Pass<'a> {
             self.report.bad_tag_samples += 1;
         }
         Ok(())
-    }
-}
-
-impl Auditor {
-    async fn save_mark(&self, shard: ShardId, mark: ScrubMark) -> Outcome<()> {
-        self.cluster.shards.set_scrub_mark(shard, mark).await
-    }
-
-    pub(super) async fn scrub_now(self, only: Option<TenantId>, progress: Progress) -> Outcome<ScrubReport> {
-        let _turn = if only.is_none() { Some(self.full_scrub.acquire().await?) } else { None };
-        let cluster = &*self.cluster;
-        let mut pass = Pass::new(cluster, progress, false, only.is_none());
-        let mut outcome = Ok(());
-        for shard in cluster.shards.ids() {
-            pass.shard = shard;
-            outcome = outcome.and(self.scrub_shard(&mut pass, only, None).await);
-            pass.note_position(None);
-            advance(&pass.progress, 0)?;
-        }
-        outcome.map(|()| std::mem::take(&mut pass.report))
-    }
-
-    pub(super) async fn scrub_when_due(self) -> Outcome<()> {
-        let (cluster, mut outcome) = (&*self.cluster, Ok(()));
-        for shard in cluster.shards.ids() {
-            let (now, mut pass) = (unix_seconds(), Pass::new(cluster, Progress::default(), true, true));
-            pass.shard = shard;
-            // A mark from the future means that the clock was set back.
-            let is_due = |mark: &ScrubMark| {
-                now.abs_diff(mark.failed_at.unwrap_or(mark.finished_at))
-                    >= cluster.scrubbing.lock().interval.as_secs()
-            };
-            outcome = outcome.and(match cluster.shards.scrub_mark(shard).await {
-                Err(fault) => Err(fault),
-                Ok(None) => {
-                    self.save_mark(shard, ScrubMark { finished_at: now, ..ScrubMark::default() }).await
-                }
-                Ok(Some(mark)) if (mark.next.is_some() || is_due(&mark)) && !pass.must_wait() => {
-                    let failed_at = mark.next.and(mark.failed_at);
-                    self.scrub_shard(&mut pass, None, Some(ScrubMark { failed_at, ..mark })).await
-                }
-                Ok(Some(_)) => Ok(()),
-            });
-        }
-        outcome
-    }
-
-    /// With a `mark`, it starts there and saves its position as it goes.
-    async fn scrub_shard(
-        &self,
-        pass: &mut Pass<'_>,
-        only: Option<TenantId>,
-        mut mark: Option<ScrubMark>,
-    ) -> Outcome<()> {
-        let mut outcome = Ok(());
-        if only.is_none() && mark.is_none_or(|mark| mark.next.is_none()) {
-            outcome = pass.check_files().await;
-            mark.iter_mut()
-                .filter(|_| outcome.is_err())
-                .for_each(|mark| mark.failed_at = Some(unix_seconds()));
-        }
-        for tenant in self
-            .cluster
-            .present_on(pass.shard)
-            .await?
-            .iter()
-            .filter(|tenant| only.is_none_or(|only| only == tenant.id))
-        {
-            let from = match mark.and_then(|mark| mark.next) {
-                Some((reached, _)) if tenant.id < reached => continue,
-                Some((reached, block)) if tenant.id == reached => block,
-                _ => BlockId::FIRST,
-            };
-            match self.scrub_tenant(pass, tenant, from, mark).await {
-                Ok(true) => {}
-                Ok(false) => return outcome,
-                Err(fault) if fault.will_pass() || matches!(fault, Fault::Gone) => return Err(fault),
-                // The others are scrubbed all the same, and this one again in the next pass.
-                Err(fault) => {
-                    tracing::error!(error = %fault, tenant = tenant.name, "a tenant could not be scrubbed");
-                    mark.iter_mut().for_each(|mark| mark.failed_at = Some(unix_seconds()));
-                    outcome = Err(fault);
-                }
-            }
-        }
-        let now = unix_seconds();
-        let ended = match mark.filter(|mark| mark.failed_at.is_some()) {
-            Some(mark) => ScrubMark { next: None, failed_at: Some(now), ..mark },
-            None if only.is_some() || outcome.is_err() => return outcome,
-            None => ScrubMark { finished_at: now, passed: true, ..ScrubMark::default() },
-        };
-        self.save_mark(pass.shard, ended).await.and(outcome)
-    }
-
-    /// Returns false if the schedule has stopped it.
-    async fn scrub_tenant(
-        &self,
-        pass: &mut Pass<'_>,
-        tenant: &Tenant,
-        mut from: BlockId,
-        mark: Option<ScrubMark>,
-    ) -> Outcome<bool> {
-        let partition = self.cluster.shards.partition(partition_of(tenant, pass.shard))?;
-        while let Some(next) = pass.stretch(&partition, tenant, from).await? {
-            from = next;
-            if let Some(mark) = mark {
-                self.save_mark(pass.shard, ScrubMark { next: Some((tenant.id, next)), ..mark }).await?;
-            }
-            if pass.must_wait() {
-                return Ok(false);
-            }
-        }
-        pass.finish(&partition, tenant).await?;
-        pass.sample_tags(&partition, tenant).await.map(|()| true)
     }
 }

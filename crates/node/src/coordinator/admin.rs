@@ -1,122 +1,158 @@
 //! An operator's requests.
 
-use surety_control::{Layout, Opening, Tenant};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use surety_control::{Layout, Opening, TagCheck, Tenant};
 use surety_env::fresh_bytes;
-use surety_proof::SecretKey;
+use surety_proof::{PublicKey, SecretKey};
 use surety_protocol::admin::{AdminReply, AdminRequest, JoinTicket, TenantInfo};
 use surety_protocol::peer::{NodeId, PeerTask};
-use surety_protocol::{Code, Invite};
+use surety_protocol::{Code, Invite, Reply, Request, Role};
+use surety_sketch::TenantId;
 
-use super::Services;
-use crate::auditor::Progress;
-use crate::cluster::addresses;
+use super::device::DeviceRequest;
+use super::nodes::{on_all, scrub};
+use super::tags::set_tag_check;
+use super::{CoordinatorHandle, status};
 use crate::error::{Outcome, refuse};
+use crate::progress::Progress;
 
-impl Services {
-    pub(super) async fn administer(&self, request: AdminRequest, progress: Progress) -> Outcome<AdminReply> {
-        let (cluster, control, key) = (&self.cluster, &self.cluster.control, SecretKey(fresh_bytes()));
-        if !matches!(request, AdminRequest::Status | AdminRequest::Tenants | AdminRequest::Export(_)) {
-            cluster.space.make_room().await?;
-        }
-        let layout = match request {
-            AdminRequest::Status | AdminRequest::RemoveNode(_) => cluster.layout().await?.0,
-            _ => cluster.sound_layout().await?.0,
-        };
-        log(&request);
-        let invite = |tenant: Tenant, key| {
-            let credentials = control.cluster().authority.client(key, &addresses(&layout))?;
-            Outcome::Ok(AdminReply::Invite(Invite { credentials, tenant: tenant.id, params: tenant.params }))
-        };
-        let mirror = async |tenant: Tenant| cluster.mirror_on_majority(&tenant).await.map(|()| tenant);
-        match request {
-            AdminRequest::AddTenant { name, params, quota_bytes } => {
-                return invite(
-                    mirror(control.tenants.add(&name, params, quota_bytes, key.public()).await?).await?,
-                    key,
-                );
-            }
-            AdminRequest::Invite(name) => {
-                return invite(
-                    mirror(control.tenants.replace_invite(&name, key.public()).await?).await?,
-                    key,
-                );
-            }
-            AdminRequest::SetQuota { name, quota_bytes } => {
-                drop(mirror(control.tenants.set_quota(&name, quota_bytes).await?).await?)
-            }
-            AdminRequest::RemoveTenant(name) => {
-                control.forget_tenant(&control.tenants.remove(&name).await?).await?;
-                // A node that is away deletes the tenant's data when it is back.
-                self.on_all(&layout, PeerTask::Purge, &progress).await;
-            }
-            AdminRequest::Tenants => return Ok(AdminReply::Tenants(self.tenants(&layout, &progress).await?)),
-            AdminRequest::Scrub { wait: true } => {
-                return Ok(AdminReply::Scrubbed(self.scrub(&layout, None, &progress).await?));
-            }
-            AdminRequest::Scrub { wait: false } => self
-                .on_all(&layout, PeerTask::StartScrub, &progress)
-                .await
-                .into_values()
-                .try_for_each(|started| started.map(drop))?,
-            AdminRequest::Status => return Ok(AdminReply::Status(self.status(&layout, &progress).await?)),
-            AdminRequest::AddNode { .. } if cluster.folder.etcd.is_empty() => {
-                let next = "move it to etcd first, with `surety admin control export` and `import --etcd`";
-                return refuse(
-                    Code::Invalid,
-                    format!("this node has its own control plane, which no other can share; {next}"),
-                );
-            }
-            AdminRequest::AddNode { zone, capacity_bytes } => {
-                control.nodes.add_ticket(key.public(), &Opening { zone, capacity_bytes }).await?;
-                let authority = control.cluster().authority.certificate().clone();
-                return Ok(AdminReply::Ticket(JoinTicket {
-                    authority,
-                    secret: key,
-                    etcd: cluster.folder.etcd.clone(),
-                }));
-            }
-            AdminRequest::DrainNode { node, drain } => {
-                drop(control.nodes.change_layout(|layout| Ok(set_draining(layout, node, drain)?)).await?)
-            }
-            AdminRequest::RemoveNode(node) => {
-                let is_up = node == cluster.me
-                    || (layout.nodes.contains_key(&node) && cluster.ask(node, PeerTask::Ping).await.is_ok());
-                control.nodes.change_layout(|layout| Ok(remove(layout, node, is_up)?)).await?;
-            }
-            AdminRequest::CheckTags { name, check } => {
-                return self.set_tag_check(&name, check, &progress).await;
-            }
-            AdminRequest::Export(from) => {
-                return Ok(AdminReply::Rows(
-                    control.export(&from).await?.into_iter().map(|row| (row.key, row.value.into())).collect(),
-                ));
-            }
-            AdminRequest::Inspect(..) => {
-                return refuse(Code::Invalid, "that request is for a tenant's vault");
-            }
-        }
-        Ok(AdminReply::Done)
+pub(super) async fn administer(
+    coordinator: &CoordinatorHandle,
+    request: AdminRequest,
+    progress: &Progress,
+) -> Outcome<AdminReply> {
+    let control = coordinator.control();
+    let key = SecretKey(fresh_bytes());
+    if !matches!(request, AdminRequest::Status | AdminRequest::Tenants | AdminRequest::Export(_)) {
+        coordinator.services.space.make_room().await?;
     }
+    let layout = match request {
+        AdminRequest::Status | AdminRequest::RemoveNode(_) => {
+            coordinator.services.view.fetch_layout().await?.0
+        }
+        _ => coordinator.services.view.serving_layout().await?.0,
+    };
+    log(&request);
+    let invite = |tenant: Tenant, key| {
+        let credentials = control.cluster().authority.client(key, &layout.addresses())?;
+        Outcome::Ok(AdminReply::Invite(Invite { credentials, tenant: tenant.id, params: tenant.params }))
+    };
+    let mirror = async |tenant: Tenant| coordinator.mirror_on_majority(&tenant).await.map(|()| tenant);
+    match request {
+        AdminRequest::AddTenant { name, params, quota_bytes } => {
+            return invite(
+                mirror(control.tenants.add(&name, params, quota_bytes, key.public()).await?).await?,
+                key,
+            );
+        }
+        AdminRequest::Invite(name) => {
+            return invite(mirror(control.tenants.replace_invite(&name, key.public()).await?).await?, key);
+        }
+        AdminRequest::SetQuota { name, quota_bytes } => {
+            drop(mirror(control.tenants.set_quota(&name, quota_bytes).await?).await?)
+        }
+        AdminRequest::RemoveTenant(name) => {
+            control.forget_tenant(&control.tenants.remove(&name).await?).await?;
+            // A node that is away deletes the tenant's data when it is back.
+            on_all(coordinator, &layout, PeerTask::Purge, progress).await;
+        }
+        AdminRequest::Tenants => {
+            return Ok(AdminReply::Tenants(tenants(coordinator, &layout, progress).await?));
+        }
+        AdminRequest::Scrub { wait: true } => {
+            return Ok(AdminReply::Scrubbed(scrub(coordinator, &layout, None, progress).await?));
+        }
+        AdminRequest::Scrub { wait: false } => on_all(coordinator, &layout, PeerTask::StartScrub, progress)
+            .await
+            .into_values()
+            .try_for_each(|started| started.map(drop))?,
+        AdminRequest::Status => {
+            return Ok(AdminReply::Status(status::status(coordinator, &layout, progress).await?));
+        }
+        AdminRequest::AddNode { .. } if coordinator.services.view.folder.etcd.is_empty() => {
+            let next = "move it to etcd first, with `surety admin control export` and `import --etcd`";
+            return refuse(
+                Code::Invalid,
+                format!("this node has its own control plane, which no other can share; {next}"),
+            );
+        }
+        AdminRequest::AddNode { zone, capacity_bytes } => {
+            control.nodes.add_ticket(key.public(), &Opening { zone, capacity_bytes }).await?;
+            let authority = control.cluster().authority.certificate().clone();
+            return Ok(AdminReply::Ticket(JoinTicket {
+                authority,
+                secret: key,
+                etcd: coordinator.services.view.folder.etcd.clone(),
+            }));
+        }
+        AdminRequest::DrainNode { node, drain } => {
+            drop(control.nodes.change_layout(|layout| Ok(set_draining(layout, node, drain)?)).await?)
+        }
+        AdminRequest::RemoveNode(node) => {
+            let is_up = node == coordinator.services.view.me
+                || (layout.nodes.contains_key(&node)
+                    && coordinator.services.peers.ask(node, PeerTask::Ping).await.is_ok());
+            control.nodes.change_layout(|layout| Ok(remove(layout, node, is_up)?)).await?;
+        }
+        AdminRequest::CheckTags { name, check } => {
+            return set_tag_check(coordinator, &name, check, progress).await;
+        }
+        AdminRequest::Export(from) => {
+            return Ok(AdminReply::Rows(
+                control.export(&from).await?.into_iter().map(|row| (row.key, row.value.into())).collect(),
+            ));
+        }
+        AdminRequest::Inspect(..) => {
+            return refuse(Code::Invalid, "that request is for a tenant's vault");
+        }
+    }
+    Ok(AdminReply::Done)
+}
 
-    async fn tenants(&self, layout: &Layout, progress: &Progress) -> Outcome<Vec<TenantInfo>> {
-        let (control, lost, mut infos) = (
-            &self.cluster.control,
-            super::status::lost_by_tenant(&self.reports(layout, progress).await),
-            Vec::new(),
+async fn tenants(
+    coordinator: &CoordinatorHandle,
+    layout: &Layout,
+    progress: &Progress,
+) -> Outcome<Vec<TenantInfo>> {
+    let control = coordinator.control();
+    let lost = status::lost_by_tenant(&status::reports(coordinator, layout, progress).await);
+    let mut infos = Vec::new();
+    for tenant in coordinator.services.view.present_tenants().await? {
+        infos.push(TenantInfo {
+            enrolled: tenant.owner.is_some(),
+            used_bytes: control.batches.used_bytes(tenant.id).await?,
+            commit: control.heads.tip(tenant.id).await?.number,
+            lost_blocks: lost.get(&tenant.id).copied().unwrap_or(0),
+            quota_bytes: tenant.quota_bytes,
+            params: tenant.params,
+            name: tenant.name.clone(),
+        });
+    }
+    Ok(infos)
+}
+
+/// A provider's evidence must not depend on a key that the tenant can revoke.
+pub(super) async fn inspect(
+    coordinator: Arc<CoordinatorHandle>,
+    key: PublicKey,
+    tenant: TenantId,
+    request: Request,
+    progress: Progress,
+) -> Outcome<(Reply, Vec<u8>)> {
+    let layout = coordinator.services.view.serving_layout().await?.0;
+    let mut tenants = coordinator.services.view.present_tenants().await?.into_iter();
+    let Some(tenant) = tenants.find(|known| known.id == tenant && known.tag_check != TagCheck::Off) else {
+        return refuse(
+            Code::Denied,
+            "an admin key audits only a vault whose tags are checked; see `surety admin tenant check-tags`",
         );
-        for tenant in self.cluster.present_tenants().await? {
-            infos.push(TenantInfo {
-                enrolled: tenant.owner.is_some(),
-                used_bytes: control.batches.used_bytes(tenant.id).await?,
-                commit: control.heads.tip(tenant.id).await?.number,
-                lost_blocks: lost.get(&tenant.id).copied().unwrap_or(0),
-                quota_bytes: tenant.quota_bytes,
-                params: tenant.params,
-                name: tenant.name.clone(),
-            });
-        }
-        Ok(infos)
-    }
+    };
+    let tenant = Tenant::clone(&tenant);
+    DeviceRequest { coordinator, layout, tenant, key, role: Role::Public, progress }
+        .handle(request, Bytes::new())
+        .await
 }
 
 /// Notes what an operator asks to change, or to take away.
@@ -149,7 +185,8 @@ fn unknown(node: NodeId) -> surety_protocol::Refusal {
 
 fn set_draining(layout: &mut Layout, node: NodeId, drain: bool) -> Decided {
     layout.nodes.get_mut(&node).ok_or_else(|| unknown(node))?.draining = drain;
-    let (left, replicas) = (layout.nodes.values().filter(|member| !member.draining).count(), layout.replicas);
+    let left = layout.nodes.values().filter(|member| !member.draining).count();
+    let replicas = layout.replicas;
     if drain && left < replicas as usize {
         return Err(Code::Invalid
             .because(format!("that would leave {left} nodes for {replicas} replicas; add a node first")));

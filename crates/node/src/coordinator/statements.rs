@@ -16,34 +16,32 @@ use surety_protocol::statement::{Deed, EXHIBIT_BYTES_MAX, Exhibit, Signed, State
 use surety_protocol::{Challenge, Code, Reply, Tip};
 use surety_sketch::{BatchId, RangeTree};
 
-use super::tenant::Caller;
-use crate::auditor::{Progress, Prove};
+use super::device::DeviceRequest;
 use crate::error::{Fault, Outcome, refuse};
+use crate::replication::Gather;
 
 /// For a block's index and a hash, the replicas whose manifests have that hash there.
-type Opinions = BTreeMap<(u32, [u8; 32]), BTreeSet<NodeId>>;
+type HashVotes = BTreeMap<(u32, [u8; 32]), BTreeSet<NodeId>>;
 
 fn outdated<T>() -> Outcome<T> {
     refuse(Code::Conflict, "the cluster signs nothing about blocks or heads that the vault has dropped")
 }
 
-impl Caller<'_> {
-    pub(super) async fn testify(
-        &self,
-        tip: Tip,
-        challenge: Challenge,
-        progress: Progress,
-    ) -> Outcome<Signed<Testimony>> {
-        let ((subject, live), seed, ids) = (self.subject(tip).await?, challenge.seed, challenge.ids.clone());
+impl DeviceRequest {
+    pub(super) async fn testify(&self, tip: Tip, challenge: Challenge) -> Outcome<Signed<Testimony>> {
+        let (subject, live) = self.subject(tip).await?;
+        let seed = challenge.seed;
+        let ids = challenge.ids.clone();
         let is_public = challenge.public_tag_bytes.is_some();
         // The tags of other blocks may never have been checked.
         if is_public && !ids.is_subset(&live) {
             return outdated();
         }
         let answer =
-            self.services.auditor.send(Prove(self.tenant.clone(), challenge, None, progress)).await??;
+            self.coordinator.services.auditor.prove(&self.tenant, challenge, None, &self.progress).await?;
         self.check_owed(&answer.lost, &live).await?;
-        let (name, time) = (self.tenant.name.clone(), unix_seconds());
+        let name = self.tenant.name.clone();
+        let time = unix_seconds();
         Ok(self.sign(&Testimony { subject, name, time, seed, ids, is_public, answer }))
     }
 
@@ -65,7 +63,12 @@ impl Caller<'_> {
                 }
                 Some(damaged)
             };
-            self.cluster.gather(self.part(shard), ids, None, ReplicaOp::Exhibit, take).await?;
+            self.coordinator
+                .services
+                .replication
+                .router
+                .gather(Gather::new(self.partition(shard), ids), ReplicaOp::Exhibit, take)
+                .await?;
         }
         self.check_owed(ids, &live).await?;
         self.require_agreement(ids).await?;
@@ -74,8 +77,8 @@ impl Caller<'_> {
 
     pub(super) async fn require_agreement(&self, ids: &RangeTree) -> Outcome<()> {
         for batch in ids.batches() {
-            let opinions = self.opinions(batch, ids.within(batch.whole()).collect()).await?.0;
-            let indexes = opinions.keys().map(|(index, _)| *index);
+            let hash_votes = self.hash_votes(batch, ids.within(batch.whole()).collect()).await?.0;
+            let indexes = hash_votes.keys().map(|(index, _)| *index);
             if let Some((index, _)) = indexes.clone().zip(indexes.skip(1)).find(|(one, next)| one == next) {
                 let id = batch.block(index);
                 return refuse(
@@ -96,13 +99,14 @@ impl Caller<'_> {
         else {
             return refuse(Code::Invalid, "a deed is for blocks of one batch");
         };
-        let (batch, blocks) = (last.batch, last.index + 1);
-        let (mut manifest, (opinions, placement)) =
-            (Manifest(vec![Digest::default(); blocks as usize]), self.opinions(batch, ids).await?);
-        for ((index, hash), _) in opinions.iter().filter(|(_, nodes)| placement.is_quorum(nodes)) {
+        let batch = last.batch;
+        let blocks = last.index + 1;
+        let mut manifest = Manifest(vec![Digest::default(); blocks as usize]);
+        let (hash_votes, placement) = self.hash_votes(batch, ids).await?;
+        for ((index, hash), _) in hash_votes.iter().filter(|(_, nodes)| placement.is_quorum(nodes)) {
             *manifest.0.get_mut(*index as usize).ok_or(Fault::Unexpected)? = Digest(*hash);
         }
-        let (manifest, root) = tokio::task::spawn_blocking(move || {
+        let (manifest, root) = surety_env::spawn_blocking(move || {
             let root = manifest.tree().root();
             (manifest, root)
         })
@@ -111,28 +115,30 @@ impl Caller<'_> {
     }
 
     /// A deed needs a majority for each hash, so an exhibit, which asks a majority too, meets that hash.
-    async fn opinions(&self, batch: BatchId, ids: RangeTree) -> Outcome<(Opinions, Placement)> {
+    async fn hash_votes(&self, batch: BatchId, ids: RangeTree) -> Outcome<(HashVotes, Placement)> {
         let votes = self
-            .cluster
-            .vote(&self.layout, self.part(batch.shard), ReplicaOp::Hashes(ids), Bytes::new())
+            .coordinator
+            .broadcast(&self.layout, self.partition(batch.shard), ReplicaOp::Hashes(ids), Bytes::new())
             .await?;
-        let (mut opinions, placement) = (Opinions::new(), votes.placement.clone());
+        let mut hash_votes = HashVotes::new();
+        let placement = votes.placement.clone();
         for (node, reply) in &votes.replies {
             let PeerReply::Hashes(hashes) = reply else { return Err(Fault::Unexpected) };
             hashes
                 .iter()
-                .for_each(|(index, hash)| _ = opinions.entry((*index, hash.0)).or_default().insert(*node));
+                .for_each(|(index, hash)| _ = hash_votes.entry((*index, hash.0)).or_default().insert(*node));
         }
-        votes.carried().map(|_| (opinions, placement))
+        votes.require_quorum().map(|_| (hash_votes, placement))
     }
 
     fn sign<T: Statement>(&self, statement: &T) -> Signed<T> {
-        self.cluster.control.cluster().authority.attest(statement)
+        self.coordinator.control().cluster().authority.attest(statement)
     }
 
     /// With it come the blocks that are live now.
     async fn subject(&self, tip: Tip) -> Outcome<(Subject, Arc<RangeTree>)> {
-        let (control, tenant) = (&self.cluster.control, &self.tenant);
+        let control = self.coordinator.control();
+        let tenant = &self.tenant;
         let Some(owner) = tenant.owner else { return refuse(Code::Denied, "the vault is not set up") };
         if tip != Tip::default() && control.heads.hash(tenant.id, tip.number).await? != Some(tip.hash) {
             return outdated();
@@ -146,17 +152,17 @@ impl Caller<'_> {
     /// can publish a head that names any blocks.
     async fn check_owed(&self, ids: &RangeTree, before: &RangeTree) -> Outcome<()> {
         if !ids.is_subset(before)
-            || !ids.is_subset(&self.cluster.control.heads.live(self.tenant.id).await?.ranges)
+            || !ids.is_subset(&self.coordinator.control().heads.live(self.tenant.id).await?.ranges)
         {
             return outdated();
         }
         for (shard, ids) in ids.by_shard() {
             let votes = self
-                .cluster
-                .vote(&self.layout, self.part(shard), ReplicaOp::Deleted(ids), Bytes::new())
+                .coordinator
+                .broadcast(&self.layout, self.partition(shard), ReplicaOp::Deleted(ids), Bytes::new())
                 .await?;
             if !votes
-                .carried()?
+                .require_quorum()?
                 .iter()
                 .all(|reply| matches!(reply, PeerReply::Lacking(deleted) if deleted.is_empty()))
             {

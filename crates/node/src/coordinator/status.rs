@@ -7,9 +7,10 @@ use surety_protocol::admin::{NodeStatus, ShardStatus, Status};
 use surety_protocol::peer::{NodeId, PeerReply, PeerTask, Repair, ReplicaReport, Report};
 use surety_sketch::{ShardId, TenantId};
 
-use super::Services;
-use crate::auditor::Progress;
+use super::CoordinatorHandle;
+use super::nodes::on_all;
 use crate::error::Outcome;
+use crate::progress::Progress;
 
 type Reports = BTreeMap<NodeId, Report>;
 
@@ -30,119 +31,123 @@ fn list(nodes: &BTreeSet<NodeId>) -> String {
     Vec::from_iter(nodes.iter().map(NodeId::to_string)).join(", ")
 }
 
-impl Services {
-    /// Of the nodes that answer.
-    pub(super) async fn reports(&self, layout: &Layout, progress: &Progress) -> Reports {
-        let replies = self.on_all(layout, PeerTask::Report, progress).await.into_iter();
-        replies
-            .filter_map(
-                |(node, reply)| {
-                    if let Ok(PeerReply::Report(report)) = reply { Some((node, report)) } else { None }
-                },
-            )
-            .collect()
-    }
+/// Of the nodes that answer.
+pub(super) async fn reports(
+    coordinator: &CoordinatorHandle,
+    layout: &Layout,
+    progress: &Progress,
+) -> Reports {
+    let replies = on_all(coordinator, layout, PeerTask::Report, progress).await.into_iter();
+    replies
+        .filter_map(
+            |(node, reply)| {
+                if let Ok(PeerReply::Report(report)) = reply { Some((node, report)) } else { None }
+            },
+        )
+        .collect()
+}
 
-    pub(crate) async fn status(&self, layout: &Layout, progress: &Progress) -> Outcome<Status> {
-        let (reports, tenants) =
-            (self.reports(layout, progress).await, self.cluster.present_tenants().await?);
-        let (mut problems, up) = (Vec::new(), BTreeSet::from_iter(reports.keys().copied()));
-        if let Some(done) = &layout.recovering {
-            let awaited =
-                list(&(&layout.shards.iter().flat_map(Placement::nodes).collect::<BTreeSet<_>>() - done));
-            problems.push(format!(
-                "the control plane was restored, and nothing is served until each of these has started, or is removed for good: {awaited}"
-            ));
-        }
-        problems.extend(self.cluster.control.room.measure().await?.and_then(judge_etcd));
-        self.judge_nodes(layout, &reports, &mut problems);
-        let short = layout
-            .shards
-            .iter()
-            .filter(|placement| placement.target().len() < layout.replicas as usize)
-            .count();
-        let usable = layout.nodes.values().filter(|member| !member.draining).count();
-        if short > 0 {
-            let next = if usable < layout.replicas as usize {
-                "add nodes with `surety admin node add`"
-            } else {
-                "they get more as nodes can take them"
-            };
-            problems.push(format!("{short} shards have fewer than {} replicas: {next}", layout.replicas));
-        }
-        let mut planned = layout.clone();
-        planned.plan(
-            &Announcements { up, ..self.cluster.control.nodes.announcements().await? },
-            &BTreeSet::new(),
-        );
-        if short == 0 && planned != *layout {
-            problems.push(
-                "the replicas are not where zones, capacities and drains want them: more moves will start"
-                    .to_owned(),
-            );
-        }
-        let shards = (0..)
-            .map(ShardId)
-            .zip(&layout.shards)
-            .map(|(id, placement)| judge_shard(id, placement, &reports, &mut problems))
-            .collect();
-        let lost = lost_by_tenant(&reports);
-        for (tenant, lost) in tenants.iter().filter_map(|tenant| Some((&tenant.name, lost.get(&tenant.id)?)))
-        {
-            let next =
-                "run `surety admin scrub --wait`; if they stay lost, ask the tenant to run `surety audit`";
-            problems.push(format!("{lost} blocks of tenant {tenant} are damaged: {next}"));
-        }
-        let describe = |(id, member): (&NodeId, &surety_control::Member)| NodeStatus {
-            node: *id,
-            addresses: member.addresses.clone(),
-            zone: member.zone.clone(),
-            capacity_bytes: member.capacity_bytes,
-            draining: member.draining,
-            shards: layout.load(*id) as u64,
-            bytes: reports
-                .get(id)
-                .map(|report| (report.shards.iter().map(|replica| replica.bytes).sum(), report.free_bytes)),
+pub(super) async fn status(
+    coordinator: &CoordinatorHandle,
+    layout: &Layout,
+    progress: &Progress,
+) -> Outcome<Status> {
+    let reports = reports(coordinator, layout, progress).await;
+    let tenants = coordinator.services.view.present_tenants().await?;
+    let mut problems = Vec::new();
+    let up = BTreeSet::from_iter(reports.keys().copied());
+    if let Some(done) = &layout.recovering {
+        let awaited =
+            list(&(&layout.shards.iter().flat_map(Placement::nodes).collect::<BTreeSet<_>>() - done));
+        problems.push(format!(
+            "the control plane was restored, and nothing is served until each of these has started, or is removed for good: {awaited}"
+        ));
+    }
+    problems.extend(coordinator.control().room.measure().await?.and_then(judge_etcd));
+    judge_nodes(coordinator, layout, &reports, &mut problems);
+    let short =
+        layout.shards.iter().filter(|placement| placement.target().len() < layout.replicas as usize).count();
+    let usable = layout.nodes.values().filter(|member| !member.draining).count();
+    if short > 0 {
+        let next = if usable < layout.replicas as usize {
+            "add nodes with `surety admin node add`"
+        } else {
+            "they get more as nodes can take them"
         };
-        let mut repairs = Vec::from_iter(reports.values().flat_map(|report| report.repairs.clone()));
-        Repair::keep_latest(&mut repairs);
-        Ok(Status {
-            repairs,
-            healthy: problems.is_empty(),
-            problems,
-            cluster_key: self.cluster.control.cluster().authority.certificate().key()?,
-            tenants: tenants.len() as u64,
-            replicas: layout.replicas,
-            nodes: layout.nodes.iter().map(describe).collect(),
-            free_bytes: reports.values().map(|report| report.free_bytes).sum(),
-            settled: reports.values().all(|report| report.settled),
-            shards,
-        })
+        problems.push(format!("{short} shards have fewer than {} replicas: {next}", layout.replicas));
     }
+    let mut planned = layout.clone();
+    planned
+        .plan(&Announcements { up, ..coordinator.control().nodes.announcements().await? }, &BTreeSet::new());
+    if short == 0 && planned != *layout {
+        problems.push(
+            "the replicas are not where zones, capacities and drains want them: more moves will start"
+                .to_owned(),
+        );
+    }
+    let shards = (0..)
+        .map(ShardId)
+        .zip(&layout.shards)
+        .map(|(id, placement)| judge_shard(id, placement, &reports, &mut problems))
+        .collect();
+    let lost = lost_by_tenant(&reports);
+    for (tenant, lost) in tenants.iter().filter_map(|tenant| Some((&tenant.name, lost.get(&tenant.id)?))) {
+        let next = "run `surety admin scrub --wait`; if they stay lost, ask the tenant to run `surety audit`";
+        problems.push(format!("{lost} blocks of tenant {tenant} are damaged: {next}"));
+    }
+    let describe = |(id, member): (&NodeId, &surety_control::Member)| NodeStatus {
+        node: *id,
+        addresses: member.addresses.clone(),
+        zone: member.zone.clone(),
+        capacity_bytes: member.capacity_bytes,
+        draining: member.draining,
+        shards: layout.load(*id) as u64,
+        bytes: reports
+            .get(id)
+            .map(|report| (report.shards.iter().map(|replica| replica.bytes).sum(), report.free_bytes)),
+    };
+    let mut repairs = Vec::from_iter(reports.values().flat_map(|report| report.repairs.clone()));
+    Repair::keep_latest(&mut repairs);
+    Ok(Status {
+        repairs,
+        healthy: problems.is_empty(),
+        problems,
+        cluster_key: coordinator.control().cluster().authority.certificate().key()?,
+        tenants: tenants.len() as u64,
+        replicas: layout.replicas,
+        nodes: layout.nodes.iter().map(describe).collect(),
+        free_bytes: reports.values().map(|report| report.free_bytes).sum(),
+        settled: reports.values().all(|report| report.settled),
+        shards,
+    })
+}
 
-    fn judge_nodes(&self, layout: &Layout, reports: &Reports, problems: &mut Vec<String>) {
-        for node in layout.nodes.keys() {
-            match reports.get(node) {
-                Some(report) if !report.problems.is_empty() => {
-                    problems.extend(report.problems.iter().map(|problem| format!("{node}: {problem}")))
-                }
-                // An earlier release says no more.
-                Some(report) if report.full => problems
-                    .push(format!("the disk of {node} is full and uploads are refused: free or add space")),
-                None if layout.load(*node) > 0 => {
-                    let wait = self.cluster.settings.down_after.as_secs();
-                    let then = match layout.nodes.len() > layout.replicas as usize {
-                        true => format!(
-                            "after {wait} s down, its {} shards are copied to other nodes",
-                            layout.load(*node)
-                        ),
-                        false => "no other node can take its shards".to_owned(),
-                    };
-                    problems
-                        .push(format!("{node} is down, or cut off: it catches up when it is back; {then}"));
-                }
-                _ => {}
+fn judge_nodes(
+    coordinator: &CoordinatorHandle,
+    layout: &Layout,
+    reports: &Reports,
+    problems: &mut Vec<String>,
+) {
+    for node in layout.nodes.keys() {
+        match reports.get(node) {
+            Some(report) if !report.problems.is_empty() => {
+                problems.extend(report.problems.iter().map(|problem| format!("{node}: {problem}")))
             }
+            // An earlier release says no more.
+            Some(report) if report.full => problems
+                .push(format!("the disk of {node} is full and uploads are refused: free or add space")),
+            None if layout.load(*node) > 0 => {
+                let wait = coordinator.services.settings.down_after.as_secs();
+                let then = match layout.nodes.len() > layout.replicas as usize {
+                    true => format!(
+                        "after {wait} s down, its {} shards are copied to other nodes",
+                        layout.load(*node)
+                    ),
+                    false => "no other node can take its shards".to_owned(),
+                };
+                problems.push(format!("{node} is down, or cut off: it catches up when it is back; {then}"));
+            }
+            _ => {}
         }
     }
 }

@@ -9,22 +9,24 @@ use surety_protocol::peer::{PeerReply, ReplicaOp};
 use surety_protocol::{Code, Tip};
 use surety_sketch::{BatchId, RangeTree};
 
-use super::tenant::Caller;
+use super::device::DeviceRequest;
 use crate::error::{Fault, Outcome, refuse};
 
-impl Caller<'_> {
+impl DeviceRequest {
     /// Returns the bytes freed.
     pub(super) async fn sweep(&self, tip: Tip) -> Outcome<u64> {
-        let (control, tenant) = (&self.cluster.control, self.tenant.id);
+        let control = self.coordinator.control();
+        let tenant = self.tenant.id;
         // This also puts back heads that the control plane has lost, before anything is deleted on its word.
-        self.cluster.mirror_on_majority(&self.tenant).await?;
+        self.coordinator.mirror_on_majority(&self.tenant).await?;
         if !control.heads.contains(tenant, tip).await? {
             return refuse(
                 Code::Conflict,
                 "the cluster does not have the head that the prune made; nothing was deleted",
             );
         }
-        let (live, now) = (control.heads.live(tenant).await?.ranges, unix_seconds());
+        let live = control.heads.live(tenant).await?.ranges;
+        let now = unix_seconds();
         let is_over = |batch: &Batch| {
             batch.expires.is_some_and(|end| end < now || live.within(batch.id.whole()).next().is_some())
         };
@@ -42,15 +44,22 @@ impl Caller<'_> {
     /// Deletes the blocks of `closed` that are not live, and returns their size. No head can name
     /// a closed batch, so the live ranges, which are read after the closing, cannot grow into it.
     pub(super) async fn clear(&self, closed: &[BatchId]) -> Outcome<u64> {
-        let (cluster, control, tenant) = (self.cluster, &self.cluster.control, self.tenant.id);
+        let control = self.coordinator.control();
+        let tenant = self.tenant.id;
         let live = control.heads.live(tenant).await?.ranges;
         // Nothing is deleted on the word of a head that has no copy yet, or of a control plane that is not whole.
-        cluster.mirror_on_majority(&self.tenant).await?;
-        let ((layout, _), mut freed) = (cluster.sound_layout().await?, 0);
+        self.coordinator.mirror_on_majority(&self.tenant).await?;
+        let (layout, _) = self.coordinator.services.view.serving_layout().await?;
+        let mut freed = 0;
         for (shard, batches) in RangeTree::from_iter(closed.iter().map(|id| id.whole())).by_shard() {
             let op = ReplicaOp::Clear { live: live.intersection(&batches), batches };
             let (mut most, mut charges) = (0, BTreeMap::<BatchId, u64>::new());
-            for reply in cluster.vote(&layout, self.part(shard), op, Bytes::new()).await?.carried()? {
+            for reply in self
+                .coordinator
+                .broadcast(&layout, self.partition(shard), op, Bytes::new())
+                .await?
+                .require_quorum()?
+            {
                 let PeerReply::Cleared(bytes, theirs) = reply else { return Err(Fault::Unexpected) };
                 most = bytes.max(most);
                 theirs.into_iter().for_each(|(id, charge)| {

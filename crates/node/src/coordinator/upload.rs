@@ -10,33 +10,34 @@ use surety_protocol::peer::{PeerReply, ReplicaOp};
 use surety_sketch::{BatchId, Record};
 use surety_store::StoreError;
 
-use super::tenant::Caller;
+use super::device::DeviceRequest;
 use crate::error::{Outcome, refuse};
 
 /// Leases that one request can renew or give up.
 const BATCHES_MAX: usize = 4096;
 
-impl Caller<'_> {
+impl DeviceRequest {
     pub(super) fn lease_end(&self) -> u64 {
-        unix_seconds().saturating_add(self.cluster.settings.upload_lease.as_secs())
+        unix_seconds().saturating_add(self.coordinator.services.settings.upload_lease.as_secs())
     }
 
-    pub(super) async fn open(&self, uuid: [u8; 16], upkeep: bool) -> Outcome<BatchId> {
-        self.cluster
-            .control
+    pub(super) async fn open_batch(&self, uuid: [u8; 16], upkeep: bool) -> Outcome<BatchId> {
+        self.coordinator
+            .control()
             .room
             .admit(self.tenant.id, if upkeep { Growth::Upkeep } else { Growth::Data })
             .await?;
         Ok(self
-            .cluster
-            .control
+            .coordinator
+            .control()
             .batches
             .register(&self.tenant, uuid, self.key, upkeep, self.lease_end())
             .await?)
     }
 
     pub(super) async fn write(&self, id: BatchId, seal: Option<u32>, data: Bytes) -> Outcome<()> {
-        let (cluster, control, tenant) = (self.cluster, &self.cluster.control, &self.tenant);
+        let control = self.coordinator.control();
+        let tenant = &self.tenant;
         let batch = control.batches.require_open(tenant.id, id, self.key).await?;
         if seal > Some(tenant.params.batch_blocks_max()) {
             return Err(StoreError::OutOfPlace(id.block(u32::MAX)).into());
@@ -50,13 +51,15 @@ impl Caller<'_> {
             control.batches.reserve(tenant, &batch, end, seal.is_none()).await?;
         }
         let op = ReplicaOp::Write { batch: id, seal, opener: (self.key, self.role), upkeep: batch.upkeep };
-        let votes = cluster.vote(&self.layout, self.part(id.shard), op, data).await?;
+        let votes = self.coordinator.broadcast(&self.layout, self.partition(id.shard), op, data).await?;
         let (Some(blocks), Some((_, PeerReply::Sealed(bytes)))) = (seal, votes.replies.first()) else {
-            return votes.carried().map(drop);
+            return votes.require_quorum().map(drop);
         };
-        if !votes.is_carried() {
+        if !votes.has_quorum() {
             // A replica that restarted, or is new, has missed some of the writes.
-            cluster.secure(&self.layout, self.part(id.shard), id.blocks(0..blocks).into()).await?;
+            self.coordinator
+                .ensure_replicated(&self.layout, self.partition(id.shard), id.blocks(0..blocks).into())
+                .await?;
         }
         if control.batches.charge(tenant.id, id, *bytes).await? {
             return Ok(());
@@ -70,20 +73,25 @@ impl Caller<'_> {
     pub(super) async fn renew(&self, batches: Vec<BatchId>) -> Outcome<Vec<BatchId>> {
         let (mut gone, mut renewed) = (Vec::new(), BTreeMap::<_, Vec<BatchId>>::new());
         for id in bounded(batches)? {
-            let is_open =
-                self.cluster.control.batches.renew(self.tenant.id, id, self.key, self.lease_end()).await?;
+            let is_open = self
+                .coordinator
+                .control()
+                .batches
+                .renew(self.tenant.id, id, self.key, self.lease_end())
+                .await?;
             if is_open { renewed.entry(id.shard).or_default() } else { &mut gone }.push(id);
         }
         for (shard, batches) in renewed {
-            self.cluster
-                .vote(&self.layout, self.part(shard), ReplicaOp::Touch(batches), Bytes::new())
+            self.coordinator
+                .broadcast(&self.layout, self.partition(shard), ReplicaOp::Touch(batches), Bytes::new())
                 .await?;
         }
         Ok(gone)
     }
 
     pub(super) async fn abandon(&self, batches: Vec<BatchId>) -> Outcome<()> {
-        let (control, mut closed) = (&self.cluster.control, Vec::new());
+        let control = self.coordinator.control();
+        let mut closed = Vec::new();
         for id in bounded(batches)? {
             if control.batches.require_open(self.tenant.id, id, self.key).await.is_ok() {
                 control.batches.close(self.tenant.id, id, |_| true).await?;

@@ -19,8 +19,8 @@ use super::queue::{Mode, Queue};
 use super::workers::Workers;
 use super::write::WriteMessage;
 use crate::actor::Responder;
+use crate::data_folder::space::Space;
 use crate::error::{Fault, Outcome};
-use crate::space::Space;
 
 /// An IBLT tree is reshaped once its tenant has not written for this long.
 const QUIET: Duration = Duration::from_secs(5);

@@ -17,8 +17,8 @@ use super::actor::ShardActor;
 use super::drafts::DraftFile;
 use super::queue::Mode;
 use crate::actor::Responder;
+use crate::data_folder::space::Space;
 use crate::error::{Outcome, refuse};
-use crate::space::Space;
 
 /// Records for a batch. It can be repeated without harm.
 pub(crate) struct Write {

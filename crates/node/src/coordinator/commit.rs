@@ -1,0 +1,113 @@
+//! Making a head the newest, once a majority holds its blocks.
+
+use surety_control::{ControlError, Growth, TagCheck};
+use surety_env::unix_seconds;
+use surety_protocol::{Code, Head, SignedHead, StoredHead};
+use surety_sketch::RangeTree;
+use surety_store::StoreError;
+
+use super::device::DeviceRequest;
+use super::tags::check_tags;
+use crate::error::{Fault, Outcome, refuse};
+
+/// A swap is checked again whenever the layout has changed under it.
+const LAYOUT_TRIES_MAX: usize = 16;
+
+impl DeviceRequest {
+    pub(super) async fn commit(&self, signed: SignedHead, again: bool) -> Outcome<()> {
+        let tenant = &self.tenant;
+        let Some(owner) = tenant.owner else { return refuse(Code::Denied, "the vault is not set up") };
+        let head = signed.verify(&owner, tenant.id).map_err(|error| Code::Denied.because(error))?;
+        if !again && (signed.signer.key, signed.signer.role) != (self.key, self.role) {
+            return refuse(Code::Denied, "a head must be signed by the key that sends it");
+        }
+        // Such a head can name blocks that the tenant has had deleted, which a provider would pay for.
+        if again && tenant.tag_check != TagCheck::Off {
+            return refuse(
+                Code::Invalid,
+                "the vault is under a contract, so its operator must first run `surety admin tenant check-tags --off`",
+            );
+        }
+        if let Some(range) =
+            head.added.ranges().find(|range| range.indexes().end > tenant.params.batch_blocks_max())
+        {
+            return Err(StoreError::OutOfPlace(range.first()).into());
+        }
+        let heads = self.coordinator.control().heads.count_since_prune(tenant.id).await?;
+        let heads_max = self.coordinator.services.settings.heads_max;
+        // A head that is sent again after it has won is not counted twice.
+        if !head.checkpoint
+            && heads >= heads_max
+            && self.coordinator.control().heads.tip(tenant.id).await? == head.previous
+        {
+            return refuse(
+                Code::Invalid,
+                format!(
+                    "the vault has had {heads_max} commits since its last prune, which is the limit; run `surety prune`"
+                ),
+            );
+        }
+        let control = self.coordinator.control();
+        if head.checkpoint {
+            // Otherwise checkpoints that no sweep follows would pile up without limit.
+            control.drop_old_heads(tenant.id).await?;
+        } else {
+            if let Err(refusal) = control.room.admit(tenant.id, Growth::Data).await
+                && control.heads.tip(tenant.id).await? == head.previous
+            {
+                return Err(refusal.into());
+            }
+            self.coordinator.wait_for_prune(tenant.id).await?;
+        }
+        let outcome = self.try_swap(&head, &StoredHead { signed, received: unix_seconds() }, again).await;
+        if head.checkpoint {
+            let lost = matches!(&outcome, Err(Fault::Control(ControlError::Refused(refusal))) if refusal.code == Code::Conflict);
+            self.coordinator.note_checkpoint(tenant.id, lost);
+        }
+        outcome?;
+        self.coordinator.mirror_on_majority(tenant).await
+    }
+
+    /// The swap happens only under the very layout by which a majority was seen to hold the blocks.
+    async fn try_swap(&self, head: &Head, stored: &StoredHead, again: bool) -> Outcome<()> {
+        let control = self.coordinator.control();
+        for _ in 0..LAYOUT_TRIES_MAX {
+            let (layout, revision) = self.coordinator.services.view.serving_layout().await?;
+            let live = control.heads.live(head.tenant).await?;
+            if live.tip == head.previous {
+                let fresh = head.added.difference(&live.ranges);
+                for (shard, fresh) in fresh.by_shard() {
+                    if again {
+                        self.reinstate(&fresh).await?
+                    } else {
+                        self.coordinator.ensure_replicated(&layout, self.partition(shard), fresh).await?
+                    }
+                }
+                if self.tenant.tag_check != TagCheck::Off {
+                    self.require_agreement(&fresh).await?;
+                    check_tags(&self.coordinator, &self.tenant, &fresh, &self.progress).await?;
+                }
+            } else if live.tip.number < head.number() {
+                // Only a head that is already in the chain may go on unchecked, to be told that it won.
+                return refuse(Code::Conflict, "the head does not follow the newest one; try again");
+            }
+            if control.heads.swap(head, stored, self.key, revision).await? {
+                return Ok(());
+            }
+        }
+        refuse(Code::Unavailable, "the cluster's layout keeps changing; try again")
+    }
+
+    async fn reinstate(&self, ids: &RangeTree) -> Outcome<()> {
+        for id in ids.batches().collect::<Vec<_>>() {
+            let end = ids.within(id.whole()).last().map_or(0, |range| range.indexes().end);
+            let bytes = u64::from(end) * self.tenant.params.block_bytes() as u64;
+            self.coordinator
+                .control()
+                .batches
+                .reinstate(&self.tenant, id, self.key, bytes, self.lease_end())
+                .await?;
+        }
+        Ok(())
+    }
+}

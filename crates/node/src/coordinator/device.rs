@@ -1,0 +1,230 @@
+//! A device's requests: who may make which, and the answers that need no upload.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use surety_control::{Layout, Tenant};
+use surety_env::unix_seconds;
+use surety_proof::PublicKey;
+use surety_protocol::peer::{Effort, PartitionId, PeerReply, ReplicaOp};
+use surety_protocol::{Code, DATA_BYTES_MAX, Reply, Request, Role, Welcome};
+use surety_sketch::{RangeTree, Records, ShardId};
+use surety_store::StoreError;
+
+use super::nodes::{lacking, missing, scrub};
+use super::{CoordinatorHandle, Services};
+use crate::auditor::CellsRequest;
+use crate::error::{Outcome, refuse};
+use crate::progress::Progress;
+use crate::replication::Gather;
+use crate::shard::partition_of;
+
+/// The part of the lost list that a greeting carries. An audit gives all of it.
+const WELCOME_RANGES_MAX: usize = 16_384;
+
+/// One request of a tenant's device.
+pub(super) struct DeviceRequest {
+    pub coordinator: Arc<CoordinatorHandle>,
+    /// As it was when the request came.
+    pub layout: Arc<Layout>,
+    pub tenant: Tenant,
+    pub key: PublicKey,
+    pub role: Role,
+    pub progress: Progress,
+}
+
+fn allows(role: Role, request: &Request) -> bool {
+    use Request::*;
+    const AUDITORS: &[Role] = &[Role::Owner, Role::Append, Role::Audit];
+    let roles: &[Role] = match request {
+        Hello | Heads(_) => &[Role::Owner, Role::Append, Role::Read, Role::Audit, Role::Public],
+        Read(_) => &[Role::Owner, Role::Append, Role::Read],
+        Challenge(challenge) | ChallengeCopy(_, challenge) | Testify(_, challenge)
+            if challenge.public_tag_bytes.is_none() =>
+        {
+            AUDITORS
+        }
+        Challenge(_) | ChallengeCopy(..) | Replicas | Testify(..) | Exhibit { .. } | Deed(_) => {
+            &[Role::Owner, Role::Append, Role::Audit, Role::Public]
+        }
+        Cells { .. } | Restore | Scrub => AUDITORS,
+        OpenBatch { upkeep: false, .. }
+        | Write { .. }
+        | Renew(_)
+        | Missing(_)
+        | Abandon(_)
+        | Swap { again: false, .. } => &[Role::Owner, Role::Append],
+        OpenBatch { .. } | Swap { .. } | Sweep(_) | AddKey(_) | RevokeKey(_) | Keys => &[Role::Owner],
+        _ => &[],
+    };
+    roles.contains(&role)
+}
+
+impl DeviceRequest {
+    pub(super) fn partition(&self, shard: ShardId) -> PartitionId {
+        partition_of(&self.tenant, shard)
+    }
+
+    pub(super) async fn handle(self, request: Request, data: Bytes) -> Outcome<(Reply, Vec<u8>)> {
+        let tenant = &self.tenant;
+        let control = self.coordinator.control();
+        let Services { space, auditor, .. } = &self.coordinator.services;
+        if !allows(self.role, &request) {
+            let role = self.role;
+            let kind = request.kind();
+            return refuse(
+                Code::Denied,
+                format!("a key with the role {role} may not make the request `{kind}`"),
+            );
+        }
+        if matches!(
+            request,
+            Request::OpenBatch { upkeep: true, .. }
+                | Request::Swap { .. }
+                | Request::Sweep(_)
+                | Request::AddKey(_)
+                | Request::RevokeKey(_)
+        ) {
+            space.make_room().await?;
+        }
+        let reply = match request {
+            Request::Read(ids) => return self.read(&ids).await,
+            Request::Missing(ids) => self.missing(&ids).await?,
+            Request::Hello => Reply::Welcome(self.welcome().await?),
+            Request::Heads(after) => control
+                .heads
+                .after(tenant.id, after)
+                .await
+                .map(|(tip, heads)| Reply::Heads { tip, heads, addresses: self.layout.addresses() })?,
+            Request::Keys => Reply::Keys(control.grants.keys(tenant.id).await?),
+            Request::AddKey(device) => {
+                control.grants.add_key(tenant.id, &device, unix_seconds()).await?;
+                self.coordinator.mirror_on_majority(tenant).await?;
+                Reply::Certified(control.cluster().authority.certify(device.key)?)
+            }
+            Request::RevokeKey(key) => {
+                control.grants.revoke_key(tenant.id, key).await?;
+                self.coordinator.mirror_on_majority(tenant).await.map(|()| Reply::Done)?
+            }
+            Request::OpenBatch { uuid, upkeep } => Reply::Opened(self.open_batch(uuid, upkeep).await?),
+            Request::Write { batch, seal } => self.write(batch, seal, data).await.map(|()| Reply::Done)?,
+            Request::Renew(batches) => Reply::Renewed(self.renew(batches).await?),
+            Request::Abandon(batches) => self.abandon(batches).await.map(|()| Reply::Done)?,
+            Request::Swap { head, again } => self.commit(head, again).await.map(|()| Reply::Done)?,
+            Request::Sweep(tip) => Reply::Swept(self.sweep(tip).await?),
+            Request::Challenge(challenge) => {
+                Reply::Answer(auditor.prove(tenant, challenge, None, &self.progress).await?)
+            }
+            Request::Replicas => {
+                let replicas =
+                    self.layout.shards.iter().map(|placement| Vec::from_iter(placement.current.clone()));
+                Reply::Replicas(replicas.collect())
+            }
+            Request::ChallengeCopy(node, challenge) => {
+                Reply::Answer(auditor.prove(tenant, challenge, Some(node), &self.progress).await?)
+            }
+            Request::Testify(tip, challenge) => Reply::Testimony(self.testify(tip, challenge).await?),
+            Request::Exhibit { tip, seed, ids } => Reply::Exhibit(self.exhibit(tip, seed, &ids).await?),
+            Request::Deed(ids) => self.deed(ids).await?,
+            Request::Cells { ids, cells, from_blocks } => {
+                let (missing, cells) = auditor
+                    .combine_iblts(tenant, CellsRequest { ids, cells, from_blocks }, &self.progress)
+                    .await?;
+                Reply::Cells { missing, cells }
+            }
+            Request::Restore => self.restore(&data).await.map(|()| Reply::Done)?,
+            Request::Scrub => {
+                Reply::Scrubbed(scrub(&self.coordinator, &self.layout, Some(tenant), &self.progress).await?)
+            }
+            _ => return refuse(Code::Invalid, "this node does not know that request; upgrade it"),
+        };
+        Ok((reply, Vec::new()))
+    }
+
+    async fn welcome(&self) -> Outcome<Welcome> {
+        let Tenant { id, name, params, quota_bytes, .. } = self.tenant.clone();
+        let [lost, unreachable] = lacking(&self.coordinator, &self.tenant)
+            .await?
+            .map(|ids| ids.ranges().take(WELCOME_RANGES_MAX).collect());
+        let used_bytes = self.coordinator.control().batches.used_bytes(id).await?;
+        let lease_seconds = self.coordinator.services.settings.upload_lease.as_secs();
+        Ok(Welcome {
+            name,
+            params,
+            used_bytes,
+            quota_bytes,
+            lease_seconds,
+            time: unix_seconds(),
+            lost,
+            unreachable,
+        })
+    }
+
+    async fn missing(&self, ids: &RangeTree) -> Outcome<Reply> {
+        super::upload::bounded(ids.batches().collect())?;
+        let [lost, unreachable] = missing(&self.coordinator, &self.tenant, ids).await?;
+        Ok(Reply::Missing { lost, unreachable })
+    }
+
+    async fn read(&self, ids: &RangeTree) -> Outcome<(Reply, Vec<u8>)> {
+        if ids.len() > u64::from(self.tenant.params.blocks_in(DATA_BYTES_MAX as u64)) {
+            return refuse(Code::Invalid, "ask for at most 8 MiB of blocks at once");
+        }
+        let mut missing = RangeTree::new();
+        let mut records = Vec::new();
+        for (shard, ids) in ids.by_shard() {
+            let take = |reply, bytes: Vec<u8>| {
+                if records.is_empty() {
+                    records = bytes
+                } else {
+                    records.extend(bytes)
+                }
+                if let PeerReply::Lacking(ids) = reply { Some(ids) } else { None }
+            };
+            missing.add(
+                &self
+                    .coordinator
+                    .services
+                    .replication
+                    .router
+                    .gather(
+                        Gather::new(self.partition(shard), ids),
+                        |ids| ReplicaOp::Read(ids, Effort::All),
+                        take,
+                    )
+                    .await?,
+            );
+        }
+        Ok((Reply::Blocks(missing), records))
+    }
+
+    /// Only live blocks can be restored, so that restoring is no way round the quota.
+    async fn restore(&self, data: &[u8]) -> Outcome<()> {
+        let live = self.coordinator.control().heads.live(self.tenant.id).await?.ranges;
+        let mut by_shard = std::collections::BTreeMap::<_, Vec<u8>>::new();
+        for record in Records::new(&self.tenant.params, data) {
+            let record = record.map_err(StoreError::from)?;
+            if !live.contains(record.id()) {
+                return refuse(Code::BatchGone, format!("block {} is not part of the vault", record.id()));
+            }
+            by_shard.entry(record.id().batch.shard).or_default().extend_from_slice(record.bytes());
+        }
+        for (shard, bytes) in by_shard {
+            let ids = Records::new(&self.tenant.params, &bytes).flatten().map(|record| record.id()).collect();
+            let mut votes = self
+                .coordinator
+                .broadcast(&self.layout, self.partition(shard), ReplicaOp::Restore(self.role), bytes.into())
+                .await?;
+            if !votes.has_quorum() && !votes.replies.is_empty() {
+                // A replica without the manifest takes the word of one that has it.
+                let fetch = ReplicaOp::Fetch(ids, votes.succeeded().into_iter().collect());
+                votes = self
+                    .coordinator
+                    .broadcast(&self.layout, self.partition(shard), fetch, Bytes::new())
+                    .await?;
+            }
+            votes.require_quorum()?;
+        }
+        Ok(())
+    }
+}

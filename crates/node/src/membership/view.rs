@@ -1,0 +1,135 @@
+//! What this node knows of the cluster's layout and tenants.
+
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use parking_lot::Mutex;
+use surety_control::{Control, Layout, Tenant};
+use surety_env::spawn_blocking;
+use surety_protocol::Code;
+use surety_protocol::peer::NodeId;
+use surety_sketch::{ShardId, TenantId};
+
+use crate::data_folder::DataFolder;
+use crate::error::{Outcome, refuse};
+
+pub(crate) struct ClusterView {
+    pub me: NodeId,
+    pub control: Control,
+    pub folder: Arc<DataFolder>,
+    /// The newest layout that this node has seen. The data folder has it too.
+    layout: Mutex<Arc<Layout>>,
+    /// Tenants as they last were, for background work.
+    tenants: DashMap<TenantId, Arc<Tenant>>,
+}
+
+impl ClusterView {
+    pub(crate) fn new(me: NodeId, control: Control, folder: Arc<DataFolder>, layout: Layout) -> Self {
+        Self { me, control, folder, layout: Mutex::new(Arc::new(layout)), tenants: DashMap::new() }
+    }
+
+    /// The newest layout that this node has seen, without asking the control plane.
+    pub(crate) fn cached_layout(&self) -> Arc<Layout> {
+        Arc::clone(&self.layout.lock())
+    }
+
+    /// The layout as it is now, and its revision.
+    ///
+    /// If the control plane has an older layout than this node has seen, it has been restored from a
+    /// backup. The newer layout is then put back, and a recovery begins.
+    pub(crate) async fn fetch_layout(&self) -> Outcome<(Arc<Layout>, u64)> {
+        loop {
+            let known = self.cached_layout();
+            let (layout, revision) = self.control.nodes.layout().await?;
+            if layout.epoch >= known.epoch {
+                return Ok((self.adopt_layout(layout).await?, revision));
+            }
+            tracing::warn!("the control plane has gone back to an earlier state; restoring what came after");
+            let restore = |layout: &mut Layout| {
+                if layout.epoch < known.epoch {
+                    let replicas = layout.replicas.max(known.replicas);
+                    *layout = Layout::clone(&known);
+                    layout.replicas = replicas;
+                    layout.recovering = Some(Default::default());
+                }
+                Ok(())
+            };
+            self.control.nodes.change_layout(restore).await?;
+        }
+    }
+
+    /// As [`Self::fetch_layout`], but it fails while the control plane is being restored, and so may lack rows.
+    pub(crate) async fn serving_layout(&self) -> Outcome<(Arc<Layout>, u64)> {
+        match self.fetch_layout().await? {
+            (layout, _) if layout.recovering.is_some() => refuse(
+                Code::Unavailable,
+                "the cluster's control plane is being restored, and waits for more nodes; try again later",
+            ),
+            (layout, _) if !layout.nodes.contains_key(&self.me) => {
+                refuse(Code::Unavailable, "this node was removed from its cluster")
+            }
+            serving => Ok(serving),
+        }
+    }
+
+    /// Whether the control plane says that a shard is still where it was at `epoch`.
+    pub(crate) async fn has_placement(&self, shard: ShardId, epoch: u64) -> Outcome<bool> {
+        Ok(self.serving_layout().await?.0.placement(shard).is_some_and(|placement| placement.epoch == epoch))
+    }
+
+    /// Changes the layout in the control plane, and here.
+    pub(crate) async fn change_layout(&self, change: impl Fn(&mut Layout)) -> Outcome<Arc<Layout>> {
+        let change = move |layout: &mut Layout| {
+            change(layout);
+            Ok(())
+        };
+        self.adopt_layout(self.control.nodes.change_layout(change).await?).await
+    }
+
+    async fn adopt_layout(&self, layout: Layout) -> Outcome<Arc<Layout>> {
+        let layout = Arc::new(layout);
+        if layout.epoch > self.cached_layout().epoch {
+            let folder = Arc::clone(&self.folder);
+            let saved = Arc::clone(&layout);
+            spawn_blocking(move || folder.note_layout(&saved)).await?;
+        }
+        let mut known = self.layout.lock();
+        if layout.epoch >= known.epoch {
+            *known = Arc::clone(&layout);
+        }
+        Ok(layout)
+    }
+
+    /// A tenant as it last was, removed or not.
+    pub(crate) async fn tenant(&self, id: TenantId) -> Outcome<Option<Arc<Tenant>>> {
+        // A record from before the invite was used lacks the vault's keys.
+        let cached = self.tenants.get(&id).map(|tenant| Arc::clone(&tenant));
+        if let Some(tenant) = cached.filter(|tenant| tenant.owner.is_some()) {
+            return Ok(Some(tenant));
+        }
+        let tenant = self.control.tenants.get(id).await?.map(Arc::new);
+        if let Some(tenant) = &tenant {
+            self.tenants.insert(id, Arc::clone(tenant));
+        }
+        Ok(tenant)
+    }
+
+    /// All tenants that are not removed, as they are now.
+    pub(crate) async fn present_tenants(&self) -> Outcome<Vec<Arc<Tenant>>> {
+        self.fetch_layout().await?;
+        let mut tenants = Vec::from_iter(self.control.tenants.all().await?.into_iter().map(Arc::new));
+        for tenant in &tenants {
+            self.tenants.insert(tenant.id, Arc::clone(tenant));
+        }
+        tenants.retain(|tenant| !tenant.removed);
+        Ok(tenants)
+    }
+
+    /// The tenants that were not removed when they were last read, in order.
+    pub(crate) fn cached_tenant_ids(&self) -> Vec<TenantId> {
+        let mut ids =
+            Vec::from_iter(self.tenants.iter().filter(|tenant| !tenant.removed).map(|tenant| tenant.id));
+        ids.sort_unstable();
+        ids
+    }
+}

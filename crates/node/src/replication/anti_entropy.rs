@@ -1,0 +1,89 @@
+//! Comparing this node's replica of a shard with the others, and copying what it has missed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use surety_control::Placement;
+use surety_protocol::peer::{Effort, NodeId, PartitionId, PeerReply, PeerTask};
+use surety_sketch::ShardId;
+
+use super::copier::Urgency;
+use super::holdings::holdings_of;
+use super::{Copier, MetadataMirror, Moves, digests};
+use crate::error::Outcome;
+use crate::membership::{ClusterView, Peers};
+use crate::shard::operations::Delete;
+use crate::shard::{Shards, partition_of};
+
+/// A batch whose draft was written to this recently is about to be sealed here too, and is not copied.
+const BUSY_DRAFT: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub(crate) struct AntiEntropy {
+    pub(super) view: Arc<ClusterView>,
+    pub(super) peers: Arc<Peers>,
+    pub(super) shards: Shards,
+    pub(super) copier: Arc<Copier>,
+    pub(super) mirror: Arc<MetadataMirror>,
+    pub(super) moves: Moves,
+}
+
+impl AntiEntropy {
+    /// One round for one shard: catching up and reporting on a move, or else deleting what has moved away.
+    pub(crate) async fn resync(&self, shard: ShardId) -> Outcome<()> {
+        let layout = self.view.cached_layout();
+        let is_serving = layout.recovering.is_none() && layout.nodes.contains_key(&self.view.me);
+        let Some(placement) = layout.placement(shard).filter(|_| is_serving) else { return Ok(()) };
+        if !placement.nodes().contains(&self.view.me) {
+            return self.moves.leave(shard, placement).await;
+        }
+        let compared = self.compare(shard, placement).await;
+        self.moves.report_if_ready(shard, placement).await.and(compared)
+    }
+
+    /// A tenant that fails does not stop the others.
+    async fn compare(&self, shard: ShardId, placement: &Placement) -> Outcome<()> {
+        let mut others = placement.nodes();
+        others.retain(|node| *node != self.view.me && !self.peers.is_suspect(*node));
+        if others.is_empty() {
+            return Ok(());
+        }
+        let replies = join_all(Vec::from_iter(
+            others.iter().map(|node| self.peers.ask(*node, PeerTask::Digests(shard))),
+        ))
+        .await;
+        let own = digests(&self.shards, shard).await?;
+        let mut outcome = Ok(());
+        for (node, reply) in others.into_iter().zip(replies) {
+            let Ok(PeerReply::Digests(theirs)) = reply else { continue };
+            for (id, theirs) in theirs {
+                let own = own.get(&id).copied().unwrap_or_default();
+                let Some(tenant) = self.view.tenant(id).await?.filter(|_| own != theirs) else { continue };
+                if (own.readable, own.deleted) != (theirs.readable, theirs.deleted) && !tenant.removed {
+                    outcome = self.catch_up(partition_of(&tenant, shard), node).await.and(outcome);
+                }
+                if theirs.metadata != 0 && theirs.metadata != own.metadata {
+                    outcome = self.mirror.sync(partition_of(&tenant, shard)).await.and(outcome);
+                }
+            }
+        }
+        outcome
+    }
+
+    async fn catch_up(&self, id: PartitionId, source: NodeId) -> Outcome<()> {
+        let partition = self.shards.partition(id)?;
+        let (their_blocks, their_tombstones) = holdings_of(&self.peers, source, id).await?;
+        let (own_blocks, own_tombstones) = partition.holdings().await?;
+        let dead = their_tombstones.difference(&own_tombstones);
+        if !dead.is_empty() {
+            partition.discard_drafts(dead.batches().collect()).await?;
+            partition.run(Delete(dead)).await?;
+        }
+        let mut wanted = their_blocks.difference(&own_blocks);
+        for batch in partition.busy_drafts(BUSY_DRAFT).await? {
+            wanted.remove(batch.whole());
+        }
+        self.copier.pull(&partition, source, &wanted, Effort::Copy, Urgency::Background).await.map(drop)
+    }
+}

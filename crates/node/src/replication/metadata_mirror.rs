@@ -1,0 +1,221 @@
+//! A replica's copy of a tenant's *metadata*: its settings, keys and heads. It is kept on the tenant's first shard.
+//!
+//! A majority has the copy before a commit, or a change of keys, is acknowledged. So if the control plane is
+//! lost, or an older backup takes its place, the nodes can bring it up to date.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures_util::stream;
+use surety_control::{ControlError, Tenant};
+use surety_protocol::peer::PartitionId;
+use surety_protocol::{KeyInfo, StoredHead, Tip, encode};
+use surety_sketch::{ShardId, TenantId};
+use surety_store::heads_prefix;
+
+use super::head_logs::{Depth, HeadLogs};
+use super::metadata::{
+    MetadataRow, TenantSummary, decode_row, head_name, read_summaries, read_summary_row, restore_metadata,
+    summary_name,
+};
+use crate::data_folder::space::Space;
+use crate::error::{Fault, Outcome};
+use crate::membership::ClusterView;
+use crate::shard::{Shards, partition_of};
+
+/// What the control plane has of a tenant.
+struct Source {
+    tenant: Tenant,
+    keys: Vec<KeyInfo>,
+    newest: Tip,
+    /// A page of the heads after the copy's tip, or from a later checkpoint on.
+    heads: Vec<StoredHead>,
+}
+
+/// One change to the copy.
+struct Update {
+    summary: TenantSummary,
+    heads: Vec<MetadataRow>,
+    /// Whether the heads that the copy has are dropped first.
+    replaces_heads: bool,
+}
+
+/// Works out how a copy that ends at `tip` follows `source`. `None` if the two have different histories.
+fn plan_update(tip: Tip, Source { tenant, keys, newest, heads }: Source) -> Outcome<Option<Update>> {
+    if tenant.removed {
+        let summary = TenantSummary { tenant, keys: Vec::new(), tip: Tip::default() };
+        return Ok(Some(Update { summary, heads: Vec::new(), replaces_heads: true }));
+    }
+    let first = heads.first().and_then(|stored| stored.signed.unverified().ok());
+    let replaces_heads = tip.number == 0 || first.as_ref().is_some_and(|head| head.checkpoint);
+    if !replaces_heads && first.map_or(newest, |head| head.previous) != tip {
+        return Ok(None);
+    }
+    let id = tenant.id;
+    let mut update =
+        Update { summary: TenantSummary { tenant, keys, tip }, heads: Vec::new(), replaces_heads };
+    for stored in &heads {
+        let head = stored.signed.unverified().map_err(|_| ControlError::Damaged(summary_name(id)))?;
+        update.summary.tip = stored.signed.tip(&head);
+        update.heads.push((head_name(id, head.number()), encode(stored)));
+    }
+    Ok(Some(update))
+}
+
+pub(crate) struct MetadataMirror {
+    view: Arc<ClusterView>,
+    shards: Shards,
+    space: Arc<Space>,
+    logs: HeadLogs,
+}
+
+impl MetadataMirror {
+    pub(super) fn new(view: Arc<ClusterView>, shards: Shards, space: Arc<Space>) -> Self {
+        Self { logs: HeadLogs::new(Arc::clone(&view), shards.clone()), view, shards, space }
+    }
+
+    /// Gives the control plane what it has lost of a tenant, and then copies what it has.
+    pub(crate) async fn sync(&self, id: PartitionId) -> Outcome<()> {
+        let mut lock = self.logs.lock(id.tenant).await;
+        let stored = read_summary_row(&self.shards, id.shard, id.tenant).await?;
+        let mut tip = Tip::default();
+        if let Some(summary) = stored.as_ref().map(decode_row::<TenantSummary>).transpose()? {
+            self.restore_from_catalog(id.shard, &summary).await?;
+            tip = summary.tip;
+        } else {
+            // The catalog is new or was rebuilt, and its copy is about to replace the log.
+            self.logs.restore(id.tenant).await?;
+        }
+        loop {
+            let source = self.read_source(id.tenant, tip).await?;
+            let newest = source.newest;
+            let Some(Update { summary, heads: mut rows, replaces_heads }) = plan_update(tip, source)? else {
+                // Such a head was never acknowledged, unless the control plane was rolled back without an import.
+                tracing::error!(tenant_id = %id.tenant, commit = tip.number, "the control plane has another head than this node's copy");
+                tip = Tip::default();
+                continue;
+            };
+            let summary_row = (summary_name(id.tenant), encode(&summary));
+            if stored.as_ref() != Some(&summary_row) {
+                let dropped = Vec::from_iter(replaces_heads.then(|| heads_prefix(id.tenant)));
+                rows.push(summary_row);
+                self.space.make_room().await?;
+                self.shards.with_metadata(id.shard, move |catalog| catalog.change(&dropped, rows)).await?;
+            }
+            tip = summary.tip;
+            if tip == newest || summary.tenant.removed {
+                return self.logs.update(id, &mut lock).await;
+            }
+        }
+    }
+
+    async fn read_source(&self, id: TenantId, after: Tip) -> Outcome<Source> {
+        let control = &self.view.control;
+        let (tenant, keys, (newest, heads)) = tokio::try_join!(
+            control.tenants.get(id),
+            control.grants.keys(id),
+            control.heads.after(id, after.number)
+        )?;
+        // What was read counts only if the control plane was whole all the while.
+        self.view.serving_layout().await?;
+        Ok(Source {
+            tenant: tenant.ok_or_else(|| ControlError::Damaged(summary_name(id)))?,
+            keys,
+            newest,
+            heads,
+        })
+    }
+
+    /// Gives the control plane all that this node has and it has not. In a recovery, it then says that it has done so.
+    pub(crate) async fn restore_control_plane(&self) -> Outcome<()> {
+        let is_recovering = self.view.cached_layout().recovering.is_some();
+        let has_logs = self.logs.restore_all().await?;
+        for shard in self.shards.ids() {
+            let restore = async {
+                for summary in read_summaries(&self.shards, shard).await? {
+                    self.restore_from_catalog(shard, &summary).await?;
+                }
+                Ok(())
+            };
+            match restore.await {
+                // The logs have the same.
+                Err(Fault::Store(error)) if has_logs || !is_recovering => {
+                    tracing::warn!(%error, %shard, "a shard's copies of heads cannot be read")
+                }
+                other => other?,
+            }
+        }
+        if is_recovering {
+            self.view.change_layout(|layout| layout.mark_recovered(self.view.me)).await?;
+        }
+        Ok(())
+    }
+
+    async fn restore_from_catalog(&self, shard: ShardId, summary: &TenantSummary) -> Outcome<()> {
+        let tenant = summary.tenant.id;
+        let next_head = |from: String| async move {
+            let mut page = self
+                .shards
+                .with_metadata(shard, move |rows| rows.list(&heads_prefix(tenant), &from, 1))
+                .await?;
+            page.pop().map(|row| Ok((decode_row(&row)?, format!("{}\0", row.0)))).transpose()
+        };
+        let heads_after = |tip: Tip| stream::try_unfold(head_name(tenant, tip.number + 1), next_head);
+        restore_metadata(&self.view.control, summary, heads_after).await
+    }
+
+    /// Makes whole this node's copies for the tenants whose first shard is `shard`. Returns how many logs were
+    /// missing or damaged.
+    pub(crate) async fn check(&self, shard: ShardId, depth: Depth) -> Outcome<u64> {
+        if !self.view.serving_layout().await?.0.is_replica(self.view.me, shard) {
+            return Ok(0);
+        }
+        let control = &self.view.control;
+        let mut tenants = control.tenants.all().await?;
+        tenants.retain(|tenant| control.batches.home_shard(tenant.id) == shard);
+        let mut mended = 0;
+        let mut outcome = Ok(());
+        for tenant in &tenants {
+            let check = async {
+                let is_damaged = self.logs.check(tenant.id, depth).await?;
+                self.sync(partition_of(tenant, shard)).await?;
+                mended += u64::from(is_damaged);
+                Outcome::Ok(())
+            };
+            outcome = check.await.and(outcome);
+        }
+        outcome.map(|()| mended)
+    }
+
+    /// The file that says that a tenant's newest commits or revocations may be lost, while it is there.
+    pub(crate) async fn damaged_log(&self, tenant: TenantId) -> Outcome<Option<PathBuf>> {
+        self.logs.damaged(tenant).await
+    }
+
+    /// Deletes the copies on a shard that has moved away, as long as its placement still has `epoch`.
+    pub(super) async fn drop_copies(&self, shard: ShardId, epoch: u64) -> Outcome<()> {
+        for summary in read_summaries(&self.shards, shard).await? {
+            let tenant = summary.tenant.id;
+            let mut lock = self.logs.lock(tenant).await;
+            if self.view.has_placement(shard, epoch).await? {
+                self.logs.remove(tenant, &mut lock).await?;
+                let dropped = [summary_name(tenant), heads_prefix(tenant)];
+                self.shards.with_metadata(shard, move |rows| rows.change(&dropped, Vec::new())).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Drops the keys and heads of tenants that have been removed, here and in the control plane.
+    pub(super) async fn forget_removed(&self, shard: ShardId) -> Outcome<()> {
+        for summary in
+            read_summaries(&self.shards, shard).await?.iter().filter(|summary| !summary.tenant.removed)
+        {
+            if let Some(tenant) = self.view.tenant(summary.tenant.id).await?.filter(|tenant| tenant.removed) {
+                self.view.control.forget_tenant(&tenant).await?;
+                self.sync(partition_of(&tenant, shard)).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,107 @@
+//! This node's part in moving a shard: filling a new replica, and deleting an old one.
+
+use std::sync::Arc;
+
+use surety_control::Placement;
+use surety_protocol::peer::{Effort, NodeId, PeerTask, ReplicaOp};
+use surety_sketch::{RangeTree, ShardId, TenantId};
+
+use super::copier::Urgency;
+use super::holdings::holdings_of;
+use super::{Copier, MetadataMirror};
+use crate::error::Outcome;
+use crate::membership::{ClusterView, Peers};
+use crate::shard::{PartitionHandle, Shards, partition_of};
+
+#[derive(Clone)]
+pub(crate) struct Moves {
+    pub(super) view: Arc<ClusterView>,
+    pub(super) peers: Arc<Peers>,
+    pub(super) shards: Shards,
+    pub(super) copier: Arc<Copier>,
+    pub(super) mirror: Arc<MetadataMirror>,
+}
+
+impl Moves {
+    /// If a move waits for this node, copies every block that is live now and then says that it is ready.
+    /// Commits that come later need a majority of the new replicas anyway.
+    pub(super) async fn report_if_ready(&self, shard: ShardId, placement: &Placement) -> Outcome<()> {
+        let me = self.view.me;
+        if placement.next.as_ref().is_none_or(|next| !next.contains(&me)) || placement.ready.contains(&me) {
+            return Ok(());
+        }
+        let others = Vec::from_iter(placement.nodes().into_iter().filter(|node| *node != me));
+        for tenant in self.view.present_tenants().await? {
+            let id = partition_of(&tenant, shard);
+            let live = self.live_on(tenant.id, shard).await?;
+            if self.view.control.batches.home_shard(tenant.id) == shard {
+                self.mirror.sync(id).await?;
+            }
+            if !live.is_empty() && !self.fill(&self.shards.partition(id)?, &live, &others).await? {
+                return Ok(());
+            }
+        }
+        // Whatever a restored control plane said before its recovery may have been too little.
+        self.view.serving_layout().await?;
+        self.view.change_layout(|layout| layout.mark_ready(shard, placement.epoch, me)).await.map(drop)
+    }
+
+    /// Returns whether the partition then has all of `live`, but for blocks that all `others` say they have lost too.
+    async fn fill(&self, partition: &PartitionHandle, live: &RangeTree, others: &[NodeId]) -> Outcome<bool> {
+        let mut may_be_elsewhere = false;
+        for node in others {
+            if partition.wanted(live).await?.is_empty() {
+                return Ok(true);
+            }
+            self.copier.try_pull(partition, *node, live, Effort::Sketch, Urgency::Background).await;
+            let lacking = partition.wanted(live).await?;
+            let theirs = holdings_of(&self.peers, *node, partition.id).await;
+            may_be_elsewhere |= !theirs.is_ok_and(|(readable, _)| !readable.intersects(&lacking));
+        }
+        Ok(!may_be_elsewhere || partition.wanted(live).await?.is_empty())
+    }
+
+    async fn live_on(&self, tenant: TenantId, shard: ShardId) -> Outcome<RangeTree> {
+        let parts = self.view.control.heads.live(tenant).await?.ranges.by_shard();
+        Ok(parts.into_iter().find(|(id, _)| *id == shard).map(|(_, ids)| ids).unwrap_or_default())
+    }
+
+    /// Deletes what this node has of a shard that has moved away. It first asks each of the shard's replicas
+    /// whether it holds every live block that this node can give, and has it fetch any that it lacks.
+    pub(super) async fn leave(&self, shard: ShardId, placement: &Placement) -> Outcome<()> {
+        let epoch = placement.epoch;
+        for tenant in &self.shards.present_on(shard).await? {
+            let partition = self.shards.partition(partition_of(tenant, shard))?;
+            let live = self.live_on(tenant.id, shard).await?;
+            let own = live.difference(&partition.unreadable(&live).await?);
+            for node in &placement.current {
+                let (readable, deleted) = holdings_of(&self.peers, *node, partition.id).await?;
+                let lacking = own.difference(&readable).difference(&deleted);
+                if !lacking.is_empty() {
+                    let fetch = ReplicaOp::Fetch(lacking, vec![self.view.me]);
+                    return self.peers.ask(*node, PeerTask::Replica(partition.id, fetch)).await.map(drop);
+                }
+            }
+            // The shard may have moved back meanwhile. No write can come between this check and the deletion.
+            let view = Arc::clone(&self.view);
+            if !partition.erase_if(async move { view.has_placement(shard, epoch).await }).await? {
+                return Ok(());
+            }
+            tracing::info!(tenant = tenant.name, %shard, "deleted a replica that has moved away");
+        }
+        self.mirror.drop_copies(shard, epoch).await
+    }
+
+    /// Deletes what removed tenants have left on this node.
+    pub(crate) async fn delete_removed_tenants(&self) -> Outcome<()> {
+        // This brings the cached tenants up to date.
+        self.view.present_tenants().await?;
+        for shard in self.shards.usable_ids().await? {
+            for tenant in self.shards.tenants_on(shard).await?.iter().filter(|tenant| tenant.removed) {
+                self.shards.partition(partition_of(tenant, shard))?.erase_if(async { Ok(true) }).await?;
+            }
+            self.mirror.forget_removed(shard).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,127 @@
+//! Reaching a shard's replicas, wherever they are, and reading from as few of them as will do.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use surety_control::{Layout, Placement};
+use surety_protocol::peer::{NodeId, PartitionId, PeerReply, PeerTask, ReplicaOp};
+use surety_sketch::{RangeTree, ShardId};
+
+use super::Replica;
+use crate::error::{Fault, Outcome, no_shard, refuse};
+use crate::membership::{ClusterView, Peers};
+use crate::progress::Progress;
+
+#[derive(Clone)]
+pub(crate) struct Router {
+    pub(super) view: Arc<ClusterView>,
+    pub(super) peers: Arc<Peers>,
+    pub(super) local: Replica,
+}
+
+/// A read of some blocks from whichever replicas have them.
+pub(crate) struct Gather {
+    pub partition: PartitionId,
+    pub ids: RangeTree,
+    /// Picks the replica that is asked first. Without one, that is this node if it can be.
+    pub turn: Option<u32>,
+    pub progress: Progress,
+}
+
+impl Gather {
+    pub(crate) fn new(partition: PartitionId, ids: RangeTree) -> Self {
+        Self { partition, ids, turn: None, progress: Progress::default() }
+    }
+}
+
+pub(crate) fn placement_of(layout: &Layout, shard: ShardId) -> Outcome<&Placement> {
+    layout.placement(shard).map_or_else(|| no_shard(shard), Ok)
+}
+
+impl Router {
+    /// Has one replica do `op`. `epoch` is that of the layout by which it was chosen.
+    pub(crate) async fn call(
+        &self,
+        node: NodeId,
+        epoch: u64,
+        id: PartitionId,
+        op: ReplicaOp,
+        data: Bytes,
+        progress: &Progress,
+    ) -> Outcome<(PeerReply, Vec<u8>)> {
+        if node == self.view.me {
+            self.local.execute(epoch, id, op, data, progress).await
+        } else {
+            self.peers.call(node, PeerTask::Replica(id, op), data, progress).await
+        }
+    }
+
+    /// Asks one replica after another, each for what those before it lacked, so that exactly one gives each
+    /// block. `take` is shown each reply, and returns the blocks that it lacks.
+    ///
+    /// The result is what all of them lack: blocks that are lost, or not live. If a replica that might have a
+    /// live one cannot be reached, that is an error.
+    pub(crate) async fn gather(
+        &self,
+        Gather { partition, mut ids, turn, progress }: Gather,
+        op: impl Fn(RangeTree) -> ReplicaOp,
+        mut take: impl FnMut(PeerReply, Vec<u8>) -> Option<RangeTree>,
+    ) -> Outcome<RangeTree> {
+        let mut layout = self.view.cached_layout();
+        let failure = loop {
+            let placement = placement_of(&layout, partition.shard)?;
+            let mut asked = BTreeSet::new();
+            let mut failure = None;
+            while let Some(node) = self.next_to_ask(placement, turn, &asked) {
+                asked.insert(node);
+                match self.call(node, layout.epoch, partition, op(ids.clone()), Bytes::new(), &progress).await
+                {
+                    Ok((reply, data)) => ids = take(reply, data).ok_or(Fault::Unexpected)?.intersection(&ids),
+                    Err(fault) => failure = Some(fault.into_refusal()),
+                }
+                if ids.is_empty() {
+                    return Ok(ids);
+                }
+            }
+            // The shard may have moved on while it was being asked.
+            let asked_epoch = placement.epoch;
+            layout = self.view.serving_layout().await?.0;
+            if placement_of(&layout, partition.shard)?.epoch == asked_epoch {
+                break failure;
+            }
+        };
+        match failure {
+            Some(refusal)
+                if ids.intersects(&self.view.control.heads.live(partition.tenant).await?.ranges) =>
+            {
+                let shard = partition.shard;
+                refuse(
+                    refusal.code,
+                    format!(
+                        "some blocks of shard {shard} cannot be reached ({}); try again later",
+                        refusal.message
+                    ),
+                )
+            }
+            _ => Ok(ids),
+        }
+    }
+
+    /// Suspects come last, and before them the replicas that a move is still filling.
+    fn next_to_ask(
+        &self,
+        placement: &Placement,
+        turn: Option<u32>,
+        asked: &BTreeSet<NodeId>,
+    ) -> Option<NodeId> {
+        let me = self.view.me;
+        let in_turn = turn
+            .and_then(|turn| placement.current.iter().nth(turn as usize % placement.current.len().max(1)));
+        let first = in_turn.copied().unwrap_or(me);
+        let rank = |node: &NodeId| {
+            (self.peers.is_suspect(*node), !placement.current.contains(node), *node != first, *node != me)
+        };
+        placement.nodes().difference(asked).copied().min_by_key(rank)
+    }
+}

@@ -1,0 +1,112 @@
+//! The status page. It has no script, and needs no other file.
+
+use bytesize::ByteSize;
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+use surety_env::unix_seconds;
+use surety_protocol::admin::{NodeStatus, ShardStatus, Status};
+use surety_protocol::peer::{NodeId, Repair};
+use surety_text::{printable, time};
+
+use super::SURVEY_MAX;
+use crate::coordinator::CoordinatorHandle;
+
+/// Commands are between backticks.
+fn prose(text: &str) -> Markup {
+    html! { @for (at, part) in printable(text.as_bytes()).split('`').enumerate() { @if at % 2 == 1 { code { (part) } } @else { (part) } } }
+}
+
+fn list(nodes: &[NodeId]) -> String {
+    Vec::from_iter(nodes.iter().map(|node| node.0.to_string())).join(", ")
+}
+
+pub(super) async fn render(coordinator: &CoordinatorHandle) -> String {
+    let services = &coordinator.services;
+    let status = match tokio::time::timeout(SURVEY_MAX, coordinator.status()).await {
+        Ok(status) => status.map_err(|fault| fault.into_refusal().message),
+        Err(_) => Err("the cluster did not answer in time; run `surety admin status`".into()),
+    };
+    let problems = status.as_ref().map_or_else(std::slice::from_ref, |status| &status.problems[..]);
+    let verdict = if problems.is_empty() { "Healthy" } else { "Not healthy" };
+    let is_paused = services.auditor.schedule().await.is_ok_and(|schedule| schedule.paused);
+    html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                meta http-equiv="refresh" content="10";
+                link rel="icon" href="data:,";
+                title { (verdict) " · Surety" }
+                style { (PreEscaped(include_str!("page.css"))) }
+            }
+            body {
+                h1 { "Surety" }
+                .faint { "As " (services.view.me) " saw it at " (time(unix_seconds())) " · release " (env!("CARGO_PKG_VERSION")) " · " a href="metrics" { "metrics" } }
+                .verdict.bad[!problems.is_empty()] {
+                    strong { (verdict) }
+                    @if let Ok(Status { tenants, replicas, .. }) = &status { " · tenants: " (tenants) " · replicas of each shard: " (replicas) }
+                    @if !problems.is_empty() { ul { @for problem in problems { li { (prose(problem)) } } } }
+                }
+                @if is_paused { p { "Scheduled scrubs are paused on this node." } }
+                @if let Ok(status) = &status {
+                    (table("Nodes", &["Node", "State", "Address", "Zone", "#Shards", "#Stored", "#Free"], status.nodes.iter().map(node)))
+                    (table("Shards", &["Shard", "On nodes", "#Blocks", "#Size", "#Lost", "Last full scrub", "Scrub now"], status.shards.iter().map(shard)))
+                    (table("Recent repairs", &["Time", "Tenant", "Node", "Shard", "#Blocks", "From"], status.repairs.iter().map(repair)))
+                }
+            }
+        }
+    }
+    .into_string()
+}
+
+/// A column of numbers starts with `#`.
+fn table(title: &str, columns: &[&str], rows: impl ExactSizeIterator<Item = Markup>) -> Markup {
+    html! {
+        h2 { (title) }
+        @if rows.len() == 0 {
+            p.faint { "None since the nodes started." }
+        } @else {
+            .table { table {
+                tr { @for column in columns { th.number[column.starts_with('#')] scope="col" { (column.trim_start_matches('#')) } } }
+                @for row in rows { tr { (row) } }
+            } }
+        }
+    }
+}
+
+fn node(node: &NodeStatus) -> Markup {
+    let (stored, free) = node.bytes.unzip();
+    html! {
+        td { (node.node.0) }
+        td.bad[node.bytes.is_none()] { (node.state()) }
+        td { (printable(node.addresses.join(", ").as_bytes())) }
+        td { bdi { (printable(node.zone.as_deref().unwrap_or_default().as_bytes())) } }
+        td.number { (node.shards) }
+        @for bytes in [stored, free] { td.number { @if let Some(bytes) = bytes { (ByteSize(bytes)) } } }
+    }
+}
+
+fn shard(shard: &ShardStatus) -> Markup {
+    html! {
+        td { (shard.shard.0) }
+        td { (list(&shard.replicas)) @if let Some(next) = &shard.moving_to { " → " (list(next)) } }
+        td.number { (shard.blocks) }
+        td.number { (ByteSize(shard.bytes)) }
+        td.number.bad[shard.lost_blocks > 0] { (shard.lost_blocks) }
+        td { (shard.scrubbed_at.map_or("not yet".into(), time)) }
+        td { @if let Some(done) = shard.scrubbed_blocks {
+            progress value=(done) max=(shard.blocks.max(1)) {} " " (done.saturating_mul(100) / shard.blocks.max(1)) "%"
+        } }
+    }
+}
+
+fn repair(repair: &Repair) -> Markup {
+    html! {
+        td { (time(repair.time)) }
+        td { bdi { (printable(repair.tenant.as_bytes())) } }
+        td { (repair.node.0) }
+        td { (repair.shard.0) }
+        td.number { (repair.blocks) }
+        td { (repair.source) }
+    }
+}

@@ -1,0 +1,228 @@
+//! The metrics that are read off the node at each scrape, so that a removed tenant leaves none behind.
+
+use std::collections::{HashMap, HashSet};
+
+use metrics::{Key, Label, Level, Metadata, Recorder};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+use surety_control::Tenant;
+use surety_sketch::{ShardId, TenantId};
+use tokio::time::timeout;
+
+use super::SURVEY_MAX;
+use crate::auditor::scrubbed_blocks;
+use crate::coordinator::Services;
+use crate::error::Outcome;
+use crate::shard::{RepairHistory, RepairSource, partition_of};
+
+/// Tenants past this many, in the order of their ids, share the label [`OTHERS`].
+const NAMED_TENANTS_MAX: usize = 1000;
+/// No tenant can have this name.
+const OTHERS: &str = " others";
+const METADATA: Metadata<'static> = Metadata::new(module_path!(), Level::INFO, None);
+
+type Labels<'a> = &'a [(&'static str, &'a str)];
+
+struct Survey<'a> {
+    services: &'a Services,
+    recorder: PrometheusRecorder,
+}
+
+fn key(name: &'static str, labels: Labels<'_>) -> Key {
+    Key::from_parts(
+        name,
+        Vec::from_iter(labels.iter().map(|(label, value)| Label::new(*label, value.to_string()))),
+    )
+}
+
+pub(super) async fn render(services: &Services) -> String {
+    let survey = Survey { services, recorder: PrometheusBuilder::new().build_recorder() };
+    let scrubbing = services.auditor.schedule().await.unwrap_or(services.settings.scrubbing);
+    survey.gauge("surety_build_info", "The node's release", &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
+    survey.gauge(
+        "surety_scrub_interval_seconds",
+        "The setting scrub-interval",
+        &[],
+        scrubbing.interval.as_secs_f64(),
+    );
+    survey.gauge("surety_scrub_paused", "The setting scrub-paused", &[], f64::from(scrubbing.paused));
+    let [control, disks] = <[_; 2]>::from(tokio::join!(
+        timeout(SURVEY_MAX, survey.control()),
+        timeout(SURVEY_MAX, survey.disks())
+    ));
+    for (part, outcome) in [("control", control), ("disk", disks)] {
+        let help = "Whether the control plane and the disk answered this scrape";
+        survey.gauge("surety_part_up", help, &[("part", part)], f64::from(matches!(outcome, Ok(Ok(())))));
+    }
+    survey.recorder.handle().render()
+}
+
+impl Survey<'_> {
+    /// Adds to a gauge.
+    fn gauge(&self, name: &'static str, help: &'static str, labels: Labels<'_>, value: f64) {
+        self.recorder.describe_gauge(name.into(), None, help.into());
+        self.recorder.register_gauge(&key(name, labels), &METADATA).increment(value);
+    }
+
+    fn counter(&self, name: &'static str, help: &'static str, labels: Labels<'_>, value: u64) {
+        self.recorder.describe_counter(name.into(), None, help.into());
+        self.recorder.register_counter(&key(name, labels), &METADATA).increment(value);
+    }
+
+    fn namer(&self) -> impl Fn(&Tenant) -> String + use<> {
+        let ids = self.services.view.cached_tenant_ids();
+        let unnamed: HashSet<TenantId> = ids.into_iter().skip(NAMED_TENANTS_MAX).collect();
+        move |tenant| if unnamed.contains(&tenant.id) { OTHERS.into() } else { tenant.name.clone() }
+    }
+
+    /// What needs the control plane.
+    async fn control(&self) -> Outcome<()> {
+        if let Some(etcd) = self.services.view.control.room.measure().await? {
+            self.gauge(
+                "surety_etcd_used_bytes",
+                "What etcd's rows and their history take",
+                &[],
+                etcd.used_bytes as f64,
+            );
+            self.gauge(
+                "surety_etcd_quota_bytes",
+                "The size at which etcd stops taking writes",
+                &[],
+                etcd.quota_bytes as f64,
+            );
+            self.gauge(
+                "surety_etcd_full",
+                "Whether etcd has raised its NOSPACE alarm",
+                &[],
+                f64::from(etcd.is_full),
+            );
+        }
+        let (tenants, name) = (self.services.view.present_tenants().await?, self.namer());
+        for tenant in tenants {
+            let (name, used) =
+                (name(&tenant), self.services.view.control.batches.used_bytes(tenant.id).await?);
+            self.gauge(
+                "surety_tenant_used_bytes",
+                "What counts against a tenant's quota",
+                &[("tenant", &name)],
+                used as f64,
+            );
+            if let Some(quota) = tenant.quota_bytes.filter(|_| name != OTHERS) {
+                self.gauge(
+                    "surety_tenant_quota_bytes",
+                    "A tenant's quota, if it has one",
+                    &[("tenant", &name)],
+                    quota as f64,
+                );
+            }
+            self.blocks(&name, 0, 0, &Default::default());
+        }
+        for (shard, replica) in self.services.auditor.report().await?.shards.iter().enumerate() {
+            let help = "Live blocks that this node's replica does not hold";
+            self.gauge(
+                "surety_replica_lag_blocks",
+                help,
+                &[("shard", &shard.to_string())],
+                replica.behind_blocks as f64,
+            );
+        }
+        Ok(())
+    }
+
+    /// What is on this node's disk.
+    async fn disks(&self) -> Outcome<()> {
+        let (disk, mut loads) = (self.services.space.examine().await?, HashMap::new());
+        let help = "Whether the disk is full, read-only or failing, so that the node gives up its shards";
+        self.gauge("surety_disk_sick", help, &[], f64::from(disk.fault.is_some()));
+        self.gauge(
+            "surety_disk_free_bytes",
+            "The room on the data folder's disk",
+            &[],
+            disk.free_bytes as f64,
+        );
+        self.gauge(
+            "surety_disk_size_bytes",
+            "The size of that disk",
+            &[],
+            self.services.view.folder.disk.total_bytes(&self.services.settings.data).unwrap_or(1) as f64,
+        );
+        self.gauge(
+            "surety_disk_full",
+            "Whether uploads are refused for lack of room",
+            &[],
+            f64::from(disk.is_full),
+        );
+        let mut outcome = Ok(());
+        for shard in self.services.shards.ids() {
+            outcome = self.shard(shard, &mut loads).await.and(outcome);
+        }
+        for ((tenant, shard), load) in loads {
+            let help =
+                "The most blocks lost under one leaf of a tree at once in the last day, as a share of delta";
+            self.gauge(
+                "surety_tree_load_ratio",
+                help,
+                &[("tenant", &tenant), ("shard", &shard.to_string())],
+                load,
+            );
+        }
+        outcome
+    }
+
+    async fn shard(&self, shard: ShardId, loads: &mut HashMap<(String, ShardId), f64>) -> Outcome<()> {
+        let Services { shards, auditor, .. } = self.services;
+        let mut blocks = 0;
+        let (tenants, name) = (shards.tenants_on(shard).await?, self.namer());
+        for tenant in tenants.iter().filter(|tenant| !tenant.removed) {
+            let partition = shards.partition(partition_of(tenant, shard))?;
+            let usage = partition.usage().await?;
+            let (name, history) = (name(tenant), partition.history().await?);
+            self.blocks(&name, usage.bytes, usage.lost_blocks, &history);
+            let load = loads.entry((name, shard)).or_default();
+            *load = f64::max(*load, history.leaf_blocks() as f64 / f64::from(tenant.params.delta()));
+            blocks += usage.blocks;
+        }
+        let (mark, label) = (shards.scrub_mark(shard).await?, shard.to_string());
+        let done = scrubbed_blocks(shards, shard, &auditor.positions().await?, mark)
+            .await?
+            .map_or(1.0, |done| done as f64 / blocks.max(1) as f64);
+        let help = "How far the full scrub of a shard has come; 1 if none is under way";
+        self.gauge("surety_scrub_progress_ratio", help, &[("shard", &label)], done.min(1.0));
+        if let Some(mark) = mark {
+            let help = "When a shard's last full scrub ended, or else when the shard was made";
+            self.gauge(
+                "surety_scrub_last_pass_timestamp_seconds",
+                help,
+                &[("shard", &label)],
+                mark.finished_at as f64,
+            );
+        }
+        Ok(())
+    }
+
+    fn blocks(&self, name: &str, bytes: u64, lost: u64, history: &RepairHistory) {
+        let tenant = ("tenant", name);
+        self.gauge(
+            "surety_stored_bytes",
+            "The size of a tenant's blocks on this node",
+            &[tenant],
+            bytes as f64,
+        );
+        self.gauge("surety_blocks_lost", "Damaged blocks that are not mended", &[tenant], lost as f64);
+        self.counter(
+            "surety_blocks_damaged_total",
+            "Blocks that were found damaged",
+            &[tenant],
+            history.damaged_blocks,
+        );
+        for source in RepairSource::ALL {
+            let (labels, blocks) =
+                ([tenant, ("source", source.name())], history.mended_blocks[source as usize]);
+            self.counter(
+                "surety_blocks_mended_total",
+                "Damaged blocks that were mended, by source",
+                &labels,
+                blocks,
+            );
+        }
+    }
+}
