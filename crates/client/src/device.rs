@@ -3,14 +3,6 @@
 //! Operations are blocking code on a thread of their own, which waits on the runtime for the
 //! network and hands parallel work to an [`ordered::Ordered`] window.
 
-pub(crate) mod cache;
-pub(crate) mod chain;
-pub(crate) mod cipher;
-pub(crate) mod enroll;
-pub(crate) mod home;
-pub(crate) mod kit;
-pub(crate) mod ordered;
-
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
@@ -26,15 +18,15 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use self::cache::Cache;
-use self::chain::Chain;
-use self::cipher::{Cipher, Sizes};
-use self::home::Home;
-use self::kit::Keys;
 use crate::error::{ErrorKind, Result, interrupted, unexpected};
+use crate::heads::chain::Chain;
+use crate::keys::cipher::{Cipher, Sizes};
+use crate::keys::kit::Keys;
 use crate::offline::Offline;
-use crate::parity::rescue::Rescues;
-use crate::{Options, Progress};
+use crate::platform::cache::Cache;
+use crate::platform::home::Home;
+use crate::repair::rescue::Rescues;
+use crate::{Options, Progress, enroll};
 
 /// Each operation holds about 15 of the runtime's 512 blocking threads.
 const OPERATIONS_MAX: u32 = 28;
@@ -53,7 +45,7 @@ pub(crate) struct Device {
     pub home: Home,
     pub cache: Cache,
     /// The chain as this device last saw it. It stays whole while the cache is rebuilt.
-    last_chain: Mutex<Chain>,
+    pub last_chain: Mutex<Chain>,
     pub progress: Progress,
     cipher: Option<Cipher>,
     audit_key: Option<AuditKey>,
@@ -187,8 +179,8 @@ impl Device {
 /// One operation of a device. Its clones are the operation's workers.
 #[derive(Clone)]
 pub(crate) struct Session {
-    device: Arc<Device>,
-    cancel: CancellationToken,
+    pub device: Arc<Device>,
+    pub cancel: CancellationToken,
     pub runtime: Handle,
     /// Blocks that the node could not give. Held while mending, so that workers do it one at a time.
     pub missing: Arc<Mutex<RangeTree>>,

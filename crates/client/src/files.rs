@@ -30,7 +30,7 @@ use surety_text::printable;
 
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
-use crate::ledger::op::{Content, is_hidden, is_name, is_path};
+use crate::index::op::{Content, is_hidden, is_name, is_path};
 
 /// A local file that a put or a get could not do right by.
 #[derive(Clone, Debug)]

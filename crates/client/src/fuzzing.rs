@@ -5,13 +5,13 @@ use surety_flexlist::{Hash, Root};
 use surety_sketch::BatchId;
 
 use crate::files::excludes::Excludes;
-use crate::ledger::op::{Action, Changes, Content, Entry, Location, Op};
-use crate::ledger::spool::Spool;
+use crate::index::op::{Action, Changes, Content, Entry, IndexOp, Location};
+use crate::index::spool::Spool;
 
 /// Reads `bytes` as a commit's body, and then as the ops in one segment.
 pub fn commit(bytes: &[u8]) -> Option<()> {
     let read = |body: &[u8]| {
-        let mut spool = Spool::<Op>::new(&std::env::temp_dir());
+        let mut spool = Spool::<IndexOp>::new(&std::env::temp_dir());
         spool.extend(body).and_then(|()| spool.each(|op| (op.only_adds(), Ok(())).1)).ok()
     };
     let frame = zstd::bulk::compress(bytes, 1).ok()?;
@@ -22,10 +22,10 @@ pub fn commit(bytes: &[u8]) -> Option<()> {
 pub fn commits() -> Vec<Vec<u8>> {
     let (batch, name) = (BatchId::from_bytes([1; 20]), ByteBuf::from(*b"a/b"));
     let ops = [
-        Op::Chunk(Hash([2; 32]), Location { batch, offset: 9, stored_bytes: 5, bytes: 7 }),
-        Op::Put(name.clone(), Entry::new(Content::File(Root::default(), Some([1, 2])))),
-        Op::Note(Action::Put, name, Changes::default()),
-        Op::KeptLoose(batch.blocks(1..4).into()),
+        IndexOp::Chunk(Hash([2; 32]), Location { batch, offset: 9, stored_bytes: 5, bytes: 7 }),
+        IndexOp::Put(name.clone(), Entry::new(Content::File(Root::default(), Some([1, 2])))),
+        IndexOp::Note(Action::Put, name, Changes::default()),
+        IndexOp::KeptLoose(batch.blocks(1..4).into()),
     ];
     let (mut spool, mut body) = (Spool::new(&std::env::temp_dir()), Vec::new());
     let whole = ops

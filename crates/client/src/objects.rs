@@ -15,11 +15,12 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use self::queue::Queue;
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result, interrupted};
-use crate::ledger::index::Index;
-use crate::{Data, Object, Transaction, View, pipe};
+use crate::index::reader::Index;
+use crate::objects::queue::Queue;
+use crate::platform::pipe;
+use crate::{Data, Object, Transaction, View};
 
 /// Each is a chunk, of at most 1 MiB.
 const PIECES_MAX: usize = 4;

@@ -14,9 +14,9 @@ use surety_sketch::RangeTree;
 use surety_store::Salvage;
 use tempfile::TempDir;
 
-use crate::device::home::system_temp_dirs;
-use crate::device::kit::Keys;
 use crate::error::{Error, ErrorKind, Result};
+use crate::keys::kit::Keys;
+use crate::platform::home::system_temp_dirs;
 
 /// Heads in one reply.
 const PAGE_HEADS: usize = 256;

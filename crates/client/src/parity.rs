@@ -4,14 +4,6 @@
 //! order of their ids and meet only in a [`stash::Stash`], and a stripe is read by itself only
 //! after a head has told every auditor so.
 
-pub(crate) mod encode;
-mod expose;
-pub(crate) mod merge;
-pub(crate) mod rescue;
-pub(crate) mod sample;
-pub(crate) mod stash;
-pub(crate) mod tend;
-
 use surety_parity::{Coder, Level, Levels, Policy, Stripes};
 
 use crate::device::Session;
@@ -23,15 +15,15 @@ impl Session {
         Policy::new(levels.percent, self.params.block_bytes())
     }
 
-    fn stripes(&self, level: &Level) -> Result<Stripes> {
+    pub(crate) fn stripes(&self, level: &Level) -> Result<Stripes> {
         Ok(Stripes::new(&self.cipher()?.stripes, level.salt, level.shape()))
     }
 
-    fn coder(&self, stripes: &Stripes) -> Result<Coder> {
+    pub(crate) fn coder(&self, stripes: &Stripes) -> Result<Coder> {
         Coder::new(stripes, self.sizes.plain_bytes).ok_or_else(unfit)
     }
 }
 
-fn unfit() -> crate::Error {
+pub(crate) fn unfit() -> crate::Error {
     ErrorKind::Failed.because("this vault's blocks do not fit the parity code; run `surety parity off`")
 }

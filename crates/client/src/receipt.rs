@@ -4,8 +4,7 @@
 //! with some hash. Its *exhibit* says what it held in that record's place afterwards. The auditor
 //! adds the *original*, which must have that hash. All three are ciphertext.
 
-mod deeds;
-pub(crate) mod hearing;
+pub(crate) mod draft;
 pub(crate) mod verify;
 
 use std::path::Path;
@@ -61,7 +60,7 @@ impl Statement for Claim {
     const PURPOSE: &'static str = "surety 1 receipt";
 }
 
-/// The seed of a hearing's exhibits. Nobody can know it before the deeds are signed, so it shows
+/// The seed of a receipt's exhibits. Nobody can know it before the deeds are signed, so it shows
 /// that the exhibits came later.
 fn exhibit_seed(seed: Seed, deeds: &[Signed<Deed>]) -> Seed {
     Seed(blake3::derive_key("surety 1 exhibit seed", &encode(&(seed, deeds))))

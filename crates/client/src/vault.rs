@@ -7,14 +7,15 @@ use std::sync::Arc;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::device::Device;
-use crate::device::enroll::{Ticket, enroll};
+use crate::enroll::{Ticket, enroll};
 use crate::error::Result;
 use crate::files::{name as checked, scope, target};
-use crate::parity::tend::check_percent;
+use crate::platform::pipe;
+use crate::repair::levels::check_percent;
 use crate::{
     AuditOptions, AuditReport, Blocks, EditReport, GetOptions, GetReport, Invite, KeyInfo, Kit, ListOptions,
     Listing, Log, Objects, Options, Parity, PruneOptions, PruneReport, PutOptions, PutReport, RangeProof,
-    Role, Root, SetupOptions, Status, Traffic, pipe,
+    Role, Root, SetupOptions, Status, Traffic,
 };
 
 /// A tenant's files, as one device sees them. Clones share the connection.

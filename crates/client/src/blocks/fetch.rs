@@ -8,9 +8,9 @@ use surety_protocol::{Reply, Request};
 use surety_sketch::{BatchId, BlockId, RangeTree, Record};
 
 use crate::device::Session;
-use crate::device::cipher::{FRONT_BYTES, Key};
 use crate::error::{Result, unexpected};
-use crate::parity::rescue::Want;
+use crate::keys::cipher::{FRONT_BYTES, Key};
+use crate::repair::rescue::Purpose;
 
 /// One request. The node's limit is 8 MiB.
 pub(crate) const READ_BYTES: u64 = 4 << 20;
@@ -45,7 +45,7 @@ impl Session {
     /// Adds to `plain` those of `ids` that it lacks and the sketch or parity can rebuild, and writes them back.
     pub(crate) fn fill_in(&self, ids: &RangeTree, plain: &mut Plain) -> Result<()> {
         self.fill_from_sketch(ids, plain)?;
-        self.fill_from_parity(ids, plain, Want::Data)
+        self.fill_from_parity(ids, plain, Purpose::Data)
     }
 
     pub(crate) fn fill_from_sketch(&self, ids: &RangeTree, plain: &mut Plain) -> Result<()> {

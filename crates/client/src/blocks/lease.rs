@@ -14,7 +14,7 @@ use crate::device::Session;
 /// The node's limit for one request.
 pub(crate) const BATCHES_MAX: usize = 4096;
 /// Giving batches up only frees their space sooner, so it is not waited for long.
-const FAREWELL: Duration = Duration::from_secs(2);
+const ABANDON_MAX: Duration = Duration::from_secs(2);
 
 /// Renews batches while it lives. Dropping it gives up those that were neither released nor spared.
 pub(crate) struct Leases {
@@ -72,15 +72,17 @@ impl Leases {
 
     /// Gives the batches up in the background. Dropping the leases then blocks no thread.
     pub(crate) fn give_up_soon(&self) {
-        self.farewell().into_iter().for_each(|farewell| drop(self.session.runtime.spawn(farewell)));
+        self.abandon_batches()
+            .into_iter()
+            .for_each(|abandon_batches| drop(self.session.runtime.spawn(abandon_batches)));
     }
 
-    fn farewell(&self) -> Option<impl Future<Output = ()> + use<>> {
+    fn abandon_batches(&self) -> Option<impl Future<Output = ()> + use<>> {
         let (open, link) = (std::mem::take(&mut *self.open.lock()), self.session.link.clone());
         let batches = Vec::from_iter(open.into_iter().filter(|(_, spared)| !spared).map(|(id, _)| id));
         (!batches.is_empty()).then_some(async move {
             for part in batches.chunks(BATCHES_MAX) {
-                let _ = tokio::time::timeout(FAREWELL, link.call(&Request::Abandon(part.to_vec()))).await;
+                let _ = tokio::time::timeout(ABANDON_MAX, link.call(&Request::Abandon(part.to_vec()))).await;
             }
         })
     }
@@ -89,6 +91,8 @@ impl Leases {
 impl Drop for Leases {
     fn drop(&mut self) {
         self.renewal.abort();
-        self.farewell().into_iter().for_each(|farewell| self.session.runtime.block_on(farewell));
+        self.abandon_batches()
+            .into_iter()
+            .for_each(|abandon_batches| self.session.runtime.block_on(abandon_batches));
     }
 }

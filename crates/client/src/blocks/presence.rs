@@ -8,10 +8,10 @@ use surety_protocol::{Code, Reply, Request, Welcome};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
 use surety_transport::LinkError;
 
-use super::lease::BATCHES_MAX;
+use crate::blocks::lease::BATCHES_MAX;
 use crate::device::Session;
-use crate::device::chain::Chain;
 use crate::error::{Result, unexpected};
+use crate::heads::chain::Chain;
 
 /// The first question is about this many batches, and each next one about twice as many. So a put that
 /// relies on little asks about little, and one that relies on much waits for few answers.

@@ -14,14 +14,14 @@ use surety_protocol::{Reply, Request};
 use surety_sketch::{BatchId, BlockRange, Cell, Iblt, RangeTree, Summary, xor_into};
 use surety_transport::Clocks;
 
-use super::lease::Leases;
-use super::padding::padded;
+use crate::blocks::encode::PendingParity;
+use crate::blocks::lease::Leases;
+use crate::blocks::padding::padded;
 use crate::device::Session;
-use crate::device::cipher::FRONT_BYTES;
-use crate::device::ordered::{Ordered, cores};
 use crate::error::{Result, unexpected};
-use crate::ledger::op::CHUNK_BYTES_MAX;
-use crate::parity::encode::Cover;
+use crate::index::op::CHUNK_BYTES_MAX;
+use crate::keys::cipher::FRONT_BYTES;
+use crate::platform::ordered::{Ordered, cores};
 
 /// One request.
 pub(crate) const SEGMENT_BYTES: u64 = 2 << 20;
@@ -36,7 +36,7 @@ pub(crate) struct Uploaded {
     pub batches: Vec<BlockRange>,
     /// Their IBLT.
     pub table: Iblt,
-    pub cover: Cover,
+    pub pending_parity: PendingParity,
 }
 
 impl Uploaded {
@@ -80,7 +80,7 @@ struct Guard {
     batch_blocks_max: u32,
     /// The blocks of ended batches: in the level that is filling, and in all.
     blocks: (u64, u64),
-    cover: Cover,
+    pending_parity: PendingParity,
 }
 
 /// With parity, a batch has room for the longest chunk and no more, until the upload has grown.
@@ -118,8 +118,12 @@ impl<'a> Uploader<'a> {
     /// Prepares the blocks for parity, if there is a `policy`.
     pub(crate) fn guarded(mut self, policy: Option<Policy>) -> Self {
         let batch_blocks_max = self.batch_blocks;
-        self.guard =
-            policy.map(|policy| Guard { policy, batch_blocks_max, blocks: (0, 0), cover: Cover::default() });
+        self.guard = policy.map(|policy| Guard {
+            policy,
+            batch_blocks_max,
+            blocks: (0, 0),
+            pending_parity: PendingParity::default(),
+        });
         if self.guard.is_some() {
             // Its batches are smaller, and there are more of them.
             self.seals = Ordered::new(self.session, 2 * SEALS_IN_FLIGHT);
@@ -151,10 +155,10 @@ impl<'a> Uploader<'a> {
         guard.blocks = (guard.blocks.0 + blocks, guard.blocks.1 + blocks);
         if guard.blocks.0 + batch_blocks_min(self.session) > guard.policy.level_blocks_max() {
             self.sealed(true)?;
-            let stash = std::mem::take(&mut guard.cover.stash);
+            let stash = std::mem::take(&mut guard.pending_parity.stash);
             let level =
                 self.session.encode_level(guard.policy, stash.ids(), &stash, self.leases, self.upkeep)?;
-            guard.cover.levels.push(level);
+            guard.pending_parity.levels.push(level);
             guard.blocks.0 = 0;
         }
         self.guard = Some(guard);
@@ -252,7 +256,11 @@ impl<'a> Uploader<'a> {
         for (target, cell) in table.cells_mut().iter_mut().zip(self.cells.iter()) {
             *target = std::mem::take(&mut cell.lock());
         }
-        Ok(Uploaded { batches, table, cover: self.guard.map(|guard| guard.cover).unwrap_or_default() })
+        Ok(Uploaded {
+            batches,
+            table,
+            pending_parity: self.guard.map(|guard| guard.pending_parity).unwrap_or_default(),
+        })
     }
 
     /// The job that sends the current segment. With public tags, it gives the records' hashes.
@@ -262,7 +270,7 @@ impl<'a> Uploader<'a> {
         let (mut records, first) = std::mem::take(&mut self.segment);
         let end = first + records.len().div_ceil(params.block_bytes()) as u32;
         self.segment.1 = end;
-        let stash = self.guard.as_ref().map(|guard| guard.cover.stash.clone());
+        let stash = self.guard.as_ref().map(|guard| guard.pending_parity.stash.clone());
         move |session| {
             let (key, mut hashes) = (session.cipher()?.batch_key(batch), Vec::new());
             stash.map(|stash| stash.put_records(session, batch.block(first), &records)).transpose()?;

@@ -3,12 +3,12 @@
 use surety_protocol::{Role, StoredHead};
 use surety_sketch::RangeTree;
 
-use crate::blocks::challenge::Findings;
 use crate::device::Session;
 use crate::error::Result;
-use crate::ledger::body::Address;
-use crate::ledger::index::{Health, Index, Survey};
-use crate::ledger::keys::{self, HEADS};
+use crate::index::body::Address;
+use crate::index::reader::{Health, Index, Survey};
+use crate::platform::tables::{self, HEADS};
+use crate::repair::challenge::Findings;
 
 /// A version of a file that had damaged blocks.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,7 +26,7 @@ impl Session {
     /// Where the commits from the newest checkpoint on are stored.
     pub(super) fn commit_addresses(&self, index: &Index) -> Result<Vec<Address>> {
         let mut addresses = Vec::new();
-        for row in index.rows.scan::<StoredHead>(HEADS, &keys::numbered(HEADS, index.chain.checkpoint)) {
+        for row in index.rows.scan::<StoredHead>(HEADS, &tables::numbered(HEADS, index.chain.checkpoint)) {
             let signed = row?.1.signed;
             addresses.extend(self.address(&signed.unverified()?, signed.signer.role == Role::Owner)?);
         }

@@ -6,15 +6,15 @@ use surety_proof::Seed;
 use surety_protocol::Role;
 use surety_sketch::RangeTree;
 
-use super::affected::AffectedFile;
 use crate::Receipt;
-use crate::blocks::challenge::Findings;
-use crate::blocks::copies::CopyReport;
 use crate::device::Session;
-use crate::device::chain::Chain;
 use crate::error::{ErrorKind, Result};
-use crate::parity::sample::{Retrievability, sample};
-use crate::receipt::hearing::Hearing;
+use crate::files::affected::AffectedFile;
+use crate::heads::chain::Chain;
+use crate::receipt::draft::ReceiptDraft;
+use crate::repair::challenge::Findings;
+use crate::repair::copies::CopyReport;
+use crate::repair::sample::{Retrievability, sample};
 
 /// A loss of 1% escapes this many samples with a chance of 0.99^460 = 1%.
 const QUICK_BLOCKS: u64 = 460;
@@ -128,8 +128,8 @@ impl Session {
             let (tip, ids) = (challenged.chain.tip, &challenged.ids);
             let pruned_since = |chain: &Chain| chain.checkpoint > tip.number;
             let is_overtaken = |chain: Chain| pruned_since(&chain) || !ids.is_subset(&chain.live);
-            let (findings, hearing) =
-                match options.receipt.then(|| self.hear(tip, ids, options.receipt_label)) {
+            let (findings, draft) =
+                match options.receipt.then(|| self.begin_receipt(tip, ids, options.receipt_label)) {
                     None => (self.challenge(ids, options.repair)?, None),
                     // The cluster signs no answer that a prune or a merge has overtaken. Only the owner's head shows that
                     // one has: otherwise the cluster could refuse until it liked the sample.
@@ -138,10 +138,10 @@ impl Session {
                     {
                         continue;
                     }
-                    Some(heard) => heard.map(|(findings, hearing)| (findings, Some(hearing)))?,
+                    Some(heard) => heard.map(|(findings, draft)| (findings, Some(draft)))?,
                 };
-            let unfinished = hearing.as_ref().map(|hearing| self.unfinished_receipt(hearing));
-            let report = self.report(&scope, options, &challenged, findings, hearing);
+            let unfinished = draft.as_ref().map(|draft| self.unfinished_receipt(draft));
+            let report = self.report(&scope, options, &challenged, findings, draft);
             match (&report, unfinished.filter(|path| path.exists())) {
                 (Ok(_), Some(path)) => self.home.disk.discard(&path)?,
                 (Err(_), Some(path)) => {
@@ -206,10 +206,10 @@ impl Session {
         options: &AuditOptions,
         challenged: &Challenged,
         mut findings: Findings,
-        hearing: Option<Hearing>,
+        draft: Option<ReceiptDraft>,
     ) -> Result<AuditReport> {
-        if let Some(hearing) = hearing.as_ref().filter(|_| options.repair) {
-            self.mend_heard(hearing, &mut findings)?;
+        if let Some(draft) = draft.as_ref().filter(|_| options.repair) {
+            self.mend_for_receipt(draft, &mut findings)?;
         }
         let ids = self.widen(challenged, options.repair, &mut findings)?;
         let is_touched = !findings.damaged().is_empty();
@@ -227,7 +227,7 @@ impl Session {
             self.mend_from_parity(&mut findings)?;
         }
         let (damage_bits, receipt) =
-            hearing.map(|hearing| self.draw_up(hearing, &mut findings)).transpose()?.unzip();
+            draft.map(|draft| self.finish_receipt(draft, &mut findings)).transpose()?.unzip();
         self.conclude(&ids, &mut findings, scope.is_empty() && !options.quick)?;
         let copies = match options.all_copies {
             true => self.challenge_copies(&ids.difference(&findings.lost), options.repair, &mut findings)?,

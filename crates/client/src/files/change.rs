@@ -11,19 +11,19 @@ use surety_flexlist::{Hash, Page, Root};
 use surety_protocol::Role;
 use surety_sketch::{Iblt, RangeTree};
 
-use super::emptied::{EmptyNames, is_content};
-use super::packer::held_place;
-use super::staging::Staging;
+use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::blocks::presence::Presence;
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
-use crate::ledger::commit::{Committer, Effect};
-use crate::ledger::index::{Found, Health, Index, Survey};
-use crate::ledger::keys::{self, STAMPS};
-use crate::ledger::op::{Action, Changes, Entry, Location, Op};
-use crate::ledger::spool::Spool;
-use crate::parity::encode::Cover;
+use crate::files::emptied::{EmptyNames, is_content};
+use crate::files::packer::held_place;
+use crate::files::staging::Staging;
+use crate::index::commit::{Committer, Effect};
+use crate::index::op::{Action, Changes, Entry, IndexOp, Location};
+use crate::index::reader::{Found, Health, Index, Survey};
+use crate::index::spool::Spool;
+use crate::platform::tables::{self, STAMPS};
 
 /// What a local file looked like. If it still does, it has not changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,10 +51,12 @@ pub(crate) enum Listed {
 
 impl Listed {
     /// Puts its chunk or page into `body`. If a prune has come since, it checks what it relies on.
-    fn enter_data(&self, index: &Index, pruned: bool, body: &mut Spool<Op>) -> Result<()> {
+    fn enter_data(&self, index: &Index, pruned: bool, body: &mut Spool<IndexOp>) -> Result<()> {
         match self {
-            Self::Chunk(hash, location) => body.push(&Op::Chunk(*hash, *location)),
-            Self::Page(page) if !index.has_page(&page.link().hash)? => body.push(&Op::Page(page.clone())),
+            Self::Chunk(hash, location) => body.push(&IndexOp::Chunk(*hash, *location)),
+            Self::Page(page) if !index.has_page(&page.link().hash)? => {
+                body.push(&IndexOp::Page(page.clone()))
+            }
             Self::ReliesOn(hash) if pruned && !index.has_chunk(hash)? => expired(),
             Self::Reused(_, entry)
                 if pruned
@@ -73,11 +75,11 @@ impl Listed {
         session: &Session,
         index: &Index,
         presence: &Presence,
-        body: &mut Spool<Op>,
+        body: &mut Spool<IndexOp>,
     ) -> Result<()> {
         let mut chunks = Vec::new();
         match self {
-            Self::Page(page) => body.push(&Op::Page(page.clone()))?,
+            Self::Page(page) => body.push(&IndexOp::Page(page.clone()))?,
             Self::ReliesOn(hash) => chunks.push(*hash),
             Self::Reused(_, entry) => {
                 let mut collect = |hash: &Hash| {
@@ -87,7 +89,7 @@ impl Listed {
                 let root = entry.root().unwrap_or_default();
                 Survey::new(index).file(
                     &root,
-                    &mut |page| body.push(&Op::Page(page.clone())),
+                    &mut |page| body.push(&IndexOp::Page(page.clone())),
                     &mut collect,
                 )?;
             }
@@ -95,7 +97,7 @@ impl Listed {
         }
         for hash in chunks {
             let Some(location) = held_place(session, index, presence, &hash)? else { return expired() };
-            body.push(&Op::Chunk(hash, location))?;
+            body.push(&IndexOp::Chunk(hash, location))?;
         }
         Ok(())
     }
@@ -114,7 +116,7 @@ pub(crate) struct Change {
     pub uploaded: RangeTree,
     /// The IBLT of `uploaded`.
     pub table: Iblt,
-    pub cover: Cover,
+    pub pending_parity: PendingParity,
     /// Batches of an earlier try.
     pub resumed: RangeTree,
     pub stored_bytes: u64,
@@ -152,7 +154,7 @@ impl Change {
             basis: basis.clone(),
             uploaded,
             table,
-            cover: Cover::default(),
+            pending_parity: PendingParity::default(),
             resumed,
             stored_bytes: 0,
             heals: false,
@@ -169,7 +171,7 @@ impl Change {
     }
 
     /// Puts the listing's chunks and pages into `body`, and leaves its names to the caller.
-    pub(crate) fn enter_data(&mut self, index: &Index, body: &mut Spool<Op>) -> Result<()> {
+    pub(crate) fn enter_data(&mut self, index: &Index, body: &mut Spool<IndexOp>) -> Result<()> {
         let pruned = self.is_pruned(index);
         self.listing.each(|listed| listed.enter_data(index, pruned, body))
     }
@@ -200,7 +202,7 @@ impl Change {
                 &index,
                 body,
                 Effect::Add(&ids, &self.uploaded, &[&self.table]),
-                &self.cover,
+                &self.pending_parity,
             )? {
                 Some(commit) => break Committed { commit, ..committed },
                 None => index = session.catch_up()?,
@@ -222,7 +224,7 @@ impl Change {
         session: &Session,
         index: &Index,
         intent: &Intent<'_>,
-    ) -> Result<(Spool<Op>, Committed)> {
+    ) -> Result<(Spool<IndexOp>, Committed)> {
         let pruned = self.is_pruned(index);
         let mut merge = Merge {
             current: index.view(intent.scope, b"", u64::MAX),
@@ -255,7 +257,11 @@ impl Change {
             }
         })?;
         merge.remove_before(None)?;
-        merge.body.push(&Op::Note(intent.action, intent.scope.to_vec().into(), merge.outcome.changes))?;
+        merge.body.push(&IndexOp::Note(
+            intent.action,
+            intent.scope.to_vec().into(),
+            merge.outcome.changes,
+        ))?;
         Ok((merge.body, Committed { emptied: merge.empty.finish(intent.scope), ..merge.outcome }))
     }
 
@@ -264,7 +270,7 @@ impl Change {
             db.write(|writer| {
                 self.listing.each(|listed| match listed {
                     Listed::Entry(name, entry, Some(stamp)) => {
-                        Ok(writer.put(&keys::named(STAMPS, &name), &(stamp, entry.root()))?)
+                        Ok(writer.put(&tables::named(STAMPS, &name), &(stamp, entry.root()))?)
                     }
                     _ => Ok(()),
                 })
@@ -286,7 +292,7 @@ impl Change {
 struct Merge<I> {
     current: I,
     next: Option<Found>,
-    body: Spool<Op>,
+    body: Spool<IndexOp>,
     outcome: Committed,
     empty: EmptyNames,
     mirror: bool,
@@ -310,7 +316,7 @@ impl<I: Iterator<Item = Result<Found>>> Merge<I> {
             self.note_replaced(&seen);
             if self.may_remove {
                 self.outcome.changes.removed += 1;
-                self.body.push(&Op::Remove(seen.name.into()))?;
+                self.body.push(&IndexOp::Remove(seen.name.into()))?;
             } else {
                 self.outcome.not_removed += 1;
             }
@@ -336,6 +342,6 @@ impl<I: Iterator<Item = Result<Found>>> Merge<I> {
             Some(_) => self.outcome.changes.changed += 1,
             None => self.outcome.changes.added += 1,
         }
-        self.body.push(&Op::Put(name, entry))
+        self.body.push(&IndexOp::Put(name, entry))
     }
 }

@@ -5,8 +5,8 @@ use std::io::{self, Read};
 use bytes::Bytes;
 use fastcdc::v2020::{Normalization, cut_gear, select_masks};
 
-use crate::device::cipher::Cipher;
-use crate::ledger::op::CHUNK_BYTES_MAX;
+use crate::index::op::CHUNK_BYTES_MAX;
+use crate::keys::cipher::Cipher;
 
 /// The search for a cut skips this much, so it looks at less than a third of the bytes.
 const CHUNK_BYTES_MIN: usize = 160 << 10;

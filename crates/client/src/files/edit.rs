@@ -6,17 +6,17 @@ use std::io::Read;
 use surety_env::unix_seconds;
 use surety_flexlist::{Link, Root};
 
-use super::change::{Change, Intent, Listed};
-use super::chunker::Chunker;
-use super::list::Completeness;
-use super::packer::{Packer, Piece};
-use super::put::{PutReport, pack_stream};
-use super::shown;
 use crate::blocks::lease::Leases;
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
-use crate::ledger::index::{Found, Index};
-use crate::ledger::op::{Action, Changes, Content, DIGEST_PREFIX, Entry};
+use crate::files::change::{Change, Intent, Listed};
+use crate::files::chunker::Chunker;
+use crate::files::list::Completeness;
+use crate::files::packer::{Packer, Piece};
+use crate::files::put::{PutReport, pack_stream};
+use crate::files::shown;
+use crate::index::op::{Action, Changes, Content, DIGEST_PREFIX, Entry};
+use crate::index::reader::{Found, Index};
 
 /// After an edit the cuts soon fall where they did before. If they have not after this many
 /// chunks, as in a long run of one byte, a cut is forced.

@@ -3,8 +3,8 @@
 //! A name is *empty* if there is nothing at or under it but folders and files of no bytes.
 
 use crate::error::Result;
-use crate::ledger::index::Index;
-use crate::ledger::op::{Action, Content, Entry, is_past, is_under};
+use crate::index::op::{Action, Content, Entry, is_past, is_under};
+use crate::index::reader::Index;
 
 /// Whether an entry keeps its name, and the folders above it, from being empty.
 pub(super) fn is_content(entry: &Entry) -> bool {

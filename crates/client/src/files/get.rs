@@ -7,14 +7,14 @@ use std::path::Path;
 use bytes::Bytes;
 use surety_flexlist::Root;
 
-use super::list::Completeness;
-use super::reader::{Part, Reader};
-use super::restore::{Destination, Restorer, Step, TopKind, group_of};
-use super::{Problem, ProblemKind, shown};
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
-use crate::ledger::index::{Found, Index};
-use crate::ledger::op::{Content, is_past, is_under};
+use crate::files::list::Completeness;
+use crate::files::reader::{Part, Reader};
+use crate::files::restore::{Destination, Restorer, Step, TopKind, group_of};
+use crate::files::{Problem, ProblemKind, shown};
+use crate::index::op::{Content, is_past, is_under};
+use crate::index::reader::{Found, Index};
 
 /// The total for the progress is counted over at most this many names.
 const COUNTED_NAMES_MAX: usize = 50_000;

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
-use super::shown;
 use crate::Root;
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
-use crate::ledger::index::{Found, Index};
-use crate::ledger::op::{Commit, Content};
+use crate::files::shown;
+use crate::index::op::{Commit, Content};
+use crate::index::reader::{Found, Index};
 
 /// Whether what is known of a commit is all that it had.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -12,17 +12,17 @@ use surety_flexlist::{Builder, Hash, Link, Root};
 use surety_protocol::Welcome;
 use surety_sketch::{BatchId, RangeTree};
 
-use super::change::{Change, Listed, Stamp};
-use super::chunker::{Chunker, compress};
-use super::staging::Staging;
 use crate::blocks::lease::Leases;
 use crate::blocks::presence::Presence;
 use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
 use crate::device::Session;
-use crate::device::ordered::{Ordered, cores};
 use crate::error::Result;
-use crate::ledger::index::Index;
-use crate::ledger::op::{Content, Entry, Location};
+use crate::files::change::{Change, Listed, Stamp};
+use crate::files::chunker::{Chunker, compress};
+use crate::files::staging::Staging;
+use crate::index::op::{Content, Entry, Location};
+use crate::index::reader::Index;
+use crate::platform::ordered::{Ordered, cores};
 
 const JOB_BYTES: usize = 2 << 20;
 const JOB_PIECES: usize = 1024;
@@ -142,7 +142,12 @@ impl<'a> Packer<'a> {
             self.stage(true)?;
         }
         let uploaded = self.uploader.finish()?;
-        Ok(Change { uploaded: uploaded.ids(), table: uploaded.table, cover: uploaded.cover, ..self.change })
+        Ok(Change {
+            uploaded: uploaded.ids(),
+            table: uploaded.table,
+            pending_parity: uploaded.pending_parity,
+            ..self.change
+        })
     }
 
     fn dispatch(&mut self) -> Result<()> {

@@ -9,9 +9,9 @@ use surety_protocol::{decode, encode};
 
 use crate::Root;
 use crate::device::Session;
-use crate::device::cipher::salted_name;
-use crate::device::kit::Secret;
 use crate::error::{ErrorKind, Result};
+use crate::keys::cipher::salted_name;
+use crate::keys::kit::Secret;
 
 const VERSION: u8 = 1;
 /// A proof holds its chunks, and is held in memory.

@@ -12,23 +12,23 @@ use surety_env::unix_seconds;
 use surety_protocol::Welcome;
 use surety_sketch::{BatchId, RangeTree};
 
-use super::repack::Packing;
-use super::retain::Rules;
-use super::selection::Selection;
-use super::staging::Staging;
-use super::survivors::Survivors;
 use crate::blocks::lease::Leases;
 use crate::device::Session;
-use crate::device::cache::scratch;
-use crate::device::chain::Chain;
 use crate::error::{ErrorKind, Result};
-use crate::ledger::body::Address;
-use crate::ledger::commit::{Committer, Effect};
-use crate::ledger::index::Index;
-use crate::ledger::op::{Action, Changes, Op};
-use crate::ledger::record::Record;
-use crate::ledger::spool::Spool;
-use crate::parity::merge::Renew;
+use crate::files::repack::Packing;
+use crate::files::retain::Rules;
+use crate::files::selection::Selection;
+use crate::files::staging::Staging;
+use crate::files::survivors::Survivors;
+use crate::heads::chain::Chain;
+use crate::index::body::Address;
+use crate::index::commit::{Committer, Effect};
+use crate::index::op::{Action, Changes, IndexOp};
+use crate::index::reader::Index;
+use crate::index::record::Record;
+use crate::index::spool::Spool;
+use crate::platform::cache::scratch;
+use crate::repair::merge::Renew;
 
 /// One op of a checkpoint lists this many ranges of loose blocks: 31 KiB at worst.
 const LOOSE_RANGES_MAX: usize = 1000;
@@ -185,7 +185,7 @@ impl Session {
     /// Has the node delete what a checkpoint let go, and renews the levels that it wore. Returns the bytes freed.
     fn finish_checkpoint(&self) -> Result<u64> {
         let freed = self.sweep()?;
-        match self.tend(Renew::Worn) {
+        match self.reencode_levels(Renew::Worn) {
             Err(error) if error.kind() == ErrorKind::NoRoom => {
                 tracing::warn!("some levels of parity were not encoded again: {error}");
                 Ok(freed)
@@ -279,7 +279,7 @@ impl Checkpoint<'_> {
         })?;
         let loose = index.loose_blocks()?;
         for part in Vec::from_iter(loose.ranges()).chunks(LOOSE_RANGES_MAX) {
-            body.push(&Op::KeptLoose(part.iter().copied().collect()))?;
+            body.push(&IndexOp::KeptLoose(part.iter().copied().collect()))?;
         }
         let packing = Packing::plan(session, index, &scratch, &self.survivors.lost, self.repack)?;
         let staying = packing.staying().union(&loose);
@@ -297,9 +297,10 @@ impl Checkpoint<'_> {
                 ..report
             }));
         }
-        let (packed, cover) = packing.carry_out(self.leases, &mut body)?;
-        body.push(&Op::Note(self.action, Default::default(), Changes::default()))?;
-        let commit = self.committer.attempt(index, body, Effect::Keep(&packed.union(&loose)), &cover)?;
+        let (packed, pending_parity) = packing.carry_out(self.leases, &mut body)?;
+        body.push(&IndexOp::Note(self.action, Default::default(), Changes::default()))?;
+        let commit =
+            self.committer.attempt(index, body, Effect::Keep(&packed.union(&loose)), &pending_parity)?;
         // Repacking takes long enough to lose the next swap too. It is left to a quieter time.
         self.repack = false;
         Ok(commit.map(|commit| PruneReport { commit, ..report }))

@@ -10,18 +10,18 @@ use surety_env::unix_seconds;
 use surety_flexlist::Root;
 use surety_protocol::Role;
 
-use super::change::Intent;
-use super::chunker::Chunker;
-use super::excludes::Excludes;
-use super::packer::{Packer, Piece};
-use super::walk::Walk;
-use super::{Problem, ProblemKind};
 use crate::blocks::presence::Presence;
 use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
-use crate::ledger::body::Address;
-use crate::ledger::index::Index;
-use crate::ledger::op::{Action, Changes, Content, Entry};
+use crate::files::change::Intent;
+use crate::files::chunker::Chunker;
+use crate::files::excludes::Excludes;
+use crate::files::packer::{Packer, Piece};
+use crate::files::walk::Walk;
+use crate::files::{Problem, ProblemKind};
+use crate::index::body::Address;
+use crate::index::op::{Action, Changes, Content, Entry};
+use crate::index::reader::Index;
 
 /// A batch must have room for the largest chunk, in whole blocks of any size.
 const BATCH_BYTES_MIN: u64 = 2 << 20;

@@ -9,10 +9,10 @@ use surety_sketch::RangeTree;
 use crate::blocks::fetch::Plain;
 use crate::blocks::upload::SEGMENT_BYTES;
 use crate::device::Session;
-use crate::device::ordered::Ordered;
 use crate::error::{ErrorKind, Result};
-use crate::ledger::index::Index;
-use crate::ledger::op::Location;
+use crate::index::op::Location;
+use crate::index::reader::Index;
+use crate::platform::ordered::Ordered;
 
 const JOBS_IN_FLIGHT: usize = 6;
 const JOB_ITEMS: usize = 2048;
@@ -21,7 +21,7 @@ const JOB_BYTES: u64 = 4 << 20;
 /// Chunks that are rescued at once: at most 16 MiB.
 const RESCUE_CHUNKS: usize = 16;
 
-type Want = (Hash, Option<Location>);
+type Purpose = (Hash, Option<Location>);
 
 /// Takes each tag, and its chunk if it has one that could be had.
 pub(super) type Deliver<'a, T> = &'a mut dyn FnMut(T, Option<Bytes>) -> Result<()>;
@@ -30,7 +30,7 @@ pub(super) type Deliver<'a, T> = &'a mut dyn FnMut(T, Option<Bytes>) -> Result<(
 pub(super) struct Reader<'a, T> {
     session: &'a Session,
     index: &'a Index,
-    items: Vec<(T, Option<Want>)>,
+    items: Vec<(T, Option<Purpose>)>,
     blocks: RangeTree,
     bytes: u64,
     /// Blocks that the cluster cannot give now. It is asked once a chunk has a choice of places.
@@ -129,9 +129,9 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
         let done = self.jobs.push(move |session| {
             let plain = session.fetch(&blocks)?;
             let (mut chunks, mut failed) = (Vec::new(), Vec::new());
-            for (tag, want) in items {
-                let chunk = want.and_then(|(hash, location)| session.unpack(&hash, &location?, &plain));
-                failed.extend(want.filter(|_| chunk.is_none()).map(|(hash, _)| (chunks.len(), hash)));
+            for (tag, purpose) in items {
+                let chunk = purpose.and_then(|(hash, location)| session.unpack(&hash, &location?, &plain));
+                failed.extend(purpose.filter(|_| chunk.is_none()).map(|(hash, _)| (chunks.len(), hash)));
                 chunks.push((tag, chunk));
             }
             if !failed.is_empty() {

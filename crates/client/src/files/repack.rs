@@ -7,17 +7,17 @@ use surety_flexlist::Hash;
 use surety_parity::Levels;
 use surety_sketch::{BatchId, RangeTree};
 
-use super::chunker::compress;
-use super::reader::Reader;
+use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::blocks::upload::{Uploader, batch_blocks_min};
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
-use crate::ledger::index::Index;
-use crate::ledger::keys::CHUNKS;
-use crate::ledger::op::{Author, Location, Op, Place};
-use crate::ledger::spool::Spool;
-use crate::parity::encode::Cover;
+use crate::files::chunker::compress;
+use crate::files::reader::Reader;
+use crate::index::op::{Author, IndexOp, Location, Place};
+use crate::index::reader::Index;
+use crate::index::spool::Spool;
+use crate::platform::tables::CHUNKS;
 
 /// The scratch table of the places that are kept, in the order in which they are stored.
 const PLACES: &[u8] = b"l";
@@ -100,7 +100,11 @@ impl<'a> Packing<'a> {
 
     /// Moves the chunks, and adds every chunk's place to `body`. Returns the blocks that they lie in,
     /// and the cover of the new ones.
-    pub(super) fn carry_out(self, leases: &Leases, body: &mut Spool<Op>) -> Result<(RangeTree, Cover)> {
+    pub(super) fn carry_out(
+        self,
+        leases: &Leases,
+        body: &mut Spool<IndexOp>,
+    ) -> Result<(RangeTree, PendingParity)> {
         let (session, mut live, rows) = (self.session, self.staying(), self.scratch.snapshot()?);
         let policy = session.policy(&self.index.chain.levels);
         let mut uploader = Uploader::new(session, leases, false, u64::MAX)?.guarded(policy).padded();
@@ -108,7 +112,7 @@ impl<'a> Packing<'a> {
         let mut deliver = |(hash, place): (Hash, Place), chunk: Option<bytes::Bytes>| {
             let Some(chunk) = chunk else {
                 live.insert(place.location.blocks(session.sizes));
-                return body.push(&Op::KeptChunk(hash, place));
+                return body.push(&IndexOp::KeptChunk(hash, place));
             };
             let (bytes, stored) = (chunk.len() as u32, compress(&mut compressor, chunk));
             if stored.len() > uploader.room() {
@@ -117,7 +121,7 @@ impl<'a> Packing<'a> {
             let (batch, offset) = uploader.position()?;
             uploader.write(&stored)?;
             let location = Location { batch, offset, stored_bytes: stored.len() as u32, bytes };
-            body.push(&Op::KeptChunk(hash, Place { location, author: Author::OWNER }))
+            body.push(&IndexOp::KeptChunk(hash, Place { location, author: Author::OWNER }))
         };
         for row in rows.scan::<(Hash, Place)>(PLACES) {
             let (hash, place) = row?.1;
@@ -135,7 +139,7 @@ impl<'a> Packing<'a> {
             return ErrorKind::Rejected
                 .fail("the node cannot prove that it holds the repacked blocks; nothing was dropped");
         }
-        Ok((live.union(&moved), uploaded.cover))
+        Ok((live.union(&moved), uploaded.pending_parity))
     }
 }
 

@@ -21,14 +21,14 @@ use rustix::fs::{self, AtFlags};
 use surety_flexlist::Root;
 
 pub(super) use self::destination::{Destination, TopKind};
-use self::draft::Draft;
-use self::metadata::Target;
-use super::folders::identity_of;
-use super::get::GetReport;
-use super::reader::Part;
-use super::{Problem, ProblemKind, shown};
 use crate::error::{Error, Result};
-use crate::ledger::op::{Content, Entry, is_past};
+use crate::files::folders::identity_of;
+use crate::files::get::GetReport;
+use crate::files::reader::Part;
+use crate::files::restore::draft::Draft;
+use crate::files::restore::metadata::Target;
+use crate::files::{Problem, ProblemKind, shown};
+use crate::index::op::{Content, Entry, is_past};
 
 /// The disk is asked to start on a file's bytes this often, so that the last sync has little left to do.
 const WRITEBACK_BYTES: u64 = 8 << 20;

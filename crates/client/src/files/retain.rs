@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use surety_flexlist::Root;
 
-use super::emptied::{is_content, last_with_content};
-use super::prune::{Held, HoldReason, PruneOptions};
 use crate::error::Result;
-use crate::ledger::index::Index;
-use crate::ledger::op::{Action, Version, is_hidden, is_past, is_under};
+use crate::files::emptied::{is_content, last_with_content};
+use crate::files::prune::{Held, HoldReason, PruneOptions};
+use crate::index::op::{Action, Version, is_hidden, is_past, is_under};
+use crate::index::reader::Index;
 
 /// Says whether a file can be restored.
 pub(super) type IsWhole<'a> = &'a mut dyn FnMut(&Root) -> Result<bool>;
@@ -179,7 +179,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::ledger::op::{Content, Entry};
+    use crate::index::op::{Content, Entry};
 
     /// `history` is newest first: `v` for a version, `-` for a removal. Commit n was made at the time 100·n.
     fn kept(history: &str, keep_last: Option<u64>, keep_within: Option<u64>) -> usize {

@@ -4,22 +4,22 @@ use std::collections::BTreeSet;
 
 use surety_disk::Writer;
 
-use super::prune::{Dropped, PruneReport};
-use super::retain::{Retention, Rules, for_each_name};
-use super::survivors::Survivors;
 use crate::device::Session;
 use crate::error::Result;
-use crate::ledger::index::{Health, Index, Survey};
-use crate::ledger::keys::{self, CHUNKS};
-use crate::ledger::op::{Commit, Op, Version, is_hidden};
-use crate::ledger::record::Record;
-use crate::ledger::spool::Spool;
+use crate::files::prune::{Dropped, PruneReport};
+use crate::files::retain::{Retention, Rules, for_each_name};
+use crate::files::survivors::Survivors;
+use crate::index::op::{Commit, IndexOp, Version, is_hidden};
+use crate::index::reader::{Health, Index, Survey};
+use crate::index::record::Record;
+use crate::index::spool::Spool;
+use crate::platform::tables::{self, CHUNKS};
 
 pub(super) struct Selection<'a, 'b> {
     index: &'a Index,
     rules: Rules<'a>,
     marks: &'a mut Writer<'b>,
-    body: &'a mut Spool<Op>,
+    body: &'a mut Spool<IndexOp>,
     survey: Survey<'a>,
     /// The commits of the versions that are kept.
     commits: BTreeSet<u64>,
@@ -31,7 +31,7 @@ impl<'a, 'b> Selection<'a, 'b> {
         index: &'a Index,
         rules: Rules<'a>,
         marks: &'a mut Writer<'b>,
-        body: &'a mut Spool<Op>,
+        body: &'a mut Spool<IndexOp>,
     ) -> Self {
         let report = PruneReport { commit: index.tip(), ..PruneReport::default() };
         Self { index, rules, marks, body, survey: Survey::new(index), commits: BTreeSet::new(), report }
@@ -57,14 +57,14 @@ impl<'a, 'b> Selection<'a, 'b> {
             if self.index.versions(&name).next().is_none() {
                 name.truncate(name.iter().rposition(|byte| *byte == b'/').unwrap_or(0));
             }
-            self.body.push(&Op::Thinned(name.into(), from, before))?;
+            self.body.push(&IndexOp::Thinned(name.into(), from, before))?;
         }
         for commit in self.index.commits() {
             let commit = commit?;
             if self.commits.contains(&commit.number) || self.rules.options.keeps_all() {
                 let time =
                     self.rules.times.get(&commit.number).map_or(commit.time, |time| commit.time.max(*time));
-                self.body.push(&Op::KeptCommit(Commit { time, ..commit }))?;
+                self.body.push(&IndexOp::KeptCommit(Commit { time, ..commit }))?;
             }
         }
         Ok(PruneReport { held: retention.held, ..self.report })
@@ -84,7 +84,7 @@ impl<'a, 'b> Selection<'a, 'b> {
         let dropped = (kept..versions.len()).filter(has_entry);
         if let (Some(newest), Some(oldest)) = (dropped.clone().next(), versions.last()) {
             let before = versions[newest.saturating_sub(1)].commit;
-            self.body.push(&Op::Thinned(name.to_vec().into(), oldest.commit, before))?;
+            self.body.push(&IndexOp::Thinned(name.to_vec().into(), oldest.commit, before))?;
         }
         self.report.versions_kept += (0..kept).filter(has_entry).count() as u64;
         self.report.versions_dropped += dropped.clone().count() as u64;
@@ -100,8 +100,8 @@ impl<'a, 'b> Selection<'a, 'b> {
         self.commits.insert(version.commit);
         let root = version.entry.as_ref().and_then(|entry| entry.root()).unwrap_or_default();
         let mut mark =
-            |hash: &_| Ok(self.marks.put(&keys::hashed(CHUNKS, hash), hash).map(|()| Health::Whole)?);
-        self.survey.file(&root, &mut |page| self.body.push(&Op::Page(page.clone())), &mut mark)?;
-        self.body.push(&Op::KeptVersion(name.to_vec().into(), version))
+            |hash: &_| Ok(self.marks.put(&tables::hashed(CHUNKS, hash), hash).map(|()| Health::Whole)?);
+        self.survey.file(&root, &mut |page| self.body.push(&IndexOp::Page(page.clone())), &mut mark)?;
+        self.body.push(&IndexOp::KeptVersion(name.to_vec().into(), version))
     }
 }

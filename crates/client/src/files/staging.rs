@@ -11,8 +11,8 @@ use surety_sketch::{BatchId, BlockRange, RangeTree};
 use crate::blocks::lease::{BATCHES_MAX, Leases};
 use crate::device::Session;
 use crate::error::{Result, unexpected};
-use crate::ledger::keys::{self, STAGED, UPLOADS};
-use crate::ledger::op::Location;
+use crate::index::op::Location;
+use crate::platform::tables::{self, STAGED, UPLOADS};
 
 /// A batch, and its number of blocks once it is sealed.
 type Upload = (BatchId, Option<u32>);
@@ -113,7 +113,7 @@ impl<'a> Staging<'a> {
         }
         let location = self
             .session
-            .with_cache(|db| Ok(db.snapshot()?.get::<Location>(&keys::hashed(STAGED, hash))?))?;
+            .with_cache(|db| Ok(db.snapshot()?.get::<Location>(&tables::hashed(STAGED, hash))?))?;
         Ok(location.and_then(|location| {
             Some((location, location.batch.blocks(0..*self.sealed.get(&location.batch)?)))
         }))
@@ -132,7 +132,7 @@ impl<'a> Staging<'a> {
             Ok(db.write::<_, DiskError>(|writer| {
                 chunks
                     .iter()
-                    .try_for_each(|(hash, location)| writer.put(&keys::hashed(STAGED, hash), location))?;
+                    .try_for_each(|(hash, location)| writer.put(&tables::hashed(STAGED, hash), location))?;
                 writer.put::<Upload>(&upload_key(batch.batch()), &(batch.batch(), Some(batch.len())))
             })?)
         })?;

@@ -4,7 +4,7 @@ use surety_protocol::Role;
 
 use crate::device::Session;
 use crate::error::Result;
-use crate::parity::tend::Parity;
+use crate::repair::levels::Parity;
 
 /// The state of a vault, as far as it is known without an audit.
 #[derive(Clone, Debug)]
@@ -52,7 +52,7 @@ impl Session {
         let chain = index
             .as_ref()
             .map_or_else(|| self.sync_heads().map(Into::into), |index| Ok(index.chain.clone()))?;
-        let count = |(files, bytes): (u64, u64), seen: Result<crate::ledger::index::Found>| {
+        let count = |(files, bytes): (u64, u64), seen: Result<crate::index::reader::Found>| {
             Ok::<_, crate::Error>(
                 seen?
                     .entry

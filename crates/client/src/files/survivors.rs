@@ -3,10 +3,10 @@
 use surety_flexlist::{Hash, Root};
 use surety_sketch::RangeTree;
 
-use super::retain::{Retention, Rules, for_each_name};
 use crate::device::Session;
 use crate::error::Result;
-use crate::ledger::index::{Health, Index, Survey};
+use crate::files::retain::{Retention, Rules, for_each_name};
+use crate::index::reader::{Health, Index, Survey};
 
 /// Each round goes back at least one version. A name with more damaged ones in a row keeps them all.
 const ROUNDS_MAX: usize = 16;

@@ -16,17 +16,17 @@ use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 use surety_flexlist::Root;
 
-use super::change::{Listed, Stamp};
-use super::chunker::Chunker;
-use super::excludes::Excludes;
-use super::folders::OpenFolders;
-use super::packer::{Packer, Piece};
-use super::put::{PutReport, local_path};
-use super::{Problem, ProblemKind};
 use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
-use crate::ledger::keys::{self, STAMPS};
-use crate::ledger::op::{Content, Entry, NAME_BYTES_MAX};
+use crate::files::change::{Listed, Stamp};
+use crate::files::chunker::Chunker;
+use crate::files::excludes::Excludes;
+use crate::files::folders::OpenFolders;
+use crate::files::packer::{Packer, Piece};
+use crate::files::put::{PutReport, local_path};
+use crate::files::{Problem, ProblemKind};
+use crate::index::op::{Content, Entry, NAME_BYTES_MAX};
+use crate::platform::tables::{self, STAMPS};
 
 /// Files in `/proc` and the like say that they are empty. This much of one is read all the same.
 const UNSIZED_BYTES_MAX: u64 = 16 << 20;
@@ -218,7 +218,7 @@ impl Walk<'_, '_> {
 
     fn file(&mut self, dir: BorrowedFd<'_>, part: &[u8], name: Vec<u8>, stat: &Statx) -> Result<()> {
         let group = self.group(&name, stat);
-        let known = self.packer.index.rows.get::<(Stamp, Root)>(&keys::named(STAMPS, &name))?;
+        let known = self.packer.index.rows.get::<(Stamp, Root)>(&tables::named(STAMPS, &name))?;
         if let Some((_, root)) = known.filter(|(stamp, _)| *stamp == stamp_of(stat))
             && self.packer.holds_file(&root)?
         {

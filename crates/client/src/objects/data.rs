@@ -16,9 +16,9 @@ use crate::files::change::{Change, expired};
 use crate::files::chunker::Chunker;
 use crate::files::packer::{Packer, Piece};
 use crate::files::put::pack_stream;
-use crate::ledger::index::Index;
-use crate::ledger::op::{Content, Entry, Op};
-use crate::ledger::spool::Spool;
+use crate::index::op::{Content, Entry, IndexOp};
+use crate::index::reader::Index;
+use crate::index::spool::Spool;
 
 /// What a transaction can make a file of. Clones are cheap.
 #[derive(Clone)]
@@ -128,7 +128,7 @@ impl Session {
 }
 
 /// The root of `files` end to end. The pages that it needs go into `body`.
-pub(super) fn join(files: &[Stored], index: &Index, body: &mut Spool<Op>) -> Result<Root> {
+pub(super) fn join(files: &[Stored], index: &Index, body: &mut Spool<IndexOp>) -> Result<Root> {
     for Stored { root, .. } in files.iter().filter(|file| file.era != era(index)) {
         require_kept(root, index)?;
     }
@@ -138,10 +138,10 @@ pub(super) fn join(files: &[Stored], index: &Index, body: &mut Spool<Op>) -> Res
     let mut builder = Builder::default();
     for Stored { root, .. } in files {
         builder.copy(root, 0..root.bytes(), index)?;
-        builder.take_pages().into_iter().try_for_each(|page| body.push(&Op::Page(page)))?;
+        builder.take_pages().into_iter().try_for_each(|page| body.push(&IndexOp::Page(page)))?;
     }
     let (root, pages) = builder.finish()?;
-    pages.into_iter().try_for_each(|page| body.push(&Op::Page(page))).map(|()| root)
+    pages.into_iter().try_for_each(|page| body.push(&IndexOp::Page(page))).map(|()| root)
 }
 
 /// Fails if a prune has dropped a file that was committed.

@@ -11,18 +11,18 @@ use surety_protocol::{Role, Welcome};
 use surety_sketch::RangeTree;
 use tokio::time::Instant;
 
-use super::data::{Source, Upload, join, require_kept};
-use super::queue::Job;
-use super::transaction::Writes;
+use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::files::change::Change;
-use crate::ledger::commit::{Committer, Effect};
-use crate::ledger::index::Index;
-use crate::ledger::op::{Action, Changes, Content, Op, is_hidden, is_under};
-use crate::ledger::spool::Spool;
-use crate::parity::encode::Cover;
+use crate::index::commit::{Committer, Effect};
+use crate::index::op::{Action, Changes, Content, IndexOp, is_hidden, is_under};
+use crate::index::reader::Index;
+use crate::index::spool::Spool;
+use crate::objects::data::{Source, Upload, join, require_kept};
+use crate::objects::queue::Job;
+use crate::objects::transaction::Writes;
 use crate::{Data, Transaction, View};
 
 impl Session {
@@ -150,11 +150,12 @@ impl Packed {
 
         let ids: RangeTree = changes.iter().flat_map(|change| change.uploaded.ranges()).collect();
         let tables = Vec::from_iter(changes.iter().map(|change| &change.table));
-        let mut cover = Cover::default();
-        changes.iter().for_each(|change| cover.include(&change.cover));
-        let won = committer.attempt(index, body, Effect::Add(&ids, &ids, &tables), &cover)?.is_some();
+        let mut pending_parity = PendingParity::default();
+        changes.iter().for_each(|change| pending_parity.include(&change.pending_parity));
+        let won =
+            committer.attempt(index, body, Effect::Add(&ids, &ids, &tables), &pending_parity)?.is_some();
         if won {
-            uploads.iter().for_each(|upload| upload.leases.release(&ids.union(&cover.parity())));
+            uploads.iter().for_each(|upload| upload.leases.release(&ids.union(&pending_parity.parity())));
             pending.iter_mut().for_each(|change| **change = None);
         }
         Ok(won)
@@ -165,7 +166,7 @@ fn enter_names(
     roots: &HashMap<*const Source, (Data, Root)>,
     index: &Index,
     written: &Writes,
-    body: &mut Spool<Op>,
+    body: &mut Spool<IndexOp>,
 ) -> Result<()> {
     let mut changes = Changes::default();
     for (name, write) in written {
@@ -176,7 +177,7 @@ fn enter_names(
         };
         *count += u64::from(!is_hidden(name));
         let Some((mut entry, data)) = write.clone() else {
-            body.push(&Op::Remove(name.clone().into()))?;
+            body.push(&IndexOp::Remove(name.clone().into()))?;
             continue;
         };
         if let Some(source) = data.map(|data| data.0) {
@@ -187,12 +188,12 @@ fn enter_names(
             };
             entry.content = Content::File(root, None);
         }
-        body.push(&Op::Put(name.clone().into(), entry))?;
+        body.push(&IndexOp::Put(name.clone().into(), entry))?;
     }
     // A prune tells removals that were asked for from those of a put whose source has gone.
     let is_removal = only_removes(written) || (changes.removed > 0 && changes.added + changes.changed == 0);
     let action = if is_removal { Action::Remove } else { Action::Put };
-    body.push(&Op::Note(action, common_scope(written).to_vec().into(), changes))
+    body.push(&IndexOp::Note(action, common_scope(written).to_vec().into(), changes))
 }
 
 /// The longest name that all the shown ones are, or are under.

@@ -8,7 +8,7 @@ use surety_protocol::Role;
 use crate::device::Device;
 use crate::error::{ErrorKind, Result};
 use crate::files::shown;
-use crate::ledger::op::{Content, Entry, is_hidden, is_name};
+use crate::index::op::{Content, Entry, is_hidden, is_name};
 use crate::{Attributes, Data, View};
 
 /// For each name its new entry, with the data of a file; or `None` for its removal.

@@ -6,12 +6,12 @@ use std::sync::Arc;
 
 use surety_flexlist::Root;
 
-use super::transaction::Writes;
 use crate::ItemKind;
 use crate::error::{ErrorKind, Result};
 use crate::files::shown;
-use crate::ledger::index::{Found, Index, current};
-use crate::ledger::op::{Commit, Version, is_hidden, is_name};
+use crate::index::op::{Commit, Version, is_hidden, is_name};
+use crate::index::reader::{Found, Index, current};
+use crate::objects::transaction::Writes;
 
 /// What a program keeps with a version: at most 64 KiB. A splice drops those whose key starts with
 /// `digest.`, and keeps the others.

@@ -15,12 +15,12 @@ use surety_sketch::{BatchId, BlockId, BlockRange, RangeTree, Records};
 use surety_store::Salvage;
 
 use crate::blocks::fetch::READ_BYTES;
-use crate::device::cipher::{Cipher, FRONT_BYTES, Sizes};
-use crate::device::kit::{Keys, Secret};
 use crate::error::{ErrorKind, Result};
-use crate::ledger::body::Address;
-use crate::ledger::op::{Action, Op};
-use crate::ledger::spool::{Spool, starts_a_spool};
+use crate::index::body::Address;
+use crate::index::op::{Action, IndexOp};
+use crate::index::spool::{Spool, starts_a_spool};
+use crate::keys::cipher::{Cipher, FRONT_BYTES, Sizes};
+use crate::keys::kit::{Keys, Secret};
 
 /// One batch, or two that start with the same bytes.
 struct Twins {
@@ -104,7 +104,7 @@ impl Search<'_> {
     }
 
     /// Appends what two batches hold. Returns false if some block is lost in both.
-    fn append(&self, body: &mut Spool<Op>, [first, second]: [BlockRange; 2]) -> Result<bool> {
+    fn append(&self, body: &mut Spool<IndexOp>, [first, second]: [BlockRange; 2]) -> Result<bool> {
         for piece in first.pieces(self.keys.params.blocks_in(READ_BYTES)) {
             let mut plain = self.plaintext(&piece.into());
             for id in piece.ids() {
@@ -118,19 +118,24 @@ impl Search<'_> {
         Ok(true)
     }
 
-    fn contents(&self, body: &mut Spool<Op>) -> Result<Option<Contents>> {
+    fn contents(&self, body: &mut Spool<IndexOp>) -> Result<Option<Contents>> {
         let mut contents = Contents { hash: body.hash()?, ..Contents::default() };
         let read = body.each(|op| {
-            contents.is_checkpoint |=
-                !matches!(op, Op::Chunk(..) | Op::Page(_) | Op::Put(..) | Op::Remove(_) | Op::Note(..))
-                    || matches!(op, Op::Note(Action::Prune, ..));
+            contents.is_checkpoint |= !matches!(
+                op,
+                IndexOp::Chunk(..)
+                    | IndexOp::Page(_)
+                    | IndexOp::Put(..)
+                    | IndexOp::Remove(_)
+                    | IndexOp::Note(..)
+            ) || matches!(op, IndexOp::Note(Action::Prune, ..));
             match op {
-                Op::Chunk(_, location) => contents.chunks.insert(location.blocks(self.sizes)),
-                Op::KeptChunk(_, place) => contents.chunks.insert(place.location.blocks(self.sizes)),
-                Op::KeptVersion(_, version) => {
+                IndexOp::Chunk(_, location) => contents.chunks.insert(location.blocks(self.sizes)),
+                IndexOp::KeptChunk(_, place) => contents.chunks.insert(place.location.blocks(self.sizes)),
+                IndexOp::KeptVersion(_, version) => {
                     contents.newest_kept = contents.newest_kept.max(version.commit)
                 }
-                Op::KeptCommit(commit) => contents.newest_kept = contents.newest_kept.max(commit.number),
+                IndexOp::KeptCommit(commit) => contents.newest_kept = contents.newest_kept.max(commit.number),
                 _ => {}
             }
             Ok(())

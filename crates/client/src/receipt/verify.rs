@@ -8,8 +8,8 @@ use surety_protocol::statement::{Signed, Statement, Testimony};
 use surety_protocol::{Role, Tip};
 use surety_sketch::{BlockId, RangeTree};
 
-use super::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed, labelled_seed};
 use crate::error::{ErrorKind, Result};
+use crate::receipt::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed, labelled_seed};
 
 /// What a receipt shows of the blocks that the cluster said it had.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

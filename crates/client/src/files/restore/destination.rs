@@ -12,11 +12,11 @@ use std::rc::Rc;
 use rustix::fs::{self, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::draft::{Draft, claim, clear_stale, clear_stale_below};
-use super::syncs::Syncs;
 use crate::error::{Error, ErrorKind, Result};
 use crate::files::folders::{FOLDER, Identity, OpenFolders, identity_of};
-use crate::ledger::op::{is_past, is_path, is_under};
+use crate::files::restore::draft::{Draft, claim, clear_stale, clear_stale_below};
+use crate::files::restore::syncs::Syncs;
+use crate::index::op::{is_past, is_path, is_under};
 
 pub(crate) struct Destination {
     /// As it was given.

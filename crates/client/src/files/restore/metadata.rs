@@ -6,7 +6,7 @@ use std::os::fd::BorrowedFd;
 use rustix::fs::{self, AtFlags, Gid, Mode, Stat, Timespec, Timestamps, Uid};
 use rustix::io::Result;
 
-use crate::ledger::op::{Content, Entry};
+use crate::index::op::{Content, Entry};
 
 /// FAT keeps times to two seconds, which is the coarsest.
 const TICK_SECONDS_MAX: u64 = 2;

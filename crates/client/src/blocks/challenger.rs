@@ -1,0 +1,137 @@
+//! One question to the node, and the check of its proof.
+
+use bytes::Bytes;
+use surety_proof::Seed;
+use surety_proof::public::{CHALLENGE_BLOCKS_MAX, Checker};
+use surety_protocol::peer::NodeId;
+use surety_protocol::statement::{Signed, Testimony};
+use surety_protocol::{Answer, Challenge, Reply, Request, Tip};
+use surety_sketch::RangeTree;
+
+use crate::device::Session;
+use crate::error::{Result, unexpected};
+use crate::platform::ordered::{Ordered, cores};
+
+/// Of a public audit. The node works on 16 requests of a role at once.
+const PIECES_IN_FLIGHT_MAX: usize = 15;
+
+/// How to ask.
+#[derive(Clone, Copy)]
+pub(crate) struct Question {
+    pub seed: Seed,
+    pub repair: bool,
+    pub summaries: bool,
+    /// The head under which the cluster is to sign its answer.
+    pub under: Option<Tip>,
+    /// The node that must answer from its own disk. It signs nothing.
+    pub copy: Option<NodeId>,
+}
+
+impl Question {
+    /// For a proof alone, under a fresh seed.
+    pub(crate) fn new() -> Self {
+        Self {
+            seed: Seed(surety_env::fresh_bytes()),
+            repair: false,
+            summaries: false,
+            under: None,
+            copy: None,
+        }
+    }
+}
+
+/// What came of it.
+#[derive(Default)]
+pub(crate) struct Asked {
+    /// Its lost list is cut down to the blocks in question.
+    pub answer: Answer,
+    /// Whether the proofs hold for the rest.
+    pub holds: bool,
+    /// The blocks of the proofs that do not.
+    pub doubted: RangeTree,
+    /// Those of them whose public tags are not the vault's own.
+    pub unsigned: RangeTree,
+    pub testimonies: Vec<Signed<Testimony>>,
+}
+
+impl Asked {
+    fn combine(&mut self, mut part: Self) {
+        // The tags of a whole vault would not fit in memory.
+        part.answer.public = Default::default();
+        let lost = self.answer.combine(part.answer);
+        self.answer.lost.add(&lost);
+        self.holds &= part.holds;
+        self.doubted.add(&part.doubted);
+        self.unsigned.add(&part.unsigned);
+        self.testimonies.extend(part.testimonies);
+    }
+}
+
+impl Session {
+    /// A device that has no audit key asks for public proofs.
+    pub(crate) fn public_checker(&self) -> Option<&Checker> {
+        self.checker.as_ref().filter(|_| self.audit_key().is_err())
+    }
+
+    pub(crate) fn ask(&self, ids: &RangeTree, question: Question) -> Result<Asked> {
+        let block_bytes = self.params.block_bytes() as u64;
+        let working =
+            |blocks: u64| self.progress.set(blocks.min(ids.len()) * block_bytes, ids.len() * block_bytes);
+        working(0);
+        if self.public_checker().is_none() || ids.len() <= u64::from(CHALLENGE_BLOCKS_MAX) {
+            return self.ask_once(ids.clone(), question, &working);
+        }
+        let (mut jobs, mut whole) = (
+            Ordered::new(self, cores().min(PIECES_IN_FLIGHT_MAX)),
+            Asked { holds: true, ..Asked::default() },
+        );
+        for piece in ids.pieces(CHALLENGE_BLOCKS_MAX) {
+            let bytes = piece.len() * block_bytes;
+            let job = move |session: &Session| {
+                session.ask_once(piece, question, &|_| {}).inspect(|_| session.progress.advance(bytes))
+            };
+            jobs.push(job)?.into_iter().for_each(|part| whole.combine(part));
+        }
+        while let Some(part) = jobs.pop()? {
+            whole.combine(part);
+        }
+        Ok(whole)
+    }
+
+    fn ask_once(&self, ids: RangeTree, question: Question, working: &(dyn Fn(u64) + Sync)) -> Result<Asked> {
+        let (Question { seed, repair, summaries, under, copy }, checker) = (question, self.public_checker());
+        let public_tag_bytes = checker.map(Checker::tag_bytes);
+        // A home that cannot count its audits leaves the choice of replicas to the seed.
+        let turn = Some(self.home.seen()?.audits).filter(|_| self.home.is_seen_saved());
+        let challenge = Challenge { seed, ids: ids.clone(), repair, summaries, public_tag_bytes, turn };
+        let request = match (under, copy) {
+            (Some(tip), _) => Request::Testify(tip, challenge),
+            (None, Some(node)) => Request::ChallengeCopy(node, challenge),
+            (None, None) => Request::Challenge(challenge),
+        };
+        let (mut answer, testimonies) =
+            match (self.wait(self.link.exchange(&request, Bytes::new(), working))??.0, under) {
+                (Reply::Answer(answer), None) => (answer, Vec::new()),
+                (Reply::Testimony(signed), Some(tip)) => {
+                    let fits = |said: &Testimony| {
+                        (&said.subject, said.seed, &said.ids, said.is_public)
+                            == (&self.subject(tip), seed, &ids, checker.is_some())
+                    };
+                    (self.attested(&signed, fits)?.answer, vec![signed])
+                }
+                _ => return unexpected(),
+            };
+        answer.lost = answer.lost.intersection(&ids);
+        let proved = ids.difference(&answer.lost);
+        answer.bytes = answer.bytes.min(proved.len() * self.params.block_bytes() as u64);
+        let checked = match checker {
+            Some(checker) => checker.check(&seed, &proved, &answer.public),
+            None if self.audit_key()?.verify_proof(&seed, &proved, &answer.proof) => Ok(()),
+            None => Err(RangeTree::new()),
+        };
+        Ok(match checked {
+            Ok(()) => Asked { answer, holds: true, testimonies, ..Asked::default() },
+            Err(unsigned) => Asked { answer, holds: false, doubted: proved, unsigned, testimonies },
+        })
+    }
+}

@@ -1,0 +1,102 @@
+//! Getting deeds, and keeping them.
+//!
+//! A cluster that has lost a batch may be unable or unwilling to sign for it. So with public tags a
+//! device gets each deed while all is well: when it uploads the batch, or first audits it.
+
+use std::path::PathBuf;
+
+use surety_disk::sealed::Format;
+use surety_env::{At, unix_seconds};
+use surety_proof::manifest::Manifest;
+use surety_protocol::statement::{Deed, Signed};
+use surety_protocol::{Reply, Request};
+use surety_sketch::{BatchId, BlockRange, RangeTree};
+
+use crate::device::Session;
+use crate::error::{ErrorKind, Result, unexpected};
+
+const FORMAT: Format = Format { magic: *b"SuretyDD", version: 1 };
+/// The deed of a batch that is not live is kept this long from its upload, in case a put is still under way.
+const GRACE_SECONDS: u64 = 7 * 24 * 3600;
+
+type KeptDeed = (Signed<Deed>, Manifest);
+
+fn file_name(batch: BatchId) -> String {
+    format!("{:032x}-{}.deed", u128::from_be_bytes(batch.uuid), batch.shard)
+}
+
+impl Session {
+    fn deeds_dir(&self) -> PathBuf {
+        self.home.dir.join("deeds")
+    }
+
+    /// After an upload: fails unless the cluster signs the manifest of what was sent.
+    pub(crate) fn demand_deed(&self, blocks: BlockRange, sent: &Manifest) -> Result<()> {
+        let kept = self.fetch_deed(blocks.batch(), blocks.into())?;
+        if (0..).zip(&sent.0).any(|(index, hash)| kept.1.hash(index).is_some_and(|signed| signed != *hash)) {
+            return ErrorKind::Rejected
+                .fail("the cluster's answer is rejected: it signed for other blocks than were sent; tell its operator");
+        }
+        if kept.1 != *sent {
+            return ErrorKind::Expired
+                .fail("the cluster cannot sign for an upload: a node that holds it is down; try again");
+        }
+        self.keep_deed(blocks.batch(), &kept)
+    }
+
+    /// The deed that this home has kept for `batch`, or else one for its blocks among `ids`.
+    pub(crate) fn deed(&self, batch: BatchId, ids: &RangeTree) -> Result<KeptDeed> {
+        let ids: RangeTree = ids.within(batch.whole()).collect();
+        match FORMAT.load::<KeptDeed>(&*self.home.disk, &self.deeds_dir().join(file_name(batch))) {
+            Ok(Some(kept)) => return Ok(kept),
+            Err(error) if error.is_damage() => {
+                tracing::warn!("{error}; the cluster is asked for that deed again")
+            }
+            other => drop(other?),
+        }
+        self.fetch_deed(batch, ids)
+    }
+
+    /// With public tags: gets the deeds that this home lacks, and drops those of batches that are gone.
+    pub(crate) fn refresh_deeds(&self, live: &RangeTree, lost: &RangeTree) -> Result<()> {
+        if self.checker.is_none() {
+            return Ok(());
+        }
+        let dir = self.deeds_dir();
+        self.home.disk.ensure_dir(&dir)?;
+        let mut unneeded = std::collections::BTreeSet::from_iter(self.home.disk.list(&dir).at("list", &dir)?);
+        for batch in live.batches() {
+            let ids: RangeTree = live.within(batch.whole()).collect();
+            if !unneeded.remove(&file_name(batch)) && !ids.is_subset(lost) {
+                let kept = self.fetch_deed(batch, ids.clone())?;
+                if ids.difference(lost).ids().all(|id| kept.1.hash(id.index).is_some()) {
+                    self.keep_deed(batch, &kept)?;
+                } else {
+                    tracing::warn!(
+                        "the cluster did not sign for all of the batch of block {}, so a receipt might not show its loss; the next audit asks again",
+                        batch.block(0)
+                    );
+                }
+            }
+        }
+        // A batch's id starts with its time in milliseconds, so the names sort by age.
+        let recent = format!("{:012x}", unix_seconds().saturating_sub(GRACE_SECONDS) * 1000);
+        Ok(unneeded.range(..recent).try_for_each(|name| self.home.disk.discard(&dir.join(name)))?)
+    }
+
+    fn keep_deed(&self, batch: BatchId, kept: &KeptDeed) -> Result<()> {
+        let _lock = self.home.lock("deeds")?;
+        self.home.disk.ensure_dir(&self.deeds_dir())?;
+        Ok(FORMAT.save(&*self.home.disk, &self.deeds_dir().join(file_name(batch)), kept)?)
+    }
+
+    fn fetch_deed(&self, batch: BatchId, ids: RangeTree) -> Result<KeptDeed> {
+        let blocks = ids.ranges().last().map_or(0, |range| range.indexes().end);
+        let Reply::Deed(signed, manifest) = self.call(&Request::Deed(ids))? else { return unexpected() };
+        let fits = |deed: &Deed| {
+            manifest.0.len() == blocks as usize
+                && *deed == Deed { tenant: self.keys.tenant, batch, blocks, root: manifest.tree().root() }
+        };
+        self.attested(&signed, fits).map(|_| (signed, manifest))
+    }
+}

@@ -1,0 +1,105 @@
+//! Encoding a level, and storing its parity.
+
+use std::sync::Arc;
+
+use surety_parity::{Check, Level, Policy, Salt, Stripes};
+use surety_sketch::RangeTree;
+
+use crate::blocks::lease::Leases;
+use crate::blocks::stash::{Slot, Stash, pieces};
+use crate::blocks::upload::Uploader;
+use crate::device::Session;
+use crate::error::Result;
+use crate::parity::unfit;
+use crate::platform::ordered::{Ordered, cores};
+
+/// Each holds a few copies of a stripe in memory.
+const CODERS_MAX: usize = 4;
+
+/// What an upload has towards the parity of its blocks.
+#[derive(Default)]
+pub(crate) struct PendingParity {
+    /// The levels that it has filled. Its leases hold their parity.
+    pub levels: Vec<Level>,
+    /// The rest of its blocks.
+    pub stash: Stash,
+}
+
+impl PendingParity {
+    pub(crate) fn include(&mut self, other: &Self) {
+        self.levels.extend_from_slice(&other.levels);
+        self.stash.include(&other.stash);
+    }
+
+    pub(crate) fn parity(&self) -> RangeTree {
+        surety_parity::parity_of(&self.levels)
+    }
+}
+
+impl Session {
+    /// Makes a level of `data`, which `stash` has, and stores its parity in batches that `leases` holds.
+    pub(crate) fn encode_level(
+        &self,
+        policy: Policy,
+        data: RangeTree,
+        stash: &Stash,
+        leases: &Leases,
+        upkeep: bool,
+    ) -> Result<Level> {
+        let (salt, shape) = (Salt(surety_env::fresh_bytes()), policy.shape(&data));
+        let stripes = Arc::new(Stripes::new(&self.cipher()?.stripes, salt, shape));
+        let slots: Arc<[Slot]> =
+            data.ids().map(|id| stash.slot(id)).collect::<Option<_>>().ok_or_else(unfit)?;
+
+        let (coders, shelf) = (cores().min(CODERS_MAX).min(shape.stripes), Stash::default());
+        let (mut jobs, mut coded) = (Ordered::new(self, coders), Vec::new());
+        for first in 0..coders {
+            let (stripes, slots, shelf) = (Arc::clone(&stripes), Arc::clone(&slots), shelf.clone());
+            let share = first * shape.stripes / coders..(first + 1) * shape.stripes / coders;
+            jobs.push(move |session| session.encode_stripes(&stripes, share, &slots, &shelf))?;
+        }
+        while let Some(more) = jobs.pop()? {
+            coded.extend(more);
+        }
+
+        let mut rows = Vec::from_iter(
+            coded
+                .iter()
+                .enumerate()
+                .flat_map(|(stripe, (parity, _))| stripes.places(stripe).skip(shape.data_rows).zip(parity)),
+        );
+        rows.sort_by_key(|(place, _)| *place);
+        let mut uploader = Uploader::new(self, leases, upkeep, u64::MAX)?.unsketched();
+        rows.into_iter().try_for_each(|(_, slot)| uploader.write(&slot.read(self)?))?;
+
+        let lengths = (0..).zip(slots.iter().map(|slot| slot.bytes as u32));
+        Ok(Level {
+            salt,
+            percent: policy.percent,
+            data,
+            short: lengths.filter(|(_, bytes)| *bytes as usize != self.sizes.plain_bytes).collect(),
+            parity: uploader.finish()?.batches.into_iter().map(RangeTree::from).collect(),
+            checks: coded.iter().map(|(_, check)| *check).collect(),
+        })
+    }
+
+    /// Puts the parity of each stripe in `share` on `shelf`.
+    fn encode_stripes(
+        &self,
+        stripes: &Stripes,
+        share: std::ops::Range<usize>,
+        slots: &[Slot],
+        shelf: &Stash,
+    ) -> Result<Vec<(Vec<Slot>, Check)>> {
+        let mut coder = self.coder(stripes)?;
+        let encode = |stripe| {
+            self.check()?;
+            let places = stripes.places(stripe).take(stripes.shape().data_rows);
+            let data = places.map(|place| slots.get(place).map_or(Ok(Vec::new()), |slot| slot.read(self)));
+            let (parity, check) = coder.encode(&data.collect::<Result<Vec<_>>>()?).ok_or_else(unfit)?;
+            let parity = parity.concat();
+            Ok((shelf.write(self, &parity, pieces(parity.len(), self.sizes.plain_bytes))?, check))
+        };
+        share.map(encode).collect()
+    }
+}

@@ -1,0 +1,180 @@
+//! Letting devices in: the first by an invite, the others by kits.
+
+use std::path::PathBuf;
+
+use surety_env::{fill_fresh, fresh_bytes};
+use surety_proof::SecretKey;
+use surety_proof::public::TagSecret;
+use surety_protocol::{Credentials, DeviceCert, Reply, Request, Role};
+use surety_transport::{Link, LinkError, Traffic};
+
+use crate::device::Session;
+use crate::error::{ErrorKind, Result, unexpected};
+use crate::keys::kit::{Invite, Keys, Kit, Secret};
+use crate::platform::home::{Home, KeyFile};
+use crate::{Options, SetupOptions};
+
+fn redirected(credentials: &Credentials, options: &Options) -> Credentials {
+    let addresses = if options.nodes.is_empty() { &credentials.addresses } else { &options.nodes };
+    Credentials { addresses: addresses.clone(), ..credentials.clone() }
+}
+
+pub(crate) fn link(credentials: &Credentials, options: &Options) -> Result<Link> {
+    Ok(Link::new(&redirected(credentials, options), options.timeout)?)
+}
+
+/// What a device is let in by.
+pub(crate) enum Ticket {
+    Invite(Invite, SetupOptions),
+    Kit(Kit),
+}
+
+/// Makes `dir` the home of a vault. Returns the traffic that this took.
+pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Result<Traffic> {
+    let runtime = tokio::runtime::Handle::current();
+    tokio::task::spawn_blocking(move || {
+        options.disk.ensure_dir(&dir)?;
+        let home = Home::new(dir, options.disk.clone());
+        let _lock = home.lock("init")?;
+        let unfinished = home.key_file()?;
+        if unfinished.as_ref().is_some_and(|file| file.enrolled) || home.has_leftovers()? {
+            let dir = home.dir.display();
+            return ErrorKind::Exists
+                .fail(format!("{dir} already holds a vault's state; name another folder with --home"));
+        }
+        let ask = |credentials: &Credentials, request: Request| {
+            let link = Link::new(credentials, options.timeout)?;
+            let reply = runtime.block_on(link.call(&request));
+            runtime.block_on(link.close());
+            reply.map(|reply| (reply, link.traffic()))
+        };
+        let (keys, traffic) = match ticket {
+            Ticket::Kit(kit) => {
+                let keys = Keys {
+                    credentials: redirected(&kit.keys()?.credentials, &options),
+                    ..kit.keys()?.clone()
+                };
+                keys.public_tags()?;
+                let (_, traffic) = ask(&keys.credentials, Request::Hello)?;
+                (keys, traffic)
+            }
+            Ticket::Invite(Invite(invite), setup) => {
+                // The keys are on disk before the invite is spent, so a crash cannot lose both.
+                let earlier = unfinished.map(|file| file.keys).filter(|keys| keys.tenant == invite.tenant);
+                if earlier.as_ref().is_some_and(|keys| keys.tag_key.is_some() != setup.public_tags) {
+                    let how = if setup.public_tags { "without" } else { "with" };
+                    return ErrorKind::Exists.fail(format!(
+                        "setting up {} was begun {how} --public-tags; finish it that way, or name another folder with --home",
+                        home.dir.display()
+                    ));
+                }
+                let mut file =
+                    KeyFile { keys: earlier.unwrap_or_else(|| first_keys(&invite, &setup)), enrolled: false };
+                home.save_keys(&file)?;
+                let credentials = redirected(&invite.credentials, &options);
+                let Keys { owner, device, tag_key, .. } = file.keys.clone();
+                match ask(&credentials, Request::Enroll { owner, device, tag_key }) {
+                    Ok((Reply::Certified(certificate), traffic)) => {
+                        file.keys.credentials =
+                            Credentials { certificate, key: file.keys.credentials.key, ..credentials };
+                        (file.keys, traffic)
+                    }
+                    Ok(_) => return unexpected(),
+                    Err(LinkError::Refused(refusal)) if refusal.code == surety_protocol::Code::Denied => {
+                        return home.discard_keys().and(Err(LinkError::Refused(refusal).into()));
+                    }
+                    Err(error) => return Err(error.into()),
+                }
+            }
+        };
+        home.save_keys(&KeyFile { keys, enrolled: true })?;
+        Ok(traffic)
+    })
+    .await?
+}
+
+fn first_keys(invite: &surety_protocol::Invite, setup: &SetupOptions) -> Keys {
+    let tag_secret = setup.public_tags.then(|| TagSecret::generate(fill_fresh));
+    let (owner, key) = (SecretKey(fresh_bytes()), SecretKey(fresh_bytes()));
+    Keys {
+        tenant: invite.tenant,
+        params: invite.params,
+        device: DeviceCert::new(&owner, invite.tenant, key.public(), Role::Owner),
+        credentials: Credentials { key, ..invite.credentials.clone() },
+        owner: owner.public(),
+        tip: Default::default(),
+        owner_secret: Some(owner),
+        data: Some(Secret(surety_env::fresh_bytes())),
+        audit: Some(Secret(surety_env::fresh_bytes())),
+        tag_key: tag_secret.as_ref().map(TagSecret::key),
+        tag_secret,
+    }
+}
+
+/// One key of a vault.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct KeyInfo {
+    /// Its name.
+    pub key: String,
+    /// What it may do.
+    pub role: Role,
+    /// When it was added, in seconds since 1970.
+    pub added: u64,
+    /// Whether it has been shut out.
+    pub revoked: bool,
+}
+
+impl KeyInfo {
+    pub(crate) fn of(info: &surety_protocol::KeyInfo) -> Self {
+        Self { key: info.key.to_string(), role: info.role, added: info.added, revoked: info.revoked }
+    }
+}
+
+impl Session {
+    /// Each kit gets a key of its own, so that it can be revoked alone.
+    pub(crate) fn export_kit(&self, role: Role) -> Result<Kit> {
+        self.require(&[], "make kits")?;
+        let own = &self.keys;
+        let Some(owner) = &own.owner_secret else {
+            return ErrorKind::Denied.fail("this home has no owner secret");
+        };
+        if role == Role::Public && own.tag_key.is_none() {
+            return ErrorKind::Failed.fail(
+                "the role public needs a vault that was set up with --public-tags; use the role audit, whose key can also forge audits",
+            );
+        }
+        let key = SecretKey(fresh_bytes());
+        let device = DeviceCert::new(owner, own.tenant, key.public(), role);
+        let Reply::Certified(certificate) = self.call(&Request::AddKey(device.clone()))? else {
+            return unexpected();
+        };
+        Ok(Kit::new(Keys {
+            credentials: Credentials {
+                key,
+                certificate,
+                addresses: self.link.addresses(),
+                ..own.credentials.clone()
+            },
+            device,
+            tip: self.home.seen()?.tip,
+            owner_secret: own.owner_secret.clone().filter(|_| role == Role::Owner),
+            data: own.data.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Read)),
+            audit: own.audit.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Audit)),
+            tag_secret: own.tag_secret.clone().filter(|_| matches!(role, Role::Owner | Role::Append)),
+            ..own.clone()
+        }))
+    }
+
+    pub(crate) fn list_keys(&self) -> Result<Vec<surety_protocol::KeyInfo>> {
+        self.require(&[], "list or revoke keys")?;
+        if let Reply::Keys(keys) = self.call(&Request::Keys)? { Ok(keys) } else { unexpected() }
+    }
+
+    pub(crate) fn revoke_key(&self, name: &str) -> Result<()> {
+        match self.list_keys()?.iter().find(|info| info.key.to_string().eq_ignore_ascii_case(name.trim())) {
+            Some(info) => self.command(&Request::RevokeKey(info.key), Vec::new()),
+            None => ErrorKind::NotFound.fail(format!("this vault has no key {name}; see `surety key list`")),
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! The vault's chain of heads: following it, and adding to it.
+
+pub(crate) mod chain;
+pub(crate) mod expose;

@@ -1,0 +1,184 @@
+//! A commit's body in blocks: two copies in different batches, block for block the same.
+
+use serde::{Deserialize, Serialize};
+use surety_parity::Policy;
+use surety_protocol::{Head, decode, encode};
+use surety_sketch::{BlockId, BlockRange, Iblt, RangeTree};
+
+use crate::blocks::encode::PendingParity;
+use crate::blocks::fetch::Plain;
+use crate::blocks::lease::Leases;
+use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
+use crate::device::Session;
+use crate::error::{Error, ErrorKind, Result};
+use crate::heads::chain::note;
+use crate::index::op::IndexOp;
+use crate::index::spool::Spool;
+use crate::keys::cipher::Cipher;
+use crate::repair::peel::Rebuilt;
+use crate::repair::rescue::Purpose;
+
+/// The version of a commit's body. It is the first byte of the address, outside the encryption.
+const VERSION: u8 = 1;
+
+/// What a head holds, encrypted, of its commit.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Address {
+    /// For each copy, its batches in order.
+    copies: [Vec<RangeTree>; 2],
+    #[serde(with = "serde_bytes")]
+    pub hash: [u8; 32],
+}
+
+impl Address {
+    pub(crate) fn of_twins(batches: &[[BlockRange; 2]], hash: [u8; 32]) -> Self {
+        Self { copies: [0, 1].map(|copy| batches.iter().map(|twins| twins[copy].into()).collect()), hash }
+    }
+
+    /// What a head holds of it.
+    pub(crate) fn seal(&self, cipher: &Cipher) -> Vec<u8> {
+        [vec![VERSION], cipher.addresses.wrap(encode(self))].concat()
+    }
+
+    pub(crate) fn blocks(&self) -> RangeTree {
+        Self::blocks_of_all(std::slice::from_ref(self))
+    }
+
+    pub(crate) fn blocks_of_all(addresses: &[Self]) -> RangeTree {
+        addresses
+            .iter()
+            .flat_map(|address| address.copies.iter().flatten())
+            .flat_map(RangeTree::ranges)
+            .collect()
+    }
+
+    /// Whether `lost` has some block of the body in both copies.
+    pub(crate) fn is_lost_in(&self, lost: &RangeTree) -> bool {
+        self.blocks().intersects(lost)
+            && self.pairs().any(|(first, second)| lost.contains(first) && lost.contains(second))
+    }
+
+    /// Each block of the first copy with its twin in the second, in order.
+    fn pairs(&self) -> impl Iterator<Item = (BlockId, BlockId)> + '_ {
+        let [first, second] = self.copies.each_ref().map(|copy| copy.iter().flat_map(RangeTree::ids));
+        first.zip(second)
+    }
+}
+
+impl Session {
+    /// Stores both copies. Returns their address, their IBLT and what they need for their parity.
+    pub(crate) fn store_body(
+        &self,
+        body: &mut Spool<IndexOp>,
+        leases: &Leases,
+        upkeep: bool,
+        policy: Option<Policy>,
+    ) -> Result<(Address, Iblt, PendingParity)> {
+        let uploader = || Uploader::new(self, leases, upkeep, u64::MAX).map(|new| new.guarded(policy));
+        let mut uploaders = [uploader()?, uploader()?];
+        body.copy(SEGMENT_BYTES as usize, |piece| {
+            uploaders.iter_mut().try_for_each(|uploader| uploader.write(piece))
+        })?;
+        uploaders.iter_mut().try_for_each(Uploader::end_batch)?;
+        let [first, second] = uploaders.map(Uploader::finish);
+        let (mut first, second) = (first?, second?);
+        first.table.combine(&second.table);
+        first.pending_parity.include(&second.pending_parity);
+        let copies =
+            [first.batches, second.batches].map(|batches| batches.into_iter().map(RangeTree::from).collect());
+        Ok((Address { copies, hash: body.hash()? }, first.table, first.pending_parity))
+    }
+
+    /// `None` if the head has no commit, or an address that no honest device made.
+    pub(crate) fn address(&self, head: &Head, by_owner: bool) -> Result<Option<Address>> {
+        let sealed = match head.commit.split_first() {
+            Some((&VERSION, sealed)) => sealed,
+            // An append key is not believed, or it could lock the owner out. Its commit counts as unreadable.
+            Some(_) if by_owner => return Err(newer(head)),
+            _ => return Ok(None),
+        };
+        let address = self.cipher()?.addresses.unwrap(sealed).and_then(|bytes| decode::<Address>(&bytes));
+        Ok(address.filter(|address| {
+            let (blocks, listed) = (address.blocks(), address.copies.iter().flatten().map(RangeTree::len));
+            // A merge lets go of what a head calls parity.
+            let is_parity = !by_owner && matches!(note(head), Ok(note) if note.parity().intersects(&blocks));
+            !is_parity && blocks.is_subset(&head.added) && listed.fold(0, u64::saturating_add) == blocks.len()
+        }))
+    }
+
+    /// The body, or `None` if no blocks can be had that match its hash.
+    pub(crate) fn load_body(&self, address: &Address) -> Result<Option<Spool<IndexOp>>> {
+        let [first, second] = address.copies.clone();
+        // A device without the audit key cannot tell which block was forged, only that a copy was.
+        for address in [address, &Address { copies: [second, first], ..*address }] {
+            let Some(mut body) = self.assemble(address)? else { break };
+            if body.hash()? == address.hash {
+                return Ok(Some(body));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The first copy, filled in from the second, the sketch and parity. `None` if some block is lost in all.
+    fn assemble(&self, address: &Address) -> Result<Option<Spool<IndexOp>>> {
+        let (mut body, mut pairs) = (Spool::new(&self.home.temp_dir()), address.pairs());
+        loop {
+            let piece: Vec<_> =
+                pairs.by_ref().take(self.params.blocks_in(2 * SEGMENT_BYTES) as usize).collect();
+            if piece.is_empty() {
+                return Ok(Some(body));
+            }
+            let lacking = |plain: &Plain| {
+                Vec::from_iter(
+                    piece.iter().copied().filter(|(a, b)| !plain.contains_key(a) && !plain.contains_key(b)),
+                )
+            };
+            let mut plain = self.fetch_tagged(&piece.iter().map(|pair| pair.0).collect())?;
+            plain.extend(self.fetch_tagged(&lacking(&plain).iter().map(|pair| pair.1).collect())?);
+            let both = |plain: &Plain| lacking(plain).iter().flat_map(|(a, b)| [*a, *b]).collect();
+            self.fill_from_sketch(&both(&plain), &mut plain)?;
+            self.fill_from_parity(&both(&plain), &mut plain, Purpose::Commit)?;
+            for (first, second) in &piece {
+                let Some(bytes) = plain.get(first).or(plain.get(second)) else { return Ok(None) };
+                body.extend(bytes)?;
+            }
+        }
+    }
+
+    /// Shows `visit` the records of a commit's `lost` blocks, made again from the other copy.
+    pub(crate) fn rebuild_from_twins(
+        &self,
+        address: &Address,
+        lost: &RangeTree,
+        mut visit: impl FnMut(&Rebuilt) -> Result<()>,
+    ) -> Result<()> {
+        // The body has matched its hash, so each block is encrypted with the very bytes that it had.
+        // A first pass shows that its temporary file still has them.
+        let Some(mut body) = self.load_body(address)? else { return Ok(()) };
+        body.copy(SEGMENT_BYTES as usize, |_| Ok(()))?;
+        let (mut pairs, mut rebuilt) = (address.pairs(), Rebuilt::new());
+        body.copy(self.sizes.plain_bytes, |plain| {
+            for id in pairs.next().into_iter().flat_map(|(a, b)| [a, b]).filter(|id| lost.contains(*id)) {
+                rebuilt.insert(id, self.record(id, plain)?);
+            }
+            if rebuilt.len() < self.params.blocks_in(SEGMENT_BYTES) as usize {
+                Ok(())
+            } else {
+                visit(&std::mem::take(&mut rebuilt))
+            }
+        })?;
+        visit(&rebuilt)
+    }
+}
+
+/// Whether a later release made the head's commit.
+pub(crate) fn is_newer(head: &Head) -> bool {
+    head.commit.first() > Some(&VERSION)
+}
+
+pub(crate) fn newer(head: &Head) -> Error {
+    let (number, version) = (head.number(), head.commit.first().unwrap_or(&0));
+    ErrorKind::Failed.because(format!(
+        "commit {number} has format version {version} and this release reads up to {VERSION}; upgrade Surety"
+    ))
+}

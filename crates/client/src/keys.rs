@@ -1,0 +1,4 @@
+//! A device's keys: how they travel in kits, and what is derived from them.
+
+pub(crate) mod cipher;
+pub(crate) mod kit;

@@ -1,0 +1,181 @@
+//! The SDK's block layer: the seven operations of *Dynamic Accountable Storage*.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use surety_protocol::{Reply, Request, ScrubReport};
+use surety_sketch::{BlockId, RangeTree};
+
+use crate::blocks::lease::Leases;
+use crate::blocks::upload::Uploader;
+use crate::device::{Device, Session};
+use crate::error::{ErrorKind, Result, unexpected};
+use crate::heads::chain::Chain;
+use crate::index::commit::warn_behind;
+use crate::repair::challenge::Findings;
+use crate::repair::merge::{Merger, Renew};
+use crate::{Invite, Options, Vault};
+
+/// What one head lists as dropped: 31 KiB at worst.
+const DROPPED_RANGES_MAX: usize = 1000;
+
+/// A vault's blocks, without names or files.
+///
+/// | the paper | here |
+/// |---|---|
+/// | Setup | [`Self::setup`] |
+/// | Put, Get, Delete | [`Self::put`], [`Self::get`], [`Self::delete`] |
+/// | ClientAudit | [`Self::client_audit`] |
+/// | ServerAudit | [`Self::server_audit`] |
+/// | AccountabilityChallenge | [`Self::accountability_challenge`] |
+///
+/// Blocks that are put here live beside the vault's files. Audits cover them, and prunes keep them.
+/// Putting and deleting them takes an owner's key.
+#[derive(Clone)]
+pub struct Blocks(pub(crate) Arc<Device>);
+
+impl Blocks {
+    /// Setup: makes the keys of a new vault in the folder `home`, and spends `invite` on it.
+    pub async fn setup(home: impl AsRef<Path>, invite: &Invite, options: &Options) -> Result<Self> {
+        Ok(Vault::setup(home, invite, options).await?.blocks())
+    }
+
+    /// Opens the vault in the folder `home`.
+    pub async fn open(home: impl AsRef<Path>, options: &Options) -> Result<Self> {
+        Ok(Vault::open(home, options).await?.blocks())
+    }
+
+    /// How many bytes a block holds.
+    pub fn block_bytes(&self) -> usize {
+        self.0.sizes.plain_bytes
+    }
+
+    /// Put: encrypts, tags and stores `data`, durably, in as many blocks as it takes. Returns their
+    /// ids in order. Only the last is short.
+    pub async fn put(&self, data: impl Into<Bytes>) -> Result<Vec<BlockId>> {
+        let data = data.into();
+        self.0.run(move |session| session.put_blocks(&data)).await
+    }
+
+    /// Get: the blocks' bytes, verified, and mended on the way if need be.
+    pub async fn get(&self, ids: &[BlockId]) -> Result<Vec<Bytes>> {
+        let ids = ids.to_vec();
+        self.0.run(move |session| session.get_blocks(&ids)).await
+    }
+
+    /// Delete: takes blocks that [`Self::put`] stored out of the vault, the sketch and the node,
+    /// without downloading them. Blocks that are already gone are passed over. With parity, the node
+    /// keeps them until their level is encoded again. If it is dropped, some may be gone and others not.
+    pub async fn delete(&self, ids: &[BlockId]) -> Result<()> {
+        let ids: RangeTree = ids.iter().copied().collect();
+        self.0.run(move |session| session.delete_blocks(&ids)).await
+    }
+
+    /// The blocks that the vault consists of now, those of its files and its parity included.
+    pub async fn live(&self) -> Result<RangeTree> {
+        self.0
+            .run(|session| session.sync_heads().map(|chain| chain.live.difference(&chain.levels.dropped)))
+            .await
+    }
+
+    /// ClientAudit: has the node prove that it holds the live blocks among `ids`. Nothing is mended.
+    pub async fn client_audit(&self, ids: &RangeTree) -> Result<Findings> {
+        let ids = ids.clone();
+        self.0
+            .run(move |session| session.challenge(&session.sync_heads()?.live.intersection(&ids), false))
+            .await
+    }
+
+    /// ServerAudit: has the node read all of the vault's blocks, and mend what its parity can.
+    /// The report is the node's word.
+    pub async fn server_audit(&self) -> Result<ScrubReport> {
+        if let Reply::Scrubbed(report) = self.0.link.call(&Request::Scrub).await? {
+            Ok(report)
+        } else {
+            unexpected()
+        }
+    }
+
+    /// AccountabilityChallenge: has the node prove that it holds every live block, rebuilds from
+    /// the sketch or from parity those that it has lost, and writes them back.
+    pub async fn accountability_challenge(&self) -> Result<Findings> {
+        let challenge = |session: &Session| {
+            let live = session.sync_heads()?.live;
+            let mut findings = session.challenge(&live, true)?;
+            session.mend_from_parity(&mut findings)?;
+            session.conclude(&live, &mut findings, true).map(|()| findings)
+        };
+        self.0.run(challenge).await
+    }
+}
+
+impl std::fmt::Debug for Blocks {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Blocks").field(&self.0.home).finish()
+    }
+}
+
+impl Session {
+    fn put_blocks(&self, data: &[u8]) -> Result<Vec<BlockId>> {
+        self.require(&[], "store blocks")?;
+        let leases = Leases::start(self, &self.welcome()?);
+        let mut uploader =
+            Uploader::new(self, &leases, false, u64::MAX)?.guarded(self.policy(&self.cached_chain().levels));
+        uploader.write(data)?;
+        let uploaded = uploader.finish()?;
+        let (ids, mut merger) = (uploaded.ids(), Merger::new(self, &leases, false, Renew::Nothing));
+        let mut before = RangeTree::new();
+        let after = self.amend(|next| {
+            before.clone_from(&next.live);
+            next.live.add(&ids);
+            merger.add(next, &ids, &uploaded.pending_parity)
+        })?;
+        leases.release(&after.live);
+        merger.confirm();
+        // The caller must learn the ids: without them the blocks could never be deleted.
+        if let Err(error) = self
+            .add_to_sketch(&ids, &uploaded.table)
+            .and_then(|()| self.sweep_after_merge(&before, &after.live))
+        {
+            warn_behind("the blocks are", &error);
+        }
+        Ok(uploaded.batches.into_iter().flat_map(|range| range.ids()).collect())
+    }
+
+    fn get_blocks(&self, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
+        let ids: RangeTree = wanted.iter().copied().collect();
+        let mut blocks = self.fetch_tagged(&ids)?;
+        if let Some(id) = ids.difference(&self.sync_heads()?.usable()).select(0) {
+            return ErrorKind::NotFound
+                .fail(format!("block {id} is not in the vault: it was deleted, or never stored"));
+        }
+        self.fill_in(&ids, &mut blocks)?;
+        let lost = |id| ErrorKind::Damaged.because(format!("block {id} is lost, and cannot be rebuilt"));
+        wanted.iter().map(|id| blocks.get(id).cloned().ok_or_else(|| lost(id))).collect()
+    }
+
+    fn delete_blocks(&self, ids: &RangeTree) -> Result<()> {
+        self.require(&[], "delete blocks")?;
+        let loose_among = |chain: &Chain| {
+            let ids = ids.intersection(&chain.live).difference(&chain.levels.dropped);
+            match ids.difference(&self.catch_up()?.loose_blocks()?).select(0) {
+                Some(id) => {
+                    ErrorKind::Invalid.fail(format!("block {id} belongs to the vault's files; use a prune"))
+                }
+                None => Ok(ids),
+            }
+        };
+        let mut is_done = false;
+        while !is_done {
+            self.amend(|next| {
+                let ids = loose_among(next)?;
+                let part = if next.levels.percent == 0 { usize::MAX } else { DROPPED_RANGES_MAX };
+                is_done = ids.range_count() <= part;
+                next.levels.drop_blocks(&ids.ranges().take(part).collect(), &mut next.live);
+                Ok(())
+            })?;
+        }
+        self.sweep().map(drop)
+    }
+}

@@ -1,0 +1,119 @@
+//! Rebuilding lost blocks from the sketch.
+//!
+//! The sketch, less the node's table of the blocks that it still has, is the table of the lost
+//! ones. Their ids are known, so only one cell for each is fetched.
+
+use std::collections::BTreeMap;
+
+use surety_env::Access;
+use surety_protocol::Request;
+use surety_sketch::{BlockId, Cell, CellSet, Iblt, PeelPlan, RangeTree, Record};
+use surety_store::CellFile;
+
+use crate::device::Session;
+use crate::error::{ErrorKind, Result};
+use crate::keys::cipher::FRONT_BYTES;
+
+/// Each round has learnt of more lost blocks or bad cells; with δ or so of them, a few are enough.
+const ROUNDS_MAX: usize = 24;
+/// One request. The node's limit is 8 MiB.
+const RESTORE_BYTES: u64 = 4 << 20;
+
+/// Whole records, by id.
+pub(crate) type Rebuilt = BTreeMap<BlockId, Vec<u8>>;
+
+impl Session {
+    /// Rebuilds what it can of `wanted`, and any other lost blocks that come out on the way. Each
+    /// has passed its tag. `missing` holds blocks that the node is known not to have, and grows.
+    pub(crate) fn rebuild(&self, wanted: &RangeTree, missing: &mut RangeTree) -> Result<Rebuilt> {
+        let (_lock, mut rebuilt) = (self.home.lock_to_read("sketch")?, Rebuilt::new());
+        missing.add(wanted);
+        for path in self.sketch_paths()? {
+            if let Some(sketch) = self.open_sketch(&path, Access::Read)? {
+                self.peel(&sketch, wanted, missing, &mut rebuilt)?;
+            }
+        }
+        Ok(rebuilt)
+    }
+
+    fn peel(
+        &self,
+        sketch: &CellFile,
+        wanted: &RangeTree,
+        missing: &mut RangeTree,
+        rebuilt: &mut Rebuilt,
+    ) -> Result<()> {
+        let (params, key) = (&self.params, self.audit_key()?);
+        let payload_of = |cell: &Cell| {
+            let mut payload = cell.payload.clone();
+            payload.resize(params.payload_bytes(), 0);
+            Record::payload_at(params, &payload).map(<[u8]>::to_vec)
+        };
+        let (mut avoid, mut from_blocks): (CellSet, bool) = (sketch.known_damaged(), false);
+        for _ in 0..ROUNDS_MAX {
+            let unknown = sketch.covered().intersection(missing);
+            let plan = PeelPlan::new(params, &unknown, &avoid);
+            if plan.ids().intersection(wanted).ids().all(|id| rebuilt.contains_key(&id)) {
+                break;
+            }
+            let mut table = Iblt::new(params);
+            let damaged = sketch.read_into(&plan.cells(), &mut table)?;
+            if !damaged.is_empty() {
+                avoid.extend(damaged);
+                continue;
+            }
+            match self.fetch_cells(&sketch.covered().difference(&unknown), &plan.cells(), from_blocks)? {
+                Ok(cells) => cells
+                    .iter()
+                    .for_each(|(position, cell)| table.cells_mut()[*position as usize].combine(cell)),
+                Err(more) => {
+                    missing.add(&more);
+                    continue;
+                }
+            }
+            let peeled = table.peel(&plan, |id, cell| {
+                payload_of(cell).is_some_and(|payload| key.verify(id, &payload, cell.summary.tag))
+            });
+            for (id, cell) in peeled.blocks {
+                rebuilt.extend(
+                    payload_of(&cell).map(|payload| (id, Record::assemble(id, cell.summary.tag, &payload))),
+                );
+            }
+            // The node's parity is doubted first, and only then the cell.
+            if std::mem::replace(&mut from_blocks, true) {
+                avoid.extend(peeled.impure);
+            }
+        }
+        Ok(())
+    }
+
+    /// The record of a block again. `plain` must be the very bytes that it had: its nonce is the same.
+    pub(crate) fn record(&self, id: BlockId, plain: &[u8]) -> Result<Vec<u8>> {
+        let mut record = [&[0; FRONT_BYTES], plain, &vec![0; self.sizes.back_bytes]].concat();
+        self.cipher()?.batch_key(id.batch).seal(self, id, &mut record)?;
+        Ok(record)
+    }
+
+    /// Writes records back, those that are still live. Returns the ones that the node took.
+    pub(crate) fn restore(&self, records: &Rebuilt) -> Result<RangeTree> {
+        let live = self.cached_chain().live;
+        let ids: RangeTree = records.keys().copied().filter(|id| live.contains(*id)).collect();
+        let mut restored = RangeTree::new();
+        for piece in ids.pieces(self.params.blocks_in(RESTORE_BYTES)) {
+            // Only a batch's last record is short, and a record says how long it is.
+            let bytes = piece.ids().flat_map(|id| &records[&id]).copied().collect();
+            match self.command(&Request::Restore, bytes) {
+                Ok(()) => restored.add(&piece),
+                Err(error) if error.kind() == ErrorKind::Expired => {}
+                Err(error) if matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Interrupted) => {
+                    return Err(error);
+                }
+                Err(error) => tracing::warn!(
+                    "{} blocks were rebuilt and the node did not take them: {error}",
+                    piece.len()
+                ),
+            }
+        }
+        Ok(restored)
+    }
+}

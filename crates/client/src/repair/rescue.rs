@@ -1,0 +1,232 @@
+//! Rebuilding lost blocks from parity.
+
+use std::collections::BTreeSet;
+
+use parking_lot::Mutex;
+use surety_parity::{Level, Levels, Stripes};
+use surety_sketch::{BlockId, RangeTree};
+
+use crate::blocks::fetch::{Plain, READ_BYTES};
+use crate::blocks::stash::Stash;
+use crate::device::Session;
+use crate::error::Result;
+use crate::repair::challenge::Findings;
+use crate::repair::peel::Rebuilt;
+
+/// Several stripes are read by themselves only while all that are exposed stay within this share of the level.
+const EXPOSED_SHARE: u64 = 16;
+/// How often a rescue starts again because a merge has replaced the level under it.
+const TRIES_MAX: usize = 4;
+/// How many rebuilt blocks that the node has not taken back an operation keeps.
+const KEPT_BYTES: u64 = 512 << 20;
+
+/// What an operation has learnt from parity, so that it does not read a level again for each block.
+#[derive(Default)]
+struct RescueMemory {
+    /// Rebuilt blocks that the node has not taken back.
+    kept: Stash,
+    /// Blocks of broken stripes, and the parity that they were tried with.
+    hopeless: Vec<(surety_parity::Salt, RangeTree)>,
+}
+
+/// An operation's [`RescueMemory`], for data and for commits. Each is held during a rescue. They are apart
+/// because commits are read under the lock that a rescue of data needs for its head.
+#[derive(Default)]
+pub(crate) struct Rescues([Mutex<RescueMemory>; 2]);
+
+/// What came of decoding some stripes of a level.
+struct Decoded {
+    /// What was read or rebuilt.
+    stash: Stash,
+    rebuilt: RangeTree,
+    /// Lost blocks that could not be rebuilt.
+    broken: RangeTree,
+    /// Writing back would show the cluster which blocks share a broken stripe, and no head says so.
+    is_telling: bool,
+}
+
+/// Why blocks are wanted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Data,
+    /// The caller is following the chain, so no head can be made.
+    Commit,
+}
+
+impl Session {
+    /// Adds to `plain` those of `ids` that it lacks and parity can rebuild, and writes them back.
+    pub(crate) fn fill_from_parity(
+        &self,
+        ids: &RangeTree,
+        plain: &mut Plain,
+        purpose: Purpose,
+    ) -> Result<()> {
+        let lacking: RangeTree = ids.ids().filter(|id| !plain.contains_key(id)).collect();
+        if lacking.is_empty() || self.cached_chain().levels.percent == 0 {
+            return Ok(());
+        }
+        let mut memory = self.rescues.0[purpose as usize].lock();
+        if memory.kept.len() > u64::from(self.params.blocks_in(KEPT_BYTES)) {
+            memory.kept = Stash::default();
+        }
+        let (kept, mut restored) = (memory.kept.clone(), 0);
+        let mut take = |stash: &Stash| {
+            for id in lacking.ids() {
+                plain.extend(stash.get(self, id)?.map(|bytes| (id, bytes.into())));
+            }
+            Ok::<_, crate::Error>(())
+        };
+        take(&kept)?;
+        self.rescue_blocks(&lacking.difference(&kept.ids()), purpose, &mut memory, &mut |decoded| {
+            let Decoded { stash, rebuilt, .. } = decoded;
+            let mut left = rebuilt.clone();
+            self.seal_again(decoded, rebuilt, |records| {
+                self.restore(records).map(|taken| left.subtract(&taken))
+            })?;
+            restored += rebuilt.len() - left.len();
+            for id in left.ids() {
+                stash.get(self, id)?.map(|bytes| kept.put(self, id, &bytes)).transpose()?;
+            }
+            take(stash)
+        })?;
+        if restored > 0 {
+            tracing::warn!(
+                "mended {restored} damaged blocks from parity; run `surety audit` to check the rest"
+            );
+        }
+        Ok(())
+    }
+
+    /// Rebuilds what parity can of the blocks that an audit found lost, and writes them back.
+    pub(crate) fn mend_from_parity(&self, findings: &mut Findings) -> Result<()> {
+        if findings.lost.is_empty() || self.cipher().is_err() || self.cached_chain().levels.percent == 0 {
+            return Ok(());
+        }
+        let lost = findings.lost.clone();
+        self.rescue_blocks(&lost, Purpose::Data, &mut RescueMemory::default(), &mut |decoded| {
+            let ids = decoded.stash.ids().intersection(&lost).union(&decoded.rebuilt);
+            self.seal_again(decoded, &ids, |records| self.write_back(records, findings))
+        })
+    }
+
+    /// Shows `visit` the records of `ids`, in their order, if this device can make and send them.
+    fn seal_again(
+        &self,
+        Decoded { stash, is_telling, .. }: &Decoded,
+        ids: &RangeTree,
+        mut visit: impl FnMut(&Rebuilt) -> Result<()>,
+    ) -> Result<()> {
+        if self.audit_key().is_err() || *is_telling {
+            return Ok(());
+        }
+        for piece in ids.pieces(self.params.blocks_in(READ_BYTES)) {
+            let mut records = Rebuilt::new();
+            for id in piece.ids() {
+                records.extend(
+                    stash.get(self, id)?.map(|plain| self.record(id, &plain)).transpose()?.map(|it| (id, it)),
+                );
+            }
+            visit(&records)?;
+        }
+        Ok(())
+    }
+
+    /// For each level that has some of `wanted`, shows `visit` what came of it.
+    fn rescue_blocks(
+        &self,
+        wanted: &RangeTree,
+        purpose: Purpose,
+        memory: &mut RescueMemory,
+        visit: &mut dyn FnMut(&Decoded) -> Result<()>,
+    ) -> Result<()> {
+        let mut wanted = wanted.clone();
+        for _ in 0..TRIES_MAX {
+            if wanted.is_empty() {
+                break;
+            }
+            let chain = if purpose == Purpose::Data { self.sync_heads()? } else { self.cached_chain() };
+            for level in chain.levels.holding(&wanted.clone()) {
+                let hopeless = memory.hopeless.iter().filter(|(salt, _)| *salt == level.salt);
+                let ids =
+                    hopeless.fold(level.blocks().intersection(&wanted), |ids, (_, not)| ids.difference(not));
+                // Another worker may have written them back while this one waited.
+                let stash = Stash::default();
+                let lacking = stash.gather(self, &ids, Self::fetch_tagged)?;
+                let decoded = self.decode(&chain.levels, level, &lacking, purpose, stash)?;
+                visit(&decoded)?;
+                let Decoded { stash, broken, .. } = decoded;
+                wanted.subtract(&stash.ids());
+                memory.hopeless.extend((!broken.is_empty()).then_some((level.salt, broken)));
+            }
+            if purpose == Purpose::Commit || wanted.is_empty() || self.sync_heads()?.tip == chain.tip {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads into `stash` the stripes that have `lacking`, or the whole level, and rebuilds what is
+    /// lost in them.
+    fn decode(
+        &self,
+        levels: &Levels,
+        level: &Level,
+        lacking: &RangeTree,
+        purpose: Purpose,
+        stash: Stash,
+    ) -> Result<Decoded> {
+        let (stripes, rows) = (self.stripes(level)?, level.rows());
+        let members = |stripe| stripes.places(stripe).filter_map(|place| rows[place]);
+        let hit = |ids: &RangeTree| {
+            BTreeSet::from_iter(
+                (0..level.checks.len()).filter(|stripe| members(*stripe).any(|id| ids.contains(id))),
+            )
+        };
+        let damaged = hit(lacking);
+        let mut read: RangeTree = damaged.iter().flat_map(|stripe| members(*stripe)).collect();
+        // Another device's notice does not count: that device withdraws it once its own stripes are named.
+        let is_secret = level.checks.len() > 1 && levels.unnamed_part(level).is_some();
+        let mut is_whole = false;
+        if is_secret && !read.is_subset(&levels.exposed) {
+            let blocks = level.blocks();
+            let exposed = blocks.intersection(&levels.exposed).union(&read).len();
+            let is_few = damaged.len() == 1 || EXPOSED_SHARE * exposed <= blocks.len();
+            is_whole = !(is_few && purpose == Purpose::Data && self.expose(level, &read)?);
+            read = if is_whole { blocks } else { read };
+        }
+
+        let lost = stash.gather(self, &read, Self::fetch_tagged)?;
+        for stripe in hit(&lost) {
+            self.decode_stripe(level, &stripes, &rows, stripe, &stash)?;
+        }
+        let broken = lost.difference(&stash.ids());
+        let is_telling =
+            is_whole && !broken.is_empty() && !(purpose == Purpose::Data && self.expose_all(level)?);
+        Ok(Decoded { rebuilt: lost.difference(&broken), stash, broken, is_telling })
+    }
+
+    /// Adds the stripe's lost blocks to `stash`, if enough of the others are there.
+    fn decode_stripe(
+        &self,
+        level: &Level,
+        stripes: &Stripes,
+        rows: &[Option<BlockId>],
+        stripe: usize,
+        stash: &Stash,
+    ) -> Result<()> {
+        self.check()?;
+        let places = Vec::from_iter(stripes.places(stripe));
+        let read = |place: &usize| rows[*place].map_or(Ok(Some(Vec::new())), |id| stash.get(self, id));
+        let length = |row: usize| {
+            level.short.get(&(places[row] as u32)).map_or(self.sizes.plain_bytes, |bytes| *bytes as usize)
+        };
+        let blocks = places.iter().map(read).collect::<Result<_>>()?;
+        let whole = self.coder(stripes)?.decode(blocks, length, level.checks[stripe]);
+        for (place, bytes) in places.iter().zip(whole.iter().flatten()) {
+            if let Some(id) = rows[*place].filter(|id| stash.slot(*id).is_none()) {
+                stash.put(self, id, bytes)?;
+            }
+        }
+        Ok(())
+    }
+}
