@@ -2,16 +2,16 @@
 
 use std::path::PathBuf;
 
-use surety_env::{fill_fresh, fresh_bytes};
+use surety_env::{block_on, fill_fresh, fresh_bytes};
 use surety_proof::SecretKey;
 use surety_proof::public::TagSecret;
 use surety_protocol::{Credentials, DeviceCert, Reply, Request, Role};
 use surety_transport::{Link, LinkError, Traffic};
 
-use crate::device::Session;
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::keys::kit::{Invite, Keys, Kit, Secret};
 use crate::platform::home::{Home, KeyFile};
+use crate::session::Session;
 use crate::{Options, SetupOptions};
 
 fn redirected(credentials: &Credentials, options: &Options) -> Credentials {
@@ -20,7 +20,7 @@ fn redirected(credentials: &Credentials, options: &Options) -> Credentials {
 }
 
 pub(crate) fn link(credentials: &Credentials, options: &Options) -> Result<Link> {
-    Ok(Link::new(&redirected(credentials, options), options.timeout)?)
+    Ok(Link::over(&*options.transport, &redirected(credentials, options), options.timeout)?)
 }
 
 /// What a device is let in by.
@@ -31,8 +31,7 @@ pub(crate) enum Ticket {
 
 /// Makes `dir` the home of a vault. Returns the traffic that this took.
 pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Result<Traffic> {
-    let runtime = tokio::runtime::Handle::current();
-    tokio::task::spawn_blocking(move || {
+    surety_env::spawn_blocking(move || {
         options.disk.ensure_dir(&dir)?;
         let home = Home::new(dir, options.disk.clone());
         let _lock = home.lock("init")?;
@@ -43,9 +42,9 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
                 .fail(format!("{dir} already holds a vault's state; name another folder with --home"));
         }
         let ask = |credentials: &Credentials, request: Request| {
-            let link = Link::new(credentials, options.timeout)?;
-            let reply = runtime.block_on(link.call(&request));
-            runtime.block_on(link.close());
+            let link = Link::over(&*options.transport, credentials, options.timeout)?;
+            let reply = block_on(link.call(&request));
+            block_on(link.close());
             reply.map(|reply| (reply, link.traffic()))
         };
         let (keys, traffic) = match ticket {
@@ -131,50 +130,48 @@ impl KeyInfo {
     }
 }
 
-impl Session {
-    /// Each kit gets a key of its own, so that it can be revoked alone.
-    pub(crate) fn export_kit(&self, role: Role) -> Result<Kit> {
-        self.require(&[], "make kits")?;
-        let own = &self.keys;
-        let Some(owner) = &own.owner_secret else {
-            return ErrorKind::Denied.fail("this home has no owner secret");
-        };
-        if role == Role::Public && own.tag_key.is_none() {
-            return ErrorKind::Failed.fail(
-                "the role public needs a vault that was set up with --public-tags; use the role audit, whose key can also forge audits",
-            );
-        }
-        let key = SecretKey(fresh_bytes());
-        let device = DeviceCert::new(owner, own.tenant, key.public(), role);
-        let Reply::Certified(certificate) = self.call(&Request::AddKey(device.clone()))? else {
-            return unexpected();
-        };
-        Ok(Kit::new(Keys {
-            credentials: Credentials {
-                key,
-                certificate,
-                addresses: self.link.addresses(),
-                ..own.credentials.clone()
-            },
-            device,
-            tip: self.home.seen()?.tip,
-            owner_secret: own.owner_secret.clone().filter(|_| role == Role::Owner),
-            data: own.data.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Read)),
-            audit: own.audit.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Audit)),
-            tag_secret: own.tag_secret.clone().filter(|_| matches!(role, Role::Owner | Role::Append)),
-            ..own.clone()
-        }))
+/// Each kit gets a key of its own, so that it can be revoked alone.
+pub(crate) fn export_kit(session: &Session, role: Role) -> Result<Kit> {
+    session.keyring.require(&[], "make kits")?;
+    let own = &session.keyring.keys;
+    let Some(owner) = &own.owner_secret else {
+        return ErrorKind::Denied.fail("this home has no owner secret");
+    };
+    if role == Role::Public && own.tag_key.is_none() {
+        return ErrorKind::Failed.fail(
+            "the role public needs a vault that was set up with --public-tags; use the role audit, whose key can also forge audits",
+        );
     }
+    let key = SecretKey(fresh_bytes());
+    let device = DeviceCert::new(owner, own.tenant, key.public(), role);
+    let Reply::Certified(certificate) = session.remote.call(&Request::AddKey(device.clone()))? else {
+        return unexpected();
+    };
+    Ok(Kit::new(Keys {
+        credentials: Credentials {
+            key,
+            certificate,
+            addresses: session.remote.link.addresses(),
+            ..own.credentials.clone()
+        },
+        device,
+        tip: session.home.seen()?.tip,
+        owner_secret: own.owner_secret.clone().filter(|_| role == Role::Owner),
+        data: own.data.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Read)),
+        audit: own.audit.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Audit)),
+        tag_secret: own.tag_secret.clone().filter(|_| matches!(role, Role::Owner | Role::Append)),
+        ..own.clone()
+    }))
+}
 
-    pub(crate) fn list_keys(&self) -> Result<Vec<surety_protocol::KeyInfo>> {
-        self.require(&[], "list or revoke keys")?;
-        if let Reply::Keys(keys) = self.call(&Request::Keys)? { Ok(keys) } else { unexpected() }
-    }
+pub(crate) fn list_keys(session: &Session) -> Result<Vec<surety_protocol::KeyInfo>> {
+    session.keyring.require(&[], "list or revoke keys")?;
+    if let Reply::Keys(keys) = session.remote.call(&Request::Keys)? { Ok(keys) } else { unexpected() }
+}
 
-    pub(crate) fn revoke_key(&self, name: &str) -> Result<()> {
-        match self.list_keys()?.iter().find(|info| info.key.to_string().eq_ignore_ascii_case(name.trim())) {
-            Some(info) => self.command(&Request::RevokeKey(info.key), Vec::new()),
-            None => ErrorKind::NotFound.fail(format!("this vault has no key {name}; see `surety key list`")),
-        }
+pub(crate) fn revoke_key(session: &Session, name: &str) -> Result<()> {
+    match list_keys(session)?.iter().find(|info| info.key.to_string().eq_ignore_ascii_case(name.trim())) {
+        Some(info) => session.remote.command(&Request::RevokeKey(info.key), Vec::new()),
+        None => ErrorKind::NotFound.fail(format!("this vault has no key {name}; see `surety key list`")),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use surety_env::DiskError;
+use surety_env::{DiskError, TaskError};
 use surety_flexlist::ListError;
 use surety_protocol::token::TokenFileError;
 use surety_protocol::{Code, HeadError};
@@ -131,11 +131,11 @@ impl From<TokenFileError> for Error {
     }
 }
 
-impl From<tokio::task::JoinError> for Error {
-    fn from(error: tokio::task::JoinError) -> Self {
-        match error.try_into_panic() {
-            Ok(panic) => std::panic::resume_unwind(panic),
-            Err(_) => interrupted(),
+impl From<TaskError> for Error {
+    fn from(error: TaskError) -> Self {
+        match error {
+            TaskError::Panicked(panic) => std::panic::resume_unwind(panic),
+            TaskError::Stopped => interrupted(),
         }
     }
 }

@@ -11,10 +11,11 @@ mod folders;
 pub(crate) mod get;
 pub(crate) mod list;
 pub(crate) mod packer;
+pub(crate) mod parity;
 pub(crate) mod proof;
 pub(crate) mod prune;
 pub(crate) mod put;
-mod reader;
+pub(crate) mod reader;
 mod repack;
 mod restore;
 mod retain;
@@ -28,9 +29,9 @@ use std::path::PathBuf;
 
 use surety_text::printable;
 
-use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::index::op::{Content, is_hidden, is_name, is_path};
+use crate::session::Session;
 
 /// A local file that a put or a get could not do right by.
 #[derive(Clone, Debug)]
@@ -97,29 +98,29 @@ pub(crate) fn target(given: &[u8], is_folder: bool) -> Result<Vec<u8>> {
     Ok(name)
 }
 
-impl Session {
-    /// What `given` means. A file may have exactly that name even if it is no path, such as `a//b`, and
-    /// its removal does not turn the name into `a/b`. An empty `a/` stands for its folder, unless `a` is a file.
-    pub(crate) fn resolve(&self, given: &[u8], as_path: fn(&[u8]) -> Result<Vec<u8>>) -> Result<Vec<u8>> {
-        if !is_name(given) || is_path(given) || is_hidden(given) {
-            return as_path(given);
-        }
-        let index = self.catch_up()?;
-        let may_be_folder = match given.strip_suffix(b"/").filter(|path| is_path(path)) {
-            Some(path) => {
-                index.lookup(path, u64::MAX)?.is_none_or(|seen| seen.entry.content == Content::Folder)
-            }
-            None => false,
-        };
-        for version in index.history(given, u64::MAX) {
-            if !may_be_folder
-                || version?.entry.and_then(|entry| entry.root()).is_some_and(|root| root.bytes() > 0)
-            {
-                return Ok(given.to_vec());
-            }
-        }
-        as_path(given)
+/// What `given` means. A file may have exactly that name even if it is no path, such as `a//b`, and
+/// its removal does not turn the name into `a/b`. An empty `a/` stands for its folder, unless `a` is a file.
+pub(crate) fn resolve(
+    session: &Session,
+    given: &[u8],
+    as_path: fn(&[u8]) -> Result<Vec<u8>>,
+) -> Result<Vec<u8>> {
+    if !is_name(given) || is_path(given) || is_hidden(given) {
+        return as_path(given);
     }
+    let index = session.indexer.catch_up()?;
+    let may_be_folder = match given.strip_suffix(b"/").filter(|path| is_path(path)) {
+        Some(path) => index.lookup(path, u64::MAX)?.is_none_or(|seen| seen.entry.content == Content::Folder),
+        None => false,
+    };
+    for version in index.history(given, u64::MAX) {
+        if !may_be_folder
+            || version?.entry.and_then(|entry| entry.root()).is_some_and(|root| root.bytes() > 0)
+        {
+            return Ok(given.to_vec());
+        }
+    }
+    as_path(given)
 }
 
 pub(crate) fn shown(name: &[u8]) -> String {

@@ -35,12 +35,13 @@ mod keys;
 mod objects;
 mod offline;
 mod options;
-mod parity;
 mod platform;
 mod raw_blocks;
 mod receipt;
+mod remote;
 mod repair;
 mod root;
+mod session;
 mod vault;
 
 pub use bytes::Bytes;

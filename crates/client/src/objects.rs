@@ -10,16 +10,20 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
+use surety_env::{Task, TaskSet};
 use tokio::io::AsyncRead;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use self::data::upload;
+use self::group::commit_waiting;
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result, interrupted};
+use crate::files::reader::stream;
 use crate::index::reader::Index;
 use crate::objects::queue::Queue;
-use crate::platform::pipe;
+use crate::platform::{pipe, wait};
 use crate::{Data, Object, Transaction, View};
 
 /// Each is a chunk, of at most 1 MiB.
@@ -34,12 +38,14 @@ pub(crate) struct Shared {
     latest: tokio::sync::Mutex<Option<(Instant, Weak<Index>)>>,
     streams: Semaphore,
     closing: parking_lot::Mutex<CancellationToken>,
+    /// One for each transaction that waits.
+    waiters: TaskSet,
 }
 
 impl Shared {
     pub(crate) fn new() -> Self {
         let (queue, latest, closing) = Default::default();
-        Self { queue, latest, streams: Semaphore::new(STREAMS_MAX), closing }
+        Self { queue, latest, streams: Semaphore::new(STREAMS_MAX), closing, waiters: TaskSet::default() }
     }
 
     pub(crate) fn end_streams(&self) {
@@ -69,62 +75,67 @@ impl Shared {
 /// # }
 /// ```
 #[derive(Clone)]
-pub struct Objects(pub(crate) Arc<Device>);
+pub struct Objects {
+    pub(crate) device: Arc<Device>,
+    pub(crate) shared: Arc<Shared>,
+}
 
 impl Objects {
     /// Runs `read`, on a thread that may block, on a view with every commit from before this call.
     pub async fn view<T: Send + 'static>(&self, read: impl FnOnce(&View) -> T + Send + 'static) -> Result<T> {
-        let (asked, mut latest) = (Instant::now(), self.0.objects.latest.lock().await);
+        let (asked, mut latest) = (Instant::now(), self.shared.latest.lock().await);
         let index = match latest.as_ref().filter(|(at, _)| *at > asked).and_then(|(_, index)| index.upgrade())
         {
             Some(index) => index,
             None => {
-                let (at, index) = (Instant::now(), Arc::new(self.0.run(|session| session.catch_up()).await?));
+                let (at, index) =
+                    (Instant::now(), Arc::new(self.device.run(|session| session.indexer.catch_up()).await?));
                 *latest = Some((at, Arc::downgrade(&index)));
                 index
             }
         };
         drop(latest);
-        self.0.run(move |_| Ok(read(&View::new(index)))).await
+        self.device.run(move |_| Ok(read(&View::new(index)))).await
     }
 
     /// Starts to read the bytes `range` of a file. Damaged blocks are mended on the way if they can be.
     /// 24 files are read at once, and more wait for those to be finished or dropped.
     pub fn read(&self, object: &Object, range: Range<u64>) -> Pieces {
-        let ((sender, receiver), device, object) =
-            (mpsc::channel(PIECES_MAX), Arc::clone(&self.0), object.clone());
-        let (pieces, sink) =
-            (Pieces { receiver, left_bytes: range.end.saturating_sub(range.start) }, sender.clone());
-        let closing = device.objects.closing.lock().clone();
-        tokio::spawn(async move {
+        let (sender, receiver) = mpsc::channel(PIECES_MAX);
+        let Self { device, shared } = self.clone();
+        let object = object.clone();
+        let left_bytes = range.end.saturating_sub(range.start);
+        let sink = sender.clone();
+        let closing = shared.closing.lock().clone();
+        let reader = surety_env::spawn(async move {
             let reading = device.run(move |session| {
-                session.require_own(object.index.device)?;
+                session.keyring.require_own(object.index.device)?;
                 let root = object.root()?;
                 if range.end > root.bytes() {
                     return ErrorKind::Invalid
                         .fail(format!("the range is past the end: the file has {} bytes", root.bytes()));
                 }
-                session.stream(&object.index, &root, range, &mut |piece| {
-                    session.wait(sink.send(Ok(piece)))?.map_err(|_| interrupted())
+                stream(session, &object.index, &root, range, &mut |piece| {
+                    wait(sink.send(Ok(piece)))?.map_err(|_| interrupted())
                 })
             });
             let reading = async {
-                let _place = device.objects.streams.acquire().await;
+                let _place = shared.streams.acquire().await;
                 reading.await
             };
             tokio::select! {
+                biased;
                 () = closing.cancelled() => {}
                 outcome = reading => if let Err(error) = outcome { drop(sender.send(Err(error)).await) },
-                () = sender.closed() => {}
             }
         });
-        pieces
+        Pieces { receiver, left_bytes, _reader: reader }
     }
 
     /// Stores all that `reader` gives, for a transaction to name. Dropped without that, it is given up.
     /// It takes about 64 MiB of memory; a few MiB are cheaper as [`Data::from`] bytes.
     pub async fn upload(&self, reader: impl AsyncRead + Unpin) -> Result<Data> {
-        pipe::feed(reader, |source| self.0.run(move |session| session.upload(source))).await
+        pipe::feed(reader, |source| self.device.run(move |session| upload(session, source))).await
     }
 
     /// Runs `change` on the newest commit, and commits all that it wrote if it returns `Ok`. It is run
@@ -136,24 +147,30 @@ impl Objects {
         &self,
         change: impl FnMut(&mut Transaction<'_>) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
-        let (device, mut outcome) = (Arc::clone(&self.0), self.0.objects.queue.push(change));
-        // Whoever has the turn commits for all that wait, so that must not end with its own caller.
-        let waiting = tokio::spawn(async move {
+        let mut returned = self.shared.queue.push(change);
+        let Self { device, shared } = self.clone();
+        let wait_or_commit = async move {
             loop {
                 tokio::select! {
                     biased;
-                    outcome = &mut outcome => return outcome.map_err(|_| interrupted()),
-                    _turn = device.objects.queue.turn.lock() => device.run(|session| session.commit_waiting()).await?,
+                    returned = &mut returned => return returned.map_err(|_| interrupted()),
+                    _turn = shared.queue.turn.lock() => {
+                        let shared = Arc::clone(&shared);
+                        device.run(move |session| commit_waiting(session, &shared.queue)).await?;
+                    }
                 }
             }
-        });
-        waiting.await.map_err(Error::from)??.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        };
+        // Whoever has the turn commits for all that wait, so that must not end with its own caller.
+        let (sender, outcome) = oneshot::channel();
+        self.shared.waiters.spawn(async move { drop(sender.send(wait_or_commit.await)) });
+        outcome.await.map_err(|_| interrupted())??.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 }
 
 impl std::fmt::Debug for Objects {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Objects").field(&self.0.home).finish()
+        f.debug_tuple("Objects").field(&self.device.session.home).finish()
     }
 }
 
@@ -162,6 +179,7 @@ impl std::fmt::Debug for Objects {
 pub struct Pieces {
     receiver: mpsc::Receiver<Result<Bytes>>,
     left_bytes: u64,
+    _reader: Task<()>,
 }
 
 impl Pieces {

@@ -17,6 +17,7 @@ use tempfile::TempDir;
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::kit::Keys;
 use crate::platform::home::system_temp_dirs;
+use crate::remote::StandIn;
 
 /// Heads in one reply.
 const PAGE_HEADS: usize = 256;
@@ -141,8 +142,10 @@ impl Offline {
         let keys = Keys { owner_secret: None, audit: None, tag_secret: None, ..keys };
         Ok((Self { salvage, chain, welcome, home }, keys))
     }
+}
 
-    pub(crate) fn answer(&self, request: &Request) -> Result<(Reply, Vec<u8>)> {
+impl StandIn for Offline {
+    fn answer(&self, request: &Request) -> Result<(Reply, Vec<u8>)> {
         Ok(match request {
             Request::Hello => (Reply::Welcome(self.welcome.clone()), Vec::new()),
             Request::Heads(after) => {

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use surety_env::{Disk, RealDisk};
+use surety_transport::{Quic, Transport};
 
 /// Settings of a connection.
 #[derive(Clone, Debug)]
@@ -19,6 +20,8 @@ pub struct Options {
     pub progress: Progress,
     /// What the home is on.
     pub(crate) disk: Arc<dyn Disk>,
+    /// How nodes are reached.
+    pub(crate) transport: Arc<dyn Transport>,
 }
 
 impl Default for Options {
@@ -28,6 +31,7 @@ impl Default for Options {
             timeout: surety_transport::Link::DEFAULT_TIMEOUT,
             progress: Progress::default(),
             disk: Arc::new(RealDisk),
+            transport: Arc::new(Quic),
         }
     }
 }
@@ -38,6 +42,12 @@ impl Options {
     #[doc(hidden)]
     pub fn with_disk(self, disk: Arc<dyn Disk>) -> Self {
         Self { disk, ..self }
+    }
+
+    /// Reaches nodes over a simulated network. It is no part of the SDK.
+    #[doc(hidden)]
+    pub fn with_transport(self, transport: Arc<dyn Transport>) -> Self {
+        Self { transport, ..self }
     }
 }
 

@@ -5,3 +5,15 @@ pub(crate) mod home;
 pub(crate) mod ordered;
 pub(crate) mod pipe;
 pub(crate) mod tables;
+
+use crate::error::{Result, interrupted};
+
+/// Fails if the calling operation's future has been dropped. Loops that do not wait for the cluster call it.
+pub(crate) fn check_cancelled() -> Result<()> {
+    if surety_env::is_cancelled() { Err(interrupted()) } else { Ok(()) }
+}
+
+/// Blocks until `future` is ready, or the calling operation's future has been dropped.
+pub(crate) fn wait<T>(future: impl Future<Output = T>) -> Result<T> {
+    surety_env::block_on_unless_cancelled(future).ok_or_else(interrupted)
+}

@@ -9,12 +9,13 @@ use surety_sketch::{BlockId, RangeTree};
 
 use crate::blocks::lease::Leases;
 use crate::blocks::upload::Uploader;
-use crate::device::{Device, Session};
+use crate::device::Device;
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::heads::chain::Chain;
-use crate::index::commit::warn_behind;
+use crate::heads::publish::warn_behind;
 use crate::repair::challenge::Findings;
 use crate::repair::merge::{Merger, Renew};
+use crate::session::Session;
 use crate::{Invite, Options, Vault};
 
 /// What one head lists as dropped: 31 KiB at worst.
@@ -48,20 +49,20 @@ impl Blocks {
 
     /// How many bytes a block holds.
     pub fn block_bytes(&self) -> usize {
-        self.0.sizes.plain_bytes
+        self.0.session.keyring.sizes.plain_bytes
     }
 
     /// Put: encrypts, tags and stores `data`, durably, in as many blocks as it takes. Returns their
     /// ids in order. Only the last is short.
     pub async fn put(&self, data: impl Into<Bytes>) -> Result<Vec<BlockId>> {
         let data = data.into();
-        self.0.run(move |session| session.put_blocks(&data)).await
+        self.0.run(move |session| put_blocks(session, &data)).await
     }
 
     /// Get: the blocks' bytes, verified, and mended on the way if need be.
     pub async fn get(&self, ids: &[BlockId]) -> Result<Vec<Bytes>> {
         let ids = ids.to_vec();
-        self.0.run(move |session| session.get_blocks(&ids)).await
+        self.0.run(move |session| get_blocks(session, &ids)).await
     }
 
     /// Delete: takes blocks that [`Self::put`] stored out of the vault, the sketch and the node,
@@ -69,13 +70,15 @@ impl Blocks {
     /// keeps them until their level is encoded again. If it is dropped, some may be gone and others not.
     pub async fn delete(&self, ids: &[BlockId]) -> Result<()> {
         let ids: RangeTree = ids.iter().copied().collect();
-        self.0.run(move |session| session.delete_blocks(&ids)).await
+        self.0.run(move |session| delete_blocks(session, &ids)).await
     }
 
     /// The blocks that the vault consists of now, those of its files and its parity included.
     pub async fn live(&self) -> Result<RangeTree> {
         self.0
-            .run(|session| session.sync_heads().map(|chain| chain.live.difference(&chain.levels.dropped)))
+            .run(|session| {
+                session.heads.sync_heads().map(|chain| chain.live.difference(&chain.levels.dropped))
+            })
             .await
     }
 
@@ -83,14 +86,16 @@ impl Blocks {
     pub async fn client_audit(&self, ids: &RangeTree) -> Result<Findings> {
         let ids = ids.clone();
         self.0
-            .run(move |session| session.challenge(&session.sync_heads()?.live.intersection(&ids), false))
+            .run(move |session| {
+                session.repairer.challenge(&session.heads.sync_heads()?.live.intersection(&ids), false)
+            })
             .await
     }
 
     /// ServerAudit: has the node read all of the vault's blocks, and mend what its parity can.
     /// The report is the node's word.
     pub async fn server_audit(&self) -> Result<ScrubReport> {
-        if let Reply::Scrubbed(report) = self.0.link.call(&Request::Scrub).await? {
+        if let Reply::Scrubbed(report) = self.0.session.remote.link.call(&Request::Scrub).await? {
             Ok(report)
         } else {
             unexpected()
@@ -101,10 +106,10 @@ impl Blocks {
     /// the sketch or from parity those that it has lost, and writes them back.
     pub async fn accountability_challenge(&self) -> Result<Findings> {
         let challenge = |session: &Session| {
-            let live = session.sync_heads()?.live;
-            let mut findings = session.challenge(&live, true)?;
-            session.mend_from_parity(&mut findings)?;
-            session.conclude(&live, &mut findings, true).map(|()| findings)
+            let live = session.heads.sync_heads()?.live;
+            let mut findings = session.repairer.challenge(&live, true)?;
+            session.repairer.mend_from_parity(&mut findings)?;
+            session.repairer.conclude(&live, &mut findings, true).map(|()| findings)
         };
         self.0.run(challenge).await
     }
@@ -112,70 +117,69 @@ impl Blocks {
 
 impl std::fmt::Debug for Blocks {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Blocks").field(&self.0.home).finish()
+        f.debug_tuple("Blocks").field(&self.0.session.home).finish()
     }
 }
 
-impl Session {
-    fn put_blocks(&self, data: &[u8]) -> Result<Vec<BlockId>> {
-        self.require(&[], "store blocks")?;
-        let leases = Leases::start(self, &self.welcome()?);
-        let mut uploader =
-            Uploader::new(self, &leases, false, u64::MAX)?.guarded(self.policy(&self.cached_chain().levels));
-        uploader.write(data)?;
-        let uploaded = uploader.finish()?;
-        let (ids, mut merger) = (uploaded.ids(), Merger::new(self, &leases, false, Renew::Nothing));
-        let mut before = RangeTree::new();
-        let after = self.amend(|next| {
-            before.clone_from(&next.live);
-            next.live.add(&ids);
-            merger.add(next, &ids, &uploaded.pending_parity)
-        })?;
-        leases.release(&after.live);
-        merger.confirm();
-        // The caller must learn the ids: without them the blocks could never be deleted.
-        if let Err(error) = self
-            .add_to_sketch(&ids, &uploaded.table)
-            .and_then(|()| self.sweep_after_merge(&before, &after.live))
-        {
-            warn_behind("the blocks are", &error);
-        }
-        Ok(uploaded.batches.into_iter().flat_map(|range| range.ids()).collect())
+fn put_blocks(session: &Session, data: &[u8]) -> Result<Vec<BlockId>> {
+    session.keyring.require(&[], "store blocks")?;
+    let leases = Leases::start(&session.remote, &session.remote.welcome()?);
+    let mut uploader = Uploader::new(&session.store, &leases, false, u64::MAX)?
+        .guarded(session.store.policy(&session.heads.cached_chain().levels));
+    uploader.write(data)?;
+    let uploaded = uploader.finish()?;
+    let (ids, mut merger) = (uploaded.ids(), Merger::new(&session.repairer, &leases, false, Renew::Nothing));
+    let mut before = RangeTree::new();
+    let after = session.heads.amend(|next| {
+        before.clone_from(&next.live);
+        next.live.add(&ids);
+        merger.add(next, &ids, &uploaded.pending_parity)
+    })?;
+    leases.release(&after.live);
+    merger.confirm();
+    // The caller must learn the ids: without them the blocks could never be deleted.
+    if let Err(error) = session
+        .sketches
+        .add_to_sketch(&ids, &uploaded.table)
+        .and_then(|()| session.repairer.sweep_after_merge(&before, &after.live))
+    {
+        warn_behind("the blocks are", &error);
     }
+    Ok(uploaded.batches.into_iter().flat_map(|range| range.ids()).collect())
+}
 
-    fn get_blocks(&self, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
-        let ids: RangeTree = wanted.iter().copied().collect();
-        let mut blocks = self.fetch_tagged(&ids)?;
-        if let Some(id) = ids.difference(&self.sync_heads()?.usable()).select(0) {
-            return ErrorKind::NotFound
-                .fail(format!("block {id} is not in the vault: it was deleted, or never stored"));
-        }
-        self.fill_in(&ids, &mut blocks)?;
-        let lost = |id| ErrorKind::Damaged.because(format!("block {id} is lost, and cannot be rebuilt"));
-        wanted.iter().map(|id| blocks.get(id).cloned().ok_or_else(|| lost(id))).collect()
+fn get_blocks(session: &Session, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
+    let ids: RangeTree = wanted.iter().copied().collect();
+    let mut blocks = session.store.fetch_tagged(&ids)?;
+    if let Some(id) = ids.difference(&session.heads.sync_heads()?.usable()).select(0) {
+        return ErrorKind::NotFound
+            .fail(format!("block {id} is not in the vault: it was deleted, or never stored"));
     }
+    session.rescuer.fill_in(&ids, &mut blocks)?;
+    let lost = |id| ErrorKind::Damaged.because(format!("block {id} is lost, and cannot be rebuilt"));
+    wanted.iter().map(|id| blocks.get(id).cloned().ok_or_else(|| lost(id))).collect()
+}
 
-    fn delete_blocks(&self, ids: &RangeTree) -> Result<()> {
-        self.require(&[], "delete blocks")?;
-        let loose_among = |chain: &Chain| {
-            let ids = ids.intersection(&chain.live).difference(&chain.levels.dropped);
-            match ids.difference(&self.catch_up()?.loose_blocks()?).select(0) {
-                Some(id) => {
-                    ErrorKind::Invalid.fail(format!("block {id} belongs to the vault's files; use a prune"))
-                }
-                None => Ok(ids),
+fn delete_blocks(session: &Session, ids: &RangeTree) -> Result<()> {
+    session.keyring.require(&[], "delete blocks")?;
+    let loose_among = |chain: &Chain| {
+        let ids = ids.intersection(&chain.live).difference(&chain.levels.dropped);
+        match ids.difference(&session.indexer.catch_up()?.loose_blocks()?).select(0) {
+            Some(id) => {
+                ErrorKind::Invalid.fail(format!("block {id} belongs to the vault's files; use a prune"))
             }
-        };
-        let mut is_done = false;
-        while !is_done {
-            self.amend(|next| {
-                let ids = loose_among(next)?;
-                let part = if next.levels.percent == 0 { usize::MAX } else { DROPPED_RANGES_MAX };
-                is_done = ids.range_count() <= part;
-                next.levels.drop_blocks(&ids.ranges().take(part).collect(), &mut next.live);
-                Ok(())
-            })?;
+            None => Ok(ids),
         }
-        self.sweep().map(drop)
+    };
+    let mut is_done = false;
+    while !is_done {
+        session.heads.amend(|next| {
+            let ids = loose_among(next)?;
+            let part = if next.levels.percent == 0 { usize::MAX } else { DROPPED_RANGES_MAX };
+            is_done = ids.range_count() <= part;
+            next.levels.drop_blocks(&ids.ranges().take(part).collect(), &mut next.live);
+            Ok(())
+        })?;
     }
+    session.repairer.sweep().map(drop)
 }

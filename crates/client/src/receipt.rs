@@ -12,11 +12,10 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_proof::{Digest, PublicKey, Seed};
-use surety_protocol::statement::{Deed, Exhibit, Signed, Statement, Subject, Testimony};
-use surety_protocol::{Armour, DeviceCert, SignedHead, Tip, encode};
+use surety_protocol::statement::{Deed, Exhibit, Signed, Statement, Testimony};
+use surety_protocol::{Armour, DeviceCert, SignedHead, encode};
 use surety_sketch::BlockId;
 
-use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
 
 const ARMOUR: Armour = Armour {
@@ -114,31 +113,5 @@ impl Receipt {
 impl std::fmt::Debug for Receipt {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Receipt").field("auditor", &self.auditor.key).finish_non_exhaustive()
-    }
-}
-
-impl Session {
-    pub(crate) fn subject(&self, tip: Tip) -> Subject {
-        let keys = &self.keys;
-        Subject {
-            tenant: keys.tenant,
-            params: keys.params,
-            owner: keys.owner,
-            tag_key: keys.tag_key.clone(),
-            tip,
-        }
-    }
-
-    /// The statement, if the cluster signed it and it `fits` what was asked.
-    pub(crate) fn attested<T: Statement>(
-        &self,
-        signed: &Signed<T>,
-        fits: impl FnOnce(&T) -> bool,
-    ) -> Result<T> {
-        signed.open(&self.cluster_key).filter(fits).ok_or_else(|| {
-            ErrorKind::Rejected.because(
-                "the cluster's answer is rejected: it is not signed, or is not about what was asked; tell its operator",
-            )
-        })
     }
 }

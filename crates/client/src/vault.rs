@@ -7,15 +7,24 @@ use std::sync::Arc;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::device::Device;
-use crate::enroll::{Ticket, enroll};
+use crate::enroll::{Ticket, enroll, export_kit, list_keys, revoke_key};
 use crate::error::Result;
-use crate::files::{name as checked, scope, target};
+use crate::files::audit::audit;
+use crate::files::edit::{remove, revert, splice};
+use crate::files::get::{get_path, get_stream};
+use crate::files::list::{list, log};
+use crate::files::parity::set_parity;
+use crate::files::proof::prove;
+use crate::files::prune::prune;
+use crate::files::put::{put_path, put_stream};
+use crate::files::status::status;
+use crate::files::{name as checked, resolve, scope, target};
 use crate::platform::pipe;
 use crate::repair::levels::check_percent;
 use crate::{
     AuditOptions, AuditReport, Blocks, EditReport, GetOptions, GetReport, Invite, KeyInfo, Kit, ListOptions,
     Listing, Log, Objects, Options, Parity, PruneOptions, PruneReport, PutOptions, PutReport, RangeProof,
-    Role, Root, SetupOptions, Status, Traffic,
+    Role, Root, SetupOptions, Status, Traffic, objects,
 };
 
 /// A tenant's files, as one device sees them. Clones share the connection.
@@ -25,6 +34,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Vault {
     device: Arc<Device>,
+    objects: Arc<objects::Shared>,
     enrolment: Traffic,
 }
 
@@ -69,10 +79,11 @@ impl Vault {
 
     /// Opens the vault in the folder `home`. It connects when it first needs to.
     pub async fn open(home: impl AsRef<Path>, options: &Options) -> Result<Self> {
-        Ok(Self {
-            device: Device::open(home.as_ref().to_owned(), options).await?,
-            enrolment: Traffic::default(),
-        })
+        Ok(Self::of(Device::open(home.as_ref().to_owned(), options).await?))
+    }
+
+    fn of(device: Arc<Device>) -> Self {
+        Self { device, objects: Arc::new(objects::Shared::new()), enrolment: Traffic::default() }
     }
 
     /// Opens the vault that `kit` is for in nodes' data folders, with no node. It can be listed and restored
@@ -80,11 +91,12 @@ impl Vault {
     pub async fn open_folders(folders: &[impl AsRef<Path>], kit: &Kit, options: &Options) -> Result<Self> {
         let folders = folders.iter().map(|folder| folder.as_ref().to_owned()).collect();
         let device = Device::offline(folders, kit.keys()?.clone(), options).await?;
-        Ok(Self { device, enrolment: Traffic::default() })
+        Ok(Self::of(device))
     }
 
     /// Ends the reading of [`crate::Pieces`], waits for operations that were dropped to clean up, and hangs up.
     pub async fn close(&self) {
+        self.objects.end_streams();
         self.device.close().await;
     }
 
@@ -95,30 +107,32 @@ impl Vault {
 
     /// The same names as a flat map, for a server of many small requests.
     pub fn objects(&self) -> Objects {
-        Objects(Arc::clone(&self.device))
+        Objects { device: Arc::clone(&self.device), shared: Arc::clone(&self.objects) }
     }
 
     /// What this device's key may do.
     pub fn role(&self) -> Role {
-        self.device.role()
+        self.device.session.keyring.role()
     }
 
     /// This device's key, as in a [`KeyInfo`].
     pub fn key_name(&self) -> String {
-        self.device.keys.device.key.to_string()
+        self.device.session.keyring.keys.device.key.to_string()
     }
 
     /// Names the vault and its cluster. It is the same on every device, and in every receipt.
     pub async fn fingerprint(&self) -> Result<[u8; 32]> {
         self.device
-            .run(|session| Ok(session.subject(Default::default()).fingerprint(&session.cluster_key)))
+            .run(|session| {
+                Ok(session.keyring.subject(Default::default()).fingerprint(&session.keyring.cluster_key))
+            })
             .await
     }
 
     /// What has been sent and received since opening.
     pub fn traffic(&self) -> Traffic {
         let mut traffic = self.enrolment;
-        traffic += self.device.link.traffic();
+        traffic += self.device.session.remote.link.traffic();
         traffic
     }
 
@@ -132,7 +146,7 @@ impl Vault {
     ) -> Result<PutReport> {
         let (path, name, options) = (path.as_ref().to_owned(), name.as_ref().to_vec(), options.clone());
         self.device
-            .run(move |session| session.put_path(&path, &target(&name, !path.is_file())?, &options))
+            .run(move |session| put_path(session, &path, &target(&name, !path.is_file())?, &options))
             .await
     }
 
@@ -143,7 +157,7 @@ impl Vault {
         reader: impl AsyncRead + Unpin,
     ) -> Result<PutReport> {
         let name = target(name.as_ref(), false)?;
-        pipe::feed(reader, |source| self.device.run(move |session| session.put_stream(&name, source))).await
+        pipe::feed(reader, |source| self.device.run(move |session| put_stream(session, &name, source))).await
     }
 
     /// Makes a new version of a file, with `insert` in place of `delete` bytes at `offset`.
@@ -156,8 +170,9 @@ impl Vault {
     ) -> Result<PutReport> {
         let name = name.as_ref().to_vec();
         pipe::feed(insert, |source| {
-            self.device
-                .run(move |session| session.splice(&session.resolve(&name, checked)?, offset, delete, source))
+            self.device.run(move |session| {
+                splice(session, &resolve(session, &name, checked)?, offset, delete, source)
+            })
         })
         .await
     }
@@ -170,7 +185,7 @@ impl Vault {
         options: &GetOptions,
     ) -> Result<GetReport> {
         let (name, dest, options) = (name.as_ref().to_vec(), dest.as_ref().to_owned(), options.clone());
-        self.device.run(move |session| session.get_path(&name, &dest, &options)).await
+        self.device.run(move |session| get_path(session, &name, &dest, &options)).await
     }
 
     /// Writes a file, or a range of it, to `writer`. Every byte is verified before it is written;
@@ -183,7 +198,8 @@ impl Vault {
     ) -> Result<GetReport> {
         let (name, options) = (name.as_ref().to_vec(), options.clone());
         pipe::drain(writer, |sink| {
-            self.device.run(move |session| session.get_stream(&name, &options, &mut |bytes| sink.send(bytes)))
+            self.device
+                .run(move |session| get_stream(session, &name, &options, &mut |bytes| sink.send(bytes)))
         })
         .await
     }
@@ -191,49 +207,49 @@ impl Vault {
     /// A page of what is in the folder `name`, or the one item if it is no folder.
     pub async fn list(&self, name: impl AsRef<[u8]>, options: &ListOptions) -> Result<Listing> {
         let (name, options) = (name.as_ref().to_vec(), options.clone());
-        self.device.run(move |session| session.list(&session.resolve(&name, scope)?, &options)).await
+        self.device.run(move |session| list(session, &resolve(session, &name, scope)?, &options)).await
     }
 
     /// The commits that changed `name` or something under it, the newest first.
     pub async fn log(&self, name: impl AsRef<[u8]>) -> Result<Log> {
         let name = name.as_ref().to_vec();
-        self.device.run(move |session| session.log(&session.resolve(&name, scope)?)).await
+        self.device.run(move |session| log(session, &resolve(session, &name, scope)?)).await
     }
 
     /// Removes a name, and if `recursive` all under it. Old versions stay until a prune.
     pub async fn remove(&self, name: impl AsRef<[u8]>, recursive: bool) -> Result<EditReport> {
         let name = name.as_ref().to_vec();
-        self.device.run(move |session| session.remove(&name, recursive)).await
+        self.device.run(move |session| remove(session, &name, recursive)).await
     }
 
     /// Makes `name`, and all under it, what it was after the commit `at`.
     pub async fn revert(&self, name: impl AsRef<[u8]>, at: u64) -> Result<EditReport> {
         let name = name.as_ref().to_vec();
-        self.device.run(move |session| session.revert(&session.resolve(&name, scope)?, at)).await
+        self.device.run(move |session| revert(session, &resolve(session, &name, scope)?, at)).await
     }
 
     /// Drops old versions for good, and frees their space.
     pub async fn prune(&self, options: &PruneOptions) -> Result<PruneReport> {
         let options = options.clone();
-        self.device.run(move |session| session.prune(&options)).await
+        self.device.run(move |session| prune(session, &options)).await
     }
 
     /// Gives every block `percent` of parity, from 5 to 100, or with 0 takes all parity away. Levels
     /// that are worn are encoded again. If it is stopped, the next call goes on from there.
     pub async fn set_parity(&self, percent: u8) -> Result<Parity> {
-        self.device.run(move |session| session.set_parity(percent)).await
+        self.device.run(move |session| set_parity(session, percent)).await
     }
 
     /// Has the node prove that it holds the vault, and mends what can be mended. Damage is not an
     /// error: it is in the report.
     pub async fn audit(&self, options: &AuditOptions) -> Result<AuditReport> {
         let options = options.clone();
-        self.device.run(move |session| session.audit(&options)).await
+        self.device.run(move |session| audit(session, &options)).await
     }
 
     /// The vault at a glance.
     pub async fn status(&self) -> Result<Status> {
-        self.device.run(|session| session.status()).await
+        self.device.run(|session| status(session)).await
     }
 
     /// The root of a file after the commit `at`, or the newest, and one proof for all of `ranges`.
@@ -244,40 +260,40 @@ impl Vault {
         ranges: &[Range<u64>],
     ) -> Result<(Root, RangeProof)> {
         let (name, ranges) = (name.as_ref().to_vec(), ranges.to_vec());
-        self.device.run(move |session| session.prove(&session.resolve(&name, checked)?, at, &ranges)).await
+        self.device.run(move |session| prove(session, &resolve(session, &name, checked)?, at, &ranges)).await
     }
 
     /// Adds a key with `role` to the vault, and returns its kit.
     pub async fn export_kit(&self, role: Role) -> Result<Kit> {
-        self.device.run(move |session| session.export_kit(role)).await
+        self.device.run(move |session| export_kit(session, role)).await
     }
 
     /// The vault's keys, the oldest first.
     pub async fn keys(&self) -> Result<Vec<KeyInfo>> {
-        Ok(self.device.run(|session| session.list_keys()).await?.iter().map(KeyInfo::of).collect())
+        Ok(self.device.run(|session| list_keys(session)).await?.iter().map(KeyInfo::of).collect())
     }
 
     /// Shuts a key out, also of open connections. `key` is as in a [`KeyInfo`].
     pub async fn revoke_key(&self, key: &str) -> Result<()> {
         let key = key.to_owned();
-        self.device.run(move |session| session.revoke_key(&key)).await
+        self.device.run(move |session| revoke_key(session, &key)).await
     }
 
     /// After a rollback: publishes again the heads that the cluster has lost. Returns the newest
     /// commit. An audit then mends or names the blocks that were lost with them.
     pub async fn republish_head(&self) -> Result<u64> {
-        self.device.run(|session| session.republish()).await
+        self.device.run(|session| session.heads.republish()).await
     }
 
     /// After a rollback: forgets the heads that this home has seen, and takes the cluster's.
     /// Returns its newest commit.
     pub async fn accept_head(&self) -> Result<u64> {
-        self.device.run(|session| session.accept()).await
+        self.device.run(|session| session.heads.accept()).await
     }
 }
 
 impl std::fmt::Debug for Vault {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Vault").field(&self.device.home).finish()
+        f.debug_tuple("Vault").field(&self.device.session.home).finish()
     }
 }

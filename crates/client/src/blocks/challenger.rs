@@ -1,6 +1,9 @@
 //! One question to the node, and the check of its proof.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
+use surety_env::cores;
 use surety_proof::Seed;
 use surety_proof::public::{CHALLENGE_BLOCKS_MAX, Checker};
 use surety_protocol::peer::NodeId;
@@ -8,9 +11,13 @@ use surety_protocol::statement::{Signed, Testimony};
 use surety_protocol::{Answer, Challenge, Reply, Request, Tip};
 use surety_sketch::RangeTree;
 
-use crate::device::Session;
 use crate::error::{Result, unexpected};
-use crate::platform::ordered::{Ordered, cores};
+use crate::keys::keyring::Keyring;
+use crate::options::Progress;
+use crate::platform::home::Home;
+use crate::platform::ordered::Ordered;
+use crate::platform::wait;
+use crate::remote::Remote;
 
 /// Of a public audit. The node works on 16 requests of a role at once.
 const PIECES_IN_FLIGHT_MAX: usize = 15;
@@ -67,18 +74,22 @@ impl Asked {
     }
 }
 
-impl Session {
-    /// A device that has no audit key asks for public proofs.
-    pub(crate) fn public_checker(&self) -> Option<&Checker> {
-        self.checker.as_ref().filter(|_| self.audit_key().is_err())
-    }
+/// Asks the cluster for proofs, and checks them.
+#[derive(Clone)]
+pub(crate) struct Challenger {
+    pub keyring: Arc<Keyring>,
+    pub home: Arc<Home>,
+    pub progress: Progress,
+    pub remote: Arc<Remote>,
+}
 
+impl Challenger {
     pub(crate) fn ask(&self, ids: &RangeTree, question: Question) -> Result<Asked> {
-        let block_bytes = self.params.block_bytes() as u64;
+        let block_bytes = self.keyring.params.block_bytes() as u64;
         let working =
             |blocks: u64| self.progress.set(blocks.min(ids.len()) * block_bytes, ids.len() * block_bytes);
         working(0);
-        if self.public_checker().is_none() || ids.len() <= u64::from(CHALLENGE_BLOCKS_MAX) {
+        if self.keyring.public_checker().is_none() || ids.len() <= u64::from(CHALLENGE_BLOCKS_MAX) {
             return self.ask_once(ids.clone(), question, &working);
         }
         let (mut jobs, mut whole) = (
@@ -87,8 +98,8 @@ impl Session {
         );
         for piece in ids.pieces(CHALLENGE_BLOCKS_MAX) {
             let bytes = piece.len() * block_bytes;
-            let job = move |session: &Session| {
-                session.ask_once(piece, question, &|_| {}).inspect(|_| session.progress.advance(bytes))
+            let job = move |challenger: &Challenger| {
+                challenger.ask_once(piece, question, &|_| {}).inspect(|_| challenger.progress.advance(bytes))
             };
             jobs.push(job)?.into_iter().for_each(|part| whole.combine(part));
         }
@@ -99,7 +110,8 @@ impl Session {
     }
 
     fn ask_once(&self, ids: RangeTree, question: Question, working: &(dyn Fn(u64) + Sync)) -> Result<Asked> {
-        let (Question { seed, repair, summaries, under, copy }, checker) = (question, self.public_checker());
+        let (Question { seed, repair, summaries, under, copy }, checker) =
+            (question, self.keyring.public_checker());
         let public_tag_bytes = checker.map(Checker::tag_bytes);
         // A home that cannot count its audits leaves the choice of replicas to the seed.
         let turn = Some(self.home.seen()?.audits).filter(|_| self.home.is_seen_saved());
@@ -110,28 +122,36 @@ impl Session {
             (None, None) => Request::Challenge(challenge),
         };
         let (mut answer, testimonies) =
-            match (self.wait(self.link.exchange(&request, Bytes::new(), working))??.0, under) {
+            match (wait(self.remote.link.exchange(&request, Bytes::new(), working))??.0, under) {
                 (Reply::Answer(answer), None) => (answer, Vec::new()),
                 (Reply::Testimony(signed), Some(tip)) => {
                     let fits = |said: &Testimony| {
                         (&said.subject, said.seed, &said.ids, said.is_public)
-                            == (&self.subject(tip), seed, &ids, checker.is_some())
+                            == (&self.keyring.subject(tip), seed, &ids, checker.is_some())
                     };
-                    (self.attested(&signed, fits)?.answer, vec![signed])
+                    (self.keyring.attested(&signed, fits)?.answer, vec![signed])
                 }
                 _ => return unexpected(),
             };
         answer.lost = answer.lost.intersection(&ids);
         let proved = ids.difference(&answer.lost);
-        answer.bytes = answer.bytes.min(proved.len() * self.params.block_bytes() as u64);
+        answer.bytes = answer.bytes.min(proved.len() * self.keyring.params.block_bytes() as u64);
         let checked = match checker {
             Some(checker) => checker.check(&seed, &proved, &answer.public),
-            None if self.audit_key()?.verify_proof(&seed, &proved, &answer.proof) => Ok(()),
+            None if self.keyring.audit_key()?.verify_proof(&seed, &proved, &answer.proof) => Ok(()),
             None => Err(RangeTree::new()),
         };
         Ok(match checked {
             Ok(()) => Asked { answer, holds: true, testimonies, ..Asked::default() },
             Err(unsigned) => Asked { answer, holds: false, doubted: proved, unsigned, testimonies },
         })
+    }
+
+    /// Those of `ids`, which no head names yet, that one proof does not vouch for.
+    pub(crate) fn unproved(&self, ids: &RangeTree) -> Result<RangeTree> {
+        if ids.is_empty() {
+            return Ok(RangeTree::new());
+        }
+        self.ask(ids, Question::new()).map(|asked| asked.answer.lost.union(&asked.doubted))
     }
 }

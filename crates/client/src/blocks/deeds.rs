@@ -4,6 +4,7 @@
 //! device gets each deed while all is well: when it uploads the batch, or first audits it.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use surety_disk::sealed::Format;
 use surety_env::{At, unix_seconds};
@@ -12,8 +13,10 @@ use surety_protocol::statement::{Deed, Signed};
 use surety_protocol::{Reply, Request};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
 
-use crate::device::Session;
 use crate::error::{ErrorKind, Result, unexpected};
+use crate::keys::keyring::Keyring;
+use crate::platform::home::Home;
+use crate::remote::Remote;
 
 const FORMAT: Format = Format { magic: *b"SuretyDD", version: 1 };
 /// The deed of a batch that is not live is kept this long from its upload, in case a put is still under way.
@@ -25,7 +28,15 @@ fn file_name(batch: BatchId) -> String {
     format!("{:032x}-{}.deed", u128::from_be_bytes(batch.uuid), batch.shard)
 }
 
-impl Session {
+/// Owns the home's deeds: the cluster's signatures on the manifests of batches.
+#[derive(Clone)]
+pub(crate) struct Deeds {
+    pub keyring: Arc<Keyring>,
+    pub home: Arc<Home>,
+    pub remote: Arc<Remote>,
+}
+
+impl Deeds {
     fn deeds_dir(&self) -> PathBuf {
         self.home.dir.join("deeds")
     }
@@ -59,7 +70,7 @@ impl Session {
 
     /// With public tags: gets the deeds that this home lacks, and drops those of batches that are gone.
     pub(crate) fn refresh_deeds(&self, live: &RangeTree, lost: &RangeTree) -> Result<()> {
-        if self.checker.is_none() {
+        if self.keyring.checker.is_none() {
             return Ok(());
         }
         let dir = self.deeds_dir();
@@ -92,11 +103,14 @@ impl Session {
 
     fn fetch_deed(&self, batch: BatchId, ids: RangeTree) -> Result<KeptDeed> {
         let blocks = ids.ranges().last().map_or(0, |range| range.indexes().end);
-        let Reply::Deed(signed, manifest) = self.call(&Request::Deed(ids))? else { return unexpected() };
+        let Reply::Deed(signed, manifest) = self.remote.call(&Request::Deed(ids))? else {
+            return unexpected();
+        };
         let fits = |deed: &Deed| {
             manifest.0.len() == blocks as usize
-                && *deed == Deed { tenant: self.keys.tenant, batch, blocks, root: manifest.tree().root() }
+                && *deed
+                    == Deed { tenant: self.keyring.keys.tenant, batch, blocks, root: manifest.tree().root() }
         };
-        self.attested(&signed, fits).map(|_| (signed, manifest))
+        self.keyring.attested(&signed, fits).map(|_| (signed, manifest))
     }
 }

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use surety_parity::{Check, Level, Policy, Salt, Stripes};
+use surety_env::cores;
+use surety_parity::{Check, Coder, Level, Levels, Policy, Salt, Stripes};
 use surety_sketch::RangeTree;
 
+use super::BlockStore;
 use crate::blocks::lease::Leases;
 use crate::blocks::stash::{Slot, Stash, pieces};
 use crate::blocks::upload::Uploader;
-use crate::device::Session;
-use crate::error::Result;
-use crate::parity::unfit;
-use crate::platform::ordered::{Ordered, cores};
+use crate::error::{ErrorKind, Result};
+use crate::platform::check_cancelled;
+use crate::platform::ordered::Ordered;
 
 /// Each holds a few copies of a stripe in memory.
 const CODERS_MAX: usize = 4;
@@ -36,7 +37,7 @@ impl PendingParity {
     }
 }
 
-impl Session {
+impl BlockStore {
     /// Makes a level of `data`, which `stash` has, and stores its parity in batches that `leases` holds.
     pub(crate) fn encode_level(
         &self,
@@ -47,7 +48,7 @@ impl Session {
         upkeep: bool,
     ) -> Result<Level> {
         let (salt, shape) = (Salt(surety_env::fresh_bytes()), policy.shape(&data));
-        let stripes = Arc::new(Stripes::new(&self.cipher()?.stripes, salt, shape));
+        let stripes = Arc::new(Stripes::new(&self.keyring.cipher()?.stripes, salt, shape));
         let slots: Arc<[Slot]> =
             data.ids().map(|id| stash.slot(id)).collect::<Option<_>>().ok_or_else(unfit)?;
 
@@ -56,7 +57,7 @@ impl Session {
         for first in 0..coders {
             let (stripes, slots, shelf) = (Arc::clone(&stripes), Arc::clone(&slots), shelf.clone());
             let share = first * shape.stripes / coders..(first + 1) * shape.stripes / coders;
-            jobs.push(move |session| session.encode_stripes(&stripes, share, &slots, &shelf))?;
+            jobs.push(move |store| store.encode_stripes(&stripes, share, &slots, &shelf))?;
         }
         while let Some(more) = jobs.pop()? {
             coded.extend(more);
@@ -77,7 +78,7 @@ impl Session {
             salt,
             percent: policy.percent,
             data,
-            short: lengths.filter(|(_, bytes)| *bytes as usize != self.sizes.plain_bytes).collect(),
+            short: lengths.filter(|(_, bytes)| *bytes as usize != self.keyring.sizes.plain_bytes).collect(),
             parity: uploader.finish()?.batches.into_iter().map(RangeTree::from).collect(),
             checks: coded.iter().map(|(_, check)| *check).collect(),
         })
@@ -93,13 +94,30 @@ impl Session {
     ) -> Result<Vec<(Vec<Slot>, Check)>> {
         let mut coder = self.coder(stripes)?;
         let encode = |stripe| {
-            self.check()?;
+            check_cancelled()?;
             let places = stripes.places(stripe).take(stripes.shape().data_rows);
             let data = places.map(|place| slots.get(place).map_or(Ok(Vec::new()), |slot| slot.read(self)));
             let (parity, check) = coder.encode(&data.collect::<Result<Vec<_>>>()?).ok_or_else(unfit)?;
             let parity = parity.concat();
-            Ok((shelf.write(self, &parity, pieces(parity.len(), self.sizes.plain_bytes))?, check))
+            Ok((shelf.write(self, &parity, pieces(parity.len(), self.keyring.sizes.plain_bytes))?, check))
         };
         share.map(encode).collect()
     }
+
+    /// `None` if the vault has no parity.
+    pub(crate) fn policy(&self, levels: &Levels) -> Option<Policy> {
+        Policy::new(levels.percent, self.keyring.params.block_bytes())
+    }
+
+    pub(crate) fn stripes(&self, level: &Level) -> Result<Stripes> {
+        Ok(Stripes::new(&self.keyring.cipher()?.stripes, level.salt, level.shape()))
+    }
+
+    pub(crate) fn coder(&self, stripes: &Stripes) -> Result<Coder> {
+        Coder::new(stripes, self.keyring.sizes.plain_bytes).ok_or_else(unfit)
+    }
+}
+
+pub(crate) fn unfit() -> crate::Error {
+    ErrorKind::Failed.because("this vault's blocks do not fit the parity code; run `surety parity off`")
 }

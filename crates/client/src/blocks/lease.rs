@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use surety_env::{Runtime, Task, block_on};
 use surety_protocol::{Request, Welcome};
 use surety_sketch::{BatchId, RangeTree};
-use tokio::task::JoinHandle;
 
-use crate::device::Session;
+use crate::remote::Remote;
 
 /// The node's limit for one request.
 pub(crate) const BATCHES_MAX: usize = 4096;
@@ -18,27 +18,28 @@ const ABANDON_MAX: Duration = Duration::from_secs(2);
 
 /// Renews batches while it lives. Dropping it gives up those that were neither released nor spared.
 pub(crate) struct Leases {
-    session: Session,
+    remote: Arc<Remote>,
     /// Each batch, and whether it is spared.
     open: Arc<Mutex<BTreeMap<BatchId, bool>>>,
     period: Duration,
-    renewal: JoinHandle<()>,
+    runtime: Runtime,
+    renewal: Task<()>,
 }
 
 impl Leases {
-    pub(crate) fn start(session: &Session, welcome: &Welcome) -> Self {
-        Self::renewed_every(session, Duration::from_secs(welcome.lease_seconds.clamp(1, 600)) / 3)
+    pub(crate) fn start(remote: &Arc<Remote>, welcome: &Welcome) -> Self {
+        Self::renewed_every(remote, Duration::from_secs(welcome.lease_seconds.clamp(1, 600)) / 3)
     }
 
     /// Leases for batches that may be given up before the others.
     pub(crate) fn fork(&self) -> Self {
-        Self::renewed_every(&self.session, self.period)
+        Self::renewed_every(&self.remote, self.period)
     }
 
-    fn renewed_every(session: &Session, period: Duration) -> Self {
+    fn renewed_every(remote: &Arc<Remote>, period: Duration) -> Self {
         let open = Arc::<Mutex<BTreeMap<BatchId, bool>>>::default();
-        let (link, batches) = (session.link.clone(), Arc::clone(&open));
-        let renewal = session.runtime.spawn(async move {
+        let (link, batches) = (remote.link.clone(), Arc::clone(&open));
+        let renewal = surety_env::spawn(async move {
             loop {
                 tokio::time::sleep(period).await;
                 let batches: Vec<BatchId> = batches.lock().keys().copied().collect();
@@ -48,7 +49,7 @@ impl Leases {
                 }
             }
         });
-        Self { session: session.clone(), open, period, renewal }
+        Self { remote: remote.clone(), open, period, runtime: Runtime::current(), renewal }
     }
 
     pub(crate) fn hold(&self, batch: BatchId) {
@@ -72,13 +73,13 @@ impl Leases {
 
     /// Gives the batches up in the background. Dropping the leases then blocks no thread.
     pub(crate) fn give_up_soon(&self) {
-        self.abandon_batches()
-            .into_iter()
-            .for_each(|abandon_batches| drop(self.session.runtime.spawn(abandon_batches)));
+        if let Some(abandoning) = self.abandon_batches() {
+            self.runtime.enter(|| self.remote.background.spawn(abandoning));
+        }
     }
 
     fn abandon_batches(&self) -> Option<impl Future<Output = ()> + use<>> {
-        let (open, link) = (std::mem::take(&mut *self.open.lock()), self.session.link.clone());
+        let (open, link) = (std::mem::take(&mut *self.open.lock()), self.remote.link.clone());
         let batches = Vec::from_iter(open.into_iter().filter(|(_, spared)| !spared).map(|(id, _)| id));
         (!batches.is_empty()).then_some(async move {
             for part in batches.chunks(BATCHES_MAX) {
@@ -90,9 +91,9 @@ impl Leases {
 
 impl Drop for Leases {
     fn drop(&mut self) {
-        self.renewal.abort();
-        self.abandon_batches()
-            .into_iter()
-            .for_each(|abandon_batches| self.session.runtime.block_on(abandon_batches));
+        self.renewal.cancel();
+        if let Some(abandoning) = self.abandon_batches() {
+            self.runtime.enter(|| block_on(abandoning));
+        }
     }
 }

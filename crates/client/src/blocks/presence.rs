@@ -8,10 +8,11 @@ use surety_protocol::{Code, Reply, Request, Welcome};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
 use surety_transport::LinkError;
 
+use super::BlockStore;
 use crate::blocks::lease::BATCHES_MAX;
-use crate::device::Session;
 use crate::error::{Result, unexpected};
 use crate::heads::chain::Chain;
+use crate::platform::wait;
 
 /// The first question is about this many batches, and each next one about twice as many. So a put that
 /// relies on little asks about little, and one that relies on much waits for few answers.
@@ -37,7 +38,7 @@ impl Presence {
     }
 
     /// Whether the cluster holds `blocks`, which are live.
-    pub(crate) fn holds(&self, session: &Session, blocks: BlockRange) -> Result<bool> {
+    pub(crate) fn holds(&self, store: &BlockStore, blocks: BlockRange) -> Result<bool> {
         let mut known = self.known.lock();
         let first = blocks.batch();
         if !known.asked.contains(&first) {
@@ -46,16 +47,16 @@ impl Presence {
             let around = later.chain(live.batches().take_while(|batch| *batch < first));
             let count = known.asked.len().clamp(FIRST_BATCHES, BATCHES_MAX);
             let batches = Vec::from_iter(around.filter(|batch| !known.asked.contains(batch)).take(count));
-            self.ask(session, &mut known, &batches)?;
+            self.ask(store, &mut known, &batches)?;
         }
         Ok([&known.lost, &known.unreachable].iter().all(|ids| ids.within(blocks).next().is_none()))
     }
 
     /// Asks about all of `ids` that it has not yet.
-    pub(crate) fn look_for(&self, session: &Session, ids: &RangeTree) -> Result<()> {
+    pub(crate) fn look_for(&self, store: &BlockStore, ids: &RangeTree) -> Result<()> {
         let mut known = self.known.lock();
         let batches = Vec::from_iter(ids.batches().filter(|batch| !known.asked.contains(batch)));
-        batches.chunks(BATCHES_MAX).try_for_each(|part| self.ask(session, &mut known, part))
+        batches.chunks(BATCHES_MAX).try_for_each(|part| self.ask(store, &mut known, part))
     }
 
     /// Whether anything stored has been wanted at all.
@@ -72,16 +73,16 @@ impl Presence {
         self.known.lock().lost.within(blocks).next().is_some()
     }
 
-    fn ask(&self, session: &Session, known: &mut Known, batches: &[BatchId]) -> Result<()> {
+    fn ask(&self, store: &BlockStore, known: &mut Known, batches: &[BatchId]) -> Result<()> {
         let ids: RangeTree = batches.iter().flat_map(|batch| self.chain.live.within(batch.whole())).collect();
-        match session.wait(session.link.call(&Request::Missing(ids.clone())))? {
+        match wait(store.remote.link.call(&Request::Missing(ids.clone())))? {
             Ok(Reply::Missing { lost, unreachable }) => {
                 known.lost.add(&lost.intersection(&ids));
                 known.unreachable.add(&unreachable.intersection(&ids));
             }
             // A node of the first release does not know the question, and has to read the blocks.
             Err(LinkError::Refused(refusal)) if refusal.code == Code::Invalid => {
-                known.lost.add(&session.unproved(&ids)?);
+                known.lost.add(&store.challenger.unproved(&ids)?);
             }
             Ok(_) => return unexpected(),
             Err(error) => return Err(error.into()),

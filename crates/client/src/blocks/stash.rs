@@ -9,8 +9,8 @@ use surety_env::File;
 use surety_sketch::hash::xxh3_64;
 use surety_sketch::{BlockId, RangeTree};
 
+use super::BlockStore;
 use crate::blocks::fetch::{Plain, READ_BYTES};
-use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::keys::cipher::FRONT_BYTES;
 use crate::platform::ordered::Ordered;
@@ -29,12 +29,12 @@ pub(crate) struct Slot {
 }
 
 impl Slot {
-    pub(crate) fn read(&self, session: &Session) -> Result<Vec<u8>> {
+    pub(crate) fn read(&self, store: &BlockStore) -> Result<Vec<u8>> {
         let mut bytes = vec![0; self.bytes];
-        self.file.read_at(self.offset, &mut bytes).map_err(|error| failed(session, &error))?;
+        self.file.read_at(self.offset, &mut bytes).map_err(|error| failed(store, &error))?;
         // Parity of wrong bytes would replace sound parity, and a block would be sealed again with them.
         if xxh3_64(&bytes) != self.checksum {
-            return Err(failed(session, &std::io::Error::other("it came back changed")));
+            return Err(failed(store, &std::io::Error::other("it came back changed")));
         }
         Ok(bytes)
     }
@@ -60,7 +60,7 @@ impl Stash {
     /// Stores bytes that have no id, and returns a slot for each of their `parts`. One long write costs the kernel far less than many short ones.
     pub(crate) fn write(
         &self,
-        session: &Session,
+        store: &BlockStore,
         bytes: &[u8],
         parts: impl Iterator<Item = Range<usize>>,
     ) -> Result<Vec<Slot>> {
@@ -71,17 +71,17 @@ impl Stash {
                 length.next_multiple_of(bytes.len().next_power_of_two().min(ALIGNMENT_BYTES_MAX) as u64),
             ),
             None => (
-                session
+                store
                     .home
                     .disk
-                    .temporary(&session.home.temp_dir())
-                    .map_err(|error| failed(session, &error))?
+                    .temporary(&store.home.temp_dir())
+                    .map_err(|error| failed(store, &error))?
                     .into(),
                 0,
             ),
         };
         *end = Some((Arc::clone(&file), offset + bytes.len() as u64));
-        file.write_at(offset, bytes).map_err(|error| failed(session, &error))?;
+        file.write_at(offset, bytes).map_err(|error| failed(store, &error))?;
         drop(end);
         let slot = |part: Range<usize>| Slot {
             file: Arc::clone(&file),
@@ -92,17 +92,18 @@ impl Stash {
         Ok(parts.map(slot).collect())
     }
 
-    pub(crate) fn put(&self, session: &Session, id: BlockId, bytes: &[u8]) -> Result<()> {
-        let slots = self.write(session, bytes, std::iter::once(0..bytes.len()))?;
+    pub(crate) fn put(&self, store: &BlockStore, id: BlockId, bytes: &[u8]) -> Result<()> {
+        let slots = self.write(store, bytes, std::iter::once(0..bytes.len()))?;
         self.0.slots.lock().extend([id].into_iter().zip(slots));
         Ok(())
     }
 
     /// Stores the plaintext of records that are not yet sealed, from the block `first` on.
-    pub(crate) fn put_records(&self, session: &Session, first: BlockId, records: &[u8]) -> Result<()> {
-        let plain = |record: Range<usize>| record.start + FRONT_BYTES..record.end - session.sizes.back_bytes;
+    pub(crate) fn put_records(&self, store: &BlockStore, first: BlockId, records: &[u8]) -> Result<()> {
+        let plain =
+            |record: Range<usize>| record.start + FRONT_BYTES..record.end - store.keyring.sizes.back_bytes;
         let slots =
-            self.write(session, records, pieces(records.len(), session.params.block_bytes()).map(plain))?;
+            self.write(store, records, pieces(records.len(), store.keyring.params.block_bytes()).map(plain))?;
         self.0.slots.lock().extend((first.index..).map(|index| first.batch.block(index)).zip(slots));
         Ok(())
     }
@@ -111,8 +112,8 @@ impl Stash {
         self.0.slots.lock().get(&id).cloned()
     }
 
-    pub(crate) fn get(&self, session: &Session, id: BlockId) -> Result<Option<Vec<u8>>> {
-        self.slot(id).map(|slot| slot.read(session)).transpose()
+    pub(crate) fn get(&self, store: &BlockStore, id: BlockId) -> Result<Option<Vec<u8>>> {
+        self.slot(id).map(|slot| slot.read(store)).transpose()
     }
 
     /// Takes in the blocks of `other`, without copying them.
@@ -132,15 +133,16 @@ impl Stash {
     /// Has `read` give those of `ids` that are not here, in their order. Returns the ones that it did not.
     pub(crate) fn gather(
         &self,
-        session: &Session,
+        store: &BlockStore,
         ids: &RangeTree,
-        read: fn(&Session, &RangeTree) -> Result<Plain>,
+        read: impl Fn(&BlockStore, &RangeTree) -> Result<Plain> + Clone + Send + 'static,
     ) -> Result<RangeTree> {
-        let (wanted, mut reads) = (ids.difference(&self.ids()), Ordered::new(session, READS_IN_FLIGHT));
-        for piece in wanted.pieces(session.params.blocks_in(READ_BYTES)) {
+        let (wanted, mut reads) = (ids.difference(&self.ids()), Ordered::new(store, READS_IN_FLIGHT));
+        for piece in wanted.pieces(store.keyring.params.blocks_in(READ_BYTES)) {
             let stash = self.clone();
-            reads.push(move |session| {
-                read(session, &piece)?.iter().try_for_each(|(id, bytes)| stash.put(session, *id, bytes))
+            let read = read.clone();
+            reads.push(move |store| {
+                read(store, &piece)?.iter().try_for_each(|(id, bytes)| stash.put(store, *id, bytes))
             })?;
         }
         while reads.pop()?.is_some() {}
@@ -148,9 +150,9 @@ impl Stash {
     }
 }
 
-fn failed(session: &Session, error: &std::io::Error) -> crate::Error {
+fn failed(store: &BlockStore, error: &std::io::Error) -> crate::Error {
     ErrorKind::Failed.because(format!(
         "cannot use a temporary file in {}: {error}; parity needs up to 2 GiB free there",
-        session.home.temp_dir().display()
+        store.home.temp_dir().display()
     ))
 }

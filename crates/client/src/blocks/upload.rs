@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use surety_env::time_ordered_id;
+use surety_env::{cores, time_ordered_id};
 use surety_parity::Policy;
 use surety_proof::Digest;
 use surety_proof::manifest::Manifest;
@@ -14,14 +14,15 @@ use surety_protocol::{Reply, Request};
 use surety_sketch::{BatchId, BlockRange, Cell, Iblt, RangeTree, Summary, xor_into};
 use surety_transport::Clocks;
 
+use super::BlockStore;
+use crate::blocks::CHUNK_BYTES_MAX;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::blocks::padding::padded;
-use crate::device::Session;
 use crate::error::{Result, unexpected};
-use crate::index::op::CHUNK_BYTES_MAX;
 use crate::keys::cipher::FRONT_BYTES;
-use crate::platform::ordered::{Ordered, cores};
+use crate::platform::ordered::Ordered;
+use crate::platform::wait;
 
 /// One request.
 pub(crate) const SEGMENT_BYTES: u64 = 2 << 20;
@@ -46,13 +47,13 @@ impl Uploaded {
 }
 
 /// Public tags keep a core busy for each segment, up to 128 MiB of them.
-fn window(session: &Session) -> Ordered<Vec<Digest>> {
-    let tagging = if session.checker.is_some() { cores().min(64) } else { 0 };
-    Ordered::new(session, SEGMENTS_IN_FLIGHT.max(tagging))
+fn window(store: &BlockStore) -> Ordered<BlockStore, Vec<Digest>> {
+    let tagging = if store.keyring.checker.is_some() { cores().min(64) } else { 0 };
+    Ordered::new(store, SEGMENTS_IN_FLIGHT.max(tagging))
 }
 
 pub(crate) struct Uploader<'a> {
-    session: &'a Session,
+    store: &'a BlockStore,
     leases: &'a Leases,
     upkeep: bool,
     batch_blocks: u32,
@@ -64,10 +65,10 @@ pub(crate) struct Uploader<'a> {
     /// Records that are not sent yet, and the index of the first.
     segment: (Vec<u8>, u32),
     cells: Arc<[Mutex<Cell>]>,
-    writes: Ordered<Vec<Digest>>,
+    writes: Ordered<BlockStore, Vec<Digest>>,
     /// With public tags: the hashes of the open batch's records, as far as their jobs have ended.
     hashes: Vec<Digest>,
-    seals: Ordered<BlockRange>,
+    seals: Ordered<BlockStore, BlockRange>,
     sealed: Vec<BlockRange>,
     /// If the vault has parity.
     guard: Option<Guard>,
@@ -84,32 +85,32 @@ struct Guard {
 }
 
 /// With parity, a batch has room for the longest chunk and no more, until the upload has grown.
-pub(crate) fn batch_blocks_min(session: &Session) -> u64 {
-    CHUNK_BYTES_MAX.div_ceil(session.sizes.plain_bytes) as u64
+pub(crate) fn batch_blocks_min(store: &BlockStore) -> u64 {
+    CHUNK_BYTES_MAX.div_ceil(store.keyring.sizes.plain_bytes) as u64
 }
 
 impl<'a> Uploader<'a> {
     pub(crate) fn new(
-        session: &'a Session,
+        store: &'a BlockStore,
         leases: &'a Leases,
         upkeep: bool,
         batch_bytes: u64,
     ) -> Result<Self> {
-        let params = &session.params;
-        session.cipher().and(session.audit_key()).and(session.tagger())?;
+        let params = &store.keyring.params;
+        store.keyring.cipher().and(store.keyring.audit_key()).and(store.keyring.tagger())?;
         Ok(Self {
-            session,
+            store,
             leases,
             upkeep,
             batch_blocks: params.blocks_in(batch_bytes).min(params.batch_blocks_max()),
             open: None,
-            clocks: session.link.clocks(),
+            clocks: store.remote.link.clocks(),
             is_padded: false,
             segment: (Vec::new(), 0),
             cells: (0..params.cell_count()).map(|_| Mutex::default()).collect(),
-            writes: window(session),
+            writes: window(store),
             hashes: Vec::new(),
-            seals: Ordered::new(session, SEALS_IN_FLIGHT),
+            seals: Ordered::new(store, SEALS_IN_FLIGHT),
             sealed: Vec::new(),
             guard: None,
         })
@@ -126,7 +127,7 @@ impl<'a> Uploader<'a> {
         });
         if self.guard.is_some() {
             // Its batches are smaller, and there are more of them.
-            self.seals = Ordered::new(self.session, 2 * SEALS_IN_FLIGHT);
+            self.seals = Ordered::new(self.store, 2 * SEALS_IN_FLIGHT);
         }
         self.size_next_batch();
         self
@@ -144,7 +145,7 @@ impl<'a> Uploader<'a> {
 
     fn size_next_batch(&mut self) {
         if let Some(Guard { policy, batch_blocks_max, blocks: (in_level, in_all), .. }) = self.guard {
-            let blocks = policy.next_batch_blocks(in_level, in_all).max(batch_blocks_min(self.session));
+            let blocks = policy.next_batch_blocks(in_level, in_all).max(batch_blocks_min(self.store));
             self.batch_blocks = batch_blocks_max.min(blocks.min(policy.level_blocks_max() - in_level) as u32);
         }
     }
@@ -153,11 +154,11 @@ impl<'a> Uploader<'a> {
     fn guard_batch(&mut self, blocks: u64) -> Result<()> {
         let Some(mut guard) = self.guard.take() else { return Ok(()) };
         guard.blocks = (guard.blocks.0 + blocks, guard.blocks.1 + blocks);
-        if guard.blocks.0 + batch_blocks_min(self.session) > guard.policy.level_blocks_max() {
+        if guard.blocks.0 + batch_blocks_min(self.store) > guard.policy.level_blocks_max() {
             self.sealed(true)?;
             let stash = std::mem::take(&mut guard.pending_parity.stash);
             let level =
-                self.session.encode_level(guard.policy, stash.ids(), &stash, self.leases, self.upkeep)?;
+                self.store.encode_level(guard.policy, stash.ids(), &stash, self.leases, self.upkeep)?;
             guard.pending_parity.levels.push(level);
             guard.blocks.0 = 0;
         }
@@ -168,7 +169,7 @@ impl<'a> Uploader<'a> {
 
     /// How many more bytes fit in the current batch.
     pub(crate) fn room(&self) -> usize {
-        self.batch_blocks as usize * self.session.sizes.plain_bytes
+        self.batch_blocks as usize * self.store.keyring.sizes.plain_bytes
             - self.open.map_or(0, |open| open.1 as usize)
     }
 
@@ -177,9 +178,9 @@ impl<'a> Uploader<'a> {
         if let Some(open) = self.open {
             return Ok(open);
         }
-        self.clocks = self.session.link.clocks();
+        self.clocks = self.store.remote.link.clocks();
         let uuid = time_ordered_id();
-        match self.session.call(&Request::OpenBatch { uuid, upkeep: self.upkeep })? {
+        match self.store.remote.call(&Request::OpenBatch { uuid, upkeep: self.upkeep })? {
             // Under a batch id of the node's choosing, nonces and tag pads could repeat.
             Reply::Opened(batch) if batch.uuid == uuid => {
                 self.leases.hold(batch);
@@ -191,7 +192,7 @@ impl<'a> Uploader<'a> {
 
     /// Appends bytes, going on to a new batch when one is full.
     pub(crate) fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
-        let (params, sizes) = (self.session.params, self.session.sizes);
+        let (params, sizes) = (self.store.keyring.params, self.store.keyring.sizes);
         let (plain, segment_bytes) =
             (sizes.plain_bytes, params.blocks_in(SEGMENT_BYTES) as usize * params.block_bytes());
         while !bytes.is_empty() {
@@ -219,22 +220,25 @@ impl<'a> Uploader<'a> {
     /// Has the current batch sealed, without waiting for it.
     pub(crate) fn end_batch(&mut self) -> Result<()> {
         if let Some((_, bytes)) = self.open.filter(|_| self.is_padded) {
-            self.write(&vec![0; padded(bytes as usize, self.session.sizes.plain_bytes) - bytes as usize])?;
+            self.write(&vec![
+                0;
+                padded(bytes as usize, self.store.keyring.sizes.plain_bytes) - bytes as usize
+            ])?;
         }
         let Some((batch, bytes @ 1..)) = self.open.take() else { return Ok(()) };
-        if !(bytes as usize).is_multiple_of(self.session.sizes.plain_bytes) {
-            self.segment.0.extend(std::iter::repeat_n(0, self.session.sizes.back_bytes));
+        if !(bytes as usize).is_multiple_of(self.store.keyring.sizes.plain_bytes) {
+            self.segment.0.extend(std::iter::repeat_n(0, self.store.keyring.sizes.back_bytes));
         }
-        let mut writes = std::mem::replace(&mut self.writes, window(self.session));
+        let mut writes = std::mem::replace(&mut self.writes, window(self.store));
         let (last, mut hashes) = (self.job(batch, true), std::mem::take(&mut self.hashes));
         let blocks = batch.blocks(0..std::mem::take(&mut self.segment.1));
-        self.sealed.extend(self.seals.push(move |session| {
+        self.sealed.extend(self.seals.push(move |store| {
             while let Some(more) = writes.pop()? {
                 hashes.extend(more);
             }
-            hashes.extend(last(session)?);
-            if session.checker.is_some() {
-                session.demand_deed(blocks, &Manifest(hashes))?;
+            hashes.extend(last(store)?);
+            if store.keyring.checker.is_some() {
+                store.deeds.demand_deed(blocks, &Manifest(hashes))?;
             }
             Ok(blocks)
         })?);
@@ -252,7 +256,7 @@ impl<'a> Uploader<'a> {
     pub(crate) fn finish(mut self) -> Result<Uploaded> {
         self.end_batch()?;
         let batches = self.sealed(true)?.to_vec();
-        let mut table = Iblt::new(&self.session.params);
+        let mut table = Iblt::new(&self.store.keyring.params);
         for (target, cell) in table.cells_mut().iter_mut().zip(self.cells.iter()) {
             *target = std::mem::take(&mut cell.lock());
         }
@@ -264,19 +268,19 @@ impl<'a> Uploader<'a> {
     }
 
     /// The job that sends the current segment. With public tags, it gives the records' hashes.
-    fn job(&mut self, batch: BatchId, seal: bool) -> impl FnOnce(&Session) -> Result<Vec<Digest>> + use<> {
-        let (params, cells) = (self.session.params, Arc::clone(&self.cells));
+    fn job(&mut self, batch: BatchId, seal: bool) -> impl FnOnce(&BlockStore) -> Result<Vec<Digest>> + use<> {
+        let (params, cells) = (self.store.keyring.params, Arc::clone(&self.cells));
         let clocks = self.clocks;
         let (mut records, first) = std::mem::take(&mut self.segment);
         let end = first + records.len().div_ceil(params.block_bytes()) as u32;
         self.segment.1 = end;
         let stash = self.guard.as_ref().map(|guard| guard.pending_parity.stash.clone());
-        move |session| {
-            let (key, mut hashes) = (session.cipher()?.batch_key(batch), Vec::new());
-            stash.map(|stash| stash.put_records(session, batch.block(first), &records)).transpose()?;
+        move |store| {
+            let (key, mut hashes) = (store.keyring.cipher()?.batch_key(batch), Vec::new());
+            stash.map(|stash| stash.put_records(store, batch.block(first), &records)).transpose()?;
             for (index, bytes) in (first..).zip(records.chunks_mut(params.block_bytes())) {
-                let record = key.seal(session, batch.block(index), bytes)?;
-                hashes.extend(session.checker.as_ref().map(|_| Digest::of_record(record.bytes())));
+                let record = key.seal(&store.keyring, batch.block(index), bytes)?;
+                hashes.extend(store.keyring.checker.as_ref().map(|_| Digest::of_record(record.bytes())));
                 let summary = Summary::of(&params, record.id(), record.tag());
                 for cell in params.cells_of(record.id()).into_iter().filter_map(|at| cells.get(at as usize)) {
                     let cell = &mut *cell.lock();
@@ -286,7 +290,7 @@ impl<'a> Uploader<'a> {
             }
             // Another resume of the same snapshot may have sealed other bytes under these ids.
             let write = Request::Write { batch, seal: seal.then_some(end) };
-            match session.wait(session.link.exchange_unless_resumed(clocks, &write, records.into()))?? {
+            match wait(store.remote.link.exchange_unless_resumed(clocks, &write, records.into()))?? {
                 (Reply::Done, _) => Ok(hashes),
                 _ => unexpected(),
             }

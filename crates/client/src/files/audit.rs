@@ -6,15 +6,19 @@ use surety_proof::Seed;
 use surety_protocol::Role;
 use surety_sketch::RangeTree;
 
+use super::affected::{blocks_of, commit_addresses};
+use super::resolve;
 use crate::Receipt;
-use crate::device::Session;
 use crate::error::{ErrorKind, Result};
-use crate::files::affected::AffectedFile;
+use crate::files::affected::{AffectedFile, affected};
 use crate::heads::chain::Chain;
-use crate::receipt::draft::ReceiptDraft;
+use crate::receipt::draft::{
+    ReceiptDraft, begin_receipt, finish_receipt, mend_for_receipt, unfinished_receipt,
+};
 use crate::repair::challenge::Findings;
 use crate::repair::copies::CopyReport;
 use crate::repair::sample::{Retrievability, sample};
+use crate::session::Session;
 
 /// A loss of 1% escapes this many samples with a chance of 0.99^460 = 1%.
 const QUICK_BLOCKS: u64 = 460;
@@ -117,159 +121,171 @@ impl std::fmt::Display for AuditStatus {
     }
 }
 
-impl Session {
-    pub(crate) fn audit(&self, options: &AuditOptions) -> Result<AuditReport> {
-        self.require(&[Role::Append, Role::Audit, Role::Public], "audit")?;
-        let scope = self.resolve(&options.name, super::scope)?;
-        self.home.change_seen(|seen| seen.audits = seen.audits.wrapping_add(1))?;
-        let mut samples = 1..SAMPLES_MAX;
-        for _ in 0..TRIES_MAX {
-            let challenged = self.challenged(&scope, options)?;
-            let (tip, ids) = (challenged.chain.tip, &challenged.ids);
-            let pruned_since = |chain: &Chain| chain.checkpoint > tip.number;
-            let is_overtaken = |chain: Chain| pruned_since(&chain) || !ids.is_subset(&chain.live);
-            let (findings, draft) =
-                match options.receipt.then(|| self.begin_receipt(tip, ids, options.receipt_label)) {
-                    None => (self.challenge(ids, options.repair)?, None),
-                    // The cluster signs no answer that a prune or a merge has overtaken. Only the owner's head shows that
-                    // one has: otherwise the cluster could refuse until it liked the sample.
-                    Some(Err(error))
-                        if error.kind() == ErrorKind::Conflict && is_overtaken(self.sync_heads()?) =>
-                    {
-                        continue;
-                    }
-                    Some(heard) => heard.map(|(findings, draft)| (findings, Some(draft)))?,
-                };
-            let unfinished = draft.as_ref().map(|draft| self.unfinished_receipt(draft));
-            let report = self.report(&scope, options, &challenged, findings, draft);
-            match (&report, unfinished.filter(|path| path.exists())) {
-                (Ok(_), Some(path)) => self.home.disk.discard(&path)?,
-                (Err(_), Some(path)) => {
-                    tracing::warn!("a receipt without the originals is in {}", path.display())
-                }
-                (_, None) => {}
-            }
-            // A prune may have moved the name's chunks, and then the audit has passed over them.
-            let (mut report, chain) = (report?, self.cached_chain());
-            // Blocks that a merge has replaced are excused, so the sample says nothing of their levels.
-            if !ids.is_subset(&chain.live) && report.retrievability.take().is_some() {
-                if report.status == AuditStatus::Intact && samples.next().is_some() {
+pub(crate) fn audit(session: &Session, options: &AuditOptions) -> Result<AuditReport> {
+    session.keyring.require(&[Role::Append, Role::Audit, Role::Public], "audit")?;
+    let scope = resolve(session, &options.name, super::scope)?;
+    session.home.change_seen(|seen| seen.audits = seen.audits.wrapping_add(1))?;
+    let mut samples = 1..SAMPLES_MAX;
+    for _ in 0..TRIES_MAX {
+        let challenged = challenged(session, &scope, options)?;
+        let (tip, ids) = (challenged.chain.tip, &challenged.ids);
+        let pruned_since = |chain: &Chain| chain.checkpoint > tip.number;
+        let is_overtaken = |chain: Chain| pruned_since(&chain) || !ids.is_subset(&chain.live);
+        let (findings, draft) =
+            match options.receipt.then(|| begin_receipt(session, tip, ids, options.receipt_label)) {
+                None => (session.repairer.challenge(ids, options.repair)?, None),
+                // The cluster signs no answer that a prune or a merge has overtaken. Only the owner's head shows that
+                // one has: otherwise the cluster could refuse until it liked the sample.
+                Some(Err(error))
+                    if error.kind() == ErrorKind::Conflict && is_overtaken(session.heads.sync_heads()?) =>
+                {
                     continue;
                 }
-                tracing::warn!("levels were merged during the audit, so it shows no bound; run it again");
+                Some(heard) => heard.map(|(findings, draft)| (findings, Some(draft)))?,
+            };
+        let unfinished = draft.as_ref().map(|draft| unfinished_receipt(session, draft));
+        let report = report(session, &scope, options, &challenged, findings, draft);
+        match (&report, unfinished.filter(|path| path.exists())) {
+            (Ok(_), Some(path)) => session.home.disk.discard(&path)?,
+            (Err(_), Some(path)) => {
+                tracing::warn!("a receipt without the originals is in {}", path.display())
             }
-            if scope.is_empty() || !pruned_since(&chain) || report.status != AuditStatus::Intact {
-                return Ok(report);
-            }
+            (_, None) => {}
         }
-        ErrorKind::Conflict.fail("prunes keep overtaking the audit; try again at a quieter time")
+        // A prune may have moved the name's chunks, and then the audit has passed over them.
+        let (mut report, chain) = (report?, session.heads.cached_chain());
+        // Blocks that a merge has replaced are excused, so the sample says nothing of their levels.
+        if !ids.is_subset(&chain.live) && report.retrievability.take().is_some() {
+            if report.status == AuditStatus::Intact && samples.next().is_some() {
+                continue;
+            }
+            tracing::warn!("levels were merged during the audit, so it shows no bound; run it again");
+        }
+        if scope.is_empty() || !pruned_since(&chain) || report.status != AuditStatus::Intact {
+            return Ok(report);
+        }
     }
+    ErrorKind::Conflict.fail("prunes keep overtaking the audit; try again at a quieter time")
+}
 
-    fn challenged(&self, scope: &[u8], options: &AuditOptions) -> Result<Challenged> {
-        // The index is read after the challenge if it can be: reading it has the node mend its commits unseen.
-        let (all, chain) = match scope.is_empty() {
-            true => self.sync_heads().map(|chain| (chain.live.clone(), Arc::new(chain)))?,
-            false => self.catch_up().and_then(|index| Ok((self.blocks_of(&index, scope)?, index.chain)))?,
-        };
-        let fixed =
-            options.sample_seed.map(|seed| blake3::derive_key("surety 1 sample", &seed.to_le_bytes()));
-        let seed = Seed(fixed.unwrap_or_else(surety_env::fresh_bytes));
-        let (ids, shown) = match (options.quick, chain.levels.percent) {
-            (false, _) => (all, None),
-            (true, 0) => (seed.sample(&all, QUICK_BLOCKS), None),
-            (true, _) => {
-                let (ids, shown) = sample(&chain.levels, &all, &seed);
-                (ids, Some(shown))
-            }
-        };
-        Ok(Challenged { chain, ids, shown })
+fn challenged(session: &Session, scope: &[u8], options: &AuditOptions) -> Result<Challenged> {
+    // The index is read after the challenge if it can be: reading it has the node mend its commits unseen.
+    let (all, chain) = match scope.is_empty() {
+        true => session.heads.sync_heads().map(|chain| (chain.live.clone(), Arc::new(chain)))?,
+        false => session
+            .indexer
+            .catch_up()
+            .and_then(|index| Ok((blocks_of(session, &index, scope)?, index.chain)))?,
+    };
+    let fixed = options.sample_seed.map(|seed| blake3::derive_key("surety 1 sample", &seed.to_le_bytes()));
+    let seed = Seed(fixed.unwrap_or_else(surety_env::fresh_bytes));
+    let (ids, shown) = match (options.quick, chain.levels.percent) {
+        (false, _) => (all, None),
+        (true, 0) => (seed.sample(&all, QUICK_BLOCKS), None),
+        (true, _) => {
+            let (ids, shown) = sample(&chain.levels, &all, &seed);
+            (ids, Some(shown))
+        }
+    };
+    Ok(Challenged { chain, ids, shown })
+}
+
+/// A sample that has met damage says nothing of the rest of that level, so that is challenged too.
+/// Returns all that has been.
+fn widen(
+    session: &Session,
+    challenged: &Challenged,
+    repair: bool,
+    findings: &mut Findings,
+) -> Result<RangeTree> {
+    let (damaged, mut rest) = (findings.damaged(), RangeTree::new());
+    if challenged.shown.is_some() {
+        challenged.chain.levels.holding(&damaged).for_each(|level| rest.add(&level.blocks()));
+        rest.subtract(&challenged.ids);
     }
-
-    /// A sample that has met damage says nothing of the rest of that level, so that is challenged too.
-    /// Returns all that has been.
-    fn widen(&self, challenged: &Challenged, repair: bool, findings: &mut Findings) -> Result<RangeTree> {
-        let (damaged, mut rest) = (findings.damaged(), RangeTree::new());
-        if challenged.shown.is_some() {
-            challenged.chain.levels.holding(&damaged).for_each(|level| rest.add(&level.blocks()));
-            rest.subtract(&challenged.ids);
-        }
-        if !rest.is_empty() {
-            findings.include(self.challenge(&rest, repair)?);
-        }
-        Ok(rest.union(&challenged.ids))
+    if !rest.is_empty() {
+        findings.include(session.repairer.challenge(&rest, repair)?);
     }
+    Ok(rest.union(&challenged.ids))
+}
 
-    /// Finishes the mending that the challenge has begun, and says what it all means.
-    fn report(
-        &self,
-        scope: &[u8],
-        options: &AuditOptions,
-        challenged: &Challenged,
-        mut findings: Findings,
-        draft: Option<ReceiptDraft>,
-    ) -> Result<AuditReport> {
-        if let Some(draft) = draft.as_ref().filter(|_| options.repair) {
-            self.mend_for_receipt(draft, &mut findings)?;
-        }
-        let ids = self.widen(challenged, options.repair, &mut findings)?;
-        let is_touched = !findings.damaged().is_empty();
-        let index =
-            ((is_touched || !options.quick) && self.cipher().is_ok()).then(|| self.catch_up()).transpose()?;
-        let addresses =
-            index.as_ref().map(|index| self.commit_addresses(index)).transpose()?.unwrap_or_default();
-        for address in addresses.iter().filter(|_| options.repair) {
-            let lost = address.blocks().intersection(&findings.lost);
-            if !lost.is_empty() {
-                self.rebuild_from_twins(address, &lost, |rebuilt| self.write_back(rebuilt, &mut findings))?;
-            }
-        }
-        if options.repair {
-            self.mend_from_parity(&mut findings)?;
-        }
-        let (damage_bits, receipt) =
-            draft.map(|draft| self.finish_receipt(draft, &mut findings)).transpose()?.unzip();
-        self.conclude(&ids, &mut findings, scope.is_empty() && !options.quick)?;
-        let copies = match options.all_copies {
-            true => self.challenge_copies(&ids.difference(&findings.lost), options.repair, &mut findings)?,
-            false => Vec::new(),
-        };
-
-        let (mut files, mut unreadable_commits) = (Vec::new(), Vec::new());
-        if let Some(index) = index {
-            let mut needed = index.loose_blocks()?.union(&index.chain.levels.overhead());
-            addresses.iter().for_each(|address| needed.add(&address.blocks()));
-            files = self.affected(&index, scope, &findings, &mut needed)?;
-            unreadable_commits = index.unreadable.to_vec();
-            if unreadable_commits.is_empty() {
-                findings.lost = findings.lost.intersection(&needed);
-            }
-        }
-        let status = match () {
-            () if findings.rejected => AuditStatus::Rejected,
-            () if !findings.lost.is_empty()
-                || !unreadable_commits.is_empty()
-                || copies.iter().any(|copy| copy.missing_blocks > 0)
-                || files.iter().any(|file| !file.repaired) =>
-            {
-                AuditStatus::Damaged
-            }
-            () if findings.mended_by_server.is_empty() && findings.mended_by_client.is_empty() => {
-                AuditStatus::Intact
-            }
-            () => AuditStatus::Repaired,
-        };
-        Ok(AuditReport {
-            status,
-            commit: challenged.chain.tip.number,
-            findings,
-            files,
-            copies,
-            unreadable_commits,
-            damage_bits,
-            receipt,
-            retrievability: challenged
-                .shown
-                .filter(|_| matches!(status, AuditStatus::Intact | AuditStatus::Repaired)),
-        })
+/// Finishes the mending that the challenge has begun, and says what it all means.
+fn report(
+    session: &Session,
+    scope: &[u8],
+    options: &AuditOptions,
+    challenged: &Challenged,
+    mut findings: Findings,
+    draft: Option<ReceiptDraft>,
+) -> Result<AuditReport> {
+    if let Some(draft) = draft.as_ref().filter(|_| options.repair) {
+        mend_for_receipt(session, draft, &mut findings)?;
     }
+    let ids = widen(session, challenged, options.repair, &mut findings)?;
+    let is_touched = !findings.damaged().is_empty();
+    let index = ((is_touched || !options.quick) && session.keyring.cipher().is_ok())
+        .then(|| session.indexer.catch_up())
+        .transpose()?;
+    let addresses =
+        index.as_ref().map(|index| commit_addresses(session, index)).transpose()?.unwrap_or_default();
+    for address in addresses.iter().filter(|_| options.repair) {
+        let lost = address.blocks().intersection(&findings.lost);
+        if !lost.is_empty() {
+            session.indexer.rebuild_from_twins(address, &lost, |rebuilt| {
+                session.repairer.write_back(rebuilt, &mut findings)
+            })?;
+        }
+    }
+    if options.repair {
+        session.repairer.mend_from_parity(&mut findings)?;
+    }
+    let (damage_bits, receipt) =
+        draft.map(|draft| finish_receipt(session, draft, &mut findings)).transpose()?.unzip();
+    session.repairer.conclude(&ids, &mut findings, scope.is_empty() && !options.quick)?;
+    let copies = match options.all_copies {
+        true => session.repairer.challenge_copies(
+            &ids.difference(&findings.lost),
+            options.repair,
+            &mut findings,
+        )?,
+        false => Vec::new(),
+    };
+
+    let (mut files, mut unreadable_commits) = (Vec::new(), Vec::new());
+    if let Some(index) = index {
+        let mut needed = index.loose_blocks()?.union(&index.chain.levels.overhead());
+        addresses.iter().for_each(|address| needed.add(&address.blocks()));
+        files = affected(session, &index, scope, &findings, &mut needed)?;
+        unreadable_commits = index.unreadable.to_vec();
+        if unreadable_commits.is_empty() {
+            findings.lost = findings.lost.intersection(&needed);
+        }
+    }
+    let status = match () {
+        () if findings.rejected => AuditStatus::Rejected,
+        () if !findings.lost.is_empty()
+            || !unreadable_commits.is_empty()
+            || copies.iter().any(|copy| copy.missing_blocks > 0)
+            || files.iter().any(|file| !file.repaired) =>
+        {
+            AuditStatus::Damaged
+        }
+        () if findings.mended_by_server.is_empty() && findings.mended_by_client.is_empty() => {
+            AuditStatus::Intact
+        }
+        () => AuditStatus::Repaired,
+    };
+    Ok(AuditReport {
+        status,
+        commit: challenged.chain.tip.number,
+        findings,
+        files,
+        copies,
+        unreadable_commits,
+        damage_bits,
+        receipt,
+        retrievability: challenged
+            .shown
+            .filter(|_| matches!(status, AuditStatus::Intact | AuditStatus::Repaired)),
+    })
 }

@@ -14,7 +14,6 @@ use surety_sketch::{Iblt, RangeTree};
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::blocks::presence::Presence;
-use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::files::emptied::{EmptyNames, is_content};
 use crate::files::packer::held_place;
@@ -23,7 +22,9 @@ use crate::index::commit::{Committer, Effect};
 use crate::index::op::{Action, Changes, Entry, IndexOp, Location};
 use crate::index::reader::{Found, Health, Index, Survey};
 use crate::index::spool::Spool;
+use crate::platform::check_cancelled;
 use crate::platform::tables::{self, STAMPS};
+use crate::session::Session;
 
 /// What a local file looked like. If it still does, it has not changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -148,7 +149,8 @@ pub(crate) struct Committed {
 
 impl Change {
     pub(crate) fn new(session: &Session, basis: &Index) -> Self {
-        let (uploaded, resumed, table) = (RangeTree::new(), RangeTree::new(), Iblt::new(&session.params));
+        let (uploaded, resumed, table) =
+            (RangeTree::new(), RangeTree::new(), Iblt::new(&session.keyring.params));
         Self {
             listing: Spool::new(&session.home.temp_dir()),
             basis: basis.clone(),
@@ -192,8 +194,11 @@ impl Change {
         leases: &Leases,
         intent: &Intent<'_>,
     ) -> Result<Committed> {
-        let mut committer =
-            Committer::new(session, leases, matches!(intent.action, Action::Remove | Action::Revert));
+        let mut committer = Committer::new(
+            &session.indexer,
+            leases,
+            matches!(intent.action, Action::Remove | Action::Revert),
+        );
         let (mut index, ids) = (self.basis.clone(), self.uploaded.union(&self.resumed));
         let committed = loop {
             (intent.precondition)(&index)?;
@@ -205,7 +210,7 @@ impl Change {
                 &self.pending_parity,
             )? {
                 Some(commit) => break Committed { commit, ..committed },
-                None => index = session.catch_up()?,
+                None => index = session.indexer.catch_up()?,
             }
         };
         if let Some(number) = index.unreadable.first() {
@@ -233,11 +238,11 @@ impl Change {
             outcome: Committed::default(),
             empty: EmptyNames::default(),
             mirror: intent.mirror,
-            may_remove: session.role() == Role::Owner,
+            may_remove: session.keyring.role() == Role::Owner,
             is_known: index.unreadable.is_empty() && self.restated.is_none(),
         };
         self.listing.each(|listed| {
-            session.check()?;
+            check_cancelled()?;
             listed.enter_data(index, pruned, &mut merge.body)?;
             if let Some(presence) = self.restated.as_ref().filter(|_| !pruned) {
                 listed.restate(session, index, presence, &mut merge.body)?;
@@ -266,7 +271,7 @@ impl Change {
     }
 
     fn tidy(&mut self, session: &Session, ids: &RangeTree) -> Result<()> {
-        session.with_cache(|db| {
+        session.heads.with_cache(|db| {
             db.write(|writer| {
                 self.listing.each(|listed| match listed {
                     Listed::Entry(name, entry, Some(stamp)) => {
@@ -278,9 +283,9 @@ impl Change {
         })?;
         Staging::forget(session, ids)?;
         if !self.resumed.is_empty() {
-            session.refresh_sketch(
-                &session.sync_heads()?.live,
-                &session.welcome()?.lost,
+            session.sketches.refresh_sketch(
+                &session.heads.sync_heads()?.live,
+                &session.remote.welcome()?.lost,
                 Default::default(),
             )?;
         }

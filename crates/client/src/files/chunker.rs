@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use bytes::Bytes;
 use fastcdc::v2020::{Normalization, cut_gear, select_masks};
 
-use crate::index::op::CHUNK_BYTES_MAX;
+use crate::blocks::CHUNK_BYTES_MAX;
 use crate::keys::cipher::Cipher;
 
 /// The search for a cut skips this much, so it looks at less than a third of the bytes.

@@ -7,7 +7,8 @@ use std::path::Path;
 use bytes::Bytes;
 use surety_flexlist::Root;
 
-use crate::device::Session;
+use super::reader::stream;
+use super::resolve;
 use crate::error::{ErrorKind, Result};
 use crate::files::list::Completeness;
 use crate::files::reader::{Part, Reader};
@@ -15,6 +16,8 @@ use crate::files::restore::{Destination, Restorer, Step, TopKind, group_of};
 use crate::files::{Problem, ProblemKind, shown};
 use crate::index::op::{Content, is_past, is_under};
 use crate::index::reader::{Found, Index};
+use crate::platform::check_cancelled;
+use crate::session::Session;
 
 /// The total for the progress is counted over at most this many names.
 const COUNTED_NAMES_MAX: usize = 50_000;
@@ -90,110 +93,113 @@ impl Index {
     }
 }
 
-impl Session {
-    pub(crate) fn get_stream(
-        &self,
-        name: &[u8],
-        options: &GetOptions,
-        sink: &mut dyn FnMut(Bytes) -> Result<()>,
-    ) -> Result<GetReport> {
-        let name = &self.resolve(name, super::scope)?[..];
-        let index = self.catch_up()?;
-        let commit = index.commit(options.at)?;
-        let (seen, root) = index.file(name, commit)?;
-        if let Some(doubt) = index.doubt(&seen, options) {
-            return ErrorKind::Damaged.fail(format!("{}: {doubt}", shown(name)));
-        }
-        let range = options.range(&root)?;
-        let bytes = range.end - range.start;
-        self.progress.set(0, bytes);
-        let streamed = self.stream(&index, &root, range, &mut |piece| {
-            (self.progress.advance(piece.len() as u64), sink(piece)).1
-        });
-        streamed.map_err(|error| {
-            if error.kind() == ErrorKind::Damaged {
-                error.kind().because(format!("{}: {error}", shown(name)))
-            } else {
-                error
-            }
-        })?;
-        // Only a later commit can have held a newer version.
-        let completeness = index.gaps(seen.commit..=commit).unwrap_or_default();
-        Ok(GetReport { commit, files: 1, bytes, completeness, ..GetReport::default() })
+pub(crate) fn get_stream(
+    session: &Session,
+    name: &[u8],
+    options: &GetOptions,
+    sink: &mut dyn FnMut(Bytes) -> Result<()>,
+) -> Result<GetReport> {
+    let name = &resolve(session, name, super::scope)?[..];
+    let index = session.indexer.catch_up()?;
+    let commit = index.commit(options.at)?;
+    let (seen, root) = index.file(name, commit)?;
+    if let Some(doubt) = index.doubt(&seen, options) {
+        return ErrorKind::Damaged.fail(format!("{}: {doubt}", shown(name)));
     }
+    let range = options.range(&root)?;
+    let bytes = range.end - range.start;
+    session.progress.set(0, bytes);
+    let streamed = stream(session, &index, &root, range, &mut |piece| {
+        (session.progress.advance(piece.len() as u64), sink(piece)).1
+    });
+    streamed.map_err(|error| {
+        if error.kind() == ErrorKind::Damaged {
+            error.kind().because(format!("{}: {error}", shown(name)))
+        } else {
+            error
+        }
+    })?;
+    // Only a later commit can have held a newer version.
+    let completeness = index.gaps(seen.commit..=commit).unwrap_or_default();
+    Ok(GetReport { commit, files: 1, bytes, completeness, ..GetReport::default() })
+}
 
-    pub(crate) fn get_path(&self, name: &[u8], dest: &Path, options: &GetOptions) -> Result<GetReport> {
-        let name = &self.resolve(name, super::scope)?[..];
-        let index = self.catch_up()?;
-        let commit = index.commit(options.at)?;
-        let mut completeness = index.completeness(name, commit)?;
-        let own = index.lookup(name, commit)?.filter(|seen| seen.entry.root().is_some());
-        if let Some(seen) = &own {
-            completeness = index.gaps(seen.commit..=commit).unwrap_or_default();
+pub(crate) fn get_path(
+    session: &Session,
+    name: &[u8],
+    dest: &Path,
+    options: &GetOptions,
+) -> Result<GetReport> {
+    let name = &resolve(session, name, super::scope)?[..];
+    let index = session.indexer.catch_up()?;
+    let commit = index.commit(options.at)?;
+    let mut completeness = index.completeness(name, commit)?;
+    let own = index.lookup(name, commit)?.filter(|seen| seen.entry.root().is_some());
+    if let Some(seen) = &own {
+        completeness = index.gaps(seen.commit..=commit).unwrap_or_default();
+    }
+    let is_range = options.offset > 0 || options.length.is_some();
+    let part = if is_range { Some(options.range(&index.file(name, commit)?.1)?) } else { None };
+    let mut kind = if own.is_some() { TopKind::File } else { TopKind::Folder };
+    for version in index.history(name, index.tip()).filter(|_| own.is_none()) {
+        if version?.entry.is_some_and(|entry| matches!(entry.content, Content::Symlink(_))) {
+            kind = TopKind::EverSymlink;
         }
-        let is_range = options.offset > 0 || options.length.is_some();
-        let part = if is_range { Some(options.range(&index.file(name, commit)?.1)?) } else { None };
-        let mut kind = if own.is_some() { TopKind::File } else { TopKind::Folder };
-        for version in index.history(name, index.tip()).filter(|_| own.is_none()) {
-            if version?.entry.is_some_and(|entry| matches!(entry.content, Content::Symlink(_))) {
-                kind = TopKind::EverSymlink;
-            }
-        }
-        let mut restorer = Restorer::new(Destination::open(name, dest, kind, options.overwrite)?);
+    }
+    let mut restorer = Restorer::new(Destination::open(name, dest, kind, options.overwrite)?);
 
-        let sizes = index
-            .view(name, b"", commit)
-            .take(COUNTED_NAMES_MAX)
-            .map(|seen| Ok(seen?.entry.root().unwrap_or_default().bytes()));
-        let sizes = sizes.collect::<Result<Vec<u64>>>()?;
-        let total = sizes
-            .iter()
-            .filter(|_| sizes.len() < COUNTED_NAMES_MAX)
-            .fold(0, |sum: u64, bytes| sum.saturating_add(*bytes));
-        self.progress.set(0, part.as_ref().map_or(total, |part| part.end - part.start));
+    let sizes = index
+        .view(name, b"", commit)
+        .take(COUNTED_NAMES_MAX)
+        .map(|seen| Ok(seen?.entry.root().unwrap_or_default().bytes()));
+    let sizes = sizes.collect::<Result<Vec<u64>>>()?;
+    let total = sizes
+        .iter()
+        .filter(|_| sizes.len() < COUNTED_NAMES_MAX)
+        .fold(0, |sum: u64, bytes| sum.saturating_add(*bytes));
+    session.progress.set(0, part.as_ref().map_or(total, |part| part.end - part.start));
 
-        let (mut reader, mut groups, mut doubted) = (Reader::new(self, &index), HashSet::new(), Vec::new());
-        let mut superseded = Superseded::default();
-        let mut deliver = |step: Step, chunk: Option<Bytes>| {
-            self.progress.advance(match &step {
-                Step::Part(Part::Chunk(range, _)) => range.len() as u64,
-                Step::Part(Part::Hole(bytes)) => *bytes,
-                _ => 0,
-            });
-            self.check().and_then(|()| restorer.take(step, chunk))
-        };
-        for seen in index.view(name, b"", commit).take(if own.is_some() { 1 } else { usize::MAX }) {
-            let seen = seen?;
-            if superseded.contains(&seen) {
-                continue;
-            }
-            if let Some(doubt) = index.doubt(&seen, options) {
-                doubted.push((seen.name, doubt));
-                continue;
-            }
-            let Found { name, entry, .. } = seen;
-            if let Some(group) = group_of(&entry).filter(|group| !groups.insert(*group)) {
-                reader.push(Step::Link(name, group), None, &mut deliver)?;
-                continue;
-            }
-            let root = entry.root();
-            reader.push(Step::Begin(name, entry), None, &mut deliver)?;
-            if let Some(root) = root {
-                reader.push_file(&root, part.clone().unwrap_or(0..root.bytes()), Step::Part, &mut deliver)?;
-                reader.push(Step::End, None, &mut deliver)?;
-            }
+    let (mut reader, mut groups, mut doubted) = (Reader::new(session, &index), HashSet::new(), Vec::new());
+    let mut superseded = Superseded::default();
+    let mut deliver = |step: Step, chunk: Option<Bytes>| {
+        session.progress.advance(match &step {
+            Step::Part(Part::Chunk(range, _)) => range.len() as u64,
+            Step::Part(Part::Hole(bytes)) => *bytes,
+            _ => 0,
+        });
+        check_cancelled().and_then(|()| restorer.take(step, chunk))
+    };
+    for seen in index.view(name, b"", commit).take(if own.is_some() { 1 } else { usize::MAX }) {
+        let seen = seen?;
+        if superseded.contains(&seen) {
+            continue;
         }
-        reader.finish(&mut deliver)?;
-        doubted.iter().for_each(|(name, doubt)| restorer.note(name, ProblemKind::Damaged, doubt));
-        let report = restorer.finish()?;
-        match report.problems.iter().find(|problem| problem.kind != ProblemKind::Metadata) {
-            Some(Problem { name: first, kind: ProblemKind::Unwritable, cause, .. })
-                if first == name && report.files == 0 =>
-            {
-                ErrorKind::Failed.fail(format!("cannot write {}: {cause}", dest.display()))
-            }
-            _ => Ok(GetReport { commit, completeness, superseded: superseded.count, ..report }),
+        if let Some(doubt) = index.doubt(&seen, options) {
+            doubted.push((seen.name, doubt));
+            continue;
         }
+        let Found { name, entry, .. } = seen;
+        if let Some(group) = group_of(&entry).filter(|group| !groups.insert(*group)) {
+            reader.push(Step::Link(name, group), None, &mut deliver)?;
+            continue;
+        }
+        let root = entry.root();
+        reader.push(Step::Begin(name, entry), None, &mut deliver)?;
+        if let Some(root) = root {
+            reader.push_file(&root, part.clone().unwrap_or(0..root.bytes()), Step::Part, &mut deliver)?;
+            reader.push(Step::End, None, &mut deliver)?;
+        }
+    }
+    reader.finish(&mut deliver)?;
+    doubted.iter().for_each(|(name, doubt)| restorer.note(name, ProblemKind::Damaged, doubt));
+    let report = restorer.finish()?;
+    match report.problems.iter().find(|problem| problem.kind != ProblemKind::Metadata) {
+        Some(Problem { name: first, kind: ProblemKind::Unwritable, cause, .. })
+            if first == name && report.files == 0 =>
+        {
+            ErrorKind::Failed.fail(format!("cannot write {}: {cause}", dest.display()))
+        }
+        _ => Ok(GetReport { commit, completeness, superseded: superseded.count, ..report }),
     }
 }
 

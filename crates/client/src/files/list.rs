@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use crate::Root;
-use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::files::shown;
 use crate::index::op::{Commit, Content};
 use crate::index::reader::{Found, Index};
+use crate::platform::check_cancelled;
+use crate::session::Session;
 
 /// Whether what is known of a commit is all that it had.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -165,43 +166,41 @@ impl Index {
     }
 }
 
-impl Session {
-    pub(crate) fn list(&self, scope: &[u8], options: &ListOptions) -> Result<Listing> {
-        let index = self.catch_up()?;
-        let commit = index.commit(options.at)?;
-        let completeness = index.completeness(scope, commit)?;
-        let depth = scope.len() + usize::from(!scope.is_empty());
-        let (mut items, mut names) = (Vec::new(), index.view(scope, &options.from, commit));
-        while let Some(seen) = names.next().transpose()? {
-            self.check()?;
-            if items.len() >= options.limit.max(1) {
-                return Ok(Listing { commit, items, next: Some(seen.name), completeness });
-            }
-            let slash =
-                seen.name.iter().skip(depth).position(|byte| *byte == b'/').filter(|_| !options.recursive);
-            if let Some(folder) = slash.map(|slash| seen.name[..depth + slash].to_vec()) {
-                names = index.view(scope, &[&folder, &b"0"[..]].concat(), commit);
-                if index.lookup(&folder, commit)?.is_none_or(|own| own.entry.content != Content::Folder) {
-                    items.push(Item { name: folder, kind: ItemKind::Folder, mode: 0o755, ..seen.into() });
-                }
-            } else if seen.name != scope || seen.entry.content != Content::Folder {
-                items.push(seen.into());
-            }
+pub(crate) fn list(session: &Session, scope: &[u8], options: &ListOptions) -> Result<Listing> {
+    let index = session.indexer.catch_up()?;
+    let commit = index.commit(options.at)?;
+    let completeness = index.completeness(scope, commit)?;
+    let depth = scope.len() + usize::from(!scope.is_empty());
+    let (mut items, mut names) = (Vec::new(), index.view(scope, &options.from, commit));
+    while let Some(seen) = names.next().transpose()? {
+        check_cancelled()?;
+        if items.len() >= options.limit.max(1) {
+            return Ok(Listing { commit, items, next: Some(seen.name), completeness });
         }
-        Ok(Listing { commit, items, next: None, completeness })
+        let slash =
+            seen.name.iter().skip(depth).position(|byte| *byte == b'/').filter(|_| !options.recursive);
+        if let Some(folder) = slash.map(|slash| seen.name[..depth + slash].to_vec()) {
+            names = index.view(scope, &[&folder, &b"0"[..]].concat(), commit);
+            if index.lookup(&folder, commit)?.is_none_or(|own| own.entry.content != Content::Folder) {
+                items.push(Item { name: folder, kind: ItemKind::Folder, mode: 0o755, ..seen.into() });
+            }
+        } else if seen.name != scope || seen.entry.content != Content::Folder {
+            items.push(seen.into());
+        }
     }
+    Ok(Listing { commit, items, next: None, completeness })
+}
 
-    /// The commits that made a version of `scope` or of something under it, the newest first.
-    pub(crate) fn log(&self, scope: &[u8]) -> Result<Log> {
-        let index = self.catch_up()?;
-        let versions = index.versions(scope).take_while(|_| !scope.is_empty());
-        let wanted = versions.map(|row| Ok(row?.1.commit)).collect::<Result<BTreeSet<u64>>>()?;
-        if wanted.is_empty() {
-            index.completeness(scope, index.tip())?;
-        }
-        let mut commits = index.commits().collect::<Result<Vec<_>>>()?;
-        commits.retain(|commit| scope.is_empty() || wanted.contains(&commit.number));
-        commits.reverse();
-        Ok(Log { commits, completeness: index.gaps(0..=u64::MAX).unwrap_or_default() })
+/// The commits that made a version of `scope` or of something under it, the newest first.
+pub(crate) fn log(session: &Session, scope: &[u8]) -> Result<Log> {
+    let index = session.indexer.catch_up()?;
+    let versions = index.versions(scope).take_while(|_| !scope.is_empty());
+    let wanted = versions.map(|row| Ok(row?.1.commit)).collect::<Result<BTreeSet<u64>>>()?;
+    if wanted.is_empty() {
+        index.completeness(scope, index.tip())?;
     }
+    let mut commits = index.commits().collect::<Result<Vec<_>>>()?;
+    commits.retain(|commit| scope.is_empty() || wanted.contains(&commit.number));
+    commits.reverse();
+    Ok(Log { commits, completeness: index.gaps(0..=u64::MAX).unwrap_or_default() })
 }

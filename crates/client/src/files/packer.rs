@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use surety_env::cores;
 use surety_flexlist::{Builder, Hash, Link, Root};
 use surety_protocol::Welcome;
 use surety_sketch::{BatchId, RangeTree};
@@ -15,14 +16,14 @@ use surety_sketch::{BatchId, RangeTree};
 use crate::blocks::lease::Leases;
 use crate::blocks::presence::Presence;
 use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
-use crate::device::Session;
 use crate::error::Result;
 use crate::files::change::{Change, Listed, Stamp};
 use crate::files::chunker::{Chunker, compress};
 use crate::files::staging::Staging;
 use crate::index::op::{Content, Entry, Location};
 use crate::index::reader::Index;
-use crate::platform::ordered::{Ordered, cores};
+use crate::platform::ordered::Ordered;
+use crate::session::Session;
 
 const JOB_BYTES: usize = 2 << 20;
 const JOB_PIECES: usize = 1024;
@@ -55,7 +56,7 @@ pub(super) fn held_place(
     hash: &Hash,
 ) -> Result<Option<Location>> {
     for place in index.trusted_places(hash)? {
-        if presence.holds(session, place.location.blocks(session.sizes))? {
+        if presence.holds(&session.store, place.location.blocks(session.keyring.sizes))? {
             return Ok(Some(place.location));
         }
     }
@@ -68,7 +69,7 @@ pub(crate) struct Packer<'a> {
     pub index: Index,
     pub presence: Arc<Presence>,
     job: (Vec<Piece>, usize),
-    jobs: Ordered<Vec<Piece>>,
+    jobs: Ordered<Session, Vec<Piece>>,
     builder: Builder,
     uploader: Uploader<'a>,
     staging: Option<Staging<'a>>,
@@ -90,8 +91,8 @@ impl<'a> Packer<'a> {
         let workers = cores().clamp(2, 8) + 1;
         Ok(Self {
             change: Change::new(session, &index),
-            uploader: Uploader::new(session, leases, false, batch_bytes)?
-                .guarded(session.policy(&index.chain.levels))
+            uploader: Uploader::new(&session.store, leases, false, batch_bytes)?
+                .guarded(session.store.policy(&index.chain.levels))
                 .padded(),
             staging: None,
             jobs: Ordered::new(session, workers),
@@ -154,7 +155,7 @@ impl<'a> Packer<'a> {
         let (pieces, index, presence) =
             (std::mem::take(&mut self.job).0, self.index.clone(), Arc::clone(&self.presence));
         let done = self.jobs.push(move |session| {
-            let (cipher, mut compressor) = (session.cipher()?, None);
+            let (cipher, mut compressor) = (session.keyring.cipher()?, None);
             let name = |piece: Piece| {
                 let Piece::Chunk(chunk) = piece else { return Ok(piece) };
                 let link = Link { hash: cipher.name(&chunk), bytes: chunk.len() as u64 };
@@ -201,7 +202,7 @@ impl<'a> Packer<'a> {
         if self.recent.iter().any(|(_, chunks)| chunks.contains_key(&hash)) {
             return Ok(());
         }
-        let sizes = self.session.sizes;
+        let sizes = self.session.keyring.sizes;
         self.change.heals |= self.presence.has_asked() && self.index.has_chunk(&hash)?;
         match self.staging.as_ref().map_or(Ok(None), |staging| staging.find(&hash))? {
             Some((_, batch)) if self.own.covers(batch) => return Ok(()),

@@ -7,11 +7,12 @@ use serde_bytes::ByteBuf;
 use surety_flexlist::Proof;
 use surety_protocol::{decode, encode};
 
+use super::reader::read_range;
 use crate::Root;
-use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::keys::cipher::salted_name;
 use crate::keys::kit::Secret;
+use crate::session::Session;
 
 const VERSION: u8 = 1;
 /// A proof holds its chunks, and is held in memory.
@@ -80,39 +81,36 @@ impl RangeProof {
     }
 }
 
-impl Session {
-    pub(crate) fn prove(
-        &self,
-        name: &[u8],
-        at: Option<u64>,
-        ranges: &[Range<u64>],
-    ) -> Result<(Root, RangeProof)> {
-        let index = self.catch_up()?;
-        let (seen, root) = index.file(name, index.commit(at)?)?;
-        if at.is_none() {
-            index.require_known(seen.commit)?;
-        }
-        let too_large =
-            || ErrorKind::Invalid.fail("the proof would be over 256 MiB; prove fewer bytes at once");
-        if ranges.iter().fold(0, |sum: u64, range| {
-            sum.saturating_add(range.end.min(root.bytes()).saturating_sub(range.start))
-        }) > PROOF_BYTES_MAX
-        {
-            return too_large();
-        }
-        let list = root.prove(ranges, &index)?;
-        let mut leaves = list.verify(&root)?;
-        leaves.retain(|(_, leaf)| !leaf.is_hole());
-        if leaves.iter().map(|(_, leaf)| leaf.bytes).sum::<u64>() > PROOF_BYTES_MAX {
-            return too_large();
-        }
-        let chunk = |(start, leaf): (u64, surety_flexlist::Link)| {
-            let bytes = self.read_range(&index, &root, start..start + leaf.bytes)?;
-            Ok((Secret(self.cipher()?.salt(&blake3::hash(&bytes))), bytes.into()))
-        };
-        Ok((
-            Root(root),
-            RangeProof(Parts { list, chunks: leaves.into_iter().map(chunk).collect::<Result<_>>()? }),
-        ))
+pub(crate) fn prove(
+    session: &Session,
+    name: &[u8],
+    at: Option<u64>,
+    ranges: &[Range<u64>],
+) -> Result<(Root, RangeProof)> {
+    let index = session.indexer.catch_up()?;
+    let (seen, root) = index.file(name, index.commit(at)?)?;
+    if at.is_none() {
+        index.require_known(seen.commit)?;
     }
+    let too_large = || ErrorKind::Invalid.fail("the proof would be over 256 MiB; prove fewer bytes at once");
+    if ranges.iter().fold(0, |sum: u64, range| {
+        sum.saturating_add(range.end.min(root.bytes()).saturating_sub(range.start))
+    }) > PROOF_BYTES_MAX
+    {
+        return too_large();
+    }
+    let list = root.prove(ranges, &index)?;
+    let mut leaves = list.verify(&root)?;
+    leaves.retain(|(_, leaf)| !leaf.is_hole());
+    if leaves.iter().map(|(_, leaf)| leaf.bytes).sum::<u64>() > PROOF_BYTES_MAX {
+        return too_large();
+    }
+    let chunk = |(start, leaf): (u64, surety_flexlist::Link)| {
+        let bytes = read_range(session, &index, &root, start..start + leaf.bytes)?;
+        Ok((Secret(session.keyring.cipher()?.salt(&blake3::hash(&bytes))), bytes.into()))
+    };
+    Ok((
+        Root(root),
+        RangeProof(Parts { list, chunks: leaves.into_iter().map(chunk).collect::<Result<_>>()? }),
+    ))
 }

@@ -12,8 +12,10 @@ use surety_env::unix_seconds;
 use surety_protocol::Welcome;
 use surety_sketch::{BatchId, RangeTree};
 
+use super::affected::commit_addresses;
+use super::repack::largest_batch;
+use super::resolve;
 use crate::blocks::lease::Leases;
-use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::files::repack::Packing;
 use crate::files::retain::Rules;
@@ -28,7 +30,9 @@ use crate::index::reader::Index;
 use crate::index::record::Record;
 use crate::index::spool::Spool;
 use crate::platform::cache::scratch;
+use crate::repair::levels::reencode_levels;
 use crate::repair::merge::Renew;
+use crate::session::Session;
 
 /// One op of a checkpoint lists this many ranges of loose blocks: 31 KiB at worst.
 const LOOSE_RANGES_MAX: usize = 1000;
@@ -135,118 +139,125 @@ pub struct PruneReport {
     pub dropped: Vec<Dropped>,
 }
 
-impl Session {
-    pub(crate) fn prune(&self, options: &PruneOptions) -> Result<PruneReport> {
-        self.require(&[], "prune")?;
-        if options.keep_last == Some(0) || (options.keep_last, options.keep_within) == (None, None) {
-            return ErrorKind::Invalid
-                .fail("say what to keep: --keep-last N, with N at least 1, or --keep-within DURATION");
-        }
-        let (_turn, options) = (
-            self.writing.lock(),
-            &PruneOptions { name: self.resolve(&options.name, super::scope)?, ..options.clone() },
-        );
-        let index = self.catch_up()?;
-        if index.versions(&options.name).next().is_none() && index.thinned(&options.name).next().is_none() {
-            index.completeness(&options.name, index.tip())?;
-        }
-        drop(index);
-        let used_before = self.welcome()?.used_bytes;
-        if options.dry_run {
-            return self.checkpoint(options, Action::Prune, true);
-        }
-        Staging::abandon_all(self)?;
-        let abandoned = used_before.saturating_sub(self.welcome()?.used_bytes);
-        let report = self.checkpoint_if_room(options, Action::Prune)?;
-        let freed_bytes = abandoned.saturating_add(self.finish_checkpoint()?);
-        Ok(PruneReport { commit: self.cached_chain().tip.number, freed_bytes, ..report })
+pub(crate) fn prune(session: &Session, options: &PruneOptions) -> Result<PruneReport> {
+    session.keyring.require(&[], "prune")?;
+    if options.keep_last == Some(0) || (options.keep_last, options.keep_within) == (None, None) {
+        return ErrorKind::Invalid
+            .fail("say what to keep: --keep-last N, with N at least 1, or --keep-within DURATION");
     }
-
-    /// Repacks the vault if it has batches too large for its parity. Every version is kept.
-    pub(crate) fn spread(&self, chain: &Chain) -> Result<()> {
-        let usable = chain.usable();
-        let largest = self.largest_batch(&chain.levels, usable.len());
-        let blocks =
-            |batch: BatchId| usable.within(batch.whole()).map(|range| u64::from(range.len())).sum::<u64>();
-        if usable.batches().any(|batch| blocks(batch) > largest) && self.catch_up()?.unreadable.is_empty() {
-            self.checkpoint_if_room(&PruneOptions::keeping_all(), Action::Repack)?;
-        }
-        Ok(())
+    let (_turn, options) = (
+        session.writing.lock(),
+        &PruneOptions { name: resolve(session, &options.name, super::scope)?, ..options.clone() },
+    );
+    let index = session.indexer.catch_up()?;
+    if index.versions(&options.name).next().is_none() && index.thinned(&options.name).next().is_none() {
+        index.completeness(&options.name, index.tip())?;
     }
-
-    /// Repacks too, if there is room for that.
-    fn checkpoint_if_room(&self, options: &PruneOptions, action: Action) -> Result<PruneReport> {
-        match self.checkpoint(options, action, true) {
-            Err(error) if error.kind() == ErrorKind::NoRoom => self.checkpoint(options, action, false),
-            other => other,
-        }
+    drop(index);
+    let used_before = session.remote.welcome()?.used_bytes;
+    if options.dry_run {
+        return checkpoint(session, options, Action::Prune, true);
     }
+    Staging::abandon_all(session)?;
+    let abandoned = used_before.saturating_sub(session.remote.welcome()?.used_bytes);
+    let report = checkpoint_if_room(session, options, Action::Prune)?;
+    let freed_bytes = abandoned.saturating_add(finish_checkpoint(session)?);
+    Ok(PruneReport { commit: session.heads.cached_chain().tip.number, freed_bytes, ..report })
+}
 
-    /// Has the node delete what a checkpoint let go, and renews the levels that it wore. Returns the bytes freed.
-    fn finish_checkpoint(&self) -> Result<u64> {
-        let freed = self.sweep()?;
-        match self.reencode_levels(Renew::Worn) {
-            Err(error) if error.kind() == ErrorKind::NoRoom => {
-                tracing::warn!("some levels of parity were not encoded again: {error}");
-                Ok(freed)
+/// Repacks the vault if it has batches too large for its parity. Every version is kept.
+pub(crate) fn spread(session: &Session, chain: &Chain) -> Result<()> {
+    let usable = chain.usable();
+    let largest = largest_batch(session, &chain.levels, usable.len());
+    let blocks =
+        |batch: BatchId| usable.within(batch.whole()).map(|range| u64::from(range.len())).sum::<u64>();
+    if usable.batches().any(|batch| blocks(batch) > largest)
+        && session.indexer.catch_up()?.unreadable.is_empty()
+    {
+        checkpoint_if_room(session, &PruneOptions::keeping_all(), Action::Repack)?;
+    }
+    Ok(())
+}
+
+/// Repacks too, if there is room for that.
+fn checkpoint_if_room(session: &Session, options: &PruneOptions, action: Action) -> Result<PruneReport> {
+    match checkpoint(session, options, action, true) {
+        Err(error) if error.kind() == ErrorKind::NoRoom => checkpoint(session, options, action, false),
+        other => other,
+    }
+}
+
+/// Has the node delete what a checkpoint let go, and renews the levels that it wore. Returns the bytes freed.
+fn finish_checkpoint(session: &Session) -> Result<u64> {
+    let freed = session.repairer.sweep()?;
+    match reencode_levels(&session.repairer, Renew::Worn) {
+        Err(error) if error.kind() == ErrorKind::NoRoom => {
+            tracing::warn!("some levels of parity were not encoded again: {error}");
+            Ok(freed)
+        }
+        other => Ok(freed.saturating_add(other?)),
+    }
+}
+
+/// After a put: lets go of lost blocks that it has replaced, and stores lost commits anew.
+/// Every version is kept.
+pub(super) fn heal(session: &Session, replaced: bool, lost: &RangeTree) -> Result<()> {
+    let _turn = session.writing.lock();
+    if replaced
+        || Address::blocks_of_all(&commit_addresses(session, &session.indexer.catch_up()?)?).intersects(lost)
+    {
+        checkpoint(session, &PruneOptions::keeping_all(), Action::Heal, false)?;
+        finish_checkpoint(session)?;
+    }
+    Ok(())
+}
+
+fn checkpoint(
+    session: &Session,
+    options: &PruneOptions,
+    action: Action,
+    repack: bool,
+) -> Result<PruneReport> {
+    let welcome = session.remote.welcome()?;
+    let leases = Leases::start(&session.remote, &welcome);
+    let mut checkpoint = Checkpoint {
+        session: session,
+        options,
+        action,
+        repack,
+        leases: &leases,
+        committer: Committer::new(&session.indexer, &leases, true),
+        record: Record::default(),
+        survivors: Survivors::new(welcome.lost.clone()),
+        welcome,
+    };
+    let mut restarts = 0..RESTARTS_MAX;
+    loop {
+        let index = session.indexer.catch_up()?;
+        if let Some(number) = index.unreadable.iter().find(|number| !options.forget.contains(number)) {
+            return ErrorKind::Damaged.fail(format!(
+                "commit {number} cannot be read, so what it needs is unknown; run `surety audit`, \
+                 prune from a device that has seen it, or give it up with `--forget {number}`"
+            ));
+        }
+        let outcome = match checkpoint.record.check(&session.indexer, &index) {
+            Ok(true) => checkpoint.attempt(&index),
+            Ok(false) => {
+                ErrorKind::Expired.fail("other prunes keep coming first; try again at a quieter time")
             }
-            other => Ok(freed.saturating_add(other?)),
-        }
-    }
-
-    /// After a put: lets go of lost blocks that it has replaced, and stores lost commits anew.
-    /// Every version is kept.
-    pub(super) fn heal(&self, replaced: bool, lost: &RangeTree) -> Result<()> {
-        let _turn = self.writing.lock();
-        if replaced || Address::blocks_of_all(&self.commit_addresses(&self.catch_up()?)?).intersects(lost) {
-            self.checkpoint(&PruneOptions::keeping_all(), Action::Heal, false)?;
-            self.finish_checkpoint()?;
-        }
-        Ok(())
-    }
-
-    fn checkpoint(&self, options: &PruneOptions, action: Action, repack: bool) -> Result<PruneReport> {
-        let welcome = self.welcome()?;
-        let leases = Leases::start(self, &welcome);
-        let mut checkpoint = Checkpoint {
-            session: self,
-            options,
-            action,
-            repack,
-            leases: &leases,
-            committer: Committer::new(self, &leases, true),
-            record: Record::default(),
-            survivors: Survivors::new(welcome.lost.clone()),
-            welcome,
+            Err(error) => Err(error),
         };
-        let mut restarts = 0..RESTARTS_MAX;
-        loop {
-            let index = self.catch_up()?;
-            if let Some(number) = index.unreadable.iter().find(|number| !options.forget.contains(number)) {
-                return ErrorKind::Damaged.fail(format!(
-                    "commit {number} cannot be read, so what it needs is unknown; run `surety audit`, \
-                     prune from a device that has seen it, or give it up with `--forget {number}`"
-                ));
-            }
-            let outcome = match checkpoint.record.check(self, &index) {
-                Ok(true) => checkpoint.attempt(&index),
-                Ok(false) => {
-                    ErrorKind::Expired.fail("other prunes keep coming first; try again at a quieter time")
+        match outcome {
+            Ok(Some(report)) => return Ok(report),
+            Ok(None) => {}
+            Err(error) => {
+                let is_outdated = session.heads.cache.has_failed()
+                    || (error.kind() == ErrorKind::Expired
+                        && session.heads.sync_heads()?.checkpoint != index.chain.checkpoint);
+                if !is_outdated || restarts.next().is_none() {
+                    return Err(error);
                 }
-                Err(error) => Err(error),
-            };
-            match outcome {
-                Ok(Some(report)) => return Ok(report),
-                Ok(None) => {}
-                Err(error) => {
-                    let is_outdated = self.cache.has_failed()
-                        || (error.kind() == ErrorKind::Expired
-                            && self.sync_heads()?.checkpoint != index.chain.checkpoint);
-                    if !is_outdated || restarts.next().is_none() {
-                        return Err(error);
-                    }
-                    checkpoint.record = Record::default();
-                }
+                checkpoint.record = Record::default();
             }
         }
     }
@@ -290,8 +301,8 @@ impl Checkpoint<'_> {
             return Ok(Some(PruneReport { blocks_dropped: 0, ..report }));
         }
         if self.options.dry_run {
-            let bytes =
-                (report.blocks_dropped * session.params.block_bytes() as u64).min(self.welcome.used_bytes);
+            let bytes = (report.blocks_dropped * session.keyring.params.block_bytes() as u64)
+                .min(self.welcome.used_bytes);
             return Ok(Some(PruneReport {
                 freed_bytes: bytes.saturating_sub(report.repacked_bytes),
                 ..report
@@ -308,7 +319,7 @@ impl Checkpoint<'_> {
 
     /// Whether the vault is one sound checkpoint and the blocks `staying`, so that another would change nothing.
     fn is_tidy(&self, index: &Index, staying: &RangeTree) -> Result<bool> {
-        let addresses = self.session.commit_addresses(index)?;
+        let addresses = commit_addresses(self.session, index)?;
         let own = Address::blocks_of_all(&addresses);
         // A prune of a vault with parity ends with heads that only encode levels again.
         let is_last = index.chain.levels.percent > 0

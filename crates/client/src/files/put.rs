@@ -10,8 +10,9 @@ use surety_env::unix_seconds;
 use surety_flexlist::Root;
 use surety_protocol::Role;
 
+use super::affected::commit_addresses;
+use super::prune::heal;
 use crate::blocks::presence::Presence;
-use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
 use crate::files::change::Intent;
 use crate::files::chunker::Chunker;
@@ -22,6 +23,7 @@ use crate::files::{Problem, ProblemKind};
 use crate::index::body::Address;
 use crate::index::op::{Action, Changes, Content, Entry};
 use crate::index::reader::Index;
+use crate::session::Session;
 
 /// A batch must have room for the largest chunk, in whole blocks of any size.
 const BATCH_BYTES_MIN: u64 = 2 << 20;
@@ -102,111 +104,113 @@ pub(crate) fn pack_stream(
     Ok(bytes)
 }
 
-impl Session {
-    pub(crate) fn put_path(&self, path: &Path, name: &[u8], options: &PutOptions) -> Result<PutReport> {
-        let mut excludes = Excludes::new(&options.excludes, path)?;
-        if !(BATCH_BYTES_MIN..=PutOptions::default().batch_bytes).contains(&options.batch_bytes) {
-            return ErrorKind::Invalid.fail("the batch size must be from 2MiB to 256MiB");
-        }
-        path.metadata().map_err(|error| Error::io(format!("read {}", path.display()), error))?;
-        let intent = Intent { action: Action::Put, scope: name, mirror: true, precondition: &|_| Ok(()) };
-        let mut tries = 1..TRIES_MAX;
-        loop {
-            let outcome = self.store(&intent, path, options.batch_bytes, |packer, report| {
-                Walk {
-                    session: self,
-                    packer,
-                    excludes: &mut excludes,
-                    path,
-                    scope: name,
-                    report,
-                    links: Default::default(),
-                }
-                .run()
-            });
-            match outcome {
-                Err(error) if error.kind() == ErrorKind::Expired && tries.next().is_some() => {
-                    tracing::warn!("starting over: {error}")
-                }
-                other => {
-                    return other
-                        .inspect(|_| excludes.warning().iter().for_each(|text| tracing::warn!("{text}")));
-                }
+pub(crate) fn put_path(
+    session: &Session,
+    path: &Path,
+    name: &[u8],
+    options: &PutOptions,
+) -> Result<PutReport> {
+    let mut excludes = Excludes::new(&options.excludes, path)?;
+    if !(BATCH_BYTES_MIN..=PutOptions::default().batch_bytes).contains(&options.batch_bytes) {
+        return ErrorKind::Invalid.fail("the batch size must be from 2MiB to 256MiB");
+    }
+    path.metadata().map_err(|error| Error::io(format!("read {}", path.display()), error))?;
+    let intent = Intent { action: Action::Put, scope: name, mirror: true, precondition: &|_| Ok(()) };
+    let mut tries = 1..TRIES_MAX;
+    loop {
+        let outcome = store(session, &intent, path, options.batch_bytes, |packer, report| {
+            Walk {
+                session: session,
+                packer,
+                excludes: &mut excludes,
+                path,
+                scope: name,
+                report,
+                links: Default::default(),
+            }
+            .run()
+        });
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::Expired && tries.next().is_some() => {
+                tracing::warn!("starting over: {error}")
+            }
+            other => {
+                return other
+                    .inspect(|_| excludes.warning().iter().for_each(|text| tracing::warn!("{text}")));
             }
         }
     }
+}
 
-    pub(crate) fn put_stream(&self, name: &[u8], source: impl Read) -> Result<PutReport> {
-        let intent = Intent { action: Action::Put, scope: name, mirror: true, precondition: &|_| Ok(()) };
-        self.store(&intent, Path::new("-"), u64::MAX, |packer, report| {
-            let mut chunker = Chunker::new(self.cipher()?);
-            (report.files, report.files_read, report.bytes) =
-                (1, 1, pack_stream(self, packer, &mut chunker, source)?);
-            packer.drain(&mut chunker, true)?;
-            packer.push(Piece::End(name.to_vec(), Entry::new(Content::File(Root::default(), None)), None))
-        })
-    }
+pub(crate) fn put_stream(session: &Session, name: &[u8], source: impl Read) -> Result<PutReport> {
+    let intent = Intent { action: Action::Put, scope: name, mirror: true, precondition: &|_| Ok(()) };
+    store(session, &intent, Path::new("-"), u64::MAX, |packer, report| {
+        let mut chunker = Chunker::new(session.keyring.cipher()?);
+        (report.files, report.files_read, report.bytes) =
+            (1, 1, pack_stream(session, packer, &mut chunker, source)?);
+        packer.drain(&mut chunker, true)?;
+        packer.push(Piece::End(name.to_vec(), Entry::new(Content::File(Root::default(), None)), None))
+    })
+}
 
-    /// Has `presence` look for the commits, which say where the chunks that a put relies on are.
-    fn has_lost_commit(&self, index: &Index, presence: &Presence) -> Result<bool> {
-        let addresses = self.commit_addresses(index)?;
-        presence.look_for(self, &Address::blocks_of_all(&addresses))?;
-        let lost = presence.lost();
-        Ok(addresses.iter().any(|address| address.is_lost_in(&lost)))
-    }
+/// Has `presence` look for the commits, which say where the chunks that a put relies on are.
+fn has_lost_commit(session: &Session, index: &Index, presence: &Presence) -> Result<bool> {
+    let addresses = commit_addresses(session, index)?;
+    presence.look_for(&session.store, &Address::blocks_of_all(&addresses))?;
+    let lost = presence.lost();
+    Ok(addresses.iter().any(|address| address.is_lost_in(&lost)))
+}
 
-    /// Commits what `fill` gives the packer. `source` is what the report calls the local side.
-    pub(super) fn store(
-        &self,
-        intent: &Intent<'_>,
-        source: &Path,
-        batch_bytes: u64,
-        fill: impl for<'a> FnOnce(&mut Packer<'a>, &mut PutReport) -> Result<()>,
-    ) -> Result<PutReport> {
-        self.require(&[Role::Append], "store files")?;
-        let turn = self.writing.lock();
-        self.progress.set(0, 0);
-        let (index, welcome) = (self.catch_up()?, self.welcome()?);
-        let (leases, mut report) =
-            (crate::blocks::lease::Leases::start(self, &welcome), PutReport::default());
-        warn_of_skew(welcome.time);
-        let work = || {
-            let mut packer = Packer::new(self, &leases, index, &welcome, batch_bytes)?.resumable()?;
-            let presence = Arc::clone(&packer.presence);
-            fill(&mut packer, &mut report)?;
-            let mut change = packer.finish()?;
-            report.stored_bytes = change.stored_bytes;
-            // An owner also stores a lost commit anew afterwards, but that may fail.
-            if presence.has_asked() && self.has_lost_commit(&change.basis, &presence)? {
-                change.restated = Some(Arc::clone(&presence));
-            }
-            Ok((change.heals, presence.lost(), change.commit(self, &leases, intent)?))
-        };
-        // Where there is no room, keeping the finished batches would only keep it so.
-        let (heals, lost, committed) = work().inspect_err(|error: &Error| {
-            _ = (error.kind() == ErrorKind::NoRoom).then(|| leases.spare_none())
-        })?;
-        drop((leases, turn));
-        if !lost.is_empty()
-            && self.role() == Role::Owner
-            && let Err(error) = self.heal(heals, &lost)
-        {
-            tracing::warn!(
-                "commit {} is stored, but the lost blocks stay until a prune: {error}",
-                committed.commit
-            );
+/// Commits what `fill` gives the packer. `source` is what the report calls the local side.
+pub(super) fn store(
+    session: &Session,
+    intent: &Intent<'_>,
+    source: &Path,
+    batch_bytes: u64,
+    fill: impl for<'a> FnOnce(&mut Packer<'a>, &mut PutReport) -> Result<()>,
+) -> Result<PutReport> {
+    session.keyring.require(&[Role::Append], "store files")?;
+    let turn = session.writing.lock();
+    session.progress.set(0, 0);
+    let (index, welcome) = (session.indexer.catch_up()?, session.remote.welcome()?);
+    let (leases, mut report) =
+        (crate::blocks::lease::Leases::start(&session.remote, &welcome), PutReport::default());
+    warn_of_skew(welcome.time);
+    let work = || {
+        let mut packer = Packer::new(session, &leases, index, &welcome, batch_bytes)?.resumable()?;
+        let presence = Arc::clone(&packer.presence);
+        fill(&mut packer, &mut report)?;
+        let mut change = packer.finish()?;
+        report.stored_bytes = change.stored_bytes;
+        // An owner also stores a lost commit anew afterwards, but that may fail.
+        if presence.has_asked() && has_lost_commit(session, &change.basis, &presence)? {
+            change.restated = Some(Arc::clone(&presence));
         }
-        for name in committed.emptied.into_iter().filter(|_| intent.action == Action::Put) {
-            let cause = "it is empty, as an unmounted disk or a failed dump would be; \
-                         prunes keep its last version with content until it has some again";
-            let path = local_path(source, intent.scope, &name);
-            report.problems.push(Problem { name, path, kind: ProblemKind::Empty, cause: cause.into() });
-        }
-        Ok(PutReport {
-            commit: committed.commit,
-            changes: committed.changes,
-            not_removed: committed.not_removed,
-            ..report
-        })
+        Ok((change.heals, presence.lost(), change.commit(session, &leases, intent)?))
+    };
+    // Where there is no room, keeping the finished batches would only keep it so.
+    let (heals, lost, committed) = work()
+        .inspect_err(|error: &Error| _ = (error.kind() == ErrorKind::NoRoom).then(|| leases.spare_none()))?;
+    drop((leases, turn));
+    if !lost.is_empty()
+        && session.keyring.role() == Role::Owner
+        && let Err(error) = heal(session, heals, &lost)
+    {
+        tracing::warn!(
+            "commit {} is stored, but the lost blocks stay until a prune: {error}",
+            committed.commit
+        );
     }
+    for name in committed.emptied.into_iter().filter(|_| intent.action == Action::Put) {
+        let cause = "it is empty, as an unmounted disk or a failed dump would be; \
+                     prunes keep its last version with content until it has some again";
+        let path = local_path(source, intent.scope, &name);
+        report.problems.push(Problem { name, path, kind: ProblemKind::Empty, cause: cause.into() });
+    }
+    Ok(PutReport {
+        commit: committed.commit,
+        changes: committed.changes,
+        not_removed: committed.not_removed,
+        ..report
+    })
 }

@@ -8,11 +8,12 @@ use surety_sketch::RangeTree;
 
 use crate::blocks::fetch::Plain;
 use crate::blocks::upload::SEGMENT_BYTES;
-use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::index::op::Location;
 use crate::index::reader::Index;
+use crate::platform::check_cancelled;
 use crate::platform::ordered::Ordered;
+use crate::session::Session;
 
 const JOBS_IN_FLIGHT: usize = 6;
 const JOB_ITEMS: usize = 2048;
@@ -35,7 +36,7 @@ pub(super) struct Reader<'a, T> {
     bytes: u64,
     /// Blocks that the cluster cannot give now. It is asked once a chunk has a choice of places.
     avoided: Option<RangeTree>,
-    jobs: Ordered<Vec<(T, Option<Bytes>)>>,
+    jobs: Ordered<Session, Vec<(T, Option<Bytes>)>>,
 }
 
 /// A stretch of a file.
@@ -69,10 +70,10 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
 
     pub(super) fn push(&mut self, tag: T, chunk: Option<Hash>, deliver: Deliver<'_, T>) -> Result<()> {
         let location = chunk.map(|hash| self.locate(&hash)).transpose()?.flatten();
-        self.blocks.extend(location.map(|location| location.blocks(self.session.sizes)));
+        self.blocks.extend(location.map(|location| location.blocks(self.session.keyring.sizes)));
         self.bytes += location.map_or(0, |location| u64::from(location.bytes));
         self.items.push((tag, chunk.map(|hash| (hash, location))));
-        let is_full = self.blocks.len() >= u64::from(self.session.params.blocks_in(SEGMENT_BYTES))
+        let is_full = self.blocks.len() >= u64::from(self.session.keyring.params.blocks_in(SEGMENT_BYTES))
             || self.bytes >= JOB_BYTES;
         if is_full || self.items.len() >= JOB_ITEMS { self.dispatch(deliver) } else { Ok(()) }
     }
@@ -81,10 +82,10 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
         let places = self.index.places(hash)?;
         if places.len() > 1 && self.avoided.is_none() {
             self.avoided =
-                Some(self.session.welcome().map(|welcome| welcome.lost.union(&welcome.unreachable))?);
+                Some(self.session.remote.welcome().map(|welcome| welcome.lost.union(&welcome.unreachable))?);
         }
         let is_avoided = |location: &Location| {
-            self.avoided.as_ref().is_some_and(|ids| location.touches(self.session.sizes, ids))
+            self.avoided.as_ref().is_some_and(|ids| location.touches(self.session.keyring.sizes, ids))
         };
         Ok(places.iter().map(|place| place.location).min_by_key(is_avoided))
     }
@@ -127,17 +128,17 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
             (std::mem::take(&mut self.items), std::mem::take(&mut self.blocks), self.index.chain.checkpoint);
         self.bytes = 0;
         let done = self.jobs.push(move |session| {
-            let plain = session.fetch(&blocks)?;
+            let plain = session.store.fetch(&blocks)?;
             let (mut chunks, mut failed) = (Vec::new(), Vec::new());
             for (tag, purpose) in items {
-                let chunk = purpose.and_then(|(hash, location)| session.unpack(&hash, &location?, &plain));
+                let chunk = purpose.and_then(|(hash, location)| unpack(session, &hash, &location?, &plain));
                 failed.extend(purpose.filter(|_| chunk.is_none()).map(|(hash, _)| (chunks.len(), hash)));
                 chunks.push((tag, chunk));
             }
             if !failed.is_empty() {
-                let index = session.catch_up()?;
+                let index = session.indexer.catch_up()?;
                 for group in failed.chunks(RESCUE_CHUNKS) {
-                    for ((at, _), chunk) in group.iter().zip(session.rescue(&index, group, checkpoint)?) {
+                    for ((at, _), chunk) in group.iter().zip(rescue(session, &index, group, checkpoint)?) {
                         chunks[*at].1 = chunk;
                     }
                 }
@@ -148,95 +149,99 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
     }
 }
 
-impl Session {
-    /// The chunk at `location`, if its blocks are in `plain` and it is the one named `hash`.
-    pub(super) fn unpack(&self, hash: &Hash, location: &Location, plain: &Plain) -> Option<Bytes> {
-        let (mut skip, mut wanted) =
-            (location.offset as usize % self.sizes.plain_bytes, location.stored_bytes as usize);
-        let mut stored = Vec::with_capacity(wanted);
-        for id in location.blocks(self.sizes).ids() {
-            let part = plain.get(&id)?.get(std::mem::take(&mut skip)..)?;
-            stored.extend_from_slice(&part[..wanted.min(part.len())]);
-            wanted -= wanted.min(part.len());
-        }
-        if location.stored_bytes < location.bytes {
-            stored = zstd::bulk::decompress(&stored, location.bytes as usize).ok()?;
-        }
-        (self.cipher().ok()?.name(&stored) == *hash).then(|| stored.into())
+/// The chunk at `location`, if its blocks are in `plain` and it is the one named `hash`.
+pub(super) fn unpack(session: &Session, hash: &Hash, location: &Location, plain: &Plain) -> Option<Bytes> {
+    let (mut skip, mut wanted) =
+        (location.offset as usize % session.keyring.sizes.plain_bytes, location.stored_bytes as usize);
+    let mut stored = Vec::with_capacity(wanted);
+    for id in location.blocks(session.keyring.sizes).ids() {
+        let part = plain.get(&id)?.get(std::mem::take(&mut skip)..)?;
+        stored.extend_from_slice(&part[..wanted.min(part.len())]);
+        wanted -= wanted.min(part.len());
     }
+    if location.stored_bytes < location.bytes {
+        stored = zstd::bulk::decompress(&stored, location.bytes as usize).ok()?;
+    }
+    (session.keyring.cipher().ok()?.name(&stored) == *hash).then(|| stored.into())
+}
 
-    /// Looks for chunks in all their places as of the newest head, and then in the sketch.
-    fn rescue(&self, index: &Index, wanted: &[(usize, Hash)], checkpoint: u64) -> Result<Vec<Option<Bytes>>> {
-        let places = wanted.iter().map(|(_, hash)| index.places(hash)).collect::<Result<Vec<_>>>()?;
-        if index.chain.checkpoint != checkpoint
-            && index.unreadable.is_empty()
-            && places.iter().any(Vec::is_empty)
-        {
-            return ErrorKind::Expired
-                .fail("a prune dropped this version while it was being read; see `surety log`");
+/// Looks for chunks in all their places as of the newest head, and then in the sketch.
+fn rescue(
+    session: &Session,
+    index: &Index,
+    wanted: &[(usize, Hash)],
+    checkpoint: u64,
+) -> Result<Vec<Option<Bytes>>> {
+    let places = wanted.iter().map(|(_, hash)| index.places(hash)).collect::<Result<Vec<_>>>()?;
+    if index.chain.checkpoint != checkpoint && index.unreadable.is_empty() && places.iter().any(Vec::is_empty)
+    {
+        return ErrorKind::Expired
+            .fail("a prune dropped this version while it was being read; see `surety log`");
+    }
+    let mut chunks = vec![None; wanted.len()];
+    let ranks = 0..places.iter().map(Vec::len).max().unwrap_or(0);
+    for (mend, rank) in [false, true].into_iter().flat_map(|mend| ranks.clone().map(move |rank| (mend, rank)))
+    {
+        let tries = Vec::from_iter(
+            (0..wanted.len())
+                .filter(|at| chunks[*at].is_none())
+                .filter_map(|at| Some((at, places[at].get(rank)?.location))),
+        );
+        let ids = tries.iter().map(|(_, location)| location.blocks(session.keyring.sizes)).collect();
+        let mut plain = session.store.fetch(&ids)?;
+        if mend {
+            session.rescuer.fill_in(&ids, &mut plain)?;
         }
-        let mut chunks = vec![None; wanted.len()];
-        let ranks = 0..places.iter().map(Vec::len).max().unwrap_or(0);
-        for (mend, rank) in
-            [false, true].into_iter().flat_map(|mend| ranks.clone().map(move |rank| (mend, rank)))
-        {
-            let tries = Vec::from_iter(
-                (0..wanted.len())
-                    .filter(|at| chunks[*at].is_none())
-                    .filter_map(|at| Some((at, places[at].get(rank)?.location))),
-            );
-            let ids = tries.iter().map(|(_, location)| location.blocks(self.sizes)).collect();
-            let mut plain = self.fetch(&ids)?;
-            if mend {
-                self.fill_in(&ids, &mut plain)?;
-            }
-            tries
-                .iter()
-                .for_each(|(at, location)| chunks[*at] = self.unpack(&wanted[*at].1, location, &plain));
+        tries
+            .iter()
+            .for_each(|(at, location)| chunks[*at] = unpack(session, &wanted[*at].1, location, &plain));
+    }
+    Ok(chunks)
+}
+
+/// The bytes `range` of a file, which must be few.
+pub(super) fn read_range(
+    session: &Session,
+    index: &Index,
+    root: &Root,
+    range: Range<u64>,
+) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    stream(session, index, root, range, &mut |piece| {
+        bytes.extend_from_slice(&piece);
+        Ok(())
+    })?;
+    Ok(bytes)
+}
+
+/// Gives `sink` the bytes `range` of a file, up to the first that cannot be had.
+pub(crate) fn stream(
+    session: &Session,
+    index: &Index,
+    root: &Root,
+    range: Range<u64>,
+    sink: &mut dyn FnMut(Bytes) -> Result<()>,
+) -> Result<()> {
+    static ZEROS: [u8; 1 << 18] = [0; 1 << 18];
+    let (mut reader, mut offset) = (Reader::new(session, index), range.start);
+    let damaged = |offset| {
+        ErrorKind::Damaged.because(format!("it is damaged from byte {offset} on; run `surety audit`, and put the original again if there is one"))
+    };
+    let mut deliver = |part, chunk| match part {
+        Part::Chunk(range, length) => {
+            let bytes = Part::cut(range, length, chunk).ok_or_else(|| damaged(offset))?;
+            offset += bytes.len() as u64;
+            sink(bytes)
         }
-        Ok(chunks)
-    }
-
-    /// The bytes `range` of a file, which must be few.
-    pub(super) fn read_range(&self, index: &Index, root: &Root, range: Range<u64>) -> Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        self.stream(index, root, range, &mut |piece| {
-            bytes.extend_from_slice(&piece);
-            Ok(())
-        })?;
-        Ok(bytes)
-    }
-
-    /// Gives `sink` the bytes `range` of a file, up to the first that cannot be had.
-    pub(crate) fn stream(
-        &self,
-        index: &Index,
-        root: &Root,
-        range: Range<u64>,
-        sink: &mut dyn FnMut(Bytes) -> Result<()>,
-    ) -> Result<()> {
-        static ZEROS: [u8; 1 << 18] = [0; 1 << 18];
-        let (mut reader, mut offset) = (Reader::new(self, index), range.start);
-        let damaged = |offset| {
-            ErrorKind::Damaged.because(format!("it is damaged from byte {offset} on; run `surety audit`, and put the original again if there is one"))
-        };
-        let mut deliver = |part, chunk| match part {
-            Part::Chunk(range, length) => {
-                let bytes = Part::cut(range, length, chunk).ok_or_else(|| damaged(offset))?;
-                offset += bytes.len() as u64;
-                sink(bytes)
-            }
-            Part::Hole(bytes) => {
-                offset += bytes;
-                let mut lengths =
-                    (0..bytes).step_by(ZEROS.len()).map(|at| (bytes - at).min(ZEROS.len() as u64));
-                lengths.try_for_each(|length| {
-                    self.check().and_then(|()| sink(Bytes::from_static(&ZEROS[..length as usize])))
-                })
-            }
-            Part::Broken => Err(damaged(offset)),
-        };
-        reader.push_file(root, range, std::convert::identity, &mut deliver)?;
-        reader.finish(&mut deliver)
-    }
+        Part::Hole(bytes) => {
+            offset += bytes;
+            let mut lengths = (0..bytes).step_by(ZEROS.len()).map(|at| (bytes - at).min(ZEROS.len() as u64));
+            lengths.try_for_each(|length| {
+                check_cancelled().and_then(|()| sink(Bytes::from_static(&ZEROS[..length as usize])))
+            })
+        }
+        Part::Broken => Err(damaged(offset)),
+    };
+    reader.push_file(root, range, std::convert::identity, &mut deliver)?;
+    reader.finish(&mut deliver)
 }

@@ -7,17 +7,19 @@ use surety_flexlist::Hash;
 use surety_parity::Levels;
 use surety_sketch::{BatchId, RangeTree};
 
+use super::reader::unpack;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::blocks::upload::{Uploader, batch_blocks_min};
-use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::files::chunker::compress;
 use crate::files::reader::Reader;
 use crate::index::op::{Author, IndexOp, Location, Place};
 use crate::index::reader::Index;
 use crate::index::spool::Spool;
+use crate::platform::check_cancelled;
 use crate::platform::tables::CHUNKS;
+use crate::session::Session;
 
 /// The scratch table of the places that are kept, in the order in which they are stored.
 const PLACES: &[u8] = b"l";
@@ -43,14 +45,14 @@ impl<'a> Packing<'a> {
         lost: &RangeTree,
         repack: bool,
     ) -> Result<Self> {
-        let (sizes, marks) = (session.sizes, scratch.snapshot()?);
+        let (sizes, marks) = (session.keyring.sizes, scratch.snapshot()?);
         let (mut needed, mut used, mut pinned) =
             (RangeTree::new(), BTreeMap::<BatchId, u64>::new(), BTreeSet::new());
         scratch.write(|writer| {
             for row in marks.scan::<Hash>(CHUNKS) {
-                session.check()?;
+                check_cancelled()?;
                 let hash = row?.1;
-                let places = session.choose(&hash, index.places(&hash)?, lost)?;
+                let places = choose(session, &hash, index.places(&hash)?, lost)?;
                 for (place @ Place { location, .. }, count) in places.iter().zip(0u32..) {
                     let batch = location.batch;
                     needed.insert(location.blocks(sizes));
@@ -70,7 +72,7 @@ impl<'a> Packing<'a> {
             Ok::<_, crate::Error>(())
         })?;
 
-        let largest = session.largest_batch(&index.chain.levels, needed.len());
+        let largest = largest_batch(session, &index.chain.levels, needed.len());
         used.retain(|batch, _| repack && !pinned.contains(batch));
         // With parity, new batches start at a chunk's longest length, and are filled only in part.
         let tiny_bytes = if index.chain.levels.percent == 0 { TINY_BYTES } else { TINY_BYTES / 4 };
@@ -106,12 +108,12 @@ impl<'a> Packing<'a> {
         body: &mut Spool<IndexOp>,
     ) -> Result<(RangeTree, PendingParity)> {
         let (session, mut live, rows) = (self.session, self.staying(), self.scratch.snapshot()?);
-        let policy = session.policy(&self.index.chain.levels);
-        let mut uploader = Uploader::new(session, leases, false, u64::MAX)?.guarded(policy).padded();
+        let policy = session.store.policy(&self.index.chain.levels);
+        let mut uploader = Uploader::new(&session.store, leases, false, u64::MAX)?.guarded(policy).padded();
         let (mut reader, mut compressor) = (Reader::new(session, self.index), None);
         let mut deliver = |(hash, place): (Hash, Place), chunk: Option<bytes::Bytes>| {
             let Some(chunk) = chunk else {
-                live.insert(place.location.blocks(session.sizes));
+                live.insert(place.location.blocks(session.keyring.sizes));
                 return body.push(&IndexOp::KeptChunk(hash, place));
             };
             let (bytes, stored) = (chunk.len() as u32, compress(&mut compressor, chunk));
@@ -135,7 +137,7 @@ impl<'a> Packing<'a> {
 
         let uploaded = uploader.finish()?;
         let moved = uploaded.ids();
-        if !session.unproved(&moved)?.is_empty() {
+        if !session.challenger.unproved(&moved)?.is_empty() {
             return ErrorKind::Rejected
                 .fail("the node cannot prove that it holds the repacked blocks; nothing was dropped");
         }
@@ -143,30 +145,30 @@ impl<'a> Packing<'a> {
     }
 }
 
-impl Session {
-    /// The most blocks that one batch may have in a vault of `blocks`, so that parity replaces it at no extra cost.
-    pub(super) fn largest_batch(&self, levels: &Levels, blocks: u64) -> u64 {
-        self.policy(levels)
-            .map_or(u64::MAX, |policy| policy.batch_blocks_max(blocks).max(batch_blocks_min(self)))
-    }
+/// The most blocks that one batch may have in a vault of `blocks`, so that parity replaces it at no extra cost.
+pub(super) fn largest_batch(session: &Session, levels: &Levels, blocks: u64) -> u64 {
+    session
+        .store
+        .policy(levels)
+        .map_or(u64::MAX, |policy| policy.batch_blocks_max(blocks).max(batch_blocks_min(&session.store)))
+}
 
-    /// A place is given up only for one that has been read and has matched the chunk's name, or
-    /// because an append key gave it and it has been read and has not matched.
-    fn choose(&self, hash: &Hash, places: Vec<Place>, lost: &RangeTree) -> Result<Vec<Place>> {
-        let mut kept = Vec::new();
-        for place @ Place { location, author } in &places {
-            if places.len() > 1 && !location.touches(self.sizes, lost) {
-                let ids = RangeTree::from(location.blocks(self.sizes));
-                let plain = self.fetch(&ids)?;
-                if self.unpack(hash, location, &plain).is_some() {
-                    return Ok(vec![Place { location: *location, author: Author::OWNER }]);
-                }
-                if *author != Author::OWNER && plain.len() as u64 == ids.len() {
-                    continue;
-                }
+/// A place is given up only for one that has been read and has matched the chunk's name, or
+/// because an append key gave it and it has been read and has not matched.
+fn choose(session: &Session, hash: &Hash, places: Vec<Place>, lost: &RangeTree) -> Result<Vec<Place>> {
+    let mut kept = Vec::new();
+    for place @ Place { location, author } in &places {
+        if places.len() > 1 && !location.touches(session.keyring.sizes, lost) {
+            let ids = RangeTree::from(location.blocks(session.keyring.sizes));
+            let plain = session.store.fetch(&ids)?;
+            if unpack(session, hash, location, &plain).is_some() {
+                return Ok(vec![Place { location: *location, author: Author::OWNER }]);
             }
-            kept.push(*place);
+            if *author != Author::OWNER && plain.len() as u64 == ids.len() {
+                continue;
+            }
         }
-        Ok(kept)
+        kept.push(*place);
     }
+    Ok(kept)
 }

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 
 use surety_disk::Writer;
 
-use crate::device::Session;
 use crate::error::Result;
 use crate::files::prune::{Dropped, PruneReport};
 use crate::files::retain::{Retention, Rules, for_each_name};
@@ -13,7 +12,9 @@ use crate::index::op::{Commit, IndexOp, Version, is_hidden};
 use crate::index::reader::{Health, Index, Survey};
 use crate::index::record::Record;
 use crate::index::spool::Spool;
+use crate::platform::check_cancelled;
 use crate::platform::tables::{self, CHUNKS};
+use crate::session::Session;
 
 pub(super) struct Selection<'a, 'b> {
     index: &'a Index,
@@ -45,8 +46,8 @@ impl<'a, 'b> Selection<'a, 'b> {
         survivors: &Survivors,
     ) -> Result<PruneReport> {
         let (mut retention, mut proofs) = (Retention::new(self.index, self.rules), Survey::new(self.index));
-        for_each_name(record.versions(session, self.index), |name, versions| {
-            session.check()?;
+        for_each_name(record.versions(&session.indexer, self.index), |name, versions| {
+            check_cancelled()?;
             let kept = retention
                 .kept(name, &versions, &mut |root| survivors.is_proved(session, &mut proofs, root))?;
             self.take(name, versions, kept)

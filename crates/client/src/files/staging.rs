@@ -9,10 +9,10 @@ use surety_protocol::{Reply, Request};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
 
 use crate::blocks::lease::{BATCHES_MAX, Leases};
-use crate::device::Session;
 use crate::error::{Result, unexpected};
 use crate::index::op::Location;
 use crate::platform::tables::{self, STAGED, UPLOADS};
+use crate::session::Session;
 
 /// A batch, and its number of blocks once it is sealed.
 type Upload = (BatchId, Option<u32>);
@@ -26,7 +26,7 @@ fn uploads_in(rows: &Snapshot) -> Result<Vec<Upload>> {
 }
 
 fn uploads(session: &Session) -> Result<Vec<Upload>> {
-    session.with_cache(|db| uploads_in(&db.snapshot()?))
+    session.heads.with_cache(|db| uploads_in(&db.snapshot()?))
 }
 
 /// Only the holder of the device's `writing` lock may have one.
@@ -43,9 +43,9 @@ impl<'a> Staging<'a> {
         let mut sealed = BTreeMap::<BatchId, u32>::new();
         for part in uploads.chunks(BATCHES_MAX) {
             let unsealed = part.iter().filter(|upload| upload.1.is_none()).map(|upload| upload.0);
-            session.command(&Request::Abandon(unsealed.collect()), Vec::new())?;
+            session.remote.command(&Request::Abandon(unsealed.collect()), Vec::new())?;
             let Reply::Renewed(gone) =
-                session.call(&Request::Renew(part.iter().map(|upload| upload.0).collect()))?
+                session.remote.call(&Request::Renew(part.iter().map(|upload| upload.0).collect()))?
             else {
                 return unexpected();
             };
@@ -59,6 +59,7 @@ impl<'a> Staging<'a> {
         Self::forget(session, &gone.map(|upload| upload.0.whole()).collect())?;
         // The source is at hand now and may never be again, so a batch that has rotted meanwhile is given up.
         for batch in session
+            .challenger
             .unproved(&sealed.iter().map(|(batch, blocks)| batch.blocks(0..*blocks)).collect())?
             .batches()
         {
@@ -73,14 +74,14 @@ impl<'a> Staging<'a> {
     pub(super) fn abandon_all(session: &Session) -> Result<()> {
         let uploads = Vec::from_iter(uploads(session)?.into_iter().map(|upload| upload.0));
         for part in uploads.chunks(BATCHES_MAX) {
-            session.command(&Request::Abandon(part.to_vec()), Vec::new())?;
+            session.remote.command(&Request::Abandon(part.to_vec()), Vec::new())?;
         }
         Self::forget(session, &uploads.iter().map(|batch| batch.whole()).collect())
     }
 
     /// Drops the rows of the batches of `ids`, and of batches that were never sealed.
     pub(super) fn forget(session: &Session, ids: &RangeTree) -> Result<()> {
-        session.with_cache(|db| Self::forget_in(db, ids))
+        session.heads.with_cache(|db| Self::forget_in(db, ids))
     }
 
     fn forget_in(db: &Db, ids: &RangeTree) -> Result<()> {
@@ -113,6 +114,7 @@ impl<'a> Staging<'a> {
         }
         let location = self
             .session
+            .heads
             .with_cache(|db| Ok(db.snapshot()?.get::<Location>(&tables::hashed(STAGED, hash))?))?;
         Ok(location.and_then(|location| {
             Some((location, location.batch.blocks(0..*self.sealed.get(&location.batch)?)))
@@ -122,13 +124,14 @@ impl<'a> Staging<'a> {
     /// Notes a batch that is being written, so that a later try can give it up at once.
     pub(super) fn note_open(&self, batch: BatchId) -> Result<()> {
         self.session
+            .heads
             .with_cache(|db| Ok(db.write(|writer| writer.put::<Upload>(&upload_key(batch), &(batch, None)))?))
     }
 
     pub(super) fn note_sealed(&mut self, batch: BlockRange, chunks: &HashMap<Hash, Location>) -> Result<()> {
         let mut chunks = Vec::from_iter(chunks);
         chunks.sort_unstable_by_key(|(hash, _)| *hash);
-        self.session.with_cache(|db| {
+        self.session.heads.with_cache(|db| {
             Ok(db.write::<_, DiskError>(|writer| {
                 chunks
                     .iter()

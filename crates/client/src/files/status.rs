@@ -2,9 +2,9 @@
 
 use surety_protocol::Role;
 
-use crate::device::Session;
 use crate::error::Result;
 use crate::repair::levels::Parity;
+use crate::session::Session;
 
 /// The state of a vault, as far as it is known without an audit.
 #[derive(Clone, Debug)]
@@ -46,42 +46,39 @@ pub struct Status {
     pub parity: Parity,
 }
 
-impl Session {
-    pub(crate) fn status(&self) -> Result<Status> {
-        let index = self.cipher().is_ok().then(|| self.catch_up()).transpose()?;
-        let chain = index
-            .as_ref()
-            .map_or_else(|| self.sync_heads().map(Into::into), |index| Ok(index.chain.clone()))?;
-        let count = |(files, bytes): (u64, u64), seen: Result<crate::index::reader::Found>| {
-            Ok::<_, crate::Error>(
-                seen?
-                    .entry
-                    .root()
-                    .map_or((files, bytes), |root| (files + 1, bytes.saturating_add(root.bytes()))),
-            )
-        };
-        let (welcome, covered) =
-            (self.welcome()?, self.sketch_summaries()?.map(|(covered, _)| covered).unwrap_or_default());
-        let totals = index.as_ref().map(|index| index.view(b"", b"", u64::MAX).try_fold((0, 0), count));
-        let (files, bytes) = totals.transpose()?.unzip();
-        Ok(Status {
-            key: self.keys.device.key.to_string(),
-            role: self.role(),
-            cluster_key: self.cluster_key.to_hex(),
-            public_tags: self.checker.is_some(),
-            commit: chain.tip.number,
-            head: blake3::Hash::from_bytes(chain.tip.hash.0).to_string(),
-            files,
-            bytes,
-            used_bytes: welcome.used_bytes,
-            quota_bytes: welcome.quota_bytes,
-            blocks: chain.live.len(),
-            sketched_blocks: chain.live.difference(&chain.levels.parity()).intersection(&covered).len(),
-            lost_blocks: chain.live.intersection(&welcome.lost).len(),
-            unreadable_commits: index.map_or(0, |index| index.unreadable.len() as u64),
-            audited: self.home.seen()?.audited,
-            parity: Parity::of(&chain),
-            tenant: welcome.name,
-        })
-    }
+pub(crate) fn status(session: &Session) -> Result<Status> {
+    let index = session.keyring.cipher().is_ok().then(|| session.indexer.catch_up()).transpose()?;
+    let chain = index
+        .as_ref()
+        .map_or_else(|| session.heads.sync_heads().map(Into::into), |index| Ok(index.chain.clone()))?;
+    let count = |(files, bytes): (u64, u64), seen: Result<crate::index::reader::Found>| {
+        Ok::<_, crate::Error>(
+            seen?.entry.root().map_or((files, bytes), |root| (files + 1, bytes.saturating_add(root.bytes()))),
+        )
+    };
+    let (welcome, covered) = (
+        session.remote.welcome()?,
+        session.sketches.sketch_summaries()?.map(|(covered, _)| covered).unwrap_or_default(),
+    );
+    let totals = index.as_ref().map(|index| index.view(b"", b"", u64::MAX).try_fold((0, 0), count));
+    let (files, bytes) = totals.transpose()?.unzip();
+    Ok(Status {
+        key: session.keyring.keys.device.key.to_string(),
+        role: session.keyring.role(),
+        cluster_key: session.keyring.cluster_key.to_hex(),
+        public_tags: session.keyring.checker.is_some(),
+        commit: chain.tip.number,
+        head: blake3::Hash::from_bytes(chain.tip.hash.0).to_string(),
+        files,
+        bytes,
+        used_bytes: welcome.used_bytes,
+        quota_bytes: welcome.quota_bytes,
+        blocks: chain.live.len(),
+        sketched_blocks: chain.live.difference(&chain.levels.parity()).intersection(&covered).len(),
+        lost_blocks: chain.live.intersection(&welcome.lost).len(),
+        unreadable_commits: index.map_or(0, |index| index.unreadable.len() as u64),
+        audited: session.home.seen()?.audited,
+        parity: Parity::of(&chain),
+        tenant: welcome.name,
+    })
 }

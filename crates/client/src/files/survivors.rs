@@ -3,10 +3,11 @@
 use surety_flexlist::{Hash, Root};
 use surety_sketch::RangeTree;
 
-use crate::device::Session;
 use crate::error::Result;
 use crate::files::retain::{Retention, Rules, for_each_name};
 use crate::index::reader::{Health, Index, Survey};
+use crate::platform::check_cancelled;
+use crate::session::Session;
 
 /// Each round goes back at least one version. A name with more damaged ones in a row keeps them all.
 const ROUNDS_MAX: usize = 16;
@@ -31,17 +32,17 @@ impl Survivors {
         // What was lost may have been mended since, or be so now.
         let known = self.lost.intersection(&index.chain.live);
         for ids in known.pieces(CHALLENGE_BLOCKS).filter(|_| is_real) {
-            let mut findings = session.challenge(&ids, true)?;
-            session.conclude(&ids, &mut findings, false)?;
+            let mut findings = session.repairer.challenge(&ids, true)?;
+            session.repairer.conclude(&ids, &mut findings, false)?;
             self.lost.subtract(&ids.difference(&findings.lost));
         }
         for _ in 0..ROUNDS_MAX {
             let doubted = self.candidates(session, index, rules)?.difference(&self.proved);
             let mut lost = RangeTree::new();
             for ids in doubted.pieces(CHALLENGE_BLOCKS) {
-                let mut findings = session.challenge(&ids, is_real)?;
+                let mut findings = session.repairer.challenge(&ids, is_real)?;
                 if is_real && !findings.lost.is_empty() {
-                    session.conclude(&ids, &mut findings, false)?;
+                    session.repairer.conclude(&ids, &mut findings, false)?;
                 }
                 self.proved.add(&ids.difference(&findings.lost));
                 lost.add(&findings.lost);
@@ -77,7 +78,7 @@ impl Survivors {
         let mut may_be_whole =
             |root: &Root| Ok(survey.file(root, &mut |_| Ok(()), &mut collect)? == Health::Whole);
         for_each_name(index.versions(b""), |name, versions| {
-            session.check()?;
+            check_cancelled()?;
             retention.kept(name, &versions, &mut may_be_whole).map(drop)
         })?;
         Ok(ids)
@@ -94,7 +95,7 @@ impl Survivors {
         let mut own =
             places.iter().filter(|place| place.author == places[0].author).map(|place| place.location);
         Ok(own
-            .find(|location| !location.touches(session.sizes, &self.lost))
-            .map(|location| location.blocks(session.sizes)))
+            .find(|location| !location.touches(session.keyring.sizes, &self.lost))
+            .map(|location| location.blocks(session.keyring.sizes)))
     }
 }

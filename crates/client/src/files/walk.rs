@@ -16,7 +16,6 @@ use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 use surety_flexlist::Root;
 
-use crate::device::Session;
 use crate::error::{Error, ErrorKind, Result};
 use crate::files::change::{Listed, Stamp};
 use crate::files::chunker::Chunker;
@@ -27,6 +26,8 @@ use crate::files::put::{PutReport, local_path};
 use crate::files::{Problem, ProblemKind};
 use crate::index::op::{Content, Entry, NAME_BYTES_MAX};
 use crate::platform::tables::{self, STAMPS};
+use crate::platform::{check_cancelled, wait};
+use crate::session::Session;
 
 /// Files in `/proc` and the like say that they are empty. This much of one is read all the same.
 const UNSIZED_BYTES_MAX: u64 = 16 << 20;
@@ -134,7 +135,7 @@ impl Walk<'_, '_> {
     fn descend(&mut self, mut open: OpenFolders, top: Folder, home: Option<Identity>) -> Result<()> {
         let mut folders = vec![top];
         while let Some(folder) = folders.last_mut() {
-            self.session.check()?;
+            check_cancelled()?;
             let Some(step) = folder.steps.pop() else {
                 folders.pop();
                 open.leave_to(folders.len().saturating_sub(1));
@@ -265,7 +266,7 @@ impl Walk<'_, '_> {
         loop {
             match rustix::fs::openat(dir, part, OPEN, Mode::empty()) {
                 Err(Errno::WOULDBLOCK) if Instant::now() < *deadline.get_or_insert_with(lease_deadline) => {
-                    self.session.wait(async { tokio::time::sleep(LEASE_POLL).await })?;
+                    wait(async { tokio::time::sleep(LEASE_POLL).await })?;
                 }
                 other => return Ok(other.map(File::from).map_err(Into::into)),
             }
@@ -294,7 +295,7 @@ impl Walk<'_, '_> {
     fn read(&mut self, mut file: &File, stat: &Statx) -> Result<io::Result<u64>> {
         let size = if stat.stx_size == 0 { UNSIZED_BYTES_MAX } else { stat.stx_size };
         let is_sparse = stat.stx_blocks.saturating_mul(512) < stat.stx_size;
-        let (mut chunker, mut offset) = (Chunker::new(self.session.cipher()?), 0);
+        let (mut chunker, mut offset) = (Chunker::new(self.session.keyring.cipher()?), 0);
         self.session.progress.set(
             self.session.progress.done_bytes(),
             if self.report.files == 0 && self.path.is_file() { stat.stx_size } else { 0 },

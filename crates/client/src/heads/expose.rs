@@ -4,14 +4,14 @@ use surety_parity::{Level, Levels, Notice};
 use surety_protocol::Role;
 use surety_sketch::RangeTree;
 
-use crate::device::Session;
+use super::Heads;
 use crate::error::{ErrorKind, Result};
 
 fn notice_for(level: &Level) -> Notice {
     Notice { level: level.salt, id: u64::from_le_bytes(surety_env::fresh_bytes()) }
 }
 
-impl Session {
+impl Heads {
     /// Makes it safe to show the cluster the blocks `stripes` of `level`. Returns false if it cannot.
     pub(crate) fn expose(&self, level: &Level, stripes: &RangeTree) -> Result<bool> {
         let notice = notice_for(level);
@@ -64,7 +64,7 @@ impl Session {
 
     /// Returns whether a head with `change` has won, and this home will notice if it is ever taken back.
     fn publish(&self, change: impl Fn(&mut Levels)) -> Result<bool> {
-        if self.role() != Role::Owner {
+        if self.keyring.role() != Role::Owner {
             return Ok(false);
         }
         let amended = self.amend(|next| {

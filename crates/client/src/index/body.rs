@@ -5,17 +5,17 @@ use surety_parity::Policy;
 use surety_protocol::{Head, decode, encode};
 use surety_sketch::{BlockId, BlockRange, Iblt, RangeTree};
 
+use super::Indexer;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::fetch::Plain;
 use crate::blocks::lease::Leases;
 use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
-use crate::device::Session;
+use crate::blocks::write_back::Rebuilt;
 use crate::error::{Error, ErrorKind, Result};
 use crate::heads::chain::note;
 use crate::index::op::IndexOp;
 use crate::index::spool::Spool;
 use crate::keys::cipher::Cipher;
-use crate::repair::peel::Rebuilt;
 use crate::repair::rescue::Purpose;
 
 /// The version of a commit's body. It is the first byte of the address, outside the encryption.
@@ -65,7 +65,7 @@ impl Address {
     }
 }
 
-impl Session {
+impl Indexer {
     /// Stores both copies. Returns their address, their IBLT and what they need for their parity.
     pub(crate) fn store_body(
         &self,
@@ -74,7 +74,7 @@ impl Session {
         upkeep: bool,
         policy: Option<Policy>,
     ) -> Result<(Address, Iblt, PendingParity)> {
-        let uploader = || Uploader::new(self, leases, upkeep, u64::MAX).map(|new| new.guarded(policy));
+        let uploader = || Uploader::new(&self.store, leases, upkeep, u64::MAX).map(|new| new.guarded(policy));
         let mut uploaders = [uploader()?, uploader()?];
         body.copy(SEGMENT_BYTES as usize, |piece| {
             uploaders.iter_mut().try_for_each(|uploader| uploader.write(piece))
@@ -97,7 +97,8 @@ impl Session {
             Some(_) if by_owner => return Err(newer(head)),
             _ => return Ok(None),
         };
-        let address = self.cipher()?.addresses.unwrap(sealed).and_then(|bytes| decode::<Address>(&bytes));
+        let address =
+            self.keyring.cipher()?.addresses.unwrap(sealed).and_then(|bytes| decode::<Address>(&bytes));
         Ok(address.filter(|address| {
             let (blocks, listed) = (address.blocks(), address.copies.iter().flatten().map(RangeTree::len));
             // A merge lets go of what a head calls parity.
@@ -124,7 +125,7 @@ impl Session {
         let (mut body, mut pairs) = (Spool::new(&self.home.temp_dir()), address.pairs());
         loop {
             let piece: Vec<_> =
-                pairs.by_ref().take(self.params.blocks_in(2 * SEGMENT_BYTES) as usize).collect();
+                pairs.by_ref().take(self.keyring.params.blocks_in(2 * SEGMENT_BYTES) as usize).collect();
             if piece.is_empty() {
                 return Ok(Some(body));
             }
@@ -133,11 +134,11 @@ impl Session {
                     piece.iter().copied().filter(|(a, b)| !plain.contains_key(a) && !plain.contains_key(b)),
                 )
             };
-            let mut plain = self.fetch_tagged(&piece.iter().map(|pair| pair.0).collect())?;
-            plain.extend(self.fetch_tagged(&lacking(&plain).iter().map(|pair| pair.1).collect())?);
+            let mut plain = self.store.fetch_tagged(&piece.iter().map(|pair| pair.0).collect())?;
+            plain.extend(self.store.fetch_tagged(&lacking(&plain).iter().map(|pair| pair.1).collect())?);
             let both = |plain: &Plain| lacking(plain).iter().flat_map(|(a, b)| [*a, *b]).collect();
-            self.fill_from_sketch(&both(&plain), &mut plain)?;
-            self.fill_from_parity(&both(&plain), &mut plain, Purpose::Commit)?;
+            self.rescuer.fill_from_sketch(&both(&plain), &mut plain)?;
+            self.rescuer.fill_from_parity(&both(&plain), &mut plain, Purpose::Commit)?;
             for (first, second) in &piece {
                 let Some(bytes) = plain.get(first).or(plain.get(second)) else { return Ok(None) };
                 body.extend(bytes)?;
@@ -157,11 +158,11 @@ impl Session {
         let Some(mut body) = self.load_body(address)? else { return Ok(()) };
         body.copy(SEGMENT_BYTES as usize, |_| Ok(()))?;
         let (mut pairs, mut rebuilt) = (address.pairs(), Rebuilt::new());
-        body.copy(self.sizes.plain_bytes, |plain| {
+        body.copy(self.keyring.sizes.plain_bytes, |plain| {
             for id in pairs.next().into_iter().flat_map(|(a, b)| [a, b]).filter(|id| lost.contains(*id)) {
-                rebuilt.insert(id, self.record(id, plain)?);
+                rebuilt.insert(id, self.store.record(id, plain)?);
             }
-            if rebuilt.len() < self.params.blocks_in(SEGMENT_BYTES) as usize {
+            if rebuilt.len() < self.keyring.params.blocks_in(SEGMENT_BYTES) as usize {
                 Ok(())
             } else {
                 visit(&std::mem::take(&mut rebuilt))

@@ -9,9 +9,9 @@ use surety_flexlist::{Hash, Page, Root};
 use surety_protocol::{DeviceCert, Role};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
 
+use crate::blocks::CHUNK_BYTES_MAX;
 use crate::keys::cipher::Sizes;
 
-pub(crate) const CHUNK_BYTES_MAX: usize = 1 << 20;
 /// Four times the longest path that Linux takes in one call.
 pub(crate) const NAME_BYTES_MAX: usize = 16 << 10;
 const ATTRIBUTE_BYTES_MAX: usize = 64 << 10;

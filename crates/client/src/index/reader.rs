@@ -8,7 +8,7 @@ use surety_env::FileLock;
 use surety_flexlist::{Hash, Link, Page, Pages, Root};
 use surety_sketch::RangeTree;
 
-use crate::device::Session;
+use super::Indexer;
 use crate::error::{Error, ErrorKind, Result};
 use crate::heads::chain::Chain;
 use crate::index::op::{Author, Commit, Entry, Place, Version, is_hidden};
@@ -27,26 +27,26 @@ pub(crate) struct Index {
     overhead: Arc<RangeTree>,
     sizes: Sizes,
     author: Author,
-    /// The [`crate::device::Device::id`] that read it.
+    /// The id of the keyring that read it.
     pub device: u64,
     /// The rows may outlive the device.
     _lock: Option<Arc<FileLock>>,
 }
 
 impl Index {
-    pub(crate) fn new(session: &Session, unreadable: Vec<u64>) -> Result<Self> {
-        let rows = session.cache.db().snapshot()?;
+    pub(crate) fn new(indexer: &Indexer, unreadable: Vec<u64>) -> Result<Self> {
+        let rows = indexer.heads.cache.db().snapshot()?;
         let unreadable: Arc<[u64]> = unreadable.into();
-        let (chain, author) = (Arc::new(Chain::read(&rows)?), Author::of(&session.keys.device));
+        let (chain, author) = (Arc::new(Chain::read(&rows)?), Author::of(&indexer.keyring.keys.device));
         let overhead = Arc::new(chain.levels.overhead());
         Ok(Self {
-            rows: Arc::new(IndexRows::new(session, rows, Arc::clone(&chain), Arc::clone(&unreadable))),
+            rows: Arc::new(IndexRows::new(indexer, rows, Arc::clone(&chain), Arc::clone(&unreadable))),
             chain,
             overhead,
             unreadable,
-            sizes: session.sizes,
-            device: session.id,
-            _lock: session.cache.lock.clone(),
+            sizes: indexer.keyring.sizes,
+            device: indexer.keyring.id,
+            _lock: indexer.heads.cache.lock.clone(),
             author,
         })
     }

@@ -14,13 +14,14 @@ use surety_protocol::{Head, Reply, Request, StoredHead, encode};
 use surety_sketch::RangeTree;
 use surety_sketch::hash::xxh3_128;
 
-use crate::device::Session;
+use super::Indexer;
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::heads::chain::Chain;
 use crate::index::op::{Author, IndexOp, Place, Version};
 use crate::index::reader::Index;
 use crate::index::replay::{Body, FETCHES_IN_FLIGHT, PLACES_MAX};
 use crate::index::times::CommitTimes;
+use crate::platform::check_cancelled;
 use crate::platform::ordered::Ordered;
 use crate::platform::tables::{self, CHUNKS, PAGES};
 
@@ -52,12 +53,12 @@ pub(crate) struct Record {
 impl Record {
     /// Reads on up to the head of `index`, and checks all of `index` but its versions. Returns false if
     /// a checkpoint has overtaken it.
-    pub(crate) fn check(&mut self, session: &Session, index: &Index) -> Result<bool> {
+    pub(crate) fn check(&mut self, indexer: &Indexer, index: &Index) -> Result<bool> {
         let target = &*index.chain;
         if (self.chain.epoch, self.chain.checkpoint) != (target.epoch, target.checkpoint) {
             *self = Self { chain: Chain { epoch: target.epoch, ..Chain::default() }, ..Self::default() };
         }
-        let outcome = self.read_on(session, index);
+        let outcome = self.read_on(indexer, index);
         if !matches!(outcome, Ok(true)) {
             *self = Self::default();
         }
@@ -67,7 +68,7 @@ impl Record {
     /// As [`Index::versions`] for the whole vault. It ends with an error if those were not the commits' versions.
     pub(crate) fn versions<'a>(
         &'a self,
-        session: &'a Session,
+        indexer: &'a Indexer,
         index: &'a Index,
     ) -> impl Iterator<Item = Result<(Vec<u8>, Version)>> + use<'a> {
         let (mut rows, mut scanned) = (index.versions(b""), Some(VersionSum::default()));
@@ -78,7 +79,7 @@ impl Record {
                 }
                 Some(Ok((name, version)))
             }
-            None if scanned.take()? != self.versions => Some(disagree(session)),
+            None if scanned.take()? != self.versions => Some(disagree(indexer)),
             other => other,
         })
     }
@@ -92,26 +93,26 @@ impl Record {
         self.lost.contains(&commit.max(self.chain.checkpoint))
     }
 
-    fn read_on(&mut self, session: &Session, index: &Index) -> Result<bool> {
+    fn read_on(&mut self, indexer: &Indexer, index: &Index) -> Result<bool> {
         let target = &*index.chain;
-        let mut fetches = Ordered::new(session, FETCHES_IN_FLIGHT);
+        let mut fetches = Ordered::new(indexer, FETCHES_IN_FLIGHT);
         while self.chain.tip.number < target.tip.number {
             let after = self.chain.tip.number.max(target.checkpoint.saturating_sub(1));
-            let Reply::Heads { heads, .. } = session.call(&Request::Heads(after))? else {
+            let Reply::Heads { heads, .. } = indexer.remote.call(&Request::Heads(after))? else {
                 return unexpected();
             };
             if heads.is_empty() {
                 return Ok(false);
             }
             for stored in heads {
-                let head = self.chain.advance(session, &stored.signed)?;
+                let head = self.chain.advance(&indexer.keyring, &stored.signed)?;
                 if head.number() > target.tip.number {
                     return Ok(false);
                 }
                 self.times.enter_head(head.number(), head.time, stored.received);
-                let fetch = move |session: &Session| Ok((session.body_of(&stored)?, stored, head));
+                let fetch = move |indexer: &Indexer| Ok((indexer.body_of(&stored)?, stored, head));
                 if let Some((body, stored, head)) = fetches.push(fetch)? {
-                    self.check_commit(session, index, &stored, &head, body)?;
+                    self.check_commit(indexer, index, &stored, &head, body)?;
                 }
                 if self.chain.tip.number == target.tip.number {
                     break;
@@ -119,19 +120,19 @@ impl Record {
             }
         }
         while let Some((body, stored, head)) = fetches.pop()? {
-            self.check_commit(session, index, &stored, &head, body)?;
+            self.check_commit(indexer, index, &stored, &head, body)?;
         }
         let loose = self.loose.intersection(&target.usable());
         if self.chain == *target && loose.is_subset(&index.loose_blocks()?) {
             Ok(true)
         } else {
-            disagree(session)
+            disagree(indexer)
         }
     }
 
     fn check_commit(
         &mut self,
-        session: &Session,
+        indexer: &Indexer,
         index: &Index,
         stored: &StoredHead,
         head: &Head,
@@ -154,19 +155,19 @@ impl Record {
                 self.lost.insert(commit);
                 return Ok(());
             }
-            Body::Unreadable => return disagree(session),
+            Body::Unreadable => return disagree(indexer),
         };
         let mut positions = 0..;
         body.each(|op| {
-            session.check()?;
+            check_cancelled()?;
             let mut version =
                 |entry| Version { commit, position: positions.next().unwrap_or_default(), entry };
             let mut is_cached = true;
             match op {
                 IndexOp::Chunk(hash, location) => {
-                    is_cached = has_place(session, index, &hash, Place { location, author })?
+                    is_cached = has_place(indexer, index, &hash, Place { location, author })?
                 }
-                IndexOp::KeptChunk(hash, place) => is_cached = has_place(session, index, &hash, place)?,
+                IndexOp::KeptChunk(hash, place) => is_cached = has_place(indexer, index, &hash, place)?,
                 IndexOp::Page(page) => {
                     let hash = page.link().hash;
                     let cached = index.rows.get::<Page>(&tables::hashed(PAGES, &hash))?;
@@ -179,21 +180,21 @@ impl Record {
                 IndexOp::KeptCommit(kept) => self.times.enter_kept(kept.number, kept.time),
                 IndexOp::Note(..) | IndexOp::Thinned(..) => {}
             }
-            if is_cached { Ok(()) } else { disagree(session) }
+            if is_cached { Ok(()) } else { disagree(indexer) }
         })
     }
 }
 
 /// Whether the cache has `place`, or replaying would not have entered it.
-fn has_place(session: &Session, index: &Index, hash: &Hash, place: Place) -> Result<bool> {
+fn has_place(indexer: &Indexer, index: &Index, hash: &Hash, place: Place) -> Result<bool> {
     let places: Vec<Place> = index.rows.get(&tables::hashed(CHUNKS, hash))?.unwrap_or_default();
     Ok(places.contains(&place)
-        || !index.chain.live.covers(place.location.blocks(session.sizes))
+        || !index.chain.live.covers(place.location.blocks(indexer.keyring.sizes))
         || places.iter().filter(|known| known.author == place.author).count() >= PLACES_MAX)
 }
 
-fn disagree<T>(session: &Session) -> Result<T> {
-    session.cache.db().condemn();
+fn disagree<T>(indexer: &Indexer) -> Result<T> {
+    indexer.heads.cache.db().condemn();
     ErrorKind::Failed.fail(
         "the home's cache keeps differing from the vault's commits, so nothing was dropped; \
          test this machine's disk and memory, or prune from another device",

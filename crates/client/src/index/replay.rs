@@ -8,13 +8,15 @@ use surety_disk::{Rows, Writer};
 use surety_protocol::{Head, Role, SignedHead, StoredHead};
 use surety_sketch::RangeTree;
 
-use crate::device::Session;
+use super::Indexer;
 use crate::error::{ErrorKind, Result};
 use crate::heads::chain::{Chain, stored_head};
+use crate::heads::follow::CacheLock;
 use crate::index::body::{is_newer, newer};
 use crate::index::op::{Author, Commit, IndexOp, Place, Version};
 use crate::index::reader::Index;
 use crate::index::spool::Spool;
+use crate::platform::check_cancelled;
 use crate::platform::ordered::Ordered;
 use crate::platform::tables::{self, CHUNKS, COMMITS, INDEX_TABLES, LOOSE, PAGES, PENDING, STAMPS, THINNED};
 
@@ -34,19 +36,21 @@ pub(super) enum Body {
     Unreadable,
 }
 
-impl Session {
+impl Indexer {
     /// Brings the cache up to the newest head, and returns the index as of then.
     pub(crate) fn catch_up(&self) -> Result<Index> {
-        self.cipher()?;
-        self.refill_cache(|| self.follow_and_replay())
+        self.keyring.cipher()?;
+        self.heads.refill_cache(|lock| self.follow_and_replay(lock))
     }
 
-    fn follow_and_replay(&self) -> Result<Index> {
-        let mut chain = self.follow()?;
+    fn follow_and_replay(&self, lock: &CacheLock<'_>) -> Result<Index> {
+        let mut chain = self.heads.follow(lock)?;
         let mut unreadable = self.replay(&chain)?;
         // A prune may have deleted them in the meantime, and then a checkpoint has taken their place.
         for _ in 0..RETRIES_MAX {
-            if unreadable.is_empty() || std::mem::replace(&mut chain, self.follow()?).tip == chain.tip {
+            if unreadable.is_empty()
+                || std::mem::replace(&mut chain, self.heads.follow(lock)?).tip == chain.tip
+            {
                 break;
             }
             unreadable = self.replay(&chain)?;
@@ -56,10 +60,10 @@ impl Session {
 
     /// Replays a commit of this device's own, whose head has just won.
     pub(crate) fn replay_own(&self, signed: SignedHead, body: Spool<IndexOp>) -> Result<()> {
-        let _turn = self.catching_up.lock();
+        let lock = self.heads.lock_cache();
         let number = signed.unverified()?.number();
-        self.enter_own(signed)?;
-        let replayed = self.cache.db().write(|writer| {
+        self.heads.enter_own(&lock, signed)?;
+        let replayed = self.heads.cache.db().write(|writer| {
             match writer.get::<u64>(&tables::numbered(PENDING, number))?.and(stored_head(writer, number)?) {
                 Some(stored) => {
                     self.apply(writer, &Chain::read(writer)?, &stored, Body::Ready(Box::new(body)))
@@ -68,14 +72,14 @@ impl Session {
             }
         });
         // The next catching up fills the new one.
-        if self.cache.has_failed() { self.cache.replace_if_failed(&self.home) } else { replayed }
+        if self.heads.cache.has_failed() { self.heads.cache.replace_if_failed(&self.home) } else { replayed }
     }
 
     /// Returns the commits that cannot be read.
     fn replay(&self, chain: &Chain) -> Result<Vec<u64>> {
         let (mut unreadable, mut next) = (Vec::new(), 0);
         loop {
-            let rows = self.cache.db().snapshot()?;
+            let rows = self.heads.cache.db().snapshot()?;
             let (mut fetches, mut group) = (Ordered::new(self, FETCHES_IN_FLIGHT), Vec::new());
             for row in
                 rows.scan::<u64>(PENDING).starting_at(&tables::numbered(PENDING, next)).take(GROUP_COMMITS)
@@ -83,7 +87,7 @@ impl Session {
                 let number = row?.1;
                 next = number + 1;
                 let Some(stored) = stored_head(&rows, number)? else { continue };
-                group.extend(fetches.push(move |session| Ok((number, session.body_of(&stored)?, stored)))?);
+                group.extend(fetches.push(move |indexer| Ok((number, indexer.body_of(&stored)?, stored)))?);
                 if number == chain.checkpoint {
                     break;
                 }
@@ -97,13 +101,14 @@ impl Session {
                     .map(|(number, ..)| number),
             );
             if !group.is_empty() {
-                self.cache.db().write(|writer| {
+                self.heads.cache.db().write(|writer| {
                     group
                         .into_iter()
                         .try_for_each(|(_, body, stored)| self.apply(writer, chain, &stored, body))
                 })?;
             }
             if self
+                .heads
                 .cache
                 .db()
                 .snapshot()?
@@ -140,7 +145,7 @@ impl Session {
             } else {
                 true
             };
-            if is_in_order && op.only_adds() { self.check() } else { ErrorKind::Rejected.fail("") }
+            if is_in_order && op.only_adds() { check_cancelled() } else { ErrorKind::Rejected.fail("") }
         };
         match if by_owner { Ok(()) } else { body.each(check) } {
             Err(error) if error.kind() == ErrorKind::Rejected => Ok(Body::Malformed),
@@ -170,7 +175,7 @@ impl Session {
         };
         let (mut commit, mut positions) = (blank_commit(&head, stored), 0..);
         body.each(|op| {
-            self.check()?;
+            check_cancelled()?;
             let mut version =
                 |entry| Version { commit: number, position: positions.next().unwrap_or_default(), entry };
             match op {
@@ -210,7 +215,7 @@ impl Session {
     ) -> Result<()> {
         let key = tables::hashed(CHUNKS, &hash);
         let mut places: Vec<Place> = writer.get(&key)?.unwrap_or_default();
-        places.retain(|known| chain.live.covers(known.location.blocks(self.sizes)));
+        places.retain(|known| chain.live.covers(known.location.blocks(self.keyring.sizes)));
         if !places.contains(&place)
             && places.iter().filter(|known| known.author == place.author).count() < PLACES_MAX
         {

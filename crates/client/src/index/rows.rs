@@ -8,10 +8,9 @@ use std::sync::{Arc, Weak};
 use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
 use surety_disk::{Rows, Scan, Snapshot};
-use surety_env::DiskError;
-use tokio::runtime::Handle;
+use surety_env::{DiskError, Runtime, WaitMutex};
 
-use crate::device::{Device, Session};
+use super::Indexer;
 use crate::error::{ErrorKind, Result};
 use crate::heads::chain::Chain;
 use crate::platform::tables;
@@ -23,19 +22,29 @@ pub(crate) struct IndexRows {
     snapshot: RwLock<Arc<Snapshot>>,
     chain: Arc<Chain>,
     unreadable: Arc<[u64]>,
-    device: Weak<Device>,
-    runtime: Handle,
+    /// Held while the cache is rebuilt for these rows.
+    rebuilding: WaitMutex<()>,
+    /// The rows may outlive the device.
+    indexer: Weak<Indexer>,
+    runtime: Runtime,
 }
 
 impl IndexRows {
     pub(super) fn new(
-        session: &Session,
+        indexer: &Indexer,
         snapshot: Snapshot,
         chain: Arc<Chain>,
         unreadable: Arc<[u64]>,
     ) -> Self {
         let snapshot = RwLock::new(Arc::new(snapshot));
-        Self { snapshot, chain, unreadable, device: session.weak_device(), runtime: session.runtime.clone() }
+        Self {
+            snapshot,
+            chain,
+            unreadable,
+            rebuilding: WaitMutex::default(),
+            indexer: indexer.of_device.clone(),
+            runtime: Runtime::current(),
+        }
     }
 
     pub(crate) fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
@@ -89,14 +98,18 @@ impl IndexRows {
     /// Puts a snapshot of a rebuilt cache in the place of `failed`, unless another thread has.
     fn recover(&self, failed: &Arc<Snapshot>, error: DiskError, rebuilds: &mut usize) -> Result<()> {
         *rebuilds += 1;
-        let Some(device) = self.device.upgrade().filter(|_| *rebuilds <= REBUILDS_MAX) else {
+        let Some(indexer) = self.indexer.upgrade().filter(|_| *rebuilds <= REBUILDS_MAX) else {
             return Err(error.into());
         };
-        let mut snapshot = self.snapshot.write();
-        if !Arc::ptr_eq(&snapshot, failed) {
+        self.runtime.enter(|| self.rebuild(&indexer, failed))
+    }
+
+    fn rebuild(&self, indexer: &Indexer, failed: &Arc<Snapshot>) -> Result<()> {
+        let _rebuilding = self.rebuilding.lock();
+        if !Arc::ptr_eq(&self.snapshot(), failed) {
             return Ok(());
         }
-        let rebuilt = Session::new(device, self.runtime.clone()).catch_up()?;
+        let rebuilt = indexer.for_new_operation().catch_up()?;
         if (rebuilt.chain.epoch, rebuilt.chain.checkpoint) != (self.chain.epoch, self.chain.checkpoint) {
             return ErrorKind::Expired
                 .fail("the vault was pruned while its cache was being rebuilt; try again");
@@ -108,7 +121,7 @@ impl IndexRows {
             return ErrorKind::Failed
                 .fail(format!("the cache is damaged, and so is commit {commit}; run `surety audit`"));
         }
-        *snapshot = rebuilt.rows.snapshot();
+        *self.snapshot.write() = rebuilt.rows.snapshot();
         Ok(())
     }
 }

@@ -4,7 +4,7 @@ use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use surety_flexlist::Hash;
 use surety_sketch::{BatchId, BlockId, HEADER_BYTES, LENGTH_BYTES, Params, Record};
 
-use crate::device::Device;
+use super::keyring::Keyring;
 use crate::error::{ErrorKind, Result};
 
 /// The bytes of a record before its ciphertext.
@@ -59,19 +59,24 @@ impl Key {
 
     /// Turns `record`, which has its plaintext between a blank front and a blank back, into the
     /// record of block `id`. The key must be that of the block's batch.
-    pub(crate) fn seal<'a>(&self, device: &Device, id: BlockId, record: &'a mut [u8]) -> Result<Record<'a>> {
-        let (length, end) = (record.len() - FRONT_BYTES, record.len() - device.sizes.back_bytes);
+    pub(crate) fn seal<'a>(
+        &self,
+        keyring: &Keyring,
+        id: BlockId,
+        record: &'a mut [u8],
+    ) -> Result<Record<'a>> {
+        let (length, end) = (record.len() - FRONT_BYTES, record.len() - keyring.sizes.back_bytes);
         record[HEADER_BYTES..FRONT_BYTES].copy_from_slice(&(length as u32).to_le_bytes());
         let sealed =
             self.0.seal_in_place_separate_tag(nonce(id), Aad::empty(), &mut record[FRONT_BYTES..end]);
         let (tagged, public_tag) = record.split_at_mut(end + GCM_TAG_BYTES);
         tagged[end..].copy_from_slice(sealed.expect("a block is far below AES-GCM's 64 GiB").as_ref());
-        if let Some(tagger) = device.tagger()? {
+        if let Some(tagger) = keyring.tagger()? {
             let wrong =
                 || ErrorKind::Failed.because("this machine miscalculated a public tag; test its memory");
             public_tag.copy_from_slice(&tagger.tag(id, &tagged[HEADER_BYTES..]).ok_or_else(wrong)?);
         }
-        let tag = device.audit_key()?.tag(id, &record[HEADER_BYTES..]);
+        let tag = keyring.audit_key()?.tag(id, &record[HEADER_BYTES..]);
         Ok(Record::finish(record, id, tag))
     }
 

@@ -4,13 +4,12 @@ use std::io::Read;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use surety_env::WaitMutex;
 use surety_flexlist::{Builder, Root};
 use surety_protocol::{Role, Welcome};
 
 use crate::Object;
 use crate::blocks::lease::Leases;
-use crate::device::{Device, Session};
 use crate::error::Result;
 use crate::files::change::{Change, expired};
 use crate::files::chunker::Chunker;
@@ -19,6 +18,8 @@ use crate::files::put::pack_stream;
 use crate::index::op::{Content, Entry, IndexOp};
 use crate::index::reader::Index;
 use crate::index::spool::Spool;
+use crate::keys::keyring::Keyring;
+use crate::session::Session;
 
 /// What a transaction can make a file of. Clones are cheap.
 #[derive(Clone)]
@@ -46,7 +47,7 @@ pub(super) struct Upload {
     pub root: Root,
     device: u64,
     /// `None` once a commit has named its blocks.
-    pub pending: Mutex<Option<Change>>,
+    pub pending: WaitMutex<Option<Change>>,
     pub leases: Leases,
 }
 
@@ -65,11 +66,11 @@ impl Data {
         Ok(Self(Arc::new(Source::Joined(files.collect::<Result<_>>()?))))
     }
 
-    pub(super) fn require_of(&self, device: &Device) -> Result<()> {
+    pub(super) fn require_of(&self, keyring: &Keyring) -> Result<()> {
         match &*self.0 {
             Source::Memory(_) => Ok(()),
-            Source::Uploaded(upload) => device.require_own(upload.device),
-            Source::Joined(files) => files.iter().try_for_each(|file| device.require_own(file.device)),
+            Source::Uploaded(upload) => keyring.require_own(upload.device),
+            Source::Joined(files) => files.iter().try_for_each(|file| keyring.require_own(file.device)),
         }
     }
 }
@@ -91,40 +92,39 @@ fn end_file(packer: &mut Packer<'_>, mut chunker: Chunker<'_>) -> Result<()> {
     packer.push(Piece::End(Vec::new(), Entry::new(Content::File(Root::default(), None)), None))
 }
 
-impl Session {
-    pub(super) fn upload(&self, source: impl Read) -> Result<Data> {
-        self.require(&[Role::Append], "store files")?;
-        let (index, welcome) = (self.catch_up()?, self.welcome()?);
-        let (leases, mut chunker) = (Leases::start(self, &welcome), Chunker::new(self.cipher()?));
-        let mut packer = self.packer(&leases, &index, &welcome)?;
-        pack_stream(self, &mut packer, &mut chunker, source)?;
-        end_file(&mut packer, chunker)?;
-        let mut change = packer.finish()?;
-        let root = change.roots()?.pop().unwrap_or_default();
-        Ok(Data(Arc::new(Source::Uploaded(
-            Upload { root, device: self.id, pending: Some(change).into(), leases }.into(),
-        ))))
-    }
+pub(super) fn upload(session: &Session, source: impl Read) -> Result<Data> {
+    session.keyring.require(&[Role::Append], "store files")?;
+    let (index, welcome) = (session.indexer.catch_up()?, session.remote.welcome()?);
+    let (leases, mut chunker) =
+        (Leases::start(&session.remote, &welcome), Chunker::new(session.keyring.cipher()?));
+    let mut packer = packer(session, &leases, &index, &welcome)?;
+    pack_stream(session, &mut packer, &mut chunker, source)?;
+    end_file(&mut packer, chunker)?;
+    let mut change = packer.finish()?;
+    let root = change.roots()?.pop().unwrap_or_default();
+    Ok(Data(Arc::new(Source::Uploaded(
+        Upload { root, device: session.keyring.id, pending: WaitMutex::new(Some(change)), leases }.into(),
+    ))))
+}
 
-    pub(super) fn packer<'a>(
-        &'a self,
-        leases: &'a Leases,
-        index: &Index,
-        welcome: &Welcome,
-    ) -> Result<Packer<'a>> {
-        Packer::new(self, leases, index.clone(), welcome, u64::MAX)
-    }
+pub(super) fn packer<'a>(
+    session: &'a Session,
+    leases: &'a Leases,
+    index: &Index,
+    welcome: &Welcome,
+) -> Result<Packer<'a>> {
+    Packer::new(session, leases, index.clone(), welcome, u64::MAX)
+}
 
-    pub(super) fn pack<'a>(
-        &self,
-        mut packer: Packer<'_>,
-        files: impl Iterator<Item = &'a Bytes>,
-    ) -> Result<Change> {
-        for bytes in files {
-            end_file(&mut packer, Chunker::with(self.cipher()?, bytes.clone()))?;
-        }
-        packer.finish()
+pub(super) fn pack<'a>(
+    session: &Session,
+    mut packer: Packer<'_>,
+    files: impl Iterator<Item = &'a Bytes>,
+) -> Result<Change> {
+    for bytes in files {
+        end_file(&mut packer, Chunker::with(session.keyring.cipher()?, bytes.clone()))?;
     }
+    packer.finish()
 }
 
 /// The root of `files` end to end. The pages that it needs go into `body`.

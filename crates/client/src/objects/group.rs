@@ -11,9 +11,10 @@ use surety_protocol::{Role, Welcome};
 use surety_sketch::RangeTree;
 use tokio::time::Instant;
 
+use super::data::{pack, packer};
+use super::queue::Queue;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
-use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::files::change::Change;
 use crate::index::commit::{Committer, Effect};
@@ -23,58 +24,67 @@ use crate::index::spool::Spool;
 use crate::objects::data::{Source, Upload, join, require_kept};
 use crate::objects::queue::Job;
 use crate::objects::transaction::Writes;
+use crate::session::Session;
 use crate::{Data, Transaction, View};
 
-impl Session {
-    /// Commits transactions that are waiting, and tells their callers.
-    pub(super) fn commit_waiting(&self) -> Result<()> {
-        let (_turn, queue, mut later) = (self.writing.lock(), &self.objects.queue, Vec::new());
-        let (mut groups, started) = (vec![queue.gather()], Instant::now());
-        while let Some(mut jobs) = groups.pop().filter(|jobs| !jobs.is_empty()) {
-            match self.commit_group(&mut jobs, &mut later) {
-                // One of them may be the cause, and a removal must get through where there is no room.
-                Err(error)
-                    if jobs.len() > 1 && matches!(error.kind(), ErrorKind::NoRoom | ErrorKind::Expired) =>
-                {
-                    groups.push(jobs.split_off(jobs.len() / 2));
-                    groups.push(jobs);
-                }
-                outcome => {
-                    queue.expect_back(jobs.len(), started.elapsed());
-                    jobs.into_iter().for_each(|job| job.finish(outcome.clone()));
+/// Commits transactions that are waiting, and tells their callers.
+pub(super) fn commit_waiting(session: &Session, queue: &Queue) -> Result<()> {
+    let _writing = session.writing.lock();
+    let mut later = Vec::new();
+    let (mut groups, started) = (vec![queue.gather()], Instant::now());
+    while let Some(mut jobs) = groups.pop().filter(|jobs| !jobs.is_empty()) {
+        match commit_group(session, &mut jobs, &mut later) {
+            // One of them may be the cause, and a removal must get through where there is no room.
+            Err(error)
+                if jobs.len() > 1 && matches!(error.kind(), ErrorKind::NoRoom | ErrorKind::Expired) =>
+            {
+                groups.push(jobs.split_off(jobs.len() / 2));
+                groups.push(jobs);
+            }
+            outcome => {
+                queue.expect_back(jobs.len(), started.elapsed());
+                jobs.into_iter().for_each(|job| job.finish(outcome.clone()));
+            }
+        }
+    }
+    queue.put_back(later);
+    Ok(())
+}
+
+/// Leaves in `jobs` those whose outcome depends on this commit's.
+fn commit_group(
+    session: &Session,
+    jobs: &mut Vec<Box<dyn Job>>,
+    later: &mut Vec<Box<dyn Job>>,
+) -> Result<()> {
+    let welcome = session.remote.welcome()?;
+    let (leases, mut committer, mut packed) =
+        (Leases::start(&session.remote, &welcome), None, Packed::default());
+    loop {
+        let mut view = View::new(Arc::new(session.indexer.catch_up()?));
+        for mut job in std::mem::take(jobs) {
+            let mut transaction =
+                Transaction { keyring: &session.keyring, view: &view, writes: Writes::new() };
+            let (is_ok, writes) = (job.run(&mut transaction), transaction.writes);
+            match view.clashes.take() {
+                _ if !is_ok || writes.is_empty() => job.finish(Ok(())),
+                true => later.push(job),
+                false => {
+                    view.written.extend(writes);
+                    jobs.push(job);
                 }
             }
         }
-        queue.put_back(later);
-        Ok(())
-    }
-
-    /// Leaves in `jobs` those whose outcome depends on this commit's.
-    fn commit_group(&self, jobs: &mut Vec<Box<dyn Job>>, later: &mut Vec<Box<dyn Job>>) -> Result<()> {
-        let welcome = self.welcome()?;
-        let (leases, mut committer, mut packed) = (Leases::start(self, &welcome), None, Packed::default());
-        loop {
-            let mut view = View::new(Arc::new(self.catch_up()?));
-            for mut job in std::mem::take(jobs) {
-                let mut transaction = Transaction { device: self, view: &view, writes: Writes::new() };
-                let (is_ok, writes) = (job.run(&mut transaction), transaction.writes);
-                match view.clashes.take() {
-                    _ if !is_ok || writes.is_empty() => job.finish(Ok(())),
-                    true => later.push(job),
-                    false => (view.written.extend(writes), jobs.push(job)).1,
-                }
-            }
-            if jobs.is_empty() {
-                return Ok(());
-            }
-            let View { index, written, .. } = &view;
-            packed.add(self, &leases, index, &welcome, written)?;
-            let upkeep = self.role() == Role::Owner && only_removes(written);
-            let committer =
-                Option::get_or_insert_with(&mut committer, || Committer::new(self, &leases, upkeep));
-            if packed.commit(self, committer, index, written)? {
-                return Ok(());
-            }
+        if jobs.is_empty() {
+            return Ok(());
+        }
+        let View { index, written, .. } = &view;
+        packed.add(session, &leases, index, &welcome, written)?;
+        let upkeep = session.keyring.role() == Role::Owner && only_removes(written);
+        let committer =
+            Option::get_or_insert_with(&mut committer, || Committer::new(&session.indexer, &leases, upkeep));
+        if packed.commit(session, committer, index, written)? {
+            return Ok(());
         }
     }
 }
@@ -110,7 +120,7 @@ impl Packed {
         }));
         if !new.is_empty() {
             let mut change =
-                session.pack(session.packer(leases, index, welcome)?, new.iter().map(|(_, bytes)| *bytes))?;
+                pack(session, packer(session, leases, index, welcome)?, new.iter().map(|(_, bytes)| *bytes))?;
             for ((data, _), root) in new.into_iter().zip(change.roots()?) {
                 self.roots.insert(Arc::as_ptr(&data.0), (data.clone(), root));
             }

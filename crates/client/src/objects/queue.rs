@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
-use tokio::sync::oneshot;
+use parking_lot::Mutex;
+use surety_env::block_on;
+use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
 use crate::Transaction;
@@ -50,7 +51,7 @@ impl<F: FnMut(&mut Transaction<'_>) -> Result<T, E> + Send, T: Send, E: From<Err
 #[derive(Default)]
 pub(super) struct Queue {
     jobs: Mutex<VecDeque<Box<dyn Job>>>,
-    arrived: Condvar,
+    arrived: Notify,
     /// How many callers the last commit answered or kept waiting, and until when they are expected.
     crowd: Mutex<Option<(usize, Instant)>>,
     /// Held by the one that commits.
@@ -76,10 +77,16 @@ impl Queue {
     /// Callers that have just been answered tend to come straight back. If the next commit did not
     /// wait for them, they would split into two crowds that take turns, each paying for a commit.
     pub(super) fn gather(&self) -> Vec<Box<dyn Job>> {
-        let (crowd, mut jobs) = (self.crowd.lock().take(), self.jobs.lock());
+        let crowd = self.crowd.lock().take();
         if let Some((count, until)) = crowd {
-            self.arrived.wait_while_until(&mut jobs, |jobs| jobs.len() < count, until.into_std());
+            let all_back = async {
+                while self.jobs.lock().len() < count {
+                    self.arrived.notified().await;
+                }
+            };
+            let _ = block_on(async { tokio::time::timeout_at(until, all_back).await });
         }
+        let mut jobs = self.jobs.lock();
         std::iter::from_fn(|| jobs.pop_front()).take(GROUP_TRANSACTIONS_MAX).collect()
     }
 

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use surety_flexlist::Root;
 use surety_protocol::Role;
 
-use crate::device::Device;
 use crate::error::{ErrorKind, Result};
 use crate::files::shown;
 use crate::index::op::{Content, Entry, is_hidden, is_name};
+use crate::keys::keyring::Keyring;
 use crate::{Attributes, Data, View};
 
 /// For each name its new entry, with the data of a file; or `None` for its removal.
@@ -16,7 +16,7 @@ pub(super) type Writes = BTreeMap<Vec<u8>, Option<(Entry, Option<Data>)>>;
 
 /// Changes that are committed together or not at all. As a [`View`], it does not show them.
 pub struct Transaction<'a> {
-    pub(super) device: &'a Device,
+    pub(super) keyring: &'a Keyring,
     pub(super) view: &'a View,
     pub(super) writes: Writes,
 }
@@ -24,7 +24,7 @@ pub struct Transaction<'a> {
 impl Transaction<'_> {
     /// Makes `name` a file. Returns the commit that the version will have.
     pub fn put(&mut self, name: &[u8], data: &Data, attributes: &Attributes) -> Result<u64> {
-        data.require_of(self.device)?;
+        data.require_of(self.keyring)?;
         self.write(name, Content::File(Root::default(), None), Some(data.clone()), attributes)
     }
 
@@ -35,7 +35,7 @@ impl Transaction<'_> {
 
     /// Removes `name`, but not what is under it. Returns the commit, or `None` if there is no such name.
     pub fn remove(&mut self, name: &[u8]) -> Result<Option<u64>> {
-        self.device.require(if is_hidden(name) { &[Role::Append] } else { &[] }, "remove names")?;
+        self.keyring.require(if is_hidden(name) { &[Role::Append] } else { &[] }, "remove names")?;
         if self.view.get(name)?.is_none() {
             self.writes.remove(name);
             return Ok(None);
@@ -51,7 +51,7 @@ impl Transaction<'_> {
         data: Option<Data>,
         attributes: &Attributes,
     ) -> Result<u64> {
-        self.device.require(&[Role::Append], "store files")?;
+        self.keyring.require(&[Role::Append], "store files")?;
         let attributes = attributes.iter().map(|(key, value)| (key.clone(), value.clone().into())).collect();
         let entry = Entry { attributes, ..Entry::new(content) };
         if !is_name(name) || !entry.fits() {

@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 
 use bytes::{Buf, Bytes};
+use surety_env::block_on;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
@@ -23,7 +24,7 @@ impl Read for Source {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.current.is_empty() && !self.ended {
             self.current =
-                self.pieces.blocking_recv().unwrap_or_else(|| Err(io::Error::other("interrupted")))?;
+                block_on(self.pieces.recv()).unwrap_or_else(|| Err(io::Error::other("interrupted")))?;
             self.ended = self.current.is_empty();
         }
         let length = buffer.len().min(self.current.len());
@@ -49,6 +50,7 @@ pub(crate) async fn feed<T, Work: Future<Output = Result<T>>>(
         }
     };
     tokio::select! {
+        biased;
         outcome = work(Source { pieces, current: Bytes::new(), ended: false }) => outcome,
         never = copy => never,
     }
@@ -59,7 +61,7 @@ pub(crate) struct Sink(mpsc::Sender<Bytes>);
 
 impl Sink {
     pub(crate) fn send(&self, bytes: Bytes) -> Result<()> {
-        self.0.blocking_send(bytes).map_err(|_| interrupted())
+        block_on(self.0.send(bytes)).map_err(|_| interrupted())
     }
 }
 

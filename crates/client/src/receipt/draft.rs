@@ -11,11 +11,11 @@ use surety_protocol::{Reply, Request, Tip, encode};
 use surety_sketch::{BlockId, RangeTree, Record};
 
 use crate::blocks::challenger::Question;
-use crate::device::Session;
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::heads::chain::stored_head;
 use crate::receipt::{Claim, Damage, PUBLIC_BLOCKS_MAX, Receipt, distance, exhibit_seed, labelled_seed};
 use crate::repair::challenge::Findings;
+use crate::session::Session;
 
 /// The damaged blocks that a receipt shows: 512 MiB of the usual size. One public proof covers them.
 const SHOWN_BLOCKS_MAX: u64 = CHALLENGE_BLOCKS_MAX as u64;
@@ -31,187 +31,200 @@ pub(crate) struct ReceiptDraft {
     held: Records,
 }
 
-impl Session {
-    /// Has the cluster sign its answer to a challenge, and show its damaged blocks. Nothing is mended.
-    pub(crate) fn begin_receipt(
-        &self,
-        tip: Tip,
-        ids: &RangeTree,
-        label: Option<[u8; 32]>,
-    ) -> Result<(Findings, ReceiptDraft)> {
-        if self.public_checker().is_some() && ids.len() > PUBLIC_BLOCKS_MAX {
-            return ErrorKind::Failed.fail(format!(
-                "a public receipt holds the tags of at most {PUBLIC_BLOCKS_MAX} blocks, and the vault has {}; add --quick",
-                ids.len()
-            ));
-        }
-        let head = self.read_heads(|_, rows| stored_head(rows, tip.number))?.map(|stored| stored.signed);
-        let seed = label.map_or(Seed(surety_env::fresh_bytes()), |label| {
-            labelled_seed(&label, surety_env::fresh_bytes())
-        });
-        let question = Question { seed, under: Some(tip), ..Question::new() };
-        let (mut findings, testimonies) = self.challenge_with(ids, question)?;
-        let (lost, mut deeds, mut damage) = (findings.lost.clone(), Vec::new(), Vec::new());
-        let shown = lost.slice(0..SHOWN_BLOCKS_MAX);
-        for batch in shown.batches() {
-            let (deed, manifest) = self.deed(batch, &shown)?;
-            let tree = manifest.tree();
-            let listed = |id: BlockId| {
-                Some(Damage { id, hash: manifest.hash(id.index)?, path: tree.path(id.index), original: None })
-            };
-            damage.extend(shown.within(batch.whole()).flat_map(|range| range.ids()).filter_map(listed));
-            deeds.push(deed);
-        }
-        let (exhibits, held) = self.exhibits(tip, exhibit_seed(question.seed, &deeds), &shown)?;
-        damage.retain(|damage| held.contains_key(&damage.id));
-
-        // A scrub may have mended a block just now. Otherwise an intact exhibit understates the damage.
-        let is_intact = |damage: &&Damage| Digest::of_record(&held[&damage.id]) == damage.hash;
-        let intact = self
-            .genuine(held.clone())
-            .into_keys()
-            .chain(damage.iter().filter(is_intact).map(|damage| damage.id));
-        let unproved = self.unproved(&intact.collect())?;
-        findings.rejected |= !unproved.is_empty() && unproved.intersects(&self.sync_heads()?.live);
-        damage.retain(|damage| !is_intact(&damage));
-
-        let damage_bits = damage.len() as u64 * self.block_bits();
-        let (cluster, rejected) = (self.cluster_key, findings.rejected);
-        let claim = Claim { cluster, head, testimonies, rejected, deeds, exhibits, damage, damage_bits };
-        Ok((findings, ReceiptDraft { claim, lost, held }))
+/// Has the cluster sign its answer to a challenge, and show its damaged blocks. Nothing is mended.
+pub(crate) fn begin_receipt(
+    session: &Session,
+    tip: Tip,
+    ids: &RangeTree,
+    label: Option<[u8; 32]>,
+) -> Result<(Findings, ReceiptDraft)> {
+    if session.keyring.public_checker().is_some() && ids.len() > PUBLIC_BLOCKS_MAX {
+        return ErrorKind::Failed.fail(format!(
+            "a public receipt holds the tags of at most {PUBLIC_BLOCKS_MAX} blocks, and the vault has {}; add --quick",
+            ids.len()
+        ));
     }
-
-    /// Mends what a receipt's audit found. Damage that is mended cannot be shown again, so the home first
-    /// gets a receipt without originals, which stays if the audit does not end.
-    pub(crate) fn mend_for_receipt(&self, draft: &ReceiptDraft, findings: &mut Findings) -> Result<()> {
-        let ReceiptDraft { claim, lost, .. } = draft;
-        if lost.is_empty() {
-            return Ok(());
-        }
-        if let Err(error) =
-            self.home.disk.save(&self.unfinished_receipt(draft), self.sign(claim).to_text().as_bytes())
-        {
-            tracing::warn!("{error}; if this audit is cut off, it leaves no receipt");
-        }
-        let after = self.challenge(lost, true)?;
-        findings.mended_by_server.add(&lost.difference(&after.lost).difference(&after.mended_by_client));
-        (findings.lost, findings.mended_by_client) = (after.lost, after.mended_by_client);
-        findings.bytes_checked += after.bytes_checked;
-        findings.rejected |= after.rejected;
-        Ok(())
-    }
-
-    pub(crate) fn unfinished_receipt(&self, draft: &ReceiptDraft) -> PathBuf {
-        let name = blake3::hash(&encode(&draft.claim.testimonies)).to_hex();
-        self.home.dir.join(format!("unfinished-{}.receipt", &name[..12]))
-    }
-
-    /// After the mending: the damage in bits, and the receipt. That leaves out blocks without a deed.
-    pub(crate) fn finish_receipt(
-        &self,
-        draft: ReceiptDraft,
-        findings: &mut Findings,
-    ) -> Result<(u64, Receipt)> {
-        let ReceiptDraft { mut claim, lost, held } = draft;
-        let mut originals = self.genuine(held.clone());
-        originals.extend(self.originals(&held.keys().copied().collect(), &findings.lost)?);
-        let bits = |id: &BlockId, original: Option<&ByteBuf>| {
-            original.map_or(self.block_bits(), |original| distance(original, &held[id]))
+    let head = session.heads.read_heads(|_, rows| stored_head(rows, tip.number))?.map(|stored| stored.signed);
+    let seed = label
+        .map_or(Seed(surety_env::fresh_bytes()), |label| labelled_seed(&label, surety_env::fresh_bytes()));
+    let question = Question { seed, under: Some(tip), ..Question::new() };
+    let (mut findings, testimonies) = session.repairer.challenge_with(ids, question)?;
+    let (lost, mut deeds, mut damage) = (findings.lost.clone(), Vec::new(), Vec::new());
+    let shown = lost.slice(0..SHOWN_BLOCKS_MAX);
+    for batch in shown.batches() {
+        let (deed, manifest) = session.deeds.deed(batch, &shown)?;
+        let tree = manifest.tree();
+        let listed = |id: BlockId| {
+            Some(Damage { id, hash: manifest.hash(id.index)?, path: tree.path(id.index), original: None })
         };
-        let damage_bits = held.keys().map(|id| bits(id, originals.get(id))).sum::<u64>()
-            + (lost.len() - held.len() as u64) * self.block_bits();
-
-        for damage in &mut claim.damage {
-            // A cluster that signed for other bytes than the true ones has lost what it signed for.
-            damage.original = originals.get(&damage.id).cloned();
-            findings.rejected |=
-                damage.original.take_if(|original| Digest::of_record(original) != damage.hash).is_some();
-        }
-        claim.damage_bits =
-            claim.damage.iter().map(|damage| bits(&damage.id, damage.original.as_ref())).sum();
-        claim.rejected = findings.rejected;
-        if claim.damage_bits < damage_bits {
-            tracing::warn!(
-                "the receipt shows only {} of the {damage_bits} damaged bits: it has no room for the rest, or the cluster signed no deed for them",
-                claim.damage_bits
-            );
-        }
-        Ok((damage_bits, self.sign(&claim)))
+        damage.extend(shown.within(batch.whole()).flat_map(|range| range.ids()).filter_map(listed));
+        deeds.push(deed);
     }
+    let (exhibits, held) = exhibits(session, tip, exhibit_seed(question.seed, &deeds), &shown)?;
+    damage.retain(|damage| held.contains_key(&damage.id));
 
-    fn block_bits(&self) -> u64 {
-        8 * self.params.block_bytes() as u64
+    // A scrub may have mended a block just now. Otherwise an intact exhibit understates the damage.
+    let is_intact = |damage: &&Damage| Digest::of_record(&held[&damage.id]) == damage.hash;
+    let intact = genuine(session, held.clone())
+        .into_keys()
+        .chain(damage.iter().filter(is_intact).map(|damage| damage.id));
+    let unproved = session.challenger.unproved(&intact.collect())?;
+    findings.rejected |= !unproved.is_empty() && unproved.intersects(&session.heads.sync_heads()?.live);
+    damage.retain(|damage| !is_intact(&damage));
+
+    let damage_bits = damage.len() as u64 * block_bits(session);
+    let (cluster, rejected) = (session.keyring.cluster_key, findings.rejected);
+    let claim = Claim { cluster, head, testimonies, rejected, deeds, exhibits, damage, damage_bits };
+    Ok((findings, ReceiptDraft { claim, lost, held }))
+}
+
+/// Mends what a receipt's audit found. Damage that is mended cannot be shown again, so the home first
+/// gets a receipt without originals, which stays if the audit does not end.
+pub(crate) fn mend_for_receipt(
+    session: &Session,
+    draft: &ReceiptDraft,
+    findings: &mut Findings,
+) -> Result<()> {
+    let ReceiptDraft { claim, lost, .. } = draft;
+    if lost.is_empty() {
+        return Ok(());
     }
-
-    fn sign(&self, claim: &Claim) -> Receipt {
-        Receipt { auditor: self.keys.device.clone(), claim: Signed::new(claim, &self.keys.credentials.key) }
+    if let Err(error) =
+        session.home.disk.save(&unfinished_receipt(session, draft), sign(session, claim).to_text().as_bytes())
+    {
+        tracing::warn!("{error}; if this audit is cut off, it leaves no receipt");
     }
+    let after = session.repairer.challenge(lost, true)?;
+    findings.mended_by_server.add(&lost.difference(&after.lost).difference(&after.mended_by_client));
+    (findings.lost, findings.mended_by_client) = (after.lost, after.mended_by_client);
+    findings.bytes_checked += after.bytes_checked;
+    findings.rejected |= after.rejected;
+    Ok(())
+}
 
-    /// What the cluster holds of `ids`, as far as a receipt has room.
-    fn exhibits(&self, tip: Tip, seed: Seed, ids: &RangeTree) -> Result<(Vec<Signed<Exhibit>>, Records)> {
-        let (mut exhibits, mut held, mut bytes) = (Vec::new(), Records::new(), 0);
-        for piece in ids.pieces(self.params.blocks_in(EXHIBIT_BYTES_MAX)) {
-            let Reply::Exhibit(signed) = self.call(&Request::Exhibit { tip, seed, ids: piece.clone() })?
-            else {
-                return unexpected();
-            };
-            let fits = |exhibit: &Exhibit| {
-                (&exhibit.subject, exhibit.seed) == (&self.subject(tip), seed)
-                    && exhibit.held.iter().map(|(id, _)| *id).eq(piece.ids())
-                    && exhibit.held.iter().all(|(_, bytes)| bytes.len() <= self.params.block_bytes())
-            };
-            let exhibit = self.attested(&signed, fits)?;
-            bytes += exhibit.held.iter().map(|(_, bytes)| bytes.len() as u64).sum::<u64>();
-            if bytes > SHOWN_BYTES_MAX {
-                break;
-            }
-            held.extend(exhibit.held);
-            exhibits.push(signed);
-        }
-        Ok((exhibits, held))
+pub(crate) fn unfinished_receipt(session: &Session, draft: &ReceiptDraft) -> PathBuf {
+    let name = blake3::hash(&encode(&draft.claim.testimonies)).to_hex();
+    session.home.dir.join(format!("unfinished-{}.receipt", &name[..12]))
+}
+
+/// After the mending: the damage in bits, and the receipt. That leaves out blocks without a deed.
+pub(crate) fn finish_receipt(
+    session: &Session,
+    draft: ReceiptDraft,
+    findings: &mut Findings,
+) -> Result<(u64, Receipt)> {
+    let ReceiptDraft { mut claim, lost, held } = draft;
+    let mut originals = genuine(session, held.clone());
+    originals.extend(fetch_originals(session, &held.keys().copied().collect(), &findings.lost)?);
+    let bits = |id: &BlockId, original: Option<&ByteBuf>| {
+        original.map_or(block_bits(session), |original| distance(original, &held[id]))
+    };
+    let damage_bits = held.keys().map(|id| bits(id, originals.get(id))).sum::<u64>()
+        + (lost.len() - held.len() as u64) * block_bits(session);
+
+    for damage in &mut claim.damage {
+        // A cluster that signed for other bytes than the true ones has lost what it signed for.
+        damage.original = originals.get(&damage.id).cloned();
+        findings.rejected |=
+            damage.original.take_if(|original| Digest::of_record(original) != damage.hash).is_some();
     }
+    claim.damage_bits = claim.damage.iter().map(|damage| bits(&damage.id, damage.original.as_ref())).sum();
+    claim.rejected = findings.rejected;
+    if claim.damage_bits < damage_bits {
+        tracing::warn!(
+            "the receipt shows only {} of the {damage_bits} damaged bits: it has no room for the rest, or the cluster signed no deed for them",
+            claim.damage_bits
+        );
+    }
+    Ok((damage_bits, sign(session, &claim)))
+}
 
-    /// The true records of `ids`: from the cluster if they were mended, or else from the sketch.
-    fn originals(&self, ids: &RangeTree, lost: &RangeTree) -> Result<Records> {
-        if ids.is_empty() {
-            return Ok(Records::new());
-        }
-        let (chain, room) = (self.sync_heads()?, self.params.blocks_in(SHOWN_BYTES_MAX) as usize);
-        let mended = ids.difference(lost).intersection(&chain.live).slice(0..room as u64);
-        let mut originals = match self.exhibits(chain.tip, Seed(surety_env::fresh_bytes()), &mended) {
-            // A prune has dropped some of them just now.
-            Err(error) if error.kind() == ErrorKind::Conflict => Records::new(),
-            shown => self.genuine(shown?.1),
+fn block_bits(session: &Session) -> u64 {
+    8 * session.keyring.params.block_bytes() as u64
+}
+
+fn sign(session: &Session, claim: &Claim) -> Receipt {
+    Receipt {
+        auditor: session.keyring.keys.device.clone(),
+        claim: Signed::new(claim, &session.keyring.keys.credentials.key),
+    }
+}
+
+/// What the cluster holds of `ids`, as far as a receipt has room.
+fn exhibits(
+    session: &Session,
+    tip: Tip,
+    seed: Seed,
+    ids: &RangeTree,
+) -> Result<(Vec<Signed<Exhibit>>, Records)> {
+    let (mut exhibits, mut held, mut bytes) = (Vec::new(), Records::new(), 0);
+    for piece in ids.pieces(session.keyring.params.blocks_in(EXHIBIT_BYTES_MAX)) {
+        let Reply::Exhibit(signed) =
+            session.remote.call(&Request::Exhibit { tip, seed, ids: piece.clone() })?
+        else {
+            return unexpected();
         };
-        if self.audit_key().is_ok() && ids.intersects(lost) {
-            let rebuilt =
-                self.rebuild(lost, &mut RangeTree::new())?.into_iter().filter(|(id, _)| ids.contains(*id));
-            originals.extend(rebuilt.map(|(id, record)| (id, record.into())).take(room - originals.len()));
+        let fits = |exhibit: &Exhibit| {
+            (&exhibit.subject, exhibit.seed) == (&session.keyring.subject(tip), seed)
+                && exhibit.held.iter().map(|(id, _)| *id).eq(piece.ids())
+                && exhibit.held.iter().all(|(_, bytes)| bytes.len() <= session.keyring.params.block_bytes())
+        };
+        let exhibit = session.keyring.attested(&signed, fits)?;
+        bytes += exhibit.held.iter().map(|(_, bytes)| bytes.len() as u64).sum::<u64>();
+        if bytes > SHOWN_BYTES_MAX {
+            break;
         }
-        Ok(originals)
+        held.extend(exhibit.held);
+        exhibits.push(signed);
     }
+    Ok((exhibits, held))
+}
 
-    /// Those of `records` that pass their tags. Public tags are checked together, so all pass or none.
-    fn genuine(&self, mut records: Records) -> Records {
-        let (seed, mut proof) = (Seed(surety_env::fresh_bytes()), PublicProof::default());
-        records.retain(|id, bytes| {
-            let record = Record::parse(&self.params, bytes).ok();
-            record.filter(|record| (record.id(), record.bytes().len()) == (*id, bytes.len())).is_some_and(
-                |record| {
-                    let Some(checker) = self.public_checker() else {
-                        return self
-                            .audit_key()
-                            .is_ok_and(|key| key.verify(*id, record.payload(), record.tag()));
-                    };
-                    proof.add(&seed, record, checker.tag_bytes());
-                    true
-                },
-            )
-        });
-        let ids = records.keys().copied().collect();
-        if self.public_checker().is_some_and(|checker| checker.check(&seed, &ids, &proof).is_err()) {
-            records.clear();
-        }
-        records
+/// The true records of `ids`: from the cluster if they were mended, or else from the sketch.
+fn fetch_originals(session: &Session, ids: &RangeTree, lost: &RangeTree) -> Result<Records> {
+    if ids.is_empty() {
+        return Ok(Records::new());
     }
+    let (chain, room) =
+        (session.heads.sync_heads()?, session.keyring.params.blocks_in(SHOWN_BYTES_MAX) as usize);
+    let mended = ids.difference(lost).intersection(&chain.live).slice(0..room as u64);
+    let mut originals = match exhibits(session, chain.tip, Seed(surety_env::fresh_bytes()), &mended) {
+        // A prune has dropped some of them just now.
+        Err(error) if error.kind() == ErrorKind::Conflict => Records::new(),
+        shown => genuine(session, shown?.1),
+    };
+    if session.keyring.audit_key().is_ok() && ids.intersects(lost) {
+        let rebuilt = session
+            .sketches
+            .rebuild(lost, &mut RangeTree::new())?
+            .into_iter()
+            .filter(|(id, _)| ids.contains(*id));
+        originals.extend(rebuilt.map(|(id, record)| (id, record.into())).take(room - originals.len()));
+    }
+    Ok(originals)
+}
+
+/// Those of `records` that pass their tags. Public tags are checked together, so all pass or none.
+fn genuine(session: &Session, mut records: Records) -> Records {
+    let (seed, mut proof) = (Seed(surety_env::fresh_bytes()), PublicProof::default());
+    records.retain(|id, bytes| {
+        let record = Record::parse(&session.keyring.params, bytes).ok();
+        record.filter(|record| (record.id(), record.bytes().len()) == (*id, bytes.len())).is_some_and(
+            |record| {
+                let Some(checker) = session.keyring.public_checker() else {
+                    return session
+                        .keyring
+                        .audit_key()
+                        .is_ok_and(|key| key.verify(*id, record.payload(), record.tag()));
+                };
+                proof.add(&seed, record, checker.tag_bytes());
+                true
+            },
+        )
+    });
+    let ids = records.keys().copied().collect();
+    if session.keyring.public_checker().is_some_and(|checker| checker.check(&seed, &ids, &proof).is_err()) {
+        records.clear();
+    }
+    records
 }

@@ -4,10 +4,10 @@ use surety_env::unix_seconds;
 use surety_protocol::statement::{Signed, Testimony};
 use surety_sketch::{CellSet, Iblt, RangeTree};
 
+use super::Repairer;
 use crate::blocks::challenger::{Asked, Question};
-use crate::device::Session;
+use crate::blocks::write_back::Rebuilt;
 use crate::error::{ErrorKind, Result};
-use crate::repair::peel::Rebuilt;
 
 /// Finding b wrong blocks among n takes about 2·b·log2(n/b) challenges: 64 in a million take 1,800.
 /// Past this many, all blocks that are still in doubt count as lost.
@@ -53,11 +53,11 @@ impl Findings {
     }
 }
 
-impl Session {
+impl Repairer {
     /// Challenges `ids`. With `repair`, both sides mend what they can.
     pub(crate) fn challenge(&self, ids: &RangeTree, repair: bool) -> Result<Findings> {
         let ask = |ids: &RangeTree| self.challenge_with(ids, Question { repair, ..Question::new() });
-        let chain = self.cached_chain();
+        let chain = self.heads.cached_chain();
         let parity = chain.levels.parity();
         if parity.is_empty() || *ids != chain.live {
             return Ok(ask(ids)?.0);
@@ -74,12 +74,15 @@ impl Session {
         ids: &RangeTree,
         question: Question,
     ) -> Result<(Findings, Vec<Signed<Testimony>>)> {
-        let own =
-            self.sketch_summaries()?.filter(|(covered, _)| covered == ids).map(|(_, summaries)| summaries);
+        let own = self
+            .sketches
+            .sketch_summaries()?
+            .filter(|(covered, _)| covered == ids)
+            .map(|(_, summaries)| summaries);
         let Asked { answer, holds, doubted, testimonies, .. } =
-            self.ask(ids, Question { summaries: own.is_some(), ..question })?;
+            self.challenger.ask(ids, Question { summaries: own.is_some(), ..question })?;
         let difference =
-            own.zip(Iblt::from_summaries(&self.params, &answer.summaries)).map(|(own, mut table)| {
+            own.zip(Iblt::from_summaries(&self.keyring.params, &answer.summaries)).map(|(own, mut table)| {
                 table.cells_mut().iter_mut().zip(own).for_each(|(cell, own)| cell.summary ^= own);
                 table
             });
@@ -103,26 +106,18 @@ impl Session {
         }
         findings.mended_by_server.subtract(&findings.lost);
         self.excuse_deleted(&mut findings)?;
-        if question.repair && !findings.lost.is_empty() && self.audit_key().is_ok() {
-            let rebuilt = self.rebuild(&findings.lost, &mut RangeTree::new())?;
+        if question.repair && !findings.lost.is_empty() && self.keyring.audit_key().is_ok() {
+            let rebuilt = self.sketches.rebuild(&findings.lost, &mut RangeTree::new())?;
             self.write_back(&rebuilt, &mut findings)?;
         }
         Ok((findings, testimonies))
     }
 
-    /// Those of `ids`, which no head names yet, that one proof does not vouch for.
-    pub(crate) fn unproved(&self, ids: &RangeTree) -> Result<RangeTree> {
-        if ids.is_empty() {
-            return Ok(RangeTree::new());
-        }
-        self.ask(ids, Question::new()).map(|asked| asked.answer.lost.union(&asked.doubted))
-    }
-
     /// Restores blocks, and counts them as mended once the node has proved them.
     pub(crate) fn write_back(&self, rebuilt: &Rebuilt, findings: &mut Findings) -> Result<()> {
-        let restored = self.restore(rebuilt)?;
+        let restored = self.store.restore(rebuilt)?;
         if !restored.is_empty() {
-            let Asked { answer, holds, .. } = self.ask(&restored, Question::new())?;
+            let Asked { answer, holds, .. } = self.challenger.ask(&restored, Question::new())?;
             findings.rejected |= !holds;
             if holds {
                 findings.mended_by_client.add(&restored.difference(&answer.lost));
@@ -144,12 +139,12 @@ impl Session {
         if !full {
             return Ok(());
         }
-        let live = self.sync_heads()?.live;
-        let sketched = match self.audit_key() {
-            Ok(_) => self.refresh_sketch(&live, &findings.lost, findings.doubted.clone()).map(drop),
+        let live = self.heads.sync_heads()?.live;
+        let sketched = match self.keyring.audit_key() {
+            Ok(_) => self.sketches.refresh_sketch(&live, &findings.lost, findings.doubted.clone()).map(drop),
             Err(_) => Ok(()),
         };
-        match sketched.and_then(|()| self.refresh_deeds(&live, &findings.lost)) {
+        match sketched.and_then(|()| self.deeds.refresh_deeds(&live, &findings.lost)) {
             Err(error) if error.kind() == ErrorKind::Rejected => findings.rejected = true,
             Err(error) if error.is_home_unwritable => {
                 tracing::warn!("{error}; until then, this device's sketch is not brought up to date")
@@ -162,7 +157,7 @@ impl Session {
     /// A block counts as deleted only if a signed head says so.
     pub(crate) fn excuse_deleted(&self, findings: &mut Findings) -> Result<()> {
         if !findings.lost.is_empty() {
-            findings.lost = findings.lost.intersection(&self.sync_heads()?.live);
+            findings.lost = findings.lost.intersection(&self.heads.sync_heads()?.live);
         }
         Ok(())
     }
@@ -170,14 +165,14 @@ impl Session {
     /// The blocks of `parts` that the node cannot prove.
     fn bisect(&self, mut parts: Vec<RangeTree>) -> Result<RangeTree> {
         let mut budget =
-            0..if self.public_checker().is_some() { PUBLIC_BISECTIONS_MAX } else { BISECTIONS_MAX };
+            0..if self.keyring.public_checker().is_some() { PUBLIC_BISECTIONS_MAX } else { BISECTIONS_MAX };
         let mut bad = RangeTree::new();
         while let Some(part) = parts.pop() {
             if part.is_empty() || budget.next().is_none() {
                 bad.add(&part);
                 continue;
             }
-            let Asked { answer, doubted, unsigned, .. } = self.ask(&part, Question::new())?;
+            let Asked { answer, doubted, unsigned, .. } = self.challenger.ask(&part, Question::new())?;
             bad.add(&answer.lost.union(&unsigned));
             match doubted.len() {
                 _ if !unsigned.is_empty() => parts.push(doubted.difference(&unsigned)),
@@ -186,5 +181,16 @@ impl Session {
             }
         }
         Ok(bad)
+    }
+
+    /// Rebuilds what parity can of the blocks that an audit found lost, and writes them back.
+    pub(crate) fn mend_from_parity(&self, findings: &mut Findings) -> Result<()> {
+        if findings.lost.is_empty()
+            || self.keyring.cipher().is_err()
+            || self.heads.cached_chain().levels.percent == 0
+        {
+            return Ok(());
+        }
+        self.rescuer.rebuild_from_parity(&findings.lost.clone(), |records| self.write_back(records, findings))
     }
 }

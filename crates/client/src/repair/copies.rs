@@ -8,9 +8,10 @@ use surety_protocol::{Code, Reply, Request};
 use surety_sketch::RangeTree;
 use surety_transport::LinkError;
 
+use super::Repairer;
 use crate::blocks::challenger::{Asked, Question};
-use crate::device::Session;
 use crate::error::{ErrorKind, Result, unexpected};
+use crate::platform::wait;
 use crate::repair::challenge::Findings;
 
 /// No cluster has more.
@@ -32,7 +33,7 @@ pub struct CopyReport {
     pub rejected: bool,
 }
 
-impl Session {
+impl Repairer {
     /// Challenges `ids` on each node that should hold some, and adds what is mended or rejected to `findings`.
     /// If a node cannot be asked, that is an error, after the others have been.
     pub(crate) fn challenge_copies(
@@ -41,7 +42,7 @@ impl Session {
         repair: bool,
         findings: &mut Findings,
     ) -> Result<Vec<CopyReport>> {
-        let replicas = match self.wait(self.link.call(&Request::Replicas))? {
+        let replicas = match wait(self.remote.link.call(&Request::Replicas))? {
             Ok(Reply::Replicas(replicas)) => replicas,
             Err(LinkError::Refused(refusal)) if refusal.code == Code::Invalid => {
                 return ErrorKind::Failed
@@ -61,7 +62,7 @@ impl Session {
         let (mut reports, mut outcome) = (Vec::new(), Ok(()));
         for (node, ids) in shares {
             let Asked { answer, holds, .. } =
-                match self.ask(&ids, Question { repair, copy: Some(node), ..Question::new() }) {
+                match self.challenger.ask(&ids, Question { repair, copy: Some(node), ..Question::new() }) {
                     Ok(asked) => asked,
                     Err(error) => {
                         outcome =

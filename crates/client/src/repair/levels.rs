@@ -1,11 +1,11 @@
-//! Turning parity on and off, and bringing the levels into shape, one head for each.
+//! Bringing the levels of parity into shape, one head for each.
 
-use surety_parity::{Levels, PERCENTS};
+use surety_parity::PERCENTS;
 use surety_sketch::RangeTree;
 
+use super::Repairer;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
-use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::heads::chain::Chain;
 use crate::repair::merge::{Merger, Renew};
@@ -56,78 +56,40 @@ pub(crate) fn check_percent(percent: u8) -> Result<()> {
     ErrorKind::Invalid.fail(format!("parity cannot be {percent}%; give {least} to {most}, or 0 for none"))
 }
 
-impl Session {
-    pub(crate) fn set_parity(&self, percent: u8) -> Result<Parity> {
-        self.require(&[], "change the parity")?;
-        check_percent(percent)?;
-        let _turn = self.writing.lock();
-        let chain = self.amend(|next| {
-            next.levels.percent = percent;
-            if percent == 0 {
-                self.mend_before_retiring(&next.levels)?;
-                next.levels.retire_all(&mut next.live);
-            }
+/// Gives parity to blocks that have none, and encodes again the levels that are due or that can
+/// merge. It can be stopped at any point, and goes on from there the next time. Returns the bytes freed.
+pub(crate) fn reencode_levels(repairer: &Repairer, renew: Renew) -> Result<u64> {
+    let (welcome, mut freed) = (repairer.remote.welcome()?, 0);
+    let (leases, mut unreadable) = (Leases::start(&repairer.remote, &welcome), RangeTree::new());
+    let mut overtaken = 0;
+    while overtaken < OVERTAKEN_MAX {
+        let chain = repairer.heads.sync_heads()?;
+        let Some(policy) = repairer.store.policy(&chain.levels) else { return Ok(freed) };
+        let unprotected = chain.levels.unprotected(&chain.live).difference(&unreadable);
+        let unprotected = unprotected.slice(0..policy.level_blocks_max());
+        // Only a merge, which frees what it takes, may use the room that is kept for freeing space.
+        let mut merger = Merger::new(repairer, &leases, unprotected.is_empty(), renew);
+        merger.unreadable.clone_from(&unreadable);
+        let (mut is_changed, mut tries) = (false, 0);
+        repairer.heads.amend(|next| {
+            let (before, unprotected) =
+                (next.levels.clone(), next.levels.unprotected(&unprotected.intersection(&next.live)));
+            merger.protect(next, unprotected, &PendingParity::default())?;
+            (is_changed, tries) = (next.levels != before, tries + 1);
             Ok(())
         })?;
-        if self.policy(&chain.levels).is_some() {
-            self.spread(&chain)?;
+        merger.confirm();
+        let is_overtaken = tries > 1;
+        if is_changed {
+            freed = repairer.sweep()?.saturating_add(freed);
+        } else if merger.unreadable == unreadable && !is_overtaken {
+            return Ok(freed);
         }
-        self.reencode_levels(Renew::Thorough)?;
-        self.sweep()?;
-        Ok(Parity::of(&self.sync_heads()?))
+        overtaken += usize::from(is_overtaken && !is_changed);
+        unreadable = merger.unreadable;
     }
-
-    /// Has the levels' data proved, and mends what is lost while their parity is still there.
-    fn mend_before_retiring(&self, levels: &Levels) -> Result<()> {
-        for level in levels.all() {
-            let data = levels.kept(level);
-            let mut findings = self.challenge(&data, true)?;
-            self.mend_from_parity(&mut findings)?;
-            if findings.lost.intersects(&data) {
-                return ErrorKind::Damaged.fail(
-                    "some blocks are damaged, so the parity stays; run `surety audit`, \
-                     and put the files that it names again or remove and prune them",
-                );
-            }
-        }
-        Ok(())
-    }
-
-    /// Gives parity to blocks that have none, and encodes again the levels that are due or that can
-    /// merge. It can be stopped at any point, and goes on from there the next time. Returns the bytes freed.
-    pub(crate) fn reencode_levels(&self, renew: Renew) -> Result<u64> {
-        let (welcome, mut freed) = (self.welcome()?, 0);
-        let (leases, mut unreadable) = (Leases::start(self, &welcome), RangeTree::new());
-        let mut overtaken = 0;
-        while overtaken < OVERTAKEN_MAX {
-            let chain = self.sync_heads()?;
-            let Some(policy) = self.policy(&chain.levels) else { return Ok(freed) };
-            let unprotected = chain.levels.unprotected(&chain.live).difference(&unreadable);
-            let unprotected = unprotected.slice(0..policy.level_blocks_max());
-            // Only a merge, which frees what it takes, may use the room that is kept for freeing space.
-            let mut merger = Merger::new(self, &leases, unprotected.is_empty(), renew);
-            merger.unreadable.clone_from(&unreadable);
-            let (mut is_changed, mut tries) = (false, 0);
-            self.amend(|next| {
-                let (before, unprotected) =
-                    (next.levels.clone(), next.levels.unprotected(&unprotected.intersection(&next.live)));
-                merger.protect(next, unprotected, &PendingParity::default())?;
-                (is_changed, tries) = (next.levels != before, tries + 1);
-                Ok(())
-            })?;
-            merger.confirm();
-            let is_overtaken = tries > 1;
-            if is_changed {
-                freed = self.sweep()?.saturating_add(freed);
-            } else if merger.unreadable == unreadable && !is_overtaken {
-                return Ok(freed);
-            }
-            overtaken += usize::from(is_overtaken && !is_changed);
-            unreadable = merger.unreadable;
-        }
-        tracing::warn!(
-            "other devices keep merging levels, so some were not encoded again; try at a quieter time"
-        );
-        Ok(freed)
-    }
+    tracing::warn!(
+        "other devices keep merging levels, so some were not encoded again; try at a quieter time"
+    );
+    Ok(freed)
 }

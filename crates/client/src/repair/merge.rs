@@ -6,20 +6,17 @@ use surety_parity::{Level, Levels, Policy, Salt};
 use surety_protocol::Role;
 use surety_sketch::RangeTree;
 
+use super::Repairer;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::fetch::Plain;
 use crate::blocks::lease::Leases;
 use crate::blocks::stash::Stash;
-use crate::device::Session;
 use crate::error::{ErrorKind, Result};
 use crate::heads::chain::Chain;
 
 /// A merge this small hardly delays a head. It is all that a prune's own head does, and a head
 /// that has already lost a swap. Such a level also lets go of dropped blocks at once.
 const SMALL_BLOCKS: u64 = 256;
-/// A sweep looks at every batch. It follows a merge that frees a block for this many live ranges;
-/// what smaller ones free waits for it.
-const SWEEP_RANGES: u64 = 64;
 
 /// Which levels a head encodes again, besides those that merge to keep the sizes doubling.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,7 +39,7 @@ struct Made {
 
 /// Makes the levels for the tries at one head.
 pub(crate) struct Merger<'a> {
-    session: &'a Session,
+    repairer: &'a Repairer,
     leases: &'a Leases,
     upkeep: bool,
     renew: Renew,
@@ -53,9 +50,9 @@ pub(crate) struct Merger<'a> {
 }
 
 impl<'a> Merger<'a> {
-    pub(crate) fn new(session: &'a Session, leases: &'a Leases, upkeep: bool, renew: Renew) -> Self {
+    pub(crate) fn new(repairer: &'a Repairer, leases: &'a Leases, upkeep: bool, renew: Renew) -> Self {
         let (made, unreadable) = (Vec::new(), RangeTree::new());
-        Self { session, leases, upkeep, renew, made, is_retry: false, unreadable }
+        Self { repairer, leases, upkeep, renew, made, is_retry: false, unreadable }
     }
 
     /// Changes `next` so that its levels have the blocks `fresh`, which were just sent.
@@ -80,7 +77,7 @@ impl<'a> Merger<'a> {
         mut unprotected: RangeTree,
         pending_parity: &PendingParity,
     ) -> Result<()> {
-        let Some(policy) = self.session.policy(&next.levels) else {
+        let Some(policy) = self.repairer.store.policy(&next.levels) else {
             self.made.clear();
             return Ok(());
         };
@@ -115,10 +112,10 @@ impl<'a> Merger<'a> {
     /// The levels to encode together with `fresh` blocks, reading at most `budget`.
     fn choose(&self, policy: Policy, levels: &Levels, fresh: u64, budget: u64) -> Result<Vec<Level>> {
         // An append key could put anything in the place of parity that others' data relies on.
-        if self.session.role() != Role::Owner {
+        if self.repairer.keyring.role() != Role::Owner {
             return Ok(Vec::new());
         }
-        let lost = self.session.home.seen()?.lost.union(&self.unreadable);
+        let lost = self.repairer.home.seen()?.lost.union(&self.unreadable);
         let (mut chosen, mut others, mut taken) = (Vec::new(), Vec::new(), 0);
         for level in levels.all() {
             let kept = levels.kept(level);
@@ -165,14 +162,17 @@ impl<'a> Merger<'a> {
         merged: &[Level],
         pending_parity: &PendingParity,
     ) -> Result<()> {
-        let (session, stash) = (self.session, Stash::default());
+        let (repairer, stash) = (self.repairer, Stash::default());
         stash.include(&pending_parity.stash);
         let mut data = merged.iter().fold(fresh.clone(), |all, level| all.union(&next.levels.kept(level)));
-        let lacking = stash.gather(session, &data, read_or_rebuild)?;
+        let lacking = stash.gather(&repairer.store, &data, {
+            let repairer = repairer.clone();
+            move |_, ids| read_or_rebuild(&repairer, ids)
+        })?;
         if !lacking.is_empty() {
             // Another device's merge or prune may have let them go.
-            let lost = lacking.intersection(&session.sync_heads()?.live);
-            session.home.change_seen(|seen| seen.lost.add(&lost))?;
+            let lost = lacking.intersection(&repairer.heads.sync_heads()?.live);
+            repairer.home.change_seen(|seen| seen.lost.add(&lost))?;
             self.unreadable.add(&lacking);
             data.subtract(&lacking);
         }
@@ -183,9 +183,9 @@ impl<'a> Merger<'a> {
             return Ok(());
         }
         let (leases, replaces) = (self.leases.fork(), Vec::from_iter(going.iter().map(|level| level.salt)));
-        let level = session.encode_level(policy, data, &stash, &leases, self.upkeep)?;
+        let level = repairer.store.encode_level(policy, data, &stash, &leases, self.upkeep)?;
         // The parity that it replaces is let go, so the node's receipt is not enough.
-        if !replaces.is_empty() && !session.unproved(&level.parity_blocks())?.is_empty() {
+        if !replaces.is_empty() && !repairer.challenger.unproved(&level.parity_blocks())?.is_empty() {
             return ErrorKind::Rejected.fail(
                 "the node cannot prove that it holds the new parity; nothing was changed: run `surety audit`",
             );
@@ -196,37 +196,26 @@ impl<'a> Merger<'a> {
     }
 }
 
-impl Session {
-    /// Retires the most scattered levels, to make room in a checkpoint's head. The prune encodes them anew.
-    pub(crate) fn shed_levels(&self, next: &mut Chain) -> Result<()> {
-        let mut levels = next.levels.all().to_vec();
-        levels.sort_by_key(|level| std::cmp::Reverse(level.data.range_count()));
-        for level in &levels[..levels.len().div_ceil(8)] {
-            if !self.unproved(&next.levels.kept(level))?.is_empty() {
-                return ErrorKind::Damaged
-                    .fail("some blocks are damaged; run `surety audit`, then prune again");
-            }
-            next.levels.retire(level.salt, &mut next.live);
+/// Retires the most scattered levels, to make room in a checkpoint's head. The prune encodes them anew.
+pub(crate) fn shed_levels(repairer: &Repairer, next: &mut Chain) -> Result<()> {
+    let mut levels = next.levels.all().to_vec();
+    levels.sort_by_key(|level| std::cmp::Reverse(level.data.range_count()));
+    for level in &levels[..levels.len().div_ceil(8)] {
+        if !repairer.challenger.unproved(&next.levels.kept(level))?.is_empty() {
+            return ErrorKind::Damaged.fail("some blocks are damaged; run `surety audit`, then prune again");
         }
-        Ok(())
+        next.levels.retire(level.salt, &mut next.live);
     }
-
-    /// Has the node delete the parity that a merge has replaced, if that is worth a sweep.
-    pub(crate) fn sweep_after_merge(&self, before: &RangeTree, after: &RangeTree) -> Result<()> {
-        if before.difference(after).len() * SWEEP_RANGES > after.range_count() as u64 {
-            self.sweep()?;
-        }
-        Ok(())
-    }
+    Ok(())
 }
 
 /// A block that the node does not take back is left out: its new stripe would be short of it from the start.
-fn read_or_rebuild(session: &Session, ids: &RangeTree) -> Result<Plain> {
-    let mut plain = session.fetch_tagged(ids)?;
+fn read_or_rebuild(repairer: &Repairer, ids: &RangeTree) -> Result<Plain> {
+    let mut plain = repairer.store.fetch_tagged(ids)?;
     let lacking: RangeTree = ids.ids().filter(|id| !plain.contains_key(id)).collect();
     if !lacking.is_empty() {
-        session.fill_in(&lacking, &mut Plain::new())?;
-        plain.extend(session.fetch_tagged(&lacking)?);
+        repairer.rescuer.fill_in(&lacking, &mut Plain::new())?;
+        plain.extend(repairer.store.fetch_tagged(&lacking)?);
     }
     Ok(plain)
 }

@@ -3,26 +3,18 @@
 //! The sketch, less the node's table of the blocks that it still has, is the table of the lost
 //! ones. Their ids are known, so only one cell for each is fetched.
 
-use std::collections::BTreeMap;
-
 use surety_env::Access;
-use surety_protocol::Request;
-use surety_sketch::{BlockId, Cell, CellSet, Iblt, PeelPlan, RangeTree, Record};
+use surety_sketch::{Cell, CellSet, Iblt, PeelPlan, RangeTree, Record};
 use surety_store::CellFile;
 
-use crate::device::Session;
-use crate::error::{ErrorKind, Result};
-use crate::keys::cipher::FRONT_BYTES;
+use super::sketches::Sketches;
+use crate::blocks::write_back::Rebuilt;
+use crate::error::Result;
 
 /// Each round has learnt of more lost blocks or bad cells; with δ or so of them, a few are enough.
 const ROUNDS_MAX: usize = 24;
-/// One request. The node's limit is 8 MiB.
-const RESTORE_BYTES: u64 = 4 << 20;
 
-/// Whole records, by id.
-pub(crate) type Rebuilt = BTreeMap<BlockId, Vec<u8>>;
-
-impl Session {
+impl Sketches {
     /// Rebuilds what it can of `wanted`, and any other lost blocks that come out on the way. Each
     /// has passed its tag. `missing` holds blocks that the node is known not to have, and grows.
     pub(crate) fn rebuild(&self, wanted: &RangeTree, missing: &mut RangeTree) -> Result<Rebuilt> {
@@ -43,7 +35,7 @@ impl Session {
         missing: &mut RangeTree,
         rebuilt: &mut Rebuilt,
     ) -> Result<()> {
-        let (params, key) = (&self.params, self.audit_key()?);
+        let (params, key) = (&self.keyring.params, self.keyring.audit_key()?);
         let payload_of = |cell: &Cell| {
             let mut payload = cell.payload.clone();
             payload.resize(params.payload_bytes(), 0);
@@ -85,35 +77,5 @@ impl Session {
             }
         }
         Ok(())
-    }
-
-    /// The record of a block again. `plain` must be the very bytes that it had: its nonce is the same.
-    pub(crate) fn record(&self, id: BlockId, plain: &[u8]) -> Result<Vec<u8>> {
-        let mut record = [&[0; FRONT_BYTES], plain, &vec![0; self.sizes.back_bytes]].concat();
-        self.cipher()?.batch_key(id.batch).seal(self, id, &mut record)?;
-        Ok(record)
-    }
-
-    /// Writes records back, those that are still live. Returns the ones that the node took.
-    pub(crate) fn restore(&self, records: &Rebuilt) -> Result<RangeTree> {
-        let live = self.cached_chain().live;
-        let ids: RangeTree = records.keys().copied().filter(|id| live.contains(*id)).collect();
-        let mut restored = RangeTree::new();
-        for piece in ids.pieces(self.params.blocks_in(RESTORE_BYTES)) {
-            // Only a batch's last record is short, and a record says how long it is.
-            let bytes = piece.ids().flat_map(|id| &records[&id]).copied().collect();
-            match self.command(&Request::Restore, bytes) {
-                Ok(()) => restored.add(&piece),
-                Err(error) if error.kind() == ErrorKind::Expired => {}
-                Err(error) if matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Interrupted) => {
-                    return Err(error);
-                }
-                Err(error) => tracing::warn!(
-                    "{} blocks were rebuilt and the node did not take them: {error}",
-                    piece.len()
-                ),
-            }
-        }
-        Ok(restored)
     }
 }

@@ -1,17 +1,21 @@
-//! Rebuilding lost blocks from parity.
+//! Rebuilding blocks that a read could not get: from the sketch, and then from parity.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use parking_lot::Mutex;
+use surety_env::WaitMutex;
 use surety_parity::{Level, Levels, Stripes};
 use surety_sketch::{BlockId, RangeTree};
 
+use super::sketches::Sketches;
+use crate::blocks::BlockStore;
 use crate::blocks::fetch::{Plain, READ_BYTES};
 use crate::blocks::stash::Stash;
-use crate::device::Session;
+use crate::blocks::write_back::Rebuilt;
 use crate::error::Result;
-use crate::repair::challenge::Findings;
-use crate::repair::peel::Rebuilt;
+use crate::heads::Heads;
+use crate::keys::keyring::Keyring;
+use crate::platform::check_cancelled;
 
 /// Several stripes are read by themselves only while all that are exposed stay within this share of the level.
 const EXPOSED_SHARE: u64 = 16;
@@ -29,10 +33,15 @@ struct RescueMemory {
     hopeless: Vec<(surety_parity::Salt, RangeTree)>,
 }
 
-/// An operation's [`RescueMemory`], for data and for commits. Each is held during a rescue. They are apart
-/// because commits are read under the lock that a rescue of data needs for its head.
+/// What the workers of one operation share while they rebuild blocks. Each lock is held across requests.
 #[derive(Default)]
-pub(crate) struct Rescues([Mutex<RescueMemory>; 2]);
+pub(crate) struct RescueState {
+    /// Blocks that the cluster could not give. Workers rebuild from the sketch one at a time.
+    missing: WaitMutex<RangeTree>,
+    /// By [`Purpose`]. A rescue of data may make a head, and so wait for the cache's lock, while a commit is
+    /// rescued under that lock. One lock for both would deadlock.
+    memories: [WaitMutex<RescueMemory>; 2],
+}
 
 /// What came of decoding some stripes of a level.
 struct Decoded {
@@ -53,7 +62,29 @@ pub(crate) enum Purpose {
     Commit,
 }
 
-impl Session {
+/// Rebuilds blocks for one operation.
+#[derive(Clone)]
+pub(crate) struct Rescuer {
+    pub keyring: Arc<Keyring>,
+    pub heads: Arc<Heads>,
+    pub store: BlockStore,
+    pub sketches: Sketches,
+    pub state: Arc<RescueState>,
+}
+
+impl Rescuer {
+    /// Shows `visit` the records of those of the `lost` blocks that parity can rebuild.
+    pub(super) fn rebuild_from_parity(
+        &self,
+        lost: &RangeTree,
+        mut visit: impl FnMut(&Rebuilt) -> Result<()>,
+    ) -> Result<()> {
+        self.rescue_blocks(lost, Purpose::Data, &mut RescueMemory::default(), &mut |decoded| {
+            let ids = decoded.stash.ids().intersection(lost).union(&decoded.rebuilt);
+            self.seal_again(decoded, &ids, &mut visit)
+        })
+    }
+
     /// Adds to `plain` those of `ids` that it lacks and parity can rebuild, and writes them back.
     pub(crate) fn fill_from_parity(
         &self,
@@ -62,17 +93,17 @@ impl Session {
         purpose: Purpose,
     ) -> Result<()> {
         let lacking: RangeTree = ids.ids().filter(|id| !plain.contains_key(id)).collect();
-        if lacking.is_empty() || self.cached_chain().levels.percent == 0 {
+        if lacking.is_empty() || self.heads.cached_chain().levels.percent == 0 {
             return Ok(());
         }
-        let mut memory = self.rescues.0[purpose as usize].lock();
-        if memory.kept.len() > u64::from(self.params.blocks_in(KEPT_BYTES)) {
+        let mut memory = self.state.memories[purpose as usize].lock();
+        if memory.kept.len() > u64::from(self.keyring.params.blocks_in(KEPT_BYTES)) {
             memory.kept = Stash::default();
         }
         let (kept, mut restored) = (memory.kept.clone(), 0);
         let mut take = |stash: &Stash| {
             for id in lacking.ids() {
-                plain.extend(stash.get(self, id)?.map(|bytes| (id, bytes.into())));
+                plain.extend(stash.get(&self.store, id)?.map(|bytes| (id, bytes.into())));
             }
             Ok::<_, crate::Error>(())
         };
@@ -81,11 +112,11 @@ impl Session {
             let Decoded { stash, rebuilt, .. } = decoded;
             let mut left = rebuilt.clone();
             self.seal_again(decoded, rebuilt, |records| {
-                self.restore(records).map(|taken| left.subtract(&taken))
+                self.store.restore(records).map(|taken| left.subtract(&taken))
             })?;
             restored += rebuilt.len() - left.len();
             for id in left.ids() {
-                stash.get(self, id)?.map(|bytes| kept.put(self, id, &bytes)).transpose()?;
+                stash.get(&self.store, id)?.map(|bytes| kept.put(&self.store, id, &bytes)).transpose()?;
             }
             take(stash)
         })?;
@@ -97,18 +128,6 @@ impl Session {
         Ok(())
     }
 
-    /// Rebuilds what parity can of the blocks that an audit found lost, and writes them back.
-    pub(crate) fn mend_from_parity(&self, findings: &mut Findings) -> Result<()> {
-        if findings.lost.is_empty() || self.cipher().is_err() || self.cached_chain().levels.percent == 0 {
-            return Ok(());
-        }
-        let lost = findings.lost.clone();
-        self.rescue_blocks(&lost, Purpose::Data, &mut RescueMemory::default(), &mut |decoded| {
-            let ids = decoded.stash.ids().intersection(&lost).union(&decoded.rebuilt);
-            self.seal_again(decoded, &ids, |records| self.write_back(records, findings))
-        })
-    }
-
     /// Shows `visit` the records of `ids`, in their order, if this device can make and send them.
     fn seal_again(
         &self,
@@ -116,14 +135,18 @@ impl Session {
         ids: &RangeTree,
         mut visit: impl FnMut(&Rebuilt) -> Result<()>,
     ) -> Result<()> {
-        if self.audit_key().is_err() || *is_telling {
+        if self.keyring.audit_key().is_err() || *is_telling {
             return Ok(());
         }
-        for piece in ids.pieces(self.params.blocks_in(READ_BYTES)) {
+        for piece in ids.pieces(self.keyring.params.blocks_in(READ_BYTES)) {
             let mut records = Rebuilt::new();
             for id in piece.ids() {
                 records.extend(
-                    stash.get(self, id)?.map(|plain| self.record(id, &plain)).transpose()?.map(|it| (id, it)),
+                    stash
+                        .get(&self.store, id)?
+                        .map(|plain| self.store.record(id, &plain))
+                        .transpose()?
+                        .map(|it| (id, it)),
                 );
             }
             visit(&records)?;
@@ -144,21 +167,22 @@ impl Session {
             if wanted.is_empty() {
                 break;
             }
-            let chain = if purpose == Purpose::Data { self.sync_heads()? } else { self.cached_chain() };
+            let chain =
+                if purpose == Purpose::Data { self.heads.sync_heads()? } else { self.heads.cached_chain() };
             for level in chain.levels.holding(&wanted.clone()) {
                 let hopeless = memory.hopeless.iter().filter(|(salt, _)| *salt == level.salt);
                 let ids =
                     hopeless.fold(level.blocks().intersection(&wanted), |ids, (_, not)| ids.difference(not));
                 // Another worker may have written them back while this one waited.
                 let stash = Stash::default();
-                let lacking = stash.gather(self, &ids, Self::fetch_tagged)?;
+                let lacking = stash.gather(&self.store, &ids, BlockStore::fetch_tagged)?;
                 let decoded = self.decode(&chain.levels, level, &lacking, purpose, stash)?;
                 visit(&decoded)?;
                 let Decoded { stash, broken, .. } = decoded;
                 wanted.subtract(&stash.ids());
                 memory.hopeless.extend((!broken.is_empty()).then_some((level.salt, broken)));
             }
-            if purpose == Purpose::Commit || wanted.is_empty() || self.sync_heads()?.tip == chain.tip {
+            if purpose == Purpose::Commit || wanted.is_empty() || self.heads.sync_heads()?.tip == chain.tip {
                 break;
             }
         }
@@ -175,7 +199,7 @@ impl Session {
         purpose: Purpose,
         stash: Stash,
     ) -> Result<Decoded> {
-        let (stripes, rows) = (self.stripes(level)?, level.rows());
+        let (stripes, rows) = (self.store.stripes(level)?, level.rows());
         let members = |stripe| stripes.places(stripe).filter_map(|place| rows[place]);
         let hit = |ids: &RangeTree| {
             BTreeSet::from_iter(
@@ -191,17 +215,17 @@ impl Session {
             let blocks = level.blocks();
             let exposed = blocks.intersection(&levels.exposed).union(&read).len();
             let is_few = damaged.len() == 1 || EXPOSED_SHARE * exposed <= blocks.len();
-            is_whole = !(is_few && purpose == Purpose::Data && self.expose(level, &read)?);
+            is_whole = !(is_few && purpose == Purpose::Data && self.heads.expose(level, &read)?);
             read = if is_whole { blocks } else { read };
         }
 
-        let lost = stash.gather(self, &read, Self::fetch_tagged)?;
+        let lost = stash.gather(&self.store, &read, BlockStore::fetch_tagged)?;
         for stripe in hit(&lost) {
             self.decode_stripe(level, &stripes, &rows, stripe, &stash)?;
         }
         let broken = lost.difference(&stash.ids());
         let is_telling =
-            is_whole && !broken.is_empty() && !(purpose == Purpose::Data && self.expose_all(level)?);
+            is_whole && !broken.is_empty() && !(purpose == Purpose::Data && self.heads.expose_all(level)?);
         Ok(Decoded { rebuilt: lost.difference(&broken), stash, broken, is_telling })
     }
 
@@ -214,19 +238,51 @@ impl Session {
         stripe: usize,
         stash: &Stash,
     ) -> Result<()> {
-        self.check()?;
+        check_cancelled()?;
         let places = Vec::from_iter(stripes.places(stripe));
-        let read = |place: &usize| rows[*place].map_or(Ok(Some(Vec::new())), |id| stash.get(self, id));
+        let read = |place: &usize| rows[*place].map_or(Ok(Some(Vec::new())), |id| stash.get(&self.store, id));
         let length = |row: usize| {
-            level.short.get(&(places[row] as u32)).map_or(self.sizes.plain_bytes, |bytes| *bytes as usize)
+            level
+                .short
+                .get(&(places[row] as u32))
+                .map_or(self.keyring.sizes.plain_bytes, |bytes| *bytes as usize)
         };
         let blocks = places.iter().map(read).collect::<Result<_>>()?;
-        let whole = self.coder(stripes)?.decode(blocks, length, level.checks[stripe]);
+        let whole = self.store.coder(stripes)?.decode(blocks, length, level.checks[stripe]);
         for (place, bytes) in places.iter().zip(whole.iter().flatten()) {
             if let Some(id) = rows[*place].filter(|id| stash.slot(*id).is_none()) {
-                stash.put(self, id, bytes)?;
+                stash.put(&self.store, id, bytes)?;
             }
         }
         Ok(())
+    }
+
+    /// Adds to `plain` those of `ids` that it lacks and the sketch or parity can rebuild, and writes them back.
+    pub(crate) fn fill_in(&self, ids: &RangeTree, plain: &mut Plain) -> Result<()> {
+        self.fill_from_sketch(ids, plain)?;
+        self.fill_from_parity(ids, plain, Purpose::Data)
+    }
+
+    pub(crate) fn fill_from_sketch(&self, ids: &RangeTree, plain: &mut Plain) -> Result<()> {
+        let lacking = ids.difference(&plain.keys().copied().collect());
+        if lacking.is_empty() || self.keyring.audit_key().is_err() {
+            return Ok(());
+        }
+        let mut missing = self.state.missing.lock();
+        if !lacking.is_subset(&missing) {
+            // Another worker may have written them back while this one waited.
+            plain.extend(self.store.fetch_tagged(&lacking)?);
+        }
+        let lacking: RangeTree = lacking.ids().filter(|id| !plain.contains_key(id)).collect();
+        let records = self.sketches.rebuild(&lacking, &mut missing)?;
+        let restored = self.store.restore(&records)?;
+        missing.subtract(&restored);
+        if !restored.is_empty() {
+            tracing::warn!(
+                "mended {} damaged blocks from the sketch; run `surety audit` to check the rest",
+                restored.len()
+            );
+        }
+        records.into_values().try_for_each(|record| self.store.decrypt(record, &lacking, None, plain))
     }
 }

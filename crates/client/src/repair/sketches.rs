@@ -4,14 +4,18 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use surety_env::{Access, At, time_ordered_id};
 use surety_protocol::{DATA_BYTES_MAX, Reply, Request};
 use surety_sketch::{Cell, CellSet, Iblt, NodeKind, RangeTree, Summary};
 use surety_store::CellFile;
 
-use crate::device::Session;
 use crate::error::{ErrorKind, Result, unexpected};
+use crate::heads::Heads;
+use crate::keys::keyring::Keyring;
+use crate::platform::home::Home;
+use crate::remote::Remote;
 
 const SKETCH_FILE: &str = "vault.sketch";
 /// Each try after the first leaves out the blocks that the one before found missing.
@@ -20,7 +24,16 @@ const ADOPTION_TRIES: usize = 8;
 /// Cells by position, or else the blocks that the node could not include.
 pub(crate) type Cells = Result<BTreeMap<u32, Cell>, RangeTree>;
 
-impl Session {
+/// Owns the home's sketch files, and their lock.
+#[derive(Clone)]
+pub(crate) struct Sketches {
+    pub keyring: Arc<Keyring>,
+    pub home: Arc<Home>,
+    pub remote: Arc<Remote>,
+    pub heads: Arc<Heads>,
+}
+
+impl Sketches {
     fn sketch_path(&self) -> PathBuf {
         self.home.dir.join(SKETCH_FILE)
     }
@@ -34,7 +47,7 @@ impl Session {
 
     /// `None` if it is missing or damaged.
     pub(crate) fn open_sketch(&self, path: &Path, access: Access) -> Result<Option<CellFile>> {
-        match CellFile::open(&*self.home.disk, path, &self.params, access) {
+        match CellFile::open(&*self.home.disk, path, &self.keyring.params, access) {
             Err(error) if error.is_damage() => {
                 if access == Access::Update && !error.is_missing() {
                     tracing::warn!(
@@ -51,7 +64,7 @@ impl Session {
     pub(crate) fn sketch_summaries(&self) -> Result<Option<(RangeTree, Vec<Summary>)>> {
         let _lock = self.home.lock_to_read("sketch")?;
         let Some(sketch) = self.open_sketch(&self.sketch_path(), Access::Read)? else { return Ok(None) };
-        let mut table = Iblt::new(&self.params);
+        let mut table = Iblt::new(&self.keyring.params);
         sketch.read_into(&CellSet::new(), &mut table)?;
         Ok(Some((sketch.covered().clone(), table.summaries())))
     }
@@ -83,14 +96,16 @@ impl Session {
         let covered = sketch.as_ref().map(|sketch| sketch.covered().clone()).unwrap_or_default();
         doubted.extend(sketch.as_ref().map(CellFile::check).transpose()?.unwrap_or_default());
         // Parity is made again from the data, and every merge would otherwise outdate every device's sketch.
-        let (mut lost, parity) = (lost.intersection(live), self.cached_chain().levels.parity());
+        let (mut lost, parity) = (lost.intersection(live), self.heads.cached_chain().levels.parity());
         for _ in 0..ADOPTION_TRIES {
             let target = live.difference(&lost).difference(&parity);
             if sketch.is_some() && doubted.is_empty() && covered == target {
                 return self.drop_kept_sketches(&lost).map(|()| lost);
             }
             let differing = covered.difference(&target).union(&target.difference(&covered));
-            match self.verified_cells(&target, &(&self.params.cells_touched(&differing) | &doubted))? {
+            match self
+                .verified_cells(&target, &(&self.keyring.params.cells_touched(&differing) | &doubted))?
+            {
                 Err(missing) => lost.add(&missing.intersection(live)),
                 Ok(cells) => {
                     self.replace_cells(sketch, &target, cells, covered.intersects(&lost))?;
@@ -116,11 +131,11 @@ impl Session {
             };
             let mut dying = sketch.covered().difference(live);
             for _ in 0..ADOPTION_TRIES {
-                match self.verified_cells(&dying, &self.params.cells_touched(&dying)) {
+                match self.verified_cells(&dying, &self.keyring.params.cells_touched(&dying)) {
                     Ok(Err(missing)) => dying.subtract(&missing),
                     Ok(Ok(cells)) => {
                         let (covered, mut table) =
-                            (sketch.covered().difference(&dying), Iblt::new(&self.params));
+                            (sketch.covered().difference(&dying), Iblt::new(&self.keyring.params));
                         cells
                             .into_iter()
                             .for_each(|(position, cell)| table.cells_mut()[position as usize] = cell);
@@ -142,11 +157,14 @@ impl Session {
         cells: BTreeMap<u32, Cell>,
         keep: bool,
     ) -> Result<()> {
-        let mut table = Iblt::new(&self.params);
+        let mut table = Iblt::new(&self.keyring.params);
         match old {
             Some(old) if !keep => return Ok(old.replace(covered, &cells).map(drop)?),
             Some(old) => {
-                old.read_into(&(&self.params.all_cells() - &cells.keys().copied().collect()), &mut table)?;
+                old.read_into(
+                    &(&self.keyring.params.all_cells() - &cells.keys().copied().collect()),
+                    &mut table,
+                )?;
                 let kept = self
                     .home
                     .dir
@@ -171,7 +189,7 @@ impl Session {
     /// Cells of the table of `ids`, each checked against the ids alone. If the node's parity gives
     /// wrong ones, it is asked to make those from the blocks.
     fn verified_cells(&self, ids: &RangeTree, positions: &CellSet) -> Result<Cells> {
-        let (key, mut good) = (self.audit_key()?, BTreeMap::new());
+        let (key, mut good) = (self.keyring.audit_key()?, BTreeMap::new());
         let skeleton = key.skeleton(ids);
         // A cell that no block goes into is zero, and need not be asked for.
         let (mut wanted, empty): (CellSet, CellSet) =
@@ -201,15 +219,15 @@ impl Session {
         from_blocks: bool,
     ) -> Result<Cells> {
         let (mut all, positions) = (BTreeMap::new(), Vec::from_iter(positions.iter().copied()));
-        for part in positions.chunks(self.params.blocks_in(DATA_BYTES_MAX as u64) as usize) {
+        for part in positions.chunks(self.keyring.params.blocks_in(DATA_BYTES_MAX as u64) as usize) {
             let request =
                 Request::Cells { ids: ids.clone(), cells: part.iter().copied().collect(), from_blocks };
-            let Reply::Cells { missing, cells } = self.call(&request)? else { return unexpected() };
+            let Reply::Cells { missing, cells } = self.remote.call(&request)? else { return unexpected() };
             if !missing.is_empty() {
                 return Ok(Err(missing.intersection(ids)));
             }
             if cells.len() != part.len()
-                || cells.iter().any(|cell| cell.payload.len() > self.params.payload_bytes())
+                || cells.iter().any(|cell| cell.payload.len() > self.keyring.params.payload_bytes())
             {
                 return unexpected();
             }

@@ -1,0 +1,174 @@
+//! Following the vault's chain of heads into the cache, and noticing when it goes back.
+
+use surety_disk::{Db, Rows, Snapshot};
+use surety_env::{DiskError, WaitMutexGuard, unix_seconds};
+use surety_protocol::{Reply, Request, SignedHead, StoredHead};
+
+use super::Heads;
+use super::chain::{Chain, rolled_back};
+use crate::error::{Result, unexpected};
+use crate::platform::tables::{self, ALL_TABLES, CHAIN, HEADS, PENDING};
+
+const ADDRESSES_MAX: usize = 48;
+const ADDRESS_BYTES_MAX: usize = 300;
+/// Heads are kept this far back even across a checkpoint, so that they can be published again.
+const SPARE_HEADS: u64 = 256;
+/// A cache is replaced at most twice in a row: in the home, and then elsewhere.
+const REPLACEMENTS_MAX: usize = 2;
+
+/// Held while the cache is brought up to date. Functions that write heads or commits into it ask for this.
+///
+/// No head can be made meanwhile, since that needs the lock too.
+pub(crate) struct CacheLock<'a> {
+    _guard: WaitMutexGuard<'a, ()>,
+}
+
+impl Heads {
+    pub(crate) fn lock_cache(&self) -> CacheLock<'_> {
+        CacheLock { _guard: self.catching_up.lock() }
+    }
+
+    /// The chain as this device last saw it.
+    pub(crate) fn cached_chain(&self) -> Chain {
+        self.last_chain.lock().clone()
+    }
+
+    /// Fetches and checks the heads that are new.
+    pub(crate) fn sync_heads(&self) -> Result<Chain> {
+        self.refill_cache(|lock| self.follow(lock))
+    }
+
+    /// Runs `work`, which brings the cache up to date, while nothing else does. If the cache fails, it
+    /// is replaced and `work` starts over.
+    pub(crate) fn refill_cache<T>(&self, work: impl Fn(&CacheLock<'_>) -> Result<T>) -> Result<T> {
+        let lock = self.lock_cache();
+        let mut replacements = 0..REPLACEMENTS_MAX;
+        loop {
+            self.cache.replace_if_failed(&self.home)?;
+            match work(&lock) {
+                Err(_) if self.cache.has_failed() && replacements.next().is_some() => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Shows `read` the newest chain, and the rows of its heads.
+    pub(crate) fn read_heads<T>(&self, read: impl Fn(&Chain, &Snapshot) -> Result<T>) -> Result<T> {
+        self.refill_cache(|lock| read(&self.follow(lock)?, &self.cache.db().snapshot()?))
+    }
+
+    /// Runs `work` on rows of the cache that no commit gives. A cache that fails is replaced, and
+    /// `work` then starts over without those rows.
+    pub(crate) fn with_cache<T>(&self, mut work: impl FnMut(&Db) -> Result<T>) -> Result<T> {
+        let mut replacements = 0..REPLACEMENTS_MAX;
+        loop {
+            let db = self.cache.db();
+            match work(&db) {
+                Err(_) if db.failure().is_some() && replacements.next().is_some() => self.sync_heads()?,
+                outcome => return outcome,
+            };
+        }
+    }
+
+    /// As [`Self::sync_heads`], for a caller that has the lock.
+    pub(crate) fn follow(&self, _: &CacheLock<'_>) -> Result<Chain> {
+        // What was seen is read first: a head that another process sees later proves nothing here.
+        let seen = self.home.seen()?;
+        let mut chain = Chain::read(&self.cache.db().snapshot()?)?;
+        if chain.epoch != seen.epoch {
+            chain = Chain { epoch: seen.epoch, ..Chain::default() };
+            self.cache.db().write(|writer| {
+                ALL_TABLES.iter().try_for_each(|table| writer.remove_all(table))?;
+                writer.put(CHAIN, &chain)
+            })?;
+        }
+        loop {
+            let Reply::Heads { tip, heads, mut addresses } =
+                self.remote.call(&Request::Heads(chain.tip.number))?
+            else {
+                return unexpected();
+            };
+            addresses.retain(|address| address.len() < ADDRESS_BYTES_MAX);
+            addresses.truncate(ADDRESSES_MAX);
+            if !self.remote.is_redirected && addresses != seen.addresses {
+                self.remote.link.add_addresses(&addresses);
+                // Without them this device can still reach the nodes that its key names.
+                let _ = self.home.change_seen(|seen| seen.addresses = addresses);
+            }
+            if heads.is_empty() && tip != chain.tip {
+                return rolled_back(chain.tip, tip);
+            }
+            self.extend(&mut chain, &heads)?;
+            if chain.tip == tip {
+                break;
+            }
+        }
+        if !chain.contains(&self.cache.db().snapshot()?, seen.tip)? {
+            return rolled_back(seen.tip, chain.tip);
+        }
+        self.last_chain.lock().clone_from(&chain);
+        if chain.tip != seen.tip {
+            self.remember(&chain)?;
+        }
+        Ok(chain)
+    }
+
+    fn remember(&self, chain: &Chain) -> Result<()> {
+        self.home.change_seen(|seen| {
+            if seen.epoch == chain.epoch && seen.tip.number < chain.tip.number {
+                (seen.tip, seen.lost) = (chain.tip, seen.lost.intersection(&chain.live));
+            }
+        })
+    }
+
+    fn extend(&self, chain: &mut Chain, heads: &[StoredHead]) -> Result<()> {
+        if heads.is_empty() {
+            return Ok(());
+        }
+        self.cache.db().write(|writer| {
+            let mut last = None;
+            for stored in heads {
+                let head = chain.advance(&self.keyring, &stored.signed)?;
+                let tip = chain.tip;
+                if head.checkpoint {
+                    writer.remove_all(PENDING)?;
+                    let spare = tables::numbered(HEADS, tip.number.saturating_sub(SPARE_HEADS));
+                    let old = writer.scan::<serde::de::IgnoredAny>(HEADS).map(|row| row.map(|(key, _)| key));
+                    let old: Vec<Vec<u8>> = old
+                        .take_while(|key| !key.as_ref().is_ok_and(|key| *key >= spare))
+                        .collect::<Result<_, DiskError>>()?;
+                    old.iter().try_for_each(|key| writer.remove(key))?;
+                }
+                writer.put(&tables::numbered(HEADS, tip.number), stored)?;
+                writer.put(&tables::numbered(PENDING, tip.number), &tip.number)?;
+                last = Some(head);
+            }
+            last.map_or(Ok(()), |head| head.check_root(&chain.live))?;
+            Ok(writer.put(CHAIN, chain)?)
+        })
+    }
+
+    /// Enters a head that has won its swap, without asking the node.
+    pub(crate) fn enter_own(&self, lock: &CacheLock<'_>, signed: SignedHead) -> Result<()> {
+        let enter = |signed: SignedHead| {
+            let mut chain = Chain::read(&self.cache.db().snapshot()?)?;
+            if chain.tip != signed.unverified()?.previous {
+                return Ok(None);
+            }
+            let received = self.remote.link.cluster_time().unwrap_or_else(unix_seconds);
+            self.extend(&mut chain, &[StoredHead { signed, received }])?;
+            Ok(Some(chain))
+        };
+        match enter(signed) {
+            Ok(Some(chain)) => {
+                self.last_chain.lock().clone_from(&chain);
+                self.remember(&chain)
+            }
+            Err(error) if !self.cache.has_failed() => Err(error),
+            // The cache has gone on, or is of no use. The head must be remembered all the same.
+            Ok(None) | Err(_) => {
+                self.cache.replace_if_failed(&self.home).and_then(|()| self.follow(lock)).map(drop)
+            }
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! A device's keys, ready for use, and what its role allows.
+
+use surety_env::fresh_u64;
+use surety_proof::public::{Checker, Tagger};
+use surety_proof::{AuditKey, PublicKey};
+use surety_protocol::statement::{Signed, Statement, Subject};
+use surety_protocol::{Role, Tip};
+use surety_sketch::Params;
+
+use super::cipher::{Cipher, Sizes};
+use super::kit::Keys;
+use crate::error::{ErrorKind, Result};
+
+pub(crate) struct Keyring {
+    /// Tells this opening of a vault from all others.
+    pub id: u64,
+    pub keys: Keys,
+    pub params: Params,
+    pub sizes: Sizes,
+    /// The key that signs the cluster's statements.
+    pub cluster_key: PublicKey,
+    /// If the vault has public tags.
+    pub checker: Option<Checker>,
+    cipher: Option<Cipher>,
+    audit_key: Option<AuditKey>,
+    tagger: Option<Tagger>,
+}
+
+impl Keyring {
+    pub(crate) fn new(keys: Keys) -> Result<Self> {
+        let (checker, tagger) = keys.public_tags()?;
+        Ok(Self {
+            id: fresh_u64(),
+            params: keys.params,
+            sizes: Sizes::new(&keys.params, checker.as_ref().map_or(0, Checker::tag_bytes)),
+            cluster_key: keys.credentials.authority.key().map_err(surety_transport::LinkError::from)?,
+            checker,
+            cipher: keys.data.map(|secret| Cipher::new(&secret.0)),
+            audit_key: keys.audit.map(|secret| AuditKey::new(&keys.params, &secret.0)),
+            tagger,
+            keys,
+        })
+    }
+
+    pub(crate) fn role(&self) -> Role {
+        self.keys.device.role
+    }
+
+    /// Refuses early what the node would refuse too. `doing` completes "cannot …".
+    pub(crate) fn require(&self, roles: &[Role], doing: &str) -> Result<()> {
+        if self.role() == Role::Owner || roles.contains(&self.role()) { Ok(()) } else { self.deny(doing) }
+    }
+
+    /// Refuses what another device has read or uploaded: it may be another vault's.
+    pub(crate) fn require_own(&self, device: u64) -> Result<()> {
+        let foreign = "that object or data came from another opening of a vault; get it from this one";
+        if device == self.id { Ok(()) } else { ErrorKind::Invalid.fail(foreign) }
+    }
+
+    fn deny<T>(&self, doing: &str) -> Result<T> {
+        ErrorKind::Denied
+            .fail(format!("a key with the role {} cannot {doing}; use an owner's device", self.role()))
+    }
+
+    pub(crate) fn cipher(&self) -> Result<&Cipher> {
+        self.cipher.as_ref().map_or_else(|| self.deny("read or write names and files"), Ok)
+    }
+
+    pub(crate) fn audit_key(&self) -> Result<&AuditKey> {
+        self.audit_key.as_ref().map_or_else(|| self.deny("write or audit"), Ok)
+    }
+
+    /// `None` if the vault has no public tags.
+    pub(crate) fn tagger(&self) -> Result<Option<&Tagger>> {
+        if self.checker.is_some() && self.tagger.is_none() {
+            self.deny("write")
+        } else {
+            Ok(self.tagger.as_ref())
+        }
+    }
+
+    /// A device that has no audit key asks for public proofs.
+    pub(crate) fn public_checker(&self) -> Option<&Checker> {
+        self.checker.as_ref().filter(|_| self.audit_key().is_err())
+    }
+
+    pub(crate) fn subject(&self, tip: Tip) -> Subject {
+        let keys = &self.keys;
+        Subject {
+            tenant: keys.tenant,
+            params: keys.params,
+            owner: keys.owner,
+            tag_key: keys.tag_key.clone(),
+            tip,
+        }
+    }
+
+    /// The statement, if the cluster signed it and it `fits` what was asked.
+    pub(crate) fn attested<T: Statement>(
+        &self,
+        signed: &Signed<T>,
+        fits: impl FnOnce(&T) -> bool,
+    ) -> Result<T> {
+        signed.open(&self.cluster_key).filter(fits).ok_or_else(|| {
+            ErrorKind::Rejected.because(
+                "the cluster's answer is rejected: it is not signed, or is not about what was asked; tell its operator",
+            )
+        })
+    }
+}
