@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use bitcoin::{Transaction, Txid};
 
 use crate::error::{Result, ensure};
-use crate::transcript::Escrow;
+use crate::machine::State;
 
 /// Transactions that a party has seen confirm by their deadlines.
 #[derive(Clone, Debug, Default)]
@@ -16,29 +16,30 @@ pub struct Confirmed {
     pub replacements: Vec<Transaction>,
 }
 
-impl Escrow {
+impl Confirmed {
     /// Each transaction counts once. The tenant's address is used for nothing else, so any payment to it will do.
-    pub(crate) fn require_confirmed(&self, confirmed: &Confirmed) -> Result<()> {
-        let lock = self.state.lock()?;
+    pub(crate) fn require_payments(&self, state: &State) -> Result<()> {
+        let lock = state.lock()?;
         let paid =
             |transaction: &Transaction| (transaction.compute_txid(), lock.paid_by(transaction).to_sat());
-        let mut spare: HashMap<Txid, u64> = confirmed.replacements.iter().map(paid).collect();
+        let mut spare: HashMap<Txid, u64> = self.replacements.iter().map(paid).collect();
         // The file may have come from the provider, so it is worth as little as the transcript.
         for (txid, sat) in &spare {
             ensure(
-                confirmed.payments.contains(txid),
+                self.payments.contains(txid),
                 format!(
                     "the replacement pays {sat} sat, but may never have been sent; once a wallet shows it confirmed, add `--confirmed {txid}`"
                 ),
             )?;
         }
-        let mut unseen = self.state.payments.clone();
+        let mut unseen = state.payments.clone();
         unseen.retain(|payment| {
-            spare.remove(&payment.txid).is_none() && !confirmed.payments.contains(&payment.txid)
+            spare.remove(&payment.txid).is_none() && !self.payments.contains(&payment.txid)
         });
         let mut spare_sat = spare.into_values().fold(0, u64::saturating_add);
         for payment in unseen {
-            let (sat, txid) = (payment.amount.to_sat(), payment.txid);
+            let sat = payment.amount.to_sat();
+            let txid = payment.txid;
             ensure(
                 spare_sat >= sat,
                 format!(

@@ -133,33 +133,12 @@ pub fn read_transaction(saved: &[u8]) -> Result<Transaction> {
     }
 }
 
-impl Escrow {
-    /// `retBtcs`, for the provider's wallet to sign.
-    pub fn refund(&self, spend: &Spend) -> Result<Psbt> {
-        let (Phase::Released(secret) | Phase::Refunded(secret, _)) = self.state.phase else {
-            return refuse("the secret has not been released; see `surety escrow status`");
-        };
-        let mut psbt = self.spend(spend, absolute::LockTime::ZERO)?;
-        psbt.inputs[0].sha256_preimages.insert(self.state.lock()?.hash, secret.to_vec());
-        Ok(psbt)
-    }
-
-    /// `fuse`, for the tenant's wallet to sign.
-    pub fn fuse(&self, now: u64, spend: &Spend) -> Result<Psbt> {
-        let timelock = self.terms().deadlines.timelock;
-        ensure(
-            !matches!(self.state.phase, Phase::Released(_) | Phase::Refunded(..)),
-            "the secret has been released, so the deposit is the provider's",
-        )?;
-        ensure(now >= timelock, "the timelock has not passed; see `surety escrow status` for when it will")?;
-        self.spend(spend, absolute::LockTime::from_consensus(timelock as u32))
-    }
-
-    fn spend(&self, spend: &Spend, lock_time: absolute::LockTime) -> Result<Psbt> {
-        let (terms, lock) = (self.terms(), self.state.lock()?);
+impl Lock {
+    /// An unsigned transaction that takes the deposit.
+    pub(crate) fn spend(&self, terms: &Terms, spend: &Spend, lock_time: absolute::LockTime) -> Result<Psbt> {
         let replaced =
-            spend.funding.clone().map(|funding| lock.funded_by(funding, terms.deposit)).transpose()?;
-        let Some((funding, output)) = replaced.as_ref().unwrap_or(lock).funding.clone() else {
+            spend.funding.clone().map(|funding| self.funded_by(funding, terms.deposit)).transpose()?;
+        let Some((funding, output)) = replaced.as_ref().unwrap_or(self).funding.clone() else {
             return refuse("the deposit has not been made");
         };
         ensure(FEE_RATES.contains(&spend.fee_rate), "give a fee rate from 1 to 1000 sat/vB")?;
@@ -175,7 +154,7 @@ impl Escrow {
             output: vec![TxOut { value: terms.deposit, script_pubkey }],
         };
         // The marker, the flag and the count of witness items weigh 3.
-        let witness = lock.descriptor.max_weight_to_satisfy().or_else(refuse)? + Weight::from_wu(3);
+        let witness = self.descriptor.max_weight_to_satisfy().or_else(refuse)? + Weight::from_wu(3);
         let fee = spend.fee_rate.fee_vb((transaction.weight() + witness).to_vbytes_ceil());
         transaction.output[0].value = fee
             .and_then(|fee| terms.deposit.checked_sub(fee))
@@ -185,14 +164,14 @@ impl Escrow {
         let mut psbt = Psbt::from_unsigned_tx(transaction).or_else(refuse)?;
         psbt.inputs[0].witness_utxo = Some(funding.output[output].clone());
         psbt.inputs[0].non_witness_utxo = Some(funding);
-        psbt.update_input_with_descriptor(0, &lock.descriptor).or_else(refuse)?;
+        psbt.update_input_with_descriptor(0, &self.descriptor).or_else(refuse)?;
         Ok(psbt)
     }
 
-    /// Completes the witness of a PSBT that the party's wallet has signed, and checks it. The first
-    /// such transaction ends the transcript; later ones only raise the fee.
-    pub fn finalize(&mut self, key: &Key, now: u64, mut psbt: Psbt) -> Result<Transaction> {
-        let (script, secp) = (self.state.lock()?.descriptor.script_pubkey(), Secp256k1::verification_only());
+    /// Completes the witness of a signed PSBT, and checks it. Only the provider's holds the secret.
+    pub(crate) fn finalize(&self, mut psbt: Psbt, is_provider: bool) -> Result<Transaction> {
+        let script = self.descriptor.script_pubkey();
+        let secp = Secp256k1::verification_only();
         let is_ours = matches!(&psbt.inputs[..], [input] if input.witness_utxo.as_ref().is_some_and(|spent| spent.script_pubkey == script));
         ensure(
             is_ours,
@@ -210,15 +189,9 @@ impl Escrow {
         decode_transaction(&consensus::serialize(&transaction))?;
         miniscript::psbt::interpreter_check(&psbt, &secp).map_err(|error| unsigned(&error))?;
 
-        let is_provider = self.require(key, Party::Provider).is_ok();
-        let has_secret = transaction.input[0].witness.iter().any(|item| {
-            Ok(sha256::Hash::hash(item)) == self.state.lock().map(|lock| lock.hash).map_err(drop)
-        });
+        let has_secret =
+            transaction.input[0].witness.iter().any(|item| sha256::Hash::hash(item) == self.hash);
         ensure(has_secret == is_provider, "the PSBT is the other party's; check --home")?;
-        let made = if is_provider { Move::Refund } else { Move::Fuse }(transaction.compute_txid());
-        if !matches!(self.state.phase, Phase::Refunded(..) | Phase::Fused(_)) {
-            self.sign(key, now, made, Vec::new())?;
-        }
         Ok(transaction)
     }
 }

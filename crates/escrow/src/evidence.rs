@@ -59,13 +59,16 @@ pub(crate) fn claim_bill(ledger: &Ledger, shown: &[Shown]) -> Bill {
     ledger.bill(damage, shown.iter().map(|shown| shown.commit).max().unwrap_or(0))
 }
 
-impl Escrow {
+/// Checks what the parties have attached to a transcript.
+pub(crate) struct Evidence<'a>(pub &'a Escrow);
+
+impl Evidence<'_> {
     /// What a receipt shows, if it is true and was made for this contract.
     pub(crate) fn check_receipt(&self, receipt: &Receipt, originals: &Originals) -> Result<Shown> {
         let shown = receipt
             .verify_with(|id| originals.get(&id).map(|record| record.to_vec()))
             .map_err(|error| Error::False(error.to_string()))?;
-        let terms = self.terms();
+        let terms = self.0.terms();
         let other = |what: &str| {
             Err(Error::False(format!(
                 "the receipt is {what}; make one with `surety audit --receipt FILE --contract TRANSCRIPT`"
@@ -75,26 +78,26 @@ impl Escrow {
             () if shown.fingerprint != terms.vault.fingerprint(&terms.cluster) => {
                 other("of another vault or cluster")
             }
-            () if !shown.is_for(&self.id().0) => other("of another contract, or of none"),
+            () if !shown.is_for(&self.0.id().0) => other("of another contract, or of none"),
             () => Ok(shown),
         }
     }
 
     fn attached<T: serde::de::DeserializeOwned>(&self, digest: Digest) -> Result<T> {
-        decode(self.attachment(digest)?).map_or_else(|| refuse("its evidence cannot be read"), Ok)
+        decode(self.0.attachment(digest)?).map_or_else(|| refuse("its evidence cannot be read"), Ok)
     }
 
     /// What the receipts of the newest claim show.
     pub(crate) fn claimed(&self, originals: &Originals) -> Result<Vec<Shown>> {
-        let receipts = self.state.round.claim.iter().flat_map(|(receipts, _)| receipts);
+        let receipts = self.0.state.round.claim.iter().flat_map(|(receipts, _)| receipts);
         receipts.map(|digest| self.check_receipt(&self.attached(*digest)?, originals)).collect()
     }
 
     /// A lost block counts in full.
     pub(crate) fn answer_bill(&self, answer: &Answer) -> Result<Bill> {
         let (terms, ledger, Answer { head: signed, live, testimony }) =
-            (self.terms(), &self.state.ledger, answer);
-        let Some(seed) = self.state.round.seed else { return refuse("there is no demand to answer") };
+            (self.0.terms(), &self.0.state.ledger, answer);
+        let Some(seed) = self.0.state.round.seed else { return refuse("there is no demand to answer") };
         let head = signed.verify(&terms.vault.owner, terms.vault.tenant).or_else(refuse)?;
         head.check_root(live).or_else(refuse)?;
         let (tip, sample) = (signed.tip(&head), Answer::sample(seed, live));
@@ -120,8 +123,8 @@ impl Escrow {
 
     /// Checks what the other side has not yet accepted of the newest round. That can take seconds.
     pub(crate) fn fault(&self) -> Option<Fault> {
-        let (round, ledger) = (&self.state.round, &self.state.ledger);
-        if !matches!(self.state.phase, Phase::Open | Phase::Owed(_) | Phase::Accused) {
+        let (round, ledger) = (&self.0.state.round, &self.0.state.ledger);
+        if !matches!(self.0.state.phase, Phase::Open | Phase::Owed(_) | Phase::Accused) {
             return None;
         }
         let judge = |party: Party, name: &str, said: &Bill, shown: Result<Bill>| match shown {
@@ -162,7 +165,7 @@ impl Escrow {
                 said,
                 self.attached(*digest).and_then(|originals| recount(&originals)),
             ),
-            (.., Some((_, said))) if self.state.phase != Phase::Open => {
+            (.., Some((_, said))) if self.0.state.phase != Phase::Open => {
                 judge(Party::Tenant, "claim", said, recount(&Originals::new()))
             }
             _ => None,

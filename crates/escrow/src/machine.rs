@@ -37,7 +37,7 @@ pub(crate) enum Phase {
 
 /// How far an appeal has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Hearing {
+pub(crate) enum AppealStage {
     None,
     Appealed,
     /// The tenant has one more move. The provider may have left its last one out.
@@ -87,7 +87,7 @@ pub(crate) struct Ledger {
 pub(crate) struct State {
     pub terms: Terms,
     pub phase: Phase,
-    pub hearing: Hearing,
+    pub appeal_stage: AppealStage,
     /// The deadline of the next move.
     pub due: u64,
     pub lock: Option<Lock>,
@@ -105,7 +105,7 @@ impl State {
         terms.check(time)?;
         Ok(Self {
             phase: Phase::Offered,
-            hearing: Hearing::None,
+            appeal_stage: AppealStage::None,
             due: terms.deadlines.fund_by - 2 * terms.deadlines.step_seconds,
             lock: None,
             round: Round::default(),
@@ -149,9 +149,9 @@ impl State {
 
     /// After an error the state is not to be used.
     pub(crate) fn apply(&mut self, time: u64, next: &Move) -> Result<()> {
-        let (deadlines, hearing) = (self.terms.deadlines, self.hearing);
+        let (deadlines, appeal_stage) = (self.terms.deadlines, self.appeal_stage);
         ensure(time < TIME_SECONDS_MAX, "its time overflows")?;
-        let (in_a_step, is_heard) = (time + deadlines.step_seconds, hearing != Hearing::None);
+        let (in_a_step, is_heard) = (time + deadlines.step_seconds, appeal_stage != AppealStage::None);
         let in_time = ensure(time <= self.due, "its deadline has passed");
         let is_funded = self.lock.as_ref().is_some_and(|lock| lock.funding.is_some());
         match (self.phase.clone(), next) {
@@ -210,17 +210,17 @@ impl State {
             (Phase::Open, Move::Release(secret)) => self.reveal(secret.0)?,
             (Phase::Open, Move::Appeal) if !is_heard => {
                 ensure(time > self.due, "the tenant still has time to release the secret")?;
-                (self.hearing, self.due) = (Hearing::Appealed, in_a_step);
+                (self.appeal_stage, self.due) = (AppealStage::Appealed, in_a_step);
             }
             (Phase::Owed(_) | Phase::Accused, Move::Appeal) if !is_heard => {
                 in_time?;
-                (self.hearing, self.due) = (Hearing::Appealed, in_a_step);
+                (self.appeal_stage, self.due) = (AppealStage::Appealed, in_a_step);
             }
-            (Phase::Open, Move::Summon) if hearing == Hearing::Appealed => {
-                (self.hearing, self.due) = (Hearing::Summoned, in_a_step);
+            (Phase::Open, Move::Summon) if appeal_stage == AppealStage::Appealed => {
+                (self.appeal_stage, self.due) = (AppealStage::Summoned, in_a_step);
             }
-            (Phase::Demanded | Phase::Owed(_), Move::Summon) if hearing == Hearing::Replied => {
-                (self.hearing, self.due) = (Hearing::Ordered, in_a_step);
+            (Phase::Demanded | Phase::Owed(_), Move::Summon) if appeal_stage == AppealStage::Replied => {
+                (self.appeal_stage, self.due) = (AppealStage::Ordered, in_a_step);
             }
             (_, Move::Grant(secret)) if self.is_before_arbiter() => self.reveal(secret.0)?,
             (_, Move::Deny(reason)) if self.is_before_arbiter() => {
@@ -241,15 +241,15 @@ impl State {
 
     /// Whether an appeal waits for its ruling.
     pub(crate) fn is_before_arbiter(&self) -> bool {
-        self.hearing != Hearing::None
+        self.appeal_stage != AppealStage::None
             && matches!(self.phase, Phase::Open | Phase::Demanded | Phase::Owed(_) | Phase::Accused)
     }
 
     fn begin_round(&mut self, time: u64, round: Round) -> Result<()> {
         let deadlines = self.terms.deadlines;
         ensure(self.takes_claims(), "the contract serves for one claim, and that has been made")?;
-        match self.hearing {
-            Hearing::None => {
+        match self.appeal_stage {
+            AppealStage::None => {
                 ensure(time <= deadlines.until, "the deadline for claims has passed")?;
                 ensure(
                     self.rounds < ROUNDS_MAX,
@@ -257,9 +257,9 @@ impl State {
                 )?;
                 self.due = time + deadlines.step_seconds;
             }
-            Hearing::Summoned => {
+            AppealStage::Summoned => {
                 ensure(time <= self.due, "the arbiter's deadline has passed")?;
-                (self.hearing, self.due) = (Hearing::Replied, self.due + deadlines.step_seconds);
+                (self.appeal_stage, self.due) = (AppealStage::Replied, self.due + deadlines.step_seconds);
             }
             _ => return refuse("it is the arbiter's turn"),
         }
@@ -272,7 +272,7 @@ impl State {
     fn charge(&mut self, time: u64, bill: &Bill) -> Result<()> {
         match self.price(bill.bits)? {
             // The tenant dates its own moves, so it could leave the provider just minutes.
-            Some(amount) if self.hearing == Hearing::None => {
+            Some(amount) if self.appeal_stage == AppealStage::None => {
                 (self.phase, self.due) = (Phase::Owed(amount), time + self.terms.deadlines.step_seconds);
             }
             Some(amount) => self.phase = Phase::Owed(amount),
@@ -302,7 +302,7 @@ impl State {
 
     fn reopen(&mut self, time: u64) {
         let deadlines = self.terms.deadlines;
-        let is_running = self.takes_claims() && self.hearing == Hearing::None;
+        let is_running = self.takes_claims() && self.appeal_stage == AppealStage::None;
         let end = if is_running { deadlines.until.max(time) } else { time };
         (self.phase, self.due) = (Phase::Open, end + deadlines.step_seconds);
     }

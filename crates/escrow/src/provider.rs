@@ -1,12 +1,13 @@
 //! The moves of an honest provider.
 
-use bitcoin::{Transaction, consensus};
+use bitcoin::{Psbt, Transaction, absolute, consensus};
 use surety_proof::Seed;
 use surety_protocol::encode;
 use surety_sketch::RangeTree;
 
+use crate::deposit::Spend;
 use crate::error::{Error, Result, ensure, refuse};
-use crate::evidence::{Answer, Fault, Originals, claim_bill};
+use crate::evidence::{Answer, Evidence, Fault, Originals, claim_bill};
 use crate::machine::Phase;
 use crate::moves::Move;
 use crate::party::{Key, Party};
@@ -26,7 +27,7 @@ impl Escrow {
 
     /// Answers the demand, and owns to the loss that the answer shows.
     pub fn answer(&mut self, key: &Key, now: u64, answer: &Answer) -> Result<()> {
-        let bill = self.answer_bill(answer).map_err(|cause| {
+        let bill = Evidence(self).answer_bill(answer).map_err(|cause| {
             Error::False(format!("the cluster's answer would forfeit the deposit: {cause}; run `surety admin scrub --wait`, and try again"))
         })?;
         let evidence = encode(answer);
@@ -35,8 +36,8 @@ impl Escrow {
 
     /// The blocks that the claim counts in full for want of their originals.
     pub fn unrecovered(&self) -> Result<RangeTree> {
-        self.require_no_fault(Party::Provider)?;
-        Ok(self
+        Evidence(self).require_no_fault(Party::Provider)?;
+        Ok(Evidence(self)
             .claimed(&Originals::new())?
             .iter()
             .fold(RangeTree::new(), |all, shown| all.union(&shown.unrecovered)))
@@ -44,7 +45,7 @@ impl Escrow {
 
     /// Lowers the claim to the bits by which blocks differed from these `originals`.
     pub fn contest(&mut self, key: &Key, now: u64, originals: &Originals) -> Result<()> {
-        let bill = claim_bill(&self.state.ledger, &self.claimed(originals)?);
+        let bill = claim_bill(&self.state.ledger, &Evidence(self).claimed(originals)?);
         ensure(
             self.state.round.bill().is_some_and(|claimed| bill.bits < claimed.bits),
             "the cluster has no original that lowers a claim; run `surety admin scrub --wait` and try again, or pay",
@@ -55,7 +56,7 @@ impl Escrow {
 
     /// Records the transaction that pays what is owed.
     pub fn pay(&mut self, key: &Key, now: u64, transaction: &Transaction) -> Result<()> {
-        self.require_no_fault(Party::Provider)?;
+        Evidence(self).require_no_fault(Party::Provider)?;
         if let Phase::Owed(owed) = self.state.phase {
             let lock = self.state.lock()?;
             let (paid, owed, payee) = (lock.paid_by(transaction).to_sat(), owed.to_sat(), &lock.payee);
@@ -73,10 +74,20 @@ impl Escrow {
     pub fn appeal(&mut self, key: &Key, now: u64) -> Result<()> {
         if matches!(self.state.phase, Phase::Owed(_) | Phase::Accused) {
             ensure(
-                matches!(self.fault(), Some(Fault(Party::Tenant, _))),
+                matches!(Evidence(self).fault(), Some(Fault(Party::Tenant, _))),
                 "the tenant's claim is sound, so an appeal would forfeit the deposit; see `surety escrow status`",
             )?;
         }
         self.sign(key, now, Move::Appeal, Vec::new())
+    }
+
+    /// `retBtcs`, for the provider's wallet to sign.
+    pub fn refund(&self, spend: &Spend) -> Result<Psbt> {
+        let (Phase::Released(secret) | Phase::Refunded(secret, _)) = self.state.phase else {
+            return refuse("the secret has not been released; see `surety escrow status`");
+        };
+        let mut psbt = self.state.lock()?.spend(self.terms(), spend, absolute::LockTime::ZERO)?;
+        psbt.inputs[0].sha256_preimages.insert(self.state.lock()?.hash, secret.to_vec());
+        Ok(psbt)
     }
 }

@@ -5,8 +5,8 @@ use surety_proof::Digest;
 
 use crate::confirmed::Confirmed;
 use crate::error::{Error, Result, ensure};
-use crate::evidence::Fault;
-use crate::machine::{Hearing, Phase};
+use crate::evidence::{Evidence, Fault};
+use crate::machine::{AppealStage, Phase};
 use crate::moves::Move;
 use crate::party::{Key, Party};
 use crate::transcript::Escrow;
@@ -57,14 +57,16 @@ impl Escrow {
             now < self.terms().deadlines.timelock,
             "the timelock has passed, so the deposit is the tenant's",
         )?;
-        let fault = self.fault();
+        let fault = Evidence(self).fault();
         let ruling = self.ruling(now, fault.clone());
         let made = match &ruling {
             Ruling::Wait(_) => return Ok(ruling),
             Ruling::Summon(_) => Move::Summon,
             Ruling::Deny(reason) => Move::Deny(reason.clone()),
             Ruling::Grant(_) if fault.is_some() => Move::Grant(Digest(secret)),
-            Ruling::Grant(_) => self.require_confirmed(confirmed).map(|()| Move::Grant(Digest(secret)))?,
+            Ruling::Grant(_) => {
+                confirmed.require_payments(&self.state).map(|()| Move::Grant(Digest(secret)))?
+            }
         };
         self.sign(key, now, made, Vec::new()).map(|()| ruling)
     }
@@ -72,15 +74,17 @@ impl Escrow {
     /// Nobody can show when a file arrived, so silence counts only after the arbiter's own summons.
     pub(crate) fn ruling(&self, now: u64, fault: Option<Fault>) -> Ruling {
         let (state, has_time) = (&self.state, now <= self.state.due);
-        match (fault, state.phase == Phase::Open, state.hearing) {
+        match (fault, state.phase == Phase::Open, state.appeal_stage) {
             (Some(Fault(Party::Tenant, cause)), ..) => Ruling::Grant(cause),
             (Some(Fault(_, cause)), ..) => Ruling::Deny(cause),
-            (None, true, Hearing::Appealed) if state.takes_claims() => Ruling::Summon(Party::Tenant),
-            (None, true, Hearing::Summoned) if has_time => Ruling::Wait(Party::Tenant),
+            (None, true, AppealStage::Appealed) if state.takes_claims() => Ruling::Summon(Party::Tenant),
+            (None, true, AppealStage::Summoned) if has_time => Ruling::Wait(Party::Tenant),
             (None, true, _) => Ruling::Grant("nothing is owed, and the tenant has kept the secret".into()),
-            (None, false, Hearing::Replied) => Ruling::Summon(Party::Provider),
-            (None, false, Hearing::Ordered) if has_time => Ruling::Wait(Party::Provider),
-            (None, false, Hearing::Ordered) => Ruling::Deny("the provider has not settled in time".into()),
+            (None, false, AppealStage::Replied) => Ruling::Summon(Party::Provider),
+            (None, false, AppealStage::Ordered) if has_time => Ruling::Wait(Party::Provider),
+            (None, false, AppealStage::Ordered) => {
+                Ruling::Deny("the provider has not settled in time".into())
+            }
             (None, false, _) => Ruling::Deny("the provider has appealed against a sound claim".into()),
         }
     }

@@ -2,8 +2,8 @@
 
 use bitcoin::{Amount, OutPoint, Txid};
 
-use crate::evidence::Fault;
-use crate::machine::{Hearing, Phase};
+use crate::evidence::{Evidence, Fault};
+use crate::machine::{AppealStage, Phase};
 use crate::party::Party::{self, Arbiter, Provider, Tenant};
 use crate::ruling::Ruling;
 use crate::terms::Cover;
@@ -123,7 +123,7 @@ impl Escrow {
             _ if now >= timelock => self.forfeited("the timelock has passed"),
             _ => self.funded_stage(
                 now,
-                (!is_checked || state.phase == Phase::Accused).then(|| self.fault()).flatten(),
+                (!is_checked || state.phase == Phase::Accused).then(|| Evidence(self).fault()).flatten(),
             ),
         }
     }
@@ -146,7 +146,7 @@ impl Escrow {
                 Stage::over("owed", "damage is to be paid for").next(Provider, commands, due)
             }
         };
-        if state.hearing != Hearing::None {
+        if state.appeal_stage != AppealStage::None {
             return match self.ruling(now, fault) {
                 Ruling::Wait(Provider) => reply(),
                 Ruling::Wait(_) => Stage::over("summoned", "the arbiter is about to release the secret")

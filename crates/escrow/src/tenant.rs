@@ -1,14 +1,16 @@
 //! The moves of an honest tenant.
 
-use bitcoin::Network;
 use bitcoin::hashes::{Hash, sha256};
+use bitcoin::{Network, Psbt, absolute};
 use surety_client::{ProofVerdict, Receipt};
 use surety_proof::{Digest, Seed};
 use surety_protocol::encode;
 
 use crate::confirmed::Confirmed;
+use crate::deposit::Spend;
 use crate::error::{Result, ensure, refuse};
-use crate::evidence::{Originals, claim_bill};
+use crate::evidence::{Evidence, Originals, claim_bill};
+use crate::machine::Phase;
 use crate::moves::{Acceptance, Move};
 use crate::party::{Card, Key, Party};
 use crate::transcript::{Escrow, digest};
@@ -54,7 +56,7 @@ impl Escrow {
 
     /// Has the provider answer a challenge in the transcript, when its cluster gives no receipt.
     pub fn demand(&mut self, key: &Key, now: u64) -> Result<()> {
-        self.require_no_fault(Party::Tenant)?;
+        Evidence(self).require_no_fault(Party::Tenant)?;
         self.sign(key, now, Move::Demand(Seed(surety_env::fresh_bytes())), Vec::new())
     }
 
@@ -62,8 +64,8 @@ impl Escrow {
     /// proof, it claims the whole deposit.
     pub fn claim(&mut self, key: &Key, now: u64, receipts: &[Receipt]) -> Result<()> {
         self.require(key, Party::Tenant)?;
-        self.require_no_fault(Party::Tenant)?;
-        let check = |receipt| self.check_receipt(receipt, &Originals::new());
+        Evidence(self).require_no_fault(Party::Tenant)?;
+        let check = |receipt| Evidence(self).check_receipt(receipt, &Originals::new());
         let shown = receipts.iter().map(check).collect::<Result<Vec<_>>>()?;
         if let Some(at) = shown.iter().position(|shown| shown.proof == ProofVerdict::Fails) {
             let receipt = encode(&receipts[at]);
@@ -89,9 +91,20 @@ impl Escrow {
         self.require(key, Party::Tenant)?;
         let mut next = self.clone();
         next.sign(key, now, Move::Release(Digest(key.secret(self.id()))), Vec::new())?;
-        self.require_no_fault(Party::Tenant)?;
-        self.require_confirmed(confirmed)?;
+        Evidence(self).require_no_fault(Party::Tenant)?;
+        confirmed.require_payments(&self.state)?;
         *self = next;
         Ok(())
+    }
+
+    /// `fuse`, for the tenant's wallet to sign.
+    pub fn fuse(&self, now: u64, spend: &Spend) -> Result<Psbt> {
+        let timelock = self.terms().deadlines.timelock;
+        ensure(
+            !matches!(self.state.phase, Phase::Released(_) | Phase::Refunded(..)),
+            "the secret has been released, so the deposit is the provider's",
+        )?;
+        ensure(now >= timelock, "the timelock has not passed; see `surety escrow status` for when it will")?;
+        self.state.lock()?.spend(self.terms(), spend, absolute::LockTime::from_consensus(timelock as u32))
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use bitcoin::{Psbt, Transaction};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_proof::Digest;
@@ -163,6 +164,18 @@ impl Escrow {
         next.link(Signed::new(&entry, &key.0)).map_err(refused)?;
         *self = next;
         Ok(())
+    }
+
+    /// Completes the witness of a PSBT that the party's wallet has signed, and checks it. The first
+    /// such transaction ends the transcript; later ones only raise the fee.
+    pub fn finalize(&mut self, key: &Key, now: u64, psbt: Psbt) -> Result<Transaction> {
+        let is_provider = self.require(key, Party::Provider).is_ok();
+        let transaction = self.state.lock()?.finalize(psbt, is_provider)?;
+        let made = if is_provider { Move::Refund } else { Move::Fuse }(transaction.compute_txid());
+        if !matches!(self.state.phase, Phase::Refunded(..) | Phase::Fused(_)) {
+            self.sign(key, now, made, Vec::new())?;
+        }
+        Ok(transaction)
     }
 
     pub(crate) fn require(&self, key: &Key, party: Party) -> Result<()> {

@@ -67,4 +67,5 @@ pub enum StartError {
 struct Gateway {
     objects: Objects,
     memory: memory::Memory,
+    receiver: receive::Receiver,
 }

@@ -174,7 +174,7 @@ impl Gateway {
         let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
         let (name, named) = (upload.part_name(input.part_number)?, upload.clone());
         let (_, scheme) = self.objects.view(move |view| named.open(view)).await??;
-        let received = self.receive(&request, body, scheme.map(|(algorithm, _)| algorithm)).await?;
+        let received = self.receiver.receive(&request, body, scheme.map(|(algorithm, _)| algorithm)).await?;
         let digests = self.commit_part(upload, name, received).await?;
         Ok(S3Response::with_headers(
             UploadPartOutput { e_tag: digests.e_tag(), ..Default::default() },
@@ -209,6 +209,7 @@ impl Gateway {
         };
         let verifier = Verifier::new(&HeaderMap::new(), scheme.map(|(algorithm, _)| algorithm))?;
         let received = self
+            .receiver
             .take_in(range.end - range.start, self.pieces(&file, range), verifier, HeaderMap::new)
             .await?;
         let digests = self.commit_part(upload, name, received).await?;

@@ -9,7 +9,7 @@ use hyper::HeaderMap;
 use s3s::S3ErrorCode::{IncompleteBody, MissingContentLength};
 use s3s::S3Request;
 use s3s::dto::StreamingBlob;
-use surety_client::Data;
+use surety_client::{Data, Objects};
 use tokio_util::io::StreamReader;
 
 use crate::Gateway;
@@ -17,7 +17,7 @@ use crate::checksum::{Algorithm, Verifier};
 use crate::fault::{Outcome, fault, refuse};
 use crate::guard::header;
 use crate::intake::Intake;
-use crate::memory::Share;
+use crate::memory::{Memory, Share};
 use crate::stored::Digests;
 
 /// A body up to this long is held in memory, and shares its commit's batch. That takes in the usual
@@ -43,7 +43,14 @@ pub(crate) fn length(headers: &HeaderMap) -> Outcome<u64> {
         .ok_or_else(|| fault(MissingContentLength, "give the body's Content-Length"))
 }
 
-impl Gateway {
+/// Takes bodies in: small ones into memory, and large ones straight into the vault.
+#[derive(Clone)]
+pub(crate) struct Receiver {
+    pub objects: Objects,
+    pub memory: Memory,
+}
+
+impl Receiver {
     /// Takes in a request's body. `wanted` is a checksum to work out even if it has none.
     pub(crate) async fn receive<T>(
         &self,
@@ -51,7 +58,8 @@ impl Gateway {
         body: Option<StreamingBlob>,
         wanted: Option<Algorithm>,
     ) -> Outcome<Received> {
-        let (length, intake) = (length(&request.headers)?, Intake::of(&request.extensions)?);
+        let length = length(&request.headers)?;
+        let intake = Intake::of(&request.extensions)?;
         let allow = || intake.allow(length.min(BUFFERED_BYTES_MAX));
         let pieces = futures_util::stream::iter(body)
             .flatten()
@@ -88,8 +96,10 @@ impl Gateway {
             (Ok(Data::from(all)), share)
         } else {
             let share = self.memory.upload().await?;
-            let pieces =
-                pin!(pieces.map_err(|fault| (failure = Some(fault), std::io::Error::other("cut off")).1));
+            let pieces = pin!(pieces.map_err(|fault| {
+                failure = Some(fault);
+                std::io::Error::other("cut off")
+            }));
             (self.objects.upload(StreamReader::new(pieces)).await, share)
         };
         let data = failure.map_or_else(|| Ok(data?), Err)?;

@@ -16,6 +16,7 @@ use s3s::config::{S3Config, StaticConfigProvider};
 use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{HttpResponse, StdError};
 use surety_client::Vault;
+use surety_env::TaskSet;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
@@ -25,6 +26,7 @@ use tokio_util::sync::CancellationToken;
 use crate::guard::{self, Guard, Keys};
 use crate::intake::{Intake, XML_BYTES_MAX};
 use crate::memory::{MEMORY_BYTES_MIN, Memory};
+use crate::receive::Receiver;
 use crate::upkeep::Upkeep;
 use crate::{Gateway, Settings, StartError, buckets};
 
@@ -32,9 +34,9 @@ use crate::{Gateway, Settings, StartError, buckets};
 const CONNECTIONS_MAX: u32 = 512;
 const BUFFER_BYTES: usize = 256 << 10;
 /// For a handshake, for the next request, and for a client that takes no more of a response.
-const PATIENCE: Duration = Duration::from_secs(60);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// What requests that are under way get when the gateway is stopped.
-const LAST_CALL: Duration = Duration::from_secs(10);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
 /// A gateway that has its addresses, and is not answering yet.
 pub struct Server {
@@ -110,10 +112,10 @@ impl Server {
             PrometheusBuilder::new().install_recorder().ok(),
         );
         let (upkeep, memory) = (Upkeep::new(vault, settings).await?, Memory::new(settings.memory_bytes));
-        let (mut builder, mut config) = (
-            S3ServiceBuilder::new(Gateway { objects: vault.objects(), memory: memory.clone() }),
-            S3Config::default(),
-        );
+        let objects = vault.objects();
+        let receiver = Receiver { objects: objects.clone(), memory: memory.clone() };
+        let gateway = Gateway { objects, memory: memory.clone(), receiver };
+        let (mut builder, mut config) = (S3ServiceBuilder::new(gateway), S3Config::default());
         config.xml_max_body_size = XML_BYTES_MAX as usize;
         builder.set_config(Arc::new(StaticConfigProvider::new(config.into())));
         builder.set_auth(Keys(settings.keys.0.clone(), settings.keys.1.as_str().into()));
@@ -145,24 +147,34 @@ impl Server {
     pub async fn run(self, stop: impl Future<Output = ()>) {
         let (stopping, places) =
             (CancellationToken::new(), Arc::new(Semaphore::new(CONNECTIONS_MAX as usize)));
+        let connections = TaskSet::default();
         let sites = [(self.site, self.listener)].into_iter().chain(self.metrics_site);
         tokio::select! {
-            _ = futures_util::future::join_all(sites.map(|(site, listener)| site.accept(listener, &places, &stopping))) => {}
+            _ = futures_util::future::join_all(sites.map(|(site, listener)| site.accept(listener, &places, &connections, &stopping))) => {}
             () = self.upkeep.run() => {}
             () = stop => {}
         }
         stopping.cancel();
-        let _ = tokio::time::timeout(LAST_CALL, places.acquire_many(CONNECTIONS_MAX)).await;
+        let _ = tokio::time::timeout(SHUTDOWN_GRACE, places.acquire_many(CONNECTIONS_MAX)).await;
     }
 }
 
 impl Site {
-    async fn accept(self, listener: TcpListener, places: &Arc<Semaphore>, stopping: &CancellationToken) {
+    async fn accept(
+        self,
+        listener: TcpListener,
+        places: &Arc<Semaphore>,
+        connections: &TaskSet,
+        stopping: &CancellationToken,
+    ) {
         while let Ok(place) = Arc::clone(places).acquire_owned().await {
             match listener.accept().await {
                 Ok((stream, _)) => {
                     let (site, stopping) = (self.clone(), stopping.clone());
-                    tokio::spawn(async move { (site.connect(stream, stopping).await, drop(place)) });
+                    connections.spawn(async move {
+                        let _place = place;
+                        let _ = site.connect(stream, stopping).await;
+                    });
                 }
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
@@ -175,24 +187,25 @@ impl Site {
     /// How a connection fails is its client's business.
     async fn connect(self, stream: TcpStream, stopping: CancellationToken) -> Result<(), StdError> {
         stream.set_nodelay(true)?;
-        rustix::net::sockopt::set_tcp_user_timeout(&stream, PATIENCE.as_millis() as u32)?;
+        rustix::net::sockopt::set_tcp_user_timeout(&stream, IDLE_TIMEOUT.as_millis() as u32)?;
         match &self.tls {
             Some(certificates) => {
                 let tls = certificates.acceptor.borrow().clone();
-                self.converse(tokio::time::timeout(PATIENCE, tls.accept(stream)).await??, stopping).await
+                self.serve_http(tokio::time::timeout(IDLE_TIMEOUT, tls.accept(stream)).await??, stopping)
+                    .await
             }
-            None => self.converse(stream, stopping).await,
+            None => self.serve_http(stream, stopping).await,
         }
     }
 
-    async fn converse(
+    async fn serve_http(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin,
         stopping: CancellationToken,
     ) -> Result<(), StdError> {
         let mut http = hyper::server::conn::http1::Builder::new();
         http.timer(TokioTimer::new())
-            .header_read_timeout(PATIENCE)
+            .header_read_timeout(IDLE_TIMEOUT)
             .max_buf_size(BUFFER_BYTES)
             .max_headers(512)
             .half_close(true);

@@ -69,7 +69,7 @@ impl Gateway {
                 })
                 .await??;
         }
-        let received = self.receive(&request, body, None).await?;
+        let received = self.receiver.receive(&request, body, None).await?;
         let attributes = received.digests.added_to(attributes);
         self.objects
             .transact(move |transaction| {
