@@ -1,4 +1,4 @@
-//! What both back ends of the control plane must do, and what etcd adds.
+//! What every back end of the control plane must do, and what etcd adds.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -79,6 +79,11 @@ async fn conforms(kv: Arc<dyn Kv>) {
 async fn the_embedded_back_end_conforms() {
     let dir = tempfile::tempdir().unwrap();
     conforms(Arc::new(Embedded::create(Arc::new(RealDisk), &dir.path().join("control.redb")).unwrap())).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_back_end_in_memory_conforms() {
+    conforms(Arc::new(surety_control::InMemory::default())).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

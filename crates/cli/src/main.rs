@@ -8,6 +8,7 @@ mod etcd;
 mod failure;
 mod log;
 mod manual;
+mod next_steps;
 mod parse;
 mod receipt;
 mod s3;
@@ -70,6 +71,7 @@ enum Command {
 }
 
 fn main() {
+    surety_text::NextStep::set_commands(next_steps::command_of);
     let Arguments { command, common } = Arguments::try_parse().unwrap_or_else(|error| {
         if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
             Console::new(true).document(Err(&Failure::new(Exit::Usage, failure::cause_of(&error))));

@@ -6,6 +6,7 @@ use surety_env::{block_on, fill_fresh, fresh_bytes};
 use surety_proof::SecretKey;
 use surety_proof::public::TagSecret;
 use surety_protocol::{Credentials, DeviceCert, Reply, Request, Role};
+use surety_text::NextStep;
 use surety_transport::{Link, LinkError, Traffic};
 
 use crate::error::{ErrorKind, Result, unexpected};
@@ -172,6 +173,6 @@ pub(crate) fn list_keys(session: &Session) -> Result<Vec<surety_protocol::KeyInf
 pub(crate) fn revoke_key(session: &Session, name: &str) -> Result<()> {
     match list_keys(session)?.iter().find(|info| info.key.to_string().eq_ignore_ascii_case(name.trim())) {
         Some(info) => session.remote.command(&Request::RevokeKey(info.key), Vec::new()),
-        None => ErrorKind::NotFound.fail(format!("this vault has no key {name}; see `surety key list`")),
+        None => ErrorKind::NotFound.fail(format!("this vault has no key {name}; see {}", NextStep::ListKeys)),
     }
 }

@@ -15,6 +15,7 @@ use surety_proof::{Digest, PublicKey, Seed};
 use surety_protocol::statement::{Deed, Exhibit, Signed, Statement, Testimony};
 use surety_protocol::{Armour, DeviceCert, SignedHead, encode};
 use surety_sketch::BlockId;
+use surety_text::NextStep;
 
 use crate::error::{Error, ErrorKind, Result};
 
@@ -22,7 +23,7 @@ const ARMOUR: Armour = Armour {
     first_word: "surety-receipt",
     version: 1,
     noun: "receipt",
-    origin: "the file that `surety audit --receipt` wrote",
+    origin: || format!("the file that {} wrote", NextStep::Audit.with("--receipt")),
     // 24 MiB each of exhibits and originals, 6 MiB of paths, 24 MiB of public tags, and base64's third more.
     text_bytes_max: 128 << 20,
 };

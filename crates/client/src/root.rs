@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use surety_flexlist::{Hash, Link};
+use surety_text::NextStep;
 
 use crate::error::{Error, ErrorKind};
 
@@ -49,7 +50,10 @@ impl FromStr for Root {
             Some(Self(surety_flexlist::Root { link, height: height.parse().ok()? }))
         };
         parse().ok_or_else(|| {
-            ErrorKind::Invalid.because("that is not a file's root; take one from `surety ls --json`")
+            ErrorKind::Invalid.because(format!(
+                "that is not a file's root; take one from {}",
+                NextStep::List.with("--json")
+            ))
         })
     }
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use surety_text::NextStep;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::device::Device;
@@ -60,7 +61,8 @@ impl Vault {
             vault.set_parity(setup.parity_percent).await.map_err(|error| {
                 let percent = setup.parity_percent;
                 error.kind().because(format!(
-                    "the vault is set up, but has no parity yet: {error}; run `surety parity {percent}`"
+                    "the vault is set up, but has no parity yet: {error}; run {}",
+                    NextStep::SetParity.with(percent)
                 ))
             })?;
         }

@@ -11,6 +11,7 @@ use serde_bytes::ByteBuf;
 use surety_proof::PublicKey;
 use surety_protocol::{Code, KeyInfo, StoredHead, Tip, encode};
 use surety_sketch::TenantId;
+use surety_text::NextStep;
 
 use crate::batches::batch_key;
 use crate::error::{Result, refuse};
@@ -105,7 +106,10 @@ impl Control {
         if is_other || kv.get(LAYOUT_KEY).await?.is_some() {
             return refuse(
                 Code::Invalid,
-                "there is already a control plane there, and an import or a rebuild replaces none; see `surety admin status`, or use an empty etcd or another --etcd-prefix",
+                format!(
+                    "there is already a control plane there, and an import or a rebuild replaces none; see {}, or use an empty etcd or another --etcd-prefix",
+                    NextStep::ClusterStatus
+                ),
             );
         }
         let (mut txn, mut bytes) = (Txn::default(), 0);

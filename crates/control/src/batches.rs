@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use surety_proof::PublicKey;
 use surety_protocol::Code;
 use surety_sketch::{BatchId, ShardId, TenantId};
+use surety_text::NextStep;
 
 use crate::error::{Result, refuse};
 use crate::rows::{Attempt, Rows, row_of};
@@ -56,7 +57,11 @@ impl Tenant {
 
     fn over_quota<T>(&self) -> Result<T> {
         let quota = bytesize::ByteSize(self.quota_bytes.unwrap_or(0));
-        let next = "free space with `surety rm` and `surety prune`, or ask the operator for more";
+        let next = format!(
+            "free space with {} and {}, or ask the operator for more",
+            NextStep::Remove,
+            NextStep::Prune
+        );
         refuse(Code::Quota, format!("this would pass the vault's quota of {quota}; {next}"))
     }
 }

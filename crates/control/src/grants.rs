@@ -5,6 +5,7 @@ use surety_proof::PublicKey;
 use surety_proof::public::{Checker, TagKey};
 use surety_protocol::{Code, DeviceCert, KeyInfo, Role};
 use surety_sketch::TenantId;
+use surety_text::NextStep;
 
 use crate::error::{Result, refuse};
 use crate::rows::{Attempt, Rows, row_of};
@@ -106,23 +107,27 @@ impl Grants {
         if known && self.tenants.present(id).await?.0.owner == Some(owner) {
             return Ok(());
         }
-        self.tenants.change(id, |tenant, txn| {
-            if tenant.owner.replace(owner).is_some() || tenant.invite != invite {
-                let next =
-                    "for another device run `surety key export` on the first, then `surety init --recover`";
-                return refuse(Code::Denied, format!("this invite has already been used; {next}"));
-            }
-            if let Some(Err(error)) = tag_key.as_ref().map(|key| Checker::new(&tenant.params, key)) {
-                return refuse(
-                    Code::Invalid,
-                    format!("{error}; let `surety init --public-tags` make the key"),
-                );
-            }
-            tenant.tag_key.clone_from(&tag_key);
-            Ok(admit(txn, id, device, now))
-        })
-        .await
-        .map(drop)
+        self.tenants
+            .change(id, |tenant, txn| {
+                if tenant.owner.replace(owner).is_some() || tenant.invite != invite {
+                    let next = format!(
+                        "for another device run {} on the first, then {}",
+                        NextStep::ExportKey,
+                        NextStep::Recover
+                    );
+                    return refuse(Code::Denied, format!("this invite has already been used; {next}"));
+                }
+                if let Some(Err(error)) = tag_key.as_ref().map(|key| Checker::new(&tenant.params, key)) {
+                    return refuse(
+                        Code::Invalid,
+                        format!("{error}; let {} make the key", NextStep::SetUp.with("--public-tags")),
+                    );
+                }
+                tenant.tag_key.clone_from(&tag_key);
+                Ok(admit(txn, id, device, now))
+            })
+            .await
+            .map(drop)
     }
 
     /// Lets in a key that the vault's owner key has certified. The same call may be repeated.
@@ -154,10 +159,13 @@ impl Grants {
             let (tenant, revision) = self.tenants.present(id).await?;
             let keys = self.keys(id).await?;
             let Some(info) = keys.iter().find(|info| info.key == key) else {
-                return refuse(Code::Invalid, format!("this vault has no key {key}; see `surety key list`"));
+                return refuse(
+                    Code::Invalid,
+                    format!("this vault has no key {key}; see {}", NextStep::ListKeys),
+                );
             };
             if !keys.iter().any(|other| other.role == Role::Owner && !other.revoked && other.key != key) {
-                let next = "make another first, with `surety key export`";
+                let next = format!("make another first, with {}", NextStep::ExportKey);
                 return refuse(Code::Invalid, format!("{key} is the vault's last owner key; {next}"));
             }
             // Writing the tenant's row too keeps two owners from revoking each other at once.

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use surety_proof::{Digest, PublicKey};
 use surety_protocol::{Code, Head, StoredHead, Tip};
 use surety_sketch::{RangeTree, TenantId};
+use surety_text::NextStep;
 
 use crate::batches::{Batches, batch_key, fence_key, gone};
 use crate::error::{Result, refuse};
@@ -292,7 +293,7 @@ fn check_ranges(head: &Head, before: &RangeTree) -> Result<RangeTree> {
     if after.range_count() > LIVE_RANGES_MAX.max(before.range_count()) {
         return refuse(
             Code::Invalid,
-            "the vault is in too many pieces; run `surety prune`, which repacks them",
+            format!("the vault is in too many pieces; run {}, which repacks them", NextStep::Prune),
         );
     }
     if !head.checkpoint && head.added.intersects(before) {

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use surety_proof::PublicKey;
 use surety_protocol::Code;
 use surety_protocol::peer::NodeId;
+use surety_text::NextStep;
 
 use crate::error::{Result, refuse};
 use crate::rows::{Attempt, Rows};
@@ -79,8 +80,12 @@ impl Nodes {
             }
             _ => refuse(
                 Code::Unavailable,
-                "the cluster's control plane is gone; its operator must run `surety admin control rebuild --from DIR` with any node's data folder, \
-                 or with an export `surety admin control import`",
+                format!(
+                    "the cluster's control plane is gone; its operator must run {} with any node's data folder, \
+                 or with an export {}",
+                    NextStep::RebuildControl,
+                    NextStep::ImportControl
+                ),
             ),
         }
     }

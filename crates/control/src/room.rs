@@ -10,6 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use surety_protocol::Code;
 use surety_sketch::TenantId;
+use surety_text::NextStep;
 use tokio::time::Instant;
 
 use crate::Usage;
@@ -90,7 +91,10 @@ impl Room {
         if weight > quota_bytes / 4 / count.tenants.max(1) {
             return refuse(
                 Code::Quota,
-                "the cluster's etcd is filling up, and this vault's commits take more than their share; run `surety prune`",
+                format!(
+                    "the cluster's etcd is filling up, and this vault's commits take more than their share; run {}",
+                    NextStep::Prune
+                ),
             );
         }
         if used_bytes > quota_bytes / 10 * 9 {

@@ -6,7 +6,7 @@ use surety_proof::PublicKey;
 use surety_proof::public::TagKey;
 use surety_protocol::Code;
 use surety_sketch::{Params, TenantId};
-use surety_text::printable;
+use surety_text::{NextStep, printable};
 
 use crate::Txn;
 use crate::error::{Result, refuse};
@@ -124,7 +124,8 @@ impl Tenants {
         if self.named(name).await?.params == params {
             return self.replace_invite(name, invite).await;
         }
-        let next = format!("pick another name, or run `surety admin tenant invite {name}` for a new invite");
+        let next =
+            format!("pick another name, or run {} for a new invite", NextStep::InviteTenant.with(&name));
         refuse(Code::Invalid, format!("there is already a tenant named {name}; {next}"))
     }
 
@@ -132,7 +133,7 @@ impl Tenants {
     pub async fn replace_invite(&self, name: &str, invite: PublicKey) -> Result<Tenant> {
         self.change(self.named(name).await?.id, |tenant, txn| {
             if tenant.owner.is_some() {
-                let next = "a new device needs a kit from `surety key export`";
+                let next = format!("a new device needs a kit from {}", NextStep::ExportKey);
                 return refuse(Code::Invalid, format!("{name} has already set up its vault; {next}"));
             }
             let old = std::mem::replace(&mut tenant.invite, invite);
@@ -195,7 +196,7 @@ impl Tenants {
             return Ok(tenant);
         }
         let name: String = printable(name.as_bytes()).chars().take(NAME_BYTES_MAX).collect();
-        refuse(Code::Invalid, format!("there is no tenant named {name}; see `surety admin tenant list`"))
+        refuse(Code::Invalid, format!("there is no tenant named {name}; see {}", NextStep::ListTenants))
     }
 
     /// A tenant that is not removed, and its row's revision.

@@ -9,7 +9,7 @@ use bitcoin::{
 use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
 use miniscript::psbt::PsbtExt;
 use miniscript::{DefiniteDescriptorKey, Descriptor};
-use surety_text::decode_saved;
+use surety_text::{NextStep, decode_saved};
 
 use crate::error::{Error, Result, ensure, refuse};
 use crate::machine::Phase;
@@ -175,7 +175,10 @@ impl Lock {
         let is_ours = matches!(&psbt.inputs[..], [input] if input.witness_utxo.as_ref().is_some_and(|spent| spent.script_pubkey == script));
         ensure(
             is_ours,
-            "the PSBT does not spend this contract's deposit; sign the one from `surety escrow refund` or `fuse`",
+            format!(
+                "the PSBT does not spend this contract's deposit; sign the one from {} or `fuse`",
+                NextStep::Refund
+            ),
         )?;
         let unsigned = |error: &dyn std::fmt::Display| {
             Error::Refused(format!(

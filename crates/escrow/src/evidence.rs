@@ -10,6 +10,7 @@ use surety_proof::{Digest, Seed};
 use surety_protocol::statement::{Signed, Subject, Testimony};
 use surety_protocol::{SignedHead, decode};
 use surety_sketch::{BlockId, RangeTree};
+use surety_text::NextStep;
 
 use crate::error::{Error, Result, ensure, refuse};
 use crate::machine::{Ledger, Phase};
@@ -71,7 +72,8 @@ impl Evidence<'_> {
         let terms = self.0.terms();
         let other = |what: &str| {
             Err(Error::False(format!(
-                "the receipt is {what}; make one with `surety audit --receipt FILE --contract TRANSCRIPT`"
+                "the receipt is {what}; make one with {}",
+                NextStep::Audit.with("--receipt FILE --contract TRANSCRIPT")
             )))
         };
         match () {
@@ -175,9 +177,9 @@ impl Evidence<'_> {
     /// Keeps `party` from going on as if the other side were in the right.
     pub(crate) fn require_no_fault(&self, party: Party) -> Result<()> {
         let next = if party == Party::Provider {
-            "run `surety escrow appeal`"
+            format!("run {}", NextStep::Appeal)
         } else {
-            "keep the secret, and wait for the timelock"
+            "keep the secret, and wait for the timelock".to_owned()
         };
         match self.fault() {
             Some(Fault(other, cause)) if other != party => Err(Error::False(format!("{cause}; {next}"))),

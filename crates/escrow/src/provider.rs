@@ -4,6 +4,7 @@ use bitcoin::{Psbt, Transaction, absolute, consensus};
 use surety_proof::Seed;
 use surety_protocol::encode;
 use surety_sketch::RangeTree;
+use surety_text::NextStep;
 
 use crate::deposit::Spend;
 use crate::error::{Error, Result, ensure, refuse};
@@ -22,13 +23,19 @@ impl Escrow {
     /// The seed of the demand that waits for an answer.
     pub fn demanded(&self) -> Result<Seed> {
         let seed = self.state.round.seed.filter(|_| self.state.phase == Phase::Demanded);
-        seed.map_or_else(|| refuse("there is no demand to answer; see `surety escrow status`"), Ok)
+        seed.map_or_else(
+            || refuse(format!("there is no demand to answer; see {}", NextStep::ContractStatus)),
+            Ok,
+        )
     }
 
     /// Answers the demand, and owns to the loss that the answer shows.
     pub fn answer(&mut self, key: &Key, now: u64, answer: &Answer) -> Result<()> {
         let bill = Evidence(self).answer_bill(answer).map_err(|cause| {
-            Error::False(format!("the cluster's answer would forfeit the deposit: {cause}; run `surety admin scrub --wait`, and try again"))
+            Error::False(format!(
+                "the cluster's answer would forfeit the deposit: {cause}; run {}, and try again",
+                NextStep::Scrub
+            ))
         })?;
         let evidence = encode(answer);
         self.sign(key, now, Move::Answer(digest(&evidence), bill), vec![evidence])
@@ -48,7 +55,10 @@ impl Escrow {
         let bill = claim_bill(&self.state.ledger, &Evidence(self).claimed(originals)?);
         ensure(
             self.state.round.bill().is_some_and(|claimed| bill.bits < claimed.bits),
-            "the cluster has no original that lowers a claim; run `surety admin scrub --wait` and try again, or pay",
+            format!(
+                "the cluster has no original that lowers a claim; run {} and try again, or pay",
+                NextStep::Scrub
+            ),
         )?;
         let evidence = encode(originals);
         self.sign(key, now, Move::Contest(digest(&evidence), bill), vec![evidence])
@@ -75,7 +85,10 @@ impl Escrow {
         if matches!(self.state.phase, Phase::Owed(_) | Phase::Accused) {
             ensure(
                 matches!(Evidence(self).fault(), Some(Fault(Party::Tenant, _))),
-                "the tenant's claim is sound, so an appeal would forfeit the deposit; see `surety escrow status`",
+                format!(
+                    "the tenant's claim is sound, so an appeal would forfeit the deposit; see {}",
+                    NextStep::ContractStatus
+                ),
             )?;
         }
         self.sign(key, now, Move::Appeal, Vec::new())
@@ -84,7 +97,7 @@ impl Escrow {
     /// `retBtcs`, for the provider's wallet to sign.
     pub fn refund(&self, spend: &Spend) -> Result<Psbt> {
         let (Phase::Released(secret) | Phase::Refunded(secret, _)) = self.state.phase else {
-            return refuse("the secret has not been released; see `surety escrow status`");
+            return refuse(format!("the secret has not been released; see {}", NextStep::ContractStatus));
         };
         let mut psbt = self.state.lock()?.spend(self.terms(), spend, absolute::LockTime::ZERO)?;
         psbt.inputs[0].sha256_preimages.insert(self.state.lock()?.hash, secret.to_vec());

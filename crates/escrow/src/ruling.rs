@@ -2,6 +2,7 @@
 
 use bitcoin::hashes::{Hash, sha256};
 use surety_proof::Digest;
+use surety_text::NextStep;
 
 use crate::confirmed::Confirmed;
 use crate::error::{Error, Result, ensure};
@@ -46,7 +47,10 @@ impl Escrow {
 
     /// Fails unless an appeal waits for its ruling.
     pub fn require_appeal(&self) -> Result<()> {
-        ensure(self.state.is_before_arbiter(), "no appeal waits for a ruling; see `surety escrow status`")
+        ensure(
+            self.state.is_before_arbiter(),
+            format!("no appeal waits for a ruling; see {}", NextStep::ContractStatus),
+        )
     }
 
     /// Rules on the appeal, and signs the ruling unless it is to wait.

@@ -5,6 +5,7 @@ use bitcoin::{Network, Psbt, absolute};
 use surety_client::{ProofVerdict, Receipt};
 use surety_proof::{Digest, Seed};
 use surety_protocol::encode;
+use surety_text::NextStep;
 
 use crate::confirmed::Confirmed;
 use crate::deposit::Spend;
@@ -73,8 +74,8 @@ impl Escrow {
         }
         let bill = claim_bill(&self.state.next_ledger(), &shown);
         let next = match shown.iter().any(|shown| shown.auditor_rejected) {
-            true => "to show the cluster's lie to others, audit with a `public` key",
-            false => "when the contract ends, run `surety escrow release`",
+            true => "to show the cluster's lie to others, audit with a `public` key".to_owned(),
+            false => format!("when the contract ends, run {}", NextStep::Release),
         };
         ensure(bill.bits > 0, format!("the receipts show no damage that has not been paid for; {next}"))?;
         let attachments = Vec::from_iter(receipts.iter().map(encode));
@@ -104,7 +105,10 @@ impl Escrow {
             !matches!(self.state.phase, Phase::Released(_) | Phase::Refunded(..)),
             "the secret has been released, so the deposit is the provider's",
         )?;
-        ensure(now >= timelock, "the timelock has not passed; see `surety escrow status` for when it will")?;
+        ensure(
+            now >= timelock,
+            format!("the timelock has not passed; see {} for when it will", NextStep::ContractStatus),
+        )?;
         self.state.lock()?.spend(self.terms(), spend, absolute::LockTime::from_consensus(timelock as u32))
     }
 }

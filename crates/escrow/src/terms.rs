@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use surety_proof::PublicKey;
 use surety_proof::public::Checker;
 use surety_protocol::statement::Subject;
+use surety_text::NextStep;
 
 use crate::error::{Result, ensure};
 use crate::money::{Price, wallet_key};
@@ -137,7 +138,7 @@ impl Terms {
             [&self.provider, &self.tenant, &self.arbiter].map(|card| card.signer);
         ensure(
             provider != tenant && tenant != arbiter && arbiter != provider,
-            "two parties have the same key; each needs its own, from `surety escrow key`",
+            format!("two parties have the same key; each needs its own, from {}", NextStep::MakeEscrowKey),
         )?;
         ensure(self.vault.tip.number > 0, "the vault is empty; offer a contract once it holds something")?;
         self.checker().map(drop)

@@ -8,6 +8,7 @@ use serde_bytes::ByteBuf;
 use surety_proof::Digest;
 use surety_protocol::statement::{Signed, Statement};
 use surety_protocol::{Armour, encode};
+use surety_text::NextStep;
 
 use crate::error::{Error, Result, ensure, refuse};
 use crate::machine::{Phase, State};
@@ -19,7 +20,7 @@ const ARMOUR: Armour = Armour {
     first_word: "surety-escrow",
     version: 1,
     noun: "transcript",
-    origin: "the file that `surety escrow offer` began",
+    origin: || format!("the file that {} began", NextStep::Offer),
     // [`ROOM_BYTES`] in base64.
     text_bytes_max: 352 << 20,
 };
@@ -158,7 +159,8 @@ impl Escrow {
         self.require(key, party)?;
         self.check_clock(now)?;
         let (entry, mut next) = (Entry { previous: last.hash, time: now.max(last.time), made }, self.clone());
-        let refused = |cause| Error::Refused(format!("cannot {name}: {cause}; see `surety escrow status`"));
+        let refused =
+            |cause| Error::Refused(format!("cannot {name}: {cause}; see {}", NextStep::ContractStatus));
         next.state.apply(entry.time, &entry.made).map_err(refused)?;
         next.attach(attachments.into_iter().map(ByteBuf::from)).map_err(refused)?;
         next.link(Signed::new(&entry, &key.0)).map_err(refused)?;

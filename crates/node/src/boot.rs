@@ -11,6 +11,7 @@ use surety_protocol::admin::JoinTicket;
 use surety_protocol::token::Token;
 use surety_sketch::ShardId;
 use surety_store::Shard;
+use surety_text::NextStep;
 use surety_transport::Socket;
 
 use crate::data_folder::disk_health::DiskHealth;
@@ -112,10 +113,14 @@ pub(crate) async fn boot(settings: &Settings, platform: &Platform) -> Result<Boo
     let control = match (&saved.authority, &ticket) {
         (None, None) => found(settings, &folder, &saved.key, kv).await?,
         (Some(authority), _) | (_, Some(JoinTicket { authority, .. })) => {
-            let empty = "there is no cluster in that etcd; check --etcd, or run `surety admin control rebuild --from DIR`, \
-                 or with an export `surety admin control import`";
+            let empty = format!(
+                "there is no cluster in that etcd; check --etcd, or run {}, \
+                 or with an export {}",
+                NextStep::RebuildControl,
+                NextStep::ImportControl
+            );
             let control = retry_until_available(async || {
-                Ok(Control::open(Arc::clone(&kv)).await?.ok_or(Code::Unavailable.because(empty))?)
+                Ok(Control::open(Arc::clone(&kv)).await?.ok_or(Code::Unavailable.because(empty.clone()))?)
             })
             .await?;
             if control.cluster().authority.certificate() != authority {
@@ -220,8 +225,9 @@ async fn found(
     {
         return Err(NodeError::Cluster(format!(
             "that etcd already has a cluster, and {} is not one of its nodes; if its disk was wiped or it is new, \
-             run `surety admin node add` and pass the ticket to --join",
-            settings.data.display()
+             run {} and pass the ticket to --join",
+            settings.data.display(),
+            NextStep::AddNode
         )));
     }
     Ok(control)
@@ -236,8 +242,8 @@ async fn join(
 ) -> Result<(), NodeError> {
     retry_until_available(async || {
         if control.nodes.layout().await?.0.node_with(key.public()).is_none() {
-            let spent =
-                Code::Denied.because("that ticket has been used; run `surety admin node add` for a new one");
+            let spent = Code::Denied
+                .because(format!("that ticket has been used; run {} for a new one", NextStep::AddNode));
             let opening = control.nodes.ticket(ticket.secret.public()).await?.ok_or(spent)?;
             control.nodes.join(ticket.secret.public(), &member(settings, folder, key, opening)).await?;
         }

@@ -8,6 +8,7 @@ use surety_env::{DiskError, TaskError};
 use surety_protocol::{Code, Refusal, TlsError};
 use surety_sketch::ShardId;
 use surety_store::StoreError;
+use surety_text::NextStep;
 
 /// Why a node did not start.
 #[derive(Debug, thiserror::Error)]
@@ -28,14 +29,13 @@ pub enum NodeError {
     /// A file that the node cannot do without is missing or damaged.
     #[error(
         "{0}, and the folder has no other copy; restore it from a backup, or have tenants read their vaults \
-         with `surety get / DEST --from DIR --kit FILE`. Nothing was changed"
+         with {restore}. Nothing was changed", restore = NextStep::RestoreFromFolder
     )]
     State(String),
     /// The node's own control plane is missing or damaged.
     #[error(
-        "{0}, and the folder has no copy to rebuild it from; move it away, and run `surety admin control import FILE --data DIR` \
-         with an export, or have tenants read their vaults with `surety get / DEST --from DIR --kit FILE`. Nothing was changed"
-    )]
+        "{0}, and the folder has no copy to rebuild it from; move it away, and run {import} \
+         with an export, or have tenants read their vaults with {restore}. Nothing was changed", import = NextStep::ImportControl.with("FILE --data DIR"), restore = NextStep::RestoreFromFolder)]
     ControlFile(String),
     /// The cluster does not take the node as it is.
     #[error("{0}")]
@@ -170,7 +170,7 @@ impl Fault {
             Self::Unexpected | Self::Panicked => Code::Failed.because(self),
             Self::Control(ControlError::EtcdFull) => Code::Full.because(self),
             _ if self.is_being_mended() => Code::Unavailable.because(
-                "one of the node's databases is damaged, and is being rebuilt; try again, or ask its operator to run `surety admin status`",
+                format!("one of the node's databases is damaged, and is being rebuilt; try again, or ask its operator to run {}", NextStep::ClusterStatus),
             ),
             Self::Control(ControlError::Etcd { .. }) => {
                 Code::Unavailable.because("the node cannot reach the cluster's etcd; try again later")

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use surety_control::{Control, Embedded};
 use surety_env::Disk;
+use surety_text::NextStep;
 
 use crate::boot::{REPLICAS_ON_ETCD, etcd_at};
 use crate::data_folder::recovery::Recovery;
@@ -46,7 +47,8 @@ pub async fn rebuild(settings: &Settings, disk: Arc<dyn Disk>) -> Result<(), Nod
     let Some(recovery) = Recovery::load(&*disk, &settings.data)? else {
         return Err(NodeError::Cluster(format!(
             "{data} has no readable recovery/cluster or cluster.copy; name another node's data folder, \
-             or use an export with `surety admin control import`"
+             or use an export with {}",
+            NextStep::ImportControl
         )));
     };
     if recovery.identity.etcd.is_empty() {

@@ -23,7 +23,7 @@ pub struct Armour {
     /// What errors call it.
     pub noun: &'static str,
     /// Where one comes from.
-    pub origin: &'static str,
+    pub origin: fn() -> String,
     /// No file is longer.
     pub text_bytes_max: u64,
 }
@@ -58,7 +58,7 @@ impl Armour {
                     "the {noun} has format version {newer} and this release reads up to {version}; upgrade Surety"
                 ));
             }
-            _ => return Err(format!("that is not a {noun}; use {origin}")),
+            _ => return Err(format!("that is not a {noun}; use {}", origin())),
         }
         let letters: String = words.take_while(|word| *word != LAST_LINE).collect();
         let bytes = BASE64.decode(letters.as_bytes()).ok();

@@ -12,7 +12,7 @@ use std::path::Path;
 use data_encoding::BASE64URL_NOPAD;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use surety_text::{decode_saved, printable};
+use surety_text::{NextStep, decode_saved, printable};
 
 use crate::{decode, encode};
 
@@ -62,14 +62,14 @@ impl Kind {
         }
     }
 
-    fn origin(self) -> &'static str {
+    fn origin(self) -> String {
         match self {
-            Self::Invite => "the line that `surety admin tenant add` printed",
-            Self::Admin => "admin.key from the node's data folder",
-            Self::Kit => "the line that `surety key export` printed",
-            Self::Join => "the line that `surety admin node add` printed",
-            Self::EscrowKey => "escrow/party.key from a backup of the home",
-            Self::Card => "the line that the party's `surety escrow key` printed",
+            Self::Invite => format!("the line that {} printed", NextStep::AddTenant),
+            Self::Admin => "admin.key from the node's data folder".to_owned(),
+            Self::Kit => format!("the line that {} printed", NextStep::ExportKey),
+            Self::Join => format!("the line that {} printed", NextStep::AddNode),
+            Self::EscrowKey => "escrow/party.key from a backup of the home".to_owned(),
+            Self::Card => format!("the line that the party's {} printed", NextStep::MakeEscrowKey),
         }
     }
 }

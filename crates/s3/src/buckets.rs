@@ -13,6 +13,7 @@ use s3s::dto::{
 };
 use s3s::validation::NameValidation;
 use surety_client::{Attributes, ItemKind, Object, Transaction, View};
+use surety_text::NextStep;
 
 use crate::fault::{Outcome, refuse};
 use crate::intake::Intake;
@@ -159,7 +160,7 @@ impl Gateway {
             for object in transaction.scan(&inside(&bucket), b"") {
                 match object? {
                     object if is_folder(&object) => folders.push(object.name),
-                    _ => return refuse(BucketNotEmpty, "the bucket is not empty; `surety ls -r` also shows links, and names that are no keys"),
+                    _ => return refuse(BucketNotEmpty, format!("the bucket is not empty; {} also shows links, and names that are no keys", NextStep::List.with("-r"))),
                 }
             }
             folders.iter().try_for_each(|name| transaction.remove(name).map(drop))?;

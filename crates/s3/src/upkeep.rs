@@ -5,6 +5,7 @@ use std::time::Duration;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use surety_client::{AuditOptions, AuditStatus, Error, PruneOptions, Role, Vault};
 use surety_env::unix_time;
+use surety_text::NextStep;
 
 use crate::{Settings, StartError};
 
@@ -157,7 +158,7 @@ async fn audit(vault: &Vault) -> bool {
     }
     counter!("surety_s3_audits_total", "outcome" => outcome.clone()).increment(1);
     if matches!(status, Some(AuditStatus::Damaged | AuditStatus::Rejected)) {
-        tracing::warn!("a scheduled audit says `{outcome}`; run `surety audit` to see which files");
+        tracing::warn!("a scheduled audit says `{outcome}`; run {} to see which files", NextStep::Audit);
     }
     report.is_some()
 }

@@ -1,7 +1,11 @@
 //! Text as people save it, and bytes and times as they are shown.
 
+mod next_step;
+
 use std::fmt::Write;
 use std::time::{Duration, UNIX_EPOCH};
+
+pub use next_step::NextStep;
 
 /// The year 9999, which is as far as RFC 3339 goes.
 const SECONDS_MAX: i64 = 253_402_300_799;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use surety_env::cores;
 use surety_parity::{Check, Coder, Level, Levels, Policy, Salt, Stripes};
 use surety_sketch::RangeTree;
+use surety_text::NextStep;
 
 use super::BlockStore;
 use crate::blocks::lease::Leases;
@@ -119,5 +120,8 @@ impl BlockStore {
 }
 
 pub(crate) fn unfit() -> crate::Error {
-    ErrorKind::Failed.because("this vault's blocks do not fit the parity code; run `surety parity off`")
+    ErrorKind::Failed.because(format!(
+        "this vault's blocks do not fit the parity code; run {}",
+        NextStep::SetParity.with("off")
+    ))
 }

@@ -10,6 +10,7 @@ use serde_bytes::ByteBuf;
 use surety_flexlist::{Hash, Page, Root};
 use surety_protocol::Role;
 use surety_sketch::{Iblt, RangeTree};
+use surety_text::NextStep;
 
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
@@ -215,7 +216,8 @@ impl Change {
         };
         if let Some(number) = index.unreadable.first() {
             tracing::warn!(
-                "commit {number} cannot be read; names that it added will show again once `surety audit` has mended it"
+                "commit {number} cannot be read; names that it added will show again once {} has mended it",
+                NextStep::Audit
             );
         }
         if let Err(error) = self.tidy(session, &ids) {

@@ -5,6 +5,7 @@ use std::io::Read;
 
 use surety_env::unix_seconds;
 use surety_flexlist::{Link, Root};
+use surety_text::NextStep;
 
 use super::put::store;
 use super::reader::read_range;
@@ -155,11 +156,14 @@ pub(crate) fn revert(session: &Session, scope: &[u8], at: u64) -> Result<EditRep
     let whole = |index: &Index| match index.completeness(scope, index.commit(Some(at))?)? {
         Completeness::Complete => Ok(()),
         Completeness::Pruned => {
-            let step = format!("revert single names, or get what is left with `surety get --at {at}`");
+            let step = format!(
+                "revert single names, or get what is left with {}",
+                NextStep::Get.with(format_args!("--at {at}"))
+            );
             ErrorKind::NotFound.fail(format!("a prune has dropped parts of commit {at}; {step}"))
         }
         Completeness::Unreadable(number) => {
-            ErrorKind::Damaged.fail(format!("commit {number} is damaged; run `surety audit`"))
+            ErrorKind::Damaged.fail(format!("commit {number} is damaged; run {}", NextStep::Audit))
         }
     };
     relist(session, &Intent { action: Action::Revert, scope, mirror: true, precondition: &whole }, |change| {

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 use surety_flexlist::Root;
+use surety_text::NextStep;
 
 use super::reader::stream;
 use super::resolve;
@@ -77,8 +78,9 @@ impl Index {
         let found = self.lookup(name, at)?.and_then(|seen| seen.entry.root().map(|root| (seen, root)));
         found.ok_or_else(|| {
             ErrorKind::Failed.because(format!(
-                "{} is a folder or a link, and this needs a file; see `surety ls`",
-                shown(name)
+                "{} is a folder or a link, and this needs a file; see {}",
+                shown(name),
+                NextStep::List
             ))
         })
     }

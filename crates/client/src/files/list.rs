@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
+use surety_text::NextStep;
+
 use crate::Root;
 use crate::error::{ErrorKind, Result};
 use crate::files::shown;
@@ -116,8 +118,9 @@ impl Index {
     /// The commit that `at` means.
     pub(super) fn commit(&self, at: Option<u64>) -> Result<u64> {
         match at {
-            Some(at) if !(1..=self.tip()).contains(&at) && at != self.tip() => ErrorKind::NotFound
-                .fail(format!("there is no commit {at}: the newest is {}; see `surety log`", self.tip())),
+            Some(at) if !(1..=self.tip()).contains(&at) && at != self.tip() => ErrorKind::NotFound.fail(
+                format!("there is no commit {at}: the newest is {}; see {}", self.tip(), NextStep::Log),
+            ),
             _ => Ok(at.unwrap_or(self.tip())),
         }
     }
@@ -132,7 +135,8 @@ impl Index {
     pub(crate) fn require_known(&self, since: u64) -> Result<()> {
         match self.gaps(since..=u64::MAX) {
             Some(Completeness::Unreadable(number)) => ErrorKind::Damaged.fail(format!(
-                "commit {number} is damaged, and may hold a newer version; run `surety audit`"
+                "commit {number} is damaged, and may hold a newer version; run {}",
+                NextStep::Audit
             )),
             _ => Ok(()),
         }
@@ -152,16 +156,16 @@ impl Index {
         let name = shown(scope);
         match completeness {
             Completeness::Unreadable(number) => ErrorKind::Damaged.fail(format!(
-                "{name} is not found, and may be in commit {number}, which is damaged; run `surety audit`"
+                "{name} is not found, and may be in commit {number}, which is damaged; run {}",
+                NextStep::Audit
             )),
-            Completeness::Pruned => {
-                ErrorKind::NotFound.fail(format!("{name} as of commit {at} was pruned; see `surety log`"))
-            }
+            Completeness::Pruned => ErrorKind::NotFound
+                .fail(format!("{name} as of commit {at} was pruned; see {}", NextStep::Log)),
             _ if at == self.tip() => {
-                ErrorKind::NotFound.fail(format!("there is no {name} in the vault; see `surety ls`"))
+                ErrorKind::NotFound.fail(format!("there is no {name} in the vault; see {}", NextStep::List))
             }
             _ => ErrorKind::NotFound
-                .fail(format!("the vault has no {name} as of commit {at}; see `surety log`")),
+                .fail(format!("the vault has no {name} as of commit {at}; see {}", NextStep::Log)),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Turning a vault's parity on or off, or changing its share.
 
 use surety_parity::Levels;
+use surety_text::NextStep;
 
 use super::prune::spread;
 use crate::error::{ErrorKind, Result};
@@ -35,10 +36,11 @@ fn mend_before_retiring(session: &Session, levels: &Levels) -> Result<()> {
         let mut findings = session.repairer.challenge(&data, true)?;
         session.repairer.mend_from_parity(&mut findings)?;
         if findings.lost.intersects(&data) {
-            return ErrorKind::Damaged.fail(
-                "some blocks are damaged, so the parity stays; run `surety audit`, \
+            return ErrorKind::Damaged.fail(format!(
+                "some blocks are damaged, so the parity stays; run {}, \
                  and put the files that it names again or remove and prune them",
-            );
+                NextStep::Audit
+            ));
         }
     }
     Ok(())

@@ -11,6 +11,7 @@ use std::time::Duration;
 use surety_env::unix_seconds;
 use surety_protocol::Welcome;
 use surety_sketch::{BatchId, RangeTree};
+use surety_text::NextStep;
 
 use super::affected::commit_addresses;
 use super::repack::largest_batch;
@@ -236,8 +237,9 @@ fn checkpoint(
         let index = session.indexer.catch_up()?;
         if let Some(number) = index.unreadable.iter().find(|number| !options.forget.contains(number)) {
             return ErrorKind::Damaged.fail(format!(
-                "commit {number} cannot be read, so what it needs is unknown; run `surety audit`, \
-                 prune from a device that has seen it, or give it up with `--forget {number}`"
+                "commit {number} cannot be read, so what it needs is unknown; run {}, \
+                 prune from a device that has seen it, or give it up with `--forget {number}`",
+                NextStep::Audit
             ));
         }
         let outcome = match checkpoint.record.check(&session.indexer, &index) {

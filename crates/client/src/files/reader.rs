@@ -5,6 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use surety_flexlist::{Hash, Link, Root};
 use surety_sketch::RangeTree;
+use surety_text::NextStep;
 
 use crate::blocks::fetch::Plain;
 use crate::blocks::upload::SEGMENT_BYTES;
@@ -176,7 +177,7 @@ fn rescue(
     if index.chain.checkpoint != checkpoint && index.unreadable.is_empty() && places.iter().any(Vec::is_empty)
     {
         return ErrorKind::Expired
-            .fail("a prune dropped this version while it was being read; see `surety log`");
+            .fail(format!("a prune dropped this version while it was being read; see {}", NextStep::Log));
     }
     let mut chunks = vec![None; wanted.len()];
     let ranks = 0..places.iter().map(Vec::len).max().unwrap_or(0);
@@ -225,7 +226,10 @@ pub(crate) fn stream(
     static ZEROS: [u8; 1 << 18] = [0; 1 << 18];
     let (mut reader, mut offset) = (Reader::new(session, index), range.start);
     let damaged = |offset| {
-        ErrorKind::Damaged.because(format!("it is damaged from byte {offset} on; run `surety audit`, and put the original again if there is one"))
+        ErrorKind::Damaged.because(format!(
+            "it is damaged from byte {offset} on; run {}, and put the original again if there is one",
+            NextStep::Audit
+        ))
     };
     let mut deliver = |part, chunk| match part {
         Part::Chunk(range, length) => {

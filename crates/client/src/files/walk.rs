@@ -15,6 +15,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 use surety_flexlist::Root;
+use surety_text::NextStep;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::files::change::{Listed, Stamp};
@@ -119,7 +120,10 @@ impl Walk<'_, '_> {
             FileType::RegularFile => None,
             _ => {
                 let path = self.path.display();
-                return ErrorKind::Failed.fail(format!("{path} is a pipe, socket or device; to store what it gives, use `surety put - NAME < {path}`"));
+                return ErrorKind::Failed.fail(format!(
+                    "{path} is a pipe, socket or device; to store what it gives, use {}",
+                    NextStep::Put.with(format_args!("- NAME < {path}"))
+                ));
             }
         };
         self.visit(CWD, real, self.scope.to_vec(), &stat)?;

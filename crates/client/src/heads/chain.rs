@@ -5,6 +5,7 @@ use surety_disk::Rows;
 use surety_parity::{Levels, Note};
 use surety_protocol::{Head, HeadError, Role, SignedHead, StoredHead, Tip, decode};
 use surety_sketch::RangeTree;
+use surety_text::NextStep;
 
 use crate::error::{ErrorKind, Result};
 use crate::keys::keyring::Keyring;
@@ -133,6 +134,8 @@ pub(super) fn rolled_back<T>(seen: Tip, offered: Tip) -> Result<T> {
         if offered < seen { format!("is at commit {offered}") } else { "has another history".to_owned() };
     ErrorKind::RolledBack.fail(format!(
         "the vault was rolled back: this device has seen commit {seen}, and the cluster {how}. \
-         Run `surety head republish` to publish the newer commits again, or `surety head accept` to give them up"
+         Run {} to publish the newer commits again, or {} to give them up",
+        NextStep::RepublishHead,
+        NextStep::AcceptHead
     ))
 }

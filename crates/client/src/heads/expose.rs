@@ -3,6 +3,7 @@
 use surety_parity::{Level, Levels, Notice};
 use surety_protocol::Role;
 use surety_sketch::RangeTree;
+use surety_text::NextStep;
 
 use super::Heads;
 use crate::error::{ErrorKind, Result};
@@ -56,7 +57,8 @@ impl Heads {
         if !doubted(&self.cached_chain().levels).is_empty() && !self.publish(give)? {
             tracing::warn!(
                 "the cluster may know stripes of parity that no head marks as exposed; trust no quick audit \
-                 until an owner's device that saw the lost commits has run `surety head accept` too"
+                 until an owner's device that saw the lost commits has run {} too",
+                NextStep::AcceptHead
             );
         }
         Ok(())

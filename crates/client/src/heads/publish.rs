@@ -6,6 +6,7 @@ use surety_env::{fresh_u64, unix_seconds};
 use surety_parity::Note;
 use surety_proof::Digest;
 use surety_protocol::{Head, Reply, Request, SignedHead, encode};
+use surety_text::NextStep;
 
 use super::Heads;
 use super::chain::{ANCESTORS_MAX, Chain, NOTE_VERSION, stored_head};
@@ -18,7 +19,10 @@ const LOST_SWAPS_MAX: u64 = 200;
 
 /// Once a head has won, a failure in the home is no failure of the operation.
 pub(crate) fn warn_behind(what_is: &str, error: &Error) {
-    tracing::warn!("{what_is} stored, but this home is not up to date: {error}; then run `surety audit`");
+    tracing::warn!(
+        "{what_is} stored, but this home is not up to date: {error}; then run {}",
+        NextStep::Audit
+    );
 }
 
 /// Counts lost swaps.
@@ -130,8 +134,8 @@ impl Heads {
         }
         match self.sync_heads() {
             Err(error) if error.kind() == ErrorKind::RolledBack => ErrorKind::RolledBack.fail(
-                "this device cannot publish the newer commits: it does not have all of their heads, or others have \
-                 committed since the rollback. Try another owner's device, or run `surety head accept`",
+                format!("this device cannot publish the newer commits: it does not have all of their heads, or others have \
+                 committed since the rollback. Try another owner's device, or run {}", NextStep::AcceptHead),
             ),
             other => Ok(other?.tip.number),
         }

@@ -2,6 +2,7 @@
 
 use surety_protocol::{Head, Request};
 use surety_sketch::{Iblt, RangeTree};
+use surety_text::NextStep;
 
 use super::Indexer;
 use crate::blocks::encode::PendingParity;
@@ -74,9 +75,10 @@ impl<'a> Committer<'a> {
         }
         // A checkpoint takes the place of every commit before it, so the node's receipt is not enough.
         if is_checkpoint && !indexer.challenger.unproved(&address.blocks())?.is_empty() {
-            return ErrorKind::Rejected.fail(
-                "the node cannot prove that it holds the new checkpoint; nothing was dropped: run `surety audit`",
-            );
+            return ErrorKind::Rejected.fail(format!(
+                "the node cannot prove that it holds the new checkpoint; nothing was dropped: run {}",
+                NextStep::Audit
+            ));
         }
         let fresh = address.blocks().union(&ids.difference(&index.chain.live));
         next.live.add(&fresh);

@@ -9,6 +9,7 @@ use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
 use surety_disk::{Rows, Scan, Snapshot};
 use surety_env::{DiskError, Runtime, WaitMutex};
+use surety_text::NextStep;
 
 use super::Indexer;
 use crate::error::{ErrorKind, Result};
@@ -119,7 +120,7 @@ impl IndexRows {
         if let Some(commit) = rebuilt.unreadable.iter().find(is_newly_lost) {
             // Not `Damaged`, which callers would hold against the one file that they are reading.
             return ErrorKind::Failed
-                .fail(format!("the cache is damaged, and so is commit {commit}; run `surety audit`"));
+                .fail(format!("the cache is damaged, and so is commit {commit}; run {}", NextStep::Audit));
         }
         *self.snapshot.write() = rebuilt.rows.snapshot();
         Ok(())

@@ -20,6 +20,7 @@ use surety_disk::sealed::Format;
 use surety_env::{At, Disk, DiskError, FileLock, fresh_u64};
 use surety_protocol::Tip;
 use surety_sketch::RangeTree;
+use surety_text::NextStep;
 
 use crate::error::{ErrorKind, Result};
 use crate::keys::kit::Keys;
@@ -129,7 +130,8 @@ impl Home {
     pub(crate) fn key_file(&self) -> Result<Option<KeyFile>> {
         KEYS.load(&*self.disk, &self.dir.join(KEYS_FILE)).map_err(|error| match error {
             DiskError::Damaged { .. } => ErrorKind::Failed.because(format!(
-                "{error}; the vault itself is not affected: open it in a new home with `surety init --recover KIT`"
+                "{error}; the vault itself is not affected: open it in a new home with {}",
+                NextStep::Recover.with("KIT")
             )),
             other => other.into(),
         })
@@ -147,9 +149,14 @@ impl Home {
         let dir = self.dir.display();
         match self.key_file()? {
             Some(KeyFile { keys, enrolled: true }) => Ok(keys),
-            Some(_) => ErrorKind::NotFound.fail(format!("setting up {dir} did not finish; run `surety init --invite` again")),
+            Some(_) => ErrorKind::NotFound.fail(format!(
+                "setting up {dir} did not finish; run {} again",
+                NextStep::SetUp.with("--invite")
+            )),
             None => ErrorKind::NotFound.fail(format!(
-                "there is no vault in {dir}; run `surety init --invite FILE`, or `surety init --recover KIT`, or name another --home"
+                "there is no vault in {dir}; run {}, or {}, or name another --home",
+                NextStep::SetUp.with("--invite FILE"),
+                NextStep::Recover.with("KIT")
             )),
         }
     }
@@ -175,7 +182,8 @@ impl Home {
             // The head that the kit had is then the newest that is known.
             Ok(None) => Ok(Seen { tip: self.keys()?.tip, ..Seen::default() }),
             Err(error) if error.is_damage() => ErrorKind::Failed.fail(format!(
-                "{error}, so a rollback could go unnoticed; run `surety head accept` to trust the cluster's newest head"
+                "{error}, so a rollback could go unnoticed; run {} to trust the cluster's newest head",
+                NextStep::AcceptHead
             )),
             Err(error) => Err(error.into()),
         }

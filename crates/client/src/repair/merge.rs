@@ -5,6 +5,7 @@
 use surety_parity::{Level, Levels, Policy, Salt};
 use surety_protocol::Role;
 use surety_sketch::RangeTree;
+use surety_text::NextStep;
 
 use super::Repairer;
 use crate::blocks::encode::PendingParity;
@@ -186,9 +187,10 @@ impl<'a> Merger<'a> {
         let level = repairer.store.encode_level(policy, data, &stash, &leases, self.upkeep)?;
         // The parity that it replaces is let go, so the node's receipt is not enough.
         if !replaces.is_empty() && !repairer.challenger.unproved(&level.parity_blocks())?.is_empty() {
-            return ErrorKind::Rejected.fail(
-                "the node cannot prove that it holds the new parity; nothing was changed: run `surety audit`",
-            );
+            return ErrorKind::Rejected.fail(format!(
+                "the node cannot prove that it holds the new parity; nothing was changed: run {}",
+                NextStep::Audit
+            ));
         }
         enter(next, &mut fresh.clone(), &level, &replaces);
         self.made.push(Made { level, replaces, leases });
@@ -202,7 +204,8 @@ pub(crate) fn shed_levels(repairer: &Repairer, next: &mut Chain) -> Result<()> {
     levels.sort_by_key(|level| std::cmp::Reverse(level.data.range_count()));
     for level in &levels[..levels.len().div_ceil(8)] {
         if !repairer.challenger.unproved(&next.levels.kept(level))?.is_empty() {
-            return ErrorKind::Damaged.fail("some blocks are damaged; run `surety audit`, then prune again");
+            return ErrorKind::Damaged
+                .fail(format!("some blocks are damaged; run {}, then prune again", NextStep::Audit));
         }
         next.levels.retire(level.salt, &mut next.live);
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use surety_env::WaitMutex;
 use surety_parity::{Level, Levels, Stripes};
 use surety_sketch::{BlockId, RangeTree};
+use surety_text::NextStep;
 
 use super::sketches::Sketches;
 use crate::blocks::BlockStore;
@@ -122,7 +123,8 @@ impl Rescuer {
         })?;
         if restored > 0 {
             tracing::warn!(
-                "mended {restored} damaged blocks from parity; run `surety audit` to check the rest"
+                "mended {restored} damaged blocks from parity; run {} to check the rest",
+                NextStep::Audit
             );
         }
         Ok(())
@@ -279,8 +281,9 @@ impl Rescuer {
         missing.subtract(&restored);
         if !restored.is_empty() {
             tracing::warn!(
-                "mended {} damaged blocks from the sketch; run `surety audit` to check the rest",
-                restored.len()
+                "mended {} damaged blocks from the sketch; run {} to check the rest",
+                restored.len(),
+                NextStep::Audit
             );
         }
         records.into_values().try_for_each(|record| self.store.decrypt(record, &lacking, None, plain))

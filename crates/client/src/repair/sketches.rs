@@ -10,6 +10,7 @@ use surety_env::{Access, At, time_ordered_id};
 use surety_protocol::{DATA_BYTES_MAX, Reply, Request};
 use surety_sketch::{Cell, CellSet, Iblt, NodeKind, RangeTree, Summary};
 use surety_store::CellFile;
+use surety_text::NextStep;
 
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::heads::Heads;
@@ -51,7 +52,8 @@ impl Sketches {
             Err(error) if error.is_damage() => {
                 if access == Access::Update && !error.is_missing() {
                     tracing::warn!(
-                        "{error}; this device can mend nothing until a full `surety audit` has rebuilt it"
+                        "{error}; this device can mend nothing until a full {} has rebuilt it",
+                        NextStep::Audit
                     );
                 }
                 Ok(None)
@@ -114,7 +116,8 @@ impl Sketches {
             }
         }
         tracing::warn!(
-            "the sketch stays as it was, because the node keeps missing more blocks; run `surety audit`"
+            "the sketch stays as it was, because the node keeps missing more blocks; run {}",
+            NextStep::Audit
         );
         Ok(lost)
     }
@@ -207,8 +210,10 @@ impl Sketches {
         if wanted.is_empty() {
             return Ok(Ok(good));
         }
-        ErrorKind::Rejected
-            .fail("the node's parity is rejected: it does not match the vault's tags; run `surety audit`")
+        ErrorKind::Rejected.fail(format!(
+            "the node's parity is rejected: it does not match the vault's tags; run {}",
+            NextStep::Audit
+        ))
     }
 
     /// Cells of the table of `ids`, on the node's word.

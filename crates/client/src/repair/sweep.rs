@@ -2,6 +2,7 @@
 
 use surety_protocol::{Reply, Request};
 use surety_sketch::RangeTree;
+use surety_text::NextStep;
 
 use super::Repairer;
 use crate::error::{ErrorKind, Result, unexpected};
@@ -32,7 +33,7 @@ impl Repairer {
         };
         if !lost.is_empty() {
             self.sketches.retire_from_sketches(&chain.live, &lost)?;
-            tracing::warn!("{} blocks of the vault are damaged; run `surety audit`", lost.len());
+            tracing::warn!("{} blocks of the vault are damaged; run {}", lost.len(), NextStep::Audit);
         }
         if let Reply::Swept(bytes) = self.remote.call(&Request::Sweep(chain.tip))? {
             Ok(bytes)

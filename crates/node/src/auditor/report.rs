@@ -6,6 +6,7 @@ use std::sync::Arc;
 use surety_protocol::peer::{PartitionId, Repair, ReplicaReport, Report};
 use surety_sketch::{RangeTree, ShardId};
 use surety_store::ScrubMark;
+use surety_text::NextStep;
 
 use super::ScrubPositions;
 use crate::data_folder::space::Space;
@@ -91,7 +92,8 @@ impl Reporter {
         let mark = self.shards.scrub_mark(id).await?;
         if mark.is_some_and(|mark| mark.failed_at.is_some()) {
             report.problems.push(format!(
-                "the last scrub of shard {id} failed: see the log, then run `surety admin scrub --wait`"
+                "the last scrub of shard {id} failed: see the log, then run {}",
+                NextStep::Scrub
             ));
         }
         let mut replica = ReplicaReport {
@@ -107,8 +109,9 @@ impl Reporter {
             if self.view.tenant(tenant).await?.is_none() && self.view.cached_layout().recovering.is_none() {
                 report.problems.push(format!(
                     "shard {id} has blocks of the tenant {tenant}, whose settings are lost: \
-                     it can restore them with `surety get / DEST --from DIR --kit FILE`; \
-                     then stop the node, and remove that folder and the shard's catalog.redb"
+                     it can restore them with {}; \
+                     then stop the node, and remove that folder and the shard's catalog.redb",
+                    NextStep::RestoreFromFolder
                 ));
             }
         }
@@ -118,10 +121,9 @@ impl Reporter {
             {
                 report.problems.push(format!(
                     "the newest commits and revocations of tenant {} may be lost, so nothing of it is deleted: \
-                     have it run `surety head republish` and check `surety key list`, then remove {}",
+                     have it run {} and check {}, then remove {}",
                     tenant.name,
-                    path.display()
-                ));
+                    NextStep::RepublishHead, NextStep::ListKeys, path.display()));
             }
             let partition = self.shards.partition(partition_of(tenant, id))?;
             let usage = partition.usage().await?;

@@ -9,6 +9,7 @@ use surety_proof::public::Checker;
 use surety_protocol::ScrubReport;
 use surety_sketch::{BlockId, RangeTree, ShardId, TenantId};
 use surety_store::ScrubMark;
+use surety_text::NextStep;
 use tokio::time::Instant;
 
 use super::AuditorHandle;
@@ -234,7 +235,8 @@ impl Pass<'_> {
             tracing::warn!(
                 tenant = tenant.name,
                 blocks = lost,
-                "blocks are lost; the tenant's `surety audit` may mend them"
+                "blocks are lost; {} by the tenant may mend them",
+                NextStep::Audit
             );
         }
         self.report.lost_blocks += lost;

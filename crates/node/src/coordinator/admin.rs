@@ -10,6 +10,7 @@ use surety_protocol::admin::{AdminReply, AdminRequest, JoinTicket, TenantInfo};
 use surety_protocol::peer::{NodeId, PeerTask};
 use surety_protocol::{Code, Invite, Reply, Request, Role};
 use surety_sketch::TenantId;
+use surety_text::NextStep;
 
 use super::device::DeviceRequest;
 use super::nodes::{on_all, scrub};
@@ -72,7 +73,7 @@ pub(super) async fn administer(
             return Ok(AdminReply::Status(status::status(coordinator, &layout, progress).await?));
         }
         AdminRequest::AddNode { .. } if coordinator.services.view.folder.etcd.is_empty() => {
-            let next = "move it to etcd first, with `surety admin control export` and `import --etcd`";
+            let next = format!("move it to etcd first, with {} and `import --etcd`", NextStep::ExportControl);
             return refuse(
                 Code::Invalid,
                 format!("this node has its own control plane, which no other can share; {next}"),
@@ -146,7 +147,7 @@ pub(super) async fn inspect(
     let Some(tenant) = tenants.find(|known| known.id == tenant && known.tag_check != TagCheck::Off) else {
         return refuse(
             Code::Denied,
-            "an admin key audits only a vault whose tags are checked; see `surety admin tenant check-tags`",
+            format!("an admin key audits only a vault whose tags are checked; see {}", NextStep::CheckTags),
         );
     };
     let tenant = Tenant::clone(&tenant);
@@ -180,7 +181,7 @@ fn log(request: &AdminRequest) {
 type Decided = Result<(), surety_protocol::Refusal>;
 
 fn unknown(node: NodeId) -> surety_protocol::Refusal {
-    Code::Invalid.because(format!("there is no {node}; see `surety admin node list`"))
+    Code::Invalid.because(format!("there is no {node}; see {}", NextStep::ListNodes))
 }
 
 fn set_draining(layout: &mut Layout, node: NodeId, drain: bool) -> Decided {
@@ -200,7 +201,7 @@ fn remove(layout: &mut Layout, node: NodeId, is_up: bool) -> Decided {
     }
     layout.nodes.get(&node).ok_or_else(|| unknown(node))?;
     if is_up && layout.load(node) > 0 {
-        let next = format!("run `surety admin node drain {}`, and wait until it has none", node.0);
+        let next = format!("run {}, and wait until it has none", NextStep::DrainNode.with(node.0));
         return Err(
             Code::Invalid.because(format!("{node} is up and has {} shards; {next}", layout.load(node)))
         );

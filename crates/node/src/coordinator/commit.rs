@@ -5,6 +5,7 @@ use surety_env::unix_seconds;
 use surety_protocol::{Code, Head, SignedHead, StoredHead};
 use surety_sketch::RangeTree;
 use surety_store::StoreError;
+use surety_text::NextStep;
 
 use super::device::DeviceRequest;
 use super::tags::check_tags;
@@ -25,7 +26,10 @@ impl DeviceRequest {
         if again && tenant.tag_check != TagCheck::Off {
             return refuse(
                 Code::Invalid,
-                "the vault is under a contract, so its operator must first run `surety admin tenant check-tags --off`",
+                format!(
+                    "the vault is under a contract, so its operator must first run {}",
+                    NextStep::CheckTags.with("--off")
+                ),
             );
         }
         if let Some(range) =
@@ -43,7 +47,8 @@ impl DeviceRequest {
             return refuse(
                 Code::Invalid,
                 format!(
-                    "the vault has had {heads_max} commits since its last prune, which is the limit; run `surety prune`"
+                    "the vault has had {heads_max} commits since its last prune, which is the limit; run {}",
+                    NextStep::Prune
                 ),
             );
         }

@@ -6,6 +6,7 @@ use surety_control::{Announcements, ControlError, Layout, Placement, Usage};
 use surety_protocol::admin::{NodeStatus, ShardStatus, Status};
 use surety_protocol::peer::{NodeId, PeerReply, PeerTask, Repair, ReplicaReport, Report};
 use surety_sketch::{ShardId, TenantId};
+use surety_text::NextStep;
 
 use super::CoordinatorHandle;
 use super::nodes::on_all;
@@ -70,9 +71,9 @@ pub(super) async fn status(
     let usable = layout.nodes.values().filter(|member| !member.draining).count();
     if short > 0 {
         let next = if usable < layout.replicas as usize {
-            "add nodes with `surety admin node add`"
+            format!("add nodes with {}", NextStep::AddNode)
         } else {
-            "they get more as nodes can take them"
+            "they get more as nodes can take them".to_owned()
         };
         problems.push(format!("{short} shards have fewer than {} replicas: {next}", layout.replicas));
     }
@@ -92,7 +93,8 @@ pub(super) async fn status(
         .collect();
     let lost = lost_by_tenant(&reports);
     for (tenant, lost) in tenants.iter().filter_map(|tenant| Some((&tenant.name, lost.get(&tenant.id)?))) {
-        let next = "run `surety admin scrub --wait`; if they stay lost, ask the tenant to run `surety audit`";
+        let next =
+            format!("run {}; if they stay lost, ask the tenant to run {}", NextStep::Scrub, NextStep::Audit);
         problems.push(format!("{lost} blocks of tenant {tenant} are damaged: {next}"));
     }
     let describe = |(id, member): (&NodeId, &surety_control::Member)| NodeStatus {
@@ -158,8 +160,9 @@ fn judge_etcd(Usage { used_bytes, quota_bytes, is_full }: Usage) -> Option<Strin
     }
     (used_bytes > quota_bytes / 4 * 3).then(|| {
         format!(
-            "etcd has used {}% of its space: have tenants run `surety prune`, and check that etcd compacts its history",
-            used_bytes * 100 / quota_bytes.max(1)
+            "etcd has used {}% of its space: have tenants run {}, and check that etcd compacts its history",
+            used_bytes * 100 / quota_bytes.max(1),
+            NextStep::Prune
         )
     })
 }
@@ -186,7 +189,7 @@ fn judge_shard(
     } else if replicas.len() == placement.current.len()
         && replicas.values().all(|replica| replica.behind_blocks > 0)
     {
-        problems.push(format!("every replica of shard {shard} lacks blocks, up to {behind}: if that stays so, its tenants must run `surety audit`"));
+        problems.push(format!("every replica of shard {shard} lacks blocks, up to {behind}: if that stays so, its tenants must run {}", NextStep::Audit));
     } else if behind > 0 || BTreeSet::from_iter(replicas.values().map(|replica| replica.digest)).len() > 1 {
         problems.push(format!(
             "a replica of shard {shard} is behind, by {behind} blocks or by deletions, and is catching up"

@@ -10,6 +10,7 @@ use surety_protocol::admin::AdminReply;
 use surety_protocol::statement::Subject;
 use surety_protocol::{Challenge, Code};
 use surety_sketch::RangeTree;
+use surety_text::NextStep;
 
 use super::CoordinatorHandle;
 use crate::error::{Outcome, refuse};
@@ -49,7 +50,7 @@ pub(super) async fn check_tags(
         };
         let answer = coordinator.services.auditor.prove(tenant, challenge, None, progress).await?;
         if !answer.lost.is_empty() {
-            let next = "the tenant should run `surety audit`";
+            let next = format!("the tenant should run {}", NextStep::Audit);
             return refuse(
                 Code::Invalid,
                 format!("some blocks are missing, so their public tags cannot be checked; {next}"),

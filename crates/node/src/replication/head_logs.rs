@@ -12,6 +12,7 @@ use surety_protocol::peer::PartitionId;
 use surety_protocol::{StoredHead, Tip, decode, encode};
 use surety_sketch::TenantId;
 use surety_store::{HeadLog, LogEntry, Metadata, StoreError, heads_prefix};
+use surety_text::NextStep;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::metadata::{
@@ -180,7 +181,7 @@ impl HeadLogs {
             layout.placement(shard).is_some_and(|placement| placement.nodes() == [self.view.me].into());
         let in_catalog = read_summary_row(&self.shards, shard, tenant).await.unwrap_or_default();
         if layout.recovering.is_some() && is_alone && in_catalog.is_none() {
-            tracing::error!(tenant_id = %tenant, "the last copy of a tenant's heads and keys is damaged; see `surety admin status`");
+            tracing::error!(tenant_id = %tenant, "the last copy of a tenant's heads and keys is damaged; see {}", NextStep::ClusterStatus);
             let log = self.log(tenant);
             spawn_blocking(move || log.set_aside()).await??;
         }

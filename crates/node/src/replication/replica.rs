@@ -7,6 +7,7 @@ use surety_protocol::peer::{Effort, PartitionId, PeerReply, ReplicaOp};
 use surety_protocol::{Code, Role};
 use surety_sketch::{RangeTree, VerifyLevel};
 use surety_store::RestoreTrust;
+use surety_text::NextStep;
 
 use super::copier::Urgency;
 use super::{Copier, MetadataMirror, holdings, prove};
@@ -105,8 +106,10 @@ impl Replica {
         live: RangeTree,
     ) -> Outcome<PeerReply> {
         if self.mirror.damaged_log(partition.id.tenant).await?.is_some() {
-            let next =
-                "nothing is deleted until its operator has run `surety admin status` and done as it says";
+            let next = format!(
+                "nothing is deleted until its operator has run {} and done as it says",
+                NextStep::ClusterStatus
+            );
             return refuse(
                 Code::Failed,
                 format!("the node may have lost this vault's newest commits; {next}"),

@@ -5,7 +5,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use surety_env::unix_seconds;
 use surety_protocol::admin::{NodeStatus, ShardStatus, Status};
 use surety_protocol::peer::{NodeId, Repair};
-use surety_text::{printable, time};
+use surety_text::{NextStep, printable, time};
 
 use super::SURVEY_MAX;
 use crate::coordinator::CoordinatorHandle;
@@ -23,7 +23,7 @@ pub(super) async fn render(coordinator: &CoordinatorHandle) -> String {
     let services = &coordinator.services;
     let status = match tokio::time::timeout(SURVEY_MAX, coordinator.status()).await {
         Ok(status) => status.map_err(|fault| fault.into_refusal().message),
-        Err(_) => Err("the cluster did not answer in time; run `surety admin status`".into()),
+        Err(_) => Err(format!("the cluster did not answer in time; run {}", NextStep::ClusterStatus)),
     };
     let problems = status.as_ref().map_or_else(std::slice::from_ref, |status| &status.problems[..]);
     let verdict = if problems.is_empty() { "Healthy" } else { "Not healthy" };
