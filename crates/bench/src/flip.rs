@@ -28,7 +28,8 @@ impl Flip {
             return Err(format!("the files have only {} blocks", middles.len()).into());
         }
         for (path, offset) in middles.sample(&mut rand::rng(), self.blocks) {
-            let (file, mut byte) = (File::options().read(true).write(true).open(path)?, [0]);
+            let file = File::options().read(true).write(true).open(path)?;
+            let mut byte = [0];
             file.read_exact_at(&mut byte, *offset)?;
             file.write_all_at(&[byte[0] ^ 1], *offset)?;
         }

@@ -61,7 +61,8 @@ impl Direction {
     }
 
     fn pass(&mut self, packet: &[u8], to: SocketAddr) {
-        let (now, round_trip) = (Instant::now(), Duration::from_millis(self.path.milliseconds));
+        let now = Instant::now();
+        let round_trip = Duration::from_millis(self.path.milliseconds);
         let is_dropped = rand::random::<f64>() * 100.0 < self.path.loss;
         if is_dropped || packet.len() > DATAGRAM_BYTES_MAX || self.free_at > now + round_trip {
             return;
@@ -80,11 +81,12 @@ impl Path {
         }
         let socket = UdpSocket::bind((node.ip(), 0))?;
         rustix::net::sockopt::set_socket_recv_buffer_size(&socket, 4 << 20)?;
-        let (mut up, mut down) =
-            (Direction::new(self, socket.try_clone()?), Direction::new(self, socket.try_clone()?));
+        let mut up = Direction::new(self, socket.try_clone()?);
+        let mut down = Direction::new(self, socket.try_clone()?);
         let address = socket.local_addr()?;
         std::thread::spawn(move || {
-            let (mut packet, mut client) = ([0; DATAGRAM_BYTES_MAX + 1], node);
+            let mut packet = [0; DATAGRAM_BYTES_MAX + 1];
+            let mut client = node;
             while let Ok((length, from)) = socket.recv_from(&mut packet) {
                 if from == node {
                     down.pass(&packet[..length], client);

@@ -41,7 +41,9 @@ fn on_this_thread<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 async fn receive(socket: UdpSocket, credentials: Credentials, period: Duration) -> Result<f64> {
     let listener = NodeEndpoint::new(socket, &credentials)?;
     let connection = listener.admit(listener.endpoint.accept().await.ok_or("nobody called")?).await?;
-    let (mut stream, started, mut bytes) = (connection.accept_bi().await?.1, Instant::now(), 0);
+    let mut stream = connection.accept_bi().await?.1;
+    let started = Instant::now();
+    let mut bytes = 0;
     while started.elapsed() < period {
         bytes += stream.read_chunk(usize::MAX, true).await?.ok_or("the stream ended")?.bytes.len();
     }
@@ -53,9 +55,11 @@ async fn receive(socket: UdpSocket, credentials: Credentials, period: Duration) 
 
 impl Stream {
     pub fn run(self) -> Result {
-        let (authority, socket) = (Authority::generate()?, UdpSocket::bind("127.0.0.1:0")?);
+        let authority = Authority::generate()?;
+        let socket = UdpSocket::bind("127.0.0.1:0")?;
         let node = authority.node(SecretKey(fresh_bytes()), Duration::from_secs(3600))?;
-        let (direct, period) = (socket.local_addr()?, Duration::from_secs(self.seconds));
+        let direct = socket.local_addr()?;
+        let period = Duration::from_secs(self.seconds);
         let address = if self.path.milliseconds == 0 { direct } else { self.path.start(direct)? };
         let receiver = std::thread::spawn(move || on_this_thread(receive(socket, node, period)));
         let lost = on_this_thread(self.send(address, authority.client(SecretKey(fresh_bytes()), &[])?))?;
@@ -78,7 +82,8 @@ impl Stream {
         let mut config = endpoint::client_config(&credentials)?;
         config.transport_config(Arc::new(transport));
         let connection = endpoint::towards(address)?.connect_with(config, address, NODE_NAME)?.await?;
-        let (mut stream, piece) = (connection.open_bi().await?.0, Bytes::from(vec![7; 256 << 10]));
+        let mut stream = connection.open_bi().await?.0;
+        let piece = Bytes::from(vec![7; 256 << 10]);
         while stream.write_chunk(piece.clone()).await.is_ok() {}
         let path = connection.stats().path;
         Ok(path.lost_packets as f64 / path.sent_packets as f64)

@@ -138,7 +138,8 @@ async fn scrub(operator: &Operator, wait: bool, console: &mut Console) -> Outcom
         "blocks_checked": blocks_checked, "repaired_blocks": repaired_blocks, "lost_blocks": lost_blocks, "damaged_cells": damaged_cells,
         "public_tags_checked": public_tags_checked, "bad_tag_samples": bad_tag_samples, "repaired_files": repaired_files,
     }));
-    let (checked, cells) = (count(blocks_checked, "block"), count(damaged_cells, "damaged cell"));
+    let checked = count(blocks_checked, "block");
+    let cells = count(damaged_cells, "damaged cell");
     console.line(format!(
         "checked {checked}: {repaired_blocks} mended, {lost_blocks} lost; {cells} of parity"
     ))?;

@@ -23,8 +23,8 @@ pub fn read<Flags: Args + FromArgMatches>(path: &Path) -> Outcome<Flags> {
     if table.get_ref().is_empty() {
         return Err(wrong("it has no settings; it can set each flag of `surety serve --help`".into()));
     }
-    let (command, mut all) =
-        (Flags::augment_args(clap::Command::new("serve").no_binary_name(true)), Vec::new());
+    let command = Flags::augment_args(clap::Command::new("serve").no_binary_name(true));
+    let mut all = Vec::new();
     let parse = |all: &[OsString]| {
         command.clone().try_get_matches_from(all).and_then(|matches| Flags::from_arg_matches(&matches))
     };

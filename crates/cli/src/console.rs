@@ -124,7 +124,8 @@ pub async fn with_bar<T>(label: &'static str, progress: &Progress, work: impl Fu
     if !std::io::stderr().is_terminal() {
         return work.await;
     }
-    let (_shown, mut work) = (Shown, std::pin::pin!(work));
+    let _shown = Shown;
+    let mut work = std::pin::pin!(work);
     BAR.set_draw_target(ProgressDrawTarget::stderr());
     loop {
         if let Ok(outcome) = tokio::time::timeout(Duration::from_millis(100), &mut work).await {

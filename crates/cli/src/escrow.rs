@@ -84,7 +84,8 @@ impl Arguments {
                 offer.run(Context { common, console, desk: &Desk::open(home?, false).await?, now }).await
             }
             Command::Move(command) => {
-                let (desk, escrow) = (Desk::open(home?, false).await?, read(command.transcript()).await?);
+                let desk = Desk::open(home?, false).await?;
+                let escrow = read(command.transcript()).await?;
                 may_rehearse(escrow.terms().network)?;
                 desk.admit(&escrow).await?;
                 escrow.check_clock(now)?;

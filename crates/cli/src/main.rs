@@ -132,8 +132,8 @@ fn listen_for(kind: SignalKind) -> Outcome<tokio::signal::unix::Signal> {
 
 /// Runs `work` until it ends, or until SIGINT or SIGTERM comes.
 async fn until_signal<T>(work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
-    let (mut interrupt, mut terminate) =
-        (listen_for(SignalKind::interrupt())?, listen_for(SignalKind::terminate())?);
+    let mut interrupt = listen_for(SignalKind::interrupt())?;
+    let mut terminate = listen_for(SignalKind::terminate())?;
     tokio::select! {
         outcome = work => return outcome,
         _ = interrupt.recv() => {}

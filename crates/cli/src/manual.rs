@@ -23,13 +23,14 @@ pub struct Manual {
 
 impl Manual {
     pub fn run(self, console: &mut Console) -> Outcome {
-        let (mut command, shown) =
-            (crate::Arguments::command().disable_help_subcommand(true), self.dir.display());
+        let mut command = crate::Arguments::command().disable_help_subcommand(true);
+        let shown = self.dir.display();
         let mut write = || {
             std::fs::create_dir_all(self.dir.join("man/man1"))?;
             clap_mangen::generate_to(command.clone(), self.dir.join("man/man1"))?;
             for (shell, name) in COMPLETIONS {
-                let (path, mut script) = (self.dir.join(name), Vec::new());
+                let path = self.dir.join(name);
+                let mut script = Vec::new();
                 clap_complete::generate(shell, &mut command, "surety", &mut script);
                 std::fs::create_dir_all(path.with_file_name(""))?;
                 std::fs::write(path, script)?;

@@ -74,9 +74,10 @@ impl Command {
 
 fn explain(shown: &Shown, proved: &str, is_pinned: bool) -> Vec<String> {
     let Shown { cluster_key, owner_key, auditor_key, auditor_role, commit, damage_bits, .. } = shown;
-    let (tenant, checked) = (printable(shown.tenant.as_bytes()), count(shown.checked.len(), "block"));
-    let (extent, unshown) =
-        (if shown.is_full { "all" } else { "not all" }, shown.lost.difference(&shown.damaged).len());
+    let tenant = printable(shown.tenant.as_bytes());
+    let checked = count(shown.checked.len(), "block");
+    let extent = if shown.is_full { "all" } else { "not all" };
+    let unshown = shown.lost.difference(&shown.damaged).len();
     let lines = [
         Some(format!(
             "The receipt verifies. To anyone who knows that the cluster's key is\n  {cluster_key}\nit shows that:"

@@ -140,7 +140,8 @@ impl Serve {
             let mut hangups = crate::listen_for(SignalKind::hangup())?;
             let node =
                 running.insert(crate::blocking(|| Ok(Node::start(settings, Arc::new(RealDisk))?)).await?);
-            let (listen, http) = (node.addresses().listen, node.addresses().http);
+            let listen = node.addresses().listen;
+            let http = node.addresses().http;
             // A node goes on serving whether or not anyone reads this.
             let _ = console.line(format!("listening on {listen}, and on http://{http}"));
             console.fields(json!({ "listen": listen, "http": http }));

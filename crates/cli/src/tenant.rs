@@ -80,7 +80,8 @@ struct Context<'a> {
 }
 
 pub async fn run(command: Command, common: &Common, console: &mut Console) -> Outcome {
-    let (options, mut opened) = (options(common), None);
+    let options = options(common);
+    let mut opened = None;
     let mut textfile = match &command {
         Command::OnVault(OnVault::Audit(audit)) => audit.metrics.clone().map(Textfile::new),
         _ => None,
@@ -167,7 +168,8 @@ fn name_or_all(name: &Option<OsString>) -> &[u8] {
 
 /// Names each problem, and returns the exit code of the worst.
 fn report_problems(problems: &[Problem], console: &mut Console) -> Exit {
-    let (mut exit, mut listed) = (Exit::Done, Vec::new());
+    let mut exit = Exit::Done;
+    let mut listed = Vec::new();
     for Problem { name, path, kind, cause, .. } in problems {
         let (label, verdict, code) = match kind {
             ProblemKind::Special => ("special", "skipped", Exit::Done),

@@ -95,7 +95,8 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
 
 fn first_keys(invite: &surety_protocol::Invite, setup: &SetupOptions) -> Keys {
     let tag_secret = setup.public_tags.then(|| TagSecret::generate(fill_fresh));
-    let (owner, key) = (SecretKey(fresh_bytes()), SecretKey(fresh_bytes()));
+    let owner = SecretKey(fresh_bytes());
+    let key = SecretKey(fresh_bytes());
     Keys {
         tenant: invite.tenant,
         params: invite.params,

@@ -20,14 +20,16 @@ pub fn commit(bytes: &[u8]) -> Option<()> {
 
 /// Some that [`commit`] takes.
 pub fn commits() -> Vec<Vec<u8>> {
-    let (batch, name) = (BatchId::from_bytes([1; 20]), ByteBuf::from(*b"a/b"));
+    let batch = BatchId::from_bytes([1; 20]);
+    let name = ByteBuf::from(*b"a/b");
     let ops = [
         IndexOp::Chunk(Hash([2; 32]), Location { batch, offset: 9, stored_bytes: 5, bytes: 7 }),
         IndexOp::Put(name.clone(), Entry::new(Content::File(Root::default(), Some([1, 2])))),
         IndexOp::Note(Action::Put, name, Changes::default()),
         IndexOp::KeptLoose(batch.blocks(1..4).into()),
     ];
-    let (mut spool, mut body) = (Spool::new(&std::env::temp_dir()), Vec::new());
+    let mut spool = Spool::new(&std::env::temp_dir());
+    let mut body = Vec::new();
     let whole = ops
         .iter()
         .try_for_each(|op| spool.push(op))

@@ -83,13 +83,14 @@ pub struct Objects {
 impl Objects {
     /// Runs `read`, on a thread that may block, on a view with every commit from before this call.
     pub async fn view<T: Send + 'static>(&self, read: impl FnOnce(&View) -> T + Send + 'static) -> Result<T> {
-        let (asked, mut latest) = (Instant::now(), self.shared.latest.lock().await);
+        let asked = Instant::now();
+        let mut latest = self.shared.latest.lock().await;
         let index = match latest.as_ref().filter(|(at, _)| *at > asked).and_then(|(_, index)| index.upgrade())
         {
             Some(index) => index,
             None => {
-                let (at, index) =
-                    (Instant::now(), Arc::new(self.device.run(|session| session.indexer.catch_up()).await?));
+                let at = Instant::now();
+                let index = Arc::new(self.device.run(|session| session.indexer.catch_up()).await?);
                 *latest = Some((at, Arc::downgrade(&index)));
                 index
             }

@@ -37,9 +37,11 @@ type Heads = BTreeMap<(u64, [u8; 32]), (Head, StoredHead)>;
 /// The newest head that leads back to a checkpoint or to the first, with those on the way, the oldest first.
 fn newest_chain(mut heads: Heads) -> Vec<(Head, StoredHead)> {
     while let Some((_, newest)) = heads.pop_last() {
-        let (mut chain, mut next) = (Vec::new(), Some(newest));
+        let mut chain = Vec::new();
+        let mut next = Some(newest);
         while let Some(found) = next {
-            let (is_first, previous) = (found.0.checkpoint || found.0.previous.number == 0, found.0.previous);
+            let is_first = found.0.checkpoint || found.0.previous.number == 0;
+            let previous = found.0.previous;
             chain.push(found);
             if is_first {
                 chain.reverse();
@@ -78,7 +80,8 @@ impl Offline {
                 "{error}; name a node's data folder, which has a folder `shards`, as a user who may read it"
             ))
         })?;
-        let (mut heads, mut newer) = (Heads::new(), None);
+        let mut heads = Heads::new();
+        let mut newer = None;
         let has_whole_copy = salvage.heads(|bytes| {
             let Some(stored) = decode::<StoredHead>(bytes) else { return };
             match stored.signed.verify(&keys.owner, keys.tenant) {
@@ -89,11 +92,13 @@ impl Offline {
         })?;
         newer.map_or(Ok(()), Err)?;
         let highest = heads.last_key_value().map(|((number, _), _)| *number);
-        let (mut chain, home) = (newest_chain(heads), temporary_home()?);
+        let mut chain = newest_chain(heads);
+        let home = temporary_home()?;
 
         let tip = chain.last().map(|(head, _)| head.number());
         let is_doubtful = !has_whole_copy || tip.is_none() || tip != highest;
-        let (mut live, mut is_headless) = (RangeTree::new(), false);
+        let mut live = RangeTree::new();
+        let mut is_headless = false;
         chain.iter().for_each(|(head, _)| head.apply(&mut live));
         if newest_batch(&salvage.blocks()) > newest_batch(&live) {
             let found = headless::Commits::find(&salvage, &keys, &secret, home.path())?;

@@ -128,7 +128,8 @@ fn put_blocks(session: &Session, data: &[u8]) -> Result<Vec<BlockId>> {
         .guarded(session.store.policy(&session.heads.cached_chain().levels));
     uploader.write(data)?;
     let uploaded = uploader.finish()?;
-    let (ids, mut merger) = (uploaded.ids(), Merger::new(&session.repairer, &leases, false, Renew::Nothing));
+    let ids = uploaded.ids();
+    let mut merger = Merger::new(&session.repairer, &leases, false, Renew::Nothing);
     let mut before = RangeTree::new();
     let after = session.heads.amend(|next| {
         before.clone_from(&next.live);

@@ -146,7 +146,9 @@ impl Vault {
         name: impl AsRef<[u8]>,
         options: &PutOptions,
     ) -> Result<PutReport> {
-        let (path, name, options) = (path.as_ref().to_owned(), name.as_ref().to_vec(), options.clone());
+        let path = path.as_ref().to_owned();
+        let name = name.as_ref().to_vec();
+        let options = options.clone();
         self.device
             .run(move |session| put_path(session, &path, &target(&name, !path.is_file())?, &options))
             .await
@@ -186,7 +188,9 @@ impl Vault {
         dest: impl AsRef<Path>,
         options: &GetOptions,
     ) -> Result<GetReport> {
-        let (name, dest, options) = (name.as_ref().to_vec(), dest.as_ref().to_owned(), options.clone());
+        let name = name.as_ref().to_vec();
+        let dest = dest.as_ref().to_owned();
+        let options = options.clone();
         self.device.run(move |session| get_path(session, &name, &dest, &options)).await
     }
 
@@ -198,7 +202,8 @@ impl Vault {
         writer: impl AsyncWrite + Unpin,
         options: &GetOptions,
     ) -> Result<GetReport> {
-        let (name, options) = (name.as_ref().to_vec(), options.clone());
+        let name = name.as_ref().to_vec();
+        let options = options.clone();
         pipe::drain(writer, |sink| {
             self.device
                 .run(move |session| get_stream(session, &name, &options, &mut |bytes| sink.send(bytes)))
@@ -208,7 +213,8 @@ impl Vault {
 
     /// A page of what is in the folder `name`, or the one item if it is no folder.
     pub async fn list(&self, name: impl AsRef<[u8]>, options: &ListOptions) -> Result<Listing> {
-        let (name, options) = (name.as_ref().to_vec(), options.clone());
+        let name = name.as_ref().to_vec();
+        let options = options.clone();
         self.device.run(move |session| list(session, &resolve(session, &name, scope)?, &options)).await
     }
 
@@ -261,7 +267,8 @@ impl Vault {
         at: Option<u64>,
         ranges: &[Range<u64>],
     ) -> Result<(Root, RangeProof)> {
-        let (name, ranges) = (name.as_ref().to_vec(), ranges.to_vec());
+        let name = name.as_ref().to_vec();
+        let ranges = ranges.to_vec();
         self.device.run(move |session| prove(session, &resolve(session, &name, checked)?, at, &ranges)).await
     }
 

@@ -78,7 +78,8 @@ impl Control {
 
     /// A page of all rows, from the key `from` on. The last page is empty.
     pub async fn export(&self, from: &str) -> Result<Vec<Row>> {
-        let (mut rows, mut bytes) = (self.rows.kv.list("", from, crate::rows::PAGE_ROWS).await?, 0);
+        let mut rows = self.rows.kv.list("", from, crate::rows::PAGE_ROWS).await?;
+        let mut bytes = 0;
         let fits = |row: &&Row| {
             bytes += row.value.len();
             bytes < PAGE_BYTES
@@ -112,7 +113,8 @@ impl Control {
                 ),
             );
         }
-        let (mut txn, mut bytes) = (Txn::default(), 0);
+        let mut txn = Txn::default();
+        let mut bytes = 0;
         let others = rows.into_iter().filter(|(key, _)| {
             ![CLUSTER_KEY, LAYOUT_KEY].contains(&key.as_str()) && !key.starts_with("join/")
         });

@@ -228,7 +228,8 @@ impl Batches {
             if before == state(&row) {
                 return Ok(Attempt::Done(result));
             }
-            let (before, after) = (before.unwrap_or_default(), state(&row).unwrap_or_default());
+            let before = before.unwrap_or_default();
+            let after = state(&row).unwrap_or_default();
             let used = used.unwrap_or(0).saturating_sub(before.0).saturating_add(after.0);
             let mut txn =
                 Txn::default().expect(&key, revision).expect(&used_key, used_revision).put(&used_key, &used);

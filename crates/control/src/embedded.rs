@@ -73,7 +73,8 @@ impl Embedded {
 
     /// Writes its file anew. Returns false, with nothing changed, unless every row can be read. It blocks.
     pub fn rewrite(&self) -> Result<bool> {
-        let (mut db, draft) = (self.db.write(), self.path.with_extension("new"));
+        let mut db = self.db.write();
+        let draft = self.path.with_extension("new");
         match db.copy_to(Arc::clone(&self.disk), &draft) {
             Err(error) if error.path() == self.path => Ok(false),
             copied => copied.map_err(Into::into).and_then(|()| self.swap(&mut db, &draft)).map(|()| true),
@@ -118,10 +119,12 @@ impl Kv for Embedded {
     }
 
     async fn list(&self, prefix: &str, from: &str, limit: usize) -> Result<Vec<Row>> {
-        let (prefix, from) = (prefix.to_owned(), from.max("$").to_owned());
+        let prefix = prefix.to_owned();
+        let from = from.max("$").to_owned();
         self.run(move |db| {
             let rows = db.snapshot()?;
-            let (mut page, mut bytes) = (Vec::new(), 0);
+            let mut page = Vec::new();
+            let mut bytes = 0;
             for found in rows.scan::<Stored>(prefix.as_bytes()).starting_at(from.as_bytes()).take(limit) {
                 let (key, stored) = found?;
                 bytes += stored.1.len();

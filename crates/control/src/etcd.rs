@@ -148,7 +148,8 @@ impl Etcd {
     async fn read(&self, key: Vec<u8>, options: GetOptions) -> Result<GetResponse> {
         let mut tries = 0..self.settings.endpoints.len();
         loop {
-            let (key, options) = (key.clone(), options.clone());
+            let key = key.clone();
+            let options = options.clone();
             let read = |client: Client| async move {
                 client.kv_client().max_decoding_message_size(REPLY_BYTES_MAX).get(key, Some(options)).await
             };
@@ -197,7 +198,8 @@ impl Etcd {
         }
         let hash = blake3::hash(value).to_hex();
         for (number, part) in value.chunks(PART_BYTES).enumerate() {
-            let (key, part) = (self.key("part", &format!("{key}/{hash}/{number:04}")), part.to_vec());
+            let key = self.key("part", &format!("{key}/{hash}/{number:04}"));
+            let part = part.to_vec();
             self.connection.call(|mut client| async move { client.put(key, part, None).await }).await?;
         }
         Ok([&[1], hash.as_bytes()].concat())
@@ -224,7 +226,8 @@ impl Kv for Etcd {
             .page(self.key("row", from.max(prefix)).into(), past(&self.key("row", prefix)), limit)
             .await?;
         let revision = reply.header().map_or(0, |header| header.revision());
-        let (mut rows, mut bytes) = (Vec::new(), 0);
+        let mut rows = Vec::new();
+        let mut bytes = 0;
         for found in reply.kvs() {
             let row = self.row(found, revision).await?;
             bytes += row.value.len();
@@ -267,7 +270,8 @@ impl Kv for Etcd {
             if found.first().map_or(0, KeyValue::mod_revision) as u64 != revision {
                 return Ok(());
             }
-            let (key, options) = (key.clone(), WatchOptions::new().with_start_revision(read_at + 1));
+            let key = key.clone();
+            let options = WatchOptions::new().with_start_revision(read_at + 1);
             let mut events = self
                 .connection
                 .call(|mut client| async move { client.watch(key, Some(options)).await })
@@ -283,7 +287,8 @@ impl Kv for Etcd {
     }
 
     async fn announce(&self, name: &str, ttl: Duration) -> Result<()> {
-        let (key, known) = (self.key("alive", name), self.leases.lock().get(name).copied());
+        let key = self.key("alive", name);
+        let known = self.leases.lock().get(name).copied();
         let renew = |mut client: Client| async move {
             if let Some(lease) = known {
                 match client.lease_keep_alive(lease).await {

@@ -125,7 +125,8 @@ impl Heads {
         let attempt = || async {
             let (chain, _) = self.chain_end(tenant).await?;
             let first = after.saturating_add(1).max(chain.checkpoint);
-            let (mut heads, mut bytes) = (Vec::new(), 0);
+            let mut heads = Vec::new();
+            let mut bytes = 0;
             let rows = match chain.tip.number.saturating_sub(first - 1).min(PAGE_ROWS as u64) {
                 0 => Vec::new(),
                 count => {
@@ -159,7 +160,8 @@ impl Heads {
     /// A tenant's live blocks, as of a head that is no older than this call.
     pub async fn live(&self, tenant: TenantId) -> Result<Live> {
         let mut live = self.cache.lock().get(&tenant).cloned().unwrap_or_default();
-        let (mut cached, mut may_start_over) = (live.tip, true);
+        let mut cached = live.tip;
+        let mut may_start_over = true;
         loop {
             let (tip, heads) = self.after(tenant, live.tip.number).await?;
             let mut follows = !heads.is_empty() || live.tip == tip;
@@ -271,8 +273,8 @@ impl Heads {
 
     /// Drops the heads before the newest checkpoint.
     pub(crate) async fn drop_old(&self, tenant: TenantId) -> Result<()> {
-        let (prefix, end) =
-            (row_of(tenant, "head/"), head_key(tenant, self.chain_end(tenant).await?.0.checkpoint));
+        let prefix = row_of(tenant, "head/");
+        let end = head_key(tenant, self.chain_end(tenant).await?.0.checkpoint);
         loop {
             let page = self.rows.kv.list(&prefix, &prefix, TXN_ROWS_MAX).await?;
             let txn =

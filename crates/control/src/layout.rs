@@ -98,7 +98,8 @@ impl Layout {
     /// The layout of a new cluster, whose first node is node 1.
     pub fn new(first: Member, shards: u32, replicas: u32) -> Self {
         let placement = Placement { current: [NodeId(1)].into(), ..Placement::default() };
-        let (nodes, shards) = ([(NodeId(1), first)].into(), vec![placement; shards as usize]);
+        let nodes = [(NodeId(1), first)].into();
+        let shards = vec![placement; shards as usize];
         Self { epoch: 1, replicas, nodes, last_node: 1, shards, recovering: None }
     }
 

@@ -142,7 +142,8 @@ impl Nodes {
     /// Spends a ticket on a new member. One that is down and had the same addresses is taken to be the same
     /// machine with a new disk: it is removed, and leaves its zone to the new one.
     pub async fn join(&self, ticket: PublicKey, member: &Member) -> Result<Layout> {
-        let (key, alive) = (opening_key(ticket), self.announcements().await?.up);
+        let key = opening_key(ticket);
+        let alive = self.announcements().await?.up;
         let spend = Txn::default()
             .expect(&key, self.rows.kv.get(&key).await?.map_or(u64::MAX >> 1, |row| row.revision))
             .remove(&key);

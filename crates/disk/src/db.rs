@@ -266,7 +266,8 @@ impl Db {
     }
 
     fn closed(disk: Option<Arc<dyn Disk>>, path: PathBuf, options: DbOptions) -> Self {
-        let (origin, openings) = (Origin::new(path), Openings::default());
+        let origin = Origin::new(path);
+        let openings = Openings::default();
         let (checksums, is_read_only, database) = Default::default();
         Self { disk, origin, options, openings, checksums, is_read_only, database }
     }
@@ -362,7 +363,8 @@ impl Db {
         &self,
         change: impl FnOnce(&mut Writer<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        let (database, origin) = (self.writable_database()?, &*self.origin);
+        let database = self.writable_database()?;
+        let origin = &*self.origin;
         let mut failed = true;
         let outcome =
             fenced(origin, || Ok(database.begin_write()?)).map_err(E::from).and_then(|transaction| {
@@ -402,12 +404,14 @@ mod tests {
 
     #[test]
     fn a_snapshot_that_outlives_a_failure_cannot_undo_later_writes() {
-        let (dir, format) = (tempfile::tempdir().unwrap(), Format { magic: *b"SuretyDB", version: 1 });
+        let dir = tempfile::tempdir().unwrap();
+        let format = Format { magic: *b"SuretyDB", version: 1 };
         let path = dir.path().join("db");
         Db::create(&RealDisk, &path, format).unwrap();
         let db =
             Db::open(Arc::new(RealDisk), path, DbOptions { format, cache_bytes: 0, verify: true }).unwrap();
-        let (snapshot, fail) = (db.snapshot().unwrap(), || db.database.lock().take());
+        let snapshot = db.snapshot().unwrap();
+        let fail = || db.database.lock().take();
         fail();
         db.write::<_, DiskError>(|writer| writer.put(b"key", &7)).unwrap();
         let later = fail();

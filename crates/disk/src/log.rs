@@ -31,7 +31,8 @@ impl<T: DeserializeOwned> LogReader<T> {
         if size == 0 {
             return Err(DiskError::empty(path));
         }
-        let (file, path) = (Some(file), path.to_owned());
+        let file = Some(file);
+        let path = path.to_owned();
         Ok(Self { file, path, format, size, offset: 0, ahead: Default::default(), value: PhantomData })
     }
 
@@ -54,7 +55,8 @@ impl<T: DeserializeOwned> LogReader<T> {
     }
 
     fn read(&mut self, file: &dyn File) -> Result<T, DiskError> {
-        let (format, path) = (self.format, self.path.clone());
+        let format = self.format;
+        let path = self.path.clone();
         let length = sealed::length(self.peek(file, sealed::PREFIX_BYTES)?);
         let length = length.ok_or_else(|| DiskError::damaged(&path))?;
         let value = format.unseal(self.peek(file, length)?, &path)?;

@@ -86,7 +86,8 @@ mod tests {
 
     #[test]
     fn damage_is_refused_and_a_newer_version_is_named() {
-        let (format, path) = (Format { magic: *b"testtest", version: 1 }, Path::new("f"));
+        let format = Format { magic: *b"testtest", version: 1 };
+        let path = Path::new("f");
         let bytes = format.seal(&"hello");
         assert_eq!(format.unseal::<String>(&bytes, path).unwrap(), "hello");
         for at in 0..bytes.len() {

@@ -12,12 +12,9 @@ use miniscript::{DefiniteDescriptorKey, Descriptor};
 use surety_text::{NextStep, decode_saved};
 
 use crate::error::{Error, Result, ensure, refuse};
-use crate::machine::Phase;
 use crate::money::{address, wallet_key};
-use crate::moves::{Acceptance, Move};
-use crate::party::{Key, Party};
+use crate::moves::Acceptance;
 use crate::terms::Terms;
-use crate::transcript::Escrow;
 
 /// No larger one is relayed.
 const TRANSACTION_BYTES_MAX: usize = 100_000;
@@ -50,11 +47,10 @@ pub struct Spend {
 
 impl Lock {
     pub(crate) fn new(terms: &Terms, acceptance: &Acceptance) -> Result<Self> {
-        let (provider, tenant) = (
-            wallet_key(&terms.provider_wallet, terms.network)?,
-            wallet_key(&acceptance.wallet, terms.network)?,
-        );
-        let (hash, timelock) = (sha256::Hash::from_byte_array(acceptance.hash.0), terms.deadlines.timelock);
+        let provider = wallet_key(&terms.provider_wallet, terms.network)?;
+        let tenant = wallet_key(&acceptance.wallet, terms.network)?;
+        let hash = sha256::Hash::from_byte_array(acceptance.hash.0);
+        let timelock = terms.deadlines.timelock;
         let secp = Secp256k1::verification_only();
         ensure(
             provider.derive_public_key(&secp) != tenant.derive_public_key(&secp),
@@ -64,7 +60,8 @@ impl Lock {
             format!("wsh(andor(pk({provider}),sha256({hash}),and_v(v:pk({tenant}),after({timelock}))))")
                 .parse()
                 .or_else(|error| refuse(format!("the keys make no sound script: {error}")))?;
-        let (sealed, payee) = (acceptance.sealed.to_vec(), address(&acceptance.address, terms.network)?);
+        let sealed = acceptance.sealed.to_vec();
+        let payee = address(&acceptance.address, terms.network)?;
         Ok(Self { descriptor, hash, sealed, payee, funding: None })
     }
 
@@ -142,11 +139,10 @@ impl Lock {
             return refuse("the deposit has not been made");
         };
         ensure(FEE_RATES.contains(&spend.fee_rate), "give a fee rate from 1 to 1000 sat/vB")?;
-        let (previous_output, script_pubkey) = (
-            OutPoint::new(funding.compute_txid(), output as u32),
-            address(&spend.to, terms.network)?.script_pubkey(),
-        );
-        let (dust, sequence) = (script_pubkey.minimal_non_dust(), Sequence::ENABLE_RBF_NO_LOCKTIME);
+        let previous_output = OutPoint::new(funding.compute_txid(), output as u32);
+        let script_pubkey = address(&spend.to, terms.network)?.script_pubkey();
+        let dust = script_pubkey.minimal_non_dust();
+        let sequence = Sequence::ENABLE_RBF_NO_LOCKTIME;
         let mut transaction = Transaction {
             version: transaction::Version::TWO,
             lock_time,

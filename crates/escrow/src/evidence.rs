@@ -97,12 +97,14 @@ impl Evidence<'_> {
 
     /// A lost block counts in full.
     pub(crate) fn answer_bill(&self, answer: &Answer) -> Result<Bill> {
-        let (terms, ledger, Answer { head: signed, live, testimony }) =
-            (self.0.terms(), &self.0.state.ledger, answer);
+        let terms = self.0.terms();
+        let ledger = &self.0.state.ledger;
+        let Answer { head: signed, live, testimony } = answer;
         let Some(seed) = self.0.state.round.seed else { return refuse("there is no demand to answer") };
         let head = signed.verify(&terms.vault.owner, terms.vault.tenant).or_else(refuse)?;
         head.check_root(live).or_else(refuse)?;
-        let (tip, sample) = (signed.tip(&head), Answer::sample(seed, live));
+        let tip = signed.tip(&head);
+        let sample = Answer::sample(seed, live);
         ensure(
             tip.number >= ledger.commit,
             format!("the cluster has signed for commit {}, and answers for {}", ledger.commit, tip.number),
@@ -125,7 +127,8 @@ impl Evidence<'_> {
 
     /// Checks what the other side has not yet accepted of the newest round. That can take seconds.
     pub(crate) fn fault(&self) -> Option<Fault> {
-        let (round, ledger) = (&self.0.state.round, &self.0.state.ledger);
+        let round = &self.0.state.round;
+        let ledger = &self.0.state.ledger;
         if !matches!(self.0.state.phase, Phase::Open | Phase::Owed(_) | Phase::Accused) {
             return None;
         }

@@ -143,15 +143,18 @@ impl State {
 
     /// What `bits` cost. `None` if that is too little for a Bitcoin output.
     pub(crate) fn price(&self, bits: u64) -> Result<Option<Amount>> {
-        let (amount, payee) = (self.terms.price.of(bits, self.terms.deposit), &self.lock()?.payee);
+        let amount = self.terms.price.of(bits, self.terms.deposit);
+        let payee = &self.lock()?.payee;
         Ok((amount >= payee.script_pubkey().minimal_non_dust()).then_some(amount))
     }
 
     /// After an error the state is not to be used.
     pub(crate) fn apply(&mut self, time: u64, next: &Move) -> Result<()> {
-        let (deadlines, appeal_stage) = (self.terms.deadlines, self.appeal_stage);
+        let deadlines = self.terms.deadlines;
+        let appeal_stage = self.appeal_stage;
         ensure(time < TIME_SECONDS_MAX, "its time overflows")?;
-        let (in_a_step, is_heard) = (time + deadlines.step_seconds, appeal_stage != AppealStage::None);
+        let in_a_step = time + deadlines.step_seconds;
+        let is_heard = appeal_stage != AppealStage::None;
         let in_time = ensure(time <= self.due, "its deadline has passed");
         let is_funded = self.lock.as_ref().is_some_and(|lock| lock.funding.is_some());
         match (self.phase.clone(), next) {
@@ -283,14 +286,16 @@ impl State {
 
     fn pay(&mut self, time: u64, owed: Amount, bytes: &[u8]) -> Result<()> {
         let transaction = decode_transaction(bytes)?;
-        let (txid, amount) = (transaction.compute_txid(), self.lock()?.paid_by(&transaction));
+        let txid = transaction.compute_txid();
+        let amount = self.lock()?.paid_by(&transaction);
         ensure(
             self.payments.iter().all(|payment| payment.txid != txid),
             "that transaction has paid an earlier claim",
         )?;
         self.payments.push(Payment { txid, amount, due: time + self.terms.deadlines.step_seconds });
         if amount < owed {
-            let (amount, owed) = (amount.to_sat(), owed.to_sat());
+            let amount = amount.to_sat();
+            let owed = owed.to_sat();
             self.phase =
                 Phase::Forfeited(format!("the provider has paid {amount} sat of the {owed} that it owes"));
         } else {

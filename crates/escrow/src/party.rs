@@ -97,7 +97,8 @@ impl Key {
 impl Card {
     /// ECDH with a key that is used once, and AES-256-GCM. `None` if the card has no point on it.
     pub(crate) fn seal(&self, secret: [u8; 32], contract: Digest) -> Option<Vec<u8>> {
-        let (ephemeral, mut text) = (scalar(&surety_env::fresh_bytes()), secret.to_vec());
+        let ephemeral = scalar(&surety_env::fresh_bytes());
+        let mut text = secret.to_vec();
         let (cipher, nonce) = cipher(&self.opener, &ephemeral, contract)?;
         cipher.seal_in_place_append_tag(nonce, Aad::empty(), &mut text).ok()?;
         Some([&point(&ephemeral)[..], &text].concat())
@@ -110,7 +111,8 @@ mod tests {
 
     #[test]
     fn a_sealed_secret_opens_for_one_key_and_one_contract() {
-        let (key, contract) = (Key::generate(), Digest([1; 32]));
+        let key = Key::generate();
+        let contract = Digest([1; 32]);
         let sealed = key.card().seal([7; 32], contract).unwrap();
         assert_eq!(key.unseal(&sealed, contract), Some([7; 32]));
         assert_eq!(key.unseal(&sealed, Digest([2; 32])), None);

@@ -69,7 +69,9 @@ impl Escrow {
         Evidence(self).require_no_fault(Party::Provider)?;
         if let Phase::Owed(owed) = self.state.phase {
             let lock = self.state.lock()?;
-            let (paid, owed, payee) = (lock.paid_by(transaction).to_sat(), owed.to_sat(), &lock.payee);
+            let paid = lock.paid_by(transaction).to_sat();
+            let owed = owed.to_sat();
+            let payee = &lock.payee;
             ensure(
                 paid >= owed,
                 format!(

@@ -77,7 +77,8 @@ impl Escrow {
 
     /// Nobody can show when a file arrived, so silence counts only after the arbiter's own summons.
     pub(crate) fn ruling(&self, now: u64, fault: Option<Fault>) -> Ruling {
-        let (state, has_time) = (&self.state, now <= self.state.due);
+        let state = &self.state;
+        let has_time = now <= self.state.due;
         match (fault, state.phase == Phase::Open, state.appeal_stage) {
             (Some(Fault(Party::Tenant, cause)), ..) => Ruling::Grant(cause),
             (Some(Fault(_, cause)), ..) => Ruling::Deny(cause),

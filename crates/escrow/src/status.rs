@@ -69,7 +69,8 @@ impl Escrow {
     /// It checks the evidence that waits for a reply, which can take seconds, unless the caller has
     /// just made the last move and so `is_checked`.
     pub fn status(&self, now: u64, is_checked: bool) -> Status {
-        let (state, stage) = (&self.state, self.stage(now, is_checked));
+        let state = &self.state;
+        let stage = self.stage(now, is_checked);
         let lock = state.lock.as_ref();
         let owed = match (&state.phase, lock.zip(state.round.bill())) {
             (Phase::Owed(amount), Some((lock, bill))) if stage.name == "owed" => {
@@ -101,7 +102,8 @@ impl Escrow {
     }
 
     fn stage(&self, now: u64, is_checked: bool) -> Stage {
-        let (state, timelock) = (&self.state, self.terms().deadlines.timelock);
+        let state = &self.state;
+        let timelock = self.terms().deadlines.timelock;
         let unfunded = |name, account, party: Party, commands| match now <= state.due {
             true => Stage::over(name, account).next(party, commands, state.due),
             false => {
@@ -134,8 +136,10 @@ impl Escrow {
     }
 
     fn funded_stage(&self, now: u64, fault: Option<Fault>) -> Stage {
-        let (state, deadlines) = (&self.state, self.terms().deadlines);
-        let (due, is_open) = (state.due, state.phase == Phase::Open);
+        let state = &self.state;
+        let deadlines = self.terms().deadlines;
+        let due = state.due;
+        let is_open = state.phase == Phase::Open;
         let reply = || match state.phase {
             Phase::Demanded => {
                 Stage::over("demanded", "the tenant demands a proof").next(Provider, &["answer"], due)

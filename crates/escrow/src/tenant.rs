@@ -45,7 +45,8 @@ impl Escrow {
         let Some(sealed) = self.terms().arbiter.seal(secret, self.id()) else {
             return refuse("the arbiter's card is damaged; ask the provider for a new offer");
         };
-        let (wallet, address) = (wallet.trim().into(), address.trim().into());
+        let wallet = wallet.trim().into();
+        let address = address.trim().into();
         let hash = Digest(sha256::Hash::hash(&secret).to_byte_array());
         self.sign(
             key,

@@ -155,10 +155,12 @@ impl Escrow {
     /// Signs any move that the rules take, even one that loses the deposit or the claim. The methods
     /// that are named after the moves check first. On an error, nothing has changed.
     pub fn sign(&mut self, key: &Key, now: u64, made: Move, attachments: Vec<Vec<u8>>) -> Result<()> {
-        let ((party, name), last) = (made.describe(), &self.lines[self.lines.len() - 1]);
+        let (party, name) = made.describe();
+        let last = &self.lines[self.lines.len() - 1];
         self.require(key, party)?;
         self.check_clock(now)?;
-        let (entry, mut next) = (Entry { previous: last.hash, time: now.max(last.time), made }, self.clone());
+        let entry = Entry { previous: last.hash, time: now.max(last.time), made };
+        let mut next = self.clone();
         let refused =
             |cause| Error::Refused(format!("cannot {name}: {cause}; see {}", NextStep::ContractStatus));
         next.state.apply(entry.time, &entry.made).map_err(refused)?;
@@ -237,7 +239,8 @@ impl Escrow {
             let is_ruled = escrow.lines[shared..].iter().any(|line| line.party == Party::Arbiter);
             (matches!(escrow.state.phase, Phase::Released(_) | Phase::Refunded(..)), is_ruled)
         };
-        let (entries, seen) = (self.lines.len(), kept.lines.len());
+        let entries = self.lines.len();
+        let seen = kept.lines.len();
         match () {
             () if shared == seen || weight(self) > weight(kept) => Ok(()),
             () if shared == entries => Err(Error::False(format!(

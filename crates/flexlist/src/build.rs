@@ -90,7 +90,8 @@ impl Builder {
     fn end_page(&mut self, height: u8) -> Result<(), ListError> {
         let links = std::mem::take(&mut self.pending[usize::from(height)]);
         let page = Page::try_from((height.saturating_add(1), links))?;
-        let (link, height) = (page.link(), page.height());
+        let link = page.link();
+        let height = page.height();
         self.pages.push(page);
         self.push_at(link, height)
     }
@@ -107,7 +108,8 @@ impl Root {
     /// The list after `edits`, which are in order and do not overlap, and the pages that it needs
     /// besides this one's.
     pub fn edit<P: Pages>(&self, edits: &[Edit], pages: &P) -> Result<(Self, Vec<Page>), P::Error> {
-        let (mut builder, mut kept_from) = (Builder::default(), 0);
+        let mut builder = Builder::default();
+        let mut kept_from = 0;
         for Edit { range, leaves } in edits {
             builder.copy(self, kept_from..range.start, pages)?;
             leaves.iter().try_for_each(|leaf| builder.push(*leaf))?;

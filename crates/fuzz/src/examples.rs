@@ -40,7 +40,8 @@ pub(crate) fn kits() -> Vec<Vec<u8>> {
 }
 
 pub(crate) fn messages() -> Vec<Vec<u8>> {
-    let (key, tenant) = (SecretKey([1; 32]), TenantId([2; 16]));
+    let key = SecretKey([1; 32]);
+    let tenant = TenantId([2; 16]);
     let head = Head {
         tenant,
         previous: Tip::default(),
@@ -101,7 +102,8 @@ pub(crate) fn records() -> Vec<Vec<u8>> {
 }
 
 pub(crate) fn tables() -> Vec<Vec<u8>> {
-    let (mut table, dir) = (Iblt::new(&params()), tempfile::tempdir().expect("there is a temporary folder"));
+    let mut table = Iblt::new(&params());
+    let dir = tempfile::tempdir().expect("there is a temporary folder");
     table.update(batch(1).block(0), Tag([4; 16]), &[5; 30]);
     let path = dir.path().join("table");
     CellFile::create(&RealDisk, &path, NodeKind::Leaf, &ids(), &table).expect("the table is written");

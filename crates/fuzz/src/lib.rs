@@ -87,7 +87,8 @@ fn ranges(bytes: &[u8]) -> Option<()> {
 }
 
 fn records(bytes: &[u8]) -> Option<()> {
-    let (params, mut bytes) = (params(), bytes.to_vec());
+    let params = params();
+    let mut bytes = bytes.to_vec();
     Record::payload_at(&params, &bytes);
     for (checksum, rest) in bytes.chunks_mut(params.block_bytes()).filter_map(<[u8]>::split_first_chunk_mut) {
         *checksum = xxh3_128(rest).to_le_bytes();
@@ -102,7 +103,8 @@ fn records(bytes: &[u8]) -> Option<()> {
 }
 
 fn table(bytes: &[u8]) -> Option<()> {
-    let (params, mut bytes) = (params(), bytes.to_vec());
+    let params = params();
+    let mut bytes = bytes.to_vec();
     for at in (0..bytes.len()).step_by(params.block_bytes()) {
         let length = bytes.get(at + 10..at + 14).filter(|_| bytes[at..].starts_with(b"SuretyI"));
         let Some(length) = length.and_then(|length| length.try_into().ok()).map(u32::from_le_bytes) else {
@@ -116,8 +118,8 @@ fn table(bytes: &[u8]) -> Option<()> {
     }
     let file = tempfile::NamedTempFile::new().ok()?;
     std::fs::write(&file, bytes).ok()?;
-    let (cells, mut table) =
-        (CellFile::open(&RealDisk, file.path(), &params, Access::Update).ok()?, Iblt::new(&params));
+    let cells = CellFile::open(&RealDisk, file.path(), &params, Access::Update).ok()?;
+    let mut table = Iblt::new(&params);
     cells.read_into(&params.all_cells(), &mut table).ok()?;
     table.peel_ids();
     cells.update(&examples::ids(), &table).ok().map(drop)
@@ -128,7 +130,8 @@ const CACHE: DbOptions =
 
 /// The whole pages are a checked database, and the rest is the file of its checksums.
 fn cache(bytes: &[u8]) -> Option<()> {
-    let (dir, (pages, checksums)) = (tempfile::tempdir().ok()?, bytes.as_chunks::<4096>());
+    let dir = tempfile::tempdir().ok()?;
+    let (pages, checksums) = bytes.as_chunks::<4096>();
     let path = dir.path().join("cache.redb");
     std::fs::write(&path, pages.as_flattened()).ok()?;
     std::fs::write(path.with_extension("sums"), checksums).ok()?;
@@ -152,11 +155,14 @@ fn log(bytes: &[u8]) -> Option<()> {
 }
 
 fn levels(bytes: &[u8]) -> Option<()> {
-    let (note, mut live, mut levels) = (decode::<Note>(bytes)?, examples::ids(), Levels::default());
+    let note = decode::<Note>(bytes)?;
+    let mut live = examples::ids();
+    let mut levels = Levels::default();
     note.parity();
     levels.apply(note, &live, params().block_bytes());
     for level in levels.all() {
-        let (rows, stripes) = (level.rows(), Stripes::new(&[0; 32], level.salt, level.shape()));
+        let rows = level.rows();
+        let stripes = Stripes::new(&[0; 32], level.salt, level.shape());
         assert!(stripes.places(0).all(|place| place < rows.len()));
         levels.secret_part(level).map(|(shape, secret)| surety_parity::samples(shape, secret.len()));
     }
@@ -184,8 +190,8 @@ fn pages(bytes: &[u8]) -> Option<()> {
         proof.verify(&root),
         RangeProof::from_bytes(bytes).map(|proof| proof.verify(&text.parse()?, 0, bytes)),
     );
-    let (shelf, range) =
-        (Shelf(pages.into_iter().map(|page| (page.link().hash, page)).collect()), 0..root.bytes().min(5000));
+    let shelf = Shelf(pages.into_iter().map(|page| (page.link().hash, page)).collect());
+    let range = 0..root.bytes().min(5000);
     root.leaves(range.clone(), &shelf).collect::<Result<Vec<_>, _>>().ok()?;
     root.prove(&[range], &shelf).ok()?.verify(&root).ok().map(drop)
 }

@@ -132,7 +132,8 @@ pub(crate) async fn boot(settings: &Settings, platform: &Platform) -> Result<Boo
             control
         }
     };
-    let (authority, count) = (control.cluster().authority.clone(), control.cluster().shards);
+    let authority = control.cluster().authority.clone();
+    let count = control.cluster().shards;
     if saved.authority.is_none() {
         (0..count).try_for_each(|shard| Shard::create(&*disk, &folder.shard_dir(shard)))?;
     }

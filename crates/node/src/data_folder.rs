@@ -94,7 +94,8 @@ pub(crate) fn lock(disk: &dyn Disk, data: &Path) -> Result<FileLock, NodeError> 
 impl Identity {
     /// Locks the folder and reads the node's identity. A folder that is to be set up gets a new one.
     pub(crate) fn open(settings: &Settings, disk: &dyn Disk) -> Result<(Self, FileLock), NodeError> {
-        let (data, may_set_up) = (&settings.data, settings.init || settings.join.is_some());
+        let data = &settings.data;
+        let may_set_up = settings.init || settings.join.is_some();
         if !disk.exists(&data.join(IDENTITY_FILE))? && Recovery::load(disk, data)?.is_none() {
             check_vacant(data, disk, may_set_up)?;
             disk.ensure_dir(data)?;
@@ -235,7 +236,8 @@ impl DataFolder {
     }
 
     pub(crate) fn admin_file(&self) -> Result<AdminFile, DiskError> {
-        let (path, mut text) = (self.data.join(ADMIN_FILE), vec![0; ADMIN_BYTES_MAX]);
+        let path = self.data.join(ADMIN_FILE);
+        let mut text = vec![0; ADMIN_BYTES_MAX];
         match self
             .disk
             .open(&path, Access::Device)

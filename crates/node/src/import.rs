@@ -26,7 +26,8 @@ pub async fn import(
             Control::import(Arc::new(etcd_at(settings, &settings.etcd.endpoints)?), rows, replicas).await?
         );
     }
-    let (data, path) = (&settings.data, settings.data.join(CONTROL_FILE));
+    let data = &settings.data;
+    let path = settings.data.join(CONTROL_FILE);
     Identity::load(data, &*disk)?.ok_or_else(|| NodeError::NotSetUp(data.clone()))?;
     let _lock = data_folder::lock(&*disk, data)?;
     if disk.exists(&path)? {

@@ -233,7 +233,8 @@ async fn keep_files(
         // A control plane that takes no writes can still serve restores.
         let _ = control.restore_admins(&mut foundation, &earlier.foundation.admins).await;
     }
-    let (layout, etcd_prefix) = (Layout::clone(&view.cached_layout()), settings.etcd.prefix.clone());
+    let layout = Layout::clone(&view.cached_layout());
+    let etcd_prefix = settings.etcd.prefix.clone();
     folder.keep(Recovery { identity, foundation, layout, etcd_prefix }, is_founder);
     Ok(())
 }

@@ -10,7 +10,8 @@ const STEPS: u64 = 256;
 /// How many of `blocks`, which make up the secret stripes of `shape`, to pick at random so that
 /// [`ESCAPE_CHANCE`] holds whichever of them the cluster has lost.
 pub fn samples(shape: Shape, blocks: u64) -> u64 {
-    let (step, mut needed) = (blocks.div_ceil(STEPS).max(1), 1.0f64);
+    let step = blocks.div_ceil(STEPS).max(1);
+    let mut needed = 1.0f64;
     // Fewer lost blocks than this break no stripe.
     for fewest in (shape.parity_rows as u64 + 1..=blocks).step_by(step as usize) {
         let broken = broken_chance(shape, fewest + step - 1);
@@ -30,12 +31,15 @@ pub fn samples(shape: Shape, blocks: u64) -> u64 {
 /// A stripe's losses are a sum of independent trials, one for each row. By Hoeffding's theorem of
 /// 1956, their tail from one above the mean is at most that of the binomial with the same mean.
 fn broken_chance(shape: Shape, lost: u64) -> f64 {
-    let (rows, mean) = (shape.rows() as f64, lost as f64 / shape.stripes as f64);
+    let rows = shape.rows() as f64;
+    let mean = lost as f64 / shape.stripes as f64;
     if mean > shape.parity_rows as f64 {
         return 1.0;
     }
     let share = mean / rows;
-    let (odds, mut term, mut tail) = ((share / (1.0 - share)).ln(), rows * (1.0 - share).ln(), 0.0);
+    let odds = (share / (1.0 - share)).ln();
+    let mut term = rows * (1.0 - share).ln();
+    let mut tail = 0.0;
     for count in 1..=shape.rows() {
         term += odds + ((rows + 1.0 - count as f64) / count as f64).ln();
         tail += if count > shape.parity_rows { term.exp() } else { 0.0 };

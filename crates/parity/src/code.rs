@@ -32,7 +32,8 @@ impl Coder {
     /// The parity of a stripe, and its check. A gap is an empty block. `None` if `data` has the wrong
     /// number of blocks, or one that is too long.
     pub fn encode(&mut self, data: &[Vec<u8>]) -> Option<(Vec<Vec<u8>>, Check)> {
-        let (mut hasher, mut padded) = (blake3::Hasher::new_keyed(&self.check_key), Vec::new());
+        let mut hasher = blake3::Hasher::new_keyed(&self.check_key);
+        let mut padded = Vec::new();
         self.encoder.reset(self.shape.data_rows, self.shape.parity_rows, self.symbol_bytes).ok()?;
         for block in data {
             let symbol = pad(block, self.symbol_bytes, &mut padded);

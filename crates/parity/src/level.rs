@@ -80,7 +80,8 @@ impl Level {
 
     /// Whether it is consistent, and small enough to decode.
     pub(crate) fn is_sound(&self, block_bytes: usize) -> bool {
-        let (shape, parity) = (self.shape(), self.parity_blocks());
+        let shape = self.shape();
+        let parity = self.parity_blocks();
         let listed = self.parity.iter().map(RangeTree::len).fold(0, u64::saturating_add);
         (1..=level_blocks_max(block_bytes)).contains(&self.data.len())
             && (1..=self.data.len()).contains(&(self.checks.len() as u64))

@@ -53,12 +53,14 @@ impl Policy {
 
     /// How to cut `data`, which must not be empty.
     pub fn shape(&self, data: &RangeTree) -> Shape {
-        let (percent, blocks) = (usize::from(self.percent), data.len() as usize);
+        let percent = usize::from(self.percent);
+        let blocks = data.len() as usize;
         let longest = STRIPE_DATA_BLOCKS.max(STRIPE_PARITY_BLOCKS * 100 / percent);
         let stripes = blocks.div_ceil(longest.min(STRIPE_BYTES_MAX / self.block_bytes));
         let data_rows = blocks.div_ceil(stripes);
 
-        let (mut rank, mut in_one_batch) = (0, 0);
+        let mut rank = 0;
+        let mut in_one_batch = 0;
         for batch in data.batches() {
             let first_row = rank / stripes;
             rank += data.within(batch.whole()).map(|range| range.len() as usize).sum::<usize>();
@@ -76,7 +78,8 @@ impl Policy {
         let limit = self.level_blocks_max().min(fresh + budget);
         levels.retain(|(blocks, _)| *blocks < self.level_blocks_max() / 2);
         levels.sort_by_key(|(blocks, _)| *blocks);
-        let (mut sum, mut count) = (fresh, 0);
+        let mut sum = fresh;
+        let mut count = 0;
         for (at, (blocks, _)) in levels.iter().enumerate() {
             if sum + blocks > limit {
                 break;

@@ -106,7 +106,8 @@ pub struct Checker {
 impl Checker {
     /// Refuses a weak or huge modulus.
     pub fn new(params: &Params, key: &TagKey) -> Result<Self, KeyError> {
-        let (signer, payload_bytes) = (key.signer, params.payload_bytes());
+        let signer = key.signer;
+        let payload_bytes = params.payload_bytes();
         Ok(Self { key: rsa::PublicKey::new(&key.modulus)?, signer, payload_bytes })
     }
 
@@ -139,7 +140,8 @@ impl Checker {
         ids: &RangeTree,
         proof: &'a PublicProof,
     ) -> (Vec<(BlockId, &'a [u8])>, RangeTree) {
-        let (mut unsigned, mut tags) = (ids.clone(), Vec::new());
+        let mut unsigned = ids.clone();
+        let mut tags = Vec::new();
         for (id, public) in proof.tags.iter().take(CHALLENGE_BLOCKS_MAX as usize) {
             if let Some((tag, signature)) = public.split_last_chunk()
                 && public.len() == self.tag_bytes()

@@ -136,7 +136,8 @@ impl PublicKey {
         if sum.0.significant_digits::<u8>() > block_bytes + SUM_EXTRA_BYTES {
             return false;
         }
-        let (mut left, mut right) = (Integer::from(1), self.power(self.g.clone(), &sum.0));
+        let mut left = Integer::from(1);
+        let mut right = self.power(self.g.clone(), &sum.0);
         for (id, tag) in tags {
             let coefficient = Integer::from(seed.coefficient(id));
             left = left * self.power(integer(tag), &coefficient) % &self.n;
@@ -239,8 +240,10 @@ impl PrivateKey {
         }
         let factor = |prime: &ByteBuf| {
             let p = Some(integer(prime)).filter(|p| *p > 2)?;
-            let (order, others) = (Integer::from(&p - 1), Integer::from(&public.n / &p));
-            let (d, unit) = (Integer::from(E).invert(&order).ok()?, others.clone().invert(&p).ok()? * others);
+            let order = Integer::from(&p - 1);
+            let others = Integer::from(&public.n / &p);
+            let d = Integer::from(E).invert(&order).ok()?;
+            let unit = others.clone().invert(&p).ok()? * others;
             Some(Factor { p, d, unit })
         };
         let factors = primes.0.iter().map(factor).collect::<Option<_>>().ok_or(KeyError::Primes)?;
@@ -250,7 +253,8 @@ impl PrivateKey {
     /// The tag of a block, or `None` if the machine miscalculated. A tag that is wrong modulo one
     /// prime would give the others away, so each is checked against a second calculation.
     pub fn tag(&self, id: BlockId, block: &[u8]) -> Option<Vec<u8>> {
-        let (v, h) = (integer(block), self.public.hash(&id.to_bytes()));
+        let v = integer(block);
+        let h = self.public.hash(&id.to_bytes());
         let base = |Factor { p, .. }: &Factor| {
             // The order is worked out each time, so that a fault in it cannot be in both calculations.
             let order = Integer::from(p - 1);
@@ -294,7 +298,9 @@ mod tests {
 
     #[test]
     fn only_the_sum_of_the_tagged_blocks_verifies() {
-        let ((public, private), seed, batch) = (keys(), Seed([1; 32]), BatchId::from_bytes([2; 20]));
+        let (public, private) = keys();
+        let seed = Seed([1; 32]);
+        let batch = BatchId::from_bytes([2; 20]);
         assert_eq!(public.n.significant_bits(), 2048);
         let blocks = [vec![], vec![0; 300], vec![255; 300], b"eleven byte".to_vec()];
         let tags = Vec::from_iter(
@@ -321,10 +327,12 @@ mod tests {
 
     #[test]
     fn a_negated_tag_passes_under_some_seeds_and_a_forgiving_key_takes_it_under_all() {
-        let ((public, private), id) = (keys(), BlockId::from_bytes([2; 24]));
+        let (public, private) = keys();
+        let id = BlockId::from_bytes([2; 24]);
         let negated = (&public.n - integer(&private.tag(id, b"block").unwrap())).to_digits::<u8>(Order::Lsf);
         let holds = |key: &PublicKey, seed: u8, block: &[u8]| {
-            let (seed, mut sum) = (Seed([seed; 32]), Sum::default());
+            let seed = Seed([seed; 32]);
+            let mut sum = Sum::default();
             sum.add(&seed, id, block);
             key.verify(&seed, [(id, &negated[..])], &sum, 100)
         };
@@ -336,12 +344,12 @@ mod tests {
 
     #[test]
     fn a_wrong_tag_cannot_hide_behind_an_id_whose_hash_shares_a_factor_with_the_modulus() {
-        let (small, large) =
-            (Integer::from(65_543), [1020u32, 1021].map(|bits| (Integer::from(1) << bits).next_prime()));
+        let small = Integer::from(65_543);
+        let large = [1020u32, 1021].map(|bits| (Integer::from(1) << bits).next_prime());
         let primes = Primes([&small, &large[0], &large[1]].map(|prime| bytes_of(prime).into()).into());
         let public = PublicKey::new(&primes.modulus()).unwrap();
-        let (private, batch) =
-            (PrivateKey::new(public.clone(), &primes).unwrap(), BatchId::from_bytes([2; 20]));
+        let private = PrivateKey::new(public.clone(), &primes).unwrap();
+        let batch = BatchId::from_bytes([2; 20]);
         let shield =
             (1..).map(|index| batch.block(index)).find(|id| public.hash(&id.to_bytes()).is_divisible(&small));
         let ids = [shield.unwrap(), batch.block(0)];
@@ -349,7 +357,8 @@ mod tests {
         // It stays right modulo the large primes.
         tags[1] = bytes_of(&((integer(&tags[1]) + &public.n / small) % &public.n));
 
-        let (seed, mut sum) = (Seed([1; 32]), Sum::default());
+        let seed = Seed([1; 32]);
+        let mut sum = Sum::default();
         ids.iter().for_each(|id| sum.add(&seed, *id, b"block"));
         let pairs = || ids.into_iter().zip(tags.iter().map(Vec::as_slice));
         assert!(
@@ -361,7 +370,8 @@ mod tests {
 
     #[test]
     fn a_sum_that_is_longer_than_any_true_one_is_refused() {
-        let ((public, private), seed) = (keys(), Seed([1; 32]));
+        let (public, private) = keys();
+        let seed = Seed([1; 32]);
         let order: Integer = private.factors.iter().map(|factor| Integer::from(&factor.p - 1)).product();
         assert!(public.verify(&seed, [], &Sum(order.clone()), 256));
         assert!(!public.verify(&seed, [], &Sum(order), 200));
@@ -377,7 +387,8 @@ mod tests {
     #[test]
     fn weak_and_huge_keys_are_refused() {
         let refusal = |n: Integer| PublicKey::new(&bytes_of(&n)).unwrap_err();
-        let (p, (public, _)) = (prime(1024, &mut |bytes| bytes.fill(7)), keys());
+        let p = prime(1024, &mut |bytes| bytes.fill(7));
+        let (public, _) = keys();
         assert_eq!(refusal(Integer::new()), KeyError::Size(0));
         assert_eq!(refusal(p.clone() * prime(1023, &mut |bytes| bytes.fill(7))), KeyError::Size(2047));
         assert_eq!(refusal(Integer::from(1) << 80_000_000), KeyError::Size(80_000_001));

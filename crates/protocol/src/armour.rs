@@ -41,7 +41,8 @@ impl Armour {
 
     /// Reads a file in any encoding. Spaces, line breaks, quote marks and text around it are ignored.
     pub fn read<T: Serialize + DeserializeOwned>(&self, source: impl Read) -> Result<T, String> {
-        let (Self { first_word, version, noun, origin, text_bytes_max }, mut saved) = (self, Vec::new());
+        let Self { first_word, version, noun, origin, text_bytes_max } = self;
+        let mut saved = Vec::new();
         let length = source.take(text_bytes_max + 1).read_to_end(&mut saved);
         if length.map_err(|error| format!("cannot read the {noun}: {error}"))? as u64 > *text_bytes_max {
             return Err(format!(

@@ -190,7 +190,9 @@ mod tests {
 
     #[test]
     fn a_head_needs_a_certified_signer_within_its_role() {
-        let (owner, device, tenant) = (SecretKey([1; 32]), SecretKey([2; 32]), TenantId([3; 16]));
+        let owner = SecretKey([1; 32]);
+        let device = SecretKey([2; 32]);
+        let tenant = TenantId([3; 16]);
         let adding = Head {
             tenant,
             previous: Tip::default(),

@@ -64,7 +64,8 @@ pub(crate) fn hold(transaction: &mut Transaction<'_>, bucket: &str) -> Outcome<(
 }
 
 fn all(view: &View) -> Outcome<BTreeMap<String, Object>> {
-    let (mut buckets, mut names) = (BTreeMap::new(), view.scan(b"", b""));
+    let mut buckets = BTreeMap::new();
+    let mut names = view.scan(b"", b"");
     while let Some(object) = names.next().transpose()? {
         let top = object.name.split(|byte| *byte == b'/').next().unwrap_or_default().to_vec();
         if top != object.name {
@@ -82,8 +83,8 @@ fn all(view: &View) -> Outcome<BTreeMap<String, Object>> {
 
 impl Gateway {
     pub(crate) async fn buckets(&self, input: ListBucketsInput) -> Outcome<ListBucketsOutput> {
-        let (most, prefix) =
-            (limit(input.max_buckets, PAGE_BUCKETS_MAX)?.max(1), input.prefix.as_deref().unwrap_or_default());
+        let most = limit(input.max_buckets, PAGE_BUCKETS_MAX)?.max(1);
+        let prefix = input.prefix.as_deref().unwrap_or_default();
         let is_wanted = |(name, _): &(String, Object)| {
             name.starts_with(prefix) && input.continuation_token.as_ref().is_none_or(|last| name > last)
         };
@@ -106,11 +107,13 @@ impl Gateway {
         &self,
         request: S3Request<CreateBucketInput>,
     ) -> Outcome<CreateBucketOutput> {
-        let (xml, input) = (Intake::of(&request.extensions)?.take_xml()?, request.input);
+        let xml = Intake::of(&request.extensions)?.take_xml()?;
+        let input = request.input;
         if xml.windows(5).any(|text| text == b"<Tag>") {
             return refuse(NotImplemented, "tags are not supported; leave them out");
         }
-        let (bucket, wishes) = (input.bucket, input.create_bucket_configuration.unwrap_or_default());
+        let bucket = input.bucket;
+        let wishes = input.create_bucket_configuration.unwrap_or_default();
         if wishes.bucket.is_some() || wishes.location.is_some() {
             return refuse(NotImplemented, "directory buckets are not supported");
         }

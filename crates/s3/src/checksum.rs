@@ -92,8 +92,8 @@ impl Algorithm {
 
     /// The CRC of parts end to end, from the CRC and the length of each.
     pub(crate) fn combined(self, parts: &[(Vec<u8>, u64)]) -> Option<Checksum> {
-        let ((crc, length), number) =
-            (self.crc()?, |sum: &[u8]| sum.iter().fold(0, |number, byte| number << 8 | u64::from(*byte)));
+        let (crc, length) = self.crc()?;
+        let number = |sum: &[u8]| sum.iter().fold(0, |number, byte| number << 8 | u64::from(*byte));
         let all = parts
             .iter()
             .fold(0, |all, (sum, bytes)| crc_fast::checksum_combine(crc, all, number(sum), *bytes));
@@ -183,10 +183,8 @@ impl Verifier {
 
     /// `wanted` is worked out even if the request has no checksum.
     pub(crate) fn new(headers: &HeaderMap, wanted: Option<Algorithm>) -> Outcome<Self> {
-        let (given, named) = (
-            Checksum::given(headers)?,
-            ["x-amz-trailer", "x-amz-sdk-checksum-algorithm", "x-amz-checksum-algorithm"],
-        );
+        let given = Checksum::given(headers)?;
+        let named = ["x-amz-trailer", "x-amz-sdk-checksum-algorithm", "x-amz-checksum-algorithm"];
         let mut algorithms = named
             .into_iter()
             .filter_map(|name| header(headers, name))
@@ -216,7 +214,8 @@ impl Verifier {
 
     /// The MD5 and the checksum, if they are what was given.
     pub(crate) fn finish(self, trailers: &HeaderMap) -> Outcome<([u8; 16], Option<Checksum>)> {
-        let (md5, trailing) = (self.md5.finalize(), Checksum::given(trailers)?);
+        let md5 = self.md5.finalize();
+        let trailing = Checksum::given(trailers)?;
         let checksum = self.hasher.map(|(algorithm, hasher)| Checksum(algorithm, hasher.finish()));
         if self.awaits_trailer != trailing.is_some() {
             return refuse(

@@ -39,7 +39,8 @@ pub(crate) fn check_read(headers: &HeaderMap, prefix: &str, file: &File) -> Outc
         (Some(false), _) => refuse(PreconditionFailed, FAILED),
         (_, Some(true)) if prefix == COPY_SOURCE => refuse(PreconditionFailed, FAILED),
         (_, Some(true)) => {
-            let (mut unchanged, etag) = (fault(NotModified, "Not Modified"), file.digests().e_tag());
+            let mut unchanged = fault(NotModified, "Not Modified");
+            let etag = file.digests().e_tag();
             unchanged.0.set_headers(
                 etag.and_then(|etag| Some((hyper::header::ETAG, etag.to_http_header().ok()?)))
                     .into_iter()
@@ -60,8 +61,8 @@ pub(crate) fn allows_range(headers: &HeaderMap, file: &File) -> bool {
 
 /// The conditions on what a write replaces.
 pub(crate) fn check_write(headers: &HeaderMap, view: &View, name: &[u8]) -> Outcome<()> {
-    let (wanted, must_be_new) =
-        (header(headers, "if-match"), header(headers, "if-none-match").is_some_and(|text| text == "*"));
+    let wanted = header(headers, "if-match");
+    let must_be_new = header(headers, "if-none-match").is_some_and(|text| text == "*");
     if wanted.is_none() && !must_be_new {
         return Ok(());
     }

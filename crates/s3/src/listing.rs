@@ -80,7 +80,8 @@ impl Query {
         scan: impl Fn(&[u8], &[u8]) -> I,
     ) -> Outcome<Page<T>> {
         let name = |key: &str| [base.as_bytes(), key.as_bytes()].concat();
-        let (mut page, mut last) = (Page { items: Vec::new(), prefixes: Vec::new(), next: None }, None);
+        let mut page = Page { items: Vec::new(), prefixes: Vec::new(), next: None };
+        let mut last = None;
         let mut rows = scan(&name(&self.prefix), &name(&self.marker));
         while let Some((key, item)) = rows.next().transpose()? {
             let Some(rest) = key.strip_prefix(&self.prefix) else { continue };
@@ -110,7 +111,8 @@ impl Query {
     fn objects(&self, view: &View, bucket: &str, with_owner: bool) -> Outcome<Page<dto::Object>> {
         let base = buckets::require(view, bucket).map(|()| format!("{bucket}/"))?;
         let item = |object: Object| {
-            let (key, file) = (key_of(&object, &base).filter(|key| *key > self.marker)?, File::of(object)?);
+            let key = key_of(&object, &base).filter(|key| *key > self.marker)?;
+            let file = File::of(object)?;
             let listed = dto::Object {
                 key: self.encode(&key),
                 e_tag: file.digests().e_tag(),
@@ -194,7 +196,8 @@ pub(crate) fn objects_v2(view: &View, input: ListObjectsV2Input) -> Outcome<List
 fn of_files(
     history: impl Iterator<Item = Result<Object, Error>>,
 ) -> impl Iterator<Item = Result<(Object, bool), Error>> {
-    let (mut history, mut last_name) = (history.peekable(), Vec::new());
+    let mut history = history.peekable();
+    let mut last_name = Vec::new();
     let is_file = |object: &Object| matches!(object.kind, Some(ItemKind::File(_)));
     std::iter::from_fn(move || {
         loop {
@@ -235,14 +238,19 @@ pub(crate) fn versions(view: &View, input: ListObjectVersionsInput) -> Outcome<L
         .and(page.items.last())
         .map(|(_, (last, _))| last.commit.to_string());
 
-    let (mut versions, mut markers) = (Vec::new(), Vec::new());
+    let mut versions = Vec::new();
+    let mut markers = Vec::new();
     for (key, (object, is_latest)) in page.items {
-        let (key, is_latest, owner) = (query.encode(&key), Some(is_latest), owner());
-        let (last_modified, version_id) = (Some(modified(&object)), Some(object.commit.to_string()));
+        let key = query.encode(&key);
+        let is_latest = Some(is_latest);
+        let owner = owner();
+        let last_modified = Some(modified(&object));
+        let version_id = Some(object.commit.to_string());
         match File::of(object) {
             None => markers.push(dto::DeleteMarkerEntry { is_latest, key, last_modified, owner, version_id }),
             Some(file) => {
-                let (e_tag, size) = (file.digests().e_tag(), file.size());
+                let e_tag = file.digests().e_tag();
+                let size = file.size();
                 let storage_class = Some(dto::ObjectVersionStorageClass::from_static(
                     dto::ObjectVersionStorageClass::STANDARD,
                 ));

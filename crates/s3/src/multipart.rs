@@ -32,7 +32,8 @@ const PART_BYTES_MIN: u64 = 5 << 20;
 
 /// `algorithm` with the type that a request gives, or else composite if that is `usual`.
 fn scheme(headers: &HeaderMap, algorithm: Algorithm, usual: bool) -> Outcome<Scheme> {
-    let (can_compose, can_combine) = (algorithm != Algorithm::Crc64Nvme, algorithm.crc().is_some());
+    let can_compose = algorithm != Algorithm::Crc64Nvme;
+    let can_combine = algorithm.crc().is_some();
     match header(headers, "x-amz-checksum-type") {
         None => Ok((algorithm, !can_combine || (can_compose && usual))),
         Some(given) if given == type_name(true) && can_compose => Ok((algorithm, true)),
@@ -74,15 +75,16 @@ fn listed_parts(view: &View, upload: &Upload, listed: &[CompletedPart]) -> Outco
 }
 
 fn joined_etag(etags: impl ExactSizeIterator<Item = impl AsRef<[u8]>>) -> String {
-    let (mut md5, count) = (Md5::new(), etags.len());
+    let mut md5 = Md5::new();
+    let count = etags.len();
     etags.for_each(|etag| md5.update(&HEXLOWER.decode(etag.as_ref()).unwrap_or_default()));
     format!("{}-{count}", HEXLOWER.encode(&md5.finalize()))
 }
 
 /// The digests of `parts` end to end, as S3 works them out, if they are what the request gives.
 fn joined_digests(parts: &[File], chosen: Option<Scheme>, headers: &HeaderMap) -> Outcome<Digests> {
-    let (etag, given) =
-        (joined_etag(parts.iter().map(|part| part.digests().etag)), Checksum::given(headers)?);
+    let etag = joined_etag(parts.iter().map(|part| part.digests().etag));
+    let given = Checksum::given(headers)?;
     let Some((algorithm, usual)) = chosen.or(given.as_ref().map(|given| (given.0, given.is_composite())))
     else {
         return Ok(Digests { etag, checksum: None });
@@ -170,9 +172,11 @@ impl Gateway {
         &self,
         mut request: S3Request<UploadPartInput>,
     ) -> Outcome<S3Response<UploadPartOutput>> {
-        let (body, input) = (request.input.body.take(), &request.input);
+        let body = request.input.body.take();
+        let input = &request.input;
         let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
-        let (name, named) = (upload.part_name(input.part_number)?, upload.clone());
+        let name = upload.part_name(input.part_number)?;
+        let named = upload.clone();
         let (_, scheme) = self.objects.view(move |view| named.open(view)).await??;
         let received = self.receiver.receive(&request, body, scheme.map(|(algorithm, _)| algorithm)).await?;
         let digests = self.commit_part(upload, name, received).await?;
@@ -189,7 +193,9 @@ impl Gateway {
     ) -> Outcome<UploadPartCopyOutput> {
         let S3Request { input, headers, .. } = request;
         let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
-        let (name, named, source) = (upload.part_name(input.part_number)?, upload.clone(), input.copy_source);
+        let name = upload.part_name(input.part_number)?;
+        let named = upload.clone();
+        let source = input.copy_source;
         let found = self
             .objects
             .view(move |view| Outcome::Ok((named.open(view)?.1, write::source(view, &source, &headers)?)));
@@ -242,12 +248,10 @@ impl Gateway {
     ) -> Outcome<CompleteMultipartUploadOutput> {
         let S3Request { input, headers, extensions, .. } = request;
         Verifier::of_md5(&headers)?.check(&Intake::of(&extensions)?.take_xml()?)?;
-        let (upload, name) =
-            (Upload::new(&input.bucket, &input.key, &input.upload_id), name(&input.bucket, &input.key)?);
-        let (listed, size) = (
-            input.multipart_upload.and_then(|upload| upload.parts).unwrap_or_default(),
-            input.mpu_object_size,
-        );
+        let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
+        let name = name(&input.bucket, &input.key)?;
+        let listed = input.multipart_upload.and_then(|upload| upload.parts).unwrap_or_default();
+        let size = input.mpu_object_size;
         let etag = joined_etag(listed.iter().map(|part| part.e_tag.as_ref().map_or("", |etag| etag.value())));
         self.objects
             .transact(move |transaction| {

@@ -29,7 +29,8 @@ fn describe<T>(
     range: Option<dto::Range>,
 ) -> Outcome<(Range<u64>, HeaderMap)> {
     check_read(&request.headers, "", file)?;
-    let (mut headers, size) = (file.headers(), file.bytes());
+    let mut headers = file.headers();
+    let size = file.bytes();
     let outside = || fault(InvalidRange, format!("the range is outside the object, which has {size} bytes"));
     let range = range.filter(|_| allows_range(&request.headers, file));
     let part = range
@@ -58,7 +59,9 @@ fn describe<T>(
 
 impl Gateway {
     pub(crate) async fn find(&self, bucket: &str, key: &str, version: Option<&str>) -> Outcome<File> {
-        let (bucket, key, version) = (bucket.to_owned(), key.to_owned(), version.map(str::to_owned));
+        let bucket = bucket.to_owned();
+        let key = key.to_owned();
+        let version = version.map(str::to_owned);
         self.objects.view(move |view| File::find(view, &bucket, &key, version.as_deref())).await?
     }
 
@@ -68,7 +71,8 @@ impl Gateway {
         file: &File,
         range: Range<u64>,
     ) -> impl Stream<Item = Outcome<Bytes>> + use<> {
-        let (objects, object) = (self.objects.clone(), file.object.clone());
+        let objects = self.objects.clone();
+        let object = file.object.clone();
         let next = |mut pieces: surety_client::Pieces| async {
             Ok(pieces.next().await?.map(|piece| (piece, pieces)))
         };

@@ -12,7 +12,6 @@ use s3s::dto::StreamingBlob;
 use surety_client::{Data, Objects};
 use tokio_util::io::StreamReader;
 
-use crate::Gateway;
 use crate::checksum::{Algorithm, Verifier};
 use crate::fault::{Outcome, fault, refuse};
 use crate::guard::header;
@@ -79,7 +78,8 @@ impl Receiver {
         trailers: impl FnOnce() -> HeaderMap,
     ) -> Outcome<Received> {
         const MISMATCH: &str = "the body is not as long as the request says; nothing was stored";
-        let (mut left_bytes, mut failure) = (length, None);
+        let mut left_bytes = length;
+        let mut failure = None;
         let pieces = pieces.map(|piece| {
             let piece = piece?;
             left_bytes =
@@ -88,7 +88,9 @@ impl Receiver {
             Outcome::Ok(piece)
         });
         let (data, share) = if length <= BUFFERED_BYTES_MAX {
-            let (share, mut pieces, mut all) = (self.memory.request(length).await?, pin!(pieces), Vec::new());
+            let share = self.memory.request(length).await?;
+            let mut pieces = pin!(pieces);
+            let mut all = Vec::new();
             all.reserve_exact(length as usize);
             while let Some(piece) = pieces.try_next().await? {
                 all.extend_from_slice(&piece);

@@ -107,22 +107,23 @@ impl Server {
         if settings.memory_bytes < MEMORY_BYTES_MIN {
             return Err(StartError::Setting("--memory must be at least 256MiB".to_owned()));
         }
-        let (tls, metrics) = (
-            settings.tls.as_ref().map(Certificates::load).transpose()?,
-            PrometheusBuilder::new().install_recorder().ok(),
-        );
-        let (upkeep, memory) = (Upkeep::new(vault, settings).await?, Memory::new(settings.memory_bytes));
+        let tls = settings.tls.as_ref().map(Certificates::load).transpose()?;
+        let metrics = PrometheusBuilder::new().install_recorder().ok();
+        let upkeep = Upkeep::new(vault, settings).await?;
+        let memory = Memory::new(settings.memory_bytes);
         let objects = vault.objects();
         let receiver = Receiver { objects: objects.clone(), memory: memory.clone() };
         let gateway = Gateway { objects, memory: memory.clone(), receiver };
-        let (mut builder, mut config) = (S3ServiceBuilder::new(gateway), S3Config::default());
+        let mut builder = S3ServiceBuilder::new(gateway);
+        let mut config = S3Config::default();
         config.xml_max_body_size = XML_BYTES_MAX as usize;
         builder.set_config(Arc::new(StaticConfigProvider::new(config.into())));
         builder.set_auth(Keys(settings.keys.0.clone(), settings.keys.1.as_str().into()));
         builder.set_access(Guard(memory));
         builder.set_validation(buckets::Names);
 
-        let (mut site, mut metrics_site) = (Site { service: Some(builder.build()), metrics, tls }, None);
+        let mut site = Site { service: Some(builder.build()), metrics, tls };
+        let mut metrics_site = None;
         if let Some(address) = &settings.http {
             metrics_site = Some((
                 Site { service: None, metrics: site.metrics.take(), tls: None },
@@ -145,8 +146,8 @@ impl Server {
 
     /// Serves until `stop` ends, and then lets requests that are under way finish, for a while.
     pub async fn run(self, stop: impl Future<Output = ()>) {
-        let (stopping, places) =
-            (CancellationToken::new(), Arc::new(Semaphore::new(CONNECTIONS_MAX as usize)));
+        let stopping = CancellationToken::new();
+        let places = Arc::new(Semaphore::new(CONNECTIONS_MAX as usize));
         let connections = TaskSet::default();
         let sites = [(self.site, self.listener)].into_iter().chain(self.metrics_site);
         tokio::select! {
@@ -170,7 +171,8 @@ impl Site {
         while let Ok(place) = Arc::clone(places).acquire_owned().await {
             match listener.accept().await {
                 Ok((stream, _)) => {
-                    let (site, stopping) = (self.clone(), stopping.clone());
+                    let site = self.clone();
+                    let stopping = stopping.clone();
                     connections.spawn(async move {
                         let _place = place;
                         let _ = site.connect(stream, stopping).await;
@@ -242,7 +244,8 @@ impl Site {
             (None, Some(service)) => service,
         };
         let (mut head, body) = request.into_parts();
-        let (intake, waits) = (Intake::new(body), head.headers.contains_key(EXPECT));
+        let intake = Intake::new(body);
+        let waits = head.headers.contains_key(EXPECT);
         head.extensions.insert(intake.clone());
         let mut response = match guard::screen(&head.method, &head.uri, &head.headers) {
             Ok(()) => service.call(Request::from_parts(head, intake.body())).await?,
@@ -255,8 +258,8 @@ impl Site {
         if response.status() == StatusCode::OK && response.headers().contains_key(CONTENT_RANGE) {
             *response.status_mut() = StatusCode::PARTIAL_CONTENT;
         }
-        let (operation, status) =
-            (intake.operation().unwrap_or("refused"), response.status().as_str().to_owned());
+        let operation = intake.operation().unwrap_or("refused");
+        let status = response.status().as_str().to_owned();
         metrics::counter!("surety_s3_requests_total", "operation" => operation, "status" => status)
             .increment(1);
         // hyper ends such a connection without a word, and a client would send its next request into it.

@@ -45,9 +45,11 @@ pub(crate) fn name(bucket: &str, key: &str) -> Outcome<Vec<u8>> {
 
 /// The attributes that keep a request's content type, metadata and the like.
 pub(crate) fn description(headers: &HeaderMap) -> Outcome<Attributes> {
-    let (mut attributes, mut metadata_bytes) = (Attributes::new(), 0);
+    let mut attributes = Attributes::new();
+    let mut metadata_bytes = 0;
     for (name, value) in headers {
-        let (own, mut value) = (name.as_str().strip_prefix("x-amz-meta-"), value.as_bytes().to_vec());
+        let own = name.as_str().strip_prefix("x-amz-meta-");
+        let mut value = value.as_bytes().to_vec();
         metadata_bytes += own.map_or(0, |own| own.len() + value.len());
         if name == CONTENT_ENCODING {
             // That one is of the request, and not of the object.

@@ -77,7 +77,8 @@ fn describe() {
 impl Upkeep {
     /// A read key does neither, and an append key only audits.
     pub(crate) async fn new(vault: &Vault, settings: &Settings) -> Result<Self, StartError> {
-        let (role, mut policy) = (vault.role(), PruneOptions::default());
+        let role = vault.role();
+        let mut policy = PruneOptions::default();
         let prune_interval = settings.prune_interval.filter(|_| role == Role::Owner);
         (policy.keep_last, policy.keep_within) = match settings.keep {
             (None, None) => (Some(u64::MAX), None),

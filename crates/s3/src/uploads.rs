@@ -180,18 +180,19 @@ pub(crate) fn list(view: &View, input: ListMultipartUploadsInput) -> Outcome<Lis
 }
 
 pub(crate) fn list_parts(view: &View, input: ListPartsInput) -> Outcome<ListPartsOutput> {
-    let (upload, most) =
-        (Upload::new(&input.bucket, &input.key, &input.upload_id), limit(input.max_parts, PAGE_ITEMS_MAX)?);
-    let ((_, scheme), prefix, after) =
-        (upload.open(view)?, upload.parts_prefix(), input.part_number_marker.unwrap_or(0));
+    let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
+    let most = limit(input.max_parts, PAGE_ITEMS_MAX)?;
+    let (_, scheme) = upload.open(view)?;
+    let prefix = upload.parts_prefix();
+    let after = input.part_number_marker.unwrap_or(0);
     let mut parts = Vec::new();
     for object in view
         .scan(prefix.as_bytes(), format!("{prefix}{:05}", after.clamp(0, PARTS_MAX) + 1).as_bytes())
         .take(most + 1)
     {
         let Some(file) = File::of(object?) else { continue };
-        let (digests, part_number) =
-            (file.digests(), String::from_utf8_lossy(&file.object.name[prefix.len()..]).parse().ok());
+        let digests = file.digests();
+        let part_number = String::from_utf8_lossy(&file.object.name[prefix.len()..]).parse().ok();
         let mut part = dto::Part {
             part_number,
             e_tag: digests.e_tag(),

@@ -57,12 +57,16 @@ impl Gateway {
         &self,
         mut request: S3Request<PutObjectInput>,
     ) -> Outcome<S3Response<PutObjectOutput>> {
-        let (bucket, headers, body) =
-            (request.input.bucket.clone(), request.headers.clone(), request.input.body.take());
-        let (name, attributes) = (name(&bucket, &request.input.key)?, description(&headers)?);
+        let bucket = request.input.bucket.clone();
+        let headers = request.headers.clone();
+        let body = request.input.body.take();
+        let name = name(&bucket, &request.input.key)?;
+        let attributes = description(&headers)?;
         if length(&headers)? > BUFFERED_BYTES_MAX {
             // That spares the client a long upload that would be refused at its end.
-            let (bucket, name, headers) = (bucket.clone(), name.clone(), headers.clone());
+            let bucket = bucket.clone();
+            let name = name.clone();
+            let headers = headers.clone();
             self.objects
                 .view(move |view| {
                     buckets::require(view, &bucket).and_then(|()| check_write(&headers, view, &name))
@@ -90,8 +94,8 @@ impl Gateway {
             .metadata_directive
             .as_ref()
             .is_some_and(|directive| directive.as_str().eq_ignore_ascii_case("REPLACE"));
-        let (name, replacement) =
-            (name(&input.bucket, &input.key)?, replaces.then(|| description(&headers)).transpose()?);
+        let name = name(&input.bucket, &input.key)?;
+        let replacement = replaces.then(|| description(&headers)).transpose()?;
         let wanted = input
             .checksum_algorithm
             .as_ref()
@@ -101,10 +105,8 @@ impl Gateway {
             .transact(move |transaction| {
                 buckets::hold(transaction, &input.bucket)?;
                 let file = source(transaction, &input.copy_source, &headers)?;
-                let (digests, is_newest) = (
-                    file.digests(),
-                    matches!(input.copy_source, CopySource::Bucket { version_id: None, .. }),
-                );
+                let digests = file.digests();
+                let is_newest = matches!(input.copy_source, CopySource::Bucket { version_id: None, .. });
                 if file.object.name == name && is_newest && !replaces {
                     return refuse(InvalidRequest, "a copy onto itself must replace the metadata");
                 }
@@ -164,9 +166,11 @@ impl Gateway {
         self.objects
             .transact(move |transaction| {
                 buckets::require(transaction, &bucket)?;
-                let (mut deleted, mut errors) = (Vec::new(), Vec::new());
+                let mut deleted = Vec::new();
+                let mut errors = Vec::new();
                 for listed in &delete.objects {
-                    let (key, version_id) = (Some(listed.key.clone()), listed.version_id.clone());
+                    let key = Some(listed.key.clone());
+                    let version_id = listed.version_id.clone();
                     match remove_listed(transaction, &bucket, listed) {
                         Ok(_) if delete.quiet == Some(true) => {}
                         Ok(marker) => deleted.push(DeletedObject {

@@ -41,7 +41,8 @@ pub(crate) fn shape(params: &Params, ids: &RangeTree) -> Vec<Span> {
         .map(|stride| least(stride * STRIDE_BLOCKS..(stride + 1) * STRIDE_BLOCKS))
         .collect();
     let pivot = |ranks: Range<u64>| {
-        let (first, last) = (ranks.start.div_ceil(STRIDE_BLOCKS), ranks.end / STRIDE_BLOCKS);
+        let first = ranks.start.div_ceil(STRIDE_BLOCKS);
+        let last = ranks.end / STRIDE_BLOCKS;
         if first >= last {
             return least(ranks);
         }

@@ -165,7 +165,8 @@ impl IbltTree {
         let affected: Vec<TreeNode> =
             self.leaves().filter(|leaf| leaf.covered.intersects(ids)).cloned().collect();
         for leaf in affected {
-            let (going, staying) = (leaf.covered.intersection(ids), leaf.covered.difference(ids));
+            let going = leaf.covered.intersection(ids);
+            let staying = leaf.covered.difference(ids);
             if staying.len() < going.len() && backing.unreadable(&staying).is_empty() {
                 // Reading what stays is the less work.
                 let (iblt, read) = self.table_of(backing, &staying, VerifyLevel::Manifest)?;

@@ -77,7 +77,8 @@ mod tests {
         let bytes: Vec<u8> = (0..2000u32).map(|n| (n * n / 7) as u8).collect();
         for kernel in XorKernel::available() {
             for length in 0..600 {
-                let (old, source) = (&bytes[..500], &bytes[1000 + length % 64..][..length]);
+                let old = &bytes[..500];
+                let source = &bytes[1000 + length % 64..][..length];
                 let mut target = old.to_vec();
                 kernel.xor(&mut target, source);
                 let expected = (0..500).map(|at| old[at] ^ source.get(at).unwrap_or(&0));

@@ -156,7 +156,9 @@ impl Catalog {
 
     /// The tenants that have rows in a catalog.
     pub(crate) fn tenants(db: &Db) -> Result<Vec<TenantId>, DiskError> {
-        let (rows, mut tenants, mut from) = (db.snapshot()?, Vec::new(), b"b".to_vec());
+        let rows = db.snapshot()?;
+        let mut tenants = Vec::new();
+        let mut from = b"b".to_vec();
         while let Some((key, _)) =
             rows.scan::<serde::de::IgnoredAny>(b"b").starting_at(&from).next().transpose()?
         {

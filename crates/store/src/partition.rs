@@ -112,8 +112,8 @@ impl Partition {
     pub fn copy_in(&self, bytes: &[u8]) -> Result<RangeTree, StoreError> {
         let offered: Vec<Record<'_>> = Records::new(self.params(), bytes).collect::<Result<_, _>>()?;
         self.exclusively(|_, backing| {
-            let (wanted, mut manifests) =
-                (self.wanted(&offered.iter().map(Record::id).collect()), self.catalog.manifests()?);
+            let wanted = self.wanted(&offered.iter().map(Record::id).collect());
+            let mut manifests = self.catalog.manifests()?;
             let mut records = Vec::new();
             for record in offered.into_iter().filter(|record| wanted.contains(record.id())) {
                 match manifests.confirms(record) {
@@ -200,7 +200,8 @@ impl Partition {
 
     /// What the manifests know of the held blocks of `ids`.
     pub fn hashes(&self, ids: &RangeTree) -> Result<Vec<(BlockId, [u8; 32])>, StoreError> {
-        let (mut manifests, mut hashes) = (self.catalog.manifests()?, Vec::new());
+        let mut manifests = self.catalog.manifests()?;
+        let mut hashes = Vec::new();
         for id in self.held(ids).ids() {
             hashes.extend(manifests.hash(id)?.map(|hash| (id, hash)));
         }

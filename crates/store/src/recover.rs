@@ -10,7 +10,8 @@ use crate::trees::TreeFiles;
 pub(crate) fn load(files: &mut TreeFiles<'_>) -> Result<IbltTree, DiskError> {
     files.catalog.load()?;
     let names = files.files.names()?;
-    let (mut nodes, mut covered) = (Vec::new(), RangeTree::new());
+    let mut nodes = Vec::new();
+    let mut covered = RangeTree::new();
     let ids: Vec<_> = names.iter().filter_map(|name| files.node_named(name)).collect();
     for id in ids {
         files.notes.last_node = files.notes.last_node.max(id.0);

@@ -100,7 +100,8 @@ impl Salvage {
 
     fn catalogued_heads(&self, path: &Path, visit: &mut impl FnMut(&[u8])) -> Result<usize, DiskError> {
         let db = Db::open_read_only(&*self.disk, path.to_owned(), OPTIONS)?;
-        let (rows, mut heads) = (db.snapshot()?, 0);
+        let rows = db.snapshot()?;
+        let mut heads = 0;
         for row in rows.scan::<ByteBuf>(&metadata_key(&heads_prefix(self.tenant))) {
             visit(&row?.1);
             heads += 1;

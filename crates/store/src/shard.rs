@@ -100,8 +100,8 @@ impl Shard {
     pub fn replace_catalog(&self) -> Result<(), DiskError> {
         let mut catalog = self.catalog.write();
         let path = self.dir.join(CATALOG_FILE);
-        let (draft, open) =
-            (path.with_extension("new"), || Db::open(Arc::clone(&self.disk), path.clone(), OPTIONS));
+        let draft = path.with_extension("new");
+        let open = || Db::open(Arc::clone(&self.disk), path.clone(), OPTIONS);
         let replace = |damaged: Option<&Db>| {
             self.disk.ensure_dir(&self.dir)?;
             match damaged.map(|db| db.copy_to(Arc::clone(&self.disk), &draft)) {

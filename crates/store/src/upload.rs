@@ -42,7 +42,8 @@ impl Upload {
         let file = files.disk.open(&draft, Access::Create).at("create", &draft)?;
         open.insert(batch);
         drop(open);
-        let (file, arrivals) = (RwLock::new(Some(file)), Mutex::new(Some(BTreeMap::new())));
+        let file = RwLock::new(Some(file));
+        let arrivals = Mutex::new(Some(BTreeMap::new()));
         Ok(Self { partition, batch, draft, file, arrivals })
     }
 

@@ -212,7 +212,8 @@ impl Link {
             Ok(()) | Err(FrameError::Broken(_)) => drop(send),
             Err(other) => return Err(other),
         }
-        let (mut furthest, mut watch) = (0, standstill.watch(Direction::Sent));
+        let mut furthest = 0;
+        let mut watch = standstill.watch(Direction::Sent);
         loop {
             match Header::receive(&mut *receive, silence).await?.body(&mut *receive, silence).await? {
                 (Reply::Working(blocks), _) if blocks > furthest => {

@@ -39,7 +39,8 @@ impl<'a> StallTimeout<'a> {
 
     /// `None` if it has stalled.
     pub(crate) async fn wait<T>(self, direction: Direction, future: impl Future<Output = T>) -> Option<T> {
-        let (mut future, mut watch) = (std::pin::pin!(future), self.watch(direction));
+        let mut future = std::pin::pin!(future);
+        let mut watch = self.watch(direction);
         loop {
             match timeout(self.period, &mut future).await {
                 Ok(output) => return Some(output),

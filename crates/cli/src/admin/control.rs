@@ -83,7 +83,9 @@ pub struct Import {
 }
 
 pub(super) async fn export(operator: &Operator, file: Option<&Path>, console: &mut Console) -> Outcome {
-    let (mut text, mut from, mut rows) = (format!("{HEADER} {VERSION}\n"), String::new(), 0);
+    let mut text = format!("{HEADER} {VERSION}\n");
+    let mut from = String::new();
+    let mut rows = 0;
     loop {
         let AdminReply::Rows(page) = operator.call(AdminRequest::Export(from.clone())).await? else {
             return unexpected();
@@ -131,7 +133,8 @@ fn parse(text: &str) -> Result<Rows, String> {
         }
         _ => return Err("is not an export; use what `surety admin control export` wrote".to_owned()),
     }
-    let (mut hasher, mut rows) = (blake3::Hasher::new(), Rows::new());
+    let mut hasher = blake3::Hasher::new();
+    let mut rows = Rows::new();
     hasher.update(format!("{HEADER} {VERSION}\n").as_bytes());
     while let Some([key, value]) = lines.next().as_deref() {
         if *key == "end" && *value == hasher.finalize().to_hex().as_str() && lines.next().is_none() {
@@ -156,8 +159,8 @@ impl Import {
             parse(&surety_text::decode_saved(&saved))
                 .map_err(|why| Failure::new(Exit::Failed, format!("{} {why}", path.display())))
         };
-        let (rows, mut settings) =
-            (crate::blocking(read).await?, Settings::new(self.data.unwrap_or_default()));
+        let rows = crate::blocking(read).await?;
+        let mut settings = Settings::new(self.data.unwrap_or_default());
         self.etcd_flags.apply(&mut settings.etcd)?;
         settings.replicas = self.replicas;
         let imported = rows.len() as u64;

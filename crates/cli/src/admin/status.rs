@@ -29,8 +29,8 @@ pub(super) fn show(status: &Status, console: &mut Console) -> Outcome<()> {
             "time": time(repair.time), "tenant": repair.tenant, "node": repair.node.0, "shard": repair.shard.0, "blocks": repair.blocks, "source": repair.source,
         }))),
     }));
-    let (verdict, copies) =
-        (if *healthy { "healthy" } else { "NOT healthy" }, count((*replicas).into(), "replica"));
+    let verdict = if *healthy { "healthy" } else { "NOT healthy" };
+    let copies = count((*replicas).into(), "replica");
     console.line(format!(
         "{verdict}: {}, {}, {copies} of each shard",
         count(*tenants, "tenant"),
@@ -45,13 +45,14 @@ pub(super) fn show(status: &Status, console: &mut Console) -> Outcome<()> {
     ))?;
     let numbers = |nodes: &Vec<NodeId>| Vec::from_iter(nodes.iter().map(|node| node.0));
     for shard in shards {
-        let (id, blocks, lost, scrubbed) =
-            (shard.shard.0, shard.blocks, shard.lost_blocks, shard.scrubbed_at.map(time));
-        let (on, moving_to) = (numbers(&shard.replicas), shard.moving_to.as_ref().map(numbers));
-        let (when, to) = (
-            scrubbed.as_deref().unwrap_or("not yet"),
-            moving_to.as_ref().map_or(String::new(), |to| format!(" -> {to:?}")),
-        );
+        let id = shard.shard.0;
+        let blocks = shard.blocks;
+        let lost = shard.lost_blocks;
+        let scrubbed = shard.scrubbed_at.map(time);
+        let on = numbers(&shard.replicas);
+        let moving_to = shard.moving_to.as_ref().map(numbers);
+        let when = scrubbed.as_deref().unwrap_or("not yet");
+        let to = moving_to.as_ref().map_or(String::new(), |to| format!(" -> {to:?}"));
         console.line(format!(
             "{id:>5}  {blocks:>10}  {:>10}  {lost:>6}  {when:20}  {on:?}{to}",
             size(shard.bytes)

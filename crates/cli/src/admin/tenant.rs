@@ -134,8 +134,9 @@ fn show_tenants(tenants: &[TenantInfo], console: &mut Console) -> Outcome<()> {
             (true, 0) => "ok".to_owned(),
             (true, lost) => count(*lost, "lost block"),
         };
-        let (shown, used, quota) =
-            (printable(name.as_bytes()), size(*used_bytes), quota_bytes.map_or("none".into(), size));
+        let shown = printable(name.as_bytes());
+        let used = size(*used_bytes);
+        let quota = quota_bytes.map_or("none".into(), size);
         console.line(format!("{shown:width$}  {used:>10}  {quota:>10}  {commit:>7}  {state}"))?;
         console.item("tenants", || {
             json!({

@@ -68,7 +68,8 @@ impl Inspector<'_> {
 
     /// The newest head, and its blocks.
     async fn newest(&self) -> Outcome<(Tip, SignedHead, RangeTree)> {
-        let (mut live, mut after) = (RangeTree::new(), 0);
+        let mut live = RangeTree::new();
+        let mut after = 0;
         loop {
             let Reply::Heads { tip, heads, .. } = self.call(Request::Heads(after)).await? else {
                 return unexpected();
@@ -98,8 +99,10 @@ impl Inspector<'_> {
 
     /// What the cluster holds of `ids`, after it has mended what it can.
     async fn originals(&self, ids: &RangeTree) -> Outcome<Originals> {
-        let ((tip, _, live), Subject { params, .. }) = (self.newest().await?, &self.1.vault);
-        let (seed, mut originals) = (Seed(fresh_bytes()), Originals::new());
+        let (tip, _, live) = self.newest().await?;
+        let Subject { params, .. } = &self.1.vault;
+        let seed = Seed(fresh_bytes());
+        let mut originals = Originals::new();
         let ids = ids.intersection(&live).slice(0..params.blocks_in(ORIGINALS_BYTES_MAX).into());
         for ids in Vec::from_iter(ids.pieces(params.blocks_in(EXHIBIT_BYTES_MAX))) {
             self.call(Request::Challenge(self.challenge(seed, ids.clone()))).await?;

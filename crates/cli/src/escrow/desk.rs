@@ -26,7 +26,8 @@ impl Desk {
     /// With `create`, it makes the key if there is none.
     pub(super) async fn open(home: PathBuf, create: bool) -> Outcome<Self> {
         crate::blocking(move || {
-            let (dir, path) = (home.join("escrow"), home.join(KEY_FILE));
+            let dir = home.join("escrow");
+            let path = home.join(KEY_FILE);
             if !create && !DISK.exists(&path)? {
                 let next = "run `surety escrow key`, or name the party's folder with --home";
                 return Err(Failure::new(
@@ -67,10 +68,12 @@ impl Desk {
 
     /// Keeps a copy, and then writes the file that goes to the others.
     pub(super) fn save(&self, escrow: &Escrow, path: &Path) -> Outcome<()> {
-        let (text, copy) = (escrow.to_text(), self.copy_of(escrow));
+        let text = escrow.to_text();
+        let copy = self.copy_of(escrow);
         DISK.save(&copy, text.as_bytes())?;
         if path.symlink_metadata().is_ok_and(|file| !file.is_file()) {
-            let (path, copy) = (path.display(), copy.display());
+            let path = path.display();
+            let copy = copy.display();
             return Err(Failure::new(
                 Exit::Failed,
                 format!("{path} is not a plain file; the move is signed, so send on {copy}"),

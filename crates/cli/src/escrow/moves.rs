@@ -123,7 +123,8 @@ impl Command {
 
     pub(super) async fn run(self, mut escrow: Escrow, mut context: Context<'_>) -> Outcome {
         let Context { common, desk, now, .. } = context;
-        let (key, path) = (&desk.key, self.transcript().to_owned());
+        let key = &desk.key;
+        let path = self.transcript().to_owned();
         match self {
             Self::Accept { arbiter, wallet_key, address, network, .. } => {
                 let vault =

@@ -75,7 +75,8 @@ impl Offer {
             [self.fund_by, self.until, self.timelock].map(|when| when.map(|when| when.seconds(now)));
         let deadlines = Deadlines::new(now, self.step.as_secs(), fund_by, until, timelock);
         Terms::check_figures(self.deposit, self.price, &deadlines, now)?;
-        let (tenant, arbiter) = (read_card(&self.tenant).await?, read_card(&self.arbiter).await?);
+        let tenant = read_card(&self.tenant).await?;
+        let arbiter = read_card(&self.arbiter).await?;
         let (cluster, vault) = context.check_tags(self.admin, self.vault).await?;
         let Context { console, desk, .. } = context;
         let terms = Terms {

@@ -56,7 +56,8 @@ pub(super) fn show(psbt: &Psbt, console: &mut Console) -> Outcome {
 }
 
 pub(super) fn show_transaction(transaction: &Transaction, console: &mut Console) -> Outcome {
-    let (txid, hex) = (transaction.compute_txid().to_string(), serialize_hex(transaction));
+    let txid = transaction.compute_txid().to_string();
+    let hex = serialize_hex(transaction);
     tell(format!("Broadcast this with the wallet. Its id is {txid}."));
     console.fields(json!({ "txid": txid, "transaction": hex }));
     console.line(hex).map(|()| Exit::Done)

@@ -14,10 +14,12 @@ fn coins(amount: Amount) -> String {
 
 /// With `in_full`, the evidence is checked, and people see the terms and the entries too.
 pub(super) fn show(escrow: &Escrow, now: u64, in_full: bool, console: &mut Console) -> Outcome {
-    let (terms, Status { stage, lock, outpoint, owed, payments, entries }) =
-        (escrow.terms(), escrow.status(now, !in_full));
-    let (Stage { name, account, turn, by, from }, deadlines) = (stage, terms.deadlines);
-    let (id, (descriptor, address)) = (HEXLOWER.encode(&escrow.id().0[..16]), lock.unzip());
+    let terms = escrow.terms();
+    let Status { stage, lock, outpoint, owed, payments, entries } = escrow.status(now, !in_full);
+    let Stage { name, account, turn, by, from } = stage;
+    let deadlines = terms.deadlines;
+    let id = HEXLOWER.encode(&escrow.id().0[..16]);
+    let (descriptor, address) = lock.unzip();
     let cover = if terms.cover == Cover::Term { "term" } else { "challenge" };
     let parties = [Party::Provider, Party::Tenant, Party::Arbiter]
         .map(|party| (party.to_string(), terms.card(party).signer.to_string()));
@@ -38,7 +40,8 @@ pub(super) fn show(escrow: &Escrow, now: u64, in_full: bool, console: &mut Conso
     let mut lines = Vec::new();
     if in_full {
         let step = humantime::format_duration(std::time::Duration::from_secs(deadlines.step_seconds));
-        let (until, timelock) = (time(deadlines.until), time(deadlines.timelock));
+        let until = time(deadlines.until);
+        let timelock = time(deadlines.timelock);
         lines.push(("contract", format!("{id}, for one {cover}, from commit {} on", terms.vault.tip.number)));
         lines.push((
             "terms",

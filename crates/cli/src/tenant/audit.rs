@@ -66,10 +66,12 @@ impl Audit {
             .map_or(Ok(()), |(draft, receipt)| draft.finish(receipt))
             .and(exported);
         let found = &report.findings;
-        let (by_server, by_client, lost) =
-            (found.mended_by_server.len(), found.mended_by_client.len(), found.lost.len());
+        let by_server = found.mended_by_server.len();
+        let by_client = found.mended_by_client.len();
+        let lost = found.lost.len();
         let is_whole = matches!(report.status, AuditStatus::Intact | AuditStatus::Repaired);
-        let (status, exit) = (report.status.to_string(), if is_whole { Exit::Done } else { Exit::Damaged });
+        let status = report.status.to_string();
+        let exit = if is_whole { Exit::Done } else { Exit::Damaged };
         let lost_ranges =
             Vec::from_iter(found.lost.ranges().map(|range| (range.first().to_string(), range.len())));
         console.fields(json!({
@@ -82,7 +84,8 @@ impl Audit {
         let repairs =
             format!("; {by_server} mended by the server, {by_client} mended by this device, {lost} lost");
         let repairs = if report.status == AuditStatus::Intact { "" } else { &repairs };
-        let (blocks, bytes) = (count(found.blocks_checked, "block"), size(found.bytes_checked));
+        let blocks = count(found.blocks_checked, "block");
+        let bytes = size(found.bytes_checked);
         console.line(format!(
             "{status}: checked {blocks} of commit {}, {bytes} proved{repairs}",
             report.commit

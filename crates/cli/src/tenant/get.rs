@@ -39,7 +39,8 @@ pub struct Get {
 
 impl Get {
     pub(super) async fn run(self, Context { vault, console, progress }: Context<'_>) -> Outcome {
-        let (name, mut options) = (self.name.as_bytes(), GetOptions::default());
+        let name = self.name.as_bytes();
+        let mut options = GetOptions::default();
         (options.at, options.offset, options.length, options.overwrite) =
             (self.at, self.offset, self.length, self.overwrite);
         let report = if self.dest == Path::new("-") {

@@ -67,7 +67,9 @@ impl Rm {
 impl Revert {
     pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
         let EditReport { commit, changes, .. } = vault.revert(name_or_all(&self.name), self.commit).await?;
-        let (added, changed, removed) = (changes.added, changes.changed, changes.removed);
+        let added = changes.added;
+        let changed = changes.changed;
+        let removed = changes.removed;
         console.fields(json!({ "commit": commit, "added": added, "changed": changed, "removed": removed }));
         console.line(format!(
             "commit {commit}: back at commit {}; {added} added, {changed} changed, {removed} removed",
@@ -107,8 +109,9 @@ impl Prune {
             "commit": commit, "dry_run": self.dry_run, "versions_kept": versions_kept, "versions_dropped": versions_dropped,
             "blocks_dropped": blocks_dropped, "bytes_repacked": repacked_bytes, "bytes_freed": freed_bytes,
         }));
-        let (dropped, repacked, freed) =
-            (count(versions_dropped, "version"), size(repacked_bytes), size(freed_bytes));
+        let dropped = count(versions_dropped, "version");
+        let repacked = size(repacked_bytes);
+        let freed = size(freed_bytes);
         console.line(match self.dry_run {
             true => format!("dry run: would drop {dropped} and keep {versions_kept}, repack {repacked}, and free up to {freed}"),
             false => format!("commit {commit}: dropped {dropped} and kept {versions_kept}, repacked {repacked}, freed {freed}"),

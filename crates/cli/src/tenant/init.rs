@@ -58,8 +58,8 @@ impl Init {
 }
 
 pub fn report(vault: &Vault, home: &Path, console: &mut Console) -> Outcome {
-    let (role, shown) =
-        (vault.role().to_string(), surety_text::printable(home.as_os_str().as_encoded_bytes()));
+    let role = vault.role().to_string();
+    let shown = surety_text::printable(home.as_os_str().as_encoded_bytes());
     console.fields(json!({ "home": home.to_string_lossy(), "role": role }));
     console.line(format!("the vault is ready in {shown}, with the role {role}")).map(|()| Exit::Done)
 }

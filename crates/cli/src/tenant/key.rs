@@ -133,7 +133,9 @@ impl Command {
             Self::List => {
                 console.line(format!("{:16}  {:6}  {:20}  STATE", "KEY", "ROLE", "ADDED"))?;
                 for info in vault.keys().await? {
-                    let (key, role, added) = (&info.key, info.role.to_string(), time(info.added));
+                    let key = &info.key;
+                    let role = info.role.to_string();
+                    let added = time(info.added);
                     let is_own = *key == vault.key_name();
                     let state = if info.revoked {
                         "revoked"

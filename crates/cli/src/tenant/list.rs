@@ -87,9 +87,12 @@ impl Log {
                 Action::Repack => "repack",
                 _ => "other",
             };
-            let (number, time, key) = (commit.number, time(commit.time), &commit.key);
-            let (added, changed, removed) =
-                (commit.changes.added, commit.changes.changed, commit.changes.removed);
+            let number = commit.number;
+            let time = time(commit.time);
+            let key = &commit.key;
+            let added = commit.changes.added;
+            let changed = commit.changes.changed;
+            let removed = commit.changes.removed;
             let name =
                 if commit.name.is_empty() { String::new() } else { format!(" {}", printable(&commit.name)) };
             let is_upkeep = matches!(commit.action, Action::Prune | Action::Heal | Action::Repack);

@@ -47,7 +47,8 @@ pub struct Splice {
 
 impl Put {
     pub(super) async fn run(self, Context { vault, console, progress }: Context<'_>) -> Outcome {
-        let (name, mut options) = (self.name.as_bytes(), PutOptions::default());
+        let name = self.name.as_bytes();
+        let mut options = PutOptions::default();
         options.batch_bytes = self.batch_size;
         for path in &self.exclude_file {
             options.excludes.extend(parse::text_file(path)?.lines().map(|line| line.trim_start().to_owned()));
@@ -88,7 +89,9 @@ impl Splice {
 
 fn show(report: &PutReport, console: &mut Console) -> Outcome {
     let PutReport { commit, changes, files, bytes, files_read, stored_bytes, not_removed, .. } = *report;
-    let (added, changed, removed) = (changes.added, changes.changed, changes.removed);
+    let added = changes.added;
+    let changed = changes.changed;
+    let removed = changes.removed;
     console.fields(json!({
         "commit": commit, "files": files, "bytes": bytes, "files_read": files_read, "bytes_stored": stored_bytes,
         "added": added, "changed": changed, "removed": removed,
@@ -100,7 +103,9 @@ fn show(report: &PutReport, console: &mut Console) -> Outcome {
         ));
     }
     let exit = report_problems(&report.problems, console);
-    let (files, bytes, stored) = (count(files, "file"), size(bytes), size(stored_bytes));
+    let files = count(files, "file");
+    let bytes = size(bytes);
+    let stored = size(stored_bytes);
     console.line(format!("commit {commit}: {files}, {bytes}; {added} added, {changed} changed, {removed} removed; {stored} uploaded"))?;
     Ok(exit)
 }

@@ -35,8 +35,8 @@ impl Textfile {
 
 /// The label `vault` is the file's name, so that several files can share a folder.
 fn render(path: &Path, report: Option<&AuditReport>, took: Duration) -> String {
-    let (recorder, vault) =
-        (PrometheusBuilder::new().build_recorder(), path.file_stem().unwrap_or_default().to_string_lossy());
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let vault = path.file_stem().unwrap_or_default().to_string_lossy();
     let set = |name: &'static str, help: &'static str, more: &[(&'static str, &str)], value: f64| {
         let labels = [("vault", &*vault)].into_iter().chain(more.iter().copied());
         describe_gauge!(name, help);

@@ -92,10 +92,8 @@ impl Challenger {
         if self.keyring.public_checker().is_none() || ids.len() <= u64::from(CHALLENGE_BLOCKS_MAX) {
             return self.ask_once(ids.clone(), question, &working);
         }
-        let (mut jobs, mut whole) = (
-            Ordered::new(self, cores().min(PIECES_IN_FLIGHT_MAX)),
-            Asked { holds: true, ..Asked::default() },
-        );
+        let mut jobs = Ordered::new(self, cores().min(PIECES_IN_FLIGHT_MAX));
+        let mut whole = Asked { holds: true, ..Asked::default() };
         for piece in ids.pieces(CHALLENGE_BLOCKS_MAX) {
             let bytes = piece.len() * block_bytes;
             let job = move |challenger: &Challenger| {
@@ -110,8 +108,8 @@ impl Challenger {
     }
 
     fn ask_once(&self, ids: RangeTree, question: Question, working: &(dyn Fn(u64) + Sync)) -> Result<Asked> {
-        let (Question { seed, repair, summaries, under, copy }, checker) =
-            (question, self.keyring.public_checker());
+        let Question { seed, repair, summaries, under, copy } = question;
+        let checker = self.keyring.public_checker();
         let public_tag_bytes = checker.map(Checker::tag_bytes);
         // A home that cannot count its audits leaves the choice of replicas to the seed.
         let turn = Some(self.home.seen()?.audits).filter(|_| self.home.is_seen_saved());

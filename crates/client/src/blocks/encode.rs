@@ -48,15 +48,20 @@ impl BlockStore {
         leases: &Leases,
         upkeep: bool,
     ) -> Result<Level> {
-        let (salt, shape) = (Salt(surety_env::fresh_bytes()), policy.shape(&data));
+        let salt = Salt(surety_env::fresh_bytes());
+        let shape = policy.shape(&data);
         let stripes = Arc::new(Stripes::new(&self.keyring.cipher()?.stripes, salt, shape));
         let slots: Arc<[Slot]> =
             data.ids().map(|id| stash.slot(id)).collect::<Option<_>>().ok_or_else(unfit)?;
 
-        let (coders, shelf) = (cores().min(CODERS_MAX).min(shape.stripes), Stash::default());
-        let (mut jobs, mut coded) = (Ordered::new(self, coders), Vec::new());
+        let coders = cores().min(CODERS_MAX).min(shape.stripes);
+        let shelf = Stash::default();
+        let mut jobs = Ordered::new(self, coders);
+        let mut coded = Vec::new();
         for first in 0..coders {
-            let (stripes, slots, shelf) = (Arc::clone(&stripes), Arc::clone(&slots), shelf.clone());
+            let stripes = Arc::clone(&stripes);
+            let slots = Arc::clone(&slots);
+            let shelf = shelf.clone();
             let share = first * shape.stripes / coders..(first + 1) * shape.stripes / coders;
             jobs.push(move |store| store.encode_stripes(&stripes, share, &slots, &shelf))?;
         }

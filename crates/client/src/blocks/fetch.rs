@@ -49,10 +49,13 @@ impl BlockStore {
         tags: Option<&AuditKey>,
         plain: &mut Plain,
     ) -> Result<()> {
-        let (cipher, mut start, mut places) = (self.keyring.cipher()?, 0, Vec::new());
+        let cipher = self.keyring.cipher()?;
+        let mut start = 0;
+        let mut places = Vec::new();
         let mut key: Option<(BatchId, Key)> = None;
         while let Ok(record) = Record::parse(&self.keyring.params, &records[start..]) {
-            let (id, end) = (record.id(), start + record.bytes().len());
+            let id = record.id();
+            let end = start + record.bytes().len();
             let is_wanted = wanted.contains(id)
                 && tags.is_none_or(|tags| tags.verify(id, record.payload(), record.tag()));
             key.take_if(|(batch, _)| *batch != id.batch);

@@ -38,7 +38,8 @@ impl Leases {
 
     fn renewed_every(remote: &Arc<Remote>, period: Duration) -> Self {
         let open = Arc::<Mutex<BTreeMap<BatchId, bool>>>::default();
-        let (link, batches) = (remote.link.clone(), Arc::clone(&open));
+        let link = remote.link.clone();
+        let batches = Arc::clone(&open);
         let renewal = surety_env::spawn(async move {
             loop {
                 tokio::time::sleep(period).await;
@@ -79,7 +80,8 @@ impl Leases {
     }
 
     fn abandon_batches(&self) -> Option<impl Future<Output = ()> + use<>> {
-        let (open, link) = (std::mem::take(&mut *self.open.lock()), self.remote.link.clone());
+        let open = std::mem::take(&mut *self.open.lock());
+        let link = self.remote.link.clone();
         let batches = Vec::from_iter(open.into_iter().filter(|(_, spared)| !spared).map(|(id, _)| id));
         (!batches.is_empty()).then_some(async move {
             for part in batches.chunks(BATCHES_MAX) {

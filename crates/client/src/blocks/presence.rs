@@ -33,7 +33,8 @@ pub(crate) struct Presence {
 
 impl Presence {
     pub(crate) fn new(chain: Arc<Chain>, welcome: &Welcome) -> Self {
-        let (lost, unreachable) = (welcome.lost.clone(), welcome.unreachable.clone());
+        let lost = welcome.lost.clone();
+        let unreachable = welcome.unreachable.clone();
         Self { chain, known: Mutex::new(Known { asked: BTreeSet::new(), lost, unreachable }) }
     }
 

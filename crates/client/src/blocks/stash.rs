@@ -137,7 +137,8 @@ impl Stash {
         ids: &RangeTree,
         read: impl Fn(&BlockStore, &RangeTree) -> Result<Plain> + Clone + Send + 'static,
     ) -> Result<RangeTree> {
-        let (wanted, mut reads) = (ids.difference(&self.ids()), Ordered::new(store, READS_IN_FLIGHT));
+        let wanted = ids.difference(&self.ids());
+        let mut reads = Ordered::new(store, READS_IN_FLIGHT);
         for piece in wanted.pieces(store.keyring.params.blocks_in(READ_BYTES)) {
             let stash = self.clone();
             let read = read.clone();

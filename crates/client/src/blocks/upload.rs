@@ -192,9 +192,10 @@ impl<'a> Uploader<'a> {
 
     /// Appends bytes, going on to a new batch when one is full.
     pub(crate) fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
-        let (params, sizes) = (self.store.keyring.params, self.store.keyring.sizes);
-        let (plain, segment_bytes) =
-            (sizes.plain_bytes, params.blocks_in(SEGMENT_BYTES) as usize * params.block_bytes());
+        let params = self.store.keyring.params;
+        let sizes = self.store.keyring.sizes;
+        let plain = sizes.plain_bytes;
+        let segment_bytes = params.blocks_in(SEGMENT_BYTES) as usize * params.block_bytes();
         while !bytes.is_empty() {
             if self.room() == 0 {
                 self.end_batch()?;
@@ -230,7 +231,8 @@ impl<'a> Uploader<'a> {
             self.segment.0.extend(std::iter::repeat_n(0, self.store.keyring.sizes.back_bytes));
         }
         let mut writes = std::mem::replace(&mut self.writes, window(self.store));
-        let (last, mut hashes) = (self.job(batch, true), std::mem::take(&mut self.hashes));
+        let last = self.job(batch, true);
+        let mut hashes = std::mem::take(&mut self.hashes);
         let blocks = batch.blocks(0..std::mem::take(&mut self.segment.1));
         self.sealed.extend(self.seals.push(move |store| {
             while let Some(more) = writes.pop()? {
@@ -269,14 +271,16 @@ impl<'a> Uploader<'a> {
 
     /// The job that sends the current segment. With public tags, it gives the records' hashes.
     fn job(&mut self, batch: BatchId, seal: bool) -> impl FnOnce(&BlockStore) -> Result<Vec<Digest>> + use<> {
-        let (params, cells) = (self.store.keyring.params, Arc::clone(&self.cells));
+        let params = self.store.keyring.params;
+        let cells = Arc::clone(&self.cells);
         let clocks = self.clocks;
         let (mut records, first) = std::mem::take(&mut self.segment);
         let end = first + records.len().div_ceil(params.block_bytes()) as u32;
         self.segment.1 = end;
         let stash = self.guard.as_ref().map(|guard| guard.pending_parity.stash.clone());
         move |store| {
-            let (key, mut hashes) = (store.keyring.cipher()?.batch_key(batch), Vec::new());
+            let key = store.keyring.cipher()?.batch_key(batch);
+            let mut hashes = Vec::new();
             stash.map(|stash| stash.put_records(store, batch.block(first), &records)).transpose()?;
             for (index, bytes) in (first..).zip(records.chunks_mut(params.block_bytes())) {
                 let record = key.seal(&store.keyring, batch.block(index), bytes)?;

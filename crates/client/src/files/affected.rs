@@ -35,7 +35,8 @@ pub(super) fn commit_addresses(session: &Session, index: &Index) -> Result<Vec<A
 }
 
 pub(super) fn blocks_of(session: &Session, index: &Index, scope: &[u8]) -> Result<RangeTree> {
-    let (mut ids, mut survey) = (RangeTree::new(), Survey::new(index));
+    let mut ids = RangeTree::new();
+    let mut survey = Survey::new(index);
     if index.versions(scope).next().is_none() {
         index.completeness(scope, index.tip())?;
     }
@@ -64,9 +65,10 @@ pub(super) fn affected(
     findings: &Findings,
     needed: &mut RangeTree,
 ) -> Result<Vec<AffectedFile>> {
-    let (sizes, mended) =
-        (session.keyring.sizes, findings.mended_by_server.union(&findings.mended_by_client));
-    let (mut files, mut survey) = (Vec::new(), Survey::new(index));
+    let sizes = session.keyring.sizes;
+    let mended = findings.mended_by_server.union(&findings.mended_by_client);
+    let mut files = Vec::new();
+    let mut survey = Survey::new(index);
     for row in index.versions(scope) {
         check_cancelled()?;
         let (name, version) = row?;

@@ -128,7 +128,8 @@ pub(crate) fn audit(session: &Session, options: &AuditOptions) -> Result<AuditRe
     let mut samples = 1..SAMPLES_MAX;
     for _ in 0..TRIES_MAX {
         let challenged = challenged(session, &scope, options)?;
-        let (tip, ids) = (challenged.chain.tip, &challenged.ids);
+        let tip = challenged.chain.tip;
+        let ids = &challenged.ids;
         let pruned_since = |chain: &Chain| chain.checkpoint > tip.number;
         let is_overtaken = |chain: Chain| pruned_since(&chain) || !ids.is_subset(&chain.live);
         let (findings, draft) =
@@ -153,7 +154,8 @@ pub(crate) fn audit(session: &Session, options: &AuditOptions) -> Result<AuditRe
             (_, None) => {}
         }
         // A prune may have moved the name's chunks, and then the audit has passed over them.
-        let (mut report, chain) = (report?, session.heads.cached_chain());
+        let mut report = report?;
+        let chain = session.heads.cached_chain();
         // Blocks that a merge has replaced are excused, so the sample says nothing of their levels.
         if !ids.is_subset(&chain.live) && report.retrievability.take().is_some() {
             if report.status == AuditStatus::Intact && samples.next().is_some() {
@@ -198,7 +200,8 @@ fn widen(
     repair: bool,
     findings: &mut Findings,
 ) -> Result<RangeTree> {
-    let (damaged, mut rest) = (findings.damaged(), RangeTree::new());
+    let damaged = findings.damaged();
+    let mut rest = RangeTree::new();
     if challenged.shown.is_some() {
         challenged.chain.levels.holding(&damaged).for_each(|level| rest.add(&level.blocks()));
         rest.subtract(&challenged.ids);
@@ -251,7 +254,8 @@ fn report(
         false => Vec::new(),
     };
 
-    let (mut files, mut unreadable_commits) = (Vec::new(), Vec::new());
+    let mut files = Vec::new();
+    let mut unreadable_commits = Vec::new();
     if let Some(index) = index {
         let mut needed = index.loose_blocks()?.union(&index.chain.levels.overhead());
         addresses.iter().for_each(|address| needed.add(&address.blocks()));

@@ -150,8 +150,9 @@ pub(crate) struct Committed {
 
 impl Change {
     pub(crate) fn new(session: &Session, basis: &Index) -> Self {
-        let (uploaded, resumed, table) =
-            (RangeTree::new(), RangeTree::new(), Iblt::new(&session.keyring.params));
+        let uploaded = RangeTree::new();
+        let resumed = RangeTree::new();
+        let table = Iblt::new(&session.keyring.params);
         Self {
             listing: Spool::new(&session.home.temp_dir()),
             basis: basis.clone(),
@@ -200,7 +201,8 @@ impl Change {
             leases,
             matches!(intent.action, Action::Remove | Action::Revert),
         );
-        let (mut index, ids) = (self.basis.clone(), self.uploaded.union(&self.resumed));
+        let mut index = self.basis.clone();
+        let ids = self.uploaded.union(&self.resumed);
         let committed = loop {
             (intent.precondition)(&index)?;
             let (body, committed) = self.difference(session, &index, intent)?;

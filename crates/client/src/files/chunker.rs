@@ -54,9 +54,11 @@ impl<'a> Chunker<'a> {
 
     /// The next chunk, if more bytes could not change it, or if none will come.
     pub(crate) fn cut(&mut self, at_end: bool) -> Option<Bytes> {
-        let ((strict, loose), [gear, shifted]) =
-            (select_masks(CHUNK_BYTES_NORMAL, Normalization::Level2), &self.cipher.gear);
-        let (min, average, max) = (CHUNK_BYTES_MIN, CHUNK_BYTES_NORMAL, CHUNK_BYTES_MAX);
+        let (strict, loose) = select_masks(CHUNK_BYTES_NORMAL, Normalization::Level2);
+        let [gear, shifted] = &self.cipher.gear;
+        let min = CHUNK_BYTES_MIN;
+        let average = CHUNK_BYTES_NORMAL;
+        let max = CHUNK_BYTES_MAX;
         let (_, length) =
             cut_gear(&self.rest, min, average, max, strict, loose, strict << 1, loose << 1, gear, shifted);
         (length > 0 && (at_end || length < self.rest.len())).then(|| self.rest.split_to(length))
@@ -100,7 +102,8 @@ mod tests {
         blake3::Hasher::new().finalize_xof().fill(&mut data[..6 << 20]);
         let cuts = |secret: u8, step: usize| {
             let cipher = Cipher::new(&[secret; 32]);
-            let (mut chunker, mut chunks) = (Chunker::new(&cipher), Vec::new());
+            let mut chunker = Chunker::new(&cipher);
+            let mut chunks = Vec::new();
             for piece in data.chunks(step) {
                 chunker.push(piece);
                 chunks.extend(std::iter::from_fn(|| chunker.cut(false)));

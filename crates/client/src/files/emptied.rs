@@ -24,7 +24,8 @@ pub(super) fn last_with_content(index: &Index, name: &[u8], at: u64) -> Result<O
     }
     // The newest commit that took content away, and whether it did so by removing a name.
     let mut emptying: Option<(u64, bool)> = None;
-    let (mut commits, mut newer) = (std::collections::BTreeSet::new(), (Vec::new(), None));
+    let mut commits = std::collections::BTreeSet::new();
+    let mut newer = (Vec::new(), None);
     for row in index.versions(name) {
         let (inner, version) = row?;
         if version.commit > at {

@@ -66,7 +66,9 @@ fn from_top(pattern: &str, source: &Path, spellings: &[String]) -> String {
 
 impl Excludes {
     pub(crate) fn new(patterns: &[String], source: &Path) -> Result<Self> {
-        let (spellings, mut lines, mut unmatched) = (spellings(source), Vec::new(), Vec::new());
+        let spellings = spellings(source);
+        let mut lines = Vec::new();
+        let mut unmatched = Vec::new();
         for given in patterns.iter().filter(|given| !given.starts_with('#')) {
             if let Some(pattern) = given.strip_prefix('!') {
                 lines.push(format!("!{}", from_top(pattern, source, &spellings)));

@@ -161,7 +161,9 @@ pub(crate) fn get_path(
         .fold(0, |sum: u64, bytes| sum.saturating_add(*bytes));
     session.progress.set(0, part.as_ref().map_or(total, |part| part.end - part.start));
 
-    let (mut reader, mut groups, mut doubted) = (Reader::new(session, &index), HashSet::new(), Vec::new());
+    let mut reader = Reader::new(session, &index);
+    let mut groups = HashSet::new();
+    let mut doubted = Vec::new();
     let mut superseded = Superseded::default();
     let mut deliver = |step: Step, chunk: Option<Bytes>| {
         session.progress.advance(match &step {
@@ -223,7 +225,8 @@ impl Superseded {
             .find(|(file, commit, _)| is_under(&found.name, file) && found.commit < *commit);
         if let Some((file, commit, is_told)) = above {
             if !std::mem::replace(is_told, true) {
-                let (file, before) = (shown(file), *commit - 1);
+                let file = shown(file);
+                let before = *commit - 1;
                 tracing::warn!(
                     "{file} is no folder any more; for what was in it, get it with `--at {before}` or earlier"
                 );

@@ -175,7 +175,8 @@ pub(crate) fn list(session: &Session, scope: &[u8], options: &ListOptions) -> Re
     let commit = index.commit(options.at)?;
     let completeness = index.completeness(scope, commit)?;
     let depth = scope.len() + usize::from(!scope.is_empty());
-    let (mut items, mut names) = (Vec::new(), index.view(scope, &options.from, commit));
+    let mut items = Vec::new();
+    let mut names = index.view(scope, &options.from, commit);
     while let Some(seen) = names.next().transpose()? {
         check_cancelled()?;
         if items.len() >= options.limit.max(1) {

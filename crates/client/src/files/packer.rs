@@ -152,10 +152,12 @@ impl<'a> Packer<'a> {
     }
 
     fn dispatch(&mut self) -> Result<()> {
-        let (pieces, index, presence) =
-            (std::mem::take(&mut self.job).0, self.index.clone(), Arc::clone(&self.presence));
+        let pieces = std::mem::take(&mut self.job).0;
+        let index = self.index.clone();
+        let presence = Arc::clone(&self.presence);
         let done = self.jobs.push(move |session| {
-            let (cipher, mut compressor) = (session.keyring.cipher()?, None);
+            let cipher = session.keyring.cipher()?;
+            let mut compressor = None;
             let name = |piece: Piece| {
                 let Piece::Chunk(chunk) = piece else { return Ok(piece) };
                 let link = Link { hash: cipher.name(&chunk), bytes: chunk.len() as u64 };

@@ -42,7 +42,9 @@ impl RangeProof {
     pub fn verify(&self, root: &Root, offset: u64, bytes: &[u8]) -> Result<()> {
         let rejected =
             || ErrorKind::Rejected.because("the proof does not show these bytes at this place of this file");
-        let (mut chunks, mut rest, mut offset) = (self.0.chunks.iter(), bytes, offset);
+        let mut chunks = self.0.chunks.iter();
+        let mut rest = bytes;
+        let mut offset = offset;
         for (start, leaf) in self.0.list.verify(&root.0)? {
             let chunk = if leaf.is_hole() { None } else { Some(chunks.next().ok_or_else(rejected)?) };
             if rest.is_empty() || !(start..start + leaf.bytes).contains(&offset) {

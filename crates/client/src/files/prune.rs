@@ -146,10 +146,8 @@ pub(crate) fn prune(session: &Session, options: &PruneOptions) -> Result<PruneRe
         return ErrorKind::Invalid
             .fail("say what to keep: --keep-last N, with N at least 1, or --keep-within DURATION");
     }
-    let (_turn, options) = (
-        session.writing.lock(),
-        &PruneOptions { name: resolve(session, &options.name, super::scope)?, ..options.clone() },
-    );
+    let _turn = session.writing.lock();
+    let options = &PruneOptions { name: resolve(session, &options.name, super::scope)?, ..options.clone() };
     let index = session.indexer.catch_up()?;
     if index.versions(&options.name).next().is_none() && index.thinned(&options.name).next().is_none() {
         index.completeness(&options.name, index.tip())?;
@@ -281,12 +279,14 @@ struct Checkpoint<'a> {
 impl Checkpoint<'_> {
     /// Returns `None` if another commit came first.
     fn attempt(&mut self, index: &Index) -> Result<Option<PruneReport>> {
-        let (session, now) = (self.session, self.welcome.time.min(unix_seconds()));
+        let session = self.session;
+        let now = self.welcome.time.min(unix_seconds());
         let rules = Rules { options: self.options, now, times: &self.record.times.latest(now) };
         if self.options.is_guarded() {
             self.survivors.prove(session, index, rules)?;
         }
-        let (mut body, scratch) = (Spool::new(&session.home.temp_dir()), scratch(&session.home)?);
+        let mut body = Spool::new(&session.home.temp_dir());
+        let scratch = scratch(&session.home)?;
         let mut report = scratch.write(|marks| {
             Selection::new(index, rules, marks, &mut body).run(session, &self.record, &self.survivors)
         })?;

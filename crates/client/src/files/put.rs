@@ -172,9 +172,10 @@ pub(super) fn store(
     session.keyring.require(&[Role::Append], "store files")?;
     let turn = session.writing.lock();
     session.progress.set(0, 0);
-    let (index, welcome) = (session.indexer.catch_up()?, session.remote.welcome()?);
-    let (leases, mut report) =
-        (crate::blocks::lease::Leases::start(&session.remote, &welcome), PutReport::default());
+    let index = session.indexer.catch_up()?;
+    let welcome = session.remote.welcome()?;
+    let leases = crate::blocks::lease::Leases::start(&session.remote, &welcome);
+    let mut report = PutReport::default();
     warn_of_skew(welcome.time);
     let work = || {
         let mut packer = Packer::new(session, &leases, index, &welcome, batch_bytes)?.resumable()?;

@@ -106,7 +106,8 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
                 }
                 other => other?,
             };
-            let (from, to) = (range.start.saturating_sub(start), bytes.min(range.end - start));
+            let from = range.start.saturating_sub(start);
+            let to = bytes.min(range.end - start);
             if link.is_hole() {
                 self.push(tag(Part::Hole(to - from)), None, deliver)?;
             } else {
@@ -125,12 +126,14 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
     }
 
     fn dispatch(&mut self, deliver: Deliver<'_, T>) -> Result<()> {
-        let (items, blocks, checkpoint) =
-            (std::mem::take(&mut self.items), std::mem::take(&mut self.blocks), self.index.chain.checkpoint);
+        let items = std::mem::take(&mut self.items);
+        let blocks = std::mem::take(&mut self.blocks);
+        let checkpoint = self.index.chain.checkpoint;
         self.bytes = 0;
         let done = self.jobs.push(move |session| {
             let plain = session.store.fetch(&blocks)?;
-            let (mut chunks, mut failed) = (Vec::new(), Vec::new());
+            let mut chunks = Vec::new();
+            let mut failed = Vec::new();
             for (tag, purpose) in items {
                 let chunk = purpose.and_then(|(hash, location)| unpack(session, &hash, &location?, &plain));
                 failed.extend(purpose.filter(|_| chunk.is_none()).map(|(hash, _)| (chunks.len(), hash)));
@@ -152,8 +155,8 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
 
 /// The chunk at `location`, if its blocks are in `plain` and it is the one named `hash`.
 pub(super) fn unpack(session: &Session, hash: &Hash, location: &Location, plain: &Plain) -> Option<Bytes> {
-    let (mut skip, mut wanted) =
-        (location.offset as usize % session.keyring.sizes.plain_bytes, location.stored_bytes as usize);
+    let mut skip = location.offset as usize % session.keyring.sizes.plain_bytes;
+    let mut wanted = location.stored_bytes as usize;
     let mut stored = Vec::with_capacity(wanted);
     for id in location.blocks(session.keyring.sizes).ids() {
         let part = plain.get(&id)?.get(std::mem::take(&mut skip)..)?;
@@ -224,7 +227,8 @@ pub(crate) fn stream(
     sink: &mut dyn FnMut(Bytes) -> Result<()>,
 ) -> Result<()> {
     static ZEROS: [u8; 1 << 18] = [0; 1 << 18];
-    let (mut reader, mut offset) = (Reader::new(session, index), range.start);
+    let mut reader = Reader::new(session, index);
+    let mut offset = range.start;
     let damaged = |offset| {
         ErrorKind::Damaged.because(format!(
             "it is damaged from byte {offset} on; run {}, and put the original again if there is one",

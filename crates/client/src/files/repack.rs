@@ -45,9 +45,11 @@ impl<'a> Packing<'a> {
         lost: &RangeTree,
         repack: bool,
     ) -> Result<Self> {
-        let (sizes, marks) = (session.keyring.sizes, scratch.snapshot()?);
-        let (mut needed, mut used, mut pinned) =
-            (RangeTree::new(), BTreeMap::<BatchId, u64>::new(), BTreeSet::new());
+        let sizes = session.keyring.sizes;
+        let marks = scratch.snapshot()?;
+        let mut needed = RangeTree::new();
+        let mut used = BTreeMap::<BatchId, u64>::new();
+        let mut pinned = BTreeSet::new();
         scratch.write(|writer| {
             for row in marks.scan::<Hash>(CHUNKS) {
                 check_cancelled()?;
@@ -107,16 +109,20 @@ impl<'a> Packing<'a> {
         leases: &Leases,
         body: &mut Spool<IndexOp>,
     ) -> Result<(RangeTree, PendingParity)> {
-        let (session, mut live, rows) = (self.session, self.staying(), self.scratch.snapshot()?);
+        let session = self.session;
+        let mut live = self.staying();
+        let rows = self.scratch.snapshot()?;
         let policy = session.store.policy(&self.index.chain.levels);
         let mut uploader = Uploader::new(&session.store, leases, false, u64::MAX)?.guarded(policy).padded();
-        let (mut reader, mut compressor) = (Reader::new(session, self.index), None);
+        let mut reader = Reader::new(session, self.index);
+        let mut compressor = None;
         let mut deliver = |(hash, place): (Hash, Place), chunk: Option<bytes::Bytes>| {
             let Some(chunk) = chunk else {
                 live.insert(place.location.blocks(session.keyring.sizes));
                 return body.push(&IndexOp::KeptChunk(hash, place));
             };
-            let (bytes, stored) = (chunk.len() as u32, compress(&mut compressor, chunk));
+            let bytes = chunk.len() as u32;
+            let stored = compress(&mut compressor, chunk);
             if stored.len() > uploader.room() {
                 uploader.end_batch()?;
             }

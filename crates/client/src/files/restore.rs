@@ -195,7 +195,8 @@ impl Restorer {
             self.apply(name, Target::Link(draft.dir.as_fd(), &draft.name), &entry)?;
             return draft.place(&part, self.destination.overwrite);
         }
-        let (file, written) = (draft.create_file()?, Written { draft, part, entry, bytes: 0 });
+        let file = draft.create_file()?;
+        let written = Written { draft, part, entry, bytes: 0 };
         self.writing = Some(Writing { name: name.to_vec(), file, written, data_end: 0, writeback_end: 0 });
         Ok(())
     }

@@ -115,7 +115,8 @@ impl<'a> Retention<'a> {
             if let Some(at) = current.filter(|at| *at >= kept && versions[*at].entry.is_some()) {
                 kept = at + 1;
                 if !std::mem::replace(&mut emptied.is_reported, true) {
-                    let (name, commit) = (emptied.name.clone(), emptied.commit);
+                    let name = emptied.name.clone();
+                    let commit = emptied.commit;
                     self.held.push(Held { name, commit, reason: HoldReason::Emptied });
                 }
             }
@@ -163,7 +164,8 @@ pub(super) fn for_each_name(
     rows: impl Iterator<Item = Result<(Vec<u8>, Version)>>,
     mut visit: impl FnMut(&[u8], Vec<Version>) -> Result<()>,
 ) -> Result<()> {
-    let (mut name, mut versions) = (Vec::new(), Vec::new());
+    let mut name = Vec::new();
+    let mut versions = Vec::new();
     for row in rows {
         let (next, version) = row?;
         if next != name {

@@ -45,7 +45,8 @@ impl<'a, 'b> Selection<'a, 'b> {
         record: &Record,
         survivors: &Survivors,
     ) -> Result<PruneReport> {
-        let (mut retention, mut proofs) = (Retention::new(self.index, self.rules), Survey::new(self.index));
+        let mut retention = Retention::new(self.index, self.rules);
+        let mut proofs = Survey::new(self.index);
         for_each_name(record.versions(&session.indexer, self.index), |name, versions| {
             check_cancelled()?;
             let kept = retention

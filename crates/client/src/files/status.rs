@@ -56,10 +56,8 @@ pub(crate) fn status(session: &Session) -> Result<Status> {
             seen?.entry.root().map_or((files, bytes), |root| (files + 1, bytes.saturating_add(root.bytes()))),
         )
     };
-    let (welcome, covered) = (
-        session.remote.welcome()?,
-        session.sketches.sketch_summaries()?.map(|(covered, _)| covered).unwrap_or_default(),
-    );
+    let welcome = session.remote.welcome()?;
+    let covered = session.sketches.sketch_summaries()?.map(|(covered, _)| covered).unwrap_or_default();
     let totals = index.as_ref().map(|index| index.view(b"", b"", u64::MAX).try_fold((0, 0), count));
     let (files, bytes) = totals.transpose()?.unzip();
     Ok(Status {

@@ -68,7 +68,8 @@ impl Survivors {
 
     /// The blocks of the versions that would be relied on, if no more were lost than is known.
     fn candidates(&self, session: &Session, index: &Index, rules: Rules<'_>) -> Result<RangeTree> {
-        let (mut retention, mut survey) = (Retention::new(index, rules), Survey::new(index));
+        let mut retention = Retention::new(index, rules);
+        let mut survey = Survey::new(index);
         let mut ids = RangeTree::new();
         let mut collect = |hash: &Hash| {
             let place = self.place(session, index, hash)?;

@@ -67,7 +67,8 @@ fn stamp_of(stat: &Statx) -> Stamp {
 }
 
 fn entry_of(stat: &Statx, content: Content) -> Entry {
-    let (mode, modified) = (stat.stx_mode & 0o7777, stamp_of(stat).modified);
+    let mode = stat.stx_mode & 0o7777;
+    let modified = stamp_of(stat).modified;
     Entry { content, mode, uid: stat.stx_uid, gid: stat.stx_gid, modified, attributes: Default::default() }
 }
 
@@ -109,10 +110,8 @@ impl Walk<'_, '_> {
         } else {
             self.path.to_owned()
         };
-        let (real, home) = (
-            real.as_os_str().as_bytes(),
-            stat_at(CWD, self.session.home.dir.as_os_str().as_bytes(), AtFlags::empty()),
-        );
+        let real = real.as_os_str().as_bytes();
+        let home = stat_at(CWD, self.session.home.dir.as_os_str().as_bytes(), AtFlags::empty());
         let home = home.ok().as_ref().map(identity);
         let stat = stat_at(CWD, real, AtFlags::SYMLINK_NOFOLLOW).map_err(unreadable)?;
         let top = match kind_of(&stat) {
@@ -249,7 +248,8 @@ impl Walk<'_, '_> {
             Ok(opened) => opened,
             Err(error) => return self.miss(name, &error),
         };
-        let (stamp, settled) = (stamp_of(&before), is_settled(&stamp_of(&before)));
+        let stamp = stamp_of(&before);
+        let settled = is_settled(&stamp_of(&before));
         let bytes = match self.read(&file, &before)? {
             Ok(bytes) => bytes,
             Err(error) => return self.miss(name, &error),
@@ -299,7 +299,8 @@ impl Walk<'_, '_> {
     fn read(&mut self, mut file: &File, stat: &Statx) -> Result<io::Result<u64>> {
         let size = if stat.stx_size == 0 { UNSIZED_BYTES_MAX } else { stat.stx_size };
         let is_sparse = stat.stx_blocks.saturating_mul(512) < stat.stx_size;
-        let (mut chunker, mut offset) = (Chunker::new(self.session.keyring.cipher()?), 0);
+        let mut chunker = Chunker::new(self.session.keyring.cipher()?);
+        let mut offset = 0;
         self.session.progress.set(
             self.session.progress.done_bytes(),
             if self.report.files == 0 && self.path.is_file() { stat.stx_size } else { 0 },

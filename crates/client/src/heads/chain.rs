@@ -129,7 +129,8 @@ fn descends(head: &Head, tip: Tip) -> bool {
 }
 
 pub(super) fn rolled_back<T>(seen: Tip, offered: Tip) -> Result<T> {
-    let (seen, offered) = (seen.number, offered.number);
+    let seen = seen.number;
+    let offered = offered.number;
     let how =
         if offered < seen { format!("is at commit {offered}") } else { "has another history".to_owned() };
     ErrorKind::RolledBack.fail(format!(

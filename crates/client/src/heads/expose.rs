@@ -42,8 +42,8 @@ impl Heads {
     /// that were given up, whose levels were `abandoned`.
     pub(crate) fn renew_notices(&self, abandoned: &Levels) -> Result<()> {
         let doubted = |levels: &Levels| {
-            let (shown, is_known) =
-                (abandoned.maybe_exposed(), |level: &Level| abandoned.get(level.salt).is_some());
+            let shown = abandoned.maybe_exposed();
+            let is_known = |level: &Level| abandoned.get(level.salt).is_some();
             let is_doubted = |level: &&Level| {
                 level.checks.len() > 1
                     && levels

@@ -115,7 +115,8 @@ impl Heads {
     /// After a rollback: sends the heads that the cluster has lost. Returns the newest number.
     pub(crate) fn republish(&self) -> Result<u64> {
         self.keyring.require(&[], "publish heads again")?;
-        let (own, others) = (self.cache.db(), idle_caches(&self.home));
+        let own = self.cache.db();
+        let others = idle_caches(&self.home);
         let epoch = self.home.seen()?.epoch;
         for db in [&*own].into_iter().chain(others.iter().map(|(db, _)| db)) {
             let rows = db.snapshot()?;

@@ -81,7 +81,8 @@ impl Indexer {
         })?;
         uploaders.iter_mut().try_for_each(Uploader::end_batch)?;
         let [first, second] = uploaders.map(Uploader::finish);
-        let (mut first, second) = (first?, second?);
+        let mut first = first?;
+        let second = second?;
         first.table.combine(&second.table);
         first.pending_parity.include(&second.pending_parity);
         let copies =
@@ -100,7 +101,8 @@ impl Indexer {
         let address =
             self.keyring.cipher()?.addresses.unwrap(sealed).and_then(|bytes| decode::<Address>(&bytes));
         Ok(address.filter(|address| {
-            let (blocks, listed) = (address.blocks(), address.copies.iter().flatten().map(RangeTree::len));
+            let blocks = address.blocks();
+            let listed = address.copies.iter().flatten().map(RangeTree::len);
             // A merge lets go of what a head calls parity.
             let is_parity = !by_owner && matches!(note(head), Ok(note) if note.parity().intersects(&blocks));
             !is_parity && blocks.is_subset(&head.added) && listed.fold(0, u64::saturating_add) == blocks.len()
@@ -122,7 +124,8 @@ impl Indexer {
 
     /// The first copy, filled in from the second, the sketch and parity. `None` if some block is lost in all.
     fn assemble(&self, address: &Address) -> Result<Option<Spool<IndexOp>>> {
-        let (mut body, mut pairs) = (Spool::new(&self.home.temp_dir()), address.pairs());
+        let mut body = Spool::new(&self.home.temp_dir());
+        let mut pairs = address.pairs();
         loop {
             let piece: Vec<_> =
                 pairs.by_ref().take(self.keyring.params.blocks_in(2 * SEGMENT_BYTES) as usize).collect();
@@ -157,7 +160,8 @@ impl Indexer {
         // A first pass shows that its temporary file still has them.
         let Some(mut body) = self.load_body(address)? else { return Ok(()) };
         body.copy(SEGMENT_BYTES as usize, |_| Ok(()))?;
-        let (mut pairs, mut rebuilt) = (address.pairs(), Rebuilt::new());
+        let mut pairs = address.pairs();
+        let mut rebuilt = Rebuilt::new();
         body.copy(self.keyring.sizes.plain_bytes, |plain| {
             for id in pairs.next().into_iter().flat_map(|(a, b)| [a, b]).filter(|id| lost.contains(*id)) {
                 rebuilt.insert(id, self.store.record(id, plain)?);
@@ -178,7 +182,8 @@ pub(crate) fn is_newer(head: &Head) -> bool {
 }
 
 pub(crate) fn newer(head: &Head) -> Error {
-    let (number, version) = (head.number(), head.commit.first().unwrap_or(&0));
+    let number = head.number();
+    let version = head.commit.first().unwrap_or(&0);
     ErrorKind::Failed.because(format!(
         "commit {number} has format version {version} and this release reads up to {VERSION}; upgrade Surety"
     ))

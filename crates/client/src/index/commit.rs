@@ -50,7 +50,8 @@ impl<'a> Committer<'a> {
         pending_parity: &PendingParity,
     ) -> Result<Option<u64>> {
         body.pad(self.indexer.keyring.sizes.plain_bytes)?;
-        let (indexer, hash) = (self.indexer, body.hash()?);
+        let indexer = self.indexer;
+        let hash = body.hash()?;
         let (address, mut table, body_parity) = match self.stored.take() {
             Some(stored) if stored.0.hash == hash => stored,
             outdated => {
@@ -68,7 +69,8 @@ impl<'a> Committer<'a> {
                 )?
             }
         };
-        let (mut next, is_checkpoint) = (Chain::clone(&index.chain), matches!(effect, Effect::Keep(_)));
+        let mut next = Chain::clone(&index.chain);
+        let is_checkpoint = matches!(effect, Effect::Keep(_));
         let (Effect::Add(ids, ..) | Effect::Keep(ids)) = effect;
         if is_checkpoint {
             next.levels.drop_blocks(&index.chain.live.difference(ids), &mut next.live);

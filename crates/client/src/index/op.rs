@@ -88,12 +88,11 @@ pub(crate) struct Entry {
 impl Entry {
     /// For what no local file stands behind: it is this process's, and of this moment.
     pub(crate) fn new(content: Content) -> Self {
-        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let uid = rustix::process::geteuid().as_raw();
+        let gid = rustix::process::getegid().as_raw();
         let now = unix_time();
-        let (mode, modified) = (
-            if content == Content::Folder { 0o700 } else { 0o600 },
-            (now.as_secs() as i64, now.subsec_nanos()),
-        );
+        let mode = if content == Content::Folder { 0o700 } else { 0o600 };
+        let modified = (now.as_secs() as i64, now.subsec_nanos());
         Self { content, mode, uid, gid, modified, attributes: BTreeMap::new() }
     }
 

@@ -37,7 +37,8 @@ impl Index {
     pub(crate) fn new(indexer: &Indexer, unreadable: Vec<u64>) -> Result<Self> {
         let rows = indexer.heads.cache.db().snapshot()?;
         let unreadable: Arc<[u64]> = unreadable.into();
-        let (chain, author) = (Arc::new(Chain::read(&rows)?), Author::of(&indexer.keyring.keys.device));
+        let chain = Arc::new(Chain::read(&rows)?);
+        let author = Author::of(&indexer.keyring.keys.device);
         let overhead = Arc::new(chain.levels.overhead());
         Ok(Self {
             rows: Arc::new(IndexRows::new(indexer, rows, Arc::clone(&chain), Arc::clone(&unreadable))),

@@ -71,7 +71,8 @@ impl Record {
         indexer: &'a Indexer,
         index: &'a Index,
     ) -> impl Iterator<Item = Result<(Vec<u8>, Version)>> + use<'a> {
-        let (mut rows, mut scanned) = (index.versions(b""), Some(VersionSum::default()));
+        let mut rows = index.versions(b"");
+        let mut scanned = Some(VersionSum::default());
         std::iter::from_fn(move || match rows.next() {
             Some(Ok((name, version))) => {
                 if !self.is_lost(version.commit) {
@@ -138,7 +139,8 @@ impl Record {
         head: &Head,
         body: Body,
     ) -> Result<()> {
-        let (commit, author) = (head.number(), Author::of(&stored.signed.signer));
+        let commit = head.number();
+        let author = Author::of(&stored.signed.signer);
         let mut body = match body {
             // The caller has been told to give it up.
             _ if index.unreadable.contains(&commit) => {

@@ -77,10 +77,12 @@ impl Indexer {
 
     /// Returns the commits that cannot be read.
     fn replay(&self, chain: &Chain) -> Result<Vec<u64>> {
-        let (mut unreadable, mut next) = (Vec::new(), 0);
+        let mut unreadable = Vec::new();
+        let mut next = 0;
         loop {
             let rows = self.heads.cache.db().snapshot()?;
-            let (mut fetches, mut group) = (Ordered::new(self, FETCHES_IN_FLIGHT), Vec::new());
+            let mut fetches = Ordered::new(self, FETCHES_IN_FLIGHT);
+            let mut group = Vec::new();
             for row in
                 rows.scan::<u64>(PENDING).starting_at(&tables::numbered(PENDING, next)).take(GROUP_COMMITS)
             {
@@ -123,7 +125,8 @@ impl Indexer {
     }
 
     pub(super) fn body_of(&self, stored: &StoredHead) -> Result<Body> {
-        let (head, by_owner) = (stored.signed.unverified()?, stored.signed.signer.role == Role::Owner);
+        let head = stored.signed.unverified()?;
+        let by_owner = stored.signed.signer.role == Role::Owner;
         let Some(address) = self.address(&head, by_owner)? else {
             return Ok(match () {
                 () if head.commit.is_empty() => Body::Absent,
@@ -155,7 +158,8 @@ impl Indexer {
 
     fn apply(&self, writer: &mut Writer<'_>, chain: &Chain, stored: &StoredHead, body: Body) -> Result<()> {
         let head = stored.signed.unverified()?;
-        let (number, signer) = (head.number(), &stored.signed.signer);
+        let number = head.number();
+        let signer = &stored.signed.signer;
         writer.remove(&tables::numbered(PENDING, number))?;
         if head.checkpoint {
             INDEX_TABLES.iter().try_for_each(|table| writer.remove_all(table))?;
@@ -173,7 +177,8 @@ impl Indexer {
                 return Ok(());
             }
         };
-        let (mut commit, mut positions) = (blank_commit(&head, stored), 0..);
+        let mut commit = blank_commit(&head, stored);
+        let mut positions = 0..;
         body.each(|op| {
             check_cancelled()?;
             let mut version =
@@ -227,7 +232,8 @@ impl Indexer {
 }
 
 fn blank_commit(head: &Head, stored: &StoredHead) -> Commit {
-    let (time, key) = (head.time.max(stored.received), stored.signed.signer.key.to_string());
+    let time = head.time.max(stored.received);
+    let key = stored.signed.signer.key.to_string();
     Commit {
         number: head.number(),
         time,

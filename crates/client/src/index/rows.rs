@@ -65,7 +65,8 @@ impl IndexRows {
         prefix: &[u8],
         from: &[u8],
     ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> + use<'a, T> {
-        let (prefix, mut from) = (prefix.to_vec(), from.to_vec());
+        let prefix = prefix.to_vec();
+        let mut from = from.to_vec();
         let mut snapshot = self.snapshot();
         let mut scan = Scan::new(Arc::clone(&snapshot), &prefix).starting_at(&from);
         let mut rebuilds = 0;

@@ -26,7 +26,8 @@ impl CommitTimes {
     /// The latest time at which each commit may have been made. One that both clocks put before an
     /// earlier commit gets the time of the next that is in order, or `now`.
     pub(crate) fn latest(&self, now: u64) -> BTreeMap<u64, u64> {
-        let (mut times, mut out_of_order) = (self.kept.clone(), Vec::new());
+        let mut times = self.kept.clone();
+        let mut out_of_order = Vec::new();
         let mut cluster_latest = 0;
         for (&commit, &(device_time, cluster_time)) in &self.heads {
             let time = device_time.max(cluster_time);

@@ -65,7 +65,8 @@ impl Key {
         id: BlockId,
         record: &'a mut [u8],
     ) -> Result<Record<'a>> {
-        let (length, end) = (record.len() - FRONT_BYTES, record.len() - keyring.sizes.back_bytes);
+        let length = record.len() - FRONT_BYTES;
+        let end = record.len() - keyring.sizes.back_bytes;
         record[HEADER_BYTES..FRONT_BYTES].copy_from_slice(&(length as u32).to_le_bytes());
         let sealed =
             self.0.seal_in_place_separate_tag(nonce(id), Aad::empty(), &mut record[FRONT_BYTES..end]);

@@ -94,9 +94,10 @@ fn end_file(packer: &mut Packer<'_>, mut chunker: Chunker<'_>) -> Result<()> {
 
 pub(super) fn upload(session: &Session, source: impl Read) -> Result<Data> {
     session.keyring.require(&[Role::Append], "store files")?;
-    let (index, welcome) = (session.indexer.catch_up()?, session.remote.welcome()?);
-    let (leases, mut chunker) =
-        (Leases::start(&session.remote, &welcome), Chunker::new(session.keyring.cipher()?));
+    let index = session.indexer.catch_up()?;
+    let welcome = session.remote.welcome()?;
+    let leases = Leases::start(&session.remote, &welcome);
+    let mut chunker = Chunker::new(session.keyring.cipher()?);
     let mut packer = packer(session, &leases, &index, &welcome)?;
     pack_stream(session, &mut packer, &mut chunker, source)?;
     end_file(&mut packer, chunker)?;

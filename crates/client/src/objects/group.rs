@@ -31,7 +31,8 @@ use crate::{Data, Transaction, View};
 pub(super) fn commit_waiting(session: &Session, queue: &Queue) -> Result<()> {
     let _writing = session.writing.lock();
     let mut later = Vec::new();
-    let (mut groups, started) = (vec![queue.gather()], Instant::now());
+    let mut groups = vec![queue.gather()];
+    let started = Instant::now();
     while let Some(mut jobs) = groups.pop().filter(|jobs| !jobs.is_empty()) {
         match commit_group(session, &mut jobs, &mut later) {
             // One of them may be the cause, and a removal must get through where there is no room.
@@ -58,14 +59,16 @@ fn commit_group(
     later: &mut Vec<Box<dyn Job>>,
 ) -> Result<()> {
     let welcome = session.remote.welcome()?;
-    let (leases, mut committer, mut packed) =
-        (Leases::start(&session.remote, &welcome), None, Packed::default());
+    let leases = Leases::start(&session.remote, &welcome);
+    let mut committer = None;
+    let mut packed = Packed::default();
     loop {
         let mut view = View::new(Arc::new(session.indexer.catch_up()?));
         for mut job in std::mem::take(jobs) {
             let mut transaction =
                 Transaction { keyring: &session.keyring, view: &view, writes: Writes::new() };
-            let (is_ok, writes) = (job.run(&mut transaction), transaction.writes);
+            let is_ok = job.run(&mut transaction);
+            let writes = transaction.writes;
             match view.clashes.take() {
                 _ if !is_ok || writes.is_empty() => job.finish(Ok(())),
                 true => later.push(job),
@@ -145,10 +148,8 @@ impl Packed {
                 uploads.push(upload);
             }
         }
-        let (mut body, mut pending) = (
-            Spool::new(&session.home.temp_dir()),
-            Vec::from_iter(uploads.iter().map(|upload| upload.pending.lock())),
-        );
+        let mut body = Spool::new(&session.home.temp_dir());
+        let mut pending = Vec::from_iter(uploads.iter().map(|upload| upload.pending.lock()));
         for (upload, _) in uploads.iter().zip(&pending).filter(|(_, change)| change.is_none()) {
             require_kept(&upload.root, index)?;
         }

@@ -100,8 +100,8 @@ impl View {
             if let Some(entry) = entry {
                 return Ok(self.object(Found { name, commit, entry }));
             }
-            let (time, index) =
-                (self.index.logged(commit)?.map_or(0, |commit| commit.time), Arc::clone(&self.index));
+            let time = self.index.logged(commit)?.map_or(0, |commit| commit.time);
+            let index = Arc::clone(&self.index);
             Ok(Object {
                 name,
                 commit,
@@ -130,8 +130,8 @@ impl View {
             Some(zero) => [&from[..zero], &[1]].concat(),
             None => from.to_vec(),
         };
-        let (hidden, rows) =
-            (is_hidden(prefix), (!prefix.contains(&0)).then(|| self.index.prefixed(prefix, &from)));
+        let hidden = is_hidden(prefix);
+        let rows = (!prefix.contains(&0)).then(|| self.index.prefixed(prefix, &from));
         let shown = rows
             .into_iter()
             .flatten()
@@ -141,7 +141,8 @@ impl View {
 
     fn object(&self, Found { name, commit, entry }: Found) -> Object {
         let attributes = entry.attributes.into_iter().map(|(key, value)| (key, value.into_vec())).collect();
-        let (kind, index) = (Some(entry.content.kind()), Arc::clone(&self.index));
+        let kind = Some(entry.content.kind());
+        let index = Arc::clone(&self.index);
         Object { name, commit, kind, modified: entry.modified, attributes, index }
     }
 }

@@ -70,7 +70,8 @@ impl Search<'_> {
     fn plaintext(&self, ids: &RangeTree) -> BTreeMap<BlockId, Vec<u8>> {
         let (records, _) = self.salvage.read(ids);
         let decrypt = |record: surety_sketch::Record<'_>| {
-            let (id, mut bytes) = (record.id(), record.bytes().to_vec());
+            let id = record.id();
+            let mut bytes = record.bytes().to_vec();
             let length = self.cipher.batch_key(id.batch).open(self.sizes, id, &mut bytes)?;
             Some((id, bytes[FRONT_BYTES..][..length].to_vec()))
         };
@@ -88,7 +89,8 @@ impl Search<'_> {
             starts.extend(self.plaintext(&piece).into_iter().map(described));
         }
         starts.sort_by_key(|(batch, ..)| batch.uuid);
-        let (mut twins, mut unpaired) = (Vec::<Twins>::new(), HashMap::<_, usize>::new());
+        let mut twins = Vec::<Twins>::new();
+        let mut unpaired = HashMap::<_, usize>::new();
         for (batch, hash, starts_a_body) in starts {
             let span =
                 batch.blocks(0..blocks.within(batch.whole()).last().map_or(0, |range| range.indexes().end));
@@ -170,7 +172,8 @@ impl Commits {
     pub(super) fn find(salvage: &Salvage, keys: &Keys, secret: &Secret, temp_dir: &Path) -> Result<Self> {
         let sizes = Sizes::new(&keys.params, keys.public_tags()?.0.as_ref().map_or(0, Checker::tag_bytes));
         let search = Search { salvage, keys, cipher: Cipher::new(&secret.0), sizes, temp_dir };
-        let (twins, mut commits) = (search.twins(), Vec::new());
+        let twins = search.twins();
+        let mut commits = Vec::new();
         for (at, start) in twins.iter().enumerate().filter(|(_, twins)| twins.starts_a_body) {
             commits.push(search.commit(start, &twins[at + 1..])?);
         }
@@ -192,7 +195,8 @@ impl Commits {
 
     /// Signs a head for each, and makes `keys` trust the signer.
     pub(super) fn into_chain(self, keys: &mut Keys, secret: &Secret) -> Vec<(Head, StoredHead)> {
-        let (key, cipher) = (SecretKey(fresh_bytes()), Cipher::new(&secret.0));
+        let key = SecretKey(fresh_bytes());
+        let cipher = Cipher::new(&secret.0);
         let signer = DeviceCert::new(&key, keys.tenant, key.public(), Role::Owner);
         keys.owner = key.public();
         let kept = self
@@ -201,7 +205,8 @@ impl Commits {
             .and_then(|found| found.contents.as_ref())
             .map_or(0, |contents| contents.newest_kept);
         let mut previous = Tip { number: kept.min(u64::MAX / 2), ..Tip::default() };
-        let (mut live, mut chain) = (RangeTree::new(), Vec::new());
+        let mut live = RangeTree::new();
+        let mut chain = Vec::new();
         for Found { batches, contents, .. } in self.0 {
             // No body has the hash of zeros, so a damaged commit is reported as any other is.
             let Contents { hash, chunks, .. } = contents.unwrap_or_default();

@@ -49,7 +49,9 @@ pub(crate) fn begin_receipt(
         .map_or(Seed(surety_env::fresh_bytes()), |label| labelled_seed(&label, surety_env::fresh_bytes()));
     let question = Question { seed, under: Some(tip), ..Question::new() };
     let (mut findings, testimonies) = session.repairer.challenge_with(ids, question)?;
-    let (lost, mut deeds, mut damage) = (findings.lost.clone(), Vec::new(), Vec::new());
+    let lost = findings.lost.clone();
+    let mut deeds = Vec::new();
+    let mut damage = Vec::new();
     let shown = lost.slice(0..SHOWN_BLOCKS_MAX);
     for batch in shown.batches() {
         let (deed, manifest) = session.deeds.deed(batch, &shown)?;
@@ -73,7 +75,8 @@ pub(crate) fn begin_receipt(
     damage.retain(|damage| !is_intact(&damage));
 
     let damage_bits = damage.len() as u64 * block_bits(session);
-    let (cluster, rejected) = (session.keyring.cluster_key, findings.rejected);
+    let cluster = session.keyring.cluster_key;
+    let rejected = findings.rejected;
     let claim = Claim { cluster, head, testimonies, rejected, deeds, exhibits, damage, damage_bits };
     Ok((findings, ReceiptDraft { claim, lost, held }))
 }
@@ -157,7 +160,9 @@ fn exhibits(
     seed: Seed,
     ids: &RangeTree,
 ) -> Result<(Vec<Signed<Exhibit>>, Records)> {
-    let (mut exhibits, mut held, mut bytes) = (Vec::new(), Records::new(), 0);
+    let mut exhibits = Vec::new();
+    let mut held = Records::new();
+    let mut bytes = 0;
     for piece in ids.pieces(session.keyring.params.blocks_in(EXHIBIT_BYTES_MAX)) {
         let Reply::Exhibit(signed) =
             session.remote.call(&Request::Exhibit { tip, seed, ids: piece.clone() })?
@@ -185,8 +190,8 @@ fn fetch_originals(session: &Session, ids: &RangeTree, lost: &RangeTree) -> Resu
     if ids.is_empty() {
         return Ok(Records::new());
     }
-    let (chain, room) =
-        (session.heads.sync_heads()?, session.keyring.params.blocks_in(SHOWN_BYTES_MAX) as usize);
+    let chain = session.heads.sync_heads()?;
+    let room = session.keyring.params.blocks_in(SHOWN_BYTES_MAX) as usize;
     let mended = ids.difference(lost).intersection(&chain.live).slice(0..room as u64);
     let mut originals = match exhibits(session, chain.tip, Seed(surety_env::fresh_bytes()), &mended) {
         // A prune has dropped some of them just now.
@@ -206,7 +211,8 @@ fn fetch_originals(session: &Session, ids: &RangeTree, lost: &RangeTree) -> Resu
 
 /// Those of `records` that pass their tags. Public tags are checked together, so all pass or none.
 fn genuine(session: &Session, mut records: Records) -> Records {
-    let (seed, mut proof) = (Seed(surety_env::fresh_bytes()), PublicProof::default());
+    let seed = Seed(surety_env::fresh_bytes());
+    let mut proof = PublicProof::default();
     records.retain(|id, bytes| {
         let record = Record::parse(&session.keyring.params, bytes).ok();
         record.filter(|record| (record.id(), record.bytes().len()) == (*id, bytes.len())).is_some_and(

@@ -111,7 +111,8 @@ impl Receipt {
             "its head is not the one that was audited",
         )?;
 
-        let (mut checked, mut lost) = (RangeTree::new(), RangeTree::new());
+        let mut checked = RangeTree::new();
+        let mut lost = RangeTree::new();
         for Testimony { subject: other, seed: other_seed, ids, answer, .. } in &testimonies {
             ensure(
                 (other, other_seed) == (subject, seed) && !checked.intersects(ids),
@@ -175,8 +176,8 @@ impl Claim {
         other_original: &dyn Fn(BlockId) -> Option<Vec<u8>>,
     ) -> Result<(BTreeMap<BlockId, u64>, RangeTree)> {
         let deeds = self.open(&self.deeds)?.into_iter().filter(|deed| deed.tenant == subject.tenant);
-        let (deeds, seed) =
-            (BTreeMap::from_iter(deeds.map(|deed| (deed.batch, deed))), exhibit_seed(*seed, &self.deeds));
+        let deeds = BTreeMap::from_iter(deeds.map(|deed| (deed.batch, deed)));
+        let seed = exhibit_seed(*seed, &self.deeds);
         let mut exhibited = BTreeMap::new();
         for exhibit in self.open(&self.exhibits)? {
             ensure(
@@ -185,7 +186,9 @@ impl Claim {
             )?;
             exhibited.extend(exhibit.held);
         }
-        let (mut damaged, mut unrecovered, mut bits) = (BTreeMap::new(), RangeTree::new(), 0);
+        let mut damaged = BTreeMap::new();
+        let mut unrecovered = RangeTree::new();
+        let mut bits = 0;
         for Damage { id, hash, path, original } in &self.damage {
             if !deeds
                 .get(&id.batch)

@@ -59,7 +59,8 @@ impl Repairer {
                 _ => return unexpected(),
             }
         }
-        let (mut reports, mut outcome) = (Vec::new(), Ok(()));
+        let mut reports = Vec::new();
+        let mut outcome = Ok(());
         for (node, ids) in shares {
             let Asked { answer, holds, .. } =
                 match self.challenger.ask(&ids, Question { repair, copy: Some(node), ..Question::new() }) {

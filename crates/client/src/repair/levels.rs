@@ -59,8 +59,10 @@ pub(crate) fn check_percent(percent: u8) -> Result<()> {
 /// Gives parity to blocks that have none, and encodes again the levels that are due or that can
 /// merge. It can be stopped at any point, and goes on from there the next time. Returns the bytes freed.
 pub(crate) fn reencode_levels(repairer: &Repairer, renew: Renew) -> Result<u64> {
-    let (welcome, mut freed) = (repairer.remote.welcome()?, 0);
-    let (leases, mut unreadable) = (Leases::start(&repairer.remote, &welcome), RangeTree::new());
+    let welcome = repairer.remote.welcome()?;
+    let mut freed = 0;
+    let leases = Leases::start(&repairer.remote, &welcome);
+    let mut unreadable = RangeTree::new();
     let mut overtaken = 0;
     while overtaken < OVERTAKEN_MAX {
         let chain = repairer.heads.sync_heads()?;
@@ -70,10 +72,11 @@ pub(crate) fn reencode_levels(repairer: &Repairer, renew: Renew) -> Result<u64> 
         // Only a merge, which frees what it takes, may use the room that is kept for freeing space.
         let mut merger = Merger::new(repairer, &leases, unprotected.is_empty(), renew);
         merger.unreadable.clone_from(&unreadable);
-        let (mut is_changed, mut tries) = (false, 0);
+        let mut is_changed = false;
+        let mut tries = 0;
         repairer.heads.amend(|next| {
-            let (before, unprotected) =
-                (next.levels.clone(), next.levels.unprotected(&unprotected.intersection(&next.live)));
+            let before = next.levels.clone();
+            let unprotected = next.levels.unprotected(&unprotected.intersection(&next.live));
             merger.protect(next, unprotected, &PendingParity::default())?;
             (is_changed, tries) = (next.levels != before, tries + 1);
             Ok(())

@@ -52,7 +52,8 @@ pub(crate) struct Merger<'a> {
 
 impl<'a> Merger<'a> {
     pub(crate) fn new(repairer: &'a Repairer, leases: &'a Leases, upkeep: bool, renew: Renew) -> Self {
-        let (made, unreadable) = (Vec::new(), RangeTree::new());
+        let made = Vec::new();
+        let unreadable = RangeTree::new();
         Self { repairer, leases, upkeep, renew, made, is_retry: false, unreadable }
     }
 
@@ -117,7 +118,9 @@ impl<'a> Merger<'a> {
             return Ok(Vec::new());
         }
         let lost = self.repairer.home.seen()?.lost.union(&self.unreadable);
-        let (mut chosen, mut others, mut taken) = (Vec::new(), Vec::new(), 0);
+        let mut chosen = Vec::new();
+        let mut others = Vec::new();
+        let mut taken = 0;
         for level in levels.all() {
             let kept = levels.kept(level);
             if kept.intersects(&lost) {
@@ -143,7 +146,8 @@ impl<'a> Merger<'a> {
 
     fn is_due(&self, levels: &Levels, level: &Level, lost: &RangeTree) -> bool {
         self.renew != Renew::Nothing && {
-            let (blocks, dropped) = (level.blocks(), level.data.intersection(&levels.dropped).len());
+            let blocks = level.blocks();
+            let dropped = level.data.intersection(&levels.dropped).len();
             let minds_any = self.renew == Renew::Thorough || level.data.len() <= SMALL_BLOCKS;
             (dropped > 0 && (minds_any || 8 * dropped >= level.data.len()))
                 || level.percent != levels.percent
@@ -163,7 +167,8 @@ impl<'a> Merger<'a> {
         merged: &[Level],
         pending_parity: &PendingParity,
     ) -> Result<()> {
-        let (repairer, stash) = (self.repairer, Stash::default());
+        let repairer = self.repairer;
+        let stash = Stash::default();
         stash.include(&pending_parity.stash);
         let mut data = merged.iter().fold(fresh.clone(), |all, level| all.union(&next.levels.kept(level)));
         let lacking = stash.gather(&repairer.store, &data, {
@@ -183,7 +188,8 @@ impl<'a> Merger<'a> {
         if data.is_empty() {
             return Ok(());
         }
-        let (leases, replaces) = (self.leases.fork(), Vec::from_iter(going.iter().map(|level| level.salt)));
+        let leases = self.leases.fork();
+        let replaces = Vec::from_iter(going.iter().map(|level| level.salt));
         let level = repairer.store.encode_level(policy, data, &stash, &leases, self.upkeep)?;
         // The parity that it replaces is let go, so the node's receipt is not enough.
         if !replaces.is_empty() && !repairer.challenger.unproved(&level.parity_blocks())?.is_empty() {

@@ -18,7 +18,8 @@ impl Sketches {
     /// Rebuilds what it can of `wanted`, and any other lost blocks that come out on the way. Each
     /// has passed its tag. `missing` holds blocks that the node is known not to have, and grows.
     pub(crate) fn rebuild(&self, wanted: &RangeTree, missing: &mut RangeTree) -> Result<Rebuilt> {
-        let (_lock, mut rebuilt) = (self.home.lock_to_read("sketch")?, Rebuilt::new());
+        let _lock = self.home.lock_to_read("sketch")?;
+        let mut rebuilt = Rebuilt::new();
         missing.add(wanted);
         for path in self.sketch_paths()? {
             if let Some(sketch) = self.open_sketch(&path, Access::Read)? {
@@ -35,7 +36,8 @@ impl Sketches {
         missing: &mut RangeTree,
         rebuilt: &mut Rebuilt,
     ) -> Result<()> {
-        let (params, key) = (&self.keyring.params, self.keyring.audit_key()?);
+        let params = &self.keyring.params;
+        let key = self.keyring.audit_key()?;
         let payload_of = |cell: &Cell| {
             let mut payload = cell.payload.clone();
             payload.resize(params.payload_bytes(), 0);

@@ -101,7 +101,8 @@ impl Rescuer {
         if memory.kept.len() > u64::from(self.keyring.params.blocks_in(KEPT_BYTES)) {
             memory.kept = Stash::default();
         }
-        let (kept, mut restored) = (memory.kept.clone(), 0);
+        let kept = memory.kept.clone();
+        let mut restored = 0;
         let mut take = |stash: &Stash| {
             for id in lacking.ids() {
                 plain.extend(stash.get(&self.store, id)?.map(|bytes| (id, bytes.into())));
@@ -201,7 +202,8 @@ impl Rescuer {
         purpose: Purpose,
         stash: Stash,
     ) -> Result<Decoded> {
-        let (stripes, rows) = (self.store.stripes(level)?, level.rows());
+        let stripes = self.store.stripes(level)?;
+        let rows = level.rows();
         let members = |stripe| stripes.places(stripe).filter_map(|place| rows[place]);
         let hit = |ids: &RangeTree| {
             BTreeSet::from_iter(

@@ -18,7 +18,8 @@ pub struct Retrievability {
 /// The blocks whose proof shows that all of `ids` can be retrieved: a sample of every level that
 /// has some, the exposed stripes of those, and what is in no level.
 pub(crate) fn sample(levels: &Levels, ids: &RangeTree, seed: &Seed) -> (RangeTree, Retrievability) {
-    let (mut picked, mut shown) = (levels.unprotected(ids), Retrievability { levels: 0, escape_chance: 0.0 });
+    let mut picked = levels.unprotected(ids);
+    let mut shown = Retrievability { levels: 0, escape_chance: 0.0 };
     for level in levels.holding(ids) {
         shown.levels += 1;
         let mut blocks = level.blocks();

@@ -73,7 +73,8 @@ impl Sketches {
 
     /// Adds `table`, which is that of the new blocks `ids`, unless an audit has already adopted them.
     pub(crate) fn add_to_sketch(&self, ids: &RangeTree, table: &Iblt) -> Result<()> {
-        let (_lock, path) = (self.home.lock("sketch")?, self.sketch_path());
+        let _lock = self.home.lock("sketch")?;
+        let path = self.sketch_path();
         match self.open_sketch(&path, Access::Update)? {
             Some(sketch) if sketch.covered().intersects(ids) => {}
             Some(sketch) => {
@@ -93,12 +94,14 @@ impl Sketches {
         lost: &RangeTree,
         mut doubted: CellSet,
     ) -> Result<RangeTree> {
-        let (_lock, path) = (self.home.lock("sketch")?, self.sketch_path());
+        let _lock = self.home.lock("sketch")?;
+        let path = self.sketch_path();
         let sketch = self.open_sketch(&path, Access::Update)?;
         let covered = sketch.as_ref().map(|sketch| sketch.covered().clone()).unwrap_or_default();
         doubted.extend(sketch.as_ref().map(CellFile::check).transpose()?.unwrap_or_default());
         // Parity is made again from the data, and every merge would otherwise outdate every device's sketch.
-        let (mut lost, parity) = (lost.intersection(live), self.heads.cached_chain().levels.parity());
+        let mut lost = lost.intersection(live);
+        let parity = self.heads.cached_chain().levels.parity();
         for _ in 0..ADOPTION_TRIES {
             let target = live.difference(&lost).difference(&parity);
             if sketch.is_some() && doubted.is_empty() && covered == target {
@@ -137,8 +140,8 @@ impl Sketches {
                 match self.verified_cells(&dying, &self.keyring.params.cells_touched(&dying)) {
                     Ok(Err(missing)) => dying.subtract(&missing),
                     Ok(Ok(cells)) => {
-                        let (covered, mut table) =
-                            (sketch.covered().difference(&dying), Iblt::new(&self.keyring.params));
+                        let covered = sketch.covered().difference(&dying);
+                        let mut table = Iblt::new(&self.keyring.params);
                         cells
                             .into_iter()
                             .for_each(|(position, cell)| table.cells_mut()[position as usize] = cell);
@@ -192,7 +195,8 @@ impl Sketches {
     /// Cells of the table of `ids`, each checked against the ids alone. If the node's parity gives
     /// wrong ones, it is asked to make those from the blocks.
     fn verified_cells(&self, ids: &RangeTree, positions: &CellSet) -> Result<Cells> {
-        let (key, mut good) = (self.keyring.audit_key()?, BTreeMap::new());
+        let key = self.keyring.audit_key()?;
+        let mut good = BTreeMap::new();
         let skeleton = key.skeleton(ids);
         // A cell that no block goes into is zero, and need not be asked for.
         let (mut wanted, empty): (CellSet, CellSet) =
@@ -223,7 +227,8 @@ impl Sketches {
         positions: &CellSet,
         from_blocks: bool,
     ) -> Result<Cells> {
-        let (mut all, positions) = (BTreeMap::new(), Vec::from_iter(positions.iter().copied()));
+        let mut all = BTreeMap::new();
+        let positions = Vec::from_iter(positions.iter().copied());
         for part in positions.chunks(self.keyring.params.blocks_in(DATA_BYTES_MAX as u64) as usize) {
             let request =
                 Request::Cells { ids: ids.clone(), cells: part.iter().copied().collect(), from_blocks };

@@ -93,7 +93,9 @@ impl Connection {
         let endpoint =
             settings.endpoints.get(*turn % settings.endpoints.len().max(1)).cloned().unwrap_or_default();
         let login = login.get_or_insert_with(|| {
-            let (settings, resolver, url) = (settings.clone(), self.resolver.clone(), endpoint.clone());
+            let settings = settings.clone();
+            let resolver = self.resolver.clone();
+            let url = endpoint.clone();
             let task = surety_env::spawn(async move {
                 let outcome = timeout(CALL_MAX, log_in(&settings, &resolver, &url)).await;
                 let outcome = outcome.unwrap_or_else(|_| Err(CallError::passing("no answer")));

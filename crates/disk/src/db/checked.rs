@@ -168,7 +168,8 @@ impl CheckedFile {
 }
 
 fn scan(file: &dyn File, pages: usize) -> io::Result<Vec<Checksum>> {
-    let (mut checksums, mut buffer) = (Vec::new(), vec![0; SCAN_BYTES]);
+    let mut checksums = Vec::new();
+    let mut buffer = vec![0; SCAN_BYTES];
     while checksums.len() < pages {
         let filled = file.read_at((checksums.len() * PAGE_BYTES) as u64, &mut buffer)?;
         buffer[filled..].fill(0);

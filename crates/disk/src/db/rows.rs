@@ -130,7 +130,8 @@ fn read_page<R: Rows + ?Sized>(
 ) -> Result<RawRows, DiskError> {
     let (table, origin) = rows.source();
     let (page, sound) = fenced(origin, || {
-        let (mut page, mut bytes) = (RawRows::new(), 0);
+        let mut page = RawRows::new();
+        let mut bytes = 0;
         let before = table.range(..from)?.next_back().transpose()?;
         let mut sound =
             before.is_none_or(|(key, row)| key.value() < from && is_sound(key.value(), row.value()));
@@ -182,7 +183,8 @@ pub struct Scan<R, T> {
 impl<R, T> Scan<R, T> {
     /// As [`Rows::scan`], through any pointer to the rows.
     pub fn new(rows: R, prefix: &[u8]) -> Self {
-        let (next, page) = (Some(prefix.to_vec()), RawRows::new());
+        let next = Some(prefix.to_vec());
+        let page = RawRows::new();
         Self { rows, prefix: prefix.to_vec(), next, page, page_rows: 8, value: PhantomData }
     }
 

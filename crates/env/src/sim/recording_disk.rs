@@ -82,7 +82,8 @@ impl RecordingDisk {
     pub fn power_cut(&self, steps: usize, seed: u64, into: &Path) -> io::Result<()> {
         let log = self.log.lock();
         let steps = &log.steps[..steps.min(log.steps.len())];
-        let (mut file_syncs, mut dir_syncs) = (HashMap::new(), HashMap::new());
+        let mut file_syncs = HashMap::new();
+        let mut dir_syncs = HashMap::new();
         for (at, step) in steps.iter().enumerate() {
             match step {
                 Step::Sync(inode) => file_syncs.extend([(*inode, at)]),
@@ -93,7 +94,8 @@ impl RecordingDisk {
 
         let mut rng = SmallRng::seed_from_u64(seed);
         let mut contents: HashMap<Inode, Vec<u8>> = HashMap::new();
-        let (mut names, mut dirs) = (BTreeMap::new(), BTreeSet::from([self.root.as_path()]));
+        let mut names = BTreeMap::new();
+        let mut dirs = BTreeSet::from([self.root.as_path()]);
         for (at, step) in steps.iter().enumerate() {
             let synced = |inode: &Inode| file_syncs.get(inode).is_some_and(|sync| *sync > at);
             let named = |path: &Path| dir_syncs.get(parent(path)).is_some_and(|sync| *sync > at);
@@ -140,7 +142,8 @@ impl RecordingDisk {
 
 /// Writes the sectors of `bytes` that `reaches_disk` picks.
 fn apply(content: &mut Vec<u8>, offset: u64, bytes: &[u8], mut reaches_disk: impl FnMut() -> bool) {
-    let (start, end) = (offset as usize, offset as usize + bytes.len());
+    let start = offset as usize;
+    let end = offset as usize + bytes.len();
     content.resize(content.len().max(end), 0);
     let mut at = start;
     while at < end {

@@ -53,7 +53,8 @@ impl DeviceRequest {
         let mut freed = 0;
         for (shard, batches) in RangeTree::from_iter(closed.iter().map(|id| id.whole())).by_shard() {
             let op = ReplicaOp::Clear { live: live.intersection(&batches), batches };
-            let (mut most, mut charges) = (0, BTreeMap::<BatchId, u64>::new());
+            let mut most = 0;
+            let mut charges = BTreeMap::<BatchId, u64>::new();
             for reply in self
                 .coordinator
                 .broadcast(&layout, self.partition(shard), op, Bytes::new())

@@ -71,7 +71,8 @@ impl DeviceRequest {
 
     /// Returns the batches that are not open any more.
     pub(super) async fn renew(&self, batches: Vec<BatchId>) -> Outcome<Vec<BatchId>> {
-        let (mut gone, mut renewed) = (Vec::new(), BTreeMap::<_, Vec<BatchId>>::new());
+        let mut gone = Vec::new();
+        let mut renewed = BTreeMap::<_, Vec<BatchId>>::new();
         for id in bounded(batches)? {
             let is_open = self
                 .coordinator

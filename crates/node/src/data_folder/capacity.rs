@@ -40,8 +40,8 @@ impl UsedSpace {
     /// The last measurement and all that was written since, or a new measurement if one is due. It blocks.
     pub(crate) fn bytes(&self) -> u64 {
         let mut last = self.last.lock();
-        let (changes, written_bytes) =
-            (self.health.changes.load(Relaxed), self.health.written_bytes.load(Relaxed));
+        let changes = self.health.changes.load(Relaxed);
+        let written_bytes = self.health.written_bytes.load(Relaxed);
         let started = Instant::now();
         last.take_if(|last| last.changes != changes && last.next_at <= started);
         let last = last.get_or_insert_with(|| Measurement {

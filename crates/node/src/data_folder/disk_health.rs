@@ -70,7 +70,8 @@ impl Watcher for DiskHealth {
         if !is_device_failure(error) {
             return;
         }
-        let (mut state, now) = (self.state.lock(), Instant::now());
+        let mut state = self.state.lock();
+        let now = Instant::now();
         state.read_errors.take_if(|(since, _)| now - *since > READ_ERROR_WINDOW);
         let (_, count) = state.read_errors.get_or_insert((now, 0));
         *count = count.saturating_add(1);
@@ -134,8 +135,9 @@ mod tests {
 
     #[test]
     fn a_few_bad_sectors_are_no_failing_disk_and_a_relapse_doubles_the_probation() {
-        let (health, path, error) =
-            (DiskHealth::new(Arc::new(surety_env::RealDisk)), Path::new("f"), rustix::io::Errno::IO.into());
+        let health = DiskHealth::new(Arc::new(surety_env::RealDisk));
+        let path = Path::new("f");
+        let error = rustix::io::Errno::IO.into();
         health.change_failed(path, &rustix::io::Errno::NOSPC.into());
         (0..READ_ERRORS_MAX).for_each(|_| health.read_failed(path, &error));
         assert_eq!(health.state.lock().fault, None);

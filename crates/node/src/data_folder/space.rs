@@ -112,7 +112,8 @@ impl Space {
             // The disk's health has seen any failure.
             let _ = self.replenish();
         }
-        let (free_bytes, limit) = (self.free_bytes()?, *self.limit_bytes.lock());
+        let free_bytes = self.free_bytes()?;
+        let limit = *self.limit_bytes.lock();
         let lacks_ballast = broken.is_none() && !*self.held.lock();
         let full = if free_bytes < BALLAST_BYTES + SLACK_BYTES || lacks_ballast {
             Some("is full and uploads are refused: free or add space".to_owned())
@@ -133,7 +134,8 @@ impl Space {
         outgrown.take_if(|bytes| {
             full.is_none() && room() > *bytes + BALLAST_BYTES.max(*bytes / 4) + BALLAST_BYTES
         });
-        let (is_full, fault) = (full.is_some(), broken.or(full));
+        let is_full = full.is_some();
+        let fault = broken.or(full);
         let condition = match (&fault, *outgrown) {
             (Some(_), _) => Condition::Sick,
             (None, Some(_)) => Condition::Crowded,
@@ -144,7 +146,8 @@ impl Space {
 
     /// Refuses a copy of `bytes` in the background, if an upload of them would be.
     pub(crate) async fn admit_copy(self: &Arc<Self>, params: &Params, bytes: u64) -> Outcome<()> {
-        let (space, needed) = (Arc::clone(self), self.reserve_bytes(params, false));
+        let space = Arc::clone(self);
+        let needed = self.reserve_bytes(params, false);
         let admit =
             move || if space.free_bytes()? < needed { Err(StoreError::NoRoom) } else { space.admit(bytes) };
         Ok(surety_env::spawn_blocking(admit).await??)

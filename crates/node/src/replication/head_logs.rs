@@ -60,7 +60,8 @@ fn digest(summary: &TenantSummary) -> u64 {
 }
 
 fn read(log: &HeadLog) -> Result<Contents, DiskError> {
-    let (mut summary, mut last_head) = (None, None);
+    let mut summary = None;
+    let mut last_head = None;
     let length = log.read().and_then(|mut entries| {
         for entry in entries.by_ref() {
             match entry? {
@@ -92,7 +93,8 @@ fn follow_catalog(
 ) -> Result<Option<LogState>, StoreError> {
     let Some((_, value)) = rows.list(&summary_name(id), "", 1)?.pop() else { return Ok(None) };
     let Some(summary) = decode::<TenantSummary>(&value) else { return Ok(None) };
-    let (tip, digest) = (summary.tip, digest(&summary));
+    let tip = summary.tip;
+    let digest = digest(&summary);
     let heads = |from: &str| rows.list(&heads_prefix(id), from, PAGE_ROWS);
     let entry = |(_, head): (String, Vec<u8>)| LogEntry::Head(head.into());
 
@@ -109,7 +111,8 @@ fn follow_catalog(
             return Ok(Some(LogState { length, tip, digest }));
         }
     }
-    let (mut first, mut from) = (Some(LogEntry::Summary(value.into())), String::new());
+    let mut first = Some(LogEntry::Summary(value.into()));
+    let mut from = String::new();
     let length = log.rewrite(|| {
         let page = heads(&from)?;
         from = page.last().map_or(from.clone(), |(name, _)| format!("{name}\0"));

@@ -22,7 +22,8 @@ pub(super) fn page(holdings: (RangeTree, RangeTree), from: BlockId, ranges_max: 
 async fn join_pages<Page: Future<Output = Outcome<PeerReply>>>(
     ask: impl Fn(BlockId) -> Page,
 ) -> Outcome<(RangeTree, RangeTree)> {
-    let (mut all, mut from) = ((RangeTree::new(), RangeTree::new()), BlockId::FIRST);
+    let mut all = (RangeTree::new(), RangeTree::new());
+    let mut from = BlockId::FIRST;
     loop {
         let PeerReply::Holdings { readable, deleted, next } = ask(from).await? else {
             return Err(Fault::Unexpected);

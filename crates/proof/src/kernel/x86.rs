@@ -74,8 +74,8 @@ fn by_256(sums: &mut [Wide], factors: [u128; 2], elements: &[[u8; 16]]) {
 #[target_feature(enable = "avx512f,avx2,vpclmulqdq")]
 fn by_512(sums: &mut [Wide], factors: [u128; 2], elements: &[[u8; 16]]) {
     let length = sums.len().min(elements.len());
-    let ((sums, last_sum), (elements, last)) =
-        (sums[..length].as_chunks_mut::<2>(), elements[..length].as_chunks::<2>());
+    let (sums, last_sum) = sums[..length].as_chunks_mut::<2>();
+    let (elements, last) = elements[..length].as_chunks::<2>();
     by_256(last_sum, factors, last);
     let [low, high] = lanes(factors);
     let factors = _mm512_broadcast_i64x4(_mm256_set_m128i(high, low));

@@ -25,7 +25,8 @@ pub enum RangesError {
 
 /// The bytes of ranges that are in order.
 pub(super) fn encode(ranges: impl Iterator<Item = BlockRange>) -> Vec<u8> {
-    let (mut bytes, mut ranges) = (Vec::new(), ranges.peekable());
+    let mut bytes = Vec::new();
+    let mut ranges = ranges.peekable();
     while let Some(batch) = ranges.peek().map(|range| range.batch) {
         bytes.extend(batch.to_bytes());
         let mut end = 0;
@@ -86,7 +87,8 @@ impl RangeTree {
 
     /// The inverse of [`Self::to_bytes`].
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, RangesError> {
-        let (mut decoder, mut ranges) = (Decoder::new(bytes), Vec::new());
+        let mut decoder = Decoder::new(bytes);
+        let mut ranges = Vec::new();
         while let Some(range) = decoder.try_next()? {
             if ranges.len() == RANGES_MAX {
                 return Err(RangesError::TooMany);

@@ -101,7 +101,8 @@ impl BatchFiles {
 
     /// Whatever is in the place of a block: nothing, if its file is gone or cannot be read there.
     pub(crate) fn slot(&self, id: BlockId) -> Result<Vec<u8>, DiskError> {
-        let (path, mut bytes) = (self.path(id.batch), vec![0; self.params.block_bytes()]);
+        let path = self.path(id.batch);
+        let mut bytes = vec![0; self.params.block_bytes()];
         let read = self
             .disk
             .open(&path, Access::Device)
@@ -156,7 +157,8 @@ impl BatchFiles {
                 self.disk.discard(&path)?;
             } else if self.disk.exists(&path)? {
                 let file = self.disk.open(&path, Access::Update).at("open", &path)?;
-                let (mut is_punched, mut bytes) = (true, 0);
+                let mut is_punched = true;
+                let mut bytes = 0;
                 for range in ids.within(batch.whole()) {
                     let length = self.offset(range.len());
                     is_punched &=
@@ -186,8 +188,8 @@ impl BatchFiles {
                     .within(batch.whole())
                     .flat_map(|range| range.pieces(self.params.blocks_in(READ_BYTES)));
                 for run in runs {
-                    let (offset, buffer) =
-                        (self.offset(run.first().index), buffer.take(self.offset(run.len()) as usize));
+                    let offset = self.offset(run.first().index);
+                    let buffer = buffer.take(self.offset(run.len()) as usize);
                     let filled = old.read_at(offset, buffer).at("read", &path)?;
                     new.write_at(offset, &buffer[..filled]).at("write", &path)?;
                 }

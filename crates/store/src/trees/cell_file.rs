@@ -128,7 +128,8 @@ impl CellFile {
 
     /// Reads every cell, and returns those that are damaged.
     pub fn check(&self) -> Result<CellSet, DiskError> {
-        let (mut damaged, mut buffer) = (CellSet::new(), Vec::new());
+        let mut damaged = CellSet::new();
+        let mut buffer = Vec::new();
         for (position, (_, stored)) in (0..).zip(&self.index.cells) {
             if !self.read_payload(*stored, &mut buffer)? {
                 damaged.insert(position);
@@ -140,7 +141,8 @@ impl CellFile {
     /// XORs every summary, and the payloads of `cells`, into `into`. Returns those of `cells` that
     /// are damaged; nothing of their payloads is used.
     pub fn read_into(&self, cells: &CellSet, into: &mut Iblt) -> Result<CellSet, DiskError> {
-        let (mut damaged, mut buffer) = (CellSet::new(), Vec::new());
+        let mut damaged = CellSet::new();
+        let mut buffer = Vec::new();
         for ((position, target), (summary, stored)) in (0..).zip(into.cells_mut()).zip(&self.index.cells) {
             target.summary ^= *summary;
             if !cells.contains(&position) {
@@ -226,7 +228,8 @@ impl CellFile {
 
     /// Frees the slots of `before` that are no longer in use.
     fn release(&self, before: &BTreeSet<u32>) -> std::io::Result<()> {
-        let (params, taken) = (&self.index.params, self.slots());
+        let params = &self.index.params;
+        let taken = self.slots();
         let end = taken.last().map_or(0, |last| last.saturating_add(1));
         let mut free: Vec<u32> = before.difference(&taken).copied().filter(|slot| *slot < end).collect();
         // The next change takes the lowest free slots, and holes would only have to be filled again.

@@ -147,8 +147,8 @@ impl NodeEndpoint {
 
     /// Goes through the handshake with a caller.
     pub async fn admit(&self, incoming: Incoming) -> Result<Connection, ConnectionError> {
-        let (mut config, mut transport) =
-            (self.config.lock().clone(), transport(incoming.remote_address(), NODE_IDLE));
+        let mut config = self.config.lock().clone();
+        let mut transport = transport(incoming.remote_address(), NODE_IDLE);
         transport.max_concurrent_bidi_streams(STREAMS_MAX.into()).receive_window((2 * WINDOW_BYTES).into());
         config.transport_config(Arc::new(transport));
         incoming.accept_with(Arc::new(config))?.await

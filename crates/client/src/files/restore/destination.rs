@@ -63,7 +63,8 @@ impl Destination {
             Err(Errno::ACCESS) => (open(OFlags::PATH), false),
             other => (other, true),
         };
-        let (base, mut syncs) = (base.map_err(|error| failed(error.into()))?, Syncs::default());
+        let base = base.map_err(|error| failed(error.into()))?;
+        let mut syncs = Syncs::default();
         // An existing folder may be a mount point, and then nothing is written beside it.
         if is_readable
             && (is_file
@@ -98,7 +99,8 @@ impl Destination {
     }
 
     pub(super) fn local_path(&self, name: &[u8]) -> PathBuf {
-        let (below, mut path) = (self.below(name), self.path.clone());
+        let below = self.below(name);
+        let mut path = self.path.clone();
         if !below.is_empty() {
             // Joining would let a name that starts with a slash replace the destination.
             path.push("");
@@ -220,7 +222,8 @@ impl Destination {
 /// The folder that `path` is in, and its name there. It refuses what may not be replaced.
 fn split(path: &Path, kind: TopKind, overwrite: bool) -> Result<(PathBuf, Vec<u8>)> {
     let is_file = kind == TopKind::File;
-    let (shown, mut real) = (path.display(), path.to_owned());
+    let shown = path.display();
+    let mut real = path.to_owned();
     if let Ok(found) = path.symlink_metadata() {
         if !overwrite {
             return ErrorKind::Exists

@@ -43,7 +43,8 @@ impl Draft {
 
     /// Gives it the name `part`. With `overwrite`, that may be taken by anything but a folder with files in it.
     pub(super) fn place(mut self, part: &[u8], overwrite: bool) -> io::Result<()> {
-        let (dir, name) = (&*self.dir, &self.name);
+        let dir = &*self.dir;
+        let name = &self.name;
         let renamed = match fs::renameat_with(dir, name, dir, part, RenameFlags::NOREPLACE) {
             Err(Errno::EXIST) if overwrite => fs::renameat(dir, name, dir, part),
             // Some file systems cannot promise not to replace.

@@ -66,7 +66,8 @@ pub(super) fn apply(target: Target<'_>, entry: &Entry, is_root: bool) -> Result<
     let uid = (is_root && entry.uid != u32::MAX).then(|| Uid::from_raw(entry.uid));
     let owned = target.set_owner(uid, (entry.gid != u32::MAX).then(|| Gid::from_raw(entry.gid)));
     let found = target.stat()?;
-    let (has_user, has_group) = (found.st_uid == entry.uid, found.st_gid == entry.gid);
+    let has_user = found.st_uid == entry.uid;
+    let has_group = found.st_gid == entry.gid;
     match (has_user && has_group, is_root) {
         (true, _) => {}
         (false, true) => unapplied.add(format!("its owner, {}:{},", entry.uid, entry.gid), owned),

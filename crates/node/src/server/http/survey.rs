@@ -96,10 +96,11 @@ impl Survey<'_> {
                 f64::from(etcd.is_full),
             );
         }
-        let (tenants, name) = (self.services.view.present_tenants().await?, self.namer());
+        let tenants = self.services.view.present_tenants().await?;
+        let name = self.namer();
         for tenant in tenants {
-            let (name, used) =
-                (name(&tenant), self.services.view.control.batches.used_bytes(tenant.id).await?);
+            let name = name(&tenant);
+            let used = self.services.view.control.batches.used_bytes(tenant.id).await?;
             self.gauge(
                 "surety_tenant_used_bytes",
                 "What counts against a tenant's quota",
@@ -130,7 +131,8 @@ impl Survey<'_> {
 
     /// What is on this node's disk.
     async fn disks(&self) -> Outcome<()> {
-        let (disk, mut loads) = (self.services.space.examine().await?, HashMap::new());
+        let disk = self.services.space.examine().await?;
+        let mut loads = HashMap::new();
         let help = "Whether the disk is full, read-only or failing, so that the node gives up its shards";
         self.gauge("surety_disk_sick", help, &[], f64::from(disk.fault.is_some()));
         self.gauge(
@@ -171,17 +173,20 @@ impl Survey<'_> {
     async fn shard(&self, shard: ShardId, loads: &mut HashMap<(String, ShardId), f64>) -> Outcome<()> {
         let Services { shards, auditor, .. } = self.services;
         let mut blocks = 0;
-        let (tenants, name) = (shards.tenants_on(shard).await?, self.namer());
+        let tenants = shards.tenants_on(shard).await?;
+        let name = self.namer();
         for tenant in tenants.iter().filter(|tenant| !tenant.removed) {
             let partition = shards.partition(partition_of(tenant, shard))?;
             let usage = partition.usage().await?;
-            let (name, history) = (name(tenant), partition.history().await?);
+            let name = name(tenant);
+            let history = partition.history().await?;
             self.blocks(&name, usage.bytes, usage.lost_blocks, &history);
             let load = loads.entry((name, shard)).or_default();
             *load = f64::max(*load, history.leaf_blocks() as f64 / f64::from(tenant.params.delta()));
             blocks += usage.blocks;
         }
-        let (mark, label) = (shards.scrub_mark(shard).await?, shard.to_string());
+        let mark = shards.scrub_mark(shard).await?;
+        let label = shard.to_string();
         let done = scrubbed_blocks(shards, shard, &auditor.positions().await?, mark)
             .await?
             .map_or(1.0, |done| done as f64 / blocks.max(1) as f64);
@@ -215,8 +220,8 @@ impl Survey<'_> {
             history.damaged_blocks,
         );
         for source in RepairSource::ALL {
-            let (labels, blocks) =
-                ([tenant, ("source", source.name())], history.mended_blocks[source as usize]);
+            let labels = [tenant, ("source", source.name())];
+            let blocks = history.mended_blocks[source as usize];
             self.counter(
                 "surety_blocks_mended_total",
                 "Damaged blocks that were mended, by source",
