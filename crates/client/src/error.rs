@@ -1,6 +1,8 @@
 //! Why an operation failed.
 
 use std::fmt::Display;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 
 use surety_env::{DiskError, TaskError};
 use surety_flexlist::ListError;
@@ -41,13 +43,28 @@ pub enum ErrorKind {
 }
 
 /// A failure. Its text names the cause and the next step, and is safe to print on a terminal.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
+#[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    /// It is only ever read, so a panic cannot leave it half changed.
+    source: Option<Arc<AssertUnwindSafe<Source>>>,
     /// Whether the cause is a file of the home that cannot be written.
     pub(crate) is_home_unwritable: bool,
+}
+
+type Source = Box<dyn std::error::Error + Send + Sync>;
+
+impl Display for Error {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&*self.source.as_ref()?.0)
+    }
 }
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
@@ -60,18 +77,25 @@ impl Error {
 
     /// An I/O error; `doing` completes "cannot …".
     pub(crate) fn io(doing: impl Display, error: impl Into<std::io::Error>) -> Self {
-        match error.into() {
-            error if surety_env::is_full(&error) => ErrorKind::NoRoom
-                .because(format!("cannot {doing}: the disk is full; free some space and try again")),
-            error => ErrorKind::Failed.because(format!("cannot {doing}: {error}")),
-        }
+        let error = error.into();
+        let explained = if surety_env::is_full(&error) {
+            ErrorKind::NoRoom
+                .because(format!("cannot {doing}: the disk is full; free some space and try again"))
+        } else {
+            ErrorKind::Failed.because(format!("cannot {doing}: {error}"))
+        };
+        explained.with_source(error)
+    }
+
+    fn with_source(self, source: impl Into<Source>) -> Self {
+        Self { source: Some(Arc::new(AssertUnwindSafe(source.into()))), ..self }
     }
 }
 
 impl ErrorKind {
     pub(crate) fn because(self, message: impl Display) -> Error {
         let message = surety_text::printable(message.to_string().as_bytes());
-        Error { kind: self, message, is_home_unwritable: false }
+        Error { kind: self, message, source: None, is_home_unwritable: false }
     }
 
     pub(crate) fn fail<T>(self, message: impl Display) -> Result<T> {
@@ -94,40 +118,42 @@ impl From<LinkError> for Error {
             },
             _ => ErrorKind::Failed,
         };
-        kind.because(error)
+        kind.because(&error).with_source(error)
     }
 }
 
 impl From<DiskError> for Error {
     fn from(error: DiskError) -> Self {
         let kind = if error.is_full() { ErrorKind::NoRoom } else { ErrorKind::Failed };
-        Self { is_home_unwritable: error.is_unwritable(), ..kind.because(&error) }
+        Self { is_home_unwritable: error.is_unwritable(), ..kind.because(&error).with_source(error) }
     }
 }
 
 impl From<HeadError> for Error {
     fn from(error: HeadError) -> Self {
-        match error {
-            HeadError::Newer(_) => ErrorKind::Failed.because(error),
+        let explained = match error {
+            HeadError::Newer(_) => ErrorKind::Failed.because(&error),
             _ => ErrorKind::Rejected
                 .because(format!("the cluster's answer is rejected: {error}; tell its operator")),
-        }
+        };
+        explained.with_source(error)
     }
 }
 
 impl From<ListError> for Error {
     fn from(error: ListError) -> Self {
-        match error {
-            ListError::BadPage => ErrorKind::Damaged.because(error),
-            ListError::BadProof => ErrorKind::Rejected.because(error),
-            _ => ErrorKind::Invalid.because(error),
-        }
+        let kind = match error {
+            ListError::BadPage => ErrorKind::Damaged,
+            ListError::BadProof => ErrorKind::Rejected,
+            _ => ErrorKind::Invalid,
+        };
+        kind.because(&error).with_source(error)
     }
 }
 
 impl From<TokenFileError> for Error {
     fn from(error: TokenFileError) -> Self {
-        ErrorKind::Failed.because(error)
+        ErrorKind::Failed.because(&error).with_source(error)
     }
 }
 
@@ -146,4 +172,19 @@ pub(crate) fn interrupted() -> Error {
 
 pub(crate) fn unexpected<T>() -> Result<T> {
     Err(LinkError::unexpected().into())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::error::Error as _;
+    use std::io;
+
+    use super::*;
+
+    #[test]
+    fn an_error_keeps_its_source_and_may_cross_a_caught_panic() {
+        let error = Error::io("read it", io::Error::from(io::ErrorKind::PermissionDenied));
+        let source_kind = || error.source()?.downcast_ref::<io::Error>().map(io::Error::kind);
+        assert_eq!(std::panic::catch_unwind(source_kind).unwrap(), Some(io::ErrorKind::PermissionDenied));
+    }
 }

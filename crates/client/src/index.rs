@@ -1,5 +1,6 @@
 //! Commits, and the index of names, versions and chunks that replaying them gives.
 
+mod apply;
 pub(crate) mod body;
 pub(crate) mod commit;
 pub(crate) mod op;

@@ -187,3 +187,35 @@ pub(crate) fn commit_of(version: &str) -> Outcome<u64> {
         .parse()
         .map_err(|_| fault(InvalidArgument, "that is not a version id; use one from a listing of versions"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_becomes_a_name_unless_it_is_empty_too_long_or_has_a_zero() {
+        assert_eq!(name("bucket", "a//../b").ok(), Some(b"bucket/a//../b".to_vec()));
+        assert!(name("bucket", &"k".repeat(KEY_BYTES_MAX)).is_ok());
+        for (key, code) in [
+            ("", InvalidArgument),
+            ("a\0", InvalidArgument),
+            (&"k".repeat(KEY_BYTES_MAX + 1), KeyTooLongError),
+        ] {
+            assert_eq!(name("bucket", key).err().map(|fault| fault.0.code().clone()), Some(code));
+        }
+    }
+
+    #[test]
+    fn only_descriptive_headers_are_kept_with_an_object() {
+        let given = [
+            ("content-type", "text/plain"),
+            ("x-amz-meta-colour", "red"),
+            ("authorization", "secret"),
+            ("expires", ""),
+        ];
+        let headers =
+            given.into_iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
+        let kept = description(&headers).ok().map(|attributes| Vec::from_iter(attributes.into_keys()));
+        assert_eq!(kept.unwrap(), ["s3.header.content-type", "s3.header.x-amz-meta-colour"]);
+    }
+}

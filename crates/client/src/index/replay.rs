@@ -1,41 +1,29 @@
-//! Replaying commits into the cache.
+//! Fetching commits, and replaying them into the cache.
 //!
 //! The node cannot read commits, so roles are enforced here too. A commit by an append key that
 //! does anything but add is passed over whole. Commits only add rows, each under its own number,
 //! so one that cannot be read now can be replayed after later ones.
 
-use surety_disk::{Rows, Writer};
-use surety_protocol::{Head, Role, SignedHead, StoredHead};
-use surety_sketch::RangeTree;
+use surety_disk::Rows;
+use surety_protocol::{Role, SignedHead, StoredHead};
 
 use super::Indexer;
 use crate::error::{ErrorKind, Result};
 use crate::heads::chain::{Chain, stored_head};
 use crate::heads::follow::CacheLock;
+use crate::index::apply::{Applier, Body};
 use crate::index::body::{is_newer, newer};
-use crate::index::op::{Author, Commit, IndexOp, Place, Version};
+use crate::index::op::IndexOp;
 use crate::index::reader::Index;
 use crate::index::spool::Spool;
 use crate::platform::check_cancelled;
 use crate::platform::ordered::Ordered;
-use crate::platform::tables::{self, CHUNKS, COMMITS, INDEX_TABLES, LOOSE, PAGES, PENDING, STAMPS, THINNED};
+use crate::platform::tables::{self, PENDING};
 
 /// Commits that are fetched at once, and then replayed in one transaction.
 const GROUP_COMMITS: usize = 64;
 pub(super) const FETCHES_IN_FLIGHT: usize = 8;
 const RETRIES_MAX: usize = 8;
-/// Places that one author can give one chunk.
-pub(super) const PLACES_MAX: usize = 8;
-
-pub(super) enum Body {
-    /// The head changes only blocks.
-    Absent,
-    Ready(Box<Spool<IndexOp>>),
-    /// Its signer wrote what its role does not allow.
-    Malformed,
-    Unreadable,
-}
-
 impl Indexer {
     /// Brings the cache up to the newest head, and returns the index as of then.
     pub(crate) fn catch_up(&self) -> Result<Index> {
@@ -66,13 +54,18 @@ impl Indexer {
         let replayed = self.heads.cache.db().write(|writer| {
             match writer.get::<u64>(&tables::numbered(PENDING, number))?.and(stored_head(writer, number)?) {
                 Some(stored) => {
-                    self.apply(writer, &Chain::read(writer)?, &stored, Body::Ready(Box::new(body)))
+                    let chain = Chain::read(writer)?;
+                    self.applier(&chain).apply(writer, &stored, Body::Ready(Box::new(body)))
                 }
                 None => Ok(()),
             }
         });
         // The next catching up fills the new one.
         if self.heads.cache.has_failed() { self.heads.cache.replace_if_failed(&self.home) } else { replayed }
+    }
+
+    fn applier<'a>(&self, chain: &'a Chain) -> Applier<'a> {
+        Applier { chain, sizes: self.keyring.sizes }
     }
 
     /// Returns the commits that cannot be read.
@@ -106,7 +99,7 @@ impl Indexer {
                 self.heads.cache.db().write(|writer| {
                     group
                         .into_iter()
-                        .try_for_each(|(_, body, stored)| self.apply(writer, chain, &stored, body))
+                        .try_for_each(|(_, body, stored)| self.applier(chain).apply(writer, &stored, body))
                 })?;
             }
             if self
@@ -155,100 +148,4 @@ impl Indexer {
             other => other.map(|()| Body::Ready(Box::new(body))),
         }
     }
-
-    fn apply(&self, writer: &mut Writer<'_>, chain: &Chain, stored: &StoredHead, body: Body) -> Result<()> {
-        let head = stored.signed.unverified()?;
-        let number = head.number();
-        let signer = &stored.signed.signer;
-        writer.remove(&tables::numbered(PENDING, number))?;
-        if head.checkpoint {
-            INDEX_TABLES.iter().try_for_each(|table| writer.remove_all(table))?;
-            (number + 1..=chain.tip.number)
-                .try_for_each(|later| writer.put(&tables::numbered(PENDING, later), &later))?;
-        }
-        let mut body = match body {
-            Body::Ready(body) => body,
-            Body::Absent => return loosen(writer, &head.added, &chain.usable()),
-            Body::Malformed | Body::Unreadable => {
-                tracing::warn!(
-                    "commit {number} is passed over: key {} wrote what its role does not allow",
-                    signer.key
-                );
-                return Ok(());
-            }
-        };
-        let mut commit = blank_commit(&head, stored);
-        let mut positions = 0..;
-        body.each(|op| {
-            check_cancelled()?;
-            let mut version =
-                |entry| Version { commit: number, position: positions.next().unwrap_or_default(), entry };
-            match op {
-                IndexOp::Chunk(hash, location) => {
-                    self.place(writer, chain, hash, Place { location, author: Author::of(signer) })?
-                }
-                IndexOp::KeptChunk(hash, place) => self.place(writer, chain, hash, place)?,
-                IndexOp::Page(page) => writer.put(&tables::hashed(PAGES, &page.link().hash), &page)?,
-                IndexOp::Put(name, entry) => enter(writer, &name, &version(Some(entry)))?,
-                IndexOp::Remove(name) => writer
-                    .remove(&tables::named(STAMPS, &name))
-                    .map(|()| enter(writer, &name, &version(None)))??,
-                IndexOp::KeptVersion(name, version) => enter(writer, &name, &version)?,
-                IndexOp::Note(action, name, changes) => {
-                    (commit.action, commit.name, commit.changes) = (action, name.into_vec(), changes)
-                }
-                IndexOp::KeptCommit(kept) => writer.put(&tables::numbered(COMMITS, kept.number), &kept)?,
-                IndexOp::KeptLoose(ids) => loosen(writer, &ids, &chain.live)?,
-                IndexOp::Thinned(name, from, before) => {
-                    let key = tables::named(THINNED, &name);
-                    let known = writer.get::<(u64, u64)>(&key)?.unwrap_or((from, before));
-                    writer.put(&key, &(from.min(known.0), before.max(known.1)))?;
-                }
-            }
-            Ok(())
-        })?;
-        Ok(writer.put(&tables::numbered(COMMITS, number), &commit)?)
-    }
-
-    /// A place is only ever added, and no author can crowd out another's.
-    fn place(
-        &self,
-        writer: &mut Writer<'_>,
-        chain: &Chain,
-        hash: surety_flexlist::Hash,
-        place: Place,
-    ) -> Result<()> {
-        let key = tables::hashed(CHUNKS, &hash);
-        let mut places: Vec<Place> = writer.get(&key)?.unwrap_or_default();
-        places.retain(|known| chain.live.covers(known.location.blocks(self.keyring.sizes)));
-        if !places.contains(&place)
-            && places.iter().filter(|known| known.author == place.author).count() < PLACES_MAX
-        {
-            places.push(place);
-            writer.put(&key, &places)?;
-        }
-        Ok(())
-    }
-}
-
-fn blank_commit(head: &Head, stored: &StoredHead) -> Commit {
-    let time = head.time.max(stored.received);
-    let key = stored.signed.signer.key.to_string();
-    Commit {
-        number: head.number(),
-        time,
-        key,
-        action: Default::default(),
-        name: Vec::new(),
-        changes: Default::default(),
-    }
-}
-
-fn enter(writer: &mut Writer<'_>, name: &[u8], version: &Version) -> Result<()> {
-    Ok(writer.put(&tables::version(name, version.commit, version.position), version)?)
-}
-
-fn loosen(writer: &mut Writer<'_>, ids: &RangeTree, live: &RangeTree) -> Result<()> {
-    let loose = writer.get::<RangeTree>(LOOSE)?.unwrap_or_default().union(ids).intersection(live);
-    Ok(writer.put(LOOSE, &loose)?)
 }

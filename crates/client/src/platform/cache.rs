@@ -14,7 +14,7 @@ use surety_env::{At, DiskError, FileLock};
 use crate::error::Result;
 use crate::platform::home::Home;
 
-const OPTIONS: DbOptions =
+pub(crate) const OPTIONS: DbOptions =
     DbOptions { format: Format { magic: *b"SuretyCC", version: 1 }, cache_bytes: 32 << 20, verify: false };
 /// Each cache is a whole copy of the index. Further processes wait for the first.
 const SLOTS_MAX: u32 = 16;

@@ -219,3 +219,91 @@ impl MetadataMirror {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use surety_control::{Control, InMemory, Layout, Member};
+    use surety_proof::SecretKey;
+    use surety_protocol::{DeviceCert, Head, Role};
+    use surety_sketch::{Params, RangeTree};
+
+    use super::*;
+
+    const KEY: SecretKey = SecretKey([1; 32]);
+
+    async fn tenant() -> Tenant {
+        let member = Member {
+            key: KEY.public(),
+            addresses: Vec::new(),
+            zone: None,
+            capacity_bytes: 1,
+            is_limited: false,
+            draining: false,
+        };
+        let control =
+            Control::create(Arc::new(InMemory::default()), Layout::new(member, 1, 1)).await.unwrap();
+        control.tenants.add("alice", Params::new(1024, 16, 32, 1).unwrap(), None, KEY.public()).await.unwrap()
+    }
+
+    /// Four heads from the start, with the tip after each. `time` makes one history differ from another.
+    fn history(time: u64, checkpoint: Option<u64>) -> (Vec<StoredHead>, Vec<Tip>) {
+        let tenant = TenantId([1; 16]);
+        let mut heads = Vec::new();
+        let mut tips = vec![Tip::default()];
+        for number in 1..=4 {
+            let head = Head {
+                tenant,
+                previous: *tips.last().unwrap(),
+                time,
+                checkpoint: checkpoint == Some(number),
+                added: RangeTree::new(),
+                removed: RangeTree::new(),
+                live_root: Default::default(),
+                commit: Vec::new(),
+                parity: Vec::new(),
+                ancestors: Vec::new(),
+            };
+            let signed = head.sign(&KEY, &DeviceCert::new(&KEY, tenant, KEY.public(), Role::Owner));
+            tips.push(signed.tip(&head));
+            heads.push(StoredHead { signed, received: 0 });
+        }
+        (heads, tips)
+    }
+
+    /// The copy's new tip, how many heads it gets, and whether it drops those that it has.
+    fn plan(tenant: &Tenant, copy: Tip, newest: Tip, heads: &[StoredHead]) -> Option<(Tip, usize, bool)> {
+        let source = Source { tenant: tenant.clone(), keys: Vec::new(), newest, heads: heads.to_vec() };
+        plan_update(copy, source)
+            .unwrap()
+            .map(|update| (update.summary.tip, update.heads.len(), update.replaces_heads))
+    }
+
+    #[tokio::test]
+    async fn a_copy_follows_page_by_page_and_a_checkpoint_replaces_its_heads() {
+        let tenant = tenant().await;
+        let (heads, tips) = history(0, Some(4));
+        assert_eq!(plan(&tenant, tips[0], tips[3], &heads[..2]), Some((tips[2], 2, true)));
+        assert_eq!(plan(&tenant, tips[2], tips[3], &heads[2..3]), Some((tips[3], 1, false)));
+        assert_eq!(plan(&tenant, tips[3], tips[3], &[]), Some((tips[3], 0, false)));
+        assert_eq!(plan(&tenant, tips[1], tips[4], &heads[3..]), Some((tips[4], 1, true)));
+    }
+
+    #[tokio::test]
+    async fn a_copy_is_not_extended_across_a_fork_a_gap_or_a_rollback() {
+        let tenant = tenant().await;
+        let (heads, tips) = history(0, None);
+        let (_, other_tips) = history(1, None);
+        assert_eq!(plan(&tenant, other_tips[2], tips[4], &heads[2..]), None);
+        assert_eq!(plan(&tenant, other_tips[4], tips[4], &[]), None);
+        assert_eq!(plan(&tenant, tips[1], tips[4], &heads[2..]), None);
+        assert_eq!(plan(&tenant, tips[4], tips[2], &[]), None);
+    }
+
+    #[tokio::test]
+    async fn a_removed_tenant_leaves_no_heads() {
+        let mut tenant = tenant().await;
+        tenant.removed = true;
+        let (heads, tips) = history(0, None);
+        assert_eq!(plan(&tenant, tips[2], tips[4], &heads[2..]), Some((Tip::default(), 0, true)));
+    }
+}
