@@ -10,16 +10,15 @@ mod status;
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
-use surety_client::Vault;
 use surety_env::unix_seconds;
-use surety_escrow::{Escrow, Network};
+use surety_escrow::Network;
 use surety_protocol::token::Token;
 
 use self::desk::Desk;
 use crate::console::{Console, tell};
 use crate::failure::{Exit, Failure, Outcome};
 use crate::parse::{self, When};
-use crate::{Common, blocking};
+use crate::{Common, blocking, transcript};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -63,7 +62,7 @@ impl Arguments {
         crate::tenant::report_traffic(Default::default(), console);
         match self.command {
             Command::Status { transcript } => {
-                let escrow = read(&transcript).await?;
+                let escrow = transcript::read(&transcript).await?;
                 // Anyone can look at a transcript. A party is also told if it is not the one that it knows.
                 if let Some(home) = home.ok().filter(|home| Desk::exists(home)) {
                     Desk::open(home, false).await?.admit(&escrow).await?;
@@ -85,7 +84,7 @@ impl Arguments {
             }
             Command::Move(command) => {
                 let desk = Desk::open(home?, false).await?;
-                let escrow = read(command.transcript()).await?;
+                let escrow = transcript::read(command.transcript()).await?;
                 may_rehearse(escrow.terms().network)?;
                 desk.admit(&escrow).await?;
                 escrow.check_clock(now)?;
@@ -109,22 +108,7 @@ fn network(text: &str) -> Result<Network, &'static str> {
     }
 }
 
-async fn read(path: &Path) -> Outcome<Escrow> {
-    let path = path.to_owned();
-    blocking(move || {
-        Ok(Escrow::read(std::fs::File::open(&path).map_err(|error| Failure::unreadable(&path, error))?)?)
-    })
-    .await
-}
-
 async fn read_card(path: &Path) -> Outcome<surety_escrow::Card> {
     let path = path.to_owned();
     blocking(move || Ok(Token::read(&path)?)).await
-}
-
-/// What ties an audit of `vault` to the contract in a transcript.
-pub async fn receipt_label(transcript: &Path, vault: &Vault) -> Outcome<[u8; 32]> {
-    let escrow = read(transcript).await?;
-    escrow.check_vault(vault.fingerprint().await?)?;
-    Ok(escrow.id().0)
 }

@@ -14,6 +14,7 @@ mod receipt;
 mod s3;
 mod serve;
 mod tenant;
+mod transcript;
 
 use std::time::Duration;
 

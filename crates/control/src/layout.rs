@@ -11,8 +11,6 @@ use surety_proof::PublicKey;
 use surety_protocol::peer::NodeId;
 use surety_sketch::ShardId;
 
-use crate::Announcements;
-
 /// No move for the sake of balance starts while this many shards are moving.
 const MOVES_MAX: usize = 4;
 
@@ -43,6 +41,17 @@ pub enum Condition {
     Crowded,
     /// It is full, read-only or failing. It takes no shards, and gives up those that others can take.
     Sick,
+}
+
+/// What the nodes have said of themselves in the last seconds.
+#[derive(Clone, Debug, Default)]
+pub struct Announcements {
+    /// Those that are alive.
+    pub up: BTreeSet<NodeId>,
+    /// Those in [`Condition::Sick`].
+    pub sick: BTreeSet<NodeId>,
+    /// Those in [`Condition::Crowded`].
+    pub crowded: BTreeSet<NodeId>,
 }
 
 /// Where one shard is.

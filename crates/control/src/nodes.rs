@@ -1,6 +1,5 @@
 //! Reading and changing the layout: joining, and being alive.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -11,7 +10,7 @@ use surety_text::NextStep;
 
 use crate::error::{Result, refuse};
 use crate::rows::{Attempt, Rows};
-use crate::{Condition, Layout, Member, Txn, VERSION, check_version};
+use crate::{Announcements, Condition, Layout, Member, Txn, VERSION, check_version};
 
 pub(crate) const LAYOUT_KEY: &str = "layout";
 const FULL: &str = "full-";
@@ -40,17 +39,6 @@ pub struct Opening {
     pub zone: Option<String>,
     /// Its capacity.
     pub capacity_bytes: Option<u64>,
-}
-
-/// What the nodes have said of themselves in the last seconds.
-#[derive(Clone, Debug, Default)]
-pub struct Announcements {
-    /// Those that are alive.
-    pub up: BTreeSet<NodeId>,
-    /// Those in [`Condition::Sick`].
-    pub sick: BTreeSet<NodeId>,
-    /// Those in [`Condition::Crowded`].
-    pub crowded: BTreeSet<NodeId>,
 }
 
 fn opening_key(ticket: PublicKey) -> String {

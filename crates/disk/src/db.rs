@@ -163,7 +163,7 @@ impl Db {
     }
 
     /// Opens a database. A file that is missing or empty is an error, not an empty database. One that
-    /// cannot be written is opened for reading. Every page that is read is as it was on the device at the
+    /// cannot be written is opened for reading. Every page that is read is as it was on the disk at the
     /// opening, or as it was written since.
     pub fn open(disk: Arc<dyn Disk>, path: PathBuf, options: DbOptions) -> Result<Self, DiskError> {
         Self::closed(Some(disk), path, options).check_format()
@@ -201,7 +201,7 @@ impl Db {
             return Ok(());
         };
         let checksums = self.checksums.lock().clone();
-        let matches = disk.open(path, Access::Device).and_then(|file| checksums.match_file(&*file));
+        let matches = disk.open(path, Access::Uncached).and_then(|file| checksums.match_file(&*file));
         let is_current = self.database.lock().as_ref().is_some_and(|current| Arc::ptr_eq(current, &database));
         fenced_drop(&self.origin, database)?;
         match matches {

@@ -22,8 +22,8 @@ pub use watched::{WatchedDisk, Watcher};
 pub enum Access {
     /// For reading. It must exist.
     Read,
-    /// As `Read`, from the device and not from the page cache.
-    Device,
+    /// As `Read`, from the disk and not from the page cache.
+    Uncached,
     /// For reading and writing. It must exist.
     Update,
     /// For reading and writing. It is made, for its owner only, if it does not exist.
@@ -127,10 +127,10 @@ impl dyn Disk + '_ {
         }
     }
 
-    /// Whether the device has exactly `bytes` in the file at `path`.
+    /// Whether the disk has exactly `bytes` in the file at `path`.
     pub fn holds(&self, path: &Path, bytes: &[u8]) -> Result<bool, DiskError> {
         let mut found = vec![0; bytes.len() + 1];
-        match self.open(path, Access::Device).and_then(|file| file.read_at(0, &mut found)) {
+        match self.open(path, Access::Uncached).and_then(|file| file.read_at(0, &mut found)) {
             Err(error) if is_damage(&error) => Ok(false),
             other => other.map(|filled| found[..filled] == *bytes).at("read", path),
         }

@@ -148,7 +148,7 @@ fn log(bytes: &[u8]) -> Option<()> {
     let file = tempfile::NamedTempFile::new().ok()?;
     std::fs::write(&file, bytes).ok()?;
     let mut entries =
-        surety_disk::LogReader::<Vec<u8>>::open(&RealDisk, file.path(), LOG, Access::Device).ok()?;
+        surety_disk::LogReader::<Vec<u8>>::open(&RealDisk, file.path(), LOG, Access::Uncached).ok()?;
     entries.try_for_each(|entry| entry.map(drop)).ok()?;
     assert_eq!(entries.offset(), bytes.len() as u64);
     Some(())

@@ -174,7 +174,12 @@ impl Auditor {
 
     fn start_jobs(&self, inventory_interval: Duration) {
         let Scrubber { shards, files, .. } = &self.scrubber;
-        self.tasks.spawn(repeat("the upkeep of sketches", Duration::ZERO, shards.clone(), keep_up_sketches));
+        self.tasks.spawn(repeat(
+            "the maintenance of sketches",
+            Duration::ZERO,
+            shards.clone(),
+            maintain_sketches,
+        ));
         self.tasks.spawn(repeat(
             "the scheduled scrub",
             SCRUB_REST,
@@ -198,13 +203,13 @@ impl Auditor {
 }
 
 /// Reshapes the IBLT trees of tenants that have stopped writing.
-async fn keep_up_sketches(shards: Shards) -> Outcome<()> {
+async fn maintain_sketches(shards: Shards) -> Outcome<()> {
     let mut outcome = Ok(());
     for shard in shards.usable_ids().await? {
         for tenant in &shards.present_on(shard).await? {
             let partition = shards.partition(partition_of(tenant, shard))?;
-            if partition.is_upkeep_due().await? {
-                outcome = partition.finish_upkeep().await.and(outcome);
+            if partition.is_maintenance_due().await? {
+                outcome = partition.finish_maintenance().await.and(outcome);
             }
         }
     }

@@ -208,7 +208,7 @@ impl DataFolder {
         }
     }
 
-    /// Reads the small files from the device, and writes again those that are not as they should be. Returns these.
+    /// Reads the small files from the disk, and writes again those that are not as they should be. Returns these.
     pub(crate) fn check_files(&self) -> Result<Vec<PathBuf>, DiskError> {
         self.kept.lock().as_mut().map_or(Ok(Vec::new()), |kept| self.write_files(kept))
     }
@@ -240,7 +240,7 @@ impl DataFolder {
         let mut text = vec![0; ADMIN_BYTES_MAX];
         match self
             .disk
-            .open(&path, Access::Device)
+            .open(&path, Access::Uncached)
             .and_then(|file| file.read_at(0, &mut text))
             .at("read", &path)
         {

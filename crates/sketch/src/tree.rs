@@ -37,9 +37,9 @@ pub struct TreeNode {
 pub enum VerifyLevel {
     /// Its checksum must match.
     Checksum,
-    /// The same, as it is read from the device and not from a cache.
-    Device,
-    /// It is read from the device, and must also be what was uploaded, by the batch's manifest.
+    /// The same, as it is read from the disk and not from a cache.
+    Uncached,
+    /// It is read from the disk, and must also be what was uploaded, by the batch's manifest.
     #[default]
     Manifest,
 }

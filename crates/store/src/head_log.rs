@@ -61,9 +61,9 @@ impl HeadLog {
         }
     }
 
-    /// Its entries, as the device has them.
+    /// Its entries, as the disk has them.
     pub fn read(&self) -> Result<LogReader<LogEntry>, DiskError> {
-        LogReader::open(&*self.disk, &self.path, FORMAT, Access::Device)
+        LogReader::open(&*self.disk, &self.path, FORMAT, Access::Uncached)
     }
 
     /// Its length, or `None` if it is gone.

@@ -208,11 +208,12 @@ impl Partition {
         Ok(hashes)
     }
 
-    /// Looks at `suspects` again and sets the lost list right. With `repair`, it then rebuilds what
-    /// it can in their leaves, and returns the blocks mended. Takes the lock.
+    /// Reads `suspects` again: those that are damaged go on the lost list, and the others come off it. Only with
+    /// `repair` does it then rebuild what it can in their leaves. Returns the blocks rebuilt. Takes the lock.
     pub fn mend(&self, suspects: &RangeTree, repair: bool) -> Result<RangeTree, StoreError> {
         self.exclusively(|tree, backing| {
             let suspects = self.held(suspects);
+            // This puts the blocks that fail on the lost list.
             let failed = backing.read_blocks(&suspects, VerifyLevel::Manifest, &mut |_| {})?;
             self.catalog.set_lost(&suspects.difference(&failed), false)?;
             self.note_worst_leaf(tree, &backing.lost());
@@ -285,7 +286,7 @@ impl Partition {
         self.catalog.set_purged(&unpurged).map(|()| unfreed_bytes)
     }
 
-    /// Takes one step of upkeep: finishing a deletion, repair, then rebuilding or reshaping one
+    /// Takes one step of maintenance: finishing a deletion, repair, then rebuilding or reshaping one
     /// node. Returns the blocks that it mended, or `None` when there is nothing to do. Takes the lock.
     pub fn maintain(&self) -> Result<Option<RangeTree>, StoreError> {
         self.exclusively(|tree, backing| {
@@ -305,11 +306,11 @@ impl Partition {
         self.exclusively(|tree, _| Ok(tree.nodes().iter().map(|node| node.id).collect()))
     }
 
-    /// Reads every cell of a node from the device, and returns how many are damaged. [`Self::maintain`] then
+    /// Reads every cell of a node from the disk, and returns how many are damaged. [`Self::maintain`] then
     /// rebuilds it. Takes the lock.
     pub fn check_node(&self, node: TreeNodeId) -> Result<usize, StoreError> {
         self.exclusively(|tree, backing| {
-            backing.cell_access = Access::Device;
+            backing.cell_access = Access::Uncached;
             Ok(tree.check_node(backing, node)?)
         })
     }

@@ -74,7 +74,7 @@ fn adopt(
         bytes.div_ceil(files.params.block_bytes() as u64).min(files.params.batch_blocks_max().into());
     let mut arrivals = Vec::new();
     let mut lost: RangeTree = covered.within(batch.whole()).collect();
-    files.read(&batch.blocks(0..blocks as u32).into(), Access::Device, |record| {
+    files.read(&batch.blocks(0..blocks as u32).into(), Access::Uncached, |record| {
         arrivals.push(Arrival::of(&files.params, record));
         lost.remove(record.id());
         Ok(true)

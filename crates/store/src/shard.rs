@@ -90,7 +90,7 @@ impl Shard {
         }
     }
 
-    /// Reads all of the catalog from the device, or without `is_thorough` looks for its file. Damage shows in [`Self::trouble`].
+    /// Reads all of the catalog from the disk, or without `is_thorough` looks for its file. Damage shows in [`Self::trouble`].
     pub fn check_catalog(&self, is_thorough: bool) -> Result<(), StoreError> {
         Ok(self.db()?.check(is_thorough)?)
     }

@@ -58,7 +58,9 @@ impl Desk {
         let located = |exit, cause: &dyn std::fmt::Display| {
             Failure::new(exit, format!("{cause}; this party's copy is {}", path.display()))
         };
-        let kept = super::read(&path).await.map_err(|failure| located(failure.exit, &failure.message))?;
+        let kept = crate::transcript::read(&path)
+            .await
+            .map_err(|failure| located(failure.exit, &failure.message))?;
         escrow.supersedes(&kept).map_err(|error| located(Exit::Damaged, &error))
     }
 

@@ -55,7 +55,7 @@ impl Audit {
             (name_or_all(&self.name).to_vec(), self.quick, !self.no_repair);
         options.all_copies = self.all_copies;
         if let Some(path) = &self.contract {
-            options.receipt_label = Some(crate::escrow::receipt_label(path, vault).await?);
+            options.receipt_label = Some(crate::transcript::receipt_label(path, vault).await?);
         }
         let draft = self.receipt.map(Draft::begin).transpose()?;
         (options.sample_seed, options.receipt) = (self.sample_seed, draft.is_some());

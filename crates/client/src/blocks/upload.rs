@@ -55,6 +55,7 @@ fn window(store: &BlockStore) -> Ordered<BlockStore, Vec<Digest>> {
 pub(crate) struct Uploader<'a> {
     store: &'a BlockStore,
     leases: &'a Leases,
+    /// Whether it is for a commit that frees space, and so may use the room that is kept for that.
     upkeep: bool,
     batch_blocks: u32,
     /// The open batch, and how much plaintext it has.
@@ -283,7 +284,7 @@ impl<'a> Uploader<'a> {
             let mut hashes = Vec::new();
             stash.map(|stash| stash.put_records(store, batch.block(first), &records)).transpose()?;
             for (index, bytes) in (first..).zip(records.chunks_mut(params.block_bytes())) {
-                let record = key.seal(&store.keyring, batch.block(index), bytes)?;
+                let record = key.encrypt_record(&store.keyring, batch.block(index), bytes)?;
                 hashes.extend(store.keyring.checker.as_ref().map(|_| Digest::of_record(record.bytes())));
                 let summary = Summary::of(&params, record.id(), record.tag());
                 for cell in params.cells_of(record.id()).into_iter().filter_map(|at| cells.get(at as usize)) {

@@ -59,7 +59,7 @@ impl Key {
 
     /// Turns `record`, which has its plaintext between a blank front and a blank back, into the
     /// record of block `id`. The key must be that of the block's batch.
-    pub(crate) fn seal<'a>(
+    pub(crate) fn encrypt_record<'a>(
         &self,
         keyring: &Keyring,
         id: BlockId,

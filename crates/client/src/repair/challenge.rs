@@ -23,7 +23,7 @@ pub struct Findings {
     pub blocks_checked: u64,
     /// The size of those that were proved.
     pub bytes_checked: u64,
-    /// Blocks that the node says it mended from its parity. They were then proved.
+    /// Blocks that the node says it mended from its replicas or sketches. They were then proved.
     pub mended_by_server: RangeTree,
     /// Blocks that this device rebuilt and wrote back. They were then proved.
     pub mended_by_client: RangeTree,

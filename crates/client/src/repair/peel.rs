@@ -73,7 +73,7 @@ impl Sketches {
                     payload_of(&cell).map(|payload| (id, Record::assemble(id, cell.summary.tag, &payload))),
                 );
             }
-            // The node's parity is doubted first, and only then the cell.
+            // The node's sketch is doubted first, and only then the cell.
             if std::mem::replace(&mut from_blocks, true) {
                 avoid.extend(peeled.impure);
             }

@@ -1,4 +1,4 @@
-//! Reading a file from the device, and not from the page cache, which can outlive what the disk holds.
+//! Reading a file from the disk, and not from the page cache, which can outlive what the disk holds.
 
 use std::fs;
 use std::io;

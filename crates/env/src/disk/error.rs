@@ -99,7 +99,7 @@ pub fn is_damage(error: &io::Error) -> bool {
     ) || is_device_failure(error)
 }
 
-/// Whether `error` says that the device or its file system is failing.
+/// Whether `error` says that the disk or its file system is failing.
 pub fn is_device_failure(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EIO | libc::EBADMSG | libc::ENODATA | EUCLEAN))
 }

@@ -27,7 +27,7 @@ fn open(path: &Path, access: Access) -> io::Result<fs::File> {
 impl Disk for RealDisk {
     fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
         let file = open(path, access)?;
-        Ok(if access == Access::Device { Box::new(DirectFile::new(file)) } else { Box::new(file) })
+        Ok(if access == Access::Uncached { Box::new(DirectFile::new(file)) } else { Box::new(file) })
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {

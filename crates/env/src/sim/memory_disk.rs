@@ -341,7 +341,7 @@ struct OpenFile {
 
 impl OpenFile {
     fn change(&self, new_bytes: u64) -> io::Result<MutexGuard<'_, MemoryFile>> {
-        if matches!(self.access, Access::Read | Access::Device) {
+        if matches!(self.access, Access::Read | Access::Uncached) {
             return Err(Errno::BADF.into());
         }
         drop(self.mount.begin_change(new_bytes)?);
@@ -354,7 +354,7 @@ impl File for OpenFile {
         let mut state = self.mount.state()?;
         let chance = state.faults.read_error_chance;
         state.fails(chance)?;
-        Ok(self.inode.lock().read(offset, buffer, self.access == Access::Device))
+        Ok(self.inode.lock().read(offset, buffer, self.access == Access::Uncached))
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

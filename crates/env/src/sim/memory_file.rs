@@ -1,4 +1,4 @@
-//! One file of a simulated disk: what the device holds, and what is only in the page cache.
+//! One file of a simulated disk: what the disk holds, and what is only in the page cache.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -65,7 +65,7 @@ impl MemoryFile {
         (pieces(offset, bytes).filter(|(number, ..)| is_hole(number)).count() * PAGE_BYTES) as u64
     }
 
-    /// A read from the device does not see the pages that a failed sync has lost.
+    /// A read from the disk does not see the pages that a failed sync has lost.
     pub(super) fn read(&self, offset: u64, buffer: &mut [u8], is_from_device: bool) -> usize {
         let filled = buffer.len().min(self.size.saturating_sub(offset) as usize);
         for (number, part, at) in pieces(offset, filled) {
@@ -127,7 +127,7 @@ impl MemoryFile {
         self.durable_size = self.size;
     }
 
-    /// As on Linux, the pages stay in the cache and count as written, though the device never got them.
+    /// As on Linux, the pages stay in the cache and count as written, though the disk never got them.
     pub(super) fn fail_sync(&mut self) {
         self.cached.values_mut().for_each(|cached| cached.is_dirty = false);
     }
@@ -155,7 +155,7 @@ impl MemoryFile {
         self.sync();
     }
 
-    /// Changes the bytes on the device, without any write. The page cache forgets what it can.
+    /// Changes the bytes on the disk, without any write. The page cache forgets what it can.
     pub(super) fn rot(&mut self, offset: u64, bytes: usize, change: impl Fn(&mut [u8])) {
         self.evict();
         for (number, part, _) in pieces(offset, bytes) {
@@ -163,7 +163,7 @@ impl MemoryFile {
         }
     }
 
-    /// A random byte among those that the device holds.
+    /// A random byte among those that the disk holds.
     pub(super) fn random_offset(&self, rng: &mut SmallRng) -> Option<u64> {
         let number = self.durable.keys().nth(rng.random_range(0..self.durable.len().max(1)))?;
         let start = number * PAGE_BYTES as u64;

@@ -48,7 +48,7 @@ impl FileChecker {
                 let vanished = partition.vanished(&held).await?;
                 if !vanished.is_empty() {
                     partition.mark_lost(vanished).await?;
-                    partition.request_upkeep().await?;
+                    partition.request_maintenance().await?;
                 }
                 Outcome::Ok(())
             };

@@ -131,7 +131,7 @@ impl Reporter {
             replica.bytes += usage.bytes;
             replica.lost_blocks += usage.lost_blocks;
             report.lost.extend((usage.lost_blocks > 0).then_some((tenant.id, usage.lost_blocks)));
-            report.settled &= !partition.needs_upkeep().await?;
+            report.settled &= !partition.needs_maintenance().await?;
             report.repairs.extend(partition.history().await?.repairs.iter().map(|(time, blocks, source)| {
                 let tenant = tenant.name.clone();
                 let source = source.name().into();

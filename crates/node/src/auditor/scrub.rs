@@ -1,4 +1,4 @@
-//! The server audit, or *scrub*: reading every file from the device, and mending what is damaged.
+//! The server audit, or *scrub*: reading every file from the disk, and mending what is damaged.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -229,7 +229,7 @@ impl Pass<'_> {
         for node in partition.run(ListSketches).await? {
             self.report.damaged_cells += partition.run(ScrubSketch(node)).await? as u64;
         }
-        self.report.repaired_blocks += partition.finish_upkeep().await?.len();
+        self.report.repaired_blocks += partition.finish_maintenance().await?.len();
         let lost = partition.usage().await?.lost_blocks;
         if lost > 0 {
             tracing::warn!(

@@ -27,7 +27,7 @@ use crate::shard::Shards;
 pub(crate) enum Depth {
     /// Whether it is there.
     Inventory,
-    /// At every byte, on the device.
+    /// At every byte, on the disk.
     Scrub,
 }
 

@@ -25,7 +25,7 @@ use crate::error::{Fault, Outcome};
 /// An IBLT tree is reshaped once its tenant has not written for this long.
 const QUIET: Duration = Duration::from_secs(5);
 /// The tree of a tenant that never stops writing is reshaped after this long all the same.
-const UPKEEP_DELAY_MAX: Duration = Duration::from_secs(600);
+const MAINTENANCE_DELAY_MAX: Duration = Duration::from_secs(600);
 
 /// An operation in a queue. The actor calls it when it may start, and runs the future on a task.
 pub(super) type Job = Box<dyn FnOnce(&mut ShardActor) -> BoxFuture<'static, Completion> + Send>;
@@ -50,9 +50,9 @@ impl PartitionState {
         self.changed_at.get_or_insert((now, now)).1 = now;
     }
 
-    pub(super) fn is_upkeep_due(&self) -> bool {
+    pub(super) fn is_maintenance_due(&self) -> bool {
         self.changed_at
-            .is_some_and(|(first, last)| last.elapsed() > QUIET || first.elapsed() > UPKEEP_DELAY_MAX)
+            .is_some_and(|(first, last)| last.elapsed() > QUIET || first.elapsed() > MAINTENANCE_DELAY_MAX)
     }
 
     pub(super) fn record_repair(&mut self, mended: &RangeTree, source: RepairSource) {

@@ -33,14 +33,14 @@ pub(crate) trait Operation: Send + 'static {
 /// What an operation has done to its partition.
 pub(crate) enum Effect<'a> {
     None,
-    /// The IBLT tree may need upkeep. These blocks, if any, were mended.
+    /// The IBLT tree may need maintenance. These blocks, if any, were mended.
     Changed(Option<(&'a RangeTree, RepairSource)>),
-    /// A step of upkeep has mended these blocks from the sketches, and more steps may be needed.
-    UpkeepStep(&'a RangeTree),
+    /// A step of maintenance has mended these blocks from the sketches, and more steps may be needed.
+    MaintenanceStep(&'a RangeTree),
     /// The tree is in its final shape.
-    UpkeepDone,
-    /// Upkeep should rest before it is tried again.
-    UpkeepFailed,
+    MaintenanceDone,
+    /// Maintenance should rest before it is tried again.
+    MaintenanceFailed,
 }
 
 /// Gives the intact records of `ids` end to end, and the blocks that are left out.
@@ -75,7 +75,7 @@ impl Operation for Prove {
         let mut bytes = 0;
         // A public auditor cannot write blocks back, so the node itself looks for all that it can mend.
         let level =
-            if challenge.public_tag_bytes.is_some() { VerifyLevel::Manifest } else { VerifyLevel::Device };
+            if challenge.public_tag_bytes.is_some() { VerifyLevel::Manifest } else { VerifyLevel::Uncached };
         let mut public = PublicProof::default();
         let lost = partition.scan(ids, level, |record| {
             match challenge.public_tag_bytes {
@@ -202,10 +202,10 @@ impl Operation for Delete {
     }
 }
 
-/// One step of upkeep of the IBLT tree. Gives the blocks that it has mended, or `None` if there was nothing to do.
-pub(crate) struct Upkeep;
+/// One step of maintenance of the IBLT tree. Gives the blocks that it has mended, or `None` if there was nothing to do.
+pub(crate) struct Maintenance;
 
-impl Operation for Upkeep {
+impl Operation for Maintenance {
     type Output = Option<RangeTree>;
     const MODE: Mode = Mode::Exclusive;
 
@@ -218,14 +218,14 @@ impl Operation for Upkeep {
 
     fn effect(step: Option<&Self::Output>) -> Effect<'_> {
         match step {
-            Some(Some(mended)) => Effect::UpkeepStep(mended),
-            Some(None) => Effect::UpkeepDone,
-            None => Effect::UpkeepFailed,
+            Some(Some(mended)) => Effect::MaintenanceStep(mended),
+            Some(None) => Effect::MaintenanceDone,
+            None => Effect::MaintenanceFailed,
         }
     }
 }
 
-/// Reads up to `blocks` held blocks from the device, from `first` on, and compares them with their manifests.
+/// Reads up to `blocks` held blocks from the disk, from `first` on, and compares them with their manifests.
 pub(crate) struct Scrub {
     pub first: BlockId,
     pub blocks: u64,
@@ -261,7 +261,7 @@ impl Operation for ListSketches {
     }
 }
 
-/// Reads one node of the IBLT tree from the device. Gives the number of damaged cells.
+/// Reads one node of the IBLT tree from the disk. Gives the number of damaged cells.
 pub(crate) struct ScrubSketch(pub TreeNodeId);
 
 impl Operation for ScrubSketch {

@@ -12,7 +12,7 @@ use surety_store::{Partition, StoreError, Usage};
 use super::actor::{PartitionState, ShardActor};
 use super::catalog::Erase;
 use super::history::{RepairHistory, RepairSource};
-use super::operations::{Effect, Lookup, MarkLost, Operation, Repair, Upkeep};
+use super::operations::{Effect, Lookup, Maintenance, MarkLost, Operation, Repair};
 use super::write::{Write, WriteMessage};
 use crate::actor::{Responder, ask};
 use crate::error::Outcome;
@@ -37,9 +37,9 @@ impl<O: Operation> Handler<Run<O>> for ShardActor {
                     state.note_change();
                     repair.into_iter().for_each(|(mended, source)| state.record_repair(mended, source));
                 }
-                Effect::UpkeepStep(mended) => state.record_repair(mended, RepairSource::Sketch),
-                Effect::UpkeepDone => state.changed_at = None,
-                Effect::UpkeepFailed => {
+                Effect::MaintenanceStep(mended) => state.record_repair(mended, RepairSource::Sketch),
+                Effect::MaintenanceDone => state.changed_at = None,
+                Effect::MaintenanceFailed => {
                     state.changed_at = None;
                     state.note_change();
                 }
@@ -118,9 +118,9 @@ impl PartitionHandle {
 
     /// Brings the IBLT tree into its final shape, one step at a time so that other operations can run in
     /// between. Returns the blocks that were mended on the way.
-    pub(crate) async fn finish_upkeep(&self) -> Outcome<RangeTree> {
+    pub(crate) async fn finish_maintenance(&self) -> Outcome<RangeTree> {
         let mut mended = RangeTree::new();
-        while let Some(more) = self.run(Upkeep).await? {
+        while let Some(more) = self.run(Maintenance).await? {
             mended.add(&more);
         }
         Ok(mended)
@@ -224,19 +224,19 @@ impl PartitionHandle {
         ask(&self.actor, |responder| DiscardDrafts { id: self.id, batches, responder }).await
     }
 
-    /// Has upkeep follow, as after a change. It mends what is on the lost list.
-    pub(crate) async fn request_upkeep(&self) -> Outcome<()> {
+    /// Has maintenance follow, as after a change. It mends what is on the lost list.
+    pub(crate) async fn request_maintenance(&self) -> Outcome<()> {
         self.on_state(PartitionState::note_change).await
     }
 
-    /// Whether the tree has changed since its last upkeep.
-    pub(crate) async fn needs_upkeep(&self) -> Outcome<bool> {
+    /// Whether the tree has changed since its last maintenance.
+    pub(crate) async fn needs_maintenance(&self) -> Outcome<bool> {
         self.on_state(|state| state.changed_at.is_some()).await
     }
 
     /// Whether it has, and its tenant has been quiet since or has kept it waiting for too long.
-    pub(crate) async fn is_upkeep_due(&self) -> Outcome<bool> {
-        self.on_state(|state| state.is_upkeep_due()).await
+    pub(crate) async fn is_maintenance_due(&self) -> Outcome<bool> {
+        self.on_state(|state| state.is_maintenance_due()).await
     }
 
     pub(crate) async fn history(&self) -> Outcome<RepairHistory> {

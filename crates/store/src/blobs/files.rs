@@ -9,8 +9,8 @@ use surety_sketch::{BatchId, BlockId, BlockRange, Params, RangeTree, Record, Sha
 
 /// One read: large enough to hide the system call, small enough to stay in a core's cache.
 const READ_BYTES: u64 = 256 << 10;
-/// One read from the device, where nothing reads ahead.
-const DEVICE_READ_BYTES: u64 = 2 << 20;
+/// One read from the disk, where nothing reads ahead.
+const UNCACHED_READ_BYTES: u64 = 2 << 20;
 
 #[derive(Debug)]
 pub(crate) struct BatchFiles {
@@ -56,7 +56,7 @@ impl BatchFiles {
         let mut failed = RangeTree::new();
         let mut buffer = AlignedBuffer::default();
         let run_blocks =
-            self.params.blocks_in(if access == Access::Device { DEVICE_READ_BYTES } else { READ_BYTES });
+            self.params.blocks_in(if access == Access::Uncached { UNCACHED_READ_BYTES } else { READ_BYTES });
         for batch in ids.batches() {
             self.reads.fetch_add(
                 ids.within(batch.whole()).map(|range| u64::from(range.len())).sum(),
@@ -105,7 +105,7 @@ impl BatchFiles {
         let mut bytes = vec![0; self.params.block_bytes()];
         let read = self
             .disk
-            .open(&path, Access::Device)
+            .open(&path, Access::Uncached)
             .and_then(|file| file.read_at(self.offset(id.index), &mut bytes));
         let filled = read.or_else(|error| if is_damage(&error) { Ok(0) } else { Err(error) });
         bytes.truncate(filled.at("read", &path)?);

@@ -18,7 +18,7 @@ pub(crate) fn scan(
     visit: &mut dyn FnMut(Record<'_>),
 ) -> Result<RangeTree, DiskError> {
     let mut manifests = (level == VerifyLevel::Manifest).then(|| catalog.manifests()).transpose()?;
-    let access = if level == VerifyLevel::Checksum { Access::Read } else { Access::Device };
+    let access = if level == VerifyLevel::Checksum { Access::Read } else { Access::Uncached };
     files.read(ids, access, |record| {
         let good =
             manifests.as_mut().map_or(Ok(None), |manifests| manifests.confirms(record))? != Some(false);

@@ -31,7 +31,7 @@ fn workload(partition: &Arc<Partition>, mut note: impl FnMut(&Promise)) -> Resul
     maintain(partition)
 }
 
-/// Everything promised reads back, fresh damage is mended before any upkeep, and the parity is exact.
+/// Everything promised reads back, fresh damage is mended before any maintenance, and the sketches are exact.
 fn assert_kept(root: &Path, partition: &Partition, promise: &Promise) {
     assert_reads(partition, &promise.kept);
     assert!(partition.held(&promise.deleted).is_empty());

@@ -66,7 +66,7 @@ fn maintain(partition: &Partition) -> Result<(), StoreError> {
             return Ok(());
         }
     }
-    panic!("upkeep does not come to rest");
+    panic!("maintenance does not come to rest");
 }
 
 fn batch_path(root: &Path, batch: BatchId) -> PathBuf {
