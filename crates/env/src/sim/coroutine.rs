@@ -23,6 +23,8 @@ thread_local! {
 pub(super) async fn run<T: 'static>(work: impl FnOnce() -> T + 'static) -> T {
     let stack = SPARE_STACKS.with_borrow_mut(Vec::pop);
     let stack = stack.unwrap_or_else(|| DefaultStack::new(STACK_BYTES).expect("there is memory for a stack"));
+    // Only a small closure can be moved to the new stack.
+    let work = Box::new(work);
     let mut coroutine = Coroutine::with_stack(stack, |switch: &Switch, waker| {
         RUNNING.set(Some((switch.into(), waker)));
         let _leaving = Leaving;

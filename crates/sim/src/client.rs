@@ -1,0 +1,300 @@
+//! A machine that runs a real client, and checks every result against the model.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::rngs::SmallRng;
+use rand::{Rng, RngExt, SeedableRng};
+use surety_client::{
+    AuditOptions, AuditStatus, Completeness, Error, ErrorKind, GetOptions, ListOptions, Options,
+    PruneOptions, Vault,
+};
+use surety_env::sim::Process;
+use tokio::sync::oneshot;
+use tokio::time::{sleep, timeout};
+
+use crate::journal::Journal;
+use crate::machine::Machine;
+use crate::model::History;
+use crate::network::Network;
+
+pub(crate) const HOME: &str = "/home";
+const NAMES_PER_DEVICE: usize = 3;
+/// A tenant has few contents, so that puts often find their chunks stored, or just pruned.
+const CONTENT_BYTES: [usize; 6] = [1, 300, 2500, 7000, 7000, 30_000];
+/// No fault lasts a tenth of this, so an operation that takes longer is stuck.
+const OPERATION_MAX: Duration = Duration::from_secs(1800);
+
+/// What the devices of one tenant share.
+pub(crate) struct Tenant {
+    contents: Vec<Vec<u8>>,
+    names: RefCell<BTreeMap<String, History>>,
+}
+
+impl Tenant {
+    pub(crate) fn new(seed: u64) -> Rc<Self> {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        let content = |bytes| {
+            let mut content = vec![0; bytes];
+            rng.fill_bytes(&mut content);
+            content
+        };
+        Rc::new(Self { contents: CONTENT_BYTES.map(content).into(), names: RefCell::default() })
+    }
+
+    fn history<T>(&self, name: &str, access: impl FnOnce(&mut History) -> T) -> T {
+        access(self.names.borrow_mut().entry(name.to_owned()).or_default())
+    }
+}
+
+/// Why an operation did not succeed.
+pub(crate) enum Miss {
+    /// The client has said so.
+    Refused(Error),
+    /// It gave a result that no fault excuses.
+    Wrong(String),
+}
+
+impl From<Error> for Miss {
+    fn from(error: Error) -> Self {
+        use ErrorKind::{Conflict, Expired, Failed, Interrupted, NoRoom, Unreachable};
+        match error.kind() {
+            Unreachable | Expired | Conflict | NoRoom | Failed | Interrupted => Self::Refused(error),
+            kind => Self::Wrong(format!("{kind:?}: {error}")),
+        }
+    }
+}
+
+impl std::fmt::Display for Miss {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Refused(error) => error.fmt(f),
+            Self::Wrong(message) => message.fmt(f),
+        }
+    }
+}
+
+pub(crate) struct Client {
+    pub machine: Rc<Machine>,
+    pub tenant: Rc<Tenant>,
+    /// Otherwise it has an append key, and only adds.
+    pub is_owner: bool,
+    /// Whether it goes on to another operation after the one under way.
+    pub is_working: Cell<bool>,
+    rng: RefCell<SmallRng>,
+    network: Arc<Network>,
+    journal: Journal,
+}
+
+impl Client {
+    pub(crate) fn new(
+        machine: Rc<Machine>,
+        tenant: Rc<Tenant>,
+        is_owner: bool,
+        seed: u64,
+        network: Arc<Network>,
+        journal: Journal,
+    ) -> Rc<Self> {
+        let rng = RefCell::new(SmallRng::seed_from_u64(seed));
+        Rc::new(Self { machine, tenant, is_owner, is_working: Cell::new(false), rng, network, journal })
+    }
+
+    fn options(&self, process: &Process) -> Options {
+        let mut options = Options::default()
+            .with_disk(self.machine.disk.mount(process))
+            .with_transport(self.network.attach(self.machine.host, process));
+        options.timeout = Duration::from_secs(3);
+        options
+    }
+
+    /// Runs `command` in a new process, at a time without faults, and waits for it.
+    pub(crate) async fn run<T: 'static>(
+        self: &Rc<Self>,
+        command: impl AsyncFnOnce(Rc<Self>, Options) -> Result<T, Miss> + 'static,
+    ) -> Result<T, String> {
+        let (sender, outcome) = oneshot::channel();
+        self.machine.start(|process| {
+            let options = self.options(process);
+            let client = Rc::clone(self);
+            async move { drop(sender.send(timeout(OPERATION_MAX, command(client, options)).await)) }
+        });
+        let name = &self.machine.name;
+        match outcome.await {
+            Ok(Ok(outcome)) => outcome.map_err(|miss| format!("{name}, with no fault left: {miss}")),
+            _ => Err(format!("{name} is stuck, with no fault left")),
+        }
+    }
+
+    /// Starts a process that does one random operation after another, unless one is running.
+    pub(crate) fn start(self: &Rc<Self>) {
+        if self.machine.is_up() || !self.is_working.get() {
+            return;
+        }
+        self.machine.start(|process| {
+            let options = self.options(process);
+            let client = Rc::clone(self);
+            async move {
+                let Some(vault) =
+                    client.record("open", "", async { Ok(Vault::open(HOME, &options).await?) }).await
+                else {
+                    return;
+                };
+                while client.is_working.get() {
+                    client.do_something(&vault).await;
+                    sleep(Duration::from_millis(client.pick(600) as u64)).await;
+                }
+                vault.close().await;
+            }
+        });
+    }
+
+    fn pick(&self, choices: usize) -> usize {
+        self.rng.borrow_mut().random_range(0..choices)
+    }
+
+    pub(crate) fn own_name(&self) -> String {
+        format!("{}/{}", self.machine.name, self.pick(NAMES_PER_DEVICE))
+    }
+
+    async fn do_something(&self, vault: &Vault) {
+        let name = self.own_name();
+        match self.pick(20) {
+            0..2 if self.is_owner => self.record("remove", &name, self.remove(vault, &name)).await,
+            2..5 if self.is_owner => self.record("prune", "", prune(vault)).await,
+            5 if self.is_owner => {
+                let percent = [0, 0, 10, 25, 50][self.pick(5)];
+                self.record("parity", &percent.to_string(), async {
+                    Ok(vault.set_parity(percent).await.map(drop)?)
+                })
+                .await
+            }
+            6..8 => {
+                let mut options = AuditOptions::default();
+                options.quick = self.pick(2) == 0;
+                self.record("audit", "", audit(vault, &options)).await.map(drop)
+            }
+            8..13 => {
+                let names = Vec::from_iter(self.tenant.names.borrow().keys().cloned());
+                let name = names.get(self.pick(names.len() + 1)).unwrap_or(&name);
+                self.record("get", name, self.get(vault, name)).await
+            }
+            _ => self.record("put", &name, self.put(vault, &name)).await,
+        };
+    }
+
+    /// Enters an operation into the journal. A wrong result ends the run.
+    async fn record<T>(
+        &self,
+        kind: &'static str,
+        details: &str,
+        operation: impl Future<Output = Result<T, Miss>>,
+    ) -> Option<T> {
+        let what = format!("{} {kind} {details}", self.machine.name);
+        self.journal.note(format_args!("{what} begins"));
+        let outcome = timeout(OPERATION_MAX, operation)
+            .await
+            .unwrap_or_else(|_| Err(Miss::Wrong("it is stuck".into())));
+        match &outcome {
+            Ok(_) => self.journal.note(format_args!("{what} is done")),
+            Err(Miss::Refused(error)) => self.journal.note(format_args!("{what} has failed: {error}")),
+            Err(Miss::Wrong(message)) => self.journal.fail(format_args!("{what}: {message}")),
+        }
+        self.journal.count_operation(kind, outcome.is_ok());
+        outcome.ok()
+    }
+
+    pub(crate) async fn put(&self, vault: &Vault, name: &str) -> Result<(), Miss> {
+        let content = self.pick(CONTENT_BYTES.len());
+        self.tenant.history(name, |history| history.begin_write(Some(content)));
+        let report = vault.put_reader(name, &self.tenant.contents[content][..]).await?;
+        self.tenant.history(name, |history| history.acknowledge(report.commit));
+        Ok(())
+    }
+
+    async fn remove(&self, vault: &Vault, name: &str) -> Result<(), Miss> {
+        if self.read(vault, name, None).await?.is_none() {
+            return Ok(());
+        }
+        self.tenant.history(name, |history| history.begin_write(None));
+        match vault.remove(name, false).await {
+            Ok(report) => self.tenant.history(name, |history| history.acknowledge(report.commit)),
+            // A removal that had failed earlier has landed just now.
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) => return Err(error.into()),
+        }
+        Ok(())
+    }
+
+    /// Which content a name has, after the commit `at` or now. Bytes that nobody wrote are wrong.
+    async fn read(&self, vault: &Vault, name: &str, at: Option<u64>) -> Result<Option<usize>, Miss> {
+        let mut options = GetOptions::default();
+        options.at = at;
+        let mut bytes = Vec::new();
+        let outcome = vault.get_writer(name, &mut bytes, &options).await;
+        let contents = &self.tenant.contents;
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) if contents.iter().any(|content| content.starts_with(&bytes)) => Err(error.into()),
+            Ok(report) if matches!(report.completeness, Completeness::Unreadable(_)) => {
+                Err(Miss::Wrong(format!("{:?}", report.completeness)))
+            }
+            _ => {
+                let content = contents.iter().position(|content| *content == bytes);
+                content
+                    .map(Some)
+                    .ok_or_else(|| Miss::Wrong(format!("{name} has {} bytes that nobody wrote", bytes.len())))
+            }
+        }
+    }
+
+    async fn get(&self, vault: &Vault, name: &str) -> Result<(), Miss> {
+        let floor = self.tenant.history(name, |history| history.begin_read());
+        let value = self.read(vault, name, None).await?;
+        self.tenant
+            .history(name, |history| history.end_read(floor, value))
+            .map_err(|wrong| Miss::Wrong(format!("{name}: {wrong}")))
+    }
+
+    /// Reads every name, and the version before it. No other device may be at work.
+    pub(crate) async fn read_all(&self, vault: &Vault) -> Result<(), Miss> {
+        let names = Vec::from_iter(self.tenant.names.borrow().keys().cloned());
+        for name in &names {
+            self.get(vault, name).await?;
+            if let Some((commit, content)) = self.tenant.history(name, |history| history.previous_version())
+                && self.read(vault, name, Some(commit)).await? != Some(content)
+            {
+                return Err(Miss::Wrong(format!(
+                    "{name} has lost its version of commit {commit}, which prunes keep"
+                )));
+            }
+        }
+        let mut options = ListOptions::default();
+        options.recursive = true;
+        let is_known = |name: &[u8]| names.iter().any(|known| known.as_bytes().starts_with(name));
+        match vault.list("", &options).await?.items.iter().find(|item| !is_known(&item.name)) {
+            Some(item) => Err(Miss::Wrong(format!("nobody wrote {}", item.name.escape_ascii()))),
+            None => Ok(()),
+        }
+    }
+}
+
+pub(crate) async fn prune(vault: &Vault) -> Result<(), Miss> {
+    let mut options = PruneOptions::default();
+    options.keep_last = Some(2);
+    Ok(vault.prune(&options).await.map(drop)?)
+}
+
+/// The injector always spares a copy, so an audit may have to mend blocks but never finds one lost.
+pub(crate) async fn audit(vault: &Vault, options: &AuditOptions) -> Result<AuditStatus, Miss> {
+    let report = vault.audit(options).await?;
+    match report.status {
+        AuditStatus::Intact | AuditStatus::Repaired => Ok(report.status),
+        _ => Err(Miss::Wrong(format!(
+            "the audit says {:?}: {:?}, {:?}",
+            report.status, report.findings, report.copies
+        ))),
+    }
+}

@@ -1,0 +1,25 @@
+//! Runs of the simulator that every change must pass.
+
+use surety_sim::{FAULTS_PER_RUN, Summary, run};
+
+#[track_caller]
+fn passes(seed: u64, faults: u64) -> Summary {
+    run(seed, faults).unwrap_or_else(|failure| panic!("{failure}"))
+}
+
+#[test]
+fn a_seed_gives_the_same_run_twice_and_another_seed_does_not() {
+    let first = passes(1, 80);
+    assert_eq!(first, passes(1, 80));
+    assert_ne!(first.digest, passes(2, 80).digest);
+}
+
+#[test]
+fn six_hundred_faults_of_every_kind_lose_nothing() {
+    let mut total = Summary::default();
+    (3..6).for_each(|seed| total.add(&passes(seed, FAULTS_PER_RUN)));
+    assert_eq!((total.fault_count(), total.faults.len()), (600, 18), "{total}");
+    for kind in ["put", "get", "remove", "prune", "audit", "parity"] {
+        assert!(total.operations[kind].0 > 0, "{total}");
+    }
+}
