@@ -3,7 +3,7 @@
 use super::{destroy, from_kit, parity, strip, tenant};
 use crate::harness::files::{self, noise};
 use crate::harness::relay::Relay;
-use crate::harness::{Cluster, Device, number};
+use crate::harness::{Cluster, Device, damage, number, wait_until};
 
 /// Runs `line` again and again from the same state, and kills it or its node ever later. Each time
 /// every block must be in a level, and the old files must outlast a loss.
@@ -147,4 +147,20 @@ fn a_put_larger_than_a_level_fills_several_and_a_full_level_merges_no_further() 
 
     strip(&mut cluster, |cluster| files::remove(&crate::harness::damage::largest(&cluster.data)));
     al.holds("f", &bytes);
+}
+
+#[test]
+fn a_put_whose_blocks_are_gone_before_they_have_parity_does_not_call_the_vault_damaged() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", "");
+    let mut put = al.start("put - stream");
+    put.feed(&noise(1, 300 << 20));
+    wait_until("a batch is sealed", || !damage::batches(&cluster.data).is_empty());
+    let sent = damage::largest(&cluster.data);
+    // The put began without parity, so it has to read its blocks back.
+    al.ok("parity 10");
+    std::fs::remove_file(sent).unwrap();
+    put.finish().fails(1, "nothing was committed");
+    assert!(al.names().is_empty());
+    al.audits("intact");
 }

@@ -99,6 +99,12 @@ impl Batches {
         found.filter(|batch| batch.is_open_for(id, opener)).map_or_else(|| gone(id), Ok)
     }
 
+    /// Whether a batch may still be named by a head.
+    pub async fn is_open(&self, tenant: TenantId, id: BatchId) -> Result<bool> {
+        let found = self.rows.read::<Batch>(&batch_key(tenant, id.uuid)).await?.0;
+        Ok(found.is_some_and(|batch| batch.expires.is_some()))
+    }
+
     /// Opens a batch and picks its shard. A tenant moves on to the next shard after each β blocks,
     /// so that a small one pays for one IBLT only.
     pub async fn register(

@@ -66,8 +66,10 @@ impl<'a> Merger<'a> {
     ) -> Result<()> {
         self.protect(next, fresh.clone(), pending_parity)?;
         if self.unreadable.intersects(fresh) {
-            return ErrorKind::Damaged
-                .fail("the node has lost blocks that were just sent; nothing was committed: run it again");
+            // They are in no commit, so the vault is not damaged. A prune may have cleared their batch.
+            return ErrorKind::Expired.fail(
+                "the cluster no longer has blocks that were just sent; nothing was committed: run it again",
+            );
         }
         Ok(())
     }

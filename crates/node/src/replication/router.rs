@@ -6,12 +6,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 use surety_control::{Layout, Placement};
 use surety_protocol::peer::{NodeId, PartitionId, PeerReply, PeerTask, ReplicaOp};
-use surety_sketch::{RangeTree, ShardId};
+use surety_sketch::{RangeTree, ShardId, TenantId};
 
 use super::Replica;
 use crate::error::{Fault, Outcome, no_shard, refuse};
 use crate::membership::{ClusterView, Peers};
 use crate::progress::Progress;
+
+/// How many of a read's batches are looked up to see whether they are open. Their ids grow with time.
+const NEWEST_BATCHES: usize = 8;
 
 #[derive(Clone)]
 pub(crate) struct Router {
@@ -60,8 +63,8 @@ impl Router {
     /// Asks one replica after another, each for what those before it lacked, so that exactly one gives each
     /// block. `take` is shown each reply, and returns the blocks that it lacks.
     ///
-    /// The result is what all of them lack: blocks that are lost, or not live. If a replica that might have a
-    /// live one cannot be reached, that is an error.
+    /// The result is what all of them lack: blocks that are lost or deleted. If a replica cannot be reached, and
+    /// might have one that is still needed, that is an error.
     pub(crate) async fn gather(
         &self,
         Gather { partition, mut ids, turn, progress }: Gather,
@@ -92,9 +95,7 @@ impl Router {
             }
         };
         match failure {
-            Some(refusal)
-                if ids.intersects(&self.view.control.heads.live(partition.tenant).await?.ranges) =>
-            {
+            Some(refusal) if self.is_any_needed(partition.tenant, &ids).await? => {
                 let shard = partition.shard;
                 refuse(
                     refusal.code,
@@ -106,6 +107,18 @@ impl Router {
             }
             _ => Ok(ids),
         }
+    }
+
+    /// Whether any of `ids` is live, or is in an upload that is about to be committed.
+    async fn is_any_needed(&self, tenant: TenantId, ids: &RangeTree) -> Outcome<bool> {
+        let control = &self.view.control;
+        // A commit closes a batch as it makes its blocks live, so the open ones are looked at first.
+        for batch in Vec::from_iter(ids.batches()).into_iter().rev().take(NEWEST_BATCHES) {
+            if control.batches.is_open(tenant, batch).await? {
+                return Ok(true);
+            }
+        }
+        Ok(ids.intersects(&control.heads.live(tenant).await?.ranges))
     }
 
     /// Suspects come last, and before them the replicas that a move is still filling.
