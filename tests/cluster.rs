@@ -173,7 +173,7 @@ fn a_block_is_mended_from_a_replica_then_from_parity_then_by_the_client() {
 
 #[test]
 fn growing_to_five_and_draining_two_under_load_loses_nothing_and_ends_in_balance() {
-    let mut fleet = Fleet::new(3, "--move-rate 4MiB");
+    let mut fleet = Fleet::new(3, "--move-rate 8MiB");
     let (al, busy) = (fleet.tenant("al", &format!("{SMALL} --beta 128")), AtomicBool::new(true));
     let content = |n: u64| noise(n, if n < 12 { 2 << 20 } else { 100_000 });
     (0..12).for_each(|n| _ = al.put(&format!("f{n}"), &content(n)));
@@ -349,4 +349,16 @@ fn the_local_cluster_starts_with_one_command() {
     script.signal(Signal::TERM);
     assert!(script.finish().text().contains("SURETY_ADMIN_KEY") && outcome.is_ok());
     admin.run("admin status --timeout 1s").exits(5);
+}
+
+#[test]
+fn blocks_that_wait_for_their_commit_are_not_called_lost_while_their_replicas_are_down() {
+    let mut fleet = Fleet::new(3, "");
+    let raw = Raw::new(&fleet.tenant("al", SMALL), "owner");
+    fleet.kill(2);
+    let id = raw.upload(b"in no commit yet");
+    (0..2).for_each(|at| fleet.kill(at));
+    fleet.start(2);
+    let raw = raw.only_at(&fleet.nodes[2].address);
+    assert_eq!(raw.refusal(&Request::Read(id.into()), &[]), Some(Code::Unavailable));
 }

@@ -115,8 +115,8 @@ struct Promise {
 }
 
 #[test]
-fn a_power_cut_at_every_write_and_sync_loses_nothing_and_leaves_the_parity_sound() {
-    let stage = Cluster::stopped(in_memory(), "");
+fn a_power_cut_at_every_write_and_sync_loses_nothing_and_leaves_the_sketches_sound() {
+    let stage = Cluster::stopped(in_memory(), "").with_fixed_random();
     std::fs::create_dir(&stage.data).unwrap();
     let (disk, mut settings) = (RecordingDisk::new(&stage.data), Settings::new(&stage.data));
     (settings.init, settings.shards, settings.listen, settings.http) =
@@ -158,7 +158,7 @@ fn a_power_cut_at_every_write_and_sync_loses_nothing_and_leaves_the_parity_sound
         let audit = device.ok(&format!("audit {at}"));
         assert_eq!(audit["status"], "intact", "step {step}");
 
-        // Two blocks can share all four cells, and then no parity could tell them apart.
+        // Two blocks can share all four cells, and then no sketch could tell them apart.
         let (mut ids, mut rotten) = (RangeTree::new(), Vec::new());
         for (path, offset) in damage::records(&cluster.data, 1024, step as u64) {
             let more = ids.union(&damage::id(&path, offset).into());

@@ -16,6 +16,9 @@ pub mod wires;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal};
@@ -146,6 +149,8 @@ pub struct Device {
     pub admin_key: PathBuf,
     /// In place of the nodes that its keys name.
     pub node: Option<String>,
+    /// The seed of all keys, salts and ids, and how many commands have used it.
+    pub fixed_random: Option<(u64, Arc<AtomicU32>)>,
 }
 
 impl Device {
@@ -164,6 +169,9 @@ impl Device {
         command.env("PATH", std::env::var_os("PATH").unwrap()).env("SURETY_TIMEOUT", "60s");
         command.env("SURETY_HOME", &self.home).env("SURETY_ADMIN_KEY", &self.admin_key);
         command.envs(self.node.iter().map(|node| ("SURETY_NODE", node)));
+        if let Some((seed, commands)) = &self.fixed_random {
+            command.env("SURETY_FIXED_RANDOM", format!("{seed}:{}", commands.fetch_add(1, Relaxed)));
+        }
         command
     }
 
@@ -295,10 +303,27 @@ impl Cluster {
         cluster
     }
 
+    /// For a test whose outcome depends on which blocks share a cell or a stripe.
+    pub fn seeded(options: &str) -> Self {
+        let mut cluster = Self::stopped(TempDir::new().unwrap(), options).with_fixed_random();
+        cluster.start();
+        cluster
+    }
+
+    pub fn with_fixed_random(mut self) -> Self {
+        self.admin.fixed_random = Some((setting("SURETY_SEED", 1), Arc::default()));
+        self
+    }
+
     pub fn stopped(dir: TempDir, options: &str) -> Self {
         let (path, data) = (dir.path().to_owned(), dir.path().join("data"));
-        let admin =
-            Device { home: path.join("no-home"), admin_key: data.join("admin.key"), dir: path, node: None };
+        let admin = Device {
+            home: path.join("no-home"),
+            admin_key: data.join("admin.key"),
+            dir: path,
+            node: None,
+            fixed_random: None,
+        };
         Self {
             node: None,
             options: options.into(),

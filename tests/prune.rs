@@ -121,7 +121,7 @@ fn a_prune_that_is_killed_at_any_point_loses_nothing_and_the_next_finishes() {
 
 #[test]
 fn blocks_that_are_lost_for_good_do_not_stop_a_prune_and_go_with_their_versions() {
-    let cluster = Cluster::new();
+    let cluster = Cluster::seeded("");
     let al = cluster.tenant("al", &format!("{SMALL} --delta 8"));
     al.put("doomed", &noise(1, 3 << 20));
     let doomed = damage::largest(&cluster.data);
@@ -135,8 +135,8 @@ fn blocks_that_are_lost_for_good_do_not_stop_a_prune_and_go_with_their_versions(
     delete_all(&cluster.data, "iblt");
     let newest =
         damage::batches(&cluster.data).into_iter().rfind(|path| damage::size(path) > 1 << 20).unwrap();
-    (0..2).for_each(|block| damage::flip(&newest, block * SMALL_BLOCK + 99));
-    assert_eq!(number(&al.audits("damaged"), "repaired_by_client"), 2);
+    (0..4).for_each(|block| damage::flip(&newest, block * SMALL_BLOCK + 99));
+    assert_eq!(number(&al.audits("damaged"), "repaired_by_client"), 4);
 
     al.ok("rm doomed");
     al.ok("prune --keep-last 1");

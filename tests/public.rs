@@ -15,7 +15,7 @@ use crate::harness::{Cluster, SMALL, SMALL_BLOCK, damage, number};
 #[test]
 fn a_vault_with_public_tags_lives_like_any_other_and_a_third_party_audits_it() {
     let cluster = Cluster::new();
-    let (al, source) = (cluster.public_tenant("al"), checkout().join("crates/wire"));
+    let (al, source) = (cluster.public_tenant("al"), checkout().join("crates/protocol"));
     let third = al.invite("third", "public");
     assert_eq!(number(&third.audits("intact"), "blocks_checked"), 0);
     al.ok(&format!("put {} src", source.display()));

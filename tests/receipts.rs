@@ -128,15 +128,15 @@ fn flipping_37_bits_gives_37_whoever_audits_and_whoever_mends() {
 
 #[test]
 fn what_is_missing_counts_in_full_with_the_deed_that_the_device_kept() {
-    let mut cluster = Cluster::with("--shards 1");
+    let mut cluster = Cluster::seeded("--shards 1");
     let al = cluster.admin.tenant_with("al", &format!("{SMALL} --delta 4"), "--public-tags");
     al.put("f", &noise(1, 400_000));
     cluster.admin.ok("admin scrub --wait");
     let (path, third) = (damage::largest(&cluster.data), al.invite("third", "public"));
     let bytes = damage::size(&path);
     third.audits("intact");
-    damage::open(&path).set_len(bytes - 1000).unwrap();
-    assert_eq!(number(&al.ok("audit --receipt cut"), "damage_bits"), 8 * 1000);
+    damage::open(&path).set_len(bytes - 5000).unwrap();
+    assert_eq!(number(&al.ok("audit --receipt cut"), "damage_bits"), 8 * 5000);
 
     // The node forgets that it ever had the batch.
     cluster.kill();
@@ -393,8 +393,8 @@ fn an_audit_that_a_prune_overtakes_still_gets_its_receipt() {
 
 #[test]
 fn past_the_room_of_a_receipt_blocks_count_in_full() {
-    let cluster = Cluster::with("--shards 1");
-    let al = cluster.tenant("al", "--block-size 1MiB --delta 24");
+    let cluster = Cluster::seeded("--shards 1");
+    let al = cluster.tenant("al", "--block-size 1MiB --delta 20");
     al.put("f", &noise(1, 30 << 20));
     cluster.admin.ok("admin scrub --wait");
     (0..26).for_each(|block| damage::flip(&damage::largest(&cluster.data), (block << 20) + 99));

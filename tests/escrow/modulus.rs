@@ -116,6 +116,6 @@ fn a_wrong_tag_cannot_hide_behind_an_id_whose_hash_shares_a_factor_with_the_modu
     scene.provider.ok("admin tenant check-tags al --off");
     assert_eq!(swap(&[shield]), None);
     let receipt = scene.tenant.invite("auditor", "public").run("audit --receipt receipt");
-    assert_ne!(receipt.code, 0);
-    assert!(!scene.tenant.run("receipt verify receipt --json").text().contains("\"fails\""));
+    receipt.exits(4);
+    scene.tenant.run("receipt verify receipt").fails(4, "shares a factor with the modulus");
 }

@@ -47,6 +47,7 @@ impl Fleet {
     pub fn empty_in(dir: TempDir, options: &str, wired: bool) -> Self {
         let admin = Device {
             node: None,
+            fixed_random: None,
             dir: dir.path().to_owned(),
             home: dir.path().join("no-home"),
             admin_key: dir.path().join("admin.key"),

@@ -9,7 +9,7 @@ use crate::harness::{Cluster, Device, SMALL_BLOCK, column, damage, number};
 
 /// A grown vault with the kits `owner` and `reader`, and a copy of its data in `saved`.
 fn grown() -> Cluster {
-    let mut cluster = Cluster::new();
+    let mut cluster = Cluster::seeded("");
     let al = tenant(&cluster);
     grow(&al);
     for (name, role) in [("owner", "owner"), ("reader", "read")] {
@@ -94,7 +94,7 @@ fn parity_brings_back_a_commit_that_has_lost_both_copies() {
 fn past_its_parity_a_vault_names_what_is_lost_and_gives_nothing_wrong() {
     let mut cluster = grown();
     let (mut refused, mut restored) = (0, 0);
-    for (seed, percent) in [(0, 21), (1, 24), (2, 40)] {
+    for (seed, percent) in [(0, 18), (1, 24), (2, 40)] {
         strip_saved(&mut cluster, |cluster| _ = destroy(cluster, percent, seed));
         let (owner, out) = (from_kit(&cluster, "owner"), format!("out-{seed}"));
         let report = owner.run(&format!("get tree {out} --json")).exits(4).json();
