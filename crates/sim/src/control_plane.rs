@@ -55,6 +55,11 @@ impl ControlPlane {
         Arc::new(Connection { plane: Arc::clone(self), host, process: process.clone() })
     }
 
+    /// The rows as they are, with no delay and no fault.
+    pub(crate) fn rows(&self) -> Arc<dyn Kv> {
+        self.rows.clone()
+    }
+
     pub(crate) fn set_trouble(&self, host: IpAddr, change: impl FnOnce(&mut Trouble)) {
         change(self.trouble.lock().entry(host).or_default());
     }

@@ -4,6 +4,7 @@
 //! that was synced, and may hit any machines at once. Rot, I/O errors and the loss of a disk do destroy
 //! copies, so in one round they hit only one node: the *victim*. Every acknowledged write is on two.
 
+use std::cell::Cell;
 use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
@@ -54,6 +55,8 @@ pub(crate) struct Injector {
     world: Rc<World>,
     operator: Rc<Operator>,
     victim: Rc<Node>,
+    /// Whether a fault may have destroyed copies on the victim yet.
+    is_victim_harmed: Cell<bool>,
     spared_file: &'static str,
     /// Each round leaves some kinds out, so that the others meet more often.
     kinds: Vec<Kind>,
@@ -67,7 +70,11 @@ impl Injector {
         for kind in KINDS.into_iter().filter(|_| world.random(0..4) > 0) {
             kinds.extend(std::iter::repeat_n(kind, kind.1 as usize));
         }
-        Self { world, operator, victim, spared_file, kinds }
+        Self { world, operator, victim, is_victim_harmed: Cell::new(false), spared_file, kinds }
+    }
+
+    pub(crate) fn harmed_victim(&self) -> Option<String> {
+        self.is_victim_harmed.get().then(|| self.victim.machine.name.clone())
     }
 
     /// Injects `count` faults while the clients work, and returns when the last has ended.
@@ -162,6 +169,7 @@ impl Injector {
     }
 
     fn rot_on_victim(&self) -> Option<Begun> {
+        self.is_victim_harmed.set(true);
         self.rot(&self.victim.machine, |path| path != Path::new(DATA).join(self.spared_file))
     }
 
@@ -172,6 +180,7 @@ impl Injector {
     }
 
     fn io_errors(&self) -> Option<Begun> {
+        self.is_victim_harmed.set(true);
         let machine = Rc::clone(&self.victim.machine);
         let [reads, writes] =
             self.world.pick(&[[0.02, 0.0], [0.0, 0.02], [0.3, 0.0], [0.0, 0.3], [1.0, 1.0]])?;
@@ -283,6 +292,7 @@ impl Injector {
             }
             4 if nodes.iter().any(|node| Rc::ptr_eq(node, &self.victim)) => {
                 // The victim's disk is gone for good.
+                self.is_victim_harmed.set(true);
                 self.victim.machine.kill();
                 world.nodes.borrow_mut().retain(|node| !Rc::ptr_eq(node, &self.victim));
                 (

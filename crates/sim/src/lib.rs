@@ -5,6 +5,7 @@
 //! become healthy, and everything that was acknowledged must read back. One seed fixes all of it, keys
 //! and salts included.
 
+mod census;
 mod client;
 mod control_plane;
 mod faults;

@@ -17,6 +17,7 @@ use surety_protocol::token::Token;
 use surety_sketch::Params;
 use tokio::time::{Instant, sleep};
 
+use crate::census;
 use crate::client::{Client, HOME, Tenant};
 use crate::control_plane::ControlPlane;
 use crate::faults::Injector;
@@ -130,7 +131,11 @@ impl World {
             let operator = Rc::new(world.set_up().await?);
             while let Some(left @ 1..) = faults.checked_sub(world.journal.fault_count()) {
                 let injector = Injector::new(Rc::clone(&world), Rc::clone(&operator));
-                injector.inject(left.min(FAULTS_PER_ROUND)).await;
+                tokio::select! {
+                    biased;
+                    shortage = census::watch(&world, || injector.harmed_victim()) => shortage?,
+                    () = injector.inject(left.min(FAULTS_PER_ROUND)) => {}
+                }
                 Recovery { world: &world, operator: &operator }.recover_and_verify().await?;
             }
             Ok(())
