@@ -7,7 +7,7 @@ use rug::integer::Order;
 use serde_json::{Value, json};
 use surety_control::Authority;
 use surety_proof::{Digest, Seed, rsa};
-use surety_protocol::{Code, Reply};
+use surety_protocol::{Code, Reply, Request};
 use surety_sketch::{BlockId, HEADER_BYTES, RangeTree, Record, Tag};
 
 use crate::harness::files::{delete_all, ending, noise};
@@ -463,4 +463,23 @@ fn it_drops_a_checkpoint_that_it_has_just_taken() {
     });
     liar.run("prune --keep-last 1").fails(4, "the new checkpoint; nothing was dropped");
     assert_eq!(number(&scene.al.ok("status"), "commit"), 2);
+}
+
+#[test]
+fn a_checkpoint_whose_batch_was_given_up_meanwhile_is_no_lie() {
+    let scene = Scene::new(false);
+    scene.al.put("g", b"");
+    let known: RangeTree = liar::hoard(&scene.cluster.data, SMALL_BLOCK).into_keys().collect();
+    let same_key = scene.auditor.clone();
+    let gives_up = move |request: &Request| {
+        if let Request::Challenge(challenge) = request {
+            let abandon = Request::Abandon(challenge.ids.difference(&known).batches().collect());
+            std::thread::scope(|scope| _ = scope.spawn(|| Raw::like(&same_key).send(&abandon, &[]).unwrap()));
+        }
+        false
+    };
+    let honest = Liar::refusing(&scene.authority, &scene.auditor, gives_up, |_| {});
+    honest.run("prune --keep-last 1").fails(1, "nothing was dropped: run it again");
+    scene.auditor.ok("prune --keep-last 1");
+    scene.al.holds("f", &content());
 }

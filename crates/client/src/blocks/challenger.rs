@@ -10,8 +10,10 @@ use surety_protocol::peer::NodeId;
 use surety_protocol::statement::{Signed, Testimony};
 use surety_protocol::{Answer, Challenge, Reply, Request, Tip};
 use surety_sketch::RangeTree;
+use surety_text::NextStep;
 
-use crate::error::{Result, unexpected};
+use super::lease::BATCHES_MAX;
+use crate::error::{ErrorKind, Result, unexpected};
 use crate::keys::keyring::Keyring;
 use crate::options::Progress;
 use crate::platform::home::Home;
@@ -151,5 +153,27 @@ impl Challenger {
             return Ok(RangeTree::new());
         }
         self.ask(ids, Question::new()).map(|asked| asked.answer.lost.union(&asked.doubted))
+    }
+
+    /// Fails unless the node proves `ids`, which this device has just uploaded. `what` names them for people.
+    pub(crate) fn require_uploaded(&self, ids: &RangeTree, what: &str) -> Result<()> {
+        let unproved = self.unproved(ids)?;
+        if unproved.is_empty() {
+            return Ok(());
+        }
+        // If their lease ran out, another device's prune may have cleared them, and the node has done no wrong.
+        let batches = Vec::from_iter(unproved.batches().take(BATCHES_MAX));
+        let Reply::Renewed(gone) = self.remote.call(&Request::Renew(batches.clone()))? else {
+            return unexpected();
+        };
+        if batches.iter().all(|batch| gone.contains(batch)) {
+            return ErrorKind::Expired.fail(format!(
+                "the cluster gave up {what} while this waited; nothing was dropped: run it again"
+            ));
+        }
+        ErrorKind::Rejected.fail(format!(
+            "the node cannot prove that it holds {what}; nothing was dropped: run {}",
+            NextStep::Audit
+        ))
     }
 }

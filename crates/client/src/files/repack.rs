@@ -11,7 +11,7 @@ use super::reader::unpack;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::blocks::upload::{Uploader, batch_blocks_min};
-use crate::error::{ErrorKind, Result};
+use crate::error::Result;
 use crate::files::chunker::compress;
 use crate::files::reader::Reader;
 use crate::index::op::{Author, IndexOp, Location, Place};
@@ -143,10 +143,7 @@ impl<'a> Packing<'a> {
 
         let uploaded = uploader.finish()?;
         let moved = uploaded.ids();
-        if !session.challenger.unproved(&moved)?.is_empty() {
-            return ErrorKind::Rejected
-                .fail("the node cannot prove that it holds the repacked blocks; nothing was dropped");
-        }
+        session.challenger.require_uploaded(&moved, "the repacked blocks")?;
         Ok((live.union(&moved), uploaded.pending_parity))
     }
 }

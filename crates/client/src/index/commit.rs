@@ -2,12 +2,11 @@
 
 use surety_protocol::{Head, Request};
 use surety_sketch::{Iblt, RangeTree};
-use surety_text::NextStep;
 
 use super::Indexer;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
-use crate::error::{ErrorKind, Result};
+use crate::error::Result;
 use crate::heads::chain::Chain;
 use crate::heads::publish::{SwapRetries, warn_behind};
 use crate::index::body::Address;
@@ -76,11 +75,8 @@ impl<'a> Committer<'a> {
             next.levels.drop_blocks(&index.chain.live.difference(ids), &mut next.live);
         }
         // A checkpoint takes the place of every commit before it, so the node's receipt is not enough.
-        if is_checkpoint && !indexer.challenger.unproved(&address.blocks())?.is_empty() {
-            return ErrorKind::Rejected.fail(format!(
-                "the node cannot prove that it holds the new checkpoint; nothing was dropped: run {}",
-                NextStep::Audit
-            ));
+        if is_checkpoint {
+            indexer.challenger.require_uploaded(&address.blocks(), "the new checkpoint")?;
         }
         let fresh = address.blocks().union(&ids.difference(&index.chain.live));
         next.live.add(&fresh);

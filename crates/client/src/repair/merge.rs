@@ -194,11 +194,8 @@ impl<'a> Merger<'a> {
         let replaces = Vec::from_iter(going.iter().map(|level| level.salt));
         let level = repairer.store.encode_level(policy, data, &stash, &leases, self.upkeep)?;
         // The parity that it replaces is let go, so the node's receipt is not enough.
-        if !replaces.is_empty() && !repairer.challenger.unproved(&level.parity_blocks())?.is_empty() {
-            return ErrorKind::Rejected.fail(format!(
-                "the node cannot prove that it holds the new parity; nothing was changed: run {}",
-                NextStep::Audit
-            ));
+        if !replaces.is_empty() {
+            repairer.challenger.require_uploaded(&level.parity_blocks(), "the new parity")?;
         }
         enter(next, &mut fresh.clone(), &level, &replaces);
         self.made.push(Made { level, replaces, leases });
