@@ -11,7 +11,7 @@ use surety_sketch::{PeelPlan, RangeTree};
 
 use crate::harness::files::{self, delete_all, ending, noise};
 use crate::harness::relay::Relay;
-use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, damage, in_memory, number, wait_until};
+use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, damage, in_memory, number, setting, wait_until};
 
 fn kill_at_every_stage(kill_node: bool) {
     let mut cluster = Cluster::new();
@@ -145,7 +145,7 @@ fn a_power_cut_at_every_write_and_sync_loses_nothing_and_leaves_the_sketches_sou
     let check = |step: usize| {
         let mut cluster = Cluster::stopped(in_memory(), "");
         std::fs::create_dir(&cluster.data).unwrap();
-        disk.power_cut(step, step as u64, &cluster.data).unwrap();
+        disk.power_cut(step, setting("SURETY_SEED", 1) << 32 | step as u64, &cluster.data).unwrap();
         cluster.start();
         let Some(promise) = promises.iter().rfind(|promise| promise.step <= step) else {
             assert_eq!(cluster.admin.ok("admin status")["healthy"], true, "step {step}");
