@@ -4,6 +4,7 @@
 mod clock;
 mod connector;
 mod error;
+mod pace;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,6 +18,7 @@ pub use self::clock::Clocks;
 use self::connector::Connector;
 pub use self::connector::Traffic;
 pub use self::error::LinkError;
+use self::pace::{Pace, Paced};
 use crate::frame::{self, FrameError, Header};
 use crate::stall::Direction;
 use crate::{CloseReason, Connection, Quic, StallTimeout, Transport};
@@ -37,6 +39,8 @@ pub struct Link {
     timeout: Duration,
     /// Whether it tries other nodes, and asks again after "unavailable", for as long as the timeout.
     fails_over: bool,
+    upload: Option<Arc<Pace>>,
+    download: Option<Arc<Pace>>,
 }
 
 impl Link {
@@ -57,12 +61,17 @@ impl Link {
         let timeout = timeout.clamp(Duration::from_millis(100), Duration::from_secs(3600));
         let connector =
             Connector::new(transport.dialer(credentials, timeout)?, credentials.addresses.clone(), timeout);
-        Ok(Self { connector: Arc::new(connector), timeout, fails_over: true })
+        Ok(Self { connector: Arc::new(connector), timeout, fails_over: true, upload: None, download: None })
     }
 
     /// Makes it the link of one node to another, which takes "unavailable" or silence for an answer.
     pub fn without_failover(self) -> Self {
         Self { fails_over: false, ..self }
+    }
+
+    /// Holds what it sends and receives to so many bytes a second.
+    pub fn limited(self, upload: Option<u64>, download: Option<u64>) -> Self {
+        Self { upload: upload.map(Pace::new), download: download.map(Pace::new), ..self }
     }
 
     /// The addresses that it tries.
@@ -202,11 +211,19 @@ impl Link {
         data: Bytes,
         working: &(dyn Fn(u64) + Sync),
     ) -> Result<(Reply, Vec<u8>), FrameError> {
-        let silence = StallTimeout::on(connection, self.timeout * STALL_FACTOR);
+        let mut silence = StallTimeout::on(connection, self.timeout * STALL_FACTOR);
         let standstill = StallTimeout::on(connection, STANDSTILL_MAX);
         let opened =
             standstill.wait(Direction::Sent, connection.open_stream()).await.ok_or(FrameError::Stalled)?;
         let (mut send, mut receive) = opened.map_err(FrameError::Broken)?;
+        if let Some(pace) = &self.upload {
+            send = Box::new(Paced(Arc::clone(pace), send));
+        }
+        if let Some(pace) = &self.download {
+            receive = Box::new(Paced(Arc::clone(pace), receive));
+            // What has arrived may wait for its turn while nothing more comes.
+            silence = standstill;
+        }
         match frame::send(&mut *send, request, data, standstill).await {
             // A node that refuses early stops reading. Its reason follows.
             Ok(()) | Err(FrameError::Broken(_)) => drop(send),
