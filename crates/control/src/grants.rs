@@ -8,6 +8,7 @@ use surety_sketch::TenantId;
 use surety_text::NextStep;
 
 use crate::error::{Result, refuse};
+use crate::heads::last_commit_key;
 use crate::rows::{Attempt, Rows, row_of};
 use crate::tenants::{Tenants, tenant_key};
 use crate::{Tenant, Txn};
@@ -170,6 +171,7 @@ impl Grants {
             }
             // Writing the tenant's row too keeps two owners from revoking each other at once.
             let txn = Txn::default().expect(&tenant_key(id), revision).put(&tenant_key(id), &tenant);
+            let txn = txn.remove(&last_commit_key(id, key));
             Ok(Attempt::Commit(txn.put(&info_key(id, key), &KeyInfo { revoked: true, ..*info }), ()))
         };
         self.rows.compare_and_swap(attempt).await

@@ -9,7 +9,7 @@ use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
 use serde::{Deserialize, Serialize};
 use surety_proof::{Digest, PublicKey};
-use surety_protocol::{Code, Head, StoredHead, Tip};
+use surety_protocol::{Code, Head, Role, StoredHead, Tip};
 use surety_sketch::{RangeTree, TenantId};
 use surety_text::NextStep;
 
@@ -59,6 +59,21 @@ impl ChainEnd {
             head.previous == self.tip || (head.checkpoint && head.previous.number > self.tip.number);
         follows.then(|| self.with(&head, stored))
     }
+}
+
+/// When a key last committed, by which the operator can tell that a machine has stopped backing up.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct LastCommit {
+    /// The key.
+    pub key: PublicKey,
+    /// Its role.
+    pub role: Role,
+    /// Seconds since 1970, by the cluster's clock.
+    pub time: u64,
+}
+
+pub(crate) fn last_commit_key(tenant: TenantId, key: PublicKey) -> String {
+    row_of(tenant, format_args!("last/{}", key.to_hex()))
 }
 
 /// Tenants' live ranges as they last were. Those that are used least give way.
@@ -246,6 +261,11 @@ impl Heads {
                 .expect(crate::nodes::LAYOUT_KEY, layout)
                 .put(&row_of(tenant, "tip"), &chain.with(head, stored))
                 .put(&head_key(tenant, tip.number), stored);
+            // Someone else may be publishing an old head again.
+            if stored.signed.signer.key == opener && !head.commit.is_empty() {
+                let last = LastCommit { key: opener, role: stored.signed.signer.role, time: stored.received };
+                txn = txn.put(&last_commit_key(tenant, opener), &last);
+            }
             for (count, id) in fresh.batches().enumerate() {
                 let key = batch_key(tenant, id.uuid);
                 let (batch, revision) = self.rows.read::<Batch>(&key).await?;
@@ -265,6 +285,11 @@ impl Heads {
             self.batches.close(tenant, id, |_| true).await?;
         }
         Ok(true)
+    }
+
+    /// For each key that has committed and is not revoked.
+    pub async fn last_commits(&self, tenant: TenantId) -> Result<Vec<LastCommit>> {
+        self.rows.read_all(&row_of(tenant, "last/")).await
     }
 
     pub(crate) fn forget(&self, tenant: TenantId) {

@@ -11,6 +11,7 @@
 //! name/<name>                  a tenant's id
 //! tenant/<id>                  its settings
 //! of/<id>/key/<key>            its keys, for listing
+//! of/<id>/last/<key>           when each of those last committed
 //! of/<id>/used                 the bytes that count against its quota
 //! of/<id>/batch/<batch>        a batch's size, and its lease while it is open
 //! of/<id>/fence                changes whenever an open batch is given up
@@ -42,7 +43,7 @@ pub use embedded::Embedded;
 pub use error::ControlError;
 pub use etcd::{Etcd, EtcdSettings};
 pub use grants::{Grants, KeyHolder};
-pub use heads::{Heads, Live};
+pub use heads::{Heads, LastCommit, Live};
 pub use in_memory::InMemory;
 pub use kv::{Change, Kv, Row, Txn, Usage};
 pub use layout::{Announcements, Condition, Layout, Member, Placement};

@@ -125,7 +125,7 @@ impl Tenants {
             return self.replace_invite(name, invite).await;
         }
         let next =
-            format!("pick another name, or run {} for a new invite", NextStep::InviteTenant.with(&name));
+            format!("pick another name, or run {} for a new invite", NextStep::InviteTenant.with(name));
         refuse(Code::Invalid, format!("there is already a tenant named {name}; {next}"))
     }
 

@@ -2,13 +2,47 @@
 
 use bytesize::ByteSize;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
+use surety_control::LastCommit;
 use surety_env::unix_seconds;
 use surety_protocol::admin::{NodeStatus, ShardStatus, Status};
 use surety_protocol::peer::{NodeId, Repair};
 use surety_text::{NextStep, printable, time};
+use tokio::time::timeout;
 
 use super::SURVEY_MAX;
-use crate::coordinator::CoordinatorHandle;
+use crate::coordinator::{CoordinatorHandle, Services};
+use crate::error::Outcome;
+
+/// The page shows no more than these. `admin tenant list` and the metrics have the rest.
+const TENANTS_MAX: usize = 200;
+const KEYS_MAX: usize = 20;
+
+struct TenantRow {
+    name: String,
+    used_bytes: u64,
+    quota_bytes: Option<u64>,
+    /// The key that has been silent for longest comes first.
+    last_commits: Vec<LastCommit>,
+}
+
+async fn tenant_rows(services: &Services) -> Outcome<Vec<TenantRow>> {
+    let control = &services.view.control;
+    let mut tenants = services.view.present_tenants().await?;
+    tenants.sort_by(|a, b| a.name.cmp(&b.name));
+    let mut rows = Vec::new();
+    for tenant in tenants.into_iter().take(TENANTS_MAX) {
+        let mut last_commits = control.heads.last_commits(tenant.id).await?;
+        last_commits.sort_by_key(|commit| commit.time);
+        let used_bytes = control.batches.used_bytes(tenant.id).await?;
+        rows.push(TenantRow {
+            name: tenant.name.clone(),
+            used_bytes,
+            quota_bytes: tenant.quota_bytes,
+            last_commits,
+        });
+    }
+    Ok(rows)
+}
 
 /// Commands are between backticks.
 fn prose(text: &str) -> Markup {
@@ -21,7 +55,9 @@ fn list(nodes: &[NodeId]) -> String {
 
 pub(super) async fn render(coordinator: &CoordinatorHandle) -> String {
     let services = &coordinator.services;
-    let status = match tokio::time::timeout(SURVEY_MAX, coordinator.status()).await {
+    let (status, tenants) =
+        tokio::join!(timeout(SURVEY_MAX, coordinator.status()), timeout(SURVEY_MAX, tenant_rows(services)));
+    let status = match status {
         Ok(status) => status.map_err(|fault| fault.into_refusal().message),
         Err(_) => Err(format!("the cluster did not answer in time; run {}", NextStep::ClusterStatus)),
     };
@@ -50,6 +86,10 @@ pub(super) async fn render(coordinator: &CoordinatorHandle) -> String {
                 @if is_paused { p { "Scheduled scrubs are paused on this node." } }
                 @if let Ok(status) = &status {
                     (table("Nodes", &["Node", "State", "Address", "Zone", "#Shards", "#Stored", "#Free"], status.nodes.iter().map(node)))
+                    @if let Ok(Ok(tenants)) = &tenants && !tenants.is_empty() {
+                        (table("Tenants", &["Tenant", "#Used", "#Quota", "Last commit of each key"], tenants.iter().map(tenant)))
+                        @if tenants.len() == TENANTS_MAX { p.faint { (prose(&format!("For more, see {}.", NextStep::ListTenants))) } }
+                    }
                     (table("Shards", &["Shard", "On nodes", "#Blocks", "#Size", "#Lost", "Last full scrub", "Scrub now"], status.shards.iter().map(shard)))
                     (table("Recent repairs", &["Time", "Tenant", "Node", "Shard", "#Blocks", "From"], status.repairs.iter().map(repair)))
                 }
@@ -83,6 +123,20 @@ fn node(node: &NodeStatus) -> Markup {
         td { bdi { (printable(node.zone.as_deref().unwrap_or_default().as_bytes())) } }
         td.number { (node.shards) }
         @for bytes in [stored, free] { td.number { @if let Some(bytes) = bytes { (ByteSize(bytes)) } } }
+    }
+}
+
+fn tenant(tenant: &TenantRow) -> Markup {
+    html! {
+        td { bdi { (printable(tenant.name.as_bytes())) } }
+        td.number { (ByteSize(tenant.used_bytes)) }
+        td.number { @if let Some(quota) = tenant.quota_bytes { (ByteSize(quota)) } }
+        td {
+            @for commit in tenant.last_commits.iter().take(KEYS_MAX) {
+                div { (time(commit.time)) " " span.faint { (commit.key) ", " (commit.role) } }
+            }
+            @if tenant.last_commits.is_empty() { span.faint { "none yet" } }
+        }
     }
 }
 

@@ -4,7 +4,8 @@ use std::collections::{HashMap, HashSet};
 
 use metrics::{Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
-use surety_control::Tenant;
+use surety_control::{LastCommit, Tenant};
+use surety_protocol::Role;
 use surety_sketch::{ShardId, TenantId};
 use tokio::time::timeout;
 
@@ -16,6 +17,8 @@ use crate::shard::{RepairHistory, RepairSource, partition_of};
 
 /// Tenants past this many, in the order of their ids, share the label [`OTHERS`].
 const NAMED_TENANTS_MAX: usize = 1000;
+/// A tenant can make many more keys than a scrape should carry.
+const KEYS_PER_TENANT_MAX: usize = 256;
 /// No tenant can have this name.
 const OTHERS: &str = " others";
 const METADATA: Metadata<'static> = Metadata::new(module_path!(), Level::INFO, None);
@@ -115,6 +118,9 @@ impl Survey<'_> {
                     quota as f64,
                 );
             }
+            if name != OTHERS {
+                self.last_commits(&name, self.services.view.control.heads.last_commits(tenant.id).await?);
+            }
             self.blocks(&name, 0, 0, &Default::default());
         }
         for (shard, replica) in self.services.auditor.report().await?.shards.iter().enumerate() {
@@ -127,6 +133,18 @@ impl Survey<'_> {
             );
         }
         Ok(())
+    }
+
+    fn last_commits(&self, tenant: &str, mut commits: Vec<LastCommit>) {
+        commits.sort_by_key(|commit| (commit.role != Role::Append, std::cmp::Reverse(commit.time)));
+        for LastCommit { key, role, time } in commits.into_iter().take(KEYS_PER_TENANT_MAX) {
+            self.gauge(
+                "surety_key_last_commit_timestamp_seconds",
+                "When one of a tenant's keys last committed",
+                &[("tenant", tenant), ("key", &key.to_string()), ("role", &role.to_string())],
+                time as f64,
+            );
+        }
     }
 
     /// What is on this node's disk.
