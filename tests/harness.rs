@@ -151,11 +151,38 @@ pub struct Device {
     pub node: Option<String>,
     /// The seed of all keys, salts and ids, and how many commands have used it.
     pub fixed_random: Option<(u64, Arc<AtomicU32>)>,
+    /// More of the environment.
+    pub env: Vec<(&'static str, String)>,
 }
 
 impl Device {
     pub fn named(&self, name: impl AsRef<Path>) -> Self {
         Self { home: self.dir.join(name), ..self.clone() }
+    }
+
+    pub fn with_env(&self, name: &'static str, value: &str) -> Self {
+        let mut device = self.clone();
+        device.env.push((name, value.to_owned()));
+        device
+    }
+
+    /// The same device with its clock off by `offset`, as faketime writes that.
+    pub fn with_clock(&self, offset: &str) -> Self {
+        let library = self.shell("faketime -f +0 printenv LD_PRELOAD");
+        let device = self.with_env("LD_PRELOAD", library.trim()).with_env("FAKETIME", offset);
+        device.with_env("DONT_FAKE_MONOTONIC", "1").with_env("NO_FAKE_STAT", "1")
+    }
+
+    /// Runs a script, in which `surety` is the binary.
+    pub fn try_shell(&self, script: &str) -> Run {
+        let script = format!("PATH=$(dirname {SURETY}):$PATH:/usr/sbin; {script}");
+        Process::start(self.wrapped("bash", "-eo pipefail -c").arg(script)).finish()
+    }
+
+    /// Runs a script that must succeed, and returns what it printed.
+    #[track_caller]
+    pub fn shell(&self, script: &str) -> String {
+        self.try_shell(script).exits(0).text()
     }
 
     /// `line` is split at spaces.
@@ -169,6 +196,7 @@ impl Device {
         command.env("PATH", std::env::var_os("PATH").unwrap()).env("SURETY_TIMEOUT", "60s");
         command.env("SURETY_HOME", &self.home).env("SURETY_ADMIN_KEY", &self.admin_key);
         command.envs(self.node.iter().map(|node| ("SURETY_NODE", node)));
+        command.envs(self.env.iter().cloned());
         if let Some((seed, commands)) = &self.fixed_random {
             command.env("SURETY_FIXED_RANDOM", format!("{seed}:{}", commands.fetch_add(1, Relaxed)));
         }
@@ -323,6 +351,7 @@ impl Cluster {
             dir: path,
             node: None,
             fixed_random: None,
+            env: Vec::new(),
         };
         Self {
             node: None,

@@ -48,6 +48,9 @@ fn a_restore_ends_with_a_sync_and_replaces_nothing_before_one() {
     fs::create_dir(cluster.path("out")).unwrap();
     let (order, syncs) = calls("get t out/new");
     assert!(order.ends_with('s') && syncs == 1, "{order}");
+    // Files that are right are left in place, but the run before may not have got to its sync.
+    assert_eq!(calls("get t out/new --overwrite"), ("ws".to_owned(), 1));
+    al.shell("truncate -s 1 out/new/*/*");
     let (order, syncs) = calls("get t out/new --overwrite");
     assert!(order.starts_with("wsr") && order.ends_with('s') && syncs == 2, "{order}");
     assert_eq!(calls("get t/d0/f0 out/lone"), ("wsrs".to_owned(), 2));
@@ -117,6 +120,7 @@ fn owners_modes_and_times_that_were_not_applied_are_reported() {
         ("fchmod:retval=0", "its mode"),
         ("utimensat:retval=0", "its time"),
     ] {
+        al.write("c", b"other");
         let run = traced(&al, &format!("-e inject={fault}"), "get plain c --overwrite").0.exits(3);
         assert!(run.stderr.contains(cause), "{}", run.stderr);
         assert_eq!(fs::read(cluster.path("c")).unwrap(), b"content");

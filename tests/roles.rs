@@ -387,8 +387,8 @@ fn a_commit_of_a_later_release_is_named_and_only_an_owners_shuts_the_vault() {
     let raws = ["append", "owner"].map(|role| Raw::new(&al, role));
     for (raw, code) in raws.iter().zip([4, 1]) {
         let id = raw.upload(b"x");
-        let head = raw.head(|head| (head.added, head.commit) = (id.into(), vec![2]));
+        let head = raw.head(|head| (head.added, head.commit) = (id.into(), vec![3]));
         raw.send(&Request::Swap { head, again: false }, &[]).unwrap();
-        assert!(al.run("ls").exits(code).stderr.contains("has format version 2"));
+        assert!(al.run("ls").exits(code).stderr.contains("has format version 3"));
     }
 }

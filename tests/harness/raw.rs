@@ -55,6 +55,7 @@ pub enum Op {
     Chunk(Hash, Location),
     Put(ByteBuf, Entry),
     Remove(ByteBuf),
+    Forget(u64),
     KeptVersion(ByteBuf, (u64, u64, Option<Entry>)),
 }
 
@@ -195,6 +196,11 @@ impl Raw {
 
     /// Commits `ops`, dated 1970, and makes `blocks` live with them.
     pub fn commit(&self, ops: &[Op], blocks: &[BlockId]) {
+        self.commit_in(1, ops, blocks);
+    }
+
+    /// The same, in this version of the format.
+    pub fn commit_in(&self, format: u8, ops: &[Op], blocks: &[BlockId]) {
         #[derive(Serialize)]
         struct Address {
             copies: [Vec<RangeTree>; 2],
@@ -217,7 +223,7 @@ impl Raw {
             .unwrap();
         let head = self.head(|head| {
             head.added = copies.iter().chain(blocks).copied().collect();
-            head.commit = [&[1], &nonce[..], &address].concat();
+            head.commit = [&[format], &nonce[..], &address].concat();
         });
         self.send(&Request::Swap { head, again: false }, &[]).unwrap();
     }

@@ -180,7 +180,7 @@ fn a_server_that_refuses_the_head_which_would_name_a_stripe_gains_nothing() {
         };
         arena.server.lose(&bait);
         let liar = Liar::refusing(&arena.authority, &owner, refuses, keeping(&arena.server.left));
-        liar.run("get tree out --overwrite").exits(0);
+        liar.run(&format!("get tree out-{heads_taken}")).exits(0);
 
         // Either it has been shown no stripe, or every audit now checks the whole level.
         let shown = shown.lock().unwrap();

@@ -21,7 +21,8 @@ fn redirected(credentials: &Credentials, options: &Options) -> Credentials {
 }
 
 pub(crate) fn link(credentials: &Credentials, options: &Options) -> Result<Link> {
-    Ok(Link::over(&*options.transport, &redirected(credentials, options), options.timeout)?)
+    let link = Link::over(&*options.transport, &redirected(credentials, options), options.timeout)?;
+    Ok(link.limited(options.upload_rate, options.download_rate))
 }
 
 /// What a device is let in by.
@@ -109,6 +110,7 @@ fn first_keys(invite: &surety_protocol::Invite, setup: &SetupOptions) -> Keys {
         audit: Some(Secret(surety_env::fresh_bytes())),
         tag_key: tag_secret.as_ref().map(TagSecret::key),
         tag_secret,
+        began_in_version_2: true,
     }
 }
 

@@ -132,7 +132,7 @@ impl From<DiskError> for Error {
 impl From<HeadError> for Error {
     fn from(error: HeadError) -> Self {
         let explained = match error {
-            HeadError::Newer(_) => ErrorKind::Failed.because(&error),
+            HeadError::Newer(_) => ErrorKind::Failed.because(error),
             _ => ErrorKind::Rejected
                 .because(format!("the cluster's answer is rejected: {error}; tell its operator")),
         };
@@ -147,7 +147,7 @@ impl From<ListError> for Error {
             ListError::BadProof => ErrorKind::Rejected,
             _ => ErrorKind::Invalid,
         };
-        kind.because(&error).with_source(error)
+        kind.because(error).with_source(error)
     }
 }
 

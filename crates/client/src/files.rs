@@ -1,29 +1,37 @@
 //! Files, names and versions.
 
+pub(crate) mod accounts;
+pub(crate) mod acl;
 pub(crate) mod affected;
 pub(crate) mod audit;
 pub(crate) mod change;
 pub(crate) mod chunker;
+mod describe;
+pub(crate) mod difference;
 pub(crate) mod edit;
 mod emptied;
 pub(crate) mod excludes;
 mod folders;
 pub(crate) mod get;
 pub(crate) mod list;
+mod merge;
 pub(crate) mod packer;
 pub(crate) mod parity;
+pub(crate) mod patterns;
 pub(crate) mod proof;
 pub(crate) mod prune;
 pub(crate) mod put;
 pub(crate) mod reader;
 mod repack;
-mod restore;
-mod retain;
+pub(crate) mod restore;
+pub(crate) mod retain;
+pub(crate) mod scan;
 mod selection;
 mod staging;
 pub(crate) mod status;
-mod survivors;
+pub(crate) mod survivors;
 mod walk;
+mod xattrs;
 
 use std::path::PathBuf;
 
@@ -51,7 +59,7 @@ pub struct Problem {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ProblemKind {
-    /// A put passed over a socket, a pipe or a device. It has no content to miss.
+    /// A put passed over a socket, or in a vault of format 1 a pipe or a device. It has no content to miss.
     Special,
     /// A put could not read it. Its earlier version, if there is one, stays the latest.
     Unreadable,
@@ -63,8 +71,12 @@ pub enum ProblemKind {
     Damaged,
     /// A put stored it as empty, which is what an unmounted disk or a failed dump looks like.
     Empty,
-    /// A get wrote it, and could not give it its owner, mode or time.
+    /// A get wrote it, and could not give it its owner, mode, time or extended attributes.
     Metadata,
+    /// A put stored it without some of its extended attributes.
+    Attributes,
+    /// A restore was to delete it, and did not.
+    NotDeleted,
 }
 
 /// A name as a path: without `.` parts or spare slashes. The empty one is the whole vault.

@@ -1,10 +1,13 @@
-//! The parsers of commits and of exclude patterns, for the fuzzer.
+//! The parsers of commits, patterns, ACLs and the names of snapshots, for the fuzzer.
 
 use serde_bytes::ByteBuf;
 use surety_flexlist::{Hash, Root};
 use surety_sketch::BatchId;
 
+use crate::files::acl::Acl;
 use crate::files::excludes::Excludes;
+use crate::heads::chain::Format;
+use crate::index::append::AppendRules;
 use crate::index::op::{Action, Changes, Content, Entry, IndexOp, Location};
 use crate::index::spool::Spool;
 
@@ -12,7 +15,12 @@ use crate::index::spool::Spool;
 pub fn commit(bytes: &[u8]) -> Option<()> {
     let read = |body: &[u8]| {
         let mut spool = Spool::<IndexOp>::new(&std::env::temp_dir());
-        spool.extend(body).and_then(|()| spool.each(|op| (op.only_adds(), Ok(())).1)).ok()
+        let mut rules = AppendRules::new(Format::Two);
+        let judge = |op| {
+            rules.allow(&op);
+            Ok(())
+        };
+        spool.extend(body).and_then(|()| spool.each(judge)).ok()
     };
     let frame = zstd::bulk::compress(bytes, 1).ok()?;
     read(bytes).or_else(|| read(&[[(frame.len() as u32).to_le_bytes(); 2].as_flattened(), &frame].concat()))
@@ -25,6 +33,8 @@ pub fn commits() -> Vec<Vec<u8>> {
     let ops = [
         IndexOp::Chunk(Hash([2; 32]), Location { batch, offset: 9, stored_bytes: 5, bytes: 7 }),
         IndexOp::Put(name.clone(), Entry::new(Content::File(Root::default(), Some([1, 2])))),
+        IndexOp::BeginSnapshot(name.clone()),
+        IndexOp::Snapshot(Box::default()),
         IndexOp::Note(Action::Put, name, Changes::default()),
         IndexOp::KeptLoose(batch.blocks(1..4).into()),
     ];
@@ -44,4 +54,25 @@ pub fn excludes(bytes: &[u8]) -> Option<()> {
     excludes.leave_out("a/b".as_ref(), true);
     excludes.warning();
     Some(())
+}
+
+/// Reads `bytes` as a POSIX ACL.
+pub fn acl(bytes: &[u8]) -> Option<()> {
+    let mut acl = Acl::parse(bytes)?;
+    acl.mode_without(0o777);
+    acl.to_text();
+    acl.disown_group();
+    Acl::parse(&acl.to_bytes()).map(drop)
+}
+
+/// Reads `bytes` as a period, and goes back by it.
+pub fn period(bytes: &[u8]) -> Option<()> {
+    let period: crate::Period = String::from_utf8_lossy(bytes).parse().ok()?;
+    period.before(1_800_000_000, &jiff::tz::TimeZone::UTC);
+    Some(())
+}
+
+/// Reads `bytes` as the name of a snapshot with its time.
+pub fn snapshot_name(bytes: &[u8]) -> Option<()> {
+    crate::SnapshotName::parse(bytes).ok().map(drop)
 }

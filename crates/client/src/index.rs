@@ -1,5 +1,6 @@
 //! Commits, and the index of names, versions and chunks that replaying them gives.
 
+pub(crate) mod append;
 mod apply;
 pub(crate) mod body;
 pub(crate) mod commit;
@@ -8,8 +9,10 @@ pub(crate) mod reader;
 pub(crate) mod record;
 pub(crate) mod replay;
 pub(crate) mod rows;
+pub(crate) mod snapshot;
 pub(crate) mod spool;
 pub(crate) mod times;
+pub(crate) mod upgrade;
 
 use std::sync::{Arc, Weak};
 

@@ -1,8 +1,9 @@
 //! The Surety SDK: a tenant's encrypted vault on a cluster that has to prove that it holds it.
 //!
 //! - [`Vault`] stores files and streams under names, with versions.
+//! - [`Snapshots`] makes, restores and forgets backups of them.
 //! - [`Objects`] has the same names as a flat map, with transactions that share commits.
-//! - [`Blocks`] is the layer under both: the seven operations of *Dynamic Accountable Storage*.
+//! - [`Blocks`] is the layer under all: the seven operations of *Dynamic Accountable Storage*.
 //!
 //! All keep their keys, their sketch and a cache in a folder, the *home*. They need a tokio
 //! runtime. Dropping any future here is safe: the work stops soon after, and a change has then
@@ -42,6 +43,7 @@ mod remote;
 mod repair;
 mod root;
 mod session;
+mod snapshots;
 mod vault;
 
 pub use bytes::Bytes;
@@ -49,6 +51,7 @@ pub use enroll::KeyInfo;
 pub use error::{Error, ErrorKind};
 pub use files::affected::AffectedFile;
 pub use files::audit::{AuditOptions, AuditReport, AuditStatus};
+pub use files::difference::{ChangeKind, Difference};
 pub use files::edit::EditReport;
 pub use files::get::{GetOptions, GetReport};
 pub use files::list::{Completeness, Item, ItemKind, ListOptions, Listing, Log};
@@ -58,6 +61,7 @@ pub use files::put::{PutOptions, PutReport};
 pub use files::status::Status;
 pub use files::{Problem, ProblemKind};
 pub use index::op::{Action, Changes, Commit};
+pub use index::upgrade::UpgradeReport;
 pub use keys::kit::{Invite, Kit};
 pub use objects::data::Data;
 pub use objects::transaction::Transaction;
@@ -72,6 +76,12 @@ pub use repair::copies::CopyReport;
 pub use repair::levels::Parity;
 pub use repair::sample::Retrievability;
 pub use root::Root;
+pub use snapshots::{
+    BackupOptions, Checksum, ForgetOptions, ForgetReport, KeepReason, Match, Period, Policy, RestoreOptions,
+    Results, Snapshot, SnapshotList, SnapshotName, Snapshots, Time, Verdict,
+};
+#[cfg(feature = "mount")]
+pub use snapshots::{Mount, MountOptions};
 pub use surety_protocol::Role;
 pub use surety_protocol::ScrubReport;
 pub use surety_sketch::{BlockId, RangeTree};

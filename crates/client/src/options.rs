@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use surety_env::{Disk, RealDisk};
 use surety_transport::{Quic, Transport};
 
@@ -18,6 +19,10 @@ pub struct Options {
     pub timeout: Duration,
     /// Where operations report how far they are.
     pub progress: Progress,
+    /// The most bytes to send in a second.
+    pub upload_rate: Option<u64>,
+    /// The most bytes to take in a second. The first few MiB of each read may arrive faster.
+    pub download_rate: Option<u64>,
     /// What the home is on.
     pub(crate) disk: Arc<dyn Disk>,
     /// How nodes are reached.
@@ -30,6 +35,8 @@ impl Default for Options {
             nodes: Vec::new(),
             timeout: surety_transport::Link::DEFAULT_TIMEOUT,
             progress: Progress::default(),
+            upload_rate: None,
+            download_rate: None,
             disk: Arc::new(RealDisk),
             transport: Arc::new(Quic),
         }
@@ -64,25 +71,46 @@ pub struct SetupOptions {
 
 /// The bytes that the latest put, get or audit has been through. Clones share the numbers.
 #[derive(Clone, Debug, Default)]
-pub struct Progress(Arc<[AtomicU64; 2]>);
+pub struct Progress(Arc<Counts>);
+
+#[derive(Debug, Default)]
+struct Counts {
+    done_bytes: AtomicU64,
+    total_bytes: AtomicU64,
+    current: Mutex<Vec<u8>>,
+}
 
 impl Progress {
     /// How many are done.
     pub fn done_bytes(&self) -> u64 {
-        self.0[0].load(Relaxed)
+        self.0.done_bytes.load(Relaxed)
     }
 
     /// How many there are, if that is known.
     pub fn total_bytes(&self) -> Option<u64> {
-        Some(self.0[1].load(Relaxed)).filter(|total| *total > 0)
+        Some(self.0.total_bytes.load(Relaxed)).filter(|total| *total > 0)
+    }
+
+    /// The name of the file that is being stored or restored. It is empty if there is none.
+    pub fn current_file(&self) -> Vec<u8> {
+        self.0.current.lock().clone()
     }
 
     pub(crate) fn set(&self, done_bytes: u64, total_bytes: u64) {
-        self.0[0].store(done_bytes, Relaxed);
-        self.0[1].store(total_bytes, Relaxed);
+        self.0.done_bytes.store(done_bytes, Relaxed);
+        self.set_total(total_bytes);
+        self.set_file(b"");
+    }
+
+    pub(crate) fn set_total(&self, bytes: u64) {
+        self.0.total_bytes.store(bytes, Relaxed);
+    }
+
+    pub(crate) fn set_file(&self, name: &[u8]) {
+        name.clone_into(&mut self.0.current.lock());
     }
 
     pub(crate) fn advance(&self, bytes: u64) {
-        self.0[0].fetch_add(bytes, Relaxed);
+        self.0.done_bytes.fetch_add(bytes, Relaxed);
     }
 }

@@ -17,15 +17,17 @@ use crate::files::list::{list, log};
 use crate::files::parity::set_parity;
 use crate::files::proof::prove;
 use crate::files::prune::prune;
-use crate::files::put::{put_path, put_stream};
+use crate::files::put::{put_stream, put_tree};
+use crate::files::scan::Source;
 use crate::files::status::status;
 use crate::files::{name as checked, resolve, scope, target};
+use crate::index::upgrade::upgrade;
 use crate::platform::pipe;
 use crate::repair::levels::check_percent;
 use crate::{
     AuditOptions, AuditReport, Blocks, EditReport, GetOptions, GetReport, Invite, KeyInfo, Kit, ListOptions,
     Listing, Log, Objects, Options, Parity, PruneOptions, PruneReport, PutOptions, PutReport, RangeProof,
-    Role, Root, SetupOptions, Status, Traffic, objects,
+    Role, Root, SetupOptions, Snapshots, Status, Traffic, UpgradeReport, objects,
 };
 
 /// A tenant's files, as one device sees them. Clones share the connection.
@@ -107,6 +109,11 @@ impl Vault {
         Blocks(Arc::clone(&self.device))
     }
 
+    /// The backups in the same vault.
+    pub fn snapshots(&self) -> Snapshots {
+        Snapshots(Arc::clone(&self.device))
+    }
+
     /// The same names as a flat map, for a server of many small requests.
     pub fn objects(&self) -> Objects {
         Objects { device: Arc::clone(&self.device), shared: Arc::clone(&self.objects) }
@@ -150,7 +157,10 @@ impl Vault {
         let name = name.as_ref().to_vec();
         let options = options.clone();
         self.device
-            .run(move |session| put_path(session, &path, &target(&name, !path.is_file())?, &options))
+            .run(move |session| {
+                let name = target(&name, !path.is_file())?;
+                put_tree(session, &Source::new(&[path], &name)?, &options, None)
+            })
             .await
     }
 
@@ -161,7 +171,10 @@ impl Vault {
         reader: impl AsyncRead + Unpin,
     ) -> Result<PutReport> {
         let name = target(name.as_ref(), false)?;
-        pipe::feed(reader, |source| self.device.run(move |session| put_stream(session, &name, source))).await
+        pipe::feed(reader, |source| {
+            self.device.run(move |session| put_stream(session, &name, source, None, false))
+        })
+        .await
     }
 
     /// Makes a new version of a file, with `insert` in place of `delete` bytes at `offset`.
@@ -255,9 +268,19 @@ impl Vault {
         self.device.run(move |session| audit(session, &options)).await
     }
 
+    /// Moves the vault to the newest format, in one small commit. Older releases then refuse it.
+    pub async fn upgrade(&self) -> Result<UpgradeReport> {
+        self.device
+            .run(|session| {
+                let _turn = session.writing.lock();
+                upgrade(&session.indexer)
+            })
+            .await
+    }
+
     /// The vault at a glance.
     pub async fn status(&self) -> Result<Status> {
-        self.device.run(|session| status(session)).await
+        self.device.run(status).await
     }
 
     /// The root of a file after the commit `at`, or the newest, and one proof for all of `ranges`.
@@ -279,7 +302,7 @@ impl Vault {
 
     /// The vault's keys, the oldest first.
     pub async fn keys(&self) -> Result<Vec<KeyInfo>> {
-        Ok(self.device.run(|session| list_keys(session)).await?.iter().map(KeyInfo::of).collect())
+        Ok(self.device.run(list_keys).await?.iter().map(KeyInfo::of).collect())
     }
 
     /// Shuts a key out, also of open connections. `key` is as in a [`KeyInfo`].

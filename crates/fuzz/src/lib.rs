@@ -31,7 +31,7 @@ pub struct Parser {
 }
 
 /// All of them.
-pub const PARSERS: [Parser; 13] = [
+pub const PARSERS: [Parser; 16] = [
     Parser { name: "messages", parse: message, examples: examples::messages },
     Parser { name: "ranges", parse: ranges, examples: || vec![examples::ids().to_bytes()] },
     Parser { name: "records", parse: records, examples: examples::records },
@@ -51,6 +51,21 @@ pub const PARSERS: [Parser; 13] = [
         name: "logs",
         parse: log,
         examples: || vec![[LOG.seal(&vec![1u8; 99]), LOG.seal(&vec![2u8])].concat()],
+    },
+    Parser {
+        name: "acls",
+        parse: surety_client::fuzzing::acl,
+        examples: || vec![[[2, 0, 0, 0], [1, 0, 6, 0], [255; 4], [2, 0, 4, 0], [7, 0, 0, 0]].concat()],
+    },
+    Parser {
+        name: "snapshots",
+        parse: surety_client::fuzzing::snapshot_name,
+        examples: || vec![b"web/etc@2026-03-01T12:00:00+01:00:a".to_vec()],
+    },
+    Parser {
+        name: "periods",
+        parse: surety_client::fuzzing::period,
+        examples: || vec![b"2y5m7d3h".to_vec()],
     },
     Parser { name: "levels", parse: levels, examples: examples::notes },
     Parser { name: "pages", parse: pages, examples: examples::pages },

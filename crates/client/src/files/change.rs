@@ -8,7 +8,6 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_flexlist::{Hash, Page, Root};
-use surety_protocol::Role;
 use surety_sketch::{Iblt, RangeTree};
 use surety_text::NextStep;
 
@@ -16,12 +15,15 @@ use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::blocks::presence::Presence;
 use crate::error::{ErrorKind, Result};
-use crate::files::emptied::{EmptyNames, is_content};
+use crate::files::difference::{ChangeKind, Difference, relative};
+use crate::files::merge::Merge;
 use crate::files::packer::held_place;
+use crate::files::scan::Source;
 use crate::files::staging::Staging;
 use crate::index::commit::{Committer, Effect};
 use crate::index::op::{Action, Changes, Entry, IndexOp, Location};
-use crate::index::reader::{Found, Health, Index, Survey};
+use crate::index::reader::{Health, Index, Survey};
+use crate::index::snapshot::Summary;
 use crate::index::spool::Spool;
 use crate::platform::check_cancelled;
 use crate::platform::tables::{self, STAMPS};
@@ -34,6 +36,15 @@ pub(crate) struct Stamp {
     pub bytes: u64,
     pub modified: (i64, u32),
     pub changed: (i64, u32),
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_no_xattrs: bool,
+}
+
+impl Stamp {
+    pub(crate) fn matches(&self, now: &Self, ignore_inode: bool) -> bool {
+        (self.bytes, self.modified) == (now.bytes, now.modified)
+            && (ignore_inode || (self.inode, self.changed) == (now.inode, now.changed))
+    }
 }
 
 /// A line of a listing. Those with names come in the order of the names.
@@ -136,6 +147,32 @@ pub(crate) struct Intent<'a> {
     pub mirror: bool,
     /// Checked against the newest index before every try.
     pub precondition: &'a dyn Fn(&Index) -> Result<()>,
+    /// What the scope is to mirror, for a put or a backup.
+    pub source: Option<&'a Source>,
+    pub recording: Option<&'a Recording>,
+    pub dry_run: bool,
+}
+
+impl<'a> Intent<'a> {
+    pub(crate) fn new(
+        action: Action,
+        scope: &'a [u8],
+        precondition: &'a dyn Fn(&Index) -> Result<()>,
+    ) -> Self {
+        Self { action, scope, mirror: true, precondition, source: None, recording: None, dry_run: false }
+    }
+
+    pub(super) fn mirroring(source: &'a Source, recording: Option<&'a Recording>, dry_run: bool) -> Self {
+        let action = if recording.is_some() { Action::Backup } else { Action::Put };
+        Self { source: Some(source), recording, dry_run, ..Self::new(action, &source.scope, &|_| Ok(())) }
+    }
+}
+
+/// What makes a put a backup.
+pub(crate) struct Recording {
+    /// As far as it is known before the source has been read.
+    pub summary: Summary,
+    pub allow_empty: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -235,16 +272,8 @@ impl Change {
         intent: &Intent<'_>,
     ) -> Result<(Spool<IndexOp>, Committed)> {
         let pruned = self.is_pruned(index);
-        let mut merge = Merge {
-            current: index.view(intent.scope, b"", u64::MAX),
-            next: None,
-            body: Spool::new(&session.home.temp_dir()),
-            outcome: Committed::default(),
-            empty: EmptyNames::default(),
-            mirror: intent.mirror,
-            may_remove: session.keyring.role() == Role::Owner,
-            is_known: index.unreadable.is_empty() && self.restated.is_none(),
-        };
+        let is_known = index.unreadable.is_empty() && self.restated.is_none();
+        let mut merge = Merge::begin(session, index, intent, is_known)?;
         self.listing.each(|listed| {
             check_cancelled()?;
             listed.enter_data(index, pruned, &mut merge.body)?;
@@ -254,24 +283,35 @@ impl Change {
             match listed {
                 Listed::Chunk(..) | Listed::Page(_) | Listed::ReliesOn(_) => Ok(()),
                 Listed::Entry(name, entry, _) | Listed::Reused(name, entry) => merge.put(name, entry),
-                Listed::Untouched(name) => {
-                    merge.remove_before(Some(&name))?;
-                    merge.empty.source_has_content(&name);
-                    while merge
-                        .next_if(|seen| seen == *name || (name.ends_with(b"/") && seen.starts_with(&name)))?
-                        .is_some()
-                    {}
-                    Ok(())
-                }
+                Listed::Untouched(name) => merge.leave(&name),
             }
         })?;
-        merge.remove_before(None)?;
-        merge.body.push(&IndexOp::Note(
-            intent.action,
-            intent.scope.to_vec().into(),
-            merge.outcome.changes,
-        ))?;
-        Ok((merge.body, Committed { emptied: merge.empty.finish(intent.scope), ..merge.outcome }))
+        merge.finish()
+    }
+
+    /// What [`Self::commit`] would do.
+    pub(super) fn rehearse(
+        mut self,
+        session: &Session,
+        intent: &Intent<'_>,
+    ) -> Result<(Committed, Vec<Difference>)> {
+        let index = self.basis.clone();
+        let (mut body, committed) = self.difference(session, &index, intent)?;
+        let mut planned = Vec::new();
+        body.each(|op| {
+            let (name, new) = match op {
+                IndexOp::Put(name, entry) => (name, Some(entry)),
+                IndexOp::Remove(name) => (name, None),
+                _ => return Ok(()),
+            };
+            let old = index.lookup(&name, u64::MAX)?.map(|found| found.entry);
+            let change = ChangeKind::worth_showing(old.as_ref(), new.as_ref());
+            planned.extend(
+                change.map(|change| Difference { path: relative(&name, intent.scope).to_vec(), change }),
+            );
+            Ok(())
+        })?;
+        Ok((Committed { commit: index.tip(), ..committed }, planned))
     }
 
     fn tidy(&mut self, session: &Session, ids: &RangeTree) -> Result<()> {
@@ -294,63 +334,5 @@ impl Change {
             )?;
         }
         Ok(())
-    }
-}
-
-/// Walks the vault's names beside the listing's.
-struct Merge<I> {
-    current: I,
-    next: Option<Found>,
-    body: Spool<IndexOp>,
-    outcome: Committed,
-    empty: EmptyNames,
-    mirror: bool,
-    may_remove: bool,
-    /// Whether the vault's names are known for sure. If not, none is taken as unchanged.
-    is_known: bool,
-}
-
-impl<I: Iterator<Item = Result<Found>>> Merge<I> {
-    fn next_if(&mut self, wanted: impl Fn(&[u8]) -> bool) -> Result<Option<Found>> {
-        if self.next.is_none() {
-            self.next = self.current.next().transpose()?;
-        }
-        Ok(self.next.take_if(|seen| wanted(&seen.name)))
-    }
-
-    fn remove_before(&mut self, name: Option<&[u8]>) -> Result<()> {
-        while self.mirror
-            && let Some(seen) = self.next_if(|seen| name.is_none_or(|name| seen < name))?
-        {
-            self.note_replaced(&seen);
-            if self.may_remove {
-                self.outcome.changes.removed += 1;
-                self.body.push(&IndexOp::Remove(seen.name.into()))?;
-            } else {
-                self.outcome.not_removed += 1;
-            }
-        }
-        Ok(())
-    }
-
-    fn note_replaced(&mut self, seen: &Found) {
-        if is_content(&seen.entry) {
-            self.empty.vault_has_content(&seen.name);
-        }
-    }
-
-    fn put(&mut self, name: ByteBuf, entry: Entry) -> Result<()> {
-        self.remove_before(Some(&name))?;
-        if is_content(&entry) {
-            self.empty.source_has_content(&name)
-        } else {
-            self.empty.source_has_empty(&name)
-        }
-        match self.next_if(|seen| seen == *name)?.inspect(|seen| self.note_replaced(seen)) {
-            Some(seen) if seen.entry == entry && self.is_known => return Ok(()),
-            Some(_) => self.outcome.changes.changed += 1,
-            None => self.outcome.changes.added += 1,
-        }
-        self.body.push(&IndexOp::Put(name, entry))
     }
 }

@@ -53,8 +53,8 @@ pub(crate) fn splice(
             shown(name)
         )),
     };
-    let intent = Intent { action: Action::Splice, scope: name, mirror: false, precondition: &unchanged };
-    store(session, &intent, std::path::Path::new("-"), u64::MAX, |packer, report| {
+    let intent = Intent { mirror: false, ..Intent::new(Action::Splice, name, &unchanged) };
+    store(session, &intent, u64::MAX, |packer, report| {
         let index = packer.index.clone();
         let (seen, root) = index.file(name, index.tip())?;
         index.require_known(seen.commit)?;
@@ -141,13 +141,9 @@ pub(crate) fn remove(session: &Session, name: &[u8], recursive: bool) -> Result<
                 .fail(format!("{} is a folder; add -r to remove it with all that is in it", shown(name)))
         }
     };
-    relist(
-        session,
-        &Intent { action: Action::Remove, scope: name, mirror: true, precondition: &allowed },
-        |change| {
-            if recursive { Ok(()) } else { change.list(&Listed::Untouched([name, b"/"].concat().into())) }
-        },
-    )
+    relist(session, &Intent::new(Action::Remove, name, &allowed), |change| {
+        if recursive { Ok(()) } else { change.list(&Listed::Untouched([name, b"/"].concat().into())) }
+    })
 }
 
 /// Makes `scope` what it was after the commit `at`, in a new commit.
@@ -166,7 +162,7 @@ pub(crate) fn revert(session: &Session, scope: &[u8], at: u64) -> Result<EditRep
             ErrorKind::Damaged.fail(format!("commit {number} is damaged; run {}", NextStep::Audit))
         }
     };
-    relist(session, &Intent { action: Action::Revert, scope, mirror: true, precondition: &whole }, |change| {
+    relist(session, &Intent::new(Action::Revert, scope, &whole), |change| {
         let index = change.basis.clone();
         index.view(scope, b"", at).try_for_each(|seen| {
             seen.and_then(|seen| change.list(&Listed::Entry(seen.name.into(), seen.entry, None)))

@@ -11,7 +11,7 @@ pub(super) fn is_content(entry: &Entry) -> bool {
     match &entry.content {
         Content::Folder => false,
         Content::File(root, _) => root.bytes() > 0,
-        Content::Symlink(_) => true,
+        _ => true,
     }
 }
 
@@ -42,7 +42,7 @@ pub(super) fn last_with_content(index: &Index, name: &[u8], at: u64) -> Result<O
 
     // A put removes names only under the one that it was given. Other removals were asked for one by one.
     let is_put = index.logged(emptying)?.is_none_or(|commit| {
-        commit.action == Action::Put
+        matches!(commit.action, Action::Put | Action::Backup)
             && (!by_removal || (!commit.name.is_empty() && is_under(name, &commit.name)))
     });
     for version in index.history(name, at) {
@@ -68,7 +68,8 @@ struct Candidate {
 pub(super) struct EmptyNames {
     open: Vec<Candidate>,
     found: Vec<Vec<u8>>,
-    has_content: bool,
+    /// Whether the source has any.
+    pub has_content: bool,
 }
 
 impl EmptyNames {
@@ -92,11 +93,11 @@ impl EmptyNames {
         }
     }
 
-    /// The outermost names that have lost all their content; or `scope`, if the whole source is empty.
-    pub(super) fn finish(mut self, scope: &[u8]) -> Vec<Vec<u8>> {
+    /// The outermost names that have lost all their content.
+    pub(super) fn finish(mut self) -> Vec<Vec<u8>> {
         self.close(None);
         self.found.sort();
-        if self.has_content { self.found } else { vec![scope.to_vec()] }
+        self.found
     }
 
     fn close(&mut self, next: Option<&[u8]>) {
@@ -125,13 +126,13 @@ mod tests {
                 _ => names.vault_has_content(name.as_bytes()),
             }
         }
-        names.finish(b"t").into_iter().map(|name| String::from_utf8(name).unwrap()).collect()
+        names.finish().into_iter().map(|name| String::from_utf8(name).unwrap()).collect()
     }
 
     #[test]
     fn only_the_outermost_names_that_lost_all_content_are_found() {
         assert_eq!(found("0t 0t/a +t/a.txt 0t/a/b -t/a/b/c 0t/log -t/log 0t/new"), ["t/a", "t/log"]);
         assert_eq!(found("0t 0t/a -t/a/gone +t/a/kept 0t/b -t/b.txt"), [""; 0]);
-        assert_eq!(found("0t 0t/lost+found"), ["t"]);
+        assert_eq!(found("0t 0t/lost+found -t/old"), ["t"]);
     }
 }

@@ -11,6 +11,7 @@ use crate::error::{ErrorKind, Result};
 const NAMED_MAX: usize = 10;
 
 /// A pattern that looks like the path of one thing, and has matched nothing so far.
+#[derive(Clone)]
 struct Unmatched {
     given: String,
     /// Without its first slash.
@@ -18,6 +19,7 @@ struct Unmatched {
     matcher: Gitignore,
 }
 
+#[derive(Clone)]
 pub(crate) struct Excludes {
     matcher: Gitignore,
     unmatched: Vec<Unmatched>,

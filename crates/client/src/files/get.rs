@@ -1,6 +1,5 @@
 //! Reading a tree, a file or a range back.
 
-use std::collections::HashSet;
 use std::ops::Range;
 use std::path::Path;
 
@@ -11,13 +10,12 @@ use surety_text::NextStep;
 use super::reader::stream;
 use super::resolve;
 use crate::error::{ErrorKind, Result};
+use crate::files::difference::Difference;
 use crate::files::list::Completeness;
-use crate::files::reader::{Part, Reader};
-use crate::files::restore::{Destination, Restorer, Step, TopKind, group_of};
-use crate::files::{Problem, ProblemKind, shown};
+use crate::files::restore::{Feed, Job, TopKind};
+use crate::files::{Problem, shown};
 use crate::index::op::{Content, is_past, is_under};
 use crate::index::reader::{Found, Index};
-use crate::platform::check_cancelled;
 use crate::session::Session;
 
 /// The total for the progress is counted over at most this many names.
@@ -34,11 +32,14 @@ pub struct GetOptions {
     pub offset: u64,
     /// For a file: the most bytes to read.
     pub length: Option<u64>,
-    /// Whether files at the destination are replaced. Files that the vault does not have stay.
+    /// Whether files at the destination are replaced. Files that the vault does not have stay, and bytes
+    /// that are right already are not fetched.
     pub overwrite: bool,
+    /// Gives files the ids that they had, and not those that their owners' names have here.
+    pub numeric_owner: bool,
 }
 
-/// What a get did.
+/// What a get or a restore did.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct GetReport {
@@ -56,6 +57,12 @@ pub struct GetReport {
     pub owners_not_set: u64,
     /// How many names were left out because their folder has since become a file.
     pub superseded: u64,
+    /// How many of `files` had the right bytes already.
+    pub files_unchanged: u64,
+    /// How many names a restore deleted. A folder counts as one.
+    pub deleted: u64,
+    /// In a dry run: what would change at the destination.
+    pub planned: Vec<Difference>,
 }
 
 impl GetOptions {
@@ -83,6 +90,18 @@ impl Index {
                 NextStep::List
             ))
         })
+    }
+
+    pub(crate) fn top_kind(&self, name: &[u8], is_file: bool) -> Result<TopKind> {
+        if is_file {
+            return Ok(TopKind::File);
+        }
+        for version in self.history(name, self.tip()) {
+            if version?.entry.is_some_and(|entry| matches!(entry.content, Content::Symlink(_))) {
+                return Ok(TopKind::EverSymlink);
+            }
+        }
+        Ok(TopKind::Folder)
     }
 
     /// Why `seen` must not be given as the newest version, if it may not be.
@@ -142,13 +161,10 @@ pub(crate) fn get_path(
     }
     let is_range = options.offset > 0 || options.length.is_some();
     let part = if is_range { Some(options.range(&index.file(name, commit)?.1)?) } else { None };
-    let mut kind = if own.is_some() { TopKind::File } else { TopKind::Folder };
-    for version in index.history(name, index.tip()).filter(|_| own.is_none()) {
-        if version?.entry.is_some_and(|entry| matches!(entry.content, Content::Symlink(_))) {
-            kind = TopKind::EverSymlink;
-        }
-    }
-    let mut restorer = Restorer::new(Destination::open(name, dest, kind, options.overwrite)?);
+    let kind = index.top_kind(name, own.is_some())?;
+    let GetOptions { overwrite, numeric_owner, .. } = *options;
+    let mut feed =
+        Feed::new(session, &index, Job { scope: name, dest, kind, overwrite, numeric_owner, surplus: None })?;
 
     let sizes = index
         .view(name, b"", commit)
@@ -161,50 +177,19 @@ pub(crate) fn get_path(
         .fold(0, |sum: u64, bytes| sum.saturating_add(*bytes));
     session.progress.set(0, part.as_ref().map_or(total, |part| part.end - part.start));
 
-    let mut reader = Reader::new(session, &index);
-    let mut groups = HashSet::new();
     let mut doubted = Vec::new();
     let mut superseded = Superseded::default();
-    let mut deliver = |step: Step, chunk: Option<Bytes>| {
-        session.progress.advance(match &step {
-            Step::Part(Part::Chunk(range, _)) => range.len() as u64,
-            Step::Part(Part::Hole(bytes)) => *bytes,
-            _ => 0,
-        });
-        check_cancelled().and_then(|()| restorer.take(step, chunk))
-    };
     for seen in index.view(name, b"", commit).take(if own.is_some() { 1 } else { usize::MAX }) {
         let seen = seen?;
         if superseded.contains(&seen) {
             continue;
         }
-        if let Some(doubt) = index.doubt(&seen, options) {
-            doubted.push((seen.name, doubt));
-            continue;
-        }
-        let Found { name, entry, .. } = seen;
-        if let Some(group) = group_of(&entry).filter(|group| !groups.insert(*group)) {
-            reader.push(Step::Link(name, group), None, &mut deliver)?;
-            continue;
-        }
-        let root = entry.root();
-        reader.push(Step::Begin(name, entry), None, &mut deliver)?;
-        if let Some(root) = root {
-            reader.push_file(&root, part.clone().unwrap_or(0..root.bytes()), Step::Part, &mut deliver)?;
-            reader.push(Step::End, None, &mut deliver)?;
+        match index.doubt(&seen, options) {
+            Some(doubt) => doubted.push((seen.name, doubt)),
+            None => feed.push(seen, part.clone())?,
         }
     }
-    reader.finish(&mut deliver)?;
-    doubted.iter().for_each(|(name, doubt)| restorer.note(name, ProblemKind::Damaged, doubt));
-    let report = restorer.finish()?;
-    match report.problems.iter().find(|problem| problem.kind != ProblemKind::Metadata) {
-        Some(Problem { name: first, kind: ProblemKind::Unwritable, cause, .. })
-            if first == name && report.files == 0 =>
-        {
-            ErrorKind::Failed.fail(format!("cannot write {}: {cause}", dest.display()))
-        }
-        _ => Ok(GetReport { commit, completeness, superseded: superseded.count, ..report }),
-    }
+    Ok(GetReport { commit, completeness, superseded: superseded.count, ..feed.finish(&doubted)? })
 }
 
 /// Finds the names that an append key would have removed when a folder became a file, if it could.

@@ -1,15 +1,18 @@
 //! Listing names and commits.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use surety_text::NextStep;
 
 use crate::Root;
 use crate::error::{ErrorKind, Result};
+use crate::files::difference::ChangeKind;
+use crate::files::retain::for_each_name;
 use crate::files::shown;
-use crate::index::op::{Commit, Content};
+use crate::index::op::{Changes, Commit, Content, Origin, is_under};
 use crate::index::reader::{Found, Index};
+use crate::index::snapshot::StoredSnapshot;
 use crate::platform::check_cancelled;
 use crate::session::Session;
 
@@ -64,8 +67,10 @@ pub struct Listing {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Log {
-    /// The commits, the newest first.
+    /// The commits, the newest first. Their `changes` count only the name that was asked for, and all under it.
     pub commits: Vec<Commit>,
+    /// By commit: what happened to exactly the name that was asked for.
+    pub of_name: BTreeMap<u64, ChangeKind>,
     /// Whether there may be more.
     pub completeness: Completeness,
 }
@@ -96,6 +101,12 @@ pub enum ItemKind {
     File(Root),
     /// A symbolic link to this path.
     Symlink(Vec<u8>),
+    /// A named pipe.
+    Fifo,
+    /// A character device, with its major and minor number.
+    CharDevice(u32, u32),
+    /// A block device, with the same.
+    BlockDevice(u32, u32),
 }
 
 impl Content {
@@ -104,6 +115,9 @@ impl Content {
             Self::Folder => ItemKind::Folder,
             Self::File(root, _) => ItemKind::File(Root(root)),
             Self::Symlink(target) => ItemKind::Symlink(target.into_vec()),
+            Self::Fifo => ItemKind::Fifo,
+            Self::CharDevice(major, minor) => ItemKind::CharDevice(major, minor),
+            Self::BlockDevice(major, minor) => ItemKind::BlockDevice(major, minor),
         }
     }
 }
@@ -148,6 +162,10 @@ impl Index {
         for row in self.thinned(scope).take_while(|_| at < self.chain.checkpoint) {
             let (from, before) = row?.1;
             completeness = if (from..before).contains(&at) { Completeness::Pruned } else { completeness };
+        }
+        let holds_scope = |kept: &StoredSnapshot| kept.commit == at && is_under(scope, &kept.summary.set);
+        if completeness == Completeness::Pruned && self.snapshots(b"")?.iter().any(holds_scope) {
+            completeness = Completeness::Complete;
         }
         let completeness = self.gaps(0..=at).unwrap_or(completeness);
         if scope.is_empty() || self.view(scope, b"", at).next().transpose()?.is_some() {
@@ -199,13 +217,40 @@ pub(crate) fn list(session: &Session, scope: &[u8], options: &ListOptions) -> Re
 /// The commits that made a version of `scope` or of something under it, the newest first.
 pub(crate) fn log(session: &Session, scope: &[u8]) -> Result<Log> {
     let index = session.indexer.catch_up()?;
-    let versions = index.versions(scope).take_while(|_| !scope.is_empty());
-    let wanted = versions.map(|row| Ok(row?.1.commit)).collect::<Result<BTreeSet<u64>>>()?;
-    if wanted.is_empty() {
+    let mut counts = BTreeMap::<u64, Changes>::new();
+    let mut of_name = BTreeMap::new();
+    for_each_name(index.versions(scope).take_while(|_| !scope.is_empty()), |name, versions| {
+        let pruned_until = index.pruned_until(name)?;
+        for (at, version) in versions.iter().enumerate().filter(|(_, version)| version.origin != Origin::Gap)
+        {
+            let older = versions.get(at + 1);
+            let follows_dropped =
+                older.map_or(pruned_until >= Some(version.commit), |older| older.origin == Origin::Gap);
+            let change = match &version.entry {
+                None => ChangeKind::Removed,
+                Some(_) if follows_dropped => ChangeKind::Changed,
+                Some(entry) => ChangeKind::between(older.and_then(|older| older.entry.as_ref()), Some(entry))
+                    .unwrap_or(ChangeKind::Metadata),
+            };
+            let counts = counts.entry(version.commit).or_default();
+            match change {
+                ChangeKind::Added => counts.added += 1,
+                ChangeKind::Removed => counts.removed += 1,
+                ChangeKind::Changed | ChangeKind::Metadata => counts.changed += 1,
+            }
+            of_name.extend((name == scope).then_some((version.commit, change)));
+        }
+        Ok(())
+    })?;
+    if counts.is_empty() {
         index.completeness(scope, index.tip())?;
     }
     let mut commits = index.commits().collect::<Result<Vec<_>>>()?;
-    commits.retain(|commit| scope.is_empty() || wanted.contains(&commit.number));
+    commits.retain(|commit| scope.is_empty() || counts.contains_key(&commit.number));
+    // A commit that changed nothing else has its own counts, which outlast prunes.
+    for commit in commits.iter_mut().filter(|commit| !is_under(&commit.name, scope)) {
+        commit.changes = counts.get(&commit.number).copied().unwrap_or_default();
+    }
     commits.reverse();
-    Ok(Log { commits, completeness: index.gaps(0..=u64::MAX).unwrap_or_default() })
+    Ok(Log { commits, of_name, completeness: index.gaps(0..=u64::MAX).unwrap_or_default() })
 }

@@ -3,7 +3,7 @@
 //! Workers name, look up and compress the chunks. Their results are taken in order: new chunks are
 //! laid end to end in batches, and each file's FlexList is built as its chunks go by.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -29,6 +29,8 @@ const JOB_BYTES: usize = 2 << 20;
 const JOB_PIECES: usize = 1024;
 /// A batch of tiny files ends early, because its chunks' places are held in memory: 8 MiB.
 const BATCH_CHUNKS_MAX: usize = 100_000;
+/// A dry run knows this many chunks when it meets them again: 33 MiB.
+const REHEARSED_CHUNKS_MAX: usize = 900_000;
 
 /// A step of the input.
 pub(crate) enum Piece {
@@ -77,6 +79,8 @@ pub(crate) struct Packer<'a> {
     recent: VecDeque<(BatchId, HashMap<Hash, Location>)>,
     own: RangeTree,
     staged_batches: usize,
+    /// In a dry run: some of the chunks that it would have stored.
+    rehearsed: Option<HashSet<Hash>>,
     change: Change,
 }
 
@@ -101,6 +105,7 @@ impl<'a> Packer<'a> {
             recent: VecDeque::new(),
             own: RangeTree::new(),
             staged_batches: 0,
+            rehearsed: None,
             presence: Arc::new(Presence::new(Arc::clone(&index.chain), welcome)),
             session,
             leases,
@@ -111,6 +116,11 @@ impl<'a> Packer<'a> {
     /// Takes over the batches of earlier tries, and keeps its own for later ones.
     pub(super) fn resumable(self) -> Result<Self> {
         Ok(Self { staging: Some(Staging::resume(self.session, self.leases)?), ..self })
+    }
+
+    /// Only counts what it would store.
+    pub(super) fn dry(self) -> Self {
+        Self { rehearsed: Some(HashSet::new()), ..self }
     }
 
     pub(crate) fn push(&mut self, piece: Piece) -> Result<()> {
@@ -201,6 +211,13 @@ impl<'a> Packer<'a> {
     }
 
     fn store(&mut self, Link { hash, bytes }: Link, stored: &[u8]) -> Result<()> {
+        if let Some(rehearsed) = &mut self.rehearsed {
+            if rehearsed.len() >= REHEARSED_CHUNKS_MAX {
+                rehearsed.clear();
+            }
+            self.change.stored_bytes += if rehearsed.insert(hash) { stored.len() as u64 } else { 0 };
+            return Ok(());
+        }
         if self.recent.iter().any(|(_, chunks)| chunks.contains_key(&hash)) {
             return Ok(());
         }

@@ -26,9 +26,10 @@ use crate::files::survivors::Survivors;
 use crate::heads::chain::Chain;
 use crate::index::body::Address;
 use crate::index::commit::{Committer, Effect};
-use crate::index::op::{Action, Changes, IndexOp};
+use crate::index::op::{Action, Changes, Commit, IndexOp};
 use crate::index::reader::Index;
 use crate::index::record::Record;
+use crate::index::snapshot::Pins;
 use crate::index::spool::Spool;
 use crate::platform::cache::scratch;
 use crate::repair::levels::reencode_levels;
@@ -43,7 +44,9 @@ const TENDING_HEADS_MAX: u64 = 8;
 const RESTARTS_MAX: usize = 8;
 
 /// Which versions to keep. The newest of each name is always kept, and so is what either rule keeps.
-/// So is the last good version of a name whose newer ones are damaged or empty.
+/// So is all that a snapshot holds, and the last good version of a name whose newer ones are damaged or empty.
+///
+/// A vault that has had snapshots can be pruned without a rule. Then only what forgotten ones held goes.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct PruneOptions {
@@ -64,6 +67,10 @@ pub struct PruneOptions {
 impl PruneOptions {
     fn keeping_all() -> Self {
         Self { keep_last: Some(u64::MAX), ..Self::default() }
+    }
+
+    pub(super) fn has_rules(&self) -> bool {
+        self.keep_last.is_some() || self.keep_within.is_some()
     }
 
     pub(super) fn keeps_all(&self) -> bool {
@@ -141,8 +148,17 @@ pub struct PruneReport {
 }
 
 pub(crate) fn prune(session: &Session, options: &PruneOptions) -> Result<PruneReport> {
+    prune_after(session, options, None)
+}
+
+/// `survivors` is what the node has just proved, and need not prove again.
+pub(crate) fn prune_after(
+    session: &Session,
+    options: &PruneOptions,
+    survivors: Option<&Survivors>,
+) -> Result<PruneReport> {
     session.keyring.require(&[], "prune")?;
-    if options.keep_last == Some(0) || (options.keep_last, options.keep_within) == (None, None) {
+    if options.keep_last == Some(0) || !(options.has_rules() || has_backups(session)?) {
         return ErrorKind::Invalid
             .fail("say what to keep: --keep-last N, with N at least 1, or --keep-within DURATION");
     }
@@ -155,13 +171,20 @@ pub(crate) fn prune(session: &Session, options: &PruneOptions) -> Result<PruneRe
     drop(index);
     let used_before = session.remote.welcome()?.used_bytes;
     if options.dry_run {
-        return checkpoint(session, options, Action::Prune, true);
+        return checkpoint(session, options, Action::Prune, true, survivors);
     }
     Staging::abandon_all(session)?;
     let abandoned = used_before.saturating_sub(session.remote.welcome()?.used_bytes);
-    let report = checkpoint_if_room(session, options, Action::Prune)?;
+    let report = checkpoint_if_room(session, options, Action::Prune, survivors)?;
     let freed_bytes = abandoned.saturating_add(finish_checkpoint(session)?);
     Ok(PruneReport { commit: session.heads.cached_chain().tip.number, freed_bytes, ..report })
+}
+
+fn has_backups(session: &Session) -> Result<bool> {
+    let index = session.indexer.catch_up()?;
+    let is_backup =
+        |commit: &Result<Commit>| !commit.as_ref().is_ok_and(|commit| commit.action != Action::Backup);
+    Ok(index.commits().find(is_backup).transpose()?.is_some())
 }
 
 /// Repacks the vault if it has batches too large for its parity. Every version is kept.
@@ -173,15 +196,22 @@ pub(crate) fn spread(session: &Session, chain: &Chain) -> Result<()> {
     if usable.batches().any(|batch| blocks(batch) > largest)
         && session.indexer.catch_up()?.unreadable.is_empty()
     {
-        checkpoint_if_room(session, &PruneOptions::keeping_all(), Action::Repack)?;
+        checkpoint_if_room(session, &PruneOptions::keeping_all(), Action::Repack, None)?;
     }
     Ok(())
 }
 
 /// Repacks too, if there is room for that.
-fn checkpoint_if_room(session: &Session, options: &PruneOptions, action: Action) -> Result<PruneReport> {
-    match checkpoint(session, options, action, true) {
-        Err(error) if error.kind() == ErrorKind::NoRoom => checkpoint(session, options, action, false),
+fn checkpoint_if_room(
+    session: &Session,
+    options: &PruneOptions,
+    action: Action,
+    survivors: Option<&Survivors>,
+) -> Result<PruneReport> {
+    match checkpoint(session, options, action, true, survivors) {
+        Err(error) if error.kind() == ErrorKind::NoRoom => {
+            checkpoint(session, options, action, false, survivors)
+        }
         other => other,
     }
 }
@@ -205,7 +235,7 @@ pub(super) fn heal(session: &Session, replaced: bool, lost: &RangeTree) -> Resul
     if replaced
         || Address::blocks_of_all(&commit_addresses(session, &session.indexer.catch_up()?)?).intersects(lost)
     {
-        checkpoint(session, &PruneOptions::keeping_all(), Action::Heal, false)?;
+        checkpoint(session, &PruneOptions::keeping_all(), Action::Heal, false, None)?;
         finish_checkpoint(session)?;
     }
     Ok(())
@@ -216,18 +246,19 @@ fn checkpoint(
     options: &PruneOptions,
     action: Action,
     repack: bool,
+    survivors: Option<&Survivors>,
 ) -> Result<PruneReport> {
     let welcome = session.remote.welcome()?;
     let leases = Leases::start(&session.remote, &welcome);
     let mut checkpoint = Checkpoint {
-        session: session,
+        session,
         options,
         action,
         repack,
         leases: &leases,
         committer: Committer::new(&session.indexer, &leases, true),
         record: Record::default(),
-        survivors: Survivors::new(welcome.lost.clone()),
+        survivors: survivors.cloned().unwrap_or_else(|| Survivors::new(welcome.lost.clone())),
         welcome,
     };
     let mut restarts = 0..RESTARTS_MAX;
@@ -281,14 +312,21 @@ impl Checkpoint<'_> {
     fn attempt(&mut self, index: &Index) -> Result<Option<PruneReport>> {
         let session = self.session;
         let now = self.welcome.time.min(unix_seconds());
-        let rules = Rules { options: self.options, now, times: &self.record.times.latest(now) };
+        let snapshots = self.record.snapshots(&session.indexer, index)?;
+        let times = self.record.times.latest(now);
+        let rules = Rules { options: self.options, now, times: &times, pins: &Pins::of(&snapshots) };
         if self.options.is_guarded() {
             self.survivors.prove(session, index, rules)?;
         }
         let mut body = Spool::new(&session.home.temp_dir());
         let scratch = scratch(&session.home)?;
         let mut report = scratch.write(|marks| {
-            Selection::new(index, rules, marks, &mut body).run(session, &self.record, &self.survivors)
+            Selection::new(index, rules, marks, &mut body).run(
+                session,
+                &self.record,
+                &snapshots,
+                &self.survivors,
+            )
         })?;
         let loose = index.loose_blocks()?;
         for part in Vec::from_iter(loose.ranges()).chunks(LOOSE_RANGES_MAX) {

@@ -1,12 +1,10 @@
 //! Storing a tree, a file or a stream under a name.
 
-use std::ffi::OsStr;
 use std::io::Read;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
-use surety_env::unix_seconds;
+use surety_env::{spawn_blocking, unix_seconds};
 use surety_flexlist::Root;
 use surety_protocol::Role;
 
@@ -14,14 +12,15 @@ use super::affected::commit_addresses;
 use super::prune::heal;
 use crate::blocks::presence::Presence;
 use crate::error::{Error, ErrorKind, Result};
-use crate::files::change::Intent;
+use crate::files::change::{Committed, Intent, Recording};
 use crate::files::chunker::Chunker;
-use crate::files::excludes::Excludes;
+use crate::files::difference::Difference;
 use crate::files::packer::{Packer, Piece};
+use crate::files::scan::{Scan, Source};
 use crate::files::walk::Walk;
 use crate::files::{Problem, ProblemKind};
 use crate::index::body::Address;
-use crate::index::op::{Action, Changes, Content, Entry};
+use crate::index::op::{Changes, Content, Entry};
 use crate::index::reader::Index;
 use crate::session::Session;
 
@@ -41,19 +40,37 @@ pub struct PutOptions {
     pub excludes: Vec<String>,
     /// The size of batches, from 2 MiB to 256 MiB. An interrupted put keeps the ones that it finished.
     pub batch_bytes: u64,
+    /// Stores a folder on which another file system is mounted as empty.
+    pub one_file_system: bool,
+    /// Of a folder that has a `CACHEDIR.TAG`, stores only that file.
+    pub exclude_caches: bool,
+    /// Takes a file as unchanged if its size and modification time are, for file systems whose inodes change.
+    pub ignore_inode: bool,
+    /// Reads what has changed, but uploads and commits nothing.
+    pub dry_run: bool,
+    /// Goes through the tree a second time, side by side, so that the progress has a total.
+    pub count_total: bool,
 }
 
 impl Default for PutOptions {
     fn default() -> Self {
-        Self { excludes: Vec::new(), batch_bytes: 256 << 20 }
+        Self {
+            excludes: Vec::new(),
+            batch_bytes: 256 << 20,
+            one_file_system: false,
+            exclude_caches: false,
+            ignore_inode: false,
+            dry_run: false,
+            count_total: false,
+        }
     }
 }
 
-/// What a put or a splice did.
+/// What a put, a backup or a splice did.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct PutReport {
-    /// The commit that it made.
+    /// The commit that it made. In a dry run: the newest.
     pub commit: u64,
     /// What that commit changed.
     pub changes: Changes,
@@ -69,6 +86,8 @@ pub struct PutReport {
     pub not_removed: u64,
     /// Files that were passed over, may be inconsistent, or were stored as empty.
     pub problems: Vec<Problem>,
+    /// In a dry run: what would change.
+    pub planned: Vec<Difference>,
 }
 
 fn warn_of_skew(cluster_time: u64) {
@@ -79,11 +98,6 @@ fn warn_of_skew(cluster_time: u64) {
             "this machine's clock says {own}, and the cluster's {cluster}; set the wrong one right"
         );
     }
-}
-
-/// Where `name` is, if `scope` mirrors `source`.
-pub(super) fn local_path(source: &Path, scope: &[u8], name: &[u8]) -> PathBuf {
-    name.get(scope.len() + 1..).map_or_else(|| source.to_owned(), |rest| source.join(OsStr::from_bytes(rest)))
 }
 
 /// Hands all of `source` to the packer, but for what is after the last cut. Returns its length.
@@ -104,50 +118,56 @@ pub(crate) fn pack_stream(
     Ok(bytes)
 }
 
-pub(crate) fn put_path(
+/// With `recording`, the put is a backup.
+pub(crate) fn put_tree(
     session: &Session,
-    path: &Path,
-    name: &[u8],
+    source: &Source,
     options: &PutOptions,
+    recording: Option<&Recording>,
 ) -> Result<PutReport> {
-    let mut excludes = Excludes::new(&options.excludes, path)?;
+    let mut scan = Scan::new(source, options, &session.home.dir)?;
     if !(BATCH_BYTES_MIN..=PutOptions::default().batch_bytes).contains(&options.batch_bytes) {
         return ErrorKind::Invalid.fail("the batch size must be from 2MiB to 256MiB");
     }
-    path.metadata().map_err(|error| Error::io(format!("read {}", path.display()), error))?;
-    let intent = Intent { action: Action::Put, scope: name, mirror: true, precondition: &|_| Ok(()) };
+    let intent = Intent::mirroring(source, recording, options.dry_run);
     let mut tries = 1..TRIES_MAX;
     loop {
-        let outcome = store(session, &intent, path, options.batch_bytes, |packer, report| {
-            Walk {
-                session: session,
-                packer,
-                excludes: &mut excludes,
-                path,
-                scope: name,
-                report,
-                links: Default::default(),
+        let mut counting = None;
+        let outcome = store(session, &intent, options.batch_bytes, |packer, report| {
+            if options.count_total || source.top.is_file() {
+                let mut scan = scan.clone();
+                let progress = session.progress.clone();
+                counting =
+                    Some(spawn_blocking(move || scan.total_bytes().map(|bytes| progress.set_total(bytes))));
             }
-            .run()
+            Walk::new(session, packer, source, report, options.ignore_inode).run(&mut scan)
         });
+        drop(counting);
         match outcome {
             Err(error) if error.kind() == ErrorKind::Expired && tries.next().is_some() => {
                 tracing::warn!("starting over: {error}")
             }
             other => {
                 return other
-                    .inspect(|_| excludes.warning().iter().for_each(|text| tracing::warn!("{text}")));
+                    .inspect(|_| scan.excludes.warning().iter().for_each(|text| tracing::warn!("{text}")));
             }
         }
     }
 }
 
-pub(crate) fn put_stream(session: &Session, name: &[u8], source: impl Read) -> Result<PutReport> {
-    let intent = Intent { action: Action::Put, scope: name, mirror: true, precondition: &|_| Ok(()) };
-    store(session, &intent, Path::new("-"), u64::MAX, |packer, report| {
+pub(crate) fn put_stream(
+    session: &Session,
+    name: &[u8],
+    stream: impl Read,
+    recording: Option<&Recording>,
+    dry_run: bool,
+) -> Result<PutReport> {
+    let source = Source::named(Path::new("-"), name);
+    store(session, &Intent::mirroring(&source, recording, dry_run), u64::MAX, |packer, report| {
         let mut chunker = Chunker::new(session.keyring.cipher()?);
-        (report.files, report.files_read, report.bytes) =
-            (1, 1, pack_stream(session, packer, &mut chunker, source)?);
+        report.bytes = pack_stream(session, packer, &mut chunker, stream)?;
+        report.files = 1;
+        report.files_read = 1;
         packer.drain(&mut chunker, true)?;
         packer.push(Piece::End(name.to_vec(), Entry::new(Content::File(Root::default(), None)), None))
     })
@@ -161,11 +181,10 @@ fn has_lost_commit(session: &Session, index: &Index, presence: &Presence) -> Res
     Ok(addresses.iter().any(|address| address.is_lost_in(&lost)))
 }
 
-/// Commits what `fill` gives the packer. `source` is what the report calls the local side.
+/// Commits what `fill` gives the packer.
 pub(super) fn store(
     session: &Session,
     intent: &Intent<'_>,
-    source: &Path,
     batch_bytes: u64,
     fill: impl for<'a> FnOnce(&mut Packer<'a>, &mut PutReport) -> Result<()>,
 ) -> Result<PutReport> {
@@ -173,12 +192,24 @@ pub(super) fn store(
     let turn = session.writing.lock();
     session.progress.set(0, 0);
     let index = session.indexer.catch_up()?;
+    if intent.recording.is_some() {
+        index.require_snapshots()?;
+    }
     let welcome = session.remote.welcome()?;
     let leases = crate::blocks::lease::Leases::start(&session.remote, &welcome);
     let mut report = PutReport::default();
     warn_of_skew(welcome.time);
+    let packer = Packer::new(session, &leases, index, &welcome, batch_bytes)?;
+    if intent.dry_run {
+        let mut packer = packer.dry();
+        fill(&mut packer, &mut report)?;
+        let change = packer.finish()?;
+        report.stored_bytes = change.stored_bytes;
+        let (committed, planned) = change.rehearse(session, intent)?;
+        return Ok(completed(PutReport { planned, ..report }, committed, intent));
+    }
     let work = || {
-        let mut packer = Packer::new(session, &leases, index, &welcome, batch_bytes)?.resumable()?;
+        let mut packer = packer.resumable()?;
         let presence = Arc::clone(&packer.presence);
         fill(&mut packer, &mut report)?;
         let mut change = packer.finish()?;
@@ -202,16 +233,21 @@ pub(super) fn store(
             committed.commit
         );
     }
-    for name in committed.emptied.into_iter().filter(|_| intent.action == Action::Put) {
+    Ok(completed(report, committed, intent))
+}
+
+fn completed(mut report: PutReport, committed: Committed, intent: &Intent<'_>) -> PutReport {
+    for name in committed.emptied {
+        let Some(source) = intent.source else { break };
         let cause = "it is empty, as an unmounted disk or a failed dump would be; \
                      prunes keep its last version with content until it has some again";
-        let path = local_path(source, intent.scope, &name);
+        let path = source.local_path(&name);
         report.problems.push(Problem { name, path, kind: ProblemKind::Empty, cause: cause.into() });
     }
-    Ok(PutReport {
+    PutReport {
         commit: committed.commit,
         changes: committed.changes,
         not_removed: committed.not_removed,
         ..report
-    })
+    }
 }

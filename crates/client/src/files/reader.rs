@@ -26,10 +26,10 @@ const RESCUE_CHUNKS: usize = 16;
 type Purpose = (Hash, Option<Location>);
 
 /// Takes each tag, and its chunk if it has one that could be had.
-pub(super) type Deliver<'a, T> = &'a mut dyn FnMut(T, Option<Bytes>) -> Result<()>;
+pub(crate) type Deliver<'a, T> = &'a mut dyn FnMut(T, Option<Bytes>) -> Result<()>;
 
 /// A queue of the caller's tags, some of which come with a chunk.
-pub(super) struct Reader<'a, T> {
+pub(crate) struct Reader<'a, T> {
     session: &'a Session,
     index: &'a Index,
     items: Vec<(T, Option<Purpose>)>,
@@ -41,7 +41,7 @@ pub(super) struct Reader<'a, T> {
 }
 
 /// A stretch of a file.
-pub(super) enum Part {
+pub(crate) enum Part {
     /// These bytes of a chunk of this length.
     Chunk(Range<usize>, u64),
     Hole(u64),
@@ -51,13 +51,13 @@ pub(super) enum Part {
 
 impl Part {
     /// The stretch's bytes, if `chunk` is the one that was asked for.
-    pub(super) fn cut(range: Range<usize>, length: u64, chunk: Option<Bytes>) -> Option<Bytes> {
+    pub(crate) fn cut(range: Range<usize>, length: u64, chunk: Option<Bytes>) -> Option<Bytes> {
         chunk.filter(|chunk| chunk.len() as u64 == length).map(|chunk| chunk.slice(range))
     }
 }
 
 impl<'a, T: Send + 'static> Reader<'a, T> {
-    pub(super) fn new(session: &'a Session, index: &'a Index) -> Self {
+    pub(crate) fn new(session: &'a Session, index: &'a Index) -> Self {
         Self {
             session,
             index,
@@ -69,7 +69,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
         }
     }
 
-    pub(super) fn push(&mut self, tag: T, chunk: Option<Hash>, deliver: Deliver<'_, T>) -> Result<()> {
+    pub(crate) fn push(&mut self, tag: T, chunk: Option<Hash>, deliver: Deliver<'_, T>) -> Result<()> {
         let location = chunk.map(|hash| self.locate(&hash)).transpose()?.flatten();
         self.blocks.extend(location.map(|location| location.blocks(self.session.keyring.sizes)));
         self.bytes += location.map_or(0, |location| u64::from(location.bytes));
@@ -77,6 +77,11 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
         let is_full = self.blocks.len() >= u64::from(self.session.keyring.params.blocks_in(SEGMENT_BYTES))
             || self.bytes >= JOB_BYTES;
         if is_full || self.items.len() >= JOB_ITEMS { self.dispatch(deliver) } else { Ok(()) }
+    }
+
+    /// Counts bytes that the next tag holds itself, so that they do not pile up.
+    pub(crate) fn count_bytes(&mut self, bytes: u64) {
+        self.bytes += bytes;
     }
 
     fn locate(&mut self, hash: &Hash) -> Result<Option<Location>> {
@@ -92,7 +97,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
     }
 
     /// Pushes the parts that make up the bytes `range` of a file.
-    pub(super) fn push_file(
+    pub(crate) fn push_file(
         &mut self,
         root: &Root,
         range: Range<u64>,
@@ -117,7 +122,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
         Ok(())
     }
 
-    pub(super) fn finish(mut self, deliver: Deliver<'_, T>) -> Result<()> {
+    pub(crate) fn finish(mut self, deliver: Deliver<'_, T>) -> Result<()> {
         self.dispatch(deliver)?;
         while let Some(items) = self.jobs.pop()? {
             items.into_iter().try_for_each(|(tag, chunk)| deliver(tag, chunk))?;
@@ -154,7 +159,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
 }
 
 /// The chunk at `location`, if its blocks are in `plain` and it is the one named `hash`.
-pub(super) fn unpack(session: &Session, hash: &Hash, location: &Location, plain: &Plain) -> Option<Bytes> {
+pub(crate) fn unpack(session: &Session, hash: &Hash, location: &Location, plain: &Plain) -> Option<Bytes> {
     let mut skip = location.offset as usize % session.keyring.sizes.plain_bytes;
     let mut wanted = location.stored_bytes as usize;
     let mut stored = Vec::with_capacity(wanted);
@@ -204,7 +209,7 @@ fn rescue(
 }
 
 /// The bytes `range` of a file, which must be few.
-pub(super) fn read_range(
+pub(crate) fn read_range(
     session: &Session,
     index: &Index,
     root: &Root,
@@ -218,6 +223,13 @@ pub(super) fn read_range(
     Ok(bytes)
 }
 
+/// The bytes of a hole, in pieces.
+pub(crate) fn zeros(bytes: u64) -> impl Iterator<Item = Bytes> {
+    static ZEROS: [u8; 1 << 18] = [0; 1 << 18];
+    let piece = move |at: u64| Bytes::from_static(&ZEROS[..(bytes - at).min(ZEROS.len() as u64) as usize]);
+    (0..bytes).step_by(ZEROS.len()).map(piece)
+}
+
 /// Gives `sink` the bytes `range` of a file, up to the first that cannot be had.
 pub(crate) fn stream(
     session: &Session,
@@ -226,7 +238,6 @@ pub(crate) fn stream(
     range: Range<u64>,
     sink: &mut dyn FnMut(Bytes) -> Result<()>,
 ) -> Result<()> {
-    static ZEROS: [u8; 1 << 18] = [0; 1 << 18];
     let mut reader = Reader::new(session, index);
     let mut offset = range.start;
     let damaged = |offset| {
@@ -243,10 +254,7 @@ pub(crate) fn stream(
         }
         Part::Hole(bytes) => {
             offset += bytes;
-            let mut lengths = (0..bytes).step_by(ZEROS.len()).map(|at| (bytes - at).min(ZEROS.len() as u64));
-            lengths.try_for_each(|length| {
-                check_cancelled().and_then(|()| sink(Bytes::from_static(&ZEROS[..length as usize])))
-            })
+            zeros(bytes).try_for_each(|piece| check_cancelled().and_then(|()| sink(piece)))
         }
         Part::Broken => Err(damaged(offset)),
     };

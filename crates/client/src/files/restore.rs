@@ -6,7 +6,11 @@
 
 mod destination;
 mod draft;
+mod existing;
+mod feed;
 mod metadata;
+mod rehearsal;
+mod surplus;
 mod syncs;
 
 use std::collections::HashMap;
@@ -17,18 +21,23 @@ use std::os::unix::fs::FileExt;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use rustix::fs::{self, AtFlags};
-use surety_flexlist::Root;
+use rustix::fs::{self, AtFlags, FileType, Mode};
 
-pub(super) use self::destination::{Destination, TopKind};
+use self::destination::Destination;
+pub(crate) use self::destination::TopKind;
+use self::existing::{Fingerprint, fingerprint};
+pub(crate) use self::feed::{Feed, Job};
+pub(crate) use self::rehearsal::Rehearsal;
+pub(crate) use self::surplus::Surplus;
 use crate::error::{Error, Result};
 use crate::files::folders::identity_of;
 use crate::files::get::GetReport;
 use crate::files::reader::Part;
 use crate::files::restore::draft::Draft;
 use crate::files::restore::metadata::Target;
+use crate::files::scan::{OPEN, stat_at};
 use crate::files::{Problem, ProblemKind, shown};
-use crate::index::op::{Content, Entry, is_past};
+use crate::index::op::{Content, Entry, LinkGroup, is_past, is_under};
 
 /// The disk is asked to start on a file's bytes this often, so that the last sync has little left to do.
 const WRITEBACK_BYTES: u64 = 8 << 20;
@@ -38,16 +47,17 @@ const WAITING_STEPS_MAX: usize = 8192;
 /// They hold their folders open.
 const WAITING_FOLDERS_MAX: usize = 128;
 
-/// Hard links to one file.
-pub(super) type Group = ([u64; 2], Root);
-
-pub(super) enum Step {
+enum Step {
     /// An entry, by its name in the vault. A file's parts and an `End` follow.
     Begin(Vec<u8>, Entry),
     Part(Part),
+    /// Bytes that the file which is being replaced had too.
+    Copied(Bytes),
     End,
+    /// A file that has the right bytes already, and needs only its metadata.
+    Keep(Vec<u8>, Entry, Fingerprint),
     /// Another name of a file that came earlier.
-    Link(Vec<u8>, Group),
+    Link(Vec<u8>, LinkGroup),
 }
 
 /// A file under its temporary name.
@@ -71,7 +81,7 @@ struct Writing {
 /// What must follow a replacement, if one is waiting.
 enum Finish {
     File(Box<Written>),
-    Link(Group),
+    Link(LinkGroup),
     Folder(Entry),
 }
 
@@ -83,36 +93,44 @@ struct Waiting {
     folders: Vec<Rc<std::os::fd::OwnedFd>>,
 }
 
-pub(super) struct Restorer {
+struct Restorer {
     destination: Destination,
     is_root: bool,
+    /// Set if what the vault lacks is to be deleted.
+    surplus: Option<Surplus>,
     /// Folders that may still get more names, the innermost last. Their own mode and time wait.
     folders: Vec<(Vec<u8>, Entry)>,
+    /// Folders that have something to delete, at or under them, the inner ones first. They wait for the last file.
+    thinning: Vec<(Vec<u8>, Entry)>,
     writing: Option<Writing>,
     waiting: Waiting,
     /// Whether a file has got its name since the last sync, without one of its own.
     has_unsynced_files: bool,
+    has_met_damage: bool,
     /// The name that a group's file has, once it is whole; or why it has none.
-    links: HashMap<Group, Result<Vec<u8>, ProblemKind>>,
+    links: HashMap<LinkGroup, Result<Vec<u8>, ProblemKind>>,
     report: GetReport,
 }
 
 impl Restorer {
-    pub(super) fn new(destination: Destination) -> Self {
+    fn new(destination: Destination, surplus: Option<Surplus>) -> Self {
         Self {
+            surplus,
             destination,
             is_root: rustix::process::geteuid().is_root(),
             folders: Vec::new(),
+            thinning: Vec::new(),
             writing: None,
             waiting: Waiting::default(),
             has_unsynced_files: false,
+            has_met_damage: false,
             links: HashMap::new(),
             report: GetReport::default(),
         }
     }
 
     /// Fails only if the disk is full, or a sync fails. Other trouble is noted against the one name.
-    pub(super) fn take(&mut self, step: Step, chunk: Option<Bytes>) -> Result<()> {
+    fn take(&mut self, step: Step, chunk: Option<Bytes>) -> Result<()> {
         match step {
             // S3's way to say that a folder is there.
             Step::Begin(name, entry)
@@ -141,24 +159,35 @@ impl Restorer {
                 Ok(_) => self.finish_in_turn(name, Finish::Link(group)),
                 Err(error) => self.settle(&name, Err(error)),
             },
+            Step::Keep(name, entry, seen) => {
+                self.close_folders(Some(&name))?;
+                let kept = self.keep(&name, &entry, seen);
+                self.settle(&name, kept)
+            }
+            Step::Copied(bytes) => self.write(Part::Chunk(0..bytes.len(), bytes.len() as u64), Some(bytes)),
             Step::Part(part) => self.write(part, chunk),
             Step::End => self.end(),
         }
     }
 
     /// Gives the last folders their modes and times, and makes all of it durable.
-    pub(super) fn finish(mut self) -> Result<GetReport> {
+    fn finish(mut self) -> Result<GetReport> {
         let has_top = self.folders.first().is_some_and(|(name, _)| self.destination.is_top(name));
         let top = has_top.then(|| self.folders.remove(0));
         self.close_folders(None)?;
         self.finish_waiting()?;
         // Taking the marker away changes the top folder's time.
         self.destination.unmark();
-        top.into_iter().try_for_each(|(name, entry)| self.finish_now(&name, Finish::Folder(entry)))?;
+        for (name, entry) in std::mem::take(&mut self.thinning).into_iter().chain(top) {
+            self.delete_surplus(&name)?;
+            let ended = self.end_folder(&name, &entry);
+            self.settle(&name, ended)?;
+        }
         self.sync().map(|()| self.report)
     }
 
-    pub(super) fn note(&mut self, name: &[u8], kind: ProblemKind, cause: impl ToString) {
+    fn note(&mut self, name: &[u8], kind: ProblemKind, cause: impl ToString) {
+        self.has_met_damage |= kind == ProblemKind::Damaged;
         let path = self.destination.local_path(name);
         self.report.problems.push(Problem { name: name.to_vec(), path, kind, cause: cause.to_string() });
     }
@@ -184,20 +213,37 @@ impl Restorer {
 
     fn begin(&mut self, name: &[u8], entry: Entry) -> io::Result<()> {
         if entry.content == Content::Folder {
-            self.destination.make_folder(name, entry.mode)?;
+            self.destination.make_folder(name, &entry)?;
             self.folders.push((name.to_vec(), entry));
             return Ok(());
         }
         let (dir, part) = self.destination.place_for_file(name)?;
         let draft = Draft::new(dir);
-        if let Content::Symlink(target) = &entry.content {
-            fs::symlinkat(&target[..], &*draft.dir, &draft.name)?;
-            self.apply(name, Target::Link(draft.dir.as_fd(), &draft.name), &entry)?;
-            return draft.place(&part, self.destination.overwrite);
+        if entry.root().is_none() {
+            draft.create_node(&entry.content)?;
+            let folder = self.destination.local_path(name).with_file_name("");
+            self.apply(name, Target::Named(draft.dir.as_fd(), &draft.name, &folder), &entry)?;
+            self.give_name(draft, &part)?;
+            self.links.extend(entry.link_group().map(|group| (group, Ok(name.to_vec()))));
+            return Ok(());
         }
         let file = draft.create_file()?;
         let written = Written { draft, part, entry, bytes: 0 };
         self.writing = Some(Writing { name: name.to_vec(), file, written, data_end: 0, writeback_end: 0 });
+        Ok(())
+    }
+
+    fn keep(&mut self, name: &[u8], entry: &Entry, seen: Fingerprint) -> io::Result<()> {
+        let (dir, part) = self.destination.place_for_file(name)?;
+        let file = File::from(fs::openat(&*dir, part, OPEN, Mode::empty())?);
+        if fingerprint(&stat_at(&file, b"", AtFlags::EMPTY_PATH)?) != seen {
+            return Err(io::Error::other("it changed during the restore; run that again"));
+        }
+        self.apply(name, Target::Open(file.as_fd()), entry)?;
+        // A restore that was killed may have left it without a sync.
+        self.has_unsynced_files |= !self.sync_alone_if_needed(&file)?;
+        self.report.files_unchanged += 1;
+        self.count(name, entry, entry.bytes());
         Ok(())
     }
 
@@ -210,7 +256,7 @@ impl Restorer {
         };
         let Some(data) = data else {
             self.links
-                .extend(group_of(&writing.written.entry).map(|group| (group, Err(ProblemKind::Damaged))));
+                .extend(writing.written.entry.link_group().map(|group| (group, Err(ProblemKind::Damaged))));
             self.note(&writing.name, ProblemKind::Damaged, "some of its blocks are lost");
             return Ok(());
         };
@@ -258,13 +304,19 @@ impl Restorer {
             file.set_len(written.bytes)?;
         }
         self.apply(name, Target::Open(file.as_fd()), &written.entry)?;
-        let is_synced =
-            self.destination.syncs.note(identity_of(&file)?.0, &file)? || self.destination.is_lone_file;
-        if is_synced {
-            file.sync_all()?;
-        }
+        let is_synced = self.sync_alone_if_needed(&file)?;
         // A network file system reports here what it could not write.
         surety_env::close(file).map(|()| is_synced)
+    }
+
+    /// Returns whether the file has had a sync of its own.
+    fn sync_alone_if_needed(&mut self, file: &File) -> io::Result<bool> {
+        let is_needed =
+            self.destination.syncs.note(identity_of(file)?.0, file)? || self.destination.is_lone_file;
+        if is_needed {
+            file.sync_all()?;
+        }
+        Ok(is_needed)
     }
 
     fn apply(&mut self, name: &[u8], target: Target<'_>, entry: &Entry) -> io::Result<()> {
@@ -312,6 +364,10 @@ impl Restorer {
     fn finish_now(&mut self, name: &[u8], step: Finish) -> Result<()> {
         let outcome = match step {
             Finish::File(written) => self.place(name, *written),
+            Finish::Folder(entry) if self.has_surplus(name)? => {
+                self.thinning.push((name.to_vec(), entry));
+                Ok(())
+            }
             Finish::Folder(entry) => self.end_folder(name, &entry),
             Finish::Link(group) => {
                 match self.links.get(&group).cloned().unwrap_or(Err(ProblemKind::Unwritable)) {
@@ -327,10 +383,59 @@ impl Restorer {
     }
 
     fn place(&mut self, name: &[u8], Written { draft, part, entry, bytes }: Written) -> io::Result<()> {
-        draft.place(&part, self.destination.overwrite)?;
+        self.give_name(draft, &part)?;
+        self.count(name, &entry, bytes);
+        Ok(())
+    }
+
+    fn count(&mut self, name: &[u8], entry: &Entry, bytes: u64) {
         self.report.files += 1;
         self.report.bytes = self.report.bytes.saturating_add(bytes);
-        self.links.extend(group_of(&entry).map(|group| (group, Ok(name.to_vec()))));
+        self.links.extend(entry.link_group().map(|group| (group, Ok(name.to_vec()))));
+    }
+
+    fn give_name(&mut self, draft: Draft, part: &[u8]) -> io::Result<()> {
+        let is_folder = |stat: fs::Stat| FileType::from_raw_mode(stat.st_mode) == FileType::Directory;
+        if let Some(surplus) = &self.surplus
+            && fs::statat(&*draft.dir, part, AtFlags::SYMLINK_NOFOLLOW).is_ok_and(is_folder)
+        {
+            surplus.delete(&draft.dir, part)?;
+            self.report.deleted += 1;
+        }
+        draft.place(part, self.destination.overwrite)
+    }
+
+    /// Whether anything may have to be deleted in the folder `name`, or under it.
+    fn has_surplus(&mut self, name: &[u8]) -> Result<bool> {
+        let Some(surplus) = &self.surplus else { return Ok(false) };
+        if self.thinning.last().is_some_and(|(inner, _)| is_under(inner, name)) {
+            return Ok(true);
+        }
+        let Ok(folder) = self.destination.folder(name) else { return Ok(false) };
+        Ok(!surplus.find(&folder, name, false)?.is_ok_and(|parts| parts.is_empty()))
+    }
+
+    fn delete_surplus(&mut self, name: &[u8]) -> Result<()> {
+        let Some(surplus) = &self.surplus else { return Ok(()) };
+        // Ending the folder reports it.
+        let Ok(folder) = self.destination.folder(name) else { return Ok(()) };
+        let mut failures = Vec::new();
+        let found = surplus.find(&folder, name, self.destination.is_top(name))?;
+        for part in found.map_err(|error| failures.push((name.to_vec(), error))).unwrap_or_default() {
+            let inner = [name, b"/", &part].concat();
+            let deleted = if self.has_met_damage {
+                Err(io::Error::other("a file of the snapshot is damaged, and this may be its only good copy"))
+            } else if surplus.is_unread(&inner) {
+                Err(io::Error::other("the backup could not read it, so it may have no other copy"))
+            } else {
+                surplus.delete(&folder, &part)
+            };
+            match deleted {
+                Ok(()) => self.report.deleted += 1,
+                Err(error) => failures.push((inner, error)),
+            }
+        }
+        failures.into_iter().for_each(|(name, error)| self.note(&name, ProblemKind::NotDeleted, error));
         Ok(())
     }
 
@@ -344,8 +449,10 @@ impl Restorer {
             self.destination.sync()?;
             self.has_unsynced_files = false;
         }
-        draft.place(&part, self.destination.overwrite)?;
-        self.report.files += 1;
+        let kind =
+            FileType::from_raw_mode(fs::statat(&*draft.dir, &draft.name, AtFlags::SYMLINK_NOFOLLOW)?.st_mode);
+        self.give_name(draft, &part)?;
+        self.report.files += u64::from(kind == FileType::RegularFile);
         Ok(())
     }
 
@@ -353,8 +460,4 @@ impl Restorer {
         let folder = self.destination.folder(name)?;
         self.apply(name, Target::Open(folder.as_fd()), entry)
     }
-}
-
-pub(super) fn group_of(entry: &Entry) -> Option<Group> {
-    if let Content::File(root, Some(group)) = entry.content { Some((group, root)) } else { None }
 }

@@ -1,4 +1,5 @@
-//! Which of a name's versions a prune keeps: those that its rules ask for, and the last good one.
+//! Which of a name's versions a prune keeps: those that its rules ask for, those that snapshots hold,
+//! and the last good one.
 
 use std::collections::BTreeMap;
 
@@ -7,23 +8,43 @@ use surety_flexlist::Root;
 use crate::error::Result;
 use crate::files::emptied::{is_content, last_with_content};
 use crate::files::prune::{Held, HoldReason, PruneOptions};
-use crate::index::op::{Action, Version, is_hidden, is_past, is_under};
+use crate::index::op::{Action, Origin, Version, is_hidden, is_past, is_under};
 use crate::index::reader::Index;
+use crate::index::snapshot::Pins;
 
 /// Says whether a file can be restored.
 pub(super) type IsWhole<'a> = &'a mut dyn FnMut(&Root) -> Result<bool>;
 
 /// The user's rules, and the clock that they go by.
 #[derive(Clone, Copy)]
-pub(super) struct Rules<'a> {
+pub(crate) struct Rules<'a> {
     pub options: &'a PruneOptions,
     /// By the earlier of this device's clock and the node's.
     pub now: u64,
     /// The latest time at which each commit may have been made.
     pub times: &'a BTreeMap<u64, u64>,
+    pub pins: &'a Pins,
 }
 
 impl Rules<'_> {
+    /// For each of a name's versions, newest first, whether they or a snapshot keep it.
+    fn keep(&self, name: &[u8], versions: &[Version]) -> Vec<bool> {
+        let newest = self.kept(versions);
+        let has_rules = self.options.has_rules();
+        let stays =
+            |(at, version): (usize, &Version)| at < newest || (!has_rules && version.origin == Origin::Put);
+        let mut keep = Vec::from_iter(versions.iter().enumerate().map(stays));
+        for commits in self.pins.over(name) {
+            let mut replaced = u64::MAX;
+            for (version, keep) in versions.iter().zip(&mut keep) {
+                let first = commits.partition_point(|commit| *commit < version.commit);
+                *keep |= commits.get(first).is_some_and(|commit| *commit < replaced);
+                replaced = version.commit;
+            }
+        }
+        keep
+    }
+
     /// How many of a name's versions, newest first, they keep.
     fn kept(&self, versions: &[Version]) -> usize {
         let by_commit = versions.chunk_by(|a, b| a.commit == b.commit);
@@ -63,26 +84,30 @@ impl<'a> Retention<'a> {
         Self { index, rules, emptied: Vec::new(), held: Vec::new() }
     }
 
-    /// How many of a name's versions, newest first, are kept. It never leaves a gap, in which a read
-    /// of an old commit would find the wrong version.
-    pub(super) fn kept(&mut self, name: &[u8], versions: &[Version], is_whole: IsWhole<'_>) -> Result<usize> {
-        let (options, Some(newest)) = (self.rules.options, versions.first()) else { return Ok(0) };
+    /// For each of a name's versions, newest first, whether it is kept.
+    pub(super) fn kept(
+        &mut self,
+        name: &[u8],
+        versions: &[Version],
+        is_whole: IsWhole<'_>,
+    ) -> Result<Vec<bool>> {
+        let (options, Some(newest)) = (self.rules.options, versions.first()) else { return Ok(Vec::new()) };
         if is_hidden(name) {
-            return Ok(usize::from(newest.entry.is_some()));
+            return Ok((0..versions.len()).map(|at| at == 0 && newest.entry.is_some()).collect());
         }
         let is_in_scope = is_under(name, &options.name);
         if options.is_guarded() && (is_in_scope || is_under(&options.name, name)) {
             self.look_for_emptying(name, versions)?;
         }
         if !is_in_scope {
-            return Ok(versions.len());
+            return Ok(vec![true; versions.len()]);
         }
-        let kept = self.rules.kept(versions);
-        if !options.is_guarded() || kept == versions.len() || self.is_removed_on_purpose(newest)? {
-            return Ok(kept);
+        let mut keep = self.rules.keep(name, versions);
+        if options.is_guarded() && keep.contains(&false) && !self.is_removed_on_purpose(newest)? {
+            self.hold_emptied(name, versions, &mut keep);
+            self.hold_last_whole(name, versions, &mut keep, is_whole)?;
         }
-        let kept = self.hold_emptied(name, versions, kept);
-        self.hold_last_whole(name, versions, kept, is_whole)
+        Ok(keep)
     }
 
     fn is_removed_on_purpose(&self, newest: &Version) -> Result<bool> {
@@ -109,11 +134,11 @@ impl<'a> Retention<'a> {
         Ok(())
     }
 
-    fn hold_emptied(&mut self, name: &[u8], versions: &[Version], mut kept: usize) -> usize {
+    fn hold_emptied(&mut self, name: &[u8], versions: &[Version], keep: &mut [bool]) {
         for emptied in self.emptied.iter_mut().filter(|emptied| is_under(name, &emptied.name)) {
             let current = versions.iter().position(|version| version.commit <= emptied.commit);
-            if let Some(at) = current.filter(|at| *at >= kept && versions[*at].entry.is_some()) {
-                kept = at + 1;
+            if let Some(at) = current.filter(|at| !keep[*at] && versions[*at].entry.is_some()) {
+                hold(versions, keep, at);
                 if !std::mem::replace(&mut emptied.is_reported, true) {
                     let name = emptied.name.clone();
                     let commit = emptied.commit;
@@ -121,7 +146,6 @@ impl<'a> Retention<'a> {
                 }
             }
         }
-        kept
     }
 
     /// If no version that stays is whole, keeps on to one that is; and if none is, keeps all, since
@@ -130,37 +154,67 @@ impl<'a> Retention<'a> {
         &mut self,
         name: &[u8],
         versions: &[Version],
-        kept: usize,
+        keep: &mut [bool],
         is_whole: IsWhole<'_>,
-    ) -> Result<usize> {
+    ) -> Result<()> {
         let file = |(at, version): (usize, &Version)| {
             Some((at, version.entry.as_ref()?.root().filter(|root| root.bytes() > 0)?))
         };
-        let files = Vec::from_iter(versions.iter().enumerate().filter_map(file));
-        let (staying, going) = files.split_at(files.partition_point(|(at, _)| *at < kept));
-        let is_other = |(_, root): &&(usize, Root)| staying.iter().all(|(_, stays)| stays != root);
-        let Some(&(mut last, _)) = going.iter().rfind(is_other).filter(|_| !staying.is_empty()) else {
-            return Ok(kept);
-        };
-        for (at, root) in &files {
-            if is_whole(root)? {
-                last = *at;
+        let files = versions.iter().enumerate().filter_map(file);
+        let (staying, mut going): (Vec<_>, Vec<_>) = files.partition(|(at, _)| keep[*at]);
+        going.retain(|(_, root)| staying.iter().all(|(_, stays)| stays != root));
+        if staying.is_empty() || going.is_empty() {
+            return Ok(());
+        }
+        // An older snapshot's version does not stand in for a newer one that goes.
+        let mut last = going[going.len() - 1].0;
+        for (at, root) in
+            versions.iter().enumerate().filter_map(file).take_while(|(at, _)| *at <= going[going.len() - 1].0)
+        {
+            if is_whole(&root)? {
+                last = at;
                 break;
             }
         }
-        if last >= kept {
+        let held = Vec::from_iter(going.iter().map(|(at, _)| *at).filter(|at| *at <= last));
+        // If the newest version goes, nothing that is damaged takes the place of these.
+        if let Some(&oldest) = held.last().filter(|_| staying[0].0 < last) {
+            held.iter().for_each(|at| hold(versions, keep, *at));
             self.held.push(Held {
                 name: name.to_vec(),
-                commit: versions[last].commit,
+                commit: versions[oldest].commit,
                 reason: HoldReason::Damaged,
             });
         }
-        Ok(kept.max(last + 1))
+        Ok(())
     }
 }
 
+/// Keeps the version `at`, and the newer ones that puts made.
+fn hold(versions: &[Version], keep: &mut [bool], at: usize) {
+    keep[at] = true;
+    versions[..at].iter().zip(keep).for_each(|(version, keep)| *keep |= version.origin == Origin::Put);
+}
+
+/// What a checkpoint has of a name's versions, newest first. A read at any commit then finds the version
+/// that stood, or none.
+pub(super) fn thin(versions: Vec<Version>, keep: &[bool]) -> Vec<Version> {
+    let mut thinned: Vec<Version> = Vec::new();
+    for (version, is_kept) in versions.into_iter().zip(keep).rev() {
+        let older = thinned.last();
+        if *is_kept && (version.entry.is_some() || older.is_some()) {
+            thinned.push(version);
+        } else if older.is_some_and(|older| older.entry.is_some()) {
+            let origin = if version.entry.is_some() { Origin::Gap } else { version.origin };
+            thinned.push(Version { entry: None, origin, ..version });
+        }
+    }
+    thinned.reverse();
+    thinned
+}
+
 /// Shows `visit` each name of `rows`, which come as from [`Index::versions`], with all its versions.
-pub(super) fn for_each_name(
+pub(crate) fn for_each_name(
     rows: impl Iterator<Item = Result<(Vec<u8>, Version)>>,
     mut visit: impl FnMut(&[u8], Vec<Version>) -> Result<()>,
 ) -> Result<()> {
@@ -182,23 +236,63 @@ mod tests {
 
     use super::*;
     use crate::index::op::{Content, Entry};
+    use crate::index::snapshot::{StoredSnapshot, Summary};
 
-    /// `history` is newest first: `v` for a version, `-` for a removal. Commit n was made at the time 100·n.
-    fn kept(history: &str, keep_last: Option<u64>, keep_within: Option<u64>) -> usize {
-        let commits = (1..=history.len() as u64).rev();
+    /// `history` is newest first: `v` for a version, `b` for a backup's, `-` for a removal.
+    fn versions(history: &str) -> Vec<Version> {
         let version = |(commit, sign)| Version {
             commit,
             position: 0,
-            entry: (sign == 'v').then(|| Entry::new(Content::Folder)),
+            entry: (sign != '-').then(|| Entry::new(Content::Folder)),
+            origin: if sign == 'v' { Origin::Put } else { Origin::Backup },
         };
+        (1..=history.len() as u64).rev().zip(history.chars()).map(version).collect()
+    }
+
+    /// Commit n was made at the time 100·n.
+    fn kept(history: &str, keep_last: Option<u64>, keep_within: Option<u64>) -> usize {
         let options = PruneOptions {
             keep_last,
             keep_within: keep_within.map(Duration::from_secs),
             ..Default::default()
         };
         let times = (1..=4).map(|commit| (commit, 100 * commit)).collect();
-        Rules { options: &options, now: 1000, times: &times }
-            .kept(&Vec::from_iter(commits.zip(history.chars()).map(version)))
+        Rules { options: &options, now: 1000, times: &times, pins: &Pins::default() }.kept(&versions(history))
+    }
+
+    #[test]
+    fn every_snapshot_reads_the_same_after_thinning_and_no_commit_reads_another_version() {
+        let read = |versions: &[Version], at| {
+            versions
+                .iter()
+                .find(|version| version.commit <= at)
+                .filter(|found| found.entry.is_some())
+                .map(|found| found.commit)
+        };
+        for (number, pinned) in
+            (0..3u32.pow(5)).flat_map(|number| (0..32).map(move |pinned| (number, pinned)))
+        {
+            let history = String::from_iter(
+                (0..5).map(|place| ['v', 'b', '-'][(number / 3u32.pow(place) % 3) as usize]),
+            );
+            let is_pinned = |commit: &u64| pinned >> (commit - 1) & 1 == 1;
+            let summary = Summary { set: b"s".to_vec().into(), ..Summary::default() };
+            let snapshot =
+                |commit| StoredSnapshot { commit, summary: summary.clone(), ..StoredSnapshot::default() };
+            let pins = Pins::of(&Vec::from_iter((1..=5).filter(is_pinned).map(snapshot)));
+            let rules =
+                Rules { options: &PruneOptions::default(), now: 0, times: &BTreeMap::new(), pins: &pins };
+            let before = versions(&history);
+            let after = thin(before.clone(), &rules.keep(b"s/a", &before));
+            for (commit, sign) in (1..=5).rev().zip(history.chars()) {
+                let stays = commit == 5 || is_pinned(&commit) || sign == 'v';
+                assert_eq!(
+                    read(&after, commit),
+                    read(&before, commit).filter(|_| stays),
+                    "{history} {pinned:b} {commit}"
+                );
+            }
+        }
     }
 
     #[test]

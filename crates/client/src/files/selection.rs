@@ -6,11 +6,12 @@ use surety_disk::Writer;
 
 use crate::error::Result;
 use crate::files::prune::{Dropped, PruneReport};
-use crate::files::retain::{Retention, Rules, for_each_name};
+use crate::files::retain::{Retention, Rules, for_each_name, thin};
 use crate::files::survivors::Survivors;
 use crate::index::op::{Commit, IndexOp, Version, is_hidden};
 use crate::index::reader::{Health, Index, Survey};
 use crate::index::record::Record;
+use crate::index::snapshot::StoredSnapshot;
 use crate::index::spool::Spool;
 use crate::platform::check_cancelled;
 use crate::platform::tables::{self, CHUNKS};
@@ -43,6 +44,7 @@ impl<'a, 'b> Selection<'a, 'b> {
         mut self,
         session: &Session,
         record: &Record,
+        snapshots: &[StoredSnapshot],
         survivors: &Survivors,
     ) -> Result<PruneReport> {
         let mut retention = Retention::new(self.index, self.rules);
@@ -51,7 +53,7 @@ impl<'a, 'b> Selection<'a, 'b> {
             check_cancelled()?;
             let kept = retention
                 .kept(name, &versions, &mut |root| survivors.is_proved(session, &mut proofs, root))?;
-            self.take(name, versions, kept)
+            self.take(name, versions, &kept)
         })?;
         for row in self.index.thinned(b"") {
             // The note of a name that is long gone moves up to its folder, so that notes do not pile up.
@@ -60,6 +62,10 @@ impl<'a, 'b> Selection<'a, 'b> {
                 name.truncate(name.iter().rposition(|byte| *byte == b'/').unwrap_or(0));
             }
             self.body.push(&IndexOp::Thinned(name.into(), from, before))?;
+        }
+        for snapshot in snapshots {
+            self.commits.insert(snapshot.commit);
+            self.body.push(&IndexOp::KeptSnapshot(Box::new(snapshot.clone())))?;
         }
         for commit in self.index.commits() {
             let commit = commit?;
@@ -72,23 +78,23 @@ impl<'a, 'b> Selection<'a, 'b> {
         Ok(PruneReport { held: retention.held, ..self.report })
     }
 
-    fn take(&mut self, name: &[u8], mut versions: Vec<Version>, kept: usize) -> Result<()> {
+    fn take(&mut self, name: &[u8], versions: Vec<Version>, kept: &[bool]) -> Result<()> {
         if !is_hidden(name) {
             self.account(name, &versions, kept)?;
         }
-        versions.truncate(kept);
-        versions.into_iter().try_for_each(|version| self.keep(name, version))
+        thin(versions, kept).into_iter().try_for_each(|version| self.keep(name, version))
     }
 
     /// Counts a name's versions, and notes the commits at which it will no longer be known.
-    fn account(&mut self, name: &[u8], versions: &[Version], kept: usize) -> Result<()> {
+    fn account(&mut self, name: &[u8], versions: &[Version], kept: &[bool]) -> Result<()> {
         let has_entry = |at: &usize| versions[*at].entry.is_some();
-        let dropped = (kept..versions.len()).filter(has_entry);
-        if let (Some(newest), Some(oldest)) = (dropped.clone().next(), versions.last()) {
+        let dropped = (0..versions.len()).filter(has_entry).filter(|at| !kept[*at]);
+        if let (Some(newest), Some(oldest)) = (dropped.clone().next(), dropped.clone().next_back()) {
             let before = versions[newest.saturating_sub(1)].commit;
-            self.body.push(&IndexOp::Thinned(name.to_vec().into(), oldest.commit, before))?;
+            self.body.push(&IndexOp::Thinned(name.to_vec().into(), versions[oldest].commit, before))?;
         }
-        self.report.versions_kept += (0..kept).filter(has_entry).count() as u64;
+        self.report.versions_kept +=
+            (0..versions.len()).filter(has_entry).filter(|at| kept[*at]).count() as u64;
         self.report.versions_dropped += dropped.clone().count() as u64;
         if self.rules.options.dry_run {
             self.report

@@ -20,6 +20,8 @@ pub struct Status {
     pub cluster_key: String,
     /// Whether the vault's blocks have public tags.
     pub public_tags: bool,
+    /// The version of the vault's format.
+    pub format: u8,
     /// The newest commit.
     pub commit: u64,
     /// The hash of its head, in hexadecimal. Devices that give two for one commit have been shown a fork.
@@ -65,6 +67,7 @@ pub(crate) fn status(session: &Session) -> Result<Status> {
         role: session.keyring.role(),
         cluster_key: session.keyring.cluster_key.to_hex(),
         public_tags: session.keyring.checker.is_some(),
+        format: chain.format(&session.keyring) as u8,
         commit: chain.tip.number,
         head: blake3::Hash::from_bytes(chain.tip.hash.0).to_string(),
         files,

@@ -4,6 +4,7 @@ use surety_flexlist::{Hash, Root};
 use surety_sketch::RangeTree;
 
 use crate::error::Result;
+use crate::files::prune::Held;
 use crate::files::retain::{Retention, Rules, for_each_name};
 use crate::index::reader::{Health, Index, Survey};
 use crate::platform::check_cancelled;
@@ -15,19 +16,20 @@ const ROUNDS_MAX: usize = 16;
 const CHALLENGE_BLOCKS: u32 = 1 << 18;
 
 /// What a prune has learnt of the vault's blocks.
-pub(super) struct Survivors {
+#[derive(Clone)]
+pub(crate) struct Survivors {
     proved: RangeTree,
     pub lost: RangeTree,
 }
 
 impl Survivors {
-    pub(super) fn new(lost: RangeTree) -> Self {
+    pub(crate) fn new(lost: RangeTree) -> Self {
         Self { proved: RangeTree::new(), lost }
     }
 
     /// For each name that is about to lose content, challenges versions from the newest on until one is
     /// proved. The node reads those, and a dry run has nothing mended.
-    pub(super) fn prove(&mut self, session: &Session, index: &Index, rules: Rules<'_>) -> Result<()> {
+    pub(crate) fn prove(&mut self, session: &Session, index: &Index, rules: Rules<'_>) -> Result<()> {
         let is_real = !rules.options.dry_run;
         // What was lost may have been mended since, or be so now.
         let known = self.lost.intersection(&index.chain.live);
@@ -55,8 +57,19 @@ impl Survivors {
         Ok(())
     }
 
+    /// After [`Self::prove`]: the last good versions that a prune by `rules` would keep.
+    pub(crate) fn held(&self, session: &Session, index: &Index, rules: Rules<'_>) -> Result<Vec<Held>> {
+        let mut retention = Retention::new(index, rules);
+        let mut survey = Survey::new(index);
+        for_each_name(index.versions(&rules.options.name), |name, versions| {
+            check_cancelled()?;
+            retention.kept(name, &versions, &mut |root| self.is_proved(session, &mut survey, root)).map(drop)
+        })?;
+        Ok(retention.held)
+    }
+
     /// Whether every chunk of a file has a place that was proved.
-    pub(super) fn is_proved(&self, session: &Session, survey: &mut Survey<'_>, root: &Root) -> Result<bool> {
+    pub(crate) fn is_proved(&self, session: &Session, survey: &mut Survey<'_>, root: &Root) -> Result<bool> {
         let index = survey.index;
         let mut judge = |hash: &Hash| {
             let is_proved =

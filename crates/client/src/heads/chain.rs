@@ -16,6 +16,14 @@ pub(super) const NOTE_VERSION: u8 = 1;
 const ANCESTOR_BYTES: usize = 8;
 pub(super) const ANCESTORS_MAX: usize = Head::ANCESTORS_MAX;
 
+/// The version of a vault's commits. It is the first byte of a head's `commit`, outside the encryption.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Format {
+    One = 1,
+    /// Adds snapshots, special files, extended attributes and the names of owners.
+    Two = 2,
+}
+
 /// The chain as far as the cache has it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Chain {
@@ -25,11 +33,19 @@ pub(crate) struct Chain {
     pub checkpoint: u64,
     pub live: RangeTree,
     pub levels: Levels,
+    /// Whether an owner has made a commit in version 2 of the format. All later checkpoints are such commits.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_upgraded: bool,
 }
 
 impl Chain {
     pub(crate) fn read(rows: &impl Rows) -> Result<Self> {
         Ok(rows.get(CHAIN)?.unwrap_or_default())
+    }
+
+    /// The format that the vault's next commit is to have.
+    pub(crate) fn format(&self, keyring: &Keyring) -> Format {
+        if self.is_upgraded || keyring.keys.began_in_version_2 { Format::Two } else { Format::One }
     }
 
     /// The live blocks that are not there for parity's sake alone.
@@ -50,6 +66,8 @@ impl Chain {
         }
         self.apply(&head, signed.signer.role == Role::Owner, keyring.params.block_bytes())?;
         self.tip = tip;
+        self.is_upgraded |=
+            signed.signer.role == Role::Owner && head.commit.first() == Some(&(Format::Two as u8));
         if head.checkpoint {
             self.checkpoint = tip.number;
         }

@@ -5,7 +5,7 @@ use surety_env::{DiskError, WaitMutexGuard, unix_seconds};
 use surety_protocol::{Reply, Request, SignedHead, StoredHead};
 
 use super::Heads;
-use super::chain::{Chain, rolled_back};
+use super::chain::{Chain, Format, rolled_back, stored_head};
 use crate::error::{Result, unexpected};
 use crate::platform::tables::{self, ALL_TABLES, CHAIN, HEADS, PENDING};
 
@@ -31,6 +31,17 @@ impl Heads {
     /// The chain as this device last saw it.
     pub(crate) fn cached_chain(&self) -> Chain {
         self.last_chain.lock().clone()
+    }
+
+    /// The number of the newest checkpoint that this device has seen.
+    #[cfg(feature = "mount")]
+    pub(crate) fn cached_checkpoint(&self) -> u64 {
+        self.last_chain.lock().checkpoint
+    }
+
+    /// The vault's format, as this device last saw it.
+    pub(crate) fn cached_format(&self) -> Format {
+        self.last_chain.lock().format(&self.keyring)
     }
 
     /// Fetches and checks the heads that are new.
@@ -115,6 +126,7 @@ impl Heads {
 
     fn remember(&self, chain: &Chain) -> Result<()> {
         self.home.change_seen(|seen| {
+            seen.is_version_2 = chain.format(&self.keyring) == Format::Two;
             if seen.epoch == chain.epoch && seen.tip.number < chain.tip.number {
                 (seen.tip, seen.lost) = (chain.tip, seen.lost.intersection(&chain.live));
             }
@@ -151,11 +163,17 @@ impl Heads {
     /// Enters a head that has won its swap, without asking the node.
     pub(crate) fn enter_own(&self, lock: &CacheLock<'_>, signed: SignedHead) -> Result<()> {
         let enter = |signed: SignedHead| {
-            let mut chain = Chain::read(&self.cache.db().snapshot()?)?;
+            let rows = self.cache.db().snapshot()?;
+            let mut chain = Chain::read(&rows)?;
             if chain.tip != signed.unverified()?.previous {
                 return Ok(None);
             }
-            let received = self.remote.link.cluster_time().unwrap_or_else(unix_seconds);
+            // The node told its time in whole seconds, so this may be one behind. That must not put it before the last commit.
+            let estimate = self.remote.link.cluster_time().unwrap_or_else(unix_seconds);
+            let last = stored_head(&rows, chain.tip.number)?;
+            let last = last.map(|last| last.signed.unverified().map(|head| head.time.max(last.received)));
+            let received = last.transpose()?.unwrap_or(0).clamp(estimate, estimate.saturating_add(1));
+            drop(rows);
             self.extend(&mut chain, &[StoredHead { signed, received }])?;
             Ok(Some(chain))
         };

@@ -2,16 +2,19 @@
 
 use surety_disk::{Rows, Writer};
 use surety_flexlist::Hash;
-use surety_protocol::StoredHead;
+use surety_protocol::{Head, StoredHead};
 use surety_sketch::RangeTree;
 
 use crate::error::Result;
 use crate::heads::chain::Chain;
-use crate::index::op::{Author, Commit, IndexOp, Place, Version};
+use crate::index::op::{Author, Commit, IndexOp, Origin, Place, Version, VersionMaker};
+use crate::index::snapshot::StoredSnapshot;
 use crate::index::spool::Spool;
 use crate::keys::cipher::Sizes;
 use crate::platform::check_cancelled;
-use crate::platform::tables::{self, CHUNKS, COMMITS, INDEX_TABLES, LOOSE, PAGES, PENDING, STAMPS, THINNED};
+use crate::platform::tables::{
+    self, CHUNKS, COMMITS, FORGOTTEN, INDEX_TABLES, LOOSE, PAGES, PENDING, STAMPS, THINNED,
+};
 
 /// Places that one author can give one chunk.
 pub(super) const PLACES_MAX: usize = 8;
@@ -32,10 +35,12 @@ pub(super) struct Applier<'a> {
 }
 
 /// A commit that is being applied.
-struct Applying {
+struct Applying<'a> {
+    stored: &'a StoredHead,
+    head: &'a Head,
     commit: Commit,
     author: Author,
-    next_position: u64,
+    versions: VersionMaker,
 }
 
 impl Applier<'_> {
@@ -69,7 +74,13 @@ impl Applier<'_> {
             name: Vec::new(),
             changes: Default::default(),
         };
-        let mut applying = Applying { commit, author: Author::of(signer), next_position: 0 };
+        let mut applying = Applying {
+            stored,
+            head: &head,
+            commit,
+            author: Author::of(signer),
+            versions: VersionMaker::new(number),
+        };
         body.each(|op| {
             check_cancelled()?;
             self.apply_op(writer, &mut applying, op)
@@ -77,28 +88,30 @@ impl Applier<'_> {
         Ok(writer.put(&tables::numbered(COMMITS, number), &applying.commit)?)
     }
 
-    fn apply_op(&self, writer: &mut Writer<'_>, applying: &mut Applying, op: IndexOp) -> Result<()> {
-        let Applying { commit, author, next_position } = applying;
-        let mut next_version = |entry| {
-            *next_position += 1;
-            Version { commit: commit.number, position: *next_position - 1, entry }
-        };
+    fn apply_op(&self, writer: &mut Writer<'_>, applying: &mut Applying<'_>, op: IndexOp) -> Result<()> {
+        let Applying { stored, head, commit, author, versions } = applying;
         match op {
             IndexOp::Chunk(hash, location) => {
                 self.add_place(writer, hash, Place { location, author: *author })?
             }
             IndexOp::KeptChunk(hash, place) => self.add_place(writer, hash, place)?,
             IndexOp::Page(page) => writer.put(&tables::hashed(PAGES, &page.link().hash), &page)?,
-            IndexOp::Put(name, entry) => add_version(writer, &name, &next_version(Some(entry)))?,
+            IndexOp::Put(name, entry) => add_version(writer, &name, &versions.make(Some(entry)))?,
             IndexOp::Remove(name) => {
                 writer.remove(&tables::named(STAMPS, &name))?;
-                add_version(writer, &name, &next_version(None))?;
+                add_version(writer, &name, &versions.make(None))?;
             }
             IndexOp::KeptVersion(name, version) => add_version(writer, &name, &version)?,
             IndexOp::Note(action, name, changes) => {
                 commit.action = action;
                 commit.name = name.into_vec();
                 commit.changes = changes;
+            }
+            IndexOp::BeginSnapshot(_) => versions.origin = Origin::Backup,
+            IndexOp::Snapshot(summary) => add_snapshot(writer, &StoredSnapshot::new(stored, head, *summary))?,
+            IndexOp::KeptSnapshot(snapshot) => add_snapshot(writer, &snapshot)?,
+            IndexOp::Forget(snapshot) => {
+                writer.put(&tables::numbered(FORGOTTEN, snapshot), &commit.number)?
             }
             IndexOp::KeptCommit(kept) => writer.put(&tables::numbered(COMMITS, kept.number), &kept)?,
             IndexOp::KeptLoose(ids) => loosen(writer, &ids, &self.chain.live)?,
@@ -130,6 +143,10 @@ fn add_version(writer: &mut Writer<'_>, name: &[u8], version: &Version) -> Resul
     Ok(writer.put(&tables::version(name, version.commit, version.position), version)?)
 }
 
+fn add_snapshot(writer: &mut Writer<'_>, snapshot: &StoredSnapshot) -> Result<()> {
+    Ok(writer.put(&tables::snapshot(&snapshot.summary.set, snapshot.commit), snapshot)?)
+}
+
 /// Notes blocks that were stored through the block layer. They are in no file, and a prune keeps them.
 fn loosen(writer: &mut Writer<'_>, ids: &RangeTree, live: &RangeTree) -> Result<()> {
     let loose = writer.get::<RangeTree>(LOOSE)?.unwrap_or_default().union(ids).intersection(live);
@@ -143,7 +160,7 @@ mod tests {
     use surety_disk::Db;
     use surety_env::{Disk, RealDisk};
     use surety_proof::SecretKey;
-    use surety_protocol::{DeviceCert, Head, Role, Tip};
+    use surety_protocol::{DeviceCert, Role, Tip};
     use surety_sketch::{BatchId, TenantId};
 
     use super::*;
@@ -248,7 +265,7 @@ mod tests {
         let cache = Cache::new();
         cache.apply(1, Role::Owner, false, body([put("old")]));
         cache.apply(4, Role::Owner, false, body([put("later")]));
-        let kept = Version { commit: 2, position: 0, entry: None };
+        let kept = VersionMaker::new(2).make(None);
         cache.apply(3, Role::Owner, true, body([IndexOp::KeptVersion(b"kept".to_vec().into(), kept)]));
         assert_eq!(cache.versions(), [2]);
         assert_eq!(cache.pending(), [4, 5]);

@@ -12,14 +12,14 @@ use crate::blocks::lease::Leases;
 use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
 use crate::blocks::write_back::Rebuilt;
 use crate::error::{Error, ErrorKind, Result};
-use crate::heads::chain::note;
+use crate::heads::chain::{Format, note};
 use crate::index::op::IndexOp;
 use crate::index::spool::Spool;
 use crate::keys::cipher::Cipher;
 use crate::repair::rescue::Purpose;
 
-/// The version of a commit's body. It is the first byte of the address, outside the encryption.
-const VERSION: u8 = 1;
+/// The newest format of commits that this release reads.
+const VERSION: u8 = Format::Two as u8;
 
 /// What a head holds, encrypted, of its commit.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -36,8 +36,8 @@ impl Address {
     }
 
     /// What a head holds of it.
-    pub(crate) fn seal(&self, cipher: &Cipher) -> Vec<u8> {
-        [vec![VERSION], cipher.addresses.wrap(encode(self))].concat()
+    pub(crate) fn seal(&self, cipher: &Cipher, format: Format) -> Vec<u8> {
+        [vec![format as u8], cipher.addresses.wrap(encode(self))].concat()
     }
 
     pub(crate) fn blocks(&self) -> RangeTree {
@@ -93,7 +93,7 @@ impl Indexer {
     /// `None` if the head has no commit, or an address that no honest device made.
     pub(crate) fn address(&self, head: &Head, by_owner: bool) -> Result<Option<Address>> {
         let sealed = match head.commit.split_first() {
-            Some((&VERSION, sealed)) => sealed,
+            Some((1..=VERSION, sealed)) => sealed,
             // An append key is not believed, or it could lock the owner out. Its commit counts as unreadable.
             Some(_) if by_owner => return Err(newer(head)),
             _ => return Ok(None),

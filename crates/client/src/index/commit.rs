@@ -7,7 +7,7 @@ use super::Indexer;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::error::Result;
-use crate::heads::chain::Chain;
+use crate::heads::chain::{Chain, Format};
 use crate::heads::publish::{SwapRetries, warn_behind};
 use crate::index::body::Address;
 use crate::index::op::IndexOp;
@@ -17,6 +17,8 @@ use crate::repair::merge::{Merger, Renew, shed_levels};
 
 /// What a commit does to the live blocks, besides adding its own.
 pub(crate) enum Effect<'a> {
+    /// It needs no other blocks.
+    Nothing,
     /// Adds these. The tables are of the second set, which goes into the sketch.
     Add(&'a RangeTree, &'a RangeTree, &'a [&'a Iblt]),
     /// Keeps only these: the commit is a checkpoint.
@@ -28,6 +30,8 @@ pub(crate) struct Committer<'a> {
     indexer: &'a Indexer,
     leases: &'a Leases,
     upkeep: bool,
+    /// The commit has this format, if the vault's is not newer.
+    pub least_format: Format,
     /// The body of the last try. It is used again if the next is the same.
     stored: Option<(Address, Iblt, PendingParity)>,
     merger: Option<Merger<'a>>,
@@ -37,7 +41,15 @@ pub(crate) struct Committer<'a> {
 impl<'a> Committer<'a> {
     /// With `upkeep`, the commit may use the room that is kept for freeing space.
     pub(crate) fn new(indexer: &'a Indexer, leases: &'a Leases, upkeep: bool) -> Self {
-        Self { indexer, leases, upkeep, stored: None, merger: None, swaps: SwapRetries::default() }
+        Self {
+            indexer,
+            leases,
+            upkeep,
+            least_format: Format::One,
+            stored: None,
+            merger: None,
+            swaps: SwapRetries::default(),
+        }
     }
 
     /// `pending_parity` is that of the new blocks. Returns the commit's number, or `None` if `index` is no longer the newest.
@@ -70,7 +82,12 @@ impl<'a> Committer<'a> {
         };
         let mut next = Chain::clone(&index.chain);
         let is_checkpoint = matches!(effect, Effect::Keep(_));
-        let (Effect::Add(ids, ..) | Effect::Keep(ids)) = effect;
+        let none = RangeTree::new();
+        let (ids, sketched, tables) = match effect {
+            Effect::Nothing => (&none, &none, &[][..]),
+            Effect::Add(ids, sketched, tables) => (ids, sketched, tables),
+            Effect::Keep(ids) => (ids, &none, &[][..]),
+        };
         if is_checkpoint {
             next.levels.drop_blocks(&index.chain.live.difference(ids), &mut next.live);
         }
@@ -88,7 +105,7 @@ impl<'a> Committer<'a> {
             .get_or_insert_with(|| Merger::new(&indexer.repairer, self.leases, self.upkeep, renew));
         merger.add(&mut next, &fresh, &both)?;
 
-        let sealed = address.seal(indexer.keyring.cipher()?);
+        let sealed = address.seal(indexer.keyring.cipher()?, index.format.max(self.least_format));
         let mut head = indexer.heads.sign_head(&index.chain, &next, sealed.clone(), is_checkpoint)?;
         while is_checkpoint && head.bytes() > Head::BYTES_MAX && !next.levels.all().is_empty() {
             tracing::warn!("the vault's levels are too scattered for one head; some parity is made anew");
@@ -104,10 +121,10 @@ impl<'a> Committer<'a> {
 
         let number = index.chain.tip.number + 1;
         let mut noted = indexer.replay_own(head, body);
-        if let Effect::Add(_, ids, data) = effect {
-            data.iter().for_each(|data| table.combine(data));
+        if !is_checkpoint {
+            tables.iter().for_each(|data| table.combine(data));
             noted = noted
-                .and(indexer.sketches.add_to_sketch(&address.blocks().union(ids), &table))
+                .and(indexer.sketches.add_to_sketch(&address.blocks().union(sketched), &table))
                 .and_then(|()| indexer.repairer.sweep_after_merge(&index.chain.live, &next.live));
         }
         if let Err(error) = noted {

@@ -10,11 +10,14 @@ use surety_protocol::{DeviceCert, Role};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
 
 use crate::blocks::CHUNK_BYTES_MAX;
+use crate::index::snapshot::{StoredSnapshot, Summary};
 use crate::keys::cipher::Sizes;
 
 /// Four times the longest path that Linux takes in one call.
 pub(crate) const NAME_BYTES_MAX: usize = 16 << 10;
 const ATTRIBUTE_BYTES_MAX: usize = 64 << 10;
+/// For all extended attributes of a file, names included. With the rest of an entry, that fits a commit's segment.
+pub(crate) const XATTR_BYTES_MAX: usize = 512 << 10;
 /// An attribute that starts so holds only for the very bytes that it came with.
 pub(crate) const DIGEST_PREFIX: &str = "digest.";
 
@@ -70,7 +73,45 @@ pub(crate) enum Content {
     /// Its FlexList, and a number that it shares with its hard links.
     File(Root, Option<[u64; 2]>),
     Symlink(ByteBuf),
+    Fifo,
+    /// Its major and minor number.
+    CharDevice(u32, u32),
+    BlockDevice(u32, u32),
 }
+
+/// Extended attributes, by name. POSIX ACLs, capabilities and SELinux labels are among them.
+pub(crate) type Xattrs = BTreeMap<ByteBuf, ByteBuf>;
+
+/// What version 2 of the format adds to an entry.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Extras {
+    pub xattrs: Xattrs,
+    /// The names that the owner and the users in the ACLs had, where they had one.
+    pub users: Vec<(u32, String)>,
+    pub groups: Vec<(u32, String)>,
+    /// What a symbolic link or a special file shares with its hard links.
+    pub link_group: Option<[u64; 2]>,
+}
+
+impl Extras {
+    fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    fn fits(&self) -> bool {
+        let xattrs = self.xattrs.iter().map(|(name, value)| xattr_bytes(name, value));
+        let names = self.users.iter().chain(&self.groups).map(|(_, name)| name.len() + 8);
+        xattrs.sum::<usize>() <= XATTR_BYTES_MAX && names.sum::<usize>() <= ATTRIBUTE_BYTES_MAX
+    }
+}
+
+/// What one extended attribute counts towards [`XATTR_BYTES_MAX`].
+pub(crate) fn xattr_bytes(name: &[u8], value: &[u8]) -> usize {
+    name.len() + value.len() + 8
+}
+
+/// Names that are hard links to one file.
+pub(crate) type LinkGroup = ([u64; 2], Root);
 
 /// What a name stands for in one version.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -83,6 +124,8 @@ pub(crate) struct Entry {
     pub modified: (i64, u32),
     /// What programs keep with a file. It is carried along unread.
     pub attributes: BTreeMap<String, ByteBuf>,
+    #[serde(default, skip_serializing_if = "Extras::is_empty")]
+    pub extras: Extras,
 }
 
 impl Entry {
@@ -93,13 +136,31 @@ impl Entry {
         let now = unix_time();
         let mode = if content == Content::Folder { 0o700 } else { 0o600 };
         let modified = (now.as_secs() as i64, now.subsec_nanos());
-        Self { content, mode, uid, gid, modified, attributes: BTreeMap::new() }
+        Self { content, mode, uid, gid, modified, attributes: BTreeMap::new(), extras: Extras::default() }
     }
 
     pub(crate) fn fits(&self) -> bool {
         let attributes = self.attributes.iter().map(|(key, value)| key.len() + value.len() + 1);
         let target = if let Content::Symlink(target) = &self.content { target.len() } else { 0 };
-        target + attributes.sum::<usize>() <= ATTRIBUTE_BYTES_MAX
+        target + attributes.sum::<usize>() <= ATTRIBUTE_BYTES_MAX && self.extras.fits()
+    }
+
+    pub(crate) fn link_group(&self) -> Option<LinkGroup> {
+        match self.content {
+            Content::Folder => None,
+            Content::File(root, group) => Some((group?, root)),
+            _ => Some((self.extras.link_group?, Root::default())),
+        }
+    }
+
+    /// The size of a file, and 0 for anything else.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.root().map_or(0, |root| root.bytes())
+    }
+
+    fn is_version_1(&self) -> bool {
+        self.extras.is_empty()
+            && matches!(self.content, Content::Folder | Content::File(..) | Content::Symlink(_))
     }
 
     pub(crate) fn root(&self) -> Option<Root> {
@@ -114,6 +175,45 @@ pub(crate) struct Version {
     pub position: u64,
     /// `None` if the name was removed.
     pub entry: Option<Entry>,
+    #[serde(default, skip_serializing_if = "Origin::is_put")]
+    pub origin: Origin,
+}
+
+/// Where a version comes from, which decides what keeps it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Origin {
+    /// It stays until a prune's rules drop it.
+    #[default]
+    Put,
+    /// It stays for as long as it is the newest, or a snapshot holds it.
+    Backup,
+    /// It has no entry, and stands for versions that a prune dropped between two that it kept. Without it,
+    /// a read of their commits would find the older one.
+    Gap,
+}
+
+impl Origin {
+    fn is_put(&self) -> bool {
+        *self == Self::Put
+    }
+}
+
+/// Makes the versions of one commit, in the order of its ops.
+pub(crate) struct VersionMaker {
+    commit: u64,
+    next_position: u64,
+    pub origin: Origin,
+}
+
+impl VersionMaker {
+    pub(crate) fn new(commit: u64) -> Self {
+        Self { commit, next_position: 0, origin: Origin::Put }
+    }
+
+    pub(crate) fn make(&mut self, entry: Option<Entry>) -> Version {
+        self.next_position += 1;
+        Version { commit: self.commit, position: self.next_position - 1, entry, origin: self.origin }
+    }
 }
 
 /// What made a commit.
@@ -135,6 +235,12 @@ pub enum Action {
     Heal,
     /// Spreading the blocks over more batches, for parity.
     Repack,
+    /// A backup, which made a snapshot.
+    Backup,
+    /// Forgetting snapshots.
+    Forget,
+    /// Moving the vault to a newer format.
+    Upgrade,
     /// Something that a later release added.
     #[default]
     #[serde(other)]
@@ -180,10 +286,16 @@ pub(crate) enum IndexOp {
     Put(ByteBuf, Entry),
     Remove(ByteBuf),
     Note(Action, ByteBuf, Changes),
+    /// The names that follow are changes of this set, and a `Snapshot` comes after them.
+    BeginSnapshot(ByteBuf),
+    Snapshot(Box<Summary>),
+    /// Forgets the snapshot of this commit.
+    Forget(u64),
     // The rest carry the past across a checkpoint, and are allowed nowhere else.
     KeptChunk(Hash, Place),
     KeptVersion(ByteBuf, Version),
     KeptCommit(Commit),
+    KeptSnapshot(Box<StoredSnapshot>),
     KeptLoose(RangeTree),
     /// From the first commit up to the second, the name or something under it has lost its version.
     Thinned(ByteBuf, u64, u64),
@@ -216,7 +328,16 @@ pub(crate) fn is_name(name: &[u8]) -> bool {
 }
 
 impl IndexOp {
-    /// Whether a key with the role `append` may say this.
+    /// Whether a release that knows only version 1 of the format can read it.
+    pub(crate) fn is_version_1(&self) -> bool {
+        match self {
+            Self::Put(_, entry) => entry.is_version_1(),
+            Self::BeginSnapshot(_) | Self::Snapshot(_) | Self::Forget(_) | Self::KeptSnapshot(_) => false,
+            _ => true,
+        }
+    }
+
+    /// Whether a key with the role `append` may say this in any commit. [`super::append::AppendRules`] has the rest.
     pub(crate) fn only_adds(&self) -> bool {
         match self {
             Self::Chunk(_, location) => {

@@ -10,7 +10,7 @@ use surety_sketch::RangeTree;
 
 use super::Indexer;
 use crate::error::{Error, ErrorKind, Result};
-use crate::heads::chain::Chain;
+use crate::heads::chain::{Chain, Format};
 use crate::index::op::{Author, Commit, Entry, Place, Version, is_hidden};
 use crate::index::rows::IndexRows;
 use crate::keys::cipher::Sizes;
@@ -21,6 +21,7 @@ use crate::platform::tables::{self, CHUNKS, COMMITS, LOOSE, PAGES, THINNED, VERS
 pub(crate) struct Index {
     pub rows: Arc<IndexRows>,
     pub chain: Arc<Chain>,
+    pub format: Format,
     /// Commits that are left out, because they cannot be read.
     pub unreadable: Arc<[u64]>,
     /// Live blocks that hold no chunk, whatever a commit says.
@@ -42,6 +43,7 @@ impl Index {
         let overhead = Arc::new(chain.levels.overhead());
         Ok(Self {
             rows: Arc::new(IndexRows::new(indexer, rows, Arc::clone(&chain), Arc::clone(&unreadable))),
+            format: chain.format(&indexer.keyring),
             chain,
             overhead,
             unreadable,
@@ -182,6 +184,11 @@ impl Index {
         Ok(found.and_then(|Version { commit, entry, .. }| {
             Some(Found { name: name.to_vec(), commit, entry: entry? })
         }))
+    }
+
+    /// The commit that replaced the newest of the versions of exactly `name` that prunes have dropped.
+    pub(crate) fn pruned_until(&self, name: &[u8]) -> Result<Option<u64>> {
+        Ok(self.rows.get::<(u64, u64)>(&tables::named(THINNED, name))?.map(|(_, before)| before))
     }
 
     /// Names at or under which prunes dropped versions, with the commits that those were current at.

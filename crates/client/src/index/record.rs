@@ -7,7 +7,7 @@
 //! A commit that the cluster has lost cannot be checked so. The cache then has the only copy, and only
 //! the checksums of its pages vouch for it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use surety_flexlist::{Hash, Page};
 use surety_protocol::{Head, Reply, Request, StoredHead, encode};
@@ -18,9 +18,10 @@ use super::Indexer;
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::heads::chain::Chain;
 use crate::index::apply::{Body, PLACES_MAX};
-use crate::index::op::{Author, IndexOp, Place, Version};
+use crate::index::op::{Author, IndexOp, Origin, Place, Version, VersionMaker};
 use crate::index::reader::Index;
 use crate::index::replay::FETCHES_IN_FLIGHT;
+use crate::index::snapshot::StoredSnapshot;
 use crate::index::times::CommitTimes;
 use crate::platform::check_cancelled;
 use crate::platform::ordered::Ordered;
@@ -45,6 +46,7 @@ impl VersionSum {
 pub(crate) struct Record {
     chain: Chain,
     versions: VersionSum,
+    snapshots: BTreeMap<u64, StoredSnapshot>,
     loose: RangeTree,
     /// Commits that the cluster cannot give.
     lost: BTreeSet<u64>,
@@ -84,6 +86,25 @@ impl Record {
             None if scanned.take()? != self.versions => Some(disagree(indexer)),
             other => other,
         })
+    }
+
+    /// As [`Index::snapshots`] for all sets, but by the commits and their heads. It fails if the cache has others.
+    pub(crate) fn snapshots(&self, indexer: &Indexer, index: &Index) -> Result<Vec<StoredSnapshot>> {
+        let mut signed = self.snapshots.clone();
+        let mut snapshots = index.snapshots(b"")?;
+        for cached in &mut snapshots {
+            match signed.remove(&cached.commit) {
+                Some(snapshot) if snapshot.summary == cached.summary => *cached = snapshot,
+                None if self.is_lost(cached.commit) => {}
+                _ => return disagree(indexer),
+            }
+        }
+        for commit in signed.into_keys() {
+            if !index.forgotten_by(commit)?.is_some_and(|by| self.lost.contains(&by)) {
+                return disagree(indexer);
+            }
+        }
+        Ok(snapshots)
     }
 
     pub(crate) fn has_lost_commits(&self) -> bool {
@@ -160,11 +181,9 @@ impl Record {
             }
             Body::Unreadable => return disagree(indexer),
         };
-        let mut positions = 0..;
+        let mut versions = VersionMaker::new(commit);
         body.each(|op| {
             check_cancelled()?;
-            let mut version =
-                |entry| Version { commit, position: positions.next().unwrap_or_default(), entry };
             let mut is_cached = true;
             match op {
                 IndexOp::Chunk(hash, location) => {
@@ -176,9 +195,15 @@ impl Record {
                     let cached = index.rows.get::<Page>(&tables::hashed(PAGES, &hash))?;
                     is_cached = cached.is_some_and(|cached| cached.link().hash == hash);
                 }
-                IndexOp::Put(name, entry) => self.versions.add(&name, &version(Some(entry))),
-                IndexOp::Remove(name) => self.versions.add(&name, &version(None)),
+                IndexOp::Put(name, entry) => self.versions.add(&name, &versions.make(Some(entry))),
+                IndexOp::Remove(name) => self.versions.add(&name, &versions.make(None)),
                 IndexOp::KeptVersion(name, version) => self.versions.add(&name, &version),
+                IndexOp::BeginSnapshot(_) => versions.origin = Origin::Backup,
+                IndexOp::Snapshot(summary) => {
+                    self.snapshots.insert(commit, StoredSnapshot::new(stored, head, *summary));
+                }
+                IndexOp::KeptSnapshot(snapshot) => _ = self.snapshots.insert(snapshot.commit, *snapshot),
+                IndexOp::Forget(snapshot) => _ = self.snapshots.remove(&snapshot),
                 IndexOp::KeptLoose(ids) => self.loose.add(&ids),
                 IndexOp::KeptCommit(kept) => self.times.enter_kept(kept.number, kept.time),
                 IndexOp::Note(..) | IndexOp::Thinned(..) => {}

@@ -6,11 +6,13 @@
 
 use surety_disk::Rows;
 use surety_protocol::{Role, SignedHead, StoredHead};
+use surety_text::NextStep;
 
 use super::Indexer;
 use crate::error::{ErrorKind, Result};
-use crate::heads::chain::{Chain, stored_head};
+use crate::heads::chain::{Chain, Format, stored_head};
 use crate::heads::follow::CacheLock;
+use crate::index::append::AppendRules;
 use crate::index::apply::{Applier, Body};
 use crate::index::body::{is_newer, newer};
 use crate::index::op::IndexOp;
@@ -131,19 +133,23 @@ impl Indexer {
                 () => Body::Malformed,
             });
         };
+        let format =
+            if head.commit.first() == Some(&(Format::One as u8)) { Format::One } else { Format::Two };
+        // Only an owner moves a vault to another format. Once one has, the commit is read.
+        if !by_owner && format > self.heads.cached_format() {
+            let (number, upgrade) = (head.number(), NextStep::Upgrade);
+            tracing::warn!(
+                "commit {number} has a newer format than the vault; it counts as damaged until {upgrade}"
+            );
+            return Ok(Body::Unreadable);
+        }
         // Bytes that do not match the signed hash may be anyone's, so they are not held against the signer.
         let Some(mut body) = self.load_body(&address)? else { return Ok(Body::Unreadable) };
-        let mut last_name = serde_bytes::ByteBuf::new();
-        let check = |op: IndexOp| {
-            // Each name at most once, so that one commit cannot pile up versions of it.
-            let is_in_order = if let IndexOp::Put(name, _) = &op {
-                std::mem::replace(&mut last_name, name.clone()) < *name
-            } else {
-                true
-            };
-            if is_in_order && op.only_adds() { check_cancelled() } else { ErrorKind::Rejected.fail("") }
-        };
-        match if by_owner { Ok(()) } else { body.each(check) } {
+        let mut rules = AppendRules::new(format);
+        let verdict = |is_allowed| if is_allowed { check_cancelled() } else { ErrorKind::Rejected.fail("") };
+        let mut check =
+            || body.each(|op| verdict(rules.allow(&op))).and_then(|()| verdict(rules.allow_end()));
+        match if by_owner { Ok(()) } else { check() } {
             Err(error) if error.kind() == ErrorKind::Rejected => Ok(Body::Malformed),
             other => other.map(|()| Body::Ready(Box::new(body))),
         }

@@ -46,6 +46,9 @@ pub(crate) struct Keys {
     /// Makes them.
     #[serde(default)]
     pub tag_secret: Option<TagSecret>,
+    /// Whether the vault began in version 2 of the format. One that did not says in a head when it has moved.
+    #[serde(default)]
+    pub began_in_version_2: bool,
 }
 
 impl Keys {

@@ -16,6 +16,7 @@ use surety_store::Salvage;
 
 use crate::blocks::fetch::READ_BYTES;
 use crate::error::{ErrorKind, Result};
+use crate::heads::chain::Format;
 use crate::index::body::Address;
 use crate::index::op::{Action, IndexOp};
 use crate::index::spool::{Spool, starts_a_spool};
@@ -130,6 +131,9 @@ impl Search<'_> {
                     | IndexOp::Put(..)
                     | IndexOp::Remove(_)
                     | IndexOp::Note(..)
+                    | IndexOp::BeginSnapshot(_)
+                    | IndexOp::Snapshot(_)
+                    | IndexOp::Forget(_)
             ) || matches!(op, IndexOp::Note(Action::Prune, ..));
             match op {
                 IndexOp::Chunk(_, location) => contents.chunks.insert(location.blocks(self.sizes)),
@@ -222,7 +226,7 @@ impl Commits {
                 added,
                 removed: RangeTree::new(),
                 live_root: Digest::of_ranges(&live),
-                commit: address.seal(&cipher),
+                commit: address.seal(&cipher, Format::Two),
                 parity: Vec::new(),
                 ancestors: Vec::new(),
             };

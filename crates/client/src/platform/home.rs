@@ -9,7 +9,7 @@
 //! cache-<n>.sums   the checksums of that cache's pages
 //! ```
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -26,7 +26,7 @@ use crate::error::{ErrorKind, Result};
 use crate::keys::kit::Keys;
 
 const KEYS: Format = Format { magic: *b"SuretyVK", version: 1 };
-const SEEN: Format = Format { magic: *b"SuretyHD", version: 1 };
+const SEEN: Format = Format { magic: *b"SuretyHD", version: 2 };
 const KEYS_FILE: &str = "vault.key";
 const SEEN_FILE: &str = "head";
 /// A folder with less room than this is not chosen for temporary files.
@@ -55,6 +55,17 @@ pub(crate) struct Seen {
     /// How many audits have begun. It picks the replicas that answer the next.
     #[serde(default)]
     pub audits: u32,
+    /// Whether the vault has version 2 of the format. This file then has it too, so that an older release,
+    /// which may find nothing left to replay, refuses the home.
+    #[serde(default)]
+    pub is_version_2: bool,
+}
+
+impl Seen {
+    fn save(&self, disk: &dyn Disk, dir: &Path) -> Result<(), DiskError> {
+        let format = Format { version: if self.is_version_2 { 2 } else { 1 }, ..SEEN };
+        format.save(disk, &dir.join(SEEN_FILE), self)
+    }
 }
 
 pub(crate) struct Home {
@@ -205,11 +216,8 @@ impl Home {
         let saved = self.saved_seen()?;
         let mut seen = self.with_unsaved(saved.clone());
         change(&mut seen);
-        let outcome = if seen == saved {
-            Ok(())
-        } else {
-            lock.and_then(|_held| SEEN.save(&*self.disk, &self.dir.join(SEEN_FILE), &seen))
-        };
+        let outcome =
+            if seen == saved { Ok(()) } else { lock.and_then(|_held| seen.save(&*self.disk, &self.dir)) };
         match outcome {
             Ok(()) => *self.unsaved.lock() = None,
             Err(error) if error.is_unwritable() => {
@@ -230,10 +238,6 @@ impl Home {
     /// Forgets every head seen.
     pub(crate) fn reset_seen(&self) -> Result<()> {
         let _lock = self.lock(SEEN_FILE)?;
-        Ok(SEEN.save(
-            &*self.disk,
-            &self.dir.join(SEEN_FILE),
-            &Seen { epoch: fresh_u64(), ..Seen::default() },
-        )?)
+        Ok(Seen { epoch: fresh_u64(), ..Seen::default() }.save(&*self.disk, &self.dir)?)
     }
 }

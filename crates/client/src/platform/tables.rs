@@ -18,6 +18,10 @@ pub(crate) const CHUNKS: &[u8] = b"c";
 pub(crate) const PAGES: &[u8] = b"p";
 /// The commits at which prunes have left a name, or what is under it, incomplete.
 pub(crate) const THINNED: &[u8] = b"x";
+/// A snapshot, by set and then newest first.
+pub(crate) const SNAPSHOTS: &[u8] = b"k";
+/// The commit that forgot a snapshot, by the snapshot's.
+pub(crate) const FORGOTTEN: &[u8] = b"f";
 /// The blocks that were put through the block layer.
 pub(crate) const LOOSE: &[u8] = b"r";
 /// What a local file looked like when it was last read for a name.
@@ -28,9 +32,11 @@ pub(crate) const UPLOADS: &[u8] = b"o";
 pub(crate) const STAGED: &[u8] = b"s";
 
 /// What a checkpoint replaces.
-pub(crate) const INDEX_TABLES: [&[u8]; 6] = [COMMITS, VERSIONS, CHUNKS, PAGES, THINNED, LOOSE];
+pub(crate) const INDEX_TABLES: [&[u8]; 8] =
+    [COMMITS, VERSIONS, SNAPSHOTS, FORGOTTEN, CHUNKS, PAGES, THINNED, LOOSE];
 /// What belongs to one history.
-pub(crate) const ALL_TABLES: [&[u8]; 8] = [HEADS, PENDING, COMMITS, VERSIONS, CHUNKS, PAGES, THINNED, LOOSE];
+pub(crate) const ALL_TABLES: [&[u8]; 10] =
+    [HEADS, PENDING, COMMITS, VERSIONS, SNAPSHOTS, FORGOTTEN, CHUNKS, PAGES, THINNED, LOOSE];
 
 pub(crate) fn numbered(table: &[u8], number: u64) -> Vec<u8> {
     [table, &number.to_be_bytes()].concat()
@@ -59,11 +65,16 @@ pub(crate) fn version(name: &[u8], commit: u64, position: u64) -> Vec<u8> {
     [VERSIONS, name, b"\0", &(!commit).to_be_bytes(), &(!position).to_be_bytes()].concat()
 }
 
+pub(crate) fn snapshot(set: &[u8], commit: u64) -> Vec<u8> {
+    [SNAPSHOTS, set, b"\0", &(!commit).to_be_bytes()].concat()
+}
+
 /// The commit that a row is of, in the tables whose keys say so.
 pub(crate) fn commit_in(key: &[u8]) -> Option<u64> {
     match key.split_at_checked(1)? {
         (HEADS | COMMITS, number) => Some(u64::from_be_bytes(*number.first_chunk()?)),
         (VERSIONS, rest) => Some(!u64::from_be_bytes(*rest.last_chunk::<16>()?.first_chunk()?)),
+        (SNAPSHOTS, rest) => Some(!u64::from_be_bytes(*rest.last_chunk()?)),
         _ => None,
     }
 }

@@ -16,7 +16,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::files::folders::{FOLDER, Identity, OpenFolders, identity_of};
 use crate::files::restore::draft::{Draft, claim, clear_stale, clear_stale_below};
 use crate::files::restore::syncs::Syncs;
-use crate::index::op::{is_past, is_path, is_under};
+use crate::index::op::{Entry, is_past, is_path, is_under};
 
 pub(crate) struct Destination {
     /// As it was given.
@@ -43,6 +43,7 @@ pub(crate) struct Destination {
 /// What the name that is restored is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum TopKind {
+    /// It replaces no folder that has anything in it.
     File,
     Folder,
     /// It is or was a symbolic link. One at the destination may then be from an earlier restore, and
@@ -141,15 +142,18 @@ impl Destination {
         self.enter(&self.parts(&top, name))
     }
 
-    /// Makes the folder `name` for its owner alone, or opens up one that is there, until it gets its `mode`.
-    pub(super) fn make_folder(&mut self, name: &[u8], mode: u16) -> io::Result<()> {
+    /// Makes the folder `name` for its owner alone, or opens up one that is there, until it gets its own mode.
+    pub(super) fn make_folder(&mut self, name: &[u8], entry: &Entry) -> io::Result<()> {
         self.require_no_file_above(name)?;
         let (dir, part) = self.parent(name)?;
         match fs::mkdirat(&*dir, &part[..], Mode::RWXU) {
             Err(Errno::EXIST) if self.overwrite => {
                 let folder = self.open_or_make(&dir, &part, Mode::RWXU)?;
+                // It does not have its group and ACL yet, so others keep only what both modes give them.
+                let found = fs::fstat(&folder)?;
+                let others = u32::from(entry.mode) & if found.st_gid == entry.gid { 0o077 } else { 0o007 };
                 // If it is someone else's, what cannot be done in it is reported name by name.
-                let _ = fs::fchmod(folder, (u32::from(mode) | 0o700).into());
+                let _ = fs::fchmod(folder, (found.st_mode & (0o7000 | others) | 0o700).into());
                 Ok(())
             }
             other => Ok(other?),
@@ -220,7 +224,7 @@ impl Destination {
 }
 
 /// The folder that `path` is in, and its name there. It refuses what may not be replaced.
-fn split(path: &Path, kind: TopKind, overwrite: bool) -> Result<(PathBuf, Vec<u8>)> {
+pub(super) fn split(path: &Path, kind: TopKind, overwrite: bool) -> Result<(PathBuf, Vec<u8>)> {
     let is_file = kind == TopKind::File;
     let shown = path.display();
     let mut real = path.to_owned();

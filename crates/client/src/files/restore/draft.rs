@@ -12,13 +12,14 @@ use rustix::io::Errno;
 use surety_env::fresh_u64;
 
 use crate::files::folders::FOLDER;
+use crate::index::op::Content;
 
 const PREFIX: &str = ".surety-";
 const SUFFIX: &str = ".part";
 /// How far down a search goes. Each level takes two descriptors.
 const DEPTH_MAX: usize = 64;
 
-fn is_draft(name: &[u8]) -> bool {
+pub(super) fn is_draft(name: &[u8]) -> bool {
     let id = name.strip_prefix(PREFIX.as_bytes()).and_then(|rest| rest.strip_suffix(SUFFIX.as_bytes()));
     id.is_some_and(|id| id.len() == 16 && id.iter().all(u8::is_ascii_hexdigit))
 }
@@ -39,6 +40,23 @@ impl Draft {
     pub(super) fn create_file(&self) -> io::Result<std::fs::File> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         Ok(fs::openat(&*self.dir, &self.name, flags, 0o600.into())?.into())
+    }
+
+    /// Makes it a symbolic link, or a special file for its owner alone.
+    pub(super) fn create_node(&self, content: &Content) -> io::Result<()> {
+        let (kind, major, minor) = match *content {
+            Content::Symlink(ref target) => return Ok(fs::symlinkat(&target[..], &*self.dir, &self.name)?),
+            Content::CharDevice(major, minor) => (FileType::CharacterDevice, major, minor),
+            Content::BlockDevice(major, minor) => (FileType::BlockDevice, major, minor),
+            Content::Fifo => (FileType::Fifo, 0, 0),
+            Content::Folder | Content::File(..) => return Err(Errno::INVAL.into()),
+        };
+        match fs::mknodat(&*self.dir, &self.name, kind, 0o600.into(), fs::makedev(major, minor)) {
+            Err(Errno::PERM) if kind != FileType::Fifo => {
+                Err(io::Error::other("only root can make a device"))
+            }
+            other => Ok(other?),
+        }
     }
 
     /// Gives it the name `part`. With `overwrite`, that may be taken by anything but a folder with files in it.
@@ -80,7 +98,7 @@ impl Drop for Draft {
 }
 
 /// The names in a folder, and whether each is known to be no folder.
-fn names_in(dir: &OwnedFd) -> io::Result<impl Iterator<Item = io::Result<(Vec<u8>, bool)>>> {
+pub(super) fn names_in(dir: &OwnedFd) -> io::Result<impl Iterator<Item = io::Result<(Vec<u8>, bool)>>> {
     let entries = Dir::read_from(dir)?.map(|entry| {
         let entry = entry?;
         let is_file = !matches!(entry.file_type(), FileType::Directory | FileType::Unknown);
