@@ -20,8 +20,11 @@ use crate::journal::Journal;
 use crate::machine::Machine;
 use crate::model::History;
 use crate::network::Network;
+use crate::snapshots::Sets;
 
 pub(crate) const HOME: &str = "/home";
+/// The folder that snapshots are under.
+const SETS: &str = "sets";
 const NAMES_PER_DEVICE: usize = 3;
 /// A tenant has few contents, so that puts often find their chunks stored, or just pruned.
 const CONTENT_BYTES: [usize; 6] = [1, 300, 2500, 7000, 7000, 30_000];
@@ -32,6 +35,7 @@ const OPERATION_MAX: Duration = Duration::from_secs(1800);
 pub(crate) struct Tenant {
     contents: Vec<Vec<u8>>,
     names: RefCell<BTreeMap<String, History>>,
+    sets: Sets,
 }
 
 impl Tenant {
@@ -42,7 +46,11 @@ impl Tenant {
             rng.fill_bytes(&mut content);
             content
         };
-        Rc::new(Self { contents: CONTENT_BYTES.map(content).into(), names: RefCell::default() })
+        Rc::new(Self {
+            contents: CONTENT_BYTES.map(content).into(),
+            names: RefCell::default(),
+            sets: Sets::default(),
+        })
     }
 
     fn history<T>(&self, name: &str, access: impl FnOnce(&mut History) -> T) -> T {
@@ -161,7 +169,8 @@ impl Client {
 
     async fn do_something(&self, vault: &Vault) {
         let name = self.own_name();
-        match self.pick(20) {
+        let Tenant { sets, contents, .. } = &*self.tenant;
+        match self.pick(26) {
             0..2 if self.is_owner => self.record("remove", &name, self.remove(vault, &name)).await,
             2..5 if self.is_owner => self.record("prune", "", prune(vault)).await,
             5 if self.is_owner => {
@@ -180,6 +189,14 @@ impl Client {
                 let names = Vec::from_iter(self.tenant.names.borrow().keys().cloned());
                 let name = names.get(self.pick(names.len() + 1)).unwrap_or(&name);
                 self.record("get", name, self.get(vault, name)).await
+            }
+            20..22 if self.is_owner => {
+                self.record("forget", "", sets.forget(vault, self.pick(2) == 0, self.pick(2) == 0)).await
+            }
+            20.. => {
+                let set = format!("{SETS}/{}", self.machine.name);
+                self.record("backup", &set, sets.back_up(vault, &set, contents, self.pick(contents.len())))
+                    .await
             }
             _ => self.record("put", &name, self.put(vault, &name)).await,
         };
@@ -258,7 +275,7 @@ impl Client {
             .map_err(|wrong| Miss::Wrong(format!("{name}: {wrong}")))
     }
 
-    /// Reads every name, and the version before it. No other device may be at work.
+    /// Reads every name, the version before it, and every snapshot. No other device may be at work.
     pub(crate) async fn read_all(&self, vault: &Vault) -> Result<(), Miss> {
         let names = Vec::from_iter(self.tenant.names.borrow().keys().cloned());
         for name in &names {
@@ -271,9 +288,12 @@ impl Client {
                 )));
             }
         }
+        self.tenant.sets.check(vault, &self.tenant.contents).await?;
         let mut options = ListOptions::default();
         options.recursive = true;
-        let is_known = |name: &[u8]| names.iter().any(|known| known.as_bytes().starts_with(name));
+        let is_known = |name: &[u8]| {
+            name.starts_with(SETS.as_bytes()) || names.iter().any(|known| known.as_bytes().starts_with(name))
+        };
         match vault.list("", &options).await?.items.iter().find(|item| !is_known(&item.name)) {
             Some(item) => Err(Miss::Wrong(format!("nobody wrote {}", item.name.escape_ascii()))),
             None => Ok(()),

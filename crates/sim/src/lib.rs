@@ -16,6 +16,7 @@ mod network;
 mod node;
 mod operator;
 mod recovery;
+mod snapshots;
 mod world;
 
 use std::cell::RefCell;
