@@ -23,6 +23,8 @@ pub struct Console {
     /// Whether the document has begun, with a list that is still open.
     listing: bool,
     ended: bool,
+    /// Whether the fields are those of one part of the document, whose lists wait in memory.
+    is_in_part: bool,
 }
 
 impl Console {
@@ -33,6 +35,7 @@ impl Console {
             fields: Map::new(),
             listing: false,
             ended: false,
+            is_in_part: false,
         }
     }
 
@@ -58,6 +61,16 @@ impl Console {
         if !self.json {
             return Ok(());
         }
+        if self.is_in_part {
+            self.fields
+                .entry(list)
+                .or_insert(json!([]))
+                .as_array_mut()
+                .into_iter()
+                .zip([item()])
+                .for_each(|(items, item)| items.push(item));
+            return Ok(());
+        }
         let before = if std::mem::replace(&mut self.listing, true) {
             ",".to_owned()
         } else {
@@ -65,6 +78,34 @@ impl Console {
         };
         self.fields.shift_remove(list);
         write!(self.out, "{before}{}", item()).map_err(unwritable)
+    }
+
+    /// Runs one part of a command, and returns the fields that it gave as an object of their own.
+    pub async fn part(&mut self, work: impl AsyncFnOnce(&mut Self) -> Outcome) -> (Exit, Value) {
+        let outer = std::mem::take(&mut self.fields);
+        self.is_in_part = true;
+        let exit = work(self).await.unwrap_or_else(|failure| {
+            report(&failure);
+            self.fields(json!({ "error": failure.message }));
+            failure.exit
+        });
+        self.fields(json!({ "exit_code": exit as i32 }));
+        self.is_in_part = false;
+        (exit, std::mem::replace(&mut self.fields, outer).into())
+    }
+
+    /// A line for another program, with its bytes as they are unless a terminal would show them.
+    pub fn raw_line(&mut self, line: &[u8]) -> Outcome<()> {
+        static IS_TERMINAL: LazyLock<bool> = LazyLock::new(|| std::io::stdout().is_terminal());
+        if self.json || *IS_TERMINAL {
+            return self.line(printable(line));
+        }
+        self.out.write_all(&[line, b"\n"].concat()).map_err(unwritable)
+    }
+
+    /// Shows the lines so far, before a long wait.
+    pub fn flush(&mut self) -> Outcome<()> {
+        self.out.flush().map_err(unwritable)
     }
 
     /// Ends the result. Returns false if it could not be written.
@@ -113,6 +154,10 @@ pub fn tell(message: impl Display) {
     BAR.suspend(|| _ = writeln!(std::io::stderr(), "{}", printable(message.to_string().as_bytes())));
 }
 
+pub fn shows_bar() -> bool {
+    std::io::stderr().is_terminal()
+}
+
 /// Shows a bar while `work` runs, if stderr is a terminal.
 pub async fn with_bar<T>(label: &'static str, progress: &Progress, work: impl Future<Output = T>) -> T {
     struct Shown;
@@ -121,25 +166,27 @@ pub async fn with_bar<T>(label: &'static str, progress: &Progress, work: impl Fu
             BAR.finish_and_clear();
         }
     }
-    if !std::io::stderr().is_terminal() {
+    if !shows_bar() {
         return work.await;
     }
     let _shown = Shown;
     let mut work = std::pin::pin!(work);
+    BAR.reset();
     BAR.set_draw_target(ProgressDrawTarget::stderr());
     loop {
         if let Ok(outcome) = tokio::time::timeout(Duration::from_millis(100), &mut work).await {
             return outcome;
         }
         let template = match progress.total_bytes().inspect(|total| BAR.set_length(*total)) {
-            Some(_) => "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}",
-            None => "{msg} {spinner} {bytes} {bytes_per_sec} {elapsed}",
+            Some(_) => "{prefix} {bar:16} {bytes}/{total_bytes} {bytes_per_sec} {eta} left {wide_msg}",
+            None => "{prefix} {spinner} {bytes} {bytes_per_sec} {elapsed} {wide_msg}",
         };
         BAR.set_style(
             ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
         );
         BAR.set_position(progress.done_bytes());
-        BAR.set_message(label);
+        BAR.set_prefix(label);
+        BAR.set_message(printable(&progress.current_file()));
     }
 }
 

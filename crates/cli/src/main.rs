@@ -50,12 +50,18 @@ struct Common {
     /// How long to wait for a silent node
     #[arg(long, global = true, env = "SURETY_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = parse::duration)]
     timeout: Duration,
+    /// Send at most this much a second, such as 2MiB
+    #[arg(long, global = true, env = "SURETY_LIMIT_UPLOAD", value_name = "RATE", value_parser = parse::rate)]
+    limit_upload: Option<u64>,
+    /// Receive at most this much a second, on average
+    #[arg(long, global = true, env = "SURETY_LIMIT_DOWNLOAD", value_name = "RATE", value_parser = parse::rate)]
+    limit_download: Option<u64>,
 }
 
 #[derive(Subcommand)]
 enum Command {
     #[command(flatten)]
-    Tenant(tenant::Command),
+    Tenant(Box<tenant::Command>),
     /// Serve the vault to S3 clients
     S3(Box<s3::S3>),
     /// Check what a cluster has signed
@@ -99,7 +105,7 @@ fn main() {
     let outcome = match &runtime {
         Ok(runtime) => runtime.block_on(async {
             match command {
-                Command::Tenant(command) => tenant::run(command, &common, &mut console).await,
+                Command::Tenant(command) => tenant::run(*command, &common, &mut console).await,
                 Command::S3(s3) => s3.run(&common, &mut console).await,
                 Command::Receipt(command) => until_signal(command.run(&mut console)).await,
                 Command::Escrow(escrow) => until_signal(escrow.run(&common, &mut console)).await,

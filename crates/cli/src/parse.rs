@@ -18,6 +18,20 @@ pub fn size(text: &str) -> Result<u64, String> {
     bytes.ok_or_else(|| "write a size such as 4096, 64KiB, 500MB or 1.5TiB".to_owned())
 }
 
+/// Bytes a second. Below 32 KiB, a node would take the connection for stalled.
+pub fn rate(text: &str) -> Result<u64, String> {
+    let rate = size(text.trim().trim_end_matches("/s")).ok().filter(|rate| *rate >= 32 << 10);
+    rate.ok_or_else(|| "write a size for each second, of at least 32KiB, such as 500KiB or 10MB".to_owned())
+}
+
+/// A number of snapshots, or `unlimited`.
+pub fn number_kept(text: &str) -> Result<u64, String> {
+    match text.trim() {
+        "unlimited" | "-1" => Ok(u64::MAX),
+        number => number.parse().map_err(|_| "write a whole number, or unlimited".to_owned()),
+    }
+}
+
 /// A quota: a size, or `none`.
 #[derive(Clone, Copy, Debug)]
 pub struct Quota(pub Option<u64>);

@@ -1,19 +1,29 @@
 //! A tenant's commands.
 
 mod audit;
+mod backup;
+mod command_output;
+mod forget;
 mod get;
 mod head;
 mod history;
 mod init;
+mod job_file;
+mod jobs;
 mod key;
 mod kit_file;
 mod list;
 mod parity;
 mod put;
 mod receipt_file;
+mod restore;
+mod set_metrics;
+mod snapshots;
 mod source;
 mod status;
 mod textfile;
+mod upgrade;
+mod walk_flags;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -22,9 +32,12 @@ use std::time::Duration;
 
 use clap::Subcommand;
 use serde_json::json;
-use surety_client::{Completeness, Options, Problem, ProblemKind, Progress, Traffic, Vault};
+use surety_client::{Completeness, Difference, Options, Problem, ProblemKind, Progress, Traffic, Vault};
 
-use self::textfile::Textfile;
+use self::job_file::Job;
+use self::set_metrics::SetMetrics;
+use self::source::Source;
+use self::textfile::AuditMetrics;
 use crate::console::{Console, tell, with_bytes};
 use crate::failure::{Exit, Failure, Outcome};
 use crate::{Common, until_signal};
@@ -37,11 +50,25 @@ pub enum Command {
     /// Set up this device: a new vault from an invite, or an existing one from a kit
     Init(init::Init),
     #[command(flatten)]
-    OnVault(OnVault),
+    OnVault(Box<OnVault>),
 }
 
 #[derive(Subcommand)]
 pub enum OnVault {
+    /// Make a snapshot of files, of a program's output, or of each job in a file
+    Backup(backup::Backup),
+    /// List snapshots
+    Snapshots(snapshots::Snapshots),
+    /// Restore a snapshot, or a part of one
+    Restore(restore::Restore),
+    /// Show what differs between two snapshots
+    Diff(snapshots::Diff),
+    /// Show which snapshots have a path
+    Find(snapshots::Find),
+    /// Forget the snapshots that no rule keeps
+    Forget(forget::Forget),
+    /// Print the SHA-256 of a snapshot's files, for sha256sum -c
+    Checksums(snapshots::Checksums),
     /// Store a file, a tree or standard input under a name
     Put(put::Put),
     /// Restore a file or a tree
@@ -50,8 +77,8 @@ pub enum OnVault {
     Ls(list::Ls),
     /// Have the cluster prove that it holds the vault, and mend what is damaged
     Audit(audit::Audit),
-    /// Show the vault's size and state
-    Status,
+    /// Show the vault's size and state, and when each set was last backed up
+    Status(status::Status),
     /// List commits, the newest first
     Log(list::Log),
     /// Change a range of a stored file
@@ -62,6 +89,8 @@ pub enum OnVault {
     Revert(history::Revert),
     /// Drop old versions for good, and free their space
     Prune(history::Prune),
+    /// Move the vault to the newest format; older releases then refuse it
+    Upgrade,
     /// Show or set the parity that lets the vault outlast large losses
     Parity(parity::Parity),
     /// Make, list and revoke the keys of other devices
@@ -79,38 +108,49 @@ struct Context<'a> {
     progress: &'a Progress,
 }
 
+/// The files that a command writes for node_exporter, also if it fails.
+#[derive(Default)]
+struct MetricsFiles {
+    audit: Option<AuditMetrics>,
+    sets: Option<SetMetrics>,
+}
+
 pub async fn run(command: Command, common: &Common, console: &mut Console) -> Outcome {
     let options = options(common);
     let mut opened = None;
-    let mut textfile = match &command {
-        Command::OnVault(OnVault::Audit(audit)) => audit.metrics.clone().map(Textfile::new),
-        _ => None,
-    };
-    let outcome = until_signal(async {
+    let mut metrics = MetricsFiles::default();
+    let mut outcome = until_signal(async {
         match command {
             Command::Init(init) => {
                 let home = home(common)?;
                 init::report(opened.insert(init.run(&home, &options).await?), &home, console)
             }
             Command::OnVault(command) => {
-                let offline = match &command {
-                    OnVault::Get(get::Get { source, .. }) | OnVault::Ls(list::Ls { source, .. }) => {
-                        source.clone().open(&options).await?
-                    }
-                    _ => None,
+                let jobs = command.prepare(&mut metrics)?;
+                let offline = match command.source() {
+                    Some(source) => source.clone().open(&options).await?,
+                    None => None,
                 };
                 let vault = opened.insert(match offline {
                     Some(vault) => vault,
                     None => Vault::open(home(common)?, &options).await?,
                 });
-                command.run(Context { vault, console, progress: &options.progress }, &mut textfile).await
+                command
+                    .run(Context { vault, console, progress: &options.progress }, common, &jobs, &mut metrics)
+                    .await
             }
         }
     })
     .await;
+    let exit = outcome.as_ref().map_or_else(|failure| failure.exit, |exit| *exit);
     // An audit that has ended has taken it.
-    if let Some(Err(failure)) = textfile.map(|textfile| textfile.write(None)) {
+    if let Some(Err(failure)) = metrics.audit.map(|audit| audit.write(None)) {
         tell(failure.message);
+    }
+    if let Some(sets) = metrics.sets
+        && let Err(failure) = sets.write(opened.as_ref(), exit).await
+    {
+        if exit == Exit::Done { outcome = Err(failure) } else { tell(failure.message) }
     }
     if let Some(vault) = &opened {
         close(vault).await;
@@ -123,6 +163,8 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
 pub fn options(common: &Common) -> Options {
     let mut options = Options::default();
     (options.nodes, options.timeout) = (common.node.clone(), common.timeout);
+    options.upload_rate = common.limit_upload;
+    options.download_rate = common.limit_download;
     options
 }
 
@@ -135,13 +177,65 @@ pub fn report_traffic(traffic: Traffic, console: &mut Console) {
 }
 
 impl OnVault {
-    async fn run(self, context: Context<'_>, textfile: &mut Option<Textfile>) -> Outcome {
+    /// What comes before the vault is opened. Returns the jobs, if there is a file of them.
+    fn prepare(&self, metrics: &mut MetricsFiles) -> Outcome<Vec<Job>> {
         match self {
+            Self::Audit(audit) => metrics.audit = audit.metrics.clone().map(AuditMetrics::new),
+            Self::Backup(backup) => metrics.sets = backup.metrics(),
+            _ => {}
+        }
+        let Self::Backup(backup::Backup { config: Some(path), words, .. }) = self else {
+            return Ok(Vec::new());
+        };
+        let jobs = job_file::read(path, words);
+        if let Some(sets) = &mut metrics.sets {
+            sets.has_failed_early = jobs.is_err();
+            jobs.iter()
+                .flatten()
+                .filter(|job| job.input().is_some())
+                .for_each(|job| sets.expect(job.set().as_bytes()));
+        }
+        jobs
+    }
+
+    /// Its `--from`, if it can read data folders.
+    fn source(&self) -> Option<&Source> {
+        match self {
+            Self::Get(get::Get { source, .. })
+            | Self::Ls(list::Ls { source, .. })
+            | Self::Restore(restore::Restore { source, .. })
+            | Self::Snapshots(snapshots::Snapshots { source, .. })
+            | Self::Diff(snapshots::Diff { source, .. })
+            | Self::Find(snapshots::Find { source, .. })
+            | Self::Checksums(snapshots::Checksums { source, .. }) => Some(source),
+            _ => None,
+        }
+    }
+
+    async fn run(
+        self,
+        context: Context<'_>,
+        common: &Common,
+        jobs: &[Job],
+        metrics: &mut MetricsFiles,
+    ) -> Outcome {
+        match self {
+            Self::Backup(backup) if backup.config.is_some() => {
+                jobs::run(jobs, backup.dry_run, context, &mut metrics.sets).await
+            }
+            Self::Backup(backup) => backup.run(context, &mut metrics.sets).await,
+            Self::Snapshots(snapshots) => snapshots.run(context).await,
+            Self::Restore(restore) => restore.run(context).await,
+            Self::Diff(diff) => diff.run(context).await,
+            Self::Find(find) => find.run(context).await,
+            Self::Forget(forget) => forget.run(context).await,
+            Self::Checksums(checksums) => checksums.run(context).await,
+            Self::Upgrade => upgrade::run(context).await,
             Self::Put(put) => put.run(context).await,
             Self::Get(get) => get.run(context).await,
             Self::Ls(ls) => ls.run(context).await,
-            Self::Audit(audit) => audit.run(context, textfile).await,
-            Self::Status => status::run(context).await,
+            Self::Audit(audit) => audit.run(context, &mut metrics.audit).await,
+            Self::Status(status) => status.run(context).await,
             Self::Log(log) => log.run(context).await,
             Self::Splice(splice) => splice.run(context).await,
             Self::Rm(rm) => rm.run(context).await,
@@ -177,6 +271,8 @@ fn report_problems(problems: &[Problem], console: &mut Console) -> Exit {
             ProblemKind::Changed => ("changed", "may be inconsistent", Exit::Partial),
             ProblemKind::Empty => ("empty", "warning", Exit::Done),
             ProblemKind::Metadata => ("metadata", "not restored in full", Exit::Partial),
+            ProblemKind::Attributes => ("attributes", "not stored in full", Exit::Partial),
+            ProblemKind::NotDeleted => ("not_deleted", "not deleted", Exit::Partial),
             ProblemKind::Damaged => ("damaged", "damaged", Exit::Damaged),
             _ => ("unwritable", "not restored in full", Exit::Partial),
         };
@@ -191,6 +287,11 @@ fn report_problems(problems: &[Problem], console: &mut Console) -> Exit {
     }
     console.fields(json!({ "problems": listed }));
     exit
+}
+
+fn report_difference(Difference { path, change, .. }: &Difference, console: &mut Console) -> Outcome<()> {
+    console.line(format_args!("{change:8}  {}", surety_text::printable(path)))?;
+    console.item("changes", || with_bytes("path", path, json!({ "change": change.to_string() })))
 }
 
 fn report_completeness(completeness: Completeness, console: &mut Console) -> Exit {

@@ -8,7 +8,7 @@ use surety_client::{AuditOptions, AuditStatus, CopyReport, Retrievability, Role}
 use surety_text::printable;
 
 use super::receipt_file::Draft;
-use super::textfile::Textfile;
+use super::textfile::AuditMetrics;
 use super::{Context, name_or_all};
 use crate::console::{count, size, tell, with_bar, with_bytes};
 use crate::failure::{Exit, Failure, Outcome};
@@ -16,7 +16,7 @@ use crate::failure::{Exit, Failure, Outcome};
 /// How many ranges of lost blocks are listed, where files cannot be named.
 const RANGES_SHOWN_MAX: usize = 20;
 
-#[derive(clap::Args)]
+#[derive(Default, clap::Args)]
 pub struct Audit {
     /// Only the versions of this name, and of all under it
     name: Option<OsString>,
@@ -45,10 +45,15 @@ pub struct Audit {
 }
 
 impl Audit {
+    /// Of the whole vault, or of one name and all under it.
+    pub(super) fn of(name: Option<OsString>, quick: bool) -> Self {
+        Self { name, quick, ..Self::default() }
+    }
+
     pub(super) async fn run(
         self,
         Context { vault, console, progress }: Context<'_>,
-        textfile: &mut Option<Textfile>,
+        textfile: &mut Option<AuditMetrics>,
     ) -> Outcome {
         let mut options = AuditOptions::default();
         (options.name, options.quick, options.repair) =

@@ -31,15 +31,14 @@ pub struct Revert {
 }
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("policy").required(true).multiple(true))]
 pub struct Prune {
     /// Drop versions only of this name, and of all under it [default: the whole vault]
     name: Option<OsString>,
     /// Keep each name's newest N versions; a removal counts as one
-    #[arg(long, value_name = "N", group = "policy", value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     keep_last: Option<u64>,
     /// Keep every version that was the newest at some time within this long
-    #[arg(long, value_name = "DURATION", group = "policy", value_parser = parse::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
     keep_within: Option<Duration>,
     /// Only name the versions that would go
     #[arg(long)]
@@ -86,38 +85,43 @@ impl Prune {
         (options.name, options.dry_run, options.forget) =
             (name_or_all(&self.name).to_vec(), self.dry_run, self.forget);
         options.force = self.force;
-        let PruneReport {
-            commit,
-            versions_kept,
-            versions_dropped,
-            blocks_dropped,
-            repacked_bytes,
-            freed_bytes,
-            held,
-            dropped,
-            ..
-        } = with_bar("pruning", progress, vault.prune(&options)).await?;
-        report_held(&held, console);
-        if self.dry_run {
-            console.fields(json!({ "dropped": [] }));
-        }
-        for Dropped { name, commit, .. } in &dropped {
-            console.line(format!("would drop {} of commit {commit}", printable(name)))?;
-            console.item("dropped", || with_bytes("path", name, json!({ "commit": commit })))?;
-        }
-        console.fields(json!({
-            "commit": commit, "dry_run": self.dry_run, "versions_kept": versions_kept, "versions_dropped": versions_dropped,
+        let report = with_bar("pruning", progress, vault.prune(&options)).await?;
+        show_pruned(report, self.dry_run, console)
+    }
+}
+
+pub(super) fn show_pruned(report: PruneReport, dry_run: bool, console: &mut Console) -> Outcome {
+    let PruneReport {
+        commit,
+        versions_kept,
+        versions_dropped,
+        blocks_dropped,
+        repacked_bytes,
+        freed_bytes,
+        held,
+        dropped,
+        ..
+    } = report;
+    report_held(&held, console);
+    if dry_run {
+        console.fields(json!({ "dropped": [] }));
+    }
+    for Dropped { name, commit, .. } in &dropped {
+        console.line(format!("would drop {} of commit {commit}", printable(name)))?;
+        console.item("dropped", || with_bytes("path", name, json!({ "commit": commit })))?;
+    }
+    console.fields(json!({
+            "commit": commit, "dry_run": dry_run, "versions_kept": versions_kept, "versions_dropped": versions_dropped,
             "blocks_dropped": blocks_dropped, "bytes_repacked": repacked_bytes, "bytes_freed": freed_bytes,
         }));
-        let dropped = count(versions_dropped, "version");
-        let repacked = size(repacked_bytes);
-        let freed = size(freed_bytes);
-        console.line(match self.dry_run {
+    let dropped = count(versions_dropped, "version");
+    let repacked = size(repacked_bytes);
+    let freed = size(freed_bytes);
+    console.line(match dry_run {
             true => format!("dry run: would drop {dropped} and keep {versions_kept}, repack {repacked}, and free up to {freed}"),
             false => format!("commit {commit}: dropped {dropped} and kept {versions_kept}, repacked {repacked}, freed {freed}"),
         })?;
-        Ok(Exit::Done)
-    }
+    Ok(Exit::Done)
 }
 
 fn report_held(held: &[Held], console: &mut Console) {

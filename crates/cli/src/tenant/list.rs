@@ -46,15 +46,37 @@ impl Ls {
     }
 }
 
-fn show(item: &Item, console: &mut Console) -> Outcome<()> {
-    let (kind, letter, bytes, suffix) = match &item.kind {
+/// Its word, its letter in a listing, its size, and what follows its name there.
+pub(super) fn describe(kind: &ItemKind) -> (&'static str, char, Option<u64>, String) {
+    match kind {
         ItemKind::File(root) => ("file", '-', Some(root.bytes()), String::new()),
         ItemKind::Symlink(target) => ("symlink", 'l', None, format!(" -> {}", printable(target))),
+        ItemKind::Fifo => ("fifo", 'p', None, String::new()),
+        ItemKind::CharDevice(major, minor) => ("char_device", 'c', None, format!(" ({major}, {minor})")),
+        ItemKind::BlockDevice(major, minor) => ("block_device", 'b', None, format!(" ({major}, {minor})")),
         _ => ("folder", 'd', None, "/".to_owned()),
+    }
+}
+
+/// As `ls -l` writes them, with the set-ID and sticky bits in the places of `x`.
+fn mode_letters(mode: u32) -> String {
+    let letter = |(at, plain): (usize, char)| {
+        let is_special = at % 3 == 2 && mode & (0o4000 >> (at / 3)) != 0;
+        let special = if at == 8 { 't' } else { 's' };
+        match (mode & (0o400 >> at) != 0, is_special) {
+            (true, true) => special,
+            (false, true) => special.to_ascii_uppercase(),
+            (true, false) => plain,
+            (false, false) => '-',
+        }
     };
-    let bit = |(at, letter): (usize, char)| if item.mode & (0o400 >> at) == 0 { '-' } else { letter };
-    let (mode, modified): (String, _) =
-        ("rwxrwxrwx".chars().enumerate().map(bit).collect(), time(item.modified.0));
+    "rwxrwxrwx".chars().enumerate().map(letter).collect()
+}
+
+fn show(item: &Item, console: &mut Console) -> Outcome<()> {
+    let (kind, letter, bytes, suffix) = describe(&item.kind);
+    let mode = mode_letters(item.mode.into());
+    let modified = time(item.modified.0);
     console.line(format!(
         "{letter}{mode}  {:>10}  {modified}  {}{suffix}",
         bytes.map_or("-".into(), size),
@@ -73,7 +95,8 @@ fn show(item: &Item, console: &mut Console) -> Outcome<()> {
 
 impl Log {
     pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
-        let surety_client::Log { commits, completeness, .. } = vault.log(name_or_all(&self.name)).await?;
+        let surety_client::Log { commits, of_name, completeness, .. } =
+            vault.log(name_or_all(&self.name)).await?;
         console.fields(json!({ "commits": [] }));
         console.line(format!("COMMIT  {:20}  {:16}  WHAT", "TIME", "KEY"))?;
         for commit in commits {
@@ -85,6 +108,9 @@ impl Log {
                 Action::Prune => "prune",
                 Action::Heal => "heal",
                 Action::Repack => "repack",
+                Action::Backup => "backup",
+                Action::Forget => "forget",
+                Action::Upgrade => "upgrade",
                 _ => "other",
             };
             let number = commit.number;
@@ -95,18 +121,35 @@ impl Log {
             let removed = commit.changes.removed;
             let name =
                 if commit.name.is_empty() { String::new() } else { format!(" {}", printable(&commit.name)) };
-            let is_upkeep = matches!(commit.action, Action::Prune | Action::Heal | Action::Repack);
-            let changes = if is_upkeep {
-                String::new()
-            } else {
-                format!(": {added} added, {changed} changed, {removed} removed")
+            let is_upkeep = matches!(
+                commit.action,
+                Action::Prune | Action::Heal | Action::Repack | Action::Forget | Action::Upgrade
+            );
+            let change = of_name.get(&number).map(ToString::to_string);
+            let changes = match &change {
+                _ if is_upkeep => String::new(),
+                Some(change) if added + changed + removed == 1 && commit.name != name_or_all(&self.name) => {
+                    format!(": {} {change}", printable(name_or_all(&self.name)))
+                }
+                _ => format!(": {added} added, {changed} changed, {removed} removed"),
             };
             console.line(format!("{number:>6}  {time:20}  {key}  {action}{name}{changes}"))?;
             console.item("commits", || {
-                let fields = json!({ "commit": number, "time": time, "key": key, "action": action, "added": added, "changed": changed, "removed": removed });
+                let fields = json!({ "commit": number, "time": time, "key": key, "action": action, "added": added, "changed": changed, "removed": removed, "change": change });
                 with_bytes("path", &commit.name, fields)
             })?;
         }
         Ok(report_completeness(completeness, console))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn set_id_and_sticky_bits_show() {
+        let shown = [0o640, 0o4755, 0o2640, 0o1777].map(mode_letters);
+        assert_eq!(shown, ["rw-r-----", "rwsr-xr-x", "rw-r-S---", "rwxrwxrwt"]);
     }
 }

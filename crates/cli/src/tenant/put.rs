@@ -5,10 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
-use surety_client::{PutOptions, PutReport};
+use surety_client::PutReport;
 use tokio::io::AsyncRead;
 
-use super::{Context, report_problems};
+use super::walk_flags::WalkFlags;
+use super::{Context, report_difference, report_problems};
 use crate::console::{Console, count, size, tell, with_bar};
 use crate::failure::{Exit, Failure, Outcome};
 use crate::parse;
@@ -19,15 +20,11 @@ pub struct Put {
     path: PathBuf,
     /// Its name in the vault, which then mirrors PATH
     name: OsString,
-    /// Leave out what matches; written as in a .gitignore file
-    #[arg(long, value_name = "PATTERN")]
-    exclude: Vec<String>,
-    /// Read such patterns from a file, one a line
-    #[arg(long, alias = "exclude-from", value_name = "FILE")]
-    exclude_file: Vec<PathBuf>,
-    /// Upload in batches of this size; an interrupted put keeps the finished ones
-    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = parse::size)]
-    batch_size: u64,
+    #[command(flatten)]
+    walk: WalkFlags,
+    /// Only say what would change
+    #[arg(long)]
+    dry_run: bool,
 }
 
 #[derive(clap::Args)]
@@ -48,21 +45,21 @@ pub struct Splice {
 impl Put {
     pub(super) async fn run(self, Context { vault, console, progress }: Context<'_>) -> Outcome {
         let name = self.name.as_bytes();
-        let mut options = PutOptions::default();
-        options.batch_bytes = self.batch_size;
-        for path in &self.exclude_file {
-            options.excludes.extend(parse::text_file(path)?.lines().map(|line| line.trim_start().to_owned()));
-        }
-        options.excludes.extend(self.exclude);
-        let report = match self.path == Path::new("-") {
-            true if !options.excludes.is_empty() || self.batch_size != PutOptions::default().batch_bytes => {
-                let cause = "--exclude, --exclude-file and --batch-size are for files and folders; leave them out with -";
-                return Err(Failure::new(Exit::Usage, cause));
+        let report = if self.path == Path::new("-") {
+            self.walk.refuse_for("-")?;
+            if self.dry_run {
+                return Err(Failure::new(
+                    Exit::Usage,
+                    "a dry run would use the input up; leave --dry-run out with -",
+                ));
             }
-            true => with_bar("storing", progress, vault.put_reader(name, tokio::io::stdin())).await?,
-            false => with_bar("storing", progress, vault.put_path(&self.path, name, &options)).await?,
+            with_bar("storing", progress, vault.put_reader(name, tokio::io::stdin())).await?
+        } else {
+            let mut options = self.walk.options()?;
+            options.dry_run = self.dry_run;
+            with_bar("storing", progress, vault.put_path(&self.path, name, &options)).await?
         };
-        show(&report, console)
+        show(&report, (!self.dry_run).then(|| format!("commit {}", report.commit)), console)
     }
 }
 
@@ -75,19 +72,18 @@ impl Splice {
                 Box::new(tokio::fs::File::open(path).await.map_err(|error| Failure::unreadable(path, error))?)
             }
         };
-        show(
-            &with_bar(
-                "splicing",
-                progress,
-                vault.splice(self.name.as_bytes(), self.offset, self.delete, insert),
-            )
-            .await?,
-            console,
-        )
+        let splicing = vault.splice(self.name.as_bytes(), self.offset, self.delete, insert);
+        let report = with_bar("splicing", progress, splicing).await?;
+        show(&report, Some(format!("commit {}", report.commit)), console)
     }
 }
 
-fn show(report: &PutReport, console: &mut Console) -> Outcome {
+/// `made` is what to call the result. A dry run has none.
+pub(super) fn show(report: &PutReport, made: Option<String>, console: &mut Console) -> Outcome {
+    if made.is_none() {
+        console.fields(json!({ "dry_run": true, "changes": [] }));
+        report.planned.iter().try_for_each(|difference| report_difference(difference, console))?;
+    }
     let PutReport { commit, changes, files, bytes, files_read, stored_bytes, not_removed, .. } = *report;
     let added = changes.added;
     let changed = changes.changed;
@@ -106,6 +102,9 @@ fn show(report: &PutReport, console: &mut Console) -> Outcome {
     let files = count(files, "file");
     let bytes = size(bytes);
     let stored = size(stored_bytes);
-    console.line(format!("commit {commit}: {files}, {bytes}; {added} added, {changed} changed, {removed} removed; {stored} uploaded"))?;
+    let (title, uploaded) = made.map_or(("dry run".into(), "to upload"), |made| (made, "uploaded"));
+    console.line(format!(
+        "{title}: {files}, {bytes}; {added} added, {changed} changed, {removed} removed; {stored} {uploaded}"
+    ))?;
     Ok(exit)
 }

@@ -1,0 +1,166 @@
+//! `surety backup --config`: running jobs.
+//!
+//! A job is its `before` commands, the backup, its `after` commands, the forgetting and the audit. A step that
+//! fails ends the job, except that `after` always runs. The next job runs in any case.
+
+use std::os::fd::AsFd;
+use std::process::Stdio;
+
+use serde_json::json;
+use surety_client::{ForgetOptions, Progress, Vault};
+use surety_text::printable;
+
+use super::audit::Audit;
+use super::backup::Order;
+use super::job_file::{AuditKind, Job, shell_words};
+use super::set_metrics::SetMetrics;
+use super::{Context, forget};
+use crate::console::{Console, tell};
+use crate::failure::{Exit, Failure, Outcome};
+
+pub(super) async fn run(
+    jobs: &[Job],
+    dry_run: bool,
+    Context { vault, console, progress }: Context<'_>,
+    metrics: &mut Option<SetMetrics>,
+) -> Outcome {
+    let mut worst = Exit::Done;
+    let mut documents = Vec::new();
+    for job in jobs {
+        console.line(format!("job {}", printable(job.name.as_bytes())))?;
+        console.flush()?;
+        let (exit, document) = Run { job, dry_run, vault, progress }.all_steps(console, metrics).await;
+        worst = worst.max(exit);
+        documents.push(document);
+    }
+    console.fields(json!({ "jobs": documents }));
+    Ok(worst)
+}
+
+struct Run<'a> {
+    job: &'a Job,
+    dry_run: bool,
+    vault: &'a Vault,
+    progress: &'a Progress,
+}
+
+impl Run<'_> {
+    async fn all_steps(
+        &self,
+        console: &mut Console,
+        metrics: &mut Option<SetMetrics>,
+    ) -> (Exit, serde_json::Value) {
+        let Self { job, dry_run, vault, progress } = *self;
+        let mut document = json!({ "job": job.name });
+        let mut worst;
+        (worst, document["backup"]) = console.part(async |console| self.back_up(console).await).await;
+        if let Some(metrics) = metrics.as_mut().filter(|_| job.input().is_some()) {
+            metrics.ended(job.set().as_bytes(), &Ok(worst));
+        }
+        let is_sound = |exit| matches!(exit, Exit::Done | Exit::Partial);
+        if job.has_rules() && is_sound(worst) {
+            let mut options = ForgetOptions::default();
+            options.set = job.set().into();
+            options.policy = job.settings.policy.policy();
+            options.prune = job.settings.prune;
+            options.dry_run = dry_run;
+            let (exit, part) = console
+                .part(async |console| forget::forget(&options, Context { vault, console, progress }).await)
+                .await;
+            document["forget"] = part;
+            worst = if is_sound(exit) { worst.max(exit) } else { exit };
+        }
+        if let Some(kind) = job.settings.audit.filter(|_| is_sound(worst) && !dry_run) {
+            let audit = Audit::of(job.input().map(|_| job.set().into()), kind == AuditKind::Quick);
+            let (exit, part) = console
+                .part(async |console| audit.run(Context { vault, console, progress }, &mut None).await)
+                .await;
+            document["audit"] = part;
+            worst = if is_sound(exit) { worst.max(exit) } else { exit };
+        }
+        document["exit_code"] = (worst as i32).into();
+        (worst, document)
+    }
+
+    /// With the commands around it. A dry run runs no program.
+    async fn back_up(&self, console: &mut Console) -> Outcome {
+        let Self { job, dry_run, vault, progress } = *self;
+        let order =
+            job.input().map(|input| Order::new(job.set().into(), input, &job.settings.walk)).transpose()?;
+        let mut order =
+            order.filter(|order| !(dry_run && matches!(order.input, super::backup::Input::Command(_))));
+        let mut after = After { job, is_due: !dry_run };
+        let steps = async {
+            for line in job.settings.before.iter().filter(|_| !dry_run) {
+                let status = tokio::process::Command::from(hook(job, line)).kill_on_drop(true).status().await;
+                judge(line, status, "so no snapshot was made")?;
+            }
+            let Some(order) = &mut order else { return Ok(Exit::Done) };
+            order.options.allow_empty = job.settings.allow_empty;
+            order.options.put.dry_run = dry_run;
+            order.run(Context { vault, console, progress }).await
+        };
+        let outcome = steps.await;
+        let cleaned = after.run(outcome.as_ref().map_or_else(|failure| failure.exit, |exit| *exit)).await;
+        if let (Err(_), Err(failure)) = (&outcome, &cleaned) {
+            tell(format!("warning: {}", failure.message));
+        }
+        outcome.and_then(|exit| cleaned.map(|()| exit))
+    }
+}
+
+/// What a hook prints goes to stderr, so that stdout stays one document.
+fn hook(job: &Job, line: &str) -> std::process::Command {
+    let words = shell_words(line);
+    let mut command = std::process::Command::new(&words[0]);
+    let stderr = std::io::stderr().as_fd().try_clone_to_owned().map_or(Stdio::null(), Stdio::from);
+    command.args(&words[1..]).stdout(stderr).env("SURETY_JOB", &job.name).env("SURETY_SET", job.set());
+    command
+}
+
+fn judge(line: &str, status: std::io::Result<std::process::ExitStatus>, consequence: &str) -> Outcome<()> {
+    let cause = match status {
+        Ok(status) if status.success() => return Ok(()),
+        Ok(status) => status.to_string(),
+        Err(error) => error.to_string(),
+    };
+    Err(Failure::new(Exit::Failed, format!("the command `{line:.200}` failed ({cause}), {consequence}")))
+}
+
+/// A job's `after` commands. They start what `before` has stopped, so they run even if the job is interrupted.
+struct After<'a> {
+    job: &'a Job,
+    is_due: bool,
+}
+
+impl After<'_> {
+    fn commands(&mut self, exit: Exit) -> Vec<(String, std::process::Command)> {
+        let is_due = std::mem::take(&mut self.is_due);
+        let command = |line: &String| {
+            let mut command = hook(self.job, line);
+            command.env("SURETY_EXIT", (exit as i32).to_string());
+            (line.clone(), command)
+        };
+        self.job.settings.after.iter().filter(|_| is_due).map(command).collect()
+    }
+
+    async fn run(&mut self, exit: Exit) -> Outcome<()> {
+        let commands = self.commands(exit);
+        crate::blocking(move || run_all(commands)).await
+    }
+}
+
+/// Each runs, whatever became of those before it.
+fn run_all(commands: Vec<(String, std::process::Command)>) -> Outcome<()> {
+    let outcomes =
+        commands.into_iter().map(|(line, mut command)| judge(&line, command.status(), "after the backup"));
+    Vec::from_iter(outcomes).into_iter().collect()
+}
+
+impl Drop for After<'_> {
+    fn drop(&mut self) {
+        if let Err(failure) = run_all(self.commands(Exit::Interrupted)) {
+            tell(format!("warning: {}", failure.message));
+        }
+    }
+}
