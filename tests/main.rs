@@ -38,4 +38,5 @@ mod round_trip;
 mod s3;
 mod sdk;
 mod sick_disks;
+mod snapshots;
 mod versions;
