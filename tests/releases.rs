@@ -3,6 +3,8 @@
 use std::path::Path;
 
 use crate::harness::files::{self, checkout};
+use crate::harness::raw::Raw;
+use crate::harness::relay::Relay;
 use crate::harness::{Cluster, Device, Process, column, damage, number};
 
 fn has_the_files(device: &Device) {
@@ -16,7 +18,8 @@ fn has_the_files(device: &Device) {
     device.holds("appended", b"appended\n");
 }
 
-fn open(release: &Path) {
+/// The release's node, and a device that reaches it.
+fn start(release: &Path) -> (Cluster, Device) {
     let mut cluster = Cluster::stopped(tempfile::tempdir().unwrap(), "");
     files::copy(release, &cluster.admin.dir);
     Process::start(&mut cluster.admin.wrapped("tar", "-xzf folders.tar.gz")).finish().exits(0);
@@ -24,6 +27,11 @@ fn open(release: &Path) {
     cluster.start();
     // The keys name a port that this test may not have got.
     let admin = Device { node: Some(cluster.listen.clone()), ..cluster.admin.clone() };
+    (cluster, admin)
+}
+
+fn open(release: &Path) {
+    let (mut cluster, admin) = start(release);
     assert_eq!(column(&admin.ok("admin tenant list")["tenants"], "name"), ["al", "bo"]);
     let scrub = admin.ok("admin scrub --wait");
     assert_eq!(
@@ -66,4 +74,90 @@ fn open(release: &Path) {
 fn what_every_release_stored_opens_whole() {
     let releases = checkout().join("tests/releases").read_dir().unwrap().map(|entry| entry.unwrap().path());
     assert!(releases.filter(|path| path.is_dir()).inspect(|release| open(release)).count() > 0);
+}
+
+/// The format of the newest commit, from its head.
+fn newest_format(raw: &Raw) -> u8 {
+    let request = surety_protocol::Request::Heads(raw.chain().0.number - 1);
+    let surety_protocol::Reply::Heads { heads, .. } = raw.send(&request, &[]).unwrap().0 else { panic!() };
+    heads.last().unwrap().signed.unverified().unwrap().commit[0]
+}
+
+#[test]
+fn a_vault_of_version_1_stays_so_until_an_owner_upgrades_it() {
+    let (cluster, admin) = start(&checkout().join("tests/releases/1"));
+    let home = admin.named("home");
+    let machine = home.invite("machine", "append");
+    let raw = Raw::like(&machine).only_at(&cluster.listen);
+    home.shell("mkdir src; echo private > src/file; chmod 600 src/file; setfacl -m u:4321:rw src/file; mkfifo src/pipe");
+    let put = machine.run("put src src").exits(0);
+    assert!(
+        put.stderr.contains("surety upgrade") && put.stderr.contains("skipped: src/pipe"),
+        "{}",
+        put.stderr
+    );
+    assert_eq!((newest_format(&raw), number(&machine.ok("status"), "format")), (1, 1));
+    // The ACL is not stored, and its mask must not become the group's rights.
+    assert_eq!(home.shell("surety get src plain >&2; stat -c %a plain/file"), "600\n");
+    machine.run("backup src --name src").fails(1, "surety upgrade");
+    machine.run("upgrade").fails(1, "owner");
+
+    let upgraded = home.ok("upgrade");
+    assert_eq!((number(&upgraded, "from"), number(&upgraded, "to"), newest_format(&raw)), (1, 2, 2));
+    assert_eq!(home.ok("upgrade")["commit"], upgraded["commit"]);
+    assert_eq!(number(&machine.ok("backup src --name src"), "bytes_stored"), 0);
+    home.ok("restore src out");
+    crate::snapshots::assert_identical(&home, "src", "out");
+    home.ok("rm -r src");
+    has_the_files(&home);
+    // A device from a kit of that release learns the format from the checkpoint.
+    home.ok("prune --keep-last 100");
+    let fresh = admin.named("fresh");
+    fresh.ok("init --recover kit");
+    has_the_files(&fresh);
+    assert_eq!(column(&fresh.ok("snapshots")["snapshots"], "set"), ["src"]);
+    assert_eq!(number(&fresh.ok("status"), "format"), 2);
+    home.audits("intact");
+}
+
+#[test]
+fn an_upgrade_that_is_killed_leaves_a_whole_vault_of_either_version() {
+    let (cluster, admin) = start(&checkout().join("tests/releases/1"));
+    let home = admin.named("home");
+    let mut kills = 0;
+    while number(&home.ok("status"), "format") == 1 {
+        kills += 1;
+        let relay = Relay::new(&cluster.listen, 2 * kills);
+        drop(relay.run(&Device { node: None, ..home.clone() }, "upgrade"));
+        has_the_files(&home);
+    }
+    assert!(kills > 2, "{kills}");
+    home.audits("intact");
+}
+
+/// `ops/test --released` builds that binary.
+#[test]
+#[ignore = "it needs the binary of release 1"]
+fn the_released_binary_shares_a_vault_of_version_1_and_refuses_an_upgraded_one_by_name() {
+    let released = std::env::var("SURETY_RELEASED").unwrap();
+    let old = |device: &Device, line: &str| Process::start(&mut device.wrapped(&released, line)).finish();
+    let (cluster, admin) = start(&checkout().join("tests/releases/1"));
+    let home = admin.named("home");
+    let behind = home.invite("behind", "owner");
+    home.shell("mkdir src; echo new > src/file; setfattr -n user.a -v b src/file");
+    home.invite("machine", "append").ok("put src src");
+    home.ok("put src again");
+    for device in [&home, &behind] {
+        assert_eq!(old(device, "get src/file -").exits(0).text(), "new\n");
+    }
+    old(&home, "prune --keep-last 100").exits(0);
+    home.ok("upgrade");
+    let new_vault = Device { node: Some(cluster.listen.clone()), ..admin.tenant("cy", "") };
+    new_vault.ok("backup src --name src");
+    for device in [&home, &behind, &new_vault] {
+        for line in ["ls", "put src x", "prune --keep-last 1"] {
+            old(device, line).fails(1, "version 2");
+        }
+    }
+    home.holds("src/file", b"new\n");
 }

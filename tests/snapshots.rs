@@ -1,6 +1,9 @@
 //! Backups: snapshots, retention, metadata, restores, the mount, jobs and imports.
 
+mod jobs;
 mod metadata;
+mod nights;
+mod policies;
 mod queries;
 mod restores;
 mod sources;
