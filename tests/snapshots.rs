@@ -2,6 +2,7 @@
 
 mod jobs;
 mod metadata;
+mod mount;
 mod nights;
 mod policies;
 mod queries;

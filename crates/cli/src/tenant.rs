@@ -13,6 +13,7 @@ mod jobs;
 mod key;
 mod kit_file;
 mod list;
+mod mount;
 mod parity;
 mod put;
 mod receipt_file;
@@ -65,6 +66,8 @@ pub enum OnVault {
     Diff(snapshots::Diff),
     /// Show which snapshots have a path
     Find(snapshots::Find),
+    /// Show the snapshots as a read-only file system
+    Mount(mount::Mount),
     /// Forget the snapshots that no rule keeps
     Forget(forget::Forget),
     /// Print the SHA-256 of a snapshot's files, for sha256sum -c
@@ -119,6 +122,7 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
     let options = options(common);
     let mut opened = None;
     let mut metrics = MetricsFiles::default();
+    let is_mount = matches!(&command, Command::OnVault(command) if matches!(**command, OnVault::Mount(_)));
     let mut outcome = until_signal(async {
         match command {
             Command::Init(init) => {
@@ -143,6 +147,10 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
     })
     .await;
     let exit = outcome.as_ref().map_or_else(|failure| failure.exit, |exit| *exit);
+    // A signal is how a mount is meant to end.
+    if is_mount && exit == Exit::Interrupted {
+        outcome = Ok(Exit::Done);
+    }
     // An audit that has ended has taken it.
     if let Some(Err(failure)) = metrics.audit.map(|audit| audit.write(None)) {
         tell(failure.message);
@@ -207,7 +215,8 @@ impl OnVault {
             | Self::Snapshots(snapshots::Snapshots { source, .. })
             | Self::Diff(snapshots::Diff { source, .. })
             | Self::Find(snapshots::Find { source, .. })
-            | Self::Checksums(snapshots::Checksums { source, .. }) => Some(source),
+            | Self::Checksums(snapshots::Checksums { source, .. })
+            | Self::Mount(mount::Mount { source, .. }) => Some(source),
             _ => None,
         }
     }
@@ -228,6 +237,7 @@ impl OnVault {
             Self::Restore(restore) => restore.run(context).await,
             Self::Diff(diff) => diff.run(context).await,
             Self::Find(find) => find.run(context).await,
+            Self::Mount(mount) => mount.run(context).await,
             Self::Forget(forget) => forget.run(context).await,
             Self::Checksums(checksums) => checksums.run(context).await,
             Self::Upgrade => upgrade::run(context).await,
