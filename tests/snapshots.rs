@@ -1,5 +1,7 @@
 //! Backups: snapshots, retention, metadata, restores, the mount, jobs and imports.
 
+mod as_root;
+mod imports;
 mod jobs;
 mod metadata;
 mod mount;

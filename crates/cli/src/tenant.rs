@@ -7,6 +7,7 @@ mod forget;
 mod get;
 mod head;
 mod history;
+mod import;
 mod init;
 mod job_file;
 mod jobs;
@@ -72,6 +73,8 @@ pub enum OnVault {
     Forget(forget::Forget),
     /// Print the SHA-256 of a snapshot's files, for sha256sum -c
     Checksums(snapshots::Checksums),
+    /// Take over the snapshots of a restic or borg repository
+    Import(import::Import),
     /// Store a file, a tree or standard input under a name
     Put(put::Put),
     /// Restore a file or a tree
@@ -240,6 +243,7 @@ impl OnVault {
             Self::Mount(mount) => mount.run(context).await,
             Self::Forget(forget) => forget.run(context).await,
             Self::Checksums(checksums) => checksums.run(context).await,
+            Self::Import(import) => import.run(&home(common)?, context).await,
             Self::Upgrade => upgrade::run(context).await,
             Self::Put(put) => put.run(context).await,
             Self::Get(get) => get.run(context).await,
