@@ -109,7 +109,10 @@ fn prometheus_sees_damage_and_repairs_and_every_query_that_is_shipped_finds_its_
         wait_until(&query, || prometheus.values(&query).iter().any(|value| value.is_finite()));
     }
     let on_etcd = page(&Fleet::new(1, "--replicas 1").nodes[0].http, "/metrics");
-    let served = [body(&cluster.page("/metrics")).to_owned(), body(&on_etcd).to_owned(), textfile(&al)];
+    al.fed("backup - --name db --metrics backup.prom", b"dump");
+    let of_backup = std::fs::read_to_string(cluster.path("backup.prom")).unwrap();
+    let served =
+        [body(&cluster.page("/metrics")).to_owned(), body(&on_etcd).to_owned(), textfile(&al), of_backup];
     served.iter().for_each(|metrics| lint(&al, metrics));
     let (served, rules, manual) =
         (served.concat(), shipped("ops/monitoring/alerts.yml"), shipped("docs/monitoring.md"));

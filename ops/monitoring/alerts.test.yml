@@ -192,3 +192,40 @@ tests:
             exp_annotations:
               summary: etcd is out of space, and nothing can be stored
               runbook: docs/monitoring.md#suretyetcdfull
+  - interval: 1m
+    input_series:
+      - {series: 'surety_key_last_commit_timestamp_seconds{instance="a",tenant="al",key="k1",role="append"}', values: 0x2400}
+      - {series: 'surety_key_last_commit_timestamp_seconds{instance="a",tenant="al",key="k2",role="append"}', values: 0x1439 86400x960}
+      - {series: 'surety_key_last_commit_timestamp_seconds{instance="a",tenant="al",key="k3",role="owner"}', values: 0x2400}
+      - {series: 'surety_snapshot_timestamp_seconds{set="web"}', values: 0x2400}
+      - {series: 'surety_snapshot_timestamp_seconds{set="db"}', values: 0x1439 86400x960}
+    alert_rule_test:
+      - {alertname: SuretyMachineSilent, eval_time: 35h}
+      - alertname: SuretyMachineSilent
+        eval_time: 37h
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: al, key: k1}
+            exp_annotations:
+              summary: The key k1 of al has stored nothing for 36 hours
+              runbook: docs/monitoring.md#suretymachinesilent
+      - {alertname: SuretyBackupOverdue, eval_time: 35h}
+      - alertname: SuretyBackupOverdue
+        eval_time: 37h
+        exp_alerts:
+          - exp_labels: {severity: critical, set: web}
+            exp_annotations:
+              summary: web has had no snapshot for 36 hours
+              runbook: docs/monitoring.md#suretybackupoverdue
+  - interval: 1m
+    input_series:
+      - {series: 'surety_backup_exit_code{set="web"}', values: 0x9 3x9 5x9}
+    alert_rule_test:
+      - {alertname: SuretyBackupFailed, eval_time: 5m}
+      - {alertname: SuretyBackupFailed, eval_time: 15m}
+      - alertname: SuretyBackupFailed
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical, set: web}
+            exp_annotations:
+              summary: The last backup of web failed
+              runbook: docs/monitoring.md#suretybackupfailed

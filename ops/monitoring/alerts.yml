@@ -105,3 +105,21 @@ groups:
         annotations:
           summary: "{{ $labels.vault }} has not been audited for three days"
           runbook: docs/monitoring.md#suretyauditoverdue
+      - alert: SuretyMachineSilent
+        expr: time() - max by (tenant, key) (surety_key_last_commit_timestamp_seconds{role="append"}) > 36 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: "The key {{ $labels.key }} of {{ $labels.tenant }} has stored nothing for 36 hours"
+          runbook: docs/monitoring.md#suretymachinesilent
+      - alert: SuretyBackupOverdue
+        expr: time() - surety_snapshot_timestamp_seconds > 36 * 3600
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.set }} has had no snapshot for 36 hours"
+          runbook: docs/monitoring.md#suretybackupoverdue
+      - alert: SuretyBackupFailed
+        expr: surety_backup_exit_code != 0 != 3
+        labels: {severity: critical}
+        annotations:
+          summary: "The last backup of {{ $labels.set }} failed"
+          runbook: docs/monitoring.md#suretybackupfailed
