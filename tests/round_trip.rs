@@ -166,7 +166,7 @@ fn the_quickstart_stores_damages_mends_and_restores() {
     let mut command = std::process::Command::new(checkout().join("ops/quickstart"));
     let shown = Process::start(command.env("SURETY_BIN", crate::harness::SURETY)).finish().exits(0).text();
     for expected in [
-        "surety put",
+        "surety backup",
         "mended by the server, 0 mended by this device",
         "; 0 mended by the server",
         "identical",
