@@ -44,7 +44,7 @@ pub(super) struct Settings {
     all_sets: bool,
     #[arg(long)]
     pub prune: bool,
-    #[arg(long)]
+    #[arg(long, ignore_case = true)]
     pub audit: Option<AuditKind>,
 }
 
