@@ -84,6 +84,18 @@ fn a_folder_that_is_there_gives_nobody_more_while_it_is_restored() {
     assert_eq!(al.shell("stat -c %a out"), "700\n");
 }
 
+#[test]
+fn mounted_exfat_ignores_case_and_delete_takes_no_restored_file_from_it() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    al.shell("mkdir -p src/dir mnt; echo kept > src/dir/f; truncate -s 8M image; mkfs.exfat image");
+    back_up(&al, "src --name s");
+    let script = "device=$(losetup -f --show image); trap 'umount mnt; losetup -d $device' EXIT; mount.exfat-fuse $device mnt >&2
+                  mkdir mnt/DIR; surety restore s mnt --delete >&2 || echo exit $?; cat mnt/dir/f";
+    let run = al.try_shell(script).exits(0);
+    assert!(run.text() == "exit 3\nkept\n" && run.stderr.contains("another spelling"), "{}", run.stderr);
+}
+
 /// `ops/test --debootstrap` makes the tree.
 #[test]
 #[ignore = "it needs a Debian tree"]

@@ -2,7 +2,6 @@
 //!
 //! It deletes only where the backup looked, never goes into another mount, and leaves the vault's home where it is.
 
-use std::collections::HashSet;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
@@ -88,32 +87,34 @@ impl Surplus {
                 && Some(identity(&stat)) != self.home
                 && self.patterns.cover(&name, kind_of(&stat) == FileType::Directory)
             {
-                surplus.push((part, identity(&stat)));
+                surplus.push(part.clone());
             }
         }
-        if !surplus.is_empty() {
-            let restored = self.spelt_otherwise(dir, name, &parts)?;
-            surplus.retain(|(_, identity)| !restored.contains(identity));
+        if !surplus.is_empty() && self.has_other_spellings(dir, name, &parts)? {
+            return Ok(Err(io::Error::other(
+                "its file system lists a name of the snapshot under another spelling, so it is unknown what can go",
+            )));
         }
-        Ok(Ok(surplus.into_iter().map(|(part, _)| part.clone()).collect()))
+        Ok(Ok(surplus))
     }
 
-    /// What the snapshot's names in `dir` lead to, of those that are not among the sorted `listed`.
-    /// A file system that ignores case lists such a file under the spelling that it first had.
-    fn spelt_otherwise(&self, dir: &OwnedFd, name: &[u8], listed: &[Vec<u8>]) -> Result<HashSet<Identity>> {
+    /// Whether one of the snapshot's names leads to something in `dir`, and is not among the sorted `listed`.
+    /// A file system that ignores case lists a name as it was first spelt, and may give each spelling an inode of its own.
+    fn has_other_spellings(&self, dir: &OwnedFd, name: &[u8], listed: &[Vec<u8>]) -> Result<bool> {
         let below = [name, b"/"].concat();
-        let mut identities = HashSet::new();
         let mut from = below.clone();
         while let Some(found) = self.index.tree(&self.snapshot, name, &from).next().transpose()? {
             let rest = found.name.get(below.len()..).unwrap_or_default();
             let part = rest.split(|byte| *byte == b'/').next().unwrap_or_default();
-            if listed.binary_search_by(|known| known[..].cmp(part)).is_err() {
-                identities.extend(stat_at(dir, part, AtFlags::SYMLINK_NOFOLLOW).ok().as_ref().map(identity));
+            if listed.binary_search_by(|known| known[..].cmp(part)).is_err()
+                && stat_at(dir, part, AtFlags::SYMLINK_NOFOLLOW).is_ok()
+            {
+                return Ok(true);
             }
             // `0` is the byte after the slash, so that skips all under it.
             from = [&below[..], part, if part.len() < rest.len() { b"0" } else { b"\x01" }].concat();
         }
-        Ok(identities)
+        Ok(false)
     }
 
     /// Deletes `part` in `dir`, with all that is under it.
