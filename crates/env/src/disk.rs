@@ -12,7 +12,7 @@ use std::fmt::Debug;
 use std::io;
 use std::path::Path;
 
-pub use direct::AlignedBuffer;
+pub use direct::{AlignedBuffer, DIRECT_ALIGNMENT};
 pub use error::{At, DiskError, is_damage, is_device_failure, is_full, is_unwritable};
 pub use real::{RealDisk, close, sync_file_system};
 pub use watched::{WatchedDisk, Watcher};
@@ -28,6 +28,22 @@ pub enum Access {
     Update,
     /// For reading and writing. It is made, for its owner only, if it does not exist.
     Create,
+    /// As `Create`, past the page cache. That takes writes of whole multiples of [`DIRECT_ALIGNMENT`].
+    CreateUncached,
+}
+
+impl Access {
+    pub(crate) fn creates(self) -> bool {
+        matches!(self, Self::Create | Self::CreateUncached)
+    }
+
+    pub(crate) fn writes(self) -> bool {
+        self.creates() || self == Self::Update
+    }
+
+    pub(crate) fn is_uncached(self) -> bool {
+        matches!(self, Self::Uncached | Self::CreateUncached)
+    }
 }
 
 /// A file system.

@@ -16,8 +16,8 @@ mod wait;
 
 pub use clock::{unix_seconds, unix_time, uptime_seconds};
 pub use disk::{
-    Access, AlignedBuffer, At, DRAFT_EXTENSION, Disk, DiskError, File, FileLock, RealDisk, WatchedDisk,
-    Watcher, close, is_damage, is_device_failure, is_full, is_unwritable, sync_file_system,
+    Access, AlignedBuffer, At, DIRECT_ALIGNMENT, DRAFT_EXTENSION, Disk, DiskError, File, FileLock, RealDisk,
+    WatchedDisk, Watcher, close, is_damage, is_device_failure, is_full, is_unwritable, sync_file_system,
 };
 pub use random::{fill_fresh, fresh_bytes, fresh_u64, time_ordered_id};
 pub use task::{Runtime, Task, TaskError, TaskSet, cores, spawn, spawn_blocking, spawn_local};

@@ -13,7 +13,7 @@ mod reshape;
 
 pub use construct::{Constructed, TableRequest};
 
-use crate::{CellSet, Iblt, NodeKind, Params, RangeTree, Record};
+use crate::{BlockId, CellSet, Iblt, NodeKind, Params, RangeTree, Record};
 
 /// The name under which a [`Backing`] keeps a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -138,25 +138,53 @@ impl IbltTree {
         let beta = u64::from(self.params.beta());
         let mut rest = self.unprotected(ids);
         while let Some(first) = rest.select(0) {
-            let leaf = self
-                .leaves()
-                .filter(|leaf| leaf.covered.select(0) <= Some(first))
-                .max_by_key(|leaf| leaf.covered.select(0))
-                .filter(|leaf| leaf.covered.len() < beta)
-                .cloned();
+            let leaf = self.leaf_with_room(first, 1);
             let room = beta - leaf.as_ref().map_or(0, |leaf| leaf.covered.len());
             let part = rest.take_from(first, room);
             rest.subtract(&part);
             let (change, added) = self.table_of(backing, &part, VerifyLevel::Checksum)?;
-            let joined = match leaf {
-                Some(leaf) => self.change_leaf(backing, &leaf, leaf.covered.union(&added), &change)?,
-                None => false,
-            };
-            if !joined && !added.is_empty() {
-                self.add_node(backing, NodeKind::Leaf, added, &change)?;
-            }
+            self.join_leaf(backing, leaf, added, &change)?;
         }
         Ok(())
+    }
+
+    /// As [`Self::insert`], for a caller that has the `table` of exactly `ids`. No block is then read,
+    /// unless they are too many for one leaf or some are in the tree already.
+    pub fn insert_table<B: Backing>(
+        &mut self,
+        backing: &mut B,
+        ids: &RangeTree,
+        table: &Iblt,
+    ) -> Result<(), B::Error> {
+        let fits = ids.len() <= u64::from(self.params.beta()) && self.unprotected(ids) == *ids;
+        match ids.select(0).filter(|_| fits) {
+            Some(first) => self.join_leaf(backing, self.leaf_with_room(first, ids.len()), ids.clone(), table),
+            None => self.insert(backing, ids),
+        }
+    }
+
+    /// The leaf that `first` follows, if it can take `blocks` more.
+    fn leaf_with_room(&self, first: BlockId, blocks: u64) -> Option<TreeNode> {
+        self.leaves()
+            .filter(|leaf| leaf.covered.select(0) <= Some(first))
+            .max_by_key(|leaf| leaf.covered.select(0))
+            .filter(|leaf| leaf.covered.len() + blocks <= u64::from(self.params.beta()))
+            .cloned()
+    }
+
+    /// Adds `ids`, whose table is `change`, to `leaf` or else to a new one.
+    fn join_leaf<B: Backing>(
+        &mut self,
+        backing: &mut B,
+        leaf: Option<TreeNode>,
+        ids: RangeTree,
+        change: &Iblt,
+    ) -> Result<(), B::Error> {
+        let joined = match leaf {
+            Some(leaf) => self.change_leaf(backing, &leaf, leaf.covered.union(&ids), change)?,
+            None => false,
+        };
+        if joined || ids.is_empty() { Ok(()) } else { self.add_node(backing, NodeKind::Leaf, ids, change) }
     }
 
     /// Delete: takes `ids` out of every leaf. Their bytes must still be on the disk. One that

@@ -117,7 +117,7 @@ impl Holdings {
 pub(crate) struct Arrival {
     pub id: BlockId,
     hash: RecordHash,
-    short_bytes: u32,
+    pub short_bytes: u32,
 }
 
 impl Arrival {

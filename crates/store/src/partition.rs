@@ -12,7 +12,7 @@ use surety_sketch::{
 use crate::blobs::BatchFiles;
 use crate::catalog::Catalog;
 use crate::trees::{Notes, TreeFiles, scan};
-use crate::{StoreError, Usage, recover};
+use crate::{StoreError, TableQuota, Usage, recover};
 
 /// Who restores a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +32,8 @@ pub struct Partition {
     pub(crate) files: BatchFiles,
     pub(crate) catalog: Catalog,
     pub(crate) uploading: Mutex<HashSet<BatchId>>,
+    /// One upload at a time fills a table, so that a put's next batch does not double the memory.
+    pub(crate) upload_table: TableQuota,
     locked: Mutex<(Option<IbltTree>, Notes)>,
     damage: Mutex<DamageStats>,
 }
@@ -48,7 +50,7 @@ pub struct DamageStats {
 impl Partition {
     pub(crate) fn open(files: BatchFiles, catalog: Catalog) -> Result<Self, StoreError> {
         let (uploading, locked, damage) = Default::default();
-        let partition = Self { files, catalog, uploading, locked, damage };
+        let partition = Self { files, catalog, uploading, upload_table: TableQuota::new(1), locked, damage };
         partition.exclusively(|_, _| Ok(()))?;
         Ok(partition)
     }

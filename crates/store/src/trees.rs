@@ -2,6 +2,9 @@
 
 mod backing;
 mod cell_file;
+mod quota;
 
 pub(crate) use self::backing::{Notes, TreeFiles, scan};
 pub use self::cell_file::CellFile;
+pub use quota::TableQuota;
+pub(crate) use quota::{MemoryTable, Permit};

@@ -1,16 +1,22 @@
 //! A batch on its way in. Until it is sealed it is a draft file that nothing else looks at.
+//!
+//! Records go to the disk past the page cache, and into a table in memory as they arrive. So the seal adds
+//! the batch to its leaf without reading it back.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
-use surety_env::{Access, At, DRAFT_EXTENSION, File};
+use parking_lot::{Mutex, MutexGuard, RwLock};
+use surety_env::{Access, AlignedBuffer, At, DIRECT_ALIGNMENT, DRAFT_EXTENSION, File};
 use surety_sketch::{BatchId, IbltTree, RangeTree, Record, Records};
 
 use crate::catalog::Arrival;
-use crate::trees::TreeFiles;
-use crate::{Partition, StoreError};
+use crate::trees::{MemoryTable, Permit, TreeFiles};
+use crate::{Partition, StoreError, TableQuota};
+
+/// One read of the records that came before the upload had a table.
+const READ_BACK_BYTES: u64 = 2 << 20;
 
 /// An open batch. Its records may come in any order, and more than once. Dropping it throws the
 /// draft away.
@@ -23,11 +29,14 @@ pub struct Upload {
     file: RwLock<Option<Box<dyn File>>>,
     /// The records that have come. `None` once a write has failed.
     arrivals: Mutex<Option<BTreeMap<u32, Arrival>>>,
+    quota: TableQuota,
+    /// Of some of the records, and the partition's permission to fill it. `None` until one is free.
+    table: Mutex<Option<(MemoryTable, Permit)>>,
 }
 
 impl Upload {
-    /// Starts a batch.
-    pub fn begin(partition: Arc<Partition>, batch: BatchId) -> Result<Self, StoreError> {
+    /// Starts a batch. Its table counts against `quota`.
+    pub fn begin(partition: Arc<Partition>, batch: BatchId, quota: TableQuota) -> Result<Self, StoreError> {
         let files = &partition.files;
         if !files.has_place_for(batch.block(0)) {
             return Err(StoreError::OutOfPlace(batch.block(0)));
@@ -39,12 +48,12 @@ impl Upload {
             return Err(StoreError::BatchTaken(batch));
         }
         files.disk.discard(&draft)?;
-        let file = files.disk.open(&draft, Access::Create).at("create", &draft)?;
+        let file = files.disk.open(&draft, Access::CreateUncached).at("create", &draft)?;
         open.insert(batch);
         drop(open);
         let file = RwLock::new(Some(file));
         let arrivals = Mutex::new(Some(BTreeMap::new()));
-        Ok(Self { partition, batch, draft, file, arrivals })
+        Ok(Self { partition, batch, draft, file, arrivals, quota, table: Mutex::default() })
     }
 
     /// Checks and writes a run of neighbouring records, unless that would leave the disk with
@@ -55,7 +64,8 @@ impl Upload {
         if free_bytes < reserve_bytes.saturating_add(bytes.len() as u64) {
             return Err(StoreError::NoRoom);
         }
-        let run = self.check_run(bytes)?;
+        let records = self.check_run(bytes)?;
+        let run = Vec::from_iter(records.iter().map(|record| Arrival::of(&files.params, *record)));
         let Some(first) = run.first() else { return Ok(()) };
         let file = self.file.read();
         let file = file.as_ref().ok_or(StoreError::Incomplete(self.batch))?;
@@ -68,25 +78,52 @@ impl Upload {
             }
             arrivals.extend(run.iter().map(|arrival| (arrival.id.index, *arrival)));
         }
-        let offset = files.offset(first.id.index);
-        file.write_at(offset, bytes)
-            .at("write", &self.draft)
-            .inspect_err(|_| *self.arrivals.lock() = None)?;
-        file.start_writeback(offset, bytes.len() as u64);
-        Ok(())
+        if let Some((table, _)) = &mut *self.table() {
+            records.into_iter().for_each(|record| table.add(record));
+        }
+        let written = self.write_sectors(&**file, files.offset(first.id.index), bytes);
+        Ok(written.at("write", &self.draft).inspect_err(|_| *self.arrivals.lock() = None)?)
     }
 
-    fn check_run(&self, bytes: &[u8]) -> Result<Vec<Arrival>, StoreError> {
+    /// A short record is filled up to whole sectors where those are its own. [`Self::close`] cuts that off.
+    fn write_sectors(&self, file: &dyn File, offset: u64, bytes: &[u8]) -> std::io::Result<()> {
+        let (sectors, rest) = bytes.split_at(bytes.len() - bytes.len() % DIRECT_ALIGNMENT);
+        if rest.is_empty() || self.partition.params().block_bytes() < DIRECT_ALIGNMENT {
+            return file.write_at(offset, bytes);
+        }
+        let mut memory = AlignedBuffer::default();
+        let last = memory.take(DIRECT_ALIGNMENT);
+        last.fill(0);
+        last[..rest.len()].copy_from_slice(rest);
+        if !sectors.is_empty() {
+            file.write_at(offset, sectors)?;
+        }
+        file.write_at(offset + sectors.len() as u64, last)
+    }
+
+    /// The upload's table, which it takes as soon as one is free.
+    fn table(&self) -> MutexGuard<'_, Option<(MemoryTable, Permit)>> {
+        let mut table = self.table.lock();
+        if table.is_none()
+            && let Some(turn) = self.partition.upload_table.try_take()
+            && let Some(permit) = self.quota.try_take()
+        {
+            *table = Some((MemoryTable::new(self.partition.params(), permit), turn));
+        }
+        table
+    }
+
+    fn check_run<'a>(&self, bytes: &'a [u8]) -> Result<Vec<Record<'a>>, StoreError> {
         let files = &self.partition.files;
-        let mut run: Vec<Arrival> = Vec::new();
+        let mut run: Vec<Record<'_>> = Vec::new();
         for record in Records::new(&files.params, bytes) {
-            let record: Record<'_> = record?;
+            let record = record?;
             let id = record.id();
-            let follows = run.last().is_none_or(|last| !last.is_short() && last.id.index + 1 == id.index);
+            let follows = run.last().is_none_or(|last| files.follows(*last, id));
             if id.batch != self.batch || !files.has_place_for(id) || !follows {
                 return Err(StoreError::OutOfPlace(id));
             }
-            run.push(Arrival::of(&files.params, record));
+            run.push(record);
         }
         Ok(run)
     }
@@ -94,8 +131,40 @@ impl Upload {
     /// Takes no more records, and waits for the disk. It does not take the partition's lock.
     pub fn close(&self) -> Result<(), StoreError> {
         let mut file = self.file.write();
-        let synced = file.take().map_or(Ok(()), |file| file.sync()).at("sync", &self.draft);
-        Ok(synced.inspect_err(|_| *self.arrivals.lock() = None)?)
+        let Some(file) = file.take() else { return Ok(()) };
+        let mut arrivals = self.arrivals.lock();
+        let closed = arrivals.as_ref().map_or(Ok(()), |arrivals| {
+            self.sync(&*file, arrivals).at("sync", &self.draft)?;
+            self.complete_table(&*file, arrivals).at("store", &self.draft)
+        });
+        Ok(closed.inspect_err(|_| *arrivals = None)?)
+    }
+
+    fn sync(&self, file: &dyn File, arrivals: &BTreeMap<u32, Arrival>) -> std::io::Result<()> {
+        let files = &self.partition.files;
+        if let Some(last) = arrivals.values().next_back().filter(|last| last.is_short()) {
+            file.set_size(files.offset(last.id.index + 1) - u64::from(last.short_bytes))?;
+        }
+        file.sync()
+    }
+
+    /// Reads back the records that the table lacks, if there is one.
+    fn complete_table(&self, file: &dyn File, arrivals: &BTreeMap<u32, Arrival>) -> std::io::Result<()> {
+        let files = &self.partition.files;
+        let Some((table, _)) = &mut *self.table() else { return Ok(()) };
+        let lacking =
+            RangeTree::from_iter(arrivals.values().map(|arrival| arrival.id)).difference(&table.ids);
+        let mut memory = AlignedBuffer::default();
+        for run in lacking.ranges().flat_map(|range| range.pieces(files.params.blocks_in(READ_BACK_BYTES))) {
+            let buffer = memory.take(files.offset(run.len()) as usize);
+            let filled = file.read_at(files.offset(run.first().index), buffer)?;
+            let mut slots = buffer[..filled].chunks(files.params.block_bytes());
+            for id in run.ids() {
+                let record = slots.next().and_then(|slot| Record::parse(&files.params, slot).ok());
+                table.add(record.filter(|record| record.id() == id).ok_or_else(not_kept)?);
+            }
+        }
+        Ok(())
     }
 
     /// Makes the batch durable and protects it with a sketch, if exactly its first `blocks` blocks
@@ -111,18 +180,26 @@ impl Upload {
         if !whole {
             return Err(StoreError::Incomplete(self.batch));
         }
+        let table = self.table.lock().take();
         self.partition.exclusively(|tree, backing| {
             if backing.catalog.holdings().knows(self.batch) {
                 return Err(StoreError::BatchTaken(self.batch));
             }
             backing.files.disk.publish(&self.draft, &backing.files.path(self.batch))?;
             backing.catalog.enter(&arrivals, &RangeTree::new())?;
-            protect(tree, backing, self.batch, blocks)
+            match &table {
+                Some((table, _)) => Ok(tree.insert_table(backing, &table.ids, &table.iblt)?),
+                None => protect(tree, backing, self.batch, blocks),
+            }
         })
     }
 }
 
-/// Adding a batch to its leaf reads it back, which shows a disk that does not keep what it is given.
+fn not_kept() -> std::io::Error {
+    std::io::Error::other("the disk gave back other bytes than were written")
+}
+
+/// Adds a batch to its leaf by reading it back.
 fn protect(
     tree: &mut IbltTree,
     backing: &mut TreeFiles<'_>,
@@ -132,8 +209,7 @@ fn protect(
     let ids = RangeTree::from(batch.blocks(0..blocks));
     tree.insert(backing, &ids)?;
     if backing.catalog.holdings().lost.intersects(&ids) {
-        let error = std::io::Error::other("the disk gave back other bytes than were written");
-        Err(error).at("store", &backing.files.path(batch))?;
+        Err(not_kept()).at("store", &backing.files.path(batch))?;
     }
     Ok(())
 }

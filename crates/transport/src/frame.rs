@@ -7,6 +7,7 @@
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use surety_env::DIRECT_ALIGNMENT;
 use surety_protocol::{DATA_BYTES_MAX, decode, encode};
 
 use crate::connection::{RecvStream, SendStream};
@@ -83,7 +84,7 @@ impl Header {
         stream: &mut dyn RecvStream,
         timeout: impl Into<StallTimeout<'_>>,
     ) -> Result<Self, FrameError> {
-        let bytes = read(stream, 10, timeout.into()).await?;
+        let bytes = read(stream, Vec::new(), 10, timeout.into()).await?;
         let length = |at: usize| u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i])) as usize;
         match (u16::from_le_bytes([bytes[0], bytes[1]]), length(2), length(6)) {
             (VERSION, message_bytes @ ..=MESSAGE_BYTES_MAX, data_bytes @ ..=DATA_BYTES_MAX) => {
@@ -106,18 +107,45 @@ impl Header {
         timeout: impl Into<StallTimeout<'_>>,
     ) -> Result<(T, Vec<u8>), FrameError> {
         let timeout = timeout.into();
-        let message =
-            decode(&read(stream, self.message_bytes, timeout).await?).ok_or(FrameError::Malformed)?;
-        Ok((message, read(stream, self.data_bytes, timeout).await?))
+        let message = self.message(stream, timeout).await?;
+        Ok((message, read(stream, Vec::new(), self.data_bytes, timeout).await?))
+    }
+
+    /// As [`Self::body`], with the data at an address from which a disk can take it without a copy.
+    pub async fn aligned_body<T: DeserializeOwned>(
+        self,
+        stream: &mut dyn RecvStream,
+        timeout: impl Into<StallTimeout<'_>>,
+    ) -> Result<(T, Bytes), FrameError> {
+        let timeout = timeout.into();
+        let message = self.message(stream, timeout).await?;
+        if self.data_bytes == 0 {
+            return Ok((message, Bytes::new()));
+        }
+        let mut buffer = Vec::<u8>::with_capacity(self.data_bytes + DIRECT_ALIGNMENT);
+        let start = buffer.as_ptr().addr().wrapping_neg() % DIRECT_ALIGNMENT;
+        buffer.resize(start, 0);
+        Ok((message, Bytes::from(read(stream, buffer, self.data_bytes, timeout).await?).slice(start..)))
+    }
+
+    async fn message<T: DeserializeOwned>(
+        self,
+        stream: &mut dyn RecvStream,
+        timeout: StallTimeout<'_>,
+    ) -> Result<T, FrameError> {
+        decode(&read(stream, Vec::new(), self.message_bytes, timeout).await?).ok_or(FrameError::Malformed)
     }
 }
 
+/// Adds the stream's next `more` bytes to `bytes`.
 async fn read(
     stream: &mut dyn RecvStream,
-    length: usize,
+    mut bytes: Vec<u8>,
+    more: usize,
     timeout: StallTimeout<'_>,
 ) -> Result<Vec<u8>, FrameError> {
-    let mut bytes = Vec::with_capacity(length);
+    bytes.reserve_exact(more);
+    let length = bytes.len() + more;
     while bytes.len() < length {
         let piece_end = length.min(bytes.len() + PIECE_BYTES);
         let piece = stream.read_into(&mut bytes, piece_end, length);

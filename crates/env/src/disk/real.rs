@@ -17,8 +17,8 @@ fn open(path: &Path, access: Access) -> io::Result<fs::File> {
     // Without O_NONBLOCK, a FIFO in the place of one of our files would block for ever.
     OpenOptions::new()
         .read(true)
-        .write(matches!(access, Access::Update | Access::Create))
-        .create(access == Access::Create)
+        .write(access.writes())
+        .create(access.creates())
         .mode(0o600)
         .custom_flags(libc::O_NONBLOCK)
         .open(path)
@@ -27,7 +27,7 @@ fn open(path: &Path, access: Access) -> io::Result<fs::File> {
 impl Disk for RealDisk {
     fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
         let file = open(path, access)?;
-        Ok(if access == Access::Uncached { Box::new(DirectFile::new(file)) } else { Box::new(file) })
+        Ok(if access.is_uncached() { Box::new(DirectFile::new(file)) } else { Box::new(file) })
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {

@@ -50,9 +50,12 @@ impl WatchedDisk {
 
 impl Disk for WatchedDisk {
     fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
-        let file = self.disk.open(path, access).inspect_err(|error| match access {
-            Access::Read | Access::Uncached => self.watcher.read_failed(path, error),
-            Access::Update | Access::Create => self.watcher.change_failed(path, error),
+        let file = self.disk.open(path, access).inspect_err(|error| {
+            if access.writes() {
+                self.watcher.change_failed(path, error)
+            } else {
+                self.watcher.read_failed(path, error)
+            }
         })?;
         Ok(Box::new(WatchedFile { file, path: path.to_owned(), watcher: Arc::clone(&self.watcher) }))
     }

@@ -241,7 +241,7 @@ impl Disk for Mount {
         match entry {
             Some(Entry::File(inode)) => Ok(self.opened(inode, access)),
             Some(Entry::Folder) => Err(Errno::ISDIR.into()),
-            None if access == Access::Create => {
+            None if access.creates() => {
                 self.state()?.require_folder(parent(path))?;
                 let inode = Inode::default();
                 self.begin_change(0)?.change_name(None, Some((path, Entry::File(Arc::clone(&inode)))));
@@ -341,7 +341,7 @@ struct OpenFile {
 
 impl OpenFile {
     fn change(&self, new_bytes: u64) -> io::Result<MutexGuard<'_, MemoryFile>> {
-        if matches!(self.access, Access::Read | Access::Uncached) {
+        if !self.access.writes() {
             return Err(Errno::BADF.into());
         }
         drop(self.mount.begin_change(new_bytes)?);
@@ -354,7 +354,7 @@ impl File for OpenFile {
         let mut state = self.mount.state()?;
         let chance = state.faults.read_error_chance;
         state.fails(chance)?;
-        Ok(self.inode.lock().read(offset, buffer, self.access == Access::Uncached))
+        Ok(self.inode.lock().read(offset, buffer, self.access.is_uncached()))
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -158,7 +158,7 @@ fn apply(content: &mut Vec<u8>, offset: u64, bytes: &[u8], mut reaches_disk: imp
 impl Disk for RecordingDisk {
     fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
         let mut log = self.log.lock();
-        if access == Access::Create && !log.inodes.contains_key(path) {
+        if access.creates() && !log.inodes.contains_key(path) {
             let inode = log.steps.len();
             log.run(Step::Name(None, Some((path.to_owned(), inode))), || {
                 RealDisk.open(path, access).map(drop)

@@ -196,7 +196,7 @@ impl Client {
             .permits
             .push(self.share.kibibytes.acquire_many(header.bytes().div_ceil(1024) as u32).await?);
         let (request, data) =
-            header.body::<Request>(&mut *stream, self.stall_timeout()).await.map_err(invalid)?;
+            header.aligned_body::<Request>(&mut *stream, self.stall_timeout()).await.map_err(invalid)?;
         admission.kind = request.kind();
         admission.permits.push(self.share.requests.acquire().await?);
 
@@ -204,10 +204,7 @@ impl Client {
         let is_scrub = matches!(request, Request::Admin(AdminRequest::Scrub { .. }));
         let generation = self.server.control_store.generation();
         let route = async {
-            self.server
-                .coordinator
-                .route(self.authenticate(request).await?, data.into(), progress.clone())
-                .await
+            self.server.coordinator.route(self.authenticate(request).await?, data, progress.clone()).await
         };
         let outcome = route.await;
         if self.server.control_store.generation() != generation && !is_scrub {

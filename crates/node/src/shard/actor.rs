@@ -77,7 +77,7 @@ pub(super) struct ShardActor {
     pub replacement: Replacement,
     pub space: Arc<Space>,
     pub tasks: TaskSet,
-    workers: Arc<Workers>,
+    pub workers: Arc<Workers>,
     address: Addr<Self>,
 }
 

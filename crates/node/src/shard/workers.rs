@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use dashmap::DashMap;
 use surety_sketch::TenantId;
+use surety_store::TableQuota;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::error::Outcome;
@@ -13,6 +14,8 @@ pub(super) struct Workers {
     per_tenant: usize,
     all: Arc<Semaphore>,
     tenants: DashMap<TenantId, Arc<Semaphore>>,
+    /// For new blocks. An upload that gets no table is read back when it is sealed.
+    pub tables: TableQuota,
 }
 
 /// The right to use one worker.
@@ -25,7 +28,8 @@ impl Workers {
     pub(super) fn new() -> Self {
         // More than there are cores, because some wait for the disk.
         let per_tenant = surety_env::cores() + 3;
-        Self { per_tenant, all: Arc::new(Semaphore::new(2 * per_tenant)), tenants: DashMap::new() }
+        let all = Arc::new(Semaphore::new(2 * per_tenant));
+        Self { per_tenant, all, tenants: DashMap::new(), tables: TableQuota::new(per_tenant) }
     }
 
     pub(super) async fn acquire(&self, tenant: TenantId) -> Outcome<WorkerPermit> {

@@ -11,7 +11,7 @@ use surety_proof::PublicKey;
 use surety_protocol::peer::PartitionId;
 use surety_protocol::{Code, Role};
 use surety_sketch::BatchId;
-use surety_store::{Partition, StoreError, Upload};
+use surety_store::{Partition, StoreError, TableQuota, Upload};
 
 use super::actor::ShardActor;
 use super::drafts::DraftFile;
@@ -52,11 +52,12 @@ fn write_records(
     partition: &Arc<Partition>,
     draft: &DraftFile,
     space: &Space,
+    tables: TableQuota,
     write: Write,
 ) -> Result<Written, StoreError> {
     let upload = match &mut *draft.lock() {
         Some(upload) => Arc::clone(upload),
-        empty => match Upload::begin(Arc::clone(partition), write.batch) {
+        empty => match Upload::begin(Arc::clone(partition), write.batch, tables) {
             Err(StoreError::BatchTaken(_)) => return Ok(Written::Repeated(write.records)),
             begun => Arc::clone(empty.insert(Arc::new(begun?))),
         },
@@ -93,8 +94,10 @@ impl ShardActor {
         let Some(WriteMessage { id, write, responder }) = ready else { return };
 
         let space = Arc::clone(&self.space);
-        let work =
-            move |partition: &Arc<Partition>| Ok((write_records(partition, &draft, &space, write)?, draft));
+        let tables = self.workers.tables.clone();
+        let work = move |partition: &Arc<Partition>| {
+            Ok((write_records(partition, &draft, &space, tables, write)?, draft))
+        };
         self.submit(id, Mode::Shared, responder, work, move |actor, written, responder| {
             match (written, seal) {
                 (Ok((Written::Draft(_), _)), None) => responder.send(Ok(None)),

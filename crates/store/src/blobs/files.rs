@@ -11,6 +11,8 @@ use surety_sketch::{BatchId, BlockId, BlockRange, Params, RangeTree, Record, Sha
 const READ_BYTES: u64 = 256 << 10;
 /// One read from the disk, where nothing reads ahead.
 const UNCACHED_READ_BYTES: u64 = 2 << 20;
+/// A stretch this long is always read from the disk. Through the cache it would be slower, and push other data out.
+const STREAMED_BYTES_MIN: u64 = 1 << 20;
 
 #[derive(Debug)]
 pub(crate) struct BatchFiles {
@@ -55,9 +57,15 @@ impl BatchFiles {
     ) -> Result<RangeTree, DiskError> {
         let mut failed = RangeTree::new();
         let mut buffer = AlignedBuffer::default();
-        let run_blocks =
-            self.params.blocks_in(if access == Access::Uncached { UNCACHED_READ_BYTES } else { READ_BYTES });
         for batch in ids.batches() {
+            let is_long =
+                ids.within(batch.whole()).any(|range| self.offset(range.len()) >= STREAMED_BYTES_MIN);
+            let access = if is_long { Access::Uncached } else { access };
+            let run_blocks = self.params.blocks_in(if access == Access::Uncached {
+                UNCACHED_READ_BYTES
+            } else {
+                READ_BYTES
+            });
             self.reads.fetch_add(
                 ids.within(batch.whole()).map(|range| u64::from(range.len())).sum(),
                 Ordering::Relaxed,
@@ -220,6 +228,11 @@ impl BatchFiles {
             }
         }
         Ok(vanished)
+    }
+
+    /// Whether the block `id` can come right after `last` in a batch.
+    pub(crate) fn follows(&self, last: Record<'_>, id: BlockId) -> bool {
+        last.bytes().len() == self.params.block_bytes() && last.id().batch.block(last.id().index + 1) == id
     }
 
     /// Whether a block can have this id on this shard.

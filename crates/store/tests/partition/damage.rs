@@ -91,7 +91,7 @@ fn a_restore_takes_only_the_original_and_never_touches_a_good_or_deleted_block()
 #[test]
 fn records_may_come_in_any_order_and_twice_and_a_seal_can_be_confirmed() {
     let (_dir, partition) = filled();
-    let upload = Upload::begin(Arc::clone(&partition), batch(5)).unwrap();
+    let upload = begin(&partition, 5).unwrap();
     for indexes in [3..5, 0..2, 1..4] {
         upload.write(&records(&ids(5, indexes)), 0).unwrap();
     }
@@ -105,9 +105,27 @@ fn records_may_come_in_any_order_and_twice_and_a_seal_can_be_confirmed() {
 }
 
 #[test]
+fn an_upload_is_protected_whether_it_gets_a_table_at_once_late_or_never() {
+    let dir = tempfile::tempdir().unwrap();
+    let partition = open(surety_env::RealDisk, dir.path());
+    let never = Upload::begin(Arc::clone(&partition), batch(7), TableQuota::new(0)).unwrap();
+    let [at_once, late] = [5, 6].map(|number| begin(&partition, number).unwrap());
+    let uploads = [(5, at_once), (6, late), (7, never)];
+    uploads.iter().for_each(|(number, upload)| upload.write(&records(&ids(*number, 0..3)), 0).unwrap());
+    for (number, upload) in uploads {
+        upload.write(&records(&ids(number, 2..number.into())), 0).unwrap();
+        upload.seal(number.into()).unwrap();
+        let rotten = ids(number, 1..4);
+        rot(dir.path(), &rotten);
+        assert_eq!(partition.mend(&rotten, true).unwrap(), rotten);
+        assert_reads(&partition, &whole(number));
+    }
+}
+
+#[test]
 fn an_upload_must_be_new_and_whole() {
     let (dir, partition) = filled();
-    let begin = |number| Upload::begin(Arc::clone(&partition), batch(number));
+    let begin = |number| begin(&partition, number);
     assert!(matches!(begin(100), Err(StoreError::BatchTaken(_))));
     let open = begin(5).unwrap();
     assert!(matches!(begin(5), Err(StoreError::BatchTaken(_))));

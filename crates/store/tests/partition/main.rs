@@ -12,7 +12,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use surety_env::Disk;
 use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, ShardId, Tag, TenantId};
-use surety_store::{Partition, Shard, StoreError, Upload};
+use surety_store::{Partition, Shard, StoreError, TableQuota, Upload};
 
 const TENANT: TenantId = TenantId([7; 16]);
 const BLOCK_BYTES: u64 = 1024;
@@ -54,8 +54,12 @@ fn open(disk: impl Disk + 'static, root: &Path) -> Arc<Partition> {
     Arc::new(Shard::open(Arc::new(disk), &dir, ShardId(0)).unwrap().partition(TENANT, params()).unwrap())
 }
 
+fn begin(partition: &Arc<Partition>, number: u8) -> Result<Upload, StoreError> {
+    Upload::begin(Arc::clone(partition), batch(number), TableQuota::new(1))
+}
+
 fn put(partition: &Arc<Partition>, number: u8) -> Result<(), StoreError> {
-    let upload = Upload::begin(Arc::clone(partition), batch(number))?;
+    let upload = begin(partition, number)?;
     upload.write(&records(&whole(number)), 0)?;
     upload.seal(number.into())
 }
