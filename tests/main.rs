@@ -13,6 +13,7 @@ mod escrow;
 mod etcd_trouble;
 mod faults;
 mod gigabyte;
+mod groups;
 mod harness;
 mod home;
 mod import;

@@ -12,6 +12,7 @@ pub(crate) mod edit;
 mod emptied;
 pub(crate) mod excludes;
 mod folders;
+pub(crate) mod frame;
 pub(crate) mod get;
 pub(crate) mod list;
 mod merge;
@@ -30,6 +31,7 @@ mod selection;
 mod staging;
 pub(crate) mod status;
 pub(crate) mod survivors;
+pub(crate) mod unpack;
 mod walk;
 mod xattrs;
 

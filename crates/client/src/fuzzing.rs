@@ -31,7 +31,17 @@ pub fn commits() -> Vec<Vec<u8>> {
     let batch = BatchId::from_bytes([1; 20]);
     let name = ByteBuf::from(*b"a/b");
     let ops = [
-        IndexOp::Chunk(Hash([2; 32]), Location { batch, offset: 9, stored_bytes: 5, bytes: 7 }),
+        IndexOp::Chunk(Hash([2; 32]), Location { batch, offset: 9, stored_bytes: 5, bytes: 7, group: None }),
+        IndexOp::Chunk(
+            Hash([3; 32]),
+            Location {
+                batch,
+                offset: 14,
+                stored_bytes: 5,
+                bytes: 7,
+                group: Some(crate::index::op::Member { start: 2, group_bytes: 30 }),
+            },
+        ),
         IndexOp::Put(name.clone(), Entry::new(Content::File(Root::default(), Some([1, 2])))),
         IndexOp::BeginSnapshot(name.clone()),
         IndexOp::Snapshot(Box::default()),

@@ -3,7 +3,7 @@
 use surety_protocol::{Role, StoredHead};
 use surety_sketch::RangeTree;
 
-use super::reader::unpack;
+use super::unpack::unpack;
 use crate::error::Result;
 use crate::index::body::Address;
 use crate::index::reader::{Health, Index, Survey};
@@ -80,7 +80,7 @@ pub(super) fn affected(
             let is_whole = match others.next() {
                 Some(place) if places[0].author == place.author => true,
                 Some(place) => unpack(
-                    session,
+                    &session.keyring,
                     hash,
                     &place.location,
                     &session.store.fetch(&place.location.blocks(sizes).into())?,

@@ -9,11 +9,9 @@ use crate::blocks::CHUNK_BYTES_MAX;
 use crate::keys::cipher::Cipher;
 
 /// The search for a cut skips this much, so it looks at less than a third of the bytes.
-const CHUNK_BYTES_MIN: usize = 160 << 10;
+pub(super) const CHUNK_BYTES_MIN: usize = 160 << 10;
 /// From here on a cut is likelier. Chunks come to about 230 KiB.
 const CHUNK_BYTES_NORMAL: usize = 192 << 10;
-/// A shorter chunk is not sampled before it is compressed.
-const SAMPLED_BYTES_MIN: usize = 64 << 10;
 /// One read. What is left after its last cut is copied once more, so it is several chunks long.
 const READ_BYTES: u64 = 4 << 20;
 
@@ -65,33 +63,6 @@ impl<'a> Chunker<'a> {
     }
 }
 
-/// What is stored of a chunk: its zstd frame if that is shorter, or else the chunk itself.
-pub(crate) fn compress(compressor: &mut Option<zstd::bulk::Compressor<'static>>, chunk: Bytes) -> Bytes {
-    if looks_random(&chunk) {
-        return chunk;
-    }
-    if compressor.is_none() {
-        *compressor = zstd::bulk::Compressor::new(1).ok();
-    }
-    let frame = compressor.as_mut().and_then(|compressor| compressor.compress(&chunk).ok());
-    frame.filter(|frame| frame.len() < chunk.len()).map_or(chunk, Bytes::from)
-}
-
-/// Whether 32 runs of 64 bytes, spread over a chunk, have bytes as evenly mixed as noise does.
-/// 2,048 random bytes have 2048²/256 + 2040 = 18,424 equal pairs, give or take 180.
-fn looks_random(chunk: &[u8]) -> bool {
-    let mut counts = [0u32; 256];
-    if chunk.len() < SAMPLED_BYTES_MIN {
-        return false;
-    }
-    chunk
-        .chunks_exact(chunk.len() / 32)
-        .take(32)
-        .flat_map(|part| &part[..64])
-        .for_each(|byte| counts[usize::from(*byte)] += 1);
-    counts.iter().map(|count| count * count).sum::<u32>() < 19_200
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -115,6 +86,5 @@ mod tests {
         assert_eq!(cuts(1, 70_001), cuts(1, 1 << 30));
         assert_eq!(cuts(1, 1 << 20), cuts(1, 1 << 30));
         assert_ne!(cuts(1, 1 << 30), cuts(2, 1 << 30));
-        assert!(looks_random(&data[..1 << 18]) && !looks_random(&data[(6 << 20) - 200_000..][..1 << 18]));
     }
 }

@@ -1,7 +1,8 @@
 //! From files' chunks to batches and a listing.
 //!
 //! Workers name, look up and compress the chunks. Their results are taken in order: new chunks are
-//! laid end to end in batches, and each file's FlexList is built as its chunks go by.
+//! laid end to end in batches, and each file's FlexList is built as its chunks go by. Small chunks are
+//! first gathered into groups, which go to the workers once more.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::ops::Range;
@@ -18,8 +19,10 @@ use crate::blocks::presence::Presence;
 use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
 use crate::error::Result;
 use crate::files::change::{Change, Listed, Stamp};
-use crate::files::chunker::{Chunker, compress};
+use crate::files::chunker::{CHUNK_BYTES_MIN, Chunker};
+use crate::files::frame::{Compressor, Frame, Group};
 use crate::files::staging::Staging;
+use crate::heads::chain::Format;
 use crate::index::op::{Content, Entry, Location};
 use crate::index::reader::Index;
 use crate::platform::ordered::Ordered;
@@ -32,12 +35,22 @@ const BATCH_CHUNKS_MAX: usize = 100_000;
 /// A dry run knows this many chunks when it meets them again: 33 MiB.
 const REHEARSED_CHUNKS_MAX: usize = 900_000;
 
+/// A group ends once this much of the source has gone by. A restore goes through the source in the same
+/// order, so the groups that it needs at one time, of however many backups, fit its cache.
+const GROUP_SPAN_BYTES: u64 = 16 << 20;
+
+/// What is to be stored of a chunk.
+pub(crate) enum Stored {
+    Alone(Frame),
+    InGroup(Bytes),
+}
+
 /// A step of the input.
 pub(crate) enum Piece {
     /// The current file goes on with a chunk.
     Chunk(Bytes),
     /// A chunk that a worker has seen to: what is to be stored of it, unless the vault has it.
-    Named(Link, Option<Bytes>),
+    Named(Link, Option<Stored>),
     /// It goes on with a hole of this length.
     Hole(u64),
     /// It goes on with whole chunks of a stored file.
@@ -72,6 +85,11 @@ pub(crate) struct Packer<'a> {
     pub presence: Arc<Presence>,
     job: (Vec<Piece>, usize),
     jobs: Ordered<Session, Vec<Piece>>,
+    /// The group that is filling, and how much of the source has gone by since it began.
+    group: (Group, u64),
+    groups: Ordered<(), Vec<Frame>>,
+    /// The chunks of groups that are not written yet.
+    grouped: HashSet<Hash>,
     builder: Builder,
     uploader: Uploader<'a>,
     staging: Option<Staging<'a>>,
@@ -101,6 +119,9 @@ impl<'a> Packer<'a> {
             staging: None,
             jobs: Ordered::new(session, workers),
             job: (Vec::new(), 0),
+            group: Default::default(),
+            groups: Ordered::new(&(), workers),
+            grouped: HashSet::new(),
             builder: Builder::default(),
             recent: VecDeque::new(),
             own: RangeTree::new(),
@@ -146,6 +167,10 @@ impl<'a> Packer<'a> {
         while let Some(pieces) = self.jobs.pop()? {
             pieces.into_iter().try_for_each(|piece| self.take(piece))?;
         }
+        self.end_group()?;
+        while let Some(frames) = self.groups.pop()? {
+            frames.iter().try_for_each(|frame| self.write(frame))?;
+        }
         // A put that is sent again in one request is not worth a write to the cache.
         let is_small = self.own.range_count() <= 1 && self.change.stored_bytes < SEGMENT_BYTES;
         self.uploader.end_batch()?;
@@ -167,16 +192,18 @@ impl<'a> Packer<'a> {
         let presence = Arc::clone(&self.presence);
         let done = self.jobs.push(move |session| {
             let cipher = session.keyring.cipher()?;
-            let mut compressor = None;
+            let mut compressor = Compressor::default();
             let name = |piece: Piece| {
                 let Piece::Chunk(chunk) = piece else { return Ok(piece) };
                 let link = Link { hash: cipher.name(&chunk), bytes: chunk.len() as u64 };
-                Ok(Piece::Named(
-                    link,
-                    held_place(session, &index, &presence, &link.hash)?
-                        .is_none()
-                        .then(|| compress(&mut compressor, chunk)),
-                ))
+                let stored = match held_place(session, &index, &presence, &link.hash)? {
+                    Some(_) => None,
+                    None if chunk.len() < CHUNK_BYTES_MIN && index.format != Format::One => {
+                        Some(Stored::InGroup(chunk))
+                    }
+                    None => Some(Stored::Alone(compressor.single(link.hash, chunk))),
+                };
+                Ok(Piece::Named(link, stored))
             };
             pieces.into_iter().map(name).collect()
         })?;
@@ -189,9 +216,10 @@ impl<'a> Packer<'a> {
             Piece::Chunk(_) => unreachable!("a worker has named every chunk"),
             Piece::Named(link, stored) => {
                 match stored {
-                    Some(stored) => self.store(link, &stored)?,
+                    Some(stored) => self.store(link.hash, stored)?,
                     None => self.change.list(&Listed::ReliesOn(link.hash))?,
                 }
+                self.pass(link.bytes)?;
                 self.builder.push(link)?;
             }
             Piece::Hole(bytes) => self.builder.push(Link::hole(bytes))?,
@@ -205,51 +233,90 @@ impl<'a> Packer<'a> {
                 self.change.list(&Listed::Entry(name.into(), entry, stamp))?;
             }
             Piece::Discard => self.builder = Builder::default(),
-            Piece::Listed(listed) => self.change.list(&listed)?,
+            Piece::Listed(listed) => {
+                self.pass(if let Listed::Reused(_, entry) = &listed { entry.bytes() } else { 0 })?;
+                self.change.list(&listed)?
+            }
         }
         self.builder.take_pages().into_iter().try_for_each(|page| self.change.list(&Listed::Page(page)))
     }
 
-    fn store(&mut self, Link { hash, bytes }: Link, stored: &[u8]) -> Result<()> {
+    fn store(&mut self, hash: Hash, stored: Stored) -> Result<()> {
+        match stored {
+            _ if self.is_stored(hash)? => Ok(()),
+            Stored::Alone(frame) => self.write(&frame),
+            Stored::InGroup(chunk) => {
+                if !self.group.0.has_room_for(&chunk) {
+                    self.end_group()?;
+                }
+                self.grouped.insert(hash);
+                self.group.0.push(hash, &chunk);
+                Ok(())
+            }
+        }
+    }
+
+    /// Whether this put has come across the chunk before, or takes it from an earlier try.
+    fn is_stored(&mut self, hash: Hash) -> Result<bool> {
         if let Some(rehearsed) = &mut self.rehearsed {
             if rehearsed.len() >= REHEARSED_CHUNKS_MAX {
                 rehearsed.clear();
             }
-            self.change.stored_bytes += if rehearsed.insert(hash) { stored.len() as u64 } else { 0 };
-            return Ok(());
+            return Ok(!rehearsed.insert(hash));
         }
-        if self.recent.iter().any(|(_, chunks)| chunks.contains_key(&hash)) {
-            return Ok(());
+        if self.grouped.contains(&hash) || self.recent.iter().any(|(_, chunks)| chunks.contains_key(&hash)) {
+            return Ok(true);
         }
-        let sizes = self.session.keyring.sizes;
         self.change.heals |= self.presence.has_asked() && self.index.has_chunk(&hash)?;
         match self.staging.as_ref().map_or(Ok(None), |staging| staging.find(&hash))? {
-            Some((_, batch)) if self.own.covers(batch) => return Ok(()),
-            Some((location, batch)) if !self.presence.is_lost(location.blocks(sizes)) => {
+            Some((_, batch)) if self.own.covers(batch) => Ok(true),
+            Some((location, batch))
+                if !self.presence.is_lost(location.blocks(self.session.keyring.sizes)) =>
+            {
                 self.change.resumed.insert(batch);
-                return self.change.list(&Listed::Chunk(hash, location));
+                self.change.list(&Listed::Chunk(hash, location)).map(|()| true)
             }
-            _ => {}
+            _ => Ok(false),
         }
-        let is_crowded = self.recent.back().is_some_and(|(_, chunks)| chunks.len() >= BATCH_CHUNKS_MAX);
-        if stored.len() > self.uploader.room() || is_crowded {
+    }
+
+    /// Counts bytes of the source, stored or not.
+    fn pass(&mut self, bytes: u64) -> Result<()> {
+        self.group.1 = if self.group.0.is_empty() { 0 } else { self.group.1.saturating_add(bytes) };
+        if self.group.1 > GROUP_SPAN_BYTES { self.end_group() } else { Ok(()) }
+    }
+
+    fn end_group(&mut self) -> Result<()> {
+        let (group, _) = std::mem::take(&mut self.group);
+        if group.is_empty() {
+            return Ok(());
+        }
+        let done = self.groups.push(move |()| Ok(Compressor::default().group(group)))?;
+        done.iter().flatten().try_for_each(|frame| self.write(frame))
+    }
+
+    fn write(&mut self, frame: &Frame) -> Result<()> {
+        frame.chunks.iter().for_each(|(hash, _)| _ = self.grouped.remove(hash));
+        self.change.stored_bytes += frame.bytes.len() as u64;
+        if self.rehearsed.is_some() {
+            return Ok(());
+        }
+        if self.recent.back().is_some_and(|(_, chunks)| chunks.len() >= BATCH_CHUNKS_MAX) {
             self.uploader.end_batch()?;
         }
-        let (batch, offset) = self.uploader.position()?;
+        let chunks = frame.write(&mut self.uploader)?;
+        let Some(&(_, Location { batch, offset, stored_bytes, .. })) = chunks.first() else { return Ok(()) };
         if offset == 0 {
             self.own.insert(batch.whole());
             self.recent.push_back((batch, HashMap::new()));
         }
         if let Some(staging) = &self.staging
-            && (offset..offset + stored.len() as u32).contains(&(SEGMENT_BYTES as u32 / 2))
+            && (offset..offset + stored_bytes).contains(&(SEGMENT_BYTES as u32 / 2))
         {
             staging.note_open(batch)?;
         }
-        self.uploader.write(stored)?;
-        self.change.stored_bytes += stored.len() as u64;
-        let location = Location { batch, offset, stored_bytes: stored.len() as u32, bytes: bytes as u32 };
-        self.recent.back_mut().into_iter().for_each(|(_, chunks)| _ = chunks.insert(hash, location));
-        self.change.list(&Listed::Chunk(hash, location))
+        self.recent.back_mut().into_iter().for_each(|(_, known)| known.extend(chunks.iter().copied()));
+        chunks.into_iter().try_for_each(|(hash, location)| self.change.list(&Listed::Chunk(hash, location)))
     }
 
     /// Moves the places of chunks in sealed batches from memory to the cache.

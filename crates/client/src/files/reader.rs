@@ -1,19 +1,24 @@
 //! Fetching chunks, many at once, and handing them over in order. Each has matched its name.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use quick_cache::sync::Cache;
 use surety_flexlist::{Hash, Link, Root};
 use surety_sketch::RangeTree;
 use surety_text::NextStep;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use crate::blocks::fetch::Plain;
 use crate::blocks::upload::SEGMENT_BYTES;
 use crate::error::{ErrorKind, Result};
+use crate::files::unpack::{ByExpandedBytes, FrameId, cache_of_groups, expand, extract, unpack};
 use crate::index::op::Location;
 use crate::index::reader::Index;
-use crate::platform::check_cancelled;
 use crate::platform::ordered::Ordered;
+use crate::platform::{check_cancelled, wait};
 use crate::session::Session;
 
 const JOBS_IN_FLIGHT: usize = 6;
@@ -24,6 +29,15 @@ const JOB_BYTES: u64 = 4 << 20;
 const RESCUE_CHUNKS: usize = 16;
 
 type Purpose = (Hash, Option<Location>);
+/// What a group holds, if it could be had. The job that fetches it keeps it locked until then.
+type SharedGroup = Arc<Mutex<Option<Bytes>>>;
+
+/// How a job comes by a frame.
+enum Source {
+    /// It fetches the frame at this location. If that is a group, it passes it on to later jobs.
+    Fetched(Location, Option<OwnedMutexGuard<Option<Bytes>>>),
+    EarlierJob(SharedGroup),
+}
 
 /// Takes each tag, and its chunk if it has one that could be had.
 pub(crate) type Deliver<'a, T> = &'a mut dyn FnMut(T, Option<Bytes>) -> Result<()>;
@@ -34,7 +48,10 @@ pub(crate) struct Reader<'a, T> {
     index: &'a Index,
     items: Vec<(T, Option<Purpose>)>,
     blocks: RangeTree,
+    /// The frames that those items need.
+    frames: BTreeMap<FrameId, Source>,
     bytes: u64,
+    groups: Cache<FrameId, SharedGroup, ByExpandedBytes>,
     /// Blocks that the cluster cannot give now. It is asked once a chunk has a choice of places.
     avoided: Option<RangeTree>,
     jobs: Ordered<Session, Vec<(T, Option<Bytes>)>>,
@@ -63,7 +80,9 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
             index,
             items: Vec::new(),
             blocks: RangeTree::new(),
+            frames: BTreeMap::new(),
             bytes: 0,
+            groups: cache_of_groups(),
             avoided: None,
             jobs: Ordered::new(session, JOBS_IN_FLIGHT),
         }
@@ -71,12 +90,37 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
 
     pub(crate) fn push(&mut self, tag: T, chunk: Option<Hash>, deliver: Deliver<'_, T>) -> Result<()> {
         let location = chunk.map(|hash| self.locate(&hash)).transpose()?.flatten();
-        self.blocks.extend(location.map(|location| location.blocks(self.session.keyring.sizes)));
-        self.bytes += location.map_or(0, |location| u64::from(location.bytes));
-        self.items.push((tag, chunk.map(|hash| (hash, location))));
         let is_full = self.blocks.len() >= u64::from(self.session.keyring.params.blocks_in(SEGMENT_BYTES))
             || self.bytes >= JOB_BYTES;
-        if is_full || self.items.len() >= JOB_ITEMS { self.dispatch(deliver) } else { Ok(()) }
+        let is_new =
+            |frames: &BTreeMap<_, _>, location: &Location| !frames.contains_key(&FrameId::of(location));
+        // What adds nothing to a full job stays with it, so that jobs do not get tiny between many groups.
+        let adds_more =
+            location.map_or(self.bytes >= 2 * JOB_BYTES, |location| is_new(&self.frames, &location));
+        if (is_full && adds_more) || self.items.len() >= JOB_ITEMS {
+            self.dispatch(deliver)?;
+        }
+        if let Some(location) = location.filter(|location| is_new(&self.frames, location)) {
+            let source = self.source_of(location);
+            self.bytes += u64::from(location.expanded_bytes());
+            self.frames.insert(FrameId::of(&location), source);
+        }
+        self.items.push((tag, chunk.map(|hash| (hash, location))));
+        Ok(())
+    }
+
+    fn source_of(&mut self, location: Location) -> Source {
+        let frame = FrameId::of(&location);
+        if let Some(group) = self.groups.get(&frame) {
+            return Source::EarlierJob(group);
+        }
+        self.blocks.insert(location.blocks(self.session.keyring.sizes));
+        let guard = location.group.and_then(|_| {
+            let group = SharedGroup::default();
+            self.groups.insert(frame, Arc::clone(&group));
+            group.try_lock_owned().ok()
+        });
+        Source::Fetched(location, guard)
     }
 
     /// Counts bytes that the next tag holds itself, so that they do not pile up.
@@ -133,14 +177,18 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
     fn dispatch(&mut self, deliver: Deliver<'_, T>) -> Result<()> {
         let items = std::mem::take(&mut self.items);
         let blocks = std::mem::take(&mut self.blocks);
+        let frames = std::mem::take(&mut self.frames);
         let checkpoint = self.index.chain.checkpoint;
         self.bytes = 0;
         let done = self.jobs.push(move |session| {
-            let plain = session.store.fetch(&blocks)?;
+            let frames = expand_all(session, frames, session.store.fetch(&blocks)?)?;
             let mut chunks = Vec::new();
             let mut failed = Vec::new();
             for (tag, purpose) in items {
-                let chunk = purpose.and_then(|(hash, location)| unpack(session, &hash, &location?, &plain));
+                let chunk = purpose.and_then(|(hash, location)| {
+                    let location = location?;
+                    extract(&session.keyring, &hash, &location, frames.get(&FrameId::of(&location))?)
+                });
                 failed.extend(purpose.filter(|_| chunk.is_none()).map(|(hash, _)| (chunks.len(), hash)));
                 chunks.push((tag, chunk));
             }
@@ -158,20 +206,28 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
     }
 }
 
-/// The chunk at `location`, if its blocks are in `plain` and it is the one named `hash`.
-pub(crate) fn unpack(session: &Session, hash: &Hash, location: &Location, plain: &Plain) -> Option<Bytes> {
-    let mut skip = location.offset as usize % session.keyring.sizes.plain_bytes;
-    let mut wanted = location.stored_bytes as usize;
-    let mut stored = Vec::with_capacity(wanted);
-    for id in location.blocks(session.keyring.sizes).ids() {
-        let part = plain.get(&id)?.get(std::mem::take(&mut skip)..)?;
-        stored.extend_from_slice(&part[..wanted.min(part.len())]);
-        wanted -= wanted.min(part.len());
+/// Those of a job's frames that can be had. It waits for earlier jobs only once later ones need not wait for it.
+fn expand_all(
+    session: &Session,
+    sources: BTreeMap<FrameId, Source>,
+    plain: Plain,
+) -> Result<BTreeMap<FrameId, Bytes>> {
+    let mut frames = BTreeMap::new();
+    let mut awaited = Vec::new();
+    for (frame, source) in sources {
+        match source {
+            Source::Fetched(location, guard) => {
+                let expanded = expand(&session.keyring, &location, &plain);
+                guard.into_iter().for_each(|mut shared| shared.clone_from(&expanded));
+                frames.extend(expanded.map(|bytes| (frame, bytes)));
+            }
+            Source::EarlierJob(group) => awaited.push((frame, group)),
+        }
     }
-    if location.stored_bytes < location.bytes {
-        stored = zstd::bulk::decompress(&stored, location.bytes as usize).ok()?;
+    for (frame, group) in awaited {
+        frames.extend(wait(group.lock())?.clone().map(|bytes| (frame, bytes)));
     }
-    (session.keyring.cipher().ok()?.name(&stored) == *hash).then(|| stored.into())
+    Ok(frames)
 }
 
 /// Looks for chunks in all their places as of the newest head, and then in the sketch.
@@ -201,9 +257,9 @@ fn rescue(
         if mend {
             session.rescuer.fill_in(&ids, &mut plain)?;
         }
-        tries
-            .iter()
-            .for_each(|(at, location)| chunks[*at] = unpack(session, &wanted[*at].1, location, &plain));
+        tries.iter().for_each(|(at, location)| {
+            chunks[*at] = unpack(&session.keyring, &wanted[*at].1, location, &plain)
+        });
     }
     Ok(chunks)
 }

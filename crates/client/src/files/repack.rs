@@ -2,18 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use surety_disk::{Db, Rows};
+use bytes::Bytes;
+use surety_disk::{Db, Rows, Writer};
 use surety_flexlist::Hash;
 use surety_parity::Levels;
 use surety_sketch::{BatchId, RangeTree};
 
-use super::reader::unpack;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::blocks::upload::{Uploader, batch_blocks_min};
 use crate::error::Result;
-use crate::files::chunker::compress;
+use crate::files::frame::{Compressor, Group};
 use crate::files::reader::Reader;
+use crate::files::unpack::{FrameId, GroupCache, extract};
 use crate::index::op::{Author, IndexOp, Location, Place};
 use crate::index::reader::Index;
 use crate::index::spool::Spool;
@@ -23,6 +24,8 @@ use crate::session::Session;
 
 /// The scratch table of the places that are kept, in the order in which they are stored.
 const PLACES: &[u8] = b"l";
+/// The scratch table of the chunks that have a choice of places, in the order of the first.
+const CHOICES: &[u8] = b"o";
 /// Batches with less than this in use are merged.
 const TINY_BYTES: u64 = 1 << 20;
 
@@ -50,28 +53,35 @@ impl<'a> Packing<'a> {
         let mut needed = RangeTree::new();
         let mut used = BTreeMap::<BatchId, u64>::new();
         let mut pinned = BTreeSet::new();
+        let mut keep = |writer: &mut Writer<'_>, hash: Hash, places: &[Place]| {
+            for (place @ Place { location, .. }, count) in places.iter().zip(0u32..) {
+                let batch = location.batch;
+                needed.insert(location.blocks(sizes));
+                *used.entry(batch).or_default() += location.share();
+                pinned.extend((places.len() > 1 || location.touches(sizes, lost)).then_some(batch));
+                writer.put(&stored_order(PLACES, location, &hash, count), &(hash, place))?;
+            }
+            Ok::<_, crate::Error>(())
+        };
         scratch.write(|writer| {
             for row in marks.scan::<Hash>(CHUNKS) {
                 check_cancelled()?;
                 let hash = row?.1;
-                let places = choose(session, &hash, index.places(&hash)?, lost)?;
-                for (place @ Place { location, .. }, count) in places.iter().zip(0u32..) {
-                    let batch = location.batch;
-                    needed.insert(location.blocks(sizes));
-                    *used.entry(batch).or_default() += u64::from(location.stored_bytes);
-                    pinned.extend((places.len() > 1 || location.touches(sizes, lost)).then_some(batch));
-                    let key = [
-                        PLACES,
-                        &batch.to_bytes(),
-                        &location.offset.to_be_bytes(),
-                        &hash.0,
-                        &count.to_be_bytes(),
-                    ]
-                    .concat();
-                    writer.put(&key, &(hash, place))?;
+                match &index.places(&hash)?[..] {
+                    [first, _, ..] => writer.put(&stored_order(CHOICES, &first.location, &hash, 0), &hash)?,
+                    places => keep(writer, hash, places)?,
                 }
             }
             Ok::<_, crate::Error>(())
+        })?;
+        let choices = scratch.snapshot()?;
+        let groups = GroupCache::new();
+        scratch.write(|writer| {
+            choices.scan::<Hash>(CHOICES).try_for_each(|row| {
+                let hash = row?.1;
+                check_cancelled()?;
+                keep(writer, hash, &choose(session, &groups, &hash, index.places(&hash)?, lost)?)
+            })
         })?;
 
         let largest = largest_batch(session, &index.chain.levels, needed.len());
@@ -113,23 +123,15 @@ impl<'a> Packing<'a> {
         let mut live = self.staying();
         let rows = self.scratch.snapshot()?;
         let policy = session.store.policy(&self.index.chain.levels);
-        let mut uploader = Uploader::new(&session.store, leases, false, u64::MAX)?.guarded(policy).padded();
+        let uploader = Uploader::new(&session.store, leases, false, u64::MAX)?.guarded(policy).padded();
+        let mut mover = Mover { uploader, compressor: Compressor::default(), group: None };
         let mut reader = Reader::new(session, self.index);
-        let mut compressor = None;
-        let mut deliver = |(hash, place): (Hash, Place), chunk: Option<bytes::Bytes>| {
+        let mut deliver = |(hash, place): (Hash, Place), chunk: Option<Bytes>| {
             let Some(chunk) = chunk else {
                 live.insert(place.location.blocks(session.keyring.sizes));
                 return body.push(&IndexOp::KeptChunk(hash, place));
             };
-            let bytes = chunk.len() as u32;
-            let stored = compress(&mut compressor, chunk);
-            if stored.len() > uploader.room() {
-                uploader.end_batch()?;
-            }
-            let (batch, offset) = uploader.position()?;
-            uploader.write(&stored)?;
-            let location = Location { batch, offset, stored_bytes: stored.len() as u32, bytes };
-            body.push(&IndexOp::KeptChunk(hash, Place { location, author: Author::OWNER }))
+            mover.push(&place.location, hash, &chunk, body)
         };
         for row in rows.scan::<(Hash, Place)>(PLACES) {
             let (hash, place) = row?.1;
@@ -141,11 +143,49 @@ impl<'a> Packing<'a> {
         }
         reader.finish(&mut deliver)?;
 
-        let uploaded = uploader.finish()?;
+        mover.end_group(body)?;
+        let uploaded = mover.uploader.finish()?;
         let moved = uploaded.ids();
         session.challenger.require_uploaded(&moved, "the repacked blocks")?;
         Ok((live.union(&moved), uploaded.pending_parity))
     }
+}
+
+/// Stores chunks anew. Those that shared a frame go on sharing one, and no others.
+struct Mover<'a> {
+    uploader: Uploader<'a>,
+    compressor: Compressor,
+    /// The chunks so far of this old frame.
+    group: Option<(FrameId, Group)>,
+}
+
+impl Mover<'_> {
+    fn push(&mut self, old: &Location, hash: Hash, chunk: &[u8], body: &mut Spool<IndexOp>) -> Result<()> {
+        let frame = FrameId::of(old);
+        let may_join = |(known, group): &(FrameId, Group)| *known == frame && group.has_room_for(chunk);
+        if !(old.group.is_some() && self.group.as_ref().is_some_and(may_join)) {
+            self.end_group(body)?;
+        }
+        self.group.get_or_insert_with(|| (frame, Group::default())).1.push(hash, chunk);
+        Ok(())
+    }
+
+    fn end_group(&mut self, body: &mut Spool<IndexOp>) -> Result<()> {
+        let Some((_, group)) = self.group.take() else { return Ok(()) };
+        for frame in self.compressor.group(group) {
+            for (hash, location) in frame.write(&mut self.uploader)? {
+                body.push(&IndexOp::KeptChunk(hash, Place { location, author: Author::OWNER }))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A key of a scratch table that sorts as the chunks are stored.
+fn stored_order(table: &[u8], location: &Location, hash: &Hash, count: u32) -> Vec<u8> {
+    let offset = location.offset.to_be_bytes();
+    let start = (location.range().start as u32).to_be_bytes();
+    [table, &location.batch.to_bytes(), &offset, &start, &hash.0, &count.to_be_bytes()].concat()
 }
 
 /// The most blocks that one batch may have in a vault of `blocks`, so that parity replaces it at no extra cost.
@@ -158,16 +198,28 @@ pub(super) fn largest_batch(session: &Session, levels: &Levels, blocks: u64) -> 
 
 /// A place is given up only for one that has been read and has matched the chunk's name, or
 /// because an append key gave it and it has been read and has not matched.
-fn choose(session: &Session, hash: &Hash, places: Vec<Place>, lost: &RangeTree) -> Result<Vec<Place>> {
+fn choose(
+    session: &Session,
+    groups: &GroupCache,
+    hash: &Hash,
+    places: Vec<Place>,
+    lost: &RangeTree,
+) -> Result<Vec<Place>> {
     let mut kept = Vec::new();
     for place @ Place { location, author } in &places {
-        if places.len() > 1 && !location.touches(session.keyring.sizes, lost) {
-            let ids = RangeTree::from(location.blocks(session.keyring.sizes));
-            let plain = session.store.fetch(&ids)?;
-            if unpack(session, hash, location, &plain).is_some() {
+        if !location.touches(session.keyring.sizes, lost) {
+            let (expanded, is_read) = match groups.get(location) {
+                None => {
+                    let ids = RangeTree::from(location.blocks(session.keyring.sizes));
+                    let plain = session.store.fetch(&ids)?;
+                    (groups.expand(&session.keyring, location, &plain), plain.len() as u64 == ids.len())
+                }
+                cached => (cached, true),
+            };
+            if expanded.and_then(|expanded| extract(&session.keyring, hash, location, &expanded)).is_some() {
                 return Ok(vec![Place { location: *location, author: Author::OWNER }]);
             }
-            if *author != Author::OWNER && plain.len() as u64 == ids.len() {
+            if *author != Author::OWNER && is_read {
                 continue;
             }
         }

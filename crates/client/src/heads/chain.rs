@@ -20,7 +20,7 @@ pub(super) const ANCESTORS_MAX: usize = Head::ANCESTORS_MAX;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Format {
     One = 1,
-    /// Adds snapshots, special files, extended attributes and the names of owners.
+    /// Adds snapshots, special files, extended attributes, the names of owners and groups of chunks.
     Two = 2,
 }
 

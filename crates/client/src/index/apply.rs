@@ -164,7 +164,7 @@ mod tests {
     use surety_sketch::{BatchId, TenantId};
 
     use super::*;
-    use crate::index::op::{Content, Entry, Location};
+    use crate::index::op::{Content, Entry, Location, Member};
     use crate::platform::cache::OPTIONS;
 
     const SIZES: Sizes = Sizes { plain_bytes: 1000, back_bytes: 16 };
@@ -189,7 +189,7 @@ mod tests {
     fn chunk_in_block(index: u32) -> IndexOp {
         IndexOp::Chunk(
             Hash::default(),
-            Location { batch: batch(), offset: index * 1000, stored_bytes: 10, bytes: 10 },
+            Location { batch: batch(), offset: index * 1000, stored_bytes: 10, bytes: 10, group: None },
         )
     }
 
@@ -289,6 +289,21 @@ mod tests {
         cache.chain.live = batch().blocks(50..100).into();
         cache.apply(3, Role::Append, false, body([chunk_in_block(60)]));
         assert_eq!(cache.blocks_of_the_chunk(), [50, 60]);
+    }
+
+    #[test]
+    fn a_chunk_must_lie_within_a_group_of_a_bounded_size() {
+        let member = |start, group_bytes| {
+            let group = Some(Member { start, group_bytes });
+            IndexOp::Chunk(
+                Hash::default(),
+                Location { batch: batch(), offset: 0, stored_bytes: 20, bytes: 10, group },
+            )
+        };
+        assert!(member(90, 100).only_adds() && !member(90, 100).is_version_1());
+        for (start, group_bytes) in [(91, 100), (u32::MAX, 100), (0, 19), (0, u32::MAX)] {
+            assert!(!member(start, group_bytes).only_adds());
+        }
     }
 
     #[test]

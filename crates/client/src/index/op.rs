@@ -26,12 +26,44 @@ pub(crate) const DIGEST_PREFIX: &str = "digest.";
 pub(crate) struct Location {
     pub batch: BatchId,
     pub offset: u32,
-    /// Less than `bytes` if it is compressed.
+    /// Of the chunk, or else of its whole group. It is less than their length if they are compressed.
     pub stored_bytes: u32,
     pub bytes: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<Member>,
+}
+
+/// Where a chunk is among the small ones that were compressed with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Member {
+    pub start: u32,
+    pub group_bytes: u32,
 }
 
 impl Location {
+    /// The length of what is stored there, once it is decompressed.
+    pub(crate) fn expanded_bytes(&self) -> u32 {
+        self.group.map_or(self.bytes, |member| member.group_bytes)
+    }
+
+    /// The chunk's bytes among those.
+    pub(crate) fn range(&self) -> std::ops::Range<usize> {
+        let start = self.group.map_or(0, |member| member.start as usize);
+        start..start.saturating_add(self.bytes as usize)
+    }
+
+    /// The chunk's share of the stored bytes.
+    pub(crate) fn share(&self) -> u64 {
+        (u64::from(self.stored_bytes) * u64::from(self.bytes)).div_ceil(self.expanded_bytes().max(1).into())
+    }
+
+    fn is_possible(&self) -> bool {
+        (1..=self.expanded_bytes()).contains(&self.stored_bytes)
+            && self.expanded_bytes() as usize <= CHUNK_BYTES_MAX
+            && self.range().end <= self.expanded_bytes() as usize
+            && self.offset.checked_add(self.stored_bytes).is_some()
+    }
+
     pub(crate) fn blocks(&self, sizes: Sizes) -> BlockRange {
         let plain = sizes.plain_bytes as u32;
         self.batch.blocks(self.offset / plain..self.offset.saturating_add(self.stored_bytes).div_ceil(plain))
@@ -332,6 +364,7 @@ impl IndexOp {
     pub(crate) fn is_version_1(&self) -> bool {
         match self {
             Self::Put(_, entry) => entry.is_version_1(),
+            Self::Chunk(_, location) => location.group.is_none(),
             Self::BeginSnapshot(_) | Self::Snapshot(_) | Self::Forget(_) | Self::KeptSnapshot(_) => false,
             _ => true,
         }
@@ -340,11 +373,7 @@ impl IndexOp {
     /// Whether a key with the role `append` may say this in any commit. [`super::append::AppendRules`] has the rest.
     pub(crate) fn only_adds(&self) -> bool {
         match self {
-            Self::Chunk(_, location) => {
-                (1..=location.bytes).contains(&location.stored_bytes)
-                    && location.bytes as usize <= CHUNK_BYTES_MAX
-                    && location.offset.checked_add(location.stored_bytes).is_some()
-            }
+            Self::Chunk(_, location) => location.is_possible(),
             Self::Put(name, entry) => is_name(name) && entry.fits(),
             Self::Remove(name) => is_name(name) && is_hidden(name),
             Self::Note(_, name, _) => name.len() <= NAME_BYTES_MAX,

@@ -16,7 +16,9 @@ use surety_text::NextStep;
 
 use crate::blocks::fetch::Plain;
 use crate::error::{ErrorKind, Result};
-use crate::files::reader::{Reader, unpack};
+use crate::files::reader::Reader;
+use crate::files::unpack::{GroupCache, detach, extract};
+use crate::index::op::{Location, Place};
 use crate::index::reader::Index;
 use crate::session::Session;
 
@@ -41,6 +43,7 @@ pub(super) struct Chunks {
     windows: Windows,
     /// Each has matched its name.
     verified: Cache<Hash, Bytes, BySize>,
+    groups: GroupCache,
     ahead: TaskSet,
 }
 
@@ -70,6 +73,7 @@ impl Chunks {
             windows: Windows { session: session.clone(), blocks, cache: Arc::new(Cache::new(WINDOWS_MAX)) },
             // Few items are expected, so that it has one shard, which the largest chunk fits.
             verified: Cache::with_weighter(32, CHUNK_CACHE_BYTES, BySize),
+            groups: GroupCache::new(),
             ahead: TaskSet::default(),
         }
     }
@@ -104,11 +108,21 @@ impl Chunks {
     }
 
     fn take_from_windows(&self, index: &Index, hash: &Hash) -> Result<Option<Bytes>> {
+        let keyring = &self.windows.session.keyring;
+        let Some(Place { location, .. }) = index.places(hash)?.into_iter().next() else { return Ok(None) };
+        let expanded = match self.groups.get(&location) {
+            None => self.groups.expand(keyring, &location, &self.blocks_of(index, &location)?),
+            cached => cached,
+        };
+        let chunk = expanded.and_then(|expanded| extract(keyring, hash, &location, &expanded));
+        Ok(chunk.map(|chunk| detach(&location, chunk)))
+    }
+
+    fn blocks_of(&self, index: &Index, location: &Location) -> Result<Plain> {
         let Windows { session, blocks, .. } = &self.windows;
-        let Some(place) = index.places(hash)?.into_iter().next() else { return Ok(None) };
         let mut plain = Plain::new();
         let mut current: Option<(Window, Arc<Plain>)> = None;
-        for id in place.location.blocks(session.keyring.sizes).ids() {
+        for id in location.blocks(session.keyring.sizes).ids() {
             let window = (id.batch, id.index / blocks);
             if current.as_ref().is_none_or(|(known, _)| *known != window) {
                 self.fetch_ahead(index, window);
@@ -116,7 +130,7 @@ impl Chunks {
             }
             plain.extend(current.as_ref().and_then(|(_, blocks)| Some((id, blocks.get(&id)?.clone()))));
         }
-        Ok(unpack(session, hash, &place.location, &plain))
+        Ok(plain)
     }
 
     /// Only where the window before has been read too.
@@ -145,8 +159,8 @@ impl Chunks {
     fn rescue(&self, index: &Index, hash: Hash) -> Result<Option<Bytes>> {
         let session = self.windows.session.for_new_operation();
         let mut found = None;
-        let mut deliver = |(), chunk| {
-            found = chunk;
+        let mut deliver = |(), chunk: Option<Bytes>| {
+            found = chunk.map(|chunk| Bytes::copy_from_slice(&chunk));
             Ok(())
         };
         let mut reader = Reader::new(&session, index);
