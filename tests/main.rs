@@ -26,6 +26,7 @@ mod node_files;
 mod objects;
 mod offline;
 mod operator;
+mod page_cache;
 mod parity;
 mod prune;
 mod public;

@@ -8,6 +8,7 @@
 
 mod clock;
 mod disk;
+mod page_cache;
 mod random;
 #[cfg(feature = "simulation")]
 pub mod sim;
@@ -19,6 +20,7 @@ pub use disk::{
     Access, AlignedBuffer, At, DIRECT_ALIGNMENT, DRAFT_EXTENSION, Disk, DiskError, File, FileLock, RealDisk,
     WatchedDisk, Watcher, close, is_damage, is_device_failure, is_full, is_unwritable, sync_file_system,
 };
+pub use page_cache::CacheGuard;
 pub use random::{fill_fresh, fresh_bytes, fresh_u64, time_ordered_id};
 pub use task::{Runtime, Task, TaskError, TaskSet, cores, spawn, spawn_blocking, spawn_local};
 pub use wait::{WaitMutex, WaitMutexGuard, block_on, block_on_unless_cancelled, is_cancelled};

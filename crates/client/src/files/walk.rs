@@ -8,6 +8,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use rustix::fs::{AtFlags, FileType, Mode, Statx};
 use rustix::io::Errno;
+use surety_env::CacheGuard;
 use surety_flexlist::Root;
 
 use crate::error::{ErrorKind, Result};
@@ -250,6 +251,7 @@ impl<'a, 'b> Walk<'a, 'b> {
         let size = if stat.stx_size == 0 { UNSIZED_BYTES_MAX } else { stat.stx_size };
         let is_sparse = stat.stx_blocks.saturating_mul(512) < stat.stx_size;
         let mut chunker = Chunker::new(self.session.keyring.cipher()?);
+        let mut cache = CacheGuard::new(file, stat.stx_size);
         let mut offset = 0;
         while offset < size {
             let mut end = size;
@@ -273,6 +275,7 @@ impl<'a, 'b> Walk<'a, 'b> {
             while offset < end {
                 // An empty file costs one small read.
                 let limit = if stat.stx_size == 0 { (end - offset).min(4096 + offset) } else { end - offset };
+                cache.advance(offset);
                 match chunker.read(file, limit) {
                     Ok(0) => return self.packer.drain(&mut chunker, true).map(|()| Ok(offset)),
                     Ok(read) => {
