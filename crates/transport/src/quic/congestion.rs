@@ -3,6 +3,7 @@
 //! CUBIC takes every loss for congestion, so on a long link that drops one packet in 200 it crawls.
 //! Here a loss is passed over while few packets are lost and no queue has built up. A deep queue
 //! shows in the round trip and a shallow one in the share that is lost, and then CUBIC backs off.
+//! It does so only until its window is what the path has just carried without a queue, as TCP Westwood does.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -18,11 +19,18 @@ const MEMORY_BYTES: u64 = 1 << 20;
 /// What delayed acknowledgements and busy hosts add to a round trip without any queue.
 const JITTER: Duration = Duration::from_millis(2);
 
+/// What the path has carried is remembered for between one and two times this many round trips.
+const MEMORY_ROUNDS: u32 = 8;
+
 pub(crate) struct TolerantCubic;
 
 impl ControllerFactory for TolerantCubic {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        Box::new(Filtered { cubic: Arc::new(CubicConfig::default()).build(now, mtu), path: Path::default() })
+        Box::new(Filtered {
+            cubic: Arc::new(CubicConfig::default()).build(now, mtu),
+            path: Path::default(),
+            capacity: Capacity::new(now),
+        })
     }
 }
 
@@ -51,19 +59,56 @@ impl Path {
     }
 }
 
+/// The most bytes that were lately delivered in the time of the shortest round trip.
+#[derive(Clone, Copy)]
+struct Capacity {
+    /// When the current round began, and what it has delivered.
+    round: (Instant, u64),
+    rounds: u32,
+    /// In the rounds since `rounds` was last 0, and in those before.
+    most_bytes: [u64; 2],
+}
+
+impl Capacity {
+    fn new(now: Instant) -> Self {
+        Self { round: (now, 0), rounds: 0, most_bytes: [0; 2] }
+    }
+
+    /// A round ends when something that was sent after its start is delivered.
+    fn deliver(&mut self, now: Instant, sent: Instant, bytes: u64, shortest: Duration) {
+        self.round.1 += bytes;
+        if sent <= self.round.0 {
+            return;
+        }
+        let (start, delivered) = std::mem::replace(&mut self.round, (now, 0));
+        let share = shortest.div_duration_f64(now.saturating_duration_since(start)).min(1.0);
+        self.most_bytes[0] = self.most_bytes[0].max((delivered as f64 * share) as u64);
+        self.rounds = (self.rounds + 1) % MEMORY_ROUNDS;
+        if self.rounds == 0 {
+            self.most_bytes = [0, self.most_bytes[0]];
+        }
+    }
+
+    fn bytes(&self) -> u64 {
+        self.most_bytes[0].max(self.most_bytes[1])
+    }
+}
+
 struct Filtered {
     cubic: Box<dyn Controller>,
     path: Path,
+    capacity: Capacity,
 }
 
 impl Controller for Filtered {
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, app_limited: bool, rtt: &RttEstimator) {
         self.path.deliver(bytes, rtt.get(), rtt.min());
+        self.capacity.deliver(now, sent, bytes, rtt.min());
         self.cubic.on_ack(now, sent, bytes, app_limited, rtt);
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, is_persistent: bool, lost_bytes: u64) {
-        if self.path.lose(lost_bytes) || is_persistent {
+        if (self.path.lose(lost_bytes) && self.cubic.window() > self.capacity.bytes()) || is_persistent {
             self.cubic.on_congestion_event(now, sent, is_persistent, lost_bytes);
         }
     }
@@ -77,7 +122,7 @@ impl Controller for Filtered {
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {
-        Box::new(Self { cubic: self.cubic.clone_box(), path: self.path })
+        Box::new(Self { cubic: self.cubic.clone_box(), ..*self })
     }
 
     fn initial_window(&self) -> u64 {
@@ -103,6 +148,23 @@ mod tests {
             path.lose(1400)
         };
         (0..20_000 / one_lost_in).filter(is_reported).count()
+    }
+
+    #[test]
+    fn the_capacity_leaves_out_a_queue_and_follows_a_path_that_narrows() {
+        let mut now = Instant::now();
+        let mut capacity = Capacity::new(now);
+        // A packet of 1,000 bytes comes every `gap_ms`, and has spent as long in a queue as on its way.
+        let mut after = |packets: u32, gap_ms: u64| {
+            for _ in 0..packets {
+                now += Duration::from_millis(gap_ms);
+                capacity.deliver(now, now - Duration::from_millis(100), 1000, Duration::from_millis(50));
+            }
+            capacity.bytes()
+        };
+        assert!((49_000..=50_000).contains(&after(1000, 1)));
+        assert!((49_000..=50_000).contains(&after(50, 5)));
+        assert!((9_900..=10_000).contains(&after(400, 5)));
     }
 
     #[test]
