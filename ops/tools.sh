@@ -62,6 +62,20 @@ need_python() {
     python3 -m pip install --quiet --disable-pip-version-check "$@" >&2
 }
 
+# need_conda NAME PACKAGE...   Puts an environment with these packages from conda-forge first on the PATH.
+need_conda() {
+    local home=${CHECKOUT:-$PWD}/target/conda/$1
+    if [[ ! -d $home/bin ]]; then
+        if ! command -v micromamba >/dev/null; then
+            echo "Missing: micromamba, which installs ${*:2} from conda-forge. Install it and run this again." >&2
+            return 1
+        fi
+        echo "Installing: ${*:2}, in target/conda" >&2
+        micromamba create --yes --quiet --prefix "$home" --override-channels --channel conda-forge "${@:2}" >&2
+    fi
+    export PATH=$home/bin:$PATH
+}
+
 compose() {
     if docker compose version >/dev/null 2>&1; then docker compose "$@"; else docker-compose "$@"; fi
 }

@@ -10,6 +10,8 @@
 //! unreduced, as two overlapping halves, and each sum is reduced once, at the end of the proof.
 //! Nothing that they handle is secret.
 
+#[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+mod arm;
 mod portable;
 #[cfg(target_arch = "x86_64")]
 mod x86;
@@ -46,6 +48,8 @@ impl Kernel {
         let mut kernels = Vec::new();
         #[cfg(target_arch = "x86_64")]
         kernels.extend(x86::available());
+        #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+        kernels.extend(arm::available());
         kernels.push(Self::PORTABLE);
         kernels
     }
@@ -92,6 +96,7 @@ mod tests {
     #[test]
     fn every_kernel_matches_the_portable_one_and_polyvals_product() {
         assert_eq!(Kernel::best().name(), Kernel::available()[0].name());
+        println!("kernels: {:?}", Vec::from_iter(Kernel::available().into_iter().map(Kernel::name)));
         let mut rng = SmallRng::seed_from_u64(1);
         for length in (0..70).chain([1023, 4096]) {
             let mut terms: Vec<(u128, Vec<u8>)> =

@@ -24,6 +24,8 @@ impl XorKernel {
             x86::avx512(),
             #[cfg(target_arch = "x86_64")]
             x86::avx2(),
+            #[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+            Some(Self("neon", arm::xor)),
             Some(Self("portable", xor)),
         ];
         kernels.into_iter().flatten().collect()
@@ -68,6 +70,28 @@ mod x86 {
     kernel!(avx2, "avx2");
 }
 
+#[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+#[allow(unsafe_code)]
+mod arm {
+    use std::arch::aarch64::{uint8x16x4_t, veorq_u8, vld1q_u8_x4, vst1q_u8_x4};
+
+    /// Takes a cache line at a time, in four registers.
+    pub(super) fn xor(target: &mut [u8], source: &[u8]) {
+        let length = target.len().min(source.len());
+        let (targets, target_rest) = target[..length].as_chunks_mut::<64>();
+        let (sources, source_rest) = source[..length].as_chunks::<64>();
+        for (target, source) in targets.iter_mut().zip(sources) {
+            // SAFETY: this is compiled only for processors with NEON. Both are 64 bytes, and need no alignment.
+            unsafe {
+                let (a, b) = (vld1q_u8_x4(target.as_ptr()), vld1q_u8_x4(source.as_ptr()));
+                let sum = uint8x16x4_t(veorq_u8(a.0, b.0), veorq_u8(a.1, b.1), veorq_u8(a.2, b.2), veorq_u8(a.3, b.3));
+                vst1q_u8_x4(target.as_mut_ptr(), sum);
+            }
+        }
+        super::xor(target_rest, source_rest);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -75,6 +99,7 @@ mod tests {
     #[test]
     fn every_kernel_xors_as_far_as_both_reach_at_any_alignment() {
         let bytes: Vec<u8> = (0..2000u32).map(|n| (n * n / 7) as u8).collect();
+        println!("kernels: {:?}", Vec::from_iter(XorKernel::available().into_iter().map(XorKernel::name)));
         for kernel in XorKernel::available() {
             for length in 0..600 {
                 let old = &bytes[..500];
