@@ -134,6 +134,7 @@ impl Offline {
         }
 
         let welcome = Welcome {
+            commit_shard: None,
             name: String::new(),
             params: keys.params,
             used_bytes: 0,

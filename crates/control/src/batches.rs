@@ -48,6 +48,10 @@ pub(crate) fn gone<T>(batch: BatchId) -> Result<T> {
 }
 
 impl Tenant {
+    fn leaf_bytes(&self) -> u64 {
+        u64::from(self.params.beta()) * self.params.block_bytes() as u64
+    }
+
     /// How much more a batch may take. Upkeep needs room for a checkpoint and some repacking.
     fn room(&self, used_bytes: u64, upkeep: bool) -> u64 {
         let Some(quota) = self.quota_bytes else { return u64::MAX };
@@ -105,8 +109,59 @@ impl Batches {
         Ok(found.is_some_and(|batch| batch.expires.is_some()))
     }
 
-    /// Opens a batch and picks its shard. A tenant moves on to the next shard after each β blocks,
-    /// so that a small one pays for one IBLT only.
+    /// The shard for the next batch of a tenant that has `used_bytes`. It moves on to the next shard after
+    /// each β blocks, so that a small one pays for one IBLT only.
+    pub fn shard_for(&self, tenant: &Tenant, used_bytes: u64) -> ShardId {
+        let turn = u64::from(self.home_shard(tenant.id).0) + used_bytes / tenant.leaf_bytes();
+        ShardId((turn % u64::from(self.shards.max(1))) as u32)
+    }
+
+    /// Whether the tenant would come to `shard` without passing its quota. Each shard costs the node a table.
+    fn may_use(&self, tenant: &Tenant, shard: ShardId, used_bytes: u64) -> bool {
+        let turn =
+            shard.0.wrapping_add(self.shards).wrapping_sub(self.home_shard(tenant.id).0) % self.shards.max(1);
+        let most_bytes = tenant.room(0, true).max(used_bytes);
+        shard.0 < self.shards && u64::from(turn) <= most_bytes / tenant.leaf_bytes()
+    }
+
+    /// Opens batches whose shard and size are known, all or none. Those that `opener` has open with that size already stay as they are.
+    pub async fn register_all(
+        &self,
+        tenant: &Tenant,
+        batches: &[(BatchId, u64)],
+        opener: PublicKey,
+        upkeep: bool,
+        expires: u64,
+    ) -> Result<()> {
+        let used_key = row_of(tenant.id, "used");
+        let _locked = self.rows.lock_tenant(tenant.id).await;
+        let attempt = || async {
+            let (used, used_revision) = self.rows.read::<u64>(&used_key).await?;
+            let mut used = used.unwrap_or(0);
+            let mut txn = Txn::default();
+            for &(id, bytes) in batches {
+                let key = batch_key(tenant.id, id.uuid);
+                let bytes = bytes.max(BATCH_BYTES_MIN);
+                match self.rows.read::<Batch>(&key).await?.0 {
+                    Some(batch) if batch.is_open_for(id, opener) && batch.bytes >= bytes => continue,
+                    Some(_) => return gone(id),
+                    None if !self.may_use(tenant, id.shard, used) => return gone(id),
+                    None if tenant.room(used, upkeep) < bytes => return tenant.over_quota(),
+                    None => used = used.saturating_add(bytes),
+                }
+                txn = txn
+                    .expect(&key, 0)
+                    .put(&key, &Batch { id, opener, bytes, upkeep, expires: Some(expires) });
+            }
+            Ok(match txn.changes.is_empty() {
+                true => Attempt::Done(()),
+                false => Attempt::Commit(txn.expect(&used_key, used_revision).put(&used_key, &used), ()),
+            })
+        };
+        self.rows.compare_and_swap(attempt).await
+    }
+
+    /// Opens a batch and picks its shard.
     pub async fn register(
         &self,
         tenant: &Tenant,
@@ -115,10 +170,8 @@ impl Batches {
         upkeep: bool,
         expires: u64,
     ) -> Result<BatchId> {
-        let leaf_bytes = u64::from(tenant.params.beta()) * tenant.params.block_bytes() as u64;
         self.change(tenant.id, uuid, |row, used| {
-            let turn = u64::from(self.home_shard(tenant.id).0) + used / leaf_bytes;
-            let shard = ShardId((turn % u64::from(self.shards.max(1))) as u32);
+            let shard = self.shard_for(tenant, used);
             let id = BatchId { shard: row.as_ref().map_or(shard, |batch| batch.id.shard), uuid };
             match row {
                 Some(batch) if batch.is_open_for(id, opener) => {}

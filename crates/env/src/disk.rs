@@ -10,7 +10,7 @@ mod watched;
 
 use std::fmt::Debug;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub use direct::{AlignedBuffer, DIRECT_ALIGNMENT};
 pub use error::{At, DiskError, is_damage, is_device_failure, is_full, is_unwritable};
@@ -60,6 +60,15 @@ pub trait Disk: Debug + Send + Sync {
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// Makes the names in a folder durable.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Makes the files at `paths`, which `write` makes or changes, durable with their names. They are all in `dir`.
+    fn write_together(
+        &self,
+        dir: &Path,
+        paths: &[PathBuf],
+        write: &mut dyn FnMut(usize, &dyn File) -> io::Result<()>,
+    ) -> io::Result<()> {
+        write_one_by_one(self, dir, paths, write)
+    }
     /// The space left on the file system that holds `path`.
     fn free_bytes(&self, path: &Path) -> io::Result<u64>;
     /// The size of the file system that holds `path`.
@@ -74,6 +83,19 @@ pub trait Disk: Debug + Send + Sync {
     fn lock(&self, path: &Path) -> io::Result<FileLock>;
     /// Takes such a lock, or returns `None` if it is taken.
     fn try_lock(&self, path: &Path) -> io::Result<Option<FileLock>>;
+}
+
+fn write_one_by_one(
+    disk: &(impl Disk + ?Sized),
+    dir: &Path,
+    paths: &[PathBuf],
+    write: &mut dyn FnMut(usize, &dyn File) -> io::Result<()>,
+) -> io::Result<()> {
+    for (position, path) in paths.iter().enumerate() {
+        let file = disk.open(path, Access::Create)?;
+        write(position, &*file).and_then(|()| file.sync())?;
+    }
+    disk.sync_dir(dir)
 }
 
 /// An exclusive lock. It ends when it is dropped, or with its process.

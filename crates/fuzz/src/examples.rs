@@ -72,6 +72,7 @@ pub(crate) fn messages() -> Vec<Vec<u8>> {
             again: false,
         },
         Request::Write { batch: batch(1), seal: Some(3) },
+        Request::SealLazily { batch: batch(1), blocks: 3 },
         Request::Cells { ids: ids(), cells: params().all_cells(), from_blocks: false },
         Request::Admin(AdminRequest::AddTenant { name: "al".into(), params: params(), quota_bytes: Some(9) }),
         Request::Admin(AdminRequest::Inspect(tenant, Box::new(Request::Testify(Tip::default(), challenge)))),

@@ -17,8 +17,8 @@ use surety_flexlist::{Hash, ListError, Page, Pages, Proof, Root};
 use surety_parity::{Levels, Note, Stripes};
 use surety_protocol::{Reply, Request, SignedHead, decode, encode};
 use surety_sketch::hash::xxh3_128;
-use surety_sketch::{Iblt, Params, RangeTree, Record, Records};
-use surety_store::CellFile;
+use surety_sketch::{Iblt, Params, RangeTree, Record, Records, TenantId, VerifyLevel};
+use surety_store::{CellFile, Shard};
 
 /// One format.
 pub struct Parser {
@@ -31,10 +31,11 @@ pub struct Parser {
 }
 
 /// All of them.
-pub const PARSERS: [Parser; 16] = [
+pub const PARSERS: [Parser; 17] = [
     Parser { name: "messages", parse: message, examples: examples::messages },
     Parser { name: "ranges", parse: ranges, examples: || vec![examples::ids().to_bytes()] },
     Parser { name: "records", parse: records, examples: examples::records },
+    Parser { name: "batches", parse: batches, examples: examples::records },
     Parser { name: "tables", parse: table, examples: examples::tables },
     Parser {
         name: "commits",
@@ -86,7 +87,7 @@ fn message(bytes: &[u8]) -> Option<()> {
         head.check_root(&live).ok()
     };
     match (decode::<Request>(bytes), decode::<Reply>(bytes)) {
-        (Some(Request::Swap { head, .. }), _) => _ = check(&head),
+        (Some(Request::Swap { head, .. } | Request::Commit { head, .. }), _) => _ = check(&head),
         (Some(request), _) => assert!(decode::<Request>(&encode(&request)).is_some()),
         (_, reply) => assert!(decode::<Reply>(&encode(&reply?)).is_some()),
     }
@@ -101,13 +102,34 @@ fn ranges(bytes: &[u8]) -> Option<()> {
     Some(())
 }
 
-fn records(bytes: &[u8]) -> Option<()> {
-    let params = params();
+fn with_record_checksums(bytes: &[u8]) -> Vec<u8> {
     let mut bytes = bytes.to_vec();
-    Record::payload_at(&params, &bytes);
-    for (checksum, rest) in bytes.chunks_mut(params.block_bytes()).filter_map(<[u8]>::split_first_chunk_mut) {
+    for (checksum, rest) in bytes.chunks_mut(params().block_bytes()).filter_map(<[u8]>::split_first_chunk_mut)
+    {
         *checksum = xxh3_128(rest).to_le_bytes();
     }
+    bytes
+}
+
+/// What comes with a commit goes into a shard's log, and must be there when that is opened again.
+fn batches(bytes: &[u8]) -> Option<()> {
+    let bytes = with_record_checksums(bytes);
+    let shard = Record::parse(&params(), &bytes).ok()?.id().batch.shard;
+    let dir = tempfile::tempdir().ok()?;
+    Shard::create(&RealDisk, dir.path()).ok()?;
+    let open = || {
+        Shard::open(Arc::new(RealDisk), dir.path(), shard).ok()?.partition(TenantId([1; 16]), params()).ok()
+    };
+    open()?.append(&bytes, 0).ok()?;
+    let partition = open()?;
+    assert!(partition.read(&partition.holdings().0, VerifyLevel::Manifest).ok()?.0 == bytes);
+    Some(())
+}
+
+fn records(bytes: &[u8]) -> Option<()> {
+    let params = params();
+    Record::payload_at(&params, bytes);
+    let bytes = with_record_checksums(bytes);
     let mut table = Iblt::new(&params);
     for record in Records::new(&params, &bytes) {
         let record = record.ok()?;

@@ -65,7 +65,7 @@ pub(crate) enum Routed {
     /// From another node of the cluster, with that key.
     FromNode(PublicKey, PeerRequest),
     /// From an operator, a device or an invite. `layout` is as it was when the request came.
-    FromClient { key: PublicKey, holder: KeyHolder, layout: Arc<Layout>, request: Request },
+    FromClient { key: PublicKey, holder: Box<KeyHolder>, layout: Arc<Layout>, request: Request },
 }
 
 /// A reply, and the records that follow it.
@@ -153,7 +153,7 @@ impl Coordinator {
             Routed::FromNode(key, request) => {
                 async move { nodes::serve_peer(&coordinator, key, request, data, &progress).await }.boxed()
             }
-            Routed::FromClient { key, holder, layout, request } => match (holder, request) {
+            Routed::FromClient { key, holder, layout, request } => match (*holder, request) {
                 (KeyHolder::Device(tenant, role), request) => {
                     DeviceRequest { coordinator, layout, tenant, key, role, progress }
                         .handle(request, data)

@@ -33,6 +33,7 @@ pub struct RunningNode {
     address: SocketAddr,
     listener: Arc<dyn Listener>,
     drain_timeout: Duration,
+    shards: Shards,
     pub(crate) server: Arc<Server>,
     pub(crate) reloader: Reloader,
     pub(crate) tasks: TaskSet,
@@ -94,11 +95,12 @@ impl RunningNode {
             AuditorHandle::start(&tasks, &settings, &view, &control_store, &shards, &space, &replication);
         let reloader = Reloader { auditor: auditor.clone(), control_store: Arc::downgrade(&control_store) };
         let drain_timeout = settings.drain_timeout;
-        let services = Services { settings, view, peers, space, shards, replication, auditor };
+        let services =
+            Services { settings, view, peers, space, shards: shards.clone(), replication, auditor };
         start_jobs(&tasks, &services, heartbeat);
         let server = Arc::new(Server::new(CoordinatorHandle::start(&tasks, services), control_store));
         tasks.spawn(Arc::clone(&server).serve(Arc::clone(&listener)));
-        Ok(Self { address, listener, drain_timeout, server, reloader, tasks, lock })
+        Ok(Self { address, listener, drain_timeout, shards, server, reloader, tasks, lock })
     }
 
     /// Where it takes connections.
@@ -110,6 +112,9 @@ impl RunningNode {
     pub async fn drain(&self) {
         tracing::info!("stopping once the requests under way have ended");
         let drained = tokio::time::timeout(self.drain_timeout, self.server.drain()).await;
+        if let Ok(Err(error)) = tokio::time::timeout(self.drain_timeout, self.shards.settle()).await {
+            tracing::warn!(%error, "the next start will enter the newest blocks in the catalog");
+        }
         tracing::info!(drained = drained.is_ok(), "stopped");
         self.listener.close("the node is stopping");
         // This lets the connections send their last packets.

@@ -11,6 +11,7 @@ mod history;
 pub(crate) mod operations;
 mod partition_handle;
 mod queue;
+mod settling;
 mod workers;
 mod write;
 
@@ -29,6 +30,7 @@ use self::actor::ShardActor;
 use self::catalog::{AskTrouble, OnCatalog, ReplaceCatalog};
 pub(crate) use self::history::{RepairHistory, RepairSource};
 pub(crate) use self::partition_handle::PartitionHandle;
+use self::settling::ListUnsettled;
 use self::workers::Workers;
 pub(crate) use self::write::Write;
 use crate::actor::{ask, start};
@@ -88,6 +90,17 @@ impl Shards {
 
     pub(crate) fn partition(&self, id: PartitionId) -> Outcome<PartitionHandle> {
         Ok(PartitionHandle::new(self.actor(id.shard)?.clone(), id))
+    }
+
+    /// Leaves no blocks that only a log or a table in memory has.
+    pub(crate) async fn settle(&self) -> Outcome<()> {
+        let mut outcome = Ok(());
+        for actor in self.actors.iter() {
+            for id in ask(actor, ListUnsettled).await? {
+                outcome = self.partition(id)?.run(operations::Settle).await.and(outcome);
+            }
+        }
+        outcome
     }
 
     /// Why a shard needs [`Self::replace_catalog`], if it does.

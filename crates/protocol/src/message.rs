@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use surety_proof::manifest::Manifest;
 use surety_proof::public::{PublicProof, TagKey};
 use surety_proof::{Proof, PublicKey, Seed};
-use surety_sketch::{BatchId, Cell, CellSet, Params, RangeTree, Summary};
+use surety_sketch::{BatchId, Cell, CellSet, Params, RangeTree, ShardId, Summary};
 
 use crate::admin::{AdminReply, AdminRequest};
 use crate::peer::{NodeId, PeerReply, PeerRequest};
@@ -43,6 +43,14 @@ pub enum Request {
         /// An owner is publishing it again after a rollback, so its blocks may be missing.
         again: bool,
     },
+    /// As `Swap`, after storing the whole batches whose records follow. They are in order, and on
+    /// [`Welcome::commit_shard`]. Nothing else need be asked for them, and they cost one sync.
+    Commit {
+        /// The head.
+        head: SignedHead,
+        /// As for `OpenBatch`.
+        upkeep: bool,
+    },
     /// Registers a batch under a lease. Gives [`Reply::Opened`].
     OpenBatch {
         /// Fresh, and ordered by time.
@@ -57,6 +65,14 @@ pub enum Request {
         batch: BatchId,
         /// Then makes it durable, with this many blocks. All other writes must have been answered.
         seal: Option<u32>,
+    },
+    /// As a `Write` that seals, but the node may add the batch to its sketches a few seconds after it has
+    /// answered. Only for a node that gives a [`Welcome::commit_shard`].
+    SealLazily {
+        /// The batch.
+        batch: BatchId,
+        /// How many blocks it has.
+        blocks: u32,
     },
     /// Extends the leases of batches. Gives [`Reply::Renewed`].
     Renew(Vec<BatchId>),
@@ -117,6 +133,8 @@ impl Request {
             Self::Hello => "hello",
             Self::Heads(_) => "heads",
             Self::Swap { .. } => "swap",
+            Self::Commit { .. } => "commit",
+            Self::SealLazily { .. } => "seal_lazily",
             Self::OpenBatch { .. } => "open_batch",
             Self::Write { .. } => "write",
             Self::Renew(_) => "renew",
@@ -208,6 +226,9 @@ pub struct Welcome {
     pub lost: RangeTree,
     /// Blocks that only a replica which cannot be reached may have. A put does not rely on them.
     pub unreachable: RangeTree,
+    /// Where the batches of a [`Request::Commit`] go. `None` from a node that does not know that request.
+    #[serde(default)]
+    pub commit_shard: Option<ShardId>,
 }
 
 /// One key of a vault.

@@ -86,6 +86,14 @@ pub enum ReplicaOp {
         opener: (PublicKey, Role),
         /// Whether it may use the room that is kept for freeing space.
         upkeep: bool,
+        /// Whether a seal may be answered before the sketches have the batch.
+        #[serde(default)]
+        lazily: bool,
+    },
+    /// Stores the whole batches whose records follow, through the log.
+    Append {
+        /// As for `Write`.
+        upkeep: bool,
     },
     /// Keeps these drafts for a while longer.
     Touch(Vec<BatchId>),

@@ -84,7 +84,12 @@ mod arm {
             // SAFETY: this is compiled only for processors with NEON. Both are 64 bytes, and need no alignment.
             unsafe {
                 let (a, b) = (vld1q_u8_x4(target.as_ptr()), vld1q_u8_x4(source.as_ptr()));
-                let sum = uint8x16x4_t(veorq_u8(a.0, b.0), veorq_u8(a.1, b.1), veorq_u8(a.2, b.2), veorq_u8(a.3, b.3));
+                let sum = uint8x16x4_t(
+                    veorq_u8(a.0, b.0),
+                    veorq_u8(a.1, b.1),
+                    veorq_u8(a.2, b.2),
+                    veorq_u8(a.3, b.3),
+                );
                 vst1q_u8_x4(target.as_mut_ptr(), sum);
             }
         }

@@ -10,7 +10,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use parking_lot::{RwLock, RwLockReadGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_disk::sealed::Format;
@@ -93,6 +93,13 @@ impl Holdings {
         self.short.extend(row.short);
     }
 
+    fn hold(&mut self, arrival: &Arrival) {
+        if !self.deleted.contains(arrival.id) {
+            self.held.insert(arrival.id);
+            self.short.extend(arrival.is_short().then_some((arrival.id, arrival.short_bytes)));
+        }
+    }
+
     pub(crate) fn knows(&self, batch: BatchId) -> bool {
         [&self.held, &self.deleted].iter().any(|set| set.within(batch.whole()).next().is_some())
     }
@@ -131,17 +138,21 @@ impl Arrival {
     }
 }
 
-/// One tenant's part of the catalog, with its rows in memory. Memory changes only after the disk.
+/// One tenant's part of the catalog, with its rows in memory. Memory changes only after the disk, or the log.
 #[derive(Debug)]
 pub(crate) struct Catalog {
     db: Arc<Db>,
     tenant: TenantId,
     holdings: RwLock<Holdings>,
+    /// Records that are held by the word of the log alone.
+    unsaved: Mutex<Arc<Arrivals>>,
 }
+
+type Arrivals = BTreeMap<BlockId, Arrival>;
 
 impl Catalog {
     pub(crate) fn new(db: Arc<Db>, tenant: TenantId) -> Self {
-        Self { db, tenant, holdings: RwLock::default() }
+        Self { db, tenant, holdings: RwLock::default(), unsaved: Mutex::default() }
     }
 
     pub(crate) fn load(&self) -> Result<(), DiskError> {
@@ -150,7 +161,30 @@ impl Catalog {
             let (_, (batch, row)) = row?;
             holdings.set_batch(batch, row);
         }
+        self.unsaved.lock().values().for_each(|arrival| holdings.hold(arrival));
         *self.holdings.write() = holdings;
+        Ok(())
+    }
+
+    /// Enters records of the log, in memory only.
+    pub(crate) fn remember(&self, arrivals: impl IntoIterator<Item = Arrival>) {
+        for arrival in arrivals {
+            Arc::make_mut(&mut self.unsaved.lock()).insert(arrival.id, arrival);
+            self.holdings.write().hold(&arrival);
+        }
+    }
+
+    /// Those that [`Self::remember`] was given, and that have been neither saved nor deleted. They are in order.
+    pub(crate) fn unsaved(&self) -> Vec<Arrival> {
+        let unsaved = Arc::clone(&self.unsaved.lock());
+        let holdings = self.holdings();
+        unsaved.values().filter(|arrival| !holdings.deleted.contains(arrival.id)).copied().collect()
+    }
+
+    /// Enters those on the disk too. Their files must be durable.
+    pub(crate) fn save(&self) -> Result<(), DiskError> {
+        self.enter(&self.unsaved(), &RangeTree::new())?;
+        *self.unsaved.lock() = Arc::default();
         Ok(())
     }
 
@@ -179,18 +213,27 @@ impl Catalog {
     }
 
     pub(crate) fn manifests(&self) -> Result<Manifests, DiskError> {
-        Ok(Manifests { rows: self.db.snapshot()?, tenant: self.tenant, page: (Vec::new(), ByteBuf::new()) })
+        // In this order, a record that is being saved is in one of the two.
+        let unsaved = Arc::clone(&self.unsaved.lock());
+        Ok(Manifests {
+            unsaved,
+            rows: self.db.snapshot()?,
+            tenant: self.tenant,
+            page: (Vec::new(), ByteBuf::new()),
+        })
     }
 
     /// Enters records that are now intact on the disk, and `lost` ones that should be.
     pub(crate) fn enter(&self, arrivals: &[Arrival], lost: &RangeTree) -> Result<(), DiskError> {
         let ids = lost.union(&arrivals.iter().map(|arrival| arrival.id).collect());
+        let short = arrivals.iter().filter(|arrival| arrival.is_short());
+        let short = BTreeMap::from_iter(short.map(|arrival| (arrival.id, arrival.short_bytes)));
         self.amend(&ids, arrivals, |row, part| {
             row.held.add(part);
             row.lost.subtract(part);
             row.lost.add(&part.intersection(lost));
-            let short = arrivals.iter().filter(|arrival| arrival.is_short() && part.contains(arrival.id));
-            row.short.extend(short.map(|arrival| (arrival.id, arrival.short_bytes)));
+            row.short
+                .extend(part.batches().flat_map(|batch| short.range(batch.block(0)..=batch.block(u32::MAX))));
         })
     }
 
@@ -281,6 +324,7 @@ fn place_in_page(id: BlockId) -> std::ops::Range<usize> {
 
 /// Looks records up in their batches' manifests.
 pub(crate) struct Manifests {
+    unsaved: Arc<Arrivals>,
     rows: Snapshot,
     tenant: TenantId,
     page: (Vec<u8>, ByteBuf),
@@ -289,6 +333,9 @@ pub(crate) struct Manifests {
 impl Manifests {
     /// The hash of the record that was uploaded as `id`, or `None` if the manifest does not say.
     pub(crate) fn hash(&mut self, id: BlockId) -> Result<Option<RecordHash>, DiskError> {
+        if let Some(arrival) = self.unsaved.get(&id) {
+            return Ok(Some(arrival.hash));
+        }
         let key = page_key(self.tenant, id);
         if key != self.page.0 {
             let page = self.rows.get(&key)?.unwrap_or_default();

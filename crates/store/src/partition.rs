@@ -11,6 +11,7 @@ use surety_sketch::{
 
 use crate::blobs::BatchFiles;
 use crate::catalog::Catalog;
+use crate::settle::settle;
 use crate::trees::{Notes, TreeFiles, scan};
 use crate::{StoreError, TableQuota, Usage, recover};
 
@@ -51,11 +52,28 @@ impl Partition {
     pub(crate) fn open(files: BatchFiles, catalog: Catalog) -> Result<Self, StoreError> {
         let (uploading, locked, damage) = Default::default();
         let partition = Self { files, catalog, uploading, upload_table: TableQuota::new(1), locked, damage };
-        partition.exclusively(|_, _| Ok(()))?;
+        partition.locked(|_, _| Ok(()))?;
+        partition.try_to_settle();
         Ok(partition)
     }
 
+    /// Runs `work` under the lock, on a partition that is settled if its disk allows.
     pub(crate) fn exclusively<T>(
+        &self,
+        work: impl FnOnce(&mut IbltTree, &mut TreeFiles<'_>) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        self.try_to_settle();
+        self.locked(work)
+    }
+
+    /// Nothing is lost if it fails, and a disk that is full or read-only must still give and delete blocks.
+    pub(crate) fn try_to_settle(&self) {
+        if let Err(error) = self.settle() {
+            tracing::warn!(%error, "new blocks are not in the catalog or the sketches yet");
+        }
+    }
+
+    pub(crate) fn locked<T>(
         &self,
         work: impl FnOnce(&mut IbltTree, &mut TreeFiles<'_>) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
@@ -291,8 +309,9 @@ impl Partition {
     /// Takes one step of maintenance: finishing a deletion, repair, then rebuilding or reshaping one
     /// node. Returns the blocks that it mended, or `None` when there is nothing to do. Takes the lock.
     pub fn maintain(&self) -> Result<Option<RangeTree>, StoreError> {
-        self.exclusively(|tree, backing| {
+        self.locked(|tree, backing| {
             self.purge(tree, backing)?;
+            settle(tree, backing)?;
             let untried = std::mem::take(&mut backing.notes.untried).intersection(&backing.lost());
             if !untried.is_empty() {
                 self.note_worst_leaf(tree, &backing.lost());

@@ -1,8 +1,9 @@
 //! Bringing a partition's memory, catalog and files into agreement: at opening, and after a failure.
 
 use surety_env::{Access, At, DiskError};
-use surety_sketch::{BatchId, IbltTree, RangeTree, TreeNode};
+use surety_sketch::{BatchId, IbltTree, RangeTree, Record, TreeNode};
 
+use crate::batch_log::{self, BatchLog};
 use crate::catalog::Arrival;
 use crate::trees::TreeFiles;
 
@@ -10,6 +11,14 @@ use crate::trees::TreeFiles;
 pub(crate) fn load(files: &mut TreeFiles<'_>) -> Result<IbltTree, DiskError> {
     files.catalog.load()?;
     let names = files.files.names()?;
+    files.notes.deferred = None;
+    files.notes.log = BatchLog::find(files.files, &names);
+    if !files.notes.log.is_empty() {
+        let params = files.files.params;
+        let logged = batch_log::read(files.files)?;
+        let records = logged.values().filter_map(|bytes| Record::parse(&params, bytes).ok());
+        files.catalog.remember(records.map(|record| Arrival::of(&params, record)));
+    }
     let mut nodes = Vec::new();
     let mut covered = RangeTree::new();
     let ids: Vec<_> = names.iter().filter_map(|name| files.node_named(name)).collect();
@@ -39,8 +48,10 @@ pub(crate) fn load(files: &mut TreeFiles<'_>) -> Result<IbltTree, DiskError> {
         adopt(files, batch, &covered)?;
     }
     let holdings = files.catalog.holdings().clone();
-    let vanished =
-        files.files.vanished(&holdings.held.difference(&holdings.lost), |id| holdings.short_bytes(id))?;
+    // Settling writes the files of the log's blocks again.
+    let unsettled = RangeTree::from_iter(files.catalog.unsaved().iter().map(|arrival| arrival.id));
+    let expected = holdings.held.difference(&holdings.lost).difference(&unsettled);
+    let vanished = files.files.vanished(&expected, |id| holdings.short_bytes(id))?;
     match files.catalog.set_lost(&vanished, true) {
         Ok(found) if found.is_empty() => {}
         Ok(found) => {

@@ -14,6 +14,7 @@ use surety_sketch::{
     TenantId, TreeNode, TreeNodeId, VerifyLevel,
 };
 
+use crate::batch_log::{self, Logged};
 use crate::blobs::BatchFiles;
 use crate::catalog::OPTIONS;
 use crate::shard::{CATALOG_FILE, SHARDS_DIR, heads_prefix, metadata_key};
@@ -30,8 +31,11 @@ pub struct Salvage {
     disk: Arc<dyn Disk>,
     folders: Vec<PathBuf>,
     tenant: TenantId,
+    params: Params,
     /// For each shard of each folder.
     partitions: Vec<BatchFiles>,
+    /// From the partitions' logs. After a power cut, their files may not have them.
+    logged: Logged,
     mending: Mutex<Mending>,
 }
 
@@ -62,7 +66,22 @@ impl Salvage {
                 }
             }
         }
-        Ok(Self { disk, folders: folders.to_vec(), tenant, partitions, mending: Mutex::default() })
+        let mut logged = Logged::new();
+        for files in &partitions {
+            match batch_log::read(files) {
+                Err(error @ DiskError::Newer { .. }) => return Err(error),
+                read => logged.extend(read.unwrap_or_default()),
+            }
+        }
+        Ok(Self {
+            disk,
+            folders: folders.to_vec(),
+            tenant,
+            params,
+            partitions,
+            logged,
+            mending: Mutex::default(),
+        })
     }
 
     /// Shows `visit` every stored head, encoded, from every copy. Returns whether some copy had heads
@@ -109,9 +128,9 @@ impl Salvage {
         Ok(heads)
     }
 
-    /// Every block that a file has room for, or that a sketch covers.
+    /// Every block that a file has room for, or that a log has, or that a sketch covers.
     pub fn blocks(&self) -> RangeTree {
-        let mut blocks = RangeTree::new();
+        let mut blocks = RangeTree::from_iter(self.logged.keys().copied());
         for files in &self.partitions {
             for batch in files.names().unwrap_or_default().iter().filter_map(|name| files.batch_named(name)) {
                 blocks.insert(files.span(batch).unwrap_or(batch.blocks(0..0)));
@@ -154,6 +173,17 @@ impl Salvage {
                 }
                 ids.subtract(&found);
                 rest.subtract(&found);
+            }
+        }
+        for record in self
+            .logged
+            .iter()
+            .filter(|(id, _)| ids.contains(**id))
+            .flat_map(|(_, bytes)| Record::parse(&self.params, bytes))
+        {
+            if rest.contains(record.id()) {
+                visit(record);
+                rest.remove(record.id());
             }
         }
         rest

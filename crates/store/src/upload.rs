@@ -6,17 +6,29 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use surety_env::{Access, AlignedBuffer, At, DIRECT_ALIGNMENT, DRAFT_EXTENSION, File};
 use surety_sketch::{BatchId, IbltTree, RangeTree, Record, Records};
 
 use crate::catalog::Arrival;
+use crate::settle::defer;
 use crate::trees::{MemoryTable, Permit, TreeFiles};
 use crate::{Partition, StoreError, TableQuota};
 
 /// One read of the records that came before the upload had a table.
 const READ_BACK_BYTES: u64 = 2 << 20;
+
+/// When a sealed batch goes into its leaf. Adding a few MiB to one rewrites most of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sketching {
+    /// Before the seal is answered.
+    Now,
+    /// With other batches, by [`Partition::settle`].
+    Later,
+}
 
 /// An open batch. Its records may come in any order, and more than once. Dropping it throws the
 /// draft away.
@@ -29,6 +41,8 @@ pub struct Upload {
     file: RwLock<Option<Box<dyn File>>>,
     /// The records that have come. `None` once a write has failed.
     arrivals: Mutex<Option<BTreeMap<u32, Arrival>>>,
+    /// Whether the draft has its final name.
+    is_published: AtomicBool,
     quota: TableQuota,
     /// Of some of the records, and the partition's permission to fill it. `None` until one is free.
     table: Mutex<Option<(MemoryTable, Permit)>>,
@@ -53,17 +67,23 @@ impl Upload {
         drop(open);
         let file = RwLock::new(Some(file));
         let arrivals = Mutex::new(Some(BTreeMap::new()));
-        Ok(Self { partition, batch, draft, file, arrivals, quota, table: Mutex::default() })
+        Ok(Self {
+            partition,
+            batch,
+            draft,
+            file,
+            arrivals,
+            is_published: false.into(),
+            quota,
+            table: Mutex::default(),
+        })
     }
 
     /// Checks and writes a run of neighbouring records, unless that would leave the disk with
     /// less than `reserve_bytes` free.
     pub fn write(&self, bytes: &[u8], reserve_bytes: u64) -> Result<(), StoreError> {
         let files = &self.partition.files;
-        let free_bytes = files.disk.free_bytes(&files.dir).at("measure", &files.dir)?;
-        if free_bytes < reserve_bytes.saturating_add(bytes.len() as u64) {
-            return Err(StoreError::NoRoom);
-        }
+        files.require_room(reserve_bytes.saturating_add(bytes.len() as u64))?;
         let records = self.check_run(bytes)?;
         let run = Vec::from_iter(records.iter().map(|record| Arrival::of(&files.params, *record)));
         let Some(first) = run.first() else { return Ok(()) };
@@ -169,7 +189,7 @@ impl Upload {
 
     /// Makes the batch durable and protects it with a sketch, if exactly its first `blocks` blocks
     /// have come. Takes the partition's lock.
-    pub fn seal(&self, blocks: u32) -> Result<(), StoreError> {
+    pub fn seal(&self, blocks: u32, sketching: Sketching) -> Result<(), StoreError> {
         self.close()?;
         let arrivals = self.arrivals.lock().take().ok_or(StoreError::Incomplete(self.batch))?;
         let arrivals: Vec<Arrival> = arrivals.into_values().collect();
@@ -181,13 +201,18 @@ impl Upload {
             return Err(StoreError::Incomplete(self.batch));
         }
         let table = self.table.lock().take();
-        self.partition.exclusively(|tree, backing| {
+        if sketching == Sketching::Now {
+            self.partition.try_to_settle();
+        }
+        self.partition.locked(|tree, backing| {
             if backing.catalog.holdings().knows(self.batch) {
                 return Err(StoreError::BatchTaken(self.batch));
             }
             backing.files.disk.publish(&self.draft, &backing.files.path(self.batch))?;
+            self.is_published.store(true, Relaxed);
             backing.catalog.enter(&arrivals, &RangeTree::new())?;
-            match &table {
+            match table {
+                Some((table, _)) if sketching == Sketching::Later => Ok(defer(tree, backing, table)?),
                 Some((table, _)) => Ok(tree.insert_table(backing, &table.ids, &table.iblt)?),
                 None => protect(tree, backing, self.batch, blocks),
             }
@@ -232,7 +257,9 @@ impl Partition {
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        if let Err(error) = self.partition.files.disk.discard(&self.draft) {
+        if !self.is_published.load(Relaxed)
+            && let Err(error) = self.partition.files.disk.discard(&self.draft)
+        {
             tracing::warn!(%error, "an unfinished batch stays on the disk until the next start");
         }
         self.partition.uploading.lock().remove(&self.batch);

@@ -2,9 +2,9 @@
 
 use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::direct::DirectFile;
 use crate::{Access, Disk, File, FileLock};
@@ -22,6 +22,18 @@ fn open(path: &Path, access: Access) -> io::Result<fs::File> {
         .mode(0o600)
         .custom_flags(libc::O_NONBLOCK)
         .open(path)
+}
+
+/// Syncing a whole file system also waits for what other programs have written, so it is not worth it for fewer files.
+const SEPARATE_SYNCS_MAX: usize = 24;
+
+/// Whether [`sync_file_system`] is known to reach the device there, and to report a failed write.
+fn can_sync_whole(folder: &fs::File) -> bool {
+    let kernel = rustix::system::uname();
+    let version =
+        kernel.release().to_str().unwrap_or_default().split('.').map_while(|part| part.parse::<u32>().ok());
+    let known = [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC, libc::BTRFS_SUPER_MAGIC, libc::TMPFS_MAGIC];
+    version.ge([5, 8]) && rustix::fs::fstatfs(folder).is_ok_and(|stat| known.contains(&(stat.f_type as _)))
 }
 
 impl Disk for RealDisk {
@@ -53,6 +65,22 @@ impl Disk for RealDisk {
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         fs::File::open(dir)?.sync_all()
+    }
+
+    fn write_together(
+        &self,
+        dir: &Path,
+        paths: &[PathBuf],
+        write: &mut dyn FnMut(usize, &dyn File) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let folder = fs::File::open(dir)?;
+        if paths.len() <= SEPARATE_SYNCS_MAX || !can_sync_whole(&folder) {
+            return super::write_one_by_one(self, dir, paths, write);
+        }
+        for (position, path) in paths.iter().enumerate() {
+            write(position, &open(path, Access::Create)?)?;
+        }
+        sync_file_system(folder.as_fd())
     }
 
     fn free_bytes(&self, path: &Path) -> io::Result<u64> {

@@ -80,6 +80,15 @@ impl Disk for WatchedDisk {
         self.watcher.change(dir, 0, self.disk.sync_dir(dir))
     }
 
+    fn write_together(
+        &self,
+        dir: &Path,
+        paths: &[PathBuf],
+        write: &mut dyn FnMut(usize, &dyn File) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.watcher.change(dir, 0, self.disk.write_together(dir, paths, write))
+    }
+
     fn free_bytes(&self, path: &Path) -> io::Result<u64> {
         self.disk.free_bytes(path)
     }

@@ -9,13 +9,19 @@ use surety_text::NextStep;
 
 use super::device::DeviceRequest;
 use super::tags::check_tags;
+use super::upload::Attached;
 use crate::error::{Fault, Outcome, refuse};
 
 /// A swap is checked again whenever the layout has changed under it.
 const LAYOUT_TRIES_MAX: usize = 16;
 
 impl DeviceRequest {
-    pub(super) async fn commit(&self, signed: SignedHead, again: bool) -> Outcome<()> {
+    pub(super) async fn commit(
+        &self,
+        signed: SignedHead,
+        again: bool,
+        attached: Option<Attached>,
+    ) -> Outcome<()> {
         let tenant = &self.tenant;
         let Some(owner) = tenant.owner else { return refuse(Code::Denied, "the vault is not set up") };
         let head = signed.verify(&owner, tenant.id).map_err(|error| Code::Denied.because(error))?;
@@ -63,6 +69,15 @@ impl DeviceRequest {
                 return Err(refusal.into());
             }
             self.coordinator.wait_for_prune(tenant.id).await?;
+        }
+        // A head that no longer follows the newest has won or lost already, and the swap says which.
+        let may_win = async || Outcome::Ok(control.heads.tip(tenant.id).await? == head.previous);
+        if let Some(attached) = attached
+            && may_win().await?
+            && let Err(fault) = self.store_attached(attached).await
+            && may_win().await?
+        {
+            return Err(fault);
         }
         let outcome = self.try_swap(&head, &StoredHead { signed, received: unix_seconds() }, again).await;
         if head.checkpoint {

@@ -12,6 +12,7 @@ use surety_sketch::{RangeTree, Records, ShardId};
 use surety_store::StoreError;
 
 use super::nodes::{lacking, missing, scrub};
+use super::upload::Attached;
 use super::{CoordinatorHandle, Services};
 use crate::auditor::CellsRequest;
 use crate::error::{Outcome, refuse};
@@ -50,11 +51,15 @@ fn allows(role: Role, request: &Request) -> bool {
         Cells { .. } | Restore | Scrub => AUDITORS,
         OpenBatch { upkeep: false, .. }
         | Write { .. }
+        | SealLazily { .. }
+        | Commit { upkeep: false, .. }
         | Renew(_)
         | Missing(_)
         | Abandon(_)
         | Swap { again: false, .. } => &[Role::Owner, Role::Append],
-        OpenBatch { .. } | Swap { .. } | Sweep(_) | AddKey(_) | RevokeKey(_) | Keys => &[Role::Owner],
+        OpenBatch { .. } | Commit { .. } | Swap { .. } | Sweep(_) | AddKey(_) | RevokeKey(_) | Keys => {
+            &[Role::Owner]
+        }
         _ => &[],
     };
     roles.contains(&role)
@@ -81,6 +86,7 @@ impl DeviceRequest {
             request,
             Request::OpenBatch { upkeep: true, .. }
                 | Request::Swap { .. }
+                | Request::Commit { upkeep: true, .. }
                 | Request::Sweep(_)
                 | Request::AddKey(_)
                 | Request::RevokeKey(_)
@@ -107,10 +113,19 @@ impl DeviceRequest {
                 self.coordinator.mirror_on_majority(tenant).await.map(|()| Reply::Done)?
             }
             Request::OpenBatch { uuid, upkeep } => Reply::Opened(self.open_batch(uuid, upkeep).await?),
-            Request::Write { batch, seal } => self.write(batch, seal, data).await.map(|()| Reply::Done)?,
+            Request::Write { batch, seal } => {
+                self.write(batch, seal, false, data).await.map(|()| Reply::Done)?
+            }
+            Request::SealLazily { batch, blocks } => {
+                self.write(batch, Some(blocks), true, data).await.map(|()| Reply::Done)?
+            }
             Request::Renew(batches) => Reply::Renewed(self.renew(batches).await?),
             Request::Abandon(batches) => self.abandon(batches).await.map(|()| Reply::Done)?,
-            Request::Swap { head, again } => self.commit(head, again).await.map(|()| Reply::Done)?,
+            Request::Swap { head, again } => self.commit(head, again, None).await.map(|()| Reply::Done)?,
+            Request::Commit { head, upkeep } => self
+                .commit(head, false, Some(Attached { records: data, upkeep }))
+                .await
+                .map(|()| Reply::Done)?,
             Request::Sweep(tip) => Reply::Swept(self.sweep(tip).await?),
             Request::Challenge(challenge) => {
                 Reply::Answer(auditor.prove(tenant, challenge, None, &self.progress).await?)
@@ -157,6 +172,7 @@ impl DeviceRequest {
             time: unix_seconds(),
             lost,
             unreachable,
+            commit_shard: Some(self.coordinator.control().batches.shard_for(&self.tenant, used_bytes)),
         })
     }
 

@@ -7,7 +7,7 @@ use surety_control::Growth;
 use surety_env::unix_seconds;
 use surety_protocol::Code;
 use surety_protocol::peer::{PeerReply, ReplicaOp};
-use surety_sketch::{BatchId, Record};
+use surety_sketch::{BatchId, Record, Records};
 use surety_store::StoreError;
 
 use super::device::DeviceRequest;
@@ -16,7 +16,48 @@ use crate::error::{Outcome, refuse};
 /// Leases that one request can renew or give up.
 const BATCHES_MAX: usize = 4096;
 
+/// The batches that come with one head. They are registered in one transaction.
+const ATTACHED_BATCHES_MAX: usize = 32;
+
+/// Whole batches that come with the head that names them.
+pub(super) struct Attached {
+    pub records: Bytes,
+    pub upkeep: bool,
+}
+
 impl DeviceRequest {
+    /// Opens, writes and seals them all.
+    pub(super) async fn store_attached(&self, Attached { records, upkeep }: Attached) -> Outcome<()> {
+        let parsed: Vec<Record<'_>> = Records::new(&self.tenant.params, &records)
+            .collect::<Result<_, _>>()
+            .map_err(StoreError::from)?;
+        let batches = Vec::from_iter(parsed.chunk_by(|a, b| a.id().batch == b.id().batch));
+        let size = |batch: &[Record<'_>]| batch.iter().map(|record| record.bytes().len()).sum::<usize>();
+        let sizes = Vec::from_iter(batches.iter().map(|batch| (batch[0].id().batch, size(batch) as u64)));
+        let Some(shard) = sizes.first().map(|(id, _)| id.shard) else { return Ok(()) };
+        if sizes.len() > ATTACHED_BATCHES_MAX
+            || !sizes.is_sorted_by(|(a, _), (b, _)| a < b && b.shard == shard)
+        {
+            return refuse(Code::Invalid, "send at most 32 batches with a head, in order and for one shard");
+        }
+        let control = self.coordinator.control();
+        control.room.admit(self.tenant.id, if upkeep { Growth::Upkeep } else { Growth::Data }).await?;
+        control.batches.register_all(&self.tenant, &sizes, self.key, upkeep, self.lease_end()).await?;
+        let append = ReplicaOp::Append { upkeep };
+        let votes =
+            self.coordinator.broadcast(&self.layout, self.partition(shard), append, records.clone()).await?;
+        if votes.has_quorum() || !votes.has_refusal(Code::Invalid) {
+            return votes.require_quorum().map(drop);
+        }
+        // While a cluster is being upgraded, some replicas have no log.
+        let mut rest = records.clone();
+        for batch in batches {
+            self.write(batch[0].id().batch, Some(batch.len() as u32), false, rest.split_to(size(batch)))
+                .await?;
+        }
+        Ok(())
+    }
+
     pub(super) fn lease_end(&self) -> u64 {
         unix_seconds().saturating_add(self.coordinator.services.settings.upload_lease.as_secs())
     }
@@ -35,7 +76,13 @@ impl DeviceRequest {
             .await?)
     }
 
-    pub(super) async fn write(&self, id: BatchId, seal: Option<u32>, data: Bytes) -> Outcome<()> {
+    pub(super) async fn write(
+        &self,
+        id: BatchId,
+        seal: Option<u32>,
+        lazily: bool,
+        data: Bytes,
+    ) -> Outcome<()> {
         let control = self.coordinator.control();
         let tenant = &self.tenant;
         let batch = control.batches.require_open(tenant.id, id, self.key).await?;
@@ -50,7 +97,8 @@ impl DeviceRequest {
             let end = u64::from(first.index) * tenant.params.block_bytes() as u64 + data.len() as u64;
             control.batches.reserve(tenant, &batch, end, seal.is_none()).await?;
         }
-        let op = ReplicaOp::Write { batch: id, seal, opener: (self.key, self.role), upkeep: batch.upkeep };
+        let op =
+            ReplicaOp::Write { batch: id, seal, opener: (self.key, self.role), upkeep: batch.upkeep, lazily };
         let votes = self.coordinator.broadcast(&self.layout, self.partition(id.shard), op, data).await?;
         let (Some(blocks), Some((_, PeerReply::Sealed(bytes)))) = (seal, votes.replies.first()) else {
             return votes.require_quorum().map(drop);

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use surety_protocol::peer::{Effort, PartitionId, PeerReply, ReplicaOp};
 use surety_protocol::{Code, Role};
 use surety_sketch::{RangeTree, VerifyLevel};
-use surety_store::RestoreTrust;
+use surety_store::{RestoreTrust, Sketching};
 use surety_text::NextStep;
 
 use super::copier::Urgency;
@@ -15,7 +15,7 @@ use crate::data_folder::space::Space;
 use crate::error::{Outcome, refuse};
 use crate::membership::ClusterView;
 use crate::progress::Progress;
-use crate::shard::operations::{Delete, Exhibit, Read, Restore};
+use crate::shard::operations::{Append, Delete, Exhibit, Read, Restore};
 use crate::shard::{PartitionHandle, Shards, Write};
 
 #[derive(Clone)]
@@ -30,8 +30,8 @@ pub(crate) struct Replica {
 /// Whether a success counts towards a majority. The others only read, and are served even by a replica
 /// that is on its way out.
 fn counts_towards_quorum(op: &ReplicaOp) -> bool {
-    use ReplicaOp::{Clear, Confirm, Fetch, Mirror, Restore, Write};
-    matches!(op, Write { .. } | Confirm(_) | Fetch(..) | Clear { .. } | Restore(_) | Mirror)
+    use ReplicaOp::{Append, Clear, Confirm, Fetch, Mirror, Restore, Write};
+    matches!(op, Write { .. } | Append { .. } | Confirm(_) | Fetch(..) | Clear { .. } | Restore(_) | Mirror)
 }
 
 impl Replica {
@@ -52,14 +52,27 @@ impl Replica {
                 return refuse(Code::Unavailable, "the shard has just moved");
             }
         }
-        if matches!(op, ReplicaOp::Write { upkeep: true, .. } | ReplicaOp::Restore(_)) {
+        if matches!(
+            op,
+            ReplicaOp::Write { upkeep: true, .. }
+                | ReplicaOp::Append { upkeep: true }
+                | ReplicaOp::Restore(_)
+        ) {
             self.space.make_room().await?;
         }
         let reply = match op {
             ReplicaOp::Read(ids, effort) => return self.read(partition, ids, effort).await,
-            ReplicaOp::Write { batch, seal, opener, upkeep } => {
-                let write = Write { batch, records: data, seal, opener, is_upkeep: upkeep };
+            ReplicaOp::Write { batch, seal, opener, upkeep, lazily } => {
+                let sketching = if lazily { Sketching::Later } else { Sketching::Now };
+                let write = Write { batch, records: data, seal, sketching, opener, is_upkeep: upkeep };
                 partition.write(write).await?.map_or(PeerReply::Done, PeerReply::Sealed)
+            }
+            ReplicaOp::Append { upkeep } => {
+                if !upkeep {
+                    self.space.admit(data.len() as u64)?;
+                }
+                let reserve_bytes = self.space.reserve_bytes(&id.params, upkeep);
+                partition.run(Append { records: data, reserve_bytes }).await.map(|()| PeerReply::Done)?
             }
             ReplicaOp::Touch(batches) => partition.touch_drafts(batches).await.map(|()| PeerReply::Done)?,
             ReplicaOp::Confirm(ids) => confirm(partition, &ids).await?,

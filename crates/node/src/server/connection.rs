@@ -250,6 +250,6 @@ impl Client {
         // The layout's error comes first. A control plane that is lost or half restored knows no keys,
         // which is no reason to deny one.
         let (layout, _) = layout?;
-        Ok(Routed::FromClient { key: self.key, holder: holder?, layout, request })
+        Ok(Routed::FromClient { key: self.key, holder: Box::new(holder?), layout, request })
     }
 }

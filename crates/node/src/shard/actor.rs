@@ -42,6 +42,8 @@ pub(super) struct PartitionState {
     pub history: RepairHistory,
     /// The times of the first and the last change that the tree has not been reshaped for.
     pub changed_at: Option<(Instant, Instant)>,
+    /// The same for the writes that wait to be settled.
+    pub unsettled_at: Option<(Instant, Instant)>,
 }
 
 impl PartitionState {
@@ -78,7 +80,7 @@ pub(super) struct ShardActor {
     pub space: Arc<Space>,
     pub tasks: TaskSet,
     pub workers: Arc<Workers>,
-    address: Addr<Self>,
+    pub address: Addr<Self>,
 }
 
 /// A worker's result.
@@ -127,6 +129,7 @@ impl ShardActor {
             history: RepairHistory::default(),
             // Nothing says that the tree was at rest when the node stopped.
             changed_at: Some((Instant::now(), Instant::now())),
+            unsettled_at: None,
         })
     }
 

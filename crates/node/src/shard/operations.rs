@@ -35,12 +35,49 @@ pub(crate) enum Effect<'a> {
     None,
     /// The IBLT tree may need maintenance. These blocks, if any, were mended.
     Changed(Option<(&'a RangeTree, RepairSource)>),
+    /// Blocks were stored that the catalog and the tree do not have yet.
+    Unsettled,
     /// A step of maintenance has mended these blocks from the sketches, and more steps may be needed.
     MaintenanceStep(&'a RangeTree),
     /// The tree is in its final shape.
     MaintenanceDone,
     /// Maintenance should rest before it is tried again.
     MaintenanceFailed,
+}
+
+/// Stores whole batches through the log, unless that leaves the disk with less than `reserve_bytes`.
+pub(crate) struct Append {
+    pub records: Bytes,
+    pub reserve_bytes: u64,
+}
+
+impl Operation for Append {
+    type Output = ();
+    const MODE: Mode = Mode::Exclusive;
+
+    fn run(self, partition: &Partition) -> Result<Self::Output, StoreError> {
+        partition.append(&self.records, self.reserve_bytes)
+    }
+
+    fn effect(_: Option<&Self::Output>) -> Effect<'_> {
+        Effect::Unsettled
+    }
+}
+
+/// Brings the files, the catalog and the IBLT tree up to all that has been written.
+pub(crate) struct Settle;
+
+impl Operation for Settle {
+    type Output = ();
+    const MODE: Mode = Mode::Exclusive;
+
+    fn run(self, partition: &Partition) -> Result<Self::Output, StoreError> {
+        partition.settle()
+    }
+
+    fn effect(_: Option<&Self::Output>) -> Effect<'_> {
+        Effect::Changed(None)
+    }
 }
 
 /// Gives the intact records of `ids` end to end, and the blocks that are left out.

@@ -33,6 +33,10 @@ impl<O: Operation> Handler<Run<O>> for ShardActor {
             let state = actor.state(id);
             match O::effect(outcome.as_ref().ok()) {
                 Effect::None => {}
+                Effect::Unsettled => {
+                    state.note_change();
+                    actor.settle_later(id);
+                }
                 Effect::Changed(repair) => {
                     state.note_change();
                     repair.into_iter().for_each(|(mended, source)| state.record_repair(mended, source));

@@ -11,7 +11,7 @@ use surety_proof::PublicKey;
 use surety_protocol::peer::PartitionId;
 use surety_protocol::{Code, Role};
 use surety_sketch::BatchId;
-use surety_store::{Partition, StoreError, TableQuota, Upload};
+use surety_store::{Partition, Sketching, StoreError, TableQuota, Upload};
 
 use super::actor::ShardActor;
 use super::drafts::DraftFile;
@@ -26,6 +26,7 @@ pub(crate) struct Write {
     pub records: Bytes,
     /// Then makes the batch durable, with this many blocks.
     pub seal: Option<u32>,
+    pub sketching: Sketching,
     /// Whose draft it is.
     pub opener: (PublicKey, Role),
     /// Whether it may use the room that is kept for freeing space.
@@ -39,6 +40,12 @@ pub(super) struct WriteMessage {
     pub id: PartitionId,
     pub write: Write,
     pub responder: Responder<Option<u64>>,
+}
+
+struct Seal {
+    batch: BatchId,
+    blocks: u32,
+    sketching: Sketching,
 }
 
 enum Written {
@@ -82,7 +89,7 @@ impl Handler<WriteMessage> for ShardActor {
 
 impl ShardActor {
     fn write(&mut self, message: WriteMessage) {
-        let Write { batch, seal, opener: (opener, role), .. } = message.write;
+        let Write { batch, seal, sketching, opener: (opener, role), .. } = message.write;
         let drafts = &mut self.state(message.id).drafts;
         let Some(draft) = drafts.open(batch, opener, role) else {
             return message
@@ -106,7 +113,7 @@ impl ShardActor {
                 }
                 (Err(fault), None) => responder.send(Err(fault)),
                 (Ok((written, draft)), Some(blocks)) => {
-                    actor.seal(id, batch, blocks, written, draft, responder)
+                    actor.seal(id, Seal { batch, blocks, sketching }, written, draft, responder)
                 }
                 (Err(fault), Some(_)) => actor.end_seal(id, batch, Err(fault), responder),
             }
@@ -116,8 +123,7 @@ impl ShardActor {
     fn seal(
         &mut self,
         id: PartitionId,
-        batch: BatchId,
-        blocks: u32,
+        Seal { batch, blocks, sketching }: Seal,
         written: Written,
         draft: DraftFile,
         responder: Responder<Option<u64>>,
@@ -125,12 +131,15 @@ impl ShardActor {
         let work = move |partition: &Arc<Partition>| {
             draft.lock().take();
             match written {
-                Written::Draft(upload) => upload.seal(blocks)?,
+                Written::Draft(upload) => upload.seal(blocks, sketching)?,
                 Written::Repeated(records) => partition.confirm_seal(batch, blocks, &records)?,
             }
             Ok(Some(partition.bytes_of(&batch.whole().into())))
         };
         self.submit(id, Mode::Exclusive, responder, work, move |actor, sealed, responder| {
+            if sketching == Sketching::Later {
+                actor.settle_later(id);
+            }
             let state = actor.state(id);
             state.note_change();
             // The worker has taken its file, unless the seal never began.

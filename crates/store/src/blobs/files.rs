@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use surety_env::{Access, AlignedBuffer, At, Disk, DiskError, File, is_damage};
 use surety_sketch::{BatchId, BlockId, BlockRange, Params, RangeTree, Record, ShardId};
 
+use crate::StoreError;
+
 /// One read: large enough to hide the system call, small enough to stay in a core's cache.
 const READ_BYTES: u64 = 256 << 10;
 /// One read from the disk, where nothing reads ahead.
@@ -147,12 +149,50 @@ impl BatchFiles {
             self.disk.ensure_dir(&self.dir)?;
             let path = self.path(run[0].id().batch);
             let file = self.disk.open(&path, Access::Create).at("open", &path)?;
-            for record in run {
-                file.write_at(self.offset(record.id().index), record.bytes()).at("write", &path)?;
-            }
+            self.place(&*file, run).at("write", &path)?;
             file.sync().and_then(|()| self.disk.sync_dir(&self.dir)).at("sync", &path)?;
         }
         Ok(())
+    }
+
+    /// As [`Self::write`], for a caller that has the records durably elsewhere.
+    pub(crate) fn write_unsynced(&self, records: &[Record<'_>]) -> Result<(), DiskError> {
+        records.chunk_by(|a, b| a.id().batch == b.id().batch).try_for_each(|run| {
+            let path = self.path(run[0].id().batch);
+            self.disk.open(&path, Access::Create).and_then(|file| self.place(&*file, run)).at("write", &path)
+        })
+    }
+
+    /// Writes the sorted `records`, and makes the files of all `ids` durable with few syncs.
+    pub(crate) fn write_together(&self, ids: &RangeTree, records: &[Record<'_>]) -> Result<(), DiskError> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let batches = Vec::from_iter(ids.batches());
+        let paths = Vec::from_iter(batches.iter().map(|batch| self.path(*batch)));
+        let mut write = |position: usize, file: &dyn File| {
+            let start = records.partition_point(|record| record.id().batch < batches[position]);
+            let end = records.partition_point(|record| record.id().batch <= batches[position]);
+            self.place(file, &records[start..end])
+        };
+        self.disk.ensure_dir(&self.dir)?;
+        self.disk.write_together(&self.dir, &paths, &mut write).at("write in", &self.dir)
+    }
+
+    fn place(&self, file: &dyn File, records: &[Record<'_>]) -> std::io::Result<()> {
+        records.iter().try_for_each(|record| file.write_at(self.offset(record.id().index), record.bytes()))
+    }
+
+    /// Fails unless the disk has this much room.
+    pub(crate) fn require_room(&self, bytes: u64) -> Result<(), StoreError> {
+        let free_bytes = match self.disk.free_bytes(&self.dir).at("measure the space in", &self.dir) {
+            Err(error) if error.is_missing() => {
+                self.disk.ensure_dir(&self.dir)?;
+                self.disk.free_bytes(&self.dir).at("measure the space in", &self.dir)?
+            }
+            other => other?,
+        };
+        if free_bytes < bytes { Err(StoreError::NoRoom) } else { Ok(()) }
     }
 
     /// Frees the space of `ids`, and unlinks the files that then have nothing of `held`. Returns how many

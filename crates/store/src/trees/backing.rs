@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use surety_env::{Access, DiskError};
 use surety_sketch::{Backing, CellSet, Iblt, NodeKind, RangeTree, Record, TreeNode, TreeNodeId, VerifyLevel};
 
-use super::CellFile;
+use super::{CellFile, MemoryTable};
+use crate::batch_log::BatchLog;
 use crate::blobs::BatchFiles;
 use crate::catalog::{Arrival, Catalog};
 
@@ -38,6 +39,9 @@ pub(crate) struct Notes {
     pub untried: RangeTree,
     /// How many blocks have just gone on the lost list.
     pub found_blocks: u64,
+    pub log: BatchLog,
+    /// Of sealed batches that no leaf has yet.
+    pub deferred: Option<MemoryTable>,
 }
 
 pub(crate) struct TreeFiles<'a> {

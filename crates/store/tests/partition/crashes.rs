@@ -28,6 +28,15 @@ fn workload(partition: &Arc<Partition>, mut note: impl FnMut(&Promise)) -> Resul
         promise.deleted.add(&going);
         note(&promise);
     }
+    for numbers in [&[4, 5][..], &[6], &[7]] {
+        let batches = RangeTree::from_iter(numbers.iter().flat_map(|number| whole(*number).ranges().next()));
+        partition.append(&records(&batches), 0)?;
+        promise.kept.add(&batches);
+        note(&promise);
+        if numbers == [6] {
+            partition.settle()?;
+        }
+    }
     maintain(partition)
 }
 
@@ -73,11 +82,15 @@ fn a_failure_of_any_write_or_sync_is_reported_and_loses_nothing() {
         let dir = tempdir().unwrap();
         let disk = RecordingDisk::new(dir.path());
         let partition = open(disk.clone(), dir.path());
-        disk.fail_at(disk.steps() + step, if step % 2 == 0 { libc::ENOSPC } else { libc::EIO });
+        let failing = disk.steps() + step;
+        disk.fail_at(failing, if step % 2 == 0 { libc::ENOSPC } else { libc::EIO });
         let mut promise = Promise::default();
         if workload(&partition, |now| promise = now.clone()).is_ok() {
             assert!(step > 500, "a failure at step {step} went unreported");
-            return;
+            // Emptying the log has a second way.
+            if disk.steps() <= failing {
+                return;
+            }
         }
         println!("failure at step {step}");
         put(&partition, 9).unwrap();

@@ -97,7 +97,7 @@ fn records_may_come_in_any_order_and_twice_and_a_seal_can_be_confirmed() {
     }
     let other = record_with(batch(5).block(1), 1);
     assert!(matches!(upload.write(&other, 0), Err(StoreError::NotOriginal(_))));
-    upload.seal(5).unwrap();
+    upload.seal(5, Sketching::Now).unwrap();
     assert_reads(&partition, &whole(5));
     partition.confirm_seal(batch(5), 5, &records(&ids(5, 3..5))).unwrap();
     assert!(partition.confirm_seal(batch(5), 5, &other).is_err());
@@ -114,7 +114,7 @@ fn an_upload_is_protected_whether_it_gets_a_table_at_once_late_or_never() {
     uploads.iter().for_each(|(number, upload)| upload.write(&records(&ids(*number, 0..3)), 0).unwrap());
     for (number, upload) in uploads {
         upload.write(&records(&ids(number, 2..number.into())), 0).unwrap();
-        upload.seal(number.into()).unwrap();
+        upload.seal(number.into(), Sketching::Now).unwrap();
         let rotten = ids(number, 1..4);
         rot(dir.path(), &rotten);
         assert_eq!(partition.mend(&rotten, true).unwrap(), rotten);
@@ -134,7 +134,7 @@ fn an_upload_must_be_new_and_whole() {
     assert!(matches!(open.write(&records(&ids(5, 0..2))[..2000], 0), Err(StoreError::BadRecord(_))));
     assert!(open.write(&records(&whole(5)), u64::MAX).unwrap_err().is_full());
     open.write(&records(&ids(5, 1..5)), 0).unwrap();
-    assert!(matches!(open.seal(5), Err(StoreError::Incomplete(_))));
+    assert!(matches!(open.seal(5, Sketching::Now), Err(StoreError::Incomplete(_))));
     drop(open);
     assert_eq!(
         fs::read_dir(dir.path().join(format!("shard/{TENANT}"))).unwrap().count(),

@@ -2,6 +2,7 @@
 
 mod crashes;
 mod damage;
+mod log;
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -12,7 +13,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use surety_env::Disk;
 use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, ShardId, Tag, TenantId};
-use surety_store::{Partition, Shard, StoreError, TableQuota, Upload};
+use surety_store::{Partition, Shard, Sketching, StoreError, TableQuota, Upload};
 
 const TENANT: TenantId = TenantId([7; 16]);
 const BLOCK_BYTES: u64 = 1024;
@@ -61,7 +62,7 @@ fn begin(partition: &Arc<Partition>, number: u8) -> Result<Upload, StoreError> {
 fn put(partition: &Arc<Partition>, number: u8) -> Result<(), StoreError> {
     let upload = begin(partition, number)?;
     upload.write(&records(&whole(number)), 0)?;
-    upload.seal(number.into())
+    upload.seal(number.into(), Sketching::Now)
 }
 
 fn maintain(partition: &Partition) -> Result<(), StoreError> {
