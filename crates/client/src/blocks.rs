@@ -8,6 +8,7 @@ pub(crate) mod deeds;
 pub(crate) mod encode;
 pub(crate) mod fetch;
 pub(crate) mod lease;
+pub(crate) mod outbox;
 pub(crate) mod padding;
 pub(crate) mod presence;
 pub(crate) mod stash;

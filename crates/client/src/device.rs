@@ -7,6 +7,7 @@ use surety_env::spawn_blocking;
 use tokio::sync::Semaphore;
 
 use crate::error::{Result, interrupted};
+use crate::heads::publish::warn_behind;
 use crate::keys::keyring::Keyring;
 use crate::keys::kit::Keys;
 use crate::offline::Offline;
@@ -79,8 +80,18 @@ impl Device {
         .await?
     }
 
+    /// Writes to the home what lazy commits have left in memory.
+    pub(crate) async fn settle(&self) {
+        let save =
+            |session: &Session| session.sketches.save().and(session.heads.cache.db().write(|_| Ok(())));
+        if self.session.sketches.unsaved.lock().is_some() {
+            self.run(save).await.unwrap_or_else(|error| warn_behind("the newest commits are", &error));
+        }
+    }
+
     /// Waits for operations to end, also for dropped ones to clean up, and hangs up.
     pub(crate) async fn close(&self) {
+        self.settle().await;
         let _all = self.operations.acquire_many(OPERATIONS_MAX).await;
         self.session.remote.close().await;
     }

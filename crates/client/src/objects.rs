@@ -3,6 +3,7 @@
 pub(crate) mod data;
 mod group;
 mod queue;
+mod settling;
 pub(crate) mod transaction;
 pub(crate) mod view;
 
@@ -23,6 +24,7 @@ use crate::error::{Error, ErrorKind, Result, interrupted};
 use crate::files::reader::stream;
 use crate::index::reader::Index;
 use crate::objects::queue::Queue;
+use crate::objects::settling::Settling;
 use crate::platform::{pipe, wait};
 use crate::{Data, Object, Transaction, View};
 
@@ -40,12 +42,20 @@ pub(crate) struct Shared {
     closing: parking_lot::Mutex<CancellationToken>,
     /// One for each transaction that waits.
     waiters: TaskSet,
+    settling: Settling,
 }
 
 impl Shared {
     pub(crate) fn new() -> Self {
-        let (queue, latest, closing) = Default::default();
-        Self { queue, latest, streams: Semaphore::new(STREAMS_MAX), closing, waiters: TaskSet::default() }
+        let (queue, latest, closing, settling) = Default::default();
+        Self {
+            queue,
+            latest,
+            streams: Semaphore::new(STREAMS_MAX),
+            closing,
+            waiters: TaskSet::default(),
+            settling,
+        }
     }
 
     pub(crate) fn end_streams(&self) {
@@ -143,6 +153,9 @@ impl Objects {
     /// again whenever something else commits first, and must do nothing but read and write its
     /// transaction. Transactions that wait at the same time share one commit.
     ///
+    /// The commit is durable in the cluster when this returns. The home's sketch follows within a few seconds,
+    /// or at [`crate::Vault::close`]; if the program ends before that, the next full audit brings it up to date.
+    ///
     /// One whose future is dropped may still be committed.
     pub async fn transact<T: Send + 'static, E: From<Error> + Send + 'static>(
         &self,
@@ -156,8 +169,9 @@ impl Objects {
                     biased;
                     returned = &mut returned => return returned.map_err(|_| interrupted()),
                     _turn = shared.queue.turn.lock() => {
-                        let shared = Arc::clone(&shared);
-                        device.run(move |session| commit_waiting(session, &shared.queue)).await?;
+                        let committing = Arc::clone(&shared);
+                        device.run(move |session| commit_waiting(session, &committing.queue)).await?;
+                        shared.settling.note_commit(&device);
                     }
                 }
             }

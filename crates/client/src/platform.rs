@@ -6,6 +6,8 @@ pub(crate) mod ordered;
 pub(crate) mod pipe;
 pub(crate) mod tables;
 
+use surety_disk::{Db, Writer};
+
 use crate::error::{Result, interrupted};
 
 /// Fails if the calling operation's future has been dropped. Loops that do not wait for the cluster call it.
@@ -16,4 +18,19 @@ pub(crate) fn check_cancelled() -> Result<()> {
 /// Blocks until `future` is ready, or the calling operation's future has been dropped.
 pub(crate) fn wait<T>(future: impl Future<Output = T>) -> Result<T> {
     surety_env::block_on_unless_cancelled(future).ok_or_else(interrupted)
+}
+
+/// When what can be rebuilt follows a commit: the home's cache and sketch, and the node's sketches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pace {
+    /// Before the commit is reported.
+    Eager,
+    /// Within a few seconds, for many commits at once.
+    Lazy,
+}
+
+impl Pace {
+    pub(crate) fn write<T>(self, db: &Db, change: impl FnOnce(&mut Writer<'_>) -> Result<T>) -> Result<T> {
+        if self == Self::Lazy { db.write_lazily(change) } else { db.write(change) }
+    }
 }

@@ -13,6 +13,7 @@ use crate::device::Device;
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::heads::chain::Chain;
 use crate::heads::publish::warn_behind;
+use crate::platform::Pace;
 use crate::repair::challenge::Findings;
 use crate::repair::merge::{Merger, Renew};
 use crate::session::Session;
@@ -141,7 +142,7 @@ fn put_blocks(session: &Session, data: &[u8]) -> Result<Vec<BlockId>> {
     // The caller must learn the ids: without them the blocks could never be deleted.
     if let Err(error) = session
         .sketches
-        .add_to_sketch(&ids, &uploaded.table)
+        .add_to_sketch(&ids, uploaded.table, Pace::Eager)
         .and_then(|()| session.repairer.sweep_after_merge(&before, &after.live))
     {
         warn_behind("the blocks are", &error);

@@ -72,6 +72,7 @@ impl Session {
             home: home.clone(),
             remote: remote.clone(),
             heads: heads.clone(),
+            unsaved: Arc::default(),
         };
         let rescuer = Rescuer {
             keyring: keyring.clone(),

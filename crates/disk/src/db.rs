@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use redb::{Database, ReadableDatabase, TableDefinition};
+use redb::{Database, Durability, ReadableDatabase, TableDefinition};
 use surety_env::{Access, At, Disk, DiskError, File};
 
 use self::backend::{Backend, Openings};
@@ -363,24 +363,44 @@ impl Db {
         &self,
         change: impl FnOnce(&mut Writer<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
+        self.transact(Durability::Immediate, change)
+    }
+
+    /// As [`Self::write`], without a sync. A crash undoes it, whole, unless a later [`Self::write`] has ended.
+    pub fn write_lazily<T, E: From<DiskError>>(
+        &self,
+        change: impl FnOnce(&mut Writer<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.transact(Durability::None, change)
+    }
+
+    fn transact<T, E: From<DiskError>>(
+        &self,
+        durability: Durability,
+        change: impl FnOnce(&mut Writer<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
         let database = self.writable_database()?;
         let origin = &*self.origin;
         let mut failed = true;
-        let outcome =
-            fenced(origin, || Ok(database.begin_write()?)).map_err(E::from).and_then(|transaction| {
-                let (outcome, write_failed) = {
-                    let table = fenced(origin, || Ok(transaction.open_table(ROWS)?))?;
-                    let mut writer = Writer { table, origin, failed: false };
-                    let outcome = (change(&mut writer), writer.failed);
-                    fenced_drop(origin, writer)?;
-                    outcome
-                };
-                let ended = fenced(origin, || {
-                    if outcome.is_ok() { Ok(transaction.commit()?) } else { Ok(transaction.abort()?) }
-                });
-                failed = write_failed || ended.is_err();
-                outcome.and_then(|value| Ok(ended.map(|()| value)?))
+        let begin = || {
+            let mut transaction = database.begin_write()?;
+            transaction.set_durability(durability)?;
+            Ok(transaction)
+        };
+        let outcome = fenced(origin, begin).map_err(E::from).and_then(|transaction| {
+            let (outcome, write_failed) = {
+                let table = fenced(origin, || Ok(transaction.open_table(ROWS)?))?;
+                let mut writer = Writer { table, origin, failed: false };
+                let outcome = (change(&mut writer), writer.failed);
+                fenced_drop(origin, writer)?;
+                outcome
+            };
+            let ended = fenced(origin, || {
+                if outcome.is_ok() { Ok(transaction.commit()?) } else { Ok(transaction.abort()?) }
             });
+            failed = write_failed || ended.is_err();
+            outcome.and_then(|value| Ok(ended.map(|()| value)?))
+        });
         if failed {
             let mut slot = self.database.lock();
             let broken = slot.take_if(|current| Arc::ptr_eq(current, &database));

@@ -8,11 +8,12 @@ use std::path::Path;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use surety_env::{Access, At, Disk, DiskError};
+use surety_env::{Access, At, Disk, DiskError, File};
 use twox_hash::XxHash3_128;
 
 pub(crate) const PREFIX_BYTES: usize = 14;
 const CHECKSUM_BYTES: usize = 16;
+const SECTOR_BYTES: usize = 512;
 /// The largest sealed values are range lists: 2^20 ranges of at most 31 bytes.
 const FILE_BYTES_MAX: u64 = 64 << 20;
 
@@ -66,6 +67,19 @@ impl Format {
     /// Makes `value` the content of `path`: durably, or not at all.
     pub fn save<T: Serialize>(&self, disk: &dyn Disk, path: &Path, value: &T) -> Result<(), DiskError> {
         disk.save(path, &self.seal(value))
+    }
+
+    /// As [`Self::save`], with one sync in place of two where it can: a disk writes a sector whole or not at all,
+    /// so a value that fits one is written over another of its length. Readers must then keep out, or read again.
+    pub fn overwrite<T: Serialize>(&self, disk: &dyn Disk, path: &Path, value: &T) -> Result<(), DiskError> {
+        let bytes = self.seal(value);
+        let fits = |file: &dyn File| {
+            bytes.len() <= SECTOR_BYTES && file.size().is_ok_and(|size| size == bytes.len() as u64)
+        };
+        match disk.open(path, Access::Update) {
+            Ok(file) if fits(&*file) => file.write_at(0, &bytes).and_then(|()| file.sync()).at("write", path),
+            _ => disk.save(path, &bytes),
+        }
     }
 
     /// The value in `path`, or `None` if there is no such file. An empty file is an error.

@@ -22,6 +22,8 @@ struct Holdings {
     process: Option<Process>,
     /// The UUIDs of its block files, in order.
     batches: Vec<u128>,
+    /// Its logs of small batches, end to end.
+    logs: Vec<u8>,
 }
 
 impl Holdings {
@@ -30,11 +32,14 @@ impl Holdings {
         let uuids = files.iter().filter_map(|path| path.file_name()?.to_str()?.strip_suffix(".blk"));
         let mut batches = Vec::from_iter(uuids.filter_map(|uuid| u128::from_str_radix(uuid, 16).ok()));
         batches.sort_unstable();
-        Self { process: machine.process(), batches }
+        let logs = files.iter().filter(|path| path.ends_with("batches.log"));
+        let logs = logs.flat_map(|path| machine.disk.content(path)).collect();
+        Self { process: machine.process(), batches, logs }
     }
 
     fn has(&self, batch: u128) -> bool {
         self.batches.binary_search(&batch).is_ok()
+            || self.logs.array_windows().any(|bytes| *bytes == batch.to_be_bytes())
     }
 }
 

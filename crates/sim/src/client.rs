@@ -9,8 +9,8 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::{Rng, RngExt, SeedableRng};
 use surety_client::{
-    AuditOptions, AuditStatus, Completeness, Error, ErrorKind, GetOptions, ListOptions, Options,
-    PruneOptions, Vault,
+    Attributes, AuditOptions, AuditStatus, Completeness, Data, Error, ErrorKind, GetOptions, ListOptions,
+    Options, PruneOptions, Transaction, Vault,
 };
 use surety_env::sim::Process;
 use tokio::sync::oneshot;
@@ -198,6 +198,7 @@ impl Client {
                 self.record("backup", &set, sets.back_up(vault, &set, contents, self.pick(contents.len())))
                     .await
             }
+            13..16 => self.record("transact", &name, self.transact(vault, &name)).await,
             _ => self.record("put", &name, self.put(vault, &name)).await,
         };
     }
@@ -228,6 +229,18 @@ impl Client {
         self.tenant.history(name, |history| history.begin_write(Some(content)));
         let report = vault.put_reader(name, &self.tenant.contents[content][..]).await?;
         self.tenant.history(name, |history| history.acknowledge(report.commit));
+        Ok(())
+    }
+
+    /// A put as the S3 gateway makes it: in one request, which the node and the home settle later.
+    async fn transact(&self, vault: &Vault, name: &str) -> Result<(), Miss> {
+        let content = self.pick(CONTENT_BYTES.len());
+        self.tenant.history(name, |history| history.begin_write(Some(content)));
+        let data = Data::from(self.tenant.contents[content].clone());
+        let key = name.as_bytes().to_vec();
+        let write = move |transaction: &mut Transaction<'_>| transaction.put(&key, &data, &Attributes::new());
+        let commit = vault.objects().transact(write).await?;
+        self.tenant.history(name, |history| history.acknowledge(commit));
         Ok(())
     }
 

@@ -161,7 +161,8 @@ impl Injector {
     fn rot(&self, machine: &Machine, may_rot: impl Fn(&Path) -> bool) -> Option<Begun> {
         let mut files = machine.disk.files();
         files.retain(|path| may_rot(path));
-        let kind = self.world.pick(&["blk", "blk", "iblt", "redb", "heads", "sketch", "sums", "key", ""])?;
+        let kind =
+            self.world.pick(&["blk", "blk", "iblt", "log", "redb", "heads", "sketch", "sums", "key", ""])?;
         files.retain(|path| kind.is_empty() || path.extension().is_some_and(|extension| extension == kind));
         let path = self.world.pick(&files)?;
         let how = machine.disk.rot(&path);

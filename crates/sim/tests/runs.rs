@@ -19,7 +19,7 @@ fn six_hundred_faults_of_every_kind_lose_nothing() {
     let mut total = Summary::default();
     (3..6).for_each(|seed| total.add(&passes(seed, FAULTS_PER_RUN)));
     assert_eq!((total.fault_count(), total.faults.len()), (600, 18), "{total}");
-    for kind in ["put", "get", "remove", "prune", "audit", "parity", "backup", "forget"] {
+    for kind in ["put", "transact", "get", "remove", "prune", "audit", "parity", "backup", "forget"] {
         assert!(total.operations[kind].0 > 0, "{total}");
     }
 }

@@ -9,6 +9,8 @@ use surety_env::{Runtime, Task, block_on};
 use surety_protocol::{Request, Welcome};
 use surety_sketch::{BatchId, RangeTree};
 
+use crate::blocks::outbox::Outbox;
+use crate::platform::Pace;
 use crate::remote::Remote;
 
 /// The node's limit for one request.
@@ -24,11 +26,28 @@ pub(crate) struct Leases {
     period: Duration,
     runtime: Runtime,
     renewal: Task<()>,
+    /// Only for a lazy operation, on a node that can be lazy too.
+    outbox: Option<Arc<Outbox>>,
 }
 
 impl Leases {
     pub(crate) fn start(remote: &Arc<Remote>, welcome: &Welcome) -> Self {
         Self::renewed_every(remote, Duration::from_secs(welcome.lease_seconds.clamp(1, 600)) / 3)
+    }
+
+    /// As [`Self::start`], for one of many commits in a row.
+    pub(crate) fn start_lazy(remote: &Arc<Remote>, welcome: &Welcome) -> Self {
+        let mut leases = Self::start(remote, welcome);
+        leases.outbox = welcome.commit_shard.map(|shard| Arc::new(Outbox::new(remote, shard)));
+        leases
+    }
+
+    pub(crate) fn pace(&self) -> Pace {
+        if self.outbox.is_some() { Pace::Lazy } else { Pace::Eager }
+    }
+
+    pub(crate) fn outbox(&self) -> Option<&Arc<Outbox>> {
+        self.outbox.as_ref()
     }
 
     /// Leases for batches that may be given up before the others.
@@ -50,7 +69,7 @@ impl Leases {
                 }
             }
         });
-        Self { remote: remote.clone(), open, period, runtime: Runtime::current(), renewal }
+        Self { remote: remote.clone(), open, period, runtime: Runtime::current(), renewal, outbox: None }
     }
 
     pub(crate) fn hold(&self, batch: BatchId) {
@@ -69,7 +88,9 @@ impl Leases {
     /// Lets go of batches that a head has named, or that were given up.
     pub(crate) fn release(&self, ids: &RangeTree) {
         let mut open = self.open.lock();
-        ids.batches().for_each(|batch| _ = open.remove(&batch));
+        for (batch, _) in open.extract_if(.., |batch, _| ids.within(batch.whole()).next().is_some()) {
+            self.outbox.iter().for_each(|outbox| outbox.remove(batch));
+        }
     }
 
     /// Gives the batches up in the background. Dropping the leases then blocks no thread.

@@ -18,11 +18,12 @@ use super::BlockStore;
 use crate::blocks::CHUNK_BYTES_MAX;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
+use crate::blocks::outbox::Outbox;
 use crate::blocks::padding::padded;
 use crate::error::{Result, unexpected};
 use crate::keys::cipher::FRONT_BYTES;
 use crate::platform::ordered::Ordered;
-use crate::platform::wait;
+use crate::platform::{Pace, wait};
 
 /// One request.
 pub(crate) const SEGMENT_BYTES: u64 = 2 << 20;
@@ -73,6 +74,8 @@ pub(crate) struct Uploader<'a> {
     sealed: Vec<BlockRange>,
     /// If the vault has parity.
     guard: Option<Guard>,
+    /// Where its one batch goes, if that is not sent now.
+    outbox: Option<Arc<Outbox>>,
 }
 
 /// Keeps batches small enough for parity to replace any one, and encodes each level that fills.
@@ -114,6 +117,7 @@ impl<'a> Uploader<'a> {
             seals: Ordered::new(store, SEALS_IN_FLIGHT),
             sealed: Vec::new(),
             guard: None,
+            outbox: None,
         })
     }
 
@@ -131,6 +135,14 @@ impl<'a> Uploader<'a> {
             self.seals = Ordered::new(self.store, 2 * SEALS_IN_FLIGHT);
         }
         self.size_next_batch();
+        self
+    }
+
+    /// Tells it that at most `bytes` will come. If those are few, they wait for the head in the leases' outbox.
+    /// Parity and deeds need the node to have the blocks before that.
+    pub(crate) fn expecting(mut self, bytes: u64) -> Self {
+        let may_wait = self.guard.is_none() && self.store.keyring.checker.is_none();
+        self.outbox = self.leases.outbox().filter(|outbox| may_wait && outbox.has_room(bytes)).cloned();
         self
     }
 
@@ -181,7 +193,11 @@ impl<'a> Uploader<'a> {
         }
         self.clocks = self.store.remote.link.clocks();
         let uuid = time_ordered_id();
-        match self.store.remote.call(&Request::OpenBatch { uuid, upkeep: self.upkeep })? {
+        let opened = match &self.outbox {
+            Some(outbox) => Reply::Opened(BatchId { shard: outbox.shard, uuid }),
+            None => self.store.remote.call(&Request::OpenBatch { uuid, upkeep: self.upkeep })?,
+        };
+        match opened {
             // Under a batch id of the node's choosing, nonces and tag pads could repeat.
             Reply::Opened(batch) if batch.uuid == uuid => {
                 self.leases.hold(batch);
@@ -209,7 +225,9 @@ impl<'a> Uploader<'a> {
             }
             let (part, rest) = bytes.split_at(bytes.len().min(plain - in_block));
             let segment = &mut self.segment.0;
-            segment.reserve_exact(segment_bytes - segment.len());
+            if self.outbox.is_none() {
+                segment.reserve_exact(segment_bytes - segment.len());
+            }
             segment.resize(segment.len() + if in_block == 0 { FRONT_BYTES } else { 0 }, 0);
             segment.extend_from_slice(part);
             segment
@@ -275,6 +293,12 @@ impl<'a> Uploader<'a> {
         let params = self.store.keyring.params;
         let cells = Arc::clone(&self.cells);
         let clocks = self.clocks;
+        let outbox = self.outbox.clone();
+        let write = match (seal, self.leases.pace()) {
+            (true, Pace::Lazy) => |batch, blocks| Request::SealLazily { batch, blocks },
+            (true, Pace::Eager) => |batch, blocks| Request::Write { batch, seal: Some(blocks) },
+            (false, _) => |batch, _| Request::Write { batch, seal: None },
+        };
         let (mut records, first) = std::mem::take(&mut self.segment);
         let end = first + records.len().div_ceil(params.block_bytes()) as u32;
         self.segment.1 = end;
@@ -293,8 +317,13 @@ impl<'a> Uploader<'a> {
                     xor_into(&mut cell.payload, record.payload());
                 }
             }
+            if let Some(outbox) = outbox {
+                assert!(seal && first == 0, "what fits the outbox fits one segment");
+                outbox.put(batch, records);
+                return Ok(hashes);
+            }
             // Another resume of the same snapshot may have sealed other bytes under these ids.
-            let write = Request::Write { batch, seal: seal.then_some(end) };
+            let write = write(batch, end);
             match wait(store.remote.link.exchange_unless_resumed(clocks, &write, records.into()))?? {
                 (Reply::Done, _) => Ok(hashes),
                 _ => unexpected(),

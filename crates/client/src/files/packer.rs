@@ -139,6 +139,11 @@ impl<'a> Packer<'a> {
         Ok(Self { staging: Some(Staging::resume(self.session, self.leases)?), ..self })
     }
 
+    /// See [`Uploader::expecting`].
+    pub(crate) fn expecting(self, bytes: u64) -> Self {
+        Self { uploader: self.uploader.expecting(bytes), ..self }
+    }
+
     /// Only counts what it would store.
     pub(super) fn dry(self) -> Self {
         Self { rehearsed: Some(HashSet::new()), ..self }

@@ -7,6 +7,7 @@ use surety_protocol::{Reply, Request, SignedHead, StoredHead};
 use super::Heads;
 use super::chain::{Chain, Format, rolled_back, stored_head};
 use crate::error::{Result, unexpected};
+use crate::platform::Pace;
 use crate::platform::tables::{self, ALL_TABLES, CHAIN, HEADS, PENDING};
 
 const ADDRESSES_MAX: usize = 48;
@@ -109,7 +110,7 @@ impl Heads {
             if heads.is_empty() && tip != chain.tip {
                 return rolled_back(chain.tip, tip);
             }
-            self.extend(&mut chain, &heads)?;
+            self.extend(&mut chain, &heads, Pace::Eager)?;
             if chain.tip == tip {
                 break;
             }
@@ -119,13 +120,13 @@ impl Heads {
         }
         self.last_chain.lock().clone_from(&chain);
         if chain.tip != seen.tip {
-            self.remember(&chain)?;
+            self.remember(&chain, Pace::Eager)?;
         }
         Ok(chain)
     }
 
-    fn remember(&self, chain: &Chain) -> Result<()> {
-        self.home.change_seen(|seen| {
+    fn remember(&self, chain: &Chain, pace: Pace) -> Result<()> {
+        self.home.change_seen_at(pace, |seen| {
             seen.is_version_2 = chain.format(&self.keyring) == Format::Two;
             if seen.epoch == chain.epoch && seen.tip.number < chain.tip.number {
                 (seen.tip, seen.lost) = (chain.tip, seen.lost.intersection(&chain.live));
@@ -133,11 +134,11 @@ impl Heads {
         })
     }
 
-    fn extend(&self, chain: &mut Chain, heads: &[StoredHead]) -> Result<()> {
+    fn extend(&self, chain: &mut Chain, heads: &[StoredHead], pace: Pace) -> Result<()> {
         if heads.is_empty() {
             return Ok(());
         }
-        self.cache.db().write(|writer| {
+        pace.write(&self.cache.db(), |writer| {
             let mut last = None;
             for stored in heads {
                 let head = chain.advance(&self.keyring, &stored.signed)?;
@@ -161,7 +162,7 @@ impl Heads {
     }
 
     /// Enters a head that has won its swap, without asking the node.
-    pub(crate) fn enter_own(&self, lock: &CacheLock<'_>, signed: SignedHead) -> Result<()> {
+    pub(crate) fn enter_own(&self, lock: &CacheLock<'_>, signed: SignedHead, pace: Pace) -> Result<()> {
         let enter = |signed: SignedHead| {
             let rows = self.cache.db().snapshot()?;
             let mut chain = Chain::read(&rows)?;
@@ -174,13 +175,13 @@ impl Heads {
             let last = last.map(|last| last.signed.unverified().map(|head| head.time.max(last.received)));
             let received = last.transpose()?.unwrap_or(0).clamp(estimate, estimate.saturating_add(1));
             drop(rows);
-            self.extend(&mut chain, &[StoredHead { signed, received }])?;
+            self.extend(&mut chain, &[StoredHead { signed, received }], pace)?;
             Ok(Some(chain))
         };
         match enter(signed) {
             Ok(Some(chain)) => {
                 self.last_chain.lock().clone_from(&chain);
-                self.remember(&chain)
+                self.remember(&chain, pace)
             }
             Err(error) if !self.cache.has_failed() => Err(error),
             // The cache has gone on, or is of no use. The head must be remembered all the same.

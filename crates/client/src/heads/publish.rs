@@ -12,7 +12,7 @@ use super::Heads;
 use super::chain::{ANCESTORS_MAX, Chain, NOTE_VERSION, stored_head};
 use crate::error::{Error, ErrorKind, Result, unexpected};
 use crate::platform::cache::idle_caches;
-use crate::platform::wait;
+use crate::platform::{Pace, wait};
 
 /// A swap is lost only when another device wins one, so this many means a crowd.
 const LOST_SWAPS_MAX: u64 = 200;
@@ -56,7 +56,7 @@ impl Heads {
             }
             let head = self.sign_head(&chain, &next, Vec::new(), false)?;
             if self.swap(&head)? {
-                self.enter_own(&self.lock_cache(), head)
+                self.enter_own(&self.lock_cache(), head, Pace::Eager)
                     .unwrap_or_else(|error| warn_behind("the change is", &error));
                 return Ok(next);
             }
@@ -99,7 +99,15 @@ impl Heads {
 
     /// Returns false if another head came first.
     pub(crate) fn swap(&self, head: &SignedHead) -> Result<bool> {
-        match self.remote.command(&Request::Swap { head: head.clone(), again: false }, Vec::new()) {
+        self.has_won(
+            head,
+            self.remote.command(&Request::Swap { head: head.clone(), again: false }, Vec::new()),
+        )
+    }
+
+    /// What the `answer` to a request that offered `head` means.
+    pub(crate) fn has_won(&self, head: &SignedHead, answer: Result<()>) -> Result<bool> {
+        match answer {
             // The request may have been sent twice, with a prune in between that dropped the head.
             Err(error) if error.kind() == ErrorKind::Conflict => {
                 let tip = head.tip(&head.unverified()?);

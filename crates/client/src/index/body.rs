@@ -74,7 +74,11 @@ impl Indexer {
         upkeep: bool,
         policy: Option<Policy>,
     ) -> Result<(Address, Iblt, PendingParity)> {
-        let uploader = || Uploader::new(&self.store, leases, upkeep, u64::MAX).map(|new| new.guarded(policy));
+        let bytes = 2 * body.encoded_bytes()?;
+        let uploader = || {
+            Uploader::new(&self.store, leases, upkeep, u64::MAX)
+                .map(|new| new.guarded(policy).expecting(bytes))
+        };
         let mut uploaders = [uploader()?, uploader()?];
         body.copy(SEGMENT_BYTES as usize, |piece| {
             uploaders.iter_mut().try_for_each(|uploader| uploader.write(piece))

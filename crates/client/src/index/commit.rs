@@ -112,7 +112,13 @@ impl<'a> Committer<'a> {
             shed_levels(&indexer.repairer, &mut next)?;
             head = indexer.heads.sign_head(&index.chain, &next, sealed.clone(), true)?;
         }
-        if !indexer.heads.swap(&head)? {
+        let has_won = match self.leases.outbox() {
+            Some(outbox) => {
+                indexer.heads.has_won(&head, outbox.send(&indexer.remote, &head, &next.live, self.upkeep))?
+            }
+            None => indexer.heads.swap(&head)?,
+        };
+        if !has_won {
             self.stored = Some((address, table, body_parity));
             return self.swaps.lost().map(|()| None);
         }
@@ -120,11 +126,15 @@ impl<'a> Committer<'a> {
         merger.confirm();
 
         let number = index.chain.tip.number + 1;
-        let mut noted = indexer.replay_own(head, body);
+        let mut noted = indexer.replay_own(head, body, self.leases.pace());
         if !is_checkpoint {
             tables.iter().for_each(|data| table.combine(data));
             noted = noted
-                .and(indexer.sketches.add_to_sketch(&address.blocks().union(sketched), &table))
+                .and(indexer.sketches.add_to_sketch(
+                    &address.blocks().union(sketched),
+                    table,
+                    self.leases.pace(),
+                ))
                 .and_then(|()| indexer.repairer.sweep_after_merge(&index.chain.live, &next.live));
         }
         if let Err(error) = noted {

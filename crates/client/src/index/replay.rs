@@ -18,9 +18,9 @@ use crate::index::body::{is_newer, newer};
 use crate::index::op::IndexOp;
 use crate::index::reader::Index;
 use crate::index::spool::Spool;
-use crate::platform::check_cancelled;
 use crate::platform::ordered::Ordered;
 use crate::platform::tables::{self, PENDING};
+use crate::platform::{Pace, check_cancelled};
 
 /// Commits that are fetched at once, and then replayed in one transaction.
 const GROUP_COMMITS: usize = 64;
@@ -49,11 +49,11 @@ impl Indexer {
     }
 
     /// Replays a commit of this device's own, whose head has just won.
-    pub(crate) fn replay_own(&self, signed: SignedHead, body: Spool<IndexOp>) -> Result<()> {
+    pub(crate) fn replay_own(&self, signed: SignedHead, body: Spool<IndexOp>, pace: Pace) -> Result<()> {
         let lock = self.heads.lock_cache();
         let number = signed.unverified()?.number();
-        self.heads.enter_own(&lock, signed)?;
-        let replayed = self.heads.cache.db().write(|writer| {
+        self.heads.enter_own(&lock, signed, pace)?;
+        let replayed = pace.write(&self.heads.cache.db(), |writer| {
             match writer.get::<u64>(&tables::numbered(PENDING, number))?.and(stored_head(writer, number)?) {
                 Some(stored) => {
                     let chain = Chain::read(writer)?;

@@ -93,6 +93,10 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         self.extend(&[lengths.map(|length| (length as u32).to_le_bytes()).as_flattened(), &frame].concat())
     }
 
+    pub(crate) fn encoded_bytes(&mut self) -> Result<u64> {
+        self.end_segment().map(|()| self.hasher.count())
+    }
+
     /// The hash of the encoded bytes.
     pub(crate) fn hash(&mut self) -> Result<[u8; 32]> {
         self.end_segment().map(|()| self.hasher.finalize().into())

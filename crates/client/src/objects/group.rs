@@ -59,7 +59,7 @@ fn commit_group(
     later: &mut Vec<Box<dyn Job>>,
 ) -> Result<()> {
     let welcome = session.remote.welcome()?;
-    let leases = Leases::start(&session.remote, &welcome);
+    let leases = Leases::start_lazy(&session.remote, &welcome);
     let mut committer = None;
     let mut packed = Packed::default();
     loop {
@@ -122,8 +122,9 @@ impl Packed {
             _ => None,
         }));
         if !new.is_empty() {
-            let mut change =
-                pack(session, packer(session, leases, index, welcome)?, new.iter().map(|(_, bytes)| *bytes))?;
+            let packer = packer(session, leases, index, welcome)?
+                .expecting(new.iter().map(|(_, bytes)| bytes.len() as u64).sum());
+            let mut change = pack(session, packer, new.iter().map(|(_, bytes)| *bytes))?;
             for ((data, _), root) in new.into_iter().zip(change.roots()?) {
                 self.roots.insert(Arc::as_ptr(&data.0), (data.clone(), root));
             }

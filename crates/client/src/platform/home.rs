@@ -24,6 +24,7 @@ use surety_text::NextStep;
 
 use crate::error::{ErrorKind, Result};
 use crate::keys::kit::Keys;
+use crate::platform::Pace;
 
 const KEYS: Format = Format { magic: *b"SuretyVK", version: 1 };
 const SEEN: Format = Format { magic: *b"SuretyHD", version: 2 };
@@ -62,9 +63,10 @@ pub(crate) struct Seen {
 }
 
 impl Seen {
-    fn save(&self, disk: &dyn Disk, dir: &Path) -> Result<(), DiskError> {
+    fn save(&self, disk: &dyn Disk, dir: &Path, pace: Pace) -> Result<(), DiskError> {
         let format = Format { version: if self.is_version_2 { 2 } else { 1 }, ..SEEN };
-        format.save(disk, &dir.join(SEEN_FILE), self)
+        let path = dir.join(SEEN_FILE);
+        if pace == Pace::Lazy { format.overwrite(disk, &path, self) } else { format.save(disk, &path, self) }
     }
 }
 
@@ -184,7 +186,10 @@ impl Home {
     }
 
     pub(crate) fn seen(&self) -> Result<Seen> {
-        Ok(self.with_unsaved(self.saved_seen()?))
+        // Without the lock, it may be read while it is being overwritten.
+        let saved =
+            self.saved_seen().or_else(|_| self.lock_to_read(SEEN_FILE).and_then(|_lock| self.saved_seen()));
+        Ok(self.with_unsaved(saved?))
     }
 
     fn saved_seen(&self) -> Result<Seen> {
@@ -209,6 +214,11 @@ impl Home {
 
     /// If the home cannot be written, the change lasts only as long as this process.
     pub(crate) fn change_seen(&self, change: impl FnOnce(&mut Seen)) -> Result<()> {
+        self.change_seen_at(Pace::Eager, change)
+    }
+
+    /// At either pace, the change is durable.
+    pub(crate) fn change_seen_at(&self, pace: Pace, change: impl FnOnce(&mut Seen)) -> Result<()> {
         let lock = match self.wait_for_lock(SEEN_FILE) {
             Err(error) if !error.is_unwritable() => return Err(error.into()),
             other => other,
@@ -216,8 +226,11 @@ impl Home {
         let saved = self.saved_seen()?;
         let mut seen = self.with_unsaved(saved.clone());
         change(&mut seen);
-        let outcome =
-            if seen == saved { Ok(()) } else { lock.and_then(|_held| seen.save(&*self.disk, &self.dir)) };
+        let outcome = if seen == saved {
+            Ok(())
+        } else {
+            lock.and_then(|_held| seen.save(&*self.disk, &self.dir, pace))
+        };
         match outcome {
             Ok(()) => *self.unsaved.lock() = None,
             Err(error) if error.is_unwritable() => {
@@ -238,6 +251,6 @@ impl Home {
     /// Forgets every head seen.
     pub(crate) fn reset_seen(&self) -> Result<()> {
         let _lock = self.lock(SEEN_FILE)?;
-        Ok(Seen { epoch: fresh_u64(), ..Seen::default() }.save(&*self.disk, &self.dir)?)
+        Ok(Seen { epoch: fresh_u64(), ..Seen::default() }.save(&*self.disk, &self.dir, Pace::Eager)?)
     }
 }

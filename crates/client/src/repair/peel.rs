@@ -18,7 +18,7 @@ impl Sketches {
     /// Rebuilds what it can of `wanted`, and any other lost blocks that come out on the way. Each
     /// has passed its tag. `missing` holds blocks that the node is known not to have, and grows.
     pub(crate) fn rebuild(&self, wanted: &RangeTree, missing: &mut RangeTree) -> Result<Rebuilt> {
-        let _lock = self.home.lock_to_read("sketch")?;
+        let _lock = self.lock_to_read()?;
         let mut rebuilt = Rebuilt::new();
         missing.add(wanted);
         for path in self.sketch_paths()? {

@@ -6,7 +6,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use surety_env::{Access, At, time_ordered_id};
+use parking_lot::Mutex;
+use surety_env::{Access, At, FileLock, time_ordered_id};
 use surety_protocol::{DATA_BYTES_MAX, Reply, Request};
 use surety_sketch::{Cell, CellSet, Iblt, NodeKind, RangeTree, Summary};
 use surety_store::CellFile;
@@ -14,7 +15,9 @@ use surety_text::NextStep;
 
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::heads::Heads;
+use crate::heads::publish::warn_behind;
 use crate::keys::keyring::Keyring;
+use crate::platform::Pace;
 use crate::platform::home::Home;
 use crate::remote::Remote;
 
@@ -32,6 +35,8 @@ pub(crate) struct Sketches {
     pub home: Arc<Home>,
     pub remote: Arc<Remote>,
     pub heads: Arc<Heads>,
+    /// The blocks of lazy commits that the sketch does not cover yet, and their table.
+    pub unsaved: Arc<Mutex<Option<(RangeTree, Iblt)>>>,
 }
 
 impl Sketches {
@@ -64,15 +69,35 @@ impl Sketches {
 
     /// What the sketch covers, and its summaries.
     pub(crate) fn sketch_summaries(&self) -> Result<Option<(RangeTree, Vec<Summary>)>> {
-        let _lock = self.home.lock_to_read("sketch")?;
+        let _lock = self.lock_to_read()?;
         let Some(sketch) = self.open_sketch(&self.sketch_path(), Access::Read)? else { return Ok(None) };
         let mut table = Iblt::new(&self.keyring.params);
         sketch.read_into(&CellSet::new(), &mut table)?;
         Ok(Some((sketch.covered().clone(), table.summaries())))
     }
 
-    /// Adds `table`, which is that of the new blocks `ids`, unless an audit has already adopted them.
-    pub(crate) fn add_to_sketch(&self, ids: &RangeTree, table: &Iblt) -> Result<()> {
+    /// For a reader, who can do with a sketch that is behind.
+    pub(super) fn lock_to_read(&self) -> Result<Option<FileLock>> {
+        self.save().unwrap_or_else(|error| warn_behind("the newest commits are", &error));
+        self.home.lock_to_read("sketch")
+    }
+
+    /// Adds `table`, which is that of the new blocks `ids`.
+    pub(crate) fn add_to_sketch(&self, ids: &RangeTree, table: Iblt, pace: Pace) -> Result<()> {
+        match &mut *self.unsaved.lock() {
+            Some((known, sum)) => {
+                known.add(ids);
+                sum.combine(&table);
+            }
+            none => *none = Some((ids.clone(), table)),
+        }
+        if pace == Pace::Eager { self.save() } else { Ok(()) }
+    }
+
+    /// Writes what has been added, unless an audit has already adopted some of it. What is left out or
+    /// fails, the next audit adopts.
+    pub(crate) fn save(&self) -> Result<()> {
+        let Some((ids, table)) = &self.unsaved.lock().take() else { return Ok(()) };
         let _lock = self.home.lock("sketch")?;
         let path = self.sketch_path();
         match self.open_sketch(&path, Access::Update)? {
@@ -94,6 +119,7 @@ impl Sketches {
         lost: &RangeTree,
         mut doubted: CellSet,
     ) -> Result<RangeTree> {
+        self.save()?;
         let _lock = self.home.lock("sketch")?;
         let path = self.sketch_path();
         let sketch = self.open_sketch(&path, Access::Update)?;

@@ -155,6 +155,15 @@ impl MemoryDisk {
             .collect()
     }
 
+    /// What a file holds now. No fault gets in the way.
+    pub fn content(&self, path: &Path) -> Vec<u8> {
+        let Some(Entry::File(inode)) = self.0.lock().names.get(path).cloned() else { return Vec::new() };
+        let file = inode.lock();
+        let mut bytes = vec![0; file.size() as usize];
+        file.read(0, &mut bytes, false);
+        bytes
+    }
+
     /// Loses, tears or keeps each change that was not synced. No living process may be using the disk.
     pub fn cut_power(&self) {
         let State { rng, names, durable_names, unsynced_names, .. } = &mut *self.0.lock();

@@ -1,0 +1,65 @@
+//! Small batches that wait in memory, and go to the node in one request with the head that names them.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+use surety_protocol::{Reply, Request, SignedHead};
+use surety_sketch::{BatchId, RangeTree, ShardId};
+use surety_transport::Clocks;
+
+use crate::error::{Result, unexpected};
+use crate::platform::wait;
+use crate::remote::Remote;
+
+/// The most plaintext that waits. More is cheaper to write once, to its own file, than twice.
+pub(crate) const OUTBOX_BYTES_MAX: u64 = 1 << 20;
+/// Well below the node's limit for one request.
+const BATCHES_MAX: usize = 16;
+
+pub(crate) struct Outbox {
+    pub shard: ShardId,
+    /// As they stood before any batch got its id.
+    clocks: Clocks,
+    /// The records of each.
+    batches: Mutex<BTreeMap<BatchId, Vec<u8>>>,
+}
+
+impl Outbox {
+    pub(super) fn new(remote: &Remote, shard: ShardId) -> Self {
+        Self { shard, clocks: remote.link.clocks(), batches: Mutex::default() }
+    }
+
+    pub(super) fn has_room(&self, bytes: u64) -> bool {
+        let batches = self.batches.lock();
+        let held: usize = batches.values().map(Vec::len).sum();
+        batches.len() < BATCHES_MAX && bytes.saturating_add(held as u64) <= OUTBOX_BYTES_MAX
+    }
+
+    pub(super) fn put(&self, batch: BatchId, records: Vec<u8>) {
+        self.batches.lock().insert(batch, records);
+    }
+
+    pub(super) fn remove(&self, batch: BatchId) {
+        self.batches.lock().remove(&batch);
+    }
+
+    /// Offers `head`, with those of the batches that have blocks in `live`. They stay for another try.
+    pub(crate) fn send(
+        &self,
+        remote: &Remote,
+        head: &SignedHead,
+        live: &RangeTree,
+        upkeep: bool,
+    ) -> Result<()> {
+        let mut records = Vec::new();
+        for (_, bytes) in self.batches.lock().iter().filter(|(batch, _)| live.contains(batch.block(0))) {
+            records.extend_from_slice(bytes);
+        }
+        // Another resume of the same snapshot may have sealed other bytes under these ids.
+        let commit = Request::Commit { head: head.clone(), upkeep };
+        match wait(remote.link.exchange_unless_resumed(self.clocks, &commit, records.into()))?? {
+            (Reply::Done, _) => Ok(()),
+            _ => unexpected(),
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! Bringing the home's cache and sketch up to the commits, once those pause or have gone on for a few seconds.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use surety_env::TaskSet;
+use tokio::time::{Instant, sleep_until};
+
+use crate::device::Device;
+
+const PAUSE: Duration = Duration::from_millis(300);
+const DELAY_MAX: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(super) struct Settling {
+    /// The times of the first and the last commit that the home may not have.
+    unsettled_at: Arc<Mutex<Option<(Instant, Instant)>>>,
+    timers: TaskSet,
+}
+
+impl Settling {
+    pub(super) fn note_commit(&self, device: &Arc<Device>) {
+        let now = Instant::now();
+        match &mut *self.unsettled_at.lock() {
+            Some((_, last)) => *last = now,
+            none => {
+                *none = Some((now, now));
+                self.timers.spawn(settle_when_due(Arc::downgrade(device), Arc::clone(&self.unsettled_at)));
+            }
+        }
+    }
+}
+
+async fn settle_when_due(device: Weak<Device>, unsettled_at: Arc<Mutex<Option<(Instant, Instant)>>>) {
+    let due = |(first, last): (Instant, Instant)| (last + PAUSE).min(first + DELAY_MAX);
+    loop {
+        let waiting = {
+            let mut times = unsettled_at.lock();
+            times.take_if(|times| due(*times) <= Instant::now());
+            *times
+        };
+        let Some(times) = waiting else { break };
+        sleep_until(due(times)).await;
+    }
+    if let Some(device) = device.upgrade() {
+        device.settle().await;
+    }
+}
