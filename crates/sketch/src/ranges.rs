@@ -9,9 +9,12 @@ pub use codec::RangesError;
 
 use crate::{BatchId, BlockId, BlockRange, ShardId};
 
+/// Searching for one range, or changing it, costs about as much as walking past this many.
+const WALK_RANGES: usize = 16;
+
 /// A set of block ids, held as a balanced tree of ranges with counts.
 ///
-/// Ranges that touch are merged, so equal sets have equal ranges and equal encodings.
+/// Ranges that touch are merged, so equal sets have equal ranges and equal encodings. Clones are cheap.
 #[derive(Clone, Default)]
 pub struct RangeTree {
     root: avl::Link,
@@ -112,14 +115,9 @@ impl RangeTree {
     /// The set, split by shard.
     #[doc(hidden)]
     pub fn by_shard(&self) -> Vec<(ShardId, Self)> {
-        let mut parts: Vec<(ShardId, Self)> = Vec::new();
-        for range in self.ranges() {
-            match parts.last_mut() {
-                Some((shard, part)) if *shard == range.batch.shard => part.insert(range),
-                _ => parts.push((range.batch.shard, range.into())),
-            }
-        }
-        parts
+        let ranges = Vec::from_iter(self.ranges());
+        let runs = ranges.chunk_by(|a, b| a.batch.shard == b.batch.shard);
+        runs.map(|run| (run[0].batch.shard, Self::from_iter(run.iter().copied()))).collect()
     }
 
     /// Adds an id or a range.
@@ -160,15 +158,26 @@ impl RangeTree {
     /// Takes out all of `other`.
     pub fn subtract(&mut self, other: &Self) {
         let shared: Vec<BlockRange> = self.overlaps(other).collect();
-        for range in shared {
-            self.remove(range);
+        if shared.len() * WALK_RANGES < self.range_count {
+            return shared.into_iter().for_each(|range| self.remove(range));
         }
+        let mut shared = shared.into_iter().peekable();
+        let mut kept = Vec::new();
+        for mut range in self.ranges() {
+            while let Some(cut) = shared.next_if(|cut| cut.first() < range.past_end()) {
+                kept.push(range.batch.blocks(range.start..cut.start));
+                range.start = cut.end;
+            }
+            kept.push(range);
+        }
+        *self = Self::from_iter(kept);
     }
 
     /// The ids that are in either set.
     pub fn union(&self, other: &Self) -> Self {
-        let mut union = self.clone();
-        union.add(other);
+        let (few, many) = if self.range_count <= other.range_count { (self, other) } else { (other, self) };
+        let mut union = many.clone();
+        union.add(few);
         union
     }
 
@@ -199,10 +208,13 @@ impl RangeTree {
         range.is_empty() || self.within(range).next() == Some(range)
     }
 
-    /// Walks the set with fewer ranges and searches the other.
+    /// Walks the set with fewer ranges. It searches the other, or walks that too if it is not much larger.
     fn overlaps<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = BlockRange> + 'a {
         let (few, many) = if self.range_count <= other.range_count { (self, other) } else { (other, self) };
-        few.ranges().flat_map(|range| many.within(range))
+        let is_searched = few.range_count * WALK_RANGES < many.range_count;
+        let searched = is_searched.then(|| few.ranges().flat_map(|range| many.within(range)));
+        let walked = (!is_searched).then(|| walk_overlaps(few.ranges(), many.ranges()));
+        searched.into_iter().flatten().chain(walked.into_iter().flatten())
     }
 
     fn first_touching(&self, range: BlockRange) -> Option<BlockRange> {
@@ -224,6 +236,26 @@ impl RangeTree {
         avl::edit(&mut self.root, range.first(), |run| run.retain(|other| *other != range));
         self.range_count -= 1;
     }
+}
+
+fn walk_overlaps(
+    ours: impl Iterator<Item = BlockRange>,
+    theirs: impl Iterator<Item = BlockRange>,
+) -> impl Iterator<Item = BlockRange> {
+    let (mut ours, mut theirs) = (ours.peekable(), theirs.peekable());
+    std::iter::from_fn(move || {
+        loop {
+            let (a, b) = (*ours.peek()?, *theirs.peek()?);
+            if a.past_end() <= b.past_end() {
+                ours.next()
+            } else {
+                theirs.next()
+            };
+            if a.batch == b.batch && a.start.max(b.start) < a.end.min(b.end) {
+                return Some(a.batch.blocks(a.start.max(b.start)..a.end.min(b.end)));
+            }
+        }
+    })
 }
 
 impl<R: Into<BlockRange>> Extend<R> for RangeTree {

@@ -1,7 +1,10 @@
 //! An AVL tree of disjoint ranges. Each node holds a short run of them, encoded, and knows how
 //! many blocks are under it.
 //!
-//! Its height is at most 1.44·log₂ n, so the recursion here is shallow whatever the ids are.
+//! Its height is at most 1.44·log₂ n, so the recursion here is shallow whatever the ids are. Clones share their
+//! nodes until they change them.
+
+use std::sync::Arc;
 
 use super::codec::{Decoder, encode};
 use crate::{BlockId, BlockRange};
@@ -9,7 +12,7 @@ use crate::{BlockId, BlockRange};
 /// A node's 88 bytes are shared by up to this many ranges. A change encodes them all again.
 const RUN_RANGES_MAX: usize = 32;
 
-pub(super) type Link = Option<Box<TreeNode>>;
+pub(super) type Link = Option<Arc<TreeNode>>;
 
 #[derive(Clone)]
 pub(super) struct TreeNode {
@@ -57,17 +60,18 @@ impl TreeNode {
     }
 
     /// Makes the child on `side` the root of this subtree.
-    fn lift(self: &mut Box<Self>, side: usize) {
-        if let Some(mut child) = self.children[side].take() {
+    fn lift(&mut self, side: usize) {
+        if let Some(mut shared) = self.children[side].take() {
+            let child = Arc::make_mut(&mut shared);
             self.children[side] = child.children[1 - side].take();
             self.recount();
-            std::mem::swap(self, &mut child);
-            self.children[1 - side] = Some(child);
+            std::mem::swap(self, child);
+            self.children[1 - side] = Some(shared);
             self.recount();
         }
     }
 
-    fn rebalance(self: &mut Box<Self>) {
+    fn rebalance(&mut self) {
         let [left, right] = self.children.each_ref().map(height);
         if left.abs_diff(right) < 2 {
             return self.recount();
@@ -76,7 +80,7 @@ impl TreeNode {
         if let Some(child) = &mut self.children[tall]
             && height(&child.children[1 - tall]) > height(&child.children[tall])
         {
-            child.lift(1 - tall);
+            Arc::make_mut(child).lift(1 - tall);
         }
         self.lift(tall);
     }
@@ -85,7 +89,7 @@ impl TreeNode {
 /// Lets `change` alter the run in which a range that starts at `first` is, or belongs.
 pub(super) fn edit(link: &mut Link, first: BlockId, change: impl FnOnce(&mut Vec<BlockRange>)) {
     let mut ranges = Vec::with_capacity(RUN_RANGES_MAX + 1);
-    let Some(node) = link else {
+    let Some(node) = link.as_mut().map(Arc::make_mut) else {
         change(&mut ranges);
         return Run::of(&ranges).into_iter().for_each(|run| push_first(link, run));
     };
@@ -116,20 +120,16 @@ pub(super) fn edit(link: &mut Link, first: BlockId, change: impl FnOnce(&mut Vec
 pub(super) fn build(ranges: &[BlockRange]) -> Link {
     let (left, rest) = ranges.split_at(ranges.len().div_ceil(RUN_RANGES_MAX) / 2 * RUN_RANGES_MAX);
     let (own, right) = rest.split_at(rest.len().min(RUN_RANGES_MAX));
-    let mut node = Box::new(TreeNode {
-        run: Run::of(own)?,
-        height: 0,
-        blocks: 0,
-        children: [build(left), build(right)],
-    });
+    let mut node =
+        TreeNode { run: Run::of(own)?, height: 0, blocks: 0, children: [build(left), build(right)] };
     node.recount();
-    Some(node)
+    Some(Arc::new(node))
 }
 
 fn push_first(link: &mut Link, run: Run) {
-    match link {
+    match link.as_mut().map(Arc::make_mut) {
         None => {
-            *link = Some(Box::new(TreeNode { blocks: run.blocks, run, height: 1, children: [None, None] }))
+            *link = Some(Arc::new(TreeNode { blocks: run.blocks, run, height: 1, children: [None, None] }))
         }
         Some(node) => {
             push_first(&mut node.children[LEFT], run);
@@ -139,12 +139,12 @@ fn push_first(link: &mut Link, run: Run) {
 }
 
 fn pop_first(link: &mut Link) -> Option<Run> {
-    let node = link.as_mut()?;
+    let node = Arc::make_mut(link.as_mut()?);
     if let Some(run) = pop_first(&mut node.children[LEFT]) {
         node.rebalance();
         return Some(run);
     }
-    let TreeNode { run, children: [_, right], .. } = *link.take()?;
+    let TreeNode { run, children: [_, right], .. } = Arc::unwrap_or_clone(link.take()?);
     *link = right;
     Some(run)
 }
@@ -171,7 +171,9 @@ pub(super) fn select(mut link: &Link, mut rank: u64) -> Option<BlockId> {
 /// The memory that the nodes have asked for.
 pub(super) fn heap_bytes(link: &Link) -> usize {
     link.as_ref().map_or(0, |node| {
-        size_of::<TreeNode>() + node.run.bytes.len() + node.children.iter().map(heap_bytes).sum::<usize>()
+        size_of::<(TreeNode, [usize; 2])>()
+            + node.run.bytes.len()
+            + node.children.iter().map(heap_bytes).sum::<usize>()
     })
 }
 
