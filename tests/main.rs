@@ -40,5 +40,6 @@ mod round_trip;
 mod s3;
 mod sdk;
 mod sick_disks;
+mod small_commits;
 mod snapshots;
 mod versions;

@@ -105,6 +105,8 @@ fn the_node_refuses_each_key_every_message_outside_its_role() {
         (Request::Scrub, "append audit"),
         (Request::OpenBatch { uuid: [1; 16], upkeep: false }, "append"),
         (Request::Write { batch, seal: None }, "append"),
+        (Request::SealLazily { batch, blocks: 1 }, "append"),
+        (Request::Commit { head: owner.head(|_| {}), upkeep: true }, ""),
         (Request::Renew(vec![batch]), "append"),
         (Request::Abandon(vec![batch]), "append"),
         (Request::OpenBatch { uuid: [2; 16], upkeep: true }, ""),
