@@ -14,6 +14,10 @@ measure() {
     echo "$(calc %.3f "$EPOCHREALTIME - $started") $(<usage) $(field bytes_received) $(field bytes_sent)" >>"results/$label"
 }
 
+# measure_synced LABEL COMMAND...   The same, and the time includes a sync.
+# shellcheck disable=SC2016
+measure_synced() { measure "$1" bash -c '"$@" && sync' - "${@:2}"; }
+
 # evict FOLDER...   Drops their files from the page cache.
 evict() { sync && find "$@" -type f -exec dd if={} iflag=nocache count=0 status=none \;; }
 

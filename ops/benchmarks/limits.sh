@@ -1,12 +1,12 @@
 # shellcheck shell=bash
 # Surety beside what it cannot be faster than: a bare QUIC stream, and reading the node's files.
 
-read_blocks=(bash -c "find node -name '*.blk' -print0 | xargs -0 -n1 -P$(nproc) cat >/dev/null")
+read_blocks=(bash -c "find node -name '*.blk' -print0 | xargs -0 -n1 -P$(nproc) sh -c 'dd if=\$0 of=/dev/null bs=2M iflag=direct status=none'")
 
 noise 1G >file
 for _ in $(seq "$RUNS"); do
     surety-bench stream --milliseconds 0 >>results/stream
-    measure write dd if=file of=out bs=1M conv=fsync
+    measure write dd if=file of=out bs=2M oflag=direct conv=fsync
     rm out
     new_vault
     measure put surety put file file
@@ -17,6 +17,6 @@ for _ in $(seq "$RUNS"); do
     evict node && measure read "${read_blocks[@]}"
 done
 echo "1 GiB; medians of $RUNS runs"
-echo "  a bare stream: $(calc %.3f "2^30 / 1e6 / $(median stream)") s; a copy with fsync: $(median write) s"
+echo "  a bare stream: $(calc %.3f "2^30 / 1e6 / $(median stream)") s; a direct copy with fsync: $(median write) s"
 echo "  put: $(median put) s; get: $(median get) s"
-echo "  from a cold cache, a full audit: $(median audit) s; reading the same files: $(median read) s"
+echo "  from a cold cache, a full audit: $(median audit) s; reading the same files directly: $(median read) s"

@@ -1,7 +1,8 @@
 # shellcheck shell=bash
 # Surety beside restic, borg and par2, taking turns.
 
-need restic:restic borg:borgbackup par2:par2
+need borg:borgbackup par2:par2
+need_conda restic restic=0.18
 export RESTIC_PASSWORD=benchmark RESTIC_REPOSITORY=$PWD/restic RESTIC_CACHE_DIR=$PWD/restic-cache
 export BORG_PASSPHRASE=benchmark BORG_REPO=$PWD/borg BORG_BASE_DIR=$PWD/borg-cache
 
@@ -18,18 +19,19 @@ store() {
 
 # back_up PATH LABEL
 back_up() {
-    measure "surety-$2" surety put --json "$1" "$1"
-    measure "restic-$2" restic backup --quiet "$1"
-    measure "borg-$2" borg create "::$2" "$1"
+    measure_synced "surety-$2" surety put --json "$1" "$1"
+    measure_synced "restic-$2" restic backup --quiet "$1"
+    measure_synced "borg-$2" borg create "::$2" "$1"
 }
 
 # restore PATH   Outputs stay until the end: ext4 is slow to make files where it has just deleted some.
 restore() {
     local out=out/$1-$run
     mkdir -p "$out"/{surety,restic,borg}
-    measure "surety-get-$1" surety get --json "$1" "$out/surety/$1"
-    measure "restic-get-$1" restic restore --quiet latest --target "$out/restic"
-    measure "borg-get-$1" env -C "$out/borg" borg extract "::put-$1"
+    evict node restic borg
+    measure_synced "surety-get-$1" surety get --json "$1" "$out/surety/$1"
+    measure_synced "restic-get-$1" restic restore --quiet latest --target "$out/restic"
+    measure_synced "borg-get-$1" env -C "$out/borg" borg extract "::put-$1"
     for tool in surety restic borg; do diff -r "$1" "$out/$tool/$1"; done
     if [[ -f $1 ]]; then rm -r "$out"; fi
 }
@@ -50,11 +52,13 @@ noise 1G >file
 source_tree
 for run in $(seq "$RUNS"); do
     store tree
+    stored="surety $(size "$(bytes_in '*.blk')"), restic $(size "$(du -sB1 restic/data | cut -f1)"), borg $(size "$(du -sB1 borg/data | cut -f1)")"
     back_up tree again
     restore tree
 done
 for run in $(seq "$RUNS"); do
     store file
+    put_memory=$(node_peak)
     restore file
     evict node restic borg
     measure surety-verify surety audit --json
@@ -88,4 +92,5 @@ row "get the tree" 1.5 {surety,restic,borg}-get-tree
 row "verify 1 GiB" 6 {surety,restic,borg}-verify
 row "mend 64 blocks, by the server" 20 surety-server par2-mend
 row "mend 64 blocks, by the client" 20 surety-client par2-mend
-echo "The node's peak: $memory"
+echo "The tree's blocks take: $stored"
+echo "The node's peak: $put_memory after the large put, and $memory after mending"

@@ -1,7 +1,8 @@
 # shellcheck shell=bash
 # An unchanged backup, diff, find and the mount beside restic, taking turns; and the memory for a million files.
 
-need restic:restic fusermount3:fuse3
+need fusermount3:fuse3
+need_conda restic restic=0.18
 export RESTIC_PASSWORD=benchmark RESTIC_REPOSITORY=$PWD/restic RESTIC_CACHE_DIR=$PWD/restic-cache
 
 # read_mount TOOL FOLDER   Reads the newest snapshot through a new mount.
