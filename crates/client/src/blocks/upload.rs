@@ -28,7 +28,7 @@ use crate::platform::{Pace, wait};
 /// One request.
 pub(crate) const SEGMENT_BYTES: u64 = 2 << 20;
 /// With segments of 2 MiB, enough to keep both sides busy while the node waits for its disk.
-const SEGMENTS_IN_FLIGHT: usize = 12;
+const SEGMENTS_IN_FLIGHT: usize = 5;
 /// The next batch is sent while the node syncs earlier ones.
 const SEALS_IN_FLIGHT: usize = 2;
 
