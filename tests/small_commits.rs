@@ -116,6 +116,23 @@ fn a_power_cut_at_every_write_and_sync_loses_none_with_a_node_or_without() {
 }
 
 #[test]
+fn one_that_loses_its_swap_to_the_turning_on_of_parity_starts_over() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    let writer = Writer::new(&al);
+    writer.put(0).unwrap();
+    let (mut rival, data) = (Some(al.clone()), Data::from(content(1)));
+    let objects = writer.vault.objects();
+    let put = objects.transact(move |change| {
+        rival.take().inspect(|owner| _ = owner.ok("parity 25"));
+        change.put(b"f1", &data, &Attributes::new())
+    });
+    writer.runtime.block_on(put).unwrap();
+    assert_holds(&al, 2);
+    al.audits("intact");
+}
+
+#[test]
 fn a_full_disk_loses_none_that_was_answered() {
     let mut cluster = Cluster::stopped(in_memory(), "");
     let disk = SmallDisk::new(&cluster.path("disk"), 96);

@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use serde_bytes::{ByteBuf, Bytes};
 use surety_disk::LogReader;
 use surety_disk::sealed::Format;
-use surety_env::{Access, At, DiskError};
+use surety_env::{Access, At, DiskError, is_device_failure};
 use surety_sketch::{BlockId, Record, Records};
 
 use crate::StoreError;
@@ -97,7 +97,19 @@ impl BatchLog {
 }
 
 /// The records that the disk has in the log, up to the first entry that is torn or damaged.
+/// A sector that cannot be read counts as damage.
 pub(crate) fn read(files: &BatchFiles) -> Result<Logged, DiskError> {
+    read_until(files, DiskError::is_damage)
+}
+
+/// As [`read`], for a log that may have the only copy. A read that the disk fails may work the next time.
+pub(crate) fn read_strictly(files: &BatchFiles) -> Result<Logged, DiskError> {
+    let has_failed =
+        |error: &DiskError| matches!(error, DiskError::Io { error, .. } if is_device_failure(error));
+    read_until(files, |error| error.is_damage() && !has_failed(error))
+}
+
+fn read_until(files: &BatchFiles, is_end: impl Fn(&DiskError) -> bool) -> Result<Logged, DiskError> {
     let mut logged = Logged::new();
     let mut read_all = || {
         let mut entries = LogReader::<ByteBuf>::open(&*files.disk, &path(files), FORMAT, Access::Uncached)?;
@@ -110,7 +122,7 @@ pub(crate) fn read(files: &BatchFiles) -> Result<Logged, DiskError> {
         Ok::<_, DiskError>(())
     };
     match read_all() {
-        Err(error) if !error.is_damage() => Err(error),
+        Err(error) if !is_end(&error) => Err(error),
         _ => Ok(logged),
     }
 }

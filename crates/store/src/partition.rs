@@ -11,7 +11,6 @@ use surety_sketch::{
 
 use crate::blobs::BatchFiles;
 use crate::catalog::Catalog;
-use crate::settle::settle;
 use crate::trees::{Notes, TreeFiles, scan};
 use crate::{StoreError, TableQuota, Usage, recover};
 
@@ -309,9 +308,10 @@ impl Partition {
     /// Takes one step of maintenance: finishing a deletion, repair, then rebuilding or reshaping one
     /// node. Returns the blocks that it mended, or `None` when there is nothing to do. Takes the lock.
     pub fn maintain(&self) -> Result<Option<RangeTree>, StoreError> {
-        self.locked(|tree, backing| {
+        // Older blocks are mended even while the newest cannot be settled.
+        let settled = self.settle();
+        let step = self.locked(|tree, backing| {
             self.purge(tree, backing)?;
-            settle(tree, backing)?;
             let untried = std::mem::take(&mut backing.notes.untried).intersection(&backing.lost());
             if !untried.is_empty() {
                 self.note_worst_leaf(tree, &backing.lost());
@@ -319,7 +319,8 @@ impl Partition {
             }
             let held = self.catalog.holdings().held.clone();
             Ok(tree.reshape(backing, &held)?.then(RangeTree::new))
-        })
+        })?;
+        if step.is_some() { Ok(step) } else { settled.map(|()| None) }
     }
 
     /// The nodes of the IBLT tree. Takes the lock.

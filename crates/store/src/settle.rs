@@ -3,7 +3,7 @@
 use surety_env::DiskError;
 use surety_sketch::{IbltTree, RangeTree, Record};
 
-use crate::batch_log::{self, Logged};
+use crate::batch_log::{self, BatchLog, Logged};
 use crate::catalog::Arrival;
 use crate::trees::{MemoryTable, TreeFiles};
 use crate::{Partition, StoreError};
@@ -75,11 +75,16 @@ pub(crate) fn defer(
 }
 
 /// After a failure, maintenance makes up for a table that was deferred, by reading its blocks.
-pub(crate) fn settle(tree: &mut IbltTree, backing: &mut TreeFiles<'_>) -> Result<(), DiskError> {
+fn settle(tree: &mut IbltTree, backing: &mut TreeFiles<'_>) -> Result<(), DiskError> {
     let deferred = backing.notes.deferred.take();
     let unsaved = backing.catalog.unsaved();
     let has_log = !backing.notes.log.is_empty() || !unsaved.is_empty();
-    let mut logged = if has_log { batch_log::read(backing.files)? } else { Logged::new() };
+    let mut logged = match backing.notes.log {
+        // A power cut may have left nothing in the files.
+        BatchLog::Leftover => batch_log::read_strictly(backing.files)?,
+        _ if has_log => batch_log::read(backing.files)?,
+        _ => Logged::new(),
+    };
     logged.retain(|id, _| !backing.catalog.holdings().deleted.contains(*id));
     let params = backing.files.params;
     let records = Vec::from_iter(logged.values().filter_map(|bytes| Record::parse(&params, bytes).ok()));

@@ -244,7 +244,9 @@ impl Partition {
     /// `blocks` blocks, protected, and the records in `bytes` are its own. Takes the lock.
     pub fn confirm_seal(&self, batch: BatchId, blocks: u32, bytes: &[u8]) -> Result<(), StoreError> {
         let ids = RangeTree::from(batch.blocks(0..blocks));
-        self.exclusively(|tree, backing| {
+        // What a failure has left in the log may not be durable.
+        self.settle()?;
+        self.locked(|tree, backing| {
             let mut manifests = self.catalog.manifests()?;
             let mut same = self.held(&batch.whole().into()) == ids;
             for record in Records::new(self.params(), bytes) {

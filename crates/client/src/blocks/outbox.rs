@@ -35,6 +35,10 @@ impl Outbox {
         batches.len() < BATCHES_MAX && bytes.saturating_add(held as u64) <= OUTBOX_BYTES_MAX
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.batches.lock().is_empty()
+    }
+
     pub(super) fn put(&self, batch: BatchId, records: Vec<u8>) {
         self.batches.lock().insert(batch, records);
     }

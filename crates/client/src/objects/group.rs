@@ -64,6 +64,11 @@ fn commit_group(
     let mut packed = Packed::default();
     loop {
         let mut view = View::new(Arc::new(session.indexer.catch_up()?));
+        let has_parity = session.store.policy(&view.index.chain.levels).is_some();
+        if has_parity && leases.outbox().is_some_and(|outbox| !outbox.is_empty()) {
+            // It was turned on since the last try, and cannot be made of blocks that the node does not have.
+            return commit_group(session, jobs, later);
+        }
         for mut job in std::mem::take(jobs) {
             let mut transaction =
                 Transaction { keyring: &session.keyring, view: &view, writes: Writes::new() };

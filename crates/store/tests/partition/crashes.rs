@@ -87,7 +87,7 @@ fn a_failure_of_any_write_or_sync_is_reported_and_loses_nothing() {
         let mut promise = Promise::default();
         if workload(&partition, |now| promise = now.clone()).is_ok() {
             assert!(step > 500, "a failure at step {step} went unreported");
-            // Emptying the log has a second way.
+            // Emptying the log has a second way, and maintenance tries settling again.
             if disk.steps() <= failing {
                 return;
             }

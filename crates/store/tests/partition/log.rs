@@ -128,3 +128,20 @@ fn batches_that_are_sketched_later_are_mended_before_that_and_after_a_crash() {
         assert_mends(dir.path(), &partition, &ids(10, 2..5).union(&ids(15, 0..2)));
     }
 }
+
+#[test]
+fn a_log_that_the_disk_fails_to_give_after_a_power_cut_is_kept_until_it_does() {
+    let dir = tempdir().unwrap();
+    append(&open(RealDisk, dir.path()), 3).unwrap();
+    let log = fs::read(log_path(dir.path())).unwrap();
+    let image = tempdir().unwrap();
+    let disk = RecordingDisk::new(image.path());
+    let folders: &dyn Disk = &disk;
+    folders.ensure_dir(log_path(image.path()).parent().unwrap()).unwrap();
+    folders.save(&log_path(image.path()), &log).unwrap();
+    disk.spoil(&log_path(image.path()), 0);
+    let partition = open(disk, image.path());
+    assert!(maintain(&partition).is_err() && append(&partition, 4).is_err());
+    drop(partition);
+    assert_reads(&open(RealDisk, image.path()), &whole(3));
+}
