@@ -56,6 +56,7 @@ fn one_deposit_serves_for_a_term_and_no_damage_is_paid_for_twice() {
     damage::flip(&newest, 70);
     scene.tenant.ok("audit --receipt small --contract deal");
     scene.run(&scene.tenant, "claim deal small").fails(1, "is dust");
+    scene.cluster.settle();
     (1..4).for_each(|block| damage::flip(&newest, block * SMALL_BLOCK + 70));
     scene.tenant.invite("third", "public").ok("audit --receipt public --contract deal");
     scene.ok(&scene.tenant, "claim deal receipt small public");
