@@ -36,16 +36,16 @@ restore() {
     if [[ -f $1 ]]; then rm -r "$out"; fi
 }
 
-# row TITLE TARGET OURS THEIRS...
+# row TITLE OURS THEIRS...
 row() {
     local label fastest=
     echo "$1"
-    echo "  surety: $(cost "$3"), $(size $(($(median "$3" 3) * 512))) written locally, $(traffic "$3")"
-    for label in "${@:4}"; do
+    echo "  surety: $(cost "$2"), $(size $(($(median "$2" 3) * 512))) written locally, $(traffic "$2")"
+    for label in "${@:3}"; do
         echo "  ${label%%-*}: $(cost "$label"), $(size $(($(median "$label" 3) * 512))) written locally"
         fastest=$(printf '%s\n' "$(median "$label")" ${fastest:+"$fastest"} | sort -n | head -n 1)
     done
-    echo "  $(calc %.2f "$fastest / $(median "$3")") times as fast as the faster peer; the target is $2"
+    echo "  $(calc %.2f "$fastest / $(median "$2")") times as fast as the faster peer"
 }
 
 noise 1G >file
@@ -84,13 +84,13 @@ for run in $(seq "$RUNS"); do
 done
 
 echo "Medians of $RUNS runs; $(restic version | cut -d' ' -f1-2), $(borg --version), $(par2 --version | head -n 1)"
-row "put 1 GiB" 1.25 surety-all-file {restic,borg}-put-file
-row "get it" 1.5 {surety,restic,borg}-get-file
-row "put the tree" 2 surety-all-tree {restic,borg}-put-tree
-row "put it again" 3 {surety,restic,borg}-again
-row "get the tree" 1.5 {surety,restic,borg}-get-tree
-row "verify 1 GiB" 6 {surety,restic,borg}-verify
-row "mend 64 blocks, by the server" 20 surety-server par2-mend
-row "mend 64 blocks, by the client" 20 surety-client par2-mend
+row "put 1 GiB" surety-all-file {restic,borg}-put-file
+row "get it" {surety,restic,borg}-get-file
+row "put the tree" surety-all-tree {restic,borg}-put-tree
+row "put it again" {surety,restic,borg}-again
+row "get the tree" {surety,restic,borg}-get-tree
+row "verify 1 GiB" {surety,restic,borg}-verify
+row "mend 64 blocks, by the server" surety-server par2-mend
+row "mend 64 blocks, by the client" surety-client par2-mend
 echo "The tree's blocks take: $stored"
 echo "The node's peak: $put_memory after the large put, and $memory after mending"
