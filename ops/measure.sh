@@ -86,6 +86,15 @@ source_tree() {
     echo "The tree has $(find tree -type f | wc -l) files and $(size "$(du -sb tree | cut -f1)")"
 }
 
+# small_files FOLDER FIRST LAST   Makes the numbered folders in it, each with 1,000 files of 100 bytes.
+small_files() {
+    local number
+    for number in $(seq "$2" "$3"); do
+        mkdir -p "$1/$number"
+        noise 100000 | (cd "$1/$number" && split --bytes 100 --numeric-suffixes --suffix-length 3)
+    done
+}
+
 # Sends the following commands through a link with round trips of 50 ms that loses 0.5% each way.
 start_relay() {
     : >relay.log

@@ -41,10 +41,7 @@ rm file
 
 first=1
 for folders in 100 1000; do
-    for folder in $(seq "$first" "$folders"); do
-        mkdir -p "tree/$folder"
-        noise 100000 | (cd "tree/$folder" && split --bytes 100 --numeric-suffixes --suffix-length 3)
-    done
+    small_files tree "$first" "$folders"
     first=$((folders + 1))
     echo "$((folders * 1000)) files of 100 bytes"
     life "$folders" tree

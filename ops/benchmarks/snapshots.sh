@@ -19,7 +19,7 @@ read_mount() {
 
 # row TITLE LABEL
 row() {
-    echo "$1: surety $(cost "surety-$2"); restic $(cost "restic-$2"); $(calc %.1f "$(median "restic-$2") / $(median "surety-$2")") times as fast"
+    echo "$1: surety $(median "surety-$2") s; restic $(median "restic-$2") s; $(calc %.1f "$(median "restic-$2") / $(median "surety-$2")") times as fast"
 }
 
 source_tree
@@ -51,7 +51,7 @@ row "read the tree through the mount" mount
 
 rm -r tree
 new_vault
-surety-bench files 1000000 many
+small_files many 1 1000
 measure backup surety backup many --name many
 touch many/new
 measure again surety backup many --name many
