@@ -49,3 +49,19 @@ fn a_file_system_without_direct_writes_stores_mends_and_keeps_the_cache_free() {
     al.audits("repaired");
     al.holds("f", &noise(1, 20 << 20));
 }
+
+#[test]
+fn a_large_restore_goes_past_the_cache_and_reports_a_write_that_failed() {
+    let cluster = on_a_disk();
+    let al = cluster.tenant("al", "");
+    al.put("f", &noise(1, (40 << 20) + 123));
+    al.ok("get f out");
+    if ["ext2/ext3", "xfs"].contains(&al.shell("stat --file-system --format %T .").trim()) {
+        assert!(cached_bytes(&al, "out") < 4 << 20);
+    }
+    assert!(std::fs::read(cluster.path("out")).unwrap() == noise(1, (40 << 20) + 123));
+
+    let full = al.try_shell("trap '' XFSZ; ulimit -f 30000; surety get f cut");
+    full.fails(1, "cut");
+    assert!(!cluster.path("cut").exists());
+}

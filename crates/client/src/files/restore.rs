@@ -9,6 +9,7 @@ mod draft;
 mod existing;
 mod feed;
 mod metadata;
+mod output;
 mod rehearsal;
 mod surplus;
 mod syncs;
@@ -17,7 +18,6 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
 use std::rc::Rc;
 
 use bytes::Bytes;
@@ -35,12 +35,11 @@ use crate::files::get::GetReport;
 use crate::files::reader::Part;
 use crate::files::restore::draft::Draft;
 use crate::files::restore::metadata::Target;
+use crate::files::restore::output::Output;
 use crate::files::scan::{OPEN, stat_at};
 use crate::files::{Problem, ProblemKind, shown};
 use crate::index::op::{Content, Entry, LinkGroup, is_past, is_under};
 
-/// The disk is asked to start on a file's bytes this often, so that the last sync has little left to do.
-const WRITEBACK_BYTES: u64 = 8 << 20;
 /// Replacements that wait for a sync take this much room beside the old files, at most.
 const WAITING_BYTES_MAX: u64 = 64 << 20;
 const WAITING_STEPS_MAX: usize = 8192;
@@ -71,11 +70,8 @@ struct Written {
 
 struct Writing {
     name: Vec<u8>,
-    file: File,
+    output: Output,
     written: Written,
-    /// Where its last data ends, and how far the disk has been asked to write.
-    data_end: u64,
-    writeback_end: u64,
 }
 
 /// What must follow a replacement, if one is waiting.
@@ -227,9 +223,9 @@ impl Restorer {
             self.links.extend(entry.link_group().map(|group| (group, Ok(name.to_vec()))));
             return Ok(());
         }
-        let file = draft.create_file()?;
+        let output = Output::new(draft.create_file()?, entry.bytes())?;
         let written = Written { draft, part, entry, bytes: 0 };
-        self.writing = Some(Writing { name: name.to_vec(), file, written, data_end: 0, writeback_end: 0 });
+        self.writing = Some(Writing { name: name.to_vec(), output, written });
         Ok(())
     }
 
@@ -260,25 +256,18 @@ impl Restorer {
             self.note(&writing.name, ProblemKind::Damaged, "some of its blocks are lost");
             return Ok(());
         };
-        if let Err(error) = writing.file.write_all_at(&data, writing.written.bytes) {
+        if let Err(error) = writing.output.write(writing.written.bytes, &data) {
             return self.settle(&writing.name, Err(error));
         }
         writing.written.bytes += length;
-        if !data.is_empty() {
-            writing.data_end = writing.written.bytes;
-        }
-        let unsent = writing.data_end - writing.writeback_end;
-        if unsent >= WRITEBACK_BYTES {
-            surety_env::File::start_writeback(&writing.file, writing.writeback_end, unsent);
-            writing.writeback_end = writing.data_end;
-        }
         self.writing = Some(writing);
         Ok(())
     }
 
     fn end(&mut self) -> Result<()> {
-        let Some(Writing { name, file, written, data_end, .. }) = self.writing.take() else { return Ok(()) };
-        let is_synced = match self.close(&name, file, &written, data_end) {
+        let Some(Writing { name, output, written }) = self.writing.take() else { return Ok(()) };
+        let data_end = output.data_end();
+        let is_synced = match self.close(&name, output, &written) {
             Ok(is_synced) => is_synced,
             Err(error) => return self.settle(&name, Err(error)),
         };
@@ -299,10 +288,8 @@ impl Restorer {
     }
 
     /// Returns whether the file has had a sync of its own.
-    fn close(&mut self, name: &[u8], file: File, written: &Written, data_end: u64) -> io::Result<bool> {
-        if data_end < written.bytes {
-            file.set_len(written.bytes)?;
-        }
+    fn close(&mut self, name: &[u8], output: Output, written: &Written) -> io::Result<bool> {
+        let file = output.finish(written.bytes)?;
         self.apply(name, Target::Open(file.as_fd()), &written.entry)?;
         let is_synced = self.sync_alone_if_needed(&file)?;
         // A network file system reports here what it could not write.
