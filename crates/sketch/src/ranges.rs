@@ -115,6 +115,10 @@ impl RangeTree {
     /// The set, split by shard.
     #[doc(hidden)]
     pub fn by_shard(&self) -> Vec<(ShardId, Self)> {
+        let shard_at = |rank| self.select(rank).map(|id| id.batch.shard);
+        if let Some(only) = shard_at(0).filter(|first| Some(*first) == shard_at(self.len() - 1)) {
+            return vec![(only, self.clone())];
+        }
         let ranges = Vec::from_iter(self.ranges());
         let runs = ranges.chunk_by(|a, b| a.batch.shard == b.batch.shard);
         runs.map(|run| (run[0].batch.shard, Self::from_iter(run.iter().copied()))).collect()
@@ -157,6 +161,11 @@ impl RangeTree {
 
     /// Takes out all of `other`.
     pub fn subtract(&mut self, other: &Self) {
+        if self.range_count > WALK_RANGES
+            && self.range_count.abs_diff(other.range_count) < self.range_count / 2
+        {
+            *self = avl::outside_common_runs(&self.root, &other.root).collect();
+        }
         let shared: Vec<BlockRange> = self.overlaps(other).collect();
         if shared.len() * WALK_RANGES < self.range_count {
             return shared.into_iter().for_each(|range| self.remove(range));
@@ -332,5 +341,21 @@ mod tests {
         tree.remove(batch.blocks(0..8000));
         assert_eq!(tree.range_count(), 96);
         assert!(avl::height(&tree.root) <= 4);
+    }
+
+    #[test]
+    fn versions_of_one_set_subtract_and_encode_as_unrelated_sets_do() {
+        // Some batches have one range, and some fill several runs.
+        let id =
+            |n: u32| BatchId::from_bytes([(n / if n < 200 { 1 } else { 100 } % 256) as u8; 20]).block(2 * n);
+        let old = RangeTree::from_iter((0..1000).map(id));
+        let mut new = old.clone();
+        [3, 500, 999].into_iter().for_each(|n| new.remove(id(n)));
+        [1000, 2000].into_iter().for_each(|n| new.insert(id(n)));
+        assert_eq!(old.difference(&new), RangeTree::from_iter([3, 500, 999].map(id)));
+        assert_eq!(new.difference(&old), RangeTree::from_iter([1000, 2000].map(id)));
+        for set in [old, new] {
+            assert_eq!(set.to_bytes(), codec::encode(set.ranges()));
+        }
     }
 }

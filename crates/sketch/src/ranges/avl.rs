@@ -168,6 +168,45 @@ pub(super) fn select(mut link: &Link, mut rank: u64) -> Option<BlockId> {
     None
 }
 
+/// The runs, in order.
+fn runs(link: &Link) -> Vec<&Run> {
+    fn collect<'a>(link: &'a Link, runs: &mut Vec<&'a Run>) {
+        if let Some(node) = link {
+            collect(&node.children[LEFT], runs);
+            runs.push(&node.run);
+            collect(&node.children[RIGHT], runs);
+        }
+    }
+    let mut runs = Vec::new();
+    collect(link, &mut runs);
+    runs
+}
+
+/// The ranges of `ours`, less the runs that `theirs` has too. Two versions of one set have most in common.
+pub(super) fn outside_common_runs<'a>(
+    ours: &'a Link,
+    theirs: &'a Link,
+) -> impl Iterator<Item = BlockRange> + 'a {
+    let mut theirs = runs(theirs).into_iter().peekable();
+    let is_own = move |run: &&Run| {
+        while theirs.next_if(|other| other.last.first() < run.last.first()).is_some() {}
+        theirs.peek().is_none_or(|other| other.bytes != run.bytes)
+    };
+    runs(ours).into_iter().filter(is_own).flat_map(Run::ranges)
+}
+
+/// As [`encode`] for all ranges. A run that shares no batch with its neighbours is encoded already.
+pub(super) fn to_bytes(link: &Link) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for joined in runs(link).chunk_by(|run, next| next.bytes.starts_with(&run.last.batch.to_bytes())) {
+        match joined {
+            [run] => bytes.extend_from_slice(&run.bytes),
+            _ => bytes.extend(encode(joined.iter().flat_map(|run| run.ranges()))),
+        }
+    }
+    bytes
+}
+
 /// The memory that the nodes have asked for.
 pub(super) fn heap_bytes(link: &Link) -> usize {
     link.as_ref().map_or(0, |node| {

@@ -82,7 +82,7 @@ impl Iterator for Decoder<'_> {
 impl RangeTree {
     /// The set's one encoding.
     pub fn to_bytes(&self) -> Vec<u8> {
-        encode(self.ranges())
+        super::avl::to_bytes(&self.root)
     }
 
     /// The inverse of [`Self::to_bytes`].
