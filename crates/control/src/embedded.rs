@@ -1,5 +1,7 @@
 //! The back end of a single node: one redb file.
 
+mod row_cache;
+
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,12 +11,13 @@ use async_trait::async_trait;
 use parking_lot::RwLock;
 use serde_bytes::ByteBuf;
 use surety_disk::sealed::Format;
-use surety_disk::{Db, DbOptions, Rows};
+use surety_disk::{Db, DbOptions, Rows, Writer};
 use surety_env::{Disk, DiskError, TaskError, unix_time};
 use surety_protocol::Code;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use self::row_cache::RowCache;
 use crate::error::{Result, refuse};
 use crate::kv::LIST_BYTES;
 use crate::{Change, Kv, Row, Txn};
@@ -33,6 +36,7 @@ pub struct Embedded {
     path: PathBuf,
     /// All work shares it, and replacing the file takes it.
     db: Arc<RwLock<Db>>,
+    cache: Arc<RowCache>,
     commits: Notify,
     /// When each announcement runs out.
     announced: parking_lot::Mutex<BTreeMap<String, Instant>>,
@@ -55,6 +59,7 @@ impl Embedded {
             db: Arc::new(Db::open(Arc::clone(&disk), path.to_owned(), OPTIONS)?.into()),
             disk,
             path: path.to_owned(),
+            cache: Arc::new(RowCache::new()),
             commits: Default::default(),
             announced: Default::default(),
         })
@@ -87,6 +92,7 @@ impl Embedded {
     }
 
     fn swap(&self, db: &mut Db, draft: &Path) -> Result<()> {
+        self.cache.clear();
         self.disk.publish(draft, &self.path)?;
         db.retire();
         *db = Db::open(Arc::clone(&self.disk), self.path.clone(), OPTIONS)?;
@@ -111,11 +117,40 @@ fn row(key: String, (revision, value): Stored) -> Row {
     Row { key, value: value.into_vec(), revision }
 }
 
+/// Returns the new revision, or `None` if a row is not as expected.
+fn apply(writer: &mut Writer<'_>, txn: &Txn) -> std::result::Result<Option<u64>, DiskError> {
+    for (key, revision) in &txn.expected {
+        if writer.get::<Stored>(key.as_bytes())?.map_or(0, |stored| stored.0) != *revision {
+            return Ok(None);
+        }
+    }
+    let revision = writer.get::<u64>(REVISION_KEY)?.unwrap_or(0) + 1;
+    writer.put(REVISION_KEY, &revision)?;
+    for change in &txn.changes {
+        match change {
+            Change::Put(key, value) => {
+                writer.put(key.as_bytes(), &(revision, serde_bytes::Bytes::new(value)))?
+            }
+            Change::Remove(key) => writer.remove(key.as_bytes())?,
+            Change::RemoveAll(prefix) => writer.remove_all(prefix.as_bytes())?,
+        }
+    }
+    Ok(Some(revision))
+}
+
 #[async_trait]
 impl Kv for Embedded {
     async fn get(&self, key: &str) -> Result<Option<Row>> {
+        if let Some(known) = self.cache.get(key) {
+            return Ok(known);
+        }
         let key = key.to_owned();
-        self.run(move |db| Ok(db.snapshot()?.get(key.as_bytes())?.map(|stored| row(key, stored)))).await
+        let cache = Arc::clone(&self.cache);
+        self.run(move |db| {
+            cache
+                .read(&key, || Ok(db.snapshot()?.get(key.as_bytes())?.map(|stored| row(key.clone(), stored))))
+        })
+        .await
     }
 
     async fn list(&self, prefix: &str, from: &str, limit: usize) -> Result<Vec<Row>> {
@@ -139,29 +174,10 @@ impl Kv for Embedded {
     }
 
     async fn commit(&self, txn: Txn) -> Result<bool> {
-        self.run(move |db| {
-            db.write(|writer| {
-                for (key, revision) in &txn.expected {
-                    if writer.get::<Stored>(key.as_bytes())?.map_or(0, |stored| stored.0) != *revision {
-                        return Ok(false);
-                    }
-                }
-                let revision = writer.get::<u64>(REVISION_KEY)?.unwrap_or(0) + 1;
-                writer.put(REVISION_KEY, &revision)?;
-                for change in txn.changes {
-                    match change {
-                        Change::Put(key, value) => {
-                            writer.put(key.as_bytes(), &(revision, ByteBuf::from(value)))?
-                        }
-                        Change::Remove(key) => writer.remove(key.as_bytes())?,
-                        Change::RemoveAll(prefix) => writer.remove_all(prefix.as_bytes())?,
-                    }
-                }
-                Ok(true)
-            })
-        })
-        .await
-        .inspect(|_| self.commits.notify_waiters())
+        let cache = Arc::clone(&self.cache);
+        self.run(move |db| cache.write(&txn.changes, || db.write(|writer| apply(writer, &txn))))
+            .await
+            .inspect(|_| self.commits.notify_waiters())
     }
 
     async fn changed(&self, key: &str, revision: u64) -> Result<()> {
