@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::pin::Pin;
+use std::sync::LazyLock;
 use std::task::{Context, Poll, ready};
 
 use parking_lot::Mutex;
@@ -108,7 +109,10 @@ pub fn cores() -> usize {
     if Process::current().is_some() {
         return Process::CORES;
     }
-    std::thread::available_parallelism().map_or(1, usize::from)
+    // Finding out reads several files.
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    *CORES
 }
 
 /// Owns tasks whose results nobody waits for. Dropping it stops them.

@@ -13,7 +13,7 @@ pub(super) const CHUNK_BYTES_MIN: usize = 160 << 10;
 /// From here on a cut is likelier. Chunks come to about 230 KiB.
 const CHUNK_BYTES_NORMAL: usize = 192 << 10;
 /// One read. What is left after its last cut is copied once more, so it is several chunks long.
-const READ_BYTES: u64 = 4 << 20;
+const READ_BYTES: u64 = 2 << 20;
 
 /// The cuts do not depend on how the bytes arrive.
 pub(crate) struct Chunker<'a> {

@@ -28,7 +28,7 @@ use crate::index::reader::Index;
 use crate::platform::ordered::Ordered;
 use crate::session::Session;
 
-const JOB_BYTES: usize = 2 << 20;
+const JOB_BYTES: usize = 1 << 20;
 const JOB_PIECES: usize = 1024;
 /// A batch of tiny files ends early, because its chunks' places are held in memory: 8 MiB.
 const BATCH_CHUNKS_MAX: usize = 100_000;

@@ -1,5 +1,6 @@
 //! What the heads say of a vault, and the check that one head may follow another.
 
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use surety_disk::Rows;
 use surety_parity::{Levels, Note};
@@ -41,6 +42,16 @@ pub(crate) struct Chain {
 impl Chain {
     pub(crate) fn read(rows: &impl Rows) -> Result<Self> {
         Ok(rows.get(CHAIN)?.unwrap_or_default())
+    }
+
+    /// As [`Self::read`]. It decodes no ranges if the rows are at the same head as this chain.
+    pub(crate) fn or_read(self, rows: &impl Rows) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Place(u64, Tip, IgnoredAny, IgnoredAny, IgnoredAny, #[serde(default)] IgnoredAny);
+        match rows.get(CHAIN)? {
+            Some(Place(epoch, tip, ..)) if (epoch, tip) == (self.epoch, self.tip) => Ok(self),
+            _ => Self::read(rows),
+        }
     }
 
     /// The format that the vault's next commit is to have.

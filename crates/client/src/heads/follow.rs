@@ -86,7 +86,7 @@ impl Heads {
     pub(crate) fn follow(&self, _: &CacheLock<'_>) -> Result<Chain> {
         // What was seen is read first: a head that another process sees later proves nothing here.
         let seen = self.home.seen()?;
-        let mut chain = Chain::read(&self.cache.db().snapshot()?)?;
+        let mut chain = self.cached_chain().or_read(&self.cache.db().snapshot()?)?;
         if chain.epoch != seen.epoch {
             chain = Chain { epoch: seen.epoch, ..Chain::default() };
             self.cache.db().write(|writer| {
@@ -165,7 +165,7 @@ impl Heads {
     pub(crate) fn enter_own(&self, lock: &CacheLock<'_>, signed: SignedHead, pace: Pace) -> Result<()> {
         let enter = |signed: SignedHead| {
             let rows = self.cache.db().snapshot()?;
-            let mut chain = Chain::read(&rows)?;
+            let mut chain = self.cached_chain().or_read(&rows)?;
             if chain.tip != signed.unverified()?.previous {
                 return Ok(None);
             }

@@ -38,7 +38,7 @@ impl Index {
     pub(crate) fn new(indexer: &Indexer, unreadable: Vec<u64>) -> Result<Self> {
         let rows = indexer.heads.cache.db().snapshot()?;
         let unreadable: Arc<[u64]> = unreadable.into();
-        let chain = Arc::new(Chain::read(&rows)?);
+        let chain = Arc::new(indexer.heads.cached_chain().or_read(&rows)?);
         let author = Author::of(&indexer.keyring.keys.device);
         let overhead = Arc::new(chain.levels.overhead());
         Ok(Self {

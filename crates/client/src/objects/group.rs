@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use surety_flexlist::Root;
 use surety_protocol::{Role, Welcome};
@@ -32,7 +33,6 @@ pub(super) fn commit_waiting(session: &Session, queue: &Queue) -> Result<()> {
     let _writing = session.writing.lock();
     let mut later = Vec::new();
     let mut groups = vec![queue.gather()];
-    let started = Instant::now();
     while let Some(mut jobs) = groups.pop().filter(|jobs| !jobs.is_empty()) {
         match commit_group(session, &mut jobs, &mut later) {
             // One of them may be the cause, and a removal must get through where there is no room.
@@ -43,8 +43,8 @@ pub(super) fn commit_waiting(session: &Session, queue: &Queue) -> Result<()> {
                 groups.push(jobs);
             }
             outcome => {
-                queue.expect_back(jobs.len(), started.elapsed());
-                jobs.into_iter().for_each(|job| job.finish(outcome.clone()));
+                queue.expect_back(jobs.len(), outcome.clone().unwrap_or_default());
+                jobs.into_iter().for_each(|job| job.finish(outcome.clone().map(drop)));
             }
         }
     }
@@ -52,12 +52,15 @@ pub(super) fn commit_waiting(session: &Session, queue: &Queue) -> Result<()> {
     Ok(())
 }
 
-/// Leaves in `jobs` those whose outcome depends on this commit's.
+/// Leaves in `jobs` those whose outcome depends on this commit's. Returns the time that it took besides
+/// storing their data, which is what sharing a commit saves.
 fn commit_group(
     session: &Session,
     jobs: &mut Vec<Box<dyn Job>>,
     later: &mut Vec<Box<dyn Job>>,
-) -> Result<()> {
+) -> Result<Duration> {
+    let started = Instant::now();
+    let mut storing = Duration::ZERO;
     let welcome = session.remote.welcome()?;
     let leases = Leases::start_lazy(&session.remote, &welcome);
     let mut committer = None;
@@ -84,15 +87,17 @@ fn commit_group(
             }
         }
         if jobs.is_empty() {
-            return Ok(());
+            return Ok(Duration::ZERO);
         }
         let View { index, written, .. } = &view;
+        let before = Instant::now();
         packed.add(session, &leases, index, &welcome, written)?;
+        storing += before.elapsed();
         let upkeep = session.keyring.role() == Role::Owner && only_removes(written);
         let committer =
             Option::get_or_insert_with(&mut committer, || Committer::new(&session.indexer, &leases, upkeep));
         if packed.commit(session, committer, index, written)? {
-            return Ok(());
+            return Ok(started.elapsed().saturating_sub(storing));
         }
     }
 }
