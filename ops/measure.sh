@@ -21,6 +21,9 @@ measure_synced() { measure "$1" bash -c '"$@" && sync' - "${@:2}"; }
 # evict FOLDER...   Drops their files from the page cache.
 evict() { sync && find "$@" -type f -exec dd if={} iflag=nocache count=0 status=none \;; }
 
+# warm PATH   Reads it into the page cache, which a virtual machine may have trimmed meanwhile.
+warm() { find "$1" -type f -exec cat {} + >/dev/null; }
+
 # field NAME   A number in the JSON that the last measured command printed, or 0.
 field() { grep -aoP -m1 "\"$1\":\\K\\d+" output || echo 0; }
 

@@ -6,9 +6,11 @@ need par2:par2
 noise 1G >file
 for _ in $(seq "$RUNS"); do
     new_vault
+    warm file
     measure plain surety put file file --json
     new_vault
     surety parity 25 >/dev/null
+    warm file
     measure parity surety put file file --json
     measure quick surety audit --quick --json
     checked=$(field blocks_checked)

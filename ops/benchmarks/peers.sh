@@ -19,8 +19,11 @@ store() {
 
 # back_up PATH LABEL
 back_up() {
+    warm "$1"
     measure_synced "surety-$2" surety put --json "$1" "$1"
+    warm "$1"
     measure_synced "restic-$2" restic backup --quiet "$1"
+    warm "$1"
     measure_synced "borg-$2" borg create "::$2" "$1"
 }
 

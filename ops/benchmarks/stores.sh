@@ -88,14 +88,17 @@ noise 1G >large/file
 noise 8000K | (cd small && split --bytes 4K --numeric-suffixes --suffix-length 4 - '')
 for _ in $(seq "$RUNS"); do
     for store in "${STORES[@]}"; do
+        warm large
         on_new "$store" measure_synced "$store-parts" "${copy[@]}" large "$REMOTE"
         for transfers in 4 32; do
             on_new "$store" measure_synced "$store-$transfers" "${copy[@]}" --transfers "$transfers" small "$REMOTE"
         done
         on_new "$store" one_by_one "$store"
     done
+    warm large
     on_new garage restic_to_garage
     new_vault
+    warm large
     measure_synced native surety put large/file file
 done
 
