@@ -68,7 +68,10 @@ impl Builder {
         for height in 0..=u8::MAX {
             match self.pending.get(height.into()..).unwrap_or_default() {
                 [] => break,
-                [top] if top.len() == 1 => return Ok((Root { link: top[0], height }, self.pages)),
+                // A root has no room to say which part of a chunk it is.
+                [top] if top.len() == 1 && top[0].part.is_none() => {
+                    return Ok((Root { link: top[0], height }, self.pages));
+                }
                 [level, ..] if level.is_empty() => {}
                 _ => self.end_page(height)?,
             }

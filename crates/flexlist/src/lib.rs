@@ -7,16 +7,20 @@
 //! Every hash covers the lengths under it. A prover therefore cannot shift bytes from one chunk to
 //! its neighbour, which is the attack of the paper's §6.
 //!
+//! An [`UpdateTree`] gathers the changes to a disk image, from which its next list is made.
+//!
 //! There is no I/O here: pages come from a function of the caller's, and are checked on arrival.
 
 mod build;
 mod page;
 mod proof;
+mod update_tree;
 mod walk;
 
 pub use build::{Builder, Edit};
-pub use page::{Hash, Link, Page, Root};
+pub use page::{ChunkPart, Hash, Link, Page, Root};
 pub use proof::Proof;
+pub use update_tree::{Extent, Source, UpdateTree};
 pub use walk::Leaves;
 
 /// Why a list cannot be read, changed or believed.

@@ -1,5 +1,7 @@
 //! Links, pages and roots, and how they are hashed.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use crate::ListError;
@@ -22,12 +24,60 @@ pub struct Link {
     pub hash: Hash,
     /// Its rank.
     pub bytes: u64,
+    /// Set for a leaf that is only a part of its chunk.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub part: Option<ChunkPart>,
+}
+
+/// Where a leaf's bytes are in its chunk. An overwrite in an image leaves such leaves on both sides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct ChunkPart {
+    start: u32,
+    chunk_bytes: u32,
 }
 
 impl Link {
+    /// A whole chunk or page.
+    pub fn new(hash: Hash, bytes: u64) -> Self {
+        Self { hash, bytes, part: None }
+    }
+
+    /// The whole chunk that this leaf is of, and the leaf's bytes in it. A forged leaf may reach past its end.
+    pub fn in_chunk(&self) -> (Self, Range<u64>) {
+        match self.part {
+            None => (*self, 0..self.bytes),
+            Some(ChunkPart { start, chunk_bytes }) => (
+                Self::new(self.hash, chunk_bytes.into()),
+                start.into()..self.bytes.saturating_add(start.into()),
+            ),
+        }
+    }
+
+    /// The leaf for the bytes `range` of this one.
+    pub fn slice(&self, range: Range<u64>) -> Self {
+        let (chunk, own) = self.in_chunk();
+        chunk.with_bytes(own.start.saturating_add(range.start), range.end - range.start)
+    }
+
+    /// One leaf for this and `next`, if both are holes or `next` goes on in the same chunk.
+    pub fn followed_by(&self, next: &Self) -> Option<Self> {
+        let ((chunk, own), (other_chunk, other)) = (self.in_chunk(), next.in_chunk());
+        let continues =
+            (self.is_hole() && next.is_hole()) || (chunk == other_chunk && own.end == other.start);
+        Some(chunk.with_bytes(own.start, self.bytes.checked_add(next.bytes).filter(|_| continues)?))
+    }
+
+    /// For a whole chunk.
+    fn with_bytes(self, start: u64, bytes: u64) -> Self {
+        let narrow = |number: u64| u32::try_from(number).unwrap_or(u32::MAX);
+        let is_part = !self.is_hole() && (start, bytes) != (0, self.bytes);
+        let part = is_part.then(|| ChunkPart { start: narrow(start), chunk_bytes: narrow(self.bytes) });
+        Self { hash: self.hash, bytes, part }
+    }
+
     /// A leaf that stands for zeros that are not stored.
     pub fn hole(bytes: u64) -> Self {
-        Self { hash: Hash::default(), bytes }
+        Self::new(Hash::default(), bytes)
     }
 
     /// Whether it is a hole.
@@ -39,27 +89,34 @@ impl Link {
         !self.is_hole() && self.hash.0[0].leading_zeros() >= LEVEL_BITS
     }
 
-    fn digest(parts: [&[u8]; 2], bytes: u64) -> Self {
-        let hash = blake3::Hasher::new().update(parts[0]).update(parts[1]).finalize();
-        Self { hash: Hash(hash.into()), bytes }
+    /// Links of which one is a part of a chunk are hashed under another key, so that no plain links can pass for them.
+    fn digest(prefix: &[u8], links: &[Self], bytes: u64) -> Self {
+        let has_part = links.iter().any(|link| link.part.is_some());
+        let mut hasher = if has_part {
+            blake3::Hasher::new_derive_key("surety 2 parts of chunks")
+        } else {
+            blake3::Hasher::new()
+        };
+        hasher.update(prefix);
+        for link in links {
+            hasher.update(&link.hash.0).update(&link.bytes.to_le_bytes());
+            if has_part {
+                let part = link.part.map_or([0; 3], |part| [1, part.start, part.chunk_bytes]);
+                hasher.update(part.map(u32::to_le_bytes).as_flattened());
+            }
+        }
+        Self::new(Hash(hasher.finalize().into()), bytes)
     }
 
-    fn encoded(&self) -> [u8; 40] {
-        let mut bytes = [0; 40];
-        bytes[..32].copy_from_slice(&self.hash.0);
-        bytes[32..].copy_from_slice(&self.bytes.to_le_bytes());
-        bytes
-    }
-
-    /// The node over two neighbouring runs of a page's links. It hashes 80 bytes.
+    /// The node over two neighbouring runs of a page's links. Without parts, it hashes 80 bytes.
     pub(crate) fn join(self, right: Self) -> Self {
-        Self::digest([&self.encoded(), &right.encoded()], self.bytes.saturating_add(right.bytes))
+        Self::digest(&[], &[self, right], self.bytes.saturating_add(right.bytes))
     }
 
-    /// The link to a page whose `count` links join to `self`. It hashes 43 bytes.
+    /// The link to a page whose `count` links join to `self`. Without a part, it hashes 43 bytes.
     pub(crate) fn seal(self, height: u8, count: u16) -> Self {
         let [low, high] = count.to_le_bytes();
-        Self::digest([&[height, low, high], &self.encoded()], self.bytes)
+        Self::digest(&[height, low, high], &[self], self.bytes)
     }
 }
 
@@ -86,7 +143,7 @@ impl TryFrom<(u8, Vec<Link>)> for Page {
         links.iter().try_fold(0u64, |sum, link| sum.checked_add(link.bytes)).ok_or(ListError::TooLong)?;
         let possible = (1..=HEIGHT_MAX).contains(&height)
             && (1..=LINKS_MAX).contains(&links.len())
-            && links.iter().all(|link| link.bytes > 0);
+            && links.iter().all(|link| link.bytes > 0 && (height == 1 || link.part.is_none()));
         possible.then_some(Self { height, links }).ok_or(ListError::BadPage)
     }
 }

@@ -106,7 +106,7 @@ mod tests {
     /// chunk that was kept seems to lie where the lost one was.
     #[test]
     fn lengths_cannot_be_shifted_between_nodes() {
-        let leaves = (1..=40).map(|n| Link { hash: Hash(blake3::hash(&[n]).into()), bytes: 100 });
+        let leaves = (1..=40).map(|n| Link::new(Hash(blake3::hash(&[n]).into()), 100));
         let (root, pages) = Root::build(leaves).unwrap();
         let load = |hash: &Hash| {
             pages.iter().find(|page| page.link().hash == *hash).cloned().ok_or(ListError::BadPage)

@@ -19,6 +19,19 @@ impl Root {
         Leaves { pages, range, stack: vec![(0, self.link, self.height)] }
     }
 
+    /// As [`Self::leaves`], with the first and the last cut down to `range`.
+    pub fn slices<'a, P: Pages>(
+        &self,
+        range: Range<u64>,
+        pages: &'a P,
+    ) -> impl Iterator<Item = Result<(u64, Link), P::Error>> + use<'a, P> {
+        self.leaves(range.clone(), pages).map(move |leaf| {
+            let (start, leaf) = leaf?;
+            let kept = range.start.saturating_sub(start)..leaf.bytes.min(range.end - start);
+            Ok((start + kept.start, leaf.slice(kept)))
+        })
+    }
+
     /// Search: the leaf that holds the byte at `offset`, and where it starts.
     pub fn search<P: Pages>(&self, offset: u64, pages: &P) -> Result<Option<(u64, Link)>, P::Error> {
         self.leaves(offset..offset.saturating_add(1), pages).next().transpose()

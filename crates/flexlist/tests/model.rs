@@ -35,7 +35,7 @@ fn leaves(rng: &mut SmallRng, count: usize) -> Vec<Link> {
     let mut leaf = Link::hole(7);
     let mut next = || {
         if !repeats || rng.random_bool(0.002) {
-            leaf = Link { hash: Hash(rng.random()), bytes: rng.random_range(1..1000) };
+            leaf = Link::new(Hash(rng.random()), rng.random_range(1..1000));
             leaf.hash.0[0] >>= if towers { 5 } else { 0 };
         }
         leaf
@@ -97,7 +97,7 @@ fn edits_searches_and_proofs_agree_with_a_vector_and_the_root_depends_on_the_lea
 #[test]
 fn an_edit_opens_and_makes_few_pages_and_neighbouring_edits_share_theirs() {
     let (mut rng, mut store) = (SmallRng::seed_from_u64(1), Store::default());
-    let mut leaf = || Link { hash: Hash(rng.random()), bytes: 10 };
+    let mut leaf = || Link::new(Hash(rng.random()), 10);
     let root = store.keep(Root::build((0..100_000).map(|_| leaf())).unwrap());
     assert!(store.pages.len() > 1000);
 
@@ -113,10 +113,37 @@ fn an_edit_opens_and_makes_few_pages_and_neighbouring_edits_share_theirs() {
 #[test]
 fn a_swapped_page_and_an_edit_through_a_chunk_are_refused() {
     let mut store = Store::default();
-    let root = store.keep(Root::build((1..9).map(|n| Link { hash: Hash([n + 8; 32]), bytes: 10 })).unwrap());
+    let root = store.keep(Root::build((1..9).map(|n| Link::new(Hash([n + 8; 32]), 10))).unwrap());
     let cutting = Edit { range: 15..20, leaves: Vec::new() };
     assert_eq!(root.edit(&[cutting], &store).unwrap_err(), ListError::BadEdit);
     let other = Root::build([Link::hole(40), Link::hole(40)]).unwrap().1.remove(0);
     store.pages.insert(root.link.hash, other);
     assert_eq!(root.search(0, &store), Err(ListError::BadPage));
+}
+
+#[test]
+fn parts_of_a_chunk_join_again_and_the_root_covers_where_they_lie() {
+    let chunk = Link::new(Hash([9; 32]), 100);
+    let (first, second) = (chunk.slice(0..30), chunk.slice(30..100));
+    assert_eq!(second.slice(10..20).in_chunk(), (chunk, 40..50));
+    assert_eq!((first.followed_by(&second), second.followed_by(&first)), (Some(chunk), None));
+    assert_eq!(
+        (chunk.followed_by(&chunk), Link::hole(5).followed_by(&Link::hole(6))),
+        (None, Some(Link::hole(11)))
+    );
+    let [early, late] = [first, chunk.slice(1..31)].map(|leaf| Root::build([leaf]).unwrap().0);
+    assert!(early.link.hash != late.link.hash && early.link.part.is_none());
+}
+
+/// Any key may add a page, and one with the hash of another would take its place.
+#[test]
+fn no_plain_leaf_passes_for_a_part_of_a_chunk() {
+    let part = Link::new(Hash([9; 32]), 100).slice(10..40);
+    let place = blake3::hash(&[&part.hash.0[..], &10u32.to_le_bytes(), &100u32.to_le_bytes()].concat());
+    for others in [vec![], vec![Link::hole(5)]] {
+        let link = |leaf: Link| Page::try_from((1, [&[leaf][..], &others].concat())).unwrap().link();
+        for name in [part.hash, Hash(place.into())] {
+            assert_ne!(link(part), link(Link::new(name, part.bytes)));
+        }
+    }
 }
