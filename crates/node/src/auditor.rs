@@ -16,7 +16,7 @@ use actix::{Actor, Addr, Context, Handler, Message};
 use surety_control::Tenant;
 use surety_env::TaskSet;
 use surety_protocol::peer::{NodeId, Report};
-use surety_protocol::{Answer, Challenge, ScrubReport};
+use surety_protocol::{Answer, Challenge, ScrubReport, Summaries};
 use surety_sketch::{BlockId, Cell, CellSet, RangeTree, ShardId, TenantId};
 use tokio::time::Instant;
 
@@ -90,6 +90,12 @@ enum Mail {
         progress: Progress,
         responder: Responder<(RangeTree, Vec<Cell>)>,
     },
+    CombineSummaries {
+        tenant: Tenant,
+        ids: RangeTree,
+        turn: u32,
+        responder: Responder<Summaries>,
+    },
     ScrubTenant {
         tenant: TenantId,
         progress: Progress,
@@ -123,6 +129,12 @@ impl Handler<Mail> for Auditor {
                 self.tasks.spawn(
                     responder
                         .send_result_of(async move { combiner.cells(&tenant, request, &progress).await }),
+                );
+            }
+            Mail::CombineSummaries { tenant, ids, turn, responder } => {
+                let combiner = self.combiner.clone();
+                self.tasks.spawn(
+                    responder.send_result_of(async move { combiner.summaries(&tenant, ids, turn).await }),
                 );
             }
             Mail::ScrubTenant { tenant, progress, responder } => {
@@ -299,6 +311,17 @@ impl AuditorHandle {
             responder,
         })
         .await
+    }
+
+    /// Adds up the summaries of the shards' IBLTs. `turn` picks the replicas.
+    pub(crate) async fn combine_summaries(
+        &self,
+        tenant: &Tenant,
+        ids: RangeTree,
+        turn: u32,
+    ) -> Outcome<Summaries> {
+        let tenant = tenant.clone();
+        ask(&self.0, |responder| Mail::CombineSummaries { tenant, ids, turn, responder }).await
     }
 
     /// Scrubs this node now, at full speed: `only` one tenant, or all.

@@ -18,7 +18,7 @@ const LINE_BYTES: usize = 57;
 pub struct Armour {
     /// Starts the file.
     pub first_word: &'static str,
-    /// The newest that this release knows.
+    /// The one that is written. Older ones are read too.
     pub version: u32,
     /// What errors call it.
     pub noun: &'static str,
@@ -53,7 +53,7 @@ impl Armour {
         let text = decode_saved(&saved);
         let mut words = text.split(|c: char| c.is_whitespace() || c == '>').filter(|word| !word.is_empty());
         match words.find(|word| word == first_word).and_then(|_| words.next()?.parse::<u32>().ok()) {
-            Some(found) if found == *version => {}
+            Some(found) if (1..=*version).contains(&found) => {}
             Some(newer) if newer > *version => {
                 return Err(format!(
                     "the {noun} has format version {newer} and this release reads up to {version}; upgrade Surety"

@@ -16,7 +16,7 @@ pub mod token;
 pub use armour::Armour;
 pub use head::{Head, HeadError, SignedHead, StoredHead, Tip};
 pub use identity::{Certificate, Credentials, Invite, NODE_NAME, TlsError};
-pub use message::{Answer, Challenge, KeyInfo, Reply, Request, ScrubReport, Welcome};
+pub use message::{Answer, Challenge, KeyInfo, Reply, Request, ScrubReport, Summaries, Welcome};
 pub use refusal::{Code, Refusal};
 pub use roles::{DeviceCert, Role};
 

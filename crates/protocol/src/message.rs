@@ -112,6 +112,13 @@ pub enum Request {
         /// Read the blocks, and use no stored sketch.
         from_blocks: bool,
     },
+    /// Gives [`Reply::Summaries`]: ConstructIBLT from the trees' nodes, without payloads.
+    Summaries {
+        /// The blocks that the table is of.
+        ids: RangeTree,
+        /// As in a [`Challenge`].
+        turn: u32,
+    },
     /// Writes back the lost blocks whose records follow.
     Restore,
     /// Has the node check and mend all of the tenant's blocks. Gives [`Reply::Scrubbed`].
@@ -149,6 +156,7 @@ impl Request {
             Self::Exhibit { .. } => "exhibit",
             Self::Deed(_) => "deed",
             Self::Cells { .. } => "cells",
+            Self::Summaries { .. } => "summaries",
             Self::Restore => "restore",
             Self::Scrub => "scrub",
             Self::Admin(_) => "admin",
@@ -204,6 +212,26 @@ impl Answer {
         self.summaries.resize(self.summaries.len().max(part.summaries.len()), Summary::default());
         self.summaries.iter_mut().zip(part.summaries).for_each(|(sum, part)| *sum ^= part);
         part.lost
+    }
+}
+
+/// The summaries of an IBLT that shards have built from their trees. It is their word, and proves nothing.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Summaries {
+    /// The blocks asked for that no replica can give.
+    pub missing: RangeTree,
+    /// The table is of the other blocks asked for, with these added or taken out. They share a leaf with those.
+    pub toggled: RangeTree,
+    /// One for each cell.
+    pub cells: Vec<Summary>,
+}
+
+impl Summaries {
+    /// Adds the table of other blocks, but for its missing ones, which it returns.
+    pub fn combine(&mut self, part: Self) -> RangeTree {
+        self.toggled = self.toggled.symmetric_difference(&part.toggled);
+        self.cells.iter_mut().zip(part.cells).for_each(|(sum, part)| *sum ^= part);
+        part.missing
     }
 }
 
@@ -325,6 +353,8 @@ pub enum Reply {
         /// The cells, in order.
         cells: Vec<Cell>,
     },
+    /// The shards' tables, combined.
+    Summaries(Summaries),
     /// The result of a server audit.
     Scrubbed(ScrubReport),
     /// The answer to an operator.

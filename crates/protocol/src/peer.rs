@@ -5,7 +5,7 @@ use serde_bytes::ByteBuf;
 use surety_proof::{Digest, PublicKey};
 use surety_sketch::{BatchId, BlockId, Cell, CellSet, Params, RangeTree, ShardId, TenantId};
 
-use crate::{Answer, Challenge, Role, ScrubReport};
+use crate::{Answer, Challenge, Role, ScrubReport, Summaries};
 
 /// A member of a cluster. Numbers count from 1, and none is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -129,6 +129,8 @@ pub enum ReplicaOp {
         /// Read the blocks, and use no stored sketch.
         from_blocks: bool,
     },
+    /// Gives [`PeerReply::Summaries`].
+    Summarise(RangeTree),
     /// Writes back the records that follow, for a key with this role.
     Restore(Role),
     /// Gives [`PeerReply::Holdings`], from this block on.
@@ -165,6 +167,8 @@ pub enum PeerReply {
         /// The cells, in order, over payloads.
         cells: Vec<Cell>,
     },
+    /// Its part of a table's summaries.
+    Summaries(Summaries),
     /// A page of what it has of a tenant.
     Holdings {
         /// Held, and not known to be damaged.

@@ -111,6 +111,11 @@ impl Params {
         self.beta
     }
 
+    /// How many other blocks one replica may leave in the summaries of `blocks`. A client hashes each of their ids.
+    pub fn surplus_max(&self, blocks: u64) -> u64 {
+        blocks.saturating_mul(16).saturating_add(2 * u64::from(self.beta))
+    }
+
     /// The most blocks in one batch.
     pub fn batch_blocks_max(&self) -> u32 {
         BATCH_BYTES_MAX / self.block_bytes

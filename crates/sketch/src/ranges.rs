@@ -197,6 +197,12 @@ impl RangeTree {
         difference
     }
 
+    /// The ids that are in just one of the sets.
+    #[doc(hidden)]
+    pub fn symmetric_difference(&self, other: &Self) -> Self {
+        self.difference(other).union(&other.difference(self))
+    }
+
     /// The ids that are in both sets.
     pub fn intersection(&self, other: &Self) -> Self {
         self.overlaps(other).collect()

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use parking_lot::Mutex;
 use surety_env::{Access, DiskError};
 use surety_sketch::{
-    Backing, BatchId, BlockId, Constructed, IbltTree, NodeKind, Params, RangeTree, Record, Records,
+    Backing, BatchId, BlockId, Constructed, IbltTree, NodeKind, Params, RangeTree, Record, Records, Summary,
     TableRequest, TreeNodeId, VerifyLevel,
 };
 
@@ -247,6 +247,23 @@ impl Partition {
             let mut built = tree.construct(backing, &held, request)?;
             built.missing.add(&target.difference(&held));
             Ok(built)
+        })
+    }
+
+    /// The summaries of a table that has the readable blocks of `target`, and which blocks it has. Those may be
+    /// more, where leaving the others out would take over `reads_max` reads. Takes the lock.
+    pub fn summarise(
+        &self,
+        target: &RangeTree,
+        reads_max: u64,
+    ) -> Result<(Vec<Summary>, RangeTree), StoreError> {
+        self.exclusively(|tree, backing| {
+            let rounded =
+                tree.rounded_to_leaves(backing, &target.difference(&self.unreadable(target)), reads_max);
+            let request =
+                TableRequest { summaries: true, level: VerifyLevel::Checksum, ..TableRequest::default() };
+            let built = tree.construct(backing, &rounded, &request)?;
+            Ok((built.iblt.summaries(), rounded.difference(&built.missing)))
         })
     }
 

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use surety_control::Tenant;
 use surety_proof::public::{CHALLENGE_BLOCKS_MAX, TagKey};
 use surety_protocol::peer::{NodeId, PartitionId, PeerReply, ReplicaOp};
-use surety_protocol::{Answer, Challenge, Code, DATA_BYTES_MAX};
+use surety_protocol::{Answer, Challenge, Code, DATA_BYTES_MAX, Summaries};
 use surety_sketch::{Cell, Iblt, RangeTree};
 
 use super::CellsRequest;
@@ -121,6 +121,25 @@ impl Combiner {
             whole.lost.add(&lost);
         }
         Ok(whole)
+    }
+
+    /// The sketch challenge: each shard's summaries from its tree, added up.
+    pub(super) async fn summaries(&self, tenant: &Tenant, ids: RangeTree, turn: u32) -> Outcome<Summaries> {
+        self.check_shards(&ids)?;
+        let sum =
+            Mutex::new(Summaries { cells: Iblt::new(&tenant.params).summaries(), ..Summaries::default() });
+        let summarise = |(shard, ids)| {
+            let take = |reply, _| {
+                if let PeerReply::Summaries(part) = reply { Some(sum.lock().combine(part)) } else { None }
+            };
+            let gather = Gather { turn: Some(turn), ..Gather::new(partition_of(tenant, shard), ids) };
+            self.router.gather(gather, ReplicaOp::Summarise, take)
+        };
+        let missing = stream::iter(Vec::from_iter(ids.by_shard().into_iter().map(summarise)))
+            .buffer_unordered(SHARDS_AT_ONCE)
+            .try_fold(RangeTree::new(), async |all, part| Ok(all.union(&part)))
+            .await?;
+        Ok(Summaries { missing, ..sum.into_inner() })
     }
 
     /// ConstructIBLT for a client: the blocks that could not be included, or else the cells.

@@ -48,7 +48,7 @@ fn allows(role: Role, request: &Request) -> bool {
         Challenge(_) | ChallengeCopy(..) | Replicas | Testify(..) | Exhibit { .. } | Deed(_) => {
             &[Role::Owner, Role::Append, Role::Audit, Role::Public]
         }
-        Cells { .. } | Restore | Scrub => AUDITORS,
+        Cells { .. } | Summaries { .. } | Restore | Scrub => AUDITORS,
         OpenBatch { upkeep: false, .. }
         | Write { .. }
         | SealLazily { .. }
@@ -146,6 +146,9 @@ impl DeviceRequest {
                     .combine_iblts(tenant, CellsRequest { ids, cells, from_blocks }, &self.progress)
                     .await?;
                 Reply::Cells { missing, cells }
+            }
+            Request::Summaries { ids, turn } => {
+                Reply::Summaries(auditor.combine_summaries(tenant, ids, turn).await?)
             }
             Request::Restore => self.restore(&data).await.map(|()| Reply::Done)?,
             Request::Scrub => {

@@ -4,17 +4,19 @@ use std::sync::Arc;
 
 use futures_util::{FutureExt, StreamExt, stream};
 use surety_protocol::peer::PeerReply;
-use surety_protocol::{Answer, Challenge};
+use surety_protocol::{Answer, Challenge, Summaries};
 use surety_sketch::{CellSet, Constructed, HEADER_BYTES, RangeTree, TableRequest, VerifyLevel};
 
 use super::Copier;
 use crate::error::Outcome;
 use crate::progress::Progress;
 use crate::shard::PartitionHandle;
-use crate::shard::operations::{Construct, Prove};
+use crate::shard::operations::{Construct, Prove, Summarise};
 
 /// One worker's share of a proof: long enough to pay for its final reduction.
 const SLICE_BYTES: u64 = 32 << 20;
+/// What a replica reads, at most, to leave blocks that were not asked for out of its summaries.
+const SUMMARY_READ_BYTES: u64 = 512 << 10;
 
 /// Proves the blocks in slices. Those that fail are mended, if the challenge asks for that, and proved again.
 pub(super) async fn prove(
@@ -70,4 +72,20 @@ pub(super) async fn construct(
         Some(cell)
     };
     Ok(PeerReply::Table { missing, cells: cells.into_iter().filter_map(take).collect() })
+}
+
+/// The summaries of the IBLT of `ids`, from the tree. Those that are known to be `missing` are left out.
+pub(super) async fn summarise(
+    partition: &PartitionHandle,
+    ids: RangeTree,
+    missing: RangeTree,
+) -> Outcome<Summaries> {
+    let readable = ids.difference(&missing);
+    let reads_max = partition.id.params.blocks_in(SUMMARY_READ_BYTES).into();
+    let (cells, included) = partition.run(Summarise { ids: readable.clone(), reads_max }).await?;
+    Ok(Summaries {
+        missing: missing.union(&readable.difference(&included)),
+        toggled: included.difference(&readable),
+        cells,
+    })
 }

@@ -34,6 +34,10 @@ fn counts_towards_quorum(op: &ReplicaOp) -> bool {
     matches!(op, Write { .. } | Append { .. } | Confirm(_) | Fetch(..) | Clear { .. } | Restore(_) | Mirror)
 }
 
+/// Before it gives summaries, a replica sees that the blocks' files are there if they are this few.
+/// More are left to its inventory.
+const LOOKED_AT_FILES_MAX: usize = 1024;
+
 impl Replica {
     /// Turns a coordinator's `op` into messages to the shard. `epoch` is that of the layout by which it was sent here.
     pub(crate) async fn execute(
@@ -96,6 +100,14 @@ impl Replica {
             ReplicaOp::Hashes(ids) => PeerReply::Hashes(partition.hashes(&ids).await?),
             ReplicaOp::Construct { ids, cells, from_blocks } => {
                 prove::construct(partition, ids, cells, from_blocks).await?
+            }
+            ReplicaOp::Summarise(ids) => {
+                let missing = if ids.range_count() <= LOOKED_AT_FILES_MAX {
+                    missing(partition, &ids).await?
+                } else {
+                    partition.unreadable(&ids).await?
+                };
+                PeerReply::Summaries(prove::summarise(partition, ids, missing).await?)
             }
             ReplicaOp::Restore(role) => {
                 let trust = if role == Role::Owner { RestoreTrust::Owner } else { RestoreTrust::Delegate };

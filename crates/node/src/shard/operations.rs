@@ -10,7 +10,7 @@ use surety_env::fresh_bytes;
 use surety_proof::public::{Checker, PublicProof};
 use surety_proof::{Prover, Seed};
 use surety_protocol::{Answer, Challenge};
-use surety_sketch::{BlockId, Constructed, Iblt, RangeTree, TableRequest, TreeNodeId, VerifyLevel};
+use surety_sketch::{BlockId, Constructed, Iblt, RangeTree, Summary, TableRequest, TreeNodeId, VerifyLevel};
 use surety_store::{Partition, RestoreTrust, StoreError};
 use tokio::time::Instant;
 
@@ -139,6 +139,21 @@ impl Operation for Construct {
 
     fn run(self, partition: &Partition) -> Result<Self::Output, StoreError> {
         partition.construct(&self.ids, &self.request)
+    }
+}
+
+/// ConstructIBLT without payloads. Gives the summaries, and the blocks that they are of.
+pub(crate) struct Summarise {
+    pub ids: RangeTree,
+    pub reads_max: u64,
+}
+
+impl Operation for Summarise {
+    type Output = (Vec<Summary>, RangeTree);
+    const MODE: Mode = Mode::Exclusive;
+
+    fn run(self, partition: &Partition) -> Result<Self::Output, StoreError> {
+        partition.summarise(&self.ids, self.reads_max)
     }
 }
 

@@ -31,6 +31,34 @@ pub struct Constructed {
 }
 
 impl IbltTree {
+    /// `target`, and the other blocks of those leaves that it cuts through at a cost of more than
+    /// `reads_max` in all. The table of the result needs no more reads than that, unless the tree lacks some
+    /// of `target` or is mostly of other blocks. It adds at most [`crate::Params::surplus_max`] blocks.
+    pub fn rounded_to_leaves<B: Backing>(
+        &self,
+        backing: &B,
+        target: &RangeTree,
+        reads_max: u64,
+    ) -> RangeTree {
+        let mut rounded = target.clone();
+        let mut reads_left = reads_max;
+        let blocks_max = target.len().saturating_add(self.params.surplus_max(target.len()));
+        for leaf in self.leaves().filter(|leaf| leaf.covered.intersects(target)) {
+            let surplus = leaf.covered.difference(target);
+            let reads = if is_worth_subtracting(backing, leaf, &surplus) {
+                surplus.len()
+            } else {
+                leaf.covered.len() - surplus.len()
+            };
+            if reads <= reads_left {
+                reads_left -= reads;
+            } else if rounded.len() + surplus.len() <= blocks_max {
+                rounded.add(&surplus);
+            }
+        }
+        rounded
+    }
+
     /// ConstructIBLT: the table of `target`. The paper's form, which leaves some blocks out of the
     /// whole, is this with their complement. Only leaves that `target` cuts through cost reads.
     pub fn construct<B: Backing>(
@@ -109,8 +137,7 @@ impl IbltTree {
             return None;
         }
         let surplus = node.covered.difference(rest);
-        let cheaper = 2 * surplus.len() < node.covered.len();
-        (cheaper && backing.unreadable(&surplus).is_empty()).then(|| (node.clone(), surplus))
+        is_worth_subtracting(backing, node, &surplus).then(|| (node.clone(), surplus))
     }
 
     /// XORs into `iblt` those of `ids` that bear on `request`. Returns the ones that could not be read.
@@ -133,4 +160,9 @@ impl IbltTree {
         })?);
         Ok(missing)
     }
+}
+
+/// Whether taking `surplus` out of a leaf reads less than building the table of its other blocks would.
+fn is_worth_subtracting<B: Backing>(backing: &B, leaf: &TreeNode, surplus: &RangeTree) -> bool {
+    2 * surplus.len() < leaf.covered.len() && backing.unreadable(surplus).is_empty()
 }

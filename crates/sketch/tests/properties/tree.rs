@@ -188,3 +188,19 @@ fn a_leaf_with_a_damaged_cell_lends_none_of_its_cells_to_the_next() {
         [(naive(&memory.params, &leaf.covered), CellSet::new())]
     );
 }
+
+#[test]
+fn a_set_that_is_rounded_to_leaves_costs_few_reads() {
+    let (mut tree, mut memory) = settled(64, 8, 1000);
+    let scattered: RangeTree =
+        (0..1000).filter(|index| index % 4 != 0).map(|index| batch(1).block(index)).collect();
+    let request = TableRequest { summaries: true, ..TableRequest::default() };
+    let rounded = tree.rounded_to_leaves(&memory, &scattered, 30);
+    tree.construct(&mut memory, &rounded, &request).unwrap();
+    assert!(
+        scattered.is_subset(&rounded) && (1..=30).contains(&memory.blocks_read),
+        "{}",
+        memory.blocks_read
+    );
+    assert_eq!(tree.rounded_to_leaves(&memory, &scattered, 250), scattered);
+}
