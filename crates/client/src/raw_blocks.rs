@@ -6,18 +6,22 @@ use std::sync::Arc;
 use bytes::Bytes;
 use surety_protocol::{Reply, Request, ScrubReport};
 use surety_sketch::{BlockId, RangeTree};
+use surety_text::NextStep;
 
+use crate::blocks::challenger::Question;
+use crate::blocks::fetch::Plain;
 use crate::blocks::lease::Leases;
 use crate::blocks::upload::Uploader;
 use crate::device::Device;
-use crate::error::{ErrorKind, Result, unexpected};
+use crate::error::{Error, ErrorKind, Result, unexpected};
+use crate::files::audit::audit;
 use crate::heads::chain::Chain;
 use crate::heads::publish::warn_behind;
 use crate::platform::Pace;
 use crate::repair::challenge::Findings;
 use crate::repair::merge::{Merger, Renew};
 use crate::session::Session;
-use crate::{Invite, Options, Vault};
+use crate::{AuditOptions, Invite, Options, Vault};
 
 /// What one head lists as dropped: 31 KiB at worst.
 const DROPPED_RANGES_MAX: usize = 1000;
@@ -28,9 +32,9 @@ const DROPPED_RANGES_MAX: usize = 1000;
 /// |---|---|
 /// | Setup | [`Self::setup`] |
 /// | Put, Get, Delete | [`Self::put`], [`Self::get`], [`Self::delete`] |
-/// | ClientAudit | [`Self::client_audit`] |
-/// | ServerAudit | [`Self::server_audit`] |
-/// | AccountabilityChallenge | [`Self::accountability_challenge`] |
+/// | ClientAudit | [`Self::client_audit_blocks`]; with a proof in place of the blocks, [`Self::client_audit`] |
+/// | ServerAudit | [`Self::server_audit_blocks`]; for all blocks, [`Self::server_audit`] |
+/// | AccountabilityChallenge | [`Self::sketch_challenge`]; with a proof too, [`Self::accountability_challenge`] |
 ///
 /// Blocks that are put here live beside the vault's files. Audits cover them, and prunes keep them.
 /// Putting and deleting them takes an owner's key.
@@ -93,6 +97,36 @@ impl Blocks {
             .await
     }
 
+    /// ClientAudit, as the paper defines it: the cluster gives its IBLT of all other blocks, and these are peeled
+    /// from the difference to this device's sketch. So it works whether or not the cluster has them, and almost
+    /// always for up to δ at once. If one does not come out, it fails with [`ErrorKind::Rejected`].
+    pub async fn client_audit_blocks(&self, ids: &[BlockId]) -> Result<Vec<Bytes>> {
+        let ids = ids.to_vec();
+        self.0.run(move |session| peel_blocks(session, &ids)).await
+    }
+
+    /// ServerAudit, as the paper defines it: the cluster reads these blocks from its disks, rebuilds the damaged
+    /// ones from its own trees or replicas, and gives them. If it cannot, this fails with [`ErrorKind::Damaged`].
+    pub async fn server_audit_blocks(&self, ids: &[BlockId]) -> Result<Vec<Bytes>> {
+        let wanted = ids.to_vec();
+        let audit = move |session: &Session| {
+            let ids = require_usable(session, &wanted)?;
+            session.challenger.ask(&ids, Question { repair: true, ..Question::new() })?;
+            in_order(&session.store.fetch_tagged(&ids)?, &wanted, |id| {
+                ErrorKind::Damaged
+                    .because(format!("the cluster cannot rebuild block {id}; run {}", NextStep::Audit))
+            })
+        };
+        self.0.run(audit).await
+    }
+
+    /// AccountabilityChallenge, as the paper defines it: compares the shards' IBLT trees with the sketch, rebuilds the
+    /// blocks that the cluster lacks, and writes them back. See [`crate::AuditOptions::sketch`] for what that misses.
+    pub async fn sketch_challenge(&self) -> Result<Findings> {
+        let options = AuditOptions { sketch: true, ..AuditOptions::default() };
+        self.0.run(move |session| Ok(audit(session, &options)?.findings)).await
+    }
+
     /// ServerAudit: has the node read all of the vault's blocks, and mend what its parity can.
     /// The report is the node's word.
     pub async fn server_audit(&self) -> Result<ScrubReport> {
@@ -150,16 +184,44 @@ fn put_blocks(session: &Session, data: &[u8]) -> Result<Vec<BlockId>> {
     Ok(uploaded.batches.into_iter().flat_map(|range| range.ids()).collect())
 }
 
-fn get_blocks(session: &Session, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
+fn require_usable(session: &Session, wanted: &[BlockId]) -> Result<RangeTree> {
     let ids: RangeTree = wanted.iter().copied().collect();
-    let mut blocks = session.store.fetch_tagged(&ids)?;
-    if let Some(id) = ids.difference(&session.heads.sync_heads()?.usable()).select(0) {
-        return ErrorKind::NotFound
-            .fail(format!("block {id} is not in the vault: it was deleted, or never stored"));
+    match ids.difference(&session.heads.sync_heads()?.usable()).select(0) {
+        Some(id) => ErrorKind::NotFound
+            .fail(format!("block {id} is not in the vault: it was deleted, or never stored")),
+        None => Ok(ids),
     }
-    session.rescuer.fill_in(&ids, &mut blocks)?;
-    let lost = |id| ErrorKind::Damaged.because(format!("block {id} is lost, and cannot be rebuilt"));
-    wanted.iter().map(|id| blocks.get(id).cloned().ok_or_else(|| lost(id))).collect()
+}
+
+fn in_order(blocks: &Plain, wanted: &[BlockId], absent: impl Fn(&BlockId) -> Error) -> Result<Vec<Bytes>> {
+    wanted.iter().map(|id| blocks.get(id).cloned().ok_or_else(|| absent(id))).collect()
+}
+
+fn get_blocks(session: &Session, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
+    let mut blocks = session.store.fetch_tagged(&wanted.iter().copied().collect())?;
+    session.rescuer.fill_in(&require_usable(session, wanted)?, &mut blocks)?;
+    in_order(&blocks, wanted, |id| {
+        ErrorKind::Damaged.because(format!("block {id} is lost, and cannot be rebuilt"))
+    })
+}
+
+fn peel_blocks(session: &Session, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
+    let ids = require_usable(session, wanted)?;
+    if !session.sketches.sketch_summaries()?.is_some_and(|(covered, _)| ids.is_subset(&covered)) {
+        let live = session.heads.cached_chain().live;
+        session.sketches.refresh_sketch(&live, &session.remote.welcome()?.lost, Default::default())?;
+    }
+    let mut blocks = Plain::new();
+    for record in session.sketches.rebuild(&ids, &mut RangeTree::new())?.into_values() {
+        session.store.decrypt(record, &ids, None, &mut blocks)?;
+    }
+    let delta = session.keyring.params.delta();
+    in_order(&blocks, wanted, |id| {
+        ErrorKind::Rejected.because(format!(
+            "block {id} cannot be peeled from the sketch; ask for at most {delta} at once, or run {}",
+            NextStep::Audit
+        ))
+    })
 }
 
 fn delete_blocks(session: &Session, ids: &RangeTree) -> Result<()> {

@@ -2,6 +2,7 @@
 //! keeps both up to date.
 
 pub(crate) mod challenge;
+pub(crate) mod compare;
 pub(crate) mod copies;
 pub(crate) mod levels;
 pub(crate) mod merge;

@@ -16,6 +16,7 @@ use crate::receipt::draft::{
     ReceiptDraft, begin_receipt, finish_receipt, mend_for_receipt, unfinished_receipt,
 };
 use crate::repair::challenge::Findings;
+use crate::repair::compare::Comparison;
 use crate::repair::copies::CopyReport;
 use crate::repair::sample::{Retrievability, sample};
 use crate::session::Session;
@@ -35,6 +36,10 @@ pub struct AuditOptions {
     pub name: Vec<u8>,
     /// Only blocks picked at random: 460, or with parity enough of each level to show that all can be retrieved.
     pub quick: bool,
+    /// Only compares the cluster's sketches with this device's, which takes milliseconds and reads no block. It
+    /// finds what the cluster knows to be missing, but not rot that nobody has read. It is for the whole vault,
+    /// and goes with no other option but `repair`.
+    pub sketch: bool,
     /// Fixes which blocks `quick` picks. A cluster that learns it beforehand need keep only those.
     pub sample_seed: Option<u64>,
     /// Whether to mend what is damaged.
@@ -52,6 +57,7 @@ impl Default for AuditOptions {
         Self {
             name: Vec::new(),
             quick: false,
+            sketch: false,
             sample_seed: None,
             repair: true,
             all_copies: false,
@@ -67,6 +73,8 @@ impl Default for AuditOptions {
 pub enum AuditStatus {
     /// The node proved all that was checked.
     Intact,
+    /// The cluster's sketches agree with this device's. That is no proof that its disks have the blocks.
+    Agrees,
     /// Some of it was damaged, and is now mended and proved.
     Repaired,
     /// Some of it is lost, or with `all_copies` is missing from one.
@@ -114,6 +122,7 @@ impl std::fmt::Display for AuditStatus {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.pad(match self {
             Self::Intact => "intact",
+            Self::Agrees => "agrees",
             Self::Repaired => "repaired",
             Self::Damaged => "damaged",
             Self::Rejected => "rejected",
@@ -122,6 +131,9 @@ impl std::fmt::Display for AuditStatus {
 }
 
 pub(crate) fn audit(session: &Session, options: &AuditOptions) -> Result<AuditReport> {
+    if options.sketch {
+        return audit_sketches(session, options, 0);
+    }
     session.keyring.require(&[Role::Append, Role::Audit, Role::Public], "audit")?;
     let scope = resolve(session, &options.name, super::scope)?;
     session.home.change_seen(|seen| seen.audits = seen.audits.wrapping_add(1))?;
@@ -168,6 +180,39 @@ pub(crate) fn audit(session: &Session, options: &AuditOptions) -> Result<AuditRe
         }
     }
     ErrorKind::Conflict.fail("prunes keep overtaking the audit; try again at a quieter time")
+}
+
+/// The sketch challenge. The blocks that it casts doubt on are then challenged and mended as in any audit, and so
+/// are `sampled_blocks` others.
+pub(crate) fn audit_sketches(
+    session: &Session,
+    options: &AuditOptions,
+    sampled_blocks: u64,
+) -> Result<AuditReport> {
+    session.keyring.require(&[Role::Append, Role::Audit], "compare sketches")?;
+    if !super::scope(&options.name)?.is_empty() || options.quick || options.all_copies || options.receipt {
+        return ErrorKind::Invalid.fail(
+            "sketches are compared for the whole vault, and prove nothing; audit a name, a sample, \
+                   all copies or for a receipt in another run",
+        );
+    }
+    session.home.change_seen(|seen| seen.audits = seen.audits.wrapping_add(1))?;
+    let chain = Arc::new(session.heads.sync_heads()?);
+    let Comparison { admitted, peeled, is_unexplained } = session.repairer.compare_sketches(&chain.live)?;
+    let mut ids = Seed(surety_env::fresh_bytes()).sample(&chain.live, sampled_blocks);
+    [&admitted, &peeled, &session.home.seen()?.lost.intersection(&chain.live)]
+        .into_iter()
+        .for_each(|more| ids.add(more));
+    let mut findings = if ids.is_empty() {
+        Findings::default()
+    } else {
+        session.repairer.challenge(&ids, options.repair)?
+    };
+    findings.rejected |= is_unexplained || !peeled.is_subset(&findings.damaged());
+    findings.blocks_checked = chain.live.len();
+    let report = report(session, b"", options, &Challenged { chain, ids, shown: None }, findings, None)?;
+    let status = if report.status == AuditStatus::Intact { AuditStatus::Agrees } else { report.status };
+    Ok(AuditReport { status, ..report })
 }
 
 fn challenged(session: &Session, scope: &[u8], options: &AuditOptions) -> Result<Challenged> {
@@ -225,8 +270,9 @@ fn report(
         mend_for_receipt(session, draft, &mut findings)?;
     }
     let ids = widen(session, challenged, options.repair, &mut findings)?;
+    let is_partial = options.quick || options.sketch;
     let is_touched = !findings.damaged().is_empty();
-    let index = ((is_touched || !options.quick) && session.keyring.cipher().is_ok())
+    let index = ((is_touched || !is_partial) && session.keyring.cipher().is_ok())
         .then(|| session.indexer.catch_up())
         .transpose()?;
     let addresses =
@@ -244,7 +290,7 @@ fn report(
     }
     let (damage_bits, receipt) =
         draft.map(|draft| finish_receipt(session, draft, &mut findings)).transpose()?.unzip();
-    session.repairer.conclude(&ids, &mut findings, scope.is_empty() && !options.quick)?;
+    session.repairer.conclude(&ids, &mut findings, scope.is_empty() && !is_partial)?;
     let copies = match options.all_copies {
         true => session.repairer.challenge_copies(
             &ids.difference(&findings.lost),

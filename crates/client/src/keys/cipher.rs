@@ -97,6 +97,7 @@ fn nonce(id: BlockId) -> Nonce {
 pub(crate) struct Cipher {
     batches: [u8; 32],
     names: [u8; 32],
+    pages: [u8; 32],
     /// For commits' addresses.
     pub addresses: Key,
     /// Decides which blocks share a stripe of parity.
@@ -118,6 +119,7 @@ impl Cipher {
         Self {
             batches: blake3::derive_key("surety 1 batch keys", secret),
             names: blake3::derive_key("surety 1 chunk names", secret),
+            pages: blake3::derive_key("surety 2 image pages", secret),
             addresses: Key::new(&blake3::derive_key("surety 1 commit addresses", secret)),
             stripes: blake3::derive_key("surety 1 parity stripes", secret),
             gear: [gear(0), gear(1)],
@@ -131,6 +133,11 @@ impl Cipher {
     /// The secret that, with a chunk, gives its name. It tells nothing about any other chunk.
     pub(crate) fn salt(&self, digest: &blake3::Hash) -> [u8; 32] {
         blake3::keyed_hash(&self.names, digest.as_bytes()).into()
+    }
+
+    /// Tells whether a page of an image has changed. Whoever writes the page cannot aim at a collision without the key.
+    pub(crate) fn short_hash(&self, page: &[u8]) -> u64 {
+        u64::from_le_bytes(blake3::keyed_hash(&self.pages, page).as_bytes().as_chunks().0[0])
     }
 
     pub(crate) fn name(&self, chunk: &[u8]) -> Hash {

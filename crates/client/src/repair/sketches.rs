@@ -133,7 +133,7 @@ impl Sketches {
             if sketch.is_some() && doubted.is_empty() && covered == target {
                 return self.drop_kept_sketches(&lost).map(|()| lost);
             }
-            let differing = covered.difference(&target).union(&target.difference(&covered));
+            let differing = covered.symmetric_difference(&target);
             match self
                 .verified_cells(&target, &(&self.keyring.params.cells_touched(&differing) | &doubted))?
             {
