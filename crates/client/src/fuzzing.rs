@@ -1,4 +1,4 @@
-//! The parsers of commits, patterns, ACLs and the names of snapshots, for the fuzzer.
+//! The parsers of commits, patterns, ACLs, lists of edits and the names of snapshots, for the fuzzer.
 
 use serde_bytes::ByteBuf;
 use surety_flexlist::{Hash, Root};
@@ -85,4 +85,18 @@ pub fn period(bytes: &[u8]) -> Option<()> {
 /// Reads `bytes` as the name of a snapshot with its time.
 pub fn snapshot_name(bytes: &[u8]) -> Option<()> {
     crate::SnapshotName::parse(bytes).ok().map(drop)
+}
+
+/// Reads `bytes` as a list of edits.
+pub fn edits(bytes: &[u8]) -> Option<()> {
+    crate::files::splice::parse_list(bytes).ok().map(drop)
+}
+
+/// An update proof that puts a byte into an empty file, under a name that is not the byte's.
+pub fn update_proofs() -> Vec<Vec<u8>> {
+    let parts = serde_json::json!({
+        "edits": [[0, 0, [7]]], "pages": [], "old_chunks": [], "salts": [],
+        "replaced": [[{ "start": 0, "end": 0 }, [{ "hash": vec![1; 32], "bytes": 1 }]]],
+    });
+    vec![[&b"surety-update\x01"[..], &surety_protocol::encode(&parts)].concat()]
 }

@@ -45,8 +45,7 @@ impl FromStr for Root {
         let parse = || {
             let (hash, rest) = text.trim().split_once('-')?;
             let (height, bytes) = rest.split_once('-')?;
-            let link =
-                Link { hash: Hash(blake3::Hash::from_hex(hash).ok()?.into()), bytes: bytes.parse().ok()? };
+            let link = Link::new(Hash(blake3::Hash::from_hex(hash).ok()?.into()), bytes.parse().ok()?);
             Some(Self(surety_flexlist::Root { link, height: height.parse().ok()? }))
         };
         parse().ok_or_else(|| {

@@ -73,6 +73,7 @@ pub(crate) fn messages() -> Vec<Vec<u8>> {
         },
         Request::Write { batch: batch(1), seal: Some(3) },
         Request::SealLazily { batch: batch(1), blocks: 3 },
+        Request::Summaries { ids: ids(), turn: 1 },
         Request::Cells { ids: ids(), cells: params().all_cells(), from_blocks: false },
         Request::Admin(AdminRequest::AddTenant { name: "al".into(), params: params(), quota_bytes: Some(9) }),
         Request::Admin(AdminRequest::Inspect(tenant, Box::new(Request::Testify(Tip::default(), challenge)))),
@@ -143,8 +144,7 @@ pub(crate) fn cache() -> Option<Vec<u8>> {
 
 pub(crate) fn pages() -> Vec<Vec<u8>> {
     let example = |leaves: u8| {
-        let (root, pages) =
-            Root::build((1..=leaves).map(|at| Link { hash: Hash([at; 32]), bytes: at.into() })).ok()?;
+        let (root, pages) = Root::build((1..=leaves).map(|at| Link::new(Hash([at; 32]), at.into()))).ok()?;
         let shelf = Shelf(pages.iter().map(|page| (page.link().hash, page.clone())).collect());
         Some(encode(&(pages, root.prove(std::slice::from_ref(&(1..3)), &shelf).ok()?)))
     };

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use data_encoding::{BASE64, BASE64URL_NOPAD};
-use surety_client::{Invite, Kit, RangeProof, Receipt};
+use surety_client::{ChangeList, Invite, Kit, RangeProof, Receipt, UpdateProof};
 use surety_disk::sealed::Format;
 use surety_disk::{Db, DbOptions, Rows};
 use surety_env::{Access, RealDisk};
@@ -31,7 +31,7 @@ pub struct Parser {
 }
 
 /// All of them.
-pub const PARSERS: [Parser; 17] = [
+pub const PARSERS: [Parser; 20] = [
     Parser { name: "messages", parse: message, examples: examples::messages },
     Parser { name: "ranges", parse: ranges, examples: || vec![examples::ids().to_bytes()] },
     Parser { name: "records", parse: records, examples: examples::records },
@@ -68,6 +68,19 @@ pub const PARSERS: [Parser; 17] = [
         parse: surety_client::fuzzing::period,
         examples: || vec![b"2y5m7d3h".to_vec()],
     },
+    Parser {
+        name: "changes",
+        parse: |bytes| ChangeList::from_qemu_map(bytes).ok().map(drop),
+        examples: || {
+            vec![br#"[{"start":0,"length":9,"depth":1},{"start":9,"length":1,"data":false}]"#.to_vec()]
+        },
+    },
+    Parser {
+        name: "edits",
+        parse: surety_client::fuzzing::edits,
+        examples: || vec![b"# a\n5 2 file\n9 1".to_vec()],
+    },
+    Parser { name: "updates", parse: update_proof, examples: surety_client::fuzzing::update_proofs },
     Parser { name: "levels", parse: levels, examples: examples::notes },
     Parser { name: "pages", parse: pages, examples: examples::pages },
     Parser { name: "kits", parse: kit, examples: examples::kits },
@@ -90,6 +103,14 @@ fn message(bytes: &[u8]) -> Option<()> {
         (Some(Request::Swap { head, .. } | Request::Commit { head, .. }), _) => _ = check(&head),
         (Some(request), _) => assert!(decode::<Request>(&encode(&request)).is_some()),
         (_, reply) => assert!(decode::<Reply>(&encode(&reply?)).is_some()),
+    }
+    Some(())
+}
+
+fn update_proof(bytes: &[u8]) -> Option<()> {
+    let proof = UpdateProof::from_bytes(bytes).ok()??;
+    for length in [0, 1000] {
+        let _ = proof.verify(&format!("{}-0-{length}", "0".repeat(64)).parse().ok()?);
     }
     Some(())
 }
