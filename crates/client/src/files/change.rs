@@ -265,6 +265,21 @@ impl Change {
         Ok(committed)
     }
 
+    /// Commits the chunks and pages, and no name.
+    pub(super) fn commit_data(&mut self, session: &Session, leases: &Leases, action: Action) -> Result<()> {
+        let mut committer = Committer::new(&session.indexer, leases, false);
+        loop {
+            let index = session.indexer.catch_up()?;
+            let mut body = Spool::new(&session.home.temp_dir());
+            self.enter_data(&index, &mut body)?;
+            body.push(&IndexOp::Note(action, Default::default(), Changes::default()))?;
+            let effect = Effect::Add(&self.uploaded, &self.uploaded, &[&self.table]);
+            if committer.attempt(&index, body, effect, &self.pending_parity)?.is_some() {
+                return Ok(());
+            }
+        }
+    }
+
     fn difference(
         &mut self,
         session: &Session,

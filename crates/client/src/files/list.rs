@@ -179,6 +179,11 @@ impl Index {
             )),
             Completeness::Pruned => ErrorKind::NotFound
                 .fail(format!("{name} as of commit {at} was pruned; see {}", NextStep::Log)),
+            _ if at == self.tip() && scope.contains(&b'@') => ErrorKind::NotFound.fail(format!(
+                "there is no {name} in the vault; see {}, or name an old version as in {}",
+                NextStep::List,
+                NextStep::Get.with("NAME --at COMMIT")
+            )),
             _ if at == self.tip() => {
                 ErrorKind::NotFound.fail(format!("there is no {name} in the vault; see {}", NextStep::List))
             }

@@ -53,6 +53,8 @@ pub(crate) enum Piece {
     Named(Link, Option<Stored>),
     /// It goes on with a hole of this length.
     Hole(u64),
+    /// It goes on with a hole, or with all or part of a chunk that the vault has.
+    Leaf(Link),
     /// It goes on with whole chunks of a stored file.
     Copy(Root, Range<u64>),
     /// It ends. Its root goes into the entry.
@@ -200,7 +202,7 @@ impl<'a> Packer<'a> {
             let mut compressor = Compressor::default();
             let name = |piece: Piece| {
                 let Piece::Chunk(chunk) = piece else { return Ok(piece) };
-                let link = Link { hash: cipher.name(&chunk), bytes: chunk.len() as u64 };
+                let link = Link::new(cipher.name(&chunk), chunk.len() as u64);
                 let stored = match held_place(session, &index, &presence, &link.hash)? {
                     Some(_) => None,
                     None if chunk.len() < CHUNK_BYTES_MIN && index.format != Format::One => {
@@ -228,6 +230,13 @@ impl<'a> Packer<'a> {
                 self.builder.push(link)?;
             }
             Piece::Hole(bytes) => self.builder.push(Link::hole(bytes))?,
+            Piece::Leaf(link) => {
+                if !link.is_hole() {
+                    self.change.list(&Listed::ReliesOn(link.hash))?;
+                }
+                self.pass(link.bytes)?;
+                self.builder.push(link)?;
+            }
             Piece::Copy(root, range) => self.builder.copy(&root, range, &self.index)?,
             Piece::End(name, mut entry, stamp) => {
                 let (built, pages) = std::mem::take(&mut self.builder).finish()?;

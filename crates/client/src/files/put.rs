@@ -7,14 +7,18 @@ use std::sync::Arc;
 use surety_env::{spawn_blocking, unix_seconds};
 use surety_flexlist::Root;
 use surety_protocol::Role;
+use surety_text::NextStep;
 
 use super::affected::commit_addresses;
 use super::prune::heal;
 use crate::blocks::presence::Presence;
 use crate::error::{Error, ErrorKind, Result};
+use crate::files::audit::AuditReport;
 use crate::files::change::{Committed, Intent, Recording};
 use crate::files::chunker::Chunker;
 use crate::files::difference::Difference;
+use crate::files::image::changes::ChangeList;
+use crate::files::image::put::put_image;
 use crate::files::packer::{Packer, Piece};
 use crate::files::scan::{Scan, Source};
 use crate::files::walk::Walk;
@@ -50,6 +54,10 @@ pub struct PutOptions {
     pub dry_run: bool,
     /// Goes through the tree a second time, side by side, so that the progress has a total.
     pub count_total: bool,
+    /// Takes the source, one file or block device, as a disk image: only the pages of 4 KiB that have changed are stored.
+    pub image: bool,
+    /// For an image: only these ranges are read. If they are wrong, so is the version: see [`crate::Vault::compare`].
+    pub changed: Option<ChangeList>,
 }
 
 impl Default for PutOptions {
@@ -62,6 +70,8 @@ impl Default for PutOptions {
             ignore_inode: false,
             dry_run: false,
             count_total: false,
+            image: false,
+            changed: None,
         }
     }
 }
@@ -80,6 +90,8 @@ pub struct PutReport {
     pub bytes: u64,
     /// How many of them it had to read.
     pub files_read: u64,
+    /// For an image: how much was read from it. What has changed is read twice.
+    pub image_bytes_read: Option<u64>,
     /// The size of the chunks that were new, after compression.
     pub stored_bytes: u64,
     /// Names that the source no longer has, and that stay because an append key cannot remove them.
@@ -88,6 +100,8 @@ pub struct PutReport {
     pub problems: Vec<Problem>,
     /// In a dry run: what would change.
     pub planned: Vec<Difference>,
+    /// For a backup: the check of the whole vault that followed it, unless that could not be made.
+    pub check: Option<AuditReport>,
 }
 
 fn warn_of_skew(cluster_time: u64) {
@@ -129,11 +143,20 @@ pub(crate) fn put_tree(
     if !(BATCH_BYTES_MIN..=PutOptions::default().batch_bytes).contains(&options.batch_bytes) {
         return ErrorKind::Invalid.fail("the batch size must be from 2MiB to 256MiB");
     }
+    if options.changed.is_some() && !options.image {
+        return ErrorKind::Invalid
+            .fail("only an image has a list of changes; store it as one, or leave the list out");
+    }
+    if options.image && source.names.len() > 1 {
+        return ErrorKind::Invalid.fail("an image is one file or block device; give one path");
+    }
     let intent = Intent::mirroring(source, recording, options.dry_run);
-    let mut tries = 1..TRIES_MAX;
-    loop {
+    let mut attempt = || {
+        if options.image {
+            return put_image(session, &intent, &source.top, options);
+        }
         let mut counting = None;
-        let outcome = store(session, &intent, options.batch_bytes, |packer, report| {
+        let report = store(session, &intent, options.batch_bytes, |packer, report| {
             if options.count_total || source.top.is_file() {
                 let mut scan = scan.clone();
                 let progress = session.progress.clone();
@@ -141,16 +164,17 @@ pub(crate) fn put_tree(
                     Some(spawn_blocking(move || scan.total_bytes().map(|bytes| progress.set_total(bytes))));
             }
             Walk::new(session, packer, source, report, options.ignore_inode).run(&mut scan)
-        });
-        drop(counting);
-        match outcome {
+        })?;
+        scan.excludes.warning().iter().for_each(|text| tracing::warn!("{text}"));
+        Ok(report)
+    };
+    let mut tries = 1..TRIES_MAX;
+    loop {
+        match attempt() {
             Err(error) if error.kind() == ErrorKind::Expired && tries.next().is_some() => {
                 tracing::warn!("starting over: {error}")
             }
-            other => {
-                return other
-                    .inspect(|_| scan.excludes.warning().iter().for_each(|text| tracing::warn!("{text}")));
-            }
+            other => return other,
         }
     }
 }
@@ -224,6 +248,12 @@ pub(super) fn store(
     let (heals, lost, committed) = work()
         .inspect_err(|error: &Error| _ = (error.kind() == ErrorKind::NoRoom).then(|| leases.spare_none()))?;
     drop((leases, turn));
+    if heals {
+        tracing::warn!(
+            "the cluster had lost some of this data, which is now stored again; run {} to check the rest",
+            NextStep::Audit
+        );
+    }
     if !lost.is_empty()
         && session.keyring.role() == Role::Owner
         && let Err(error) = heal(session, heals, &lost)

@@ -153,7 +153,7 @@ impl Scan {
             _ => {
                 let path = path.display();
                 return ErrorKind::Failed.fail(format!(
-                    "{path} is a pipe, socket or device; to store what it gives, use {}",
+                    "{path} is a pipe, socket or device; add --image for a disk, or to store what it gives, use {}",
                     NextStep::Put.with(format_args!("- NAME < {path}"))
                 ));
             }

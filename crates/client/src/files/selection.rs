@@ -5,11 +5,12 @@ use std::collections::BTreeSet;
 use surety_disk::Writer;
 
 use crate::error::Result;
+use crate::files::image::flush::{Flush, Flushed};
 use crate::files::prune::{Dropped, PruneReport};
 use crate::files::retain::{Retention, Rules, for_each_name, thin};
 use crate::files::survivors::Survivors;
-use crate::index::op::{Commit, IndexOp, Version, is_hidden};
-use crate::index::reader::{Health, Index, Survey};
+use crate::index::op::{Commit, Content, Entry, IndexOp, Version, is_hidden, is_under};
+use crate::index::reader::{Found, Health, Index, Survey};
 use crate::index::record::Record;
 use crate::index::snapshot::StoredSnapshot;
 use crate::index::spool::Spool;
@@ -23,6 +24,9 @@ pub(super) struct Selection<'a, 'b> {
     marks: &'a mut Writer<'b>,
     body: &'a mut Spool<IndexOp>,
     survey: Survey<'a>,
+    flushed: &'a Flushed,
+    /// The versions that have got their flushed roots, and their entries now.
+    replaced: Vec<(&'a Found, Entry)>,
     /// The commits of the versions that are kept.
     commits: BTreeSet<u64>,
     report: PruneReport,
@@ -34,9 +38,20 @@ impl<'a, 'b> Selection<'a, 'b> {
         rules: Rules<'a>,
         marks: &'a mut Writer<'b>,
         body: &'a mut Spool<IndexOp>,
+        flushed: &'a Flushed,
     ) -> Self {
         let report = PruneReport { commit: index.tip(), ..PruneReport::default() };
-        Self { index, rules, marks, body, survey: Survey::new(index), commits: BTreeSet::new(), report }
+        Self {
+            index,
+            rules,
+            marks,
+            body,
+            survey: Survey::new(index),
+            flushed,
+            replaced: Vec::new(),
+            commits: BTreeSet::new(),
+            report,
+        }
     }
 
     /// Fails unless the versions that it went through were exactly those of `record`.
@@ -65,7 +80,13 @@ impl<'a, 'b> Selection<'a, 'b> {
         }
         for snapshot in snapshots {
             self.commits.insert(snapshot.commit);
-            self.body.push(&IndexOp::KeptSnapshot(Box::new(snapshot.clone())))?;
+            let mut snapshot = Box::new(snapshot.clone());
+            for (old, new) in &self.replaced {
+                if old.commit <= snapshot.commit && is_under(&old.name, &snapshot.summary.set) {
+                    snapshot.summary.tree.replace(&old.name, &old.entry, new);
+                }
+            }
+            self.body.push(&IndexOp::KeptSnapshot(snapshot))?;
         }
         for commit in self.index.commits() {
             let commit = commit?;
@@ -78,11 +99,30 @@ impl<'a, 'b> Selection<'a, 'b> {
         Ok(PruneReport { held: retention.held, ..self.report })
     }
 
-    fn take(&mut self, name: &[u8], versions: Vec<Version>, kept: &[bool]) -> Result<()> {
+    fn take(&mut self, name: &[u8], mut versions: Vec<Version>, kept: &[bool]) -> Result<()> {
+        if let Some(newest) = versions.first_mut() {
+            self.take_flushed_root(name, newest)?;
+        }
         if !is_hidden(name) {
             self.account(name, &versions, kept)?;
         }
         thin(versions, kept).into_iter().try_for_each(|version| self.keep(name, version))
+    }
+
+    /// Unless a newer version has come since the flush, or another prune has dropped what that stored.
+    fn take_flushed_root(&mut self, name: &[u8], newest: &mut Version) -> Result<()> {
+        let Some(Flush { version: old, root, proved_in }) = self.flushed.get(name) else { return Ok(()) };
+        if (newest.commit, newest.entry.as_ref()) == (old.commit, Some(&old.entry))
+            && (proved_in.epoch, proved_in.checkpoint)
+                == (self.index.chain.epoch, self.index.chain.checkpoint)
+            && self.index.has_file(root, |_| Ok(true))?
+        {
+            let entry = Entry { content: Content::File(*root, None), ..old.entry.clone() };
+            newest.entry = Some(entry.clone());
+            self.replaced.push((old, entry));
+            self.report.images_flushed += 1;
+        }
+        Ok(())
     }
 
     /// Counts a name's versions, and notes the commits at which it will no longer be known.

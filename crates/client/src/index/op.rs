@@ -123,6 +123,9 @@ pub(crate) struct Extras {
     pub groups: Vec<(u32, String)>,
     /// What a symbolic link or a special file shares with its hard links.
     pub link_group: Option<[u64; 2]>,
+    /// Whether it was stored as a disk image, which a prune may flush.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_image: bool,
 }
 
 impl Extras {
@@ -192,6 +195,7 @@ impl Entry {
 
     fn is_version_1(&self) -> bool {
         self.extras.is_empty()
+            && self.root().is_none_or(|root| root.link.part.is_none())
             && matches!(self.content, Content::Folder | Content::File(..) | Content::Symlink(_))
     }
 
@@ -365,6 +369,7 @@ impl IndexOp {
         match self {
             Self::Put(_, entry) => entry.is_version_1(),
             Self::Chunk(_, location) => location.group.is_none(),
+            Self::Page(page) => page.links().iter().all(|link| link.part.is_none()),
             Self::BeginSnapshot(_) | Self::Snapshot(_) | Self::Forget(_) | Self::KeptSnapshot(_) => false,
             _ => true,
         }

@@ -39,11 +39,20 @@ impl TreeDigest {
         self.names += 1;
         self.files += u64::from(entry.root().is_some());
         self.bytes = self.bytes.saturating_add(entry.bytes());
+        self.hashes = self.hashes.wrapping_add(Self::hash(name, entry));
+    }
+
+    /// For an entry that has the same bytes under another root.
+    pub(crate) fn replace(&mut self, name: &[u8], old: &Entry, new: &Entry) {
+        self.hashes = self.hashes.wrapping_sub(Self::hash(name, old)).wrapping_add(Self::hash(name, new));
+    }
+
+    fn hash(name: &[u8], entry: &Entry) -> u128 {
         let mut encoded = Vec::with_capacity(name.len() + 256);
         encoded.extend_from_slice(name);
         encoded.push(0);
         rmp_serde::encode::write(&mut encoded, entry).expect("entries serialise into memory");
-        self.hashes = self.hashes.wrapping_add(xxh3_128(&encoded));
+        xxh3_128(&encoded)
     }
 }
 
@@ -176,11 +185,15 @@ impl Pins {
 
 impl Index {
     pub(crate) fn require_snapshots(&self) -> Result<()> {
+        self.require_version_2("snapshots")
+    }
+
+    pub(crate) fn require_version_2(&self, feature: &str) -> Result<()> {
         if self.format >= Format::Two {
             return Ok(());
         }
         ErrorKind::Failed.fail(format!(
-            "this vault has format version 1, which has no snapshots; run {} with an owner's key",
+            "this vault has format version 1, which has no {feature}; run {} with an owner's key",
             NextStep::Upgrade
         ))
     }
