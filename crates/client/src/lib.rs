@@ -2,6 +2,7 @@
 //!
 //! - [`Vault`] stores files and streams under names, with versions.
 //! - [`Snapshots`] makes, restores and forgets backups of them.
+//! - [`Image`] changes one of them in place.
 //! - [`Objects`] has the same names as a flat map, with transactions that share commits.
 //! - [`Blocks`] is the layer under all: the seven operations of *Dynamic Accountable Storage*.
 //!
@@ -31,6 +32,7 @@ mod files;
 #[doc(hidden)]
 pub mod fuzzing;
 mod heads;
+mod image;
 mod index;
 mod keys;
 mod objects;
@@ -54,12 +56,17 @@ pub use files::audit::{AuditOptions, AuditReport, AuditStatus};
 pub use files::difference::{ChangeKind, Difference};
 pub use files::edit::EditReport;
 pub use files::get::{GetOptions, GetReport};
+pub use files::image::changes::ChangeList;
+pub use files::image::compare::CompareReport;
 pub use files::list::{Completeness, Item, ItemKind, ListOptions, Listing, Log};
 pub use files::proof::RangeProof;
 pub use files::prune::{Dropped, Held, HoldReason, PruneOptions, PruneReport};
 pub use files::put::{PutOptions, PutReport};
+pub use files::splice::Edit;
 pub use files::status::Status;
+pub use files::update_proof::UpdateProof;
 pub use files::{Problem, ProblemKind};
+pub use image::Image;
 pub use index::op::{Action, Changes, Commit};
 pub use index::upgrade::UpgradeReport;
 pub use keys::kit::{Invite, Kit};

@@ -17,6 +17,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use surety_text::NextStep;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 pub use self::checksums::Checksum;
@@ -32,12 +33,40 @@ pub use self::time::{Period, Time};
 pub use self::tree::{Snapshot, SnapshotList};
 use crate::device::Device;
 use crate::error::{ErrorKind, Result};
+use crate::files::audit::audit_sketches;
 use crate::files::change::Recording;
 use crate::files::put::{put_stream, put_tree};
 use crate::files::scan::Source;
 use crate::index::snapshot::Summary;
 use crate::platform::pipe;
-use crate::{Difference, GetReport, PutOptions, PutReport};
+use crate::session::Session;
+use crate::{AuditOptions, AuditReport, AuditStatus, Difference, GetReport, PutOptions, PutReport};
+
+/// How many blocks, of the whole vault, the cluster must prove after each backup.
+const SAMPLED_BLOCKS: u64 = 16;
+
+/// Ends a backup with the sketch challenge and a small proof. The snapshot stands, whatever they find.
+fn checked(session: &Session, mut report: PutReport, is_dry_run: bool) -> PutReport {
+    if is_dry_run {
+        return report;
+    }
+    match audit_sketches(session, &AuditOptions { sketch: true, ..AuditOptions::default() }, SAMPLED_BLOCKS) {
+        Ok(check) if check.status == AuditStatus::Agrees => report.check = Some(check),
+        Ok(check) => {
+            let AuditReport { status, findings, .. } = &check;
+            let mended = findings.mended_by_server.len() + findings.mended_by_client.len();
+            tracing::warn!(
+                "the snapshot is made, but the check of the vault says {status} (blocks mended: {mended}, lost: {}); \
+                 run {}, which checks every block and names the files",
+                findings.lost.len(),
+                NextStep::Audit
+            );
+            report.check = Some(check);
+        }
+        Err(error) => tracing::warn!("the snapshot is made, but the vault could not be checked: {error}"),
+    }
+    report
+}
 
 /// How to make a snapshot.
 #[derive(Clone, Debug, Default)]
@@ -72,6 +101,8 @@ pub struct Snapshots(pub(crate) Arc<Device>);
 impl Snapshots {
     /// Makes a snapshot of a file or a tree, also if nothing has changed. The top of a snapshot of several
     /// paths is the folder that they are all under. The report's `commit` is the snapshot's.
+    ///
+    /// It ends with a comparison of sketches and a proof of a few blocks, which mend what they find.
     pub async fn back_up(
         &self,
         paths: &[impl AsRef<Path>],
@@ -88,7 +119,8 @@ impl Snapshots {
                 let top = source.top.canonicalize().ok().filter(|_| recording.summary.import_id.is_empty());
                 recording.summary.source =
                     top.map(PathBuf::into_os_string).unwrap_or_default().into_vec().into();
-                put_tree(session, &source, &options, Some(&recording))
+                let report = put_tree(session, &source, &options, Some(&recording))?;
+                Ok(checked(session, report, options.dry_run))
             })
             .await
     }
@@ -104,7 +136,8 @@ impl Snapshots {
         let dry_run = options.put.dry_run;
         pipe::feed(reader, |stream| {
             self.0.run(move |session| {
-                put_stream(session, &recording.summary.set, stream, Some(&recording), dry_run)
+                let report = put_stream(session, &recording.summary.set, stream, Some(&recording), dry_run)?;
+                Ok(checked(session, report, dry_run))
             })
         })
         .await

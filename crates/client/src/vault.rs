@@ -11,23 +11,29 @@ use crate::device::Device;
 use crate::enroll::{Ticket, enroll, export_kit, list_keys, revoke_key};
 use crate::error::Result;
 use crate::files::audit::audit;
-use crate::files::edit::{remove, revert, splice};
+use crate::files::edit::{remove, revert};
 use crate::files::get::{get_path, get_stream};
+use crate::files::image::compare::compare;
+use crate::files::image::editor::Editor;
 use crate::files::list::{list, log};
 use crate::files::parity::set_parity;
 use crate::files::proof::prove;
 use crate::files::prune::prune;
 use crate::files::put::{put_stream, put_tree};
 use crate::files::scan::Source;
+use crate::files::splice::{Spliced, splice};
 use crate::files::status::status;
+use crate::files::update_proof::prove_update;
 use crate::files::{name as checked, resolve, scope, target};
 use crate::index::upgrade::upgrade;
 use crate::platform::pipe;
 use crate::repair::levels::check_percent;
+use crate::session::Session;
 use crate::{
-    AuditOptions, AuditReport, Blocks, EditReport, GetOptions, GetReport, Invite, KeyInfo, Kit, ListOptions,
-    Listing, Log, Objects, Options, Parity, PruneOptions, PruneReport, PutOptions, PutReport, RangeProof,
-    Role, Root, SetupOptions, Snapshots, Status, Traffic, UpgradeReport, objects,
+    AuditOptions, AuditReport, Blocks, CompareReport, Edit, EditReport, GetOptions, GetReport, Image, Invite,
+    KeyInfo, Kit, ListOptions, Listing, Log, Objects, Options, Parity, PruneOptions, PruneReport, PutOptions,
+    PutReport, RangeProof, RangeTree, Role, Root, SetupOptions, Snapshots, Status, Traffic, UpdateProof,
+    UpgradeReport, objects,
 };
 
 /// A tenant's files, as one device sees them. Clones share the connection.
@@ -138,6 +144,18 @@ impl Vault {
             .await
     }
 
+    /// The blocks that this home's audits have found lost. It asks no node.
+    pub async fn known_losses(&self) -> Result<RangeTree> {
+        self.device.run(|session| Ok(session.home.seen()?.lost)).await
+    }
+
+    /// The seed of the tenant's key for contracts. Every owner's device has the same, and other roles have none.
+    #[doc(hidden)]
+    pub fn contract_seed(&self) -> Option<[u8; 32]> {
+        let secret = self.device.session.keyring.keys.owner_secret.as_ref();
+        secret.map(|secret| blake3::derive_key("surety 2 escrow key", &secret.0))
+    }
+
     /// What has been sent and received since opening.
     pub fn traffic(&self) -> Traffic {
         let mut traffic = self.enrolment;
@@ -158,7 +176,7 @@ impl Vault {
         let options = options.clone();
         self.device
             .run(move |session| {
-                let name = target(&name, !path.is_file())?;
+                let name = target(&name, !path.is_file() && !options.image)?;
                 put_tree(session, &Source::new(&[path], &name)?, &options, None)
             })
             .await
@@ -188,10 +206,69 @@ impl Vault {
         let name = name.as_ref().to_vec();
         pipe::feed(insert, |source| {
             self.device.run(move |session| {
-                splice(session, &resolve(session, &name, checked)?, offset, delete, source)
+                Ok(splice(session, &resolve(session, &name, checked)?, vec![(offset, delete, source)])?
+                    .report)
             })
         })
         .await
+    }
+
+    /// Makes a new version of a file by many edits, in one pass and one commit. They must not overlap.
+    pub async fn splice_many(&self, name: impl AsRef<[u8]>, edits: &[Edit]) -> Result<PutReport> {
+        self.splice_then(name.as_ref(), edits, |_, _, _, spliced| Ok(spliced.report)).await
+    }
+
+    /// As [`Self::splice_many`]. It also gives the old root, and a proof by which its holder checks the new one.
+    pub async fn splice_with_proof(
+        &self,
+        name: impl AsRef<[u8]>,
+        edits: &[Edit],
+    ) -> Result<(PutReport, Root, UpdateProof)> {
+        self.splice_then(name.as_ref(), edits, |session, name, edits, spliced| {
+            let proof = prove_update(session, name, edits, &spliced).map_err(|error| {
+                error
+                    .kind()
+                    .because(format!("commit {} is stored, but has no proof: {error}", spliced.report.commit))
+            })?;
+            Ok((spliced.report, Root(spliced.old), proof))
+        })
+        .await
+    }
+
+    async fn splice_then<T: Send + 'static>(
+        &self,
+        name: &[u8],
+        edits: &[Edit],
+        finish: fn(&Session, &[u8], &[Edit], Spliced) -> Result<T>,
+    ) -> Result<T> {
+        let name = name.to_vec();
+        let edits = Edit::in_order(edits)?;
+        self.device
+            .run(move |session| {
+                let name = resolve(session, &name, checked)?;
+                let steps = edits.iter().map(|edit| (edit.offset, edit.delete, &edit.insert[..])).collect();
+                finish(session, &name, &edits, splice(session, &name, steps)?)
+            })
+            .await
+    }
+
+    /// The newest version of the file `name`, or an empty one if there is none, to be changed in place.
+    pub async fn open_image(&self, name: impl AsRef<[u8]>) -> Result<Image> {
+        let name = target(name.as_ref(), false)?;
+        let editor = self.device.run(move |session| Editor::open(session, name)).await?;
+        Ok(Image { device: Arc::clone(&self.device), editor })
+    }
+
+    /// Fetches the file `name` as it was after the commit `at`, or is now, and compares it with the file or block device at `path`.
+    pub async fn compare(
+        &self,
+        name: impl AsRef<[u8]>,
+        at: Option<u64>,
+        path: impl AsRef<Path>,
+    ) -> Result<CompareReport> {
+        let name = name.as_ref().to_vec();
+        let path = path.as_ref().to_owned();
+        self.device.run(move |session| compare(session, &resolve(session, &name, checked)?, at, &path)).await
     }
 
     /// Restores `name`, and all under it, as `dest`, durably. Look at the report's `problems` and `completeness`.

@@ -18,6 +18,7 @@ use super::repack::largest_batch;
 use super::resolve;
 use crate::blocks::lease::Leases;
 use crate::error::{ErrorKind, Result};
+use crate::files::image::flush::{Flushed, count_scattered, flush_images};
 use crate::files::repack::Packing;
 use crate::files::retain::Rules;
 use crate::files::selection::Selection;
@@ -141,6 +142,8 @@ pub struct PruneReport {
     pub repacked_bytes: u64,
     /// What the node says that it freed. In a dry run: at most this much.
     pub freed_bytes: u64,
+    /// Disk images whose scattered parts were stored anew, or in a dry run would be.
+    pub images_flushed: u64,
     /// The last good versions that stay against the rules.
     pub held: Vec<Held>,
     /// In a dry run: the versions that would go.
@@ -171,11 +174,13 @@ pub(crate) fn prune_after(
     drop(index);
     let used_before = session.remote.welcome()?.used_bytes;
     if options.dry_run {
-        return checkpoint(session, options, Action::Prune, true, survivors);
+        let report = checkpoint(session, options, Action::Prune, true, survivors, &Flushed::new())?;
+        return Ok(PruneReport { images_flushed: count_scattered(session, &options.name)?, ..report });
     }
     Staging::abandon_all(session)?;
     let abandoned = used_before.saturating_sub(session.remote.welcome()?.used_bytes);
-    let report = checkpoint_if_room(session, options, Action::Prune, survivors)?;
+    let flushed = flush_images(session, &options.name)?;
+    let report = checkpoint_if_room(session, options, Action::Prune, survivors, &flushed)?;
     let freed_bytes = abandoned.saturating_add(finish_checkpoint(session)?);
     Ok(PruneReport { commit: session.heads.cached_chain().tip.number, freed_bytes, ..report })
 }
@@ -196,7 +201,7 @@ pub(crate) fn spread(session: &Session, chain: &Chain) -> Result<()> {
     if usable.batches().any(|batch| blocks(batch) > largest)
         && session.indexer.catch_up()?.unreadable.is_empty()
     {
-        checkpoint_if_room(session, &PruneOptions::keeping_all(), Action::Repack, None)?;
+        checkpoint_if_room(session, &PruneOptions::keeping_all(), Action::Repack, None, &Flushed::new())?;
     }
     Ok(())
 }
@@ -207,10 +212,11 @@ fn checkpoint_if_room(
     options: &PruneOptions,
     action: Action,
     survivors: Option<&Survivors>,
+    flushed: &Flushed,
 ) -> Result<PruneReport> {
-    match checkpoint(session, options, action, true, survivors) {
+    match checkpoint(session, options, action, true, survivors, flushed) {
         Err(error) if error.kind() == ErrorKind::NoRoom => {
-            checkpoint(session, options, action, false, survivors)
+            checkpoint(session, options, action, false, survivors, flushed)
         }
         other => other,
     }
@@ -235,7 +241,7 @@ pub(super) fn heal(session: &Session, replaced: bool, lost: &RangeTree) -> Resul
     if replaced
         || Address::blocks_of_all(&commit_addresses(session, &session.indexer.catch_up()?)?).intersects(lost)
     {
-        checkpoint(session, &PruneOptions::keeping_all(), Action::Heal, false, None)?;
+        checkpoint(session, &PruneOptions::keeping_all(), Action::Heal, false, None, &Flushed::new())?;
         finish_checkpoint(session)?;
     }
     Ok(())
@@ -247,6 +253,7 @@ fn checkpoint(
     action: Action,
     repack: bool,
     survivors: Option<&Survivors>,
+    flushed: &Flushed,
 ) -> Result<PruneReport> {
     let welcome = session.remote.welcome()?;
     let leases = Leases::start(&session.remote, &welcome);
@@ -255,6 +262,7 @@ fn checkpoint(
         options,
         action,
         repack,
+        flushed,
         leases: &leases,
         committer: Committer::new(&session.indexer, &leases, true),
         record: Record::default(),
@@ -300,6 +308,7 @@ struct Checkpoint<'a> {
     options: &'a PruneOptions,
     action: Action,
     repack: bool,
+    flushed: &'a Flushed,
     welcome: Welcome,
     leases: &'a Leases,
     committer: Committer<'a>,
@@ -321,7 +330,7 @@ impl Checkpoint<'_> {
         let mut body = Spool::new(&session.home.temp_dir());
         let scratch = scratch(&session.home)?;
         let mut report = scratch.write(|marks| {
-            Selection::new(index, rules, marks, &mut body).run(
+            Selection::new(index, rules, marks, &mut body, self.flushed).run(
                 session,
                 &self.record,
                 &snapshots,

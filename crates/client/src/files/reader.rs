@@ -1,6 +1,6 @@
 //! Fetching chunks, many at once, and handing them over in order. Each has matched its name.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -14,6 +14,7 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 use crate::blocks::fetch::Plain;
 use crate::blocks::upload::SEGMENT_BYTES;
 use crate::error::{ErrorKind, Result};
+use crate::files::shared_blocks::{JobBlocks, SharedBlocks};
 use crate::files::unpack::{ByExpandedBytes, FrameId, cache_of_groups, expand, extract, unpack};
 use crate::index::op::Location;
 use crate::index::reader::Index;
@@ -47,11 +48,12 @@ pub(crate) struct Reader<'a, T> {
     session: &'a Session,
     index: &'a Index,
     items: Vec<(T, Option<Purpose>)>,
-    blocks: RangeTree,
+    blocks: JobBlocks,
     /// The frames that those items need.
     frames: BTreeMap<FrameId, Source>,
     bytes: u64,
     groups: Cache<FrameId, SharedGroup, ByExpandedBytes>,
+    shared_blocks: SharedBlocks,
     /// Blocks that the cluster cannot give now. It is asked once a chunk has a choice of places.
     avoided: Option<RangeTree>,
     jobs: Ordered<Session, Vec<(T, Option<Bytes>)>>,
@@ -69,7 +71,9 @@ pub(crate) enum Part {
 impl Part {
     /// The stretch's bytes, if `chunk` is the one that was asked for.
     pub(crate) fn cut(range: Range<usize>, length: u64, chunk: Option<Bytes>) -> Option<Bytes> {
-        chunk.filter(|chunk| chunk.len() as u64 == length).map(|chunk| chunk.slice(range))
+        chunk
+            .filter(|chunk| chunk.len() as u64 == length && range.end <= chunk.len())
+            .map(|chunk| chunk.slice(range))
     }
 }
 
@@ -79,10 +83,11 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
             session,
             index,
             items: Vec::new(),
-            blocks: RangeTree::new(),
+            blocks: JobBlocks::default(),
             frames: BTreeMap::new(),
             bytes: 0,
             groups: cache_of_groups(),
+            shared_blocks: SharedBlocks::new(session.keyring.params.block_bytes()),
             avoided: None,
             jobs: Ordered::new(session, JOBS_IN_FLIGHT),
         }
@@ -90,7 +95,8 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
 
     pub(crate) fn push(&mut self, tag: T, chunk: Option<Hash>, deliver: Deliver<'_, T>) -> Result<()> {
         let location = chunk.map(|hash| self.locate(&hash)).transpose()?.flatten();
-        let is_full = self.blocks.len() >= u64::from(self.session.keyring.params.blocks_in(SEGMENT_BYTES))
+        let is_full = self.blocks.fetched.len()
+            >= u64::from(self.session.keyring.params.blocks_in(SEGMENT_BYTES))
             || self.bytes >= JOB_BYTES;
         let is_new =
             |frames: &BTreeMap<_, _>, location: &Location| !frames.contains_key(&FrameId::of(location));
@@ -114,7 +120,12 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
         if let Some(group) = self.groups.get(&frame) {
             return Source::EarlierJob(group);
         }
-        self.blocks.insert(location.blocks(self.session.keyring.sizes));
+        let sizes = self.session.keyring.sizes;
+        if location.stored_bytes as usize <= sizes.plain_bytes / 2 {
+            self.blocks.add_shared(location.blocks(sizes), &self.shared_blocks);
+        } else {
+            self.blocks.fetched.insert(location.blocks(sizes));
+        }
         let guard = location.group.and_then(|_| {
             let group = SharedGroup::default();
             self.groups.insert(frame, Arc::clone(&group));
@@ -148,19 +159,22 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
         tag: fn(Part) -> T,
         deliver: Deliver<'_, T>,
     ) -> Result<()> {
-        for leaf in root.leaves(range.clone(), self.index) {
-            let (start, link @ Link { hash, bytes }) = match leaf {
+        for leaf in root.slices(range, self.index) {
+            let (_, link) = match leaf {
                 Err(error) if error.kind() == ErrorKind::Damaged => {
                     return self.push(tag(Part::Broken), None, deliver);
                 }
                 other => other?,
             };
-            let from = range.start.saturating_sub(start);
-            let to = bytes.min(range.end - start);
             if link.is_hole() {
-                self.push(tag(Part::Hole(to - from)), None, deliver)?;
+                self.push(tag(Part::Hole(link.bytes)), None, deliver)?;
             } else {
-                self.push(tag(Part::Chunk(from as usize..to as usize, bytes)), Some(hash), deliver)?;
+                let (Link { hash, bytes, .. }, own) = link.in_chunk();
+                self.push(
+                    tag(Part::Chunk(own.start as usize..own.end as usize, bytes)),
+                    Some(hash),
+                    deliver,
+                )?;
             }
         }
         Ok(())
@@ -181,13 +195,19 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
         let checkpoint = self.index.chain.checkpoint;
         self.bytes = 0;
         let done = self.jobs.push(move |session| {
-            let frames = expand_all(session, frames, session.store.fetch(&blocks)?)?;
+            let frames = expand_all(session, frames, blocks.fetch(&session.store)?)?;
             let mut chunks = Vec::new();
             let mut failed = Vec::new();
+            // An image has several parts of one chunk in a row.
+            let mut verified = HashMap::new();
             for (tag, purpose) in items {
                 let chunk = purpose.and_then(|(hash, location)| {
                     let location = location?;
-                    extract(&session.keyring, &hash, &location, frames.get(&FrameId::of(&location))?)
+                    let frame = frames.get(&FrameId::of(&location))?;
+                    verified
+                        .entry(hash)
+                        .or_insert_with(|| extract(&session.keyring, &hash, &location, frame))
+                        .clone()
                 });
                 failed.extend(purpose.filter(|_| chunk.is_none()).map(|(hash, _)| (chunks.len(), hash)));
                 chunks.push((tag, chunk));

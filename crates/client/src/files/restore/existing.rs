@@ -89,9 +89,12 @@ impl OldFile {
             && stx_mode & 0o022 & !shared_writers == 0
     }
 
-    /// The chunk `link`, if the file has it at `offset`.
+    /// The chunk `link`, if the file has it at `offset`. A part of a chunk has no name to be known by.
     pub(super) fn chunk(&self, cipher: &Cipher, offset: u64, link: Link) -> Option<Vec<u8>> {
-        if link.bytes > CHUNK_BYTES_MAX as u64 || offset.saturating_add(link.bytes) > self.stat.stx_size {
+        if link.part.is_some()
+            || link.bytes > CHUNK_BYTES_MAX as u64
+            || offset.saturating_add(link.bytes) > self.stat.stx_size
+        {
             return None;
         }
         let mut bytes = vec![0; link.bytes as usize];

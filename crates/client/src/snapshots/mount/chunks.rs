@@ -10,7 +10,7 @@ use bytes::Bytes;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use surety_env::TaskSet;
-use surety_flexlist::{Hash, Link, Root};
+use surety_flexlist::{Hash, Link, ListError, Root};
 use surety_sketch::{BatchId, RangeTree};
 use surety_text::NextStep;
 
@@ -81,14 +81,16 @@ impl Chunks {
     /// The bytes `range` of a file. They must be few, and within it.
     pub(super) fn read(&self, index: &Index, root: &Root, range: Range<u64>) -> Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
-        for leaf in root.leaves(range.clone(), index) {
-            let (start, link) = leaf?;
-            let from = range.start.saturating_sub(start);
-            let to = link.bytes.min(range.end - start);
+        for leaf in root.slices(range, index) {
+            let (_, link) = leaf?;
             if link.is_hole() {
-                bytes.resize(bytes.len() + (to - from) as usize, 0);
+                bytes.resize(bytes.len() + link.bytes as usize, 0);
             } else {
-                bytes.extend_from_slice(&self.chunk(index, link)?[from as usize..to as usize]);
+                let (whole, own) = link.in_chunk();
+                let chunk = self.chunk(index, whole)?;
+                bytes.extend_from_slice(
+                    chunk.get(own.start as usize..own.end as usize).ok_or(ListError::BadPage)?,
+                );
             }
         }
         Ok(bytes)
