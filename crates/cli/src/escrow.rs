@@ -73,7 +73,7 @@ impl Arguments {
             Command::Key => {
                 let card = Desk::open(home?, true).await?.key.card().to_text();
                 tell(
-                    "Give this card to the other two parties. Back up escrow/party.key in the home: no move can be made without it.",
+                    "Give this card to the other two parties. No move can be made without escrow/party.key in the home: an owner's kit brings it back, and others must back it up.",
                 );
                 console.fields(json!({ "card": card }));
                 console.line(card).map(|()| Exit::Done)

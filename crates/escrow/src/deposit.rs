@@ -12,12 +12,13 @@ use miniscript::{DefiniteDescriptorKey, Descriptor};
 use surety_text::{NextStep, decode_saved};
 
 use crate::error::{Error, Result, ensure, refuse};
-use crate::money::{address, wallet_key};
+use crate::money::address;
 use crate::moves::Acceptance;
 use crate::terms::Terms;
+use crate::wallet::{WalletPolicy, wallet_key};
 
-/// No larger one is relayed.
-const TRANSACTION_BYTES_MAX: usize = 100_000;
+/// No heavier one is relayed. A byte weighs 1 in a witness, and 4 elsewhere.
+const WEIGHT_MAX: Weight = Transaction::MAX_STANDARD_WEIGHT;
 /// 1 to 1,000 sat/vB. Less is not relayed, and more is a slip of the hand.
 const FEE_RATES: std::ops::RangeInclusive<FeeRate> =
     FeeRate::from_sat_per_kwu(250)..=FeeRate::from_sat_per_kwu(250_000);
@@ -27,6 +28,7 @@ const PSBT_MAGIC: &[u8] = b"psbt\xff";
 #[derive(Clone, Debug)]
 pub(crate) struct Lock {
     pub descriptor: Descriptor<DefiniteDescriptorKey>,
+    pub policy: Option<WalletPolicy>,
     pub hash: sha256::Hash,
     pub sealed: Vec<u8>,
     pub payee: Address,
@@ -56,13 +58,14 @@ impl Lock {
             provider.derive_public_key(&secp) != tenant.derive_public_key(&secp),
             "the tenant's wallet key is the provider's",
         )?;
-        let descriptor =
+        let descriptor: Descriptor<DefiniteDescriptorKey> =
             format!("wsh(andor(pk({provider}),sha256({hash}),and_v(v:pk({tenant}),after({timelock}))))")
                 .parse()
                 .or_else(|error| refuse(format!("the keys make no sound script: {error}")))?;
         let sealed = acceptance.sealed.to_vec();
         let payee = address(&acceptance.address, terms.network)?;
-        Ok(Self { descriptor, hash, sealed, payee, funding: None })
+        let policy = WalletPolicy::of(&descriptor.to_string(), [&provider.to_string(), &tenant.to_string()]);
+        Ok(Self { descriptor, policy, hash, sealed, payee, funding: None })
     }
 
     pub(crate) fn funded_by(&self, transaction: Transaction, deposit: Amount) -> Result<Self> {
@@ -90,10 +93,13 @@ impl Lock {
 }
 
 pub(crate) fn decode_transaction(bytes: &[u8]) -> Result<Transaction> {
-    ensure(bytes.len() <= TRANSACTION_BYTES_MAX, "the transaction is over 100 kB, and would not be relayed")?;
+    let heavy =
+        "the transaction weighs over 400,000 units, and would not be relayed; make it from fewer coins";
+    ensure(bytes.len() as u64 <= WEIGHT_MAX.to_wu(), heavy)?;
     let transaction: Transaction = consensus::deserialize(bytes).or_else(|_| {
         refuse("that is no transaction; give the signed one from the wallet, in hexadecimal or as a PSBT")
     })?;
+    ensure(transaction.weight() <= WEIGHT_MAX, heavy)?;
     let total = transaction.output.iter().try_fold(Amount::ZERO, |sum, output| sum.checked_add(output.value));
     ensure(total.is_some_and(|total| total <= Amount::MAX_MONEY), "the transaction's amounts overflow")?;
     let is_signed = |input: &TxIn| !input.witness.is_empty() || !input.script_sig.is_empty();
@@ -192,5 +198,28 @@ impl Lock {
             transaction.input[0].witness.iter().any(|item| sha256::Hash::hash(item) == self.hash);
         ensure(has_secret == is_provider, "the PSBT is the other party's; check --home")?;
         Ok(transaction)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bitcoin::{ScriptBuf, Witness};
+
+    use super::*;
+
+    #[test]
+    fn the_limit_of_a_transaction_is_its_weight() {
+        let is_taken = |witness_bytes: usize, script_bytes: usize| {
+            let input = TxIn {
+                witness: Witness::from_slice(&[vec![1; witness_bytes]]),
+                script_sig: ScriptBuf::from_bytes(vec![1; script_bytes]),
+                ..TxIn::default()
+            };
+            let (version, lock_time) = (transaction::Version::TWO, absolute::LockTime::ZERO);
+            let transaction = Transaction { version, lock_time, input: vec![input], output: Vec::new() };
+            decode_transaction(&consensus::serialize(&transaction)).is_ok()
+        };
+        assert!(is_taken(399_000, 0) && is_taken(1, 99_000));
+        assert!(!is_taken(400_000, 0) && !is_taken(10_000, 99_000));
     }
 }

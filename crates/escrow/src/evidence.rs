@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_client::{ProofVerdict, Receipt, Shown};
-use surety_proof::public::CHALLENGE_BLOCKS_MAX;
 use surety_proof::{Digest, Seed};
 use surety_protocol::statement::{Signed, Subject, Testimony};
 use surety_protocol::{SignedHead, decode};
@@ -14,8 +13,9 @@ use surety_text::NextStep;
 
 use crate::error::{Error, Result, ensure, refuse};
 use crate::machine::{Ledger, Phase};
-use crate::moves::{Bill, Damage};
+use crate::moves::{Bill, Damage, Demand};
 use crate::party::Party;
+use crate::terms::Terms;
 use crate::transcript::Escrow;
 
 /// Whole records, by their ids.
@@ -33,9 +33,9 @@ pub struct Answer {
 }
 
 impl Answer {
-    /// The blocks that a demand is for: 8,192 at random, or all.
+    /// The blocks that a demand which names none is for: 8,192 at random, or all.
     pub fn sample(seed: Seed, live: &RangeTree) -> RangeTree {
-        seed.sample(live, CHALLENGE_BLOCKS_MAX.into())
+        Demand::random(seed).sample(live)
     }
 }
 
@@ -43,21 +43,33 @@ impl Answer {
 #[derive(Clone, Debug)]
 pub(crate) struct Fault(pub Party, pub String);
 
+/// Leaves in `damage` the blocks that are worse than they have been `paid` for, and returns by how many bits.
+fn keep_unpaid(damage: &mut Damage, paid: &[&Damage]) -> u64 {
+    let paid = |id: &BlockId| paid.iter().filter_map(|paid| paid.get(id)).copied().max().unwrap_or(0);
+    damage.retain(|id, bits| *bits > paid(id));
+    damage.iter().map(|(id, bits)| bits - paid(id)).sum()
+}
+
 impl Ledger {
-    /// A block is paid for once, at its worst.
-    fn bill(&self, mut damage: Damage, commit: u64) -> Bill {
-        let paid = |id: &BlockId| self.paid.get(id).copied().unwrap_or(0);
-        damage.retain(|id, bits| *bits > paid(id));
-        Bill { bits: damage.iter().map(|(id, bits)| bits - paid(id)).sum(), damage, commit }
+    /// A block is paid for once, at its worst. One that is lost after it was mended is paid for again.
+    fn bill(&self, mut damage: Damage, mut mended: Damage, commit: u64) -> Bill {
+        mended.retain(|id, _| !damage.contains_key(id));
+        let bits = keep_unpaid(&mut damage, &[&self.paid]);
+        let mended_bits = keep_unpaid(&mut mended, &[&self.paid, &self.paid_as_mended]);
+        Bill { damage, bits, commit, mended, mended_bits }
     }
 }
 
-pub(crate) fn claim_bill(ledger: &Ledger, shown: &[Shown]) -> Bill {
-    let mut damage = Damage::new();
-    for (id, bits) in shown.iter().flat_map(|shown| &shown.bits_by_block) {
-        damage.entry(*id).and_modify(|most| *most = *bits.max(most)).or_insert(*bits);
+pub(crate) fn claim_bill(terms: &Terms, ledger: &Ledger, shown: &[Shown]) -> Bill {
+    let (mut damage, mut mended) = (Damage::new(), Damage::new());
+    for shown in shown {
+        for (id, bits) in &shown.bits_by_block {
+            let is_mended = terms.mended_price.is_some() && !shown.unrecovered.contains(*id);
+            let worst = if is_mended { &mut mended } else { &mut damage }.entry(*id).or_default();
+            *worst = *bits.max(worst);
+        }
     }
-    ledger.bill(damage, shown.iter().map(|shown| shown.commit).max().unwrap_or(0))
+    ledger.bill(damage, mended, shown.iter().map(|shown| shown.commit).max().unwrap_or(0))
 }
 
 /// Checks what the parties have attached to a transcript.
@@ -100,14 +112,19 @@ impl Evidence<'_> {
         let terms = self.0.terms();
         let ledger = &self.0.state.ledger;
         let Answer { head: signed, live, testimony } = answer;
-        let Some(seed) = self.0.state.round.seed else { return refuse("there is no demand to answer") };
+        let Some(demand) = &self.0.state.round.demand else { return refuse("there is no demand to answer") };
+        let seed = demand.seed;
         let head = signed.verify(&terms.vault.owner, terms.vault.tenant).or_else(refuse)?;
         head.check_root(live).or_else(refuse)?;
         let tip = signed.tip(&head);
-        let sample = Answer::sample(seed, live);
+        let sample = demand.sample(live);
+        // A head is only the tenant's word until the cluster has signed for it, so a false receipt binds nobody.
+        let signed_for = |digest| self.check_receipt(&self.attached(digest).ok()?, &Originals::new()).ok();
+        let oldest =
+            demand.head_receipt.and_then(signed_for).map_or(0, |shown| shown.commit).max(ledger.commit);
         ensure(
-            tip.number >= ledger.commit,
-            format!("the cluster has signed for commit {}, and answers for {}", ledger.commit, tip.number),
+            tip.number >= oldest,
+            format!("the cluster has signed for commit {oldest}, and answers for {}", tip.number),
         )?;
         let subject = Subject { tip, ..terms.vault.clone() };
         let fits = |said: &Testimony| {
@@ -122,7 +139,7 @@ impl Evidence<'_> {
             "the proof is false",
         )?;
         let block_bits = 8 * subject.params.block_bytes() as u64;
-        Ok(ledger.bill(lost.ids().map(|id| (id, block_bits)).collect(), tip.number))
+        Ok(ledger.bill(lost.ids().map(|id| (id, block_bits)).collect(), Damage::new(), tip.number))
     }
 
     /// Checks what the other side has not yet accepted of the newest round. That can take seconds.
@@ -138,12 +155,15 @@ impl Evidence<'_> {
                 party,
                 format!(
                     "the {party}'s {name} is for {} bits, and is not what its evidence shows: {}",
-                    said.bits, shown.bits
+                    said.all_bits(),
+                    shown.all_bits()
                 ),
             )),
             Err(cause) => Some(Fault(party, format!("the {party}'s {name} is false: {cause}"))),
         };
-        let recount = |originals: &Originals| self.claimed(originals).map(|shown| claim_bill(ledger, &shown));
+        let recount = |originals: &Originals| {
+            self.claimed(originals).map(|shown| claim_bill(self.0.terms(), ledger, &shown))
+        };
         if let Some(digest) = round.accusation {
             let shown =
                 self.attached(digest).and_then(|receipt| self.check_receipt(&receipt, &Originals::new()));

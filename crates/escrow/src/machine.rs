@@ -3,11 +3,13 @@
 
 use bitcoin::hashes::{Hash, sha256};
 use bitcoin::{Amount, Txid};
-use surety_proof::{Digest, Seed};
+use surety_proof::Digest;
+use surety_proof::public::CHALLENGE_BLOCKS_MAX;
 
 use crate::deposit::{Lock, decode_transaction};
 use crate::error::{Result, ensure, refuse};
-use crate::moves::{Bill, Damage, Move};
+use crate::money::Price;
+use crate::moves::{Bill, Damage, Demand, Move};
 use crate::party::Party;
 use crate::status::Payment;
 use crate::terms::{Cover, Terms};
@@ -51,7 +53,7 @@ pub(crate) enum AppealStage {
 /// The newest claim or demand, and the replies to it. The tenant's next one shows that it is content with those.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Round {
-    pub seed: Option<Seed>,
+    pub demand: Option<Demand>,
     pub answer: Option<(Digest, Bill)>,
     pub accusation: Option<Digest>,
     pub claim: Option<(Vec<Digest>, Bill)>,
@@ -63,6 +65,7 @@ impl Round {
     pub(crate) fn attachments(&self) -> Vec<(Party, Digest)> {
         let replies = self.answer.iter().chain(&self.contest).map(|(digest, _)| (Party::Provider, *digest));
         let receipts = self.claim.iter().flat_map(|(receipts, _)| receipts).chain(&self.accusation);
+        let receipts = receipts.chain(self.demand.iter().flat_map(|demand| &demand.head_receipt));
         replies.chain(receipts.map(|digest| (Party::Tenant, *digest))).collect()
     }
 
@@ -80,6 +83,8 @@ impl Round {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ledger {
     pub paid: Damage,
+    /// At the price of mended bits.
+    pub paid_as_mended: Damage,
     pub commit: u64,
 }
 
@@ -95,6 +100,8 @@ pub(crate) struct State {
     /// Before `round`.
     pub ledger: Ledger,
     pub payments: Vec<Payment>,
+    /// Whether it has anything that version 1 of a transcript lacks.
+    pub needs_version_2: bool,
     is_round_paid: bool,
     has_claimed: bool,
     rounds: usize,
@@ -109,8 +116,9 @@ impl State {
             due: terms.deadlines.fund_by - 2 * terms.deadlines.step_seconds,
             lock: None,
             round: Round::default(),
-            ledger: Ledger { paid: Damage::new(), commit: terms.vault.tip.number },
+            ledger: Ledger { commit: terms.vault.tip.number, ..Ledger::default() },
             payments: Vec::new(),
+            needs_version_2: terms.mended_price.is_some(),
             is_round_paid: false,
             has_claimed: false,
             rounds: 0,
@@ -138,12 +146,20 @@ impl State {
         if let Some(bill) = self.round.bill() {
             ledger.commit = ledger.commit.max(bill.commit);
             ledger.paid.extend(bill.damage.iter().filter(|_| self.is_round_paid));
+            ledger.paid_as_mended.extend(bill.mended.iter().filter(|_| self.is_round_paid));
         }
     }
 
-    /// What `bits` cost. `None` if that is too little for a Bitcoin output.
-    pub(crate) fn price(&self, bits: u64) -> Result<Option<Amount>> {
-        let amount = self.terms.price.of(bits, self.terms.deposit);
+    /// What `bill` comes to, in thousandths of a satoshi and without a limit.
+    pub(crate) fn cost(&self, bill: &Bill) -> u128 {
+        let Terms { price, mended_price, .. } = self.terms;
+        price.of(bill.bits).saturating_add(mended_price.unwrap_or(Price(0)).of(bill.mended_bits))
+    }
+
+    /// What is owed for `bill`: whole satoshis, and at most the deposit. `None` if that is too little for a Bitcoin output.
+    pub(crate) fn price(&self, bill: &Bill) -> Result<Option<Amount>> {
+        let amount =
+            Amount::from_sat(self.cost(bill).div_ceil(1000).min(self.terms.deposit.to_sat().into()) as u64);
         let payee = &self.lock()?.payee;
         Ok((amount >= payee.script_pubkey().minimal_non_dust()).then_some(amount))
     }
@@ -174,8 +190,14 @@ impl State {
             }
 
             (Phase::Open, Move::Demand(seed)) => {
-                self.begin_round(time, Round { seed: Some(*seed), ..Round::default() })?;
+                self.begin_round(time, Round { demand: Some(Demand::random(*seed)), ..Round::default() })?;
                 self.phase = Phase::Demanded;
+            }
+            (Phase::Open, Move::DemandBlocks(demand)) => {
+                let fits = demand.blocks.len() <= u64::from(CHALLENGE_BLOCKS_MAX);
+                ensure(fits, format!("a demand names at most {CHALLENGE_BLOCKS_MAX} blocks"))?;
+                self.begin_round(time, Round { demand: Some(demand.clone()), ..Round::default() })?;
+                (self.phase, self.needs_version_2) = (Phase::Demanded, true);
             }
             (Phase::Open, Move::Accuse(receipt)) => {
                 self.begin_round(time, Round { accusation: Some(*receipt), ..Round::default() })?;
@@ -186,10 +208,10 @@ impl State {
                     receipts.len() <= RECEIPTS_MAX,
                     format!("a claim has at most {RECEIPTS_MAX} receipts"),
                 )?;
-                let Some(amount) = self.price(bill.bits)? else {
+                let Some(amount) = self.price(bill)? else {
                     return refuse(format!(
                         "the price of {} bits is dust, which Bitcoin cannot pay",
-                        bill.bits
+                        bill.all_bits()
                     ));
                 };
                 self.begin_round(
@@ -273,7 +295,7 @@ impl State {
     }
 
     fn charge(&mut self, time: u64, bill: &Bill) -> Result<()> {
-        match self.price(bill.bits)? {
+        match self.price(bill)? {
             // The tenant dates its own moves, so it could leave the provider just minutes.
             Some(amount) if self.appeal_stage == AppealStage::None => {
                 (self.phase, self.due) = (Phase::Owed(amount), time + self.terms.deadlines.step_seconds);

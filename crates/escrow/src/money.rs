@@ -1,25 +1,23 @@
-//! Prices, and the addresses and keys of the parties' own wallets.
+//! Prices, and the addresses of the parties' own wallets.
 
 use std::str::FromStr;
 
-use bitcoin::{Address, Amount, Network, NetworkKind};
-use miniscript::{DefiniteDescriptorKey, DescriptorPublicKey, MiniscriptKey};
+use bitcoin::{Address, Amount, Network};
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result, ensure, refuse};
+use crate::error::{Error, Result, refuse};
 
 /// A key with its origin has about 150.
-const TEXT_BYTES_MAX: usize = 1000;
+pub(crate) const TEXT_BYTES_MAX: usize = 1000;
 
 /// What one damaged bit costs, in thousandths of a satoshi.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Price(pub u64);
 
 impl Price {
-    /// The price of `bits`, rounded up to a satoshi, and no more than `limit`.
-    pub(crate) fn of(self, bits: u64, limit: Amount) -> Amount {
-        let sats = (u128::from(self.0) * u128::from(bits)).div_ceil(1000);
-        Amount::from_sat(sats.min(limit.to_sat().into()) as u64)
+    /// The price of `bits`, in the same unit.
+    pub(crate) fn of(self, bits: u64) -> u128 {
+        u128::from(self.0) * u128::from(bits)
     }
 }
 
@@ -58,28 +56,6 @@ pub(crate) fn address(text: &str, network: Network) -> Result<Address> {
     })
 }
 
-/// An error never repeats `text`, which may be a private key.
-pub(crate) fn wallet_key(text: &str, network: Network) -> Result<DefiniteDescriptorKey> {
-    let key = DefiniteDescriptorKey::from_str(text).ok().filter(|_| text.len() <= TEXT_BYTES_MAX);
-    let Some(key) = key.filter(|key| !key.is_uncompressed() && !key.is_x_only_key()) else {
-        return refuse(
-            "the wallet key is not one public key; give 66 hexadecimal digits, or an extended public key with a \
-             path that has no `*`, such as [d34db33f/84h/1h/0h]tpub…/0/7",
-        );
-    };
-    if let DescriptorPublicKey::XPub(extended) = key.as_descriptor_public_key() {
-        ensure(
-            extended.xkey.network == NetworkKind::from(network),
-            format!(
-                "the wallet key is for the wrong network: the contract is on {network}; use a wallet on that one"
-            ),
-        )?;
-        let depth = usize::from(extended.xkey.depth) + extended.derivation_path.len();
-        ensure(depth <= 255, "the wallet key's path is too long; use one of the wallet's usual keys")?;
-    }
-    Ok(key)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -94,7 +70,6 @@ mod tests {
         {
             assert!(text.parse::<Price>().is_err(), "{text}");
         }
-        assert_eq!(Price(1).of(1001, Amount::MAX_MONEY), Amount::from_sat(2));
-        assert_eq!(Price(u64::MAX).of(u64::MAX, Amount::ONE_BTC), Amount::ONE_BTC);
+        assert_eq!(Price(u64::MAX).of(u64::MAX), u128::from(u64::MAX).pow(2));
     }
 }

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use bitcoin::Txid;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
+use surety_proof::public::CHALLENGE_BLOCKS_MAX;
 use surety_proof::{Digest, Seed};
-use surety_sketch::BlockId;
+use surety_sketch::{BlockId, RangeTree};
 
 use crate::party::Party;
 use crate::terms::Terms;
@@ -36,6 +37,47 @@ pub struct Bill {
     pub bits: u64,
     /// The newest commit that the cluster has signed for in it.
     pub commit: u64,
+    /// Under terms with a price for mended bits: as `damage`, for blocks whose originals were recovered.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub mended: Damage,
+    /// The bits to pay for at that price. They are not among `bits`.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub mended_bits: u64,
+}
+
+fn is_zero(bits: &u64) -> bool {
+    *bits == 0
+}
+
+impl Bill {
+    pub(crate) fn all_bits(&self) -> u64 {
+        self.bits.saturating_add(self.mended_bits)
+    }
+}
+
+/// A challenge that the provider must answer in the transcript.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Demand {
+    /// Picks the blocks that fill up the 8,192.
+    pub seed: Seed,
+    /// Blocks that the answer must cover, as far as its head has them.
+    pub blocks: RangeTree,
+    /// A receipt. The answer must be for the head that the cluster has signed for in it, or a later one.
+    pub head_receipt: Option<Digest>,
+}
+
+impl Demand {
+    pub(crate) fn random(seed: Seed) -> Self {
+        Self { seed, blocks: RangeTree::new(), head_receipt: None }
+    }
+
+    /// The blocks that an answer must cover, if its head has these.
+    pub fn sample(&self, live: &RangeTree) -> RangeTree {
+        let named = self.blocks.intersection(live);
+        let more = u64::from(CHALLENGE_BLOCKS_MAX).saturating_sub(named.len());
+        self.seed.sample(&live.difference(&named), more).union(&named)
+    }
 }
 
 /// One entry. A [`Digest`] in it names an attachment. The numbers are the paper's steps.
@@ -53,6 +95,8 @@ pub enum Move {
     Deposit(ByteBuf),
     /// 3: a challenge that the provider must answer in the transcript.
     Demand(Seed),
+    /// 3: the same, for certain blocks and a head.
+    DemandBlocks(Demand),
     /// 3: the provider's proof, and the loss that it admits.
     Answer(Digest, Bill),
     /// 3: a receipt in which the cluster signed a false proof.
@@ -88,7 +132,7 @@ impl Move {
             Self::Accept(_) => (Tenant, "accept"),
             Self::Attest => (Arbiter, "attest"),
             Self::Deposit(_) => (Provider, "deposit"),
-            Self::Demand(_) => (Tenant, "demand"),
+            Self::Demand(_) | Self::DemandBlocks(_) => (Tenant, "demand"),
             Self::Answer(..) => (Provider, "answer"),
             Self::Accuse(_) => (Tenant, "accuse"),
             Self::Claim(..) => (Tenant, "claim"),

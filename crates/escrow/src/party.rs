@@ -77,6 +77,11 @@ impl Key {
         Self(SecretKey(fresh_bytes()))
     }
 
+    /// The key that follows from a secret which its holder keeps anyway.
+    pub fn from_seed(seed: [u8; 32]) -> Self {
+        Self(SecretKey(seed))
+    }
+
     /// Its public half.
     pub fn card(&self) -> Card {
         Card { signer: self.0.public(), opener: point(&scalar(&self.0.0)).to_vec().into() }

@@ -10,7 +10,7 @@ use crate::deposit::Spend;
 use crate::error::{Error, Result, ensure, refuse};
 use crate::evidence::{Answer, Evidence, Fault, Originals, claim_bill};
 use crate::machine::Phase;
-use crate::moves::Move;
+use crate::moves::{Demand, Move};
 use crate::party::{Key, Party};
 use crate::transcript::{Escrow, digest};
 
@@ -22,8 +22,13 @@ impl Escrow {
 
     /// The seed of the demand that waits for an answer.
     pub fn demanded(&self) -> Result<Seed> {
-        let seed = self.state.round.seed.filter(|_| self.state.phase == Phase::Demanded);
-        seed.map_or_else(
+        Ok(self.open_demand()?.seed)
+    }
+
+    /// The demand that waits for an answer.
+    pub fn open_demand(&self) -> Result<&Demand> {
+        let demand = self.state.round.demand.as_ref().filter(|_| self.state.phase == Phase::Demanded);
+        demand.map_or_else(
             || refuse(format!("there is no demand to answer; see {}", NextStep::ContractStatus)),
             Ok,
         )
@@ -52,9 +57,9 @@ impl Escrow {
 
     /// Lowers the claim to the bits by which blocks differed from these `originals`.
     pub fn contest(&mut self, key: &Key, now: u64, originals: &Originals) -> Result<()> {
-        let bill = claim_bill(&self.state.ledger, &Evidence(self).claimed(originals)?);
+        let bill = claim_bill(self.terms(), &self.state.ledger, &Evidence(self).claimed(originals)?);
         ensure(
-            self.state.round.bill().is_some_and(|claimed| bill.bits < claimed.bits),
+            self.state.round.bill().is_some_and(|claimed| self.state.cost(&bill) < self.state.cost(claimed)),
             format!(
                 "the cluster has no original that lowers a claim; run {} and try again, or pay",
                 NextStep::Scrub

@@ -8,6 +8,7 @@ use crate::party::Party::{self, Arbiter, Provider, Tenant};
 use crate::ruling::Ruling;
 use crate::terms::Cover;
 use crate::transcript::Escrow;
+use crate::wallet::{WalletPolicy, policy_key};
 
 /// After an appeal: the arbiter's summons, the tenant's reply, the provider's, and the refund.
 const APPEAL_STEPS: u64 = 4;
@@ -74,7 +75,7 @@ impl Escrow {
         let lock = state.lock.as_ref();
         let owed = match (&state.phase, lock.zip(state.round.bill())) {
             (Phase::Owed(amount), Some((lock, bill))) if stage.name == "owed" => {
-                Some((bill.bits, *amount, lock.payee.to_string()))
+                Some((bill.all_bits(), *amount, lock.payee.to_string()))
             }
             _ => None,
         };
@@ -92,6 +93,19 @@ impl Escrow {
             entries: self.lines.iter().map(|line| (line.time, line.party, line.name)).collect(),
             owed,
             stage,
+        }
+    }
+
+    /// What a hardware wallet must register, once the tenant has accepted, if the keys fit a policy.
+    pub fn wallet_policy(&self) -> Option<&WalletPolicy> {
+        self.state.lock.as_ref()?.policy.as_ref()
+    }
+
+    /// Whether the deposit is still to be made, to keys for which no hardware wallet can sign.
+    pub fn lacks_wallet_policy(&self) -> bool {
+        match &self.state.lock {
+            None => policy_key(&self.terms().provider_wallet).is_none(),
+            Some(lock) => lock.funding.is_none() && lock.policy.is_none(),
         }
     }
 

@@ -8,8 +8,9 @@ use surety_protocol::statement::Subject;
 use surety_text::NextStep;
 
 use crate::error::{Result, ensure};
-use crate::money::{Price, wallet_key};
+use crate::money::Price;
 use crate::party::{Card, Party};
+use crate::wallet::wallet_key;
 
 /// The chain's clock may be two hours off, and a payment must confirm within a step.
 const STEP_SECONDS_MIN: u64 = 3 * 3600;
@@ -97,6 +98,9 @@ pub struct Terms {
     pub deposit: Amount,
     /// Of one damaged bit.
     pub price: Price,
+    /// Of a bit in a block whose original was recovered, if that is less.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mended_price: Option<Price>,
     /// What it serves for.
     pub cover: Cover,
     /// The deadlines.
@@ -133,6 +137,10 @@ impl Terms {
 
     pub(crate) fn check(&self, now: u64) -> Result<()> {
         Self::check_figures(self.deposit, self.price, &self.deadlines, now)?;
+        ensure(
+            self.mended_price.is_none_or(|mended| mended.0 <= self.price.0),
+            "a mended bit would cost more than a lost one; lower its price",
+        )?;
         wallet_key(&self.provider_wallet, self.network)?;
         let [provider, tenant, arbiter] =
             [&self.provider, &self.tenant, &self.arbiter].map(|card| card.signer);

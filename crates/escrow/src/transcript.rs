@@ -18,7 +18,7 @@ use crate::terms::Terms;
 
 const ARMOUR: Armour = Armour {
     first_word: "surety-escrow",
-    version: 1,
+    version: 2,
     noun: "transcript",
     origin: || format!("the file that {} began", NextStep::Offer),
     // [`ROOM_BYTES`] in base64.
@@ -217,7 +217,10 @@ impl Escrow {
     /// The transcript as lines of text.
     pub fn to_text(&self) -> String {
         let entries = self.lines.iter().map(|line| line.signed.clone()).collect();
-        ARMOUR.write(&File { entries, attachments: self.attachments.values().cloned().collect() })
+        // The other parties may have an older release, which must refuse only what it would misread.
+        let version = if self.state.needs_version_2 { 2 } else { 1 };
+        Armour { version, ..ARMOUR }
+            .write(&File { entries, attachments: self.attachments.values().cloned().collect() })
     }
 
     /// Names the contract: the hash of the offer.

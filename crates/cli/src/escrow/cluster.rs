@@ -1,7 +1,7 @@
 //! What a provider asks of its own cluster.
 
 use surety_env::fresh_bytes;
-use surety_escrow::{Answer, Escrow, Originals, Terms};
+use surety_escrow::{Answer, Demand, Escrow, Originals, Terms};
 use surety_proof::public::TagKey;
 use surety_proof::{PublicKey, Seed};
 use surety_protocol::admin::{AdminReply, AdminRequest};
@@ -41,8 +41,9 @@ impl Context<'_> {
     }
 
     pub(super) async fn answer(&mut self, key: KeyFlag, escrow: &Escrow) -> Outcome<Answer> {
-        let seed = escrow.demanded()?;
-        self.with_cluster(key, async |operator| Inspector(operator, escrow.terms()).answer(seed).await).await
+        let demand = escrow.open_demand()?;
+        self.with_cluster(key, async |operator| Inspector(operator, escrow.terms()).answer(demand).await)
+            .await
     }
 
     pub(super) async fn originals(&mut self, key: KeyFlag, escrow: &Escrow) -> Outcome<Originals> {
@@ -89,9 +90,9 @@ impl Inspector<'_> {
         }
     }
 
-    async fn answer(&self, seed: Seed) -> Outcome<Answer> {
+    async fn answer(&self, demand: &Demand) -> Outcome<Answer> {
         let (tip, head, live) = self.newest().await?;
-        match self.call(Request::Testify(tip, self.challenge(seed, Answer::sample(seed, &live)))).await? {
+        match self.call(Request::Testify(tip, self.challenge(demand.seed, demand.sample(&live)))).await? {
             Reply::Testimony(testimony) => Ok(Answer { head, live, testimony }),
             _ => unexpected(),
         }

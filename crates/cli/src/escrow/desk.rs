@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use data_encoding::HEXLOWER;
+use surety_client::{Options, Vault};
 use surety_env::{At, Disk, FileLock, RealDisk};
 use surety_escrow::{Escrow, Key};
 use surety_protocol::token::Token;
@@ -23,12 +24,15 @@ impl Desk {
         home.join(KEY_FILE).exists()
     }
 
-    /// With `create`, it makes the key if there is none.
+    /// An owner's key follows from the vault's, so any device from a kit has it. With `create`, it makes one for others.
     pub(super) async fn open(home: PathBuf, create: bool) -> Outcome<Self> {
+        let vault =
+            if Self::exists(&home) { None } else { Vault::open(&home, &Options::default()).await.ok() };
+        let of_vault = vault.and_then(|vault| vault.contract_seed()).map(Key::from_seed);
         crate::blocking(move || {
             let dir = home.join("escrow");
             let path = home.join(KEY_FILE);
-            if !create && !DISK.exists(&path)? {
+            if !create && of_vault.is_none() && !DISK.exists(&path)? {
                 let next = "run `surety escrow key`, or name the party's folder with --home";
                 return Err(Failure::new(
                     Exit::Failed,
@@ -38,7 +42,7 @@ impl Desk {
             DISK.ensure_dir(&dir)?;
             let _lock = DISK.lock(&dir.join("lock")).at("lock", &dir)?;
             if !DISK.exists(&path)? {
-                DISK.save(&path, (Key::generate().to_text() + "\n").as_bytes())?;
+                DISK.save(&path, (of_vault.unwrap_or_else(Key::generate).to_text() + "\n").as_bytes())?;
             }
             Ok(Self { key: Key::read(&path)?, dir, _lock })
         })

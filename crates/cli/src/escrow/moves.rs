@@ -9,7 +9,11 @@ use surety_escrow::{Confirmed, Escrow, RECEIPTS_MAX, Ruling, Txid};
 use super::spend::{self, Spend, read_transaction};
 use super::{Context, OnNetwork, read_card};
 use crate::admin::KeyFlag;
+use crate::console::{tell, time};
 use crate::failure::{Exit, Failure, Outcome};
+
+/// The median of the last 11 blocks' times is hardly ever further behind the clock.
+const MEDIAN_TIME_LAG_SECONDS: u64 = 3 * 3600;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -38,8 +42,14 @@ pub enum Command {
         #[arg(required = true, num_args = 1..=RECEIPTS_MAX, value_name = "RECEIPT")]
         receipts: Vec<PathBuf>,
     },
-    /// Tenant: demand a proof in the transcript, because the cluster gives no receipt
-    Demand { transcript: PathBuf },
+    /// Tenant: demand a proof in the transcript, because the cluster gives no receipt. It names the blocks
+    /// that this home's audits have found lost
+    Demand {
+        transcript: PathBuf,
+        /// Your newest receipt: the answer must be for its head, or a later one
+        #[arg(long, value_name = "FILE")]
+        receipt: Option<PathBuf>,
+    },
     /// Provider: answer a demand, with a proof from the cluster
     Answer(FromCluster),
     /// Provider: lower a claim, with originals that its receipts lack
@@ -61,7 +71,13 @@ pub enum Command {
     /// Provider: print the PSBT that takes the deposit back with the secret
     Refund(Spend),
     /// Tenant: print the PSBT that takes the deposit after the timelock
-    Fuse(Spend),
+    Fuse {
+        #[command(flatten)]
+        spend: Spend,
+        /// The chain's time, which decides: `mediantime` from `bitcoin-cli getblockchaininfo`
+        #[arg(long, value_name = "SECONDS")]
+        median_time: Option<u64>,
+    },
     /// Check such a PSBT once the wallet has signed it, and print the transaction to broadcast
     Finalize { transcript: PathBuf, psbt: PathBuf },
 }
@@ -107,7 +123,7 @@ impl Command {
             Self::Accept { transcript, .. }
             | Self::Attest { transcript }
             | Self::Claim { transcript, .. }
-            | Self::Demand { transcript }
+            | Self::Demand { transcript, .. }
             | Self::Appeal { transcript }
             | Self::Finalize { transcript, .. }
             | Self::Deposit(Payment { transcript, .. })
@@ -117,7 +133,7 @@ impl Command {
             | Self::Release { seen: Seen { transcript, .. }, .. }
             | Self::Rule(Seen { transcript, .. })
             | Self::Refund(Spend { transcript, .. })
-            | Self::Fuse(Spend { transcript, .. }) => transcript,
+            | Self::Fuse { spend: Spend { transcript, .. }, .. } => transcript,
         }
     }
 
@@ -142,7 +158,16 @@ impl Command {
                 let read = move || Ok(receipts.iter().map(Receipt::read).collect::<Result<Vec<_>, _>>()?);
                 escrow.claim(key, now, &crate::blocking(read).await?)?;
             }
-            Self::Demand { .. } => escrow.demand(key, now)?,
+            Self::Demand { receipt, .. } => {
+                let receipt = crate::blocking(move || Ok(receipt.map(Receipt::read).transpose()?)).await?;
+                // The key for contracts may be in a folder that has no vault.
+                let lost =
+                    match Vault::open(crate::tenant::home(common)?, &crate::tenant::options(common)).await {
+                        Ok(vault) => vault.known_losses().await?,
+                        Err(_) => Default::default(),
+                    };
+                escrow.demand_blocks(key, now, &lost, receipt.as_ref())?
+            }
             Self::Answer(from) => escrow.answer(key, now, &context.answer(from.admin, &escrow).await?)?,
             Self::Contest(from) => {
                 escrow.contest(key, now, &context.originals(from.admin, &escrow).await?)?
@@ -179,8 +204,23 @@ impl Command {
             Self::Refund(spend) => {
                 return spend::show(&escrow.refund(&spend.read().await?)?, context.console);
             }
-            Self::Fuse(spend) => {
-                return spend::show(&escrow.fuse(now, &spend.read().await?)?, context.console);
+            Self::Fuse { spend, median_time: Some(time) } => {
+                return spend::show(
+                    &escrow.fuse_at_median_time(time, &spend.read().await?)?,
+                    context.console,
+                );
+            }
+            Self::Fuse { spend, median_time: None } => {
+                let psbt = escrow.fuse(now, &spend.read().await?)?;
+                let timelock = escrow.terms().deadlines.timelock;
+                if now < timelock + MEDIAN_TIME_LAG_SECONDS {
+                    tell(format!(
+                        "warning: nodes refuse this as non-final until the chain's median time is past {}. \
+                         That lags the clock by about an hour; check it with --median-time.",
+                        time(timelock)
+                    ));
+                }
+                return spend::show(&psbt, context.console);
             }
             Self::Finalize { psbt, .. } => {
                 let transaction = escrow.finalize(key, now, spend::read_psbt(psbt).await?)?;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use surety_env::fresh_bytes;
-use surety_escrow::{Amount, Cover, Deadlines, Escrow, Price, Terms};
+use surety_escrow::{Amount, Cover, Deadlines, Escrow, Price, Terms, single_key};
 
 use super::{Context, OnNetwork, read_card};
 use crate::admin::KeyFlag;
@@ -24,15 +24,18 @@ pub struct Offer {
     /// The arbiter's card
     #[arg(long, value_name = "FILE")]
     arbiter: PathBuf,
-    /// The public key of the wallet that takes the deposit back
+    /// The public key of the wallet that takes the deposit back, best as `[ORIGIN]XPUB/**`
     #[arg(long, value_name = "KEY")]
     wallet_key: String,
     /// Such as 0.05btc or 5000000sat
     #[arg(long, value_name = "AMOUNT", value_parser = amount)]
     deposit: Amount,
-    /// Of one damaged bit, such as 5msat or 2sat
+    /// Of one damaged bit, such as 100msat; a block that is lost counts in full
     #[arg(long, value_name = "AMOUNT")]
     price: Price,
+    /// Of one damaged bit in a block that was mended, such as 1msat or 0msat [default: the same]
+    #[arg(long, value_name = "AMOUNT")]
+    mended_price: Option<Price>,
     /// Serve for any number of claims, not for one
     #[arg(long, requires = "until")]
     term: bool,
@@ -84,12 +87,13 @@ impl Offer {
             network: self.network.network,
             deposit: self.deposit,
             price: self.price,
+            mended_price: self.mended_price,
             cover: if self.term { Cover::Term } else { Cover::Challenge },
             deadlines,
             provider: desk.key.card(),
             tenant,
             arbiter,
-            provider_wallet: self.wallet_key.trim().into(),
+            provider_wallet: single_key(&self.wallet_key, None),
             cluster,
             vault,
         };

@@ -5,7 +5,7 @@ use serde_json::json;
 use surety_escrow::{Amount, Cover, Escrow, Party, Payment, Stage, Status};
 use surety_text::printable;
 
-use crate::console::{Console, count, time};
+use crate::console::{Console, count, tell, time};
 use crate::failure::{Exit, Outcome};
 
 fn coins(amount: Amount) -> String {
@@ -26,7 +26,8 @@ pub(super) fn show(escrow: &Escrow, now: u64, in_full: bool, console: &mut Conso
     let payment = |Payment { txid, amount, due }: &Payment| json!({ "txid": txid.to_string(), "sat": amount.to_sat(), "due": time(*due) });
     console.fields(json!({
         "contract": id, "network": terms.network.to_string(), "cover": cover, "commit": terms.vault.tip.number,
-        "deposit_sat": terms.deposit.to_sat(), "price_msat": terms.price.0, "step_seconds": deadlines.step_seconds,
+        "deposit_sat": terms.deposit.to_sat(), "price_msat": terms.price.0,
+        "mended_price_msat": terms.mended_price.unwrap_or(terms.price).0, "step_seconds": deadlines.step_seconds,
         "fund_by": time(deadlines.fund_by), "until": time(deadlines.until), "timelock": time(deadlines.timelock),
         "keys": serde_json::Map::from_iter(parties.iter().map(|(party, key)| (party.clone(), key.as_str().into()))),
         "descriptor": descriptor, "address": address, "outpoint": outpoint.map(|outpoint| outpoint.to_string()),
@@ -37,6 +38,17 @@ pub(super) fn show(escrow: &Escrow, now: u64, in_full: bool, console: &mut Conso
         "entries": Vec::from_iter(entries.iter().map(|(at, party, name)| json!({ "time": time(*at), "party": party.to_string(), "move": name }))),
     }));
 
+    let policy = escrow.wallet_policy();
+    console.fields(json!({
+        "wallet_policy": policy.map(|policy| json!({ "template": policy.template, "keys": policy.keys, "index": policy.index })),
+    }));
+    if escrow.lacks_wallet_policy() {
+        tell(
+            "warning: no hardware wallet can sign for this deposit, because the keys fit no wallet policy (BIP 388). \
+             Before any money moves, check that both wallets can, or begin again with keys such as [ORIGIN]XPUB/**.",
+        );
+    }
+
     let mut lines = Vec::new();
     if in_full {
         let step = humantime::format_duration(std::time::Duration::from_secs(deadlines.step_seconds));
@@ -46,16 +58,20 @@ pub(super) fn show(escrow: &Escrow, now: u64, in_full: bool, console: &mut Conso
         lines.push((
             "terms",
             format!(
-                "a deposit of {} on {}; {} for each damaged bit",
+                "a deposit of {} on {}; {} for each damaged bit{}",
                 coins(terms.deposit),
                 terms.network,
-                terms.price
+                terms.price,
+                terms.mended_price.map(|price| format!(", and {price} if it was mended")).unwrap_or_default()
             ),
         ));
         lines
             .push(("deadlines", format!("claims until {until}; {step} for each reply; timelock {timelock}")));
         lines.push(("keys", parties.map(|(party, key)| format!("{party} {key}")).join(", ")));
         lines.extend(descriptor.map(|descriptor| ("descriptor", descriptor)));
+        lines.extend(
+            policy.map(|policy| ("policy", format!("{}, at index {}", policy.template, policy.index))),
+        );
         lines.extend(
             entries.iter().map(|(at, party, name)| ("entry", format!("{} {party}: {name}", time(*at)))),
         );
