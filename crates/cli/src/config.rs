@@ -92,7 +92,10 @@ impl<'a> SettingsFile<'a> {
                 return Err(wrong(&cause_of(&error)));
             }
         }
-        parse(&all).map_err(|error| self.wrong(cause_of(&error)))
+        let first_line = self.line(table.keys().map(|name| name.span().start).min().unwrap_or(0));
+        parse(&all).map_err(|error| {
+            self.wrong(format!("the settings from line {first_line} on: {}", cause_of(&error)))
+        })
     }
 }
 

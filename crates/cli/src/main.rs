@@ -10,6 +10,7 @@ mod log;
 mod manual;
 mod next_steps;
 mod parse;
+mod proof;
 mod receipt;
 mod s3;
 mod serve;
@@ -67,6 +68,9 @@ enum Command {
     /// Check what a cluster has signed
     #[command(subcommand)]
     Receipt(receipt::Command),
+    /// Check a proof about a stored file
+    #[command(subcommand)]
+    Proof(proof::Command),
     /// Make and settle contracts in which a Bitcoin deposit backs compensation for lost data
     Escrow(Box<escrow::Arguments>),
     /// Run a node
@@ -109,6 +113,7 @@ fn main() {
                 Command::S3(s3) => s3.run(&common, &mut console).await,
                 Command::Receipt(command) => until_signal(command.run(&mut console)).await,
                 Command::Escrow(escrow) => until_signal(escrow.run(&common, &mut console)).await,
+                Command::Proof(command) => command.run(&mut console),
                 Command::Manual(manual) => manual.run(&mut console),
                 Command::Serve(serve) => serve.run(&mut console).await,
                 Command::Admin(admin) => until_signal(admin.run(&common, &mut console)).await,

@@ -101,15 +101,22 @@ pub fn address(text: &str) -> Result<String, String> {
         .ok_or_else(|| "write HOST:PORT, such as backup.example.org:7420".to_owned())
 }
 
+fn file_up_to(path: &Path, bytes_max: u64) -> Outcome<Option<Vec<u8>>> {
+    let mut bytes = Vec::new();
+    let read = std::fs::File::open(path).and_then(|file| file.take(bytes_max + 1).read_to_end(&mut bytes));
+    Ok((read.map_err(|error| Failure::unreadable(path, error))? as u64 <= bytes_max).then_some(bytes))
+}
+
 /// The bytes of a file of at most 4 MiB.
 pub fn small_file(path: &Path) -> Outcome<Vec<u8>> {
-    let mut bytes = Vec::new();
-    let read =
-        std::fs::File::open(path).and_then(|file| file.take(TEXT_FILE_BYTES_MAX + 1).read_to_end(&mut bytes));
-    match read.map_err(|error| Failure::unreadable(path, error))? as u64 {
-        ..=TEXT_FILE_BYTES_MAX => Ok(bytes),
-        _ => Err(not_text(path)),
-    }
+    file_up_to(path, TEXT_FILE_BYTES_MAX)?.ok_or_else(|| not_text(path))
+}
+
+/// The bytes of a file of at most 600 MiB, which is more than any proof has.
+pub fn large_file(path: &Path) -> Outcome<Vec<u8>> {
+    file_up_to(path, 600 << 20)?.ok_or_else(|| {
+        Failure::new(Exit::Failed, format!("{} has over 600 MiB; check the path", path.display()))
+    })
 }
 
 /// The text of a file that someone saved, in whatever encoding.

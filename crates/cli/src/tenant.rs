@@ -3,6 +3,8 @@
 mod audit;
 mod backup;
 mod command_output;
+mod compare;
+mod evidence_file;
 mod forget;
 mod get;
 mod head;
@@ -16,12 +18,13 @@ mod kit_file;
 mod list;
 mod mount;
 mod parity;
+mod prove;
 mod put;
-mod receipt_file;
 mod restore;
 mod set_metrics;
 mod snapshots;
 mod source;
+mod splice;
 mod status;
 mod textfile;
 mod upgrade;
@@ -87,8 +90,12 @@ pub enum OnVault {
     Status(status::Status),
     /// List commits, the newest first
     Log(list::Log),
-    /// Change a range of a stored file
-    Splice(put::Splice),
+    /// Change ranges of a stored file
+    Splice(splice::Splice),
+    /// Compare an image, or any file, with its stored version
+    Compare(compare::Compare),
+    /// Prove what a stored file has in some ranges, to someone who knows its root
+    Prove(prove::Prove),
     /// Remove a name; its old versions stay until a prune
     Rm(history::Rm),
     /// Go back to an earlier commit, in a new one
@@ -252,6 +259,8 @@ impl OnVault {
             Self::Status(status) => status.run(context).await,
             Self::Log(log) => log.run(context).await,
             Self::Splice(splice) => splice.run(context).await,
+            Self::Compare(compare) => compare.run(context).await,
+            Self::Prove(prove) => prove.run(context).await,
             Self::Rm(rm) => rm.run(context).await,
             Self::Revert(revert) => revert.run(context).await,
             Self::Prune(prune) => prune.run(context).await,

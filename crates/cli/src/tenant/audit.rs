@@ -7,7 +7,7 @@ use serde_json::json;
 use surety_client::{AuditOptions, AuditStatus, CopyReport, Retrievability, Role};
 use surety_text::printable;
 
-use super::receipt_file::Draft;
+use super::evidence_file::Draft;
 use super::textfile::AuditMetrics;
 use super::{Context, name_or_all};
 use crate::console::{count, size, tell, with_bar, with_bytes};
@@ -24,6 +24,9 @@ pub struct Audit {
     /// 460 blocks, which catches a loss of 1% 99 times in 100
     #[arg(long)]
     quick: bool,
+    /// Only compare the cluster's sketches with this device's: instant at any size, but it reads no block
+    #[arg(long, conflicts_with_all = ["name", "quick", "all_copies", "receipt"])]
+    sketch: bool,
     /// Pick the sample by this number, which the cluster must not know beforehand
     #[arg(long, value_name = "N", requires = "quick")]
     sample_seed: Option<u64>,
@@ -59,22 +62,24 @@ impl Audit {
         (options.name, options.quick, options.repair) =
             (name_or_all(&self.name).to_vec(), self.quick, !self.no_repair);
         options.all_copies = self.all_copies;
+        options.sketch = self.sketch;
         if let Some(path) = &self.contract {
             options.receipt_label = Some(crate::transcript::receipt_label(path, vault).await?);
         }
-        let draft = self.receipt.map(Draft::begin).transpose()?;
+        let draft = self.receipt.map(|path| Draft::begin(path, "receipt")).transpose()?;
         (options.sample_seed, options.receipt) = (self.sample_seed, draft.is_some());
         let report = with_bar("auditing", progress, vault.audit(&options)).await?;
         let exported = textfile.take().map_or(Ok(()), |textfile| textfile.write(Some(&report)));
         let written = draft
             .zip(report.receipt.as_ref())
-            .map_or(Ok(()), |(draft, receipt)| draft.finish(receipt))
+            .map_or(Ok(()), |(draft, receipt)| draft.finish(receipt.to_text().as_bytes()))
             .and(exported);
         let found = &report.findings;
         let by_server = found.mended_by_server.len();
         let by_client = found.mended_by_client.len();
         let lost = found.lost.len();
-        let is_whole = matches!(report.status, AuditStatus::Intact | AuditStatus::Repaired);
+        let is_whole =
+            matches!(report.status, AuditStatus::Intact | AuditStatus::Agrees | AuditStatus::Repaired);
         let status = report.status.to_string();
         let exit = if is_whole { Exit::Done } else { Exit::Damaged };
         let lost_ranges =
@@ -88,13 +93,16 @@ impl Audit {
 
         let repairs =
             format!("; {by_server} mended by the server, {by_client} mended by this device, {lost} lost");
-        let repairs = if report.status == AuditStatus::Intact { "" } else { &repairs };
+        let repairs =
+            if matches!(report.status, AuditStatus::Intact | AuditStatus::Agrees) { "" } else { &repairs };
         let blocks = count(found.blocks_checked, "block");
         let bytes = size(found.bytes_checked);
-        console.line(format!(
-            "{status}: checked {blocks} of commit {}, {bytes} proved{repairs}",
-            report.commit
-        ))?;
+        let commit = report.commit;
+        console.line(if self.sketch {
+            format!("{status}: compared the sketches of {blocks} of commit {commit}{repairs}")
+        } else {
+            format!("{status}: checked {blocks} of commit {commit}, {bytes} proved{repairs}")
+        })?;
         if let Some(Retrievability { levels, escape_chance, .. }) = report.retrievability {
             console.fields(json!({ "retrievable": { "levels": levels, "escape_chance": escape_chance } }));
             let doubt = match escape_chance > 0.0 {
@@ -156,6 +164,11 @@ impl Audit {
         } else if exit == Exit::Damaged {
             tell(
                 "Another device's `surety audit` may mend more. Otherwise `surety put` the originals again: that heals every version.",
+            );
+        }
+        if self.sketch {
+            tell(
+                "This compared records, and did not read the disks. Run `surety audit` to check every block.",
             );
         }
         if self.quick && report.status != AuditStatus::Intact && report.retrievability.is_none() {

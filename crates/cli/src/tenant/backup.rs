@@ -4,7 +4,8 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use surety_client::{BackupOptions, Time};
+use serde_json::json;
+use surety_client::{AuditReport, BackupOptions, Time};
 use surety_text::printable;
 
 use super::command_output::CommandOutput;
@@ -116,6 +117,13 @@ impl Order {
         };
         let report = with_bar("backing up", progress, backup).await?;
         console.fields(with_bytes("set", set, serde_json::Value::Null));
+        if let Some(AuditReport { status, findings, .. }) = &report.check {
+            console.fields(json!({ "check": {
+                "status": status.to_string(), "blocks_checked": findings.blocks_checked, "bytes_checked": findings.bytes_checked,
+                "lost_blocks": findings.lost.len(),
+                "repaired_by_server": findings.mended_by_server.len(), "repaired_by_client": findings.mended_by_client.len(),
+            } }));
+        }
         let made = (!options.put.dry_run).then(|| format!("snapshot {}@{}", printable(set), report.commit));
         put::show(&report, made, console)
     }

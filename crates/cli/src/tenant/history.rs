@@ -98,6 +98,7 @@ pub(super) fn show_pruned(report: PruneReport, dry_run: bool, console: &mut Cons
         blocks_dropped,
         repacked_bytes,
         freed_bytes,
+        images_flushed,
         held,
         dropped,
         ..
@@ -112,8 +113,15 @@ pub(super) fn show_pruned(report: PruneReport, dry_run: bool, console: &mut Cons
     }
     console.fields(json!({
             "commit": commit, "dry_run": dry_run, "versions_kept": versions_kept, "versions_dropped": versions_dropped,
-            "blocks_dropped": blocks_dropped, "bytes_repacked": repacked_bytes, "bytes_freed": freed_bytes,
+            "blocks_dropped": blocks_dropped, "images_flushed": images_flushed, "bytes_repacked": repacked_bytes, "bytes_freed": freed_bytes,
         }));
+    if images_flushed > 0 {
+        let images = count(images_flushed, "image");
+        console.line(match dry_run {
+            true => format!("would flush {images}, which takes room that is not counted below"),
+            false => format!("flushed {images}"),
+        })?;
+    }
     let dropped = count(versions_dropped, "version");
     let repacked = size(repacked_bytes);
     let freed = size(freed_bytes);

@@ -12,7 +12,7 @@ use surety_text::printable;
 
 use super::audit::Audit;
 use super::backup::Order;
-use super::job_file::{AuditKind, Job, shell_words};
+use super::job_file::{AuditKind, Job, Settings, shell_words};
 use super::set_metrics::SetMetrics;
 use super::{Context, forget};
 use crate::console::{Console, tell};
@@ -85,17 +85,19 @@ impl Run<'_> {
     /// With the commands around it. A dry run runs no program.
     async fn back_up(&self, console: &mut Console) -> Outcome {
         let Self { job, dry_run, vault, progress } = *self;
-        let order =
-            job.input().map(|input| Order::new(job.set().into(), input, &job.settings.walk)).transpose()?;
-        let mut order =
-            order.filter(|order| !(dry_run && matches!(order.input, super::backup::Input::Command(_))));
+        let input =
+            job.input().filter(|input| !(dry_run && matches!(input, super::backup::Input::Command(_))));
         let mut after = After { job, is_due: !dry_run };
         let steps = async {
             for line in job.settings.before.iter().filter(|_| !dry_run) {
                 let status = tokio::process::Command::from(hook(job, line)).kill_on_drop(true).status().await;
                 judge(line, status, "so no snapshot was made")?;
             }
-            let Some(order) = &mut order else { return Ok(Exit::Done) };
+            let Some(input) = input else { return Ok(Exit::Done) };
+            // Only now, because those commands may have written a list of excludes or changes.
+            let Settings { walk, before, .. } = &job.settings;
+            let walk = if dry_run && !before.is_empty() { &walk.without_changes() } else { walk };
+            let mut order = Order::new(job.set().into(), input, walk)?;
             order.options.allow_empty = job.settings.allow_empty;
             order.options.put.dry_run = dry_run;
             order.run(Context { vault, console, progress }).await

@@ -1,4 +1,4 @@
-//! `surety put` and `surety splice`.
+//! `surety put`.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -6,13 +6,11 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 use surety_client::PutReport;
-use tokio::io::AsyncRead;
 
 use super::walk_flags::WalkFlags;
 use super::{Context, report_difference, report_problems};
 use crate::console::{Console, count, size, tell, with_bar};
 use crate::failure::{Exit, Failure, Outcome};
-use crate::parse;
 
 #[derive(clap::Args)]
 pub struct Put {
@@ -25,21 +23,6 @@ pub struct Put {
     /// Only say what would change
     #[arg(long)]
     dry_run: bool,
-}
-
-#[derive(clap::Args)]
-pub struct Splice {
-    /// A file in the vault
-    name: OsString,
-    /// Where the change starts
-    #[arg(long, value_name = "N", value_parser = parse::size)]
-    offset: u64,
-    /// How many bytes to take out there
-    #[arg(long, value_name = "N", default_value = "0", value_parser = parse::size, required_unless_present = "insert")]
-    delete: u64,
-    /// What to put in there: a file, or - for standard input
-    #[arg(long, value_name = "FILE")]
-    insert: Option<PathBuf>,
 }
 
 impl Put {
@@ -63,21 +46,6 @@ impl Put {
     }
 }
 
-impl Splice {
-    pub(super) async fn run(self, Context { vault, console, progress }: Context<'_>) -> Outcome {
-        let insert: Box<dyn AsyncRead + Unpin> = match &self.insert {
-            None => Box::new(tokio::io::empty()),
-            Some(path) if path == Path::new("-") => Box::new(tokio::io::stdin()),
-            Some(path) => {
-                Box::new(tokio::fs::File::open(path).await.map_err(|error| Failure::unreadable(path, error))?)
-            }
-        };
-        let splicing = vault.splice(self.name.as_bytes(), self.offset, self.delete, insert);
-        let report = with_bar("splicing", progress, splicing).await?;
-        show(&report, Some(format!("commit {}", report.commit)), console)
-    }
-}
-
 /// `made` is what to call the result. A dry run has none.
 pub(super) fn show(report: &PutReport, made: Option<String>, console: &mut Console) -> Outcome {
     if made.is_none() {
@@ -92,6 +60,9 @@ pub(super) fn show(report: &PutReport, made: Option<String>, console: &mut Conso
         "commit": commit, "files": files, "bytes": bytes, "files_read": files_read, "bytes_stored": stored_bytes,
         "added": added, "changed": changed, "removed": removed,
     }));
+    if let Some(bytes) = report.image_bytes_read {
+        console.fields(json!({ "bytes_read": bytes }));
+    }
     if not_removed > 0 {
         tell(format!(
             "Kept {} that the source no longer has: an append key cannot remove.",

@@ -63,7 +63,7 @@ impl AuditMetrics {
         let gauges = Gauges::new(&self.path);
         let took = self.started.elapsed();
         let found = report.map_or("failed".into(), |report| report.status.to_string());
-        for status in ["intact", "repaired", "damaged", "rejected", "failed"] {
+        for status in ["intact", "agrees", "repaired", "damaged", "rejected", "failed"] {
             gauges.set(
                 "surety_audit_status",
                 "1 for the verdict of the last audit",

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use surety_client::PutOptions;
+use surety_client::{ChangeList, PutOptions};
 
 use crate::console::shows_bar;
 use crate::failure::{Exit, Failure, Outcome};
@@ -25,6 +25,12 @@ pub struct WalkFlags {
     /// Take a file of the same size and modification time as unchanged, even in another inode
     #[arg(long)]
     ignore_inode: bool,
+    /// PATH is a disk image, a block device or a database file: store only the pages that have changed
+    #[arg(long, conflicts_with_all = ["exclude", "exclude_file", "exclude_caches", "one_file_system", "ignore_inode"])]
+    image: bool,
+    /// Read only the ranges that this output of `qemu-img map --output=json` shows as changed
+    #[arg(long, value_name = "FILE", requires = "image")]
+    changed: Option<PathBuf>,
     /// Upload in batches of this size; an interrupted run keeps the finished ones [default: 256MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse::size)]
     batch_size: Option<u64>,
@@ -41,12 +47,24 @@ impl WalkFlags {
         options.exclude_caches = self.exclude_caches;
         options.one_file_system = self.one_file_system;
         options.ignore_inode = self.ignore_inode;
+        options.image = self.image;
+        if let Some(path) = &self.changed {
+            options.changed = Some(ChangeList::from_qemu_map(&parse::large_file(path)?)?);
+        }
         options.count_total = shows_bar();
         Ok(options)
     }
 
+    pub(super) fn without_changes(&self) -> Self {
+        Self { changed: None, ..self.clone() }
+    }
+
     /// Fails if any is given. `stream` completes "leave them out with …".
     pub(super) fn refuse_for(&self, stream: &str) -> Outcome<()> {
+        if self.image {
+            let cause = format!("--image is for a file or a block device; leave it out with {stream}");
+            return Err(Failure::new(Exit::Usage, cause));
+        }
         let options = self.options()?;
         let is_plain =
             options.excludes.is_empty() && options.batch_bytes == PutOptions::default().batch_bytes;
