@@ -9,8 +9,8 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::{Rng, RngExt, SeedableRng};
 use surety_client::{
-    Attributes, AuditOptions, AuditStatus, Completeness, Data, Error, ErrorKind, GetOptions, ListOptions,
-    Options, PruneOptions, Transaction, Vault,
+    Attributes, AuditOptions, AuditReport, AuditStatus, Completeness, Data, Error, ErrorKind, GetOptions,
+    ListOptions, Options, PruneOptions, Transaction, Vault,
 };
 use surety_env::sim::Process;
 use tokio::sync::oneshot;
@@ -182,7 +182,9 @@ impl Client {
             }
             6..8 => {
                 let mut options = AuditOptions::default();
-                options.quick = self.pick(2) == 0;
+                let kind = self.pick(3);
+                options.quick = kind == 1;
+                options.sketch = kind == 2;
                 self.record("audit", "", audit(vault, &options)).await.map(drop)
             }
             8..13 => {
@@ -198,6 +200,7 @@ impl Client {
                 self.record("backup", &set, sets.back_up(vault, &set, contents, self.pick(contents.len())))
                     .await
             }
+            16 | 17 => self.record("image", &name, self.edit_image(vault, &name)).await,
             13..16 => self.record("transact", &name, self.transact(vault, &name)).await,
             _ => self.record("put", &name, self.put(vault, &name)).await,
         };
@@ -241,6 +244,36 @@ impl Client {
         let write = move |transaction: &mut Transaction<'_>| transaction.put(&key, &data, &Attributes::new());
         let commit = vault.objects().transact(write).await?;
         self.tenant.history(name, |history| history.acknowledge(commit));
+        Ok(())
+    }
+
+    /// Makes a name an image. If it has content, pieces are moved out and back, which leaves that scattered and the same.
+    async fn edit_image(&self, vault: &Vault, name: &str) -> Result<(), Miss> {
+        let mut image = vault.open_image(name).await?;
+        let contents = &self.tenant.contents;
+        let old = image.retrieve(0..image.bytes()).await?;
+        let content = match contents.iter().position(|content| *content == old) {
+            Some(content) => content,
+            None if old.is_empty() => {
+                let content = self.pick(contents.len());
+                image.insert(0, &contents[content]).map(|()| content)?
+            }
+            None => return Err(Miss::Wrong(format!("{name} has {} bytes that nobody wrote", old.len()))),
+        };
+        let bytes = &contents[content];
+        for _ in 0..4 {
+            let start = self.pick(bytes.len());
+            let piece = &bytes[start..bytes.len().min(start + 50)];
+            if self.pick(2) == 0 {
+                image.modify(start as u64, piece)?;
+            } else {
+                image.delete(start as u64..(start + piece.len()) as u64)?;
+                image.insert(start as u64, piece)?;
+            }
+        }
+        self.tenant.history(name, |history| history.begin_write(Some(content)));
+        let report = image.commit().await?;
+        self.tenant.history(name, |history| history.acknowledge(report.commit));
         Ok(())
     }
 
@@ -322,9 +355,12 @@ pub(crate) async fn prune(vault: &Vault) -> Result<(), Miss> {
 
 /// The injector always spares a copy, so an audit may have to mend blocks but never finds one lost.
 pub(crate) async fn audit(vault: &Vault, options: &AuditOptions) -> Result<AuditStatus, Miss> {
-    let report = vault.audit(options).await?;
+    judge(&vault.audit(options).await?)
+}
+
+pub(crate) fn judge(report: &AuditReport) -> Result<AuditStatus, Miss> {
     match report.status {
-        AuditStatus::Intact | AuditStatus::Repaired => Ok(report.status),
+        AuditStatus::Intact | AuditStatus::Agrees | AuditStatus::Repaired => Ok(report.status),
         _ => Err(Miss::Wrong(format!(
             "the audit says {:?}: {:?}, {:?}",
             report.status, report.findings, report.copies

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use surety_client::{BackupOptions, ErrorKind, ForgetOptions, RestoreOptions, SnapshotName, Vault};
 
-use crate::client::Miss;
+use crate::client::{Miss, judge};
 
 /// How many of each set's newest snapshots every forgetting keeps.
 const KEPT: usize = 2;
@@ -42,7 +42,7 @@ impl Sets {
         let report =
             vault.snapshots().back_up_reader(set, &contents[content][..], &BackupOptions::default()).await?;
         self.with(set, |set| set.backups[at].1 = Some(report.commit));
-        Ok(())
+        report.check.iter().try_for_each(|check| judge(check).map(drop))
     }
 
     /// With `by_policy`, a policy decides. Otherwise a snapshot in the middle goes, which leaves a gap between versions.
