@@ -1,7 +1,9 @@
 //! Contracts, from the offer to the last spend, with real audits.
 
 mod bad_input;
+mod bdk;
 mod chain;
+mod fairness;
 mod modulus;
 mod outcomes;
 

@@ -85,7 +85,7 @@ fn an_altered_reordered_or_replayed_transcript_is_refused() {
     for (saved, cause) in [
         (&text[..text.len() / 2], "cut short"),
         ("", "not a transcript"),
-        (&text.replacen(" 1\n", " 2\n", 1), "format version 2"),
+        (&text.replacen(" 1\n", " 3\n", 1), "format version 3"),
     ] {
         scene.provider.write("bad", saved.as_bytes());
         scene.refuses(&scene.provider, "pay bad tx", 1, cause);
@@ -123,8 +123,12 @@ fn neither_side_can_fill_the_transcript_and_leave_the_other_no_reply() {
     let refused = escrow.sign(&tenant, now, Move::Accuse(receipt), bytes).unwrap_err();
     assert!(refused.to_string().contains("the tenant's evidence comes to over 96 MiB"), "{refused}");
     let batch = BatchId::from_bytes([0xff; 20]);
-    let bill =
-        Bill { damage: (0..1 << 20).map(|at| (batch.block(at), u64::MAX)).collect(), bits: 9, commit: 1 };
+    let bill = Bill {
+        damage: (0..1 << 20).map(|at| (batch.block(at), u64::MAX)).collect(),
+        bits: 9,
+        commit: 1,
+        ..Bill::default()
+    };
     let refused = escrow.sign(&tenant, now, Move::Claim(Vec::new(), bill), Vec::new()).unwrap_err();
     assert!(refused.to_string().contains("the tenant's share of the transcript is full"), "{refused}");
 
@@ -176,7 +180,7 @@ fn terms_that_cannot_work_are_refused() {
         (&day("timelock", UNTIL + 7), 1, "the provider no time"),
         (&format!("--wallet-key={}", Wallet::new(1, Network::Bitcoin).key()), 1, "wrong network"),
         (
-            &format!("--wallet-key={}", scene.wallets[0].key().replace("/0/7", "/0/*")),
+            &format!("--wallet-key={}", scene.wallets[0].key().replace("/0/7", "/0/*h")),
             1,
             "not one public key",
         ),

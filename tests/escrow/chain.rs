@@ -70,6 +70,12 @@ impl Chain {
         Self([(OutPoint { vout: 0, ..OutPoint::null() }, coin)].into())
     }
 
+    /// Adds the coins of a transaction that comes from nowhere.
+    pub fn mint(&mut self, transaction: &Transaction) {
+        let txid = transaction.compute_txid();
+        self.0.extend((0..).map(|vout| OutPoint { txid, vout }).zip(transaction.output.iter().cloned()));
+    }
+
     /// Puts it in a block whose median time is `time`.
     pub fn confirm(&mut self, transaction: &Transaction, time: u64) -> Result<(), &'static str> {
         if transaction.is_lock_time_enabled() && u64::from(transaction.lock_time.to_consensus_u32()) >= time {
@@ -84,8 +90,7 @@ impl Chain {
         }
         assert!(given > transaction.output.iter().map(|output| output.value).sum());
         transaction.input.iter().for_each(|input| _ = self.0.remove(&input.previous_output));
-        let txid = transaction.compute_txid();
-        self.0.extend((0..).map(|vout| OutPoint { txid, vout }).zip(transaction.output.iter().cloned()));
+        self.mint(transaction);
         Ok(())
     }
 

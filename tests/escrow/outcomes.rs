@@ -241,6 +241,7 @@ fn a_tenant_that_overclaims_gets_nothing_and_the_provider_its_deposit() {
             bits: if lie == "bits" { 8 } else { 7 },
             damage: shown.bits_by_block,
             commit: shown.commit,
+            ..Bill::default()
         };
         scene.cheat(
             &scene.tenant,
