@@ -97,6 +97,7 @@ fn the_node_refuses_each_key_every_message_outside_its_role() {
         (Request::Testify(tip, question(&live, Some(320))), "append audit public"),
         (Request::Exhibit { tip, seed: Seed([1; 32]), ids: live.clone() }, "append audit public"),
         (Request::Deed(live.slice(0..1)), "append audit public"),
+        (Request::Summaries { ids: live.clone(), turn: 0 }, "append audit"),
         (Request::Cells { ids: live.clone(), cells: [0].into(), from_blocks: false }, "append audit"),
         (Request::Replicas, "append audit public"),
         (Request::ChallengeCopy(NodeId(1), question(&live, None)), "append audit"),
@@ -260,10 +261,7 @@ fn crafted_commits_cannot_make_a_prune_delete_what_its_policy_keeps() {
     al.put("dated", b"true");
     let raw = Raw::new(&al, "append");
     let file = |bytes: &[u8]| {
-        Content::File(
-            Root { link: Link { hash: raw.name(bytes), bytes: bytes.len() as u64 }, height: 0 },
-            None,
-        )
+        Content::File(Root { link: Link::new(raw.name(bytes), bytes.len() as u64), height: 0 }, None)
     };
 
     // False places for a chunk that is stored, and for one that the owner is about to store.

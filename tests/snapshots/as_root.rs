@@ -85,7 +85,7 @@ fn a_folder_that_is_there_gives_nobody_more_while_it_is_restored() {
 }
 
 #[test]
-fn mounted_exfat_ignores_case_and_delete_takes_no_restored_file_from_it() {
+fn mounted_exfat_on_a_loop_device_ignores_case_and_delete_takes_no_restored_file_from_it() {
     let cluster = Cluster::new();
     let al = cluster.tenant("al", SMALL);
     al.shell("mkdir -p src/dir mnt; echo kept > src/dir/f; truncate -s 8M image; mkfs.exfat image");
@@ -94,6 +94,24 @@ fn mounted_exfat_ignores_case_and_delete_takes_no_restored_file_from_it() {
                   mkdir mnt/DIR; surety restore s mnt --delete >&2 || echo exit $?; cat mnt/dir/f";
     let run = al.try_shell(script).exits(0);
     assert!(run.text() == "exit 3\nkept\n" && run.stderr.contains("another spelling"), "{}", run.stderr);
+}
+
+#[test]
+fn on_a_loop_device_an_image_is_backed_up_compared_and_written_back() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", "");
+    al.shell(
+        "head -c 4M /dev/urandom > disk; cp disk first
+         device=$(losetup -f --show disk); trap 'losetup -d $device' EXIT
+         surety backup $device --name vm --image
+         dd if=/dev/urandom of=$device bs=4k seek=300 count=1 conv=fsync
+         surety backup $device --name vm --image --json > report
+         surety compare $device vm
+         surety get vm - --at 1 > $device; cmp first $device",
+    );
+    let report = serde_json::from_slice(&std::fs::read(cluster.path("report")).unwrap()).unwrap();
+    assert_eq!([number(&report, "bytes_read"), number(&report, "bytes_stored")], [(4 << 20) + 4096, 4096]);
+    al.run("compare first vm").exits(1);
 }
 
 /// `ops/test --debootstrap` makes the tree.
