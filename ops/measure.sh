@@ -37,6 +37,7 @@ calc() { awk "BEGIN { printf \"$1\", ($2) }"; }
 median() { cut -d' ' -f"${2:-1}" "results/$1" | sort -n | awk '{ v[NR] = $1 } END { print v[int((NR + 1) / 2)] }'; }
 peak() { cut -d' ' -f2 "results/$1" | sort -n | tail -n 1 | awk '{ printf "%.0f MiB", $1 / 1024 }'; }
 node_peak() { awk '/VmHWM/ { printf "%.0f MiB", $2 / 1024 }' "/proc/${node_pid:?}/status"; }
+node_bytes_read() { awk '/^rchar/ { print $2 }' "/proc/${node_pid:?}/io"; }
 cost() { echo "$(median "$1") s, $(peak "$1")"; }
 size() { numfmt --to=iec-i --suffix=B "$1"; }
 traffic() { echo "$(size "$(median "$1" 4)") received, $(size "$(median "$1" 5)") sent"; }

@@ -1,6 +1,8 @@
 //! The tools that `ops/bench` needs beside `surety`.
 
+mod audits;
 mod flip;
+mod overwrite;
 mod pay;
 mod relay;
 mod stream;
@@ -11,8 +13,12 @@ type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + 
 
 #[derive(Parser)]
 enum Tool {
+    /// Run the paper's three audits, and print each one's milliseconds, bytes read by the node and bytes received
+    Audits(audits::Audits),
     /// Flip one bit in each of some blocks, picked at random among those of the files
     Flip(flip::Flip),
+    /// Overwrite pages of a file at random, with random bytes
+    Overwrite(overwrite::Overwrite),
     /// Print a transaction that pays an address, from no coin
     Pay(pay::Pay),
     /// Print an address on loopback, and pass its packets to and from a node as a long link would
@@ -23,7 +29,9 @@ enum Tool {
 
 fn main() -> Result {
     match Tool::parse() {
+        Tool::Audits(audits) => audits.run(),
         Tool::Flip(flip) => flip.run(),
+        Tool::Overwrite(overwrite) => overwrite.run(),
         Tool::Pay(pay) => pay.run(),
         Tool::Relay(relay) => relay.run(),
         Tool::Stream(stream) => stream.run(),
