@@ -22,14 +22,16 @@ fn cached_bytes(device: &Device, paths: &str) -> u64 {
 fn a_put_leaves_in_the_cache_what_was_there_and_nothing_else() {
     let cluster = on_a_disk();
     let al = cluster.tenant("al", "");
-    for (seed, name, bytes) in [(1, "cold", 9000), (2, "warm", 9000), (3, "large", 150 << 20)] {
-        al.write(format!("src/{name}"), &noise(seed, bytes));
+    al.write("src/warm", &noise(1, 9000));
+    al.write("src/large", &noise(2, 150 << 20));
+    for number in 3..200 {
+        al.write(format!("src/cold-{number}"), &noise(number, 9000));
     }
     al.shell(
-        "sync src/*; dd if=src/cold iflag=nocache count=0; dd if=src/large iflag=nocache count=0
+        "sync src/*; for file in src/cold-* src/large; do dd if=$file iflag=nocache count=0 status=none; done
          dd if=src/large of=/dev/null bs=1M skip=70 count=3",
     );
-    let cached = || ["src/cold", "src/warm", "src/large"].map(|path| cached_bytes(&al, path));
+    let cached = || ["src/cold-*", "src/warm", "src/large"].map(|path| cached_bytes(&al, path));
     let before = cached();
     assert!(before[0] == 0 && before[1] >= 9000 && (3 << 20..60 << 20).contains(&before[2]), "{before:?}");
     al.ok("put src t");

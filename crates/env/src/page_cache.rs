@@ -5,16 +5,12 @@
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io::IoSliceMut;
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 
 use rustix::fs::{Advice, fadvise};
-use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
-/// A file up to this size counts as cached if its start is, which is quicker to find out.
-const SMALL_BYTES: u64 = 256 << 10;
 /// Pages are looked at this far ahead of the reader, before the kernel reads ahead into them.
 const SURVEY_BYTES: u64 = 64 << 20;
 /// The cache's largest pages. It keeps one that a range covers only in part.
@@ -33,13 +29,7 @@ pub struct CacheGuard<'a> {
 impl<'a> CacheGuard<'a> {
     /// For a file of `size` bytes.
     pub fn new(file: &'a File, size: u64) -> Self {
-        let mut guard = Self { file, size, surveyed: 0, uncached: VecDeque::new() };
-        if size <= SMALL_BYTES {
-            guard.surveyed = size;
-            let probe = || preadv2(file, &mut [IoSliceMut::new(&mut [0])], 0, ReadWriteFlags::NOWAIT);
-            guard.uncached.extend((size > 0 && probe() == Err(Errno::AGAIN)).then_some(0..SMALL_BYTES));
-        }
-        guard
+        Self { file, size, surveyed: 0, uncached: VecDeque::new() }
     }
 
     /// Call it before each read, with the offset at which that starts.
@@ -74,6 +64,8 @@ impl Drop for CacheGuard<'_> {
 
 /// The stretches that are not cached, of `bytes` from a page's boundary. There are none if the kernel
 /// will not say, as for a file that this user can neither own nor write.
+///
+/// A read with `RWF_NOWAIT` would be quicker, but cannot tell: it starts the disk, which may answer in time.
 #[allow(unsafe_code)]
 fn uncached_in(file: &File, offset: u64, bytes: usize) -> Vec<Range<u64>> {
     let page_bytes = rustix::param::page_size();
