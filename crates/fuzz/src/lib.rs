@@ -78,7 +78,7 @@ pub const PARSERS: [Parser; 20] = [
     Parser {
         name: "edits",
         parse: surety_client::fuzzing::edits,
-        examples: || vec![b"# a\n5 2 file\n9 1".to_vec()],
+        examples: || vec![b"# a\n500 2 file\n9 1".to_vec()],
     },
     Parser { name: "updates", parse: update_proof, examples: surety_client::fuzzing::update_proofs },
     Parser { name: "levels", parse: levels, examples: examples::notes },
