@@ -48,6 +48,19 @@ fn a_list_of_edits_makes_one_commit_and_a_proof_that_anyone_can_check() {
 }
 
 #[test]
+fn cuts_that_take_long_to_meet_the_old_ones_are_still_those_of_a_put() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", "");
+    let old = noise(1, 96 << 20);
+    al.put("f", &old);
+    let list = String::from_iter((0..48).map(|edit| format!("{} 100000\n", edit << 21)));
+    al.write("list", list.as_bytes());
+    al.ok("splice f --edits list");
+    al.put("whole", &Vec::from_iter(old.chunks(2 << 20).map(|part| &part[100_000..])).concat());
+    assert_eq!(root(&al, "f"), root(&al, "whole"));
+}
+
+#[test]
 fn a_range_proof_shows_its_bytes_to_a_holder_of_the_root_and_no_others() {
     let cluster = Cluster::new();
     let (al, content) = (cluster.tenant("al", ""), noise(1, 3 << 20));

@@ -14,6 +14,7 @@ use surety_text::{decode_saved, printable};
 
 use super::put::store;
 use super::reader::read_range;
+use crate::blocks::CHUNK_BYTES_MAX;
 use crate::error::{Error, ErrorKind, Result};
 use crate::files::change::Intent;
 use crate::files::chunker::Chunker;
@@ -24,9 +25,11 @@ use crate::index::op::{Action, Content, DIGEST_PREFIX, Entry};
 use crate::index::reader::{Found, Index};
 use crate::session::Session;
 
-/// After an edit the cuts soon fall where they did before. If they have not after this many
-/// chunks, as in a long run of one byte, a cut is forced.
-const RECUT_CHUNKS_MAX: usize = 6;
+/// After an edit the cuts soon fall where they did before: each chunk has two chances in five. A cut is forced
+/// if they have not after this many, which on random bytes happens once in 10^14 edits.
+const RECUT_CHUNKS_MAX: usize = 64;
+/// It is also forced after this many chunks in which the content gave no cut, as in a long run of one byte.
+const UNCUT_CHUNKS_MAX: usize = 6;
 /// For a list of edits, and for all that it inserts. They are held in memory.
 const LIST_BYTES_MAX: u64 = 256 << 20;
 
@@ -213,6 +216,7 @@ impl Cutter<'_, '_> {
             return Ok(None);
         }
         let (index, old) = (self.packer.index.clone(), self.old);
+        let mut uncut_chunks = 0;
         for leaf in old.leaves(from..old.bytes(), &index).take(RECUT_CHUNKS_MAX) {
             let (start, leaf) = leaf?;
             if let Some(next) = next.filter(|next| *next <= start + leaf.bytes) {
@@ -227,6 +231,10 @@ impl Cutter<'_, '_> {
                 return Ok(Some(start));
             }
             from = start + leaf.bytes;
+            uncut_chunks += usize::from(leaf.bytes == CHUNK_BYTES_MAX as u64);
+            if uncut_chunks == UNCUT_CHUNKS_MAX {
+                break;
+            }
         }
         self.packer.drain(&mut self.chunker, true).map(|()| Some(from))
     }
