@@ -151,6 +151,8 @@ pub struct Device {
     pub node: Option<String>,
     /// The seed of all keys, salts and ids, and how many commands have used it.
     pub fixed_random: Option<(u64, Arc<AtomicU32>)>,
+    /// How many tenants have been added. It picks the next one's salt and keys.
+    pub tenants_added: Arc<AtomicU32>,
     /// More of the environment.
     pub env: Vec<(&'static str, String)>,
 }
@@ -278,15 +280,17 @@ impl Device {
         self.tenant_with(name, options, "")
     }
 
-    /// `setup` goes to `init`.
+    /// `setup` goes to `init`. The salt and the keys, which decide where files are cut, follow from the seed.
     pub fn tenant_with(&self, name: &str, options: &str, setup: &str) -> Self {
+        let first_step = Arc::new(AtomicU32::new(2 * self.tenants_added.fetch_add(1, Relaxed)));
+        let fixed_random = self.fixed_random.clone().or(Some((setting("SURETY_SEED", 1), first_step)));
+        let seeded = Self { fixed_random, ..self.named(name) };
         self.write(
             format!("{name}.invite"),
-            &self.run(&format!("admin tenant add {name} {options}")).exits(0).stdout,
+            &seeded.run(&format!("admin tenant add {name} {options}")).exits(0).stdout,
         );
-        let device = self.named(name);
-        device.ok(&format!("init --invite {name}.invite {setup}"));
-        device
+        seeded.ok(&format!("init --invite {name}.invite {setup}"));
+        self.named(name)
     }
 
     /// Another device of the same vault. Its kit is `<name>.kit`.
@@ -351,6 +355,7 @@ impl Cluster {
             dir: path,
             node: None,
             fixed_random: None,
+            tenants_added: Arc::default(),
             env: Vec::new(),
         };
         Self {

@@ -48,6 +48,7 @@ impl Fleet {
         let admin = Device {
             node: None,
             fixed_random: None,
+            tenants_added: Default::default(),
             env: Vec::new(),
             dir: dir.path().to_owned(),
             home: dir.path().join("no-home"),
