@@ -39,6 +39,7 @@ mod retention;
 mod roles;
 mod round_trip;
 mod s3;
+mod scale;
 mod sdk;
 mod sick_disks;
 mod sketch_challenge;

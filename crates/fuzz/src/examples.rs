@@ -9,7 +9,7 @@ use surety_protocol::admin::AdminRequest;
 use surety_protocol::peer::{NodeId, PartitionId, PeerReply, PeerRequest, PeerTask, ReplicaOp};
 use surety_protocol::{Answer, Challenge, Code, DeviceCert, Head, Reply, Request, Role, Tip, decode, encode};
 use surety_sketch::{BatchId, Iblt, NodeKind, RangeTree, Record, Tag, TenantId};
-use surety_store::CellFile;
+use surety_store::NodeFile;
 
 use crate::{Shelf, params};
 
@@ -108,8 +108,12 @@ pub(crate) fn tables() -> Vec<Vec<u8>> {
     let dir = tempfile::tempdir().expect("there is a temporary folder");
     table.update(batch(1).block(0), Tag([4; 16]), &[5; 30]);
     let path = dir.path().join("table");
-    CellFile::create(&RealDisk, &path, NodeKind::Leaf, &ids(), &table).expect("the table is written");
-    Vec::from_iter(std::fs::read(path))
+    // The second is stored as a list.
+    let file_of = |covered: RangeTree| {
+        NodeFile::create(&RealDisk, &path, NodeKind::Leaf, &covered, &table).expect("the table is written");
+        std::fs::read(&path).expect("the table is there")
+    };
+    vec![file_of(ids()), file_of(batch(1).block(0).into())]
 }
 
 pub(crate) fn notes() -> Vec<Vec<u8>> {

@@ -18,7 +18,7 @@ use surety_parity::{Levels, Note, Stripes};
 use surety_protocol::{Reply, Request, SignedHead, decode, encode};
 use surety_sketch::hash::xxh3_128;
 use surety_sketch::{Iblt, Params, RangeTree, Record, Records, TenantId, VerifyLevel};
-use surety_store::{CellFile, Shard};
+use surety_store::{NodeFile, Shard};
 
 /// One format.
 pub struct Parser {
@@ -176,11 +176,11 @@ fn table(bytes: &[u8]) -> Option<()> {
     }
     let file = tempfile::NamedTempFile::new().ok()?;
     std::fs::write(&file, bytes).ok()?;
-    let cells = CellFile::open(&RealDisk, file.path(), &params, Access::Update).ok()?;
+    let cells = NodeFile::open(&RealDisk, file.path(), &params, Access::Update).ok()?;
     let mut table = Iblt::new(&params);
     cells.read_into(&params.all_cells(), &mut table).ok()?;
     table.peel_ids();
-    cells.update(&examples::ids(), &table).ok().map(drop)
+    cells.update(&RealDisk, &examples::ids(), &table).ok().map(drop)
 }
 
 const CACHE: DbOptions =

@@ -57,7 +57,7 @@ impl Summary {
     }
 
     /// The id, if the summary is of exactly one.
-    pub(crate) fn sole_id(&self, params: &Params) -> Option<BlockId> {
+    pub fn sole_id(&self, params: &Params) -> Option<BlockId> {
         Some(BlockId::from_bytes(self.ids)).filter(|id| params.check_of(*id) == self.check)
     }
 }

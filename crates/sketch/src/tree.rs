@@ -78,6 +78,11 @@ pub trait Backing {
         into: &mut Iblt,
     ) -> Result<Option<CellSet>, Self::Error>;
 
+    /// Reads all that is stored of a node. Returns the cells that are damaged, or `None` if the node is gone.
+    fn check_node(&mut self, node: &TreeNode, params: &Params) -> Result<Option<CellSet>, Self::Error> {
+        self.read_node(node, &params.all_cells(), &mut Iblt::new(params))
+    }
+
     /// Stores a new node durably, and checks that it reads back.
     fn create_node(
         &mut self,
@@ -216,9 +221,9 @@ impl IbltTree {
     /// Reads every cell of a node. Returns how many are damaged; all of them, if the node is gone.
     pub fn check_node<B: Backing>(&mut self, backing: &mut B, id: TreeNodeId) -> Result<usize, B::Error> {
         let Some(node) = self.nodes.iter().find(|node| node.id == id).cloned() else { return Ok(0) };
-        let cells = self.params.all_cells();
-        let damaged = self.read_node(backing, &node, &cells, &mut Iblt::new(&self.params))?;
-        Ok(damaged.unwrap_or(cells).len())
+        let damaged = backing.check_node(&node, &self.params)?;
+        self.note_state(backing, id, damaged.as_ref())?;
+        Ok(damaged.map_or(self.params.cell_count() as usize, |damaged| damaged.len()))
     }
 
     fn leaves(&self) -> impl Iterator<Item = &TreeNode> {

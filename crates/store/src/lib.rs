@@ -35,5 +35,5 @@ pub use head_log::{HeadLog, LogEntry, RECOVERY_DIR};
 pub use partition::{DamageStats, Partition, RestoreTrust};
 pub use salvage::Salvage;
 pub use shard::{Metadata, SHARDS_DIR, Shard, heads_prefix};
-pub use trees::{CellFile, TableQuota};
+pub use trees::{CellFile, NodeFile, TableQuota};
 pub use upload::{Sketching, Upload};

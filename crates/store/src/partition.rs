@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use parking_lot::Mutex;
-use surety_env::{Access, DiskError};
+use surety_env::DiskError;
 use surety_sketch::{
     Backing, BatchId, BlockId, Constructed, IbltTree, NodeKind, Params, RangeTree, Record, Records, Summary,
     TableRequest, TreeNodeId, VerifyLevel,
@@ -77,8 +77,7 @@ impl Partition {
         work: impl FnOnce(&mut IbltTree, &mut TreeFiles<'_>) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
         let (slot, notes) = &mut *self.locked.lock();
-        let mut backing =
-            TreeFiles { files: &self.files, catalog: &self.catalog, notes, cell_access: Access::Read };
+        let mut backing = TreeFiles { files: &self.files, catalog: &self.catalog, notes };
         let mut tree = slot.take().map_or_else(|| recover::load(&mut backing), Ok)?;
         let outcome = work(&mut tree, &mut backing);
         self.damage.lock().found_blocks += std::mem::take(&mut notes.found_blocks);
@@ -348,9 +347,6 @@ impl Partition {
     /// Reads every cell of a node from the disk, and returns how many are damaged. [`Self::maintain`] then
     /// rebuilds it. Takes the lock.
     pub fn check_node(&self, node: TreeNodeId) -> Result<usize, StoreError> {
-        self.exclusively(|tree, backing| {
-            backing.cell_access = Access::Uncached;
-            Ok(tree.check_node(backing, node)?)
-        })
+        self.exclusively(|tree, backing| Ok(tree.check_node(backing, node)?))
     }
 }

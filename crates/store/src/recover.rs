@@ -27,7 +27,7 @@ pub(crate) fn load(files: &mut TreeFiles<'_>) -> Result<IbltTree, DiskError> {
         match files.open_node(id, Access::Read)? {
             Some(file) => {
                 covered.add(file.covered());
-                let flawed = !file.known_damaged().is_empty();
+                let flawed = file.is_flawed();
                 nodes.push(TreeNode { id, kind: file.kind(), covered: file.covered().clone(), flawed });
             }
             None => match surety_sketch::Backing::remove_node(files, id) {

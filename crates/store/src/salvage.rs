@@ -18,7 +18,7 @@ use crate::batch_log::{self, Logged};
 use crate::blobs::BatchFiles;
 use crate::catalog::OPTIONS;
 use crate::shard::{CATALOG_FILE, SHARDS_DIR, heads_prefix, metadata_key};
-use crate::{CellFile, HeadLog, LogEntry};
+use crate::{HeadLog, LogEntry, NodeFile};
 
 /// Rebuilt blocks are kept up to this size, since rebuilding reads most of a leaf.
 const MENDED_BYTES_MAX: usize = 256 << 20;
@@ -222,10 +222,10 @@ impl Salvage {
 }
 
 /// The leaves of a partition's tree that can be opened.
-fn leaves(files: &BatchFiles) -> impl Iterator<Item = (TreeNode, CellFile)> {
+fn leaves(files: &BatchFiles) -> impl Iterator<Item = (TreeNode, NodeFile)> {
     let names = files.names().unwrap_or_default().into_iter().filter(|name| name.ends_with(".iblt"));
     let opened = names.filter_map(|name| {
-        CellFile::open(&*files.disk, &files.dir.join(name), &files.params, Access::Read).ok()
+        NodeFile::open(&*files.disk, &files.dir.join(name), &files.params, Access::Read).ok()
     });
     opened.filter(|file| file.kind() == NodeKind::Leaf).map(|file| {
         (
@@ -244,7 +244,7 @@ fn leaves(files: &BatchFiles) -> impl Iterator<Item = (TreeNode, CellFile)> {
 struct OneLeaf<'a> {
     salvage: &'a Salvage,
     params: Params,
-    file: CellFile,
+    file: NodeFile,
     lost: RangeTree,
     mended: &'a mut Mended,
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use surety_env::sim::RecordingDisk;
 use surety_env::{Access, Disk, DiskError, RealDisk};
 use surety_sketch::{BatchId, Iblt, NodeKind, Params, RangeTree, Tag};
-use surety_store::CellFile;
+use surety_store::{CellFile, NodeFile};
 use tempfile::tempdir;
 
 fn params() -> Params {
@@ -82,4 +82,60 @@ fn a_damaged_cell_is_named_and_stays_damaged_through_an_update() {
     assert_eq!(damaged.len(), 1);
     assert_eq!(open(&RealDisk, &path).unwrap().update(&ids(0..200), &table(&ids(60..200))).unwrap(), damaged);
     assert_eq!(open(&RealDisk, &path).unwrap().check().unwrap(), damaged);
+}
+
+fn node(disk: &dyn Disk, path: &Path) -> NodeFile {
+    NodeFile::open(disk, path, &params(), Access::Update).unwrap()
+}
+
+fn change_node(disk: &dyn Disk, path: &Path, to: &RangeTree) -> usize {
+    let file = node(disk, path);
+    let change = table(&file.covered().symmetric_difference(to));
+    file.update(disk, to, &change).unwrap().len()
+}
+
+/// Checks the cells that are not damaged against the table of the node's blocks, and counts the others.
+fn damaged_cells(path: &Path) -> usize {
+    let (file, mut read) = (node(&RealDisk, path), Iblt::new(&params()));
+    let damaged = file.read_into(&params().all_cells(), &mut read).unwrap();
+    let mut expected = table(file.covered());
+    damaged.iter().for_each(|cell| expected.cells_mut()[*cell as usize].payload.clear());
+    assert_eq!(read, expected);
+    damaged.len()
+}
+
+#[test]
+fn a_node_gives_the_same_table_as_it_grows_and_shrinks_and_is_no_larger_than_its_few_blocks() {
+    let dir = tempdir().unwrap();
+    let (disk, path) = (RecordingDisk::new(dir.path()), dir.path().join("t"));
+    NodeFile::create(&disk, &path, NodeKind::Leaf, &ids(0..3), &table(&ids(0..3))).unwrap();
+    let created = disk.steps();
+    for range in [0..4, 2..20, 2..38, 2..42, 0..64, 50..60, 0..60, 58..60] {
+        assert_eq!(change_node(&disk, &path, &ids(range.clone())), 0);
+        assert_eq!(damaged_cells(&path), 0);
+        // Two roots, the index and the sum, and an eighth to spare.
+        let most = 4 + (range.len() as u64 + 2).min(40) * 9 / 8;
+        assert!(fs::metadata(&path).unwrap().blocks() / 8 <= most, "{range:?}");
+    }
+    for step in created..=disk.steps() {
+        let image = tempdir().unwrap();
+        disk.power_cut(step, step as u64, image.path()).unwrap();
+        assert_eq!(damaged_cells(&image.path().join("t")), 0, "step {step}");
+    }
+}
+
+#[test]
+fn a_list_outlasts_one_damaged_block_and_names_the_cells_of_more_also_as_a_table() {
+    let dir = tempdir().unwrap();
+    let path = dir.path().join("t");
+    NodeFile::create(&RealDisk, &path, NodeKind::Leaf, &ids(0..10), &table(&ids(0..10))).unwrap();
+    let rot =
+        |slot: u64| RealDisk.open(&path, Access::Update).unwrap().write_at((2 + slot) * 4096 + 9, b"rot");
+    rot(3).unwrap();
+    assert_eq!((damaged_cells(&path), node(&RealDisk, &path).check().unwrap().len()), (0, 1));
+    rot(4).unwrap();
+    let damaged = damaged_cells(&path);
+    assert!((4..=8).contains(&damaged));
+    assert_eq!(change_node(&RealDisk, &path, &ids(0..60)), damaged);
+    assert!(node(&RealDisk, &path).is_flawed() && damaged_cells(&path) == damaged);
 }

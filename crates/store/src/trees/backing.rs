@@ -3,9 +3,11 @@
 use std::path::PathBuf;
 
 use surety_env::{Access, DiskError};
-use surety_sketch::{Backing, CellSet, Iblt, NodeKind, RangeTree, Record, TreeNode, TreeNodeId, VerifyLevel};
+use surety_sketch::{
+    Backing, CellSet, Iblt, NodeKind, Params, RangeTree, Record, TreeNode, TreeNodeId, VerifyLevel,
+};
 
-use super::{CellFile, MemoryTable};
+use super::{MemoryTable, NodeFile};
 use crate::batch_log::BatchLog;
 use crate::blobs::BatchFiles;
 use crate::catalog::{Arrival, Catalog};
@@ -48,8 +50,6 @@ pub(crate) struct TreeFiles<'a> {
     pub files: &'a BatchFiles,
     pub catalog: &'a Catalog,
     pub notes: &'a mut Notes,
-    /// How the cells of nodes are read.
-    pub cell_access: Access,
 }
 
 impl TreeFiles<'_> {
@@ -64,8 +64,8 @@ impl TreeFiles<'_> {
     }
 
     /// Opens a node's file, or returns `None` if it is missing or its index is damaged.
-    pub(crate) fn open_node(&self, node: TreeNodeId, access: Access) -> Result<Option<CellFile>, DiskError> {
-        match CellFile::open(&*self.files.disk, &self.node_path(node), &self.files.params, access) {
+    pub(crate) fn open_node(&self, node: TreeNodeId, access: Access) -> Result<Option<NodeFile>, DiskError> {
+        match NodeFile::open(&*self.files.disk, &self.node_path(node), &self.files.params, access) {
             Err(error) if error.is_damage() => {
                 tracing::warn!(%error, "a sketch file is lost, and will be rebuilt");
                 Ok(None)
@@ -74,7 +74,7 @@ impl TreeFiles<'_> {
         }
     }
 
-    fn open_unchanged(&self, node: &TreeNode, access: Access) -> Result<Option<CellFile>, DiskError> {
+    fn open_unchanged(&self, node: &TreeNode, access: Access) -> Result<Option<NodeFile>, DiskError> {
         Ok(self.open_node(node.id, access)?.filter(|file| *file.covered() == node.covered))
     }
 }
@@ -128,7 +128,11 @@ impl Backing for TreeFiles<'_> {
         cells: &CellSet,
         into: &mut Iblt,
     ) -> Result<Option<CellSet>, DiskError> {
-        self.open_unchanged(node, self.cell_access)?.map(|file| file.read_into(cells, into)).transpose()
+        self.open_unchanged(node, Access::Read)?.map(|file| file.read_into(cells, into)).transpose()
+    }
+
+    fn check_node(&mut self, node: &TreeNode, _: &Params) -> Result<Option<CellSet>, DiskError> {
+        self.open_unchanged(node, Access::Uncached)?.map(|file| file.check()).transpose()
     }
 
     fn create_node(
@@ -140,7 +144,7 @@ impl Backing for TreeFiles<'_> {
         self.notes.last_node = self.notes.last_node.wrapping_add(1);
         let id = TreeNodeId(self.notes.last_node);
         self.files.disk.ensure_dir(&self.files.dir)?;
-        CellFile::create(&*self.files.disk, &self.node_path(id), kind, covered, iblt).map(|()| id)
+        NodeFile::create(&*self.files.disk, &self.node_path(id), kind, covered, iblt).map(|()| id)
     }
 
     fn update_node(
@@ -149,7 +153,9 @@ impl Backing for TreeFiles<'_> {
         covered: &RangeTree,
         change: &Iblt,
     ) -> Result<Option<CellSet>, DiskError> {
-        self.open_unchanged(node, Access::Update)?.map(|file| file.update(covered, change)).transpose()
+        self.open_unchanged(node, Access::Update)?
+            .map(|file| file.update(&*self.files.disk, covered, change))
+            .transpose()
     }
 
     /// The folder is not synced: a node that comes back after a power cut is still right about

@@ -18,7 +18,10 @@ use surety_sketch::hash::xxh3_64;
 use surety_sketch::{Cell, CellSet, Iblt, NodeKind, Params, RangeTree, Summary, xor_into};
 
 const ROOT: Format = Format { magic: *b"SuretyIR", version: 1 };
-const INDEX: Format = Format { magic: *b"SuretyII", version: 1 };
+/// Version 2 adds lists.
+const INDEX: Format = Format { magic: *b"SuretyII", version: 2 };
+/// Version 1 reads these.
+const TABLE_INDEX: Format = Format { version: 1, ..INDEX };
 const ROOT_BYTES: u64 = 4096;
 /// 40,960 cells of 80 bytes, and 2^20 ranges of at most 31.
 const INDEX_BYTES_MAX: u32 = 36 << 20;
@@ -39,6 +42,18 @@ struct Index {
     kind: NodeKind,
     covered: RangeTree,
     cells: Vec<(Summary, Stored)>,
+    #[serde(default)]
+    form: Form,
+}
+
+/// What the cells of a file are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Form {
+    /// Those of an IBLT.
+    #[default]
+    Table,
+    /// See [`super::NodeFile`].
+    List,
 }
 
 /// Where a cell's payload is.
@@ -69,14 +84,27 @@ impl CellFile {
         covered: &RangeTree,
         iblt: &Iblt,
     ) -> Result<(), DiskError> {
+        Self::create_as(disk, path, (kind, Form::Table), covered, iblt, &CellSet::new())
+    }
+
+    /// As [`Self::create`]. The cells in `lost` are stored as damaged.
+    pub(super) fn create_as(
+        disk: &dyn Disk,
+        path: &Path,
+        (kind, form): (NodeKind, Form),
+        covered: &RangeTree,
+        iblt: &Iblt,
+        lost: &CellSet,
+    ) -> Result<(), DiskError> {
         let params = *iblt.params();
-        let cells = vec![(Summary::default(), Stored::Zero); iblt.cells().len()];
-        let index = Index { generation: 0, params, kind, covered: RangeTree::new(), cells };
+        let empty = |at| (Summary::default(), if lost.contains(&at) { Stored::Lost } else { Stored::Zero });
+        let cells = (0..params.cell_count()).map(empty).collect();
+        let index = Index { generation: 0, params, kind, covered: RangeTree::new(), cells, form };
         disk.replace(path, |file| {
             let mut draft = Self { file, path: path.to_owned(), root: Root::default(), index };
-            (draft.root, draft.index) = draft.stage(covered, (0..).zip(iblt.cells()), true)?;
+            (draft.root, draft.index) = draft.stage(covered, (0..).zip(iblt.cells()), false)?;
             draft.write_root(draft.root)?;
-            if draft.check()?.is_empty() { Ok(()) } else { Err(DiskError::damaged(path)) }
+            if draft.check()? == *lost { Ok(()) } else { Err(DiskError::damaged(path)) }
         })
     }
 
@@ -115,6 +143,22 @@ impl CellFile {
     /// Exactly the blocks that are in the table.
     pub fn covered(&self) -> &RangeTree {
         &self.index.covered
+    }
+
+    pub(super) fn form(&self) -> Form {
+        self.index.form
+    }
+
+    pub(super) fn params(&self) -> &Params {
+        &self.index.params
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn summaries(&self) -> impl Iterator<Item = Summary> {
+        self.index.cells.iter().map(|(summary, _)| *summary)
     }
 
     /// The cells that are known to be damaged, without reading any.
@@ -212,7 +256,7 @@ impl CellFile {
                 bytes => Stored::At(store(&payload)?, bytes as u32, xxh3_64(&payload)),
             };
         }
-        let bytes = INDEX.seal(&next);
+        let bytes = if next.form == Form::Table { TABLE_INDEX } else { INDEX }.seal(&next);
         Ok((Root { generation, index_slot: store(&bytes)?, index_bytes: bytes.len() as u32 }, next))
     }
 

@@ -35,6 +35,7 @@ fn workload(partition: &Arc<Partition>, mut note: impl FnMut(&Promise)) -> Resul
         note(&promise);
         if numbers == [6] {
             partition.settle()?;
+            note(&promise);
         }
     }
     maintain(partition)
@@ -76,8 +77,24 @@ fn a_power_cut_at_any_write_or_sync_keeps_every_promise() {
     }
 }
 
+/// The step at which the workload first empties its log, which is the last of settling.
+fn step_of_emptying() -> usize {
+    let dir = tempdir().unwrap();
+    let disk = RecordingDisk::new(dir.path());
+    let partition = open(disk.clone(), dir.path());
+    let (start, mut settled) = (disk.steps(), 0);
+    workload(&partition, |promise| {
+        if !promise.kept.intersects(&whole(7)) {
+            settled = disk.steps() - start;
+        }
+    })
+    .unwrap();
+    settled - 1
+}
+
 #[test]
 fn a_failure_of_any_write_or_sync_is_reported_and_loses_nothing() {
+    let emptying = step_of_emptying();
     for step in (0..).step_by(3) {
         let dir = tempdir().unwrap();
         let disk = RecordingDisk::new(dir.path());
@@ -86,7 +103,7 @@ fn a_failure_of_any_write_or_sync_is_reported_and_loses_nothing() {
         disk.fail_at(failing, if step % 2 == 0 { libc::ENOSPC } else { libc::EIO });
         let mut promise = Promise::default();
         if workload(&partition, |now| promise = now.clone()).is_ok() {
-            assert!(step > 500, "a failure at step {step} went unreported");
+            assert!(step >= emptying, "a failure at step {step} went unreported");
             // Emptying the log has a second way, and maintenance tries settling again.
             if disk.steps() <= failing {
                 return;
