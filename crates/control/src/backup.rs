@@ -19,7 +19,7 @@ use crate::grants::{Grant, grant_key, info_key};
 use crate::heads::{ChainEnd, head_key};
 use crate::nodes::{LAYOUT_KEY, Stamped};
 use crate::rows::{Attempt, row_of};
-use crate::tenants::{name_key, tenant_key};
+use crate::tenants::{REMOVALS_KEY, name_key, tenant_key};
 use crate::{Batch, CLUSTER_KEY, Change, Control, ControlError, Kv, Layout, Row, Tenant, Txn};
 
 /// A page of an export, or a transaction of an import, stops growing here.
@@ -162,7 +162,11 @@ impl Control {
             if known.as_ref().is_none_or(|known| known.edition < copy.edition && !known.removed) {
                 txn =
                     txn.put(&tenant_key(copy.id), copy).put(&grant_key(copy.invite), &Grant::Invite(copy.id));
-                txn = if copy.removed { txn } else { txn.put(&name_key(&copy.name), &copy.id) };
+                txn = if copy.removed {
+                    txn.put(REMOVALS_KEY, &())
+                } else {
+                    txn.put(&name_key(&copy.name), &copy.id)
+                };
             }
             let is_removed = copy.removed || known.is_some_and(|known| known.removed);
             let known = self.grants.keys(copy.id).await?;

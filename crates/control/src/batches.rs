@@ -11,7 +11,7 @@ use surety_sketch::{BatchId, ShardId, TenantId};
 use surety_text::NextStep;
 
 use crate::error::{Result, refuse};
-use crate::rows::{Attempt, Rows, row_of};
+use crate::rows::{Attempt, Rows, decoded, row_of};
 use crate::{Tenant, Txn};
 
 /// Quota is reserved this far ahead of the writes, so that few of them wait for the control plane.
@@ -82,6 +82,17 @@ impl Batches {
         Self { rows, shards }
     }
 
+    pub(crate) fn on(&self, rows: &Rows) -> Self {
+        Self { rows: rows.clone(), ..self.clone() }
+    }
+
+    /// Those of `ids` that have rows. All other batches have been cleared away, or were never opened.
+    pub async fn known(&self, tenant: TenantId, ids: &[BatchId]) -> Result<Vec<BatchId>> {
+        let keys = Vec::from_iter(ids.iter().map(|id| batch_key(tenant, id.uuid)));
+        let rows = self.rows.get_many(&keys).await?;
+        Ok(ids.iter().zip(rows).filter_map(|(id, row)| row.map(|_| *id)).collect())
+    }
+
     /// What counts against a tenant's quota.
     pub async fn used_bytes(&self, tenant: TenantId) -> Result<u64> {
         Ok(self.rows.read(&row_of(tenant, "used")).await?.0.unwrap_or(0))
@@ -136,13 +147,16 @@ impl Batches {
         let used_key = row_of(tenant.id, "used");
         let _locked = self.rows.lock_tenant(tenant.id).await;
         let attempt = || async {
-            let (used, used_revision) = self.rows.read::<u64>(&used_key).await?;
+            let keys = batches.iter().map(|(id, _)| batch_key(tenant.id, id.uuid));
+            let rows =
+                self.rows.get_many(&Vec::from_iter([used_key.clone()].into_iter().chain(keys))).await?;
+            let (used, used_revision) = decoded::<u64>(&rows[0])?;
             let mut used = used.unwrap_or(0);
             let mut txn = Txn::default();
-            for &(id, bytes) in batches {
+            for (&(id, bytes), row) in batches.iter().zip(&rows[1..]) {
                 let key = batch_key(tenant.id, id.uuid);
                 let bytes = bytes.max(BATCH_BYTES_MIN);
-                match self.rows.read::<Batch>(&key).await?.0 {
+                match decoded::<Batch>(row)?.0 {
                     Some(batch) if batch.is_open_for(id, opener) && batch.bytes >= bytes => continue,
                     Some(_) => return gone(id),
                     None if !self.may_use(tenant, id.shard, used) => return gone(id),
@@ -280,8 +294,9 @@ impl Batches {
         let state = |row: &Option<Batch>| row.as_ref().map(|batch| (batch.bytes, batch.expires));
         let _locked = self.rows.lock_tenant(tenant).await;
         let attempt = || async {
-            let (mut row, revision) = self.rows.read::<Batch>(&key).await?;
-            let (used, used_revision) = self.rows.read::<u64>(&used_key).await?;
+            let rows = self.rows.get_many(&[key.clone(), used_key.clone()]).await?;
+            let (mut row, revision) = decoded::<Batch>(&rows[0])?;
+            let (used, used_revision) = decoded::<u64>(&rows[1])?;
             let before = state(&row);
             let result = change(&mut row, used.unwrap_or(0))?;
             if before == state(&row) {

@@ -18,16 +18,17 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use etcd_client::{
-    Client, Compare, CompareOp, DeleteOptions, GetOptions, GetResponse, KeyValue, PutOptions, TxnOp,
-    WatchOptions,
+    Client, Compare, CompareOp, DeleteOptions, GetOptions, GetResponse, KeyValue, KvClient, PutOptions,
+    TxnOp, TxnOpResponse, WatchOptions,
 };
 use parking_lot::Mutex;
+use surety_protocol::Code;
 use tokio::time::timeout;
 
 use self::connection::Connection;
-use crate::error::Result;
+use crate::error::{Result, refuse};
 use crate::kv::LIST_BYTES;
-use crate::{Change, ControlError, Kv, Row, Txn, Usage};
+use crate::{Change, ControlError, Kv, Query, Row, Txn, Usage};
 
 /// etcd's own default.
 const QUOTA_BYTES: u64 = 2 << 30;
@@ -105,7 +106,7 @@ impl Etcd {
 
     /// The keys, and the revision that they were read at.
     async fn range(&self, key: String, options: GetOptions) -> Result<(Vec<KeyValue>, i64)> {
-        let mut reply = self.read(key.into(), options).await?;
+        let mut reply = self.get_range(key.into(), options).await?;
         Ok((reply.take_kvs(), reply.header().map_or(0, |header| header.revision())))
     }
 
@@ -117,7 +118,10 @@ impl Etcd {
                 self.bounds.lock().range::<Vec<u8>, _>(later).next().filter(|bound| **bound < end).cloned();
             let until = bound.clone().unwrap_or_else(|| end.clone());
             let reply = self
-                .read(start.clone(), GetOptions::new().with_range(until.clone()).with_limit(limit as i64))
+                .get_range(
+                    start.clone(),
+                    GetOptions::new().with_range(until.clone()).with_limit(limit as i64),
+                )
                 .await?;
             if reply.count() as usize > 8 * BOUND_KEYS {
                 self.find_bounds(start.clone(), until).await?;
@@ -134,7 +138,7 @@ impl Etcd {
 
     async fn find_bounds(&self, start: Vec<u8>, end: Vec<u8>) -> Result<()> {
         let keys = self
-            .read(start, GetOptions::new().with_range(end).with_keys_only().with_limit(SURVEY_KEYS))
+            .get_range(start, GetOptions::new().with_range(end).with_keys_only().with_limit(SURVEY_KEYS))
             .await?;
         let mut bounds = self.bounds.lock();
         if bounds.len() > BOUNDS_MAX {
@@ -144,20 +148,43 @@ impl Etcd {
         Ok(())
     }
 
-    /// The first try may only find that a connection or a login has run out, so it does not count.
-    async fn read(&self, key: Vec<u8>, options: GetOptions) -> Result<GetResponse> {
-        let mut tries = 0..self.settings.endpoints.len();
-        loop {
+    async fn get_range(&self, key: Vec<u8>, options: GetOptions) -> Result<GetResponse> {
+        self.retry_read(|mut client| {
             let key = key.clone();
             let options = options.clone();
-            let read = |client: Client| async move {
-                client.kv_client().max_decoding_message_size(REPLY_BYTES_MAX).get(key, Some(options)).await
-            };
-            match self.connection.call(read).await {
+            async move { client.get(key, Some(options)).await }
+        })
+        .await
+    }
+
+    /// The first try may only find that a connection or a login has run out, so it does not count.
+    async fn retry_read<T, Call>(&self, read: impl Fn(KvClient) -> Call) -> Result<T>
+    where
+        Call: Future<Output = std::result::Result<T, etcd_client::Error>>,
+    {
+        let mut tries = 0..self.settings.endpoints.len();
+        loop {
+            let call = |client: Client| read(client.kv_client().max_decoding_message_size(REPLY_BYTES_MAX));
+            match self.connection.call(call).await {
                 Err(_) if tries.next().is_some() => {}
                 outcome => return outcome,
             }
         }
+    }
+
+    /// The rows of a reply, as far as they make a page.
+    async fn rows(&self, found: &[KeyValue], revision: i64) -> Result<Vec<Row>> {
+        let mut rows = Vec::new();
+        let mut bytes = 0;
+        for found in found {
+            let row = self.row(found, revision).await?;
+            bytes += row.value.len();
+            rows.push(row);
+            if bytes > LIST_BYTES {
+                break;
+            }
+        }
+        Ok(rows)
     }
 
     async fn row(&self, found: &KeyValue, revision: i64) -> Result<Row> {
@@ -225,18 +252,45 @@ impl Kv for Etcd {
         let reply = self
             .page(self.key("row", from.max(prefix)).into(), past(&self.key("row", prefix)), limit)
             .await?;
-        let revision = reply.header().map_or(0, |header| header.revision());
-        let mut rows = Vec::new();
-        let mut bytes = 0;
-        for found in reply.kvs() {
-            let row = self.row(found, revision).await?;
-            bytes += row.value.len();
-            rows.push(row);
-            if bytes > LIST_BYTES {
-                break;
+        self.rows(reply.kvs(), reply.header().map_or(0, |header| header.revision())).await
+    }
+
+    async fn read(&self, queries: &[Query]) -> Result<Vec<Vec<Row>>> {
+        let operation = |query: &Query| match query {
+            Query::Row(key) => TxnOp::get(self.key("row", key), None),
+            Query::Revision(key) => {
+                TxnOp::get(self.key("row", key), Some(GetOptions::new().with_keys_only()))
             }
+            Query::Page { prefix, from, limit } => {
+                let options =
+                    GetOptions::new().with_range(past(&self.key("row", prefix))).with_limit(*limit as i64);
+                TxnOp::get(self.key("row", from.max(prefix)), Some(options))
+            }
+        };
+        let reply = self
+            .retry_read(|mut client| {
+                let txn = etcd_client::Txn::new().and_then(Vec::from_iter(queries.iter().map(operation)));
+                async move { client.txn(txn).await }
+            })
+            .await?;
+        let revision = reply.header().map_or(0, |header| header.revision());
+        let mut responses = reply.op_responses().into_iter();
+        let mut answers = Vec::new();
+        for query in queries {
+            answers.push(match (query, responses.next()) {
+                (Query::Revision(key), Some(TxnOpResponse::Get(found))) => {
+                    let bare = |found: &KeyValue| Row {
+                        key: key.clone(),
+                        value: Vec::new(),
+                        revision: found.mod_revision() as u64,
+                    };
+                    found.kvs().iter().map(bare).collect()
+                }
+                (_, Some(TxnOpResponse::Get(found))) => self.rows(found.kvs(), revision).await?,
+                _ => return refuse(Code::Unavailable, "etcd left a read unanswered; try again"),
+            });
         }
-        Ok(rows)
+        Ok(answers)
     }
 
     async fn commit(&self, txn: Txn) -> Result<bool> {
@@ -276,13 +330,17 @@ impl Kv for Etcd {
                 .connection
                 .call(|mut client| async move { client.watch(key, Some(options)).await })
                 .await?;
-            // An event, a compaction past the revision and a broken stream all mean: look again.
             let news = async {
                 while matches!(events.message().await, Ok(Some(news)) if news.events().is_empty() && !news.canceled())
                 {
                 }
             };
-            let _ = tokio::join!(timeout(WATCH_MAX, news), tokio::time::sleep(Duration::from_millis(20)));
+            // An event, a compaction past the revision and a broken stream all mean: read the row again.
+            let (news, ()) =
+                tokio::join!(timeout(WATCH_MAX, news), tokio::time::sleep(Duration::from_millis(20)));
+            if news.is_ok() {
+                return Ok(());
+            }
         }
     }
 

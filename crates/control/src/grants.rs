@@ -62,6 +62,10 @@ impl Grants {
         Self { rows, tenants }
     }
 
+    pub(crate) fn on(&self, rows: &Rows) -> Self {
+        Self::new(rows.clone(), Tenants::new(rows.clone()))
+    }
+
     /// Lets an operator's key in.
     pub async fn add_admin(&self, key: PublicKey) -> Result<()> {
         self.rows.commit(Txn::default().put(&grant_key(key), &Grant::Admin)).await.map(drop)

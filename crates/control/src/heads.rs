@@ -1,5 +1,6 @@
 //! A tenant's chain of heads, and the live ranges that it gives.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,24 +17,22 @@ use surety_text::NextStep;
 use crate::batches::{Batches, batch_key, fence_key, gone};
 use crate::error::{Result, refuse};
 use crate::nodes::Nodes;
-use crate::rows::{Attempt, PAGE_ROWS, Rows, row_of};
-use crate::{Batch, ControlError, Txn};
+use crate::rows::{Attempt, PAGE_ROWS, Rows, decoded, row_of};
+use crate::{Batch, ControlError, Row, Txn};
 
-/// The memory for tenants' live ranges, each of which is counted as 256 bytes more than its tree.
+/// The memory for tenants' live ranges. A vault is counted as 256 bytes, and 32 for each range.
 const CACHE_BYTES_MAX: u64 = 64 << 20;
 /// Rows that one transaction changes besides the chain. etcd allows 128 operations.
 const TXN_ROWS_MAX: usize = 48;
 /// A page of heads stops growing here, far below the size of a message.
 const PAGE_BYTES: usize = 1 << 20;
-/// A checkpoint lists all live ranges, and must fit in a message: 31 bytes each at worst.
-const LIVE_RANGES_MAX: usize = 400_000;
 
 /// The row that says where a tenant's chain of heads ends.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct ChainEnd {
     pub tip: Tip,
     /// The number of the newest checkpoint, or 0.
-    checkpoint: u64,
+    pub checkpoint: u64,
     /// The size of the heads after that.
     #[serde(default)]
     pub bytes: u64,
@@ -84,7 +83,7 @@ struct ByMemory;
 
 impl Weighter<TenantId, Live> for ByMemory {
     fn weight(&self, _: &TenantId, live: &Live) -> u64 {
-        live.ranges.heap_bytes() as u64 + 256
+        32 * live.ranges.range_count() as u64 + 256
     }
 }
 
@@ -99,6 +98,41 @@ pub struct Live {
     pub tip: Tip,
     /// The blocks.
     pub ranges: Arc<RangeTree>,
+}
+
+impl Live {
+    /// Returns false at the first head that does not come next.
+    fn follow(&mut self, heads: &[StoredHead]) -> bool {
+        heads.iter().all(|StoredHead { signed, .. }| {
+            let is_next = |head: &Head| {
+                head.previous == self.tip || (head.checkpoint && head.number() > self.tip.number)
+            };
+            let Some(head) = signed.unverified().ok().filter(is_next) else { return false };
+            head.apply(Arc::make_mut(&mut self.ranges));
+            self.tip = signed.tip(&head);
+            true
+        })
+    }
+}
+
+/// The heads with these `numbers`, as far as `rows` have them without a gap and they make a page.
+pub(crate) fn heads_from(
+    tenant: TenantId,
+    numbers: RangeInclusive<u64>,
+    rows: &[Row],
+) -> Result<Vec<StoredHead>> {
+    let mut heads = Vec::new();
+    let mut bytes = 0;
+    for (row, _) in rows.iter().zip(numbers).take_while(|(row, number)| row.key == head_key(tenant, *number))
+    {
+        let head: StoredHead = row.decode()?;
+        bytes += head.signed.bytes();
+        if bytes > PAGE_BYTES && !heads.is_empty() {
+            break;
+        }
+        heads.push(head);
+    }
+    Ok(heads)
 }
 
 pub(crate) fn head_key(tenant: TenantId, number: u64) -> String {
@@ -117,6 +151,10 @@ pub struct Heads {
 impl Heads {
     pub(crate) fn new(rows: Rows, nodes: Nodes, batches: Batches) -> Self {
         Self { rows, nodes, batches, cache: Arc::new(Mutex::new(new_cache())) }
+    }
+
+    pub(crate) fn on(&self, rows: &Rows) -> Self {
+        Self { rows: rows.clone(), batches: self.batches.on(rows), ..self.clone() }
     }
 
     pub(crate) async fn chain_end(&self, tenant: TenantId) -> Result<(ChainEnd, u64)> {
@@ -140,8 +178,6 @@ impl Heads {
         let attempt = || async {
             let (chain, _) = self.chain_end(tenant).await?;
             let first = after.saturating_add(1).max(chain.checkpoint);
-            let mut heads = Vec::new();
-            let mut bytes = 0;
             let rows = match chain.tip.number.saturating_sub(first - 1).min(PAGE_ROWS as u64) {
                 0 => Vec::new(),
                 count => {
@@ -151,20 +187,13 @@ impl Heads {
                         .await?
                 }
             };
-            for (row, _) in
-                rows.iter().zip(first..).take_while(|(row, number)| row.key == head_key(tenant, *number))
-            {
-                let head: StoredHead = row.decode()?;
-                bytes += head.signed.bytes();
-                if bytes > PAGE_BYTES && !heads.is_empty() {
-                    break;
-                }
-                heads.push(head);
-            }
+            let heads = heads_from(tenant, first..=chain.tip.number, &rows)?;
             if !heads.is_empty() || first > chain.tip.number {
                 return Ok(Attempt::Done((chain.tip, heads)));
             }
-            if self.chain_end(tenant).await?.0.checkpoint == chain.checkpoint {
+            // A prune may have dropped the head since the end of the chain was read.
+            let now: Option<ChainEnd> = decoded(&self.rows.kv.get(&row_of(tenant, "tip")).await?)?.0;
+            if now.unwrap_or_default().checkpoint == chain.checkpoint {
                 return Err(ControlError::Damaged(head_key(tenant, first)));
             }
             Ok(Attempt::Again)
@@ -174,21 +203,16 @@ impl Heads {
 
     /// A tenant's live blocks, as of a head that is no older than this call.
     pub async fn live(&self, tenant: TenantId) -> Result<Live> {
-        let mut live = self.cache.lock().get(&tenant).cloned().unwrap_or_default();
+        let mut live = self.cached(tenant);
         let mut cached = live.tip;
         let mut may_start_over = true;
         loop {
             let (tip, heads) = self.after(tenant, live.tip.number).await?;
-            let mut follows = !heads.is_empty() || live.tip == tip;
-            for StoredHead { signed, .. } in heads {
-                let head =
-                    signed.unverified().ok().filter(|head| head.checkpoint || head.previous == live.tip);
-                let Some(head) = head else {
-                    follows = false;
-                    break;
-                };
-                head.apply(Arc::make_mut(&mut live.ranges));
-                live.tip = signed.tip(&head);
+            let follows = (!heads.is_empty() || live.tip == tip) && live.follow(&heads);
+            if !follows && self.rows.forget_prefetched() {
+                // Another request has brought the cache past the moment at which this one came.
+                live = self.cached(tenant);
+                continue;
             }
             if !follows {
                 // Once, this may be a control plane that was put back to an earlier state.
@@ -205,6 +229,24 @@ impl Heads {
             if live.tip == tip {
                 return Ok(live);
             }
+        }
+    }
+
+    /// A tenant's live blocks as of `tip`, which has been read from the control plane, or of a later head.
+    pub async fn live_since(&self, tenant: TenantId, tip: Tip) -> Result<Live> {
+        let cached = self.cached(tenant);
+        if cached.tip == tip { Ok(cached) } else { self.live(tenant).await }
+    }
+
+    pub(crate) fn cached(&self, tenant: TenantId) -> Live {
+        self.cache.lock().get(&tenant).cloned().unwrap_or_default()
+    }
+
+    /// Notes heads that have been read from the control plane, so that they need not be read again.
+    pub fn learn(&self, tenant: TenantId, heads: &[StoredHead]) {
+        let mut live = self.cached(tenant);
+        if !heads.is_empty() && live.follow(heads) {
+            self.cache.lock().insert(tenant, live);
         }
     }
 
@@ -244,9 +286,18 @@ impl Heads {
             if is_retry.swap(true, Relaxed) && self.nodes.layout().await?.1 != layout {
                 return Ok(Attempt::Done(None));
             }
-            let (chain, chain_revision) = self.chain_end(tenant).await?;
-            let (_, fence_revision) = self.rows.read::<()>(&fence_key(tenant)).await?;
-            let before = self.live(tenant).await?;
+            // Which batches it needs is known beforehand, but for a checkpoint, which lists all.
+            let batch_keys =
+                |ids: &RangeTree| Vec::from_iter(ids.batches().map(|id| batch_key(tenant, id.uuid)));
+            let mut keys = vec![row_of(tenant, "tip"), fence_key(tenant)];
+            if !head.checkpoint {
+                keys.extend(batch_keys(&head.added));
+            }
+            let rows = self.rows.get_many(&keys).await?;
+            let (chain, chain_revision) = decoded::<ChainEnd>(&rows[0])?;
+            let chain = chain.unwrap_or_default();
+            let (_, fence_revision) = decoded::<()>(&rows[1])?;
+            let before = self.live_since(tenant, chain.tip).await?;
             if (chain.tip, before.tip) != (head.previous, head.previous) {
                 let won = self.rows.read::<StoredHead>(&head_key(tenant, tip.number)).await?.0;
                 if won.is_some_and(|won| won.signed == stored.signed) {
@@ -266,9 +317,14 @@ impl Heads {
                 let last = LastCommit { key: opener, role: stored.signed.signer.role, time: stored.received };
                 txn = txn.put(&last_commit_key(tenant, opener), &last);
             }
-            for (count, id) in fresh.batches().enumerate() {
+            let batches = if head.checkpoint {
+                self.rows.get_many(&batch_keys(&fresh)).await?
+            } else {
+                rows[2..].to_vec()
+            };
+            for (count, (id, row)) in fresh.batches().zip(&batches).enumerate() {
                 let key = batch_key(tenant, id.uuid);
-                let (batch, revision) = self.rows.read::<Batch>(&key).await?;
+                let (batch, revision) = decoded::<Batch>(row)?;
                 let Some(batch) = batch.filter(|batch| batch.is_open_for(id, opener)) else {
                     return gone(id);
                 };
@@ -281,15 +337,11 @@ impl Heads {
         let locked = self.rows.lock_tenant(tenant).await;
         let Some(still_open) = self.rows.compare_and_swap(attempt).await? else { return Ok(false) };
         drop(locked);
+        self.learn(tenant, std::slice::from_ref(stored));
         for id in still_open {
             self.batches.close(tenant, id, |_| true).await?;
         }
         Ok(true)
-    }
-
-    /// For each key that has committed and is not revoked.
-    pub async fn last_commits(&self, tenant: TenantId) -> Result<Vec<LastCommit>> {
-        self.rows.read_all(&row_of(tenant, "last/")).await
     }
 
     pub(crate) fn forget(&self, tenant: TenantId) {
@@ -317,7 +369,7 @@ fn check_ranges(head: &Head, before: &RangeTree) -> Result<RangeTree> {
     let mut after = before.clone();
     head.apply(&mut after);
     head.check_root(&after).map_err(|error| Code::Invalid.because(error))?;
-    if after.range_count() > LIVE_RANGES_MAX.max(before.range_count()) {
+    if after.range_count() > Head::LIVE_RANGES_MAX.max(before.range_count()) {
         return refuse(
             Code::Invalid,
             format!("the vault is in too many pieces; run {}, which repacks them", NextStep::Prune),
@@ -329,5 +381,5 @@ fn check_ranges(head: &Head, before: &RangeTree) -> Result<RangeTree> {
     if after == *before && head.parity.is_empty() {
         return refuse(Code::Invalid, "the head changes neither blocks nor parity");
     }
-    Ok(after.difference(before))
+    Ok(if head.checkpoint { after.difference(before) } else { head.added.clone() })
 }

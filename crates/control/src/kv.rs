@@ -65,6 +65,27 @@ impl Txn {
     }
 }
 
+/// One of several reads that are made together.
+#[derive(Clone, Debug)]
+pub enum Query {
+    /// The row under a key.
+    Row(String),
+    /// The same, where only its revision is wanted. Its value may be left out.
+    Revision(String),
+    /// As for [`Kv::list`], for a prefix that has few rows from there on.
+    Page {
+        /// What the keys start with.
+        prefix: String,
+        /// The least key.
+        from: String,
+        /// The most rows.
+        limit: usize,
+    },
+}
+
+/// etcd takes this many operations in a transaction, unless it is told otherwise.
+pub(crate) const QUERIES_MAX: usize = 128;
+
 /// A page of rows stops growing here.
 pub(crate) const LIST_BYTES: usize = 4 << 20;
 
@@ -89,11 +110,24 @@ pub trait Kv: std::fmt::Debug + Send + Sync {
     /// may be fewer though more follow, but never none.
     async fn list(&self, prefix: &str, from: &str, limit: usize) -> Result<Vec<Row>>;
 
+    /// The rows for each of at most 128 queries. A store that is far away answers them in one call.
+    async fn read(&self, queries: &[Query]) -> Result<Vec<Vec<Row>>> {
+        let mut answers = Vec::new();
+        for query in queries {
+            answers.push(match query {
+                Query::Row(key) | Query::Revision(key) => Vec::from_iter(self.get(key).await?),
+                Query::Page { prefix, from, limit } => self.list(prefix, from, *limit).await?,
+            });
+        }
+        Ok(answers)
+    }
+
     /// Runs a transaction, durably. Returns false, with nothing changed, if a condition fails.
     /// If the future is dropped, or gives an error, the transaction may still have run.
     async fn commit(&self, txn: Txn) -> Result<bool>;
 
-    /// Waits until the revision of `key` is another than `revision`.
+    /// Waits until the revision of `key` is another than `revision`, or the store may have been replaced by
+    /// one that gives the same revisions again.
     async fn changed(&self, key: &str, revision: u64) -> Result<()>;
 
     /// Puts `name` on the list of [`Self::announced`], for `ttl` or a little longer.

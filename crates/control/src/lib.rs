@@ -10,6 +10,7 @@
 //! grant/<key>                  whose key it is, and what it may do
 //! name/<name>                  a tenant's id
 //! tenant/<id>                  its settings
+//! removals                     changes whenever a tenant is removed
 //! of/<id>/key/<key>            its keys, for listing
 //! of/<id>/last/<key>           when each of those last committed
 //! of/<id>/used                 the bytes that count against its quota
@@ -18,6 +19,7 @@
 //! of/<id>/tip, head/<number>   its chain of heads
 //! ```
 
+mod admission;
 mod authority;
 mod backup;
 mod batches;
@@ -32,10 +34,12 @@ mod layout;
 mod nodes;
 mod room;
 mod rows;
+mod survey;
 mod tenants;
 
 use std::sync::Arc;
 
+pub use admission::{Admission, Admissions, TenantRows};
 pub use authority::Authority;
 pub use backup::{Foundation, replicas_in};
 pub use batches::{Batch, Batches};
@@ -45,13 +49,14 @@ pub use etcd::{Etcd, EtcdSettings};
 pub use grants::{Grants, KeyHolder};
 pub use heads::{Heads, LastCommit, Live};
 pub use in_memory::InMemory;
-pub use kv::{Change, Kv, Row, Txn, Usage};
+pub use kv::{Change, Kv, Query, Row, Txn, Usage};
 pub use layout::{Announcements, Condition, Layout, Member, Placement};
 pub use nodes::{Nodes, Opening};
 pub use room::{Growth, Room};
 use serde::{Deserialize, Serialize};
 use surety_env::fresh_u64;
 use surety_sketch::TenantId;
+pub use survey::Survey;
 pub use tenants::{TagCheck, Tenant, Tenants};
 
 use crate::error::Result;
@@ -88,6 +93,10 @@ pub struct Control {
     pub heads: Heads,
     /// How full the control plane's own store is.
     pub room: Room,
+    /// All that a request or a replica's copy needs, in one read.
+    pub admissions: Admissions,
+    /// Figures of many tenants, in few reads.
+    pub survey: Survey,
     rows: Rows,
     cluster: Cluster,
 }
@@ -116,7 +125,9 @@ impl Control {
         let batches = Batches::new(rows.clone(), cluster.shards);
         let heads = Heads::new(rows.clone(), nodes.clone(), batches.clone());
         let room = Room::new(rows.clone(), tenants.clone(), batches.clone(), heads.clone());
-        Ok(Some(Self { nodes, tenants, grants, batches, heads, room, rows, cluster }))
+        let admissions = Admissions::new(rows.clone(), grants.clone(), batches.clone(), heads.clone());
+        let survey = Survey::new(rows.clone(), heads.clone());
+        Ok(Some(Self { nodes, tenants, grants, batches, heads, room, admissions, survey, rows, cluster }))
     }
 
     /// The cluster's CA and shards.

@@ -78,6 +78,11 @@ impl Nodes {
         }
     }
 
+    /// The revision of the layout's row, which is 0 if there is none.
+    pub async fn layout_revision(&self) -> Result<u64> {
+        self.rows.revision(LAYOUT_KEY).await
+    }
+
     /// Waits until the layout's row no longer has this revision.
     pub async fn layout_changed(&self, revision: u64) -> Result<()> {
         self.rows.kv.changed(LAYOUT_KEY, revision).await

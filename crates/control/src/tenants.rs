@@ -14,6 +14,7 @@ use crate::grants::{Grant, grant_key};
 use crate::rows::{Attempt, Rows, row_of};
 
 const NAME_BYTES_MAX: usize = 64;
+pub(crate) const REMOVALS_KEY: &str = "removals";
 
 /// How far the cluster vouches for a tenant's public tags. A wrong one would make an honest proof false.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -170,9 +171,14 @@ impl Tenants {
         }
         self.change(self.named(name).await?.id, |tenant, txn| {
             tenant.removed = true;
-            Ok(txn.remove(&name_key(name)))
+            Ok(txn.remove(&name_key(name)).put(REMOVALS_KEY, &()))
         })
         .await
+    }
+
+    /// A number that changes whenever a tenant is removed, unless a node of release 1 removes it.
+    pub async fn removals(&self) -> Result<u64> {
+        self.rows.revision(REMOVALS_KEY).await
     }
 
     /// All tenants by name, with the removed ones.

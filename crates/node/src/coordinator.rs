@@ -7,6 +7,7 @@
 mod admin;
 mod commit;
 mod device;
+mod lacking;
 mod nodes;
 mod prune_gate;
 mod quorum;
@@ -23,7 +24,7 @@ use std::time::Duration;
 use actix::{Actor, Addr, Context, Handler, Message};
 use bytes::Bytes;
 use futures_util::FutureExt;
-use surety_control::{Control, KeyHolder, Layout, Tenant};
+use surety_control::{Batches, Control, Heads, KeyHolder, Layout, Tenant};
 use surety_env::{Task, TaskSet, unix_seconds};
 use surety_proof::PublicKey;
 use surety_protocol::admin::{AdminRequest, Status};
@@ -64,8 +65,17 @@ pub(crate) struct Services {
 pub(crate) enum Routed {
     /// From another node of the cluster, with that key.
     FromNode(PublicKey, PeerRequest),
-    /// From an operator, a device or an invite. `layout` is as it was when the request came.
-    FromClient { key: PublicKey, holder: Box<KeyHolder>, layout: Arc<Layout>, request: Request },
+    /// From an operator, a device or an invite.
+    FromClient { key: PublicKey, holder: Box<KeyHolder>, arrival: Box<Arrival>, request: Request },
+}
+
+/// The control plane as it was when a request came. Asking this costs no call. Code that must know what has
+/// happened since asks [`CoordinatorHandle::control`].
+pub(crate) struct Arrival {
+    pub layout: Arc<Layout>,
+    pub layout_revision: u64,
+    pub heads: Heads,
+    pub batches: Batches,
 }
 
 /// A reply, and the records that follow it.
@@ -153,14 +163,14 @@ impl Coordinator {
             Routed::FromNode(key, request) => {
                 async move { nodes::serve_peer(&coordinator, key, request, data, &progress).await }.boxed()
             }
-            Routed::FromClient { key, holder, layout, request } => match (*holder, request) {
+            Routed::FromClient { key, holder, arrival, request } => match (*holder, request) {
                 (KeyHolder::Device(tenant, role), request) => {
-                    DeviceRequest { coordinator, layout, tenant, key, role, progress }
+                    DeviceRequest { coordinator, arrival: *arrival, tenant, key, role, progress }
                         .handle(request, data)
                         .boxed()
                 }
                 (KeyHolder::Admin, Request::Admin(AdminRequest::Inspect(tenant, request))) => {
-                    admin::inspect(coordinator, key, tenant, *request, progress).boxed()
+                    admin::inspect(coordinator, *arrival, key, tenant, *request, progress).boxed()
                 }
                 (KeyHolder::Admin, Request::Admin(request)) => async move {
                     Ok((Reply::Admin(admin::administer(&coordinator, request, &progress).await?), Vec::new()))

@@ -182,7 +182,7 @@ async fn arrive(heartbeat: &Heartbeat, mirror: &MetadataMirror) -> Outcome<()> {
 async fn follow_layout((heartbeat, mirror): (Heartbeat, Arc<MetadataMirror>)) -> Outcome<()> {
     let view = &heartbeat.view;
     loop {
-        let (layout, revision) = view.fetch_layout().await?;
+        let (layout, revision) = view.read_layout().await?;
         if layout.recovering.as_ref().is_some_and(|done| !done.contains(&view.me)) {
             mirror.restore_control_plane().await?;
         }

@@ -79,7 +79,9 @@ impl Head {
     /// How many earlier heads a checkpoint lists. A device that is further behind takes the owner's word.
     pub const ANCESTORS_MAX: usize = 4096;
 
-    /// 400,000 ranges of 31 bytes, with room left in a message for what goes around a head.
+    /// A checkpoint lists all live ranges, and must fit in a message.
+    pub const LIVE_RANGES_MAX: usize = 400_000;
+    /// That many ranges of 31 bytes, with room left in a message for what goes around a head.
     pub const BYTES_MAX: usize = 14 << 20;
 
     /// Its number.

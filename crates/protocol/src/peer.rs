@@ -5,7 +5,7 @@ use serde_bytes::ByteBuf;
 use surety_proof::{Digest, PublicKey};
 use surety_sketch::{BatchId, BlockId, Cell, CellSet, Params, RangeTree, ShardId, TenantId};
 
-use crate::{Answer, Challenge, Role, ScrubReport, Summaries};
+use crate::{Answer, Challenge, Role, ScrubReport, Summaries, Tip};
 
 /// A member of a cluster. Numbers count from 1, and none is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -105,6 +105,8 @@ pub enum ReplicaOp {
     Lacking(RangeTree),
     /// As `Lacking`, after a look at whether their files are there and long enough.
     Missing(RangeTree),
+    /// As `Lacking`, for the blocks on its shard that are live after this head or a later one.
+    LackingSince(Tip),
     /// Deletes, for good, all of some closed batches but their live blocks. Gives [`PeerReply::Cleared`].
     Clear {
         /// The batches, whole.

@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use surety_control::{ControlError, InMemory, Kv, Row, Txn};
+use surety_control::{ControlError, InMemory, Kv, Query, Row, Txn};
 use surety_env::TaskSet;
 use surety_env::sim::Process;
 use tokio::time::sleep;
@@ -111,6 +111,10 @@ impl Kv for Connection {
 
     async fn list(&self, prefix: &str, from: &str, limit: usize) -> Result<Vec<Row>> {
         self.call(self.plane.rows.list(prefix, from, limit)).await
+    }
+
+    async fn read(&self, queries: &[Query]) -> Result<Vec<Vec<Row>>> {
+        self.call(self.plane.rows.read(queries)).await
     }
 
     async fn commit(&self, txn: Txn) -> Result<bool> {

@@ -124,6 +124,19 @@ impl RangeTree {
         runs.map(|run| (run[0].batch.shard, Self::from_iter(run.iter().copied()))).collect()
     }
 
+    /// The shards that have a block in the set, in order.
+    #[doc(hidden)]
+    pub fn shards(&self) -> impl Iterator<Item = ShardId> + '_ {
+        let first_from = |shard: u32| Some(self.onward(first_of(ShardId(shard))).next()?.batch.shard);
+        std::iter::successors(first_from(0), move |last| first_from(last.0.checked_add(1)?))
+    }
+
+    /// The part of the set that is on `shard`.
+    #[doc(hidden)]
+    pub fn on_shard(&self, shard: ShardId) -> Self {
+        self.onward(first_of(shard)).take_while(|range| range.batch.shard == shard).collect()
+    }
+
     /// Adds an id or a range.
     pub fn insert(&mut self, range: impl Into<BlockRange>) {
         let mut range = range.into();
@@ -251,6 +264,10 @@ impl RangeTree {
         avl::edit(&mut self.root, range.first(), |run| run.retain(|other| *other != range));
         self.range_count -= 1;
     }
+}
+
+fn first_of(shard: ShardId) -> BlockId {
+    BatchId { shard, uuid: [0; 16] }.block(0)
 }
 
 fn walk_overlaps(

@@ -16,7 +16,7 @@ use serde_bytes::ByteBuf;
 use surety_disk::sealed::Format;
 use surety_disk::{Db, DbOptions, Rows, Snapshot};
 use surety_env::DiskError;
-use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, TenantId};
+use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, ShardId, TenantId};
 
 pub(crate) const OPTIONS: DbOptions =
     DbOptions { format: Format { magic: *b"SuretyCA", version: 1 }, cache_bytes: 2 << 20, verify: true };
@@ -146,13 +146,22 @@ pub(crate) struct Catalog {
     holdings: RwLock<Holdings>,
     /// Records that are held by the word of the log alone.
     unsaved: Mutex<Arc<Arrivals>>,
+    /// Blocks that were held when they were last looked for, or belong on other shards. It is emptied
+    /// whenever blocks may stop being held, under the lock of `holdings`.
+    accounted_for: Mutex<RangeTree>,
 }
 
 type Arrivals = BTreeMap<BlockId, Arrival>;
 
 impl Catalog {
     pub(crate) fn new(db: Arc<Db>, tenant: TenantId) -> Self {
-        Self { db, tenant, holdings: RwLock::default(), unsaved: Mutex::default() }
+        Self {
+            db,
+            tenant,
+            holdings: RwLock::default(),
+            unsaved: Mutex::default(),
+            accounted_for: Mutex::default(),
+        }
     }
 
     pub(crate) fn load(&self) -> Result<(), DiskError> {
@@ -162,7 +171,9 @@ impl Catalog {
             holdings.set_batch(batch, row);
         }
         self.unsaved.lock().values().for_each(|arrival| holdings.hold(arrival));
-        *self.holdings.write() = holdings;
+        let mut known = self.holdings.write();
+        *known = holdings;
+        *self.accounted_for.lock() = RangeTree::new();
         Ok(())
     }
 
@@ -210,6 +221,14 @@ impl Catalog {
 
     pub(crate) fn holdings(&self) -> RwLockReadGuard<'_, Holdings> {
         self.holdings.read()
+    }
+
+    pub(crate) fn unreadable_of_vault(&self, live: &RangeTree, shard: ShardId) -> RangeTree {
+        let holdings = self.holdings();
+        let mut accounted_for = self.accounted_for.lock();
+        let absent = live.difference(&accounted_for).on_shard(shard).difference(&holdings.held);
+        *accounted_for = live.difference(&absent);
+        absent.union(&holdings.lost.intersection(live))
     }
 
     pub(crate) fn manifests(&self) -> Result<Manifests, DiskError> {
@@ -304,6 +323,9 @@ impl Catalog {
             Ok::<_, DiskError>(())
         })?;
         let mut holdings = self.holdings.write();
+        if rows.iter().any(|(_, row)| !row.deleted.is_empty()) {
+            *self.accounted_for.lock() = RangeTree::new();
+        }
         rows.into_iter().for_each(|(batch, row)| holdings.set_batch(batch, row));
         Ok(())
     }

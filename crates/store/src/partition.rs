@@ -167,6 +167,12 @@ impl Partition {
         self.catalog.holdings().unreadable(ids)
     }
 
+    /// As [`Self::unreadable`], for those of a vault's `live` blocks that belong on this shard. The work
+    /// follows what has changed in them since the last call.
+    pub fn unreadable_of_vault(&self, live: &RangeTree) -> RangeTree {
+        self.catalog.unreadable_of_vault(live, self.files.shard)
+    }
+
     /// Those of `ids` that count as readable, and whose file is gone or too short. No block is read.
     /// Pass them to [`Self::mend`].
     pub fn vanished(&self, ids: &RangeTree) -> Result<RangeTree, StoreError> {

@@ -56,10 +56,12 @@ impl Reporter {
             problems: Vec::from_iter(disk.fault.map(|fault| format!("the disk {fault}"))),
         };
         let mut live = BTreeMap::<ShardId, Vec<(PartitionId, RangeTree)>>::new();
-        for tenant in self.view.present_tenants().await? {
-            for (shard, ids) in self.view.control.heads.live(tenant.id).await?.ranges.by_shard() {
+        let tenants = self.view.present_tenants().await?;
+        let ids = Vec::from_iter(tenants.iter().map(|tenant| tenant.id));
+        for (tenant, of_tenant) in tenants.iter().zip(self.view.control.survey.live(&ids).await?) {
+            for (shard, ids) in of_tenant.ranges.by_shard() {
                 if layout.is_replica(self.view.me, shard) {
-                    live.entry(shard).or_default().push((partition_of(&tenant, shard), ids));
+                    live.entry(shard).or_default().push((partition_of(tenant, shard), ids));
                 }
             }
         }

@@ -15,7 +15,7 @@ use surety_text::NextStep;
 use super::device::DeviceRequest;
 use super::nodes::{on_all, scrub};
 use super::tags::set_tag_check;
-use super::{CoordinatorHandle, status};
+use super::{Arrival, CoordinatorHandle, status};
 use crate::error::{Outcome, refuse};
 use crate::progress::Progress;
 
@@ -119,12 +119,15 @@ async fn tenants(
 ) -> Outcome<Vec<TenantInfo>> {
     let control = coordinator.control();
     let lost = status::lost_by_tenant(&status::reports(coordinator, layout, progress).await);
+    let tenants = coordinator.services.view.present_tenants().await?;
+    let ids = Vec::from_iter(tenants.iter().map(|tenant| tenant.id));
+    let (used, tips) = tokio::try_join!(control.survey.used_bytes(&ids), control.survey.tips(&ids))?;
     let mut infos = Vec::new();
-    for tenant in coordinator.services.view.present_tenants().await? {
+    for ((tenant, used_bytes), tip) in tenants.iter().zip(used).zip(tips) {
         infos.push(TenantInfo {
             enrolled: tenant.owner.is_some(),
-            used_bytes: control.batches.used_bytes(tenant.id).await?,
-            commit: control.heads.tip(tenant.id).await?.number,
+            used_bytes,
+            commit: tip.number,
             lost_blocks: lost.get(&tenant.id).copied().unwrap_or(0),
             quota_bytes: tenant.quota_bytes,
             params: tenant.params,
@@ -137,21 +140,21 @@ async fn tenants(
 /// A provider's evidence must not depend on a key that the tenant can revoke.
 pub(super) async fn inspect(
     coordinator: Arc<CoordinatorHandle>,
+    arrival: Arrival,
     key: PublicKey,
     tenant: TenantId,
     request: Request,
     progress: Progress,
 ) -> Outcome<(Reply, Vec<u8>)> {
-    let layout = coordinator.services.view.serving_layout().await?.0;
-    let mut tenants = coordinator.services.view.present_tenants().await?.into_iter();
-    let Some(tenant) = tenants.find(|known| known.id == tenant && known.tag_check != TagCheck::Off) else {
+    coordinator.services.view.serving_layout_at(arrival.layout_revision).await?;
+    let known = coordinator.control().tenants.get(tenant).await?;
+    let Some(tenant) = known.filter(|known| !known.removed && known.tag_check != TagCheck::Off) else {
         return refuse(
             Code::Denied,
             format!("an admin key audits only a vault whose tags are checked; see {}", NextStep::CheckTags),
         );
     };
-    let tenant = Tenant::clone(&tenant);
-    DeviceRequest { coordinator, layout, tenant, key, role: Role::Public, progress }
+    DeviceRequest { coordinator, arrival, tenant, key, role: Role::Public, progress }
         .handle(request, Bytes::new())
         .await
 }

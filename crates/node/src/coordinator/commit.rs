@@ -1,6 +1,8 @@
 //! Making a head the newest, once a majority holds its blocks.
 
-use surety_control::{ControlError, Growth, TagCheck};
+use std::sync::Arc;
+
+use surety_control::{ControlError, Growth, Heads, TagCheck};
 use surety_env::unix_seconds;
 use surety_protocol::{Code, Head, SignedHead, StoredHead};
 use surety_sketch::RangeTree;
@@ -43,7 +45,7 @@ impl DeviceRequest {
         {
             return Err(StoreError::OutOfPlace(range.first()).into());
         }
-        let heads = self.coordinator.control().heads.count_since_prune(tenant.id).await?;
+        let heads = self.arrival.heads.count_since_prune(tenant.id).await?;
         let heads_max = self.coordinator.services.settings.heads_max;
         // A head that is sent again after it has won is not counted twice.
         if !head.checkpoint
@@ -71,11 +73,11 @@ impl DeviceRequest {
             self.coordinator.wait_for_prune(tenant.id).await?;
         }
         // A head that no longer follows the newest has won or lost already, and the swap says which.
-        let may_win = async || Outcome::Ok(control.heads.tip(tenant.id).await? == head.previous);
+        let may_win = async |heads: &Heads| Outcome::Ok(heads.tip(tenant.id).await? == head.previous);
         if let Some(attached) = attached
-            && may_win().await?
+            && may_win(&self.arrival.heads).await?
             && let Err(fault) = self.store_attached(attached).await
-            && may_win().await?
+            && may_win(&control.heads).await?
         {
             return Err(fault);
         }
@@ -91,9 +93,12 @@ impl DeviceRequest {
     /// The swap happens only under the very layout by which a majority was seen to hold the blocks.
     async fn try_swap(&self, head: &Head, stored: &StoredHead, again: bool) -> Outcome<()> {
         let control = self.coordinator.control();
+        // The swap's conditions find out if anything has changed since the request came.
+        let mut heads = if again { &control.heads } else { &self.arrival.heads };
+        let mut layout = Arc::clone(&self.arrival.layout);
+        let mut revision = self.arrival.layout_revision;
         for _ in 0..LAYOUT_TRIES_MAX {
-            let (layout, revision) = self.coordinator.services.view.serving_layout().await?;
-            let live = control.heads.live(head.tenant).await?;
+            let live = heads.live(head.tenant).await?;
             if live.tip == head.previous {
                 let fresh = head.added.difference(&live.ranges);
                 for (shard, fresh) in fresh.by_shard() {
@@ -111,9 +116,11 @@ impl DeviceRequest {
                 // Only a head that is already in the chain may go on unchecked, to be told that it won.
                 return refuse(Code::Conflict, "the head does not follow the newest one; try again");
             }
-            if control.heads.swap(head, stored, self.key, revision).await? {
+            if heads.swap(head, stored, self.key, revision).await? {
                 return Ok(());
             }
+            (layout, revision) = self.coordinator.services.view.serving_layout().await?;
+            heads = &control.heads;
         }
         refuse(Code::Unavailable, "the cluster's layout keeps changing; try again")
     }

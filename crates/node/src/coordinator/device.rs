@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use surety_control::{Layout, Tenant};
+use surety_control::Tenant;
 use surety_env::unix_seconds;
 use surety_proof::PublicKey;
 use surety_protocol::peer::{Effort, PartitionId, PeerReply, ReplicaOp};
@@ -11,9 +11,10 @@ use surety_protocol::{Code, DATA_BYTES_MAX, Reply, Request, Role, Welcome};
 use surety_sketch::{RangeTree, Records, ShardId};
 use surety_store::StoreError;
 
-use super::nodes::{lacking, missing, scrub};
+use super::lacking::{lacking, missing};
+use super::nodes::scrub;
 use super::upload::Attached;
-use super::{CoordinatorHandle, Services};
+use super::{Arrival, CoordinatorHandle, Services};
 use crate::auditor::CellsRequest;
 use crate::error::{Outcome, refuse};
 use crate::progress::Progress;
@@ -26,8 +27,7 @@ const WELCOME_RANGES_MAX: usize = 16_384;
 /// One request of a tenant's device.
 pub(super) struct DeviceRequest {
     pub coordinator: Arc<CoordinatorHandle>,
-    /// As it was when the request came.
-    pub layout: Arc<Layout>,
+    pub arrival: Arrival,
     pub tenant: Tenant,
     pub key: PublicKey,
     pub role: Role,
@@ -97,11 +97,13 @@ impl DeviceRequest {
             Request::Read(ids) => return self.read(&ids).await,
             Request::Missing(ids) => self.missing(&ids).await?,
             Request::Hello => Reply::Welcome(self.welcome().await?),
-            Request::Heads(after) => control
-                .heads
-                .after(tenant.id, after)
-                .await
-                .map(|(tip, heads)| Reply::Heads { tip, heads, addresses: self.layout.addresses() })?,
+            Request::Heads(after) => {
+                self.arrival.heads.after(tenant.id, after).await.map(|(tip, heads)| Reply::Heads {
+                    tip,
+                    heads,
+                    addresses: self.arrival.layout.addresses(),
+                })?
+            }
             Request::Keys => Reply::Keys(control.grants.keys(tenant.id).await?),
             Request::AddKey(device) => {
                 control.grants.add_key(tenant.id, &device, unix_seconds()).await?;
@@ -131,8 +133,12 @@ impl DeviceRequest {
                 Reply::Answer(auditor.prove(tenant, challenge, None, &self.progress).await?)
             }
             Request::Replicas => {
-                let replicas =
-                    self.layout.shards.iter().map(|placement| Vec::from_iter(placement.current.clone()));
+                let replicas = self
+                    .arrival
+                    .layout
+                    .shards
+                    .iter()
+                    .map(|placement| Vec::from_iter(placement.current.clone()));
                 Reply::Replicas(replicas.collect())
             }
             Request::ChallengeCopy(node, challenge) => {
@@ -151,9 +157,9 @@ impl DeviceRequest {
                 Reply::Summaries(auditor.combine_summaries(tenant, ids, turn).await?)
             }
             Request::Restore => self.restore(&data).await.map(|()| Reply::Done)?,
-            Request::Scrub => {
-                Reply::Scrubbed(scrub(&self.coordinator, &self.layout, Some(tenant), &self.progress).await?)
-            }
+            Request::Scrub => Reply::Scrubbed(
+                scrub(&self.coordinator, &self.arrival.layout, Some(tenant), &self.progress).await?,
+            ),
             _ => return refuse(Code::Invalid, "this node does not know that request; upgrade it"),
         };
         Ok((reply, Vec::new()))
@@ -161,10 +167,11 @@ impl DeviceRequest {
 
     async fn welcome(&self) -> Outcome<Welcome> {
         let Tenant { id, name, params, quota_bytes, .. } = self.tenant.clone();
-        let [lost, unreachable] = lacking(&self.coordinator, &self.tenant)
+        let live = self.arrival.heads.live(id).await?;
+        let [lost, unreachable] = lacking(&self.coordinator, &self.tenant, &live)
             .await?
             .map(|ids| ids.ranges().take(WELCOME_RANGES_MAX).collect());
-        let used_bytes = self.coordinator.control().batches.used_bytes(id).await?;
+        let used_bytes = self.arrival.batches.used_bytes(id).await?;
         let lease_seconds = self.coordinator.services.settings.upload_lease.as_secs();
         Ok(Welcome {
             name,
@@ -181,7 +188,8 @@ impl DeviceRequest {
 
     async fn missing(&self, ids: &RangeTree) -> Outcome<Reply> {
         super::upload::bounded(ids.batches().collect())?;
-        let [lost, unreachable] = missing(&self.coordinator, &self.tenant, ids).await?;
+        let live = ids.intersection(&self.arrival.heads.live(self.tenant.id).await?.ranges);
+        let [lost, unreachable] = missing(&self.coordinator, &self.tenant, &live).await?;
         Ok(Reply::Missing { lost, unreachable })
     }
 
@@ -219,7 +227,7 @@ impl DeviceRequest {
 
     /// Only live blocks can be restored, so that restoring is no way round the quota.
     async fn restore(&self, data: &[u8]) -> Outcome<()> {
-        let live = self.coordinator.control().heads.live(self.tenant.id).await?.ranges;
+        let live = self.arrival.heads.live(self.tenant.id).await?.ranges;
         let mut by_shard = std::collections::BTreeMap::<_, Vec<u8>>::new();
         for record in Records::new(&self.tenant.params, data) {
             let record = record.map_err(StoreError::from)?;
@@ -232,14 +240,19 @@ impl DeviceRequest {
             let ids = Records::new(&self.tenant.params, &bytes).flatten().map(|record| record.id()).collect();
             let mut votes = self
                 .coordinator
-                .broadcast(&self.layout, self.partition(shard), ReplicaOp::Restore(self.role), bytes.into())
+                .broadcast(
+                    &self.arrival.layout,
+                    self.partition(shard),
+                    ReplicaOp::Restore(self.role),
+                    bytes.into(),
+                )
                 .await?;
             if !votes.has_quorum() && !votes.replies.is_empty() {
                 // A replica without the manifest takes the word of one that has it.
                 let fetch = ReplicaOp::Fetch(ids, votes.succeeded().into_iter().collect());
                 votes = self
                     .coordinator
-                    .broadcast(&self.layout, self.partition(shard), fetch, Bytes::new())
+                    .broadcast(&self.arrival.layout, self.partition(shard), fetch, Bytes::new())
                     .await?;
             }
             votes.require_quorum()?;

@@ -7,15 +7,14 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use surety_control::{Layout, Tenant};
 use surety_proof::PublicKey;
-use surety_protocol::peer::{NodeId, PeerReply, PeerRequest, PeerTask, ReplicaOp};
+use surety_protocol::peer::{NodeId, PeerReply, PeerRequest, PeerTask};
 use surety_protocol::{Code, Reply, ScrubReport};
-use surety_sketch::RangeTree;
 
+use super::lacking::lacking;
 use super::{CoordinatorHandle, Response, Services};
 use crate::error::{Fault, Outcome, refuse};
 use crate::progress::Progress;
-use crate::replication::{Gather, digests};
-use crate::shard::partition_of;
+use crate::replication::digests;
 
 pub(super) async fn serve_peer(
     coordinator: &CoordinatorHandle,
@@ -113,64 +112,13 @@ pub(super) async fn scrub(
         Some(tenant) => vec![Arc::new(tenant.clone())],
         None => coordinator.services.view.present_tenants().await?,
     };
-    for tenant in tenants {
-        let [lost, unreachable] = lacking(coordinator, &tenant).await?;
+    let ids = Vec::from_iter(tenants.iter().map(|tenant| tenant.id));
+    for (tenant, live) in tenants.iter().zip(coordinator.control().survey.live(&ids).await?) {
+        let [lost, unreachable] = lacking(coordinator, tenant, &live).await?;
         if !unreachable.is_empty() {
             return refuse(Code::Unavailable, "a replica fell silent during the scrub; try again later");
         }
         total.lost_blocks += lost.len();
     }
     Ok(total)
-}
-
-/// The live blocks that every replica says it cannot give, and those that only a silent one may have.
-pub(super) async fn lacking(coordinator: &CoordinatorHandle, tenant: &Tenant) -> Outcome<[RangeTree; 2]> {
-    let live = coordinator.control().heads.live(tenant.id).await?.ranges;
-    ask_replicas(coordinator, tenant, &live, ReplicaOp::Lacking).await
-}
-
-/// As [`Self::lacking`], for the live ones of `ids`, and after a look at their files.
-pub(super) async fn missing(
-    coordinator: &CoordinatorHandle,
-    tenant: &Tenant,
-    ids: &RangeTree,
-) -> Outcome<[RangeTree; 2]> {
-    let live = ids.intersection(&coordinator.control().heads.live(tenant.id).await?.ranges);
-    let [lost, unanswered] = ask_replicas(coordinator, tenant, &live, ReplicaOp::Missing).await?;
-    // While a cluster is being upgraded, some replicas know only the older question.
-    let [more_lost, unreachable] = ask_replicas(coordinator, tenant, &unanswered, ReplicaOp::Lacking).await?;
-    Ok([lost.union(&more_lost), unreachable])
-}
-
-async fn ask_replicas(
-    coordinator: &CoordinatorHandle,
-    tenant: &Tenant,
-    ids: &RangeTree,
-    question: fn(RangeTree) -> ReplicaOp,
-) -> Outcome<[RangeTree; 2]> {
-    let mut lost = RangeTree::new();
-    let mut unreachable = RangeTree::new();
-    for (shard, ids) in ids.by_shard() {
-        let mut rest = ids.clone();
-        let take = |reply, _| {
-            let PeerReply::Lacking(ids) = reply else { return None };
-            rest.clone_from(&ids);
-            Some(ids)
-        };
-        match coordinator
-            .services
-            .replication
-            .router
-            .gather(Gather::new(partition_of(tenant, shard), ids), question, take)
-            .await
-        {
-            Ok(ids) => lost.add(&ids),
-            Err(_) => unreachable.add(&rest),
-        }
-    }
-    if !lost.is_empty() {
-        // A prune may have deleted them just now.
-        lost = lost.intersection(&coordinator.control().heads.live(tenant.id).await?.ranges);
-    }
-    Ok([lost, unreachable])
 }

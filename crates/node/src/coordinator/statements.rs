@@ -118,7 +118,12 @@ impl DeviceRequest {
     async fn hash_votes(&self, batch: BatchId, ids: RangeTree) -> Outcome<(HashVotes, Placement)> {
         let votes = self
             .coordinator
-            .broadcast(&self.layout, self.partition(batch.shard), ReplicaOp::Hashes(ids), Bytes::new())
+            .broadcast(
+                &self.arrival.layout,
+                self.partition(batch.shard),
+                ReplicaOp::Hashes(ids),
+                Bytes::new(),
+            )
             .await?;
         let mut hash_votes = HashVotes::new();
         let placement = votes.placement.clone();
@@ -159,7 +164,7 @@ impl DeviceRequest {
         for (shard, ids) in ids.by_shard() {
             let votes = self
                 .coordinator
-                .broadcast(&self.layout, self.partition(shard), ReplicaOp::Deleted(ids), Bytes::new())
+                .broadcast(&self.arrival.layout, self.partition(shard), ReplicaOp::Deleted(ids), Bytes::new())
                 .await?;
             if !votes
                 .require_quorum()?

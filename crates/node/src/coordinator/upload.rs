@@ -42,10 +42,12 @@ impl DeviceRequest {
         }
         let control = self.coordinator.control();
         control.room.admit(self.tenant.id, if upkeep { Growth::Upkeep } else { Growth::Data }).await?;
-        control.batches.register_all(&self.tenant, &sizes, self.key, upkeep, self.lease_end()).await?;
+        self.arrival.batches.register_all(&self.tenant, &sizes, self.key, upkeep, self.lease_end()).await?;
         let append = ReplicaOp::Append { upkeep };
-        let votes =
-            self.coordinator.broadcast(&self.layout, self.partition(shard), append, records.clone()).await?;
+        let votes = self
+            .coordinator
+            .broadcast(&self.arrival.layout, self.partition(shard), append, records.clone())
+            .await?;
         if votes.has_quorum() || !votes.has_refusal(Code::Invalid) {
             return votes.require_quorum().map(drop);
         }
@@ -68,12 +70,7 @@ impl DeviceRequest {
             .room
             .admit(self.tenant.id, if upkeep { Growth::Upkeep } else { Growth::Data })
             .await?;
-        Ok(self
-            .coordinator
-            .control()
-            .batches
-            .register(&self.tenant, uuid, self.key, upkeep, self.lease_end())
-            .await?)
+        Ok(self.arrival.batches.register(&self.tenant, uuid, self.key, upkeep, self.lease_end()).await?)
     }
 
     pub(super) async fn write(
@@ -85,7 +82,7 @@ impl DeviceRequest {
     ) -> Outcome<()> {
         let control = self.coordinator.control();
         let tenant = &self.tenant;
-        let batch = control.batches.require_open(tenant.id, id, self.key).await?;
+        let batch = self.arrival.batches.require_open(tenant.id, id, self.key).await?;
         if seal > Some(tenant.params.batch_blocks_max()) {
             return Err(StoreError::OutOfPlace(id.block(u32::MAX)).into());
         }
@@ -95,18 +92,23 @@ impl DeviceRequest {
                 return Err(StoreError::OutOfPlace(first).into());
             }
             let end = u64::from(first.index) * tenant.params.block_bytes() as u64 + data.len() as u64;
-            control.batches.reserve(tenant, &batch, end, seal.is_none()).await?;
+            self.arrival.batches.reserve(tenant, &batch, end, seal.is_none()).await?;
         }
         let op =
             ReplicaOp::Write { batch: id, seal, opener: (self.key, self.role), upkeep: batch.upkeep, lazily };
-        let votes = self.coordinator.broadcast(&self.layout, self.partition(id.shard), op, data).await?;
+        let votes =
+            self.coordinator.broadcast(&self.arrival.layout, self.partition(id.shard), op, data).await?;
         let (Some(blocks), Some((_, PeerReply::Sealed(bytes)))) = (seal, votes.replies.first()) else {
             return votes.require_quorum().map(drop);
         };
         if !votes.has_quorum() {
             // A replica that restarted, or is new, has missed some of the writes.
             self.coordinator
-                .ensure_replicated(&self.layout, self.partition(id.shard), id.blocks(0..blocks).into())
+                .ensure_replicated(
+                    &self.arrival.layout,
+                    self.partition(id.shard),
+                    id.blocks(0..blocks).into(),
+                )
                 .await?;
         }
         if control.batches.charge(tenant.id, id, *bytes).await? {
@@ -122,17 +124,17 @@ impl DeviceRequest {
         let mut gone = Vec::new();
         let mut renewed = BTreeMap::<_, Vec<BatchId>>::new();
         for id in bounded(batches)? {
-            let is_open = self
-                .coordinator
-                .control()
-                .batches
-                .renew(self.tenant.id, id, self.key, self.lease_end())
-                .await?;
+            let is_open = self.arrival.batches.renew(self.tenant.id, id, self.key, self.lease_end()).await?;
             if is_open { renewed.entry(id.shard).or_default() } else { &mut gone }.push(id);
         }
         for (shard, batches) in renewed {
             self.coordinator
-                .broadcast(&self.layout, self.partition(shard), ReplicaOp::Touch(batches), Bytes::new())
+                .broadcast(
+                    &self.arrival.layout,
+                    self.partition(shard),
+                    ReplicaOp::Touch(batches),
+                    Bytes::new(),
+                )
                 .await?;
         }
         Ok(gone)

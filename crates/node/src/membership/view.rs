@@ -19,13 +19,22 @@ pub(crate) struct ClusterView {
     pub folder: Arc<DataFolder>,
     /// The newest layout that this node has seen. The data folder has it too.
     layout: Mutex<Arc<Layout>>,
+    /// The layout that was last read, with the revision of its row.
+    last_read: Mutex<Option<(Arc<Layout>, u64)>>,
     /// Tenants as they last were, for background work.
     tenants: DashMap<TenantId, Arc<Tenant>>,
 }
 
 impl ClusterView {
     pub(crate) fn new(me: NodeId, control: Control, folder: Arc<DataFolder>, layout: Layout) -> Self {
-        Self { me, control, folder, layout: Mutex::new(Arc::new(layout)), tenants: DashMap::new() }
+        Self {
+            me,
+            control,
+            folder,
+            layout: Mutex::new(Arc::new(layout)),
+            last_read: Mutex::default(),
+            tenants: DashMap::new(),
+        }
     }
 
     /// The newest layout that this node has seen, without asking the control plane.
@@ -38,11 +47,33 @@ impl ClusterView {
     /// If the control plane has an older layout than this node has seen, it has been restored from a
     /// backup. The newer layout is then put back, and a recovery begins.
     pub(crate) async fn fetch_layout(&self) -> Outcome<(Arc<Layout>, u64)> {
+        self.layout_at(self.control.nodes.layout_revision().await?).await
+    }
+
+    /// As [`Self::fetch_layout`], for a caller that has just read the row's revision. The row itself is read
+    /// only if it has changed.
+    pub(crate) async fn layout_at(&self, revision: u64) -> Outcome<(Arc<Layout>, u64)> {
+        // An etcd that was rebuilt gives revisions again. The layout's watcher notices, since it reads the row.
+        let is_current = |(layout, read_at): &(Arc<Layout>, u64)| {
+            *read_at == revision && layout.epoch >= self.cached_layout().epoch
+        };
+        let last_read = self.last_read.lock().clone();
+        match last_read.filter(is_current) {
+            Some(unchanged) => Ok(unchanged),
+            None => self.read_layout().await,
+        }
+    }
+
+    /// As [`Self::fetch_layout`], and it always reads the row.
+    pub(crate) async fn read_layout(&self) -> Outcome<(Arc<Layout>, u64)> {
+        *self.last_read.lock() = None;
         loop {
             let known = self.cached_layout();
             let (layout, revision) = self.control.nodes.layout().await?;
             if layout.epoch >= known.epoch {
-                return Ok((self.adopt_layout(layout).await?, revision));
+                let read = (self.adopt_layout(layout).await?, revision);
+                *self.last_read.lock() = Some(read.clone());
+                return Ok(read);
             }
             tracing::warn!("the control plane has gone back to an earlier state; restoring what came after");
             let restore = |layout: &mut Layout| {
@@ -60,7 +91,12 @@ impl ClusterView {
 
     /// As [`Self::fetch_layout`], but it fails while the control plane is being restored, and so may lack rows.
     pub(crate) async fn serving_layout(&self) -> Outcome<(Arc<Layout>, u64)> {
-        match self.fetch_layout().await? {
+        self.serving_layout_at(self.control.nodes.layout_revision().await?).await
+    }
+
+    /// The same for [`Self::layout_at`].
+    pub(crate) async fn serving_layout_at(&self, revision: u64) -> Outcome<(Arc<Layout>, u64)> {
+        match self.layout_at(revision).await? {
             (layout, _) if layout.recovering.is_some() => refuse(
                 Code::Unavailable,
                 "the cluster's control plane is being restored, and waits for more nodes; try again later",

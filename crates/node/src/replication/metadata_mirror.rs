@@ -3,11 +3,12 @@
 //! A majority has the copy before a commit, or a change of keys, is acknowledged. So if the control plane is
 //! lost, or an older backup takes its place, the nodes can bring it up to date.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_util::stream;
-use surety_control::{ControlError, Tenant};
+use surety_control::{ControlError, Tenant, TenantRows};
 use surety_protocol::peer::PartitionId;
 use surety_protocol::{KeyInfo, StoredHead, Tip, encode};
 use surety_sketch::{ShardId, TenantId};
@@ -30,6 +31,18 @@ struct Source {
     newest: Tip,
     /// A page of the heads after the copy's tip, or from a later checkpoint on.
     heads: Vec<StoredHead>,
+}
+
+impl Source {
+    /// Whether a copy has nothing that the control plane has lost.
+    fn has_all_of(&self, copy: &TenantSummary) -> bool {
+        let is_revoked = BTreeMap::from_iter(self.keys.iter().map(|info| (info.key.0, info.revoked)));
+        let has_key =
+            |info: &KeyInfo| is_revoked.get(&info.key.0).is_some_and(|revoked| *revoked || !info.revoked);
+        self.tenant.edition >= copy.tenant.edition
+            && self.newest.number >= copy.tip.number
+            && copy.keys.iter().all(has_key)
+    }
 }
 
 /// One change to the copy.
@@ -79,15 +92,23 @@ impl MetadataMirror {
         let mut lock = self.logs.lock(id.tenant).await;
         let stored = read_summary_row(&self.shards, id.shard, id.tenant).await?;
         let mut tip = Tip::default();
+        let mut read_ahead = None;
         if let Some(summary) = stored.as_ref().map(decode_row::<TenantSummary>).transpose()? {
-            self.restore_from_catalog(id.shard, &summary).await?;
             tip = summary.tip;
+            read_ahead =
+                self.read_source(id.tenant, tip).await.ok().filter(|source| source.has_all_of(&summary));
+            if read_ahead.is_none() {
+                self.restore_from_catalog(id.shard, &summary).await?;
+            }
         } else {
             // The catalog is new or was rebuilt, and its copy is about to replace the log.
             self.logs.restore(id.tenant).await?;
         }
         loop {
-            let source = self.read_source(id.tenant, tip).await?;
+            let source = match read_ahead.take() {
+                Some(source) => source,
+                None => self.read_source(id.tenant, tip).await?,
+            };
             let newest = source.newest;
             let Some(Update { summary, heads: mut rows, replaces_heads }) = plan_update(tip, source)? else {
                 // Such a head was never acknowledged, unless the control plane was rolled back without an import.
@@ -111,13 +132,11 @@ impl MetadataMirror {
 
     async fn read_source(&self, id: TenantId, after: Tip) -> Outcome<Source> {
         let control = &self.view.control;
-        let (tenant, keys, (newest, heads)) = tokio::try_join!(
-            control.tenants.get(id),
-            control.grants.keys(id),
-            control.heads.after(id, after.number)
-        )?;
+        let TenantRows { layout_revision, tenant, keys, tip: newest, heads, .. } =
+            control.admissions.tenant_rows(id, after.number).await?;
         // What was read counts only if the control plane was whole all the while.
-        self.view.serving_layout().await?;
+        self.view.serving_layout_at(layout_revision).await?;
+        control.heads.learn(id, &heads);
         Ok(Source {
             tenant: tenant.ok_or_else(|| ControlError::Damaged(summary_name(id)))?,
             keys,

@@ -62,8 +62,7 @@ impl Moves {
     }
 
     async fn live_on(&self, tenant: TenantId, shard: ShardId) -> Outcome<RangeTree> {
-        let parts = self.view.control.heads.live(tenant).await?.ranges.by_shard();
-        Ok(parts.into_iter().find(|(id, _)| *id == shard).map(|(_, ids)| ids).unwrap_or_default())
+        Ok(self.view.control.heads.live(tenant).await?.ranges.on_shard(shard))
     }
 
     /// Deletes what this node has of a shard that has moved away. It first asks each of the shard's replicas

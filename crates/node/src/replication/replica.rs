@@ -88,6 +88,10 @@ impl Replica {
                 confirm(partition, &ids).await?
             }
             ReplicaOp::Lacking(ids) => PeerReply::Lacking(partition.unreadable(&ids).await?),
+            ReplicaOp::LackingSince(tip) => {
+                let live = self.view.control.heads.live_since(id.tenant, tip).await?.ranges;
+                PeerReply::Lacking(partition.unreadable_of_vault(&live).await?)
+            }
             ReplicaOp::Missing(ids) => PeerReply::Lacking(missing(partition, &ids).await?),
             ReplicaOp::Clear { batches, live } => self.clear(partition, batches, live).await?,
             ReplicaOp::Prove(challenge) => {

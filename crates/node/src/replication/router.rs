@@ -60,6 +60,15 @@ impl Router {
         }
     }
 
+    /// Has the replica that a read would ask first do `op`.
+    pub(crate) async fn ask_one(&self, id: PartitionId, op: ReplicaOp) -> Outcome<PeerReply> {
+        let layout = self.view.cached_layout();
+        let node = self
+            .next_to_ask(placement_of(&layout, id.shard)?, None, &BTreeSet::new())
+            .ok_or(Fault::Unexpected)?;
+        Ok(self.call(node, layout.epoch, id, op, Bytes::new(), &Progress::default()).await?.0)
+    }
+
     /// Asks one replica after another, each for what those before it lacked, so that exactly one gives each
     /// block. `take` is shown each reply, and returns the blocks that it lacks.
     ///

@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Server;
 use super::limits::{NODE_REQUESTS_MAX, Party, Share};
-use crate::coordinator::{Response, Routed};
+use crate::coordinator::{Arrival, Response, Routed};
 use crate::counters;
 use crate::error::{Fault, Outcome, refuse};
 use crate::membership::ClusterView;
@@ -31,6 +31,8 @@ const HEARTBEAT: Duration = Duration::from_millis(500);
 const RECHECK: Duration = Duration::from_secs(10);
 /// An enrolment takes a few hundred bytes.
 const STRANGER_BYTES_MAX: usize = 64 << 10;
+/// A larger head is not decoded before its sender is known to have rights.
+const SMALL_HEAD_BYTES: usize = 4 << 10;
 /// What another node may send ahead. Streams that wait for memory must not hold up the ones that have it.
 const NODE_WINDOW_BYTES: u32 = 256 << 20;
 
@@ -91,7 +93,7 @@ async fn party_of(view: &ClusterView, key: PublicKey) -> Party {
     if view.cached_layout().node_with(key).is_some() {
         return Party::Node(key);
     }
-    match view.control.grants.holder(key).await {
+    match view.control.admissions.admit(key, &[]).await.and_then(|admission| admission.holder) {
         Ok(KeyHolder::Admin) => Party::Operator,
         Ok(KeyHolder::Device(tenant, role)) => Party::Tenant(tenant.id, role),
         // It may be a node that has only just joined.
@@ -116,7 +118,8 @@ impl Client {
     async fn until_revoked(&self) {
         loop {
             tokio::time::sleep(RECHECK).await;
-            if matches!(self.view().control.grants.holder(self.key).await, Err(ControlError::Refused(_))) {
+            let admission = self.view().control.admissions.admit(self.key, &[]).await;
+            if matches!(admission.and_then(|admission| admission.holder), Err(ControlError::Refused(_))) {
                 return;
             }
         }
@@ -239,17 +242,36 @@ impl Client {
             other => other,
         };
         let view = self.view();
-        let layout = async {
-            if self.party == Party::Operator {
-                view.fetch_layout().await
-            } else {
-                view.serving_layout().await
-            }
-        };
-        let (layout, holder) = tokio::join!(layout, view.control.grants.holder(self.key));
+        let admission = view.control.admissions.admit(self.key, &batches_named(&request)).await?;
         // The layout's error comes first. A control plane that is lost or half restored knows no keys,
         // which is no reason to deny one.
-        let (layout, _) = layout?;
-        Ok(Routed::FromClient { key: self.key, holder: Box::new(holder?), layout, request })
+        let (layout, layout_revision) = if self.party == Party::Operator {
+            view.layout_at(admission.layout_revision).await?
+        } else {
+            view.serving_layout_at(admission.layout_revision).await?
+        };
+        let arrival = Arrival { layout, layout_revision, heads: admission.heads, batches: admission.batches };
+        Ok(Routed::FromClient {
+            key: self.key,
+            holder: Box::new(admission.holder?),
+            arrival: Box::new(arrival),
+            request,
+        })
+    }
+}
+
+/// The batches whose rows a request will need.
+fn batches_named(request: &Request) -> Vec<[u8; 16]> {
+    match request {
+        Request::OpenBatch { uuid, .. } => vec![*uuid],
+        Request::Write { batch, .. } | Request::SealLazily { batch, .. } => vec![batch.uuid],
+        Request::Renew(batches) | Request::Abandon(batches) => {
+            batches.iter().map(|batch| batch.uuid).collect()
+        }
+        Request::Swap { head, .. } | Request::Commit { head, .. } if head.bytes() <= SMALL_HEAD_BYTES => head
+            .unverified()
+            .map(|head| head.added.batches().map(|batch| batch.uuid).collect())
+            .unwrap_or_default(),
+        _ => Vec::new(),
     }
 }

@@ -150,6 +150,12 @@ impl PartitionHandle {
         self.look_up(move |partition| Ok(partition.unreadable(&ids))).await
     }
 
+    /// See [`Partition::unreadable_of_vault`].
+    pub(crate) async fn unreadable_of_vault(&self, live: &RangeTree) -> Outcome<RangeTree> {
+        let live = live.clone();
+        self.look_up(move |partition| Ok(partition.unreadable_of_vault(&live))).await
+    }
+
     /// Those of `ids` that it would take from another replica.
     pub(crate) async fn wanted(&self, ids: &RangeTree) -> Outcome<RangeTree> {
         let ids = ids.clone();

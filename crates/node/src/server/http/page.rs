@@ -29,11 +29,13 @@ async fn tenant_rows(services: &Services) -> Outcome<Vec<TenantRow>> {
     let control = &services.view.control;
     let mut tenants = services.view.present_tenants().await?;
     tenants.sort_by(|a, b| a.name.cmp(&b.name));
+    tenants.truncate(TENANTS_MAX);
+    let ids = Vec::from_iter(tenants.iter().map(|tenant| tenant.id));
+    let (commits, used) =
+        tokio::try_join!(control.survey.last_commits(&ids), control.survey.used_bytes(&ids))?;
     let mut rows = Vec::new();
-    for tenant in tenants.into_iter().take(TENANTS_MAX) {
-        let mut last_commits = control.heads.last_commits(tenant.id).await?;
+    for ((tenant, mut last_commits), used_bytes) in tenants.iter().zip(commits).zip(used) {
         last_commits.sort_by_key(|commit| commit.time);
-        let used_bytes = control.batches.used_bytes(tenant.id).await?;
         rows.push(TenantRow {
             name: tenant.name.clone(),
             used_bytes,

@@ -101,9 +101,15 @@ impl Survey<'_> {
         }
         let tenants = self.services.view.present_tenants().await?;
         let name = self.namer();
-        for tenant in tenants {
-            let name = name(&tenant);
-            let used = self.services.view.control.batches.used_bytes(tenant.id).await?;
+        let survey = &self.services.view.control.survey;
+        let named = Vec::from_iter(tenants.iter().filter(|tenant| name(tenant) != OTHERS));
+        let ids = Vec::from_iter(named.iter().map(|tenant| tenant.id));
+        for (tenant, commits) in named.iter().zip(survey.last_commits(&ids).await?) {
+            self.last_commits(&tenant.name, commits);
+        }
+        let ids = Vec::from_iter(tenants.iter().map(|tenant| tenant.id));
+        for (tenant, used) in tenants.iter().zip(survey.used_bytes(&ids).await?) {
+            let name = name(tenant);
             self.gauge(
                 "surety_tenant_used_bytes",
                 "What counts against a tenant's quota",
@@ -117,9 +123,6 @@ impl Survey<'_> {
                     &[("tenant", &name)],
                     quota as f64,
                 );
-            }
-            if name != OTHERS {
-                self.last_commits(&name, self.services.view.control.heads.last_commits(tenant.id).await?);
             }
             self.blocks(&name, 0, 0, &Default::default());
         }
