@@ -32,7 +32,7 @@ use crate::jobs::repeat;
 use crate::membership::{ClusterView, ControlStore};
 use crate::progress::Progress;
 use crate::replication::Replication;
-use crate::shard::{Shards, partition_of};
+use crate::shard::Shards;
 use crate::{Scrubbing, Settings, counters};
 
 /// How long the scheduled scrub rests after a failure.
@@ -189,7 +189,7 @@ impl Auditor {
         self.tasks.spawn(repeat(
             "the maintenance of sketches",
             Duration::ZERO,
-            shards.clone(),
+            (files.view.clone(), shards.clone()),
             maintain_sketches,
         ));
         self.tasks.spawn(repeat(
@@ -215,13 +215,12 @@ impl Auditor {
 }
 
 /// Reshapes the IBLT trees of tenants that have stopped writing.
-async fn maintain_sketches(shards: Shards) -> Outcome<()> {
+async fn maintain_sketches((view, shards): (Arc<ClusterView>, Shards)) -> Outcome<()> {
     let mut outcome = Ok(());
     for shard in shards.usable_ids().await? {
-        for tenant in &shards.present_on(shard).await? {
-            let partition = shards.partition(partition_of(tenant, shard))?;
-            if partition.is_maintenance_due().await? {
-                outcome = partition.finish_maintenance().await.and(outcome);
+        for id in shards.due_for_maintenance(shard).await? {
+            if view.tenant(id.tenant).await?.is_some_and(|tenant| !tenant.removed) {
+                outcome = shards.partition(id)?.finish_maintenance().await.and(outcome);
             }
         }
     }
@@ -241,7 +240,7 @@ impl AuditorHandle {
         control_store: &Arc<ControlStore>,
         shards: &Shards,
         space: &Arc<Space>,
-        Replication { mirror, copier, router, .. }: &Replication,
+        Replication { mirror, digests, copier, router, .. }: &Replication,
     ) -> Self {
         let files = Arc::new(FileChecker {
             view: view.clone(),
@@ -249,6 +248,7 @@ impl AuditorHandle {
             shards: shards.clone(),
             space: space.clone(),
             mirror: mirror.clone(),
+            inventories: Default::default(),
             replacing: Default::default(),
         });
         Self(start(owner, |address| {
@@ -269,6 +269,7 @@ impl AuditorHandle {
                     shards: shards.clone(),
                     space: space.clone(),
                     mirror: mirror.clone(),
+                    digests: digests.clone(),
                 },
                 tasks: TaskSet::default(),
             };

@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 pub(crate) use self::anti_entropy::AntiEntropy;
 pub(crate) use self::copier::Copier;
-pub(crate) use self::digests::digests;
+pub(crate) use self::digests::ShardDigests;
 pub(crate) use self::head_logs::Depth;
 pub(crate) use self::metadata_mirror::MetadataMirror;
 pub(crate) use self::moves::Moves;
@@ -33,6 +33,7 @@ use crate::shard::Shards;
 #[derive(Clone)]
 pub(crate) struct Replication {
     pub mirror: Arc<MetadataMirror>,
+    pub digests: Arc<ShardDigests>,
     pub copier: Arc<Copier>,
     pub replica: Replica,
     pub router: Router,
@@ -49,6 +50,7 @@ impl Replication {
         move_bytes_per_second: u64,
     ) -> Self {
         let mirror = Arc::new(MetadataMirror::new(view.clone(), shards.clone(), space.clone()));
+        let digests = Arc::new(ShardDigests::new(view.clone(), shards.clone()));
         let copier = Arc::new(Copier::new(view.clone(), peers.clone(), space.clone(), move_bytes_per_second));
         let replica = Replica {
             view: view.clone(),
@@ -71,8 +73,9 @@ impl Replication {
             shards: shards.clone(),
             copier: copier.clone(),
             mirror: mirror.clone(),
+            digests: digests.clone(),
             moves: moves.clone(),
         };
-        Self { mirror, copier, replica, router, moves, anti_entropy }
+        Self { mirror, digests, copier, replica, router, moves, anti_entropy }
     }
 }

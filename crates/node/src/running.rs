@@ -23,9 +23,6 @@ use crate::server::Server;
 use crate::shard::Shards;
 use crate::{NodeError, Platform, Scrubbing, Settings};
 
-/// How often removed tenants are looked for.
-const PURGE_INTERVAL: Duration = Duration::from_secs(10);
-
 /// A node on the calling thread, which must be running a `tokio::task::LocalSet`. It has no HTTP port.
 ///
 /// Dropping it stops its actors and jobs at once. All that it has acknowledged is already on its disk.
@@ -156,9 +153,7 @@ fn start_jobs(
         ));
     }
     tasks.spawn(repeat("deleting removed tenants", NO_REST, replication.moves.clone(), |moves| async move {
-        moves.delete_removed_tenants().await?;
-        tokio::time::sleep(PURGE_INTERVAL).await;
-        Ok(())
+        moves.delete_tenants_as_they_are_removed().await
     }));
 }
 

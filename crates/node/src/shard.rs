@@ -6,6 +6,7 @@
 
 mod actor;
 mod catalog;
+mod changes;
 mod drafts;
 mod history;
 pub(crate) mod operations;
@@ -28,6 +29,8 @@ use surety_store::{Metadata, ScrubMark, Shard, StoreError};
 
 use self::actor::ShardActor;
 use self::catalog::{AskTrouble, OnCatalog, ReplaceCatalog};
+use self::changes::Changes;
+pub(crate) use self::changes::Touched;
 pub(crate) use self::history::{RepairHistory, RepairSource};
 pub(crate) use self::partition_handle::PartitionHandle;
 use self::settling::ListUnsettled;
@@ -101,6 +104,39 @@ impl Shards {
             }
         }
         outcome
+    }
+
+    /// The partitions whose trees have changed, and whose tenants have been quiet since or kept them waiting too long.
+    pub(crate) async fn due_for_maintenance(&self, shard: ShardId) -> Outcome<Vec<PartitionId>> {
+        ask(self.actor(shard)?, Changes::ListDue).await
+    }
+
+    /// What has changed on a shard since this was last called.
+    pub(crate) async fn take_touched(&self, shard: ShardId) -> Outcome<Touched> {
+        ask(self.actor(shard)?, Changes::Take).await
+    }
+
+    /// Changes a tenant's rows of metadata, as [`Metadata::change`] does.
+    pub(crate) async fn change_metadata(
+        &self,
+        shard: ShardId,
+        tenant: TenantId,
+        dropped: Vec<String>,
+        rows: Vec<(String, Vec<u8>)>,
+    ) -> Outcome<()> {
+        let actor = self.actor(shard)?.clone();
+        // The worker says so itself, since this future may be dropped meanwhile.
+        self.with_metadata(shard, move |metadata| {
+            let outcome = metadata.change(&dropped, rows);
+            actor.do_send(Changes::Touch(tenant));
+            outcome
+        })
+        .await
+    }
+
+    /// Whether a tenant has blocks or tombstones on a shard.
+    pub(crate) async fn has_tenant(&self, shard: ShardId, tenant: TenantId) -> Outcome<bool> {
+        self.on_catalog(shard, move |shard| shard.has_tenant(tenant)).await
     }
 
     /// Why a shard needs [`Self::replace_catalog`], if it does.

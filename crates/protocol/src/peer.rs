@@ -49,6 +49,8 @@ pub enum PeerTask {
     Replica(PartitionId, ReplicaOp),
     /// Gives [`PeerReply::Digests`].
     Digests(ShardId),
+    /// As `Digests`, without the buckets of tenants that have these sums.
+    DigestsUnlessEqual(ShardId, Vec<u64>),
     /// Gives [`PeerReply::Report`].
     Report,
     /// Scrubs one tenant or all. Gives [`PeerReply::Scrubbed`].

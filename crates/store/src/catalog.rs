@@ -214,6 +214,11 @@ impl Catalog {
         Ok(tenants)
     }
 
+    pub(crate) fn has_tenant(db: &Db, tenant: TenantId) -> Result<bool, DiskError> {
+        let first = db.snapshot()?.scan::<serde::de::IgnoredAny>(&[b"b", &tenant.0[..]].concat()).next();
+        Ok(first.transpose()?.is_some())
+    }
+
     pub(crate) fn remove(self) -> Result<(), DiskError> {
         let prefixes = [b"b", b"m"].map(|table| [table, &self.tenant.0[..]].concat());
         self.db.write(|writer| prefixes.iter().try_for_each(|prefix| writer.remove_all(prefix)))

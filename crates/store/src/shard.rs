@@ -145,6 +145,16 @@ impl Shard {
         Ok(tenants)
     }
 
+    /// Whether [`Self::tenants`] would list `tenant`.
+    pub fn has_tenant(&self, tenant: TenantId) -> Result<bool, StoreError> {
+        let dir = self.files(tenant);
+        Ok(Catalog::has_tenant(self.db()?.as_ref(), tenant)?
+            || match self.disk.list(&dir).at("list", &dir) {
+                Err(error) if error.is_missing() => false,
+                other => other.map(|_| true)?,
+            })
+    }
+
     fn tenant_folders(&self) -> Result<Vec<TenantId>, DiskError> {
         let names = match self.disk.list(&self.dir).at("list", &self.dir) {
             Err(error) if error.is_missing() => Vec::new(),

@@ -12,7 +12,7 @@ use super::ScrubPositions;
 use crate::data_folder::space::Space;
 use crate::error::{Fault, Outcome};
 use crate::membership::ClusterView;
-use crate::replication::{MetadataMirror, digests};
+use crate::replication::{MetadataMirror, ShardDigests};
 use crate::shard::{Shards, partition_of};
 
 /// How many of a shard's blocks the full scrub that is under way, or was left off at `mark`, has been through.
@@ -40,6 +40,7 @@ pub(super) struct Reporter {
     pub shards: Shards,
     pub space: Arc<Space>,
     pub mirror: Arc<MetadataMirror>,
+    pub digests: Arc<ShardDigests>,
 }
 
 impl Reporter {
@@ -103,7 +104,9 @@ impl Reporter {
             scrubbed_blocks: scrubbed_blocks(&self.shards, id, positions, mark).await?,
             ..Default::default()
         };
-        replica.digest = digests(&self.shards, id)
+        replica.digest = self
+            .digests
+            .all(id)
             .await?
             .values()
             .fold(0, |all, digests| all ^ digests.deleted ^ digests.metadata);

@@ -168,7 +168,7 @@ impl Pass<'_> {
         let files = &self.scrubber.files;
         let of_node =
             if self.shard == ShardId(0) { files.check_node_files(Depth::Scrub).await } else { Ok(0) };
-        self.report.repaired_files += files.check_shard_files(self.shard, Depth::Scrub).await?;
+        self.report.repaired_files += files.scrub_shard_files(self.shard).await?;
         self.report.repaired_files += of_node?;
         Ok(())
     }

@@ -14,7 +14,6 @@ use super::lacking::lacking;
 use super::{CoordinatorHandle, Response, Services};
 use crate::error::{Fault, Outcome, refuse};
 use crate::progress::Progress;
-use crate::replication::digests;
 
 pub(super) async fn serve_peer(
     coordinator: &CoordinatorHandle,
@@ -44,13 +43,18 @@ async fn perform(
     data: Bytes,
     progress: &Progress,
 ) -> Outcome<(PeerReply, Vec<u8>)> {
-    let Services { shards, auditor, replication, .. } = &coordinator.services;
+    let Services { auditor, replication, .. } = &coordinator.services;
     let reply = match task {
         PeerTask::Replica(part, op) => {
             return replication.replica.execute(epoch, part, op, data, progress).await;
         }
         PeerTask::Ping => PeerReply::Done,
-        PeerTask::Digests(shard) => PeerReply::Digests(digests(shards, shard).await?.into_iter().collect()),
+        PeerTask::Digests(shard) => {
+            PeerReply::Digests(replication.digests.all(shard).await?.into_iter().collect())
+        }
+        PeerTask::DigestsUnlessEqual(shard, sums) => {
+            PeerReply::Digests(replication.digests.unless_equal(shard, &sums).await?.into_iter().collect())
+        }
         PeerTask::Report => PeerReply::Report(auditor.report().await?),
         PeerTask::Scrub(only) => PeerReply::Scrubbed(auditor.scrub(only, progress).await?),
         PeerTask::StartScrub => {

@@ -150,15 +150,19 @@ impl ClusterView {
         Ok(tenant)
     }
 
-    /// All tenants that are not removed, as they are now.
-    pub(crate) async fn present_tenants(&self) -> Outcome<Vec<Arc<Tenant>>> {
+    /// All tenants as they are now, with the removed ones.
+    pub(crate) async fn all_tenants(&self) -> Outcome<Vec<Arc<Tenant>>> {
         self.fetch_layout().await?;
-        let mut tenants = Vec::from_iter(self.control.tenants.all().await?.into_iter().map(Arc::new));
+        let tenants = Vec::from_iter(self.control.tenants.all().await?.into_iter().map(Arc::new));
         for tenant in &tenants {
             self.tenants.insert(tenant.id, Arc::clone(tenant));
         }
-        tenants.retain(|tenant| !tenant.removed);
         Ok(tenants)
+    }
+
+    /// Those that are not removed.
+    pub(crate) async fn present_tenants(&self) -> Outcome<Vec<Arc<Tenant>>> {
+        Ok(self.all_tenants().await?.into_iter().filter(|tenant| !tenant.removed).collect())
     }
 
     /// The tenants that were not removed when they were last read, in order.

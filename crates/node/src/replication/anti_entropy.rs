@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use surety_control::Placement;
+use surety_protocol::Code;
 use surety_protocol::peer::{Effort, NodeId, PartitionId, PeerReply, PeerTask};
 use surety_sketch::ShardId;
 
 use super::copier::Urgency;
 use super::holdings::holdings_of;
-use super::{Copier, MetadataMirror, Moves, digests};
-use crate::error::Outcome;
+use super::{Copier, MetadataMirror, Moves, ShardDigests};
+use crate::error::{Fault, Outcome};
 use crate::membership::{ClusterView, Peers};
 use crate::shard::operations::Delete;
 use crate::shard::{Shards, partition_of};
@@ -26,6 +27,7 @@ pub(crate) struct AntiEntropy {
     pub(super) shards: Shards,
     pub(super) copier: Arc<Copier>,
     pub(super) mirror: Arc<MetadataMirror>,
+    pub(super) digests: Arc<ShardDigests>,
     pub(super) moves: Moves,
 }
 
@@ -36,7 +38,8 @@ impl AntiEntropy {
         let is_serving = layout.recovering.is_none() && layout.nodes.contains_key(&self.view.me);
         let Some(placement) = layout.placement(shard).filter(|_| is_serving) else { return Ok(()) };
         if !placement.nodes().contains(&self.view.me) {
-            return self.moves.leave(shard, placement).await;
+            let has_left = self.digests.is_empty(shard).await?;
+            return if has_left { Ok(()) } else { self.moves.leave(shard, placement).await };
         }
         let compared = self.compare(shard, placement).await;
         self.moves.report_if_ready(shard, placement).await.and(compared)
@@ -49,17 +52,15 @@ impl AntiEntropy {
         if others.is_empty() {
             return Ok(());
         }
-        let replies = join_all(Vec::from_iter(
-            others.iter().map(|node| self.peers.ask(*node, PeerTask::Digests(shard))),
-        ))
-        .await;
-        let own = digests(&self.shards, shard).await?;
+        let sums = self.digests.sums(shard).await?;
+        let replies =
+            join_all(Vec::from_iter(others.iter().map(|node| self.ask_digests(*node, shard, sums.clone()))))
+                .await;
         let mut outcome = Ok(());
         for (node, reply) in others.into_iter().zip(replies) {
             let Ok(PeerReply::Digests(theirs)) = reply else { continue };
-            for (id, theirs) in theirs {
-                let own = own.get(&id).copied().unwrap_or_default();
-                let Some(tenant) = self.view.tenant(id).await?.filter(|_| own != theirs) else { continue };
+            for (id, own, theirs) in self.digests.differing(shard, theirs).await? {
+                let Some(tenant) = self.view.tenant(id).await? else { continue };
                 if (own.readable, own.deleted) != (theirs.readable, theirs.deleted) && !tenant.removed {
                     outcome = self.catch_up(partition_of(&tenant, shard), node).await.and(outcome);
                 }
@@ -69,6 +70,16 @@ impl AntiEntropy {
             }
         }
         outcome
+    }
+
+    async fn ask_digests(&self, node: NodeId, shard: ShardId, sums: Vec<u64>) -> Outcome<PeerReply> {
+        match self.peers.ask(node, PeerTask::DigestsUnlessEqual(shard, sums)).await {
+            // Release 1 knows only the older question.
+            Err(Fault::Refused(refusal)) if refusal.code == Code::Invalid => {
+                self.peers.ask(node, PeerTask::Digests(shard)).await
+            }
+            other => other,
+        }
     }
 
     async fn catch_up(&self, id: PartitionId, source: NodeId) -> Outcome<()> {

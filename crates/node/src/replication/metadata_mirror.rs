@@ -121,7 +121,7 @@ impl MetadataMirror {
                 let dropped = Vec::from_iter(replaces_heads.then(|| heads_prefix(id.tenant)));
                 rows.push(summary_row);
                 self.space.make_room().await?;
-                self.shards.with_metadata(id.shard, move |catalog| catalog.change(&dropped, rows)).await?;
+                self.shards.change_metadata(id.shard, id.tenant, dropped, rows).await?;
             }
             tip = summary.tip;
             if tip == newest || summary.tenant.removed {
@@ -183,15 +183,15 @@ impl MetadataMirror {
         restore_metadata(&self.view.control, summary, heads_after).await
     }
 
-    /// Makes whole this node's copies for the tenants whose first shard is `shard`. Returns how many logs were
-    /// missing or damaged.
-    pub(crate) async fn check(&self, shard: ShardId, depth: Depth) -> Outcome<u64> {
+    /// Makes whole this node's copies for those of `tenants` whose first shard is `shard`. Returns how many
+    /// logs were missing or damaged.
+    pub(crate) async fn check(&self, shard: ShardId, tenants: &[Arc<Tenant>], depth: Depth) -> Outcome<u64> {
         if !self.view.serving_layout().await?.0.is_replica(self.view.me, shard) {
             return Ok(0);
         }
-        let control = &self.view.control;
-        let mut tenants = control.tenants.all().await?;
-        tenants.retain(|tenant| control.batches.home_shard(tenant.id) == shard);
+        let tenants = Vec::from_iter(
+            tenants.iter().filter(|tenant| self.view.control.batches.home_shard(tenant.id) == shard),
+        );
         let mut mended = 0;
         let mut outcome = Ok(());
         for tenant in &tenants {
@@ -218,8 +218,8 @@ impl MetadataMirror {
             let mut lock = self.logs.lock(tenant).await;
             if self.view.has_placement(shard, epoch).await? {
                 self.logs.remove(tenant, &mut lock).await?;
-                let dropped = [summary_name(tenant), heads_prefix(tenant)];
-                self.shards.with_metadata(shard, move |rows| rows.change(&dropped, Vec::new())).await?;
+                let dropped = vec![summary_name(tenant), heads_prefix(tenant)];
+                self.shards.change_metadata(shard, tenant, dropped, Vec::new()).await?;
             }
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! This node's part in moving a shard: filling a new replica, and deleting an old one.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use surety_control::Placement;
 use surety_protocol::peer::{Effort, NodeId, PeerTask, ReplicaOp};
@@ -12,6 +13,11 @@ use super::{Copier, MetadataMirror};
 use crate::error::Outcome;
 use crate::membership::{ClusterView, Peers};
 use crate::shard::{PartitionHandle, Shards, partition_of};
+
+/// How often the control plane is asked whether a tenant has been removed.
+const REMOVALS_INTERVAL: Duration = Duration::from_secs(10);
+/// All tenants are looked through this often in any case, since a node of release 1 does not say so.
+const REMOVALS_UNANNOUNCED: u32 = 60;
 
 #[derive(Clone)]
 pub(crate) struct Moves {
@@ -31,9 +37,15 @@ impl Moves {
             return Ok(());
         }
         let others = Vec::from_iter(placement.nodes().into_iter().filter(|node| *node != me));
-        for tenant in self.view.present_tenants().await? {
-            let id = partition_of(&tenant, shard);
-            let live = self.live_on(tenant.id, shard).await?;
+        let tenants = self.view.present_tenants().await?;
+        let ids = Vec::from_iter(tenants.iter().map(|tenant| tenant.id));
+        for (tenant, live) in tenants.iter().zip(self.view.control.survey.live(&ids).await?) {
+            let id = partition_of(tenant, shard);
+            let mut live = live.ranges.on_shard(shard);
+            if !live.is_empty() {
+                // Earlier tenants may have taken hours, and what has been pruned since need not be copied.
+                live = self.live_on(tenant.id, shard).await?;
+            }
             if self.view.control.batches.home_shard(tenant.id) == shard {
                 self.mirror.sync(id).await?;
             }
@@ -89,6 +101,24 @@ impl Moves {
             tracing::info!(tenant = tenant.name, %shard, "deleted a replica that has moved away");
         }
         self.mirror.drop_copies(shard, epoch).await
+    }
+
+    /// Runs until it fails.
+    pub(crate) async fn delete_tenants_as_they_are_removed(&self) -> Outcome<()> {
+        let tenants = &self.view.control.tenants;
+        loop {
+            let removals = tenants.removals().await?;
+            self.delete_removed_tenants().await?;
+            tokio::time::sleep(REMOVALS_INTERVAL).await;
+            // Once more, for writes that were on their way.
+            self.delete_removed_tenants().await?;
+            for _ in 0..REMOVALS_UNANNOUNCED {
+                tokio::time::sleep(REMOVALS_INTERVAL).await;
+                if tenants.removals().await? != removals {
+                    break;
+                }
+            }
+        }
     }
 
     /// Deletes what removed tenants have left on this node.

@@ -1,6 +1,6 @@
 //! The shard actor's state, and how it takes an operation to a worker and back.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +13,7 @@ use surety_sketch::{RangeTree, TenantId};
 use surety_store::{Partition, Shard, StoreError};
 use tokio::time::Instant;
 
+use super::changes::Touched;
 use super::drafts::{DRAFT_IDLE_MAX, DraftFile, Drafts};
 use super::history::{RepairHistory, RepairSource};
 use super::queue::{Mode, Queue};
@@ -76,6 +77,9 @@ pub(super) enum Replacement {
 pub(super) struct ShardActor {
     pub shard: Arc<Shard>,
     pub partitions: BTreeMap<TenantId, PartitionState>,
+    /// Every tenant whose tree has changed since its maintenance, and perhaps others.
+    pub recently_used: BTreeSet<TenantId>,
+    pub touched: Touched,
     pub replacement: Replacement,
     pub space: Arc<Space>,
     pub tasks: TaskSet,
@@ -112,6 +116,8 @@ impl ShardActor {
         Self {
             shard: Arc::new(shard),
             partitions: BTreeMap::new(),
+            recently_used: BTreeSet::new(),
+            touched: Touched::All,
             replacement: Replacement::None,
             space,
             tasks: TaskSet::default(),
@@ -121,6 +127,7 @@ impl ShardActor {
     }
 
     pub(super) fn state(&mut self, id: PartitionId) -> &mut PartitionState {
+        self.recently_used.insert(id.tenant);
         self.partitions.entry(id.tenant).or_insert_with(|| PartitionState {
             id,
             partition: None,
@@ -189,6 +196,9 @@ impl ShardActor {
             let Some((mode, job)) = state.queue.start_next(state.partition.is_some()) else { return };
             let running = job(self);
             self.run_then(running, move |actor, completion| {
+                if mode != Mode::Shared {
+                    actor.touched.add(id.tenant);
+                }
                 completion(actor);
                 actor.state(id).queue.finish(mode);
                 actor.start_jobs(id);

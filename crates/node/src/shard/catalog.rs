@@ -11,6 +11,7 @@ use surety_protocol::peer::PartitionId;
 use surety_store::{Shard, StoreError};
 
 use super::actor::{Completion, Replacement, ShardActor};
+use super::changes::Touched;
 use super::queue::Mode;
 use crate::actor::{Responder, catch_panic};
 use crate::error::{Outcome, refuse};
@@ -113,6 +114,7 @@ impl ShardActor {
                 state.note_change();
             }
             actor.replacement = Replacement::None;
+            actor.touched = Touched::All;
             responder.send(outcome);
             for id in Vec::from_iter(actor.partitions.values().map(|state| state.id)) {
                 actor.start_jobs(id);
@@ -126,6 +128,7 @@ impl ShardActor {
             let shard = Arc::clone(&actor.shard);
             let state = actor.state(id);
             let drafts = state.drafts.remove_all();
+            state.changed_at = None;
             state.partition = None;
             let erasing = spawn_blocking(move || {
                 drop(drafts);

@@ -244,11 +244,6 @@ impl PartitionHandle {
         self.on_state(|state| state.changed_at.is_some()).await
     }
 
-    /// Whether it has, and its tenant has been quiet since or has kept it waiting for too long.
-    pub(crate) async fn is_maintenance_due(&self) -> Outcome<bool> {
-        self.on_state(|state| state.is_maintenance_due()).await
-    }
-
     pub(crate) async fn history(&self) -> Outcome<RepairHistory> {
         self.on_state(|state| state.history.clone()).await
     }
