@@ -2,6 +2,7 @@
 
 mod control;
 mod node;
+mod shard;
 mod status;
 mod tenant;
 
@@ -41,6 +42,9 @@ enum Command {
     /// Add, list, drain and remove nodes
     #[command(subcommand)]
     Node(node::Command),
+    /// Give the cluster more shards
+    #[command(subcommand)]
+    Shard(shard::Command),
     /// Check every file now, and mend what can be mended
     Scrub {
         /// Wait for the result
@@ -102,6 +106,7 @@ impl Admin {
             }
             (Command::Tenant(command), Ok(operator)) => command.run(operator, console).await,
             (Command::Node(command), Ok(operator)) => command.run(operator, console).await,
+            (Command::Shard(command), Ok(operator)) => command.run(operator, console).await,
             (Command::Scrub { wait }, Ok(operator)) => scrub(operator, wait, console).await,
             (Command::Status, Ok(operator)) => {
                 operator.status().await.and_then(|status| status::show(&status, console)).map(|()| Exit::Done)

@@ -12,6 +12,7 @@ use surety_text::NextStep;
 
 use crate::error::{Result, refuse};
 use crate::rows::{Attempt, Rows, decoded, row_of};
+use crate::shard_count::ShardCount;
 use crate::{Tenant, Txn};
 
 /// Quota is reserved this far ahead of the writes, so that few of them wait for the control plane.
@@ -74,11 +75,11 @@ impl Tenant {
 #[derive(Clone, Debug)]
 pub struct Batches {
     rows: Rows,
-    shards: u32,
+    shards: ShardCount,
 }
 
 impl Batches {
-    pub(crate) fn new(rows: Rows, shards: u32) -> Self {
+    pub(crate) fn new(rows: Rows, shards: ShardCount) -> Self {
         Self { rows, shards }
     }
 
@@ -100,7 +101,7 @@ impl Batches {
 
     /// The shard that a tenant starts on, and that keeps the copy of its heads.
     pub fn home_shard(&self, tenant: TenantId) -> ShardId {
-        ShardId(u32::from(tenant.0[1]) % self.shards.max(1))
+        self.shards.home_of(tenant)
     }
 
     /// All of a tenant's batches.
@@ -124,15 +125,15 @@ impl Batches {
     /// each β blocks, so that a small one pays for one IBLT only.
     pub fn shard_for(&self, tenant: &Tenant, used_bytes: u64) -> ShardId {
         let turn = u64::from(self.home_shard(tenant.id).0) + used_bytes / tenant.leaf_bytes();
-        ShardId((turn % u64::from(self.shards.max(1))) as u32)
+        ShardId((turn % u64::from(self.shards.get())) as u32)
     }
 
     /// Whether the tenant would come to `shard` without passing its quota. Each shard costs the node a table.
     fn may_use(&self, tenant: &Tenant, shard: ShardId, used_bytes: u64) -> bool {
-        let turn =
-            shard.0.wrapping_add(self.shards).wrapping_sub(self.home_shard(tenant.id).0) % self.shards.max(1);
+        let shards = self.shards.get();
+        let turn = shard.0.wrapping_add(shards).wrapping_sub(self.home_shard(tenant.id).0) % shards;
         let most_bytes = tenant.room(0, true).max(used_bytes);
-        shard.0 < self.shards && u64::from(turn) <= most_bytes / tenant.leaf_bytes()
+        shard.0 < shards && u64::from(turn) <= most_bytes / tenant.leaf_bytes()
     }
 
     /// Opens batches whose shard and size are known, all or none. Those that `opener` has open with that size already stay as they are.
@@ -269,7 +270,7 @@ impl Batches {
     ) -> Result<()> {
         self.change(tenant.id, id.uuid, |row, used| {
             let charged = row.as_ref().map_or(0, |batch| batch.bytes);
-            if row.as_ref().is_some_and(|batch| batch.id != id) || id.shard.0 >= self.shards {
+            if row.as_ref().is_some_and(|batch| batch.id != id) || id.shard.0 >= self.shards.get() {
                 return refuse(Code::Invalid, format!("batch {id} cannot be on that shard"));
             }
             if bytes.saturating_sub(charged) > tenant.room(used, true) {

@@ -63,7 +63,7 @@ impl Grants {
     }
 
     pub(crate) fn on(&self, rows: &Rows) -> Self {
-        Self::new(rows.clone(), Tenants::new(rows.clone()))
+        Self::new(rows.clone(), self.tenants.on(rows))
     }
 
     /// Lets an operator's key in.

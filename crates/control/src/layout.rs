@@ -11,8 +11,11 @@ use surety_proof::PublicKey;
 use surety_protocol::peer::NodeId;
 use surety_sketch::ShardId;
 
-/// No move for the sake of balance starts while this many shards are moving.
+/// No move for the sake of balance starts while this many shards are moving, or one for every two nodes if that is more.
 const MOVES_MAX: usize = 4;
+
+/// For each node, the shards that it has once their moves have ended.
+type Loads = BTreeMap<NodeId, usize>;
 
 /// One node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,7 +47,7 @@ pub enum Condition {
 }
 
 /// What the nodes have said of themselves in the last seconds.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Announcements {
     /// Those that are alive.
     pub up: BTreeSet<NodeId>,
@@ -101,15 +104,21 @@ pub struct Layout {
     pub shards: Vec<Placement>,
     /// After the control plane was restored: the nodes that have handed their copies of heads back.
     pub recovering: Option<BTreeSet<NodeId>>,
+    /// Whether it has more shards than the cluster began with. Release 1 would not open those.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_grown: bool,
 }
 
 impl Layout {
+    /// Enough for five on each of 200 nodes. The layout's row then has about 100 KiB.
+    pub const SHARDS_MAX: u32 = 1024;
+
     /// The layout of a new cluster, whose first node is node 1.
     pub fn new(first: Member, shards: u32, replicas: u32) -> Self {
         let placement = Placement { current: [NodeId(1)].into(), ..Placement::default() };
         let nodes = [(NodeId(1), first)].into();
         let shards = vec![placement; shards as usize];
-        Self { epoch: 1, replicas, nodes, last_node: 1, shards, recovering: None }
+        Self { epoch: 1, replicas, nodes, last_node: 1, shards, recovering: None, is_grown: false }
     }
 
     /// Where a shard is, if there is such a shard.
@@ -119,7 +128,8 @@ impl Layout {
 
     /// Whether `node` takes a shard's writes.
     pub fn is_replica(&self, node: NodeId, shard: ShardId) -> bool {
-        self.placement(shard).is_some_and(|placement| placement.nodes().contains(&node))
+        self.placement(shard)
+            .is_some_and(|placement| placement.current.contains(&node) || placement.target().contains(&node))
     }
 
     /// Where clients can reach the cluster.
@@ -145,7 +155,12 @@ impl Layout {
 
     /// How many shards a node takes writes for.
     pub fn load(&self, node: NodeId) -> usize {
-        self.shards.iter().filter(|placement| placement.nodes().contains(&node)).count()
+        self.shards_of(node).len()
+    }
+
+    /// The shards that a node takes writes for.
+    pub fn shards_of(&self, node: NodeId) -> Vec<ShardId> {
+        (0..self.shards.len() as u32).map(ShardId).filter(|shard| self.is_replica(node, *shard)).collect()
     }
 
     /// Takes a node out. Returns false, with nothing changed, if it has the only replica of a shard.
@@ -213,30 +228,56 @@ impl Layout {
                 placement.ready.clear();
             }
         }
+        let moves_max = MOVES_MAX.max(self.nodes.len() / 2);
+        let mut moves = self.shards.iter().filter(|placement| placement.next.is_some()).count();
+        let mut loads = self.loads();
         // What is missing or unwanted comes before balance.
         for urgent in [true, false] {
             for at in 0..self.shards.len() {
-                if self.shards[at].next.is_none()
-                    && (urgent
-                        || self.shards.iter().filter(|placement| placement.next.is_some()).count()
-                            < MOVES_MAX)
-                {
-                    let current = &self.shards[at].current;
-                    let next = match urgent {
-                        true => (self.relieve(current, sick, &roomy).filter(|_| is_complete(current)))
-                            .or_else(|| self.step(current, &wanted, &roomy, gone, true))
-                            .or_else(|| self.step(current, &wanted, &candidates, gone, true)),
-                        false => self.step(current, &wanted, &roomy, gone, false),
-                    };
-                    self.shards[at].next = next.filter(|next| next.is_disjoint(gone));
+                if self.shards[at].next.is_some() || (!urgent && moves >= moves_max) {
+                    continue;
                 }
+                let current = &self.shards[at].current;
+                let next = match urgent {
+                    true => (self.relieve(&loads, current, sick, &roomy).filter(|_| is_complete(current)))
+                        .or_else(|| self.step(&loads, current, &wanted, &roomy, gone, true))
+                        .or_else(|| self.step(&loads, current, &wanted, &candidates, gone, true)),
+                    false => self.step(&loads, current, &wanted, &roomy, gone, false),
+                };
+                let Some(next) = next.filter(|next| next.is_disjoint(gone)) else { continue };
+                current.iter().for_each(|node| *loads.entry(*node).or_insert(1) -= 1);
+                next.iter().for_each(|node| *loads.entry(*node).or_default() += 1);
+                self.shards[at].next = Some(next);
+                moves += 1;
             }
         }
+    }
+
+    /// Adds shards until there are `count`. They are empty, so they start where they belong: on the
+    /// emptiest of `nodes`, in different zones.
+    pub fn grow(&mut self, count: u32, nodes: &BTreeSet<NodeId>) {
+        let mut loads = self.loads();
+        while self.shards.len() < count as usize {
+            let mut current = BTreeSet::new();
+            while let Some(more) = self.step(&loads, &current, nodes, nodes, &BTreeSet::new(), true) {
+                current = more;
+            }
+            current.iter().for_each(|node| *loads.entry(*node).or_default() += 1);
+            self.shards.push(Placement { current, ..Placement::default() });
+            self.is_grown = true;
+        }
+    }
+
+    fn loads(&self) -> Loads {
+        let mut loads = Loads::new();
+        self.shards.iter().flat_map(Placement::target).for_each(|node| *loads.entry(*node).or_default() += 1);
+        loads
     }
 
     /// Replaces the sick nodes together, since a move cannot end while one that stays takes no writes.
     fn relieve(
         &self,
+        loads: &Loads,
         current: &BTreeSet<NodeId>,
         sick: &BTreeSet<NodeId>,
         candidates: &BTreeSet<NodeId>,
@@ -244,13 +285,14 @@ impl Layout {
         let mut next = current.clone();
         for leaving in current.intersection(sick) {
             let wanted = &next - &[*leaving].into();
-            next = self.step(&next, &wanted, candidates, &BTreeSet::new(), true).unwrap_or(next);
+            next = self.step(loads, &next, &wanted, candidates, &BTreeSet::new(), true).unwrap_or(next);
         }
         (next != *current).then_some(next)
     }
 
     fn step(
         &self,
+        loads: &Loads,
         current: &BTreeSet<NodeId>,
         wanted: &BTreeSet<NodeId>,
         candidates: &BTreeSet<NodeId>,
@@ -259,8 +301,7 @@ impl Layout {
     ) -> Option<BTreeSet<NodeId>> {
         // Replicas for each unit of capacity, with `more` added.
         let fill = |node: &NodeId, more: usize| {
-            let load =
-                self.shards.iter().filter(|placement| placement.target().contains(node)).count() + more;
+            let load = loads.get(node).copied().unwrap_or(0) + more;
             ((load as u128) << 64)
                 / u128::from(self.nodes.get(node).map_or(1, |member| member.capacity_bytes.max(1)))
         };
@@ -285,12 +326,16 @@ impl Layout {
             let leaving = leaving.unwrap_or_else(|| current.difference(wanted).take(1).copied().collect());
             let staying =
                 if current.len() < self.replicas as usize { current - gone } else { current - &leaving };
-            return best_with(&staying)
-                .filter(|_| staying.len() < self.replicas as usize)
+            return Some(&staying)
+                .filter(|staying| staying.len() < self.replicas as usize)
+                .and_then(best_with)
                 .map(|(_, next)| next);
         }
         let mut fullest = Vec::from_iter(current.iter().filter(|_| current.is_subset(candidates)));
         fullest.sort_by_key(|node| std::cmp::Reverse(fill(node, 0)));
+        // Where the zones cannot get better, only a node that is fuller than the emptiest would be gives a replica up.
+        let emptiest = candidates.difference(current).map(|node| fill(node, 1)).min()?;
+        fullest.retain(|leaving| zones(current) < current.len() || emptiest < fill(leaving, 0));
         fullest.into_iter().find_map(|leaving| {
             let (coming, next) = best_with(&(current - &[*leaving].into()))?;
             let is_fairer = zones(&next) == zones(current) && fill(&coming, 1) < fill(leaving, 0);
@@ -397,6 +442,17 @@ mod tests {
         [1, 2].into_iter().for_each(|node| layout.mark_recovered(NodeId(node)));
         assert!(layout.recovering.is_some());
         assert!(layout.remove(NodeId(3)) && layout.recovering.is_none());
+    }
+
+    #[test]
+    fn new_shards_start_where_no_move_is_needed_and_give_two_hundred_nodes_equal_shares() {
+        let mut layout = cluster(&[("", 1); 200]);
+        settle(&mut layout, &[]);
+        let old = layout.shards.clone();
+        layout.grow(800, &layout.nodes.keys().copied().collect());
+        let grown = layout.clone();
+        assert_eq!(settle(&mut layout, &[]), [12; 200]);
+        assert!(layout == grown && layout.shards[..24] == old);
     }
 
     #[test]

@@ -34,6 +34,7 @@ mod layout;
 mod nodes;
 mod room;
 mod rows;
+mod shard_count;
 mod survey;
 mod tenants;
 
@@ -62,8 +63,10 @@ pub use tenants::{TagCheck, Tenant, Tenants};
 use crate::error::Result;
 use crate::grants::grant_key;
 use crate::rows::{Rows, row_of};
+use crate::shard_count::ShardCount;
 
-const VERSION: u16 = 1;
+/// The newest that this release reads. Only a cluster that has grown has more than 1.
+const VERSION: u16 = 2;
 const CLUSTER_KEY: &str = "cluster";
 
 /// What is fixed when a cluster is set up.
@@ -73,7 +76,7 @@ pub struct Cluster {
     id: u64,
     /// Its CA.
     pub authority: Authority,
-    /// How many shards it has. Their ids count from 0.
+    /// How many shards it began with. The layout has all.
     pub shards: u32,
 }
 
@@ -107,7 +110,7 @@ impl Control {
         let id = fresh_u64();
         let shards = layout.shards.len() as u32;
         let txn = Txn::default()
-            .put(CLUSTER_KEY, &Cluster { version: VERSION, id, authority: Authority::generate()?, shards });
+            .put(CLUSTER_KEY, &Cluster { version: 1, id, authority: Authority::generate()?, shards });
         kv.commit(txn.expect(CLUSTER_KEY, 0).put(nodes::LAYOUT_KEY, &nodes::Stamped::new(id, layout)))
             .await?;
         Self::open(kv).await?.ok_or_else(|| ControlError::Damaged(CLUSTER_KEY.into()))
@@ -119,10 +122,11 @@ impl Control {
         check_version(&row)?;
         let cluster: Cluster = row.decode()?;
         let rows = Rows::new(kv);
-        let nodes = Nodes::new(rows.clone(), cluster.id);
-        let tenants = Tenants::new(rows.clone());
+        let shards = ShardCount::new(cluster.shards);
+        let nodes = Nodes::new(rows.clone(), cluster.id, shards.clone());
+        let tenants = Tenants::new(rows.clone(), shards.clone());
         let grants = Grants::new(rows.clone(), tenants.clone());
-        let batches = Batches::new(rows.clone(), cluster.shards);
+        let batches = Batches::new(rows.clone(), shards);
         let heads = Heads::new(rows.clone(), nodes.clone(), batches.clone());
         let room = Room::new(rows.clone(), tenants.clone(), batches.clone(), heads.clone());
         let admissions = Admissions::new(rows.clone(), grants.clone(), batches.clone(), heads.clone());

@@ -10,6 +10,7 @@ use surety_text::NextStep;
 
 use crate::error::{Result, refuse};
 use crate::rows::{Attempt, Rows};
+use crate::shard_count::ShardCount;
 use crate::{Announcements, Condition, Layout, Member, Txn, VERSION, check_version};
 
 pub(crate) const LAYOUT_KEY: &str = "layout";
@@ -17,7 +18,7 @@ const FULL: &str = "full-";
 const CROWDED: &str = "crowded-";
 const NODES_MAX: usize = 256;
 
-/// The layout's row, which every request reads. It names its cluster, in case another has been set up
+/// The layout's row, whose revision every request reads. It names its cluster, in case another has been set up
 /// in the same etcd, and has the version, in case a later release has migrated the rows.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Stamped {
@@ -28,7 +29,7 @@ pub(crate) struct Stamped {
 
 impl Stamped {
     pub(crate) fn new(cluster: u64, layout: Layout) -> Self {
-        Self { version: VERSION, cluster, layout }
+        Self { version: if layout.is_grown { VERSION } else { 1 }, cluster, layout }
     }
 }
 
@@ -50,11 +51,12 @@ fn opening_key(ticket: PublicKey) -> String {
 pub struct Nodes {
     rows: Rows,
     cluster_id: u64,
+    shards: ShardCount,
 }
 
 impl Nodes {
-    pub(crate) fn new(rows: Rows, cluster_id: u64) -> Self {
-        Self { rows, cluster_id }
+    pub(crate) fn new(rows: Rows, cluster_id: u64, shards: ShardCount) -> Self {
+        Self { rows, cluster_id, shards }
     }
 
     /// The layout, and its row's revision. A control plane without one has been lost, so nothing
@@ -64,6 +66,7 @@ impl Nodes {
         let stamped = row.map(|row| check_version(&row).and_then(|()| Ok((row.decode()?, row.revision))));
         match stamped.transpose()? {
             Some((Stamped { cluster, layout, .. }, revision)) if cluster == self.cluster_id => {
+                self.shards.note(layout.shards.len());
                 Ok((layout, revision))
             }
             _ => refuse(

@@ -1,7 +1,7 @@
 //! Adding, changing and removing tenants.
 
 use serde::{Deserialize, Serialize};
-use surety_env::fresh_bytes;
+
 use surety_proof::PublicKey;
 use surety_proof::public::TagKey;
 use surety_protocol::Code;
@@ -12,6 +12,7 @@ use crate::Txn;
 use crate::error::{Result, refuse};
 use crate::grants::{Grant, grant_key};
 use crate::rows::{Attempt, Rows, row_of};
+use crate::shard_count::ShardCount;
 
 const NAME_BYTES_MAX: usize = 64;
 pub(crate) const REMOVALS_KEY: &str = "removals";
@@ -78,11 +79,16 @@ fn check_name(name: &str) -> Result<()> {
 #[derive(Clone, Debug)]
 pub struct Tenants {
     rows: Rows,
+    shards: ShardCount,
 }
 
 impl Tenants {
-    pub(crate) fn new(rows: Rows) -> Self {
-        Self { rows }
+    pub(crate) fn new(rows: Rows, shards: ShardCount) -> Self {
+        Self { rows, shards }
+    }
+
+    pub(crate) fn on(&self, rows: &Rows) -> Self {
+        Self { rows: rows.clone(), ..self.clone() }
     }
 
     /// Adds a tenant whose invite has the key `invite`. A call with the same name and salt is taken
@@ -100,7 +106,7 @@ impl Tenants {
             Some(id) => self.get(id).await?.is_none_or(|holder| holder.removed),
             None => true,
         };
-        let id = TenantId(fresh_bytes());
+        let id = self.shards.new_tenant();
         let tenant = Tenant {
             id,
             name: name.into(),

@@ -201,11 +201,8 @@ impl Auditor {
         let mend_control =
             |files: Arc<FileChecker>| async move { files.mend_control_plane().await.map(drop) };
         self.tasks.spawn(repeat("mending the control plane", MEND_REST, files.clone(), mend_control));
-        for shard in shards.ids() {
-            let mend =
-                move |files: Arc<FileChecker>| async move { files.mend_catalog(shard).await.map(drop) };
-            self.tasks.spawn(repeat("mending a catalog", MEND_REST, files.clone(), mend));
-        }
+        let mend_catalogs = |files: Arc<FileChecker>| async move { files.mend_catalogs().await };
+        self.tasks.spawn(repeat("mending a catalog", MEND_REST, files.clone(), mend_catalogs));
         self.tasks.spawn(repeat("the inventory", MEND_REST, files.clone(), move |files| async move {
             files.take_inventory().await?;
             tokio::time::sleep(inventory_interval).await;

@@ -1,5 +1,6 @@
 //! Opening a data folder, and founding a cluster, joining one or coming back to one.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,9 +9,10 @@ use surety_env::{Disk, FileLock, WatchedDisk};
 use surety_proof::SecretKey;
 use surety_protocol::Code;
 use surety_protocol::admin::JoinTicket;
+use surety_protocol::peer::NodeId;
 use surety_protocol::token::Token;
 use surety_sketch::ShardId;
-use surety_store::Shard;
+use surety_store::{SHARDS_DIR, Shard};
 use surety_text::NextStep;
 use surety_transport::Socket;
 
@@ -133,10 +135,6 @@ pub(crate) async fn boot(settings: &Settings, platform: &Platform) -> Result<Boo
         }
     };
     let authority = control.cluster().authority.clone();
-    let count = control.cluster().shards;
-    if saved.authority.is_none() {
-        (0..count).try_for_each(|shard| Shard::create(&*disk, &folder.shard_dir(shard)))?;
-    }
     if let Some(ticket) = &ticket {
         join(settings, &folder, &saved.key, &control, ticket).await?;
     }
@@ -166,9 +164,8 @@ pub(crate) async fn boot(settings: &Settings, platform: &Platform) -> Result<Boo
         }
     }
 
-    let open = |shard| Shard::open(Arc::clone(&disk), &folder.shard_dir(shard), ShardId(shard));
     Ok(Booted {
-        shards: (0..count).map(open).collect::<Result<_, _>>()?,
+        shards: open_shards(&folder, &layout, me, saved.authority.is_none())?,
         view: Arc::new(ClusterView::new(me, control, folder, layout)),
         control_store: Arc::new(ControlStore::new(backend)),
         space,
@@ -177,6 +174,31 @@ pub(crate) async fn boot(settings: &Settings, platform: &Platform) -> Result<Boo
         socket,
         lock,
     })
+}
+
+/// Opens the shards that this node is a replica of, and those that have moved away and left something.
+fn open_shards(
+    folder: &DataFolder,
+    layout: &Layout,
+    me: NodeId,
+    is_new: bool,
+) -> Result<Vec<Shard>, NodeError> {
+    let names = folder.disk.list(&folder.data.join(SHARDS_DIR)).unwrap_or_default();
+    let on_disk = BTreeSet::from_iter(names.iter().filter_map(|name| name.parse::<u32>().ok()));
+    let mut shards = Vec::new();
+    for number in 0..layout.shards.len() as u32 {
+        let dir = folder.shard_dir(number);
+        let open = || Shard::open(Arc::clone(&folder.disk), &dir, ShardId(number));
+        if layout.is_replica(me, ShardId(number)) {
+            if is_new {
+                Shard::create(&*folder.disk, &dir)?;
+            }
+            shards.push(open()?);
+        } else if on_disk.contains(&number) {
+            shards.extend(open()?.remove_if_empty());
+        }
+    }
+    Ok(shards)
 }
 
 /// Opens a single node's control plane, or makes it anew if it is missing or damaged.

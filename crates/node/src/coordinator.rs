@@ -7,6 +7,7 @@
 mod admin;
 mod commit;
 mod device;
+mod growth;
 mod lacking;
 mod nodes;
 mod prune_gate;

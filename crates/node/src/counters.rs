@@ -36,9 +36,11 @@ static RECORDER: LazyLock<Option<PrometheusHandle>> = LazyLock::new(|| {
         "Files other than blocks and sketches that were written anew"
     );
     describe_counter!("surety_bad_tag_samples_total", "Samples in which a scrub found wrong public tags");
+    describe_counter!("surety_plans_total", "How often this node has planned moves of shards");
     describe_histogram!("surety_parity_upkeep_seconds", "Steps of reshaping and rebuilding IBLT trees");
     // A counter that begins above zero shows no increase.
     counter!("surety_blocks_scrubbed_total").increment(0);
+    counter!("surety_plans_total").increment(0);
     counter!("surety_files_mended_total").increment(0);
     counter!("surety_bad_tag_samples_total").increment(0);
     for outcome in ["intact", "mended", "lost", "failed"] {

@@ -1,5 +1,6 @@
 //! Putting a node's parts together, starting its actors and background jobs, and stopping it.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -18,10 +19,13 @@ use crate::data_folder::{AdminFile, Identity};
 use crate::error::Outcome;
 use crate::jobs::repeat;
 use crate::membership::{Backend, ClusterView, ControlStore, Heartbeat, Peers, Planner};
-use crate::replication::{MetadataMirror, Replication};
+use crate::replication::{AntiEntropy, MetadataMirror, Replication};
 use crate::server::Server;
 use crate::shard::Shards;
 use crate::{NodeError, Platform, Scrubbing, Settings};
+
+/// How soon a node notices that it has been given a shard, unless a write tells it first.
+const NEW_SHARDS_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A node on the calling thread, which must be running a `tokio::task::LocalSet`. It has no HTTP port.
 ///
@@ -142,19 +146,30 @@ fn start_jobs(
         peers.ping_suspects().await;
         Ok(())
     }));
-    let planner = Arc::new(Planner::new(Arc::clone(view), settings.down_after));
-    tasks.spawn(repeat("planning moves", NO_REST, planner, |planner| async move { planner.plan().await }));
-    for shard in shards.ids() {
-        tasks.spawn(repeat(
-            "keeping a replica in step",
-            NO_REST,
-            replication.anti_entropy.clone(),
-            move |anti_entropy| async move { anti_entropy.resync(shard).await },
-        ));
-    }
+    let planner = Planner::new(Arc::clone(view), settings.down_after);
+    tasks.spawn(repeat("planning moves", NO_REST, planner, Planner::run));
+    tasks.spawn(keep_replicas_in_step(Arc::clone(view), shards.clone(), replication.anti_entropy.clone()));
     tasks.spawn(repeat("deleting removed tenants", NO_REST, replication.moves.clone(), |moves| async move {
         moves.delete_tenants_as_they_are_removed().await
     }));
+}
+
+/// Opens the shards that come to this node, and runs a job for each that is open.
+async fn keep_replicas_in_step(view: Arc<ClusterView>, shards: Shards, anti_entropy: AntiEntropy) {
+    let jobs = TaskSet::default();
+    let mut started = BTreeSet::new();
+    loop {
+        for shard in view.cached_layout().shards_of(view.me) {
+            if let Err(error) = shards.open(shard).await {
+                tracing::warn!(%error, %shard, "a shard could not be opened");
+            }
+        }
+        for shard in shards.ids().filter(|shard| started.insert(*shard)) {
+            let resync = move |anti_entropy: AntiEntropy| async move { anti_entropy.resync(shard).await };
+            jobs.spawn(repeat("keeping a replica in step", Duration::ZERO, anti_entropy.clone(), resync));
+        }
+        tokio::time::sleep(NEW_SHARDS_INTERVAL).await;
+    }
 }
 
 /// What a node does before it takes requests.

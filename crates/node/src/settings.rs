@@ -10,6 +10,7 @@ use surety_transport::Transport;
 
 use crate::{EtcdSettings, NodeError};
 
+/// A cluster begins with at most this many, since one byte of an id picks a tenant's first. It can grow past them.
 const SHARDS_MAX: u32 = 256;
 const CENTURY_SECONDS: u64 = 36_525 * 24 * 3600;
 

@@ -9,6 +9,7 @@ mod catalog;
 mod changes;
 mod drafts;
 mod history;
+mod opener;
 pub(crate) mod operations;
 mod partition_handle;
 mod queue;
@@ -17,7 +18,7 @@ mod workers;
 mod write;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+
 use std::sync::atomic::Ordering::Relaxed;
 
 use actix::Addr;
@@ -26,19 +27,21 @@ use surety_env::TaskSet;
 use surety_protocol::peer::PartitionId;
 use surety_sketch::{ShardId, TenantId};
 use surety_store::{Metadata, ScrubMark, Shard, StoreError};
+use tokio::sync::{mpsc, oneshot};
 
 use self::actor::ShardActor;
 use self::catalog::{AskTrouble, OnCatalog, ReplaceCatalog};
 use self::changes::Changes;
 pub(crate) use self::changes::Touched;
 pub(crate) use self::history::{RepairHistory, RepairSource};
+use self::opener::{OpenShards, Opener, Order};
 pub(crate) use self::partition_handle::PartitionHandle;
 use self::settling::ListUnsettled;
-use self::workers::Workers;
+
 pub(crate) use self::write::Write;
-use crate::actor::{ask, start};
+use crate::actor::ask;
 use crate::data_folder::space::Space;
-use crate::error::{Outcome, no_shard};
+use crate::error::{Fault, Outcome, no_shard};
 use crate::membership::ClusterView;
 
 /// Names a tenant's partition on a shard.
@@ -49,30 +52,47 @@ pub(crate) fn partition_of(tenant: &Tenant, shard: ShardId) -> PartitionId {
 /// The addresses of a node's shard actors.
 #[derive(Clone)]
 pub(crate) struct Shards {
-    /// A shard's id is its position.
-    actors: Arc<[Addr<ShardActor>]>,
-    read_counters: Arc<[Arc<AtomicU64>]>,
+    open: OpenShards,
+    opener: mpsc::Sender<Order>,
     view: Arc<ClusterView>,
 }
 
 impl Shards {
-    /// Starts an actor for each shard. They run until `owner` is dropped.
+    /// Starts an actor for each of `shards`, and for more as they are opened. They run until `owner` is dropped.
     pub(crate) fn start(
         owner: &TaskSet,
         shards: Vec<Shard>,
         space: &Arc<Space>,
         view: Arc<ClusterView>,
     ) -> Self {
-        let workers = Arc::new(Workers::new());
-        let read_counters = shards.iter().map(Shard::read_counter).collect();
-        let start_actor = |shard| {
-            start(owner, |address| ShardActor::new(shard, address, Arc::clone(space), Arc::clone(&workers)))
-        };
-        Self { actors: shards.into_iter().map(start_actor).collect(), read_counters, view }
+        let open = OpenShards::default();
+        let opener = Opener::new(Arc::clone(&open), Arc::clone(&view.folder), Arc::clone(space));
+        shards.into_iter().for_each(|shard| opener.start_actor(shard));
+        let (sender, orders) = mpsc::channel(1);
+        owner.add(surety_env::spawn_local(opener.serve(orders)));
+        Self { open, opener: sender, view }
     }
 
+    /// Those that are open: every one that this node has anything of, or is a replica of.
     pub(crate) fn ids(&self) -> impl Iterator<Item = ShardId> + use<> {
-        (0..self.actors.len() as u32).map(ShardId)
+        Vec::from_iter(self.open.read().keys().copied()).into_iter()
+    }
+
+    pub(crate) fn is_open(&self, shard: ShardId) -> bool {
+        self.open.read().contains_key(&shard)
+    }
+
+    /// Opens one of the cluster's shards, unless it is open. It stays so until the node stops.
+    pub(crate) async fn open(&self, shard: ShardId) -> Outcome<()> {
+        if self.is_open(shard) {
+            return Ok(());
+        }
+        if self.view.cached_layout().placement(shard).is_none() {
+            return no_shard(shard);
+        }
+        let (responder, opened) = oneshot::channel();
+        self.opener.send((shard, responder)).await.map_err(|_| Fault::Gone)?;
+        opened.await.unwrap_or(Err(Fault::Gone))
     }
 
     /// Those whose catalogs are open and not known to be damaged.
@@ -88,18 +108,18 @@ impl Shards {
 
     /// A number that grows while any shard reads blocks.
     pub(crate) fn reads(&self) -> u64 {
-        self.read_counters.iter().map(|counter| counter.load(Relaxed)).sum()
+        self.open.read().values().map(|shard| shard.reads.load(Relaxed)).sum()
     }
 
     pub(crate) fn partition(&self, id: PartitionId) -> Outcome<PartitionHandle> {
-        Ok(PartitionHandle::new(self.actor(id.shard)?.clone(), id))
+        Ok(PartitionHandle::new(self.actor(id.shard)?, id))
     }
 
     /// Leaves no blocks that only a log or a table in memory has.
     pub(crate) async fn settle(&self) -> Outcome<()> {
         let mut outcome = Ok(());
-        for actor in self.actors.iter() {
-            for id in ask(actor, ListUnsettled).await? {
+        for shard in self.ids() {
+            for id in ask(&self.actor(shard)?, ListUnsettled).await? {
                 outcome = self.partition(id)?.run(operations::Settle).await.and(outcome);
             }
         }
@@ -108,12 +128,12 @@ impl Shards {
 
     /// The partitions whose trees have changed, and whose tenants have been quiet since or kept them waiting too long.
     pub(crate) async fn due_for_maintenance(&self, shard: ShardId) -> Outcome<Vec<PartitionId>> {
-        ask(self.actor(shard)?, Changes::ListDue).await
+        ask(&self.actor(shard)?, Changes::ListDue).await
     }
 
     /// What has changed on a shard since this was last called.
     pub(crate) async fn take_touched(&self, shard: ShardId) -> Outcome<Touched> {
-        ask(self.actor(shard)?, Changes::Take).await
+        ask(&self.actor(shard)?, Changes::Take).await
     }
 
     /// Changes a tenant's rows of metadata, as [`Metadata::change`] does.
@@ -124,7 +144,7 @@ impl Shards {
         dropped: Vec<String>,
         rows: Vec<(String, Vec<u8>)>,
     ) -> Outcome<()> {
-        let actor = self.actor(shard)?.clone();
+        let actor = self.actor(shard)?;
         // The worker says so itself, since this future may be dropped meanwhile.
         self.with_metadata(shard, move |metadata| {
             let outcome = metadata.change(&dropped, rows);
@@ -141,12 +161,12 @@ impl Shards {
 
     /// Why a shard needs [`Self::replace_catalog`], if it does.
     pub(crate) async fn trouble(&self, shard: ShardId) -> Outcome<Option<String>> {
-        ask(self.actor(shard)?, AskTrouble).await
+        ask(&self.actor(shard)?, AskTrouble).await
     }
 
     /// Waits for the shard's operations under way, and puts a sound catalog in place. Open uploads are lost.
     pub(crate) async fn replace_catalog(&self, shard: ShardId) -> Outcome<()> {
-        ask(self.actor(shard)?, ReplaceCatalog).await
+        ask(&self.actor(shard)?, ReplaceCatalog).await
     }
 
     /// See [`Shard::check_catalog`].
@@ -195,10 +215,10 @@ impl Shards {
         shard: ShardId,
         work: impl FnOnce(&Shard) -> Result<T, StoreError> + Send + 'static,
     ) -> Outcome<T> {
-        ask(self.actor(shard)?, |responder| OnCatalog { work: Box::new(work), responder }).await
+        ask(&self.actor(shard)?, |responder| OnCatalog { work: Box::new(work), responder }).await
     }
 
-    fn actor(&self, shard: ShardId) -> Outcome<&Addr<ShardActor>> {
-        self.actors.get(shard.0 as usize).map_or_else(|| no_shard(shard), Ok)
+    fn actor(&self, shard: ShardId) -> Outcome<Addr<ShardActor>> {
+        self.open.read().get(&shard).map_or_else(|| no_shard(shard), |open| Ok(open.actor.clone()))
     }
 }

@@ -80,6 +80,8 @@ pub enum AdminRequest {
     },
     /// Takes out a node that is drained or down. Gives [`AdminReply::Done`].
     RemoveNode(NodeId),
+    /// Adds shards until the cluster has this many. Gives [`AdminReply::Done`].
+    GrowShards(u32),
     /// Gives [`AdminReply::Rows`], from this key on.
     Export(String),
     /// Checks a tenant's public tags, and from then on those of every commit; or stops that.

@@ -57,6 +57,26 @@ impl Shard {
         Ok(shard)
     }
 
+    /// Which one it is.
+    pub fn id(&self) -> ShardId {
+        self.id
+    }
+
+    /// Deletes the shard's folder if it holds nothing of any tenant. Otherwise, or if that cannot be told,
+    /// it gives the shard back.
+    pub fn remove_if_empty(self) -> Option<Self> {
+        let is_empty = self.tenants().is_ok_and(|tenants| tenants.is_empty())
+            && self.metadata().list("", "", 1).is_ok_and(|rows| rows.is_empty());
+        if !is_empty {
+            return Some(self);
+        }
+        let Self { disk, dir, catalog, .. } = self;
+        drop(catalog);
+        // A folder that stays is found, and is still empty, at the next start.
+        let _ = disk.discard(&dir.join(CATALOG_FILE)).and_then(|()| disk.discard(&dir));
+        None
+    }
+
     fn discard_drafts(&self) -> Result<(), DiskError> {
         // A process that was killed may have made a folder, and not synced its name.
         self.disk.sync_dir(&self.dir).at("sync", &self.dir)?;

@@ -31,7 +31,7 @@ impl Combiner {
     /// Refuses shards that do not exist, since each one that is named costs a task's memory.
     fn check_shards(&self, ids: &RangeTree) -> Outcome<()> {
         match ids.select(ids.len().saturating_sub(1)).map(|last| last.batch.shard) {
-            Some(shard) if shard.0 >= self.view.control.cluster().shards => no_shard(shard),
+            Some(shard) if self.view.cached_layout().placement(shard).is_none() => no_shard(shard),
             _ => Ok(()),
         }
     }

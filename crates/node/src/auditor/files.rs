@@ -130,7 +130,16 @@ impl FileChecker {
         Ok(catalogs + count_mended(self.mirror.check(shard, tenants, depth).await?))
     }
 
-    pub(super) async fn mend_catalog(&self, shard: ShardId) -> Outcome<u64> {
+    /// One that fails does not stop the others.
+    pub(super) async fn mend_catalogs(&self) -> Outcome<()> {
+        let mut outcome = Ok(());
+        for shard in self.shards.ids() {
+            outcome = self.mend_catalog(shard).await.and(outcome);
+        }
+        outcome
+    }
+
+    async fn mend_catalog(&self, shard: ShardId) -> Outcome<u64> {
         if self.shards.trouble(shard).await?.is_none() {
             return Ok(0);
         }

@@ -66,7 +66,13 @@ impl Reporter {
                 }
             }
         }
-        for id in self.shards.ids() {
+        for id in (0..layout.shards.len() as u32).map(ShardId) {
+            if layout.is_replica(self.view.me, id) {
+                self.shards.open(id).await?;
+            } else if !self.shards.is_open(id) {
+                report.shards.push(ReplicaReport::default());
+                continue;
+            }
             let outcome =
                 self.report_shard(id, live.remove(&id).unwrap_or_default(), &positions, &mut report).await;
             let failure = match &outcome {

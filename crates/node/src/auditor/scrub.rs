@@ -39,6 +39,9 @@ impl Scrubber {
     /// Scrubs `only` one tenant, or all, at full speed. A shard that fails does not stop the others.
     pub(super) async fn scrub_now(self, only: Option<TenantId>, progress: Progress) -> Outcome<ScrubReport> {
         let mut report = ScrubReport::default();
+        if only.is_none() && self.shards.ids().next().is_none() {
+            report.repaired_files = self.files.check_node_files(Depth::Scrub).await?;
+        }
         let mut outcome = Ok(());
         for shard in self.shards.ids() {
             let mut pass =
@@ -166,8 +169,11 @@ impl Pass<'_> {
     /// Checks and mends the shard's files that are not blocks or sketches. The first shard's pass takes the node's too.
     async fn check_files(&mut self) -> Outcome<()> {
         let files = &self.scrubber.files;
-        let of_node =
-            if self.shard == ShardId(0) { files.check_node_files(Depth::Scrub).await } else { Ok(0) };
+        let of_node = if self.scrubber.shards.ids().next() == Some(self.shard) {
+            files.check_node_files(Depth::Scrub).await
+        } else {
+            Ok(0)
+        };
         self.report.repaired_files += files.scrub_shard_files(self.shard).await?;
         self.report.repaired_files += of_node?;
         Ok(())

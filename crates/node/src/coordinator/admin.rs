@@ -13,6 +13,7 @@ use surety_sketch::TenantId;
 use surety_text::NextStep;
 
 use super::device::DeviceRequest;
+use super::growth::grow;
 use super::nodes::{on_all, scrub};
 use super::tags::set_tag_check;
 use super::{Arrival, CoordinatorHandle, status};
@@ -97,6 +98,7 @@ pub(super) async fn administer(
                     && coordinator.services.peers.ask(node, PeerTask::Ping).await.is_ok());
             control.nodes.change_layout(|layout| Ok(remove(layout, node, is_up)?)).await?;
         }
+        AdminRequest::GrowShards(count) => grow(coordinator, &layout, count, progress).await?,
         AdminRequest::CheckTags { name, check } => {
             return set_tag_check(coordinator, &name, check, progress).await;
         }
@@ -173,6 +175,7 @@ fn log(request: &AdminRequest) {
         AdminRequest::AddNode { zone, .. } => tracing::info!(zone, "making a ticket for a node"),
         AdminRequest::DrainNode { node, drain } => tracing::info!(node = node.0, drain, "draining a node"),
         AdminRequest::RemoveNode(node) => tracing::info!(node = node.0, "removing a node"),
+        AdminRequest::GrowShards(shards) => tracing::info!(shards, "adding shards"),
         AdminRequest::CheckTags { name, check } => {
             tracing::info!(tenant = name, check, "setting the check of tags")
         }

@@ -1,51 +1,84 @@
-//! Planning moves of shards. Every node plans by the same rules, and the control plane lets one plan win.
+//! Planning moves of shards.
+//!
+//! The planner is the first node that is up. It plans when the layout or the nodes' announcements have changed.
+//! If two nodes take themselves for it, the control plane lets one plan win.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use surety_control::Layout;
+use surety_control::{Announcements, Layout};
 use surety_protocol::peer::NodeId;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::ClusterView;
 use crate::error::Outcome;
 
+/// How often the planner looks at the announcements. A node with n live ones before it looks n + 1 times as
+/// seldom, so a cluster's looks grow with the logarithm of its size.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+const LOOK_INTERVAL_MAX: Duration = Duration::from_secs(60);
+
+/// All that a plan depends on.
+#[derive(PartialEq)]
+struct Facts {
+    layout: Arc<Layout>,
+    announcements: Announcements,
+    gone: BTreeSet<NodeId>,
+}
+
+#[derive(Clone)]
 pub(crate) struct Planner {
     view: Arc<ClusterView>,
     /// How long a node may be down before its shards are copied elsewhere.
     down_after: Duration,
-    down_since: Mutex<BTreeMap<NodeId, Instant>>,
+    down_since: BTreeMap<NodeId, Instant>,
 }
 
 impl Planner {
     pub(crate) fn new(view: Arc<ClusterView>, down_after: Duration) -> Self {
-        Self { view, down_after, down_since: Mutex::default() }
+        Self { view, down_after, down_since: BTreeMap::new() }
     }
 
-    pub(crate) async fn plan(&self) -> Outcome<()> {
-        // A node that cannot reach the control plane knows nothing of how long others are down.
-        self.try_to_plan().await.inspect_err(|_| self.down_since.lock().clear())
-    }
-
-    async fn try_to_plan(&self) -> Outcome<()> {
-        if self.view.cached_layout().nodes.len() < 2 {
-            return Ok(());
+    /// Runs until it fails. A node that cannot reach the control plane knows nothing of how long others are down,
+    /// so the next run starts afresh.
+    pub(crate) async fn run(mut self) -> Outcome<()> {
+        let mut planned_for = None;
+        loop {
+            let mut rank = 0;
+            if self.view.cached_layout().nodes.len() > 1 {
+                let announcements = self.view.control.nodes.announcements().await?;
+                let layout = self.view.cached_layout();
+                let gone = self.gone(&layout, &announcements.up);
+                rank = announcements
+                    .up
+                    .range(..self.view.me)
+                    .filter(|node| layout.nodes.contains_key(node))
+                    .count();
+                let facts = Facts { layout, announcements, gone };
+                if rank == 0 && planned_for.as_ref() != Some(&facts) {
+                    self.plan(&facts).await?;
+                    planned_for = Some(facts);
+                }
+            }
+            sleep((LOOK_INTERVAL * (rank as u32 + 1)).min(LOOK_INTERVAL_MAX)).await;
         }
-        let announcements = self.view.control.nodes.announcements().await?;
-        let gone = self.gone(&self.view.serving_layout().await?.0, &announcements.up);
+    }
+
+    async fn plan(&self, Facts { announcements, gone, .. }: &Facts) -> Outcome<()> {
+        self.view.serving_layout().await?;
+        metrics::counter!("surety_plans_total").increment(1);
         let plan = |layout: &mut Layout| {
             if layout.recovering.is_none() {
-                layout.plan(&announcements, &gone);
+                layout.plan(announcements, gone);
             }
         };
         self.view.change_layout(plan).await.map(drop)
     }
 
     /// The nodes that have been down for too long.
-    fn gone(&self, layout: &Layout, up: &BTreeSet<NodeId>) -> BTreeSet<NodeId> {
-        let mut since = self.down_since.lock();
+    fn gone(&mut self, layout: &Layout, up: &BTreeSet<NodeId>) -> BTreeSet<NodeId> {
+        let since = &mut self.down_since;
         since.retain(|node, _| !up.contains(node));
         let down = layout.nodes.keys().copied().filter(|node| !up.contains(node));
         down.filter(|node| since.entry(*node).or_insert_with(Instant::now).elapsed() > self.down_after)

@@ -108,6 +108,9 @@ impl ShardDigests {
     }
 
     async fn read<T>(&self, shard: ShardId, read: impl FnOnce(&Buckets) -> T) -> Outcome<T> {
+        if !self.shards.is_open(shard) {
+            return Ok(read(&Buckets::new()));
+        }
         let new = || Arc::new(Mutex::new(Cached { buckets: Buckets::new(), stale: Touched::All }));
         let cached = self.cached.entry(shard).or_insert_with(new).clone();
         let Cached { buckets, stale } = &mut *cached.lock().await;

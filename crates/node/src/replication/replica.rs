@@ -48,7 +48,6 @@ impl Replica {
         data: Bytes,
         progress: &Progress,
     ) -> Outcome<(PeerReply, Vec<u8>)> {
-        let partition = &self.shards.partition(id)?;
         if counts_towards_quorum(&op) {
             let layout = self.view.cached_layout();
             let is_outdated = layout.placement(id.shard).is_none_or(|placement| placement.epoch > epoch);
@@ -56,6 +55,8 @@ impl Replica {
                 return refuse(Code::Unavailable, "the shard has just moved");
             }
         }
+        self.shards.open(id.shard).await?;
+        let partition = &self.shards.partition(id)?;
         if matches!(
             op,
             ReplicaOp::Write { upkeep: true, .. }

@@ -1,0 +1,58 @@
+//! Giving a cluster more shards. Blocks stay where they are, and new batches use all shards.
+
+use std::collections::BTreeSet;
+
+use surety_control::Layout;
+use surety_protocol::Code;
+use surety_protocol::peer::PeerTask;
+use surety_sketch::ShardId;
+use surety_text::NextStep;
+
+use super::CoordinatorHandle;
+use super::nodes::on_all;
+use crate::error::{Outcome, refuse};
+use crate::progress::Progress;
+
+pub(super) async fn grow(
+    coordinator: &CoordinatorHandle,
+    layout: &Layout,
+    count: u32,
+    progress: &Progress,
+) -> Outcome<()> {
+    let now = layout.shards.len() as u32;
+    if !(now..=Layout::SHARDS_MAX).contains(&count) {
+        let most = Layout::SHARDS_MAX;
+        return refuse(
+            Code::Invalid,
+            format!(
+                "the cluster has {now} shards, and can only get more; give a number from {now} to {most}"
+            ),
+        );
+    }
+    // A shard that cannot exist has no digests. Release 1 does not know the question.
+    let probe = PeerTask::DigestsUnlessEqual(ShardId(u32::MAX), Vec::new());
+    let answers = on_all(coordinator, layout, probe, progress).await;
+    if let Some((node, _)) = answers.iter().find(|(_, answer)| answer.is_err()) {
+        let next = format!("upgrade and start it, or remove it; see {}", NextStep::ListNodes);
+        return refuse(
+            Code::Invalid,
+            format!("{node} is down, or runs a release that cannot use more shards; {next}"),
+        );
+    }
+    let said = coordinator.control().nodes.announcements().await?;
+    let staying = answers.keys().filter(|node| layout.nodes.get(node).is_some_and(|member| !member.draining));
+    let takers = &(&BTreeSet::from_iter(staying.copied()) - &said.sick) - &said.crowded;
+    if takers.len() < layout.nodes.len().min(layout.replicas as usize) {
+        let next = format!("add nodes with {}, or see {}", NextStep::AddNode, NextStep::ClusterStatus);
+        return refuse(Code::Invalid, format!("only {} nodes can take new shards; {next}", takers.len()));
+    }
+    let grow = |current: &mut Layout| {
+        if current.recovering.is_none() && current.nodes.keys().eq(layout.nodes.keys()) {
+            current.grow(count, &takers);
+        }
+    };
+    if coordinator.services.view.change_layout(grow).await?.shards.len() < count as usize {
+        return refuse(Code::Unavailable, "the cluster's nodes have just changed; try again");
+    }
+    Ok(())
+}
