@@ -4,14 +4,62 @@
 //! leaving out of the choice the β/2 ids at each end. So each leaf has β/2 to β ids, the height is
 //! logarithmic in expectation, and the shape depends on nothing but the set.
 
+use std::collections::HashMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Params, RangeTree};
+use crate::{BlockId, BlockRange, Params, RangeTree};
 
-/// One least hash is kept for this many ids, so a level of the tree costs 1/256 of a full pass.
-const STRIDE_BLOCKS: u64 = 256;
+/// One least hash is kept for each stride: the ids of one range whose indexes differ only in their last eight bits.
+const STRIDE_BLOCKS: u32 = 256;
+/// A shorter stride is hashed again, which takes no longer than looking it up.
+const REMEMBERED_BLOCKS_MIN: u32 = 8;
+
+/// The least hash of some ids, and the rank of the id that has it.
+type Least = (u64, u64);
+
+/// What the last shape found in each stride, so that the next hashes only those that have changed.
+#[derive(Debug, Default)]
+pub(crate) struct Strides {
+    known: HashMap<BlockRange, Least>,
+}
+
+fn least_of(params: &Params, ids: impl Iterator<Item = BlockId>, first_rank: u64) -> Option<Least> {
+    ids.map(|id| params.priority_of(id)).zip(first_rank..).min()
+}
+
+fn strides_of(range: BlockRange) -> impl Iterator<Item = BlockRange> {
+    let from = move |start: u32| {
+        let end = (start / STRIDE_BLOCKS + 1).saturating_mul(STRIDE_BLOCKS).min(range.end);
+        (start < range.end).then(|| range.batch.blocks(start..end))
+    };
+    std::iter::successors(from(range.start), move |last| from(last.end))
+}
+
+impl Strides {
+    /// The ranks of each stride of `ids`, and its least hash. `hash` gives that for a stride that is new.
+    fn update(
+        &mut self,
+        ids: &RangeTree,
+        mut hash: impl FnMut(BlockRange) -> Option<Least>,
+    ) -> Vec<(Range<u64>, Least)> {
+        let known = std::mem::take(&mut self.known);
+        let mut strides = Vec::new();
+        let mut rank = 0;
+        for stride in ids.ranges().flat_map(strides_of) {
+            let Some((least, offset)) = known.get(&stride).copied().or_else(|| hash(stride)) else {
+                continue;
+            };
+            if stride.len() >= REMEMBERED_BLOCKS_MIN {
+                self.known.insert(stride, (least, offset));
+            }
+            strides.push((rank..rank + u64::from(stride.len()), (least, rank + offset)));
+            rank += u64::from(stride.len());
+        }
+        strides
+    }
+}
 
 /// Whether a node of the IBLT tree is built from blocks or from other nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,22 +80,19 @@ pub(crate) struct Span {
 }
 
 /// The nodes of the tree over `ids`, each after its children.
-pub(crate) fn shape(params: &Params, ids: &RangeTree) -> Vec<Span> {
+pub(crate) fn shape(params: &Params, ids: &RangeTree, strides: &mut Strides) -> Vec<Span> {
     let beta = u64::from(params.beta());
     let protected = beta.div_ceil(2);
-    let least =
-        |ranks: Range<u64>| ids.slice(ranks.clone()).ids().map(|id| params.priority_of(id)).zip(ranks).min();
-    let strides: Vec<_> = (0..ids.len() / STRIDE_BLOCKS)
-        .map(|stride| least(stride * STRIDE_BLOCKS..(stride + 1) * STRIDE_BLOCKS))
-        .collect();
+    let strides = strides.update(ids, |stride| least_of(params, stride.ids(), 0));
+    let least = |ranks: Range<u64>| least_of(params, ids.slice(ranks.clone()).ids(), ranks.start);
     let pivot = |ranks: Range<u64>| {
-        let first = ranks.start.div_ceil(STRIDE_BLOCKS);
-        let last = ranks.end / STRIDE_BLOCKS;
+        let first = strides.partition_point(|(stride, _)| stride.start < ranks.start);
+        let last = strides.partition_point(|(stride, _)| stride.end <= ranks.end);
         if first >= last {
             return least(ranks);
         }
-        let edges = [least(ranks.start..first * STRIDE_BLOCKS), least(last * STRIDE_BLOCKS..ranks.end)];
-        strides[first as usize..last as usize].iter().chain(&edges).flatten().min().copied()
+        let edges = [least(ranks.start..strides[first].0.start), least(strides[last - 1].0.end..ranks.end)];
+        strides[first..last].iter().map(|(_, least)| *least).chain(edges.into_iter().flatten()).min()
     };
 
     let mut spans = Vec::new();
@@ -69,7 +114,7 @@ pub(crate) fn shape(params: &Params, ids: &RangeTree) -> Vec<Span> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{BatchId, BlockId};
+    use crate::BatchId;
 
     /// The definition, written down directly.
     fn by_definition(params: &Params, ids: &[BlockId], offset: u64, spans: &mut Vec<Span>) {
@@ -92,7 +137,32 @@ mod tests {
                 (0..blocks).map(|i| BatchId::from_bytes([(i / 700) as u8; 20]).block(i + i / 9)).collect();
             let mut expected = Vec::new();
             by_definition(&params, &ids, 0, &mut expected);
-            assert_eq!(shape(&params, &ids.into_iter().collect()), expected, "beta {beta}");
+            assert_eq!(
+                shape(&params, &ids.into_iter().collect(), &mut Strides::default()),
+                expected,
+                "beta {beta}"
+            );
         }
+    }
+
+    #[test]
+    fn a_change_hashes_only_the_strides_that_it_touches_and_gives_the_same_shape() {
+        let params = Params::new(1024, 4, 600, 1).unwrap();
+        let batch = |n: u8| BatchId::from_bytes([n; 20]);
+        let mut ids = RangeTree::from_iter((1..=20).map(|n| batch(n).blocks(0..1000)));
+        let mut strides = Strides::default();
+        shape(&params, &ids, &mut strides);
+        ids.remove(batch(3).block(300));
+        ids.insert(batch(0).blocks(0..10));
+
+        let mut hashed = 0;
+        strides.update(&ids, |stride| {
+            hashed += stride.len();
+            least_of(&params, stride.ids(), 0)
+        });
+        assert_eq!(hashed, 255 + 10);
+        let mut expected = Vec::new();
+        by_definition(&params, &Vec::from_iter(ids.ids()), 0, &mut expected);
+        assert_eq!(shape(&params, &ids, &mut strides), expected);
     }
 }

@@ -13,6 +13,7 @@ mod reshape;
 
 pub use construct::{Constructed, TableRequest};
 
+use crate::shape::Strides;
 use crate::{BlockId, CellSet, Iblt, NodeKind, Params, RangeTree, Record};
 
 /// The name under which a [`Backing`] keeps a node.
@@ -110,12 +111,13 @@ pub struct IbltTree {
     params: Params,
     nodes: Vec<TreeNode>,
     goal: Option<reshape::Goal>,
+    strides: Strides,
 }
 
 impl IbltTree {
     /// The tree made of nodes that a [`Backing`] already has.
     pub fn open(params: &Params, nodes: Vec<TreeNode>) -> Self {
-        Self { params: *params, nodes, goal: None }
+        Self { params: *params, nodes, goal: None, strides: Strides::default() }
     }
 
     /// Init: builds the tree over `ids`, at rest.

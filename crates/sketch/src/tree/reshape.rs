@@ -23,7 +23,7 @@ impl IbltTree {
         let lost = backing.lost();
         let ids = held.difference(&lost);
         let goal = self.goal.take().filter(|goal| goal.ids == ids).unwrap_or_else(|| {
-            let mut spans = shape(&self.params, &ids);
+            let mut spans = shape(&self.params, &ids, &mut self.strides);
             spans.sort_by_key(|span| span.kind == NodeKind::Inner);
             Goal { nodes: spans.into_iter().map(|span| (span.kind, ids.slice(span.ranks))).collect(), ids }
         });
