@@ -156,7 +156,7 @@ impl Batches {
             let mut txn = Txn::default();
             for (&(id, bytes), row) in batches.iter().zip(&rows[1..]) {
                 let key = batch_key(tenant.id, id.uuid);
-                let bytes = bytes.max(BATCH_BYTES_MIN);
+                let bytes = Batch::charge_for(bytes);
                 match decoded::<Batch>(row)?.0 {
                     Some(batch) if batch.is_open_for(id, opener) && batch.bytes >= bytes => continue,
                     Some(_) => return gone(id),
@@ -227,7 +227,7 @@ impl Batches {
         self.change(tenant, id.uuid, |row, _| {
             let is_open = row.as_ref().is_some_and(|batch| batch.expires.is_some());
             row.take_if(|_| !is_open && bytes == 0);
-            row.iter_mut().for_each(|batch| batch.bytes = bytes.max(BATCH_BYTES_MIN));
+            row.iter_mut().for_each(|batch| batch.bytes = Batch::charge_for(bytes));
             Ok(is_open)
         })
         .await
@@ -319,6 +319,11 @@ impl Batches {
 }
 
 impl Batch {
+    /// What a batch of this size is charged.
+    pub fn charge_for(bytes: u64) -> u64 {
+        bytes.max(BATCH_BYTES_MIN)
+    }
+
     pub(crate) fn is_open_for(&self, id: BatchId, opener: PublicKey) -> bool {
         self.id == id && self.opener == opener && self.expires.is_some()
     }

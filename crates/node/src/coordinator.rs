@@ -16,6 +16,7 @@ mod statements;
 mod status;
 mod sweep;
 mod tags;
+mod tombstones;
 mod upload;
 
 use std::collections::BTreeMap;

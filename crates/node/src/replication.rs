@@ -2,6 +2,7 @@
 //!
 //! Blocks are written once and deleted once, so replicas need no leader and no order of events. A replica
 //! that has missed something takes the others' tombstones, and then the blocks that it neither has nor has deleted.
+//! It takes none of a batch that the control plane has cleared away.
 
 mod anti_entropy;
 mod copier;

@@ -101,6 +101,8 @@ pub struct Settings {
     pub drain_timeout: Duration,
     /// How many heads a vault may have between two prunes.
     pub heads_max: u64,
+    /// How many wholly deleted batches of a tenant keep their tombstones on a shard after a prune.
+    pub tombstones_kept: usize,
 }
 
 impl Settings {
@@ -131,6 +133,7 @@ impl Settings {
             certificate_lifetime: Duration::from_secs(90 * 24 * 3600),
             drain_timeout: Duration::from_secs(20),
             heads_max: 100_000,
+            tombstones_kept: 256,
         }
     }
 

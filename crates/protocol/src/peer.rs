@@ -116,6 +116,8 @@ pub enum ReplicaOp {
         /// What stays.
         live: RangeTree,
     },
+    /// Drops the tombstones of these batches, which every replica has deleted.
+    Forget(Vec<BatchId>),
     /// Gives [`PeerReply::Lacking`], and the other blocks' records.
     Read(RangeTree, Effort),
     /// Gives [`PeerReply::Answer`].

@@ -51,6 +51,7 @@ impl Node {
         settings.shards = shards;
         // Faults last seconds here, so what a real cluster does after minutes or days happens sooner too.
         settings.down_after = Duration::from_secs(4);
+        settings.tombstones_kept = 2;
         settings.upload_lease = Duration::from_secs(9);
         settings.inventory_interval = Duration::from_secs(15);
         settings.scrubbing.interval = Duration::from_secs(60);

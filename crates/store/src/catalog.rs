@@ -64,7 +64,7 @@ pub(crate) struct Holdings {
     pub held: RangeTree,
     /// The part of `held` that is known to be damaged.
     pub lost: RangeTree,
-    /// Tombstones. They are kept for ever.
+    /// Tombstones. Those of a whole batch stay until [`Catalog::forget`].
     pub deleted: RangeTree,
     /// The part of `deleted` whose space is not free yet.
     pub unpurged: RangeTree,
@@ -285,6 +285,21 @@ impl Catalog {
             row.deleted.add(part);
             row.short.retain(|id, _| !part.contains(*id));
         })
+    }
+
+    /// Drops the rows of those of `batches` that have nothing but tombstones.
+    pub(crate) fn forget(&self, batches: &[BatchId]) -> Result<(), DiskError> {
+        let is_gone = |batch: &&BatchId| {
+            let row = self.holdings().of_batch(**batch);
+            !row.deleted.is_empty() && row.held.is_empty() && row.unpurged.is_empty()
+        };
+        let gone = Vec::from_iter(batches.iter().filter(is_gone));
+        self.db.write(|writer| {
+            gone.iter().try_for_each(|batch| writer.remove(&batch_key(b'b', self.tenant, **batch)))
+        })?;
+        let mut holdings = self.holdings.write();
+        gone.into_iter().for_each(|batch| holdings.set_batch(*batch, Holdings::default()));
+        Ok(())
     }
 
     pub(crate) fn set_purged(&self, ids: &RangeTree) -> Result<(), DiskError> {

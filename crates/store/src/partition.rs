@@ -316,6 +316,21 @@ impl Partition {
         })
     }
 
+    /// Drops the tombstones of those of `batches` that have nothing else, so that their blocks could come again.
+    /// A batch that a leaf still covers keeps them, since it would otherwise count as lost. Takes the lock.
+    pub fn forget(&self, batches: &[BatchId]) -> Result<(), StoreError> {
+        // The log may have blocks that were deleted before it was settled.
+        self.settle()?;
+        self.locked(|tree, _| {
+            let whole = RangeTree::from_iter(batches.iter().map(|batch| batch.whole()));
+            let mut uncovered = whole.clone();
+            for node in tree.nodes() {
+                node.covered.intersection(&whole).batches().for_each(|batch| uncovered.remove(batch.whole()));
+            }
+            Ok(self.catalog.forget(&Vec::from_iter(uncovered.batches()))?)
+        })
+    }
+
     fn purge(&self, tree: &mut IbltTree, backing: &mut TreeFiles<'_>) -> Result<u64, DiskError> {
         let unpurged = self.catalog.holdings().unpurged.clone();
         if unpurged.is_empty() {

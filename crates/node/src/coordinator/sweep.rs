@@ -1,6 +1,6 @@
 //! Deleting the blocks that no head can name any more.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use surety_control::Batch;
@@ -36,20 +36,27 @@ impl DeviceRequest {
         let batches = control.batches.all(tenant).await?;
         let closed: Vec<BatchId> =
             batches.iter().filter(|batch| batch.expires.is_none()).map(|batch| batch.id).collect();
-        let freed = self.clear(&closed).await?;
+        let freed = self.clear(&closed, &batches).await?;
         control.drop_old_heads(tenant).await?;
+        for shard in BTreeSet::from_iter(closed.iter().map(|batch| batch.shard)) {
+            if let Err(error) = self.forget_tombstones(shard).await {
+                tracing::info!(%error, %shard, "old tombstones stay until the next prune");
+            }
+        }
         Ok(freed)
     }
 
     /// Deletes the blocks of `closed` that are not live, and returns their size. No head can name
     /// a closed batch, so the live ranges, which are read after the closing, cannot grow into it.
-    pub(super) async fn clear(&self, closed: &[BatchId]) -> Outcome<u64> {
+    /// A batch that is charged the same as its row in `rows` says needs no call to the control plane.
+    pub(super) async fn clear(&self, closed: &[BatchId], rows: &[Batch]) -> Outcome<u64> {
         let control = self.coordinator.control();
         let tenant = self.tenant.id;
         let live = control.heads.live(tenant).await?.ranges;
         // Nothing is deleted on the word of a head that has no copy yet, or of a control plane that is not whole.
         self.coordinator.mirror_on_majority(&self.tenant).await?;
         let (layout, _) = self.coordinator.services.view.serving_layout().await?;
+        let charged = BTreeMap::from_iter(rows.iter().map(|batch| (batch.id, batch.bytes)));
         let mut freed = 0;
         for (shard, batches) in RangeTree::from_iter(closed.iter().map(|id| id.whole())).by_shard() {
             let op = ReplicaOp::Clear { live: live.intersection(&batches), batches };
@@ -68,6 +75,7 @@ impl DeviceRequest {
                 });
             }
             freed += most;
+            charges.retain(|id, charge| *charge == 0 || charged.get(id) != Some(&Batch::charge_for(*charge)));
             for (id, charge) in charges {
                 control.batches.charge(tenant, id, charge).await?;
             }

@@ -115,7 +115,7 @@ impl DeviceRequest {
             return Ok(());
         }
         // It was given up while it was being sealed.
-        self.clear(&[id]).await?;
+        self.clear(&[id], &[]).await?;
         Err(StoreError::Incomplete(id).into())
     }
 
@@ -149,7 +149,7 @@ impl DeviceRequest {
                 closed.push(id);
             }
         }
-        self.clear(&closed).await.map(drop)
+        self.clear(&closed, &[]).await.map(drop)
     }
 }
 

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use surety_control::Placement;
 use surety_protocol::Code;
 use surety_protocol::peer::{Effort, NodeId, PartitionId, PeerReply, PeerTask};
-use surety_sketch::ShardId;
+use surety_sketch::{BatchId, RangeTree, ShardId};
 
 use super::copier::Urgency;
 use super::holdings::holdings_of;
@@ -95,6 +95,22 @@ impl AntiEntropy {
         for batch in partition.busy_drafts(BUSY_DRAFT).await? {
             wanted.remove(batch.whole());
         }
+        let wanted = self
+            .without_cleared(id, wanted.difference(&own_tombstones).difference(&their_tombstones))
+            .await?;
         self.copier.pull(&partition, source, &wanted, Effort::Copy, Urgency::Background).await.map(drop)
+    }
+
+    /// Those of `ids` that are live, or in a batch that no prune has cleared away. Old tombstones are
+    /// forgotten, so this is what keeps a disk that comes back from long ago from spreading deleted blocks.
+    async fn without_cleared(&self, id: PartitionId, ids: RangeTree) -> Outcome<RangeTree> {
+        if ids.is_empty() {
+            return Ok(ids);
+        }
+        let control = &self.view.control;
+        let live = ids.intersection(&control.heads.live(id.tenant).await?.ranges);
+        let others = ids.difference(&live);
+        let known = control.batches.known(id.tenant, &Vec::from_iter(others.batches())).await?;
+        Ok(live.union(&others.intersection(&known.into_iter().map(BatchId::whole).collect())))
     }
 }

@@ -1,4 +1,4 @@
-//! Telling another node what a replica has. Tombstones are kept for ever, so that takes pages.
+//! Telling another node what a replica has. That may take pages.
 
 use surety_protocol::peer::{NodeId, PartitionId, PeerReply, PeerTask, ReplicaOp};
 use surety_sketch::{BlockId, RangeTree};
@@ -19,7 +19,7 @@ pub(super) fn page(holdings: (RangeTree, RangeTree), from: BlockId, ranges_max: 
     PeerReply::Holdings { readable, deleted, next }
 }
 
-async fn join_pages<Page: Future<Output = Outcome<PeerReply>>>(
+pub(super) async fn join_pages<Page: Future<Output = Outcome<PeerReply>>>(
     ask: impl Fn(BlockId) -> Page,
 ) -> Outcome<(RangeTree, RangeTree)> {
     let mut all = (RangeTree::new(), RangeTree::new());

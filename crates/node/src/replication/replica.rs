@@ -15,7 +15,7 @@ use crate::data_folder::space::Space;
 use crate::error::{Outcome, refuse};
 use crate::membership::ClusterView;
 use crate::progress::Progress;
-use crate::shard::operations::{Append, Delete, Exhibit, Read, Restore};
+use crate::shard::operations::{Append, Delete, Exhibit, Forget, Read, Restore};
 use crate::shard::{PartitionHandle, Shards, Write};
 
 #[derive(Clone)]
@@ -95,6 +95,7 @@ impl Replica {
             }
             ReplicaOp::Missing(ids) => PeerReply::Lacking(missing(partition, &ids).await?),
             ReplicaOp::Clear { batches, live } => self.clear(partition, batches, live).await?,
+            ReplicaOp::Forget(batches) => partition.run(Forget(batches)).await.map(|()| PeerReply::Done)?,
             ReplicaOp::Prove(challenge) => {
                 PeerReply::Answer(prove::prove(partition, &self.copier, challenge, progress).await?)
             }

@@ -9,6 +9,7 @@ use surety_protocol::peer::{NodeId, PartitionId, PeerReply, PeerTask, ReplicaOp}
 use surety_sketch::{RangeTree, ShardId, TenantId};
 
 use super::Replica;
+use super::holdings::join_pages;
 use crate::error::{Fault, Outcome, no_shard, refuse};
 use crate::membership::{ClusterView, Peers};
 use crate::progress::Progress;
@@ -58,6 +59,18 @@ impl Router {
         } else {
             self.peers.call(node, PeerTask::Replica(id, op), data, progress).await
         }
+    }
+
+    /// The blocks that one replica can give, and its tombstones.
+    pub(crate) async fn holdings(&self, node: NodeId, id: PartitionId) -> Outcome<(RangeTree, RangeTree)> {
+        let epoch = self.view.cached_layout().epoch;
+        join_pages(|from| async move {
+            Ok(self
+                .call(node, epoch, id, ReplicaOp::Holdings(from), Bytes::new(), &Progress::default())
+                .await?
+                .0)
+        })
+        .await
     }
 
     /// Has the replica that a read would ask first do `op`.

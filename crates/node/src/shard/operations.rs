@@ -10,7 +10,9 @@ use surety_env::fresh_bytes;
 use surety_proof::public::{Checker, PublicProof};
 use surety_proof::{Prover, Seed};
 use surety_protocol::{Answer, Challenge};
-use surety_sketch::{BlockId, Constructed, Iblt, RangeTree, Summary, TableRequest, TreeNodeId, VerifyLevel};
+use surety_sketch::{
+    BatchId, BlockId, Constructed, Iblt, RangeTree, Summary, TableRequest, TreeNodeId, VerifyLevel,
+};
 use surety_store::{Partition, RestoreTrust, StoreError};
 use tokio::time::Instant;
 
@@ -251,6 +253,18 @@ impl Operation for Delete {
 
     fn effect(_: Option<&Self::Output>) -> Effect<'_> {
         Effect::Changed(None)
+    }
+}
+
+/// Drops the tombstones of batches that are wholly deleted.
+pub(crate) struct Forget(pub Vec<BatchId>);
+
+impl Operation for Forget {
+    type Output = ();
+    const MODE: Mode = Mode::Exclusive;
+
+    fn run(self, partition: &Partition) -> Result<Self::Output, StoreError> {
+        partition.forget(&self.0)
     }
 }
 
