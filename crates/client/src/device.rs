@@ -11,6 +11,7 @@ use crate::heads::publish::warn_behind;
 use crate::keys::keyring::Keyring;
 use crate::keys::kit::Keys;
 use crate::offline::Offline;
+use crate::platform::block_cache::BlockCache;
 use crate::platform::cache::Cache;
 use crate::platform::home::Home;
 use crate::remote::{Remote, StandIn};
@@ -19,6 +20,8 @@ use crate::{Options, enroll};
 
 /// Each operation holds about 15 of the runtime's 512 blocking threads.
 const OPERATIONS_MAX: u32 = 28;
+/// What a home keeps of a checkpoint's pages: those of about ten million files.
+const PAGE_BYTES_MAX: u64 = 1 << 30;
 
 pub(crate) struct Device {
     pub session: Session,
@@ -59,8 +62,11 @@ impl Device {
     ) -> Result<Arc<Self>> {
         let home = Arc::new(home);
         let link = enroll::link(&keyring.keys.credentials, &options)?;
+        // Reading from data folders leaves no names on the disk.
+        let page_bytes_max = if stand_in.is_some() { 0 } else { PAGE_BYTES_MAX };
+        let blocks = BlockCache::new(&home, keyring.params.block_bytes(), page_bytes_max);
         let remote = Remote::new(link, !options.nodes.is_empty(), Arc::clone(&home), stand_in);
-        let session = Session::new(keyring, home, remote, cache, options.progress);
+        let session = Session::new(keyring, home, remote, cache, blocks, options.progress);
         Ok(Arc::new(Self { session, operations: Arc::new(Semaphore::new(OPERATIONS_MAX as usize)) }))
     }
 

@@ -1,4 +1,4 @@
-//! The parsers of commits, patterns, ACLs, lists of edits and the names of snapshots, for the fuzzer.
+//! The parsers of commits and their pages, patterns, ACLs, lists of edits and the names of snapshots, for the fuzzer.
 
 use serde_bytes::ByteBuf;
 use surety_flexlist::{Hash, Root};
@@ -9,6 +9,7 @@ use crate::files::excludes::Excludes;
 use crate::heads::chain::Format;
 use crate::index::append::AppendRules;
 use crate::index::op::{Action, Changes, Content, Entry, IndexOp, Location};
+use crate::index::paged::page::IndexPage;
 use crate::index::spool::Spool;
 
 /// Reads `bytes` as a commit's body, and then as the ops in one segment.
@@ -55,6 +56,22 @@ pub fn commits() -> Vec<Vec<u8>> {
         .try_for_each(|op| spool.push(op))
         .and_then(|()| spool.copy(1 << 20, |bytes| (body.extend(bytes), Ok(())).1));
     ops.iter().filter_map(|op| rmp_serde::to_vec(op).ok()).chain(whole.ok().map(|()| body)).collect()
+}
+
+/// Reads `bytes` as a stored page of a checkpoint, and then as what is in its frame.
+pub fn page(bytes: &[u8]) -> Option<()> {
+    let page = IndexPage::decompress(bytes)
+        .or_else(|| IndexPage::decompress(&zstd::bulk::compress(bytes, 1).ok()?))?;
+    for at in 0..page.len() {
+        assert_eq!(page.count_before(|key| key < page.key(at)), at);
+        page.child(at);
+    }
+    Some(())
+}
+
+/// Some that [`page`] takes.
+pub fn pages() -> Vec<Vec<u8>> {
+    vec![b"\x00\x02\x00\x01\x00\x00\x00va\x90\x02\x00\x00\x00\x00\x00vb".to_vec()]
 }
 
 /// Reads each line of `bytes` as an exclude pattern, and tries them on a path.

@@ -5,6 +5,7 @@ mod apply;
 pub(crate) mod body;
 pub(crate) mod commit;
 pub(crate) mod op;
+pub(crate) mod paged;
 pub(crate) mod reader;
 pub(crate) mod record;
 pub(crate) mod replay;
@@ -16,6 +17,7 @@ pub(crate) mod upgrade;
 
 use std::sync::{Arc, Weak};
 
+use self::paged::store::PageStore;
 use crate::blocks::BlockStore;
 use crate::blocks::challenger::Challenger;
 use crate::heads::Heads;
@@ -38,6 +40,7 @@ pub(crate) struct Indexer {
     pub sketches: Sketches,
     pub rescuer: Rescuer,
     pub repairer: Repairer,
+    pub pages: Arc<PageStore>,
     /// The device's own, from which an index that outlives its operation can start another.
     pub of_device: Weak<Self>,
 }

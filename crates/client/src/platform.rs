@@ -1,5 +1,6 @@
 //! What a device needs of its machine: the home folder, the cache in it, and worker threads.
 
+pub(crate) mod block_cache;
 pub(crate) mod cache;
 pub(crate) mod home;
 pub(crate) mod ordered;

@@ -12,8 +12,10 @@ use crate::blocks::challenger::Challenger;
 use crate::blocks::deeds::Deeds;
 use crate::heads::Heads;
 use crate::index::Indexer;
+use crate::index::paged::store::PageStore;
 use crate::keys::keyring::Keyring;
 use crate::options::Progress;
+use crate::platform::block_cache::BlockCache;
 use crate::platform::cache::Cache;
 use crate::platform::home::Home;
 use crate::remote::Remote;
@@ -47,6 +49,7 @@ impl Session {
         home: Arc<Home>,
         remote: Remote,
         cache: Cache,
+        blocks: BlockCache,
         progress: Progress,
     ) -> Self {
         let keyring = Arc::new(keyring);
@@ -102,6 +105,7 @@ impl Session {
             sketches: sketches.clone(),
             rescuer: rescuer.clone(),
             repairer: repairer.clone(),
+            pages: Arc::new(PageStore::new(blocks)),
             of_device: own.clone(),
         });
         let indexer = Indexer::clone(&device_indexer);

@@ -31,7 +31,7 @@ pub struct Parser {
 }
 
 /// All of them.
-pub const PARSERS: [Parser; 20] = [
+pub const PARSERS: [Parser; 21] = [
     Parser { name: "messages", parse: message, examples: examples::messages },
     Parser { name: "ranges", parse: ranges, examples: || vec![examples::ids().to_bytes()] },
     Parser { name: "records", parse: records, examples: examples::records },
@@ -42,6 +42,7 @@ pub const PARSERS: [Parser; 20] = [
         parse: surety_client::fuzzing::commit,
         examples: surety_client::fuzzing::commits,
     },
+    Parser { name: "pages", parse: surety_client::fuzzing::page, examples: surety_client::fuzzing::pages },
     Parser { name: "caches", parse: cache, examples: || Vec::from_iter(examples::cache()) },
     Parser {
         name: "excludes",

@@ -6,6 +6,7 @@ use surety_sketch::RangeTree;
 use super::unpack::unpack;
 use crate::error::Result;
 use crate::index::body::Address;
+use crate::index::paged::PageTree;
 use crate::index::reader::{Health, Index, Survey};
 use crate::platform::check_cancelled;
 use crate::platform::tables::{self, HEADS};
@@ -31,6 +32,13 @@ pub(super) fn commit_addresses(session: &Session, index: &Index) -> Result<Vec<A
         let signed = row?.1.signed;
         addresses.extend(session.indexer.address(&signed.unverified()?, signed.signer.role == Role::Owner)?);
     }
+    Ok(addresses)
+}
+
+/// The same, and the checkpoint's pages: all that the index is read from.
+pub(super) fn index_addresses(session: &Session, index: &Index) -> Result<Vec<Address>> {
+    let mut addresses = commit_addresses(session, index)?;
+    addresses.extend(index.page_tree().map(PageTree::address));
     Ok(addresses)
 }
 

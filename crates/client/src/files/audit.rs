@@ -221,7 +221,7 @@ fn challenged(session: &Session, scope: &[u8], options: &AuditOptions) -> Result
         true => session.heads.sync_heads().map(|chain| (chain.live.clone(), Arc::new(chain)))?,
         false => session
             .indexer
-            .catch_up()
+            .catch_up_for(scope)
             .and_then(|index| Ok((blocks_of(session, &index, scope)?, index.chain)))?,
     };
     let fixed = options.sample_seed.map(|seed| blake3::derive_key("surety 1 sample", &seed.to_le_bytes()));
@@ -273,7 +273,13 @@ fn report(
     let is_partial = options.quick || options.sketch;
     let is_touched = !findings.damaged().is_empty();
     let index = ((is_touched || !is_partial) && session.keyring.cipher().is_ok())
-        .then(|| session.indexer.catch_up())
+        .then(|| {
+            if scope.is_empty() {
+                session.indexer.catch_up_whole()
+            } else {
+                session.indexer.catch_up_for(scope)
+            }
+        })
         .transpose()?;
     let addresses =
         index.as_ref().map(|index| commit_addresses(session, index)).transpose()?.unwrap_or_default();
@@ -285,6 +291,14 @@ fn report(
             })?;
         }
     }
+    let page_tree = index.as_ref().and_then(|index| index.page_tree());
+    if let Some(tree) = page_tree.filter(|_| options.repair) {
+        let lost = findings.lost.clone();
+        session
+            .indexer
+            .rebuild_pages(tree, &lost, |rebuilt| session.repairer.write_back(rebuilt, &mut findings))?;
+    }
+    let page_blocks = page_tree.map(|tree| tree.address().blocks()).unwrap_or_default();
     if options.repair {
         session.repairer.mend_from_parity(&mut findings)?;
     }
@@ -303,7 +317,7 @@ fn report(
     let mut files = Vec::new();
     let mut unreadable_commits = Vec::new();
     if let Some(index) = index {
-        let mut needed = index.loose_blocks()?.union(&index.chain.levels.overhead());
+        let mut needed = index.loose_blocks()?.union(&index.chain.levels.overhead()).union(&page_blocks);
         addresses.iter().for_each(|address| needed.add(&address.blocks()));
         files = affected(session, &index, scope, &findings, &mut needed)?;
         unreadable_commits = index.unreadable.to_vec();

@@ -121,7 +121,7 @@ pub(crate) fn get_stream(
     sink: &mut dyn FnMut(Bytes) -> Result<()>,
 ) -> Result<GetReport> {
     let name = &resolve(session, name, super::scope)?[..];
-    let index = session.indexer.catch_up()?;
+    let index = session.indexer.catch_up_for(name)?;
     let commit = index.commit(options.at)?;
     let (seen, root) = index.file(name, commit)?;
     if let Some(doubt) = index.doubt(&seen, options) {
@@ -152,7 +152,7 @@ pub(crate) fn get_path(
     options: &GetOptions,
 ) -> Result<GetReport> {
     let name = &resolve(session, name, super::scope)?[..];
-    let index = session.indexer.catch_up()?;
+    let index = session.indexer.catch_up_for(name)?;
     let commit = index.commit(options.at)?;
     let mut completeness = index.completeness(name, commit)?;
     let own = index.lookup(name, commit)?.filter(|seen| seen.entry.root().is_some());

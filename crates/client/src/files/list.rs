@@ -11,6 +11,7 @@ use crate::files::difference::ChangeKind;
 use crate::files::retain::for_each_name;
 use crate::files::shown;
 use crate::index::op::{Changes, Commit, Content, Origin, is_under};
+use crate::index::paged::reader::PagedRows;
 use crate::index::reader::{Found, Index};
 use crate::index::snapshot::StoredSnapshot;
 use crate::platform::check_cancelled;
@@ -195,6 +196,16 @@ impl Index {
 
 pub(crate) fn list(session: &Session, scope: &[u8], options: &ListOptions) -> Result<Listing> {
     let index = session.indexer.catch_up()?;
+    match list_in(&index, scope, options) {
+        // Looking for lost pages beforehand would fetch all that is under the folder.
+        Err(_) if index.rows.paged().is_some_and(PagedRows::has_failed) => {
+            list_in(&session.indexer.catch_up_for(scope)?, scope, options)
+        }
+        other => other,
+    }
+}
+
+fn list_in(index: &Index, scope: &[u8], options: &ListOptions) -> Result<Listing> {
     let commit = index.commit(options.at)?;
     let completeness = index.completeness(scope, commit)?;
     let depth = scope.len() + usize::from(!scope.is_empty());

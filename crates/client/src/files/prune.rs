@@ -13,7 +13,7 @@ use surety_protocol::Welcome;
 use surety_sketch::{BatchId, RangeTree};
 use surety_text::NextStep;
 
-use super::affected::commit_addresses;
+use super::affected::{commit_addresses, index_addresses};
 use super::repack::largest_batch;
 use super::resolve;
 use crate::blocks::lease::Leases;
@@ -28,6 +28,8 @@ use crate::heads::chain::Chain;
 use crate::index::body::Address;
 use crate::index::commit::{Committer, Effect};
 use crate::index::op::{Action, Changes, Commit, IndexOp};
+use crate::index::paged::reader::PagedRows;
+use crate::index::paged::write::Inheritance;
 use crate::index::reader::Index;
 use crate::index::record::Record;
 use crate::index::snapshot::Pins;
@@ -167,7 +169,7 @@ pub(crate) fn prune_after(
     }
     let _turn = session.writing.lock();
     let options = &PruneOptions { name: resolve(session, &options.name, super::scope)?, ..options.clone() };
-    let index = session.indexer.catch_up()?;
+    let index = session.indexer.catch_up_for(&options.name)?;
     if index.versions(&options.name).next().is_none() && index.thinned(&options.name).next().is_none() {
         index.completeness(&options.name, index.tip())?;
     }
@@ -239,7 +241,7 @@ fn finish_checkpoint(session: &Session) -> Result<u64> {
 pub(super) fn heal(session: &Session, replaced: bool, lost: &RangeTree) -> Result<()> {
     let _turn = session.writing.lock();
     if replaced
-        || Address::blocks_of_all(&commit_addresses(session, &session.indexer.catch_up()?)?).intersects(lost)
+        || Address::blocks_of_all(&index_addresses(session, &session.indexer.catch_up()?)?).intersects(lost)
     {
         checkpoint(session, &PruneOptions::keeping_all(), Action::Heal, false, None, &Flushed::new())?;
         finish_checkpoint(session)?;
@@ -271,7 +273,7 @@ fn checkpoint(
     };
     let mut restarts = 0..RESTARTS_MAX;
     loop {
-        let index = session.indexer.catch_up()?;
+        let index = session.indexer.catch_up_whole()?;
         if let Some(number) = index.unreadable.iter().find(|number| !options.forget.contains(number)) {
             return ErrorKind::Damaged.fail(format!(
                 "commit {number} cannot be read, so what it needs is unknown; run {}, \
@@ -300,6 +302,16 @@ fn checkpoint(
             }
         }
     }
+}
+
+/// A chunk whose row could not be read has passed for one that is lost, and would be dropped.
+fn require_all_read(index: &Index) -> Result<()> {
+    if index.rows.paged().is_some_and(PagedRows::has_failed) {
+        return ErrorKind::Expired.fail(
+            "a page of the vault's index went missing during the prune; nothing was dropped: run it again",
+        );
+    }
+    Ok(())
 }
 
 /// The tries at one checkpoint.
@@ -344,9 +356,17 @@ impl Checkpoint<'_> {
         let packing = Packing::plan(session, index, &scratch, &self.survivors.lost, self.repack)?;
         let staying = packing.staying().union(&loose);
         report.repacked_bytes = packing.moving_bytes();
-        report.blocks_dropped = index.chain.usable().difference(&staying).len();
-
-        if report.versions_dropped == 0 && self.is_tidy(index, &staying)? {
+        let old_pages = index.page_tree().map(|tree| tree.address().blocks()).unwrap_or_default();
+        let inheritance = Inheritance {
+            unproved: session.challenger.unproved(&old_pages)?,
+            batch_blocks_max: largest_batch(session, &index.chain.levels, staying.len()),
+        };
+        report.blocks_dropped = index.chain.usable().difference(&staying).difference(&old_pages).len();
+        require_all_read(index)?;
+        if report.versions_dropped == 0
+            && inheritance.unproved.is_empty()
+            && self.is_tidy(index, &staying.union(&old_pages))?
+        {
             return Ok(Some(PruneReport { blocks_dropped: 0, ..report }));
         }
         if self.options.dry_run {
@@ -357,10 +377,13 @@ impl Checkpoint<'_> {
                 ..report
             }));
         }
-        let (packed, pending_parity) = packing.carry_out(self.leases, &mut body)?;
+        let (packed, mut pending_parity) = packing.carry_out(self.leases, &mut body)?;
         body.push(&IndexOp::Note(self.action, Default::default(), Changes::default()))?;
-        let commit =
-            self.committer.attempt(index, body, Effect::Keep(&packed.union(&loose)), &pending_parity)?;
+        let stored = session.indexer.store_checkpoint(index, body, self.leases, &inheritance)?;
+        require_all_read(index)?;
+        pending_parity.include(&stored.pending_parity);
+        let kept = packed.union(&loose).union(&stored.blocks);
+        let commit = self.committer.attempt(index, stored.body, Effect::Keep(&kept), &pending_parity)?;
         // Repacking takes long enough to lose the next swap too. It is left to a quieter time.
         self.repack = false;
         Ok(commit.map(|commit| PruneReport { commit, ..report }))

@@ -9,7 +9,7 @@ use surety_flexlist::Root;
 use surety_protocol::Role;
 use surety_text::NextStep;
 
-use super::affected::commit_addresses;
+use super::affected::index_addresses;
 use super::prune::heal;
 use crate::blocks::presence::Presence;
 use crate::error::{Error, ErrorKind, Result};
@@ -199,7 +199,7 @@ pub(crate) fn put_stream(
 
 /// Has `presence` look for the commits, which say where the chunks that a put relies on are.
 fn has_lost_commit(session: &Session, index: &Index, presence: &Presence) -> Result<bool> {
-    let addresses = commit_addresses(session, index)?;
+    let addresses = index_addresses(session, index)?;
     presence.look_for(&session.store, &Address::blocks_of_all(&addresses))?;
     let lost = presence.lost();
     Ok(addresses.iter().any(|address| address.is_lost_in(&lost)))
@@ -215,7 +215,7 @@ pub(super) fn store(
     session.keyring.require(&[Role::Append], "store files")?;
     let turn = session.writing.lock();
     session.progress.set(0, 0);
-    let index = session.indexer.catch_up()?;
+    let index = session.indexer.catch_up_for(intent.scope)?;
     if intent.recording.is_some() {
         index.require_snapshots()?;
     }

@@ -49,7 +49,7 @@ pub struct Status {
 }
 
 pub(crate) fn status(session: &Session) -> Result<Status> {
-    let index = session.keyring.cipher().is_ok().then(|| session.indexer.catch_up()).transpose()?;
+    let index = session.keyring.cipher().is_ok().then(|| session.indexer.catch_up_for(b"")).transpose()?;
     let chain = index
         .as_ref()
         .map_or_else(|| session.heads.sync_heads().map(Into::into), |index| Ok(index.chain.clone()))?;

@@ -8,7 +8,7 @@ use super::Heads;
 use super::chain::{Chain, Format, rolled_back, stored_head};
 use crate::error::{Result, unexpected};
 use crate::platform::Pace;
-use crate::platform::tables::{self, ALL_TABLES, CHAIN, HEADS, PENDING};
+use crate::platform::tables::{self, CHAIN, CHAIN_TABLES, HEADS, INDEX_TABLES, PENDING};
 
 const ADDRESSES_MAX: usize = 48;
 const ADDRESS_BYTES_MAX: usize = 300;
@@ -90,7 +90,7 @@ impl Heads {
         if chain.epoch != seen.epoch {
             chain = Chain { epoch: seen.epoch, ..Chain::default() };
             self.cache.db().write(|writer| {
-                ALL_TABLES.iter().try_for_each(|table| writer.remove_all(table))?;
+                CHAIN_TABLES.iter().chain(&INDEX_TABLES).try_for_each(|table| writer.remove_all(table))?;
                 writer.put(CHAIN, &chain)
             })?;
         }

@@ -8,12 +8,13 @@ use surety_sketch::RangeTree;
 use crate::error::Result;
 use crate::heads::chain::Chain;
 use crate::index::op::{Author, Commit, IndexOp, Origin, Place, Version, VersionMaker};
+use crate::index::paged::reader::Paged;
 use crate::index::snapshot::StoredSnapshot;
 use crate::index::spool::Spool;
 use crate::keys::cipher::Sizes;
 use crate::platform::check_cancelled;
 use crate::platform::tables::{
-    self, CHUNKS, COMMITS, FORGOTTEN, INDEX_TABLES, LOOSE, PAGES, PENDING, STAMPS, THINNED,
+    self, CHUNKS, COMMITS, FORGOTTEN, INDEX_TABLES, LOOSE, PAGE_TREE, PAGES, PENDING, STAMPS, THINNED,
 };
 
 /// Places that one author can give one chunk.
@@ -115,10 +116,9 @@ impl Applier<'_> {
             }
             IndexOp::KeptCommit(kept) => writer.put(&tables::numbered(COMMITS, kept.number), &kept)?,
             IndexOp::KeptLoose(ids) => loosen(writer, &ids, &self.chain.live)?,
-            IndexOp::Thinned(name, from, before) => {
-                let key = tables::named(THINNED, &name);
-                let known = writer.get::<(u64, u64)>(&key)?.unwrap_or((from, before));
-                writer.put(&key, &(from.min(known.0), before.max(known.1)))?;
+            IndexOp::Thinned(name, from, before) => note_thinned(writer, &name, from, before)?,
+            IndexOp::KeptPages(tree) => {
+                writer.put(PAGE_TREE, &Paged { checkpoint: commit.number, tree: *tree })?
             }
         }
         Ok(())
@@ -137,6 +137,13 @@ impl Applier<'_> {
         }
         Ok(())
     }
+}
+
+/// Widens the stretch of commits at which `name` is no longer known.
+pub(super) fn note_thinned(writer: &mut Writer<'_>, name: &[u8], from: u64, before: u64) -> Result<()> {
+    let key = tables::named(THINNED, name);
+    let known = writer.get::<(u64, u64)>(&key)?.unwrap_or((from, before));
+    Ok(writer.put(&key, &(from.min(known.0), before.max(known.1)))?)
 }
 
 fn add_version(writer: &mut Writer<'_>, name: &[u8], version: &Version) -> Result<()> {

@@ -1,5 +1,6 @@
 //! A commit's body in blocks: two copies in different batches, block for block the same.
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use surety_parity::Policy;
 use surety_protocol::{Head, decode, encode};
@@ -31,6 +32,10 @@ pub(crate) struct Address {
 }
 
 impl Address {
+    pub(crate) fn new(copies: [Vec<RangeTree>; 2], hash: [u8; 32]) -> Self {
+        Self { copies, hash }
+    }
+
     pub(crate) fn of_twins(batches: &[[BlockRange; 2]], hash: [u8; 32]) -> Self {
         Self { copies: [0, 1].map(|copy| batches.iter().map(|twins| twins[copy].into()).collect()), hash }
     }
@@ -136,21 +141,25 @@ impl Indexer {
             if piece.is_empty() {
                 return Ok(Some(body));
             }
-            let lacking = |plain: &Plain| {
-                Vec::from_iter(
-                    piece.iter().copied().filter(|(a, b)| !plain.contains_key(a) && !plain.contains_key(b)),
-                )
-            };
-            let mut plain = self.store.fetch_tagged(&piece.iter().map(|pair| pair.0).collect())?;
-            plain.extend(self.store.fetch_tagged(&lacking(&plain).iter().map(|pair| pair.1).collect())?);
-            let both = |plain: &Plain| lacking(plain).iter().flat_map(|(a, b)| [*a, *b]).collect();
-            self.rescuer.fill_from_sketch(&both(&plain), &mut plain)?;
-            self.rescuer.fill_from_parity(&both(&plain), &mut plain, Purpose::Commit)?;
-            for (first, second) in &piece {
-                let Some(bytes) = plain.get(first).or(plain.get(second)) else { return Ok(None) };
-                body.extend(bytes)?;
-            }
+            let Some(blocks) = self.fetch_twins(&piece)? else { return Ok(None) };
+            blocks.iter().try_for_each(|bytes| body.extend(bytes))?;
         }
+    }
+
+    /// For each pair, the plaintext that both blocks have: from the first, or else from the second, the sketch
+    /// or parity. `None` if some pair is lost in all.
+    pub(crate) fn fetch_twins(&self, pairs: &[(BlockId, BlockId)]) -> Result<Option<Vec<Bytes>>> {
+        let lacking = |plain: &Plain| {
+            Vec::from_iter(
+                pairs.iter().copied().filter(|(a, b)| !plain.contains_key(a) && !plain.contains_key(b)),
+            )
+        };
+        let mut plain = self.store.fetch_tagged(&pairs.iter().map(|pair| pair.0).collect())?;
+        plain.extend(self.store.fetch_tagged(&lacking(&plain).iter().map(|pair| pair.1).collect())?);
+        let both = |plain: &Plain| lacking(plain).iter().flat_map(|(a, b)| [*a, *b]).collect();
+        self.rescuer.fill_from_sketch(&both(&plain), &mut plain)?;
+        self.rescuer.fill_from_parity(&both(&plain), &mut plain, Purpose::Commit)?;
+        Ok(pairs.iter().map(|(first, second)| plain.get(first).or(plain.get(second)).cloned()).collect())
     }
 
     /// Shows `visit` the records of a commit's `lost` blocks, made again from the other copy.

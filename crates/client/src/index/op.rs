@@ -10,6 +10,7 @@ use surety_protocol::{DeviceCert, Role};
 use surety_sketch::{BatchId, BlockRange, RangeTree};
 
 use crate::blocks::CHUNK_BYTES_MAX;
+use crate::index::paged::PageTree;
 use crate::index::snapshot::{StoredSnapshot, Summary};
 use crate::keys::cipher::Sizes;
 
@@ -335,6 +336,8 @@ pub(crate) enum IndexOp {
     KeptLoose(RangeTree),
     /// From the first commit up to the second, the name or something under it has lost its version.
     Thinned(ByteBuf, u64, u64),
+    /// All rows of the checkpoint but its loose blocks are in these pages.
+    KeptPages(Box<PageTree>),
 }
 
 /// Whether `name` is parts between slashes, none of them empty, `.` or `..`.
@@ -370,7 +373,11 @@ impl IndexOp {
             Self::Put(_, entry) => entry.is_version_1(),
             Self::Chunk(_, location) => location.group.is_none(),
             Self::Page(page) => page.links().iter().all(|link| link.part.is_none()),
-            Self::BeginSnapshot(_) | Self::Snapshot(_) | Self::Forget(_) | Self::KeptSnapshot(_) => false,
+            Self::BeginSnapshot(_)
+            | Self::Snapshot(_)
+            | Self::Forget(_)
+            | Self::KeptSnapshot(_)
+            | Self::KeptPages(_) => false,
             _ => true,
         }
     }

@@ -12,6 +12,8 @@ use super::Indexer;
 use crate::error::{Error, ErrorKind, Result};
 use crate::heads::chain::{Chain, Format};
 use crate::index::op::{Author, Commit, Entry, Place, Version, is_hidden};
+use crate::index::paged::PageTree;
+use crate::index::paged::reader::PagedRows;
 use crate::index::rows::IndexRows;
 use crate::keys::cipher::Sizes;
 use crate::platform::tables::{self, CHUNKS, COMMITS, LOOSE, PAGES, THINNED, VERSIONS};
@@ -35,14 +37,20 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    pub(crate) fn new(indexer: &Indexer, unreadable: Vec<u64>) -> Result<Self> {
+    pub(crate) fn new(indexer: &Indexer, mut unreadable: Vec<u64>) -> Result<Self> {
         let rows = indexer.heads.cache.db().snapshot()?;
-        let unreadable: Arc<[u64]> = unreadable.into();
         let chain = Arc::new(indexer.heads.cached_chain().or_read(&rows)?);
+        let paged = PagedRows::open(indexer, &rows, chain.checkpoint)?;
+        if paged.as_ref().is_some_and(|paged| !paged.losses.is_empty())
+            && !unreadable.contains(&chain.checkpoint)
+        {
+            unreadable.insert(0, chain.checkpoint);
+        }
+        let unreadable: Arc<[u64]> = unreadable.into();
         let author = Author::of(&indexer.keyring.keys.device);
         let overhead = Arc::new(chain.levels.overhead());
         Ok(Self {
-            rows: Arc::new(IndexRows::new(indexer, rows, Arc::clone(&chain), Arc::clone(&unreadable))),
+            rows: Arc::new(IndexRows::new(indexer, rows, paged, Arc::clone(&chain), Arc::clone(&unreadable))),
             format: chain.format(&indexer.keyring),
             chain,
             overhead,
@@ -60,7 +68,11 @@ impl Index {
 
     /// The live places of a chunk, owners' first.
     pub(crate) fn places(&self, hash: &Hash) -> Result<Vec<Place>> {
-        let mut places: Vec<Place> = self.rows.get(&tables::hashed(CHUNKS, hash))?.unwrap_or_default();
+        let key = tables::hashed(CHUNKS, hash);
+        let mut places: Vec<Place> = self.rows.get_paged_content(&key)?.unwrap_or_default();
+        let mut later: Vec<Place> = self.rows.get_cached(&key)?.unwrap_or_default();
+        later.retain(|place| !places.contains(place));
+        places.extend(later);
         places.retain(|Place { location, .. }| {
             self.chain.live.covers(location.blocks(self.sizes))
                 && !location.touches(self.sizes, &self.overhead)
@@ -88,7 +100,17 @@ impl Index {
     }
 
     pub(crate) fn has_page(&self, hash: &Hash) -> Result<bool> {
-        Ok(self.is_current() && self.rows.get::<Page>(&tables::hashed(PAGES, hash))?.is_some())
+        Ok(self.is_current() && self.find_page(hash)?.is_some())
+    }
+
+    fn find_page(&self, hash: &Hash) -> Result<Option<Page>> {
+        let key = tables::hashed(PAGES, hash);
+        self.rows.get_cached(&key)?.map_or_else(|| self.rows.get_paged_content(&key), |page| Ok(Some(page)))
+    }
+
+    /// Where the newest checkpoint's pages are, if it has any.
+    pub(crate) fn page_tree(&self) -> Option<&PageTree> {
+        self.rows.paged().filter(|paged| paged.checkpoint == self.chain.checkpoint).map(|paged| &paged.tree)
     }
 
     /// While the newest checkpoint cannot be read, any row from before it may be one that it dropped.
@@ -231,7 +253,7 @@ impl Pages for Index {
     fn page(&self, hash: &Hash) -> Result<Page> {
         let absent =
             || ErrorKind::Damaged.because("a page of the file's index is in a commit that cannot be read");
-        self.rows.get(&tables::hashed(PAGES, hash))?.ok_or_else(absent)
+        self.find_page(hash)?.ok_or_else(absent)
     }
 }
 

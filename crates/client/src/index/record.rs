@@ -18,14 +18,15 @@ use super::Indexer;
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::heads::chain::Chain;
 use crate::index::apply::{Body, PLACES_MAX};
-use crate::index::op::{Author, IndexOp, Origin, Place, Version, VersionMaker};
+use crate::index::op::{Author, Commit, IndexOp, Origin, Place, Version, VersionMaker};
+use crate::index::paged::reader::PagedRows;
 use crate::index::reader::Index;
 use crate::index::replay::FETCHES_IN_FLIGHT;
 use crate::index::snapshot::StoredSnapshot;
 use crate::index::times::CommitTimes;
 use crate::platform::check_cancelled;
 use crate::platform::ordered::Ordered;
-use crate::platform::tables::{self, CHUNKS, PAGES};
+use crate::platform::tables::{self, CHUNKS, COMMITS, PAGES, SNAPSHOTS, VERSIONS};
 
 /// A set of versions, as their number and the sum of their hashes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -153,6 +154,21 @@ impl Record {
         }
     }
 
+    /// Pages are verified whenever they are read, so their chunks need no check here.
+    fn enter_pages(&mut self, paged: &PagedRows) -> Result<()> {
+        for row in paged.scan::<StoredSnapshot>(SNAPSHOTS, b"") {
+            let snapshot = row?.1;
+            self.snapshots.insert(snapshot.commit, snapshot);
+        }
+        for row in paged.scan::<Commit>(COMMITS, b"") {
+            let commit = row?.1;
+            self.times.enter_kept(commit.number, commit.time);
+        }
+        paged
+            .scan(VERSIONS, b"")
+            .try_for_each(|row| row.map(|(key, version)| self.versions.add(tables::name_in(&key), &version)))
+    }
+
     fn check_commit(
         &mut self,
         indexer: &Indexer,
@@ -192,7 +208,7 @@ impl Record {
                 IndexOp::KeptChunk(hash, place) => is_cached = has_place(indexer, index, &hash, place)?,
                 IndexOp::Page(page) => {
                     let hash = page.link().hash;
-                    let cached = index.rows.get::<Page>(&tables::hashed(PAGES, &hash))?;
+                    let cached = index.rows.get_cached::<Page>(&tables::hashed(PAGES, &hash))?;
                     is_cached = cached.is_some_and(|cached| cached.link().hash == hash);
                 }
                 IndexOp::Put(name, entry) => self.versions.add(&name, &versions.make(Some(entry))),
@@ -206,6 +222,10 @@ impl Record {
                 IndexOp::Forget(snapshot) => _ = self.snapshots.remove(&snapshot),
                 IndexOp::KeptLoose(ids) => self.loose.add(&ids),
                 IndexOp::KeptCommit(kept) => self.times.enter_kept(kept.number, kept.time),
+                IndexOp::KeptPages(tree) => match index.rows.paged().filter(|paged| paged.tree == *tree) {
+                    Some(paged) => self.enter_pages(paged)?,
+                    None => is_cached = false,
+                },
                 IndexOp::Note(..) | IndexOp::Thinned(..) => {}
             }
             if is_cached { Ok(()) } else { disagree(indexer) }
@@ -215,7 +235,7 @@ impl Record {
 
 /// Whether the cache has `place`, or replaying would not have entered it.
 fn has_place(indexer: &Indexer, index: &Index, hash: &Hash, place: Place) -> Result<bool> {
-    let places: Vec<Place> = index.rows.get(&tables::hashed(CHUNKS, hash))?.unwrap_or_default();
+    let places: Vec<Place> = index.rows.get_cached(&tables::hashed(CHUNKS, hash))?.unwrap_or_default();
     Ok(places.contains(&place)
         || !index.chain.live.covers(place.location.blocks(indexer.keyring.sizes))
         || places.iter().filter(|known| known.author == place.author).count() >= PLACES_MAX)

@@ -4,33 +4,74 @@
 //! does anything but add is passed over whole. Commits only add rows, each under its own number,
 //! so one that cannot be read now can be replayed after later ones.
 
+use std::collections::BTreeSet;
+
 use surety_disk::Rows;
 use surety_protocol::{Role, SignedHead, StoredHead};
 use surety_text::NextStep;
 
 use super::Indexer;
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::heads::chain::{Chain, Format, stored_head};
 use crate::heads::follow::CacheLock;
 use crate::index::append::AppendRules;
 use crate::index::apply::{Applier, Body};
 use crate::index::body::{is_newer, newer};
 use crate::index::op::IndexOp;
+use crate::index::paged::reader::PagedRows;
 use crate::index::reader::Index;
 use crate::index::spool::Spool;
 use crate::platform::ordered::Ordered;
-use crate::platform::tables::{self, PENDING};
+use crate::platform::tables::{self, PENDING, SNAPSHOTS, THINNED, VERSIONS};
 use crate::platform::{Pace, check_cancelled};
 
 /// Commits that are fetched at once, and then replayed in one transaction.
 const GROUP_COMMITS: usize = 64;
 pub(super) const FETCHES_IN_FLIGHT: usize = 8;
 const RETRIES_MAX: usize = 8;
+fn warn_of_losses(paged: &PagedRows) {
+    for contents in BTreeSet::from_iter(&paged.losses) {
+        tracing::warn!("commit {} is damaged where it holds {contents}", paged.checkpoint);
+    }
+}
+
 impl Indexer {
     /// Brings the cache up to the newest head, and returns the index as of then.
     pub(crate) fn catch_up(&self) -> Result<Index> {
         self.keyring.cipher()?;
         self.heads.refill_cache(|lock| self.follow_and_replay(lock))
+    }
+
+    /// As [`Self::catch_up`], for an operation that will read all under `scope`, and should get through even if
+    /// pages of the checkpoint are lost. It fetches those pages first, and says what the lost ones held.
+    pub(crate) fn catch_up_for(&self, scope: &[u8]) -> Result<Index> {
+        let mut prefixes = vec![SNAPSHOTS.to_vec()];
+        prefixes.extend([VERSIONS, THINNED].into_iter().flat_map(|table| tables::scoped(table, scope)));
+        let folders = (0..scope.len()).filter(|end| scope[*end] == b'/');
+        prefixes.extend(folders.map(|end| tables::named(VERSIONS, &scope[..end])));
+        self.catch_up_and_examine(&prefixes)
+    }
+
+    /// The same for every page of the checkpoint.
+    pub(crate) fn catch_up_whole(&self) -> Result<Index> {
+        self.catch_up_and_examine(&[Vec::new()])
+    }
+
+    fn catch_up_and_examine(&self, prefixes: &[Vec<u8>]) -> Result<Index> {
+        let mut tries = 0..RETRIES_MAX;
+        loop {
+            let index = self.catch_up()?;
+            let Some(paged) = index.rows.paged() else { return Ok(index) };
+            let examined =
+                prefixes.iter().try_fold(false, |has_lost, prefix| Ok(paged.examine(prefix)? || has_lost));
+            match examined.or_else(
+                |error: Error| if error.kind() == ErrorKind::Expired { Ok(true) } else { Err(error) },
+            )? {
+                true if tries.next().is_some() => continue,
+                _ => warn_of_losses(paged),
+            }
+            return Ok(index);
+        }
     }
 
     fn follow_and_replay(&self, lock: &CacheLock<'_>) -> Result<Index> {
@@ -45,6 +86,7 @@ impl Indexer {
             }
             unreadable = self.replay(&chain)?;
         }
+        self.look_for_lost_pages()?;
         Index::new(self, unreadable)
     }
 

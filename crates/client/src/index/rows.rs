@@ -1,6 +1,6 @@
-//! The cache's rows as of one head, which outlast damage to the cache.
+//! The index's rows as of one head: those of the cache, over those of a paged checkpoint.
 //!
-//! Damage shows only when a page is read, which may be half way through a restore or a stream that
+//! Damage to the cache shows only when a page is read, which may be half way through a restore or a stream that
 //! cannot start over. So the cache is rebuilt on the spot, and the read goes on in the new one.
 
 use std::sync::{Arc, Weak};
@@ -12,6 +12,7 @@ use surety_env::{DiskError, Runtime, WaitMutex};
 use surety_text::NextStep;
 
 use super::Indexer;
+use super::paged::reader::PagedRows;
 use crate::error::{ErrorKind, Result};
 use crate::heads::chain::Chain;
 use crate::platform::tables;
@@ -21,6 +22,7 @@ const REBUILDS_MAX: usize = 2;
 
 pub(crate) struct IndexRows {
     snapshot: RwLock<Arc<Snapshot>>,
+    paged: Option<PagedRows>,
     chain: Arc<Chain>,
     unreadable: Arc<[u64]>,
     /// Held while the cache is rebuilt for these rows.
@@ -30,16 +32,33 @@ pub(crate) struct IndexRows {
     runtime: Runtime,
 }
 
+/// Two scans as one, in order. Of two rows with one key, the `newer` counts.
+fn merge<T>(
+    newer: impl Iterator<Item = Result<(Vec<u8>, T)>>,
+    older: impl Iterator<Item = Result<(Vec<u8>, T)>>,
+) -> impl Iterator<Item = Result<(Vec<u8>, T)>> {
+    let mut newer = newer.peekable();
+    let mut older = older.peekable();
+    std::iter::from_fn(move || match (newer.peek(), older.peek()) {
+        (Some(Ok((new, _))), Some(Ok((old, _)))) if new == old => older.next().and(newer.next()),
+        (Some(Ok((new, _))), Some(Ok((old, _)))) if new < old => newer.next(),
+        (Some(Err(_)), _) | (_, None) => newer.next(),
+        _ => older.next(),
+    })
+}
+
 impl IndexRows {
     pub(super) fn new(
         indexer: &Indexer,
         snapshot: Snapshot,
+        paged: Option<PagedRows>,
         chain: Arc<Chain>,
         unreadable: Arc<[u64]>,
     ) -> Self {
         let snapshot = RwLock::new(Arc::new(snapshot));
         Self {
             snapshot,
+            paged,
             chain,
             unreadable,
             rebuilding: WaitMutex::default(),
@@ -48,7 +67,42 @@ impl IndexRows {
         }
     }
 
+    /// The checkpoint's rows, if it is paged.
+    pub(crate) fn paged(&self) -> Option<&PagedRows> {
+        self.paged.as_ref()
+    }
+
     pub(crate) fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+        match (self.get_cached(key)?, self.paged().filter(|_| tables::is_paged(key))) {
+            (None, Some(paged)) => paged.get(key),
+            (row, _) => Ok(row),
+        }
+    }
+
+    /// A paged checkpoint's row for a chunk, or for a page of a file. One in a lost page is absent, which
+    /// makes its files damaged. Such a row says the same in any checkpoint, so a later one will do.
+    pub(crate) fn get_paged_content<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+        match self.paged().map_or(Ok(None), |paged| paged.get(key)) {
+            Err(error) if error.kind() == ErrorKind::Damaged => Ok(None),
+            Err(error) if error.kind() == ErrorKind::Expired => {
+                let Some(indexer) = self.indexer.upgrade() else { return Err(error) };
+                self.runtime.enter(|| indexer.for_new_operation().catch_up())?.rows.get(key)
+            }
+            other => other,
+        }
+    }
+
+    /// The rows whose keys start with `prefix`, in order, from the key `from` on.
+    pub(crate) fn scan<'a, T: DeserializeOwned + 'a>(
+        &'a self,
+        prefix: &[u8],
+        from: &[u8],
+    ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> + use<'a, T> {
+        let paged = self.paged().filter(|_| tables::is_paged(prefix)).map(|paged| paged.scan(prefix, from));
+        merge(self.scan_cached(prefix, from), paged.into_iter().flatten())
+    }
+
+    pub(crate) fn get_cached<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
         let mut rebuilds = 0;
         loop {
             let snapshot = self.snapshot();
@@ -59,8 +113,7 @@ impl IndexRows {
         }
     }
 
-    /// The rows whose keys start with `prefix`, in order, from the key `from` on.
-    pub(crate) fn scan<'a, T: DeserializeOwned + 'a>(
+    fn scan_cached<'a, T: DeserializeOwned + 'a>(
         &'a self,
         prefix: &[u8],
         from: &[u8],

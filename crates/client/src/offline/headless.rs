@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
+use std::sync::Arc;
 
 use surety_env::fresh_bytes;
 use surety_proof::public::Checker;
@@ -18,10 +19,14 @@ use crate::blocks::fetch::READ_BYTES;
 use crate::error::{ErrorKind, Result};
 use crate::heads::chain::Format;
 use crate::index::body::Address;
-use crate::index::op::{Action, IndexOp};
+use crate::index::op::{Action, IndexOp, Place};
+use crate::index::paged::PageTree;
+use crate::index::paged::cursor::{Cursor, PageSource, Span};
+use crate::index::paged::page::{IndexPage, PageRef};
 use crate::index::spool::{Spool, starts_a_spool};
 use crate::keys::cipher::{Cipher, FRONT_BYTES, Sizes};
 use crate::keys::kit::{Keys, Secret};
+use crate::platform::tables::{self, CHUNKS};
 
 /// One batch, or two that start with the same bytes.
 struct Twins {
@@ -141,6 +146,7 @@ impl Search<'_> {
                 IndexOp::KeptVersion(_, version) => {
                     contents.newest_kept = contents.newest_kept.max(version.commit)
                 }
+                IndexOp::KeptPages(tree) => self.add_pages(&tree, &mut contents)?,
                 IndexOp::KeptCommit(commit) => contents.newest_kept = contents.newest_kept.max(commit.number),
                 _ => {}
             }
@@ -150,6 +156,21 @@ impl Search<'_> {
             Err(error) if error.kind() == ErrorKind::Rejected => Ok(None),
             other => other.map(|()| Some(contents)),
         }
+    }
+
+    /// Adds what a paged checkpoint says, as far as its pages can be read.
+    fn add_pages(&self, tree: &PageTree, contents: &mut Contents) -> Result<()> {
+        contents.chunks.add(&tree.address().blocks());
+        let source = FoundPages { search: self, tree };
+        let mut cursor = Cursor::new(tree.root, b"", b"");
+        while let Some((key, value)) = cursor.next(&source)? {
+            if key.starts_with(CHUNKS) {
+                let places = rmp_serde::from_slice::<Vec<Place>>(value).unwrap_or_default();
+                contents.chunks.extend(places.iter().map(|place| place.location.blocks(self.sizes)));
+            }
+            contents.newest_kept = contents.newest_kept.max(tables::commit_in(key).unwrap_or(0));
+        }
+        Ok(())
     }
 
     /// The commit that starts with `start`. A long one goes on in the next twins of `later`.
@@ -169,6 +190,18 @@ impl Search<'_> {
             }
         }
         Ok(found)
+    }
+}
+
+struct FoundPages<'a> {
+    search: &'a Search<'a>,
+    tree: &'a PageTree,
+}
+
+impl PageSource for FoundPages<'_> {
+    fn page(&self, at: &PageRef, _: Span<'_>) -> Result<Option<Arc<IndexPage>>> {
+        let read = |id: BlockId| self.search.plaintext(&id.into()).remove(&id);
+        Ok(at.open(self.search.sizes, |id| read(id).or_else(|| read(self.tree.twin(id)?))).map(Arc::new))
     }
 }
 

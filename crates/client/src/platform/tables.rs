@@ -24,6 +24,10 @@ pub(crate) const SNAPSHOTS: &[u8] = b"k";
 pub(crate) const FORGOTTEN: &[u8] = b"f";
 /// The blocks that were put through the block layer.
 pub(crate) const LOOSE: &[u8] = b"r";
+/// Where the pages of the checkpoint are, if it is paged. Its rows are then not in the cache.
+pub(crate) const PAGE_TREE: &[u8] = b"b";
+/// A page of that which could not be had, by hash.
+pub(crate) const LOST_PAGES: &[u8] = b"d";
 /// What a local file looked like when it was last read for a name.
 pub(crate) const STAMPS: &[u8] = b"t";
 /// A batch of an unfinished put, by id.
@@ -32,11 +36,15 @@ pub(crate) const UPLOADS: &[u8] = b"o";
 pub(crate) const STAGED: &[u8] = b"s";
 
 /// What a checkpoint replaces.
-pub(crate) const INDEX_TABLES: [&[u8]; 8] =
-    [COMMITS, VERSIONS, SNAPSHOTS, FORGOTTEN, CHUNKS, PAGES, THINNED, LOOSE];
-/// What belongs to one history.
-pub(crate) const ALL_TABLES: [&[u8]; 10] =
-    [HEADS, PENDING, COMMITS, VERSIONS, SNAPSHOTS, FORGOTTEN, CHUNKS, PAGES, THINNED, LOOSE];
+pub(crate) const INDEX_TABLES: [&[u8]; 10] =
+    [COMMITS, VERSIONS, SNAPSHOTS, FORGOTTEN, CHUNKS, PAGES, THINNED, LOOSE, PAGE_TREE, LOST_PAGES];
+/// What belongs to one history besides.
+pub(crate) const CHAIN_TABLES: [&[u8]; 2] = [HEADS, PENDING];
+
+/// Whether a paged checkpoint can have rows with this key or prefix.
+pub(crate) fn is_paged(key: &[u8]) -> bool {
+    matches!(key.get(..1), Some(CHUNKS | SNAPSHOTS | COMMITS | PAGES | VERSIONS | THINNED))
+}
 
 pub(crate) fn numbered(table: &[u8], number: u64) -> Vec<u8> {
     [table, &number.to_be_bytes()].concat()

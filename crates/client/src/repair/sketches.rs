@@ -6,13 +6,15 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use surety_env::{Access, At, FileLock, time_ordered_id};
 use surety_protocol::{DATA_BYTES_MAX, Reply, Request};
-use surety_sketch::{Cell, CellSet, Iblt, NodeKind, RangeTree, Summary};
+use surety_sketch::{Cell, CellSet, Iblt, NodeKind, RangeTree, Records, Summary};
 use surety_store::CellFile;
 use surety_text::NextStep;
 
+use crate::blocks::fetch::READ_BYTES;
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::heads::Heads;
 use crate::heads::publish::warn_behind;
@@ -149,6 +151,36 @@ impl Sketches {
             NextStep::Audit
         );
         Ok(lost)
+    }
+
+    /// Brings the sketch up to `live` by reading the blocks in which the two differ, where that is less than
+    /// adopting cells: each block is in four. If any cannot be had, it leaves the sketch as it is.
+    pub(crate) fn follow_small_change(&self, live: &RangeTree) -> Result<()> {
+        self.save()?;
+        let _lock = self.home.lock("sketch")?;
+        let Some(sketch) = self.open_sketch(&self.sketch_path(), Access::Update)? else { return Ok(()) };
+        let params = &self.keyring.params;
+        let target = live.difference(&self.heads.cached_chain().levels.parity());
+        let differing = sketch.covered().symmetric_difference(&target);
+        if differing.is_empty() || differing.len() > u64::from(params.cell_count() / 2) {
+            return Ok(());
+        }
+        let key = self.keyring.audit_key()?;
+        let mut table = Iblt::new(params);
+        let mut unread = differing.clone();
+        for piece in differing.pieces(params.blocks_in(READ_BYTES)) {
+            let (_, records) = self.remote.exchange(&Request::Read(piece), Bytes::new())?;
+            for record in Records::new(params, &records).map_while(Result::ok) {
+                if unread.contains(record.id()) && key.verify(record.id(), record.payload(), record.tag()) {
+                    table.update(record.id(), record.tag(), record.payload());
+                    unread.remove(record.id());
+                }
+            }
+        }
+        if unread.is_empty() {
+            sketch.update(&target, &table)?;
+        }
+        Ok(())
     }
 
     /// Takes blocks that are about to be deleted out of the sketches that cover `lost` ones.

@@ -17,7 +17,10 @@ impl Repairer {
     pub(crate) fn sweep(&self) -> Result<u64> {
         let chain = self.heads.sync_heads()?;
         let known_lost = self.remote.welcome()?.lost;
-        let lost = match self.sketches.refresh_sketch(&chain.live, &known_lost, Default::default()) {
+        let followed =
+            if known_lost.is_empty() { self.sketches.follow_small_change(&chain.live) } else { Ok(()) };
+        let refresh = |()| self.sketches.refresh_sketch(&chain.live, &known_lost, Default::default());
+        let lost = match followed.and_then(refresh) {
             // With blocks lost, the sketch is of use only while all else that it covers is there.
             Err(error) if error.is_home_unwritable && known_lost.is_empty() => {
                 tracing::warn!("the sketch is out of date until the next audit: {error}");

@@ -41,7 +41,7 @@ pub(super) fn write(
     options: &RestoreOptions,
     sink: Sink<'_>,
 ) -> Result<GetReport> {
-    let index = session.indexer.catch_up()?;
+    let index = session.indexer.catch_up_for(name.set())?;
     let tree = Tree::open(&index, name)?;
     tree.require_whole()?;
     tree.warn_of_unreadable();

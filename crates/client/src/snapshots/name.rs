@@ -58,6 +58,10 @@ fn path_colon(text: &[u8]) -> Option<usize> {
 }
 
 impl SnapshotName {
+    pub(super) fn set(&self) -> &[u8] {
+        &self.set
+    }
+
     /// Reads `SET` for the latest, `SET@COMMIT`, or `SET@TIME` for the last one up to a [`Time`]. `:PATH` may follow.
     pub fn parse(text: impl AsRef<[u8]>) -> Result<Self> {
         let text = text.as_ref();

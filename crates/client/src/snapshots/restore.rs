@@ -39,7 +39,7 @@ pub(super) fn restore(
     dest: &Path,
     options: &RestoreOptions,
 ) -> Result<GetReport> {
-    let index = session.indexer.catch_up()?;
+    let index = session.indexer.catch_up_for(name.set())?;
     let tree = Tree::open(&index, name)?;
     let patterns = Patterns::new(&options.includes, &tree.snapshot.summary)?;
     let completeness = tree.check()?;
