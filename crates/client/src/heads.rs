@@ -30,7 +30,7 @@ pub(crate) struct Heads {
 impl Heads {
     pub(crate) fn new(keyring: Arc<Keyring>, home: Arc<Home>, remote: Arc<Remote>, cache: Cache) -> Self {
         let last_chain =
-            cache.db().snapshot().ok().and_then(|rows| Chain::read(&rows).ok()).unwrap_or_default();
+            cache.db().snapshot().ok().and_then(|rows| Chain::read(&keyring, &rows).ok()).unwrap_or_default();
         Self {
             keyring,
             home,

@@ -15,6 +15,8 @@ use crate::platform::tables::{self, CHAIN, HEADS};
 /// The version of a head's note on parity, and of the code itself. It is the note's first byte.
 pub(super) const NOTE_VERSION: u8 = 1;
 const ANCESTOR_BYTES: usize = 8;
+/// Saving this many live ranges takes about as long as following one head.
+const RANGES_PER_HEAD: u64 = 512;
 pub(super) const ANCESTORS_MAX: usize = Head::ANCESTORS_MAX;
 
 /// The version of a vault's commits. It is the first byte of a head's `commit`, outside the encryption.
@@ -40,18 +42,34 @@ pub(crate) struct Chain {
 }
 
 impl Chain {
-    pub(crate) fn read(rows: &impl Rows) -> Result<Self> {
-        Ok(rows.get(CHAIN)?.unwrap_or_default())
+    /// The chain as it was last saved, and then the heads that the cache has after that.
+    pub(crate) fn read(keyring: &Keyring, rows: &impl Rows) -> Result<Self> {
+        let mut chain: Self = rows.get(CHAIN)?.unwrap_or_default();
+        for row in rows.scan::<StoredHead>(HEADS).starting_at(&tables::numbered(HEADS, chain.tip.number + 1))
+        {
+            let signed = row?.1.signed;
+            chain.enter(keyring, &signed, &signed.unverified()?)?;
+        }
+        Ok(chain)
     }
 
-    /// As [`Self::read`]. It decodes no ranges if the rows are at the same head as this chain.
-    pub(crate) fn or_read(self, rows: &impl Rows) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Place(u64, Tip, IgnoredAny, IgnoredAny, IgnoredAny, #[serde(default)] IgnoredAny);
-        match rows.get(CHAIN)? {
-            Some(Place(epoch, tip, ..)) if (epoch, tip) == (self.epoch, self.tip) => Ok(self),
-            _ => Self::read(rows),
+    /// As [`Self::read`]. It reads no ranges if the rows are at the same head as this chain.
+    pub(crate) fn or_read(self, keyring: &Keyring, rows: &impl Rows) -> Result<Self> {
+        let mut heads = rows.scan::<IgnoredAny>(HEADS).starting_at(&tables::numbered(HEADS, self.tip.number));
+        let is_last = heads.next().transpose()?.is_some() && heads.next().is_none();
+        if is_last
+            && stored_head(rows, self.tip.number)?.is_some_and(|stored| stored.signed.hash() == self.tip.hash)
+        {
+            return Ok(self);
         }
+        Self::read(keyring, rows)
+    }
+
+    /// Whether to save it again, now that it has followed the heads after number `since`. The more ranges it has,
+    /// the more heads go by, so that a commit's share of the writing stays the same.
+    pub(super) fn is_due_for_saving(&self, since: u64) -> bool {
+        let heads = (self.live.range_count() as u64 / RANGES_PER_HEAD).next_power_of_two();
+        self.checkpoint > since || self.tip.number / heads != since / heads
     }
 
     /// The format that the vault's next commit is to have.
@@ -75,14 +93,19 @@ impl Chain {
         if head.added.ranges().any(|range| range.indexes().end > keyring.params.batch_blocks_max()) {
             return Err(HeadError::Ranges.into());
         }
-        self.apply(&head, signed.signer.role == Role::Owner, keyring.params.block_bytes())?;
-        self.tip = tip;
+        self.enter(keyring, signed, &head).map(|()| head)
+    }
+
+    /// Follows a head that has been verified.
+    fn enter(&mut self, keyring: &Keyring, signed: &SignedHead, head: &Head) -> Result<()> {
+        self.apply(head, signed.signer.role == Role::Owner, keyring.params.block_bytes())?;
+        self.tip = signed.tip(head);
         self.is_upgraded |=
             signed.signer.role == Role::Owner && head.commit.first() == Some(&(Format::Two as u8));
         if head.checkpoint {
-            self.checkpoint = tip.number;
+            self.checkpoint = self.tip.number;
         }
-        Ok(head)
+        Ok(())
     }
 
     /// Follows `head`, but for its tip.

@@ -86,7 +86,7 @@ impl Heads {
     pub(crate) fn follow(&self, _: &CacheLock<'_>) -> Result<Chain> {
         // What was seen is read first: a head that another process sees later proves nothing here.
         let seen = self.home.seen()?;
-        let mut chain = self.cached_chain().or_read(&self.cache.db().snapshot()?)?;
+        let mut chain = self.cached_chain().or_read(&self.keyring, &self.cache.db().snapshot()?)?;
         if chain.epoch != seen.epoch {
             chain = Chain { epoch: seen.epoch, ..Chain::default() };
             self.cache.db().write(|writer| {
@@ -138,6 +138,7 @@ impl Heads {
         if heads.is_empty() {
             return Ok(());
         }
+        let since = chain.tip.number;
         pace.write(&self.cache.db(), |writer| {
             let mut last = None;
             for stored in heads {
@@ -157,7 +158,7 @@ impl Heads {
                 last = Some(head);
             }
             last.map_or(Ok(()), |head| head.check_root(&chain.live))?;
-            Ok(writer.put(CHAIN, chain)?)
+            if chain.is_due_for_saving(since) { Ok(writer.put(CHAIN, chain)?) } else { Ok(()) }
         })
     }
 
@@ -165,7 +166,7 @@ impl Heads {
     pub(crate) fn enter_own(&self, lock: &CacheLock<'_>, signed: SignedHead, pace: Pace) -> Result<()> {
         let enter = |signed: SignedHead| {
             let rows = self.cache.db().snapshot()?;
-            let mut chain = self.cached_chain().or_read(&rows)?;
+            let mut chain = self.cached_chain().or_read(&self.keyring, &rows)?;
             if chain.tip != signed.unverified()?.previous {
                 return Ok(None);
             }

@@ -128,7 +128,7 @@ impl Heads {
         let epoch = self.home.seen()?.epoch;
         for db in [&*own].into_iter().chain(others.iter().map(|(db, _)| db)) {
             let rows = db.snapshot()?;
-            let chain = Chain::read(&rows)?;
+            let chain = Chain::read(&self.keyring, &rows)?;
             let Reply::Heads { tip, .. } = self.remote.call(&Request::Heads(u64::MAX))? else {
                 return unexpected();
             };

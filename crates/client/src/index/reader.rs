@@ -39,7 +39,7 @@ pub(crate) struct Index {
 impl Index {
     pub(crate) fn new(indexer: &Indexer, mut unreadable: Vec<u64>) -> Result<Self> {
         let rows = indexer.heads.cache.db().snapshot()?;
-        let chain = Arc::new(indexer.heads.cached_chain().or_read(&rows)?);
+        let chain = Arc::new(indexer.heads.cached_chain().or_read(&indexer.keyring, &rows)?);
         let paged = PagedRows::open(indexer, &rows, chain.checkpoint)?;
         if paged.as_ref().is_some_and(|paged| !paged.losses.is_empty())
             && !unreadable.contains(&chain.checkpoint)

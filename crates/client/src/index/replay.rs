@@ -98,7 +98,7 @@ impl Indexer {
         let replayed = pace.write(&self.heads.cache.db(), |writer| {
             match writer.get::<u64>(&tables::numbered(PENDING, number))?.and(stored_head(writer, number)?) {
                 Some(stored) => {
-                    let chain = self.heads.cached_chain().or_read(writer)?;
+                    let chain = self.heads.cached_chain().or_read(&self.keyring, writer)?;
                     self.applier(&chain).apply(writer, &stored, Body::Ready(Box::new(body)))
                 }
                 None => Ok(()),

@@ -2,7 +2,7 @@
 
 use surety_flexlist::Hash;
 
-/// The [`crate::heads::chain::Chain`].
+/// The [`crate::heads::chain::Chain`], as of one of the newest heads.
 pub(crate) const CHAIN: &[u8] = b"l";
 /// A head, by number.
 pub(crate) const HEADS: &[u8] = b"h";
