@@ -20,6 +20,7 @@ mod merge;
 pub(crate) mod packer;
 pub(crate) mod parity;
 pub(crate) mod patterns;
+mod pieces;
 pub(crate) mod proof;
 pub(crate) mod prune;
 pub(crate) mod put;

@@ -372,7 +372,15 @@ fn check_ranges(head: &Head, before: &RangeTree) -> Result<RangeTree> {
     if after.range_count() > Head::LIVE_RANGES_MAX.max(before.range_count()) {
         return refuse(
             Code::Invalid,
-            format!("the vault is in too many pieces; run {}, which repacks them", NextStep::Prune),
+            format!(
+                "the vault would be in more than {} pieces; {}",
+                Head::LIVE_RANGES_MAX,
+                if head.checkpoint {
+                    "keep less, or make room for repacking".into()
+                } else {
+                    format!("run {}, which merges them", NextStep::Prune)
+                }
+            ),
         );
     }
     if !head.checkpoint && head.added.intersects(before) {

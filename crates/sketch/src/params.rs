@@ -8,7 +8,12 @@ use crate::{BlockId, HEADER_BYTES};
 /// q: each block goes into one cell of each of this many sub-tables.
 pub(crate) const SUB_TABLES: usize = 4;
 
-const BATCH_BYTES_MAX: u32 = 256 << 20;
+/// What a batch has at most in a vault of up to 4 TiB.
+const BATCH_BYTES: u32 = 256 << 20;
+/// In a larger vault, a batch may have one part in this many. So 64 TiB are 62,000 batches, and 1 PiB 308,000.
+const VAULT_BATCHES: u64 = 16_384;
+/// A node holds 64 bytes for each block of an upload. An offset in a batch has 32 bits.
+const GROWN_BATCH_BLOCKS_MAX: u32 = 65_535;
 const BLOCK_BYTES_MIN: u32 = 1 << 10;
 const BLOCK_BYTES_MAX: u32 = 1 << 20;
 /// Below 5 × 4 = 20 cells, two lost blocks share all their cells too often to be of use.
@@ -116,9 +121,16 @@ impl Params {
         blocks.saturating_mul(16).saturating_add(2 * u64::from(self.beta))
     }
 
-    /// The most blocks in one batch.
+    /// The most blocks in one batch: 256 MiB, and up to 4 GiB where blocks are larger than 4 KiB.
     pub fn batch_blocks_max(&self) -> u32 {
-        BATCH_BYTES_MAX / self.block_bytes
+        (BATCH_BYTES / self.block_bytes).max(GROWN_BATCH_BLOCKS_MAX.min(u32::MAX / self.block_bytes))
+    }
+
+    /// The blocks of a full batch in a vault of `vault_blocks`. Batches grow with the vault, since each is a live range.
+    #[doc(hidden)]
+    pub fn batch_blocks_in(&self, vault_blocks: u64) -> u32 {
+        (vault_blocks / VAULT_BATCHES)
+            .clamp((BATCH_BYTES / self.block_bytes).into(), self.batch_blocks_max().into()) as u32
     }
 
     /// How many blocks fit in `bytes`, and at least one.
@@ -169,6 +181,19 @@ mod tests {
     fn the_defaults_make_320_cells_and_20_mib() {
         let params = Params::new(65_536, 64, 32_768, 0).unwrap();
         assert_eq!((params.cell_count(), params.table_bytes()), (320, 20 << 20));
+    }
+
+    #[test]
+    fn a_petabyte_of_full_batches_leaves_room_among_400_000_ranges() {
+        for block_bytes in [64 << 10, 1 << 20] {
+            let params = Params::new(block_bytes, 16, 32_768, 0).unwrap();
+            let sizes = std::iter::successors(Some(0), |blocks| {
+                Some(blocks + u64::from(params.batch_blocks_in(*blocks)))
+            });
+            assert!(sizes.take_while(|blocks| blocks * block_bytes < 1 << 50).count() < 310_000);
+            assert_eq!(u64::from(params.batch_blocks_in((4 << 40) / block_bytes)) * block_bytes, 256 << 20);
+            assert!(u64::from(params.batch_blocks_max()) * block_bytes < 1 << 32);
+        }
     }
 
     #[test]

@@ -21,6 +21,7 @@ use crate::blocks::lease::Leases;
 use crate::blocks::outbox::Outbox;
 use crate::blocks::padding::padded;
 use crate::error::{Result, unexpected};
+use crate::heads::chain::{Chain, Format};
 use crate::keys::cipher::FRONT_BYTES;
 use crate::platform::ordered::Ordered;
 use crate::platform::{Pace, wait};
@@ -59,6 +60,8 @@ pub(crate) struct Uploader<'a> {
     /// Whether it is for a commit that frees space, and so may use the room that is kept for that.
     upkeep: bool,
     batch_blocks: u32,
+    /// If batches grow with the vault: its blocks, and those of the ended batches.
+    vault_blocks: Option<u64>,
     /// The open batch, and how much plaintext it has.
     open: Option<(BatchId, u32)>,
     /// As they stood before the open batch got its id.
@@ -106,7 +109,8 @@ impl<'a> Uploader<'a> {
             store,
             leases,
             upkeep,
-            batch_blocks: params.blocks_in(batch_bytes).min(params.batch_blocks_max()),
+            batch_blocks: params.blocks_in(batch_bytes).min(params.batch_blocks_in(0)),
+            vault_blocks: None,
             open: None,
             clocks: store.remote.link.clocks(),
             is_padded: false,
@@ -138,6 +142,19 @@ impl<'a> Uploader<'a> {
         self
     }
 
+    /// Lets full batches grow with the vault. Parity and deeds keep them as they are, and release 1
+    /// takes no larger ones.
+    pub(crate) fn growing(mut self, chain: &Chain) -> Self {
+        let keyring = &self.store.keyring;
+        let may_grow =
+            self.guard.is_none() && keyring.checker.is_none() && chain.format(keyring) >= Format::Two;
+        if may_grow && self.batch_blocks == keyring.params.batch_blocks_in(0) {
+            self.vault_blocks = Some(chain.live.len());
+            self.size_next_batch();
+        }
+        self
+    }
+
     /// Tells it that at most `bytes` will come. If those are few, they wait for the head in the leases' outbox.
     /// Parity and deeds need the node to have the blocks before that.
     pub(crate) fn expecting(mut self, bytes: u64) -> Self {
@@ -157,6 +174,9 @@ impl<'a> Uploader<'a> {
     }
 
     fn size_next_batch(&mut self) {
+        if let Some(blocks) = self.vault_blocks {
+            self.batch_blocks = self.store.keyring.params.batch_blocks_in(blocks);
+        }
         if let Some(Guard { policy, batch_blocks_max, blocks: (in_level, in_all), .. }) = self.guard {
             let blocks = policy.next_batch_blocks(in_level, in_all).max(batch_blocks_min(self.store));
             self.batch_blocks = batch_blocks_max.min(blocks.min(policy.level_blocks_max() - in_level) as u32);
@@ -176,7 +196,6 @@ impl<'a> Uploader<'a> {
             guard.blocks.0 = 0;
         }
         self.guard = Some(guard);
-        self.size_next_batch();
         Ok(())
     }
 
@@ -263,7 +282,10 @@ impl<'a> Uploader<'a> {
             }
             Ok(blocks)
         })?);
-        self.guard_batch(blocks.len().into())
+        self.vault_blocks = self.vault_blocks.map(|before| before + u64::from(blocks.len()));
+        self.guard_batch(blocks.len().into())?;
+        self.size_next_batch();
+        Ok(())
     }
 
     /// The batches that the node has sealed so far, in order; with `wait`, all that were ended.

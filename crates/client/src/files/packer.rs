@@ -117,6 +117,7 @@ impl<'a> Packer<'a> {
             change: Change::new(session, &index),
             uploader: Uploader::new(&session.store, leases, false, batch_bytes)?
                 .guarded(session.store.policy(&index.chain.levels))
+                .growing(&index.chain)
                 .padded(),
             staging: None,
             jobs: Ordered::new(session, workers),

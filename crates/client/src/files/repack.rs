@@ -13,6 +13,7 @@ use crate::blocks::lease::Leases;
 use crate::blocks::upload::{Uploader, batch_blocks_min};
 use crate::error::Result;
 use crate::files::frame::{Compressor, Group};
+use crate::files::pieces::{RANGES_MAX, batches_to_merge, close_gaps};
 use crate::files::reader::Reader;
 use crate::files::unpack::{FrameId, GroupCache, extract};
 use crate::index::op::{Author, IndexOp, Location, Place};
@@ -85,7 +86,14 @@ impl<'a> Packing<'a> {
         })?;
 
         let largest = largest_batch(session, &index.chain.levels, needed.len());
+        close_gaps(&mut needed, &index.chain.usable(), RANGES_MAX);
         used.retain(|batch, _| repack && !pinned.contains(batch));
+        // Merging batches that are half full or more would gain nothing.
+        let half_full_bytes =
+            u64::from(session.keyring.params.batch_blocks_in(needed.len())) * sizes.plain_bytes as u64 / 2;
+        let mergeable =
+            used.iter().filter(|(_, bytes)| **bytes < half_full_bytes).map(|(batch, bytes)| (*batch, *bytes));
+        let merged = BTreeSet::from_iter(batches_to_merge(&needed, &mergeable.collect(), RANGES_MAX));
         // With parity, new batches start at a chunk's longest length, and are filled only in part.
         let tiny_bytes = if index.chain.levels.percent == 0 { TINY_BYTES } else { TINY_BYTES / 4 };
         let tiny = used.values().filter(|bytes| **bytes < tiny_bytes).count();
@@ -96,6 +104,7 @@ impl<'a> Packing<'a> {
                 .fold((0, 0), |(ranges, blocks), range| (ranges + 1, blocks + u64::from(range.len())));
             let waste = ((blocks - 1) * sizes.plain_bytes as u64).saturating_sub(*bytes);
             (*bytes < tiny_bytes && tiny > 1)
+                || merged.contains(batch)
                 || blocks > largest
                 || 3 * waste > *bytes
                 || (ranges > 64 && blocks < 4 * ranges)
@@ -123,7 +132,10 @@ impl<'a> Packing<'a> {
         let mut live = self.staying();
         let rows = self.scratch.snapshot()?;
         let policy = session.store.policy(&self.index.chain.levels);
-        let uploader = Uploader::new(&session.store, leases, false, u64::MAX)?.guarded(policy).padded();
+        let uploader = Uploader::new(&session.store, leases, false, u64::MAX)?
+            .guarded(policy)
+            .growing(&self.index.chain)
+            .padded();
         let mut mover = Mover { uploader, compressor: Compressor::default(), group: None };
         let mut reader = Reader::new(session, self.index);
         let mut deliver = |(hash, place): (Hash, Place), chunk: Option<Bytes>| {
