@@ -57,6 +57,9 @@ struct Common {
     /// Receive at most this much a second, on average
     #[arg(long, global = true, env = "SURETY_LIMIT_DOWNLOAD", value_name = "RATE", value_parser = parse::rate)]
     limit_download: Option<u64>,
+    /// Leave at most this much of the vault's index in the home, such as 200MiB
+    #[arg(long, global = true, env = "SURETY_CACHE_SIZE", value_name = "SIZE", value_parser = parse::size)]
+    cache_size: Option<u64>,
 }
 
 #[derive(Subcommand)]

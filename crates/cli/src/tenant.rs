@@ -183,6 +183,7 @@ pub fn options(common: &Common) -> Options {
     (options.nodes, options.timeout) = (common.node.clone(), common.timeout);
     options.upload_rate = common.limit_upload;
     options.download_rate = common.limit_download;
+    options.cache_bytes = common.cache_size;
     options
 }
 

@@ -2,12 +2,17 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use surety_env::spawn_blocking;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
 
 use crate::error::{Result, interrupted};
 use crate::heads::publish::warn_behind;
+use crate::housekeeping::{drop_replaced, keep_within, merge_caches};
 use crate::keys::keyring::Keyring;
 use crate::keys::kit::Keys;
 use crate::offline::Offline;
@@ -20,12 +25,17 @@ use crate::{Options, enroll};
 
 /// Each operation holds about 15 of the runtime's 512 blocking threads.
 const OPERATIONS_MAX: u32 = 28;
-/// What a home keeps of a checkpoint's pages: those of about ten million files.
+/// How often a device that stays open looks for the caches of other processes.
+const MERGE_INTERVAL: Duration = Duration::from_secs(60);
+/// What a home keeps of a checkpoint's pages, unless it is told otherwise: those of about ten million files.
 const PAGE_BYTES_MAX: u64 = 1 << 30;
 
 pub(crate) struct Device {
     pub session: Session,
     operations: Arc<Semaphore>,
+    cache_bytes_max: Option<u64>,
+    /// When other processes' caches were last looked for.
+    merged_at: Mutex<Option<Instant>>,
 }
 
 impl Device {
@@ -63,11 +73,17 @@ impl Device {
         let home = Arc::new(home);
         let link = enroll::link(&keyring.keys.credentials, &options)?;
         // Reading from data folders leaves no names on the disk.
-        let page_bytes_max = if stand_in.is_some() { 0 } else { PAGE_BYTES_MAX };
+        let page_bytes_max =
+            if stand_in.is_some() { 0 } else { options.cache_bytes.unwrap_or(PAGE_BYTES_MAX) };
         let blocks = BlockCache::new(&home, keyring.params.block_bytes(), page_bytes_max);
         let remote = Remote::new(link, !options.nodes.is_empty(), Arc::clone(&home), stand_in);
         let session = Session::new(keyring, home, remote, cache, blocks, options.progress);
-        Ok(Arc::new(Self { session, operations: Arc::new(Semaphore::new(OPERATIONS_MAX as usize)) }))
+        Ok(Arc::new(Self {
+            session,
+            operations: Arc::new(Semaphore::new(OPERATIONS_MAX as usize)),
+            cache_bytes_max: options.cache_bytes,
+            merged_at: Mutex::default(),
+        }))
     }
 
     /// Runs an operation. If the future is dropped, it fails at its next wait.
@@ -77,13 +93,50 @@ impl Device {
     ) -> Result<T> {
         let permit = Arc::clone(&self.operations).acquire_owned().await.map_err(|_| interrupted())?;
         let session = self.session.for_new_operation();
-        spawn_blocking(move || {
+        let outcome = spawn_blocking(move || {
             let outcome = operation(&session);
             drop(session);
             drop(permit);
             outcome
         })
-        .await?
+        .await?;
+        if outcome.is_ok() {
+            self.tidy().await;
+        }
+        outcome
+    }
+
+    /// Does the housekeeping that is due, if no operation is under way.
+    async fn tidy(&self) {
+        let is_hollow = self.session.heads.cache.is_hollow.load(Relaxed);
+        let is_merge_due = self.merged_at.lock().is_none_or(|at| at.elapsed() > MERGE_INTERVAL);
+        if !(is_hollow || is_merge_due) || !self.session.heads.cache.is_idle() {
+            return;
+        }
+        let Ok(all) = Arc::clone(&self.operations).try_acquire_many_owned(OPERATIONS_MAX) else { return };
+        *self.merged_at.lock() = Some(Instant::now());
+        self.alone(all, move |session| {
+            merge_caches(session)?;
+            if is_hollow { drop_replaced(session) } else { Ok(()) }
+        })
+        .await;
+    }
+
+    /// Runs housekeeping. After a failure the home only takes more room, and a cache that has failed is replaced.
+    async fn alone(
+        &self,
+        all: OwnedSemaphorePermit,
+        work: impl FnOnce(&Session) -> Result<()> + Send + 'static,
+    ) {
+        let session = self.session.clone();
+        let run = move || {
+            if let Err(error) = work(&session) {
+                tracing::debug!(%error, "the home could not be tidied");
+            }
+            drop(session);
+            drop(all);
+        };
+        let _ = spawn_blocking(run).await;
     }
 
     /// Writes to the home what lazy commits have left in memory.
@@ -98,7 +151,10 @@ impl Device {
     /// Waits for operations to end, also for dropped ones to clean up, and hangs up.
     pub(crate) async fn close(&self) {
         self.settle().await;
-        let _all = self.operations.acquire_many(OPERATIONS_MAX).await;
+        let all = Arc::clone(&self.operations).acquire_many_owned(OPERATIONS_MAX).await;
         self.session.remote.close().await;
+        if let (Ok(all), Some(bytes_max)) = (all, self.cache_bytes_max) {
+            self.alone(all, move |session| keep_within(session, bytes_max)).await;
+        }
     }
 }

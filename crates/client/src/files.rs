@@ -32,7 +32,7 @@ pub(crate) mod scan;
 mod selection;
 mod shared_blocks;
 pub(crate) mod splice;
-mod staging;
+pub(crate) mod staging;
 pub(crate) mod status;
 pub(crate) mod survivors;
 pub(crate) mod unpack;

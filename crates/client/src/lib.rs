@@ -32,6 +32,7 @@ mod files;
 #[doc(hidden)]
 pub mod fuzzing;
 mod heads;
+mod housekeeping;
 mod image;
 mod index;
 mod keys;

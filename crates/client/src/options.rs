@@ -23,6 +23,9 @@ pub struct Options {
     pub upload_rate: Option<u64>,
     /// The most bytes to take in a second. The first few MiB of each read may arrive faster.
     pub download_rate: Option<u64>,
+    /// The most that the home's cache takes once the vault is closed. What does not fit is fetched again when it
+    /// is needed. Without a size, a checkpoint's pages take up to 1 GiB, and all else is kept.
+    pub cache_bytes: Option<u64>,
     /// What the home is on.
     pub(crate) disk: Arc<dyn Disk>,
     /// How nodes are reached.
@@ -37,6 +40,7 @@ impl Default for Options {
             progress: Progress::default(),
             upload_rate: None,
             download_rate: None,
+            cache_bytes: None,
             disk: Arc::new(RealDisk),
             transport: Arc::new(Quic),
         }

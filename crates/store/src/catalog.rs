@@ -55,6 +55,8 @@ pub struct Usage {
     pub bytes: u64,
     /// Blocks on the lost list.
     pub lost_blocks: u64,
+    /// Ranges of deleted blocks that it remembers.
+    pub tombstones: u64,
 }
 
 /// The state of some blocks: of one batch in a row, or of a whole partition in memory.
@@ -115,7 +117,12 @@ impl Holdings {
     pub(crate) fn usage(&self, params: &Params) -> Usage {
         let short: u64 = self.short.values().map(|bytes| u64::from(*bytes)).sum();
         let bytes = (self.held.len() * params.block_bytes() as u64).saturating_sub(short);
-        Usage { blocks: self.held.len(), bytes, lost_blocks: self.lost.len() }
+        Usage {
+            blocks: self.held.len(),
+            bytes,
+            lost_blocks: self.lost.len(),
+            tombstones: self.deleted.range_count() as u64,
+        }
     }
 }
 

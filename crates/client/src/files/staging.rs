@@ -15,7 +15,7 @@ use crate::platform::tables::{self, STAGED, UPLOADS};
 use crate::session::Session;
 
 /// A batch, and its number of blocks once it is sealed.
-type Upload = (BatchId, Option<u32>);
+pub(crate) type Upload = (BatchId, Option<u32>);
 
 fn upload_key(batch: BatchId) -> Vec<u8> {
     [UPLOADS, &batch.to_bytes()].concat()

@@ -125,7 +125,7 @@ impl Chain {
     }
 
     /// Whether `tip` is one of the chain's heads, as far as can be told.
-    pub(super) fn contains(&self, rows: &impl Rows, tip: Tip) -> Result<bool> {
+    pub(crate) fn contains(&self, rows: &impl Rows, tip: Tip) -> Result<bool> {
         if tip.number >= self.tip.number || tip.number == 0 {
             return Ok(tip == self.tip || tip.number == 0);
         }

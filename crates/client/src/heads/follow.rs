@@ -1,5 +1,7 @@
 //! Following the vault's chain of heads into the cache, and noticing when it goes back.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use surety_disk::{Db, Rows, Snapshot};
 use surety_env::{DiskError, WaitMutexGuard, unix_seconds};
 use surety_protocol::{Reply, Request, SignedHead, StoredHead};
@@ -13,7 +15,7 @@ use crate::platform::tables::{self, CHAIN, CHAIN_TABLES, HEADS, INDEX_TABLES, PE
 const ADDRESSES_MAX: usize = 48;
 const ADDRESS_BYTES_MAX: usize = 300;
 /// Heads are kept this far back even across a checkpoint, so that they can be published again.
-const SPARE_HEADS: u64 = 256;
+pub(crate) const SPARE_HEADS: u64 = 256;
 /// A cache is replaced at most twice in a row: in the home, and then elsewhere.
 const REPLACEMENTS_MAX: usize = 2;
 
@@ -146,6 +148,7 @@ impl Heads {
                 let tip = chain.tip;
                 if head.checkpoint {
                     writer.remove_all(PENDING)?;
+                    self.cache.is_hollow.store(true, Relaxed);
                     let spare = tables::numbered(HEADS, tip.number.saturating_sub(SPARE_HEADS));
                     let old = writer.scan::<serde::de::IgnoredAny>(HEADS).map(|row| row.map(|(key, _)| key));
                     let old: Vec<Vec<u8>> = old

@@ -126,7 +126,7 @@ impl Heads {
         let own = self.cache.db();
         let others = idle_caches(&self.home);
         let epoch = self.home.seen()?.epoch;
-        for db in [&*own].into_iter().chain(others.iter().map(|(db, _)| db)) {
+        for db in [&*own].into_iter().chain(others.iter().map(|idle| &idle.db)) {
             let rows = db.snapshot()?;
             let chain = Chain::read(&self.keyring, &rows)?;
             let Reply::Heads { tip, .. } = self.remote.call(&Request::Heads(u64::MAX))? else {

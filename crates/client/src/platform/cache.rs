@@ -5,31 +5,44 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use surety_disk::sealed::Format;
 use surety_disk::{Db, DbOptions};
-use surety_env::{At, DiskError, FileLock};
+use surety_env::{Access, At, DiskError, FileLock};
 
 use crate::error::Result;
 use crate::platform::home::Home;
 
 pub(crate) const OPTIONS: DbOptions =
     DbOptions { format: Format { magic: *b"SuretyCC", version: 1 }, cache_bytes: 32 << 20, verify: false };
-/// Each cache is a whole copy of the index. Further processes wait for the first.
+/// A process that finds the cache in use takes another, until [`crate::housekeeping`] merges them. Past this
+/// many, processes wait for the first.
 const SLOTS_MAX: u32 = 16;
+
+/// A smaller file is not worth compacting.
+const COMPACTED_BYTES_MIN: u64 = 4 << 20;
+const SUMS_EXTENSION: &str = "sums";
 
 /// A cache, which no other process uses while this lives.
 pub(crate) struct Cache {
     /// The database, and its file in the home if it has one.
     current: Mutex<(Arc<Db>, Option<PathBuf>)>,
     pub lock: Option<Arc<FileLock>>,
+    /// Whether a checkpoint has replaced its rows, so that the file may be mostly free pages.
+    pub is_hollow: AtomicBool,
 }
 
 impl Cache {
-    /// Takes the first cache of the home that is free.
+    /// Takes the first cache of the home that is free, or else makes one.
     pub(crate) fn take(home: &Home) -> Result<Self> {
-        let free = (0..SLOTS_MAX).find_map(|slot| Some((slot, try_slot(home, slot).transpose()?)));
+        let existing = existing_slots(home);
+        let free = existing
+            .iter()
+            .copied()
+            .chain(0..SLOTS_MAX)
+            .find_map(|slot| Some((slot, try_slot(home, slot).transpose()?)));
         let (slot, lock) = free.unwrap_or_else(|| (0, home.wait_for_lock("cache-0")));
         let path = slot_path(home, slot);
         let opened = lock.and_then(|lock| Ok((open_or_create(home, &path)?, lock)));
@@ -38,12 +51,16 @@ impl Cache {
             Err(error @ DiskError::Newer { .. }) => return Err(error.into()),
             Err(error) => (stand_in(home, &error)?, None, None),
         };
-        Ok(Self { current: Mutex::new((Arc::new(db), path)), lock })
+        Ok(Self { current: Mutex::new((Arc::new(db), path)), lock, is_hollow: false.into() })
     }
 
     /// One that leaves nothing behind, however the process ends.
     pub(crate) fn nameless(home: &Home) -> Result<Self> {
-        Ok(Self { current: Mutex::new((Arc::new(scratch(home)?), None)), lock: None })
+        Ok(Self {
+            current: Mutex::new((Arc::new(scratch(home)?), None)),
+            lock: None,
+            is_hollow: false.into(),
+        })
     }
 
     pub(crate) fn db(&self) -> Arc<Db> {
@@ -52,6 +69,53 @@ impl Cache {
 
     pub(crate) fn has_failed(&self) -> bool {
         self.db().failure().is_some()
+    }
+
+    /// Whether it is in the home, and no index that has outlived its operation reads from it.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.lock.as_ref().is_some_and(|lock| Arc::strong_count(lock) == 1)
+    }
+
+    /// The space that its file takes, if it is idle.
+    pub(crate) fn idle_bytes(&self, home: &Home) -> Option<u64> {
+        let path = self.current.lock().1.clone().filter(|_| self.is_idle())?;
+        home.disk.open(&path, Access::Read).and_then(|file| file.allocated_bytes()).ok()
+    }
+
+    /// Gives back the space of the rows that a checkpoint has replaced. No operation may be running.
+    pub(crate) fn compact(&self, home: &Home) -> Result<()> {
+        let Some(bytes) = self.idle_bytes(home) else { return Ok(()) };
+        if !self.is_hollow.swap(false, Relaxed) || bytes < COMPACTED_BYTES_MIN {
+            return Ok(());
+        }
+        self.replace_file(home, |db, path| {
+            let draft = path.with_extension("new");
+            let copied = db.copy_to(Arc::clone(&home.disk), &draft);
+            copied
+                .and_then(|()| home.disk.publish(&draft, path))
+                .inspect_err(|_| drop(home.disk.discard(&draft)))
+        })
+    }
+
+    /// Drops all rows. No operation may be running.
+    pub(crate) fn empty(&self, home: &Home) -> Result<()> {
+        self.replace_file(home, |_, path| Db::create(&*home.disk, path, OPTIONS.format))
+    }
+
+    fn replace_file(
+        &self,
+        home: &Home,
+        replace: impl FnOnce(&Db, &Path) -> Result<(), DiskError>,
+    ) -> Result<()> {
+        let mut current = self.current.lock();
+        let Some(path) = current.1.clone() else { return Ok(()) };
+        let outcome = replace(&current.0, &path);
+        // Whichever file has the name now, the old checksums must not be saved for it.
+        current.0.condemn();
+        current.0.retire();
+        home.disk.discard(&path.with_extension(SUMS_EXTENSION))?;
+        current.0 = Arc::new(open_or_create(home, &path)?);
+        Ok(outcome?)
     }
 
     /// If the database has failed, puts an empty one in its place. The caller then fills it.
@@ -73,14 +137,38 @@ impl Cache {
     }
 }
 
-/// The home's caches that can be opened and that no process is using.
-pub(crate) fn idle_caches(home: &Home) -> Vec<(Db, FileLock)> {
+/// One of the home's caches that no process is using.
+pub(crate) struct IdleCache {
+    pub db: Db,
+    path: PathBuf,
+    _lock: FileLock,
+}
+
+impl IdleCache {
+    pub(crate) fn delete(self, home: &Home) -> Result<()> {
+        drop(self.db);
+        home.disk.discard(&self.path)?;
+        Ok(home.disk.discard(&self.path.with_extension(SUMS_EXTENSION))?)
+    }
+}
+
+/// Those that can be opened.
+pub(crate) fn idle_caches(home: &Home) -> Vec<IdleCache> {
     let take = |slot| {
-        let path = Some(slot_path(home, slot)).filter(|path| home.disk.exists(path).unwrap_or(false))?;
+        let path = slot_path(home, slot);
         let lock = try_slot(home, slot).ok()??;
-        Some((open(home, &path).ok()?, lock))
+        Some(IdleCache { db: open(home, &path).ok()?, path, _lock: lock })
     };
-    (0..SLOTS_MAX).filter_map(take).collect()
+    existing_slots(home).into_iter().filter_map(take).collect()
+}
+
+fn existing_slots(home: &Home) -> Vec<u32> {
+    let names = home.disk.list(&home.dir).unwrap_or_default();
+    (0..SLOTS_MAX).filter(|slot| names.contains(&file_name(*slot))).collect()
+}
+
+fn file_name(slot: u32) -> String {
+    format!("cache-{slot}.redb")
 }
 
 /// An empty database for one piece of work.
@@ -91,7 +179,7 @@ pub(crate) fn scratch(home: &Home) -> Result<Db> {
 }
 
 fn slot_path(home: &Home, slot: u32) -> PathBuf {
-    home.dir.join(format!("cache-{slot}.redb"))
+    home.dir.join(file_name(slot))
 }
 
 fn try_slot(home: &Home, slot: u32) -> Result<Option<FileLock>, DiskError> {

@@ -5,8 +5,9 @@
 //! head             the newest head seen, and what the last audit found
 //! vault.sketch     the sketch; kept-*.sketch are older ones that still cover lost blocks
 //! deeds/           with public tags: each batch's manifest, as the cluster signed it
-//! cache-<n>.redb   heads and the index; each process that runs at the same time takes its own
+//! cache-<n>.redb   heads, and the index since the last paged checkpoint; a second is there only for a while
 //! cache-<n>.sums   the checksums of that cache's pages
+//! pages/           blocks of the checkpoint's pages
 //! ```
 
 use std::path::{Path, PathBuf};

@@ -205,6 +205,12 @@ impl Survey<'_> {
             let load = loads.entry((name, shard)).or_default();
             *load = f64::max(*load, history.leaf_blocks() as f64 / f64::from(tenant.params.delta()));
             blocks += usage.blocks;
+            self.gauge(
+                "surety_tombstones",
+                "Ranges of deleted blocks that this node remembers",
+                &[],
+                usage.tombstones as f64,
+            );
         }
         let mark = shards.scrub_mark(shard).await?;
         let label = shard.to_string();
