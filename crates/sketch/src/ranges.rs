@@ -338,7 +338,9 @@ impl From<BlockId> for RangeTree {
 
 impl PartialEq for RangeTree {
     fn eq(&self, other: &Self) -> bool {
-        self.len() == other.len() && self.ranges().eq(other.ranges())
+        // A set has one encoding, and that is quicker to make than its ranges.
+        (self.len(), self.range_count) == (other.len(), other.range_count)
+            && self.to_bytes() == other.to_bytes()
     }
 }
 

@@ -10,7 +10,7 @@ use super::codec::{Decoder, encode};
 use crate::{BlockId, BlockRange};
 
 /// A node's 88 bytes are shared by up to this many ranges. A change encodes them all again.
-const RUN_RANGES_MAX: usize = 32;
+pub(super) const RUN_RANGES_MAX: usize = 32;
 
 pub(super) type Link = Option<Arc<TreeNode>>;
 
@@ -24,10 +24,10 @@ pub(super) struct TreeNode {
 
 /// One range or more, in order.
 #[derive(Clone)]
-struct Run {
-    bytes: Box<[u8]>,
-    last: BlockRange,
-    blocks: u64,
+pub(super) struct Run {
+    pub bytes: Box<[u8]>,
+    pub last: BlockRange,
+    pub blocks: u64,
 }
 
 impl Run {
@@ -122,6 +122,16 @@ pub(super) fn build(ranges: &[BlockRange]) -> Link {
     let (own, right) = rest.split_at(rest.len().min(RUN_RANGES_MAX));
     let mut node =
         TreeNode { run: Run::of(own)?, height: 0, blocks: 0, children: [build(left), build(right)] };
+    node.recount();
+    Some(Arc::new(node))
+}
+
+/// The tree of the next `count` runs, which are in order.
+pub(super) fn join(runs: &mut impl Iterator<Item = Run>, count: usize) -> Link {
+    let right_count = count.checked_sub(1)? / 2;
+    let left = join(runs, count / 2);
+    let mut node =
+        TreeNode { run: runs.next()?, height: 0, blocks: 0, children: [left, join(runs, right_count)] };
     node.recount();
     Some(Arc::new(node))
 }
