@@ -228,22 +228,21 @@ fn an_emptied_or_cut_file_of_a_node_is_never_read_as_no_data() {
 #[test]
 fn a_rotted_key_in_the_cache_is_never_taken_for_a_missing_row() {
     let cluster = Cluster::new();
-    let al = cluster.tenant("al", SMALL);
-    (100..300).for_each(|n| al.write(format!("tree/f{n}"), &noise(n, 2000)));
-    al.ok("put tree t");
-    let chunk = crate::harness::raw::Raw::new(&al, "read").name(&noise(150, 2000));
-    let path = al.home.join("cache-0.redb");
-    for key in [b"vt/f110\0".to_vec(), b"vt/f299\0".to_vec(), [b"c", &chunk.0[..]].concat()] {
-        for (at, bit) in [(0, 1), (0, 2), (5, 0x40)] {
-            let whole = fs::read(&path).unwrap();
-            let places = whole.windows(key.len()).enumerate().filter(|(_, window)| *window == key);
-            places.for_each(|(start, _)| damage::write(&path, (start + at) as u64, &[key[at] ^ bit]));
-            let prune = al.run("prune --keep-last 9 --json").exits(0);
-            assert!(
-                prune.stderr.contains("it is only a cache") && number(&prune.json(), "versions_kept") == 201
-            );
-        }
+    (100..300).for_each(|n| cluster.admin.write(format!("tree/f{n}"), &noise(n, 2000)));
+    let flips = (0..3).flat_map(|key| [(key, 0, 1), (key, 0, 2), (key, 5, 0x40)]);
+    // A prune moves the rows out of the cache, so each flip has a vault of its own.
+    for (n, (key, at, bit)) in flips.enumerate() {
+        let al = cluster.tenant(&format!("t{n}"), SMALL);
+        al.ok("put tree t");
+        let chunk = crate::harness::raw::Raw::new(&al, "read").name(&noise(150, 2000));
+        let key = &[b"vt/f110\0".to_vec(), b"vt/f299\0".to_vec(), [b"c", &chunk.0[..]].concat()][key];
+        let path = al.home.join("cache-0.redb");
+        let whole = fs::read(&path).unwrap();
+        let places = whole.windows(key.len()).enumerate().filter(|(_, window)| window == key);
+        places.for_each(|(start, _)| damage::write(&path, (start + at) as u64, &[key[at] ^ bit]));
+        let prune = al.run("prune --keep-last 9 --json").exits(0);
+        assert!(prune.stderr.contains("it is only a cache") && number(&prune.json(), "versions_kept") == 201);
+        fs::remove_file(path).unwrap();
+        al.restores("t", "tree");
     }
-    fs::remove_file(path).unwrap();
-    al.restores("t", "tree");
 }

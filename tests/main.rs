@@ -28,6 +28,7 @@ mod objects;
 mod offline;
 mod operator;
 mod page_cache;
+mod paged;
 mod parity;
 mod prune;
 mod public;

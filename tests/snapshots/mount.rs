@@ -76,6 +76,22 @@ fn it_shows_every_snapshot_as_it_was_and_follows_backups_and_prunes() {
 }
 
 #[test]
+fn a_shell_inside_a_snapshot_reads_on_after_a_prune_has_replaced_the_index_pages() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    al.shell("mkdir -p src/{a,b}; for n in {1..1000}; do echo $n > src/a/$n; echo b$n > src/b/$n; done");
+    back_up(&al, "src --name s --time 2026-01-01T00:00:00Z");
+    al.shell("cp -a src saved; touch src/*/*; surety prune --keep-last 1");
+    let mounted = Mounted::new(&al.invite("reader", "read"), "");
+    al.shell(
+        "top=$PWD; cd mnt/s/2026-01-01T00:00:00Z
+         (cd $top; surety backup src --name s; surety prune --keep-last 1)
+         diff -r . $top/saved",
+    );
+    assert!(!mounted.interrupt().contains("pruned"));
+}
+
+#[test]
 fn it_mends_as_it_reads_and_a_lost_block_is_an_io_error() {
     let cluster = Cluster::seeded("");
     let al = cluster.tenant("al", &format!("{SMALL} --delta 4"));

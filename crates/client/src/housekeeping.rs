@@ -15,9 +15,9 @@ use crate::heads::chain::Chain;
 use crate::heads::follow::SPARE_HEADS;
 use crate::index::op::Location;
 use crate::index::paged::reader::Paged;
-use crate::platform::cache::idle_caches;
+use crate::platform::cache::{has_several_caches, idle_caches};
 use crate::platform::check_cancelled;
-use crate::platform::tables::{self, HEADS, PAGE_TREE, PENDING, STAGED, STAMPS, UPLOADS};
+use crate::platform::tables::{self, HEADS, INDEX_TABLES, PAGE_TREE, PENDING, STAGED, STAMPS, UPLOADS};
 use crate::session::Session;
 
 /// A key that cannot read commits has nothing to replay.
@@ -81,7 +81,10 @@ pub(crate) fn drop_replaced(session: &Session) -> Result<()> {
     }
     let needed = rows.get::<Paged>(PAGE_TREE)?.map(|paged| paged.tree.address().blocks()).unwrap_or_default();
     drop(rows);
-    session.indexer.pages.blocks.trim(u64::MAX, Some(&needed));
+    // A restore in another process may still be reading the last checkpoint.
+    if !has_several_caches(&session.home) {
+        session.indexer.pages.blocks.trim(u64::MAX, Some(&needed));
+    }
     session.heads.cache.compact(&session.home)
 }
 
@@ -94,7 +97,14 @@ pub(crate) fn keep_within(session: &Session, bytes_max: u64) -> Result<()> {
     }
     let has_uploads = cache.db().snapshot()?.scan::<IgnoredAny>(UPLOADS).next().is_some();
     if !has_uploads && cache.idle_bytes(&session.home) > Some(bytes_max) {
-        cache.empty(&session.home)?;
+        // The heads stay, since after a rollback they may be the only ones.
+        let chain = Chain::read(&session.keyring, &cache.db().snapshot()?)?;
+        cache.db().write(|writer| {
+            INDEX_TABLES.iter().chain(&[STAMPS]).try_for_each(|table| writer.remove_all(table))?;
+            (chain.checkpoint.max(1)..=chain.tip.number)
+                .try_for_each(|number| writer.put(&tables::numbered(PENDING, number), &number))
+        })?;
+        cache.rewrite(&session.home)?;
     }
     let taken_bytes = cache.idle_bytes(&session.home).unwrap_or(0);
     session.indexer.pages.blocks.trim(bytes_max.saturating_sub(taken_bytes), None);

@@ -107,7 +107,7 @@ impl Index {
     /// Why `seen` must not be given as the newest version, if it may not be.
     fn doubt(&self, seen: &Found, options: &GetOptions) -> Option<String> {
         let error = self
-            .require_known(seen.commit)
+            .require_known(&seen.name, seen.commit)
             .err()
             .filter(|_| options.at.is_none() && seen.entry.content != Content::Folder)?;
         Some(format!("{error}, or add `--at {}` for the last one that is known", self.tip()))
@@ -141,7 +141,7 @@ pub(crate) fn get_stream(
         }
     })?;
     // Only a later commit can have held a newer version.
-    let completeness = index.gaps(seen.commit..=commit).unwrap_or_default();
+    let completeness = index.gaps_in(name, seen.commit..=commit).unwrap_or_default();
     Ok(GetReport { commit, files: 1, bytes, completeness, ..GetReport::default() })
 }
 
@@ -157,7 +157,7 @@ pub(crate) fn get_path(
     let mut completeness = index.completeness(name, commit)?;
     let own = index.lookup(name, commit)?.filter(|seen| seen.entry.root().is_some());
     if let Some(seen) = &own {
-        completeness = index.gaps(seen.commit..=commit).unwrap_or_default();
+        completeness = index.gaps_in(name, seen.commit..=commit).unwrap_or_default();
     }
     let is_range = options.offset > 0 || options.length.is_some();
     let part = if is_range { Some(options.range(&index.file(name, commit)?.1)?) } else { None };

@@ -11,10 +11,10 @@ use crate::files::difference::ChangeKind;
 use crate::files::retain::for_each_name;
 use crate::files::shown;
 use crate::index::op::{Changes, Commit, Content, Origin, is_under};
-use crate::index::paged::reader::PagedRows;
+
 use crate::index::reader::{Found, Index};
 use crate::index::snapshot::StoredSnapshot;
-use crate::platform::check_cancelled;
+use crate::platform::{check_cancelled, tables};
 use crate::session::Session;
 
 /// Whether what is known of a commit is all that it had.
@@ -142,13 +142,22 @@ impl Index {
 
     /// The first of `commits` that cannot be read. A checkpoint holds all before it.
     pub(crate) fn gaps(&self, commits: RangeInclusive<u64>) -> Option<Completeness> {
-        let matters = |number: &&u64| commits.contains(*number) || **number == self.chain.checkpoint;
-        self.unreadable.iter().find(matters).map(|number| Completeness::Unreadable(*number))
+        self.first_gap(&[Vec::new()], commits)
     }
 
-    /// Fails if a commit that cannot be read may hold a newer version than that of the commit `since`.
-    pub(crate) fn require_known(&self, since: u64) -> Result<()> {
-        match self.gaps(since..=u64::MAX) {
+    /// The same, as far as it concerns what is under `scope`.
+    pub(crate) fn gaps_in(&self, scope: &[u8], commits: RangeInclusive<u64>) -> Option<Completeness> {
+        self.first_gap(&tables::of_names(scope), commits)
+    }
+
+    fn first_gap(&self, prefixes: &[Vec<u8>], commits: RangeInclusive<u64>) -> Option<Completeness> {
+        let matters = |number: &u64| commits.contains(number) || *number == self.chain.checkpoint;
+        self.unreadable_for(prefixes).find(matters).map(Completeness::Unreadable)
+    }
+
+    /// Fails if a commit that cannot be read may hold a newer version of `name` than that of the commit `since`.
+    pub(crate) fn require_known(&self, name: &[u8], since: u64) -> Result<()> {
+        match self.gaps_in(name, since..=u64::MAX) {
             Some(Completeness::Unreadable(number)) => ErrorKind::Damaged.fail(format!(
                 "commit {number} is damaged, and may hold a newer version; run {}",
                 NextStep::Audit
@@ -168,7 +177,7 @@ impl Index {
         if completeness == Completeness::Pruned && self.snapshots(b"")?.iter().any(holds_scope) {
             completeness = Completeness::Complete;
         }
-        let completeness = self.gaps(0..=at).unwrap_or(completeness);
+        let completeness = self.gaps_in(scope, 0..=at).unwrap_or(completeness);
         if scope.is_empty() || self.view(scope, b"", at).next().transpose()?.is_some() {
             return Ok(completeness);
         }
@@ -196,12 +205,15 @@ impl Index {
 
 pub(crate) fn list(session: &Session, scope: &[u8], options: &ListOptions) -> Result<Listing> {
     let index = session.indexer.catch_up()?;
-    match list_in(&index, scope, options) {
-        // Looking for lost pages beforehand would fetch all that is under the folder.
-        Err(_) if index.rows.paged().is_some_and(PagedRows::has_failed) => {
-            list_in(&session.indexer.catch_up_for(scope)?, scope, options)
-        }
-        other => other,
+    let listing = list_in(&index, scope, options);
+    // Looking for lost pages beforehand would fetch all that is under the folder.
+    match index
+        .rows
+        .paged()
+        .is_some_and(|paged| paged.has_failed() || paged.may_have_lost(&tables::of_names(scope)))
+    {
+        true => list_in(&session.indexer.catch_up_for(scope)?, scope, options),
+        false => listing,
     }
 }
 

@@ -128,7 +128,7 @@ pub(crate) fn prove(
     let index = session.indexer.catch_up()?;
     let (seen, root) = index.file(name, index.commit(at)?)?;
     if at.is_none() {
-        index.require_known(seen.commit)?;
+        index.require_known(&seen.name, seen.commit)?;
     }
     let too_large = || ErrorKind::Invalid.fail("the proof would be over 256 MiB; prove fewer bytes at once");
     if ranges.iter().fold(0, |sum: u64, range| {

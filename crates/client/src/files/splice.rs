@@ -144,7 +144,7 @@ pub(crate) fn splice(session: &Session, name: &[u8], edits: Vec<(u64, u64, impl 
     let report = store(session, &intent, u64::MAX, |packer, report| {
         let index = packer.index.clone();
         let (seen, old) = index.file(name, index.tip())?;
-        index.require_known(seen.commit)?;
+        index.require_known(&seen.name, seen.commit)?;
         let is_past_end =
             |offset: u64, delete| offset.checked_add(delete).is_none_or(|end| end > old.bytes());
         if let Some((offset, ..)) = edits.iter().find(|(offset, delete, _)| is_past_end(*offset, *delete)) {

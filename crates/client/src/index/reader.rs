@@ -41,7 +41,7 @@ impl Index {
         let rows = indexer.heads.cache.db().snapshot()?;
         let chain = Arc::new(indexer.heads.cached_chain().or_read(&indexer.keyring, &rows)?);
         let paged = PagedRows::open(indexer, &rows, chain.checkpoint)?;
-        if paged.as_ref().is_some_and(|paged| !paged.losses.is_empty())
+        if paged.as_ref().is_some_and(|paged| !paged.losses().is_empty())
             && !unreadable.contains(&chain.checkpoint)
         {
             unreadable.insert(0, chain.checkpoint);
@@ -111,6 +111,13 @@ impl Index {
     /// Where the newest checkpoint's pages are, if it has any.
     pub(crate) fn page_tree(&self) -> Option<&PageTree> {
         self.rows.paged().filter(|paged| paged.checkpoint == self.chain.checkpoint).map(|paged| &paged.tree)
+    }
+
+    /// The unreadable commits that may have rows with these prefixes. A checkpoint that has only lost other pages has none.
+    pub(crate) fn unreadable_for(&self, prefixes: &[Vec<u8>]) -> impl Iterator<Item = u64> + use<'_> {
+        let paged = self.rows.paged().filter(|paged| !paged.may_have_lost(prefixes));
+        let sound = paged.map(|paged| paged.checkpoint).filter(|number| *number == self.chain.checkpoint);
+        self.unreadable.iter().copied().filter(move |number| Some(*number) != sound)
     }
 
     /// While the newest checkpoint cannot be read, any row from before it may be one that it dropped.

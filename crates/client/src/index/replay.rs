@@ -4,8 +4,6 @@
 //! does anything but add is passed over whole. Commits only add rows, each under its own number,
 //! so one that cannot be read now can be replayed after later ones.
 
-use std::collections::BTreeSet;
-
 use surety_disk::Rows;
 use surety_protocol::{Role, SignedHead, StoredHead};
 use surety_text::NextStep;
@@ -22,15 +20,16 @@ use crate::index::paged::reader::PagedRows;
 use crate::index::reader::Index;
 use crate::index::spool::Spool;
 use crate::platform::ordered::Ordered;
-use crate::platform::tables::{self, PENDING, SNAPSHOTS, THINNED, VERSIONS};
+use crate::platform::tables::{self, PENDING, SNAPSHOTS, VERSIONS};
 use crate::platform::{Pace, check_cancelled};
 
 /// Commits that are fetched at once, and then replayed in one transaction.
 const GROUP_COMMITS: usize = 64;
 pub(super) const FETCHES_IN_FLIGHT: usize = 8;
 const RETRIES_MAX: usize = 8;
+
 fn warn_of_losses(paged: &PagedRows) {
-    for contents in BTreeSet::from_iter(&paged.losses) {
+    for contents in paged.losses() {
         tracing::warn!("commit {} is damaged where it holds {contents}", paged.checkpoint);
     }
 }
@@ -46,7 +45,7 @@ impl Indexer {
     /// pages of the checkpoint are lost. It fetches those pages first, and says what the lost ones held.
     pub(crate) fn catch_up_for(&self, scope: &[u8]) -> Result<Index> {
         let mut prefixes = vec![SNAPSHOTS.to_vec()];
-        prefixes.extend([VERSIONS, THINNED].into_iter().flat_map(|table| tables::scoped(table, scope)));
+        prefixes.extend(tables::of_names(scope));
         let folders = (0..scope.len()).filter(|end| scope[*end] == b'/');
         prefixes.extend(folders.map(|end| tables::named(VERSIONS, &scope[..end])));
         self.catch_up_and_examine(&prefixes)

@@ -5,7 +5,7 @@
 
 use std::sync::{Arc, Weak};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use serde::de::DeserializeOwned;
 use surety_disk::{Rows, Scan, Snapshot};
 use surety_env::{DiskError, Runtime, WaitMutex};
@@ -27,6 +27,8 @@ pub(crate) struct IndexRows {
     unreadable: Arc<[u64]>,
     /// Held while the cache is rebuilt for these rows.
     rebuilding: WaitMutex<()>,
+    /// The rows after a later prune, once that has deleted a page of these.
+    successor: Mutex<Option<Arc<IndexRows>>>,
     /// The rows may outlive the device.
     indexer: Weak<Indexer>,
     runtime: Runtime,
@@ -62,6 +64,7 @@ impl IndexRows {
             chain,
             unreadable,
             rebuilding: WaitMutex::default(),
+            successor: Mutex::default(),
             indexer: indexer.of_device.clone(),
             runtime: Runtime::current(),
         }
@@ -85,11 +88,18 @@ impl IndexRows {
         match self.paged().map_or(Ok(None), |paged| paged.get(key)) {
             Err(error) if error.kind() == ErrorKind::Damaged => Ok(None),
             Err(error) if error.kind() == ErrorKind::Expired => {
-                let Some(indexer) = self.indexer.upgrade() else { return Err(error) };
-                self.runtime.enter(|| indexer.for_new_operation().catch_up())?.rows.get(key)
+                let Some(later) = self.successor()? else { return Err(error) };
+                later.get_cached(key)?.map_or_else(|| later.get_paged_content(key), |row| Ok(Some(row)))
             }
             other => other,
         }
+    }
+
+    fn successor(&self) -> Result<Option<Arc<Self>>> {
+        let known = self.successor.lock().clone();
+        let Some(indexer) = self.indexer.upgrade().filter(|_| known.is_none()) else { return Ok(known) };
+        let later = self.runtime.enter(|| indexer.for_new_operation().catch_up())?.rows;
+        Ok(Some(Arc::clone(self.successor.lock().insert(later))))
     }
 
     /// The rows whose keys start with `prefix`, in order, from the key `from` on.

@@ -17,7 +17,7 @@ use crate::objects::transaction::Writes;
 /// `digest.`, and keeps the others.
 pub type Attributes = BTreeMap<String, Vec<u8>>;
 
-/// One version of a name. While it lives, it holds one of its home's 16 caches.
+/// One version of a name. While it lives, it keeps its home's cache open.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Object {
@@ -79,7 +79,7 @@ impl View {
     pub fn get(&self, name: &[u8]) -> Result<Option<Object>> {
         self.touch(name);
         let found = if is_name(name) { self.index.lookup(name, u64::MAX)? } else { None };
-        self.index.require_known(found.as_ref().map_or(0, |seen| seen.commit))?;
+        self.index.require_known(name, found.as_ref().map_or(0, |seen| seen.commit))?;
         Ok(found.map(|seen| self.object(seen)))
     }
 
@@ -136,7 +136,7 @@ impl View {
             .into_iter()
             .flatten()
             .filter(move |row| !row.as_ref().is_ok_and(|(name, _)| is_hidden(name) != hidden));
-        self.index.require_known(0).err().map(Err).into_iter().chain(shown)
+        self.index.require_known(b"", 0).err().map(Err).into_iter().chain(shown)
     }
 
     fn object(&self, Found { name, commit, entry }: Found) -> Object {

@@ -88,28 +88,18 @@ impl Cache {
         if !self.is_hollow.swap(false, Relaxed) || bytes < COMPACTED_BYTES_MIN {
             return Ok(());
         }
-        self.replace_file(home, |db, path| {
-            let draft = path.with_extension("new");
-            let copied = db.copy_to(Arc::clone(&home.disk), &draft);
-            copied
-                .and_then(|()| home.disk.publish(&draft, path))
-                .inspect_err(|_| drop(home.disk.discard(&draft)))
-        })
+        self.rewrite(home)
     }
 
-    /// Drops all rows. No operation may be running.
-    pub(crate) fn empty(&self, home: &Home) -> Result<()> {
-        self.replace_file(home, |_, path| Db::create(&*home.disk, path, OPTIONS.format))
-    }
-
-    fn replace_file(
-        &self,
-        home: &Home,
-        replace: impl FnOnce(&Db, &Path) -> Result<(), DiskError>,
-    ) -> Result<()> {
+    /// Copies its rows to a new file. No operation may be running.
+    pub(crate) fn rewrite(&self, home: &Home) -> Result<()> {
         let mut current = self.current.lock();
         let Some(path) = current.1.clone() else { return Ok(()) };
-        let outcome = replace(&current.0, &path);
+        let draft = path.with_extension("new");
+        let copied = current.0.copy_to(Arc::clone(&home.disk), &draft);
+        let outcome = copied
+            .and_then(|()| home.disk.publish(&draft, &path))
+            .inspect_err(|_| drop(home.disk.discard(&draft)));
         // Whichever file has the name now, the old checksums must not be saved for it.
         current.0.condemn();
         current.0.retire();
@@ -160,6 +150,11 @@ pub(crate) fn idle_caches(home: &Home) -> Vec<IdleCache> {
         Some(IdleCache { db: open(home, &path).ok()?, path, _lock: lock })
     };
     existing_slots(home).into_iter().filter_map(take).collect()
+}
+
+/// Whether another process may be using the home.
+pub(crate) fn has_several_caches(home: &Home) -> bool {
+    existing_slots(home).len() > 1
 }
 
 fn existing_slots(home: &Home) -> Vec<u32> {

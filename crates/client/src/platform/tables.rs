@@ -64,6 +64,11 @@ pub(crate) fn scoped(table: &[u8], scope: &[u8]) -> [Vec<u8>; 2] {
     [named(table, scope), [table, scope, if scope.is_empty() { b"" } else { b"/" }].concat()]
 }
 
+/// The prefixes of all rows that say what `scope` has held.
+pub(crate) fn of_names(scope: &[u8]) -> Vec<Vec<u8>> {
+    [VERSIONS, THINNED].into_iter().flat_map(|table| scoped(table, scope)).collect()
+}
+
 /// The name in a key from [`named`] or [`version`].
 pub(crate) fn name_in(key: &[u8]) -> &[u8] {
     key.get(1..).and_then(|rest| rest.split(|byte| *byte == 0).next()).unwrap_or_default()

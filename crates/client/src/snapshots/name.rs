@@ -7,6 +7,7 @@ use crate::error::{ErrorKind, Result};
 use crate::files::{scope, shown};
 use crate::index::reader::Index;
 use crate::index::snapshot::{StoredSnapshot, is_set_name, latest};
+use crate::platform::tables::SNAPSHOTS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Which {
@@ -102,11 +103,11 @@ impl SnapshotName {
         };
         let set = shown(&self.set);
         let newer = found.map_or(0, |found| found.commit)..;
-        let unreadable = index.unreadable.iter().find(|commit| match self.which {
+        let unreadable = index.unreadable_for(&[SNAPSHOTS.to_vec()]).find(|commit| match self.which {
             Which::Commit(wanted) => {
-                found.is_none() && (wanted == **commit || index.chain.checkpoint == **commit)
+                found.is_none() && (wanted == *commit || index.chain.checkpoint == *commit)
             }
-            _ => newer.contains(*commit),
+            _ => newer.contains(commit),
         });
         if let Some(commit) = unreadable {
             let known =

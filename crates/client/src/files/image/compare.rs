@@ -41,7 +41,7 @@ pub(crate) fn compare(session: &Session, name: &[u8], at: Option<u64>, path: &Pa
     let index = session.indexer.catch_up()?;
     let (found, root) = index.file(name, index.commit(at)?)?;
     if at.is_none() {
-        index.require_known(found.commit)?;
+        index.require_known(&found.name, found.commit)?;
     }
     let shared_bytes = local_bytes.min(root.bytes());
     let mut report = CompareReport { commit: found.commit, ..CompareReport::default() };

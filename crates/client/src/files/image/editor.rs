@@ -34,7 +34,7 @@ impl Editor {
         index.require_version_2("images")?;
         let exists = index.view(&name, b"", u64::MAX).next().is_some();
         let base = exists.then(|| index.file(&name, index.tip())).transpose()?.map(|(found, _)| found);
-        index.require_known(base.as_ref().map_or(0, |found| found.commit))?;
+        index.require_known(&name, base.as_ref().map_or(0, |found| found.commit))?;
         let tree = UpdateTree::new(base.as_ref().map_or(0, |found| found.entry.bytes()))?;
         Ok(Self { name, index, base, tree, data: Vec::new() })
     }

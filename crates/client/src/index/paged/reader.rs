@@ -3,12 +3,13 @@
 //! The read that meets such a page fails, and names what the page held. The cache then remembers the page. For as
 //! long as it stays lost, later reads pass over it, and the checkpoint counts as a commit that cannot be read.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 use surety_disk::Rows;
 use surety_env::Runtime;
 use surety_text::{NextStep, printable};
@@ -37,8 +38,19 @@ pub(crate) struct Paged {
 struct LostPage {
     checkpoint: u64,
     at: PageRef,
-    /// What it held, for people.
-    contents: String,
+    /// The keys that it may have had: from the first on, and before the second if there is one.
+    span: (ByteBuf, Option<ByteBuf>),
+}
+
+impl LostPage {
+    fn span(&self) -> Span<'_> {
+        (&self.span.0, self.span.1.as_ref().map(|until| &until[..]))
+    }
+
+    fn may_have(&self, prefix: &[u8]) -> bool {
+        let (from, until) = self.span();
+        (from <= prefix || from.starts_with(prefix)) && until.is_none_or(|until| until > prefix)
+    }
 }
 
 pub(crate) struct PagedRows {
@@ -46,10 +58,11 @@ pub(crate) struct PagedRows {
     pub checkpoint: u64,
     newest_checkpoint: u64,
     pub tree: PageTree,
-    /// What each of the pages that are passed over held.
-    pub losses: Vec<String>,
-    lost: HashSet<PageHash>,
+    /// The pages that are passed over.
+    lost: HashMap<PageHash, LostPage>,
     has_failed: AtomicBool,
+    /// Whether a later prune is known to have deleted some of its pages.
+    is_expired: AtomicBool,
     store: Arc<PageStore>,
     sizes: Sizes,
     /// The rows may outlive the device.
@@ -103,20 +116,29 @@ impl PagedRows {
     /// `None` unless the checkpoint that the cache has is paged.
     pub(crate) fn open(indexer: &Indexer, rows: &impl Rows, newest_checkpoint: u64) -> Result<Option<Self>> {
         let Some(Paged { checkpoint, tree }) = rows.get(PAGE_TREE)? else { return Ok(None) };
-        let (lost, losses) =
-            lost_pages(rows, checkpoint)?.into_iter().map(|page| (page.at.hash, page.contents)).unzip();
+        let lost = lost_pages(rows, checkpoint)?.into_iter().map(|page| (page.at.hash, page)).collect();
         Ok(Some(Self {
             checkpoint,
             newest_checkpoint,
             tree,
-            losses,
             lost,
             has_failed: false.into(),
+            is_expired: false.into(),
             store: Arc::clone(&indexer.pages),
             sizes: indexer.keyring.sizes,
             indexer: indexer.of_device.clone(),
             runtime: Runtime::current(),
         }))
+    }
+
+    /// What the lost pages held, for people.
+    pub(crate) fn losses(&self) -> BTreeSet<String> {
+        self.lost.values().map(|page| contents(page.span())).collect()
+    }
+
+    /// Whether a lost page may have had a key that starts with one of `prefixes`.
+    pub(crate) fn may_have_lost(&self, prefixes: &[Vec<u8>]) -> bool {
+        self.lost.values().any(|page| prefixes.iter().any(|prefix| page.may_have(prefix)))
     }
 
     /// Whether any read has failed. Some callers take that for an absent row, and a prune must not.
@@ -160,18 +182,26 @@ impl PagedRows {
     fn fetch(&self, at: &PageRef, span: Span<'_>) -> Result<Arc<IndexPage>> {
         let indexer = self.indexer.upgrade().ok_or_else(interrupted)?.for_new_operation();
 
-        if let Some(page) = indexer.load_page(&self.tree, at)? {
-            return Ok(page);
+        if !self.is_expired.load(Relaxed) {
+            if let Some(page) = indexer.load_page(&self.tree, at)? {
+                return Ok(page);
+            }
+            self.is_expired
+                .fetch_or(indexer.heads.sync_heads()?.checkpoint != self.newest_checkpoint, Relaxed);
         }
-        if indexer.heads.sync_heads()?.checkpoint != self.newest_checkpoint {
+        if self.is_expired.load(Relaxed) {
             return ErrorKind::Expired.fail("the vault was pruned while its index was being read; try again");
         }
-        let lost = LostPage { checkpoint: self.checkpoint, at: *at, contents: contents(span) };
+        let lost = LostPage {
+            checkpoint: self.checkpoint,
+            at: *at,
+            span: (span.0.to_vec().into(), span.1.map(|until| until.to_vec().into())),
+        };
         indexer.heads.cache.db().write(|writer| writer.put(&lost_key(at), &lost))?;
         ErrorKind::Damaged.fail(format!(
             "commit {} is damaged where it holds {}; run {}, or this again to do without them",
             self.checkpoint,
-            lost.contents,
+            contents(span),
             NextStep::Audit
         ))
     }
@@ -179,7 +209,7 @@ impl PagedRows {
 
 impl PageSource for PagedRows {
     fn page(&self, at: &PageRef, span: Span<'_>) -> Result<Option<Arc<IndexPage>>> {
-        if self.lost.contains(&at.hash) {
+        if self.lost.contains_key(&at.hash) {
             return Ok(None);
         }
         let page = check_cancelled().and_then(|()| match self.store.cached(at, self.sizes) {

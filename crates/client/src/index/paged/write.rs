@@ -31,9 +31,9 @@ use crate::platform::tables::{self, CHUNKS, COMMITS, PAGES, SNAPSHOTS, THINNED};
 /// A checkpoint stays whole up to two blocks, or this if that is less.
 const WHOLE_BYTES_MAX: usize = 128 << 10;
 /// A page has about two blocks' worth of rows, or this if that is less.
-const PAGE_BYTES: usize = 8 << 10;
-const BATCH_BYTES: u64 = 64 << 20;
-/// The list of a tree's blocks is one op, and must fit a commit's segment.
+pub(crate) const PAGE_BYTES: usize = 8 << 10;
+const BATCH_BYTES: u64 = 256 << 20;
+/// The list of a tree's blocks is one op, and must fit a commit's segment. At 60 bytes for each batch, that is 2 TiB of pages.
 const TREE_BYTES_MAX: usize = 512 << 10;
 
 /// A checkpoint that is ready to be committed.
@@ -69,9 +69,11 @@ impl Indexer {
         let sorted = scratch(&self.home)?;
         let mut rest = self.sort_rows(&mut body, &sorted)?;
         let sorted = sorted.snapshot()?;
+        // Only the newest checkpoint's blocks have been proved.
         let reusable = index
             .rows
             .paged()
+            .filter(|_| index.page_tree().is_some())
             .map(|old| Ok::<_, Error>((old, self.reusable(index, old, inheritance)?)))
             .transpose()?;
         // Pages that are scattered over too many pieces of batches are all stored anew.

@@ -21,7 +21,7 @@ use surety_protocol::encode;
 use super::MountOptions;
 use super::chunks::Chunks;
 use super::nodes::{Catalog, Node};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::files::accounts::Accounts;
 use crate::files::shown;
 use crate::index::op::{Content, Entry};
@@ -86,16 +86,36 @@ impl Filesystem {
 
     /// If the cluster does not answer, the snapshots that are known stay.
     fn refresh(&self) {
-        let Some(mut refreshed) = self.refreshed.try_lock().filter(|at| at.elapsed() >= SETS_TTL) else {
-            return;
-        };
+        if let Some(mut refreshed) = self.refreshed.try_lock().filter(|at| at.elapsed() >= SETS_TTL) {
+            self.reload();
+            *refreshed = Instant::now();
+        }
+    }
+
+    fn reload(&self) {
         let known = self.catalog();
         let index = self.runtime.enter(|| self.session.for_new_operation().indexer.catch_up());
         match index.and_then(|index| Catalog::new(index, Some(&known))) {
             Ok(catalog) => *self.catalog.write() = Arc::new(catalog),
             Err(error) => tracing::warn!("cannot look for new snapshots: {error}"),
         }
-        *refreshed = Instant::now();
+    }
+
+    /// Reads about `node` from the catalog, or from a new one if a prune has deleted the pages of that.
+    fn look_up<T>(&self, node: &Node, read: impl Fn(&Catalog) -> Result<T>) -> Answer<T> {
+        let known = self.catalog();
+        match read(&known) {
+            Err(error) if error.kind() == ErrorKind::Expired => {
+                let reloading = self.refreshed.lock();
+                if Arc::ptr_eq(&known, &self.catalog()) {
+                    self.reload();
+                }
+                drop(reloading);
+                read(&self.catalog())
+            }
+            other => other,
+        }
+        .map_err(failed(node))
     }
 
     fn node(&self, inode: INodeNo) -> Answer<Node> {
@@ -111,18 +131,18 @@ impl Filesystem {
         Ok(node)
     }
 
-    fn entry(&self, catalog: &Catalog, node: &Node) -> Answer<Entry> {
-        let mut entry = catalog.entry(node).map_err(failed(node))?.ok_or(Errno::ENOENT)?;
+    fn entry(&self, node: &Node) -> Answer<Entry> {
+        let mut entry = self.look_up(node, |catalog| catalog.entry(node))?.ok_or(Errno::ENOENT)?;
         self.accounts.iter().for_each(|accounts| accounts.lock().localize(&mut entry));
         Ok(entry)
     }
 
     fn entry_of(&self, inode: INodeNo) -> Answer<Entry> {
-        self.entry(&self.catalog(), &self.node(inode)?)
+        self.entry(&self.node(inode)?)
     }
 
-    fn attributes(&self, catalog: &Catalog, node: &Node) -> Answer<FileAttr> {
-        let entry = self.entry(catalog, node)?;
+    fn attributes(&self, node: &Node) -> Answer<FileAttr> {
+        let entry = self.entry(node)?;
         let (kind, size, (major, minor)) = match &entry.content {
             Content::Folder => (FileType::Directory, 0, (0, 0)),
             Content::File(root, _) => (FileType::RegularFile, root.bytes().min(i64::MAX as u64), (0, 0)),
@@ -145,7 +165,7 @@ impl Filesystem {
             crtime: time,
             kind,
             perm: entry.mode & 0o7777,
-            nlink: catalog.link_count(node, &entry).map_err(failed(node))?,
+            nlink: self.look_up(node, |catalog| catalog.link_count(node, &entry))?,
             uid: entry.uid,
             gid: entry.gid,
             rdev: rustix::fs::makedev(major, minor) as u32,
@@ -184,13 +204,13 @@ impl Filesystem {
         let ttl = ttl_in(&folder);
         // The kernel looks `.` and `..` up by itself, and takes only their names from here.
         for (next, dots) in [(1, "."), (2, "..")].into_iter().filter(|(next, _)| *next > offset) {
-            if reply.add(inode, next, dots, &ttl, &self.attributes(&catalog, &folder)?, Generation(0)) {
+            if reply.add(inode, next, dots, &ttl, &self.attributes(&folder)?, Generation(0)) {
                 return Ok(());
             }
         }
         for (part, next) in parts.iter().zip(3..).skip(offset.saturating_sub(2) as usize) {
             let Some(child) = catalog.child(&folder, part) else { continue };
-            let attributes = match self.attributes(&catalog, &child) {
+            let attributes = match self.attributes(&child) {
                 Err(Errno::ENOENT) => continue,
                 other => other?,
             };
@@ -203,13 +223,12 @@ impl Filesystem {
     }
 
     fn bytes(&self, inode: INodeNo, offset: u64, size: u32) -> Answer<Vec<u8>> {
-        let catalog = self.catalog();
         let node = self.node(inode)?;
-        let root = catalog
-            .entry(&node)
-            .map_err(failed(&node))?
+        let root = self
+            .look_up(&node, |catalog| catalog.entry(&node))?
             .and_then(|entry| entry.root())
             .ok_or(Errno::ESTALE)?;
+        let catalog = self.catalog();
         let range = offset.min(root.bytes())..offset.saturating_add(size.into()).min(root.bytes());
         let bytes = self.runtime.enter(|| self.chunks.read(&catalog.index, &root, range));
         // A prune has moved chunks, which are found much faster in the new index.
@@ -254,7 +273,7 @@ impl fuser::Filesystem for Filesystem {
             let folder = self.folder(parent)?;
             let catalog = self.catalog();
             let child = catalog.child(&folder, part.as_bytes()).ok_or(Errno::ENOENT)?;
-            let attributes = self.attributes(&catalog, &child)?;
+            let attributes = self.attributes(&child)?;
             self.remember(attributes.ino, child);
             Ok((ttl_in(&folder), attributes))
         };
@@ -275,7 +294,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        match self.node(inode).and_then(|node| self.attributes(&self.catalog(), &node)) {
+        match self.node(inode).and_then(|node| self.attributes(&node)) {
             Ok(attributes) => reply.attr(&SNAPSHOT_TTL, &attributes),
             Err(error) => reply.error(error),
         }
@@ -314,7 +333,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        match self.folder(inode).and_then(|folder| self.catalog().parts(&folder).map_err(failed(&folder))) {
+        match self.folder(inode).and_then(|folder| self.look_up(&folder, |catalog| catalog.parts(&folder))) {
             Ok(parts) => {
                 let handle = self.next_listing.fetch_add(1, Relaxed);
                 self.listings.lock().insert(handle, Arc::new(parts));

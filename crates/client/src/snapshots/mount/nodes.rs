@@ -83,9 +83,10 @@ impl Catalog {
 
     /// Fails if a damaged commit may have changed what is at `node`.
     fn require_known(&self, node: &Node, since: u64) -> Result<()> {
-        let may_hide =
-            node.commit.is_some_and(|commit| since < commit && self.index.gaps(since..=commit).is_some());
-        if may_hide { self.index.require_known(since) } else { Ok(()) }
+        let may_hide = node
+            .commit
+            .is_some_and(|commit| since < commit && self.index.gaps_in(&node.name, since..=commit).is_some());
+        if may_hide { self.index.require_known(&node.name, since) } else { Ok(()) }
     }
 
     /// `None` if it is not there, or its snapshot has been forgotten.
