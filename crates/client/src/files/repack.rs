@@ -96,14 +96,24 @@ impl<'a> Packing<'a> {
         let merged = BTreeSet::from_iter(batches_to_merge(&needed, &mergeable.collect(), RANGES_MAX));
         // With parity, new batches start at a chunk's longest length, and are filled only in part.
         let tiny_bytes = if index.chain.levels.percent == 0 { TINY_BYTES } else { TINY_BYTES / 4 };
-        let tiny = used.values().filter(|bytes| **bytes < tiny_bytes).count();
+        let mut tiny = Vec::from_iter(used.values().copied().filter(|bytes| *bytes < tiny_bytes));
+        tiny.sort_unstable();
+        // Each chunk that moves changes an index page. So a batch waits until the smaller ones add a quarter to it.
+        let mut smaller_bytes: u64 = tiny.iter().sum();
+        while let Some(largest) = tiny.last().filter(|_| index.page_tree().is_some()) {
+            smaller_bytes -= largest;
+            if 4 * smaller_bytes >= *largest {
+                break;
+            }
+            tiny.pop();
+        }
         used.retain(|batch, bytes| {
             // Unused blocks are deleted where they lie. What wastes space is blocks that are used in part.
             let (ranges, blocks) = needed
                 .within(batch.whole())
                 .fold((0, 0), |(ranges, blocks), range| (ranges + 1, blocks + u64::from(range.len())));
             let waste = ((blocks - 1) * sizes.plain_bytes as u64).saturating_sub(*bytes);
-            (*bytes < tiny_bytes && tiny > 1)
+            (tiny.len() > 1 && Some(&*bytes) <= tiny.last())
                 || merged.contains(batch)
                 || blocks > largest
                 || 3 * waste > *bytes
