@@ -135,6 +135,7 @@ impl Offline {
 
         let welcome = Welcome {
             commit_shard: None,
+            takes_large_batches: false,
             name: String::new(),
             params: keys.params,
             used_bytes: 0,

@@ -257,6 +257,9 @@ pub struct Welcome {
     /// Where the batches of a [`Request::Commit`] go. `None` from a node that does not know that request.
     #[serde(default)]
     pub commit_shard: Option<ShardId>,
+    /// Whether every node is known to take batches of more than 256 MiB.
+    #[serde(default)]
+    pub takes_large_batches: bool,
 }
 
 /// One key of a vault.

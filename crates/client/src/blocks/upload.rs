@@ -174,8 +174,11 @@ impl<'a> Uploader<'a> {
     }
 
     fn size_next_batch(&mut self) {
-        if let Some(blocks) = self.vault_blocks {
-            self.batch_blocks = self.store.keyring.params.batch_blocks_in(blocks);
+        let grown = self.vault_blocks.map_or(0, |blocks| self.store.keyring.params.batch_blocks_in(blocks));
+        if grown > self.batch_blocks
+            && self.store.remote.welcome().is_ok_and(|welcome| welcome.takes_large_batches)
+        {
+            self.batch_blocks = grown;
         }
         if let Some(Guard { policy, batch_blocks_max, blocks: (in_level, in_all), .. }) = self.guard {
             let blocks = policy.next_batch_blocks(in_level, in_all).max(batch_blocks_min(self.store));

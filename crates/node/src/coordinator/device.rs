@@ -183,6 +183,8 @@ impl DeviceRequest {
             lost,
             unreachable,
             commit_shard: Some(self.coordinator.control().batches.shard_for(&self.tenant, used_bytes)),
+            // Release 1 cannot be part of a cluster that has grown.
+            takes_large_batches: self.arrival.layout.is_grown || self.arrival.layout.nodes.len() == 1,
         })
     }
 

@@ -104,7 +104,8 @@ impl AntiEntropy {
     /// Those of `ids` that are live, or in a batch that no prune has cleared away. Old tombstones are
     /// forgotten, so this is what keeps a disk that comes back from long ago from spreading deleted blocks.
     async fn without_cleared(&self, id: PartitionId, ids: RangeTree) -> Outcome<RangeTree> {
-        if ids.is_empty() {
+        // The control plane does not know the batches of commits that it has lost.
+        if ids.is_empty() || self.mirror.damaged_log(id.tenant).await?.is_some() {
             return Ok(ids);
         }
         let control = &self.view.control;

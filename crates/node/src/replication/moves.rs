@@ -84,7 +84,11 @@ impl Moves {
         for tenant in &self.shards.present_on(shard).await? {
             let partition = self.shards.partition(partition_of(tenant, shard))?;
             let live = self.live_on(tenant.id, shard).await?;
-            let own = live.difference(&partition.unreadable(&live).await?);
+            let own = match self.mirror.damaged_log(tenant.id).await? {
+                // Any block may be of a commit that the control plane has lost.
+                Some(_) => partition.holdings().await?.0,
+                None => live.difference(&partition.unreadable(&live).await?),
+            };
             for node in &placement.current {
                 let (readable, deleted) = holdings_of(&self.peers, *node, partition.id).await?;
                 let lacking = own.difference(&readable).difference(&deleted);

@@ -31,6 +31,8 @@ const HEARTBEAT: Duration = Duration::from_millis(500);
 const RECHECK: Duration = Duration::from_secs(10);
 /// An enrolment takes a few hundred bytes.
 const STRANGER_BYTES_MAX: usize = 64 << 10;
+/// How often a request's rights are read again because the layout has just changed.
+const ADMISSIONS_MAX: u32 = 16;
 /// A larger head is not decoded before its sender is known to have rights.
 const SMALL_HEAD_BYTES: usize = 4 << 10;
 /// What another node may send ahead. Streams that wait for memory must not hold up the ones that have it.
@@ -242,13 +244,24 @@ impl Client {
             other => other,
         };
         let view = self.view();
-        let admission = view.control.admissions.admit(self.key, &batches_named(&request)).await?;
-        // The layout's error comes first. A control plane that is lost or half restored knows no keys,
-        // which is no reason to deny one.
-        let (layout, layout_revision) = if self.party == Party::Operator {
-            view.layout_at(admission.layout_revision).await?
-        } else {
-            view.serving_layout_at(admission.layout_revision).await?
+        let batches = batches_named(&request);
+        let mut tries = 0..ADMISSIONS_MAX;
+        let (admission, layout, layout_revision) = loop {
+            let admission = view.control.admissions.admit(self.key, &batches).await?;
+            // The layout's error comes first. A control plane that is lost or half restored knows no keys,
+            // which is no reason to deny one.
+            let (layout, revision) = if self.party == Party::Operator {
+                view.layout_at(admission.layout_revision).await?
+            } else {
+                view.serving_layout_at(admission.layout_revision).await?
+            };
+            // Otherwise a recovery may have ended in between, and brought a revocation back.
+            if revision == admission.layout_revision {
+                break (admission, layout, revision);
+            }
+            if tries.next().is_none() {
+                return refuse(Code::Unavailable, "the cluster's layout keeps changing; try again");
+            }
         };
         let arrival = Arrival { layout, layout_revision, heads: admission.heads, batches: admission.batches };
         Ok(Routed::FromClient {
