@@ -151,7 +151,9 @@ async fn a_watch_outlives_its_etcd_member_and_a_compaction() {
     let mut members = etcd::Etcd::members(dir.path(), 3, "http", "");
     let (kv, other) = (connect(&members).await, connect(&members[1..]).await);
     let watch = async {
-        until(async || kv.changed("key", 0).await.is_ok()).await;
+        // A broken watch ends too, so that its caller reads the row again.
+        until(async || kv.changed("key", 0).await.is_ok() && matches!(kv.get("key").await, Ok(Some(_))))
+            .await;
     };
     let mut watch = Box::pin(watch);
     assert!(tokio::time::timeout(Duration::from_millis(300), &mut watch).await.is_err());

@@ -126,10 +126,10 @@ fn rows_of_a_later_release_are_refused_by_name() {
     cluster.kill();
     let kv = Embedded::open(Arc::new(RealDisk), &cluster.data.join("control.redb")).unwrap();
     let later =
-        surety_control::Txn::default().put("layout", &std::collections::BTreeMap::from([("version", 2)]));
+        surety_control::Txn::default().put("layout", &std::collections::BTreeMap::from([("version", 3)]));
     runtime().block_on(kv.commit(later)).unwrap();
     drop(kv);
-    Process::start(&mut cluster.serve("")).finish().fails(1, "version 2");
+    Process::start(&mut cluster.serve("")).finish().fails(1, "version 3");
 }
 
 fn export(cluster: &Cluster) -> Vec<(String, Vec<u8>)> {

@@ -1,11 +1,13 @@
 //! What each release stored must open in this one. `releases/make` wrote the folders.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use crate::harness::files::{self, checkout};
+use crate::harness::files::{self, checkout, noise};
+use crate::harness::fleet::Fleet;
 use crate::harness::raw::Raw;
 use crate::harness::relay::Relay;
-use crate::harness::{Cluster, Device, Process, column, damage, number};
+use crate::harness::{Cluster, Device, Process, SMALL, SURETY, column, damage, number, wait_until};
 
 fn has_the_files(device: &Device) {
     assert_eq!(device.names(), ["appended", "tree", "tree/empty", "tree/link", "tree/note", "tree/numbers"]);
@@ -135,6 +137,31 @@ fn an_upgrade_that_is_killed_leaves_a_whole_vault_of_either_version() {
     home.audits("intact");
 }
 
+#[test]
+fn the_prune_that_first_makes_pages_may_be_killed_anywhere() {
+    let (cluster, admin) = start(&checkout().join("tests/releases/1"));
+    let home = admin.named("home");
+    (0..200).for_each(|n| home.write(format!("many/{n}"), &noise(n, 10)));
+    home.ok("put many many");
+    home.ok("upgrade");
+    let has_pages = |device: &Device| files::under(&device.home.join("pages")).len() > 1;
+    for packets in std::iter::successors(Some(8), |packets| Some(packets + packets / 3)) {
+        let relay = Relay::new(&cluster.listen, packets);
+        drop(relay.run(&Device { node: None, ..home.clone() }, "prune --keep-last 100"));
+        let fresh = admin.named(format!("fresh-{packets}"));
+        fresh.ok("init --recover kit");
+        fresh.restores("many", "many");
+        if has_pages(&fresh) {
+            assert!(packets > 16, "{packets}");
+            break;
+        }
+        assert!(packets < 100_000);
+    }
+    home.ok("rm -r many");
+    has_the_files(&home);
+    home.audits("intact");
+}
+
 /// `ops/test --released` builds that binary.
 #[test]
 #[ignore = "it needs the binary of release 1"]
@@ -160,4 +187,59 @@ fn the_released_binary_shares_a_vault_of_version_1_and_refuses_an_upgraded_one_b
         }
     }
     home.holds("src/file", b"new\n");
+}
+
+#[test]
+#[ignore = "it needs the binary of release 1"]
+fn the_released_binary_is_replaced_one_node_at_a_time_while_its_client_works() {
+    let released = std::env::var("SURETY_RELEASED").unwrap();
+    let mut fleet = Fleet::empty("", false);
+    fleet.binary = released.clone().into();
+    let mut fleet = fleet.grown(3);
+    let al = fleet.admin.named("al");
+    let old = |line: &str| Process::start(&mut al.wrapped(&released, line)).finish();
+    al.write("invite", &old(&format!("admin tenant add al {SMALL}")).exits(0).stdout);
+    old("init --invite invite").exits(0);
+
+    let (rounds, is_done) = (AtomicU64::new(0), AtomicBool::new(false));
+    let work = || {
+        while !is_done.load(SeqCst) {
+            let round = rounds.load(SeqCst);
+            al.write("file", &noise(round, 300_000));
+            old(&format!("put file f{round}")).exits(0);
+            old("put file newest").exits(0);
+            assert!(old(&format!("get f{} -", round / 2)).exits(0).stdout == noise(round / 2, 300_000));
+            old(["audit", "prune --keep-last 1"][round as usize % 2]).exits(0);
+            rounds.fetch_add(1, SeqCst);
+        }
+    };
+    std::thread::scope(|scope| {
+        let client = scope.spawn(work);
+        let let_it_work = || {
+            let goal = rounds.load(SeqCst) + 4;
+            wait_until("the client has worked", || rounds.load(SeqCst) >= goal || client.is_finished());
+        };
+        let upgrade = std::panic::AssertUnwindSafe(|| {
+            fleet.binary = SURETY.into();
+            for at in 0..3 {
+                let_it_work();
+                assert_ne!(fleet.admin.run("admin shard grow 12").code, 0);
+                fleet.kill(at);
+                fleet.start(at);
+                fleet.wait_healthy();
+            }
+            fleet.admin.ok("admin shard grow 12");
+            let_it_work();
+        });
+        let outcome = std::panic::catch_unwind(upgrade);
+        is_done.store(true, SeqCst);
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    });
+    fleet.converge();
+    (0..rounds.into_inner()).for_each(|round| al.holds(&format!("f{round}"), &noise(round, 300_000)));
+    al.audits("intact");
+
+    fleet.kill(0);
+    fleet.binary = released.into();
+    Process::start(&mut fleet.serve(0, "")).finish().fails(1, "version 2");
 }

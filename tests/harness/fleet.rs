@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use super::etcd::{Etcd, own_host};
 use super::files::{checkout, ending};
 use super::wires::Wires;
-use super::{Device, Process, SMALL_BLOCK, wait_until};
+use super::{Device, Process, SMALL_BLOCK, SURETY, wait_until};
 
 pub struct Member {
     pub process: Option<Process>,
@@ -29,6 +29,8 @@ pub struct Fleet {
     pub nodes: Vec<Member>,
     pub etcd: Etcd,
     pub admin: Device,
+    /// What a node runs when it is next started.
+    pub binary: PathBuf,
     options: String,
     wired: bool,
     _dir: TempDir,
@@ -58,6 +60,7 @@ impl Fleet {
             nodes: Vec::new(),
             etcd: Etcd::new(dir.path()),
             admin,
+            binary: SURETY.into(),
             options: options.into(),
             wired,
             _dir: dir,
@@ -113,7 +116,7 @@ impl Fleet {
             node.data.display(),
             self.options
         );
-        let mut command = self.admin.command(&line);
+        let mut command = self.admin.wrapped(&self.binary, &line);
         command.arg("--config").arg(checkout().join("cluster-config/three-nodes.toml"));
         command
     }
