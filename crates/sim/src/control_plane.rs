@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -33,6 +34,7 @@ pub(crate) struct ControlPlane {
     rows: Arc<InMemory>,
     rng: Mutex<SmallRng>,
     trouble: Mutex<BTreeMap<IpAddr, Trouble>>,
+    calls: AtomicU64,
     /// Transactions that run after their caller has given up.
     late: TaskSet,
     carrier: Process,
@@ -46,6 +48,7 @@ impl ControlPlane {
             rows: Arc::default(),
             rng,
             trouble: Mutex::default(),
+            calls: 0.into(),
             late: TaskSet::default(),
             carrier,
         })
@@ -58,6 +61,11 @@ impl ControlPlane {
     /// The rows as they are, with no delay and no fault.
     pub(crate) fn rows(&self) -> Arc<dyn Kv> {
         self.rows.clone()
+    }
+
+    /// How many calls nodes have made.
+    pub(crate) fn calls(&self) -> u64 {
+        self.calls.load(Relaxed)
     }
 
     pub(crate) fn set_trouble(&self, host: IpAddr, change: impl FnOnce(&mut Trouble)) {
@@ -97,6 +105,7 @@ impl Connection {
     }
 
     async fn call<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+        self.plane.calls.fetch_add(1, Relaxed);
         self.travel().await?;
         let answer = call.await;
         self.travel().await.and(answer)

@@ -44,7 +44,7 @@ const KINDS: [Kind; 18] = [
     ("clock jumps", 3, Injector::clock_jump),
     ("outages of the control plane", 3, Injector::control_outage),
     ("spells of lost answers from the control plane", 4, Injector::lost_answers),
-    ("joins, drains and removals", 4, Injector::change_membership),
+    ("joins, drains, removals and new shards", 4, Injector::change_membership),
 ];
 
 /// A node's key is in three files. With all of them gone it cannot start, so in each round one of these is spared.
@@ -283,7 +283,7 @@ impl Injector {
         let world = Rc::clone(&self.world);
         let operator = Rc::clone(&self.operator);
         let nodes = world.nodes.borrow().clone();
-        let (details, change) = match world.random(0..5) {
+        let (details, change) = match world.random(0..6) {
             0 | 1 if nodes.len() < NODES_MAX => {
                 ("a node joins".to_owned(), join(world, operator).boxed_local())
             }
@@ -301,6 +301,7 @@ impl Injector {
                     remove(world, operator, Rc::clone(&self.victim)).boxed_local(),
                 )
             }
+            5 => ("a shard is added".to_owned(), add_shard(operator).boxed_local()),
             _ => return None,
         };
         let journal = self.world.journal.clone();
@@ -335,6 +336,11 @@ async fn join(world: Rc<World>, operator: Rc<Operator>) -> Result<(), String> {
         world.add_node(Some(ticket));
     }
     Ok(())
+}
+
+async fn add_shard(operator: Rc<Operator>) -> Result<(), String> {
+    let shards = operator.status().await?.shards.len() as u32;
+    operator.ask(AdminRequest::GrowShards(shards + 1)).await.map(drop)
 }
 
 async fn drain(operator: Rc<Operator>, node: Rc<Node>) -> Result<(), String> {

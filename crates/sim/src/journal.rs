@@ -18,6 +18,8 @@ pub struct Summary {
     pub faults: BTreeMap<&'static str, u64>,
     /// For each kind of a client's operation: how many succeeded, and how many failed as a fault allows.
     pub operations: BTreeMap<&'static str, (u64, u64)>,
+    /// What was measured, by what it is of. Of several runs, the last counts.
+    pub figures: BTreeMap<&'static str, u64>,
     /// The virtual time that they took.
     pub seconds: u64,
     /// Of every fault and every result, with their virtual times.
@@ -38,6 +40,7 @@ impl Summary {
             counts.0 += succeeded;
             counts.1 += failed;
         }
+        self.figures.extend(&run.figures);
         self.seconds += run.seconds;
         self.digest = blake3::keyed_hash(&self.digest, &run.digest).into();
     }
@@ -50,6 +53,9 @@ impl Display for Summary {
         }
         for (kind, (succeeded, failed)) in &self.operations {
             writeln!(f, "{succeeded:>9} of {kind} succeeded, and {failed} failed under a fault")?;
+        }
+        for (what, figure) in &self.figures {
+            writeln!(f, "{figure:>9} {what}")?;
         }
         writeln!(f, "{:>9} virtual seconds", self.seconds)?;
         write!(
@@ -117,6 +123,11 @@ impl Journal {
         let mut summary = self.summary.borrow_mut();
         let (succeeded, failed) = summary.operations.entry(kind).or_default();
         *if has_succeeded { succeeded } else { failed } += 1;
+    }
+
+    pub(crate) fn record(&self, what: &'static str, figure: u64) {
+        self.note(format_args!("{figure} {what}"));
+        self.summary.borrow_mut().figures.insert(what, figure);
     }
 
     pub(crate) fn fault_count(&self) -> u64 {

@@ -8,6 +8,7 @@
 mod census;
 mod client;
 mod control_plane;
+mod crowd;
 mod faults;
 mod journal;
 mod machine;
@@ -53,6 +54,11 @@ fn fail_on_panics() {
 
 /// One run with `faults` faults, on this thread. A shorter run with the same seed is the same up to its last fault.
 pub fn run(seed: u64, faults: u64) -> Result<Summary, Failure> {
+    run_with(seed, faults, None)
+}
+
+/// The same. With a `crowd`, the cluster first grows to that many nodes.
+pub fn run_with(seed: u64, faults: u64, crowd: Option<u16>) -> Result<Summary, Failure> {
     fail_on_panics();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     let runtime = runtime.expect("a runtime without I/O needs nothing from the system");
@@ -60,7 +66,7 @@ pub fn run(seed: u64, faults: u64) -> Result<Summary, Failure> {
         let journal = Journal::new(seed);
         JOURNAL.set(Some(journal.clone()));
         let world = World::new(seed, journal.clone());
-        journal.until_failure(world.live_through(faults)).await;
+        journal.until_failure(world.live_through(faults, crowd)).await;
         let outcome = journal.outcome();
         world.shut_down().await;
         JOURNAL.set(None);

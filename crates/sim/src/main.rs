@@ -21,6 +21,9 @@ struct Arguments {
     /// How many runs go on at once, each on a thread of its own [default: the number of cores].
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     jobs: Option<u16>,
+    /// Grow each run's cluster to this many nodes before the faults begin. A replay needs it too.
+    #[arg(long, value_name = "NODES", value_parser = clap::value_parser!(u16).range(7..=256))]
+    crowd: Option<u16>,
     /// Go on with other seeds after a failure.
     #[arg(long)]
     keep_going: bool,
@@ -38,7 +41,8 @@ fn run_all(arguments: &Arguments) -> BTreeMap<u64, Result<Summary, Failure>> {
         while !must_stop.load(Relaxed) {
             let position = next.fetch_add(1, Relaxed);
             let Some(left @ 1..) = arguments.faults.checked_sub(position * FAULTS_PER_RUN) else { break };
-            let outcome = surety_sim::run(arguments.seed.wrapping_add(position), left.min(FAULTS_PER_RUN));
+            let seed = arguments.seed.wrapping_add(position);
+            let outcome = surety_sim::run_with(seed, left.min(FAULTS_PER_RUN), arguments.crowd);
             if let Err(failure) = &outcome {
                 eprintln!("{failure}");
                 must_stop.store(!arguments.keep_going, Relaxed);

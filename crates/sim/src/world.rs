@@ -17,7 +17,6 @@ use surety_protocol::token::Token;
 use surety_sketch::Params;
 use tokio::time::{Instant, sleep};
 
-use crate::census;
 use crate::client::{Client, HOME, Tenant};
 use crate::control_plane::ControlPlane;
 use crate::faults::Injector;
@@ -27,6 +26,7 @@ use crate::network::Network;
 use crate::node::{Node, address_of};
 use crate::operator::Operator;
 use crate::recovery::Recovery;
+use crate::{census, crowd};
 
 pub(crate) const NODES_MIN: usize = 3;
 pub(crate) const NODES_MAX: usize = 7;
@@ -125,10 +125,16 @@ impl World {
     }
 
     /// Sets the cluster up, and goes through rounds until there have been `faults` faults.
-    pub(crate) async fn live_through(self: &Rc<Self>, faults: u64) -> Result<(), String> {
+    pub(crate) async fn live_through(self: &Rc<Self>, faults: u64, crowd: Option<u16>) -> Result<(), String> {
         let world = Rc::clone(self);
+        if crowd.is_some() {
+            self.shards.set(crowd::FOUNDING_SHARDS);
+        }
         let rounds = async move {
             let operator = Rc::new(world.set_up().await?);
+            if let Some(nodes) = crowd {
+                crowd::gather(&world, &operator, nodes).await?;
+            }
             while let Some(left @ 1..) = faults.checked_sub(world.journal.fault_count()) {
                 let injector = Injector::new(Rc::clone(&world), Rc::clone(&operator));
                 tokio::select! {

@@ -1,6 +1,6 @@
 //! Runs of the simulator that every change must pass.
 
-use surety_sim::{FAULTS_PER_RUN, Summary, run};
+use surety_sim::{FAULTS_PER_RUN, Summary, run, run_with};
 
 #[track_caller]
 fn passes(seed: u64, faults: u64) -> Summary {
@@ -27,4 +27,14 @@ fn six_hundred_faults_of_every_kind_lose_nothing() {
 #[test]
 fn a_stalled_prune_whose_lease_has_run_out_accuses_nobody() {
     passes(89, 40);
+}
+
+#[test]
+fn a_cluster_of_8_shards_grows_to_20_nodes_that_are_even_and_quiet() {
+    let figures = run_with(1, 10, Some(20)).unwrap_or_else(|failure| panic!("{failure}")).figures;
+    assert!(
+        figures["replicas on the fullest node"] <= figures["replicas on the emptiest node"] + 1,
+        "{figures:?}"
+    );
+    assert!(figures["calls to the control plane by each idle node in a minute"] < 300, "{figures:?}");
 }
