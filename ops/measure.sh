@@ -64,11 +64,17 @@ new_tenant() {
 
 # Brings the parity to rest, and prints the seconds that the node has spent on that since it started.
 reshaping() {
-    local http page
     surety admin scrub --wait >/dev/null
-    http=$(grep -m1 -oP 'http[:/ ]+\K[\d.]+:\d+' node.log)
-    page=$(exec 3<>"/dev/tcp/${http/:/\/}" && printf 'GET /metrics HTTP/1.0\r\n\r\n' >&3 && cat <&3)
-    calc %.3f "$(grep -oP '^surety_parity_upkeep_seconds_sum \K\S+' <<<"$page")"
+    calc %.3f "$(metric "$(http_of node.log)" surety_parity_upkeep_seconds_sum)"
+}
+
+# http_of LOG   The address of a node's status page.
+http_of() { grep -m1 -oP 'http[:/ ]+\K[\d.]+:\d+' "$1"; }
+
+# metric ADDRESS PATTERN   The sum of the samples there whose lines start so.
+metric() {
+    (exec 3<>"/dev/tcp/${1/:/\/}" && printf 'GET /metrics HTTP/1.0\r\n\r\n' >&3 && cat <&3) |
+        awk -v pattern="^$2" '$0 ~ pattern { sum += $NF } END { printf "%.15g", sum }'
 }
 
 # damage BLOCKS BLOCK_BYTES   Flips a bit in that many of the node's blocks.

@@ -47,6 +47,9 @@ mod repair;
 mod root;
 mod session;
 mod snapshots;
+#[cfg(feature = "simulation")]
+#[doc(hidden)]
+pub mod synthetic;
 mod vault;
 
 pub use bytes::Bytes;
