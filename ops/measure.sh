@@ -69,7 +69,7 @@ reshaping() {
 }
 
 # http_of LOG   The address of a node's status page.
-http_of() { grep -m1 -oP 'http[:/ ]+\K[\d.]+:\d+' "$1"; }
+http_of() { grep -m1 -oP '^listening.*http://\K[\d.]+:\d+' "$1"; }
 
 # metric ADDRESS PATTERN   The sum of the samples there whose lines start so.
 metric() {

@@ -20,6 +20,9 @@ use crate::shard::{Shards, partition_of};
 /// A batch whose draft was written to this recently is about to be sealed here too, and is not copied.
 const BUSY_DRAFT: Duration = Duration::from_secs(5);
 
+/// Replicas that are the same wait this much longer before they compare again. That is most of an idle node's work.
+const REST: Duration = Duration::from_secs(2);
+
 #[derive(Clone)]
 pub(crate) struct AntiEntropy {
     pub(super) view: Arc<ClusterView>,
@@ -42,24 +45,29 @@ impl AntiEntropy {
             return if has_left { Ok(()) } else { self.moves.leave(shard, placement).await };
         }
         let compared = self.compare(shard, placement).await;
-        self.moves.report_if_ready(shard, placement).await.and(compared)
+        if matches!(compared, Ok(true)) && placement.next.is_none() {
+            tokio::time::sleep(REST).await;
+        }
+        self.moves.report_if_ready(shard, placement).await.and(compared.map(drop))
     }
 
-    /// A tenant that fails does not stop the others.
-    async fn compare(&self, shard: ShardId, placement: &Placement) -> Outcome<()> {
+    /// Returns whether the replicas that answer are the same as this. A tenant that fails does not stop the others.
+    async fn compare(&self, shard: ShardId, placement: &Placement) -> Outcome<bool> {
         let mut others = placement.nodes();
         others.retain(|node| *node != self.view.me && !self.peers.is_suspect(*node));
         if others.is_empty() {
-            return Ok(());
+            return Ok(true);
         }
         let sums = self.digests.sums(shard).await?;
         let replies =
             join_all(Vec::from_iter(others.iter().map(|node| self.ask_digests(*node, shard, sums.clone()))))
                 .await;
         let mut outcome = Ok(());
+        let mut is_same = true;
         for (node, reply) in others.into_iter().zip(replies) {
             let Ok(PeerReply::Digests(theirs)) = reply else { continue };
             for (id, own, theirs) in self.digests.differing(shard, theirs).await? {
+                is_same = false;
                 let Some(tenant) = self.view.tenant(id).await? else { continue };
                 if (own.readable, own.deleted) != (theirs.readable, theirs.deleted) && !tenant.removed {
                     outcome = self.catch_up(partition_of(&tenant, shard), node).await.and(outcome);
@@ -69,7 +77,7 @@ impl AntiEntropy {
                 }
             }
         }
-        outcome
+        outcome.map(|()| is_same)
     }
 
     async fn ask_digests(&self, node: NodeId, shard: ShardId, sums: Vec<u64>) -> Outcome<PeerReply> {
