@@ -28,7 +28,7 @@ pub(crate) async fn gather(world: &World, operator: &Operator, nodes: u16) -> Re
     recovery.until_healthy().await?;
     let journal = &world.journal;
     journal.record("virtual seconds to grow", started.elapsed().as_secs());
-    let loads = Vec::from_iter(operator.status().await?.nodes.iter().map(|member| member.shards as u64));
+    let loads = Vec::from_iter(operator.status().await?.nodes.iter().map(|member| member.shards));
     journal.record("replicas on the emptiest node", loads.iter().copied().min().unwrap_or(0));
     journal.record("replicas on the fullest node", loads.iter().copied().max().unwrap_or(0));
 

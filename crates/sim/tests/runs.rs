@@ -30,6 +30,11 @@ fn a_stalled_prune_whose_lease_has_run_out_accuses_nobody() {
 }
 
 #[test]
+fn blocks_that_a_power_cut_brings_back_do_not_keep_a_cluster_unhealthy() {
+    passes(59, 200);
+}
+
+#[test]
 fn a_cluster_of_8_shards_grows_to_20_nodes_that_are_even_and_quiet() {
     let figures = run_with(1, 10, Some(20)).unwrap_or_else(|failure| panic!("{failure}")).figures;
     assert!(

@@ -209,6 +209,8 @@ impl Shard {
             Err(error) if error.is_missing() => {}
             names => {
                 names?.iter().try_for_each(|name| self.disk.discard(&dir.join(name)))?;
+                // The replica may come back, and the files must not come back with its folder.
+                self.disk.sync_dir(&dir).at("sync", &dir)?;
                 self.disk.discard(&dir)?;
                 self.disk.sync_dir(&self.dir).at("sync", &self.dir)?;
             }

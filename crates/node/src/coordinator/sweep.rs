@@ -1,6 +1,6 @@
 //! Deleting the blocks that no head can name any more.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use surety_control::Batch;
@@ -38,11 +38,7 @@ impl DeviceRequest {
             batches.iter().filter(|batch| batch.expires.is_none()).map(|batch| batch.id).collect();
         let freed = self.clear(&closed, &batches).await?;
         control.drop_old_heads(tenant).await?;
-        for shard in BTreeSet::from_iter(closed.iter().map(|batch| batch.shard)) {
-            if let Err(error) = self.forget_tombstones(shard).await {
-                tracing::info!(%error, %shard, "old tombstones stay until the next prune");
-            }
-        }
+        self.forget_tombstones(closed.iter().map(|batch| batch.shard).collect()).await;
         Ok(freed)
     }
 

@@ -40,12 +40,28 @@ fn plan(
 }
 
 impl DeviceRequest {
-    /// Deletes the tenant's strays on `shard`, and forgets its old tombstones there. It fails unless every replica answers.
-    pub(super) async fn forget_tombstones(&self, shard: ShardId) -> Outcome<()> {
+    /// Deletes the tenant's strays, and forgets its old tombstones, on `shards` and on those that it has used before.
+    pub(super) async fn forget_tombstones(&self, mut shards: BTreeSet<ShardId>) {
         // A receipt rests on telling a block that its owner has deleted from one that the cluster has lost.
         if self.tenant.tag_key.is_some() {
-            return Ok(());
+            return;
         }
+        // A tenant takes shards in turn, and each that it has left keeps some of its tombstones.
+        let count = self.arrival.layout.shards.len() as u32;
+        let home = self.coordinator.control().batches.home_shard(self.tenant.id);
+        let mut may_be_used = true;
+        for shard in (0..count).map(|turn| ShardId((home.0 + turn) % count)) {
+            if shards.remove(&shard) || may_be_used {
+                may_be_used = self.forget_tombstones_on(shard).await.unwrap_or_else(|error| {
+                    tracing::info!(%error, %shard, "old tombstones stay until the next prune");
+                    false
+                });
+            }
+        }
+    }
+
+    /// It does nothing unless every replica answers. Returns whether they have anything of the tenant.
+    async fn forget_tombstones_on(&self, shard: ShardId) -> Outcome<bool> {
         let services = &self.coordinator.services;
         let layout = services.view.cached_layout();
         let partition = self.partition(shard);
@@ -53,7 +69,7 @@ impl DeviceRequest {
         let mut deleted = BTreeSet::new();
         for node in layout.placement(shard).map(|placement| placement.nodes()).unwrap_or_default() {
             if services.peers.is_suspect(node) {
-                return Ok(());
+                return Ok(false);
             }
             let (blocks, tombstones) = services.replication.router.holdings(node, partition).await?;
             held.extend(blocks.batches());
@@ -61,7 +77,7 @@ impl DeviceRequest {
         }
         let kept = services.settings.tombstones_kept;
         if deleted.len() < kept {
-            return Ok(());
+            return Ok(!held.is_empty() || !deleted.is_empty());
         }
 
         // A batch has its row before any replica has its blocks, and its row goes only once it is not live.
@@ -84,7 +100,7 @@ impl DeviceRequest {
                 .broadcast(&layout, partition, ReplicaOp::Forget(batches.to_vec()), Bytes::new())
                 .await?;
         }
-        Ok(())
+        Ok(true)
     }
 }
 
