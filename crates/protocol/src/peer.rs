@@ -143,6 +143,8 @@ pub enum ReplicaOp {
     Holdings(BlockId),
     /// Gives [`PeerReply::Lacking`]: those of these blocks that it has deleted.
     Deleted(RangeTree),
+    /// Gives [`PeerReply::Lacking`]: the start of its lost list.
+    Lost,
     /// Brings its copy of the tenant's heads and keys into agreement with the control plane.
     Mirror,
 }

@@ -30,8 +30,8 @@ fn a_stalled_prune_whose_lease_has_run_out_accuses_nobody() {
 }
 
 #[test]
-fn blocks_that_a_power_cut_brings_back_do_not_keep_a_cluster_unhealthy() {
-    passes(59, 200);
+fn deleted_blocks_that_come_back_damaged_do_not_keep_a_cluster_unhealthy() {
+    passes(25, 160);
 }
 
 #[test]

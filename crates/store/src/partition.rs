@@ -167,6 +167,11 @@ impl Partition {
         self.catalog.holdings().unreadable(ids)
     }
 
+    /// The blocks that are held, and known to be damaged.
+    pub fn lost_list(&self) -> RangeTree {
+        self.catalog.holdings().lost.clone()
+    }
+
     /// As [`Self::unreadable`], for those of a vault's `live` blocks that belong on this shard. The work
     /// follows what has changed in them since the last call.
     pub fn unreadable_of_vault(&self, live: &RangeTree) -> RangeTree {

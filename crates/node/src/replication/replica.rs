@@ -124,6 +124,9 @@ impl Replica {
                 holdings::page(partition.holdings().await?, from, holdings::PAGE_RANGES)
             }
             ReplicaOp::Deleted(ids) => PeerReply::Lacking(partition.deleted(&ids).await?),
+            ReplicaOp::Lost => PeerReply::Lacking(
+                partition.lost_list().await?.ranges().take(holdings::PAGE_RANGES).collect(),
+            ),
             ReplicaOp::Mirror => self.mirror.sync(id).await.map(|()| PeerReply::Done)?,
         };
         Ok((reply, Vec::new()))

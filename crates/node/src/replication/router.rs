@@ -61,16 +61,15 @@ impl Router {
         }
     }
 
-    /// The blocks that one replica can give, and its tombstones.
+    /// The blocks that one replica holds, whole or damaged, and its tombstones. Release 1 refuses.
     pub(crate) async fn holdings(&self, node: NodeId, id: PartitionId) -> Outcome<(RangeTree, RangeTree)> {
         let epoch = self.view.cached_layout().epoch;
-        join_pages(|from| async move {
-            Ok(self
-                .call(node, epoch, id, ReplicaOp::Holdings(from), Bytes::new(), &Progress::default())
-                .await?
-                .0)
-        })
-        .await
+        let ask = |op| async move {
+            Ok(self.call(node, epoch, id, op, Bytes::new(), &Progress::default()).await?.0)
+        };
+        let (readable, deleted) = join_pages(|from| ask(ReplicaOp::Holdings(from))).await?;
+        let PeerReply::Lacking(lost) = ask(ReplicaOp::Lost).await? else { return Err(Fault::Unexpected) };
+        Ok((readable.union(&lost), deleted))
     }
 
     /// Has the replica that a read would ask first do `op`.

@@ -188,6 +188,10 @@ impl PartitionHandle {
         self.look_up(|partition| Ok(partition.holdings())).await
     }
 
+    pub(crate) async fn lost_list(&self) -> Outcome<RangeTree> {
+        self.look_up(|partition| Ok(partition.lost_list())).await
+    }
+
     /// How much is held.
     pub(crate) async fn usage(&self) -> Outcome<Usage> {
         self.look_up(|partition| Ok(partition.usage())).await
