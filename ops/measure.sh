@@ -77,6 +77,18 @@ metric() {
         awk -v pattern="^$2" '$0 ~ pattern { sum += $NF } END { printf "%.15g", sum }'
 }
 
+etcd_calls() { metric "$(<etcd.host):23790" 'grpc_server_started_total.*etcdserverpb.KV'; }
+
+# calls COMMAND...   The fewest calls to etcd in three runs, since background jobs add some.
+calls() {
+    local before
+    for _ in 1 2 3; do
+        before=$(etcd_calls)
+        "$@" >/dev/null
+        echo $(($(etcd_calls) - before))
+    done | sort -n | head -n 1
+}
+
 # damage BLOCKS BLOCK_BYTES   Flips a bit in that many of the node's blocks.
 damage() { find node -name '*.blk' -exec surety-bench flip "$1" "$2" {} +; }
 

@@ -4,19 +4,8 @@
 # One interval of the inventory.
 readonly IDLE_SECONDS=${IDLE_SECONDS:-180}
 
-etcd_calls() { metric "$(<etcd.host):23790" 'grpc_server_started_total.*etcdserverpb.KV'; }
 ticks() { awk '{ print $14 + $15 }' "/proc/${pids[1]:?}/stat"; }
 plans() { metric "$(http_of node1.log)" surety_plans_total; }
-
-# calls COMMAND...   The fewest calls to etcd in three runs, since background jobs add some.
-calls() {
-    local before
-    for _ in 1 2 3; do
-        before=$(etcd_calls)
-        "$@" >/dev/null
-        echo $(($(etcd_calls) - before))
-    done | sort -n | head -n 1
-}
 
 need etcd:etcd-server
 start_cluster "$CHECKOUT/cluster-config/three-nodes.toml"
