@@ -215,6 +215,25 @@ fn a_cache_that_is_cut_to_size_keeps_the_heads_that_undo_a_rollback() {
 }
 
 #[test]
+fn a_cache_that_has_the_last_copy_of_a_commit_is_not_cut_to_size() {
+    let mut cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    al.put("first", &noise(1, 100_000));
+    let data = damage::largest(&cluster.data);
+    cluster.kill();
+    damage::batches(&cluster.data)
+        .iter()
+        .filter(|path| **path != data)
+        .for_each(|path| damage::flip(path, 70));
+    delete_all(&cluster.data, "iblt");
+    files::remove(&al.home.join("vault.sketch"));
+    cluster.start();
+    let listing = al.run("ls --cache-size 1").exits(0);
+    assert!(listing.stderr.contains("the cache stays over its size"), "{}", listing.stderr);
+    al.holds("first", &noise(1, 100_000));
+}
+
+#[test]
 fn a_prune_past_a_lost_checkpoint_does_not_rely_on_the_pages_of_the_one_before() {
     let mut vault = Paged::new();
     let (al, bo) = (vault.al.clone(), vault.al.invite("bo", "owner"));

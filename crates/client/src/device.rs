@@ -152,9 +152,9 @@ impl Device {
     pub(crate) async fn close(&self) {
         self.settle().await;
         let all = Arc::clone(&self.operations).acquire_many_owned(OPERATIONS_MAX).await;
-        self.session.remote.close().await;
         if let (Ok(all), Some(bytes_max)) = (all, self.cache_bytes_max) {
             self.alone(all, move |session| keep_within(session, bytes_max)).await;
         }
+        self.session.remote.close().await;
     }
 }

@@ -7,14 +7,18 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use surety_disk::{Rows, Snapshot, Writer};
 use surety_flexlist::Root;
 use surety_protocol::StoredHead;
+use surety_text::NextStep;
 
 use crate::error::Result;
+use crate::files::affected::commit_addresses;
 use crate::files::change::Stamp;
 use crate::files::staging::Upload;
 use crate::heads::chain::Chain;
 use crate::heads::follow::SPARE_HEADS;
+use crate::index::body::Address;
 use crate::index::op::Location;
 use crate::index::paged::reader::Paged;
+use crate::index::reader::Index;
 use crate::platform::cache::{has_several_caches, idle_caches};
 use crate::platform::check_cancelled;
 use crate::platform::tables::{self, HEADS, INDEX_TABLES, PAGE_TREE, PENDING, STAGED, STAMPS, UPLOADS};
@@ -88,6 +92,23 @@ pub(crate) fn drop_replaced(session: &Session) -> Result<()> {
     session.heads.cache.compact(&session.home)
 }
 
+/// A device that may write stores a lost commit again from its cache, so that may be the last copy. A read key
+/// can neither do that nor check a proof.
+fn has_cluster_proved_commits(session: &Session) -> Result<bool> {
+    if session.keyring.cipher().and(session.keyring.audit_key()).is_err() {
+        return Ok(true);
+    }
+    let addresses = commit_addresses(session, &Index::new(&session.indexer, Vec::new())?)?;
+    let is_proved = session.challenger.unproved(&Address::blocks_of_all(&addresses))?.is_empty();
+    if !is_proved {
+        tracing::warn!(
+            "the cache stays over its size, since the cluster cannot prove all of the vault's commits; run {}",
+            NextStep::Audit
+        );
+    }
+    Ok(is_proved)
+}
+
 /// Brings the cache and the pages within `bytes_max` together. Pages go first, since they come back one by one.
 pub(crate) fn keep_within(session: &Session, bytes_max: u64) -> Result<()> {
     let cache = &session.heads.cache;
@@ -96,7 +117,10 @@ pub(crate) fn keep_within(session: &Session, bytes_max: u64) -> Result<()> {
         return Ok(());
     }
     let has_uploads = cache.db().snapshot()?.scan::<IgnoredAny>(UPLOADS).next().is_some();
-    if !has_uploads && cache.idle_bytes(&session.home) > Some(bytes_max) {
+    if !has_uploads
+        && cache.idle_bytes(&session.home) > Some(bytes_max)
+        && has_cluster_proved_commits(session)?
+    {
         // The heads stay, since after a rollback they may be the only ones.
         let chain = Chain::read(&session.keyring, &cache.db().snapshot()?)?;
         cache.db().write(|writer| {

@@ -26,7 +26,7 @@ pub struct AffectedFile {
 }
 
 /// Where the commits from the newest checkpoint on are stored.
-pub(super) fn commit_addresses(session: &Session, index: &Index) -> Result<Vec<Address>> {
+pub(crate) fn commit_addresses(session: &Session, index: &Index) -> Result<Vec<Address>> {
     let mut addresses = Vec::new();
     for row in index.rows.scan::<StoredHead>(HEADS, &tables::numbered(HEADS, index.chain.checkpoint)) {
         let signed = row?.1.signed;
