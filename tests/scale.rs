@@ -1,6 +1,7 @@
 //! What things cost in bytes and calls must follow the change, and not the size of the vault or the cluster.
 
 use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::Ordering::SeqCst;
 
 use surety_protocol::Request;
 use surety_sketch::RangeTree;
@@ -57,6 +58,13 @@ fn a_request_reads_etcd_once_and_a_status_or_a_scrape_a_few_pages() {
         assert_eq!(calls_for(&fleet, || drop(raw.send(&request, &[]).unwrap())), 1, "{request:?}");
     }
 
+    // A write that takes no more of the quota changes no row.
+    let batch = raw.open();
+    let write = Request::Write { batch, seal: None };
+    let record = raw.record(batch.block(0), &raw.encrypt(batch.block(0), b"written"));
+    assert_eq!(calls_for(&fleet, || drop(raw.send(&write, &record).unwrap())), 1);
+    let put = calls_for(&fleet, || _ = al.put("small", &noise(rand::random(), 100)));
+    assert!(put <= 40, "{put}");
     (1..320).for_each(|n| _ = fleet.admin.run(&format!("admin tenant add t{n}")).exits(0));
     let status = calls_for(&fleet, || drop(fleet.admin.ok("admin status")));
     let scrape = calls_for(&fleet, || assert!(page(&fleet.nodes[0].http, "/metrics").contains("\"t319\"")));
@@ -105,6 +113,60 @@ fn a_cluster_grows_by_shards_that_only_their_nodes_open_and_one_node_plans() {
     al.holds("after/31", &bytes[31 << 16..]);
     bo.holds("f", b"later");
     al.audits("intact");
+}
+
+#[test]
+fn a_prune_makes_thousands_of_holes_and_later_commits_and_greetings_do_not_carry_them() {
+    let fleet = Fleet::empty_in(in_memory(), "--replicas 1 --shards 2", true).grown(2);
+    let al = fleet.tenant("al", "--block-size 1KiB");
+    let small_put = |seed| number(&al.fed("put - small", &noise(seed, 100)), "bytes_sent");
+    let first = small_put(1).max(small_put(2));
+    for n in 0..3000 {
+        al.write(format!("tree/{n:04}.keep"), &noise(2 * n + 10, 5100));
+        al.write(format!("tree/{n:04}.tmp"), &noise(2 * n + 11, 3000));
+    }
+    al.ok("put tree t");
+    al.shell("rm tree/*.tmp");
+    al.ok("put tree t");
+    assert!(number(&al.ok("prune --keep-last 1"), "bytes_freed") > 3000 << 10);
+    let (_, live) = Raw::new(&al, "read").chain();
+    assert!(live.range_count() > 2900, "{}", live.range_count());
+    al.restores("t", "tree");
+
+    let later = (3..8).map(small_put).min().unwrap();
+    assert!(2 * later <= 3 * first, "{later} bytes after {first}");
+    for (node, other) in [(0, 1), (1, 0)] {
+        let raw = Raw::new(&al, "read").only_at(&fleet.nodes[node].address);
+        let received = || fleet.nodes[other].wires.as_ref().unwrap().faults.bytes_in.load(SeqCst);
+        let greet = |_| {
+            let before = received();
+            raw.send(&Request::Hello, &[]).unwrap();
+            received() - before
+        };
+        let bytes = (0..9).map(greet).min().unwrap();
+        assert!(bytes < live.range_count() as u64, "{bytes}");
+    }
+}
+
+#[test]
+fn a_batch_of_more_than_256_mebibytes_is_stored_read_and_mended() {
+    const BLOCKS: u32 = 4200;
+    let mut cluster = Cluster::stopped(in_memory(), "");
+    cluster.start();
+    let al = cluster.tenant("al", "");
+    let raw = Raw::new(&al, "owner");
+    let batch = raw.open();
+    let record =
+        |index| raw.record(batch.block(index), &noise(index.into(), raw.keys.params.payload_bytes() - 4));
+    for first in (0..BLOCKS).step_by(100) {
+        let seal = (first + 100 == BLOCKS).then_some(BLOCKS);
+        raw.send(&Request::Write { batch, seal }, &Vec::from_iter((first..first + 100).map(record)).concat())
+            .unwrap();
+    }
+    raw.commit(&[], &Vec::from_iter(batch.blocks(0..BLOCKS).ids()));
+    damage::flip(&damage::largest(&cluster.data), 4150 * (64 << 10) + 70);
+    assert_eq!(number(&al.audits("repaired"), "repaired_by_server"), 1);
+    assert!(raw.send(&Request::Read(batch.blocks(4150..4151).into()), &[]).unwrap().1 == record(4150));
 }
 
 /// Makes and deletes 300 batches.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -15,6 +15,8 @@ pub struct Faults {
     pub loss_percent: AtomicU32,
     /// Its connections to etcd hang.
     pub etcd_cut: AtomicBool,
+    /// What has been sent to the node.
+    pub bytes_in: AtomicU64,
     pub node: Mutex<Option<SocketAddr>>,
 }
 
@@ -75,6 +77,7 @@ async fn relay(front: Arc<UdpSocket>, faults: Arc<Faults>) {
                 back
             }
         };
+        faults.bytes_in.fetch_add(length as u64, SeqCst);
         let _ = back.send_to(&packet[..length], node).await;
     }
 }

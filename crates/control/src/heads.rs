@@ -38,6 +38,11 @@ pub(crate) struct ChainEnd {
     pub bytes: u64,
 }
 
+/// Whether `head` comes right after `tip`, or is a later checkpoint.
+fn may_follow(head: &Head, tip: Tip) -> bool {
+    head.previous == tip || (head.checkpoint && head.previous.number > tip.number)
+}
+
 impl ChainEnd {
     pub(crate) fn heads_since_prune(&self) -> u64 {
         self.tip.number.saturating_sub(self.checkpoint)
@@ -54,9 +59,7 @@ impl ChainEnd {
     /// The chain with one more head, if that follows its tip or is a later checkpoint.
     pub(crate) fn followed_by(self, stored: &StoredHead) -> Option<Self> {
         let head = stored.signed.unverified().ok()?;
-        let follows =
-            head.previous == self.tip || (head.checkpoint && head.previous.number > self.tip.number);
-        follows.then(|| self.with(&head, stored))
+        may_follow(&head, self.tip).then(|| self.with(&head, stored))
     }
 }
 
@@ -104,10 +107,9 @@ impl Live {
     /// Returns false at the first head that does not come next.
     fn follow(&mut self, heads: &[StoredHead]) -> bool {
         heads.iter().all(|StoredHead { signed, .. }| {
-            let is_next = |head: &Head| {
-                head.previous == self.tip || (head.checkpoint && head.number() > self.tip.number)
+            let Some(head) = signed.unverified().ok().filter(|head| may_follow(head, self.tip)) else {
+                return false;
             };
-            let Some(head) = signed.unverified().ok().filter(is_next) else { return false };
             head.apply(Arc::make_mut(&mut self.ranges));
             self.tip = signed.tip(&head);
             true
@@ -390,4 +392,38 @@ fn check_ranges(head: &Head, before: &RangeTree) -> Result<RangeTree> {
         return refuse(Code::Invalid, "the head changes neither blocks nor parity");
     }
     Ok(if head.checkpoint { after.difference(before) } else { head.added.clone() })
+}
+
+#[cfg(test)]
+mod tests {
+    use surety_sketch::{BatchId, ShardId};
+
+    use super::*;
+
+    #[test]
+    fn a_head_may_not_take_a_vault_past_the_most_ranges_and_is_told_to_prune() {
+        let piece =
+            |number: usize| BatchId { shard: ShardId(0), uuid: (number as u128).to_be_bytes() }.block(0);
+        let mut live = RangeTree::from_iter((1..Head::LIVE_RANGES_MAX).map(piece));
+        let mut add = |number: usize| {
+            let before = live.clone();
+            live.insert(piece(number));
+            let head = Head {
+                tenant: TenantId([1; 16]),
+                previous: Tip::default(),
+                time: 0,
+                checkpoint: false,
+                added: [piece(number)].into_iter().collect(),
+                removed: RangeTree::new(),
+                live_root: Digest::of_ranges(&live),
+                commit: Vec::new(),
+                parity: Vec::new(),
+                ancestors: Vec::new(),
+            };
+            check_ranges(&head, &before).map(|fresh| fresh.len()).map_err(|error| error.to_string())
+        };
+        assert_eq!(add(Head::LIVE_RANGES_MAX), Ok(1));
+        let refusal = add(Head::LIVE_RANGES_MAX + 1).unwrap_err();
+        assert!(refusal.contains("more than 400000 pieces") && refusal.contains("merges them"), "{refusal}");
+    }
 }

@@ -29,7 +29,7 @@ pub enum StoreError {
     BadRecord(#[from] RecordError),
     /// A record does not belong where it was sent.
     #[error(
-        "block {0} is out of place: a batch has at most 256 MiB of full blocks in order, and only its last may be short"
+        "block {0} is out of place: a batch has at most 4 GiB of full blocks in order, and only its last may be short"
     )]
     OutOfPlace(BlockId),
     /// A restore offered other bytes than were uploaded, or a block that was deleted.
