@@ -42,7 +42,11 @@ pub const PARSERS: [Parser; 21] = [
         parse: surety_client::fuzzing::commit,
         examples: surety_client::fuzzing::commits,
     },
-    Parser { name: "pages", parse: surety_client::fuzzing::page, examples: surety_client::fuzzing::pages },
+    Parser {
+        name: "index-pages",
+        parse: surety_client::fuzzing::page,
+        examples: surety_client::fuzzing::pages,
+    },
     Parser { name: "caches", parse: cache, examples: || Vec::from_iter(examples::cache()) },
     Parser {
         name: "excludes",

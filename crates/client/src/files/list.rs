@@ -11,7 +11,6 @@ use crate::files::difference::ChangeKind;
 use crate::files::retain::for_each_name;
 use crate::files::shown;
 use crate::index::op::{Changes, Commit, Content, Origin, is_under};
-
 use crate::index::reader::{Found, Index};
 use crate::index::snapshot::StoredSnapshot;
 use crate::platform::{check_cancelled, tables};
@@ -147,7 +146,7 @@ impl Index {
 
     /// The same, as far as it concerns what is under `scope`.
     pub(crate) fn gaps_in(&self, scope: &[u8], commits: RangeInclusive<u64>) -> Option<Completeness> {
-        self.first_gap(&tables::of_names(scope), commits)
+        self.unreadable.first().and_then(|_| self.first_gap(&tables::of_names(scope), commits))
     }
 
     fn first_gap(&self, prefixes: &[Vec<u8>], commits: RangeInclusive<u64>) -> Option<Completeness> {

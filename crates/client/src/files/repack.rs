@@ -40,6 +40,20 @@ pub(super) struct Packing<'a> {
     moving: BTreeMap<BatchId, u64>,
 }
 
+/// The size up to which tiny batches of these `sizes` are merged, if any are. In a paged index, each chunk that moves
+/// changes a page. So there a batch waits until the smaller ones add a quarter to it.
+fn largest_to_merge(mut sizes: Vec<u64>, is_paged: bool) -> Option<u64> {
+    sizes.sort_unstable();
+    let mut smaller_bytes: u64 = sizes.iter().sum();
+    while let Some(largest) = sizes.pop().filter(|_| !sizes.is_empty()) {
+        smaller_bytes -= largest;
+        if !is_paged || 4 * smaller_bytes >= largest {
+            return Some(largest);
+        }
+    }
+    None
+}
+
 impl<'a> Packing<'a> {
     /// `scratch` holds the names of the chunks to keep.
     pub(super) fn plan(
@@ -96,24 +110,15 @@ impl<'a> Packing<'a> {
         let merged = BTreeSet::from_iter(batches_to_merge(&needed, &mergeable.collect(), RANGES_MAX));
         // With parity, new batches start at a chunk's longest length, and are filled only in part.
         let tiny_bytes = if index.chain.levels.percent == 0 { TINY_BYTES } else { TINY_BYTES / 4 };
-        let mut tiny = Vec::from_iter(used.values().copied().filter(|bytes| *bytes < tiny_bytes));
-        tiny.sort_unstable();
-        // Each chunk that moves changes an index page. So a batch waits until the smaller ones add a quarter to it.
-        let mut smaller_bytes: u64 = tiny.iter().sum();
-        while let Some(largest) = tiny.last().filter(|_| index.page_tree().is_some()) {
-            smaller_bytes -= largest;
-            if 4 * smaller_bytes >= *largest {
-                break;
-            }
-            tiny.pop();
-        }
+        let tiny = used.values().copied().filter(|bytes| *bytes < tiny_bytes);
+        let largest_tiny = largest_to_merge(tiny.collect(), index.page_tree().is_some());
         used.retain(|batch, bytes| {
             // Unused blocks are deleted where they lie. What wastes space is blocks that are used in part.
             let (ranges, blocks) = needed
                 .within(batch.whole())
                 .fold((0, 0), |(ranges, blocks), range| (ranges + 1, blocks + u64::from(range.len())));
             let waste = ((blocks - 1) * sizes.plain_bytes as u64).saturating_sub(*bytes);
-            (tiny.len() > 1 && Some(&*bytes) <= tiny.last())
+            Some(*bytes) <= largest_tiny
                 || merged.contains(batch)
                 || blocks > largest
                 || 3 * waste > *bytes
@@ -248,4 +253,18 @@ fn choose(
         kept.push(*place);
     }
     Ok(kept)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn in_a_paged_index_a_tiny_batch_waits_until_smaller_ones_add_a_quarter_to_it() {
+        assert_eq!(largest_to_merge(vec![1000, 100, 100], true), Some(100));
+        assert_eq!(largest_to_merge(vec![1000, 100, 150], true), Some(1000));
+        assert_eq!(largest_to_merge(vec![1000, 100], true), None);
+        assert_eq!(largest_to_merge(vec![1000, 100], false), Some(1000));
+        assert_eq!(largest_to_merge(vec![1000], false), None);
+    }
 }

@@ -41,9 +41,7 @@ impl Index {
         let rows = indexer.heads.cache.db().snapshot()?;
         let chain = Arc::new(indexer.heads.cached_chain().or_read(&indexer.keyring, &rows)?);
         let paged = PagedRows::open(indexer, &rows, chain.checkpoint)?;
-        if paged.as_ref().is_some_and(|paged| !paged.losses().is_empty())
-            && !unreadable.contains(&chain.checkpoint)
-        {
+        if paged.as_ref().is_some_and(PagedRows::has_losses) && !unreadable.contains(&chain.checkpoint) {
             unreadable.insert(0, chain.checkpoint);
         }
         let unreadable: Arc<[u64]> = unreadable.into();

@@ -131,6 +131,10 @@ impl PagedRows {
         }))
     }
 
+    pub(crate) fn has_losses(&self) -> bool {
+        !self.lost.is_empty()
+    }
+
     /// What the lost pages held, for people.
     pub(crate) fn losses(&self) -> BTreeSet<String> {
         self.lost.values().map(|page| contents(page.span())).collect()

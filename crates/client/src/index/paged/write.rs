@@ -45,6 +45,12 @@ pub(crate) struct Stored {
     pub pending_parity: PendingParity,
 }
 
+impl Stored {
+    fn whole(body: Spool<IndexOp>) -> Self {
+        Self { body, blocks: RangeTree::new(), pending_parity: PendingParity::default() }
+    }
+}
+
 /// What the new checkpoint may take over from the last.
 pub(crate) struct Inheritance {
     /// Blocks of its pages that the node has not proved.
@@ -64,7 +70,7 @@ impl Indexer {
     ) -> Result<Stored> {
         let whole_bytes_max = WHOLE_BYTES_MAX.min(2 * self.keyring.sizes.plain_bytes);
         if index.format < Format::Two || body.encoded_bytes()? <= whole_bytes_max as u64 {
-            return Ok(Stored { body, blocks: RangeTree::new(), pending_parity: PendingParity::default() });
+            return Ok(Stored::whole(body));
         }
         let sorted = scratch(&self.home)?;
         let mut rest = self.sort_rows(&mut body, &sorted)?;
@@ -81,11 +87,7 @@ impl Indexer {
             let mut writer = PageWriter::new(self, index, leases, old)?;
             let page_bytes = PAGE_BYTES.min(2 * self.keyring.sizes.plain_bytes);
             let Some(root) = build(TreeBuilder::new(&mut writer, page_bytes), &mut body, &sorted)? else {
-                return Ok(Stored {
-                    body,
-                    blocks: RangeTree::new(),
-                    pending_parity: PendingParity::default(),
-                });
+                return Ok(Stored::whole(body));
             };
             let (tree, pending_parity) = writer.finish(root)?;
             if encode(&tree).len() <= TREE_BYTES_MAX {
