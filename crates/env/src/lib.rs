@@ -1,11 +1,12 @@
-//! What Surety takes from the machine that it runs on: the clock, randomness, tasks and the disk.
+//! What Surety takes from the machine that it runs on: the clock, randomness, tasks, the disk and a bucket.
 //!
 //! No other library reads the time of day, draws random bytes or starts a task by itself. That is what lets
 //! the simulator run the real code on one thread, and replay a run from its seed.
 //!
-//! A [`Disk`] is handed to whoever needs one. The rest belongs to the calling task, as tokio's timers do:
+//! A [`Disk`] or a [`Bucket`] is handed to whoever needs one. The rest belongs to the calling task, as tokio's timers do:
 //! it is the machine's own, unless the task is part of a simulated process.
 
+mod bucket;
 mod clock;
 mod disk;
 mod page_cache;
@@ -15,6 +16,7 @@ pub mod sim;
 mod task;
 mod wait;
 
+pub use bucket::{Bucket, BucketError, BucketFault, ListedObject};
 pub use clock::{unix_seconds, unix_time, uptime_seconds};
 pub use disk::{
     Access, AlignedBuffer, At, DIRECT_ALIGNMENT, DRAFT_EXTENSION, Disk, DiskError, File, FileLock, RealDisk,

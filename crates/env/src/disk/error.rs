@@ -3,6 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use crate::{BucketError, BucketFault};
+
 /// A failure, and the file that it is about.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -25,6 +27,9 @@ pub enum DiskError {
         /// "empty", or "damaged or cut short".
         how: &'static str,
     },
+    /// The bucket that is used in place of files has failed. That is never damage.
+    #[error(transparent)]
+    Bucket(#[from] BucketError),
     /// A later release wrote the file.
     #[error("{} has format version {found} and this release reads up to {known}; upgrade Surety", path.display())]
     Newer {
@@ -52,17 +57,31 @@ impl DiskError {
     pub fn path(&self) -> &Path {
         match self {
             Self::Io { path, .. } | Self::Damaged { path, .. } | Self::Newer { path, .. } => path,
+            Self::Bucket(error) => Path::new(&error.url),
         }
     }
 
     /// Whether the disk has no room.
     pub fn is_full(&self) -> bool {
         matches!(self, Self::Io { error, .. } if is_full(error))
+            || self.bucket_fault() == Some(BucketFault::Full)
     }
 
     /// Whether the disk is full or read-only, or the file may not be written.
     pub fn is_unwritable(&self) -> bool {
         matches!(self, Self::Io { error, .. } if is_unwritable(error))
+            || matches!(self.bucket_fault(), Some(BucketFault::Full | BucketFault::Denied))
+    }
+
+    /// Whether the disk is not mounted, or the bucket cannot be reached. That says nothing about what is stored.
+    pub fn is_away(&self) -> bool {
+        matches!(self, Self::Io { error, .. } if error.kind() == io::ErrorKind::NotConnected)
+            || self.bucket_fault() == Some(BucketFault::Unreachable)
+    }
+
+    /// What went wrong, if it is about a bucket.
+    pub fn bucket_fault(&self) -> Option<BucketFault> {
+        if let Self::Bucket(error) = self { Some(error.fault) } else { None }
     }
 
     /// Whether the file is not there.
@@ -75,7 +94,7 @@ impl DiskError {
         match self {
             Self::Io { error, .. } => is_damage(error),
             Self::Damaged { .. } => true,
-            Self::Newer { .. } => false,
+            Self::Newer { .. } | Self::Bucket(_) => false,
         }
     }
 }
