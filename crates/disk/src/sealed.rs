@@ -55,6 +55,23 @@ impl Format {
         rmp_serde::from_slice(body).map_err(|_| DiskError::damaged(path))
     }
 
+    /// The values that lie end to end in `bytes`, up to the first error.
+    pub fn unseal_all<T: DeserializeOwned>(
+        self,
+        bytes: &[u8],
+        path: &Path,
+    ) -> impl Iterator<Item = Result<T, DiskError>> {
+        let mut rest = bytes;
+        std::iter::from_fn(move || {
+            let value = rest.first().map(|_| self.unseal(rest, path))?;
+            rest = length(rest)
+                .filter(|_| value.is_ok())
+                .and_then(|length| rest.get(length..))
+                .unwrap_or_default();
+            Some(value)
+        })
+    }
+
     fn split<'a>(&self, bytes: &'a [u8]) -> Option<(u16, &'a [u8])> {
         let [magic @ .., v0, v1, l0, l1, l2, l3] = *bytes.first_chunk::<PREFIX_BYTES>()?;
         let end = PREFIX_BYTES.checked_add(u32::from_le_bytes([l0, l1, l2, l3]) as usize)?;

@@ -8,6 +8,7 @@
 //! [`IbltTree::reshape`] later brings the nodes back to the protected Cartesian shape of `shape.rs`.
 
 mod construct;
+mod leaves;
 mod repair;
 mod reshape;
 
