@@ -18,7 +18,9 @@ use crate::shard::tenant_named;
 
 /// The folder, in a data folder, that has what a recovery needs.
 pub const RECOVERY_DIR: &str = "recovery";
-const FORMAT: Format = Format { magic: *b"SuretyHL", version: 1 };
+pub(crate) const FORMAT: Format = Format { magic: *b"SuretyHL", version: 1 };
+/// Ten times what 100,000 heads take.
+pub(crate) const LOG_BYTES_MAX: u64 = 1 << 30;
 const SUFFIX: &str = ".heads";
 const DAMAGED_EXTENSION: &str = "damaged";
 
@@ -97,6 +99,22 @@ impl HeadLog {
             }
         })?;
         Ok(length)
+    }
+
+    /// Its bytes from `offset` on, if they are all whole entries.
+    pub(crate) fn bytes_from(&self, offset: u64) -> Result<Vec<u8>, DiskError> {
+        let file = self.disk.open(&self.path, Access::Read).at("open", &self.path)?;
+        let length = file.size().at("read", &self.path)?.saturating_sub(offset).min(LOG_BYTES_MAX);
+        let mut bytes = vec![0; length as usize];
+        file.read_at(offset, &mut bytes).at("read", &self.path)?;
+        FORMAT.unseal_all::<LogEntry>(&bytes, &self.path).try_for_each(|entry| entry.map(drop))?;
+        Ok(bytes)
+    }
+
+    /// Makes `bytes` its content, durably.
+    pub fn replace(&self, bytes: &[u8]) -> Result<(), DiskError> {
+        self.disk.ensure_dir(&self.dir)?;
+        self.disk.save(&self.path, bytes)
     }
 
     /// Keeps a damaged log under another name, until an operator removes it.
