@@ -1,4 +1,4 @@
-//! The `.blk` files of one tenant on one shard.
+//! The folder of one tenant on one shard, and the `.blk` files in it.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use surety_env::{Access, AlignedBuffer, At, Disk, DiskError, File, is_damage};
 use surety_sketch::{BatchId, BlockId, BlockRange, Params, RangeTree, Record, ShardId};
 
+use super::{Accept, Blobs};
 use crate::StoreError;
 
 /// One read: large enough to hide the system call, small enough to stay in a core's cache.
@@ -32,7 +33,7 @@ impl BatchFiles {
     }
 
     /// The batch that a file of this name holds.
-    pub(crate) fn batch_named(&self, name: &str) -> Option<BatchId> {
+    fn batch_named(&self, name: &str) -> Option<BatchId> {
         let uuid = u128::from_str_radix(name.strip_suffix(".blk")?, 16).ok()?.to_be_bytes();
         Some(BatchId { shard: self.shard, uuid }).filter(|batch| self.path(*batch).ends_with(name))
     }
@@ -49,57 +50,6 @@ impl BatchFiles {
         u64::from(index) * self.params.block_bytes() as u64
     }
 
-    /// Offers to `accept` each record of `ids` that is in its place and matches its checksum.
-    /// Returns the other blocks, and those that `accept` refused.
-    pub(crate) fn read(
-        &self,
-        ids: &RangeTree,
-        access: Access,
-        mut accept: impl FnMut(Record<'_>) -> Result<bool, DiskError>,
-    ) -> Result<RangeTree, DiskError> {
-        let mut failed = RangeTree::new();
-        let mut buffer = AlignedBuffer::default();
-        for batch in ids.batches() {
-            let is_long =
-                ids.within(batch.whole()).any(|range| self.offset(range.len()) >= STREAMED_BYTES_MIN);
-            let access = if is_long { Access::Uncached } else { access };
-            let run_blocks = self.params.blocks_in(if access == Access::Uncached {
-                UNCACHED_READ_BYTES
-            } else {
-                READ_BYTES
-            });
-            self.reads.fetch_add(
-                ids.within(batch.whole()).map(|range| u64::from(range.len())).sum(),
-                Ordering::Relaxed,
-            );
-            let path = self.path(batch);
-            let file = match self.disk.open(&path, access) {
-                Err(error) if is_damage(&error) => {
-                    failed.extend(ids.within(batch.whole()));
-                    continue;
-                }
-                other => other.at("open", &path)?,
-            };
-            for run in ids.within(batch.whole()).flat_map(|range| range.pieces(run_blocks)) {
-                let mut slots =
-                    self.fill(&*file, run, &mut buffer).at("read", &path)?.chunks(self.params.block_bytes());
-                for id in run.ids() {
-                    let record = slots.next().and_then(|slot| Record::parse(&self.params, slot).ok());
-                    if !record.filter(|record| record.id() == id).map_or(Ok(false), &mut accept)? {
-                        failed.insert(id);
-                    }
-                }
-            }
-        }
-        Ok(failed)
-    }
-
-    /// The blocks that a batch's file has room for.
-    pub(crate) fn span(&self, batch: BatchId) -> Result<BlockRange, DiskError> {
-        let blocks = self.length(batch)?.div_ceil(self.params.block_bytes() as u64);
-        Ok(batch.blocks(0..blocks.min(self.params.batch_blocks_max().into()) as u32))
-    }
-
     /// The length of a batch's file: 0, if it is gone.
     fn length(&self, batch: BatchId) -> Result<u64, DiskError> {
         let path = self.path(batch);
@@ -107,19 +57,6 @@ impl BatchFiles {
             Err(error) if is_damage(&error) => Ok(0),
             other => other.at("open", &path),
         }
-    }
-
-    /// Whatever is in the place of a block: nothing, if its file is gone or cannot be read there.
-    pub(crate) fn slot(&self, id: BlockId) -> Result<Vec<u8>, DiskError> {
-        let path = self.path(id.batch);
-        let mut bytes = vec![0; self.params.block_bytes()];
-        let read = self
-            .disk
-            .open(&path, Access::Uncached)
-            .and_then(|file| file.read_at(self.offset(id.index), &mut bytes));
-        let filled = read.or_else(|error| if is_damage(&error) { Ok(0) } else { Err(error) });
-        bytes.truncate(filled.at("read", &path)?);
-        Ok(bytes)
     }
 
     /// The bytes of `run`, as far as the file goes, with zeros for blocks that cannot be read.
@@ -143,19 +80,7 @@ impl BatchFiles {
         Ok(buffer)
     }
 
-    /// Writes each record into its place, durably, making files that are gone.
-    pub(crate) fn write(&self, records: &[Record<'_>]) -> Result<(), DiskError> {
-        for run in records.chunk_by(|a, b| a.id().batch == b.id().batch) {
-            self.disk.ensure_dir(&self.dir)?;
-            let path = self.path(run[0].id().batch);
-            let file = self.disk.open(&path, Access::Create).at("open", &path)?;
-            self.place(&*file, run).at("write", &path)?;
-            file.sync().and_then(|()| self.disk.sync_dir(&self.dir)).at("sync", &path)?;
-        }
-        Ok(())
-    }
-
-    /// As [`Self::write`], for a caller that has the records durably elsewhere.
+    /// As [`Blobs::write`], for a caller that has the records durably elsewhere.
     pub(crate) fn write_unsynced(&self, records: &[Record<'_>]) -> Result<(), DiskError> {
         records.chunk_by(|a, b| a.id().batch == b.id().batch).try_for_each(|run| {
             let path = self.path(run[0].id().batch);
@@ -195,34 +120,6 @@ impl BatchFiles {
         if free_bytes < bytes { Err(StoreError::NoRoom) } else { Ok(()) }
     }
 
-    /// Frees the space of `ids`, and unlinks the files that then have nothing of `held`. Returns how many
-    /// of their bytes the file system has not given back.
-    pub(crate) fn free(&self, ids: &RangeTree, held: &RangeTree) -> Result<u64, DiskError> {
-        let mut unfreed_bytes = 0;
-        for batch in ids.batches() {
-            let path = self.path(batch);
-            if held.within(batch.whole()).next().is_none() {
-                self.disk.discard(&path)?;
-            } else if self.disk.exists(&path)? {
-                let file = self.disk.open(&path, Access::Update).at("open", &path)?;
-                let mut is_punched = true;
-                let mut bytes = 0;
-                for range in ids.within(batch.whole()) {
-                    let length = self.offset(range.len());
-                    is_punched &=
-                        file.punch(self.offset(range.first().index), length).at("free space in", &path)?;
-                    bytes += length;
-                }
-                file.sync().at("free space in", &path)?;
-                if !is_punched {
-                    unfreed_bytes += bytes.saturating_sub(self.compact(batch, held));
-                }
-            }
-        }
-        self.disk.ensure_dir(&self.dir)?;
-        self.disk.sync_dir(&self.dir).at("sync", &self.dir).map(|()| unfreed_bytes)
-    }
-
     /// Where holes cannot be punched: writes a batch's file anew with only the blocks of `held`, each in
     /// its place. Returns the bytes that this has freed.
     fn compact(&self, batch: BatchId, held: &RangeTree) -> u64 {
@@ -250,11 +147,126 @@ impl BatchFiles {
         compact().inspect_err(|error| tracing::warn!(%error, "deleted blocks keep their space")).unwrap_or(0)
     }
 
-    /// Those of `ids` whose file is gone, or ends before they do. `short_bytes` says by how much a block is not full.
-    pub(crate) fn vanished(
+    /// Whether the block `id` can come right after `last` in a batch.
+    pub(crate) fn follows(&self, last: Record<'_>, id: BlockId) -> bool {
+        last.bytes().len() == self.params.block_bytes() && last.id().batch.block(last.id().index + 1) == id
+    }
+
+    /// Whether a block can have this id on this shard.
+    pub(crate) fn has_place_for(&self, id: BlockId) -> bool {
+        id.batch.shard == self.shard && id.index < self.params.batch_blocks_max()
+    }
+}
+
+impl Blobs for BatchFiles {
+    fn batches(&self) -> Result<Vec<BatchId>, DiskError> {
+        Ok(self.names()?.iter().filter_map(|name| self.batch_named(name)).collect())
+    }
+
+    fn sync(&self, batch: BatchId) -> Result<(), DiskError> {
+        let path = self.path(batch);
+        match self.disk.open(&path, Access::Update).and_then(|file| file.sync()).at("sync", &path) {
+            Err(error) if !error.is_damage() => Err(error),
+            _ => self.disk.sync_dir(&self.dir).at("sync", &self.dir),
+        }
+    }
+
+    fn span(&self, batch: BatchId) -> Result<RangeTree, DiskError> {
+        let blocks = self.length(batch)?.div_ceil(self.params.block_bytes() as u64);
+        Ok(batch.blocks(0..blocks.min(self.params.batch_blocks_max().into()) as u32).into())
+    }
+
+    fn read(&self, ids: &RangeTree, access: Access, accept: Accept<'_>) -> Result<RangeTree, DiskError> {
+        let mut failed = RangeTree::new();
+        let mut buffer = AlignedBuffer::default();
+        for batch in ids.batches() {
+            let is_long =
+                ids.within(batch.whole()).any(|range| self.offset(range.len()) >= STREAMED_BYTES_MIN);
+            let access = if is_long { Access::Uncached } else { access };
+            let run_blocks = self.params.blocks_in(if access == Access::Uncached {
+                UNCACHED_READ_BYTES
+            } else {
+                READ_BYTES
+            });
+            self.reads.fetch_add(
+                ids.within(batch.whole()).map(|range| u64::from(range.len())).sum(),
+                Ordering::Relaxed,
+            );
+            let path = self.path(batch);
+            let file = match self.disk.open(&path, access) {
+                Err(error) if is_damage(&error) => {
+                    failed.extend(ids.within(batch.whole()));
+                    continue;
+                }
+                other => other.at("open", &path)?,
+            };
+            for run in ids.within(batch.whole()).flat_map(|range| range.pieces(run_blocks)) {
+                let mut slots =
+                    self.fill(&*file, run, &mut buffer).at("read", &path)?.chunks(self.params.block_bytes());
+                for id in run.ids() {
+                    let record = slots.next().and_then(|slot| Record::parse(&self.params, slot).ok());
+                    if !record.filter(|record| record.id() == id).map_or(Ok(false), &mut *accept)? {
+                        failed.insert(id);
+                    }
+                }
+            }
+        }
+        Ok(failed)
+    }
+
+    fn slot(&self, id: BlockId) -> Result<Vec<u8>, DiskError> {
+        let path = self.path(id.batch);
+        let mut bytes = vec![0; self.params.block_bytes()];
+        let read = self
+            .disk
+            .open(&path, Access::Uncached)
+            .and_then(|file| file.read_at(self.offset(id.index), &mut bytes));
+        let filled = read.or_else(|error| if is_damage(&error) { Ok(0) } else { Err(error) });
+        bytes.truncate(filled.at("read", &path)?);
+        Ok(bytes)
+    }
+
+    fn write(&self, records: &[Record<'_>]) -> Result<(), DiskError> {
+        for run in records.chunk_by(|a, b| a.id().batch == b.id().batch) {
+            self.disk.ensure_dir(&self.dir)?;
+            let path = self.path(run[0].id().batch);
+            let file = self.disk.open(&path, Access::Create).at("open", &path)?;
+            self.place(&*file, run).at("write", &path)?;
+            file.sync().and_then(|()| self.disk.sync_dir(&self.dir)).at("sync", &path)?;
+        }
+        Ok(())
+    }
+
+    fn free(&self, ids: &RangeTree, held: &RangeTree) -> Result<u64, DiskError> {
+        let mut unfreed_bytes = 0;
+        for batch in ids.batches() {
+            let path = self.path(batch);
+            if held.within(batch.whole()).next().is_none() {
+                self.disk.discard(&path)?;
+            } else if self.disk.exists(&path)? {
+                let file = self.disk.open(&path, Access::Update).at("open", &path)?;
+                let mut is_punched = true;
+                let mut bytes = 0;
+                for range in ids.within(batch.whole()) {
+                    let length = self.offset(range.len());
+                    is_punched &=
+                        file.punch(self.offset(range.first().index), length).at("free space in", &path)?;
+                    bytes += length;
+                }
+                file.sync().at("free space in", &path)?;
+                if !is_punched {
+                    unfreed_bytes += bytes.saturating_sub(self.compact(batch, held));
+                }
+            }
+        }
+        self.disk.ensure_dir(&self.dir)?;
+        self.disk.sync_dir(&self.dir).at("sync", &self.dir).map(|()| unfreed_bytes)
+    }
+
+    fn vanished(
         &self,
         ids: &RangeTree,
-        short_bytes: impl Fn(BlockId) -> u32,
+        short_bytes: &dyn Fn(BlockId) -> u32,
     ) -> Result<RangeTree, DiskError> {
         let mut vanished = RangeTree::new();
         for batch in ids.batches() {
@@ -268,15 +280,5 @@ impl BatchFiles {
             }
         }
         Ok(vanished)
-    }
-
-    /// Whether the block `id` can come right after `last` in a batch.
-    pub(crate) fn follows(&self, last: Record<'_>, id: BlockId) -> bool {
-        last.bytes().len() == self.params.block_bytes() && last.id().batch.block(last.id().index + 1) == id
-    }
-
-    /// Whether a block can have this id on this shard.
-    pub(crate) fn has_place_for(&self, id: BlockId) -> bool {
-        id.batch.shard == self.shard && id.index < self.params.batch_blocks_max()
     }
 }
