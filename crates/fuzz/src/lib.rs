@@ -144,7 +144,10 @@ fn batches(bytes: &[u8]) -> Option<()> {
     let dir = tempfile::tempdir().ok()?;
     Shard::create(&RealDisk, dir.path()).ok()?;
     let open = || {
-        Shard::open(Arc::new(RealDisk), dir.path(), shard).ok()?.partition(TenantId([1; 16]), params()).ok()
+        Shard::open(Arc::new(RealDisk), dir.path(), shard, Default::default())
+            .ok()?
+            .partition(TenantId([1; 16]), params())
+            .ok()
     };
     open()?.append(&bytes, 0).ok()?;
     let partition = open()?;

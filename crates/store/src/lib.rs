@@ -7,6 +7,8 @@
 //! <tenant>/batches.log     small batches that are not settled yet
 //! ```
 //!
+//! With a bucket, the sealed batches are objects there, and there is no log.
+//!
 //! The order of writes:
 //!
 //! - **Seal**: sync the batch file, name it, enter it in the catalog, add it to its leaf, answer.
@@ -18,6 +20,7 @@
 
 mod batch_log;
 mod blobs;
+mod bucket_log;
 mod catalog;
 mod error;
 mod head_log;
@@ -29,11 +32,13 @@ mod shard;
 mod trees;
 mod upload;
 
+pub use blobs::{BlockBucket, ObjectName};
+pub use bucket_log::{BucketLog, Published};
 pub use catalog::{ScrubMark, Usage};
 pub use error::StoreError;
 pub use head_log::{HeadLog, LogEntry, RECOVERY_DIR};
 pub use partition::{DamageStats, Partition, RestoreTrust};
 pub use salvage::Salvage;
-pub use shard::{Metadata, SHARDS_DIR, Shard, heads_prefix};
+pub use shard::{Metadata, SHARDS_DIR, Shard, ShardOptions, heads_prefix};
 pub use trees::{CellFile, NodeFile, TableQuota};
 pub use upload::{Sketching, Upload};

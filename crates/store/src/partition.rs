@@ -9,7 +9,7 @@ use surety_sketch::{
     TableRequest, TreeNodeId, VerifyLevel,
 };
 
-use crate::blobs::BatchFiles;
+use crate::blobs::{BatchFiles, BatchObjects, Blobs};
 use crate::catalog::Catalog;
 use crate::trees::{Notes, TreeFiles, scan};
 use crate::{StoreError, TableQuota, Usage, recover};
@@ -30,6 +30,8 @@ pub enum RestoreTrust {
 #[derive(Debug)]
 pub struct Partition {
     pub(crate) files: BatchFiles,
+    /// With these, the folder has no sealed batches and no log.
+    pub(crate) objects: Option<BatchObjects>,
     pub(crate) catalog: Catalog,
     pub(crate) uploading: Mutex<HashSet<BatchId>>,
     /// One upload at a time fills a table, so that a put's next batch does not double the memory.
@@ -48,12 +50,21 @@ pub struct DamageStats {
 }
 
 impl Partition {
-    pub(crate) fn open(files: BatchFiles, catalog: Catalog) -> Result<Self, StoreError> {
+    pub(crate) fn open(
+        files: BatchFiles,
+        objects: Option<BatchObjects>,
+        catalog: Catalog,
+    ) -> Result<Self, StoreError> {
         let (uploading, locked, damage) = Default::default();
-        let partition = Self { files, catalog, uploading, upload_table: TableQuota::new(1), locked, damage };
+        let partition =
+            Self { files, objects, catalog, uploading, upload_table: TableQuota::new(1), locked, damage };
         partition.locked(|_, _| Ok(()))?;
         partition.try_to_settle();
         Ok(partition)
+    }
+
+    pub(crate) fn blobs(&self) -> &dyn Blobs {
+        self.objects.as_ref().map_or(&self.files, |objects| objects)
     }
 
     /// Runs `work` under the lock, on a partition that is settled if its disk allows.
@@ -77,8 +88,9 @@ impl Partition {
         work: impl FnOnce(&mut IbltTree, &mut TreeFiles<'_>) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
         let (slot, notes) = &mut *self.locked.lock();
-        let mut backing = TreeFiles { files: &self.files, catalog: &self.catalog, notes };
-        let mut tree = slot.take().map_or_else(|| recover::load(&mut backing), Ok)?;
+        let mut backing =
+            TreeFiles { files: &self.files, blobs: self.blobs(), catalog: &self.catalog, notes };
+        let mut tree = slot.take().map_or_else(|| recover::load(self, &mut backing), Ok)?;
         let outcome = work(&mut tree, &mut backing);
         self.damage.lock().found_blocks += std::mem::take(&mut notes.found_blocks);
         if !matches!(outcome, Err(StoreError::Disk(_))) {
@@ -178,11 +190,13 @@ impl Partition {
         self.catalog.unreadable_of_vault(live, self.files.shard)
     }
 
-    /// Those of `ids` that count as readable, and whose file is gone or too short. No block is read.
+    /// Those of `ids` that count as readable, and whose file or object is gone or too short. No block is read.
     /// Pass them to [`Self::mend`].
     pub fn vanished(&self, ids: &RangeTree) -> Result<RangeTree, StoreError> {
         let short_bytes = |id| self.catalog.holdings().short_bytes(id);
-        Ok(self.files.vanished(&ids.difference(&self.unreadable(ids)), short_bytes)?)
+        let readable = ids.difference(&self.unreadable(ids));
+        self.blobs().look_again(&readable)?;
+        Ok(self.blobs().vanished(&readable, &short_bytes)?)
     }
 
     /// Those of `ids` that have tombstones.
@@ -204,7 +218,7 @@ impl Partition {
         mut visit: impl FnMut(Record<'_>),
     ) -> Result<RangeTree, StoreError> {
         let known = self.unreadable(ids);
-        Ok(scan(&self.files, &self.catalog, &ids.difference(&known), level, &mut visit)?.union(&known))
+        Ok(scan(self.blobs(), &self.catalog, &ids.difference(&known), level, &mut visit)?.union(&known))
     }
 
     /// The intact records of `ids` end to end, and the blocks left out.
@@ -223,7 +237,7 @@ impl Partition {
     ) -> Result<RangeTree, StoreError> {
         let failed =
             self.scan(ids, VerifyLevel::Manifest, |record| visit(record.id(), record.bytes().to_vec()))?;
-        self.held(&failed).ids().try_for_each(|id| self.files.slot(id).map(|bytes| visit(id, bytes)))?;
+        self.held(&failed).ids().try_for_each(|id| self.blobs().slot(id).map(|bytes| visit(id, bytes)))?;
         Ok(failed)
     }
 
@@ -317,7 +331,9 @@ impl Partition {
         self.exclusively(|tree, backing| {
             self.files.disk.ensure_dir(&self.files.dir)?;
             self.catalog.delete(ids)?;
-            Ok(self.purge(tree, backing)?)
+            let unfreed_bytes = self.purge(tree, backing)?;
+            self.objects.iter().try_for_each(|objects| objects.delete_within(ids))?;
+            Ok(unfreed_bytes)
         })
     }
 
@@ -343,7 +359,7 @@ impl Partition {
         }
         tree.delete(backing, &unpurged)?;
         let held = self.catalog.holdings().held.clone();
-        let unfreed_bytes = self.files.free(&unpurged, &held)?;
+        let unfreed_bytes = self.blobs().free(&unpurged, &held)?;
         self.catalog.set_purged(&unpurged).map(|()| unfreed_bytes)
     }
 
@@ -360,7 +376,13 @@ impl Partition {
                 return Ok(Some(tree.repair(backing, &untried)?));
             }
             let held = self.catalog.holdings().held.clone();
-            Ok(tree.reshape(backing, &held)?.then(RangeTree::new))
+            // Splitting a leaf reads its blocks, which a bucket charges for.
+            let has_stepped = if self.objects.is_some() {
+                tree.renew_leaves(backing, &held)
+            } else {
+                tree.reshape(backing, &held)
+            };
+            Ok(has_stepped?.then(RangeTree::new))
         })?;
         if step.is_some() { Ok(step) } else { settled.map(|()| None) }
     }

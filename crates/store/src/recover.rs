@@ -1,14 +1,15 @@
 //! Bringing a partition's memory, catalog and files into agreement: at opening, and after a failure.
 
-use surety_env::{Access, At, DiskError};
+use surety_env::{Access, DiskError};
 use surety_sketch::{BatchId, IbltTree, RangeTree, Record, TreeNode};
 
+use crate::Partition;
 use crate::batch_log::{self, BatchLog};
 use crate::catalog::Arrival;
 use crate::trees::TreeFiles;
 
 /// Loads the catalog and the tree, and enters the batches that the catalog does not know, and notes those that are gone.
-pub(crate) fn load(files: &mut TreeFiles<'_>) -> Result<IbltTree, DiskError> {
+pub(crate) fn load(partition: &Partition, files: &mut TreeFiles<'_>) -> Result<IbltTree, DiskError> {
     files.catalog.load()?;
     let names = files.files.names()?;
     files.notes.deferred = None;
@@ -39,11 +40,12 @@ pub(crate) fn load(files: &mut TreeFiles<'_>) -> Result<IbltTree, DiskError> {
 
     // Such a batch was sealed just before a crash, or the catalog is older than the files or new.
     // It may be someone's only copy, so it is never thrown away.
-    let mut strangers: Vec<BatchId> =
-        names.iter().filter_map(|name| files.files.batch_named(name)).chain(covered.batches()).collect();
+    let mut strangers: Vec<BatchId> = files.blobs.batches()?.into_iter().chain(covered.batches()).collect();
     strangers.sort_unstable();
     strangers.dedup();
     strangers.retain(|batch| batch.shard == files.files.shard && !files.catalog.holdings().knows(*batch));
+    // A bucket has the objects of an upload before its seal.
+    strangers.retain(|batch| partition.objects.is_none() || !partition.uploading.lock().contains(batch));
     for batch in strangers {
         adopt(files, batch, &covered)?;
     }
@@ -51,7 +53,7 @@ pub(crate) fn load(files: &mut TreeFiles<'_>) -> Result<IbltTree, DiskError> {
     // Settling writes the files of the log's blocks again.
     let unsettled = RangeTree::from_iter(files.catalog.unsaved().iter().map(|arrival| arrival.id));
     let expected = holdings.held.difference(&holdings.lost).difference(&unsettled);
-    let vanished = files.files.vanished(&expected, |id| holdings.short_bytes(id))?;
+    let vanished = files.blobs.vanished(&expected, &|id| holdings.short_bytes(id))?;
     match files.catalog.set_lost(&vanished, true) {
         Ok(found) if found.is_empty() => {}
         Ok(found) => {
@@ -61,36 +63,33 @@ pub(crate) fn load(files: &mut TreeFiles<'_>) -> Result<IbltTree, DiskError> {
         // What is left can be read from a disk that takes no writes.
         Err(error) => tracing::warn!(%error, "vanished blocks could not be put on the lost list"),
     }
+    // A put that had failed may have taken effect after its batch was deleted.
+    if let Some(Err(error)) = partition
+        .objects
+        .as_ref()
+        .map(|objects| objects.delete_within(&holdings.deleted.difference(&holdings.unpurged)))
+    {
+        tracing::warn!(%error, "deleted blocks keep their space");
+    }
     files.notes.untried = files.catalog.holdings().lost.clone();
     Ok(IbltTree::open(&files.files.params, nodes))
 }
 
 /// Enters a batch's intact blocks, and as lost those that only its sketch still knows of.
 fn adopt(
-    TreeFiles { files, catalog, .. }: &TreeFiles<'_>,
+    TreeFiles { files, blobs, catalog, .. }: &TreeFiles<'_>,
     batch: BatchId,
     covered: &RangeTree,
 ) -> Result<(), DiskError> {
-    let path = files.path(batch);
-    let bytes = match files
-        .disk
-        .open(&path, Access::Update)
-        .and_then(|file| file.sync().and(file.size()))
-        .at("open", &path)
-    {
-        Err(error) if error.is_damage() => 0,
-        other => other?,
-    };
-    let blocks =
-        bytes.div_ceil(files.params.block_bytes() as u64).min(files.params.batch_blocks_max().into());
+    blobs.sync(batch)?;
     let mut arrivals = Vec::new();
     let mut lost: RangeTree = covered.within(batch.whole()).collect();
-    files.read(&batch.blocks(0..blocks as u32).into(), Access::Uncached, |record| {
+    blobs.read(&blobs.span(batch)?, Access::Uncached, &mut |record| {
         arrivals.push(Arrival::of(&files.params, record));
         lost.remove(record.id());
         Ok(true)
     })?;
-    files.disk.sync_dir(&files.dir).at("sync", &files.dir)?;
+
     tracing::info!(%batch, blocks = arrivals.len(), "entered a batch that the catalog did not have");
     catalog.enter(&arrivals, &lost)
 }

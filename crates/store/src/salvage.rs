@@ -1,4 +1,4 @@
-//! Reading one tenant's blocks and heads from data folders, with no node. Nothing is written, and no
+//! Reading one tenant's blocks and heads from data folders and buckets, with no node. Nothing is written, and no
 //! file is needed but the blocks: whatever else cannot be read is passed over.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,17 +8,17 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde_bytes::ByteBuf;
 use surety_disk::{Db, Rows};
-use surety_env::{Access, At, Disk, DiskError};
+use surety_env::{Access, At, Bucket, Disk, DiskError, block_on};
 use surety_sketch::{
     Backing, BatchId, BlockId, CellSet, Iblt, IbltTree, NodeKind, Params, RangeTree, Record, ShardId,
     TenantId, TreeNode, TreeNodeId, VerifyLevel,
 };
 
 use crate::batch_log::{self, Logged};
-use crate::blobs::BatchFiles;
+use crate::blobs::{BatchFiles, BatchObjects, Blobs, BlockBucket, tenant_prefix};
 use crate::catalog::OPTIONS;
 use crate::shard::{CATALOG_FILE, SHARDS_DIR, heads_prefix, metadata_key};
-use crate::{HeadLog, LogEntry, NodeFile};
+use crate::{BucketLog, HeadLog, LogEntry, NodeFile};
 
 /// Rebuilt blocks are kept up to this size, since rebuilding reads most of a leaf.
 const MENDED_BYTES_MAX: usize = 256 << 20;
@@ -34,6 +34,9 @@ pub struct Salvage {
     params: Params,
     /// For each shard of each folder.
     partitions: Vec<BatchFiles>,
+    buckets: Vec<Arc<dyn Bucket>>,
+    /// For each shard of each bucket.
+    objects: Vec<(ShardId, BatchObjects)>,
     /// From the partitions' logs. After a power cut, their files may not have them.
     logged: Logged,
     mending: Mutex<Mending>,
@@ -47,10 +50,11 @@ struct Mending {
 }
 
 impl Salvage {
-    /// Fails if one of `folders` is no data folder, or may not be read.
+    /// Fails if one of `folders` is no data folder, or if one of them or of `buckets` may not be read.
     pub fn open(
         disk: Arc<dyn Disk>,
         folders: &[PathBuf],
+        buckets: &[Arc<dyn Bucket>],
         tenant: TenantId,
         params: Params,
     ) -> Result<Self, DiskError> {
@@ -66,6 +70,19 @@ impl Salvage {
                 }
             }
         }
+        let mut objects = Vec::new();
+        for bucket in buckets {
+            let prefix = tenant_prefix(tenant);
+            let listed = block_on(bucket.list(&prefix, None))?;
+            let shared = BlockBucket::new(Arc::clone(bucket));
+            let shard_of =
+                |key: &str| key.strip_prefix(&prefix)?.split_once('/')?.0.parse().ok().map(ShardId);
+            for shard in BTreeSet::from_iter(listed.iter().filter_map(|object| shard_of(&object.key))) {
+                let of_shard = BatchObjects::new(Arc::clone(&shared), tenant, shard, params, Arc::default());
+                of_shard.learn(&listed);
+                objects.push((shard, of_shard));
+            }
+        }
         let mut logged = Logged::new();
         for files in &partitions {
             match batch_log::read(files) {
@@ -79,6 +96,8 @@ impl Salvage {
             tenant,
             params,
             partitions,
+            buckets: buckets.to_vec(),
+            objects,
             logged,
             mending: Mutex::default(),
         })
@@ -89,7 +108,7 @@ impl Salvage {
     pub fn heads(&self, mut visit: impl FnMut(&[u8])) -> Result<bool, DiskError> {
         let mut has_whole_copy = false;
         let mut judge = |read: Result<usize, DiskError>| match read {
-            Err(error @ DiskError::Newer { .. }) => Err(error),
+            Err(error @ (DiskError::Newer { .. } | DiskError::Bucket(_))) => Err(error),
             Err(_) => Ok(()),
             Ok(heads) => {
                 has_whole_copy |= heads > 0;
@@ -97,24 +116,21 @@ impl Salvage {
             }
         };
         for folder in &self.folders {
-            judge(self.logged_heads(folder, &mut visit))?;
+            let log = HeadLog::new(Arc::clone(&self.disk), folder, self.tenant).read();
+            judge(log.and_then(|entries| logged_heads(entries, &mut visit)))?;
+        }
+        for bucket in &self.buckets {
+            let (log, _) = BucketLog::of(&**bucket, self.tenant)?.fetch(&**bucket)?;
+            judge(logged_heads(
+                crate::head_log::FORMAT.unseal_all(&log, Path::new(bucket.url())),
+                &mut visit,
+            ))?;
         }
         // An earlier release writes only these.
         for files in &self.partitions {
             judge(self.catalogued_heads(&files.dir.with_file_name(CATALOG_FILE), &mut visit))?;
         }
         Ok(has_whole_copy)
-    }
-
-    fn logged_heads(&self, folder: &Path, visit: &mut impl FnMut(&[u8])) -> Result<usize, DiskError> {
-        let mut heads = 0;
-        for entry in HeadLog::new(Arc::clone(&self.disk), folder, self.tenant).read()? {
-            if let LogEntry::Head(head) = entry? {
-                visit(&head);
-                heads += 1;
-            }
-        }
-        Ok(heads)
     }
 
     fn catalogued_heads(&self, path: &Path, visit: &mut impl FnMut(&[u8])) -> Result<usize, DiskError> {
@@ -128,26 +144,32 @@ impl Salvage {
         Ok(heads)
     }
 
-    /// Every block that a file has room for, or that a log has, or that a sketch covers.
+    /// Every block that a file or an object has room for, or that a log has, or that a sketch covers.
     pub fn blocks(&self) -> RangeTree {
         let mut blocks = RangeTree::from_iter(self.logged.keys().copied());
         for files in &self.partitions {
-            for batch in files.names().unwrap_or_default().iter().filter_map(|name| files.batch_named(name)) {
-                blocks.insert(files.span(batch).unwrap_or(batch.blocks(0..0)));
+            for batch in files.batches().unwrap_or_default() {
+                blocks.add(&files.span(batch).unwrap_or_default());
             }
             leaves(files).for_each(|(leaf, _)| blocks.add(&leaf.covered));
+        }
+        for (_, objects) in &self.objects {
+            objects
+                .known_batches()
+                .into_iter()
+                .for_each(|batch| blocks.add(&objects.span(batch).unwrap_or_default()));
         }
         blocks
     }
 
     /// The records of `ids` end to end, from whichever folder has each intact, or else rebuilt from a
-    /// sketch. The blocks that are left out come with them.
-    pub fn read(&self, ids: &RangeTree) -> (Vec<u8>, RangeTree) {
+    /// sketch. The blocks that are left out come with them. It fails only if a bucket does.
+    pub fn read(&self, ids: &RangeTree) -> Result<(Vec<u8>, RangeTree), DiskError> {
         let mut bytes = Vec::new();
-        let mut failed = self.read_stored(ids, &mut |record| bytes.extend_from_slice(record.bytes()));
+        let mut failed = self.read_stored(ids, &mut |record| bytes.extend_from_slice(record.bytes()))?;
         if !failed.is_empty() {
             let mut mending = self.mending.lock();
-            self.mend(&mut mending, &failed);
+            self.mend(&mut mending, &failed)?;
             for (id, record) in
                 Vec::from_iter(failed.ids()).into_iter().filter_map(|id| Some((id, mending.mended.get(&id)?)))
             {
@@ -155,22 +177,31 @@ impl Salvage {
                 failed.remove(id);
             }
         }
-        (bytes, failed)
+        Ok((bytes, failed))
     }
 
-    fn read_stored(&self, ids: &RangeTree, visit: &mut dyn FnMut(Record<'_>)) -> RangeTree {
+    fn read_stored(
+        &self,
+        ids: &RangeTree,
+        visit: &mut dyn FnMut(Record<'_>),
+    ) -> Result<RangeTree, DiskError> {
         let mut rest = ids.clone();
         for (shard, mut ids) in ids.by_shard() {
-            for files in self.partitions.iter().filter(|files| files.shard == shard) {
+            let files =
+                self.partitions.iter().filter(|files| files.shard == shard).map(|files| files as &dyn Blobs);
+            let objects = self
+                .objects
+                .iter()
+                .filter(|(own, _)| *own == shard)
+                .map(|(_, objects)| objects as &dyn Blobs);
+            for blobs in files.chain(objects) {
                 let mut found = RangeTree::new();
-                let read = files.read(&ids, Access::Read, |record| {
+                let read = blobs.read(&ids, Access::Read, &mut |record| {
                     visit(record);
                     found.insert(record.id());
                     Ok(true)
                 });
-                if let Err(error) = read {
-                    tracing::warn!("{error}");
-                }
+                pass_over(read)?;
                 ids.subtract(&found);
                 rest.subtract(&found);
             }
@@ -186,10 +217,10 @@ impl Salvage {
                 rest.remove(record.id());
             }
         }
-        rest
+        Ok(rest)
     }
 
-    fn mend(&self, mending: &mut Mending, ids: &RangeTree) {
+    fn mend(&self, mending: &mut Mending, ids: &RangeTree) -> Result<(), DiskError> {
         if mending.mended.values().map(Vec::len).sum::<usize>() > MENDED_BYTES_MAX {
             mending.mended.clear();
         }
@@ -211,14 +242,37 @@ impl Salvage {
                         lost: lost.clone(),
                         mended: &mut mending.mended,
                     };
-                    if let Err(error) = tree.repair(&mut backing, &lost) {
-                        tracing::warn!("{error}");
-                    }
+                    pass_over(tree.repair(&mut backing, &lost))?;
                 }
             }
         }
         mending.lost = mending.lost.union(&unknown(mending));
+        Ok(())
     }
+}
+
+/// What a folder cannot give is missing. A bucket that fails may still have it.
+fn pass_over<T>(outcome: Result<T, DiskError>) -> Result<(), DiskError> {
+    match outcome {
+        Err(error @ DiskError::Bucket(_)) => return Err(error),
+        Err(error) => tracing::warn!("{error}"),
+        Ok(_) => {}
+    }
+    Ok(())
+}
+
+fn logged_heads(
+    entries: impl Iterator<Item = Result<LogEntry, DiskError>>,
+    visit: &mut impl FnMut(&[u8]),
+) -> Result<usize, DiskError> {
+    let mut heads = 0;
+    for entry in entries {
+        if let LogEntry::Head(head) = entry? {
+            visit(&head);
+            heads += 1;
+        }
+    }
+    Ok(heads)
 }
 
 /// The leaves of a partition's tree that can be opened.
@@ -273,7 +327,7 @@ impl Backing for OneLeaf<'_> {
         visit: &mut dyn FnMut(Record<'_>),
     ) -> Result<RangeTree, DiskError> {
         let mut failed = RangeTree::new();
-        for id in self.salvage.read_stored(ids, visit).ids() {
+        for id in self.salvage.read_stored(ids, visit)?.ids() {
             match self.mended.get(&id).and_then(|bytes| Record::parse(&self.params, bytes).ok()) {
                 Some(record) => visit(record),
                 None => failed.insert(id),

@@ -1,7 +1,7 @@
 //! Writes that are answered before the catalog and the IBLT tree have them, and catching up with those.
 
 use surety_env::DiskError;
-use surety_sketch::{IbltTree, RangeTree, Record};
+use surety_sketch::{Backing, Iblt, IbltTree, RangeTree, Record};
 
 use crate::batch_log::{self, BatchLog, Logged};
 use crate::catalog::Arrival;
@@ -25,6 +25,9 @@ impl Partition {
             }
             if new.is_empty() {
                 return Ok(());
+            }
+            if self.objects.is_some() {
+                return store_at_once(tree, backing, &new);
             }
             backing.notes.log.append(&self.files, &Vec::from_iter(new.iter().map(Record::bytes)).concat())?;
             self.files.write_unsynced(&new)?;
@@ -56,6 +59,18 @@ impl Partition {
     pub fn settle(&self) -> Result<(), StoreError> {
         self.locked(|tree, backing| Ok(settle(tree, backing)?))
     }
+}
+
+/// A log on the node's own disk would not outlast that disk, and a bucket's blocks must.
+fn store_at_once(
+    tree: &mut IbltTree,
+    backing: &mut TreeFiles<'_>,
+    records: &[Record<'_>],
+) -> Result<(), StoreError> {
+    backing.write_blocks(records)?;
+    let mut table = Iblt::new(&backing.files.params);
+    records.iter().for_each(|record| table.update(record.id(), record.tag(), record.bytes()));
+    Ok(tree.insert_table(backing, &records.iter().map(Record::id).collect(), &table)?)
 }
 
 /// Keeps the table of a sealed batch for the next settling, which then rewrites a leaf once for many batches.

@@ -6,17 +6,26 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 use serde_bytes::ByteBuf;
-use surety_disk::{Db, Rows};
+use surety_disk::{Db, DbOptions, Rows};
 use surety_env::{At, DRAFT_EXTENSION, Disk, DiskError};
 use surety_sketch::{Params, ShardId, TenantId};
 
-use crate::blobs::BatchFiles;
+use crate::blobs::{BatchFiles, BatchObjects, BlockBucket};
 use crate::catalog::{Catalog, OPTIONS, SCRUB_KEY};
 use crate::{Partition, ScrubMark, StoreError};
 
 /// The folder, in a data folder, that has one folder for each shard.
 pub const SHARDS_DIR: &str = "shards";
 pub(crate) const CATALOG_FILE: &str = "catalog.redb";
+
+/// How a shard is kept.
+#[derive(Clone, Debug, Default)]
+pub struct ShardOptions {
+    /// Where its sealed batches are, if not in its folder.
+    pub bucket: Option<Arc<BlockBucket>>,
+    /// For a process that ends soon. The catalog's pages are checked as they are read, and not all at the start.
+    pub is_short_lived: bool,
+}
 
 /// One shard of the cluster's blocks, on this node's disk.
 #[derive(Debug)]
@@ -26,6 +35,7 @@ pub struct Shard {
     id: ShardId,
     /// The catalog, or why there is none.
     catalog: RwLock<Result<Arc<Db>, String>>,
+    options: ShardOptions,
     reads: Arc<AtomicU64>,
 }
 
@@ -42,9 +52,14 @@ impl Shard {
     /// Opens the shard in `dir`, and clears away what a crash left unfinished. A folder or a catalog that is
     /// missing or damaged is made anew. If that fails, the shard is [unusable](Self::trouble): the only
     /// error is a catalog of a later release.
-    pub fn open(disk: Arc<dyn Disk>, dir: &Path, id: ShardId) -> Result<Self, StoreError> {
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        dir: &Path,
+        id: ShardId,
+        options: ShardOptions,
+    ) -> Result<Self, StoreError> {
         let catalog = RwLock::new(Err(String::new()));
-        let shard = Self { disk, dir: dir.to_owned(), id, catalog, reads: Arc::default() };
+        let shard = Self { disk, dir: dir.to_owned(), id, catalog, options, reads: Arc::default() };
         match shard.replace_catalog() {
             Err(error @ DiskError::Newer { .. }) => return Err(error.into()),
             Err(error) => tracing::error!(%error, shard = %id, "a shard cannot be used"),
@@ -121,7 +136,14 @@ impl Shard {
         let mut catalog = self.catalog.write();
         let path = self.dir.join(CATALOG_FILE);
         let draft = path.with_extension("new");
-        let open = || Db::open(Arc::clone(&self.disk), path.clone(), OPTIONS);
+        let open = || {
+            let open_lazily = || {
+                Db::open_checked(Arc::clone(&self.disk), path.clone(), DbOptions { verify: false, ..OPTIONS })
+                    .ok()
+            };
+            let lazily = self.options.is_short_lived.then(open_lazily).flatten();
+            lazily.map_or_else(|| Db::open(Arc::clone(&self.disk), path.clone(), OPTIONS), Ok)
+        };
         let replace = |damaged: Option<&Db>| {
             self.disk.ensure_dir(&self.dir)?;
             match damaged.map(|db| db.copy_to(Arc::clone(&self.disk), &draft)) {
@@ -197,11 +219,17 @@ impl Shard {
             params,
             reads: Arc::clone(&self.reads),
         };
-        Partition::open(files, Catalog::new(self.shared_db()?, tenant))
+        let objects = self
+            .options
+            .bucket
+            .clone()
+            .map(|bucket| BatchObjects::new(bucket, tenant, self.id, params, Arc::clone(&self.reads)));
+        Partition::open(files, objects, Catalog::new(self.shared_db()?, tenant))
     }
 
     /// Deletes a tenant's blocks and tombstones. Its partition must not be open.
     pub fn remove_tenant(&self, tenant: TenantId) -> Result<(), StoreError> {
+        self.options.bucket.iter().try_for_each(|bucket| bucket.erase(tenant, self.id))?;
         // The folder goes last, so that after a crash it still shows that there is something to delete.
         Catalog::new(self.shared_db()?, tenant).remove()?;
         let dir = self.files(tenant);

@@ -2,8 +2,11 @@
 //!
 //! Records go to the disk past the page cache, and into a table in memory as they arrive. So the seal adds
 //! the batch to its leaf without reading it back.
+//!
+//! With a bucket, the draft is only a buffer: it is not synced, and closing it stores its records as objects.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -13,6 +16,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use surety_env::{Access, AlignedBuffer, At, DIRECT_ALIGNMENT, DRAFT_EXTENSION, File};
 use surety_sketch::{BatchId, IbltTree, RangeTree, Record, Records};
 
+use crate::blobs::BatchObjects;
 use crate::catalog::Arrival;
 use crate::settle::defer;
 use crate::trees::{MemoryTable, Permit, TreeFiles};
@@ -38,11 +42,13 @@ pub struct Upload {
     batch: BatchId,
     draft: PathBuf,
     /// Writes share it and the seal takes it. It is `None` once sealed, and after any failure.
-    file: RwLock<Option<Box<dyn File>>>,
+    file: RwLock<Option<Arc<dyn File>>>,
     /// The records that have come. `None` once a write has failed.
     arrivals: Mutex<Option<BTreeMap<u32, Arrival>>>,
     /// Whether the draft has its final name.
     is_published: AtomicBool,
+    /// With a bucket: the generation of its objects, and how many blocks those have once all are stored.
+    in_bucket: Mutex<(Option<u64>, Option<u32>)>,
     quota: TableQuota,
     /// Of some of the records, and the partition's permission to fill it. `None` until one is free.
     table: Mutex<Option<(MemoryTable, Permit)>>,
@@ -62,10 +68,11 @@ impl Upload {
             return Err(StoreError::BatchTaken(batch));
         }
         files.disk.discard(&draft)?;
-        let file = files.disk.open(&draft, Access::CreateUncached).at("create", &draft)?;
+        let access = if partition.objects.is_some() { Access::Create } else { Access::CreateUncached };
+        let file = files.disk.open(&draft, access).at("create", &draft)?;
         open.insert(batch);
         drop(open);
-        let file = RwLock::new(Some(file));
+        let file = RwLock::new(Some(file.into()));
         let arrivals = Mutex::new(Some(BTreeMap::new()));
         Ok(Self {
             partition,
@@ -74,6 +81,7 @@ impl Upload {
             file,
             arrivals,
             is_published: false.into(),
+            in_bucket: Mutex::default(),
             quota,
             table: Mutex::default(),
         })
@@ -128,7 +136,7 @@ impl Upload {
             && let Some(turn) = self.partition.upload_table.try_take()
             && let Some(permit) = self.quota.try_take()
         {
-            *table = Some((MemoryTable::new(self.partition.params(), permit), turn));
+            *table = Some((MemoryTable::new(self.partition.params(), Some(permit)), turn));
         }
         table
     }
@@ -150,12 +158,17 @@ impl Upload {
 
     /// Takes no more records, and waits for the disk. It does not take the partition's lock.
     pub fn close(&self) -> Result<(), StoreError> {
+        if let Some(objects) = &self.partition.objects {
+            return self.store_in(objects);
+        }
         let mut file = self.file.write();
         let Some(file) = file.take() else { return Ok(()) };
         let mut arrivals = self.arrivals.lock();
         let closed = arrivals.as_ref().map_or(Ok(()), |arrivals| {
             self.sync(&*file, arrivals).at("sync", &self.draft)?;
-            self.complete_table(&*file, arrivals).at("store", &self.draft)
+            let Some((table, _)) = &mut *self.table() else { return Ok(()) };
+            self.complete_table(&*file, arrivals.values().map(|arrival| arrival.id).collect(), table)
+                .at("store", &self.draft)
         });
         Ok(closed.inspect_err(|_| *arrivals = None)?)
     }
@@ -168,12 +181,53 @@ impl Upload {
         file.sync()
     }
 
-    /// Reads back the records that the table lacks, if there is one.
-    fn complete_table(&self, file: &dyn File, arrivals: &BTreeMap<u32, Arrival>) -> std::io::Result<()> {
+    /// The draft stays open, so that this can be tried again after an outage.
+    fn store_in(&self, objects: &BatchObjects) -> Result<(), StoreError> {
         let files = &self.partition.files;
-        let Some((table, _)) = &mut *self.table() else { return Ok(()) };
-        let lacking =
-            RangeTree::from_iter(arrivals.values().map(|arrival| arrival.id)).difference(&table.ids);
+        let (file, arrivals) = {
+            // This waits for the writes under way.
+            let file = self.file.write();
+            (
+                file.clone(),
+                self.arrivals.lock().as_ref().map(|arrivals| Vec::from_iter(arrivals.values().copied())),
+            )
+        };
+        let Some((file, arrivals)) = file.zip(arrivals).filter(|(_, arrivals)| is_whole(arrivals)) else {
+            return Ok(());
+        };
+        let blocks = arrivals.len() as u32;
+        let read = |indexes: Range<u32>| {
+            let mut bytes = vec![
+                0;
+                files.offset(indexes.len() as u32) as usize
+                    - arrivals[indexes.end as usize - 1].short_bytes as usize
+            ];
+            file.read_at(files.offset(indexes.start), &mut bytes).at("read", &self.draft)?;
+            let ids = Records::new(&files.params, &bytes).map_while(Result::ok).map(|record| record.id());
+            if ids.eq(self.batch.blocks(indexes).ids()) {
+                Ok(bytes.into())
+            } else {
+                Err(not_kept()).at("store", &self.draft)
+            }
+        };
+        let (mut generation, stored) = *self.in_bucket.lock();
+        if stored == Some(blocks) {
+            return Ok(());
+        }
+        let outcome = objects.upload(self.batch, blocks, &mut generation, read);
+        *self.in_bucket.lock() = (generation, outcome.is_ok().then_some(blocks));
+        Ok(outcome?)
+    }
+
+    /// Reads back the records of `ids` that `table` lacks.
+    fn complete_table(
+        &self,
+        file: &dyn File,
+        ids: RangeTree,
+        table: &mut MemoryTable,
+    ) -> std::io::Result<()> {
+        let files = &self.partition.files;
+        let lacking = ids.difference(&table.ids);
         let mut memory = AlignedBuffer::default();
         for run in lacking.ranges().flat_map(|range| range.pieces(files.params.blocks_in(READ_BACK_BYTES))) {
             let buffer = memory.take(files.offset(run.len()) as usize);
@@ -193,14 +247,27 @@ impl Upload {
         self.close()?;
         let arrivals = self.arrivals.lock().take().ok_or(StoreError::Incomplete(self.batch))?;
         let arrivals: Vec<Arrival> = arrivals.into_values().collect();
-        let whole = arrivals.split_last().is_some_and(|(last, others)| {
-            (arrivals.len(), last.id.index + 1) == (blocks as usize, blocks)
-                && !others.iter().any(Arrival::is_short)
-        });
-        if !whole {
+        let is_stored = self.partition.objects.is_none() || self.in_bucket.lock().1 == Some(blocks);
+        if !is_whole(&arrivals) || arrivals.len() != blocks as usize || !is_stored {
             return Err(StoreError::Incomplete(self.batch));
         }
-        let table = self.table.lock().take();
+        let mut table = self.table.lock().take().map(|(table, turn)| (table, Some(turn)));
+        let mut sketching = sketching;
+        // Reading the batch back from the bucket would cost as much as storing it.
+        if let Some(draft) = self.file.write().take() {
+            if table.is_none() {
+                sketching = Sketching::Now;
+            }
+            let (table, _) =
+                table.get_or_insert_with(|| (MemoryTable::new(self.partition.params(), None), None));
+            draft
+                .set_size(
+                    self.partition.files.offset(blocks)
+                        - u64::from(arrivals[blocks as usize - 1].short_bytes),
+                )
+                .and_then(|()| self.complete_table(&*draft, self.batch.blocks(0..blocks).into(), table))
+                .at("store", &self.draft)?;
+        }
         if sketching == Sketching::Now {
             self.partition.try_to_settle();
         }
@@ -208,8 +275,10 @@ impl Upload {
             if backing.catalog.holdings().knows(self.batch) {
                 return Err(StoreError::BatchTaken(self.batch));
             }
-            backing.files.disk.publish(&self.draft, &backing.files.path(self.batch))?;
-            self.is_published.store(true, Relaxed);
+            if self.partition.objects.is_none() {
+                backing.files.disk.publish(&self.draft, &backing.files.path(self.batch))?;
+                self.is_published.store(true, Relaxed);
+            }
             backing.catalog.enter(&arrivals, &RangeTree::new())?;
             match table {
                 Some((table, _)) if sketching == Sketching::Later => Ok(defer(tree, backing, table)?),
@@ -218,6 +287,13 @@ impl Upload {
             }
         })
     }
+}
+
+/// Whether these are a batch's first blocks, without a gap, and only the last is short.
+fn is_whole(arrivals: &[Arrival]) -> bool {
+    arrivals.split_last().is_some_and(|(last, others)| {
+        last.id.index as usize == others.len() && !others.iter().any(Arrival::is_short)
+    })
 }
 
 fn not_kept() -> std::io::Error {
@@ -247,8 +323,13 @@ impl Partition {
         // What a failure has left in the log may not be durable.
         self.settle()?;
         self.locked(|tree, backing| {
+            let held = self.held(&batch.whole().into());
+            // After a crash, a bucket may have some of an upload's objects.
+            if self.objects.is_some() && held != ids && held.is_subset(&ids) {
+                return Err(StoreError::Incomplete(batch));
+            }
             let mut manifests = self.catalog.manifests()?;
-            let mut same = self.held(&batch.whole().into()) == ids;
+            let mut same = held == ids;
             for record in Records::new(self.params(), bytes) {
                 same &= manifests.confirms(record?)? == Some(true);
             }

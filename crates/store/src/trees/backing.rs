@@ -9,12 +9,12 @@ use surety_sketch::{
 
 use super::{MemoryTable, NodeFile};
 use crate::batch_log::BatchLog;
-use crate::blobs::BatchFiles;
+use crate::blobs::{BatchFiles, Blobs};
 use crate::catalog::{Arrival, Catalog};
 
 /// Reads `ids` with the given level, and returns the blocks that failed. It changes nothing.
 pub(crate) fn scan(
-    files: &BatchFiles,
+    blobs: &dyn Blobs,
     catalog: &Catalog,
     ids: &RangeTree,
     level: VerifyLevel,
@@ -22,7 +22,7 @@ pub(crate) fn scan(
 ) -> Result<RangeTree, DiskError> {
     let mut manifests = (level == VerifyLevel::Manifest).then(|| catalog.manifests()).transpose()?;
     let access = if level == VerifyLevel::Checksum { Access::Read } else { Access::Uncached };
-    files.read(ids, access, |record| {
+    blobs.read(ids, access, &mut |record| {
         let good =
             manifests.as_mut().map_or(Ok(None), |manifests| manifests.confirms(record))? != Some(false);
         if good {
@@ -48,6 +48,7 @@ pub(crate) struct Notes {
 
 pub(crate) struct TreeFiles<'a> {
     pub files: &'a BatchFiles,
+    pub blobs: &'a dyn Blobs,
     pub catalog: &'a Catalog,
     pub notes: &'a mut Notes,
 }
@@ -96,7 +97,7 @@ impl Backing for TreeFiles<'_> {
         level: VerifyLevel,
         visit: &mut dyn FnMut(Record<'_>),
     ) -> Result<RangeTree, DiskError> {
-        let failed = scan(self.files, self.catalog, ids, level, visit)?;
+        let failed = scan(self.blobs, self.catalog, ids, level, visit)?;
         let found = self.catalog.set_lost(&failed, true)?;
         if !found.is_empty() {
             tracing::warn!(blocks = found.len(), folder = %self.files.dir.display(), "found damaged blocks");
@@ -116,7 +117,7 @@ impl Backing for TreeFiles<'_> {
     fn write_blocks(&mut self, records: &[Record<'_>]) -> Result<(), DiskError> {
         let mut records = records.to_vec();
         records.sort_by_key(Record::id);
-        self.files.write(&records)?;
+        self.blobs.write(&records)?;
         let arrivals: Vec<Arrival> =
             records.iter().map(|record| Arrival::of(&self.files.params, *record)).collect();
         self.catalog.enter(&arrivals, &RangeTree::new())

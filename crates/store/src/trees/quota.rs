@@ -36,11 +36,12 @@ impl Drop for Permit {
 pub(crate) struct MemoryTable {
     pub ids: RangeTree,
     pub iblt: Iblt,
-    _permit: Permit,
+    _permit: Option<Permit>,
 }
 
 impl MemoryTable {
-    pub(crate) fn new(params: &Params, permit: Permit) -> Self {
+    /// Only a table that goes into its leaf at once may be without a `permit`.
+    pub(crate) fn new(params: &Params, permit: Option<Permit>) -> Self {
         Self { ids: RangeTree::new(), iblt: Iblt::new(params), _permit: permit }
     }
 

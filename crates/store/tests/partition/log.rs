@@ -104,9 +104,9 @@ fn a_data_folder_gives_the_blocks_that_only_its_log_has() {
     fs::remove_file(batch_path(dir.path(), batch(3))).unwrap();
     fs::create_dir(dir.path().join("shards")).unwrap();
     fs::rename(dir.path().join("shard"), dir.path().join("shards/0")).unwrap();
-    let salvage = Salvage::open(Arc::new(RealDisk), &[dir.path().to_owned()], TENANT, params()).unwrap();
+    let salvage = Salvage::open(Arc::new(RealDisk), &[dir.path().to_owned()], &[], TENANT, params()).unwrap();
     assert_eq!(salvage.blocks(), whole(3));
-    assert!(salvage.read(&whole(3)) == (records(&whole(3)), RangeTree::new()));
+    assert!(salvage.read(&whole(3)).unwrap() == (records(&whole(3)), RangeTree::new()));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! A partition on real files: rot, failed writes and power cuts.
 
+mod bucket;
 mod crashes;
 mod damage;
 mod log;
@@ -13,7 +14,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use surety_env::Disk;
 use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, ShardId, Tag, TenantId};
-use surety_store::{Partition, Shard, Sketching, StoreError, TableQuota, Upload};
+use surety_store::{Partition, Shard, ShardOptions, Sketching, StoreError, TableQuota, Upload};
 
 const TENANT: TenantId = TenantId([7; 16]);
 const BLOCK_BYTES: u64 = 1024;
@@ -52,7 +53,12 @@ fn records(ids: &RangeTree) -> Vec<u8> {
 fn open(disk: impl Disk + 'static, root: &Path) -> Arc<Partition> {
     let dir = root.join("shard");
     Shard::create(&disk, &dir).unwrap();
-    Arc::new(Shard::open(Arc::new(disk), &dir, ShardId(0)).unwrap().partition(TENANT, params()).unwrap())
+    Arc::new(
+        Shard::open(Arc::new(disk), &dir, ShardId(0), ShardOptions::default())
+            .unwrap()
+            .partition(TENANT, params())
+            .unwrap(),
+    )
 }
 
 fn begin(partition: &Arc<Partition>, number: u8) -> Result<Upload, StoreError> {
