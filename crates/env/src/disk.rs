@@ -77,6 +77,16 @@ pub trait Disk: Debug + Send + Sync {
     fn used_bytes(&self, dir: &Path, depth: usize) -> u64;
     /// Fails if `dir` is on a read-only file system, or this process may not write to it.
     fn check_writable(&self, dir: &Path) -> io::Result<()>;
+    /// Tells the folder at `dir` from any other that may take its name, as a mount point does when its disk has gone.
+    fn folder_id(&self, _dir: &Path) -> io::Result<(u64, u64)> {
+        Ok((0, 0))
+    }
+
+    /// The topmost folder on the way to `dir` that is on the same file system.
+    fn mount_point(&self, _dir: &Path) -> io::Result<PathBuf> {
+        Ok("/".into())
+    }
+
     /// Makes a file without a name, on the file system of `dir`. It is deleted when it is closed.
     fn temporary(&self, dir: &Path) -> io::Result<Box<dyn File>>;
     /// Takes a lock among the processes of this machine, and waits for it if need be.

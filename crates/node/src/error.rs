@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 
 use surety_control::ControlError;
-use surety_env::{DiskError, TaskError};
+use surety_env::{BucketError, BucketFault, DiskError, TaskError};
 use surety_protocol::{Code, Refusal, TlsError};
 use surety_sketch::ShardId;
 use surety_store::StoreError;
@@ -20,6 +20,12 @@ pub enum NodeError {
     /// The data folder is not set up.
     #[error("{} is not set up: if its disk is not mounted, mount it; for a new cluster, add --init; for a new or wiped node of one, --join", .0.display())]
     NotSetUp(PathBuf),
+    /// A local vault's folder is missing or empty.
+    #[error("the vault is not in {}: plug its disk in and mount it, or say where it is now with --local DIR", .0.display())]
+    Unplugged(PathBuf),
+    /// The bucket cannot be used as it is named.
+    #[error("{0}")]
+    Bucket(String),
     /// The data folder holds something else.
     #[error("{} is not empty and is not a node's data folder; give --init an empty folder", .0.display())]
     Occupied(PathBuf),
@@ -69,9 +75,23 @@ pub enum NodeError {
 }
 
 impl NodeError {
-    /// Whether etcd could not be reached.
+    /// Whether etcd or the bucket could not be reached, or a local vault's folder is not there.
     pub fn is_unreachable(&self) -> bool {
-        matches!(self, Self::Control(ControlError::Etcd { lasting: false, .. }))
+        match self {
+            Self::Disk(error) | Self::Store(StoreError::Disk(error)) => error.is_away(),
+            other => {
+                matches!(other, Self::Unplugged(_) | Self::Control(ControlError::Etcd { lasting: false, .. }))
+            }
+        }
+    }
+}
+
+impl From<TaskError> for NodeError {
+    fn from(error: TaskError) -> Self {
+        match error {
+            TaskError::Panicked(panic) => std::panic::resume_unwind(panic),
+            TaskError::Stopped => Self::Threads(io::Error::other(error.to_string())),
+        }
     }
 }
 
@@ -138,7 +158,8 @@ impl Fault {
             Self::Refused(refusal) | Self::Control(ControlError::Refused(refusal)) => {
                 refusal.code == Code::Unavailable
             }
-            other => matches!(other, Self::Control(ControlError::Etcd { lasting: false, .. })),
+            Self::Control(ControlError::Etcd { lasting, .. }) => !lasting,
+            other => other.disk_error().and_then(DiskError::bucket_fault) == Some(BucketFault::Unreachable),
         }
     }
 
@@ -169,7 +190,18 @@ impl Fault {
             Self::Gone => Code::Unavailable.because(self),
             Self::Unexpected | Self::Panicked => Code::Failed.because(self),
             Self::Control(ControlError::EtcdFull) => Code::Full.because(self),
-            _ if self.is_being_mended() => Code::Unavailable.because(
+            _ if let Some(DiskError::Bucket(error)) = self.disk_error() => {
+let code = match error.fault {
+BucketFault::Unreachable => Code::Unavailable,
+BucketFault::Full => Code::Full,
+_ => Code::Failed,
+};
+code.because(BucketError { url: "the node's bucket".into(), ..error.clone() })
+}
+_ if self.disk_error().is_some_and(DiskError::is_away) => {
+Code::Unavailable.because("the disk is not mounted any more; plug it in, and try again")
+}
+_ if self.is_being_mended() => Code::Unavailable.because(
                 format!("one of the node's databases is damaged, and is being rebuilt; try again, or ask its operator to run {}", NextStep::ClusterStatus),
             ),
             Self::Control(ControlError::Etcd { .. }) => {

@@ -110,6 +110,18 @@ impl Disk for RealDisk {
         Ok(rustix::fs::access(dir, rustix::fs::Access::WRITE_OK)?)
     }
 
+    fn folder_id(&self, dir: &Path) -> io::Result<(u64, u64)> {
+        dir.metadata().map(|folder| (folder.dev(), folder.ino()))
+    }
+
+    fn mount_point(&self, dir: &Path) -> io::Result<PathBuf> {
+        let dir = std::path::absolute(dir)?;
+        let device = dir.metadata()?.dev();
+        let on_device =
+            dir.ancestors().take_while(|above| above.metadata().is_ok_and(|folder| folder.dev() == device));
+        Ok(on_device.last().unwrap_or(&dir).to_owned())
+    }
+
     fn temporary(&self, dir: &Path) -> io::Result<Box<dyn File>> {
         Ok(Box::new(tempfile::tempfile_in(dir)?))
     }

@@ -1,4 +1,4 @@
-//! A disk that reports its failures and counts what is written, whoever uses it.
+//! A disk that reports its failures, counts what is written, and is not used once it has gone.
 
 use std::fmt::Debug;
 use std::io;
@@ -15,6 +15,10 @@ pub trait Watcher: Debug + Send + Sync {
     fn change_failed(&self, path: &Path, error: &io::Error);
     /// A change has succeeded, and has written this many bytes.
     fn changed(&self, bytes: u64);
+    /// Fails if the disk is no longer where it was. It is asked before anything is made, and before a file counts as missing.
+    fn check_present(&self) -> io::Result<()>;
+    /// Fails if open files may not be written any more. It must be quick.
+    fn check_in_use(&self) -> io::Result<()>;
 }
 
 /// Passes every call on to another disk.
@@ -32,12 +36,21 @@ struct WatchedFile {
 }
 
 impl dyn Watcher {
+    /// Whatever a disk that has gone answers says nothing about its files.
+    fn unless_gone<T>(&self, outcome: io::Result<T>) -> io::Result<T> {
+        outcome.map_err(|error| {
+            if crate::is_damage(&error) { self.check_present().err().unwrap_or(error) } else { error }
+        })
+    }
+
     fn read<T>(&self, path: &Path, outcome: io::Result<T>) -> io::Result<T> {
-        outcome.inspect_err(|error| self.read_failed(path, error))
+        self.unless_gone(outcome).inspect_err(|error| self.read_failed(path, error))
     }
 
     fn change<T>(&self, path: &Path, bytes: usize, outcome: io::Result<T>) -> io::Result<T> {
-        outcome.inspect(|_| self.changed(bytes as u64)).inspect_err(|error| self.change_failed(path, error))
+        self.unless_gone(outcome)
+            .inspect(|_| self.changed(bytes as u64))
+            .inspect_err(|error| self.change_failed(path, error))
     }
 }
 
@@ -50,7 +63,10 @@ impl WatchedDisk {
 
 impl Disk for WatchedDisk {
     fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
-        let file = self.disk.open(path, access).inspect_err(|error| {
+        if access.writes() {
+            self.watcher.check_present()?;
+        }
+        let file = self.watcher.unless_gone(self.disk.open(path, access)).inspect_err(|error| {
             if access.writes() {
                 self.watcher.change_failed(path, error)
             } else {
@@ -61,6 +77,7 @@ impl Disk for WatchedDisk {
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
+        self.watcher.check_present()?;
         self.watcher.change(path, 0, self.disk.create_dir(path))
     }
 
@@ -69,10 +86,12 @@ impl Disk for WatchedDisk {
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.watcher.check_in_use()?;
         self.watcher.change(to, 0, self.disk.rename(from, to))
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
+        self.watcher.check_in_use()?;
         self.watcher.change(path, 0, self.disk.remove(path))
     }
 
@@ -86,11 +105,12 @@ impl Disk for WatchedDisk {
         paths: &[PathBuf],
         write: &mut dyn FnMut(usize, &dyn File) -> io::Result<()>,
     ) -> io::Result<()> {
+        self.watcher.check_present()?;
         self.watcher.change(dir, 0, self.disk.write_together(dir, paths, write))
     }
 
     fn free_bytes(&self, path: &Path) -> io::Result<u64> {
-        self.disk.free_bytes(path)
+        self.watcher.unless_gone(self.disk.free_bytes(path))
     }
 
     fn total_bytes(&self, path: &Path) -> io::Result<u64> {
@@ -103,6 +123,14 @@ impl Disk for WatchedDisk {
 
     fn check_writable(&self, dir: &Path) -> io::Result<()> {
         self.disk.check_writable(dir)
+    }
+
+    fn folder_id(&self, dir: &Path) -> io::Result<(u64, u64)> {
+        self.disk.folder_id(dir)
+    }
+
+    fn mount_point(&self, dir: &Path) -> io::Result<PathBuf> {
+        self.disk.mount_point(dir)
     }
 
     fn temporary(&self, dir: &Path) -> io::Result<Box<dyn File>> {
@@ -124,6 +152,7 @@ impl File for WatchedFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.watcher.check_in_use()?;
         self.watcher.change(&self.path, bytes.len(), self.file.write_at(offset, bytes))
     }
 
@@ -136,10 +165,12 @@ impl File for WatchedFile {
     }
 
     fn set_size(&self, bytes: u64) -> io::Result<()> {
+        self.watcher.check_in_use()?;
         self.watcher.change(&self.path, 0, self.file.set_size(bytes))
     }
 
     fn punch(&self, offset: u64, bytes: u64) -> io::Result<bool> {
+        self.watcher.check_in_use()?;
         self.watcher.change(&self.path, 0, self.file.punch(offset, bytes))
     }
 

@@ -317,6 +317,13 @@ impl Disk for Mount {
         self.state()?.require_folder(dir)
     }
 
+    fn folder_id(&self, dir: &Path) -> io::Result<(u64, u64)> {
+        let path = dir.as_os_str().as_encoded_bytes().iter();
+        self.state()?
+            .require_folder(dir)
+            .map(|()| (0, path.fold(0, |id: u64, byte| id.wrapping_mul(257).wrapping_add((*byte).into()))))
+    }
+
     fn temporary(&self, _: &Path) -> io::Result<Box<dyn File>> {
         Ok(self.opened(Inode::default(), Access::Create))
     }

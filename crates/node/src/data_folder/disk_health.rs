@@ -1,10 +1,10 @@
 //! Judging the disk by how it answers.
 
 use std::io;
-use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -26,6 +26,10 @@ pub(crate) struct DiskHealth {
     /// Not watched, so that asking it reports nothing.
     disk: Arc<dyn Disk>,
     state: Mutex<State>,
+    /// The data folder and its id, once it is open.
+    anchor: OnceLock<(PathBuf, (u64, u64))>,
+    /// Set once the folder may have been opened again. Work that is left over must not write to it.
+    is_retired: AtomicBool,
     /// Counts of all that has been done to the data folder.
     pub changes: AtomicU64,
     pub written_bytes: AtomicU64,
@@ -55,6 +59,10 @@ impl State {
     fn has_passed_probation(&self, now: Instant) -> bool {
         self.fault.is_some() && self.failed_at.is_some_and(|at| now - at > self.probation)
     }
+}
+
+fn gone() -> io::Error {
+    io::Error::new(io::ErrorKind::NotConnected, "its disk is not mounted any more")
 }
 
 fn failing(error: &io::Error) -> String {
@@ -103,15 +111,45 @@ impl Watcher for DiskHealth {
         self.changes.fetch_add(1, Relaxed);
         self.written_bytes.fetch_add(bytes, Relaxed);
     }
+
+    fn check_present(&self) -> io::Result<()> {
+        self.check_in_use()?;
+        let Some((data, id)) = self.anchor.get() else { return Ok(()) };
+        if self.disk.folder_id(data).is_ok_and(|found| found == *id) { Ok(()) } else { Err(gone()) }
+    }
+
+    fn check_in_use(&self) -> io::Result<()> {
+        if self.is_retired.load(Relaxed) { Err(gone()) } else { Ok(()) }
+    }
 }
 
 impl DiskHealth {
     pub(crate) fn new(disk: Arc<dyn Disk>) -> Self {
-        Self { disk, state: Mutex::default(), changes: 0.into(), written_bytes: 0.into() }
+        Self {
+            disk,
+            state: Mutex::default(),
+            anchor: OnceLock::new(),
+            is_retired: false.into(),
+            changes: 0.into(),
+            written_bytes: 0.into(),
+        }
+    }
+
+    /// From now on, nothing is written unless `data` is still the same folder.
+    pub(crate) fn anchor(&self, data: &Path) -> io::Result<()> {
+        self.disk.folder_id(data).map(|id| _ = self.anchor.set((data.to_owned(), id)))
+    }
+
+    /// From now on, nothing is written.
+    pub(crate) fn retire(&self) {
+        self.is_retired.store(true, Relaxed);
     }
 
     /// What is wrong with the disk that has `data`, in words that follow "the disk". It blocks.
     pub(crate) fn fault(&self, disk: &dyn Disk, data: &Path) -> Option<String> {
+        if self.check_present().is_err() {
+            return Some("is gone: plug it in and mount it, and start the node again".into());
+        }
         if let Err(error) = disk.check_writable(data) {
             return Some(unwritable(&error));
         }

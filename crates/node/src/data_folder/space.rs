@@ -112,7 +112,8 @@ impl Space {
             // The disk's health has seen any failure.
             let _ = self.replenish();
         }
-        let free_bytes = self.free_bytes()?;
+        let free_bytes =
+            self.free_bytes().or_else(|error| if broken.is_some() { Ok(0) } else { Err(error) })?;
         let limit = *self.limit_bytes.lock();
         let lacks_ballast = broken.is_none() && !*self.held.lock();
         let full = if free_bytes < BALLAST_BYTES + SLACK_BYTES || lacks_ballast {
@@ -165,7 +166,8 @@ impl Space {
 
     fn release(&self) -> Result<(), DiskError> {
         let mut held = self.held.lock();
-        if *held && self.free_bytes()? < BALLAST_BYTES {
+        // A node whose disk has gone still coordinates requests.
+        if *held && self.free_bytes().is_ok_and(|bytes| bytes < BALLAST_BYTES) {
             tracing::warn!("the disk is full: uploads are refused until space is freed");
             self.disk.discard(&self.ballast)?;
             *held = false;
