@@ -97,6 +97,7 @@ async fn a_read_of_many_heads_that_is_cut_short_goes_on_where_it_was() {
         capacity_bytes: 1,
         is_limited: false,
         draining: false,
+        disk: None,
     };
     let control = Control::create(kv.clone(), Layout::new(member, 1, 1)).await.unwrap();
     let (signer, mut tip) = (DeviceCert::new(&key, tenant, key.public(), Role::Owner), Tip::default());

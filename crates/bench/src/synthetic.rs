@@ -57,6 +57,7 @@ impl Vault {
             capacity_bytes: 1,
             is_limited: false,
             draining: false,
+            disk: None,
         };
         let control = Control::create(Arc::new(InMemory::default()), Layout::new(member, SHARDS, 1)).await?;
         let params = Params::new(BLOCK_BYTES, 64, 32_768, 0)?;

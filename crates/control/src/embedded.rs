@@ -86,6 +86,28 @@ impl Embedded {
         }
     }
 
+    /// The revision of its newest transaction. It blocks.
+    pub(crate) fn revision(&self) -> Result<u64> {
+        Ok(self.db.read().snapshot()?.get(REVISION_KEY)?.unwrap_or(0))
+    }
+
+    /// Makes a copy at `path`, in place of any file there. It blocks.
+    pub(crate) fn copy_to(&self, disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
+        let draft = path.with_extension("new");
+        self.db.read().copy_to(Arc::clone(&disk), &draft)?;
+        disk.publish(&draft, path)?;
+        Self::open(disk, path)
+    }
+
+    /// Stops it from ever reaching its file again. It blocks.
+    pub(crate) fn retire(&self) {
+        self.db.read().retire();
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
     /// Takes the closed database at `draft` in place of its own. It blocks.
     pub fn replace_with(&self, draft: &Path) -> Result<()> {
         self.swap(&mut self.db.write(), draft)
@@ -181,13 +203,7 @@ impl Kv for Embedded {
     }
 
     async fn changed(&self, key: &str, revision: u64) -> Result<()> {
-        loop {
-            let committed = self.commits.notified();
-            if self.get(key).await?.map_or(0, |row| row.revision) != revision {
-                return Ok(());
-            }
-            committed.await;
-        }
+        crate::kv::changed_after(self, &self.commits, key, revision).await
     }
 
     async fn announce(&self, name: &str, ttl: Duration) -> Result<()> {

@@ -141,3 +141,19 @@ pub trait Kv: std::fmt::Debug + Send + Sync {
         Ok(None)
     }
 }
+
+/// [`Kv::changed`], for a store in this process that wakes `commits` after each transaction.
+pub(crate) async fn changed_after(
+    kv: &dyn Kv,
+    commits: &tokio::sync::Notify,
+    key: &str,
+    revision: u64,
+) -> Result<()> {
+    loop {
+        let committed = commits.notified();
+        if kv.get(key).await?.map_or(0, |row| row.revision) != revision {
+            return Ok(());
+        }
+        committed.await;
+    }
+}

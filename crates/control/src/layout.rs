@@ -17,7 +17,7 @@ const MOVES_MAX: usize = 4;
 /// For each node, the shards that it has once their moves have ended.
 type Loads = BTreeMap<NodeId, usize>;
 
-/// One node.
+/// One node, or one disk of a node that has several.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
     /// Its key.
@@ -33,6 +33,18 @@ pub struct Member {
     pub is_limited: bool,
     /// Whether its shards are to move away.
     pub draining: bool,
+    /// Which disk it is, on a machine with several. Those share their addresses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disk: Option<DiskName>,
+}
+
+/// Where one of a machine's disks was last seen.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiskName {
+    /// Its data folder.
+    pub path: String,
+    /// Where its file system was mounted. An empty folder on another one is no replacement: the disk is not mounted.
+    pub mount_point: String,
 }
 
 /// What a node says of its disk.
@@ -113,12 +125,50 @@ impl Layout {
     /// Enough for five on each of 200 nodes. The layout's row then has about 100 KiB.
     pub const SHARDS_MAX: u32 = 1024;
 
+    /// Each disk counts as one.
+    pub const NODES_MAX: usize = 256;
+
     /// The layout of a new cluster, whose first node is node 1.
     pub fn new(first: Member, shards: u32, replicas: u32) -> Self {
         let placement = Placement { current: [NodeId(1)].into(), ..Placement::default() };
         let nodes = [(NodeId(1), first)].into();
         let shards = vec![placement; shards as usize];
         Self { epoch: 1, replicas, nodes, last_node: 1, shards, recovering: None, is_grown: false }
+    }
+
+    /// The layout of a new cluster whose first node has several disks. The shards start where they belong.
+    pub fn of_disks(disks: Vec<Member>, shards: u32, replicas: u32) -> Self {
+        let last_node = disks.len() as u32;
+        let nodes: BTreeMap<_, _> = (1..).map(NodeId).zip(disks).collect();
+        let ids = nodes.keys().copied().collect();
+        let mut layout = Self {
+            epoch: 1,
+            replicas,
+            nodes,
+            last_node,
+            shards: Vec::new(),
+            recovering: None,
+            is_grown: false,
+        };
+        layout.grow(shards, &ids);
+        Self { is_grown: false, ..layout }
+    }
+
+    /// Takes a member in, unless its key is one's already. Returns false if there is no room for it.
+    pub fn add(&mut self, member: Member) -> bool {
+        if self.node_with(member.key).is_none() && self.nodes.len() < Self::NODES_MAX {
+            self.last_node += 1;
+            self.nodes.insert(NodeId(self.last_node), member.clone());
+        }
+        self.node_with(member.key).is_some()
+    }
+
+    /// A member's name in a message.
+    pub fn name_of(&self, node: NodeId) -> String {
+        match self.nodes.get(&node).and_then(|member| member.disk.as_ref()) {
+            Some(disk) => format!("{node} (disk {})", disk.path),
+            None => node.to_string(),
+        }
     }
 
     /// Where a shard is, if there is such a shard.
@@ -358,6 +408,7 @@ mod tests {
                 capacity_bytes: *capacity_bytes,
                 is_limited: false,
                 draining: false,
+                disk: None,
             }
         };
         Layout {

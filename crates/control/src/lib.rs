@@ -1,7 +1,7 @@
 //! The control plane: nodes, tenants, keys, quotas, open batches and heads.
 //!
 //! [`Control`] has one part for each kind of row, and each part holds the rules for its rows. They are kept in a [`Kv`], which offers reads, compare-and-swap
-//! transactions, watches and leases: [`Embedded`] on a single node, and [`Etcd`] in a cluster.
+//! transactions, watches and leases: [`Embedded`] on a single node, [`Mirrored`] on one with several disks, and [`Etcd`] in a cluster.
 //!
 //! ```text
 //! cluster                      the CA and the number of shards
@@ -31,6 +31,7 @@ mod heads;
 mod in_memory;
 mod kv;
 mod layout;
+mod mirrored;
 mod nodes;
 mod room;
 mod rows;
@@ -51,7 +52,8 @@ pub use grants::{Grants, KeyHolder};
 pub use heads::{Heads, LastCommit, Live};
 pub use in_memory::InMemory;
 pub use kv::{Change, Kv, Query, Row, Txn, Usage};
-pub use layout::{Announcements, Condition, Layout, Member, Placement};
+pub use layout::{Announcements, Condition, DiskName, Layout, Member, Placement};
+pub use mirrored::Mirrored;
 pub use nodes::{Nodes, Opening};
 pub use room::{Growth, Room};
 use serde::{Deserialize, Serialize};

@@ -16,7 +16,6 @@ use crate::{Announcements, Condition, Layout, Member, Txn, VERSION, check_versio
 pub(crate) const LAYOUT_KEY: &str = "layout";
 const FULL: &str = "full-";
 const CROWDED: &str = "crowded-";
-const NODES_MAX: usize = 256;
 
 /// The layout's row, whose revision every request reads. It names its cluster, in case another has been set up
 /// in the same etcd, and has the version, in case a later release has migrated the rows.
@@ -144,14 +143,17 @@ impl Nodes {
             .expect(&key, self.rows.kv.get(&key).await?.map_or(u64::MAX >> 1, |row| row.revision))
             .remove(&key);
         self.change_layout_with(spend, |layout| {
-            if layout.recovering.is_some() || layout.nodes.len() >= NODES_MAX {
+            if layout.recovering.is_some() || layout.nodes.len() >= Layout::NODES_MAX {
                 return refuse(
                     Code::Unavailable,
                     "the cluster is being restored, or has 256 nodes; join it later",
                 );
             }
             if layout.node_with(member.key).is_none() {
-                let is_former = |(_, old): &(&NodeId, &Member)| old.addresses == member.addresses;
+                let is_former = |(_, old): &(&NodeId, &Member)| {
+                    let path = |member: &Member| member.disk.clone().map(|disk| disk.path);
+                    old.addresses == member.addresses && (old.disk.is_none() || path(old) == path(member))
+                };
                 let former = layout.nodes.iter().find(is_former).map(|(id, _)| *id);
                 if let Some(former) = former.filter(|former| alive.contains(former)) {
                     return refuse(
@@ -167,8 +169,7 @@ impl Nodes {
                         format!("{former} {cause}; bring it back, or set --advertise"),
                     );
                 }
-                layout.last_node += 1;
-                layout.nodes.insert(NodeId(layout.last_node), Member { zone, ..member.clone() });
+                layout.add(Member { zone, ..member.clone() });
             }
             Ok(())
         })

@@ -258,6 +258,7 @@ mod tests {
             capacity_bytes: 1,
             is_limited: false,
             draining: false,
+            disk: None,
         };
         let control =
             Control::create(Arc::new(InMemory::default()), Layout::new(member, 1, 1)).await.unwrap();
