@@ -156,6 +156,10 @@ fn read_bundle(path: &str) -> Result<Vec<Certificate>, SetupError> {
 /// Without `authorities`, it trusts the system's.
 fn client(authorities: Option<Vec<Certificate>>) -> Result<Http, SetupError> {
     // This fails only if the process has a provider already.
+    #[expect(
+        deprecated,
+        reason = "its key exchange is not post-quantum; blocks have their own, symmetric, keys"
+    )]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let mut builder = reqwest::Client::builder()
         .user_agent(concat!("surety/", env!("CARGO_PKG_VERSION")))

@@ -147,7 +147,7 @@ impl Bucket for Connection {
             let under =
                 state.objects.range(prefix.to_owned()..).take_while(|(key, _)| key.starts_with(prefix));
             under
-                .filter(|(key, _)| span.as_ref().is_none_or(|span| span.contains(key)))
+                .filter(|(key, _)| span.as_ref().is_none_or(|span| span.contains(*key)))
                 .map(|(key, bytes)| ListedObject { key: key.clone(), bytes: bytes.len() as u64 })
                 .collect()
         };
