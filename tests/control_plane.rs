@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use surety_control::{Change, Control, Embedded, Etcd, EtcdSettings, Kv, Layout, Member, Txn};
+use surety_control::{
+    Change, Control, CopyPlace, Embedded, Etcd, EtcdSettings, Kv, Layout, Member, Mirrored, Txn,
+};
 use surety_env::{RealDisk, fresh_bytes};
 use surety_proof::SecretKey;
 use surety_protocol::{DeviceCert, Head, Role, StoredHead, Tip};
@@ -79,6 +81,27 @@ async fn conforms(kv: Arc<dyn Kv>) {
 async fn the_embedded_back_end_conforms() {
     let dir = tempfile::tempdir().unwrap();
     conforms(Arc::new(Embedded::create(Arc::new(RealDisk), &dir.path().join("control.redb")).unwrap())).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_mirrored_back_end_conforms_and_outlasts_its_files() {
+    let dir = in_memory();
+    let places = ["a", "b", "c", "d"]
+        .map(|name| -> CopyPlace { (Arc::new(RealDisk), dir.path().join(name).with_extension("redb")) });
+    let kv = Arc::new(Mirrored::new(Embedded::create(Arc::new(RealDisk), &places[0].1).unwrap()));
+    kv.set_places(places.to_vec());
+    assert_eq!(kv.mend(false).await.unwrap(), 2);
+    conforms(kv.clone()).await;
+    std::fs::remove_file(&places[1].1).unwrap();
+    kv.set_places(places[1..].to_vec());
+    assert_eq!(kv.mend(true).await.unwrap(), 2);
+    assert!(kv.commit(Txn::default().put("newest", &1)).await.unwrap());
+    drop(kv);
+    let has_newest =
+        async |places| Mirrored::newest(places).unwrap().unwrap().get("newest").await.unwrap().is_some();
+    assert!(
+        !has_newest(&places[..1]).await && has_newest(&places[..2]).await && has_newest(&places[3..]).await
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -53,7 +53,7 @@ pub use heads::{Heads, LastCommit, Live};
 pub use in_memory::InMemory;
 pub use kv::{Change, Kv, Query, Row, Txn, Usage};
 pub use layout::{Announcements, Condition, DiskName, Layout, Member, Placement};
-pub use mirrored::Mirrored;
+pub use mirrored::{CopyPlace, Mirrored};
 pub use nodes::{Nodes, Opening};
 pub use room::{Growth, Room};
 use serde::{Deserialize, Serialize};

@@ -11,7 +11,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use surety_env::{Disk, TaskError, block_on, spawn_blocking};
+use surety_env::{Disk, DiskError, TaskError, block_on, spawn_blocking};
 use surety_protocol::Code;
 use tokio::sync::Notify;
 
@@ -20,12 +20,16 @@ use crate::{ControlError, Embedded, InMemory, Kv, Row, Txn};
 
 const COPIES: usize = 3;
 
+/// A disk, and the file on it.
+pub type CopyPlace = (Arc<dyn Disk>, PathBuf);
+
 /// A [`Kv`] that outlasts a disk.
 #[derive(Debug)]
 pub struct Mirrored {
     copies: Arc<Copies>,
     /// Held by a transaction, and while copies come or go.
     turn: Arc<tokio::sync::Mutex<()>>,
+    places: Mutex<Vec<CopyPlace>>,
     announcements: InMemory,
 }
 
@@ -75,20 +79,25 @@ impl Copies {
 }
 
 impl Mirrored {
-    /// It has one copy, until [`Self::keep_on`] makes more.
+    /// It has one copy, until [`Self::mend`] makes more.
     pub fn new(first: Embedded) -> Self {
         let copies = Copies { live: vec![Arc::new(first)].into(), commits: Notify::new() };
-        Self { copies: copies.into(), turn: Arc::default(), announcements: InMemory::default() }
+        Self {
+            copies: copies.into(),
+            turn: Arc::default(),
+            places: Mutex::default(),
+            announcements: InMemory::default(),
+        }
     }
 
     /// The newest copy at any of `places`, if one can be read. It blocks.
-    pub fn newest(places: &[(Arc<dyn Disk>, PathBuf)]) -> Result<Option<Embedded>> {
+    pub fn newest(places: &[CopyPlace]) -> Result<Option<Embedded>> {
         let mut copies = Vec::new();
         for (disk, path) in places {
             match Embedded::open(Arc::clone(disk), path).and_then(|copy| Ok((copy.revision()?, copy))) {
                 Ok(copy) => copies.push(copy),
-                Err(ControlError::Disk(error)) if error.is_damage() => {}
-                Err(error) => return Err(error),
+                Err(error @ ControlError::Disk(DiskError::Newer { .. })) => return Err(error),
+                Err(_) => {}
             }
         }
         Ok(copies.into_iter().rev().max_by_key(|(revision, _)| *revision).map(|(_, copy)| copy))
@@ -112,9 +121,18 @@ impl Mirrored {
         }
     }
 
-    /// Replaces the copies that are damaged, gone or not at any of `places`. With `is_thorough`, it reads them all
+    /// Says where copies may be: on the disks that work.
+    pub fn set_places(&self, places: Vec<CopyPlace>) {
+        *self.places.lock() = places;
+    }
+
+    /// Replaces the copies that are damaged, gone or in no such place. With `is_thorough`, it reads them all
     /// from their disks. Returns how many it has written. A place that fails does not stop the others.
-    pub async fn keep_on(&self, places: Vec<(Arc<dyn Disk>, PathBuf)>, is_thorough: bool) -> Result<u64> {
+    pub async fn mend(&self, is_thorough: bool) -> Result<u64> {
+        let places = self.places.lock().clone();
+        if places.is_empty() {
+            return Ok(0);
+        }
         self.in_turn(move |copies| {
             let is_sound = |copy: &Embedded| {
                 places.iter().any(|(_, path)| path == copy.path())

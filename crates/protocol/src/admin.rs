@@ -145,6 +145,9 @@ pub struct Status {
     pub healthy: bool,
     /// What is wrong, and what to do about it.
     pub problems: Vec<String>,
+    /// What needs an operator and endangers no data, such as a failed disk whose replicas are rebuilt.
+    #[serde(default)]
+    pub warnings: Vec<String>,
     /// The key that signs the cluster's receipts.
     pub cluster_key: PublicKey,
     /// How many tenants there are.
@@ -180,6 +183,9 @@ pub struct NodeStatus {
     pub shards: u64,
     /// The size of its blocks and the room on its disk, if it answered.
     pub bytes: Option<(u64, u64)>,
+    /// Its data folder, if it is one of several disks of a machine.
+    #[serde(default)]
+    pub disk: Option<String>,
 }
 
 impl NodeStatus {

@@ -260,6 +260,9 @@ pub struct Welcome {
     /// Whether every node is known to take batches of more than 256 MiB.
     #[serde(default)]
     pub takes_large_batches: bool,
+    /// Where reading blocks costs money: the most that an audit should read, unless its user says otherwise.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub read_budget_bytes: Option<u64>,
 }
 
 /// One key of a vault.
@@ -296,6 +299,9 @@ pub struct ScrubReport {
     /// Files other than blocks and sketches that were missing or damaged, and are written anew.
     #[serde(default)]
     pub repaired_files: u64,
+    /// Blocks in a bucket that the budget did not reach. Only their objects' names and sizes were looked at.
+    #[serde(default)]
+    pub blocks_skipped: u64,
 }
 
 /// What a node says. Any request may get any number of `Working`, and then its reply or `Refused`.
