@@ -9,10 +9,13 @@
 //! cluster.copy    the same as `recovery/cluster`
 //! shards/<n>/     one shard each
 //! reserve         space that is given back when the disk fills
+//! lock            held by the running node, whose address it has
 //! ```
 
+pub(crate) mod bucket;
 mod capacity;
 pub(crate) mod disk_health;
+pub(crate) mod opening;
 pub(crate) mod recovery;
 pub(crate) mod space;
 
@@ -22,22 +25,27 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use surety_control::{Foundation, Layout};
+use surety_control::{DiskName, Foundation, Layout, Member};
 use surety_disk::sealed::Format;
-use surety_env::{Access, At, Disk, DiskError, FileLock, fresh_bytes};
+use surety_env::{Access, At, Disk, DiskError};
 use surety_proof::SecretKey;
 use surety_protocol::admin::AdminKey;
 use surety_protocol::token::Token;
 use surety_protocol::{Certificate, Credentials};
-use surety_store::{RECOVERY_DIR, SHARDS_DIR};
+use surety_sketch::ShardId;
+use surety_store::{RECOVERY_DIR, SHARDS_DIR, Shard, ShardOptions, StoreError};
+use surety_text::printable;
 
+use crate::data_folder::bucket::{Claim, NodeBucket};
+use crate::data_folder::opening::OpenFolder;
 use crate::data_folder::recovery::Recovery;
 use crate::{NodeError, Settings};
 
-const IDENTITY: Format = Format { magic: *b"SuretyNK", version: 1 };
+/// Only a node with a bucket writes version 2. An earlier release would take all its blocks for lost.
+const IDENTITY: Format = Format { magic: *b"SuretyNK", version: 2 };
 const LAYOUT: Format = Format { magic: *b"SuretyLA", version: 1 };
 const IDENTITY_FILE: &str = "node.key";
-const ADMIN_FILE: &str = "admin.key";
+pub(crate) const ADMIN_FILE: &str = "admin.key";
 /// An admin key with the addresses of 256 nodes is far smaller.
 const ADMIN_BYTES_MAX: usize = 1 << 20;
 const LAYOUT_FILE: &str = "layout";
@@ -52,12 +60,19 @@ pub(crate) struct Identity {
     pub etcd: Vec<String>,
     /// The port that it last listened on.
     pub port: u16,
+    /// The bucket that has its blocks, if the folder does not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bucket: Option<Claim>,
 }
 
 #[derive(Debug)]
 pub(crate) struct DataFolder {
     pub disk: Arc<dyn Disk>,
     pub data: PathBuf,
+    /// Set if it is one of several disks.
+    pub name: Option<DiskName>,
+    pub bucket: Option<Arc<NodeBucket>>,
+    pub shard_options: ShardOptions,
     /// Where this machine reaches the node.
     pub own_address: String,
     /// Where others do.
@@ -86,32 +101,7 @@ pub(crate) fn essential(error: DiskError) -> NodeError {
     if error.is_damage() { NodeError::State(error.to_string()) } else { error.into() }
 }
 
-pub(crate) fn lock(disk: &dyn Disk, data: &Path) -> Result<FileLock, NodeError> {
-    let path = data.join("lock");
-    disk.try_lock(&path).at("lock", &path)?.ok_or_else(|| NodeError::Busy(data.to_owned()))
-}
-
 impl Identity {
-    /// Locks the folder and reads the node's identity. A folder that is to be set up gets a new one.
-    pub(crate) fn open(settings: &Settings, disk: &dyn Disk) -> Result<(Self, FileLock), NodeError> {
-        let data = &settings.data;
-        let may_set_up = settings.init || settings.join.is_some();
-        if !disk.exists(&data.join(IDENTITY_FILE))? && Recovery::load(disk, data)?.is_none() {
-            check_vacant(data, disk, may_set_up)?;
-            disk.ensure_dir(data)?;
-        }
-        let lock = lock(disk, data)?;
-        match Self::load(data, disk)? {
-            Some(identity) if identity.authority.is_some() || may_set_up => Ok((identity, lock)),
-            None if may_set_up => {
-                let identity =
-                    Self { key: SecretKey(fresh_bytes()), authority: None, etcd: Vec::new(), port: 0 };
-                identity.save(data, disk).map(|()| (identity, lock))
-            }
-            _ => Err(NodeError::NotSetUp(data.clone())),
-        }
-    }
-
     /// From its own file, or else from the copies for a recovery.
     pub(crate) fn load(data: &Path, disk: &dyn Disk) -> Result<Option<Self>, NodeError> {
         let own = IDENTITY.load(disk, &data.join(IDENTITY_FILE));
@@ -125,14 +115,19 @@ impl Identity {
     }
 
     pub(crate) fn save(&self, data: &Path, disk: &dyn Disk) -> Result<(), NodeError> {
-        Ok(IDENTITY.save(disk, &data.join(IDENTITY_FILE), self)?)
+        Ok(disk.save(&data.join(IDENTITY_FILE), &self.seal())?)
+    }
+
+    fn seal(&self) -> Vec<u8> {
+        Format { version: if self.bucket.is_some() { 2 } else { 1 }, ..IDENTITY }.seal(self)
     }
 }
 
 impl DataFolder {
     pub(crate) fn new(
         settings: &Settings,
-        disk: Arc<dyn Disk>,
+        open: &OpenFolder,
+        bucket: Option<Arc<NodeBucket>>,
         bound: SocketAddr,
         etcd: Vec<String>,
     ) -> Self {
@@ -151,7 +146,41 @@ impl DataFolder {
         } else if advertised.is_empty() {
             advertised = vec![own_address.clone()];
         }
-        Self { disk, data: settings.data.clone(), own_address, advertised, etcd, kept: Mutex::default() }
+        let OpenFolder { disk, data, .. } = open;
+        let shard_options = ShardOptions {
+            bucket: bucket.as_ref().map(|bucket| Arc::clone(&bucket.blocks)),
+            is_short_lived: settings.is_short_lived,
+        };
+        let name = settings.has_several_disks().then(|| DiskName {
+            path: shown_path(data),
+            mount_point: shown_path(&disk.mount_point(data).unwrap_or_default()),
+        });
+        Self {
+            disk: Arc::clone(disk),
+            data: data.clone(),
+            name,
+            bucket,
+            shard_options,
+            own_address,
+            advertised,
+            etcd,
+            kept: Mutex::default(),
+        }
+    }
+
+    /// Whether `member` is another disk of this node's machine.
+    pub(crate) fn is_beside(&self, member: &Member) -> bool {
+        self.etcd.is_empty() || (member.disk.is_some() && member.addresses == self.advertised)
+    }
+
+    /// Whether the folder has been emptied since it was opened. It blocks.
+    pub(crate) fn is_wiped(&self) -> bool {
+        matches!(self.disk.exists(&self.data.join(IDENTITY_FILE)), Ok(false))
+    }
+
+    /// It blocks.
+    pub(crate) fn open_shard(&self, shard: ShardId) -> Result<Shard, StoreError> {
+        Shard::open(Arc::clone(&self.disk), &self.shard_dir(shard.0), shard, self.shard_options.clone())
     }
 
     pub(crate) fn shard_dir(&self, shard: u32) -> PathBuf {
@@ -215,7 +244,7 @@ impl DataFolder {
 
     fn write_files(&self, kept: &mut Kept) -> Result<Vec<PathBuf>, DiskError> {
         let Recovery { identity, layout, .. } = &kept.recovery;
-        let own = [(IDENTITY_FILE, IDENTITY.seal(identity)), (LAYOUT_FILE, LAYOUT.seal(layout))];
+        let own = [(IDENTITY_FILE, identity.seal()), (LAYOUT_FILE, LAYOUT.seal(layout))];
         let files = own.map(|(name, bytes)| (self.data.join(name), bytes));
         let mut written = Vec::new();
         self.disk.ensure_dir(&self.data.join(RECOVERY_DIR))?;
@@ -267,23 +296,8 @@ impl DataFolder {
     }
 }
 
-/// Refuses a folder without `node.key`, unless it is empty and is to be set up.
-fn check_vacant(data: &Path, disk: &dyn Disk, may_set_up: bool) -> Result<(), NodeError> {
-    let names = match disk.list(data).at("list", data) {
-        Err(error) if error.is_missing() => Vec::new(),
-        other => other?,
-    };
-    if names.iter().any(|name| [CONTROL_FILE, SHARDS_DIR].contains(&name.as_str())) {
-        return Err(NodeError::State(format!("{} is missing", data.join(IDENTITY_FILE).display())));
-    }
-    let harmless = |name: &String| {
-        name.starts_with('.')
-            || name.ends_with(".toml")
-            || ["lost+found", "lock", "node.key.part"].contains(&name.as_str())
-    };
-    match may_set_up {
-        false => Err(NodeError::NotSetUp(data.to_owned())),
-        true if names.iter().all(harmless) => Ok(()),
-        true => Err(NodeError::Occupied(data.to_owned())),
-    }
+/// A folder's name in the layout, in status and in metrics.
+pub(crate) fn shown_path(path: &Path) -> String {
+    let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    printable(PathBuf::from_iter(absolute.components()).as_os_str().as_encoded_bytes())
 }

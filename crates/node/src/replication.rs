@@ -21,7 +21,7 @@ use std::sync::Arc;
 pub(crate) use self::anti_entropy::AntiEntropy;
 pub(crate) use self::copier::Copier;
 pub(crate) use self::digests::ShardDigests;
-pub(crate) use self::head_logs::Depth;
+pub(crate) use self::head_logs::{Depth, fetch_newer_logs};
 pub(crate) use self::metadata_mirror::MetadataMirror;
 pub(crate) use self::moves::Moves;
 pub(crate) use self::replica::Replica;

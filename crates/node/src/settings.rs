@@ -4,14 +4,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use surety_bucket::BucketUrl;
 use surety_control::Kv;
-use surety_env::Disk;
+use surety_env::{Bucket, Disk};
 use surety_transport::Transport;
 
 use crate::{EtcdSettings, NodeError};
 
 /// A cluster begins with at most this many, since one byte of an id picks a tenant's first. It can grow past them.
 const SHARDS_MAX: u32 = 256;
+const DISKS_MAX: usize = 64;
 const CENTURY_SECONDS: u64 = 36_525 * 24 * 3600;
 
 /// The schedule of scrubs. One that an operator asks for keeps to none of this.
@@ -26,6 +28,8 @@ pub struct Scrubbing {
     pub window: Option<(u16, u16)>,
     /// Whether they are held where they are.
     pub paused: bool,
+    /// With a bucket: the most that one scrub reads, and an audit unless it is told otherwise.
+    pub budget_bytes: u64,
 }
 
 impl Scrubbing {
@@ -49,12 +53,14 @@ pub struct Platform {
     pub transport: Arc<dyn Transport>,
     /// A control plane to use wherever the settings or a ticket name an etcd.
     pub control: Option<Arc<dyn Kv>>,
+    /// A bucket to use wherever the settings or the data folder name one.
+    pub bucket: Option<Arc<dyn Bucket>>,
 }
 
 impl Platform {
     /// With the control plane that the settings name.
     pub fn new(disk: Arc<dyn Disk>, transport: Arc<dyn Transport>) -> Self {
-        Self { disk, transport, control: None }
+        Self { disk, transport, control: None, bucket: None }
     }
 }
 
@@ -64,6 +70,12 @@ impl Platform {
 pub struct Settings {
     /// The data folder.
     pub data: PathBuf,
+    /// More of them, each on a disk of its own.
+    pub more_data: Vec<PathBuf>,
+    /// The bucket that a new node keeps its blocks in. The data folder remembers it.
+    pub blocks: Option<BucketUrl>,
+    /// For a node that lives only as long as one command. It starts quickly, and has no scheduled scrubs or inventories.
+    pub is_short_lived: bool,
     /// Whether to set the folder up if it is empty.
     pub init: bool,
     /// Where to take clients' connections, as `HOST:PORT`.
@@ -78,6 +90,8 @@ pub struct Settings {
     pub scrubbing: Scrubbing,
     /// The time between comparisons of the catalogs with the folders.
     pub inventory_interval: Duration,
+    /// The same with a bucket, where each costs requests.
+    pub bucket_inventory_interval: Duration,
     /// How long an upload that is not renewed is safe from a prune.
     pub upload_lease: Duration,
     /// The cluster's etcd. With no endpoints the node uses those of last time, or has its own control plane.
@@ -110,6 +124,9 @@ impl Settings {
     pub fn new(data: impl Into<PathBuf>) -> Self {
         Self {
             data: data.into(),
+            more_data: Vec::new(),
+            blocks: None,
+            is_short_lived: false,
             init: false,
             listen: "127.0.0.1:7420".into(),
             http: "127.0.0.1:7421".into(),
@@ -120,8 +137,10 @@ impl Settings {
                 bytes_per_second: 64 << 20,
                 window: None,
                 paused: false,
+                budget_bytes: 1 << 30,
             },
             inventory_interval: Duration::from_secs(180),
+            bucket_inventory_interval: Duration::from_secs(6 * 3600),
             upload_lease: Duration::from_secs(300),
             etcd: EtcdSettings::default(),
             join: None,
@@ -137,6 +156,19 @@ impl Settings {
         }
     }
 
+    pub(crate) fn data_folders(&self) -> impl Iterator<Item = &PathBuf> {
+        std::iter::once(&self.data).chain(&self.more_data)
+    }
+
+    pub(crate) fn has_several_disks(&self) -> bool {
+        !self.more_data.is_empty()
+    }
+
+    /// Whether an empty folder is to be set up.
+    pub(crate) fn may_set_up(&self) -> bool {
+        self.init || self.join.is_some()
+    }
+
     /// Checks the values against their limits.
     pub fn check(&self) -> Result<(), NodeError> {
         let is_address = |address: &String| {
@@ -145,7 +177,16 @@ impl Settings {
                 .is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok())
         };
         let rules = [
-            (!self.data.as_os_str().is_empty(), "name the node's data folder with --data DIR"),
+            (
+                self.data_folders().all(|data| !data.as_os_str().is_empty()),
+                "name the node's data folder with --data DIR",
+            ),
+            (self.more_data.len() < DISKS_MAX, "a node has at most 64 disks; run a second one for the rest"),
+            (
+                self.blocks.is_none() || self.more_data.is_empty(),
+                "a node that keeps its blocks in a bucket has one data folder; give --data once",
+            ),
+            (self.scrubbing.budget_bytes >= 1 << 20, "read-budget must be at least 1MiB"),
             (is_address(&self.listen), "listen must be HOST:PORT, such as 0.0.0.0:7420"),
             (is_address(&self.http), "http must be HOST:PORT, such as 127.0.0.1:7421"),
             (

@@ -14,7 +14,7 @@ use surety_store::RECOVERY_DIR;
 use crate::NodeError;
 use crate::data_folder::{CONTROL_FILE, Identity};
 
-const FORMAT: Format = Format { magic: *b"SuretyRC", version: 1 };
+pub(super) const FORMAT: Format = Format { magic: *b"SuretyRC", version: 1 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Recovery {
@@ -25,7 +25,7 @@ pub(crate) struct Recovery {
 }
 
 /// In different folders, so that no one damaged folder takes both.
-fn paths(data: &Path) -> [PathBuf; 2] {
+pub(super) fn paths(data: &Path) -> [PathBuf; 2] {
     [data.join(RECOVERY_DIR).join("cluster"), data.join("cluster.copy")]
 }
 

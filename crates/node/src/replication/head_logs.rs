@@ -2,16 +2,16 @@
 //!
 //! It is a flat file, so that a restore needs no database, and so that a single node outlasts the loss of both.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use dashmap::DashMap;
 use futures_util::stream;
-use surety_env::{DiskError, block_on, spawn_blocking};
+use surety_env::{Bucket, Disk, DiskError, block_on, spawn_blocking};
 use surety_protocol::peer::PartitionId;
 use surety_protocol::{StoredHead, Tip, decode, encode};
 use surety_sketch::TenantId;
-use surety_store::{HeadLog, LogEntry, Metadata, StoreError, heads_prefix};
+use surety_store::{BucketLog, HeadLog, LogEntry, Metadata, Published, StoreError, heads_prefix};
 use surety_text::NextStep;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
@@ -38,6 +38,8 @@ pub(super) struct LogState {
     tip: Tip,
     /// Of its newest summary.
     digest: u64,
+    /// What the bucket has of it, if that is known.
+    published: Option<Published>,
 }
 
 /// As much of a log as can be read.
@@ -80,6 +82,7 @@ fn read(log: &HeadLog) -> Result<Contents, DiskError> {
         length,
         tip,
         digest: digest(summary),
+        published: None,
     });
     Ok(Contents { summary: summary.map(|summary| TenantSummary { tip, ..summary }), state })
 }
@@ -108,7 +111,7 @@ fn follow_catalog(
             let changed = (known.digest != digest).then(|| LogEntry::Summary(value.into()));
             let entries = Vec::from_iter(changed.into_iter().chain(news.into_iter().map(entry)));
             let length = if entries.is_empty() { known.length } else { log.append(known.length, &entries)? };
-            return Ok(Some(LogState { length, tip, digest }));
+            return Ok(Some(LogState { length, tip, digest, ..known }));
         }
     }
     let mut first = Some(LogEntry::Summary(value.into()));
@@ -118,7 +121,25 @@ fn follow_catalog(
         from = page.last().map_or(from.clone(), |(name, _)| format!("{name}\0"));
         Ok::<_, StoreError>(first.take().into_iter().chain(page.into_iter().map(entry)).collect())
     })?;
-    Ok(Some(LogState { length, tip, digest }))
+    Ok(Some(LogState { length, tip, digest, published: None }))
+}
+
+/// Takes the logs that a bucket has and the folder lacks, or has fewer commits of. It blocks.
+pub(crate) fn fetch_newer_logs(
+    bucket: &dyn Bucket,
+    disk: &Arc<dyn Disk>,
+    data: &Path,
+) -> Result<(), DiskError> {
+    for (tenant, stored) in BucketLog::all(bucket)? {
+        let log = HeadLog::new(Arc::clone(disk), data, tenant);
+        if read(&log)?.state.is_none_or(|own| own.tip.number < stored.newest_commit()) {
+            let (bytes, is_whole) = stored.fetch(bucket)?;
+            if is_whole || log.length().is_none() {
+                log.replace(&bytes)?;
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Held while any copy of a tenant's metadata is changed. It has what the tenant's log holds, if that is known.
@@ -145,7 +166,7 @@ impl HeadLogs {
         HeadLog::new(Arc::clone(&self.view.folder.disk), &self.view.folder.data, tenant)
     }
 
-    /// Brings a log up to the catalog. After a failure, the next call reads the log again.
+    /// Brings a log, and its copy in the bucket, up to the catalog. After a failure, the next call reads the log again.
     pub(super) async fn update(&self, id: PartitionId, lock: &mut LogLock) -> Outcome<()> {
         let log = self.log(id.tenant);
         let known = lock.take();
@@ -153,13 +174,27 @@ impl HeadLogs {
             .shards
             .with_metadata(id.shard, move |rows| follow_catalog(rows, &log, id.tenant, known))
             .await?;
+        if let Some((state, bucket)) = lock.as_mut().zip(self.view.folder.bucket.clone()) {
+            let log = self.log(id.tenant);
+            let commit = state.tip.number;
+            let known = state.published.take();
+            let publish = move || BucketLog::publish(bucket.objects(), id.tenant, &log, commit, known);
+            state.published = Some(spawn_blocking(publish).await??);
+        }
         Ok(())
     }
 
     pub(super) async fn remove(&self, tenant: TenantId, lock: &mut LogLock) -> Outcome<()> {
         let log = self.log(tenant);
         **lock = None;
-        Ok(spawn_blocking(move || log.remove()).await??)
+        let bucket = self.view.folder.bucket.clone();
+        let remove = move || {
+            bucket
+                .iter()
+                .try_for_each(|bucket| BucketLog::of(bucket.objects(), tenant)?.remove(bucket.objects()))?;
+            log.remove()
+        };
+        Ok(spawn_blocking(remove).await??)
     }
 
     /// Gives the control plane what the logs have and it has not. Returns whether there are some, and all are whole.
@@ -228,7 +263,10 @@ impl HeadLogs {
     pub(super) async fn check(&self, tenant: TenantId, depth: Depth) -> Outcome<bool> {
         let log = self.log(tenant);
         let mut lock = self.lock(tenant).await;
-        let Some(known) = *lock else { return Ok(false) };
+        let Some(state) = lock.as_mut() else { return Ok(false) };
+        // The next update lists what the bucket has.
+        state.published = None;
+        let known = *state;
         let is_whole = spawn_blocking(move || match depth {
             Depth::Inventory => Ok(log.length() == Some(known.length)),
             Depth::Scrub => read(&log).map(|contents| contents.state == Some(known)),
@@ -237,6 +275,12 @@ impl HeadLogs {
         if is_damaged {
             tracing::warn!(tenant_id = %tenant, "a log of heads was missing or damaged, and is written anew");
             *lock = None;
+        } else if let Some(bucket) = self.view.folder.bucket.clone().filter(|_| depth == Depth::Scrub) {
+            let log = self.log(tenant);
+            return Ok(spawn_blocking(move || {
+                BucketLog::scrub(bucket.objects(), tenant, &log, known.tip.number)
+            })
+            .await??);
         }
         Ok(is_damaged)
     }
