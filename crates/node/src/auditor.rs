@@ -4,6 +4,7 @@
 //! reading and combining run as its tasks.
 
 mod answer;
+mod budget;
 mod files;
 mod report;
 mod scrub;
@@ -184,7 +185,7 @@ impl Auditor {
         });
     }
 
-    fn start_jobs(&self, inventory_interval: Duration) {
+    fn start_jobs(&self, settings: &Settings) {
         let Scrubber { shards, files, .. } = &self.scrubber;
         self.tasks.spawn(repeat(
             "the maintenance of sketches",
@@ -192,17 +193,25 @@ impl Auditor {
             (files.view.clone(), shards.clone()),
             maintain_sketches,
         ));
+        let mend_control =
+            |files: Arc<FileChecker>| async move { files.mend_control_plane().await.map(drop) };
+        self.tasks.spawn(repeat("mending the control plane", MEND_REST, files.clone(), mend_control));
+        let mend_catalogs = |files: Arc<FileChecker>| async move { files.mend_catalogs().await };
+        self.tasks.spawn(repeat("mending a catalog", MEND_REST, files.clone(), mend_catalogs));
+        if settings.is_short_lived {
+            return;
+        }
         self.tasks.spawn(repeat(
             "the scheduled scrub",
             SCRUB_REST,
             self.scrubber.clone(),
             Scrubber::scrub_when_due,
         ));
-        let mend_control =
-            |files: Arc<FileChecker>| async move { files.mend_control_plane().await.map(drop) };
-        self.tasks.spawn(repeat("mending the control plane", MEND_REST, files.clone(), mend_control));
-        let mend_catalogs = |files: Arc<FileChecker>| async move { files.mend_catalogs().await };
-        self.tasks.spawn(repeat("mending a catalog", MEND_REST, files.clone(), mend_catalogs));
+        let inventory_interval = if files.view.folder.bucket.is_some() {
+            settings.bucket_inventory_interval
+        } else {
+            settings.inventory_interval
+        };
         self.tasks.spawn(repeat("the inventory", MEND_REST, files.clone(), move |files| async move {
             files.take_inventory().await?;
             tokio::time::sleep(inventory_interval).await;
@@ -270,7 +279,7 @@ impl AuditorHandle {
                 },
                 tasks: TaskSet::default(),
             };
-            auditor.start_jobs(settings.inventory_interval);
+            auditor.start_jobs(settings);
             auditor
         }))
     }

@@ -36,6 +36,8 @@ static RECORDER: LazyLock<Option<PrometheusHandle>> = LazyLock::new(|| {
         "Files other than blocks and sketches that were written anew"
     );
     describe_counter!("surety_bad_tag_samples_total", "Samples in which a scrub found wrong public tags");
+    describe_counter!("surety_bucket_requests_total", "Requests to the bucket, each try counted");
+    describe_counter!("surety_bucket_bytes_total", "Bytes sent to the bucket, and received from it");
     describe_counter!("surety_plans_total", "How often this node has planned moves of shards");
     describe_histogram!("surety_parity_upkeep_seconds", "Steps of reshaping and rebuilding IBLT trees");
     // A counter that begins above zero shows no increase.

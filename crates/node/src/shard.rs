@@ -37,7 +37,6 @@ pub(crate) use self::history::{RepairHistory, RepairSource};
 use self::opener::{OpenShards, Opener, Order};
 pub(crate) use self::partition_handle::PartitionHandle;
 use self::settling::ListUnsettled;
-
 pub(crate) use self::write::Write;
 use crate::actor::ask;
 use crate::data_folder::space::Space;
@@ -124,6 +123,26 @@ impl Shards {
             }
         }
         outcome
+    }
+
+    /// Brings every tree that has changed into its final shape, without waiting for its tenant to be quiet.
+    pub(crate) async fn finish_maintenance(&self) -> Outcome<()> {
+        for shard in self.ids() {
+            for id in ask(&self.actor(shard)?, ListUnsettled).await? {
+                self.partition(id)?.finish_maintenance().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether any upload is under way.
+    pub(crate) async fn has_drafts(&self) -> Outcome<bool> {
+        for shard in self.ids() {
+            if ask(&self.actor(shard)?, Changes::HasDrafts).await? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// The partitions whose trees have changed, and whose tenants have been quiet since or kept them waiting too long.

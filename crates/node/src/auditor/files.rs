@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use surety_control::Tenant;
-use surety_env::spawn_blocking;
+use surety_env::{DiskError, spawn_blocking};
 use surety_sketch::{BlockId, ShardId, TenantId};
 
 use crate::data_folder::space::Space;
@@ -103,7 +103,14 @@ impl FileChecker {
         if let Some(embedded) = self.control_store.embedded() {
             spawn_blocking(move || embedded.check(depth == Depth::Scrub)).await??;
         }
-        let mended = count_mended(written.len() as u64) + self.mend_control_plane().await?;
+        let mut mended = count_mended(written.len() as u64) + self.mend_control_plane().await?;
+        if let Some(mirrored) = self.control_store.mirrored() {
+            mended += count_mended(mirrored.mend(depth == Depth::Scrub).await?);
+        }
+        if let Some((bucket, recovery)) = self.view.folder.bucket.as_ref().zip(self.view.folder.recovery()) {
+            bucket.look().await.map_err(DiskError::from)?;
+            mended += count_mended(bucket.publish(&recovery).await.map_err(DiskError::from)?.into());
+        }
         let folder = Arc::clone(&self.view.folder);
         let mut foundation = self.view.control.foundation().await?;
         self.view.serving_layout().await?;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use surety_env::spawn_blocking;
 use surety_protocol::peer::{PartitionId, Repair, ReplicaReport, Report};
 use surety_sketch::{RangeTree, ShardId};
 use surety_store::ScrubMark;
@@ -56,6 +57,10 @@ impl Reporter {
             repairs: Vec::new(),
             problems: Vec::from_iter(disk.fault.map(|fault| format!("the disk {fault}"))),
         };
+        let folder = Arc::clone(&self.view.folder);
+        if folder.name.is_some() && spawn_blocking(move || folder.is_wiped()).await? {
+            report.problems.push("the disk has been wiped, and is about to be filled again".into());
+        }
         let mut live = BTreeMap::<ShardId, Vec<(PartitionId, RangeTree)>>::new();
         let tenants = self.view.present_tenants().await?;
         let ids = Vec::from_iter(tenants.iter().map(|tenant| tenant.id));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use surety_control::Tenant;
-use surety_env::unix_seconds;
+use surety_env::{fresh_u64, unix_seconds};
 use surety_proof::public::Checker;
 use surety_protocol::ScrubReport;
 use surety_sketch::{BlockId, RangeTree, ShardId, TenantId};
@@ -13,6 +13,7 @@ use surety_text::NextStep;
 use tokio::time::Instant;
 
 use super::AuditorHandle;
+use super::budget::Budget;
 use super::files::FileChecker;
 use crate::error::{Fault, Outcome};
 use crate::progress::Progress;
@@ -44,8 +45,15 @@ impl Scrubber {
         }
         let mut outcome = Ok(());
         for shard in self.shards.ids() {
-            let mut pass =
-                Pass { scrubber: &self, shard, only, mark: None, progress: progress.clone(), report };
+            let mut pass = Pass {
+                scrubber: &self,
+                shard,
+                only,
+                mark: None,
+                budget: Budget::UNLIMITED,
+                progress: progress.clone(),
+                report,
+            };
             outcome = outcome.and(pass.run().await);
             report = pass.report;
             progress.check()?;
@@ -60,6 +68,27 @@ impl Scrubber {
             outcome = outcome.and(self.scrub_shard_if_due(shard).await);
         }
         outcome
+    }
+
+    /// With a bucket, the node's budget, for all of its blocks or for those of `only` one tenant.
+    async fn budget(&self, only: Option<TenantId>) -> Outcome<Budget> {
+        if self.files.view.folder.bucket.is_none() {
+            return Ok(Budget::UNLIMITED);
+        }
+        let mut total_bytes = 0;
+        for shard in self.shards.usable_ids().await? {
+            for tenant in self
+                .shards
+                .present_on(shard)
+                .await?
+                .iter()
+                .filter(|tenant| only.is_none_or(|only| only == tenant.id))
+            {
+                total_bytes += self.shards.partition(partition_of(tenant, shard))?.usage().await?.blocks
+                    * tenant.params.block_bytes() as u64;
+            }
+        }
+        Ok(Budget::new(self.auditor.schedule().await?.budget_bytes, total_bytes, SLICE_BYTES, fresh_u64()))
     }
 
     async fn scrub_shard_if_due(&self, shard: ShardId) -> Outcome<()> {
@@ -83,6 +112,7 @@ impl Scrubber {
             shard,
             only: None,
             mark,
+            budget: Budget::UNLIMITED,
             progress: Progress::default(),
             report: ScrubReport::default(),
         };
@@ -104,6 +134,7 @@ struct Pass<'a> {
     only: Option<TenantId>,
     /// A scheduled pass has one. It starts there, saves its position as it goes, and keeps to the schedule's rate and hours.
     mark: Option<ScrubMark>,
+    budget: Budget,
     progress: Progress,
     report: ScrubReport,
 }
@@ -118,6 +149,8 @@ impl Pass<'_> {
     async fn run(&mut self) -> Outcome<()> {
         let shards = &self.scrubber.shards;
         let resume_at = self.mark.and_then(|mark| mark.next);
+        self.budget = self.scrubber.budget(self.only).await?;
+        let skipped_before = self.report.blocks_skipped;
         let mut outcome = Ok(());
         if self.only.is_none() && resume_at.is_none() {
             outcome = self.check_files().await.inspect_err(|_| self.note_failure());
@@ -145,7 +178,11 @@ impl Pass<'_> {
         let ended = match self.mark.filter(|mark| mark.failed_at.is_some()) {
             Some(mark) => ScrubMark { next: None, failed_at: Some(now), ..mark },
             None if self.only.is_some() || outcome.is_err() => return outcome,
-            None => ScrubMark { finished_at: now, passed: true, ..ScrubMark::default() },
+            None => ScrubMark {
+                finished_at: now,
+                passed: self.report.blocks_skipped == skipped_before,
+                ..ScrubMark::default()
+            },
         };
         shards.set_scrub_mark(self.shard, ended).await.and(outcome)
     }
@@ -182,6 +219,12 @@ impl Pass<'_> {
     async fn scrub_tenant(&mut self, tenant: &Tenant, mut from: BlockId) -> Outcome<Reached> {
         let shards = &self.scrubber.shards;
         let partition = shards.partition(partition_of(tenant, self.shard))?;
+        // One listing finds the objects that are gone or cut, also among those that the budget does not reach.
+        if self.scrubber.files.view.folder.bucket.is_some() {
+            let vanished = partition.vanished(&partition.held_from(from).await?).await?;
+            let suspects = vanished.union(&partition.lost_list().await?);
+            self.report.repaired_blocks += self.scrubber.copier.repair(&partition, suspects).await?.len();
+        }
         while let Some(next) = self.scrub_stretch(&partition, from).await? {
             from = next;
             if let Some(mark) = self.mark {
@@ -213,16 +256,22 @@ impl Pass<'_> {
             }
             self.note_position(Some((partition.id.tenant, first)));
             let started = Instant::now();
-            let slice = partition.run(Scrub { first, blocks: params.blocks_in(SLICE_BYTES).into() }).await?;
-            next = slice.next;
-            damaged.add(&slice.damaged);
-            self.report.blocks_checked += slice.blocks;
-            metrics::counter!("surety_blocks_scrubbed_total").increment(slice.blocks);
-            self.progress.add(slice.blocks);
+            let blocks = params.blocks_in(self.budget.slice_bytes(SLICE_BYTES)).into();
+            let (ids, after) = partition.slice_from(first, blocks).await?;
+            next = after;
+            if !self.budget.takes(ids.len() * params.block_bytes() as u64) {
+                self.report.blocks_skipped += ids.len();
+                continue;
+            }
+            let blocks = ids.len();
+            damaged.add(&partition.run(Scrub(ids)).await?);
+            self.report.blocks_checked += blocks;
+            metrics::counter!("surety_blocks_scrubbed_total").increment(blocks);
+            self.progress.add(blocks);
             self.progress.check()?;
             if self.mark.is_some() {
                 let rate = self.scrubber.auditor.schedule().await?.bytes_per_second;
-                let bytes = slice.blocks * params.block_bytes() as u64;
+                let bytes = blocks * params.block_bytes() as u64;
                 tokio::time::sleep_until(started + Duration::from_micros(bytes * 1_000_000 / rate)).await;
             }
         }

@@ -7,6 +7,7 @@ use surety_protocol::peer::PartitionId;
 use surety_sketch::TenantId;
 
 use super::actor::ShardActor;
+use super::drafts::DRAFT_IDLE_MAX;
 use crate::actor::Responder;
 
 /// The tenants whose blocks, tombstones or copies of heads may have changed.
@@ -42,6 +43,8 @@ pub(super) enum Changes {
     Take(Responder<Touched>),
     /// Asks for the partitions whose IBLT trees are due to be reshaped.
     ListDue(Responder<Vec<PartitionId>>),
+    /// Asks whether any upload is under way.
+    HasDrafts(Responder<bool>),
 }
 
 impl Handler<Changes> for ShardActor {
@@ -54,6 +57,10 @@ impl Handler<Changes> for ShardActor {
             Changes::Take(responder) => {
                 responder.send(Ok(std::mem::replace(&mut self.touched, Touched::NONE)))
             }
+            Changes::HasDrafts(responder) => responder.send(Ok(self
+                .partitions
+                .values()
+                .any(|state| !state.drafts.busy(DRAFT_IDLE_MAX).is_empty()))),
             Changes::ListDue(responder) => {
                 let state_of = |tenant: &TenantId| self.partitions.get(tenant);
                 self.recently_used

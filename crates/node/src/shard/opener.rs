@@ -65,7 +65,7 @@ impl Opener {
             let dir = folder.shard_dir(id.0);
             // If this fails, the shard opens as unusable, and says why.
             let _ = Shard::create(&*folder.disk, &dir);
-            Shard::open(Arc::clone(&folder.disk), &dir, id)
+            folder.open_shard(id)
         };
         self.start_actor(spawn_blocking(open).await??);
         Ok(())

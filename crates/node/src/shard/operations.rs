@@ -291,28 +291,16 @@ impl Operation for Maintenance {
     }
 }
 
-/// Reads up to `blocks` held blocks from the disk, from `first` on, and compares them with their manifests.
-pub(crate) struct Scrub {
-    pub first: BlockId,
-    pub blocks: u64,
-}
+/// Reads these blocks from the disk, and compares them with their manifests. Gives the damaged ones.
+pub(crate) struct Scrub(pub RangeTree);
 
 impl Operation for Scrub {
-    type Output = Scrubbed;
+    type Output = RangeTree;
     const MODE: Mode = Mode::Shared;
 
     fn run(self, partition: &Partition) -> Result<Self::Output, StoreError> {
-        let slice = partition.held_from(self.first, self.blocks + 1);
-        let damaged = partition.scan(&slice.slice(0..self.blocks), VerifyLevel::Manifest, |_| {})?;
-        Ok(Scrubbed { blocks: slice.len().min(self.blocks), damaged, next: slice.select(self.blocks) })
+        partition.scan(&partition.held(&self.0), VerifyLevel::Manifest, |_| {})
     }
-}
-
-pub(crate) struct Scrubbed {
-    pub blocks: u64,
-    pub damaged: RangeTree,
-    /// The first held block after these.
-    pub next: Option<BlockId>,
 }
 
 /// Gives the nodes of the IBLT tree.

@@ -202,6 +202,16 @@ impl PartitionHandle {
         self.look_up(move |partition| Ok(partition.held_from(first, u64::MAX))).await
     }
 
+    /// Up to `blocks` held blocks from `first` on, and the next one after those.
+    pub(crate) async fn slice_from(
+        &self,
+        first: BlockId,
+        blocks: u64,
+    ) -> Outcome<(RangeTree, Option<BlockId>)> {
+        let slice = self.look_up(move |partition| Ok(partition.held_from(first, blocks + 1))).await?;
+        Ok((slice.slice(0..blocks), slice.select(blocks)))
+    }
+
     /// What the `live` blocks of each of `batches` count against a quota. One that this replica lacks can
     /// be restored, so it counts too.
     pub(crate) async fn charges(
