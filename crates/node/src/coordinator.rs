@@ -30,7 +30,7 @@ use surety_control::{Batches, Control, Heads, KeyHolder, Layout, Tenant};
 use surety_env::{Task, TaskSet, unix_seconds};
 use surety_proof::PublicKey;
 use surety_protocol::admin::{AdminRequest, Status};
-use surety_protocol::peer::{NodeId, PartitionId, PeerReply, PeerRequest, ReplicaOp};
+use surety_protocol::peer::{NodeId, PartitionId, PeerReply, PeerRequest, PeerTask, ReplicaOp};
 use surety_protocol::{Code, Reply, Request};
 use surety_sketch::{RangeTree, TenantId};
 
@@ -66,9 +66,11 @@ pub(crate) struct Services {
 /// A request whose sender the server has authenticated.
 pub(crate) enum Routed {
     /// From another node of the cluster, with that key.
-    FromNode(PublicKey, PeerRequest),
+    Node(PublicKey, PeerRequest),
+    /// From another disk of this machine, by the layout with that epoch.
+    Sibling(u64, PeerTask),
     /// From an operator, a device or an invite.
-    FromClient { key: PublicKey, holder: Box<KeyHolder>, arrival: Box<Arrival>, request: Request },
+    Client { key: PublicKey, holder: Box<KeyHolder>, arrival: Box<Arrival>, request: Request },
 }
 
 /// The control plane as it was when a request came. Asking this costs no call. Code that must know what has
@@ -162,10 +164,13 @@ impl Coordinator {
     fn route(&self, request: Routed, data: Bytes, progress: Progress, responder: Responder<Response>) {
         let coordinator = Arc::clone(&self.handle);
         let work = match request {
-            Routed::FromNode(key, request) => {
+            Routed::Node(key, request) => {
                 async move { nodes::serve_peer(&coordinator, key, request, data, &progress).await }.boxed()
             }
-            Routed::FromClient { key, holder, arrival, request } => match (*holder, request) {
+            Routed::Sibling(epoch, task) => {
+                async move { nodes::serve_sibling(&coordinator, epoch, task, data, &progress).await }.boxed()
+            }
+            Routed::Client { key, holder, arrival, request } => match (*holder, request) {
                 (KeyHolder::Device(tenant, role), request) => {
                     DeviceRequest { coordinator, arrival: *arrival, tenant, key, role, progress }
                         .handle(request, data)

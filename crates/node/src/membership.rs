@@ -5,10 +5,12 @@ mod control_store;
 mod heartbeat;
 mod peers;
 mod planner;
+mod siblings;
 mod view;
 
 pub(crate) use self::control_store::{Backend, ControlStore};
 pub(crate) use self::heartbeat::Heartbeat;
 pub(crate) use self::peers::Peers;
 pub(crate) use self::planner::Planner;
+pub(crate) use self::siblings::{Sibling, Siblings};
 pub(crate) use self::view::ClusterView;

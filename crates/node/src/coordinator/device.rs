@@ -173,6 +173,11 @@ impl DeviceRequest {
             .map(|ids| ids.ranges().take(WELCOME_RANGES_MAX).collect());
         let used_bytes = self.arrival.batches.used_bytes(id).await?;
         let lease_seconds = self.coordinator.services.settings.upload_lease.as_secs();
+        let Services { view, auditor, .. } = &self.coordinator.services;
+        let read_budget_bytes = match view.folder.bucket {
+            Some(_) => Some(auditor.schedule().await?.budget_bytes),
+            None => None,
+        };
         Ok(Welcome {
             name,
             params,
@@ -184,7 +189,10 @@ impl DeviceRequest {
             unreachable,
             commit_shard: Some(self.coordinator.control().batches.shard_for(&self.tenant, used_bytes)),
             // Release 1 cannot be part of a cluster that has grown.
-            takes_large_batches: self.arrival.layout.is_grown || self.arrival.layout.nodes.len() == 1,
+            takes_large_batches: self.arrival.layout.is_grown
+                || self.arrival.layout.nodes.len() == 1
+                || view.folder.etcd.is_empty(),
+            read_budget_bytes,
         })
     }
 

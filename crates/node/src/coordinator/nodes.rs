@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use surety_control::{Layout, Tenant};
@@ -11,8 +12,9 @@ use surety_protocol::peer::{NodeId, PeerReply, PeerRequest, PeerTask};
 use surety_protocol::{Code, Reply, ScrubReport};
 
 use super::lacking::lacking;
-use super::{CoordinatorHandle, Response, Services};
+use super::{CoordinatorHandle, Response, Routed, Services};
 use crate::error::{Fault, Outcome, refuse};
+use crate::membership::Sibling;
 use crate::progress::Progress;
 
 pub(super) async fn serve_peer(
@@ -34,6 +36,36 @@ pub(super) async fn serve_peer(
     }
     let (reply, data) = perform(coordinator, request.epoch, request.task, data, progress).await?;
     Ok((Reply::Peer(reply), data))
+}
+
+pub(super) async fn serve_sibling(
+    coordinator: &CoordinatorHandle,
+    epoch: u64,
+    task: PeerTask,
+    data: Bytes,
+    progress: &Progress,
+) -> Outcome<Response> {
+    if coordinator.services.view.cached_layout().epoch < epoch {
+        coordinator.services.view.fetch_layout().await?;
+    }
+    let (reply, data) = perform(coordinator, epoch, task, data, progress).await?;
+    Ok((Reply::Peer(reply), data))
+}
+
+#[async_trait]
+impl Sibling for CoordinatorHandle {
+    async fn perform(
+        &self,
+        epoch: u64,
+        task: PeerTask,
+        data: Bytes,
+        progress: &Progress,
+    ) -> Outcome<(PeerReply, Vec<u8>)> {
+        match self.route(Routed::Sibling(epoch, task), data, progress.clone()).await? {
+            (Reply::Peer(reply), data) => Ok((reply, data)),
+            _ => Err(Fault::Unexpected),
+        }
+    }
 }
 
 async fn perform(
@@ -96,6 +128,7 @@ pub(super) async fn scrub(
         match outcome {
             Ok(PeerReply::Scrubbed(report)) => {
                 total.blocks_checked += report.blocks_checked;
+                total.blocks_skipped += report.blocks_skipped;
                 total.repaired_blocks += report.repaired_blocks;
                 total.repaired_files += report.repaired_files;
                 total.damaged_cells += report.damaged_cells;
@@ -107,7 +140,11 @@ pub(super) async fn scrub(
             Err(fault) => {
                 return refuse(
                     Code::Unavailable,
-                    format!("{node} could not be scrubbed: {}", fault.into_refusal().message),
+                    format!(
+                        "{} could not be scrubbed: {}",
+                        layout.name_of(node),
+                        fault.into_refusal().message
+                    ),
                 );
             }
         }

@@ -65,12 +65,24 @@ pub(super) async fn status(
         ));
     }
     problems.extend(coordinator.control().room.measure().await?.and_then(judge_etcd));
-    judge_nodes(coordinator, layout, &reports, &mut problems);
+    let mut warnings = Vec::from_iter(coordinator.services.peers.siblings.unused().into_values());
+    for (node, member) in &layout.nodes {
+        // A disk whose replicas are rebuilt elsewhere waits only to be replaced.
+        let is_spare = member.disk.is_some() && layout.load(*node) == 0;
+        if is_spare { &mut warnings } else { &mut problems }.extend(judge_node(
+            coordinator,
+            layout,
+            *node,
+            reports.get(node),
+        ));
+    }
     let short =
         layout.shards.iter().filter(|placement| placement.target().len() < layout.replicas as usize).count();
     let usable = layout.nodes.values().filter(|member| !member.draining).count();
     if short > 0 {
-        let next = if usable < layout.replicas as usize {
+        let next = if usable < layout.replicas as usize && coordinator.services.view.folder.etcd.is_empty() {
+            "add disks with --data DIR --init".to_owned()
+        } else if usable < layout.replicas as usize {
             format!("add nodes with {}", NextStep::AddNode)
         } else {
             "they get more as nodes can take them".to_owned()
@@ -103,6 +115,7 @@ pub(super) async fn status(
         zone: member.zone.clone(),
         capacity_bytes: member.capacity_bytes,
         draining: member.draining,
+        disk: member.disk.as_ref().map(|disk| disk.path.clone()),
         shards: layout.load(*id) as u64,
         bytes: reports
             .get(id)
@@ -114,44 +127,54 @@ pub(super) async fn status(
         repairs,
         healthy: problems.is_empty(),
         problems,
+        warnings,
         cluster_key: coordinator.control().cluster().authority.certificate().key()?,
         tenants: tenants.len() as u64,
         replicas: layout.replicas,
         nodes: layout.nodes.iter().map(describe).collect(),
         free_bytes: reports.values().map(|report| report.free_bytes).sum(),
-        settled: reports.values().all(|report| report.settled),
+        settled: reports.iter().all(|(node, report)| report.settled || layout.load(*node) == 0),
         shards,
     })
 }
 
-fn judge_nodes(
+fn judge_node(
     coordinator: &CoordinatorHandle,
     layout: &Layout,
-    reports: &Reports,
-    problems: &mut Vec<String>,
-) {
-    for node in layout.nodes.keys() {
-        match reports.get(node) {
-            Some(report) if !report.problems.is_empty() => {
-                problems.extend(report.problems.iter().map(|problem| format!("{node}: {problem}")))
-            }
-            // An earlier release says no more.
-            Some(report) if report.full => problems
-                .push(format!("the disk of {node} is full and uploads are refused: free or add space")),
-            None if layout.load(*node) > 0 => {
-                let wait = coordinator.services.settings.down_after.as_secs();
-                let then = match layout.nodes.len() > layout.replicas as usize {
-                    true => format!(
-                        "after {wait} s down, its {} shards are copied to other nodes",
-                        layout.load(*node)
-                    ),
-                    false => "no other node can take its shards".to_owned(),
-                };
-                problems.push(format!("{node} is down, or cut off: it catches up when it is back; {then}"));
-            }
-            _ => {}
+    node: NodeId,
+    report: Option<&Report>,
+) -> Vec<String> {
+    let name = layout.name_of(node);
+    let shards = layout.load(node);
+    let is_own_disk =
+        layout.nodes.get(&node).is_some_and(|member| coordinator.services.view.folder.is_beside(member));
+    let problem = match report {
+        Some(report) if !report.problems.is_empty() => {
+            return report.problems.iter().map(|problem| format!("{name}: {problem}")).collect();
         }
-    }
+        // An earlier release says no more.
+        Some(report) if report.full => {
+            format!("the disk of {name} is full and uploads are refused: free or add space")
+        }
+        None if is_own_disk && shards == 0 => {
+            format!("{name} is missing, and has no shards: mount it, or an empty disk in its place")
+        }
+        None if shards > 0 => {
+            let wait = coordinator.services.settings.down_after.as_secs();
+            let then = match layout.nodes.len() > layout.replicas as usize {
+                true if is_own_disk => format!("its {shards} shards are copied to the other disks"),
+                true => format!("after {wait} s down, its {shards} shards are copied to other nodes"),
+                false if is_own_disk => {
+                    "no other disk can take its shards, so mount it, or an empty one in its place".to_owned()
+                }
+                false => "no other node can take its shards".to_owned(),
+            };
+            let state = if is_own_disk { "is missing" } else { "is down, or cut off" };
+            format!("{name} {state}: it catches up when it is back; {then}")
+        }
+        _ => return Vec::new(),
+    };
+    vec![problem]
 }
 
 fn judge_etcd(Usage { used_bytes, quota_bytes, is_full }: Usage) -> Option<String> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use surety_control::{Embedded, Etcd, Kv};
+use surety_control::{Embedded, Etcd, Kv, Mirrored};
 use surety_env::spawn_blocking;
 use surety_protocol::Code;
 
@@ -13,6 +13,8 @@ use crate::error::Outcome;
 pub(crate) enum Backend {
     /// A file in the data folder of a single node.
     Embedded(Arc<Embedded>),
+    /// The same file on some of a node's several disks.
+    Mirrored(Arc<Mirrored>),
     Etcd(Arc<Etcd>),
     /// One that the program around the node has given it, in place of etcd.
     Given(Arc<dyn Kv>),
@@ -22,6 +24,7 @@ impl Backend {
     pub(crate) fn kv(&self) -> Arc<dyn Kv> {
         match self {
             Self::Embedded(embedded) => embedded.clone(),
+            Self::Mirrored(mirrored) => mirrored.clone(),
             Self::Etcd(etcd) => etcd.clone(),
             Self::Given(kv) => kv.clone(),
         }
@@ -40,6 +43,10 @@ impl ControlStore {
 
     pub(crate) fn embedded(&self) -> Option<Arc<Embedded>> {
         if let Backend::Embedded(embedded) = &self.backend { Some(Arc::clone(embedded)) } else { None }
+    }
+
+    pub(crate) fn mirrored(&self) -> Option<&Mirrored> {
+        if let Backend::Mirrored(mirrored) = &self.backend { Some(mirrored) } else { None }
     }
 
     /// It changes before and after a rebuild, which forgets what the requests under way have written.

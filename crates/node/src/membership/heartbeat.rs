@@ -33,8 +33,22 @@ impl Heartbeat {
     pub(crate) async fn publish_settings(&self) -> Outcome<()> {
         let Self { view, settings, .. } = self;
         let describe = |layout: &mut Layout| {
+            // A disk that is missing moves with the others.
+            let former = layout
+                .nodes
+                .get(&view.me)
+                .filter(|_| layout.recovering.is_none())
+                .map(|own| own.addresses.clone());
+            for member in
+                layout.nodes.values_mut().filter(|member| member.disk.is_some() && view.folder.name.is_some())
+            {
+                if Some(&member.addresses) == former.as_ref() {
+                    member.addresses.clone_from(&view.folder.advertised);
+                }
+            }
             if let Some(member) = layout.nodes.get_mut(&view.me).filter(|_| layout.recovering.is_none()) {
                 member.addresses.clone_from(&view.folder.advertised);
+                member.disk = view.folder.name.clone().or(member.disk.take());
                 member.zone = settings.zone.clone().or(member.zone.take());
                 member.capacity_bytes = settings.capacity_bytes.unwrap_or(member.capacity_bytes);
                 member.is_limited |= settings.capacity_bytes.is_some();

@@ -12,7 +12,7 @@ use surety_protocol::{Code, Credentials, Reply, Request};
 use surety_transport::{Link, LinkError, Transport};
 use tokio::sync::Semaphore;
 
-use super::ClusterView;
+use super::{ClusterView, Siblings};
 use crate::error::{Fault, Outcome, refuse};
 use crate::progress::Progress;
 
@@ -34,6 +34,7 @@ pub(crate) struct Peers {
     view: Arc<ClusterView>,
     transport: Arc<dyn Transport>,
     credentials: Credentials,
+    pub siblings: Arc<Siblings>,
     peers: DashMap<NodeId, Arc<Peer>>,
 }
 
@@ -46,8 +47,9 @@ impl Peers {
         view: Arc<ClusterView>,
         transport: Arc<dyn Transport>,
         credentials: Credentials,
+        siblings: Arc<Siblings>,
     ) -> Self {
-        Self { view, transport, credentials, peers: DashMap::new() }
+        Self { view, transport, credentials, siblings, peers: DashMap::new() }
     }
 
     /// Whether the last call to `node` went unanswered.
@@ -84,6 +86,16 @@ impl Peers {
         let Ok(_in_backlog) = peer.backlog.try_acquire_many(data.len().div_ceil(1024) as u32) else {
             return refuse(Code::Unavailable, format!("{node} is too far behind"));
         };
+        if self.view.folder.is_beside(member) && node != self.view.me {
+            let sibling = self.siblings.get(node);
+            peer.is_suspect.store(sibling.is_none(), Relaxed);
+            let Some(sibling) = sibling else {
+                return refuse(Code::Unavailable, format!("the disk of {node} is missing"));
+            };
+            let outcome =
+                progress.unless_abandoned(sibling.perform(layout.epoch, task, data, progress)).await?;
+            return outcome.map_err(|fault| fault.into_refusal().into());
+        }
         let request = Request::Peer(Box::new(PeerRequest { to: node, epoch: layout.epoch, task }));
         let counted = AtomicU64::new(0);
         let working = |blocks: u64| progress.add(blocks.saturating_sub(counted.swap(blocks, Relaxed)));

@@ -19,6 +19,9 @@ use crate::error::Outcome;
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 const LOOK_INTERVAL_MAX: Duration = Duration::from_secs(60);
 
+/// A disk of the planner's own machine is not waited for as a machine is that may be rebooting.
+const DISK_DOWN_MAX: Duration = Duration::from_secs(5);
+
 /// All that a plan depends on.
 #[derive(PartialEq)]
 struct Facts {
@@ -80,8 +83,18 @@ impl Planner {
     fn gone(&mut self, layout: &Layout, up: &BTreeSet<NodeId>) -> BTreeSet<NodeId> {
         let since = &mut self.down_since;
         since.retain(|node, _| !up.contains(node));
-        let down = layout.nodes.keys().copied().filter(|node| !up.contains(node));
-        down.filter(|node| since.entry(*node).or_insert_with(Instant::now).elapsed() > self.down_after)
-            .collect()
+        let limit = |member| {
+            if self.view.folder.is_beside(member) {
+                self.down_after.min(DISK_DOWN_MAX)
+            } else {
+                self.down_after
+            }
+        };
+        let down = layout.nodes.iter().filter(|(node, _)| !up.contains(node));
+        down.filter(|(node, member)| {
+            since.entry(**node).or_insert_with(Instant::now).elapsed() > limit(member)
+        })
+        .map(|(node, _)| *node)
+        .collect()
     }
 }

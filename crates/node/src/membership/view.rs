@@ -15,7 +15,7 @@ use crate::error::{Outcome, refuse};
 
 pub(crate) struct ClusterView {
     pub me: NodeId,
-    pub control: Control,
+    pub control: Arc<Control>,
     pub folder: Arc<DataFolder>,
     /// The newest layout that this node has seen. The data folder has it too.
     layout: Mutex<Arc<Layout>>,
@@ -26,7 +26,7 @@ pub(crate) struct ClusterView {
 }
 
 impl ClusterView {
-    pub(crate) fn new(me: NodeId, control: Control, folder: Arc<DataFolder>, layout: Layout) -> Self {
+    pub(crate) fn new(me: NodeId, control: Arc<Control>, folder: Arc<DataFolder>, layout: Layout) -> Self {
         Self {
             me,
             control,

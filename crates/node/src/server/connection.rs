@@ -57,7 +57,7 @@ struct Admission<'a> {
 pub(super) async fn serve(server: Arc<Server>, incoming: Box<dyn Incoming>, handshake: OwnedSemaphorePermit) {
     let Ok(Some(connection)) = timeout(HANDSHAKE_MAX, incoming.handshake()).await else { return };
     let Some(key) = connection.peer_key() else { return };
-    let party = party_of(&server.coordinator.services.view, key).await;
+    let party = party_of(&server.coordinator().services.view, key).await;
     let share = server.shares.of(party);
     drop(handshake);
     let Ok(counted) = share.connections.try_acquire() else {
@@ -109,8 +109,8 @@ async fn party_of(view: &ClusterView, key: PublicKey) -> Party {
 }
 
 impl Client {
-    fn view(&self) -> &ClusterView {
-        &self.server.coordinator.services.view
+    fn view(&self) -> Arc<ClusterView> {
+        Arc::clone(&self.server.coordinator().services.view)
     }
 
     fn stall_timeout(&self) -> StallTimeout<'_> {
@@ -173,12 +173,13 @@ impl Client {
         progress: &Progress,
         done: &CancellationToken,
     ) -> Result<(), FrameError> {
-        let shards = &self.server.coordinator.services.shards;
-        let mut reads = shards.reads();
+        let count_reads =
+            || self.server.coordinators().iter().map(|handle| handle.services.shards.reads()).sum::<u64>();
+        let mut reads = count_reads();
         let mut busy_beats = 0;
         while timeout(HEARTBEAT, done.cancelled()).await.is_err() {
             // Work that keeps no count of its own shows that it moves by the node's reads.
-            let earlier = std::mem::replace(&mut reads, shards.reads());
+            let earlier = std::mem::replace(&mut reads, count_reads());
             busy_beats += u64::from(earlier != reads);
             let working = Reply::Working(progress.blocks() + busy_beats);
             self.send(stream, &working, Bytes::new()).await.inspect_err(|_| progress.abandon())?;
@@ -209,7 +210,15 @@ impl Client {
         let is_scrub = matches!(request, Request::Admin(AdminRequest::Scrub { .. }));
         let generation = self.server.control_store.generation();
         let route = async {
-            self.server.coordinator.route(self.authenticate(request).await?, data, progress.clone()).await
+            let addressee = if let Request::Peer(request) = &request {
+                self.server.coordinator_of(request.to)
+            } else {
+                None
+            };
+            let coordinator = addressee.unwrap_or_else(|| self.server.coordinator());
+            coordinator
+                .route(self.authenticate(&coordinator.services.view, request).await?, data, progress.clone())
+                .await
         };
         let outcome = route.await;
         if self.server.control_store.generation() != generation && !is_scrub {
@@ -222,7 +231,7 @@ impl Client {
     async fn check_stranger(&self, header: &Header) -> Outcome<()> {
         let view = self.view();
         view.fetch_layout().await?;
-        if party_of(view, self.key).await != self.party {
+        if party_of(&view, self.key).await != self.party {
             self.connection.close(CloseReason::Ended);
             return Err(Fault::Gone);
         }
@@ -236,14 +245,13 @@ impl Client {
     }
 
     /// Rights are looked up for every request, so a revoked key stops at once.
-    async fn authenticate(&self, request: Request) -> Outcome<Routed> {
+    async fn authenticate(&self, view: &ClusterView, request: Request) -> Outcome<Routed> {
         let request = match request {
             Request::Peer(request) if self.party == Party::Node(self.key) => {
-                return Ok(Routed::FromNode(self.key, *request));
+                return Ok(Routed::Node(self.key, *request));
             }
             other => other,
         };
-        let view = self.view();
         let batches = batches_named(&request);
         let mut tries = 0..ADMISSIONS_MAX;
         let (admission, layout, layout_revision) = loop {
@@ -264,7 +272,7 @@ impl Client {
             }
         };
         let arrival = Arrival { layout, layout_revision, heads: admission.heads, batches: admission.batches };
-        Ok(Routed::FromClient {
+        Ok(Routed::Client {
             key: self.key,
             holder: Box::new(admission.holder?),
             arrival: Box::new(arrival),

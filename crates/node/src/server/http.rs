@@ -7,6 +7,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -18,6 +19,7 @@ use tokio::sync::{Mutex, Semaphore};
 use tokio::time::{Instant, timeout};
 
 use super::Server;
+use crate::coordinator::CoordinatorHandle;
 use crate::{NodeError, counters};
 
 const CONNECTIONS_MAX: usize = 64;
@@ -92,10 +94,17 @@ async fn unreadiness(server: &Server) -> Option<String> {
     if !server.is_open() {
         return Some("stopping".into());
     }
-    match timeout(SURVEY_MAX, server.coordinator.services.space.examine()).await {
+    let examine = async |coordinator: Arc<CoordinatorHandle>| match timeout(
+        SURVEY_MAX,
+        coordinator.services.space.examine(),
+    )
+    .await
+    {
         Ok(Ok(disk)) => disk.fault.map(|fault| format!("the disk {fault}")),
         _ => Some("the disk does not answer".into()),
-    }
+    };
+    // One disk that works is enough.
+    join_all(Vec::from_iter(server.coordinators().into_iter().map(examine))).await.into_iter().min().flatten()
 }
 
 impl Site {
@@ -103,7 +112,7 @@ impl Site {
         self: Arc<Self>,
         request: hyper::http::request::Parts,
     ) -> hyper::http::Result<Response<String>> {
-        let coordinator = &*self.server.coordinator;
+        let coordinator = &self.server.coordinator();
         let (status, kind, body) = match request.uri.path() {
             _ if ![Method::GET, Method::HEAD].contains(&request.method) => {
                 (StatusCode::METHOD_NOT_ALLOWED, TEXT, "this port is read-only\n".into())
@@ -118,7 +127,8 @@ impl Site {
             "/metrics" => (
                 StatusCode::OK,
                 TEXT,
-                self.metrics.get(survey::render(&coordinator.services)).await + &counters::render(),
+                self.metrics.get(survey::render(&coordinator.services, &self.server.coordinators())).await
+                    + &counters::render(),
             ),
             _ => (StatusCode::NOT_FOUND, TEXT, "there are /, /ready and /metrics\n".into()),
         };

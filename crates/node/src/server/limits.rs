@@ -48,6 +48,10 @@ impl Share {
 pub(super) struct Shares(DashMap<Party, Weak<Share>>);
 
 impl Shares {
+    pub(super) fn is_in_use(&self) -> bool {
+        self.0.iter().any(|share| share.strong_count() > 0)
+    }
+
     pub(super) fn of(&self, party: Party) -> Arc<Share> {
         self.0.retain(|_, share| share.strong_count() > 0);
         let mut known = self.0.entry(party).or_default();

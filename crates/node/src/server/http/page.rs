@@ -85,6 +85,7 @@ pub(super) async fn render(coordinator: &CoordinatorHandle) -> String {
                     @if let Ok(Status { tenants, replicas, .. }) = &status { " · tenants: " (tenants) " · replicas of each shard: " (replicas) }
                     @if !problems.is_empty() { ul { @for problem in problems { li { (prose(problem)) } } } }
                 }
+                @for warning in status.iter().flat_map(|status| &status.warnings) { p.bad { (prose(warning)) } }
                 @if is_paused { p { "Scheduled scrubs are paused on this node." } }
                 @if let Ok(status) = &status {
                     (table("Nodes", &["Node", "State", "Address", "Zone", "#Shards", "#Stored", "#Free"], status.nodes.iter().map(node)))
@@ -121,7 +122,7 @@ fn node(node: &NodeStatus) -> Markup {
     html! {
         td { (node.node.0) }
         td.bad[node.bytes.is_none()] { (node.state()) }
-        td { (printable(node.addresses.join(", ").as_bytes())) }
+        td { (printable(node.addresses.join(", ").as_bytes())) @if let Some(disk) = &node.disk { " " bdi { (printable(disk.as_bytes())) } } }
         td { bdi { (printable(node.zone.as_deref().unwrap_or_default().as_bytes())) } }
         td.number { (node.shards) }
         @for bytes in [stored, free] { td.number { @if let Some(bytes) = bytes { (ByteSize(bytes)) } } }

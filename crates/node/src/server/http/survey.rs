@@ -1,7 +1,9 @@
 //! The metrics that are read off the node at each scrape, so that a removed tenant leaves none behind.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
+use futures_util::future::join_all;
 use metrics::{Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 use surety_control::{LastCommit, Tenant};
@@ -11,7 +13,8 @@ use tokio::time::timeout;
 
 use super::SURVEY_MAX;
 use crate::auditor::scrubbed_blocks;
-use crate::coordinator::Services;
+use crate::coordinator::{CoordinatorHandle, Services};
+use crate::data_folder::shown_path;
 use crate::error::Outcome;
 use crate::shard::{RepairHistory, RepairSource, partition_of};
 
@@ -21,13 +24,15 @@ const NAMED_TENANTS_MAX: usize = 1000;
 const KEYS_PER_TENANT_MAX: usize = 256;
 /// No tenant can have this name.
 const OTHERS: &str = " others";
+const SICK_HELP: &str =
+    "Whether the disk is missing, full, read-only or failing, so that the node gives up its shards";
 const METADATA: Metadata<'static> = Metadata::new(module_path!(), Level::INFO, None);
 
 type Labels<'a> = &'a [(&'static str, &'a str)];
 
 struct Survey<'a> {
     services: &'a Services,
-    recorder: PrometheusRecorder,
+    recorder: &'a PrometheusRecorder,
 }
 
 fn key(name: &'static str, labels: Labels<'_>) -> Key {
@@ -37,8 +42,23 @@ fn key(name: &'static str, labels: Labels<'_>) -> Key {
     )
 }
 
-pub(super) async fn render(services: &Services) -> String {
-    let survey = Survey { services, recorder: PrometheusBuilder::new().build_recorder() };
+/// `disks` has a coordinator for each disk that is in use.
+pub(super) async fn render(services: &Services, disks: &[Arc<CoordinatorHandle>]) -> String {
+    let recorder = &PrometheusBuilder::new().build_recorder();
+    let survey = Survey { services, recorder };
+    let of_disks = Vec::from_iter(disks.iter().map(|disk| Survey { services: &disk.services, recorder }));
+    for data in services.peers.siblings.unused().keys() {
+        survey.gauge("surety_disk_sick", SICK_HELP, &[("disk", &shown_path(data))], 1.0);
+    }
+    let control = async {
+        survey
+            .control()
+            .await
+            .and(join_all(Vec::from_iter(of_disks.iter().map(Survey::lag))).await.into_iter().collect())
+    };
+    let disks = async {
+        join_all(Vec::from_iter(of_disks.iter().map(Survey::disk))).await.into_iter().collect::<Outcome<()>>()
+    };
     let scrubbing = services.auditor.schedule().await.unwrap_or(services.settings.scrubbing);
     survey.gauge("surety_build_info", "The node's release", &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
     survey.gauge(
@@ -48,10 +68,8 @@ pub(super) async fn render(services: &Services) -> String {
         scrubbing.interval.as_secs_f64(),
     );
     survey.gauge("surety_scrub_paused", "The setting scrub-paused", &[], f64::from(scrubbing.paused));
-    let [control, disks] = <[_; 2]>::from(tokio::join!(
-        timeout(SURVEY_MAX, survey.control()),
-        timeout(SURVEY_MAX, survey.disks())
-    ));
+    let [control, disks] =
+        <[_; 2]>::from(tokio::join!(timeout(SURVEY_MAX, control), timeout(SURVEY_MAX, disks)));
     for (part, outcome) in [("control", control), ("disk", disks)] {
         let help = "Whether the control plane and the disk answered this scrape";
         survey.gauge("surety_part_up", help, &[("part", part)], f64::from(matches!(outcome, Ok(Ok(())))));
@@ -64,6 +82,12 @@ impl Survey<'_> {
     fn gauge(&self, name: &'static str, help: &'static str, labels: Labels<'_>, value: f64) {
         self.recorder.describe_gauge(name.into(), None, help.into());
         self.recorder.register_gauge(&key(name, labels), &METADATA).increment(value);
+    }
+
+    /// The same, for a figure of one disk. Where there are several, a label names it.
+    fn disk_gauge(&self, name: &'static str, help: &'static str, labels: Labels<'_>, value: f64) {
+        let disk = self.services.view.folder.name.as_ref().map(|disk| ("disk", &disk.path[..]));
+        self.gauge(name, help, &Vec::from_iter(labels.iter().copied().chain(disk)), value);
     }
 
     fn counter(&self, name: &'static str, help: &'static str, labels: Labels<'_>, value: u64) {
@@ -126,9 +150,13 @@ impl Survey<'_> {
             }
             self.blocks(&name, 0, 0, &Default::default());
         }
+        Ok(())
+    }
+
+    async fn lag(&self) -> Outcome<()> {
         for (shard, replica) in self.services.auditor.report().await?.shards.iter().enumerate() {
             let help = "Live blocks that this node's replica does not hold";
-            self.gauge(
+            self.disk_gauge(
                 "surety_replica_lag_blocks",
                 help,
                 &[("shard", &shard.to_string())],
@@ -151,24 +179,23 @@ impl Survey<'_> {
     }
 
     /// What is on this node's disk.
-    async fn disks(&self) -> Outcome<()> {
+    async fn disk(&self) -> Outcome<()> {
         let disk = self.services.space.examine().await?;
         let mut loads = HashMap::new();
-        let help = "Whether the disk is full, read-only or failing, so that the node gives up its shards";
-        self.gauge("surety_disk_sick", help, &[], f64::from(disk.fault.is_some()));
-        self.gauge(
+        self.disk_gauge("surety_disk_sick", SICK_HELP, &[], f64::from(disk.fault.is_some()));
+        self.disk_gauge(
             "surety_disk_free_bytes",
             "The room on the data folder's disk",
             &[],
             disk.free_bytes as f64,
         );
-        self.gauge(
+        self.disk_gauge(
             "surety_disk_size_bytes",
             "The size of that disk",
             &[],
-            self.services.view.folder.disk.total_bytes(&self.services.settings.data).unwrap_or(1) as f64,
+            self.services.view.folder.disk.total_bytes(&self.services.view.folder.data).unwrap_or(1) as f64,
         );
-        self.gauge(
+        self.disk_gauge(
             "surety_disk_full",
             "Whether uploads are refused for lack of room",
             &[],
@@ -181,7 +208,7 @@ impl Survey<'_> {
         for ((tenant, shard), load) in loads {
             let help =
                 "The most blocks lost under one leaf of a tree at once in the last day, as a share of delta";
-            self.gauge(
+            self.disk_gauge(
                 "surety_tree_load_ratio",
                 help,
                 &[("tenant", &tenant), ("shard", &shard.to_string())],
@@ -218,10 +245,10 @@ impl Survey<'_> {
             .await?
             .map_or(1.0, |done| done as f64 / blocks.max(1) as f64);
         let help = "How far the full scrub of a shard has come; 1 if none is under way";
-        self.gauge("surety_scrub_progress_ratio", help, &[("shard", &label)], done.min(1.0));
+        self.disk_gauge("surety_scrub_progress_ratio", help, &[("shard", &label)], done.min(1.0));
         if let Some(mark) = mark {
             let help = "When a shard's last full scrub ended, or else when the shard was made";
-            self.gauge(
+            self.disk_gauge(
                 "surety_scrub_last_pass_timestamp_seconds",
                 help,
                 &[("shard", &label)],
