@@ -1,43 +1,60 @@
-//! Opening a data folder, and founding a cluster, joining one or coming back to one.
+//! Opening a node's data folders, and founding a cluster, joining one or coming back to one.
+
+pub(crate) mod bucket;
+mod folders;
+mod founding;
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use surety_control::{Control, ControlError, Embedded, Etcd, Kv, Layout, Member, Opening};
-use surety_env::{Disk, FileLock, WatchedDisk};
-use surety_proof::SecretKey;
-use surety_protocol::Code;
+use surety_control::{Control, ControlError, Embedded, Etcd, Layout, Mirrored};
+use surety_env::{FileLock, spawn_blocking};
 use surety_protocol::admin::JoinTicket;
 use surety_protocol::peer::NodeId;
 use surety_protocol::token::Token;
 use surety_sketch::ShardId;
 use surety_store::{SHARDS_DIR, Shard};
-use surety_text::NextStep;
 use surety_transport::Socket;
 
+use crate::data_folder::bucket::NodeBucket;
 use crate::data_folder::disk_health::DiskHealth;
+use crate::data_folder::opening::OpenFolder;
 use crate::data_folder::recovery::Recovery;
 use crate::data_folder::space::Space;
 use crate::data_folder::{CONTROL_FILE, DataFolder, Identity};
 use crate::error::{Fault, Outcome};
-use crate::membership::{Backend, ClusterView, ControlStore};
+use crate::membership::{Backend, ClusterView, ControlStore, Siblings};
 use crate::settings::Platform;
 use crate::{NodeError, Settings};
 
-pub(crate) const REPLICAS_ON_ETCD: u32 = 3;
+/// What a cluster on etcd gets, and a node with so many disks, unless the operator says otherwise.
+pub(crate) const USUAL_REPLICAS: u32 = 3;
 
-/// A node that has its place in a cluster, and runs nothing yet.
+/// What the disks of one node share.
+pub(crate) struct Host {
+    pub settings: Arc<Settings>,
+    pub platform: Platform,
+    pub control: Arc<Control>,
+    pub control_store: Arc<ControlStore>,
+    pub siblings: Arc<Siblings>,
+    bucket: Option<Arc<NodeBucket>>,
+    listen: SocketAddr,
+    etcd: Vec<String>,
+}
+
+/// A disk that has its place in a cluster, and runs nothing yet.
 pub(crate) struct Booted {
     pub view: Arc<ClusterView>,
-    pub control_store: Arc<ControlStore>,
+    pub health: Arc<DiskHealth>,
     pub space: Arc<Space>,
     pub shards: Vec<Shard>,
     pub identity: Identity,
     /// What the folder had for a recovery when it was opened.
     pub recovery: Option<Recovery>,
-    pub socket: Box<dyn Socket>,
-    pub lock: FileLock,
+    pub lock: Arc<FileLock>,
 }
 
 pub(crate) fn etcd_at(settings: &Settings, endpoints: &[String]) -> Result<Etcd, NodeError> {
@@ -74,10 +91,14 @@ pub(crate) async fn retry_until_available<T>(
     }
 }
 
-pub(crate) async fn boot(settings: &Settings, platform: &Platform) -> Result<Booted, NodeError> {
-    let health = Arc::new(DiskHealth::new(Arc::clone(&platform.disk)));
-    let disk: Arc<dyn Disk> = Arc::new(WatchedDisk::new(Arc::clone(&platform.disk), health.clone()));
-    let (saved, lock) = Identity::open(settings, &*disk)?;
+/// Gives at least one disk. Of several, those that are empty or cannot be used are left to [`Host::open_disk`].
+pub(crate) async fn boot(
+    settings: Arc<Settings>,
+    platform: Platform,
+) -> Result<(Host, Box<dyn Socket>, Vec<Booted>), NodeError> {
+    let opening = (Arc::clone(&settings), Arc::clone(&platform.disk));
+    let folders = spawn_blocking(move || folders::open_all(&opening.0, &opening.1)).await??;
+    let saved = &folders[0].saved;
     let ticket =
         settings.join.as_deref().filter(|_| saved.authority.is_none()).map(JoinTicket::read).transpose();
     let ticket = ticket.map_err(|error| NodeError::Cluster(error.to_string()))?;
@@ -85,8 +106,10 @@ pub(crate) async fn boot(settings: &Settings, platform: &Platform) -> Result<Boo
         [Some(&settings.etcd.endpoints), ticket.as_ref().map(|ticket| &ticket.etcd), Some(&saved.etcd)];
     let etcd =
         sources.into_iter().flatten().find(|endpoints| !endpoints.is_empty()).cloned().unwrap_or_default();
-    if etcd.is_empty() && settings.replicas > Some(1) {
-        return Err(NodeError::Setting("replicas can be more than 1 only with --etcd"));
+    if etcd.is_empty() && settings.replicas > Some(settings.data_folders().count() as u32) {
+        return Err(NodeError::Setting(
+            "replicas can be more than 1 only with --etcd, or with a --data folder for each",
+        ));
     }
     let socket = platform.transport.bind(&settings.listen, saved.port).await;
     let socket = socket.map_err(|error| NodeError::Listen {
@@ -94,86 +117,130 @@ pub(crate) async fn boot(settings: &Settings, platform: &Platform) -> Result<Boo
         address: settings.listen.clone(),
         error,
     })?;
+    let bucket = bucket::open(&settings, &platform, &folders[0]).await?;
+    let describe = |open| DataFolder::new(&settings, open, bucket.clone(), socket.address(), etcd.clone());
+    let described = Vec::from_iter(folders.iter().map(describe));
+    // This makes room on a full disk, which opening a database after a crash needs.
+    let spaces = Vec::from_iter(folders.iter().map(space_of));
+    let backend = match &platform.control {
+        _ if etcd.is_empty() => open_own_control_plane(&settings, &folders).await?,
+        Some(kv) => Backend::Given(Arc::clone(kv)),
+        None => Backend::Etcd(Arc::new(etcd_at(&settings, &etcd)?)),
+    };
+    let control =
+        founding::open_cluster(&settings, &folders, &described, backend.kv(), ticket.as_ref()).await?;
+    let control_store = Arc::new(ControlStore::new(backend));
     let listen = socket.address();
-    let folder = Arc::new(DataFolder::new(settings, Arc::clone(&disk), listen, etcd.clone()));
-    let space = Arc::new(Space::open(Arc::clone(&disk), health, &settings.data)?);
-
-    let recovery =
-        Recovery::load(&*disk, &settings.data)?.filter(|recovery| recovery.identity.key == saved.key);
-    let backend = match (etcd.is_empty(), &saved.authority) {
-        (false, _) => match &platform.control {
-            Some(kv) => Backend::Given(Arc::clone(kv)),
-            None => Backend::Etcd(Arc::new(etcd_at(settings, &etcd)?)),
-        },
-        (true, None) => Backend::Embedded(Arc::new(Embedded::create(
-            Arc::clone(&disk),
-            &settings.data.join(CONTROL_FILE),
-        )?)),
-        (true, Some(_)) => Backend::Embedded(Arc::new(open_embedded(&folder, recovery.as_ref()).await?)),
-    };
-    let kv = backend.kv();
-    let control = match (&saved.authority, &ticket) {
-        (None, None) => found(settings, &folder, &saved.key, kv).await?,
-        (Some(authority), _) | (_, Some(JoinTicket { authority, .. })) => {
-            let empty = format!(
-                "there is no cluster in that etcd; check --etcd, or run {}, \
-                 or with an export {}",
-                NextStep::RebuildControl,
-                NextStep::ImportControl
-            );
-            let control = retry_until_available(async || {
-                Ok(Control::open(Arc::clone(&kv)).await?.ok_or(Code::Unavailable.because(empty.clone()))?)
-            })
-            .await?;
-            if control.cluster().authority.certificate() != authority {
-                return Err(NodeError::Cluster(
-                    "that control plane is of another cluster than this node or its ticket; check --etcd"
-                        .into(),
-                ));
-            }
-            control
-        }
-    };
-    let authority = control.cluster().authority.clone();
-    if let Some(ticket) = &ticket {
-        join(settings, &folder, &saved.key, &control, ticket).await?;
-    }
-    let identity = Identity {
-        authority: Some(authority.certificate().clone()),
+    let host = Host {
+        settings,
+        platform,
+        control: control.into(),
+        control_store,
+        siblings: Arc::default(),
+        bucket,
+        listen,
         etcd,
-        port: listen.port(),
-        key: saved.key.clone(),
     };
-    let current = retry_until_available(async || Ok(control.nodes.layout().await?.0)).await?;
-    let copies =
-        folder.saved_layout()?.into_iter().chain(recovery.as_ref().map(|recovery| recovery.layout.clone()));
-    let layout = copies.fold(current, |newest, copy| if copy.epoch > newest.epoch { copy } else { newest });
-    let removed =
-        "this node was removed from its cluster; to use the machine again, empty its data folder and --join";
-    let me = layout.node_with(saved.key.public()).ok_or_else(|| NodeError::Cluster(removed.into()))?;
-    if settings.replicas.is_some_and(|replicas| replicas < layout.replicas) && !identity.etcd.is_empty() {
-        return Err(NodeError::Cluster(format!(
-            "the cluster keeps {} replicas, and that can only be raised; leave --replicas out",
-            layout.replicas
-        )));
-    }
-    if identity != saved {
-        match identity.save(&settings.data, &*disk) {
-            Err(NodeError::Disk(error)) if error.is_unwritable() && saved.authority.is_some() => {}
-            other => other?,
+    let mut disks = Vec::new();
+    let mut failure = None;
+    for ((open, folder), space) in folders.into_iter().zip(described).zip(spaces) {
+        match async { host.take_place(open, folder, space?).await }.await {
+            Ok(disk) => disks.push(disk),
+            Err(error) => failure = failure.or(Some(error)),
         }
     }
+    match failure.filter(|_| disks.is_empty()) {
+        Some(error) => Err(error),
+        None => Ok((host, socket, disks)),
+    }
+}
 
-    Ok(Booted {
-        shards: open_shards(&folder, &layout, me, saved.authority.is_none())?,
-        view: Arc::new(ClusterView::new(me, control, folder, layout)),
-        control_store: Arc::new(ControlStore::new(backend)),
-        space,
-        identity,
-        recovery,
-        socket,
-        lock,
-    })
+fn space_of(open: &OpenFolder) -> Result<Space, NodeError> {
+    Ok(Space::open(Arc::clone(&open.disk), Arc::clone(&open.health), &open.data)?)
+}
+
+impl Host {
+    /// Opens one more of the node's disks: one that is back, a new one, or an empty one in the place of an old.
+    /// `beside` is a disk that is running.
+    pub(crate) async fn open_disk(&self, data: &Path, beside: &ClusterView) -> Result<Booted, NodeError> {
+        let layout = beside.cached_layout();
+        let former = folders::member_at(&layout, &beside.folder, data);
+        let known = former.and_then(|node| layout.nodes.get(&node)?.disk.clone());
+        let opening = (Arc::clone(&self.settings), Arc::clone(&self.platform.disk), data.to_owned());
+        let open =
+            spawn_blocking(move || folders::open_one(&opening.0, &opening.1, &opening.2, known)).await??;
+        let folder = DataFolder::new(&self.settings, &open, None, self.listen, self.etcd.clone());
+        if open.saved.authority.is_none() {
+            founding::add_disk(&self.settings, &folder, &open.saved.key, former, beside).await?;
+        }
+        let space = space_of(&open)?;
+        self.take_place(open, folder, space).await
+    }
+
+    async fn take_place(
+        &self,
+        open: OpenFolder,
+        folder: DataFolder,
+        space: Space,
+    ) -> Result<Booted, NodeError> {
+        let Self { settings, control, .. } = self;
+        let OpenFolder { saved, recovery, health, lock, .. } = open;
+        let identity = Identity {
+            authority: Some(control.cluster().authority.certificate().clone()),
+            etcd: self.etcd.clone(),
+            port: self.listen.port(),
+            key: saved.key.clone(),
+            bucket: self.bucket.as_ref().map(|bucket| bucket.claim.clone()),
+        };
+        if saved.authority.is_some() && saved.authority != identity.authority {
+            return Err(folders::foreign(&folder.data));
+        }
+        let current = retry_until_available(async || Ok(control.nodes.layout().await?.0)).await?;
+        let copies = folder
+            .saved_layout()?
+            .into_iter()
+            .chain(recovery.as_ref().map(|recovery| recovery.layout.clone()));
+        let layout =
+            copies.fold(current, |newest, copy| if copy.epoch > newest.epoch { copy } else { newest });
+        let removed = match folder.name {
+            Some(_) => "this disk was removed or replaced; to use it again, empty its folder and add --init",
+            None => {
+                "this node was removed from its cluster; to use the machine again, empty its data folder and --join"
+            }
+        };
+        let me = layout.node_with(saved.key.public()).ok_or_else(|| NodeError::Cluster(removed.into()))?;
+        if self.siblings.get(me).is_some() {
+            return Err(NodeError::Cluster(
+                "it is a copy of another of the node's disks; empty it, or leave it out".into(),
+            ));
+        }
+        if settings.is_short_lived && (layout.nodes.len() > 1 || !self.etcd.is_empty()) {
+            let data = folder.data.display();
+            return Err(NodeError::Cluster(format!(
+                "{data} is only a part of a cluster; start its node, and name that with --node"
+            )));
+        }
+        if settings.replicas.is_some_and(|replicas| replicas < layout.replicas)
+            && (!identity.etcd.is_empty() || folder.name.is_some())
+        {
+            return Err(NodeError::Cluster(format!(
+                "the cluster keeps {} replicas, and that can only be raised; leave --replicas out",
+                layout.replicas
+            )));
+        }
+        if identity != saved {
+            match identity.save(&folder.data, &*folder.disk) {
+                Err(NodeError::Disk(error)) if error.is_unwritable() && saved.authority.is_some() => {}
+                other => other?,
+            }
+        }
+        let view = Arc::new(ClusterView::new(me, Arc::clone(control), Arc::new(folder), layout));
+        let opener = Arc::clone(&view);
+        let is_new = saved.authority.is_none();
+        let shards = spawn_blocking(move || open_shards(&opener.folder, &opener.cached_layout(), me, is_new))
+            .await??;
+        Ok(Booted { view, health, space: Arc::new(space), shards, identity, recovery, lock })
+    }
 }
 
 /// Opens the shards that this node is a replica of, and those that have moved away and left something.
@@ -188,7 +255,7 @@ fn open_shards(
     let mut shards = Vec::new();
     for number in 0..layout.shards.len() as u32 {
         let dir = folder.shard_dir(number);
-        let open = || Shard::open(Arc::clone(&folder.disk), &dir, ShardId(number));
+        let open = || folder.open_shard(ShardId(number));
         if layout.is_replica(me, ShardId(number)) {
             if is_new {
                 Shard::create(&*folder.disk, &dir)?;
@@ -201,13 +268,45 @@ fn open_shards(
     Ok(shards)
 }
 
-/// Opens a single node's control plane, or makes it anew if it is missing or damaged.
-async fn open_embedded(folder: &DataFolder, recovery: Option<&Recovery>) -> Result<Embedded, NodeError> {
-    let path = folder.data.join(CONTROL_FILE);
-    let open = || Embedded::open(Arc::clone(&folder.disk), &path);
+/// Opens the control plane of a node without etcd, or makes it anew if every copy is missing or damaged.
+async fn open_own_control_plane(settings: &Settings, folders: &[OpenFolder]) -> Result<Backend, NodeError> {
+    let place = |open: &OpenFolder| (Arc::clone(&open.disk), open.data.join(CONTROL_FILE));
+    let (disk, path) = place(&folders[0]);
+    if !settings.has_several_disks() {
+        let is_new = folders[0].saved.authority.is_none();
+        return Ok(Backend::Embedded(Arc::new(if is_new {
+            Embedded::create(disk, &path)?
+        } else {
+            open_embedded(&folders[0]).await?
+        })));
+    }
+    let first = if folders[0].saved.authority.is_none() {
+        Embedded::create(disk, &path)?
+    } else if let Some(newest) = Mirrored::newest(&Vec::from_iter(folders.iter().map(place)))? {
+        newest
+    } else {
+        let rank = |open: &&OpenFolder| {
+            (
+                open.disk.check_writable(&open.data).is_ok(),
+                open.recovery.as_ref().map(|recovery| recovery.layout.epoch),
+            )
+        };
+        open_embedded(folders.iter().max_by_key(rank).unwrap_or(&folders[0])).await?
+    };
+    let mirrored = Mirrored::new(first);
+    mirrored.set_places(folders.iter().map(place).collect());
+    if let Err(error) = mirrored.mend(false).await {
+        tracing::warn!(%error, "the control plane has fewer copies than it should");
+    }
+    Ok(Backend::Mirrored(Arc::new(mirrored)))
+}
+
+async fn open_embedded(OpenFolder { disk, data, recovery, .. }: &OpenFolder) -> Result<Embedded, NodeError> {
+    let path = data.join(CONTROL_FILE);
+    let open = || Embedded::open(Arc::clone(disk), &path);
     match (open(), recovery) {
         (Err(ControlError::Disk(error)), Some(recovery)) if error.is_damage() => {
-            folder.disk.publish(&recovery.draft_control(&folder.disk, &folder.data).await?, &path)?;
+            disk.publish(&recovery.draft_control(disk, data).await?, &path)?;
             Ok(open()?)
         }
         (Err(ControlError::Disk(error)), None) if error.is_damage() => {
@@ -215,62 +314,4 @@ async fn open_embedded(folder: &DataFolder, recovery: Option<&Recovery>) -> Resu
         }
         (opened, _) => Ok(opened?),
     }
-}
-
-fn member(settings: &Settings, folder: &DataFolder, key: &SecretKey, opening: Opening) -> Member {
-    Member {
-        key: key.public(),
-        addresses: folder.advertised.clone(),
-        zone: settings.zone.clone().or(opening.zone),
-        capacity_bytes: settings
-            .capacity_bytes
-            .or(opening.capacity_bytes)
-            .unwrap_or(folder.disk.total_bytes(&settings.data).unwrap_or(1)),
-        is_limited: settings.capacity_bytes.or(opening.capacity_bytes).is_some(),
-        draining: false,
-    }
-}
-
-async fn found(
-    settings: &Settings,
-    folder: &DataFolder,
-    key: &SecretKey,
-    kv: Arc<dyn Kv>,
-) -> Result<Control, NodeError> {
-    let replicas = settings.replicas.unwrap_or(if folder.etcd.is_empty() { 1 } else { REPLICAS_ON_ETCD });
-    let layout = Layout::new(member(settings, folder, key, Opening::default()), settings.shards, replicas);
-    let control =
-        retry_until_available(async || Ok(Control::create(Arc::clone(&kv), layout.clone()).await?)).await?;
-    if retry_until_available(async || Ok(control.nodes.layout().await?.0))
-        .await?
-        .node_with(key.public())
-        .is_none()
-    {
-        return Err(NodeError::Cluster(format!(
-            "that etcd already has a cluster, and {} is not one of its nodes; if its disk was wiped or it is new, \
-             run {} and pass the ticket to --join",
-            settings.data.display(),
-            NextStep::AddNode
-        )));
-    }
-    Ok(control)
-}
-
-async fn join(
-    settings: &Settings,
-    folder: &DataFolder,
-    key: &SecretKey,
-    control: &Control,
-    ticket: &JoinTicket,
-) -> Result<(), NodeError> {
-    retry_until_available(async || {
-        if control.nodes.layout().await?.0.node_with(key.public()).is_none() {
-            let spent = Code::Denied
-                .because(format!("that ticket has been used; run {} for a new one", NextStep::AddNode));
-            let opening = control.nodes.ticket(ticket.secret.public()).await?.ok_or(spent)?;
-            control.nodes.join(ticket.secret.public(), &member(settings, folder, key, opening)).await?;
-        }
-        Ok(())
-    })
-    .await
 }

@@ -6,9 +6,10 @@ use surety_control::{Control, Embedded};
 use surety_env::Disk;
 use surety_text::NextStep;
 
-use crate::boot::{REPLICAS_ON_ETCD, etcd_at};
+use crate::boot::{USUAL_REPLICAS, etcd_at};
+use crate::data_folder::opening::lock;
 use crate::data_folder::recovery::Recovery;
-use crate::data_folder::{self, CONTROL_FILE, Identity, essential};
+use crate::data_folder::{CONTROL_FILE, Identity, essential};
 use crate::{NodeError, Settings};
 
 /// Writes the rows of an export into the etcd that `settings` name, or else into their data folder,
@@ -21,7 +22,7 @@ pub async fn import(
     if !settings.etcd.endpoints.is_empty() {
         let replicas = settings
             .replicas
-            .or(Some(REPLICAS_ON_ETCD).filter(|_| surety_control::replicas_in(&rows) == Some(1)));
+            .or(Some(USUAL_REPLICAS).filter(|_| surety_control::replicas_in(&rows) == Some(1)));
         return Ok(
             Control::import(Arc::new(etcd_at(settings, &settings.etcd.endpoints)?), rows, replicas).await?
         );
@@ -29,7 +30,7 @@ pub async fn import(
     let data = &settings.data;
     let path = settings.data.join(CONTROL_FILE);
     Identity::load(data, &*disk)?.ok_or_else(|| NodeError::NotSetUp(data.clone()))?;
-    let _lock = data_folder::lock(&*disk, data)?;
+    let _lock = lock(&*disk, data)?;
     if disk.exists(&path)? {
         return Err(NodeError::Cluster(format!(
             "{} exists, and an import replaces nothing; move it away first",

@@ -10,7 +10,9 @@
 //! | `replication` | one replica's work, comparing replicas, and moves |
 //! | `shard` | an actor for each shard: the only owner of its partitions and their IBLT trees |
 //! | `membership` | the layout, the other nodes, and heartbeats |
-//! | `data_folder` | the node's own files, and the health of its disk |
+//! | `data_folder` | the node's own files and bucket, and the health of its disk |
+//!
+//! A node with several disks has one server, and all the other parts for each disk.
 //!
 //! The actors share one thread, and only decide and order. Their tasks run on the runtime's other threads,
 //! and disk work and arithmetic on a bounded number of blocking threads.
@@ -21,10 +23,14 @@ mod boot;
 mod coordinator;
 mod counters;
 mod data_folder;
+mod disk_member;
+mod disks;
 mod error;
 mod import;
 mod jobs;
+mod local;
 mod membership;
+mod node_thread;
 mod progress;
 mod replication;
 mod running;
@@ -35,16 +41,17 @@ mod shard;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+pub use boot::bucket::rebuild_from_bucket;
 pub use error::NodeError;
 pub use import::{import, rebuild};
+pub use local::LocalFolder;
 pub use running::RunningNode;
 pub use settings::{Platform, Scrubbing, Settings};
 pub use surety_control::EtcdSettings;
 use surety_env::Disk;
 use surety_transport::Quic;
-use tokio::sync::oneshot;
-use tokio::task::LocalSet;
 
+use crate::node_thread::NodeThread;
 use crate::running::Reloader;
 use crate::server::http::HttpServer;
 
@@ -52,7 +59,7 @@ use crate::server::http::HttpServer;
 pub struct Node {
     addresses: Addresses,
     reloader: Reloader,
-    stop: Option<(oneshot::Sender<()>, std::thread::JoinHandle<()>)>,
+    _thread: NodeThread,
 }
 
 /// Where a node listens.
@@ -69,31 +76,12 @@ impl Node {
     /// Starts a node on threads of its own, and blocks until it takes requests. That includes
     /// waiting for etcd.
     pub fn start(settings: Settings, disk: Arc<dyn Disk>) -> Result<Self, NodeError> {
-        let (report, started) = std::sync::mpsc::sync_channel(1);
-        let (stop, stopped) = oneshot::channel();
-        let runtime =
-            tokio::runtime::Builder::new_multi_thread().enable_all().build().map_err(NodeError::Threads)?;
-        let thread = std::thread::Builder::new().name("actors".into()).spawn(move || {
-            let actors = LocalSet::new();
-            let lock = actors.block_on(&runtime, async {
-                let (node, addresses) = match start(settings, disk).await {
-                    Ok(started) => started,
-                    Err(error) => return report.send(Err(error)).ok().and(None),
-                };
-                let _ = report.send(Ok((addresses, node.reloader.clone())));
-                let _ = stopped.await;
-                node.drain().await;
-                Some(node.lock)
-            });
-            // All work on the disk ends before the folder's lock does.
-            runtime.block_on(async { drop(actors) });
-            drop(runtime);
-            drop(lock);
-        });
-        let thread = thread.map_err(NodeError::Threads)?;
-        let (addresses, reloader) =
-            started.recv().map_err(|error| NodeError::Threads(std::io::Error::other(error)))??;
-        Ok(Self { addresses, reloader, stop: Some((stop, thread)) })
+        let (thread, (addresses, reloader)) = NodeThread::start(async move || {
+            let (node, addresses) = start(settings, disk).await?;
+            let reloader = node.reloader();
+            Ok((node, (addresses, reloader)))
+        })?;
+        Ok(Self { addresses, reloader, _thread: thread })
     }
 
     /// Changes the schedule of scrubs, also for one that is under way. [`Settings::check`] must have passed it.
@@ -112,21 +100,13 @@ impl Node {
     }
 }
 
-impl Drop for Node {
-    fn drop(&mut self) {
-        if let Some((stop, thread)) = self.stop.take() {
-            drop(stop);
-            let _ = thread.join();
-        }
-    }
-}
-
 async fn start(settings: Settings, disk: Arc<dyn Disk>) -> Result<(RunningNode, Addresses), NodeError> {
     settings.check()?;
     let http = HttpServer::bind(&settings.http).await?;
     let node = RunningNode::start(settings, Platform::new(disk, Arc::new(Quic))).await?;
     let addresses = Addresses { listen: node.address(), http: http.address };
     node.tasks.spawn(http.serve(Arc::clone(&node.server)));
+    node.leave_address(None);
     tracing::info!(listen = %addresses.listen, http = %addresses.http, version = env!("CARGO_PKG_VERSION"), "started");
     Ok((node, addresses))
 }
