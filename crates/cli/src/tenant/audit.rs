@@ -27,6 +27,12 @@ pub struct Audit {
     /// Only compare the cluster's sketches with this device's: instant at any size, but it reads no block
     #[arg(long, conflicts_with_all = ["name", "quick", "all_copies", "receipt"])]
     sketch: bool,
+    /// Check every block, also where the node keeps them in a bucket and would take a sample
+    #[arg(long, conflicts_with_all = ["quick", "sketch", "budget"])]
+    full: bool,
+    /// Check a sample of at most this size [default: for a bucket, the node's --read-budget]
+    #[arg(long, value_name = "SIZE", conflicts_with_all = ["quick", "sketch"], value_parser = crate::parse::size)]
+    budget: Option<u64>,
     /// Pick the sample by this number, which the cluster must not know beforehand
     #[arg(long, value_name = "N", requires = "quick")]
     sample_seed: Option<u64>,
@@ -50,7 +56,7 @@ pub struct Audit {
 impl Audit {
     /// Of the whole vault, or of one name and all under it.
     pub(super) fn of(name: Option<OsString>, quick: bool) -> Self {
-        Self { name, quick, ..Self::default() }
+        Self { name, quick, full: !quick, ..Self::default() }
     }
 
     pub(super) async fn run(
@@ -63,6 +69,8 @@ impl Audit {
             (name_or_all(&self.name).to_vec(), self.quick, !self.no_repair);
         options.all_copies = self.all_copies;
         options.sketch = self.sketch;
+        options.full = self.full;
+        options.budget_bytes = self.budget;
         if let Some(path) = &self.contract {
             options.receipt_label = Some(crate::transcript::receipt_label(path, vault).await?);
         }
@@ -88,7 +96,7 @@ impl Audit {
             "status": status, "commit": report.commit, "blocks_checked": found.blocks_checked, "bytes_checked": found.bytes_checked,
             "repaired_by_server": by_server, "repaired_by_client": by_client, "lost_blocks": lost, "files": [],
             "lost": Vec::from_iter(lost_ranges.iter().map(|(first, blocks)| json!({ "first": first, "blocks": blocks }))),
-            "unreadable_commits": report.unreadable_commits,
+            "unreadable_commits": report.unreadable_commits, "blocks_skipped": report.blocks_skipped,
         }));
 
         let repairs =
@@ -170,6 +178,12 @@ impl Audit {
             tell(
                 "This compared records, and did not read the disks. Run `surety audit` to check every block.",
             );
+        }
+        if report.blocks_skipped > 0 {
+            let skipped = count(report.blocks_skipped, "block");
+            tell(format!(
+                "This was a sample within the budget for reads, and left {skipped} out. Run `surety audit --full` to check every block."
+            ));
         }
         if self.quick && report.status != AuditStatus::Intact && report.retrievability.is_none() {
             tell("This was a sample. Run `surety audit` without --quick to check every block.");

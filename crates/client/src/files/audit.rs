@@ -18,7 +18,7 @@ use crate::receipt::draft::{
 use crate::repair::challenge::Findings;
 use crate::repair::compare::Comparison;
 use crate::repair::copies::CopyReport;
-use crate::repair::sample::{Retrievability, sample};
+use crate::repair::sample::{Retrievability, runs, sample};
 use crate::session::Session;
 
 /// A loss of 1% escapes this many samples with a chance of 0.99^460 = 1%.
@@ -40,6 +40,11 @@ pub struct AuditOptions {
     /// finds what the cluster knows to be missing, but not rot that nobody has read. It is for the whole vault,
     /// and goes with no other option but `repair`.
     pub sketch: bool,
+    /// Checks every block also where the node keeps them in a bucket. Reading costs money there, so an audit
+    /// otherwise takes a sample within the node's budget.
+    pub full: bool,
+    /// Checks a sample of at most this size, wherever the blocks are. Damage in it makes the audit read more.
+    pub budget_bytes: Option<u64>,
     /// Fixes which blocks `quick` picks. A cluster that learns it beforehand need keep only those.
     pub sample_seed: Option<u64>,
     /// Whether to mend what is damaged.
@@ -58,6 +63,8 @@ impl Default for AuditOptions {
             name: Vec::new(),
             quick: false,
             sketch: false,
+            full: false,
+            budget_bytes: None,
             sample_seed: None,
             repair: true,
             all_copies: false,
@@ -107,6 +114,8 @@ pub struct AuditReport {
     pub receipt: Option<Receipt>,
     /// What a quick audit of a vault with parity has shown, unless it is damaged or rejected.
     pub retrievability: Option<Retrievability>,
+    /// The blocks that were left out to stay within a budget.
+    pub blocks_skipped: u64,
 }
 
 /// What an audit asks about.
@@ -115,6 +124,8 @@ struct Challenged {
     ids: RangeTree,
     /// What a sample of the levels shows, if it is proved.
     shown: Option<Retrievability>,
+    /// What a budget has left out.
+    skipped: RangeTree,
 }
 
 impl std::fmt::Display for AuditStatus {
@@ -210,7 +221,14 @@ pub(crate) fn audit_sketches(
     };
     findings.rejected |= is_unexplained || !peeled.is_subset(&findings.damaged());
     findings.blocks_checked = chain.live.len();
-    let report = report(session, b"", options, &Challenged { chain, ids, shown: None }, findings, None)?;
+    let report = report(
+        session,
+        b"",
+        options,
+        &Challenged { chain, ids, shown: None, skipped: RangeTree::new() },
+        findings,
+        None,
+    )?;
     let status = if report.status == AuditStatus::Intact { AuditStatus::Agrees } else { report.status };
     Ok(AuditReport { status, ..report })
 }
@@ -226,18 +244,36 @@ fn challenged(session: &Session, scope: &[u8], options: &AuditOptions) -> Result
     };
     let fixed = options.sample_seed.map(|seed| blake3::derive_key("surety 1 sample", &seed.to_le_bytes()));
     let seed = Seed(fixed.unwrap_or_else(surety_env::fresh_bytes));
+    let mut skipped = RangeTree::new();
     let (ids, shown) = match (options.quick, chain.levels.percent) {
-        (false, _) => (all, None),
+        (false, _) => {
+            skipped = over_budget(session, options, &all, &seed)?;
+            (all.difference(&skipped), None)
+        }
         (true, 0) => (seed.sample(&all, QUICK_BLOCKS), None),
         (true, _) => {
             let (ids, shown) = sample(&chain.levels, &all, &seed);
             (ids, Some(shown))
         }
     };
-    Ok(Challenged { chain, ids, shown })
+    Ok(Challenged { chain, ids, shown, skipped })
 }
 
-/// A sample that has met damage says nothing of the rest of that level, so that is challenged too.
+/// The blocks of `all` that the audit leaves out. Those that are known to be lost never are.
+fn over_budget(session: &Session, options: &AuditOptions, all: &RangeTree, seed: &Seed) -> Result<RangeTree> {
+    // A receipt is evidence of all the damage.
+    if options.budget_bytes.is_none() && (options.full || options.receipt) {
+        return Ok(RangeTree::new());
+    }
+    let welcome = session.remote.welcome()?;
+    let Some(budget_bytes) = options.budget_bytes.or(welcome.read_budget_bytes) else {
+        return Ok(RangeTree::new());
+    };
+    let picked = runs(all, budget_bytes / session.keyring.params.block_bytes() as u64, seed);
+    Ok(all.difference(&picked.union(&welcome.lost)))
+}
+
+/// A sample that has met damage says nothing of the rest of that level or batch, so that is challenged too.
 /// Returns all that has been.
 fn widen(
     session: &Session,
@@ -251,6 +287,7 @@ fn widen(
         challenged.chain.levels.holding(&damaged).for_each(|level| rest.add(&level.blocks()));
         rest.subtract(&challenged.ids);
     }
+    damaged.batches().for_each(|batch| rest.extend(challenged.skipped.within(batch.whole())));
     if !rest.is_empty() {
         findings.include(session.repairer.challenge(&rest, repair)?);
     }
@@ -270,7 +307,8 @@ fn report(
         mend_for_receipt(session, draft, &mut findings)?;
     }
     let ids = widen(session, challenged, options.repair, &mut findings)?;
-    let is_partial = options.quick || options.sketch;
+    let blocks_skipped = challenged.skipped.difference(&ids).len();
+    let is_partial = options.quick || options.sketch || blocks_skipped > 0;
     let is_touched = !findings.damaged().is_empty();
     let index = ((is_touched || !is_partial) && session.keyring.cipher().is_ok())
         .then(|| {
@@ -348,6 +386,7 @@ fn report(
         unreadable_commits,
         damage_bits,
         receipt,
+        blocks_skipped,
         retrievability: challenged
             .shown
             .filter(|_| matches!(status, AuditStatus::Intact | AuditStatus::Repaired)),
