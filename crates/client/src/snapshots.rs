@@ -3,6 +3,7 @@
 mod archive;
 mod checksums;
 mod compare;
+mod copy;
 mod forget;
 #[cfg(feature = "mount")]
 mod mount;
@@ -22,6 +23,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 pub use self::checksums::Checksum;
 pub use self::compare::Match;
+pub use self::copy::{CopiedSnapshot, CopyOptions, CopyOutcome};
 pub use self::forget::{ForgetOptions, ForgetReport, Verdict};
 #[cfg(feature = "mount")]
 pub use self::mount::{Mount, MountOptions};
@@ -46,26 +48,28 @@ use crate::{AuditOptions, AuditReport, AuditStatus, Difference, GetReport, PutOp
 const SAMPLED_BLOCKS: u64 = 16;
 
 /// Ends a backup with the sketch challenge and a small proof. The snapshot stands, whatever they find.
-fn checked(session: &Session, mut report: PutReport, is_dry_run: bool) -> PutReport {
-    if is_dry_run {
-        return report;
-    }
-    match audit_sketches(session, &AuditOptions { sketch: true, ..AuditOptions::default() }, SAMPLED_BLOCKS) {
-        Ok(check) if check.status == AuditStatus::Agrees => report.check = Some(check),
-        Ok(check) => {
-            let AuditReport { status, findings, .. } = &check;
-            let mended = findings.mended_by_server.len() + findings.mended_by_client.len();
-            tracing::warn!(
-                "the snapshot is made, but the check of the vault says {status} (blocks mended: {mended}, lost: {}); \
+fn check(session: &Session) -> Option<AuditReport> {
+    let check =
+        audit_sketches(session, &AuditOptions { sketch: true, ..AuditOptions::default() }, SAMPLED_BLOCKS)
+            .inspect_err(|error| {
+                tracing::warn!("the snapshot is made, but the vault could not be checked: {error}")
+            })
+            .ok()?;
+    let AuditReport { status, findings, .. } = &check;
+    if *status != AuditStatus::Agrees {
+        let mended = findings.mended_by_server.len() + findings.mended_by_client.len();
+        tracing::warn!(
+            "the snapshot is made, but the check of the vault says {status} (blocks mended: {mended}, lost: {}); \
                  run {}, which checks every block and names the files",
-                findings.lost.len(),
-                NextStep::Audit
-            );
-            report.check = Some(check);
-        }
-        Err(error) => tracing::warn!("the snapshot is made, but the vault could not be checked: {error}"),
+            findings.lost.len(),
+            NextStep::Audit
+        );
     }
-    report
+    Some(check)
+}
+
+fn checked(session: &Session, report: PutReport, is_dry_run: bool) -> PutReport {
+    if is_dry_run { report } else { PutReport { check: check(session), ..report } }
 }
 
 /// How to make a snapshot.
@@ -213,6 +217,13 @@ impl Snapshots {
     pub fn checksums(&self, snapshot: &SnapshotName) -> Results<Checksum> {
         let snapshot = snapshot.clone();
         Results::of(&self.0, move |session, found| checksums::checksums(session, &snapshot, found))
+    }
+
+    /// Copies the snapshots that another vault lacks to it, with their times. It takes a read key here and an append
+    /// key there. If it is stopped, the next call goes on from there. Look at each copy's `damaged` and `completeness`.
+    pub async fn copy_to(&self, other: &Self, options: &CopyOptions) -> Result<CopyOutcome> {
+        let options = options.clone();
+        other.0.run_with(&self.0, move |to, from| copy::copy(from, to, &options)).await
     }
 
     /// Forgets the snapshots that a policy does not keep. Only an owner can.

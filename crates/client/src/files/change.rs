@@ -162,7 +162,7 @@ impl<'a> Intent<'a> {
         Self { action, scope, mirror: true, precondition, source: None, recording: None, dry_run: false }
     }
 
-    pub(super) fn mirroring(source: &'a Source, recording: Option<&'a Recording>, dry_run: bool) -> Self {
+    pub(crate) fn mirroring(source: &'a Source, recording: Option<&'a Recording>, dry_run: bool) -> Self {
         let action = if recording.is_some() { Action::Backup } else { Action::Put };
         Self { source: Some(source), recording, dry_run, ..Self::new(action, &source.scope, &|_| Ok(())) }
     }

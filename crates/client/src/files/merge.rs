@@ -10,7 +10,7 @@ use crate::files::emptied::{EmptyNames, is_content};
 use crate::files::shown;
 use crate::index::op::{Entry, IndexOp};
 use crate::index::reader::{Found, Index};
-use crate::index::snapshot::{Coverage, SKEW_SECONDS_MAX, StoredSnapshot, Summary, TreeDigest};
+use crate::index::snapshot::{Coverage, Original, SKEW_SECONDS_MAX, StoredSnapshot, Summary, TreeDigest};
 use crate::index::spool::Spool;
 use crate::session::Session;
 
@@ -47,6 +47,8 @@ impl<'a> Merge<'a> {
         }
         let names = intent.source.iter().flat_map(|source| &source.names);
         let coverage = Coverage { paths: names.cloned().map(ByteBuf::from).collect(), unread: Vec::new() };
+        let copied =
+            intent.recording.map(|recording| &recording.summary).filter(|summary| summary.original.is_some());
         Ok(Self {
             index,
             intent,
@@ -56,8 +58,10 @@ impl<'a> Merge<'a> {
             outcome: Committed::default(),
             empty: EmptyNames::default(),
             tree: intent.recording.map(|_| TreeDigest::default()),
-            unreadable: 0,
-            coverage: Some(coverage).filter(Coverage::fits),
+            unreadable: copied.map_or(0, |summary| summary.unreadable),
+            coverage: copied
+                .map_or(Some(coverage), |summary| summary.coverage.clone())
+                .filter(Coverage::fits),
             key: session.keyring.keys.device.key.to_string(),
             may_remove: session.keyring.role() == Role::Owner || intent.recording.is_some(),
             is_known,
@@ -117,6 +121,10 @@ impl<'a> Merge<'a> {
                 is_empty,
                 restates_all: !self.is_known,
                 coverage: self.coverage.take(),
+                original: recording.summary.original.map(|original| Original {
+                    is_partial: original.is_partial || self.unreadable > recording.summary.unreadable,
+                    ..original
+                }),
                 ..recording.summary.clone()
             };
             self.body.push(&IndexOp::Snapshot(Box::new(summary)))?;
@@ -192,7 +200,8 @@ impl<'a> Merge<'a> {
 
 /// The seconds since the newest of `earlier` that is not later, or 0.
 fn interval(recording: &Recording, earlier: &[StoredSnapshot]) -> u64 {
-    let time = recording.summary.given_time.unwrap_or_else(unix_seconds);
+    let Summary { given_time, original, .. } = recording.summary;
+    let time = given_time.or(original.map(|original| original.time)).unwrap_or_else(unix_seconds);
     let before = earlier.iter().map(StoredSnapshot::claimed_time).filter(|before| *before <= time).max();
     before.map_or(0, |before| time - before)
 }

@@ -66,7 +66,7 @@ pub(crate) enum Piece {
 }
 
 /// A place of a chunk that this device may count on, and whose blocks the cluster says that it holds.
-pub(super) fn held_place(
+pub(crate) fn held_place(
     session: &Session,
     index: &Index,
     presence: &Presence,

@@ -79,6 +79,20 @@ impl Coverage {
     }
 }
 
+/// What a copy says of the snapshot that it was made from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Original {
+    /// The same in every copy, and in copies of those. It takes the first vault's keys to work it out.
+    #[serde(with = "serde_bytes")]
+    pub id: [u8; 32],
+    /// When it was taken.
+    pub time: u64,
+    /// Whether the copy lacks files that were damaged.
+    pub is_partial: bool,
+    /// Whether an earlier snapshot of the set was left without a whole copy.
+    pub follows_gap: bool,
+}
+
 /// What a backup says of its snapshot.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Summary {
@@ -100,6 +114,9 @@ pub(crate) struct Summary {
     pub restates_all: bool,
     /// `None` if it would not fit.
     pub coverage: Option<Coverage>,
+    /// Set if it is a copy from another vault.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub original: Option<Original>,
 }
 
 impl Summary {
@@ -138,12 +155,24 @@ impl StoredSnapshot {
     /// because it is signed, so every device shows the same second.
     pub(crate) fn time(&self) -> u64 {
         let clocks_agree = self.device_time.abs_diff(self.cluster_time) <= SKEW_SECONDS_MAX;
-        self.summary.given_time.unwrap_or(if clocks_agree { self.device_time } else { self.cluster_time })
+        let made = if clocks_agree { self.device_time } else { self.cluster_time };
+        self.dated(made)
+    }
+
+    /// A copy cannot be of a later time than it was `made`.
+    fn dated(&self, made: u64) -> u64 {
+        let copied = self.summary.original.map(|original| original.time.min(made));
+        self.summary.given_time.or(copied).unwrap_or(made)
+    }
+
+    /// Whether its time is another than that of its commit.
+    pub(crate) fn is_dated(&self) -> bool {
+        self.summary.given_time.is_some() || self.summary.original.is_some()
     }
 
     /// When its device says that it was taken.
     pub(crate) fn claimed_time(&self) -> u64 {
-        self.summary.given_time.unwrap_or(self.device_time)
+        self.dated(self.device_time)
     }
 
     /// Whether a version that stood after its commit is part of it.
@@ -156,7 +185,7 @@ impl StoredSnapshot {
 pub(crate) fn latest<'a>(
     snapshots: impl Iterator<Item = &'a StoredSnapshot> + Clone,
 ) -> Option<&'a StoredSnapshot> {
-    let is_dated = |snapshot: &&StoredSnapshot| snapshot.summary.given_time.is_some();
+    let is_dated = |snapshot: &&StoredSnapshot| snapshot.is_dated();
     let last =
         snapshots.clone().filter(|snapshot| !is_dated(snapshot)).max_by_key(|snapshot| snapshot.commit);
     snapshots.filter(is_dated).chain(last).max_by_key(|snapshot| (snapshot.time(), snapshot.commit))

@@ -98,6 +98,7 @@ pub(crate) struct Cipher {
     batches: [u8; 32],
     names: [u8; 32],
     pages: [u8; 32],
+    snapshots: [u8; 32],
     /// For commits' addresses.
     pub addresses: Key,
     /// Decides which blocks share a stripe of parity.
@@ -120,6 +121,7 @@ impl Cipher {
             batches: blake3::derive_key("surety 1 batch keys", secret),
             names: blake3::derive_key("surety 1 chunk names", secret),
             pages: blake3::derive_key("surety 2 image pages", secret),
+            snapshots: blake3::derive_key("surety 2 snapshot ids", secret),
             addresses: Key::new(&blake3::derive_key("surety 1 commit addresses", secret)),
             stripes: blake3::derive_key("surety 1 parity stripes", secret),
             gear: [gear(0), gear(1)],
@@ -138,6 +140,11 @@ impl Cipher {
     /// Tells whether a page of an image has changed. Whoever writes the page cannot aim at a collision without the key.
     pub(crate) fn short_hash(&self, page: &[u8]) -> u64 {
         u64::from_le_bytes(blake3::keyed_hash(&self.pages, page).as_bytes().as_chunks().0[0])
+    }
+
+    /// What other vaults call their copies of the snapshot with these `facts`.
+    pub(crate) fn snapshot_id(&self, facts: &[u8]) -> [u8; 32] {
+        blake3::keyed_hash(&self.snapshots, facts).into()
     }
 
     pub(crate) fn name(&self, chunk: &[u8]) -> Hash {

@@ -148,13 +148,21 @@ impl Policy {
             *guarded = if claimed.is_empty() { *guarded } else { Some(KeepReason::Clock) };
         }
         // Both clocks may have gone back.
-        let undated =
-            snapshots.iter().enumerate().filter(|(_, snapshot)| snapshot.summary.given_time.is_none());
+        let undated = snapshots.iter().enumerate().filter(|(_, snapshot)| !snapshot.is_dated());
         let by_time = undated.clone().next_back().map(|(at, _)| at);
         if let Some((at, _)) =
             undated.max_by_key(|(_, snapshot)| snapshot.commit).filter(|(at, _)| Some(*at) != by_time)
         {
             guarded[at] = Some(KeepReason::Clock);
+        }
+        let in_order = without_backdated(snapshots);
+        if in_order.len() < snapshots.len() {
+            let trusted = Vec::from_iter(in_order.iter().map(|at| snapshots[*at].clone()));
+            let kept = in_order
+                .iter()
+                .zip(self.reasons(&trusted, calendar, true))
+                .filter(|(_, reasons)| !reasons.is_empty());
+            kept.for_each(|(at, _)| _ = guarded[*at].get_or_insert(KeepReason::Flood));
         }
         for (reasons, guarded) in reasons.iter_mut().zip(guarded).filter(|(reasons, _)| reasons.is_empty()) {
             reasons.extend(guarded);
@@ -222,6 +230,21 @@ impl Policy {
         }
         found
     }
+}
+
+/// The positions of all but the copies that an append key has slipped in behind a later snapshot. Honest copies come
+/// in the order of their times. Those that do not could be made up, one for the last second of each past day.
+fn without_backdated(snapshots: &[StoredSnapshot]) -> Vec<usize> {
+    let mut first_later_commit = u64::MAX;
+    let mut kept = Vec::new();
+    for (at, snapshot) in snapshots.iter().enumerate().rev() {
+        if snapshot.by_owner || snapshot.summary.original.is_none() || snapshot.commit < first_later_commit {
+            kept.push(at);
+        }
+        first_later_commit = first_later_commit.min(snapshot.commit);
+    }
+    kept.reverse();
+    kept
 }
 
 /// Half the interval at which the set was backed up when `snapshot` was made. That is its own word, and so

@@ -22,7 +22,7 @@ pub struct Snapshot {
     pub set: Vec<u8>,
     /// The commit that made it.
     pub commit: u64,
-    /// When it was taken, in seconds since 1970: by the cluster's clock, unless an owner gave a time.
+    /// When it was taken, in seconds since 1970: by the cluster's clock, unless an owner gave a time or it is a copy.
     pub time: u64,
     /// The key that made it.
     pub key: String,
@@ -99,6 +99,17 @@ impl<'a> Tree<'a> {
         tree.is_file = top.name == tree.scope && top.entry.root().is_some();
         tree.is_folder = top.name != tree.scope || top.entry.content == Content::Folder;
         Ok(tree)
+    }
+
+    /// All of a snapshot, to go through its names.
+    pub(super) fn whole(index: &'a Index, snapshot: &StoredSnapshot) -> Self {
+        Self {
+            index,
+            snapshot: snapshot.clone(),
+            scope: snapshot.summary.set.to_vec(),
+            is_file: false,
+            is_folder: false,
+        }
     }
 
     pub(super) fn name(&self) -> String {
