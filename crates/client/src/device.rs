@@ -15,7 +15,7 @@ use crate::heads::publish::warn_behind;
 use crate::housekeeping::{drop_replaced, keep_within, merge_caches};
 use crate::keys::keyring::Keyring;
 use crate::keys::kit::Keys;
-use crate::offline::Offline;
+use crate::offline::{Offline, Remains};
 use crate::platform::block_cache::BlockCache;
 use crate::platform::cache::Cache;
 use crate::platform::home::Home;
@@ -42,7 +42,8 @@ impl Device {
     pub(crate) async fn open(dir: PathBuf, options: &Options) -> Result<Arc<Self>> {
         let options = options.clone();
         spawn_blocking(move || {
-            let home = Home::new(dir, Arc::clone(&options.disk));
+            let mut home = Home::new(dir, Arc::clone(&options.disk));
+            home.vault_dir.clone_from(&options.local_dir);
             let keyring = Keyring::new(home.keys()?)?;
             let cache = Cache::take(&home)?;
             Self::new(home, keyring, cache, None, options)
@@ -50,11 +51,11 @@ impl Device {
         .await?
     }
 
-    /// A device that reads the vault of `keys` from data folders, and has a temporary home.
-    pub(crate) async fn offline(folders: Vec<PathBuf>, keys: Keys, options: &Options) -> Result<Arc<Self>> {
+    /// A device that reads the vault of `keys` from data folders or buckets, and has a temporary home.
+    pub(crate) async fn offline(remains: Remains, keys: Keys, options: &Options) -> Result<Arc<Self>> {
         let options = options.clone();
         spawn_blocking(move || {
-            let (offline, keys) = Offline::open(Arc::clone(&options.disk), &folders, keys)?;
+            let (offline, keys) = Offline::open(Arc::clone(&options.disk), &remains, keys)?;
             let home = Home::new(offline.home.path().to_owned(), Arc::clone(&options.disk));
             home.reset_seen()?;
             let cache = Cache::nameless(&home)?;
@@ -104,6 +105,23 @@ impl Device {
             self.tidy().await;
         }
         outcome
+    }
+
+    /// Runs an operation on this device and on `other`.
+    pub(crate) async fn run_with<T: Send + 'static>(
+        &self,
+        other: &Self,
+        operation: impl FnOnce(&Session, &Session) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let permit = Arc::clone(&other.operations).acquire_owned().await.map_err(|_| interrupted())?;
+        let other = other.session.for_new_operation();
+        self.run(move |own| {
+            let outcome = operation(own, &other);
+            drop(other);
+            drop(permit);
+            outcome
+        })
+        .await
     }
 
     /// Does the housekeeping that is due, if no operation is under way.

@@ -1,5 +1,6 @@
 //! Letting devices in: the first by an invite, the others by kits.
 
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use surety_env::{block_on, fill_fresh, fresh_bytes};
@@ -37,13 +38,8 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
         options.disk.ensure_dir(&dir)?;
         let home = Home::new(dir, options.disk.clone());
         let _lock = home.lock("init")?;
-        let unfinished = home.key_file()?;
-        if unfinished.as_ref().is_some_and(|file| file.enrolled) || home.has_leftovers()? {
-            let dir = home.dir.display();
-            return ErrorKind::Exists
-                .fail(format!("{dir} already holds a vault's state; name another folder with --home"));
-        }
-        let ask = |credentials: &Credentials, request: Request| {
+        let unfinished = home.vacancy()?;
+let ask = |credentials: &Credentials, request: Request| {
             let link = Link::over(&*options.transport, credentials, options.timeout)?;
             let reply = block_on(link.call(&request));
             block_on(link.close());
@@ -88,7 +84,8 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
                 }
             }
         };
-        home.save_keys(&KeyFile { keys, enrolled: true })?;
+        let local_dir = options.local_dir.map(|dir| dir.into_os_string().into_vec().into());
+home.save_keys(&KeyFile { keys: Keys { local_dir, ..keys }, enrolled: true })?;
         Ok(traffic)
     })
     .await?
@@ -111,6 +108,7 @@ fn first_keys(invite: &surety_protocol::Invite, setup: &SetupOptions) -> Keys {
         tag_key: tag_secret.as_ref().map(TagSecret::key),
         tag_secret,
         began_in_version_2: true,
+        local_dir: None,
     }
 }
 
@@ -151,13 +149,16 @@ pub(crate) fn export_kit(session: &Session, role: Role) -> Result<Kit> {
     let Reply::Certified(certificate) = session.remote.call(&Request::AddKey(device.clone()))? else {
         return unexpected();
     };
+    let mut addresses = session.remote.link.addresses();
+    // If its folder is being served, another machine needs the server's addresses first.
+    if own.local_dir.is_some() {
+        session.heads.sync_heads()?;
+        let served = session.home.seen()?.addresses;
+        addresses.retain(|address| !served.contains(address));
+        addresses.splice(..0, served);
+    }
     Ok(Kit::new(Keys {
-        credentials: Credentials {
-            key,
-            certificate,
-            addresses: session.remote.link.addresses(),
-            ..own.credentials.clone()
-        },
+        credentials: Credentials { key, certificate, addresses, ..own.credentials.clone() },
         device,
         tip: session.home.seen()?.tip,
         owner_secret: own.owner_secret.clone().filter(|_| role == Role::Owner),

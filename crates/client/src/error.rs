@@ -124,7 +124,11 @@ impl From<LinkError> for Error {
 
 impl From<DiskError> for Error {
     fn from(error: DiskError) -> Self {
-        let kind = if error.is_full() { ErrorKind::NoRoom } else { ErrorKind::Failed };
+        let kind = match () {
+            () if error.is_full() => ErrorKind::NoRoom,
+            () if error.is_away() => ErrorKind::Unreachable,
+            () => ErrorKind::Failed,
+        };
         Self { is_home_unwritable: error.is_unwritable(), ..kind.because(&error).with_source(error) }
     }
 }

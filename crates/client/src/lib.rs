@@ -36,6 +36,8 @@ mod housekeeping;
 mod image;
 mod index;
 mod keys;
+#[doc(hidden)]
+pub mod local;
 mod objects;
 mod offline;
 mod options;
@@ -88,8 +90,9 @@ pub use repair::levels::Parity;
 pub use repair::sample::Retrievability;
 pub use root::Root;
 pub use snapshots::{
-    BackupOptions, Checksum, ForgetOptions, ForgetReport, KeepReason, Match, Period, Policy, RestoreOptions,
-    Results, Snapshot, SnapshotList, SnapshotName, Snapshots, Time, Verdict,
+    BackupOptions, Checksum, CopiedSnapshot, CopyOptions, CopyOutcome, ForgetOptions, ForgetReport,
+    KeepReason, Match, Period, Policy, RestoreOptions, Results, Snapshot, SnapshotList, SnapshotName,
+    Snapshots, Time, Verdict,
 };
 #[cfg(feature = "mount")]
 pub use snapshots::{Mount, MountOptions};

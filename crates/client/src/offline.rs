@@ -1,4 +1,4 @@
-//! Reading a vault from nodes' data folders, with no node. It answers the requests that a node would.
+//! Reading a vault from nodes' data folders or buckets, with no node. It answers the requests that a node would.
 //!
 //! Nothing here is believed more than a node is: heads are checked against the kit, and blocks are decrypted.
 
@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use surety_env::{Disk, unix_seconds};
+use surety_env::{Bucket, Disk, DiskError, unix_seconds};
 use surety_protocol::{Head, HeadError, Reply, Request, Role, StoredHead, Tip, Welcome, decode};
 use surety_sketch::RangeTree;
 use surety_store::Salvage;
@@ -21,6 +21,13 @@ use crate::remote::StandIn;
 
 /// Heads in one reply.
 const PAGE_HEADS: usize = 256;
+
+/// Where nodes have kept their blocks.
+#[derive(Default)]
+pub(crate) struct Remains {
+    pub folders: Vec<PathBuf>,
+    pub buckets: Vec<Arc<dyn Bucket>>,
+}
 
 /// What stands in for a cluster.
 pub(crate) struct Offline {
@@ -67,18 +74,22 @@ fn temporary_home() -> Result<TempDir> {
 }
 
 impl Offline {
-    /// Finds the vault of `keys` in `folders`. Returns the keys to read it with too, which can write nothing.
-    pub(crate) fn open(disk: Arc<dyn Disk>, folders: &[PathBuf], mut keys: Keys) -> Result<(Self, Keys)> {
+    /// Finds the vault of `keys` in `remains`. Returns the keys to read it with too, which can write nothing.
+    pub(crate) fn open(disk: Arc<dyn Disk>, remains: &Remains, mut keys: Keys) -> Result<(Self, Keys)> {
         let Some(secret) = keys.data else {
             let role = keys.device.role;
             return ErrorKind::Denied.fail(format!(
                 "a kit with the role {role} cannot read names and files; use an owner's, or a read kit"
             ));
         };
-        let salvage = Salvage::open(disk, folders, keys.tenant, keys.params).map_err(|error| {
-            ErrorKind::NotFound.because(format!(
-                "{error}; name a node's data folder, which has a folder `shards`, as a user who may read it"
-            ))
+        let Remains { folders, buckets } = remains;
+        let salvage = Salvage::open(disk, folders, buckets, keys.tenant, keys.params).map_err(|error| {
+            match error {
+DiskError::Bucket(_) => Error::from(error),
+_ => ErrorKind::NotFound.because(format!(
+"{error}; name a node's data folder, which has a folder `shards`, as a user who may read it"
+)),
+}
         })?;
         let mut heads = Heads::new();
         let mut newer = None;
@@ -120,6 +131,10 @@ impl Offline {
         let chain =
             Vec::from_iter(chain.into_iter().map(|(head, stored)| (stored.signed.tip(&head), stored)));
         match chain.last() {
+            None if folders.is_empty() => {
+                return ErrorKind::NotFound
+                    .fail("the bucket has no commit of this kit's vault; check the prefix and the kit");
+            }
             None => {
                 return ErrorKind::NotFound.fail(
                     "these folders have no commit of this kit's vault; check the kit, and name the other nodes' folders too",
@@ -144,6 +159,7 @@ impl Offline {
             time: unix_seconds(),
             lost: RangeTree::new(),
             unreachable: RangeTree::new(),
+            read_budget_bytes: None,
         };
         keys.device.role = Role::Read;
         let keys = Keys { owner_secret: None, audit: None, tag_secret: None, ..keys };
@@ -163,7 +179,7 @@ impl StandIn for Offline {
                 (Reply::Heads { tip, heads, addresses: Vec::new() }, Vec::new())
             }
             Request::Read(ids) => {
-                let (records, missing) = self.salvage.read(ids);
+                let (records, missing) = self.salvage.read(ids)?;
                 (Reply::Blocks(missing), records)
             }
             _ => return ErrorKind::Denied.fail("a vault in data folders can only be listed and restored"),

@@ -1,5 +1,6 @@
 //! How to set up a vault and reach its cluster, and how far an operation has come.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -30,6 +31,8 @@ pub struct Options {
     pub(crate) disk: Arc<dyn Disk>,
     /// How nodes are reached.
     pub(crate) transport: Arc<dyn Transport>,
+    /// The folder that `transport` leads to, if the vault has no server.
+    pub(crate) local_dir: Option<PathBuf>,
 }
 
 impl Default for Options {
@@ -43,6 +46,7 @@ impl Default for Options {
             cache_bytes: None,
             disk: Arc::new(RealDisk),
             transport: Arc::new(Quic),
+            local_dir: None,
         }
     }
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use surety_env::Bucket;
 use surety_text::NextStep;
 use tokio::io::{AsyncRead, AsyncWrite};
 
@@ -26,6 +27,7 @@ use crate::files::status::status;
 use crate::files::update_proof::prove_update;
 use crate::files::{name as checked, resolve, scope, target};
 use crate::index::upgrade::upgrade;
+use crate::offline::Remains;
 use crate::platform::pipe;
 use crate::repair::levels::check_percent;
 use crate::session::Session;
@@ -99,9 +101,19 @@ impl Vault {
     /// Opens the vault that `kit` is for in nodes' data folders, with no node. It can be listed and restored
     /// as with a read key. Nothing is written to the folders, and the index goes into a temporary one.
     pub async fn open_folders(folders: &[impl AsRef<Path>], kit: &Kit, options: &Options) -> Result<Self> {
+        Self::open_stores(folders, Vec::new(), kit, options).await
+    }
+
+    /// As [`Self::open_folders`], with nodes' buckets too. It is no part of the SDK.
+    #[doc(hidden)]
+    pub async fn open_stores(
+        folders: &[impl AsRef<Path>],
+        buckets: Vec<Arc<dyn Bucket>>,
+        kit: &Kit,
+        options: &Options,
+    ) -> Result<Self> {
         let folders = folders.iter().map(|folder| folder.as_ref().to_owned()).collect();
-        let device = Device::offline(folders, kit.keys()?.clone(), options).await?;
-        Ok(Self::of(device))
+        Ok(Self::of(Device::offline(Remains { folders, buckets }, kit.keys()?.clone(), options).await?))
     }
 
     /// Ends the reading of [`crate::Pieces`], waits for operations that were dropped to clean up, and hangs up.

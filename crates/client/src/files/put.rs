@@ -139,7 +139,7 @@ pub(crate) fn put_tree(
     options: &PutOptions,
     recording: Option<&Recording>,
 ) -> Result<PutReport> {
-    let mut scan = Scan::new(source, options, &session.home.dir)?;
+    let mut scan = Scan::new(source, options, &session.home)?;
     if !(BATCH_BYTES_MIN..=PutOptions::default().batch_bytes).contains(&options.batch_bytes) {
         return ErrorKind::Invalid.fail("the batch size must be from 2MiB to 256MiB");
     }
@@ -206,7 +206,7 @@ fn has_lost_commit(session: &Session, index: &Index, presence: &Presence) -> Res
 }
 
 /// Commits what `fill` gives the packer.
-pub(super) fn store(
+pub(crate) fn store(
     session: &Session,
     intent: &Intent<'_>,
     batch_bytes: u64,

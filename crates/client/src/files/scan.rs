@@ -19,6 +19,7 @@ use crate::files::folders::OpenFolders;
 use crate::files::put::PutOptions;
 use crate::index::op::{NAME_BYTES_MAX, is_under};
 use crate::platform::check_cancelled;
+use crate::platform::home::Home;
 
 pub(super) const OPEN: OFlags = OFlags::RDONLY
     .union(OFlags::CLOEXEC)
@@ -38,6 +39,14 @@ pub(super) fn identity(stat: &Statx) -> Identity {
 
 pub(super) fn stat_at(dir: impl AsFd, name: &[u8], flags: AtFlags) -> io::Result<Statx> {
     Ok(rustix::fs::statx(dir, name, flags, StatxFlags::BASIC_STATS)?)
+}
+
+/// See [`Home::own_dirs`].
+pub(super) fn own_dirs(home: &Home) -> Vec<Identity> {
+    home.own_dirs()
+        .flat_map(|dir| stat_at(CWD, dir.as_os_str().as_bytes(), AtFlags::empty()))
+        .map(|stat| identity(&stat))
+        .collect()
 }
 
 pub(super) fn kind_of(stat: &Statx) -> FileType {
@@ -101,7 +110,7 @@ pub(super) enum Met<'a> {
     Name { dir: BorrowedFd<'a>, part: &'a [u8], name: Vec<u8>, stat: &'a Statx },
     /// It cannot be read; or, if the name ends in a slash, what is in it.
     Unreadable(Vec<u8>, io::Error),
-    /// The vault's home, which is left out.
+    /// The vault's home or its own folder, which is left out.
     Home(Vec<u8>),
 }
 
@@ -120,17 +129,17 @@ pub(super) struct Scan {
     pub excludes: Excludes,
     one_file_system: bool,
     exclude_caches: bool,
-    home: Option<Identity>,
+    own_dirs: Vec<Identity>,
 }
 
 impl Scan {
-    pub(super) fn new(source: &Source, options: &PutOptions, home: &Path) -> Result<Self> {
+    pub(super) fn new(source: &Source, options: &PutOptions, home: &Home) -> Result<Self> {
         Ok(Self {
             source: source.clone(),
             excludes: Excludes::new(&options.excludes, &source.top)?,
             one_file_system: options.one_file_system,
             exclude_caches: options.exclude_caches,
-            home: stat_at(CWD, home.as_os_str().as_bytes(), AtFlags::empty()).ok().as_ref().map(identity),
+            own_dirs: own_dirs(home),
         })
     }
 
@@ -210,7 +219,7 @@ impl Scan {
             }
             match stat {
                 Err(error) => visit(unreadable(error))?,
-                Ok((stat, _)) if Some(identity(&stat)) == self.home => {
+                Ok((stat, _)) if self.own_dirs.contains(&identity(&stat)) => {
                     if !descend {
                         visit(Met::Home(name))?;
                     }

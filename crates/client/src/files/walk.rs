@@ -79,7 +79,10 @@ impl<'a, 'b> Walk<'a, 'b> {
             Met::Unreadable(name, error) => self.miss(name, &error),
             Met::Home(name) => {
                 let path = self.source.local_path(&name);
-                tracing::warn!("{} is left out: it is the home of this vault", path.display());
+                tracing::warn!(
+                    "{} is left out: it is the home of this vault, or the vault itself",
+                    path.display()
+                );
                 Ok(())
             }
         })?;

@@ -49,6 +49,9 @@ pub(crate) struct Keys {
     /// Whether the vault began in version 2 of the format. One that did not says in a head when it has moved.
     #[serde(default)]
     pub began_in_version_2: bool,
+    /// The folder of a vault that has no server.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub local_dir: Option<serde_bytes::ByteBuf>,
 }
 
 impl Keys {

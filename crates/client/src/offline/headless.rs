@@ -4,11 +4,12 @@
 //! Batch ids start with the time, which gives the order. Heads are then made up for them, under a key
 //! that lasts as long as the process, so that the vault is read as any other.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 
-use surety_env::fresh_bytes;
+use surety_env::{DiskError, fresh_bytes};
 use surety_proof::public::Checker;
 use surety_proof::{Digest, SecretKey};
 use surety_protocol::{DeviceCert, Head, Role, StoredHead, Tip};
@@ -66,6 +67,8 @@ pub(super) struct Commits(Vec<Found>);
 
 struct Search<'a> {
     salvage: &'a Salvage,
+    /// Set if a bucket has failed, so that what was found may not be all.
+    outage: Cell<Option<DiskError>>,
     keys: &'a Keys,
     cipher: Cipher,
     sizes: Sizes,
@@ -74,7 +77,8 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn plaintext(&self, ids: &RangeTree) -> BTreeMap<BlockId, Vec<u8>> {
-        let (records, _) = self.salvage.read(ids);
+        let (records, _) =
+            self.salvage.read(ids).map_err(|error| self.outage.set(Some(error))).unwrap_or_default();
         let decrypt = |record: surety_sketch::Record<'_>| {
             let id = record.id();
             let mut bytes = record.bytes().to_vec();
@@ -208,12 +212,20 @@ impl PageSource for FoundPages<'_> {
 impl Commits {
     pub(super) fn find(salvage: &Salvage, keys: &Keys, secret: &Secret, temp_dir: &Path) -> Result<Self> {
         let sizes = Sizes::new(&keys.params, keys.public_tags()?.0.as_ref().map_or(0, Checker::tag_bytes));
-        let search = Search { salvage, keys, cipher: Cipher::new(&secret.0), sizes, temp_dir };
+        let search = Search {
+            salvage,
+            outage: Cell::new(None),
+            keys,
+            cipher: Cipher::new(&secret.0),
+            sizes,
+            temp_dir,
+        };
         let twins = search.twins();
         let mut commits = Vec::new();
         for (at, start) in twins.iter().enumerate().filter(|(_, twins)| twins.starts_a_body) {
             commits.push(search.commit(start, &twins[at + 1..])?);
         }
+        search.outage.take().map_or(Ok(()), Err)?;
         // A stored file can look like a commit, but then a commit has a chunk in its batch.
         let contents = commits.iter().filter_map(|found| found.contents.as_ref());
         let data = BTreeSet::from_iter(contents.flat_map(|contents| contents.chunks.batches()));

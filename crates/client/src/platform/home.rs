@@ -73,6 +73,8 @@ impl Seen {
 
 pub(crate) struct Home {
     pub dir: PathBuf,
+    /// The folder of a vault that has no server.
+    pub vault_dir: Option<PathBuf>,
     pub disk: Arc<dyn Disk>,
     is_avoided: AtomicBool,
     /// While the home cannot be written: what `head` holds, and what it should.
@@ -92,7 +94,12 @@ pub(crate) fn system_temp_dirs() -> [PathBuf; 3] {
 
 impl Home {
     pub(crate) fn new(dir: PathBuf, disk: Arc<dyn Disk>) -> Self {
-        Self { dir, disk, is_avoided: AtomicBool::new(false), unsaved: Mutex::new(None) }
+        Self { dir, vault_dir: None, disk, is_avoided: AtomicBool::new(false), unsaved: Mutex::new(None) }
+    }
+
+    /// The folders that no backup reads, no restore deletes and no mount hides.
+    pub(crate) fn own_dirs(&self) -> impl Iterator<Item = &PathBuf> {
+        std::iter::once(&self.dir).chain(&self.vault_dir)
     }
 
     fn lock_path(&self, what: &str) -> PathBuf {
@@ -168,15 +175,27 @@ impl Home {
                 NextStep::SetUp.with("--invite")
             )),
             None => ErrorKind::NotFound.fail(format!(
-                "there is no vault in {dir}; run {}, or {}, or name another --home",
+                "there is no vault in {dir}; run {}, {} or {}, or name another --home",
+                NextStep::SetUp.with("--local DIR"),
                 NextStep::SetUp.with("--invite FILE"),
                 NextStep::Recover.with("KIT")
             )),
         }
     }
 
+    /// Fails if a device is set up here. Returns the keys of a set-up that did not finish.
+    pub(crate) fn vacancy(&self) -> Result<Option<KeyFile>> {
+        let unfinished = self.key_file()?;
+        if unfinished.as_ref().is_some_and(|file| file.enrolled) || self.has_leftovers()? {
+            let dir = self.dir.display();
+            return ErrorKind::Exists
+                .fail(format!("{dir} already holds a vault's state; name another folder with --home"));
+        }
+        Ok(unfinished)
+    }
+
     /// Whether another vault's state, without its keys, is lying here.
-    pub(crate) fn has_leftovers(&self) -> Result<bool> {
+    fn has_leftovers(&self) -> Result<bool> {
         let names = self
             .disk
             .list(&self.dir)

@@ -76,8 +76,8 @@ pub(super) fn attach(session: &Session, dir: &Path, options: &MountOptions) -> R
     if !real.is_dir() {
         return Err(failed(&"it is no folder"));
     }
-    if session.home.dir.canonicalize().is_ok_and(|home| home.starts_with(&real)) {
-        return Err(failed(&"that would hide the vault's home; name another folder"));
+    if session.home.own_dirs().flat_map(|dir| dir.canonicalize()).any(|own| own.starts_with(&real)) {
+        return Err(failed(&"that would hide the vault's home, or the vault itself; name another folder"));
     }
     let mut config = Config::default();
     config.mount_options =

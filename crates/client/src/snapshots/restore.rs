@@ -77,7 +77,7 @@ pub(super) fn restore(
         numeric_owner: options.numeric_owner,
         surplus: options
             .delete
-            .then(|| Surplus::new(&index, &tree.snapshot, &patterns, &session.home.dir))
+            .then(|| Surplus::new(&index, &tree.snapshot, &patterns, &session.home))
             .transpose()?,
     };
     let report = if options.dry_run {

@@ -1,29 +1,28 @@
 //! Deleting what a restore's destination has and its snapshot has not.
 //!
-//! It deletes only where the backup looked, never goes into another mount, and leaves the vault's home where it is.
+//! It deletes only where the backup looked, never goes into another mount, and leaves the vault and its home where they are.
 
 use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 
-use rustix::fs::{self, AtFlags, CWD, FileType, Mode, Statx, StatxAttributes};
+use rustix::fs::{self, AtFlags, FileType, Mode, Statx, StatxAttributes};
 use rustix::io::Errno;
 
 use super::draft::{is_draft, names_in};
 use crate::error::{ErrorKind, Result};
 use crate::files::folders::{FOLDER, OpenFolders};
 use crate::files::patterns::Patterns;
-use crate::files::scan::{Identity, identity, kind_of, stat_at};
+use crate::files::scan::{Identity, identity, kind_of, own_dirs, stat_at};
 use crate::index::reader::Index;
 use crate::index::snapshot::{Coverage, StoredSnapshot};
+use crate::platform::home::Home;
 
 pub(crate) struct Surplus {
     index: Index,
     snapshot: StoredSnapshot,
     coverage: Coverage,
     patterns: Patterns,
-    home: Option<Identity>,
+    own_dirs: Vec<Identity>,
 }
 
 fn is_mount(stat: &Statx, above: &Statx) -> bool {
@@ -36,7 +35,7 @@ impl Surplus {
         index: &Index,
         snapshot: &StoredSnapshot,
         patterns: &Patterns,
-        home: &Path,
+        home: &Home,
     ) -> Result<Self> {
         let Some(coverage) = snapshot.summary.coverage.clone() else {
             return ErrorKind::Failed.fail(
@@ -44,13 +43,12 @@ impl Surplus {
                  use --overwrite in place of --delete",
             );
         };
-        let home = stat_at(CWD, home.as_os_str().as_bytes(), AtFlags::empty()).ok().as_ref().map(identity);
         Ok(Self {
             index: index.clone(),
             snapshot: snapshot.clone(),
             coverage,
             patterns: patterns.clone(),
-            home,
+            own_dirs: own_dirs(home),
         })
     }
 
@@ -74,7 +72,7 @@ impl Surplus {
         let is_stub = !is_top
             && is_mount(&own, &above)
             && self.index.tree(&self.snapshot, name, &below).next().is_none();
-        if is_stub || Some(identity(&own)) == self.home {
+        if is_stub || self.own_dirs.contains(&identity(&own)) {
             return Ok(Ok(Vec::new()));
         }
         parts.sort_unstable();
@@ -84,7 +82,7 @@ impl Surplus {
             if self.coverage.is_in_a_path(&name)
                 && self.index.tree(&self.snapshot, &name, b"").next().transpose()?.is_none()
                 && let Ok(stat) = stat_at(dir, part, AtFlags::SYMLINK_NOFOLLOW)
-                && Some(identity(&stat)) != self.home
+                && !self.own_dirs.contains(&identity(&stat))
                 && self.patterns.cover(&name, kind_of(&stat) == FileType::Directory)
             {
                 surplus.push(part.clone());
@@ -152,8 +150,8 @@ impl Surplus {
         if is_mount(&stat, &stat_at(dir, b"", AtFlags::EMPTY_PATH)?) {
             return Err(io::Error::other("another file system is mounted at or under it"));
         }
-        if Some(identity(&stat)) == self.home {
-            return Err(io::Error::other("the home of this vault is at or under it"));
+        if self.own_dirs.contains(&identity(&stat)) {
+            return Err(io::Error::other("the home of this vault, or the vault itself, is at or under it"));
         }
         // If it is someone else's, deleting in it fails.
         let _ = fs::fchmod(&folder, Mode::RWXU | Mode::from_bits_truncate(stat.stx_mode.into()));
