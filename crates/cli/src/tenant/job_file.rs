@@ -46,6 +46,9 @@ pub(super) struct Settings {
     pub prune: bool,
     #[arg(long, ignore_case = true)]
     pub audit: Option<AuditKind>,
+    /// The homes of vaults that the set is copied to.
+    #[arg(long, value_name = "DIR")]
+    pub copy_to: Vec<PathBuf>,
 }
 
 #[derive(Clone, Debug)]
@@ -71,6 +74,12 @@ impl Job {
     /// It is empty for all sets.
     pub(super) fn set(&self) -> &str {
         if self.settings.all_sets { "" } else { self.settings.name.as_ref().unwrap_or(&self.name) }
+    }
+
+    /// `None` for all sets. A job that only copies and names no set means those.
+    pub(super) fn copied_set(&self) -> Option<&str> {
+        let has_a_set = self.input().is_some() || self.settings.name.is_some() || self.has_rules();
+        Some(self.set()).filter(|set| has_a_set && !set.is_empty())
     }
 
     pub(super) fn input(&self) -> Option<Input> {
@@ -101,8 +110,12 @@ impl Job {
             () if !has_input && (settings.walk != WalkFlags::default() || settings.allow_empty) => {
                 "it has no source; set paths or command"
             }
-            () if !has_input && !self.has_rules() && settings.audit.is_none() => {
-                "it does nothing; set paths, command, a rule or audit"
+            () if !has_input
+                && !self.has_rules()
+                && settings.audit.is_none()
+                && settings.copy_to.is_empty() =>
+            {
+                "it does nothing; set paths, command, a rule, copy-to or audit"
             }
             () => return None,
         })

@@ -1,26 +1,28 @@
 //! `surety backup --config`: running jobs.
 //!
-//! A job is its `before` commands, the backup, its `after` commands, the forgetting and the audit. A step that
-//! fails ends the job, except that `after` always runs. The next job runs in any case.
+//! A job is its `before` commands, the backup, its `after` commands, the copies, the forgetting and the audit. A
+//! step that fails ends the job, except that `after` always runs and every copy is tried. The next job runs in any case.
 
 use std::os::fd::AsFd;
 use std::process::Stdio;
 
 use serde_json::json;
-use surety_client::{ForgetOptions, Progress, Vault};
+use surety_client::{CopyOptions, ForgetOptions, Progress, Vault};
 use surety_text::printable;
 
 use super::audit::Audit;
 use super::backup::Order;
 use super::job_file::{AuditKind, Job, Settings, shell_words};
 use super::set_metrics::SetMetrics;
-use super::{Context, forget};
+use super::{Context, copy, forget};
+use crate::Common;
 use crate::console::{Console, tell};
 use crate::failure::{Exit, Failure, Outcome};
 
 pub(super) async fn run(
     jobs: &[Job],
     dry_run: bool,
+    common: &Common,
     Context { vault, console, progress }: Context<'_>,
     metrics: &mut Option<SetMetrics>,
 ) -> Outcome {
@@ -29,7 +31,8 @@ pub(super) async fn run(
     for job in jobs {
         console.line(format!("job {}", printable(job.name.as_bytes())))?;
         console.flush()?;
-        let (exit, document) = Run { job, dry_run, vault, progress }.all_steps(console, metrics).await;
+        let (exit, document) =
+            Run { job, dry_run, common, vault, progress }.all_steps(console, metrics).await;
         worst = worst.max(exit);
         documents.push(document);
     }
@@ -40,6 +43,7 @@ pub(super) async fn run(
 struct Run<'a> {
     job: &'a Job,
     dry_run: bool,
+    common: &'a Common,
     vault: &'a Vault,
     progress: &'a Progress,
 }
@@ -50,7 +54,7 @@ impl Run<'_> {
         console: &mut Console,
         metrics: &mut Option<SetMetrics>,
     ) -> (Exit, serde_json::Value) {
-        let Self { job, dry_run, vault, progress } = *self;
+        let Self { job, dry_run, common, vault, progress } = *self;
         let mut document = json!({ "job": job.name });
         let mut worst;
         (worst, document["backup"]) = console.part(async |console| self.back_up(console).await).await;
@@ -58,6 +62,29 @@ impl Run<'_> {
             metrics.ended(job.set().as_bytes(), &Ok(worst));
         }
         let is_sound = |exit| matches!(exit, Exit::Done | Exit::Partial);
+        // Before the forgetting, so that no snapshot goes before it has been copied.
+        if !job.settings.copy_to.is_empty() && is_sound(worst) {
+            let mut options = CopyOptions::default();
+            options.sets.extend(job.copied_set().map(Vec::from));
+            options.dry_run = dry_run;
+            let mut parts = Vec::new();
+            for home in &job.settings.copy_to {
+                let (exit, part) = console
+                    .part(async |console| {
+                        copy::copy(home, &options, common, Context { vault, console, progress }).await
+                    })
+                    .await;
+                parts.push(part);
+                worst = if is_sound(exit) == is_sound(worst) {
+                    worst.max(exit)
+                } else if is_sound(exit) {
+                    worst
+                } else {
+                    exit
+                };
+            }
+            document["copies"] = parts.into();
+        }
         if job.has_rules() && is_sound(worst) {
             let mut options = ForgetOptions::default();
             options.set = job.set().into();
@@ -84,7 +111,7 @@ impl Run<'_> {
 
     /// With the commands around it. A dry run runs no program.
     async fn back_up(&self, console: &mut Console) -> Outcome {
-        let Self { job, dry_run, vault, progress } = *self;
+        let Self { job, dry_run, vault, progress, .. } = *self;
         let input =
             job.input().filter(|input| !(dry_run && matches!(input, super::backup::Input::Command(_))));
         let mut after = After { job, is_due: !dry_run };
