@@ -10,6 +10,8 @@ use std::path::PathBuf;
 
 use clap::Subcommand;
 use serde_json::json;
+use surety_client::local::Whereabouts;
+use surety_node::{LocalFolder, NodeError, Settings};
 use surety_protocol::admin::{AdminKey, AdminReply, AdminRequest};
 use surety_protocol::token::Token;
 use surety_protocol::{Reply, Request, ScrubReport};
@@ -62,6 +64,26 @@ enum Command {
 pub struct Operator(pub Link);
 
 impl Operator {
+    /// Without a key, it is the operator of this device's vault if that is a folder.
+    pub async fn open(flag: KeyFlag, common: &Common) -> Outcome<Self> {
+        let remembered = || Whereabouts::of_home(&crate::tenant::home(common).ok()?).ok()?.dir;
+        match common.local_dir(remembered().filter(|_| flag.key.is_none()))? {
+            Some(dir) => Self::local(&common.folders.add(Settings::new(dir)), common).await,
+            None => Self::new(flag, common),
+        }
+    }
+
+    pub async fn local(folder: &LocalFolder, common: &Common) -> Outcome<Self> {
+        // A folder that is not there is explained by this, and a lost admin key is written again.
+        match folder.host().await {
+            Ok(()) | Err(NodeError::Busy(_)) => {}
+            Err(error) => return Err(error.into()),
+        }
+        let AdminKey(credentials) = AdminKey::read(&folder.admin_key())?;
+        folder.open(&credentials).await?;
+        Ok(Self(Link::over(folder, &credentials, common.timeout)?))
+    }
+
     pub fn new(KeyFlag { key }: KeyFlag, common: &Common) -> Outcome<Self> {
         let no_key = || {
             Failure::new(
@@ -96,7 +118,11 @@ impl Admin {
             self.command,
             Command::Control(control::Command::Import(_) | control::Command::Rebuild(_))
         );
-        let operator = Operator::new(KeyFlag { key: self.key.key.filter(|_| !is_import) }, common);
+        let operator = if is_import {
+            Operator::new(KeyFlag { key: None }, common)
+        } else {
+            Operator::open(self.key, common).await
+        };
         let outcome = match (self.command, &operator) {
             (Command::Control(control::Command::Import(import)), _) => import.run(console).await,
             (Command::Control(control::Command::Rebuild(rebuild)), _) => rebuild.run(console).await,
@@ -137,17 +163,25 @@ async fn scrub(operator: &Operator, wait: bool, console: &mut Console) -> Outcom
         public_tags_checked,
         bad_tag_samples,
         repaired_files,
+        blocks_skipped,
         ..
     } = report;
     console.fields(json!({
         "blocks_checked": blocks_checked, "repaired_blocks": repaired_blocks, "lost_blocks": lost_blocks, "damaged_cells": damaged_cells,
         "public_tags_checked": public_tags_checked, "bad_tag_samples": bad_tag_samples, "repaired_files": repaired_files,
+        "blocks_skipped": blocks_skipped,
     }));
     let checked = count(blocks_checked, "block");
     let cells = count(damaged_cells, "damaged cell");
     console.line(format!(
         "checked {checked}: {repaired_blocks} mended, {lost_blocks} lost; {cells} of parity"
     ))?;
+    if blocks_skipped > 0 {
+        console.line(format!(
+            "left {} in the bucket unread, to stay within --read-budget; the next scrub goes on there",
+            count(blocks_skipped, "block")
+        ))?;
+    }
     if repaired_files > 0 {
         console.line(format!(
             "wrote {} anew; the nodes' logs name them",

@@ -12,7 +12,7 @@ pub const EXIT_CODES: &str = "Exit codes:
     2  wrong usage
     3  done in part: some files could not be read or written, and each is named
     4  data is damaged, a proof was rejected, or the vault was rolled back
-    5  the cluster could not be reached, which says nothing about the data
+    5  the cluster, the disk or the bucket could not be reached, which says nothing about the data
   130  interrupted";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -69,7 +69,7 @@ impl From<surety_escrow::Error> for Failure {
 
 impl From<surety_env::DiskError> for Failure {
     fn from(error: surety_env::DiskError) -> Self {
-        Self::new(Exit::Failed, error)
+        Self::new(if error.is_away() { Exit::Unreachable } else { Exit::Failed }, error)
     }
 }
 

@@ -6,6 +6,7 @@ mod console;
 mod escrow;
 mod etcd;
 mod failure;
+mod local;
 mod log;
 mod manual;
 mod next_steps;
@@ -48,6 +49,9 @@ struct Common {
     /// Use this node in place of those that the key names
     #[arg(long, global = true, env = "SURETY_NODE", value_name = "HOST:PORT", value_delimiter = ',', value_parser = parse::address)]
     node: Vec<String>,
+    /// The folder of a vault that has no server: where `init` makes one, or where it is now
+    #[arg(long, global = true, env = "SURETY_LOCAL", value_name = "DIR")]
+    local: Option<std::path::PathBuf>,
     /// How long to wait for a silent node
     #[arg(long, global = true, env = "SURETY_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = parse::duration)]
     timeout: Duration,
@@ -60,6 +64,8 @@ struct Common {
     /// Leave at most this much of the vault's index in the home, such as 200MiB
     #[arg(long, global = true, env = "SURETY_CACHE_SIZE", value_name = "SIZE", value_parser = parse::size)]
     cache_size: Option<u64>,
+    #[arg(skip)]
+    folders: local::OpenFolders,
 }
 
 #[derive(Subcommand)]
@@ -124,8 +130,12 @@ fn main() {
         }),
         Err(error) => Err(Failure::new(Exit::Failed, format!("cannot start: {error}"))),
     };
+    let exit = console.finish(outcome);
+    if let Some(runtime) = runtime.as_ref().ok().filter(|_| exit != Exit::Interrupted) {
+        runtime.block_on(common.folders.close());
+    }
     // A thread that waits for standard input would keep the runtime from ending.
-    std::process::exit(console.finish(outcome) as i32);
+    std::process::exit(exit as i32);
 }
 
 /// By default glibc gives each buffer of a few MiB back to the system, and faults the next one in

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde_json::json;
-use surety_client::{Role, Vault};
+use surety_client::Role;
 use surety_s3::{Server, Settings, StartError};
 use tokio::signal::unix::SignalKind;
 
@@ -98,7 +98,7 @@ impl S3 {
             prune_interval: self.prune_interval.0,
             keep: (self.keep_last, self.keep_within),
         };
-        let vault = Vault::open(tenant::home(common)?, &tenant::options(common)).await?;
+        let vault = common.open_vault(&tenant::options(common)).await?;
         let server = until_signal(async { Ok(Server::bind(&vault, &settings).await?) }).await?;
         let [listen, http] = server.addresses().map_err(|error| Failure::new(Exit::Failed, error))?;
         if settings.tls.is_none() && !listen.ip().is_loopback() {

@@ -5,13 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
+use surety_bucket::BucketUrl;
 use surety_env::RealDisk;
-use surety_node::{Node, Settings};
+use surety_node::{Node, Platform, Settings, rebuild_from_bucket};
+use surety_transport::Quic;
 use tokio::signal::unix::SignalKind;
 
 use crate::console::Console;
 use crate::etcd::EtcdFlags;
-use crate::failure::{Exit, Outcome};
+use crate::failure::{Exit, Failure, Outcome};
 use crate::{config, log, parse, until_signal};
 
 #[derive(clap::Args)]
@@ -25,9 +27,18 @@ pub struct Serve {
 
 #[derive(Clone, clap::Args)]
 struct Flags {
-    /// The node's data folder
+    /// The node's data folder; repeat it for each further disk
     #[arg(long, value_name = "DIR")]
-    data: Option<PathBuf>,
+    data: Vec<PathBuf>,
+    /// Keep the blocks in this bucket, reached by AWS_ENDPOINT_URL and the other usual variables
+    #[arg(long, value_name = "s3://BUCKET/PREFIX")]
+    blocks: Option<BucketUrl>,
+    /// If the folder is empty, make it again from the bucket of --blocks, and shut the old folder out
+    #[arg(long, conflicts_with_all = ["init", "join"])]
+    rebuild: bool,
+    /// The most that one scrub, or one audit that is not --full, reads from the bucket [default: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse::size)]
+    read_budget: Option<u64>,
     /// Set the folder up, as the first node of a new cluster, if it is empty
     #[arg(long)]
     init: bool,
@@ -40,7 +51,7 @@ struct Flags {
     /// Where clients and other nodes reach this one, if not at --listen
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', value_parser = parse::address)]
     advertise: Vec<String>,
-    /// How many shards a new cluster gets [default: 8]
+    /// How many shards a new cluster gets [default: 8, or 4 for each disk]
     #[arg(long, value_name = "N")]
     shards: Option<u32>,
     /// The time between scheduled scrubs [default: 7d]
@@ -55,7 +66,7 @@ struct Flags {
     /// Hold scheduled scrubs where they are
     #[arg(long)]
     scrub_paused: bool,
-    /// The time between looks for files that are gone or cut short [default: 3m]
+    /// The time between looks for files that are gone or cut short [default: 3m; for a bucket 6h]
     #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
     inventory_interval: Option<Duration>,
     /// How long a node that is stopping waits for the requests under way [default: 20s]
@@ -73,7 +84,7 @@ struct Flags {
     /// Set the folder up as a further node, with the ticket from `surety admin node add`, if it is empty
     #[arg(long, value_name = "FILE")]
     join: Option<PathBuf>,
-    /// How many replicas each shard has [default: 3 with --etcd]
+    /// How many replicas each shard has [default: 3, or without --etcd one for each disk up to that]
     #[arg(long, value_name = "N")]
     replicas: Option<u32>,
     /// Nodes of one zone are expected to fail together
@@ -97,7 +108,11 @@ struct Flags {
 
 impl Flags {
     fn apply(self, mut settings: Settings) -> Outcome<Settings> {
-        settings.data = self.data.unwrap_or(settings.data);
+        if let Some((first, others)) = self.data.split_first() {
+            settings.data.clone_from(first);
+            settings.more_data = others.to_vec();
+        }
+        settings.blocks = self.blocks.or(settings.blocks);
         settings.init |= self.init;
         settings.listen = self.listen.unwrap_or(settings.listen);
         settings.http = self.http.unwrap_or(settings.http);
@@ -108,6 +123,9 @@ impl Flags {
         scrubbing.bytes_per_second = self.scrub_rate.unwrap_or(scrubbing.bytes_per_second);
         scrubbing.window = self.scrub_window.or(scrubbing.window);
         scrubbing.paused |= self.scrub_paused;
+        scrubbing.budget_bytes = self.read_budget.unwrap_or(scrubbing.budget_bytes);
+        settings.bucket_inventory_interval =
+            self.inventory_interval.unwrap_or(settings.bucket_inventory_interval);
         settings.inventory_interval = self.inventory_interval.unwrap_or(settings.inventory_interval);
         settings.drain_timeout = self.drain_timeout.unwrap_or(settings.drain_timeout);
         settings.heads_max = self.heads_max.unwrap_or(settings.heads_max);
@@ -123,21 +141,53 @@ impl Flags {
     }
 }
 
+/// So that each of a node's disks has enough of them to be filled in proportion to its size.
+const SHARDS_PER_DISK: u32 = 4;
+
+/// What the flags and the file come to.
+struct Merged {
+    settings: Settings,
+    format: log::Format,
+    rebuild: bool,
+}
+
 impl Serve {
-    fn settings(&self) -> Outcome<(Settings, log::Format)> {
+    fn settings(&self) -> Outcome<Merged> {
         let from_file = self.config.as_deref().map(config::read::<Flags>).transpose()?;
-        let mut layers = from_file.into_iter().chain([self.flags.clone()]);
+        let layers = from_file.into_iter().chain([self.flags.clone()]);
         let format = layers.clone().filter_map(|flags| flags.log_format).next_back().unwrap_or_default();
-        let settings = layers.try_fold(Settings::new(""), |settings, flags| flags.apply(settings))?;
-        Ok(settings.check().map(|()| (settings, format))?)
+        let rebuild = layers.clone().any(|flags| flags.rebuild);
+        let mut settings =
+            layers.clone().try_fold(Settings::new(""), |settings, flags| flags.apply(settings))?;
+        if { layers }.all(|flags| flags.shards.is_none()) {
+            settings.shards =
+                settings.shards.max(SHARDS_PER_DISK * (1 + settings.more_data.len().min(63) as u32));
+        }
+        if rebuild && settings.blocks.is_none() {
+            return Err(Failure::new(
+                Exit::Usage,
+                "--rebuild needs the node's bucket; name it with --blocks",
+            ));
+        }
+        settings.check()?;
+        Ok(Merged { settings, format, rebuild })
     }
 
     pub async fn run(self, console: &mut Console) -> Outcome {
-        let (settings, format) = self.settings()?;
+        let Merged { settings, format, rebuild } = self.settings()?;
         log::start_for_node(format);
         let mut running = None;
         let stopped: Outcome = until_signal(async {
             let mut hangups = crate::listen_for(SignalKind::hangup())?;
+            if let Some(url) = settings.blocks.as_ref().filter(|_| rebuild) {
+                rebuild_from_bucket(
+                    &settings.data,
+                    url,
+                    &Platform::new(Arc::new(RealDisk), Arc::new(Quic)),
+                    None,
+                )
+                .await?;
+            }
             let node =
                 running.insert(crate::blocking(|| Ok(Node::start(settings, Arc::new(RealDisk))?)).await?);
             let listen = node.addresses().listen;
@@ -149,7 +199,7 @@ impl Serve {
             loop {
                 hangups.recv().await;
                 match self.settings() {
-                    Ok((Settings { scrubbing, etcd, .. }, _)) => {
+                    Ok(Merged { settings: Settings { scrubbing, etcd, .. }, .. }) => {
                         node.set_etcd_credentials(&etcd);
                         node.set_scrubbing(scrubbing);
                         tracing::info!(paused = scrubbing.paused, "read the scrub settings again");

@@ -4,6 +4,7 @@ mod audit;
 mod backup;
 mod command_output;
 mod compare;
+mod copy;
 mod evidence_file;
 mod forget;
 mod get;
@@ -52,7 +53,7 @@ const CLEAN_UP: Duration = Duration::from_secs(4);
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Set up this device: a new vault from an invite, or an existing one from a kit
+    /// Set up this device: a new vault in a folder or from an invite, or an existing one from a kit
     Init(init::Init),
     #[command(flatten)]
     OnVault(Box<OnVault>),
@@ -76,6 +77,8 @@ pub enum OnVault {
     Forget(forget::Forget),
     /// Print the SHA-256 of a snapshot's files, for sha256sum -c
     Checksums(snapshots::Checksums),
+    /// Copy snapshots to another vault, under its keys
+    Copy(copy::Copy),
     /// Take over the snapshots of a restic or borg repository
     Import(import::Import),
     /// Store a file, a tree or standard input under a name
@@ -137,7 +140,7 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
         match command {
             Command::Init(init) => {
                 let home = home(common)?;
-                init::report(opened.insert(init.run(&home, &options).await?), &home, console)
+                init::report(opened.insert(init.run(&home, common, &options).await?), &home, console)
             }
             Command::OnVault(command) => {
                 let jobs = command.prepare(&mut metrics)?;
@@ -147,7 +150,7 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
                 };
                 let vault = opened.insert(match offline {
                     Some(vault) => vault,
-                    None => Vault::open(home(common)?, &options).await?,
+                    None => common.open_vault(&options).await?,
                 });
                 command
                     .run(Context { vault, console, progress: &options.progress }, common, &jobs, &mut metrics)
@@ -227,6 +230,7 @@ impl OnVault {
             | Self::Diff(snapshots::Diff { source, .. })
             | Self::Find(snapshots::Find { source, .. })
             | Self::Checksums(snapshots::Checksums { source, .. })
+            | Self::Copy(copy::Copy { source, .. })
             | Self::Mount(mount::Mount { source, .. }) => Some(source),
             _ => None,
         }
@@ -241,7 +245,7 @@ impl OnVault {
     ) -> Outcome {
         match self {
             Self::Backup(backup) if backup.config.is_some() => {
-                jobs::run(jobs, backup.dry_run, context, &mut metrics.sets).await
+                jobs::run(jobs, backup.dry_run, common, context, &mut metrics.sets).await
             }
             Self::Backup(backup) => backup.run(context, &mut metrics.sets).await,
             Self::Snapshots(snapshots) => snapshots.run(context).await,
@@ -252,6 +256,7 @@ impl OnVault {
             Self::Forget(forget) => forget.run(context).await,
             Self::Checksums(checksums) => checksums.run(context).await,
             Self::Import(import) => import.run(&home(common)?, context).await,
+            Self::Copy(copy) => copy.run(common, context).await,
             Self::Upgrade => upgrade::run(context).await,
             Self::Put(put) => put.run(context).await,
             Self::Get(get) => get.run(context).await,

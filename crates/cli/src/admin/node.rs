@@ -26,7 +26,7 @@ pub enum Command {
     List,
     /// Move a node's shards to other nodes
     Drain {
-        /// Its number or its address
+        /// Its number, its address, or one disk's data folder
         #[arg(value_name = "NODE")]
         which: String,
         /// Let it have shards again
@@ -35,7 +35,7 @@ pub enum Command {
     },
     /// Take out a node that is drained, or down for good
     Remove {
-        /// Its number or its address
+        /// Its number, its address, or one disk's data folder
         #[arg(value_name = "NODE")]
         which: String,
     },
@@ -54,16 +54,26 @@ impl Operator {
         if let Ok(number) = which.trim_start_matches("node").trim().parse() {
             return Ok(NodeId(number));
         }
-        let found = self
-            .status()
-            .await?
-            .nodes
-            .into_iter()
-            .find(|node| node.addresses.iter().any(|address| address == which));
-        found.map(|node| node.node).ok_or_else(|| {
-            Failure::new(Exit::Failed, format!("there is no node {which}; see `surety admin node list`"))
-        })
+        let found = self.status().await?.nodes.into_iter().filter(|node| {
+            node.disk.as_deref().is_some_and(|disk| is_same_folder(disk, which))
+                || node.addresses.iter().any(|address| address == which)
+        });
+        match Vec::from_iter(found.map(|node| node.node))[..] {
+            [node] => Ok(node),
+            [] => Err(Failure::new(
+                Exit::Failed,
+                format!("there is no node {which}; see `surety admin node list`"),
+            )),
+            _ => Err(Failure::new(
+                Exit::Failed,
+                format!("{which} fits several; give a number from `surety admin node list`"),
+            )),
+        }
     }
+}
+
+fn is_same_folder(disk: &str, typed: &str) -> bool {
+    std::path::absolute(typed).is_ok_and(|typed| typed == std::path::Path::new(disk))
 }
 
 impl Command {
@@ -103,20 +113,25 @@ impl Command {
 
 pub(super) fn show_nodes(nodes: &[NodeStatus], console: &mut Console) -> Outcome<()> {
     console.line(format!(
-        "NODE  {:8}  SHARDS  {:>10}  {:>10}  {:>10}  {:8}  ADDRESS",
-        "STATE", "STORED", "FREE", "CAPACITY", "ZONE"
+        "NODE  {:8}  SHARDS  {:>10}  {:>10}  {:>10}  {:8}  {}",
+        "STATE",
+        "STORED",
+        "FREE",
+        "CAPACITY",
+        "ZONE",
+        if nodes.iter().any(|node| node.disk.is_some()) { "DISK" } else { "ADDRESS" }
     ))?;
     let mut listed = Vec::new();
-    for status @ NodeStatus { node, addresses, zone, capacity_bytes, shards, bytes, .. } in nodes {
+    for status @ NodeStatus { node, addresses, zone, capacity_bytes, shards, bytes, disk, .. } in nodes {
         let state = status.state();
         let (stored, free) = bytes.unzip();
         let [shown_stored, shown_free, capacity] =
             [stored, free, Some(*capacity_bytes)].map(|bytes| bytes.map_or("-".into(), size));
-        let [shown_zone, address] = [zone.as_ref(), addresses.last()]
+        let [shown_zone, address] = [zone.as_ref(), disk.as_ref().or(addresses.last())]
             .map(|text| text.map_or("-".into(), |text| printable(text.as_bytes())));
         console.line(format!("{:>4}  {state:8}  {shards:>6}  {shown_stored:>10}  {shown_free:>10}  {capacity:>10}  {shown_zone:8}  {address}", node.0))?;
         listed.push(json!({
-            "node": node.0, "state": state, "addresses": addresses, "zone": zone, "shards": shards,
+            "node": node.0, "state": state, "addresses": addresses, "zone": zone, "shards": shards, "disk": disk,
             "capacity_bytes": capacity_bytes, "bytes": stored, "free_bytes": free,
         }));
     }

@@ -21,9 +21,10 @@ pub(super) fn show(status: &Status, console: &mut Console) -> Outcome<()> {
         settled,
         shards,
         repairs,
+        warnings,
     } = status;
     console.fields(json!({
-        "healthy": healthy, "problems": problems, "tenants": tenants, "replicas": replicas, "free_bytes": free_bytes, "settled": settled,
+        "healthy": healthy, "problems": problems, "warnings": warnings, "tenants": tenants, "replicas": replicas, "free_bytes": free_bytes, "settled": settled,
         "cluster_key": cluster_key.to_hex(),
         "repairs": Vec::from_iter(repairs.iter().map(|repair| json!({
             "time": time(repair.time), "tenant": repair.tenant, "node": repair.node.0, "shard": repair.shard.0, "blocks": repair.blocks, "source": repair.source,
@@ -37,6 +38,9 @@ pub(super) fn show(status: &Status, console: &mut Console) -> Outcome<()> {
         count(nodes.len() as u64, "node")
     ))?;
     problems.iter().try_for_each(|problem| console.line(format!("  {}", printable(problem.as_bytes()))))?;
+    warnings
+        .iter()
+        .try_for_each(|warning| console.line(format!("  warning: {}", printable(warning.as_bytes()))))?;
     console.line(format!("receipts are signed by the key {}\n", cluster_key.to_hex()))?;
     show_nodes(nodes, console)?;
     console.line(format!(

@@ -143,8 +143,7 @@ impl Command {
         let path = self.transcript().to_owned();
         match self {
             Self::Accept { arbiter, wallet_key, address, network, .. } => {
-                let vault =
-                    Vault::open(crate::tenant::home(common)?, &crate::tenant::options(common)).await?;
+                let vault = common.open_vault(&crate::tenant::options(common)).await?;
                 escrow.check_offer(network.network, &read_card(&arbiter).await?)?;
                 escrow.check_vault(vault.fingerprint().await?)?;
                 crate::tenant::report_traffic(vault.traffic(), context.console);

@@ -1,16 +1,20 @@
 //! `surety init`.
 
+mod folder;
+
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
+use surety_bucket::BucketUrl;
 use surety_client::{Invite, Options, Role, SetupOptions, Vault};
 
 use super::key::Passphrase;
+use crate::Common;
 use crate::console::{Console, tell};
-use crate::failure::{Exit, Outcome};
+use crate::failure::{Exit, Failure, Outcome};
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("ticket").required(true))]
+#[command(group = clap::ArgGroup::new("ticket"))]
 pub struct Init {
     /// The invite from the cluster's operator, or - for standard input
     #[arg(long, value_name = "FILE", group = "ticket")]
@@ -18,6 +22,10 @@ pub struct Init {
     /// A kit from `surety key export`, or - for standard input
     #[arg(long, value_name = "FILE", group = "ticket")]
     recover: Option<PathBuf>,
+    /// With --local: keep the blocks in this bucket, reached by the usual AWS_ variables. With --recover too, a
+    /// folder that is lost is rebuilt from it
+    #[arg(long, value_name = "s3://BUCKET/PREFIX", conflicts_with = "invite")]
+    blocks: Option<BucketUrl>,
     /// Give each block a tag that anyone can check, for public audits; puts are many times slower
     #[arg(long, conflicts_with = "recover")]
     public_tags: bool,
@@ -29,21 +37,29 @@ pub struct Init {
 }
 
 impl Init {
-    pub async fn run(self, home: &Path, options: &Options) -> Outcome<Vault> {
-        let path = self.recover.clone().or(self.invite).unwrap_or_default();
-        if self.recover.is_none() {
+    pub async fn run(self, home: &Path, common: &Common, options: &Options) -> Outcome<Vault> {
+        let Some(path) = self.recover else {
             let mut setup = SetupOptions::default();
             (setup.public_tags, setup.parity_percent) = (self.public_tags, self.parity.unwrap_or(0));
-            let invite = crate::blocking(move || Ok(Invite::read(path)?)).await?;
-            let vault = Vault::setup_with(home, &invite, &setup, options).await?;
+            let (invite, options) = match (self.invite, common.local_dir(None)?) {
+                (Some(path), None) => {
+                    (crate::blocking(move || Ok(Invite::read(path)?)).await?, options.clone())
+                }
+                (None, Some(dir)) => folder::create(home, dir, self.blocks, common, options).await?,
+                _ => {
+                    let choices = "give one of --local DIR for a vault in a folder, --invite FILE for one on a cluster, or --recover KIT";
+                    return Err(Failure::new(Exit::Usage, choices));
+                }
+            };
+            let vault = Vault::setup_with(home, &invite, &setup, &options).await?;
             tell(
                 "The vault's keys are on this machine and nowhere else. Without a kit, a lost machine means lost data.",
             );
             tell("Run `surety key export --output vault.kit` now, and keep that file somewhere else.");
             return Ok(vault);
-        }
-        let unsealed = move || self.passphrase.read_kit(&path);
-        let vault = Vault::recover(home, &crate::blocking(unsealed).await?, options).await?;
+        };
+        let kit = crate::blocking(move || self.passphrase.read_kit(&path)).await?;
+        let vault = folder::recover(home, &kit, self.blocks, common, options).await?;
         if vault.role() == Role::Public {
             return Ok(vault);
         }

@@ -1,16 +1,19 @@
-//! `--from DIR --kit FILE`: reading a vault from data folders, with no node and no home.
+//! `--from DIR --kit FILE`: reading a vault from data folders or buckets, with no node and no home.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
+use surety_bucket::{BucketUrl, S3Bucket};
 use surety_client::{Options, Vault};
+use surety_env::Bucket;
 
 use super::key::Passphrase;
-use crate::failure::Outcome;
+use crate::failure::{Exit, Failure, Outcome};
 
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "With no node")]
 pub struct Source {
-    /// Read from this data folder of a node, or a copy of one; repeat it for several nodes
+    /// Read from this data folder of a node, a copy of one, or s3://BUCKET/PREFIX; repeat it for several nodes
     #[arg(long, value_name = "DIR", requires = "kit")]
     from: Vec<PathBuf>,
     /// The vault's kit, for --from; or - for standard input
@@ -29,6 +32,16 @@ impl Source {
     pub(super) async fn open(self, options: &Options) -> Outcome<Option<Vault>> {
         let Some(path) = self.kit else { return Ok(None) };
         let kit = crate::blocking(move || self.passphrase.read_kit(&path)).await?;
-        Ok(Some(Vault::open_folders(&self.from, &kit, options).await?))
+        let (urls, folders): (Vec<_>, Vec<_>) = self
+            .from
+            .into_iter()
+            .partition(|place| BucketUrl::is_meant(place.as_os_str().as_encoded_bytes()));
+        let connect = |url: &PathBuf| {
+            let url = url.to_string_lossy().parse().map_err(|error| Failure::new(Exit::Usage, error))?;
+            let bucket = S3Bucket::from_env(&url).map_err(|error| Failure::new(Exit::Failed, error))?;
+            Ok(Arc::new(bucket) as Arc<dyn Bucket>)
+        };
+        let buckets = urls.iter().map(connect).collect::<Outcome<_>>()?;
+        Ok(Some(Vault::open_stores(&folders, buckets, &kit, options).await?))
     }
 }
