@@ -10,14 +10,14 @@ use surety_control::{Control, ControlError};
 use surety_env::sim::Process;
 use tokio::time::sleep;
 
-use crate::machine::Machine;
+use crate::node::Node;
 use crate::world::World;
 
 const PERIOD: Duration = Duration::from_millis(200);
 const REPLICAS: usize = 3;
 const MAJORITY: usize = 2;
 
-/// What one node's disk had at one look.
+/// What one node's disk or bucket had at one look.
 struct Holdings {
     process: Option<Process>,
     /// The UUIDs of its block files, in order.
@@ -27,9 +27,12 @@ struct Holdings {
 }
 
 impl Holdings {
-    fn of(machine: &Machine) -> Self {
-        let files = machine.disk.files();
-        let uuids = files.iter().filter_map(|path| path.file_name()?.to_str()?.strip_suffix(".blk"));
+    fn of(Node { machine, bucket, .. }: &Node) -> Self {
+        let mut files = machine.disk.files();
+        files.extend(bucket.iter().flat_map(|bucket| bucket.objects().into_keys()).map(Into::into));
+        let uuids = files
+            .iter()
+            .filter_map(|path| path.file_name()?.to_str()?.strip_suffix(".blk")?.split('.').next());
         let mut batches = Vec::from_iter(uuids.filter_map(|uuid| u128::from_str_radix(uuid, 16).ok()));
         batches.sort_unstable();
         let logs = files.iter().filter(|path| path.ends_with("batches.log"));
@@ -56,9 +59,8 @@ pub(crate) async fn watch(world: &World, harmed: impl Fn() -> Option<String>) ->
         }
         let harmed = harmed();
         let nodes = world.nodes.borrow().clone();
-        let sound =
-            nodes.iter().map(|node| &node.machine).filter(|machine| Some(&machine.name) != harmed.as_ref());
-        let now = BTreeMap::from_iter(sound.map(|machine| (machine.name.clone(), Holdings::of(machine))));
+        let sound = nodes.iter().filter(|node| Some(&node.machine.name) != harmed.as_ref());
+        let now = BTreeMap::from_iter(sound.map(|node| (node.machine.name.clone(), Holdings::of(node))));
         for batch in live.iter().map(|batch| u128::from_be_bytes(batch.uuid)) {
             let copies =
                 now.values().filter(|holdings| holdings.has(batch)).count() + usize::from(harmed.is_some());

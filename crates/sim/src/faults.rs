@@ -3,21 +3,25 @@
 //! It spares enough to recover, so that any loss is a bug. Crashes, partitions and the like destroy nothing
 //! that was synced, and may hit any machines at once. Rot, I/O errors and the loss of a disk do destroy
 //! copies, so in one round they hit only one node: the *victim*. Every acknowledged write is on two.
+//! Where there is one node with several disks, they hit only one of those.
+
+mod places;
 
 use std::cell::Cell;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
+use surety_env::sim::MemoryDisk;
 use surety_env::{TaskSet, spawn_local};
 use surety_protocol::admin::AdminRequest;
 use tokio::time::sleep;
 
 use crate::machine::Machine;
 use crate::network::Noise;
-use crate::node::{DATA, Node, address_of};
+use crate::node::{Node, address_of};
 use crate::operator::Operator;
 use crate::world::{NODES_MAX, NODES_MIN, World};
 
@@ -26,7 +30,7 @@ type Begun = (String, LocalBoxFuture<'static, ()>);
 /// A kind's name, how common it is, and what begins one. That returns `None` if it cannot happen now.
 type Kind = (&'static str, u32, fn(&Injector) -> Option<Begun>);
 
-const KINDS: [Kind; 18] = [
+const KINDS: [Kind; 15] = [
     ("kills", 2, Injector::kill),
     ("power cuts", 4, Injector::power_cut),
     ("power cuts at a chosen write", 5, Injector::power_cut_at_a_write),
@@ -42,6 +46,10 @@ const KINDS: [Kind; 18] = [
     ("spells of lost messages", 4, |injector| injector.noise(|noise| &mut noise.loss_chance)),
     ("pauses", 4, Injector::pause),
     ("clock jumps", 3, Injector::clock_jump),
+];
+
+/// Those that need etcd, and other nodes.
+const CLUSTER_KINDS: [Kind; 3] = [
     ("outages of the control plane", 3, Injector::control_outage),
     ("spells of lost answers from the control plane", 4, Injector::lost_answers),
     ("joins, drains, removals and new shards", 4, Injector::change_membership),
@@ -55,6 +63,8 @@ pub(crate) struct Injector {
     world: Rc<World>,
     operator: Rc<Operator>,
     victim: Rc<Node>,
+    /// One of its disks, with the data folder on it.
+    victim_disk: (PathBuf, MemoryDisk),
     /// Whether a fault may have destroyed copies on the victim yet.
     is_victim_harmed: Cell<bool>,
     spared_file: &'static str,
@@ -67,10 +77,12 @@ impl Injector {
         let victim = world.nodes.borrow()[world.random(0..world.nodes.borrow().len())].clone();
         let spared_file = SPARED_FILES[world.random(0..SPARED_FILES.len())];
         let mut kinds = vec![KINDS[1]];
-        for kind in KINDS.into_iter().filter(|_| world.random(0..4) > 0) {
+        let disks = victim.machine.disks();
+        let victim_disk = disks[if disks.len() > 1 { world.random(0..disks.len()) } else { 0 }].clone();
+        for kind in places::kinds_for(&world).into_iter().filter(|_| world.random(0..4) > 0) {
             kinds.extend(std::iter::repeat_n(kind, kind.1 as usize));
         }
-        Self { world, operator, victim, is_victim_harmed: Cell::new(false), spared_file, kinds }
+        Self { world, operator, victim, victim_disk, is_victim_harmed: Cell::new(false), spared_file, kinds }
     }
 
     pub(crate) fn harmed_victim(&self) -> Option<String> {
@@ -124,6 +136,14 @@ impl Injector {
         self.world.pick(&self.machines())
     }
 
+    fn any_disk(&self, machine: &Machine) -> Option<MemoryDisk> {
+        if machine.further_disks.is_empty() {
+            Some(machine.disk.clone())
+        } else {
+            Some(self.world.pick(&machine.disks())?.1)
+        }
+    }
+
     fn kill(&self) -> Option<Begun> {
         let machine = self.any_machine()?;
         machine.kill();
@@ -141,9 +161,10 @@ impl Injector {
         let machine = self.any_machine().filter(|machine| machine.is_up())?;
         let process = machine.process()?;
         let changes = self.world.random(0..120);
-        machine.disk.set_faults(|faults| faults.changes_until_crash = Some(changes));
+        let disk = self.any_disk(&machine)?;
+        disk.set_faults(|faults| faults.changes_until_crash = Some(changes));
         self.lasting(format!("{} after {changes} changes", machine.name), move |world| {
-            machine.disk.set_faults(|faults| faults.changes_until_crash = None);
+            disk.set_faults(|faults| faults.changes_until_crash = None);
             if !process.is_alive() || !machine.is_up() {
                 machine.cut_power();
                 restart(world, &machine);
@@ -158,52 +179,53 @@ impl Injector {
     }
 
     /// Picks a kind of file first, so that the many block files do not crowd out the others.
-    fn rot(&self, machine: &Machine, may_rot: impl Fn(&Path) -> bool) -> Option<Begun> {
-        let mut files = machine.disk.files();
+    fn rot(&self, machine: &Machine, disk: &MemoryDisk, may_rot: impl Fn(&Path) -> bool) -> Option<Begun> {
+        let mut files = disk.files();
         files.retain(|path| may_rot(path));
         let kind =
             self.world.pick(&["blk", "blk", "iblt", "log", "redb", "heads", "sketch", "sums", "key", ""])?;
         files.retain(|path| kind.is_empty() || path.extension().is_some_and(|extension| extension == kind));
         let path = self.world.pick(&files)?;
-        let how = machine.disk.rot(&path);
+        let how = disk.rot(&path);
         Some((format!("{how} {} on {}", path.display(), machine.name), async {}.boxed_local()))
     }
 
     fn rot_on_victim(&self) -> Option<Begun> {
         self.is_victim_harmed.set(true);
-        self.rot(&self.victim.machine, |path| path != Path::new(DATA).join(self.spared_file))
+        let (data, disk) = &self.victim_disk;
+        self.rot(&self.victim.machine, disk, |path| path != data.join(self.spared_file))
     }
 
     /// A home's keys and its newest head cannot be fetched again, so a client refuses to go on without them.
     fn rot_in_home(&self) -> Option<Begun> {
         let client = self.world.pick(&self.world.clients.borrow())?;
-        self.rot(&client.machine, |path| !path.ends_with("vault.key") && !path.ends_with("head"))
+        self.rot(&client.machine, &client.machine.disk, |path| {
+            !path.ends_with("vault.key") && !path.ends_with("head")
+        })
     }
 
     fn io_errors(&self) -> Option<Begun> {
         self.is_victim_harmed.set(true);
-        let machine = Rc::clone(&self.victim.machine);
+        let (data, disk) = self.victim_disk.clone();
         let [reads, writes] =
             self.world.pick(&[[0.02, 0.0], [0.0, 0.02], [0.3, 0.0], [0.0, 0.3], [1.0, 1.0]])?;
-        let set = |machine: &Machine, reads, writes| {
-            machine.disk.set_faults(|faults| {
+        let set = move |reads, writes| {
+            disk.set_faults(|faults| {
                 faults.read_error_chance = reads;
                 faults.write_error_chance = writes;
             });
         };
-        set(&machine, reads, writes);
-        self.lasting(format!("{}: {reads} of reads, {writes} of writes", machine.name), move |_| {
-            set(&machine, 0.0, 0.0)
-        })
+        set(reads, writes);
+        let place = format!("{} on {}", data.display(), self.victim.machine.name);
+        self.lasting(format!("{place}: {reads} of reads, {writes} of writes"), move |_| set(0.0, 0.0))
     }
 
     fn full_disk(&self) -> Option<Begun> {
         let machine = self.any_machine()?;
-        let capacity = machine.disk.used_bytes() + self.world.pick(&[0, 0, 8 << 10, 64 << 10, 9 << 20])?;
-        machine.disk.set_faults(|faults| faults.capacity_bytes = Some(capacity));
-        self.lasting(machine.name.clone(), move |_| {
-            machine.disk.set_faults(|faults| faults.capacity_bytes = None)
-        })
+        let disk = self.any_disk(&machine)?;
+        let capacity = disk.used_bytes() + self.world.pick(&[0, 0, 8 << 10, 64 << 10, 9 << 20])?;
+        disk.set_faults(|faults| faults.capacity_bytes = Some(capacity));
+        self.lasting(machine.name.clone(), move |_| disk.set_faults(|faults| faults.capacity_bytes = None))
     }
 
     /// Cuts one or two machines off from some or all of the others.

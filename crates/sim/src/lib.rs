@@ -13,10 +13,12 @@ mod faults;
 mod journal;
 mod machine;
 mod model;
+mod mounts;
 mod network;
 mod node;
 mod operator;
 mod recovery;
+mod shape;
 mod snapshots;
 mod world;
 
@@ -27,6 +29,7 @@ use tokio::task::LocalSet;
 
 use self::journal::Journal;
 pub use self::journal::{Failure, Summary, show_log};
+use self::shape::Shape;
 use self::world::World;
 
 /// A longer simulation is made of several runs, with one seed after another.
@@ -65,7 +68,8 @@ pub fn run_with(seed: u64, faults: u64, crowd: Option<u16>) -> Result<Summary, F
     LocalSet::new().block_on(&runtime, async {
         let journal = Journal::new(seed);
         JOURNAL.set(Some(journal.clone()));
-        let world = World::new(seed, journal.clone());
+        let world =
+            World::new(seed, if crowd.is_some() { Shape::Cluster } else { Shape::of(seed) }, journal.clone());
         journal.until_failure(world.live_through(faults, crowd)).await;
         let outcome = journal.outcome();
         world.shut_down().await;

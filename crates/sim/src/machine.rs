@@ -1,14 +1,19 @@
-//! A simulated machine: an address, a clock, a disk, and at most one process.
+//! A simulated machine: an address, a clock, disks, and at most one process.
 
 use std::cell::{Cell, RefCell};
 use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use surety_env::sim::{MemoryDisk, Process};
-use surety_env::{Task, spawn_local};
+use surety_env::{Disk, Task, spawn_local};
 use tokio::time::{Instant, sleep};
+
+use crate::mounts::Mounts;
+use crate::node::DATA;
 
 /// What a right clock shows when a machine is made, but for the time that the run has taken: in 2027.
 const EPOCH: Duration = Duration::from_secs(1_800_000_000);
@@ -17,6 +22,8 @@ pub(crate) struct Machine {
     pub name: String,
     pub host: IpAddr,
     pub disk: MemoryDisk,
+    /// Each with the folder that it is mounted on.
+    pub further_disks: Vec<(PathBuf, MemoryDisk)>,
     run_started: Instant,
     clock_error_seconds: Cell<i64>,
     rng: RefCell<SmallRng>,
@@ -32,12 +39,31 @@ impl Machine {
             name,
             host,
             disk: MemoryDisk::new(rng.random()),
+            further_disks: Vec::new(),
             run_started,
             clock_error_seconds: Cell::new(0),
             rng: rng.into(),
             process: RefCell::default(),
             earlier: RefCell::default(),
         }
+    }
+
+    pub(crate) fn add_disk(&mut self, dir: PathBuf) {
+        let disk = MemoryDisk::new(self.rng.get_mut().random());
+        disk.wipe(&dir);
+        self.further_disks.push((dir, disk));
+    }
+
+    /// Each with the folder that a node would use on it.
+    pub(crate) fn disks(&self) -> Vec<(PathBuf, MemoryDisk)> {
+        [(DATA.into(), self.disk.clone())].into_iter().chain(self.further_disks.clone()).collect()
+    }
+
+    pub(crate) fn mount(&self, process: &Process) -> Arc<dyn Disk> {
+        if self.further_disks.is_empty() {
+            return self.disk.mount(process);
+        }
+        Arc::new(Mounts(self.disks().into_iter().map(|(dir, disk)| (dir, disk.mount(process))).collect()))
     }
 
     /// Starts a process whose main task is the future that `main` returns, in place of any other.
@@ -72,7 +98,7 @@ impl Machine {
 
     pub(crate) fn cut_power(&self) {
         self.kill();
-        self.disk.cut_power();
+        self.disks().iter().for_each(|(_, disk)| disk.cut_power());
     }
 
     /// Waits until nothing is left of the processes that were killed.

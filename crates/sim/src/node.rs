@@ -7,7 +7,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use surety_node::{Platform, RunningNode, Settings};
+use surety_env::sim::MemoryBucket;
+use surety_node::{Platform, RunningNode, Settings, rebuild_from_bucket};
 use surety_protocol::admin::JoinTicket;
 use surety_protocol::token::Token;
 
@@ -26,6 +27,7 @@ pub(crate) struct Node {
     pub machine: Rc<Machine>,
     /// Whether it has ever taken requests, and so is a member.
     pub has_joined: Rc<Cell<bool>>,
+    pub bucket: Option<MemoryBucket>,
     settings: Settings,
     network: Arc<Network>,
     control_plane: Arc<ControlPlane>,
@@ -55,7 +57,19 @@ impl Node {
         settings.upload_lease = Duration::from_secs(9);
         settings.inventory_interval = Duration::from_secs(15);
         settings.scrubbing.interval = Duration::from_secs(60);
-        Self { machine, has_joined: Rc::default(), settings, network, control_plane, journal }
+        settings.bucket_inventory_interval = settings.inventory_interval;
+        settings.more_data = machine.further_disks.iter().map(|(dir, _)| dir.clone()).collect();
+        Self { machine, has_joined: Rc::default(), bucket: None, settings, network, control_plane, journal }
+    }
+
+    pub(crate) fn use_bucket(&mut self, bucket: MemoryBucket) {
+        self.settings.blocks = Some("s3://memory".parse().expect("it is a bucket's address"));
+        self.bucket = Some(bucket);
+    }
+
+    /// It then has a control plane of its own.
+    pub(crate) fn leave_etcd_out(&mut self) {
+        self.settings.etcd.endpoints.clear();
     }
 
     /// Starts the node, unless it is running. One that cannot start says why in the journal, and stays down.
@@ -63,11 +77,22 @@ impl Node {
         if self.machine.is_up() {
             return;
         }
-        let Machine { host, disk, name, .. } = &*self.machine;
+        let Machine { host, name, .. } = &*self.machine;
         self.machine.start(|process| {
-            let mut platform = Platform::new(disk.mount(process), self.network.attach(*host, process));
-            platform.control = Some(self.control_plane.attach(*host, process));
-            let starting = RunningNode::start(self.settings.clone(), platform);
+            let mut platform =
+                Platform::new(self.machine.mount(process), self.network.attach(*host, process));
+            platform.control =
+                (!self.settings.etcd.endpoints.is_empty()).then(|| self.control_plane.attach(*host, process));
+            platform.bucket = self.bucket.as_ref().map(|bucket| bucket.connect(Some(process)));
+            let settings = self.settings.clone();
+            // As with `--rebuild`, which does nothing to a folder that is set up.
+            let rebuilt_from = settings.blocks.clone().filter(|_| self.has_joined.get());
+            let starting = async move {
+                if let Some(url) = rebuilt_from {
+                    rebuild_from_bucket(&settings.data, &url, &platform, None).await?;
+                }
+                RunningNode::start(settings, platform).await
+            };
             let has_joined = Rc::clone(&self.has_joined);
             let journal = self.journal.clone();
             let name = name.clone();

@@ -8,7 +8,7 @@ use surety_env::{Access, Disk};
 use surety_protocol::admin::{AdminRequest, Status};
 
 use crate::client::{Client, HOME, Miss, audit, prune};
-use crate::node::address_of;
+use crate::node::{Node, address_of};
 use crate::operator::Operator;
 use crate::world::{BLOCK_BYTES, NODES_MIN, World, wait_until};
 
@@ -60,7 +60,9 @@ impl Recovery<'_> {
             self.world.nodes.borrow().iter().for_each(|node| node.start());
             self.operator.link.add_addresses(&self.world.addresses());
             let status = self.operator.status().await?;
-            self.settle_membership(&status).await?;
+            if !self.world.shape.is_one_node() {
+                self.settle_membership(&status).await?;
+            }
             looks += 1;
             if !status.healthy && looks % LOOKS_BEFORE_ADVICE == 0 {
                 self.follow_advice(&status).await?;
@@ -136,19 +138,7 @@ impl Recovery<'_> {
             "block {block} rots on every replica; the nodes keep their sketches: {has_node_sketches}"
         ));
         for node in world.nodes.borrow().iter() {
-            let disk = &node.machine.disk;
-            let files = disk.files();
-            let Some(path) = files.iter().find(|path| is_file_of(path, block)) else { continue };
-            let disk = disk.mount(&node.machine.process().ok_or("a healthy node is down")?);
-            flip_a_bit(&*disk, path, u64::from(block.index) * BLOCK_BYTES + 70)
-                .map_err(|error| error.to_string())?;
-            let is_sketch = |other: &&PathBuf| {
-                other.parent() == path.parent()
-                    && other.extension().is_some_and(|extension| extension == "iblt")
-            };
-            for sketch in files.iter().filter(is_sketch).filter(|_| !has_node_sketches) {
-                disk.remove(sketch).map_err(|error| error.to_string())?;
-            }
+            rot_block(node, block, has_node_sketches)?;
         }
         client
             .run(async |_, options| {
@@ -169,8 +159,39 @@ fn flip_a_bit(disk: &dyn Disk, path: &Path, offset: u64) -> std::io::Result<()> 
     file.sync()
 }
 
-fn is_file_of(path: &Path, block: BlockId) -> bool {
-    path.ends_with(format!("{:032x}.blk", u128::from_be_bytes(block.batch.uuid)))
+/// Flips a bit of each copy that `node` has of `block`.
+fn rot_block(node: &Node, block: BlockId, keeps_sketches: bool) -> Result<(), String> {
+    let batch = format!("{:032x}.", u128::from_be_bytes(block.batch.uuid));
+    let mut partitions = Vec::new();
+    if let Some(bucket) = &node.bucket {
+        for key in bucket.objects().into_keys().filter(|key| key.contains(&batch)) {
+            partitions.extend(
+                key.split('/').nth(1).map(|tenant| PathBuf::from(format!("{}/{tenant}", block.batch.shard))),
+            );
+            bucket.alter(&key, |mut bytes| {
+                let is_block = |record: &&mut [u8]| record.get(24..48) == Some(&block.to_bytes());
+                bytes.chunks_mut(BLOCK_BYTES as usize).filter(is_block).for_each(|record| record[70] ^= 1);
+                Some(bytes)
+            });
+        }
+    }
+    let disk = node.machine.mount(&node.machine.process().ok_or("a healthy node is down")?);
+    let files = Vec::from_iter(node.machine.disks().iter().flat_map(|(_, disk)| disk.files()));
+    for path in files.iter().filter(|path| path.ends_with(format!("{batch}blk"))) {
+        flip_a_bit(&*disk, path, u64::from(block.index) * BLOCK_BYTES + 70)
+            .map_err(|error| error.to_string())?;
+        partitions.extend(path.parent().map(Path::to_owned));
+    }
+    let is_sketch = |path: &&PathBuf| {
+        path.extension().is_some_and(|extension| extension == "iblt")
+            && path.parent().is_some_and(|dir| partitions.iter().any(|partition| dir.ends_with(partition)))
+    };
+    files
+        .iter()
+        .filter(is_sketch)
+        .filter(|_| !keeps_sketches)
+        .try_for_each(|sketch| disk.remove(sketch))
+        .map_err(|error| error.to_string())
 }
 
 /// "Healthy" is about every copy, so each replica must now prove all of its own without mending any.

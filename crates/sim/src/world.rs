@@ -10,7 +10,7 @@ use rand::distr::uniform::{SampleRange, SampleUniform};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use surety_client::{Invite, Role, Vault};
-use surety_env::sim::Process;
+use surety_env::sim::{MemoryBucket, Process};
 use surety_env::spawn_local;
 use surety_protocol::admin::{AdminReply, AdminRequest, JoinTicket};
 use surety_protocol::token::Token;
@@ -23,9 +23,10 @@ use crate::faults::Injector;
 use crate::journal::Journal;
 use crate::machine::Machine;
 use crate::network::Network;
-use crate::node::{Node, address_of};
+use crate::node::{DATA, Node, address_of};
 use crate::operator::Operator;
 use crate::recovery::Recovery;
+use crate::shape::Shape;
 use crate::{census, crowd};
 
 pub(crate) const NODES_MIN: usize = 3;
@@ -37,6 +38,7 @@ const FAULTS_PER_ROUND: u64 = 40;
 const WAIT_MAX: Duration = Duration::from_secs(1800);
 
 pub(crate) struct World {
+    pub shape: Shape,
     pub journal: Journal,
     pub network: Arc<Network>,
     pub control_plane: Arc<ControlPlane>,
@@ -68,10 +70,11 @@ pub(crate) async fn wait_until(
 }
 
 impl World {
-    pub(crate) fn new(seed: u64, journal: Journal) -> Rc<Self> {
+    pub(crate) fn new(seed: u64, shape: Shape, journal: Journal) -> Rc<Self> {
         let mut rng = SmallRng::seed_from_u64(seed);
         let network = Network::new(rng.random());
         Rc::new(Self {
+            shape,
             journal,
             control_plane: ControlPlane::new(rng.random(), network.carrier().clone()),
             network,
@@ -97,18 +100,21 @@ impl World {
     fn add_machine(&self, kind: &str) -> Rc<Machine> {
         let number = self.machines.borrow().len() as u16 + 1;
         let [high, low] = number.to_be_bytes();
-        let machine = Machine::new(
+        let mut machine = Machine::new(
             format!("{kind}-{number}"),
             IpAddr::from([10, 0, high, low]),
             self.random(0..u64::MAX),
             self.started,
         );
+        if kind == "node" && self.shape == Shape::FourDisks {
+            (2..=4).for_each(|number| machine.add_disk(format!("{DATA}-{number}").into()));
+        }
         self.machines.borrow_mut().push_mut(Rc::new(machine)).clone()
     }
 
     /// Starts a node on a new machine.
     pub(crate) fn add_node(&self, ticket: Option<JoinTicket>) -> Rc<Node> {
-        let node = Node::new(
+        let mut node = Node::new(
             self.add_machine("node"),
             ticket,
             self.shards.get(),
@@ -116,6 +122,13 @@ impl World {
             self.control_plane.clone(),
             self.journal.clone(),
         );
+        if self.shape == Shape::OneBucket || (self.shape == Shape::ClusterOnBuckets && self.random(0..4) > 0)
+        {
+            node.use_bucket(MemoryBucket::new(self.random(0..u64::MAX)));
+        }
+        if self.shape.is_one_node() {
+            node.leave_etcd_out();
+        }
         node.start();
         self.nodes.borrow_mut().push_mut(Rc::new(node)).clone()
     }
@@ -139,7 +152,7 @@ impl World {
                 let injector = Injector::new(Rc::clone(&world), Rc::clone(&operator));
                 tokio::select! {
                     biased;
-                    shortage = census::watch(&world, || injector.harmed_victim()) => shortage?,
+                    shortage = census::watch(&world, || injector.harmed_victim()), if !world.shape.is_one_node() => shortage?,
                     () = injector.inject(left.min(FAULTS_PER_ROUND)) => {}
                 }
                 Recovery { world: &world, operator: &operator }.recover_and_verify().await?;
@@ -157,7 +170,7 @@ impl World {
         .await?;
         let transport = self.network.attach(IpAddr::from([10, 1, 0, 1]), &self.process);
         let operator = Operator::new(&founder, &self.process, &transport)?;
-        let nodes = self.random(NODES_MIN..=NODES_MAX);
+        let nodes = if self.shape.is_one_node() { 1 } else { self.random(NODES_MIN..=NODES_MAX) };
         for _ in 1..nodes {
             self.add_node(Some(operator.ticket().await?));
         }

@@ -43,3 +43,18 @@ fn a_cluster_of_8_shards_grows_to_20_nodes_that_are_even_and_quiet() {
     );
     assert!(figures["calls to the control plane by each idle node in a minute"] < 300, "{figures:?}");
 }
+
+#[test]
+fn faults_of_buckets_and_of_several_disks_lose_nothing() {
+    let mut total = Summary::default();
+    (6..=8).for_each(|seed| total.add(&passes(seed, FAULTS_PER_RUN)));
+    for kind in [
+        "spells of a failing bucket",
+        "full buckets",
+        "rotted objects",
+        "wiped disks",
+        "folders lost beside a bucket",
+    ] {
+        assert!(total.faults.contains_key(kind), "{total}");
+    }
+}

@@ -182,6 +182,15 @@ impl MemoryDisk {
         durable_names.clone_from(names);
     }
 
+    /// Leaves nothing but the empty folder `dir`, at once and for good. Files that are open stay so.
+    pub fn wipe(&self, dir: &Path) {
+        let State { names, durable_names, unsynced_names, locks, .. } = &mut *self.0.lock();
+        *names = dir.ancestors().map(|dir| (dir.to_owned(), Entry::Folder)).collect();
+        durable_names.clone_from(names);
+        unsynced_names.clear();
+        locks.clear();
+    }
+
     /// Flips a bit of a file, zeroes a stretch of it, cuts it short or deletes it. Returns which.
     pub fn rot(&self, path: &Path) -> &'static str {
         let State { rng, names, durable_names, .. } = &mut *self.0.lock();
