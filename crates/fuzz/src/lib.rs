@@ -31,7 +31,7 @@ pub struct Parser {
 }
 
 /// All of them.
-pub const PARSERS: [Parser; 21] = [
+pub const PARSERS: [Parser; 23] = [
     Parser { name: "messages", parse: message, examples: examples::messages },
     Parser { name: "ranges", parse: ranges, examples: || vec![examples::ids().to_bytes()] },
     Parser { name: "records", parse: records, examples: examples::records },
@@ -86,6 +86,12 @@ pub const PARSERS: [Parser; 21] = [
         examples: || vec![b"# a\n500 2 file\n9 1".to_vec()],
     },
     Parser { name: "updates", parse: update_proof, examples: surety_client::fuzzing::update_proofs },
+    Parser { name: "buckets", parse: bucket_url, examples: || vec![b"s3://backups/host-1/".to_vec()] },
+    Parser {
+        name: "objects",
+        parse: object_name,
+        examples: || ["1f.0-64", "2.7_0d81"].map(|end| format!("{:032x}.{end}.blk", 9).into_bytes()).into(),
+    },
     Parser { name: "levels", parse: levels, examples: examples::notes },
     Parser { name: "pages", parse: pages, examples: examples::pages },
     Parser { name: "kits", parse: kit, examples: examples::kits },
@@ -109,6 +115,18 @@ fn message(bytes: &[u8]) -> Option<()> {
         (Some(request), _) => assert!(decode::<Request>(&encode(&request)).is_some()),
         (_, reply) => assert!(decode::<Reply>(&encode(&reply?)).is_some()),
     }
+    Some(())
+}
+
+fn bucket_url(bytes: &[u8]) -> Option<()> {
+    let url: surety_bucket::BucketUrl = str::from_utf8(bytes).ok()?.parse().ok()?;
+    assert_eq!(url.to_string().parse().ok(), Some(url));
+    Some(())
+}
+
+fn object_name(bytes: &[u8]) -> Option<()> {
+    let name = surety_store::ObjectName::parse(str::from_utf8(bytes).ok()?)?;
+    assert_eq!(name.to_string().as_bytes(), bytes);
     Some(())
 }
 
