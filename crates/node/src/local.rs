@@ -16,8 +16,8 @@ use surety_transport::{CloseReason, Connection, DialError, Dialer, InProcess, Qu
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::data_folder::ADMIN_FILE;
 use crate::data_folder::opening::holders_address;
+use crate::data_folder::{ADMIN_FILE, Identity};
 use crate::node_thread::NodeThread;
 use crate::{NodeError, Platform, RunningNode, Settings};
 
@@ -82,6 +82,14 @@ impl LocalFolder {
 
     /// Returns once the node runs here, or answers `credentials` in another process.
     pub async fn open(&self, credentials: &Credentials) -> Result<(), NodeError> {
+        let (disk, data) = (Arc::clone(&self.disk), self.settings.data.clone());
+        let found = spawn_blocking(move || Identity::load(&data, &*disk).ok()??.authority).await?;
+        if found.is_some_and(|authority| authority != credentials.authority) {
+            let data = self.settings.data.display();
+            return Err(NodeError::Cluster(format!(
+                "{data} has another vault than this key is for; plug the right disk in, or name its folder with --local DIR"
+            )));
+        }
         let started = Instant::now();
         let mut has_explained = false;
         loop {

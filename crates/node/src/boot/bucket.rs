@@ -9,9 +9,9 @@ use surety_protocol::Certificate;
 use surety_store::{HeadLog, RECOVERY_DIR, Shard};
 
 use super::retry_until_available;
-use crate::data_folder::Identity;
 use crate::data_folder::bucket::{Claim, NodeBucket, read_recovery, write_recovery};
 use crate::data_folder::opening::{OpenFolder, Vacancy};
+use crate::data_folder::{IDENTITY_FILE, Identity};
 use crate::replication::fetch_newer_logs;
 use crate::{NodeError, Platform, Settings};
 
@@ -87,7 +87,14 @@ pub async fn rebuild_from_bucket(
     platform: &Platform,
     authority: Option<&Certificate>,
 ) -> Result<(), NodeError> {
-    if Identity::load(data, &*platform.disk)?.is_some_and(|saved| saved.authority.is_some()) {
+    let saved = match Identity::load(data, &*platform.disk) {
+        // It is that of an earlier try, which had not come far.
+        Err(NodeError::State(_)) if !platform.disk.exists(&data.join(surety_store::SHARDS_DIR))? => {
+            platform.disk.discard(&data.join(IDENTITY_FILE)).map(|()| None)?
+        }
+        other => other?,
+    };
+    if saved.is_some_and(|saved| saved.authority.is_some()) {
         return Ok(());
     }
     let bucket = connect(platform, url)?;

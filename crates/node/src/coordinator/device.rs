@@ -97,13 +97,7 @@ impl DeviceRequest {
             Request::Read(ids) => return self.read(&ids).await,
             Request::Missing(ids) => self.missing(&ids).await?,
             Request::Hello => Reply::Welcome(self.welcome().await?),
-            Request::Heads(after) => {
-                self.arrival.heads.after(tenant.id, after).await.map(|(tip, heads)| Reply::Heads {
-                    tip,
-                    heads,
-                    addresses: self.arrival.layout.addresses(),
-                })?
-            }
+            Request::Heads(after) => self.heads(after).await?,
             Request::Keys => Reply::Keys(control.grants.keys(tenant.id).await?),
             Request::AddKey(device) => {
                 control.grants.add_key(tenant.id, &device, unix_seconds()).await?;
@@ -163,6 +157,23 @@ impl DeviceRequest {
             _ => return refuse(Code::Invalid, "this node does not know that request; upgrade it"),
         };
         Ok((reply, Vec::new()))
+    }
+
+    async fn heads(&self, after: u64) -> Outcome<Reply> {
+        let (tip, heads) = self.arrival.heads.after(self.tenant.id, after).await?;
+        let Services { view, replication, .. } = &self.coordinator.services;
+        // Until the bucket has a head, it would be lost with this node's folder, and a device that had built on it would
+        // find its vault rolled back. A bucket that takes no writes must still serve restores.
+        if view.folder.bucket.is_some()
+            && view.folder.etcd.is_empty()
+            && !heads.is_empty()
+            && !replication.mirror.is_in_bucket(self.tenant.id, tip.number).await
+            && let Err(fault) = self.coordinator.mirror_on_majority(&self.tenant).await
+            && fault.will_pass()
+        {
+            return Err(fault);
+        }
+        Ok(Reply::Heads { tip, heads, addresses: self.arrival.layout.addresses() })
     }
 
     async fn welcome(&self) -> Outcome<Welcome> {

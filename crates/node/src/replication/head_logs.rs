@@ -42,6 +42,12 @@ pub(super) struct LogState {
     published: Option<Published>,
 }
 
+impl LogState {
+    pub(super) fn is_published(&self, commit: u64) -> bool {
+        self.published.is_some() && self.tip.number >= commit
+    }
+}
+
 /// As much of a log as can be read.
 #[derive(Default)]
 struct Contents {

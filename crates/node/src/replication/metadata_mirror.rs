@@ -130,6 +130,11 @@ impl MetadataMirror {
         }
     }
 
+    /// Whether this node's bucket is known to have a tenant's heads up to number `commit`.
+    pub(crate) async fn is_in_bucket(&self, tenant: TenantId, commit: u64) -> bool {
+        self.logs.lock(tenant).await.is_some_and(|state| state.is_published(commit))
+    }
+
     async fn read_source(&self, id: TenantId, after: Tip) -> Outcome<Source> {
         let control = &self.view.control;
         let TenantRows { layout_revision, tenant, keys, tip: newest, heads, .. } =

@@ -32,7 +32,7 @@ impl Editor {
     pub(crate) fn open(session: &Session, name: Vec<u8>) -> Result<Self> {
         let index = session.indexer.catch_up()?;
         index.require_version_2("images")?;
-        let exists = index.view(&name, b"", u64::MAX).next().is_some();
+        let exists = index.view(&name, b"", u64::MAX).next().transpose()?.is_some();
         let base = exists.then(|| index.file(&name, index.tip())).transpose()?.map(|(found, _)| found);
         index.require_known(&name, base.as_ref().map_or(0, |found| found.commit))?;
         let tree = UpdateTree::new(base.as_ref().map_or(0, |found| found.entry.bytes()))?;
