@@ -3,6 +3,7 @@
 pub mod damage;
 pub mod etcd;
 pub mod files;
+pub mod flaky_proxy;
 pub mod fleet;
 pub mod gateway;
 pub mod liar;
@@ -10,6 +11,7 @@ pub mod narrow;
 pub mod raw;
 pub mod relay;
 pub mod small_disk;
+pub mod store;
 pub mod strace;
 pub mod wires;
 
@@ -158,6 +160,36 @@ pub struct Device {
 }
 
 impl Device {
+    /// One with no cluster and no admin key, whose home is `home`.
+    pub fn alone(dir: &TempDir) -> Self {
+        let dir = dir.path().to_owned();
+        Self {
+            home: dir.join("home"),
+            admin_key: PathBuf::new(),
+            dir,
+            node: None,
+            fixed_random: None,
+            tenants_added: Arc::default(),
+            env: Vec::new(),
+        }
+    }
+
+    /// Makes a vault in the folder `dir`. Its salt and keys follow from the seed.
+    pub fn init_local(&self, dir: &str, options: &str) {
+        let first_step = Arc::new(AtomicU32::new(2 * self.tenants_added.fetch_add(1, Relaxed)));
+        Self { fixed_random: Some((setting("SURETY_SEED", 1), first_step)), ..self.clone() }
+            .ok(&format!("init --local {dir} {options}"));
+    }
+
+    /// Restores a snapshot into a new folder, and compares it with the tree at `path`. `snapshot` may have options.
+    #[track_caller]
+    pub fn restores_snapshot(&self, snapshot: &str, path: impl AsRef<Path>) {
+        let out = format!("restored-{:x}", rand::random::<u64>());
+        self.ok(&format!("restore {snapshot} {out}"));
+        files::assert_same(&self.dir.join(path), &self.dir.join(&out));
+        files::remove(&self.dir.join(out));
+    }
+
     pub fn named(&self, name: impl AsRef<Path>) -> Self {
         Self { home: self.dir.join(name), ..self.clone() }
     }
@@ -196,7 +228,9 @@ impl Device {
         let mut command = Command::new(program);
         command.args(line.split_whitespace()).current_dir(&self.dir).env_clear();
         command.env("PATH", std::env::var_os("PATH").unwrap()).env("SURETY_TIMEOUT", "60s");
-        command.env("SURETY_HOME", &self.home).env("SURETY_ADMIN_KEY", &self.admin_key);
+        command.env("SURETY_HOME", &self.home);
+        command
+            .envs(Some(("SURETY_ADMIN_KEY", &self.admin_key)).filter(|(_, key)| !key.as_os_str().is_empty()));
         command.envs(self.node.iter().map(|node| ("SURETY_NODE", node)));
         command.envs(self.env.iter().cloned());
         if let Some((seed, commands)) = &self.fixed_random {

@@ -47,15 +47,8 @@ impl Fleet {
     }
 
     pub fn empty_in(dir: TempDir, options: &str, wired: bool) -> Self {
-        let admin = Device {
-            node: None,
-            fixed_random: None,
-            tenants_added: Default::default(),
-            env: Vec::new(),
-            dir: dir.path().to_owned(),
-            home: dir.path().join("no-home"),
-            admin_key: dir.path().join("admin.key"),
-        };
+        let admin =
+            Device { admin_key: dir.path().join("admin.key"), ..Device::alone(&dir).named("no-home") };
         Self {
             nodes: Vec::new(),
             etcd: Etcd::new(dir.path()),
