@@ -17,6 +17,8 @@ use crate::{Tenant, Txn};
 
 /// Quota is reserved this far ahead of the writes, so that few of them wait for the control plane.
 const STEP_BYTES: u64 = 32 << 20;
+/// The step for a batch that has filled the first. Each one stalls the upload for a sync, behind its own writes.
+const LONG_STEP_BYTES: u64 = 256 << 20;
 /// A batch counts as at least this much, so that tiny ones cannot be made without end.
 const BATCH_BYTES_MIN: u64 = 1 << 10;
 
@@ -214,7 +216,8 @@ impl Batches {
                 let Some(spare) = tenant.room(used, row.upkeep).checked_sub(needed) else {
                     return tenant.over_quota();
                 };
-                row.bytes = bytes + if more { STEP_BYTES.min(spare / 16) } else { 0 };
+                let step_bytes = if bytes > STEP_BYTES { LONG_STEP_BYTES } else { STEP_BYTES };
+row.bytes = bytes + if more { step_bytes.min(spare / 16) } else { 0 };
             }
             Ok(())
         })
