@@ -148,6 +148,15 @@ fn the_bucket_and_a_kit_restore_and_rebuild_a_local_vault_past_a_thousand_object
     let partition = store.objects("node/blocks")[0].1.rsplit_once('/').unwrap().0.to_owned();
     store.litter(&format!("{partition}/-"), 1001);
     std::fs::rename(dir.path().join("vault"), dir.path().join("old")).unwrap();
+    for (at, (_, key)) in
+        store.objects("node/recovery/heads").iter().filter(|(_, key)| !key.ends_with(".copy")).enumerate()
+    {
+        if at % 2 == 0 {
+            store.alter(key, |bytes| bytes[20] ^= 1)
+        } else {
+            store.delete(&format!("{key}.copy"))
+        }
+    }
 
     let new = device.named("new");
     new.restores_snapshot("docs --from s3://vaults/node --kit vault.kit", "docs");
@@ -247,4 +256,28 @@ fn wrong_keys_a_missing_bucket_a_taken_prefix_and_a_full_bucket_are_refused() {
     device.ok("backup large --name large");
     device.audits("intact");
     assert_eq!(device.try_shell(&format!("grep -r {SECRET_KEY} .")).code, 1);
+}
+
+#[test]
+fn an_old_copy_of_the_folder_learns_commits_and_revocations_and_knows_its_server() {
+    let store = Store::garage();
+    let (dir, mut device) = local_vault(&store);
+    let thief = device.invite("thief", "read");
+    device.env.retain(|(name, _)| *name != "AWS_REGION");
+    for change in [
+        format!("key revoke {}", thief.ok("status")["key"].as_str().unwrap()),
+        "backup docs --name later".into(),
+    ] {
+        device.shell("cp -a vault old");
+        device.ok(&change);
+        device.shell("rm -r vault; mv old vault");
+        thief.run("ls").fails(1, "was revoked");
+    }
+    device.restores_snapshot("later", "docs");
+    assert!(
+        std::fs::read(dir.path().join("vault/node.key"))
+            .unwrap()
+            .windows(store.address.len())
+            .any(|part| part == store.address.as_bytes())
+    );
 }

@@ -217,3 +217,16 @@ fn the_same_disk_twice_a_copy_and_a_stranger_are_refused() {
     machine.heals(&["d1", "d2"], 2);
     proves_every_copy(&device);
 }
+
+#[test]
+fn an_empty_folder_does_not_take_the_place_of_a_disk_with_the_only_replicas() {
+    let options = "--data d1 --data d2 --replicas 1";
+    let (mut machine, device) = Machine::new(options);
+    machine.node = None;
+    device.shell("mv d2 away; mkdir d2");
+    machine.start(options);
+    assert!(machine.admin.run("admin status").text().contains("no other disk in use has"));
+    device.shell("rmdir d2; mv away d2");
+    machine.heals(&["d1", "d2"], 1);
+    proves_every_copy(&device);
+}

@@ -25,7 +25,7 @@ use surety_text::printable;
 use tokio::time::{Instant, sleep, timeout};
 
 use self::http::{Refusal, SILENCE_MAX, time_for};
-pub use self::settings::{BucketUrl, SetupError};
+pub use self::settings::{BucketServer, BucketUrl, SetupError};
 
 /// The pauses between the tries of one call double from this, and come to about six seconds.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -68,8 +68,13 @@ impl S3Bucket {
     /// Takes the keys, the endpoint and the region from the usual `AWS_` variables. It makes no request, and
     /// never asks a metadata service.
     pub fn from_env(url: &BucketUrl) -> Result<Self, SetupError> {
-        let store = settings::store_for(url, |name| std::env::var(name).ok())?;
-        Ok(Self { store, url: url.to_string(), prefix: url.key_prefix() })
+        Ok(Self::from_env_or(url, &BucketServer::default())?.0)
+    }
+
+    /// As [`Self::from_env`], with the `usual` endpoint and region where no variable gives one. It returns those that count.
+    pub fn from_env_or(url: &BucketUrl, usual: &BucketServer) -> Result<(Self, BucketServer), SetupError> {
+        let (store, server) = settings::store_for(url, usual, |name| std::env::var(name).ok())?;
+        Ok((Self { store, url: url.to_string(), prefix: url.key_prefix() }, server))
     }
 
     fn path(&self, key: &str) -> Result<Path, TryError> {

@@ -78,11 +78,19 @@ impl std::fmt::Display for BucketUrl {
     }
 }
 
+/// Which server has a bucket. It holds no secret.
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct BucketServer {
+    endpoint: Option<String>,
+    region: Option<String>,
+}
+
 /// No message repeats a variable's value, since a secret may have been put in the wrong one.
 pub(crate) fn store_for(
     url: &BucketUrl,
+    usual: &BucketServer,
     variable: impl Fn(&str) -> Option<String>,
-) -> Result<AmazonS3, SetupError> {
+) -> Result<(AmazonS3, BucketServer), SetupError> {
     let first_of = |names: &[&str]| {
         let values = names.iter().filter_map(|name| Some((name, variable(name)?.trim().to_owned())));
         match { values }.find(|(_, value)| !value.is_empty()) {
@@ -99,7 +107,12 @@ pub(crate) fn store_for(
             "there are no keys for {url}; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
         ));
     };
-    let region = first_of(&["AWS_REGION", "AWS_DEFAULT_REGION"])?.unwrap_or_else(|| "us-east-1".into());
+    let server = BucketServer {
+        endpoint: first_of(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"])?
+            .or(usual.endpoint.clone()),
+        region: first_of(&["AWS_REGION", "AWS_DEFAULT_REGION"])?.or(usual.region.clone()),
+    };
+    let region = server.region.as_deref().unwrap_or("us-east-1");
     if !region.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)) {
         return wrong("AWS_REGION is no region's name; write one such as eu-central-1");
     }
@@ -114,8 +127,7 @@ pub(crate) fn store_for(
     if let Some(token) = first_of(&["AWS_SESSION_TOKEN"])? {
         builder = builder.with_token(token);
     }
-    let endpoint = first_of(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"])?;
-    let endpoint = endpoint.as_deref().map(parse_endpoint).transpose()?;
+    let endpoint = server.endpoint.as_deref().map(parse_endpoint).transpose()?;
     let is_plain = endpoint.as_ref().is_some_and(|endpoint| endpoint.scheme() == "http");
     if let Some(endpoint) = endpoint {
         builder = builder.with_endpoint(endpoint.as_str().trim_end_matches('/')).with_allow_http(is_plain);
@@ -124,7 +136,7 @@ pub(crate) fn store_for(
     let authorities =
         if is_plain { Some(Vec::new()) } else { bundle.as_deref().map(read_bundle).transpose()? };
     let store = builder.with_http_connector(client(authorities)?).build();
-    store.or_else(|error| wrong(format!("cannot use {url}: {error}")))
+    store.map(|store| (store, server)).or_else(|error| wrong(format!("cannot use {url}: {error}")))
 }
 
 fn parse_endpoint(text: &str) -> Result<Url, SetupError> {
@@ -213,7 +225,9 @@ mod tests {
             let variable = |name: &str| {
                 Some([changed].iter().chain(&usual).find(|(known, _)| *known == name)?.1.to_owned())
             };
-            store_for(&"s3://b".parse().unwrap(), variable).map(drop).map_err(|error| error.to_string())
+            store_for(&"s3://b".parse().unwrap(), &BucketServer::default(), variable)
+                .map(drop)
+                .map_err(|error| error.to_string())
         };
         assert_eq!(with(("AWS_REGION", "garage")), Ok(()));
         for (name, value) in [

@@ -166,9 +166,23 @@ impl Host {
         let layout = beside.cached_layout();
         let former = folders::member_at(&layout, &beside.folder, data);
         let known = former.and_then(|node| layout.nodes.get(&node)?.disk.clone());
+        let is_elsewhere = |node, shard| {
+            layout.placement(shard).is_some_and(|placement| {
+                placement.current.iter().any(|other| {
+                    *other != node
+                        && layout.nodes.get(other).is_some_and(|member| {
+                            self.siblings.get(*other).is_some() || !beside.folder.is_beside(member)
+                        })
+                })
+            })
+        };
+        let is_replaceable = former
+            .is_none_or(|node| layout.shards_of(node).into_iter().all(|shard| is_elsewhere(node, shard)));
         let opening = (Arc::clone(&self.settings), Arc::clone(&self.platform.disk), data.to_owned());
-        let open =
-            spawn_blocking(move || folders::open_one(&opening.0, &opening.1, &opening.2, known)).await??;
+        let open = spawn_blocking(move || {
+            folders::open_one(&opening.0, &opening.1, &opening.2, known, is_replaceable)
+        })
+        .await??;
         let folder = DataFolder::new(&self.settings, &open, None, self.listen, self.etcd.clone());
         if open.saved.authority.is_none() {
             founding::add_disk(&self.settings, &folder, &open.saved.key, former, beside).await?;
@@ -203,7 +217,9 @@ impl Host {
         let layout =
             copies.fold(current, |newest, copy| if copy.epoch > newest.epoch { copy } else { newest });
         let removed = match folder.name {
-            Some(_) => "this disk was removed or replaced; to use it again, empty its folder and add --init",
+            Some(_) => {
+                "this disk was removed or replaced; if an audit finds blocks lost, restore from it with --from; to use it again, empty its folder and add --init"
+            }
             None => {
                 "this node was removed from its cluster; to use the machine again, empty its data folder and --join"
             }

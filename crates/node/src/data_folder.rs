@@ -44,7 +44,7 @@ use crate::{NodeError, Settings};
 /// Only a node with a bucket writes version 2. An earlier release would take all its blocks for lost.
 const IDENTITY: Format = Format { magic: *b"SuretyNK", version: 2 };
 const LAYOUT: Format = Format { magic: *b"SuretyLA", version: 1 };
-const IDENTITY_FILE: &str = "node.key";
+pub(crate) const IDENTITY_FILE: &str = "node.key";
 pub(crate) const ADMIN_FILE: &str = "admin.key";
 /// An admin key with the addresses of 256 nodes is far smaller.
 const ADMIN_BYTES_MAX: usize = 1 << 20;

@@ -1,14 +1,17 @@
 //! The copy of a tenant's [`HeadLog`] in a bucket, from which a node is rebuilt and a kit restores.
 //!
 //! ```text
-//! recovery/heads/<tenant>/<generation>-<offset>-<newest commit>-<checksum>
+//! recovery/heads/<tenant>/<generation>-<offset>-<newest commit>-<checksum>[.copy]
 //! ```
 //!
 //! An object cannot grow, so each addition to the log is a *piece* of its own. A log that was written anew, or has
-//! many pieces, is stored whole as a new generation, and only then are the old ones deleted.
+//! many pieces, is stored whole as a new generation, and only then are the old ones deleted. Each piece is stored
+//! twice, since a broken one would cost every commit after it.
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
+use futures_util::future::try_join;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use surety_env::{Bucket, DiskError, ListedObject, block_on, unix_time};
 use surety_sketch::TenantId;
@@ -22,6 +25,7 @@ const PREFIX: &str = "recovery/heads/";
 /// A log may have this many pieces, and one more for each [`BYTES_PER_PIECE`]. So storing it anew costs a commit no more than that.
 const PIECES_MIN: u64 = 32;
 const BYTES_PER_PIECE: u64 = 64 << 10;
+const COPY_SUFFIX: &str = ".copy";
 const READS_IN_FLIGHT: usize = 16;
 
 #[derive(Clone, Debug)]
@@ -36,11 +40,27 @@ struct Piece {
 impl Piece {
     fn parse(object: ListedObject) -> Option<(TenantId, Self)> {
         let (tenant, name) = object.key.strip_prefix(PREFIX)?.split_once('/')?;
-        let numbers: Vec<u64> =
-            name.split('-').map(|part| u64::from_str_radix(part, 16).ok()).collect::<Option<_>>()?;
+        let numbers: Vec<u64> = name
+            .strip_suffix(COPY_SUFFIX)
+            .unwrap_or(name)
+            .split('-')
+            .map(|part| u64::from_str_radix(part, 16).ok())
+            .collect::<Option<_>>()?;
         let [generation, offset, commit, checksum] = numbers.try_into().ok()?;
         let tenant = tenant_named(tenant).filter(|_| offset.saturating_add(object.bytes) <= LOG_BYTES_MAX)?;
         Some((tenant, Self { generation, offset, commit, checksum, object }))
+    }
+
+    /// `None` if it is damaged or gone.
+    async fn read(&self, bucket: &dyn Bucket) -> Result<Option<Bytes>, DiskError> {
+        Ok(bucket
+            .get(&self.object.key, 0..self.object.bytes.max(1))
+            .await?
+            .filter(|bytes| xxh3_64(bytes) == self.checksum))
+    }
+
+    fn is_in(&self, log: &[u8]) -> bool {
+        log.get(self.offset as usize..self.end() as usize).is_some_and(|own| xxh3_64(own) == self.checksum)
     }
 
     fn end(&self) -> u64 {
@@ -70,8 +90,9 @@ impl BucketLog {
         for (tenant, piece) in block_on(bucket.list(prefix, None))?.into_iter().filter_map(Piece::parse) {
             logs.entry(tenant).or_insert(Self { tenant, pieces: Vec::new() }).pieces.push(piece);
         }
-        logs.values_mut()
-            .for_each(|log: &mut Self| log.pieces.sort_by_key(|piece| (piece.generation, piece.offset)));
+        logs.values_mut().for_each(|log: &mut Self| {
+            log.pieces.sort_by_key(|piece| (piece.generation, piece.offset, piece.checksum))
+        });
         Ok(logs)
     }
 
@@ -97,40 +118,49 @@ impl BucketLog {
         self.pieces.iter().map(|piece| piece.commit).max().unwrap_or(0)
     }
 
+    /// Each piece of that generation, as its one or two objects.
+    fn twins(&self) -> impl Iterator<Item = &[Piece]> {
+        self.current().chunk_by(|a, b| (a.offset, a.checksum) == (b.offset, b.checksum))
+    }
+
     /// Its bytes, and whether they are whole. If not, they end in a broken entry, so no reader takes them for whole.
     pub fn fetch(&self, bucket: &dyn Bucket) -> Result<(Vec<u8>, bool), DiskError> {
-        let gets = Vec::from_iter(self.current().iter().map(|piece| async move {
-            Ok::<_, DiskError>((
-                piece,
-                bucket.get(&piece.object.key, 0..piece.object.bytes.max(1)).await?.unwrap_or_default(),
-            ))
+        let gets = Vec::from_iter(self.twins().map(|twins| async move {
+            for piece in twins {
+                if let Some(bytes) = piece.read(bucket).await? {
+                    return Ok((piece.offset, Some(bytes)));
+                }
+            }
+            Ok::<_, DiskError>((twins[0].offset, None))
         }));
         let mut fetched = stream::iter(gets).buffered(READS_IN_FLIGHT);
         let mut log = Vec::new();
-        while let Some((piece, bytes)) = block_on(fetched.try_next())? {
-            let known_bytes = log.len().checked_sub(piece.offset as usize);
-            log.extend_from_slice(known_bytes.and_then(|known| bytes.get(known..)).unwrap_or_default());
-            if known_bytes.is_none() || xxh3_64(&bytes) != piece.checksum {
+        while let Some((offset, bytes)) = block_on(fetched.try_next())? {
+            let Some((known_bytes, bytes)) = log.len().checked_sub(offset as usize).zip(bytes) else {
                 log.push(0);
                 return Ok((log, false));
-            }
+            };
+            log.extend_from_slice(bytes.get(known_bytes..).unwrap_or_default());
         }
         Ok((log, true))
     }
 
-    /// What it has of the log whose content is `bytes`, if its names and sizes show it to be a beginning of that.
+    /// Whether its names show that it has nothing that `log` lacks.
+    pub fn is_within(&self, log: &HeadLog) -> Result<bool, DiskError> {
+        let bytes = log.bytes_from(0)?;
+        Ok(self.twins().all(|twins| twins.iter().any(|piece| piece.is_in(&bytes))))
+    }
+
+    /// What it has of the log whose content is `bytes`, if its names and sizes show it to be a beginning of that, twice.
     fn part_of(&self, bytes: &[u8]) -> Option<Published> {
-        let mut length = 0;
-        for piece in self.current() {
-            let own = bytes.get(piece.offset as usize..piece.end() as usize)?;
-            length = Some(length.max(piece.end()))
-                .filter(|_| piece.offset <= length && xxh3_64(own) == piece.checksum)?;
+        let mut part = Published { generation: self.current().first()?.generation, length: 0, pieces: 0 };
+        for twins in self.twins() {
+            let is_sound = twins.len() == 2
+                && twins.iter().all(|piece| piece.offset <= part.length && piece.is_in(bytes));
+            part.length = is_sound.then(|| part.length.max(twins[0].end()))?;
+            part.pieces += 1;
         }
-        Some(Published {
-            generation: self.current().first()?.generation,
-            length,
-            pieces: self.current().len() as u64,
-        })
+        Some(part)
     }
 
     /// Makes the bucket have all of `log`, whose newest commit is `commit`. `known` is what the last call
@@ -161,13 +191,18 @@ impl BucketLog {
     ) -> Result<bool, DiskError> {
         let listed = Self::of(bucket, tenant)?;
         let bytes = log.bytes_from(0)?;
-        if listed.fetch(bucket)?.0 == bytes {
+        let reads = stream::iter(Vec::from_iter(listed.current().iter().map(|piece| piece.read(bucket))));
+        let are_readable = reads.buffered(READS_IN_FLIGHT).try_all(async |read| read.is_some());
+        if listed.part_of(&bytes).is_some_and(|part| part.length == bytes.len() as u64)
+            && block_on(are_readable)?
+        {
             return Ok(false);
         }
         listed.complete(bucket, None, commit, bytes).map(|_| true)
     }
 
-    /// Stores what `part` lacks of `bytes`, or a new generation, and then deletes the other generations.
+    /// Stores what `part` lacks of `bytes`, or a new generation, and then deletes the other generations. One that has a
+    /// later commit than the log stays: it is damaged, and still shows that the log is not the end.
     fn complete(
         &self,
         bucket: &dyn Bucket,
@@ -182,22 +217,27 @@ impl BucketLog {
             pieces: 0,
         });
         let published = add_piece(bucket, self.tenant, part, commit, bytes.split_off(part.length as usize))?;
-        match self.delete_but(bucket, Some(published.generation)) {
+        let later = Vec::from_iter(
+            self.pieces.iter().filter(|piece| piece.commit > commit).map(|piece| piece.generation),
+        );
+        match self.delete_but(bucket, |generation| {
+            generation == published.generation || later.contains(&generation)
+        }) {
             // Keys that may not delete leave old generations, which do no harm.
             Err(error) if error.is_unwritable() => Ok(published),
             other => other.map(|()| published),
         }
     }
 
-    fn delete_but(&self, bucket: &dyn Bucket, generation: Option<u64>) -> Result<(), DiskError> {
-        let others = self.pieces.iter().filter(|piece| Some(piece.generation) != generation);
+    fn delete_but(&self, bucket: &dyn Bucket, stays: impl Fn(u64) -> bool) -> Result<(), DiskError> {
+        let others = self.pieces.iter().filter(|piece| !stays(piece.generation));
         let keys = Vec::from_iter(others.map(|piece| piece.object.key.clone()));
         if keys.is_empty() { Ok(()) } else { Ok(block_on(bucket.delete(&keys))?) }
     }
 
     /// Deletes it.
     pub fn remove(&self, bucket: &dyn Bucket) -> Result<(), DiskError> {
-        self.delete_but(bucket, None)
+        self.delete_but(bucket, |_| false)
     }
 }
 
@@ -214,6 +254,7 @@ fn add_piece(
     let Published { generation, length, pieces } = before;
     let key = format!("{PREFIX}{tenant}/{generation:x}-{length:08x}-{commit:x}-{:x}", xxh3_64(&bytes));
     let after = Published { generation, length: length + bytes.len() as u64, pieces: pieces + 1 };
-    block_on(bucket.put(&key, bytes.into()))?;
+    let bytes = Bytes::from(bytes);
+    block_on(try_join(bucket.put(&format!("{key}{COPY_SUFFIX}"), bytes.clone()), bucket.put(&key, bytes)))?;
     Ok(after)
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use surety_bucket::{BucketUrl, S3Bucket};
+use surety_bucket::{BucketServer, BucketUrl, S3Bucket};
 use surety_env::{Bucket, DiskError, fresh_u64, spawn_blocking};
 use surety_protocol::Certificate;
 use surety_store::{HeadLog, RECOVERY_DIR, Shard};
@@ -17,11 +17,17 @@ use crate::{NodeError, Platform, Settings};
 
 const REBUILD: &str = "if that node's disk is gone, rebuild it with --rebuild in place of --init, or with --recover KIT for a local vault";
 
-fn connect(platform: &Platform, url: &BucketUrl) -> Result<Arc<dyn Bucket>, NodeError> {
-    match &platform.bucket {
-        Some(bucket) => Ok(Arc::clone(bucket)),
-        None => Ok(Arc::new(S3Bucket::from_env(url).map_err(|error| NodeError::Bucket(error.to_string()))?)),
+fn connect(
+    platform: &Platform,
+    url: &BucketUrl,
+    usual: &BucketServer,
+) -> Result<(Arc<dyn Bucket>, BucketServer), NodeError> {
+    if let Some(bucket) = &platform.bucket {
+        return Ok((Arc::clone(bucket), usual.clone()));
     }
+    let (bucket, server) =
+        S3Bucket::from_env_or(url, usual).map_err(|error| NodeError::Bucket(error.to_string()))?;
+    Ok((Arc::new(bucket), server))
 }
 
 /// Whether a node has stored anything there.
@@ -47,7 +53,9 @@ pub(super) async fn open(
         )));
     }
     let token = saved.bucket.as_ref().map_or_else(fresh_u64, |claim| claim.token);
-    let bucket = Arc::new(NodeBucket::new(connect(platform, &url)?, Claim { url: url.to_string(), token }));
+    let usual = saved.bucket.as_ref().map(|claim| claim.server.clone()).unwrap_or_default();
+    let (bucket, server) = connect(platform, &url, &usual)?;
+    let bucket = Arc::new(NodeBucket::new(bucket, Claim { url: url.to_string(), token, server }));
     if is_new {
         if is_used(bucket.objects()).await? {
             return Err(NodeError::Bucket(format!(
@@ -97,7 +105,7 @@ pub async fn rebuild_from_bucket(
     if saved.is_some_and(|saved| saved.authority.is_some()) {
         return Ok(());
     }
-    let bucket = connect(platform, url)?;
+    let (bucket, server) = connect(platform, url, &BucketServer::default())?;
     let Some(mut recovery) = read_recovery(&*bucket).await? else {
         return Err(NodeError::Bucket(format!(
             "{url} has no readable copy of a node's key; check --blocks. Vaults can still be restored from it with --from"
@@ -109,7 +117,7 @@ pub async fn rebuild_from_bucket(
         )));
     }
     let OpenFolder { disk, lock: _lock, .. } = OpenFolder::open(&platform.disk, data, Vacancy::SetUp)?;
-    recovery.identity.bucket = Some(Claim { url: url.to_string(), token: fresh_u64() });
+    recovery.identity.bucket = Some(Claim { url: url.to_string(), token: fresh_u64(), server });
     write_recovery(&*bucket, &recovery).await.map_err(DiskError::from)?;
     let me = recovery.layout.node_with(recovery.identity.key.public());
     for shard in me.map(|me| recovery.layout.shards_of(me)).unwrap_or_default() {

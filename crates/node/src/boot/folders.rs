@@ -116,17 +116,23 @@ pub(super) fn member_at(layout: &Layout, beside: &DataFolder, data: &Path) -> Op
     own.find(|(_, member)| member.disk.as_ref().is_some_and(|disk| disk.path == path)).map(|(node, _)| *node)
 }
 
-/// Opens a further folder. `known` is the disk that was there before. It blocks.
+/// Opens a further folder. `known` is the disk that was there before, which `is_replaceable` if others have all its shards. It blocks.
 pub(super) fn open_one(
     settings: &Settings,
     disk: &Arc<dyn Disk>,
     data: &Path,
     known: Option<DiskName>,
+    is_replaceable: bool,
 ) -> Result<OpenFolder, NodeError> {
     let is_set_up = Identity::load(data, &**disk)
         .is_ok_and(|identity| identity.is_some_and(|saved| saved.authority.is_some()));
     let vacancy = match known {
         _ if is_set_up => Vacancy::Refuse,
+        Some(_) if !is_replaceable && !settings.init => {
+            return Err(NodeError::Cluster(
+"it is empty, and the disk that was there has blocks that no other disk in use has; bring that back, or add --init to give them up".into(),
+));
+        }
         Some(known) => {
             let mount_point = disk.folder_id(data).and_then(|_| disk.mount_point(data)).at("open", data)?;
             if shown_path(&mount_point) != known.mount_point {

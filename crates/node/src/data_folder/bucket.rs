@@ -15,6 +15,7 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use surety_bucket::BucketServer;
 use surety_env::{Bucket, BucketError, BucketFault, DiskError, ListedObject};
 use surety_store::{BlockBucket, RECOVERY_DIR};
 
@@ -29,6 +30,9 @@ pub(crate) struct Claim {
     pub url: String,
     /// A node that is rebuilt has its old key and a new token, which shuts the old folder out.
     pub token: u64,
+    /// The server and the region, for when the environment names none.
+    #[serde(default)]
+    pub server: BucketServer,
 }
 
 fn recovery_keys() -> [String; 2] {
@@ -92,7 +96,9 @@ impl Bucket for Fenced {
         if key.starts_with(RECOVERY_DIR) {
             self.check().await?;
         }
-        self.bucket.put(key, bytes).await
+        self.bucket.put(key, bytes).await?;
+        // Once more, since a node that claims the bucket while the put is under way would not see this head.
+        if key.starts_with(RECOVERY_DIR) { self.check().await } else { Ok(()) }
     }
 
     async fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>, BucketError> {

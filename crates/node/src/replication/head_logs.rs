@@ -2,6 +2,7 @@
 //!
 //! It is a flat file, so that a restore needs no database, and so that a single node outlasts the loss of both.
 
+use std::cmp::Ordering;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -130,7 +131,7 @@ fn follow_catalog(
     Ok(Some(LogState { length, tip, digest, published: None }))
 }
 
-/// Takes the logs that a bucket has and the folder lacks, or has fewer commits of. It blocks.
+/// Takes the logs that a bucket has and the folder lacks, or has less of. It blocks.
 pub(crate) fn fetch_newer_logs(
     bucket: &dyn Bucket,
     disk: &Arc<dyn Disk>,
@@ -138,10 +139,19 @@ pub(crate) fn fetch_newer_logs(
 ) -> Result<(), DiskError> {
     for (tenant, stored) in BucketLog::all(bucket)? {
         let log = HeadLog::new(Arc::clone(disk), data, tenant);
-        if read(&log)?.state.is_none_or(|own| own.tip.number < stored.newest_commit()) {
+        let own_commit = read(&log)?.state.map(|own| own.tip.number);
+        // With the same commit, the bucket may still have a change of keys that an old folder lacks.
+        let has_news = match own_commit.cmp(&Some(stored.newest_commit())) {
+            Ordering::Equal => !stored.is_within(&log)?,
+            other => other.is_lt(),
+        };
+        if has_news {
             let (bytes, is_whole) = stored.fetch(bucket)?;
             if is_whole || log.length().is_none() {
                 log.replace(&bytes)?;
+            } else if own_commit.is_some_and(|own| own < stored.newest_commit()) && log.aside().is_none() {
+                tracing::error!(tenant_id = %tenant, "the bucket has later commits than this folder, and their record is damaged; see {}", NextStep::ClusterStatus);
+                log.set_aside()?;
             }
         }
     }

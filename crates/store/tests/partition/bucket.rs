@@ -158,12 +158,14 @@ fn a_log_of_heads_is_kept_in_few_pieces_and_a_damaged_one_never_reads_as_whole()
         }
         let fetch = || BucketLog::of(bucket, TENANT).unwrap().fetch(bucket).unwrap();
         let whole = (fs::read(dir.join(format!("recovery/{TENANT}.heads"))).unwrap(), true);
-        assert!(fetch() == whole && (2..=32).contains(&keys(memory).len()), "{:?}", keys(memory));
+        assert!(fetch() == whole && (4..=64).contains(&keys(memory).len()), "{:?}", keys(memory));
+        for (objects, is_whole) in [(1, true), (2, false)] {
+            keys(memory)[..objects].iter().for_each(|key| memory.alter(key, flip(20)));
+            assert_eq!(fetch().1, is_whole);
+            assert!(BucketLog::scrub(bucket, TENANT, &log, 99).unwrap());
+        }
         memory.alter(&keys(memory)[0], |_| None);
-        assert!(!fetch().1);
-        assert!(BucketLog::scrub(bucket, TENANT, &log, 99).unwrap());
-        memory.alter(&keys(memory)[0], flip(20));
-        assert!(!fetch().1 && BucketLog::scrub(bucket, TENANT, &log, 99).unwrap());
+        assert!(fetch() == whole && BucketLog::scrub(bucket, TENANT, &log, 99).unwrap());
         assert!(fetch() == whole && !BucketLog::scrub(bucket, TENANT, &log, 99).unwrap());
     });
 }
