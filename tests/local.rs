@@ -134,6 +134,8 @@ fn a_folder_that_has_a_vault_or_other_files_is_refused_and_left_as_it_is() {
     other.run("init --local docs/large").exits(1);
     other.run("init").fails(2, "--local DIR");
     device.named("inside/home").run("init --local inside").fails(2, "the keys would lie beside the data");
+    device.shell("surety key export --output vault.kit; ln -s usb/vault link");
+    device.named("link/home").run("init --recover vault.kit").fails(2, "the keys would lie beside the data");
     device.run("init --local second").fails(1, "already holds a vault");
     assert!(!dir.path().join("second").exists());
     device.restores_snapshot("docs", "docs");

@@ -136,6 +136,13 @@ fn what_the_second_site_has_forgotten_stays_forgotten_and_late_copies_displace_n
     thief.ok("copy --to sender");
     sites.there.ok("forget docs --keep-daily 2 --prune");
     sites.there.restores_snapshot("docs@2025-03-03T12:00:00Z", "day3");
+
+    // The same with dates after those of a set that is no longer backed up.
+    sites.there.ok("backup day1 --name dormant --time 2025-01-01");
+    (2..5).for_each(|month| _ = thief.ok(&format!("backup rubbish --name dormant --time 2025-0{month}-01")));
+    thief.ok("copy --to sender");
+    sites.there.ok("forget dormant --keep-last 2 --keep-monthly 2");
+    sites.there.restores_snapshot("dormant@2025-01-15", "day1");
 }
 
 #[test]
@@ -164,7 +171,10 @@ fn a_damaged_file_is_named_and_is_copied_once_it_is_whole_again() {
 fn a_job_copies_before_it_forgets_and_wrong_homes_are_refused() {
     let Sites { here, there, reader, mut second, first: _first } = Sites::new();
     here.named("usb-home").init_local("usb", "");
-    here.write("jobs.toml", b"[docs]\npaths = ['docs']\ncopy-to = ['sender', 'usb-home']\nkeep-last = 1\n");
+    here.write(
+        "jobs.toml",
+        b"[docs]\npaths = ['docs']\ncopy-to = ['sender', 'usb-home']\nkeep-last = 1\naudit = 'quick'\n",
+    );
     for round in 0..2 {
         here.write("docs/file", &[round]);
         here.ok("backup --config jobs.toml");
@@ -176,6 +186,7 @@ fn a_job_copies_before_it_forgets_and_wrong_homes_are_refused() {
     reader.run("copy --to nowhere").fails(1, "the vault to copy to");
     reader.run("copy --to sender absent").fails(1, "there is no set absent");
     second.kill();
-    here.run("backup --config jobs.toml --timeout 1s").exits(5);
+    let job = &here.run("backup --config jobs.toml --timeout 1s --json").exits(5).json()["jobs"][0];
+    assert_eq!(job["audit"]["status"], "intact");
     assert_eq!([&here, &here.named("usb-home")].map(|device| times(device).len()), [2, 3]);
 }

@@ -217,7 +217,7 @@ impl Batches {
                     return tenant.over_quota();
                 };
                 let step_bytes = if bytes > STEP_BYTES { LONG_STEP_BYTES } else { STEP_BYTES };
-row.bytes = bytes + if more { step_bytes.min(spare / 16) } else { 0 };
+                row.bytes = bytes + if more { step_bytes.min(spare / 16) } else { 0 };
             }
             Ok(())
         })

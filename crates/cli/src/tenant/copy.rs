@@ -89,9 +89,9 @@ fn report(copied: &CopiedSnapshot, dry_run: bool, console: &mut Console) -> Outc
         None if dry_run => format!("{name}  {when}"),
         None => format!("{name}  {when}  is damaged, and was not copied"),
     })?;
-    damaged
-        .iter()
-        .for_each(|file| tell(format!("damaged: {}: it is not in the copy of {name}", printable(file))));
+    damaged.iter().for_each(|file| {
+        tell(format!("damaged: {}: the copy of {name} has an older version, or none", printable(file)))
+    });
     console.item("copied", || {
         let damaged = Vec::from_iter(damaged.iter().map(|file| with_bytes("path", file, json!({}))));
         with_bytes("set", &snapshot.set, json!({

@@ -1,7 +1,7 @@
 //! `surety backup --config`: running jobs.
 //!
 //! A job is its `before` commands, the backup, its `after` commands, the copies, the forgetting and the audit. A
-//! step that fails ends the job, except that `after` always runs and every copy is tried. The next job runs in any case.
+//! step that fails ends the job, except that `after` always runs, and a copy that fails stops only the forgetting. The next job runs in any case.
 
 use std::os::fd::AsFd;
 use std::process::Stdio;
@@ -62,7 +62,8 @@ impl Run<'_> {
             metrics.ended(job.set().as_bytes(), &Ok(worst));
         }
         let is_sound = |exit| matches!(exit, Exit::Done | Exit::Partial);
-        // Before the forgetting, so that no snapshot goes before it has been copied.
+        // Before the forgetting, so that no snapshot goes before it has been copied as far as it can be.
+        let mut copying = Vec::new();
         if !job.settings.copy_to.is_empty() && is_sound(worst) {
             let mut options = CopyOptions::default();
             options.sets.extend(job.copied_set().map(Vec::from));
@@ -74,18 +75,14 @@ impl Run<'_> {
                         copy::copy(home, &options, common, Context { vault, console, progress }).await
                     })
                     .await;
+                copying.push(exit);
                 parts.push(part);
-                worst = if is_sound(exit) == is_sound(worst) {
-                    worst.max(exit)
-                } else if is_sound(exit) {
-                    worst
-                } else {
-                    exit
-                };
             }
             document["copies"] = parts.into();
         }
-        if job.has_rules() && is_sound(worst) {
+        let is_copied =
+            document["copies"].as_array().into_iter().flatten().all(|part| part["error"].is_null());
+        if job.has_rules() && is_copied && is_sound(worst) {
             let mut options = ForgetOptions::default();
             options.set = job.set().into();
             options.policy = job.settings.policy.policy();
@@ -105,6 +102,8 @@ impl Run<'_> {
             document["audit"] = part;
             worst = if is_sound(exit) { worst.max(exit) } else { exit };
         }
+        let failed = copying.into_iter().chain([worst]).filter(|exit| !is_sound(*exit)).max();
+        worst = failed.unwrap_or(worst);
         document["exit_code"] = (worst as i32).into();
         (worst, document)
     }

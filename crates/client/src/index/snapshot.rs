@@ -89,8 +89,8 @@ pub(crate) struct Original {
     pub time: u64,
     /// Whether the copy lacks files that were damaged.
     pub is_partial: bool,
-    /// Whether an earlier snapshot of the set was left without a whole copy.
-    pub follows_gap: bool,
+    /// Tells the vault that it was copied from, if each earlier snapshot of the set there had had a whole copy by then.
+    pub completes: Option<u64>,
 }
 
 /// What a backup says of its snapshot.

@@ -10,7 +10,7 @@ use std::path::Path;
 use surety_protocol::Role;
 use surety_text::NextStep;
 
-use self::plan::{Known, Step, plan};
+use self::plan::{Known, Step, plan, source_tag};
 use self::transfer::Transfer;
 use super::name::{set_name, snapshots_of};
 use super::tree::{Snapshot, Tree};
@@ -117,7 +117,8 @@ fn copy_missing(
     outcome.forgotten = 0;
     for of_set in originals.chunk_by(|a, b| a.summary.set == b.summary.set) {
         let known = Known::all(from, of_set)?;
-        let steps = plan(&known, &Known::all(to, &theirs.snapshots(&of_set[0].summary.set)?)?);
+        let source = source_tag(from)?;
+        let steps = plan(source, &known, &Known::all(to, &theirs.snapshots(&of_set[0].summary.set)?)?);
         let mut follows_gap = outcome.completeness != Completeness::Complete;
         for (at, step) in steps.into_iter().enumerate() {
             let has_partial_copy = match step {
@@ -128,7 +129,7 @@ fn copy_missing(
                 }
                 Step::Present => continue,
             };
-            let original = Original { follows_gap, ..known[at].original };
+            let original = Original { completes: (!follows_gap).then_some(source), ..known[at].original };
             let job = Job { from, index: &index, to, of_set, known: &known, has_partial_copy };
             let copied = job.run(&of_set[at], original, options.dry_run)?;
             follows_gap |= copied.commit.is_none() || !copied.damaged.is_empty();

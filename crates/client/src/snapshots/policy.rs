@@ -232,13 +232,19 @@ impl Policy {
     }
 }
 
-/// The positions of all but the copies that an append key has slipped in behind a later snapshot. Honest copies come
-/// in the order of their times. Those that do not could be made up, one for the last second of each past day.
+/// The positions of all but the copies whose times only an append key vouches for, and that could push out what was there
+/// before them. Honest copies come in the order of their times, and soon after those, except in a first run. Others
+/// could be made up: one for the last second of each past day.
 fn without_backdated(snapshots: &[StoredSnapshot]) -> Vec<usize> {
+    let Some(first) = snapshots.iter().min_by_key(|snapshot| snapshot.commit) else { return Vec::new() };
     let mut first_later_commit = u64::MAX;
     let mut kept = Vec::new();
     for (at, snapshot) in snapshots.iter().enumerate().rev() {
-        if snapshot.by_owner || snapshot.summary.original.is_none() || snapshot.commit < first_later_commit {
+        let is_first_run = snapshot.key == first.key
+            && snapshot.cluster_time <= first.cluster_time.saturating_add(INTERVAL_SECONDS_MAX);
+        let is_prompt = snapshot.cluster_time <= snapshot.time().saturating_add(INTERVAL_SECONDS_MAX);
+        let is_in_turn = snapshot.commit < first_later_commit && (is_first_run || is_prompt);
+        if snapshot.by_owner || snapshot.summary.original.is_none() || is_in_turn {
             kept.push(at);
         }
         first_later_commit = first_later_commit.min(snapshot.commit);

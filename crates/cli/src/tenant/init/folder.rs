@@ -29,14 +29,8 @@ pub(super) async fn create(
     common: &Common,
     options: &Options,
 ) -> Outcome<(Invite, Options)> {
-    check_vacant(home)?;
+    check_home(home, &dir)?;
     let shown = dir.display();
-    if std::path::absolute(home).is_ok_and(|home| home.starts_with(&dir)) {
-        return Err(Failure::new(
-            Exit::Usage,
-            format!("the home is in {shown}, so the keys would lie beside the data; name another --home"),
-        ));
-    }
     let taken = || {
         Failure::new(
             Exit::Failed,
@@ -75,6 +69,24 @@ pub(super) async fn create(
     Ok((invite?, in_folder(options, dir.clone(), Arc::new(folder))))
 }
 
+/// `path` without links, as far as it exists.
+fn real(path: &Path) -> PathBuf {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let resolve = |above: &Path| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?));
+    path.ancestors().find_map(resolve).unwrap_or_else(|| path.clone())
+}
+
+fn check_home(home: &Path, dir: &Path) -> Outcome<()> {
+    if real(home).starts_with(real(dir)) {
+        let why = format!(
+            "the home is in {}, so the keys would lie beside the data; name another --home",
+            dir.display()
+        );
+        return Err(Failure::new(Exit::Usage, why));
+    }
+    Ok(check_vacant(home)?)
+}
+
 fn default_params() -> Outcome<Params> {
     Params::new(Params::DEFAULT_BLOCK_BYTES.into(), Params::DEFAULT_DELTA, Params::DEFAULT_BETA, fresh_u64())
         .map_err(|error| Failure::new(Exit::Failed, error))
@@ -111,7 +123,7 @@ pub(super) async fn recover(
             Failure::new(failure.exit, failure.message + hint)
         });
     }
-    check_vacant(home)?;
+    check_home(home, &dir)?;
     let mut settings = Settings::new(&dir);
     if let Some(url) = &blocks {
         let platform = Platform::new(Arc::new(RealDisk), Arc::new(Quic));

@@ -28,7 +28,7 @@ impl Known {
             let time = snapshot.time();
             let original = match snapshot.summary.original {
                 Some(original) => Original { time, ..original },
-                None => Original { id: own_id(), time, is_partial: false, follows_gap: false },
+                None => Original { id: own_id(), time, is_partial: false, completes: None },
             };
             Self { commit: snapshot.commit, original }
         };
@@ -43,8 +43,13 @@ pub(super) enum Step {
     Copy { has_partial_copy: bool },
 }
 
-/// What to do with each of `ours`, which come oldest first.
-pub(super) fn plan(ours: &[Known], theirs: &[Known]) -> Vec<Step> {
+/// What copies call the vault that they were made from.
+pub(super) fn source_tag(session: &Session) -> Result<u64> {
+    Ok(u64::from_le_bytes(session.keyring.cipher()?.snapshot_id(b"").as_chunks().0[0]))
+}
+
+/// What to do with each of `ours`, which come oldest first and are in the vault `source`.
+pub(super) fn plan(source: u64, ours: &[Known], theirs: &[Known]) -> Vec<Step> {
     let mut copies = HashMap::<_, Vec<Original>>::new();
     theirs.iter().for_each(|copy| copies.entry(copy.original.id).or_default().push(copy.original));
     // The highest commit of a later snapshot that was copied when all before it had been.
@@ -57,7 +62,7 @@ pub(super) fn plan(ours: &[Known], theirs: &[Known]) -> Vec<Step> {
             () if copies.is_empty() && *commit < covered_commit => Step::Forgotten,
             () => Step::Copy { has_partial_copy: !copies.is_empty() },
         });
-        if !copies.is_empty() && copies.iter().all(|copy| !copy.follows_gap) {
+        if !copies.is_empty() && copies.iter().all(|copy| copy.completes == Some(source)) {
             covered_commit = covered_commit.max(*commit);
         }
     }
@@ -74,7 +79,7 @@ mod tests {
     fn known(commit: u8) -> Known {
         Known {
             commit: commit.into(),
-            original: Original { id: [commit; 32], time: 0, is_partial: false, follows_gap: false },
+            original: Original { id: [commit; 32], time: 0, is_partial: false, completes: Some(0) },
         }
     }
 
@@ -82,24 +87,28 @@ mod tests {
     fn what_is_older_than_a_copy_has_been_forgotten_there_unless_it_came_later() {
         // Commit 9 was imported with an old time.
         let ours = [1, 9, 2, 3, 4].map(known);
-        assert_eq!(plan(&ours, &[known(3)]), [Step::Forgotten, COPY, Step::Forgotten, Step::Present, COPY]);
+        assert_eq!(
+            plan(0, &ours, &[known(3)]),
+            [Step::Forgotten, COPY, Step::Forgotten, Step::Present, COPY]
+        );
     }
 
     #[test]
-    fn a_copy_of_an_unknown_snapshot_holds_nothing_back() {
-        assert_eq!(plan(&[1, 2].map(known), &[known(200)]), [COPY, COPY]);
+    fn a_copy_of_an_unknown_snapshot_or_by_way_of_another_vault_holds_nothing_back() {
+        assert_eq!(plan(1, &[1, 2].map(known), &[known(2)]), [COPY, Step::Present]);
+        assert_eq!(plan(0, &[1, 2].map(known), &[known(200)]), [COPY, COPY]);
     }
 
     #[test]
     fn what_could_not_be_copied_whole_is_tried_again() {
         let [mut partial, mut later] = [2, 3].map(known);
         partial.original.is_partial = true;
-        partial.original.follows_gap = true;
-        later.original.follows_gap = true;
+        partial.original.completes = None;
+        later.original.completes = None;
         assert_eq!(
-            plan(&[1, 2, 3].map(known), &[partial, later]),
+            plan(0, &[1, 2, 3].map(known), &[partial, later]),
             [COPY, Step::Copy { has_partial_copy: true }, Step::Present]
         );
-        assert_eq!(plan(&[partial], &[partial]), [Step::Present]);
+        assert_eq!(plan(0, &[partial], &[partial]), [Step::Present]);
     }
 }
