@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use curve25519_dalek::edwards::CompressedEdwardsY;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use serde::{Deserialize, Serialize};
 
@@ -37,6 +38,14 @@ impl SecretKey {
     /// Signs `message` as it is, for a format that has its own framing, such as a certificate.
     pub fn sign_raw(&self, message: &[u8]) -> Vec<u8> {
         self.pair().sign(message).as_ref().to_vec()
+    }
+
+    /// The X25519 secret that this key shares with the holder of `other`, as libsodium converts Ed25519 keys.
+    /// `None` if `other` is no key, or one with which everyone shares the same.
+    pub fn shared_with(&self, other: &PublicKey) -> Option<[u8; 32]> {
+        let hash = ring::digest::digest(&ring::digest::SHA512, &self.0);
+        let point = CompressedEdwardsY(other.0).decompress().filter(|point| !point.is_small_order())?;
+        Some(point.to_montgomery().mul_clamped(*hash.as_ref().first_chunk()?).0)
     }
 
     fn pair(&self) -> Ed25519KeyPair {

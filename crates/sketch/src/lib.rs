@@ -5,6 +5,7 @@
 //! - [`Iblt`]: an invertible Bloom lookup table over blocks.
 //! - [`IbltTree`]: the protected Cartesian tree of IBLTs that each shard keeps for each tenant.
 
+mod epoch;
 pub mod hash;
 mod iblt;
 mod id;
@@ -16,6 +17,8 @@ mod shape;
 mod tree;
 mod xor;
 
+#[doc(hidden)]
+pub use epoch::Epoch;
 pub use iblt::{Cell, CellSet, Iblt, Summary};
 pub use id::{BatchId, BlockId, BlockRange, ShardId, TenantId};
 pub use params::{Params, ParamsError};
