@@ -6,7 +6,7 @@ use surety_sketch::{Params, ShardId, TenantId};
 
 use crate::peer::{NodeId, Repair};
 use crate::statement::Subject;
-use crate::{Certificate, Credentials, Invite, Request, ScrubReport, token};
+use crate::{Certificate, Credentials, HoldInfo, Invite, Request, ScrubReport, token};
 
 /// The content of `admin.key`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,6 +53,21 @@ pub enum AdminRequest {
         /// Its quota.
         quota_bytes: Option<u64>,
     },
+    /// Sets a tenant's hold. Gives [`AdminReply::Done`].
+    SetHold {
+        /// The tenant.
+        name: String,
+        /// How long, or 0 for none.
+        seconds: u64,
+        /// Whether a shorter one counts at once, and not only once the present one has gone by.
+        at_once: bool,
+    },
+    /// Gives [`AdminReply::Keys`].
+    Keys,
+    /// Lets another operator's key in. Gives [`AdminReply::Certified`].
+    AddKey(PublicKey, Option<String>),
+    /// Shuts an operator's key out for good. Gives [`AdminReply::Done`].
+    RevokeKey(PublicKey),
     /// Deletes the tenant with this name and all that it stored. Gives [`AdminReply::Done`].
     RemoveTenant(String),
     /// Gives [`AdminReply::Tenants`].
@@ -117,6 +132,23 @@ pub enum AdminReply {
     Rows(Vec<(String, serde_bytes::ByteBuf)>),
     /// The cluster's key, and a vault at its newest head.
     Vault(PublicKey, Subject),
+    /// The operators' keys.
+    Keys(Vec<AdminKeyInfo>),
+    /// The TLS certificate for a key.
+    Certified(Certificate),
+}
+
+/// One operator's key.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AdminKeyInfo {
+    /// The key.
+    pub key: PublicKey,
+    /// What people call it.
+    pub label: Option<String>,
+    /// When it last made a request, to within a minute.
+    pub last_use: Option<u64>,
+    /// Whether it has been shut out.
+    pub revoked: bool,
 }
 
 /// One tenant.
@@ -136,6 +168,9 @@ pub struct TenantInfo {
     pub commit: u64,
     /// How many of its blocks are on a lost list.
     pub lost_blocks: u64,
+    /// Its hold.
+    #[serde(default)]
+    pub hold: Option<HoldInfo>,
 }
 
 /// The state of a cluster.

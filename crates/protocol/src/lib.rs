@@ -6,6 +6,7 @@ pub mod admin;
 mod armour;
 mod head;
 mod identity;
+mod keys;
 mod message;
 pub mod peer;
 mod refusal;
@@ -16,7 +17,8 @@ pub mod token;
 pub use armour::Armour;
 pub use head::{Head, HeadError, SignedHead, StoredHead, Tip};
 pub use identity::{Certificate, Credentials, Invite, NODE_NAME, TlsError};
-pub use message::{Answer, Challenge, KeyInfo, Reply, Request, ScrubReport, Summaries, Welcome};
+pub use keys::{HoldInfo, KeyInfo, Rotation, check_label};
+pub use message::{Answer, Challenge, Reply, Request, ScrubReport, Summaries, Welcome};
 pub use refusal::{Code, Refusal};
 pub use roles::{DeviceCert, Role};
 

@@ -4,12 +4,12 @@ use serde::{Deserialize, Serialize};
 use surety_proof::manifest::Manifest;
 use surety_proof::public::{PublicProof, TagKey};
 use surety_proof::{Proof, PublicKey, Seed};
-use surety_sketch::{BatchId, Cell, CellSet, Params, RangeTree, ShardId, Summary};
+use surety_sketch::{BatchId, Cell, CellSet, Epoch, Params, RangeTree, ShardId, Summary};
 
 use crate::admin::{AdminReply, AdminRequest};
 use crate::peer::{NodeId, PeerReply, PeerRequest};
 use crate::statement::{Deed, Exhibit, Signed, Testimony};
-use crate::{Certificate, DeviceCert, Refusal, Role, SignedHead, StoredHead, Tip};
+use crate::{Certificate, DeviceCert, HoldInfo, KeyInfo, Refusal, Rotation, SignedHead, StoredHead, Tip};
 
 /// What a client asks. The tenant is the one that the connection's key belongs to.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -28,6 +28,29 @@ pub enum Request {
     },
     /// Lets another key in. Gives [`Reply::Certified`].
     AddKey(DeviceCert),
+    /// As `AddKey`, with more to say of the key.
+    AddKeyAs {
+        /// The key.
+        device: DeviceCert,
+        /// What people call it.
+        label: Option<String>,
+        /// Whether this owner's key is a recovery key. While the vault has one, only such a key can add another.
+        is_recovery: bool,
+    },
+    /// Gives a label to a key that has none.
+    LabelKey(PublicKey, String),
+    /// Begins the next epoch. It must have an envelope for each key that is not revoked and holds a secret.
+    Rotate(Box<Rotation>),
+    /// Gives [`Reply::Rotations`].
+    Rotations,
+    /// Gives [`Reply::Labels`].
+    Labels,
+    /// Sets the hold, in seconds. A shorter one counts only once the present one has gone by.
+    SetHold(u64),
+    /// As `Heads`, but also from before the newest checkpoint, as far as the hold keeps them.
+    HeldHeads(u64),
+    /// As `Swap`, for a checkpoint that brings held blocks back. Only for a recovery key.
+    Rewind(SignedHead),
     /// Shuts a key out, at once and for good.
     RevokeKey(PublicKey),
     /// Gives [`Reply::Keys`].
@@ -135,6 +158,14 @@ impl Request {
         match self {
             Self::Enroll { .. } => "enroll",
             Self::AddKey(_) => "add_key",
+            Self::AddKeyAs { .. } => "add_key_as",
+            Self::LabelKey(..) => "label_key",
+            Self::Rotate(_) => "rotate",
+            Self::Rotations => "rotations",
+            Self::Labels => "labels",
+            Self::SetHold(_) => "set_hold",
+            Self::HeldHeads(_) => "held_heads",
+            Self::Rewind(_) => "rewind",
             Self::RevokeKey(_) => "revoke_key",
             Self::Keys => "keys",
             Self::Hello => "hello",
@@ -263,19 +294,9 @@ pub struct Welcome {
     /// Where reading blocks costs money: the most that an audit should read, unless its user says otherwise.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub read_budget_bytes: Option<u64>,
-}
-
-/// One key of a vault.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct KeyInfo {
-    /// The key.
-    pub key: PublicKey,
-    /// What it may do.
-    pub role: Role,
-    /// When it was added, in seconds since 1970.
-    pub added: u64,
-    /// Whether it has been shut out.
-    pub revoked: bool,
+    /// The vault's hold, if it has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hold: Option<HoldInfo>,
 }
 
 /// What a server audit found.
@@ -319,6 +340,10 @@ pub enum Reply {
     Certified(Certificate),
     /// A vault's keys.
     Keys(Vec<KeyInfo>),
+    /// All rotations, the oldest first, with the envelopes for the key that asks.
+    Rotations(Vec<Rotation>),
+    /// The keys that have labels.
+    Labels(Vec<(PublicKey, String)>),
     /// The tenant's state.
     Welcome(Welcome),
     /// Heads in order, as many as fit in a message.
@@ -329,6 +354,9 @@ pub enum Reply {
         heads: Vec<StoredHead>,
         /// Where the cluster's nodes are now.
         addresses: Vec<String>,
+        /// That of the vault's newest keys.
+        #[serde(default, skip_serializing_if = "Epoch::is_first")]
+        epoch: Epoch,
     },
     /// The batch's whole id.
     Opened(BatchId),

@@ -21,6 +21,15 @@ pub enum Role {
     Audit,
     /// Audit by public tags. It holds no secret of the vault.
     Public,
+    /// An owner whom no other key can revoke, and who can rewind the vault. Certificates and heads call it an owner.
+    Recovery,
+}
+
+impl Role {
+    /// Whether it may do all that an owner may.
+    pub fn is_owner(self) -> bool {
+        matches!(self, Self::Owner | Self::Recovery)
+    }
 }
 
 impl fmt::Display for Role {
@@ -31,6 +40,7 @@ impl fmt::Display for Role {
             Self::Read => "read",
             Self::Audit => "audit",
             Self::Public => "public",
+            Self::Recovery => "recovery",
         })
     }
 }
@@ -42,7 +52,7 @@ pub struct DeviceCert {
     pub key: PublicKey,
     /// What it may do.
     pub role: Role,
-    signature: Signature,
+    pub(crate) signature: Signature,
 }
 
 const DEVICE_PURPOSE: &str = "surety 1 device certificate";
