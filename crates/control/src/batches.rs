@@ -58,8 +58,14 @@ impl Tenant {
     /// How much more a batch may take. Upkeep needs room for a checkpoint and some repacking.
     fn room(&self, used_bytes: u64, upkeep: bool) -> u64 {
         let Some(quota) = self.quota_bytes else { return u64::MAX };
-        let base = quota.max(self.prior_bytes);
+        // What a hold keeps must not stop the prunes that start its time.
+        let base = quota.saturating_mul(1 + u64::from(self.hold.is_some())).max(self.prior_bytes);
         if upkeep { base.saturating_add((16 << 20) + base / 8) } else { quota }.saturating_sub(used_bytes)
+    }
+
+    /// The same tenant, with the margin for upkeep on top of `used_bytes`, however much that is.
+    pub fn with_margin_above(self, used_bytes: u64) -> Self {
+        Self { prior_bytes: self.prior_bytes.max(used_bytes), ..self }
     }
 
     fn over_quota<T>(&self) -> Result<T> {
@@ -69,7 +75,12 @@ impl Tenant {
             NextStep::Remove,
             NextStep::Prune
         );
-        refuse(Code::Quota, format!("this would pass the vault's quota of {quota}; {next}"))
+        let held = if self.hold.is_some() {
+            ". What is pruned counts until the vault's hold has run out"
+        } else {
+            ""
+        };
+        refuse(Code::Quota, format!("this would pass the vault's quota of {quota}; {next}{held}"))
     }
 }
 

@@ -18,7 +18,8 @@ use crate::batches::{Batches, batch_key, fence_key, gone};
 use crate::error::{Result, refuse};
 use crate::nodes::Nodes;
 use crate::rows::{Attempt, PAGE_ROWS, Rows, decoded, row_of};
-use crate::{Batch, ControlError, Row, Txn};
+use crate::tenants::tenant_key;
+use crate::{Batch, ControlError, Hold, Row, Tenant, Txn};
 
 /// The memory for tenants' live ranges. A vault is counted as 256 bytes, and 32 for each range.
 const CACHE_BYTES_MAX: u64 = 64 << 20;
@@ -36,6 +37,9 @@ pub(crate) struct ChainEnd {
     /// The size of the heads after that.
     #[serde(default)]
     pub bytes: u64,
+    /// The size of all heads that it has had.
+    #[serde(default)]
+    pub total_bytes: u64,
 }
 
 /// Whether `head` comes right after `tip`, or is a later checkpoint.
@@ -50,9 +54,10 @@ impl ChainEnd {
 
     fn with(self, head: &Head, stored: &StoredHead) -> Self {
         let tip = stored.signed.tip(head);
+        let total_bytes = self.total_bytes + stored.signed.bytes() as u64;
         match head.checkpoint {
-            true => Self { tip, checkpoint: tip.number, bytes: 0 },
-            false => Self { tip, bytes: self.bytes + stored.signed.bytes() as u64, ..self },
+            true => Self { tip, checkpoint: tip.number, bytes: 0, total_bytes },
+            false => Self { tip, bytes: self.bytes + stored.signed.bytes() as u64, total_bytes, ..self },
         }
     }
 
@@ -177,9 +182,23 @@ impl Heads {
     /// The newest tip, and a page of the heads up to it: from after the one numbered `after`, or
     /// from the newest checkpoint if that is later.
     pub async fn after(&self, tenant: TenantId, after: u64) -> Result<(Tip, Vec<StoredHead>)> {
+        self.page(tenant, after, None).await
+    }
+
+    /// The same, from the oldest head that `hold` keeps in place of the newest checkpoint.
+    pub async fn held(&self, tenant: TenantId, after: u64, hold: &Hold) -> Result<(Tip, Vec<StoredHead>)> {
+        self.page(tenant, after, Some(hold)).await
+    }
+
+    async fn page(
+        &self,
+        tenant: TenantId,
+        after: u64,
+        hold: Option<&Hold>,
+    ) -> Result<(Tip, Vec<StoredHead>)> {
         let attempt = || async {
             let (chain, _) = self.chain_end(tenant).await?;
-            let first = after.saturating_add(1).max(chain.checkpoint);
+            let first = after.saturating_add(1).max(hold.map_or(chain.checkpoint, Hold::oldest_head));
             let rows = match chain.tip.number.saturating_sub(first - 1).min(PAGE_ROWS as u64) {
                 0 => Vec::new(),
                 count => {
@@ -192,6 +211,12 @@ impl Heads {
             let heads = heads_from(tenant, first..=chain.tip.number, &rows)?;
             if !heads.is_empty() || first > chain.tip.number {
                 return Ok(Attempt::Done((chain.tip, heads)));
+            }
+            if hold.is_some()
+                && self.rows.read::<Tenant>(&tenant_key(tenant)).await?.0.and_then(|now| now.hold).as_ref()
+                    != hold
+            {
+                return refuse(Code::Unavailable, "a part of the vault's hold has just run out; try again");
             }
             // A prune may have dropped the head since the end of the chain was read.
             let now: Option<ChainEnd> = decoded(&self.rows.kv.get(&row_of(tenant, "tip")).await?)?.0;
@@ -280,6 +305,18 @@ impl Heads {
         opener: PublicKey,
         layout: u64,
     ) -> Result<bool> {
+        self.swap_reviving(head, stored, opener, layout, None).await
+    }
+
+    /// As [`Self::swap`]. It may also add the blocks of `held`, which that hold keeps, as long as that is the vault's.
+    pub async fn swap_reviving(
+        &self,
+        head: &Head,
+        stored: &StoredHead,
+        opener: PublicKey,
+        layout: u64,
+        held: Option<(&Hold, &RangeTree)>,
+    ) -> Result<bool> {
         let tenant = head.tenant;
         let tip = stored.signed.tip(head);
         let is_retry = AtomicBool::new(false);
@@ -307,8 +344,17 @@ impl Heads {
                 }
                 return refuse(Code::Conflict, "another device committed first; try again");
             }
-            let fresh = check_ranges(head, &before.ranges)?;
-            let mut txn = Txn::default()
+            let mut fresh = check_ranges(head, &before.ranges)?;
+            let mut txn = Txn::default();
+            if let Some((hold, ranges)) = held {
+                let (now, revision) = self.rows.read::<Tenant>(&tenant_key(tenant)).await?;
+                if now.and_then(|now| now.hold).as_ref() != Some(hold) {
+                    return refuse(Code::Unavailable, "the vault's hold has just changed; try again");
+                }
+                txn = txn.expect(&tenant_key(tenant), revision);
+                fresh.subtract(ranges);
+            }
+            txn = txn
                 .expect(&row_of(tenant, "tip"), chain_revision)
                 .expect(&fence_key(tenant), fence_revision)
                 .expect(crate::nodes::LAYOUT_KEY, layout)
@@ -350,10 +396,10 @@ impl Heads {
         self.cache.lock().remove(&tenant);
     }
 
-    /// Drops the heads before the newest checkpoint.
-    pub(crate) async fn drop_old(&self, tenant: TenantId) -> Result<()> {
+    /// Drops the heads before the one with this number.
+    pub(crate) async fn drop_before(&self, tenant: TenantId, number: u64) -> Result<()> {
         let prefix = row_of(tenant, "head/");
-        let end = head_key(tenant, self.chain_end(tenant).await?.0.checkpoint);
+        let end = head_key(tenant, number);
         loop {
             let page = self.rows.kv.list(&prefix, &prefix, TXN_ROWS_MAX).await?;
             let txn =

@@ -87,7 +87,9 @@ impl Room {
             return Ok(());
         }
         let chain = self.heads.chain_end(tenant).await?.0;
-        let weight = chain.bytes + (chain.heads_since_prune() + count.batches) * ROW_BYTES;
+        let hold = self.tenants.get(tenant).await?.and_then(|tenant| tenant.hold);
+        let head_bytes = hold.map_or(chain.bytes, |hold| hold.head_bytes(&chain).max(chain.bytes));
+        let weight = head_bytes + (chain.heads_since_prune() + count.batches) * ROW_BYTES;
         if weight > quota_bytes / 4 / count.tenants.max(1) {
             return refuse(
                 Code::Quota,

@@ -5,14 +5,14 @@ use serde::{Deserialize, Serialize};
 use surety_proof::PublicKey;
 use surety_proof::public::TagKey;
 use surety_protocol::Code;
-use surety_sketch::{Params, TenantId};
+use surety_sketch::{Epoch, Params, TenantId};
 use surety_text::{NextStep, printable};
 
-use crate::Txn;
 use crate::error::{Result, refuse};
 use crate::grants::{Grant, grant_key};
 use crate::rows::{Attempt, Rows, row_of};
 use crate::shard_count::ShardCount;
+use crate::{Hold, Txn};
 
 const NAME_BYTES_MAX: usize = 64;
 pub(crate) const REMOVALS_KEY: &str = "removals";
@@ -56,6 +56,12 @@ pub struct Tenant {
     pub edition: u64,
     /// It was removed. Its row stays, so that a node that was away learns of that.
     pub removed: bool,
+    /// For how long what it prunes is kept.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hold: Option<Hold>,
+    /// That of its newest keys.
+    #[serde(default, skip_serializing_if = "Epoch::is_first")]
+    pub epoch: Epoch,
 }
 
 pub(crate) fn tenant_key(id: TenantId) -> String {
@@ -119,6 +125,8 @@ impl Tenants {
             tag_check: TagCheck::Off,
             edition: 0,
             removed: false,
+            hold: None,
+            epoch: Epoch::FIRST,
         };
         let txn = Txn::default()
             .expect(&name_key(name), revision)
