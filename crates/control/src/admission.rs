@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use quick_cache::sync::Cache;
 use surety_proof::PublicKey;
-use surety_protocol::{KeyInfo, StoredHead, Tip};
+use surety_protocol::{KeyInfo, Rotation, StoredHead, Tip};
 use surety_sketch::TenantId;
 
 use crate::batches::{batch_key, fence_key};
@@ -15,6 +15,7 @@ use crate::error::Result;
 use crate::grants::{grant_key, info_key};
 use crate::heads::{ChainEnd, head_key, heads_from};
 use crate::nodes::LAYOUT_KEY;
+use crate::rotations::rotations_key;
 use crate::rows::{PAGE_ROWS, Prefetched, Rows, decoded, row_of};
 use crate::tenants::tenant_key;
 use crate::{Batches, Grants, Heads, KeyHolder, Query, Row, Tenant};
@@ -50,9 +51,11 @@ pub struct TenantRows {
     pub tenant: Option<Tenant>,
     /// Its keys, the oldest first.
     pub keys: Vec<KeyInfo>,
+    /// Their rotations.
+    pub rotations: Vec<Rotation>,
     /// Its newest head.
     pub tip: Tip,
-    /// As from [`Heads::after`].
+    /// As from [`Heads::after`], or under a hold from [`Heads::held`].
     pub heads: Vec<StoredHead>,
 }
 
@@ -115,19 +118,23 @@ impl Admissions {
         let first = after.saturating_add(1);
         let queries = [
             Query::Row(tenant_key(id)),
+            Query::Row(rotations_key(id)),
             Query::Page { prefix: row_of(id, "key/"), from: String::new(), limit: PAGE_ROWS },
             Query::Row(row_of(id, "tip")),
             Query::Page { prefix: row_of(id, "head/"), from: head_key(id, first), limit: HEADS_AHEAD },
             Query::Revision(LAYOUT_KEY.into()),
         ];
         let mut answers = self.rows.query(&queries).await?.into_iter();
-        let [mut tenant, key_rows, mut chain, head_rows, layout] =
+        let [mut tenant, mut rotations, key_rows, mut chain, head_rows, layout] =
             std::array::from_fn(|_| answers.next().unwrap_or_default());
-        let tenant = decoded(&tenant.pop())?.0;
+        let tenant: Option<Tenant> = decoded(&tenant.pop())?.0;
+        let rotations = decoded(&rotations.pop())?.0.unwrap_or_default();
+        let hold = tenant.as_ref().and_then(|tenant| tenant.hold);
         let chain: ChainEnd = decoded(&chain.pop())?.0.unwrap_or_default();
         let heads = heads_from(id, first..=chain.tip.number, &head_rows)?;
 
-        let has_heads = chain.checkpoint <= first && (!heads.is_empty() || first > chain.tip.number);
+        let oldest = hold.map_or(chain.checkpoint, |hold| hold.oldest_head());
+        let has_heads = oldest <= first && (!heads.is_empty() || first > chain.tip.number);
         if has_heads && key_rows.len() < PAGE_ROWS {
             let mut keys = key_rows.iter().map(Row::decode).collect::<Result<Vec<KeyInfo>>>()?;
             keys.sort_by_key(|info| info.added);
@@ -135,12 +142,23 @@ impl Admissions {
                 layout_revision: revision(&layout),
                 tenant,
                 keys,
+                rotations,
                 tip: chain.tip,
                 heads,
             });
         }
         let keys = self.grants.keys(id).await?;
-        let (tip, heads) = self.heads.after(id, after).await?;
-        Ok(TenantRows { layout_revision: self.rows.revision(LAYOUT_KEY).await?, tenant, keys, tip, heads })
+        let (tip, heads) = match &hold {
+            Some(hold) => self.heads.held(id, after, hold).await?,
+            None => self.heads.after(id, after).await?,
+        };
+        Ok(TenantRows {
+            layout_revision: self.rows.revision(LAYOUT_KEY).await?,
+            tenant,
+            keys,
+            rotations,
+            tip,
+            heads,
+        })
     }
 }

@@ -32,7 +32,10 @@ pub struct Foundation {
     /// The cluster's row, with its CA.
     cluster: ByteBuf,
     /// The operators' keys.
-    pub admins: Vec<PublicKey>,
+    admins: Vec<PublicKey>,
+    /// Those that have been shut out.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    revoked_admins: Vec<PublicKey>,
 }
 
 impl Foundation {
@@ -44,6 +47,7 @@ impl Foundation {
         Ok([(cluster.key, cluster.value), (LAYOUT_KEY.into(), encode(&stamped))]
             .into_iter()
             .chain(grants)
+            .chain(self.revoked_admins.iter().map(|key| (grant_key(*key), encode(&Grant::RevokedAdmin))))
             .collect())
     }
 }
@@ -51,26 +55,27 @@ impl Foundation {
 impl Control {
     /// The cluster's foundation as it is now. It reads every grant.
     pub async fn foundation(&self) -> Result<Foundation> {
-        let mut admins = Vec::new();
-        self.rows
-            .for_each_row("grant/", |row| {
-                if matches!(row.decode(), Ok(Grant::Admin)) {
-                    admins.extend(row.key.strip_prefix("grant/").and_then(PublicKey::from_hex));
-                }
-                Ok(())
-            })
-            .await?;
-        Ok(Foundation { cluster: encode(&self.cluster).into(), admins })
+        let all = self.admins.all().await?;
+        let [admins, revoked_admins] = [false, true].map(|wanted| {
+            Vec::from_iter(all.iter().filter(|(_, is_revoked)| *is_revoked == wanted).map(|(key, _)| *key))
+        });
+        Ok(Foundation { cluster: encode(&self.cluster).into(), admins, revoked_admins })
     }
 
-    /// Lets in those of `known` that `foundation` lacks, and adds them to it. An operator's key is never
-    /// withdrawn, so one that is gone was lost with a control plane. A failure does not stop the others.
-    pub async fn restore_admins(&self, foundation: &mut Foundation, known: &[PublicKey]) -> Result<()> {
+    /// Gives the control plane, and `foundation`, the operators' keys and revocations that only `known` has. They were
+    /// lost with a control plane. `foundation` takes the revocations even if the control plane cannot be written.
+    pub async fn restore_admins(&self, foundation: &mut Foundation, known: &Foundation) -> Result<()> {
         let mut outcome = Ok(());
-        for key in known {
-            if !foundation.admins.contains(key) {
-                outcome =
-                    outcome.and(self.grants.add_admin(*key).await.map(|()| foundation.admins.push(*key)));
+        for key in &known.revoked_admins {
+            if !foundation.revoked_admins.contains(key) {
+                outcome = outcome.and(self.admins.shut_out(*key).await);
+                foundation.admins.retain(|admin| admin != key);
+                foundation.revoked_admins.push(*key);
+            }
+        }
+        for key in &known.admins {
+            if !foundation.admins.contains(key) && !foundation.revoked_admins.contains(key) {
+                outcome = outcome.and(self.admins.admit(*key).await.map(|()| foundation.admins.push(*key)));
             }
         }
         outcome
@@ -171,17 +176,13 @@ impl Control {
             let is_removed = copy.removed || known.is_some_and(|known| known.removed);
             let known = self.grants.keys(copy.id).await?;
             let is_news = |info: &&KeyInfo| {
-                !known.iter().any(|known| known.key == info.key && (known.revoked || !info.revoked))
+                !known.iter().any(|known| known.key == info.key && known.merged(info) == *known)
             };
             for info in keys.iter().filter(|_| !is_removed).filter(is_news).take(PAGE_ROWS / 2) {
-                let seen = self
-                    .rows
-                    .kv
-                    .get(&info_key(copy.id, info.key))
-                    .await?
-                    .filter(|_| info.revoked)
-                    .map_or(0, |row| row.revision);
-                txn = txn.expect(&info_key(copy.id, info.key), seen).put(&info_key(copy.id, info.key), info);
+                let (stored, seen) = self.rows.read::<KeyInfo>(&info_key(copy.id, info.key)).await?;
+                let merged = stored.map_or_else(|| info.clone(), |stored| stored.merged(info));
+                txn =
+                    txn.expect(&info_key(copy.id, info.key), seen).put(&info_key(copy.id, info.key), &merged);
                 txn = txn.put(&grant_key(info.key), &Grant::Device(copy.id));
             }
             Ok(if txn.changes.is_empty() { Attempt::Done(true) } else { Attempt::Commit(txn, false) })
@@ -204,9 +205,13 @@ impl Control {
         self.rows.compare_and_swap(attempt).await
     }
 
-    /// Gives each live batch a closed row. The next prune corrects what they are charged.
+    /// Gives each batch that is live or held a closed row. The next prune corrects what they are charged.
     pub async fn close_live_batches(&self, tenant: &Tenant) -> Result<()> {
-        let live = self.heads.live(tenant.id).await?.ranges;
+        let live = match self.holds.kept(tenant.id).await {
+            // An export may lack held heads. The nodes' copies come later.
+            Err(ControlError::Damaged(_)) => self.heads.live(tenant.id).await?.ranges,
+            other => other?,
+        };
         for id in Vec::from_iter(live.batches()) {
             if self
                 .rows
@@ -226,7 +231,7 @@ impl Control {
                     .await?;
             }
         }
-        Ok(())
+        self.holds.start_timer(tenant).await
     }
 }
 

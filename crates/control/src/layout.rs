@@ -118,7 +118,7 @@ pub struct Layout {
     pub recovering: Option<BTreeSet<NodeId>>,
     /// Whether it has more shards than the cluster began with. Release 1 would not open those.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub is_grown: bool,
+    pub is_version_2: bool,
 }
 
 impl Layout {
@@ -133,7 +133,7 @@ impl Layout {
         let placement = Placement { current: [NodeId(1)].into(), ..Placement::default() };
         let nodes = [(NodeId(1), first)].into();
         let shards = vec![placement; shards as usize];
-        Self { epoch: 1, replicas, nodes, last_node: 1, shards, recovering: None, is_grown: false }
+        Self { epoch: 1, replicas, nodes, last_node: 1, shards, recovering: None, is_version_2: false }
     }
 
     /// The layout of a new cluster whose first node has several disks. The shards start where they belong.
@@ -148,10 +148,10 @@ impl Layout {
             last_node,
             shards: Vec::new(),
             recovering: None,
-            is_grown: false,
+            is_version_2: false,
         };
         layout.grow(shards, &ids);
-        Self { is_grown: false, ..layout }
+        Self { is_version_2: false, ..layout }
     }
 
     /// Takes a member in, unless its key is one's already. Returns false if there is no room for it.
@@ -314,7 +314,7 @@ impl Layout {
             }
             current.iter().for_each(|node| *loads.entry(*node).or_default() += 1);
             self.shards.push(Placement { current, ..Placement::default() });
-            self.is_grown = true;
+            self.is_version_2 = true;
         }
     }
 

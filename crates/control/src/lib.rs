@@ -8,17 +8,23 @@
 //! layout                       the nodes, and where each shard is
 //! join/<key>                   a ticket for a new node
 //! grant/<key>                  whose key it is, and what it may do
+//! label/<key>                  what an operator's key is called
+//! use/<key>                    when a key last made a request
+//! hold-clock, held/<id>        the time by which holds run out, and a tenant's timers
 //! name/<name>                  a tenant's id
 //! tenant/<id>                  its settings
 //! removals                     changes whenever a tenant is removed
 //! of/<id>/key/<key>            its keys, for listing
 //! of/<id>/last/<key>           when each of those last committed
+//! of/<id>/revocations          changes whenever its recovery key revokes another
+//! of/<id>/rotations            its new secrets, wrapped for its keys
 //! of/<id>/used                 the bytes that count against its quota
 //! of/<id>/batch/<batch>        a batch's size, and its lease while it is open
 //! of/<id>/fence                changes whenever an open batch is given up
 //! of/<id>/tip, head/<number>   its chain of heads
 //! ```
 
+mod admins;
 mod admission;
 mod authority;
 mod backup;
@@ -28,12 +34,14 @@ mod error;
 mod etcd;
 mod grants;
 mod heads;
+mod holds;
 mod in_memory;
 mod kv;
 mod layout;
 mod mirrored;
 mod nodes;
 mod room;
+mod rotations;
 mod rows;
 mod shard_count;
 mod survey;
@@ -41,6 +49,7 @@ mod tenants;
 
 use std::sync::Arc;
 
+pub use admins::Admins;
 pub use admission::{Admission, Admissions, TenantRows};
 pub use authority::Authority;
 pub use backup::{Foundation, replicas_in};
@@ -50,12 +59,14 @@ pub use error::ControlError;
 pub use etcd::{Etcd, EtcdSettings};
 pub use grants::{Grants, KeyHolder};
 pub use heads::{Heads, LastCommit, Live};
+pub use holds::{Hold, Holds};
 pub use in_memory::InMemory;
 pub use kv::{Change, Kv, Query, Row, Txn, Usage};
 pub use layout::{Announcements, Condition, DiskName, Layout, Member, Placement};
 pub use mirrored::{CopyPlace, Mirrored};
 pub use nodes::{Nodes, Opening};
 pub use room::{Growth, Room};
+pub use rotations::Rotations;
 use serde::{Deserialize, Serialize};
 use surety_env::fresh_u64;
 use surety_sketch::TenantId;
@@ -63,7 +74,7 @@ pub use survey::Survey;
 pub use tenants::{TagCheck, Tenant, Tenants};
 
 use crate::error::Result;
-use crate::grants::grant_key;
+use crate::grants::{grant_key, use_key};
 use crate::rows::{Rows, row_of};
 use crate::shard_count::ShardCount;
 
@@ -92,6 +103,12 @@ pub struct Control {
     pub tenants: Tenants,
     /// The keys that are let in.
     pub grants: Grants,
+    /// The operators' keys.
+    pub admins: Admins,
+    /// What is kept after a prune.
+    pub holds: Holds,
+    /// The rotations of vaults' keys.
+    pub rotations: Rotations,
     /// Batches, their leases, and quotas.
     pub batches: Batches,
     /// Tenants' chains of heads.
@@ -133,7 +150,24 @@ impl Control {
         let room = Room::new(rows.clone(), tenants.clone(), batches.clone(), heads.clone());
         let admissions = Admissions::new(rows.clone(), grants.clone(), batches.clone(), heads.clone());
         let survey = Survey::new(rows.clone(), heads.clone());
-        Ok(Some(Self { nodes, tenants, grants, batches, heads, room, admissions, survey, rows, cluster }))
+        let holds = Holds::new(rows.clone(), tenants.clone(), heads.clone());
+        let admins = Admins::new(rows.clone());
+        let rotations = Rotations::new(rows.clone(), tenants.clone(), grants.clone());
+        Ok(Some(Self {
+            nodes,
+            tenants,
+            grants,
+            rotations,
+            admins,
+            holds,
+            batches,
+            heads,
+            room,
+            admissions,
+            survey,
+            rows,
+            cluster,
+        }))
     }
 
     /// The cluster's CA and shards.
@@ -141,9 +175,13 @@ impl Control {
         &self.cluster
     }
 
-    /// Drops a tenant's heads from before its newest checkpoint.
+    /// Drops a tenant's heads from before its newest checkpoint, but for those that its hold keeps.
     pub async fn drop_old_heads(&self, tenant: TenantId) -> Result<()> {
-        self.heads.drop_old(tenant).await?;
+        let checkpoint = self.heads.chain_end(tenant).await?.0.checkpoint;
+        let hold = self.tenants.get(tenant).await?.and_then(|tenant| tenant.hold);
+        self.heads
+            .drop_before(tenant, hold.map_or(checkpoint, |hold| hold.oldest_head().min(checkpoint)))
+            .await?;
         self.room.recount(tenant);
         Ok(())
     }
@@ -151,7 +189,7 @@ impl Control {
     /// Drops a removed tenant's keys, batches and heads.
     pub async fn forget_tenant(&self, tenant: &Tenant) -> Result<()> {
         for key in self.grants.keys(tenant.id).await? {
-            self.rows.commit(Txn::default().remove(&grant_key(key.key))).await?;
+            self.rows.commit(Txn::default().remove(&grant_key(key.key)).remove(&use_key(key.key))).await?;
         }
         self.rows
             .commit(Txn::default().remove(&grant_key(tenant.invite)).remove_all(&row_of(tenant.id, "")))

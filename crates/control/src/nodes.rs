@@ -28,7 +28,7 @@ pub(crate) struct Stamped {
 
 impl Stamped {
     pub(crate) fn new(cluster: u64, layout: Layout) -> Self {
-        Self { version: if layout.is_grown { VERSION } else { 1 }, cluster, layout }
+        Self { version: if layout.is_version_2 { VERSION } else { 1 }, cluster, layout }
     }
 }
 
