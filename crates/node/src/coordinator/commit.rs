@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use surety_control::{ControlError, Growth, Heads, TagCheck};
+use surety_control::{ControlError, Growth, Heads, Hold, TagCheck};
 use surety_env::unix_seconds;
 use surety_protocol::{Code, Head, SignedHead, StoredHead};
 use surety_sketch::RangeTree;
@@ -25,11 +25,7 @@ impl DeviceRequest {
         attached: Option<Attached>,
     ) -> Outcome<()> {
         let tenant = &self.tenant;
-        let Some(owner) = tenant.owner else { return refuse(Code::Denied, "the vault is not set up") };
-        let head = signed.verify(&owner, tenant.id).map_err(|error| Code::Denied.because(error))?;
-        if !again && (signed.signer.key, signed.signer.role) != (self.key, self.role) {
-            return refuse(Code::Denied, "a head must be signed by the key that sends it");
-        }
+        let head = self.verified(&signed, again)?;
         // Such a head can name blocks that the tenant has had deleted, which a provider would pay for.
         if again && tenant.tag_check != TagCheck::Off {
             return refuse(
@@ -39,11 +35,6 @@ impl DeviceRequest {
                     NextStep::CheckTags.with("--off")
                 ),
             );
-        }
-        if let Some(range) =
-            head.added.ranges().find(|range| range.indexes().end > tenant.params.batch_blocks_max())
-        {
-            return Err(StoreError::OutOfPlace(range.first()).into());
         }
         let heads = self.arrival.heads.count_since_prune(tenant.id).await?;
         let heads_max = self.coordinator.services.settings.heads_max;
@@ -64,6 +55,13 @@ impl DeviceRequest {
         if head.checkpoint {
             // Otherwise checkpoints that no sweep follows would pile up without limit.
             control.drop_old_heads(tenant.id).await?;
+            // Under a hold they do pile up. One at a time always gets through, since only that makes room.
+            let checkpoint = head.previous.number.saturating_sub(heads);
+            if tenant.hold.is_some_and(|hold| hold.oldest_head() < checkpoint)
+                && control.heads.tip(tenant.id).await? == head.previous
+            {
+                control.room.admit(tenant.id, Growth::Data).await?;
+            }
         } else {
             if let Err(refusal) = control.room.admit(tenant.id, Growth::Data).await
                 && control.heads.tip(tenant.id).await? == head.previous
@@ -81,7 +79,8 @@ impl DeviceRequest {
         {
             return Err(fault);
         }
-        let outcome = self.try_swap(&head, &StoredHead { signed, received: unix_seconds() }, again).await;
+        let outcome =
+            self.try_swap(&head, &StoredHead { signed, received: unix_seconds() }, again, None).await;
         if head.checkpoint {
             let lost = matches!(&outcome, Err(Fault::Control(ControlError::Refused(refusal))) if refusal.code == Code::Conflict);
             self.coordinator.note_checkpoint(tenant.id, lost);
@@ -90,8 +89,48 @@ impl DeviceRequest {
         self.coordinator.mirror_on_majority(tenant).await
     }
 
+    fn verified(&self, signed: &SignedHead, again: bool) -> Outcome<Head> {
+        let tenant = &self.tenant;
+        let Some(owner) = tenant.owner else { return refuse(Code::Denied, "the vault is not set up") };
+        let head = signed.verify(&owner, tenant.id).map_err(|error| Code::Denied.because(error))?;
+        if !again && (signed.signer.key, signed.signer.role) != (self.key, self.role) {
+            return refuse(Code::Denied, "a head must be signed by the key that sends it");
+        }
+        let misplaced =
+            head.added.ranges().find(|range| range.indexes().end > tenant.params.batch_blocks_max());
+        misplaced.map_or(Ok(head), |range| Err(StoreError::OutOfPlace(range.first()).into()))
+    }
+
+    pub(super) fn hold_for_a_rewind(&self) -> Outcome<&Hold> {
+        if !self.is_recovery {
+            return refuse(Code::Denied, "only the vault's recovery kit can rewind it");
+        }
+        self.tenant
+            .hold
+            .as_ref()
+            .ok_or_else(|| Code::Invalid.because("the vault has no hold, so it cannot be rewound").into())
+    }
+
+    pub(super) async fn rewind(&self, signed: SignedHead) -> Outcome<()> {
+        let hold = self.hold_for_a_rewind()?;
+        let head = self.verified(&signed, false)?;
+        if !head.checkpoint {
+            return refuse(Code::Invalid, "a rewind is a checkpoint");
+        }
+        let held = self.coordinator.control().holds.kept_above(self.tenant.id, hold).await?;
+        self.try_swap(&head, &StoredHead { signed, received: unix_seconds() }, false, Some((hold, &held)))
+            .await?;
+        self.coordinator.mirror_on_majority(&self.tenant).await
+    }
+
     /// The swap happens only under the very layout by which a majority was seen to hold the blocks.
-    async fn try_swap(&self, head: &Head, stored: &StoredHead, again: bool) -> Outcome<()> {
+    async fn try_swap(
+        &self,
+        head: &Head,
+        stored: &StoredHead,
+        again: bool,
+        held: Option<(&Hold, &RangeTree)>,
+    ) -> Outcome<()> {
         let control = self.coordinator.control();
         // The swap's conditions find out if anything has changed since the request came.
         let mut heads = if again { &control.heads } else { &self.arrival.heads };
@@ -100,7 +139,8 @@ impl DeviceRequest {
         for _ in 0..LAYOUT_TRIES_MAX {
             let live = heads.live(head.tenant).await?;
             if live.tip == head.previous {
-                let fresh = head.added.difference(&live.ranges);
+                let mut fresh = head.added.difference(&live.ranges);
+                held.iter().for_each(|(_, ranges)| fresh.subtract(ranges));
                 for (shard, fresh) in fresh.by_shard() {
                     if again {
                         self.reinstate(&fresh).await?
@@ -116,7 +156,7 @@ impl DeviceRequest {
                 // Only a head that is already in the chain may go on unchecked, to be told that it won.
                 return refuse(Code::Conflict, "the head does not follow the newest one; try again");
             }
-            if heads.swap(head, stored, self.key, revision).await? {
+            if heads.swap_reviving(head, stored, self.key, revision, held).await? {
                 return Ok(());
             }
             (layout, revision) = self.coordinator.services.view.serving_layout().await?;

@@ -1,4 +1,4 @@
-//! Giving a cluster more shards. Blocks stay where they are, and new batches use all shards.
+//! Changes after which release 1 cannot be part of a cluster, such as giving it more shards. Blocks stay where they are, and new batches use all shards.
 
 use std::collections::BTreeSet;
 
@@ -29,18 +29,10 @@ pub(super) async fn grow(
             ),
         );
     }
-    // A shard that cannot exist has no digests. Release 1 does not know the question.
-    let probe = PeerTask::DigestsUnlessEqual(ShardId(u32::MAX), Vec::new());
-    let answers = on_all(coordinator, layout, probe, progress).await;
-    if let Some((node, _)) = answers.iter().find(|(_, answer)| answer.is_err()) {
-        let next = format!("upgrade and start it, or remove it; see {}", NextStep::ListNodes);
-        return refuse(
-            Code::Invalid,
-            format!("{node} is down, or runs a release that cannot use more shards; {next}"),
-        );
-    }
+    require_upgraded(coordinator, layout, "use more shards", progress).await?;
     let said = coordinator.control().nodes.announcements().await?;
-    let staying = answers.keys().filter(|node| layout.nodes.get(node).is_some_and(|member| !member.draining));
+    let staying =
+        layout.nodes.keys().filter(|node| layout.nodes.get(node).is_some_and(|member| !member.draining));
     let takers = &(&BTreeSet::from_iter(staying.copied()) - &said.sick) - &said.crowded;
     if takers.len() < layout.nodes.len().min(layout.replicas as usize) {
         let next = format!("add nodes with {}, or see {}", NextStep::AddNode, NextStep::ClusterStatus);
@@ -55,4 +47,31 @@ pub(super) async fn grow(
         return refuse(Code::Unavailable, "the cluster's nodes have just changed; try again");
     }
     Ok(())
+}
+
+async fn require_upgraded(
+    coordinator: &CoordinatorHandle,
+    layout: &Layout,
+    feature: &str,
+    progress: &Progress,
+) -> Outcome<()> {
+    // A shard that cannot exist has no digests. Release 1 does not know the question.
+    let probe = PeerTask::DigestsUnlessEqual(ShardId(u32::MAX), Vec::new());
+    let answers = on_all(coordinator, layout, probe, progress).await;
+    let Some((node, _)) = answers.iter().find(|(_, answer)| answer.is_err()) else { return Ok(()) };
+    let next = format!("upgrade and start it, or remove it; see {}", NextStep::ListNodes);
+    refuse(Code::Invalid, format!("{node} is down, or runs a release that cannot {feature}; {next}"))
+}
+
+/// Gives the layout version 2, which nodes of release 1 refuse. `feature` is what they could not do, and completes "cannot …".
+pub(super) async fn leave_release_1(coordinator: &CoordinatorHandle, feature: &str) -> Outcome<()> {
+    let view = &coordinator.services.view;
+    let layout = view.cached_layout();
+    if layout.is_version_2 {
+        return Ok(());
+    }
+    if !view.folder.etcd.is_empty() {
+        require_upgraded(coordinator, &layout, feature, &Progress::default()).await?;
+    }
+    view.change_layout(|layout| layout.is_version_2 = true).await.map(drop)
 }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use surety_protocol::peer::ReplicaOp;
 use surety_sketch::{BatchId, RangeTree, ShardId};
 
-use super::device::DeviceRequest;
+use super::sweep::Sweeper;
 use crate::error::Outcome;
 
 /// One message forgets this many batches: 1.4 MiB.
@@ -39,7 +39,7 @@ fn plan(
     Plan { strays, forgotten: dead }
 }
 
-impl DeviceRequest {
+impl Sweeper<'_> {
     /// Deletes the tenant's strays, and forgets its old tombstones, on `shards` and on those that it has used before.
     pub(super) async fn forget_tombstones(&self, mut shards: BTreeSet<ShardId>) {
         // A receipt rests on telling a block that its owner has deleted from one that the cluster has lost.
@@ -47,7 +47,7 @@ impl DeviceRequest {
             return;
         }
         // A tenant takes shards in turn, and each that it has left keeps some of its tombstones.
-        let count = self.arrival.layout.shards.len() as u32;
+        let count = self.coordinator.services.view.cached_layout().shards.len() as u32;
         let home = self.coordinator.control().batches.home_shard(self.tenant.id);
         let mut may_be_used = true;
         for shard in (0..count).map(|turn| ShardId((home.0 + turn) % count)) {
@@ -82,7 +82,7 @@ impl DeviceRequest {
 
         // A batch has its row before any replica has its blocks, and its row goes only once it is not live.
         let control = self.coordinator.control();
-        let live: RangeTree = control.heads.live(self.tenant.id).await?.ranges.on_shard(shard);
+        let live: RangeTree = control.holds.kept(self.tenant.id).await?.on_shard(shard);
         let mut in_use = BTreeSet::from_iter(live.batches());
         let doubted = Vec::from_iter(held.union(&deleted).filter(|batch| !in_use.contains(batch)).copied());
         in_use.extend(control.batches.known(self.tenant.id, &doubted).await?);

@@ -39,6 +39,7 @@ pub(super) struct LogState {
     tip: Tip,
     /// Of its newest summary.
     digest: u64,
+    oldest_held: Option<u64>,
     /// What the bucket has of it, if that is known.
     published: Option<Published>,
 }
@@ -89,6 +90,7 @@ fn read(log: &HeadLog) -> Result<Contents, DiskError> {
         length,
         tip,
         digest: digest(summary),
+        oldest_held: summary.oldest_held(),
         published: None,
     });
     Ok(Contents { summary: summary.map(|summary| TenantSummary { tip, ..summary }), state })
@@ -109,7 +111,9 @@ fn follow_catalog(
     let entry = |(_, head): (String, Vec<u8>)| LogEntry::Head(head.into());
 
     let known = if known.is_some() { known } else { read(log)?.state };
-    if let Some(known) = known.filter(|known| log.length() == Some(known.length)) {
+    if let Some(known) =
+        known.filter(|known| log.length() == Some(known.length) && known.oldest_held == summary.oldest_held())
+    {
         let mut news = heads(&head_name(id, known.tip.number))?;
         let is_all = news.len() < PAGE_ROWS;
         let follows =
@@ -128,7 +132,7 @@ fn follow_catalog(
         from = page.last().map_or(from.clone(), |(name, _)| format!("{name}\0"));
         Ok::<_, StoreError>(first.take().into_iter().chain(page.into_iter().map(entry)).collect())
     })?;
-    Ok(Some(LogState { length, tip, digest, published: None }))
+    Ok(Some(LogState { length, tip, digest, oldest_held: summary.oldest_held(), published: None }))
 }
 
 /// Takes the logs that a bucket has and the folder lacks, or has less of. It blocks.

@@ -4,7 +4,7 @@ use futures_util::{Stream, TryStreamExt};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use surety_control::{Control, ControlError, Tenant};
-use surety_protocol::{KeyInfo, StoredHead, Tip, decode, encode};
+use surety_protocol::{KeyInfo, Rotation, StoredHead, Tip, decode, encode};
 use surety_sketch::{ShardId, TenantId};
 use surety_store::heads_prefix;
 
@@ -23,9 +23,16 @@ pub(super) struct TenantSummary {
     pub tenant: Tenant,
     pub keys: Vec<KeyInfo>,
     pub tip: Tip,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rotations: Vec<Rotation>,
 }
 
 impl TenantSummary {
+    /// The number of the oldest head that the tenant's hold keeps.
+    pub(super) fn oldest_held(&self) -> Option<u64> {
+        self.tenant.hold.map(|hold| hold.oldest_head())
+    }
+
     /// It is not of the row's bytes, which differ between releases.
     pub(super) fn digest(&self) -> u64 {
         let keys = Vec::from_iter(self.keys.iter().map(|info| (info.key, info.revoked)));
@@ -81,6 +88,9 @@ pub(super) async fn restore_metadata<Heads: Stream<Item = Outcome<StoredHead>>>(
     heads_after: impl FnOnce(Tip) -> Heads,
 ) -> Outcome<()> {
     let tenant = &summary.tenant;
+    if !tenant.removed {
+        control.rotations.restore(tenant.id, &summary.rotations).await?;
+    }
     control.restore_tenant(tenant, &summary.keys).await?;
     let before = control.heads.tip(tenant.id).await?;
     if before.number >= summary.tip.number

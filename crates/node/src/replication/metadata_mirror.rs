@@ -10,7 +10,7 @@ use std::sync::Arc;
 use futures_util::stream;
 use surety_control::{ControlError, Tenant, TenantRows};
 use surety_protocol::peer::PartitionId;
-use surety_protocol::{KeyInfo, StoredHead, Tip, encode};
+use surety_protocol::{KeyInfo, Rotation, StoredHead, Tip, encode};
 use surety_sketch::{ShardId, TenantId};
 use surety_store::heads_prefix;
 
@@ -28,6 +28,7 @@ use crate::shard::{Shards, partition_of};
 struct Source {
     tenant: Tenant,
     keys: Vec<KeyInfo>,
+    rotations: Vec<Rotation>,
     newest: Tip,
     /// A page of the heads after the copy's tip, or from a later checkpoint on.
     heads: Vec<StoredHead>,
@@ -36,10 +37,11 @@ struct Source {
 impl Source {
     /// Whether a copy has nothing that the control plane has lost.
     fn has_all_of(&self, copy: &TenantSummary) -> bool {
-        let is_revoked = BTreeMap::from_iter(self.keys.iter().map(|info| (info.key.0, info.revoked)));
+        let keys = BTreeMap::from_iter(self.keys.iter().map(|info| (info.key.0, info)));
         let has_key =
-            |info: &KeyInfo| is_revoked.get(&info.key.0).is_some_and(|revoked| *revoked || !info.revoked);
+            |info: &KeyInfo| keys.get(&info.key.0).is_some_and(|known| known.merged(info) == **known);
         self.tenant.edition >= copy.tenant.edition
+            && self.rotations.len() >= copy.rotations.len()
             && self.newest.number >= copy.tip.number
             && copy.keys.iter().all(has_key)
     }
@@ -54,19 +56,25 @@ struct Update {
 }
 
 /// Works out how a copy that ends at `tip` follows `source`. `None` if the two have different histories.
-fn plan_update(tip: Tip, Source { tenant, keys, newest, heads }: Source) -> Outcome<Option<Update>> {
+fn plan_update(
+    tip: Tip,
+    Source { tenant, keys, rotations, newest, heads }: Source,
+) -> Outcome<Option<Update>> {
     if tenant.removed {
-        let summary = TenantSummary { tenant, keys: Vec::new(), tip: Tip::default() };
+        let summary = TenantSummary { tenant, keys: Vec::new(), tip: Tip::default(), rotations: Vec::new() };
         return Ok(Some(Update { summary, heads: Vec::new(), replaces_heads: true }));
     }
     let first = heads.first().and_then(|stored| stored.signed.unverified().ok());
-    let replaces_heads = tip.number == 0 || first.as_ref().is_some_and(|head| head.checkpoint);
+    let replaces_heads = tip.number == 0
+        || first
+            .as_ref()
+            .is_some_and(|head| head.checkpoint && (tenant.hold.is_none() || head.previous != tip));
     if !replaces_heads && first.map_or(newest, |head| head.previous) != tip {
         return Ok(None);
     }
     let id = tenant.id;
     let mut update =
-        Update { summary: TenantSummary { tenant, keys, tip }, heads: Vec::new(), replaces_heads };
+        Update { summary: TenantSummary { tenant, keys, tip, rotations }, heads: Vec::new(), replaces_heads };
     for stored in &heads {
         let head = stored.signed.unverified().map_err(|_| ControlError::Damaged(summary_name(id)))?;
         update.summary.tip = stored.signed.tip(&head);
@@ -93,8 +101,10 @@ impl MetadataMirror {
         let stored = read_summary_row(&self.shards, id.shard, id.tenant).await?;
         let mut tip = Tip::default();
         let mut read_ahead = None;
+        let mut oldest_held = None;
         if let Some(summary) = stored.as_ref().map(decode_row::<TenantSummary>).transpose()? {
             tip = summary.tip;
+            oldest_held = summary.oldest_held();
             read_ahead =
                 self.read_source(id.tenant, tip).await.ok().filter(|source| source.has_all_of(&summary));
             if read_ahead.is_none() {
@@ -110,6 +120,12 @@ impl MetadataMirror {
                 None => self.read_source(id.tenant, tip).await?,
             };
             let newest = source.newest;
+            // A hold has let go of some heads. The copy is made anew without them.
+            let held = source.tenant.hold.map(|hold| hold.oldest_head());
+            if std::mem::replace(&mut oldest_held, held).is_some_and(|before| Some(before) != held) {
+                tip = Tip::default();
+                continue;
+            }
             let Some(Update { summary, heads: mut rows, replaces_heads }) = plan_update(tip, source)? else {
                 // Such a head was never acknowledged, unless the control plane was rolled back without an import.
                 tracing::error!(tenant_id = %id.tenant, commit = tip.number, "the control plane has another head than this node's copy");
@@ -137,7 +153,7 @@ impl MetadataMirror {
 
     async fn read_source(&self, id: TenantId, after: Tip) -> Outcome<Source> {
         let control = &self.view.control;
-        let TenantRows { layout_revision, tenant, keys, tip: newest, heads, .. } =
+        let TenantRows { layout_revision, tenant, keys, rotations, tip: newest, heads, .. } =
             control.admissions.tenant_rows(id, after.number).await?;
         // What was read counts only if the control plane was whole all the while.
         self.view.serving_layout_at(layout_revision).await?;
@@ -145,6 +161,7 @@ impl MetadataMirror {
         Ok(Source {
             tenant: tenant.ok_or_else(|| ControlError::Damaged(summary_name(id)))?,
             keys,
+            rotations,
             newest,
             heads,
         })
@@ -297,7 +314,13 @@ mod tests {
 
     /// The copy's new tip, how many heads it gets, and whether it drops those that it has.
     fn plan(tenant: &Tenant, copy: Tip, newest: Tip, heads: &[StoredHead]) -> Option<(Tip, usize, bool)> {
-        let source = Source { tenant: tenant.clone(), keys: Vec::new(), newest, heads: heads.to_vec() };
+        let source = Source {
+            rotations: Vec::new(),
+            tenant: tenant.clone(),
+            keys: Vec::new(),
+            newest,
+            heads: heads.to_vec(),
+        };
         plan_update(copy, source)
             .unwrap()
             .map(|update| (update.summary.tip, update.heads.len(), update.replaces_heads))

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use surety_control::ControlError;
 use surety_control::Placement;
 use surety_protocol::peer::{Effort, NodeId, PeerTask, ReplicaOp};
 use surety_sketch::{RangeTree, ShardId, TenantId};
@@ -42,7 +43,7 @@ impl Moves {
         for (tenant, live) in tenants.iter().zip(self.view.control.survey.live(&ids).await?) {
             let id = partition_of(tenant, shard);
             let mut live = live.ranges.on_shard(shard);
-            if !live.is_empty() {
+            if !live.is_empty() || tenant.hold.is_some() {
                 // Earlier tenants may have taken hours, and what has been pruned since need not be copied.
                 live = self.live_on(tenant.id, shard).await?;
             }
@@ -73,8 +74,15 @@ impl Moves {
         Ok(!may_be_elsewhere || partition.wanted(live).await?.is_empty())
     }
 
+    /// Held blocks count as live ones here.
     async fn live_on(&self, tenant: TenantId, shard: ShardId) -> Outcome<RangeTree> {
-        Ok(self.view.control.heads.live(tenant).await?.ranges.on_shard(shard))
+        let control = &self.view.control;
+        let kept = match control.holds.kept(tenant).await {
+            // One vault's lost heads must not stop a shard from moving.
+            Err(ControlError::Damaged(_)) => control.heads.live(tenant).await?.ranges,
+            other => other?,
+        };
+        Ok(kept.on_shard(shard))
     }
 
     /// Deletes what this node has of a shard that has moved away. It first asks each of the shard's replicas

@@ -139,7 +139,7 @@ impl Router {
                 return Ok(true);
             }
         }
-        Ok(ids.intersects(&control.heads.live(tenant).await?.ranges))
+        Ok(ids.intersects(&*control.holds.kept(tenant).await?))
     }
 
     /// Suspects come last, and before them the replicas that a move is still filling.
