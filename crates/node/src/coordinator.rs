@@ -8,6 +8,8 @@ mod admin;
 mod commit;
 mod device;
 mod growth;
+mod holds;
+mod keys;
 mod lacking;
 mod nodes;
 mod prune_gate;
@@ -31,10 +33,12 @@ use surety_env::{Task, TaskSet, unix_seconds};
 use surety_proof::PublicKey;
 use surety_protocol::admin::{AdminRequest, Status};
 use surety_protocol::peer::{NodeId, PartitionId, PeerReply, PeerRequest, PeerTask, ReplicaOp};
-use surety_protocol::{Code, Reply, Request};
+use surety_protocol::{Code, KeyInfo, Reply, Request};
 use surety_sketch::{RangeTree, TenantId};
 
 use self::device::DeviceRequest;
+pub(crate) use self::holds::run_hold_timers;
+use self::keys::UseLog;
 use self::prune_gate::{Hold, PruneGate};
 use self::quorum::Votes;
 use crate::Settings;
@@ -98,6 +102,7 @@ struct Coordinator {
     rounds: BTreeMap<u64, Round>,
     last_round: u64,
     prune_gate: PruneGate,
+    uses: UseLog,
     /// The requests under way, and the calls to replicas. Neither stops when a client hangs up.
     tasks: TaskSet,
 }
@@ -163,6 +168,13 @@ impl Handler<Mail> for Coordinator {
 impl Coordinator {
     fn route(&self, request: Routed, data: Bytes, progress: Progress, responder: Responder<Response>) {
         let coordinator = Arc::clone(&self.handle);
+        if let Routed::Client { key, .. } = request
+            && self.uses.is_due(key)
+        {
+            let grants = coordinator.control().grants.clone();
+            // A control plane that takes no writes must still serve restores.
+            self.tasks.spawn(async move { _ = grants.note_use(key, unix_seconds()).await });
+        }
         let work = match request {
             Routed::Node(key, request) => {
                 async move { nodes::serve_peer(&coordinator, key, request, data, &progress).await }.boxed()
@@ -171,8 +183,8 @@ impl Coordinator {
                 async move { nodes::serve_sibling(&coordinator, epoch, task, data, &progress).await }.boxed()
             }
             Routed::Client { key, holder, arrival, request } => match (*holder, request) {
-                (KeyHolder::Device(tenant, role), request) => {
-                    DeviceRequest { coordinator, arrival: *arrival, tenant, key, role, progress }
+                (KeyHolder::Device(tenant, KeyInfo { role, is_recovery, .. }), request) => {
+                    DeviceRequest { coordinator, arrival: *arrival, tenant, key, role, is_recovery, progress }
                         .handle(request, data)
                         .boxed()
                 }
@@ -180,7 +192,10 @@ impl Coordinator {
                     admin::inspect(coordinator, *arrival, key, tenant, *request, progress).boxed()
                 }
                 (KeyHolder::Admin, Request::Admin(request)) => async move {
-                    Ok((Reply::Admin(admin::administer(&coordinator, request, &progress).await?), Vec::new()))
+                    Ok((
+                        Reply::Admin(admin::administer(&coordinator, key, request, &progress).await?),
+                        Vec::new(),
+                    ))
                 }
                 .boxed(),
                 (KeyHolder::Invited(tenant), Request::Enroll { owner, device, tag_key }) => async move {
@@ -278,6 +293,7 @@ impl CoordinatorHandle {
             rounds: BTreeMap::new(),
             last_round: 0,
             prune_gate: PruneGate::default(),
+            uses: UseLog::default(),
             tasks: TaskSet::default(),
         });
         Arc::new(Self { address, services })

@@ -11,7 +11,7 @@ use surety_protocol::peer::PeerTask;
 
 use crate::auditor::AuditorHandle;
 use crate::boot::{Booted, Host, retry_until_available};
-use crate::coordinator::{CoordinatorHandle, Services};
+use crate::coordinator::{CoordinatorHandle, Services, run_hold_timers};
 use crate::data_folder::disk_health::DiskHealth;
 use crate::data_folder::recovery::Recovery;
 use crate::data_folder::{AdminFile, DataFolder, Identity};
@@ -77,6 +77,12 @@ impl DiskMember {
         let services = Services { settings, view, peers, space, shards, replication, auditor };
         start_jobs(&tasks, &services, heartbeat);
         let coordinator = CoordinatorHandle::start(&tasks, services);
+        tasks.spawn(repeat(
+            "letting holds run out",
+            Duration::ZERO,
+            Arc::clone(&coordinator),
+            run_hold_timers,
+        ));
         let view = &coordinator.services.view;
         host.siblings.add(view.me, &view.folder.data, Arc::downgrade(&coordinator) as _);
         Ok(Self { coordinator, health, key, lock, _tasks: tasks })
@@ -205,7 +211,7 @@ async fn keep_files(
     let is_founder = settings.init && settings.join.is_none();
     let issue = async || {
         let key = SecretKey(fresh_bytes());
-        retry_until_available(async || Ok(control.grants.add_admin(key.public()).await?)).await?;
+        retry_until_available(async || Ok(control.admins.admit(key.public()).await?)).await?;
         let credentials = control.cluster().authority.client(key, &[])?;
         Ok::<_, NodeError>(folder.save_admin_key(credentials, &view.cached_layout())?)
     };
@@ -224,7 +230,7 @@ async fn keep_files(
     let mut foundation = retry_until_available(async || Ok(control.foundation().await?)).await?;
     if let Some(earlier) = earlier {
         // A control plane that takes no writes can still serve restores.
-        let _ = control.restore_admins(&mut foundation, &earlier.foundation.admins).await;
+        let _ = control.restore_admins(&mut foundation, &earlier.foundation).await;
     }
     let layout = Layout::clone(&view.cached_layout());
     let etcd_prefix = settings.etcd.prefix.clone();

@@ -133,6 +133,31 @@ impl Salvage {
         Ok(has_whole_copy)
     }
 
+    /// Shows `visit` every stored summary of the tenant's settings and keys, encoded, from every log.
+    pub fn summaries(&self, mut visit: impl FnMut(&[u8])) -> Result<(), DiskError> {
+        let mut take = |entry| {
+            if let LogEntry::Summary(summary) = entry {
+                visit(&summary);
+            }
+        };
+        for folder in &self.folders {
+            HeadLog::new(Arc::clone(&self.disk), folder, self.tenant)
+                .read()
+                .into_iter()
+                .flatten()
+                .map_while(Result::ok)
+                .for_each(&mut take);
+        }
+        for bucket in &self.buckets {
+            let (log, _) = BucketLog::of(&**bucket, self.tenant)?.fetch(&**bucket)?;
+            crate::head_log::FORMAT
+                .unseal_all(&log, Path::new(bucket.url()))
+                .map_while(Result::ok)
+                .for_each(&mut take);
+        }
+        Ok(())
+    }
+
     fn catalogued_heads(&self, path: &Path, visit: &mut impl FnMut(&[u8])) -> Result<usize, DiskError> {
         let db = Db::open_read_only(&*self.disk, path.to_owned(), OPTIONS)?;
         let rows = db.snapshot()?;

@@ -115,7 +115,7 @@ impl FileChecker {
         let mut foundation = self.view.control.foundation().await?;
         self.view.serving_layout().await?;
         if let Some(kept) = folder.recovery() {
-            self.view.control.restore_admins(&mut foundation, &kept.foundation.admins).await?;
+            self.view.control.restore_admins(&mut foundation, &kept.foundation).await?;
         }
         spawn_blocking(move || folder.note_foundation(foundation)).await?;
         Ok(mended)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use surety_control::{Layout, Opening, TagCheck, Tenant};
-use surety_env::fresh_bytes;
+use surety_env::{fresh_bytes, spawn_blocking};
 use surety_proof::{PublicKey, SecretKey};
 use surety_protocol::admin::{AdminReply, AdminRequest, JoinTicket, TenantInfo};
 use surety_protocol::peer::{NodeId, PeerTask};
@@ -14,6 +14,7 @@ use surety_text::NextStep;
 
 use super::device::DeviceRequest;
 use super::growth::grow;
+use super::holds::set_hold;
 use super::nodes::{on_all, scrub};
 use super::tags::set_tag_check;
 use super::{Arrival, CoordinatorHandle, status};
@@ -22,12 +23,16 @@ use crate::progress::Progress;
 
 pub(super) async fn administer(
     coordinator: &CoordinatorHandle,
+    by: PublicKey,
     request: AdminRequest,
     progress: &Progress,
 ) -> Outcome<AdminReply> {
     let control = coordinator.control();
     let key = SecretKey(fresh_bytes());
-    if !matches!(request, AdminRequest::Status | AdminRequest::Tenants | AdminRequest::Export(_)) {
+    if !matches!(
+        request,
+        AdminRequest::Status | AdminRequest::Tenants | AdminRequest::Keys | AdminRequest::Export(_)
+    ) {
         coordinator.services.space.make_room().await?;
     }
     let layout = match request {
@@ -54,6 +59,19 @@ pub(super) async fn administer(
         }
         AdminRequest::SetQuota { name, quota_bytes } => {
             drop(mirror(control.tenants.set_quota(&name, quota_bytes).await?).await?)
+        }
+        AdminRequest::SetHold { name, seconds, at_once } => {
+            set_hold(coordinator, control.tenants.named(&name).await?.id, seconds, at_once).await?
+        }
+        AdminRequest::Keys => return Ok(AdminReply::Keys(control.admins.list().await?)),
+        AdminRequest::AddKey(new, label) => {
+            control.admins.add(by, new, label.as_deref()).await?;
+            save_admins(coordinator).await?;
+            return Ok(AdminReply::Certified(control.cluster().authority.certify(new)?));
+        }
+        AdminRequest::RevokeKey(revoked) => {
+            control.admins.revoke(by, revoked).await?;
+            save_admins(coordinator).await?;
         }
         AdminRequest::RemoveTenant(name) => {
             control.forget_tenant(&control.tenants.remove(&name).await?).await?;
@@ -114,6 +132,13 @@ pub(super) async fn administer(
     Ok(AdminReply::Done)
 }
 
+/// So that the change outlasts the control plane. The other nodes save it at their next inventory.
+async fn save_admins(coordinator: &CoordinatorHandle) -> Outcome<()> {
+    let foundation = coordinator.control().foundation().await?;
+    let folder = Arc::clone(&coordinator.services.view.folder);
+    Ok(spawn_blocking(move || folder.note_foundation(foundation)).await?)
+}
+
 async fn tenants(
     coordinator: &CoordinatorHandle,
     layout: &Layout,
@@ -134,6 +159,7 @@ async fn tenants(
             quota_bytes: tenant.quota_bytes,
             params: tenant.params,
             name: tenant.name.clone(),
+            hold: control.holds.info(tenant).await?,
         });
     }
     Ok(infos)
@@ -156,7 +182,7 @@ pub(super) async fn inspect(
             format!("an admin key audits only a vault whose tags are checked; see {}", NextStep::CheckTags),
         );
     };
-    DeviceRequest { coordinator, arrival, tenant, key, role: Role::Public, progress }
+    DeviceRequest { coordinator, arrival, tenant, key, role: Role::Public, is_recovery: false, progress }
         .handle(request, Bytes::new())
         .await
 }
@@ -171,6 +197,11 @@ fn log(request: &AdminRequest) {
         AdminRequest::SetQuota { name, quota_bytes } => {
             tracing::info!(tenant = name, quota_bytes, "setting a quota")
         }
+        AdminRequest::SetHold { name, seconds, at_once } => {
+            tracing::info!(tenant = name, seconds, at_once, "setting a hold")
+        }
+        AdminRequest::AddKey(key, _) => tracing::info!(%key, "adding an admin key"),
+        AdminRequest::RevokeKey(key) => tracing::info!(%key, "revoking an admin key"),
         AdminRequest::RemoveTenant(name) => tracing::info!(tenant = name, "removing a tenant"),
         AdminRequest::AddNode { zone, .. } => tracing::info!(zone, "making a ticket for a node"),
         AdminRequest::DrainNode { node, drain } => tracing::info!(node = node.0, drain, "draining a node"),

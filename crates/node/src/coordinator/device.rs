@@ -11,6 +11,7 @@ use surety_protocol::{Code, DATA_BYTES_MAX, Reply, Request, Role, Welcome};
 use surety_sketch::{RangeTree, Records, ShardId};
 use surety_store::StoreError;
 
+use super::holds::set_hold;
 use super::lacking::{lacking, missing};
 use super::nodes::scrub;
 use super::upload::Attached;
@@ -31,6 +32,7 @@ pub(super) struct DeviceRequest {
     pub tenant: Tenant,
     pub key: PublicKey,
     pub role: Role,
+    pub is_recovery: bool,
     pub progress: Progress,
 }
 
@@ -38,8 +40,8 @@ fn allows(role: Role, request: &Request) -> bool {
     use Request::*;
     const AUDITORS: &[Role] = &[Role::Owner, Role::Append, Role::Audit];
     let roles: &[Role] = match request {
-        Hello | Heads(_) => &[Role::Owner, Role::Append, Role::Read, Role::Audit, Role::Public],
-        Read(_) => &[Role::Owner, Role::Append, Role::Read],
+        Hello | Heads(_) | Rotations => &[Role::Owner, Role::Append, Role::Read, Role::Audit, Role::Public],
+        Read(_) | Labels => &[Role::Owner, Role::Append, Role::Read],
         Challenge(challenge) | ChallengeCopy(_, challenge) | Testify(_, challenge)
             if challenge.public_tag_bytes.is_none() =>
         {
@@ -57,9 +59,19 @@ fn allows(role: Role, request: &Request) -> bool {
         | Missing(_)
         | Abandon(_)
         | Swap { again: false, .. } => &[Role::Owner, Role::Append],
-        OpenBatch { .. } | Commit { .. } | Swap { .. } | Sweep(_) | AddKey(_) | RevokeKey(_) | Keys => {
-            &[Role::Owner]
-        }
+        OpenBatch { .. }
+        | Commit { .. }
+        | Swap { .. }
+        | Sweep(_)
+        | AddKey(_)
+        | AddKeyAs { .. }
+        | LabelKey(..)
+        | RevokeKey(_)
+        | Keys
+        | SetHold(_)
+        | HeldHeads(_)
+        | Rewind(_)
+        | Rotate(_) => &[Role::Owner],
         _ => &[],
     };
     roles.contains(&role)
@@ -70,7 +82,12 @@ impl DeviceRequest {
         partition_of(&self.tenant, shard)
     }
 
-    pub(super) async fn handle(self, request: Request, data: Bytes) -> Outcome<(Reply, Vec<u8>)> {
+    pub(super) async fn handle(mut self, request: Request, data: Bytes) -> Outcome<(Reply, Vec<u8>)> {
+        // A thief may have used up all room, and the checkpoint of a rewind needs some.
+        if self.is_recovery {
+            let used_bytes = self.arrival.batches.used_bytes(self.tenant.id).await?;
+            self.tenant = self.tenant.with_margin_above(used_bytes);
+        }
         let tenant = &self.tenant;
         let control = self.coordinator.control();
         let Services { space, auditor, .. } = &self.coordinator.services;
@@ -89,6 +106,10 @@ impl DeviceRequest {
                 | Request::Commit { upkeep: true, .. }
                 | Request::Sweep(_)
                 | Request::AddKey(_)
+                | Request::AddKeyAs { .. }
+                | Request::Rewind(_)
+                | Request::Rotate(_)
+                | Request::SetHold(_)
                 | Request::RevokeKey(_)
         ) {
             space.make_room().await?;
@@ -98,16 +119,30 @@ impl DeviceRequest {
             Request::Missing(ids) => self.missing(&ids).await?,
             Request::Hello => Reply::Welcome(self.welcome().await?),
             Request::Heads(after) => self.heads(after).await?,
-            Request::Keys => Reply::Keys(control.grants.keys(tenant.id).await?),
-            Request::AddKey(device) => {
-                control.grants.add_key(tenant.id, &device, unix_seconds()).await?;
-                self.coordinator.mirror_on_majority(tenant).await?;
-                Reply::Certified(control.cluster().authority.certify(device.key)?)
+            Request::HeldHeads(after) => {
+                let (tip, heads) = control.heads.held(tenant.id, after, self.hold_for_a_rewind()?).await?;
+                Reply::Heads { tip, heads, addresses: Vec::new(), epoch: tenant.epoch }
+            }
+            Request::Keys => Reply::Keys(control.grants.keys_with_use(tenant.id).await?),
+            Request::Rotate(rotation) => self.rotate(&rotation).await?,
+            Request::Rotations => self.rotations().await?,
+            Request::Labels => self.labels().await?,
+            Request::AddKey(device) => self.add_key(device, None, false).await?,
+            Request::AddKeyAs { device, label, is_recovery } => {
+                self.add_key(device, label, is_recovery).await?
+            }
+            Request::LabelKey(key, label) => {
+                control.grants.label_key(tenant.id, key, &label).await?;
+                self.mirrored().await?
             }
             Request::RevokeKey(key) => {
-                control.grants.revoke_key(tenant.id, key).await?;
-                self.coordinator.mirror_on_majority(tenant).await.map(|()| Reply::Done)?
+                control.grants.revoke_key(tenant.id, self.key, key).await?;
+                self.mirrored().await?
             }
+            Request::SetHold(seconds) => {
+                set_hold(&self.coordinator, tenant.id, seconds, false).await.map(|()| Reply::Done)?
+            }
+            Request::Rewind(head) => self.rewind(head).await.map(|()| Reply::Done)?,
             Request::OpenBatch { uuid, upkeep } => Reply::Opened(self.open_batch(uuid, upkeep).await?),
             Request::Write { batch, seal } => {
                 self.write(batch, seal, false, data).await.map(|()| Reply::Done)?
@@ -173,7 +208,7 @@ impl DeviceRequest {
         {
             return Err(fault);
         }
-        Ok(Reply::Heads { tip, heads, addresses: self.arrival.layout.addresses() })
+        Ok(Reply::Heads { tip, heads, addresses: self.arrival.layout.addresses(), epoch: self.tenant.epoch })
     }
 
     async fn welcome(&self) -> Outcome<Welcome> {
@@ -200,10 +235,11 @@ impl DeviceRequest {
             unreachable,
             commit_shard: Some(self.coordinator.control().batches.shard_for(&self.tenant, used_bytes)),
             // Release 1 cannot be part of a cluster that has grown.
-            takes_large_batches: self.arrival.layout.is_grown
+            takes_large_batches: self.arrival.layout.is_version_2
                 || self.arrival.layout.nodes.len() == 1
                 || view.folder.etcd.is_empty(),
             read_budget_bytes,
+            hold: self.coordinator.control().holds.info(&self.tenant).await?,
         })
     }
 

@@ -40,6 +40,7 @@ impl DeviceRequest {
         {
             return refuse(Code::Invalid, "send at most 32 batches with a head, in order and for one shard");
         }
+        sizes.iter().try_for_each(|(batch, _)| self.require_newest_epoch(&batch.uuid))?;
         let control = self.coordinator.control();
         control.room.admit(self.tenant.id, if upkeep { Growth::Upkeep } else { Growth::Data }).await?;
         self.arrival.batches.register_all(&self.tenant, &sizes, self.key, upkeep, self.lease_end()).await?;
@@ -65,11 +66,15 @@ impl DeviceRequest {
     }
 
     pub(super) async fn open_batch(&self, uuid: [u8; 16], upkeep: bool) -> Outcome<BatchId> {
-        self.coordinator
-            .control()
-            .room
-            .admit(self.tenant.id, if upkeep { Growth::Upkeep } else { Growth::Data })
-            .await?;
+        self.require_newest_epoch(&uuid)?;
+        // What a thief has left open must not stop a rewind.
+        if !(upkeep && self.is_recovery) {
+            self.coordinator
+                .control()
+                .room
+                .admit(self.tenant.id, if upkeep { Growth::Upkeep } else { Growth::Data })
+                .await?;
+        }
         Ok(self.arrival.batches.register(&self.tenant, uuid, self.key, upkeep, self.lease_end()).await?)
     }
 
@@ -115,7 +120,7 @@ impl DeviceRequest {
             return Ok(());
         }
         // It was given up while it was being sealed.
-        self.clear(&[id], &[]).await?;
+        self.sweeper().clear(&[id], &[]).await?;
         Err(StoreError::Incomplete(id).into())
     }
 
@@ -149,7 +154,7 @@ impl DeviceRequest {
                 closed.push(id);
             }
         }
-        self.clear(&closed, &[]).await.map(drop)
+        self.sweeper().clear(&closed, &[]).await.map(drop)
     }
 }
 

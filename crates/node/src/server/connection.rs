@@ -8,7 +8,7 @@ use surety_control::{ControlError, KeyHolder};
 use surety_env::TaskSet;
 use surety_proof::PublicKey;
 use surety_protocol::admin::AdminRequest;
-use surety_protocol::{Code, Reply, Request};
+use surety_protocol::{Code, KeyInfo, Reply, Request, Role};
 use surety_transport::frame::{self, FrameError, Header};
 use surety_transport::{CloseReason, Connection, Incoming, RecvStream, SendStream, StallTimeout};
 use tokio::sync::{OwnedSemaphorePermit, SemaphorePermit};
@@ -97,7 +97,11 @@ async fn party_of(view: &ClusterView, key: PublicKey) -> Party {
     }
     match view.control.admissions.admit(key, &[]).await.and_then(|admission| admission.holder) {
         Ok(KeyHolder::Admin) => Party::Operator,
-        Ok(KeyHolder::Device(tenant, role)) => Party::Tenant(tenant.id, role),
+        // A thief's connections must leave room for it.
+        Ok(KeyHolder::Device(tenant, KeyInfo { is_recovery: true, .. })) => {
+            Party::Tenant(tenant.id, Role::Recovery)
+        }
+        Ok(KeyHolder::Device(tenant, KeyInfo { role, .. })) => Party::Tenant(tenant.id, role),
         // It may be a node that has only just joined.
         Err(ControlError::Refused(_))
             if view.fetch_layout().await.is_ok_and(|(layout, _)| layout.node_with(key).is_some()) =>

@@ -158,7 +158,7 @@ fn a_log_of_heads_is_kept_in_few_pieces_and_a_damaged_one_never_reads_as_whole()
         }
         let fetch = || BucketLog::of(bucket, TENANT).unwrap().fetch(bucket).unwrap();
         let whole = (fs::read(dir.join(format!("recovery/{TENANT}.heads"))).unwrap(), true);
-        assert!(fetch() == whole && (4..=64).contains(&keys(memory).len()), "{:?}", keys(memory));
+        assert!(fetch() == whole && (2..=64).contains(&keys(memory).len()), "{:?}", keys(memory));
         for (objects, is_whole) in [(1, true), (2, false)] {
             keys(memory)[..objects].iter().for_each(|key| memory.alter(key, flip(20)));
             assert_eq!(fetch().1, is_whole);

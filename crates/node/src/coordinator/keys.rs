@@ -1,0 +1,88 @@
+//! Requests about a vault's keys, and noting when each was last used.
+
+use std::time::Duration;
+
+use quick_cache::sync::Cache;
+use surety_env::unix_seconds;
+use surety_proof::PublicKey;
+use surety_protocol::{Code, DeviceCert, KeyInfo, Reply, Rotation};
+use surety_sketch::Epoch;
+use tokio::time::Instant;
+
+use super::device::DeviceRequest;
+use super::growth::leave_release_1;
+use crate::error::{Outcome, refuse};
+
+/// A key's use is written to the control plane no more often than this.
+const USE_INTERVAL: Duration = Duration::from_secs(60);
+/// About 1 MiB.
+const USES_MAX: usize = 16_384;
+
+/// When this node last noted each key's use.
+pub(super) struct UseLog(Cache<[u8; 32], Instant>);
+
+impl Default for UseLog {
+    fn default() -> Self {
+        Self(Cache::new(USES_MAX))
+    }
+}
+
+impl UseLog {
+    pub(super) fn is_due(&self, key: PublicKey) -> bool {
+        let is_due = self.0.get(&key.0).is_none_or(|noted| noted.elapsed() >= USE_INTERVAL);
+        if is_due {
+            self.0.insert(key.0, Instant::now());
+        }
+        is_due
+    }
+}
+
+impl DeviceRequest {
+    pub(super) async fn add_key(
+        &self,
+        device: DeviceCert,
+        label: Option<String>,
+        is_recovery: bool,
+    ) -> Outcome<Reply> {
+        let control = self.coordinator.control();
+        if is_recovery {
+            leave_release_1(&self.coordinator, "protect a recovery key").await?;
+        }
+        let info = KeyInfo { label, is_recovery, ..KeyInfo::new(&device, unix_seconds()) };
+        control.grants.add_key(self.tenant.id, self.key, &device, &info).await?;
+        self.mirrored().await?;
+        Ok(Reply::Certified(control.cluster().authority.certify(device.key)?))
+    }
+
+    pub(super) async fn rotate(&self, rotation: &Rotation) -> Outcome<Reply> {
+        leave_release_1(&self.coordinator, "prove blocks under new keys").await?;
+        self.coordinator.control().rotations.add(self.tenant.id, self.key, rotation).await?;
+        self.mirrored().await
+    }
+
+    /// Other keys' envelopes are left out.
+    pub(super) async fn rotations(&self) -> Outcome<Reply> {
+        let mut rotations = self.coordinator.control().rotations.all(self.tenant.id).await?;
+        rotations.iter_mut().for_each(|rotation| rotation.envelopes.retain(|(key, _)| *key == self.key));
+        Ok(Reply::Rotations(rotations))
+    }
+
+    /// Refuses a batch that a revoked key could read. A recovery key may have been left out of a thief's rotation.
+    pub(super) fn require_newest_epoch(&self, uuid: &[u8; 16]) -> Outcome<()> {
+        let epoch = Epoch::of(uuid);
+        if epoch == self.tenant.epoch || (self.is_recovery && epoch < self.tenant.epoch) {
+            return Ok(());
+        }
+        refuse(Code::BatchGone, "the vault's keys have just been rotated; try again")
+    }
+
+    pub(super) async fn labels(&self) -> Outcome<Reply> {
+        let keys = self.coordinator.control().grants.keys(self.tenant.id).await?;
+        Ok(Reply::Labels(keys.into_iter().filter_map(|info| Some((info.key, info.label?))).collect()))
+    }
+
+    /// Answers a change of the tenant's settings or keys, once it has its copies.
+    pub(super) async fn mirrored(&self) -> Outcome<Reply> {
+        self.coordinator.mirror_on_majority(&self.tenant).await.map(|()| Reply::Done)
+    }
+}
