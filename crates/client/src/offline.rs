@@ -9,12 +9,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use surety_env::{Bucket, Disk, DiskError, unix_seconds};
-use surety_protocol::{Head, HeadError, Reply, Request, Role, StoredHead, Tip, Welcome, decode};
+use surety_protocol::{Head, HeadError, Reply, Request, Role, Rotation, StoredHead, Tip, Welcome, decode};
 use surety_sketch::RangeTree;
 use surety_store::Salvage;
 use tempfile::TempDir;
 
 use crate::error::{Error, ErrorKind, Result};
+use crate::keys::epochs::follow;
 use crate::keys::kit::Keys;
 use crate::platform::home::system_temp_dirs;
 use crate::remote::StandIn;
@@ -65,7 +66,27 @@ fn newest_batch(blocks: &RangeTree) -> Option<[u8; 16]> {
     blocks.batches().map(|batch| batch.uuid).max()
 }
 
-fn temporary_home() -> Result<TempDir> {
+/// Gives a kit the secrets of the epochs that began after it was made.
+fn take_up_rotations(salvage: &Salvage, keys: &mut Keys) -> Result<()> {
+    #[derive(serde::Deserialize)]
+    struct Summary {
+        #[serde(default)]
+        rotations: Vec<Rotation>,
+    }
+    salvage.summaries(|bytes| {
+        let new = decode::<Summary>(bytes).map(|summary| follow(keys, &keys.epochs, &summary.rotations));
+        keys.epochs.extend(new.unwrap_or_default());
+    })?;
+    let own = keys.epochs.keys().next_back().copied().unwrap_or_default();
+    if salvage.blocks().batches().any(|batch| batch.epoch() > own) {
+        tracing::warn!(
+            "the vault's keys were rotated, and this kit gets no newer ones here; what was stored since counts as damaged"
+        );
+    }
+    Ok(())
+}
+
+pub(crate) fn temporary_home() -> Result<TempDir> {
     let make = |dir| tempfile::Builder::new().prefix("surety-").tempdir_in(dir);
     let [preferred, others @ ..] = system_temp_dirs();
     let made =
@@ -91,6 +112,7 @@ _ => ErrorKind::NotFound.because(format!(
 )),
 }
         })?;
+        take_up_rotations(&salvage, &mut keys)?;
         let mut heads = Heads::new();
         let mut newer = None;
         let has_whole_copy = salvage.heads(|bytes| {
@@ -160,15 +182,22 @@ _ => ErrorKind::NotFound.because(format!(
             lost: RangeTree::new(),
             unreachable: RangeTree::new(),
             read_budget_bytes: None,
+            hold: None,
         };
         keys.device.role = Role::Read;
-        let keys = Keys { owner_secret: None, audit: None, tag_secret: None, ..keys };
+        let keys = Keys { owner_secret: None, audit: None, tag_secret: None, is_recovery: false, ..keys };
         Ok((Self { salvage, chain, welcome, home }, keys))
     }
 }
 
 impl StandIn for Offline {
-    fn answer(&self, request: &Request) -> Result<(Reply, Vec<u8>)> {
+    fn answer(&self, request: &Request) -> Option<Result<(Reply, Vec<u8>)>> {
+        Some(self.reply_to(request))
+    }
+}
+
+impl Offline {
+    fn reply_to(&self, request: &Request) -> Result<(Reply, Vec<u8>)> {
         Ok(match request {
             Request::Hello => (Reply::Welcome(self.welcome.clone()), Vec::new()),
             Request::Heads(after) => {
@@ -176,8 +205,9 @@ impl StandIn for Offline {
                 let heads =
                     self.chain[first..].iter().take(PAGE_HEADS).map(|(_, stored)| stored.clone()).collect();
                 let tip = self.chain.last().map(|(tip, _)| *tip).unwrap_or_default();
-                (Reply::Heads { tip, heads, addresses: Vec::new() }, Vec::new())
+                (Reply::Heads { tip, heads, addresses: Vec::new(), epoch: Default::default() }, Vec::new())
             }
+            Request::Rotations => (Reply::Rotations(Vec::new()), Vec::new()),
             Request::Read(ids) => {
                 let (records, missing) = self.salvage.read(ids)?;
                 (Reply::Blocks(missing), records)

@@ -48,9 +48,9 @@ impl BlockStore {
         leases: &Leases,
         upkeep: bool,
     ) -> Result<Level> {
-        let salt = Salt(surety_env::fresh_bytes());
+        let salt = Salt(self.keyring.epoch().stamp(surety_env::fresh_bytes()));
         let shape = policy.shape(&data);
-        let stripes = Arc::new(Stripes::new(&self.keyring.cipher()?.stripes, salt, shape));
+        let stripes = Arc::new(Stripes::new(&self.keyring.cipher()?.stripes(&salt.0), salt, shape));
         let slots: Arc<[Slot]> =
             data.ids().map(|id| stash.slot(id)).collect::<Option<_>>().ok_or_else(unfit)?;
 
@@ -116,7 +116,7 @@ impl BlockStore {
     }
 
     pub(crate) fn stripes(&self, level: &Level) -> Result<Stripes> {
-        Ok(Stripes::new(&self.keyring.cipher()?.stripes, level.salt, level.shape()))
+        Ok(Stripes::new(&self.keyring.cipher()?.stripes(&level.salt.0), level.salt, level.shape()))
     }
 
     pub(crate) fn coder(&self, stripes: &Stripes) -> Result<Coder> {

@@ -26,7 +26,7 @@ impl BlockStore {
     /// As [`Self::fetch`], for blocks that no hash vouches for. Their tags are checked too, if this
     /// device can, because whoever holds a read key could encrypt others.
     pub(crate) fn fetch_tagged(&self, ids: &RangeTree) -> Result<Plain> {
-        self.fetch_with(ids, self.keyring.audit_key().ok())
+        self.fetch_with(ids, self.keyring.audit_key().ok().as_deref())
     }
 
     fn fetch_with(&self, ids: &RangeTree, tags: Option<&AuditKey>) -> Result<Plain> {

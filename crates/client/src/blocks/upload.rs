@@ -20,7 +20,7 @@ use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::blocks::outbox::Outbox;
 use crate::blocks::padding::padded;
-use crate::error::{Result, unexpected};
+use crate::error::{ErrorKind, Result, unexpected};
 use crate::heads::chain::{Chain, Format};
 use crate::keys::cipher::FRONT_BYTES;
 use crate::platform::ordered::Ordered;
@@ -214,10 +214,23 @@ impl<'a> Uploader<'a> {
             return Ok(open);
         }
         self.clocks = self.store.remote.link.clocks();
-        let uuid = time_ordered_id();
-        let opened = match &self.outbox {
-            Some(outbox) => Reply::Opened(BatchId { shard: outbox.shard, uuid }),
-            None => self.store.remote.call(&Request::OpenBatch { uuid, upkeep: self.upkeep })?,
+        let open = || {
+            let uuid = self.store.keyring.epoch().stamp(time_ordered_id());
+            match &self.outbox {
+                Some(outbox) => Ok((uuid, Reply::Opened(BatchId { shard: outbox.shard, uuid }))),
+                None => self
+                    .store
+                    .remote
+                    .call(&Request::OpenBatch { uuid, upkeep: self.upkeep })
+                    .map(|reply| (uuid, reply)),
+            }
+        };
+        let (uuid, opened) = match open() {
+            // The keys have been rotated meanwhile.
+            Err(error) if error.kind() == ErrorKind::Expired => {
+                self.store.heads.follow_rotations().and_then(|_| open())?
+            }
+            other => other?,
         };
         match opened {
             // Under a batch id of the node's choosing, nonces and tag pads could repeat.

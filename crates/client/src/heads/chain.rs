@@ -14,7 +14,7 @@ use crate::platform::tables::{self, CHAIN, HEADS};
 
 /// The version of a head's note on parity, and of the code itself. It is the note's first byte.
 pub(super) const NOTE_VERSION: u8 = 1;
-const ANCESTOR_BYTES: usize = 8;
+pub(crate) const ANCESTOR_BYTES: usize = 8;
 /// Saving this many live ranges takes about as long as following one head.
 const RANGES_PER_HEAD: u64 = 512;
 pub(super) const ANCESTORS_MAX: usize = Head::ANCESTORS_MAX;

@@ -97,11 +97,12 @@ impl Heads {
             })?;
         }
         loop {
-            let Reply::Heads { tip, heads, mut addresses } =
+            let Reply::Heads { tip, heads, mut addresses, epoch } =
                 self.remote.call(&Request::Heads(chain.tip.number))?
             else {
                 return unexpected();
             };
+            self.require_epoch(epoch)?;
             addresses.retain(|address| address.len() < ADDRESS_BYTES_MAX);
             addresses.truncate(ADDRESSES_MAX);
             if !self.remote.is_redirected && addresses != seen.addresses {
@@ -116,6 +117,10 @@ impl Heads {
             if chain.tip == tip {
                 break;
             }
+        }
+        // Another process of this home may have followed the heads, or they were read just after a rotation.
+        if chain.tip != self.last_chain.lock().tip {
+            self.require_epoch(chain.live.batches().map(|batch| batch.epoch()).max().unwrap_or_default())?;
         }
         if !chain.contains(&self.cache.db().snapshot()?, seen.tip)? {
             return rolled_back(seen.tip, chain.tip);

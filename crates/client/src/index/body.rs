@@ -42,7 +42,7 @@ impl Address {
 
     /// What a head holds of it.
     pub(crate) fn seal(&self, cipher: &Cipher, format: Format) -> Vec<u8> {
-        [vec![format as u8], cipher.addresses.wrap(encode(self))].concat()
+        [vec![format as u8], cipher.wrap_address(encode(self))].concat()
     }
 
     pub(crate) fn blocks(&self) -> RangeTree {
@@ -108,7 +108,7 @@ impl Indexer {
             _ => return Ok(None),
         };
         let address =
-            self.keyring.cipher()?.addresses.unwrap(sealed).and_then(|bytes| decode::<Address>(&bytes));
+            self.keyring.cipher()?.unwrap_address(sealed).and_then(|bytes| decode::<Address>(&bytes));
         Ok(address.filter(|address| {
             let blocks = address.blocks();
             let listed = address.copies.iter().flatten().map(RangeTree::len);

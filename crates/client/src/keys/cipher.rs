@@ -1,9 +1,13 @@
 //! What is derived from a vault's data secret: block keys, chunk names and chunk boundaries.
 
+use std::collections::BTreeMap;
+
+use parking_lot::RwLock;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use surety_flexlist::Hash;
-use surety_sketch::{BatchId, BlockId, HEADER_BYTES, LENGTH_BYTES, Params, Record};
+use surety_sketch::{BatchId, BlockId, Epoch, HEADER_BYTES, LENGTH_BYTES, Params, Record};
 
+use super::epochs::{Epochs, Secrets};
 use super::keyring::Keyring;
 use crate::error::{ErrorKind, Result};
 
@@ -94,15 +98,32 @@ fn nonce(id: BlockId) -> Nonce {
     Nonce::assume_unique_for_key(nonce)
 }
 
-pub(crate) struct Cipher {
+/// What is derived from the data secret of one epoch.
+struct EpochKeys {
     batches: [u8; 32],
+    /// For commits' addresses.
+    addresses: Key,
+    /// Decides which blocks share a stripe of parity.
+    stripes: [u8; 32],
+}
+
+impl EpochKeys {
+    fn new(secret: &[u8; 32]) -> Self {
+        Self {
+            batches: blake3::derive_key("surety 1 batch keys", secret),
+            addresses: Key::new(&blake3::derive_key("surety 1 commit addresses", secret)),
+            stripes: blake3::derive_key("surety 1 parity stripes", secret),
+        }
+    }
+}
+
+/// Names and cuts stay those of the first epoch, so that a rotation leaves chunks shared. They are seen only in commits.
+pub(crate) struct Cipher {
+    first: EpochKeys,
+    later: RwLock<BTreeMap<Epoch, EpochKeys>>,
     names: [u8; 32],
     pages: [u8; 32],
     snapshots: [u8; 32],
-    /// For commits' addresses.
-    pub addresses: Key,
-    /// Decides which blocks share a stripe of parity.
-    pub stripes: [u8; 32],
     /// FastCDC's table, and the same shifted left by one. It is secret, so that the sizes of chunks
     /// do not give a known file away.
     pub gear: [Vec<u64>; 2],
@@ -118,18 +139,45 @@ impl Cipher {
         let gear =
             |shift: u32| table.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word) << shift).collect();
         Self {
-            batches: blake3::derive_key("surety 1 batch keys", secret),
+            first: EpochKeys::new(secret),
+            later: RwLock::default(),
             names: blake3::derive_key("surety 1 chunk names", secret),
             pages: blake3::derive_key("surety 2 image pages", secret),
             snapshots: blake3::derive_key("surety 2 snapshot ids", secret),
-            addresses: Key::new(&blake3::derive_key("surety 1 commit addresses", secret)),
-            stripes: blake3::derive_key("surety 1 parity stripes", secret),
             gear: [gear(0), gear(1)],
         }
     }
 
+    pub(crate) fn add_epochs(&self, epochs: &Epochs) {
+        let known = epochs
+            .iter()
+            .filter_map(|(epoch, Secrets([data, _]))| Some((*epoch, EpochKeys::new(&data.as_ref()?.0))));
+        self.later.write().extend(known);
+    }
+
+    /// What is of an unknown epoch fails under the first.
+    fn with_keys<T>(&self, epoch: Epoch, work: impl FnOnce(&EpochKeys) -> T) -> T {
+        work(self.later.read().get(&epoch).unwrap_or(&self.first))
+    }
+
     pub(crate) fn batch_key(&self, batch: BatchId) -> Key {
-        Key::new(blake3::keyed_hash(&self.batches, &batch.to_bytes()).as_bytes())
+        self.with_keys(batch.epoch(), |keys| {
+            Key::new(blake3::keyed_hash(&keys.batches, &batch.to_bytes()).as_bytes())
+        })
+    }
+
+    /// The key that deals the blocks of the level with this salt.
+    pub(crate) fn stripes(&self, salt: &[u8; 16]) -> [u8; 32] {
+        self.with_keys(Epoch::of(salt), |keys| keys.stripes)
+    }
+
+    /// Encrypts a commit's address under the newest keys.
+    pub(crate) fn wrap_address(&self, address: Vec<u8>) -> Vec<u8> {
+        self.later.read().values().next_back().unwrap_or(&self.first).addresses.wrap(address)
+    }
+
+    pub(crate) fn unwrap_address(&self, wrapped: &[u8]) -> Option<Vec<u8>> {
+        self.later.read().values().rev().chain([&self.first]).find_map(|keys| keys.addresses.unwrap(wrapped))
     }
 
     /// The secret that, with a chunk, gives its name. It tells nothing about any other chunk.

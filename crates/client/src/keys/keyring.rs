@@ -1,13 +1,17 @@
 //! A device's keys, ready for use, and what its role allows.
 
+use std::sync::Arc;
+
+use parking_lot::RwLock;
 use surety_env::fresh_u64;
 use surety_proof::public::{Checker, Tagger};
 use surety_proof::{AuditKey, PublicKey};
 use surety_protocol::statement::{Signed, Statement, Subject};
 use surety_protocol::{Role, Tip};
-use surety_sketch::Params;
+use surety_sketch::{Epoch, Params};
 
 use super::cipher::{Cipher, Sizes};
+use super::epochs::{Epochs, Secrets};
 use super::kit::Keys;
 use crate::error::{ErrorKind, Result};
 
@@ -22,24 +26,49 @@ pub(crate) struct Keyring {
     /// If the vault has public tags.
     pub checker: Option<Checker>,
     cipher: Option<Cipher>,
-    audit_key: Option<AuditKey>,
+    /// It is replaced when an epoch is added.
+    audit_key: RwLock<Option<Arc<AuditKey>>>,
+    epochs: RwLock<Epochs>,
     tagger: Option<Tagger>,
 }
 
 impl Keyring {
     pub(crate) fn new(keys: Keys) -> Result<Self> {
         let (checker, tagger) = keys.public_tags()?;
-        Ok(Self {
+        let keyring = Self {
             id: fresh_u64(),
             params: keys.params,
             sizes: Sizes::new(&keys.params, checker.as_ref().map_or(0, Checker::tag_bytes)),
             cluster_key: keys.credentials.authority.key().map_err(surety_transport::LinkError::from)?,
             checker,
             cipher: keys.data.map(|secret| Cipher::new(&secret.0)),
-            audit_key: keys.audit.map(|secret| AuditKey::new(&keys.params, &secret.0)),
+            audit_key: keys.audit.map(|secret| Arc::new(AuditKey::new(&keys.params, &secret.0))).into(),
+            epochs: RwLock::default(),
             tagger,
             keys,
-        })
+        };
+        keyring.add_epochs(&keyring.keys.epochs);
+        Ok(keyring)
+    }
+
+    /// All that this device has of later epochs. `keys` has only those that it had when it was opened.
+    pub(crate) fn epochs(&self) -> Epochs {
+        self.epochs.read().clone()
+    }
+
+    /// The newest that it has, in which it writes.
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.epochs.read().keys().next_back().copied().unwrap_or_default()
+    }
+
+    pub(crate) fn add_epochs(&self, new: &Epochs) {
+        self.cipher.iter().for_each(|cipher| cipher.add_epochs(new));
+        if let Some(key) = &mut *self.audit_key.write() {
+            for (epoch, Secrets([_, audit])) in new {
+                audit.iter().for_each(|secret| Arc::make_mut(key).add_epoch(*epoch, &secret.0));
+            }
+        }
+        self.epochs.write().extend(new);
     }
 
     pub(crate) fn role(&self) -> Role {
@@ -66,8 +95,8 @@ impl Keyring {
         self.cipher.as_ref().map_or_else(|| self.deny("read or write names and files"), Ok)
     }
 
-    pub(crate) fn audit_key(&self) -> Result<&AuditKey> {
-        self.audit_key.as_ref().map_or_else(|| self.deny("write or audit"), Ok)
+    pub(crate) fn audit_key(&self) -> Result<Arc<AuditKey>> {
+        self.audit_key.read().clone().map_or_else(|| self.deny("write or audit"), Ok)
     }
 
     /// `None` if the vault has no public tags.

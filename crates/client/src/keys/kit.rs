@@ -7,11 +7,12 @@ use serde::{Deserialize, Serialize};
 use surety_proof::public::{Checker, TagKey, TagSecret, Tagger};
 use surety_proof::{PublicKey, SecretKey};
 use surety_protocol::token::{Kind, Token};
-use surety_protocol::{Credentials, DeviceCert, Tip, decode, encode};
+use surety_protocol::{Credentials, DeviceCert, Role, Tip, decode, encode};
 use surety_sketch::{Params, TenantId};
 
 use crate::error::{ErrorKind, Result};
 use crate::keys::cipher::Key;
+use crate::keys::epochs::Epochs;
 
 /// Argon2id as RFC 9106 §4 recommends for little memory: 64 MiB and three passes.
 const MEMORY_KIB: u32 = 64 << 10;
@@ -52,9 +53,20 @@ pub(crate) struct Keys {
     /// The folder of a vault that has no server.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub local_dir: Option<serde_bytes::ByteBuf>,
+    /// Whether the cluster knows this owner's key as a recovery key.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_recovery: bool,
+    /// What has taken the place of `data` and `audit` for newer batches.
+    #[serde(default, skip_serializing_if = "Epochs::is_empty")]
+    pub epochs: Epochs,
 }
 
 impl Keys {
+    /// As people know it. A certificate has no role `recovery`.
+    pub(crate) fn role(&self) -> Role {
+        if self.is_recovery { Role::Recovery } else { self.device.role }
+    }
+
     /// What checks public tags and what makes them, as far as there are keys for those.
     pub(crate) fn public_tags(&self) -> Result<(Option<Checker>, Option<Tagger>)> {
         let unusable = |error| {

@@ -143,7 +143,7 @@ impl Search<'_> {
                     | IndexOp::BeginSnapshot(_)
                     | IndexOp::Snapshot(_)
                     | IndexOp::Forget(_)
-            ) || matches!(op, IndexOp::Note(Action::Prune, ..));
+            ) || matches!(op, IndexOp::Note(Action::Prune | Action::Rewind, ..));
             match op {
                 IndexOp::Chunk(_, location) => contents.chunks.insert(location.blocks(self.sizes)),
                 IndexOp::KeptChunk(_, place) => contents.chunks.insert(place.location.blocks(self.sizes)),
@@ -220,6 +220,7 @@ impl Commits {
             sizes,
             temp_dir,
         };
+        search.cipher.add_epochs(&keys.epochs);
         let twins = search.twins();
         let mut commits = Vec::new();
         for (at, start) in twins.iter().enumerate().filter(|(_, twins)| twins.starts_a_body) {
@@ -246,6 +247,7 @@ impl Commits {
     pub(super) fn into_chain(self, keys: &mut Keys, secret: &Secret) -> Vec<(Head, StoredHead)> {
         let key = SecretKey(fresh_bytes());
         let cipher = Cipher::new(&secret.0);
+        cipher.add_epochs(&keys.epochs);
         let signer = DeviceCert::new(&key, keys.tenant, key.public(), Role::Owner);
         keys.owner = key.public();
         let kept = self

@@ -19,11 +19,13 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use surety_disk::sealed::Format;
 use surety_env::{At, Disk, DiskError, FileLock, fresh_u64};
+use surety_proof::PublicKey;
 use surety_protocol::Tip;
 use surety_sketch::RangeTree;
 use surety_text::NextStep;
 
 use crate::error::{ErrorKind, Result};
+use crate::keys::epochs::Epochs;
 use crate::keys::kit::Keys;
 use crate::platform::Pace;
 
@@ -61,6 +63,9 @@ pub(crate) struct Seen {
     /// which may find nothing left to replay, refuses the home.
     #[serde(default)]
     pub is_version_2: bool,
+    /// The keys that were revoked from this home. No rotation gives them secrets, whatever the cluster says.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub revoked: Vec<PublicKey>,
 }
 
 impl Seen {
@@ -160,6 +165,13 @@ impl Home {
 
     pub(crate) fn save_keys(&self, file: &KeyFile) -> Result<()> {
         Ok(KEYS.save(&*self.disk, &self.dir.join(KEYS_FILE), file)?)
+    }
+
+    pub(crate) fn save_epochs(&self, new: &Epochs) -> Result<()> {
+        let _lock = self.lock("init")?;
+        let mut keys = self.keys()?;
+        keys.epochs.extend(new);
+        self.save_keys(&KeyFile { keys, enrolled: true })
     }
 
     pub(crate) fn discard_keys(&self) -> Result<()> {

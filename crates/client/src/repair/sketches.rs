@@ -10,7 +10,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use surety_env::{Access, At, FileLock, time_ordered_id};
 use surety_protocol::{DATA_BYTES_MAX, Reply, Request};
-use surety_sketch::{Cell, CellSet, Iblt, NodeKind, RangeTree, Records, Summary};
+use surety_sketch::{Cell, CellSet, Epoch, Iblt, NodeKind, RangeTree, Records, Summary};
 use surety_store::CellFile;
 use surety_text::NextStep;
 
@@ -253,18 +253,34 @@ impl Sketches {
     /// Cells of the table of `ids`, each checked against the ids alone. If the node's parity gives
     /// wrong ones, it is asked to make those from the blocks.
     fn verified_cells(&self, ids: &RangeTree, positions: &CellSet) -> Result<Cells> {
+        let mut sums = BTreeMap::from_iter(positions.iter().map(|at| (*at, Cell::default())));
+        // Tags add up only within an epoch.
+        for (epoch, ids) in ids.by_epoch() {
+            match self.verified_cells_of(epoch, &ids, positions)? {
+                Ok(cells) => {
+                    cells.into_iter().for_each(|(at, cell)| sums.entry(at).or_default().combine(&cell))
+                }
+                missing => return Ok(missing),
+            }
+        }
+        Ok(Ok(sums))
+    }
+
+    fn verified_cells_of(&self, epoch: Epoch, ids: &RangeTree, positions: &CellSet) -> Result<Cells> {
         let key = self.keyring.audit_key()?;
         let mut good = BTreeMap::new();
         let skeleton = key.skeleton(ids);
         // A cell that no block goes into is zero, and need not be asked for.
-        let (mut wanted, empty): (CellSet, CellSet) =
-            positions.iter().partition(|at| skeleton[**at as usize] != Summary::default());
-        good.extend(empty.into_iter().map(|position| (position, Cell::default())));
+        let mut wanted = CellSet::from_iter(
+            positions.iter().copied().filter(|at| skeleton[*at as usize] != Summary::default()),
+        );
         for from_blocks in [false, true] {
             match self.fetch_cells(ids, &wanted, from_blocks)? {
                 Err(missing) => return Ok(Err(missing)),
                 Ok(cells) => good.extend(
-                    cells.into_iter().filter(|(at, cell)| key.verify_cell(&skeleton[*at as usize], cell)),
+                    cells
+                        .into_iter()
+                        .filter(|(at, cell)| key.verify_cell_of(epoch, &skeleton[*at as usize], cell)),
                 ),
             }
             wanted.retain(|position| !good.contains_key(position));

@@ -1,0 +1,57 @@
+//! Taking up the new secrets after another device has rotated the vault's keys.
+
+use surety_protocol::{Reply, Request, Role, Rotation};
+use surety_sketch::Epoch;
+
+use super::Heads;
+use crate::error::{ErrorKind, Result, unexpected};
+use crate::keys::epochs::follow;
+
+impl Heads {
+    /// Makes sure that this device has the secrets of `epoch`.
+    pub(crate) fn require_epoch(&self, epoch: Epoch) -> Result<()> {
+        if epoch <= self.keyring.epoch() || self.keyring.role() == Role::Public {
+            return Ok(());
+        }
+        self.follow_rotations()?;
+        // A vault in data folders is read as far as the kit can.
+        if epoch > self.keyring.epoch() && !self.keyring.keys.is_recovery && !self.remote.has_stand_in() {
+            return ErrorKind::Rejected.fail(
+                "the vault's keys were rotated, and the cluster withholds the new ones; tell its operator",
+            );
+        }
+        Ok(())
+    }
+
+    /// Makes sure that it has the newest secrets, without reading a head. Returns the vault's epoch.
+    pub(crate) fn sync_epoch(&self) -> Result<Epoch> {
+        let Reply::Heads { epoch, .. } = self.remote.call(&Request::Heads(u64::MAX))? else {
+            return unexpected();
+        };
+        self.require_epoch(epoch).map(|()| epoch)
+    }
+
+    /// Returns the newest rotation. A recovery key goes on without one that it cannot open, which a thief may have made.
+    pub(crate) fn follow_rotations(&self) -> Result<Option<Rotation>> {
+        let Reply::Rotations(mut rotations) = self.remote.call(&Request::Rotations)? else {
+            return unexpected();
+        };
+        let new = follow(&self.keyring.keys, &self.keyring.epochs(), &rotations);
+        if !new.is_empty() {
+            self.keyring.add_epochs(&new);
+            // They can be fetched again.
+            if let Err(error) = self.home.save_epochs(&new) {
+                tracing::debug!(%error, "the new secrets are not saved");
+            }
+        }
+        let newest = rotations.pop();
+        if newest.as_ref().is_some_and(|newest| newest.epoch > self.keyring.epoch()) {
+            let why = "the vault's keys were rotated, and the new ones are not for this key or do not follow from its own";
+            if !self.keyring.keys.is_recovery {
+                return ErrorKind::Denied.fail(format!("{why}; ask the vault's owner for a new kit"));
+            }
+            tracing::warn!("{why}; revoke the key that did it, and rotate them again");
+        }
+        Ok(newest)
+    }
+}
