@@ -78,7 +78,7 @@ impl Device {
             if stand_in.is_some() { 0 } else { options.cache_bytes.unwrap_or(PAGE_BYTES_MAX) };
         let blocks = BlockCache::new(&home, keyring.params.block_bytes(), page_bytes_max);
         let remote = Remote::new(link, !options.nodes.is_empty(), Arc::clone(&home), stand_in);
-        let session = Session::new(keyring, home, remote, cache, blocks, options.progress);
+        let session = Session::new(Arc::new(keyring), home, remote, cache, blocks, options.progress);
         Ok(Arc::new(Self {
             session,
             operations: Arc::new(Semaphore::new(OPERATIONS_MAX as usize)),

@@ -13,7 +13,8 @@ use crate::platform::{check_cancelled, wait};
 
 /// Answers requests in place of a cluster.
 pub(crate) trait StandIn: Send + Sync {
-    fn answer(&self, request: &Request) -> Result<(Reply, Vec<u8>)>;
+    /// `None` leaves the request to the cluster.
+    fn answer(&self, request: &Request) -> Option<Result<(Reply, Vec<u8>)>>;
 }
 
 pub(crate) struct Remote {
@@ -39,9 +40,13 @@ impl Remote {
         Self { link, is_redirected, background: TaskSet::default(), home, stand_in }
     }
 
+    pub(crate) fn has_stand_in(&self) -> bool {
+        self.stand_in.is_some()
+    }
+
     pub(crate) fn exchange(&self, request: &Request, data: Bytes) -> Result<(Reply, Vec<u8>)> {
-        match &self.stand_in {
-            Some(stand_in) => check_cancelled().and_then(|()| stand_in.answer(request)),
+        match self.stand_in.as_ref().and_then(|stand_in| stand_in.answer(request)) {
+            Some(answer) => check_cancelled().and(answer),
             None => Ok(wait(self.link.exchange(request, data, &|_| {}))??),
         }
     }

@@ -45,14 +45,13 @@ pub(crate) struct Session {
 
 impl Session {
     pub(crate) fn new(
-        keyring: Keyring,
+        keyring: Arc<Keyring>,
         home: Arc<Home>,
         remote: Remote,
         cache: Cache,
         blocks: BlockCache,
         progress: Progress,
     ) -> Self {
-        let keyring = Arc::new(keyring);
         let remote = Arc::new(remote);
         let heads = Arc::new(Heads::new(keyring.clone(), home.clone(), remote.clone(), cache));
         let challenger = Challenger {

@@ -3,6 +3,7 @@
 use surety_protocol::Role;
 
 use crate::error::Result;
+use crate::hold::Hold;
 use crate::repair::levels::Parity;
 use crate::session::Session;
 
@@ -46,6 +47,10 @@ pub struct Status {
     pub audited: Option<u64>,
     /// Its parity.
     pub parity: Parity,
+    /// Its hold.
+    pub hold: Option<Hold>,
+    /// How often its keys have been rotated, as far as this device holds any.
+    pub epoch: u16,
 }
 
 pub(crate) fn status(session: &Session) -> Result<Status> {
@@ -64,7 +69,9 @@ pub(crate) fn status(session: &Session) -> Result<Status> {
     let (files, bytes) = totals.transpose()?.unzip();
     Ok(Status {
         key: session.keyring.keys.device.key.to_string(),
-        role: session.keyring.role(),
+        role: session.keyring.keys.role(),
+        epoch: session.keyring.epoch().0,
+        hold: welcome.hold.map(Hold::of),
         cluster_key: session.keyring.cluster_key.to_hex(),
         public_tags: session.keyring.checker.is_some(),
         format: chain.format(&session.keyring) as u8,

@@ -278,6 +278,10 @@ pub enum Action {
     Forget,
     /// Moving the vault to a newer format.
     Upgrade,
+    /// The vault was brought back to an earlier commit, within its hold.
+    Rewind,
+    /// The vault got new keys.
+    Rotate,
     /// Something that a later release added.
     #[default]
     #[serde(other)]
