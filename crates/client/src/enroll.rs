@@ -7,13 +7,13 @@ use surety_env::{block_on, fill_fresh, fresh_bytes};
 use surety_proof::SecretKey;
 use surety_proof::public::TagSecret;
 use surety_protocol::{Credentials, DeviceCert, Reply, Request, Role};
-use surety_text::NextStep;
+
 use surety_transport::{Link, LinkError, Traffic};
 
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::keys::kit::{Invite, Keys, Kit, Secret};
 use crate::platform::home::{Home, KeyFile};
-use crate::session::Session;
+
 use crate::{Options, SetupOptions};
 
 fn redirected(credentials: &Credentials, options: &Options) -> Credentials {
@@ -109,74 +109,7 @@ fn first_keys(invite: &surety_protocol::Invite, setup: &SetupOptions) -> Keys {
         tag_secret,
         began_in_version_2: true,
         local_dir: None,
-    }
-}
-
-/// One key of a vault.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct KeyInfo {
-    /// Its name.
-    pub key: String,
-    /// What it may do.
-    pub role: Role,
-    /// When it was added, in seconds since 1970.
-    pub added: u64,
-    /// Whether it has been shut out.
-    pub revoked: bool,
-}
-
-impl KeyInfo {
-    pub(crate) fn of(info: &surety_protocol::KeyInfo) -> Self {
-        Self { key: info.key.to_string(), role: info.role, added: info.added, revoked: info.revoked }
-    }
-}
-
-/// Each kit gets a key of its own, so that it can be revoked alone.
-pub(crate) fn export_kit(session: &Session, role: Role) -> Result<Kit> {
-    session.keyring.require(&[], "make kits")?;
-    let own = &session.keyring.keys;
-    let Some(owner) = &own.owner_secret else {
-        return ErrorKind::Denied.fail("this home has no owner secret");
-    };
-    if role == Role::Public && own.tag_key.is_none() {
-        return ErrorKind::Failed.fail(
-            "the role public needs a vault that was set up with --public-tags; use the role audit, whose key can also forge audits",
-        );
-    }
-    let key = SecretKey(fresh_bytes());
-    let device = DeviceCert::new(owner, own.tenant, key.public(), role);
-    let Reply::Certified(certificate) = session.remote.call(&Request::AddKey(device.clone()))? else {
-        return unexpected();
-    };
-    let mut addresses = session.remote.link.addresses();
-    // If its folder is being served, another machine needs the server's addresses first.
-    if own.local_dir.is_some() {
-        session.heads.sync_heads()?;
-        let served = session.home.seen()?.addresses;
-        addresses.retain(|address| !served.contains(address));
-        addresses.splice(..0, served);
-    }
-    Ok(Kit::new(Keys {
-        credentials: Credentials { key, certificate, addresses, ..own.credentials.clone() },
-        device,
-        tip: session.home.seen()?.tip,
-        owner_secret: own.owner_secret.clone().filter(|_| role == Role::Owner),
-        data: own.data.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Read)),
-        audit: own.audit.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Audit)),
-        tag_secret: own.tag_secret.clone().filter(|_| matches!(role, Role::Owner | Role::Append)),
-        ..own.clone()
-    }))
-}
-
-pub(crate) fn list_keys(session: &Session) -> Result<Vec<surety_protocol::KeyInfo>> {
-    session.keyring.require(&[], "list or revoke keys")?;
-    if let Reply::Keys(keys) = session.remote.call(&Request::Keys)? { Ok(keys) } else { unexpected() }
-}
-
-pub(crate) fn revoke_key(session: &Session, name: &str) -> Result<()> {
-    match list_keys(session)?.iter().find(|info| info.key.to_string().eq_ignore_ascii_case(name.trim())) {
-        Some(info) => session.remote.command(&Request::RevokeKey(info.key), Vec::new()),
-        None => ErrorKind::NotFound.fail(format!("this vault has no key {name}; see {}", NextStep::ListKeys)),
+        is_recovery: false,
+        epochs: Default::default(),
     }
 }

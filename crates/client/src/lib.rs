@@ -23,6 +23,7 @@
 //! # }
 //! ```
 
+mod access;
 mod blocks;
 mod device;
 mod enroll;
@@ -32,6 +33,7 @@ mod files;
 #[doc(hidden)]
 pub mod fuzzing;
 mod heads;
+mod hold;
 mod housekeeping;
 mod image;
 mod index;
@@ -47,6 +49,7 @@ mod receipt;
 mod remote;
 mod repair;
 mod root;
+mod rotation;
 mod session;
 mod snapshots;
 #[cfg(feature = "simulation")]
@@ -54,8 +57,8 @@ mod snapshots;
 pub mod synthetic;
 mod vault;
 
+pub use access::{KeyInfo, KitOptions};
 pub use bytes::Bytes;
-pub use enroll::KeyInfo;
 pub use error::{Error, ErrorKind};
 pub use files::affected::AffectedFile;
 pub use files::audit::{AuditOptions, AuditReport, AuditStatus};
@@ -72,6 +75,7 @@ pub use files::splice::Edit;
 pub use files::status::Status;
 pub use files::update_proof::UpdateProof;
 pub use files::{Problem, ProblemKind};
+pub use hold::{HeldCommit, Hold};
 pub use image::Image;
 pub use index::op::{Action, Changes, Commit};
 pub use index::upgrade::UpgradeReport;
@@ -89,6 +93,7 @@ pub use repair::copies::CopyReport;
 pub use repair::levels::Parity;
 pub use repair::sample::Retrievability;
 pub use root::Root;
+pub use rotation::{RotateOptions, RotateReport};
 pub use snapshots::{
     BackupOptions, Checksum, CopiedSnapshot, CopyOptions, CopyOutcome, ForgetOptions, ForgetReport,
     KeepReason, Match, Period, Policy, RestoreOptions, Results, Snapshot, SnapshotList, SnapshotName,

@@ -1,15 +1,18 @@
 //! The file layer.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use surety_env::Bucket;
 use surety_text::NextStep;
 use tokio::io::{AsyncRead, AsyncWrite};
 
+use crate::access::{KitOptions, export_kit, label_key, labels, list_keys, revoke_key};
 use crate::device::Device;
-use crate::enroll::{Ticket, enroll, export_kit, list_keys, revoke_key};
+use crate::enroll::{Ticket, enroll};
 use crate::error::Result;
 use crate::files::audit::audit;
 use crate::files::edit::{remove, revert};
@@ -26,10 +29,12 @@ use crate::files::splice::{Spliced, splice};
 use crate::files::status::status;
 use crate::files::update_proof::prove_update;
 use crate::files::{name as checked, resolve, scope, target};
+use crate::hold::{HeldCommit, Hold, held_commits, rewind, set_hold};
 use crate::index::upgrade::upgrade;
-use crate::offline::Remains;
+use crate::offline::{Remains, temporary_home};
 use crate::platform::pipe;
 use crate::repair::levels::check_percent;
+use crate::rotation::{RotateOptions, RotateReport, require_newest_secrets, rotate};
 use crate::session::Session;
 use crate::{
     AuditOptions, AuditReport, Blocks, CompareReport, Edit, EditReport, GetOptions, GetReport, Image, Invite,
@@ -139,7 +144,7 @@ impl Vault {
 
     /// What this device's key may do.
     pub fn role(&self) -> Role {
-        self.device.session.keyring.role()
+        self.device.session.keyring.keys.role()
     }
 
     /// This device's key, as in a [`KeyInfo`].
@@ -386,7 +391,64 @@ impl Vault {
 
     /// Adds a key with `role` to the vault, and returns its kit.
     pub async fn export_kit(&self, role: Role) -> Result<Kit> {
-        self.device.run(move |session| export_kit(session, role)).await
+        self.export_kit_with(role, &KitOptions::default()).await
+    }
+
+    /// As [`Self::export_kit`], with a label.
+    pub async fn export_kit_with(&self, role: Role, options: &KitOptions) -> Result<Kit> {
+        let options = options.clone();
+        self.device.run(move |session| export_kit(session, role, &options)).await
+    }
+
+    /// Gives a label to a key that has none.
+    pub async fn label_key(&self, key: &str, label: &str) -> Result<()> {
+        let (key, label) = (key.to_owned(), label.to_owned());
+        self.device.run(move |session| label_key(session, &key, &label)).await
+    }
+
+    /// The labels of the vault's keys, by the keys' names. Any key that reads may ask.
+    pub async fn key_labels(&self) -> Result<BTreeMap<String, String>> {
+        self.device.run(labels).await
+    }
+
+    /// Makes new data and audit secrets for all that is stored from now on, and hands them to the keys that are not revoked.
+    pub async fn rotate_keys(&self, options: &RotateOptions) -> Result<RotateReport> {
+        let options = options.clone();
+        self.device.run(move |session| rotate(session, &options)).await
+    }
+
+    /// Checks that a kit is let in and can read its vault's newest commit, as far as its role may. It leaves no home behind.
+    pub async fn check_kit(kit: &Kit, options: &Options) -> Result<Status> {
+        let home = temporary_home()?;
+        let vault = Self::recover(home.path(), kit, options).await?;
+        let check = async {
+            vault.device.run(require_newest_secrets).await?;
+            vault.status().await
+        };
+        let status = check.await;
+        vault.close().await;
+        status
+    }
+
+    /// The vault's hold. It reads no commit.
+    pub async fn hold(&self) -> Result<Option<Hold>> {
+        self.device.run(|session| Ok(session.remote.welcome()?.hold.map(Hold::of))).await
+    }
+
+    /// Has the cluster keep what is pruned for this long. A shorter hold counts only once the present one has gone by.
+    pub async fn set_hold(&self, length: Duration) -> Result<Option<Hold>> {
+        self.device.run(move |session| set_hold(session, length)).await
+    }
+
+    /// The commits that [`Self::rewind`] can go back to, the oldest first. It takes the recovery kit.
+    pub async fn held_commits(&self) -> Result<Vec<HeldCommit>> {
+        self.device.run(held_commits).await
+    }
+
+    /// Makes the vault what it was after `commit`, with all that has been pruned since. It takes the recovery kit,
+    /// and a hold that reaches back that far. Returns the new commit.
+    pub async fn rewind(&self, commit: u64) -> Result<u64> {
+        self.device.run(move |session| rewind(session, commit)).await
     }
 
     /// The vault's keys, the oldest first.
@@ -394,7 +456,7 @@ impl Vault {
         Ok(self.device.run(list_keys).await?.iter().map(KeyInfo::of).collect())
     }
 
-    /// Shuts a key out, also of open connections. `key` is as in a [`KeyInfo`].
+    /// Shuts a key out, also of open connections. `key` is its name or its label.
     pub async fn revoke_key(&self, key: &str) -> Result<()> {
         let key = key.to_owned();
         self.device.run(move |session| revoke_key(session, &key)).await

@@ -79,7 +79,7 @@ impl Upkeep {
     pub(crate) async fn new(vault: &Vault, settings: &Settings) -> Result<Self, StartError> {
         let role = vault.role();
         let mut policy = PruneOptions::default();
-        let prune_interval = settings.prune_interval.filter(|_| role == Role::Owner);
+        let prune_interval = settings.prune_interval.filter(|_| role.is_owner());
         (policy.keep_last, policy.keep_within) = match settings.keep {
             (None, None) => (Some(u64::MAX), None),
             keep if prune_interval.is_some() => keep,

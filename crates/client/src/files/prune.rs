@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use surety_env::unix_seconds;
 use surety_protocol::Welcome;
-use surety_sketch::{BatchId, RangeTree};
+use surety_sketch::{BatchId, Epoch, RangeTree};
 use surety_text::NextStep;
 
 use super::affected::{commit_addresses, index_addresses};
@@ -19,7 +19,7 @@ use super::resolve;
 use crate::blocks::lease::Leases;
 use crate::error::{ErrorKind, Result};
 use crate::files::image::flush::{Flushed, count_scattered, flush_images};
-use crate::files::repack::Packing;
+use crate::files::repack::{Goal, Packing};
 use crate::files::retain::Rules;
 use crate::files::selection::Selection;
 use crate::files::staging::Staging;
@@ -249,6 +249,29 @@ pub(super) fn heal(session: &Session, replaced: bool, lost: &RangeTree) -> Resul
     Ok(())
 }
 
+/// Stores the chunks of older epochs anew, with a checkpoint after each step. Returns their size.
+pub(crate) fn repack_old_epochs(session: &Session) -> Result<u64> {
+    let mut repacked_bytes = 0;
+    let mut old_before = u64::MAX;
+    loop {
+        let report =
+            checkpoint(session, &PruneOptions::keeping_all(), Action::Rotate, true, None, &Flushed::new())?;
+        finish_checkpoint(session)?;
+        repacked_bytes += report.repacked_bytes;
+        let usable = session.heads.cached_chain().usable().by_epoch();
+        let old: u64 = usable.range(..session.keyring.epoch()).map(|(_, ids)| ids.len()).sum();
+        // What is damaged, or was stored as bare blocks, stays where it is.
+        if old == 0 || std::mem::replace(&mut old_before, old) <= old {
+            return Ok(repacked_bytes);
+        }
+    }
+}
+
+/// A checkpoint of all that the vault has, also if its newest commit is one.
+pub(crate) fn checkpoint_for_rewind(session: &Session) -> Result<()> {
+    checkpoint(session, &PruneOptions::keeping_all(), Action::Rewind, false, None, &Flushed::new()).map(drop)
+}
+
 fn checkpoint(
     session: &Session,
     options: &PruneOptions,
@@ -353,17 +376,24 @@ impl Checkpoint<'_> {
         for part in Vec::from_iter(loose.ranges()).chunks(LOOSE_RANGES_MAX) {
             body.push(&IndexOp::KeptLoose(part.iter().copied().collect()))?;
         }
-        let packing = Packing::plan(session, index, &scratch, &self.survivors.lost, self.repack)?;
+        let goal = match (self.action, self.repack) {
+            (Action::Rotate, _) => Goal::NewestEpoch,
+            (_, true) => Goal::LessWaste,
+            (_, false) => Goal::Nothing,
+        };
+        let packing = Packing::plan(session, index, &scratch, &self.survivors.lost, goal)?;
         let staying = packing.staying().union(&loose);
         report.repacked_bytes = packing.moving_bytes();
         let old_pages = index.page_tree().map(|tree| tree.address().blocks()).unwrap_or_default();
         let inheritance = Inheritance {
             unproved: session.challenger.unproved(&old_pages)?,
             batch_blocks_max: largest_batch(session, &index.chain.levels, staying.len()),
+            oldest_epoch: if goal == Goal::NewestEpoch { session.keyring.epoch() } else { Epoch::FIRST },
         };
         report.blocks_dropped = index.chain.usable().difference(&staying).difference(&old_pages).len();
         require_all_read(index)?;
         if report.versions_dropped == 0
+            && !matches!(self.action, Action::Rewind | Action::Rotate)
             && inheritance.unproved.is_empty()
             && self.is_tidy(index, &staying.union(&old_pages))?
         {

@@ -30,6 +30,19 @@ const CHOICES: &[u8] = b"o";
 /// Batches with less than this in use are merged.
 const TINY_BYTES: u64 = 1 << 20;
 
+/// One checkpoint brings this much of older epochs forward, or a 32nd of the vault if that is more. It needs room for that.
+const STEP_BYTES: u64 = 256 << 20;
+const STEPS_MAX: u64 = 32;
+
+/// What chunks are moved for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Goal {
+    Nothing,
+    LessWaste,
+    /// One step of bringing them under the newest keys.
+    NewestEpoch,
+}
+
 pub(super) struct Packing<'a> {
     session: &'a Session,
     index: &'a Index,
@@ -61,7 +74,7 @@ impl<'a> Packing<'a> {
         index: &'a Index,
         scratch: &'a Db,
         lost: &RangeTree,
-        repack: bool,
+        goal: Goal,
     ) -> Result<Self> {
         let sizes = session.keyring.sizes;
         let marks = scratch.snapshot()?;
@@ -101,7 +114,16 @@ impl<'a> Packing<'a> {
 
         let largest = largest_batch(session, &index.chain.levels, needed.len());
         close_gaps(&mut needed, &index.chain.usable(), RANGES_MAX);
-        used.retain(|batch, _| repack && !pinned.contains(batch));
+        used.retain(|batch, _| goal != Goal::Nothing && !pinned.contains(batch));
+        if goal == Goal::NewestEpoch {
+            let mut room_bytes = STEP_BYTES.max(used.values().sum::<u64>() / STEPS_MAX);
+            used.retain(|batch, bytes| {
+                let moves = batch.epoch() < session.keyring.epoch() && room_bytes > 0;
+                room_bytes = room_bytes.saturating_sub(if moves { *bytes } else { 0 });
+                moves
+            });
+            return Ok(Self { session, index, scratch, needed, moving: used });
+        }
         // Merging batches that are half full or more would gain nothing.
         let half_full_bytes =
             u64::from(session.keyring.params.batch_blocks_in(needed.len())) * sizes.plain_bytes as u64 / 2;

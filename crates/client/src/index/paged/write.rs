@@ -6,7 +6,7 @@ use serde::Serialize;
 use surety_disk::{Db, Rows, Snapshot};
 use surety_flexlist::Page;
 use surety_protocol::encode;
-use surety_sketch::{BatchId, BlockId, RangeTree};
+use surety_sketch::{BatchId, BlockId, Epoch, RangeTree};
 
 use super::build::{PageSink, TreeBuilder};
 use super::cursor::{find_page, for_each_page};
@@ -57,6 +57,8 @@ pub(crate) struct Inheritance {
     pub unproved: RangeTree,
     /// The most blocks that one batch may have.
     pub batch_blocks_max: u64,
+    /// Pages under older keys than these are stored anew.
+    pub oldest_epoch: Epoch,
 }
 
 impl Indexer {
@@ -144,6 +146,7 @@ impl Indexer {
             let taken_bytes = blocks.saturating_sub(1) * self.keyring.sizes.plain_bytes as u64;
             if taken_bytes <= 2 * used.get(&twins.first).unwrap_or(&0)
                 && blocks <= inheritance.batch_blocks_max
+                && twins.first.epoch().min(twins.second.epoch()) >= inheritance.oldest_epoch
             {
                 reusable.add(&twins.blocks);
                 for copy in twins.copies() {
