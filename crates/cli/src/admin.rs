@@ -1,6 +1,7 @@
 //! `surety admin`.
 
 mod control;
+mod key;
 mod node;
 mod shard;
 mod status;
@@ -14,7 +15,7 @@ use surety_client::local::Whereabouts;
 use surety_node::{LocalFolder, NodeError, Settings};
 use surety_protocol::admin::{AdminKey, AdminReply, AdminRequest};
 use surety_protocol::token::Token;
-use surety_protocol::{Reply, Request, ScrubReport};
+use surety_protocol::{Credentials, Reply, Request, ScrubReport};
 use surety_transport::{Link, LinkError};
 
 use crate::Common;
@@ -44,6 +45,9 @@ enum Command {
     /// Add, list, drain and remove nodes
     #[command(subcommand)]
     Node(node::Command),
+    /// Add, list and revoke admin keys
+    #[command(subcommand)]
+    Key(key::Command),
     /// Give the cluster more shards
     #[command(subcommand)]
     Shard(shard::Command),
@@ -61,7 +65,10 @@ enum Command {
 }
 
 /// A connection with the admin key.
-pub struct Operator(pub Link);
+pub struct Operator {
+    pub link: Link,
+    credentials: Credentials,
+}
 
 impl Operator {
     /// Without a key, it is the operator of this device's vault if that is a folder.
@@ -81,7 +88,7 @@ impl Operator {
         }
         let AdminKey(credentials) = AdminKey::read(&folder.admin_key())?;
         folder.open(&credentials).await?;
-        Ok(Self(Link::over(folder, &credentials, common.timeout)?))
+        Ok(Self { link: Link::over(folder, &credentials, common.timeout)?, credentials })
     }
 
     pub fn new(KeyFlag { key }: KeyFlag, common: &Common) -> Outcome<Self> {
@@ -95,11 +102,11 @@ impl Operator {
         if !common.node.is_empty() {
             credentials.addresses.clone_from(&common.node);
         }
-        Ok(Self(Link::new(&credentials, common.timeout)?))
+        Ok(Self { link: Link::new(&credentials, common.timeout)?, credentials })
     }
 
     pub async fn call(&self, request: AdminRequest) -> Outcome<AdminReply> {
-        if let Reply::Admin(reply) = self.0.call(&Request::Admin(request)).await? {
+        if let Reply::Admin(reply) = self.link.call(&Request::Admin(request)).await? {
             Ok(reply)
         } else {
             unexpected()
@@ -132,13 +139,14 @@ impl Admin {
             }
             (Command::Tenant(command), Ok(operator)) => command.run(operator, console).await,
             (Command::Node(command), Ok(operator)) => command.run(operator, console).await,
+            (Command::Key(command), Ok(operator)) => command.run(operator, console).await,
             (Command::Shard(command), Ok(operator)) => command.run(operator, console).await,
             (Command::Scrub { wait }, Ok(operator)) => scrub(operator, wait, console).await,
             (Command::Status, Ok(operator)) => {
                 operator.status().await.and_then(|status| status::show(&status, console)).map(|()| Exit::Done)
             }
         };
-        if let Ok(Operator(link)) = operator {
+        if let Ok(Operator { link, .. }) = operator {
             link.close().await;
         }
         outcome

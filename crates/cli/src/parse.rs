@@ -48,6 +48,20 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .map_err(|_| "write a duration such as 30s, 12h, 7d, 6months or 1y".to_owned())
 }
 
+/// A hold's length in whole seconds, which is zero for none.
+pub fn hold(text: &str) -> Result<Duration, String> {
+    if text.trim().eq_ignore_ascii_case("none") {
+        return Ok(Duration::ZERO);
+    }
+    let length = duration(text).map_err(|why| format!("{why}, or none"))?;
+    Ok(Duration::from_secs(length.as_secs().saturating_add((length.subsec_nanos() > 0).into())))
+}
+
+/// The inverse.
+pub fn shown_hold(length: Duration) -> String {
+    if length.is_zero() { "none".into() } else { humantime::format_duration(length).to_string() }
+}
+
 /// A time in UTC, or a duration from now.
 #[derive(Clone, Copy, Debug)]
 pub enum When {

@@ -27,8 +27,8 @@ impl Context<'_> {
     ) -> Outcome<T> {
         let operator = Operator::new(key, self.common)?;
         let outcome = work(&operator).await;
-        operator.0.close().await;
-        report_traffic(operator.0.traffic(), self.console);
+        operator.link.close().await;
+        report_traffic(operator.link.traffic(), self.console);
         outcome
     }
 
@@ -57,7 +57,7 @@ impl Inspector<'_> {
     async fn call(&self, request: Request) -> Outcome<Reply> {
         Ok(self
             .0
-            .0
+            .link
             .call(&Request::Admin(AdminRequest::Inspect(self.1.vault.tenant, Box::new(request))))
             .await?)
     }
