@@ -74,9 +74,14 @@ impl Common {
     }
 
     async fn open_at(&self, home: &Path, whereabouts: Whereabouts, options: &Options) -> Outcome<Vault> {
-        let Some(dir) = whereabouts.dir else { return Ok(Vault::open(home, options).await?) };
+        Ok(Vault::open(home, &self.reach(whereabouts, options).await?).await?)
+    }
+
+    /// The options that lead to a vault.
+    pub async fn reach(&self, whereabouts: Whereabouts, options: &Options) -> Outcome<Options> {
+        let Some(dir) = whereabouts.dir else { return Ok(options.clone()) };
         let folder = self.folders.add(Settings::new(&dir));
         folder.open(&whereabouts.credentials).await?;
-        Ok(Vault::open(home, &in_folder(options, dir, Arc::new(folder))).await?)
+        Ok(in_folder(options, dir, Arc::new(folder)))
     }
 }

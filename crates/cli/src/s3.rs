@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde_json::json;
-use surety_client::Role;
+
 use surety_s3::{Server, Settings, StartError};
 use tokio::signal::unix::SignalKind;
 
@@ -104,7 +104,7 @@ impl S3 {
         if settings.tls.is_none() && !listen.ip().is_loopback() {
             tell("warning: objects cross the network in the clear; add --tls-cert and --tls-key");
         }
-        if settings.keep == (None, None) && vault.role() == Role::Owner {
+        if settings.keep == (None, None) && vault.role().is_owner() {
             tell(
                 "Deleted and replaced objects keep their space. To free it, add --keep-last or --keep-within.",
             );

@@ -10,15 +10,18 @@ mod forget;
 mod get;
 mod head;
 mod history;
+mod hold;
 mod import;
 mod init;
 mod job_file;
 mod jobs;
 mod key;
+mod kit_check;
 mod kit_file;
 mod list;
 mod mount;
 mod parity;
+mod passphrase;
 mod prove;
 mod put;
 mod restore;
@@ -109,10 +112,12 @@ pub enum OnVault {
     Upgrade,
     /// Show or set the parity that lets the vault outlast large losses
     Parity(parity::Parity),
-    /// Make, list and revoke the keys of other devices
+    /// Show or set for how long the cluster keeps what is pruned
+    Hold(hold::Hold),
+    /// Make, list, revoke and rotate the keys of devices
     #[command(subcommand)]
     Key(key::Command),
-    /// Deal with a vault that was rolled back
+    /// Rewind the vault within its hold, or deal with one that was rolled back
     #[command(subcommand)]
     Head(head::Command),
 }
@@ -143,6 +148,9 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
                 init::report(opened.insert(init.run(&home, common, &options).await?), &home, console)
             }
             Command::OnVault(command) => {
+                if let OnVault::Key(key::Command::Check(check)) = *command {
+                    return check.run(common, &options, console).await;
+                }
                 let jobs = command.prepare(&mut metrics)?;
                 let offline = match command.source() {
                     Some(source) => source.clone().open(&options).await?,
@@ -271,6 +279,7 @@ impl OnVault {
             Self::Revert(revert) => revert.run(context).await,
             Self::Prune(prune) => prune.run(context).await,
             Self::Parity(parity) => parity.run(context).await,
+            Self::Hold(hold) => hold.run(context).await,
             Self::Key(command) => command.run(context).await,
             Self::Head(command) => command.run(context).await,
         }

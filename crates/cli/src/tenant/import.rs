@@ -12,7 +12,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
-use surety_client::{BackupOptions, Role};
+use surety_client::BackupOptions;
 use surety_text::printable;
 
 use self::foreign::{Program, Repository};
@@ -37,7 +37,7 @@ pub struct Import {
 
 impl Import {
     pub(super) async fn run(self, home: &Path, Context { vault, console, progress }: Context<'_>) -> Outcome {
-        if vault.role() != Role::Owner {
+        if !vault.role().is_owner() {
             return Err(Failure::new(
                 Exit::Failed,
                 "only an owner can give snapshots their times; use an owner's device",

@@ -8,7 +8,8 @@ use serde_json::json;
 use surety_bucket::BucketUrl;
 use surety_client::{Invite, Options, Role, SetupOptions, Vault};
 
-use super::key::Passphrase;
+use super::kit_file::KitFile;
+use super::passphrase::Passphrase;
 use crate::Common;
 use crate::console::{Console, tell};
 use crate::failure::{Exit, Failure, Outcome};
@@ -26,6 +27,9 @@ pub struct Init {
     /// folder that is lost is rebuilt from it
     #[arg(long, value_name = "s3://BUCKET/PREFIX", conflicts_with = "invite")]
     blocks: Option<BucketUrl>,
+    /// Write the new vault's recovery kit to this new file
+    #[arg(long, value_name = "FILE", conflicts_with = "recover")]
+    recovery_kit: Option<PathBuf>,
     /// Give each block a tag that anyone can check, for public audits; puts are many times slower
     #[arg(long, conflicts_with = "recover")]
     public_tags: bool,
@@ -39,6 +43,7 @@ pub struct Init {
 impl Init {
     pub async fn run(self, home: &Path, common: &Common, options: &Options) -> Outcome<Vault> {
         let Some(path) = self.recover else {
+            let kit_file = self.recovery_kit.map(KitFile::create).transpose()?;
             let mut setup = SetupOptions::default();
             (setup.public_tags, setup.parity_percent) = (self.public_tags, self.parity.unwrap_or(0));
             let (invite, options) = match (self.invite, common.local_dir(None)?) {
@@ -52,10 +57,26 @@ impl Init {
                 }
             };
             let vault = Vault::setup_with(home, &invite, &setup, &options).await?;
+            if let Some(file) = kit_file {
+                let write = async { file.finish(&vault.export_kit(Role::Recovery).await?.to_text()) };
+                let path = write.await.map_err(|failure| {
+                    Failure::new(
+                        failure.exit,
+                        format!("the vault is set up, and has no recovery kit yet: {}", failure.message),
+                    )
+                })?;
+                tell(format!(
+                    "The recovery kit is in {}. Move it off this machine: without it, a lost machine means lost data.",
+                    path.display()
+                ));
+                return Ok(vault);
+            }
             tell(
                 "The vault's keys are on this machine and nowhere else. Without a kit, a lost machine means lost data.",
             );
-            tell("Run `surety key export --output vault.kit` now, and keep that file somewhere else.");
+            tell(
+                "Run `surety key export --role recovery --output vault.kit` now, and keep that file somewhere else.",
+            );
             return Ok(vault);
         };
         let kit = crate::blocking(move || self.passphrase.read_kit(&path)).await?;
@@ -63,7 +84,9 @@ impl Init {
         if vault.role() == Role::Public {
             return Ok(vault);
         }
-        if vault.role() != Role::Audit {
+        if vault.role() == Role::Recovery {
+            tell("No key can revoke this home. Delete it when you are done, and keep only the kit.");
+        } else if vault.role() != Role::Audit {
             tell("Keep the kit: without one, losing the vault's last device means lost data.");
         }
         if vault.role() != Role::Read {

@@ -1,20 +1,25 @@
-//! `surety key`, and passphrases.
+//! `surety key`.
 
-use std::io::IsTerminal;
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
-use surety_client::Role;
+use surety_client::{KeyInfo, KitOptions, Role, RotateOptions, RotateReport, Vault};
 use surety_text::printable;
 
 use super::Context;
+use super::kit_check::Check;
 use super::kit_file::KitFile;
-use crate::console::{tell, time};
+use super::passphrase::Passphrase;
+use crate::blocking;
+use crate::console::{Console, count, size, tell, time};
 use crate::failure::{Exit, Failure, Outcome};
-use crate::{blocking, parse};
 
-const ROLES: [(&str, Role); 5] = [
+/// As many keys as a vault can ever have.
+const REVOCATIONS_MAX: usize = 20_000;
+const ROLES: [(&str, Role); 6] = [
+    ("recovery", Role::Recovery),
     ("owner", Role::Owner),
     ("append", Role::Append),
     ("read", Role::Read),
@@ -26,10 +31,13 @@ const ROLES: [(&str, Role); 5] = [
 pub enum Command {
     /// Add a key, and print its kit or write it to a file
     Export {
-        /// owner does everything; append adds and reads; read reads; audit proves and mends, and cannot read;
+        /// recovery is an owner that no other key can revoke; owner does everything; append adds and reads; read reads; audit proves and mends, and cannot read;
         /// public audits a vault with public tags, and holds none of its secrets
         #[arg(long, default_value = "owner", value_parser = role())]
         role: Role,
+        /// What to call the key in lists, such as the name of its machine; the cluster sees it
+        #[arg(long, value_name = "TEXT")]
+        label: Option<String>,
         /// Write the kit to this new file, which only you can read
         #[arg(long, value_name = "FILE")]
         output: Option<PathBuf>,
@@ -43,9 +51,28 @@ pub enum Command {
     List,
     /// Shut a key out, at once and for good
     Revoke {
+        /// The key or its label, as `surety key list` shows it
+        #[arg(required_unless_present = "all_owners")]
+        key: Option<String>,
+        /// Every other owner's key, also those that a thief has made
+        #[arg(long, conflicts_with = "key")]
+        all_owners: bool,
+    },
+    /// Give a label to a key that has none
+    Label {
         /// The key, as `surety key list` shows it
         key: String,
+        #[arg(value_name = "TEXT")]
+        label: String,
     },
+    /// Make new secrets for all that is stored from now on, which revoked keys do not get
+    Rotate {
+        /// Also store all older data anew; run it again to go on after it was stopped
+        #[arg(long)]
+        repack: bool,
+    },
+    /// Check that a kit still works, without setting up a device
+    Check(Check),
 }
 
 fn role() -> impl TypedValueParser<Value = Role> {
@@ -55,66 +82,27 @@ fn role() -> impl TypedValueParser<Value = Role> {
     PossibleValuesParser::new(ROLES.map(|(name, _)| name)).try_map(named)
 }
 
-#[derive(Clone, clap::Args)]
-pub struct Passphrase {
-    /// A file whose first line is the kit's passphrase
-    #[arg(long, value_name = "FILE")]
-    passphrase_file: Option<PathBuf>,
-}
-
-impl Passphrase {
-    /// Reads a kit, and unseals it if need be. It blocks.
-    pub fn read_kit(&self, path: &std::path::Path) -> Outcome<surety_client::Kit> {
-        match surety_client::Kit::read(path)? {
-            kit if kit.is_sealed() => Ok(kit.unseal(&self.get(false)?)?),
-            kit => Ok(kit),
-        }
-    }
-
-    /// Spaces around it do not count. It blocks.
-    pub fn get(&self, is_new: bool) -> Outcome<String> {
-        let ask = |prompt| {
-            rpassword::prompt_password(prompt).map_err(|error| {
-                Failure::new(Exit::Failed, format!("cannot ask for the passphrase: {error}"))
-            })
-        };
-        let text = match (&self.passphrase_file, std::env::var("SURETY_PASSPHRASE")) {
-            (Some(path), _) => parse::text_file(path)?,
-            (None, Ok(text)) => text,
-            _ if std::io::stderr().is_terminal() => match ask("Passphrase of the kit: ")? {
-                text if is_new && text != ask("Once more: ")? => {
-                    return Err(Failure::new(Exit::Failed, "the two passphrases differ; try again"));
-                }
-                text => text,
-            },
-            _ => {
-                return Err(Failure::new(
-                    Exit::Usage,
-                    "the kit needs a passphrase; give it with --passphrase-file or in SURETY_PASSPHRASE",
-                ));
-            }
-        };
-        parse::first_line(&text)
-            .map(str::to_owned)
-            .ok_or_else(|| Failure::new(Exit::Usage, "the passphrase is empty; give one of a few words"))
-    }
-}
-
 impl Command {
     pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
         match self {
-            Self::Export { role, output, seal, passphrase } => {
+            Self::Export { role, label, output, seal, passphrase } => {
                 let seal = seal || passphrase.passphrase_file.is_some();
                 let passphrase = blocking(move || seal.then(|| passphrase.get(true)).transpose()).await?;
                 let file = output.filter(|path| path != Path::new("-")).map(KitFile::create).transpose()?;
-                let kit = vault.export_kit(role).await?;
+                let mut options = KitOptions::default();
+                options.label.clone_from(&label);
+                let kit = vault.export_kit_with(role, &options).await?;
                 let key = kit.key_name().unwrap_or_default();
                 let text = passphrase.map_or(Ok(kit.clone()), |passphrase| kit.seal(&passphrase))?.to_text();
                 let who = if seal { "has this kit and its passphrase" } else { "has this kit" };
-                tell(format!(
-                    "Whoever {who} has the role {role} in the vault. `surety key revoke {key}` ends that."
-                ));
-                console.fields(json!({ "key": key, "role": role.to_string(), "sealed": seal }));
+                let end = if role == Role::Recovery {
+                    "No other key can revoke it.".into()
+                } else {
+                    format!("`surety key revoke {key}` ends that.")
+                };
+                tell(format!("Whoever {who} has the role {role} in the vault. {end}"));
+                console
+                    .fields(json!({ "key": key, "role": role.to_string(), "sealed": seal, "label": label }));
                 match file {
                     Some(file) => {
                         let path = file.finish(&text)?;
@@ -130,30 +118,128 @@ impl Command {
                     }
                 }
             }
-            Self::List => {
-                console.line(format!("{:16}  {:6}  {:20}  STATE", "KEY", "ROLE", "ADDED"))?;
-                for info in vault.keys().await? {
-                    let key = &info.key;
-                    let role = info.role.to_string();
-                    let added = time(info.added);
-                    let is_own = *key == vault.key_name();
-                    let state = if info.revoked {
-                        "revoked"
-                    } else if is_own {
-                        "active, this device"
-                    } else {
-                        "active"
-                    };
-                    console.line(format!("{key}  {role:6}  {added:20}  {state}"))?;
-                    console.item("keys", || json!({ "key": key, "role": role, "added": added, "revoked": info.revoked, "this_device": is_own }))?;
-                }
-            }
-            Self::Revoke { key } => {
+            Self::List => list(vault, console).await?,
+            Self::Revoke { key: Some(key), .. } => {
                 vault.revoke_key(&key).await?;
-                console.line(format!("revoked {}", key.trim()))?;
+                console.line(format!("revoked {}", printable(key.trim().as_bytes())))?;
                 console.fields(json!({ "key": key.trim(), "revoked": true }));
+                tell("It still knows the vault's secrets. If it was stolen, run `surety key rotate`.");
             }
+            Self::Revoke { key: None, .. } => revoke_owners(vault, console).await?,
+            Self::Label { key, label } => {
+                vault.label_key(&key, &label).await?;
+                console.line(format!(
+                    "{} is now called {}",
+                    printable(key.as_bytes()),
+                    printable(label.as_bytes())
+                ))?;
+                console.fields(json!({ "key": key, "label": label }));
+            }
+            Self::Rotate { repack } => return rotate(repack, vault, console).await,
+            Self::Check(_) => unreachable!("it runs before a vault is opened"),
         }
         Ok(Exit::Done)
+    }
+}
+
+async fn list(vault: &Vault, console: &mut Console) -> Outcome<()> {
+    console.line(format!(
+        "{:16}  {:8}  {:20}  {:20}  {:19}  LABEL",
+        "KEY", "ROLE", "ADDED", "LAST USE", "STATE"
+    ))?;
+    for KeyInfo { key, role, added, revoked, label, last_use, .. } in vault.keys().await? {
+        let is_own = key == vault.key_name();
+        let state = match () {
+            () if revoked => "revoked",
+            () if is_own => "active, this device",
+            () => "active",
+        };
+        let [role, added] = [role.to_string(), time(added)];
+        let last_use = last_use.map(time);
+        let shown = printable(label.as_deref().unwrap_or_default().as_bytes());
+        console.line(
+            format!(
+                "{key}  {role:8}  {added:20}  {:20}  {state:19}  {shown}",
+                last_use.as_deref().unwrap_or("-")
+            )
+            .trim_end(),
+        )?;
+        console.item("keys", || {
+json!({ "key": key, "role": role, "added": added, "revoked": revoked, "this_device": is_own, "label": label, "last_use": last_use })
+})?;
+    }
+    Ok(())
+}
+
+/// It goes on until the list has none left, since a thief may be making more.
+async fn revoke_owners(vault: &Vault, console: &mut Console) -> Outcome<()> {
+    let mut revoked = Vec::new();
+    loop {
+        let mut keys = vault.keys().await?;
+        keys.retain(|info| info.role == Role::Owner && !info.revoked && info.key != vault.key_name());
+        if keys.is_empty() {
+            console.fields(json!({ "keys": revoked, "revoked": true }));
+            tell(
+                "A thief may also have made keys with other roles. Look at `surety key list`, and then run `surety key rotate`.",
+            );
+            return Ok(());
+        }
+        if revoked.len() > REVOCATIONS_MAX {
+            return Err(Failure::new(
+                Exit::Failed,
+                "the cluster keeps listing keys that were revoked; tell its operator",
+            ));
+        }
+        for info in keys {
+            vault.revoke_key(&info.key).await?;
+            console.line(format!("revoked {}", info.key))?;
+            revoked.push(info.key);
+        }
+    }
+}
+
+async fn rotate(repack: bool, vault: &Vault, console: &mut Console) -> Outcome {
+    let mut options = RotateOptions::default();
+    options.repack = repack;
+    let RotateReport { epoch, keys, repacked_bytes, old_blocks, .. } = vault.rotate_keys(&options).await?;
+    let names = Vec::from_iter(keys.iter().map(|info| &info.key));
+    console.fields(
+        json!({ "epoch": epoch, "keys": names, "bytes_repacked": repacked_bytes, "old_blocks": old_blocks }),
+    );
+    if !keys.is_empty() {
+        console.line(format!("the vault has new keys, of epoch {epoch}, which these have been given:"))?;
+    }
+    for KeyInfo { key, role, label, .. } in &keys {
+        let label = printable(label.as_deref().unwrap_or_default().as_bytes());
+        console.line(format!("  {key}  {:8}  {label}", role.to_string()).trim_end())?;
+    }
+    if repack {
+        console.line(format!("stored {} anew", size(repacked_bytes)))?;
+    }
+    let Some(old_blocks @ 1..) = old_blocks else { return Ok(Exit::Done) };
+    let next = if repack {
+        "They are damaged, or bare blocks of the SDK; run `surety audit`."
+    } else {
+        "`surety key rotate --repack` stores them anew."
+    };
+    tell(format!("Older keys still open {}. {next}", count(old_blocks, "block")));
+    Ok(if repack { Exit::Partial } else { Exit::Done })
+}
+
+/// The labels of a vault's keys. They only help to read a list, which is shown without them if they cannot be had.
+pub(super) struct Labels(BTreeMap<String, String>);
+
+impl Labels {
+    pub(super) async fn of(vault: &Vault) -> Self {
+        Self(vault.key_labels().await.unwrap_or_default())
+    }
+
+    pub(super) fn get(&self, key: &str) -> Option<&String> {
+        self.0.get(key)
+    }
+
+    /// For a terminal: the label, or else the key.
+    pub(super) fn shown(&self, key: &str) -> String {
+        printable(self.get(key).map_or(key, String::as_str).as_bytes())
     }
 }

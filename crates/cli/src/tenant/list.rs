@@ -97,6 +97,7 @@ impl Log {
     pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
         let surety_client::Log { commits, of_name, completeness, .. } =
             vault.log(name_or_all(&self.name)).await?;
+        let labels = super::key::Labels::of(vault).await;
         console.fields(json!({ "commits": [] }));
         console.line(format!("COMMIT  {:20}  {:16}  WHAT", "TIME", "KEY"))?;
         for commit in commits {
@@ -111,6 +112,8 @@ impl Log {
                 Action::Backup => "backup",
                 Action::Forget => "forget",
                 Action::Upgrade => "upgrade",
+                Action::Rewind => "rewind",
+                Action::Rotate => "rotate",
                 _ => "other",
             };
             let number = commit.number;
@@ -123,7 +126,13 @@ impl Log {
                 if commit.name.is_empty() { String::new() } else { format!(" {}", printable(&commit.name)) };
             let is_upkeep = matches!(
                 commit.action,
-                Action::Prune | Action::Heal | Action::Repack | Action::Forget | Action::Upgrade
+                Action::Prune
+                    | Action::Heal
+                    | Action::Repack
+                    | Action::Forget
+                    | Action::Upgrade
+                    | Action::Rewind
+                    | Action::Rotate
             );
             let change = of_name.get(&number).map(ToString::to_string);
             let changes = match &change {
@@ -133,9 +142,10 @@ impl Log {
                 }
                 _ => format!(": {added} added, {changed} changed, {removed} removed"),
             };
-            console.line(format!("{number:>6}  {time:20}  {key}  {action}{name}{changes}"))?;
+            console
+                .line(format!("{number:>6}  {time:20}  {:16}  {action}{name}{changes}", labels.shown(key)))?;
             console.item("commits", || {
-                let fields = json!({ "commit": number, "time": time, "key": key, "action": action, "added": added, "changed": changed, "removed": removed, "change": change });
+                let fields = json!({ "commit": number, "time": time, "key": key, "label": labels.get(key), "action": action, "added": added, "changed": changed, "removed": removed, "change": change });
                 with_bytes("path", &commit.name, fields)
             })?;
         }

@@ -66,6 +66,7 @@ pub(super) fn document(snapshot: &Snapshot, more: Value) -> Value {
 impl Snapshots {
     pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
         let listed = vault.snapshots().list(name_or_all(&self.set)).await?;
+        let labels = super::key::Labels::of(vault).await;
         console.fields(json!({ "snapshots": [] }));
         console.line(format!("{:20}  {:16}  {:>9}  {:>10}  SNAPSHOT", "TIME", "KEY", "FILES", "SIZE"))?;
         for snapshot in &listed.snapshots {
@@ -75,13 +76,15 @@ impl Snapshots {
             } else {
                 String::new()
             };
+            let label = labels.get(key);
+            let key = labels.shown(key);
             let taken = time(snapshot.time);
             let bytes = size(snapshot.bytes);
             console.line(format!(
                 "{taken:20}  {key:16}  {files:>9}  {bytes:>10}  {}@{commit}{remark}",
                 printable(set)
             ))?;
-            console.item("snapshots", || document(snapshot, Value::Null))?;
+            console.item("snapshots", || document(snapshot, json!({ "label": label })))?;
         }
         Ok(report_completeness(listed.completeness, console))
     }

@@ -7,7 +7,7 @@ use surety_bucket::{BucketUrl, S3Bucket};
 use surety_client::{Options, Vault};
 use surety_env::Bucket;
 
-use super::key::Passphrase;
+use super::passphrase::Passphrase;
 use crate::failure::{Exit, Failure, Outcome};
 
 #[derive(Clone, clap::Args)]

@@ -103,8 +103,11 @@ fn show_vault(status: surety_client::Status, console: &mut Console) -> Outcome<(
         unreadable_commits,
         audited,
         parity,
+        hold,
+        epoch,
         ..
     } = status;
+    let (held, hold_document) = super::hold::describe(hold);
     let audited = audited.map(time);
     console.fields(json!({
         "tenant": tenant, "key": key, "role": role.to_string(), "commit": commit, "head": head,
@@ -112,6 +115,7 @@ fn show_vault(status: surety_client::Status, console: &mut Console) -> Outcome<(
         "used_bytes": used_bytes, "quota_bytes": quota_bytes, "blocks": blocks, "sketched_blocks": sketched_blocks,
         "lost_blocks": lost_blocks, "unreadable_commits": unreadable_commits, "last_audit": audited,
         "public_tags": public_tags, "cluster_key": cluster_key, "format": format,
+        "hold": hold_document, "epoch": epoch,
     }));
     let quota = quota_bytes.map_or("no quota".into(), |quota| format!("quota {}", size(quota)));
     let sketch = match blocks - parity.parity_blocks - sketched_blocks {
@@ -138,6 +142,7 @@ fn show_vault(status: surety_client::Status, console: &mut Console) -> Outcome<(
         ("files", files.zip(bytes).map(|(files, bytes)| format!("{files}, {}", size(bytes)))),
         ("stored", Some(format!("{} in {}; {quota}", size(used_bytes), count(blocks, "block")))),
         ("parity", Some(super::parity::describe(&parity, console))),
+        ("hold", hold.map(|_| held)),
         ("sketch", (!matches!(role, Role::Read | Role::Public)).then_some(sketch)),
         (
             "last audit",

@@ -65,7 +65,7 @@ pub(super) async fn create(
         Ok(Invite::parse(&invite.to_text())?)
     };
     let invite = invited.await;
-    operator.0.close().await;
+    operator.link.close().await;
     Ok((invite?, in_folder(options, dir.clone(), Arc::new(folder))))
 }
 
