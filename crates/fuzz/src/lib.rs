@@ -86,7 +86,7 @@ pub const PARSERS: [Parser; 23] = [
         examples: || vec![b"# a\n500 2 file\n9 1".to_vec()],
     },
     Parser { name: "updates", parse: update_proof, examples: surety_client::fuzzing::update_proofs },
-    Parser { name: "buckets", parse: bucket_url, examples: || vec![b"s3://backups/host-1/".to_vec()] },
+    Parser { name: "buckets", parse: bucket_url, examples: || vec![b"s3://b/p/".to_vec()] },
     Parser {
         name: "objects",
         parse: object_name,

@@ -10,7 +10,7 @@ use rand::rngs::SmallRng;
 use rand::{Rng, RngExt, SeedableRng};
 use surety_client::{
     Attributes, AuditOptions, AuditReport, AuditStatus, Completeness, Data, Error, ErrorKind, GetOptions,
-    ListOptions, Options, PruneOptions, Transaction, Vault,
+    ListOptions, Options, PruneOptions, RotateOptions, Transaction, Vault,
 };
 use surety_env::sim::Process;
 use tokio::sync::oneshot;
@@ -191,6 +191,11 @@ impl Client {
                 let names = Vec::from_iter(self.tenant.names.borrow().keys().cloned());
                 let name = names.get(self.pick(names.len() + 1)).unwrap_or(&name);
                 self.record("get", name, self.get(vault, name)).await
+            }
+            13 if self.is_owner => {
+                let mut options = RotateOptions::default();
+                options.repack = self.pick(2) == 0;
+                self.record("rotate", "", async { Ok(vault.rotate_keys(&options).await.map(drop)?) }).await
             }
             20..22 if self.is_owner => {
                 self.record("forget", "", sets.forget(vault, self.pick(2) == 0, self.pick(2) == 0)).await

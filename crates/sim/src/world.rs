@@ -187,10 +187,13 @@ impl World {
         let params = Params::new(BLOCK_BYTES, 16, 16 << self.random(1..4), self.random(0..u64::MAX))
             .map_err(|error| error.to_string())?;
         let AdminReply::Invite(invite) =
-            operator.ask(AdminRequest::AddTenant { name, params, quota_bytes: None }).await?
+            operator.ask(AdminRequest::AddTenant { name: name.clone(), params, quota_bytes: None }).await?
         else {
             return Err("a new tenant got no invite".into());
         };
+        if self.random(0..3) == 0 {
+            operator.ask(AdminRequest::SetHold { name, seconds: self.random(1..8), at_once: false }).await?;
+        }
         let tenant = Tenant::new(self.random(0..u64::MAX));
         let role = if self.random(0..3) == 0 { Role::Append } else { Role::Owner };
         let [first, second] = [true, role == Role::Owner].map(|is_owner| {

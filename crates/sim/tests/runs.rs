@@ -19,7 +19,8 @@ fn six_hundred_faults_of_every_kind_lose_nothing() {
     let mut total = Summary::default();
     (3..6).for_each(|seed| total.add(&passes(seed, FAULTS_PER_RUN)));
     assert_eq!((total.fault_count(), total.faults.len()), (600, 18), "{total}");
-    for kind in ["put", "transact", "get", "remove", "prune", "audit", "parity", "backup", "forget"] {
+    for kind in ["put", "transact", "get", "remove", "prune", "audit", "parity", "backup", "forget", "rotate"]
+    {
         assert!(total.operations[kind].0 > 0, "{total}");
     }
 }
@@ -47,7 +48,7 @@ fn a_cluster_of_8_shards_grows_to_20_nodes_that_are_even_and_quiet() {
 #[test]
 fn faults_of_buckets_and_of_several_disks_lose_nothing() {
     let mut total = Summary::default();
-    (6..=8).for_each(|seed| total.add(&passes(seed, FAULTS_PER_RUN)));
+    [6, 7, 8, 16].into_iter().for_each(|seed| total.add(&passes(seed, FAULTS_PER_RUN)));
     for kind in [
         "spells of a failing bucket",
         "full buckets",
