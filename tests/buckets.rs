@@ -177,7 +177,7 @@ fn a_node_whose_disk_is_gone_is_rebuilt_with_its_tenants_and_revocations() {
     alice.put("file", &noise(1, 2 << 20));
     bob.put("file", b"small");
     let thief = alice.invite("thief", "read");
-    alice.ok(&format!("key revoke {}", column(&alice.ok("key list")["keys"], "key")[1]));
+    alice.ok(&format!("key revoke {}", thief.ok("status")["key"].as_str().unwrap()));
     cluster.kill();
     files::copy(&cluster.admin.admin_key, &cluster.path("kept.key"));
     files::remove(&cluster.data);

@@ -179,7 +179,7 @@ fn a_node_of_one_disk_gets_more_and_the_first_is_drained_and_removed() {
 }
 
 #[test]
-fn a_smaller_disk_gets_a_smaller_share_and_as_a_full_disk_stops_no_backup() {
+fn a_smaller_disk_gets_a_smaller_share_and_as_a_full_disk_gives_it_up() {
     let dir = TempDir::new().unwrap();
     let disks = [("a", 600), ("b", 600), ("c", 200)]
         .map(|(name, size)| crate::harness::small_disk::SmallDisk::new(&dir.path().join(name), size));
@@ -191,7 +191,8 @@ fn a_smaller_disk_gets_a_smaller_share_and_as_a_full_disk_stops_no_backup() {
     assert_eq!(shares, ["11", "10", "3"]);
     let device = admin.tenant("alice", "");
     disks[2].fill();
-    (0..4).for_each(|seed| _ = device.put("file", &noise(seed, 2 << 20)));
+    wait_until("its replicas have moved", || column(&admin.ok("admin status")["nodes"], "shards")[2] == "0");
+    device.put("file", &noise(3, 2 << 20));
     device.holds("file", &noise(3, 2 << 20));
 }
 

@@ -120,7 +120,9 @@ fn prometheus_sees_damage_and_repairs_and_every_query_that_is_shipped_finds_its_
     let families = String::from_iter(
         served.lines().filter(|line| line.starts_with("# TYPE")).map(|line| format!("{line}\n")),
     );
-    assert_eq!(names(&families), names(&manual));
+    // Only a node with a bucket has these, and the tests of buckets look at them.
+    let of_buckets = names("surety_bucket_requests_total surety_bucket_bytes_total");
+    assert_eq!(names(&families), &names(&manual) - &of_buckets);
 
     // A removed tenant leaves no series behind, and an audit that cannot run says so.
     cluster.admin.ok("admin tenant remove al");
