@@ -59,3 +59,9 @@ fn faults_of_buckets_and_of_several_disks_lose_nothing() {
         assert!(total.faults.contains_key(kind), "{total}");
     }
 }
+
+#[test]
+fn a_rotation_or_a_head_that_is_lost_with_a_folder_was_never_shown() {
+    passes(64, 80);
+    passes(112, 120);
+}

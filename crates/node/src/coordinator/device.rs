@@ -198,13 +198,14 @@ impl DeviceRequest {
         let (tip, heads) = self.arrival.heads.after(self.tenant.id, after).await?;
         let Services { view, replication, .. } = &self.coordinator.services;
         // Until the bucket has a head, it would be lost with this node's folder, and a device that had built on it would
-        // find its vault rolled back. A bucket that takes no writes must still serve restores.
+        // find its vault rolled back. A disk or bucket that takes no writes must still serve restores.
         if view.folder.bucket.is_some()
             && view.folder.etcd.is_empty()
             && !heads.is_empty()
             && !replication.mirror.is_in_bucket(self.tenant.id, tip.number).await
-            && let Err(fault) = self.coordinator.mirror_on_majority(&self.tenant).await
-            && fault.will_pass()
+            && let Err(fault) =
+                replication.mirror.sync(self.partition(view.control.batches.home_shard(self.tenant.id))).await
+            && !fault.is_unwritable()
         {
             return Err(fault);
         }

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::device::DeviceRequest;
 use super::growth::leave_release_1;
-use crate::error::{Outcome, refuse};
+use crate::error::{Fault, Outcome, refuse};
 
 /// A key's use is written to the control plane no more often than this.
 const USE_INTERVAL: Duration = Duration::from_secs(60);
@@ -63,6 +63,13 @@ impl DeviceRequest {
     /// Other keys' envelopes are left out.
     pub(super) async fn rotations(&self) -> Outcome<Reply> {
         let mut rotations = self.coordinator.control().rotations.all(self.tenant.id).await?;
+        // If a device took up secrets that were then lost with the control plane, the next rotation would give their epoch others.
+        if !rotations.is_empty()
+            && let Err(fault) = self.mirrored().await
+            && !matches!(&fault, Fault::Refused(refusal) if refusal.code == Code::Full)
+        {
+            return Err(fault);
+        }
         rotations.iter_mut().for_each(|rotation| rotation.envelopes.retain(|(key, _)| *key == self.key));
         Ok(Reply::Rotations(rotations))
     }

@@ -199,7 +199,13 @@ impl HeadLogs {
             let commit = state.tip.number;
             let known = state.published.take();
             let publish = move || BucketLog::publish(bucket.objects(), id.tenant, &log, commit, known);
-            state.published = Some(spawn_blocking(publish).await??);
+            match spawn_blocking(publish).await? {
+                Ok(published) => state.published = Some(published),
+                Err(error) => {
+                    lock.take_if(|_| error.is_damage());
+                    return Err(error.into());
+                }
+            }
         }
         Ok(())
     }

@@ -17,10 +17,11 @@ pub(super) fn kinds_for(world: &World) -> Vec<Kind> {
             [&KINDS[..], &CLUSTER_KINDS, &BUCKET_KINDS, &[("rotted objects", 8, rot_in_bucket)]].concat()
         }
         Shape::FourDisks => [&KINDS[..], &[("wiped disks", 2, wipe_disk)]].concat(),
-        // While its bucket is full, a node shows heads that only its folder has.
+        // While its disk or bucket is full, a node shows heads that only its folder has.
         Shape::OneBucket if world.random(0..3) == 0 => [&KINDS[..], &BUCKET_KINDS].concat(),
         Shape::OneBucket => {
-            [&KINDS[..], &[BUCKET_KINDS[0], ("folders lost beside a bucket", 2, lose_folder)]].concat()
+            let roomy = KINDS.into_iter().filter(|(name, ..)| *name != "full disks");
+            roomy.chain([BUCKET_KINDS[0], ("folders lost beside a bucket", 2, lose_folder)]).collect()
         }
     }
 }
