@@ -202,3 +202,16 @@ fn a_thiefs_rotation_to_nobody_stops_devices_and_the_recovery_kit_gets_past_it()
     web.put("other", b"of the third");
     safe.holds("other", b"of the third");
 }
+
+#[test]
+fn a_device_stores_nothing_under_secrets_that_a_rollback_has_lost() {
+    let mut cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    al.put("file", b"content");
+    let other = al.invite("other", "owner");
+    cluster.roll_back("", || drop(al.ok("key rotate")));
+    other.ok("key rotate");
+    al.ok("head accept");
+    al.run("put other.kit file").fails(4, "has lost a rotation");
+    other.audits("intact");
+}

@@ -213,6 +213,7 @@ impl<'a> Uploader<'a> {
         if let Some(open) = self.open {
             return Ok(open);
         }
+        self.store.heads.confirm_epoch()?;
         self.clocks = self.store.remote.link.clocks();
         let open = || {
             let uuid = self.store.keyring.epoch().stamp(time_ordered_id());

@@ -1,11 +1,13 @@
 //! Taking up the new secrets after another device has rotated the vault's keys.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use surety_protocol::{Reply, Request, Role, Rotation};
 use surety_sketch::Epoch;
 
 use super::Heads;
 use crate::error::{ErrorKind, Result, unexpected};
-use crate::keys::epochs::follow;
+use crate::keys::epochs::{agrees, follow};
 
 impl Heads {
     /// Makes sure that this device has the secrets of `epoch`.
@@ -31,6 +33,19 @@ impl Heads {
         self.require_epoch(epoch).map(|()| epoch)
     }
 
+    /// Before the first write: a cluster that was rolled back may have other secrets for this device's epoch, or none.
+    pub(crate) fn confirm_epoch(&self) -> Result<()> {
+        let is_confirmed =
+            || self.keyring.epoch().is_first() || self.keyring.is_epoch_confirmed.load(Relaxed);
+        if is_confirmed() || self.follow_rotations().map(|_| is_confirmed())? {
+            return Ok(());
+        }
+        ErrorKind::RolledBack.fail(
+"the cluster has lost a rotation of the keys that this device has seen, so others could not read what it stores; \
+             set a new home up with a kit from before that rotation",
+)
+    }
+
     /// Returns the newest rotation. A recovery key goes on without one that it cannot open, which a thief may have made.
     pub(crate) fn follow_rotations(&self) -> Result<Option<Rotation>> {
         let Reply::Rotations(mut rotations) = self.remote.call(&Request::Rotations)? else {
@@ -44,6 +59,8 @@ impl Heads {
                 tracing::debug!(%error, "the new secrets are not saved");
             }
         }
+        let is_agreed = agrees(&self.keyring.keys, &self.keyring.epochs(), &rotations);
+        self.keyring.is_epoch_confirmed.store(is_agreed, Relaxed);
         let newest = rotations.pop();
         if newest.as_ref().is_some_and(|newest| newest.epoch > self.keyring.epoch()) {
             let why = "the vault's keys were rotated, and the new ones are not for this key or do not follow from its own";

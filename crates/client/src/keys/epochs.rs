@@ -115,6 +115,15 @@ pub(crate) fn rotation(
     }
 }
 
+/// Whether the newest of `known` are the secrets that `rotations` have for that epoch.
+pub(crate) fn agrees(keys: &Keys, known: &Epochs, rotations: &[Rotation]) -> bool {
+    let (epoch, secrets) = newest(keys, known);
+    let opens = |rotation: &Rotation| {
+        Secrets::unwrap(&rotation.links, secrets, Purpose::Link(epoch, rotation.previous)).is_some()
+    };
+    epoch.is_first() || rotations.iter().any(|rotation| rotation.epoch == epoch && opens(rotation))
+}
+
 /// The secrets after the newest of `known`, by the latest of `rotations` that opens and leads back to that.
 pub(crate) fn follow(keys: &Keys, known: &Epochs, rotations: &[Rotation]) -> Epochs {
     let (own_epoch, own) = newest(keys, known);

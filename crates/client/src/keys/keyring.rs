@@ -1,6 +1,7 @@
 //! A device's keys, ready for use, and what its role allows.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::RwLock;
 use surety_env::fresh_u64;
@@ -29,6 +30,8 @@ pub(crate) struct Keyring {
     /// It is replaced when an epoch is added.
     audit_key: RwLock<Option<Arc<AuditKey>>>,
     epochs: RwLock<Epochs>,
+    /// Whether the cluster has been seen to have the same secrets for the newest of them.
+    pub is_epoch_confirmed: AtomicBool,
     tagger: Option<Tagger>,
 }
 
@@ -44,6 +47,7 @@ impl Keyring {
             cipher: keys.data.map(|secret| Cipher::new(&secret.0)),
             audit_key: keys.audit.map(|secret| Arc::new(AuditKey::new(&keys.params, &secret.0))).into(),
             epochs: RwLock::default(),
+            is_epoch_confirmed: AtomicBool::new(false),
             tagger,
             keys,
         };
