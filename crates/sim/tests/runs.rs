@@ -65,3 +65,9 @@ fn a_rotation_or_a_head_that_is_lost_with_a_folder_was_never_shown() {
     passes(64, 80);
     passes(112, 120);
 }
+
+#[test]
+fn a_log_that_rots_during_a_rebuild_comes_from_the_bucket_again() {
+    passes(32, 160);
+    passes(96, 200);
+}

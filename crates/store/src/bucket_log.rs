@@ -107,6 +107,11 @@ impl BucketLog {
         Ok(found.unwrap_or(Self { tenant, pieces: Vec::new() }))
     }
 
+    /// Whether the bucket has nothing of it.
+    pub fn is_empty(&self) -> bool {
+        self.pieces.is_empty()
+    }
+
     /// The pieces of the generation that has the newest commit. A put that had failed may bring an older one late.
     fn current(&self) -> &[Piece] {
         let generations = self.pieces.chunk_by(|a, b| a.generation == b.generation);

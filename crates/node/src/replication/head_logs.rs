@@ -141,22 +141,30 @@ pub(crate) fn fetch_newer_logs(
     disk: &Arc<dyn Disk>,
     data: &Path,
 ) -> Result<(), DiskError> {
-    for (tenant, stored) in BucketLog::all(bucket)? {
-        let log = HeadLog::new(Arc::clone(disk), data, tenant);
-        let own_commit = read(&log)?.state.map(|own| own.tip.number);
-        // With the same commit, the bucket may still have a change of keys that an old folder lacks.
-        let has_news = match own_commit.cmp(&Some(stored.newest_commit())) {
-            Ordering::Equal => !stored.is_within(&log)?,
-            other => other.is_lt(),
-        };
-        if has_news {
-            let (bytes, is_whole) = stored.fetch(bucket)?;
-            if is_whole || log.length().is_none() {
-                log.replace(&bytes)?;
-            } else if own_commit.is_some_and(|own| own < stored.newest_commit()) && log.aside().is_none() {
-                tracing::error!(tenant_id = %tenant, "the bucket has later commits than this folder, and their record is damaged; see {}", NextStep::ClusterStatus);
-                log.set_aside()?;
-            }
+    BucketLog::all(bucket)?.into_iter().try_for_each(|(tenant, stored)| {
+        fetch_if_newer(bucket, tenant, &stored, &HeadLog::new(Arc::clone(disk), data, tenant))
+    })
+}
+
+fn fetch_if_newer(
+    bucket: &dyn Bucket,
+    tenant: TenantId,
+    stored: &BucketLog,
+    log: &HeadLog,
+) -> Result<(), DiskError> {
+    let own_commit = read(log)?.state.map(|own| own.tip.number);
+    // With the same commit, the bucket may still have a change of keys that an old folder lacks.
+    let has_news = match own_commit.cmp(&Some(stored.newest_commit())) {
+        Ordering::Equal => !stored.is_within(log)?,
+        other => other.is_lt(),
+    };
+    if has_news {
+        let (bytes, is_whole) = stored.fetch(bucket)?;
+        if is_whole || log.length().is_none() {
+            log.replace(&bytes)?;
+        } else if own_commit.is_some_and(|own| own < stored.newest_commit()) && log.aside().is_none() {
+            tracing::error!(tenant_id = %tenant, "the bucket has later commits than this folder, and their record is damaged; see {}", NextStep::ClusterStatus);
+            log.set_aside()?;
         }
     }
     Ok(())
@@ -229,12 +237,31 @@ impl HeadLogs {
         let tenants = spawn_blocking(move || HeadLog::tenants(&*folder.disk, &folder.data)).await??;
         let mut are_whole = !tenants.is_empty();
         for tenant in tenants {
-            if !self.restore(tenant).await? {
+            let is_whole = self.restore(tenant).await?
+                || (self.fetch_again(tenant).await? && self.restore(tenant).await?);
+            if !is_whole {
                 are_whole = false;
                 self.set_aside_if_last_copy(tenant).await?;
             }
         }
         Ok(are_whole)
+    }
+
+    /// A log may rot between the start, when it came from the bucket, and the rebuild. Returns whether the bucket was asked.
+    async fn fetch_again(&self, tenant: TenantId) -> Outcome<bool> {
+        let bucket = self.view.folder.bucket.clone();
+        let Some(bucket) = bucket.filter(|_| self.view.cached_layout().recovering.is_some()) else {
+            return Ok(false);
+        };
+        let log = self.log(tenant);
+        let _lock = self.lock(tenant).await;
+        let fetch = move || {
+            let objects = bucket.objects();
+            let stored = BucketLog::of(objects, tenant)?;
+            if stored.is_empty() { Ok(()) } else { fetch_if_newer(objects, tenant, &stored, &log) }
+        };
+        spawn_blocking(fetch).await??;
+        Ok(true)
     }
 
     /// What came after the damage in a log is lost if no other copy is left. That must not pass unnoticed.
