@@ -269,6 +269,7 @@ impl AuditorHandle {
                     shards: shards.clone(),
                     copier: copier.clone(),
                     files,
+                    phases: Arc::default(),
                 },
                 reporter: Reporter {
                     view: view.clone(),

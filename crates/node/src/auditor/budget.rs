@@ -1,6 +1,6 @@
 //! Which blocks a scrub reads, where reading costs money.
 
-/// Spreads a budget evenly over the slices of one pass, from a random start. So each block has the same chance.
+/// Spreads a budget evenly over the slices of one pass, from the start that its phase gives.
 #[derive(Debug)]
 pub(super) struct Budget {
     budget_bytes: u64,
@@ -17,10 +17,15 @@ impl Budget {
     pub(super) const UNLIMITED: Self = Self { budget_bytes: u64::MAX, total_bytes: 0, credit: 0 };
 
     /// `budget_bytes` is for all of `total_bytes`, of which a pass may go through only a part.
-    pub(super) fn new(budget_bytes: u64, total_bytes: u64, slice_bytes_max: u64, random: u64) -> Self {
+    ///
+    /// `phase` is a fraction of 2^64. It moves on by the share that this pass reads, so the next pass takes other slices.
+    pub(super) fn new(budget_bytes: u64, total_bytes: u64, slice_bytes_max: u64, phase: &mut u64) -> Self {
         let mut budget = Self { budget_bytes, total_bytes, credit: 0 };
-        budget.credit =
-            i128::from(random % budget.slice_bytes(slice_bytes_max).max(1)) * i128::from(total_bytes);
+        if budget.is_sampling() {
+            let start = (u128::from(*phase) * u128::from(total_bytes)) >> 64;
+            budget.credit = start as i128 * i128::from(budget.slice_bytes(slice_bytes_max));
+            *phase = phase.wrapping_add(((u128::from(budget_bytes) << 64) / u128::from(total_bytes)) as u64);
+        }
         budget
     }
 
@@ -51,14 +56,17 @@ mod tests {
 
     #[test]
     fn a_pass_reads_its_budget_and_passes_together_read_everything() {
-        let mut times_read = [0; 640];
-        for random in 0..100 {
-            let mut budget = Budget::new(6400, 64_000, 1000, random);
-            let slice = budget.slice_bytes(1000);
-            let read = times_read.iter_mut().filter(|_| budget.takes(slice)).map(|times| *times += 1).count();
-            assert_eq!((slice, read), (100, 64));
+        for mut phase in [12_345 << 40, u64::MAX / 3, u64::MAX / 7 * 6] {
+            let mut times_read = [0; 640];
+            for _ in 0..10 {
+                let mut budget = Budget::new(6400, 64_000, 1000, &mut phase);
+                let slice = budget.slice_bytes(1000);
+                let read =
+                    times_read.iter_mut().filter(|_| budget.takes(slice)).map(|times| *times += 1).count();
+                assert_eq!((slice, read), (100, 64));
+            }
+            assert_eq!(times_read, [1; 640]);
         }
-        assert_eq!(times_read, [10; 640]);
-        assert!(Budget::new(6400, 6400, 1000, 1).takes(1000) && { Budget::UNLIMITED }.takes(1000));
+        assert!(Budget::new(6400, 6400, 1000, &mut 1).takes(1000) && { Budget::UNLIMITED }.takes(1000));
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use dashmap::DashMap;
 use surety_control::Tenant;
 use surety_env::{fresh_u64, unix_seconds};
 use surety_proof::public::Checker;
@@ -34,6 +35,8 @@ pub(super) struct Scrubber {
     pub shards: Shards,
     pub copier: Arc<Copier>,
     pub files: Arc<FileChecker>,
+    /// Where the next pass over a shard, or over one tenant on it, starts its sample. The first starts at random.
+    pub phases: Arc<DashMap<(ShardId, Option<TenantId>), u64>>,
 }
 
 impl Scrubber {
@@ -71,7 +74,7 @@ impl Scrubber {
     }
 
     /// With a bucket, the node's budget, for all of its blocks or for those of `only` one tenant.
-    async fn budget(&self, only: Option<TenantId>) -> Outcome<Budget> {
+    async fn budget(&self, of_shard: ShardId, only: Option<TenantId>) -> Outcome<Budget> {
         if self.files.view.folder.bucket.is_none() {
             return Ok(Budget::UNLIMITED);
         }
@@ -88,7 +91,9 @@ impl Scrubber {
                     * tenant.params.block_bytes() as u64;
             }
         }
-        Ok(Budget::new(self.auditor.schedule().await?.budget_bytes, total_bytes, SLICE_BYTES, fresh_u64()))
+        let budget_bytes = self.auditor.schedule().await?.budget_bytes;
+        let mut phase = self.phases.entry((of_shard, only)).or_insert_with(fresh_u64);
+        Ok(Budget::new(budget_bytes, total_bytes, SLICE_BYTES, &mut phase))
     }
 
     async fn scrub_shard_if_due(&self, shard: ShardId) -> Outcome<()> {
@@ -149,7 +154,7 @@ impl Pass<'_> {
     async fn run(&mut self) -> Outcome<()> {
         let shards = &self.scrubber.shards;
         let resume_at = self.mark.and_then(|mark| mark.next);
-        self.budget = self.scrubber.budget(self.only).await?;
+        self.budget = self.scrubber.budget(self.shard, self.only).await?;
         let skipped_before = self.report.blocks_skipped;
         let mut outcome = Ok(());
         if self.only.is_none() && resume_at.is_none() {
