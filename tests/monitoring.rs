@@ -122,6 +122,7 @@ fn prometheus_sees_damage_and_repairs_and_every_query_that_is_shipped_finds_its_
     );
     // Only a node with a bucket has these, and the tests of buckets look at them.
     let of_buckets = names("surety_bucket_requests_total surety_bucket_bytes_total");
+    assert!(of_buckets.is_subset(&names(&manual)));
     assert_eq!(names(&families), &names(&manual) - &of_buckets);
 
     // A removed tenant leaves no series behind, and an audit that cannot run says so.
