@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BatchId, RangeTree};
+use crate::{BatchId, RangeTree, ScopeId};
 
 /// In a stamped id, the UUID's version is 8, and these two bytes come before the epoch at its end.
-const VERSION: u8 = 0x80;
-const MARK: [u8; 2] = [0xE9, 0x0C];
+pub(crate) const VERSION: u8 = 0x80;
+pub(crate) const MARK: [u8; 2] = [0xE9, 0x0C];
 
 /// How often a vault's keys had been rotated.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -41,7 +41,7 @@ impl Epoch {
 impl BatchId {
     /// The epoch of its keys.
     pub fn epoch(self) -> Epoch {
-        Epoch::of(&self.uuid)
+        ScopeId::and_epoch_of(&self.uuid).1
     }
 }
 

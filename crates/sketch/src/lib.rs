@@ -13,6 +13,7 @@ mod params;
 mod peel;
 mod ranges;
 mod record;
+mod scope;
 mod shape;
 mod tree;
 mod xor;
@@ -25,6 +26,8 @@ pub use params::{Params, ParamsError};
 pub use peel::{PeelPlan, Peeled};
 pub use ranges::{RangeTree, RangesError};
 pub use record::{HEADER_BYTES, LENGTH_BYTES, Record, RecordError, Records, Tag};
+#[doc(hidden)]
+pub use scope::ScopeId;
 pub use shape::NodeKind;
 pub use tree::{Backing, Constructed, IbltTree, TableRequest, TreeNode, TreeNodeId, VerifyLevel};
 pub use xor::{XorKernel, xor_into};
