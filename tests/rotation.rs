@@ -177,6 +177,7 @@ fn a_thiefs_rotation_to_nobody_stops_devices_and_the_recovery_kit_gets_past_it()
     let envelopes = Vec::from_iter(keys.iter().map(|info| (info.key, vec![0; 99].into())));
     let sender = SecretKey([1; 32]).public();
     let rotation = Rotation {
+        scope_links: Vec::new(),
         epoch: Epoch(2),
         previous: Epoch(1),
         links: Default::default(),

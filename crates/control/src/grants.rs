@@ -123,7 +123,7 @@ impl Grants {
         device: &DeviceCert,
         now: u64,
     ) -> Result<()> {
-        if !device.is_from(&owner, id) || device.role != Role::Owner {
+        if !device.is_from(&owner, id) || device.role != Role::Owner || !device.scope.is_none() {
             return refuse(
                 Code::Invalid,
                 "a vault's first device must be certified as an owner by its owner key",
@@ -168,6 +168,9 @@ impl Grants {
         if device.role == Role::Recovery || (new.is_recovery && device.role != Role::Owner) {
             return refuse(Code::Invalid, "a recovery key is certified as an owner");
         }
+        if !(device.scope.is_none() || device.scope.is_usable() && device.role.can_have_scope()) {
+            return refuse(Code::Invalid, "only a key with the role append or read can have a scope");
+        }
         let attempt = || async {
             let (tenant, revision) = self.tenants.present(id).await?;
             if !tenant.owner.is_some_and(|owner| device.is_from(&owner, id)) {
@@ -175,8 +178,10 @@ impl Grants {
             }
             let fence = self.rows.revision(&revocations_key(id)).await?;
             let keys = self.keys(id).await?;
-            if keys.iter().any(|info| (info.key, info.role, info.revoked) == (device.key, device.role, false))
-            {
+            if keys.iter().any(|info| {
+                (info.key, info.role, info.scope, info.revoked)
+                    == (device.key, device.role, device.scope, false)
+            }) {
                 return Ok(Attempt::Done(()));
             }
             let is_by_recovery = asker(&keys, by)?.is_recovery;

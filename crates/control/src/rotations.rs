@@ -14,6 +14,8 @@ use crate::{Grants, Tenants, Txn};
 
 /// One a week for twenty years. A recovery key has as many again, so a thief cannot use them up.
 const EPOCHS_MAX: u16 = 1000;
+/// Each rotation keeps about 70 bytes for each scope. As with epochs, a recovery key has as many again.
+const SCOPE_LINKS_MAX: usize = 50_000;
 /// Room for two secrets, each wrapped twice.
 const PART_BYTES_MAX: usize = 256;
 
@@ -45,6 +47,7 @@ impl Rotations {
             .links
             .iter()
             .chain(new.envelopes.iter().map(|(_, bytes)| bytes))
+            .chain(new.scope_links.iter().map(|(_, bytes)| bytes))
             .any(|part| part.len() > PART_BYTES_MAX)
         {
             return refuse(Code::Invalid, "a rotation's envelopes are too large");
@@ -59,10 +62,15 @@ impl Rotations {
             let keys = self.grants.keys(id).await?;
             let is_recovery = asker(&keys, by)?.is_recovery;
             let epochs_max = if is_recovery { 2 * EPOCHS_MAX } else { EPOCHS_MAX };
-            if tenant.epoch.0 >= epochs_max {
+            let scope_links: usize = all.iter().chain([new]).map(|rotation| rotation.scope_links.len()).sum();
+            if tenant.epoch.0 >= epochs_max || scope_links > SCOPE_LINKS_MAX * (1 + usize::from(is_recovery))
+            {
                 return refuse(
                     Code::Invalid,
-                    format!("the vault's keys have been rotated {epochs_max} times; copy it to a new vault"),
+                    format!(
+                        "the vault's keys have been rotated {} times, which is the most; copy it to a new vault",
+                        tenant.epoch.0
+                    ),
                 );
             }
             let holders =

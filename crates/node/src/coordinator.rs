@@ -14,6 +14,7 @@ mod lacking;
 mod nodes;
 mod prune_gate;
 mod quorum;
+mod rights;
 mod statements;
 mod status;
 mod sweep;
@@ -183,10 +184,19 @@ impl Coordinator {
                 async move { nodes::serve_sibling(&coordinator, epoch, task, data, &progress).await }.boxed()
             }
             Routed::Client { key, holder, arrival, request } => match (*holder, request) {
-                (KeyHolder::Device(tenant, KeyInfo { role, is_recovery, .. }), request) => {
-                    DeviceRequest { coordinator, arrival: *arrival, tenant, key, role, is_recovery, progress }
-                        .handle(request, data)
-                        .boxed()
+                (KeyHolder::Device(tenant, KeyInfo { role, scope, is_recovery, .. }), request) => {
+                    DeviceRequest {
+                        coordinator,
+                        arrival: *arrival,
+                        tenant,
+                        key,
+                        role,
+                        scope,
+                        is_recovery,
+                        progress,
+                    }
+                    .handle(request, data)
+                    .boxed()
                 }
                 (KeyHolder::Admin, Request::Admin(AdminRequest::Inspect(tenant, request))) => {
                     admin::inspect(coordinator, *arrival, key, tenant, *request, progress).boxed()

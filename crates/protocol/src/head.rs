@@ -14,6 +14,8 @@ const HEAD_BASE_BYTES: usize = 1 << 10;
 const NOTE_BLOCK_BYTES: u64 = 1 << 10;
 /// What an owner's note may hold besides, such as the blocks of a stripe.
 const NOTE_BASE_BYTES: u64 = 32 << 10;
+/// What an owner's commit in parts may hold for each batch that the head adds, and for each scope that it lists.
+const PART_BYTES: usize = 320;
 const PURPOSE: &str = "surety 1 head";
 
 /// The end of a chain of heads. The default is that of a vault without commits.
@@ -67,6 +69,9 @@ pub enum HeadError {
     /// Its signer's role does not allow it.
     #[error("a head does more than its signer's role, {0}, allows")]
     Role(Role),
+    /// It adds blocks outside its signer's scope.
+    #[error("a head adds blocks outside its signer's scope")]
+    Scope,
     /// It is larger than what it does calls for, or does nothing.
     #[error("a head is padded, or changes nothing")]
     Padded,
@@ -78,6 +83,11 @@ pub enum HeadError {
 impl Head {
     /// How many earlier heads a checkpoint lists. A device that is further behind takes the owner's word.
     pub const ANCESTORS_MAX: usize = 4096;
+
+    /// Set in the first byte of `commit` if that has a part for each scope that it concerns.
+    pub const IN_PARTS: u8 = 0x80;
+    /// The most scopes of one vault.
+    pub const SCOPES_MAX: usize = 1000;
 
     /// A checkpoint lists all live ranges, and must fit in a message.
     pub const LIVE_RANGES_MAX: usize = 400_000;
@@ -151,14 +161,23 @@ impl SignedHead {
             Role::Append if !head.checkpoint && head.removed.is_empty() && !head.commit.is_empty() => {}
             role => return Err(HeadError::Role(role)),
         }
+        let scope = self.signer.scope;
+        if !(scope.is_none()
+            || self.signer.role.can_have_scope() && head.added.batches().all(|batch| scope.reaches(batch)))
+        {
+            return Err(HeadError::Scope);
+        }
         // Heads are not charged to a quota, so each must stay in proportion to blocks that are.
         let ranges = head.added.to_bytes().len() + head.removed.to_bytes().len();
         let ancestors = if head.checkpoint { 8 * Head::ANCESTORS_MAX } else { 0 };
         let base = if self.signer.role == Role::Owner { NOTE_BASE_BYTES } else { 0 };
         let note = (head.parity.len() as u64)
             .min(head.added.len().saturating_mul(NOTE_BLOCK_BYTES).saturating_add(base));
-        let allowed =
-            HEAD_BASE_BYTES + ranges + ancestors + 64 * head.added.batches().count() + note as usize;
+        let batches = head.added.batches().count();
+        let has_parts = self.signer.role == Role::Owner && head.commit.first() >= Some(&Head::IN_PARTS);
+        let listed = if head.checkpoint { Head::SCOPES_MAX } else { 1 };
+        let parts = if has_parts { head.commit.len().min(PART_BYTES * (batches + listed)) } else { 0 };
+        let allowed = HEAD_BASE_BYTES + ranges + ancestors + 64 * batches + parts + note as usize;
         if (ranges == 0 && note == 0) || self.body.len() > allowed.min(Head::BYTES_MAX) {
             Err(HeadError::Padded)
         } else {
@@ -230,6 +249,16 @@ mod tests {
             verify(&Head { parity: vec![1; 40_000], ..noting }, &owner, Role::Owner),
             Err(HeadError::Padded)
         );
+
+        let scope = surety_sketch::ScopeId(7);
+        let scoped = DeviceCert::scoped(&owner, tenant, device.public(), Role::Append, scope);
+        let batch =
+            BatchId { uuid: scope.stamp(Default::default(), [4; 16]), ..BatchId::from_bytes([4; 20]) };
+        let inside = Head { added: batch.blocks(0..9).into(), ..adding.clone() };
+        assert!(inside.sign(&device, &scoped).verify(&owner.public(), tenant).is_ok());
+        assert_eq!(adding.sign(&device, &scoped).verify(&owner.public(), tenant), Err(HeadError::Scope));
+        let widened = DeviceCert { scope: Default::default(), ..scoped };
+        assert_eq!(adding.sign(&device, &widened).verify(&owner.public(), tenant), Err(HeadError::Forged));
 
         let mut promoted =
             adding.sign(&device, &DeviceCert::new(&owner, tenant, device.public(), Role::Read));

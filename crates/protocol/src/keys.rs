@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_proof::{PublicKey, Signature};
-use surety_sketch::Epoch;
+use surety_sketch::{Epoch, ScopeId};
 
 use crate::{Code, DeviceCert, Refusal, Role};
 
@@ -32,12 +32,15 @@ pub struct KeyInfo {
     /// Only in a reply: when it last made a request, to within a minute.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_use: Option<u64>,
+    /// The scope that it is limited to, if any.
+    #[serde(default, skip_serializing_if = "ScopeId::is_none")]
+    pub scope: ScopeId,
 }
 
 impl KeyInfo {
     /// A key that has just been let in.
     pub fn new(device: &DeviceCert, added: u64) -> Self {
-        let DeviceCert { key, role, signature } = *device;
+        let DeviceCert { key, role, signature, scope } = *device;
         Self {
             key,
             role,
@@ -47,12 +50,13 @@ impl KeyInfo {
             is_recovery: false,
             signature: Some(signature),
             last_use: None,
+            scope,
         }
     }
 
     /// Its certificate, if the cluster has that.
     pub fn certificate(&self) -> Option<DeviceCert> {
-        Some(DeviceCert { key: self.key, role: self.role, signature: self.signature? })
+        Some(DeviceCert { key: self.key, role: self.role, signature: self.signature?, scope: self.scope })
     }
 
     /// With all that has happened to the key by another copy's word. Nothing that happens to one is ever undone.
@@ -92,6 +96,9 @@ pub struct Rotation {
     pub sender: PublicKey,
     /// The new secrets for each key. After the next rotation, only those for recovery keys are kept.
     pub envelopes: Vec<(PublicKey, ByteBuf)>,
+    /// For each scope that has keys, the link of its own data secret.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub scope_links: Vec<(ScopeId, ByteBuf)>,
 }
 
 /// A node's promise to keep what is pruned.

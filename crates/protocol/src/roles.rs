@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use surety_proof::{PublicKey, SecretKey, Signature};
-use surety_sketch::TenantId;
+use surety_sketch::{ScopeId, TenantId};
 
 /// What a tenant's key may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -30,6 +30,11 @@ impl Role {
     pub fn is_owner(self) -> bool {
         matches!(self, Self::Owner | Self::Recovery)
     }
+
+    /// Whether a key that has it can be limited to a scope.
+    pub fn can_have_scope(self) -> bool {
+        matches!(self, Self::Append | Self::Read)
+    }
 }
 
 impl fmt::Display for Role {
@@ -53,22 +58,31 @@ pub struct DeviceCert {
     /// What it may do.
     pub role: Role,
     pub(crate) signature: Signature,
+    /// The one scope in which it may do that, if any.
+    #[serde(default, skip_serializing_if = "ScopeId::is_none")]
+    pub scope: ScopeId,
 }
 
 const DEVICE_PURPOSE: &str = "surety 1 device certificate";
 
-fn statement(tenant: TenantId, key: PublicKey, role: Role) -> Vec<u8> {
-    [&tenant.0[..], &key.0, role.to_string().as_bytes()].concat()
+fn statement(tenant: TenantId, key: PublicKey, role: Role, scope: ScopeId) -> Vec<u8> {
+    let rights = if scope.is_none() { role.to_string() } else { format!("{role} in scope {}", scope.0) };
+    [&tenant.0[..], &key.0, rights.as_bytes()].concat()
 }
 
 impl DeviceCert {
     /// Certifies `key` for `role` in a tenant's vault.
     pub fn new(owner: &SecretKey, tenant: TenantId, key: PublicKey, role: Role) -> Self {
-        Self { key, role, signature: owner.sign(DEVICE_PURPOSE, &statement(tenant, key, role)) }
+        Self::scoped(owner, tenant, key, role, ScopeId::NONE)
+    }
+
+    /// The same in one scope.
+    pub fn scoped(owner: &SecretKey, tenant: TenantId, key: PublicKey, role: Role, scope: ScopeId) -> Self {
+        Self { key, role, signature: owner.sign(DEVICE_PURPOSE, &statement(tenant, key, role, scope)), scope }
     }
 
     /// Whether `owner` made it, for this tenant.
     pub fn is_from(&self, owner: &PublicKey, tenant: TenantId) -> bool {
-        owner.signed(DEVICE_PURPOSE, &statement(tenant, self.key, self.role), &self.signature)
+        owner.signed(DEVICE_PURPOSE, &statement(tenant, self.key, self.role, self.scope), &self.signature)
     }
 }

@@ -109,6 +109,7 @@ pub(crate) fn rotation(
         epoch,
         previous,
         links,
+        scope_links: Vec::new(),
         revoked_keys,
         sender: public,
         envelopes: holders.iter().map(envelope).collect(),

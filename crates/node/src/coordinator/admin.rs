@@ -9,7 +9,7 @@ use surety_proof::{PublicKey, SecretKey};
 use surety_protocol::admin::{AdminReply, AdminRequest, JoinTicket, TenantInfo};
 use surety_protocol::peer::{NodeId, PeerTask};
 use surety_protocol::{Code, Invite, Reply, Request, Role};
-use surety_sketch::TenantId;
+use surety_sketch::{ScopeId, TenantId};
 use surety_text::NextStep;
 
 use super::device::DeviceRequest;
@@ -182,9 +182,18 @@ pub(super) async fn inspect(
             format!("an admin key audits only a vault whose tags are checked; see {}", NextStep::CheckTags),
         );
     };
-    DeviceRequest { coordinator, arrival, tenant, key, role: Role::Public, is_recovery: false, progress }
-        .handle(request, Bytes::new())
-        .await
+    DeviceRequest {
+        coordinator,
+        arrival,
+        tenant,
+        key,
+        role: Role::Public,
+        scope: ScopeId::NONE,
+        is_recovery: false,
+        progress,
+    }
+    .handle(request, Bytes::new())
+    .await
 }
 
 /// Notes what an operator asks to change, or to take away.

@@ -1,4 +1,4 @@
-//! A device's requests: who may make which, and the answers that need no upload.
+//! A device's requests, and the answers that need no upload.
 
 use std::sync::Arc;
 
@@ -8,12 +8,13 @@ use surety_env::unix_seconds;
 use surety_proof::PublicKey;
 use surety_protocol::peer::{Effort, PartitionId, PeerReply, ReplicaOp};
 use surety_protocol::{Code, DATA_BYTES_MAX, Reply, Request, Role, Welcome};
-use surety_sketch::{RangeTree, Records, ShardId};
+use surety_sketch::{RangeTree, Records, ScopeId, ShardId};
 use surety_store::StoreError;
 
 use super::holds::set_hold;
 use super::lacking::{lacking, missing};
 use super::nodes::scrub;
+use super::rights::{require_allowed, require_reached};
 use super::upload::Attached;
 use super::{Arrival, CoordinatorHandle, Services};
 use crate::auditor::CellsRequest;
@@ -32,49 +33,9 @@ pub(super) struct DeviceRequest {
     pub tenant: Tenant,
     pub key: PublicKey,
     pub role: Role,
+    pub scope: ScopeId,
     pub is_recovery: bool,
     pub progress: Progress,
-}
-
-fn allows(role: Role, request: &Request) -> bool {
-    use Request::*;
-    const AUDITORS: &[Role] = &[Role::Owner, Role::Append, Role::Audit];
-    let roles: &[Role] = match request {
-        Hello | Heads(_) | Rotations => &[Role::Owner, Role::Append, Role::Read, Role::Audit, Role::Public],
-        Read(_) | Labels => &[Role::Owner, Role::Append, Role::Read],
-        Challenge(challenge) | ChallengeCopy(_, challenge) | Testify(_, challenge)
-            if challenge.public_tag_bytes.is_none() =>
-        {
-            AUDITORS
-        }
-        Challenge(_) | ChallengeCopy(..) | Replicas | Testify(..) | Exhibit { .. } | Deed(_) => {
-            &[Role::Owner, Role::Append, Role::Audit, Role::Public]
-        }
-        Cells { .. } | Summaries { .. } | Restore | Scrub => AUDITORS,
-        OpenBatch { upkeep: false, .. }
-        | Write { .. }
-        | SealLazily { .. }
-        | Commit { upkeep: false, .. }
-        | Renew(_)
-        | Missing(_)
-        | Abandon(_)
-        | Swap { again: false, .. } => &[Role::Owner, Role::Append],
-        OpenBatch { .. }
-        | Commit { .. }
-        | Swap { .. }
-        | Sweep(_)
-        | AddKey(_)
-        | AddKeyAs { .. }
-        | LabelKey(..)
-        | RevokeKey(_)
-        | Keys
-        | SetHold(_)
-        | HeldHeads(_)
-        | Rewind(_)
-        | Rotate(_) => &[Role::Owner],
-        _ => &[],
-    };
-    roles.contains(&role)
 }
 
 impl DeviceRequest {
@@ -91,14 +52,7 @@ impl DeviceRequest {
         let tenant = &self.tenant;
         let control = self.coordinator.control();
         let Services { space, auditor, .. } = &self.coordinator.services;
-        if !allows(self.role, &request) {
-            let role = self.role;
-            let kind = request.kind();
-            return refuse(
-                Code::Denied,
-                format!("a key with the role {role} may not make the request `{kind}`"),
-            );
-        }
+        require_allowed(self.role, self.scope, &request)?;
         if matches!(
             request,
             Request::OpenBatch { upkeep: true, .. }
@@ -217,7 +171,7 @@ impl DeviceRequest {
         let live = self.arrival.heads.live(id).await?;
         let [lost, unreachable] = lacking(&self.coordinator, &self.tenant, &live)
             .await?
-            .map(|ids| ids.ranges().take(WELCOME_RANGES_MAX).collect());
+            .map(|ids| ids.reached_by(self.scope).ranges().take(WELCOME_RANGES_MAX).collect());
         let used_bytes = self.arrival.batches.used_bytes(id).await?;
         let lease_seconds = self.coordinator.services.settings.upload_lease.as_secs();
         let Services { view, auditor, .. } = &self.coordinator.services;
@@ -289,6 +243,7 @@ impl DeviceRequest {
         let mut by_shard = std::collections::BTreeMap::<_, Vec<u8>>::new();
         for record in Records::new(&self.tenant.params, data) {
             let record = record.map_err(StoreError::from)?;
+            require_reached(self.scope, record.id().batch)?;
             if !live.contains(record.id()) {
                 return refuse(Code::BatchGone, format!("block {} is not part of the vault", record.id()));
             }

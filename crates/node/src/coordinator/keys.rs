@@ -6,7 +6,7 @@ use quick_cache::sync::Cache;
 use surety_env::unix_seconds;
 use surety_proof::PublicKey;
 use surety_protocol::{Code, DeviceCert, KeyInfo, Reply, Rotation};
-use surety_sketch::Epoch;
+use surety_sketch::ScopeId;
 use tokio::time::Instant;
 
 use super::device::DeviceRequest;
@@ -48,6 +48,9 @@ impl DeviceRequest {
         if is_recovery {
             leave_release_1(&self.coordinator, "protect a recovery key").await?;
         }
+        if !device.scope.is_none() {
+            leave_release_1(&self.coordinator, "keep a key within its scope").await?;
+        }
         let info = KeyInfo { label, is_recovery, ..KeyInfo::new(&device, unix_seconds()) };
         control.grants.add_key(self.tenant.id, self.key, &device, &info).await?;
         self.mirrored().await?;
@@ -70,21 +73,29 @@ impl DeviceRequest {
         {
             return Err(fault);
         }
-        rotations.iter_mut().for_each(|rotation| rotation.envelopes.retain(|(key, _)| *key == self.key));
+        for rotation in &mut rotations {
+            rotation.envelopes.retain(|(key, _)| *key == self.key);
+            rotation.scope_links.retain(|(scope, _)| *scope == self.scope);
+        }
         Ok(Reply::Rotations(rotations))
     }
 
-    /// Refuses a batch that a revoked key could read. A recovery key may have been left out of a thief's rotation.
-    pub(super) fn require_newest_epoch(&self, uuid: &[u8; 16]) -> Outcome<()> {
-        let epoch = Epoch::of(uuid);
+    /// Refuses a new batch outside the key's scope, or one that a revoked key could read. A recovery key may have been left out of a thief's rotation.
+    pub(super) fn require_fitting_keys(&self, uuid: &[u8; 16]) -> Outcome<()> {
+        let (scope, epoch) = ScopeId::and_epoch_of(uuid);
+        if !self.scope.is_none() && scope != self.scope {
+            return refuse(Code::Denied, "that batch would be outside this key's scope");
+        }
         if epoch == self.tenant.epoch || (self.is_recovery && epoch < self.tenant.epoch) {
             return Ok(());
         }
         refuse(Code::BatchGone, "the vault's keys have just been rotated; try again")
     }
 
+    /// A key with a scope gets only the labels of that scope's keys, since others may be the names of machines.
     pub(super) async fn labels(&self) -> Outcome<Reply> {
-        let keys = self.coordinator.control().grants.keys(self.tenant.id).await?;
+        let mut keys = self.coordinator.control().grants.keys(self.tenant.id).await?;
+        keys.retain(|info| self.scope.is_none() || info.scope == self.scope);
         Ok(Reply::Labels(keys.into_iter().filter_map(|info| Some((info.key, info.label?))).collect()))
     }
 

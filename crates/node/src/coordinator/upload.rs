@@ -40,7 +40,7 @@ impl DeviceRequest {
         {
             return refuse(Code::Invalid, "send at most 32 batches with a head, in order and for one shard");
         }
-        sizes.iter().try_for_each(|(batch, _)| self.require_newest_epoch(&batch.uuid))?;
+        sizes.iter().try_for_each(|(batch, _)| self.require_fitting_keys(&batch.uuid))?;
         let control = self.coordinator.control();
         control.room.admit(self.tenant.id, if upkeep { Growth::Upkeep } else { Growth::Data }).await?;
         self.arrival.batches.register_all(&self.tenant, &sizes, self.key, upkeep, self.lease_end()).await?;
@@ -66,7 +66,7 @@ impl DeviceRequest {
     }
 
     pub(super) async fn open_batch(&self, uuid: [u8; 16], upkeep: bool) -> Outcome<BatchId> {
-        self.require_newest_epoch(&uuid)?;
+        self.require_fitting_keys(&uuid)?;
         // What a thief has left open must not stop a rewind.
         if !(upkeep && self.is_recovery) {
             self.coordinator
