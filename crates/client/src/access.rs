@@ -5,11 +5,14 @@ use std::collections::BTreeMap;
 use surety_env::fresh_bytes;
 use surety_proof::{PublicKey, SecretKey};
 use surety_protocol::{Credentials, DeviceCert, Reply, Request, Role, check_label};
+use surety_sketch::ScopeId;
 use surety_text::NextStep;
 
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::keys::epochs::Secrets;
 use crate::keys::kit::{Keys, Kit};
+use crate::keys::scopes::{Scope, Scopes};
+use crate::scoping::scope_named;
 use crate::session::Session;
 
 /// One key of a vault.
@@ -28,10 +31,13 @@ pub struct KeyInfo {
     pub label: Option<String>,
     /// When it last made a request, to within a minute.
     pub last_use: Option<u64>,
+    /// The name that it is limited to. It is empty if the vault no longer has that scope, or its heads cannot be read.
+    pub only: Option<Vec<u8>>,
 }
 
 impl KeyInfo {
-    pub(crate) fn of(info: &surety_protocol::KeyInfo) -> Self {
+    pub(crate) fn of(info: &surety_protocol::KeyInfo, scopes: &Scopes) -> Self {
+        let name = || scopes.numbered(info.scope).map(|scope| scope.name.to_vec()).unwrap_or_default();
         Self {
             key: info.key.to_string(),
             role: if info.is_recovery { Role::Recovery } else { info.role },
@@ -39,6 +45,7 @@ impl KeyInfo {
             revoked: info.revoked,
             label: info.label.clone(),
             last_use: info.last_use,
+            only: (!info.scope.is_none()).then(name),
         }
     }
 }
@@ -49,6 +56,9 @@ impl KeyInfo {
 pub struct KitOptions {
     /// What people are to call it, in up to 100 bytes. The cluster sees it.
     pub label: Option<String>,
+    /// Limits a key with the role `append` or `read` to this name and all under it: its *scope*. The first such key
+    /// stores anew all that the name already has. Scopes cannot overlap.
+    pub only: Option<Vec<u8>>,
 }
 
 fn checked_label(label: &str) -> Result<String> {
@@ -69,20 +79,28 @@ pub(crate) fn export_kit(session: &Session, role: Role, options: &KitOptions) ->
         );
     }
     let label = options.label.as_deref().map(checked_label).transpose()?;
+    let scope = options.only.as_ref().map(|name| scope_for(session, role, name)).transpose()?;
     let is_recovery = role == Role::Recovery;
     let role = if is_recovery { Role::Owner } else { role };
     let key = SecretKey(fresh_bytes());
-    let device = DeviceCert::new(owner, own.tenant, key.public(), role);
+    let device = DeviceCert::scoped(
+        owner,
+        own.tenant,
+        key.public(),
+        role,
+        scope.as_ref().map_or(ScopeId::NONE, |scope| scope.id),
+    );
     // A node of release 1 knows only the plain request.
-    let request = match label.is_some() || is_recovery {
+    let request = match label.is_some() || is_recovery || scope.is_some() {
         true => Request::AddKeyAs { device: device.clone(), label, is_recovery },
         false => Request::AddKey(device.clone()),
     };
     let Reply::Certified(certificate) = session.remote.call(&request)? else { return unexpected() };
     // Only now, since a rotation that came before the key has no envelope for it.
     session.heads.sync_epoch()?;
-    let Secrets([data, audit]) = Secrets([own.data, own.audit]).for_role(role);
-    let epochs = session.keyring.epochs().into_iter().map(|(epoch, secrets)| (epoch, secrets.for_role(role)));
+    let narrow = |secrets: Secrets| secrets.for_role(role).for_scope(scope.as_ref());
+    let Secrets([data, audit]) = narrow(Secrets([own.data, own.audit]));
+    let epochs = session.keyring.epochs().into_iter().map(|(epoch, secrets)| (epoch, narrow(secrets)));
     Ok(Kit::new(Keys {
         credentials: Credentials {
             key,
@@ -98,8 +116,37 @@ pub(crate) fn export_kit(session: &Session, role: Role, options: &KitOptions) ->
         audit,
         epochs: epochs.filter(|_| role != Role::Public).collect(),
         tag_secret: own.tag_secret.clone().filter(|_| matches!(role, Role::Owner | Role::Append)),
+        scope: scope.clone(),
         ..own.clone()
     }))
+}
+
+fn scope_for(session: &Session, role: Role, name: &[u8]) -> Result<Scope> {
+    if !role.can_have_scope() {
+        return ErrorKind::Invalid.fail(format!(
+            "a key with the role {role} is for the whole vault; give the role append or read"
+        ));
+    }
+    let name = crate::files::name(name)?;
+    scope_named(session, &name, &list_keys(session)?.iter().map(|info| info.scope).collect())
+}
+
+/// The vault's keys, with the names of their scopes. A thief may have left heads that cannot be followed, and that must not hide the list.
+pub(crate) fn describe_keys(session: &Session) -> Result<Vec<KeyInfo>> {
+    let keys = list_keys(session)?;
+    let scopes = scopes_of_keys(session, &keys)?;
+    Ok(keys.iter().map(|info| KeyInfo::of(info, &scopes)).collect())
+}
+
+/// A scope is older than its keys, so this has those of all `keys`, as far as the heads can be followed.
+pub(crate) fn scopes_of_keys(session: &Session, keys: &[surety_protocol::KeyInfo]) -> Result<Scopes> {
+    if keys.iter().any(|info| !info.scope.is_none())
+        && let Err(error) = session.heads.sync_heads()
+        && matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Interrupted)
+    {
+        return Err(error);
+    }
+    Ok(session.heads.cached_scopes())
 }
 
 /// Where a new device finds the cluster. If the vault is a folder that is being served, the server's addresses come first.

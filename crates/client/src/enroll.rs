@@ -39,7 +39,7 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
         let home = Home::new(dir, options.disk.clone());
         let _lock = home.lock("init")?;
         let unfinished = home.vacancy()?;
-let ask = |credentials: &Credentials, request: Request| {
+        let ask = |credentials: &Credentials, request: Request| {
             let link = Link::over(&*options.transport, credentials, options.timeout)?;
             let reply = block_on(link.call(&request));
             block_on(link.close());
@@ -85,7 +85,7 @@ let ask = |credentials: &Credentials, request: Request| {
             }
         };
         let local_dir = options.local_dir.map(|dir| dir.into_os_string().into_vec().into());
-home.save_keys(&KeyFile { keys: Keys { local_dir, ..keys }, enrolled: true })?;
+        home.save_keys(&KeyFile { keys: Keys { local_dir, ..keys }, enrolled: true })?;
         Ok(traffic)
     })
     .await?
@@ -111,5 +111,6 @@ fn first_keys(invite: &surety_protocol::Invite, setup: &SetupOptions) -> Keys {
         local_dir: None,
         is_recovery: false,
         epochs: Default::default(),
+        scope: None,
     }
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod accounts;
 pub(crate) mod acl;
+pub(crate) mod adopt;
 pub(crate) mod affected;
 pub(crate) mod audit;
 pub(crate) mod change;

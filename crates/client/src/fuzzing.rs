@@ -2,23 +2,27 @@
 
 use serde_bytes::ByteBuf;
 use surety_flexlist::{Hash, Root};
-use surety_sketch::BatchId;
+use surety_sketch::{BatchId, ScopeId};
 
 use crate::files::acl::Acl;
 use crate::files::excludes::Excludes;
 use crate::heads::chain::Format;
+use crate::heads::parts::Parts;
 use crate::index::append::AppendRules;
+use crate::index::extract::stays_within;
 use crate::index::op::{Action, Changes, Content, Entry, IndexOp, Location};
 use crate::index::paged::page::IndexPage;
 use crate::index::spool::Spool;
+use crate::keys::scopes::{Scope, Scopes};
 
 /// Reads `bytes` as a commit's body, and then as the ops in one segment.
 pub fn commit(bytes: &[u8]) -> Option<()> {
     let read = |body: &[u8]| {
         let mut spool = Spool::<IndexOp>::new(&std::env::temp_dir());
+        let scopes = Scopes::default().with([example_scope()]);
         let mut rules = AppendRules::new(Format::Two);
         let judge = |op| {
-            rules.allow(&op);
+            _ = rules.allow(&op) && stays_within(&scopes, ScopeId(1), &op);
             Ok(())
         };
         spool.extend(body).and_then(|()| spool.each(judge)).ok()
@@ -48,6 +52,8 @@ pub fn commits() -> Vec<Vec<u8>> {
         IndexOp::Snapshot(Box::default()),
         IndexOp::Note(Action::Put, name, Changes::default()),
         IndexOp::KeptLoose(batch.blocks(1..4).into()),
+        IndexOp::Enter(ScopeId(1)),
+        IndexOp::Scope(example_scope()),
     ];
     let mut spool = Spool::new(&std::env::temp_dir());
     let mut body = Vec::new();
@@ -56,6 +62,22 @@ pub fn commits() -> Vec<Vec<u8>> {
         .try_for_each(|op| spool.push(op))
         .and_then(|()| spool.copy(1 << 20, |bytes| (body.extend(bytes), Ok(())).1));
     ops.iter().filter_map(|op| rmp_serde::to_vec(op).ok()).chain(whole.ok().map(|()| body)).collect()
+}
+
+fn example_scope() -> Scope {
+    Scope { id: ScopeId(1), name: ByteBuf::from(*b"a"), is_ready: true }
+}
+
+/// Reads `bytes` as what a head holds of its commit.
+pub fn commit_parts(bytes: &[u8]) -> Option<()> {
+    Parts::of(bytes).map(|parts| drop(parts.to_bytes(Format::Two)))
+}
+
+/// One that [`commit_parts`] takes.
+pub fn commits_parts() -> Vec<Vec<u8>> {
+    let mut parts = Parts::default();
+    parts.addresses = vec![(ScopeId::NONE, vec![1; 40].into()), (ScopeId(1), vec![2; 40].into())];
+    vec![parts.to_bytes(Format::Two)]
 }
 
 /// Reads `bytes` as a stored page of a checkpoint, and then as what is in its frame.

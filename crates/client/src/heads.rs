@@ -4,15 +4,19 @@ pub(crate) mod chain;
 mod epochs;
 pub(crate) mod expose;
 pub(crate) mod follow;
+pub(crate) mod parts;
 pub(crate) mod publish;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use surety_env::WaitMutex;
+use surety_sketch::Epoch;
 
 use self::chain::Chain;
+use self::parts::ScopeLists;
 use crate::keys::keyring::Keyring;
+use crate::keys::scopes::Scopes;
 use crate::platform::cache::Cache;
 use crate::platform::home::Home;
 use crate::remote::Remote;
@@ -26,6 +30,8 @@ pub(crate) struct Heads {
     /// The chain as this device last saw it. It stays whole while the cache is rebuilt.
     last_chain: Mutex<Chain>,
     catching_up: WaitMutex<()>,
+    /// The lists of scopes that were last opened, the newest epoch at the time, and what they gave.
+    opened_scopes: Mutex<(ScopeLists, Epoch, Scopes)>,
 }
 
 impl Heads {
@@ -39,6 +45,27 @@ impl Heads {
             cache,
             last_chain: last_chain.into(),
             catching_up: WaitMutex::default(),
+            opened_scopes: Mutex::default(),
         }
+    }
+
+    /// The scopes that this device knows `chain` to have. The keyring can derive their secrets from now on.
+    pub(crate) fn scopes_of(&self, chain: &Chain) -> Scopes {
+        self.open_scopes(&chain.scope_lists)
+    }
+
+    /// The same for the chain as this device last saw it.
+    pub(crate) fn cached_scopes(&self) -> Scopes {
+        self.open_scopes(&self.last_chain.lock().scope_lists)
+    }
+
+    fn open_scopes(&self, lists: &ScopeLists) -> Scopes {
+        let epoch = self.keyring.epoch();
+        let mut opened = self.opened_scopes.lock();
+        if (&opened.0, opened.1) != (lists, epoch) {
+            *opened = (lists.clone(), epoch, lists.open(&self.keyring));
+            self.keyring.ciphers().iter().for_each(|ciphers| ciphers.add_scopes(&opened.2));
+        }
+        opened.2.clone()
     }
 }

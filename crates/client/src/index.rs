@@ -2,8 +2,10 @@
 
 pub(crate) mod append;
 mod apply;
+mod bodies;
 pub(crate) mod body;
 pub(crate) mod commit;
+pub(crate) mod extract;
 pub(crate) mod op;
 pub(crate) mod paged;
 pub(crate) mod reader;

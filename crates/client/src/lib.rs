@@ -50,6 +50,7 @@ mod remote;
 mod repair;
 mod root;
 mod rotation;
+mod scoping;
 mod session;
 mod snapshots;
 #[cfg(feature = "simulation")]

@@ -126,7 +126,7 @@ impl Objects {
                     return ErrorKind::Invalid
                         .fail(format!("the range is past the end: the file has {} bytes", root.bytes()));
                 }
-                stream(session, &object.index, &root, range, &mut |piece| {
+                stream(session, &object.index.for_file(&object.name), &root, range, &mut |piece| {
                     wait(sink.send(Ok(piece)))?.map_err(|_| interrupted())
                 })
             });

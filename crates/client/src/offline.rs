@@ -97,20 +97,20 @@ pub(crate) fn temporary_home() -> Result<TempDir> {
 impl Offline {
     /// Finds the vault of `keys` in `remains`. Returns the keys to read it with too, which can write nothing.
     pub(crate) fn open(disk: Arc<dyn Disk>, remains: &Remains, mut keys: Keys) -> Result<(Self, Keys)> {
-        let Some(secret) = keys.data else {
+        if keys.data.is_none() {
             let role = keys.device.role;
             return ErrorKind::Denied.fail(format!(
                 "a kit with the role {role} cannot read names and files; use an owner's, or a read kit"
             ));
-        };
+        }
         let Remains { folders, buckets } = remains;
         let salvage = Salvage::open(disk, folders, buckets, keys.tenant, keys.params).map_err(|error| {
             match error {
-DiskError::Bucket(_) => Error::from(error),
-_ => ErrorKind::NotFound.because(format!(
-"{error}; name a node's data folder, which has a folder `shards`, as a user who may read it"
-)),
-}
+                DiskError::Bucket(_) => Error::from(error),
+                _ => ErrorKind::NotFound.because(format!(
+                    "{error}; name a node's data folder, which has a folder `shards`, as a user who may read it"
+                )),
+            }
         })?;
         take_up_rotations(&salvage, &mut keys)?;
         let mut heads = Heads::new();
@@ -134,7 +134,7 @@ _ => ErrorKind::NotFound.because(format!(
         let mut is_headless = false;
         chain.iter().for_each(|(head, _)| head.apply(&mut live));
         if newest_batch(&salvage.blocks()) > newest_batch(&live) {
-            let found = headless::Commits::find(&salvage, &keys, &secret, home.path())?;
+            let found = headless::Commits::find(&salvage, &keys, home.path())?;
             is_headless = is_doubtful && found.go_past(&live);
             if !is_doubtful && found.go_past(&live) {
                 tracing::warn!(
@@ -147,7 +147,7 @@ _ => ErrorKind::NotFound.because(format!(
                     "the folders have no whole copy of the vault's heads, so its commits were found among the blocks: \
                      their numbers may differ, and nothing shows that none is missing or was ever accepted"
                 );
-                chain = found.into_chain(&mut keys, &secret);
+                chain = found.into_chain(&mut keys);
             }
         }
         let chain =

@@ -82,7 +82,8 @@ impl Blocks {
     pub async fn live(&self) -> Result<RangeTree> {
         self.0
             .run(|session| {
-                session.heads.sync_heads().map(|chain| chain.live.difference(&chain.levels.dropped))
+                let chain = session.heads.sync_heads()?;
+                Ok(chain.reachable(&session.keyring).difference(&chain.levels.dropped))
             })
             .await
     }
@@ -92,7 +93,10 @@ impl Blocks {
         let ids = ids.clone();
         self.0
             .run(move |session| {
-                session.repairer.challenge(&session.heads.sync_heads()?.live.intersection(&ids), false)
+                session.repairer.challenge(
+                    &session.heads.sync_heads()?.reachable(&session.keyring).intersection(&ids),
+                    false,
+                )
             })
             .await
     }
@@ -141,7 +145,7 @@ impl Blocks {
     /// the sketch or from parity those that it has lost, and writes them back.
     pub async fn accountability_challenge(&self) -> Result<Findings> {
         let challenge = |session: &Session| {
-            let live = session.heads.sync_heads()?.live;
+            let live = session.heads.sync_heads()?.reachable(&session.keyring);
             let mut findings = session.repairer.challenge(&live, true)?;
             session.repairer.mend_from_parity(&mut findings)?;
             session.repairer.conclude(&live, &mut findings, true).map(|()| findings)
@@ -199,7 +203,11 @@ fn in_order(blocks: &Plain, wanted: &[BlockId], absent: impl Fn(&BlockId) -> Err
 
 fn get_blocks(session: &Session, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
     let mut blocks = session.store.fetch_tagged(&wanted.iter().copied().collect())?;
-    session.rescuer.fill_in(&require_usable(session, wanted)?, &mut blocks)?;
+    let ids = require_usable(session, wanted)?;
+    // The heads that have just been read may name a scope that was not known.
+    let scoped = ids.ids().filter(|id| !id.batch.scope().is_none() && !blocks.contains_key(id)).collect();
+    blocks.extend(session.store.fetch_tagged(&scoped)?);
+    session.rescuer.fill_in(&ids, &mut blocks)?;
     in_order(&blocks, wanted, |id| {
         ErrorKind::Damaged.because(format!("block {id} is lost, and cannot be rebuilt"))
     })
@@ -208,7 +216,7 @@ fn get_blocks(session: &Session, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
 fn peel_blocks(session: &Session, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
     let ids = require_usable(session, wanted)?;
     if !session.sketches.sketch_summaries()?.is_some_and(|(covered, _)| ids.is_subset(&covered)) {
-        let live = session.heads.cached_chain().live;
+        let live = session.heads.cached_chain().reachable(&session.keyring);
         session.sketches.refresh_sketch(&live, &session.remote.welcome()?.lost, Default::default())?;
     }
     let mut blocks = Plain::new();

@@ -4,7 +4,7 @@ use surety_protocol::{KeyInfo as ListedKey, Request, Role};
 use surety_sketch::Epoch;
 use surety_text::NextStep;
 
-use crate::access::{KeyInfo, list_keys};
+use crate::access::{KeyInfo, list_keys, scopes_of_keys};
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::error::{ErrorKind, Result};
@@ -107,7 +107,8 @@ fn begin_epoch(session: &Session, may_go_on: bool) -> Result<Vec<KeyInfo>> {
         let epoch = Epoch(
             newest.map_or(Epoch::FIRST, |newest| newest.epoch).max(keyring.epoch()).0.saturating_add(1),
         );
-        let new = rotation(&keyring.keys, &keyring.epochs(), epoch, &holders, revoked_keys);
+        let scopes = scopes_of_keys(session, &listed)?;
+        let new = rotation(&keyring.keys, &keyring.epochs(), epoch, &holders, &scopes, revoked_keys);
         match session.remote.command(&Request::Rotate(Box::new(new)), Vec::new()) {
             Err(error) if error.kind() == ErrorKind::Conflict => tries.lost()?,
             Err(error) => return Err(error),
@@ -117,7 +118,14 @@ fn begin_epoch(session: &Session, may_go_on: bool) -> Result<Vec<KeyInfo>> {
                     return ErrorKind::Rejected
                         .fail("the cluster has not kept the new keys; tell its operator");
                 }
-                return Ok(holders.into_iter().map(KeyInfo::of).collect());
+                let mut given = Vec::from_iter(holders.into_iter().map(|info| KeyInfo::of(info, &scopes)));
+                for info in given.extract_if(.., |info| info.only.as_ref().is_some_and(Vec::is_empty)) {
+                    tracing::warn!(
+                        "the vault does not show the scope of key {}, so its machine needs a new kit",
+                        info.key
+                    );
+                }
+                return Ok(given);
             }
         }
     }

@@ -10,7 +10,7 @@ use surety_env::Bucket;
 use surety_text::NextStep;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use crate::access::{KitOptions, export_kit, label_key, labels, list_keys, revoke_key};
+use crate::access::{KitOptions, describe_keys, export_kit, label_key, labels, revoke_key};
 use crate::device::Device;
 use crate::enroll::{Ticket, enroll};
 use crate::error::Result;
@@ -145,6 +145,11 @@ impl Vault {
     /// What this device's key may do.
     pub fn role(&self) -> Role {
         self.device.session.keyring.keys.role()
+    }
+
+    /// The name that this device's key is limited to, if any.
+    pub fn only(&self) -> Option<&[u8]> {
+        self.device.session.keyring.keys.scope.as_ref().map(|scope| &scope.name[..])
     }
 
     /// This device's key, as in a [`KeyInfo`].
@@ -394,7 +399,7 @@ impl Vault {
         self.export_kit_with(role, &KitOptions::default()).await
     }
 
-    /// As [`Self::export_kit`], with a label.
+    /// As [`Self::export_kit`], with a label or a scope.
     pub async fn export_kit_with(&self, role: Role, options: &KitOptions) -> Result<Kit> {
         let options = options.clone();
         self.device.run(move |session| export_kit(session, role, &options)).await
@@ -453,7 +458,7 @@ impl Vault {
 
     /// The vault's keys, the oldest first.
     pub async fn keys(&self) -> Result<Vec<KeyInfo>> {
-        Ok(self.device.run(list_keys).await?.iter().map(KeyInfo::of).collect())
+        self.device.run(describe_keys).await
     }
 
     /// Shuts a key out, also of open connections. `key` is its name or its label.

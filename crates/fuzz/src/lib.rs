@@ -31,7 +31,7 @@ pub struct Parser {
 }
 
 /// All of them.
-pub const PARSERS: [Parser; 23] = [
+pub const PARSERS: [Parser; 24] = [
     Parser { name: "messages", parse: message, examples: examples::messages },
     Parser { name: "ranges", parse: ranges, examples: || vec![examples::ids().to_bytes()] },
     Parser { name: "records", parse: records, examples: examples::records },
@@ -41,6 +41,11 @@ pub const PARSERS: [Parser; 23] = [
         name: "commits",
         parse: surety_client::fuzzing::commit,
         examples: surety_client::fuzzing::commits,
+    },
+    Parser {
+        name: "commit-parts",
+        parse: surety_client::fuzzing::commit_parts,
+        examples: surety_client::fuzzing::commits_parts,
     },
     Parser {
         name: "index-pages",

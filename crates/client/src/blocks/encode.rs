@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use surety_env::cores;
 use surety_parity::{Check, Coder, Level, Levels, Policy, Salt, Stripes};
-use surety_sketch::RangeTree;
+use surety_sketch::{RangeTree, ScopeId};
 use surety_text::NextStep;
 
 use super::BlockStore;
@@ -116,12 +116,18 @@ impl BlockStore {
     }
 
     pub(crate) fn stripes(&self, level: &Level) -> Result<Stripes> {
-        Ok(Stripes::new(&self.keyring.cipher()?.stripes(&level.salt.0), level.salt, level.shape()))
+        let cipher = self.keyring.cipher_of(scope_of(level))?;
+        Ok(Stripes::new(&cipher.stripes(&level.salt.0), level.salt, level.shape()))
     }
 
     pub(crate) fn coder(&self, stripes: &Stripes) -> Result<Coder> {
         Coder::new(stripes, self.keyring.sizes.plain_bytes).ok_or_else(unfit)
     }
+}
+
+/// That of the key which has made the level. It can read all of its data.
+pub(crate) fn scope_of(level: &Level) -> ScopeId {
+    level.parity_blocks().batches().next().map_or(ScopeId::NONE, |batch| batch.scope())
 }
 
 pub(crate) fn unfit() -> crate::Error {

@@ -49,19 +49,20 @@ impl BlockStore {
         tags: Option<&AuditKey>,
         plain: &mut Plain,
     ) -> Result<()> {
-        let cipher = self.keyring.cipher()?;
+        let ciphers = self.keyring.ciphers()?;
         let mut start = 0;
         let mut places = Vec::new();
-        let mut key: Option<(BatchId, Key)> = None;
+        let mut key: Option<(BatchId, Option<Key>)> = None;
         while let Ok(record) = Record::parse(&self.keyring.params, &records[start..]) {
             let id = record.id();
             let end = start + record.bytes().len();
             let is_wanted = wanted.contains(id)
                 && tags.is_none_or(|tags| tags.verify(id, record.payload(), record.tag()));
             key.take_if(|(batch, _)| *batch != id.batch);
-            let (_, key) = key.get_or_insert_with(|| (id.batch, cipher.batch_key(id.batch)));
-            if let Some(length) =
-                key.open(self.keyring.sizes, id, &mut records[start..end]).filter(|_| is_wanted)
+            let derive = || ciphers.of(id.batch.scope()).map(|cipher| cipher.batch_key(id.batch));
+            if let (_, Some(key)) = key.get_or_insert_with(|| (id.batch, derive()))
+                && let Some(length) =
+                    key.open(self.keyring.sizes, id, &mut records[start..end]).filter(|_| is_wanted)
             {
                 places.push((id, start + FRONT_BYTES..start + FRONT_BYTES + length));
             }

@@ -72,8 +72,9 @@ impl Leases {
         Self { remote: remote.clone(), open, period, runtime: Runtime::current(), renewal, outbox: None }
     }
 
-    pub(crate) fn hold(&self, batch: BatchId) {
-        self.open.lock().insert(batch, false);
+    /// Returns false if it was held already.
+    pub(crate) fn hold(&self, batch: BatchId) -> bool {
+        self.open.lock().insert(batch, false).is_none()
     }
 
     /// Holds a batch that a later try can use, and leaves it open if this one fails.

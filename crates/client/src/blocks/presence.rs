@@ -47,7 +47,9 @@ impl Presence {
             let later = live.batches().skip_while(|batch| *batch < first);
             let around = later.chain(live.batches().take_while(|batch| *batch < first));
             let count = known.asked.len().clamp(FIRST_BATCHES, BATCHES_MAX);
-            let batches = Vec::from_iter(around.filter(|batch| !known.asked.contains(batch)).take(count));
+            let is_new =
+                |batch: &BatchId| store.keyring.scope().reaches(*batch) && !known.asked.contains(batch);
+            let batches = Vec::from_iter(around.filter(is_new).take(count));
             self.ask(store, &mut known, &batches)?;
         }
         Ok([&known.lost, &known.unreachable].iter().all(|ids| ids.within(blocks).next().is_none()))

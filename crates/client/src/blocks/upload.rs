@@ -11,7 +11,7 @@ use surety_parity::Policy;
 use surety_proof::Digest;
 use surety_proof::manifest::Manifest;
 use surety_protocol::{Reply, Request};
-use surety_sketch::{BatchId, BlockRange, Cell, Iblt, RangeTree, Summary, xor_into};
+use surety_sketch::{BatchId, BlockRange, Cell, Iblt, RangeTree, ScopeId, Summary, xor_into};
 use surety_transport::Clocks;
 
 use super::BlockStore;
@@ -60,6 +60,8 @@ pub(crate) struct Uploader<'a> {
     /// Whether it is for a commit that frees space, and so may use the room that is kept for that.
     upkeep: bool,
     batch_blocks: u32,
+    /// That of the next batch.
+    scope: ScopeId,
     /// If batches grow with the vault: its blocks, and those of the ended batches.
     vault_blocks: Option<u64>,
     /// The open batch, and how much plaintext it has.
@@ -109,6 +111,7 @@ impl<'a> Uploader<'a> {
             store,
             leases,
             upkeep,
+            scope: store.keyring.scope(),
             batch_blocks: params.blocks_in(batch_bytes).min(params.batch_blocks_in(0)),
             vault_blocks: None,
             open: None,
@@ -202,6 +205,15 @@ impl<'a> Uploader<'a> {
         Ok(())
     }
 
+    /// Puts the bytes that follow under the secrets of `scope`. Parity stays under the device's own.
+    pub(crate) fn enter(&mut self, scope: ScopeId) -> Result<()> {
+        if scope != self.scope {
+            self.end_batch()?;
+            self.scope = scope;
+        }
+        Ok(())
+    }
+
     /// How many more bytes fit in the current batch.
     pub(crate) fn room(&self) -> usize {
         self.batch_blocks as usize * self.store.keyring.sizes.plain_bytes
@@ -216,7 +228,7 @@ impl<'a> Uploader<'a> {
         self.store.heads.confirm_epoch()?;
         self.clocks = self.store.remote.link.clocks();
         let open = || {
-            let uuid = self.store.keyring.epoch().stamp(time_ordered_id());
+            let uuid = self.scope.stamp(self.store.keyring.epoch(), time_ordered_id());
             match &self.outbox {
                 Some(outbox) => Ok((uuid, Reply::Opened(BatchId { shard: outbox.shard, uuid }))),
                 None => self
@@ -234,9 +246,8 @@ impl<'a> Uploader<'a> {
             other => other?,
         };
         match opened {
-            // Under a batch id of the node's choosing, nonces and tag pads could repeat.
-            Reply::Opened(batch) if batch.uuid == uuid => {
-                self.leases.hold(batch);
+            // Under a batch id of the node's choosing, or one that is in use, nonces and tag pads could repeat.
+            Reply::Opened(batch) if batch.uuid == uuid && self.leases.hold(batch) => {
                 Ok(*self.open.insert((batch, 0)))
             }
             _ => unexpected(),
@@ -343,7 +354,7 @@ impl<'a> Uploader<'a> {
         self.segment.1 = end;
         let stash = self.guard.as_ref().map(|guard| guard.pending_parity.stash.clone());
         move |store| {
-            let key = store.keyring.cipher()?.batch_key(batch);
+            let key = store.keyring.cipher_of(batch.scope())?.batch_key(batch);
             let mut hashes = Vec::new();
             stash.map(|stash| stash.put_records(store, batch.block(first), &records)).transpose()?;
             for (index, bytes) in (first..).zip(records.chunks_mut(params.block_bytes())) {

@@ -19,7 +19,11 @@ impl BlockStore {
     /// The record of a block again. `plain` must be the very bytes that it had: its nonce is the same.
     pub(crate) fn record(&self, id: BlockId, plain: &[u8]) -> Result<Vec<u8>> {
         let mut record = [&[0; FRONT_BYTES], plain, &vec![0; self.keyring.sizes.back_bytes]].concat();
-        self.keyring.cipher()?.batch_key(id.batch).encrypt_record(&self.keyring, id, &mut record)?;
+        self.keyring.cipher_of(id.batch.scope())?.batch_key(id.batch).encrypt_record(
+            &self.keyring,
+            id,
+            &mut record,
+        )?;
         Ok(record)
     }
 

@@ -30,7 +30,8 @@ pub(crate) fn commit_addresses(session: &Session, index: &Index) -> Result<Vec<A
     let mut addresses = Vec::new();
     for row in index.rows.scan::<StoredHead>(HEADS, &tables::numbered(HEADS, index.chain.checkpoint)) {
         let signed = row?.1.signed;
-        addresses.extend(session.indexer.address(&signed.unverified()?, signed.signer.role == Role::Owner)?);
+        let parts = session.indexer.addresses(&signed.unverified()?, signed.signer.role == Role::Owner)?;
+        addresses.extend(parts.into_iter().map(|(_, address)| address));
     }
     Ok(addresses)
 }

@@ -209,9 +209,10 @@ pub(crate) fn audit_sketches(
     }
     session.home.change_seen(|seen| seen.audits = seen.audits.wrapping_add(1))?;
     let chain = Arc::new(session.heads.sync_heads()?);
-    let Comparison { admitted, peeled, is_unexplained } = session.repairer.compare_sketches(&chain.live)?;
-    let mut ids = Seed(surety_env::fresh_bytes()).sample(&chain.live, sampled_blocks);
-    [&admitted, &peeled, &session.home.seen()?.lost.intersection(&chain.live)]
+    let live = chain.reachable(&session.keyring);
+    let Comparison { admitted, peeled, is_unexplained } = session.repairer.compare_sketches(&live)?;
+    let mut ids = Seed(surety_env::fresh_bytes()).sample(&live, sampled_blocks);
+    [&admitted, &peeled, &session.home.seen()?.lost.intersection(&live)]
         .into_iter()
         .for_each(|more| ids.add(more));
     let mut findings = if ids.is_empty() {
@@ -220,7 +221,7 @@ pub(crate) fn audit_sketches(
         session.repairer.challenge(&ids, options.repair)?
     };
     findings.rejected |= is_unexplained || !peeled.is_subset(&findings.damaged());
-    findings.blocks_checked = chain.live.len();
+    findings.blocks_checked = live.len();
     let report = report(
         session,
         b"",
@@ -236,7 +237,9 @@ pub(crate) fn audit_sketches(
 fn challenged(session: &Session, scope: &[u8], options: &AuditOptions) -> Result<Challenged> {
     // The index is read after the challenge if it can be: reading it has the node mend its commits unseen.
     let (all, chain) = match scope.is_empty() {
-        true => session.heads.sync_heads().map(|chain| (chain.live.clone(), Arc::new(chain)))?,
+        true => {
+            session.heads.sync_heads().map(|chain| (chain.reachable(&session.keyring), Arc::new(chain)))?
+        }
         false => session
             .indexer
             .catch_up_for(scope)
@@ -245,13 +248,15 @@ fn challenged(session: &Session, scope: &[u8], options: &AuditOptions) -> Result
     let fixed = options.sample_seed.map(|seed| blake3::derive_key("surety 1 sample", &seed.to_le_bytes()));
     let seed = Seed(fixed.unwrap_or_else(surety_env::fresh_bytes));
     let mut skipped = RangeTree::new();
-    let (ids, shown) = match (options.quick, chain.levels.percent) {
+    // The bound needs a sample of whole levels, which reach past a scope.
+    let has_bound = chain.levels.percent > 0 && session.keyring.scope().is_none();
+    let (ids, shown) = match (options.quick, has_bound) {
         (false, _) => {
             skipped = over_budget(session, options, &all, &seed)?;
             (all.difference(&skipped), None)
         }
-        (true, 0) => (seed.sample(&all, QUICK_BLOCKS), None),
-        (true, _) => {
+        (true, false) => (seed.sample(&all, QUICK_BLOCKS), None),
+        (true, true) => {
             let (ids, shown) = sample(&chain.levels, &all, &seed);
             (ids, Some(shown))
         }

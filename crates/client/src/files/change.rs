@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use surety_flexlist::{Hash, Page, Root};
-use surety_sketch::{Iblt, RangeTree};
+use surety_sketch::{Iblt, RangeTree, ScopeId};
 use surety_text::NextStep;
 
 use crate::blocks::encode::PendingParity;
@@ -60,14 +60,28 @@ pub(crate) enum Listed {
     Reused(ByteBuf, Entry),
     /// The name stays as it is; or, if this ends in a slash, all under it.
     Untouched(ByteBuf),
+    /// The files that follow are in this scope.
+    Enter(ScopeId),
 }
 
 impl Listed {
     /// Puts its chunk or page into `body`. If a prune has come since, it checks what it relies on.
-    fn enter_data(&self, index: &Index, pruned: bool, body: &mut Spool<IndexOp>) -> Result<()> {
+    /// `entered` is the scope that the listing is in.
+    fn enter_data(
+        &self,
+        index: &Index,
+        pruned: bool,
+        entered: &mut ScopeId,
+        body: &mut Spool<IndexOp>,
+    ) -> Result<()> {
         match self {
+            Self::Enter(scope) => {
+                *entered = *scope;
+                body.push(&IndexOp::Enter(*scope))
+            }
             Self::Chunk(hash, location) => body.push(&IndexOp::Chunk(*hash, *location)),
-            Self::Page(page) if !index.has_page(&page.link().hash)? => {
+            // A page of holes is the same in every scope, so a scope's own keys may lack one that the index has.
+            Self::Page(page) if !entered.is_none() || !index.has_page(&page.link().hash)? => {
                 body.push(&IndexOp::Page(page.clone()))
             }
             Self::ReliesOn(hash) if pruned && !index.has_chunk(hash)? => expired(),
@@ -106,7 +120,7 @@ impl Listed {
                     &mut collect,
                 )?;
             }
-            Self::Chunk(..) | Self::Entry(..) | Self::Untouched(_) => {}
+            Self::Chunk(..) | Self::Entry(..) | Self::Untouched(_) | Self::Enter(_) => {}
         }
         for hash in chunks {
             let Some(location) = held_place(session, index, presence, &hash)? else { return expired() };
@@ -214,7 +228,8 @@ impl Change {
     /// Puts the listing's chunks and pages into `body`, and leaves its names to the caller.
     pub(crate) fn enter_data(&mut self, index: &Index, body: &mut Spool<IndexOp>) -> Result<()> {
         let pruned = self.is_pruned(index);
-        self.listing.each(|listed| listed.enter_data(index, pruned, body))
+        let mut entered = ScopeId::NONE;
+        self.listing.each(|listed| listed.enter_data(index, pruned, &mut entered, body))
     }
 
     /// The roots of the listing's files, in order.
@@ -288,15 +303,20 @@ impl Change {
     ) -> Result<(Spool<IndexOp>, Committed)> {
         let pruned = self.is_pruned(index);
         let is_known = index.unreadable.is_empty() && self.restated.is_none();
+        if !index.scopes.overlapping(intent.scope).eq(self.basis.scopes.overlapping(intent.scope)) {
+            return ErrorKind::Expired
+                .fail("the name has just got keys of its own; nothing was committed: run it again");
+        }
+        let mut entered = ScopeId::NONE;
         let mut merge = Merge::begin(session, index, intent, is_known)?;
         self.listing.each(|listed| {
             check_cancelled()?;
-            listed.enter_data(index, pruned, &mut merge.body)?;
+            listed.enter_data(index, pruned, &mut entered, &mut merge.body)?;
             if let Some(presence) = self.restated.as_ref().filter(|_| !pruned) {
                 listed.restate(session, index, presence, &mut merge.body)?;
             }
             match listed {
-                Listed::Chunk(..) | Listed::Page(_) | Listed::ReliesOn(_) => Ok(()),
+                Listed::Chunk(..) | Listed::Page(_) | Listed::ReliesOn(_) | Listed::Enter(_) => Ok(()),
                 Listed::Entry(name, entry, _) | Listed::Reused(name, entry) => merge.put(name, entry),
                 Listed::Untouched(name) => merge.leave(&name),
             }
@@ -343,7 +363,7 @@ impl Change {
         Staging::forget(session, ids)?;
         if !self.resumed.is_empty() {
             session.sketches.refresh_sketch(
-                &session.heads.sync_heads()?.live,
+                &session.heads.sync_heads()?.reachable(&session.keyring),
                 &session.remote.welcome()?.lost,
                 Default::default(),
             )?;

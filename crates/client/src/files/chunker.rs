@@ -1,6 +1,7 @@
 //! Cutting bytes into chunks where their content says, with keyed FastCDC.
 
 use std::io::{self, Read};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use fastcdc::v2020::{Normalization, cut_gear, select_masks};
@@ -16,17 +17,17 @@ const CHUNK_BYTES_NORMAL: usize = 192 << 10;
 const READ_BYTES: u64 = 2 << 20;
 
 /// The cuts do not depend on how the bytes arrive.
-pub(crate) struct Chunker<'a> {
-    cipher: &'a Cipher,
+pub(crate) struct Chunker {
+    cipher: Arc<Cipher>,
     rest: Bytes,
 }
 
-impl<'a> Chunker<'a> {
-    pub(crate) fn new(cipher: &'a Cipher) -> Self {
+impl Chunker {
+    pub(crate) fn new(cipher: Arc<Cipher>) -> Self {
         Self::with(cipher, Bytes::new())
     }
 
-    pub(crate) fn with(cipher: &'a Cipher, rest: Bytes) -> Self {
+    pub(crate) fn with(cipher: Arc<Cipher>, rest: Bytes) -> Self {
         Self { cipher, rest }
     }
 
@@ -72,8 +73,7 @@ mod tests {
         let mut data = vec![0; 9 << 20];
         blake3::Hasher::new().finalize_xof().fill(&mut data[..6 << 20]);
         let cuts = |secret: u8, step: usize| {
-            let cipher = Cipher::new(&[secret; 32]);
-            let mut chunker = Chunker::new(&cipher);
+            let mut chunker = Chunker::new(Cipher::new(&[secret; 32]).into());
             let mut chunks = Vec::new();
             for piece in data.chunks(step) {
                 chunker.push(piece);

@@ -130,7 +130,7 @@ pub(crate) fn get_stream(
     let range = options.range(&root)?;
     let bytes = range.end - range.start;
     session.progress.set(0, bytes);
-    let streamed = stream(session, &index, &root, range, &mut |piece| {
+    let streamed = stream(session, &index.for_file(name), &root, range, &mut |piece| {
         (session.progress.advance(piece.len() as u64), sink(piece)).1
     });
     streamed.map_err(|error| {

@@ -167,6 +167,7 @@ impl Index {
 
     /// How much is known of `scope` after the commit `at`. It is an error if there was nothing.
     pub(super) fn completeness(&self, scope: &[u8], at: u64) -> Result<Completeness> {
+        self.require_visible(scope)?;
         let mut completeness = Completeness::Complete;
         for row in self.thinned(scope).take_while(|_| at < self.chain.checkpoint) {
             let (from, before) = row?.1;

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use surety_env::cores;
 use surety_flexlist::{Builder, Hash, Link, Root};
 use surety_protocol::Welcome;
-use surety_sketch::{BatchId, RangeTree};
+use surety_sketch::{BatchId, RangeTree, ScopeId};
 
 use crate::blocks::lease::Leases;
 use crate::blocks::presence::Presence;
@@ -25,6 +25,7 @@ use crate::files::staging::Staging;
 use crate::heads::chain::Format;
 use crate::index::op::{Content, Entry, Location};
 use crate::index::reader::Index;
+use crate::keys::cipher::Cipher;
 use crate::platform::ordered::Ordered;
 use crate::session::Session;
 
@@ -83,7 +84,10 @@ pub(crate) fn held_place(
 pub(crate) struct Packer<'a> {
     session: &'a Session,
     leases: &'a Leases,
+    /// It has only the chunks of the scope that was entered.
     pub index: Index,
+    scope: ScopeId,
+    pub cipher: Arc<Cipher>,
     pub presence: Arc<Presence>,
     job: (Vec<Piece>, usize),
     jobs: Ordered<Session, Vec<Piece>>,
@@ -119,6 +123,8 @@ impl<'a> Packer<'a> {
                 .guarded(session.store.policy(&index.chain.levels))
                 .growing(&index.chain)
                 .padded(),
+            scope: session.keyring.scope(),
+            cipher: session.keyring.cipher_of(session.keyring.scope())?,
             staging: None,
             jobs: Ordered::new(session, workers),
             job: (Vec::new(), 0),
@@ -152,6 +158,33 @@ impl<'a> Packer<'a> {
         Self { rehearsed: Some(HashSet::new()), ..self }
     }
 
+    /// Whether the file `name` is in another scope than the one that was entered.
+    pub(crate) fn is_elsewhere(&self, name: &[u8]) -> bool {
+        self.index.scopes.of(name) != self.scope
+    }
+
+    /// Goes on with the secrets for the file `name`. No file may be under way.
+    pub(crate) fn enter_file(&mut self, name: &[u8]) -> Result<()> {
+        self.enter(self.index.scopes.of(name))
+    }
+
+    pub(crate) fn enter(&mut self, scope: ScopeId) -> Result<()> {
+        if scope == self.scope {
+            return Ok(());
+        }
+        self.write_all()?;
+        self.uploader.enter(scope)?;
+        self.cipher = self.session.keyring.cipher_of(scope)?;
+        self.scope = scope;
+        self.index.within = scope;
+        self.change.list(&Listed::Enter(scope))
+    }
+
+    /// For the scope that was entered.
+    pub(crate) fn chunker(&self) -> Chunker {
+        Chunker::new(Arc::clone(&self.cipher))
+    }
+
     pub(crate) fn push(&mut self, piece: Piece) -> Result<()> {
         self.job.1 += if let Piece::Chunk(chunk) = &piece { chunk.len() } else { 0 };
         self.job.0.push(piece);
@@ -165,12 +198,12 @@ impl<'a> Packer<'a> {
     }
 
     /// Takes the chunks that `chunker` can give.
-    pub(crate) fn drain(&mut self, chunker: &mut Chunker<'_>, at_end: bool) -> Result<()> {
+    pub(crate) fn drain(&mut self, chunker: &mut Chunker, at_end: bool) -> Result<()> {
         std::iter::from_fn(|| chunker.cut(at_end)).try_for_each(|chunk| self.push(Piece::Chunk(chunk)))
     }
 
-    /// Waits until every batch is sealed.
-    pub(crate) fn finish(mut self) -> Result<Change> {
+    /// Passes all that it has been given on to the uploader.
+    fn write_all(&mut self) -> Result<()> {
         self.dispatch()?;
         while let Some(pieces) = self.jobs.pop()? {
             pieces.into_iter().try_for_each(|piece| self.take(piece))?;
@@ -179,6 +212,12 @@ impl<'a> Packer<'a> {
         while let Some(frames) = self.groups.pop()? {
             frames.iter().try_for_each(|frame| self.write(frame))?;
         }
+        Ok(())
+    }
+
+    /// Waits until every batch is sealed.
+    pub(crate) fn finish(mut self) -> Result<Change> {
+        self.write_all()?;
         // A put that is sent again in one request is not worth a write to the cache.
         let is_small = self.own.range_count() <= 1 && self.change.stored_bytes < SEGMENT_BYTES;
         self.uploader.end_batch()?;
@@ -198,8 +237,8 @@ impl<'a> Packer<'a> {
         let pieces = std::mem::take(&mut self.job).0;
         let index = self.index.clone();
         let presence = Arc::clone(&self.presence);
+        let cipher = Arc::clone(&self.cipher);
         let done = self.jobs.push(move |session| {
-            let cipher = session.keyring.cipher()?;
             let mut compressor = Compressor::default();
             let name = |piece: Piece| {
                 let Piece::Chunk(chunk) = piece else { return Ok(piece) };

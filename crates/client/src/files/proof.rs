@@ -125,7 +125,7 @@ pub(crate) fn prove(
     at: Option<u64>,
     ranges: &[Range<u64>],
 ) -> Result<(Root, RangeProof)> {
-    let index = session.indexer.catch_up()?;
+    let index = session.indexer.catch_up()?.for_file(name);
     let (seen, root) = index.file(name, index.commit(at)?)?;
     if at.is_none() {
         index.require_known(&seen.name, seen.commit)?;
@@ -145,7 +145,7 @@ pub(crate) fn prove(
     }
     let chunk = |(_, leaf): (u64, Link)| {
         let bytes = read_chunk(session, &index, leaf.in_chunk().0)?;
-        Ok((Secret(session.keyring.cipher()?.salt(&blake3::hash(&bytes))), bytes.into()))
+        Ok((Secret(session.keyring.cipher_of(index.within)?.salt(&blake3::hash(&bytes))), bytes.into()))
     };
     Ok((
         Root(root),

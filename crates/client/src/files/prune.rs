@@ -18,10 +18,11 @@ use super::repack::largest_batch;
 use super::resolve;
 use crate::blocks::lease::Leases;
 use crate::error::{ErrorKind, Result};
-use crate::files::image::flush::{Flushed, count_scattered, flush_images};
+use crate::files::adopt::Adoption;
+use crate::files::image::flush::{count_scattered, flush_images};
 use crate::files::repack::{Goal, Packing};
 use crate::files::retain::Rules;
-use crate::files::selection::Selection;
+use crate::files::selection::{NewRoots, Selection};
 use crate::files::staging::Staging;
 use crate::files::survivors::Survivors;
 use crate::heads::chain::Chain;
@@ -176,13 +177,13 @@ pub(crate) fn prune_after(
     drop(index);
     let used_before = session.remote.welcome()?.used_bytes;
     if options.dry_run {
-        let report = checkpoint(session, options, Action::Prune, true, survivors, &Flushed::new())?;
+        let report = checkpoint(session, options, Action::Prune, true, survivors, NewRoots::None)?;
         return Ok(PruneReport { images_flushed: count_scattered(session, &options.name)?, ..report });
     }
     Staging::abandon_all(session)?;
     let abandoned = used_before.saturating_sub(session.remote.welcome()?.used_bytes);
     let flushed = flush_images(session, &options.name)?;
-    let report = checkpoint_if_room(session, options, Action::Prune, survivors, &flushed)?;
+    let report = checkpoint_if_room(session, options, Action::Prune, survivors, NewRoots::Flushed(&flushed))?;
     let freed_bytes = abandoned.saturating_add(finish_checkpoint(session)?);
     Ok(PruneReport { commit: session.heads.cached_chain().tip.number, freed_bytes, ..report })
 }
@@ -203,7 +204,7 @@ pub(crate) fn spread(session: &Session, chain: &Chain) -> Result<()> {
     if usable.batches().any(|batch| blocks(batch) > largest)
         && session.indexer.catch_up()?.unreadable.is_empty()
     {
-        checkpoint_if_room(session, &PruneOptions::keeping_all(), Action::Repack, None, &Flushed::new())?;
+        checkpoint_if_room(session, &PruneOptions::keeping_all(), Action::Repack, None, NewRoots::None)?;
     }
     Ok(())
 }
@@ -214,11 +215,11 @@ fn checkpoint_if_room(
     options: &PruneOptions,
     action: Action,
     survivors: Option<&Survivors>,
-    flushed: &Flushed,
+    new_roots: NewRoots<'_>,
 ) -> Result<PruneReport> {
-    match checkpoint(session, options, action, true, survivors, flushed) {
+    match checkpoint(session, options, action, true, survivors, new_roots) {
         Err(error) if error.kind() == ErrorKind::NoRoom => {
-            checkpoint(session, options, action, false, survivors, flushed)
+            checkpoint(session, options, action, false, survivors, new_roots)
         }
         other => other,
     }
@@ -243,7 +244,7 @@ pub(super) fn heal(session: &Session, replaced: bool, lost: &RangeTree) -> Resul
     if replaced
         || Address::blocks_of_all(&index_addresses(session, &session.indexer.catch_up()?)?).intersects(lost)
     {
-        checkpoint(session, &PruneOptions::keeping_all(), Action::Heal, false, None, &Flushed::new())?;
+        checkpoint(session, &PruneOptions::keeping_all(), Action::Heal, false, None, NewRoots::None)?;
         finish_checkpoint(session)?;
     }
     Ok(())
@@ -255,7 +256,7 @@ pub(crate) fn repack_old_epochs(session: &Session) -> Result<u64> {
     let mut old_before = u64::MAX;
     loop {
         let report =
-            checkpoint(session, &PruneOptions::keeping_all(), Action::Rotate, true, None, &Flushed::new())?;
+            checkpoint(session, &PruneOptions::keeping_all(), Action::Rotate, true, None, NewRoots::None)?;
         finish_checkpoint(session)?;
         repacked_bytes += report.repacked_bytes;
         let usable = session.heads.cached_chain().usable().by_epoch();
@@ -269,7 +270,23 @@ pub(crate) fn repack_old_epochs(session: &Session) -> Result<u64> {
 
 /// A checkpoint of all that the vault has, also if its newest commit is one.
 pub(crate) fn checkpoint_for_rewind(session: &Session) -> Result<()> {
-    checkpoint(session, &PruneOptions::keeping_all(), Action::Rewind, false, None, &Flushed::new()).map(drop)
+    checkpoint(session, &PruneOptions::keeping_all(), Action::Rewind, false, None, NewRoots::None).map(drop)
+}
+
+/// A checkpoint of all that the vault has, in which a scope gets the files that its name had.
+pub(super) fn checkpoint_for_scope(session: &Session, adoption: &Adoption) -> Result<()> {
+    checkpoint(
+        session,
+        &PruneOptions::keeping_all(),
+        Action::Scope,
+        false,
+        None,
+        NewRoots::Adopted(adoption),
+    )?;
+    finish_checkpoint(session).map(drop).or_else(|error| {
+        tracing::warn!("the old copies of the scope's files stay until the next prune: {error}");
+        Ok(())
+    })
 }
 
 fn checkpoint(
@@ -278,7 +295,7 @@ fn checkpoint(
     action: Action,
     repack: bool,
     survivors: Option<&Survivors>,
-    flushed: &Flushed,
+    new_roots: NewRoots<'_>,
 ) -> Result<PruneReport> {
     let welcome = session.remote.welcome()?;
     let leases = Leases::start(&session.remote, &welcome);
@@ -287,7 +304,7 @@ fn checkpoint(
         options,
         action,
         repack,
-        flushed,
+        new_roots,
         leases: &leases,
         committer: Committer::new(&session.indexer, &leases, true),
         record: Record::default(),
@@ -343,7 +360,7 @@ struct Checkpoint<'a> {
     options: &'a PruneOptions,
     action: Action,
     repack: bool,
-    flushed: &'a Flushed,
+    new_roots: NewRoots<'a>,
     welcome: Welcome,
     leases: &'a Leases,
     committer: Committer<'a>,
@@ -356,6 +373,10 @@ impl Checkpoint<'_> {
     fn attempt(&mut self, index: &Index) -> Result<Option<PruneReport>> {
         let session = self.session;
         let now = self.welcome.time.min(unix_seconds());
+        if let NewRoots::Adopted(adoption) = self.new_roots {
+            adoption.require_current(index)?;
+            self.committer.new_scope = Some(adoption.scope.clone());
+        }
         let snapshots = self.record.snapshots(&session.indexer, index)?;
         let times = self.record.times.latest(now);
         let rules = Rules { options: self.options, now, times: &times, pins: &Pins::of(&snapshots) };
@@ -365,7 +386,7 @@ impl Checkpoint<'_> {
         let mut body = Spool::new(&session.home.temp_dir());
         let scratch = scratch(&session.home)?;
         let mut report = scratch.write(|marks| {
-            Selection::new(index, rules, marks, &mut body, self.flushed).run(
+            Selection::new(index, rules, marks, &mut body, self.new_roots).run(
                 session,
                 &self.record,
                 &snapshots,
@@ -385,15 +406,18 @@ impl Checkpoint<'_> {
         let staying = packing.staying().union(&loose);
         report.repacked_bytes = packing.moving_bytes();
         let old_pages = index.page_tree().map(|tree| tree.address().blocks()).unwrap_or_default();
+        let old_extracts = Vec::from_iter(session.indexer.checkpoint_extracts(index)?.into_values());
         let inheritance = Inheritance {
-            unproved: session.challenger.unproved(&old_pages)?,
+            unproved: session
+                .challenger
+                .unproved(&old_pages.union(&Address::blocks_of_all(&old_extracts)))?,
             batch_blocks_max: largest_batch(session, &index.chain.levels, staying.len()),
             oldest_epoch: if goal == Goal::NewestEpoch { session.keyring.epoch() } else { Epoch::FIRST },
         };
         report.blocks_dropped = index.chain.usable().difference(&staying).difference(&old_pages).len();
         require_all_read(index)?;
         if report.versions_dropped == 0
-            && !matches!(self.action, Action::Rewind | Action::Rotate)
+            && !matches!(self.action, Action::Rewind | Action::Rotate | Action::Scope)
             && inheritance.unproved.is_empty()
             && self.is_tidy(index, &staying.union(&old_pages))?
         {
@@ -409,6 +433,7 @@ impl Checkpoint<'_> {
         }
         let (packed, mut pending_parity) = packing.carry_out(self.leases, &mut body)?;
         body.push(&IndexOp::Note(self.action, Default::default(), Changes::default()))?;
+        self.committer.store_extracts(index, &mut body, Some(&inheritance))?;
         let stored = session.indexer.store_checkpoint(index, body, self.leases, &inheritance)?;
         require_all_read(index)?;
         pending_parity.include(&stored.pending_parity);
@@ -426,7 +451,7 @@ impl Checkpoint<'_> {
         // A prune of a vault with parity ends with heads that only encode levels again.
         let is_last = index.chain.levels.percent > 0
             && (index.tip().saturating_sub(TENDING_HEADS_MAX).max(1)..).contains(&index.chain.checkpoint)
-            && addresses.len() == 1;
+            && addresses.len() == 1 + index.scopes.ready().count();
         Ok((index.chain.checkpoint == index.tip() || is_last)
             && index.unreadable.is_empty()
             && !self.record.has_lost_commits()

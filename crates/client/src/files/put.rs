@@ -22,7 +22,7 @@ use crate::files::image::put::put_image;
 use crate::files::packer::{Packer, Piece};
 use crate::files::scan::{Scan, Source};
 use crate::files::walk::Walk;
-use crate::files::{Problem, ProblemKind};
+use crate::files::{Problem, ProblemKind, shown};
 use crate::index::body::Address;
 use crate::index::op::{Changes, Content, Entry};
 use crate::index::reader::Index;
@@ -118,7 +118,7 @@ fn warn_of_skew(cluster_time: u64) {
 pub(crate) fn pack_stream(
     session: &Session,
     packer: &mut Packer<'_>,
-    chunker: &mut Chunker<'_>,
+    chunker: &mut Chunker,
     mut source: impl Read,
 ) -> Result<u64> {
     let mut bytes = 0;
@@ -188,7 +188,7 @@ pub(crate) fn put_stream(
 ) -> Result<PutReport> {
     let source = Source::named(Path::new("-"), name);
     store(session, &Intent::mirroring(&source, recording, dry_run), u64::MAX, |packer, report| {
-        let mut chunker = Chunker::new(session.keyring.cipher()?);
+        let mut chunker = packer.chunker();
         report.bytes = pack_stream(session, packer, &mut chunker, stream)?;
         report.files = 1;
         report.files_read = 1;
@@ -205,6 +205,19 @@ fn has_lost_commit(session: &Session, index: &Index, presence: &Presence) -> Res
     Ok(addresses.iter().any(|address| address.is_lost_in(&lost)))
 }
 
+/// An append key's commit lies in one scope, or in none.
+fn require_writable(session: &Session, index: &Index, name: &[u8]) -> Result<()> {
+    index.require_in_own_scope(name)?;
+    match index.scopes.under(name).next().filter(|_| session.keyring.role() != Role::Owner) {
+        Some(scope) => ErrorKind::Denied.fail(format!(
+            "{} has keys of its own, so only an owner can store all of {} at once; use a name beside it, or under it",
+            shown(&scope.name),
+            shown(name)
+        )),
+        None => Ok(()),
+    }
+}
+
 /// Commits what `fill` gives the packer.
 pub(crate) fn store(
     session: &Session,
@@ -216,6 +229,7 @@ pub(crate) fn store(
     let turn = session.writing.lock();
     session.progress.set(0, 0);
     let index = session.indexer.catch_up_for(intent.scope)?;
+    require_writable(session, &index, intent.scope)?;
     if intent.recording.is_some() {
         index.require_snapshots()?;
     }
@@ -223,7 +237,8 @@ pub(crate) fn store(
     let leases = crate::blocks::lease::Leases::start(&session.remote, &welcome);
     let mut report = PutReport::default();
     warn_of_skew(welcome.time);
-    let packer = Packer::new(session, &leases, index, &welcome, batch_bytes)?;
+    let mut packer = Packer::new(session, &leases, index, &welcome, batch_bytes)?;
+    packer.enter_file(intent.scope)?;
     if intent.dry_run {
         let mut packer = packer.dry();
         fill(&mut packer, &mut report)?;

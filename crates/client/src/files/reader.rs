@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use quick_cache::sync::Cache;
 use surety_flexlist::{Hash, Link, Root};
-use surety_sketch::RangeTree;
+use surety_sketch::{RangeTree, ScopeId};
 use surety_text::NextStep;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
@@ -29,7 +29,9 @@ const JOB_BYTES: u64 = 4 << 20;
 /// Chunks that are rescued at once: at most 16 MiB.
 const RESCUE_CHUNKS: usize = 16;
 
-type Purpose = (Hash, Option<Location>);
+/// A chunk, and the scope that it must be in.
+type Wanted = (Hash, ScopeId);
+type Purpose = (Wanted, Option<Location>);
 /// What a group holds, if it could be had. The job that fetches it keeps it locked until then.
 type SharedGroup = Arc<Mutex<Option<Bytes>>>;
 
@@ -47,6 +49,8 @@ pub(crate) type Deliver<'a, T> = &'a mut dyn FnMut(T, Option<Bytes>) -> Result<(
 pub(crate) struct Reader<'a, T> {
     session: &'a Session,
     index: &'a Index,
+    /// As in [`Index`], for the chunks that are pushed next.
+    pub within: ScopeId,
     items: Vec<(T, Option<Purpose>)>,
     blocks: JobBlocks,
     /// The frames that those items need.
@@ -82,6 +86,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
         Self {
             session,
             index,
+            within: index.within,
             items: Vec::new(),
             blocks: JobBlocks::default(),
             frames: BTreeMap::new(),
@@ -111,7 +116,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
             self.bytes += u64::from(location.expanded_bytes());
             self.frames.insert(FrameId::of(&location), source);
         }
-        self.items.push((tag, chunk.map(|hash| (hash, location))));
+        self.items.push((tag, chunk.map(|hash| ((hash, self.within), location))));
         Ok(())
     }
 
@@ -140,7 +145,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
     }
 
     fn locate(&mut self, hash: &Hash) -> Result<Option<Location>> {
-        let places = self.index.places(hash)?;
+        let places = self.index.places_within(self.within, hash)?;
         if places.len() > 1 && self.avoided.is_none() {
             self.avoided =
                 Some(self.session.remote.welcome().map(|welcome| welcome.lost.union(&welcome.unreachable))?);
@@ -201,7 +206,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
             // An image has several parts of one chunk in a row.
             let mut verified = HashMap::new();
             for (tag, purpose) in items {
-                let chunk = purpose.and_then(|(hash, location)| {
+                let chunk = purpose.and_then(|((hash, _), location)| {
                     let location = location?;
                     let frame = frames.get(&FrameId::of(&location))?;
                     verified
@@ -209,7 +214,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
                         .or_insert_with(|| extract(&session.keyring, &hash, &location, frame))
                         .clone()
                 });
-                failed.extend(purpose.filter(|_| chunk.is_none()).map(|(hash, _)| (chunks.len(), hash)));
+                failed.extend(purpose.filter(|_| chunk.is_none()).map(|(wanted, _)| (chunks.len(), wanted)));
                 chunks.push((tag, chunk));
             }
             if !failed.is_empty() {
@@ -254,10 +259,13 @@ fn expand_all(
 fn rescue(
     session: &Session,
     index: &Index,
-    wanted: &[(usize, Hash)],
+    wanted: &[(usize, Wanted)],
     checkpoint: u64,
 ) -> Result<Vec<Option<Bytes>>> {
-    let places = wanted.iter().map(|(_, hash)| index.places(hash)).collect::<Result<Vec<_>>>()?;
+    let places = wanted
+        .iter()
+        .map(|(_, (hash, scope))| index.places_within(*scope, hash))
+        .collect::<Result<Vec<_>>>()?;
     if index.chain.checkpoint != checkpoint && index.unreadable.is_empty() && places.iter().any(Vec::is_empty)
     {
         return ErrorKind::Expired
@@ -278,7 +286,7 @@ fn rescue(
             session.rescuer.fill_in(&ids, &mut plain)?;
         }
         tries.iter().for_each(|(at, location)| {
-            chunks[*at] = unpack(&session.keyring, &wanted[*at].1, location, &plain)
+            chunks[*at] = unpack(&session.keyring, &wanted[*at].1.0, location, &plain)
         });
     }
     Ok(chunks)

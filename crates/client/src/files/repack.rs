@@ -6,7 +6,7 @@ use bytes::Bytes;
 use surety_disk::{Db, Rows, Writer};
 use surety_flexlist::Hash;
 use surety_parity::Levels;
-use surety_sketch::{BatchId, RangeTree};
+use surety_sketch::{BatchId, RangeTree, ScopeId};
 
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
@@ -132,15 +132,20 @@ impl<'a> Packing<'a> {
         let merged = BTreeSet::from_iter(batches_to_merge(&needed, &mergeable.collect(), RANGES_MAX));
         // With parity, new batches start at a chunk's longest length, and are filled only in part.
         let tiny_bytes = if index.chain.levels.percent == 0 { TINY_BYTES } else { TINY_BYTES / 4 };
-        let tiny = used.values().copied().filter(|bytes| *bytes < tiny_bytes);
-        let largest_tiny = largest_to_merge(tiny.collect(), index.page_tree().is_some());
+        let mut tiny = BTreeMap::<ScopeId, Vec<u64>>::new();
+        for (batch, bytes) in used.iter().filter(|(_, bytes)| **bytes < tiny_bytes) {
+            tiny.entry(batch.scope()).or_default().push(*bytes);
+        }
+        let largest_in =
+            |(scope, sizes)| Some((scope, largest_to_merge(sizes, index.page_tree().is_some())?));
+        let largest_tiny = BTreeMap::from_iter(tiny.into_iter().filter_map(largest_in));
         used.retain(|batch, bytes| {
             // Unused blocks are deleted where they lie. What wastes space is blocks that are used in part.
             let (ranges, blocks) = needed
                 .within(batch.whole())
                 .fold((0, 0), |(ranges, blocks), range| (ranges + 1, blocks + u64::from(range.len())));
             let waste = ((blocks - 1) * sizes.plain_bytes as u64).saturating_sub(*bytes);
-            Some(*bytes) <= largest_tiny
+            Some(&*bytes) <= largest_tiny.get(&batch.scope())
                 || merged.contains(batch)
                 || blocks > largest
                 || 3 * waste > *bytes
@@ -200,7 +205,7 @@ impl<'a> Packing<'a> {
     }
 }
 
-/// Stores chunks anew. Those that shared a frame go on sharing one, and no others.
+/// Stores chunks anew, each in the scope that it was in. Those that shared a frame go on sharing one, and no others.
 struct Mover<'a> {
     uploader: Uploader<'a>,
     compressor: Compressor,
@@ -215,6 +220,7 @@ impl Mover<'_> {
         if !(old.group.is_some() && self.group.as_ref().is_some_and(may_join)) {
             self.end_group(body)?;
         }
+        self.uploader.enter(old.batch.scope())?;
         self.group.get_or_insert_with(|| (frame, Group::default())).1.push(hash, chunk);
         Ok(())
     }
@@ -230,11 +236,12 @@ impl Mover<'_> {
     }
 }
 
-/// A key of a scratch table that sorts as the chunks are stored.
+/// A key of a scratch table that sorts by scope, and then as the chunks are stored.
 fn stored_order(table: &[u8], location: &Location, hash: &Hash, count: u32) -> Vec<u8> {
     let offset = location.offset.to_be_bytes();
     let start = (location.range().start as u32).to_be_bytes();
-    [table, &location.batch.to_bytes(), &offset, &start, &hash.0, &count.to_be_bytes()].concat()
+    let scope = location.batch.scope().0.to_be_bytes();
+    [table, &scope, &location.batch.to_bytes(), &offset, &start, &hash.0, &count.to_be_bytes()].concat()
 }
 
 /// The most blocks that one batch may have in a vault of `blocks`, so that parity replaces it at no extra cost.

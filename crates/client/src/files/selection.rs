@@ -1,10 +1,12 @@
 //! Writing a checkpoint's names and pages, and marking the chunks that they need.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use surety_disk::Writer;
+use surety_sketch::ScopeId;
 
 use crate::error::Result;
+use crate::files::adopt::Adoption;
 use crate::files::image::flush::{Flush, Flushed};
 use crate::files::prune::{Dropped, PruneReport};
 use crate::files::retain::{Retention, Rules, for_each_name, thin};
@@ -14,17 +16,31 @@ use crate::index::reader::{Found, Health, Index, Survey};
 use crate::index::record::Record;
 use crate::index::snapshot::StoredSnapshot;
 use crate::index::spool::Spool;
+use crate::keys::scopes::Scopes;
 use crate::platform::check_cancelled;
 use crate::platform::tables::{self, CHUNKS};
 use crate::session::Session;
+
+/// The versions that get other roots for the same bytes in a checkpoint.
+#[derive(Clone, Copy, Default)]
+pub(super) enum NewRoots<'a> {
+    #[default]
+    None,
+    Flushed(&'a Flushed),
+    Adopted(&'a Adoption),
+}
 
 pub(super) struct Selection<'a, 'b> {
     index: &'a Index,
     rules: Rules<'a>,
     marks: &'a mut Writer<'b>,
     body: &'a mut Spool<IndexOp>,
-    survey: Survey<'a>,
-    flushed: &'a Flushed,
+    /// As they will be.
+    scopes: Scopes,
+    /// That of the last version. Each scope needs all of its pages, so each has a survey of its own.
+    entered: ScopeId,
+    surveys: BTreeMap<ScopeId, Survey<'a>>,
+    new_roots: NewRoots<'a>,
     /// The versions that have got their flushed roots, and their entries now.
     replaced: Vec<(&'a Found, Entry)>,
     /// The commits of the versions that are kept.
@@ -38,16 +54,20 @@ impl<'a, 'b> Selection<'a, 'b> {
         rules: Rules<'a>,
         marks: &'a mut Writer<'b>,
         body: &'a mut Spool<IndexOp>,
-        flushed: &'a Flushed,
+        new_roots: NewRoots<'a>,
     ) -> Self {
+        let adopted =
+            if let NewRoots::Adopted(adoption) = new_roots { Some(adoption.scope.clone()) } else { None };
         let report = PruneReport { commit: index.tip(), ..PruneReport::default() };
         Self {
             index,
             rules,
             marks,
             body,
-            survey: Survey::new(index),
-            flushed,
+            scopes: index.scopes.with(adopted),
+            entered: ScopeId::NONE,
+            surveys: BTreeMap::new(),
+            new_roots,
             replaced: Vec::new(),
             commits: BTreeSet::new(),
             report,
@@ -64,23 +84,27 @@ impl<'a, 'b> Selection<'a, 'b> {
     ) -> Result<PruneReport> {
         let mut retention = Retention::new(self.index, self.rules);
         let mut proofs = Survey::new(self.index);
-        for_each_name(record.versions(&session.indexer, self.index), |name, versions| {
+        let mut snapshots = snapshots.to_vec();
+        for_each_name(record.versions(&session.indexer, self.index), |name, mut versions| {
             check_cancelled()?;
             let kept = retention
                 .kept(name, &versions, &mut |root| survivors.is_proved(session, &mut proofs, root))?;
+            if let NewRoots::Adopted(adoption) = self.new_roots {
+                adoption.rewrite(session, name, &mut versions, &mut snapshots)?;
+            }
             self.take(name, versions, &kept)
         })?;
         for row in self.index.thinned(b"") {
             // The note of a name that is long gone moves up to its folder, so that notes do not pile up.
             let (mut name, (from, before)) = row?;
-            if self.index.versions(&name).next().is_none() {
+            if self.index.versions(&name).next().is_none() && self.scopes.named(&name).is_none() {
                 name.truncate(name.iter().rposition(|byte| *byte == b'/').unwrap_or(0));
             }
             self.body.push(&IndexOp::Thinned(name.into(), from, before))?;
         }
         for snapshot in snapshots {
             self.commits.insert(snapshot.commit);
-            let mut snapshot = Box::new(snapshot.clone());
+            let mut snapshot = Box::new(snapshot);
             for (old, new) in &self.replaced {
                 if old.commit <= snapshot.commit && is_under(&old.name, &snapshot.summary.set) {
                     snapshot.summary.tree.replace(&old.name, &old.entry, new);
@@ -111,7 +135,8 @@ impl<'a, 'b> Selection<'a, 'b> {
 
     /// Unless a newer version has come since the flush, or another prune has dropped what that stored.
     fn take_flushed_root(&mut self, name: &[u8], newest: &mut Version) -> Result<()> {
-        let Some(Flush { version: old, root, proved_in }) = self.flushed.get(name) else { return Ok(()) };
+        let NewRoots::Flushed(flushed) = self.new_roots else { return Ok(()) };
+        let Some(Flush { version: old, root, proved_in }) = flushed.get(name) else { return Ok(()) };
         if (newest.commit, newest.entry.as_ref()) == (old.commit, Some(&old.entry))
             && (proved_in.epoch, proved_in.checkpoint)
                 == (self.index.chain.epoch, self.index.chain.checkpoint)
@@ -149,7 +174,12 @@ impl<'a, 'b> Selection<'a, 'b> {
         let root = version.entry.as_ref().and_then(|entry| entry.root()).unwrap_or_default();
         let mut mark =
             |hash: &_| Ok(self.marks.put(&tables::hashed(CHUNKS, hash), hash).map(|()| Health::Whole)?);
-        self.survey.file(&root, &mut |page| self.body.push(&IndexOp::Page(page.clone())), &mut mark)?;
+        let scope = self.scopes.of(name);
+        if std::mem::replace(&mut self.entered, scope) != scope {
+            self.body.push(&IndexOp::Enter(scope))?;
+        }
+        let survey = self.surveys.entry(scope).or_insert_with(|| Survey::new(self.index));
+        survey.file(&root, &mut |page| self.body.push(&IndexOp::Page(page.clone())), &mut mark)?;
         self.body.push(&IndexOp::KeptVersion(name.to_vec().into(), version))
     }
 }

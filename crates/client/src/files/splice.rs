@@ -155,7 +155,7 @@ pub(crate) fn splice(session: &Session, name: &[u8], edits: Vec<(u64, u64, impl 
             ));
         }
         (report.files, report.bytes) = (1, old.bytes());
-        let mut cutter = Cutter { session, packer, chunker: Chunker::new(session.keyring.cipher()?), old };
+        let mut cutter = Cutter { session, chunker: packer.chunker(), packer, old };
         let mut replaced: Vec<Range<u64>> = Vec::new();
         let mut open = None;
         let mut edits = edits.into_iter().peekable();
@@ -185,7 +185,7 @@ pub(crate) fn splice(session: &Session, name: &[u8], edits: Vec<(u64, u64, impl 
 struct Cutter<'a, 'b> {
     session: &'b Session,
     packer: &'b mut Packer<'a>,
-    chunker: Chunker<'b>,
+    chunker: Chunker,
     old: Root,
 }
 
@@ -227,7 +227,7 @@ impl Cutter<'_, '_> {
             }
             self.recut(leaf, from..start + leaf.bytes)?;
             if start == from && self.chunker.pending_bytes() == leaf.bytes {
-                self.chunker = Chunker::new(self.session.keyring.cipher()?);
+                self.chunker = self.packer.chunker();
                 return Ok(Some(start));
             }
             from = start + leaf.bytes;

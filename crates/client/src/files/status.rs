@@ -51,6 +51,8 @@ pub struct Status {
     pub hold: Option<Hold>,
     /// How often its keys have been rotated, as far as this device holds any.
     pub epoch: u16,
+    /// The name that this device's key is limited to. Files and blocks are then counted only there.
+    pub only: Option<Vec<u8>>,
 }
 
 pub(crate) fn status(session: &Session) -> Result<Status> {
@@ -67,10 +69,12 @@ pub(crate) fn status(session: &Session) -> Result<Status> {
     let covered = session.sketches.sketch_summaries()?.map(|(covered, _)| covered).unwrap_or_default();
     let totals = index.as_ref().map(|index| index.view(b"", b"", u64::MAX).try_fold((0, 0), count));
     let (files, bytes) = totals.transpose()?.unzip();
+    let live = chain.reachable(&session.keyring);
     Ok(Status {
         key: session.keyring.keys.device.key.to_string(),
         role: session.keyring.keys.role(),
         epoch: session.keyring.epoch().0,
+        only: session.keyring.keys.scope.as_ref().map(|scope| scope.name.to_vec()),
         hold: welcome.hold.map(Hold::of),
         cluster_key: session.keyring.cluster_key.to_hex(),
         public_tags: session.keyring.checker.is_some(),
@@ -81,12 +85,15 @@ pub(crate) fn status(session: &Session) -> Result<Status> {
         bytes,
         used_bytes: welcome.used_bytes,
         quota_bytes: welcome.quota_bytes,
-        blocks: chain.live.len(),
-        sketched_blocks: chain.live.difference(&chain.levels.parity()).intersection(&covered).len(),
-        lost_blocks: chain.live.intersection(&welcome.lost).len(),
+        blocks: live.len(),
+        sketched_blocks: live.difference(&chain.levels.parity()).intersection(&covered).len(),
+        lost_blocks: live.intersection(&welcome.lost).len(),
         unreadable_commits: index.map_or(0, |index| index.unreadable.len() as u64),
         audited: session.home.seen()?.audited,
-        parity: Parity::of(&chain),
+        parity: Parity {
+            parity_blocks: chain.levels.parity().intersection(&live).len(),
+            ..Parity::of(&chain)
+        },
         tenant: welcome.name,
     })
 }

@@ -96,7 +96,8 @@ pub(crate) fn extract(
     expanded: &Bytes,
 ) -> Option<Bytes> {
     let chunk = expanded.get(location.range())?;
-    (keyring.cipher().ok()?.name(chunk) == *hash).then(|| expanded.slice(location.range()))
+    (keyring.cipher_of(location.batch.scope()).ok()?.name(chunk) == *hash)
+        .then(|| expanded.slice(location.range()))
 }
 
 /// The chunk at `location`, if its blocks are in `plain` and it is the one named `hash`.

@@ -240,7 +240,7 @@ pub(crate) fn prove_update(
     let opened = RefCell::new(BTreeMap::new());
     let pages =
         |hash: &Hash| index.page(hash).inspect(|page| drop(opened.borrow_mut().insert(*hash, page.clone())));
-    let cipher = session.keyring.cipher()?;
+    let cipher = session.keyring.cipher_of(index.scopes.of(name))?;
     let salt = |chunk: &[u8]| Secret(cipher.salt(&blake3::hash(chunk)));
     let (mut chunks, mut salts) = (BTreeMap::<Hash, Bytes>::new(), Vec::new());
     let mut chunks_bytes = 0;

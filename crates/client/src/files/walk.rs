@@ -10,10 +10,10 @@ use rustix::fs::{AtFlags, FileType, Mode, Statx};
 use rustix::io::Errno;
 use surety_env::CacheGuard;
 use surety_flexlist::Root;
+use surety_sketch::ScopeId;
 
 use crate::error::{ErrorKind, Result};
 use crate::files::change::{Listed, Stamp};
-use crate::files::chunker::Chunker;
 use crate::files::describe::{Described, Describer};
 use crate::files::packer::{Packer, Piece};
 use crate::files::put::PutReport;
@@ -58,7 +58,7 @@ pub(super) struct Walk<'a, 'b> {
     ignore_inode: bool,
     describer: Describer,
     /// For files with hard links: their group, and how many of their names are still to come.
-    links: HashMap<Identity, ([u64; 2], u32)>,
+    links: HashMap<(Identity, ScopeId), ([u64; 2], u32)>,
 }
 
 impl<'a, 'b> Walk<'a, 'b> {
@@ -161,6 +161,7 @@ impl<'a, 'b> Walk<'a, 'b> {
 
     fn file(&mut self, dir: BorrowedFd<'_>, part: &[u8], name: Vec<u8>, stat: &Statx) -> Result<()> {
         self.session.progress.set_file(&name);
+        self.packer.enter_file(&name)?;
         let group = self.group(&name, stat);
         let now = stamp_of(stat);
         let known = self.packer.index.rows.get::<(Stamp, Root)>(&tables::named(STAMPS, &name))?;
@@ -237,15 +238,17 @@ impl<'a, 'b> Walk<'a, 'b> {
         self.report.files_read += u64::from(read);
     }
 
-    /// Hard links are grouped by the first of their names, which is the same from put to put.
+    /// Hard links are grouped by the first of their names, which is the same from put to put. No group reaches
+    /// out of a scope, whose keys could test guesses of that name.
     fn group(&mut self, name: &[u8], stat: &Statx) -> Option<[u64; 2]> {
         if stat.stx_nlink < 2 {
             return None;
         }
         let hash = blake3::hash(name);
         let own = std::array::from_fn(|at| u64::from_le_bytes(hash.as_bytes().as_chunks().0[at]));
-        let (group, to_come) = self.links.remove(&identity(stat)).unwrap_or((own, stat.stx_nlink));
-        self.links.extend((to_come > 1).then_some((identity(stat), (group, to_come - 1))));
+        let file = (identity(stat), self.packer.index.scopes.of(name));
+        let (group, to_come) = self.links.remove(&file).unwrap_or((own, stat.stx_nlink));
+        self.links.extend((to_come > 1).then_some((file, (group, to_come - 1))));
         Some(group)
     }
 
@@ -253,7 +256,7 @@ impl<'a, 'b> Walk<'a, 'b> {
     fn read(&mut self, mut file: &File, stat: &Statx) -> Result<io::Result<u64>> {
         let size = if stat.stx_size == 0 { UNSIZED_BYTES_MAX } else { stat.stx_size };
         let is_sparse = stat.stx_blocks.saturating_mul(512) < stat.stx_size;
-        let mut chunker = Chunker::new(self.session.keyring.cipher()?);
+        let mut chunker = self.packer.chunker();
         let mut cache = CacheGuard::new(file, stat.stx_size);
         let mut offset = 0;
         while offset < size {

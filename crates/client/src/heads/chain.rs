@@ -8,6 +8,7 @@ use surety_protocol::{Head, HeadError, Role, SignedHead, StoredHead, Tip, decode
 use surety_sketch::RangeTree;
 use surety_text::NextStep;
 
+use super::parts::{ScopeLists, version_of};
 use crate::error::{ErrorKind, Result};
 use crate::keys::keyring::Keyring;
 use crate::platform::tables::{self, CHAIN, HEADS};
@@ -39,6 +40,9 @@ pub(crate) struct Chain {
     /// Whether an owner has made a commit in version 2 of the format. All later checkpoints are such commits.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_upgraded: bool,
+    /// A vault that has any is upgraded, so the field before this one is stored then.
+    #[serde(default, skip_serializing_if = "ScopeLists::is_empty")]
+    pub scope_lists: ScopeLists,
 }
 
 impl Chain {
@@ -77,6 +81,11 @@ impl Chain {
         if self.is_upgraded || keyring.keys.began_in_version_2 { Format::Two } else { Format::One }
     }
 
+    /// The live blocks that this device may ask about: those of its scope, if it has one.
+    pub(crate) fn reachable(&self, keyring: &Keyring) -> RangeTree {
+        self.live.reached_by(keyring.scope())
+    }
+
     /// The live blocks that are not there for parity's sake alone.
     pub(crate) fn usable(&self) -> RangeTree {
         self.live.difference(&self.levels.overhead())
@@ -100,8 +109,10 @@ impl Chain {
     fn enter(&mut self, keyring: &Keyring, signed: &SignedHead, head: &Head) -> Result<()> {
         self.apply(head, signed.signer.role == Role::Owner, keyring.params.block_bytes())?;
         self.tip = signed.tip(head);
-        self.is_upgraded |=
-            signed.signer.role == Role::Owner && head.commit.first() == Some(&(Format::Two as u8));
+        if signed.signer.role == Role::Owner {
+            self.is_upgraded |= version_of(head) == Some(Format::Two as u8);
+            self.scope_lists.enter(keyring, head);
+        }
         if head.checkpoint {
             self.checkpoint = self.tip.number;
         }

@@ -126,6 +126,7 @@ impl Heads {
             return rolled_back(seen.tip, chain.tip);
         }
         self.last_chain.lock().clone_from(&chain);
+        self.scopes_of(&chain);
         if chain.tip != seen.tip {
             self.remember(&chain, Pace::Eager)?;
         }

@@ -24,6 +24,8 @@ pub(super) enum Body {
     /// The head changes only blocks.
     Absent,
     Ready(Box<Spool<IndexOp>>),
+    /// It has no part for this device's scope.
+    Foreign,
     /// Its signer wrote what its role does not allow.
     Malformed,
     Unreadable,
@@ -59,6 +61,7 @@ impl Applier<'_> {
         let mut body = match body {
             Body::Ready(body) => body,
             Body::Absent => return loosen(writer, &head.added, &self.chain.usable()),
+            Body::Foreign => return Ok(()),
             Body::Malformed | Body::Unreadable => {
                 tracing::warn!(
                     "commit {number} is passed over: key {} wrote what its role does not allow",
@@ -120,6 +123,7 @@ impl Applier<'_> {
             IndexOp::KeptPages(tree) => {
                 writer.put(PAGE_TREE, &Paged { checkpoint: commit.number, tree: *tree })?
             }
+            IndexOp::Enter(_) | IndexOp::Scope(_) | IndexOp::Extract => {}
         }
         Ok(())
     }

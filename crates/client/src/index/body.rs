@@ -1,10 +1,13 @@
 //! A commit's body in blocks: two copies in different batches, block for block the same.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 use surety_parity::Policy;
 use surety_protocol::{Head, decode, encode};
-use surety_sketch::{BlockId, BlockRange, Iblt, RangeTree};
+use surety_sketch::{BlockId, BlockRange, Iblt, RangeTree, ScopeId};
 
 use super::Indexer;
 use crate::blocks::encode::PendingParity;
@@ -14,7 +17,9 @@ use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
 use crate::blocks::write_back::Rebuilt;
 use crate::error::{Error, ErrorKind, Result};
 use crate::heads::chain::{Format, note};
+use crate::heads::parts::{Parts, version_of};
 use crate::index::op::IndexOp;
+use crate::index::reader::Index;
 use crate::index::spool::Spool;
 use crate::keys::cipher::Cipher;
 use crate::repair::rescue::Purpose;
@@ -41,8 +46,8 @@ impl Address {
     }
 
     /// What a head holds of it.
-    pub(crate) fn seal(&self, cipher: &Cipher, format: Format) -> Vec<u8> {
-        [vec![format as u8], cipher.wrap_address(encode(self))].concat()
+    pub(crate) fn seal(&self, cipher: &Cipher) -> ByteBuf {
+        cipher.wrap_address(encode(self)).into()
     }
 
     pub(crate) fn blocks(&self) -> RangeTree {
@@ -75,6 +80,7 @@ impl Indexer {
     pub(crate) fn store_body(
         &self,
         body: &mut Spool<IndexOp>,
+        scope: ScopeId,
         leases: &Leases,
         upkeep: bool,
         policy: Option<Policy>,
@@ -85,6 +91,7 @@ impl Indexer {
                 .map(|new| new.guarded(policy).expecting(bytes))
         };
         let mut uploaders = [uploader()?, uploader()?];
+        uploaders.iter_mut().try_for_each(|uploader| uploader.enter(scope))?;
         body.copy(SEGMENT_BYTES as usize, |piece| {
             uploaders.iter_mut().try_for_each(|uploader| uploader.write(piece))
         })?;
@@ -99,23 +106,39 @@ impl Indexer {
         Ok((Address { copies, hash: body.hash()? }, first.table, first.pending_parity))
     }
 
-    /// `None` if the head has no commit, or an address that no honest device made.
-    pub(crate) fn address(&self, head: &Head, by_owner: bool) -> Result<Option<Address>> {
-        let sealed = match head.commit.split_first() {
-            Some((1..=VERSION, sealed)) => sealed,
-            // An append key is not believed, or it could lock the owner out. Its commit counts as unreadable.
-            Some(_) if by_owner => return Err(newer(head)),
-            _ => return Ok(None),
+    /// The address of each part of the head's commit that this device can read. It leaves out those that no honest device made.
+    pub(crate) fn addresses(&self, head: &Head, by_owner: bool) -> Result<Vec<(ScopeId, Address)>> {
+        let Some(parts) = parts_of(head, by_owner)? else { return Ok(Vec::new()) };
+        let open = |(scope, sealed): &(ScopeId, ByteBuf)| {
+            Some((*scope, self.open_address(head, by_owner, *scope, sealed)?))
         };
-        let address =
-            self.keyring.cipher()?.unwrap_address(sealed).and_then(|bytes| decode::<Address>(&bytes));
-        Ok(address.filter(|address| {
-            let blocks = address.blocks();
-            let listed = address.copies.iter().flatten().map(RangeTree::len);
-            // A merge lets go of what a head calls parity.
-            let is_parity = !by_owner && matches!(note(head), Ok(note) if note.parity().intersects(&blocks));
-            !is_parity && blocks.is_subset(&head.added) && listed.fold(0, u64::saturating_add) == blocks.len()
-        }))
+        Ok(parts.addresses.iter().filter_map(open).collect())
+    }
+
+    /// Where the newest checkpoint's extracts are.
+    pub(crate) fn checkpoint_extracts(&self, index: &Index) -> Result<BTreeMap<ScopeId, Address>> {
+        let head = if index.scopes.ready().next().is_some() { index.checkpoint_head()? } else { None };
+        let parts = head.map(|head| self.addresses(&head, true)).transpose()?.unwrap_or_default();
+        Ok(parts.into_iter().filter(|(scope, _)| !scope.is_none()).collect())
+    }
+
+    pub(super) fn open_address(
+        &self,
+        head: &Head,
+        by_owner: bool,
+        scope: ScopeId,
+        sealed: &[u8],
+    ) -> Option<Address> {
+        let address: Address = decode(&self.keyring.cipher_of(scope).ok()?.unwrap_address(sealed)?)?;
+        let blocks = address.blocks();
+        let listed = address.copies.iter().flatten().map(RangeTree::len);
+        // A merge lets go of what a head calls parity.
+        let is_parity = !by_owner && matches!(note(head), Ok(note) if note.parity().intersects(&blocks));
+        let is_sound = !is_parity
+            && blocks.is_subset(&head.added)
+            && listed.fold(0, u64::saturating_add) == blocks.len()
+            && (by_owner || blocks.batches().all(|batch| batch.scope() == scope));
+        is_sound.then_some(address)
     }
 
     /// The body, or `None` if no blocks can be had that match its hash.
@@ -189,14 +212,23 @@ impl Indexer {
     }
 }
 
+/// `None` if the head has no commit, or one that no honest device made.
+pub(super) fn parts_of(head: &Head, by_owner: bool) -> Result<Option<Parts>> {
+    // An append key is not believed, or it could lock the owner out. Its commit counts as unreadable.
+    if by_owner && is_newer(head) {
+        return Err(newer(head));
+    }
+    Ok(Parts::of(&head.commit).filter(|parts| by_owner || parts.addresses.len() == 1))
+}
+
 /// Whether a later release made the head's commit.
 pub(crate) fn is_newer(head: &Head) -> bool {
-    head.commit.first() > Some(&VERSION)
+    version_of(head) > Some(VERSION)
 }
 
 pub(crate) fn newer(head: &Head) -> Error {
     let number = head.number();
-    let version = head.commit.first().unwrap_or(&0);
+    let version = version_of(head).unwrap_or(0);
     ErrorKind::Failed.because(format!(
         "commit {number} has format version {version} and this release reads up to {VERSION}; upgrade Surety"
     ))

@@ -7,12 +7,13 @@ use serde_bytes::ByteBuf;
 use surety_env::unix_time;
 use surety_flexlist::{Hash, Page, Root};
 use surety_protocol::{DeviceCert, Role};
-use surety_sketch::{BatchId, BlockRange, RangeTree};
+use surety_sketch::{BatchId, BlockRange, RangeTree, ScopeId};
 
 use crate::blocks::CHUNK_BYTES_MAX;
 use crate::index::paged::PageTree;
 use crate::index::snapshot::{StoredSnapshot, Summary};
 use crate::keys::cipher::Sizes;
+use crate::keys::scopes::Scope;
 
 /// Four times the longest path that Linux takes in one call.
 pub(crate) const NAME_BYTES_MAX: usize = 16 << 10;
@@ -282,6 +283,8 @@ pub enum Action {
     Rewind,
     /// The vault got new keys.
     Rotate,
+    /// A name got keys of its own.
+    Scope,
     /// Something that a later release added.
     #[default]
     #[serde(other)]
@@ -342,6 +345,13 @@ pub(crate) enum IndexOp {
     Thinned(ByteBuf, u64, u64),
     /// All rows of the checkpoint but its loose blocks are in these pages.
     KeptPages(Box<PageTree>),
+    // The rest give no row.
+    /// The pages that follow are of files in this scope.
+    Enter(ScopeId),
+    /// Repeats a scope that the head lists, in case all heads are lost.
+    Scope(Scope),
+    /// Begins a copy of what an owner's commit says of one scope.
+    Extract,
 }
 
 /// Whether `name` is parts between slashes, none of them empty, `.` or `..`.
@@ -381,6 +391,9 @@ impl IndexOp {
             | Self::Snapshot(_)
             | Self::Forget(_)
             | Self::KeptSnapshot(_)
+            | Self::Enter(_)
+            | Self::Scope(_)
+            | Self::Extract
             | Self::KeptPages(_) => false,
             _ => true,
         }
@@ -393,7 +406,7 @@ impl IndexOp {
             Self::Put(name, entry) => is_name(name) && entry.fits(),
             Self::Remove(name) => is_name(name) && is_hidden(name),
             Self::Note(_, name, _) => name.len() <= NAME_BYTES_MAX,
-            Self::Page(_) => true,
+            Self::Page(_) | Self::Enter(_) => true,
             _ => false,
         }
     }

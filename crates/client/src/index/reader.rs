@@ -6,17 +6,20 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use surety_env::FileLock;
 use surety_flexlist::{Hash, Link, Page, Pages, Root};
-use surety_sketch::RangeTree;
+use surety_protocol::{Head, StoredHead};
+use surety_sketch::{RangeTree, ScopeId};
+use surety_text::printable;
 
 use super::Indexer;
 use crate::error::{Error, ErrorKind, Result};
 use crate::heads::chain::{Chain, Format};
-use crate::index::op::{Author, Commit, Entry, Place, Version, is_hidden};
+use crate::index::op::{Author, Commit, Entry, Place, Version, is_hidden, is_under};
 use crate::index::paged::PageTree;
 use crate::index::paged::reader::PagedRows;
 use crate::index::rows::IndexRows;
 use crate::keys::cipher::Sizes;
-use crate::platform::tables::{self, CHUNKS, COMMITS, LOOSE, PAGES, THINNED, VERSIONS};
+use crate::keys::scopes::{Scope, Scopes};
+use crate::platform::tables::{self, CHUNKS, COMMITS, HEADS, LOOSE, PAGES, THINNED, VERSIONS};
 
 /// Later commits do not show in it. Clones are cheap.
 #[derive(Clone)]
@@ -24,6 +27,11 @@ pub(crate) struct Index {
     pub rows: Arc<IndexRows>,
     pub chain: Arc<Chain>,
     pub format: Format,
+    /// All of the vault's, or for a device that has a scope only that.
+    pub scopes: Scopes,
+    own_scope: Option<Scope>,
+    /// Chunks outside this scope count as absent.
+    pub within: ScopeId,
     /// Commits that are left out, because they cannot be read.
     pub unreadable: Arc<[u64]>,
     /// Live blocks that hold no chunk, whatever a commit says.
@@ -50,6 +58,9 @@ impl Index {
         Ok(Self {
             rows: Arc::new(IndexRows::new(indexer, rows, paged, Arc::clone(&chain), Arc::clone(&unreadable))),
             format: chain.format(&indexer.keyring),
+            scopes: indexer.heads.scopes_of(&chain),
+            own_scope: indexer.keyring.keys.scope.clone(),
+            within: ScopeId::NONE,
             chain,
             overhead,
             unreadable,
@@ -64,15 +75,42 @@ impl Index {
         self.chain.tip.number
     }
 
+    /// The same, for the file `name`. A scope's key may have given one of its files the root of a file elsewhere.
+    pub(crate) fn for_file(&self, name: &[u8]) -> Self {
+        Self { within: self.scopes.of(name), ..self.clone() }
+    }
+
+    /// Refuses a name under which this device can see nothing.
+    pub(crate) fn require_visible(&self, name: &[u8]) -> Result<()> {
+        match &self.own_scope {
+            Some(scope) if !is_under(&scope.name, name) => self.require_in_own_scope(name),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn require_in_own_scope(&self, name: &[u8]) -> Result<()> {
+        let Some(scope) = self.own_scope.as_ref().filter(|scope| !is_under(name, &scope.name)) else {
+            return Ok(());
+        };
+        let [name, own] = [name, &scope.name].map(printable);
+        ErrorKind::Denied
+            .fail(format!("{name} is outside this key's scope; use {own} or a name under it, or another key"))
+    }
+
     /// The live places of a chunk, owners' first.
     pub(crate) fn places(&self, hash: &Hash) -> Result<Vec<Place>> {
+        self.places_within(self.within, hash)
+    }
+
+    pub(crate) fn places_within(&self, scope: ScopeId, hash: &Hash) -> Result<Vec<Place>> {
         let key = tables::hashed(CHUNKS, hash);
         let mut places: Vec<Place> = self.rows.get_paged_content(&key)?.unwrap_or_default();
         let mut later: Vec<Place> = self.rows.get_cached(&key)?.unwrap_or_default();
         later.retain(|place| !places.contains(place));
         places.extend(later);
         places.retain(|Place { location, .. }| {
-            self.chain.live.covers(location.blocks(self.sizes))
+            scope.reaches(location.batch)
+                && self.chain.live.covers(location.blocks(self.sizes))
                 && !location.touches(self.sizes, &self.overhead)
         });
         places.sort_by_key(|place| place.author);
@@ -104,6 +142,13 @@ impl Index {
     fn find_page(&self, hash: &Hash) -> Result<Option<Page>> {
         let key = tables::hashed(PAGES, hash);
         self.rows.get_cached(&key)?.map_or_else(|| self.rows.get_paged_content(&key), |page| Ok(Some(page)))
+    }
+
+    /// The head of the newest checkpoint, if there is one.
+    pub(crate) fn checkpoint_head(&self) -> Result<Option<Head>> {
+        let stored: Option<StoredHead> =
+            self.rows.get_cached(&tables::numbered(HEADS, self.chain.checkpoint))?;
+        Ok(stored.map(|stored| stored.signed.unverified()).transpose()?)
     }
 
     /// Where the newest checkpoint's pages are, if it has any.

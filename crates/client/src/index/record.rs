@@ -190,7 +190,7 @@ impl Record {
                 self.loose.add(&head.added);
                 return Ok(());
             }
-            Body::Malformed => return Ok(()),
+            Body::Malformed | Body::Foreign => return Ok(()),
             Body::Unreadable if index.logged(commit)?.is_some() => {
                 self.lost.insert(commit);
                 return Ok(());
@@ -226,7 +226,11 @@ impl Record {
                     Some(paged) => self.enter_pages(paged)?,
                     None => is_cached = false,
                 },
-                IndexOp::Note(..) | IndexOp::Thinned(..) => {}
+                IndexOp::Note(..)
+                | IndexOp::Thinned(..)
+                | IndexOp::Enter(_)
+                | IndexOp::Scope(_)
+                | IndexOp::Extract => {}
             }
             if is_cached { Ok(()) } else { disagree(indexer) }
         })

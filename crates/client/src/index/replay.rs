@@ -14,7 +14,8 @@ use crate::heads::chain::{Chain, Format, stored_head};
 use crate::heads::follow::CacheLock;
 use crate::index::append::AppendRules;
 use crate::index::apply::{Applier, Body};
-use crate::index::body::{is_newer, newer};
+use crate::index::body::{is_newer, newer, parts_of};
+use crate::index::extract::stays_within;
 use crate::index::op::IndexOp;
 use crate::index::paged::reader::PagedRows;
 use crate::index::reader::Index;
@@ -38,7 +39,13 @@ impl Indexer {
     /// Brings the cache up to the newest head, and returns the index as of then.
     pub(crate) fn catch_up(&self) -> Result<Index> {
         self.keyring.cipher()?;
-        self.heads.refill_cache(|lock| self.follow_and_replay(lock))
+        let index = self.heads.refill_cache(|lock| self.follow_and_replay(lock))?;
+        if !self.keyring.scope().is_none() && index.scopes.ready().next().is_none() {
+            return ErrorKind::Denied.fail(
+                "the vault does not have this key's scope, as after a rewind to before it was made; ask the vault's owner for a new kit",
+            );
+        }
+        Ok(index)
     }
 
     /// As [`Self::catch_up`], for an operation that will read all under `scope`, and should get through even if
@@ -162,8 +169,23 @@ impl Indexer {
 
     pub(super) fn body_of(&self, stored: &StoredHead) -> Result<Body> {
         let head = stored.signed.unverified()?;
-        let by_owner = stored.signed.signer.role == Role::Owner;
-        let Some(address) = self.address(&head, by_owner)? else {
+        let signer = &stored.signed.signer;
+        let by_owner = signer.role == Role::Owner;
+        let own = self.keyring.scope();
+        let scopes = self.heads.cached_scopes();
+        let parts = parts_of(&head, by_owner)?.unwrap_or_default();
+        // An append key's commit has one part, which is in the key's scope if it has one.
+        let scope = match parts.addresses.first() {
+            _ if by_owner => own,
+            Some((scope, _)) if signer.scope.is_none() => *scope,
+            _ => signer.scope,
+        };
+        let sealed = parts.address_in(scope).filter(|_| scope.is_none() || scopes.numbered(scope).is_some());
+        if !own.is_none() && (scope != own || (by_owner && sealed.is_none())) {
+            return Ok(Body::Foreign);
+        }
+        let Some(address) = sealed.and_then(|sealed| self.open_address(&head, by_owner, scope, sealed))
+        else {
             return Ok(match () {
                 () if head.commit.is_empty() => Body::Absent,
                 () if by_owner => Body::Unreadable,
@@ -188,8 +210,10 @@ impl Indexer {
         let Some(mut body) = self.load_body(&address)? else { return Ok(Body::Unreadable) };
         let mut rules = AppendRules::new(format);
         let verdict = |is_allowed| if is_allowed { check_cancelled() } else { ErrorKind::Rejected.fail("") };
-        let mut check =
-            || body.each(|op| verdict(rules.allow(&op))).and_then(|()| verdict(rules.allow_end()));
+        let mut check = || {
+            body.each(|op| verdict(rules.allow(&op) && stays_within(&scopes, scope, &op)))
+                .and_then(|()| verdict(rules.allow_end()))
+        };
         match if by_owner { Ok(()) } else { check() } {
             Err(error) if error.kind() == ErrorKind::Rejected => Ok(Body::Malformed),
             other => other.map(|()| Body::Ready(Box::new(body))),

@@ -16,6 +16,7 @@ use surety_sketch::Epoch;
 
 use super::cipher::Key;
 use super::kit::{Keys, Secret};
+use super::scopes::{Scope, Scopes};
 
 /// The data secret and the audit secret of one epoch, as far as a role holds them.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -28,6 +29,12 @@ impl Secrets {
             data.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Read)),
             audit.filter(|_| matches!(role, Role::Owner | Role::Append | Role::Audit)),
         ])
+    }
+
+    /// What a key that is limited to `scope` holds in place of the vault's.
+    pub(crate) fn for_scope(self, scope: Option<&Scope>) -> Self {
+        let [data, audit] = self.0;
+        Self([data.map(|data| scope.map_or(data, |scope| scope.secret(&data))), audit])
     }
 
     /// Each of these, encrypted under the one of its kind in `keys`.
@@ -87,12 +94,20 @@ fn newest(keys: &Keys, known: &Epochs) -> (Epoch, Secrets) {
     known.last_key_value().map_or((Epoch::FIRST, first(keys)), |(epoch, secrets)| (*epoch, *secrets))
 }
 
-/// Makes the secrets of `epoch` for `holders`. One whose key is none gets an envelope that nobody can open.
+/// The links that `keys` can open. A scope that had no key at the time has none for its data secret.
+fn links_for(keys: &Keys, rotation: &Rotation) -> [ByteBuf; 2] {
+    let [data, audit] = rotation.links.clone();
+    let of_scope = |scope: &Scope| rotation.scope_links.iter().find(|(id, _)| *id == scope.id).cloned();
+    [keys.scope.as_ref().map_or(data, |scope| of_scope(scope).unwrap_or_default().1), audit]
+}
+
+/// Makes the secrets of `epoch` for `holders`. One whose key is none, or whose scope is not among `scopes`, gets an envelope that nobody can open.
 pub(crate) fn rotation(
     keys: &Keys,
     known: &Epochs,
     epoch: Epoch,
     holders: &[&KeyInfo],
+    scopes: &Scopes,
     revoked_keys: u32,
 ) -> Rotation {
     let new = Secrets([(); 2].map(|()| Some(Secret(fresh_bytes()))));
@@ -100,16 +115,20 @@ pub(crate) fn rotation(
     let sender = SecretKey(fresh_bytes());
     let public = sender.public();
     let envelope = |holder: &&KeyInfo| {
-        let content = encode(&new.for_role(holder.role).wrap(first(keys), Purpose::NewSecret(epoch)));
+        let scope = scopes.numbered(holder.scope);
+        let secrets = new.for_role(holder.role).for_scope(scope);
+        let content = encode(&secrets.wrap(first(keys).for_scope(scope), Purpose::NewSecret(epoch)));
         let seal = |shared| Purpose::Envelope(epoch, public, holder.key).key(&shared).wrap(content);
-        (holder.key, sender.shared_with(&holder.key).map(seal).unwrap_or_default().into())
+        let shared = sender.shared_with(&holder.key).filter(|_| scope.is_some() || holder.scope.is_none());
+        (holder.key, shared.map(seal).unwrap_or_default().into())
     };
-    let links = old.wrap(new, Purpose::Link(epoch, previous));
+    let links_of = |scope| old.for_scope(scope).wrap(new.for_scope(scope), Purpose::Link(epoch, previous));
+    let held = scopes.ready().filter(|scope| holders.iter().any(|holder| holder.scope == scope.id));
     Rotation {
         epoch,
         previous,
-        links,
-        scope_links: Vec::new(),
+        links: links_of(None),
+        scope_links: held.map(|scope| (scope.id, links_of(Some(scope))[0].clone())).collect(),
         revoked_keys,
         sender: public,
         envelopes: holders.iter().map(envelope).collect(),
@@ -118,7 +137,9 @@ pub(crate) fn rotation(
 
 /// Whether the newest of `known` are the secrets that `rotations` have for that epoch.
 pub(crate) fn agrees(keys: &Keys, known: &Epochs, rotations: &[Rotation]) -> bool {
-    let (epoch, secrets) = newest(keys, known);
+    let (epoch, Secrets([data, audit])) = newest(keys, known);
+    // The scope may be younger than the epoch. Its keys that write have the audit secret.
+    let secrets = Secrets([data.filter(|_| keys.scope.is_none()), audit]);
     let opens = |rotation: &Rotation| {
         Secrets::unwrap(&rotation.links, secrets, Purpose::Link(epoch, rotation.previous)).is_some()
     };
@@ -138,11 +159,14 @@ pub(crate) fn follow(keys: &Keys, known: &Epochs, rotations: &[Rotation]) -> Epo
         let mut epoch = latest.epoch;
         let mut found = Epochs::new();
         while epoch > own_epoch {
-            let Rotation { previous, links, .. } =
-                by_epoch.get(&epoch).filter(|rotation| rotation.previous < epoch)?;
+            let rotation = by_epoch.get(&epoch).filter(|rotation| rotation.previous < epoch)?;
             found.insert(epoch, secrets);
-            secrets = Secrets::unwrap(links, secrets, Purpose::Link(epoch, *previous))?;
-            epoch = *previous;
+            secrets = Secrets::unwrap(
+                &links_for(keys, rotation),
+                secrets,
+                Purpose::Link(epoch, rotation.previous),
+            )?;
+            epoch = rotation.previous;
         }
         (epoch == own_epoch && secrets.equals(own)).then_some(found)
     };

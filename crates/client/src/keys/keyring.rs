@@ -9,9 +9,10 @@ use surety_proof::public::{Checker, Tagger};
 use surety_proof::{AuditKey, PublicKey};
 use surety_protocol::statement::{Signed, Statement, Subject};
 use surety_protocol::{Role, Tip};
-use surety_sketch::{Epoch, Params};
+use surety_sketch::{Epoch, Params, ScopeId};
 
 use super::cipher::{Cipher, Sizes};
+use super::ciphers::Ciphers;
 use super::epochs::{Epochs, Secrets};
 use super::kit::Keys;
 use crate::error::{ErrorKind, Result};
@@ -26,7 +27,7 @@ pub(crate) struct Keyring {
     pub cluster_key: PublicKey,
     /// If the vault has public tags.
     pub checker: Option<Checker>,
-    cipher: Option<Cipher>,
+    ciphers: Option<Ciphers>,
     /// It is replaced when an epoch is added.
     audit_key: RwLock<Option<Arc<AuditKey>>>,
     epochs: RwLock<Epochs>,
@@ -44,7 +45,7 @@ impl Keyring {
             sizes: Sizes::new(&keys.params, checker.as_ref().map_or(0, Checker::tag_bytes)),
             cluster_key: keys.credentials.authority.key().map_err(surety_transport::LinkError::from)?,
             checker,
-            cipher: keys.data.map(|secret| Cipher::new(&secret.0)),
+            ciphers: Ciphers::new(&keys),
             audit_key: keys.audit.map(|secret| Arc::new(AuditKey::new(&keys.params, &secret.0))).into(),
             epochs: RwLock::default(),
             is_epoch_confirmed: AtomicBool::new(false),
@@ -66,7 +67,7 @@ impl Keyring {
     }
 
     pub(crate) fn add_epochs(&self, new: &Epochs) {
-        self.cipher.iter().for_each(|cipher| cipher.add_epochs(new));
+        self.ciphers.iter().for_each(|ciphers| ciphers.add_epochs(new));
         if let Some(key) = &mut *self.audit_key.write() {
             for (epoch, Secrets([_, audit])) in new {
                 audit.iter().for_each(|secret| Arc::make_mut(key).add_epoch(*epoch, &secret.0));
@@ -95,8 +96,23 @@ impl Keyring {
             .fail(format!("a key with the role {} cannot {doing}; use an owner's device", self.role()))
     }
 
+    /// The scope that this device is limited to, if any.
+    pub(crate) fn scope(&self) -> ScopeId {
+        self.keys.device.scope
+    }
+
+    pub(crate) fn ciphers(&self) -> Result<&Ciphers> {
+        self.ciphers.as_ref().map_or_else(|| self.deny("read or write names and files"), Ok)
+    }
+
+    /// That of this device's scope, or else of the vault.
     pub(crate) fn cipher(&self) -> Result<&Cipher> {
-        self.cipher.as_ref().map_or_else(|| self.deny("read or write names and files"), Ok)
+        Ok(&self.ciphers()?.own)
+    }
+
+    pub(crate) fn cipher_of(&self, scope: ScopeId) -> Result<Arc<Cipher>> {
+        let foreign = || ErrorKind::Denied.because("that is outside this key's scope; use an owner's device");
+        self.ciphers()?.of(scope).ok_or_else(foreign)
     }
 
     pub(crate) fn audit_key(&self) -> Result<Arc<AuditKey>> {

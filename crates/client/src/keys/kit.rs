@@ -13,6 +13,7 @@ use surety_sketch::{Params, TenantId};
 use crate::error::{ErrorKind, Result};
 use crate::keys::cipher::Key;
 use crate::keys::epochs::Epochs;
+use crate::keys::scopes::Scope;
 
 /// Argon2id as RFC 9106 §4 recommends for little memory: 64 MiB and three passes.
 const MEMORY_KIB: u32 = 64 << 10;
@@ -59,6 +60,9 @@ pub(crate) struct Keys {
     /// What has taken the place of `data` and `audit` for newer batches.
     #[serde(default, skip_serializing_if = "Epochs::is_empty")]
     pub epochs: Epochs,
+    /// The scope that `device` is limited to. `data`, and its like in `epochs`, are then that scope's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scope: Option<Scope>,
 }
 
 impl Keys {

@@ -7,10 +7,11 @@ use bytes::Bytes;
 use surety_env::WaitMutex;
 use surety_flexlist::{Builder, Root};
 use surety_protocol::{Role, Welcome};
+use surety_sketch::ScopeId;
 
 use crate::Object;
 use crate::blocks::lease::Leases;
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::files::change::{Change, expired};
 use crate::files::chunker::Chunker;
 use crate::files::packer::{Packer, Piece};
@@ -35,6 +36,7 @@ pub(super) enum Source {
 pub(super) struct Stored {
     root: Root,
     device: u64,
+    scope: ScopeId,
     era: (u64, u64),
 }
 
@@ -60,9 +62,14 @@ impl Drop for Upload {
 impl Data {
     /// The bytes of these files, one after another. None of them is read or stored again.
     pub fn join<'a>(files: impl IntoIterator<Item = &'a Object>) -> Result<Self> {
-        let files = files
-            .into_iter()
-            .map(|file| Ok(Stored { root: file.root()?, device: file.index.device, era: era(&file.index) }));
+        let files = files.into_iter().map(|file| {
+            Ok(Stored {
+                root: file.root()?,
+                device: file.index.device,
+                scope: file.index.scopes.of(&file.name),
+                era: era(&file.index),
+            })
+        });
         Ok(Self(Arc::new(Source::Joined(files.collect::<Result<_>>()?))))
     }
 
@@ -70,6 +77,10 @@ impl Data {
         match &*self.0 {
             Source::Memory(_) => Ok(()),
             Source::Uploaded(upload) => keyring.require_own(upload.device),
+            Source::Joined(files) if files.iter().any(|file| file.scope != keyring.scope()) => {
+                ErrorKind::Denied
+                    .fail("a file cannot be copied out of its scope in place; read it, and store it again")
+            }
             Source::Joined(files) => files.iter().try_for_each(|file| keyring.require_own(file.device)),
         }
     }
@@ -87,7 +98,7 @@ impl std::fmt::Debug for Data {
     }
 }
 
-fn end_file(packer: &mut Packer<'_>, mut chunker: Chunker<'_>) -> Result<()> {
+fn end_file(packer: &mut Packer<'_>, mut chunker: Chunker) -> Result<()> {
     packer.drain(&mut chunker, true)?;
     packer.push(Piece::End(Vec::new(), Entry::new(Content::File(Root::default(), None)), None))
 }
@@ -97,8 +108,8 @@ pub(super) fn upload(session: &Session, source: impl Read) -> Result<Data> {
     let index = session.indexer.catch_up()?;
     let welcome = session.remote.welcome()?;
     let leases = Leases::start(&session.remote, &welcome);
-    let mut chunker = Chunker::new(session.keyring.cipher()?);
     let mut packer = packer(session, &leases, &index, &welcome)?;
+    let mut chunker = packer.chunker();
     pack_stream(session, &mut packer, &mut chunker, source)?;
     end_file(&mut packer, chunker)?;
     let mut change = packer.finish()?;
@@ -117,13 +128,10 @@ pub(super) fn packer<'a>(
     Packer::new(session, leases, index.clone(), welcome, u64::MAX)
 }
 
-pub(super) fn pack<'a>(
-    session: &Session,
-    mut packer: Packer<'_>,
-    files: impl Iterator<Item = &'a Bytes>,
-) -> Result<Change> {
+pub(super) fn pack<'a>(mut packer: Packer<'_>, files: impl Iterator<Item = &'a Bytes>) -> Result<Change> {
     for bytes in files {
-        end_file(&mut packer, Chunker::with(session.keyring.cipher()?, bytes.clone()))?;
+        let chunker = Chunker::with(Arc::clone(&packer.cipher), bytes.clone());
+        end_file(&mut packer, chunker)?;
     }
     packer.finish()
 }

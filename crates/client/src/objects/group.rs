@@ -134,7 +134,7 @@ impl Packed {
         if !new.is_empty() {
             let packer = packer(session, leases, index, welcome)?
                 .expecting(new.iter().map(|(_, bytes)| bytes.len() as u64).sum());
-            let mut change = pack(session, packer, new.iter().map(|(_, bytes)| *bytes))?;
+            let mut change = pack(packer, new.iter().map(|(_, bytes)| *bytes))?;
             for ((data, _), root) in new.into_iter().zip(change.roots()?) {
                 self.roots.insert(Arc::as_ptr(&data.0), (data.clone(), root));
             }

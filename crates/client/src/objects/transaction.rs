@@ -36,6 +36,7 @@ impl Transaction<'_> {
     /// Removes `name`, but not what is under it. Returns the commit, or `None` if there is no such name.
     pub fn remove(&mut self, name: &[u8]) -> Result<Option<u64>> {
         self.keyring.require(if is_hidden(name) { &[Role::Append] } else { &[] }, "remove names")?;
+        self.view.index.require_in_own_scope(name)?;
         if self.view.get(name)?.is_none() {
             self.writes.remove(name);
             return Ok(None);
@@ -58,6 +59,16 @@ impl Transaction<'_> {
             return ErrorKind::Invalid.fail(format!(
                 "{:.80} cannot be stored; use a name of at most 16 KiB without zero bytes, and at most 64 KiB of attributes",
                 shown(name)
+            ));
+        }
+        self.view.index.require_in_own_scope(name)?;
+        // The data was stored before its name was known, under this device's own secrets.
+        if let Some(scope) =
+            self.view.index.scopes.around(name).filter(|scope| scope.id != self.keyring.scope())
+        {
+            return ErrorKind::Denied.fail(format!(
+                "{} has keys of its own, and only those can write objects there; use one of them, or another name",
+                shown(&scope.name)
             ));
         }
         self.view.touch(name);

@@ -3,6 +3,8 @@
 //! A commit is stored twice, in batches of its own, and starts with a segment's header and a zstd frame.
 //! Batch ids start with the time, which gives the order. Heads are then made up for them, under a key
 //! that lasts as long as the process, so that the vault is read as any other.
+//!
+//! The commits outside all scopes are read first, since they list the scopes. Those in a scope are then read with its secret.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -13,20 +15,25 @@ use surety_env::{DiskError, fresh_bytes};
 use surety_proof::public::Checker;
 use surety_proof::{Digest, SecretKey};
 use surety_protocol::{DeviceCert, Head, Role, StoredHead, Tip};
-use surety_sketch::{BatchId, BlockId, BlockRange, RangeTree, Records};
+use surety_sketch::{BatchId, BlockId, BlockRange, RangeTree, Records, ScopeId};
 use surety_store::Salvage;
 
 use crate::blocks::fetch::READ_BYTES;
-use crate::error::{ErrorKind, Result};
+use crate::error::{ErrorKind, Result, unexpected};
 use crate::heads::chain::Format;
+use crate::heads::parts::Parts;
+use crate::index::append::AppendRules;
 use crate::index::body::Address;
+use crate::index::extract::stays_within;
 use crate::index::op::{Action, IndexOp, Place};
 use crate::index::paged::PageTree;
 use crate::index::paged::cursor::{Cursor, PageSource, Span};
 use crate::index::paged::page::{IndexPage, PageRef};
 use crate::index::spool::{Spool, starts_a_spool};
-use crate::keys::cipher::{Cipher, FRONT_BYTES, Sizes};
-use crate::keys::kit::{Keys, Secret};
+use crate::keys::cipher::{FRONT_BYTES, Sizes};
+use crate::keys::ciphers::Ciphers;
+use crate::keys::kit::Keys;
+use crate::keys::scopes::{Scope, Scopes};
 use crate::platform::tables::{self, CHUNKS};
 
 /// One batch, or two that start with the same bytes.
@@ -53,6 +60,10 @@ struct Contents {
     is_checkpoint: bool,
     /// The highest commit that a checkpoint carries over.
     newest_kept: u64,
+    scopes: Vec<Scope>,
+    is_extract: bool,
+    /// Whether it is in a scope, and does more than that scope's keys may.
+    oversteps: bool,
 }
 
 struct Found {
@@ -63,14 +74,19 @@ struct Found {
 }
 
 /// The commits from the newest checkpoint on, the oldest first.
-pub(super) struct Commits(Vec<Found>);
+pub(super) struct Commits {
+    found: Vec<Found>,
+    scopes: Scopes,
+    ciphers: Ciphers,
+}
 
 struct Search<'a> {
     salvage: &'a Salvage,
     /// Set if a bucket has failed, so that what was found may not be all.
     outage: Cell<Option<DiskError>>,
     keys: &'a Keys,
-    cipher: Cipher,
+    ciphers: Ciphers,
+    scopes: Scopes,
     sizes: Sizes,
     temp_dir: &'a Path,
 }
@@ -82,15 +98,15 @@ impl Search<'_> {
         let decrypt = |record: surety_sketch::Record<'_>| {
             let id = record.id();
             let mut bytes = record.bytes().to_vec();
-            let length = self.cipher.batch_key(id.batch).open(self.sizes, id, &mut bytes)?;
+            let length =
+                self.ciphers.of(id.batch.scope())?.batch_key(id.batch).open(self.sizes, id, &mut bytes)?;
             Some((id, bytes[FRONT_BYTES..][..length].to_vec()))
         };
         Records::new(&self.keys.params, &records).flatten().filter_map(decrypt).collect()
     }
 
-    /// Every batch whose first block can be read, in the order of time.
-    fn twins(&self) -> Vec<Twins> {
-        let blocks = self.salvage.blocks();
+    /// Every batch of `blocks` whose first block can be read, in the order of time.
+    fn twins(&self, blocks: &RangeTree) -> Vec<Twins> {
         let mut starts = Vec::new();
         let firsts = RangeTree::from_iter(blocks.batches().map(|batch| batch.block(0)));
         for piece in firsts.pieces(self.keys.params.blocks_in(READ_BYTES)) {
@@ -130,7 +146,8 @@ impl Search<'_> {
         Ok(true)
     }
 
-    fn contents(&self, body: &mut Spool<IndexOp>) -> Result<Option<Contents>> {
+    fn contents(&self, scope: ScopeId, body: &mut Spool<IndexOp>) -> Result<Option<Contents>> {
+        let mut rules = AppendRules::new(Format::Two);
         let mut contents = Contents { hash: body.hash()?, ..Contents::default() };
         let read = body.each(|op| {
             contents.is_checkpoint |= !matches!(
@@ -143,8 +160,15 @@ impl Search<'_> {
                     | IndexOp::BeginSnapshot(_)
                     | IndexOp::Snapshot(_)
                     | IndexOp::Forget(_)
+                    | IndexOp::Enter(_)
+                    | IndexOp::Scope(_)
+                    | IndexOp::Extract
             ) || matches!(op, IndexOp::Note(Action::Prune | Action::Rewind, ..));
+            contents.oversteps |=
+                !(scope.is_none() || rules.allow(&op) && stays_within(&self.scopes, scope, &op));
             match op {
+                IndexOp::Scope(scope) => contents.scopes.push(scope),
+                IndexOp::Extract => contents.is_extract = true,
                 IndexOp::Chunk(_, location) => contents.chunks.insert(location.blocks(self.sizes)),
                 IndexOp::KeptChunk(_, place) => contents.chunks.insert(place.location.blocks(self.sizes)),
                 IndexOp::KeptVersion(_, version) => {
@@ -188,12 +212,19 @@ impl Search<'_> {
             if !self.append(&mut body, copies)? {
                 break;
             }
-            found.contents = self.contents(&mut body)?;
+            found.contents = self.contents(start.first.batch().scope(), &mut body)?;
             if found.contents.is_some() {
                 break;
             }
         }
         Ok(found)
+    }
+
+    /// The commits whose batches are in `scope`, the oldest first.
+    fn commits_in(&self, scope: ScopeId, blocks: &RangeTree) -> Result<Vec<Found>> {
+        let twins = self.twins(&blocks.ranges().filter(|range| range.batch().scope() == scope).collect());
+        let starts = twins.iter().enumerate().filter(|(_, twins)| twins.starts_a_body);
+        starts.map(|(at, start)| self.commit(start, &twins[at + 1..])).collect()
     }
 }
 
@@ -209,62 +240,83 @@ impl PageSource for FoundPages<'_> {
     }
 }
 
+/// A stored file can look like a commit, but then a commit has a chunk in its batch.
+fn drop_lookalikes(commits: &mut Vec<Found>) {
+    let contents = commits.iter().filter_map(|found| found.contents.as_ref());
+    let believed = contents.filter(|contents| contents.is_extract || !contents.oversteps);
+    let data = BTreeSet::from_iter(believed.flat_map(|contents| contents.chunks.batches()));
+    commits.retain(|found| !found.batches[0].iter().any(|copy| data.contains(&copy.batch())));
+    commits.retain(|found| found.has_twin || found.contents.is_some());
+}
+
+/// Where the newest checkpoint is, or 0.
+fn last_checkpoint(commits: &[Found]) -> usize {
+    let is_checkpoint =
+        |found: &Found| found.contents.as_ref().is_some_and(|contents| contents.is_checkpoint);
+    commits.iter().rposition(is_checkpoint).unwrap_or(0)
+}
+
 impl Commits {
-    pub(super) fn find(salvage: &Salvage, keys: &Keys, secret: &Secret, temp_dir: &Path) -> Result<Self> {
+    pub(super) fn find(salvage: &Salvage, keys: &Keys, temp_dir: &Path) -> Result<Self> {
         let sizes = Sizes::new(&keys.params, keys.public_tags()?.0.as_ref().map_or(0, Checker::tag_bytes));
-        let search = Search {
-            salvage,
-            outage: Cell::new(None),
-            keys,
-            cipher: Cipher::new(&secret.0),
-            sizes,
-            temp_dir,
-        };
-        search.cipher.add_epochs(&keys.epochs);
-        let twins = search.twins();
-        let mut commits = Vec::new();
-        for (at, start) in twins.iter().enumerate().filter(|(_, twins)| twins.starts_a_body) {
-            commits.push(search.commit(start, &twins[at + 1..])?);
+        let Some(ciphers) = Ciphers::new(keys) else { return unexpected() };
+        let scopes = Scopes::default().with(keys.scope.clone());
+        let mut search = Search { salvage, outage: Cell::new(None), keys, ciphers, scopes, sizes, temp_dir };
+        let blocks = salvage.blocks();
+        let own = keys.device.scope;
+        let mut commits = search.commits_in(own, &blocks)?;
+        drop_lookalikes(&mut commits);
+        if own.is_none() {
+            let contents =
+                commits[last_checkpoint(&commits)..].iter().filter_map(|found| found.contents.as_ref());
+            search.scopes = search.scopes.with(contents.flat_map(|contents| contents.scopes.clone()));
+            search.ciphers.add_scopes(&search.scopes);
+            for scope in search.scopes.ready() {
+                commits.extend(search.commits_in(scope.id, &blocks)?);
+            }
+            drop_lookalikes(&mut commits);
+            commits.sort_by_key(|found| found.batches[0][0].batch().uuid);
         }
         search.outage.take().map_or(Ok(()), Err)?;
-        // A stored file can look like a commit, but then a commit has a chunk in its batch.
-        let contents = commits.iter().filter_map(|found| found.contents.as_ref());
-        let data = BTreeSet::from_iter(contents.flat_map(|contents| contents.chunks.batches()));
-        commits.retain(|found| !found.batches[0].iter().any(|copy| data.contains(&copy.batch())));
-        commits.retain(|found| found.has_twin || found.contents.is_some());
-        let checkpoint = commits
-            .iter()
-            .rposition(|found| found.contents.as_ref().is_some_and(|contents| contents.is_checkpoint));
-        Ok(Self(commits.split_off(checkpoint.unwrap_or(0))))
+        // An extract repeats a commit that a key without a scope reads whole.
+        let counts =
+            |contents: &Contents| if contents.is_extract { !own.is_none() } else { !contents.oversteps };
+        commits.retain(|found| found.contents.as_ref().is_none_or(counts));
+        let found = commits.split_off(last_checkpoint(&commits));
+        Ok(Self { found, scopes: search.scopes, ciphers: search.ciphers })
     }
 
     /// Whether one of them is later than every block of `live`.
     pub(super) fn go_past(&self, live: &RangeTree) -> bool {
-        self.0.last().map(|found| found.batches[0][0].batch().uuid) > super::newest_batch(live)
+        self.found.last().map(|found| found.batches[0][0].batch().uuid) > super::newest_batch(live)
     }
 
     /// Signs a head for each, and makes `keys` trust the signer.
-    pub(super) fn into_chain(self, keys: &mut Keys, secret: &Secret) -> Vec<(Head, StoredHead)> {
+    pub(super) fn into_chain(self, keys: &mut Keys) -> Vec<(Head, StoredHead)> {
         let key = SecretKey(fresh_bytes());
-        let cipher = Cipher::new(&secret.0);
-        cipher.add_epochs(&keys.epochs);
+        let cipher = &self.ciphers.own;
         let signer = DeviceCert::new(&key, keys.tenant, key.public(), Role::Owner);
         keys.owner = key.public();
         let kept = self
-            .0
+            .found
             .first()
             .and_then(|found| found.contents.as_ref())
             .map_or(0, |contents| contents.newest_kept);
         let mut previous = Tip { number: kept.min(u64::MAX / 2), ..Tip::default() };
         let mut live = RangeTree::new();
         let mut chain = Vec::new();
-        for Found { batches, contents, .. } in self.0 {
+        for Found { batches, contents, .. } in self.found {
             // No body has the hash of zeros, so a damaged commit is reported as any other is.
             let Contents { hash, chunks, .. } = contents.unwrap_or_default();
             let address = Address::of_twins(&batches, hash);
             let added = chunks.union(&address.blocks());
             live.add(&added);
             let time = u128::from_be_bytes(batches[0][0].batch().uuid) >> 80;
+            let mut parts = Parts::default();
+            parts.addresses.push((keys.device.scope, address.seal(cipher)));
+            if chain.is_empty() && keys.scope.is_none() {
+                parts.list_scopes(cipher, &Vec::from_iter(self.scopes.all().cloned()));
+            }
             let head = Head {
                 tenant: keys.tenant,
                 previous,
@@ -273,7 +325,7 @@ impl Commits {
                 added,
                 removed: RangeTree::new(),
                 live_root: Digest::of_ranges(&live),
-                commit: address.seal(&cipher, Format::Two),
+                commit: parts.to_bytes(Format::Two),
                 parity: Vec::new(),
                 ancestors: Vec::new(),
             };

@@ -58,8 +58,8 @@ impl Repairer {
     pub(crate) fn challenge(&self, ids: &RangeTree, repair: bool) -> Result<Findings> {
         let ask = |ids: &RangeTree| self.challenge_with(ids, Question { repair, ..Question::new() });
         let chain = self.heads.cached_chain();
-        let parity = chain.levels.parity();
-        if parity.is_empty() || *ids != chain.live {
+        let parity = chain.levels.parity().reached_by(self.keyring.scope());
+        if parity.is_empty() || *ids != chain.reachable(&self.keyring) {
             return Ok(ask(ids)?.0);
         }
         // The sketch covers no parity, and can be compared only with the table of just its blocks.
@@ -139,7 +139,7 @@ impl Repairer {
         if !full {
             return Ok(());
         }
-        let live = self.heads.sync_heads()?.live;
+        let live = self.heads.sync_heads()?.reachable(&self.keyring);
         let sketched = match self.keyring.audit_key() {
             Ok(_) => self.sketches.refresh_sketch(&live, &findings.lost, findings.doubted.clone()).map(drop),
             Err(_) => Ok(()),

@@ -10,6 +10,7 @@ use surety_text::NextStep;
 
 use super::sketches::Sketches;
 use crate::blocks::BlockStore;
+use crate::blocks::encode::scope_of;
 use crate::blocks::fetch::{Plain, READ_BYTES};
 use crate::blocks::stash::Stash;
 use crate::blocks::write_back::Rebuilt;
@@ -172,7 +173,9 @@ impl Rescuer {
             }
             let chain =
                 if purpose == Purpose::Data { self.heads.sync_heads()? } else { self.heads.cached_chain() };
-            for level in chain.levels.holding(&wanted.clone()) {
+            // An owner's level mixes the blocks of all scopes.
+            let can_decode = |level: &&Level| self.keyring.cipher_of(scope_of(level)).is_ok();
+            for level in chain.levels.holding(&wanted.clone()).filter(can_decode) {
                 let hopeless = memory.hopeless.iter().filter(|(salt, _)| *salt == level.salt);
                 let ids =
                     hopeless.fold(level.blocks().intersection(&wanted), |ids, (_, not)| ids.difference(not));

@@ -61,10 +61,11 @@ pub(super) fn write(
         report.bytes = report.bytes.saturating_add(found.entry.bytes());
         let root = found.entry.root().unwrap_or_default();
         if !is_archive {
-            return stream(session, &index, &root, 0..root.bytes(), output.sink);
+            return stream(session, &index.for_file(&found.name), &root, 0..root.bytes(), output.sink);
         }
         let (headers, bytes) = members.headers(&found)?;
         let mut deliver = |step, chunk| output.take(step, chunk);
+        reader.within = index.scopes.of(&found.name);
         reader.count_bytes(headers.len() as u64);
         reader.push(Step::Header(found.name, headers), None, &mut deliver)?;
         reader.push_file(&root, 0..bytes, Step::Part, &mut deliver)?;

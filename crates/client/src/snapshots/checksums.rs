@@ -63,6 +63,7 @@ pub(super) fn checksums(
         let found = found?;
         let Some(root) = found.entry.root().filter(|_| tree.has_path(&found.name)) else { continue };
         let own = found.name.rsplit(|byte| *byte == b'/').next().filter(|_| found.name == tree.scope);
+        reader.within = index.scopes.of(&found.name);
         reader.push_file(&root, 0..root.bytes(), Step::Part, &mut deliver)?;
         reader.push(
             Step::End(own.unwrap_or(relative(&found.name, &tree.scope)).to_vec()),

@@ -133,6 +133,7 @@ impl SnapshotName {
 /// As [`Index::snapshots`] for a name that the user gave. It is an error if that is no set.
 pub(super) fn snapshots_of(index: &Index, set: &[u8]) -> Result<Vec<StoredSnapshot>> {
     let set = scope(set)?;
+    index.require_visible(&set)?;
     let snapshots = index.snapshots(&set)?;
     match index.unreadable.first() {
         _ if set.is_empty() || !snapshots.is_empty() => Ok(snapshots),

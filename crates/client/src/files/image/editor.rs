@@ -30,7 +30,8 @@ pub(crate) struct Editor {
 
 impl Editor {
     pub(crate) fn open(session: &Session, name: Vec<u8>) -> Result<Self> {
-        let index = session.indexer.catch_up()?;
+        let index = session.indexer.catch_up()?.for_file(&name);
+        index.require_in_own_scope(&name)?;
         index.require_version_2("images")?;
         let exists = index.view(&name, b"", u64::MAX).next().transpose()?.is_some();
         let base = exists.then(|| index.file(&name, index.tip())).transpose()?.map(|(found, _)| found);

@@ -83,7 +83,7 @@ pub(crate) fn flush_images(session: &Session, scope: &[u8]) -> Result<Flushed> {
     for found in index.view(scope, b"", u64::MAX) {
         let found = found?;
         let Some(root) = image_root(&index, &found) else { continue };
-        match flush(session, &index, &root, &mut budget) {
+        match flush(session, &index.for_file(&found.name), &root, &mut budget) {
             Ok(None) => {}
             Ok(Some((root, proved_in))) => {
                 flushed.insert(found.name.clone(), Flush { version: found, root, proved_in });
@@ -116,6 +116,7 @@ fn flush(
     let welcome = session.remote.welcome()?;
     let leases = Leases::start(&session.remote, &welcome);
     let mut packer = Packer::new(session, &leases, index.clone(), &welcome, u64::MAX)?;
+    packer.enter(index.within)?;
     let mut writer = ImageWriter::new(&mut packer);
     for Extent { range, source } in tree.retrieve(0..old.bytes())? {
         match source {

@@ -91,10 +91,12 @@ impl<'a> Feed<'a> {
         }
         self.accounts.iter_mut().for_each(|accounts| accounts.localize(&mut entry));
         let Some(root) = entry.root() else { return self.step(Step::Begin(name, entry)) };
+        let scope = self.index.scopes.of(&name);
+        self.reader.within = scope;
         let old = self.existing.as_mut().filter(|_| part.is_none()).and_then(|existing| existing.file(&name));
         if let Some(old) = &old
             && old.may_become(&entry)
-            && old.equals(self.session.keyring.cipher()?, self.index, &root)?
+            && old.equals(&*self.session.keyring.cipher_of(scope)?, self.index, &root)?
         {
             return self.step(Step::Keep(name, entry, fingerprint(&old.stat)));
         }
@@ -108,7 +110,7 @@ impl<'a> Feed<'a> {
 
     /// Takes from `old` the chunks that it has in their places.
     fn push_beside(&mut self, old: &OldFile, root: &Root) -> Result<()> {
-        let cipher = self.session.keyring.cipher()?;
+        let cipher = &*self.session.keyring.cipher_of(self.reader.within)?;
         let mut done = 0;
         for (offset, link) in
             root.leaves(0..root.bytes().min(old.stat.stx_size), self.index).map_while(Result::ok)

@@ -88,7 +88,11 @@ impl<'a> Rehearsal<'a> {
         let is_same = match (&entry.content, kind_of(&stat)) {
             (Content::Folder, FileType::Directory) | (Content::Fifo, FileType::Fifo) => true,
             (Content::File(root, _), _) => match existing.file(name) {
-                Some(old) => old.equals(self.session.keyring.cipher()?, self.index, root)?,
+                Some(old) => old.equals(
+                    &*self.session.keyring.cipher_of(self.index.scopes.of(name))?,
+                    self.index,
+                    root,
+                )?,
                 None => false,
             },
             (Content::Symlink(target), _) => fs::readlinkat(&*dir, &part[..], Vec::new())

@@ -53,11 +53,11 @@ impl Stored {
 
 /// What the new checkpoint may take over from the last.
 pub(crate) struct Inheritance {
-    /// Blocks of its pages that the node has not proved.
+    /// Blocks of its pages and extracts that the node has not proved.
     pub unproved: RangeTree,
     /// The most blocks that one batch may have.
     pub batch_blocks_max: u64,
-    /// Pages under older keys than these are stored anew.
+    /// Pages and extracts under older keys than these are stored anew.
     pub oldest_epoch: Epoch,
 }
 
@@ -124,7 +124,7 @@ impl Indexer {
                         writer.put(&tables::snapshot(&kept.summary.set, kept.commit), &kept)?
                     }
                     IndexOp::Thinned(name, from, before) => note_thinned(writer, &name, from, before)?,
-                    IndexOp::KeptVersion(..) => {}
+                    IndexOp::KeptVersion(..) | IndexOp::Enter(_) => {}
                     other => rest.push(&other)?,
                 }
                 Ok(())

@@ -71,6 +71,7 @@ impl Output<'_, '_> {
 }
 
 pub(super) struct Transfer<'a, 'p> {
+    from: &'a Session,
     ours: &'a Index,
     theirs: Index,
     presence: Arc<Presence>,
@@ -89,6 +90,7 @@ impl<'a, 'p> Transfer<'a, 'p> {
         earlier: Option<[StoredSnapshot; 2]>,
     ) -> Self {
         Self {
+            from,
             ours,
             theirs: packer.index.clone(),
             presence: Arc::clone(&packer.presence),
@@ -120,6 +122,7 @@ impl<'a, 'p> Transfer<'a, 'p> {
         let Content::File(root, _) = &mut entry.content else {
             return self.push(Step::Ready(Piece::Listed(Listed::Entry(name.into(), entry, None)), 0), None);
         };
+        self.enter_file(&name)?;
         let earlier = self.earlier_roots(&name)?;
         if let Some([_, copy]) = earlier.filter(|[original, _]| original == root)
             && self.output.packer.holds_file(&copy)?
@@ -140,6 +143,18 @@ impl<'a, 'p> Transfer<'a, 'p> {
             }
         }
         self.push(Step::End(name, entry), None)
+    }
+
+    /// The packer changes its secrets only once it has taken all steps of the files before.
+    fn enter_file(&mut self, name: &[u8]) -> Result<()> {
+        if self.output.packer.is_elsewhere(name) {
+            let reader = std::mem::replace(&mut self.reader, Reader::new(self.from, self.ours));
+            reader.finish(&mut |step, chunk| self.output.take(step, chunk))?;
+            self.output.packer.enter_file(name)?;
+            self.theirs = self.output.packer.index.clone();
+        }
+        self.reader.within = self.ours.scopes.of(name);
+        Ok(())
     }
 
     fn copy_leaf(&mut self, leaf: Link, pairs: &Pairs) -> Result<()> {

@@ -99,6 +99,10 @@ impl Chunks {
     fn chunk(&self, index: &Index, link: Link) -> Result<Bytes> {
         let lost =
             || ErrorKind::Damaged.because(format!("some of its blocks are lost; run {}", NextStep::Audit));
+        // The cache has the chunks of all scopes.
+        if !index.within.is_none() && index.places(&link.hash)?.is_empty() {
+            return Err(lost());
+        }
         let chunk = self.verified.get_or_insert_with(&link.hash, || {
             match self.take_from_windows(index, &link.hash) {
                 Ok(Some(chunk)) => Ok(chunk),

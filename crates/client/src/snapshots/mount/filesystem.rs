@@ -230,7 +230,8 @@ impl Filesystem {
             .ok_or(Errno::ESTALE)?;
         let catalog = self.catalog();
         let range = offset.min(root.bytes())..offset.saturating_add(size.into()).min(root.bytes());
-        let bytes = self.runtime.enter(|| self.chunks.read(&catalog.index, &root, range));
+        let bytes =
+            self.runtime.enter(|| self.chunks.read(&catalog.index.for_file(&node.name), &root, range));
         // A prune has moved chunks, which are found much faster in the new index.
         if self.session.heads.cached_checkpoint() != catalog.index.chain.checkpoint {
             self.refresh();
