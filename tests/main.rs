@@ -47,6 +47,7 @@ mod rotation;
 mod round_trip;
 mod s3;
 mod scale;
+mod scopes;
 mod sdk;
 mod second_site;
 mod sick_disks;

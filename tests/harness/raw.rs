@@ -9,7 +9,7 @@ use surety_proof::public::{TagKey, TagSecret};
 use surety_proof::{AuditKey, Digest, PublicKey};
 use surety_protocol::token::{Kind, Token};
 use surety_protocol::{Code, Credentials, DeviceCert, Head, Reply, Request, SignedHead, Tip, encode};
-use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, TenantId};
+use surety_sketch::{BatchId, BlockId, Epoch, Params, RangeTree, Record, ScopeId, TenantId};
 use surety_transport::{Link, LinkError};
 
 use super::Device;
@@ -138,9 +138,13 @@ impl Raw {
     }
 
     pub fn open(&self) -> BatchId {
-        let Ok((Reply::Opened(batch), _)) =
-            self.send(&Request::OpenBatch { uuid: rand::random(), upkeep: false }, &[])
-        else {
+        let Ok((Reply::Opened(batch), _)) = self.send(
+            &Request::OpenBatch {
+                uuid: self.keys.device.scope.stamp(Epoch::FIRST, rand::random()),
+                upkeep: false,
+            },
+            &[],
+        ) else {
             panic!("not opened")
         };
         batch
@@ -158,6 +162,15 @@ impl Raw {
             .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut text)
             .unwrap();
         text
+    }
+
+    /// The plaintext of a record, if this key's data secret opens it.
+    pub fn decrypt(&self, record: &Record) -> Option<Vec<u8>> {
+        let (id, mut text, mut nonce) = (record.id(), record.payload()[4..].to_vec(), [0; 12]);
+        let batches = blake3::derive_key("surety 1 batch keys", &*self.keys.data.unwrap());
+        nonce[..4].copy_from_slice(&id.index.to_le_bytes());
+        let key = cipher(blake3::keyed_hash(&batches, &id.batch.to_bytes()).as_bytes());
+        Some(key.open_in_place(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut text).ok()?.to_vec())
     }
 
     /// Stores a batch of one block.
@@ -221,9 +234,20 @@ impl Raw {
         cipher(&key)
             .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut address)
             .unwrap();
+        #[derive(Serialize)]
+        struct Parts {
+            addresses: [(ScopeId, ByteBuf); 1],
+        }
+        let sealed = [&nonce[..], &address].concat();
         let head = self.head(|head| {
             head.added = copies.iter().chain(blocks).copied().collect();
-            head.commit = [&[format], &nonce[..], &address].concat();
+            head.commit = match self.keys.device.scope {
+                ScopeId::NONE => [vec![format], sealed].concat(),
+                scope => {
+                    [vec![format | Head::IN_PARTS], encode(&Parts { addresses: [(scope, sealed.into())] })]
+                        .concat()
+                }
+            };
         });
         self.send(&Request::Swap { head, again: false }, &[]).unwrap();
     }

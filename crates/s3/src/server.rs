@@ -107,6 +107,12 @@ impl Server {
         if settings.memory_bytes < MEMORY_BYTES_MIN {
             return Err(StartError::Setting("--memory must be at least 256MiB".to_owned()));
         }
+        if vault.only().is_some() {
+            let step = "give it a key for the whole vault, or a tenant of its own";
+            return Err(StartError::Setting(format!(
+                "a gateway cannot run on a key that is limited to a name; {step}"
+            )));
+        }
         let tls = settings.tls.as_ref().map(Certificates::load).transpose()?;
         let metrics = PrometheusBuilder::new().install_recorder().ok();
         let upkeep = Upkeep::new(vault, settings).await?;

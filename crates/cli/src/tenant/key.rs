@@ -1,10 +1,12 @@
 //! `surety key`.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use serde_json::json;
+use serde_json::{Value, json};
 use surety_client::{KeyInfo, KitOptions, Role, RotateOptions, RotateReport, Vault};
 use surety_text::printable;
 
@@ -13,7 +15,7 @@ use super::kit_check::Check;
 use super::kit_file::KitFile;
 use super::passphrase::Passphrase;
 use crate::blocking;
-use crate::console::{Console, count, size, tell, time};
+use crate::console::{Console, count, size, tell, time, with_bytes};
 use crate::failure::{Exit, Failure, Outcome};
 
 /// As many keys as a vault can ever have.
@@ -38,6 +40,9 @@ pub enum Command {
         /// What to call the key in lists, such as the name of its machine; the cluster sees it
         #[arg(long, value_name = "TEXT")]
         label: Option<String>,
+        /// Limit an append or read key to this name and all under it; it learns nothing of the rest of the vault
+        #[arg(long, value_name = "NAME")]
+        only: Option<OsString>,
         /// Write the kit to this new file, which only you can read
         #[arg(long, value_name = "FILE")]
         output: Option<PathBuf>,
@@ -85,12 +90,13 @@ fn role() -> impl TypedValueParser<Value = Role> {
 impl Command {
     pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
         match self {
-            Self::Export { role, label, output, seal, passphrase } => {
+            Self::Export { role, label, only, output, seal, passphrase } => {
                 let seal = seal || passphrase.passphrase_file.is_some();
                 let passphrase = blocking(move || seal.then(|| passphrase.get(true)).transpose()).await?;
                 let file = output.filter(|path| path != Path::new("-")).map(KitFile::create).transpose()?;
                 let mut options = KitOptions::default();
                 options.label.clone_from(&label);
+                options.only = only.map(OsString::into_vec);
                 let kit = vault.export_kit_with(role, &options).await?;
                 let key = kit.key_name().unwrap_or_default();
                 let text = passphrase.map_or(Ok(kit.clone()), |passphrase| kit.seal(&passphrase))?.to_text();
@@ -100,7 +106,9 @@ impl Command {
                 } else {
                     format!("`surety key revoke {key}` ends that.")
                 };
-                tell(format!("Whoever {who} has the role {role} in the vault. {end}"));
+                let reach = options.only.as_deref().map_or_else(|| "the vault".into(), printable);
+                tell(format!("Whoever {who} has the role {role} in {reach}. {end}"));
+                console.fields(with_scope(options.only.as_deref(), json!({})));
                 console
                     .fields(json!({ "key": key, "role": role.to_string(), "sealed": seal, "label": label }));
                 match file {
@@ -142,12 +150,30 @@ impl Command {
     }
 }
 
+/// Adds the field `only`, which is null for a key without a scope.
+pub(super) fn with_scope(only: Option<&[u8]>, mut fields: Value) -> Value {
+    match only {
+        Some(name) => with_bytes("only", name, fields),
+        None => {
+            fields["only"] = Value::Null;
+            fields
+        }
+    }
+}
+
 async fn list(vault: &Vault, console: &mut Console) -> Outcome<()> {
+    let keys = vault.keys().await?;
+    let reach = |only: Option<&[u8]>| match only {
+        None => "-".to_owned(),
+        Some([]) => "?".to_owned(),
+        Some(name) => printable(name),
+    };
+    let width = keys.iter().map(|info| reach(info.only.as_deref()).chars().count()).fold(4, usize::max);
     console.line(format!(
-        "{:16}  {:8}  {:20}  {:20}  {:19}  LABEL",
-        "KEY", "ROLE", "ADDED", "LAST USE", "STATE"
+        "{:16}  {:8}  {:20}  {:20}  {:19}  {:width$}  LABEL",
+        "KEY", "ROLE", "ADDED", "LAST USE", "STATE", "ONLY"
     ))?;
-    for KeyInfo { key, role, added, revoked, label, last_use, .. } in vault.keys().await? {
+    for KeyInfo { key, role, added, revoked, label, last_use, only, .. } in keys {
         let is_own = key == vault.key_name();
         let state = match () {
             () if revoked => "revoked",
@@ -156,17 +182,17 @@ async fn list(vault: &Vault, console: &mut Console) -> Outcome<()> {
         };
         let [role, added] = [role.to_string(), time(added)];
         let last_use = last_use.map(time);
+        let used = last_use.as_deref().unwrap_or("-");
+        let scope = reach(only.as_deref());
         let shown = printable(label.as_deref().unwrap_or_default().as_bytes());
         console.line(
-            format!(
-                "{key}  {role:8}  {added:20}  {:20}  {state:19}  {shown}",
-                last_use.as_deref().unwrap_or("-")
-            )
-            .trim_end(),
+            format!("{key}  {role:8}  {added:20}  {used:20}  {state:19}  {scope:width$}  {shown}").trim_end(),
         )?;
-        console.item("keys", || {
-json!({ "key": key, "role": role, "added": added, "revoked": revoked, "this_device": is_own, "label": label, "last_use": last_use })
-})?;
+        let fields = json!({
+            "key": key, "role": role, "added": added, "revoked": revoked, "this_device": is_own,
+            "label": label, "last_use": last_use,
+        });
+        console.item("keys", || with_scope(only.as_deref(), fields))?;
     }
     Ok(())
 }

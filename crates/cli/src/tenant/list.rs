@@ -111,6 +111,7 @@ impl Log {
                 Action::Repack => "repack",
                 Action::Backup => "backup",
                 Action::Forget => "forget",
+                Action::Scope => "scope",
                 Action::Upgrade => "upgrade",
                 Action::Rewind => "rewind",
                 Action::Rotate => "rotate",
@@ -131,6 +132,7 @@ impl Log {
                     | Action::Repack
                     | Action::Forget
                     | Action::Upgrade
+                    | Action::Scope
                     | Action::Rewind
                     | Action::Rotate
             );

@@ -105,6 +105,7 @@ fn show_vault(status: surety_client::Status, console: &mut Console) -> Outcome<(
         parity,
         hold,
         epoch,
+        only,
         ..
     } = status;
     let (held, hold_document) = super::hold::describe(hold);
@@ -117,6 +118,7 @@ fn show_vault(status: surety_client::Status, console: &mut Console) -> Outcome<(
         "public_tags": public_tags, "cluster_key": cluster_key, "format": format,
         "hold": hold_document, "epoch": epoch,
     }));
+    console.fields(super::key::with_scope(only.as_deref(), json!({})));
     let quota = quota_bytes.map_or("no quota".into(), |quota| format!("quota {}", size(quota)));
     let sketch = match blocks - parity.parity_blocks - sketched_blocks {
         0 => "covers every block".to_owned(),
@@ -130,6 +132,7 @@ fn show_vault(status: surety_client::Status, console: &mut Console) -> Outcome<(
     let lines = [
         ("tenant", Some(printable(tenant.as_bytes()))),
         ("this device", Some(format!("key {key}, role {role}"))),
+        ("only", only.as_deref().map(printable)),
         ("cluster key", Some(cluster_key)),
         ("public tags", public_tags.then(|| "yes".into())),
         (
