@@ -7,7 +7,7 @@ use surety_protocol::{Code, DeviceCert, Request, Role};
 
 use crate::harness::files;
 use crate::harness::raw::Raw;
-use crate::harness::{Cluster, Device, Process, SMALL, column, wait_until};
+use crate::harness::{Cluster, Device, Process, SMALL, column, metric, wait_until};
 
 fn listed(owner: &Device, key: &Value) -> Value {
     owner.ok("key list")["keys"].as_array().unwrap().iter().find(|info| info["key"] == *key).unwrap().clone()
@@ -17,7 +17,7 @@ fn listed(owner: &Device, key: &Value) -> Value {
 fn labels_and_last_uses_are_shown_and_stay_text() {
     let cluster = Cluster::new();
     let al = cluster.tenant("al", SMALL);
-    let label = "web \u{1b}[2J\n<b>\"1\"";
+    let label = "web \u{1b}[2J\n<b>\"1\\\"} 7";
     let export =
         Process::start(al.command("key export --role append --output web.kit --json --label").arg(label));
     let key = export.finish().exits(0).json()["key"].clone();
@@ -37,6 +37,12 @@ fn labels_and_last_uses_are_shown_and_stay_text() {
             "{text}"
         );
     }
+    let page = cluster.page("/");
+    assert!(page.contains("&lt;b&gt;") && !page.contains("<b>") && !page.contains('\u{1b}'), "{page}");
+    let metrics = cluster.page("/metrics");
+    al.write("metrics", metrics.split_once("\r\n\r\n").unwrap().1.as_bytes());
+    al.shell("promtool check metrics < metrics");
+    assert_eq!(metric(&cluster.http, &["surety_key_info", key.as_str().unwrap(), "<b>"]), 1.0, "{metrics}");
 
     let own = al.ok("status")["key"].as_str().unwrap().to_owned();
     al.ok(&format!("key label {own} laptop"));

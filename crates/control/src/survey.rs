@@ -1,10 +1,14 @@
 //! Figures of many tenants at once, for status and metrics. One call reads a row for each of 128 tenants.
 
+use std::collections::BTreeMap;
+
 use serde::de::DeserializeOwned;
-use surety_protocol::Tip;
+use surety_proof::PublicKey;
+use surety_protocol::{KeyInfo, Tip};
 use surety_sketch::TenantId;
 
 use crate::error::Result;
+use crate::grants::info_key;
 use crate::heads::{ChainEnd, head_key, heads_from};
 use crate::rows::{PAGE_ROWS, Rows, decoded, row_of};
 use crate::{Heads, LastCommit, Live, Query, Row};
@@ -61,6 +65,16 @@ impl Survey {
             });
         }
         Ok(all)
+    }
+
+    /// The labels of those of these tenants' keys that have one.
+    pub async fn labels(&self, keys: Vec<(TenantId, PublicKey)>) -> Result<BTreeMap<PublicKey, String>> {
+        let rows = self
+            .rows
+            .get_many(&Vec::from_iter(keys.into_iter().map(|(tenant, key)| info_key(tenant, key))))
+            .await?;
+        let infos = rows.iter().flatten().map(Row::decode).collect::<Result<Vec<KeyInfo>>>()?;
+        Ok(infos.into_iter().filter_map(|info| Some((info.key, info.label?))).collect())
     }
 
     /// Their live blocks. Only heads that this node has not seen are read.

@@ -21,8 +21,8 @@ struct TenantRow {
     name: String,
     used_bytes: u64,
     quota_bytes: Option<u64>,
-    /// The key that has been silent for longest comes first.
-    last_commits: Vec<LastCommit>,
+    /// The key that has been silent for longest comes first. Each has its label, if any.
+    last_commits: Vec<(LastCommit, Option<String>)>,
 }
 
 async fn tenant_rows(services: &Services) -> Outcome<Vec<TenantRow>> {
@@ -31,11 +31,17 @@ async fn tenant_rows(services: &Services) -> Outcome<Vec<TenantRow>> {
     tenants.sort_by(|a, b| a.name.cmp(&b.name));
     tenants.truncate(TENANTS_MAX);
     let ids = Vec::from_iter(tenants.iter().map(|tenant| tenant.id));
-    let (commits, used) =
+    let (mut commits, used) =
         tokio::try_join!(control.survey.last_commits(&ids), control.survey.used_bytes(&ids))?;
+    for of_tenant in &mut commits {
+        of_tenant.sort_by_key(|commit| commit.time);
+        of_tenant.truncate(KEYS_MAX);
+    }
+    let keys = ids.iter().zip(&commits).flat_map(|(id, all)| all.iter().map(|commit| (*id, commit.key)));
+    let mut labels = control.survey.labels(keys.collect()).await?;
     let mut rows = Vec::new();
-    for ((tenant, mut last_commits), used_bytes) in tenants.iter().zip(commits).zip(used) {
-        last_commits.sort_by_key(|commit| commit.time);
+    for ((tenant, commits), used_bytes) in tenants.iter().zip(commits).zip(used) {
+        let last_commits = commits.into_iter().map(|commit| (commit, labels.remove(&commit.key))).collect();
         rows.push(TenantRow {
             name: tenant.name.clone(),
             used_bytes,
@@ -135,8 +141,12 @@ fn tenant(tenant: &TenantRow) -> Markup {
         td.number { (ByteSize(tenant.used_bytes)) }
         td.number { @if let Some(quota) = tenant.quota_bytes { (ByteSize(quota)) } }
         td {
-            @for commit in tenant.last_commits.iter().take(KEYS_MAX) {
-                div { (time(commit.time)) " " span.faint { (commit.key) ", " (commit.role) } }
+            @for (commit, label) in &tenant.last_commits {
+                div {
+                    (time(commit.time)) " "
+                    @if let Some(label) = label { bdi { (printable(label.as_bytes())) } " " }
+                    span.faint { (commit.key) ", " (commit.role) }
+                }
             }
             @if tenant.last_commits.is_empty() { span.faint { "none yet" } }
         }

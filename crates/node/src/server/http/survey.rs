@@ -1,14 +1,16 @@
 //! The metrics that are read off the node at each scrape, so that a removed tenant leaves none behind.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 use metrics::{Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 use surety_control::{LastCommit, Tenant};
+use surety_proof::PublicKey;
 use surety_protocol::Role;
 use surety_sketch::{ShardId, TenantId};
+use surety_text::printable;
 use tokio::time::timeout;
 
 use super::SURVEY_MAX;
@@ -128,8 +130,15 @@ impl Survey<'_> {
         let survey = &self.services.view.control.survey;
         let named = Vec::from_iter(tenants.iter().filter(|tenant| name(tenant) != OTHERS));
         let ids = Vec::from_iter(named.iter().map(|tenant| tenant.id));
-        for (tenant, commits) in named.iter().zip(survey.last_commits(&ids).await?) {
-            self.last_commits(&tenant.name, commits);
+        let mut commits = survey.last_commits(&ids).await?;
+        for of_tenant in &mut commits {
+            of_tenant.sort_by_key(|commit| (commit.role != Role::Append, std::cmp::Reverse(commit.time)));
+            of_tenant.truncate(KEYS_PER_TENANT_MAX);
+        }
+        let keys = ids.iter().zip(&commits).flat_map(|(id, all)| all.iter().map(|commit| (*id, commit.key)));
+        let labels = survey.labels(keys.collect()).await?;
+        for (tenant, commits) in named.iter().zip(commits) {
+            self.last_commits(&tenant.name, commits, &labels);
         }
         let ids = Vec::from_iter(tenants.iter().map(|tenant| tenant.id));
         for (tenant, used) in tenants.iter().zip(survey.used_bytes(&ids).await?) {
@@ -166,9 +175,14 @@ impl Survey<'_> {
         Ok(())
     }
 
-    fn last_commits(&self, tenant: &str, mut commits: Vec<LastCommit>) {
-        commits.sort_by_key(|commit| (commit.role != Role::Append, std::cmp::Reverse(commit.time)));
-        for LastCommit { key, role, time } in commits.into_iter().take(KEYS_PER_TENANT_MAX) {
+    fn last_commits(&self, tenant: &str, commits: Vec<LastCommit>, labels: &BTreeMap<PublicKey, String>) {
+        for LastCommit { key, role, time } in commits {
+            if let Some(label) = labels.get(&key) {
+                // The exporter leaves alone a backslash that looks like an escape.
+                let label = printable(label.as_bytes()).replace('\\', "\\\\");
+                let names = [("tenant", tenant), ("key", &key.to_string()), ("label", &label)];
+                self.gauge("surety_key_info", "The label of a key that has committed; always 1", &names, 1.0);
+            }
             self.gauge(
                 "surety_key_last_commit_timestamp_seconds",
                 "When one of a tenant's keys last committed",
