@@ -289,7 +289,7 @@ fn a_power_cut_at_every_write_and_sync_of_a_home_leaves_it_working() {
     let mut cluster = Cluster::stopped(in_memory(), "--shards 2");
     cluster.start();
     let al = cluster.tenant("al", &format!("{SMALL} --delta 16"));
-    let (authority, model) = (authority(&mut cluster), al.invite("model", "owner"));
+    let (authority, model) = (authority(&cluster), al.invite("model", "owner"));
     let (disk, home, options) = simulated_home(&cluster, "simulated");
     let (runtime, kit) = (crate::harness::runtime(), Kit::read(cluster.path("model.kit")).unwrap());
     let (a, b) = (noise(1, 30_000), noise(2, 9000));

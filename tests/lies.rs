@@ -39,8 +39,8 @@ fn scenes() -> impl Iterator<Item = Scene> {
 
 impl Scene {
     fn new(is_public: bool) -> Self {
-        let mut cluster = Cluster::new();
-        let authority = liar::authority(&mut cluster);
+        let cluster = Cluster::new();
+        let authority = liar::authority(&cluster);
         let al = if is_public { cluster.public_tenant("al") } else { cluster.tenant("al", SMALL) };
         al.put("f", &content());
         let auditor = al.invite("auditor", if is_public { "public" } else { "owner" });
@@ -407,8 +407,8 @@ fn it_breaks_off_once_it_has_shown_the_damage() {
 
 #[test]
 fn with_a_read_key_it_forges_an_append_keys_commit_and_no_prune_drops_that_commits_files() {
-    let mut cluster = Cluster::new();
-    let (authority, al) = (liar::authority(&mut cluster), cluster.tenant("al", SMALL));
+    let cluster = Cluster::new();
+    let (authority, al) = (liar::authority(&cluster), cluster.tenant("al", SMALL));
     al.put("first", b"first");
     let earlier = liar::hoard(&cluster.data, SMALL_BLOCK);
     al.invite("machine", "append").put("f", &content());

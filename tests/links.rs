@@ -58,9 +58,9 @@ fn a_batch_does_not_go_on_after_this_machines_clock_has_jumped() {
 
 #[test]
 fn a_batch_does_not_go_on_over_a_new_connection_if_the_cluster_has_seen_more_time_pass() {
-    let mut cluster = Cluster::new();
+    let cluster = Cluster::new();
     let al = cluster.tenant("al", "");
-    let (authority, device) = (authority(&mut cluster), al.invite("device", "owner"));
+    let (authority, device) = (authority(&cluster), al.invite("device", "owner"));
     al.write("f", &noise(1, 40 << 20));
     let (is_later, writes) = (AtomicBool::new(false), Arc::new(Mutex::new(Vec::new())));
     let seen = Arc::clone(&writes);

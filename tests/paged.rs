@@ -140,8 +140,8 @@ fn a_lost_page_of_chunks_fails_its_files_and_is_given_up_only_on_request() {
 
 #[test]
 fn pages_that_the_cluster_withholds_are_never_an_empty_vault() {
-    let mut vault = Paged::new();
-    let authority = authority(&mut vault.cluster);
+    let vault = Paged::new();
+    let authority = authority(&vault.cluster);
     let pages = RangeTree::from_iter(vault.copies.iter().map(|path| damage::id(path, 0).batch.whole()));
     let victim = vault.al.invite("victim", "owner");
     let liar = Liar::new(&authority, &victim, move |exchange| {

@@ -184,8 +184,8 @@ fn a_cluster_answers_only_for_what_none_of_its_replicas_has() {
 
 #[test]
 fn a_receipt_with_any_field_changed_fails_to_verify() {
-    let mut cluster = Cluster::new();
-    let authority = liar::authority(&mut cluster);
+    let cluster = Cluster::new();
+    let authority = liar::authority(&cluster);
     let al = cluster.public_tenant("al");
     al.put("f", &noise(1, 60_000));
     let third = al.invite("third", "public");
@@ -373,8 +373,8 @@ fn a_tenant_cannot_set_replicas_against_each_other() {
 
 #[test]
 fn an_audit_that_a_prune_overtakes_still_gets_its_receipt() {
-    let mut cluster = Cluster::new();
-    let authority = liar::authority(&mut cluster);
+    let cluster = Cluster::new();
+    let authority = liar::authority(&cluster);
     let al = cluster.tenant("al", SMALL);
     al.put("f", &noise(1, 100_000));
     al.put("g", b"kept");

@@ -62,9 +62,9 @@ fn a_put_leaves_nothing_to_a_commit_that_has_vanished() {
 
 #[test]
 fn asking_reads_no_block_unless_the_node_is_too_old_for_the_question() {
-    let mut cluster = Cluster::new();
+    let cluster = Cluster::new();
     let al = cluster.tenant("al", &format!("{SMALL} --delta 8"));
-    let (authority, device) = (authority(&mut cluster), al.invite("device", "owner"));
+    let (authority, device) = (authority(&cluster), al.invite("device", "owner"));
     al.write("f", &noise(1, 1 << 20));
     device.ok("put f first");
     for is_old in [false, true] {

@@ -133,8 +133,8 @@ fn an_upload_and_a_gateway_go_on_through_a_rotation() {
 
 #[test]
 fn a_cluster_gets_no_secrets_for_a_key_of_its_own_or_a_revoked_one() {
-    let mut cluster = Cluster::new();
-    let authority = liar::authority(&mut cluster);
+    let cluster = Cluster::new();
+    let authority = liar::authority(&cluster);
     let al = cluster.tenant("al", SMALL);
     let owner = al.invite("owner", "owner");
     revoke(&owner, &al.invite("thief", "read"));

@@ -104,8 +104,8 @@ fn a_backup_ends_with_it_and_keeps_its_exit_code() {
 
 #[test]
 fn a_wrong_table_is_rejected_and_a_node_that_lies_from_its_tables_is_left_to_the_full_audit() {
-    let mut cluster = Cluster::new();
-    let authority = liar::authority(&mut cluster);
+    let cluster = Cluster::new();
+    let authority = liar::authority(&cluster);
     let al = cluster.tenant("al", SMALL);
     al.put("f", &noise(1, 100_000));
     let auditor = al.invite("auditor", "owner");

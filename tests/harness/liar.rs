@@ -7,10 +7,11 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use surety_control::{Authority, Control, Embedded};
+use surety_control::{Authority, Layout};
 use surety_env::fresh_bytes;
 use surety_proof::public::PublicProof;
 use surety_proof::{Prover, SecretKey};
+use surety_protocol::decode;
 use surety_protocol::statement::{Signed, Statement};
 use surety_protocol::{Answer, Challenge, Code, Reply, Request};
 use surety_sketch::{BlockId, Params, Record, Records};
@@ -56,14 +57,42 @@ pub fn resign<T: Statement>(authority: &Authority, signed: &mut Signed<T>, chang
     *signed = authority.attest(&said);
 }
 
-/// Takes the cluster's key from the control plane, as its operator could.
-pub fn authority(cluster: &mut Cluster) -> Authority {
-    cluster.kill();
-    let rows = Embedded::open(Arc::new(surety_env::RealDisk), &cluster.data.join("control.redb")).unwrap();
-    let authority =
-        runtime().block_on(Control::open(Arc::new(rows))).unwrap().unwrap().cluster().authority.clone();
-    cluster.start();
-    authority
+/// What a node keeps in `cluster.copy`.
+#[derive(serde::Deserialize)]
+struct Recovery {
+    identity: Identity,
+    foundation: Foundation,
+    layout: Layout,
+}
+
+#[derive(serde::Deserialize)]
+struct Identity {
+    key: SecretKey,
+}
+
+#[derive(serde::Deserialize)]
+struct Foundation {
+    cluster: serde_bytes::ByteBuf,
+}
+
+fn recovery_in(data: &Path) -> Recovery {
+    let sealed = std::fs::read(data.join("cluster.copy")).unwrap();
+    decode(&sealed[14..sealed.len() - 16]).unwrap()
+}
+
+/// The node's own key.
+pub fn key_in(data: &Path) -> SecretKey {
+    recovery_in(data).identity.key
+}
+
+/// Takes the cluster's keys from a node's data folder, as its operator could.
+pub fn authority_in(data: &Path) -> Authority {
+    let Recovery { identity, foundation, layout } = recovery_in(data);
+    layout.authority(&decode(&foundation.cluster).unwrap(), &identity.key).unwrap()
+}
+
+pub fn authority(cluster: &Cluster) -> Authority {
+    authority_in(&cluster.data)
 }
 
 type Lie = dyn Fn(&mut Exchange<'_>) + Send + Sync;

@@ -30,7 +30,7 @@ struct Arena {
 
 impl Arena {
     fn new() -> Self {
-        let mut cluster = Cluster::new();
+        let cluster = Cluster::new();
         let al = cluster.admin.tenant_with("al", "--block-size 1KiB", "--parity 25");
         for (step, bytes) in
             (0..).zip([900_000, 5000, 7 << 20, 40_000, 3000, 2 << 20, 20_000, 300_000, 700, 30_000, 2000])
@@ -41,7 +41,7 @@ impl Arena {
                 al.ok("prune --keep-last 1");
             }
         }
-        let (authority, server) = (authority(&mut cluster), Loser::new(&cluster, BLOCK));
+        let (authority, server) = (authority(&cluster), Loser::new(&cluster, BLOCK));
         let [reader, auditor] =
             ["read", "audit"].map(|role| server.serve(&authority, &al.invite(role, role), true));
         let levels = levels(&Raw::new(&al, "audit")).all().to_vec();
@@ -223,10 +223,10 @@ fn a_device_that_cannot_tell_the_auditors_does_not_show_which_stripe_is_broken()
 
 #[test]
 fn a_sample_of_levels_that_a_merge_has_replaced_is_taken_again() {
-    let mut cluster = Cluster::new();
+    let cluster = Cluster::new();
     let al = super::tenant(&cluster);
     al.put("a", &noise(0, 200_000));
-    let (authority, auditor, merged) = (authority(&mut cluster), al.invite("auditor", "audit"), Once::new());
+    let (authority, auditor, merged) = (authority(&cluster), al.invite("auditor", "audit"), Once::new());
     let (raw, owner) = (Raw::like(&auditor), al.clone());
     let old = levels(&raw).parity();
     // The auditor has the older head when the merge comes, and is told that the old parity is lost.

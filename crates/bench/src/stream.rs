@@ -38,7 +38,7 @@ fn on_this_thread<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 }
 
 /// Returns the bytes per second that came within `period` of the first.
-async fn receive(socket: UdpSocket, credentials: Credentials, period: Duration) -> Result<f64> {
+async fn receive(socket: UdpSocket, credentials: Vec<Credentials>, period: Duration) -> Result<f64> {
     let listener = NodeEndpoint::new(socket, &credentials)?;
     let connection = listener.admit(listener.endpoint.accept().await.ok_or("nobody called")?).await?;
     let mut stream = connection.accept_bi().await?.1;

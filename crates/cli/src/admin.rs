@@ -48,6 +48,8 @@ enum Command {
     /// Add, list and revoke admin keys
     #[command(subcommand)]
     Key(key::Command),
+    /// Give the cluster a new key of its own; old kits and receipts stay good
+    RotateKey,
     /// Give the cluster more shards
     #[command(subcommand)]
     Shard(shard::Command),
@@ -102,6 +104,7 @@ impl Operator {
         if !common.node.is_empty() {
             credentials.addresses.clone_from(&common.node);
         }
+        credentials.successor.take_if(|_| common.accept_old_cluster_key);
         Ok(Self { link: Link::new(&credentials, common.timeout)?, credentials })
     }
 
@@ -140,6 +143,7 @@ impl Admin {
             (Command::Tenant(command), Ok(operator)) => command.run(operator, console).await,
             (Command::Node(command), Ok(operator)) => command.run(operator, console).await,
             (Command::Key(command), Ok(operator)) => command.run(operator, console).await,
+            (Command::RotateKey, Ok(operator)) => rotate_key(operator, console).await,
             (Command::Shard(command), Ok(operator)) => command.run(operator, console).await,
             (Command::Scrub { wait }, Ok(operator)) => scrub(operator, wait, console).await,
             (Command::Status, Ok(operator)) => {
@@ -151,6 +155,11 @@ impl Admin {
         }
         outcome
     }
+}
+
+async fn rotate_key(operator: &Operator, console: &mut Console) -> Outcome {
+    operator.call(AdminRequest::RotateKey).await?;
+    status::show_signing_key(&operator.status().await?, console).map(|()| Exit::Done)
 }
 
 async fn scrub(operator: &Operator, wait: bool, console: &mut Console) -> Outcome {

@@ -64,6 +64,9 @@ struct Common {
     /// Leave at most this much of the vault's index in the home, such as 200MiB
     #[arg(long, global = true, env = "SURETY_CACHE_SIZE", value_name = "SIZE", value_parser = parse::size)]
     cache_size: Option<u64>,
+    /// Trust the cluster's first key again, if it was restored from before a rotation of its key
+    #[arg(long, global = true, hide_short_help = true)]
+    accept_old_cluster_key: bool,
     #[arg(skip)]
     folders: local::OpenFolders,
 }

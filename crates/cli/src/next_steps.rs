@@ -21,6 +21,7 @@ pub(crate) fn command_of(step: NextStep) -> &'static str {
         NextStep::Revert => "surety revert",
         NextStep::RotateKeys => "surety key rotate",
         NextStep::SetHold => "surety hold",
+        NextStep::RotateClusterKey => "surety admin rotate-key",
         NextStep::ListAdminKeys => "surety admin key list",
         NextStep::SetParity => "surety parity",
         NextStep::SetUp => "surety init",

@@ -32,13 +32,18 @@ impl Command {
     pub async fn run(self, console: &mut Console) -> Outcome {
         let Self::Verify { file, cluster } = self;
         console.fields(json!({ "valid": false, "bytes_sent": 0, "bytes_received": 0 }));
-        let shown = crate::blocking(move || Ok(Receipt::read(file)?.verify()?)).await?;
-        if cluster.as_ref().is_some_and(|key| *key != shown.cluster_key) {
-            let key = &shown.cluster_key;
+        let pinned = cluster.clone();
+        let (shown, is_signed) = crate::blocking(move || {
+            let receipt = Receipt::read(file)?;
+            Ok((receipt.verify()?, pinned.is_none_or(|key| receipt.is_signed_by(&key))))
+        })
+        .await?;
+        if !is_signed {
+            let key = &shown.signing_key;
             return Err(Failure::new(
                 Exit::Damaged,
                 format!(
-                    "the receipt is from another cluster, with the key {key}; check the file and --cluster"
+                    "the receipt is from another cluster, or from before that key: the newest that signed it is {key}; check the file and --cluster"
                 ),
             ));
         }
@@ -60,20 +65,21 @@ impl Command {
             ),
         };
         console.fields(json!({
-            "valid": true, "cluster_key": shown.cluster_key, "tenant": shown.tenant, "owner_key": shown.owner_key,
+            "valid": true, "cluster_key": shown.cluster_key, "signing_key": shown.signing_key, "tenant": shown.tenant, "owner_key": shown.owner_key,
             "auditor_key": shown.auditor_key, "auditor_role": shown.auditor_role.to_string(),
             "commit": shown.commit, "time": time(shown.time), "seed": HEXLOWER.encode(&shown.seed),
             "blocks_checked": shown.checked.len(), "full": shown.is_full, "lost_blocks": shown.lost.len(),
             "proof": proof, "auditor_rejected": shown.auditor_rejected, "damaged_blocks": shown.damaged.len(),
             "unrecovered_blocks": shown.unrecovered.len(), "damage_bits": shown.damage_bits,
         }));
-        explain(&shown, proved, cluster.is_some()).iter().try_for_each(|line| console.line(line))?;
+        explain(&shown, proved, cluster.as_ref()).iter().try_for_each(|line| console.line(line))?;
         Ok(Exit::Done)
     }
 }
 
-fn explain(shown: &Shown, proved: &str, is_pinned: bool) -> Vec<String> {
-    let Shown { cluster_key, owner_key, auditor_key, auditor_role, commit, damage_bits, .. } = shown;
+fn explain(shown: &Shown, proved: &str, pinned: Option<&String>) -> Vec<String> {
+    let cluster_key = pinned.unwrap_or(&shown.signing_key);
+    let Shown { owner_key, auditor_key, auditor_role, commit, damage_bits, .. } = shown;
     let tenant = printable(shown.tenant.as_bytes());
     let checked = count(shown.checked.len(), "block");
     let extent = if shown.is_full { "all" } else { "not all" };
@@ -106,7 +112,7 @@ fn explain(shown: &Shown, proved: &str, is_pinned: bool) -> Vec<String> {
             format!("For {unshown} of the lost blocks it has no deed or exhibit, and they are not counted.")
         }),
         Some("It does not show what the blocks hold, or whether they have been mended since.".to_owned()),
-        (!is_pinned).then(|| {
+        pinned.is_none().then(|| {
             "Anyone can make a cluster: get the operator's key elsewhere, and pass it with --cluster."
                 .to_owned()
         }),

@@ -195,6 +195,7 @@ pub fn options(common: &Common) -> Options {
     options.upload_rate = common.limit_upload;
     options.download_rate = common.limit_download;
     options.cache_bytes = common.cache_size;
+    options.accept_old_cluster_key = common.accept_old_cluster_key;
     options
 }
 

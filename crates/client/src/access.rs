@@ -106,6 +106,7 @@ pub(crate) fn export_kit(session: &Session, role: Role, options: &KitOptions) ->
             key,
             certificate,
             addresses: addresses(session)?,
+            successor: session.keyring.successor(),
             ..own.credentials.clone()
         },
         device,

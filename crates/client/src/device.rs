@@ -44,6 +44,9 @@ impl Device {
         spawn_blocking(move || {
             let mut home = Home::new(dir, Arc::clone(&options.disk));
             home.vault_dir.clone_from(&options.local_dir);
+            if options.accept_old_cluster_key {
+                home.change_keys(|keys| keys.credentials.successor = None)?;
+            }
             let keyring = Keyring::new(home.keys()?)?;
             let cache = Cache::take(&home)?;
             Self::new(home, keyring, cache, None, options)

@@ -18,7 +18,8 @@ use crate::{Options, SetupOptions};
 
 fn redirected(credentials: &Credentials, options: &Options) -> Credentials {
     let addresses = if options.nodes.is_empty() { &credentials.addresses } else { &options.nodes };
-    Credentials { addresses: addresses.clone(), ..credentials.clone() }
+    let successor = credentials.successor.clone().filter(|_| !options.accept_old_cluster_key);
+    Credentials { addresses: addresses.clone(), successor, ..credentials.clone() }
 }
 
 pub(crate) fn link(credentials: &Credentials, options: &Options) -> Result<Link> {

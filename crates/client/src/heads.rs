@@ -1,6 +1,7 @@
 //! The vault's chain of heads: following it, and adding to it.
 
 pub(crate) mod chain;
+mod cluster_key;
 mod epochs;
 pub(crate) mod expose;
 pub(crate) mod follow;

@@ -98,7 +98,7 @@ impl Past {
             return unexpected();
         };
         heads.truncate(usize::try_from(self.tip.number.saturating_sub(after)).unwrap_or(usize::MAX));
-        Ok(Reply::Heads { tip: self.tip, heads, addresses: Vec::new(), epoch })
+        Ok(Reply::Heads { tip: self.tip, heads, addresses: Vec::new(), epoch, signing_key: None })
     }
 
     /// Makes the checkpoint `signed` follow the cluster's newest head.

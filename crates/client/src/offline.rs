@@ -205,7 +205,16 @@ impl Offline {
                 let heads =
                     self.chain[first..].iter().take(PAGE_HEADS).map(|(_, stored)| stored.clone()).collect();
                 let tip = self.chain.last().map(|(tip, _)| *tip).unwrap_or_default();
-                (Reply::Heads { tip, heads, addresses: Vec::new(), epoch: Default::default() }, Vec::new())
+                (
+                    Reply::Heads {
+                        tip,
+                        heads,
+                        addresses: Vec::new(),
+                        epoch: Default::default(),
+                        signing_key: None,
+                    },
+                    Vec::new(),
+                )
             }
             Request::Rotations => (Reply::Rotations(Vec::new()), Vec::new()),
             Request::Read(ids) => {

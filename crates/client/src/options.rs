@@ -27,6 +27,9 @@ pub struct Options {
     /// The most that the home's cache takes once the vault is closed. What does not fit is fetched again when it
     /// is needed. Without a size, a checkpoint's pages take up to 1 GiB, and all else is kept.
     pub cache_bytes: Option<u64>,
+    /// Forgets the cluster's later keys that the home or kit knows of, and learns them anew from the node that answers. It is
+    /// for a cluster that was restored from before a rotation of its key. A node that was removed could answer too.
+    pub accept_old_cluster_key: bool,
     /// What the home is on.
     pub(crate) disk: Arc<dyn Disk>,
     /// How nodes are reached.
@@ -44,6 +47,7 @@ impl Default for Options {
             upload_rate: None,
             download_rate: None,
             cache_bytes: None,
+            accept_old_cluster_key: false,
             disk: Arc::new(RealDisk),
             transport: Arc::new(Quic),
             local_dir: None,

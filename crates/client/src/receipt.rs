@@ -63,6 +63,7 @@ impl Statement for Claim {
 /// The seed of a receipt's exhibits. Nobody can know it before the deeds are signed, so it shows
 /// that the exhibits came later.
 fn exhibit_seed(seed: Seed, deeds: &[Signed<Deed>]) -> Seed {
+    let deeds = Vec::from_iter(deeds.iter().map(Signed::without_cosigners));
     Seed(blake3::derive_key("surety 1 exhibit seed", &encode(&(seed, deeds))))
 }
 

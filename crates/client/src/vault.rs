@@ -33,6 +33,7 @@ use crate::hold::{HeldCommit, Hold, held_commits, rewind, set_hold};
 use crate::index::upgrade::upgrade;
 use crate::offline::{Remains, temporary_home};
 use crate::platform::pipe;
+use crate::receipt::draft::prepare_for_signer;
 use crate::repair::levels::check_percent;
 use crate::rotation::{RotateOptions, RotateReport, require_newest_secrets, rotate};
 use crate::session::Session;
@@ -169,6 +170,12 @@ impl Vault {
     /// The blocks that this home's audits have found lost. It asks no node.
     pub async fn known_losses(&self) -> Result<RangeTree> {
         self.device.run(|session| Ok(session.home.seen()?.lost)).await
+    }
+
+    /// Before a contract that goes by the cluster's key `key`: checks that the cluster has it, and has signed all deeds with it.
+    #[doc(hidden)]
+    pub async fn prepare_for_signer(&self, key: [u8; 32]) -> Result<()> {
+        self.device.run(move |session| prepare_for_signer(session, &surety_proof::PublicKey(key))).await
     }
 
     /// The seed of the tenant's key for contracts. Every owner's device has the same, and other roles have none.

@@ -29,7 +29,7 @@ const PAGE_ROWS: usize = 64;
 /// The rows that no tenant's copy gives. With a layout, they are an export that the nodes can complete.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Foundation {
-    /// The cluster's row, with its CA.
+    /// The cluster's row.
     cluster: ByteBuf,
     /// The operators' keys.
     admins: Vec<PublicKey>,
@@ -53,13 +53,16 @@ impl Foundation {
 }
 
 impl Control {
-    /// The cluster's foundation as it is now. It reads every grant.
-    pub async fn foundation(&self) -> Result<Foundation> {
+    /// The cluster's foundation as it is now, to go with `layout`. It reads every grant.
+    pub async fn foundation(&self, layout: &Layout) -> Result<Foundation> {
         let all = self.admins.all().await?;
         let [admins, revoked_admins] = [false, true].map(|wanted| {
             Vec::from_iter(all.iter().filter(|(_, is_revoked)| *is_revoked == wanted).map(|(key, _)| *key))
         });
-        Ok(Foundation { cluster: encode(&self.cluster).into(), admins, revoked_admins })
+        // The layout of a recovery must have the keys before its cluster's row is without them.
+        let cluster =
+            if layout.has_sealed_keys() { self.cluster.without_key() } else { self.cluster.clone() };
+        Ok(Foundation { cluster: encode(&cluster).into(), admins, revoked_admins })
     }
 
     /// Gives the control plane, and `foundation`, the operators' keys and revocations that only `known` has. They were

@@ -11,6 +11,8 @@ use surety_proof::PublicKey;
 use surety_protocol::peer::NodeId;
 use surety_sketch::ShardId;
 
+use crate::sealed_keys::SealedKeys;
+
 /// No move for the sake of balance starts while this many shards are moving, or one for every two nodes if that is more.
 const MOVES_MAX: usize = 4;
 
@@ -104,7 +106,7 @@ impl Placement {
 /// A cluster's nodes and placements.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Layout {
-    /// Grows with every change of `nodes` or `shards`.
+    /// Grows with every change of the nodes, the shards or the keys.
     pub epoch: u64,
     /// How many replicas a shard should have.
     pub replicas: u32,
@@ -116,9 +118,12 @@ pub struct Layout {
     pub shards: Vec<Placement>,
     /// After the control plane was restored: the nodes that have handed their copies of heads back.
     pub recovering: Option<BTreeSet<NodeId>>,
-    /// Whether it has more shards than the cluster began with. Release 1 would not open those.
+    /// Whether the cluster has anything that release 1 does not know, such as more shards than it began with.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_version_2: bool,
+    /// The CA's keys. A cluster of release 1 has none here until its first rotation.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) keys: Option<SealedKeys>,
 }
 
 impl Layout {
@@ -133,7 +138,16 @@ impl Layout {
         let placement = Placement { current: [NodeId(1)].into(), ..Placement::default() };
         let nodes = [(NodeId(1), first)].into();
         let shards = vec![placement; shards as usize];
-        Self { epoch: 1, replicas, nodes, last_node: 1, shards, recovering: None, is_version_2: false }
+        Self {
+            epoch: 1,
+            replicas,
+            nodes,
+            last_node: 1,
+            shards,
+            recovering: None,
+            is_version_2: false,
+            keys: None,
+        }
     }
 
     /// The layout of a new cluster whose first node has several disks. The shards start where they belong.
@@ -149,6 +163,7 @@ impl Layout {
             shards: Vec::new(),
             recovering: None,
             is_version_2: false,
+            keys: None,
         };
         layout.grow(shards, &ids);
         Self { is_version_2: false, ..layout }

@@ -4,8 +4,8 @@
 //! transactions, watches and leases: [`Embedded`] on a single node, [`Mirrored`] on one with several disks, and [`Etcd`] in a cluster.
 //!
 //! ```text
-//! cluster                      the CA and the number of shards
-//! layout                       the nodes, and where each shard is
+//! cluster                      the first CA's certificate, and the number of shards
+//! layout                       the nodes, where each shard is, and the CA's keys, sealed for each node
 //! join/<key>                   a ticket for a new node
 //! grant/<key>                  whose key it is, and what it may do
 //! label/<key>                  what an operator's key is called
@@ -29,6 +29,7 @@ mod admission;
 mod authority;
 mod backup;
 mod batches;
+mod cluster;
 mod embedded;
 mod error;
 mod etcd;
@@ -43,6 +44,7 @@ mod nodes;
 mod room;
 mod rotations;
 mod rows;
+mod sealed_keys;
 mod shard_count;
 mod survey;
 mod tenants;
@@ -54,6 +56,7 @@ pub use admission::{Admission, Admissions, TenantRows};
 pub use authority::Authority;
 pub use backup::{Foundation, replicas_in};
 pub use batches::{Batch, Batches};
+pub use cluster::Cluster;
 pub use embedded::Embedded;
 pub use error::ControlError;
 pub use etcd::{Etcd, EtcdSettings};
@@ -67,31 +70,19 @@ pub use mirrored::{CopyPlace, Mirrored};
 pub use nodes::{Nodes, Opening};
 pub use room::{Growth, Room};
 pub use rotations::Rotations;
-use serde::{Deserialize, Serialize};
-use surety_env::fresh_u64;
+use serde::Deserialize;
 use surety_sketch::TenantId;
 pub use survey::Survey;
 pub use tenants::{TagCheck, Tenant, Tenants};
 
+use crate::cluster::CLUSTER_KEY;
 use crate::error::Result;
 use crate::grants::{grant_key, use_key};
 use crate::rows::{Rows, row_of};
 use crate::shard_count::ShardCount;
 
-/// The newest that this release reads. Only a cluster that has grown has more than 1.
+/// The newest that this release reads. A cluster of release 1 keeps version 1 until it uses something newer.
 const VERSION: u16 = 2;
-const CLUSTER_KEY: &str = "cluster";
-
-/// What is fixed when a cluster is set up.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Cluster {
-    version: u16,
-    id: u64,
-    /// Its CA.
-    pub authority: Authority,
-    /// How many shards it began with. The layout has all.
-    pub shards: u32,
-}
 
 /// The control plane of one cluster.
 #[derive(Debug)]
@@ -125,13 +116,15 @@ pub struct Control {
 
 impl Control {
     /// Sets up a cluster in `kv`, unless one is there, and opens whichever is there then.
-    pub async fn create(kv: Arc<dyn Kv>, layout: Layout) -> Result<Self> {
-        let id = fresh_u64();
-        let shards = layout.shards.len() as u32;
-        let txn = Txn::default()
-            .put(CLUSTER_KEY, &Cluster { version: 1, id, authority: Authority::generate()?, shards });
-        kv.commit(txn.expect(CLUSTER_KEY, 0).put(nodes::LAYOUT_KEY, &nodes::Stamped::new(id, layout)))
-            .await?;
+    pub async fn create(kv: Arc<dyn Kv>, mut layout: Layout) -> Result<Self> {
+        let authority = Authority::generate()?;
+        let cluster = Cluster::new(authority.certificate().clone(), layout.shards.len() as u32);
+        layout.seal_keys(&authority, Vec::new())?;
+        let txn = Txn::default().put(CLUSTER_KEY, &cluster);
+        kv.commit(
+            txn.expect(CLUSTER_KEY, 0).put(nodes::LAYOUT_KEY, &nodes::Stamped::new(cluster.id, layout)),
+        )
+        .await?;
         Self::open(kv).await?.ok_or_else(|| ControlError::Damaged(CLUSTER_KEY.into()))
     }
 
@@ -142,7 +135,7 @@ impl Control {
         let cluster: Cluster = row.decode()?;
         let rows = Rows::new(kv);
         let shards = ShardCount::new(cluster.shards);
-        let nodes = Nodes::new(rows.clone(), cluster.id, shards.clone());
+        let nodes = Nodes::new(rows.clone(), cluster.clone(), shards.clone());
         let tenants = Tenants::new(rows.clone(), shards.clone());
         let grants = Grants::new(rows.clone(), tenants.clone());
         let batches = Batches::new(rows.clone(), shards);
@@ -170,9 +163,21 @@ impl Control {
         }))
     }
 
-    /// The cluster's CA and shards.
+    /// The cluster's row, as it was when this was opened.
     pub fn cluster(&self) -> &Cluster {
         &self.cluster
+    }
+
+    /// Takes the key that release 1 kept out of the cluster's row. Call it only if the layout has the keys sealed.
+    pub async fn drop_plain_key(&self) -> Result<()> {
+        if let (Some(stored), revision) = self.rows.read::<Cluster>(CLUSTER_KEY).await?
+            && stored.plain_authority().is_some()
+        {
+            self.rows
+                .commit(Txn::default().expect(CLUSTER_KEY, revision).put(CLUSTER_KEY, &stored.without_key()))
+                .await?;
+        }
+        Ok(())
     }
 
     /// Drops a tenant's heads from before its newest checkpoint, but for those that its hold keeps.

@@ -1,9 +1,10 @@
 //! Reading and changing the layout: joining, and being alive.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use surety_proof::PublicKey;
+use surety_proof::{PublicKey, SecretKey};
 use surety_protocol::Code;
 use surety_protocol::peer::NodeId;
 use surety_text::NextStep;
@@ -11,7 +12,7 @@ use surety_text::NextStep;
 use crate::error::{Result, refuse};
 use crate::rows::{Attempt, Rows};
 use crate::shard_count::ShardCount;
-use crate::{Announcements, Condition, Layout, Member, Txn, VERSION, check_version};
+use crate::{Announcements, Cluster, Condition, Layout, Member, Txn, VERSION, check_version};
 
 pub(crate) const LAYOUT_KEY: &str = "layout";
 const FULL: &str = "full-";
@@ -49,13 +50,13 @@ fn opening_key(ticket: PublicKey) -> String {
 #[derive(Clone, Debug)]
 pub struct Nodes {
     rows: Rows,
-    cluster_id: u64,
+    cluster: Arc<Cluster>,
     shards: ShardCount,
 }
 
 impl Nodes {
-    pub(crate) fn new(rows: Rows, cluster_id: u64, shards: ShardCount) -> Self {
-        Self { rows, cluster_id, shards }
+    pub(crate) fn new(rows: Rows, cluster: Cluster, shards: ShardCount) -> Self {
+        Self { rows, cluster: cluster.into(), shards }
     }
 
     /// The layout, and its row's revision. A control plane without one has been lost, so nothing
@@ -64,7 +65,7 @@ impl Nodes {
         let row = self.rows.kv.get(LAYOUT_KEY).await?;
         let stamped = row.map(|row| check_version(&row).and_then(|()| Ok((row.decode()?, row.revision))));
         match stamped.transpose()? {
-            Some((Stamped { cluster, layout, .. }, revision)) if cluster == self.cluster_id => {
+            Some((Stamped { cluster, layout, .. }, revision)) if cluster == self.cluster.id => {
                 self.shards.note(layout.shards.len());
                 Ok((layout, revision))
             }
@@ -108,7 +109,8 @@ impl Nodes {
                 return Ok(Attempt::Done(layout));
             }
             if layout.epoch == before.epoch
-                && (&layout.nodes, &layout.shards) != (&before.nodes, &before.shards)
+                && (&layout.nodes, &layout.shards, &layout.keys)
+                    != (&before.nodes, &before.shards, &before.keys)
             {
                 layout.epoch += 1;
                 let moved = layout
@@ -118,14 +120,15 @@ impl Nodes {
                     .filter(|(new, old)| (&new.current, &new.next) != (&old.current, &old.next));
                 moved.for_each(|(placement, _)| placement.epoch = layout.epoch);
             }
-            let stamped = Stamped::new(self.cluster_id, layout.clone());
+            let stamped = Stamped::new(self.cluster.id, layout.clone());
             Ok(Attempt::Commit(also.clone().expect(LAYOUT_KEY, revision).put(LAYOUT_KEY, &stamped), layout))
         };
         self.rows.compare_and_swap(attempt).await
     }
 
-    /// Lets in one node that shows the secret of `ticket`.
-    pub async fn add_ticket(&self, ticket: PublicKey, opening: &Opening) -> Result<()> {
+    /// Lets in one node that shows the secret of `ticket`, as the member with the key `by`.
+    pub async fn add_ticket(&self, by: &SecretKey, ticket: PublicKey, opening: &Opening) -> Result<()> {
+        self.change_layout(|layout| layout.add_ticket(&self.cluster, by, ticket)).await?;
         self.rows.commit(Txn::default().put(&opening_key(ticket), opening)).await.map(drop)
     }
 
@@ -136,13 +139,13 @@ impl Nodes {
 
     /// Spends a ticket on a new member. One that is down and had the same addresses is taken to be the same
     /// machine with a new disk: it is removed, and leaves its zone to the new one.
-    pub async fn join(&self, ticket: PublicKey, member: &Member) -> Result<Layout> {
-        let key = opening_key(ticket);
+    pub async fn join(&self, ticket: &SecretKey, member: &Member) -> Result<Layout> {
+        let key = opening_key(ticket.public());
         let alive = self.announcements().await?.up;
         let spend = Txn::default()
             .expect(&key, self.rows.kv.get(&key).await?.map_or(u64::MAX >> 1, |row| row.revision))
             .remove(&key);
-        self.change_layout_with(spend, |layout| {
+        let add = |layout: &mut Layout| {
             if layout.recovering.is_some() || layout.nodes.len() >= Layout::NODES_MAX {
                 return refuse(
                     Code::Unavailable,
@@ -172,8 +175,8 @@ impl Nodes {
                 layout.add(Member { zone, ..member.clone() });
             }
             Ok(())
-        })
-        .await
+        };
+        self.change_layout_with(spend, |layout| layout.change_members(&self.cluster, ticket, add)).await
     }
 
     /// Says that a node is alive for the next `ttl`, and how it is.

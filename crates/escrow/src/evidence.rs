@@ -92,6 +92,9 @@ impl Evidence<'_> {
             () if shown.fingerprint != terms.vault.fingerprint(&terms.cluster) => {
                 other("of another vault or cluster")
             }
+            () if terms.signing_key.is_some_and(|key| !receipt.is_signed_by(&key.to_hex())) => {
+                other("not signed by the cluster's key that the contract names")
+            }
             () if !shown.is_for(&self.0.id().0) => other("of another contract, or of none"),
             () => Ok(shown),
         }
@@ -130,7 +133,9 @@ impl Evidence<'_> {
         let fits = |said: &Testimony| {
             said.is_public && (&said.subject, said.seed, &said.ids) == (&subject, seed, &sample)
         };
-        let Some(Testimony { answer, .. }) = testimony.open(&terms.cluster).filter(fits) else {
+        let Some(Testimony { answer, .. }) =
+            testimony.open(&terms.signing_key.unwrap_or(terms.cluster)).filter(fits)
+        else {
             return refuse("the cluster did not sign an answer to this demand");
         };
         let lost = answer.lost.intersection(&sample);

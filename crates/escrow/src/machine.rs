@@ -118,7 +118,7 @@ impl State {
             round: Round::default(),
             ledger: Ledger { commit: terms.vault.tip.number, ..Ledger::default() },
             payments: Vec::new(),
-            needs_version_2: terms.mended_price.is_some(),
+            needs_version_2: terms.mended_price.is_some() || terms.signing_key.is_some(),
             is_round_paid: false,
             has_claimed: false,
             rounds: 0,

@@ -113,8 +113,11 @@ pub struct Terms {
     pub arbiter: Card,
     /// The key of the provider's wallet that takes the deposit back.
     pub provider_wallet: String,
-    /// The key that signs receipts.
+    /// The cluster's first key.
     pub cluster: PublicKey,
+    /// Its newest key at the time, if that was not the first. Only evidence that this has signed too counts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signing_key: Option<PublicKey>,
     /// The vault, and a head that the provider says it holds.
     pub vault: Subject,
 }

@@ -26,7 +26,7 @@ use crate::data_folder::recovery::Recovery;
 use crate::data_folder::space::Space;
 use crate::data_folder::{CONTROL_FILE, DataFolder, Identity};
 use crate::error::{Fault, Outcome};
-use crate::membership::{Backend, ClusterView, ControlStore, Siblings};
+use crate::membership::{Backend, ClusterView, ControlStore, SharedAuthority, Siblings};
 use crate::settings::Platform;
 use crate::{NodeError, Settings};
 
@@ -40,6 +40,7 @@ pub(crate) struct Host {
     pub control: Arc<Control>,
     pub control_store: Arc<ControlStore>,
     pub siblings: Arc<Siblings>,
+    pub authority: SharedAuthority,
     bucket: Option<Arc<NodeBucket>>,
     listen: SocketAddr,
     etcd: Vec<String>,
@@ -86,7 +87,7 @@ pub(crate) async fn retry_until_available<T>(
                     "cannot use etcd at {endpoint}: {cause}; check the --etcd settings"
                 )));
             }
-            other => return other.map_err(|fault| NodeError::Cluster(fault.to_string())),
+            other => return Ok(other?),
         }
     }
 }
@@ -137,6 +138,7 @@ pub(crate) async fn boot(
         control: control.into(),
         control_store,
         siblings: Arc::default(),
+        authority: SharedAuthority::default(),
         bucket,
         listen,
         etcd,
@@ -200,7 +202,7 @@ impl Host {
         let Self { settings, control, .. } = self;
         let OpenFolder { saved, recovery, health, lock, .. } = open;
         let identity = Identity {
-            authority: Some(control.cluster().authority.certificate().clone()),
+            authority: Some(control.cluster().certificate().clone()),
             etcd: self.etcd.clone(),
             port: self.listen.port(),
             key: saved.key.clone(),
@@ -250,7 +252,15 @@ impl Host {
                 other => other?,
             }
         }
-        let view = Arc::new(ClusterView::new(me, Arc::clone(control), Arc::new(folder), layout));
+        self.authority.follow(control.cluster(), &layout, &saved.key)?;
+        let view = Arc::new(ClusterView::new(
+            me,
+            saved.key.clone(),
+            self.authority.clone(),
+            Arc::clone(control),
+            Arc::new(folder),
+            layout,
+        ));
         let opener = Arc::clone(&view);
         let is_new = saved.authority.is_none();
         let shards = spawn_blocking(move || open_shards(&opener.folder, &opener.cached_layout(), me, is_new))

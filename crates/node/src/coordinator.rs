@@ -29,7 +29,7 @@ use std::time::Duration;
 use actix::{Actor, Addr, Context, Handler, Message};
 use bytes::Bytes;
 use futures_util::FutureExt;
-use surety_control::{Batches, Control, Heads, KeyHolder, Layout, Tenant};
+use surety_control::{Authority, Batches, Control, Heads, KeyHolder, Layout, Tenant};
 use surety_env::{Task, TaskSet, unix_seconds};
 use surety_proof::PublicKey;
 use surety_protocol::admin::{AdminRequest, Status};
@@ -215,10 +215,7 @@ impl Coordinator {
                         .enroll(tenant.id, key, owner, tag_key, &device, unix_seconds())
                         .await?;
                     coordinator.mirror_on_majority(&tenant).await?;
-                    Ok((
-                        Reply::Certified(coordinator.control().cluster().authority.certify(device.key)?),
-                        Vec::new(),
-                    ))
+                    Ok((Reply::Certified(coordinator.authority()?.certify(device.key)?), Vec::new()))
                 }
                 .boxed(),
                 (KeyHolder::Admin, _) => {
@@ -322,6 +319,10 @@ impl CoordinatorHandle {
 
     fn control(&self) -> &Control {
         &self.services.view.control
+    }
+
+    fn authority(&self) -> Outcome<Arc<Authority>> {
+        self.services.view.authority.get()
     }
 
     /// Sends `op` to every replica. Those that have not answered when this returns still get it.

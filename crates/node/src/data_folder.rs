@@ -205,7 +205,7 @@ impl DataFolder {
         self.kept.lock().as_ref().map(|kept| kept.recovery.clone())
     }
 
-    /// Saves a layout, and keeps `admin.key` pointing at its nodes.
+    /// Saves a layout, and keeps `admin.key` pointing at its nodes and its newest key.
     pub(crate) fn note_layout(&self, layout: &Layout) {
         if self.kept.lock().is_none() {
             // The node is starting. It must not forget this if it gets no further.
@@ -288,7 +288,7 @@ impl DataFolder {
         let mut addresses = layout.addresses();
         addresses.retain(|address| *address != self.own_address);
         addresses.insert(0, self.own_address.clone());
-        let key = Credentials { addresses, ..key };
+        let key = Credentials { addresses, successor: layout.successor().cloned(), ..key };
         if matches!(self.admin_file()?, AdminFile::Key(saved) if saved == key) {
             return Ok(());
         }

@@ -44,7 +44,7 @@ impl DiskMember {
         let key = identity.key.clone();
         let tasks = TaskSet::default();
         let shards = Shards::start(&tasks, shards, &space, Arc::clone(&view));
-        let credentials = host.control.cluster().authority.client(key.clone(), &[])?;
+        let credentials = host.authority.get()?.client(key.clone(), &[])?;
         let peers = Arc::new(Peers::new(
             Arc::clone(&view),
             Arc::clone(&host.platform.transport),
@@ -181,6 +181,10 @@ async fn follow_layout((heartbeat, mirror): (Heartbeat, Arc<MetadataMirror>)) ->
             mirror.restore_control_plane().await?;
         }
         heartbeat.publish_settings().await?;
+        // An older export, or a rotation that was cut off, may have left it there.
+        if layout.has_sealed_keys() {
+            view.control.drop_plain_key().await?;
+        }
         view.control.nodes.layout_changed(revision).await?;
     }
 }
@@ -212,7 +216,7 @@ async fn keep_files(
     let issue = async || {
         let key = SecretKey(fresh_bytes());
         retry_until_available(async || Ok(control.admins.admit(key.public()).await?)).await?;
-        let credentials = control.cluster().authority.client(key, &[])?;
+        let credentials = view.authority.get()?.client(key, &[])?;
         Ok::<_, NodeError>(folder.save_admin_key(credentials, &view.cached_layout())?)
     };
     let issued = match folder.admin_file()? {
@@ -227,12 +231,12 @@ async fn keep_files(
         Err(error) if earlier.is_some() => tracing::error!(%error, "admin.key could not be made"),
         other => other?,
     }
-    let mut foundation = retry_until_available(async || Ok(control.foundation().await?)).await?;
+    let layout = Layout::clone(&view.cached_layout());
+    let mut foundation = retry_until_available(async || Ok(control.foundation(&layout).await?)).await?;
     if let Some(earlier) = earlier {
         // A control plane that takes no writes can still serve restores.
         let _ = control.restore_admins(&mut foundation, &earlier.foundation).await;
     }
-    let layout = Layout::clone(&view.cached_layout());
     let etcd_prefix = settings.etcd.prefix.clone();
     folder.keep(Recovery { identity, foundation, layout, etcd_prefix }, is_founder);
     Ok(())

@@ -230,6 +230,12 @@ _ if self.is_being_mended() => Code::Unavailable.because(
     }
 }
 
+impl From<Fault> for NodeError {
+    fn from(fault: Fault) -> Self {
+        Self::Cluster(fault.to_string())
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

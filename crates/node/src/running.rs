@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use surety_control::{Authority, EtcdSettings};
+use surety_control::EtcdSettings;
 use surety_env::{FileLock, TaskSet, spawn_local};
 use surety_proof::SecretKey;
 use surety_transport::{Listener, Socket};
@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use crate::boot::{Host, boot};
 use crate::data_folder::opening::leave_address;
 use crate::disks::Disks;
-use crate::membership::Backend;
+use crate::membership::{Backend, SharedAuthority};
 use crate::server::Server;
 use crate::{NodeError, Platform, Scrubbing, Settings};
 
@@ -80,11 +80,11 @@ impl RunningNode {
 
     /// Takes connections on one more socket.
     pub(crate) fn listen(&mut self, socket: Box<dyn Socket>) -> Result<(), NodeError> {
-        let authority = self.host.control.cluster().authority.clone();
+        let authority = self.host.authority.clone();
         let key = self.disks.key.clone();
         let lifetime = self.host.settings.certificate_lifetime;
         let address = socket.address().to_string();
-        let listener = socket.listen(&authority.node(key.clone(), lifetime)?);
+        let listener = socket.listen(&authority.get()?.node(key.clone(), lifetime)?);
         let listener = listener.map_err(|error| NodeError::Listen { setting: "listen", address, error })?;
         self.tasks.spawn(keep_certified(Arc::clone(&listener), authority, key, lifetime));
         self.tasks.spawn(Arc::clone(&self.server).serve(Arc::clone(&listener)));
@@ -168,17 +168,21 @@ impl RunningNode {
     }
 }
 
-/// Renews the node's certificate at a third of its life, and hourly in case the clock has jumped.
+/// Renews the node's certificate at a third of its life, hourly in case the clock has jumped, and when the cluster gets a key.
 async fn keep_certified(
     listener: Arc<dyn Listener>,
-    authority: Authority,
+    authority: SharedAuthority,
     key: SecretKey,
     lifetime: Duration,
 ) {
+    let mut changes = authority.changes();
+    // The first round takes up a key that has come since the listener was made.
+    changes.mark_changed();
     loop {
-        sleep((lifetime / 3).min(Duration::from_secs(3600))).await;
-        if let Err(error) =
-            authority.node(key.clone(), lifetime).and_then(|credentials| listener.renew(&credentials))
+        _ = timeout((lifetime / 3).min(Duration::from_secs(3600)), changes.changed()).await;
+        if let Some(authority) = changes.borrow_and_update().clone()
+            && let Err(error) =
+                authority.node(key.clone(), lifetime).and_then(|credentials| listener.renew(&credentials))
         {
             tracing::error!(%error, "the node's certificate could not be renewed");
         }

@@ -10,6 +10,7 @@
 //! batch. Nothing here does I/O, draws random bytes or knows a runtime.
 
 mod digest;
+mod envelope;
 mod field;
 mod kernel;
 pub mod manifest;
@@ -20,6 +21,7 @@ mod signature;
 mod tag;
 
 pub use digest::Digest;
+pub use envelope::Envelope;
 pub use kernel::Kernel;
 pub use possession::{Proof, Prover, Seed};
 pub use signature::{PublicKey, SecretKey, Signature};

@@ -68,6 +68,8 @@ pub enum AdminRequest {
     AddKey(PublicKey, Option<String>),
     /// Shuts an operator's key out for good. Gives [`AdminReply::Done`].
     RevokeKey(PublicKey),
+    /// Gives the cluster a new key of its own. Gives [`AdminReply::Done`].
+    RotateKey,
     /// Deletes the tenant with this name and all that it stored. Gives [`AdminReply::Done`].
     RemoveTenant(String),
     /// Gives [`AdminReply::Tenants`].
@@ -183,8 +185,11 @@ pub struct Status {
     /// What needs an operator and endangers no data, such as a failed disk whose replicas are rebuilt.
     #[serde(default)]
     pub warnings: Vec<String>,
-    /// The key that signs the cluster's receipts.
+    /// The cluster's first key. It signs every receipt.
     pub cluster_key: PublicKey,
+    /// Its newest key, if that is not the first. It signs those made from now on too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signing_key: Option<PublicKey>,
     /// How many tenants there are.
     pub tenants: u64,
     /// How many replicas a shard should have.

@@ -16,7 +16,7 @@ pub mod token;
 
 pub use armour::Armour;
 pub use head::{Head, HeadError, SignedHead, StoredHead, Tip};
-pub use identity::{Certificate, Credentials, Invite, NODE_NAME, TlsError};
+pub use identity::{Certificate, Credentials, Invite, NODE_NAME, Successor, TlsError};
 pub use keys::{HoldInfo, KeyInfo, Rotation, check_label};
 pub use message::{Answer, Challenge, Reply, Request, ScrubReport, Summaries, Welcome};
 pub use refusal::{Code, Refusal};

@@ -9,7 +9,9 @@ use surety_sketch::{BatchId, Cell, CellSet, Epoch, Params, RangeTree, ShardId, S
 use crate::admin::{AdminReply, AdminRequest};
 use crate::peer::{NodeId, PeerReply, PeerRequest};
 use crate::statement::{Deed, Exhibit, Signed, Testimony};
-use crate::{Certificate, DeviceCert, HoldInfo, KeyInfo, Refusal, Rotation, SignedHead, StoredHead, Tip};
+use crate::{
+    Certificate, DeviceCert, HoldInfo, KeyInfo, Refusal, Rotation, SignedHead, StoredHead, Successor, Tip,
+};
 
 /// What a client asks. The tenant is the one that the connection's key belongs to.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,6 +45,8 @@ pub enum Request {
     Rotate(Box<Rotation>),
     /// Gives [`Reply::Rotations`].
     Rotations,
+    /// Gives [`Reply::Successors`].
+    Successors,
     /// Gives [`Reply::Labels`].
     Labels,
     /// Sets the hold, in seconds. A shorter one counts only once the present one has gone by.
@@ -162,6 +166,7 @@ impl Request {
             Self::LabelKey(..) => "label_key",
             Self::Rotate(_) => "rotate",
             Self::Rotations => "rotations",
+            Self::Successors => "successors",
             Self::Labels => "labels",
             Self::SetHold(_) => "set_hold",
             Self::HeldHeads(_) => "held_heads",
@@ -342,6 +347,8 @@ pub enum Reply {
     Keys(Vec<KeyInfo>),
     /// All rotations, the oldest first, with the envelopes for the key that asks.
     Rotations(Vec<Rotation>),
+    /// The cluster's keys after its first, in order.
+    Successors(Vec<Successor>),
     /// The keys that have labels.
     Labels(Vec<(PublicKey, String)>),
     /// The tenant's state.
@@ -357,6 +364,9 @@ pub enum Reply {
         /// That of the vault's newest keys.
         #[serde(default, skip_serializing_if = "Epoch::is_first")]
         epoch: Epoch,
+        /// The cluster's newest key, if that is not its first.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        signing_key: Option<PublicKey>,
     },
     /// The batch's whole id.
     Opened(BatchId),

@@ -25,6 +25,9 @@ pub trait Statement: Serialize + DeserializeOwned {
 pub struct Signed<T> {
     body: ByteBuf,
     signature: Signature,
+    /// A cluster signs with its first key, and with each later one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    later: Vec<(PublicKey, Signature)>,
     #[serde(skip)]
     kind: PhantomData<T>,
 }
@@ -33,7 +36,34 @@ impl<T: Statement> Signed<T> {
     /// Signs `statement`.
     pub fn new(statement: &T, key: &SecretKey) -> Self {
         let body = encode(statement);
-        Self { signature: key.sign(T::PURPOSE, &body), body: body.into(), kind: PhantomData }
+        Self {
+            signature: key.sign(T::PURPOSE, &body),
+            body: body.into(),
+            later: Vec::new(),
+            kind: PhantomData,
+        }
+    }
+
+    /// Adds the signature of one more key.
+    pub fn cosign(mut self, key: &SecretKey) -> Self {
+        self.later.push((key.public(), key.sign(T::PURPOSE, &self.body)));
+        self
+    }
+
+    /// The same with its first signature alone, as a release that knows no others keeps it.
+    pub fn without_cosigners(&self) -> Self {
+        Self { body: self.body.clone(), signature: self.signature, later: Vec::new(), kind: PhantomData }
+    }
+
+    /// The last key that it says has signed it, if that is not the first.
+    pub fn last_cosigner(&self) -> Option<PublicKey> {
+        self.later.last().map(|(key, _)| *key)
+    }
+
+    /// Whether `key` signed it.
+    pub fn is_signed_by(&self, key: &PublicKey) -> bool {
+        let later = self.later.iter().find(|(signer, _)| signer == key);
+        key.signed(T::PURPOSE, &self.body, later.map_or(&self.signature, |(_, signature)| signature))
     }
 
     /// The statement, whoever signed it: to learn whose key to [`Self::open`] it with.
@@ -43,7 +73,7 @@ impl<T: Statement> Signed<T> {
 
     /// The statement, if `key` signed it.
     pub fn open(&self, key: &PublicKey) -> Option<T> {
-        key.signed(T::PURPOSE, &self.body, &self.signature).then(|| decode(&self.body))?
+        self.is_signed_by(key).then(|| decode(&self.body))?
     }
 }
 

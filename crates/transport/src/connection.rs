@@ -27,8 +27,8 @@ pub trait Socket: Send {
     /// The address, with its port.
     fn address(&self) -> SocketAddr;
 
-    /// Starts to take connections.
-    fn listen(self: Box<Self>, credentials: &Credentials) -> io::Result<Arc<dyn Listener>>;
+    /// Starts to take connections. The node has `credentials` from each of its cluster's CAs, the first one's first.
+    fn listen(self: Box<Self>, credentials: &[Credentials]) -> io::Result<Arc<dyn Listener>>;
 }
 
 /// Where a node takes connections.
@@ -37,8 +37,8 @@ pub trait Listener: Send + Sync {
     /// The next caller, or `None` once the listener is closed.
     async fn accept(&self) -> Option<Box<dyn Incoming>>;
 
-    /// Shows another certificate to new connections.
-    fn renew(&self, credentials: &Credentials) -> Result<(), TlsError>;
+    /// Shows other certificates to new connections.
+    fn renew(&self, credentials: &[Credentials]) -> Result<(), TlsError>;
 
     /// Closes every connection, and takes no more.
     fn close(&self, reason: &str);
@@ -62,6 +62,11 @@ pub trait Incoming: Send {
 pub trait Dialer: Debug + Send + Sync {
     /// Connects to the node at `address`.
     async fn dial(&self, address: SocketAddr) -> Result<Arc<dyn Connection>, DialError>;
+
+    /// Makes later connections with `credentials`, which name a newer CA. A transport without TLS has nothing to change.
+    fn renew(&self, _credentials: &Credentials) -> Result<(), TlsError> {
+        Ok(())
+    }
 }
 
 /// Why no connection was made.
@@ -76,6 +81,12 @@ pub enum DialError {
     /// The node and the key are of different clusters.
     #[error("it belongs to another cluster")]
     Foreign,
+    /// The node does not have the newest key that the caller knows its cluster to have.
+    #[error(
+        "it lacks the cluster's newest key, so it was removed, is of another cluster, or was restored from an older copy; \
+         only in the last case, add --accept-old-cluster-key"
+    )]
+    Superseded,
     /// The node speaks no protocol that this release does.
     #[error("it speaks another version of the protocol")]
     Incompatible,

@@ -63,7 +63,8 @@ impl Socket for ChannelSocket {
         self.address
     }
 
-    fn listen(self: Box<Self>, credentials: &Credentials) -> io::Result<Arc<dyn Listener>> {
+    fn listen(self: Box<Self>, credentials: &[Credentials]) -> io::Result<Arc<dyn Listener>> {
+        let credentials = credentials.first().ok_or(io::ErrorKind::InvalidInput)?;
         let (calls, callers) = mpsc::channel(BACKLOG);
         let listener = Arc::new(ChannelListener {
             authority: credentials.authority.clone(),
@@ -94,7 +95,7 @@ impl Listener for ChannelListener {
         Some(Box::new(end))
     }
 
-    fn renew(&self, _: &Credentials) -> Result<(), TlsError> {
+    fn renew(&self, _: &[Credentials]) -> Result<(), TlsError> {
         Ok(())
     }
 

@@ -84,6 +84,11 @@ impl Link {
         self.connector.add_addresses(addresses);
     }
 
+    /// Makes later connections with `credentials`, which name a newer CA of the same cluster.
+    pub fn renew(&self, credentials: &Credentials) -> Result<(), LinkError> {
+        Ok(self.connector.dialer.renew(credentials)?)
+    }
+
     /// What has been sent and received so far.
     pub fn traffic(&self) -> Traffic {
         self.connector.traffic()

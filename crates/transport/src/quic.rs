@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use parking_lot::Mutex;
 use quinn::{ConnectionError, VarInt};
 use rustls::AlertDescription;
 use rustls::pki_types::CertificateDer;
@@ -41,7 +42,7 @@ impl Transport for Quic {
     }
 
     fn dialer(&self, credentials: &Credentials, idle: Duration) -> Result<Arc<dyn Dialer>, TlsError> {
-        Ok(Arc::new(QuicDialer { config: endpoint::client_config(credentials)?, idle }))
+        Ok(Arc::new(QuicDialer { trust: Trust::of(credentials)?.into(), idle }))
     }
 }
 
@@ -55,7 +56,7 @@ impl Socket for QuicSocket {
         self.address
     }
 
-    fn listen(self: Box<Self>, credentials: &Credentials) -> io::Result<Arc<dyn Listener>> {
+    fn listen(self: Box<Self>, credentials: &[Credentials]) -> io::Result<Arc<dyn Listener>> {
         Ok(Arc::new(NodeEndpoint::new(self.socket, credentials)?))
     }
 }
@@ -66,7 +67,7 @@ impl Listener for NodeEndpoint {
         Some(Box::new(QuicIncoming { incoming: self.endpoint.accept().await?, node: self.clone() }))
     }
 
-    fn renew(&self, credentials: &Credentials) -> Result<(), TlsError> {
+    fn renew(&self, credentials: &[Credentials]) -> Result<(), TlsError> {
         self.set_credentials(credentials)
     }
 
@@ -99,8 +100,21 @@ impl Incoming for QuicIncoming {
 
 #[derive(Debug)]
 struct QuicDialer {
-    config: quinn::ClientConfig,
+    trust: Mutex<Trust>,
     idle: Duration,
+}
+
+/// What a node has to show.
+#[derive(Clone, Debug)]
+struct Trust {
+    config: quinn::ClientConfig,
+    node_name: String,
+}
+
+impl Trust {
+    fn of(credentials: &Credentials) -> Result<Self, TlsError> {
+        Ok(Self { config: endpoint::client_config(credentials)?, node_name: credentials.node_name()? })
+    }
 }
 
 #[async_trait]
@@ -109,18 +123,23 @@ impl Dialer for QuicDialer {
         let endpoint = endpoint::towards(address)?;
         let mut transport = endpoint::transport(address, self.idle);
         transport.keep_alive_interval(Some(self.idle.min(NODE_IDLE) / 4));
-        let mut config = self.config.clone();
+        let Trust { mut config, node_name } = self.trust.lock().clone();
         config.transport_config(Arc::new(transport));
-        match endpoint.connect_with(config, address, NODE_NAME).map_err(io::Error::other)?.await {
+        match endpoint.connect_with(config, address, &node_name).map_err(io::Error::other)?.await {
             Ok(connection) => Ok(Arc::new(QuicConnection { connection, _endpoint: endpoint })),
             Err(ConnectionError::TimedOut) => Err(DialError::NoAnswer),
             Err(error) => Err(match tls_alert(&error) {
                 Some(AlertDescription::CertificateExpired) => DialError::Expired,
                 Some(AlertDescription::NoApplicationProtocol) => DialError::Incompatible,
+                Some(_) if node_name != NODE_NAME => DialError::Superseded,
                 Some(_) => DialError::Foreign,
                 None => io::Error::other(error).into(),
             }),
         }
+    }
+
+    fn renew(&self, credentials: &Credentials) -> Result<(), TlsError> {
+        Trust::of(credentials).map(|trust| *self.trust.lock() = trust)
     }
 }
 

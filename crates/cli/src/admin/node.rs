@@ -42,7 +42,7 @@ pub enum Command {
 }
 
 impl Operator {
-    pub(super) async fn status(&self) -> Outcome<Status> {
+    pub async fn status(&self) -> Outcome<Status> {
         if let AdminReply::Status(status) = self.call(AdminRequest::Status).await? {
             Ok(status)
         } else {
@@ -105,6 +105,9 @@ impl Command {
                 operator.call(AdminRequest::RemoveNode(node)).await?;
                 console.fields(json!({ "node": node.0, "removed": true }));
                 console.line(format!("removed {node}"))?;
+                tell(
+                    "It knew the cluster's key: `surety admin status` shows the new one, or says how to make it.",
+                );
             }
         }
         Ok(Exit::Done)

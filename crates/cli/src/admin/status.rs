@@ -9,11 +9,16 @@ use super::node::show_nodes;
 use crate::console::{Console, count, size, time};
 use crate::failure::Outcome;
 
+pub(super) fn show_signing_key(status: &Status, console: &mut Console) -> Outcome<()> {
+    let newest = status.signing_key.unwrap_or(status.cluster_key).to_hex();
+    console.fields(json!({ "cluster_key": status.cluster_key.to_hex(), "signing_key": newest }));
+    console.line(format!("receipts are signed by the key {newest}"))
+}
+
 pub(super) fn show(status: &Status, console: &mut Console) -> Outcome<()> {
     let Status {
         healthy,
         problems,
-        cluster_key,
         tenants,
         replicas,
         nodes,
@@ -22,10 +27,10 @@ pub(super) fn show(status: &Status, console: &mut Console) -> Outcome<()> {
         shards,
         repairs,
         warnings,
+        ..
     } = status;
     console.fields(json!({
         "healthy": healthy, "problems": problems, "warnings": warnings, "tenants": tenants, "replicas": replicas, "free_bytes": free_bytes, "settled": settled,
-        "cluster_key": cluster_key.to_hex(),
         "repairs": Vec::from_iter(repairs.iter().map(|repair| json!({
             "time": time(repair.time), "tenant": repair.tenant, "node": repair.node.0, "shard": repair.shard.0, "blocks": repair.blocks, "source": repair.source,
         }))),
@@ -41,7 +46,8 @@ pub(super) fn show(status: &Status, console: &mut Console) -> Outcome<()> {
     warnings
         .iter()
         .try_for_each(|warning| console.line(format!("  warning: {}", printable(warning.as_bytes()))))?;
-    console.line(format!("receipts are signed by the key {}\n", cluster_key.to_hex()))?;
+    show_signing_key(status, console)?;
+    console.line("")?;
     show_nodes(nodes, console)?;
     console.line(format!(
         "\nSHARD  {:>10}  {:>10}  {:>6}  {:20}  ON NODES",

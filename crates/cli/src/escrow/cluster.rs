@@ -32,12 +32,20 @@ impl Context<'_> {
         outcome
     }
 
-    pub(super) async fn check_tags(&mut self, key: KeyFlag, name: String) -> Outcome<(PublicKey, Subject)> {
-        let request = AdminRequest::CheckTags { name, check: true };
-        match self.with_cluster(key, async |operator| operator.call(request).await).await? {
-            AdminReply::Vault(cluster, vault) => Ok((cluster, vault)),
+    /// Returns the cluster's first key, its newest if that is another, and the vault.
+    pub(super) async fn check_tags(
+        &mut self,
+        key: KeyFlag,
+        name: String,
+    ) -> Outcome<(PublicKey, Option<PublicKey>, Subject)> {
+        let ask = async |operator: &Operator| match operator
+            .call(AdminRequest::CheckTags { name, check: true })
+            .await?
+        {
+            AdminReply::Vault(cluster, vault) => Ok((cluster, operator.status().await?.signing_key, vault)),
             _ => unexpected(),
-        }
+        };
+        self.with_cluster(key, ask).await
     }
 
     pub(super) async fn answer(&mut self, key: KeyFlag, escrow: &Escrow) -> Outcome<Answer> {

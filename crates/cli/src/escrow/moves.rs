@@ -146,6 +146,9 @@ impl Command {
                 let vault = common.open_vault(&crate::tenant::options(common)).await?;
                 escrow.check_offer(network.network, &read_card(&arbiter).await?)?;
                 escrow.check_vault(vault.fingerprint().await?)?;
+                if let Some(signing_key) = escrow.terms().signing_key {
+                    vault.prepare_for_signer(signing_key.0).await?;
+                }
                 crate::tenant::report_traffic(vault.traffic(), context.console);
                 escrow.accept(key, now, &wallet_key, &address)?;
             }

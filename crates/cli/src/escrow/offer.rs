@@ -80,7 +80,7 @@ impl Offer {
         Terms::check_figures(self.deposit, self.price, &deadlines, now)?;
         let tenant = read_card(&self.tenant).await?;
         let arbiter = read_card(&self.arbiter).await?;
-        let (cluster, vault) = context.check_tags(self.admin, self.vault).await?;
+        let (cluster, signing_key, vault) = context.check_tags(self.admin, self.vault).await?;
         let Context { console, desk, .. } = context;
         let terms = Terms {
             nonce: fresh_bytes(),
@@ -95,6 +95,7 @@ impl Offer {
             arbiter,
             provider_wallet: single_key(&self.wallet_key, None),
             cluster,
+            signing_key,
             vault,
         };
         let escrow = Escrow::offer(&desk.key, now, terms)?;

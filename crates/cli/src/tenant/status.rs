@@ -90,6 +90,7 @@ fn show_vault(status: surety_client::Status, console: &mut Console) -> Outcome<(
         key,
         role,
         cluster_key,
+        signing_key,
         public_tags,
         commit,
         head,
@@ -115,7 +116,7 @@ fn show_vault(status: surety_client::Status, console: &mut Console) -> Outcome<(
         "files": files, "bytes": bytes,
         "used_bytes": used_bytes, "quota_bytes": quota_bytes, "blocks": blocks, "sketched_blocks": sketched_blocks,
         "lost_blocks": lost_blocks, "unreadable_commits": unreadable_commits, "last_audit": audited,
-        "public_tags": public_tags, "cluster_key": cluster_key, "format": format,
+        "public_tags": public_tags, "cluster_key": cluster_key, "signing_key": signing_key, "format": format,
         "hold": hold_document, "epoch": epoch,
     }));
     console.fields(super::key::with_scope(only.as_deref(), json!({})));
@@ -133,7 +134,7 @@ fn show_vault(status: surety_client::Status, console: &mut Console) -> Outcome<(
         ("tenant", Some(printable(tenant.as_bytes()))),
         ("this device", Some(format!("key {key}, role {role}"))),
         ("only", only.as_deref().map(printable)),
-        ("cluster key", Some(cluster_key)),
+        ("cluster key", Some(signing_key)),
         ("public tags", public_tags.then(|| "yes".into())),
         (
             "format",

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use surety_disk::sealed::Format;
 use surety_env::{At, unix_seconds};
+use surety_proof::PublicKey;
 use surety_proof::manifest::Manifest;
 use surety_protocol::statement::{Deed, Signed};
 use surety_protocol::{Reply, Request};
@@ -58,17 +59,46 @@ impl Deeds {
     /// The deed that this home has kept for `batch`, or else one for its blocks among `ids`.
     pub(crate) fn deed(&self, batch: BatchId, ids: &RangeTree) -> Result<KeptDeed> {
         let ids: RangeTree = ids.within(batch.whole()).collect();
-        match FORMAT.load::<KeptDeed>(&*self.home.disk, &self.deeds_dir().join(file_name(batch))) {
-            Ok(Some(kept)) => return Ok(kept),
-            Err(error) if error.is_damage() => {
-                tracing::warn!("{error}; the cluster is asked for that deed again")
-            }
-            other => drop(other?),
+        match self.kept_deed(batch)? {
+            Some(kept) => Ok(self.renewed(batch, &kept, ids)?.unwrap_or(kept)),
+            None => self.fetch_deed(batch, ids),
         }
-        self.fetch_deed(batch, ids)
     }
 
-    /// With public tags: gets the deeds that this home lacks, and drops those of batches that are gone.
+    fn kept_deed(&self, batch: BatchId) -> Result<Option<KeptDeed>> {
+        match FORMAT.load(&*self.home.disk, &self.deeds_dir().join(file_name(batch))) {
+            Err(error) if error.is_damage() => {
+                tracing::warn!("{error}; the cluster is asked for that deed again");
+                Ok(None)
+            }
+            other => Ok(other?),
+        }
+    }
+
+    /// If `kept` is from before the cluster's newest key: a new deed that says the same of `ids`, if the cluster gives one.
+    fn renewed(&self, batch: BatchId, kept: &KeptDeed, ids: RangeTree) -> Result<Option<KeptDeed>> {
+        if self.keyring.successor().is_none() || kept.0.is_signed_by(&self.keyring.signing_key()) {
+            return Ok(None);
+        }
+        let agrees = |(_, new): &KeptDeed| {
+            ids.ids().all(|id| kept.1.hash(id.index).is_none_or(|old| new.hash(id.index) == Some(old)))
+        };
+        match self.fetch_deed(batch, ids.clone()) {
+            Err(error) if matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Interrupted) => {
+                Err(error)
+            }
+            other => Ok(other.ok().filter(agrees)),
+        }
+    }
+
+    /// Whether this home has a deed that `key` has signed for each batch of `live`.
+    pub(crate) fn are_signed_by(&self, live: &RangeTree, key: &PublicKey) -> Result<bool> {
+        live.batches().try_fold(true, |all, batch| {
+            Ok(all && self.kept_deed(batch)?.is_some_and(|kept| kept.0.is_signed_by(key)))
+        })
+    }
+
+    /// With public tags: gets the deeds that this home lacks or has under older keys, and drops those of batches that are gone.
     pub(crate) fn refresh_deeds(&self, live: &RangeTree, lost: &RangeTree) -> Result<()> {
         if self.keyring.checker.is_none() {
             return Ok(());
@@ -78,7 +108,14 @@ impl Deeds {
         let mut unneeded = std::collections::BTreeSet::from_iter(self.home.disk.list(&dir).at("list", &dir)?);
         for batch in live.batches() {
             let ids: RangeTree = live.within(batch.whole()).collect();
-            if !unneeded.remove(&file_name(batch)) && !ids.is_subset(lost) {
+            if unneeded.remove(&file_name(batch)) {
+                if self.keyring.successor().is_some()
+                    && let Some(kept) = self.kept_deed(batch)?
+                    && let Some(new) = self.renewed(batch, &kept, ids)?
+                {
+                    self.keep_deed(batch, &new)?;
+                }
+            } else if !ids.is_subset(lost) {
                 let kept = self.fetch_deed(batch, ids.clone())?;
                 if ids.difference(lost).ids().all(|id| kept.1.hash(id.index).is_some()) {
                     self.keep_deed(batch, &kept)?;

@@ -17,8 +17,10 @@ pub struct Status {
     pub key: String,
     /// What that key may do.
     pub role: Role,
-    /// The key that signs the cluster's receipts, in hexadecimal.
+    /// The cluster's first key, in hexadecimal. It signs every receipt.
     pub cluster_key: String,
+    /// Its newest key, which signs those made from now on too. A node that was removed does not have it.
+    pub signing_key: String,
     /// Whether the vault's blocks have public tags.
     pub public_tags: bool,
     /// The version of the vault's format.
@@ -77,6 +79,7 @@ pub(crate) fn status(session: &Session) -> Result<Status> {
         only: session.keyring.keys.scope.as_ref().map(|scope| scope.name.to_vec()),
         hold: welcome.hold.map(Hold::of),
         cluster_key: session.keyring.cluster_key.to_hex(),
+        signing_key: session.keyring.signing_key().to_hex(),
         public_tags: session.keyring.checker.is_some(),
         format: chain.format(&session.keyring) as u8,
         commit: chain.tip.number,

@@ -27,9 +27,10 @@ impl Heads {
 
     /// Makes sure that it has the newest secrets, without reading a head. Returns the vault's epoch.
     pub(crate) fn sync_epoch(&self) -> Result<Epoch> {
-        let Reply::Heads { epoch, .. } = self.remote.call(&Request::Heads(u64::MAX))? else {
+        let Reply::Heads { epoch, signing_key, .. } = self.remote.call(&Request::Heads(u64::MAX))? else {
             return unexpected();
         };
+        self.follow_cluster_key(signing_key)?;
         self.require_epoch(epoch).map(|()| epoch)
     }
 
@@ -41,9 +42,9 @@ impl Heads {
             return Ok(());
         }
         ErrorKind::RolledBack.fail(
-"the cluster has lost a rotation of the keys that this device has seen, so others could not read what it stores; \
+            "the cluster has lost a rotation of the keys that this device has seen, so others could not read what it stores; \
              set a new home up with a kit from before that rotation",
-)
+        )
     }
 
     /// Returns the newest rotation. A recovery key goes on without one that it cannot open, which a thief may have made.
@@ -55,7 +56,7 @@ impl Heads {
         if !new.is_empty() {
             self.keyring.add_epochs(&new);
             // They can be fetched again.
-            if let Err(error) = self.home.save_epochs(&new) {
+            if let Err(error) = self.home.change_keys(|keys| keys.epochs.extend(&new)) {
                 tracing::debug!(%error, "the new secrets are not saved");
             }
         }

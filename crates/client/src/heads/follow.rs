@@ -97,11 +97,12 @@ impl Heads {
             })?;
         }
         loop {
-            let Reply::Heads { tip, heads, mut addresses, epoch } =
+            let Reply::Heads { tip, heads, mut addresses, epoch, signing_key } =
                 self.remote.call(&Request::Heads(chain.tip.number))?
             else {
                 return unexpected();
             };
+            self.follow_cluster_key(signing_key)?;
             self.require_epoch(epoch)?;
             addresses.retain(|address| address.len() < ADDRESS_BYTES_MAX);
             addresses.truncate(ADDRESSES_MAX);

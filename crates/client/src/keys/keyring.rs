@@ -8,7 +8,7 @@ use surety_env::fresh_u64;
 use surety_proof::public::{Checker, Tagger};
 use surety_proof::{AuditKey, PublicKey};
 use surety_protocol::statement::{Signed, Statement, Subject};
-use surety_protocol::{Role, Tip};
+use surety_protocol::{Certificate, Role, Tip};
 use surety_sketch::{Epoch, Params, ScopeId};
 
 use super::cipher::{Cipher, Sizes};
@@ -23,8 +23,10 @@ pub(crate) struct Keyring {
     pub keys: Keys,
     pub params: Params,
     pub sizes: Sizes,
-    /// The key that signs the cluster's statements.
+    /// The cluster's first key.
     pub cluster_key: PublicKey,
+    /// The newest that this device knows of, and its certificate unless it is the first.
+    trusted: RwLock<(PublicKey, Option<Certificate>)>,
     /// If the vault has public tags.
     pub checker: Option<Checker>,
     ciphers: Option<Ciphers>,
@@ -36,6 +38,10 @@ pub(crate) struct Keyring {
     tagger: Option<Tagger>,
 }
 
+fn key_of(certificate: &Certificate) -> Result<PublicKey> {
+    Ok(certificate.key().map_err(surety_transport::LinkError::from)?)
+}
+
 impl Keyring {
     pub(crate) fn new(keys: Keys) -> Result<Self> {
         let (checker, tagger) = keys.public_tags()?;
@@ -43,7 +49,8 @@ impl Keyring {
             id: fresh_u64(),
             params: keys.params,
             sizes: Sizes::new(&keys.params, checker.as_ref().map_or(0, Checker::tag_bytes)),
-            cluster_key: keys.credentials.authority.key().map_err(surety_transport::LinkError::from)?,
+            cluster_key: key_of(&keys.credentials.authority)?,
+            trusted: (key_of(keys.credentials.trusted())?, keys.credentials.successor.clone()).into(),
             checker,
             ciphers: Ciphers::new(&keys),
             audit_key: keys.audit.map(|secret| Arc::new(AuditKey::new(&keys.params, &secret.0))).into(),
@@ -133,6 +140,21 @@ impl Keyring {
         self.checker.as_ref().filter(|_| self.audit_key().is_err())
     }
 
+    /// The cluster's newest key, as far as this device knows.
+    pub(crate) fn signing_key(&self) -> PublicKey {
+        self.trusted.read().0
+    }
+
+    /// Its certificate, unless it is the first.
+    pub(crate) fn successor(&self) -> Option<Certificate> {
+        self.trusted.read().1.clone()
+    }
+
+    pub(crate) fn trust(&self, successor: &Certificate) -> Result<()> {
+        *self.trusted.write() = (key_of(successor)?, Some(successor.clone()));
+        Ok(())
+    }
+
     pub(crate) fn subject(&self, tip: Tip) -> Subject {
         let keys = &self.keys;
         Subject {
@@ -150,7 +172,9 @@ impl Keyring {
         signed: &Signed<T>,
         fits: impl FnOnce(&T) -> bool,
     ) -> Result<T> {
-        signed.open(&self.cluster_key).filter(fits).ok_or_else(|| {
+        let newest = self.signing_key();
+        let is_current = newest == self.cluster_key || signed.is_signed_by(&newest);
+        signed.open(&self.cluster_key).filter(|said| is_current && fits(said)).ok_or_else(|| {
             ErrorKind::Rejected.because(
                 "the cluster's answer is rejected: it is not signed, or is not about what was asked; tell its operator",
             )

@@ -25,7 +25,6 @@ use surety_sketch::RangeTree;
 use surety_text::NextStep;
 
 use crate::error::{ErrorKind, Result};
-use crate::keys::epochs::Epochs;
 use crate::keys::kit::Keys;
 use crate::platform::Pace;
 
@@ -167,10 +166,10 @@ impl Home {
         Ok(KEYS.save(&*self.disk, &self.dir.join(KEYS_FILE), file)?)
     }
 
-    pub(crate) fn save_epochs(&self, new: &Epochs) -> Result<()> {
+    pub(crate) fn change_keys(&self, change: impl FnOnce(&mut Keys)) -> Result<()> {
         let _lock = self.lock("init")?;
         let mut keys = self.keys()?;
-        keys.epochs.extend(new);
+        change(&mut keys);
         self.save_keys(&KeyFile { keys, enrolled: true })
     }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde_bytes::ByteBuf;
+use surety_proof::PublicKey;
 use surety_proof::public::{CHALLENGE_BLOCKS_MAX, PublicProof};
 use surety_proof::{Digest, Seed};
 use surety_protocol::statement::{EXHIBIT_BYTES_MAX, Exhibit, Signed};
@@ -140,6 +141,24 @@ pub(crate) fn finish_receipt(
         );
     }
     Ok((damage_bits, sign(session, &claim)))
+}
+
+/// Makes sure that `key` is the cluster's, and that this home's receipts will be signed by it all through.
+pub(crate) fn prepare_for_signer(session: &Session, key: &PublicKey) -> Result<()> {
+    let live = session.heads.sync_heads()?.reachable(&session.keyring);
+    if !session.heads.cluster_keys()?.contains(key) {
+        return ErrorKind::Rejected.fail(
+            "the contract names a key that the cluster does not have; ask the provider for a new offer",
+        );
+    }
+    session.deeds.refresh_deeds(&live, &RangeTree::new())?;
+    if !session.deeds.are_signed_by(&live, key)? {
+        return ErrorKind::Rejected.fail(format!(
+            "the cluster has not signed for all blocks with the contract's key; run {}, and try again",
+            surety_text::NextStep::Audit
+        ));
+    }
+    Ok(())
 }
 
 fn block_bits(session: &Session) -> u64 {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use surety_proof::public::{CHALLENGE_BLOCKS_MAX, Checker};
-use surety_proof::{Digest, manifest};
+use surety_proof::{Digest, PublicKey, manifest};
 use surety_protocol::statement::{Signed, Statement, Testimony};
 use surety_protocol::{Role, Tip};
 use surety_sketch::{BlockId, RangeTree};
@@ -27,8 +27,10 @@ pub enum ProofVerdict {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Shown {
-    /// The key that signed for the cluster, in hexadecimal.
+    /// The cluster's first key, in hexadecimal.
     pub cluster_key: String,
+    /// The newest key that has signed all of it too. Only [`Receipt::is_signed_by`] a key that you know says whose that is.
+    pub signing_key: String,
     /// The tenant's name.
     pub tenant: String,
     /// The vault's owner key, in hexadecimal.
@@ -88,6 +90,14 @@ impl Receipt {
         self.verify_with(|_| None)
     }
 
+    /// Whether the cluster's key `key`, in hexadecimal, has signed all that the cluster says in it. Call [`Self::verify`] too.
+    pub fn is_signed_by(&self, key: &str) -> bool {
+        self.claim
+            .unverified()
+            .zip(PublicKey::from_hex(key))
+            .is_some_and(|(claim, key)| claim.is_signed_by(&key))
+    }
+
     /// As [`Self::verify`], but a block without its original counts by the record that `original`
     /// gives, if that is the one that was stored.
     pub fn verify_with(&self, original: impl Fn(BlockId) -> Option<Vec<u8>>) -> Result<Shown> {
@@ -124,6 +134,7 @@ impl Receipt {
         let (bits_by_block, unrecovered) = claim.assess(first, &checked, &original)?;
         Ok(Shown {
             cluster_key: claim.cluster.to_hex(),
+            signing_key: claim.newest_signer().to_hex(),
             tenant: first.name.clone(),
             owner_key: subject.owner.to_hex(),
             auditor_key: self.auditor.key.to_string(),
@@ -163,6 +174,21 @@ fn judge(testimonies: &[Testimony]) -> Result<ProofVerdict> {
 }
 
 impl Claim {
+    fn is_signed_by(&self, key: &PublicKey) -> bool {
+        self.testimonies.iter().all(|signed| signed.is_signed_by(key))
+            && self.deeds.iter().all(|signed| signed.is_signed_by(key))
+            && self.exhibits.iter().all(|signed| signed.is_signed_by(key))
+    }
+
+    /// Deeds may be older than the audit. It gives the first key if neither the first answer's newest nor the first deed's has signed all.
+    fn newest_signer(&self) -> PublicKey {
+        let named = [
+            self.testimonies.first().and_then(Signed::last_cosigner),
+            self.deeds.first().and_then(Signed::last_cosigner),
+        ];
+        named.into_iter().flatten().find(|key| self.is_signed_by(key)).unwrap_or(self.cluster)
+    }
+
     fn open<T: Statement>(&self, signed: &[Signed<T>]) -> Result<Vec<T>> {
         let opened: Option<_> = signed.iter().map(|signed| signed.open(&self.cluster)).collect();
         opened.map_or_else(|| refuse("the cluster did not sign all that it is said to"), Ok)

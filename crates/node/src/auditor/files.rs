@@ -112,7 +112,7 @@ impl FileChecker {
             mended += count_mended(bucket.publish(&recovery).await.map_err(DiskError::from)?.into());
         }
         let folder = Arc::clone(&self.view.folder);
-        let mut foundation = self.view.control.foundation().await?;
+        let mut foundation = self.view.control.foundation(&self.view.cached_layout()).await?;
         self.view.serving_layout().await?;
         if let Some(kept) = folder.recovery() {
             self.view.control.restore_admins(&mut foundation, &kept.foundation).await?;

@@ -40,7 +40,7 @@ pub(super) async fn open_cluster(
         Ok(Control::open(Arc::clone(&kv)).await?.ok_or(Code::Unavailable.because(empty.clone()))?)
     })
     .await?;
-    if control.cluster().authority.certificate() != authority {
+    if control.cluster().certificate() != authority {
         return Err(NodeError::Cluster(
             "that control plane is of another cluster than this node or its ticket; check --etcd".into(),
         ));
@@ -114,7 +114,7 @@ async fn join(
             let spent = Code::Denied
                 .because(format!("that ticket has been used; run {} for a new one", NextStep::AddNode));
             let opening = control.nodes.ticket(ticket.secret.public()).await?.ok_or(spent)?;
-            control.nodes.join(ticket.secret.public(), &member(settings, folder, key, opening)).await?;
+            control.nodes.join(&ticket.secret, &member(settings, folder, key, opening)).await?;
         }
         Ok(())
     })
@@ -134,7 +134,7 @@ pub(super) async fn add_disk(
     let add = |layout: &mut Layout| {
         if let Some(old) = former.and_then(|former| layout.nodes.get_mut(&former)) {
             *old = Member { zone: old.zone.take(), ..new.clone() };
-            return;
+            return Ok(());
         }
         if layout.nodes.len() == 1 && settings.replicas.is_none() {
             layout.replicas = layout.replicas.max(if folder.etcd.is_empty() {
@@ -148,8 +148,9 @@ pub(super) async fn add_disk(
             first.zone.clone()
         });
         layout.add(Member { zone, ..new.clone() });
+        Ok(())
     };
-    let layout = beside.change_layout(add).await.map_err(|fault| NodeError::Cluster(fault.to_string()))?;
+    let layout = beside.change_members(add).await?;
     let no_room = || {
         NodeError::Cluster(format!(
             "the cluster has {} nodes and disks, which is the most; remove one",

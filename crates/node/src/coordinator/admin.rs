@@ -13,7 +13,7 @@ use surety_sketch::{ScopeId, TenantId};
 use surety_text::NextStep;
 
 use super::device::DeviceRequest;
-use super::growth::grow;
+use super::growth::{grow, leave_release_1};
 use super::holds::set_hold;
 use super::nodes::{on_all, scrub};
 use super::tags::set_tag_check;
@@ -43,7 +43,7 @@ pub(super) async fn administer(
     };
     log(&request);
     let invite = |tenant: Tenant, key| {
-        let credentials = control.cluster().authority.client(key, &layout.addresses())?;
+        let credentials = coordinator.authority()?.client(key, &layout.addresses())?;
         Outcome::Ok(AdminReply::Invite(Invite { credentials, tenant: tenant.id, params: tenant.params }))
     };
     let mirror = async |tenant: Tenant| coordinator.mirror_on_majority(&tenant).await.map(|()| tenant);
@@ -67,10 +67,15 @@ pub(super) async fn administer(
         AdminRequest::AddKey(new, label) => {
             control.admins.add(by, new, label.as_deref()).await?;
             save_admins(coordinator).await?;
-            return Ok(AdminReply::Certified(control.cluster().authority.certify(new)?));
+            return Ok(AdminReply::Certified(coordinator.authority()?.certify(new)?));
         }
         AdminRequest::RevokeKey(revoked) => {
             control.admins.revoke(by, revoked).await?;
+            save_admins(coordinator).await?;
+        }
+        AdminRequest::RotateKey => {
+            leave_release_1(coordinator, "keep the cluster's key sealed").await?;
+            coordinator.services.view.rotate_key().await?;
             save_admins(coordinator).await?;
         }
         AdminRequest::RemoveTenant(name) => {
@@ -99,8 +104,11 @@ pub(super) async fn administer(
             );
         }
         AdminRequest::AddNode { zone, capacity_bytes } => {
-            control.nodes.add_ticket(key.public(), &Opening { zone, capacity_bytes }).await?;
-            let authority = control.cluster().authority.certificate().clone();
+            control
+                .nodes
+                .add_ticket(&coordinator.services.view.key, key.public(), &Opening { zone, capacity_bytes })
+                .await?;
+            let authority = control.cluster().certificate().clone();
             return Ok(AdminReply::Ticket(JoinTicket {
                 authority,
                 secret: key,
@@ -114,7 +122,7 @@ pub(super) async fn administer(
             let is_up = node == coordinator.services.view.me
                 || (layout.nodes.contains_key(&node)
                     && coordinator.services.peers.ask(node, PeerTask::Ping).await.is_ok());
-            control.nodes.change_layout(|layout| Ok(remove(layout, node, is_up)?)).await?;
+            coordinator.services.view.change_members(|layout| remove(layout, node, is_up)).await?;
         }
         AdminRequest::GrowShards(count) => grow(coordinator, &layout, count, progress).await?,
         AdminRequest::CheckTags { name, check } => {
@@ -134,7 +142,7 @@ pub(super) async fn administer(
 
 /// So that the change outlasts the control plane. The other nodes save it at their next inventory.
 async fn save_admins(coordinator: &CoordinatorHandle) -> Outcome<()> {
-    let foundation = coordinator.control().foundation().await?;
+    let foundation = coordinator.control().foundation(&coordinator.services.view.cached_layout()).await?;
     let folder = Arc::clone(&coordinator.services.view.folder);
     Ok(spawn_blocking(move || folder.note_foundation(foundation)).await?)
 }
@@ -211,6 +219,7 @@ fn log(request: &AdminRequest) {
         }
         AdminRequest::AddKey(key, _) => tracing::info!(%key, "adding an admin key"),
         AdminRequest::RevokeKey(key) => tracing::info!(%key, "revoking an admin key"),
+        AdminRequest::RotateKey => tracing::info!("rotating the cluster's key"),
         AdminRequest::RemoveTenant(name) => tracing::info!(tenant = name, "removing a tenant"),
         AdminRequest::AddNode { zone, .. } => tracing::info!(zone, "making a ticket for a node"),
         AdminRequest::DrainNode { node, drain } => tracing::info!(node = node.0, drain, "draining a node"),

@@ -75,11 +75,12 @@ impl DeviceRequest {
             Request::Heads(after) => self.heads(after).await?,
             Request::HeldHeads(after) => {
                 let (tip, heads) = control.heads.held(tenant.id, after, self.hold_for_a_rewind()?).await?;
-                Reply::Heads { tip, heads, addresses: Vec::new(), epoch: tenant.epoch }
+                Reply::Heads { tip, heads, addresses: Vec::new(), epoch: tenant.epoch, signing_key: None }
             }
             Request::Keys => Reply::Keys(control.grants.keys_with_use(tenant.id).await?),
             Request::Rotate(rotation) => self.rotate(&rotation).await?,
             Request::Rotations => self.rotations().await?,
+            Request::Successors => Reply::Successors(self.coordinator.authority()?.successors()),
             Request::Labels => self.labels().await?,
             Request::AddKey(device) => self.add_key(device, None, false).await?,
             Request::AddKeyAs { device, label, is_recovery } => {
@@ -163,7 +164,14 @@ impl DeviceRequest {
         {
             return Err(fault);
         }
-        Ok(Reply::Heads { tip, heads, addresses: self.arrival.layout.addresses(), epoch: self.tenant.epoch })
+        let signing_key = self.coordinator.authority()?.signing_key();
+        Ok(Reply::Heads {
+            tip,
+            heads,
+            addresses: self.arrival.layout.addresses(),
+            epoch: self.tenant.epoch,
+            signing_key,
+        })
     }
 
     async fn welcome(&self) -> Outcome<Welcome> {

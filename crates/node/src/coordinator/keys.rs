@@ -54,7 +54,7 @@ impl DeviceRequest {
         let info = KeyInfo { label, is_recovery, ..KeyInfo::new(&device, unix_seconds()) };
         control.grants.add_key(self.tenant.id, self.key, &device, &info).await?;
         self.mirrored().await?;
-        Ok(Reply::Certified(control.cluster().authority.certify(device.key)?))
+        Ok(Reply::Certified(self.coordinator.authority()?.certify(device.key)?))
     }
 
     pub(super) async fn rotate(&self, rotation: &Rotation) -> Outcome<Reply> {

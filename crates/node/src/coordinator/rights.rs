@@ -48,7 +48,9 @@ fn allows(role: Role, request: &Request) -> bool {
     use Request::*;
     const AUDITORS: &[Role] = &[Role::Owner, Role::Append, Role::Audit];
     let roles: &[Role] = match request {
-        Hello | Heads(_) | Rotations => &[Role::Owner, Role::Append, Role::Read, Role::Audit, Role::Public],
+        Hello | Heads(_) | Rotations | Successors => {
+            &[Role::Owner, Role::Append, Role::Read, Role::Audit, Role::Public]
+        }
         Read(_) | Labels => &[Role::Owner, Role::Append, Role::Read],
         Challenge(challenge) | ChallengeCopy(_, challenge) | Testify(_, challenge)
             if challenge.public_tag_bytes.is_none() =>

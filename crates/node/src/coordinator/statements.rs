@@ -42,7 +42,7 @@ impl DeviceRequest {
         self.check_owed(&answer.lost, &live).await?;
         let name = self.tenant.name.clone();
         let time = unix_seconds();
-        Ok(self.sign(&Testimony { subject, name, time, seed, ids, is_public, answer }))
+        self.sign(&Testimony { subject, name, time, seed, ids, is_public, answer })
     }
 
     pub(super) async fn exhibit(&self, tip: Tip, seed: Seed, ids: &RangeTree) -> Outcome<Signed<Exhibit>> {
@@ -72,7 +72,7 @@ impl DeviceRequest {
         }
         self.check_owed(ids, &live).await?;
         self.require_agreement(ids).await?;
-        Ok(self.sign(&Exhibit { subject, seed, held: held.into_iter().collect() }))
+        self.sign(&Exhibit { subject, seed, held: held.into_iter().collect() })
     }
 
     pub(super) async fn require_agreement(&self, ids: &RangeTree) -> Outcome<()> {
@@ -111,7 +111,7 @@ impl DeviceRequest {
             (manifest, root)
         })
         .await?;
-        Ok(Reply::Deed(self.sign(&Deed { tenant: self.tenant.id, batch, blocks, root }), manifest))
+        Ok(Reply::Deed(self.sign(&Deed { tenant: self.tenant.id, batch, blocks, root })?, manifest))
     }
 
     /// A deed needs a majority for each hash, so an exhibit, which asks a majority too, meets that hash.
@@ -136,8 +136,8 @@ impl DeviceRequest {
         votes.require_quorum().map(|_| (hash_votes, placement))
     }
 
-    fn sign<T: Statement>(&self, statement: &T) -> Signed<T> {
-        self.coordinator.control().cluster().authority.attest(statement)
+    fn sign<T: Statement>(&self, statement: &T) -> Outcome<Signed<T>> {
+        Ok(self.coordinator.authority()?.attest(statement))
     }
 
     /// With it come the blocks that are live now.

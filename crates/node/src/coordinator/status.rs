@@ -66,6 +66,12 @@ pub(super) async fn status(
     }
     problems.extend(coordinator.control().room.measure().await?.and_then(judge_etcd));
     let mut warnings = Vec::from_iter(coordinator.services.peers.siblings.unused().into_values());
+    if !layout.has_sealed_keys() {
+        warnings.push(format!(
+            "the control plane and its exports have the cluster's key in the clear; once no node will go back to release 1, run {}",
+            NextStep::RotateClusterKey
+        ));
+    }
     for (node, member) in &layout.nodes {
         // A disk whose replicas are rebuilt elsewhere waits only to be replaced.
         let is_spare = member.disk.is_some() && layout.load(*node) == 0;
@@ -128,7 +134,8 @@ pub(super) async fn status(
         healthy: problems.is_empty(),
         problems,
         warnings,
-        cluster_key: coordinator.control().cluster().authority.certificate().key()?,
+        cluster_key: coordinator.control().cluster().certificate().key()?,
+        signing_key: coordinator.authority()?.signing_key(),
         tenants: tenants.len() as u64,
         replicas: layout.replicas,
         nodes: layout.nodes.iter().map(describe).collect(),

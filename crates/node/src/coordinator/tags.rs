@@ -103,5 +103,5 @@ pub(super) async fn set_tag_check(
         return refuse(Code::Invalid, "the vault is not set up");
     };
     let subject = Subject { tenant: id, params, owner, tag_key, tip: control.heads.tip(id).await? };
-    Ok(AdminReply::Vault(control.cluster().authority.certificate().key()?, subject))
+    Ok(AdminReply::Vault(control.cluster().certificate().key()?, subject))
 }

@@ -7,8 +7,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use dashmap::DashMap;
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use surety_protocol::peer::{NodeId, PeerReply, PeerRequest, PeerTask};
-use surety_protocol::{Code, Credentials, Reply, Request};
+use surety_protocol::{Certificate, Code, Credentials, Reply, Request};
 use surety_transport::{Link, LinkError, Transport};
 use tokio::sync::Semaphore;
 
@@ -24,6 +25,8 @@ const BACKLOG_KIBIBYTES: usize = 96 << 10;
 
 struct Peer {
     addresses: Vec<String>,
+    /// The CA that new connections to it trust.
+    successor: Mutex<Option<Certificate>>,
     link: Link,
     /// Whether its last call went unanswered. It is then asked last, and not waited for.
     is_suspect: AtomicBool,
@@ -83,6 +86,7 @@ impl Peers {
             return refuse(Code::Unavailable, format!("{node} has left the cluster"));
         };
         let peer = self.peer(node, &member.addresses)?;
+        self.follow_key(&peer, layout.successor())?;
         let Ok(_in_backlog) = peer.backlog.try_acquire_many(data.len().div_ceil(1024) as u32) else {
             return refuse(Code::Unavailable, format!("{node} is too far behind"));
         };
@@ -117,6 +121,17 @@ impl Peers {
         Ok(self.call(node, task, Bytes::new(), &Progress::default()).await?.0)
     }
 
+    /// A node that was removed has the earlier keys, and must not pass for another at its address.
+    fn follow_key(&self, peer: &Peer, successor: Option<&Certificate>) -> Outcome<()> {
+        let mut trusted = peer.successor.lock();
+        if trusted.as_ref() != successor {
+            let credentials = Credentials { successor: successor.cloned(), ..self.credentials.clone() };
+            peer.link.renew(&credentials).map_err(|error| Code::Failed.because(error))?;
+            *trusted = credentials.successor;
+        }
+        Ok(())
+    }
+
     fn peer(&self, node: NodeId, addresses: &[String]) -> Outcome<Arc<Peer>> {
         let entry = self.peers.entry(node);
         if let dashmap::Entry::Occupied(known) = &entry
@@ -134,6 +149,7 @@ impl Peers {
             .map_err(|error| Code::Failed.because(error))?;
         let peer = Peer {
             addresses: addresses.to_vec(),
+            successor: self.credentials.successor.clone().into(),
             link: link.without_failover(),
             is_suspect: false.into(),
             backlog: Semaphore::new(BACKLOG_KIBIBYTES),

@@ -6,10 +6,12 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 use surety_control::{Control, Layout, Tenant};
 use surety_env::spawn_blocking;
-use surety_protocol::Code;
+use surety_proof::SecretKey;
 use surety_protocol::peer::NodeId;
+use surety_protocol::{Code, Refusal};
 use surety_sketch::{ShardId, TenantId};
 
+use super::SharedAuthority;
 use crate::data_folder::DataFolder;
 use crate::error::{Outcome, refuse};
 
@@ -17,6 +19,9 @@ pub(crate) struct ClusterView {
     pub me: NodeId,
     pub control: Arc<Control>,
     pub folder: Arc<DataFolder>,
+    /// This member's own.
+    pub key: SecretKey,
+    pub authority: SharedAuthority,
     /// The newest layout that this node has seen. The data folder has it too.
     layout: Mutex<Arc<Layout>>,
     /// The layout that was last read, with the revision of its row.
@@ -26,9 +31,18 @@ pub(crate) struct ClusterView {
 }
 
 impl ClusterView {
-    pub(crate) fn new(me: NodeId, control: Arc<Control>, folder: Arc<DataFolder>, layout: Layout) -> Self {
+    pub(crate) fn new(
+        me: NodeId,
+        key: SecretKey,
+        authority: SharedAuthority,
+        control: Arc<Control>,
+        folder: Arc<DataFolder>,
+        layout: Layout,
+    ) -> Self {
         Self {
             me,
+            key,
+            authority,
             control,
             folder,
             layout: Mutex::new(Arc::new(layout)),
@@ -122,12 +136,33 @@ impl ClusterView {
         self.adopt_layout(self.control.nodes.change_layout(change).await?).await
     }
 
+    /// The same for a change that may add or remove members. It seals the cluster's keys to match.
+    pub(crate) async fn change_members(
+        &self,
+        change: impl Fn(&mut Layout) -> Result<(), Refusal>,
+    ) -> Outcome<Arc<Layout>> {
+        let change = |layout: &mut Layout| {
+            layout.change_members(self.control.cluster(), &self.key, |layout| Ok(change(layout)?))
+        };
+        self.adopt_layout(self.control.nodes.change_layout(change).await?).await
+    }
+
+    /// Gives the cluster a new key.
+    pub(crate) async fn rotate_key(&self) -> Outcome<()> {
+        let rotate = |layout: &mut Layout| layout.rotate_key(self.control.cluster(), &self.key);
+        self.adopt_layout(self.control.nodes.change_layout(rotate).await?).await?;
+        Ok(self.control.drop_plain_key().await?)
+    }
+
     async fn adopt_layout(&self, layout: Layout) -> Outcome<Arc<Layout>> {
         let layout = Arc::new(layout);
         if layout.epoch > self.cached_layout().epoch {
             let folder = Arc::clone(&self.folder);
             let saved = Arc::clone(&layout);
             spawn_blocking(move || folder.note_layout(&saved)).await?;
+        }
+        if layout.epoch >= self.cached_layout().epoch && layout.node_with(self.key.public()).is_some() {
+            self.authority.follow(self.control.cluster(), &layout, &self.key)?;
         }
         let mut known = self.layout.lock();
         if layout.epoch >= known.epoch {

@@ -71,7 +71,7 @@ impl State {
 
 #[derive(Debug)]
 pub(super) struct Connector {
-    dialer: Arc<dyn Dialer>,
+    pub dialer: Arc<dyn Dialer>,
     resolver: Resolver,
     timeout: Duration,
     addresses: Mutex<Vec<String>>,

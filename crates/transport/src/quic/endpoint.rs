@@ -1,5 +1,6 @@
 //! QUIC endpoints under mutual TLS.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
@@ -14,8 +15,9 @@ use quinn::{
 use quinn_proto::HashedConnectionIdGenerator;
 use rustix::net::sockopt;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
-use rustls::server::WebPkiClientVerifier;
-use surety_protocol::{Certificate, Credentials, TlsError};
+use rustls::server::{ClientHello, ResolvesServerCert, WebPkiClientVerifier};
+use rustls::sign::CertifiedKey;
+use surety_protocol::{Certificate, Credentials, NODE_NAME, TlsError};
 
 const ALPN: &[u8] = b"surety/1";
 /// What comes before the seed in the PKCS #8 form of an Ed25519 key (RFC 8410 §7).
@@ -100,9 +102,9 @@ fn private_key(credentials: &Credentials) -> PrivateKeyDer<'static> {
     PrivatePkcs8KeyDer::from([&PKCS8_PREFIX[..], &credentials.key.0].concat()).into()
 }
 
-fn roots(credentials: &Credentials) -> Result<Arc<rustls::RootCertStore>, TlsError> {
+fn roots(authority: &Certificate) -> Result<Arc<rustls::RootCertStore>, TlsError> {
     let mut roots = rustls::RootCertStore::empty();
-    roots.add(der(&credentials.authority)).map_err(TlsError::of)?;
+    roots.add(der(authority)).map_err(TlsError::of)?;
     Ok(Arc::new(roots))
 }
 
@@ -128,7 +130,8 @@ pub struct NodeEndpoint {
 
 impl NodeEndpoint {
     /// Starts listening.
-    pub fn new(socket: UdpSocket, credentials: &Credentials) -> io::Result<Self> {
+    pub fn new(socket: UdpSocket, all: &[Credentials]) -> io::Result<Self> {
+        let credentials = all.first().ok_or(io::ErrorKind::InvalidInput)?;
         // These keys outlast the process, so a restarted node can tell old connections that they are gone.
         let secret = blake3::derive_key("surety 1 stateless reset", &credentials.key.0);
         let mut config =
@@ -136,12 +139,12 @@ impl NodeEndpoint {
         let id_key = blake3::derive_key("surety 1 connection ids", &credentials.key.0);
         let id_key = u64::from_le_bytes(std::array::from_fn(|at| id_key[at]));
         config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
-        let server = server_config(credentials).map_err(io::Error::other)?;
+        let server = server_config(all).map_err(io::Error::other)?;
         Ok(Self { endpoint: over(socket, config, Some(server.clone()))?, config: Arc::new(server.into()) })
     }
 
-    /// Shows another certificate to new connections.
-    pub(super) fn set_credentials(&self, credentials: &Credentials) -> Result<(), TlsError> {
+    /// Shows other certificates to new connections.
+    pub(super) fn set_credentials(&self, credentials: &[Credentials]) -> Result<(), TlsError> {
         server_config(credentials).map(|config| *self.config.lock() = config)
     }
 
@@ -155,16 +158,32 @@ impl NodeEndpoint {
     }
 }
 
-fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, TlsError> {
-    let verifier = WebPkiClientVerifier::builder_with_provider(roots(credentials)?, provider())
+/// A node's certificates, by the name that asks for each.
+#[derive(Debug)]
+struct Certificates(BTreeMap<String, Arc<CertifiedKey>>);
+
+impl ResolvesServerCert for Certificates {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        hello.server_name().and_then(|name| self.0.get(name)).or(self.0.get(NODE_NAME)).cloned()
+    }
+}
+
+/// Callers' certificates are all from the first CA. They give no rights, so it does not matter who else can make one.
+fn server_config(all: &[Credentials]) -> Result<quinn::ServerConfig, TlsError> {
+    let first = all.first().ok_or_else(|| TlsError::of("the node has no certificate"))?;
+    let named = |own: &Credentials| {
+        let certified = CertifiedKey::from_der(vec![der(&own.certificate)], private_key(own), &provider());
+        Ok((own.node_name()?, Arc::new(certified.map_err(TlsError::of)?)))
+    };
+    let certificates = Certificates(all.iter().map(named).collect::<Result<_, TlsError>>()?);
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots(&first.authority)?, provider())
         .build()
         .map_err(TlsError::of)?;
     let mut tls = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(TlsError::of)?
         .with_client_cert_verifier(verifier)
-        .with_single_cert(vec![der(&credentials.certificate)], private_key(credentials))
-        .map_err(TlsError::of)?;
+        .with_cert_resolver(Arc::new(certificates));
     tls.alpn_protocols = vec![ALPN.to_vec()];
     tls.send_tls13_tickets = 0;
     Ok(quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(TlsError::of)?)))
@@ -175,7 +194,7 @@ pub fn client_config(credentials: &Credentials) -> Result<quinn::ClientConfig, T
     let mut tls = rustls::ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(TlsError::of)?
-        .with_root_certificates(roots(credentials)?)
+        .with_root_certificates(roots(credentials.trusted())?)
         .with_client_auth_cert(vec![der(&credentials.certificate)], private_key(credentials))
         .map_err(TlsError::of)?;
     tls.alpn_protocols = vec![ALPN.to_vec()];
