@@ -4,6 +4,7 @@ mod bad_input;
 mod bounds;
 mod buckets;
 mod cluster;
+mod cluster_key;
 mod concurrency;
 mod control_plane;
 mod copies;

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
+use crate::cluster_key::export_has_the_key;
 use crate::harness::files::{self, checkout, noise};
 use crate::harness::fleet::Fleet;
 use crate::harness::raw::Raw;
@@ -120,6 +121,49 @@ fn a_vault_of_version_1_stays_so_until_an_owner_upgrades_it() {
     assert_eq!(column(&fresh.ok("snapshots")["snapshots"], "set"), ["src"]);
     assert_eq!(number(&fresh.ok("status"), "format"), 2);
     home.audits("intact");
+}
+
+#[test]
+fn a_cluster_and_a_vault_of_release_1_take_up_scopes_holds_and_new_keys() {
+    let (mut cluster, admin) = start(&checkout().join("tests/releases/1"));
+    let home = admin.named("home");
+    assert!(
+        export_has_the_key(&admin) && admin.ok("admin status")["warnings"].to_string().contains("rotate-key")
+    );
+    home.run("key export --role append --only tree").fails(1, "surety upgrade");
+    home.ok("upgrade");
+    home.ok("key export --role recovery --output recovery.kit");
+    home.ok("hold 14d");
+    home.ok("key export --role read --only tree --output tree.kit");
+    admin.ok("admin rotate-key");
+    assert!(
+        !export_has_the_key(&admin)
+            && !admin.ok("admin status")["warnings"].to_string().contains("rotate-key")
+    );
+    home.ok("key rotate --repack");
+    let good = number(&home.ok("status"), "commit");
+    home.ok("rm -r tree");
+    home.ok("prune --keep-last 1");
+
+    // That release's export has the first key in the clear.
+    cluster.kill();
+    files::remove(&cluster.data.join("control.redb"));
+    admin.ok("admin control import export --data data");
+    cluster.start();
+    let admin = Device { node: Some(cluster.listen.clone()), ..admin };
+    wait_until("the key is out of the control plane again", || !export_has_the_key(&admin));
+    let [safe, scoped, released] = ["recovery.kit", "tree.kit", "kit"].map(|kit| {
+        let device = admin.named(format!("from-{kit}"));
+        device.ok(&format!("init --recover {kit}"));
+        device
+    });
+    safe.ok(&format!("head rewind {good}"));
+    has_the_files(&released);
+    scoped.holds("tree/note", b"new\n");
+    assert!(!scoped.names().contains(&"appended".to_owned()));
+    released.audits("intact");
+    admin.named("bo").ok("init --invite invite");
+    assert!(number(&admin.ok("receipt verify receipt"), "damage_bits") > 0);
 }
 
 #[test]

@@ -8,6 +8,7 @@ use surety_proof::Seed;
 use surety_protocol::{Challenge, Code, Request};
 
 use super::{DEPOSIT, PRICE, Scene, TIMELOCK, UNTIL, WEALTH, chain::FEE};
+use crate::cluster_key::impostor;
 use crate::harness::files::{self, noise};
 use crate::harness::liar::{Liar, authority, hoard, keeping};
 use crate::harness::raw::Raw;
@@ -39,6 +40,25 @@ fn when_both_are_honest_the_tenant_gets_the_price_of_the_damage_and_the_provider
     scene.refunds(7 * PRICE);
     let text = scene.run(&scene.arbiter, "status deal").text();
     assert!(text.contains("tenant: claim") && text.contains("200 sat for each damaged bit"), "{text}");
+}
+
+#[test]
+fn a_contract_outlasts_a_new_key_of_the_cluster_and_takes_no_word_of_an_older_one() {
+    let mut scene = Scene::new();
+    let old = authority(&scene.cluster);
+    let behind = scene.tenant.invite("behind", "public");
+    scene.provider.ok("admin rotate-key");
+    scene.fund("deal", "--term");
+    scene.provider.ok("admin rotate-key");
+    scene.ok(&scene.tenant, "demand deal");
+    assert_eq!(scene.ok(&scene.provider, "answer deal")["stage"], "open");
+
+    impostor(&old, &behind).run("audit --receipt forged --contract deal").exits(0);
+    scene
+        .run(&scene.tenant, "claim deal forged")
+        .fails(4, "not signed by the cluster's key that the contract names");
+    scene.audit(7, 0);
+    assert_eq!(number(&scene.ok(&scene.tenant, "claim deal receipt")["owed"], "bits"), 7);
 }
 
 #[test]
@@ -144,7 +164,7 @@ fn a_tenant_cannot_shut_an_appeal_out_by_showing_the_arbiter_a_fork() {
 #[test]
 fn a_provider_that_forges_a_proof_loses_the_deposit() {
     let mut scene = Scene::funded("");
-    let (authority, mut left) = (authority(&mut scene.cluster), hoard(&scene.cluster.data, SMALL_BLOCK));
+    let (authority, mut left) = (authority(&scene.cluster), hoard(&scene.cluster.data, SMALL_BLOCK));
     left.pop_first();
     let liar =
         Liar::new(&authority, &scene.tenant.invite("third", "public"), keeping(&Arc::new(Mutex::new(left))));
