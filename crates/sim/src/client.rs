@@ -10,7 +10,7 @@ use rand::rngs::SmallRng;
 use rand::{Rng, RngExt, SeedableRng};
 use surety_client::{
     Attributes, AuditOptions, AuditReport, AuditStatus, Completeness, Data, Error, ErrorKind, GetOptions,
-    ListOptions, Options, PruneOptions, RotateOptions, Transaction, Vault,
+    Kit, KitOptions, ListOptions, Options, PruneOptions, Role, RotateOptions, Transaction, Vault,
 };
 use surety_env::sim::Process;
 use tokio::sync::oneshot;
@@ -36,6 +36,8 @@ pub(crate) struct Tenant {
     contents: Vec<Vec<u8>>,
     names: RefCell<BTreeMap<String, History>>,
     sets: Sets,
+    /// A read key for each scope.
+    scoped_kits: RefCell<BTreeMap<String, Kit>>,
 }
 
 impl Tenant {
@@ -50,6 +52,7 @@ impl Tenant {
             contents: CONTENT_BYTES.map(content).into(),
             names: RefCell::default(),
             sets: Sets::default(),
+            scoped_kits: RefCell::default(),
         })
     }
 
@@ -170,7 +173,7 @@ impl Client {
     async fn do_something(&self, vault: &Vault) {
         let name = self.own_name();
         let Tenant { sets, contents, .. } = &*self.tenant;
-        match self.pick(26) {
+        match self.pick(27) {
             0..2 if self.is_owner => self.record("remove", &name, self.remove(vault, &name)).await,
             2..5 if self.is_owner => self.record("prune", "", prune(vault)).await,
             5 if self.is_owner => {
@@ -197,6 +200,7 @@ impl Client {
                 options.repack = self.pick(2) == 0;
                 self.record("rotate", "", async { Ok(vault.rotate_keys(&options).await.map(drop)?) }).await
             }
+            26 if self.is_owner => self.record("scope", "", self.make_scope(vault)).await,
             20..22 if self.is_owner => {
                 self.record("forget", "", sets.forget(vault, self.pick(2) == 0, self.pick(2) == 0)).await
             }
@@ -240,6 +244,35 @@ impl Client {
         Ok(())
     }
 
+    /// Gives one machine's names, or its set, keys of their own, while other devices may be writing there.
+    async fn make_scope(&self, vault: &Vault) -> Result<(), Miss> {
+        let names = Vec::from_iter(self.tenant.names.borrow().keys().cloned());
+        let Some(name) = names.get(self.pick(names.len().max(1))) else { return Ok(()) };
+        let machine = name.split('/').next().unwrap_or_default();
+        let scope = if self.pick(2) == 0 { name.clone() } else { format!("{SETS}/{machine}") };
+        let mut options = KitOptions::default();
+        options.only = Some(scope.clone().into());
+        let kit = vault.export_kit_with(Role::Read, &options).await?;
+        self.tenant.scoped_kits.borrow_mut().entry(scope).or_insert(kit);
+        Ok(())
+    }
+
+    /// Reads through each scope's key, in a home of its own. No other device may be at work.
+    pub(crate) async fn read_scopes(&self, options: &Options) -> Result<(), Miss> {
+        let kits = self.tenant.scoped_kits.borrow().clone();
+        for (scope, kit) in kits {
+            let home = format!("{HOME}-{}", self.pick(usize::MAX));
+            let vault = Vault::recover(home, &kit, options).await?;
+            if scope.starts_with(SETS) {
+                self.tenant.sets.check(&vault, &scope, &self.tenant.contents).await?;
+            } else {
+                self.get(&vault, &scope).await?;
+            }
+            vault.close().await;
+        }
+        Ok(())
+    }
+
     /// A put as the S3 gateway makes it: in one request, which the node and the home settle later.
     async fn transact(&self, vault: &Vault, name: &str) -> Result<(), Miss> {
         let content = self.pick(CONTENT_BYTES.len());
@@ -247,7 +280,11 @@ impl Client {
         let data = Data::from(self.tenant.contents[content].clone());
         let key = name.as_bytes().to_vec();
         let write = move |transaction: &mut Transaction<'_>| transaction.put(&key, &data, &Attributes::new());
-        let commit = vault.objects().transact(write).await?;
+        let commit = match vault.objects().transact(write).await {
+            // The name has a scope.
+            Err(error) if error.kind() == ErrorKind::Denied => return Err(Miss::Refused(error)),
+            other => other?,
+        };
         self.tenant.history(name, |history| history.acknowledge(commit));
         Ok(())
     }
@@ -339,7 +376,7 @@ impl Client {
                 )));
             }
         }
-        self.tenant.sets.check(vault, &self.tenant.contents).await?;
+        self.tenant.sets.check(vault, "", &self.tenant.contents).await?;
         let mut options = ListOptions::default();
         options.recursive = true;
         let is_known = |name: &[u8]| {

@@ -205,6 +205,7 @@ async fn verify(client: Rc<Client>, options: surety_client::Options) -> Result<(
         ));
     }
     client.read_all(&vault).await?;
+    client.read_scopes(&options).await?;
     client.put(&vault, &client.own_name()).await?;
     vault.close().await;
     Ok(())

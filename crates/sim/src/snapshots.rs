@@ -75,8 +75,8 @@ impl Sets {
         Ok(())
     }
 
-    /// Restores every snapshot. No other device may be at work.
-    pub(crate) async fn check(&self, vault: &Vault, contents: &[Vec<u8>]) -> Result<(), Miss> {
+    /// Restores every snapshot that `vault` sees, which must be those of the sets under `scope`. No other device may be at work.
+    pub(crate) async fn check(&self, vault: &Vault, scope: &str, contents: &[Vec<u8>]) -> Result<(), Miss> {
         let listed = vault.snapshots().list("").await?.snapshots;
         for snapshot in &listed {
             let name = String::from_utf8_lossy(&snapshot.set);
@@ -96,7 +96,7 @@ impl Sets {
                 )));
             }
         }
-        for (name, set) in self.0.borrow().iter() {
+        for (name, set) in self.0.borrow().iter().filter(|(name, _)| scope.is_empty() || *name == scope) {
             // The newest acknowledged one may only have given way to later ones.
             let Some(newest) = set.backups.iter().filter_map(|(_, commit)| *commit).max() else { continue };
             let commits = Vec::from_iter(
