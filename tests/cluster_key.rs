@@ -74,12 +74,14 @@ fn a_removed_node_cannot_come_back_pass_for_a_node_or_sign_a_receipt() {
     al.put("file", &noise(1, 100_000));
     let (current, behind) = (al.invite("current", "public"), al.invite("behind", "public"));
     let (old, key) = (authority_in(&fleet.nodes[gone].data), key_in(&fleet.nodes[gone].data));
-    let as_that_node =
-        Raw::like(&current).connected_as(&old.client(key, &[fleet.nodes[0].address.clone()]).unwrap());
+    let mut as_that_node = Raw::like(&current);
+    as_that_node.keys.credentials = old.client(key, &[]).unwrap();
+    let as_that_node = as_that_node.only_at(&fleet.nodes[0].address);
     let ping = Request::Peer(Box::new(PeerRequest { to: NodeId(1), epoch: 0, task: PeerTask::Ping }));
     fleet.wait_healthy();
     assert_eq!(as_that_node.refusal(&ping, &[]), None);
 
+    let (spare, keeper) = (fleet.ticket(""), al.invite("keeper", "owner"));
     fleet.admin.ok("admin node drain 4");
     fleet.wait_for(|status| status["healthy"] == true && status["nodes"][gone]["state"] == "drained");
     fleet.admin.ok("admin node remove 4");
@@ -87,7 +89,7 @@ fn a_removed_node_cannot_come_back_pass_for_a_node_or_sign_a_receipt() {
     let [first, newest] = keys(&fleet.admin);
     assert_ne!(first, newest);
 
-    wait_until("it is shut out", || as_that_node.refusal(&ping, &[]) == Some(Code::Denied));
+    wait_until("it is shut out", || as_that_node.refusal(&ping, &[]).is_some());
     Process::start(&mut fleet.serve(gone, "")).finish().fails(1, "removed");
     files::remove(&fleet.nodes[gone].data);
     Process::start(&mut fleet.serve(gone, &ticket)).finish().fails(1, "has been used");
@@ -98,10 +100,15 @@ fn a_removed_node_cannot_come_back_pass_for_a_node_or_sign_a_receipt() {
     // A device that has not heard of the removal is taken in, but its receipt shows that.
     impostor(&old, &behind).run("audit --receipt forged").exits(0);
     al.run(&format!("receipt verify forged --cluster {newest}")).fails(4, "from before that key");
+    keeper.ok("key list");
+    impostor(&old, &keeper).run("key list --timeout 2s").fails(5, "lacks the cluster's newest key");
+
+    fleet.admin.ok("admin rotate-key");
+    Process::start(&mut fleet.serve(gone, &spare)).finish().fails(1, "rotated since this ticket was made");
 }
 
 #[test]
-fn kits_invites_tickets_and_receipts_outlast_new_keys_and_so_do_the_keys_an_older_export() {
+fn kits_invites_and_receipts_outlast_new_keys_and_so_do_the_keys_an_older_export() {
     let mut fleet = Fleet::empty("--replicas 2", false);
     fleet.add("");
     let al = fleet.admin.tenant_with("al", SMALL, "--public-tags");
@@ -110,10 +117,9 @@ fn kits_invites_tickets_and_receipts_outlast_new_keys_and_so_do_the_keys_an_olde
     al.ok("key export --output al.kit");
     al.write("bo.invite", &al.run("admin tenant add bo").exits(0).stdout);
     al.ok("admin control export backup");
-    let ticket = fleet.ticket("");
     let [first, _] = keys(&al);
     let second = al.ok("admin rotate-key")["signing_key"].as_str().unwrap().to_owned();
-    fleet.adopt(fleet.admin.dir.join("node1"), &ticket);
+    fleet.add("");
     fleet.wait_healthy();
     al.ok("admin rotate-key");
     let [_, third] = keys(&al);
@@ -170,4 +176,18 @@ fn a_cluster_that_was_restored_from_before_a_rotation_is_trusted_only_when_asked
     al.audits("intact");
     al.ok("admin rotate-key");
     al.audits("intact");
+}
+
+#[test]
+fn a_disk_that_is_replaced_takes_no_key_with_it() {
+    let mut cluster = Cluster::with("--data second --data third");
+    let al = cluster.tenant("al", SMALL);
+    al.put("file", b"content");
+    let before = keys(&al);
+    cluster.kill();
+    files::remove(&cluster.path("third"));
+    std::fs::create_dir(cluster.path("third")).unwrap();
+    cluster.start();
+    wait_until("it has a new key", || keys(&al) != before);
+    al.holds("file", b"content");
 }

@@ -6,6 +6,7 @@ use surety_proof::SecretKey;
 use surety_protocol::{Code, DeviceCert, Request, Role};
 
 use crate::harness::files;
+use crate::harness::fleet::Fleet;
 use crate::harness::raw::Raw;
 use crate::harness::{Cluster, Device, Process, SMALL, column, metric, wait_until};
 
@@ -116,6 +117,19 @@ fn a_revoked_admin_key_stays_out_after_the_control_plane_is_lost() {
         first.run("admin status").fails(1, "was revoked");
         second.ok("admin status");
     }
+}
+
+#[test]
+fn every_node_that_is_up_saves_the_revocation_of_an_admin_key() {
+    let mut fleet = Fleet::new(3, "");
+    fleet.admin.write("eve.key", &fleet.admin.run("admin key add --label eve").exits(0).stdout);
+    fleet.admin.ok("admin control export backup");
+    fleet.admin.ok(&format!("admin key revoke eve --node {}", fleet.nodes[0].address));
+    (0..3).for_each(|at| fleet.kill(at));
+    fleet.etcd.destroy();
+    fleet.admin.ok(&format!("admin control import backup --etcd {}", fleet.etcd.url()));
+    fleet.start(1);
+    fleet.admin.run("admin status --key eve.key").fails(1, "was revoked");
 }
 
 #[test]

@@ -109,6 +109,7 @@ fn prometheus_sees_damage_and_repairs_and_every_query_that_is_shipped_finds_its_
         wait_until(&query, || prometheus.values(&query).iter().any(|value| value.is_finite()));
     }
     let on_etcd = page(&Fleet::new(1, "--replicas 1").nodes[0].http, "/metrics");
+    al.ok(&format!("key label {} laptop", al.ok("status")["key"].as_str().unwrap()));
     al.fed("backup - --name db --metrics backup.prom", b"dump");
     let of_backup = std::fs::read_to_string(cluster.path("backup.prom")).unwrap();
     let served =

@@ -9,7 +9,7 @@ use surety_sketch::{Epoch, RangeTree, Record, ScopeId};
 use super::machine;
 use crate::harness::files::{self, noise};
 use crate::harness::raw::{self, Content, Op, Raw};
-use crate::harness::{Cluster, SMALL, SMALL_BLOCK, liar, number};
+use crate::harness::{Cluster, SMALL, SMALL_BLOCK, damage, liar, number};
 
 #[test]
 fn the_node_refuses_a_scoped_key_every_message_about_other_blocks() {
@@ -216,4 +216,37 @@ fn a_revoked_scoped_key_reads_nothing_new_after_a_rotation_and_the_others_go_on(
     for device in [&al, &db, &late] {
         device.audits("intact");
     }
+}
+
+#[test]
+fn a_scopes_lost_commit_stops_no_restore_of_another_name() {
+    let mut cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    let (web, db) = (machine(&al, "web"), machine(&al, "db"));
+    al.put("notes", b"notes");
+    db.fed("backup - --name db/dump", b"dump");
+    let before = damage::batches(&cluster.data);
+    web.put("web/page", b"page");
+    cluster.kill();
+    damage::batches(&cluster.data)
+        .iter()
+        .filter(|path| !before.contains(path))
+        .for_each(|path| files::remove(path));
+    files::delete_all(&cluster.data, "iblt");
+    cluster.start();
+    al.holds("notes", b"notes");
+    assert_eq!(al.run("restore db/dump -").exits(0).stdout, b"dump");
+    al.run("get web/page -").exits(4);
+}
+
+#[test]
+fn a_link_in_one_scope_does_not_become_the_link_of_another() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    let [a, b] = ["all/a", "all/b"].map(|name| machine(&al, name));
+    al.shell("mkdir src; ln -s here src/x; ln -P src/x src/y");
+    b.ok("put src all/b");
+    a.ok("put src all/a");
+    al.ok("get all out");
+    assert_eq!(al.shell("stat -c %h out/a/x out/b/x"), "2\n2\n");
 }

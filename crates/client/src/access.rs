@@ -164,6 +164,7 @@ fn addresses(session: &Session) -> Result<Vec<String>> {
 
 pub(crate) fn list_keys(session: &Session) -> Result<Vec<surety_protocol::KeyInfo>> {
     session.keyring.require(&[], "list or revoke keys")?;
+    session.heads.sync_cluster_key()?;
     if let Reply::Keys(keys) = session.remote.call(&Request::Keys)? { Ok(keys) } else { unexpected() }
 }
 

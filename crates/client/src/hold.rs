@@ -50,6 +50,7 @@ impl Hold {
 
 pub(crate) fn set_hold(session: &Session, length: Duration) -> Result<Option<Hold>> {
     session.keyring.require(&[], "change the hold")?;
+    session.heads.sync_cluster_key()?;
     let seconds = length.as_secs().saturating_add((length.subsec_nanos() > 0).into());
     session.remote.command(&Request::SetHold(seconds), Vec::new())?;
     Ok(session.remote.welcome()?.hold.map(Hold::of))

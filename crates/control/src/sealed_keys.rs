@@ -94,7 +94,7 @@ impl Layout {
             || {
                 refuse(
                     Code::Denied,
-                    format!("the cluster's key is not sealed for this node or ticket; {next}"),
+                    format!("the cluster's key is not sealed for this node, or has been rotated since this ticket was made; {next}"),
                 )
             },
             Ok,
@@ -118,7 +118,7 @@ impl Layout {
         Ok(())
     }
 
-    /// Gives the cluster a new key, as the member with the key `by`.
+    /// Gives the cluster a new key, as the member with the key `by`. Tickets stop working, since a thief may have made them.
     pub fn rotate_key(&mut self, cluster: &Cluster, by: &SecretKey) -> Result<()> {
         let authority = self.authority(cluster, by)?;
         if authority.later.len() >= Successor::COUNT_MAX {
@@ -127,8 +127,7 @@ impl Layout {
                 "the cluster has had 1,000 keys, which is the most; copy the vaults to a new one",
             );
         }
-        let tickets = self.keys.iter().flat_map(SealedKeys::ticket_holders).collect();
-        self.seal_keys(&authority.rotated()?, tickets)
+        self.seal_keys(&authority.rotated()?, Vec::new())
     }
 
     /// Lets the holder of `ticket` open the keys, as the member with the key `by`.

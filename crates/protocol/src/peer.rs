@@ -59,6 +59,8 @@ pub enum PeerTask {
     StartScrub,
     /// Deletes what removed tenants have left.
     Purge,
+    /// Saves the operators' keys, which have changed, in the node's recovery files.
+    SaveAdmins,
 }
 
 /// How hard a replica tries to give a damaged block.

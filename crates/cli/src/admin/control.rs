@@ -104,7 +104,9 @@ pub(super) async fn export(operator: &Operator, file: Option<&Path>, console: &m
         );
     }
     text += &format!("end {}", blake3::hash(text.as_bytes()));
-    tell("The export holds the cluster's CA key. Keep it as safe as admin.key.");
+    tell(
+        "The export names all tenants. It has the cluster's key only while `surety admin status` warns of that.",
+    );
     console.fields(json!({ "rows": rows }));
     match file.filter(|file| *file != Path::new("-")) {
         Some(file) if file.exists() && !file.is_file() => {

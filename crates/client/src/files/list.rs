@@ -141,17 +141,25 @@ impl Index {
 
     /// The first of `commits` that cannot be read. A checkpoint holds all before it.
     pub(crate) fn gaps(&self, commits: RangeInclusive<u64>) -> Option<Completeness> {
-        self.first_gap(&[Vec::new()], commits)
+        self.first_gap(b"", &[Vec::new()], commits)
     }
 
     /// The same, as far as it concerns what is under `scope`.
     pub(crate) fn gaps_in(&self, scope: &[u8], commits: RangeInclusive<u64>) -> Option<Completeness> {
-        self.unreadable.first().and_then(|_| self.first_gap(&tables::of_names(scope), commits))
+        self.unreadable.first().and_then(|_| self.first_gap(scope, &tables::of_names(scope), commits))
     }
 
-    fn first_gap(&self, prefixes: &[Vec<u8>], commits: RangeInclusive<u64>) -> Option<Completeness> {
+    fn first_gap(
+        &self,
+        scope: &[u8],
+        prefixes: &[Vec<u8>],
+        commits: RangeInclusive<u64>,
+    ) -> Option<Completeness> {
         let matters = |number: &u64| commits.contains(number) || *number == self.chain.checkpoint;
-        self.unreadable_for(prefixes).find(matters).map(Completeness::Unreadable)
+        self.unreadable_for(prefixes)
+            .filter(matters)
+            .find(|number| self.may_concern(*number, scope))
+            .map(Completeness::Unreadable)
     }
 
     /// Fails if a commit that cannot be read may hold a newer version of `name` than that of the commit `since`.

@@ -7,6 +7,14 @@ use super::Heads;
 use crate::error::{ErrorKind, Result, unexpected};
 
 impl Heads {
+    /// For an operation that reads no head.
+    pub(crate) fn sync_cluster_key(&self) -> Result<()> {
+        match self.remote.call(&Request::Heads(u64::MAX))? {
+            Reply::Heads { signing_key, .. } => self.follow_cluster_key(signing_key),
+            _ => unexpected(),
+        }
+    }
+
     /// `named` is what a node gives as the cluster's newest key.
     pub(crate) fn follow_cluster_key(&self, named: Option<PublicKey>) -> Result<()> {
         if named.is_some_and(|named| named != self.keyring.signing_key()) {

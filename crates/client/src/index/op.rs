@@ -190,6 +190,16 @@ impl Entry {
         }
     }
 
+    /// Makes it a hard link only of names in `scope`. A scope's key may have given it the group of a name elsewhere.
+    pub(crate) fn confine_links(&mut self, scope: ScopeId) {
+        let group =
+            if let Content::File(_, group) = &mut self.content { group } else { &mut self.extras.link_group };
+        if let Some(group) = group.as_mut().filter(|_| !scope.is_none()) {
+            let hash = blake3::hash(&surety_protocol::encode(&(scope, *group)));
+            *group = [0, 1].map(|at| u64::from_le_bytes(hash.as_bytes().as_chunks().0[at]));
+        }
+    }
+
     /// The size of a file, and 0 for anything else.
     pub(crate) fn bytes(&self) -> u64 {
         self.root().map_or(0, |root| root.bytes())

@@ -163,6 +163,13 @@ impl Index {
         self.unreadable.iter().copied().filter(move |number| Some(*number) != sound)
     }
 
+    /// Whether a commit may have changed `name` or anything under it. One that a scoped key has signed changes only its scope.
+    pub(crate) fn may_concern(&self, commit: u64, name: &[u8]) -> bool {
+        let stored = self.rows.get_cached::<StoredHead>(&tables::numbered(HEADS, commit)).ok().flatten();
+        let scope = stored.and_then(|stored| self.scopes.numbered(stored.signed.signer.scope));
+        scope.is_none_or(|scope| is_under(name, &scope.name) || is_under(&scope.name, name))
+    }
+
     /// While the newest checkpoint cannot be read, any row from before it may be one that it dropped.
     fn is_current(&self) -> bool {
         !self.unreadable.contains(&self.chain.checkpoint)

@@ -103,7 +103,10 @@ impl SnapshotName {
         };
         let set = shown(&self.set);
         let newer = found.map_or(0, |found| found.commit)..;
-        let unreadable = index.unreadable_for(&[SNAPSHOTS.to_vec()]).find(|commit| match self.which {
+        let mut unreadable = index
+            .unreadable_for(&[SNAPSHOTS.to_vec()])
+            .filter(|commit| index.may_concern(*commit, &self.set));
+        let unreadable = unreadable.find(|commit| match self.which {
             Which::Commit(wanted) => {
                 found.is_none() && (wanted == *commit || index.chain.checkpoint == *commit)
             }

@@ -111,13 +111,7 @@ impl FileChecker {
             bucket.look().await.map_err(DiskError::from)?;
             mended += count_mended(bucket.publish(&recovery).await.map_err(DiskError::from)?.into());
         }
-        let folder = Arc::clone(&self.view.folder);
-        let mut foundation = self.view.control.foundation(&self.view.cached_layout()).await?;
-        self.view.serving_layout().await?;
-        if let Some(kept) = folder.recovery() {
-            self.view.control.restore_admins(&mut foundation, &kept.foundation).await?;
-        }
-        spawn_blocking(move || folder.note_foundation(foundation)).await?;
+        self.view.save_foundation().await?;
         Ok(mended)
     }
 

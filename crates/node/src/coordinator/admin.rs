@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use surety_control::{Layout, Opening, TagCheck, Tenant};
-use surety_env::{fresh_bytes, spawn_blocking};
+use surety_env::fresh_bytes;
 use surety_proof::{PublicKey, SecretKey};
 use surety_protocol::admin::{AdminReply, AdminRequest, JoinTicket, TenantInfo};
 use surety_protocol::peer::{NodeId, PeerTask};
@@ -66,17 +66,17 @@ pub(super) async fn administer(
         AdminRequest::Keys => return Ok(AdminReply::Keys(control.admins.list().await?)),
         AdminRequest::AddKey(new, label) => {
             control.admins.add(by, new, label.as_deref()).await?;
-            save_admins(coordinator).await?;
+            save_admins(coordinator, progress).await?;
             return Ok(AdminReply::Certified(coordinator.authority()?.certify(new)?));
         }
         AdminRequest::RevokeKey(revoked) => {
             control.admins.revoke(by, revoked).await?;
-            save_admins(coordinator).await?;
+            save_admins(coordinator, progress).await?;
         }
         AdminRequest::RotateKey => {
             leave_release_1(coordinator, "keep the cluster's key sealed").await?;
             coordinator.services.view.rotate_key().await?;
-            save_admins(coordinator).await?;
+            save_admins(coordinator, progress).await?;
         }
         AdminRequest::RemoveTenant(name) => {
             control.forget_tenant(&control.tenants.remove(&name).await?).await?;
@@ -140,11 +140,11 @@ pub(super) async fn administer(
     Ok(AdminReply::Done)
 }
 
-/// So that the change outlasts the control plane. The other nodes save it at their next inventory.
-async fn save_admins(coordinator: &CoordinatorHandle) -> Outcome<()> {
-    let foundation = coordinator.control().foundation(&coordinator.services.view.cached_layout()).await?;
-    let folder = Arc::clone(&coordinator.services.view.folder);
-    Ok(spawn_blocking(move || folder.note_foundation(foundation)).await?)
+/// So that the change outlasts the control plane. A node that is away saves it at its next inventory.
+async fn save_admins(coordinator: &CoordinatorHandle, progress: &Progress) -> Outcome<()> {
+    let view = &coordinator.services.view;
+    let mut saved = on_all(coordinator, &view.cached_layout(), PeerTask::SaveAdmins, progress).await;
+    saved.remove(&view.me).transpose().map(drop)
 }
 
 async fn tenants(

@@ -93,6 +93,9 @@ async fn perform(
             auditor.start_scrub();
             PeerReply::Done
         }
+        PeerTask::SaveAdmins => {
+            coordinator.services.view.save_foundation().await.map(|()| PeerReply::Done)?
+        }
         PeerTask::Purge => replication.moves.delete_removed_tenants().await.map(|()| PeerReply::Done)?,
     };
     Ok((reply, Vec::new()))

@@ -154,6 +154,17 @@ impl ClusterView {
         Ok(self.control.drop_plain_key().await?)
     }
 
+    /// Saves the operators' keys in the recovery files. Any that only those files have go back into the control plane.
+    pub(crate) async fn save_foundation(&self) -> Outcome<()> {
+        let mut foundation = self.control.foundation(&self.cached_layout()).await?;
+        self.serving_layout().await?;
+        if let Some(kept) = self.folder.recovery() {
+            self.control.restore_admins(&mut foundation, &kept.foundation).await?;
+        }
+        let folder = Arc::clone(&self.folder);
+        Ok(spawn_blocking(move || folder.note_foundation(foundation)).await?)
+    }
+
     async fn adopt_layout(&self, layout: Layout) -> Outcome<Arc<Layout>> {
         let layout = Arc::new(layout);
         if layout.epoch > self.cached_layout().epoch {

@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::stream::FuturesUnordered;
@@ -72,6 +74,8 @@ impl State {
 #[derive(Debug)]
 pub(super) struct Connector {
     pub dialer: Arc<dyn Dialer>,
+    /// A node has answered without the cluster's newest key. That says more than the silence of the others.
+    met_superseded: AtomicBool,
     resolver: Resolver,
     timeout: Duration,
     addresses: Mutex<Vec<String>>,
@@ -84,6 +88,7 @@ impl Connector {
     pub(super) fn new(dialer: Arc<dyn Dialer>, addresses: Vec<String>, timeout: Duration) -> Self {
         Self {
             dialer,
+            met_superseded: AtomicBool::new(false),
             resolver: Resolver::default(),
             timeout,
             addresses: addresses.into(),
@@ -152,6 +157,9 @@ impl Connector {
         }
         let dialled = timeout(self.timeout, self.dial(&[])).await;
         let dialled = dialled.unwrap_or_else(|_| Err(self.unreachable(DialError::NoAnswer)));
+        let is_superseded = self.met_superseded.swap(false, Relaxed);
+        let dialled = dialled
+            .map_err(|error| if is_superseded { self.unreachable(DialError::Superseded) } else { error });
         let mut state = self.state.lock();
         match &dialled {
             Ok(connection) => state.adopt(Arc::clone(connection)),
@@ -236,6 +244,10 @@ impl Connector {
         self.dialer.dial(node).await.map_err(|error| match error {
             DialError::Incompatible => LinkError::Incompatible(node.to_string()),
             DialError::Foreign => LinkError::Foreign(node.to_string()),
+            DialError::Superseded => {
+                self.met_superseded.store(true, Relaxed);
+                self.unreachable(error)
+            }
             other => self.unreachable(other),
         })
     }

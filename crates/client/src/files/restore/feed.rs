@@ -86,12 +86,13 @@ impl<'a> Feed<'a> {
         Found { name, mut entry, .. }: Found,
         part: Option<Range<u64>>,
     ) -> Result<()> {
+        let scope = self.index.scopes.of(&name);
+        entry.confine_links(scope);
         if let Some(group) = entry.link_group().filter(|group| !self.groups.insert(*group)) {
             return self.step(Step::Link(name, group));
         }
         self.accounts.iter_mut().for_each(|accounts| accounts.localize(&mut entry));
         let Some(root) = entry.root() else { return self.step(Step::Begin(name, entry)) };
-        let scope = self.index.scopes.of(&name);
         self.reader.within = scope;
         let old = self.existing.as_mut().filter(|_| part.is_none()).and_then(|existing| existing.file(&name));
         if let Some(old) = &old
