@@ -3,7 +3,7 @@
 use surety_control::Authority;
 use surety_proof::SecretKey;
 use surety_protocol::peer::{NodeId, PeerRequest, PeerTask};
-use surety_protocol::{Code, Reply, Request};
+use surety_protocol::{Reply, Request};
 
 use crate::harness::files::{self, noise};
 use crate::harness::fleet::Fleet;

@@ -128,8 +128,10 @@ fn every_node_that_is_up_saves_the_revocation_of_an_admin_key() {
     (0..3).for_each(|at| fleet.kill(at));
     fleet.etcd.destroy();
     fleet.admin.ok(&format!("admin control import backup --etcd {}", fleet.etcd.url()));
-    fleet.start(1);
-    fleet.admin.run("admin status --key eve.key").fails(1, "was revoked");
+    (1..3).for_each(|at| fleet.start(at));
+    fleet.admin.ok("admin node remove 1");
+    fleet.wait_for(|status| status["nodes"].is_array() && !status["problems"].to_string().contains("restor"));
+    fleet.admin.run("admin status --key eve.key --timeout 10s").fails(1, "was revoked");
 }
 
 #[test]

@@ -1,9 +1,16 @@
 //! The SDK's flat map of names, and its transactions.
 
-use surety_client::{Attributes, Data, Error, ErrorKind, Object, Objects, Options, Transaction, Vault};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use surety_client::{
+    Attributes, Data, Error, ErrorKind, Lock, Object, Objects, Options, PruneOptions, Transaction, Vault,
+};
+use surety_protocol::Request;
 
 use crate::harness::files::noise;
-use crate::harness::{Cluster, Device, SMALL, number, wait_until};
+use crate::harness::liar::{Liar, authority};
+use crate::harness::{Cluster, Device, SMALL, number, runtime, wait_until};
 
 async fn open(device: &Device) -> Objects {
     Vault::open(&device.home, &Options::default()).await.unwrap().objects()
@@ -137,4 +144,68 @@ async fn streams_that_nobody_reads_hold_up_neither_other_work_nor_closing() {
     };
     tokio::time::timeout(std::time::Duration::from_secs(120), rest).await.unwrap();
     assert_eq!(streams[39].next().await.unwrap_err().kind(), ErrorKind::Interrupted);
+}
+
+/// Lets a prune get as far as its first challenge, and holds it there until `meanwhile` is committed on the same device.
+fn prune_around(
+    cluster: &Cluster,
+    device: &Device,
+    meanwhile: impl FnMut(&mut Transaction<'_>) -> Result<(), Error> + Send + 'static,
+) -> u64 {
+    let (has_begun, may_go_on) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicBool::new(false)));
+    let flags = (Arc::clone(&has_begun), Arc::clone(&may_go_on));
+    let liar = Liar::new(&authority(cluster), device, move |exchange| {
+        if matches!(exchange.request, Request::Challenge(_)) && !flags.0.swap(true, SeqCst) {
+            wait_until("the write is through", || flags.1.load(SeqCst));
+        }
+    });
+    let runtime = runtime();
+    let mut options = Options::default();
+    options.nodes = vec![liar.address.clone()];
+    let vault = runtime.block_on(Vault::open(&device.home, &options)).unwrap();
+    let mut rules = PruneOptions::default();
+    rules.keep_last = Some(1);
+    let pruner = vault.clone();
+    let prune = runtime.spawn(async move { pruner.prune(&rules).await });
+    wait_until("the prune is under way", || has_begun.load(SeqCst));
+    runtime.block_on(vault.objects().transact(meanwhile)).unwrap();
+    may_go_on.store(true, SeqCst);
+    let report = runtime.block_on(prune).unwrap().unwrap();
+    runtime.block_on(vault.close());
+    report.versions_dropped
+}
+
+#[test]
+fn a_write_does_not_wait_for_a_prune_and_keeps_all_that_it_relies_on() {
+    // With many names the checkpoint is in pages.
+    for (names, setup) in [(0, ""), (2000, "--parity 20")] {
+        let cluster = Cluster::new();
+        let al = cluster.admin.tenant_with("al", SMALL, setup);
+        (0..=names).for_each(|number| al.write(format!("many/{number}"), &noise(number, 20)));
+        al.ok("put many many");
+        let device = al.invite("device", "owner");
+        let [first, second, third] = [1, 2, 3].map(|seed| noise(seed, 2 << 20));
+        device.put("file", &first);
+        let kept = device.put("file", &second);
+        let (again, new) = (Data::from(first.clone()), Data::from(third.clone()));
+        let dropped = prune_around(&cluster, &device, move |transaction| {
+            transaction.put(b"again", &again, &Attributes::new())?;
+            transaction.put(b"file", &new, &Attributes::new()).map(drop)
+        });
+        assert_eq!(dropped, 1, "the prune was not made anew");
+        let fresh = al.invite("fresh", "owner");
+        fresh.holds("again", &first);
+        fresh.holds(&format!("file --at {kept}"), &second);
+        fresh.audits("intact");
+
+        let lock = move |transaction: &mut Transaction<'_>| {
+            transaction.lock(b"file", kept, &Lock::new("late", u64::MAX))
+        };
+        assert_eq!(prune_around(&cluster, &device, lock), 0);
+        fresh.ok("prune --keep-last 1");
+        al.holds(&format!("file --at {kept}"), &second);
+        al.holds("file", &third);
+        al.restores("many", "many");
+        al.audits("intact");
+    }
 }

@@ -100,7 +100,7 @@ type Refuses = dyn Fn(&Request) -> bool + Send + Sync;
 
 pub struct Liar {
     device: Device,
-    address: String,
+    pub address: String,
     _runtime: Runtime,
     /// It has a runtime of its own, so it must outlive the tasks that share it.
     _node: Arc<Raw>,

@@ -48,6 +48,7 @@ pub fn commits() -> Vec<Vec<u8>> {
             },
         ),
         IndexOp::Put(name.clone(), Entry::new(Content::File(Root::default(), Some([1, 2])))),
+        IndexOp::Change(name.clone(), None, crate::index::op::Origin::Reinstated(1)),
         IndexOp::BeginSnapshot(name.clone()),
         IndexOp::Snapshot(Box::default()),
         IndexOp::Note(Action::Put, name, Changes::default()),
@@ -138,4 +139,11 @@ pub fn update_proofs() -> Vec<Vec<u8>> {
         "replaced": [[{ "start": 0, "end": 0 }, [{ "hash": vec![1; 32], "bytes": 1 }]]],
     });
     vec![[&b"surety-update\x01"[..], &surety_protocol::encode(&parts)].concat()]
+}
+
+/// The hidden name of a mark on a version.
+pub fn mark(bytes: &[u8]) -> Option<()> {
+    let (name, version, mark) = crate::index::marks::Mark::parse(bytes)?;
+    assert_eq!(mark.name(name, version), bytes);
+    Some(())
 }

@@ -6,6 +6,7 @@ mod bodies;
 pub(crate) mod body;
 pub(crate) mod commit;
 pub(crate) mod extract;
+pub(crate) mod marks;
 pub(crate) mod op;
 pub(crate) mod paged;
 pub(crate) mod reader;

@@ -67,7 +67,7 @@ impl Shared {
 ///
 /// A name is at most 16 KiB without zero bytes, and its first part is not `.` or `..`. One that starts
 /// with a slash is *hidden*: it is a program's own, [`crate::Vault`] does not show it, a key with the
-/// role `append` may remove it, and a prune keeps only its newest version.
+/// role `append` may remove it, and a prune keeps only its newest version. Those under `/.marks/` hold [`crate::Marks`].
 ///
 /// ```no_run
 /// # async fn example(vault: surety_client::Vault) -> Result<(), surety_client::Error> {

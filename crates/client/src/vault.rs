@@ -15,7 +15,7 @@ use crate::device::Device;
 use crate::enroll::{Ticket, enroll};
 use crate::error::Result;
 use crate::files::audit::audit;
-use crate::files::edit::{remove, revert};
+use crate::files::edit::{Moment, RevertReport, remove, revert};
 use crate::files::get::{get_path, get_stream};
 use crate::files::image::compare::compare;
 use crate::files::image::editor::Editor;
@@ -351,8 +351,20 @@ impl Vault {
 
     /// Makes `name`, and all under it, what it was after the commit `at`.
     pub async fn revert(&self, name: impl AsRef<[u8]>, at: u64) -> Result<EditReport> {
+        Ok(self.revert_to(name, Moment::Commit(at), false).await?.edit)
+    }
+
+    /// As [`Self::revert`], also to a time. With `allow_missing`, it goes on without what prunes have dropped since.
+    pub async fn revert_to(
+        &self,
+        name: impl AsRef<[u8]>,
+        moment: Moment,
+        allow_missing: bool,
+    ) -> Result<RevertReport> {
         let name = name.as_ref().to_vec();
-        self.device.run(move |session| revert(session, &resolve(session, &name, scope)?, at)).await
+        self.device
+            .run(move |session| revert(session, &resolve(session, &name, scope)?, moment, allow_missing))
+            .await
     }
 
     /// Drops old versions for good, and frees their space.

@@ -5,7 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use serde_json::json;
-use surety_client::{Dropped, EditReport, Held, HoldReason, PruneOptions, PruneReport};
+use surety_client::{
+    Dropped, EditReport, Held, HoldReason, Moment, PruneOptions, PruneReport, RevertReport, Time,
+};
 use surety_text::printable;
 
 use super::{Context, name_or_all};
@@ -24,10 +26,22 @@ pub struct Rm {
 
 #[derive(clap::Args)]
 pub struct Revert {
-    /// The commit to go back to
-    commit: u64,
+    /// The commit to go back to, or a time such as 2027-03-01T02:00:00+01:00
+    #[arg(value_name = "COMMIT|TIME", value_parser = moment)]
+    commit: Moment,
     /// Only this name, and all under it [default: the whole vault]
     name: Option<OsString>,
+    /// Go on without the versions that prunes have dropped, and name them
+    #[arg(long)]
+    partial: bool,
+}
+
+fn moment(text: &str) -> Result<Moment, String> {
+    match (text.parse(), text.parse::<Time>()) {
+        (Ok(commit), _) => Ok(Moment::Commit(commit)),
+        (_, Ok(time)) => Ok(Moment::Time(time.last_second())),
+        (_, Err(error)) => Err(format!("it is no commit's number, and {error}")),
+    }
 }
 
 #[derive(clap::Args)]
@@ -46,7 +60,7 @@ pub struct Prune {
     /// Give up these commits if they are damaged beyond repair, and the files that only they name
     #[arg(long, value_name = "COMMIT", value_delimiter = ',')]
     forget: Vec<u64>,
-    /// Drop the last good version too, where the newer ones are damaged or empty
+    /// Drop the last good version too, where the newer ones are damaged or empty, or an append key has removed it
     #[arg(long)]
     force: bool,
 }
@@ -65,16 +79,23 @@ impl Rm {
 
 impl Revert {
     pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
-        let EditReport { commit, changes, .. } = vault.revert(name_or_all(&self.name), self.commit).await?;
+        let RevertReport { edit: EditReport { commit, changes, .. }, reverted_to, missing, .. } =
+            vault.revert_to(name_or_all(&self.name), self.commit, self.partial).await?;
         let added = changes.added;
         let changed = changes.changed;
         let removed = changes.removed;
-        console.fields(json!({ "commit": commit, "added": added, "changed": changed, "removed": removed }));
-        console.line(format!(
-            "commit {commit}: back at commit {}; {added} added, {changed} changed, {removed} removed",
-            self.commit
-        ))?;
-        Ok(Exit::Done)
+        for name in &missing {
+            tell(format!(
+                "warning: a prune has dropped a version of then, at or under {}",
+                if name.is_empty() { "the top".into() } else { printable(name) }
+            ));
+        }
+        console.fields(json!({
+            "commit": commit, "reverted_to": reverted_to, "added": added, "changed": changed, "removed": removed,
+            "missing": Vec::from_iter(missing.iter().map(|name| with_bytes("path", name, json!({})))),
+        }));
+        console.line(format!("commit {commit}: back at commit {reverted_to}; {added} added, {changed} changed, {removed} removed"))?;
+        Ok(if missing.is_empty() { Exit::Done } else { Exit::Partial })
     }
 }
 

@@ -8,49 +8,31 @@
 
 use std::time::Duration;
 
-use surety_env::unix_seconds;
-use surety_protocol::Welcome;
-use surety_sketch::{BatchId, Epoch, RangeTree};
-use surety_text::NextStep;
+use surety_sketch::{BatchId, RangeTree};
 
-use super::affected::{commit_addresses, index_addresses};
+use super::affected::index_addresses;
+use super::checkpoint::checkpoint;
 use super::repack::largest_batch;
 use super::resolve;
-use crate::blocks::lease::Leases;
 use crate::error::{ErrorKind, Result};
 use crate::files::adopt::Adoption;
 use crate::files::image::flush::{count_scattered, flush_images};
-use crate::files::repack::{Goal, Packing};
-use crate::files::retain::Rules;
-use crate::files::selection::{NewRoots, Selection};
+use crate::files::selection::NewRoots;
 use crate::files::staging::Staging;
 use crate::files::survivors::Survivors;
 use crate::heads::chain::Chain;
 use crate::index::body::Address;
-use crate::index::commit::{Committer, Effect};
-use crate::index::op::{Action, Changes, Commit, IndexOp};
-use crate::index::paged::reader::PagedRows;
-use crate::index::paged::write::Inheritance;
-use crate::index::reader::Index;
-use crate::index::record::Record;
-use crate::index::snapshot::Pins;
-use crate::index::spool::Spool;
-use crate::platform::cache::scratch;
+use crate::index::marks::MARKS;
+use crate::index::op::{Action, Commit};
 use crate::repair::levels::reencode_levels;
 use crate::repair::merge::Renew;
 use crate::session::Session;
 
-/// One op of a checkpoint lists this many ranges of loose blocks: 31 KiB at worst.
-const LOOSE_RANGES_MAX: usize = 1000;
-/// More heads than this are worth a checkpoint, even if none has a commit.
-const TENDING_HEADS_MAX: u64 = 8;
-/// How often a checkpoint starts over because the cache was wrong, or another checkpoint came first.
-const RESTARTS_MAX: usize = 8;
-
 /// Which versions to keep. The newest of each name is always kept, and so is what either rule keeps.
-/// So is all that a snapshot holds, and the last good version of a name whose newer ones are damaged or empty.
+/// So is all that a snapshot holds or that is locked, and the last good version of a name whose newer ones are damaged or
+/// empty. A version that was [discarded](crate::Transaction::discard) goes, unless `keep_within` reaches back to that.
 ///
-/// A vault that has had snapshots can be pruned without a rule. Then only what forgotten ones held goes.
+/// A vault that has had snapshots or marks can be pruned without a rule. Then only what was forgotten or discarded goes.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct PruneOptions {
@@ -64,7 +46,7 @@ pub struct PruneOptions {
     pub dry_run: bool,
     /// Commits that cannot be read, and are given up with all that only they name.
     pub forget: Vec<u64>,
-    /// Drops the last good version too, if the rules say so.
+    /// Drops the last good version too, if the rules say so, and what append keys have removed. It lifts no lock.
     pub force: bool,
 }
 
@@ -164,11 +146,10 @@ pub(crate) fn prune_after(
     survivors: Option<&Survivors>,
 ) -> Result<PruneReport> {
     session.keyring.require(&[], "prune")?;
-    if options.keep_last == Some(0) || !(options.has_rules() || has_backups(session)?) {
+    if options.keep_last == Some(0) || !(options.has_rules() || needs_no_rule(session)?) {
         return ErrorKind::Invalid
             .fail("say what to keep: --keep-last N, with N at least 1, or --keep-within DURATION");
     }
-    let _turn = session.writing.lock();
     let options = &PruneOptions { name: resolve(session, &options.name, super::scope)?, ..options.clone() };
     let index = session.indexer.catch_up_for(&options.name)?;
     if index.versions(&options.name).next().is_none() && index.thinned(&options.name).next().is_none() {
@@ -180,7 +161,9 @@ pub(crate) fn prune_after(
         let report = checkpoint(session, options, Action::Prune, true, survivors, NewRoots::None)?;
         return Ok(PruneReport { images_flushed: count_scattered(session, &options.name)?, ..report });
     }
+    let turn = session.writing.lock();
     Staging::abandon_all(session)?;
+    drop(turn);
     let abandoned = used_before.saturating_sub(session.remote.welcome()?.used_bytes);
     let flushed = flush_images(session, &options.name)?;
     let report = checkpoint_if_room(session, options, Action::Prune, survivors, NewRoots::Flushed(&flushed))?;
@@ -188,11 +171,13 @@ pub(crate) fn prune_after(
     Ok(PruneReport { commit: session.heads.cached_chain().tip.number, freed_bytes, ..report })
 }
 
-fn has_backups(session: &Session) -> Result<bool> {
+/// Whether forgetting or discarding may have left something to free.
+fn needs_no_rule(session: &Session) -> Result<bool> {
     let index = session.indexer.catch_up()?;
     let is_backup =
         |commit: &Result<Commit>| !commit.as_ref().is_ok_and(|commit| commit.action != Action::Backup);
-    Ok(index.commits().find(is_backup).transpose()?.is_some())
+    Ok(index.commits().find(is_backup).transpose()?.is_some()
+        || index.prefixed(MARKS, b"").next().transpose()?.is_some())
 }
 
 /// Repacks the vault if it has batches too large for its parity. Every version is kept.
@@ -287,175 +272,4 @@ pub(super) fn checkpoint_for_scope(session: &Session, adoption: &Adoption) -> Re
         tracing::warn!("the old copies of the scope's files stay until the next prune: {error}");
         Ok(())
     })
-}
-
-fn checkpoint(
-    session: &Session,
-    options: &PruneOptions,
-    action: Action,
-    repack: bool,
-    survivors: Option<&Survivors>,
-    new_roots: NewRoots<'_>,
-) -> Result<PruneReport> {
-    let welcome = session.remote.welcome()?;
-    let leases = Leases::start(&session.remote, &welcome);
-    let mut checkpoint = Checkpoint {
-        session,
-        options,
-        action,
-        repack,
-        new_roots,
-        leases: &leases,
-        committer: Committer::new(&session.indexer, &leases, true),
-        record: Record::default(),
-        survivors: survivors.cloned().unwrap_or_else(|| Survivors::new(welcome.lost.clone())),
-        welcome,
-    };
-    let mut restarts = 0..RESTARTS_MAX;
-    loop {
-        let index = session.indexer.catch_up_whole()?;
-        if let Some(number) = index.unreadable.iter().find(|number| !options.forget.contains(number)) {
-            return ErrorKind::Damaged.fail(format!(
-                "commit {number} cannot be read, so what it needs is unknown; run {}, \
-                 prune from a device that has seen it, or give it up with `--forget {number}`",
-                NextStep::Audit
-            ));
-        }
-        let outcome = match checkpoint.record.check(&session.indexer, &index) {
-            Ok(true) => checkpoint.attempt(&index),
-            Ok(false) => {
-                ErrorKind::Expired.fail("other prunes keep coming first; try again at a quieter time")
-            }
-            Err(error) => Err(error),
-        };
-        match outcome {
-            Ok(Some(report)) => return Ok(report),
-            Ok(None) => {}
-            Err(error) => {
-                let is_outdated = session.heads.cache.has_failed()
-                    || (error.kind() == ErrorKind::Expired
-                        && session.heads.sync_heads()?.checkpoint != index.chain.checkpoint);
-                if !is_outdated || restarts.next().is_none() {
-                    return Err(error);
-                }
-                checkpoint.record = Record::default();
-            }
-        }
-    }
-}
-
-/// A chunk whose row could not be read has passed for one that is lost, and would be dropped.
-fn require_all_read(index: &Index) -> Result<()> {
-    if index.rows.paged().is_some_and(PagedRows::has_failed) {
-        return ErrorKind::Expired.fail(
-            "a page of the vault's index went missing during the prune; nothing was dropped: run it again",
-        );
-    }
-    Ok(())
-}
-
-/// The tries at one checkpoint.
-struct Checkpoint<'a> {
-    session: &'a Session,
-    options: &'a PruneOptions,
-    action: Action,
-    repack: bool,
-    new_roots: NewRoots<'a>,
-    welcome: Welcome,
-    leases: &'a Leases,
-    committer: Committer<'a>,
-    record: Record,
-    survivors: Survivors,
-}
-
-impl Checkpoint<'_> {
-    /// Returns `None` if another commit came first.
-    fn attempt(&mut self, index: &Index) -> Result<Option<PruneReport>> {
-        let session = self.session;
-        let now = self.welcome.time.min(unix_seconds());
-        if let NewRoots::Adopted(adoption) = self.new_roots {
-            adoption.require_current(index)?;
-            self.committer.new_scope = Some(adoption.scope.clone());
-        }
-        let snapshots = self.record.snapshots(&session.indexer, index)?;
-        let times = self.record.times.latest(now);
-        let rules = Rules { options: self.options, now, times: &times, pins: &Pins::of(&snapshots) };
-        if self.options.is_guarded() {
-            self.survivors.prove(session, index, rules)?;
-        }
-        let mut body = Spool::new(&session.home.temp_dir());
-        let scratch = scratch(&session.home)?;
-        let mut report = scratch.write(|marks| {
-            Selection::new(index, rules, marks, &mut body, self.new_roots).run(
-                session,
-                &self.record,
-                &snapshots,
-                &self.survivors,
-            )
-        })?;
-        let loose = index.loose_blocks()?;
-        for part in Vec::from_iter(loose.ranges()).chunks(LOOSE_RANGES_MAX) {
-            body.push(&IndexOp::KeptLoose(part.iter().copied().collect()))?;
-        }
-        let goal = match (self.action, self.repack) {
-            (Action::Rotate, _) => Goal::NewestEpoch,
-            (_, true) => Goal::LessWaste,
-            (_, false) => Goal::Nothing,
-        };
-        let packing = Packing::plan(session, index, &scratch, &self.survivors.lost, goal)?;
-        let staying = packing.staying().union(&loose);
-        report.repacked_bytes = packing.moving_bytes();
-        let old_pages = index.page_tree().map(|tree| tree.address().blocks()).unwrap_or_default();
-        let old_extracts = Vec::from_iter(session.indexer.checkpoint_extracts(index)?.into_values());
-        let inheritance = Inheritance {
-            unproved: session
-                .challenger
-                .unproved(&old_pages.union(&Address::blocks_of_all(&old_extracts)))?,
-            batch_blocks_max: largest_batch(session, &index.chain.levels, staying.len()),
-            oldest_epoch: if goal == Goal::NewestEpoch { session.keyring.epoch() } else { Epoch::FIRST },
-        };
-        report.blocks_dropped = index.chain.usable().difference(&staying).difference(&old_pages).len();
-        require_all_read(index)?;
-        if report.versions_dropped == 0
-            && !matches!(self.action, Action::Rewind | Action::Rotate | Action::Scope)
-            && inheritance.unproved.is_empty()
-            && self.is_tidy(index, &staying.union(&old_pages))?
-        {
-            return Ok(Some(PruneReport { blocks_dropped: 0, ..report }));
-        }
-        if self.options.dry_run {
-            let bytes = (report.blocks_dropped * session.keyring.params.block_bytes() as u64)
-                .min(self.welcome.used_bytes);
-            return Ok(Some(PruneReport {
-                freed_bytes: bytes.saturating_sub(report.repacked_bytes),
-                ..report
-            }));
-        }
-        let (packed, mut pending_parity) = packing.carry_out(self.leases, &mut body)?;
-        body.push(&IndexOp::Note(self.action, Default::default(), Changes::default()))?;
-        self.committer.store_extracts(index, &mut body, Some(&inheritance))?;
-        let stored = session.indexer.store_checkpoint(index, body, self.leases, &inheritance)?;
-        require_all_read(index)?;
-        pending_parity.include(&stored.pending_parity);
-        let kept = packed.union(&loose).union(&stored.blocks);
-        let commit = self.committer.attempt(index, stored.body, Effect::Keep(&kept), &pending_parity)?;
-        // Repacking takes long enough to lose the next swap too. It is left to a quieter time.
-        self.repack = false;
-        Ok(commit.map(|commit| PruneReport { commit, ..report }))
-    }
-
-    /// Whether the vault is one sound checkpoint and the blocks `staying`, so that another would change nothing.
-    fn is_tidy(&self, index: &Index, staying: &RangeTree) -> Result<bool> {
-        let addresses = commit_addresses(self.session, index)?;
-        let own = Address::blocks_of_all(&addresses);
-        // A prune of a vault with parity ends with heads that only encode levels again.
-        let is_last = index.chain.levels.percent > 0
-            && (index.tip().saturating_sub(TENDING_HEADS_MAX).max(1)..).contains(&index.chain.checkpoint)
-            && addresses.len() == 1 + index.scopes.ready().count();
-        Ok((index.chain.checkpoint == index.tip() || is_last)
-            && index.unreadable.is_empty()
-            && !self.record.has_lost_commits()
-            && !own.intersects(&self.survivors.lost)
-            && index.chain.usable() == staying.union(&own))
-    }
 }

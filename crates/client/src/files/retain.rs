@@ -1,5 +1,5 @@
 //! Which of a name's versions a prune keeps: those that its rules ask for, those that snapshots hold,
-//! and the last good one.
+//! those that are locked, and the last good one.
 
 use std::collections::BTreeMap;
 
@@ -7,6 +7,7 @@ use surety_flexlist::Root;
 
 use crate::error::Result;
 use crate::files::emptied::{is_content, last_with_content};
+use crate::files::mark_reader::MarkReader;
 use crate::files::prune::{Held, HoldReason, PruneOptions};
 use crate::index::op::{Action, Origin, Version, is_hidden, is_past, is_under};
 use crate::index::reader::Index;
@@ -24,6 +25,8 @@ pub(crate) struct Rules<'a> {
     /// The latest time at which each commit may have been made.
     pub times: &'a BTreeMap<u64, u64>,
     pub pins: &'a Pins,
+    /// Whether discarded versions go. They stay in a checkpoint that is made for another reason.
+    pub drops_discarded: bool,
 }
 
 impl Rules<'_> {
@@ -32,17 +35,28 @@ impl Rules<'_> {
         let newest = self.kept(versions);
         let has_rules = self.options.has_rules();
         let stays =
-            |(at, version): (usize, &Version)| at < newest || (!has_rules && version.origin == Origin::Put);
+            |(at, version): (usize, &Version)| at < newest || (!has_rules && version.origin.needs_a_rule());
         let mut keep = Vec::from_iter(versions.iter().enumerate().map(stays));
+        self.keep_pinned(name, versions, &mut keep);
+        keep
+    }
+
+    fn keep_pinned(&self, name: &[u8], versions: &[Version], keep: &mut [bool]) {
         for commits in self.pins.over(name) {
             let mut replaced = u64::MAX;
-            for (version, keep) in versions.iter().zip(&mut keep) {
+            for (version, keep) in versions.iter().zip(&mut *keep) {
                 let first = commits.partition_point(|commit| *commit < version.commit);
                 *keep |= commits.get(first).is_some_and(|commit| *commit < replaced);
                 replaced = version.commit;
             }
         }
-        keep
+    }
+
+    /// Whether `keep_within` reaches back to a commit. One of unknown age is within it.
+    fn is_recent(&self, commit: u64) -> bool {
+        self.options.keep_within.is_some_and(|window| {
+            self.times.get(&commit).is_none_or(|time| time.saturating_add(window.as_secs()) >= self.now)
+        })
     }
 
     /// How many of a name's versions, newest first, they keep.
@@ -50,12 +64,9 @@ impl Rules<'_> {
         let by_commit = versions.chunk_by(|a, b| a.commit == b.commit);
         let last = usize::try_from(self.options.keep_last.unwrap_or(1)).unwrap_or(usize::MAX);
         let mut kept: usize = by_commit.take(last).map(<[Version]>::len).sum();
-        if let Some(window) = self.options.keep_within {
-            for (at, successor) in versions.iter().enumerate().take(versions.len().saturating_sub(1)) {
-                let replaced = self.times.get(&successor.commit);
-                if replaced.is_none_or(|time| time.saturating_add(window.as_secs()) >= self.now) {
-                    kept = kept.max(at + 2);
-                }
+        for (at, successor) in versions.iter().enumerate().take(versions.len().saturating_sub(1)) {
+            if self.is_recent(successor.commit) {
+                kept = kept.max(at + 2);
             }
         }
         // A removal with nothing before it says nothing.
@@ -75,13 +86,14 @@ pub(super) struct Retention<'a> {
     index: &'a Index,
     rules: Rules<'a>,
     emptied: Vec<Emptied>,
+    marks: MarkReader<'a>,
     /// What has been kept against the rules.
     pub held: Vec<Held>,
 }
 
 impl<'a> Retention<'a> {
     pub(super) fn new(index: &'a Index, rules: Rules<'a>) -> Self {
-        Self { index, rules, emptied: Vec::new(), held: Vec::new() }
+        Self { index, rules, emptied: Vec::new(), marks: MarkReader::new(index), held: Vec::new() }
     }
 
     /// For each of a name's versions, newest first, whether it is kept.
@@ -91,10 +103,61 @@ impl<'a> Retention<'a> {
         versions: &[Version],
         is_whole: IsWhole<'_>,
     ) -> Result<Vec<bool>> {
-        let (options, Some(newest)) = (self.rules.options, versions.first()) else { return Ok(Vec::new()) };
+        let Some(newest) = versions.first() else { return Ok(Vec::new()) };
         if is_hidden(name) {
-            return Ok((0..versions.len()).map(|at| at == 0 && newest.entry.is_some()).collect());
+            let stays = newest.entry.is_some() && !self.marks.is_orphan(name)?;
+            return Ok((0..versions.len()).map(|at| at == 0 && stays).collect());
         }
+        let marks =
+            if versions.len() > 1 || newest.entry.is_none() { self.marks.of(name)? } else { BTreeMap::new() };
+        let options = self.rules.options;
+        let drops_by_rule = options.has_rules() && !options.keeps_all();
+        let is_marker = |version: &Version| match version.origin {
+            Origin::Marker => !options.force,
+            Origin::OwnersMarker => !drops_by_rule,
+            _ => false,
+        };
+        if marks.is_empty() && !versions.iter().any(is_marker) {
+            return self.kept_by_rules(name, versions, is_whole);
+        }
+        // The rules see neither these markers nor what was discarded, so neither pushes another version out.
+        let rules = self.rules;
+        let may_discard = rules.drops_discarded && is_under(name, &rules.options.name);
+        let marks_of = |version: &Version| marks.get(&version.origin.version_of(version.commit)?);
+        let is_locked =
+            |version| marks_of(version).is_some_and(|marks| marks.is_locked(rules.now.saturating_mul(1000)));
+        let verdict =
+            |(at, version): (usize, &Version)| match marks_of(version).and_then(|marks| marks.discarded_by) {
+                Some(commit) if at > 0 || version.entry.is_none() => {
+                    Some(!may_discard || rules.is_recent(commit))
+                }
+                _ => is_marker(version).then_some(true),
+            };
+        let verdicts = Vec::from_iter(versions.iter().enumerate().map(verdict));
+        let others = versions.iter().zip(&verdicts).filter(|(_, verdict)| verdict.is_none());
+        let others = Vec::from_iter(others.map(|(version, _)| version.clone()));
+        let mut by_rules = self.kept_by_rules(name, &others, is_whole)?.into_iter();
+        let mut keep = Vec::from_iter(versions.iter().zip(verdicts).map(|(version, verdict)| {
+            verdict.or_else(|| by_rules.next()).unwrap_or(true) | is_locked(version)
+        }));
+        rules.keep_pinned(name, versions, &mut keep);
+        if drops_by_rule && is_under(name, &options.name) {
+            let oldest = versions
+                .iter()
+                .zip(&keep)
+                .rposition(|(version, is_kept)| *is_kept && version.entry.is_some());
+            keep[oldest.map_or(0, |at| at + 1)..].fill(false);
+        }
+        Ok(keep)
+    }
+
+    fn kept_by_rules(
+        &mut self,
+        name: &[u8],
+        versions: &[Version],
+        is_whole: IsWhole<'_>,
+    ) -> Result<Vec<bool>> {
+        let (options, Some(newest)) = (self.rules.options, versions.first()) else { return Ok(Vec::new()) };
         let is_in_scope = is_under(name, &options.name);
         if options.is_guarded() && (is_in_scope || is_under(&options.name, name)) {
             self.look_for_emptying(name, versions)?;
@@ -193,7 +256,7 @@ impl<'a> Retention<'a> {
 /// Keeps the version `at`, and the newer ones that puts made.
 fn hold(versions: &[Version], keep: &mut [bool], at: usize) {
     keep[at] = true;
-    versions[..at].iter().zip(keep).for_each(|(version, keep)| *keep |= version.origin == Origin::Put);
+    versions[..at].iter().zip(keep).for_each(|(version, keep)| *keep |= version.origin.needs_a_rule());
 }
 
 /// What a checkpoint has of a name's versions, newest first. A read at any commit then finds the version
@@ -202,7 +265,9 @@ pub(super) fn thin(versions: Vec<Version>, keep: &[bool]) -> Vec<Version> {
     let mut thinned: Vec<Version> = Vec::new();
     for (version, is_kept) in versions.into_iter().zip(keep).rev() {
         let older = thinned.last();
-        if *is_kept && (version.entry.is_some() || older.is_some()) {
+        let stands_alone =
+            version.entry.is_some() || matches!(version.origin, Origin::Marker | Origin::OwnersMarker);
+        if *is_kept && (stands_alone || older.is_some()) {
             thinned.push(version);
         } else if older.is_some_and(|older| older.entry.is_some()) {
             let origin = if version.entry.is_some() { Origin::Gap } else { version.origin };
@@ -257,7 +322,8 @@ mod tests {
             ..Default::default()
         };
         let times = (1..=4).map(|commit| (commit, 100 * commit)).collect();
-        Rules { options: &options, now: 1000, times: &times, pins: &Pins::default() }.kept(&versions(history))
+        Rules { options: &options, now: 1000, times: &times, pins: &Pins::default(), drops_discarded: true }
+            .kept(&versions(history))
     }
 
     #[test]
@@ -280,8 +346,13 @@ mod tests {
             let snapshot =
                 |commit| StoredSnapshot { commit, summary: summary.clone(), ..StoredSnapshot::default() };
             let pins = Pins::of(&Vec::from_iter((1..=5).filter(is_pinned).map(snapshot)));
-            let rules =
-                Rules { options: &PruneOptions::default(), now: 0, times: &BTreeMap::new(), pins: &pins };
+            let rules = Rules {
+                options: &PruneOptions::default(),
+                now: 0,
+                times: &BTreeMap::new(),
+                pins: &pins,
+                drops_discarded: true,
+            };
             let before = versions(&history);
             let after = thin(before.clone(), &rules.keep(b"s/a", &before));
             for (commit, sign) in (1..=5).rev().zip(history.chars()) {

@@ -3,7 +3,7 @@
 use serde_bytes::ByteBuf;
 
 use crate::heads::chain::Format;
-use crate::index::op::{IndexOp, is_hidden, is_name, is_under};
+use crate::index::op::{IndexOp, is_name, is_under};
 use crate::index::snapshot::is_set_name;
 
 enum Stage {
@@ -49,14 +49,15 @@ impl AppendRules {
             (IndexOp::Put(name, _), Stage::Snapshot(set)) => {
                 op.only_adds() && is_under(name, set) && self.is_in_order(name)
             }
-            (IndexOp::Put(..) | IndexOp::Remove(_), Stage::AfterSnapshot) => false,
-            (IndexOp::Put(name, _), _) => {
+            (IndexOp::Change(..), Stage::Snapshot(_))
+            | (IndexOp::Put(..) | IndexOp::Remove(_) | IndexOp::Change(..), Stage::AfterSnapshot) => false,
+            (IndexOp::Put(name, _) | IndexOp::Change(name, ..), _) => {
                 self.stage = Stage::Put;
                 op.only_adds() && self.is_in_order(name)
             }
-            (IndexOp::Remove(name), _) => {
+            (IndexOp::Remove(_), _) => {
                 self.stage = Stage::Put;
-                is_name(name) && is_hidden(name)
+                op.only_adds()
             }
             _ => op.only_adds(),
         }
@@ -76,7 +77,7 @@ impl AppendRules {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::index::op::{Content, Entry};
+    use crate::index::op::{Content, Entry, Origin};
     use crate::index::snapshot::Summary;
 
     /// Each op is a sign and a name: `(` begins a snapshot, `)` ends it, `@` ends it with a time of its own.
@@ -93,6 +94,9 @@ mod tests {
                 "+" => IndexOp::Put(name, Entry::new(Content::Folder)),
                 "|" => IndexOp::Put(name, Entry::new(Content::Fifo)),
                 "-" => IndexOp::Remove(name),
+                "m" => IndexOp::Change(name, None, Origin::Marker),
+                "v" => IndexOp::Change(name, None, Origin::Vacated),
+                "p" => IndexOp::Change(name, Some(Entry::new(Content::Folder)), Origin::Protected),
                 _ => IndexOp::Forget(1),
             }
         };
@@ -122,6 +126,15 @@ mod tests {
             "f",
         ] {
             assert!(!allows(Format::Two, ops), "{ops}");
+        }
+    }
+
+    #[test]
+    fn it_may_add_markers_and_locks_and_take_no_lock_away_in_any_format() {
+        let lock = "/.marks/a\u{1}0000000000000001\u{1}lock-0000000000000009-x";
+        assert!(allows(Format::Two, &format!("+{lock} ma mb")));
+        for ops in [&format!("-{lock}"), "va", "p/a", "m/a", "ma ma", "(s ms )s"] {
+            assert!(!allows(Format::One, ops) && !allows(Format::Two, ops), "{ops}");
         }
     }
 

@@ -105,6 +105,9 @@ impl Applier<'_> {
                 writer.remove(&tables::named(STAMPS, &name))?;
                 add_version(writer, &name, &versions.make(None))?;
             }
+            IndexOp::Change(name, entry, origin) => {
+                add_version(writer, &name, &versions.make_as(entry, origin))?
+            }
             IndexOp::KeptVersion(name, version) => add_version(writer, &name, &version)?,
             IndexOp::Note(action, name, changes) => {
                 commit.action = action;

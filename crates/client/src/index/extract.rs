@@ -25,6 +25,7 @@ fn scope_of(scopes: &Scopes, op: &IndexOp) -> Option<ScopeId> {
         IndexOp::KeptChunk(_, place) => Some(place.location.batch.scope()),
         IndexOp::Put(name, _)
         | IndexOp::Remove(name)
+        | IndexOp::Change(name, ..)
         | IndexOp::BeginSnapshot(name)
         | IndexOp::KeptVersion(name, _)
         | IndexOp::Thinned(name, ..) => Some(scopes.of(name)),

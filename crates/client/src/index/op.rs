@@ -10,6 +10,7 @@ use surety_protocol::{DeviceCert, Role};
 use surety_sketch::{BatchId, BlockRange, RangeTree, ScopeId};
 
 use crate::blocks::CHUNK_BYTES_MAX;
+use crate::index::marks::is_lock;
 use crate::index::paged::PageTree;
 use crate::index::snapshot::{StoredSnapshot, Summary};
 use crate::keys::cipher::Sizes;
@@ -182,6 +183,10 @@ impl Entry {
         target + attributes.sum::<usize>() <= ATTRIBUTE_BYTES_MAX && self.extras.fits()
     }
 
+    pub(crate) fn into_attributes(self) -> BTreeMap<String, Vec<u8>> {
+        self.attributes.into_iter().map(|(key, value)| (key, value.into_vec())).collect()
+    }
+
     pub(crate) fn link_group(&self) -> Option<LinkGroup> {
         match self.content {
             Content::Folder => None,
@@ -238,11 +243,35 @@ pub(crate) enum Origin {
     /// It has no entry, and stands for versions that a prune dropped between two that it kept. Without it,
     /// a read of their commits would find the older one.
     Gap,
+    /// An append key's removal. A prune's rules do not see it, so it frees nothing.
+    Marker,
+    /// An owner's removal that is a version in its own right. Without a rule, a prune keeps it even with nothing before it.
+    OwnersMarker,
+    /// It repeats the version of this commit, because the newer ones were discarded.
+    Reinstated(u64),
+    /// It has no entry, because the name's newest version was discarded and no file came before it.
+    Vacated,
+    /// A hidden name that an owner has written. No append key can give this origin.
+    Protected,
 }
 
 impl Origin {
     fn is_put(&self) -> bool {
         *self == Self::Put
+    }
+
+    /// Whether it stays until a prune's rules drop it.
+    pub(crate) fn needs_a_rule(self) -> bool {
+        !matches!(self, Self::Backup | Self::Gap)
+    }
+
+    /// The number by which a version of `commit` with this origin is known, unless it only fills a place.
+    pub(crate) fn version_of(self, commit: u64) -> Option<u64> {
+        match self {
+            Self::Gap | Self::Vacated => None,
+            Self::Reinstated(first) => Some(first),
+            _ => Some(commit),
+        }
     }
 }
 
@@ -259,8 +288,12 @@ impl VersionMaker {
     }
 
     pub(crate) fn make(&mut self, entry: Option<Entry>) -> Version {
+        self.make_as(entry, self.origin)
+    }
+
+    pub(crate) fn make_as(&mut self, entry: Option<Entry>, origin: Origin) -> Version {
         self.next_position += 1;
-        Version { commit: self.commit, position: self.next_position - 1, entry, origin: self.origin }
+        Version { commit: self.commit, position: self.next_position - 1, entry, origin }
     }
 }
 
@@ -345,6 +378,8 @@ pub(crate) enum IndexOp {
     Snapshot(Box<Summary>),
     /// Forgets the snapshot of this commit.
     Forget(u64),
+    /// A put or a removal with another origin.
+    Change(ByteBuf, Option<Entry>, Origin),
     // The rest carry the past across a checkpoint, and are allowed nowhere else.
     KeptChunk(Hash, Place),
     KeptVersion(ByteBuf, Version),
@@ -400,6 +435,7 @@ impl IndexOp {
             Self::BeginSnapshot(_)
             | Self::Snapshot(_)
             | Self::Forget(_)
+            | Self::Change(..)
             | Self::KeptSnapshot(_)
             | Self::Enter(_)
             | Self::Scope(_)
@@ -414,7 +450,8 @@ impl IndexOp {
         match self {
             Self::Chunk(_, location) => location.is_possible(),
             Self::Put(name, entry) => is_name(name) && entry.fits(),
-            Self::Remove(name) => is_name(name) && is_hidden(name),
+            Self::Remove(name) => is_name(name) && is_hidden(name) && !is_lock(name),
+            Self::Change(name, None, Origin::Marker) => is_name(name) && !is_hidden(name),
             Self::Note(_, name, _) => name.len() <= NAME_BYTES_MAX,
             Self::Page(_) | Self::Enter(_) => true,
             _ => false,

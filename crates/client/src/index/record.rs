@@ -213,6 +213,9 @@ impl Record {
                 }
                 IndexOp::Put(name, entry) => self.versions.add(&name, &versions.make(Some(entry))),
                 IndexOp::Remove(name) => self.versions.add(&name, &versions.make(None)),
+                IndexOp::Change(name, entry, origin) => {
+                    self.versions.add(&name, &versions.make_as(entry, origin))
+                }
                 IndexOp::KeptVersion(name, version) => self.versions.add(&name, &version),
                 IndexOp::BeginSnapshot(_) => versions.origin = Origin::Backup,
                 IndexOp::Snapshot(summary) => {

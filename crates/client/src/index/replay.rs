@@ -167,6 +167,11 @@ impl Indexer {
         }
     }
 
+    /// The ops of a commit, if it has any that count and they can be fetched.
+    pub(crate) fn readable_body(&self, stored: &StoredHead) -> Result<Option<Spool<IndexOp>>> {
+        Ok(if let Body::Ready(body) = self.body_of(stored)? { Some(*body) } else { None })
+    }
+
     pub(super) fn body_of(&self, stored: &StoredHead) -> Result<Body> {
         let head = stored.signed.unverified()?;
         let signer = &stored.signed.signer;

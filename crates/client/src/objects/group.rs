@@ -19,12 +19,12 @@ use crate::blocks::lease::Leases;
 use crate::error::{ErrorKind, Result};
 use crate::files::change::Change;
 use crate::index::commit::{Committer, Effect};
-use crate::index::op::{Action, Changes, Content, IndexOp, is_hidden, is_under};
+use crate::index::op::{Action, Changes, Content, IndexOp, Origin, is_hidden, is_under};
 use crate::index::reader::Index;
 use crate::index::spool::Spool;
 use crate::objects::data::{Source, Upload, join, require_kept};
 use crate::objects::queue::Job;
-use crate::objects::transaction::Writes;
+use crate::objects::transaction::{Write, Writes};
 use crate::session::Session;
 use crate::{Data, Transaction, View};
 
@@ -73,8 +73,12 @@ fn commit_group(
             return commit_group(session, jobs, later);
         }
         for mut job in std::mem::take(jobs) {
-            let mut transaction =
-                Transaction { keyring: &session.keyring, view: &view, writes: Writes::new() };
+            let mut transaction = Transaction {
+                keyring: &session.keyring,
+                view: &view,
+                writes: Writes::new(),
+                cluster_time: welcome.time,
+            };
             let is_ok = job.run(&mut transaction);
             let writes = transaction.writes;
             match view.clashes.take() {
@@ -103,11 +107,12 @@ fn commit_group(
 }
 
 fn files(written: &Writes) -> impl Iterator<Item = &Data> {
-    written.values().flatten().filter_map(|(_, data)| data.as_ref())
+    written.values().filter_map(|write| write.data.as_ref())
 }
 
 fn only_removes(written: &Writes) -> bool {
-    written.values().any(Option::is_none) && files(written).next().is_none()
+    written.values().any(|write| write.entry.is_none() || write.origin == Origin::Protected)
+        && files(written).next().is_none()
 }
 
 /// The data from memory that the tries at one commit have stored.
@@ -192,17 +197,14 @@ fn enter_names(
 ) -> Result<()> {
     let mut changes = Changes::default();
     for (name, write) in written {
-        let count = match write {
+        let Write { mut entry, data, origin } = write.clone();
+        let count = match entry {
             None => &mut changes.removed,
             Some(_) if index.lookup(name, u64::MAX)?.is_some() => &mut changes.changed,
             Some(_) => &mut changes.added,
         };
         *count += u64::from(!is_hidden(name));
-        let Some((mut entry, data)) = write.clone() else {
-            body.push(&IndexOp::Remove(name.clone().into()))?;
-            continue;
-        };
-        if let Some(source) = data.map(|data| data.0) {
+        if let Some((entry, source)) = entry.as_mut().zip(data.map(|data| data.0)) {
             let root = match &*source {
                 Source::Memory(_) => roots[&Arc::as_ptr(&source)].1,
                 Source::Uploaded(upload) => upload.root,
@@ -210,7 +212,12 @@ fn enter_names(
             };
             entry.content = Content::File(root, None);
         }
-        body.push(&IndexOp::Put(name.clone().into(), entry))?;
+        let name = name.clone().into();
+        body.push(&match (entry, origin) {
+            (Some(entry), Origin::Put) => IndexOp::Put(name, entry),
+            (None, Origin::Put) => IndexOp::Remove(name),
+            (entry, origin) => IndexOp::Change(name, entry, origin),
+        })?;
     }
     // A prune tells removals that were asked for from those of a put whose source has gone.
     let is_removal = only_removes(written) || (changes.removed > 0 && changes.added + changes.changed == 0);

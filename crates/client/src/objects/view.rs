@@ -9,8 +9,9 @@ use surety_flexlist::Root;
 use crate::ItemKind;
 use crate::error::{ErrorKind, Result};
 use crate::files::shown;
-use crate::index::op::{Commit, Version, is_hidden, is_name};
-use crate::index::reader::{Found, Index, current};
+use crate::index::marks::{self, Marks};
+use crate::index::op::{Commit, Origin, Version, is_hidden, is_name};
+use crate::index::reader::Index;
 use crate::objects::transaction::Writes;
 
 /// What a program keeps with a version: at most 64 KiB. A splice drops those whose key starts with
@@ -31,10 +32,27 @@ pub struct Object {
     pub modified: (i64, u32),
     /// What it was stored with.
     pub attributes: Attributes,
+    origin: Origin,
     pub(super) index: Arc<Index>,
 }
 
 impl Object {
+    /// The number by which marks know this version. That is its commit, unless [`crate::Transaction::reinstate`] has
+    /// brought an earlier one back. It is `None` for a removal that only stands in the place of versions which are gone.
+    pub fn version(&self) -> Option<u64> {
+        self.origin.version_of(self.commit)
+    }
+
+    /// Whether it is a removal that an append key has made with [`crate::Transaction::mark_removed`].
+    pub fn frees_nothing(&self) -> bool {
+        self.origin == Origin::Marker
+    }
+
+    /// Whether [`crate::Transaction::put_protected`] has made it.
+    pub fn is_protected(&self) -> bool {
+        self.origin == Origin::Protected
+    }
+
     pub(super) fn root(&self) -> Result<Root> {
         match self.kind {
             Some(ItemKind::File(root)) => Ok(root.0),
@@ -78,15 +96,26 @@ impl View {
     /// The newest version of `name`, unless that is its removal.
     pub fn get(&self, name: &[u8]) -> Result<Option<Object>> {
         self.touch(name);
-        let found = if is_name(name) { self.index.lookup(name, u64::MAX)? } else { None };
-        self.index.require_known(name, found.as_ref().map_or(0, |seen| seen.commit))?;
-        Ok(found.map(|seen| self.object(seen)))
+        let newest =
+            is_name(name).then(|| self.index.history(name, u64::MAX).next()).flatten().transpose()?;
+        let newest = newest.filter(|version| version.entry.is_some());
+        self.index.require_known(name, newest.as_ref().map_or(0, |version| version.commit))?;
+        newest.map(|version| self.object((name.to_vec(), version))).transpose()
     }
 
     /// As [`Self::get`], for each name that starts with `prefix` and is not less than `from`, in the
     /// order of their bytes. Only a hidden prefix gives hidden names.
     pub fn scan<'a>(&'a self, prefix: &[u8], from: &[u8]) -> impl Iterator<Item = Result<Object>> + use<'a> {
-        current(self.versions(prefix, from), u64::MAX).map(|seen| Ok(self.object(seen?)))
+        let mut last = Vec::new();
+        let is_current = move |row: &Result<(Vec<u8>, Version)>| match row {
+            Ok((name, _)) if *name == last => false,
+            Ok((name, version)) => {
+                last.clone_from(name);
+                version.entry.is_some()
+            }
+            Err(_) => true,
+        };
+        self.versions(prefix, from).filter(is_current).map(|row| self.object(row?))
     }
 
     /// As [`Self::scan`], with all versions of each name, the newest first.
@@ -95,22 +124,18 @@ impl View {
         prefix: &[u8],
         from: &[u8],
     ) -> impl Iterator<Item = Result<Object>> + use<'a> {
-        self.versions(prefix, from).map(|row| {
-            let (name, Version { commit, entry, .. }) = row?;
-            if let Some(entry) = entry {
-                return Ok(self.object(Found { name, commit, entry }));
-            }
-            let time = self.index.logged(commit)?.map_or(0, |commit| commit.time);
-            let index = Arc::clone(&self.index);
-            Ok(Object {
-                name,
-                commit,
-                kind: None,
-                modified: (time as i64, 0),
-                attributes: Attributes::new(),
-                index,
-            })
-        })
+        self.versions(prefix, from).map(|row| self.object(row?))
+    }
+
+    /// What has been said of one [version](Object::version) of `name` since it was made.
+    pub fn marks(&self, name: &[u8], version: u64) -> Result<Marks> {
+        let rows = self.versions(&marks::prefix(name, Some(version)), b"");
+        Ok(Marks::collect(name, rows)?.remove(&version).unwrap_or_default())
+    }
+
+    /// When a commit was made, in seconds since 1970. That is known as long as it has a version.
+    pub fn time_of(&self, commit: u64) -> Result<Option<u64>> {
+        Ok(self.index.logged(commit)?.map(|commit| commit.time))
     }
 
     pub(super) fn touch(&self, name: &[u8]) {
@@ -136,14 +161,15 @@ impl View {
             .into_iter()
             .flatten()
             .filter(move |row| !row.as_ref().is_ok_and(|(name, _)| is_hidden(name) != hidden));
-        self.index.require_known(b"", 0).err().map(Err).into_iter().chain(shown)
+        self.index.require_known(if hidden { b"/" } else { b"" }, 0).err().map(Err).into_iter().chain(shown)
     }
 
-    fn object(&self, Found { name, commit, entry }: Found) -> Object {
-        let attributes = entry.attributes.into_iter().map(|(key, value)| (key, value.into_vec())).collect();
-        let kind = Some(entry.content.kind());
-        let index = Arc::clone(&self.index);
-        Object { name, commit, kind, modified: entry.modified, attributes, index }
+    fn object(&self, (name, Version { commit, entry, origin, .. }): (Vec<u8>, Version)) -> Result<Object> {
+        let (kind, modified, attributes) = match entry {
+            Some(entry) => (Some(entry.content.clone().kind()), entry.modified, entry.into_attributes()),
+            None => (None, (self.time_of(commit)?.unwrap_or(0) as i64, 0), Attributes::new()),
+        };
+        Ok(Object { name, commit, kind, modified, attributes, origin, index: Arc::clone(&self.index) })
     }
 }
 

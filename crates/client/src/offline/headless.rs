@@ -156,6 +156,7 @@ impl Search<'_> {
                     | IndexOp::Page(_)
                     | IndexOp::Put(..)
                     | IndexOp::Remove(_)
+                    | IndexOp::Change(..)
                     | IndexOp::Note(..)
                     | IndexOp::BeginSnapshot(_)
                     | IndexOp::Snapshot(_)

@@ -226,8 +226,13 @@ impl Forgetting<'_> {
         let staying = snapshots
             .iter()
             .filter(|snapshot| reasons.get(&snapshot.commit).is_none_or(|reasons| !reasons.is_empty()));
-        let rules =
-            Rules { options: self.prune, now: self.now, times: &BTreeMap::new(), pins: &Pins::of(staying) };
+        let rules = Rules {
+            options: self.prune,
+            now: self.now,
+            times: &BTreeMap::new(),
+            pins: &Pins::of(staying),
+            drops_discarded: false,
+        };
         self.survivors.prove(self.session, index, rules)?;
         if self.survivors.lost.is_empty() {
             return Ok(());
