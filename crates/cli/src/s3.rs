@@ -1,11 +1,13 @@
 //! `surety s3`.
 
-use std::path::PathBuf;
+mod keys;
+
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde_json::json;
 
-use surety_s3::{Server, Settings, StartError};
+use surety_s3::{AccessKeys, Certificates, Server, Settings, StartError};
 use tokio::signal::unix::SignalKind;
 
 use crate::console::{Console, tell};
@@ -14,12 +16,18 @@ use crate::{Common, parse, tenant, until_signal};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Clients sign with the keys in SURETY_S3_ACCESS_KEY and SURETY_S3_SECRET_KEY, which you choose."
+    after_help = "Clients sign with the keys in SURETY_S3_ACCESS_KEY and SURETY_S3_SECRET_KEY, which you choose, or with those in --keys."
 )]
 pub struct S3 {
     /// Where S3 clients connect
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7422", value_parser = parse::address)]
     listen: String,
+    /// Access keys, each with its buckets and rights; SIGHUP reads it again
+    #[arg(long, value_name = "FILE")]
+    keys: Option<PathBuf>,
+    /// Take a request to BUCKET.NAME as one for that bucket; can be given several times
+    #[arg(long, value_name = "NAME", value_parser = domain)]
+    domain: Vec<String>,
     /// Where /metrics is served, in place of --listen
     #[arg(long, value_name = "HOST:PORT", value_parser = parse::address)]
     http: Option<String>,
@@ -57,22 +65,30 @@ fn interval(text: &str) -> Result<Interval, String> {
     }
 }
 
-fn keys() -> Outcome<(String, String)> {
-    let [access, secret] = ["SURETY_S3_ACCESS_KEY", "SURETY_S3_SECRET_KEY"].map(|name| {
-        let step = "choose one, as with `openssl rand -hex 20`, and give it to the S3 clients too";
-        let missing = || Failure::new(Exit::Usage, format!("{name} is not set; {step}"));
-        std::env::var(name)
-            .ok()
-            .map(|key| key.trim().to_owned())
-            .filter(|key| !key.is_empty())
-            .ok_or_else(missing)
-    });
-    match access? {
-        access if access.chars().all(|c| c.is_ascii_graphic() && !"/,=".contains(c)) => Ok((access, secret?)),
-        _ => Err(Failure::new(
-            Exit::Usage,
-            "no client could send that SURETY_S3_ACCESS_KEY; use letters and digits",
-        )),
+fn domain(text: &str) -> Result<String, String> {
+    let is_label =
+        |label: &str| !label.is_empty() && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
+    let text = text.trim();
+    if text.split('.').all(is_label) {
+        Ok(text.to_owned())
+    } else {
+        Err("write a host's name without a port, such as s3.example.org".to_owned())
+    }
+}
+
+/// What cannot be read stays as it was.
+fn reload(keys: Option<(&Path, &AccessKeys)>, certificates: Option<&Certificates>) {
+    if let Some((file, keys)) = keys {
+        match keys::read(Some(file)).map(|new| keys.replace(new)) {
+            Ok(()) => tell("read the keys again"),
+            Err(failure) => tell(format!("warning: the old keys stay in use: {}", failure.message)),
+        }
+    }
+    match certificates.map(Certificates::reload) {
+        Some(Ok(())) => tell("read the certificate again"),
+        Some(Err(error)) => tell(format!("warning: the old certificate stays in use: {error}")),
+        None if keys.is_none() => tell("there are no --keys and no certificate to read again"),
+        None => {}
     }
 }
 
@@ -88,8 +104,12 @@ impl From<StartError> for Failure {
 
 impl S3 {
     pub async fn run(self, common: &Common, console: &mut Console) -> Outcome {
+        let mut hangups = crate::listen_for(SignalKind::hangup())?;
+        let keys = AccessKeys::default();
+        keys.replace(keys::read(self.keys.as_deref())?);
         let settings = Settings {
-            keys: keys()?,
+            keys,
+            domains: self.domain,
             listen: self.listen,
             http: self.http,
             tls: self.tls_cert.zip(self.tls_key),
@@ -106,14 +126,10 @@ impl S3 {
         }
         if settings.keep == (None, None) && vault.role().is_owner() {
             tell(
-                "Deleted and replaced objects keep their space. To free it, add --keep-last or --keep-within.",
+                "Deleted and replaced objects keep their space. To free it, add --keep-last or --keep-within, or give buckets versioning and a lifecycle.",
             );
         }
-        // Without TLS there is nothing to read again, and a hangup ends the gateway.
-        let renewals = server.certificates().map(|certificates| {
-            crate::listen_for(SignalKind::hangup()).map(|hangups| (certificates, hangups))
-        });
-        let renewals = renewals.transpose()?;
+        let certificates = server.certificates();
         let stop = until_signal::<()>(async {
             // The gateway goes on serving whether or not anyone reads this.
             let _ = console.line(format!(
@@ -123,13 +139,9 @@ impl S3 {
             console.fields(json!({ "listen": listen, "http": http }));
             tenant::report_traffic(vault.traffic(), console);
             console.document(Ok(()));
-            let Some((certificates, mut hangups)) = renewals else { return std::future::pending().await };
             loop {
                 hangups.recv().await;
-                match certificates.reload() {
-                    Ok(()) => tell("read the certificate again"),
-                    Err(error) => tell(format!("warning: the old certificate stays in use: {error}")),
-                }
+                reload(self.keys.as_deref().zip(Some(&settings.keys)), certificates.as_ref());
             }
         });
         server.run(async { drop(stop.await) }).await;

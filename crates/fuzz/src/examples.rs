@@ -154,3 +154,29 @@ pub(crate) fn pages() -> Vec<Vec<u8>> {
     };
     [2, 9].into_iter().filter_map(example).collect()
 }
+
+pub(crate) fn signed_requests() -> Vec<Vec<u8>> {
+    let (credential, time) = ("key/19700101/US/s3/aws4_request", "19700101T000000Z");
+    let in_header = format!(
+        "/b/k?a=b\nhost:h\nx-amz-date:{time}\nx-amz-content-sha256:UNSIGNED-PAYLOAD\n\
+         authorization:AWS4-HMAC-SHA256 Credential={credential}, SignedHeaders=host;x-amz-date, Signature=00"
+    );
+    let in_url = format!(
+        "/b/k?X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential={credential}&X-Amz-Date={time}&X-Amz-Expires=9\
+         &X-Amz-SignedHeaders=host&X-Amz-Signature=00\nhost:h"
+    );
+    vec![in_header.into(), in_url.into()]
+}
+
+pub(crate) fn lifecycles() -> Vec<Vec<u8>> {
+    let rules = [
+        "<Prefix>a</Prefix><Expiration><Date>2030-01-01T00:00:00Z</Date></Expiration>",
+        "<Filter><ObjectSizeLessThan>99</ObjectSizeLessThan></Filter><Expiration><Days>3</Days></Expiration>",
+    ];
+    let whole = |rule| {
+        format!(
+            "<LifecycleConfiguration><Rule><Status>Enabled</Status>{rule}</Rule></LifecycleConfiguration>"
+        )
+    };
+    rules.map(|rule| whole(rule).into()).into()
+}

@@ -31,7 +31,7 @@ pub struct Parser {
 }
 
 /// All of them.
-pub const PARSERS: [Parser; 24] = [
+pub const PARSERS: [Parser; 29] = [
     Parser { name: "messages", parse: message, examples: examples::messages },
     Parser { name: "ranges", parse: ranges, examples: || vec![examples::ids().to_bytes()] },
     Parser { name: "records", parse: records, examples: examples::records },
@@ -51,6 +51,11 @@ pub const PARSERS: [Parser; 24] = [
         name: "index-pages",
         parse: surety_client::fuzzing::page,
         examples: surety_client::fuzzing::pages,
+    },
+    Parser {
+        name: "marks",
+        parse: surety_client::fuzzing::mark,
+        examples: || vec![format!("/.marks/a/b\x01{:016x}\x01lock-{:016x}-x", 7, 9).into_bytes()],
     },
     Parser { name: "caches", parse: cache, examples: || Vec::from_iter(examples::cache()) },
     Parser {
@@ -96,6 +101,22 @@ pub const PARSERS: [Parser; 24] = [
         name: "objects",
         parse: object_name,
         examples: || ["1f.0-64", "2.7_0d81"].map(|end| format!("{:032x}.{end}.blk", 9).into_bytes()).into(),
+    },
+    Parser {
+        name: "s3-chunks",
+        parse: surety_s3::fuzzing::chunks,
+        examples: || vec![b"3;chunk-signature=0\r\nabc\r\n0\r\nx-sum:7\r\n\r\n".to_vec()],
+    },
+    Parser {
+        name: "s3-signatures",
+        parse: surety_s3::fuzzing::signature,
+        examples: examples::signed_requests,
+    },
+    Parser { name: "s3-lifecycles", parse: surety_s3::fuzzing::lifecycle, examples: examples::lifecycles },
+    Parser {
+        name: "s3-attributes",
+        parse: surety_s3::fuzzing::attribute,
+        examples: || ["3=unset 9=enabled", "5*2 1*1", "GOVERNANCE 3 days"].map(Vec::from).into(),
     },
     Parser { name: "levels", parse: levels, examples: examples::notes },
     Parser { name: "pages", parse: pages, examples: examples::pages },

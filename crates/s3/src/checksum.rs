@@ -7,8 +7,8 @@ use ring::digest;
 use s3s::S3ErrorCode::{BadDigest, InvalidDigest, InvalidRequest, NotImplemented};
 use s3s::crypto::{Checksum as _, Md5};
 
+use crate::call::header;
 use crate::fault::{Outcome, fault, refuse};
-use crate::guard::header;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Algorithm {

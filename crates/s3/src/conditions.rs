@@ -1,36 +1,38 @@
 //! `If-Match` and its kin.
 
 use hyper::HeaderMap;
+use hyper::header::{CACHE_CONTROL, EXPIRES};
 use s3s::S3ErrorCode::{NoSuchKey, NotModified, PreconditionFailed};
-use s3s::dto::{Timestamp, TimestampFormat};
 use surety_client::View;
 
+use crate::call::header;
 use crate::fault::{Outcome, fault, refuse};
-use crate::guard::header;
-use crate::stored::{File, modified};
+use crate::stored::{File, modified_millis};
+use crate::time::{http_date, parse_http_date};
 
 /// Before the names of the conditions on what a copy reads.
 pub(crate) const COPY_SOURCE: &str = "x-amz-copy-source-";
-const FAILED: &str = "a condition of the request does not hold";
+pub(crate) const FAILED: &str = "a condition of the request does not hold";
 
-fn matches(list: &str, file: &File) -> bool {
+pub(crate) fn matches(list: &str, file: &File) -> bool {
     let etag = file.digests().etag;
     list.split(',')
         .map(str::trim)
         .any(|item| item == "*" || item.trim_start_matches("W/").trim_matches('"') == etag)
 }
 
-fn date(text: &str) -> Option<Timestamp> {
-    Timestamp::parse(TimestampFormat::HttpDate, text).ok()
-}
-
-/// The conditions whose names start with `prefix`. One on the ETag overrules one on the time.
+/// The conditions whose names start with `prefix`. One on the ETag overrules one on the time, and a time that is no date counts as absent.
 pub(crate) fn check_read(headers: &HeaderMap, prefix: &str, file: &File) -> Outcome<()> {
-    let given = |name: &str| header(headers, &format!("{prefix}{name}"));
+    let given = |name: &str| {
+        headers
+            .get(format!("{prefix}{name}"))
+            .filter(|value| !value.is_empty())
+            .map(|value| value.to_str().unwrap_or_default())
+    };
     let is_unchanged = |tags: &str, time: &str| {
         given(tags)
             .map(|list| matches(list, file))
-            .or_else(|| Some(modified(&file.object) <= date(given(time)?)?))
+            .or_else(|| Some(modified_millis(&file.object) <= parse_http_date(given(time)?)?))
     };
     match (
         is_unchanged("if-match", "if-unmodified-since"),
@@ -40,13 +42,13 @@ pub(crate) fn check_read(headers: &HeaderMap, prefix: &str, file: &File) -> Outc
         (_, Some(true)) if prefix == COPY_SOURCE => refuse(PreconditionFailed, FAILED),
         (_, Some(true)) => {
             let mut unchanged = fault(NotModified, "Not Modified");
-            let etag = file.digests().e_tag();
+            let for_caches = file.headers().into_iter().filter_map(|(name, value)| Some((name?, value)));
             unchanged.0.set_headers(
-                etag.and_then(|etag| Some((hyper::header::ETAG, etag.to_http_header().ok()?)))
-                    .into_iter()
-                    .collect(),
+                for_caches.filter(|(name, _)| [CACHE_CONTROL, EXPIRES].contains(name)).collect(),
             );
-            Err(unchanged)
+            Err(unchanged
+                .with_header("etag", format!("\"{}\"", file.digests().etag))
+                .with_header("last-modified", http_date(modified_millis(&file.object))))
         }
         _ => Ok(()),
     }
@@ -55,7 +57,8 @@ pub(crate) fn check_read(headers: &HeaderMap, prefix: &str, file: &File) -> Outc
 /// Whether a range is still wanted: `If-Range` asks for all of a file that has changed.
 pub(crate) fn allows_range(headers: &HeaderMap, file: &File) -> bool {
     header(headers, "if-range").is_none_or(|text| {
-        date(text).map_or_else(|| matches(text, file), |time| time == modified(&file.object))
+        parse_http_date(text)
+            .map_or_else(|| matches(text, file), |time| time == modified_millis(&file.object))
     })
 }
 

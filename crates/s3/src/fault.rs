@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use hyper::StatusCode;
+use hyper::header::{HeaderName, HeaderValue};
 use s3s::{S3Error, S3ErrorCode};
 use surety_client::ErrorKind;
 
@@ -24,6 +25,17 @@ pub(crate) fn custom(code: &'static str, status: StatusCode, message: impl Displ
     let mut fault = fault(S3ErrorCode::Custom(code.into()), message);
     fault.0.set_status_code(status);
     fault
+}
+
+impl Fault {
+    pub(crate) fn with_header(mut self, name: &'static str, value: impl Display) -> Self {
+        let mut headers = self.0.headers().cloned().unwrap_or_default();
+        headers.extend(
+            value.to_string().parse::<HeaderValue>().ok().map(|value| (HeaderName::from_static(name), value)),
+        );
+        self.0.set_headers(headers);
+        self
+    }
 }
 
 impl From<surety_client::Error> for Fault {

@@ -1,34 +1,25 @@
-//! A request's body as it comes off the wire, before `s3s` decodes it.
-//!
-//! `s3s` holds a whole chunk of `aws-chunked` in memory, waits for a silent client for ever, and checks
-//! no digest of a body that it parses itself. This is where those are seen to.
+//! A request's body, from the wire to checked bytes.
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use hyper::StatusCode;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
-use hyper::http::Extensions;
-use parking_lot::Mutex;
-use s3s::S3ErrorCode::{
-    EntityTooLarge, IncompleteBody, InternalError, MalformedXML, RequestTimeout, SignatureDoesNotMatch,
-};
-use s3s::StdError;
-use tokio::time::Sleep;
+use futures_util::Stream;
+use hyper::HeaderMap;
+use hyper::body::{Body, Incoming};
+use s3s::S3ErrorCode::{EntityTooLarge, RequestTimeout};
+use tokio::sync::Mutex;
+use tokio::time::timeout;
 
-use crate::fault::{Fault, Outcome, custom, fault, refuse};
+use crate::fault::{Outcome, fault, refuse};
+use crate::memory::{Memory, Share};
+use crate::payload::{Payload, malformed};
 
 /// 1,000 keys of 1,024 bytes, each byte escaped as 6.
-pub(crate) const XML_BYTES_MAX: u64 = 8 << 20;
+const XML_BYTES_MAX: u64 = 8 << 20;
 /// 10,000 parts of 6 elements. A parsed element takes far more memory than its text.
 const TAGS_MAX: usize = 120_002;
-/// `s3s` keeps each piece of a chunk apart, so a short one costs this much.
-const PIECE_BYTES_MIN: u64 = 64;
-/// Room for what one read from the socket brings past a chunk's end.
-const SLACK_BYTES: u64 = 1 << 20;
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 /// The rest of a refused body is read for this long. A client that is cut off while it sends never sees the error.
 const DRAIN: Duration = Duration::from_secs(10);
@@ -36,30 +27,41 @@ const DRAIN: Duration = Duration::from_secs(10);
 struct State {
     body: Incoming,
     is_started: bool,
-    /// What may still come before the operation has taken some of it.
-    room_bytes: u64,
-    operation: Option<&'static str>,
-    xml: Option<Vec<u8>>,
-    tags: usize,
-    fault: Option<Fault>,
+    /// `None` until the signature is checked, and after the end.
+    payload: Option<Payload>,
+    undecoded: Bytes,
+    trailers: HeaderMap,
 }
 
 impl State {
-    fn accept(&mut self, data: &[u8]) -> Outcome<()> {
-        let too_long = "one chunk of the body is too long; send smaller chunks, or a multipart upload";
-        let room_bytes = self.room_bytes.checked_sub(PIECE_BYTES_MIN.max(data.len() as u64));
-        self.room_bytes = room_bytes.ok_or_else(|| fault(EntityTooLarge, too_long))?;
-        if let Some(xml) = &mut self.xml {
-            xml.extend_from_slice(data);
-            self.tags += data.iter().filter(|byte| **byte == b'<').count();
+    async fn read(&mut self) -> Outcome<Option<Bytes>> {
+        self.is_started = true;
+        let frame = timeout(
+            SILENCE_MAX,
+            std::future::poll_fn(|context| Pin::new(&mut self.body).poll_frame(context)),
+        );
+        let frame = frame
+            .await
+            .map_err(|_| fault(RequestTimeout, "the body stalled for a minute; nothing was stored"))?;
+        Ok(frame.transpose().map_err(|_| malformed())?.map(|frame| frame.into_data().unwrap_or_default()))
+    }
+
+    async fn next(&mut self) -> Outcome<Option<Bytes>> {
+        while let Some(payload) = &mut self.payload {
+            if !self.undecoded.is_empty() {
+                match payload.decode(&mut self.undecoded)? {
+                    piece if piece.is_empty() => continue,
+                    piece => return Ok(Some(piece)),
+                }
+            }
+            match self.read().await? {
+                Some(bytes) => self.undecoded = bytes,
+                None => {
+                    self.trailers = self.payload.take().map(Payload::finish).transpose()?.unwrap_or_default()
+                }
+            }
         }
-        if self.tags > TAGS_MAX {
-            return refuse(
-                EntityTooLarge,
-                "the XML has too many elements; list at most 1,000 keys or 10,000 parts",
-            );
-        }
-        Ok(())
+        Ok(None)
     }
 }
 
@@ -69,127 +71,59 @@ pub(crate) struct Intake(Arc<Mutex<State>>);
 
 impl Intake {
     pub(crate) fn new(body: Incoming) -> Self {
-        Self(Arc::new(Mutex::new(State {
+        let state = State {
             body,
             is_started: false,
-            room_bytes: 0,
-            operation: None,
-            xml: None,
-            tags: 0,
-            fault: None,
-        })))
+            payload: None,
+            undecoded: Bytes::new(),
+            trailers: HeaderMap::new(),
+        };
+        Self(Arc::new(state.into()))
     }
 
-    pub(crate) fn of(extensions: &Extensions) -> Outcome<Self> {
-        extensions.get().cloned().ok_or_else(|| fault(InternalError, "the request has lost its body"))
+    pub(crate) async fn expect(&self, payload: Payload) {
+        self.0.lock().await.payload = Some(payload);
     }
 
-    pub(crate) fn body(&self) -> s3s::Body {
-        s3s::Body::http_body(Tap { intake: self.clone(), silence: None })
-    }
-
-    /// Notes what the request turned out to be. If its body is to be `kept`, returns how long that can be.
-    pub(crate) fn admit(&self, operation: &'static str, kept: bool) -> Option<u64> {
-        let mut state = self.0.lock();
-        (state.operation, state.xml) = (Some(operation), kept.then(Vec::new));
-        state.room_bytes = XML_BYTES_MAX + SLACK_BYTES;
-        Some(state.body.size_hint().upper().unwrap_or(u64::MAX).min(XML_BYTES_MAX))
-            .filter(|bytes| kept && *bytes > 0)
-    }
-
-    pub(crate) fn operation(&self) -> Option<&'static str> {
-        self.0.lock().operation
-    }
-
-    /// The body that was kept. `s3s` drops CDATA and cuts text at a comment, which would make one key another.
-    pub(crate) fn take_xml(&self) -> Outcome<Vec<u8>> {
-        let xml = self.0.lock().xml.take().unwrap_or_default();
-        if xml.windows(2).any(|pair| pair == b"<!") {
-            return refuse(MalformedXML, "CDATA and comments are not supported; escape the text instead");
-        }
-        Ok(xml)
-    }
-
-    /// Why the body was refused, if no operation has said so yet.
-    pub(crate) fn take_fault(&self) -> Option<Fault> {
-        self.0.lock().fault.take()
-    }
-
-    /// Lets a chunk of this length come next.
-    pub(crate) fn allow(&self, chunk_bytes: u64) {
-        self.0.lock().room_bytes = chunk_bytes + SLACK_BYTES;
-    }
-
-    /// Why the decoded body broke off. `s3s` keeps its errors' types to itself.
-    pub(crate) fn explain(&self, error: &StdError) -> Fault {
-        self.take_fault().unwrap_or_else(|| match error.to_string() {
-            text if text.contains("Sha256Mismatch") => custom(
-                "XAmzContentSHA256Mismatch",
-                StatusCode::BAD_REQUEST,
-                "the body does not match x-amz-content-sha256; nothing was stored",
-            ),
-            text if text.contains("SignatureMismatch") => fault(
-                SignatureDoesNotMatch,
-                "a chunk of the body does not match its signature; nothing was stored",
-            ),
-            _ => fault(IncompleteBody, "the body is cut short or malformed; nothing was stored"),
+    /// The body is the signed one only if this ends without an error.
+    pub(crate) fn pieces(&self) -> impl Stream<Item = Outcome<Bytes>> + use<> {
+        futures_util::stream::try_unfold(self.clone(), async |intake| {
+            let piece = intake.0.lock().await.next().await?;
+            Ok(piece.map(|piece| (piece, intake)))
         })
+    }
+
+    /// Those of a body that has ended.
+    pub(crate) async fn trailers(&self) -> HeaderMap {
+        std::mem::take(&mut self.0.lock().await.trailers)
+    }
+
+    /// All of a body that is to be parsed, and the memory for that.
+    pub(crate) async fn read_xml(&self, memory: &Memory) -> Outcome<(Bytes, Share)> {
+        let mut state = self.0.lock().await;
+        let share =
+            memory.parsing(state.body.size_hint().upper().unwrap_or(u64::MAX).min(XML_BYTES_MAX)).await?;
+        let (mut xml, mut tags) = (Vec::new(), 0);
+        while let Some(piece) = state.next().await? {
+            tags += piece.iter().filter(|byte| **byte == b'<').count();
+            if tags > TAGS_MAX || (xml.len() + piece.len()) as u64 > XML_BYTES_MAX {
+                return refuse(
+                    EntityTooLarge,
+                    "the XML is too long; list at most 1,000 keys or 10,000 parts",
+                );
+            }
+            xml.extend_from_slice(&piece);
+        }
+        Ok((xml.into(), share))
     }
 
     /// Reads what is left, unless the client `waits` to be asked for it and has not been. Returns
     /// whether nothing more is due.
     pub(crate) async fn drain(&self, waits: bool) -> bool {
-        if waits && !self.0.lock().is_started {
-            return self.0.lock().body.is_end_stream();
+        let mut state = self.0.lock().await;
+        if waits && !state.is_started {
+            return state.body.is_end_stream();
         }
-        let next = || std::future::poll_fn(|context| Pin::new(&mut self.0.lock().body).poll_frame(context));
-        tokio::time::timeout(DRAIN, async { while let Some(Ok(_)) = next().await {} }).await.is_ok()
-    }
-}
-
-struct Tap {
-    intake: Intake,
-    silence: Option<Pin<Box<Sleep>>>,
-}
-
-impl Body for Tap {
-    type Data = Bytes;
-    type Error = StdError;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, StdError>>> {
-        let Self { intake, silence } = &mut *self;
-        let state = &mut *intake.0.lock();
-        state.is_started = true;
-        state.fault = Some(match Pin::new(&mut state.body).poll_frame(context) {
-            Poll::Pending => {
-                ready!(
-                    silence
-                        .get_or_insert_with(|| Box::pin(tokio::time::sleep(SILENCE_MAX)))
-                        .as_mut()
-                        .poll(context)
-                );
-                fault(RequestTimeout, "the body stalled for a minute; nothing was stored")
-            }
-            Poll::Ready(frame) => {
-                *silence = None;
-                match state.accept(frame.iter().flatten().find_map(Frame::data_ref).map_or(&[], |data| data))
-                {
-                    Ok(()) => return Poll::Ready(frame.map(|frame| frame.map_err(Into::into))),
-                    Err(fault) => fault,
-                }
-            }
-        });
-        Poll::Ready(Some(Err("the body is refused".into())))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.intake.0.lock().body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.intake.0.lock().body.size_hint()
+        timeout(DRAIN, async { while let Ok(Some(_)) = state.read().await {} }).await.is_ok()
     }
 }

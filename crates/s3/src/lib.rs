@@ -1,30 +1,51 @@
 //! A vault over the S3 API. It runs on the tenant's side, and uses nothing but the public SDK.
 //!
 //! A bucket is a top-level folder, and the key `k` in the bucket `b` is the name `b/k`. A version's id
-//! is the number of its commit. A request goes through `server`, `guard` and `s3s`, which checks its
-//! signature and parses it, to `service`, which hands it to the module of its kind.
+//! is the number of its commit. A request goes through `server` to `entrance`, which checks its signature. `s3s` parses
+//! it, `guard` admits it, and `service` hands it to the module of its kind.
 
+mod access;
+mod acl;
+mod bucket;
 mod buckets;
+mod call;
 mod checksum;
 mod conditions;
+mod delete;
+mod entrance;
+mod expiry;
 mod fault;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod guard;
 mod intake;
+mod lifecycle;
 mod listing;
+mod lock;
 mod memory;
 mod multipart;
+mod parts;
+mod payload;
 mod read;
 mod receive;
+mod rules;
 mod server;
 mod service;
+mod signature;
 mod stored;
+mod tags;
+mod time;
 mod upkeep;
 mod uploads;
+mod versioning;
+mod versions;
 mod write;
+mod xml;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use access::{AccessKey, AccessKeys, Right};
 pub use server::{Certificates, Server};
 use surety_client::Objects;
 
@@ -34,8 +55,10 @@ pub struct Settings {
     pub listen: String,
     /// Where `/metrics` is, if not at `listen`.
     pub http: Option<String>,
-    /// The one access key, and its secret key.
-    pub keys: (String, String),
+    /// Who is let in. It can be changed while the gateway runs.
+    pub keys: AccessKeys,
+    /// A request to `BUCKET.DOMAIN` is for that bucket.
+    pub domains: Vec<String>,
     /// PEM files: the certificate chain, and its private key.
     pub tls: Option<(PathBuf, PathBuf)>,
     /// For the bodies of requests and responses.
@@ -68,4 +91,5 @@ struct Gateway {
     objects: Objects,
     memory: memory::Memory,
     receiver: receive::Receiver,
+    new_lifecycle: std::sync::Arc<tokio::sync::Notify>,
 }

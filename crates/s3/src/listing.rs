@@ -1,24 +1,27 @@
 //! Pages of keys, and of their versions.
 
 use data_encoding::BASE64URL_NOPAD;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::utf8_percent_encode;
 use s3s::S3ErrorCode::InvalidArgument;
 use s3s::dto::{
     self, CommonPrefix, Delimiter, EncodingType, ListObjectVersionsInput, ListObjectVersionsOutput,
     ListObjectsInput, ListObjectsOutput, ListObjectsV2Input, ListObjectsV2Output, Owner, Prefix,
 };
-use surety_client::{Error, ItemKind, Object, View};
+use surety_client::{Error, Object, View};
 
-use crate::buckets;
+use crate::bucket::Bucket;
+use crate::call::Call;
 use crate::fault::{Outcome, fault, refuse};
-use crate::stored::{File, KEY_BYTES_MAX, commit_of, modified};
+use crate::signature::RESERVED_IN_PATHS;
+use crate::stored::{File, KEY_BYTES_MAX, modified};
+use crate::versions::{self, Version, VersionId};
 
 pub(crate) const PAGE_ITEMS_MAX: i32 = 1000;
-pub(crate) const ESCAPED: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
+/// The id and the name of the one owner.
+pub(crate) const OWNER: &str = "surety";
 
 pub(crate) fn owner() -> Option<Owner> {
-    Some(Owner { display_name: Some("surety".to_owned()), id: Some("surety".to_owned()) })
+    Some(Owner { display_name: Some(OWNER.to_owned()), id: Some(OWNER.to_owned()) })
 }
 
 pub(crate) fn limit(given: Option<i32>, most: i32) -> Outcome<usize> {
@@ -61,7 +64,11 @@ impl Query {
     }
 
     pub(crate) fn encode(&self, text: &str) -> Option<String> {
-        Some(if self.is_encoded { utf8_percent_encode(text, ESCAPED).to_string() } else { text.to_owned() })
+        Some(if self.is_encoded {
+            utf8_percent_encode(text, RESERVED_IN_PATHS).to_string()
+        } else {
+            text.to_owned()
+        })
     }
 
     pub(crate) fn prefix(&self) -> Option<String> {
@@ -76,10 +83,10 @@ impl Query {
     /// what is not after the marker.
     pub(crate) fn page<T, I: Iterator<Item = Result<(String, T), Error>>>(
         &self,
-        base: &str,
+        base: &[u8],
         scan: impl Fn(&[u8], &[u8]) -> I,
     ) -> Outcome<Page<T>> {
-        let name = |key: &str| [base.as_bytes(), key.as_bytes()].concat();
+        let name = |key: &str| [base, key.as_bytes()].concat();
         let mut page = Page { items: Vec::new(), prefixes: Vec::new(), next: None };
         let mut last = None;
         let mut rows = scan(&name(&self.prefix), &name(&self.marker));
@@ -109,7 +116,7 @@ impl Query {
     }
 
     fn objects(&self, view: &View, bucket: &str, with_owner: bool) -> Outcome<Page<dto::Object>> {
-        let base = buckets::require(view, bucket).map(|()| format!("{bucket}/"))?;
+        let base = Bucket::open(view, bucket)?.inside();
         let item = |object: Object| {
             let key = key_of(&object, &base).filter(|key| *key > self.marker)?;
             let file = File::of(object)?;
@@ -135,12 +142,13 @@ impl<T> Page<T> {
 }
 
 /// `None` for a name that no request could ask for.
-fn key_of(object: &Object, base: &str) -> Option<String> {
+pub(crate) fn key_of(object: &Object, base: &[u8]) -> Option<String> {
     let key = object.name.get(base.len()..).filter(|key| (1..=KEY_BYTES_MAX).contains(&key.len()))?;
     String::from_utf8(key.to_vec()).ok()
 }
 
-pub(crate) fn objects(view: &View, input: ListObjectsInput) -> Outcome<ListObjectsOutput> {
+pub(crate) fn objects(view: &View, input: &ListObjectsInput, _: &Call) -> Outcome<ListObjectsOutput> {
+    let input = input.clone();
     let query =
         Query::new(&input.prefix, &input.delimiter, &input.encoding_type, &input.marker, input.max_keys)?;
     let mut page = query.objects(view, &input.bucket, true)?;
@@ -159,7 +167,8 @@ pub(crate) fn objects(view: &View, input: ListObjectsInput) -> Outcome<ListObjec
     })
 }
 
-pub(crate) fn objects_v2(view: &View, input: ListObjectsV2Input) -> Outcome<ListObjectsV2Output> {
+pub(crate) fn objects_v2(view: &View, input: &ListObjectsV2Input, _: &Call) -> Outcome<ListObjectsV2Output> {
+    let input = input.clone();
     let decode = |token: &String| {
         let key = BASE64URL_NOPAD.decode(token.as_bytes()).ok().and_then(|key| String::from_utf8(key).ok());
         key.ok_or_else(|| {
@@ -192,60 +201,57 @@ pub(crate) fn objects_v2(view: &View, input: ListObjectsV2Input) -> Outcome<List
     })
 }
 
-/// The versions that are files, or a file's removal; each with whether it is its name's newest.
-fn of_files(
-    history: impl Iterator<Item = Result<Object, Error>>,
-) -> impl Iterator<Item = Result<(Object, bool), Error>> {
-    let mut history = history.peekable();
-    let mut last_name = Vec::new();
-    let is_file = |object: &Object| matches!(object.kind, Some(ItemKind::File(_)));
-    std::iter::from_fn(move || {
-        loop {
-            let object = match history.next()? {
-                Ok(object) => object,
-                Err(error) => return Some(Err(error)),
-            };
-            let is_latest = std::mem::replace(&mut last_name, object.name.clone()) != object.name;
-            let ends_file = object.kind.is_none()
-                && matches!(history.peek(), Some(Ok(older)) if older.name == object.name && is_file(older));
-            if is_file(&object) || ends_file {
-                return Some(Ok((object, is_latest)));
-            }
-        }
-    })
-}
-
-pub(crate) fn versions(view: &View, input: ListObjectVersionsInput) -> Outcome<ListObjectVersionsOutput> {
-    let query =
-        Query::new(&input.prefix, &input.delimiter, &input.encoding_type, &input.key_marker, input.max_keys)?;
-    let before = input.version_id_marker.as_deref().filter(|id| !id.is_empty()).map(commit_of).transpose()?;
-    if before.is_some() && query.marker.is_empty() {
+/// The number below which the versions of the key `marker` come after the version `id`. That one may have been deleted since.
+fn place_of(view: &View, bucket: &Bucket, marker: &str, id: &str) -> Outcome<u64> {
+    if marker.is_empty() {
         return refuse(InvalidArgument, "version-id-marker needs a key-marker");
     }
-    let base = buckets::require(view, &input.bucket).map(|()| format!("{}/", input.bucket))?;
-    let item = |(object, is_latest): (Object, bool)| {
-        let is_next =
-            |key: &String| *key > query.marker || (*key == query.marker && Some(object.commit) < before);
-        Some((key_of(&object, &base).filter(is_next)?, (object, is_latest)))
-    };
-    let page = query.page(&base, |prefix, from| {
-        of_files(view.history(prefix, from)).filter_map(|row| row.map(item).transpose())
+    match VersionId::parse(id)? {
+        VersionId::Number(number) => Ok(number),
+        VersionId::Null => {
+            Ok(versions::nulls_of(view, bucket, &[&bucket.inside(), marker.as_bytes()].concat())?
+                .into_iter()
+                .max()
+                .unwrap_or(u64::MAX))
+        }
+    }
+}
+
+pub(crate) fn versions(
+    view: &View,
+    input: &ListObjectVersionsInput,
+    _: &Call,
+) -> Outcome<ListObjectVersionsOutput> {
+    let input = input.clone();
+    let query =
+        Query::new(&input.prefix, &input.delimiter, &input.encoding_type, &input.key_marker, input.max_keys)?;
+    let bucket = Bucket::open(view, &input.bucket)?;
+    let id = input.version_id_marker.as_deref().filter(|id| !id.is_empty());
+    let before = id.map(|id| place_of(view, &bucket, &query.marker, id)).transpose()?;
+    let (base, query) = (&bucket.inside(), &query);
+    let page = query.page(base, |prefix, from| {
+        let mut last_name = Vec::new();
+        let mut item = move |version: Version| {
+            let is_first = std::mem::replace(&mut last_name, version.object.name.clone()) != last_name;
+            let is_latest = is_first && (version.is_marker() || version.replaced_by.is_none());
+            let is_next =
+                |key: &String| *key > query.marker || (*key == query.marker && Some(version.number) < before);
+            Some((key_of(&version.object, base).filter(is_next)?, (version, is_latest)))
+        };
+        versions::live(view, versions::among(&bucket, view.history(prefix, from)))
+            .filter_map(move |row| row.map(&mut item).transpose())
     })?;
-    let next_version_id_marker = page
-        .next
-        .as_ref()
-        .filter(|(_, is_key)| *is_key)
-        .and(page.items.last())
-        .map(|(_, (last, _))| last.commit.to_string());
+    let last = page.next.as_ref().filter(|(_, is_key)| *is_key).and(page.items.last());
+    let next_version_id_marker = last.map(|(_, (last, _))| last.id.to_string());
 
     let mut versions = Vec::new();
     let mut markers = Vec::new();
-    for (key, (object, is_latest)) in page.items {
+    for (key, (Version { object, id, .. }, is_latest)) in page.items {
         let key = query.encode(&key);
         let is_latest = Some(is_latest);
         let owner = owner();
         let last_modified = Some(modified(&object));
-        let version_id = Some(object.commit.to_string());
+        let version_id = Some(id.to_string());
         match File::of(object) {
             None => markers.push(dto::DeleteMarkerEntry { is_latest, key, last_modified, owner, version_id }),
             Some(file) => {

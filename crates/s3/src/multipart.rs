@@ -1,31 +1,34 @@
 //! The steps of a multipart upload. Each is a commit, so an upload outlives the gateway.
 
-use std::time::SystemTime;
+use std::sync::Arc;
 
 use data_encoding::{BASE64, HEXLOWER};
 use hyper::HeaderMap;
 use s3s::S3ErrorCode::{
     BadDigest, EntityTooSmall, InvalidArgument, InvalidPart, InvalidPartOrder, InvalidRequest, MalformedXML,
 };
+use s3s::S3Response;
 use s3s::crypto::{Checksum as _, Md5};
 use s3s::dto::{
-    self, CompleteMultipartUploadInput, CompleteMultipartUploadOutput, CompletedPart,
-    CreateMultipartUploadInput, CreateMultipartUploadOutput, UploadPartCopyInput, UploadPartCopyOutput,
-    UploadPartInput, UploadPartOutput,
+    self, AbortMultipartUploadInput, AbortMultipartUploadOutput, CompleteMultipartUploadInput,
+    CompleteMultipartUploadOutput, CompletedPart, CreateMultipartUploadInput, CreateMultipartUploadOutput,
+    UploadPartCopyInput, UploadPartCopyOutput, UploadPartInput, UploadPartOutput,
 };
-use s3s::{S3Request, S3Response};
-use surety_client::{Attributes, Data, View};
+use surety_client::{Attributes, Data, Transaction, View};
 use surety_env::time_ordered_id;
 
+use crate::bucket::Bucket;
+use crate::call::{Call, header};
 use crate::checksum::{Algorithm, Checksum, Verifier, field, set_checksum, type_name};
-use crate::conditions::check_write;
 use crate::fault::{Outcome, fault, refuse};
-use crate::guard::header;
-use crate::intake::Intake;
+use crate::read::pieces;
 use crate::receive::Received;
-use crate::stored::{Digests, File, description, name};
+use crate::signature::RESERVED_IN_PATHS;
+use crate::stored::{Digests, File};
+use crate::time::{now_millis, timestamp};
 use crate::uploads::{Scheme, Upload};
-use crate::{Gateway, buckets, write};
+use crate::write::{self, NewObject, Written};
+use crate::{Gateway, parts};
 
 /// Of every part but the last.
 const PART_BYTES_MIN: u64 = 5 << 20;
@@ -114,17 +117,22 @@ fn joined_digests(parts: &[File], chosen: Option<Scheme>, headers: &HeaderMap) -
     Ok(Digests { etag, checksum: Some(checksum) })
 }
 
-fn completed(upload: &Upload, digests: Digests, commit: u64) -> CompleteMultipartUploadOutput {
+fn completed(
+    upload: &Upload,
+    digests: Digests,
+    Written { version_id, expiration }: Written,
+) -> CompleteMultipartUploadOutput {
     let mut output = CompleteMultipartUploadOutput {
         bucket: Some(upload.bucket.clone()),
         key: Some(upload.key.clone()),
         location: Some(format!(
             "/{}/{}",
             upload.bucket,
-            percent_encoding::utf8_percent_encode(&upload.key, crate::listing::ESCAPED)
+            percent_encoding::utf8_percent_encode(&upload.key, RESERVED_IN_PATHS)
         )),
         e_tag: digests.e_tag(),
-        version_id: Some(commit.to_string()),
+        version_id,
+        expiration,
         checksum_type: digests
             .checksum
             .as_ref()
@@ -135,153 +143,147 @@ fn completed(upload: &Upload, digests: Digests, commit: u64) -> CompleteMultipar
     output
 }
 
-impl Gateway {
-    pub(crate) async fn begin_upload(
-        &self,
-        request: S3Request<CreateMultipartUploadInput>,
-    ) -> Outcome<CreateMultipartUploadOutput> {
-        let S3Request { input, headers, .. } = request;
-        let attributes = name(&input.bucket, &input.key).and_then(|_| description(&headers))?;
-        let scheme = match (&input.checksum_algorithm, &input.checksum_type) {
-            (Some(algorithm), _) => Some(scheme(&headers, Algorithm::parse(algorithm.as_str())?, true)?),
-            (None, Some(_)) => return refuse(InvalidRequest, "a checksum type needs a checksum algorithm"),
-            (None, None) => None,
-        };
-        let upload = Upload::new(
-            &input.bucket,
-            &input.key,
-            &format!("{:032x}", u128::from_be_bytes(time_ordered_id())),
-        );
-        self.objects
-            .transact(move |transaction| {
-                buckets::hold(transaction, &upload.bucket)?;
-                upload.begin(transaction, attributes.clone(), scheme)?;
-                Ok(CreateMultipartUploadOutput {
-                    bucket: Some(upload.bucket.clone()),
-                    key: Some(upload.key.clone()),
-                    upload_id: Some(upload.id.clone()),
-                    checksum_algorithm: input.checksum_algorithm.clone(),
-                    checksum_type: scheme.map(|(_, is_composite)| type_name(is_composite).to_owned().into()),
-                    ..Default::default()
-                })
-            })
-            .await
-    }
+pub(crate) fn begin(
+    transaction: &mut Transaction<'_>,
+    input: &CreateMultipartUploadInput,
+    call: &Call,
+) -> Outcome<CreateMultipartUploadOutput> {
+    let new = NewObject::given(&input.bucket, &input.key, call)?;
+    let scheme = match (&input.checksum_algorithm, &input.checksum_type) {
+        (Some(algorithm), _) => Some(scheme(&call.headers, Algorithm::parse(algorithm.as_str())?, true)?),
+        (None, Some(_)) => return refuse(InvalidRequest, "a checksum type needs a checksum algorithm"),
+        (None, None) => None,
+    };
+    let bucket = Bucket::hold(transaction, &input.bucket)?;
+    new.check(transaction, &bucket, call)?;
+    let upload =
+        Upload::new(&input.bucket, &input.key, &format!("{:032x}", u128::from_be_bytes(time_ordered_id())));
+    upload.begin(transaction, new, scheme)?;
+    let (abort_date, abort_rule_id) = upload.abort_time(transaction, now_millis())?;
+    Ok(CreateMultipartUploadOutput {
+        bucket: Some(upload.bucket),
+        key: Some(upload.key),
+        upload_id: Some(upload.id),
+        checksum_algorithm: input.checksum_algorithm.clone(),
+        checksum_type: scheme.map(|(_, is_composite)| type_name(is_composite).to_owned().into()),
+        abort_date,
+        abort_rule_id,
+        ..Default::default()
+    })
+}
 
-    pub(crate) async fn put_part(
-        &self,
-        mut request: S3Request<UploadPartInput>,
-    ) -> Outcome<S3Response<UploadPartOutput>> {
-        let body = request.input.body.take();
-        let input = &request.input;
-        let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
-        let name = upload.part_name(input.part_number)?;
-        let named = upload.clone();
-        let (_, scheme) = self.objects.view(move |view| named.open(view)).await??;
-        let received = self.receiver.receive(&request, body, scheme.map(|(algorithm, _)| algorithm)).await?;
-        let digests = self.commit_part(upload, name, received).await?;
-        Ok(S3Response::with_headers(
-            UploadPartOutput { e_tag: digests.e_tag(), ..Default::default() },
-            digests.checksum_headers(),
-        ))
-    }
+pub(crate) async fn put_part(
+    gateway: &Gateway,
+    input: UploadPartInput,
+    call: Arc<Call>,
+) -> Outcome<S3Response<UploadPartOutput>> {
+    let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
+    let name = upload.part_name(input.part_number)?;
+    let named = upload.clone();
+    let (_, scheme) = gateway.objects.view(move |view| named.open(view)).await??;
+    let received = gateway.receiver.receive(&call, scheme.map(|(algorithm, _)| algorithm)).await?;
+    let digests = commit_part(gateway, upload, name, received).await?;
+    Ok(S3Response::with_headers(
+        UploadPartOutput { e_tag: digests.e_tag(), ..Default::default() },
+        digests.checksum_headers(),
+    ))
+}
 
-    /// The range is read for its MD5. The vault has all but its outermost chunks, so only those are stored.
-    pub(crate) async fn copy_part(
-        &self,
-        request: S3Request<UploadPartCopyInput>,
-    ) -> Outcome<UploadPartCopyOutput> {
-        let S3Request { input, headers, .. } = request;
-        let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
-        let name = upload.part_name(input.part_number)?;
-        let named = upload.clone();
-        let source = input.copy_source;
-        let found = self
-            .objects
-            .view(move |view| Outcome::Ok((named.open(view)?.1, write::source(view, &source, &headers)?)));
-        let (scheme, file) = found.await??;
-        let range = match input.copy_source_range.as_deref().map(dto::Range::parse) {
-            None => 0..file.bytes(),
-            Some(Ok(dto::Range::Int { first, last: Some(last) })) if last < file.bytes() => first..last + 1,
-            Some(_) => {
-                return refuse(
-                    InvalidArgument,
-                    format!(
-                        "write the range as bytes=FIRST-LAST, within the source's {} bytes",
-                        file.bytes()
-                    ),
-                );
-            }
-        };
-        let verifier = Verifier::new(&HeaderMap::new(), scheme.map(|(algorithm, _)| algorithm))?;
-        let received = self
-            .receiver
-            .take_in(range.end - range.start, self.pieces(&file, range), verifier, HeaderMap::new)
-            .await?;
-        let digests = self.commit_part(upload, name, received).await?;
-        let mut result = dto::CopyPartResult {
-            e_tag: digests.e_tag(),
-            last_modified: Some(SystemTime::now().into()),
-            ..Default::default()
-        };
-        set_checksum!(result, digests.checksum);
-        Ok(UploadPartCopyOutput {
-            copy_part_result: Some(result),
-            copy_source_version_id: file.version_id(),
-            ..Default::default()
-        })
-    }
+/// The range is read for its MD5. The vault has all but its outermost chunks, so only those are stored.
+pub(crate) async fn copy_part(
+    gateway: &Gateway,
+    input: UploadPartCopyInput,
+    call: Arc<Call>,
+) -> Outcome<UploadPartCopyOutput> {
+    let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
+    let name = upload.part_name(input.part_number)?;
+    let (named, source) = (upload.clone(), input.copy_source);
+    let find = move |view: &View| Outcome::Ok((named.open(view)?.1, write::source(view, &source, &call)?));
+    let (scheme, source) = gateway.objects.view(find).await??;
+    let bytes = source.file.bytes();
+    let range = match input.copy_source_range.as_deref().map(dto::Range::parse) {
+        None => 0..bytes,
+        Some(Ok(dto::Range::Int { first, last: Some(last) })) if last < bytes => first..last + 1,
+        Some(_) => {
+            return refuse(
+                InvalidArgument,
+                format!("write the range as bytes=FIRST-LAST, within the source's {bytes} bytes"),
+            );
+        }
+    };
+    let verifier = Verifier::new(&HeaderMap::new(), scheme.map(|(algorithm, _)| algorithm))?;
+    let (length, pieces) = (range.end - range.start, pieces(&gateway.objects, &source.file, range));
+    let received =
+        gateway.receiver.take_in(Some(length), pieces, verifier, async { HeaderMap::new() }).await?;
+    let digests = commit_part(gateway, upload, name, received).await?;
+    let mut result = dto::CopyPartResult {
+        e_tag: digests.e_tag(),
+        last_modified: Some(timestamp(now_millis())),
+        ..Default::default()
+    };
+    set_checksum!(result, digests.checksum);
+    Ok(UploadPartCopyOutput {
+        copy_part_result: Some(result),
+        copy_source_version_id: source.version_id(),
+        ..Default::default()
+    })
+}
 
-    async fn commit_part(&self, upload: Upload, name: Vec<u8>, received: Received) -> Outcome<Digests> {
-        self.objects
-            .transact(move |transaction| {
-                upload.open(transaction)?;
-                transaction.put(&name, received.data(), &received.digests.added_to(Attributes::new()))?;
-                Ok(received.digests.clone())
-            })
-            .await
-    }
+async fn commit_part(
+    gateway: &Gateway,
+    upload: Upload,
+    name: Vec<u8>,
+    received: Received,
+) -> Outcome<Digests> {
+    let store = move |transaction: &mut Transaction<'_>| {
+        upload.open(transaction)?;
+        transaction.put(&name, received.data(), &received.digests.added_to(Attributes::new()))?;
+        Ok(received.digests.clone())
+    };
+    gateway.objects.transact(store).await
+}
 
-    pub(crate) async fn complete_upload(
-        &self,
-        request: S3Request<CompleteMultipartUploadInput>,
-    ) -> Outcome<CompleteMultipartUploadOutput> {
-        let S3Request { input, headers, extensions, .. } = request;
-        Verifier::of_md5(&headers)?.check(&Intake::of(&extensions)?.take_xml()?)?;
-        let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
-        let name = name(&input.bucket, &input.key)?;
-        let listed = input.multipart_upload.and_then(|upload| upload.parts).unwrap_or_default();
-        let size = input.mpu_object_size;
-        let etag = joined_etag(listed.iter().map(|part| part.e_tag.as_ref().map_or("", |etag| etag.value())));
-        self.objects
-            .transact(move |transaction| {
-                // A client that missed the answer asks again, with the same parts.
-                if let Some(file) = upload.result(transaction)?.filter(|file| file.digests().etag == etag) {
-                    return Ok(completed(&upload, file.digests(), file.object.commit));
-                }
-                let (attributes, scheme) = upload.open(transaction)?;
-                let parts = listed_parts(transaction, &upload, &listed)?;
-                if size.is_some_and(|size| {
-                    u128::try_from(size) != Ok(parts.iter().map(|part| u128::from(part.bytes())).sum())
-                }) {
-                    return refuse(InvalidRequest, "the parts do not come to x-amz-mp-object-size");
-                }
-                let digests = joined_digests(&parts, scheme, &headers)?;
-                buckets::hold(transaction, &upload.bucket)?;
-                check_write(&headers, transaction, &name)?;
-                let commit = transaction.put(
-                    &name,
-                    &Data::join(parts.iter().map(|part| &part.object))?,
-                    &digests.added_to(attributes),
-                )?;
-                upload.end(transaction).map(|()| completed(&upload, digests, commit))
-            })
-            .await
+pub(crate) fn complete(
+    transaction: &mut Transaction<'_>,
+    input: &CompleteMultipartUploadInput,
+    call: &Call,
+) -> Outcome<CompleteMultipartUploadOutput> {
+    let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
+    let listed =
+        input.multipart_upload.as_ref().and_then(|upload| upload.parts.as_deref()).unwrap_or_default();
+    let (mut new, scheme) = match upload.open(transaction) {
+        Ok(open) => open,
+        // A client that missed the answer asks again, with the same parts.
+        Err(gone) => {
+            let etag =
+                joined_etag(listed.iter().map(|part| part.e_tag.as_ref().map_or("", |etag| etag.value())));
+            let made =
+                upload.result(transaction).filter(|made| made.file.digests().etag == etag).ok_or(gone)?;
+            return Ok(completed(
+                &upload,
+                made.file.digests(),
+                Written { version_id: made.version_id(), expiration: None },
+            ));
+        }
+    };
+    let parts = listed_parts(transaction, &upload, listed)?;
+    let bytes = parts.iter().fold(0, |sum: u64, part| sum.saturating_add(part.bytes()));
+    if input.mpu_object_size.is_some_and(|size| u64::try_from(size) != Ok(bytes)) {
+        return refuse(InvalidRequest, "the parts do not come to x-amz-mp-object-size");
     }
+    let digests = joined_digests(&parts, scheme, &call.headers)?;
+    new.attributes.extend(parts::attributes(&parts));
+    new.attributes = digests.added_to(new.attributes);
+    let written = new.store(transaction, &Data::join(parts.iter().map(|part| &part.object))?, bytes, call)?;
+    upload.end(transaction).map(|()| completed(&upload, digests, written))
+}
 
-    pub(crate) async fn abort_upload(&self, upload: Upload) -> Outcome<()> {
-        self.objects
-            .transact(move |transaction| upload.open(transaction).and_then(|_| upload.end(transaction)))
-            .await
-    }
+pub(crate) fn abort(
+    transaction: &mut Transaction<'_>,
+    input: &AbortMultipartUploadInput,
+    _: &Call,
+) -> Outcome<AbortMultipartUploadOutput> {
+    let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
+    upload.open(transaction)?;
+    upload.end(transaction).map(|()| Default::default())
 }

@@ -6,14 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::body::Incoming;
-use hyper::header::{AUTHORIZATION, CONNECTION, CONTENT_RANGE, CONTENT_TYPE, EXPECT, HeaderValue};
+use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue};
 use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use s3s::config::{S3Config, StaticConfigProvider};
-use s3s::service::{S3Service, S3ServiceBuilder};
+use s3s::service::S3ServiceBuilder;
 use s3s::{HttpResponse, StdError};
 use surety_client::Vault;
 use surety_env::TaskSet;
@@ -23,8 +22,8 @@ use tokio::sync::{Semaphore, watch};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use crate::guard::{self, Guard, Keys};
-use crate::intake::{Intake, XML_BYTES_MAX};
+use crate::entrance::Entrance;
+use crate::guard::Guard;
 use crate::memory::{MEMORY_BYTES_MIN, Memory};
 use crate::receive::Receiver;
 use crate::upkeep::Upkeep;
@@ -49,7 +48,7 @@ pub struct Server {
 /// What is served at one address.
 #[derive(Clone)]
 struct Site {
-    service: Option<S3Service>,
+    entrance: Option<Entrance>,
     metrics: Option<PrometheusHandle>,
     tls: Option<Certificates>,
 }
@@ -119,20 +118,20 @@ impl Server {
         let memory = Memory::new(settings.memory_bytes);
         let objects = vault.objects();
         let receiver = Receiver { objects: objects.clone(), memory: memory.clone() };
-        let gateway = Gateway { objects, memory: memory.clone(), receiver };
-        let mut builder = S3ServiceBuilder::new(gateway);
-        let mut config = S3Config::default();
-        config.xml_max_body_size = XML_BYTES_MAX as usize;
-        builder.set_config(Arc::new(StaticConfigProvider::new(config.into())));
-        builder.set_auth(Keys(settings.keys.0.clone(), settings.keys.1.as_str().into()));
-        builder.set_access(Guard(memory));
+        let new_lifecycle = Arc::clone(&upkeep.new_lifecycle);
+        let mut builder =
+            S3ServiceBuilder::new(Gateway { objects, memory: memory.clone(), receiver, new_lifecycle });
+        builder.set_auth(Guard);
+        builder.set_access(Guard);
         builder.set_validation(buckets::Names);
+        let domains = settings.domains.iter().map(|domain| domain.to_ascii_lowercase()).collect();
+        let entrance = Entrance { service: builder.build(), keys: settings.keys.clone(), memory, domains };
 
-        let mut site = Site { service: Some(builder.build()), metrics, tls };
+        let mut site = Site { entrance: Some(entrance), metrics, tls };
         let mut metrics_site = None;
         if let Some(address) = &settings.http {
             metrics_site = Some((
-                Site { service: None, metrics: site.metrics.take(), tls: None },
+                Site { entrance: None, metrics: site.metrics.take(), tls: None },
                 bind("http", address).await?,
             ));
         }
@@ -235,43 +234,15 @@ impl Site {
             .metrics
             .as_ref()
             .filter(|_| is_unsigned && request.method() == Method::GET && request.uri().path() == "/metrics");
-        let service = match (metrics, &self.service) {
+        match (metrics, &self.entrance) {
             (Some(metrics), _) => {
                 let kind = HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
-                return Ok(hyper::Response::builder()
-                    .header(CONTENT_TYPE, kind)
-                    .body(metrics.render().into())?);
+                Ok(hyper::Response::builder().header(CONTENT_TYPE, kind).body(metrics.render().into())?)
             }
             (None, None) => {
-                return Ok(hyper::Response::builder()
-                    .status(StatusCode::NOT_FOUND)
-                    .body(s3s::Body::empty())?);
+                Ok(hyper::Response::builder().status(StatusCode::NOT_FOUND).body(s3s::Body::empty())?)
             }
-            (None, Some(service)) => service,
-        };
-        let (mut head, body) = request.into_parts();
-        let intake = Intake::new(body);
-        let waits = head.headers.contains_key(EXPECT);
-        head.extensions.insert(intake.clone());
-        let mut response = match guard::screen(&head.method, &head.uri, &head.headers) {
-            Ok(()) => service.call(Request::from_parts(head, intake.body())).await?,
-            Err(fault) => fault.0.to_http_response()?,
-        };
-        if let Some(fault) = intake.take_fault().filter(|_| !response.status().is_success()) {
-            response = fault.0.to_http_response()?;
+            (None, Some(entrance)) => entrance.answer(request).await,
         }
-        // `s3s` says so itself only if it has written that header.
-        if response.status() == StatusCode::OK && response.headers().contains_key(CONTENT_RANGE) {
-            *response.status_mut() = StatusCode::PARTIAL_CONTENT;
-        }
-        let operation = intake.operation().unwrap_or("refused");
-        let status = response.status().as_str().to_owned();
-        metrics::counter!("surety_s3_requests_total", "operation" => operation, "status" => status)
-            .increment(1);
-        // hyper ends such a connection without a word, and a client would send its next request into it.
-        if !intake.drain(waits).await {
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-        }
-        Ok(response)
     }
 }

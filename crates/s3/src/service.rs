@@ -1,172 +1,98 @@
 //! Which function serves which operation. `guard` has the list of those that get here.
 
 use s3s::{S3, S3Request, S3Response, S3Result, dto};
-use surety_client::View;
 
-use crate::fault::{Fault, Outcome};
-use crate::uploads::{self, Upload};
-use crate::{Gateway, listing};
+use crate::call::Call;
+use crate::fault::Fault;
+use crate::{
+    Gateway, acl, buckets, delete, lifecycle, listing, lock, multipart, read, tags, uploads, versioning,
+    write,
+};
 
-type Answer<T> = S3Result<S3Response<T>>;
-
-fn plain<T>(outcome: Outcome<T>) -> Answer<T> {
-    Ok(S3Response::new(outcome?))
+/// A function returns its output, or a whole response if that has headers of its own.
+trait IntoResponse<T> {
+    fn into_response(self) -> S3Response<T>;
 }
 
-impl Gateway {
-    async fn list<I: Send + 'static, T: Send + 'static>(
-        &self,
-        page: fn(&View, I) -> Outcome<T>,
-        request: S3Request<I>,
-    ) -> Answer<T> {
-        plain(self.objects.view(move |view| page(view, request.input)).await.map_err(Fault::from)?)
+impl<T> IntoResponse<T> for T {
+    fn into_response(self) -> S3Response<T> {
+        S3Response::new(self)
     }
 }
 
-#[async_trait::async_trait]
-impl S3 for Gateway {
-    async fn list_buckets(
-        &self,
-        request: S3Request<dto::ListBucketsInput>,
-    ) -> Answer<dto::ListBucketsOutput> {
-        plain(self.buckets(request.input).await)
+impl<T> IntoResponse<T> for S3Response<T> {
+    fn into_response(self) -> Self {
+        self
     }
+}
 
-    async fn create_bucket(
-        &self,
-        request: S3Request<dto::CreateBucketInput>,
-    ) -> Answer<dto::CreateBucketOutput> {
-        plain(self.add_bucket(request).await)
-    }
+/// `view` runs a function on the newest commit, and `transact` commits what it writes. A `transfer` does these itself.
+macro_rules! run {
+    (view, $serve:path, $gateway:expr, $input:ident, $call:ident) => {
+        $gateway.objects.view(move |view| $serve(view, &$input, &$call)).await.map_err(Fault::from)?
+    };
+    (transact, $serve:path, $gateway:expr, $input:ident, $call:ident) => {
+        $gateway.objects.transact(move |transaction| $serve(transaction, &$input, &$call)).await
+    };
+    (transfer, $serve:path, $gateway:expr, $input:ident, $call:ident) => {
+        $serve($gateway, $input, $call).await
+    };
+}
 
-    async fn head_bucket(&self, request: S3Request<dto::HeadBucketInput>) -> Answer<dto::HeadBucketOutput> {
-        let region = |found: dto::GetBucketLocationOutput| {
-            found.location_constraint.map_or("us-east-1".to_owned(), |region| region.as_str().to_owned())
-        };
-        plain(
-            self.locate_bucket(request.input.bucket).await.map(|found| dto::HeadBucketOutput {
-                bucket_region: Some(region(found)),
-                ..Default::default()
-            }),
-        )
-    }
+macro_rules! operations {
+    ($($operation:ident($input:ident) -> $output:ident: $kind:ident $serve:path;)*) => {
+        #[async_trait::async_trait]
+        impl S3 for Gateway {
+            $(async fn $operation(&self, request: S3Request<dto::$input>) -> S3Result<S3Response<dto::$output>> {
+                let (call, input) = (Call::of(&request.extensions)?, request.input);
+                Ok(run!($kind, $serve, self, input, call)?.into_response())
+            })*
+        }
+    };
+}
 
-    async fn get_bucket_location(
-        &self,
-        request: S3Request<dto::GetBucketLocationInput>,
-    ) -> Answer<dto::GetBucketLocationOutput> {
-        plain(self.locate_bucket(request.input.bucket).await)
-    }
-
-    async fn delete_bucket(
-        &self,
-        request: S3Request<dto::DeleteBucketInput>,
-    ) -> Answer<dto::DeleteBucketOutput> {
-        plain(self.remove_bucket(request.input.bucket).await.map(|()| Default::default()))
-    }
-
-    async fn list_objects(
-        &self,
-        request: S3Request<dto::ListObjectsInput>,
-    ) -> Answer<dto::ListObjectsOutput> {
-        self.list(listing::objects, request).await
-    }
-
-    async fn list_objects_v2(
-        &self,
-        request: S3Request<dto::ListObjectsV2Input>,
-    ) -> Answer<dto::ListObjectsV2Output> {
-        self.list(listing::objects_v2, request).await
-    }
-
-    async fn list_object_versions(
-        &self,
-        request: S3Request<dto::ListObjectVersionsInput>,
-    ) -> Answer<dto::ListObjectVersionsOutput> {
-        self.list(listing::versions, request).await
-    }
-
-    async fn get_object(&self, request: S3Request<dto::GetObjectInput>) -> Answer<dto::GetObjectOutput> {
-        Ok(self.get(request).await?)
-    }
-
-    async fn head_object(&self, request: S3Request<dto::HeadObjectInput>) -> Answer<dto::HeadObjectOutput> {
-        Ok(self.head(request).await?)
-    }
-
-    async fn get_object_tagging(
-        &self,
-        request: S3Request<dto::GetObjectTaggingInput>,
-    ) -> Answer<dto::GetObjectTaggingOutput> {
-        // No object can have tags, but the AWS command line asks before it copies a large one.
-        let dto::GetObjectTaggingInput { bucket, key, version_id, .. } = request.input;
-        let file = self.find(&bucket, &key, version_id.as_deref()).await?;
-        plain(Ok(dto::GetObjectTaggingOutput { tag_set: Vec::new(), version_id: file.version_id() }))
-    }
-
-    async fn put_object(&self, request: S3Request<dto::PutObjectInput>) -> Answer<dto::PutObjectOutput> {
-        Ok(self.put(request).await?)
-    }
-
-    async fn copy_object(&self, request: S3Request<dto::CopyObjectInput>) -> Answer<dto::CopyObjectOutput> {
-        plain(self.copy(request).await)
-    }
-
-    async fn delete_object(
-        &self,
-        request: S3Request<dto::DeleteObjectInput>,
-    ) -> Answer<dto::DeleteObjectOutput> {
-        plain(self.delete(request).await)
-    }
-
-    async fn delete_objects(
-        &self,
-        request: S3Request<dto::DeleteObjectsInput>,
-    ) -> Answer<dto::DeleteObjectsOutput> {
-        plain(self.delete_many(request).await)
-    }
-
-    async fn create_multipart_upload(
-        &self,
-        request: S3Request<dto::CreateMultipartUploadInput>,
-    ) -> Answer<dto::CreateMultipartUploadOutput> {
-        plain(self.begin_upload(request).await)
-    }
-
-    async fn list_multipart_uploads(
-        &self,
-        request: S3Request<dto::ListMultipartUploadsInput>,
-    ) -> Answer<dto::ListMultipartUploadsOutput> {
-        self.list(uploads::list, request).await
-    }
-
-    async fn upload_part(&self, request: S3Request<dto::UploadPartInput>) -> Answer<dto::UploadPartOutput> {
-        Ok(self.put_part(request).await?)
-    }
-
-    async fn upload_part_copy(
-        &self,
-        request: S3Request<dto::UploadPartCopyInput>,
-    ) -> Answer<dto::UploadPartCopyOutput> {
-        plain(self.copy_part(request).await)
-    }
-
-    async fn list_parts(&self, request: S3Request<dto::ListPartsInput>) -> Answer<dto::ListPartsOutput> {
-        self.list(uploads::list_parts, request).await
-    }
-
-    async fn complete_multipart_upload(
-        &self,
-        request: S3Request<dto::CompleteMultipartUploadInput>,
-    ) -> Answer<dto::CompleteMultipartUploadOutput> {
-        plain(self.complete_upload(request).await)
-    }
-
-    async fn abort_multipart_upload(
-        &self,
-        request: S3Request<dto::AbortMultipartUploadInput>,
-    ) -> Answer<dto::AbortMultipartUploadOutput> {
-        let upload = Upload::new(&request.input.bucket, &request.input.key, &request.input.upload_id);
-        plain(self.abort_upload(upload).await.map(|()| Default::default()))
-    }
+operations! {
+    list_buckets(ListBucketsInput) -> ListBucketsOutput: view buckets::list;
+    create_bucket(CreateBucketInput) -> CreateBucketOutput: transact buckets::create;
+    head_bucket(HeadBucketInput) -> HeadBucketOutput: view buckets::head;
+    get_bucket_location(GetBucketLocationInput) -> GetBucketLocationOutput: view buckets::locate;
+    delete_bucket(DeleteBucketInput) -> DeleteBucketOutput: transact buckets::delete;
+    get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput: view versioning::get;
+    put_bucket_versioning(PutBucketVersioningInput) -> PutBucketVersioningOutput: transact versioning::put;
+    get_object_lock_configuration(GetObjectLockConfigurationInput) -> GetObjectLockConfigurationOutput: view lock::get_configuration;
+    put_object_lock_configuration(PutObjectLockConfigurationInput) -> PutObjectLockConfigurationOutput: transact lock::put_configuration;
+    get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput: view lifecycle::get;
+    put_bucket_lifecycle_configuration(PutBucketLifecycleConfigurationInput) -> PutBucketLifecycleConfigurationOutput: transfer lifecycle::put;
+    delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput: transact lifecycle::delete;
+    get_bucket_tagging(GetBucketTaggingInput) -> GetBucketTaggingOutput: view tags::get_of_bucket;
+    put_bucket_tagging(PutBucketTaggingInput) -> PutBucketTaggingOutput: transact tags::put_on_bucket;
+    delete_bucket_tagging(DeleteBucketTaggingInput) -> DeleteBucketTaggingOutput: transact tags::delete_from_bucket;
+    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput: view acl::get_of_bucket;
+    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput: view acl::put_on_bucket;
+    list_objects(ListObjectsInput) -> ListObjectsOutput: view listing::objects;
+    list_objects_v2(ListObjectsV2Input) -> ListObjectsV2Output: view listing::objects_v2;
+    list_object_versions(ListObjectVersionsInput) -> ListObjectVersionsOutput: view listing::versions;
+    get_object(GetObjectInput) -> GetObjectOutput: transfer read::get;
+    head_object(HeadObjectInput) -> HeadObjectOutput: view read::head;
+    get_object_attributes(GetObjectAttributesInput) -> GetObjectAttributesOutput: view read::attributes;
+    put_object(PutObjectInput) -> PutObjectOutput: transfer write::put;
+    copy_object(CopyObjectInput) -> CopyObjectOutput: transfer write::copy;
+    delete_object(DeleteObjectInput) -> DeleteObjectOutput: transact delete::one;
+    delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput: transact delete::many;
+    get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput: view tags::get_of_object;
+    put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput: transact tags::put_on_object;
+    delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput: transact tags::delete_from_object;
+    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput: view acl::get_of_object;
+    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput: view acl::put_on_object;
+    get_object_retention(GetObjectRetentionInput) -> GetObjectRetentionOutput: view lock::get_retention;
+    put_object_retention(PutObjectRetentionInput) -> PutObjectRetentionOutput: transact lock::put_retention;
+    get_object_legal_hold(GetObjectLegalHoldInput) -> GetObjectLegalHoldOutput: view lock::get_legal_hold;
+    put_object_legal_hold(PutObjectLegalHoldInput) -> PutObjectLegalHoldOutput: transact lock::put_legal_hold;
+    create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput: transact multipart::begin;
+    list_multipart_uploads(ListMultipartUploadsInput) -> ListMultipartUploadsOutput: view uploads::list;
+    upload_part(UploadPartInput) -> UploadPartOutput: transfer multipart::put_part;
+    upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput: transfer multipart::copy_part;
+    list_parts(ListPartsInput) -> ListPartsOutput: view uploads::list_parts;
+    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput: transact multipart::complete;
+    abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput: transact multipart::abort;
 }

@@ -1,24 +1,20 @@
 //! How an object lies in the vault: its name, and its attributes.
 
-use std::time::{Duration, SystemTime};
-
-use data_encoding::HEXLOWER;
+use data_encoding::{BASE64, HEXLOWER};
 use hyper::HeaderMap;
 use hyper::header::{CONTENT_ENCODING, HeaderName, HeaderValue};
-use s3s::S3ErrorCode::{
-    InvalidArgument, KeyTooLongError, MetadataTooLarge, MethodNotAllowed, NoSuchKey, NoSuchVersion,
-};
+use s3s::S3ErrorCode::{InvalidArgument, KeyTooLongError, MetadataTooLarge};
 use s3s::dto::{ETag, Timestamp};
-use surety_client::{Attributes, ItemKind, Object, Root, View};
+use surety_client::{Attributes, ItemKind, Object, Root};
 
-use crate::buckets;
 use crate::checksum::{Algorithm, Checksum, type_name};
-use crate::fault::{Outcome, fault, refuse};
+use crate::fault::{Outcome, refuse};
+use crate::time::timestamp;
 
 pub(crate) const KEY_BYTES_MAX: usize = 1024;
 const METADATA_BYTES_MAX: usize = 2048;
-/// The year 9999, which is as far as HTTP dates go.
-const SECONDS_MAX: i64 = 253_402_300_799;
+/// One encoded word of RFC 2047 has at most 75 characters, 60 of them in base64.
+const WORD_BYTES_MAX: usize = 45;
 
 /// Before `etag`, or the name of a checksum's header.
 const DIGEST: &str = "digest.s3.";
@@ -47,9 +43,9 @@ pub(crate) fn name(bucket: &str, key: &str) -> Outcome<Vec<u8>> {
 pub(crate) fn description(headers: &HeaderMap) -> Outcome<Attributes> {
     let mut attributes = Attributes::new();
     let mut metadata_bytes = 0;
-    for (name, value) in headers {
+    for name in headers.keys() {
         let own = name.as_str().strip_prefix("x-amz-meta-");
-        let mut value = value.as_bytes().to_vec();
+        let mut value = Vec::from_iter(headers.get_all(name).iter().map(HeaderValue::as_bytes)).join(&b',');
         metadata_bytes += own.map_or(0, |own| own.len() + value.len());
         if name == CONTENT_ENCODING {
             // That one is of the request, and not of the object.
@@ -72,8 +68,25 @@ pub(crate) fn text<'a>(object: &'a Object, attribute: &str) -> Option<&'a str> {
     std::str::from_utf8(object.attributes.get(attribute)?).ok()
 }
 
+/// In whole seconds, as HTTP dates have it.
+pub(crate) fn modified_millis(object: &Object) -> u64 {
+    u64::try_from(object.modified.0).unwrap_or(0).saturating_mul(1000)
+}
+
 pub(crate) fn modified(object: &Object) -> Timestamp {
-    (SystemTime::UNIX_EPOCH + Duration::from_secs(object.modified.0.clamp(0, SECONDS_MAX) as u64)).into()
+    timestamp(modified_millis(object))
+}
+
+/// Metadata that is not ASCII goes back in the encoded words of RFC 2047, as from Amazon. Many clients take other bytes for Latin-1.
+pub(crate) fn mail_safe(value: &HeaderValue) -> Option<HeaderValue> {
+    let mut rest = str::from_utf8(value.as_bytes()).ok().filter(|text| !text.is_ascii())?;
+    let mut words = Vec::new();
+    while !rest.is_empty() {
+        let word;
+        (word, rest) = rest.split_at(rest.floor_char_boundary(WORD_BYTES_MAX));
+        words.push(format!("=?UTF-8?B?{}?=", BASE64.encode(word.as_bytes())));
+    }
+    words.join(" ").parse().ok()
 }
 
 #[derive(Clone)]
@@ -111,6 +124,7 @@ impl Digests {
 }
 
 /// A version of a name that is a file. Folders and links are not objects.
+#[derive(Clone)]
 pub(crate) struct File {
     pub object: Object,
     root: Root,
@@ -121,29 +135,6 @@ impl File {
         if let Some(ItemKind::File(root)) = object.kind { Some(Self { object, root }) } else { None }
     }
 
-    pub(crate) fn find(view: &View, bucket: &str, key: &str, version: Option<&str>) -> Outcome<Self> {
-        let name = name(bucket, key)?;
-        let Some(commit) = version.map(commit_of).transpose()? else {
-            return match view.get(&name)?.and_then(Self::of) {
-                Some(file) => Ok(file),
-                None => buckets::require(view, bucket).and(refuse(NoSuchKey, "the bucket has no such key")),
-            };
-        };
-        let is_newer = |object: &Object| object.name == name && object.commit > commit;
-        let found =
-            view.history(&name, &name).find(|object| !object.as_ref().is_ok_and(is_newer)).transpose()?;
-        match found.filter(|object| object.name == name && object.commit == commit) {
-            Some(Object { kind: None, .. }) => refuse(MethodNotAllowed, "that version is a delete marker"),
-            found => found.and_then(Self::of).map_or_else(
-                || {
-                    buckets::require(view, bucket)
-                        .and(refuse(NoSuchVersion, "the key has no such version, or it was pruned"))
-                },
-                Ok,
-            ),
-        }
-    }
-
     pub(crate) fn bytes(&self) -> u64 {
         self.root.bytes()
     }
@@ -151,10 +142,6 @@ impl File {
     /// As S3's types have it.
     pub(crate) fn size(&self) -> Option<i64> {
         self.bytes().try_into().ok()
-    }
-
-    pub(crate) fn version_id(&self) -> Option<String> {
-        Some(self.object.commit.to_string())
     }
 
     pub(crate) fn digests(&self) -> Digests {
@@ -179,13 +166,6 @@ impl File {
         };
         self.object.attributes.iter().filter_map(header).collect()
     }
-}
-
-/// The commit that a version's id stands for.
-pub(crate) fn commit_of(version: &str) -> Outcome<u64> {
-    version
-        .parse()
-        .map_err(|_| fault(InvalidArgument, "that is not a version id; use one from a listing of versions"))
 }
 
 #[cfg(test)]

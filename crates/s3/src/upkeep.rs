@@ -1,17 +1,21 @@
-//! Audits and prunes on a schedule, and their results as metrics.
+//! Audits, lifecycles and prunes on a schedule, and their results as metrics.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use surety_client::{AuditOptions, AuditStatus, Error, PruneOptions, Role, Vault};
 use surety_env::unix_time;
 use surety_text::NextStep;
+use tokio::sync::Notify;
 
-use crate::{Settings, StartError};
+use crate::{Settings, StartError, expiry};
 
 /// What is overdue at the start, or has failed, waits this long, unless its interval is shorter.
 const DELAY: Duration = Duration::from_secs(600);
 const TICK: Duration = Duration::from_secs(10);
+/// Lifecycles count in days. They are also carried out at the start, after a change, and before a prune.
+const LIFECYCLE_INTERVAL: Duration = Duration::from_secs(3600);
 /// Each commit adds three live ranges, and costs time for every one. So a prune comes early after this many.
 const COMMITS_MAX: u64 = 5000;
 const OUTCOMES: [&str; 5] = ["intact", "repaired", "damaged", "rejected", "failed"];
@@ -50,6 +54,8 @@ pub(crate) struct Upkeep {
     audits: Option<Schedule>,
     prunes: Option<Schedule>,
     policy: PruneOptions,
+    /// Has the lifecycles carried out soon.
+    pub new_lifecycle: Arc<Notify>,
 }
 
 fn describe() {
@@ -69,9 +75,13 @@ fn describe() {
     OUTCOMES
         .iter()
         .for_each(|outcome| counter!("surety_s3_audits_total", "outcome" => *outcome).increment(0));
-    ["done", "failed"]
-        .iter()
-        .for_each(|outcome| counter!("surety_s3_prunes_total", "outcome" => *outcome).increment(0));
+    describe_counter!("surety_s3_lifecycle_runs_total", "Rounds of all lifecycles, by outcome");
+    describe_counter!("surety_s3_expired_total", "Versions and uploads that lifecycles have ended, by kind");
+    for (outcome, kind) in [("done", "version"), ("failed", "upload")] {
+        counter!("surety_s3_prunes_total", "outcome" => outcome).increment(0);
+        counter!("surety_s3_lifecycle_runs_total", "outcome" => outcome).increment(0);
+        counter!("surety_s3_expired_total", "kind" => kind).increment(0);
+    }
 }
 
 impl Upkeep {
@@ -103,12 +113,13 @@ impl Upkeep {
             audits,
             prunes: prune_interval.map(|interval| Schedule::new(interval, pruned)),
             policy,
+            new_lifecycle: Arc::default(),
         })
     }
 
     /// Never ends.
     pub(crate) async fn run(self) {
-        let Self { vault, mut audits, mut prunes, policy } = self;
+        let Self { vault, mut audits, mut prunes, policy, new_lifecycle } = self;
         let auditing = async {
             while let Some(schedule) = &mut audits {
                 if schedule.tick().await {
@@ -120,13 +131,29 @@ impl Upkeep {
             let mut has_ended = true;
             while let Some(schedule) = &mut prunes {
                 if schedule.tick().await || (has_ended && is_crowded(&vault).await.unwrap_or(false)) {
+                    expire(&vault).await;
                     has_ended = prune(&vault, &policy).await;
                     schedule.ran(has_ended);
                 }
             }
         };
-        tokio::join!(auditing, pruning, std::future::pending::<()>());
+        let expiring = async {
+            while vault.role().is_owner() {
+                expire(&vault).await;
+                let _ = tokio::time::timeout(LIFECYCLE_INTERVAL, new_lifecycle.notified()).await;
+            }
+        };
+        tokio::join!(auditing, pruning, expiring, std::future::pending::<()>());
     }
+}
+
+async fn expire(vault: &Vault) {
+    let outcome = expiry::run(&vault.objects()).await;
+    if let Err(fault) = &outcome {
+        tracing::warn!("a lifecycle was not carried out: {}", fault.0.message().unwrap_or_default());
+    }
+    counter!("surety_s3_lifecycle_runs_total", "outcome" => if outcome.is_ok() { "done" } else { "failed" })
+        .increment(1);
 }
 
 async fn is_crowded(vault: &Vault) -> Result<bool, Error> {

@@ -10,19 +10,26 @@ use s3s::dto::{
     self, ListMultipartUploadsInput, ListMultipartUploadsOutput, ListPartsInput, ListPartsOutput,
     StorageClass,
 };
-use surety_client::{Attributes, Object, Transaction, View};
+use surety_client::{Lock, Object, Transaction, View};
 
-use crate::buckets;
+use crate::bucket::Bucket;
+use crate::call::Call;
 use crate::checksum::{Algorithm, set_checksum, type_name};
 use crate::fault::{Outcome, refuse};
+use crate::lifecycle;
 use crate::listing::{PAGE_ITEMS_MAX, Query, limit, owner};
-use crate::stored::{self, File, modified, text};
+use crate::stored::{File, modified, modified_millis, text};
+use crate::time::timestamp;
+use crate::versions::Named;
+use crate::write::NewObject;
 
-const PARTS_MAX: i32 = 10_000;
+const PARTS_MAX: i32 = crate::parts::PARTS_MAX as i32;
 /// It sorts before every character that keys have in practice, so uploads sort by key and then by age.
 const SEPARATOR: char = '\x01';
 const ALGORITHM: &str = "s3.checksum-algorithm";
 const TYPE: &str = "s3.checksum-type";
+/// Before the label of a lock that its object is to get. The value is when that ends.
+const LOCK: &str = "s3.lock.";
 /// The attribute in which an object remembers the upload that made it.
 const UPLOAD: &str = "s3.upload";
 
@@ -70,9 +77,15 @@ impl Upload {
     pub(crate) fn begin(
         &self,
         transaction: &mut Transaction<'_>,
-        mut attributes: Attributes,
+        new: NewObject,
         scheme: Option<Scheme>,
     ) -> Outcome<()> {
+        let mut attributes = new.attributes;
+        attributes.extend(
+            new.locks
+                .iter()
+                .map(|lock| (format!("{LOCK}{}", lock.label), lock.until_millis.to_string().into())),
+        );
         attributes.insert(UPLOAD.to_owned(), self.id.clone().into());
         if let Some((algorithm, is_composite)) = scheme {
             attributes.extend([
@@ -83,26 +96,51 @@ impl Upload {
         Ok(transaction.put_folder(&self.name(), &attributes).map(drop)?)
     }
 
-    /// The attributes for its object, and its scheme.
-    pub(crate) fn open(&self, view: &View) -> Outcome<(Attributes, Option<Scheme>)> {
+    /// Its object as far as that is known, and its scheme.
+    pub(crate) fn open(&self, view: &View) -> Outcome<(NewObject, Option<Scheme>)> {
         let Some(mut folder) =
             view.get(&self.name())?.filter(|folder| text(folder, UPLOAD) == Some(&self.id))
         else {
-            return buckets::require(view, &self.bucket)
+            return Bucket::open(view, &self.bucket)
                 .and(refuse(NoSuchUpload, "there is no such upload; it may have been completed or aborted"));
         };
         let algorithm = text(&folder, ALGORITHM).map(Algorithm::parse).transpose()?;
         let scheme = algorithm.map(|algorithm| (algorithm, text(&folder, TYPE) == Some(type_name(true))));
-        folder.attributes.retain(|key, _| ![ALGORITHM, TYPE].contains(&key.as_str()));
-        Ok((folder.attributes, scheme))
+        let lock =
+            |name: &String| Some(Lock::new(name.strip_prefix(LOCK)?, text(&folder, name)?.parse().ok()?));
+        let locks = folder.attributes.keys().filter_map(lock).collect();
+        folder
+            .attributes
+            .retain(|key, _| ![ALGORITHM, TYPE].contains(&key.as_str()) && !key.starts_with(LOCK));
+        Ok((
+            NewObject {
+                bucket: self.bucket.clone(),
+                key: self.key.clone(),
+                attributes: folder.attributes,
+                locks,
+            },
+            scheme,
+        ))
+    }
+
+    /// When its bucket's lifecycle aborts it, and by which rule.
+    pub(crate) fn abort_time(
+        &self,
+        view: &View,
+        begun_millis: u64,
+    ) -> Outcome<(Option<dto::Timestamp>, Option<String>)> {
+        let rules = lifecycle::rules(view, &Bucket::read(view, &self.bucket)?).unwrap_or_default();
+        Ok(rules
+            .abort(&self.key, begun_millis)
+            .map(|(time, id)| (timestamp(time), lifecycle::in_header(id)))
+            .unzip())
     }
 
     /// The object that it made, if that is still its key's newest version.
-    pub(crate) fn result(&self, view: &View) -> Outcome<Option<File>> {
-        Ok(view
-            .get(&stored::name(&self.bucket, &self.key)?)?
-            .filter(|object| text(object, UPLOAD) == Some(&self.id))
-            .and_then(File::of))
+    pub(crate) fn result(&self, view: &View) -> Option<Named> {
+        Named::find(view, &self.bucket, &self.key, None)
+            .ok()
+            .filter(|named| text(&named.file.object, UPLOAD) == Some(&self.id))
     }
 
     /// Removes it and its parts. The next prune frees what no object has taken over.
@@ -115,20 +153,26 @@ impl Upload {
     }
 }
 
-pub(crate) fn end_all(transaction: &mut Transaction<'_>, bucket: &str) -> Outcome<()> {
-    let uploads = transaction
+/// A bucket's uploads, and when each was begun.
+pub(crate) fn all(view: &View, bucket: &str) -> Outcome<Vec<(Upload, u64)>> {
+    let begun = |object: Object| Some((Upload::of(&object, bucket)?, modified_millis(&object)));
+    Ok(view
         .scan(base(bucket).as_bytes(), b"")
-        .map(|object| Ok(Upload::of(&object?, bucket)))
-        .collect::<Outcome<Vec<_>>>()?;
-    uploads.iter().flatten().try_for_each(|upload| upload.end(transaction))
+        .filter_map(|row| row.map(begun).transpose())
+        .collect::<Result<_, _>>()?)
 }
 
 fn initiator() -> Option<dto::Initiator> {
     owner().map(|dto::Owner { display_name, id }| dto::Initiator { display_name, id })
 }
 
-pub(crate) fn list(view: &View, input: ListMultipartUploadsInput) -> Outcome<ListMultipartUploadsOutput> {
-    buckets::require(view, &input.bucket)?;
+pub(crate) fn list(
+    view: &View,
+    input: &ListMultipartUploadsInput,
+    _: &Call,
+) -> Outcome<ListMultipartUploadsOutput> {
+    let input = input.clone();
+    Bucket::open(view, &input.bucket)?;
     let query = Query::new(
         &input.prefix,
         &input.delimiter,
@@ -154,7 +198,7 @@ pub(crate) fn list(view: &View, input: ListMultipartUploadsInput) -> Outcome<Lis
         };
         Some((key, listed))
     };
-    let mut page = query.page(&base(&input.bucket), |prefix, from| {
+    let mut page = query.page(base(&input.bucket).as_bytes(), |prefix, from| {
         view.scan(prefix, from).filter_map(|row| row.map(item).transpose())
     })?;
     Ok(ListMultipartUploadsOutput {
@@ -179,7 +223,8 @@ pub(crate) fn list(view: &View, input: ListMultipartUploadsInput) -> Outcome<Lis
     })
 }
 
-pub(crate) fn list_parts(view: &View, input: ListPartsInput) -> Outcome<ListPartsOutput> {
+pub(crate) fn list_parts(view: &View, input: &ListPartsInput, _: &Call) -> Outcome<ListPartsOutput> {
+    let input = input.clone();
     let upload = Upload::new(&input.bucket, &input.key, &input.upload_id);
     let most = limit(input.max_parts, PAGE_ITEMS_MAX)?;
     let (_, scheme) = upload.open(view)?;
@@ -204,7 +249,11 @@ pub(crate) fn list_parts(view: &View, input: ListPartsInput) -> Outcome<ListPart
         parts.push(part);
     }
     let is_truncated = Some(parts.drain(most.min(parts.len())..).count() > 0 && most > 0);
+    let (abort_date, abort_rule_id) =
+        upload.abort_time(view, view.get(&upload.name())?.as_ref().map_or(0, modified_millis))?;
     Ok(ListPartsOutput {
+        abort_date,
+        abort_rule_id,
         bucket: Some(input.bucket),
         key: Some(input.key),
         upload_id: Some(input.upload_id),
