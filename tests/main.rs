@@ -47,6 +47,8 @@ mod roles;
 mod rotation;
 mod round_trip;
 mod s3;
+mod s3_clients;
+mod s3_locks;
 mod scale;
 mod scopes;
 mod sdk;

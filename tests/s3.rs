@@ -11,7 +11,7 @@ use crate::harness::{Cluster, Device, Process, damage, number, page, wait_until}
 const MIB: usize = 1 << 20;
 const BLOCK: u64 = 64 << 10;
 
-fn scene(tenant_options: &str) -> (Cluster, Device) {
+pub fn scene(tenant_options: &str) -> (Cluster, Device) {
     let cluster = Cluster::new();
     let al = cluster.tenant("al", tenant_options);
     (cluster, al)
@@ -109,16 +109,11 @@ fn a_hangup_brings_a_renewed_certificate_into_use_and_a_broken_one_changes_nothi
         let line = format!("--ca-cert {file} --low-level-retries 1 lsd s3:");
         gateway.client("rclone", &line).env_remove("AWS_CA_BUNDLE").output().unwrap().status.success()
     };
-    let reload = |said: &str| {
-        gateway.process.signal(rustix::process::Signal::HUP);
-        let log = || std::fs::read_to_string(al.dir.join("gateway.log")).unwrap();
-        crate::harness::wait_until(said, || log().contains(said));
-    };
     std::fs::rename(al.dir.join("cert.pem"), al.dir.join("old.pem")).unwrap();
-    reload("the old certificate stays in use");
+    gateway.reload("the old certificate stays in use");
     assert!(is_trusted("old.pem"));
     Gateway::certify(&al);
-    reload("read the certificate again");
+    gateway.reload("read the certificate again");
     assert!(is_trusted("cert.pem") && !is_trusted("old.pem"));
 }
 
@@ -126,6 +121,27 @@ fn a_hangup_brings_a_renewed_certificate_into_use_and_a_broken_one_changes_nothi
 fn every_legal_key_round_trips_and_lists_once() {
     let (_cluster, al) = scene("");
     Gateway::start(&al, "").passes("test_keys");
+}
+
+#[test]
+fn versions_behave_as_in_s3() {
+    let (_cluster, al) = scene("");
+    Gateway::start(&al, "").passes("test_versions");
+    al.invite("fresh", "owner").audits("intact");
+}
+
+#[test]
+fn tags_acls_parts_and_lifecycle_settings_behave_as_in_s3() {
+    let (_cluster, al) = scene("");
+    Gateway::start(&al, "").passes("test_descriptions test_lifecycles.Settings");
+}
+
+#[test]
+fn what_http_allows_gets_through_and_a_hangup_ends_nothing() {
+    let (_cluster, al) = scene("");
+    let gateway = Gateway::start(&al, "--domain s3.test");
+    gateway.reload("no --keys and no certificate");
+    gateway.passes("test_http");
 }
 
 #[test]

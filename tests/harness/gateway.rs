@@ -5,14 +5,15 @@ use std::process::Command;
 use super::files::checkout;
 use super::{Device, Process, Run, SURETY, page};
 
-const ACCESS_KEY: &str = "access";
-const SECRET_KEY: &str = "a secret/with+signs";
+pub const ACCESS_KEY: &str = "access";
+pub const SECRET_KEY: &str = "a secret/with+signs";
 
 pub struct Gateway {
     pub process: Process,
     pub url: String,
     pub http: String,
-    device: Device,
+    /// Its clients run with this one's folder and environment.
+    pub device: Device,
 }
 
 pub fn command(device: &Device, options: &str) -> Command {
@@ -31,7 +32,7 @@ impl Gateway {
 
     /// Writes a new `cert.pem` and `key.pem`.
     pub fn certify(device: &Device) {
-        let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+        let made = rcgen::generate_simple_self_signed(["127.0.0.1", "localhost"].map(String::from)).unwrap();
         device.write("cert.pem", made.cert.pem().as_bytes());
         device.write("key.pem", made.signing_key.serialize_pem().as_bytes());
     }
@@ -78,6 +79,15 @@ impl Gateway {
     pub fn passes(&self, tests: &str) {
         let said = self.ok("python3", &format!("-m unittest {tests}")).stderr;
         assert!(!said.contains("Ran 0 tests") && !said.contains("skipped"), "{said}");
+    }
+
+    /// Sends it SIGHUP, and waits until it has said this once more.
+    pub fn reload(&self, said: &str) {
+        let times =
+            || std::fs::read_to_string(self.device.dir.join("gateway.log")).unwrap().matches(said).count();
+        let before = times();
+        self.process.signal(rustix::process::Signal::HUP);
+        super::wait_until(said, || times() > before);
     }
 
     #[track_caller]

@@ -7,7 +7,7 @@ use tempfile::TempDir;
 use super::etcd::free_address;
 use super::{Device, Process, Run, wait_until};
 
-const ACCESS_KEY: &str = "GK0123456789abcdef01234567";
+pub const ACCESS_KEY: &str = "GK0123456789abcdef01234567";
 pub const SECRET_KEY: &str = "5ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2e75ec2";
 
 pub struct Store {

@@ -1,11 +1,13 @@
 """What the tests have in common. `tests/s3.rs` starts the gateway and sets the environment."""
 
 import contextlib
+import datetime
 import http.client
 import json
 import os
 import random
 import subprocess
+import types
 import unittest
 import urllib.parse
 import uuid
@@ -33,6 +35,10 @@ def noise(seed, length):
     return random.Random(seed).randbytes(length)
 
 
+def in_days(days):
+    return datetime.datetime.now(datetime.UTC).replace(microsecond=0) + datetime.timedelta(days=days)
+
+
 def surety(*arguments, code=0, input=None):
     command = [os.environ["SURETY"], *arguments]
     done = subprocess.run(command, input=input, capture_output=True, check=False)
@@ -44,10 +50,10 @@ def used_bytes():
     return json.loads(surety("status", "--json"))["used_bytes"]
 
 
-def sign(method, path, headers=None, payload="UNSIGNED-PAYLOAD"):
+def sign(method, path, headers=None, payload="UNSIGNED-PAYLOAD", region="us-east-1"):
     """The headers of a signed request, with `payload` as its x-amz-content-sha256."""
     request = AWSRequest(method, URL + path, headers)
-    signer = S3SigV4Auth(boto3.Session().get_credentials(), "s3", "us-east-1")
+    signer = S3SigV4Auth(boto3.Session().get_credentials(), "s3", region)
     signer.payload = lambda _: payload
     signer.add_auth(request)
     return dict(request.headers)
@@ -55,6 +61,14 @@ def sign(method, path, headers=None, payload="UNSIGNED-PAYLOAD"):
 
 def connect():
     return contextlib.closing(http.client.HTTPConnection(urllib.parse.urlsplit(URL).netloc))
+
+
+def fetch(path, headers=None):
+    """A signed GET: the status, the headers and the body."""
+    with connect() as connection:
+        connection.request("GET", path, headers=sign("GET", path, headers))
+        response = connection.getresponse()
+        return response.status, response.headers, response.read()
 
 
 def send(method, path, headers=None, body=b"", hang_up=False):
@@ -74,11 +88,35 @@ class Case(unittest.TestCase):
     """Each test has a bucket of its own, unless the class names one."""
 
     bucket = None
+    # For create_bucket. With None, the bucket is a plain folder, as all those of release 1 are.
+    creation = types.MappingProxyType({})
 
     def setUp(self):
-        if not self.bucket:
-            self.bucket = f"b{uuid.uuid4().hex}"
-            s3.create_bucket(Bucket=self.bucket)
+        if self.bucket:
+            return
+        self.bucket = f"b{uuid.uuid4().hex}"
+        if self.creation is None:
+            surety("put", "-", f"{self.bucket}/first", input=b"")
+            self.call("delete_object", "first")
+            surety("prune", self.bucket, "--keep-last", "1")
+        else:
+            s3.create_bucket(Bucket=self.bucket, **self.creation)
+
+    def versioning(self, status="Enabled"):
+        self.call("put_bucket_versioning", VersioningConfiguration={"Status": status})
+
+    def versions(self, size=1000):
+        """Each one's key and id, after a `-` if it is a delete marker, and a `*` if it is the latest."""
+        return sorted(
+            f"{item['Key']} {sign}{'*' * item['IsLatest']}{item['VersionId']}"
+            for page in self.pages("list_object_versions", size)
+            for kind, sign in [("Versions", ""), ("DeleteMarkers", "-")]
+            for item in page.get(kind, [])
+        )
+
+    def has_versions(self, *expected):
+        for size in [1, 1000]:
+            self.assertEqual(self.versions(size), sorted(expected))
 
     def call(self, operation, key=None, **arguments):
         arguments |= {"Key": key} if key else {}
@@ -115,8 +153,11 @@ class Case(unittest.TestCase):
 
     @contextlib.contextmanager
     def refused(self, status, code=None):
+        """Gives a dictionary, which gets the response's headers."""
+        headers = {}
         with self.assertRaises(ClientError) as caught:
-            yield
+            yield headers
         response = caught.exception.response
+        headers |= response["ResponseMetadata"]["HTTPHeaders"]
         found = (response["ResponseMetadata"]["HTTPStatusCode"], response["Error"]["Code"])
         self.assertEqual(found, (status, code or str(status)), response["Error"])

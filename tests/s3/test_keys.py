@@ -62,6 +62,8 @@ def model(prefix, delimiter, after=""):
 
 
 class Keys(Case):
+    creation = None
+
     def setUp(self):
         super().setUp()
         for key in KEYS:

@@ -4,7 +4,7 @@ import http.client
 import pathlib
 import urllib.request
 
-from common import MIB, Case, noise, s3, surety
+from common import MIB, Case, in_days, noise, s3, surety
 
 
 class Quota(Case):
@@ -28,21 +28,43 @@ class Quota(Case):
 class AppendKey(Case):
     bucket = "shared"
 
-    def test_it_adds_and_cannot_delete(self):
+    def test_it_adds_and_its_deletes_free_nothing(self):
         upload = self.begin("../added")
         self.complete(upload, [self.part(upload, 1, b"part")])
         self.call("abort_multipart_upload", **self.begin("aborted"))
+        marker = self.call("delete_object", "more")["VersionId"]
+        self.has_versions("../added *null", "more null", f"more -*{marker}")
         with self.refused(403, "AccessDenied"):
-            self.call("delete_object", "more")
-        done = self.call("delete_objects", Delete={"Objects": [{"Key": "more"}]})
+            self.call("delete_object", "more", VersionId=marker)
+        done = self.call("delete_objects", Delete={"Objects": [{"Key": "more", "VersionId": "null"}]})
         self.assertEqual(done["Errors"][0]["Code"], "AccessDenied")
+        rule = {"Status": "Enabled", "Prefix": "", "Expiration": {"Days": 1}}
+        with self.refused(403, "AccessDenied"):
+            self.call("put_bucket_lifecycle_configuration", LifecycleConfiguration={"Rules": [rule]})
+
+        surety("prune", "--keep-last", "1", "--home", "al")
+        self.assertTrue(self.get("more", VersionId="null") == noise(2, 3 * MIB))
+
+    def test_it_adds_to_locks_and_takes_none_away(self):
+        self.bucket = "locked"
+        self.call("create_bucket", ObjectLockEnabledForBucket=True)
+        self.put("k", ObjectLockLegalHoldStatus="ON")
+        longer = {"Mode": "GOVERNANCE", "RetainUntilDate": in_days(9)}
+        shorter = longer | {"RetainUntilDate": in_days(1)}
+        for retention in [shorter, longer]:
+            self.call("put_object_retention", "k", Retention=retention)
+        with self.refused(403, "AccessDenied"):
+            self.call("put_object_retention", "k", Retention=shorter, BypassGovernanceRetention=True)
+        with self.refused(403, "AccessDenied"):
+            self.call("put_object_legal_hold", "k", LegalHold={"Status": "OFF"})
+        self.assertEqual(self.call("get_object_retention", "k")["Retention"], longer)
 
 
 class ReadKey(Case):
     bucket = "shared"
 
     def test_it_only_reads(self):
-        self.assertEqual((self.keys(), self.get("../added")), (["../added", "more"], b"part"))
+        self.assertEqual((self.keys(), self.get("../added")), (["../added"], b"part"))
         self.assertNotIn("Uploads", self.call("list_multipart_uploads"))
         for length in [1, 25 * MIB]:
             with self.refused(403, "AccessDenied"):

@@ -20,6 +20,7 @@ class Multipart(Case):
         return [self.part(upload, number, body, **arguments) for number, body in numbered]
 
     def test_completing_joins_the_parts_and_copies_no_data(self):
+        self.versioning()
         upload = self.begin("k", ContentType="text/plain", Metadata={"a": "b"})
         self.part(upload, 2, b"replaced")
         self.part(upload, 3, b"left out")

@@ -161,14 +161,13 @@ class Objects(Case):
         self.assertEqual(self.keys(), [])
 
     def test_deleting_many(self):
-        kept = self.put("kept")["VersionId"]
-        for key in ["a", "b"]:
+        for key in ["a", "b", "kept"]:
             self.put(key)
-        listed = [{"Key": key} for key in ["a", "b", "b", "never"]] + [{"Key": "kept", "VersionId": kept}]
+        listed = [{"Key": key} for key in ["a", "b", "b", "never"]] + [{"Key": "kept", "VersionId": "x"}]
         done = self.call("delete_objects", Delete={"Objects": listed})
         self.assertEqual([item["Key"] for item in done["Deleted"]], ["a", "b", "b", "never"])
         self.assertEqual(
-            [(item["Key"], item["Code"]) for item in done["Errors"]], [("kept", "NotImplemented")]
+            [(item["Key"], item["Code"]) for item in done["Errors"]], [("kept", "InvalidArgument")]
         )
         self.assertEqual(self.keys(), ["kept"])
         self.assertNotIn(
@@ -177,7 +176,13 @@ class Objects(Case):
         with self.refused(400, "MalformedXML"):
             self.call("delete_objects", Delete={"Objects": listed[:1] * 1001})
 
-    def test_versions(self):
+
+class Folder(Case):
+    creation = None
+
+    def test_it_has_versions_without_being_asked(self):
+        self.assertEqual(self.call("get_bucket_versioning")["Status"], "Enabled")
+        self.assertNotIn("VersionId", self.call("delete_object", "never"))
         old, new = (self.put("k", body)["VersionId"] for body in [b"old", b"new"])
         marker = self.call("delete_object", "k")["VersionId"]
         other = self.put("k/other")["VersionId"]
@@ -209,3 +214,12 @@ class Objects(Case):
                 self.get("k", VersionId=version)
         self.call("copy_object", "k", CopySource={"Bucket": self.bucket, "Key": "k", "VersionId": old})
         self.assertEqual(self.get("k"), b"old")
+        self.call("delete_objects", Delete={"Objects": [{"Key": "k"}, {"Key": "k/other"}]})
+        self.call("delete_bucket")
+
+    def test_its_ids_outlast_a_change_of_state(self):
+        old = self.put("k", b"old")["VersionId"]
+        self.versioning("Suspended")
+        self.put("k", b"new")
+        self.has_versions(f"k {old}", "k *null")
+        self.assertEqual(self.get("k", VersionId=old), b"old")

@@ -154,18 +154,19 @@ class Refusals(Case):
     def test_nothing_unsupported_is_passed_over(self):
         for operation, arguments in [
             ("put_object", {"Key": "k", "ACL": "public-read"}),
-            ("put_object", {"Key": "k", "Tagging": "a=b"}),
             ("put_object", {"Key": "k", "StorageClass": "GLACIER"}),
             ("put_object", {"Key": "k", "ServerSideEncryption": "AES256"}),
-            ("put_object", {"Key": "k", "ObjectLockLegalHoldStatus": "ON"}),
+            ("put_object", {"Key": "k", "GrantRead": "id=other"}),
             ("put_object", {"Key": "k", "WriteOffsetBytes": 0}),
             ("put_object", {"Key": "k", "IfNoneMatch": '"etag"'}),
             ("rename_object", {"Key": "k", "RenameSource": "other"}),
-            ("get_object", {"Key": "k", "PartNumber": 1}),
-            ("delete_object", {"Key": "k", "VersionId": "1"}),
-            ("create_bucket", {"CreateBucketConfiguration": {"Tags": [{"Key": "a", "Value": "b"}]}}),
+            ("delete_object", {"Key": "k", "MFA": "1 2"}),
+            ("put_bucket_acl", {"ACL": "public-read"}),
             ("put_bucket_policy", {"Policy": "{}"}),
-            ("put_bucket_versioning", {"VersioningConfiguration": {"Status": "Suspended"}}),
+            (
+                "put_bucket_versioning",
+                {"VersioningConfiguration": {"Status": "Enabled", "MFADelete": "Enabled"}},
+            ),
             ("delete_bucket_metadata_configuration", {}),
         ]:
             with self.subTest(operation, **arguments), self.refused(501, "NotImplemented"):
