@@ -161,6 +161,7 @@ fn a_full_quota_and_a_lesser_role_refuse_writes() {
     let (_cluster, al) = scene("--quota 10MiB");
     Gateway::start(&al, "").passes("test_limits.Quota");
     Gateway::start(&al.invite("writer", "append"), "").passes("test_limits.AppendKey");
+    Gateway::start(&al, "").passes("test_limits.CleaningUp");
     Gateway::start(&al.invite("reader", "read"), "").passes("test_limits.ReadKey");
 }
 

@@ -3,7 +3,7 @@
 import contextlib
 
 from botocore.exceptions import ClientError
-from common import Case, client, in_days, s3, send
+from common import MIB, URL, Case, client, connect, in_days, s3, send
 
 KEY = {"Key": "k"}
 UPLOAD = KEY | {"UploadId": "none"}
@@ -129,5 +129,20 @@ class Access(Case):
         default = {"Rule": {"DefaultRetention": {"Mode": "GOVERNANCE", "Days": 1}}}
         own.put_object_lock_configuration(**bucket, ObjectLockConfiguration=plain | default)
         self.assertTrue(is_denied(own.put_object_lock_configuration, **bucket, ObjectLockConfiguration=plain))
+        soon = {"ObjectLockMode": "GOVERNANCE", "ObjectLockRetainUntilDate": in_days(0.1)}
+        for rights, has_default in [("write", True), ("write-unlock", False)]:
+            key(rights).put_object(**bucket, Key="soon", **soon)
+            until = self.call("head_object", "soon")["ObjectLockRetainUntilDate"]
+            self.assertEqual(until > in_days(0.5), has_default)
         key("write-unlock").put_object_lock_configuration(**bucket, ObjectLockConfiguration=plain)
         key("write-unlock").put_object_legal_hold(**version, LegalHold={"Status": "OFF"})
+
+    def test_bodies_that_never_end_from_a_key_that_only_reads_hold_no_put_up(self):
+        url = key("read").generate_presigned_url("get_object", {"Bucket": "own"} | KEY).removeprefix(URL)
+        with contextlib.ExitStack() as stack:
+            for _ in range(4):
+                connection = stack.enter_context(connect())
+                connection.request("GET", url, headers={"transfer-encoding": "chunked"})
+                connection.send(b"1\r\nx\r\n")
+            self.put("k", bytes(MIB))
+        self.assertEqual(send("GET", url, body=bytes(MIB)), (400, "EntityTooLarge"))

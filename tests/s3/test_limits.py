@@ -59,6 +59,25 @@ class AppendKey(Case):
             self.call("put_object_legal_hold", "k", LegalHold={"Status": "OFF"})
         self.assertEqual(self.call("get_object_retention", "k")["Retention"], longer)
 
+    def test_it_hides_a_key_and_puts_another_in_its_place(self):
+        self.bucket = "hidden"
+        self.call("create_bucket")
+        self.versioning()
+        self.put("k", b"good")
+        self.call("delete_object", "k")
+        self.put("k", b"bad")
+
+
+class CleaningUp(Case):
+    bucket = "hidden"
+
+    def test_what_an_append_key_has_hidden_outlasts_the_deletion_of_its_other_versions(self):
+        bad, good = (item["VersionId"] for item in self.call("list_object_versions")["Versions"])
+        self.call("delete_object", "k", VersionId=bad)
+        for _ in range(2):
+            surety("prune", "--keep-last", "1")
+        self.assertEqual((self.keys(), self.get("k", VersionId=good)), ([], b"good"))
+
 
 class ReadKey(Case):
     bucket = "shared"

@@ -80,6 +80,8 @@ class Versions(Case):
         self.assertEqual(surety("get", f"{self.bucket}/k", "-"), b"1")
         with self.refused(404, "NoSuchVersion"):
             self.get("k", VersionId=ids[3])
+        surety("prune", self.bucket, "--keep-last", "2")
+        self.has_versions(f"k {ids[0]}", f"k *{ids[1]}")
         surety("prune", self.bucket, "--keep-last", "1")
         self.has_versions(f"k *{ids[1]}")
         self.assertEqual(self.get("k", VersionId=ids[1]), b"1")

@@ -14,6 +14,7 @@ pub(crate) mod difference;
 pub(crate) mod edit;
 mod emptied;
 pub(crate) mod excludes;
+mod fate;
 mod folders;
 pub(crate) mod frame;
 pub(crate) mod get;

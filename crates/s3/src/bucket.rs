@@ -3,7 +3,7 @@
 use s3s::S3ErrorCode::{InternalError, InvalidBucketState, NoSuchBucket};
 use surety_client::{Attributes, ItemKind, Object, Transaction, View};
 
-use crate::fault::{Outcome, fault, refuse};
+use crate::fault::{Outcome, refuse};
 use crate::stored::text;
 
 pub(crate) const SETTINGS: &str = "/s3/buckets/";
@@ -45,6 +45,8 @@ pub(crate) struct Bucket {
     eras: Vec<(u64, Versioning)>,
     /// As [`LOCK`] has it.
     pub lock: Option<String>,
+    /// Whether an owner's key has written these settings. An append key could say that all versions are null ones.
+    pub is_owners: bool,
 }
 
 pub(crate) fn is_folder(object: &Object) -> bool {
@@ -62,7 +64,7 @@ pub(crate) fn parse_eras(text: &str) -> Option<Vec<(u64, Versioning)>> {
 impl Bucket {
     /// A folder with no settings.
     pub(crate) fn implicit(name: &str) -> Self {
-        Self { name: name.to_owned(), eras: vec![(0, Versioning::Implicit)], lock: None }
+        Self { name: name.to_owned(), eras: vec![(0, Versioning::Implicit)], lock: None, is_owners: false }
     }
 
     /// One that `transaction` creates.
@@ -74,14 +76,19 @@ impl Bucket {
     pub(crate) fn read(view: &View, name: &str) -> Outcome<Self> {
         let bucket = Self::implicit(name);
         let Some(settings) = view.get(&bucket.own(SETTINGS))? else { return Ok(bucket) };
-        let unknown = || {
-            fault(
-                InternalError,
-                "the bucket's settings are of a newer release, or damaged; upgrade this gateway",
-            )
-        };
-        let eras = text(&settings, VERSIONING).and_then(parse_eras).ok_or_else(unknown)?;
-        Ok(Self { eras, lock: text(&settings, LOCK).map(str::to_owned), ..bucket })
+        let is_owners = settings.is_protected();
+        match text(&settings, VERSIONING)
+            .and_then(parse_eras)
+            .filter(|eras| eras.iter().all(|era| era.0 <= settings.commit + 1))
+        {
+            Some(eras) => {
+                Ok(Self { eras, lock: text(&settings, LOCK).map(str::to_owned), is_owners, ..bucket })
+            }
+            None if is_owners => {
+                refuse(InternalError, "the bucket's settings are of a newer release; upgrade this gateway")
+            }
+            None => Ok(bucket),
+        }
     }
 
     pub(crate) fn open(view: &View, name: &str) -> Outcome<Self> {
@@ -157,6 +164,11 @@ impl Bucket {
         let mut attributes =
             Attributes::from([(VERSIONING.to_owned(), Vec::from_iter(eras).join(" ").into())]);
         attributes.extend(self.lock.iter().map(|lock| (LOCK.to_owned(), lock.clone().into())));
-        Ok(transaction.put_folder(&self.own(SETTINGS), &attributes).map(drop)?)
+        let name = self.own(SETTINGS);
+        // That takes an owner's key, and a vault of format version 2.
+        Ok(transaction
+            .put_protected(&name, &attributes)
+            .or_else(|_| transaction.put_folder(&name, &attributes))
+            .map(drop)?)
     }
 }

@@ -12,7 +12,7 @@ use s3s::S3ErrorCode::{InternalError, InvalidURI};
 use s3s::service::S3Service;
 use s3s::{HttpResponse, StdError};
 
-use crate::access::AccessKeys;
+use crate::access::{AccessKeys, Right};
 use crate::call::{Call, CallBody, header, query};
 use crate::fault::{Outcome, fault};
 use crate::intake::Intake;
@@ -91,7 +91,9 @@ impl Entrance {
         let has_data = method == Method::PUT
             && has_key
             && !query(&uri).any(|(name, _)| XML_PARAMETERS.contains(&&*name));
-        let (xml, _share) = if has_data { None } else { Some(intake.read_xml(&self.memory).await?) }.unzip();
+        let may_be_long = [Method::PUT, Method::POST].contains(&method) && key.rights != [Right::Read];
+        let (xml, _share) =
+            if has_data { None } else { Some(intake.read_xml(&self.memory, may_be_long).await?) }.unzip();
 
         let mut request = Request::new(s3s::Body::from(xml.clone().unwrap_or_default()));
         (*request.method_mut(), *request.uri_mut()) = (method, plain_uri);

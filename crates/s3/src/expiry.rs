@@ -30,18 +30,21 @@ fn due(
     let for_good = |version: &Version| Wish { id: Some(version.id), ..Wish::default() };
     let is_due = |expiry: Option<(u64, &str)>| expiry.is_some_and(|(time, _)| time <= now);
     let mut wishes = Vec::new();
+    // An append key's markers push no version out.
+    let mut newer = 0;
     for (at, version) in versions.iter().enumerate() {
         let tags = Tags::of(version);
         let subject =
             Subject { key, bytes: File::of(version.object.clone()).map(|file| file.bytes()), tags: &tags };
         let is_free = !version.marks.is_locked(now);
-        match (at.checked_sub(1), version.replaced_by) {
-            (Some(newer), Some(commit)) => {
+        match (at, version.replaced_by) {
+            (1.., Some(commit)) => {
                 let replaced = view.time_of(commit)?.unwrap_or(u64::MAX).saturating_mul(1000);
                 wishes.extend(
                     (is_free && is_due(rules.noncurrent_expiry(&subject, replaced, newer)))
                         .then(|| for_good(version)),
                 );
+                newer += usize::from(!version.object.frees_nothing());
             }
             _ if version.is_marker() => {
                 let is_due = versions.len() == 1
@@ -50,8 +53,9 @@ fn due(
             }
             (_, None) if is_due(rules.expiry(&subject, created_millis(view, version)?)) => {
                 let is_replaced = version.id == VersionId::Null && bucket.versioning().makes_null();
-                wishes.extend(is_replaced.then(|| for_good(version)));
-                wishes.extend((bucket.versioning() != Versioning::Unset).then(Wish::default));
+                let is_for_good = is_replaced && bucket.is_owners;
+                wishes.extend(is_for_good.then(|| for_good(version)));
+                wishes.extend((!is_for_good || bucket.versioning() != Versioning::Unset).then(Wish::default));
             }
             _ => {}
         }

@@ -18,6 +18,8 @@ use crate::payload::{Payload, malformed};
 
 /// 1,000 keys of 1,024 bytes, each byte escaped as 6.
 const XML_BYTES_MAX: u64 = 8 << 20;
+/// Each connection can have this much of it without a share of the memory: 32 MiB for all.
+const SHORT_BYTES_MAX: u64 = 64 << 10;
 /// 10,000 parts of 6 elements. A parsed element takes far more memory than its text.
 const TAGS_MAX: usize = 120_002;
 const SILENCE_MAX: Duration = Duration::from_secs(60);
@@ -98,22 +100,30 @@ impl Intake {
         std::mem::take(&mut self.0.lock().await.trailers)
     }
 
-    /// All of a body that is to be parsed, and the memory for that.
-    pub(crate) async fn read_xml(&self, memory: &Memory) -> Outcome<(Bytes, Share)> {
+    /// All of a body that is to be parsed, and the memory for that. Only one that `may_be_long` can hold memory that others
+    /// wait for while it comes in.
+    pub(crate) async fn read_xml(&self, memory: &Memory, may_be_long: bool) -> Outcome<(Bytes, Share)> {
         let mut state = self.0.lock().await;
-        let share =
-            memory.parsing(state.body.size_hint().upper().unwrap_or(u64::MAX).min(XML_BYTES_MAX)).await?;
-        let (mut xml, mut tags) = (Vec::new(), 0);
+        let longest = state.body.size_hint().upper().unwrap_or(u64::MAX).min(XML_BYTES_MAX);
+        let (mut xml, mut tags, mut share) = (Vec::new(), 0, None);
         while let Some(piece) = state.next().await? {
             tags += piece.iter().filter(|byte| **byte == b'<').count();
-            if tags > TAGS_MAX || (xml.len() + piece.len()) as u64 > XML_BYTES_MAX {
+            let bytes = (xml.len() + piece.len()) as u64;
+            if tags > TAGS_MAX || bytes > if may_be_long { XML_BYTES_MAX } else { SHORT_BYTES_MAX } {
                 return refuse(
                     EntityTooLarge,
                     "the XML is too long; list at most 1,000 keys or 10,000 parts",
                 );
             }
+            if bytes > SHORT_BYTES_MAX && share.is_none() {
+                share = Some(memory.parsing(longest).await?);
+            }
             xml.extend_from_slice(&piece);
         }
+        let share = match share {
+            Some(share) => share,
+            None => memory.parsing(xml.len() as u64).await?,
+        };
         Ok((xml.into(), share))
     }
 

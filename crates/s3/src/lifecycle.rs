@@ -85,6 +85,7 @@ pub(crate) async fn put(
     let attributes = Attributes::from([(RULES.to_owned(), text)]);
     let save = move |transaction: &mut Transaction<'_>| {
         let bucket = Bucket::hold(transaction, &input.bucket)?;
+        bucket.save(transaction)?;
         Outcome::Ok(transaction.put_protected(&bucket.own(LIFECYCLES), &attributes)?)
     };
     gateway.objects.transact(save).await?;

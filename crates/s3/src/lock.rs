@@ -100,15 +100,15 @@ pub(crate) fn given(call: &Call) -> Outcome<Vec<Lock>> {
     Ok(retention.into_iter().chain(hold.transpose()?).collect())
 }
 
-/// All that a new object gets if its request has asked for `given`.
-pub(crate) fn for_new_object(bucket: &Bucket, given: &[Lock]) -> Outcome<Vec<Lock>> {
+/// All that a new object gets if its request has asked for `given`. A key that may not change the default cannot escape it either.
+pub(crate) fn for_new_object(bucket: &Bucket, given: &[Lock], call: &Call) -> Outcome<Vec<Lock>> {
     let mut locks = given.to_vec();
     if !given.is_empty() {
         require_enabled(bucket)?;
     }
     if let Some(DefaultRetention { mode: Some(mode), days, years }) =
         bucket.lock.as_deref().and_then(parse_default)
-        && !given.iter().any(|lock| is_mode(&lock.label))
+        && !(call.key.rights.contains(&Right::Unlock) && given.iter().any(|lock| is_mode(&lock.label)))
     {
         let [days, years] = [days, years].map(|count| u64::from(count.unwrap_or(0).unsigned_abs()));
         // It has a leap day for every fourth year.

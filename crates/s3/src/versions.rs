@@ -54,8 +54,11 @@ impl Version {
     /// `None` if it is no version of `bucket`.
     fn of(bucket: &Bucket, object: Object, replaced_by: Option<u64>) -> Option<Self> {
         let number = object.version()?;
+        // Whatever the settings say, what the vault has now is there.
+        let is_current = replaced_by.is_none() && object.kind.is_some();
+        let state = bucket.versioning_at(number).or(is_current.then_some(Versioning::Implicit))?;
         // An append key's removal takes no null version's place.
-        let is_null = bucket.versioning_at(number)?.makes_null() && !object.frees_nothing();
+        let is_null = state.makes_null() && !object.frees_nothing();
         let id = if is_null { VersionId::Null } else { VersionId::Number(number) };
         Some(Self { object, number, id, replaced_by, marks: Marks::default() })
     }

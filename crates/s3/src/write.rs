@@ -55,7 +55,7 @@ impl NewObject {
     /// Whether it could be stored now. Returns all locks that it would get.
     pub(crate) fn check(&self, view: &View, bucket: &Bucket, call: &Call) -> Outcome<Vec<Lock>> {
         check_write(&call.headers, view, &name(&self.bucket, &self.key)?)?;
-        lock::for_new_object(bucket, &self.locks)
+        lock::for_new_object(bucket, &self.locks, call)
     }
 
     pub(crate) fn store(

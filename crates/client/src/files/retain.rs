@@ -7,6 +7,7 @@ use surety_flexlist::Root;
 
 use crate::error::Result;
 use crate::files::emptied::{is_content, last_with_content};
+use crate::files::fate::{Fate, fates};
 use crate::files::mark_reader::MarkReader;
 use crate::files::prune::{Held, HoldReason, PruneOptions};
 use crate::index::op::{Action, Origin, Version, is_hidden, is_past, is_under};
@@ -52,8 +53,13 @@ impl Rules<'_> {
         }
     }
 
+    /// Whether there is a rule by which a version may go.
+    pub(super) fn drop_some(&self) -> bool {
+        self.options.has_rules() && !self.options.keeps_all()
+    }
+
     /// Whether `keep_within` reaches back to a commit. One of unknown age is within it.
-    fn is_recent(&self, commit: u64) -> bool {
+    pub(super) fn is_recent(&self, commit: u64) -> bool {
         self.options.keep_within.is_some_and(|window| {
             self.times.get(&commit).is_none_or(|time| time.saturating_add(window.as_secs()) >= self.now)
         })
@@ -110,38 +116,28 @@ impl<'a> Retention<'a> {
         }
         let marks =
             if versions.len() > 1 || newest.entry.is_none() { self.marks.of(name)? } else { BTreeMap::new() };
-        let options = self.rules.options;
-        let drops_by_rule = options.has_rules() && !options.keeps_all();
-        let is_marker = |version: &Version| match version.origin {
-            Origin::Marker => !options.force,
-            Origin::OwnersMarker => !drops_by_rule,
-            _ => false,
-        };
-        if marks.is_empty() && !versions.iter().any(is_marker) {
+        let fates = fates(self.rules, name, versions, &marks);
+        if marks.is_empty() && fates.iter().all(|fate| *fate == Fate::ByRules) {
             return self.kept_by_rules(name, versions, is_whole);
         }
-        // The rules see neither these markers nor what was discarded, so neither pushes another version out.
-        let rules = self.rules;
-        let may_discard = rules.drops_discarded && is_under(name, &rules.options.name);
-        let marks_of = |version: &Version| marks.get(&version.origin.version_of(version.commit)?);
-        let is_locked =
-            |version| marks_of(version).is_some_and(|marks| marks.is_locked(rules.now.saturating_mul(1000)));
-        let verdict =
-            |(at, version): (usize, &Version)| match marks_of(version).and_then(|marks| marks.discarded_by) {
-                Some(commit) if at > 0 || version.entry.is_none() => {
-                    Some(!may_discard || rules.is_recent(commit))
-                }
-                _ => is_marker(version).then_some(true),
+        let seen = versions.iter().zip(&fates).filter(|(_, fate)| **fate == Fate::ByRules);
+        let seen = Vec::from_iter(seen.map(|(version, _)| version.clone()));
+        let mut by_rules = self.kept_by_rules(name, &seen, is_whole)?.into_iter();
+        let mut keep = Vec::new();
+        for (version, fate) in versions.iter().zip(fates) {
+            let stays = match fate {
+                Fate::ByRules => by_rules.next().unwrap_or(true),
+                Fate::Stays => true,
+                Fate::Goes => false,
+                Fate::Like(newer) => keep[newer],
             };
-        let verdicts = Vec::from_iter(versions.iter().enumerate().map(verdict));
-        let others = versions.iter().zip(&verdicts).filter(|(_, verdict)| verdict.is_none());
-        let others = Vec::from_iter(others.map(|(version, _)| version.clone()));
-        let mut by_rules = self.kept_by_rules(name, &others, is_whole)?.into_iter();
-        let mut keep = Vec::from_iter(versions.iter().zip(verdicts).map(|(version, verdict)| {
-            verdict.or_else(|| by_rules.next()).unwrap_or(true) | is_locked(version)
-        }));
-        rules.keep_pinned(name, versions, &mut keep);
-        if drops_by_rule && is_under(name, &options.name) {
+            let marks = version.origin.version_of(version.commit).and_then(|number| marks.get(&number));
+            keep.push(
+                stays || marks.is_some_and(|marks| marks.is_locked(self.rules.now.saturating_mul(1000))),
+            );
+        }
+        self.rules.keep_pinned(name, versions, &mut keep);
+        if self.rules.drop_some() && is_under(name, &self.rules.options.name) {
             let oldest = versions
                 .iter()
                 .zip(&keep)

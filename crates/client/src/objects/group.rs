@@ -28,11 +28,15 @@ use crate::objects::transaction::{Write, Writes};
 use crate::session::Session;
 use crate::{Data, Transaction, View};
 
+/// Data in memory is stored again this often, if another device's prune drops chunks that it relied on.
+const RETRIES_MAX: usize = 3;
+
 /// Commits transactions that are waiting, and tells their callers.
 pub(super) fn commit_waiting(session: &Session, queue: &Queue) -> Result<()> {
     let _writing = session.writing.lock();
     let mut later = Vec::new();
     let mut groups = vec![queue.gather()];
+    let mut retries = 0..RETRIES_MAX;
     while let Some(mut jobs) = groups.pop().filter(|jobs| !jobs.is_empty()) {
         match commit_group(session, &mut jobs, &mut later) {
             // One of them may be the cause, and a removal must get through where there is no room.
@@ -42,6 +46,7 @@ pub(super) fn commit_waiting(session: &Session, queue: &Queue) -> Result<()> {
                 groups.push(jobs.split_off(jobs.len() / 2));
                 groups.push(jobs);
             }
+            Err(error) if error.kind() == ErrorKind::Expired && retries.next().is_some() => groups.push(jobs),
             outcome => {
                 queue.expect_back(jobs.len(), outcome.clone().unwrap_or_default());
                 jobs.into_iter().for_each(|job| job.finish(outcome.clone().map(drop)));
