@@ -115,8 +115,9 @@ impl Embedded {
 
     fn swap(&self, db: &mut Db, draft: &Path) -> Result<()> {
         self.cache.clear();
-        self.disk.publish(draft, &self.path)?;
+        // The name may change hands even if publishing fails. What went into the old file after that would be lost.
         db.retire();
+        self.disk.publish(draft, &self.path)?;
         *db = Db::open(Arc::clone(&self.disk), self.path.clone(), OPTIONS)?;
         self.commits.notify_waiters();
         Ok(())

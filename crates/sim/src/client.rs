@@ -10,7 +10,7 @@ use rand::rngs::SmallRng;
 use rand::{Rng, RngExt, SeedableRng};
 use surety_client::{
     Attributes, AuditOptions, AuditReport, AuditStatus, Completeness, Data, Error, ErrorKind, GetOptions,
-    Kit, KitOptions, ListOptions, Options, PruneOptions, Role, RotateOptions, Transaction, Vault,
+    Kit, KitOptions, ListOptions, Lock, Options, PruneOptions, Role, RotateOptions, Transaction, Vault,
 };
 use surety_env::sim::Process;
 use tokio::sync::oneshot;
@@ -36,6 +36,8 @@ pub(crate) struct Tenant {
     contents: Vec<Vec<u8>>,
     names: RefCell<BTreeMap<String, History>>,
     sets: Sets,
+    /// The name, commit and content of each version that no prune may drop.
+    locked: RefCell<Vec<(String, u64, usize)>>,
     /// A read key for each scope.
     scoped_kits: RefCell<BTreeMap<String, Kit>>,
 }
@@ -52,6 +54,7 @@ impl Tenant {
             contents: CONTENT_BYTES.map(content).into(),
             names: RefCell::default(),
             sets: Sets::default(),
+            locked: RefCell::default(),
             scoped_kits: RefCell::default(),
         })
     }
@@ -175,7 +178,16 @@ impl Client {
         let Tenant { sets, contents, .. } = &*self.tenant;
         match self.pick(27) {
             0..2 if self.is_owner => self.record("remove", &name, self.remove(vault, &name)).await,
-            2..5 if self.is_owner => self.record("prune", "", prune(vault)).await,
+            2..4 if self.is_owner => self.record("prune", "", prune(vault)).await,
+            // As in a gateway, which takes writes while it prunes.
+            4 if self.is_owner => {
+                let writes = async {
+                    for _ in 0..3 {
+                        self.record("transact", &name, self.transact(vault, &name)).await;
+                    }
+                };
+                tokio::join!(self.record("prune", "", prune(vault)), writes).0
+            }
             5 if self.is_owner => {
                 let percent = [0, 0, 10, 25, 50][self.pick(5)];
                 self.record("parity", &percent.to_string(), async {
@@ -279,13 +291,21 @@ impl Client {
         self.tenant.history(name, |history| history.begin_write(Some(content)));
         let data = Data::from(self.tenant.contents[content].clone());
         let key = name.as_bytes().to_vec();
-        let write = move |transaction: &mut Transaction<'_>| transaction.put(&key, &data, &Attributes::new());
+        let is_locked = self.pick(4) == 0;
+        let write = move |transaction: &mut Transaction<'_>| {
+            let commit = transaction.put(&key, &data, &Attributes::new())?;
+            if is_locked {
+                transaction.lock(&key, commit, &Lock::new("always", u64::MAX))?;
+            }
+            Ok::<_, Error>(commit)
+        };
         let commit = match vault.objects().transact(write).await {
             // The name has a scope.
             Err(error) if error.kind() == ErrorKind::Denied => return Err(Miss::Refused(error)),
             other => other?,
         };
         self.tenant.history(name, |history| history.acknowledge(commit));
+        self.tenant.locked.borrow_mut().extend(is_locked.then(|| (name.to_owned(), commit, content)));
         Ok(())
     }
 
@@ -363,7 +383,7 @@ impl Client {
             .map_err(|wrong| Miss::Wrong(format!("{name}: {wrong}")))
     }
 
-    /// Reads every name, the version before it, and every snapshot. No other device may be at work.
+    /// Reads every name, the version before it, every locked one and every snapshot. No other device may be at work.
     pub(crate) async fn read_all(&self, vault: &Vault) -> Result<(), Miss> {
         let names = Vec::from_iter(self.tenant.names.borrow().keys().cloned());
         for name in &names {
@@ -374,6 +394,12 @@ impl Client {
                 return Err(Miss::Wrong(format!(
                     "{name} has lost its version of commit {commit}, which prunes keep"
                 )));
+            }
+        }
+        let locked = self.tenant.locked.borrow().clone();
+        for (name, commit, content) in locked {
+            if self.read(vault, &name, Some(commit)).await? != Some(content) {
+                return Err(Miss::Wrong(format!("{name} has lost its locked version of commit {commit}")));
             }
         }
         self.tenant.sets.check(vault, "", &self.tenant.contents).await?;

@@ -39,7 +39,7 @@ impl Recovery<'_> {
         self.until_healthy().await?;
 
         for pair in clients.chunks(2) {
-            pair[world.random(0..pair.len())].run(verify).await?;
+            self.verify(&pair[world.random(0..pair.len())]).await?;
         }
         if let Some(client) = world.pick(&clients).filter(|_| world.random(0..3) == 0) {
             self.mend_a_block_that_every_replica_has_lost(&client).await?;
@@ -147,7 +147,12 @@ impl Recovery<'_> {
             .await?;
         wait_until("a scrub gets through", async || self.scrub().await).await?;
         self.until_healthy().await?;
-        client.run(verify).await
+        self.verify(client).await
+    }
+
+    async fn verify(&self, client: &Rc<Client>) -> Result<(), String> {
+        let nodes = self.world.addresses();
+        client.run(async move |client, options| verify(client, options, nodes).await).await
     }
 }
 
@@ -195,7 +200,11 @@ fn rot_block(node: &Node, block: BlockId, keeps_sketches: bool) -> Result<(), St
 }
 
 /// "Healthy" is about every copy, so each replica must now prove all of its own without mending any.
-async fn verify(client: Rc<Client>, options: surety_client::Options) -> Result<(), Miss> {
+async fn verify(
+    client: Rc<Client>,
+    mut options: surety_client::Options,
+    nodes: Vec<String>,
+) -> Result<(), Miss> {
     let vault = Vault::open(HOME, &options).await?;
     let mut every_copy = AuditOptions::default();
     every_copy.all_copies = true;
@@ -205,6 +214,8 @@ async fn verify(client: Rc<Client>, options: surety_client::Options) -> Result<(
         ));
     }
     client.read_all(&vault).await?;
+    // All nodes that a kit names may have left since it was made.
+    options.nodes = nodes;
     client.read_scopes(&options).await?;
     client.put(&vault, &client.own_name()).await?;
     vault.close().await;

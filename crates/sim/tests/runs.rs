@@ -71,3 +71,8 @@ fn a_log_that_rots_during_a_rebuild_comes_from_the_bucket_again() {
     passes(32, 160);
     passes(96, 200);
 }
+
+#[test]
+fn a_database_that_was_replaced_by_a_rename_whose_sync_failed_takes_no_more_commits() {
+    passes(48, 80);
+}

@@ -144,7 +144,7 @@ impl Shard {
             let lazily = self.options.is_short_lived.then(open_lazily).flatten();
             lazily.map_or_else(|| Db::open(Arc::clone(&self.disk), path.clone(), OPTIONS), Ok)
         };
-        let replace = |damaged: Option<&Db>| {
+        let write_draft = |damaged: Option<&Db>| {
             self.disk.ensure_dir(&self.dir)?;
             match damaged.map(|db| db.copy_to(Arc::clone(&self.disk), &draft)) {
                 Some(Ok(())) => {
@@ -156,14 +156,18 @@ impl Shard {
                     Db::create(&*self.disk, &draft, OPTIONS.format)?;
                 }
             }
-            self.disk.publish(&draft, &path)?;
-            damaged.into_iter().for_each(Db::retire);
             Ok(())
         };
+        let open_draft = || self.disk.publish(&draft, &path).and_then(|()| open());
         let opened = match &*catalog {
-            Ok(damaged) => replace(Some(damaged)).map(|()| open())?,
+            Ok(damaged) => {
+                write_draft(Some(damaged))?;
+                // The name may change hands even if publishing fails. What went into the old file after that would be lost.
+                damaged.retire();
+                open_draft()
+            }
             Err(_) => open().or_else(|error| {
-                if error.is_damage() { replace(None).and_then(|()| open()) } else { Err(error) }
+                if error.is_damage() { write_draft(None).and_then(|()| open_draft()) } else { Err(error) }
             }),
         };
         opened.inspect_err(|error| *catalog = Err(error.to_string())).map(|db| *catalog = Ok(Arc::new(db)))
