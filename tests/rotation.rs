@@ -216,3 +216,24 @@ fn a_device_stores_nothing_under_secrets_that_a_rollback_has_lost() {
     al.run("put other.kit file").fails(4, "has lost a rotation");
     other.audits("intact");
 }
+
+#[test]
+fn an_audit_adopts_another_devices_blocks_for_one_table_and_the_sketch_then_mends_every_epoch() {
+    let mut cluster = Cluster::seeded("");
+    let al = cluster.tenant("al", SMALL);
+    let web = al.invite("web", "append");
+    for epoch in 0..4 {
+        al.put(&format!("old/{epoch}"), &noise(epoch, 2 << 20));
+        al.ok("key rotate");
+    }
+    al.audits("intact");
+    web.put("new", &noise(9, 2 << 20));
+    let table_bytes = 5 * 64 * SMALL_BLOCK;
+    assert!(number(&al.audits("intact"), "bytes_received") < 3 * table_bytes / 2);
+    cluster.kill();
+    files::delete_all(&cluster.data, "iblt");
+    damage::rot(&cluster.data, SMALL_BLOCK, 30, 1);
+    cluster.start();
+    al.audits("repaired");
+    al.holds("new", &noise(9, 2 << 20));
+}

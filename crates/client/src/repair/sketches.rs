@@ -136,15 +136,24 @@ impl Sketches {
                 return self.drop_kept_sketches(&lost).map(|()| lost);
             }
             let differing = covered.symmetric_difference(&target);
-            match self
-                .verified_cells(&target, &(&self.keyring.params.cells_touched(&differing) | &doubted))?
-            {
-                Err(missing) => lost.add(&missing.intersection(live)),
-                Ok(cells) => {
-                    self.replace_cells(sketch, &target, cells, covered.intersects(&lost))?;
-                    return self.drop_kept_sketches(&lost).map(|()| lost);
+            // Each epoch costs a table. The blocks that other devices have added are mostly of one.
+            let adds = sketch.is_some()
+                && doubted.is_empty()
+                && covered.is_subset(&target)
+                && target.by_epoch().len() > 1;
+            let positions = &self.keyring.params.cells_touched(&differing) | &doubted;
+            let cells = match self.verified_cells(if adds { &differing } else { &target }, &positions)? {
+                Ok(cells) => cells,
+                Err(missing) => {
+                    lost.add(&missing.intersection(live));
+                    continue;
                 }
+            };
+            match sketch {
+                Some(sketch) if adds => drop(sketch.update(&target, &self.table_of(cells))?),
+                sketch => self.replace_cells(sketch, &target, cells, covered.intersects(&lost))?,
             }
+            return self.drop_kept_sketches(&lost).map(|()| lost);
         }
         tracing::warn!(
             "the sketch stays as it was, because the node keeps missing more blocks; run {}",
@@ -199,11 +208,7 @@ impl Sketches {
                     Ok(Err(missing)) => dying.subtract(&missing),
                     Ok(Ok(cells)) => {
                         let covered = sketch.covered().difference(&dying);
-                        let mut table = Iblt::new(&self.keyring.params);
-                        cells
-                            .into_iter()
-                            .for_each(|(position, cell)| table.cells_mut()[position as usize] = cell);
-                        sketch.update(&covered, &table)?;
+                        sketch.update(&covered, &self.table_of(cells))?;
                         break;
                     }
                     Err(error) if error.kind() == ErrorKind::Rejected => break,
@@ -212,6 +217,12 @@ impl Sketches {
             }
         }
         Ok(())
+    }
+
+    fn table_of(&self, cells: BTreeMap<u32, Cell>) -> Iblt {
+        let mut table = Iblt::new(&self.keyring.params);
+        cells.into_iter().for_each(|(position, cell)| table.cells_mut()[position as usize] = cell);
+        table
     }
 
     fn replace_cells(
