@@ -54,7 +54,13 @@ fn the_recovery_kit_undoes_all_that_a_stolen_owner_key_has_done() {
         let good = number(&al.ok("status"), "commit");
 
         let raw = Raw::new(&al, "owner");
+        let held = raw.chain().1;
         destroy(&al);
+        // Whatever the node answers, the restores below must work.
+        _ = raw.send(&Request::Abandon(held.batches().collect()), &[]);
+        for id in held.batches().map(|batch| batch.block(0)) {
+            _ = raw.send(&Request::Write { batch: id.batch, seal: Some(1) }, &raw.record(id, b"ransom"));
+        }
         al.ok("key rotate");
         al.ok("hold none");
         assert_eq!((&hold(&al)["seconds"], &hold(&al)["next_seconds"]), (&(14 * 86_400).into(), &0.into()));

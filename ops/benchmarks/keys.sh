@@ -1,5 +1,6 @@
 # shellcheck shell=bash
 # A vault with 100 scopes whose keys were rotated nine times, beside a plain one with the same files, taking turns.
+# The owner's first audit after a machine's backup is an adoption: it also takes those blocks into its sketch.
 
 # fill HOME SCOPED   Makes 100 append keys, and has each store 5 MiB.
 fill() {
@@ -24,10 +25,11 @@ for _ in $(seq "$RUNS"); do
     noise 256M >file
     for home in plain scoped; do
         warm file && measure "backup-$home" surety backup --json --home "$home-100" file --name machine-100/file
+        measure "adoption-$home" surety audit --json --home "$home"
         measure "audit-$home" surety audit --json --home "$home"
     done
 done
-for kind in backup audit; do
+for kind in backup adoption audit; do
     echo "${kind^}: plain $(median "$kind-plain") s, $(traffic "$kind-plain"); 100 scopes and 10 epochs $(median "$kind-scoped") s, $(traffic "$kind-scoped")"
 done
 echo "A rotation for 101 keys: $(median rotate) s, $(traffic rotate)"
