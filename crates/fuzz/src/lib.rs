@@ -116,7 +116,7 @@ pub const PARSERS: [Parser; 29] = [
     Parser {
         name: "s3-attributes",
         parse: surety_s3::fuzzing::attribute,
-        examples: || ["3=unset 9=enabled", "5*2 1*1", "GOVERNANCE 3 days"].map(Vec::from).into(),
+        examples: || ["12=unset 40=suspended", "5*2 1*1", "GOVERNANCE 3 days"].map(Vec::from).into(),
     },
     Parser { name: "levels", parse: levels, examples: examples::notes },
     Parser { name: "pages", parse: pages, examples: examples::pages },
