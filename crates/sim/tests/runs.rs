@@ -76,3 +76,9 @@ fn a_log_that_rots_during_a_rebuild_comes_from_the_bucket_again() {
 fn a_database_that_was_replaced_by_a_rename_whose_sync_failed_takes_no_more_commits() {
     passes(48, 80);
 }
+
+#[test]
+fn a_home_that_could_not_save_one_epoch_saves_it_with_the_next() {
+    passes(203, 80);
+    passes(348, 124);
+}
