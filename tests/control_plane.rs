@@ -113,15 +113,7 @@ async fn the_back_end_in_memory_conforms() {
 async fn a_read_of_many_heads_that_is_cut_short_goes_on_where_it_was() {
     let (dir, key, tenant) = (in_memory(), SecretKey(fresh_bytes()), TenantId([1; 16]));
     let kv = Arc::new(Embedded::create(Arc::new(RealDisk), &dir.path().join("control.redb")).unwrap());
-    let member = Member {
-        key: key.public(),
-        addresses: Vec::new(),
-        zone: None,
-        capacity_bytes: 1,
-        is_limited: false,
-        draining: false,
-        disk: None,
-    };
+    let member = Member::new(key.public());
     let control = Control::create(kv.clone(), Layout::new(member, 1, 1)).await.unwrap();
     let (signer, mut tip) = (DeviceCert::new(&key, tenant, key.public(), Role::Owner), Tip::default());
     for index in 0..600 {

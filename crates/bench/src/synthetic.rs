@@ -50,15 +50,7 @@ struct Vault {
 impl Vault {
     async fn new() -> Result<Self> {
         let key = SecretKey(rand::random());
-        let member = Member {
-            key: key.public(),
-            addresses: Vec::new(),
-            zone: None,
-            capacity_bytes: 1,
-            is_limited: false,
-            draining: false,
-            disk: None,
-        };
+        let member = Member::new(key.public());
         let control = Control::create(Arc::new(InMemory::default()), Layout::new(member, SHARDS, 1)).await?;
         let params = Params::new(BLOCK_BYTES, 64, 32_768, 0)?;
         let tenant = control.tenants.add("large", params, None, key.public()).await?;

@@ -11,13 +11,11 @@ use surety_proof::PublicKey;
 use surety_protocol::peer::NodeId;
 use surety_sketch::ShardId;
 
+use crate::balancer::{Balancer, NodeSet};
 use crate::sealed_keys::SealedKeys;
 
 /// No move for the sake of balance starts while this many shards are moving, or one for every two nodes if that is more.
 const MOVES_MAX: usize = 4;
-
-/// For each node, the shards that it has once their moves have ended.
-type Loads = BTreeMap<NodeId, usize>;
 
 /// One node, or one disk of a node that has several.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +36,21 @@ pub struct Member {
     /// Which disk it is, on a machine with several. Those share their addresses.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub disk: Option<DiskName>,
+}
+
+impl Member {
+    /// A node with no address, no zone and the least capacity.
+    pub fn new(key: PublicKey) -> Self {
+        Self {
+            key,
+            addresses: Vec::new(),
+            zone: None,
+            capacity_bytes: 1,
+            is_limited: false,
+            draining: false,
+            disk: None,
+        }
+    }
 }
 
 /// Where one of a machine's disks was last seen.
@@ -136,37 +149,27 @@ impl Layout {
     /// The layout of a new cluster, whose first node is node 1.
     pub fn new(first: Member, shards: u32, replicas: u32) -> Self {
         let placement = Placement { current: [NodeId(1)].into(), ..Placement::default() };
-        let nodes = [(NodeId(1), first)].into();
-        let shards = vec![placement; shards as usize];
-        Self {
-            epoch: 1,
-            replicas,
-            nodes,
-            last_node: 1,
-            shards,
-            recovering: None,
-            is_version_2: false,
-            keys: None,
-        }
+        Self { shards: vec![placement; shards as usize], ..Self::without_shards(vec![first], replicas) }
     }
 
     /// The layout of a new cluster whose first node has several disks. The shards start where they belong.
     pub fn of_disks(disks: Vec<Member>, shards: u32, replicas: u32) -> Self {
-        let last_node = disks.len() as u32;
-        let nodes: BTreeMap<_, _> = (1..).map(NodeId).zip(disks).collect();
-        let ids = nodes.keys().copied().collect();
-        let mut layout = Self {
+        let mut layout = Self::without_shards(disks, replicas);
+        layout.grow(shards, &layout.nodes.keys().copied().collect());
+        Self { is_version_2: false, ..layout }
+    }
+
+    fn without_shards(members: Vec<Member>, replicas: u32) -> Self {
+        Self {
             epoch: 1,
             replicas,
-            nodes,
-            last_node,
+            last_node: members.len() as u32,
+            nodes: (1..).map(NodeId).zip(members).collect(),
             shards: Vec::new(),
             recovering: None,
             is_version_2: false,
             keys: None,
-        };
-        layout.grow(shards, &ids);
-        Self { is_version_2: false, ..layout }
+        }
     }
 
     /// Takes a member in, unless its key is one's already. Returns false if there is no room for it.
@@ -295,117 +298,41 @@ impl Layout {
         }
         let moves_max = MOVES_MAX.max(self.nodes.len() / 2);
         let mut moves = self.shards.iter().filter(|placement| placement.next.is_some()).count();
-        let mut loads = self.loads();
+        let mut balancer = Balancer::new(&self.nodes, self.replicas, &self.shards);
         // What is missing or unwanted comes before balance.
-        for urgent in [true, false] {
-            for at in 0..self.shards.len() {
-                if self.shards[at].next.is_some() || (!urgent && moves >= moves_max) {
-                    continue;
-                }
-                let current = &self.shards[at].current;
-                let next = match urgent {
-                    true => (self.relieve(&loads, current, sick, &roomy).filter(|_| is_complete(current)))
-                        .or_else(|| self.step(&loads, current, &wanted, &roomy, gone, true))
-                        .or_else(|| self.step(&loads, current, &wanted, &candidates, gone, true)),
-                    false => self.step(&loads, current, &wanted, &roomy, gone, false),
-                };
-                let Some(next) = next.filter(|next| next.is_disjoint(gone)) else { continue };
-                current.iter().for_each(|node| *loads.entry(*node).or_insert(1) -= 1);
-                next.iter().for_each(|node| *loads.entry(*node).or_default() += 1);
-                self.shards[at].next = Some(next);
-                moves += 1;
+        for placement in self.shards.iter_mut().filter(|placement| placement.next.is_none()) {
+            let current = &placement.current;
+            placement.next = (balancer.relieve(current, sick, &roomy).filter(|_| is_complete(current)))
+                .or_else(|| balancer.restore(current, &wanted, &roomy, gone))
+                .or_else(|| balancer.restore(current, &wanted, &candidates, gone))
+                .filter(|next| next.is_disjoint(gone));
+            balancer.note_move(current, placement.target());
+            moves += usize::from(placement.next.is_some());
+        }
+        for placement in self.shards.iter_mut().filter(|placement| placement.next.is_none()) {
+            if moves >= moves_max {
+                break;
             }
+            placement.next =
+                balancer.even_out(&placement.current, &roomy).filter(|next| next.is_disjoint(gone));
+            balancer.note_move(&placement.current, placement.target());
+            moves += usize::from(placement.next.is_some());
         }
     }
 
     /// Adds shards until there are `count`. They are empty, so they start where they belong: on the
     /// emptiest of `nodes`, in different zones.
     pub fn grow(&mut self, count: u32, nodes: &BTreeSet<NodeId>) {
-        let mut loads = self.loads();
+        let mut balancer = Balancer::new(&self.nodes, self.replicas, &self.shards);
         while self.shards.len() < count as usize {
-            let mut current = BTreeSet::new();
-            while let Some(more) = self.step(&loads, &current, nodes, nodes, &BTreeSet::new(), true) {
+            let mut current = NodeSet::new();
+            while let Some(more) = balancer.restore(&current, nodes, nodes, &NodeSet::new()) {
                 current = more;
             }
-            current.iter().for_each(|node| *loads.entry(*node).or_default() += 1);
+            balancer.note_move(&NodeSet::new(), &current);
             self.shards.push(Placement { current, ..Placement::default() });
             self.is_version_2 = true;
         }
-    }
-
-    fn loads(&self) -> Loads {
-        let mut loads = Loads::new();
-        self.shards.iter().flat_map(Placement::target).for_each(|node| *loads.entry(*node).or_default() += 1);
-        loads
-    }
-
-    /// Replaces the sick nodes together, since a move cannot end while one that stays takes no writes.
-    fn relieve(
-        &self,
-        loads: &Loads,
-        current: &BTreeSet<NodeId>,
-        sick: &BTreeSet<NodeId>,
-        candidates: &BTreeSet<NodeId>,
-    ) -> Option<BTreeSet<NodeId>> {
-        let mut next = current.clone();
-        for leaving in current.intersection(sick) {
-            let wanted = &next - &[*leaving].into();
-            next = self.step(loads, &next, &wanted, candidates, &BTreeSet::new(), true).unwrap_or(next);
-        }
-        (next != *current).then_some(next)
-    }
-
-    fn step(
-        &self,
-        loads: &Loads,
-        current: &BTreeSet<NodeId>,
-        wanted: &BTreeSet<NodeId>,
-        candidates: &BTreeSet<NodeId>,
-        gone: &BTreeSet<NodeId>,
-        urgent: bool,
-    ) -> Option<BTreeSet<NodeId>> {
-        // Replicas for each unit of capacity, with `more` added.
-        let fill = |node: &NodeId, more: usize| {
-            let load = loads.get(node).copied().unwrap_or(0) + more;
-            ((load as u128) << 64)
-                / u128::from(self.nodes.get(node).map_or(1, |member| member.capacity_bytes.max(1)))
-        };
-        let zones = |nodes: &BTreeSet<NodeId>| {
-            BTreeSet::from_iter(
-                nodes
-                    .iter()
-                    .map(|node| self.nodes.get(node).and_then(|member| member.zone.as_ref()).ok_or(node)),
-            )
-            .len()
-        };
-        let best_with = |staying: &BTreeSet<NodeId>| {
-            let with = |node: &NodeId| staying | &[*node].into();
-            let best = candidates
-                .difference(current)
-                .min_by_key(|node| (std::cmp::Reverse(zones(&with(node))), fill(node, 1)))?;
-            Some((*best, with(best)))
-        };
-        if urgent {
-            // Nodes that are gone leave together, since a move cannot end while one of them stays.
-            let leaving = Some(current & gone).filter(|leaving| !leaving.is_empty());
-            let leaving = leaving.unwrap_or_else(|| current.difference(wanted).take(1).copied().collect());
-            let staying =
-                if current.len() < self.replicas as usize { current - gone } else { current - &leaving };
-            return Some(&staying)
-                .filter(|staying| staying.len() < self.replicas as usize)
-                .and_then(best_with)
-                .map(|(_, next)| next);
-        }
-        let mut fullest = Vec::from_iter(current.iter().filter(|_| current.is_subset(candidates)));
-        fullest.sort_by_key(|node| std::cmp::Reverse(fill(node, 0)));
-        // Where the zones cannot get better, only a node that is fuller than the emptiest would be gives a replica up.
-        let emptiest = candidates.difference(current).map(|node| fill(node, 1)).min()?;
-        fullest.retain(|leaving| zones(current) < current.len() || emptiest < fill(leaving, 0));
-        fullest.into_iter().find_map(|leaving| {
-            let (coming, next) = best_with(&(current - &[*leaving].into()))?;
-            let is_fairer = zones(&next) == zones(current) && fill(&coming, 1) < fill(leaving, 0);
-            (zones(&next) > zones(current) || is_fairer).then_some(next)
-        })
     }
 }
 
@@ -416,15 +343,7 @@ mod tests {
     fn cluster(nodes: &[(&str, u64)]) -> Layout {
         let member = |(zone, capacity_bytes): &(&str, u64)| {
             let zone = Some((*zone).to_owned()).filter(|zone| !zone.is_empty());
-            Member {
-                key: PublicKey([0; 32]),
-                addresses: Vec::new(),
-                zone,
-                capacity_bytes: *capacity_bytes,
-                is_limited: false,
-                draining: false,
-                disk: None,
-            }
+            Member { zone, capacity_bytes: *capacity_bytes, ..Member::new(PublicKey([0; 32])) }
         };
         Layout {
             nodes: (1..).map(NodeId).zip(nodes.iter().map(member)).collect(),

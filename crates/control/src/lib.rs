@@ -28,6 +28,7 @@ mod admins;
 mod admission;
 mod authority;
 mod backup;
+mod balancer;
 mod batches;
 mod cluster;
 mod embedded;

@@ -172,16 +172,7 @@ mod tests {
     }
 
     fn member(number: u8) -> Member {
-        let key = key(number).public();
-        Member {
-            key,
-            addresses: Vec::new(),
-            zone: None,
-            capacity_bytes: 1,
-            is_limited: false,
-            draining: false,
-            disk: None,
-        }
+        Member::new(key(number).public())
     }
 
     #[test]

@@ -273,15 +273,7 @@ mod tests {
     const KEY: SecretKey = SecretKey([1; 32]);
 
     async fn tenant() -> Tenant {
-        let member = Member {
-            key: KEY.public(),
-            addresses: Vec::new(),
-            zone: None,
-            capacity_bytes: 1,
-            is_limited: false,
-            draining: false,
-            disk: None,
-        };
+        let member = Member::new(KEY.public());
         let control =
             Control::create(Arc::new(InMemory::default()), Layout::new(member, 1, 1)).await.unwrap();
         control.tenants.add("alice", Params::new(1024, 16, 32, 1).unwrap(), None, KEY.public()).await.unwrap()
