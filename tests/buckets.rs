@@ -197,6 +197,38 @@ fn a_node_whose_disk_is_gone_is_rebuilt_with_its_tenants_and_revocations() {
 }
 
 #[test]
+fn a_rebuild_that_was_cut_off_goes_on_without_its_key_and_takes_over_no_folder_in_use() {
+    let store = Store::minio();
+    let mut cluster = node(&store, &store.address, "");
+    let alice = cluster.tenant("alice", SMALL);
+    alice.put("file", &noise(1, 1 << 20));
+    cluster.kill();
+    let other = Cluster::new();
+    other.tenant("bob", SMALL).put("file", b"only here");
+    other.settle();
+    let admin = &cluster.admin;
+    files::copy(&other.data, &cluster.path("used"));
+    admin.shell(
+        "cd used; rm -r recovery cluster.copy control.redb layout admin.key reserve; echo rot > node.key",
+    );
+    admin.run(&format!("serve --data used --rebuild {BLOCKS}")).fails(1, "node.key");
+    assert_eq!(admin.shell("cat used/node.key"), "rot\n");
+
+    for harm in ["echo rot > data/node.key", "rm data/node.key"] {
+        files::remove(&cluster.data);
+        let cut_off = "strace -f -o trace -P $PWD/data/recovery -e inject=mkdir,mkdirat:error=EIO";
+        admin
+            .try_shell(&format!("{cut_off} surety serve --data $PWD/data --rebuild {BLOCKS}"))
+            .fails(1, "recovery");
+        assert!(cluster.data.join("shards/0").exists());
+        admin.shell(harm);
+        let mut rebuild = cluster.serve(&format!("--json --rebuild {BLOCKS}"));
+        let _node = Process::serving(&mut rebuild, &cluster.path("node.log"));
+        alice.holds("file", &noise(1, 1 << 20));
+    }
+}
+
+#[test]
 fn a_cluster_keeps_one_copy_in_a_shared_store_and_outlives_a_nodes_disk() {
     let store = Store::garage();
     let mut fleet = Fleet::empty("--replicas 1", false);

@@ -175,6 +175,14 @@ impl dyn Disk + '_ {
         }
     }
 
+    /// The names in `dir`. A folder that is missing has none.
+    pub fn list_or_empty(&self, dir: &Path) -> Result<Vec<String>, DiskError> {
+        match self.list(dir).at("list", dir) {
+            Err(error) if error.is_missing() => Ok(Vec::new()),
+            other => other,
+        }
+    }
+
     /// Whether the disk has exactly `bytes` in the file at `path`.
     pub fn holds(&self, path: &Path, bytes: &[u8]) -> Result<bool, DiskError> {
         let mut found = vec![0; bytes.len() + 1];

@@ -49,6 +49,16 @@ impl Shard {
         Ok(())
     }
 
+    /// Whether no shard in `shards_dir` has a folder of any tenant.
+    pub fn are_all_unused(disk: &dyn Disk, shards_dir: &Path) -> Result<bool, DiskError> {
+        for name in disk.list_or_empty(shards_dir)? {
+            if disk.list_or_empty(&shards_dir.join(name))?.iter().any(|name| tenant_named(name).is_some()) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     /// Opens the shard in `dir`, and clears away what a crash left unfinished. A folder or a catalog that is
     /// missing or damaged is made anew. If that fails, the shard is [unusable](Self::trouble): the only
     /// error is a catalog of a later release.
@@ -202,11 +212,7 @@ impl Shard {
     }
 
     fn tenant_folders(&self) -> Result<Vec<TenantId>, DiskError> {
-        let names = match self.disk.list(&self.dir).at("list", &self.dir) {
-            Err(error) if error.is_missing() => Vec::new(),
-            other => other?,
-        };
-        Ok(names.iter().filter_map(|name| tenant_named(name)).collect())
+        Ok(self.disk.list_or_empty(&self.dir)?.iter().filter_map(|name| tenant_named(name)).collect())
     }
 
     /// The node's copies of tenants' settings, keys and heads that are kept with this shard.

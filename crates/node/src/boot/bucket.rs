@@ -9,9 +9,9 @@ use surety_protocol::Certificate;
 use surety_store::{HeadLog, RECOVERY_DIR, Shard};
 
 use super::retry_until_available;
+use crate::data_folder::Identity;
 use crate::data_folder::bucket::{Claim, NodeBucket, read_recovery, write_recovery};
 use crate::data_folder::opening::{OpenFolder, Vacancy};
-use crate::data_folder::{IDENTITY_FILE, Identity};
 use crate::replication::fetch_newer_logs;
 use crate::{NodeError, Platform, Settings};
 
@@ -96,10 +96,8 @@ pub async fn rebuild_from_bucket(
     authority: Option<&Certificate>,
 ) -> Result<(), NodeError> {
     let saved = match Identity::load(data, &*platform.disk) {
-        // It is that of an earlier try, which had not come far.
-        Err(NodeError::State(_)) if !platform.disk.exists(&data.join(surety_store::SHARDS_DIR))? => {
-            platform.disk.discard(&data.join(IDENTITY_FILE)).map(|()| None)?
-        }
+        // Opening the folder tells whether that is only the key of an earlier try.
+        Err(NodeError::State(_)) => None,
         other => other?,
     };
     if saved.is_some_and(|saved| saved.authority.is_some()) {
@@ -116,7 +114,7 @@ pub async fn rebuild_from_bucket(
             "{url} has another vault than this kit is for; check --blocks and the kit"
         )));
     }
-    let OpenFolder { disk, lock: _lock, .. } = OpenFolder::open(&platform.disk, data, Vacancy::SetUp)?;
+    let OpenFolder { disk, lock: _lock, .. } = OpenFolder::open(&platform.disk, data, Vacancy::Rebuild)?;
     recovery.identity.bucket = Some(Claim { url: url.to_string(), token: fresh_u64(), server });
     write_recovery(&*bucket, &recovery).await.map_err(DiskError::from)?;
     let me = recovery.layout.node_with(recovery.identity.key.public());

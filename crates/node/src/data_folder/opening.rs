@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use surety_env::{Access, At, DRAFT_EXTENSION, Disk, FileLock, WatchedDisk, fresh_bytes};
 use surety_proof::SecretKey;
-use surety_store::{RECOVERY_DIR, SHARDS_DIR};
+use surety_store::{RECOVERY_DIR, SHARDS_DIR, Shard};
 
 use super::disk_health::DiskHealth;
-use super::recovery::Recovery;
+use super::recovery::{RECOVERY_COPY_FILE, Recovery};
 use super::{ADMIN_FILE, CONTROL_FILE, IDENTITY_FILE, Identity, LAYOUT_FILE};
 use crate::NodeError;
 
@@ -23,6 +23,8 @@ pub(crate) enum Vacancy {
     SetUp,
     /// It is known to be a disk that was wiped, and may have what its node wrote meanwhile.
     Refill,
+    /// It is made again from its bucket, and may have what an earlier try left, with a key that is damaged or missing.
+    Rebuild,
 }
 
 /// A data folder that this process has locked.
@@ -47,7 +49,15 @@ impl OpenFolder {
         }
         let lock = Arc::new(lock(&*disk, data)?);
         health.anchor(data).at("open", data)?;
-        let saved = match Identity::load(data, &*disk)? {
+        let saved = match Identity::load(data, &*disk) {
+            Err(NodeError::State(_))
+                if vacancy == Vacancy::Rebuild && check_vacant(data, &*disk, vacancy).is_ok() =>
+            {
+                None
+            }
+            other => other?,
+        };
+        let saved = match saved {
             Some(identity) if identity.authority.is_some() || vacancy != Vacancy::Refuse => identity,
             None if vacancy != Vacancy::Refuse => {
                 let identity = Identity {
@@ -89,10 +99,7 @@ pub(crate) fn holders_address(disk: &dyn Disk, data: &Path) -> Option<std::net::
 
 /// Refuses a folder without `node.key`, unless it is empty and is to be set up.
 pub(crate) fn check_vacant(data: &Path, disk: &dyn Disk, vacancy: Vacancy) -> Result<(), NodeError> {
-    let mut names = match disk.list(data).at("list", data) {
-        Err(error) if error.is_missing() => Vec::new(),
-        other => other?,
-    };
+    let mut names = disk.list_or_empty(data)?;
     if vacancy == Vacancy::Refill {
         let own = [
             SHARDS_DIR,
@@ -101,10 +108,14 @@ pub(crate) fn check_vacant(data: &Path, disk: &dyn Disk, vacancy: Vacancy) -> Re
             ADMIN_FILE,
             LAYOUT_FILE,
             "control.new",
-            "cluster.copy",
+            RECOVERY_COPY_FILE,
             "reserve",
             "probe",
         ];
+        names.retain(|name| !own.contains(&name.as_str()) && !name.ends_with(DRAFT_EXTENSION));
+    }
+    if vacancy == Vacancy::Rebuild && Shard::are_all_unused(disk, &data.join(SHARDS_DIR))? {
+        let own = [IDENTITY_FILE, SHARDS_DIR, RECOVERY_DIR, RECOVERY_COPY_FILE];
         names.retain(|name| !own.contains(&name.as_str()) && !name.ends_with(DRAFT_EXTENSION));
     }
     if names.iter().any(|name| [CONTROL_FILE, SHARDS_DIR].contains(&name.as_str())) {

@@ -15,6 +15,7 @@ use crate::NodeError;
 use crate::data_folder::{CONTROL_FILE, Identity};
 
 pub(super) const FORMAT: Format = Format { magic: *b"SuretyRC", version: 1 };
+pub(super) const RECOVERY_COPY_FILE: &str = "cluster.copy";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Recovery {
@@ -26,7 +27,7 @@ pub(crate) struct Recovery {
 
 /// In different folders, so that no one damaged folder takes both.
 pub(super) fn paths(data: &Path) -> [PathBuf; 2] {
-    [data.join(RECOVERY_DIR).join("cluster"), data.join("cluster.copy")]
+    [data.join(RECOVERY_DIR).join("cluster"), data.join(RECOVERY_COPY_FILE)]
 }
 
 impl Recovery {

@@ -40,10 +40,7 @@ impl BatchFiles {
 
     /// The names in the folder, which a tenant that never wrote here does not have.
     pub(crate) fn names(&self) -> Result<Vec<String>, DiskError> {
-        match self.disk.list(&self.dir).at("list", &self.dir) {
-            Err(error) if error.is_missing() => Ok(Vec::new()),
-            other => other,
-        }
+        self.disk.list_or_empty(&self.dir)
     }
 
     pub(crate) fn offset(&self, index: u32) -> u64 {
