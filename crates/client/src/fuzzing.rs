@@ -58,10 +58,12 @@ pub fn commits() -> Vec<Vec<u8>> {
     ];
     let mut spool = Spool::new(&std::env::temp_dir());
     let mut body = Vec::new();
-    let whole = ops
-        .iter()
-        .try_for_each(|op| spool.push(op))
-        .and_then(|()| spool.copy(1 << 20, |bytes| (body.extend(bytes), Ok(())).1));
+    let whole = ops.iter().try_for_each(|op| spool.push(op)).and_then(|()| {
+        spool.copy(1 << 20, |bytes| {
+            body.extend(bytes);
+            Ok(())
+        })
+    });
     ops.iter().filter_map(|op| rmp_serde::to_vec(op).ok()).chain(whole.ok().map(|()| body)).collect()
 }
 

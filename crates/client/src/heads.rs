@@ -31,8 +31,16 @@ pub(crate) struct Heads {
     /// The chain as this device last saw it. It stays whole while the cache is rebuilt.
     last_chain: Mutex<Chain>,
     catching_up: WaitMutex<()>,
-    /// The lists of scopes that were last opened, the newest epoch at the time, and what they gave.
-    opened_scopes: Mutex<(ScopeLists, Epoch, Scopes)>,
+    opened_scopes: Mutex<OpenedScopes>,
+}
+
+/// The lists of scopes that were last decrypted, and what they gave.
+#[derive(Default)]
+struct OpenedScopes {
+    lists: ScopeLists,
+    /// The keyring's newest epoch at the time. The secrets of a later one may open more of the lists.
+    epoch: Epoch,
+    scopes: Scopes,
 }
 
 impl Heads {
@@ -63,10 +71,10 @@ impl Heads {
     fn open_scopes(&self, lists: &ScopeLists) -> Scopes {
         let epoch = self.keyring.epoch();
         let mut opened = self.opened_scopes.lock();
-        if (&opened.0, opened.1) != (lists, epoch) {
-            *opened = (lists.clone(), epoch, lists.open(&self.keyring));
-            self.keyring.ciphers().iter().for_each(|ciphers| ciphers.add_scopes(&opened.2));
+        if opened.lists != *lists || opened.epoch != epoch {
+            *opened = OpenedScopes { lists: lists.clone(), epoch, scopes: lists.open(&self.keyring) };
+            self.keyring.ciphers().iter().for_each(|ciphers| ciphers.add_scopes(&opened.scopes));
         }
-        opened.2.clone()
+        opened.scopes.clone()
     }
 }

@@ -71,9 +71,10 @@ fn each_held(
         }
         for stored in heads {
             let head = stored.signed.unverified()?;
-            if std::mem::replace(&mut after, head.number()) >= head.number() {
+            if head.number() <= after {
                 return unexpected();
             }
+            after = head.number();
             if !visit(&head, stored) {
                 return Ok(());
             }

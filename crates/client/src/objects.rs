@@ -47,14 +47,13 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) fn new() -> Self {
-        let (queue, latest, closing, settling) = Default::default();
         Self {
-            queue,
-            latest,
+            queue: Queue::default(),
+            latest: tokio::sync::Mutex::default(),
             streams: Semaphore::new(STREAMS_MAX),
-            closing,
+            closing: parking_lot::Mutex::default(),
             waiters: TaskSet::default(),
-            settling,
+            settling: Settling::default(),
         }
     }
 

@@ -426,7 +426,8 @@ impl Vault {
 
     /// Gives a label to a key that has none.
     pub async fn label_key(&self, key: &str, label: &str) -> Result<()> {
-        let (key, label) = (key.to_owned(), label.to_owned());
+        let key = key.to_owned();
+        let label = label.to_owned();
         self.device.run(move |session| label_key(session, &key, &label)).await
     }
 

@@ -18,11 +18,18 @@ pub(crate) const BATCHES_MAX: usize = 4096;
 /// Giving batches up only frees their space sooner, so it is not waited for long.
 const ABANDON_MAX: Duration = Duration::from_secs(2);
 
+/// What becomes of an open batch if its operation fails.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OnFailure {
+    Abandon,
+    /// It stays open, so that a later try can use it.
+    Spare,
+}
+
 /// Renews batches while it lives. Dropping it gives up those that were neither released nor spared.
 pub(crate) struct Leases {
     remote: Arc<Remote>,
-    /// Each batch, and whether it is spared.
-    open: Arc<Mutex<BTreeMap<BatchId, bool>>>,
+    open: Arc<Mutex<BTreeMap<BatchId, OnFailure>>>,
     period: Duration,
     runtime: Runtime,
     renewal: Task<()>,
@@ -56,7 +63,7 @@ impl Leases {
     }
 
     fn renewed_every(remote: &Arc<Remote>, period: Duration) -> Self {
-        let open = Arc::<Mutex<BTreeMap<BatchId, bool>>>::default();
+        let open = Arc::<Mutex<BTreeMap<BatchId, OnFailure>>>::default();
         let link = remote.link.clone();
         let batches = Arc::clone(&open);
         let renewal = surety_env::spawn(async move {
@@ -74,16 +81,16 @@ impl Leases {
 
     /// Returns false if it was held already.
     pub(crate) fn hold(&self, batch: BatchId) -> bool {
-        self.open.lock().insert(batch, false).is_none()
+        self.open.lock().insert(batch, OnFailure::Abandon).is_none()
     }
 
     /// Holds a batch that a later try can use, and leaves it open if this one fails.
     pub(crate) fn spare(&self, batch: BatchId) {
-        self.open.lock().insert(batch, true);
+        self.open.lock().insert(batch, OnFailure::Spare);
     }
 
     pub(crate) fn spare_none(&self) {
-        self.open.lock().values_mut().for_each(|spared| *spared = false);
+        self.open.lock().values_mut().for_each(|on_failure| *on_failure = OnFailure::Abandon);
     }
 
     /// Lets go of batches that a head has named, or that were given up.
@@ -104,7 +111,8 @@ impl Leases {
     fn abandon_batches(&self) -> Option<impl Future<Output = ()> + use<>> {
         let open = std::mem::take(&mut *self.open.lock());
         let link = self.remote.link.clone();
-        let batches = Vec::from_iter(open.into_iter().filter(|(_, spared)| !spared).map(|(id, _)| id));
+        let abandoned = open.into_iter().filter(|(_, on_failure)| *on_failure == OnFailure::Abandon);
+        let batches = Vec::from_iter(abandoned.map(|(batch, _)| batch));
         (!batches.is_empty()).then_some(async move {
             for part in batches.chunks(BATCHES_MAX) {
                 let _ = tokio::time::timeout(ABANDON_MAX, link.call(&Request::Abandon(part.to_vec()))).await;

@@ -69,8 +69,10 @@ pub(crate) struct Uploader<'a> {
     /// As they stood before the open batch got its id.
     clocks: Clocks,
     is_padded: bool,
-    /// Records that are not sent yet, and the index of the first.
-    segment: (Vec<u8>, u32),
+    /// Records that are not sent yet.
+    segment: Vec<u8>,
+    /// The index of the segment's first block in its batch.
+    segment_start: u32,
     cells: Arc<[Mutex<Cell>]>,
     writes: Ordered<BlockStore, Vec<Digest>>,
     /// With public tags: the hashes of the open batch's records, as far as their jobs have ended.
@@ -78,19 +80,29 @@ pub(crate) struct Uploader<'a> {
     seals: Ordered<BlockStore, BlockRange>,
     sealed: Vec<BlockRange>,
     /// If the vault has parity.
-    guard: Option<Guard>,
+    parity: Option<ParityState>,
     /// Where its one batch goes, if that is not sent now.
     outbox: Option<Arc<Outbox>>,
 }
 
 /// Keeps batches small enough for parity to replace any one, and encodes each level that fills.
-struct Guard {
+struct ParityState {
     policy: Policy,
     /// The largest batch that the caller wants.
     batch_blocks_max: u32,
-    /// The blocks of ended batches: in the level that is filling, and in all.
-    blocks: (u64, u64),
+    /// The blocks of the ended batches in the level that is filling.
+    level_blocks: u64,
+    /// The blocks of all ended batches.
+    total_blocks: u64,
     pending_parity: PendingParity,
+}
+
+/// Where a segment is in its batch.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum SegmentKind {
+    Inner,
+    /// The request that sends it also seals the batch.
+    Last,
 }
 
 /// With parity, a batch has room for the longest chunk and no more, until the upload has grown.
@@ -117,13 +129,14 @@ impl<'a> Uploader<'a> {
             open: None,
             clocks: store.remote.link.clocks(),
             is_padded: false,
-            segment: (Vec::new(), 0),
+            segment: Vec::new(),
+            segment_start: 0,
             cells: (0..params.cell_count()).map(|_| Mutex::default()).collect(),
             writes: window(store),
             hashes: Vec::new(),
             seals: Ordered::new(store, SEALS_IN_FLIGHT),
             sealed: Vec::new(),
-            guard: None,
+            parity: None,
             outbox: None,
         })
     }
@@ -131,13 +144,14 @@ impl<'a> Uploader<'a> {
     /// Prepares the blocks for parity, if there is a `policy`.
     pub(crate) fn guarded(mut self, policy: Option<Policy>) -> Self {
         let batch_blocks_max = self.batch_blocks;
-        self.guard = policy.map(|policy| Guard {
+        self.parity = policy.map(|policy| ParityState {
             policy,
             batch_blocks_max,
-            blocks: (0, 0),
+            level_blocks: 0,
+            total_blocks: 0,
             pending_parity: PendingParity::default(),
         });
-        if self.guard.is_some() {
+        if self.parity.is_some() {
             // Its batches are smaller, and there are more of them.
             self.seals = Ordered::new(self.store, 2 * SEALS_IN_FLIGHT);
         }
@@ -150,7 +164,7 @@ impl<'a> Uploader<'a> {
     pub(crate) fn growing(mut self, chain: &Chain) -> Self {
         let keyring = &self.store.keyring;
         let may_grow =
-            self.guard.is_none() && keyring.checker.is_none() && chain.format(keyring) >= Format::Two;
+            self.parity.is_none() && keyring.checker.is_none() && chain.format(keyring) >= Format::Two;
         if may_grow && self.batch_blocks == keyring.params.batch_blocks_in(0) {
             self.vault_blocks = Some(chain.live.len());
             self.size_next_batch();
@@ -161,7 +175,7 @@ impl<'a> Uploader<'a> {
     /// Tells it that at most `bytes` will come. If those are few, they wait for the head in the leases' outbox.
     /// Parity and deeds need the node to have the blocks before that.
     pub(crate) fn expecting(mut self, bytes: u64) -> Self {
-        let may_wait = self.guard.is_none() && self.store.keyring.checker.is_none();
+        let may_wait = self.parity.is_none() && self.store.keyring.checker.is_none();
         self.outbox = self.leases.outbox().filter(|outbox| may_wait && outbox.has_room(bytes)).cloned();
         self
     }
@@ -183,25 +197,28 @@ impl<'a> Uploader<'a> {
         {
             self.batch_blocks = grown;
         }
-        if let Some(Guard { policy, batch_blocks_max, blocks: (in_level, in_all), .. }) = self.guard {
-            let blocks = policy.next_batch_blocks(in_level, in_all).max(batch_blocks_min(self.store));
-            self.batch_blocks = batch_blocks_max.min(blocks.min(policy.level_blocks_max() - in_level) as u32);
+        if let Some(ParityState { policy, batch_blocks_max, level_blocks, total_blocks, .. }) = self.parity {
+            let wanted =
+                policy.next_batch_blocks(level_blocks, total_blocks).max(batch_blocks_min(self.store));
+            let room_in_level = policy.level_blocks_max() - level_blocks;
+            self.batch_blocks = batch_blocks_max.min(wanted.min(room_in_level) as u32);
         }
     }
 
     /// Counts a batch that has ended. If the level has no room for another, it is encoded.
-    fn guard_batch(&mut self, blocks: u64) -> Result<()> {
-        let Some(mut guard) = self.guard.take() else { return Ok(()) };
-        guard.blocks = (guard.blocks.0 + blocks, guard.blocks.1 + blocks);
-        if guard.blocks.0 + batch_blocks_min(self.store) > guard.policy.level_blocks_max() {
+    fn count_for_parity(&mut self, blocks: u64) -> Result<()> {
+        let Some(mut parity) = self.parity.take() else { return Ok(()) };
+        parity.level_blocks += blocks;
+        parity.total_blocks += blocks;
+        if parity.level_blocks + batch_blocks_min(self.store) > parity.policy.level_blocks_max() {
             self.sealed(true)?;
-            let stash = std::mem::take(&mut guard.pending_parity.stash);
+            let stash = std::mem::take(&mut parity.pending_parity.stash);
             let level =
-                self.store.encode_level(guard.policy, stash.ids(), &stash, self.leases, self.upkeep)?;
-            guard.pending_parity.levels.push(level);
-            guard.blocks.0 = 0;
+                self.store.encode_level(parity.policy, stash.ids(), &stash, self.leases, self.upkeep)?;
+            parity.pending_parity.levels.push(level);
+            parity.level_blocks = 0;
         }
-        self.guard = Some(guard);
+        self.parity = Some(parity);
         Ok(())
     }
 
@@ -266,20 +283,25 @@ impl<'a> Uploader<'a> {
             }
             let (batch, offset) = self.position()?;
             let in_block = offset as usize % plain;
-            if self.segment.0.len() == segment_bytes {
-                let job = self.job(batch, false);
+            if self.segment.len() == segment_bytes {
+                let job = self.job(batch, SegmentKind::Inner);
                 self.hashes.extend(self.writes.push(job)?.unwrap_or_default());
             }
             let (part, rest) = bytes.split_at(bytes.len().min(plain - in_block));
-            let segment = &mut self.segment.0;
+            let segment = &mut self.segment;
             if self.outbox.is_none() {
                 segment.reserve_exact(segment_bytes - segment.len());
             }
-            segment.resize(segment.len() + if in_block == 0 { FRONT_BYTES } else { 0 }, 0);
+            // Each record gets a blank front and back, which the worker fills in when it encrypts.
+            if in_block == 0 {
+                segment.resize(segment.len() + FRONT_BYTES, 0);
+            }
             segment.extend_from_slice(part);
-            segment
-                .resize(segment.len() + if in_block + part.len() == plain { sizes.back_bytes } else { 0 }, 0);
-            (self.open, bytes) = (Some((batch, offset + part.len() as u32)), rest);
+            if in_block + part.len() == plain {
+                segment.resize(segment.len() + sizes.back_bytes, 0);
+            }
+            self.open = Some((batch, offset + part.len() as u32));
+            bytes = rest;
         }
         Ok(())
     }
@@ -287,19 +309,17 @@ impl<'a> Uploader<'a> {
     /// Has the current batch sealed, without waiting for it.
     pub(crate) fn end_batch(&mut self) -> Result<()> {
         if let Some((_, bytes)) = self.open.filter(|_| self.is_padded) {
-            self.write(&vec![
-                0;
-                padded(bytes as usize, self.store.keyring.sizes.plain_bytes) - bytes as usize
-            ])?;
+            let padding_bytes = padded(bytes as usize, self.store.keyring.sizes.plain_bytes) - bytes as usize;
+            self.write(&vec![0; padding_bytes])?;
         }
         let Some((batch, bytes @ 1..)) = self.open.take() else { return Ok(()) };
         if !(bytes as usize).is_multiple_of(self.store.keyring.sizes.plain_bytes) {
-            self.segment.0.extend(std::iter::repeat_n(0, self.store.keyring.sizes.back_bytes));
+            self.segment.extend(std::iter::repeat_n(0, self.store.keyring.sizes.back_bytes));
         }
         let mut writes = std::mem::replace(&mut self.writes, window(self.store));
-        let last = self.job(batch, true);
+        let last = self.job(batch, SegmentKind::Last);
         let mut hashes = std::mem::take(&mut self.hashes);
-        let blocks = batch.blocks(0..std::mem::take(&mut self.segment.1));
+        let blocks = batch.blocks(0..std::mem::take(&mut self.segment_start));
         self.sealed.extend(self.seals.push(move |store| {
             while let Some(more) = writes.pop()? {
                 hashes.extend(more);
@@ -311,7 +331,7 @@ impl<'a> Uploader<'a> {
             Ok(blocks)
         })?);
         self.vault_blocks = self.vault_blocks.map(|before| before + u64::from(blocks.len()));
-        self.guard_batch(blocks.len().into())?;
+        self.count_for_parity(blocks.len().into())?;
         self.size_next_batch();
         Ok(())
     }
@@ -334,25 +354,30 @@ impl<'a> Uploader<'a> {
         Ok(Uploaded {
             batches,
             table,
-            pending_parity: self.guard.map(|guard| guard.pending_parity).unwrap_or_default(),
+            pending_parity: self.parity.map(|parity| parity.pending_parity).unwrap_or_default(),
         })
     }
 
     /// The job that sends the current segment. With public tags, it gives the records' hashes.
-    fn job(&mut self, batch: BatchId, seal: bool) -> impl FnOnce(&BlockStore) -> Result<Vec<Digest>> + use<> {
+    fn job(
+        &mut self,
+        batch: BatchId,
+        kind: SegmentKind,
+    ) -> impl FnOnce(&BlockStore) -> Result<Vec<Digest>> + use<> {
         let params = self.store.keyring.params;
         let cells = Arc::clone(&self.cells);
         let clocks = self.clocks;
         let outbox = self.outbox.clone();
-        let write = match (seal, self.leases.pace()) {
-            (true, Pace::Lazy) => |batch, blocks| Request::SealLazily { batch, blocks },
-            (true, Pace::Eager) => |batch, blocks| Request::Write { batch, seal: Some(blocks) },
-            (false, _) => |batch, _| Request::Write { batch, seal: None },
+        let write = match (kind, self.leases.pace()) {
+            (SegmentKind::Last, Pace::Lazy) => |batch, blocks| Request::SealLazily { batch, blocks },
+            (SegmentKind::Last, Pace::Eager) => |batch, blocks| Request::Write { batch, seal: Some(blocks) },
+            (SegmentKind::Inner, _) => |batch, _| Request::Write { batch, seal: None },
         };
-        let (mut records, first) = std::mem::take(&mut self.segment);
+        let mut records = std::mem::take(&mut self.segment);
+        let first = self.segment_start;
         let end = first + records.len().div_ceil(params.block_bytes()) as u32;
-        self.segment.1 = end;
-        let stash = self.guard.as_ref().map(|guard| guard.pending_parity.stash.clone());
+        self.segment_start = end;
+        let stash = self.parity.as_ref().map(|parity| parity.pending_parity.stash.clone());
         move |store| {
             let key = store.keyring.cipher_of(batch.scope())?.batch_key(batch);
             let mut hashes = Vec::new();
@@ -368,7 +393,7 @@ impl<'a> Uploader<'a> {
                 }
             }
             if let Some(outbox) = outbox {
-                assert!(seal && first == 0, "what fits the outbox fits one segment");
+                assert!(kind == SegmentKind::Last && first == 0, "what fits the outbox fits one segment");
                 outbox.put(batch, records);
                 return Ok(hashes);
             }

@@ -160,9 +160,8 @@ impl Chain {
 
 /// What `head` changes in the vault's parity.
 pub(crate) fn note(head: &Head) -> Result<Note> {
-    let (number, Some((&version, bytes))) = (head.number(), head.parity.split_first()) else {
-        return Ok(Note::default());
-    };
+    let Some((&version, bytes)) = head.parity.split_first() else { return Ok(Note::default()) };
+    let number = head.number();
     if version > NOTE_VERSION {
         return ErrorKind::Failed.fail(format!(
             "commit {number} has parity format version {version} and this release reads up to {NOTE_VERSION}; upgrade Surety"

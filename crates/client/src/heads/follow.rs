@@ -138,7 +138,8 @@ impl Heads {
         self.home.change_seen_at(pace, |seen| {
             seen.is_version_2 = chain.format(&self.keyring) == Format::Two;
             if seen.epoch == chain.epoch && seen.tip.number < chain.tip.number {
-                (seen.tip, seen.lost) = (chain.tip, seen.lost.intersection(&chain.live));
+                seen.tip = chain.tip;
+                seen.lost = seen.lost.intersection(&chain.live);
             }
         })
     }

@@ -176,9 +176,7 @@ impl<'a> Committer<'a> {
         if is_checkpoint {
             next.levels
                 .drop_blocks(&index.chain.live.difference(ids).difference(&own_blocks), &mut next.live);
-        }
-        // A checkpoint takes the place of every commit before it, so the node's receipt is not enough.
-        if is_checkpoint {
+            // A checkpoint takes the place of every commit before it, so the node must prove that it holds it.
             indexer.challenger.require_uploaded(&own_blocks, "the new checkpoint")?;
         }
         let fresh = own_blocks.union(ids).difference(&index.chain.live);

@@ -68,15 +68,19 @@ impl Indexer {
         loop {
             let index = self.catch_up()?;
             let Some(paged) = index.rows.paged() else { return Ok(index) };
-            let examined =
-                prefixes.iter().try_fold(false, |has_lost, prefix| Ok(paged.examine(prefix)? || has_lost));
-            match examined.or_else(
-                |error: Error| if error.kind() == ErrorKind::Expired { Ok(true) } else { Err(error) },
-            )? {
-                true if tries.next().is_some() => continue,
-                _ => warn_of_losses(paged),
+            let examined = prefixes
+                .iter()
+                .try_fold(false, |has_lost, prefix| Ok::<_, Error>(paged.examine(prefix)? || has_lost));
+            // An index passes over only the pages that were known to be lost when it was made. So a new
+            // loss calls for a new index, and so does a prune that has deleted the pages.
+            let is_outdated = match examined {
+                Err(error) if error.kind() == ErrorKind::Expired => true,
+                other => other?,
+            };
+            if !is_outdated || tries.next().is_none() {
+                warn_of_losses(paged);
+                return Ok(index);
             }
-            return Ok(index);
         }
     }
 
@@ -85,11 +89,14 @@ impl Indexer {
         let mut unreadable = self.replay(&chain)?;
         // A prune may have deleted them in the meantime, and then a checkpoint has taken their place.
         for _ in 0..RETRIES_MAX {
-            if unreadable.is_empty()
-                || std::mem::replace(&mut chain, self.heads.follow(lock)?).tip == chain.tip
-            {
+            if unreadable.is_empty() {
                 break;
             }
+            let latest = self.heads.follow(lock)?;
+            if latest.tip == chain.tip {
+                break;
+            }
+            chain = latest;
             unreadable = self.replay(&chain)?;
         }
         self.look_for_lost_pages()?;
@@ -152,16 +159,9 @@ impl Indexer {
                         .try_for_each(|(_, body, stored)| self.applier(chain).apply(writer, &stored, body))
                 })?;
             }
-            if self
-                .heads
-                .cache
-                .db()
-                .snapshot()?
-                .scan::<u64>(PENDING)
-                .starting_at(&tables::numbered(PENDING, next))
-                .next()
-                .is_none()
-            {
+            // Applying a checkpoint marks the later commits as pending again, so this needs a new snapshot.
+            let from = tables::numbered(PENDING, next);
+            if self.heads.cache.db().snapshot()?.scan::<u64>(PENDING).starting_at(&from).next().is_none() {
                 return Ok(unreadable);
             }
         }
@@ -205,7 +205,8 @@ impl Indexer {
             if head.commit.first() == Some(&(Format::One as u8)) { Format::One } else { Format::Two };
         // Only an owner moves a vault to another format. Once one has, the commit is read.
         if !by_owner && format > self.heads.cached_format() {
-            let (number, upgrade) = (head.number(), NextStep::Upgrade);
+            let number = head.number();
+            let upgrade = NextStep::Upgrade;
             tracing::warn!(
                 "commit {number} has a newer format than the vault; it counts as damaged until {upgrade}"
             );
@@ -213,13 +214,16 @@ impl Indexer {
         }
         // Bytes that do not match the signed hash may be anyone's, so they are not held against the signer.
         let Some(mut body) = self.load_body(&address)? else { return Ok(Body::Unreadable) };
+        if by_owner {
+            return Ok(Body::Ready(Box::new(body)));
+        }
         let mut rules = AppendRules::new(format);
+        // A forbidden op stops the reading with the same kind of error as bytes that do not decode.
         let verdict = |is_allowed| if is_allowed { check_cancelled() } else { ErrorKind::Rejected.fail("") };
-        let mut check = || {
-            body.each(|op| verdict(rules.allow(&op) && stays_within(&scopes, scope, &op)))
-                .and_then(|()| verdict(rules.allow_end()))
-        };
-        match if by_owner { Ok(()) } else { check() } {
+        let checked = body
+            .each(|op| verdict(rules.allow(&op) && stays_within(&scopes, scope, &op)))
+            .and_then(|()| verdict(rules.allow_end()));
+        match checked {
             Err(error) if error.kind() == ErrorKind::Rejected => Ok(Body::Malformed),
             other => other.map(|()| Body::Ready(Box::new(body))),
         }

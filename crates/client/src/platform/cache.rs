@@ -27,11 +27,16 @@ const SUMS_EXTENSION: &str = "sums";
 
 /// A cache, which no other process uses while this lives.
 pub(crate) struct Cache {
-    /// The database, and its file in the home if it has one.
-    current: Mutex<(Arc<Db>, Option<PathBuf>)>,
+    current: Mutex<OpenDb>,
     pub lock: Option<Arc<FileLock>>,
     /// Whether a checkpoint has replaced its rows, so that the file may be mostly free pages.
     pub is_hollow: AtomicBool,
+}
+
+struct OpenDb {
+    db: Arc<Db>,
+    /// Its file in the home, or `None` if it is in a nameless file.
+    path: Option<PathBuf>,
 }
 
 impl Cache {
@@ -51,20 +56,20 @@ impl Cache {
             Err(error @ DiskError::Newer { .. }) => return Err(error.into()),
             Err(error) => (stand_in(home, &error)?, None, None),
         };
-        Ok(Self { current: Mutex::new((Arc::new(db), path)), lock, is_hollow: false.into() })
+        Ok(Self { current: Mutex::new(OpenDb { db: Arc::new(db), path }), lock, is_hollow: false.into() })
     }
 
     /// One that leaves nothing behind, however the process ends.
     pub(crate) fn nameless(home: &Home) -> Result<Self> {
         Ok(Self {
-            current: Mutex::new((Arc::new(scratch(home)?), None)),
+            current: Mutex::new(OpenDb { db: Arc::new(scratch(home)?), path: None }),
             lock: None,
             is_hollow: false.into(),
         })
     }
 
     pub(crate) fn db(&self) -> Arc<Db> {
-        Arc::clone(&self.current.lock().0)
+        Arc::clone(&self.current.lock().db)
     }
 
     pub(crate) fn has_failed(&self) -> bool {
@@ -78,7 +83,7 @@ impl Cache {
 
     /// The space that its file takes, if it is idle.
     pub(crate) fn idle_bytes(&self, home: &Home) -> Option<u64> {
-        let path = self.current.lock().1.clone().filter(|_| self.is_idle())?;
+        let path = self.current.lock().path.clone().filter(|_| self.is_idle())?;
         home.disk.open(&path, Access::Read).and_then(|file| file.allocated_bytes()).ok()
     }
 
@@ -94,25 +99,25 @@ impl Cache {
     /// Copies its rows to a new file. No operation may be running.
     pub(crate) fn rewrite(&self, home: &Home) -> Result<()> {
         let mut current = self.current.lock();
-        let Some(path) = current.1.clone() else { return Ok(()) };
+        let Some(path) = current.path.clone() else { return Ok(()) };
         let draft = path.with_extension("new");
-        let copied = current.0.copy_to(Arc::clone(&home.disk), &draft);
+        let copied = current.db.copy_to(Arc::clone(&home.disk), &draft);
         let outcome = copied
             .and_then(|()| home.disk.publish(&draft, &path))
             .inspect_err(|_| drop(home.disk.discard(&draft)));
         // Whichever file has the name now, the old checksums must not be saved for it.
-        current.0.condemn();
-        current.0.retire();
+        current.db.condemn();
+        current.db.retire();
         home.disk.discard(&path.with_extension(SUMS_EXTENSION))?;
-        current.0 = Arc::new(open_or_create(home, &path)?);
+        current.db = Arc::new(open_or_create(home, &path)?);
         Ok(outcome?)
     }
 
     /// If the database has failed, puts an empty one in its place. The caller then fills it.
     pub(crate) fn replace_if_failed(&self, home: &Home) -> Result<()> {
         let mut current = self.current.lock();
-        let Some(failure) = current.0.failure().cloned() else { return Ok(()) };
-        let (db, path) = match current.1.clone().filter(|_| failure.is_damage) {
+        let Some(failure) = current.db.failure().cloned() else { return Ok(()) };
+        let (db, path) = match current.path.clone().filter(|_| failure.is_damage) {
             Some(path) => {
                 warn_of_rebuild(&failure.message);
                 match create(home, &path) {
@@ -122,7 +127,7 @@ impl Cache {
             }
             None => (stand_in(home, &failure.message)?, None),
         };
-        *current = (Arc::new(db), path);
+        *current = OpenDb { db: Arc::new(db), path };
         Ok(())
     }
 }

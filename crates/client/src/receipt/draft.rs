@@ -100,7 +100,8 @@ pub(crate) fn mend_for_receipt(
     }
     let after = session.repairer.challenge(lost, true)?;
     findings.mended_by_server.add(&lost.difference(&after.lost).difference(&after.mended_by_client));
-    (findings.lost, findings.mended_by_client) = (after.lost, after.mended_by_client);
+    findings.lost = after.lost;
+    findings.mended_by_client = after.mended_by_client;
     findings.bytes_checked += after.bytes_checked;
     findings.rejected |= after.rejected;
     Ok(())

@@ -78,7 +78,8 @@ pub(crate) fn reencode_levels(repairer: &Repairer, renew: Renew) -> Result<u64> 
             let before = next.levels.clone();
             let unprotected = next.levels.unprotected(&unprotected.intersection(&next.live));
             merger.protect(next, unprotected, &PendingParity::default())?;
-            (is_changed, tries) = (next.levels != before, tries + 1);
+            is_changed = next.levels != before;
+            tries += 1;
             Ok(())
         })?;
         merger.confirm();

@@ -7,7 +7,7 @@ use surety_env::Access;
 use surety_sketch::{Cell, CellSet, Iblt, PeelPlan, RangeTree, Record};
 use surety_store::CellFile;
 
-use super::sketches::Sketches;
+use super::sketches::{Cells, Sketches};
 use crate::blocks::write_back::Rebuilt;
 use crate::error::Result;
 
@@ -43,7 +43,8 @@ impl Sketches {
             payload.resize(params.payload_bytes(), 0);
             Record::payload_at(params, &payload).map(<[u8]>::to_vec)
         };
-        let (mut avoid, mut from_blocks): (CellSet, bool) = (sketch.known_damaged(), false);
+        let mut avoid: CellSet = sketch.known_damaged();
+        let mut from_blocks = false;
         for _ in 0..ROUNDS_MAX {
             let unknown = sketch.covered().intersection(missing);
             let plan = PeelPlan::new(params, &unknown, &avoid);
@@ -57,10 +58,10 @@ impl Sketches {
                 continue;
             }
             match self.fetch_cells(&sketch.covered().difference(&unknown), &plan.cells(), from_blocks)? {
-                Ok(cells) => cells
+                Cells::Found(cells) => cells
                     .iter()
                     .for_each(|(position, cell)| table.cells_mut()[*position as usize].combine(cell)),
-                Err(more) => {
+                Cells::Missing(more) => {
                     missing.add(&more);
                     continue;
                 }
@@ -73,10 +74,12 @@ impl Sketches {
                     payload_of(&cell).map(|payload| (id, Record::assemble(id, cell.summary.tag, &payload))),
                 );
             }
-            // The node's sketch is doubted first, and only then the cell.
-            if std::mem::replace(&mut from_blocks, true) {
+            // A cell that gives no valid block may be wrong on either side. The node is first asked to make
+            // its cells from the blocks, and only a cell that fails again is avoided.
+            if from_blocks {
                 avoid.extend(peeled.impure);
             }
+            from_blocks = true;
         }
         Ok(())
     }

@@ -119,7 +119,9 @@ impl Rescuer {
             })?;
             restored += rebuilt.len() - left.len();
             for id in left.ids() {
-                stash.get(&self.store, id)?.map(|bytes| kept.put(&self.store, id, &bytes)).transpose()?;
+                if let Some(bytes) = stash.get(&self.store, id)? {
+                    kept.put(&self.store, id, &bytes)?;
+                }
             }
             take(stash)
         })?;
@@ -145,13 +147,9 @@ impl Rescuer {
         for piece in ids.pieces(self.keyring.params.blocks_in(READ_BYTES)) {
             let mut records = Rebuilt::new();
             for id in piece.ids() {
-                records.extend(
-                    stash
-                        .get(&self.store, id)?
-                        .map(|plain| self.store.record(id, &plain))
-                        .transpose()?
-                        .map(|it| (id, it)),
-                );
+                if let Some(plain) = stash.get(&self.store, id)? {
+                    records.insert(id, self.store.record(id, &plain)?);
+                }
             }
             visit(&records)?;
         }

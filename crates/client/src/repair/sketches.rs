@@ -27,8 +27,13 @@ const SKETCH_FILE: &str = "vault.sketch";
 /// Each try after the first leaves out the blocks that the one before found missing.
 const ADOPTION_TRIES: usize = 8;
 
-/// Cells by position, or else the blocks that the node could not include.
-pub(crate) type Cells = Result<BTreeMap<u32, Cell>, RangeTree>;
+/// The node's answer to a request for cells.
+pub(crate) enum Cells {
+    /// The cells, by position.
+    Found(BTreeMap<u32, Cell>),
+    /// The node lacks these blocks, so it gave no cells. The caller can ask again without them.
+    Missing(RangeTree),
+}
 
 /// Owns the home's sketch files, and their lock.
 #[derive(Clone)]
@@ -143,8 +148,8 @@ impl Sketches {
                 && target.by_epoch().len() > 1;
             let positions = &self.keyring.params.cells_touched(&differing) | &doubted;
             let cells = match self.verified_cells(if adds { &differing } else { &target }, &positions)? {
-                Ok(cells) => cells,
-                Err(missing) => {
+                Cells::Found(cells) => cells,
+                Cells::Missing(missing) => {
                     lost.add(&missing.intersection(live));
                     continue;
                 }
@@ -205,8 +210,8 @@ impl Sketches {
             let mut dying = sketch.covered().difference(live);
             for _ in 0..ADOPTION_TRIES {
                 match self.verified_cells(&dying, &self.keyring.params.cells_touched(&dying)) {
-                    Ok(Err(missing)) => dying.subtract(&missing),
-                    Ok(Ok(cells)) => {
+                    Ok(Cells::Missing(missing)) => dying.subtract(&missing),
+                    Ok(Cells::Found(cells)) => {
                         let covered = sketch.covered().difference(&dying);
                         sketch.update(&covered, &self.table_of(cells))?;
                         break;
@@ -268,13 +273,13 @@ impl Sketches {
         // Tags add up only within an epoch.
         for (epoch, ids) in ids.by_epoch() {
             match self.verified_cells_of(epoch, &ids, positions)? {
-                Ok(cells) => {
+                Cells::Found(cells) => {
                     cells.into_iter().for_each(|(at, cell)| sums.entry(at).or_default().combine(&cell))
                 }
                 missing => return Ok(missing),
             }
         }
-        Ok(Ok(sums))
+        Ok(Cells::Found(sums))
     }
 
     fn verified_cells_of(&self, epoch: Epoch, ids: &RangeTree, positions: &CellSet) -> Result<Cells> {
@@ -287,8 +292,8 @@ impl Sketches {
         );
         for from_blocks in [false, true] {
             match self.fetch_cells(ids, &wanted, from_blocks)? {
-                Err(missing) => return Ok(Err(missing)),
-                Ok(cells) => good.extend(
+                Cells::Missing(missing) => return Ok(Cells::Missing(missing)),
+                Cells::Found(cells) => good.extend(
                     cells
                         .into_iter()
                         .filter(|(at, cell)| key.verify_cell_of(epoch, &skeleton[*at as usize], cell)),
@@ -297,7 +302,7 @@ impl Sketches {
             wanted.retain(|position| !good.contains_key(position));
         }
         if wanted.is_empty() {
-            return Ok(Ok(good));
+            return Ok(Cells::Found(good));
         }
         ErrorKind::Rejected.fail(format!(
             "the node's parity is rejected: it does not match the vault's tags; run {}",
@@ -319,7 +324,7 @@ impl Sketches {
                 Request::Cells { ids: ids.clone(), cells: part.iter().copied().collect(), from_blocks };
             let Reply::Cells { missing, cells } = self.remote.call(&request)? else { return unexpected() };
             if !missing.is_empty() {
-                return Ok(Err(missing.intersection(ids)));
+                return Ok(Cells::Missing(missing.intersection(ids)));
             }
             if cells.len() != part.len()
                 || cells.iter().any(|cell| cell.payload.len() > self.keyring.params.payload_bytes())
@@ -328,6 +333,6 @@ impl Sketches {
             }
             all.extend(part.iter().copied().zip(cells));
         }
-        Ok(Ok(all))
+        Ok(Cells::Found(all))
     }
 }
