@@ -15,7 +15,7 @@ use crate::heads::publish::warn_behind;
 use crate::housekeeping::{drop_replaced, keep_within, merge_caches};
 use crate::keys::keyring::Keyring;
 use crate::keys::kit::Keys;
-use crate::offline::{Offline, Remains};
+use crate::offline::{NodeStores, Offline};
 use crate::platform::block_cache::BlockCache;
 use crate::platform::cache::Cache;
 use crate::platform::home::Home;
@@ -55,10 +55,10 @@ impl Device {
     }
 
     /// A device that reads the vault of `keys` from data folders or buckets, and has a temporary home.
-    pub(crate) async fn offline(remains: Remains, keys: Keys, options: &Options) -> Result<Arc<Self>> {
+    pub(crate) async fn offline(stores: NodeStores, keys: Keys, options: &Options) -> Result<Arc<Self>> {
         let options = options.clone();
         spawn_blocking(move || {
-            let (offline, keys) = Offline::open(Arc::clone(&options.disk), &remains, keys)?;
+            let (offline, keys) = Offline::open(Arc::clone(&options.disk), &stores, keys)?;
             let home = Home::new(offline.home.path().to_owned(), Arc::clone(&options.disk));
             home.reset_seen()?;
             let cache = Cache::nameless(&home)?;
@@ -129,22 +129,22 @@ impl Device {
 
     /// Does the housekeeping that is due, if no operation is under way.
     async fn tidy(&self) {
-        let is_hollow = self.session.heads.cache.is_hollow.load(Relaxed);
+        let needs_compaction = self.session.heads.cache.needs_compaction.load(Relaxed);
         let is_merge_due = self.merged_at.lock().is_none_or(|at| at.elapsed() > MERGE_INTERVAL);
-        if !(is_hollow || is_merge_due) || !self.session.heads.cache.is_idle() {
+        if !(needs_compaction || is_merge_due) || !self.session.heads.cache.is_idle() {
             return;
         }
         let Ok(all) = Arc::clone(&self.operations).try_acquire_many_owned(OPERATIONS_MAX) else { return };
         *self.merged_at.lock() = Some(Instant::now());
-        self.alone(all, move |session| {
+        self.run_housekeeping(all, move |session| {
             merge_caches(session)?;
-            if is_hollow { drop_replaced(session) } else { Ok(()) }
+            if needs_compaction { drop_replaced(session) } else { Ok(()) }
         })
         .await;
     }
 
     /// Runs housekeeping. After a failure the home only takes more room, and a cache that has failed is replaced.
-    async fn alone(
+    async fn run_housekeeping(
         &self,
         all: OwnedSemaphorePermit,
         work: impl FnOnce(&Session) -> Result<()> + Send + 'static,
@@ -161,7 +161,7 @@ impl Device {
     }
 
     /// Writes to the home what lazy commits have left in memory.
-    pub(crate) async fn settle(&self) {
+    pub(crate) async fn save_lazy_commits(&self) {
         let save =
             |session: &Session| session.sketches.save().and(session.heads.cache.db().write(|_| Ok(())));
         if self.session.sketches.unsaved.lock().is_some() {
@@ -171,10 +171,10 @@ impl Device {
 
     /// Waits for operations to end, also for dropped ones to clean up, and hangs up.
     pub(crate) async fn close(&self) {
-        self.settle().await;
+        self.save_lazy_commits().await;
         let all = Arc::clone(&self.operations).acquire_many_owned(OPERATIONS_MAX).await;
         if let (Ok(all), Some(bytes_max)) = (all, self.cache_bytes_max) {
-            self.alone(all, move |session| keep_within(session, bytes_max)).await;
+            self.run_housekeeping(all, move |session| keep_within(session, bytes_max)).await;
         }
         self.session.remote.close().await;
     }

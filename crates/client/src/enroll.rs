@@ -39,7 +39,7 @@ pub(crate) async fn enroll(dir: PathBuf, ticket: Ticket, options: Options) -> Re
         options.disk.ensure_dir(&dir)?;
         let home = Home::new(dir, options.disk.clone());
         let _lock = home.lock("init")?;
-        let unfinished = home.vacancy()?;
+        let unfinished = home.require_vacant()?;
         let ask = |credentials: &Credentials, request: Request| {
             let link = Link::over(&*options.transport, credentials, options.timeout)?;
             let reply = block_on(link.call(&request));

@@ -160,7 +160,7 @@ pub(crate) fn rewind(session: &Session, commit: u64) -> Result<u64> {
             hold.oldest_commit
         ));
     }
-    let _turn = session.writing.lock();
+    let _writing = session.writing.lock();
     let rewound = Arc::default();
     let mut past = Past {
         remote: Arc::clone(&session.remote),

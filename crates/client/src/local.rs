@@ -42,7 +42,11 @@ impl Whereabouts {
 
 /// Fails if a device cannot be set up in `home`, because one is.
 pub fn check_vacant(home: &Path) -> Result<()> {
-    if home.exists() { Home::new(home.to_owned(), Arc::new(RealDisk)).vacancy().map(drop) } else { Ok(()) }
+    if home.exists() {
+        Home::new(home.to_owned(), Arc::new(RealDisk)).require_vacant().map(drop)
+    } else {
+        Ok(())
+    }
 }
 
 /// Options that reach the vault in `dir` by `transport`. A device that is set up with them remembers `dir`.

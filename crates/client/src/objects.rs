@@ -1,9 +1,9 @@
 //! The vault's names as a flat map, for a server of many small requests.
 
 pub(crate) mod data;
+mod deferred_save;
 mod group;
 mod queue;
-mod settling;
 pub(crate) mod transaction;
 pub(crate) mod view;
 
@@ -23,8 +23,8 @@ use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result, interrupted};
 use crate::files::reader::stream;
 use crate::index::reader::Index;
+use crate::objects::deferred_save::DeferredSave;
 use crate::objects::queue::Queue;
-use crate::objects::settling::Settling;
 use crate::platform::{pipe, wait};
 use crate::{Data, Object, Transaction, View};
 
@@ -42,7 +42,7 @@ pub(crate) struct Shared {
     closing: parking_lot::Mutex<CancellationToken>,
     /// One for each transaction that waits.
     waiters: TaskSet,
-    settling: Settling,
+    deferred_save: DeferredSave,
 }
 
 impl Shared {
@@ -53,7 +53,7 @@ impl Shared {
             streams: Semaphore::new(STREAMS_MAX),
             closing: parking_lot::Mutex::default(),
             waiters: TaskSet::default(),
-            settling: Settling::default(),
+            deferred_save: DeferredSave::default(),
         }
     }
 
@@ -170,7 +170,7 @@ impl Objects {
                     _turn = shared.queue.turn.lock() => {
                         let committing = Arc::clone(&shared);
                         device.run(move |session| commit_waiting(session, &committing.queue)).await?;
-                        shared.settling.note_commit(&device);
+                        shared.deferred_save.note_commit(&device);
                     }
                 }
             }

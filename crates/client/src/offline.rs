@@ -25,7 +25,7 @@ const PAGE_HEADS: usize = 256;
 
 /// Where nodes have kept their blocks.
 #[derive(Default)]
-pub(crate) struct Remains {
+pub(crate) struct NodeStores {
     pub folders: Vec<PathBuf>,
     pub buckets: Vec<Arc<dyn Bucket>>,
 }
@@ -95,15 +95,15 @@ pub(crate) fn temporary_home() -> Result<TempDir> {
 }
 
 impl Offline {
-    /// Finds the vault of `keys` in `remains`. Returns the keys to read it with too, which can write nothing.
-    pub(crate) fn open(disk: Arc<dyn Disk>, remains: &Remains, mut keys: Keys) -> Result<(Self, Keys)> {
+    /// Finds the vault of `keys` in `stores`. Returns the keys to read it with too, which can write nothing.
+    pub(crate) fn open(disk: Arc<dyn Disk>, stores: &NodeStores, mut keys: Keys) -> Result<(Self, Keys)> {
         if keys.data.is_none() {
             let role = keys.device.role;
             return ErrorKind::Denied.fail(format!(
                 "a kit with the role {role} cannot read names and files; use an owner's, or a read kit"
             ));
         }
-        let Remains { folders, buckets } = remains;
+        let NodeStores { folders, buckets } = stores;
         let salvage = Salvage::open(disk, folders, buckets, keys.tenant, keys.params).map_err(|error| {
             match error {
                 DiskError::Bucket(_) => Error::from(error),

@@ -49,7 +49,7 @@ fn old_blocks(chain: &Chain, epoch: Epoch) -> u64 {
 pub(crate) fn rotate(session: &Session, options: &RotateOptions) -> Result<RotateReport> {
     let keyring = &session.keyring;
     keyring.require(&[], "rotate the vault's keys")?;
-    let _turn = session.writing.lock();
+    let _writing = session.writing.lock();
     // A thief may have left heads that cannot be followed, and a rotation must get through before the rewind.
     let chain = match session.heads.sync_heads() {
         Err(error) if keyring.keys.is_recovery && error.kind() != ErrorKind::Unreachable => None,

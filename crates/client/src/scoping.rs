@@ -28,7 +28,7 @@ pub(crate) fn scope_named(session: &Session, name: &[u8], taken: &BTreeSet<Scope
         return ErrorKind::Invalid
             .fail(format!("a scope's name has at most {NAME_BYTES_MAX} bytes; give a shorter one"));
     }
-    let _turn = session.writing.lock();
+    let _writing = session.writing.lock();
     let leases = Leases::start(&session.remote, &session.remote.welcome()?);
     let mut committer = Committer::new(&session.indexer, &leases, false);
     loop {

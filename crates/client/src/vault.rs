@@ -31,7 +31,7 @@ use crate::files::update_proof::prove_update;
 use crate::files::{name as checked, resolve, scope, target};
 use crate::hold::{HeldCommit, Hold, held_commits, rewind, set_hold};
 use crate::index::upgrade::upgrade;
-use crate::offline::{Remains, temporary_home};
+use crate::offline::{NodeStores, temporary_home};
 use crate::platform::pipe;
 use crate::receipt::draft::prepare_for_signer;
 use crate::repair::levels::check_percent;
@@ -119,7 +119,7 @@ impl Vault {
         options: &Options,
     ) -> Result<Self> {
         let folders = folders.iter().map(|folder| folder.as_ref().to_owned()).collect();
-        Ok(Self::of(Device::offline(Remains { folders, buckets }, kit.keys()?.clone(), options).await?))
+        Ok(Self::of(Device::offline(NodeStores { folders, buckets }, kit.keys()?.clone(), options).await?))
     }
 
     /// Ends the reading of [`crate::Pieces`], waits for operations that were dropped to clean up, and hangs up.
@@ -390,7 +390,7 @@ impl Vault {
     pub async fn upgrade(&self) -> Result<UpgradeReport> {
         self.device
             .run(|session| {
-                let _turn = session.writing.lock();
+                let _writing = session.writing.lock();
                 upgrade(&session.indexer)
             })
             .await

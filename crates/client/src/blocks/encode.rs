@@ -55,15 +55,15 @@ impl BlockStore {
             data.ids().map(|id| stash.slot(id)).collect::<Option<_>>().ok_or_else(unfit)?;
 
         let coders = cores().min(CODERS_MAX).min(shape.stripes);
-        let shelf = Stash::default();
+        let parity_stash = Stash::default();
         let mut jobs = Ordered::new(self, coders);
         let mut coded = Vec::new();
         for first in 0..coders {
             let stripes = Arc::clone(&stripes);
             let slots = Arc::clone(&slots);
-            let shelf = shelf.clone();
+            let parity_stash = parity_stash.clone();
             let share = first * shape.stripes / coders..(first + 1) * shape.stripes / coders;
-            jobs.push(move |store| store.encode_stripes(&stripes, share, &slots, &shelf))?;
+            jobs.push(move |store| store.encode_stripes(&stripes, share, &slots, &parity_stash))?;
         }
         while let Some(more) = jobs.pop()? {
             coded.extend(more);
@@ -90,13 +90,13 @@ impl BlockStore {
         })
     }
 
-    /// Puts the parity of each stripe in `share` on `shelf`.
+    /// Puts the parity of each stripe in `share` on `parity_stash`.
     fn encode_stripes(
         &self,
         stripes: &Stripes,
         share: std::ops::Range<usize>,
         slots: &[Slot],
-        shelf: &Stash,
+        parity_stash: &Stash,
     ) -> Result<Vec<(Vec<Slot>, Check)>> {
         let mut coder = self.coder(stripes)?;
         let encode = |stripe| {
@@ -105,7 +105,10 @@ impl BlockStore {
             let data = places.map(|place| slots.get(place).map_or(Ok(Vec::new()), |slot| slot.read(self)));
             let (parity, check) = coder.encode(&data.collect::<Result<Vec<_>>>()?).ok_or_else(unfit)?;
             let parity = parity.concat();
-            Ok((shelf.write(self, &parity, pieces(parity.len(), self.keyring.sizes.plain_bytes))?, check))
+            Ok((
+                parity_stash.write(self, &parity, pieces(parity.len(), self.keyring.sizes.plain_bytes))?,
+                check,
+            ))
         };
         share.map(encode).collect()
     }

@@ -46,7 +46,7 @@ pub(crate) fn pieces(length: usize, piece_bytes: usize) -> impl Iterator<Item = 
 }
 
 #[derive(Default)]
-struct Shelves {
+struct Shared {
     /// The file that is written to, and its length. Writers wait here, because in the kernel they would spin.
     end: Mutex<Option<(Arc<dyn File>, u64)>>,
     slots: Mutex<BTreeMap<BlockId, Slot>>,
@@ -54,7 +54,7 @@ struct Shelves {
 
 /// Blocks by id. Clones share them, and workers can use it at once.
 #[derive(Clone, Default)]
-pub(crate) struct Stash(Arc<Shelves>);
+pub(crate) struct Stash(Arc<Shared>);
 
 impl Stash {
     /// Stores bytes that have no id, and returns a slot for each of their `parts`. One long write costs the kernel far less than many short ones.

@@ -16,11 +16,11 @@ impl Heads {
     /// Makes it safe to show the cluster the blocks `stripes` of `level`. Returns false if it cannot.
     pub(crate) fn expose(&self, level: &Level, stripes: &RangeTree) -> Result<bool> {
         let notice = notice_for(level);
-        if !self.publish(|levels| levels.give_notice(notice))? {
+        if !self.amend_levels(|levels| levels.give_notice(notice))? {
             return Ok(false);
         }
         // If this head is refused the notice stands, and audits check the whole level.
-        self.publish(|levels| {
+        self.amend_levels(|levels| {
             if levels.get(level.salt).is_some() {
                 levels.exposed.add(stripes);
                 levels.withdraw(notice);
@@ -31,7 +31,7 @@ impl Heads {
 
     /// As [`Self::expose`], for all stripes of `level`. Its head shows nothing, so one is enough.
     pub(crate) fn expose_all(&self, level: &Level) -> Result<bool> {
-        self.publish(|levels| {
+        self.amend_levels(|levels| {
             if levels.get(level.salt).is_some() {
                 levels.exposed.add(&level.parity_blocks());
             }
@@ -54,7 +54,7 @@ impl Heads {
         };
         let give =
             |levels: &mut Levels| doubted(levels).into_iter().for_each(|notice| levels.give_notice(notice));
-        if !doubted(&self.cached_chain().levels).is_empty() && !self.publish(give)? {
+        if !doubted(&self.cached_chain().levels).is_empty() && !self.amend_levels(give)? {
             tracing::warn!(
                 "the cluster may know stripes of parity that no head marks as exposed; trust no quick audit \
                  until an owner's device that saw the lost commits has run {} too",
@@ -65,7 +65,7 @@ impl Heads {
     }
 
     /// Returns whether a head with `change` has won, and this home will notice if it is ever taken back.
-    fn publish(&self, change: impl Fn(&mut Levels)) -> Result<bool> {
+    fn amend_levels(&self, change: impl Fn(&mut Levels)) -> Result<bool> {
         if self.keyring.role() != Role::Owner {
             return Ok(false);
         }

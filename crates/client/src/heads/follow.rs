@@ -156,7 +156,7 @@ impl Heads {
                 let tip = chain.tip;
                 if head.checkpoint {
                     writer.remove_all(PENDING)?;
-                    self.cache.is_hollow.store(true, Relaxed);
+                    self.cache.needs_compaction.store(true, Relaxed);
                     let spare = tables::numbered(HEADS, tip.number.saturating_sub(SPARE_HEADS));
                     let old = writer.scan::<serde::de::IgnoredAny>(HEADS).map(|row| row.map(|(key, _)| key));
                     let old: Vec<Vec<u8>> = old

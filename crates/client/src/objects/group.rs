@@ -227,17 +227,17 @@ fn enter_names(
     // A prune tells removals that were asked for from those of a put whose source has gone.
     let is_removal = only_removes(written) || (changes.removed > 0 && changes.added + changes.changed == 0);
     let action = if is_removal { Action::Remove } else { Action::Put };
-    body.push(&IndexOp::Note(action, common_scope(written).to_vec().into(), changes))
+    body.push(&IndexOp::Note(action, common_ancestor(written).to_vec().into(), changes))
 }
 
 /// The longest name that all the shown ones are, or are under.
-fn common_scope(written: &Writes) -> &[u8] {
+fn common_ancestor(written: &Writes) -> &[u8] {
     let mut names = written.keys().filter(|name| !is_hidden(name));
-    let mut scope = names.next().map_or(&[][..], Vec::as_slice);
+    let mut ancestor = names.next().map_or(&[][..], Vec::as_slice);
     for name in names {
-        while !is_under(name, scope) {
-            scope = &scope[..scope.iter().rposition(|byte| *byte == b'/').unwrap_or(0)];
+        while !is_under(name, ancestor) {
+            ancestor = &ancestor[..ancestor.iter().rposition(|byte| *byte == b'/').unwrap_or(0)];
         }
     }
-    scope
+    ancestor
 }

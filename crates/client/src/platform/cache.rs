@@ -30,7 +30,7 @@ pub(crate) struct Cache {
     current: Mutex<OpenDb>,
     pub lock: Option<Arc<FileLock>>,
     /// Whether a checkpoint has replaced its rows, so that the file may be mostly free pages.
-    pub is_hollow: AtomicBool,
+    pub needs_compaction: AtomicBool,
 }
 
 struct OpenDb {
@@ -54,9 +54,13 @@ impl Cache {
         let (db, path, lock) = match opened {
             Ok((db, lock)) => (db, Some(path), Some(Arc::new(lock))),
             Err(error @ DiskError::Newer { .. }) => return Err(error.into()),
-            Err(error) => (stand_in(home, &error)?, None, None),
+            Err(error) => (fall_back_to_scratch(home, &error)?, None, None),
         };
-        Ok(Self { current: Mutex::new(OpenDb { db: Arc::new(db), path }), lock, is_hollow: false.into() })
+        Ok(Self {
+            current: Mutex::new(OpenDb { db: Arc::new(db), path }),
+            lock,
+            needs_compaction: false.into(),
+        })
     }
 
     /// One that leaves nothing behind, however the process ends.
@@ -64,7 +68,7 @@ impl Cache {
         Ok(Self {
             current: Mutex::new(OpenDb { db: Arc::new(scratch(home)?), path: None }),
             lock: None,
-            is_hollow: false.into(),
+            needs_compaction: false.into(),
         })
     }
 
@@ -90,7 +94,7 @@ impl Cache {
     /// Gives back the space of the rows that a checkpoint has replaced. No operation may be running.
     pub(crate) fn compact(&self, home: &Home) -> Result<()> {
         let Some(bytes) = self.idle_bytes(home) else { return Ok(()) };
-        if !self.is_hollow.swap(false, Relaxed) || bytes < COMPACTED_BYTES_MIN {
+        if !self.needs_compaction.swap(false, Relaxed) || bytes < COMPACTED_BYTES_MIN {
             return Ok(());
         }
         self.rewrite(home)
@@ -122,10 +126,10 @@ impl Cache {
                 warn_of_rebuild(&failure.message);
                 match create(home, &path) {
                     Ok(db) => (db, Some(path)),
-                    Err(error) => (stand_in(home, &error)?, None),
+                    Err(error) => (fall_back_to_scratch(home, &error)?, None),
                 }
             }
-            None => (stand_in(home, &failure.message)?, None),
+            None => (fall_back_to_scratch(home, &failure.message)?, None),
         };
         *current = OpenDb { db: Arc::new(db), path };
         Ok(())
@@ -210,7 +214,7 @@ fn warn_of_rebuild(cause: &dyn std::fmt::Display) {
     tracing::warn!("{cause}; it is only a cache, and is rebuilt from the cluster");
 }
 
-fn stand_in(home: &Home, cause: &dyn std::fmt::Display) -> Result<Db> {
+fn fall_back_to_scratch(home: &Home, cause: &dyn std::fmt::Display) -> Result<Db> {
     tracing::warn!("{cause}; until then, each command fetches the vault's index anew");
     home.avoid_for_temporary_files();
     scratch(home)

@@ -195,7 +195,7 @@ impl Home {
     }
 
     /// Fails if a device is set up here. Returns the keys of a set-up that did not finish.
-    pub(crate) fn vacancy(&self) -> Result<Option<KeyFile>> {
+    pub(crate) fn require_vacant(&self) -> Result<Option<KeyFile>> {
         let unfinished = self.key_file()?;
         if unfinished.as_ref().is_some_and(|file| file.enrolled) || self.has_leftovers()? {
             let dir = self.dir.display();

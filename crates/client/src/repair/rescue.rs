@@ -53,7 +53,7 @@ struct Decoded {
     /// Lost blocks that could not be rebuilt.
     broken: RangeTree,
     /// Writing back would show the cluster which blocks share a broken stripe, and no head says so.
-    is_telling: bool,
+    would_reveal_stripes: bool,
 }
 
 /// Why blocks are wanted.
@@ -137,11 +137,11 @@ impl Rescuer {
     /// Shows `visit` the records of `ids`, in their order, if this device can make and send them.
     fn seal_again(
         &self,
-        Decoded { stash, is_telling, .. }: &Decoded,
+        Decoded { stash, would_reveal_stripes, .. }: &Decoded,
         ids: &RangeTree,
         mut visit: impl FnMut(&Rebuilt) -> Result<()>,
     ) -> Result<()> {
-        if self.keyring.audit_key().is_err() || *is_telling {
+        if self.keyring.audit_key().is_err() || *would_reveal_stripes {
             return Ok(());
         }
         for piece in ids.pieces(self.keyring.params.blocks_in(READ_BYTES)) {
@@ -229,9 +229,9 @@ impl Rescuer {
             self.decode_stripe(level, &stripes, &rows, stripe, &stash)?;
         }
         let broken = lost.difference(&stash.ids());
-        let is_telling =
+        let would_reveal_stripes =
             is_whole && !broken.is_empty() && !(purpose == Purpose::Data && self.heads.expose_all(level)?);
-        Ok(Decoded { rebuilt: lost.difference(&broken), stash, broken, is_telling })
+        Ok(Decoded { rebuilt: lost.difference(&broken), stash, broken, would_reveal_stripes })
     }
 
     /// Adds the stripe's lost blocks to `stash`, if enough of the others are there.

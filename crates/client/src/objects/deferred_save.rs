@@ -13,30 +13,30 @@ const PAUSE: Duration = Duration::from_millis(300);
 const DELAY_MAX: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub(super) struct Settling {
+pub(super) struct DeferredSave {
     /// The times of the first and the last commit that the home may not have.
-    unsettled_at: Arc<Mutex<Option<(Instant, Instant)>>>,
+    unsaved_at: Arc<Mutex<Option<(Instant, Instant)>>>,
     timers: TaskSet,
 }
 
-impl Settling {
+impl DeferredSave {
     pub(super) fn note_commit(&self, device: &Arc<Device>) {
         let now = Instant::now();
-        match &mut *self.unsettled_at.lock() {
+        match &mut *self.unsaved_at.lock() {
             Some((_, last)) => *last = now,
             none => {
                 *none = Some((now, now));
-                self.timers.spawn(settle_when_due(Arc::downgrade(device), Arc::clone(&self.unsettled_at)));
+                self.timers.spawn(save_when_due(Arc::downgrade(device), Arc::clone(&self.unsaved_at)));
             }
         }
     }
 }
 
-async fn settle_when_due(device: Weak<Device>, unsettled_at: Arc<Mutex<Option<(Instant, Instant)>>>) {
+async fn save_when_due(device: Weak<Device>, unsaved_at: Arc<Mutex<Option<(Instant, Instant)>>>) {
     let due = |(first, last): (Instant, Instant)| (last + PAUSE).min(first + DELAY_MAX);
     loop {
         let waiting = {
-            let mut times = unsettled_at.lock();
+            let mut times = unsaved_at.lock();
             times.take_if(|times| due(*times) <= Instant::now());
             *times
         };
@@ -44,6 +44,6 @@ async fn settle_when_due(device: Weak<Device>, unsettled_at: Arc<Mutex<Option<(I
         sleep_until(due(times)).await;
     }
     if let Some(device) = device.upgrade() {
-        device.settle().await;
+        device.save_lazy_commits().await;
     }
 }
