@@ -96,7 +96,8 @@ pub(crate) fn export_kit(session: &Session, role: Role, options: &KitOptions) ->
         false => Request::AddKey(device.clone()),
     };
     let Reply::Certified(certificate) = session.remote.call(&request)? else { return unexpected() };
-    // Only now, since a rotation that came before the key has no envelope for it.
+    // The secrets are read only after the key is added. A rotation that came before that has no envelope for
+    // the new key, so the kit must carry its secrets.
     session.heads.sync_epoch()?;
     let narrow = |secrets: Secrets| secrets.for_role(role).for_scope(scope.as_ref());
     let Secrets([data, audit]) = narrow(Secrets([own.data, own.audit]));
@@ -139,7 +140,8 @@ pub(crate) fn describe_keys(session: &Session) -> Result<Vec<KeyInfo>> {
     Ok(keys.iter().map(|info| KeyInfo::of(info, &scopes)).collect())
 }
 
-/// A scope is older than its keys, so this has those of all `keys`, as far as the heads can be followed.
+/// The vault's scopes. A scope is made before its keys, so reading the heads after listing `keys` finds the
+/// scope of each. If the heads cannot be followed, it gives the scopes that this device already knew.
 pub(crate) fn scopes_of_keys(session: &Session, keys: &[surety_protocol::KeyInfo]) -> Result<Scopes> {
     if keys.iter().any(|info| !info.scope.is_none())
         && let Err(error) = session.heads.sync_heads()

@@ -23,7 +23,7 @@ use crate::remote::{Remote, StandIn};
 use crate::session::Session;
 use crate::{Options, enroll};
 
-/// Each operation holds about 15 of the runtime's 512 blocking threads.
+/// Each operation holds about 15 of the runtime's 512 blocking threads, so this many hold about 420.
 const OPERATIONS_MAX: u32 = 28;
 /// How often a device that stays open looks for the caches of other processes.
 const MERGE_INTERVAL: Duration = Duration::from_secs(60);

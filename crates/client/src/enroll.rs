@@ -7,13 +7,11 @@ use surety_env::{block_on, fill_fresh, fresh_bytes};
 use surety_proof::SecretKey;
 use surety_proof::public::TagSecret;
 use surety_protocol::{Credentials, DeviceCert, Reply, Request, Role};
-
 use surety_transport::{Link, LinkError, Traffic};
 
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::keys::kit::{Invite, Keys, Kit, Secret};
 use crate::platform::home::{Home, KeyFile};
-
 use crate::{Options, SetupOptions};
 
 fn redirected(credentials: &Credentials, options: &Options) -> Credentials {

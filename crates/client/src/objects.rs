@@ -28,7 +28,7 @@ use crate::objects::queue::Queue;
 use crate::platform::{pipe, wait};
 use crate::{Data, Object, Transaction, View};
 
-/// Each is a chunk, of at most 1 MiB.
+/// How many pieces of a stream wait for its reader. Each is a chunk, of at most 1 MiB.
 const PIECES_MAX: usize = 4;
 /// Fewer than a device's operations, so that streams which nobody reads leave room for other work.
 const STREAMS_MAX: usize = 24;

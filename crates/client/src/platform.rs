@@ -21,7 +21,8 @@ pub(crate) fn wait<T>(future: impl Future<Output = T>) -> Result<T> {
     surety_env::block_on_unless_cancelled(future).ok_or_else(interrupted)
 }
 
-/// When what can be rebuilt follows a commit: the home's cache and sketch, and the node's sketches.
+/// How soon a commit reaches the state that could be rebuilt after a crash: the home's cache and sketch, and
+/// the node's sketches. The commit itself is durable at either pace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Pace {
     /// Before the commit is reported.

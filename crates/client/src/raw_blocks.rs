@@ -131,7 +131,7 @@ impl Blocks {
         self.0.run(move |session| Ok(audit(session, &options)?.findings)).await
     }
 
-    /// ServerAudit: has the node read all of the vault's blocks, and mend what its parity can.
+    /// ServerAudit: has the node read all of the vault's blocks, and mend what its sketches can.
     /// The report is the node's word.
     pub async fn server_audit(&self) -> Result<ScrubReport> {
         if let Reply::Scrubbed(report) = self.0.session.remote.link.call(&Request::Scrub).await? {

@@ -87,7 +87,8 @@ pub(crate) fn rotate(session: &Session, options: &RotateOptions) -> Result<Rotat
     Ok(report)
 }
 
-/// Returns the keys that have got the new secrets. With `may_go_on`, it begins none if no revoked key has the newest.
+/// Returns the keys that have got the new secrets. With `may_go_on`, an unfinished repack goes on in the current
+/// epoch instead, unless a key has been revoked since that began.
 fn begin_epoch(session: &Session, may_go_on: bool) -> Result<Vec<KeyInfo>> {
     let keyring = &session.keyring;
     let mut tries = SwapRetries::default();
@@ -139,7 +140,8 @@ pub(crate) fn require_newest_secrets(session: &Session) -> Result<()> {
     Ok(())
 }
 
-/// The list is the cluster's word, and a thief may have its help.
+/// Refuses a key that the owner never certified, or that was revoked from this home. The list comes from the
+/// cluster, which may be helping a thief to get the new secrets.
 fn check_holders(session: &Session, holders: &[&ListedKey]) -> Result<()> {
     let own = &session.keyring.keys;
     let revoked = session.home.seen()?.revoked;

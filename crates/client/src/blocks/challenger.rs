@@ -21,7 +21,8 @@ use crate::platform::ordered::Ordered;
 use crate::platform::wait;
 use crate::remote::Remote;
 
-/// Of a public audit. The node works on 16 requests of a role at once.
+/// How many pieces of a public audit are asked for at once: one fewer than the 16 requests of a role that
+/// the node works on at once.
 const PIECES_IN_FLIGHT_MAX: usize = 15;
 
 /// How to ask.

@@ -15,7 +15,7 @@ use crate::error::{ErrorKind, Result};
 use crate::platform::check_cancelled;
 use crate::platform::ordered::Ordered;
 
-/// Each holds a few copies of a stripe in memory.
+/// The most threads that encode one level. Each holds a few copies of a stripe in memory.
 const CODERS_MAX: usize = 4;
 
 /// What an upload has towards the parity of its blocks.
@@ -90,7 +90,7 @@ impl BlockStore {
         })
     }
 
-    /// Puts the parity of each stripe in `share` on `parity_stash`.
+    /// Puts the parity of each stripe in `share` into `parity_stash`.
     fn encode_stripes(
         &self,
         stripes: &Stripes,
@@ -128,7 +128,7 @@ impl BlockStore {
     }
 }
 
-/// That of the key which has made the level. It can read all of its data.
+/// The scope of the key that made the level. That key can read all of the level's data.
 pub(crate) fn scope_of(level: &Level) -> ScopeId {
     level.parity_blocks().batches().next().map_or(ScopeId::NONE, |batch| batch.scope())
 }

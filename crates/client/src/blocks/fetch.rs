@@ -11,7 +11,7 @@ use super::BlockStore;
 use crate::error::{Result, unexpected};
 use crate::keys::cipher::{FRONT_BYTES, Key};
 
-/// One request. The node's limit is 8 MiB.
+/// The size of one read request. The node's limit is 8 MiB.
 pub(crate) const READ_BYTES: u64 = 4 << 20;
 
 /// The plaintext of blocks.
@@ -42,6 +42,7 @@ impl BlockStore {
         Ok(plain)
     }
 
+    /// Adds to `plain` those of `records` that are `wanted` and decrypt. With `tags`, they must also pass their tags.
     pub(crate) fn decrypt(
         &self,
         mut records: Vec<u8>,

@@ -13,10 +13,14 @@ use crate::blocks::outbox::Outbox;
 use crate::platform::Pace;
 use crate::remote::Remote;
 
-/// The node's limit for one request.
+/// The most batches that the node renews or gives up in one request.
 pub(crate) const BATCHES_MAX: usize = 4096;
 /// Giving batches up only frees their space sooner, so it is not waited for long.
 const ABANDON_MAX: Duration = Duration::from_secs(2);
+/// A lease is renewed this often within its length, so that it outlasts a renewal that fails.
+const RENEWALS_PER_LEASE: u32 = 3;
+/// A longer lease counts as this long, so renewals come at least every 600 / 3 = 200 seconds.
+const LEASE_SECONDS_MAX: u64 = 600;
 
 /// What becomes of an open batch if its operation fails.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,7 +43,8 @@ pub(crate) struct Leases {
 
 impl Leases {
     pub(crate) fn start(remote: &Arc<Remote>, welcome: &Welcome) -> Self {
-        Self::renewed_every(remote, Duration::from_secs(welcome.lease_seconds.clamp(1, 600)) / 3)
+        let lease = Duration::from_secs(welcome.lease_seconds.clamp(1, LEASE_SECONDS_MAX));
+        Self::renewed_every(remote, lease / RENEWALS_PER_LEASE)
     }
 
     /// As [`Self::start`], for one of many commits in a row.

@@ -13,12 +13,12 @@ use crate::remote::Remote;
 
 /// The most plaintext that waits. More is cheaper to write once, to its own file, than twice.
 pub(crate) const OUTBOX_BYTES_MAX: u64 = 1 << 20;
-/// Well below the node's limit for one request.
+/// Half of the 32 batches that the node takes with one head.
 const BATCHES_MAX: usize = 16;
 
 pub(crate) struct Outbox {
     pub shard: ShardId,
-    /// As they stood before any batch got its id.
+    /// The machine's clocks before any batch got its id. They show whether it has been suspended since.
     clocks: Clocks,
     /// The records of each.
     batches: Mutex<BTreeMap<BatchId, Vec<u8>>>,
@@ -59,7 +59,8 @@ impl Outbox {
         for (_, bytes) in self.batches.lock().iter().filter(|(batch, _)| live.contains(batch.block(0))) {
             records.extend_from_slice(bytes);
         }
-        // Another resume of the same snapshot may have sealed other bytes under these ids.
+        // If this is a virtual machine that was resumed from a snapshot, another copy of it may have
+        // encrypted other bytes under these ids. Sending these too would repeat nonces.
         let commit = Request::Commit { head: head.clone(), upkeep };
         match wait(remote.link.exchange_unless_resumed(self.clocks, &commit, records.into()))?? {
             (Reply::Done, _) => Ok(()),

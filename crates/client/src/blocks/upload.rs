@@ -26,12 +26,14 @@ use crate::keys::cipher::FRONT_BYTES;
 use crate::platform::ordered::Ordered;
 use crate::platform::{Pace, wait};
 
-/// One request.
+/// The size of one write request.
 pub(crate) const SEGMENT_BYTES: u64 = 2 << 20;
 /// With segments of 2 MiB, enough to keep both sides busy while the node waits for its disk.
 const SEGMENTS_IN_FLIGHT: usize = 5;
 /// The next batch is sent while the node syncs earlier ones.
 const SEALS_IN_FLIGHT: usize = 2;
+/// With public tags, the most segments in flight: 64 × 2 MiB = 128 MiB.
+const TAGGING_SEGMENTS_MAX: usize = 64;
 
 /// What an uploader has stored.
 pub(crate) struct Uploaded {
@@ -48,9 +50,9 @@ impl Uploaded {
     }
 }
 
-/// Public tags keep a core busy for each segment, up to 128 MiB of them.
+/// The window of jobs that send segments. Making public tags keeps a core busy, so there is then a job for each core.
 fn window(store: &BlockStore) -> Ordered<BlockStore, Vec<Digest>> {
-    let tagging = if store.keyring.checker.is_some() { cores().min(64) } else { 0 };
+    let tagging = if store.keyring.checker.is_some() { cores().min(TAGGING_SEGMENTS_MAX) } else { 0 };
     Ordered::new(store, SEGMENTS_IN_FLIGHT.max(tagging))
 }
 
@@ -60,13 +62,13 @@ pub(crate) struct Uploader<'a> {
     /// Whether it is for a commit that frees space, and so may use the room that is kept for that.
     upkeep: bool,
     batch_blocks: u32,
-    /// That of the next batch.
+    /// The scope of the next batch.
     scope: ScopeId,
     /// If batches grow with the vault: its blocks, and those of the ended batches.
     vault_blocks: Option<u64>,
     /// The open batch, and how much plaintext it has.
     open: Option<(BatchId, u32)>,
-    /// As they stood before the open batch got its id.
+    /// The machine's clocks before the open batch got its id. They show whether it has been suspended since.
     clocks: Clocks,
     is_padded: bool,
     /// Records that are not sent yet.
@@ -397,7 +399,8 @@ impl<'a> Uploader<'a> {
                 outbox.put(batch, records);
                 return Ok(hashes);
             }
-            // Another resume of the same snapshot may have sealed other bytes under these ids.
+            // If this is a virtual machine that was resumed from a snapshot, another copy of it may have
+            // encrypted other bytes under these ids. Sending these too would repeat nonces.
             let write = write(batch, end);
             match wait(store.remote.link.exchange_unless_resumed(clocks, &write, records.into()))?? {
                 (Reply::Done, _) => Ok(hashes),

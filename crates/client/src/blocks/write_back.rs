@@ -9,7 +9,7 @@ use super::BlockStore;
 use crate::error::{ErrorKind, Result};
 use crate::keys::cipher::FRONT_BYTES;
 
-/// One request. The node's limit is 8 MiB.
+/// The size of one request that writes blocks back. The node's limit is 8 MiB.
 const RESTORE_BYTES: u64 = 4 << 20;
 
 /// Whole records, by id.

@@ -15,6 +15,7 @@ use crate::platform::tables::{self, CHAIN, HEADS};
 
 /// The version of a head's note on parity, and of the code itself. It is the note's first byte.
 pub(super) const NOTE_VERSION: u8 = 1;
+/// A checkpoint lists the heads before it by this many bytes of their hashes.
 pub(crate) const ANCESTOR_BYTES: usize = 8;
 /// Saving this many live ranges takes about as long as following one head.
 const RANGES_PER_HEAD: u64 = 512;
@@ -31,6 +32,8 @@ pub(crate) enum Format {
 /// The chain as far as the cache has it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Chain {
+    /// Names the history that this home follows, as [`crate::platform::home::Seen::epoch`] does. It changes
+    /// when a rollback is accepted, and has nothing to do with the epochs of keys.
     pub epoch: u64,
     pub tip: Tip,
     /// The number of the newest checkpoint, or 0.
@@ -40,7 +43,8 @@ pub(crate) struct Chain {
     /// Whether an owner has made a commit in version 2 of the format. All later checkpoints are such commits.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_upgraded: bool,
-    /// A vault that has any is upgraded, so the field before this one is stored then.
+    /// Fields are stored by position, so this one must not be stored without `is_upgraded`. It never is, because
+    /// a vault that has scopes is upgraded.
     #[serde(default, skip_serializing_if = "ScopeLists::is_empty")]
     pub scope_lists: ScopeLists,
 }
@@ -119,7 +123,7 @@ impl Chain {
         Ok(())
     }
 
-    /// Follows `head`, but for its tip.
+    /// Applies what `head` changes in the live blocks and the levels.
     fn apply(&mut self, head: &Head, by_owner: bool, block_bytes: usize) -> Result<()> {
         let fresh = (!by_owner).then(|| head.added.difference(&self.live));
         head.apply(&mut self.live);

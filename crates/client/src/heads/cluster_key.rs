@@ -7,7 +7,7 @@ use super::Heads;
 use crate::error::{ErrorKind, Result, unexpected};
 
 impl Heads {
-    /// For an operation that reads no head.
+    /// Takes up the cluster's newest key. Following the heads does that too, so this is for operations that read none.
     pub(crate) fn sync_cluster_key(&self) -> Result<()> {
         match self.remote.call(&Request::Heads(u64::MAX))? {
             Reply::Heads { signing_key, .. } => self.follow_cluster_key(signing_key),
@@ -41,7 +41,7 @@ impl Heads {
             let successor = Some(newest.certificate.clone());
             self.remote.link.renew(&Credentials { successor: successor.clone(), ..credentials.clone() })?;
             self.keyring.trust(&newest.certificate)?;
-            // It can be fetched again.
+            // A failure to save is harmless, because the key can be fetched again.
             if let Err(error) = self.home.change_keys(|keys| keys.credentials.successor = successor) {
                 tracing::debug!(%error, "the cluster's new key is not saved");
             }

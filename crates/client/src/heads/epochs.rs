@@ -55,7 +55,8 @@ impl Heads {
         let new = follow(&self.keyring.keys, &self.keyring.epochs(), &rotations);
         if !new.is_empty() {
             self.keyring.add_epochs(&new);
-            // They can be fetched again. An earlier saving may have failed, and the newest alone would hide that gap.
+            // A failure to save is harmless, because the secrets can be fetched again. All epochs are saved, not
+            // only the new ones: if an earlier save failed, the newest alone would hide that gap.
             if let Err(error) = self.home.change_keys(|keys| keys.epochs.extend(self.keyring.epochs())) {
                 tracing::debug!(%error, "the new secrets are not saved");
             }

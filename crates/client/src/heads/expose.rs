@@ -1,4 +1,7 @@
-//! Telling every auditor of a stripe before the cluster learns it.
+//! Marking stripes of parity as exposed, before a read shows the cluster which blocks they have.
+//!
+//! A quick audit can do with a sample only while the cluster does not know the stripes. So a head first gives a
+//! *notice* that some stripes of a level will be exposed, and only the next head names their blocks.
 
 use surety_parity::{Level, Levels, Notice};
 use surety_protocol::Role;

@@ -12,6 +12,7 @@ use crate::error::{Result, unexpected};
 use crate::platform::Pace;
 use crate::platform::tables::{self, CHAIN, CHAIN_TABLES, HEADS, INDEX_TABLES, PENDING};
 
+/// Bounds on the list of addresses that a node gives, since the home stores it.
 const ADDRESSES_MAX: usize = 48;
 const ADDRESS_BYTES_MAX: usize = 300;
 /// Heads are kept this far back even across a checkpoint, so that they can be published again.
@@ -181,7 +182,8 @@ impl Heads {
             if chain.tip != signed.unverified()?.previous {
                 return Ok(None);
             }
-            // The node told its time in whole seconds, so this may be one behind. That must not put it before the last commit.
+            // The cluster's time of this head is estimated. The node told its time in whole seconds, so the estimate
+            // may be one behind. It is raised by that second if it would be before the last commit.
             let estimate = self.remote.link.cluster_time().unwrap_or_else(unix_seconds);
             let last = stored_head(&rows, chain.tip.number)?;
             let last = last.map(|last| last.signed.unverified().map(|head| head.time.max(last.received)));

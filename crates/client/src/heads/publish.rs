@@ -14,8 +14,11 @@ use crate::error::{Error, ErrorKind, Result, unexpected};
 use crate::platform::cache::idle_caches;
 use crate::platform::{Pace, wait};
 
-/// A swap is lost only when another device wins one, so this many means a crowd.
+/// A swap is lost only when another device wins one, so this many are lost only if many devices commit at once.
 const LOST_SWAPS_MAX: u64 = 200;
+/// The longest pause before another try grows by this much with each lost swap, up to the limit below.
+const PAUSE_STEP_MILLIS: u64 = 4;
+const PAUSE_MILLIS_MAX: u64 = 200;
 
 /// Once a head has won, a failure in the home is no failure of the operation.
 pub(crate) fn warn_behind(what_is: &str, error: &Error) {
@@ -37,14 +40,15 @@ impl SwapRetries {
             return ErrorKind::Conflict
                 .fail("other devices keep committing first; try again when they are less busy");
         }
-        let pause = Duration::from_millis(fresh_u64() % ((4 * self.0).min(200) + 1));
+        let longest_millis = (PAUSE_STEP_MILLIS * self.0).min(PAUSE_MILLIS_MAX);
+        let pause = Duration::from_millis(fresh_u64() % (longest_millis + 1));
         wait(async { tokio::time::sleep(pause).await })
     }
 }
 
 impl Heads {
-    /// Makes a head without a commit, which leads to the blocks and levels that `change` leaves, if
-    /// they differ. Returns those.
+    /// Lets `change` edit the live blocks and the levels, and publishes any difference in a head without a
+    /// commit. `change` runs again whenever another head comes first. Returns the chain as it left it.
     pub(crate) fn amend(&self, mut change: impl FnMut(&mut Chain) -> Result<()>) -> Result<Chain> {
         let mut swaps = SwapRetries::default();
         loop {

@@ -20,6 +20,7 @@ use crate::platform::tables::{
 /// Places that one author can give one chunk.
 pub(super) const PLACES_MAX: usize = 8;
 
+/// What came of fetching a head's commit.
 pub(super) enum Body {
     /// The head changes only blocks.
     Absent,
@@ -28,6 +29,7 @@ pub(super) enum Body {
     Foreign,
     /// Its signer wrote what its role does not allow.
     Malformed,
+    /// It cannot be fetched or opened now. It stays pending, and is tried again.
     Unreadable,
 }
 

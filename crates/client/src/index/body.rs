@@ -132,7 +132,7 @@ impl Indexer {
         let address: Address = decode(&self.keyring.cipher_of(scope).ok()?.unwrap_address(sealed)?)?;
         let blocks = address.blocks();
         let listed = address.copies.iter().flatten().map(RangeTree::len);
-        // A merge lets go of what a head calls parity.
+        // A merge deletes the blocks that a head calls parity, so an append key's commit must not lie in those.
         let is_parity = !by_owner && matches!(note(head), Ok(note) if note.parity().intersects(&blocks));
         let is_sound = !is_parity
             && blocks.is_subset(&head.added)

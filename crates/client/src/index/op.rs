@@ -21,7 +21,7 @@ pub(crate) const NAME_BYTES_MAX: usize = 16 << 10;
 const ATTRIBUTE_BYTES_MAX: usize = 64 << 10;
 /// For all extended attributes of a file, names included. With the rest of an entry, that fits a commit's segment.
 pub(crate) const XATTR_BYTES_MAX: usize = 512 << 10;
-/// An attribute that starts so holds only for the very bytes that it came with.
+/// An attribute whose key has this prefix describes the file's exact bytes, so a splice drops it.
 pub(crate) const DIGEST_PREFIX: &str = "digest.";
 
 /// Where a chunk is in a batch's plaintext.
@@ -77,7 +77,7 @@ impl Location {
     }
 }
 
-/// Whose word a location rests on: an owner's, or that of the one append key that starts so.
+/// Who has said where a chunk is: `None` for any owner, or else the first eight bytes of an append key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Author(Option<u64>);
 

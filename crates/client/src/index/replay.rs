@@ -27,6 +27,7 @@ use crate::platform::{Pace, check_cancelled};
 /// Commits that are fetched at once, and then replayed in one transaction.
 const GROUP_COMMITS: usize = 64;
 pub(super) const FETCHES_IN_FLIGHT: usize = 8;
+/// How often catching up starts again because a prune came in between, or a page turned out to be lost.
 const RETRIES_MAX: usize = 8;
 
 fn warn_of_losses(paged: &PagedRows) {

@@ -19,9 +19,11 @@ const SEGMENT_HEADER_BYTES: usize = 8;
 const SEGMENT_BYTES: usize = 256 << 10;
 /// A segment, and one more item of the largest kind, with room to spare.
 const SEGMENT_BYTES_MAX: usize = 1 << 20;
-/// A segment is padded to this share of its items, so that a small commit is never much work.
+/// The most that a segment expands. One that compresses better is padded, so a reader can refuse a small
+/// commit that would decompress into a huge one.
 const RATIO_MAX: usize = 64;
 const MEMORY_BYTES: usize = 1 << 20;
+const ZSTD_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 
 pub(crate) struct Spool<T> {
     dir: PathBuf,
@@ -35,7 +37,7 @@ pub(crate) struct Spool<T> {
 
 /// Whether `bytes` start as a spool's do: with a segment's header, and the magic number of zstd.
 pub(crate) fn starts_a_spool(bytes: &[u8]) -> bool {
-    bytes.get(SEGMENT_HEADER_BYTES..).is_some_and(|frame| frame.starts_with(&[0x28, 0xb5, 0x2f, 0xfd]))
+    bytes.get(SEGMENT_HEADER_BYTES..).is_some_and(|frame| frame.starts_with(&ZSTD_MAGIC))
 }
 
 fn failed(dir: &Path, error: io::Error) -> Error {

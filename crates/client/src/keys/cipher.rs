@@ -117,7 +117,8 @@ impl EpochKeys {
     }
 }
 
-/// Names and cuts stay those of the first epoch, so that a rotation leaves chunks shared. They are seen only in commits.
+/// All that is derived from one data secret. The names and boundaries of chunks stay those of the first epoch, so
+/// equal chunks are still stored once after a rotation. They appear only inside commits, which get the new keys.
 pub(crate) struct Cipher {
     first: EpochKeys,
     later: RwLock<BTreeMap<Epoch, EpochKeys>>,
@@ -155,7 +156,7 @@ impl Cipher {
         self.later.write().extend(known);
     }
 
-    /// What is of an unknown epoch fails under the first.
+    /// An unknown epoch gets the keys of the first, under which its data fails to decrypt.
     fn with_keys<T>(&self, epoch: Epoch, work: impl FnOnce(&EpochKeys) -> T) -> T {
         work(self.later.read().get(&epoch).unwrap_or(&self.first))
     }
@@ -166,7 +167,7 @@ impl Cipher {
         })
     }
 
-    /// The key that deals the blocks of the level with this salt.
+    /// The key that assigns blocks to stripes in the level with this salt.
     pub(crate) fn stripes(&self, salt: &[u8; 16]) -> [u8; 32] {
         self.with_keys(Epoch::of(salt), |keys| keys.stripes)
     }

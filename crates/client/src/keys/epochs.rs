@@ -101,7 +101,8 @@ fn links_for(keys: &Keys, rotation: &Rotation) -> [ByteBuf; 2] {
     [keys.scope.as_ref().map_or(data, |scope| of_scope(scope).unwrap_or_default().1), audit]
 }
 
-/// Makes the secrets of `epoch` for `holders`. One whose key is none, or whose scope is not among `scopes`, gets an envelope that nobody can open.
+/// Makes the secrets of `epoch` for `holders`. A holder whose public key is not valid, or whose scope is not among
+/// `scopes`, gets an empty envelope.
 pub(crate) fn rotation(
     keys: &Keys,
     known: &Epochs,

@@ -87,7 +87,8 @@ impl Keyring {
         self.keys.device.role
     }
 
-    /// Refuses early what the node would refuse too. `doing` completes "cannot …".
+    /// Fails unless this device is an owner's or has one of `roles`, so with no `roles` only an owner passes.
+    /// The node would refuse too, but later. `doing` completes "cannot …".
     pub(crate) fn require(&self, roles: &[Role], doing: &str) -> Result<()> {
         if self.role() == Role::Owner || roles.contains(&self.role()) { Ok(()) } else { self.deny(doing) }
     }

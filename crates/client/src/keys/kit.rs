@@ -38,14 +38,14 @@ pub(crate) struct Keys {
     pub tip: Tip,
     /// Certifies devices.
     pub owner_secret: Option<SecretKey>,
-    /// Encrypts and names.
+    /// The first epoch's secret for encrypting blocks and naming chunks.
     pub data: Option<Secret>,
-    /// Tags.
+    /// The first epoch's secret for making tags and checking proofs.
     pub audit: Option<Secret>,
     /// Checks public tags, if the vault has them.
     #[serde(default)]
     pub tag_key: Option<TagKey>,
-    /// Makes them.
+    /// Makes public tags.
     #[serde(default)]
     pub tag_secret: Option<TagSecret>,
     /// Whether the vault began in version 2 of the format. One that did not says in a head when it has moved.

@@ -9,7 +9,9 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::device::Device;
 
+/// The home is saved once no commit has come for this long.
 const PAUSE: Duration = Duration::from_millis(300);
+/// While commits keep coming, it is saved this long after the first that it lacks.
 const DELAY_MAX: Duration = Duration::from_secs(5);
 
 #[derive(Default)]

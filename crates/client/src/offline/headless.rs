@@ -312,7 +312,8 @@ impl Commits {
             let address = Address::of_twins(&batches, hash);
             let added = chunks.union(&address.blocks());
             live.add(&added);
-            let time = u128::from_be_bytes(batches[0][0].batch().uuid) >> 80;
+            // The first 48 of a batch id's 128 bits are its time in milliseconds.
+            let millis = u128::from_be_bytes(batches[0][0].batch().uuid) >> (128 - 48);
             let mut parts = Parts::default();
             parts.addresses.push((keys.device.scope, address.seal(cipher)));
             if chain.is_empty() && keys.scope.is_none() {
@@ -321,7 +322,7 @@ impl Commits {
             let head = Head {
                 tenant: keys.tenant,
                 previous,
-                time: time as u64 / 1000,
+                time: millis as u64 / 1000,
                 checkpoint: chain.is_empty() && previous.number > 0,
                 added,
                 removed: RangeTree::new(),

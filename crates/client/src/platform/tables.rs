@@ -8,7 +8,7 @@ pub(crate) const CHAIN: &[u8] = b"l";
 pub(crate) const HEADS: &[u8] = b"h";
 /// The number of a head whose commit has not been replayed.
 pub(crate) const PENDING: &[u8] = b"u";
-/// A [`super::op::Commit`], by number.
+/// A [`crate::Commit`], by number.
 pub(crate) const COMMITS: &[u8] = b"n";
 /// A version, by name and then newest first.
 pub(crate) const VERSIONS: &[u8] = b"v";
@@ -38,7 +38,7 @@ pub(crate) const STAGED: &[u8] = b"s";
 /// What a checkpoint replaces.
 pub(crate) const INDEX_TABLES: [&[u8]; 10] =
     [COMMITS, VERSIONS, SNAPSHOTS, FORGOTTEN, CHUNKS, PAGES, THINNED, LOOSE, PAGE_TREE, LOST_PAGES];
-/// What belongs to one history besides.
+/// What an accepted rollback empties, besides the index.
 pub(crate) const CHAIN_TABLES: [&[u8]; 2] = [HEADS, PENDING];
 
 /// Whether a paged checkpoint can have rows with this key or prefix.

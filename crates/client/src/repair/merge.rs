@@ -15,19 +15,19 @@ use crate::blocks::stash::Stash;
 use crate::error::{ErrorKind, Result};
 use crate::heads::chain::Chain;
 
-/// A merge this small hardly delays a head. It is all that a prune's own head does, and a head
-/// that has already lost a swap. Such a level also lets go of dropped blocks at once.
+/// A merge of this many blocks hardly delays a head. A prune's own head merges no more, and neither does a head
+/// that has already lost a swap. A level this small is due for encoding again as soon as it has any dropped block.
 const SMALL_BLOCKS: u64 = 256;
 
 /// Which levels a head encodes again, besides those that merge to keep the sizes doubling.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Renew {
     Nothing,
-    /// Small ones that are worn.
+    /// As [`Self::Worn`], up to [`SMALL_BLOCKS`] in all.
     Small,
     /// Those that have exposed stripes, lost parity, another share, or an eighth of dropped data.
     Worn,
-    /// Those too that have any dropped data.
+    /// As [`Self::Worn`], and also those that have any dropped data at all.
     Thorough,
 }
 
@@ -193,7 +193,7 @@ impl<'a> Merger<'a> {
         let leases = self.leases.fork();
         let replaces = Vec::from_iter(going.iter().map(|level| level.salt));
         let level = repairer.store.encode_level(policy, data, &stash, &leases, self.upkeep)?;
-        // The parity that it replaces is let go, so the node's receipt is not enough.
+        // The parity that it replaces is let go, so the node must prove that it holds the new.
         if !replaces.is_empty() {
             repairer.challenger.require_uploaded(&level.parity_blocks(), "the new parity")?;
         }

@@ -19,11 +19,12 @@ use crate::heads::Heads;
 use crate::keys::keyring::Keyring;
 use crate::platform::check_cancelled;
 
-/// Several stripes are read by themselves only while all that are exposed stay within this share of the level.
+/// Reading only the damaged stripes exposes them. If there are several, that is done only while at most a 16th
+/// of the level is exposed. Otherwise the whole level is read, which shows the cluster no stripe.
 const EXPOSED_SHARE: u64 = 16;
 /// How often a rescue starts again because a merge has replaced the level under it.
 const TRIES_MAX: usize = 4;
-/// How many rebuilt blocks that the node has not taken back an operation keeps.
+/// An operation keeps up to about this much of the rebuilt blocks that the node has not taken back.
 const KEPT_BYTES: u64 = 512 << 20;
 
 /// What an operation has learnt from parity, so that it does not read a level again for each block.

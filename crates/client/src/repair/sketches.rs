@@ -141,7 +141,8 @@ impl Sketches {
                 return self.drop_kept_sketches(&lost).map(|()| lost);
             }
             let differing = covered.symmetric_difference(&target);
-            // Each epoch costs a table. The blocks that other devices have added are mostly of one.
+            // Cells are fetched once for each epoch. If blocks have only been added, it is cheaper to fetch the
+            // cells of just those, which are mostly of one epoch, and add them to the sketch.
             let adds = sketch.is_some()
                 && doubted.is_empty()
                 && covered.is_subset(&target)
@@ -156,7 +157,10 @@ impl Sketches {
             };
             match sketch {
                 Some(sketch) if adds => drop(sketch.update(&target, &self.table_of(cells))?),
-                sketch => self.replace_cells(sketch, &target, cells, covered.intersects(&lost))?,
+                sketch => {
+                    let keep_old = covered.intersects(&lost);
+                    self.replace_cells(sketch, &target, cells, keep_old)?
+                }
             }
             return self.drop_kept_sketches(&lost).map(|()| lost);
         }
@@ -230,16 +234,18 @@ impl Sketches {
         table
     }
 
+    /// Puts `cells` into the sketch, which then covers the blocks `covered`. With `keep_old`, the old sketch
+    /// stays in a `kept-*.sketch` file, because it may be all that can rebuild some lost blocks.
     fn replace_cells(
         &self,
         old: Option<CellFile>,
         covered: &RangeTree,
         cells: BTreeMap<u32, Cell>,
-        keep: bool,
+        keep_old: bool,
     ) -> Result<()> {
         let mut table = Iblt::new(&self.keyring.params);
         match old {
-            Some(old) if !keep => return Ok(old.replace(covered, &cells).map(drop)?),
+            Some(old) if !keep_old => return Ok(old.replace(covered, &cells).map(drop)?),
             Some(old) => {
                 old.read_into(
                     &(&self.keyring.params.all_cells() - &cells.keys().copied().collect()),
@@ -266,7 +272,7 @@ impl Sketches {
         Ok(())
     }
 
-    /// Cells of the table of `ids`, each checked against the ids alone. If the node's parity gives
+    /// Cells of the table of `ids`, each checked against the ids alone. If the node's sketches give
     /// wrong ones, it is asked to make those from the blocks.
     fn verified_cells(&self, ids: &RangeTree, positions: &CellSet) -> Result<Cells> {
         let mut sums = BTreeMap::from_iter(positions.iter().map(|at| (*at, Cell::default())));

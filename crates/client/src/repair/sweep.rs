@@ -7,8 +7,8 @@ use surety_text::NextStep;
 use super::Repairer;
 use crate::error::{ErrorKind, Result, unexpected};
 
-/// A sweep looks at every batch. It follows a merge that frees a block for this many live ranges;
-/// what smaller ones free waits for it.
+/// A sweep looks at every batch, so a merge starts one only if it frees more than one block for every this
+/// many live ranges. What smaller merges free waits for a later sweep.
 const SWEEP_RANGES: u64 = 64;
 
 impl Repairer {

@@ -17,8 +17,8 @@ use crate::keys::cipher::Sizes;
 use crate::platform::block_cache::BlockCache;
 
 const MEMORY_BYTES: u64 = 24 << 20;
-/// So many fetches take only the blocks that are needed, which is all that a look at one folder makes.
-/// Each later one reads twice as far ahead.
+/// The first fetches take only the blocks that are needed. Listing one folder makes no more than this many.
+/// Each later fetch reads twice as far ahead as the one before.
 const EXACT_FETCHES: u32 = 12;
 
 #[derive(Clone)]

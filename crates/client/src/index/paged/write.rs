@@ -28,7 +28,7 @@ use crate::platform::cache::scratch;
 use crate::platform::check_cancelled;
 use crate::platform::tables::{self, CHUNKS, COMMITS, PAGES, SNAPSHOTS, THINNED};
 
-/// A checkpoint stays whole up to two blocks, or this if that is less.
+/// A checkpoint is cut into pages only if it is larger than two blocks, or than this.
 const WHOLE_BYTES_MAX: usize = 128 << 10;
 /// A page has about two blocks' worth of rows, or this if that is less.
 pub(crate) const PAGE_BYTES: usize = 8 << 10;
