@@ -7,7 +7,7 @@ use surety_text::NextStep;
 
 use crate::Txn;
 use crate::error::{Result, refuse};
-use crate::grants::{Grant, grant_key, use_key};
+use crate::grants::{Grant, admin_revoked, grant_key, use_key};
 use crate::rows::{Attempt, Rows};
 
 /// Revoked ones count too. All are in each node's recovery file.
@@ -88,10 +88,7 @@ impl Admins {
     async fn while_admitted(&self, key: PublicKey) -> Result<Txn> {
         match self.rows.read(&grant_key(key)).await? {
             (Some(Grant::Admin), revision) => Ok(Txn::default().expect(&grant_key(key), revision)),
-            _ => refuse(
-                Code::Denied,
-                format!("the admin key {key} was revoked; ask another operator for a new one"),
-            ),
+            _ => admin_revoked(key),
         }
     }
 

@@ -21,6 +21,8 @@ const STEP_BYTES: u64 = 32 << 20;
 const LONG_STEP_BYTES: u64 = 256 << 20;
 /// A batch counts as at least this much, so that tiny ones cannot be made without end.
 const BATCH_BYTES_MIN: u64 = 1 << 10;
+/// Upkeep may pass the quota by an eighth, and by this much more, so that a small vault can be pruned too.
+const UPKEEP_MARGIN_BYTES: u64 = 16 << 20;
 
 /// What the control plane knows of a batch.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -60,7 +62,8 @@ impl Tenant {
         let Some(quota) = self.quota_bytes else { return u64::MAX };
         // What a hold keeps must not stop the prunes that start its time.
         let base = quota.saturating_mul(1 + u64::from(self.hold.is_some())).max(self.prior_bytes);
-        if upkeep { base.saturating_add((16 << 20) + base / 8) } else { quota }.saturating_sub(used_bytes)
+        let limit_bytes = if upkeep { base.saturating_add(UPKEEP_MARGIN_BYTES + base / 8) } else { quota };
+        limit_bytes.saturating_sub(used_bytes)
     }
 
     /// The same tenant, with the margin for upkeep on top of `used_bytes`, however much that is.
@@ -317,12 +320,12 @@ impl Batches {
             if before == state(&row) {
                 return Ok(Attempt::Done(result));
             }
-            let before = before.unwrap_or_default();
-            let after = state(&row).unwrap_or_default();
-            let used = used.unwrap_or(0).saturating_sub(before.0).saturating_add(after.0);
+            let (old_bytes, old_lease) = before.unwrap_or_default();
+            let (new_bytes, new_lease) = state(&row).unwrap_or_default();
+            let used = used.unwrap_or(0).saturating_sub(old_bytes).saturating_add(new_bytes);
             let mut txn =
                 Txn::default().expect(&key, revision).expect(&used_key, used_revision).put(&used_key, &used);
-            if before.1.is_some() && after.1.is_none() {
+            if old_lease.is_some() && new_lease.is_none() {
                 txn = txn.put(&fence_key(tenant), &());
             }
             let txn = if let Some(row) = &row { txn.put(&key, row) } else { txn.remove(&key) };

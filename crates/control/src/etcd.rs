@@ -39,10 +39,16 @@ const SURVEY_KEYS: i64 = 100_000;
 const BOUNDS_MAX: usize = 50_000;
 /// etcd takes requests of 1.5 MiB, and a transaction has one large value at most.
 const PART_BYTES: usize = 512 << 10;
-/// A page of 256 rows of that size.
+/// The first byte of a row whose value follows.
+const INLINE: u8 = 0;
+/// The first byte of a row whose value is in parts. Its hash follows.
+const IN_PARTS: u8 = 1;
+/// A page of 256 rows of 512 KiB is 128 MiB. The rest is for keys and framing.
 const REPLY_BYTES_MAX: usize = 160 << 20;
 /// A watch on a connection that has died in silence would wait for ever, so it is made anew.
 const WATCH_MAX: Duration = Duration::from_secs(5);
+/// A watch that breaks at once still takes this long, so that its caller does not spin.
+const WATCH_MIN: Duration = Duration::from_millis(20);
 
 /// How to reach etcd.
 #[derive(Clone, Default)]
@@ -191,8 +197,8 @@ impl Etcd {
         let key = String::from_utf8_lossy(found.key().get(self.key("row", "").len()..).unwrap_or_default())
             .into_owned();
         let value = match found.value().split_first() {
-            Some((0, value)) => value.to_vec(),
-            Some((1, hash)) => {
+            Some((&INLINE, value)) => value.to_vec(),
+            Some((&IN_PARTS, hash)) => {
                 let parts = self.key("part", &format!("{key}/{}/", String::from_utf8_lossy(hash)));
                 let (parts, _) =
                     self.range(parts, GetOptions::new().with_prefix().with_revision(revision)).await?;
@@ -221,7 +227,7 @@ impl Etcd {
     /// Stores the parts of a large value, and returns what goes into its row.
     async fn stow(&self, key: &str, value: &[u8]) -> Result<Vec<u8>> {
         if value.len() <= PART_BYTES {
-            return Ok([&[0], value].concat());
+            return Ok([&[INLINE], value].concat());
         }
         let hash = blake3::hash(value).to_hex();
         for (number, part) in value.chunks(PART_BYTES).enumerate() {
@@ -229,7 +235,7 @@ impl Etcd {
             let part = part.to_vec();
             self.connection.call(|mut client| async move { client.put(key, part, None).await }).await?;
         }
-        Ok([&[1], hash.as_bytes()].concat())
+        Ok([&[IN_PARTS], hash.as_bytes()].concat())
     }
 }
 
@@ -336,8 +342,7 @@ impl Kv for Etcd {
                 }
             };
             // An event, a compaction past the revision and a broken stream all mean: read the row again.
-            let (news, ()) =
-                tokio::join!(timeout(WATCH_MAX, news), tokio::time::sleep(Duration::from_millis(20)));
+            let (news, ()) = tokio::join!(timeout(WATCH_MAX, news), tokio::time::sleep(WATCH_MIN));
             if news.is_ok() {
                 return Ok(());
             }

@@ -77,6 +77,10 @@ fn revoked<T>(key: PublicKey) -> Result<T> {
     refuse(Code::Denied, format!("key {key} was revoked; ask the vault's owner for a new kit"))
 }
 
+pub(crate) fn admin_revoked<T>(key: PublicKey) -> Result<T> {
+    refuse(Code::Denied, format!("the admin key {key} was revoked; ask another operator for a new one"))
+}
+
 /// The keys that are let in.
 #[derive(Clone, Debug)]
 pub struct Grants {
@@ -97,10 +101,7 @@ impl Grants {
     pub async fn holder(&self, key: PublicKey) -> Result<KeyHolder> {
         match self.rows.read(&grant_key(key)).await?.0 {
             Some(Grant::Admin) => Ok(KeyHolder::Admin),
-            Some(Grant::RevokedAdmin) => refuse(
-                Code::Denied,
-                format!("the admin key {key} was revoked; ask another operator for a new one"),
-            ),
+            Some(Grant::RevokedAdmin) => admin_revoked(key),
             Some(Grant::Invite(id)) => Ok(KeyHolder::Invited(self.tenants.present(id).await?.0)),
             Some(Grant::Device(id)) => match self.rows.read::<KeyInfo>(&info_key(id, key)).await?.0 {
                 Some(info) if !info.revoked => Ok(KeyHolder::Device(self.tenants.present(id).await?.0, info)),

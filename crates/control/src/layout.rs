@@ -239,7 +239,8 @@ impl Layout {
         self.nodes.remove(&node);
         for placement in self.shards.iter_mut().filter(|placement| placement.nodes().contains(&node)) {
             placement.current.remove(&node);
-            (placement.next, placement.ready) = (None, BTreeSet::new());
+            placement.next = None;
+            placement.ready.clear();
         }
         self.end_recovery();
         true
@@ -254,7 +255,8 @@ impl Layout {
         };
         placement.ready.extend(placement.next.iter().flat_map(|next| next.get(&node)));
         if let Some(next) = placement.next.take_if(|next| *next == placement.ready) {
-            (placement.current, placement.ready) = (next, BTreeSet::new());
+            placement.current = next;
+            placement.ready.clear();
         }
     }
 

@@ -17,6 +17,8 @@ use crate::{Announcements, Cluster, Condition, Layout, Member, Txn, VERSION, che
 pub(crate) const LAYOUT_KEY: &str = "layout";
 const FULL: &str = "full-";
 const CROWDED: &str = "crowded-";
+/// No row has this revision, so a transaction that expects it fails. It is the largest that etcd's `i64` holds.
+const IMPOSSIBLE_REVISION: u64 = u64::MAX >> 1;
 
 /// The layout's row, whose revision every request reads. It names its cluster, in case another has been set up
 /// in the same etcd, and has the version, in case a later release has migrated the rows.
@@ -142,9 +144,8 @@ impl Nodes {
     pub async fn join(&self, ticket: &SecretKey, member: &Member) -> Result<Layout> {
         let key = opening_key(ticket.public());
         let alive = self.announcements().await?.up;
-        let spend = Txn::default()
-            .expect(&key, self.rows.kv.get(&key).await?.map_or(u64::MAX >> 1, |row| row.revision))
-            .remove(&key);
+        let revision = self.rows.kv.get(&key).await?.map_or(IMPOSSIBLE_REVISION, |row| row.revision);
+        let spend = Txn::default().expect(&key, revision).remove(&key);
         let add = |layout: &mut Layout| {
             if layout.recovering.is_some() || layout.nodes.len() >= Layout::NODES_MAX {
                 return refuse(

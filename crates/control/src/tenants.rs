@@ -162,7 +162,8 @@ impl Tenants {
         let id = self.named(name).await?.id;
         let used_bytes = self.rows.read(&row_of(id, "used")).await?.0.unwrap_or(0);
         self.change(id, |tenant, txn| {
-            (tenant.quota_bytes, tenant.prior_bytes) = (quota_bytes, used_bytes);
+            tenant.quota_bytes = quota_bytes;
+            tenant.prior_bytes = used_bytes;
             Ok(txn)
         })
         .await

@@ -32,6 +32,8 @@ use crate::{NodeError, Settings};
 
 /// What a cluster on etcd gets, and a node with so many disks, unless the operator says otherwise.
 pub(crate) const USUAL_REPLICAS: u32 = 3;
+/// How long a starting node waits before it asks etcd or its bucket again.
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 /// What the disks of one node share.
 pub(crate) struct Host {
@@ -73,14 +75,16 @@ pub(crate) fn etcd_at(settings: &Settings, endpoints: &[String]) -> Result<Etcd,
 pub(crate) async fn retry_until_available<T>(
     mut step: impl AsyncFnMut() -> Outcome<T>,
 ) -> Result<T, NodeError> {
-    let mut told = None;
+    let mut last_logged = None;
     loop {
         match step().await {
             Err(fault) if fault.will_pass() => {
-                if told.replace(fault.to_string()) != told {
+                let cause = Some(fault.to_string());
+                if cause != last_logged {
                     tracing::warn!("waiting: {fault}");
+                    last_logged = cause;
                 }
-                tokio::time::sleep(Duration::from_millis(500)).await;
+                tokio::time::sleep(RETRY_PAUSE).await;
             }
             Err(Fault::Control(ControlError::Etcd { endpoint, cause, .. })) => {
                 return Err(NodeError::Cluster(format!(
@@ -97,8 +101,12 @@ pub(crate) async fn boot(
     settings: Arc<Settings>,
     platform: Platform,
 ) -> Result<(Host, Box<dyn Socket>, Vec<Booted>), NodeError> {
-    let opening = (Arc::clone(&settings), Arc::clone(&platform.disk));
-    let folders = spawn_blocking(move || folders::open_all(&opening.0, &opening.1)).await??;
+    let open_all = {
+        let settings = Arc::clone(&settings);
+        let disk = Arc::clone(&platform.disk);
+        move || folders::open_all(&settings, &disk)
+    };
+    let folders = spawn_blocking(open_all).await??;
     let saved = &folders[0].saved;
     let ticket =
         settings.join.as_deref().filter(|_| saved.authority.is_none()).map(JoinTicket::read).transpose();
@@ -180,11 +188,11 @@ impl Host {
         };
         let is_replaceable = former
             .is_none_or(|node| layout.shards_of(node).into_iter().all(|shard| is_elsewhere(node, shard)));
-        let opening = (Arc::clone(&self.settings), Arc::clone(&self.platform.disk), data.to_owned());
-        let open = spawn_blocking(move || {
-            folders::open_one(&opening.0, &opening.1, &opening.2, known, is_replaceable)
-        })
-        .await??;
+        let settings = Arc::clone(&self.settings);
+        let disk = Arc::clone(&self.platform.disk);
+        let data = data.to_owned();
+        let open = spawn_blocking(move || folders::open_one(&settings, &disk, &data, known, is_replaceable))
+            .await??;
         let folder = DataFolder::new(&self.settings, &open, None, self.listen, self.etcd.clone());
         if open.saved.authority.is_none() {
             founding::add_disk(&self.settings, &folder, &open.saved.key, former, beside).await?;

@@ -375,11 +375,13 @@ impl CoordinatorHandle {
         Ok(())
     }
 
-    fn note_checkpoint(&self, tenant: TenantId, has_lost: bool) {
-        self.address.do_send(if has_lost {
-            Mail::CheckpointLost(tenant)
-        } else {
-            Mail::CheckpointEnded(tenant)
-        });
+    /// Another head came before the tenant's checkpoint, so its commits now wait for the next try.
+    fn note_checkpoint_lost(&self, tenant: TenantId) {
+        self.address.do_send(Mail::CheckpointLost(tenant));
+    }
+
+    /// The checkpoint is through, or has failed for another reason, so the tenant's commits may go on.
+    fn note_checkpoint_ended(&self, tenant: TenantId) {
+        self.address.do_send(Mail::CheckpointEnded(tenant));
     }
 }

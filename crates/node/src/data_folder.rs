@@ -50,6 +50,9 @@ pub(crate) const ADMIN_FILE: &str = "admin.key";
 const ADMIN_BYTES_MAX: usize = 1 << 20;
 const LAYOUT_FILE: &str = "layout";
 pub(crate) const CONTROL_FILE: &str = "control.redb";
+const BALLAST_FILE: &str = "reserve";
+/// It is written and deleted again, to find out whether a disk that had failed works.
+const PROBE_FILE: &str = "probe";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Identity {

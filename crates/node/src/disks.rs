@@ -98,7 +98,8 @@ impl Disks {
     async fn stop_lost(&self) {
         for (data, member) in self.members() {
             let view = &member.coordinator.services.view;
-            let (folder, health) = (Arc::clone(&view.folder), Arc::clone(&member.health));
+            let folder = Arc::clone(&view.folder);
+            let health = Arc::clone(&member.health);
             let look = move || match health.check_present() {
                 Err(_) => Some("it is not mounted any more"),
                 Ok(()) => folder.is_wiped().then_some("it has been wiped"),

@@ -191,19 +191,21 @@ impl Fault {
             Self::Unexpected | Self::Panicked => Code::Failed.because(self),
             Self::Control(ControlError::EtcdFull) => Code::Full.because(self),
             _ if let Some(DiskError::Bucket(error)) = self.disk_error() => {
-let code = match error.fault {
-BucketFault::Unreachable => Code::Unavailable,
-BucketFault::Full => Code::Full,
-_ => Code::Failed,
-};
-code.because(BucketError { url: "the node's bucket".into(), ..error.clone() })
-}
-_ if self.disk_error().is_some_and(DiskError::is_away) => {
-Code::Unavailable.because("the disk is not mounted any more; plug it in, and try again")
-}
-_ if self.is_being_mended() => Code::Unavailable.because(
-                format!("one of the node's databases is damaged, and is being rebuilt; try again, or ask its operator to run {}", NextStep::ClusterStatus),
-            ),
+                let code = match error.fault {
+                    BucketFault::Unreachable => Code::Unavailable,
+                    BucketFault::Full => Code::Full,
+                    _ => Code::Failed,
+                };
+                code.because(BucketError { url: "the node's bucket".into(), ..error.clone() })
+            }
+            _ if self.disk_error().is_some_and(DiskError::is_away) => {
+                Code::Unavailable.because("the disk is not mounted any more; plug it in, and try again")
+            }
+            _ if self.is_being_mended() => Code::Unavailable.because(format!(
+                "one of the node's databases is damaged, and is being rebuilt; \
+                 try again, or ask its operator to run {}",
+                NextStep::ClusterStatus
+            )),
             Self::Control(ControlError::Etcd { .. }) => {
                 Code::Unavailable.because("the node cannot reach the cluster's etcd; try again later")
             }

@@ -82,7 +82,8 @@ impl LocalFolder {
 
     /// Returns once the node runs here, or answers `credentials` in another process.
     pub async fn open(&self, credentials: &Credentials) -> Result<(), NodeError> {
-        let (disk, data) = (Arc::clone(&self.disk), self.settings.data.clone());
+        let disk = Arc::clone(&self.disk);
+        let data = self.settings.data.clone();
         let found = spawn_blocking(move || Identity::load(&data, &*disk).ok()??.authority).await?;
         if found.is_some_and(|authority| authority != credentials.authority) {
             let data = self.settings.data.display();

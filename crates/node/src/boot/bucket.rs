@@ -66,7 +66,9 @@ pub(super) async fn open(
     }
     let look = async || {
         let is_own = bucket.look().await? || is_used(bucket.objects()).await?;
-        let (bucket, disk, data) = (Arc::clone(&bucket), Arc::clone(disk), data.clone());
+        let bucket = Arc::clone(&bucket);
+        let disk = Arc::clone(disk);
+        let data = data.clone();
         let fetch = move || {
             fetch_newer_logs(bucket.objects(), &disk, &data)?;
             Ok::<_, DiskError>(is_own || HeadLog::tenants(&*disk, &data)?.is_empty())

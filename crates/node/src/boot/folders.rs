@@ -130,8 +130,10 @@ pub(super) fn open_one(
         _ if is_set_up => Vacancy::Refuse,
         Some(_) if !is_replaceable && !settings.init => {
             return Err(NodeError::Cluster(
-"it is empty, and the disk that was there has blocks that no other disk in use has; bring that back, or add --init to give them up".into(),
-));
+                "it is empty, and the disk that was there has blocks that no other disk in use has; \
+                 bring that back, or add --init to give them up"
+                    .into(),
+            ));
         }
         Some(known) => {
             let mount_point = disk.folder_id(data).and_then(|_| disk.mount_point(data)).at("open", data)?;

@@ -17,17 +17,26 @@ use crate::error::{Fault, Outcome, refuse};
 /// A swap is checked again whenever the layout has changed under it.
 const LAYOUT_TRIES_MAX: usize = 16;
 
+/// Whether a head is sent for the first time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum HeadOrigin {
+    /// The key that sends it has just made it.
+    New,
+    /// An owner sends it again after a rollback. Another key may have signed it, and its blocks may be gone.
+    Republished,
+}
+
 impl DeviceRequest {
     pub(super) async fn commit(
         &self,
         signed: SignedHead,
-        again: bool,
+        origin: HeadOrigin,
         attached: Option<Attached>,
     ) -> Outcome<()> {
         let tenant = &self.tenant;
-        let head = self.verified(&signed, again)?;
+        let head = self.verified(&signed, origin)?;
         // Such a head can name blocks that the tenant has had deleted, which a provider would pay for.
-        if again && tenant.tag_check != TagCheck::Off {
+        if origin == HeadOrigin::Republished && tenant.tag_check != TagCheck::Off {
             return refuse(
                 Code::Invalid,
                 format!(
@@ -79,21 +88,25 @@ impl DeviceRequest {
         {
             return Err(fault);
         }
-        let outcome =
-            self.try_swap(&head, &StoredHead { signed, received: unix_seconds() }, again, None).await;
+        let stored = StoredHead { signed, received: unix_seconds() };
+        let outcome = self.try_swap(&head, &stored, origin, None).await;
         if head.checkpoint {
-            let lost = matches!(&outcome, Err(Fault::Control(ControlError::Refused(refusal))) if refusal.code == Code::Conflict);
-            self.coordinator.note_checkpoint(tenant.id, lost);
+            match &outcome {
+                Err(Fault::Control(ControlError::Refused(refusal))) if refusal.code == Code::Conflict => {
+                    self.coordinator.note_checkpoint_lost(tenant.id)
+                }
+                _ => self.coordinator.note_checkpoint_ended(tenant.id),
+            }
         }
         outcome?;
         self.coordinator.mirror_on_majority(tenant).await
     }
 
-    fn verified(&self, signed: &SignedHead, again: bool) -> Outcome<Head> {
+    fn verified(&self, signed: &SignedHead, origin: HeadOrigin) -> Outcome<Head> {
         let tenant = &self.tenant;
         let Some(owner) = tenant.owner else { return refuse(Code::Denied, "the vault is not set up") };
         let head = signed.verify(&owner, tenant.id).map_err(|error| Code::Denied.because(error))?;
-        if !again && (signed.signer.key, signed.signer.role) != (self.key, self.role) {
+        if origin == HeadOrigin::New && (signed.signer.key, signed.signer.role) != (self.key, self.role) {
             return refuse(Code::Denied, "a head must be signed by the key that sends it");
         }
         let misplaced =
@@ -113,13 +126,13 @@ impl DeviceRequest {
 
     pub(super) async fn rewind(&self, signed: SignedHead) -> Outcome<()> {
         let hold = self.hold_for_a_rewind()?;
-        let head = self.verified(&signed, false)?;
+        let head = self.verified(&signed, HeadOrigin::New)?;
         if !head.checkpoint {
             return refuse(Code::Invalid, "a rewind is a checkpoint");
         }
         let held = self.coordinator.control().holds.kept_above(self.tenant.id, hold).await?;
-        self.try_swap(&head, &StoredHead { signed, received: unix_seconds() }, false, Some((hold, &held)))
-            .await?;
+        let stored = StoredHead { signed, received: unix_seconds() };
+        self.try_swap(&head, &stored, HeadOrigin::New, Some((hold, &held))).await?;
         self.coordinator.mirror_on_majority(&self.tenant).await
     }
 
@@ -128,12 +141,13 @@ impl DeviceRequest {
         &self,
         head: &Head,
         stored: &StoredHead,
-        again: bool,
+        origin: HeadOrigin,
         held: Option<(&Hold, &RangeTree)>,
     ) -> Outcome<()> {
         let control = self.coordinator.control();
+        let is_republished = origin == HeadOrigin::Republished;
         // The swap's conditions find out if anything has changed since the request came.
-        let mut heads = if again { &control.heads } else { &self.arrival.heads };
+        let mut heads = if is_republished { &control.heads } else { &self.arrival.heads };
         let mut layout = Arc::clone(&self.arrival.layout);
         let mut revision = self.arrival.layout_revision;
         for _ in 0..LAYOUT_TRIES_MAX {
@@ -142,7 +156,7 @@ impl DeviceRequest {
                 let mut fresh = head.added.difference(&live.ranges);
                 held.iter().for_each(|(_, ranges)| fresh.subtract(ranges));
                 for (shard, fresh) in fresh.by_shard() {
-                    if again {
+                    if is_republished {
                         self.reinstate(&fresh).await?
                     } else {
                         self.coordinator.ensure_replicated(&layout, self.partition(shard), fresh).await?

@@ -9,10 +9,11 @@ use surety_proof::PublicKey;
 use surety_protocol::peer::{Effort, PartitionId, PeerReply, ReplicaOp};
 use surety_protocol::{Code, DATA_BYTES_MAX, Reply, Request, Role, Welcome};
 use surety_sketch::{RangeTree, Records, ScopeId, ShardId};
-use surety_store::StoreError;
+use surety_store::{Sketching, StoreError};
 
+use super::commit::HeadOrigin;
 use super::holds::set_hold;
-use super::lacking::{lacking, missing};
+use super::lacking::{MissingBlocks, lacking, missing};
 use super::nodes::scrub;
 use super::rights::{require_allowed, require_reached};
 use super::upload::Attached;
@@ -100,16 +101,19 @@ impl DeviceRequest {
             Request::Rewind(head) => self.rewind(head).await.map(|()| Reply::Done)?,
             Request::OpenBatch { uuid, upkeep } => Reply::Opened(self.open_batch(uuid, upkeep).await?),
             Request::Write { batch, seal } => {
-                self.write(batch, seal, false, data).await.map(|()| Reply::Done)?
+                self.write(batch, seal, Sketching::Now, data).await.map(|()| Reply::Done)?
             }
             Request::SealLazily { batch, blocks } => {
-                self.write(batch, Some(blocks), true, data).await.map(|()| Reply::Done)?
+                self.write(batch, Some(blocks), Sketching::Later, data).await.map(|()| Reply::Done)?
             }
             Request::Renew(batches) => Reply::Renewed(self.renew(batches).await?),
             Request::Abandon(batches) => self.abandon(batches).await.map(|()| Reply::Done)?,
-            Request::Swap { head, again } => self.commit(head, again, None).await.map(|()| Reply::Done)?,
+            Request::Swap { head, again } => {
+                let origin = if again { HeadOrigin::Republished } else { HeadOrigin::New };
+                self.commit(head, origin, None).await.map(|()| Reply::Done)?
+            }
             Request::Commit { head, upkeep } => self
-                .commit(head, false, Some(Attached { records: data, upkeep }))
+                .commit(head, HeadOrigin::New, Some(Attached { records: data, upkeep }))
                 .await
                 .map(|()| Reply::Done)?,
             Request::Sweep(tip) => Reply::Swept(self.sweep(tip).await?),
@@ -177,8 +181,8 @@ impl DeviceRequest {
     async fn welcome(&self) -> Outcome<Welcome> {
         let Tenant { id, name, params, quota_bytes, .. } = self.tenant.clone();
         let live = self.arrival.heads.live(id).await?;
-        let [lost, unreachable] = lacking(&self.coordinator, &self.tenant, &live)
-            .await?
+        let MissingBlocks { lost, unreachable } = lacking(&self.coordinator, &self.tenant, &live).await?;
+        let [lost, unreachable] = [lost, unreachable]
             .map(|ids| ids.reached_by(self.scope).ranges().take(WELCOME_RANGES_MAX).collect());
         let used_bytes = self.arrival.batches.used_bytes(id).await?;
         let lease_seconds = self.coordinator.services.settings.upload_lease.as_secs();
@@ -209,7 +213,7 @@ impl DeviceRequest {
     async fn missing(&self, ids: &RangeTree) -> Outcome<Reply> {
         super::upload::bounded(ids.batches().collect())?;
         let live = ids.intersection(&self.arrival.heads.live(self.tenant.id).await?.ranges);
-        let [lost, unreachable] = missing(&self.coordinator, &self.tenant, &live).await?;
+        let MissingBlocks { lost, unreachable } = missing(&self.coordinator, &self.tenant, &live).await?;
         Ok(Reply::Missing { lost, unreachable })
     }
 
@@ -228,19 +232,9 @@ impl DeviceRequest {
                 }
                 if let PeerReply::Lacking(ids) = reply { Some(ids) } else { None }
             };
-            missing.add(
-                &self
-                    .coordinator
-                    .services
-                    .replication
-                    .router
-                    .gather(
-                        Gather::new(self.partition(shard), ids),
-                        |ids| ReplicaOp::Read(ids, Effort::All),
-                        take,
-                    )
-                    .await?,
-            );
+            let router = &self.coordinator.services.replication.router;
+            let gather = Gather::new(self.partition(shard), ids);
+            missing.add(&router.gather(gather, |ids| ReplicaOp::Read(ids, Effort::All), take).await?);
         }
         Ok((Reply::Blocks(missing), records))
     }

@@ -1,6 +1,4 @@
 //! Finding out which live blocks the cluster cannot give, without reading any.
-//!
-//! Each result is the blocks that every replica says it cannot give, and those that only a silent one may have.
 
 use futures_util::{StreamExt, stream};
 use surety_control::{Live, Tenant};
@@ -15,12 +13,20 @@ use crate::shard::partition_of;
 /// The shards that one request asks at once.
 const SHARDS_IN_FLIGHT: usize = 32;
 
+/// The live blocks that no replica has offered.
+pub(super) struct MissingBlocks {
+    /// Every replica says that it cannot give these.
+    pub lost: RangeTree,
+    /// Only a replica that did not answer may have these.
+    pub unreachable: RangeTree,
+}
+
 /// For all of a vault. Replicas know its live blocks, so they are sent only the name of its head.
 pub(super) async fn lacking(
     coordinator: &CoordinatorHandle,
     tenant: &Tenant,
     live: &Live,
-) -> Outcome<[RangeTree; 2]> {
+) -> Outcome<MissingBlocks> {
     let doubted_on = async |shard: ShardId| {
         let router = &coordinator.services.replication.router;
         match router.ask_one(partition_of(tenant, shard), ReplicaOp::LackingSince(live.tip)).await {
@@ -42,11 +48,11 @@ pub(super) async fn missing(
     coordinator: &CoordinatorHandle,
     tenant: &Tenant,
     live: &RangeTree,
-) -> Outcome<[RangeTree; 2]> {
-    let [lost, unanswered] = ask_replicas(coordinator, tenant, live, ReplicaOp::Missing).await?;
+) -> Outcome<MissingBlocks> {
+    let first = ask_replicas(coordinator, tenant, live, ReplicaOp::Missing).await?;
     // While a cluster is being upgraded, some replicas know only the older question.
-    let [more_lost, unreachable] = ask_replicas(coordinator, tenant, &unanswered, ReplicaOp::Lacking).await?;
-    Ok([lost.union(&more_lost), unreachable])
+    let second = ask_replicas(coordinator, tenant, &first.unreachable, ReplicaOp::Lacking).await?;
+    Ok(MissingBlocks { lost: first.lost.union(&second.lost), unreachable: second.unreachable })
 }
 
 async fn ask_replicas(
@@ -54,7 +60,7 @@ async fn ask_replicas(
     tenant: &Tenant,
     ids: &RangeTree,
     question: fn(RangeTree) -> ReplicaOp,
-) -> Outcome<[RangeTree; 2]> {
+) -> Outcome<MissingBlocks> {
     let ask = async |(shard, ids): (ShardId, RangeTree)| {
         let mut rest = ids.clone();
         let take = |reply, _| {
@@ -79,5 +85,5 @@ async fn ask_replicas(
         // A prune may have deleted them just now.
         lost = lost.intersection(&coordinator.control().heads.live(tenant.id).await?.ranges);
     }
-    Ok([lost, unreachable])
+    Ok(MissingBlocks { lost, unreachable })
 }

@@ -11,7 +11,7 @@ use surety_proof::PublicKey;
 use surety_protocol::peer::{NodeId, PeerReply, PeerRequest, PeerTask};
 use surety_protocol::{Code, Reply, ScrubReport};
 
-use super::lacking::lacking;
+use super::lacking::{MissingBlocks, lacking};
 use super::{CoordinatorHandle, Response, Routed, Services};
 use crate::error::{Fault, Outcome, refuse};
 use crate::membership::Sibling;
@@ -158,7 +158,7 @@ pub(super) async fn scrub(
     };
     let ids = Vec::from_iter(tenants.iter().map(|tenant| tenant.id));
     for (tenant, live) in tenants.iter().zip(coordinator.control().survey.live(&ids).await?) {
-        let [lost, unreachable] = lacking(coordinator, tenant, &live).await?;
+        let MissingBlocks { lost, unreachable } = lacking(coordinator, tenant, &live).await?;
         if !unreachable.is_empty() {
             return refuse(Code::Unavailable, "a replica fell silent during the scrub; try again later");
         }

@@ -21,9 +21,10 @@ pub(super) fn lost_by_tenant(reports: &Reports) -> BTreeMap<TenantId, u64> {
     for report in reports.values() {
         let mut own = BTreeMap::<TenantId, u64>::new();
         report.lost.iter().for_each(|(tenant, blocks)| *own.entry(*tenant).or_default() += blocks);
-        own.into_iter().for_each(|(tenant, blocks)| {
-            *worst.entry(tenant).or_default() = blocks.max(worst.get(&tenant).copied().unwrap_or(0))
-        });
+        for (tenant, blocks) in own {
+            let most = worst.entry(tenant).or_default();
+            *most = blocks.max(*most);
+        }
     }
     worst
 }
@@ -75,12 +76,8 @@ pub(super) async fn status(
     for (node, member) in &layout.nodes {
         // A disk whose replicas are rebuilt elsewhere waits only to be replaced.
         let is_spare = member.disk.is_some() && layout.load(*node) == 0;
-        if is_spare { &mut warnings } else { &mut problems }.extend(judge_node(
-            coordinator,
-            layout,
-            *node,
-            reports.get(node),
-        ));
+        let findings = if is_spare { &mut warnings } else { &mut problems };
+        findings.extend(judge_node(coordinator, layout, *node, reports.get(node)));
     }
     let short =
         layout.shards.iter().filter(|placement| placement.target().len() < layout.replicas as usize).count();

@@ -8,7 +8,7 @@ use surety_env::unix_seconds;
 use surety_protocol::Code;
 use surety_protocol::peer::{PeerReply, ReplicaOp};
 use surety_sketch::{BatchId, Record, Records};
-use surety_store::StoreError;
+use surety_store::{Sketching, StoreError};
 
 use super::device::DeviceRequest;
 use crate::error::{Outcome, refuse};
@@ -23,6 +23,10 @@ const ATTACHED_BATCHES_MAX: usize = 32;
 pub(super) struct Attached {
     pub records: Bytes,
     pub upkeep: bool,
+}
+
+fn growth_of(upkeep: bool) -> Growth {
+    if upkeep { Growth::Upkeep } else { Growth::Data }
 }
 
 impl DeviceRequest {
@@ -42,7 +46,7 @@ impl DeviceRequest {
         }
         sizes.iter().try_for_each(|(batch, _)| self.require_fitting_keys(&batch.uuid))?;
         let control = self.coordinator.control();
-        control.room.admit(self.tenant.id, if upkeep { Growth::Upkeep } else { Growth::Data }).await?;
+        control.room.admit(self.tenant.id, growth_of(upkeep)).await?;
         self.arrival.batches.register_all(&self.tenant, &sizes, self.key, upkeep, self.lease_end()).await?;
         let append = ReplicaOp::Append { upkeep };
         let votes = self
@@ -55,8 +59,8 @@ impl DeviceRequest {
         // While a cluster is being upgraded, some replicas have no log.
         let mut rest = records.clone();
         for batch in batches {
-            self.write(batch[0].id().batch, Some(batch.len() as u32), false, rest.split_to(size(batch)))
-                .await?;
+            let data = rest.split_to(size(batch));
+            self.write(batch[0].id().batch, Some(batch.len() as u32), Sketching::Now, data).await?;
         }
         Ok(())
     }
@@ -69,11 +73,7 @@ impl DeviceRequest {
         self.require_fitting_keys(&uuid)?;
         // What a thief has left open must not stop a rewind.
         if !(upkeep && self.is_recovery) {
-            self.coordinator
-                .control()
-                .room
-                .admit(self.tenant.id, if upkeep { Growth::Upkeep } else { Growth::Data })
-                .await?;
+            self.coordinator.control().room.admit(self.tenant.id, growth_of(upkeep)).await?;
         }
         Ok(self.arrival.batches.register(&self.tenant, uuid, self.key, upkeep, self.lease_end()).await?)
     }
@@ -82,7 +82,7 @@ impl DeviceRequest {
         &self,
         id: BatchId,
         seal: Option<u32>,
-        lazily: bool,
+        sketching: Sketching,
         data: Bytes,
     ) -> Outcome<()> {
         let control = self.coordinator.control();
@@ -99,6 +99,7 @@ impl DeviceRequest {
             let end = u64::from(first.index) * tenant.params.block_bytes() as u64 + data.len() as u64;
             self.arrival.batches.reserve(tenant, &batch, end, seal.is_none()).await?;
         }
+        let lazily = sketching == Sketching::Later;
         let op =
             ReplicaOp::Write { batch: id, seal, opener: (self.key, self.role), upkeep: batch.upkeep, lazily };
         let votes =
@@ -130,7 +131,11 @@ impl DeviceRequest {
         let mut renewed = BTreeMap::<_, Vec<BatchId>>::new();
         for id in bounded(batches)? {
             let is_open = self.arrival.batches.renew(self.tenant.id, id, self.key, self.lease_end()).await?;
-            if is_open { renewed.entry(id.shard).or_default() } else { &mut gone }.push(id);
+            if is_open {
+                renewed.entry(id.shard).or_default().push(id);
+            } else {
+                gone.push(id);
+            }
         }
         for (shard, batches) in renewed {
             self.coordinator

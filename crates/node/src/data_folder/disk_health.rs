@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 use surety_env::{Disk, Watcher, is_device_failure, is_full, is_unwritable};
 use tokio::time::Instant;
 
+use super::PROBE_FILE;
+
 /// One bad sector fails about six reads, and is mended by writing it again. More than two are a failing disk.
 const READ_ERRORS_MAX: u32 = 16;
 const READ_ERROR_WINDOW: Duration = Duration::from_secs(600);
@@ -155,7 +157,7 @@ impl DiskHealth {
         }
         // A node without shards writes nothing else that could fail.
         if self.state.lock().has_passed_probation(Instant::now()) {
-            let probe = data.join("probe");
+            let probe = data.join(PROBE_FILE);
             let outcome = disk.save(&probe, b"probe").and_then(|()| disk.discard(&probe));
             let mut state = self.state.lock();
             if outcome.is_ok() && state.has_passed_probation(Instant::now()) {

@@ -9,7 +9,7 @@ use surety_store::{RECOVERY_DIR, SHARDS_DIR, Shard};
 
 use super::disk_health::DiskHealth;
 use super::recovery::{RECOVERY_COPY_FILE, Recovery};
-use super::{ADMIN_FILE, CONTROL_FILE, IDENTITY_FILE, Identity, LAYOUT_FILE};
+use super::{ADMIN_FILE, BALLAST_FILE, CONTROL_FILE, IDENTITY_FILE, Identity, LAYOUT_FILE, PROBE_FILE};
 use crate::NodeError;
 
 const LOCK_FILE: &str = "lock";
@@ -109,8 +109,8 @@ pub(crate) fn check_vacant(data: &Path, disk: &dyn Disk, vacancy: Vacancy) -> Re
             LAYOUT_FILE,
             "control.new",
             RECOVERY_COPY_FILE,
-            "reserve",
-            "probe",
+            BALLAST_FILE,
+            PROBE_FILE,
         ];
         names.retain(|name| !own.contains(&name.as_str()) && !name.ends_with(DRAFT_EXTENSION));
     }

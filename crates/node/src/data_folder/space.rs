@@ -13,6 +13,7 @@ use surety_env::{Access, At, Disk, DiskError};
 use surety_sketch::Params;
 use surety_store::{SHARDS_DIR, StoreError};
 
+use crate::data_folder::BALLAST_FILE;
 use crate::data_folder::capacity::UsedSpace;
 use crate::data_folder::disk_health::DiskHealth;
 use crate::error::Outcome;
@@ -51,7 +52,7 @@ pub(crate) struct DiskState {
 
 impl Space {
     pub(crate) fn open(disk: Arc<dyn Disk>, health: Arc<DiskHealth>, data: &Path) -> Result<Self, DiskError> {
-        let ballast = data.join("reserve");
+        let ballast = data.join(BALLAST_FILE);
         let space = Self {
             held: disk.exists(&ballast)?.into(),
             used: UsedSpace::new(Arc::clone(&disk), data.join(SHARDS_DIR), Arc::clone(&health)),

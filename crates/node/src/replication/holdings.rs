@@ -22,16 +22,17 @@ pub(super) fn page(holdings: (RangeTree, RangeTree), from: BlockId, ranges_max: 
 pub(super) async fn join_pages<Page: Future<Output = Outcome<PeerReply>>>(
     ask: impl Fn(BlockId) -> Page,
 ) -> Outcome<(RangeTree, RangeTree)> {
-    let mut all = (RangeTree::new(), RangeTree::new());
+    let mut all_readable = RangeTree::new();
+    let mut all_deleted = RangeTree::new();
     let mut from = BlockId::FIRST;
     loop {
         let PeerReply::Holdings { readable, deleted, next } = ask(from).await? else {
             return Err(Fault::Unexpected);
         };
-        all.0.add(&readable);
-        all.1.add(&deleted);
+        all_readable.add(&readable);
+        all_deleted.add(&deleted);
         match next {
-            None => return Ok(all),
+            None => return Ok((all_readable, all_deleted)),
             Some(next) if next > from => from = next,
             Some(_) => return Err(Fault::Unexpected),
         }

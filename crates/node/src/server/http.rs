@@ -103,7 +103,7 @@ async fn unreadiness(server: &Server) -> Option<String> {
         Ok(Ok(disk)) => disk.fault.map(|fault| format!("the disk {fault}")),
         _ => Some("the disk does not answer".into()),
     };
-    // One disk that works is enough.
+    // One disk that works is enough: its `None` sorts before every reason.
     join_all(Vec::from_iter(server.coordinators().into_iter().map(examine))).await.into_iter().min().flatten()
 }
 

@@ -32,7 +32,8 @@ pub(super) struct Share {
 
 impl Share {
     fn new(party: Party) -> Self {
-        // The memory is room for the largest request, and the largest data beside it.
+        // Each row is connections, requests and KiB. But for a stranger's, the memory must hold the largest
+        // request (a message of 16 MiB, and 8 MiB of data), or that request would wait for ever.
         let limits = match party {
             Party::Stranger(_) => [4, 16, 1 << 10],
             Party::Node(_) => [256, NODE_REQUESTS_MAX as usize, 128 << 10],

@@ -33,6 +33,19 @@ pub(super) type Job = Box<dyn FnOnce(&mut ShardActor) -> BoxFuture<'static, Comp
 /// What the actor does with a worker's result.
 pub(super) type Completion = Box<dyn FnOnce(&mut ShardActor) + Send>;
 
+/// When the first and the last of a run of changes were made.
+#[derive(Clone, Copy)]
+pub(super) struct ChangeTimes {
+    pub first: Instant,
+    pub last: Instant,
+}
+
+impl ChangeTimes {
+    pub(super) fn starting_at(now: Instant) -> Self {
+        Self { first: now, last: now }
+    }
+}
+
 /// All that the actor knows of one tenant.
 pub(super) struct PartitionState {
     pub id: PartitionId,
@@ -41,21 +54,22 @@ pub(super) struct PartitionState {
     pub queue: Queue<Job>,
     pub drafts: Drafts<WriteMessage>,
     pub history: RepairHistory,
-    /// The times of the first and the last change that the tree has not been reshaped for.
-    pub changed_at: Option<(Instant, Instant)>,
-    /// The same for the writes that wait to be settled.
-    pub unsettled_at: Option<(Instant, Instant)>,
+    /// The changes that the tree has not been reshaped for.
+    pub changed_at: Option<ChangeTimes>,
+    /// The writes that wait to be settled.
+    pub unsettled_at: Option<ChangeTimes>,
 }
 
 impl PartitionState {
     pub(super) fn note_change(&mut self) {
         let now = Instant::now();
-        self.changed_at.get_or_insert((now, now)).1 = now;
+        self.changed_at.get_or_insert(ChangeTimes::starting_at(now)).last = now;
     }
 
     pub(super) fn is_maintenance_due(&self) -> bool {
-        self.changed_at
-            .is_some_and(|(first, last)| last.elapsed() > QUIET || first.elapsed() > MAINTENANCE_DELAY_MAX)
+        self.changed_at.is_some_and(|times| {
+            times.last.elapsed() > QUIET || times.first.elapsed() > MAINTENANCE_DELAY_MAX
+        })
     }
 
     pub(super) fn record_repair(&mut self, mended: &RangeTree, source: RepairSource) {
@@ -135,7 +149,7 @@ impl ShardActor {
             drafts: Drafts::new(),
             history: RepairHistory::default(),
             // Nothing says that the tree was at rest when the node stopped.
-            changed_at: Some((Instant::now(), Instant::now())),
+            changed_at: Some(ChangeTimes::starting_at(Instant::now())),
             unsettled_at: None,
         })
     }

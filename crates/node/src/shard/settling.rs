@@ -7,7 +7,7 @@ use surety_protocol::peer::PartitionId;
 use tokio::time::{Instant, sleep_until};
 
 use super::PartitionHandle;
-use super::actor::ShardActor;
+use super::actor::{ChangeTimes, ShardActor};
 use super::operations::Settle;
 use crate::actor::Responder;
 
@@ -33,16 +33,16 @@ impl ShardActor {
     pub(super) fn settle_later(&mut self, id: PartitionId) {
         let now = Instant::now();
         match &mut self.state(id).unsettled_at {
-            Some((_, last)) => *last = now,
+            Some(times) => times.last = now,
             none => {
-                *none = Some((now, now));
+                *none = Some(ChangeTimes::starting_at(now));
                 self.settle_when_due(id);
             }
         }
     }
 
     fn settle_when_due(&mut self, id: PartitionId) {
-        let Some((first, last)) = self.state(id).unsettled_at else { return };
+        let Some(ChangeTimes { first, last }) = self.state(id).unsettled_at else { return };
         let due = (last + PAUSE).min(first + DELAY_MAX);
         if Instant::now() < due {
             return self.run_then(sleep_until(due), move |actor, ()| actor.settle_when_due(id));
