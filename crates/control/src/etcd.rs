@@ -225,7 +225,7 @@ impl Etcd {
     }
 
     /// Stores the parts of a large value, and returns what goes into its row.
-    async fn stow(&self, key: &str, value: &[u8]) -> Result<Vec<u8>> {
+    async fn store_parts(&self, key: &str, value: &[u8]) -> Result<Vec<u8>> {
         if value.len() <= PART_BYTES {
             return Ok([&[INLINE], value].concat());
         }
@@ -310,7 +310,7 @@ impl Kv for Etcd {
         for change in &txn.changes {
             match change {
                 Change::Put(key, value) => {
-                    ops.push(TxnOp::put(self.key("row", key), self.stow(key, value).await?, None))
+                    ops.push(TxnOp::put(self.key("row", key), self.store_parts(key, value).await?, None))
                 }
                 Change::Remove(key) => {
                     ops.extend([TxnOp::delete(self.key("row", key), None), all("part", &format!("{key}/"))])

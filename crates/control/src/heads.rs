@@ -303,9 +303,9 @@ impl Heads {
         head: &Head,
         stored: &StoredHead,
         opener: PublicKey,
-        layout: u64,
+        layout_revision: u64,
     ) -> Result<bool> {
-        self.swap_reviving(head, stored, opener, layout, None).await
+        self.swap_reviving(head, stored, opener, layout_revision, None).await
     }
 
     /// As [`Self::swap`]. It may also add the blocks of `held`, which that hold keeps, as long as that is the vault's.
@@ -314,7 +314,7 @@ impl Heads {
         head: &Head,
         stored: &StoredHead,
         opener: PublicKey,
-        layout: u64,
+        layout_revision: u64,
         held: Option<(&Hold, &RangeTree)>,
     ) -> Result<bool> {
         let tenant = head.tenant;
@@ -322,7 +322,7 @@ impl Heads {
         let is_retry = AtomicBool::new(false);
         // Gives the batches that are still to be closed, or `None` if the layout has changed.
         let attempt = || async {
-            if is_retry.swap(true, Relaxed) && self.nodes.layout().await?.1 != layout {
+            if is_retry.swap(true, Relaxed) && self.nodes.layout().await?.1 != layout_revision {
                 return Ok(Attempt::Done(None));
             }
             // Which batches it needs is known beforehand, but for a checkpoint, which lists all.
@@ -357,7 +357,7 @@ impl Heads {
             txn = txn
                 .expect(&row_of(tenant, "tip"), chain_revision)
                 .expect(&fence_key(tenant), fence_revision)
-                .expect(crate::nodes::LAYOUT_KEY, layout)
+                .expect(crate::nodes::LAYOUT_KEY, layout_revision)
                 .put(&row_of(tenant, "tip"), &chain.with(head, stored))
                 .put(&head_key(tenant, tip.number), stored);
             // Someone else may be publishing an old head again.

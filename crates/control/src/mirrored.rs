@@ -28,7 +28,7 @@ pub type CopyPlace = (Arc<dyn Disk>, PathBuf);
 pub struct Mirrored {
     copies: Arc<Copies>,
     /// Held by a transaction, and while copies come or go.
-    turn: Arc<tokio::sync::Mutex<()>>,
+    write_lock: Arc<tokio::sync::Mutex<()>>,
     places: Mutex<Vec<CopyPlace>>,
     announcements: InMemory,
 }
@@ -84,7 +84,7 @@ impl Mirrored {
         let copies = Copies { live: vec![Arc::new(first)].into(), commits: Notify::new() };
         Self {
             copies: copies.into(),
-            turn: Arc::default(),
+            write_lock: Arc::default(),
             places: Mutex::default(),
             announcements: InMemory::default(),
         }
@@ -104,14 +104,14 @@ impl Mirrored {
     }
 
     /// Runs blocking `work` between transactions. It goes on to its end if the future is dropped.
-    async fn in_turn<T: Send + 'static>(
+    async fn with_write_lock<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Copies) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let turn = Arc::clone(&self.turn).lock_owned().await;
+        let guard = Arc::clone(&self.write_lock).lock_owned().await;
         let copies = Arc::clone(&self.copies);
         let work = move || {
-            let _turn = turn;
+            let _guard = guard;
             work(&copies)
         };
         match spawn_blocking(work).await {
@@ -133,7 +133,7 @@ impl Mirrored {
         if places.is_empty() {
             return Ok(0);
         }
-        self.in_turn(move |copies| {
+        self.with_write_lock(move |copies| {
             let is_sound = |copy: &Embedded| {
                 places.iter().any(|(_, path)| path == copy.path())
                     && copy.check(is_thorough).is_ok()
@@ -178,7 +178,8 @@ impl Mirrored {
                 Err(error @ ControlError::Disk(_)) => error,
                 other => return other,
             };
-            self.in_turn(move |copies| if copies.leave(&copy, &error) { Ok(()) } else { Err(error) }).await?;
+            self.with_write_lock(move |copies| if copies.leave(&copy, &error) { Ok(()) } else { Err(error) })
+                .await?;
         }
     }
 }
@@ -194,7 +195,7 @@ impl Kv for Mirrored {
     }
 
     async fn commit(&self, txn: Txn) -> Result<bool> {
-        self.in_turn(move |copies| copies.commit(&txn)).await
+        self.with_write_lock(move |copies| copies.commit(&txn)).await
     }
 
     async fn changed(&self, key: &str, revision: u64) -> Result<()> {

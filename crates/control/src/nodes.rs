@@ -15,7 +15,8 @@ use crate::shard_count::ShardCount;
 use crate::{Announcements, Cluster, Condition, Layout, Member, Txn, VERSION, check_version};
 
 pub(crate) const LAYOUT_KEY: &str = "layout";
-const FULL: &str = "full-";
+/// A sick or crowded node announces a second name, which starts with one of these.
+const SICK: &str = "full-";
 const CROWDED: &str = "crowded-";
 /// No row has this revision, so a transaction that expects it fails. It is the largest that etcd's `i64` holds.
 const IMPOSSIBLE_REVISION: u64 = u64::MAX >> 1;
@@ -185,7 +186,7 @@ impl Nodes {
         match condition {
             Condition::Well => {}
             Condition::Crowded => self.rows.kv.announce(&format!("{CROWDED}{}", node.0), ttl).await?,
-            Condition::Sick => self.rows.kv.announce(&format!("{FULL}{}", node.0), ttl).await?,
+            Condition::Sick => self.rows.kv.announce(&format!("{SICK}{}", node.0), ttl).await?,
         }
         self.rows.kv.announce(&node.0.to_string(), ttl).await
     }
@@ -196,6 +197,6 @@ impl Nodes {
         let nodes = |prefix: &str| {
             names.iter().filter_map(|name| name.strip_prefix(prefix)?.parse().ok()).map(NodeId).collect()
         };
-        Ok(Announcements { up: nodes(""), sick: nodes(FULL), crowded: nodes(CROWDED) })
+        Ok(Announcements { up: nodes(""), sick: nodes(SICK), crowded: nodes(CROWDED) })
     }
 }

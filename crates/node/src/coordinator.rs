@@ -40,7 +40,7 @@ use surety_sketch::{RangeTree, TenantId};
 use self::device::DeviceRequest;
 pub(crate) use self::holds::run_hold_timers;
 use self::keys::UseLog;
-use self::prune_gate::{Hold, PruneGate};
+use self::prune_gate::{Delay, PruneGate};
 use self::quorum::Votes;
 use crate::Settings;
 use crate::actor::{Responder, ask, catch_panic, start};
@@ -136,7 +136,7 @@ enum Mail {
     GraceEnded {
         round: u64,
     },
-    GetHold(TenantId, Responder<Option<Hold>>),
+    GetDelay(TenantId, Responder<Option<Delay>>),
     CheckpointLost(TenantId),
     CheckpointEnded(TenantId),
 }
@@ -159,7 +159,7 @@ impl Handler<Mail> for Coordinator {
                 }
                 self.end_round(round);
             }
-            Mail::GetHold(tenant, responder) => responder.send(Ok(self.prune_gate.hold(tenant))),
+            Mail::GetDelay(tenant, responder) => responder.send(Ok(self.prune_gate.delay(tenant))),
             Mail::CheckpointLost(tenant) => self.prune_gate.close(tenant),
             Mail::CheckpointEnded(tenant) => self.prune_gate.open(tenant),
         }
@@ -369,8 +369,8 @@ impl CoordinatorHandle {
 
     /// Waits while the tenant's commits are held back for a checkpoint.
     async fn wait_for_prune(&self, tenant: TenantId) -> Outcome<()> {
-        if let Some(hold) = ask(&self.address, |responder| Mail::GetHold(tenant, responder)).await? {
-            hold.wait().await;
+        if let Some(delay) = ask(&self.address, |responder| Mail::GetDelay(tenant, responder)).await? {
+            delay.wait().await;
         }
         Ok(())
     }

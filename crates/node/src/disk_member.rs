@@ -55,8 +55,8 @@ impl DiskMember {
         let heartbeat =
             Heartbeat { view: Arc::clone(&view), space: Arc::clone(&space), settings: Arc::clone(&settings) };
 
-        refuse_double(&view, &peers).await?;
-        retry_until_available(async || arrive(&heartbeat, &replication.mirror).await).await?;
+        refuse_copy_of_running_node(&view, &peers).await?;
+        retry_until_available(async || announce_and_catch_up(&heartbeat, &replication.mirror).await).await?;
         let is_new = recovery.is_none();
         keep_files(&view, &settings, identity, recovery).await?;
         match publish_recovery(Arc::clone(&view.folder)).await {
@@ -157,7 +157,7 @@ async fn keep_replicas_in_step(view: Arc<ClusterView>, shards: Shards, anti_entr
 }
 
 /// What a node does before it takes requests.
-async fn arrive(heartbeat: &Heartbeat, mirror: &MetadataMirror) -> Outcome<()> {
+async fn announce_and_catch_up(heartbeat: &Heartbeat, mirror: &MetadataMirror) -> Outcome<()> {
     // Restores need no writes, to the disk or to the control plane.
     let unless_unwritable = |outcome: Outcome<()>| match outcome {
         Err(fault) if fault.is_unwritable() => {
@@ -190,7 +190,7 @@ async fn follow_layout((heartbeat, mirror): (Heartbeat, Arc<MetadataMirror>)) ->
 }
 
 /// A copy of a running node's folder would take that node's writes, and the two would fight over its address.
-async fn refuse_double(view: &ClusterView, peers: &Peers) -> Result<(), NodeError> {
+async fn refuse_copy_of_running_node(view: &ClusterView, peers: &Peers) -> Result<(), NodeError> {
     let ClusterView { me, folder, .. } = view;
     let layout = view.cached_layout();
     let elsewhere =

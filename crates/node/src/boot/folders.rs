@@ -27,7 +27,7 @@ pub(super) fn foreign(data: &Path) -> NodeError {
 }
 
 /// Two replicas in one folder would be one.
-fn refuse_twice(settings: &Settings, disk: &dyn Disk) -> Result<(), NodeError> {
+fn refuse_overlapping_folders(settings: &Settings, disk: &dyn Disk) -> Result<(), NodeError> {
     let folders = Vec::from_iter(
         settings.data_folders().map(|data| (data, shown_path(data), disk.folder_id(data).ok())),
     );
@@ -68,7 +68,7 @@ pub(super) fn open_all(settings: &Settings, disk: &Arc<dyn Disk>) -> Result<Vec<
     if !settings.has_several_disks() {
         return Ok(vec![OpenFolder::open(disk, &settings.data, vacancy)?]);
     }
-    refuse_twice(settings, &**disk)?;
+    refuse_overlapping_folders(settings, &**disk)?;
     let mut folders = Vec::<OpenFolder>::new();
     for data in settings.data_folders() {
         let open = match OpenFolder::open(disk, data, Vacancy::Refuse) {

@@ -29,7 +29,7 @@ pub(super) async fn open_cluster(
             .iter()
             .zip(folders)
             .map(|(open, folder)| member(settings, folder, &open.saved.key, Opening::default()));
-        return found(settings, &folders[0], disks.collect(), kv).await;
+        return found_cluster(settings, &folders[0], disks.collect(), kv).await;
     };
     let empty = format!(
         "there is no cluster in that etcd; check --etcd, or run {}, or with an export {}",
@@ -77,7 +77,7 @@ fn usual_replicas(settings: &Settings, folder: &DataFolder) -> u32 {
     }
 }
 
-async fn found(
+async fn found_cluster(
     settings: &Settings,
     folder: &DataFolder,
     disks: Vec<Member>,

@@ -52,7 +52,7 @@ pub(crate) async fn run_hold_timers(coordinator: Arc<CoordinatorHandle>) -> Outc
         for tenant in due.into_iter().filter(|_| is_keeper || slowness == 1) {
             view.serving_layout().await?;
             if let Some(tenant) = holds.advance(tenant).await?
-                && let Err(error) = free(&coordinator, &tenant).await
+                && let Err(error) = delete_released(&coordinator, &tenant).await
             {
                 tracing::info!(%error, tenant = tenant.name, "what the hold has let go is deleted later");
             }
@@ -62,7 +62,7 @@ pub(crate) async fn run_hold_timers(coordinator: Arc<CoordinatorHandle>) -> Outc
     }
 }
 
-async fn free(coordinator: &CoordinatorHandle, tenant: &Tenant) -> Outcome<()> {
+async fn delete_released(coordinator: &CoordinatorHandle, tenant: &Tenant) -> Outcome<()> {
     coordinator.services.space.make_room().await?;
     let freed_bytes = Sweeper { coordinator, tenant }.clear_closed().await?;
     tracing::info!(tenant = tenant.name, freed_bytes, "a hold has let go of what it kept longest");

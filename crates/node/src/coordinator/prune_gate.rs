@@ -17,13 +17,13 @@ const WAIT_MAX: Duration = Duration::from_secs(320);
 
 /// One tenant's commits are held back.
 #[derive(Clone)]
-pub(super) struct Hold {
+pub(super) struct Delay {
     until: Instant,
     length: Duration,
     lifted: CancellationToken,
 }
 
-impl Hold {
+impl Delay {
     /// Ends when the checkpoint is through, or its time is up.
     pub(super) async fn wait(self) {
         let _ = tokio::time::timeout_at(self.until, self.lifted.cancelled()).await;
@@ -31,26 +31,26 @@ impl Hold {
 }
 
 #[derive(Default)]
-pub(super) struct PruneGate(BTreeMap<TenantId, Hold>);
+pub(super) struct PruneGate(BTreeMap<TenantId, Delay>);
 
 impl PruneGate {
-    pub(super) fn hold(&self, tenant: TenantId) -> Option<Hold> {
+    pub(super) fn delay(&self, tenant: TenantId) -> Option<Delay> {
         self.0.get(&tenant).cloned()
     }
 
     /// A checkpoint has lost its swap.
     pub(super) fn close(&mut self, tenant: TenantId) {
-        self.0.retain(|_, hold| hold.until.elapsed() < WAIT_MAX);
+        self.0.retain(|_, delay| delay.until.elapsed() < WAIT_MAX);
         let last = self.0.remove(&tenant);
         let length = last.as_ref().map_or(WAIT_MIN, |last| WAIT_MAX.min(2 * last.length));
         let lifted = last.map(|last| last.lifted).unwrap_or_default();
-        self.0.insert(tenant, Hold { until: Instant::now() + length, length, lifted });
+        self.0.insert(tenant, Delay { until: Instant::now() + length, length, lifted });
     }
 
     /// A checkpoint is through, or has failed for another reason.
     pub(super) fn open(&mut self, tenant: TenantId) {
-        if let Some(hold) = self.0.remove(&tenant) {
-            hold.lifted.cancel();
+        if let Some(delay) = self.0.remove(&tenant) {
+            delay.lifted.cancel();
         }
     }
 }
@@ -61,9 +61,9 @@ mod tests {
 
     const TENANT: TenantId = TenantId([1; 16]);
 
-    async fn waited(hold: Option<Hold>) -> u64 {
+    async fn waited(delay: Option<Delay>) -> u64 {
         let started = Instant::now();
-        hold.unwrap().wait().await;
+        delay.unwrap().wait().await;
         started.elapsed().as_secs()
     }
 
@@ -72,11 +72,11 @@ mod tests {
         let mut gate = PruneGate::default();
         for seconds in [5, 10, 20, 40, 80, 160, 320, 320] {
             gate.close(TENANT);
-            assert_eq!(waited(gate.hold(TENANT)).await, seconds);
+            assert_eq!(waited(gate.delay(TENANT)).await, seconds);
         }
-        assert!(gate.hold(TenantId([2; 16])).is_none());
+        assert!(gate.delay(TenantId([2; 16])).is_none());
         gate.close(TENANT);
-        let waiting = gate.hold(TENANT);
+        let waiting = gate.delay(TENANT);
         gate.open(TENANT);
         assert_eq!(waited(waiting).await, 0);
     }

@@ -32,7 +32,8 @@ pub(crate) struct Space {
     health: Arc<DiskHealth>,
     data: PathBuf,
     ballast: PathBuf,
-    held: Mutex<bool>,
+    /// Whether the ballast file is on the disk, and has not been given back.
+    has_ballast: Mutex<bool>,
     used: UsedSpace,
     /// What the shards' files may take.
     limit_bytes: Mutex<Option<u64>>,
@@ -54,7 +55,7 @@ impl Space {
     pub(crate) fn open(disk: Arc<dyn Disk>, health: Arc<DiskHealth>, data: &Path) -> Result<Self, DiskError> {
         let ballast = data.join(BALLAST_FILE);
         let space = Self {
-            held: disk.exists(&ballast)?.into(),
+            has_ballast: disk.exists(&ballast)?.into(),
             used: UsedSpace::new(Arc::clone(&disk), data.join(SHARDS_DIR), Arc::clone(&health)),
             disk,
             health,
@@ -86,18 +87,18 @@ impl Space {
 
     /// Takes the ballast again if its file has gone or was cut. It blocks.
     pub(crate) fn check_ballast(&self) -> Result<(), DiskError> {
-        let mut held = self.held.lock();
+        let mut has_ballast = self.has_ballast.lock();
         let size = self.disk.open(&self.ballast, Access::Read).and_then(|file| file.size());
-        if *held && !size.is_ok_and(|bytes| bytes == BALLAST_BYTES) {
-            *held = false;
-            self.take_ballast(&mut held)?;
+        if *has_ballast && !size.is_ok_and(|bytes| bytes == BALLAST_BYTES) {
+            *has_ballast = false;
+            self.take_ballast(&mut has_ballast)?;
         }
         Ok(())
     }
 
     /// How much must stay free after an upload's write.
     pub(crate) fn reserve_bytes(&self, params: &Params, upkeep: bool) -> u64 {
-        let ballast = if *self.held.lock() { 0 } else { BALLAST_BYTES };
+        let ballast = if *self.has_ballast.lock() { 0 } else { BALLAST_BYTES };
         if upkeep { SLACK_BYTES / 4 } else { params.table_bytes() + SLACK_BYTES + ballast }
     }
 
@@ -116,7 +117,7 @@ impl Space {
         let free_bytes =
             self.free_bytes().or_else(|error| if broken.is_some() { Ok(0) } else { Err(error) })?;
         let limit = *self.limit_bytes.lock();
-        let lacks_ballast = broken.is_none() && !*self.held.lock();
+        let lacks_ballast = broken.is_none() && !*self.has_ballast.lock();
         let full = if free_bytes < BALLAST_BYTES + SLACK_BYTES || lacks_ballast {
             Some("is full and uploads are refused: free or add space".to_owned())
         } else if limit.is_some_and(|limit| self.admit(WRITE_BYTES_MAX.min(limit / 2)).is_err()) {
@@ -166,26 +167,26 @@ impl Space {
     }
 
     fn release(&self) -> Result<(), DiskError> {
-        let mut held = self.held.lock();
+        let mut has_ballast = self.has_ballast.lock();
         // A node whose disk has gone still coordinates requests.
-        if *held && self.free_bytes().is_ok_and(|bytes| bytes < BALLAST_BYTES) {
+        if *has_ballast && self.free_bytes().is_ok_and(|bytes| bytes < BALLAST_BYTES) {
             tracing::warn!("the disk is full: uploads are refused until space is freed");
             self.disk.discard(&self.ballast)?;
-            *held = false;
+            *has_ballast = false;
         }
         Ok(())
     }
 
     fn replenish(&self) -> Result<(), DiskError> {
-        self.take_ballast(&mut self.held.lock())
+        self.take_ballast(&mut self.has_ballast.lock())
     }
 
-    fn take_ballast(&self, held: &mut bool) -> Result<(), DiskError> {
-        if !*held && self.free_bytes()? > 2 * BALLAST_BYTES + SLACK_BYTES {
+    fn take_ballast(&self, has_ballast: &mut bool) -> Result<(), DiskError> {
+        if !*has_ballast && self.free_bytes()? > 2 * BALLAST_BYTES + SLACK_BYTES {
             let file = self.disk.open(&self.ballast, Access::Create);
             let taken = file.and_then(|file| file.allocate(BALLAST_BYTES)).at("create", &self.ballast);
             taken.inspect_err(|_| drop(self.disk.discard(&self.ballast)))?;
-            *held = true;
+            *has_ballast = true;
         }
         Ok(())
     }
