@@ -10,7 +10,8 @@ use crate::error::{Result, refuse};
 use crate::grants::{Grant, admin_revoked, grant_key, use_key};
 use crate::rows::{Attempt, Rows};
 
-/// Revoked ones count too. All are in each node's recovery file.
+/// The most admin keys that a cluster can have had. Revoked ones count too, because each node's recovery
+/// file lists them all.
 const KEYS_MAX: usize = 1000;
 
 fn label_key(key: PublicKey) -> String {

@@ -24,7 +24,7 @@ use crate::{Batches, Grants, Heads, KeyHolder, Query, Row, Tenant};
 const KEYS_MAX: usize = 65_536;
 /// The batches whose rows are read ahead for one request. With its seven other rows, they fit in one call.
 const BATCHES_MAX: usize = 48;
-/// A replica is seldom more heads behind.
+/// The heads that are read along with a tenant's other rows. A replica is seldom further behind.
 const HEADS_AHEAD: usize = 8;
 
 /// What the control plane said when a request came.

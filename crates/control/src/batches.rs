@@ -44,6 +44,8 @@ pub(crate) fn batch_key(tenant: TenantId, uuid: [u8; 16]) -> String {
     row_of(tenant, format_args!("batch/{:032x}", u128::from_be_bytes(uuid)))
 }
 
+/// This row changes whenever an open batch is given up. A swap expects its revision, since one transaction
+/// cannot check the rows of all its batches.
 pub(crate) fn fence_key(tenant: TenantId) -> String {
     row_of(tenant, "fence")
 }

@@ -24,9 +24,10 @@ use crate::{Change, Kv, Row, Txn};
 
 const OPTIONS: DbOptions =
     DbOptions { format: Format { magic: *b"SuretyCP", version: 1 }, cache_bytes: 4 << 20, verify: true };
-/// It sorts before `$`, and every key of the control plane after.
+/// Where the newest revision is stored. Listings start at `$`, which sorts after this key and before all others.
 const REVISION_KEY: &[u8] = b"#revision";
 
+/// A row's revision and its value.
 type Stored = (u64, ByteBuf);
 
 /// A [`Kv`] in a file.

@@ -32,7 +32,7 @@ use crate::{Change, ControlError, Kv, Query, Row, Txn, Usage};
 
 /// etcd's own default.
 const QUOTA_BYTES: u64 = 2 << 30;
-/// The keys from one bound to the next.
+/// How many keys lie between two of the bounds at which a page of a long range may end.
 const BOUND_KEYS: usize = 256;
 /// Bounds are found for this many keys at once: a reply of about 10 MiB.
 const SURVEY_KEYS: i64 = 100_000;
@@ -212,7 +212,8 @@ impl Etcd {
         Ok(Row { key, value, revision: found.mod_revision() as u64 })
     }
 
-    /// A transaction that could write is refused under the alarm, also one whose condition never holds.
+    /// Whether etcd has raised its NOSPACE alarm. It then refuses every transaction that could write, so this
+    /// sends one whose condition never holds.
     async fn refuses_writes(&self) -> Result<bool> {
         let key = self.key("probe", "");
         let probe = etcd_client::Txn::new()
@@ -378,7 +379,7 @@ impl Kv for Etcd {
     }
 
     async fn usage(&self) -> Result<Option<Usage>> {
-        // Some releases of etcd tell only root.
+        // Some releases of etcd give their status only to the user root.
         let status = self.connection.call(|mut client| async move { Ok(client.status().await.ok()) }).await?;
         let told = status.as_ref().map(|status| status.db_size_quota() as u64).filter(|quota| *quota > 0);
         let quota_bytes = self.settings.quota_bytes.or(told).unwrap_or(QUOTA_BYTES);

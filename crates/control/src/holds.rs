@@ -192,7 +192,8 @@ impl Holds {
 
     /// The blocks that are live or held. No block that is outside them, and whose batch was closed before this call, is ever live again.
     pub async fn kept(&self, id: TenantId) -> Result<Arc<RangeTree>> {
-        // A hold that begins during this call has its floor after `before`. A rewind under one that ends is in the second look.
+        // The live blocks are read before and after the hold. A hold that begins during this call keeps nothing
+        // older than `before`. A rewind under a hold that ends during this call shows in `after`.
         let before = self.heads.live(id).await?;
         let Some(hold) = self.tenants.get(id).await?.and_then(|tenant| tenant.hold) else {
             let after = self.heads.live(id).await?;

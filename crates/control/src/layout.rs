@@ -266,8 +266,8 @@ impl Layout {
         self.end_recovery();
     }
 
-    /// A majority is not enough: it might be one of nodes that were away while the shard moved on,
-    /// and that know only this layout.
+    /// Ends the recovery once every replica has handed its copies back. A majority is not enough: it might
+    /// consist of nodes that were away while the shard moved on, and that know only this layout.
     fn end_recovery(&mut self) {
         self.recovering.take_if(|done| self.shards.iter().all(|placement| placement.nodes().is_subset(done)));
     }

@@ -86,7 +86,8 @@ impl Rotations {
             {
                 return refuse(Code::Conflict, "the vault's keys have just changed; try again");
             }
-            // A recovery kit lies in a drawer, and must not depend on a rotation that a thief may have made.
+            // Recovery keys keep their old envelopes. Such a key may be unused for years, and must not depend
+            // on a later rotation, which a thief may have made.
             let is_kept = |key: &PublicKey| {
                 keys.iter().any(|info| info.key == *key && info.is_recovery && !info.revoked)
             };

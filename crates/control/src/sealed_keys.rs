@@ -15,15 +15,15 @@ use surety_text::NextStep;
 use crate::error::{Result, refuse};
 use crate::{Authority, Cluster, Layout};
 
-/// Of more tickets that are not used, the oldest stop working.
+/// If more tickets than this are unused, the oldest stop working.
 const TICKETS_MAX: usize = Layout::NODES_MAX;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SealedKeys {
     successors: Vec<Successor>,
-    /// All keys end to end, for the newest.
+    /// All of the cluster's keys end to end, sealed for the newest of them.
     all: Envelope,
-    /// The newest, for each member.
+    /// The newest key, sealed for each member.
     members: Vec<Envelope>,
     /// The same for each ticket that has not been used.
     tickets: Vec<Envelope>,
@@ -53,7 +53,7 @@ impl SealedKeys {
         let own = self.members.iter().chain(&self.tickets).find(|envelope| envelope.holder == public)?;
         let all = self.all.open(&SecretKey(own.open(holder)?.try_into().ok()?))?;
         let mut keys = all.as_chunks().0.iter().copied().map(SecretKey);
-        // Anyone can make an envelope.
+        // Anyone can make an envelope, so the keys count only if they follow from the cluster's first.
         if Successor::lineage(certificate, &self.successors)?
             != Vec::from_iter(keys.clone().map(|key| key.public()))
         {
@@ -149,7 +149,7 @@ impl Layout {
         let mut authority = self.authority(cluster, by)?;
         change(self)?;
         let members = BTreeSet::from_iter(self.nodes.values().map(|member| member.key));
-        // A failed node must be replaceable even then.
+        // Once the cluster has had the most keys, it gets no new one, so that a failed node can still be replaced.
         let has_room = authority.later.len() < Successor::COUNT_MAX;
         if has_room && keys.members.iter().any(|envelope| !members.contains(&envelope.holder)) {
             authority = authority.rotated()?;

@@ -30,7 +30,8 @@ use crate::membership::{Backend, ClusterView, ControlStore, SharedAuthority, Sib
 use crate::settings::Platform;
 use crate::{NodeError, Settings};
 
-/// What a cluster on etcd gets, and a node with so many disks, unless the operator says otherwise.
+/// The replicas of each shard, unless the operator says otherwise. A single node with fewer disks than
+/// this keeps one replica on each.
 pub(crate) const USUAL_REPLICAS: u32 = 3;
 /// How long a starting node waits before it asks etcd or its bucket again.
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -96,7 +97,8 @@ pub(crate) async fn retry_until_available<T>(
     }
 }
 
-/// Gives at least one disk. Of several, those that are empty or cannot be used are left to [`Host::open_disk`].
+/// Opens the data folders, the socket and the control plane, and returns at least one disk. Of several disks,
+/// those that are empty or cannot be used are left to [`Host::open_disk`].
 pub(crate) async fn boot(
     settings: Arc<Settings>,
     platform: Platform,
@@ -201,6 +203,7 @@ impl Host {
         self.take_place(open, folder, space).await
     }
 
+    /// Finds the folder's member in the newest layout, saves its identity, and opens its shards.
     async fn take_place(
         &self,
         open: OpenFolder,

@@ -100,6 +100,7 @@ pub(crate) enum AdminFile {
     Key(Credentials),
 }
 
+/// The error for a file that the node cannot start without. If it is damaged, the message says how to recover.
 pub(crate) fn essential(error: DiskError) -> NodeError {
     if error.is_damage() { NodeError::State(error.to_string()) } else { error.into() }
 }
@@ -190,7 +191,8 @@ impl DataFolder {
         self.data.join(SHARDS_DIR).join(shard.to_string())
     }
 
-    /// Only a recovery of the control plane needs it, and every node has one, so damage is passed over.
+    /// The layout in this folder. Only a recovery of the control plane needs it, and every node has a copy,
+    /// so a damaged one counts as missing.
     pub(crate) fn saved_layout(&self) -> Result<Option<Layout>, NodeError> {
         match LAYOUT.load(&*self.disk, &self.data.join(LAYOUT_FILE)) {
             Err(error) if error.is_damage() => Ok(None),

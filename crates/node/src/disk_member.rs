@@ -181,7 +181,7 @@ async fn follow_layout((heartbeat, mirror): (Heartbeat, Arc<MetadataMirror>)) ->
             mirror.restore_control_plane().await?;
         }
         heartbeat.publish_settings().await?;
-        // An older export, or a rotation that was cut off, may have left it there.
+        // An older export, or a rotation that was cut off, may have left the cluster's key in the clear.
         if layout.has_sealed_keys() {
             view.control.drop_plain_key().await?;
         }
@@ -227,7 +227,7 @@ async fn keep_files(
         AdminFile::Missing | AdminFile::Key(_) => Ok(()),
     };
     match issued {
-        // Tenants can do without it.
+        // A node that has run before starts all the same, since tenants do not need the operator's key.
         Err(error) if earlier.is_some() => tracing::error!(%error, "admin.key could not be made"),
         other => other?,
     }

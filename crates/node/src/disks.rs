@@ -23,7 +23,7 @@ pub(crate) struct Disks {
     pub server: Arc<Server>,
     /// That of the first disk. The node shows it to clients, also when that disk has gone.
     pub key: SecretKey,
-    /// There is always one.
+    /// The disks in use, by data folder. There is always at least one.
     running: Mutex<BTreeMap<PathBuf, Arc<DiskMember>>>,
 }
 
@@ -116,7 +116,7 @@ impl Disks {
         }
     }
 
-    /// Keeps its copies on disks that work.
+    /// Keeps the copies of the node's own control plane on disks that work.
     async fn mend_control_plane(&self) -> Result<(), NodeError> {
         let Some(mirrored) = self.host.control_store.mirrored() else { return Ok(()) };
         let mut places = Vec::new();

@@ -13,7 +13,7 @@ impl Budget {
     /// A budget is spread over at least this many slices.
     const SLICES_MIN: u64 = 64;
 
-    /// For reading all.
+    /// A budget that takes every slice.
     pub(super) const UNLIMITED: Self = Self { budget_bytes: u64::MAX, total_bytes: 0, credit: 0 };
 
     /// `budget_bytes` is for all of `total_bytes`, of which a pass may go through only a part.

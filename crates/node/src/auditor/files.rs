@@ -131,7 +131,7 @@ impl FileChecker {
         Ok(catalogs + count_mended(self.mirror.check(shard, tenants, depth).await?))
     }
 
-    /// One that fails does not stop the others.
+    /// Replaces every catalog that is known to be damaged. One that fails does not stop the others.
     pub(super) async fn mend_catalogs(&self) -> Outcome<()> {
         let mut outcome = Ok(());
         for shard in self.shards.ids() {

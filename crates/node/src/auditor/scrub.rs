@@ -22,11 +22,11 @@ use crate::replication::{Copier, Depth};
 use crate::shard::operations::{ListSketches, SampleTags, Scrub, ScrubSketch};
 use crate::shard::{PartitionHandle, Shards, partition_of};
 
-/// One read between two pauses.
+/// How much a scrub reads at once. A scheduled one pauses after each slice, to keep to its rate.
 const SLICE_BYTES: u64 = 8 << 20;
 /// Damage is mended, and a scheduled scrub saves its position, after this many slices: 1 GiB.
 const STRETCH_SLICES: usize = 128;
-/// Of one tenant on one shard, in one pass. They take about a second of one core.
+/// How many public tags one pass checks for each tenant on a shard. That takes about a second of one core.
 const SAMPLED_TAGS: u64 = 256;
 
 #[derive(Clone)]

@@ -26,7 +26,7 @@ pub(super) fn foreign(data: &Path) -> NodeError {
     ))
 }
 
-/// Two replicas in one folder would be one.
+/// Refuses a folder that is given twice, or lies inside another. Their replicas would share their files.
 fn refuse_overlapping_folders(settings: &Settings, disk: &dyn Disk) -> Result<(), NodeError> {
     let folders = Vec::from_iter(
         settings.data_folders().map(|data| (data, shown_path(data), disk.folder_id(data).ok())),

@@ -140,7 +140,8 @@ pub(super) async fn administer(
     Ok(AdminReply::Done)
 }
 
-/// So that the change outlasts the control plane. A node that is away saves it at its next inventory.
+/// Has every node save the operators' keys in its recovery files, so that a change to them outlasts the
+/// control plane. Only this node must succeed. One that is away saves them at its next inventory.
 async fn save_admins(coordinator: &CoordinatorHandle, progress: &Progress) -> Outcome<()> {
     let view = &coordinator.services.view;
     let mut saved = on_all(coordinator, &view.cached_layout(), PeerTask::SaveAdmins, progress).await;
@@ -173,7 +174,8 @@ async fn tenants(
     Ok(infos)
 }
 
-/// A provider's evidence must not depend on a key that the tenant can revoke.
+/// Lets an operator make a public auditor's requests to a vault whose tags are checked. A provider's evidence
+/// must not depend on a key that the tenant can revoke.
 pub(super) async fn inspect(
     coordinator: Arc<CoordinatorHandle>,
     arrival: Arrival,

@@ -14,7 +14,7 @@ use super::tags::check_tags;
 use super::upload::Attached;
 use crate::error::{Fault, Outcome, refuse};
 
-/// A swap is checked again whenever the layout has changed under it.
+/// How often a swap is tried. Its blocks are checked again whenever the layout has changed under it.
 const LAYOUT_TRIES_MAX: usize = 16;
 
 /// Whether a head is sent for the first time.
@@ -35,7 +35,8 @@ impl DeviceRequest {
     ) -> Outcome<()> {
         let tenant = &self.tenant;
         let head = self.verified(&signed, origin)?;
-        // Such a head can name blocks that the tenant has had deleted, which a provider would pay for.
+        // A republished head can name blocks that the tenant has had deleted. Under a contract, the
+        // provider would have to pay for them as if it had lost them.
         if origin == HeadOrigin::Republished && tenant.tag_check != TagCheck::Off {
             return refuse(
                 Code::Invalid,
@@ -64,7 +65,8 @@ impl DeviceRequest {
         if head.checkpoint {
             // Otherwise checkpoints that no sweep follows would pile up without limit.
             control.drop_old_heads(tenant.id).await?;
-            // Under a hold they do pile up. One at a time always gets through, since only that makes room.
+            // A hold keeps old checkpoints, so further ones count against the tenant's room in etcd. The first
+            // after the hold's oldest is always let in, since only a prune can make room.
             let checkpoint = head.previous.number.saturating_sub(heads);
             if tenant.hold.is_some_and(|hold| hold.oldest_head() < checkpoint)
                 && control.heads.tip(tenant.id).await? == head.previous
@@ -179,6 +181,7 @@ impl DeviceRequest {
         refuse(Code::Unavailable, "the cluster's layout keeps changing; try again")
     }
 
+    /// Opens the batches of `ids` again, and charges them, so that a republished head can name them.
     async fn reinstate(&self, ids: &RangeTree) -> Outcome<()> {
         for id in ids.batches().collect::<Vec<_>>() {
             let end = ids.within(id.whole()).last().map_or(0, |range| range.indexes().end);

@@ -1,4 +1,6 @@
-//! Changes after which release 1 cannot be part of a cluster, such as giving it more shards. Blocks stay where they are, and new batches use all shards.
+//! Changes after which a node of release 1 cannot be part of a cluster, such as giving it more shards.
+//!
+//! When a cluster gets more shards, its blocks stay where they are, and new batches use all shards.
 
 use std::collections::BTreeSet;
 

@@ -16,8 +16,10 @@ use crate::error::{Outcome, refuse};
 /// The hold clock moves in this many steps for the shortest hold, each of a second to a minute.
 const TICKS_PER_HOLD: u64 = 16;
 const TICK_SECONDS_MAX: u64 = 60;
-/// The first node looks for timers this often, the second half as often, and so on.
+/// How often the first node looks for timers. Later nodes are slower by a factor of 5, 9, 13 and so on, both
+/// here and in their ticks, so they move the clock only while the earlier ones are down.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+/// The largest such factor.
 const SLOWNESS_MAX: u32 = 60;
 
 pub(super) async fn set_hold(
@@ -38,7 +40,9 @@ pub(super) async fn set_hold(
     coordinator.mirror_on_majority(&coordinator.control().holds.set(tenant, seconds, at_once).await?).await
 }
 
-/// Runs until it fails. Every node does this, and the one with the shortest ticks wins the clock.
+/// Moves the hold clock on, and deletes what holds have released. It runs until it fails.
+///
+/// Every node does this. Only the tick that ends first counts, and its node is then the clock's keeper.
 pub(crate) async fn run_hold_timers(coordinator: Arc<CoordinatorHandle>) -> Outcome<()> {
     let view = &coordinator.services.view;
     let holds = &view.control.holds;

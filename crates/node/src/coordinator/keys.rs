@@ -15,7 +15,7 @@ use crate::error::{Fault, Outcome, refuse};
 
 /// A key's use is written to the control plane no more often than this.
 const USE_INTERVAL: Duration = Duration::from_secs(60);
-/// About 1 MiB.
+/// The keys whose last use is remembered. At about 64 bytes each, they take 1 MiB.
 const USES_MAX: usize = 16_384;
 
 /// When this node last noted each key's use.
@@ -66,7 +66,8 @@ impl DeviceRequest {
     /// Other keys' envelopes are left out.
     pub(super) async fn rotations(&self) -> Outcome<Reply> {
         let mut rotations = self.coordinator.control().rotations.all(self.tenant.id).await?;
-        // If a device took up secrets that were then lost with the control plane, the next rotation would give their epoch others.
+        // A rotation is handed out only once the replicas have copied it. If it were lost with the control
+        // plane, the next one would reuse its epoch for other secrets than this device has.
         if !rotations.is_empty()
             && let Err(fault) = self.mirrored().await
             && !matches!(&fault, Fault::Refused(refusal) if refusal.code == Code::Full)
@@ -80,7 +81,8 @@ impl DeviceRequest {
         Ok(Reply::Rotations(rotations))
     }
 
-    /// Refuses a new batch outside the key's scope, or one that a revoked key could read. A recovery key may have been left out of a thief's rotation.
+    /// Refuses a new batch outside the key's scope, or under an old epoch, which a revoked key could read.
+    /// A recovery key may use an old epoch, since a thief may have left it out of a rotation.
     pub(super) fn require_fitting_keys(&self, uuid: &[u8; 16]) -> Outcome<()> {
         let (scope, epoch) = ScopeId::and_epoch_of(uuid);
         if !self.scope.is_none() && scope != self.scope {

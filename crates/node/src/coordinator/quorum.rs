@@ -41,7 +41,8 @@ impl Votes {
         nodes
     }
 
-    /// Whether a majority has done it. While the shard moves, that takes one of the old replicas and one of the new.
+    /// Whether a majority has done it. While the shard moves, that takes a majority of the old replicas
+    /// and a majority of the new.
     pub(super) fn has_quorum(&self) -> bool {
         self.placement.is_quorum(&self.succeeded())
     }

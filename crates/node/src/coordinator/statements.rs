@@ -114,7 +114,8 @@ impl DeviceRequest {
         Ok(Reply::Deed(self.sign(&Deed { tenant: self.tenant.id, batch, blocks, root })?, manifest))
     }
 
-    /// A deed needs a majority for each hash, so an exhibit, which asks a majority too, meets that hash.
+    /// Asks the replicas for their manifests' hashes of `ids`. A deed needs a majority for each hash. An
+    /// exhibit asks a majority too, so at least one replica that it asks has the hash of the deed.
     async fn hash_votes(&self, batch: BatchId, ids: RangeTree) -> Outcome<(HashVotes, Placement)> {
         let votes = self
             .coordinator
@@ -140,7 +141,7 @@ impl DeviceRequest {
         Ok(self.coordinator.authority()?.attest(statement))
     }
 
-    /// With it come the blocks that are live now.
+    /// Names the vault and the head that a statement is about. Also returns the blocks that are live now.
     async fn subject(&self, tip: Tip) -> Outcome<(Subject, Arc<RangeTree>)> {
         let control = self.coordinator.control();
         let tenant = &self.tenant;

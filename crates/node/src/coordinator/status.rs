@@ -33,7 +33,7 @@ fn list(nodes: &BTreeSet<NodeId>) -> String {
     Vec::from_iter(nodes.iter().map(NodeId::to_string)).join(", ")
 }
 
-/// Of the nodes that answer.
+/// Asks every node for its report. Those that do not answer are left out.
 pub(super) async fn reports(
     coordinator: &CoordinatorHandle,
     layout: &Layout,
@@ -156,7 +156,7 @@ fn judge_node(
         Some(report) if !report.problems.is_empty() => {
             return report.problems.iter().map(|problem| format!("{name}: {problem}")).collect();
         }
-        // An earlier release says no more.
+        // A node of an earlier release lists no problems, and only says whether it is full.
         Some(report) if report.full => {
             format!("the disk of {name} is full and uploads are refused: free or add space")
         }

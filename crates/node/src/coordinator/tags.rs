@@ -16,7 +16,8 @@ use super::CoordinatorHandle;
 use crate::error::{Outcome, refuse};
 use crate::progress::Progress;
 
-/// A wrong tag passes under at most one seed in 1,000.
+/// How often each block is challenged. A wrong tag passes under at most one seed in 1,000, and so under
+/// all three at most once in 10^9 checks.
 const SEEDS: usize = 3;
 
 fn checker(tenant: &Tenant) -> Outcome<Checker> {

@@ -30,7 +30,7 @@ fn growth_of(upkeep: bool) -> Growth {
 }
 
 impl DeviceRequest {
-    /// Opens, writes and seals them all.
+    /// Opens, writes and seals the batches that came with a head.
     pub(super) async fn store_attached(&self, Attached { records, upkeep }: Attached) -> Outcome<()> {
         let parsed: Vec<Record<'_>> = Records::new(&self.tenant.params, &records)
             .collect::<Result<_, _>>()

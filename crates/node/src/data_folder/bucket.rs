@@ -21,7 +21,7 @@ use surety_store::{BlockBucket, RECOVERY_DIR};
 
 use super::recovery::{FORMAT, Recovery, paths};
 
-/// That of a cluster with 256 nodes and 1,024 shards is far smaller.
+/// The most that is read of a recovery file. That of a cluster with 256 nodes and 1,024 shards is far smaller.
 const RECOVERY_BYTES_MAX: u64 = 4 << 20;
 
 /// A node's right to a prefix.

@@ -13,14 +13,15 @@ use tokio::time::Instant;
 
 use super::PROBE_FILE;
 
-/// One bad sector fails about six reads, and is mended by writing it again. More than two are a failing disk.
+/// One bad sector fails about six reads, and is mended by writing it again. This allows for two such sectors
+/// within the window, but not for three.
 const READ_ERRORS_MAX: u32 = 16;
 const READ_ERROR_WINDOW: Duration = Duration::from_secs(600);
 /// How long a disk that has failed must go without an error. Each relapse doubles it, so that shards do
 /// not move back and forth.
 const PROBATION_MIN: Duration = Duration::from_secs(15);
 const PROBATION_MAX: Duration = Duration::from_secs(24 * 3600);
-/// More than any one write needs.
+/// More than any one write needs. A disk that claims this much room and refuses a write as full is faulty.
 const AMPLE_BYTES: u64 = 256 << 20;
 
 #[derive(Debug)]

@@ -1,8 +1,8 @@
 //! Whether the disk can take more, and keeping room on it for repairs and deletions.
 //!
 //! Uploads stop short of the end of the disk. Other programs do not, so the node also holds a file
-//! of unused space. It gives that back only for work that must succeed on a full disk, because a
-//! program that is still writing would take it at once.
+//! of unused space, the *ballast*. It gives that back only for work that must succeed on a full disk,
+//! because a program that is still writing would take it at once.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -37,7 +37,8 @@ pub(crate) struct Space {
     used: UsedSpace,
     /// What the shards' files may take.
     limit_bytes: Mutex<Option<u64>>,
-    /// What they had, in use or free, when the node was last full.
+    /// The room that they had, in use or free, when the node was last full. The node counts as crowded
+    /// until it has clearly more, so that shards do not move back and fill it again.
     outgrown_bytes: Mutex<Option<u64>>,
 }
 

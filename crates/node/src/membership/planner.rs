@@ -19,7 +19,8 @@ use crate::error::Outcome;
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 const LOOK_INTERVAL_MAX: Duration = Duration::from_secs(60);
 
-/// A disk of the planner's own machine is not waited for as a machine is that may be rebooting.
+/// How long a missing disk of the planner's own machine is waited for. Another machine gets much longer,
+/// because it may only be rebooting.
 const DISK_DOWN_MAX: Duration = Duration::from_secs(5);
 
 /// All that a plan depends on.

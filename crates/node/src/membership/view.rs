@@ -67,7 +67,8 @@ impl ClusterView {
     /// As [`Self::fetch_layout`], for a caller that has just read the row's revision. The row itself is read
     /// only if it has changed.
     pub(crate) async fn layout_at(&self, revision: u64) -> Outcome<(Arc<Layout>, u64)> {
-        // An etcd that was rebuilt gives revisions again. The layout's watcher notices, since it reads the row.
+        // An etcd that was rebuilt may reuse a revision, which this check cannot see. The job that follows
+        // the layout notices, since it always reads the row.
         let is_current = |(layout, read_at): &(Arc<Layout>, u64)| {
             *read_at == revision && layout.epoch >= self.cached_layout().epoch
         };

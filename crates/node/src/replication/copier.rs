@@ -17,7 +17,7 @@ use crate::progress::Progress;
 use crate::shard::operations::{CopyIn, Protect};
 use crate::shard::{PartitionHandle, RepairSource};
 
-/// One request.
+/// How much one request asks of another replica.
 const PIECE_BYTES: u64 = 4 << 20;
 /// Copied blocks go into the IBLT tree this many at a time, because that rewrites a whole table.
 const STRETCH_BYTES: u64 = 128 << 20;

@@ -37,7 +37,7 @@ pub(crate) enum Depth {
 pub(super) struct LogState {
     length: u64,
     tip: Tip,
-    /// Of its newest summary.
+    /// The digest of its newest summary.
     digest: u64,
     oldest_held: Option<u64>,
     /// What the bucket has of it, if that is known.
@@ -53,7 +53,7 @@ impl LogState {
 /// As much of a log as can be read.
 #[derive(Default)]
 struct Contents {
-    /// The newest, with the tip of the last head.
+    /// Its newest summary, with the tip of its last head.
     summary: Option<TenantSummary>,
     /// `None` if it is missing or damaged.
     state: Option<LogState>,

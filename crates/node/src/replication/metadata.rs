@@ -33,7 +33,7 @@ impl TenantSummary {
         self.tenant.hold.map(|hold| hold.oldest_head())
     }
 
-    /// It is not of the row's bytes, which differ between releases.
+    /// What replicas compare. It is made from chosen fields, because the row's bytes differ between releases.
     pub(super) fn digest(&self) -> u64 {
         let keys = Vec::from_iter(self.keys.iter().map(|info| (info.key, info.revoked)));
         digest(&encode(&(self.tenant.id, self.tenant.edition, keys, self.tip.hash)))

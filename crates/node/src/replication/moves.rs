@@ -17,7 +17,8 @@ use crate::shard::{PartitionHandle, Shards, partition_of};
 
 /// How often the control plane is asked whether a tenant has been removed.
 const REMOVALS_INTERVAL: Duration = Duration::from_secs(10);
-/// All tenants are looked through this often in any case, since a node of release 1 does not say so.
+/// After this many intervals (10 minutes), all tenants are looked through in any case, since a node of
+/// release 1 does not announce a removal.
 const REMOVALS_UNANNOUNCED: u32 = 60;
 
 #[derive(Clone)]

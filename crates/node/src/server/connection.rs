@@ -97,7 +97,7 @@ async fn party_of(view: &ClusterView, key: PublicKey) -> Party {
     }
     match view.control.admissions.admit(key, &[]).await.and_then(|admission| admission.holder) {
         Ok(KeyHolder::Admin) => Party::Operator,
-        // A thief's connections must leave room for it.
+        // A recovery key has a share of its own, which a thief with an owner's key cannot use up.
         Ok(KeyHolder::Device(tenant, KeyInfo { is_recovery: true, .. })) => {
             Party::Tenant(tenant.id, Role::Recovery)
         }
@@ -267,7 +267,8 @@ impl Client {
             } else {
                 view.serving_layout_at(admission.layout_revision).await?
             };
-            // Otherwise a recovery may have ended in between, and brought a revocation back.
+            // If the layout has changed since the rights were read, a recovery may have ended in between and
+            // brought a revocation back. The rights are then read again.
             if revision == admission.layout_revision {
                 break (admission, layout, revision);
             }

@@ -83,7 +83,7 @@ impl PartitionState {
 /// Whether the catalog is being replaced. No operation starts meanwhile.
 pub(super) enum Replacement {
     None,
-    /// These have asked for it, and it waits for the operations under way.
+    /// It has been asked for, and waits for the operations under way.
     Wanted(Responder<()>),
     Running,
 }

@@ -122,7 +122,7 @@ impl ShardActor {
         });
     }
 
-    /// Later operations start from an empty partition.
+    /// Deletes the partition before any job that is waiting. Those then start from an empty one.
     fn erase_next(&mut self, id: PartitionId, responder: Responder<bool>) {
         let erase = move |actor: &mut Self| {
             let shard = Arc::clone(&actor.shard);

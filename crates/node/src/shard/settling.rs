@@ -11,7 +11,9 @@ use super::actor::{ChangeTimes, ShardActor};
 use super::operations::Settle;
 use crate::actor::Responder;
 
+/// A partition is settled once it has had no write for this long.
 const PAUSE: Duration = Duration::from_millis(300);
+/// One that is written to without a pause is settled after this long all the same.
 const DELAY_MAX: Duration = Duration::from_secs(5);
 
 /// Asks for the partitions that may not be settled.
