@@ -29,6 +29,7 @@ pub use self::settings::{BucketServer, BucketUrl, SetupError};
 
 /// The pauses between the tries of one call double from this, and come to about six seconds.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const JITTER_MILLIS_MAX: u64 = 50;
 const TRIES_MAX: u32 = 8;
 /// No try begins this long after the first has failed.
 const RETRY_MAX: Duration = Duration::from_secs(30);
@@ -97,7 +98,8 @@ impl S3Bucket {
             let is_in_time = failed_at.get_or_insert_with(Instant::now).elapsed() < RETRY_MAX;
             match tries.next().filter(|_| is_in_time && error.fault == BucketFault::Unreachable) {
                 Some(number) => {
-                    sleep(FIRST_PAUSE * (1 << (number - 1)) + Duration::from_millis(fresh_u64() % 50)).await
+                    let jitter = Duration::from_millis(fresh_u64() % JITTER_MILLIS_MAX);
+                    sleep(FIRST_PAUSE * (1 << (number - 1)) + jitter).await
                 }
                 None => return Err(error),
             }

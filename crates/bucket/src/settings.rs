@@ -92,8 +92,8 @@ pub(crate) fn store_for(
     variable: impl Fn(&str) -> Option<String>,
 ) -> Result<(AmazonS3, BucketServer), SetupError> {
     let first_of = |names: &[&str]| {
-        let values = names.iter().filter_map(|name| Some((name, variable(name)?.trim().to_owned())));
-        match { values }.find(|(_, value)| !value.is_empty()) {
+        let mut values = names.iter().filter_map(|name| Some((name, variable(name)?.trim().to_owned())));
+        match values.find(|(_, value)| !value.is_empty()) {
             Some((name, value)) if !value.bytes().all(|byte| byte.is_ascii_graphic()) => wrong(format!(
                 "{name} has a space or another character that does not belong in it; set it again"
             )),

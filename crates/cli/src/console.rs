@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 use std::io::{BufWriter, IsTerminal, Write};
+use std::os::fd::AsFd;
+use std::process::Stdio;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -62,13 +64,9 @@ impl Console {
             return Ok(());
         }
         if self.is_in_part {
-            self.fields
-                .entry(list)
-                .or_insert(json!([]))
-                .as_array_mut()
-                .into_iter()
-                .zip([item()])
-                .for_each(|(items, item)| items.push(item));
+            if let Value::Array(items) = self.fields.entry(list).or_insert(json!([])) {
+                items.push(item());
+            }
             return Ok(());
         }
         let before = if std::mem::replace(&mut self.listing, true) {
@@ -152,6 +150,11 @@ fn unwritable(error: std::io::Error) -> Failure {
 /// A message for people.
 pub fn tell(message: impl Display) {
     BAR.suspend(|| _ = writeln!(std::io::stderr(), "{}", printable(message.to_string().as_bytes())));
+}
+
+/// Where a child process can print without mixing into the result on stdout.
+pub fn stderr_for_child() -> Stdio {
+    std::io::stderr().as_fd().try_clone_to_owned().map_or(Stdio::null(), Stdio::from)
 }
 
 pub fn shows_bar() -> bool {

@@ -35,6 +35,11 @@ pub struct Failure {
 
 pub type Outcome<T = Exit> = Result<T, Failure>;
 
+/// The exit code that an outcome leads to.
+pub fn exit_of(outcome: &Outcome) -> Exit {
+    outcome.as_ref().map_or_else(|failure| failure.exit, |exit| *exit)
+}
+
 impl Failure {
     pub fn new(exit: Exit, message: impl ToString) -> Self {
         Self { exit, message: message.to_string() }

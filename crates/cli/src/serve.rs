@@ -154,14 +154,15 @@ struct Merged {
 impl Serve {
     fn settings(&self) -> Outcome<Merged> {
         let from_file = self.config.as_deref().map(config::read::<Flags>).transpose()?;
-        let layers = from_file.into_iter().chain([self.flags.clone()]);
+        let mut layers = from_file.into_iter().chain([self.flags.clone()]);
         let format = layers.clone().filter_map(|flags| flags.log_format).next_back().unwrap_or_default();
         let rebuild = layers.clone().any(|flags| flags.rebuild);
-        let mut settings =
-            layers.clone().try_fold(Settings::new(""), |settings, flags| flags.apply(settings))?;
-        if { layers }.all(|flags| flags.shards.is_none()) {
-            settings.shards =
-                settings.shards.max(SHARDS_PER_DISK * (1 + settings.more_data.len().min(63) as u32));
+        let has_shard_count = layers.clone().any(|flags| flags.shards.is_some());
+        let mut settings = layers.try_fold(Settings::new(""), |settings, flags| flags.apply(settings))?;
+        if !has_shard_count {
+            // A node has at most 64 disks. `check` refuses more, and should name that as the cause.
+            let disks = 1 + settings.more_data.len().min(63) as u32;
+            settings.shards = settings.shards.max(SHARDS_PER_DISK * disks);
         }
         if rebuild && settings.blocks.is_none() {
             return Err(Failure::new(

@@ -48,7 +48,7 @@ use self::set_metrics::SetMetrics;
 use self::source::Source;
 use self::textfile::AuditMetrics;
 use crate::console::{Console, tell, with_bytes};
-use crate::failure::{Exit, Failure, Outcome};
+use crate::failure::{Exit, Failure, Outcome, exit_of};
 use crate::{Common, until_signal};
 
 /// How long an interrupted command gets to take its temporary files away.
@@ -167,7 +167,7 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
         }
     })
     .await;
-    let exit = outcome.as_ref().map_or_else(|failure| failure.exit, |exit| *exit);
+    let exit = exit_of(&outcome);
     // A signal is how a mount is meant to end.
     if is_mount && exit == Exit::Interrupted {
         outcome = Ok(Exit::Done);
@@ -191,7 +191,8 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
 
 pub fn options(common: &Common) -> Options {
     let mut options = Options::default();
-    (options.nodes, options.timeout) = (common.node.clone(), common.timeout);
+    options.nodes.clone_from(&common.node);
+    options.timeout = common.timeout;
     options.upload_rate = common.limit_upload;
     options.download_rate = common.limit_download;
     options.cache_bytes = common.cache_size;

@@ -197,7 +197,8 @@ impl State {
                 let fits = demand.blocks.len() <= u64::from(CHALLENGE_BLOCKS_MAX);
                 ensure(fits, format!("a demand names at most {CHALLENGE_BLOCKS_MAX} blocks"))?;
                 self.begin_round(time, Round { demand: Some(demand.clone()), ..Round::default() })?;
-                (self.phase, self.needs_version_2) = (Phase::Demanded, true);
+                self.phase = Phase::Demanded;
+                self.needs_version_2 = true;
             }
             (Phase::Open, Move::Accuse(receipt)) => {
                 self.begin_round(time, Round { accusation: Some(*receipt), ..Round::default() })?;
@@ -218,7 +219,8 @@ impl State {
                     time,
                     Round { claim: Some((receipts.clone(), bill.clone())), ..Round::default() },
                 )?;
-                (self.phase, self.has_claimed) = (Phase::Owed(amount), true);
+                self.phase = Phase::Owed(amount);
+                self.has_claimed = true;
             }
             (Phase::Demanded, Move::Answer(evidence, bill)) => {
                 in_time?;
@@ -290,7 +292,10 @@ impl State {
         }
         let mut ledger = std::mem::take(&mut self.ledger);
         self.carry_over(&mut ledger);
-        (self.ledger, self.round, self.is_round_paid, self.rounds) = (ledger, round, false, self.rounds + 1);
+        self.ledger = ledger;
+        self.round = round;
+        self.is_round_paid = false;
+        self.rounds += 1;
         Ok(())
     }
 

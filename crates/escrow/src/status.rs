@@ -137,10 +137,12 @@ impl Escrow {
             Phase::Fused(txid) => Stage::over("fused", format!("the tenant takes the deposit in {txid}")),
             Phase::Forfeited(cause) => self.forfeited(cause),
             _ if now >= timelock => self.forfeited("the timelock has passed"),
-            _ => self.funded_stage(
-                now,
-                (!is_checked || state.phase == Phase::Accused).then(|| Evidence(self).fault()).flatten(),
-            ),
+            _ => {
+                // The stage after an accusation depends on whose fault it shows, so that is always checked.
+                let must_check = !is_checked || state.phase == Phase::Accused;
+                let fault = if must_check { Evidence(self).fault() } else { None };
+                self.funded_stage(now, fault)
+            }
         }
     }
 

@@ -96,7 +96,8 @@ impl Entrance {
             if has_data { None } else { Some(intake.read_xml(&self.memory, may_be_long).await?) }.unzip();
 
         let mut request = Request::new(s3s::Body::from(xml.clone().unwrap_or_default()));
-        (*request.method_mut(), *request.uri_mut()) = (method, plain_uri);
+        *request.method_mut() = method;
+        *request.uri_mut() = plain_uri;
         let parsed = headers.iter().filter(|(name, _)| PARSED_HEADERS.contains(&name.as_str()));
         request.headers_mut().extend(parsed.map(|(name, value)| (name.clone(), value.clone())));
         request.headers_mut().insert(CONTENT_LENGTH, xml.as_ref().map_or(0, Bytes::len).into());

@@ -105,11 +105,14 @@ impl Intake {
     pub(crate) async fn read_xml(&self, memory: &Memory, may_be_long: bool) -> Outcome<(Bytes, Share)> {
         let mut state = self.0.lock().await;
         let longest = state.body.size_hint().upper().unwrap_or(u64::MAX).min(XML_BYTES_MAX);
-        let (mut xml, mut tags, mut share) = (Vec::new(), 0, None);
+        let mut xml = Vec::new();
+        let mut tags = 0;
+        let mut share = None;
         while let Some(piece) = state.next().await? {
             tags += piece.iter().filter(|byte| **byte == b'<').count();
             let bytes = (xml.len() + piece.len()) as u64;
-            if tags > TAGS_MAX || bytes > if may_be_long { XML_BYTES_MAX } else { SHORT_BYTES_MAX } {
+            let bytes_max = if may_be_long { XML_BYTES_MAX } else { SHORT_BYTES_MAX };
+            if tags > TAGS_MAX || bytes > bytes_max {
                 return refuse(
                     EntityTooLarge,
                     "the XML is too long; list at most 1,000 keys or 10,000 parts",

@@ -212,7 +212,8 @@ pub(crate) async fn copy_part(
         }
     };
     let verifier = Verifier::new(&HeaderMap::new(), scheme.map(|(algorithm, _)| algorithm))?;
-    let (length, pieces) = (range.end - range.start, pieces(&gateway.objects, &source.file, range));
+    let length = range.end - range.start;
+    let pieces = pieces(&gateway.objects, &source.file, range);
     let received =
         gateway.receiver.take_in(Some(length), pieces, verifier, async { HeaderMap::new() }).await?;
     let digests = commit_part(gateway, upload, name, received).await?;

@@ -155,7 +155,9 @@ impl Chunks {
             .ok()
             .filter(|_| self.stage == Stage::Trailers)
             .ok_or_else(malformed)?;
-        let (mut trailers, mut signed, mut signature) = (HeaderMap::new(), String::new(), "");
+        let mut trailers = HeaderMap::new();
+        let mut signed = String::new();
+        let mut signature = "";
         for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
             let (name, value) = line.split_once(':').ok_or_else(malformed)?;
             let (name, value) = (HeaderName::try_from(name).map_err(|_| malformed())?, value.trim());

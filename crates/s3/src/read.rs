@@ -166,7 +166,9 @@ impl Reading {
         // The type is that of the object's checksum.
         let kind = headers.remove("x-amz-checksum-type");
         headers = Digests { checksum, ..whole }.checksum_headers();
-        headers.get_mut("x-amz-checksum-type").into_iter().zip(kind).for_each(|(own, kind)| *own = kind);
+        if let Some((own, kind)) = headers.get_mut("x-amz-checksum-type").zip(kind) {
+            *own = kind;
+        }
         self.narrow(range).map(|()| headers)
     }
 }
@@ -223,7 +225,8 @@ fn page_of_parts(
     parts: Vec<Part>,
     input: &GetObjectAttributesInput,
 ) -> Outcome<dto::GetObjectAttributesParts> {
-    let (total, most) = (parts.len(), limit(input.max_parts, PAGE_ITEMS_MAX)?);
+    let total = parts.len();
+    let most = limit(input.max_parts, PAGE_ITEMS_MAX)?;
     let after = limit(input.part_number_marker.or(Some(0)), i32::MAX)?;
     let page =
         Vec::from_iter((1..).zip(parts).skip(after).take(most).map(|(number, Part { range, checksum })| {
@@ -257,7 +260,8 @@ pub(crate) fn attributes(
         return refuse(InvalidArgument, format!("the attributes are {}", ATTRIBUTES.join(", ")));
     }
     let named = Named::find(view, &input.bucket, &input.key, input.version_id.as_deref())?;
-    let (file, digests) = (&named.file, named.file.digests());
+    let file = &named.file;
+    let digests = named.file.digests();
     let checksum = digests.checksum.clone().map(|mut whole| {
         let mut checksum = dto::Checksum {
             checksum_type: Some(type_name(whole.is_composite()).to_owned().into()),

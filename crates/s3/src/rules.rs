@@ -189,7 +189,8 @@ impl Rules {
         if !(1..=RULES_MAX).contains(&given.len()) {
             return refuse(MalformedXML, "a lifecycle has from 1 to 1,000 rules");
         }
-        let (mut rules, mut ids) = (Vec::new(), BTreeSet::new());
+        let mut rules = Vec::new();
+        let mut ids = BTreeSet::new();
         for given in given {
             if given.id.as_ref().is_some_and(|id| id.chars().count() > ID_CHARACTERS_MAX || !ids.insert(id)) {
                 return refuse(

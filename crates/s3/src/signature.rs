@@ -112,10 +112,10 @@ impl<'a> Claim<'a> {
             })
         };
         let from_date = || {
-            let time = ::time::OffsetDateTime::from(crate::time::timestamp(parse_http_date(header(
-                headers, "date",
-            )?)?));
-            let (month, (hour, minute, second)) = (u8::from(time.month()), time.to_hms());
+            let millis = parse_http_date(header(headers, "date")?)?;
+            let time = ::time::OffsetDateTime::from(crate::time::timestamp(millis));
+            let month = u8::from(time.month());
+            let (hour, minute, second) = time.to_hms();
             Some(
                 format!("{}{month:02}{:02}T{hour:02}{minute:02}{second:02}Z", time.year(), time.day()).into(),
             )

@@ -77,9 +77,11 @@ fn describe() {
         .for_each(|outcome| counter!("surety_s3_audits_total", "outcome" => *outcome).increment(0));
     describe_counter!("surety_s3_lifecycle_runs_total", "Rounds of all lifecycles, by outcome");
     describe_counter!("surety_s3_expired_total", "Versions and uploads that lifecycles have ended, by kind");
-    for (outcome, kind) in [("done", "version"), ("failed", "upload")] {
+    for outcome in ["done", "failed"] {
         counter!("surety_s3_prunes_total", "outcome" => outcome).increment(0);
         counter!("surety_s3_lifecycle_runs_total", "outcome" => outcome).increment(0);
+    }
+    for kind in ["version", "upload"] {
         counter!("surety_s3_expired_total", "kind" => kind).increment(0);
     }
 }

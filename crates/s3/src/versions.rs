@@ -168,7 +168,8 @@ pub(crate) struct Named {
 
 impl Named {
     pub(crate) fn find(view: &View, bucket: &str, key: &str, id: Option<&str>) -> Outcome<Self> {
-        let (bucket, name) = (Bucket::read(view, bucket)?, name(bucket, key)?);
+        let bucket = Bucket::read(view, bucket)?;
+        let name = name(&bucket.name, key)?;
         let found = match id.map(VersionId::parse).transpose()? {
             Some(id) => {
                 let has_id =
@@ -203,7 +204,8 @@ impl Named {
 
     /// For a vault with a damaged commit, which may hide settings and marks. An object that is newer than that can still be read.
     pub(crate) fn bare(view: &View, bucket: &str, key: &str) -> Option<Self> {
-        let (object, bucket) = (view.get(&name(bucket, key).ok()?).ok()??, Bucket::implicit(bucket));
+        let object = view.get(&name(bucket, key).ok()?).ok()??;
+        let bucket = Bucket::implicit(bucket);
         Some(Self { file: File::of(object.clone())?, version: Version::of(&bucket, object, None)?, bucket })
     }
 

@@ -65,7 +65,8 @@ impl NewObject {
         bytes: u64,
         call: &Call,
     ) -> Outcome<Written> {
-        let (bucket, name) = (Bucket::hold(transaction, &self.bucket)?, name(&self.bucket, &self.key)?);
+        let bucket = Bucket::hold(transaction, &self.bucket)?;
+        let name = name(&self.bucket, &self.key)?;
         let locks = self.check(transaction, &bucket, call)?;
         let commit = transaction.put(&name, data, &self.attributes)?;
         locks.iter().try_for_each(|lock| transaction.lock(&name, commit, lock))?;

@@ -65,8 +65,9 @@ impl Audit {
         textfile: &mut Option<AuditMetrics>,
     ) -> Outcome {
         let mut options = AuditOptions::default();
-        (options.name, options.quick, options.repair) =
-            (name_or_all(&self.name).to_vec(), self.quick, !self.no_repair);
+        options.name = name_or_all(&self.name).to_vec();
+        options.quick = self.quick;
+        options.repair = !self.no_repair;
         options.all_copies = self.all_copies;
         options.sketch = self.sketch;
         options.full = self.full;
@@ -75,7 +76,8 @@ impl Audit {
             options.receipt_label = Some(crate::transcript::receipt_label(path, vault).await?);
         }
         let draft = self.receipt.map(|path| Draft::begin(path, "receipt")).transpose()?;
-        (options.sample_seed, options.receipt) = (self.sample_seed, draft.is_some());
+        options.sample_seed = self.sample_seed;
+        options.receipt = draft.is_some();
         let report = with_bar("auditing", progress, vault.audit(&options)).await?;
         let exported = textfile.take().map_or(Ok(()), |textfile| textfile.write(Some(&report)));
         let written = draft

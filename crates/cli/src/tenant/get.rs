@@ -44,8 +44,10 @@ impl Get {
     pub(super) async fn run(self, Context { vault, console, progress }: Context<'_>) -> Outcome {
         let name = self.name.as_bytes();
         let mut options = GetOptions::default();
-        (options.at, options.offset, options.length, options.overwrite) =
-            (self.at, self.offset, self.length, self.overwrite);
+        options.at = self.at;
+        options.offset = self.offset;
+        options.length = self.length;
+        options.overwrite = self.overwrite;
         options.numeric_owner = self.numeric_owner;
         let report = if self.dest == Path::new("-") {
             to_stdout(console, async |stdout| vault.get_writer(name, stdout, &options).await).await?

@@ -102,9 +102,11 @@ impl Revert {
 impl Prune {
     pub(super) async fn run(self, Context { vault, console, progress }: Context<'_>) -> Outcome {
         let mut options = PruneOptions::default();
-        (options.keep_last, options.keep_within) = (self.keep_last, self.keep_within);
-        (options.name, options.dry_run, options.forget) =
-            (name_or_all(&self.name).to_vec(), self.dry_run, self.forget);
+        options.keep_last = self.keep_last;
+        options.keep_within = self.keep_within;
+        options.name = name_or_all(&self.name).to_vec();
+        options.dry_run = self.dry_run;
+        options.forget = self.forget;
         options.force = self.force;
         let report = with_bar("pruning", progress, vault.prune(&options)).await?;
         show_pruned(report, self.dry_run, console)

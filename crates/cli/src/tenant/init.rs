@@ -45,7 +45,8 @@ impl Init {
         let Some(path) = self.recover else {
             let kit_file = self.recovery_kit.map(KitFile::create).transpose()?;
             let mut setup = SetupOptions::default();
-            (setup.public_tags, setup.parity_percent) = (self.public_tags, self.parity.unwrap_or(0));
+            setup.public_tags = self.public_tags;
+            setup.parity_percent = self.parity.unwrap_or(0);
             let (invite, options) = match (self.invite, common.local_dir(None)?) {
                 (Some(path), None) => {
                     (crate::blocking(move || Ok(Invite::read(path)?)).await?, options.clone())

@@ -3,9 +3,6 @@
 //! A job is its `before` commands, the backup, its `after` commands, the copies, the forgetting and the audit. A
 //! step that fails ends the job, except that `after` always runs, and a copy that fails stops only the forgetting. The next job runs in any case.
 
-use std::os::fd::AsFd;
-use std::process::Stdio;
-
 use serde_json::json;
 use surety_client::{CopyOptions, ForgetOptions, Progress, Vault};
 use surety_text::printable;
@@ -16,8 +13,8 @@ use super::job_file::{AuditKind, Job, Settings, shell_words};
 use super::set_metrics::SetMetrics;
 use super::{Context, copy, forget};
 use crate::Common;
-use crate::console::{Console, tell};
-use crate::failure::{Exit, Failure, Outcome};
+use crate::console::{Console, stderr_for_child, tell};
+use crate::failure::{Exit, Failure, Outcome, exit_of};
 
 pub(super) async fn run(
     jobs: &[Job],
@@ -129,7 +126,7 @@ impl Run<'_> {
             order.run(Context { vault, console, progress }).await
         };
         let outcome = steps.await;
-        let cleaned = after.run(outcome.as_ref().map_or_else(|failure| failure.exit, |exit| *exit)).await;
+        let cleaned = after.run(exit_of(&outcome)).await;
         if let (Err(_), Err(failure)) = (&outcome, &cleaned) {
             tell(format!("warning: {}", failure.message));
         }
@@ -141,8 +138,11 @@ impl Run<'_> {
 fn hook(job: &Job, line: &str) -> std::process::Command {
     let words = shell_words(line);
     let mut command = std::process::Command::new(&words[0]);
-    let stderr = std::io::stderr().as_fd().try_clone_to_owned().map_or(Stdio::null(), Stdio::from);
-    command.args(&words[1..]).stdout(stderr).env("SURETY_JOB", &job.name).env("SURETY_SET", job.set());
+    command
+        .args(&words[1..])
+        .stdout(stderr_for_child())
+        .env("SURETY_JOB", &job.name)
+        .env("SURETY_SET", job.set());
     command
 }
 

@@ -34,13 +34,15 @@ pub struct Log {
 impl Ls {
     pub(super) async fn run(self, Context { vault, console, .. }: Context<'_>) -> Outcome {
         let mut options = ListOptions::default();
-        (options.at, options.recursive) = (self.at, self.recursive);
+        options.at = self.at;
+        options.recursive = self.recursive;
         let mut page = vault.list(name_or_all(&self.name), &options).await?;
         console.fields(json!({ "commit": page.commit, "entries": [] }));
         loop {
             page.items.iter().try_for_each(|item| show(item, console))?;
             let Some(next) = page.next else { return Ok(report_completeness(page.completeness, console)) };
-            (options.at, options.from) = (Some(page.commit), next);
+            options.at = Some(page.commit);
+            options.from = next;
             page = vault.list(name_or_all(&self.name), &options).await?;
         }
     }

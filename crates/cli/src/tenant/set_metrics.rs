@@ -7,7 +7,7 @@ use surety_client::{Snapshot, Vault};
 use surety_text::printable;
 
 use super::textfile::Gauges;
-use crate::failure::{Exit, Outcome};
+use crate::failure::{Exit, Outcome, exit_of};
 
 pub(super) struct SetMetrics {
     path: PathBuf,
@@ -47,7 +47,7 @@ impl SetMetrics {
     }
 
     pub(super) fn ended(&mut self, set: &[u8], outcome: &Outcome) {
-        self.backups.insert(plain(set), outcome.as_ref().map_or_else(|failure| failure.exit, |exit| *exit));
+        self.backups.insert(plain(set), exit_of(outcome));
     }
 
     /// Asks for the snapshots, unless the cluster has been silent or the user is waiting to leave.

@@ -1,7 +1,6 @@
 //! Driving restic and borg.
 
 use std::ffi::OsString;
-use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::Stdio;
 
@@ -9,6 +8,7 @@ use serde_json::Value;
 use surety_client::Time;
 use tokio::process::Command;
 
+use crate::console::stderr_for_child;
 use crate::failure::{Exit, Failure, Outcome};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -102,7 +102,7 @@ impl Repository {
                 command.current_dir(dir).args(["extract", "--sparse", &format!("::{name}")])
             }
         };
-        command.stdout(std::io::stderr().as_fd().try_clone_to_owned().map_or(Stdio::null(), Stdio::from));
+        command.stdout(stderr_for_child());
         self.run(&mut command, &format!("restore {}", snapshot.handle)).await.map(drop)
     }
 }
