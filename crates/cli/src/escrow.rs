@@ -14,7 +14,8 @@ use surety_env::unix_seconds;
 use surety_escrow::Network;
 use surety_protocol::token::Token;
 
-use self::desk::Desk;
+use self::desk::{Desk, IfNoKey};
+use self::status::Detail;
 use crate::console::{Console, tell};
 use crate::failure::{Exit, Failure, Outcome};
 use crate::parse::{self, When};
@@ -65,13 +66,13 @@ impl Arguments {
                 let escrow = transcript::read(&transcript).await?;
                 // Anyone can look at a transcript. A party is also told if it is not the one that it knows.
                 if let Some(home) = home.ok().filter(|home| Desk::exists(home)) {
-                    Desk::open(home, false).await?.admit(&escrow).await?;
+                    Desk::open(home, IfNoKey::Fail).await?.admit(&escrow).await?;
                 }
                 escrow.check_clock(now.max(unix_seconds()))?;
-                status::show(&escrow, now, true, console)
+                status::show(&escrow, now, Detail::Full, console)
             }
             Command::Key => {
-                let card = Desk::open(home?, true).await?.key.card().to_text();
+                let card = Desk::open(home?, IfNoKey::Generate).await?.key.card().to_text();
                 tell(
                     "Give this card to the other two parties. No move can be made without escrow/party.key in the home: an owner's kit brings it back, and others must back it up.",
                 );
@@ -80,10 +81,12 @@ impl Arguments {
             }
             Command::Offer(offer) => {
                 may_rehearse(offer.network.network)?;
-                offer.run(Context { common, console, desk: &Desk::open(home?, false).await?, now }).await
+                offer
+                    .run(Context { common, console, desk: &Desk::open(home?, IfNoKey::Fail).await?, now })
+                    .await
             }
             Command::Move(command) => {
-                let desk = Desk::open(home?, false).await?;
+                let desk = Desk::open(home?, IfNoKey::Fail).await?;
                 let escrow = transcript::read(command.transcript()).await?;
                 may_rehearse(escrow.terms().network)?;
                 desk.admit(&escrow).await?;

@@ -110,8 +110,8 @@ fn crc_text(crc: u64, length: usize) -> String {
 pub(crate) struct Checksum(pub Algorithm, pub String);
 
 impl Checksum {
-    pub(crate) fn is_composite(&self) -> bool {
-        self.1.contains('-')
+    pub(crate) fn kind(&self) -> ChecksumKind {
+        if self.1.contains('-') { ChecksumKind::Composite } else { ChecksumKind::FullObject }
     }
 
     /// The one that `headers` have, if any.
@@ -126,9 +126,22 @@ impl Checksum {
     }
 }
 
-/// S3's word for what a checksum is of.
-pub(crate) fn type_name(is_composite: bool) -> &'static str {
-    if is_composite { "COMPOSITE" } else { "FULL_OBJECT" }
+/// What a checksum is computed from. S3 calls this its type.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ChecksumKind {
+    /// The checksums of the object's parts.
+    Composite,
+    /// The object's bytes.
+    FullObject,
+}
+
+impl ChecksumKind {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Composite => "COMPOSITE",
+            Self::FullObject => "FULL_OBJECT",
+        }
+    }
 }
 
 enum Hasher {

@@ -15,7 +15,7 @@ use crate::bucket::{Bucket, Versioning};
 use crate::call::Call;
 use crate::conditions::{FAILED, matches};
 use crate::fault::{Fault, Outcome, fault, refuse};
-use crate::lock::{bypasses, to_bypass};
+use crate::lock::{Governance, to_bypass};
 use crate::stored::{File, modified_millis, name};
 use crate::time::{millis, parse_http_date};
 use crate::versions::{self, Version, VersionId};
@@ -96,7 +96,7 @@ pub(crate) fn from_key(
     bucket: &Bucket,
     key: &str,
     wishes: &[Wish],
-    bypasses: bool,
+    governance: Governance,
 ) -> Outcome<Vec<Outcome<Marker>>> {
     let name = name(&bucket.name, key)?;
     let current = transaction.get(&name)?;
@@ -115,7 +115,7 @@ pub(crate) fn from_key(
         };
         wish.require_conditions(named.get(&id))?;
         let Some(version) = named.get(&id) else { return Ok(None) };
-        let locks = to_bypass(&version.marks.locks, transaction.now_millis(), bypasses)?;
+        let locks = to_bypass(&version.marks.locks, transaction.now_millis(), governance)?;
         plan.unlocked.extend(locks.into_iter().map(|lock| (version.number, lock)));
         plan.discarded.insert(version.number);
         if id == VersionId::Null {
@@ -169,8 +169,10 @@ pub(crate) fn one(
             .transpose()?,
     };
     let bucket = Bucket::hold(transaction, &input.bucket)?;
-    let marker =
-        from_key(transaction, &bucket, &input.key, &[wish], bypasses(call))?.pop().transpose()?.flatten();
+    let marker = from_key(transaction, &bucket, &input.key, &[wish], Governance::of(call))?
+        .pop()
+        .transpose()?
+        .flatten();
     Ok(DeleteObjectOutput {
         delete_marker: marker.map(|_| true),
         version_id: marker.map(|id| id.to_string()).or(input.version_id.clone()),
@@ -199,7 +201,7 @@ pub(crate) fn many(
         }
     }
     for (key, (places, wishes)) in by_key {
-        match from_key(transaction, &bucket, key, &wishes, bypasses(call)) {
+        match from_key(transaction, &bucket, key, &wishes, Governance::of(call)) {
             Ok(each) => outcomes.extend(
                 places.into_iter().zip(each.into_iter().map(|one| one.map_err(|fault| described(&fault)))),
             ),

@@ -8,6 +8,7 @@ use crate::delete::{self, Wish};
 use crate::fault::Outcome;
 use crate::lifecycle::{self, created_millis};
 use crate::listing::key_of;
+use crate::lock::Governance;
 use crate::rules::{Rules, Subject};
 use crate::stored::{File, name};
 use crate::tags::Tags;
@@ -100,7 +101,8 @@ fn expire(transaction: &mut Transaction<'_>, bucket: &str, keys: &[String]) -> O
     let mut count = 0;
     for key in keys {
         let wishes = due_of_key(transaction, &bucket, &rules, key, transaction.now_millis())?;
-        count += delete::from_key(transaction, &bucket, key, &wishes, false)?.iter().flatten().count() as u64;
+        let outcomes = delete::from_key(transaction, &bucket, key, &wishes, Governance::Enforced)?;
+        count += outcomes.iter().flatten().count() as u64;
     }
     Ok(count)
 }

@@ -115,7 +115,7 @@ impl Query {
         Ok(page)
     }
 
-    fn objects(&self, view: &View, bucket: &str, with_owner: bool) -> Outcome<Page<dto::Object>> {
+    fn objects(&self, view: &View, bucket: &str, listed_owner: Option<Owner>) -> Outcome<Page<dto::Object>> {
         let base = Bucket::open(view, bucket)?.inside();
         let item = |object: Object| {
             let key = key_of(&object, &base).filter(|key| *key > self.marker)?;
@@ -125,7 +125,7 @@ impl Query {
                 e_tag: file.digests().e_tag(),
                 last_modified: Some(modified(&file.object)),
                 size: file.size(),
-                owner: owner().filter(|_| with_owner),
+                owner: listed_owner.clone(),
                 storage_class: Some(dto::ObjectStorageClass::from_static(dto::ObjectStorageClass::STANDARD)),
                 ..Default::default()
             };
@@ -151,7 +151,7 @@ pub(crate) fn objects(view: &View, input: &ListObjectsInput, _: &Call) -> Outcom
     let input = input.clone();
     let query =
         Query::new(&input.prefix, &input.delimiter, &input.encoding_type, &input.marker, input.max_keys)?;
-    let mut page = query.objects(view, &input.bucket, true)?;
+    let mut page = query.objects(view, &input.bucket, owner())?;
     Ok(ListObjectsOutput {
         name: Some(input.bucket),
         prefix: query.prefix(),
@@ -183,7 +183,7 @@ pub(crate) fn objects_v2(view: &View, input: &ListObjectsV2Input, _: &Call) -> O
         .transpose()?
         .or(input.start_after.clone());
     let query = Query::new(&input.prefix, &input.delimiter, &input.encoding_type, &marker, input.max_keys)?;
-    let mut page = query.objects(view, &input.bucket, input.fetch_owner == Some(true))?;
+    let mut page = query.objects(view, &input.bucket, owner().filter(|_| input.fetch_owner == Some(true)))?;
     Ok(ListObjectsV2Output {
         name: Some(input.bucket),
         prefix: query.prefix(),

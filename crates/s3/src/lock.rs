@@ -118,21 +118,30 @@ pub(crate) fn for_new_object(bucket: &Bucket, given: &[Lock], call: &Call) -> Ou
     Ok(locks)
 }
 
-/// Whether a request bypasses governance retention.
-pub(crate) fn bypasses(call: &Call) -> bool {
-    call.header_is("x-amz-bypass-governance-retention", "true") && call.key.rights.contains(&Right::Unlock)
+/// Whether retention in governance mode protects a version from a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Governance {
+    Enforced,
+    Bypassed,
+}
+
+impl Governance {
+    pub(crate) fn of(call: &Call) -> Self {
+        let is_asked = call.header_is("x-amz-bypass-governance-retention", "true");
+        if is_asked && call.key.rights.contains(&Right::Unlock) { Self::Bypassed } else { Self::Enforced }
+    }
 }
 
 /// Of `locks`, those that have not ended. It fails unless all of these can be bypassed.
 pub(crate) fn to_bypass<'a>(
     locks: impl IntoIterator<Item = &'a Lock>,
     now_millis: u64,
-    bypasses: bool,
+    governance: Governance,
 ) -> Outcome<Vec<Lock>> {
     let in_force = Vec::from_iter(locks.into_iter().filter(|lock| lock.until_millis > now_millis).cloned());
     let why = match in_force
         .iter()
-        .find(|lock| lock.label != GOVERNANCE || !bypasses)
+        .find(|lock| lock.label != GOVERNANCE || governance == Governance::Enforced)
         .map(|lock| lock.label.as_str())
     {
         None => return Ok(in_force),
@@ -271,7 +280,7 @@ pub(crate) fn put_retention(
     };
     let (extended, replaced): (Vec<_>, Vec<_>) =
         version.marks.locks.iter().filter(|lock| is_mode(&lock.label)).partition(is_extended);
-    let bypassed = to_bypass(replaced.iter().copied(), transaction.now_millis(), bypasses(call))?;
+    let bypassed = to_bypass(replaced.iter().copied(), transaction.now_millis(), Governance::of(call))?;
     for old in extended.into_iter().chain(replaced) {
         // An append key cannot tidy up, and need not.
         let unlocked = transaction.unlock(&version.object.name, version.number, old);

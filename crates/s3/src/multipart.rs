@@ -19,7 +19,8 @@ use surety_env::time_ordered_id;
 
 use crate::bucket::Bucket;
 use crate::call::{Call, header};
-use crate::checksum::{Algorithm, Checksum, Verifier, field, set_checksum, type_name};
+use crate::checksum::ChecksumKind::{self, Composite, FullObject};
+use crate::checksum::{Algorithm, Checksum, Verifier, field, set_checksum};
 use crate::fault::{Outcome, fault, refuse};
 use crate::read::pieces;
 use crate::receive::Received;
@@ -33,14 +34,16 @@ use crate::{Gateway, parts};
 /// Of every part but the last.
 const PART_BYTES_MIN: u64 = 5 << 20;
 
-/// `algorithm` with the type that a request gives, or else composite if that is `usual`.
-fn scheme(headers: &HeaderMap, algorithm: Algorithm, usual: bool) -> Outcome<Scheme> {
+/// `algorithm` with the kind that the request names. If it names none, that is `usual` where the algorithm allows it.
+fn scheme(headers: &HeaderMap, algorithm: Algorithm, usual: ChecksumKind) -> Outcome<Scheme> {
     let can_compose = algorithm != Algorithm::Crc64Nvme;
     let can_combine = algorithm.crc().is_some();
     match header(headers, "x-amz-checksum-type") {
-        None => Ok((algorithm, !can_combine || (can_compose && usual))),
-        Some(given) if given == type_name(true) && can_compose => Ok((algorithm, true)),
-        Some(given) if given == type_name(false) && can_combine => Ok((algorithm, false)),
+        None if !can_combine => Ok((algorithm, Composite)),
+        None if !can_compose => Ok((algorithm, FullObject)),
+        None => Ok((algorithm, usual)),
+        Some(given) if given == Composite.name() && can_compose => Ok((algorithm, Composite)),
+        Some(given) if given == FullObject.name() && can_combine => Ok((algorithm, FullObject)),
         Some(_) => refuse(InvalidRequest, format!("{} cannot have that checksum type", algorithm.name())),
     }
 }
@@ -88,8 +91,7 @@ fn joined_etag(etags: impl ExactSizeIterator<Item = impl AsRef<[u8]>>) -> String
 fn joined_digests(parts: &[File], chosen: Option<Scheme>, headers: &HeaderMap) -> Outcome<Digests> {
     let etag = joined_etag(parts.iter().map(|part| part.digests().etag));
     let given = Checksum::given(headers)?;
-    let Some((algorithm, usual)) = chosen.or(given.as_ref().map(|given| (given.0, given.is_composite())))
-    else {
+    let Some((algorithm, usual)) = chosen.or(given.as_ref().map(|given| (given.0, given.kind()))) else {
         return Ok(Digests { etag, checksum: None });
     };
     let sum = |part: &File| {
@@ -105,13 +107,15 @@ fn joined_digests(parts: &[File], chosen: Option<Scheme>, headers: &HeaderMap) -
             ),
         );
     };
-    let is_composite = scheme(headers, algorithm, usual)?.1;
-    let checksum =
-        algorithm.combined(&sums).filter(|_| !is_composite).unwrap_or_else(|| algorithm.composite(&sums));
+    let (_, kind) = scheme(headers, algorithm, usual)?;
+    let checksum = algorithm
+        .combined(&sums)
+        .filter(|_| kind == FullObject)
+        .unwrap_or_else(|| algorithm.composite(&sums));
     let is_same = |given: &Checksum| {
         *given == checksum || (given.0 == algorithm && checksum.1.split('-').next() == Some(&given.1))
     };
-    if !given.iter().all(is_same) || chosen.is_some_and(|chosen| chosen.1 != is_composite) {
+    if !given.iter().all(is_same) || chosen.is_some_and(|chosen| chosen.1 != kind) {
         return refuse(BadDigest, "the parts do not come to the checksum that is given; nothing was stored");
     }
     Ok(Digests { etag, checksum: Some(checksum) })
@@ -133,10 +137,7 @@ fn completed(
         e_tag: digests.e_tag(),
         version_id,
         expiration,
-        checksum_type: digests
-            .checksum
-            .as_ref()
-            .map(|checksum| type_name(checksum.is_composite()).to_owned().into()),
+        checksum_type: digests.checksum.as_ref().map(|checksum| checksum.kind().name().to_owned().into()),
         ..Default::default()
     };
     set_checksum!(output, digests.checksum);
@@ -150,7 +151,9 @@ pub(crate) fn begin(
 ) -> Outcome<CreateMultipartUploadOutput> {
     let new = NewObject::given(&input.bucket, &input.key, call)?;
     let scheme = match (&input.checksum_algorithm, &input.checksum_type) {
-        (Some(algorithm), _) => Some(scheme(&call.headers, Algorithm::parse(algorithm.as_str())?, true)?),
+        (Some(algorithm), _) => {
+            Some(scheme(&call.headers, Algorithm::parse(algorithm.as_str())?, Composite)?)
+        }
         (None, Some(_)) => return refuse(InvalidRequest, "a checksum type needs a checksum algorithm"),
         (None, None) => None,
     };
@@ -165,7 +168,7 @@ pub(crate) fn begin(
         key: Some(upload.key),
         upload_id: Some(upload.id),
         checksum_algorithm: input.checksum_algorithm.clone(),
-        checksum_type: scheme.map(|(_, is_composite)| type_name(is_composite).to_owned().into()),
+        checksum_type: scheme.map(|(_, kind)| kind.name().to_owned().into()),
         abort_date,
         abort_rule_id,
         ..Default::default()

@@ -16,7 +16,7 @@ use s3s::dto::{
 use surety_client::{Objects, View};
 
 use crate::call::{Call, parameter, query};
-use crate::checksum::{set_checksum, type_name};
+use crate::checksum::set_checksum;
 use crate::conditions::{allows_range, check_read};
 use crate::fault::{Outcome, custom, fault, refuse};
 use crate::listing::{PAGE_ITEMS_MAX, limit};
@@ -264,7 +264,7 @@ pub(crate) fn attributes(
     let digests = named.file.digests();
     let checksum = digests.checksum.clone().map(|mut whole| {
         let mut checksum = dto::Checksum {
-            checksum_type: Some(type_name(whole.is_composite()).to_owned().into()),
+            checksum_type: Some(whole.kind().name().to_owned().into()),
             ..Default::default()
         };
         // Here it comes without its number of parts.

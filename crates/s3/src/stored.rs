@@ -7,7 +7,7 @@ use s3s::S3ErrorCode::{InvalidArgument, KeyTooLongError, MetadataTooLarge};
 use s3s::dto::{ETag, Timestamp};
 use surety_client::{Attributes, ItemKind, Object, Root};
 
-use crate::checksum::{Algorithm, Checksum, type_name};
+use crate::checksum::{Algorithm, Checksum};
 use crate::fault::{Outcome, refuse};
 use crate::time::timestamp;
 
@@ -112,10 +112,7 @@ impl Digests {
 
     pub(crate) fn checksum_headers(&self) -> HeaderMap {
         let headers = self.checksum.iter().flat_map(|checksum| {
-            [
-                (checksum.0.header(), checksum.1.as_str()),
-                ("x-amz-checksum-type", type_name(checksum.is_composite())),
-            ]
+            [(checksum.0.header(), checksum.1.as_str()), ("x-amz-checksum-type", checksum.kind().name())]
         });
         headers
             .filter_map(|(name, value)| Some((HeaderName::from_static(name), value.parse().ok()?)))

@@ -14,7 +14,7 @@ use surety_client::{Lock, Object, Transaction, View};
 
 use crate::bucket::Bucket;
 use crate::call::Call;
-use crate::checksum::{Algorithm, set_checksum, type_name};
+use crate::checksum::{Algorithm, ChecksumKind, set_checksum};
 use crate::fault::{Outcome, refuse};
 use crate::lifecycle;
 use crate::listing::{PAGE_ITEMS_MAX, Query, limit, owner};
@@ -33,8 +33,8 @@ const LOCK: &str = "s3.lock.";
 /// The attribute in which an object remembers the upload that made it.
 const UPLOAD: &str = "s3.upload";
 
-/// The checksum that an upload's object gets, and whether it is one of the parts' checksums.
-pub(crate) type Scheme = (Algorithm, bool);
+/// How the checksum of an upload's object is computed.
+pub(crate) type Scheme = (Algorithm, ChecksumKind);
 
 fn base(bucket: &str) -> String {
     format!("/s3/uploads/{bucket}/")
@@ -87,10 +87,10 @@ impl Upload {
                 .map(|lock| (format!("{LOCK}{}", lock.label), lock.until_millis.to_string().into())),
         );
         attributes.insert(UPLOAD.to_owned(), self.id.clone().into());
-        if let Some((algorithm, is_composite)) = scheme {
+        if let Some((algorithm, kind)) = scheme {
             attributes.extend([
                 (ALGORITHM.to_owned(), algorithm.name().into()),
-                (TYPE.to_owned(), type_name(is_composite).into()),
+                (TYPE.to_owned(), kind.name().into()),
             ]);
         }
         Ok(transaction.put_folder(&self.name(), &attributes).map(drop)?)
@@ -105,7 +105,9 @@ impl Upload {
                 .and(refuse(NoSuchUpload, "there is no such upload; it may have been completed or aborted"));
         };
         let algorithm = text(&folder, ALGORITHM).map(Algorithm::parse).transpose()?;
-        let scheme = algorithm.map(|algorithm| (algorithm, text(&folder, TYPE) == Some(type_name(true))));
+        let is_composite = text(&folder, TYPE) == Some(ChecksumKind::Composite.name());
+        let kind = if is_composite { ChecksumKind::Composite } else { ChecksumKind::FullObject };
+        let scheme = algorithm.map(|algorithm| (algorithm, kind));
         let lock =
             |name: &String| Some(Lock::new(name.strip_prefix(LOCK)?, text(&folder, name)?.parse().ok()?));
         let locks = folder.attributes.keys().filter_map(lock).collect();
@@ -266,7 +268,7 @@ pub(crate) fn list_parts(view: &View, input: &ListPartsInput, _: &Call) -> Outco
         owner: owner(),
         storage_class: Some(StorageClass::from_static(StorageClass::STANDARD)),
         checksum_algorithm: scheme.map(|(algorithm, _)| algorithm.name().into()),
-        checksum_type: scheme.map(|(_, is_composite)| type_name(is_composite).to_owned().into()),
+        checksum_type: scheme.map(|(_, kind)| kind.name().to_owned().into()),
         ..Default::default()
     })
 }

@@ -19,20 +19,27 @@ pub(super) struct Desk {
     _lock: FileLock,
 }
 
+/// What to do in a home that has no escrow key, and no owner's key to derive one from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum IfNoKey {
+    Fail,
+    Generate,
+}
+
 impl Desk {
     pub(super) fn exists(home: &Path) -> bool {
         home.join(KEY_FILE).exists()
     }
 
-    /// An owner's key follows from the vault's, so any device from a kit has it. With `create`, it makes one for others.
-    pub(super) async fn open(home: PathBuf, create: bool) -> Outcome<Self> {
+    /// An owner's escrow key is derived from the vault's keys, so every device from an owner's kit gets the same one.
+    pub(super) async fn open(home: PathBuf, if_no_key: IfNoKey) -> Outcome<Self> {
         let vault =
             if Self::exists(&home) { None } else { Vault::open(&home, &Options::default()).await.ok() };
         let of_vault = vault.and_then(|vault| vault.contract_seed()).map(Key::from_seed);
         crate::blocking(move || {
             let dir = home.join("escrow");
             let path = home.join(KEY_FILE);
-            if !create && of_vault.is_none() && !DISK.exists(&path)? {
+            if if_no_key == IfNoKey::Fail && of_vault.is_none() && !DISK.exists(&path)? {
                 let next = "run `surety escrow key`, or name the party's folder with --home";
                 return Err(Failure::new(
                     Exit::Failed,

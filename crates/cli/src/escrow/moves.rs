@@ -7,6 +7,7 @@ use surety_client::{Receipt, Vault};
 use surety_escrow::{Confirmed, Escrow, RECEIPTS_MAX, Ruling, Txid};
 
 use super::spend::{self, Spend, read_transaction};
+use super::status::{self, Detail};
 use super::{Context, OnNetwork, read_card};
 use crate::admin::KeyFlag;
 use crate::console::{tell, time};
@@ -231,6 +232,6 @@ impl Command {
             }
         }
         desk.save(&escrow, &path)?;
-        super::status::show(&escrow, now, false, context.console)
+        status::show(&escrow, now, Detail::Brief, context.console)
     }
 }

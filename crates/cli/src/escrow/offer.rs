@@ -6,6 +6,7 @@ use std::time::Duration;
 use surety_env::fresh_bytes;
 use surety_escrow::{Amount, Cover, Deadlines, Escrow, Price, Terms, single_key};
 
+use super::status::{self, Detail};
 use super::{Context, OnNetwork, read_card};
 use crate::admin::KeyFlag;
 use crate::failure::{Exit, Failure, Outcome};
@@ -100,6 +101,6 @@ impl Offer {
         };
         let escrow = Escrow::offer(&desk.key, now, terms)?;
         desk.save(&escrow, &self.transcript)?;
-        super::status::show(&escrow, now, true, console)
+        status::show(&escrow, now, Detail::Full, console)
     }
 }

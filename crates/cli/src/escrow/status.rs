@@ -12,10 +12,18 @@ fn coins(amount: Amount) -> String {
     format!("{} sat", amount.to_sat())
 }
 
-/// With `in_full`, the evidence is checked, and people see the terms and the entries too.
-pub(super) fn show(escrow: &Escrow, now: u64, in_full: bool, console: &mut Console) -> Outcome {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Detail {
+    /// After a move, which has already checked the evidence.
+    Brief,
+    /// The evidence is checked, and people see the terms and the entries too.
+    Full,
+}
+
+pub(super) fn show(escrow: &Escrow, now: u64, detail: Detail, console: &mut Console) -> Outcome {
+    let is_checked = detail == Detail::Brief;
     let terms = escrow.terms();
-    let Status { stage, lock, outpoint, owed, payments, entries } = escrow.status(now, !in_full);
+    let Status { stage, lock, outpoint, owed, payments, entries } = escrow.status(now, is_checked);
     let Stage { name, account, turn, by, from } = stage;
     let deadlines = terms.deadlines;
     let id = HEXLOWER.encode(&escrow.id().0[..16]);
@@ -50,7 +58,7 @@ pub(super) fn show(escrow: &Escrow, now: u64, in_full: bool, console: &mut Conso
     }
 
     let mut lines = Vec::new();
-    if in_full {
+    if detail == Detail::Full {
         let step = humantime::format_duration(std::time::Duration::from_secs(deadlines.step_seconds));
         let until = time(deadlines.until);
         let timelock = time(deadlines.timelock);

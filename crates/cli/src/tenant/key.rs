@@ -13,7 +13,7 @@ use surety_text::printable;
 use super::Context;
 use super::kit_check::Check;
 use super::kit_file::KitFile;
-use super::passphrase::Passphrase;
+use super::passphrase::{Passphrase, Purpose};
 use crate::blocking;
 use crate::console::{Console, count, size, tell, time, with_bytes};
 use crate::failure::{Exit, Failure, Outcome};
@@ -92,7 +92,8 @@ impl Command {
         match self {
             Self::Export { role, label, only, output, seal, passphrase } => {
                 let seal = seal || passphrase.passphrase_file.is_some();
-                let passphrase = blocking(move || seal.then(|| passphrase.get(true)).transpose()).await?;
+                let passphrase =
+                    blocking(move || seal.then(|| passphrase.get(Purpose::Seal)).transpose()).await?;
                 let file = output.filter(|path| path != Path::new("-")).map(KitFile::create).transpose()?;
                 let mut options = KitOptions::default();
                 options.label.clone_from(&label);

@@ -13,17 +13,25 @@ pub struct Passphrase {
     pub(super) passphrase_file: Option<PathBuf>,
 }
 
+/// What a passphrase is wanted for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// The passphrase is new, so a terminal asks for it twice.
+    Seal,
+    Unseal,
+}
+
 impl Passphrase {
     /// Reads a kit, and unseals it if need be. It blocks.
     pub fn read_kit(&self, path: &std::path::Path) -> Outcome<surety_client::Kit> {
         match surety_client::Kit::read(path)? {
-            kit if kit.is_sealed() => Ok(kit.unseal(&self.get(false)?)?),
+            kit if kit.is_sealed() => Ok(kit.unseal(&self.get(Purpose::Unseal)?)?),
             kit => Ok(kit),
         }
     }
 
     /// Spaces around it do not count. It blocks.
-    pub fn get(&self, is_new: bool) -> Outcome<String> {
+    pub fn get(&self, purpose: Purpose) -> Outcome<String> {
         let ask = |prompt| {
             rpassword::prompt_password(prompt).map_err(|error| {
                 Failure::new(Exit::Failed, format!("cannot ask for the passphrase: {error}"))
@@ -33,7 +41,7 @@ impl Passphrase {
             (Some(path), _) => parse::text_file(path)?,
             (None, Ok(text)) => text,
             _ if std::io::stderr().is_terminal() => match ask("Passphrase of the kit: ")? {
-                text if is_new && text != ask("Once more: ")? => {
+                text if purpose == Purpose::Seal && text != ask("Once more: ")? => {
                     return Err(Failure::new(Exit::Failed, "the two passphrases differ; try again"));
                 }
                 text => text,
