@@ -128,13 +128,13 @@ pub(crate) fn store_for(
         builder = builder.with_token(token);
     }
     let endpoint = server.endpoint.as_deref().map(parse_endpoint).transpose()?;
-    let is_plain = endpoint.as_ref().is_some_and(|endpoint| endpoint.scheme() == "http");
+    let is_http = endpoint.as_ref().is_some_and(|endpoint| endpoint.scheme() == "http");
     if let Some(endpoint) = endpoint {
-        builder = builder.with_endpoint(endpoint.as_str().trim_end_matches('/')).with_allow_http(is_plain);
+        builder = builder.with_endpoint(endpoint.as_str().trim_end_matches('/')).with_allow_http(is_http);
     }
     let bundle = variable("AWS_CA_BUNDLE").filter(|path| !path.is_empty());
     let authorities =
-        if is_plain { Some(Vec::new()) } else { bundle.as_deref().map(read_bundle).transpose()? };
+        if is_http { Some(Vec::new()) } else { bundle.as_deref().map(read_bundle).transpose()? };
     let store = builder.with_http_connector(client(authorities)?).build();
     store.map(|store| (store, server)).or_else(|error| wrong(format!("cannot use {url}: {error}")))
 }

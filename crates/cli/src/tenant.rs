@@ -52,7 +52,7 @@ use crate::failure::{Exit, Failure, Outcome, exit_of};
 use crate::{Common, until_signal};
 
 /// How long an interrupted command gets to take its temporary files away.
-const CLEAN_UP: Duration = Duration::from_secs(4);
+const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(4);
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -201,7 +201,7 @@ pub fn options(common: &Common) -> Options {
 }
 
 pub async fn close(vault: &Vault) {
-    let _ = tokio::time::timeout(CLEAN_UP, vault.close()).await;
+    let _ = tokio::time::timeout(CLEAN_UP_TIMEOUT, vault.close()).await;
 }
 
 pub fn report_traffic(traffic: Traffic, console: &mut Console) {

@@ -151,15 +151,16 @@ impl State {
     }
 
     /// What `bill` comes to, in thousandths of a satoshi and without a limit.
-    pub(crate) fn cost(&self, bill: &Bill) -> u128 {
+    pub(crate) fn cost_msat(&self, bill: &Bill) -> u128 {
         let Terms { price, mended_price, .. } = self.terms;
         price.of(bill.bits).saturating_add(mended_price.unwrap_or(Price(0)).of(bill.mended_bits))
     }
 
     /// What is owed for `bill`: whole satoshis, and at most the deposit. `None` if that is too little for a Bitcoin output.
-    pub(crate) fn price(&self, bill: &Bill) -> Result<Option<Amount>> {
-        let amount =
-            Amount::from_sat(self.cost(bill).div_ceil(1000).min(self.terms.deposit.to_sat().into()) as u64);
+    pub(crate) fn amount_owed(&self, bill: &Bill) -> Result<Option<Amount>> {
+        let amount = Amount::from_sat(
+            self.cost_msat(bill).div_ceil(1000).min(self.terms.deposit.to_sat().into()) as u64,
+        );
         let payee = &self.lock()?.payee;
         Ok((amount >= payee.script_pubkey().minimal_non_dust()).then_some(amount))
     }
@@ -170,7 +171,7 @@ impl State {
         let appeal_stage = self.appeal_stage;
         ensure(time < TIME_SECONDS_MAX, "its time overflows")?;
         let in_a_step = time + deadlines.step_seconds;
-        let is_heard = appeal_stage != AppealStage::None;
+        let is_appealed = appeal_stage != AppealStage::None;
         let in_time = ensure(time <= self.due, "its deadline has passed");
         let is_funded = self.lock.as_ref().is_some_and(|lock| lock.funding.is_some());
         match (self.phase.clone(), next) {
@@ -209,7 +210,7 @@ impl State {
                     receipts.len() <= RECEIPTS_MAX,
                     format!("a claim has at most {RECEIPTS_MAX} receipts"),
                 )?;
-                let Some(amount) = self.price(bill)? else {
+                let Some(amount) = self.amount_owed(bill)? else {
                     return refuse(format!(
                         "the price of {} bits is dust, which Bitcoin cannot pay",
                         bill.all_bits()
@@ -235,11 +236,11 @@ impl State {
             (Phase::Owed(owed), Move::Pay(bytes)) => in_time.and_then(|()| self.pay(time, owed, bytes))?,
 
             (Phase::Open, Move::Release(secret)) => self.reveal(secret.0)?,
-            (Phase::Open, Move::Appeal) if !is_heard => {
+            (Phase::Open, Move::Appeal) if !is_appealed => {
                 ensure(time > self.due, "the tenant still has time to release the secret")?;
                 (self.appeal_stage, self.due) = (AppealStage::Appealed, in_a_step);
             }
-            (Phase::Owed(_) | Phase::Accused, Move::Appeal) if !is_heard => {
+            (Phase::Owed(_) | Phase::Accused, Move::Appeal) if !is_appealed => {
                 in_time?;
                 (self.appeal_stage, self.due) = (AppealStage::Appealed, in_a_step);
             }
@@ -300,7 +301,7 @@ impl State {
     }
 
     fn charge(&mut self, time: u64, bill: &Bill) -> Result<()> {
-        match self.price(bill)? {
+        match self.amount_owed(bill)? {
             // The tenant dates its own moves, so it could leave the provider just minutes.
             Some(amount) if self.appeal_stage == AppealStage::None => {
                 (self.phase, self.due) = (Phase::Owed(amount), time + self.terms.deadlines.step_seconds);

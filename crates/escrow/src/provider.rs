@@ -59,7 +59,10 @@ impl Escrow {
     pub fn contest(&mut self, key: &Key, now: u64, originals: &Originals) -> Result<()> {
         let bill = claim_bill(self.terms(), &self.state.ledger, &Evidence(self).claimed(originals)?);
         ensure(
-            self.state.round.bill().is_some_and(|claimed| self.state.cost(&bill) < self.state.cost(claimed)),
+            self.state
+                .round
+                .bill()
+                .is_some_and(|claimed| self.state.cost_msat(&bill) < self.state.cost_msat(claimed)),
             format!(
                 "the cluster has no original that lowers a claim; run {} and try again, or pay",
                 NextStep::Scrub

@@ -57,7 +57,7 @@ pub struct Status {
 }
 
 impl Stage {
-    fn over(name: &'static str, account: impl ToString) -> Self {
+    fn new(name: &'static str, account: impl ToString) -> Self {
         Self { name, account: account.to_string(), turn: None, by: None, from: None }
     }
 
@@ -119,9 +119,9 @@ impl Escrow {
         let state = &self.state;
         let timelock = self.terms().deadlines.timelock;
         let unfunded = |name, account, party: Party, commands| match now <= state.due {
-            true => Stage::over(name, account).next(party, commands, state.due),
+            true => Stage::new(name, account).next(party, commands, state.due),
             false => {
-                Stage::over("lapsed", format!("the {party} missed its deadline before a deposit was made"))
+                Stage::new("lapsed", format!("the {party} missed its deadline before a deposit was made"))
             }
         };
         match &state.phase {
@@ -129,12 +129,12 @@ impl Escrow {
             Phase::Accepted => unfunded("accepted", "the tenant has accepted", Arbiter, &["attest"]),
             Phase::Attested => unfunded("attested", "the arbiter holds the secret", Provider, &["deposit"]),
             Phase::Released(_) => {
-                Stage::over("released", "the provider has the secret").next(Provider, &["refund"], timelock)
+                Stage::new("released", "the provider has the secret").next(Provider, &["refund"], timelock)
             }
             Phase::Refunded(_, txid) => {
-                Stage::over("refunded", format!("the provider takes the deposit back in {txid}"))
+                Stage::new("refunded", format!("the provider takes the deposit back in {txid}"))
             }
-            Phase::Fused(txid) => Stage::over("fused", format!("the tenant takes the deposit in {txid}")),
+            Phase::Fused(txid) => Stage::new("fused", format!("the tenant takes the deposit in {txid}")),
             Phase::Forfeited(cause) => self.forfeited(cause),
             _ if now >= timelock => self.forfeited("the timelock has passed"),
             _ => {
@@ -148,7 +148,7 @@ impl Escrow {
 
     fn forfeited(&self, cause: &str) -> Stage {
         let from = Some(self.terms().deadlines.timelock);
-        Stage { turn: Some((Tenant, &["fuse"])), from, ..Stage::over("forfeited", cause) }
+        Stage { turn: Some((Tenant, &["fuse"])), from, ..Stage::new("forfeited", cause) }
     }
 
     fn funded_stage(&self, now: u64, fault: Option<Fault>) -> Stage {
@@ -158,43 +158,46 @@ impl Escrow {
         let is_open = state.phase == Phase::Open;
         let reply = || match state.phase {
             Phase::Demanded => {
-                Stage::over("demanded", "the tenant demands a proof").next(Provider, &["answer"], due)
+                Stage::new("demanded", "the tenant demands a proof").next(Provider, &["answer"], due)
             }
             _ => {
                 let commands: &[&str] =
                     if state.round.may_be_contested() { &["pay", "contest"] } else { &["pay"] };
-                Stage::over("owed", "damage is to be paid for").next(Provider, commands, due)
+                Stage::new("owed", "damage is to be paid for").next(Provider, commands, due)
             }
         };
         if state.appeal_stage != AppealStage::None {
             return match self.ruling(now, fault) {
                 Ruling::Wait(Provider) => reply(),
-                Ruling::Wait(_) => Stage::over("summoned", "the arbiter is about to release the secret")
-                    .next(Tenant, &["claim", "demand", "release"], due),
+                Ruling::Wait(_) => Stage::new("summoned", "the arbiter is about to release the secret").next(
+                    Tenant,
+                    &["claim", "demand", "release"],
+                    due,
+                ),
                 _ => {
                     let by = if now <= due { due } else { deadlines.timelock - deadlines.step_seconds };
-                    Stage::over("appealed", "the provider has appealed").next(Arbiter, &["rule"], by)
+                    Stage::new("appealed", "the provider has appealed").next(Arbiter, &["rule"], by)
                 }
             };
         }
         match fault {
-            Some(Fault(Tenant, cause)) => Stage::over("overclaimed", cause).next(Provider, &["appeal"], due),
+            Some(Fault(Tenant, cause)) => Stage::new("overclaimed", cause).next(Provider, &["appeal"], due),
             Some(Fault(_, cause)) => self.forfeited(&cause),
             None if !is_open && now <= due => reply(),
             None if !is_open => self.forfeited("the provider has missed its deadline"),
-            None if state.takes_claims() && now <= deadlines.until => Stage::over(
+            None if state.takes_claims() && now <= deadlines.until => Stage::new(
                 "open",
                 "the deposit is made, and nothing is owed",
             )
             .next(Tenant, &["claim", "demand", "release"], deadlines.until),
-            None if now <= due => Stage::over("settled", "nothing is owed, and no more can be claimed").next(
+            None if now <= due => Stage::new("settled", "nothing is owed, and no more can be claimed").next(
                 Tenant,
                 &["release"],
                 due,
             ),
             None => {
                 let by = deadlines.timelock - APPEAL_STEPS * deadlines.step_seconds;
-                Stage::over("withheld", "the tenant has not released the secret").next(
+                Stage::new("withheld", "the tenant has not released the secret").next(
                     Provider,
                     &["appeal"],
                     by,

@@ -75,7 +75,7 @@ impl Bucket {
     /// It need not exist.
     pub(crate) fn read(view: &View, name: &str) -> Outcome<Self> {
         let bucket = Self::implicit(name);
-        let Some(settings) = view.get(&bucket.own(SETTINGS))? else { return Ok(bucket) };
+        let Some(settings) = view.get(&bucket.hidden_name(SETTINGS))? else { return Ok(bucket) };
         let is_owners = settings.is_protected();
         match text(&settings, VERSIONING)
             .and_then(parse_eras)
@@ -97,7 +97,7 @@ impl Bucket {
     }
 
     /// As [`Self::open`], for a write. The bucket gets a folder if it has none, so that it outlives its last object.
-    pub(crate) fn hold(transaction: &mut Transaction<'_>, name: &str) -> Outcome<Self> {
+    pub(crate) fn open_for_write(transaction: &mut Transaction<'_>, name: &str) -> Outcome<Self> {
         let bucket = Self::open(transaction, name)?;
         if transaction.get(name.as_bytes())?.is_none() {
             transaction.put_folder(name.as_bytes(), &Attributes::new())?;
@@ -109,8 +109,8 @@ impl Bucket {
     pub(crate) fn exists(&self, view: &View) -> Outcome<bool> {
         Ok(self.has_chosen_versions()
             || view.get(self.name.as_bytes())?.as_ref().is_some_and(is_folder)
-            || view.scan(&self.inside(), b"").next().transpose()?.is_some()
-            || view.get(&self.own(LIFECYCLES))?.is_some())
+            || view.scan(&self.key_prefix(), b"").next().transpose()?.is_some()
+            || view.get(&self.hidden_name(LIFECYCLES))?.is_some())
     }
 
     pub(crate) fn require(&self, view: &View) -> Outcome<()> {
@@ -122,12 +122,12 @@ impl Bucket {
     }
 
     /// What the names of its objects start with.
-    pub(crate) fn inside(&self) -> Vec<u8> {
+    pub(crate) fn key_prefix(&self) -> Vec<u8> {
         format!("{}/", self.name).into_bytes()
     }
 
     /// Its hidden name under `folder`.
-    pub(crate) fn own(&self, folder: &str) -> Vec<u8> {
+    pub(crate) fn hidden_name(&self, folder: &str) -> Vec<u8> {
         format!("{folder}{}", self.name).into_bytes()
     }
 
@@ -164,7 +164,7 @@ impl Bucket {
         let mut attributes =
             Attributes::from([(VERSIONING.to_owned(), Vec::from_iter(eras).join(" ").into())]);
         attributes.extend(self.lock.iter().map(|lock| (LOCK.to_owned(), lock.clone().into())));
-        let name = self.own(SETTINGS);
+        let name = self.hidden_name(SETTINGS);
         // That takes an owner's key, and a vault of format version 2.
         Ok(transaction
             .put_protected(&name, &attributes)

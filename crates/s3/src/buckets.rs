@@ -91,9 +91,9 @@ pub(crate) fn create(
     call: &Call,
 ) -> Outcome<CreateBucketOutput> {
     let name = &input.bucket;
-    let wishes = input.create_bucket_configuration.clone().unwrap_or_default();
+    let configuration = input.create_bucket_configuration.clone().unwrap_or_default();
     match () {
-        () if wishes.bucket.is_some() || wishes.location.is_some() => {
+        () if configuration.bucket.is_some() || configuration.location.is_some() => {
             refuse(NotImplemented, "directory buckets are not supported")
         }
         () if Bucket::read(transaction, name)?.exists(transaction)? => {
@@ -116,7 +116,7 @@ pub(crate) fn create(
     bucket.lock = has_lock.then(String::new);
     bucket.save(transaction)?;
     tags::set_at_creation(transaction, &bucket, call.xml())?;
-    let region = wishes.location_constraint.map(|region| (REGION.to_owned(), region.as_str().into()));
+    let region = configuration.location_constraint.map(|region| (REGION.to_owned(), region.as_str().into()));
     transaction.put_folder(name.as_bytes(), &Attributes::from_iter(region))?;
     Ok(CreateBucketOutput { location: Some(format!("/{name}")) })
 }
@@ -149,7 +149,7 @@ pub(crate) fn delete(
     _: &Call,
 ) -> Outcome<DeleteBucketOutput> {
     let bucket = Bucket::open(transaction, &input.bucket)?;
-    let history = versions::among(&bucket, transaction.history(&bucket.inside(), b""));
+    let history = versions::among(&bucket, transaction.history(&bucket.key_prefix(), b""));
     let has_versions = versions::live(transaction, history.take_while(|_| bucket.has_chosen_versions()))
         .next()
         .transpose()?
@@ -160,9 +160,10 @@ pub(crate) fn delete(
             "the bucket is not empty; delete all its versions and delete markers first",
         );
     }
-    let mut names = Vec::from_iter([SETTINGS, LIFECYCLES, BUCKET_TAGS].map(|folder| bucket.own(folder)));
+    let mut names =
+        Vec::from_iter([SETTINGS, LIFECYCLES, BUCKET_TAGS].map(|folder| bucket.hidden_name(folder)));
     names.extend(transaction.get(bucket.name.as_bytes())?.filter(is_folder).map(|folder| folder.name));
-    for object in transaction.scan(&bucket.inside(), b"") {
+    for object in transaction.scan(&bucket.key_prefix(), b"") {
         match object? {
             object if is_folder(&object) => names.push(object.name),
             _ => {

@@ -24,14 +24,14 @@ const KEYS_MAX: usize = 1000;
 
 /// What a request wants deleted of one key, and on which conditions.
 #[derive(Default)]
-pub(crate) struct Wish {
+pub(crate) struct Deletion {
     pub id: Option<VersionId>,
     pub etags: Option<String>,
     pub bytes: Option<i64>,
     pub modified_millis: Option<u64>,
 }
 
-impl Wish {
+impl Deletion {
     fn of(listed: &ObjectIdentifier) -> Outcome<Self> {
         Ok(Self {
             id: listed.version_id.as_deref().map(VersionId::parse).transpose()?,
@@ -59,10 +59,10 @@ impl Wish {
     }
 }
 
-/// What one wish came to: the delete marker that it has made or deleted, if any.
+/// What one deletion came to: the delete marker that it has made or deleted, if any.
 type Marker = Option<VersionId>;
 
-/// All that is to be done to one name. A commit makes one version of it at most, so its wishes are planned together.
+/// All that is to be done to one name. A commit makes one version of it at most, so its deletions are planned together.
 #[derive(Default)]
 struct Plan {
     discarded: BTreeSet<u64>,
@@ -70,14 +70,14 @@ struct Plan {
     is_removed: bool,
 }
 
-/// The versions that `wishes` name.
+/// The versions that `deletions` name.
 fn named(
     view: &View,
     bucket: &Bucket,
     name: &[u8],
-    wishes: &[Wish],
+    deletions: &[Deletion],
 ) -> Outcome<BTreeMap<VersionId, Version>> {
-    let mut wanted = BTreeSet::from_iter(wishes.iter().filter_map(|wish| wish.id));
+    let mut wanted = BTreeSet::from_iter(deletions.iter().filter_map(|deletion| deletion.id));
     let mut all = versions::all_of(view, bucket, name);
     let mut found = BTreeMap::new();
     while !wanted.is_empty()
@@ -90,12 +90,12 @@ fn named(
     Ok(found)
 }
 
-/// Carries out those of one key's `wishes` that are allowed. After an error of the whole, it has written nothing.
+/// Carries out those of one key's `deletions` that are allowed. After an error of the whole, it has written nothing.
 pub(crate) fn from_key(
     transaction: &mut Transaction<'_>,
     bucket: &Bucket,
     key: &str,
-    wishes: &[Wish],
+    deletions: &[Deletion],
     governance: Governance,
 ) -> Outcome<Vec<Outcome<Marker>>> {
     let name = name(&bucket.name, key)?;
@@ -104,16 +104,16 @@ pub(crate) fn from_key(
     let latest =
         versions::live(transaction, versions::all_of(transaction, bucket, &name)).next().transpose()?;
     let latest = latest.filter(|latest| latest.is_marker() || has_object);
-    let named = named(transaction, bucket, &name, wishes)?;
+    let named = named(transaction, bucket, &name, deletions)?;
     let mut plan = Plan::default();
-    let mut plan_one = |wish: &Wish| {
-        let Some(id) = wish.id else {
-            wish.require_conditions(latest.as_ref())?;
+    let mut plan_one = |deletion: &Deletion| {
+        let Some(id) = deletion.id else {
+            deletion.require_conditions(latest.as_ref())?;
             // A link or a folder of that name is no object, and stays.
             plan.is_removed |= has_object || (bucket.has_chosen_versions() && current.is_none());
             return Ok(None);
         };
-        wish.require_conditions(named.get(&id))?;
+        deletion.require_conditions(named.get(&id))?;
         let Some(version) = named.get(&id) else { return Ok(None) };
         let locks = to_bypass(&version.marks.locks, transaction.now_millis(), governance)?;
         plan.unlocked.extend(locks.into_iter().map(|lock| (version.number, lock)));
@@ -123,7 +123,7 @@ pub(crate) fn from_key(
         }
         Ok(version.is_marker().then_some(id))
     };
-    let mut outcomes = Vec::from_iter(wishes.iter().map(&mut plan_one));
+    let mut outcomes = Vec::from_iter(deletions.iter().map(&mut plan_one));
 
     if !plan.is_removed && latest.is_some_and(|latest| plan.discarded.contains(&latest.number)) {
         let others = versions::all_of(transaction, bucket, &name);
@@ -146,7 +146,7 @@ pub(crate) fn from_key(
             Versioning::Suspended if transaction.is_owners() => Some(VersionId::Null),
             _ => Some(VersionId::Number(commit)),
         };
-        let plain = outcomes.iter_mut().zip(wishes).filter(|(_, wish)| wish.id.is_none());
+        let plain = outcomes.iter_mut().zip(deletions).filter(|(_, deletion)| deletion.id.is_none());
         plain.flat_map(|(outcome, _)| outcome).for_each(|made| *made = marker);
     }
     Ok(outcomes)
@@ -159,7 +159,7 @@ pub(crate) fn one(
 ) -> Outcome<DeleteObjectOutput> {
     let unclear = |name| fault(InvalidArgument, format!("the header {name} cannot be read"));
     let (size, time) = ("x-amz-if-match-size", "x-amz-if-match-last-modified-time");
-    let wish = Wish {
+    let deletion = Deletion {
         id: input.version_id.as_deref().map(VersionId::parse).transpose()?,
         etags: call.header("if-match").map(str::to_owned),
         bytes: call.header(size).map(|text| text.parse().map_err(|_| unclear(size))).transpose()?,
@@ -168,8 +168,8 @@ pub(crate) fn one(
             .map(|text| parse_http_date(text).ok_or_else(|| unclear(time)))
             .transpose()?,
     };
-    let bucket = Bucket::hold(transaction, &input.bucket)?;
-    let marker = from_key(transaction, &bucket, &input.key, &[wish], Governance::of(call))?
+    let bucket = Bucket::open_for_write(transaction, &input.bucket)?;
+    let marker = from_key(transaction, &bucket, &input.key, &[deletion], Governance::of(call))?
         .pop()
         .transpose()?
         .flatten();
@@ -189,19 +189,19 @@ pub(crate) fn many(
     if !(1..=KEYS_MAX).contains(&listed.len()) {
         return refuse(MalformedXML, "name from 1 to 1,000 keys");
     }
-    let bucket = Bucket::hold(transaction, &input.bucket)?;
+    let bucket = Bucket::open_for_write(transaction, &input.bucket)?;
     let described =
         |Fault(error): &Fault| (error.code().as_str().to_owned(), error.message().map(str::to_owned));
     let mut outcomes = BTreeMap::new();
-    let mut by_key = BTreeMap::<&str, (Vec<usize>, Vec<Wish>)>::new();
+    let mut by_key = BTreeMap::<&str, (Vec<usize>, Vec<Deletion>)>::new();
     for (at, item) in listed.iter().enumerate() {
-        match Wish::of(item) {
-            Ok(wish) => by_key.entry(&item.key).or_default().extend([(at, wish)]),
+        match Deletion::of(item) {
+            Ok(deletion) => by_key.entry(&item.key).or_default().extend([(at, deletion)]),
             Err(fault) => _ = outcomes.insert(at, Err(described(&fault))),
         }
     }
-    for (key, (places, wishes)) in by_key {
-        match from_key(transaction, &bucket, key, &wishes, Governance::of(call)) {
+    for (key, (places, deletions)) in by_key {
+        match from_key(transaction, &bucket, key, &deletions, Governance::of(call)) {
             Ok(each) => outcomes.extend(
                 places.into_iter().zip(each.into_iter().map(|one| one.map_err(|fault| described(&fault)))),
             ),

@@ -81,9 +81,9 @@ impl Entrance {
 
     async fn pass_on(&self, head: Parts, intake: &Intake) -> Outcome<(Option<&'static str>, HttpResponse)> {
         let Parts { method, uri, headers, .. } = head;
-        let (key, cover) = verify(&method, &uri, &headers, &self.keys, now_millis())?;
+        let (key, body_signature) = verify(&method, &uri, &headers, &self.keys, now_millis())?;
         let length = header(&headers, "x-amz-decoded-content-length").and_then(|text| text.parse().ok());
-        intake.expect(Payload::new(cover, length)).await;
+        intake.expect(Payload::new(body_signature, length)).await;
 
         let plain_uri = self.path_style(&uri, header(&headers, "host").unwrap_or_default())?;
         let path = percent_decode_str(plain_uri.path()).decode_utf8_lossy();

@@ -4,7 +4,7 @@
 use surety_client::{Objects, Transaction, View};
 
 use crate::bucket::{Bucket, LIFECYCLES, Versioning};
-use crate::delete::{self, Wish};
+use crate::delete::{self, Deletion};
 use crate::fault::Outcome;
 use crate::lifecycle::{self, created_millis};
 use crate::listing::key_of;
@@ -27,10 +27,10 @@ fn due(
     key: &str,
     versions: &[Version],
     now: u64,
-) -> Outcome<Vec<Wish>> {
-    let for_good = |version: &Version| Wish { id: Some(version.id), ..Wish::default() };
+) -> Outcome<Vec<Deletion>> {
+    let for_good = |version: &Version| Deletion { id: Some(version.id), ..Deletion::default() };
     let is_due = |expiry: Option<(u64, &str)>| expiry.is_some_and(|(time, _)| time <= now);
-    let mut wishes = Vec::new();
+    let mut deletions = Vec::new();
     // An append key's markers push no version out.
     let mut newer = 0;
     for (at, version) in versions.iter().enumerate() {
@@ -41,7 +41,7 @@ fn due(
         match (at, version.replaced_by) {
             (1.., Some(commit)) => {
                 let replaced = view.time_of(commit)?.unwrap_or(u64::MAX).saturating_mul(1000);
-                wishes.extend(
+                deletions.extend(
                     (is_free && is_due(rules.noncurrent_expiry(&subject, replaced, newer)))
                         .then(|| for_good(version)),
                 );
@@ -50,21 +50,23 @@ fn due(
             _ if version.is_marker() => {
                 let is_due = versions.len() == 1
                     && is_due(rules.lone_marker_expiry(&subject, created_millis(view, version)?));
-                wishes.extend(is_due.then(|| for_good(version)));
+                deletions.extend(is_due.then(|| for_good(version)));
             }
             (_, None) if is_due(rules.expiry(&subject, created_millis(view, version)?)) => {
                 let is_replaced = version.id == VersionId::Null && bucket.versioning().makes_null();
                 let is_for_good = is_replaced && bucket.is_owners;
-                wishes.extend(is_for_good.then(|| for_good(version)));
-                wishes.extend((!is_for_good || bucket.versioning() != Versioning::Unset).then(Wish::default));
+                deletions.extend(is_for_good.then(|| for_good(version)));
+                deletions.extend(
+                    (!is_for_good || bucket.versioning() != Versioning::Unset).then(Deletion::default),
+                );
             }
             _ => {}
         }
     }
-    Ok(wishes)
+    Ok(deletions)
 }
 
-fn due_of_key(view: &View, bucket: &Bucket, rules: &Rules, key: &str, now: u64) -> Outcome<Vec<Wish>> {
+fn due_of_key(view: &View, bucket: &Bucket, rules: &Rules, key: &str, now: u64) -> Outcome<Vec<Deletion>> {
     let name = name(&bucket.name, key)?;
     let versions =
         versions::live(view, versions::all_of(view, bucket, &name)).collect::<Result<Vec<_>, _>>()?;
@@ -75,7 +77,7 @@ fn due_of_key(view: &View, bucket: &Bucket, rules: &Rules, key: &str, now: u64) 
 fn find(view: &View, bucket: &str, from: &[u8]) -> Outcome<(Vec<String>, Option<Vec<u8>>)> {
     let bucket = Bucket::read(view, bucket)?;
     let rules = lifecycle::rules(view, &bucket)?;
-    let base = bucket.inside();
+    let base = bucket.key_prefix();
     let mut all = versions::live(view, versions::among(&bucket, view.history(&base, from))).peekable();
     let mut keys = Vec::new();
     for _ in 0..STEP_KEYS {
@@ -96,12 +98,12 @@ fn find(view: &View, bucket: &str, from: &[u8]) -> Outcome<(Vec<String>, Option<
 
 /// Returns how many versions it has deleted, or hidden behind a marker.
 fn expire(transaction: &mut Transaction<'_>, bucket: &str, keys: &[String]) -> Outcome<u64> {
-    let bucket = Bucket::hold(transaction, bucket)?;
+    let bucket = Bucket::open_for_write(transaction, bucket)?;
     let rules = lifecycle::rules(transaction, &bucket)?;
     let mut count = 0;
     for key in keys {
-        let wishes = due_of_key(transaction, &bucket, &rules, key, transaction.now_millis())?;
-        let outcomes = delete::from_key(transaction, &bucket, key, &wishes, Governance::Enforced)?;
+        let deletions = due_of_key(transaction, &bucket, &rules, key, transaction.now_millis())?;
+        let outcomes = delete::from_key(transaction, &bucket, key, &deletions, Governance::Enforced)?;
         count += outcomes.iter().flatten().count() as u64;
     }
     Ok(count)

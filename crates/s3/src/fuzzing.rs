@@ -4,14 +4,14 @@ use hyper::{HeaderMap, Method};
 use s3s::dto::BucketLifecycleConfiguration;
 
 use crate::rules::{Rules, Subject};
-use crate::signature::{Cover, verify};
+use crate::signature::{BodySignature, verify};
 use crate::tags::Tags;
 use crate::{AccessKey, AccessKeys, bucket, lock, parts, payload, xml};
 
 /// A body in `aws-chunked`. It must not matter in which pieces that comes.
 pub fn chunks(bytes: &[u8]) -> Option<()> {
-    let [whole, bytewise] =
-        [usize::MAX, 1].map(|piece_bytes| payload::decode_all(Cover::Chunks(None), bytes, piece_bytes).ok());
+    let [whole, bytewise] = [usize::MAX, 1]
+        .map(|piece_bytes| payload::decode_all(BodySignature::Chunks(None), bytes, piece_bytes).ok());
     assert_eq!(whole, bytewise);
     whole.map(drop)
 }

@@ -21,10 +21,10 @@ const XML_BYTES_MAX: u64 = 8 << 20;
 /// Each connection can have this much of it without a share of the memory: 32 MiB for all.
 const SHORT_BYTES_MAX: u64 = 64 << 10;
 /// 10,000 parts of 6 elements. A parsed element takes far more memory than its text.
-const TAGS_MAX: usize = 120_002;
+const XML_TAGS_MAX: usize = 120_002;
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 /// The rest of a refused body is read for this long. A client that is cut off while it sends never sees the error.
-const DRAIN: Duration = Duration::from_secs(10);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct State {
     body: Incoming,
@@ -112,7 +112,7 @@ impl Intake {
             tags += piece.iter().filter(|byte| **byte == b'<').count();
             let bytes = (xml.len() + piece.len()) as u64;
             let bytes_max = if may_be_long { XML_BYTES_MAX } else { SHORT_BYTES_MAX };
-            if tags > TAGS_MAX || bytes > bytes_max {
+            if tags > XML_TAGS_MAX || bytes > bytes_max {
                 return refuse(
                     EntityTooLarge,
                     "the XML is too long; list at most 1,000 keys or 10,000 parts",
@@ -137,6 +137,6 @@ impl Intake {
         if waits && !state.is_started {
             return state.body.is_end_stream();
         }
-        timeout(DRAIN, async { while let Ok(Some(_)) = state.read().await {} }).await.is_ok()
+        timeout(DRAIN_TIMEOUT, async { while let Ok(Some(_)) = state.read().await {} }).await.is_ok()
     }
 }

@@ -26,7 +26,8 @@ const RULES: &str = "s3.lifecycle";
 const XML_BYTES_MAX: usize = 63 << 10;
 
 fn stored(view: &View, bucket: &Bucket) -> Outcome<Option<BucketLifecycleConfiguration>> {
-    let Some(folder) = view.get(&bucket.own(LIFECYCLES))?.filter(|folder| folder.is_protected()) else {
+    let Some(folder) = view.get(&bucket.hidden_name(LIFECYCLES))?.filter(|folder| folder.is_protected())
+    else {
         return Ok(None);
     };
     let unknown =
@@ -84,9 +85,9 @@ pub(crate) async fn put(
     }
     let attributes = Attributes::from([(RULES.to_owned(), text)]);
     let save = move |transaction: &mut Transaction<'_>| {
-        let bucket = Bucket::hold(transaction, &input.bucket)?;
+        let bucket = Bucket::open_for_write(transaction, &input.bucket)?;
         bucket.save(transaction)?;
-        Outcome::Ok(transaction.put_protected(&bucket.own(LIFECYCLES), &attributes)?)
+        Outcome::Ok(transaction.put_protected(&bucket.hidden_name(LIFECYCLES), &attributes)?)
     };
     gateway.objects.transact(save).await?;
     gateway.new_lifecycle.notify_one();
@@ -98,7 +99,7 @@ pub(crate) fn delete(
     input: &DeleteBucketLifecycleInput,
     _: &Call,
 ) -> Outcome<DeleteBucketLifecycleOutput> {
-    let bucket = Bucket::hold(transaction, &input.bucket)?;
-    transaction.remove(&bucket.own(LIFECYCLES))?;
+    let bucket = Bucket::open_for_write(transaction, &input.bucket)?;
+    transaction.remove(&bucket.hidden_name(LIFECYCLES))?;
     Ok(Default::default())
 }

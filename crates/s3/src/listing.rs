@@ -116,7 +116,7 @@ impl Query {
     }
 
     fn objects(&self, view: &View, bucket: &str, listed_owner: Option<Owner>) -> Outcome<Page<dto::Object>> {
-        let base = Bucket::open(view, bucket)?.inside();
+        let base = Bucket::open(view, bucket)?.key_prefix();
         let item = |object: Object| {
             let key = key_of(&object, &base).filter(|key| *key > self.marker)?;
             let file = File::of(object)?;
@@ -209,7 +209,7 @@ fn place_of(view: &View, bucket: &Bucket, marker: &str, id: &str) -> Outcome<u64
     match VersionId::parse(id)? {
         VersionId::Number(number) => Ok(number),
         VersionId::Null => {
-            Ok(versions::nulls_of(view, bucket, &[&bucket.inside(), marker.as_bytes()].concat())?
+            Ok(versions::nulls_of(view, bucket, &[&bucket.key_prefix(), marker.as_bytes()].concat())?
                 .into_iter()
                 .max()
                 .unwrap_or(u64::MAX))
@@ -228,7 +228,7 @@ pub(crate) fn versions(
     let bucket = Bucket::open(view, &input.bucket)?;
     let id = input.version_id_marker.as_deref().filter(|id| !id.is_empty());
     let before = id.map(|id| place_of(view, &bucket, &query.marker, id)).transpose()?;
-    let (base, query) = (&bucket.inside(), &query);
+    let (base, query) = (&bucket.key_prefix(), &query);
     let page = query.page(base, |prefix, from| {
         let mut last_name = Vec::new();
         let mut item = move |version: Version| {

@@ -215,7 +215,7 @@ pub(crate) fn put_configuration(
     input: &PutObjectLockConfigurationInput,
     call: &Call,
 ) -> Outcome<PutObjectLockConfigurationOutput> {
-    let mut bucket = Bucket::hold(transaction, &input.bucket)?;
+    let mut bucket = Bucket::open_for_write(transaction, &input.bucket)?;
     let is_enabled = |wanted: &&ObjectLockConfiguration| {
         wanted.object_lock_enabled.as_ref().is_some_and(|state| state.as_str() == ObjectLockEnabled::ENABLED)
     };

@@ -22,7 +22,7 @@ const STREAMS_MAX: u64 = 8;
 const PARSING_BYTES_MAX: u64 = 48 << 20;
 const POOL_BYTES_MAX: u64 = 64 << 30;
 /// Most clients give a request up after a minute.
-const PATIENCE: Duration = Duration::from_secs(50);
+const WAIT_MAX: Duration = Duration::from_secs(50);
 
 pub(crate) type Share = OwnedSemaphorePermit;
 
@@ -71,7 +71,7 @@ impl Memory {
 
 async fn take(pool: &Arc<Semaphore>, bytes: u64) -> Outcome<Share> {
     let share =
-        tokio::time::timeout(PATIENCE, Arc::clone(pool).acquire_many_owned(bytes.div_ceil(1024) as u32));
+        tokio::time::timeout(WAIT_MAX, Arc::clone(pool).acquire_many_owned(bytes.div_ceil(1024) as u32));
     share.await.ok().and_then(Result::ok).ok_or_else(|| {
         fault(
             SlowDown,

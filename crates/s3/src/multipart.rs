@@ -157,7 +157,7 @@ pub(crate) fn begin(
         (None, Some(_)) => return refuse(InvalidRequest, "a checksum type needs a checksum algorithm"),
         (None, None) => None,
     };
-    let bucket = Bucket::hold(transaction, &input.bucket)?;
+    let bucket = Bucket::open_for_write(transaction, &input.bucket)?;
     new.check(transaction, &bucket, call)?;
     let upload =
         Upload::new(&input.bucket, &input.key, &format!("{:032x}", u128::from_be_bytes(time_ordered_id())));

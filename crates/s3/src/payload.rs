@@ -14,7 +14,7 @@ use ring::digest::{Context, SHA256};
 use s3s::S3ErrorCode::{EntityTooLarge, IncompleteBody, SignatureDoesNotMatch};
 
 use crate::fault::{Fault, Outcome, fault, refuse};
-use crate::signature::{Cover, Signer, hash_mismatch, sha256_hex};
+use crate::signature::{BodySignature, Signer, hash_mismatch, sha256_hex};
 
 /// Of the line before a chunk, and of all trailers.
 const TEXT_BYTES_MAX: usize = 4096;
@@ -32,11 +32,11 @@ pub(crate) enum Payload {
 
 impl Payload {
     /// `length` is that of the decoded body, if the request gives it.
-    pub(crate) fn new(cover: Cover, length: Option<u64>) -> Self {
-        match cover {
-            Cover::Nothing => Self::Plain,
-            Cover::Hash(hash) => Self::Hashed(Context::new(&SHA256).into(), hash),
-            Cover::Chunks(signer) => Self::Chunked(Box::new(Chunks {
+    pub(crate) fn new(body_signature: BodySignature, length: Option<u64>) -> Self {
+        match body_signature {
+            BodySignature::Nothing => Self::Plain,
+            BodySignature::Hash(hash) => Self::Hashed(Context::new(&SHA256).into(), hash),
+            BodySignature::Chunks(signer) => Self::Chunked(Box::new(Chunks {
                 signer,
                 chunk_bytes_max: length.unwrap_or(u64::MAX),
                 stage: Stage::Length,
@@ -182,8 +182,12 @@ impl Chunks {
 
 /// All of a body, which comes in pieces of `piece_bytes`.
 #[cfg(any(test, feature = "fuzzing"))]
-pub(crate) fn decode_all(cover: Cover, body: &[u8], piece_bytes: usize) -> Outcome<(Vec<u8>, HeaderMap)> {
-    let (mut payload, mut decoded) = (Payload::new(cover, None), Vec::new());
+pub(crate) fn decode_all(
+    body_signature: BodySignature,
+    body: &[u8],
+    piece_bytes: usize,
+) -> Outcome<(Vec<u8>, HeaderMap)> {
+    let (mut payload, mut decoded) = (Payload::new(body_signature, None), Vec::new());
     for mut piece in body.chunks(piece_bytes).map(Bytes::copy_from_slice) {
         while !piece.is_empty() {
             decoded.extend(payload.decode(&mut piece)?);
@@ -201,11 +205,12 @@ mod tests {
         let chunks = "3\r\na\r\n\r\nA\r\n0123456789\r\n0\r\n";
         let body = format!("{chunks}X-Sum: 7\r\n\r\n");
         for piece_bytes in 1..=body.len() {
-            let (decoded, trailers) = decode_all(Cover::Chunks(None), body.as_bytes(), piece_bytes).unwrap();
+            let (decoded, trailers) =
+                decode_all(BodySignature::Chunks(None), body.as_bytes(), piece_bytes).unwrap();
             assert_eq!((&decoded[..], trailers["x-sum"].as_bytes()), (&b"a\r\n0123456789"[..], &b"7"[..]));
         }
         for end in 0..chunks.len() {
-            assert!(decode_all(Cover::Chunks(None), &body.as_bytes()[..end], 4).is_err(), "{end}");
+            assert!(decode_all(BodySignature::Chunks(None), &body.as_bytes()[..end], 4).is_err(), "{end}");
         }
     }
 }

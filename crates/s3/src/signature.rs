@@ -62,7 +62,7 @@ impl Signer {
 }
 
 /// What a signature says of the body.
-pub(crate) enum Cover {
+pub(crate) enum BodySignature {
     Nothing,
     /// Its SHA-256.
     Hash(Vec<u8>),
@@ -225,7 +225,7 @@ pub(crate) fn verify(
     headers: &HeaderMap,
     keys: &AccessKeys,
     now_millis: u64,
-) -> Outcome<(Arc<AccessKey>, Cover)> {
+) -> Outcome<(Arc<AccessKey>, BodySignature)> {
     if method == Method::POST
         && mentions(headers, CONTENT_TYPE, "multipart/form-data")
         && uri.query().is_none()
@@ -258,14 +258,14 @@ pub(crate) fn verify(
             "the signature is not that of this request; check the secret key",
         );
     }
-    let cover = match stated.unwrap_or(UNSIGNED) {
-        UNSIGNED => Cover::Nothing,
-        "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => Cover::Chunks(None),
+    let body_signature = match stated.unwrap_or(UNSIGNED) {
+        UNSIGNED => BodySignature::Nothing,
+        "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => BodySignature::Chunks(None),
         "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" | "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER" => {
-            Cover::Chunks(Some(signer.into()))
+            BodySignature::Chunks(Some(signer.into()))
         }
         other => match HEXLOWER_PERMISSIVE.decode(other.as_bytes()) {
-            Ok(hash) if hash.len() == digest::SHA256_OUTPUT_LEN => Cover::Hash(hash),
+            Ok(hash) if hash.len() == digest::SHA256_OUTPUT_LEN => BodySignature::Hash(hash),
             _ if other.starts_with("STREAMING-") => {
                 return refuse(NotImplemented, "chunks can be signed only by AWS4-HMAC-SHA256");
             }
@@ -277,7 +277,7 @@ pub(crate) fn verify(
             }
         },
     };
-    Ok((key, cover))
+    Ok((key, body_signature))
 }
 
 pub(crate) fn hash_mismatch<T>() -> Outcome<T> {

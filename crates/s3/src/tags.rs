@@ -126,8 +126,8 @@ pub(crate) fn delete_from_object(
 
 fn set_on_bucket(transaction: &mut Transaction<'_>, bucket: &Bucket, set: &[Tag]) -> Outcome<()> {
     match Tags::of_set(set, BUCKET_TAGS_MAX)?.attributes() {
-        none if none.is_empty() => _ = transaction.remove(&bucket.own(BUCKET_TAGS))?,
-        attributes => _ = transaction.put_folder(&bucket.own(BUCKET_TAGS), &attributes)?,
+        none if none.is_empty() => _ = transaction.remove(&bucket.hidden_name(BUCKET_TAGS))?,
+        attributes => _ = transaction.put_folder(&bucket.hidden_name(BUCKET_TAGS), &attributes)?,
     }
     Ok(())
 }
@@ -156,7 +156,7 @@ pub(crate) fn get_of_bucket(
     input: &GetBucketTaggingInput,
     _: &Call,
 ) -> Outcome<GetBucketTaggingOutput> {
-    match view.get(&Bucket::open(view, &input.bucket)?.own(BUCKET_TAGS))? {
+    match view.get(&Bucket::open(view, &input.bucket)?.hidden_name(BUCKET_TAGS))? {
         Some(stored) => Ok(GetBucketTaggingOutput { tag_set: Tags::among(&stored.attributes).into_set() }),
         None => refuse(NoSuchTagSet, "the bucket has no tags"),
     }
@@ -167,7 +167,7 @@ pub(crate) fn put_on_bucket(
     input: &PutBucketTaggingInput,
     _: &Call,
 ) -> Outcome<S3Response<PutBucketTaggingOutput>> {
-    let bucket = Bucket::hold(transaction, &input.bucket)?;
+    let bucket = Bucket::open_for_write(transaction, &input.bucket)?;
     set_on_bucket(transaction, &bucket, &input.tagging.tag_set)?;
     Ok(S3Response::with_status(Default::default(), StatusCode::NO_CONTENT))
 }

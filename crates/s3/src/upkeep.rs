@@ -44,8 +44,8 @@ impl Schedule {
         now() >= self.due
     }
 
-    fn ran(&mut self, has_ended: bool) {
-        self.due = now().saturating_add(if has_ended { self.interval } else { self.interval.min(DELAY) });
+    fn ran(&mut self, has_succeeded: bool) {
+        self.due = now().saturating_add(if has_succeeded { self.interval } else { self.interval.min(DELAY) });
     }
 }
 
@@ -130,12 +130,13 @@ impl Upkeep {
             }
         };
         let pruning = async {
-            let mut has_ended = true;
+            let mut has_succeeded = true;
             while let Some(schedule) = &mut prunes {
-                if schedule.tick().await || (has_ended && is_crowded(&vault).await.unwrap_or(false)) {
+                if schedule.tick().await || (has_succeeded && has_many_commits(&vault).await.unwrap_or(false))
+                {
                     expire(&vault).await;
-                    has_ended = prune(&vault, &policy).await;
-                    schedule.ran(has_ended);
+                    has_succeeded = prune(&vault, &policy).await;
+                    schedule.ran(has_succeeded);
                 }
             }
         };
@@ -158,7 +159,7 @@ async fn expire(vault: &Vault) {
         .increment(1);
 }
 
-async fn is_crowded(vault: &Vault) -> Result<bool, Error> {
+async fn has_many_commits(vault: &Vault) -> Result<bool, Error> {
     vault
         .objects()
         .view(|view| {

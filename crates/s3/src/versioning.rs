@@ -35,7 +35,7 @@ pub(crate) fn put(
     input: &PutBucketVersioningInput,
     call: &Call,
 ) -> Outcome<PutBucketVersioningOutput> {
-    let mut bucket = Bucket::hold(transaction, &input.bucket)?;
+    let mut bucket = Bucket::open_for_write(transaction, &input.bucket)?;
     let wanted = &input.versioning_configuration;
     match wanted.mfa_delete.as_ref().map(|state| state.as_str()) {
         None | Some("Disabled") => {}

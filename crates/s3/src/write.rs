@@ -65,7 +65,7 @@ impl NewObject {
         bytes: u64,
         call: &Call,
     ) -> Outcome<Written> {
-        let bucket = Bucket::hold(transaction, &self.bucket)?;
+        let bucket = Bucket::open_for_write(transaction, &self.bucket)?;
         let name = name(&self.bucket, &self.key)?;
         let locks = self.check(transaction, &bucket, call)?;
         let commit = transaction.put(&name, data, &self.attributes)?;

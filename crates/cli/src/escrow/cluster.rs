@@ -17,7 +17,11 @@ use crate::tenant::report_traffic;
 /// The originals in one contest.
 const ORIGINALS_BYTES_MAX: u64 = 48 << 20;
 
-struct Inspector<'a>(&'a Operator, &'a Terms);
+/// Makes a tenant's requests about the contract's vault, with the admin key.
+struct Inspector<'a> {
+    operator: &'a Operator,
+    terms: &'a Terms,
+}
 
 impl Context<'_> {
     async fn with_cluster<T>(
@@ -50,28 +54,29 @@ impl Context<'_> {
 
     pub(super) async fn answer(&mut self, key: KeyFlag, escrow: &Escrow) -> Outcome<Answer> {
         let demand = escrow.open_demand()?;
-        self.with_cluster(key, async |operator| Inspector(operator, escrow.terms()).answer(demand).await)
-            .await
+        self.with_cluster(key, async |operator| {
+            Inspector { operator, terms: escrow.terms() }.answer(demand).await
+        })
+        .await
     }
 
     pub(super) async fn originals(&mut self, key: KeyFlag, escrow: &Escrow) -> Outcome<Originals> {
         let ids = escrow.unrecovered()?;
-        self.with_cluster(key, async |operator| Inspector(operator, escrow.terms()).originals(&ids).await)
-            .await
+        self.with_cluster(key, async |operator| {
+            Inspector { operator, terms: escrow.terms() }.originals(&ids).await
+        })
+        .await
     }
 }
 
 impl Inspector<'_> {
     async fn call(&self, request: Request) -> Outcome<Reply> {
-        Ok(self
-            .0
-            .link
-            .call(&Request::Admin(AdminRequest::Inspect(self.1.vault.tenant, Box::new(request))))
-            .await?)
+        let inspect = AdminRequest::Inspect(self.terms.vault.tenant, Box::new(request));
+        Ok(self.operator.link.call(&Request::Admin(inspect)).await?)
     }
 
     fn challenge(&self, seed: Seed, ids: RangeTree) -> Challenge {
-        let public_tag_bytes = self.1.vault.tag_key.as_ref().map(TagKey::tag_bytes);
+        let public_tag_bytes = self.terms.vault.tag_key.as_ref().map(TagKey::tag_bytes);
         Challenge { seed, ids, repair: true, summaries: false, public_tag_bytes, turn: None }
     }
 
@@ -109,7 +114,7 @@ impl Inspector<'_> {
     /// What the cluster holds of `ids`, after it has mended what it can.
     async fn originals(&self, ids: &RangeTree) -> Outcome<Originals> {
         let (tip, _, live) = self.newest().await?;
-        let Subject { params, .. } = &self.1.vault;
+        let Subject { params, .. } = &self.terms.vault;
         let seed = Seed(fresh_bytes());
         let mut originals = Originals::new();
         let ids = ids.intersection(&live).slice(0..params.blocks_in(ORIGINALS_BYTES_MAX).into());

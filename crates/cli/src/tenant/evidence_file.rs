@@ -9,7 +9,12 @@ use crate::console::tell;
 use crate::failure::{Exit, Failure, Outcome};
 
 /// It is begun before the work, because damage that is mended, or an edit that is made, cannot be shown again.
-pub struct Draft(NamedTempFile, PathBuf, &'static str);
+pub struct Draft {
+    file: NamedTempFile,
+    path: PathBuf,
+    /// What messages call the file, such as "receipt".
+    noun: &'static str,
+}
 
 fn unwritable(noun: &str, path: &Path, cause: impl std::fmt::Display) -> Failure {
     Failure::new(
@@ -36,12 +41,13 @@ impl Draft {
             return Err(unwritable(noun, &path, "there is no such folder"));
         }
         let file = tempfile::Builder::new().prefix(".surety-").suffix(".part").tempfile_in(dir);
-        Ok(Self(file.map_err(|error| unwritable(noun, &path, error.kind()))?, path, noun))
+        let file = file.map_err(|error| unwritable(noun, &path, error.kind()))?;
+        Ok(Self { file, path, noun })
     }
 
     /// An earlier file of that name may be evidence too, so it is moved aside.
     pub fn finish(self, bytes: &[u8]) -> Outcome<()> {
-        let Self(mut file, path, noun) = self;
+        let Self { mut file, path, noun } = self;
         let write = || {
             file.write_all(bytes)?;
             file.as_file().sync_all()?;
