@@ -104,7 +104,7 @@ async fn collect(body: HttpResponseBody) -> Result<Bytes, HttpError> {
 }
 
 impl Http {
-    /// Only the body of an object is left to stream.
+    /// Sends one request. An object's body is left for the caller to stream, and any other body is read whole.
     async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let is_read = request.headers().contains_key(RANGE);
         let bytes = request.body().content_length();
@@ -112,7 +112,7 @@ impl Http {
         let response = timeout(time_for(bytes), self.0.call(request)).await.map_err(failed)??;
         let (parts, body) = response.into_parts();
         if is_read && parts.status.is_success() {
-            // Some stores answer so for a range of an empty object.
+            // Some stores answer a range of an empty object with 200 and no body, where S3 answers 416.
             if parts.status == StatusCode::OK
                 && parts.headers.get(CONTENT_LENGTH).is_some_and(|length| length == "0")
             {

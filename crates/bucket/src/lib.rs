@@ -33,7 +33,7 @@ const JITTER_MILLIS_MAX: u64 = 50;
 const TRIES_MAX: u32 = 8;
 /// No try begins this long after the first has failed.
 const RETRY_MAX: Duration = Duration::from_secs(30);
-/// 20 million objects are 600 TiB.
+/// Bounds a listing. At 1,000 keys a page this is 20 million objects, which hold about 600 TiB.
 const PAGES_MAX: usize = 20_000;
 const DELETIONS_IN_FLIGHT: usize = 16;
 const CAUSE_CHARS_MAX: usize = 200;
@@ -72,7 +72,8 @@ impl S3Bucket {
         Ok(Self::from_env_or(url, &BucketServer::default())?.0)
     }
 
-    /// As [`Self::from_env`], with the `usual` endpoint and region where no variable gives one. It returns those that count.
+    /// As [`Self::from_env`], with the `usual` endpoint and region where no variable gives one.
+    /// It also returns the endpoint and region that it chose.
     pub fn from_env_or(url: &BucketUrl, usual: &BucketServer) -> Result<(Self, BucketServer), SetupError> {
         let (store, server) = settings::store_for(url, usual, |name| std::env::var(name).ok())?;
         Ok((Self { store, url: url.to_string(), prefix: url.key_prefix() }, server))

@@ -73,7 +73,7 @@ pub struct Operator {
 }
 
 impl Operator {
-    /// Without a key, it is the operator of this device's vault if that is a folder.
+    /// If no admin key is given and this device's vault is a local folder, that folder's own admin key is used.
     pub async fn open(flag: KeyFlag, common: &Common) -> Outcome<Self> {
         let remembered = || Whereabouts::of_home(&crate::tenant::home(common).ok()?).ok()?.dir;
         match common.local_dir(remembered().filter(|_| flag.key.is_none()))? {
@@ -83,7 +83,7 @@ impl Operator {
     }
 
     pub async fn local(folder: &LocalFolder, common: &Common) -> Outcome<Self> {
-        // A folder that is not there is explained by this, and a lost admin key is written again.
+        // Hosting the folder first gives a clear error if it is missing, and writes a lost admin key again.
         match folder.host().await {
             Ok(()) | Err(NodeError::Busy(_)) => {}
             Err(error) => return Err(error.into()),

@@ -57,7 +57,7 @@ pub fn hold(text: &str) -> Result<Duration, String> {
     Ok(Duration::from_secs(length.as_secs().saturating_add((length.subsec_nanos() > 0).into())))
 }
 
-/// The inverse.
+/// Writes a hold as [`hold`] reads it.
 pub fn shown_hold(length: Duration) -> String {
     if length.is_zero() { "none".into() } else { humantime::format_duration(length).to_string() }
 }

@@ -172,7 +172,7 @@ pub async fn run(command: Command, common: &Common, console: &mut Console) -> Ou
     if is_mount && exit == Exit::Interrupted {
         outcome = Ok(Exit::Done);
     }
-    // An audit that has ended has taken it.
+    // An audit that ran to its end has written its own metrics. If they are still here, it has failed.
     if let Some(Err(failure)) = metrics.audit.map(|audit| audit.write(None)) {
         tell(failure.message);
     }

@@ -17,14 +17,14 @@ use crate::moves::Acceptance;
 use crate::terms::Terms;
 use crate::wallet::{WalletPolicy, wallet_key};
 
-/// No heavier one is relayed. A byte weighs 1 in a witness, and 4 elsewhere.
+/// Bitcoin nodes relay no heavier transaction. A byte weighs 1 in a witness, and 4 elsewhere.
 const WEIGHT_MAX: Weight = Transaction::MAX_STANDARD_WEIGHT;
 /// 1 to 1,000 sat/vB. Less is not relayed, and more is a slip of the hand.
 const FEE_RATES: std::ops::RangeInclusive<FeeRate> =
     FeeRate::from_sat_per_kwu(250)..=FeeRate::from_sat_per_kwu(250_000);
 const PSBT_MAGIC: &[u8] = b"psbt\xff";
 
-/// `safeGuard`'s output, and where damage is paid for.
+/// The output that locks the deposit (the paper's `safeGuard`), and the address to which damage is paid.
 #[derive(Clone, Debug)]
 pub(crate) struct Lock {
     pub descriptor: Descriptor<DefiniteDescriptorKey>,

@@ -1,4 +1,4 @@
-//! The ten steps as one state machine. It follows what was signed, true or not; whether the
+//! The paper's ten steps as one state machine. It follows what was signed, true or not; whether the
 //! evidence bears a move out is for [`crate::evidence`].
 
 use bitcoin::hashes::{Hash, sha256};
@@ -14,7 +14,7 @@ use crate::party::Party;
 use crate::status::Payment;
 use crate::terms::{Cover, Terms};
 
-/// Claims and demands under one contract. Checking their signatures takes a tenth of a second.
+/// The most claims and demands under one contract. Checking their signatures takes a tenth of a second.
 const ROUNDS_MAX: usize = 500;
 /// The receipts in one claim.
 pub const RECEIPTS_MAX: usize = 16;
@@ -79,7 +79,7 @@ impl Round {
     }
 }
 
-/// What the provider has paid for, and owned to.
+/// The damage that the provider has paid for, and the newest commit that it has acknowledged.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ledger {
     pub paid: Damage,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result, refuse};
 
-/// A key with its origin has about 150.
+/// The longest wallet key or address that is taken. A key with its origin has about 150 bytes.
 pub(crate) const TEXT_BYTES_MAX: usize = 1000;
 
 /// What one damaged bit costs, in thousandths of a satoshi.

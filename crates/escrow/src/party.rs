@@ -68,6 +68,7 @@ fn point(scalar: &secp256k1::SecretKey) -> [u8; POINT_BYTES] {
 fn cipher(theirs: &[u8], ours: &secp256k1::SecretKey, contract: Digest) -> Option<(LessSafeKey, Nonce)> {
     let shared = SharedSecret::new(&secp256k1::PublicKey::from_slice(theirs).ok()?, ours);
     let key = blake3::derive_key("surety 1 escrow seal", &[shared.secret_bytes(), contract.0].concat());
+    // Every seal has a fresh ephemeral key, so no key meets this fixed nonce twice.
     Some((LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &key).ok()?), Nonce::assume_unique_for_key([0; 12])))
 }
 

@@ -104,7 +104,7 @@ impl Escrow {
         self.sign(key, now, Move::Appeal, Vec::new())
     }
 
-    /// `retBtcs`, for the provider's wallet to sign.
+    /// The transaction that takes the deposit back (the paper's `retBtcs`), for the provider's wallet to sign.
     pub fn refund(&self, spend: &Spend) -> Result<Psbt> {
         let (Phase::Released(secret) | Phase::Refunded(secret, _)) = self.state.phase else {
             return refuse(format!("the secret has not been released; see {}", NextStep::ContractStatus));

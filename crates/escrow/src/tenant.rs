@@ -133,7 +133,7 @@ impl Escrow {
         self.fuse(median_time.saturating_sub(1), spend)
     }
 
-    /// `fuse`, for the tenant's wallet to sign.
+    /// The transaction that takes the deposit after the timelock (the paper's `fuse`), for the tenant's wallet to sign.
     pub fn fuse(&self, now: u64, spend: &Spend) -> Result<Psbt> {
         let timelock = self.terms().deadlines.timelock;
         ensure(

@@ -21,10 +21,10 @@ const ARMOUR: Armour = Armour {
     version: 2,
     noun: "transcript",
     origin: || format!("the file that {} began", NextStep::Offer),
-    // [`ROOM_BYTES`] in base64.
+    // `ROOM_BYTES` adds up to 248 MiB, which is 331 MiB in base64. The rest is a margin.
     text_bytes_max: 352 << 20,
 };
-/// For the provider and the tenant: all its entries, and its evidence. Each has its own room, so
+/// A party, the room for all of its entries, and the room for its evidence. Each party has its own, so
 /// that neither can fill the file and leave the other no reply.
 const ROOM_BYTES: [(Party, usize, usize); 2] =
     [(Party::Provider, 64 << 20, 56 << 20), (Party::Tenant, 32 << 20, 96 << 20)];
@@ -233,8 +233,8 @@ impl Escrow {
         &self.state.terms
     }
 
-    /// Refuses this copy unless it has all that a party has seen in `kept`. The arbiter's line of
-    /// entries may take the place of another, and so may one with the secret.
+    /// Refuses this copy unless it has all that a party has seen in `kept`. Where the two have forked,
+    /// a branch with the secret wins over one without, and after that a branch with an entry by the arbiter.
     pub fn supersedes(&self, kept: &Self) -> Result<()> {
         let shared =
             self.lines.iter().zip(&kept.lines).take_while(|(ours, theirs)| ours.hash == theirs.hash).count();

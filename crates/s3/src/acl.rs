@@ -23,7 +23,7 @@ fn grants() -> Option<Vec<Grant>> {
     }])
 }
 
-/// The guard has let through only the headers that say so.
+/// Refuses any ACL but `private`. The guard has already refused headers that ask for another.
 fn require_private(policy: Option<&AccessControlPolicy>, call: &Call) -> Outcome<()> {
     let has_header = call.header("x-amz-acl").or(call.header("x-amz-grant-full-control")).is_some();
     let grants = match (policy, has_header) {

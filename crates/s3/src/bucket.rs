@@ -9,11 +9,12 @@ use crate::stored::text;
 pub(crate) const SETTINGS: &str = "/s3/buckets/";
 pub(crate) const LIFECYCLES: &str = "/s3/lifecycles/";
 pub(crate) const BUCKET_TAGS: &str = "/s3/bucket-tags/";
-/// Each era's first commit and state, as in `12=unset 40=enabled`.
+/// An era is a run of commits with one state of versioning. This attribute has each era's first commit and
+/// state, as in `12=unset 40=enabled`.
 const VERSIONING: &str = "s3.versioning";
 /// It is there if object lock is on, and has any default retention, as in `GOVERNANCE 30 days`.
 const LOCK: &str = "s3.lock";
-/// That many fit in the attributes of one name.
+/// This many eras fit in the attributes of one name.
 const ERAS_MAX: usize = 2000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,7 +73,7 @@ impl Bucket {
         Self { eras: vec![(transaction.commit() + 2, versioning)], ..Self::implicit(name) }
     }
 
-    /// It need not exist.
+    /// Reads the settings, whether or not the bucket exists.
     pub(crate) fn read(view: &View, name: &str) -> Outcome<Self> {
         let bucket = Self::implicit(name);
         let Some(settings) = view.get(&bucket.hidden_name(SETTINGS))? else { return Ok(bucket) };
@@ -143,7 +144,8 @@ impl Bucket {
         self.eras[..self.eras.partition_point(|(first, _)| *first <= commit)].last().map(|(_, state)| *state)
     }
 
-    /// Puts that share this commit were answered by the old state, so the new one begins with the next.
+    /// The transaction reads `commit()` and becomes `commit() + 1`. Puts that share its commit were answered
+    /// under the old state, so the new state begins at `commit() + 2`.
     pub(crate) fn set_versioning(&mut self, transaction: &Transaction<'_>, state: Versioning) -> Outcome<()> {
         if self.versioning() != state {
             if self.eras.len() >= ERAS_MAX {
@@ -165,7 +167,7 @@ impl Bucket {
             Attributes::from([(VERSIONING.to_owned(), Vec::from_iter(eras).join(" ").into())]);
         attributes.extend(self.lock.iter().map(|lock| (LOCK.to_owned(), lock.clone().into())));
         let name = self.hidden_name(SETTINGS);
-        // That takes an owner's key, and a vault of format version 2.
+        // A protected name takes an owner's key and a vault of format version 2. Otherwise it is a plain folder.
         Ok(transaction
             .put_protected(&name, &attributes)
             .or_else(|_| transaction.put_folder(&name, &attributes))

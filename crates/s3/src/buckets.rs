@@ -41,6 +41,7 @@ fn all(view: &View) -> Outcome<BTreeMap<String, Object>> {
     while let Some(object) = names.next().transpose()? {
         let top = object.name.split(|byte| *byte == b'/').next().unwrap_or_default().to_vec();
         if top != object.name {
+            // Skips the rest of this folder: `0` is the byte after `/`.
             names = view.scan(b"", &[&top[..], b"0"].concat());
         }
         if (top != object.name || is_folder(&object))

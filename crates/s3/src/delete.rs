@@ -59,7 +59,7 @@ impl Deletion {
     }
 }
 
-/// What one deletion came to: the delete marker that it has made or deleted, if any.
+/// The result of one deletion: the delete marker that it has made or deleted, if any.
 type Marker = Option<VersionId>;
 
 /// All that is to be done to one name. A commit makes one version of it at most, so its deletions are planned together.
@@ -125,6 +125,7 @@ pub(crate) fn from_key(
     };
     let mut outcomes = Vec::from_iter(deletions.iter().map(&mut plan_one));
 
+    // If the latest version goes, the newest one that is left takes its place.
     if !plan.is_removed && latest.is_some_and(|latest| plan.discarded.contains(&latest.number)) {
         let others = versions::all_of(transaction, bucket, &name);
         let others =

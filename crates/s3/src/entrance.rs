@@ -72,7 +72,8 @@ impl Entrance {
         let status = response.status().as_str().to_owned();
         metrics::counter!("surety_s3_requests_total", "operation" => operation, "status" => status)
             .increment(1);
-        // hyper ends such a connection without a word, and a client would send its next request into it.
+        // hyper closes a connection whose request was not read to its end. Without this header, the client
+        // would send its next request into it.
         if !intake.drain(waits).await {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }

@@ -140,7 +140,7 @@ fn require_sound_body(operation: &str, call: &Call) -> Outcome<()> {
         (_, xml) if xml.windows(2).any(|pair| pair == b"<!") => {
             refuse(MalformedXML, "CDATA and comments are not supported; escape the text instead")
         }
-        // Its checksums are those of the object.
+        // The checksum headers of this request are about the whole object, and not about its XML.
         ("CompleteMultipartUpload", xml) => Verifier::of_md5(&call.headers)?.check(xml),
         (_, xml) => Verifier::new(&call.headers, None)?.check(xml),
     }

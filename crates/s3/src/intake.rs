@@ -18,9 +18,10 @@ use crate::payload::{Payload, malformed};
 
 /// 1,000 keys of 1,024 bytes, each byte escaped as 6.
 const XML_BYTES_MAX: u64 = 8 << 20;
-/// Each connection can have this much of it without a share of the memory: 32 MiB for all.
+/// A connection can hold this much XML without a share of the memory. For 512 connections that is 32 MiB.
 const SHORT_BYTES_MAX: u64 = 64 << 10;
-/// 10,000 parts of 6 elements. A parsed element takes far more memory than its text.
+/// 10,000 parts of 6 elements with 2 tags each, and the 2 tags around them.
+/// A parsed element takes far more memory than its text.
 const XML_TAGS_MAX: usize = 120_002;
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 /// The rest of a refused body is read for this long. A client that is cut off while it sends never sees the error.

@@ -212,6 +212,7 @@ pub(crate) async fn get(
     let mut rest = Box::pin(pieces(&gateway.objects, &file, range).fuse());
     let first: Vec<Bytes> = rest.by_ref().take(ahead).try_collect().await?;
     let body = stream::iter(first).map(Ok).chain(rest).map(move |piece| {
+        // The stream owns the share of memory, and gives it back when the response is dropped.
         let _held = &share;
         piece.map_err(s3s::S3Error::from)
     });

@@ -30,13 +30,14 @@ pub(crate) struct Received {
 }
 
 impl Received {
-    /// A closure that calls this takes all of it along, and so holds the memory until the commit.
+    /// The field is private so that a closure captures the whole `Received`, and not `data` alone. That keeps
+    /// the share of memory held until the commit.
     pub(crate) fn data(&self) -> &Data {
         &self.data
     }
 }
 
-/// That of the decoded body, unless it comes in chunks and does not say.
+/// The length of the decoded body. `None` if it comes in chunks and the request does not give its length.
 pub(crate) fn length(headers: &HeaderMap) -> Outcome<Option<u64>> {
     let is_framed =
         header(headers, "x-amz-content-sha256").is_some_and(|hash| hash.starts_with("STREAMING-"));

@@ -48,7 +48,7 @@ pub(crate) fn description(headers: &HeaderMap) -> Outcome<Attributes> {
         let mut value = Vec::from_iter(headers.get_all(name).iter().map(HeaderValue::as_bytes)).join(&b',');
         metadata_bytes += own.map_or(0, |own| own.len() + value.len());
         if name == CONTENT_ENCODING {
-            // That one is of the request, and not of the object.
+            // `aws-chunked` describes how the request was sent, so it is not stored with the object.
             let others =
                 value.split(|byte| *byte == b',').filter(|coding| coding.trim_ascii() != b"aws-chunked");
             value = Vec::from_iter(others).join(&b',').trim_ascii().to_vec();

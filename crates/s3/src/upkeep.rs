@@ -54,7 +54,7 @@ pub(crate) struct Upkeep {
     audits: Option<Schedule>,
     prunes: Option<Schedule>,
     policy: PruneOptions,
-    /// Has the lifecycles carried out soon.
+    /// Notified when a lifecycle is stored, so that it is carried out without waiting for the next round.
     pub new_lifecycle: Arc<Notify>,
 }
 
@@ -87,7 +87,7 @@ fn describe() {
 }
 
 impl Upkeep {
-    /// A read key does neither, and an append key only audits.
+    /// An owner's key audits and prunes, an append key only audits, and a read key does neither.
     pub(crate) async fn new(vault: &Vault, settings: &Settings) -> Result<Self, StartError> {
         let role = vault.role();
         let mut policy = PruneOptions::default();

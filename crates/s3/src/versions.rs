@@ -67,7 +67,8 @@ impl Version {
         self.object.kind.is_none()
     }
 
-    /// `None` if it has been deleted. One that is still locked was deleted by a wrong clock, and is back.
+    /// Reads the version's marks, and returns `None` if it has been deleted. A deleted version whose lock is still
+    /// in force shows again, since only a wrong clock can have let it be deleted.
     pub(crate) fn with_marks(self, view: &View) -> Result<Option<Self>, Error> {
         let marks = view.marks(&self.object.name, self.number)?;
         let is_current = self.replaced_by.is_none() && !self.is_marker();

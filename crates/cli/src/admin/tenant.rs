@@ -82,7 +82,7 @@ impl Command {
                 if let Some(length) = hold
                     && let Err(failure) = set_hold(operator, &name, length, false).await
                 {
-                    // Nobody has its invite yet.
+                    // The invite has not been shown, so the tenant has stored nothing and can be removed again.
                     operator.call(AdminRequest::RemoveTenant(name)).await?;
                     return Err(failure);
                 }

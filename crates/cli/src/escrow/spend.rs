@@ -26,6 +26,7 @@ pub struct Spend {
 
 fn fee_rate(text: &str) -> Result<FeeRate, &'static str> {
     let rate: Option<f64> = text.trim().parse().ok();
+    // A virtual byte is 4 weight units, so 1 sat/vB is 250 sat for 1,000 units.
     rate.map(|rate| FeeRate::from_sat_per_kwu((rate * 250.0).ceil() as u64))
         .ok_or("write a number of sat/vB, such as 4.5")
 }

@@ -83,7 +83,7 @@ impl Forget {
                 options.snapshots = parsed.collect::<Result<_, _>>()?;
             }
         }
-        // It is what a variable that is not set gives.
+        // An empty name usually comes from a shell variable that is not set, and must not mean every set.
         if self.names.iter().any(|name| name.is_empty()) {
             return Err(Failure::new(Exit::Usage, "the set's name is empty; leave it out to mean every set"));
         }

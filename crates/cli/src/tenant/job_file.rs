@@ -71,12 +71,12 @@ fn is_unexpanded(path: &Path) -> bool {
 }
 
 impl Job {
-    /// It is empty for all sets.
+    /// The name of the job's set. It is empty if the job applies to all sets.
     pub(super) fn set(&self) -> &str {
         if self.settings.all_sets { "" } else { self.settings.name.as_ref().unwrap_or(&self.name) }
     }
 
-    /// `None` for all sets. A job that only copies and names no set means those.
+    /// The set to copy, or `None` for all of them. A job that only copies, and names no set, copies all.
     pub(super) fn copied_set(&self) -> Option<&str> {
         let has_a_set = self.input().is_some() || self.settings.name.is_some() || self.has_rules();
         Some(self.set()).filter(|set| has_a_set && !set.is_empty())

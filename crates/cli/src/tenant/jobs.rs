@@ -1,7 +1,8 @@
 //! `surety backup --config`: running jobs.
 //!
 //! A job is its `before` commands, the backup, its `after` commands, the copies, the forgetting and the audit. A
-//! step that fails ends the job, except that `after` always runs, and a copy that fails stops only the forgetting. The next job runs in any case.
+//! step that fails ends the job, except that `after` always runs, and a copy that fails stops only the forgetting.
+//! The next job runs in any case.
 
 use serde_json::json;
 use surety_client::{CopyOptions, ForgetOptions, Progress, Vault};
@@ -182,6 +183,7 @@ impl After<'_> {
 fn run_all(commands: Vec<(String, std::process::Command)>) -> Outcome<()> {
     let outcomes =
         commands.into_iter().map(|(line, mut command)| judge(&line, command.status(), "after the backup"));
+    // Collecting straight into a `Result` would stop at the first failure.
     Vec::from_iter(outcomes).into_iter().collect()
 }
 

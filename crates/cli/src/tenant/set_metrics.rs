@@ -17,9 +17,12 @@ pub(super) struct SetMetrics {
     pub has_failed_early: bool,
 }
 
-/// The newest snapshot of each set. One whose time has not come yet counts only if there is no other.
+/// How far another machine's clock may be ahead of this one's.
+const SKEW_SECONDS_MAX: u64 = 5 * 60;
+
+/// The newest snapshot of each set. One that is dated in the future counts only if there is no other.
 pub(super) fn newest_of_each(snapshots: &[Snapshot]) -> impl Iterator<Item = &Snapshot> {
-    let soon = surety_env::unix_seconds() + 300;
+    let soon = surety_env::unix_seconds() + SKEW_SECONDS_MAX;
     let of_sets = snapshots.chunk_by(|a, b| a.set == b.set);
     of_sets.filter_map(move |of_set| of_set.iter().rfind(|snapshot| snapshot.time <= soon).or(of_set.first()))
 }
@@ -50,7 +53,7 @@ impl SetMetrics {
         self.backups.insert(plain(set), exit_of(outcome));
     }
 
-    /// Asks for the snapshots, unless the cluster has been silent or the user is waiting to leave.
+    /// Writes the file. It lists the snapshots first, unless the cluster was unreachable or the command was interrupted.
     pub(super) async fn write(self, vault: Option<&Vault>, last: Exit) -> Outcome<()> {
         let listed = match vault.filter(|_| last < Exit::Unreachable && !self.has_failed_early) {
             Some(vault) => vault.snapshots().list("").await.ok(),
