@@ -1,8 +1,8 @@
 //! Bringing the files that a name already has under the secrets of its new scope.
 //!
 //! Each version is read, cut and named anew, and a commit with no names adds the chunks. A checkpoint then gives the versions
-//! their new roots, and makes the scope ready. As with a flush, it does so on the word of this process, which has read the bytes
-//! itself, and only once the node has proved the new blocks.
+//! their new roots, and makes the scope ready. As in a flush, the new roots are trusted because this process has read
+//! the bytes itself. They are used only once the node has proved the new blocks.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -31,7 +31,7 @@ use crate::session::Session;
 const ROUNDS_MAX: usize = 8;
 
 pub(crate) struct Adoption {
-    /// As it will be.
+    /// The scope, already marked as ready.
     pub scope: Scope,
     /// For each old root, the new one.
     roots: HashMap<Root, Root>,
@@ -65,7 +65,8 @@ enum Step {
 }
 
 impl Adoption {
-    /// Another owner may have finished it, made a scope that overlaps it, or rewound the vault.
+    /// Whether the scope is still to be made ready. Another owner may have finished that, made a scope that
+    /// overlaps it, or rewound the vault.
     fn is_still_wanted(&self, index: &Index) -> bool {
         index.scopes.named(&self.scope.name).is_some_and(|listed| listed.id == self.scope.id)
             && index.scopes.overlapping(&self.scope.name).next().is_none()

@@ -123,7 +123,7 @@ struct Challenged {
     chain: Arc<Chain>,
     ids: RangeTree,
     /// What a sample of the levels shows, if it is proved.
-    shown: Option<Retrievability>,
+    retrievability: Option<Retrievability>,
     /// What a budget has left out.
     skipped: RangeTree,
 }
@@ -165,7 +165,7 @@ pub(crate) fn audit(session: &Session, options: &AuditOptions) -> Result<AuditRe
                 {
                     continue;
                 }
-                Some(heard) => heard.map(|(findings, draft)| (findings, Some(draft)))?,
+                Some(answer) => answer.map(|(findings, draft)| (findings, Some(draft)))?,
             };
         let unfinished = draft.as_ref().map(|draft| unfinished_receipt(session, draft));
         let report = report(session, &scope, options, &challenged, findings, draft);
@@ -226,7 +226,7 @@ pub(crate) fn audit_sketches(
         session,
         b"",
         options,
-        &Challenged { chain, ids, shown: None, skipped: RangeTree::new() },
+        &Challenged { chain, ids, retrievability: None, skipped: RangeTree::new() },
         findings,
         None,
     )?;
@@ -235,7 +235,8 @@ pub(crate) fn audit_sketches(
 }
 
 fn challenged(session: &Session, scope: &[u8], options: &AuditOptions) -> Result<Challenged> {
-    // The index is read after the challenge if it can be: reading it has the node mend its commits unseen.
+    // For the whole vault, the index is read only after the challenge. Reading it makes the node mend damaged
+    // commits, and the audit would then not report that damage.
     let (all, chain) = match scope.is_empty() {
         true => {
             session.heads.sync_heads().map(|chain| (chain.reachable(&session.keyring), Arc::new(chain)))?
@@ -250,18 +251,18 @@ fn challenged(session: &Session, scope: &[u8], options: &AuditOptions) -> Result
     let mut skipped = RangeTree::new();
     // The bound needs a sample of whole levels, which reach past a scope.
     let has_bound = chain.levels.percent > 0 && session.keyring.scope().is_none();
-    let (ids, shown) = match (options.quick, has_bound) {
+    let (ids, retrievability) = match (options.quick, has_bound) {
         (false, _) => {
             skipped = over_budget(session, options, &all, &seed)?;
             (all.difference(&skipped), None)
         }
         (true, false) => (seed.sample(&all, QUICK_BLOCKS), None),
         (true, true) => {
-            let (ids, shown) = sample(&chain.levels, &all, &seed);
-            (ids, Some(shown))
+            let (ids, retrievability) = sample(&chain.levels, &all, &seed);
+            (ids, Some(retrievability))
         }
     };
-    Ok(Challenged { chain, ids, shown, skipped })
+    Ok(Challenged { chain, ids, retrievability, skipped })
 }
 
 /// The blocks of `all` that the audit leaves out. Those that are known to be lost never are.
@@ -279,7 +280,7 @@ fn over_budget(session: &Session, options: &AuditOptions, all: &RangeTree, seed:
 }
 
 /// A sample that has met damage says nothing of the rest of that level or batch, so that is challenged too.
-/// Returns all that has been.
+/// Returns all the blocks that have been challenged.
 fn widen(
     session: &Session,
     challenged: &Challenged,
@@ -288,7 +289,7 @@ fn widen(
 ) -> Result<RangeTree> {
     let damaged = findings.damaged();
     let mut rest = RangeTree::new();
-    if challenged.shown.is_some() {
+    if challenged.retrievability.is_some() {
         challenged.chain.levels.holding(&damaged).for_each(|level| rest.add(&level.blocks()));
         rest.subtract(&challenged.ids);
     }
@@ -314,8 +315,8 @@ fn report(
     let ids = widen(session, challenged, options.repair, &mut findings)?;
     let blocks_skipped = challenged.skipped.difference(&ids).len();
     let is_partial = options.quick || options.sketch || blocks_skipped > 0;
-    let is_touched = !findings.damaged().is_empty();
-    let index = ((is_touched || !is_partial) && session.keyring.cipher().is_ok())
+    let has_met_damage = !findings.damaged().is_empty();
+    let index = ((has_met_damage || !is_partial) && session.keyring.cipher().is_ok())
         .then(|| {
             if scope.is_empty() {
                 session.indexer.catch_up_whole()
@@ -368,19 +369,18 @@ fn report(
             findings.lost = findings.lost.intersection(&needed);
         }
     }
-    let status = match () {
-        () if findings.rejected => AuditStatus::Rejected,
-        () if !findings.lost.is_empty()
-            || !unreadable_commits.is_empty()
-            || copies.iter().any(|copy| copy.missing_blocks > 0)
-            || files.iter().any(|file| !file.repaired) =>
-        {
-            AuditStatus::Damaged
-        }
-        () if findings.mended_by_server.is_empty() && findings.mended_by_client.is_empty() => {
-            AuditStatus::Intact
-        }
-        () => AuditStatus::Repaired,
+    let is_damaged = !findings.lost.is_empty()
+        || !unreadable_commits.is_empty()
+        || copies.iter().any(|copy| copy.missing_blocks > 0)
+        || files.iter().any(|file| !file.repaired);
+    let status = if findings.rejected {
+        AuditStatus::Rejected
+    } else if is_damaged {
+        AuditStatus::Damaged
+    } else if findings.mended_by_server.is_empty() && findings.mended_by_client.is_empty() {
+        AuditStatus::Intact
+    } else {
+        AuditStatus::Repaired
     };
     Ok(AuditReport {
         status,
@@ -393,7 +393,7 @@ fn report(
         receipt,
         blocks_skipped,
         retrievability: challenged
-            .shown
+            .retrievability
             .filter(|_| matches!(status, AuditStatus::Intact | AuditStatus::Repaired)),
     })
 }

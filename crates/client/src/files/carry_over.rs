@@ -31,6 +31,7 @@ pub(super) struct CarryOver<'a> {
     /// It may have dropped a version up to this commit.
     dropped_until: u64,
     ops: Spool<IndexOp>,
+    /// Whether a commit has come that cannot be carried over.
     is_stuck: bool,
 }
 
@@ -91,7 +92,7 @@ impl<'a> CarryOver<'a> {
         Ok(true)
     }
 
-    /// Snapshots, scopes and bare blocks are not carried over.
+    /// Returns whether the commit could be carried over. One with snapshots, scopes or bare blocks cannot.
     fn take_commit(&mut self, number: u64, survey: &mut Survey<'_>) -> Result<bool> {
         let index = survey.index;
         let stored: Option<StoredHead> = index.rows.get_cached(&tables::numbered(HEADS, number))?;
@@ -125,10 +126,12 @@ impl<'a> CarryOver<'a> {
     }
 
     fn take_version(&mut self, name: &[u8], version: Version, survey: &mut Survey<'_>) -> Result<bool> {
+        // A new lock may be on a version that the checkpoint has dropped.
         if matches!(Mark::parse(name), Some((_, locked, Mark::Lock(_))) if locked <= self.dropped_until) {
             return Ok(false);
         }
-        let (index, kept) = (survey.index, self.chunks.snapshot()?);
+        let index = survey.index;
+        let kept = self.chunks.snapshot()?;
         let root = version.entry.as_ref().and_then(|entry| entry.root()).unwrap_or_default();
         let mut pages = Spool::new(&self.session.home.temp_dir());
         let mut keep = |hash: &Hash| {

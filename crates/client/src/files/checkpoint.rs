@@ -29,17 +29,19 @@ use crate::session::Session;
 
 /// One op of a checkpoint lists this many ranges of loose blocks: 31 KiB at worst.
 const LOOSE_RANGES_MAX: usize = 1000;
-/// More heads than this are worth a checkpoint, even if none has a commit.
-const TENDING_HEADS_MAX: u64 = 8;
+/// Heads that only encode parity again may follow a checkpoint. More than this many are worth a new one.
+const REENCODING_HEADS_MAX: u64 = 8;
 /// How often a checkpoint starts over because the cache was wrong, or another checkpoint came first.
 const RESTARTS_MAX: usize = 8;
 
-/// For any `action` but a prune, the caller has the session's turn to write.
+/// Commits a checkpoint of what `options` keep, and moves chunks as `goal` says.
+///
+/// For any `action` but a prune, the caller must hold the session's `writing` lock.
 pub(super) fn checkpoint(
     session: &Session,
     options: &PruneOptions,
     action: Action,
-    repack: bool,
+    goal: Goal,
     survivors: Option<&Survivors>,
     new_roots: NewRoots<'_>,
 ) -> Result<PruneReport> {
@@ -49,7 +51,7 @@ pub(super) fn checkpoint(
         session,
         options,
         action,
-        repack,
+        goal,
         new_roots,
         leases: &leases,
         committer: Committer::new(&session.indexer, &leases, true),
@@ -91,7 +93,7 @@ pub(super) fn checkpoint(
     }
 }
 
-/// A chunk whose row could not be read has passed for one that is lost, and would be dropped.
+/// Fails if a page of the index could not be read. Its chunks would look lost, and the checkpoint would drop them.
 fn require_all_read(index: &Index) -> Result<()> {
     if index.rows.paged().is_some_and(PagedRows::has_failed) {
         return ErrorKind::Expired.fail(
@@ -106,14 +108,14 @@ struct Checkpoint<'a> {
     session: &'a Session,
     options: &'a PruneOptions,
     action: Action,
-    repack: bool,
+    goal: Goal,
     new_roots: NewRoots<'a>,
     welcome: Welcome,
     leases: &'a Leases,
     committer: Committer<'a>,
     record: Record,
     survivors: Survivors,
-    /// A prune takes it only when it is ready to commit.
+    /// The session's `writing` lock. A prune takes it only when it is ready to commit.
     turn: Option<WaitMutexGuard<'a, ()>>,
 }
 
@@ -152,11 +154,7 @@ impl Checkpoint<'_> {
         for part in Vec::from_iter(loose.ranges()).chunks(LOOSE_RANGES_MAX) {
             body.push(&IndexOp::KeptLoose(part.iter().copied().collect()))?;
         }
-        let goal = match (self.action, self.repack) {
-            (Action::Rotate, _) => Goal::NewestEpoch,
-            (_, true) => Goal::LessWaste,
-            (_, false) => Goal::Nothing,
-        };
+        let goal = self.goal;
         let packing = Packing::plan(session, index, &scratch, &self.survivors.lost, goal)?;
         let staying = packing.staying().union(&loose);
         report.repacked_bytes = packing.moving_bytes();
@@ -195,8 +193,11 @@ impl Checkpoint<'_> {
         let kept = packed.union(&loose).union(&stored.blocks);
         let later = CarryOver::new(session, index, &scratch, kept, report.versions_dropped > 0);
         let commit = self.commit(stored.body, later, &pending_parity)?;
-        // Repacking takes long enough to lose the next swap too. It is left to a quieter time.
-        self.repack = false;
+        // If another commit came first, a try that repacks would be slow enough to lose again. So the waste is
+        // left to a quieter time.
+        if goal == Goal::LessWaste {
+            self.goal = Goal::Nothing;
+        }
         Ok(commit.map(|commit| PruneReport { commit, ..report }))
     }
 
@@ -231,7 +232,7 @@ impl Checkpoint<'_> {
         let own = Address::blocks_of_all(&addresses);
         // A prune of a vault with parity ends with heads that only encode levels again.
         let is_last = index.chain.levels.percent > 0
-            && (index.tip().saturating_sub(TENDING_HEADS_MAX).max(1)..).contains(&index.chain.checkpoint)
+            && (index.tip().saturating_sub(REENCODING_HEADS_MAX).max(1)..).contains(&index.chain.checkpoint)
             && addresses.len() == 1 + index.scopes.ready().count();
         Ok((index.chain.checkpoint == index.tip() || is_last)
             && index.unreadable.is_empty()

@@ -25,7 +25,10 @@ pub(super) fn last_with_content(index: &Index, name: &[u8], at: u64) -> Result<O
     // The newest commit that took content away, and whether it did so by removing a name.
     let mut emptying: Option<(u64, bool)> = None;
     let mut commits = std::collections::BTreeSet::new();
-    let mut newer = (Vec::new(), None);
+    // Each name's versions come newest first. These describe the row before: its name and, if it had no content,
+    // what `emptying` would be for it.
+    let mut newer_name = Vec::new();
+    let mut newer_emptying = None;
     for row in index.versions(name) {
         let (inner, version) = row?;
         if version.commit > at {
@@ -33,10 +36,11 @@ pub(super) fn last_with_content(index: &Index, name: &[u8], at: u64) -> Result<O
         }
         commits.insert(version.commit);
         let has_content = version.entry.as_ref().is_some_and(is_content);
-        if has_content && newer.0 == inner {
-            emptying = emptying.max(newer.1);
+        if has_content && newer_name == inner {
+            emptying = emptying.max(newer_emptying);
         }
-        newer = (inner, (!has_content).then_some((version.commit, version.entry.is_none())));
+        newer_name = inner;
+        newer_emptying = (!has_content).then_some((version.commit, version.entry.is_none()));
     }
     let Some((emptying, by_removal)) = emptying else { return Ok(None) };
 
@@ -68,7 +72,7 @@ struct Candidate {
 pub(super) struct EmptyNames {
     open: Vec<Candidate>,
     found: Vec<Vec<u8>>,
-    /// Whether the source has any.
+    /// Whether the source has any content at all.
     pub has_content: bool,
 }
 

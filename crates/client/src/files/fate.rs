@@ -1,5 +1,7 @@
-//! The versions that a prune's rules do not see, so that none of them pushes another out: what was discarded, an append key's
-//! removals, and what only repeats a version or fills its place.
+//! Deciding about the versions that a prune's rules do not count.
+//!
+//! These are discarded versions, an append key's removals, and those that only repeat a version or fill its place.
+//! If `--keep-last` counted them, they could push real versions out.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +15,7 @@ pub(super) enum Fate {
     ByRules,
     Stays,
     Goes,
-    /// That of the newer one at this place, which has reinstated it.
+    /// It shares the fate of the newer version at this position in the list, which has reinstated it.
     Like(usize),
 }
 
@@ -41,7 +43,7 @@ pub(super) fn fates(
             Origin::Reinstated(first) => _ = reinstated.insert(first, at),
             Origin::Vacated => return Fate::Goes,
             Origin::Marker if !rules.options.force => return Fate::Stays,
-            Origin::OwnersMarker if !rules.drop_some() => return Fate::Stays,
+            Origin::OwnersMarker if !rules.may_drop_versions() => return Fate::Stays,
             _ => {}
         }
         Fate::ByRules

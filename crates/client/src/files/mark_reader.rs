@@ -8,18 +8,20 @@ use crate::index::reader::Index;
 
 pub(super) struct MarkReader<'a> {
     index: &'a Index,
-    /// Most vaults have none, and then no name needs a look.
+    /// Whether the vault has marks, once that is known. Most have none, and then no name is looked up.
     has_any: Option<bool>,
-    /// The name that the last mark was of, and its versions.
-    marked: (Vec<u8>, BTreeSet<u64>),
+    /// The name that the last mark was of.
+    marked_name: Vec<u8>,
+    /// The numbers of the versions which that name still has.
+    marked_versions: BTreeSet<u64>,
 }
 
 impl<'a> MarkReader<'a> {
     pub(super) fn new(index: &'a Index) -> Self {
-        Self { index, has_any: None, marked: Default::default() }
+        Self { index, has_any: None, marked_name: Vec::new(), marked_versions: BTreeSet::new() }
     }
 
-    /// By version.
+    /// The marks of `name`, by the number of their version.
     pub(super) fn of(&mut self, name: &[u8]) -> Result<BTreeMap<u64, Marks>> {
         if self.has_any.is_none() {
             self.has_any = Some(self.index.prefixed(MARKS, b"").next().transpose()?.is_some());
@@ -33,12 +35,13 @@ impl<'a> MarkReader<'a> {
     /// Whether `hidden` is a mark of a version that an earlier prune has dropped.
     pub(super) fn is_orphan(&mut self, hidden: &[u8]) -> Result<bool> {
         let Some((name, version, _)) = Mark::parse(hidden) else { return Ok(false) };
-        if self.marked.0 != name {
+        if self.marked_name != name {
             let versions = self.index.history(name, u64::MAX);
             let numbers =
                 versions.filter_map(|row| row.map(|row| row.origin.version_of(row.commit)).transpose());
-            self.marked = (name.to_vec(), numbers.collect::<Result<_>>()?);
+            self.marked_versions = numbers.collect::<Result<_>>()?;
+            self.marked_name = name.to_vec();
         }
-        Ok(!self.marked.1.contains(&version))
+        Ok(!self.marked_versions.contains(&version))
     }
 }

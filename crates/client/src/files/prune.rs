@@ -12,7 +12,7 @@ use surety_sketch::{BatchId, RangeTree};
 
 use super::affected::index_addresses;
 use super::checkpoint::checkpoint;
-use super::repack::largest_batch;
+use super::repack::{Goal, largest_batch};
 use super::resolve;
 use crate::error::{ErrorKind, Result};
 use crate::files::adopt::Adoption;
@@ -63,7 +63,7 @@ impl PruneOptions {
         self.keep_last == Some(u64::MAX)
     }
 
-    /// Whether last good versions must be looked out for.
+    /// Whether the prune must keep each name's last good version, even against the rules.
     pub(super) fn is_guarded(&self) -> bool {
         !self.force && !self.keeps_all()
     }
@@ -158,25 +158,25 @@ pub(crate) fn prune_after(
     drop(index);
     let used_before = session.remote.welcome()?.used_bytes;
     if options.dry_run {
-        let report = checkpoint(session, options, Action::Prune, true, survivors, NewRoots::None)?;
+        let report = checkpoint(session, options, Action::Prune, Goal::LessWaste, survivors, NewRoots::None)?;
         return Ok(PruneReport { images_flushed: count_scattered(session, &options.name)?, ..report });
     }
     let turn = session.writing.lock();
     Staging::abandon_all(session)?;
     drop(turn);
-    let abandoned = used_before.saturating_sub(session.remote.welcome()?.used_bytes);
+    let abandoned_bytes = used_before.saturating_sub(session.remote.welcome()?.used_bytes);
     let flushed = flush_images(session, &options.name)?;
     let report = checkpoint_if_room(session, options, Action::Prune, survivors, NewRoots::Flushed(&flushed))?;
-    let freed_bytes = abandoned.saturating_add(finish_checkpoint(session)?);
+    let freed_bytes = abandoned_bytes.saturating_add(finish_checkpoint(session)?);
     Ok(PruneReport { commit: session.heads.cached_chain().tip.number, freed_bytes, ..report })
 }
 
 /// Whether forgetting or discarding may have left something to free.
 fn needs_no_rule(session: &Session) -> Result<bool> {
     let index = session.indexer.catch_up()?;
-    let is_backup =
+    let is_backup_or_error =
         |commit: &Result<Commit>| !commit.as_ref().is_ok_and(|commit| commit.action != Action::Backup);
-    Ok(index.commits().find(is_backup).transpose()?.is_some()
+    Ok(index.commits().find(is_backup_or_error).transpose()?.is_some()
         || index.prefixed(MARKS, b"").next().transpose()?.is_some())
 }
 
@@ -194,7 +194,7 @@ pub(crate) fn spread(session: &Session, chain: &Chain) -> Result<()> {
     Ok(())
 }
 
-/// Repacks too, if there is room for that.
+/// Makes a checkpoint that also repacks wasteful batches. If there is no room for that, it makes one that does not.
 fn checkpoint_if_room(
     session: &Session,
     options: &PruneOptions,
@@ -202,15 +202,16 @@ fn checkpoint_if_room(
     survivors: Option<&Survivors>,
     new_roots: NewRoots<'_>,
 ) -> Result<PruneReport> {
-    match checkpoint(session, options, action, true, survivors, new_roots) {
+    match checkpoint(session, options, action, Goal::LessWaste, survivors, new_roots) {
         Err(error) if error.kind() == ErrorKind::NoRoom => {
-            checkpoint(session, options, action, false, survivors, new_roots)
+            checkpoint(session, options, action, Goal::Nothing, survivors, new_roots)
         }
         other => other,
     }
 }
 
-/// Has the node delete what a checkpoint let go, and renews the levels that it wore. Returns the bytes freed.
+/// Has the node delete what a checkpoint let go, and encodes again the levels of parity that this has left worn.
+/// Returns the bytes freed.
 fn finish_checkpoint(session: &Session) -> Result<u64> {
     let freed = session.repairer.sweep()?;
     match reencode_levels(&session.repairer, Renew::Worn) {
@@ -229,7 +230,7 @@ pub(super) fn heal(session: &Session, replaced: bool, lost: &RangeTree) -> Resul
     if replaced
         || Address::blocks_of_all(&index_addresses(session, &session.indexer.catch_up()?)?).intersects(lost)
     {
-        checkpoint(session, &PruneOptions::keeping_all(), Action::Heal, false, None, NewRoots::None)?;
+        checkpoint(session, &PruneOptions::keeping_all(), Action::Heal, Goal::Nothing, None, NewRoots::None)?;
         finish_checkpoint(session)?;
     }
     Ok(())
@@ -240,8 +241,14 @@ pub(crate) fn repack_old_epochs(session: &Session) -> Result<u64> {
     let mut repacked_bytes = 0;
     let mut old_before = u64::MAX;
     loop {
-        let report =
-            checkpoint(session, &PruneOptions::keeping_all(), Action::Rotate, true, None, NewRoots::None)?;
+        let report = checkpoint(
+            session,
+            &PruneOptions::keeping_all(),
+            Action::Rotate,
+            Goal::NewestEpoch,
+            None,
+            NewRoots::None,
+        )?;
         finish_checkpoint(session)?;
         repacked_bytes += report.repacked_bytes;
         let usable = session.heads.cached_chain().usable().by_epoch();
@@ -255,7 +262,8 @@ pub(crate) fn repack_old_epochs(session: &Session) -> Result<u64> {
 
 /// A checkpoint of all that the vault has, also if its newest commit is one.
 pub(crate) fn checkpoint_for_rewind(session: &Session) -> Result<()> {
-    checkpoint(session, &PruneOptions::keeping_all(), Action::Rewind, false, None, NewRoots::None).map(drop)
+    checkpoint(session, &PruneOptions::keeping_all(), Action::Rewind, Goal::Nothing, None, NewRoots::None)
+        .map(drop)
 }
 
 /// A checkpoint of all that the vault has, in which a scope gets the files that its name had.
@@ -264,7 +272,7 @@ pub(super) fn checkpoint_for_scope(session: &Session, adoption: &Adoption) -> Re
         session,
         &PruneOptions::keeping_all(),
         Action::Scope,
-        false,
+        Goal::Nothing,
         None,
         NewRoots::Adopted(adoption),
     )?;

@@ -145,11 +145,13 @@ impl<'a> Packing<'a> {
                 .within(batch.whole())
                 .fold((0, 0), |(ranges, blocks), range| (ranges + 1, blocks + u64::from(range.len())));
             let waste = ((blocks - 1) * sizes.plain_bytes as u64).saturating_sub(*bytes);
-            Some(&*bytes) <= largest_tiny.get(&batch.scope())
-                || merged.contains(batch)
-                || blocks > largest
-                || 3 * waste > *bytes
-                || (ranges > 64 && blocks < 4 * ranges)
+            let is_tiny = largest_tiny.get(&batch.scope()).is_some_and(|limit| *bytes <= *limit);
+            let is_too_large_for_parity = blocks > largest;
+            // Over a quarter of what its blocks hold is not in use.
+            let is_wasteful = 3 * waste > *bytes;
+            // Many short ranges take room in the head, which lists each of them.
+            let is_fragmented = ranges > 64 && blocks < 4 * ranges;
+            is_tiny || merged.contains(batch) || is_too_large_for_parity || is_wasteful || is_fragmented
         });
         Ok(Self { session, index, scratch, needed, moving: used })
     }
@@ -164,7 +166,7 @@ impl<'a> Packing<'a> {
     }
 
     /// Moves the chunks, and adds every chunk's place to `body`. Returns the blocks that they lie in,
-    /// and the cover of the new ones.
+    /// and the parity that is pending for the new ones.
     pub(super) fn carry_out(
         self,
         leases: &Leases,
@@ -252,8 +254,8 @@ pub(super) fn largest_batch(session: &Session, levels: &Levels, blocks: u64) -> 
         .map_or(u64::MAX, |policy| policy.batch_blocks_max(blocks).max(batch_blocks_min(&session.store)))
 }
 
-/// A place is given up only for one that has been read and has matched the chunk's name, or
-/// because an append key gave it and it has been read and has not matched.
+/// Which of a chunk's places to keep. The first that is read and matches the chunk's name replaces all others.
+/// If none does, they all stay, except those that an append key gave and that were read and did not match.
 fn choose(
     session: &Session,
     groups: &GroupCache,

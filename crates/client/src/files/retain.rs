@@ -31,9 +31,9 @@ pub(crate) struct Rules<'a> {
 }
 
 impl Rules<'_> {
-    /// For each of a name's versions, newest first, whether they or a snapshot keep it.
+    /// For each of a name's versions, newest first, whether the rules or a snapshot keep it.
     fn keep(&self, name: &[u8], versions: &[Version]) -> Vec<bool> {
-        let newest = self.kept(versions);
+        let newest = self.count_kept(versions);
         let has_rules = self.options.has_rules();
         let stays =
             |(at, version): (usize, &Version)| at < newest || (!has_rules && version.origin.needs_a_rule());
@@ -42,6 +42,7 @@ impl Rules<'_> {
         keep
     }
 
+    /// Also keeps each version that was the newest when a snapshot was made of its name.
     fn keep_pinned(&self, name: &[u8], versions: &[Version], keep: &mut [bool]) {
         for commits in self.pins.over(name) {
             let mut replaced = u64::MAX;
@@ -54,7 +55,7 @@ impl Rules<'_> {
     }
 
     /// Whether there is a rule by which a version may go.
-    pub(super) fn drop_some(&self) -> bool {
+    pub(super) fn may_drop_versions(&self) -> bool {
         self.options.has_rules() && !self.options.keeps_all()
     }
 
@@ -65,8 +66,8 @@ impl Rules<'_> {
         })
     }
 
-    /// How many of a name's versions, newest first, they keep.
-    fn kept(&self, versions: &[Version]) -> usize {
+    /// How many of a name's newest versions `keep_last` and `keep_within` keep.
+    fn count_kept(&self, versions: &[Version]) -> usize {
         let by_commit = versions.chunk_by(|a, b| a.commit == b.commit);
         let last = usize::try_from(self.options.keep_last.unwrap_or(1)).unwrap_or(usize::MAX);
         let mut kept: usize = by_commit.take(last).map(<[Version]>::len).sum();
@@ -132,12 +133,12 @@ impl<'a> Retention<'a> {
                 Fate::Like(newer) => keep[newer],
             };
             let marks = version.origin.version_of(version.commit).and_then(|number| marks.get(&number));
-            keep.push(
-                stays || marks.is_some_and(|marks| marks.is_locked(self.rules.now.saturating_mul(1000))),
-            );
+            let now_millis = self.rules.now.saturating_mul(1000);
+            keep.push(stays || marks.is_some_and(|marks| marks.is_locked(now_millis)));
         }
         self.rules.keep_pinned(name, versions, &mut keep);
-        if self.rules.drop_some() && is_under(name, &self.rules.options.name) {
+        if self.rules.may_drop_versions() && is_under(name, &self.rules.options.name) {
+            // Removals with no file before them say nothing, so they go.
             let oldest = versions
                 .iter()
                 .zip(&keep)
@@ -153,7 +154,8 @@ impl<'a> Retention<'a> {
         versions: &[Version],
         is_whole: IsWhole<'_>,
     ) -> Result<Vec<bool>> {
-        let (options, Some(newest)) = (self.rules.options, versions.first()) else { return Ok(Vec::new()) };
+        let Some(newest) = versions.first() else { return Ok(Vec::new()) };
+        let options = self.rules.options;
         let is_in_scope = is_under(name, &options.name);
         if options.is_guarded() && (is_in_scope || is_under(&options.name, name)) {
             self.look_for_emptying(name, versions)?;
@@ -207,8 +209,8 @@ impl<'a> Retention<'a> {
         }
     }
 
-    /// If no version that stays is whole, keeps on to one that is; and if none is, keeps all, since
-    /// an audit may yet mend any of them.
+    /// If the newer versions that stay are damaged, keeps the older ones too, back to the first that is whole.
+    /// If none is whole it keeps them all, since an audit may yet mend any of them.
     fn hold_last_whole(
         &mut self,
         name: &[u8],
@@ -226,9 +228,10 @@ impl<'a> Retention<'a> {
             return Ok(());
         }
         // An older snapshot's version does not stand in for a newer one that goes.
-        let mut last = going[going.len() - 1].0;
+        let oldest_going = going[going.len() - 1].0;
+        let mut last = oldest_going;
         for (at, root) in
-            versions.iter().enumerate().filter_map(file).take_while(|(at, _)| *at <= going[going.len() - 1].0)
+            versions.iter().enumerate().filter_map(file).take_while(|(at, _)| *at <= oldest_going)
         {
             if is_whole(&root)? {
                 last = at;
@@ -319,7 +322,7 @@ mod tests {
         };
         let times = (1..=4).map(|commit| (commit, 100 * commit)).collect();
         Rules { options: &options, now: 1000, times: &times, pins: &Pins::default(), drops_discarded: true }
-            .kept(&versions(history))
+            .count_kept(&versions(history))
     }
 
     #[test]

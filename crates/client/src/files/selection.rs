@@ -35,10 +35,11 @@ pub(super) struct Selection<'a, 'b> {
     rules: Rules<'a>,
     marks: &'a mut Writer<'b>,
     body: &'a mut Spool<IndexOp>,
-    /// As they will be.
+    /// The scopes as the checkpoint will list them.
     scopes: Scopes,
-    /// That of the last version. Each scope needs all of its pages, so each has a survey of its own.
+    /// The scope of the version that was written last.
     entered: ScopeId,
+    /// Each scope needs all of its pages, so each has a survey of its own.
     surveys: BTreeMap<ScopeId, Survey<'a>>,
     new_roots: NewRoots<'a>,
     /// The versions that have got their flushed roots, and their entries now.
@@ -133,7 +134,8 @@ impl<'a, 'b> Selection<'a, 'b> {
         thin(versions, kept).into_iter().try_for_each(|version| self.keep(name, version))
     }
 
-    /// Unless a newer version has come since the flush, or another prune has dropped what that stored.
+    /// Gives a flushed image its new root, unless a newer version has come since, or another prune has dropped what
+    /// the flush stored.
     fn take_flushed_root(&mut self, name: &[u8], newest: &mut Version) -> Result<()> {
         let NewRoots::Flushed(flushed) = self.new_roots else { return Ok(()) };
         let Some(Flush { version: old, root, proved_in }) = flushed.get(name) else { return Ok(()) };

@@ -29,6 +29,8 @@ use crate::session::Session;
 const LEAF_COST_BYTES: u64 = 8 << 10;
 /// A segment is flushed once reading it costs this many quarters of what a fresh one does.
 const SCATTERED_QUARTERS: u64 = 7;
+/// An image's first scattered segment counts as this many against the budget, since it also brings a commit.
+const FIRST_SEGMENT_COST: u64 = 4;
 
 /// A version's bytes under another root.
 pub(crate) struct Flush {
@@ -144,7 +146,7 @@ fn flush(
     session.challenger.require_uploaded(&blocks, "the flushed blocks").map(|()| Some((new, index.chain)))
 }
 
-/// `range` starts with a segment.
+/// Reads the bytes `range` of an image and writes them anew, in whole segments. `range` must start where one does.
 fn rewrite(
     session: &Session,
     index: &Index,
@@ -180,8 +182,8 @@ fn scattered_ranges(
         let is_scattered =
             budget.segments > 0 && is_scattered(&leaves, segment.end - segment.start, block_bytes);
         if is_scattered {
-            // The first also stands for the image's commit.
-            budget.segments = budget.segments.saturating_sub(if scattered.is_empty() { 4 } else { 1 });
+            let cost = if scattered.is_empty() { FIRST_SEGMENT_COST } else { 1 };
+            budget.segments = budget.segments.saturating_sub(cost);
         }
         budget.leaves = budget.leaves.saturating_sub(leaves.len() as u64);
         if budget.leaves == 0 {
