@@ -48,7 +48,7 @@ use crate::{AuditOptions, AuditReport, AuditStatus, Difference, GetReport, PutOp
 const SAMPLED_BLOCKS: u64 = 16;
 
 /// Ends a backup with the sketch challenge and a small proof. The snapshot stands, whatever they find.
-fn check(session: &Session) -> Option<AuditReport> {
+fn check_vault(session: &Session) -> Option<AuditReport> {
     let check =
         audit_sketches(session, &AuditOptions { sketch: true, ..AuditOptions::default() }, SAMPLED_BLOCKS)
             .inspect_err(|error| {
@@ -68,8 +68,8 @@ fn check(session: &Session) -> Option<AuditReport> {
     Some(check)
 }
 
-fn checked(session: &Session, report: PutReport, is_dry_run: bool) -> PutReport {
-    if is_dry_run { report } else { PutReport { check: check(session), ..report } }
+fn with_check(session: &Session, report: PutReport, is_dry_run: bool) -> PutReport {
+    if is_dry_run { report } else { PutReport { check: check_vault(session), ..report } }
 }
 
 /// How to make a snapshot.
@@ -124,7 +124,7 @@ impl Snapshots {
                 recording.summary.source =
                     top.map(PathBuf::into_os_string).unwrap_or_default().into_vec().into();
                 let report = put_tree(session, &source, &options, Some(&recording))?;
-                Ok(checked(session, report, options.dry_run))
+                Ok(with_check(session, report, options.dry_run))
             })
             .await
     }
@@ -141,7 +141,7 @@ impl Snapshots {
         pipe::feed(reader, |stream| {
             self.0.run(move |session| {
                 let report = put_stream(session, &recording.summary.set, stream, Some(&recording), dry_run)?;
-                Ok(checked(session, report, dry_run))
+                Ok(with_check(session, report, dry_run))
             })
         })
         .await

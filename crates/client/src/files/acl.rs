@@ -93,8 +93,8 @@ impl Acl {
         self.0.iter().filter(|rule| tags.contains(&rule.tag)).fold(7, |least, rule| least & allowed(rule))
     }
 
-    /// The mode for a file that cannot have this ACL, which gives nobody more than the ACL did. A user that it
-    /// names may be in the owning group or not, and a rule can give less than others get.
+    /// The mode for a file that cannot have this ACL. It gives nobody more than the ACL did. A user that the ACL
+    /// names may or may not be in the owning group, so that user's rule limits both the group's bits and others'.
     pub(crate) fn mode_without(&self, mode: u16) -> u16 {
         mode & (0o7700 | self.least(&[USER, OWNING_GROUP]) << 3 | self.least(&[USER, GROUP, OTHER]))
     }

@@ -104,7 +104,7 @@ impl Index {
         Ok(TopKind::Folder)
     }
 
-    /// Why `seen` must not be given as the newest version, if it may not be.
+    /// The reason to refuse `seen`, if the newest version is wanted and a damaged commit may hold a newer one.
     fn doubt(&self, seen: &Found, options: &GetOptions) -> Option<String> {
         let error = self
             .require_known(&seen.name, seen.commit)
@@ -131,7 +131,8 @@ pub(crate) fn get_stream(
     let bytes = range.end - range.start;
     session.progress.set(0, bytes);
     let streamed = stream(session, &index.for_file(name), &root, range, &mut |piece| {
-        (session.progress.advance(piece.len() as u64), sink(piece)).1
+        session.progress.advance(piece.len() as u64);
+        sink(piece)
     });
     streamed.map_err(|error| {
         if error.kind() == ErrorKind::Damaged {
@@ -171,10 +172,8 @@ pub(crate) fn get_path(
         .take(COUNTED_NAMES_MAX)
         .map(|seen| Ok(seen?.entry.root().unwrap_or_default().bytes()));
     let sizes = sizes.collect::<Result<Vec<u64>>>()?;
-    let total = sizes
-        .iter()
-        .filter(|_| sizes.len() < COUNTED_NAMES_MAX)
-        .fold(0, |sum: u64, bytes| sum.saturating_add(*bytes));
+    let is_all_counted = sizes.len() < COUNTED_NAMES_MAX;
+    let total = if is_all_counted { sizes.iter().copied().fold(0, u64::saturating_add) } else { 0 };
     session.progress.set(0, part.as_ref().map_or(total, |part| part.end - part.start));
 
     let mut doubted = Vec::new();
@@ -195,22 +194,28 @@ pub(crate) fn get_path(
 /// Finds the names that an append key would have removed when a folder became a file, if it could.
 #[derive(Default)]
 struct Superseded {
-    /// The files that later names may be under, the commit of each, and whether it has been warned of.
-    files: Vec<(Vec<u8>, u64, bool)>,
+    files: Vec<FileAbove>,
     count: u64,
+}
+
+/// A file or a link that later names may be under.
+struct FileAbove {
+    name: Vec<u8>,
+    commit: u64,
+    has_warned: bool,
 }
 
 impl Superseded {
     /// Whether a later put made a file or a link of a folder that `found` was in. Names must come in order.
     fn contains(&mut self, found: &Found) -> bool {
-        self.files.retain(|(file, ..)| !is_past(&found.name, file));
+        self.files.retain(|file| !is_past(&found.name, &file.name));
         let above = self
             .files
             .iter_mut()
-            .find(|(file, commit, _)| is_under(&found.name, file) && found.commit < *commit);
-        if let Some((file, commit, is_told)) = above {
-            if !std::mem::replace(is_told, true) {
-                let file = shown(file);
+            .find(|file| is_under(&found.name, &file.name) && found.commit < file.commit);
+        if let Some(FileAbove { name, commit, has_warned }) = above {
+            if !std::mem::replace(has_warned, true) {
+                let file = shown(name);
                 let before = *commit - 1;
                 tracing::warn!(
                     "{file} is no folder any more; for what was in it, get it with `--at {before}` or earlier"
@@ -221,7 +226,7 @@ impl Superseded {
         }
         // Only programs such as the S3 gateway store attributes, and to them `a` and `a/b` are two files.
         if found.entry.content != Content::Folder && found.entry.attributes.is_empty() {
-            self.files.push((found.name.clone(), found.commit, false));
+            self.files.push(FileAbove { name: found.name.clone(), commit: found.commit, has_warned: false });
         }
         false
     }

@@ -214,15 +214,12 @@ impl Index {
 pub(crate) fn list(session: &Session, scope: &[u8], options: &ListOptions) -> Result<Listing> {
     let index = session.indexer.catch_up()?;
     let listing = list_in(&index, scope, options);
-    // Looking for lost pages beforehand would fetch all that is under the folder.
-    match index
+    // Lost pages of the index are looked for only afterwards, since that fetches all that is under the folder.
+    let may_lack_pages = index
         .rows
         .paged()
-        .is_some_and(|paged| paged.has_failed() || paged.may_have_lost(&tables::of_names(scope)))
-    {
-        true => list_in(&session.indexer.catch_up_for(scope)?, scope, options),
-        false => listing,
-    }
+        .is_some_and(|paged| paged.has_failed() || paged.may_have_lost(&tables::of_names(scope)));
+    if may_lack_pages { list_in(&session.indexer.catch_up_for(scope)?, scope, options) } else { listing }
 }
 
 fn list_in(index: &Index, scope: &[u8], options: &ListOptions) -> Result<Listing> {
@@ -239,6 +236,7 @@ fn list_in(index: &Index, scope: &[u8], options: &ListOptions) -> Result<Listing
         let slash =
             seen.name.iter().skip(depth).position(|byte| *byte == b'/').filter(|_| !options.recursive);
         if let Some(folder) = slash.map(|slash| seen.name[..depth + slash].to_vec()) {
+            // `0` is the byte after the slash, so this skips all that is under the folder.
             names = index.view(scope, &[&folder, &b"0"[..]].concat(), commit);
             if index.lookup(&folder, commit)?.is_none_or(|own| own.entry.content != Content::Folder) {
                 items.push(Item { name: folder, kind: ItemKind::Folder, mode: 0o755, ..seen.into() });

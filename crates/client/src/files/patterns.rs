@@ -52,13 +52,13 @@ impl Patterns {
     }
 
     /// Whether they match the vault's `name` itself.
-    pub(crate) fn name(&self, name: &[u8], is_folder: bool) -> bool {
+    pub(crate) fn matches(&self, name: &[u8], is_folder: bool) -> bool {
         let Some(matcher) = &self.matcher else { return true };
         self.path(name, is_folder).is_some_and(|path| matcher.matched(path, is_folder).is_ignore())
     }
 
     /// Whether they match it, or a folder that it is in.
-    pub(crate) fn cover(&self, name: &[u8], is_folder: bool) -> bool {
+    pub(crate) fn covers(&self, name: &[u8], is_folder: bool) -> bool {
         let Some(matcher) = &self.matcher else { return true };
         self.path(name, is_folder)
             .is_some_and(|path| matcher.matched_path_or_any_parents(path, is_folder).is_ignore())
@@ -74,7 +74,7 @@ mod tests {
         let summary =
             Summary { set: b"web".to_vec().into(), source: b"/srv".to_vec().into(), ..Summary::default() };
         let covers = |pattern: &str| {
-            Patterns::new(&[pattern.to_owned()], &summary).unwrap().cover(b"web/etc/nginx/site.conf", false)
+            Patterns::new(&[pattern.to_owned()], &summary).unwrap().covers(b"web/etc/nginx/site.conf", false)
         };
         for pattern in
             ["*.conf", "nginx", "nginx/", "nginx/*.conf", "/etc", "./etc/nginx", "/srv/etc", "/srv", "/"]

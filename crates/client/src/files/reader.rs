@@ -31,7 +31,8 @@ const RESCUE_CHUNKS: usize = 16;
 
 /// A chunk, and the scope that it must be in.
 type Wanted = (Hash, ScopeId);
-type Purpose = (Wanted, Option<Location>);
+/// A wanted chunk, and the place to try first, if it has any.
+type Located = (Wanted, Option<Location>);
 /// What a group holds, if it could be had. The job that fetches it keeps it locked until then.
 type SharedGroup = Arc<Mutex<Option<Bytes>>>;
 
@@ -51,7 +52,7 @@ pub(crate) struct Reader<'a, T> {
     index: &'a Index,
     /// As in [`Index`], for the chunks that are pushed next.
     pub within: ScopeId,
-    items: Vec<(T, Option<Purpose>)>,
+    items: Vec<(T, Option<Located>)>,
     blocks: JobBlocks,
     /// The frames that those items need.
     frames: BTreeMap<FrameId, Source>,
@@ -205,8 +206,8 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
             let mut failed = Vec::new();
             // An image has several parts of one chunk in a row.
             let mut verified = HashMap::new();
-            for (tag, purpose) in items {
-                let chunk = purpose.and_then(|((hash, _), location)| {
+            for (tag, located) in items {
+                let chunk = located.and_then(|((hash, _), location)| {
                     let location = location?;
                     let frame = frames.get(&FrameId::of(&location))?;
                     verified
@@ -214,7 +215,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
                         .or_insert_with(|| extract(&session.keyring, &hash, &location, frame))
                         .clone()
                 });
-                failed.extend(purpose.filter(|_| chunk.is_none()).map(|(wanted, _)| (chunks.len(), wanted)));
+                failed.extend(located.filter(|_| chunk.is_none()).map(|(wanted, _)| (chunks.len(), wanted)));
                 chunks.push((tag, chunk));
             }
             if !failed.is_empty() {
@@ -231,7 +232,8 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
     }
 }
 
-/// Those of a job's frames that can be had. It waits for earlier jobs only once later ones need not wait for it.
+/// Expands those of a job's frames that can be had. It hands its own groups on before it waits for those of earlier
+/// jobs, so that later jobs are not held up.
 fn expand_all(
     session: &Session,
     sources: BTreeMap<FrameId, Source>,
@@ -272,6 +274,8 @@ fn rescue(
             .fail(format!("a prune dropped this version while it was being read; see {}", NextStep::Log));
     }
     let mut chunks = vec![None; wanted.len()];
+    // Each chunk's first place is tried, then its second, and so on. Only then are lost blocks rebuilt,
+    // in the same order.
     let ranks = 0..places.iter().map(Vec::len).max().unwrap_or(0);
     for (mend, rank) in [false, true].into_iter().flat_map(|mend| ranks.clone().map(move |rank| (mend, rank)))
     {

@@ -43,7 +43,7 @@ use crate::index::op::{Content, Entry, LinkGroup, is_past, is_under};
 /// Replacements that wait for a sync take this much room beside the old files, at most.
 const WAITING_BYTES_MAX: u64 = 64 << 20;
 const WAITING_STEPS_MAX: usize = 8192;
-/// They hold their folders open.
+/// Each replacement that waits keeps its folder open, which takes a descriptor.
 const WAITING_FOLDERS_MAX: usize = 128;
 
 enum Step {
@@ -74,7 +74,7 @@ struct Writing {
     written: Written,
 }
 
-/// What must follow a replacement, if one is waiting.
+/// The last step for one name. While a replacement waits for its sync, links and folders queue up behind it.
 enum Finish {
     File(Box<Written>),
     Link(LinkGroup),
@@ -97,7 +97,7 @@ struct Restorer {
     /// Folders that may still get more names, the innermost last. Their own mode and time wait.
     folders: Vec<(Vec<u8>, Entry)>,
     /// Folders that have something to delete, at or under them, the inner ones first. They wait for the last file.
-    thinning: Vec<(Vec<u8>, Entry)>,
+    with_surplus: Vec<(Vec<u8>, Entry)>,
     writing: Option<Writing>,
     waiting: Waiting,
     /// Whether a file has got its name since the last sync, without one of its own.
@@ -115,7 +115,7 @@ impl Restorer {
             destination,
             is_root: rustix::process::geteuid().is_root(),
             folders: Vec::new(),
-            thinning: Vec::new(),
+            with_surplus: Vec::new(),
             writing: None,
             waiting: Waiting::default(),
             has_unsynced_files: false,
@@ -139,7 +139,7 @@ impl Restorer {
                     .destination
                     .require_no_file_above(&name)
                     .and_then(|()| self.destination.folder(&name).map(drop));
-                self.settle(&name, made)
+                self.note_failure(&name, made)
             }
             Step::Begin(name, _) | Step::Link(name, _) if !self.destination.has_place_for(&name) => {
                 let cause = format!("its name, {}, is no path; get it alone, by that name", shown(&name));
@@ -149,16 +149,16 @@ impl Restorer {
             Step::Begin(name, entry) => {
                 self.close_folders(Some(&name))?;
                 let begun = self.begin(&name, entry);
-                self.settle(&name, begun)
+                self.note_failure(&name, begun)
             }
             Step::Link(name, group) => match self.destination.place_for_file(&name) {
                 Ok(_) => self.finish_in_turn(name, Finish::Link(group)),
-                Err(error) => self.settle(&name, Err(error)),
+                Err(error) => self.note_failure(&name, Err(error)),
             },
             Step::Keep(name, entry, seen) => {
                 self.close_folders(Some(&name))?;
                 let kept = self.keep(&name, &entry, seen);
-                self.settle(&name, kept)
+                self.note_failure(&name, kept)
             }
             Step::Copied(bytes) => self.write(Part::Chunk(0..bytes.len(), bytes.len() as u64), Some(bytes)),
             Step::Part(part) => self.write(part, chunk),
@@ -174,10 +174,10 @@ impl Restorer {
         self.finish_waiting()?;
         // Taking the marker away changes the top folder's time.
         self.destination.unmark();
-        for (name, entry) in std::mem::take(&mut self.thinning).into_iter().chain(top) {
+        for (name, entry) in std::mem::take(&mut self.with_surplus).into_iter().chain(top) {
             self.delete_surplus(&name)?;
             let ended = self.end_folder(&name, &entry);
-            self.settle(&name, ended)?;
+            self.note_failure(&name, ended)?;
         }
         self.sync().map(|()| self.report)
     }
@@ -188,7 +188,8 @@ impl Restorer {
         self.report.problems.push(Problem { name: name.to_vec(), path, kind, cause: cause.to_string() });
     }
 
-    fn settle(&mut self, name: &[u8], outcome: io::Result<()>) -> Result<()> {
+    /// Notes a failure against `name`, so that the restore goes on. Only a full disk ends it.
+    fn note_failure(&mut self, name: &[u8], outcome: io::Result<()>) -> Result<()> {
         match outcome {
             Err(error) if surety_env::is_full(&error) => {
                 return Err(Error::io(format!("write to {}", self.destination.path.display()), error));
@@ -257,7 +258,7 @@ impl Restorer {
             return Ok(());
         };
         if let Err(error) = writing.output.write(writing.written.bytes, &data) {
-            return self.settle(&writing.name, Err(error));
+            return self.note_failure(&writing.name, Err(error));
         }
         writing.written.bytes += length;
         self.writing = Some(writing);
@@ -269,7 +270,7 @@ impl Restorer {
         let data_end = output.data_end();
         let is_synced = match self.close(&name, output, &written) {
             Ok(is_synced) => is_synced,
-            Err(error) => return self.settle(&name, Err(error)),
+            Err(error) => return self.note_failure(&name, Err(error)),
         };
         let dir = &written.draft.dir;
         if is_synced || !self.would_replace(&written.draft, &written.part) {
@@ -352,7 +353,7 @@ impl Restorer {
         let outcome = match step {
             Finish::File(written) => self.place(name, *written),
             Finish::Folder(entry) if self.has_surplus(name)? => {
-                self.thinning.push((name.to_vec(), entry));
+                self.with_surplus.push((name.to_vec(), entry));
                 Ok(())
             }
             Finish::Folder(entry) => self.end_folder(name, &entry),
@@ -366,7 +367,7 @@ impl Restorer {
                 }
             }
         };
-        self.settle(name, outcome)
+        self.note_failure(name, outcome)
     }
 
     fn place(&mut self, name: &[u8], Written { draft, part, entry, bytes }: Written) -> io::Result<()> {
@@ -395,7 +396,7 @@ impl Restorer {
     /// Whether anything may have to be deleted in the folder `name`, or under it.
     fn has_surplus(&mut self, name: &[u8]) -> Result<bool> {
         let Some(surplus) = &self.surplus else { return Ok(false) };
-        if self.thinning.last().is_some_and(|(inner, _)| is_under(inner, name)) {
+        if self.with_surplus.last().is_some_and(|(inner, _)| is_under(inner, name)) {
             return Ok(true);
         }
         let Ok(folder) = self.destination.folder(name) else { return Ok(false) };
@@ -404,7 +405,7 @@ impl Restorer {
 
     fn delete_surplus(&mut self, name: &[u8]) -> Result<()> {
         let Some(surplus) = &self.surplus else { return Ok(()) };
-        // Ending the folder reports it.
+        // If the folder cannot be opened, `end_folder` reports that.
         let Ok(folder) = self.destination.folder(name) else { return Ok(()) };
         let mut failures = Vec::new();
         let found = surplus.find(&folder, name, self.destination.is_top(name))?;

@@ -1,7 +1,7 @@
 //! Fetching a block once for the small chunks in it, where a read comes to them one at a time and far apart.
 //!
-//! An image after many nights is read so: each night's pages lie together, and in the image between those of all
-//! other nights. The job that first needs such a block fetches it, and later jobs wait for that one.
+//! That happens with an image after many nightly backups. One night's pages are stored together, but in the image they
+//! lie between those of all other nights. The job that first needs such a block fetches it, and later jobs wait for it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -72,7 +72,8 @@ impl JobBlocks {
         }
     }
 
-    /// Those that can be had. It waits for earlier jobs only once later ones need not wait for its blocks.
+    /// Returns the blocks that can be had. It hands its own on before it waits for those of earlier jobs, so that
+    /// later jobs are not held up.
     pub(super) fn fetch(self, store: &BlockStore) -> Result<Plain> {
         let mut plain = store.fetch(&self.fetched)?;
         for (id, mut guard) in self.lent {

@@ -12,14 +12,22 @@ use crate::index::op::Location;
 use crate::keys::keyring::Keyring;
 
 const GROUP_CACHE_BYTES: u64 = 32 << 20;
+/// What an entry of a cache counts for on top of its bytes, so that tiny ones cannot pile up.
+pub(crate) const CACHE_ENTRY_BYTES: u64 = 128;
 
-/// All that decides what a frame expands to: its batch, its offset, and its length before and after.
+/// All that decides what a frame expands to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct FrameId(BatchId, u32, u32, u32);
+pub(crate) struct FrameId {
+    batch: BatchId,
+    offset: u32,
+    stored_bytes: u32,
+    expanded_bytes: u32,
+}
 
 impl FrameId {
     pub(crate) fn of(location: &Location) -> Self {
-        Self(location.batch, location.offset, location.stored_bytes, location.expanded_bytes())
+        let Location { batch, offset, stored_bytes, .. } = *location;
+        Self { batch, offset, stored_bytes, expanded_bytes: location.expanded_bytes() }
     }
 }
 
@@ -28,7 +36,7 @@ pub(super) struct ByExpandedBytes;
 
 impl<Value> Weighter<FrameId, Value> for ByExpandedBytes {
     fn weight(&self, frame: &FrameId, _: &Value) -> u64 {
-        u64::from(frame.3) + 128
+        u64::from(frame.expanded_bytes) + CACHE_ENTRY_BYTES
     }
 }
 

@@ -69,10 +69,12 @@ pub(super) fn write(
         reader.count_bytes(headers.len() as u64);
         reader.push(Step::Header(found.name, headers), None, &mut deliver)?;
         reader.push_file(&root, 0..bytes, Step::Part, &mut deliver)?;
-        reader.push(Step::Part(Part::Hole(bytes.wrapping_neg() % BLOCK_BYTES)), None, &mut deliver)
+        let padding_bytes = bytes.wrapping_neg() % BLOCK_BYTES;
+        reader.push(Step::Part(Part::Hole(padding_bytes)), None, &mut deliver)
     })?;
     if is_archive {
         reader.finish(&mut |step, chunk| output.take(step, chunk))?;
+        // Two blocks of zeros end a tar archive.
         output.put(&[0; 2 * BLOCK_BYTES as usize])?;
         output.flush()?;
     }

@@ -76,6 +76,7 @@ pub(super) fn diff(
         let order = match (old.key(), new.key()) {
             (None, None) => break,
             (Some(old), Some(new)) => old.cmp(new),
+            // The side that still has names comes first.
             (old, new) => new.is_some().cmp(&old.is_some()),
         };
         let before = if order.is_le() { old.advance()? } else { None };
@@ -103,6 +104,7 @@ pub(super) fn find(
 ) -> Result<()> {
     let index = session.indexer.catch_up()?;
     let pattern = [pattern];
+    // A wrong pattern is refused even if there are no snapshots.
     Patterns::new(&pattern, &Default::default())?;
     for snapshots in snapshots_of(&index, set)?.chunk_by(|a, b| a.summary.set == b.summary.set) {
         let Some(summary) = latest(snapshots.iter()).map(|latest| &latest.summary) else { continue };
@@ -113,7 +115,7 @@ pub(super) fn find(
                 .iter()
                 .flat_map(|version| &version.entry)
                 .any(|entry| entry.content == Content::Folder);
-            if !(patterns.name(name, false) || (as_folder && patterns.name(name, true))) {
+            if !(patterns.matches(name, false) || (as_folder && patterns.matches(name, true))) {
                 return Ok(());
             }
             for snapshot in snapshots {
@@ -122,7 +124,7 @@ pub(super) fn find(
                 if let Some(entry) = version
                     .filter(|version| snapshot.takes(version.commit))
                     .and_then(|version| version.entry.as_ref())
-                    && patterns.name(name, entry.content == Content::Folder)
+                    && patterns.matches(name, entry.content == Content::Folder)
                 {
                     collect(Match {
                         set: summary.set.to_vec(),

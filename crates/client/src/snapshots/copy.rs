@@ -85,7 +85,7 @@ pub(super) fn copy(from: &Session, to: &Session, options: &CopyOptions) -> Resul
         }
     }
     if outcome.copied.iter().any(|copied| copied.commit.is_some()) {
-        super::check(to);
+        super::check_vault(to);
     }
     Ok(outcome)
 }

@@ -147,7 +147,8 @@ impl Policy {
         {
             *guarded = if claimed.is_empty() { *guarded } else { Some(KeepReason::Clock) };
         }
-        // Both clocks may have gone back.
+        // Both clocks may have gone back, so the snapshot that was committed last stays even if its time
+        // is not the latest.
         let undated = snapshots.iter().enumerate().filter(|(_, snapshot)| !snapshot.is_dated());
         let by_time = undated.clone().next_back().map(|(at, _)| at);
         if let Some((at, _)) =
@@ -232,9 +233,11 @@ impl Policy {
     }
 }
 
-/// The positions of all but the copies whose times only an append key vouches for, and that could push out what was there
-/// before them. Honest copies come in the order of their times, and soon after those, except in a first run. Others
-/// could be made up: one for the last second of each past day.
+/// The positions of the snapshots whose times can be trusted.
+///
+/// A copy from another vault brings its own time. So a stolen append key could make up one copy for the last second of
+/// each past day, and push the real snapshots out. An append key's copy is trusted only if it came in the order of its
+/// time, and either within a day of that time or in the set's first run of copies.
 fn without_backdated(snapshots: &[StoredSnapshot]) -> Vec<usize> {
     let Some(first) = snapshots.iter().min_by_key(|snapshot| snapshot.commit) else { return Vec::new() };
     let mut first_later_commit = u64::MAX;
@@ -253,9 +256,9 @@ fn without_backdated(snapshots: &[StoredSnapshot]) -> Vec<usize> {
     kept
 }
 
-/// Half the interval at which the set was backed up when `snapshot` was made. That is its own word, and so
-/// from before any later theft of its key. A set's first snapshot goes by the time until the next.
-fn spacing(snapshot: &StoredSnapshot, later: &[StoredSnapshot]) -> u64 {
+/// Half the interval at which the set was backed up when `snapshot` was made. The snapshot recorded that itself, so a
+/// later theft of its key cannot change it. A set's first snapshot goes by the time until the next.
+fn spacing_seconds(snapshot: &StoredSnapshot, later: &[StoredSnapshot]) -> u64 {
     let interval = match (snapshot.summary.interval, later.first()) {
         (0, Some(next)) => next.time().saturating_sub(snapshot.time()),
         (interval, _) => interval,
@@ -272,12 +275,14 @@ fn count_in_turn(snapshot: &StoredSnapshot, later: &[StoredSnapshot], enough: u6
         if count >= enough {
             break;
         }
-        let wait = match () {
-            () if next.by_owner => 0,
-            () if next.key == snapshot.key => spacing(snapshot, later),
-            () => INTERVAL_SECONDS_MAX / 2,
+        let wait_seconds = if next.by_owner {
+            0
+        } else if next.key == snapshot.key {
+            spacing_seconds(snapshot, later)
+        } else {
+            INTERVAL_SECONDS_MAX / 2
         };
-        if next.time() >= counted_time.saturating_add(wait) {
+        if next.time() >= counted_time.saturating_add(wait_seconds) {
             count += 1;
             counted_time = next.time();
         }
@@ -285,8 +290,9 @@ fn count_in_turn(snapshot: &StoredSnapshot, later: &[StoredSnapshot], enough: u6
     count
 }
 
-/// Of the snapshots in one hour, day, week, month or year, whose last is kept: the last of each other key, and
-/// each that a flood came right after. The start of that flood stays too, or the next forgetting would not see it.
+/// A rule keeps only the last of `snapshots`, which are those of one hour, day, week, month or year. This finds the
+/// ones that append keys may have pushed out: the last of each key, and each that a flood came right after. The start
+/// of that flood stays too, or the next forgetting would not see it.
 fn displaced_in_bucket(snapshots: &[StoredSnapshot]) -> Vec<usize> {
     let after_owner = snapshots.iter().rposition(|snapshot| snapshot.by_owner).unwrap_or(0);
     let mut keys = std::collections::BTreeSet::new();
@@ -294,7 +300,7 @@ fn displaced_in_bucket(snapshots: &[StoredSnapshot]) -> Vec<usize> {
     for at in (after_owner..snapshots.len()).rev() {
         let snapshot = &snapshots[at];
         let is_flood = |flood: &[StoredSnapshot]| {
-            flood[FLOOD_SNAPSHOTS - 1].time() - flood[0].time() < spacing(snapshot, flood)
+            flood[FLOOD_SNAPSHOTS - 1].time() - flood[0].time() < spacing_seconds(snapshot, flood)
         };
         let is_last_of_key = keys.insert(&snapshot.key);
         if snapshots.get(at + 1..=at + FLOOD_SNAPSHOTS).is_some_and(is_flood) {

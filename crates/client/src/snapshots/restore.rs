@@ -92,7 +92,8 @@ pub(super) fn restore(
     Ok(GetReport { commit: tree.snapshot.commit, completeness, ..report })
 }
 
-/// Other tools take the folder that a path goes under. Deleting all else in that folder is hardly ever meant.
+/// Refuses a `--delete` that is hardly ever meant. In other tools the destination is the folder that a path goes
+/// under. Here it is the result's own path, so giving that folder would delete all else in it.
 fn refuse_unlikely_deletion(tree: &Tree<'_>, dest: &Path, options: &RestoreOptions) -> Result<()> {
     if options.includes.iter().any(|pattern| pattern.starts_with('!')) {
         return ErrorKind::Invalid
@@ -118,7 +119,7 @@ fn refuse_unlikely_deletion(tree: &Tree<'_>, dest: &Path, options: &RestoreOptio
     ErrorKind::Invalid.fail(format!("--delete would take all else from {}: {cause}", dest.display()))
 }
 
-/// An empty one, as a new file system has.
+/// Whether `entry` is an empty `lost+found`, as a new file system has.
 fn is_lost_and_found(entry: std::io::Result<std::fs::DirEntry>) -> bool {
     entry.is_ok_and(|entry| {
         entry.file_name() == "lost+found"

@@ -133,7 +133,7 @@ impl<'a> Tree<'a> {
             let found = found?;
             let is_folder = found.entry.content == Content::Folder;
             waiting.retain(|folder| !is_past(&found.name, &folder.name));
-            if patterns.cover(&found.name, is_folder) {
+            if patterns.covers(&found.name, is_folder) {
                 waiting
                     .extract_if(.., |folder| is_under(&found.name, &folder.name))
                     .try_for_each(&mut visit)?;

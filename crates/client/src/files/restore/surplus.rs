@@ -57,7 +57,9 @@ impl Surplus {
         self.coverage.is_unread(name)
     }
 
-    /// The last parts of what is to go from `dir`, which is the vault's folder `name`. The inner result is the folder's own.
+    /// The names to delete in `dir`, which is the vault's folder `name`, without their path.
+    ///
+    /// The outer error ends the restore. The inner one only means that nothing can be deleted in this folder.
     pub(super) fn find(&self, dir: &OwnedFd, name: &[u8], is_top: bool) -> Result<io::Result<Vec<Vec<u8>>>> {
         let look = || {
             let parts = names_in(dir)?.map(|entry| Ok(entry?.0)).collect::<io::Result<Vec<_>>>()?;
@@ -83,7 +85,7 @@ impl Surplus {
                 && self.index.tree(&self.snapshot, &name, b"").next().transpose()?.is_none()
                 && let Ok(stat) = stat_at(dir, part, AtFlags::SYMLINK_NOFOLLOW)
                 && !self.own_dirs.contains(&identity(&stat))
-                && self.patterns.cover(&name, kind_of(&stat) == FileType::Directory)
+                && self.patterns.covers(&name, kind_of(&stat) == FileType::Directory)
             {
                 surplus.push(part.clone());
             }
@@ -133,7 +135,7 @@ impl Surplus {
             match fs::unlinkat(&*dir, &part[..], AtFlags::empty()) {
                 Ok(()) | Err(Errno::NOENT) => drop(names.pop()),
                 Err(Errno::ISDIR) => {
-                    let folder = self.open_doomed(&dir, part)?;
+                    let folder = self.open_for_deletion(&dir, part)?;
                     let inner = names_in(&folder)?.map(|entry| Ok(entry?.0)).collect::<io::Result<_>>()?;
                     open.enter(part, folder)?;
                     levels.push(inner);
@@ -144,7 +146,7 @@ impl Surplus {
         Ok(())
     }
 
-    fn open_doomed(&self, dir: &OwnedFd, part: &[u8]) -> io::Result<OwnedFd> {
+    fn open_for_deletion(&self, dir: &OwnedFd, part: &[u8]) -> io::Result<OwnedFd> {
         let folder = fs::openat(dir, part, FOLDER, Mode::empty())?;
         let stat = stat_at(&folder, b"", AtFlags::EMPTY_PATH)?;
         if is_mount(&stat, &stat_at(dir, b"", AtFlags::EMPTY_PATH)?) {

@@ -57,10 +57,13 @@ pub(super) fn plan(source: u64, ours: &[Known], theirs: &[Known]) -> Vec<Step> {
     let mut steps = Vec::new();
     for Known { commit, original } in ours.iter().rev() {
         let copies = copies.get(&original.id).map_or(&[][..], Vec::as_slice);
-        steps.push(match () {
-            () if copies.iter().any(|copy| original.is_partial || !copy.is_partial) => Step::Present,
-            () if copies.is_empty() && *commit < covered_commit => Step::Forgotten,
-            () => Step::Copy { has_partial_copy: !copies.is_empty() },
+        let has_full_copy = copies.iter().any(|copy| original.is_partial || !copy.is_partial);
+        steps.push(if has_full_copy {
+            Step::Present
+        } else if copies.is_empty() && *commit < covered_commit {
+            Step::Forgotten
+        } else {
+            Step::Copy { has_partial_copy: !copies.is_empty() }
         });
         if !copies.is_empty() && copies.iter().all(|copy| copy.completes == Some(source)) {
             covered_commit = covered_commit.max(*commit);

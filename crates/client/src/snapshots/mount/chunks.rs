@@ -17,7 +17,7 @@ use surety_text::NextStep;
 use crate::blocks::fetch::Plain;
 use crate::error::{ErrorKind, Result};
 use crate::files::reader::Reader;
-use crate::files::unpack::{GroupCache, detach, extract};
+use crate::files::unpack::{CACHE_ENTRY_BYTES, GroupCache, detach, extract};
 use crate::index::op::{Location, Place};
 use crate::index::reader::Index;
 use crate::session::Session;
@@ -35,7 +35,7 @@ struct BySize;
 
 impl Weighter<Hash, Bytes> for BySize {
     fn weight(&self, _: &Hash, chunk: &Bytes) -> u64 {
-        chunk.len() as u64 + 128
+        chunk.len() as u64 + CACHE_ENTRY_BYTES
     }
 }
 
@@ -139,7 +139,7 @@ impl Chunks {
         Ok(plain)
     }
 
-    /// Only where the window before has been read too.
+    /// Starts to fetch the next windows, if the one before this has been read too: the reads are then likely in order.
     fn fetch_ahead(&self, index: &Index, (batch, number): Window) {
         let has = |number| self.windows.cache.contains_key(&(batch, number));
         if !number.checked_sub(1).is_some_and(has) {

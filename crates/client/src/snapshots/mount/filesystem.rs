@@ -41,9 +41,9 @@ pub(super) struct Filesystem {
     /// Whether the kernel reads files without having them opened here first.
     skips_open: bool,
     catalog: RwLock<Arc<Catalog>>,
-    /// When the cluster was last asked for new commits. It is held while it is.
+    /// When the cluster was last asked for new commits. The lock is held while it is being asked.
     refreshed: Mutex<Instant>,
-    /// What the kernel knows of, and how often it has been told.
+    /// The inodes that the kernel knows, each with the count of lookups that it has not yet forgotten.
     inodes: Mutex<HashMap<INodeNo, (Node, u64)>>,
     /// Inode numbers are hashes under this key, so that no vault can make two collide.
     inode_key: [u8; 32],
@@ -174,7 +174,7 @@ impl Filesystem {
         })
     }
 
-    /// Hard links share theirs.
+    /// The inode number of `node`. All hard links of a file get the same.
     fn inode_of(&self, node: &Node, entry: &Entry) -> INodeNo {
         if node.name.is_empty() {
             return INodeNo::ROOT;
@@ -182,6 +182,7 @@ impl Filesystem {
         let group = entry.link_group();
         let name = serde_bytes::Bytes::new(if group.is_some() { &[] } else { &node.name });
         let hash = blake3::keyed_hash(&self.inode_key, &encode(&(node.commit, node.is_latest, group, name)));
+        // The number fits 63 bits, and is never 0 or the root's 1.
         INodeNo(u64::from_le_bytes(hash.as_bytes().as_chunks().0[0]) >> 1 | 2)
     }
 
@@ -260,10 +261,10 @@ impl fuser::Filesystem for Filesystem {
         config
             .add_capabilities(needed | InitFlags::FUSE_DO_READDIRPLUS)
             .map_err(|missing| io::Error::other(format!("this kernel lacks {missing:?}")))?;
-        let welcome = InitFlags::FUSE_NO_OPEN_SUPPORT
+        let optional = InitFlags::FUSE_NO_OPEN_SUPPORT
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS;
-        let offered = config.capabilities() & welcome;
+        let offered = config.capabilities() & optional;
         self.skips_open =
             config.add_capabilities(offered).is_ok() && offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         Ok(())
