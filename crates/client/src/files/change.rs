@@ -65,8 +65,8 @@ pub(crate) enum Listed {
 }
 
 impl Listed {
-    /// Puts its chunk or page into `body`. If a prune has come since, it checks what it relies on.
-    /// `entered` is the scope that the listing is in.
+    /// Puts its chunk or page into `body`. With `pruned`, a checkpoint has come since the listing was made, and it
+    /// fails if that has dropped data which this line relies on. `entered` is the scope that the listing is in.
     fn enter_data(
         &self,
         index: &Index,
@@ -149,7 +149,8 @@ pub(crate) struct Change {
     pub stored_bytes: u64,
     /// Whether it replaces a chunk that was lost.
     pub heals: bool,
-    /// Set if the cluster has lost a commit that only this home still knows. The new one then leaves nothing to it.
+    /// Set if the cluster has lost a commit that only this home still knows. The new commit then repeats every
+    /// page and place that it needs, so that it can be read without the lost one.
     pub restated: Option<Arc<Presence>>,
 }
 
@@ -248,11 +249,8 @@ impl Change {
         leases: &Leases,
         intent: &Intent<'_>,
     ) -> Result<Committed> {
-        let mut committer = Committer::new(
-            &session.indexer,
-            leases,
-            matches!(intent.action, Action::Remove | Action::Revert),
-        );
+        let is_upkeep = matches!(intent.action, Action::Remove | Action::Revert);
+        let mut committer = Committer::new(&session.indexer, leases, is_upkeep);
         let mut index = self.basis.clone();
         let ids = self.uploaded.union(&self.resumed);
         let committed = loop {
@@ -349,6 +347,8 @@ impl Change {
         Ok((Committed { commit: index.tip(), ..committed }, planned))
     }
 
+    /// After the commit: remembers the files' stamps, forgets the staged batches, and brings the sketch up to date
+    /// if batches of an earlier try were used.
     fn tidy(&mut self, session: &Session, ids: &RangeTree) -> Result<()> {
         session.heads.with_cache(|db| {
             db.write(|writer| {

@@ -72,10 +72,15 @@ impl Moment {
             Self::Commit(at) => return index.commit(Some(at)).map(|at| at..at + 1),
             Self::Time(time) => time,
         };
-        let (mut last, mut next) = (None, None);
+        // The last commit up to that time, and the first one after it that the log still has.
+        let mut last = None;
+        let mut next = None;
         for commit in index.commits() {
             match commit? {
-                commit if commit.time <= time => (last, next) = (Some(commit.number), None),
+                commit if commit.time <= time => {
+                    last = Some(commit.number);
+                    next = None;
+                }
                 commit => next = next.or(Some(commit.number)),
             }
         }

@@ -14,6 +14,11 @@ use crate::index::op::{Location, Member};
 const MEMBERS_MAX: usize = 512;
 /// A shorter chunk is not sampled before it is compressed.
 const SAMPLED_BYTES_MIN: usize = 64 << 10;
+/// A sample is this many runs, spread evenly over the chunk: 32 × 64 = 2,048 bytes.
+const SAMPLE_RUNS: usize = 32;
+const SAMPLE_RUN_BYTES: usize = 64;
+/// 2,048 random bytes have 2048²/256 + 2040 = 18,424 equal pairs, give or take 180. This is about 4 × 180 more.
+const NOISE_PAIRS_MAX: u32 = 19_200;
 
 pub(crate) struct Frame {
     /// Made by zstd if that is shorter, and otherwise the chunk itself.
@@ -73,8 +78,8 @@ impl Compressor {
         Frame { bytes: self.shorten(&chunk).unwrap_or(chunk), chunks }
     }
 
-    /// One frame if that halves the group. For a smaller gain, its chunks are not made to share their fate,
-    /// and each gets its own.
+    /// Makes one frame of the group if that halves its size. Otherwise each chunk gets its own, since a smaller
+    /// gain is not worth losing all of them with one block.
     pub(super) fn group(&mut self, Group { bytes, chunks }: Group) -> Vec<Frame> {
         let mut rest = Bytes::from(bytes);
         match self.shorten(&rest) {
@@ -99,19 +104,18 @@ impl Compressor {
     }
 }
 
-/// Whether 32 runs of 64 bytes, spread over a chunk, have bytes as evenly mixed as noise does.
-/// 2,048 random bytes have 2048²/256 + 2040 = 18,424 equal pairs, give or take 180.
+/// Whether a sample of a chunk has bytes as evenly mixed as noise does. Compressing it would then gain nothing.
 fn looks_random(chunk: &[u8]) -> bool {
     let mut counts = [0u32; 256];
     if chunk.len() < SAMPLED_BYTES_MIN {
         return false;
     }
     chunk
-        .chunks_exact(chunk.len() / 32)
-        .take(32)
-        .flat_map(|part| &part[..64])
+        .chunks_exact(chunk.len() / SAMPLE_RUNS)
+        .take(SAMPLE_RUNS)
+        .flat_map(|part| &part[..SAMPLE_RUN_BYTES])
         .for_each(|byte| counts[usize::from(*byte)] += 1);
-    counts.iter().map(|count| count * count).sum::<u32>() < 19_200
+    counts.iter().map(|count| count * count).sum::<u32>() < NOISE_PAIRS_MAX
 }
 
 #[cfg(test)]

@@ -27,7 +27,7 @@ pub(super) struct Merge<'a> {
     unreadable: u64,
     /// `None` once it has grown too large.
     coverage: Option<Coverage>,
-    /// This device's.
+    /// This device's key.
     key: String,
     may_remove: bool,
     /// Whether the vault's names are known for sure. If not, none is taken as unchanged.
@@ -115,7 +115,7 @@ impl<'a> Merge<'a> {
             let earlier = self.index.snapshots(self.intent.scope)?;
             self.warn_of_mistakes(recording, &earlier)?;
             let summary = Summary {
-                interval: interval(recording, &earlier),
+                interval: interval_seconds(recording, &earlier),
                 tree,
                 unreadable: self.unreadable,
                 is_empty,
@@ -146,7 +146,7 @@ impl<'a> Merge<'a> {
         ))
     }
 
-    /// These are allowed, and hardly ever meant.
+    /// Warns of backups that are allowed, but hardly ever meant.
     fn warn_of_mistakes(&self, recording: &Recording, earlier: &[StoredSnapshot]) -> Result<()> {
         let set = shown(self.intent.scope);
         if recording.summary.given_time.is_some_and(|time| time > unix_seconds() + SKEW_SECONDS_MAX) {
@@ -198,8 +198,8 @@ impl<'a> Merge<'a> {
     }
 }
 
-/// The seconds since the newest of `earlier` that is not later, or 0.
-fn interval(recording: &Recording, earlier: &[StoredSnapshot]) -> u64 {
+/// The seconds from the snapshot before this one to this one, or 0 if none of `earlier` is before it.
+fn interval_seconds(recording: &Recording, earlier: &[StoredSnapshot]) -> u64 {
     let Summary { given_time, original, .. } = recording.summary;
     let time = given_time.or(original.map(|original| original.time)).unwrap_or_else(unix_seconds);
     let before = earlier.iter().map(StoredSnapshot::claimed_time).filter(|before| *before <= time).max();

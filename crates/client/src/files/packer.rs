@@ -89,10 +89,14 @@ pub(crate) struct Packer<'a> {
     scope: ScopeId,
     pub cipher: Arc<Cipher>,
     pub presence: Arc<Presence>,
-    job: (Vec<Piece>, usize),
+    /// The pieces for the next job, and the size of the chunks among them.
+    job_pieces: Vec<Piece>,
+    job_bytes: usize,
     jobs: Ordered<Session, Vec<Piece>>,
-    /// The group that is filling, and how much of the source has gone by since it began.
-    group: (Group, u64),
+    /// The group that is filling.
+    group: Group,
+    /// How much of the source has gone by since that group began.
+    group_span_bytes: u64,
     groups: Ordered<(), Vec<Frame>>,
     /// The chunks of groups that are not written yet.
     grouped: HashSet<Hash>,
@@ -101,7 +105,8 @@ pub(crate) struct Packer<'a> {
     staging: Option<Staging<'a>>,
     /// The chunks of this put's batches that are not staged yet, the open one last.
     recent: VecDeque<(BatchId, HashMap<Hash, Location>)>,
-    own: RangeTree,
+    /// The batches that this try has begun, as opposed to those of earlier tries.
+    own_batches: RangeTree,
     staged_batches: usize,
     /// In a dry run: some of the chunks that it would have stored.
     rehearsed: Option<HashSet<Hash>>,
@@ -127,13 +132,15 @@ impl<'a> Packer<'a> {
             cipher: session.keyring.cipher_of(session.keyring.scope())?,
             staging: None,
             jobs: Ordered::new(session, workers),
-            job: (Vec::new(), 0),
-            group: Default::default(),
+            job_pieces: Vec::new(),
+            job_bytes: 0,
+            group: Group::default(),
+            group_span_bytes: 0,
             groups: Ordered::new(&(), workers),
             grouped: HashSet::new(),
             builder: Builder::default(),
             recent: VecDeque::new(),
-            own: RangeTree::new(),
+            own_batches: RangeTree::new(),
             staged_batches: 0,
             rehearsed: None,
             presence: Arc::new(Presence::new(Arc::clone(&index.chain), welcome)),
@@ -186,9 +193,13 @@ impl<'a> Packer<'a> {
     }
 
     pub(crate) fn push(&mut self, piece: Piece) -> Result<()> {
-        self.job.1 += if let Piece::Chunk(chunk) = &piece { chunk.len() } else { 0 };
-        self.job.0.push(piece);
-        if self.job.1 >= JOB_BYTES || self.job.0.len() >= JOB_PIECES { self.dispatch() } else { Ok(()) }
+        self.job_bytes += if let Piece::Chunk(chunk) = &piece { chunk.len() } else { 0 };
+        self.job_pieces.push(piece);
+        if self.job_bytes >= JOB_BYTES || self.job_pieces.len() >= JOB_PIECES {
+            self.dispatch()
+        } else {
+            Ok(())
+        }
     }
 
     /// Whether the vault has all of a file, and the cluster holds its blocks.
@@ -219,7 +230,7 @@ impl<'a> Packer<'a> {
     pub(crate) fn finish(mut self) -> Result<Change> {
         self.write_all()?;
         // A put that is sent again in one request is not worth a write to the cache.
-        let is_small = self.own.range_count() <= 1 && self.change.stored_bytes < SEGMENT_BYTES;
+        let is_small = self.own_batches.range_count() <= 1 && self.change.stored_bytes < SEGMENT_BYTES;
         self.uploader.end_batch()?;
         if !is_small {
             self.stage(true)?;
@@ -234,7 +245,8 @@ impl<'a> Packer<'a> {
     }
 
     fn dispatch(&mut self) -> Result<()> {
-        let pieces = std::mem::take(&mut self.job).0;
+        let pieces = std::mem::take(&mut self.job_pieces);
+        self.job_bytes = 0;
         let index = self.index.clone();
         let presence = Arc::clone(&self.presence);
         let cipher = Arc::clone(&self.cipher);
@@ -266,7 +278,7 @@ impl<'a> Packer<'a> {
                     Some(stored) => self.store(link.hash, stored)?,
                     None => self.change.list(&Listed::ReliesOn(link.hash))?,
                 }
-                self.pass(link.bytes)?;
+                self.advance_span(link.bytes)?;
                 self.builder.push(link)?;
             }
             Piece::Hole(bytes) => self.builder.push(Link::hole(bytes))?,
@@ -274,7 +286,7 @@ impl<'a> Packer<'a> {
                 if !link.is_hole() {
                     self.change.list(&Listed::ReliesOn(link.hash))?;
                 }
-                self.pass(link.bytes)?;
+                self.advance_span(link.bytes)?;
                 self.builder.push(link)?;
             }
             Piece::Copy(root, range) => self.builder.copy(&root, range, &self.index)?,
@@ -288,7 +300,7 @@ impl<'a> Packer<'a> {
             }
             Piece::Discard => self.builder = Builder::default(),
             Piece::Listed(listed) => {
-                self.pass(if let Listed::Reused(_, entry) = &listed { entry.bytes() } else { 0 })?;
+                self.advance_span(if let Listed::Reused(_, entry) = &listed { entry.bytes() } else { 0 })?;
                 self.change.list(&listed)?
             }
         }
@@ -300,11 +312,11 @@ impl<'a> Packer<'a> {
             _ if self.is_stored(hash)? => Ok(()),
             Stored::Alone(frame) => self.write(&frame),
             Stored::InGroup(chunk) => {
-                if !self.group.0.has_room_for(&chunk) {
+                if !self.group.has_room_for(&chunk) {
                     self.end_group()?;
                 }
                 self.grouped.insert(hash);
-                self.group.0.push(hash, &chunk);
+                self.group.push(hash, &chunk);
                 Ok(())
             }
         }
@@ -323,7 +335,7 @@ impl<'a> Packer<'a> {
         }
         self.change.heals |= self.presence.has_asked() && self.index.has_chunk(&hash)?;
         match self.staging.as_ref().map_or(Ok(None), |staging| staging.find(&hash))? {
-            Some((_, batch)) if self.own.covers(batch) => Ok(true),
+            Some((_, batch)) if self.own_batches.covers(batch) => Ok(true),
             Some((location, batch))
                 if !self.presence.is_lost(location.blocks(self.session.keyring.sizes)) =>
             {
@@ -334,14 +346,16 @@ impl<'a> Packer<'a> {
         }
     }
 
-    /// Counts bytes of the source, stored or not.
-    fn pass(&mut self, bytes: u64) -> Result<()> {
-        self.group.1 = if self.group.0.is_empty() { 0 } else { self.group.1.saturating_add(bytes) };
-        if self.group.1 > GROUP_SPAN_BYTES { self.end_group() } else { Ok(()) }
+    /// Counts bytes of the source, stored or not, and ends the group once they are over [`GROUP_SPAN_BYTES`].
+    fn advance_span(&mut self, bytes: u64) -> Result<()> {
+        self.group_span_bytes =
+            if self.group.is_empty() { 0 } else { self.group_span_bytes.saturating_add(bytes) };
+        if self.group_span_bytes > GROUP_SPAN_BYTES { self.end_group() } else { Ok(()) }
     }
 
     fn end_group(&mut self) -> Result<()> {
-        let (group, _) = std::mem::take(&mut self.group);
+        let group = std::mem::take(&mut self.group);
+        self.group_span_bytes = 0;
         if group.is_empty() {
             return Ok(());
         }
@@ -361,7 +375,7 @@ impl<'a> Packer<'a> {
         let chunks = frame.write(&mut self.uploader)?;
         let Some(&(_, Location { batch, offset, stored_bytes, .. })) = chunks.first() else { return Ok(()) };
         if offset == 0 {
-            self.own.insert(batch.whole());
+            self.own_batches.insert(batch.whole());
             self.recent.push_back((batch, HashMap::new()));
         }
         if let Some(staging) = &self.staging

@@ -58,7 +58,8 @@ impl RangeProof {
                     .is_some_and(|bytes| bytes[(offset - start) as usize..].starts_with(claimed))
             });
             holds.then_some(()).ok_or_else(rejected)?;
-            (rest, offset) = (after, offset + claimed.len() as u64);
+            rest = after;
+            offset += claimed.len() as u64;
         }
         (rest.is_empty() && offset <= root.bytes()).then_some(()).ok_or_else(rejected)
     }
@@ -131,10 +132,8 @@ pub(crate) fn prove(
         index.require_known(&seen.name, seen.commit)?;
     }
     let too_large = || ErrorKind::Invalid.fail("the proof would be over 256 MiB; prove fewer bytes at once");
-    if ranges.iter().fold(0, |sum: u64, range| {
-        sum.saturating_add(range.end.min(root.bytes()).saturating_sub(range.start))
-    }) > PROOF_BYTES_MAX
-    {
+    let bytes_in = |range: &Range<u64>| range.end.min(root.bytes()).saturating_sub(range.start);
+    if ranges.iter().map(bytes_in).fold(0, u64::saturating_add) > PROOF_BYTES_MAX {
         return too_large();
     }
     let list = root.prove(ranges, &index)?;

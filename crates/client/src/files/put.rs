@@ -30,7 +30,7 @@ use crate::session::Session;
 
 /// A batch must have room for the largest chunk, in whole blocks of any size.
 const BATCH_BYTES_MIN: u64 = 2 << 20;
-/// A put starts over when a prune has taken what it relied on. That it happens thrice is a bad sign.
+/// A put starts over when a prune has dropped what it relied on. It gives up after this many tries.
 const TRIES_MAX: usize = 3;
 /// Clocks that differ by more than this are worth a warning.
 const SKEW_SECONDS_MAX: u64 = 300;
@@ -197,7 +197,7 @@ pub(crate) fn put_stream(
     })
 }
 
-/// Has `presence` look for the commits, which say where the chunks that a put relies on are.
+/// Whether the cluster has lost a commit. A put relies on the commits to say where the chunks are that it did not send.
 fn has_lost_commit(session: &Session, index: &Index, presence: &Presence) -> Result<bool> {
     let addresses = index_addresses(session, index)?;
     presence.look_for(&session.store, &Address::blocks_of_all(&addresses))?;
@@ -259,9 +259,12 @@ pub(crate) fn store(
         }
         Ok((change.heals, presence.lost(), change.commit(session, &leases, intent)?))
     };
-    // Where there is no room, keeping the finished batches would only keep it so.
-    let (heals, lost, committed) = work()
-        .inspect_err(|error: &Error| _ = (error.kind() == ErrorKind::NoRoom).then(|| leases.spare_none()))?;
+    // Finished batches are usually kept for the next try. If there is no room, they are given up to free some.
+    let (heals, lost, committed) = work().inspect_err(|error: &Error| {
+        if error.kind() == ErrorKind::NoRoom {
+            leases.spare_none();
+        }
+    })?;
     drop((leases, turn));
     if heals {
         tracing::warn!(

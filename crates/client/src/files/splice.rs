@@ -154,9 +154,11 @@ pub(crate) fn splice(session: &Session, name: &[u8], edits: Vec<(u64, u64, impl 
                 old.bytes()
             ));
         }
-        (report.files, report.bytes) = (1, old.bytes());
+        report.files = 1;
+        report.bytes = old.bytes();
         let mut cutter = Cutter { session, chunker: packer.chunker(), packer, old };
         let mut replaced: Vec<Range<u64>> = Vec::new();
+        // Where the run starts that is being cut anew, if it has reached the next edit without an old cut.
         let mut open = None;
         let mut edits = edits.into_iter().peekable();
         while let Some((offset, delete, insert)) = edits.next() {
@@ -215,7 +217,8 @@ impl Cutter<'_, '_> {
         if next == Some(from) {
             return Ok(None);
         }
-        let (index, old) = (self.packer.index.clone(), self.old);
+        let index = self.packer.index.clone();
+        let old = self.old;
         let mut uncut_chunks = 0;
         for leaf in old.leaves(from..old.bytes(), &index).take(RECUT_CHUNKS_MAX) {
             let (start, leaf) = leaf?;

@@ -26,6 +26,10 @@ const MAGIC: &[u8] = b"surety-update";
 const VERSION: u8 = 1;
 /// A page can be reached in many ways, so a short proof could otherwise take for ever.
 const OPENINGS_MAX: usize = 100_000;
+/// Bounds the work of checking one proof, which can name one chunk many times. Old and new leaves both count.
+const REPLAY_BYTES_MAX: u64 = 4 * PROOF_BYTES_MAX;
+/// What each old leaf counts for on top of its bytes, so that holes and tiny leaves are bounded too.
+const LEAF_COST_BYTES: u64 = 256;
 
 /// Shows that some edits turn the file with one [`Root`] into the file with another. Checking it takes no key.
 ///
@@ -51,20 +55,46 @@ fn rejected() -> Error {
         .because("the proof does not show an update of the file with this root; check the root, or get the proof again")
 }
 
-/// What a run of new leaves must hold: bytes, and lengths of zeros.
+/// A stretch of a file's content.
+enum Span {
+    Data(Bytes),
+    /// This many zeros. A hole can be of any length, so they are never held in memory.
+    Zeros(u64),
+}
+
+impl Span {
+    fn bytes(&self) -> u64 {
+        match self {
+            Self::Data(data) => data.len() as u64,
+            Self::Zeros(bytes) => *bytes,
+        }
+    }
+
+    /// Takes off its first `bytes`, which it must have.
+    fn split_to(&mut self, bytes: u64) -> Self {
+        match self {
+            Self::Data(data) => Self::Data(data.split_to(bytes as usize)),
+            Self::Zeros(left) => {
+                *left -= bytes;
+                Self::Zeros(bytes)
+            }
+        }
+    }
+}
+
+/// What a run of new leaves must hold.
 #[derive(Default)]
-struct Expected(VecDeque<Result<Bytes, u64>>);
+struct Expected(VecDeque<Span>);
 
 impl Expected {
-    /// The next `bytes`. Zeros come in pieces that are not spelled out.
-    fn take(&mut self, mut bytes: u64, mut visit: impl FnMut(Result<Bytes, u64>)) -> Result<()> {
+    /// Takes off the next `bytes`, and shows them to `visit`. The proof is rejected if there are fewer.
+    fn take(&mut self, mut bytes: u64, mut visit: impl FnMut(Span)) -> Result<()> {
         while bytes > 0 {
-            let mut piece = self.0.pop_front().ok_or_else(rejected)?;
-            let length = piece.as_ref().map_or_else(|zeros| *zeros, |piece| piece.len() as u64);
-            let taken = length.min(bytes);
-            visit(piece.as_mut().map(|piece| piece.split_to(taken as usize)).map_err(|_| taken));
-            if taken < length {
-                self.0.push_front(piece.map_err(|zeros| zeros - taken));
+            let mut span = self.0.pop_front().ok_or_else(rejected)?;
+            let taken = span.bytes().min(bytes);
+            visit(span.split_to(taken));
+            if span.bytes() > 0 {
+                self.0.push_front(span);
             }
             bytes -= taken;
         }
@@ -90,20 +120,20 @@ impl Parts {
         visit: &mut dyn FnMut(Link, &[u8]) -> Result<()>,
     ) -> Result<()> {
         let mut edits = self.edits.iter().peekable();
-        let mut room_bytes = 4 * PROOF_BYTES_MAX;
+        let mut room_bytes = REPLAY_BYTES_MAX;
         for (range, leaves) in &self.replaced {
             let mut expected = Expected::default();
             let mut keep = |expected: &mut Expected, kept: Range<u64>| {
                 old.slices(kept, pages).try_for_each(|leaf| {
                     let (_, leaf) = leaf?;
                     let (whole, own) = leaf.in_chunk();
-                    room_bytes = room_bytes.checked_sub(256).ok_or_else(rejected)?;
+                    room_bytes = room_bytes.checked_sub(LEAF_COST_BYTES).ok_or_else(rejected)?;
                     expected.0.push_back(if leaf.is_hole() {
-                        Err(leaf.bytes)
+                        Span::Zeros(leaf.bytes)
                     } else {
                         let chunk = Some(old_chunk(whole)?).filter(|chunk| own.end <= chunk.len() as u64);
                         room_bytes = room_bytes.checked_sub(leaf.bytes).ok_or_else(rejected)?;
-                        Ok(chunk.ok_or_else(rejected)?.slice(own.start as usize..own.end as usize))
+                        Span::Data(chunk.ok_or_else(rejected)?.slice(own.start as usize..own.end as usize))
                     });
                     Ok::<_, Error>(())
                 })
@@ -112,8 +142,11 @@ impl Parts {
             let is_within =
                 |edit: &&(u64, u64, ByteBuf)| edit.0.checked_add(edit.1).is_some_and(|end| end <= range.end);
             while let Some((offset, delete, insert)) = edits.next_if(is_within) {
-                keep(&mut expected, Some(done..*offset).filter(|_| done <= *offset).ok_or_else(rejected)?)?;
-                expected.0.extend((!insert.is_empty()).then(|| Ok(Bytes::copy_from_slice(insert))));
+                if *offset < done {
+                    return Err(rejected());
+                }
+                keep(&mut expected, done..*offset)?;
+                expected.0.extend((!insert.is_empty()).then(|| Span::Data(Bytes::copy_from_slice(insert))));
                 done = offset + delete;
             }
             keep(&mut expected, done..range.end)?;
@@ -123,12 +156,13 @@ impl Parts {
                     leaf.part.is_none() && (leaf.is_hole() || leaf.bytes <= CHUNK_BYTES_MAX as u64);
                 let cost = if leaf.is_hole() { 0 } else { leaf.bytes };
                 room_bytes = room_bytes.checked_sub(cost).ok_or_else(rejected)?;
-                let (mut holds, mut chunk) = (is_possible, Vec::new());
-                expected.take(if is_possible { leaf.bytes } else { 0 }, |piece| match piece {
-                    Ok(bytes) if leaf.is_hole() => holds &= bytes.iter().all(|byte| *byte == 0),
-                    Ok(bytes) => chunk.extend_from_slice(&bytes),
-                    Err(_) if leaf.is_hole() => {}
-                    Err(zeros) => chunk.resize(chunk.len() + zeros as usize, 0),
+                let mut holds = is_possible;
+                let mut chunk = Vec::new();
+                expected.take(if is_possible { leaf.bytes } else { 0 }, |span| match span {
+                    Span::Data(bytes) if leaf.is_hole() => holds &= bytes.iter().all(|byte| *byte == 0),
+                    Span::Data(bytes) => chunk.extend_from_slice(&bytes),
+                    Span::Zeros(_) if leaf.is_hole() => {}
+                    Span::Zeros(zeros) => chunk.resize(chunk.len() + zeros as usize, 0),
                 })?;
                 holds.then_some(()).ok_or_else(rejected)?;
                 if !leaf.is_hole() {
@@ -227,6 +261,7 @@ pub(crate) fn prove_update(
         salts: Vec::new(),
     };
     let mut rest = edits.iter().peekable();
+    // How much longer the edits so far have made the file. It wraps around where they have made it shorter.
     let mut growth = 0u64;
     for range in replaced {
         let start = range.start.wrapping_add(growth);
@@ -242,7 +277,8 @@ pub(crate) fn prove_update(
         |hash: &Hash| index.page(hash).inspect(|page| drop(opened.borrow_mut().insert(*hash, page.clone())));
     let cipher = session.keyring.cipher_of(index.scopes.of(name))?;
     let salt = |chunk: &[u8]| Secret(cipher.salt(&blake3::hash(chunk)));
-    let (mut chunks, mut salts) = (BTreeMap::<Hash, Bytes>::new(), Vec::new());
+    let mut chunks = BTreeMap::<Hash, Bytes>::new();
+    let mut salts = Vec::new();
     let mut chunks_bytes = 0;
     old.edit(&parts.list_edits(), &pages)?;
     let mut old_chunk = |link: Link| {

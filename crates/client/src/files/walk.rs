@@ -29,12 +29,14 @@ use crate::session::Session;
 /// Files in `/proc` and the like say that they are empty. This much of one is read all the same.
 const UNSIZED_BYTES_MAX: u64 = 16 << 20;
 const LEASE_POLL: Duration = Duration::from_millis(20);
+/// Linux's default for `lease-break-time`.
+const LEASE_BREAK_SECONDS: u64 = 45;
 
 /// When the kernel will have taken a lease away from a holder that does not answer, and a little more.
 fn lease_deadline() -> Instant {
     let setting = std::fs::read_to_string("/proc/sys/fs/lease-break-time").ok();
-    let seconds: u64 = setting.and_then(|text| text.trim().parse().ok()).unwrap_or(45);
-    Instant::now() + Duration::from_secs(seconds.clamp(45, 600) + 5)
+    let seconds: u64 = setting.and_then(|text| text.trim().parse().ok()).unwrap_or(LEASE_BREAK_SECONDS);
+    Instant::now() + Duration::from_secs(seconds.clamp(LEASE_BREAK_SECONDS, 600) + 5)
 }
 
 fn stamp_of(stat: &Statx) -> Stamp {
@@ -42,8 +44,10 @@ fn stamp_of(stat: &Statx) -> Stamp {
     Stamp { inode: stat.stx_ino, bytes: stat.stx_size, modified, changed, has_no_xattrs: false }
 }
 
-/// A file that changed within one tick of its file system's clock could change again unnoticed.
-fn is_settled(stamp: &Stamp) -> bool {
+/// Whether the file's next change will show in its stamp. One that changed within the last tick of its file
+/// system's clock could change again and keep its times.
+fn is_reliable(stamp: &Stamp) -> bool {
+    // A time without nanoseconds may come from FAT, which ticks every two seconds.
     let tick = Duration::from_millis(if stamp.changed.1 == 0 { 2000 } else { 20 });
     let changed = Duration::new(stamp.changed.0.max(0) as u64, stamp.changed.1 % 1_000_000_000);
     UNIX_EPOCH.elapsed().is_ok_and(|now| now.saturating_sub(changed) > tick)
@@ -76,7 +80,7 @@ impl<'a, 'b> Walk<'a, 'b> {
     pub(super) fn run(mut self, scan: &mut Scan) -> Result<()> {
         scan.run(&mut |met| match met {
             Met::Name { dir, part, name, stat } => self.visit(dir, part, name, stat),
-            Met::Unreadable(name, error) => self.miss(name, &error),
+            Met::Unreadable(name, error) => self.skip_unreadable(name, &error),
             Met::Home(name) => {
                 let path = self.source.local_path(&name);
                 tracing::warn!(
@@ -98,7 +102,9 @@ impl<'a, 'b> Walk<'a, 'b> {
         }
     }
 
-    fn miss(&mut self, name: Vec<u8>, error: &io::Error) -> Result<()> {
+    /// Leaves `name` as the vault has it, and notes the problem. It fails for a path that the user gave,
+    /// or a folder above one.
+    fn skip_unreadable(&mut self, name: Vec<u8>, error: &io::Error) -> Result<()> {
         let own = name.strip_suffix(b"/").unwrap_or(&name);
         if self.source.leads_to_a_path(own) {
             return ErrorKind::Failed
@@ -133,7 +139,7 @@ impl<'a, 'b> Walk<'a, 'b> {
             FileType::Directory => Content::Folder,
             FileType::Symlink => match rustix::fs::readlinkat(dir, part, Vec::new()) {
                 Ok(target) => Content::Symlink(target.into_bytes().into()),
-                Err(error) => return self.miss(name, &error.into()),
+                Err(error) => return self.skip_unreadable(name, &error.into()),
             },
             FileType::Fifo if has_specials => Content::Fifo,
             FileType::CharacterDevice if has_specials => {
@@ -171,7 +177,7 @@ impl<'a, 'b> Walk<'a, 'b> {
         if !self.packer.holds_file(&root)? {
             return self.read_file(dir, part, name, group);
         }
-        self.count(root.bytes(), false);
+        self.count(root.bytes());
         self.session.progress.advance(root.bytes());
         // Setting an extended attribute changes the inode's time.
         let may_have_xattrs = !(stamp.has_no_xattrs && stamp.matches(&now, false));
@@ -199,27 +205,31 @@ impl<'a, 'b> Walk<'a, 'b> {
         };
         let (file, before) = match open() {
             Ok(opened) => opened,
-            Err(error) => return self.miss(name, &error),
+            Err(error) => return self.skip_unreadable(name, &error),
         };
         let stamp = stamp_of(&before);
-        let settled = is_settled(&stamp);
+        let is_stamp_reliable = is_reliable(&stamp);
         let bytes = match self.read(&file, &before)? {
             Ok(bytes) => bytes,
-            Err(error) => return self.miss(name, &error),
+            Err(error) => return self.skip_unreadable(name, &error),
         };
         let after = stat_at(&file, b"", AtFlags::EMPTY_PATH).map(|after| stamp_of(&after));
         if !after.is_ok_and(|after| (after.bytes, after.modified) == (stamp.bytes, stamp.modified)) {
             self.note(&name, ProblemKind::Changed, "it changed while it was being read");
         }
-        self.count(bytes, true);
+        self.count(bytes);
+        self.report.files_read += 1;
         let content = Content::File(Root::default(), group);
         let (entry, has_no_xattrs) = self.entry(&name, &before, content, Some(&Holder::Open(file.as_fd())));
-        let stamp = Some(Stamp { has_no_xattrs, ..stamp }).filter(|stamp| settled && stamp.bytes == bytes);
+        let stamp =
+            Some(Stamp { has_no_xattrs, ..stamp }).filter(|stamp| is_stamp_reliable && stamp.bytes == bytes);
         self.packer.push(Piece::End(name, entry, stamp))
     }
 
     /// Opening a file that Samba or an NFS server has lent out makes the kernel call it back. Where a
-    /// plain open would wait for that, this one fails, so it is tried again. The inner result is the file's own.
+    /// plain open would wait for that, this one fails, so it is tried again.
+    ///
+    /// The outer error ends the put. The inner one only means that this file cannot be opened.
     fn open_after_lease(&self, dir: BorrowedFd<'_>, part: &[u8]) -> Result<io::Result<File>> {
         let mut deadline = None;
         loop {
@@ -232,10 +242,9 @@ impl<'a, 'b> Walk<'a, 'b> {
         }
     }
 
-    fn count(&mut self, bytes: u64, read: bool) {
+    fn count(&mut self, bytes: u64) {
         self.report.files += 1;
         self.report.bytes = self.report.bytes.saturating_add(bytes);
-        self.report.files_read += u64::from(read);
     }
 
     /// Hard links are grouped by the first of their names, which is the same from put to put. No group reaches
@@ -252,7 +261,9 @@ impl<'a, 'b> Walk<'a, 'b> {
         Some(group)
     }
 
-    /// Hands a file's chunks and holes to the packer. The inner result is the file's own.
+    /// Hands a file's chunks and holes to the packer, and returns its length.
+    ///
+    /// The outer error ends the put. The inner one only means that this file cannot be read.
     fn read(&mut self, mut file: &File, stat: &Statx) -> Result<io::Result<u64>> {
         let size = if stat.stx_size == 0 { UNSIZED_BYTES_MAX } else { stat.stx_size };
         let is_sparse = stat.stx_blocks.saturating_mul(512) < stat.stx_size;

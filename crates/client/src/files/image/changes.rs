@@ -1,4 +1,4 @@
-//! A hypervisor's word on where an image has changed.
+//! A hypervisor's list of the ranges in which an image has changed.
 
 use std::ops::Range;
 

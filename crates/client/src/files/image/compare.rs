@@ -46,7 +46,8 @@ pub(crate) fn compare(session: &Session, name: &[u8], at: Option<u64>, path: &Pa
     let shared_bytes = local_bytes.min(root.bytes());
     let mut report = CompareReport { commit: found.commit, ..CompareReport::default() };
     let mut cache = CacheGuard::new(&file, local_bytes);
-    let (mut offset, mut local) = (0, Vec::new());
+    let mut offset = 0;
+    let mut local = Vec::new();
     session.progress.set(0, shared_bytes);
     stream(session, &index, &root, 0..shared_bytes, &mut |stored| {
         cache.advance(offset);

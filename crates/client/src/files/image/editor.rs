@@ -19,7 +19,7 @@ use crate::session::Session;
 /// For the new bytes of one commit, and for one retrieval. Both are held in memory.
 const BYTES_MAX: u64 = 1 << 30;
 
-/// The addresses in its tree are offsets in `data`.
+/// Edits of one stored file that are not committed yet. The addresses in `tree` are offsets in `data`.
 pub(crate) struct Editor {
     name: Vec<u8>,
     index: Index,
@@ -85,7 +85,8 @@ impl Editor {
                 }
             }
         }
-        let (index, root) = (self.index.clone(), self.root());
+        let index = self.index.clone();
+        let root = self.root();
         Ok(move |session: &Session| {
             for (old, place) in stored {
                 bytes[place].copy_from_slice(&read_range(session, &index, &root, old)?);
@@ -116,7 +117,8 @@ impl Editor {
                     }
                 }
             }
-            (report.files, report.bytes) = (1, tree.length());
+            report.files = 1;
+            report.bytes = tree.length();
             let new = || Entry::new(Content::File(Root::default(), None));
             writer.finish(&name, base.as_ref().map_or_else(new, |found| touched(&found.entry)))
         })

@@ -25,7 +25,7 @@ pub(super) const STRETCH_BYTES: u64 = 32 << 20;
 const STRETCH_PAGES: usize = (STRETCH_BYTES / PAGE_BYTES) as usize;
 const SLOT_BYTES: usize = 8 + 8 * STRETCH_PAGES;
 
-/// Those of one stretch's pages.
+/// The hashes of one stretch's pages.
 pub(super) type PageHashes = Vec<u64>;
 
 pub(super) fn all_zero() -> PageHashes {
@@ -70,7 +70,7 @@ impl HashFile {
         (blake3::hash(name) == header.name).then_some((Self { file, id: header.id }, header.version))
     }
 
-    /// A nameless one.
+    /// A new record in a temporary file. [`Self::save`] gives it a name.
     pub(super) fn draft(home: &Home) -> Result<Self> {
         let dir = home.temp_dir();
         Ok(Self { file: home.disk.temporary(&dir).at("make a temporary file in", &dir)?, id: fresh_u64() })

@@ -48,7 +48,7 @@ pub(crate) fn put_image(
         epoch = index.chain.epoch;
         session.progress.set_total(bytes);
         let base = Base::find(session, &index, name, listed)?;
-        let mut image = LocalImage { file: &file, path, next_data: 0..0, bytes_read: 0 };
+        let mut image = LocalImage { file: &file, path, hole: 0..0, bytes_read: 0 };
         let mut update = Update::new(session, packer, base, bytes)?;
         let mut cache = CacheGuard::new(&file, bytes);
         for (number, stretch) in (0..).zip(aligned_pieces(0..bytes, STRETCH_BYTES)) {
@@ -76,8 +76,10 @@ pub(crate) fn put_image(
         {
             note(ProblemKind::Changed, "it changed while it was being read".into());
         }
-        (report.files, report.files_read) = (1, 1);
-        (report.bytes, report.image_bytes_read) = (bytes, Some(image.bytes_read));
+        report.files = 1;
+        report.files_read = 1;
+        report.bytes = bytes;
+        report.image_bytes_read = Some(image.bytes_read);
         update.writer.finish(name, described.entry)
     })?;
     let save = || match session.indexer.catch_up()?.lookup(name, report.commit)? {
@@ -141,21 +143,21 @@ impl Base {
 struct LocalImage<'a> {
     file: &'a File,
     path: &'a Path,
-    /// A hole, up to where there is data again.
-    next_data: Range<u64>,
+    /// The hole that was found last, up to where there is data again. It saves a seek for each segment in it.
+    hole: Range<u64>,
     bytes_read: u64,
 }
 
 impl LocalImage<'_> {
     /// `None` if all of `range` is a hole.
     fn read(&mut self, range: Range<u64>) -> Result<Option<Vec<u8>>> {
-        if !self.next_data.contains(&range.start) {
-            self.next_data = range.start..match rustix::fs::seek(self.file, SeekFrom::Data(range.start)) {
+        if !self.hole.contains(&range.start) {
+            self.hole = range.start..match rustix::fs::seek(self.file, SeekFrom::Data(range.start)) {
                 Err(Errno::NXIO) => u64::MAX,
                 found => found.unwrap_or(range.start),
             };
         }
-        if range.end <= self.next_data.end {
+        if range.end <= self.hole.end {
             return Ok(None);
         }
         let mut bytes = vec![0; (range.end - range.start) as usize];
@@ -165,7 +167,7 @@ impl LocalImage<'_> {
     }
 }
 
-/// The addresses in its tree are offsets in the local image.
+/// The new version while it is being stored. The addresses in `tree` are offsets in the local image.
 struct Update<'a, 'b> {
     session: &'b Session,
     base: Base,
