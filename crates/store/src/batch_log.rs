@@ -47,7 +47,7 @@ fn path(files: &BatchFiles) -> PathBuf {
 }
 
 impl BatchLog {
-    /// `names` are those in the partition's folder.
+    /// The state of the log when its partition is loaded. `names` are those in the partition's folder.
     pub(crate) fn find(files: &BatchFiles, names: &[String]) -> Self {
         let size = || files.disk.open(&path(files), Access::Read).and_then(|file| file.size());
         if names.iter().any(|name| name == FILE) && !matches!(size(), Ok(0)) {
@@ -78,13 +78,14 @@ impl BatchLog {
             (file, 0)
         };
         let entry = FORMAT.seal(&Bytes::new(records));
+        // If the write fails, the log may end in a torn entry.
         *self = Self::Leftover;
         file.write_at(length, &entry).and_then(|()| file.sync()).at("write", &path)?;
         *self = Self::Open(length + entry.len() as u64);
         Ok(())
     }
 
-    /// That is not synced: entries that come back after a power cut are only settled once more.
+    /// Empties the log, without a sync. Entries that come back after a power cut are settled again, which is harmless.
     pub(crate) fn clear(&mut self, files: &BatchFiles) -> Result<(), DiskError> {
         let path = path(files);
         let is_open = matches!(std::mem::replace(self, Self::Leftover), Self::Open(_));
@@ -102,7 +103,8 @@ pub(crate) fn read(files: &BatchFiles) -> Result<Logged, DiskError> {
     read_until(files, DiskError::is_damage)
 }
 
-/// As [`read`], for a log that may have the only copy. A read that the disk fails may work the next time.
+/// As [`read`], for a log that may have the only copy of its records. A sector that cannot be read is an error
+/// here, so that the log is kept: the read may work the next time.
 pub(crate) fn read_strictly(files: &BatchFiles) -> Result<Logged, DiskError> {
     let has_failed =
         |error: &DiskError| matches!(error, DiskError::Io { error, .. } if is_device_failure(error));

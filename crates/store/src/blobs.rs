@@ -5,8 +5,8 @@ mod object_name;
 mod objects;
 mod read_ahead;
 
-use surety_env::{Access, DiskError};
-use surety_sketch::{BatchId, BlockId, RangeTree, Record};
+use surety_env::{Access, Bucket, BucketError, BucketFault, DiskError};
+use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record};
 
 pub(crate) use self::files::BatchFiles;
 pub use self::object_name::ObjectName;
@@ -16,7 +16,18 @@ pub(crate) use self::objects::{BatchObjects, tenant_prefix};
 /// Is shown a record, and says whether it is good.
 pub(crate) type Accept<'a> = &'a mut dyn FnMut(Record<'_>) -> Result<bool, DiskError>;
 
-/// The sealed batches of one tenant on one shard. Damage is no error, and an error says nothing about damage.
+/// The record at the start of `slot`, if it matches its checksum and is that of the block `id`.
+pub(crate) fn intact_record<'a>(params: &Params, id: BlockId, slot: &'a [u8]) -> Option<Record<'a>> {
+    Record::parse(params, slot).ok().filter(|record| record.id() == id)
+}
+
+/// The error for a request to `bucket` whose task ended without an answer.
+fn task_stopped(bucket: &dyn Bucket) -> BucketError {
+    BucketError { url: bucket.url().into(), fault: BucketFault::Unreachable, cause: "stopped".into() }
+}
+
+/// The sealed batches of one tenant on one shard. Damaged blocks are returned as sets of ids, never as errors.
+/// An error means that the disk or the bucket could not be asked, and the blocks may well be intact.
 pub(crate) trait Blobs: std::fmt::Debug + Send + Sync {
     /// The batches of which something is stored now.
     fn batches(&self) -> Result<Vec<BatchId>, DiskError>;

@@ -22,7 +22,8 @@ use crate::head_log::LOG_BYTES_MAX;
 use crate::shard::tenant_named;
 
 const PREFIX: &str = "recovery/heads/";
-/// A log may have this many pieces, and one more for each [`BYTES_PER_PIECE`]. So storing it anew costs a commit no more than that.
+/// A log is stored anew once it has this many pieces, plus one for each [`BYTES_PER_PIECE`] of its length. On
+/// average, that costs each commit at most [`BYTES_PER_PIECE`].
 const PIECES_MIN: u64 = 32;
 const BYTES_PER_PIECE: u64 = 64 << 10;
 const COPY_SUFFIX: &str = ".copy";
@@ -156,7 +157,8 @@ impl BucketLog {
         Ok(self.twins().all(|twins| twins.iter().any(|piece| piece.is_in(&bytes))))
     }
 
-    /// What it has of the log whose content is `bytes`, if its names and sizes show it to be a beginning of that, twice.
+    /// How much the bucket has of the log whose content is `bytes`. `None` unless the listing shows that its pieces
+    /// are a beginning of `bytes`, without a gap, and that each is stored twice.
     fn part_of(&self, bytes: &[u8]) -> Option<Published> {
         let mut part = Published { generation: self.current().first()?.generation, length: 0, pieces: 0 };
         for twins in self.twins() {
@@ -206,8 +208,9 @@ impl BucketLog {
         listed.complete(bucket, None, commit, bytes).map(|_| true)
     }
 
-    /// Stores what `part` lacks of `bytes`, or a new generation, and then deletes the other generations. One that has a
-    /// later commit than the log stays: it is damaged, and still shows that the log is not the end.
+    /// Stores the rest of `bytes` after `part`, or without a `part` all of them as a new generation. Then it deletes
+    /// the other generations. One that names a later commit than `commit` is kept: though it is damaged, it shows
+    /// that this log lacks the newest commits.
     fn complete(
         &self,
         bucket: &dyn Bucket,
@@ -225,9 +228,8 @@ impl BucketLog {
         let later = Vec::from_iter(
             self.pieces.iter().filter(|piece| piece.commit > commit).map(|piece| piece.generation),
         );
-        match self.delete_but(bucket, |generation| {
-            generation == published.generation || later.contains(&generation)
-        }) {
+        let stays = |generation: u64| generation == published.generation || later.contains(&generation);
+        match self.delete_but(bucket, stays) {
             // Keys that may not delete leave old generations, which do no harm.
             Err(error) if error.is_unwritable() => Ok(published),
             other => other.map(|()| published),

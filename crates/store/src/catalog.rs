@@ -21,6 +21,10 @@ use surety_sketch::{BatchId, BlockId, Params, RangeTree, Record, ShardId, Tenant
 pub(crate) const OPTIONS: DbOptions =
     DbOptions { format: Format { magic: *b"SuretyCA", version: 1 }, cache_bytes: 2 << 20, verify: true };
 pub(crate) const SCRUB_KEY: &[u8] = b"s";
+/// The first byte of the key of a batch's row.
+const BATCHES: u8 = b'b';
+/// The first byte of the key of a manifest's page.
+const MANIFESTS: u8 = b'm';
 
 /// 120 × 32 bytes and a key fit in one 4 KiB page.
 const PAGE_HASHES: u32 = 120;
@@ -145,13 +149,14 @@ impl Arrival {
     }
 }
 
-/// One tenant's part of the catalog, with its rows in memory. Memory changes only after the disk, or the log.
+/// One tenant's part of the catalog, with its rows in memory. A change is made in memory only once it is durable,
+/// in the database or in the batch log.
 #[derive(Debug)]
 pub(crate) struct Catalog {
     db: Arc<Db>,
     tenant: TenantId,
     holdings: RwLock<Holdings>,
-    /// Records that are held by the word of the log alone.
+    /// Records that the batch log has made durable, and that the database does not list yet.
     unsaved: Mutex<Arc<Arrivals>>,
     /// Blocks that were held when they were last looked for, or belong on other shards. It is emptied
     /// whenever blocks may stop being held, under the lock of `holdings`.
@@ -173,7 +178,7 @@ impl Catalog {
 
     pub(crate) fn load(&self) -> Result<(), DiskError> {
         let mut holdings = Holdings::default();
-        for row in self.db.snapshot()?.scan::<(BatchId, Holdings)>(&[b"b", &self.tenant.0[..]].concat()) {
+        for row in self.db.snapshot()?.scan::<(BatchId, Holdings)>(&tenant_key(BATCHES, self.tenant)) {
             let (_, (batch, row)) = row?;
             holdings.set_batch(batch, row);
         }
@@ -199,7 +204,7 @@ impl Catalog {
         unsaved.values().filter(|arrival| !holdings.deleted.contains(arrival.id)).copied().collect()
     }
 
-    /// Enters those on the disk too. Their files must be durable.
+    /// Enters the [unsaved](Self::unsaved) records in the database. Their files must be durable.
     pub(crate) fn save(&self) -> Result<(), DiskError> {
         self.enter(&self.unsaved(), &RangeTree::new())?;
         *self.unsaved.lock() = Arc::default();
@@ -210,24 +215,25 @@ impl Catalog {
     pub(crate) fn tenants(db: &Db) -> Result<Vec<TenantId>, DiskError> {
         let rows = db.snapshot()?;
         let mut tenants = Vec::new();
-        let mut from = b"b".to_vec();
+        let mut from = vec![BATCHES];
         while let Some((key, _)) =
-            rows.scan::<serde::de::IgnoredAny>(b"b").starting_at(&from).next().transpose()?
+            rows.scan::<serde::de::IgnoredAny>(&[BATCHES]).starting_at(&from).next().transpose()?
         {
             tenants.extend(key[1..].first_chunk().copied().map(TenantId));
-            // It sorts after every batch of that tenant.
+            // Skip the tenant's other rows. A key is the table (1), the tenant (16) and a batch's UUID (16), so
+            // 17 bytes of 0xff in the UUID's place sort after all of them.
             from = [&key[..key.len().min(17)], &[0xff; 17]].concat();
         }
         Ok(tenants)
     }
 
     pub(crate) fn has_tenant(db: &Db, tenant: TenantId) -> Result<bool, DiskError> {
-        let first = db.snapshot()?.scan::<serde::de::IgnoredAny>(&[b"b", &tenant.0[..]].concat()).next();
+        let first = db.snapshot()?.scan::<serde::de::IgnoredAny>(&tenant_key(BATCHES, tenant)).next();
         Ok(first.transpose()?.is_some())
     }
 
     pub(crate) fn remove(self) -> Result<(), DiskError> {
-        let prefixes = [b"b", b"m"].map(|table| [table, &self.tenant.0[..]].concat());
+        let prefixes = [BATCHES, MANIFESTS].map(|table| tenant_key(table, self.tenant));
         self.db.write(|writer| prefixes.iter().try_for_each(|prefix| writer.remove_all(prefix)))
     }
 
@@ -244,13 +250,14 @@ impl Catalog {
     }
 
     pub(crate) fn manifests(&self) -> Result<Manifests, DiskError> {
-        // In this order, a record that is being saved is in one of the two.
+        // The snapshot is taken second, so that a record which is saved meanwhile is in at least one of the two.
         let unsaved = Arc::clone(&self.unsaved.lock());
         Ok(Manifests {
             unsaved,
             rows: self.db.snapshot()?,
             tenant: self.tenant,
-            page: (Vec::new(), ByteBuf::new()),
+            page_key: Vec::new(),
+            page: ByteBuf::new(),
         })
     }
 
@@ -268,18 +275,17 @@ impl Catalog {
         })
     }
 
-    /// Puts the held blocks of `ids` on the lost list, or takes them off it. Returns those that changed.
-    pub(crate) fn set_lost(&self, ids: &RangeTree, lost: bool) -> Result<RangeTree, DiskError> {
-        let changing = {
-            let holdings = self.holdings();
-            if lost { ids.difference(&holdings.unreadable(ids)) } else { ids.intersection(&holdings.lost) }
-        };
-        self.amend(
-            &changing,
-            &[],
-            |row, part| if lost { row.lost.add(part) } else { row.lost.subtract(part) },
-        )?;
-        Ok(changing)
+    /// Puts the held blocks of `ids` on the lost list. Returns those that were not on it yet.
+    pub(crate) fn mark_lost(&self, ids: &RangeTree) -> Result<RangeTree, DiskError> {
+        let newly_lost = ids.difference(&self.holdings().unreadable(ids));
+        self.amend(&newly_lost, &[], |row, part| row.lost.add(part))?;
+        Ok(newly_lost)
+    }
+
+    /// Takes `ids` off the lost list.
+    pub(crate) fn mark_intact(&self, ids: &RangeTree) -> Result<(), DiskError> {
+        let listed = ids.intersection(&self.holdings().lost);
+        self.amend(&listed, &[], |row, part| row.lost.subtract(part))
     }
 
     /// Tombstones `ids`, held or not.
@@ -302,7 +308,7 @@ impl Catalog {
         };
         let gone = Vec::from_iter(batches.iter().filter(is_gone));
         self.db.write(|writer| {
-            gone.iter().try_for_each(|batch| writer.remove(&batch_key(b'b', self.tenant, **batch)))
+            gone.iter().try_for_each(|batch| writer.remove(&batch_key(BATCHES, self.tenant, **batch)))
         })?;
         let mut holdings = self.holdings.write();
         gone.into_iter().for_each(|batch| holdings.set_batch(*batch, Holdings::default()));
@@ -342,9 +348,9 @@ impl Catalog {
                 writer.put(&key, &page)?;
             }
             for entry @ (batch, row) in &rows {
-                writer.put(&batch_key(b'b', self.tenant, *batch), entry)?;
+                writer.put(&batch_key(BATCHES, self.tenant, *batch), entry)?;
                 if row.held.is_empty() && row.unpurged.is_empty() {
-                    writer.remove_all(&batch_key(b'm', self.tenant, *batch))?;
+                    writer.remove_all(&batch_key(MANIFESTS, self.tenant, *batch))?;
                 }
             }
             Ok::<_, DiskError>(())
@@ -358,12 +364,16 @@ impl Catalog {
     }
 }
 
+fn tenant_key(table: u8, tenant: TenantId) -> Vec<u8> {
+    [&[table], &tenant.0[..]].concat()
+}
+
 fn batch_key(table: u8, tenant: TenantId, batch: BatchId) -> Vec<u8> {
     [&[table], &tenant.0[..], &batch.uuid].concat()
 }
 
 fn page_key(tenant: TenantId, id: BlockId) -> Vec<u8> {
-    [batch_key(b'm', tenant, id.batch), (id.index / PAGE_HASHES).to_be_bytes().to_vec()].concat()
+    [batch_key(MANIFESTS, tenant, id.batch), (id.index / PAGE_HASHES).to_be_bytes().to_vec()].concat()
 }
 
 fn place_in_page(id: BlockId) -> std::ops::Range<usize> {
@@ -376,7 +386,9 @@ pub(crate) struct Manifests {
     unsaved: Arc<Arrivals>,
     rows: Snapshot,
     tenant: TenantId,
-    page: (Vec<u8>, ByteBuf),
+    /// The key of the page that was read last. Neighbouring blocks share a page.
+    page_key: Vec<u8>,
+    page: ByteBuf,
 }
 
 impl Manifests {
@@ -386,11 +398,11 @@ impl Manifests {
             return Ok(Some(arrival.hash));
         }
         let key = page_key(self.tenant, id);
-        if key != self.page.0 {
-            let page = self.rows.get(&key)?.unwrap_or_default();
-            self.page = (key, page);
+        if key != self.page_key {
+            self.page = self.rows.get(&key)?.unwrap_or_default();
+            self.page_key = key;
         }
-        let known = self.page.1.get(place_in_page(id)).and_then(<[u8]>::first_chunk);
+        let known = self.page.get(place_in_page(id)).and_then(<[u8]>::first_chunk);
         Ok(known.copied().filter(|hash| *hash != [0; HASH_BYTES]))
     }
 

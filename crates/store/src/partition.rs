@@ -30,14 +30,22 @@ pub enum RestoreTrust {
 #[derive(Debug)]
 pub struct Partition {
     pub(crate) files: BatchFiles,
-    /// With these, the folder has no sealed batches and no log.
+    /// Set if the sealed batches are in a bucket. The folder then has none of them, and no log.
     pub(crate) objects: Option<BatchObjects>,
     pub(crate) catalog: Catalog,
     pub(crate) uploading: Mutex<HashSet<BatchId>>,
     /// One upload at a time fills a table, so that a put's next batch does not double the memory.
     pub(crate) upload_table: TableQuota,
-    locked: Mutex<(Option<IbltTree>, Notes)>,
+    state: Mutex<LockedState>,
     damage: Mutex<DamageStats>,
+}
+
+/// What a partition's lock guards.
+#[derive(Debug, Default)]
+struct LockedState {
+    /// `None` before the first use and after a disk error. The next use then loads it from the disk.
+    tree: Option<IbltTree>,
+    notes: Notes,
 }
 
 /// Damage that a partition has come across.
@@ -55,9 +63,16 @@ impl Partition {
         objects: Option<BatchObjects>,
         catalog: Catalog,
     ) -> Result<Self, StoreError> {
-        let (uploading, locked, damage) = Default::default();
-        let partition =
-            Self { files, objects, catalog, uploading, upload_table: TableQuota::new(1), locked, damage };
+        let partition = Self {
+            files,
+            objects,
+            catalog,
+            uploading: Mutex::default(),
+            upload_table: TableQuota::new(1),
+            state: Mutex::default(),
+            damage: Mutex::default(),
+        };
+        // The first use of the lock loads the catalog and the tree.
         partition.locked(|_, _| Ok(()))?;
         partition.try_to_settle();
         Ok(partition)
@@ -76,18 +91,21 @@ impl Partition {
         self.locked(work)
     }
 
-    /// Nothing is lost if it fails, and a disk that is full or read-only must still give and delete blocks.
+    /// Settles, and only logs a failure. Nothing is lost by one, and blocks must still be read and deleted on a
+    /// disk that is full or read-only.
     pub(crate) fn try_to_settle(&self) {
         if let Err(error) = self.settle() {
             tracing::warn!(%error, "new blocks are not in the catalog or the sketches yet");
         }
     }
 
+    /// Runs `work` under the lock, without settling first.
     pub(crate) fn locked<T>(
         &self,
         work: impl FnOnce(&mut IbltTree, &mut TreeFiles<'_>) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
-        let (slot, notes) = &mut *self.locked.lock();
+        let mut state = self.state.lock();
+        let LockedState { tree: slot, notes } = &mut *state;
         let mut backing =
             TreeFiles { files: &self.files, blobs: self.blobs(), catalog: &self.catalog, notes };
         let mut tree = slot.take().map_or_else(|| recover::load(self, &mut backing), Ok)?;
@@ -258,7 +276,7 @@ impl Partition {
             let suspects = self.held(suspects);
             // This puts the blocks that fail on the lost list.
             let failed = backing.read_blocks(&suspects, VerifyLevel::Manifest, &mut |_| {})?;
-            self.catalog.set_lost(&suspects.difference(&failed), false)?;
+            self.catalog.mark_intact(&suspects.difference(&failed))?;
             self.note_worst_leaf(tree, &backing.lost());
             Ok(if repair { tree.repair(backing, &failed)? } else { RangeTree::new() })
         })

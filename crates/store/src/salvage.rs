@@ -276,7 +276,8 @@ impl Salvage {
     }
 }
 
-/// What a folder cannot give is missing. A bucket that fails may still have it.
+/// Logs a folder's error and goes on, so that its blocks count as missing. A bucket's error is returned, since
+/// the bucket may still have the blocks.
 fn pass_over<T>(outcome: Result<T, DiskError>) -> Result<(), DiskError> {
     match outcome {
         Err(error @ DiskError::Bucket(_)) => return Err(error),
@@ -362,7 +363,7 @@ impl Backing for OneLeaf<'_> {
         Ok(failed)
     }
 
-    /// The reader's key decides that.
+    /// There is no manifest to ask here. The caller finds a wrong block when it decrypts it.
     fn is_original(&self, _: Record<'_>) -> bool {
         true
     }

@@ -15,7 +15,8 @@ impl Partition {
         let records = batch_log::whole_batches(&self.files, bytes)?;
         self.files.require_room(reserve_bytes.saturating_add(2 * bytes.len() as u64))?;
         self.locked(|tree, backing| {
-            // Also before a repetition is confirmed: what a failure has left in the log may not be durable.
+            // A log that a failure has left counts as full. It is settled even if this request is a repetition,
+            // because its entries may not be durable.
             if !backing.notes.log.has_room() {
                 settle(tree, backing)?;
             }
@@ -61,7 +62,8 @@ impl Partition {
     }
 }
 
-/// A log on the node's own disk would not outlast that disk, and a bucket's blocks must.
+/// Stores `records` in the bucket, the catalog and a leaf, without the log. The log is on the node's own disk, and
+/// blocks in a bucket must outlast that disk.
 fn store_at_once(
     tree: &mut IbltTree,
     backing: &mut TreeFiles<'_>,
@@ -89,7 +91,8 @@ pub(crate) fn defer(
     }
 }
 
-/// After a failure, maintenance makes up for a table that was deferred, by reading its blocks.
+/// Syncs the files of the logged batches, enters them in the catalog and in a leaf, and only then empties the log.
+/// If this fails, the deferred table is dropped, and maintenance later builds it again from its blocks.
 fn settle(tree: &mut IbltTree, backing: &mut TreeFiles<'_>) -> Result<(), DiskError> {
     let deferred = backing.notes.deferred.take();
     let unsaved = backing.catalog.unsaved();
@@ -103,7 +106,7 @@ fn settle(tree: &mut IbltTree, backing: &mut TreeFiles<'_>) -> Result<(), DiskEr
     logged.retain(|id, _| !backing.catalog.holdings().deleted.contains(*id));
     let params = backing.files.params;
     let records = Vec::from_iter(logged.values().filter_map(|bytes| Record::parse(&params, bytes).ok()));
-    // Those that a damaged log has lost are still in their files.
+    // Records that a damaged log has lost are still in their files, so those files are synced too.
     let ids = RangeTree::from_iter(unsaved.iter().map(|arrival| arrival.id))
         .union(&logged.keys().copied().collect());
     backing.files.write_together(&ids, &records)?;

@@ -105,8 +105,8 @@ impl Shard {
     fn discard_drafts(&self) -> Result<(), DiskError> {
         // A process that was killed may have made a folder, and not synced its name.
         self.disk.sync_dir(&self.dir).at("sync", &self.dir)?;
-        for files in self.tenant_folders()?.into_iter().map(|tenant| self.files(tenant)) {
-            for path in self.disk.list(&files).at("list", &files)?.iter().map(|name| files.join(name)) {
+        for dir in self.tenant_folders()?.into_iter().map(|tenant| self.tenant_dir(tenant)) {
+            for path in self.disk.list(&dir).at("list", &dir)?.iter().map(|name| dir.join(name)) {
                 if path.extension().is_some_and(|extension| extension == DRAFT_EXTENSION) {
                     self.disk.discard(&path)?;
                 }
@@ -160,6 +160,7 @@ impl Shard {
                 Some(Ok(())) => {
                     tracing::warn!(shard = %self.id, "the catalog's file is damaged; writing it anew")
                 }
+                // The draft could not be written. That is no reason to give up the old file's rows.
                 Some(Err(error)) if error.path() != path => return Err(error),
                 _ => {
                     tracing::warn!(shard = %self.id, "the catalog is missing or damaged; rebuilding it from the block files");
@@ -172,7 +173,8 @@ impl Shard {
         let opened = match &*catalog {
             Ok(damaged) => {
                 write_draft(Some(damaged))?;
-                // The name may change hands even if publishing fails. What went into the old file after that would be lost.
+                // The draft may take the file's name even if publishing fails. Later writes to the old file would
+                // then be lost, so it takes none from here on.
                 damaged.retire();
                 open_draft()
             }
@@ -180,10 +182,19 @@ impl Shard {
                 if error.is_damage() { write_draft(None).and_then(|()| open_draft()) } else { Err(error) }
             }),
         };
-        opened.inspect_err(|error| *catalog = Err(error.to_string())).map(|db| *catalog = Ok(Arc::new(db)))
+        match opened {
+            Ok(db) => {
+                *catalog = Ok(Arc::new(db));
+                Ok(())
+            }
+            Err(error) => {
+                *catalog = Err(error.to_string());
+                Err(error)
+            }
+        }
     }
 
-    fn files(&self, tenant: TenantId) -> PathBuf {
+    fn tenant_dir(&self, tenant: TenantId) -> PathBuf {
         self.dir.join(tenant.to_string())
     }
 
@@ -203,7 +214,7 @@ impl Shard {
 
     /// Whether [`Self::tenants`] would list `tenant`.
     pub fn has_tenant(&self, tenant: TenantId) -> Result<bool, StoreError> {
-        let dir = self.files(tenant);
+        let dir = self.tenant_dir(tenant);
         Ok(Catalog::has_tenant(self.db()?.as_ref(), tenant)?
             || match self.disk.list(&dir).at("list", &dir) {
                 Err(error) if error.is_missing() => false,
@@ -224,7 +235,7 @@ impl Shard {
     pub fn partition(&self, tenant: TenantId, params: Params) -> Result<Partition, StoreError> {
         let files = BatchFiles {
             disk: Arc::clone(&self.disk),
-            dir: self.files(tenant),
+            dir: self.tenant_dir(tenant),
             shard: self.id,
             params,
             reads: Arc::clone(&self.reads),
@@ -242,12 +253,12 @@ impl Shard {
         self.options.bucket.iter().try_for_each(|bucket| bucket.erase(tenant, self.id))?;
         // The folder goes last, so that after a crash it still shows that there is something to delete.
         Catalog::new(self.shared_db()?, tenant).remove()?;
-        let dir = self.files(tenant);
+        let dir = self.tenant_dir(tenant);
         match self.disk.list(&dir).at("list", &dir) {
             Err(error) if error.is_missing() => {}
             names => {
                 names?.iter().try_for_each(|name| self.disk.discard(&dir.join(name)))?;
-                // The replica may come back, and the files must not come back with its folder.
+                // The node may get this replica again. The old files must not then come back with the folder.
                 self.disk.sync_dir(&dir).at("sync", &dir)?;
                 self.disk.discard(&dir)?;
                 self.disk.sync_dir(&self.dir).at("sync", &self.dir)?;

@@ -16,7 +16,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use surety_env::{Access, AlignedBuffer, At, DIRECT_ALIGNMENT, DRAFT_EXTENSION, File};
 use surety_sketch::{BatchId, IbltTree, RangeTree, Record, Records};
 
-use crate::blobs::BatchObjects;
+use crate::blobs::{BatchObjects, intact_record};
 use crate::catalog::Arrival;
 use crate::settle::defer;
 use crate::trees::{MemoryTable, Permit, TreeFiles};
@@ -47,11 +47,20 @@ pub struct Upload {
     arrivals: Mutex<Option<BTreeMap<u32, Arrival>>>,
     /// Whether the draft has its final name.
     is_published: AtomicBool,
-    /// With a bucket: the generation of its objects, and how many blocks those have once all are stored.
-    in_bucket: Mutex<(Option<u64>, Option<u32>)>,
+    in_bucket: Mutex<BucketProgress>,
     quota: TableQuota,
-    /// Of some of the records, and the partition's permission to fill it. `None` until one is free.
+    /// The table of the records that came since it was made, and the partition's permit to fill it. It is `None`
+    /// until both the partition and `quota` allow another table.
     table: Mutex<Option<(MemoryTable, Permit)>>,
+}
+
+/// How far an upload has got with storing its objects in a bucket.
+#[derive(Clone, Copy, Debug, Default)]
+struct BucketProgress {
+    /// The first try picks it, and later tries keep it, so that they skip the objects that are stored.
+    generation: Option<u64>,
+    /// How many blocks the objects have, once all of them are stored.
+    stored_blocks: Option<u32>,
 }
 
 impl Upload {
@@ -181,27 +190,23 @@ impl Upload {
         file.sync()
     }
 
-    /// The draft stays open, so that this can be tried again after an outage.
+    /// Stores the records as objects, if they make a whole batch. The draft stays open, so that this can be tried
+    /// again after an outage.
     fn store_in(&self, objects: &BatchObjects) -> Result<(), StoreError> {
         let files = &self.partition.files;
-        let (file, arrivals) = {
-            // This waits for the writes under way.
-            let file = self.file.write();
-            (
-                file.clone(),
-                self.arrivals.lock().as_ref().map(|arrivals| Vec::from_iter(arrivals.values().copied())),
-            )
-        };
+        // This waits for the writes under way.
+        let no_writes = self.file.write();
+        let file = no_writes.clone();
+        let arrivals =
+            self.arrivals.lock().as_ref().map(|arrivals| Vec::from_iter(arrivals.values().copied()));
+        drop(no_writes);
         let Some((file, arrivals)) = file.zip(arrivals).filter(|(_, arrivals)| is_whole(arrivals)) else {
             return Ok(());
         };
         let blocks = arrivals.len() as u32;
         let read = |indexes: Range<u32>| {
-            let mut bytes = vec![
-                0;
-                files.offset(indexes.len() as u32) as usize
-                    - arrivals[indexes.end as usize - 1].short_bytes as usize
-            ];
+            let short_bytes = arrivals[indexes.end as usize - 1].short_bytes as usize;
+            let mut bytes = vec![0; files.offset(indexes.len() as u32) as usize - short_bytes];
             file.read_at(files.offset(indexes.start), &mut bytes).at("read", &self.draft)?;
             let ids = Records::new(&files.params, &bytes).map_while(Result::ok).map(|record| record.id());
             if ids.eq(self.batch.blocks(indexes).ids()) {
@@ -210,12 +215,13 @@ impl Upload {
                 Err(not_kept()).at("store", &self.draft)
             }
         };
-        let (mut generation, stored) = *self.in_bucket.lock();
-        if stored == Some(blocks) {
+        let BucketProgress { mut generation, stored_blocks } = *self.in_bucket.lock();
+        if stored_blocks == Some(blocks) {
             return Ok(());
         }
         let outcome = objects.upload(self.batch, blocks, &mut generation, read);
-        *self.in_bucket.lock() = (generation, outcome.is_ok().then_some(blocks));
+        *self.in_bucket.lock() =
+            BucketProgress { generation, stored_blocks: outcome.is_ok().then_some(blocks) };
         Ok(outcome?)
     }
 
@@ -234,8 +240,8 @@ impl Upload {
             let filled = file.read_at(files.offset(run.first().index), buffer)?;
             let mut slots = buffer[..filled].chunks(files.params.block_bytes());
             for id in run.ids() {
-                let record = slots.next().and_then(|slot| Record::parse(&files.params, slot).ok());
-                table.add(record.filter(|record| record.id() == id).ok_or_else(not_kept)?);
+                let record = slots.next().and_then(|slot| intact_record(&files.params, id, slot));
+                table.add(record.ok_or_else(not_kept)?);
             }
         }
         Ok(())
@@ -247,24 +253,24 @@ impl Upload {
         self.close()?;
         let arrivals = self.arrivals.lock().take().ok_or(StoreError::Incomplete(self.batch))?;
         let arrivals: Vec<Arrival> = arrivals.into_values().collect();
-        let is_stored = self.partition.objects.is_none() || self.in_bucket.lock().1 == Some(blocks);
+        let is_stored =
+            self.partition.objects.is_none() || self.in_bucket.lock().stored_blocks == Some(blocks);
         if !is_whole(&arrivals) || arrivals.len() != blocks as usize || !is_stored {
             return Err(StoreError::Incomplete(self.batch));
         }
         let mut table = self.table.lock().take().map(|(table, turn)| (table, Some(turn)));
         let mut sketching = sketching;
-        // Reading the batch back from the bucket would cost as much as storing it.
+        // Only with a bucket is the draft still open. The table is completed from it, since reading the batch back
+        // from the bucket would cost as much as storing it.
         if let Some(draft) = self.file.write().take() {
             if table.is_none() {
                 sketching = Sketching::Now;
             }
             let (table, _) =
                 table.get_or_insert_with(|| (MemoryTable::new(self.partition.params(), None), None));
+            let short_bytes = u64::from(arrivals[blocks as usize - 1].short_bytes);
             draft
-                .set_size(
-                    self.partition.files.offset(blocks)
-                        - u64::from(arrivals[blocks as usize - 1].short_bytes),
-                )
+                .set_size(self.partition.files.offset(blocks) - short_bytes)
                 .and_then(|()| self.complete_table(&*draft, self.batch.blocks(0..blocks).into(), table))
                 .at("store", &self.draft)?;
         }

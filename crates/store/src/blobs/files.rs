@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use surety_env::{Access, AlignedBuffer, At, Disk, DiskError, File, is_damage};
 use surety_sketch::{BatchId, BlockId, BlockRange, Params, RangeTree, Record, ShardId};
 
-use super::{Accept, Blobs};
+use super::{Accept, Blobs, intact_record};
 use crate::StoreError;
 
 /// One read: large enough to hide the system call, small enough to stay in a core's cache.
@@ -68,6 +68,7 @@ impl BatchFiles {
             Err(error) if is_damage(&error) => {}
             other => return other.map(|filled| &buffer[..filled]),
         }
+        // One bad sector fails the whole read, so the blocks are read again one by one.
         for (index, slot) in run.indexes().zip(buffer.chunks_mut(self.params.block_bytes())) {
             let filled = file
                 .read_at(self.offset(index), slot)
@@ -201,8 +202,8 @@ impl Blobs for BatchFiles {
                 let mut slots =
                     self.fill(&*file, run, &mut buffer).at("read", &path)?.chunks(self.params.block_bytes());
                 for id in run.ids() {
-                    let record = slots.next().and_then(|slot| Record::parse(&self.params, slot).ok());
-                    if !record.filter(|record| record.id() == id).map_or(Ok(false), &mut *accept)? {
+                    let record = slots.next().and_then(|slot| intact_record(&self.params, id, slot));
+                    if !record.map_or(Ok(false), &mut *accept)? {
                         failed.insert(id);
                     }
                 }
@@ -271,6 +272,7 @@ impl Blobs for BatchFiles {
             let whole_blocks =
                 (length / self.params.block_bytes() as u64).min(self.params.batch_blocks_max().into()) as u32;
             vanished.extend(ids.within(batch.blocks(whole_blocks..u32::MAX)));
+            // The file may end within a batch's last block, if that block is short.
             let last = batch.block(whole_blocks);
             if self.offset(whole_blocks + 1) <= length + u64::from(short_bytes(last)) {
                 vanished.remove(last);

@@ -15,20 +15,18 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
-use surety_env::{
-    Access, Bucket, BucketError, BucketFault, DiskError, ListedObject, block_on, spawn_blocking, unix_time,
-};
+use surety_env::{Access, Bucket, BucketError, DiskError, ListedObject, block_on, spawn_blocking, unix_time};
 use surety_sketch::{BatchId, BlockId, BlockRange, Params, RangeTree, Record, ShardId, TenantId};
 use tokio::sync::Semaphore;
 
 use super::object_name::{ObjectName, SPAN_BLOCKS};
 use super::read_ahead::{ReadAhead, SizedKey};
-use super::{Accept, Blobs};
+use super::{Accept, Blobs, intact_record, task_stopped};
 
 const OBJECT_BYTES: u64 = 32 << 20;
-/// Of one node. Each holds its object in memory.
+/// The most puts that one node has under way. Each holds its object in memory: 3 × 32 MiB = 96 MiB.
 const PUTS_IN_FLIGHT: usize = 3;
-/// What one reader has in flight.
+/// One reader asks for at most this many bytes at once, in at most [`READS_IN_FLIGHT`] requests.
 const READ_BYTES: u64 = 16 << 20;
 const READS_IN_FLIGHT: usize = 8;
 /// An object is written anew once one block in this many is deleted.
@@ -261,7 +259,8 @@ impl BatchObjects {
         SPAN_BLOCKS.min(self.params.blocks_in(OBJECT_BYTES))
     }
 
-    /// Later than any that the batch has. It follows the clock, so that no name comes again after a deletion.
+    /// A generation later than any that the batch has. It is at least the time in milliseconds, so that the name
+    /// of a deleted object is not used again.
     fn next_generation(&self, batch: BatchId) -> u64 {
         let latest = self.objects_of(batch).first().map_or(0, |object| object.name.generation);
         latest.saturating_add(1).max(unix_time().as_millis() as u64)
@@ -279,11 +278,7 @@ impl BatchObjects {
         let earlier = self.objects_of(batch);
         let mut puts = std::collections::VecDeque::new();
         let finish = |put| {
-            let stopped = || BucketError {
-                url: self.shared.bucket.url().into(),
-                fault: BucketFault::Unreachable,
-                cause: "stopped".into(),
-            };
+            let stopped = || task_stopped(&*self.shared.bucket);
             let object: Object = Result::unwrap_or_else(block_on(put), |_| Err(stopped()))?;
             self.reads.fetch_add(self.blocks_of(&object.name).len(), Relaxed);
             self.enter(object);
@@ -299,7 +294,8 @@ impl BatchObjects {
             }
             let turn = block_on(Arc::clone(&self.shared.puts).acquire_owned());
             let records = read(piece.indexes())?;
-            let (bucket, key) = (Arc::clone(&self.shared.bucket), self.key(&name));
+            let bucket = Arc::clone(&self.shared.bucket);
+            let key = self.key(&name);
             // Signing hashes the whole object, which is no work for the runtime's own threads.
             puts.push_back(spawn_blocking(move || {
                 let _turn = turn;
@@ -310,7 +306,8 @@ impl BatchObjects {
         puts.into_iter().try_for_each(finish)
     }
 
-    /// Stores one object, and then deletes those that have nothing else but blocks of `obsolete`.
+    /// Stores the `records` of `ids` as one object. Then it deletes the batch's older objects whose blocks are all
+    /// in `ids` or in `obsolete`.
     fn replace(
         &self,
         batch: BatchId,
@@ -324,7 +321,7 @@ impl BatchObjects {
         let bytes = records.len() as u64;
         block_on(self.shared.bucket.put(&self.key(&name), records.into()))?;
         self.enter(Object { name, bytes });
-        // Those that stay only take room, and go with the batch.
+        // An old object that stays only takes room, and is deleted with its batch.
         if let Err(error) = self.delete(&replaced) {
             tracing::warn!(%error, "objects that are replaced keep their space");
         }
@@ -335,7 +332,7 @@ impl BatchObjects {
         if objects.is_empty() {
             return Ok(());
         }
-        // In this order, a reader that finds one gone knows to look again.
+        // They are forgotten first. A reader that finds an object gone and forgotten looks for its replacement.
         objects.iter().for_each(|object| self.forget(&object.name));
         let keys = Vec::from_iter(objects.iter().map(|object| self.key(&object.name)));
         block_on(self.shared.bucket.delete(&keys))
@@ -398,8 +395,8 @@ impl Blobs for BatchObjects {
                 let bytes = bytes.unwrap_or_default();
                 let mut slots = bytes.chunks(self.params.block_bytes());
                 for id in extent.blocks.ids() {
-                    let record = slots.next().and_then(|slot| Record::parse(&self.params, slot).ok());
-                    if !record.filter(|record| record.id() == id).map_or(Ok(false), &mut *accept)? {
+                    let record = slots.next().and_then(|slot| intact_record(&self.params, id, slot));
+                    if !record.map_or(Ok(false), &mut *accept)? {
                         failed.insert(id);
                         self.shared.read_ahead.forget(&extent.object.key);
                     }
@@ -432,11 +429,11 @@ impl Blobs for BatchObjects {
     fn free(&self, ids: &RangeTree, held: &RangeTree) -> Result<u64, DiskError> {
         let objects = ids.batches().flat_map(|batch| self.objects_of(batch));
         let affected = objects.filter(|object| self.blocks_of(&object.name).intersects(ids));
-        let (worn, dead): (Vec<_>, Vec<_>) =
+        let (partly_held, dead): (Vec<_>, Vec<_>) =
             affected.partition(|object| self.blocks_of(&object.name).intersects(held));
         self.delete(&dead)?;
         let mut unfreed_bytes = 0;
-        for Object { name, .. } in worn {
+        for Object { name, .. } in partly_held {
             let blocks = self.blocks_of(&name);
             let is_wasteful = WASTE_DIVISOR * blocks.difference(held).len() >= blocks.len();
             let is_compacted = is_wasteful

@@ -13,8 +13,10 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
-use surety_env::{Bucket, BucketError, BucketFault, spawn};
+use surety_env::{Bucket, BucketError, spawn};
 use tokio::time::Instant;
+
+use super::task_stopped;
 
 /// A shorter read fetches only itself, unless a window has it.
 const LONG_READ_BYTES: u64 = 512 << 10;
@@ -24,6 +26,7 @@ const CREDIT_BYTES_MAX: i64 = 96 << 20;
 const MEMORY_BYTES: u64 = 96 << 20;
 /// A device's reads overtake each other by up to this much.
 const DISORDER_BYTES: u64 = 12 << 20;
+/// A window that nobody has read for this long is dropped.
 const IDLE_MAX: Duration = Duration::from_secs(30);
 
 type Fetched = Result<Option<Bytes>, BucketError>;
@@ -136,20 +139,21 @@ impl ReadAhead {
         Some(windows)
     }
 
+    /// Starts to fetch a new window. The oldest ones make room for it.
     fn open(&self, state: &mut State, key: &str, range: Range<u64>) -> Window {
         let size = |range: &Range<u64>| range.end - range.start;
         state.credit_bytes -= size(&range) as i64;
-        while state.windows.iter().map(|window| size(&window.range)).sum::<u64>() + size(&range)
-            > MEMORY_BYTES
-            && state.windows.pop_front().is_some()
-        {}
+        let mut total_bytes =
+            size(&range) + state.windows.iter().map(|window| size(&window.range)).sum::<u64>();
+        while total_bytes > MEMORY_BYTES
+            && let Some(oldest) = state.windows.pop_front()
+        {
+            total_bytes -= size(&oldest.range);
+        }
         let bucket = Arc::clone(&self.bucket);
-        let stopped = BucketError {
-            url: bucket.url().into(),
-            fault: BucketFault::Unreachable,
-            cause: "stopped".into(),
-        };
-        let (own_key, own_range) = (key.to_owned(), range.clone());
+        let stopped = task_stopped(&*bucket);
+        let own_key = key.to_owned();
+        let own_range = range.clone();
         let task = spawn(async move { bucket.get(&own_key, own_range).await });
         let bytes = task.map(|ended| ended.unwrap_or(Err(stopped))).boxed().shared();
         let window = Window { key: key.to_owned(), range, bytes, used_at: Instant::now() };

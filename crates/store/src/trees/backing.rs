@@ -12,7 +12,7 @@ use crate::batch_log::BatchLog;
 use crate::blobs::{BatchFiles, Blobs};
 use crate::catalog::{Arrival, Catalog};
 
-/// Reads `ids` with the given level, and returns the blocks that failed. It changes nothing.
+/// Shows `visit` each block of `ids` that passes the checks of `level`, and returns the others. It changes nothing.
 pub(crate) fn scan(
     blobs: &dyn Blobs,
     catalog: &Catalog,
@@ -42,7 +42,7 @@ pub(crate) struct Notes {
     /// How many blocks have just gone on the lost list.
     pub found_blocks: u64,
     pub log: BatchLog,
-    /// Of sealed batches that no leaf has yet.
+    /// The table of the sealed batches that no leaf has yet. The next settling adds it to one.
     pub deferred: Option<MemoryTable>,
 }
 
@@ -98,7 +98,7 @@ impl Backing for TreeFiles<'_> {
         visit: &mut dyn FnMut(Record<'_>),
     ) -> Result<RangeTree, DiskError> {
         let failed = scan(self.blobs, self.catalog, ids, level, visit)?;
-        let found = self.catalog.set_lost(&failed, true)?;
+        let found = self.catalog.mark_lost(&failed)?;
         if !found.is_empty() {
             tracing::warn!(blocks = found.len(), folder = %self.files.dir.display(), "found damaged blocks");
             self.notes.untried.add(&found);

@@ -20,7 +20,7 @@ use surety_sketch::{Cell, CellSet, Iblt, NodeKind, Params, RangeTree, Summary, x
 const ROOT: Format = Format { magic: *b"SuretyIR", version: 1 };
 /// Version 2 adds lists.
 const INDEX: Format = Format { magic: *b"SuretyII", version: 2 };
-/// Version 1 reads these.
+/// The index of a table is still written as version 1, so that a release which knows no lists can read it.
 const TABLE_INDEX: Format = Format { version: 1, ..INDEX };
 const ROOT_BYTES: u64 = 4096;
 /// 40,960 cells of 80 bytes, and 2^20 ranges of at most 31.
@@ -66,6 +66,15 @@ enum Stored {
     Lost,
 }
 
+/// What a change does with the cells that it is given.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum CellChange {
+    /// XORs each into the stored cell.
+    Xor,
+    /// Puts each in place of the stored cell.
+    Replace,
+}
+
 /// An open table. Only one handle may change a file at a time.
 #[derive(Debug)]
 pub struct CellFile {
@@ -102,7 +111,7 @@ impl CellFile {
         let index = Index { generation: 0, params, kind, covered: RangeTree::new(), cells, form };
         disk.replace(path, |file| {
             let mut draft = Self { file, path: path.to_owned(), root: Root::default(), index };
-            (draft.root, draft.index) = draft.stage(covered, (0..).zip(iblt.cells()), false)?;
+            (draft.root, draft.index) = draft.stage(covered, (0..).zip(iblt.cells()), CellChange::Xor)?;
             draft.write_root(draft.root)?;
             if draft.check()? == *lost { Ok(()) } else { Err(DiskError::damaged(path)) }
         })
@@ -204,14 +213,15 @@ impl CellFile {
     /// XORs `change` into the table and sets what it covers: both, durably, or neither.
     /// A damaged cell stays damaged. Returns the cells that are known to be.
     pub fn update(self, covered: &RangeTree, change: &Iblt) -> Result<CellSet, DiskError> {
-        let staged =
-            self.stage(covered, (0..).zip(change.cells()).filter(|(_, cell)| !cell.is_zero()), false)?;
+        let changed = (0..).zip(change.cells()).filter(|(_, cell)| !cell.is_zero());
+        let staged = self.stage(covered, changed, CellChange::Xor)?;
         self.commit(staged)
     }
 
     /// Puts `cells` in place of the table's own and sets what it covers: both, durably, or neither.
     pub fn replace(self, covered: &RangeTree, cells: &BTreeMap<u32, Cell>) -> Result<CellSet, DiskError> {
-        let staged = self.stage(covered, cells.iter().map(|(position, cell)| (*position, cell)), true)?;
+        let staged =
+            self.stage(covered, cells.iter().map(|(position, cell)| (*position, cell)), CellChange::Replace)?;
         self.commit(staged)
     }
 
@@ -220,7 +230,7 @@ impl CellFile {
         &self,
         covered: &RangeTree,
         cells: impl Iterator<Item = (u32, &'a Cell)>,
-        outright: bool,
+        change: CellChange,
     ) -> Result<(Root, Index), DiskError> {
         let params = self.index.params;
         let generation = self.index.generation.wrapping_add(1);
@@ -228,6 +238,7 @@ impl CellFile {
             Index { generation, covered: covered.clone(), cells: self.index.cells.clone(), ..self.index };
         let taken = self.slots();
         let mut cursor = 0;
+        // Writes `bytes` to the next run of free slots that is long enough, and returns the first of them.
         let mut store = |bytes: &[u8]| {
             let length = bytes.len().div_ceil(params.block_bytes()) as u32;
             while let Some(obstacle) = taken.range(cursor..cursor + length).next_back() {
@@ -241,7 +252,7 @@ impl CellFile {
         let mut payload = Vec::new();
         for (position, cell) in cells {
             let Some((summary, stored)) = next.cells.get_mut(position as usize) else { continue };
-            if outright {
+            if change == CellChange::Replace {
                 (*summary, *stored) = (Summary::default(), Stored::Zero);
             }
             *summary ^= cell.summary;
