@@ -30,10 +30,11 @@ type Bytes = &'static [u8];
 const ROWS: TableDefinition<'_, Bytes, Bytes> = TableDefinition::new("rows");
 /// The row that holds the format's name and version. Other keys are never empty.
 const FORMAT_KEY: &[u8] = b"";
-/// A count of openings that none has.
+/// The count in [`Openings`] after [`Db::retire`]. No opening has this number, so none reaches the file.
 const RETIRED: u64 = u64::MAX;
 
 thread_local! {
+    /// Whether this thread is inside [`fenced`].
     static FENCED: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -95,6 +96,8 @@ impl Origin {
     }
 }
 
+/// Runs a call into redb, and notes any failure in `origin`. A panic counts as damage, and so does every
+/// error that does not come from the system or from a misuse.
 fn fenced<T>(origin: &Origin, call: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, DiskError> {
     let outer = FENCED.replace(true);
     let outcome = catch_unwind(AssertUnwindSafe(call));
@@ -136,12 +139,12 @@ pub struct DbOptions {
 /// An open database. The caller makes sure that no other process has it open.
 #[derive(Debug)]
 pub struct Db {
-    /// `None` if it is not opened again after a failure.
+    /// Where to open the file again after a failed write. `None` if the database stays closed then.
     disk: Option<Arc<dyn Disk>>,
     origin: Arc<Origin>,
     options: DbOptions,
     openings: Openings,
-    /// Of the latest opening by [`Self::open`].
+    /// The checksums of the file's pages, from its latest opening for writing. Only [`Self::open`] sets them.
     checksums: Mutex<Checksums>,
     /// Whether the latest opening could only read the file.
     is_read_only: AtomicBool,
@@ -184,7 +187,9 @@ impl Db {
     /// Looks for the file of a database from [`Self::open`], and with `is_thorough` reads all of it from the
     /// device. Damage is no error: it shows in [`Self::is_damaged`].
     pub fn check(&self, is_thorough: bool) -> Result<(), DiskError> {
-        if self.disk.as_ref().map(|disk| disk.exists(&self.origin.path)).transpose()? == Some(false) {
+        if let Some(disk) = &self.disk
+            && !disk.exists(&self.origin.path)?
+        {
             self.condemn();
         }
         match if is_thorough { self.verify() } else { Ok(()) } {
@@ -195,7 +200,7 @@ impl Db {
 
     fn verify(&self) -> Result<(), DiskError> {
         let Origin { path, .. } = &*self.origin;
-        // Only then are the checksums those of the file.
+        // This comes first: after a failed write it opens the file again, which renews the checksums.
         let database = self.database()?;
         let Some(disk) = self.disk.as_ref().filter(|_| !self.is_read_only.load(Ordering::Relaxed)) else {
             return Ok(());
@@ -266,10 +271,15 @@ impl Db {
     }
 
     fn closed(disk: Option<Arc<dyn Disk>>, path: PathBuf, options: DbOptions) -> Self {
-        let origin = Origin::new(path);
-        let openings = Openings::default();
-        let (checksums, is_read_only, database) = Default::default();
-        Self { disk, origin, options, openings, checksums, is_read_only, database }
+        Self {
+            disk,
+            origin: Origin::new(path),
+            options,
+            openings: Openings::default(),
+            checksums: Mutex::default(),
+            is_read_only: AtomicBool::new(false),
+            database: Mutex::new(None),
+        }
     }
 
     fn check_format(self) -> Result<Self, DiskError> {
@@ -311,7 +321,7 @@ impl Db {
         self.load(Box::new(file), self.options.verify)
     }
 
-    /// As [`Self::database`], for a write.
+    /// As [`Self::database`], but a file that is open only for reading is first opened again for writing.
     fn writable_database(&self) -> Result<Arc<Database>, DiskError> {
         loop {
             let database = self.database()?;
@@ -324,7 +334,7 @@ impl Db {
                 .ok_or_else(|| self.origin.refused(io::ErrorKind::ReadOnlyFilesystem.into()))?;
             let mut slot = self.database.lock();
             if self.is_read_only.load(Ordering::Relaxed) {
-                // While this fails, it stays open for reading.
+                // Try the file first, so that the database stays open for reading if it cannot be written.
                 self.open_file(&**disk, Access::Update)?;
                 let _ = fenced_drop(&self.origin, (slot.take(), database));
                 *slot = Some(self.load_writable(&**disk)?);
@@ -332,6 +342,7 @@ impl Db {
         }
     }
 
+    /// The open database. If there is none, this opens the file: for writing if it can, or else for reading.
     fn database(&self) -> Result<Arc<Database>, DiskError> {
         let mut slot = self.database.lock();
         match (&*slot, &self.disk) {
@@ -391,9 +402,10 @@ impl Db {
             let (outcome, write_failed) = {
                 let table = fenced(origin, || Ok(transaction.open_table(ROWS)?))?;
                 let mut writer = Writer { table, origin, failed: false };
-                let outcome = (change(&mut writer), writer.failed);
+                let outcome = change(&mut writer);
+                let write_failed = writer.failed;
                 fenced_drop(origin, writer)?;
-                outcome
+                (outcome, write_failed)
             };
             let ended = fenced(origin, || {
                 if outcome.is_ok() { Ok(transaction.commit()?) } else { Ok(transaction.abort()?) }

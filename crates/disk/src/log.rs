@@ -16,8 +16,10 @@ pub struct LogReader<T> {
     format: Format,
     size: u64,
     offset: u64,
-    /// Bytes that were read ahead, and where they start.
-    ahead: (Vec<u8>, u64),
+    /// Bytes that were read ahead.
+    buffer: Vec<u8>,
+    /// Where `buffer` starts in the file.
+    buffer_offset: u64,
     value: PhantomData<fn() -> T>,
 }
 
@@ -33,7 +35,16 @@ impl<T: DeserializeOwned> LogReader<T> {
         }
         let file = Some(file);
         let path = path.to_owned();
-        Ok(Self { file, path, format, size, offset: 0, ahead: Default::default(), value: PhantomData })
+        Ok(Self {
+            file,
+            path,
+            format,
+            size,
+            offset: 0,
+            buffer: Vec::new(),
+            buffer_offset: 0,
+            value: PhantomData,
+        })
     }
 
     /// The length of the values that have been read.
@@ -43,14 +54,14 @@ impl<T: DeserializeOwned> LogReader<T> {
 
     /// The next `bytes`, or as many as there are.
     fn peek(&mut self, file: &dyn File, bytes: usize) -> Result<&[u8], DiskError> {
-        let (buffer, start) = &mut self.ahead;
-        if self.offset + bytes as u64 > *start + buffer.len() as u64 {
+        let buffer = &mut self.buffer;
+        if self.offset + bytes as u64 > self.buffer_offset + buffer.len() as u64 {
             buffer.resize((bytes.max(READ_BYTES) as u64).min(self.size - self.offset) as usize, 0);
             let filled = file.read_at(self.offset, buffer).at("read", &self.path)?;
             buffer.truncate(filled);
-            *start = self.offset;
+            self.buffer_offset = self.offset;
         }
-        let rest = &buffer[(self.offset - *start) as usize..];
+        let rest = &buffer[(self.offset - self.buffer_offset) as usize..];
         Ok(&rest[..bytes.min(rest.len())])
     }
 

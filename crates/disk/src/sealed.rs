@@ -86,8 +86,9 @@ impl Format {
         disk.save(path, &self.seal(value))
     }
 
-    /// As [`Self::save`], with one sync in place of two where it can: a disk writes a sector whole or not at all,
-    /// so a value that fits one is written over another of its length. Readers must then keep out, or read again.
+    /// As [`Self::save`], but with one sync in place of two where it can. A disk writes a sector whole or not at
+    /// all, so a value that fits in one sector, and is as long as the file, is written in place. A reader may then
+    /// see half of each value, so it must hold the writer's lock, or read again when the checksum fails.
     pub fn overwrite<T: Serialize>(&self, disk: &dyn Disk, path: &Path, value: &T) -> Result<(), DiskError> {
         let bytes = self.seal(value);
         let fits = |file: &dyn File| {

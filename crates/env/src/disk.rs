@@ -77,7 +77,7 @@ pub trait Disk: Debug + Send + Sync {
     fn used_bytes(&self, dir: &Path, depth: usize) -> u64;
     /// Fails if `dir` is on a read-only file system, or this process may not write to it.
     fn check_writable(&self, dir: &Path) -> io::Result<()>;
-    /// Tells the folder at `dir` from any other that may take its name, as a mount point does when its disk has gone.
+    /// The device and inode of `dir`. They change if another folder takes its name, as when a disk is unmounted.
     fn folder_id(&self, _dir: &Path) -> io::Result<(u64, u64)> {
         Ok((0, 0))
     }
@@ -160,7 +160,7 @@ impl dyn Disk + '_ {
         };
         match made {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
-            // A folder that stayed would pass for durable at the next call.
+            // If the sync fails, the folder is removed. Otherwise the next call would find it, and skip the sync.
             other => other
                 .and_then(|()| self.sync_dir(parent(dir)).inspect_err(|_| drop(self.remove(dir))))
                 .at("create the folder", dir),

@@ -13,7 +13,7 @@ use rustix::fs::{Advice, fadvise};
 
 /// Pages are looked at this far ahead of the reader, before the kernel reads ahead into them.
 const SURVEY_BYTES: u64 = 64 << 20;
-/// The cache's largest pages. It keeps one that a range covers only in part.
+/// The size of the cache's largest pages. Drops end on such a boundary, since a page that is covered in part stays.
 const LARGE_PAGE_BYTES: u64 = 2 << 20;
 
 /// Follows a reader that goes through a file from its start, and drops from the cache what that brings in.
@@ -21,6 +21,7 @@ const LARGE_PAGE_BYTES: u64 = 2 << 20;
 pub struct CacheGuard<'a> {
     file: &'a File,
     size: u64,
+    /// The offset up to which the kernel has been asked what is cached.
     surveyed: u64,
     /// What was not in the cache, and has not been dropped yet.
     uncached: VecDeque<Range<u64>>,

@@ -59,7 +59,7 @@ impl<T> Future for Task<T> {
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let Some(handle) = &mut self.handle else { return Poll::Ready(Err(TaskError::Stopped)) };
         let outcome = ready!(Pin::new(handle).poll(context));
-        // Workers that finished work has handed on to its caller must go on.
+        // The work may have returned workers that it started. Without the token, dropping this does not cancel them.
         self.token = None;
         Poll::Ready(
             outcome.map_err(|error| error.try_into_panic().map_or(TaskError::Stopped, TaskError::Panicked)),

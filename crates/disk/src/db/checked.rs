@@ -27,7 +27,7 @@ const EXTENSION: &str = "sums";
 const HEADER_BYTES: usize = 512;
 /// redb's own page size.
 const PAGE_BYTES: usize = 4096;
-/// One read while all checksums are worked out.
+/// The size of one read, 1 MiB, when the whole file is gone through.
 const SCAN_BYTES: usize = 256 * PAGE_BYTES;
 /// A database of 1 TiB, whose checksums take 2 GiB.
 const PAGES_MAX: u64 = 1 << 28;
@@ -112,7 +112,8 @@ pub(super) struct CheckedFile {
     /// Writers hold it while they write, so a reader never sees a page without its checksum.
     checksums: Checksums,
     saved: Option<SavedChecksums>,
-    is_synced: bool,
+    /// False for a file that ends with the process. Its syncs are skipped.
+    needs_syncs: bool,
     /// Whether the checksums were taken from the file as it was found, so that they vouch for nothing yet.
     pub is_unverified: bool,
 }
@@ -125,7 +126,7 @@ impl CheckedFile {
             origin,
             checksums: Checksums::default(),
             saved: None,
-            is_synced: false,
+            needs_syncs: false,
             is_unverified: false,
         }
     }
@@ -133,7 +134,7 @@ impl CheckedFile {
     /// For a file that redb checks in full at every opening, so that no checksums are saved.
     pub(super) fn scanned(file: Box<dyn File>, origin: Arc<Origin>) -> io::Result<Self> {
         let checksums = Checksums(Arc::new(scan(&*file, pages_in(file.size()?)?)?.into()));
-        Ok(Self { file, origin, checksums, saved: None, is_synced: true, is_unverified: true })
+        Ok(Self { file, origin, checksums, saved: None, needs_syncs: true, is_unverified: true })
     }
 
     pub(super) fn checksums(&self) -> Checksums {
@@ -151,7 +152,7 @@ impl CheckedFile {
         let is_unverified = saved.loaded.first() != Some(&checksum(&first_page));
         let checksums = if is_unverified { scan(&*file, pages)? } else { saved.loaded.clone() };
         let checksums = Checksums(Arc::new(checksums.into()));
-        Ok(Self { file, origin, checksums, saved: Some(saved), is_synced: true, is_unverified })
+        Ok(Self { file, origin, checksums, saved: Some(saved), needs_syncs: true, is_unverified })
     }
 
     /// Fills `pages` from the page `first` on. Returns how many bytes the file had.
@@ -234,7 +235,7 @@ impl File for CheckedFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        if self.is_synced { self.file.sync() } else { Ok(()) }
+        if self.needs_syncs { self.file.sync() } else { Ok(()) }
     }
 }
 

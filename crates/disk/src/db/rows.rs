@@ -18,7 +18,8 @@ use super::{Bytes, FORMAT_KEY, Origin, fenced};
 
 type RawRows = VecDeque<(Vec<u8>, Vec<u8>)>;
 
-/// A scan reads ahead by 8 rows, and then by twice as many each time, up to these.
+/// A scan reads ahead by this many rows, and then by twice as many each time, up to the two maxima below.
+const FIRST_PAGE_ROWS: usize = 8;
 const PAGE_ROWS_MAX: usize = 512;
 const PAGE_BYTES_MAX: usize = 1 << 20;
 /// One transaction of a copy: about 32 MiB.
@@ -56,6 +57,11 @@ fn checksum(key: &[u8], body: &[u8]) -> [u8; 8] {
 
 fn key_check(key: &[u8]) -> [u8; 4] {
     (XxHash3_64::oneshot(key) as u32).to_le_bytes()
+}
+
+/// The least key that sorts after `key`.
+fn key_after(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
 }
 
 fn is_sound(key: &[u8], row: &[u8]) -> bool {
@@ -161,7 +167,7 @@ pub(super) fn copy_some(
     for _ in 0..COPIED_PAGES_MAX {
         let page = read_page(source, &[], &next, PAGE_ROWS_MAX)?;
         let Some((last, _)) = page.back() else { return Ok(None) };
-        next = [last.as_slice(), &[0]].concat();
+        next = key_after(last);
         for (key, row) in page.iter().filter(|(key, _)| key != FORMAT_KEY) {
             decode::<serde::de::IgnoredAny>(key, row, &source.origin)?;
             fenced(target.origin, || Ok(target.table.insert(key.as_slice(), row.as_slice()).map(drop)?))?;
@@ -185,7 +191,7 @@ impl<R, T> Scan<R, T> {
     pub fn new(rows: R, prefix: &[u8]) -> Self {
         let next = Some(prefix.to_vec());
         let page = RawRows::new();
-        Self { rows, prefix: prefix.to_vec(), next, page, page_rows: 8, value: PhantomData }
+        Self { rows, prefix: prefix.to_vec(), next, page, page_rows: FIRST_PAGE_ROWS, value: PhantomData }
     }
 
     /// Goes on from the first key that is not less than `key`.
@@ -205,7 +211,7 @@ impl<R: Deref<Target: Rows>, T: DeserializeOwned> Iterator for Scan<R, T> {
                 Ok(page) => page,
                 Err(error) => return Some(Err(error)),
             };
-            self.next = self.page.back().map(|(key, _)| [key.as_slice(), &[0]].concat());
+            self.next = self.page.back().map(|(key, _)| key_after(key));
             self.page_rows = (2 * self.page_rows).min(PAGE_ROWS_MAX);
         }
         let (key, row) = self.page.pop_front()?;

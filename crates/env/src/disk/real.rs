@@ -24,8 +24,11 @@ fn open(path: &Path, access: Access) -> io::Result<fs::File> {
         .open(path)
 }
 
-/// Syncing a whole file system also waits for what other programs have written, so it is not worth it for fewer files.
+/// Up to this many files are synced one by one. One sync of the whole file system is quicker only for more,
+/// since it also waits for what other programs have written.
 const SEPARATE_SYNCS_MAX: usize = 24;
+/// The unit in which `stat` counts a file's blocks, whatever the file system's own block size.
+const STAT_BLOCK_BYTES: u64 = 512;
 
 /// Whether [`sync_file_system`] is known to reach the device there, and to report a failed write.
 fn can_sync_whole(folder: &fs::File) -> bool {
@@ -95,7 +98,7 @@ impl Disk for RealDisk {
 
     fn used_bytes(&self, dir: &Path, depth: usize) -> u64 {
         let size = |entry: fs::DirEntry| match entry.path().metadata() {
-            Ok(found) if found.is_file() => found.blocks() * 512,
+            Ok(found) if found.is_file() => found.blocks() * STAT_BLOCK_BYTES,
             Ok(_) if depth > 1 => self.used_bytes(&entry.path(), depth - 1),
             _ => 0,
         };
@@ -176,7 +179,7 @@ impl File for fs::File {
     }
 
     fn allocated_bytes(&self) -> io::Result<u64> {
-        Ok(self.metadata()?.blocks() * 512)
+        Ok(self.metadata()?.blocks() * STAT_BLOCK_BYTES)
     }
 
     fn evict(&self) {

@@ -36,7 +36,7 @@ struct WatchedFile {
 }
 
 impl dyn Watcher {
-    /// Whatever a disk that has gone answers says nothing about its files.
+    /// If the disk has gone, an error that looks like damage is replaced by one that says so: the files may be fine.
     fn unless_gone<T>(&self, outcome: io::Result<T>) -> io::Result<T> {
         outcome.map_err(|error| {
             if crate::is_damage(&error) { self.check_present().err().unwrap_or(error) } else { error }
