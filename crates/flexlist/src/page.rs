@@ -61,13 +61,14 @@ impl Link {
 
     /// One leaf for this and `next`, if both are holes or `next` goes on in the same chunk.
     pub fn followed_by(&self, next: &Self) -> Option<Self> {
-        let ((chunk, own), (other_chunk, other)) = (self.in_chunk(), next.in_chunk());
+        let (chunk, own) = self.in_chunk();
+        let (other_chunk, other) = next.in_chunk();
         let continues =
             (self.is_hole() && next.is_hole()) || (chunk == other_chunk && own.end == other.start);
         Some(chunk.with_bytes(own.start, self.bytes.checked_add(next.bytes).filter(|_| continues)?))
     }
 
-    /// For a whole chunk.
+    /// The leaf for `bytes` of this chunk, from `start` on. `self` must be a whole chunk.
     fn with_bytes(self, start: u64, bytes: u64) -> Self {
         let narrow = |number: u64| u32::try_from(number).unwrap_or(u32::MAX);
         let is_part = !self.is_hole() && (start, bytes) != (0, self.bytes);
@@ -85,6 +86,7 @@ impl Link {
         self.hash == Hash::default()
     }
 
+    /// Whether a page ends after this link, as a level of a skip list does at a taller tower.
     pub(crate) fn is_tower(&self) -> bool {
         !self.is_hole() && self.hash.0[0].leading_zeros() >= LEVEL_BITS
     }

@@ -31,6 +31,7 @@ pub struct Extent {
     pub source: Source,
 }
 
+/// Puts `length` units of new content in place of `replaced` units of the base, from `base_start` on.
 /// An insertion replaces nothing, and a deletion has no length.
 #[derive(Clone, Copy, Debug)]
 struct Update {
@@ -150,12 +151,14 @@ fn split(tree: Tree, before: i64, at: u64) -> (Tree, Tree) {
 /// The number of nodes, and their highest version.
 fn survey(tree: &Tree) -> (usize, u32) {
     tree.as_ref().map_or((0, 0), |node| {
-        let (left, right) = (survey(&node.left), survey(&node.right));
-        (left.0 + 1 + right.0, left.1.max(right.1).max(node.update.version))
+        let (left_count, left_version) = survey(&node.left);
+        let (right_count, right_version) = survey(&node.right);
+        (left_count + 1 + right_count, left_version.max(right_version).max(node.update.version))
     })
 }
 
-/// Shows `visit` the updates in `range`, and some before it that include the last, each with its place and its offset.
+/// Shows `visit` the updates in `range`, in order, each with its place and its offset. It also shows some that
+/// come earlier, and the last one before `range` is always among those.
 fn visit_updates(tree: &Tree, before: i64, range: &Range<u64>, visit: &mut impl FnMut(u64, i64, &Update)) {
     let Some(node) = tree else { return };
     let own_offset = before + offset(&node.left);

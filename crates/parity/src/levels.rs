@@ -213,7 +213,8 @@ impl Levels {
         self.admit(note.added, fresh, block_bytes);
     }
 
-    /// A level that is not sound is left out, and its data counts as unprotected.
+    /// Adds those of `levels` that are sound, have a new name, and list only blocks of `free` that no earlier one
+    /// has taken. The data of any other counts as unprotected.
     fn admit(&mut self, levels: Vec<Level>, mut free: RangeTree, block_bytes: usize) {
         for level in levels.into_iter().filter(|level| self.percent != 0 && level.is_sound(block_bytes)) {
             let blocks = level.blocks();

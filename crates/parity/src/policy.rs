@@ -15,7 +15,7 @@ pub(crate) const STRIPE_BYTES_MAX: usize = 40 << 20;
 const STRIPE_DATA_BLOCKS: usize = 128;
 const STRIPE_PARITY_BLOCKS: usize = 32;
 
-/// A level's data waits on the device's disk while it is encoded.
+/// A level has at most 1 GiB of data, which waits on the device's disk while it is encoded, and 16,384 blocks.
 pub(crate) fn level_blocks_max(block_bytes: usize) -> u64 {
     ((1 << 30) / block_bytes as u64).min(1 << 14)
 }

@@ -205,7 +205,8 @@ impl Primes {
     }
 }
 
-/// Its top three bits are set, so that a product of three has all of their bits.
+/// A random prime of `bits` bits. Its top three bits are set, so that a product of three is as long as all three
+/// together.
 fn prime(bits: u32, fill: &mut impl FnMut(&mut [u8])) -> Integer {
     loop {
         let mut random = vec![0; bits.div_ceil(8) as usize];
@@ -221,8 +222,8 @@ fn prime(bits: u32, fill: &mut impl FnMut(&mut [u8])) -> Integer {
 struct Factor {
     p: Integer,
     d: Integer,
-    /// 1 modulo p, and 0 modulo the other primes.
-    unit: Integer,
+    /// 1 modulo p, and 0 modulo the other primes: its weight in the Chinese remainder theorem.
+    weight: Integer,
 }
 
 /// What makes tags.
@@ -243,8 +244,8 @@ impl PrivateKey {
             let order = Integer::from(&p - 1);
             let others = Integer::from(&public.n / &p);
             let d = Integer::from(E).invert(&order).ok()?;
-            let unit = others.clone().invert(&p).ok()? * others;
-            Some(Factor { p, d, unit })
+            let weight = others.clone().invert(&p).ok()? * others;
+            Some(Factor { p, d, weight })
         };
         let factors = primes.0.iter().map(factor).collect::<Option<_>>().ok_or(KeyError::Primes)?;
         Ok(Self { public, factors })
@@ -262,7 +263,7 @@ impl PrivateKey {
             let exponent = Integer::from(&v % &order) + order;
             self.public.g.clone().secure_pow_mod(&exponent, p) * &h % p
         };
-        let part = |factor: &Factor| base(factor).secure_pow_mod(&factor.d, &factor.p) * &factor.unit;
+        let part = |factor: &Factor| base(factor).secure_pow_mod(&factor.d, &factor.p) * &factor.weight;
         let tag = self.factors.iter().map(part).sum::<Integer>() % &self.public.n;
         let raised = self.public.power(tag.clone(), &E.into());
         let mut bytes = bytes_of(&tag);

@@ -48,7 +48,7 @@ impl AuditKey {
         self.later.insert(epoch, EpochKey::new(secret));
     }
 
-    /// Blocks of an unknown epoch fail under the first.
+    /// The key of `epoch`. An unknown epoch gets the first epoch's key, under which its blocks fail their checks.
     fn of(&self, epoch: Epoch) -> &EpochKey {
         self.later.get(&epoch).unwrap_or(&self.first)
     }

@@ -8,11 +8,13 @@ use crate::{BlockId, HEADER_BYTES};
 /// q: each block goes into one cell of each of this many sub-tables.
 pub(crate) const SUB_TABLES: usize = 4;
 
-/// What a batch has at most in a vault of up to 4 TiB.
+/// The size of a full batch in a vault of up to 4 TiB, which is [`VAULT_BATCHES`] of them.
 const BATCH_BYTES: u32 = 256 << 20;
-/// In a larger vault, a batch may have one part in this many. So 64 TiB are 62,000 batches, and 1 PiB 308,000.
+/// In a larger vault, a full batch is the vault's size divided by this. So a vault has 62,000 batches when it
+/// has grown to 64 TiB, and 308,000 at 1 PiB.
 const VAULT_BATCHES: u64 = 16_384;
-/// A node holds 64 bytes for each block of an upload. An offset in a batch has 32 bits.
+/// A node keeps 64 bytes in memory for each block of an upload, so this many take 4 MiB. With blocks of 64 KiB,
+/// it is also the most whose offsets in the batch fit in 32 bits.
 const GROWN_BATCH_BLOCKS_MAX: u32 = 65_535;
 const BLOCK_BYTES_MIN: u32 = 1 << 10;
 const BLOCK_BYTES_MAX: u32 = 1 << 20;

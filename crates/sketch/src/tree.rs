@@ -204,7 +204,7 @@ impl IbltTree {
             let going = leaf.covered.intersection(ids);
             let staying = leaf.covered.difference(ids);
             if staying.len() < going.len() && backing.unreadable(&staying).is_empty() {
-                // Reading what stays is the less work.
+                // Fewer blocks stay than go, so building a new leaf from those that stay takes fewer reads.
                 let (iblt, read) = self.table_of(backing, &staying, VerifyLevel::Manifest)?;
                 if read == staying {
                     if !staying.is_empty() {

@@ -167,13 +167,16 @@ pub(super) fn select(mut link: &Link, mut rank: u64) -> Option<BlockId> {
             continue;
         };
         let Some(after) = inside.checked_sub(node.run.blocks) else {
-            let range = node
-                .run
-                .ranges()
-                .find(|range| inside.checked_sub(range.len().into()).map(|rest| inside = rest).is_none())?;
-            return Some(range.batch.block(range.start + inside as u32));
+            for range in node.run.ranges() {
+                if inside < u64::from(range.len()) {
+                    return Some(range.batch.block(range.start + inside as u32));
+                }
+                inside -= u64::from(range.len());
+            }
+            return None;
         };
-        (link, rank) = (&node.children[RIGHT], after);
+        link = &node.children[RIGHT];
+        rank = after;
     }
     None
 }

@@ -8,6 +8,15 @@ use crate::{Cell, CellSet, Iblt, NodeKind, RangeTree};
 /// Tries with nodes before falling back to blocks alone. Each failed try has found new damage.
 const TRIES_WITH_NODES: usize = 2;
 
+/// How a node must lie to the blocks that a table still lacks, if it is to be used.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fit {
+    /// All of its blocks are among them.
+    Whole,
+    /// It is a leaf, and most of its blocks are among them. The others are read, and taken out again.
+    Partial,
+}
+
 /// Which parts of a table the caller needs. The other parts of the result mean nothing.
 #[derive(Clone, Debug, Default)]
 pub struct TableRequest {
@@ -92,12 +101,12 @@ impl IbltTree {
         let mut order: Vec<_> =
             self.nodes.iter().map(|node| (Reverse(node.covered.len()), node.flawed, node.id)).collect();
         order.sort_unstable();
-        for whole_nodes in [true, false] {
+        for fit in [Fit::Whole, Fit::Partial] {
             for &(.., id) in &order {
                 if rest.is_empty() {
                     break;
                 }
-                let Some((node, surplus)) = self.usable(backing, id, &rest, whole_nodes) else { continue };
+                let Some((node, surplus)) = self.usable(backing, id, &rest, fit) else { continue };
                 let Some(bad) = self.read_node(backing, &node, &request.cells, &mut iblt)? else { continue };
                 if !self.toggle(backing, &surplus, request, &mut iblt)?.is_empty() {
                     return Ok(None);
@@ -108,6 +117,7 @@ impl IbltTree {
         }
         let missing = self.toggle(backing, &rest, request, &mut iblt)?;
         if !damaged.is_empty() {
+            // The payloads of damaged cells are worked out again, from the blocks alone.
             let again = TableRequest { cells: damaged, level: request.level, ..TableRequest::default() };
             let mut fresh = Iblt::new(&self.params);
             if !self.toggle(backing, &target.difference(&missing), &again, &mut fresh)?.is_empty() {
@@ -127,10 +137,10 @@ impl IbltTree {
         backing: &B,
         id: TreeNodeId,
         rest: &RangeTree,
-        whole: bool,
+        fit: Fit,
     ) -> Option<(TreeNode, RangeTree)> {
         let node = self.nodes.iter().find(|node| node.id == id)?;
-        if whole {
+        if fit == Fit::Whole {
             return node.covered.is_subset(rest).then(|| (node.clone(), RangeTree::new()));
         }
         if node.kind != NodeKind::Leaf || !node.covered.intersects(rest) {

@@ -15,20 +15,20 @@ impl IbltTree {
                 && node.covered.is_subset(held)
         };
         let mut protected = RangeTree::new();
-        let mut worn = None;
+        let mut stale = None;
         for node in &self.nodes {
             if is_sound(node) && !node.covered.intersects(&protected) {
                 protected.add(&node.covered);
             } else if node.kind == NodeKind::Inner || !node.covered.intersects(&lost) {
-                worn = Some(node.clone());
+                stale = Some(node.clone());
             }
         }
-        let Some(worn) = worn else {
-            let bare = self.unprotected(&held.difference(&lost)).slice(0..self.params.beta().into());
-            return self.insert(backing, &bare).map(|()| !bare.is_empty());
+        let Some(stale) = stale else {
+            let uncovered = self.unprotected(&held.difference(&lost)).slice(0..self.params.beta().into());
+            return self.insert(backing, &uncovered).map(|()| !uncovered.is_empty());
         };
-        let own = worn.covered.intersection(held).difference(&protected);
-        if worn.kind == NodeKind::Leaf && !own.is_empty() {
+        let own = stale.covered.intersection(held).difference(&protected);
+        if stale.kind == NodeKind::Leaf && !own.is_empty() {
             let (table, read) = self.table_of(backing, &own, VerifyLevel::Manifest)?;
             if read != own {
                 // The old leaf may still mend the blocks that have just been found lost.
@@ -36,6 +36,6 @@ impl IbltTree {
             }
             self.add_node(backing, NodeKind::Leaf, own, &table)?;
         }
-        self.drop_node(backing, worn.id).map(|()| true)
+        self.drop_node(backing, stale.id).map(|()| true)
     }
 }

@@ -27,7 +27,7 @@ impl IbltTree {
     ) -> Result<(), B::Error> {
         let params = self.params;
         let mut avoid = CellSet::new();
-        let mut searched = false;
+        let mut has_checked_blocks = false;
         for _ in 0..ROUNDS_MAX {
             let lost = backing.lost();
             let unknown = backing.unreadable(&leaf.covered);
@@ -46,9 +46,9 @@ impl IbltTree {
             }
 
             // A cell may be stored without its last zeros, and a record that ends in one needs it.
-            cells
-                .iter()
-                .for_each(|cell| iblt.cells_mut()[*cell as usize].payload.resize(params.block_bytes(), 0));
+            for cell in &cells {
+                iblt.cells_mut()[*cell as usize].payload.resize(params.block_bytes(), 0);
+            }
             let known = leaf.covered.difference(&unknown);
             let failed = backing.read_blocks(
                 &params.sharing(&known, &cells),
@@ -75,13 +75,14 @@ impl IbltTree {
                     break;
                 }
             }
-            if searched {
+            if has_checked_blocks {
+                // Every other block has been checked, so the cells themselves must be wrong.
                 avoid.extend(&impure);
                 self.note_state(backing, leaf.id, Some(&impure))?;
             } else {
                 // There is more damage than was known. Find all of it before planning again.
                 backing.read_blocks(&known.difference(&failed), VerifyLevel::Manifest, &mut |_| {})?;
-                searched = true;
+                has_checked_blocks = true;
             }
         }
         Ok(())
