@@ -7,8 +7,12 @@ use surety_sketch::{RangeTree, TenantId};
 use crate::{DeviceCert, Role, decode, encode};
 
 const VERSION: u16 = 1;
-/// What a head may hold beside its ranges and ancestors: this, and 64 bytes for each batch that it adds.
+/// What any head may hold beside its ranges and ancestors.
 const HEAD_BASE_BYTES: usize = 1 << 10;
+/// What it may hold besides for each batch that it adds.
+const BYTES_PER_BATCH: usize = 64;
+/// What a checkpoint lists of the hash of each earlier head.
+const ANCESTOR_BYTES: usize = 8;
 /// What a note on parity may hold for each block that the head adds. A merge lists up to 20 blocks
 /// of data for each of parity.
 const NOTE_BLOCK_BYTES: u64 = 1 << 10;
@@ -167,9 +171,14 @@ impl SignedHead {
         {
             return Err(HeadError::Scope);
         }
-        // Heads are not charged to a quota, so each must stay in proportion to blocks that are.
+        if self.is_padded(&head) { Err(HeadError::Padded) } else { Ok(head) }
+    }
+
+    /// Whether `head`, which this holds, changes nothing or is larger than its changes call for. Heads are not
+    /// charged to a quota, so each must stay in proportion to blocks that are.
+    fn is_padded(&self, head: &Head) -> bool {
         let ranges = head.added.to_bytes().len() + head.removed.to_bytes().len();
-        let ancestors = if head.checkpoint { 8 * Head::ANCESTORS_MAX } else { 0 };
+        let ancestors = if head.checkpoint { ANCESTOR_BYTES * Head::ANCESTORS_MAX } else { 0 };
         let base = if self.signer.role == Role::Owner { NOTE_BASE_BYTES } else { 0 };
         let note = (head.parity.len() as u64)
             .min(head.added.len().saturating_mul(NOTE_BLOCK_BYTES).saturating_add(base));
@@ -177,12 +186,9 @@ impl SignedHead {
         let has_parts = self.signer.role == Role::Owner && head.commit.first() >= Some(&Head::IN_PARTS);
         let listed = if head.checkpoint { Head::SCOPES_MAX } else { 1 };
         let parts = if has_parts { head.commit.len().min(PART_BYTES * (batches + listed)) } else { 0 };
-        let allowed = HEAD_BASE_BYTES + ranges + ancestors + 64 * batches + parts + note as usize;
-        if (ranges == 0 && note == 0) || self.body.len() > allowed.min(Head::BYTES_MAX) {
-            Err(HeadError::Padded)
-        } else {
-            Ok(head)
-        }
+        let allowed =
+            HEAD_BASE_BYTES + ranges + ancestors + BYTES_PER_BATCH * batches + parts + note as usize;
+        (ranges == 0 && note == 0) || self.body.len() > allowed.min(Head::BYTES_MAX)
     }
 
     /// The head, for a caller that verified it before storing it.

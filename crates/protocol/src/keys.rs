@@ -59,7 +59,8 @@ impl KeyInfo {
         Some(DeviceCert { key: self.key, role: self.role, signature: self.signature?, scope: self.scope })
     }
 
-    /// With all that has happened to the key by another copy's word. Nothing that happens to one is ever undone.
+    /// This key, with whatever another node's copy of it adds: a revocation, a label, a signature or the mark of a
+    /// recovery key. None of these is ever undone.
     pub fn merged(&self, other: &Self) -> Self {
         Self {
             revoked: self.revoked || other.revoked,

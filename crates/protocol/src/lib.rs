@@ -25,6 +25,9 @@ pub use roles::{DeviceCert, Role};
 /// The most records, or cells, in one request or reply: eight of the largest blocks.
 pub const DATA_BYTES_MAX: usize = 8 << 20;
 
+/// A message may be nested this deeply, so that decoding a peer's bytes cannot overflow the stack.
+const DEPTH_MAX: usize = 32;
+
 /// The MessagePack form of `value`, with field names, so that fields can be added.
 pub fn encode<T: serde::Serialize + ?Sized>(value: &T) -> Vec<u8> {
     rmp_serde::to_vec_named(value).expect("Surety's types serialise into memory")
@@ -33,6 +36,6 @@ pub fn encode<T: serde::Serialize + ?Sized>(value: &T) -> Vec<u8> {
 /// The inverse of [`encode`], safe on any bytes.
 pub fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     let mut decoder = rmp_serde::Deserializer::from_read_ref(bytes);
-    decoder.set_max_depth(32);
+    decoder.set_max_depth(DEPTH_MAX);
     T::deserialize(&mut decoder).ok()
 }

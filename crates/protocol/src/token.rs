@@ -20,6 +20,10 @@ const VERSION: u8 = 1;
 const CHECKSUM_BYTES: usize = 8;
 /// A token has about 1,500 characters. The rest is room for the letter around it.
 const FILE_BYTES_MAX: u64 = 1 << 20;
+/// A letter may mention the prefix before the token itself. Only this many places are tried, to bound the work.
+const CANDIDATES_MAX: usize = 16;
+/// Linux takes no longer file name.
+const FILE_NAME_BYTES_MAX: usize = 255;
 
 /// What a token is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -123,17 +127,16 @@ pub trait Token: Serialize + DeserializeOwned {
         let text = decode_saved(saved);
         let letters: String =
             text.chars().filter(|c| c.is_ascii_alphanumeric() || "-_".contains(*c)).collect();
-        let mut error = match [Kind::Invite, Kind::Admin, Kind::Kit, Kind::Join, Kind::EscrowKey, Kind::Card]
-            .into_iter()
-            .find(|other| letters.contains(other.prefix()))
-        {
+        let kinds = [Kind::Invite, Kind::Admin, Kind::Kit, Kind::Join, Kind::EscrowKey, Kind::Card];
+        // This is the error to give if no intact token is found below.
+        let mut error = match kinds.into_iter().find(|other| letters.contains(other.prefix())) {
             _ if text.trim().is_empty() => TokenError::Empty(kind),
             Some(other) if !letters.contains(kind.prefix()) => TokenError::Other(kind, other),
             Some(_) => TokenError::Damaged(kind),
             None => TokenError::Absent(kind),
         };
-        for (at, prefix) in letters.match_indices(kind.prefix()).take(16) {
-            match unwrap(&letters.as_bytes()[at + prefix.len()..]).as_deref() {
+        for (at, prefix) in letters.match_indices(kind.prefix()).take(CANDIDATES_MAX) {
+            match checked_body(&letters.as_bytes()[at + prefix.len()..]).as_deref() {
                 Some([VERSION, body @ ..]) => return decode(body).ok_or(TokenError::Damaged(kind)),
                 Some([version, ..]) => error = TokenError::Newer(*version),
                 _ => {}
@@ -148,8 +151,8 @@ pub trait Token: Serialize + DeserializeOwned {
         let given = path.as_os_str().as_encoded_bytes();
         let (name, read) = if given == b"-" {
             ("standard input".to_owned(), std::io::stdin().take(FILE_BYTES_MAX).read_to_end(&mut saved))
-        } else if given.starts_with(Self::KIND.prefix().as_bytes()) && given.len() > 255 {
-            // The token itself, where its file should be. It is a secret, so it is not repeated.
+        } else if given.starts_with(Self::KIND.prefix().as_bytes()) && given.len() > FILE_NAME_BYTES_MAX {
+            // The user gave the token itself in place of a path. It is a secret, so no error repeats it.
             return Self::from_text(given).map_err(|error| TokenFileError("the argument".to_owned(), error));
         } else {
             (
@@ -164,7 +167,7 @@ pub trait Token: Serialize + DeserializeOwned {
 }
 
 /// The version and the body of the token that `letters` starts with, if its checksum matches.
-fn unwrap(letters: &[u8]) -> Option<Vec<u8>> {
+fn checked_body(letters: &[u8]) -> Option<Vec<u8>> {
     let [a, b, c] = BASE64URL_NOPAD.decode(letters.get(..4)?).ok()?[..] else { return None };
     let length = u32::from_le_bytes([a, b, c, 0]) as usize;
     let bytes = BASE64URL_NOPAD.decode(letters.get(..BASE64URL_NOPAD.encode_len(length))?).ok()?;

@@ -14,6 +14,8 @@ use crate::connection::{RecvStream, SendStream};
 use crate::stall::{Direction, StallTimeout};
 
 const VERSION: u16 = 1;
+/// 2 for the version + 4 for each of the two lengths.
+const HEADER_BYTES: usize = 10;
 /// The largest messages are lists of ranges: half a million of 31 bytes at worst.
 const MESSAGE_BYTES_MAX: usize = 16 << 20;
 /// Sending waits for the peer at least this often.
@@ -84,7 +86,7 @@ impl Header {
         stream: &mut dyn RecvStream,
         timeout: impl Into<StallTimeout<'_>>,
     ) -> Result<Self, FrameError> {
-        let bytes = read(stream, Vec::new(), 10, timeout.into()).await?;
+        let bytes = read(stream, Vec::new(), HEADER_BYTES, timeout.into()).await?;
         let length = |at: usize| u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i])) as usize;
         match (u16::from_le_bytes([bytes[0], bytes[1]]), length(2), length(6)) {
             (VERSION, message_bytes @ ..=MESSAGE_BYTES_MAX, data_bytes @ ..=DATA_BYTES_MAX) => {

@@ -29,7 +29,8 @@ const STALL_FACTOR: u32 = 12;
 const STANDSTILL_MAX: Duration = Duration::from_secs(15 * 60);
 /// The pause before asking again, after "unavailable".
 const PAUSE: Duration = Duration::from_millis(200);
-/// How often in a row one request asks new connections for the time.
+/// A request that needs the cluster's time first sends `Hello` on each new connection. It gives up when this many
+/// connections in a row have been replaced before it could go on.
 const GREETINGS_MAX: usize = 64;
 
 /// A connection to a cluster, which any number of requests can share.
@@ -222,11 +223,11 @@ impl Link {
             standstill.wait(Direction::Sent, connection.open_stream()).await.ok_or(FrameError::Stalled)?;
         let (mut send, mut receive) = opened.map_err(FrameError::Broken)?;
         if let Some(pace) = &self.upload {
-            send = Box::new(Paced(Arc::clone(pace), send));
+            send = Box::new(Paced { pace: Arc::clone(pace), stream: send });
         }
         if let Some(pace) = &self.download {
-            receive = Box::new(Paced(Arc::clone(pace), receive));
-            // What has arrived may wait for its turn while nothing more comes.
+            receive = Box::new(Paced { pace: Arc::clone(pace), stream: receive });
+            // Under a rate limit, data that has arrived waits to be read, and the node can send no more meanwhile.
             silence = standstill;
         }
         match frame::send(&mut *send, request, data, standstill).await {
@@ -239,7 +240,8 @@ impl Link {
         loop {
             match Header::receive(&mut *receive, silence).await?.body(&mut *receive, silence).await? {
                 (Reply::Working(blocks), _) if blocks > furthest => {
-                    (furthest, watch) = (blocks, standstill.watch(Direction::Sent));
+                    furthest = blocks;
+                    watch = standstill.watch(Direction::Sent);
                     working(blocks);
                 }
                 (Reply::Working(_), _) if watch.has_stalled() => return Err(FrameError::Stalled),

@@ -44,25 +44,29 @@ impl Pace {
     }
 }
 
-pub(super) struct Paced<Stream: ?Sized>(pub Arc<Pace>, pub Box<Stream>);
+/// One direction of a stream, held to a rate that it shares with the link's other streams.
+pub(super) struct Paced<Stream: ?Sized> {
+    pub pace: Arc<Pace>,
+    pub stream: Box<Stream>,
+}
 
 #[async_trait]
 impl SendStream for Paced<dyn SendStream> {
     async fn write(&mut self, mut bytes: Bytes) -> io::Result<()> {
         while !bytes.is_empty() {
-            let piece = bytes.split_to(bytes.len().min(self.0.piece_bytes()));
-            self.0.pay(piece.len()).await;
-            self.1.write(piece).await?;
+            let piece = bytes.split_to(bytes.len().min(self.pace.piece_bytes()));
+            self.pace.pay(piece.len()).await;
+            self.stream.write(piece).await?;
         }
         Ok(())
     }
 
     fn set_urgent(&mut self, is_urgent: bool) {
-        self.1.set_urgent(is_urgent);
+        self.stream.set_urgent(is_urgent);
     }
 
     async fn finish(&mut self) {
-        self.1.finish().await;
+        self.stream.finish().await;
     }
 }
 
@@ -71,9 +75,9 @@ impl RecvStream for Paced<dyn RecvStream> {
     async fn read_into(&mut self, buffer: &mut Vec<u8>, at_least: usize, _: usize) -> io::Result<()> {
         while buffer.len() < at_least {
             let start = buffer.len();
-            let end = at_least.min(start + self.0.piece_bytes());
-            self.1.read_into(buffer, end, end).await?;
-            self.0.pay(end - start).await;
+            let end = at_least.min(start + self.pace.piece_bytes());
+            self.stream.read_into(buffer, end, end).await?;
+            self.pace.pay(end - start).await;
         }
         Ok(())
     }

@@ -62,8 +62,10 @@ impl Path {
 /// The most bytes that were lately delivered in the time of the shortest round trip.
 #[derive(Clone, Copy)]
 struct Capacity {
-    /// When the current round began, and what it has delivered.
-    round: (Instant, u64),
+    /// When the current round began.
+    round_start: Instant,
+    /// What it has delivered so far.
+    round_bytes: u64,
     rounds: u32,
     /// In the rounds since `rounds` was last 0, and in those before.
     most_bytes: [u64; 2],
@@ -71,16 +73,17 @@ struct Capacity {
 
 impl Capacity {
     fn new(now: Instant) -> Self {
-        Self { round: (now, 0), rounds: 0, most_bytes: [0; 2] }
+        Self { round_start: now, round_bytes: 0, rounds: 0, most_bytes: [0; 2] }
     }
 
     /// A round ends when something that was sent after its start is delivered.
     fn deliver(&mut self, now: Instant, sent: Instant, bytes: u64, shortest: Duration) {
-        self.round.1 += bytes;
-        if sent <= self.round.0 {
+        self.round_bytes += bytes;
+        if sent <= self.round_start {
             return;
         }
-        let (start, delivered) = std::mem::replace(&mut self.round, (now, 0));
+        let start = std::mem::replace(&mut self.round_start, now);
+        let delivered = std::mem::take(&mut self.round_bytes);
         let share = shortest.div_duration_f64(now.saturating_duration_since(start)).min(1.0);
         self.most_bytes[0] = self.most_bytes[0].max((delivered as f64 * share) as u64);
         self.rounds = (self.rounds + 1) % MEMORY_ROUNDS;

@@ -44,7 +44,7 @@ const WINDOW_BYTES: u32 = 16 << 20;
 pub(super) const NODE_IDLE: Duration = Duration::from_secs(120);
 
 /// The largest datagram that this machine's route to `peer` takes.
-fn route_limit(peer: SocketAddr) -> io::Result<u32> {
+fn route_limit_bytes(peer: SocketAddr) -> io::Result<u32> {
     let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
     let socket = socket_towards(peer)?;
     socket.connect(peer)?;
@@ -55,13 +55,13 @@ fn route_limit(peer: SocketAddr) -> io::Result<u32> {
 /// How large datagrams get. QUIC searches up to Ethernet's size, or further if the first hop takes jumbo
 /// frames; the rest of the path may not. Within one machine a search would cost half as much traffic as an
 /// audit does, so there it starts at Ethernet's size and makes one probe, of the largest.
-fn size_datagrams(config: &mut TransportConfig, route_limit: u32) {
+fn size_datagrams(config: &mut TransportConfig, route_limit_bytes: u32) {
     let mut discovery = MtuDiscoveryConfig::default();
-    let largest = route_limit.min(DATAGRAM_BYTES_MAX.into()) as u16;
-    if route_limit > JUMBO_BYTES_MAX {
+    let largest = route_limit_bytes.min(DATAGRAM_BYTES_MAX.into()) as u16;
+    if route_limit_bytes > JUMBO_BYTES_MAX {
         config.initial_mtu(DATAGRAM_BYTES_ETHERNET);
         discovery.upper_bound(largest).minimum_change(largest - DATAGRAM_BYTES_ETHERNET);
-    } else if route_limit >= 1500 {
+    } else if route_limit_bytes >= 1500 {
         discovery.upper_bound(largest).minimum_change(SEARCH_STEP_BYTES);
     }
     config.mtu_discovery_config(Some(discovery));
@@ -80,7 +80,7 @@ pub fn transport(peer: SocketAddr, idle: Duration) -> TransportConfig {
         .send_fairness(false)
         .initial_rtt(Duration::from_millis(100))
         .congestion_controller_factory(Arc::new(super::congestion::TolerantCubic));
-    size_datagrams(&mut config, route_limit(peer).unwrap_or(0));
+    size_datagrams(&mut config, route_limit_bytes(peer).unwrap_or(0));
     config
 }
 
@@ -108,7 +108,7 @@ fn roots(authority: &Certificate) -> Result<Arc<rustls::RootCertStore>, TlsError
     Ok(Arc::new(roots))
 }
 
-fn over(
+fn endpoint_on(
     socket: UdpSocket,
     mut config: EndpointConfig,
     server: Option<quinn::ServerConfig>,
@@ -140,7 +140,10 @@ impl NodeEndpoint {
         let id_key = u64::from_le_bytes(std::array::from_fn(|at| id_key[at]));
         config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
         let server = server_config(all).map_err(io::Error::other)?;
-        Ok(Self { endpoint: over(socket, config, Some(server.clone()))?, config: Arc::new(server.into()) })
+        Ok(Self {
+            endpoint: endpoint_on(socket, config, Some(server.clone()))?,
+            config: Arc::new(server.into()),
+        })
     }
 
     /// Shows other certificates to new connections.
@@ -208,5 +211,5 @@ fn socket_towards(peer: SocketAddr) -> io::Result<UdpSocket> {
 
 /// An endpoint from which `node` can be reached.
 pub fn towards(node: SocketAddr) -> io::Result<Endpoint> {
-    over(socket_towards(node)?, EndpointConfig::default(), None)
+    endpoint_on(socket_towards(node)?, EndpointConfig::default(), None)
 }
