@@ -321,8 +321,6 @@ fn a_tenant_whose_files_cannot_be_used_does_not_keep_the_next_from_being_scrubbe
     damage::flip(&large[1], 70);
     cluster.admin.write("node.toml", b"scrub-interval = '1s'");
     cluster.signal(rustix::process::Signal::HUP);
-    wait_until("a pass has failed", || {
-        std::fs::read_to_string(cluster.path("node.log")).unwrap().contains("the scheduled scrub failed")
-    });
+    wait_until("a pass has failed", || cluster.log().contains("the scheduled scrub failed"));
     assert_eq!((files::hash(&large[1]), last_pass(&cluster)), (before, full));
 }

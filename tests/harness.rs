@@ -33,8 +33,12 @@ pub const SURETY: &str = env!("CARGO_BIN_EXE_surety");
 pub const SMALL: &str = "--block-size 4KiB";
 pub const SMALL_BLOCK: u64 = 4096;
 
+/// How long a test waits for a condition. It is generous, because many tests share a busy machine.
+const WAIT_MAX: Duration = Duration::from_secs(120);
+
+/// Polls `holds` until it is true. `what` names the condition if the wait times out.
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(120);
+    let deadline = Instant::now() + WAIT_MAX;
     while !holds() {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(10));
@@ -62,19 +66,21 @@ pub fn column(list: &Value, field: &str) -> Vec<String> {
     list.as_array().unwrap().iter().map(|item| text(&item[field])).collect()
 }
 
-/// For a harness that works beside a test's own thread.
+/// A runtime with a thread of its own, so that its tasks go on while the test blocks on a command.
 pub fn runtime() -> tokio::runtime::Runtime {
     tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
 }
 
+/// The whole response to an HTTP GET, with its status line and headers.
 pub fn page(address: &str, path: &str) -> String {
-    let (mut stream, mut page) = (std::net::TcpStream::connect(address).unwrap(), String::new());
+    let mut stream = std::net::TcpStream::connect(address).unwrap();
+    let mut page = String::new();
     write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
     stream.read_to_string(&mut page).unwrap();
     page
 }
 
-/// The sum of the samples whose lines have all of `parts`.
+/// The sum of the samples whose lines have all of `parts`. It is also 0 if there is no such line.
 pub fn metric(address: &str, parts: &[&str]) -> f64 {
     let page = page(address, "/metrics");
     let lines =

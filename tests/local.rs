@@ -1,7 +1,5 @@
 //! A vault in a folder, with no server.
 
-use std::os::unix::fs::MetadataExt;
-
 use tempfile::TempDir;
 
 use crate::harness::files::{self, noise};
@@ -46,10 +44,7 @@ fn a_prune_frees_the_folders_space_before_the_command_ends() {
     files::remove(&dir.path().join("docs/large"));
     device.ok("backup docs --name docs");
     device.ok("forget docs --keep-last 1 --prune");
-    let bytes: u64 = damage::batches(&dir.path().join("usb"))
-        .iter()
-        .map(|path| path.metadata().unwrap().blocks() * 512)
-        .sum();
+    let bytes = files::allocated_bytes(&damage::batches(&dir.path().join("usb")));
     assert!(bytes < 1 << 20, "{bytes}");
     device.restores_snapshot("docs", "docs");
 }

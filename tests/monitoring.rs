@@ -196,7 +196,7 @@ fn the_log_is_structured_and_holds_no_secret() {
     al.audits("repaired");
     cluster.admin.run("admin tenant add bad\u{1b}[2J").exits(1);
 
-    let log = std::fs::read_to_string(cluster.path("node.log")).unwrap();
+    let log = cluster.log();
     let events = Vec::from_iter(log.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
     assert!(
         events.iter().any(|event| event["message"] == "adding a tenant" && event["tenant"] == "al"),

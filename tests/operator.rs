@@ -120,9 +120,7 @@ fn scheduled_scrubs_keep_to_their_window_and_go_on_where_a_pause_left_them() {
     });
     assert!(cluster.page("/").contains("<progress") && cluster.page("/").contains("are paused"));
     reload("scrub-paused = 'maybe'");
-    wait_until("the mistake is logged", || {
-        std::fs::read_to_string(cluster.path("node.log")).unwrap().contains("line 2: scrub-paused")
-    });
+    wait_until("the mistake is logged", || cluster.log().contains("line 2: scrub-paused"));
     assert!(admin.ok("admin status")["shards"][0]["scrubbed_at"].is_null());
 
     admin.write("node.toml", b"scrub-interval = '1h'");
@@ -146,7 +144,7 @@ fn sigterm_lets_a_request_under_way_end_and_turns_new_ones_away() {
     get.finish().exits(0);
     assert_eq!(files::hash(&cluster.path("second")), blake3::hash(&noise(0, 3 << 20)));
     assert_eq!(cluster.wait(), Some(0));
-    assert!(std::fs::read_to_string(cluster.path("node.log")).unwrap().contains("stopped drained=true"));
+    assert!(cluster.log().contains("stopped drained=true"));
 }
 
 #[test]
@@ -197,6 +195,5 @@ fn the_units_reload_needs_only_a_shell() {
     let mut reload = cluster.admin.wrapped("/bin/sh", "-c");
     reload.arg(script).env("PATH", "").env("MAINPID", cluster.pid().as_raw_pid().to_string());
     Process::start(&mut reload).finish().exits(0);
-    let log = || std::fs::read_to_string(cluster.path("node.log")).unwrap();
-    wait_until("it has reloaded", || log().contains("read the scrub settings again"));
+    wait_until("it has reloaded", || cluster.log().contains("read the scrub settings again"));
 }

@@ -1,6 +1,5 @@
 //! What things cost in bytes and calls must follow the change, and not the size of the vault or the cluster.
 
-use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::Ordering::SeqCst;
 
 use surety_protocol::Request;
@@ -31,9 +30,7 @@ fn small_tenants_sketches_are_little_larger_than_their_data_and_mend_all_of_it()
     let tenants = ["al", "bo", "cy"].map(|name| cluster.tenant(name, ""));
     tenants.iter().for_each(|tenant| _ = tenant.put("f", &bytes));
     cluster.settle();
-    let space = |extension| -> u64 {
-        ending(&cluster.data, extension).iter().map(|path| path.metadata().unwrap().blocks() * 512).sum()
-    };
+    let space = |extension: &str| files::allocated_bytes(&ending(&cluster.data, extension));
     assert!(4 * space("iblt") <= 5 * space("blk"), "{} for {}", space("iblt"), space("blk"));
 
     let blocks = damage::records(&cluster.data, 64 << 10, 1).len();

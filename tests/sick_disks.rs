@@ -162,12 +162,9 @@ fn a_prune_frees_what_it_says_where_holes_cannot_be_punched() {
     al.ok("put tree t");
     [1, 4].iter().for_each(|n| fs::remove_file(cluster.path(&format!("tree/f{n}"))).unwrap());
     al.ok("put tree t");
-    let used = || {
-        let blocks =
-            |path: &std::path::PathBuf| std::os::unix::fs::MetadataExt::blocks(&path.metadata().unwrap());
-        damage::batches(&cluster.data).iter().map(blocks).sum::<u64>() * 512
-    };
-    let (before, faults) = (used(), Faults::inject(cluster.pid(), "fallocate", "error=EOPNOTSUPP", &[]));
+    let used = || files::allocated_bytes(&damage::batches(&cluster.data));
+    let before = used();
+    let faults = Faults::inject(cluster.pid(), "fallocate", "error=EOPNOTSUPP", &[]);
     let prune = al.ok("prune --keep-last 1");
     drop(faults);
     let (said, freed) = (number(&prune, "bytes_freed"), before.saturating_sub(used()));

@@ -44,16 +44,8 @@ impl Cluster {
     }
 
     pub fn stopped(dir: TempDir, options: &str) -> Self {
-        let (path, data) = (dir.path().to_owned(), dir.path().join("data"));
-        let admin = Device {
-            home: path.join("no-home"),
-            admin_key: data.join("admin.key"),
-            dir: path,
-            node: None,
-            fixed_random: None,
-            tenants_added: Arc::default(),
-            env: Vec::new(),
-        };
+        let data = dir.path().join("data");
+        let admin = Device { admin_key: data.join("admin.key"), ..Device::alone(&dir).named("no-home") };
         Self {
             node: None,
             options: options.into(),
@@ -80,8 +72,15 @@ impl Cluster {
 
     pub fn start(&mut self) {
         let mut command = self.serve(&format!("--init --json {}", self.options));
-        let (node, addresses) = Process::serving(&mut command, &self.path("node.log"));
-        (self.node, [self.listen, self.http]) = (Some(node), addresses);
+        let (node, [listen, http]) = Process::serving(&mut command, &self.path("node.log"));
+        self.node = Some(node);
+        self.listen = listen;
+        self.http = http;
+    }
+
+    /// What the node has logged, over all of its starts.
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.path("node.log")).unwrap()
     }
 
     pub fn pid(&self) -> Pid {
@@ -107,7 +106,8 @@ impl Cluster {
         self.start();
     }
 
-    /// Runs `work`, and then puts the node's folder back as it was before.
+    /// Runs `work`, and then puts the path `only` in the node's folder back as it was before. An empty
+    /// `only` stands for the whole folder.
     pub fn roll_back(&mut self, only: &str, work: impl FnOnce()) {
         self.kill();
         files::copy(&self.data.join(only), &self.path("snapshot"));
@@ -128,8 +128,9 @@ impl Cluster {
         self.admin.tenant_with(name, SMALL, "--public-tags")
     }
 
+    /// Waits until the node has no background work left on its sketches.
     pub fn settle(&self) {
-        wait_until("the parity is at rest", || self.admin.ok("admin status")["settled"] == true);
+        wait_until("the node has settled", || self.admin.ok("admin status")["settled"] == true);
     }
 
     /// The space that the shards' files take.

@@ -11,6 +11,11 @@ use surety_sketch::BlockId;
 
 use super::files::ending;
 
+/// A record's header starts with its checksum, and has its id further on. See `docs/formats.md`.
+const CHECKSUM_BYTES: usize = 16;
+const ID_AT: u64 = 24;
+const ID_BYTES: u64 = 24;
+
 pub fn open(path: &Path) -> File {
     File::options().read(true).write(true).open(path).unwrap()
 }
@@ -27,20 +32,24 @@ pub fn read(path: &Path, offset: u64, length: u64) -> Vec<u8> {
 
 /// The id that the record at `offset` gives itself.
 pub fn id(path: &Path, offset: u64) -> BlockId {
-    BlockId::from_bytes(read(path, offset + 24, 24).try_into().unwrap())
+    BlockId::from_bytes(read(path, offset + ID_AT, ID_BYTES).try_into().unwrap())
 }
 
 pub fn write(path: &Path, offset: u64, bytes: &[u8]) {
     open(path).write_all_at(bytes, offset).unwrap();
 }
 
+/// Flips one bit of the byte at `offset`. Tests mostly aim 70 or 99 bytes into a record, which is in its
+/// ciphertext: that starts after a header of 64 bytes and a length of 4.
 pub fn flip(path: &Path, offset: u64) {
     try_flip(path, offset).unwrap();
 }
 
-/// It leaves a hole as it is.
+/// The same, for a file that may have gone. If the 17 bytes around `offset` are all zero, they are taken
+/// for the hole that a deleted block has left, and nothing is changed.
 pub fn try_flip(path: &Path, offset: u64) -> std::io::Result<()> {
-    let (file, mut bytes) = (File::options().read(true).write(true).open(path)?, [0; 17]);
+    let file = File::options().read(true).write(true).open(path)?;
+    let mut bytes = [0; 17];
     let start = offset.saturating_sub(16);
     file.read_exact_at(&mut bytes, start)?;
     let flipped = bytes[(offset - start) as usize] ^ 0x10;
@@ -59,36 +68,39 @@ pub fn largest(data: &Path) -> PathBuf {
 }
 
 /// Where each stored record is, in an order that `seed` gives.
-pub fn records(data: &Path, block: u64, seed: u64) -> Vec<(PathBuf, u64)> {
-    let places =
-        |path: PathBuf| (0..size(&path)).step_by(block as usize).map(move |offset| (path.clone(), offset));
-    let is_stored = |(path, offset): &(PathBuf, u64)| read(path, *offset, 16) != [0; 16];
+pub fn records(data: &Path, block_bytes: u64, seed: u64) -> Vec<(PathBuf, u64)> {
+    let places = |path: PathBuf| {
+        (0..size(&path)).step_by(block_bytes as usize).map(move |offset| (path.clone(), offset))
+    };
+    let is_stored =
+        |(path, offset): &(PathBuf, u64)| read(path, *offset, CHECKSUM_BYTES as u64) != [0; CHECKSUM_BYTES];
     let mut records: Vec<_> = batches(data).into_iter().flat_map(places).filter(is_stored).collect();
     records.shuffle(&mut SmallRng::seed_from_u64(seed));
     records
 }
 
 /// Flips a bit in each of `count` records.
-pub fn rot(data: &Path, block: u64, count: usize, seed: u64) {
-    records(data, block, seed)[..count].iter().for_each(|(path, offset)| flip(path, offset + 70));
+pub fn rot(data: &Path, block_bytes: u64, count: usize, seed: u64) {
+    records(data, block_bytes, seed)[..count].iter().for_each(|(path, offset)| flip(path, offset + 70));
 }
 
 /// Damages exactly 64 blocks: a file cut short, two records swapped, zeroed sectors and flipped bits.
-pub fn scatter(data: &Path, block: u64, seed: u64) {
+pub fn scatter(data: &Path, block_bytes: u64, seed: u64) {
+    // The cut costs 4 blocks, the swap 2, and the loop the other 58.
     let cut = largest(data);
-    let kept = size(&cut).div_ceil(block) - 4;
-    open(&cut).set_len(kept * block + block / 3).unwrap();
-    let mut records = records(data, block, seed);
-    records.retain(|(path, offset)| offset + block <= size(path));
+    let kept = size(&cut).div_ceil(block_bytes) - 4;
+    open(&cut).set_len(kept * block_bytes + block_bytes / 3).unwrap();
+    let mut records = records(data, block_bytes, seed);
+    records.retain(|(path, offset)| offset + block_bytes <= size(path));
     let [(a, at), (b, bt), ..] = &records[..] else { panic!("too few blocks") };
-    let (first, second) = (read(a, *at, block), read(b, *bt, block));
+    let (first, second) = (read(a, *at, block_bytes), read(b, *bt, block_bytes));
     write(a, *at, &second);
     write(b, *bt, &first);
     for (n, (path, offset)) in (0..).zip(&records[2..60]) {
         if n % 2 == 0 {
-            flip(path, offset + n * 1237 % block);
+            flip(path, offset + n * 1237 % block_bytes);
         } else {
-            write(path, offset + n * 512 % block, &[0; 512]);
+            write(path, offset + n * 512 % block_bytes, &[0; 512]);
         }
     }
 }

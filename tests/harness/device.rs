@@ -17,18 +17,18 @@ pub struct Device {
     pub dir: PathBuf,
     pub home: PathBuf,
     pub admin_key: PathBuf,
-    /// In place of the nodes that its keys name.
+    /// The address to connect to, in place of those in its keys.
     pub node: Option<String>,
     /// The seed of all keys, salts and ids, and how many commands have used it.
     pub fixed_random: Option<(u64, Arc<AtomicU32>)>,
     /// How many tenants have been added. It picks the next one's salt and keys.
     pub tenants_added: Arc<AtomicU32>,
-    /// More of the environment.
+    /// Further environment variables for its commands.
     pub env: Vec<(&'static str, String)>,
 }
 
 impl Device {
-    /// One with no cluster and no admin key, whose home is `home`.
+    /// A device with no cluster and no admin key. Its home is the folder `home` in `dir`.
     pub fn alone(dir: &TempDir) -> Self {
         let dir = dir.path().to_owned();
         Self {
@@ -44,20 +44,33 @@ impl Device {
 
     /// Makes a vault in the folder `dir`. Its salt and keys follow from the seed.
     pub fn init_local(&self, dir: &str, options: &str) {
-        let first_step = Arc::new(AtomicU32::new(2 * self.tenants_added.fetch_add(1, Relaxed)));
-        Self { fixed_random: Some((setting("SURETY_SEED", 1), first_step)), ..self.clone() }
-            .ok(&format!("init --local {dir} {options}"));
+        let seeded = Self { fixed_random: Some(self.next_vaults_random()), ..self.clone() };
+        seeded.ok(&format!("init --local {dir} {options}"));
+    }
+
+    /// The `fixed_random` for setting up one more vault. Each vault gets two steps of the seed, one for
+    /// `admin tenant add` and one for `init`.
+    fn next_vaults_random(&self) -> (u64, Arc<AtomicU32>) {
+        let first_step = 2 * self.tenants_added.fetch_add(1, Relaxed);
+        (setting("SURETY_SEED", 1), Arc::new(AtomicU32::new(first_step)))
     }
 
     /// Restores a snapshot into a new folder, and compares it with the tree at `path`. `snapshot` may have options.
     #[track_caller]
     pub fn restores_snapshot(&self, snapshot: &str, path: impl AsRef<Path>) {
+        self.writes_tree(&format!("restore {snapshot}"), path.as_ref());
+    }
+
+    /// Runs `line` with a new folder as its last argument, and compares that with the tree at `expected`.
+    #[track_caller]
+    fn writes_tree(&self, line: &str, expected: &Path) {
         let out = format!("restored-{:x}", rand::random::<u64>());
-        self.ok(&format!("restore {snapshot} {out}"));
-        files::assert_same(&self.dir.join(path), &self.dir.join(&out));
+        self.ok(&format!("{line} {out}"));
+        files::assert_same(&self.dir.join(expected), &self.dir.join(&out));
         files::remove(&self.dir.join(out));
     }
 
+    /// The same machine with another home.
     pub fn named(&self, name: impl AsRef<Path>) -> Self {
         Self { home: self.dir.join(name), ..self.clone() }
     }
@@ -92,13 +105,15 @@ impl Device {
         self.wrapped(SURETY, line)
     }
 
+    /// A command for any `program`, in this device's folder and environment.
     pub fn wrapped(&self, program: impl AsRef<std::ffi::OsStr>, line: &str) -> Command {
         let mut command = Command::new(program);
         command.args(line.split_whitespace()).current_dir(&self.dir).env_clear();
         command.env("PATH", std::env::var_os("PATH").unwrap()).env("SURETY_TIMEOUT", "60s");
         command.env("SURETY_HOME", &self.home);
-        command
-            .envs(Some(("SURETY_ADMIN_KEY", &self.admin_key)).filter(|(_, key)| !key.as_os_str().is_empty()));
+        if !self.admin_key.as_os_str().is_empty() {
+            command.env("SURETY_ADMIN_KEY", &self.admin_key);
+        }
         command.envs(self.node.iter().map(|node| ("SURETY_NODE", node)));
         command.envs(self.env.iter().cloned());
         if let Some((seed, commands)) = &self.fixed_random {
@@ -130,6 +145,7 @@ impl Device {
         self.run(&format!("{line} --json")).exits(0).json()
     }
 
+    /// Like [`Self::ok`], with `input` on the command's standard input.
     #[track_caller]
     pub fn fed(&self, line: &str, input: &[u8]) -> Value {
         let mut process = self.start(&format!("{line} --json"));
@@ -143,7 +159,7 @@ impl Device {
         number(&self.fed(&format!("put - {name}"), bytes), "commit")
     }
 
-    /// `what` is a name and any options.
+    /// Checks that `get` gives `bytes`. `what` is a name and any options.
     #[track_caller]
     pub fn holds(&self, what: &str, bytes: &[u8]) {
         assert!(self.run(&format!("get {what} -")).exits(0).stdout == bytes, "{what} is not as expected");
@@ -152,18 +168,14 @@ impl Device {
     /// Restores `name` into a new folder, and compares it with the tree at `path`.
     #[track_caller]
     pub fn restores(&self, name: &str, path: impl AsRef<Path>) {
-        let out = format!("restored-{:x}", rand::random::<u64>());
-        self.ok(&format!("get {name} {out}"));
-        files::assert_same(&self.dir.join(path), &self.dir.join(&out));
-        files::remove(&self.dir.join(out));
+        self.writes_tree(&format!("get {name}"), path.as_ref());
     }
 
+    /// Checks that a full audit ends in `status`, with the exit code for it. Returns the report.
     #[track_caller]
     pub fn audits(&self, status: &str) -> Value {
-        let report = self
-            .run("audit --json")
-            .exits(if ["intact", "repaired"].contains(&status) { 0 } else { 4 })
-            .json();
+        let code = if ["intact", "repaired"].contains(&status) { 0 } else { 4 };
+        let report = self.run("audit --json").exits(code).json();
         assert_eq!(report["status"], status, "{report}");
         report
     }
@@ -184,8 +196,8 @@ impl Device {
 
     /// `setup` goes to `init`. The salt and the keys, which decide where files are cut, follow from the seed.
     pub fn tenant_with(&self, name: &str, options: &str, setup: &str) -> Self {
-        let first_step = Arc::new(AtomicU32::new(2 * self.tenants_added.fetch_add(1, Relaxed)));
-        let fixed_random = self.fixed_random.clone().or(Some((setting("SURETY_SEED", 1), first_step)));
+        let own_random = self.next_vaults_random();
+        let fixed_random = self.fixed_random.clone().or(Some(own_random));
         let seeded = Self { fixed_random, ..self.named(name) };
         self.write(
             format!("{name}.invite"),

@@ -30,13 +30,19 @@ pub fn ending(root: &Path, extension: &str) -> Vec<PathBuf> {
     under(root).into_iter().filter(|path| path.extension().is_some_and(|found| found == extension)).collect()
 }
 
-/// A running node may be first with some, as when a replica has moved away.
+/// Deletes every file with that extension. One that has just gone is no error: a running node deletes
+/// files too, as when a replica has moved away.
 pub fn delete_all(root: &Path, extension: &str) {
     let paths = ending(root, extension);
     assert!(!paths.is_empty(), "no .{extension} file under {}", root.display());
     for error in paths.iter().filter_map(|path| std::fs::remove_file(path).err()) {
         assert_eq!(error.kind(), std::io::ErrorKind::NotFound, "{error}");
     }
+}
+
+/// The space that files take on disk, without their holes. `stat` counts it in units of 512 bytes.
+pub fn allocated_bytes(paths: &[PathBuf]) -> u64 {
+    paths.iter().map(|path| path.metadata().unwrap().blocks() * 512).sum()
 }
 
 pub fn hash(path: &Path) -> blake3::Hash {
@@ -47,7 +53,8 @@ pub fn hash(path: &Path) -> blake3::Hash {
 fn describe(root: &Path) -> BTreeMap<PathBuf, String> {
     let mut inodes = BTreeMap::new();
     let describe = |path: PathBuf| {
-        let (name, file) = (path.strip_prefix(root).unwrap().to_owned(), path.symlink_metadata().unwrap());
+        let name = path.strip_prefix(root).unwrap().to_owned();
+        let file = path.symlink_metadata().unwrap();
         let content = (file.is_file().then(|| hash(&path)), path.read_link().ok());
         let first = inodes.entry(file.ino()).or_insert_with(|| name.clone());
         let facts = format!(

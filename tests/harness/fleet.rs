@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use super::etcd::{Etcd, own_host};
 use super::files::{checkout, ending};
 use super::wires::Wires;
-use super::{Device, Process, SMALL_BLOCK, SURETY, wait_until};
+use super::{Device, Process, SMALL_BLOCK, SURETY, WAIT_MAX, wait_until};
 
 pub struct Member {
     pub process: Option<Process>,
@@ -73,12 +73,14 @@ impl Fleet {
         self.adopt(self.admin.dir.join(format!("node{at}")), &options)
     }
 
+    /// Has the operator issue a ticket, and returns the option with which a node joins on it.
     pub fn ticket(&self, options: &str) -> String {
         let name = format!("ticket-{:x}", rand::random::<u32>());
         self.admin.write(&name, &self.admin.run(&format!("admin node add {options}")).exits(0).stdout);
         format!("--join {name}")
     }
 
+    /// Starts one more node on the folder `data`, and returns its position.
     pub fn adopt(&mut self, data: PathBuf, options: &str) -> usize {
         self.adopt_at(data, format!("{}:0", own_host()), options)
     }
@@ -97,7 +99,7 @@ impl Fleet {
         self.nodes.len() - 1
     }
 
-    /// Every node loads the settings file of the manual.
+    /// The command that runs a node. It loads the shipped `three-nodes.toml`, so that file is tested too.
     pub fn serve(&self, at: usize, options: &str) -> Command {
         let node = &self.nodes[at];
         let (listen, links) = match &node.wires {
@@ -122,10 +124,16 @@ impl Fleet {
         let (process, [listen, http]) = Process::serving(&mut self.serve(at, options), &self.log(at));
         let node = &mut self.nodes[at];
         node.http = http;
-        node.wires.iter().for_each(|wires| *wires.faults.node.lock().unwrap() = listen.parse().ok());
-        (node.process, node.address) =
-            (Some(process), node.wires.as_ref().map_or(listen, |wires| wires.front.to_string()));
+        node.process = Some(process);
+        node.address = match &node.wires {
+            Some(wires) => {
+                *wires.faults.node.lock().unwrap() = listen.parse().ok();
+                wires.front.to_string()
+            }
+            None => listen,
+        };
 
+        // The operator's key lists every node, so that admin commands work whichever is down.
         let mut key = AdminKey::read(&self.admin.admin_key)
             .or_else(|_| AdminKey::read(&self.nodes[0].data.join("admin.key")))
             .unwrap();
@@ -163,7 +171,7 @@ impl Fleet {
     /// Waits until `admin status` passes `test`, and returns it.
     #[track_caller]
     pub fn wait_for(&self, test: impl Fn(&Value) -> bool) -> Value {
-        let deadline = Instant::now() + Duration::from_secs(120);
+        let deadline = Instant::now() + WAIT_MAX;
         loop {
             let status = self.admin.run("admin status --json --timeout 5s").json();
             if test(&status) {

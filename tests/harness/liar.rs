@@ -1,5 +1,5 @@
-//! A dishonest server. It stands before a real node with the cluster's own keys, passes on what it
-//! does not care about, and says what it likes about the rest.
+//! A dishonest server. It is a proxy in front of a real node, and has the cluster's own keys. It passes
+//! each request on, and lets the test change the reply.
 
 use std::collections::BTreeMap;
 use std::net::UdpSocket;
@@ -22,7 +22,7 @@ use tokio::runtime::Runtime;
 use super::raw::Raw;
 use super::{Cluster, Device, Run, damage, runtime};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// One request, and the real node's reply, which the liar may change.
 pub struct Exchange<'a> {
@@ -77,6 +77,7 @@ struct Foundation {
 
 fn recovery_in(data: &Path) -> Recovery {
     let sealed = std::fs::read(data.join("cluster.copy")).unwrap();
+    // A sealed file has 14 bytes of magic, version and length before its value, and a checksum of 16 after.
     decode(&sealed[14..sealed.len() - 16]).unwrap()
 }
 
@@ -123,8 +124,9 @@ impl Liar {
         refuses: impl Fn(&Request) -> bool + Send + Sync + 'static,
         lie: impl Fn(&mut Exchange<'_>) + Send + Sync + 'static,
     ) -> Self {
-        let (runtime, node, socket) =
-            (runtime(), Arc::new(Raw::like(device)), UdpSocket::bind("127.0.0.1:0").unwrap());
+        let runtime = runtime();
+        let node = Arc::new(Raw::like(device));
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         let address = socket.local_addr().unwrap().to_string();
         runtime.spawn(listen(socket, authority.clone(), Arc::clone(&node), Arc::new(refuses), Arc::new(lie)));
         Self { device: device.clone(), address, _runtime: runtime, _node: node }
@@ -134,7 +136,7 @@ impl Liar {
         self.run_as(&self.device, line)
     }
 
-    /// For another home with the same key.
+    /// Runs a command through the liar from another home, which must have the same key.
     pub fn run_as(&self, device: &Device, line: &str) -> Run {
         device.run(&format!("{line} --node {}", self.address))
     }
@@ -148,8 +150,7 @@ async fn listen(
     lie: Arc<Lie>,
 ) {
     let listener =
-        NodeEndpoint::new(socket, &authority.node(SecretKey(fresh_bytes()), 100 * PATIENCE).unwrap())
-            .unwrap();
+        NodeEndpoint::new(socket, &authority.node(SecretKey(fresh_bytes()), 100 * TIMEOUT).unwrap()).unwrap();
     for number in 0.. {
         let Some(incoming) = listener.endpoint.accept().await else { break };
         let Ok(connection) = listener.admit(incoming).await else { continue };
@@ -159,8 +160,8 @@ async fn listen(
                 let (authority, node, refuses, lie) = shared.clone();
                 let connection = connection.clone();
                 tokio::spawn(async move {
-                    let header = Header::receive(&mut receive, PATIENCE).await.ok()?;
-                    let (request, sent): (Request, _) = header.body(&mut receive, PATIENCE).await.ok()?;
+                    let header = Header::receive(&mut receive, TIMEOUT).await.ok()?;
+                    let (request, sent): (Request, _) = header.body(&mut receive, TIMEOUT).await.ok()?;
                     let answer = move || {
                         let outcome =
                             if refuses(&request) { Err(Code::Failed) } else { node.send(&request, &sent) };
@@ -183,7 +184,7 @@ async fn listen(
                         connection.close(0u32.into(), b"");
                         return None;
                     };
-                    frame::send(&mut send, &reply, data.into(), PATIENCE).await.ok()
+                    frame::send(&mut send, &reply, data.into(), TIMEOUT).await.ok()
                 });
             }
         });

@@ -11,9 +11,10 @@ use tokio::time::Instant;
 
 /// What a path of 1,500-byte frames takes over IPv4.
 const DATAGRAM_BYTES_MAX: usize = 1472;
+/// The headers of IPv4 and UDP: 20 + 8.
 const HEADER_BYTES: usize = 28;
-/// A router drops what would wait longer.
-const QUEUE: Duration = Duration::from_millis(300);
+/// A packet that would wait in the queue for longer is dropped, as a router would drop it.
+const QUEUE_DELAY_MAX: Duration = Duration::from_millis(300);
 
 pub struct NarrowLink {
     pub address: SocketAddr,
@@ -25,9 +26,11 @@ pub struct NarrowLink {
 impl NarrowLink {
     /// Each direction carries `bits_per_second`.
     pub fn new(node: &str, bits_per_second: u64) -> Self {
-        let (runtime, node) = (super::runtime(), node.parse::<SocketAddr>().unwrap());
+        let runtime = super::runtime();
+        let node = node.parse::<SocketAddr>().unwrap();
         let socket = runtime.block_on(UdpSocket::bind("127.0.0.1:0")).unwrap();
-        let (address, largest) = (socket.local_addr().unwrap(), Arc::<[AtomicUsize; 2]>::default());
+        let address = socket.local_addr().unwrap();
+        let largest = Arc::<[AtomicUsize; 2]>::default();
         runtime.spawn(relay(Arc::new(socket), node, bits_per_second, Arc::clone(&largest)));
         Self { address, largest, _runtime: runtime }
     }
@@ -43,7 +46,10 @@ async fn relay(
     bits_per_second: u64,
     largest: Arc<[AtomicUsize; 2]>,
 ) {
-    let (mut buffer, client, mut free_at) = (vec![0; 65_536], OnceLock::new(), [Instant::now(); 2]);
+    let mut buffer = vec![0; 65_536];
+    let client = OnceLock::new();
+    // For each direction, when the link will have sent all that is in its queue.
+    let mut free_at = [Instant::now(); 2];
     let queues = [(); 2].map(|()| {
         let (sender, mut queue) = tokio::sync::mpsc::unbounded_channel::<(Instant, Vec<u8>, SocketAddr)>();
         let socket = Arc::clone(&socket);
@@ -59,7 +65,7 @@ async fn relay(
         let client = *client.get_or_init(|| from);
         let (way, to) = if from == node { (1, client) } else { (0, node) };
         free_at[way] = free_at[way].max(Instant::now());
-        if length <= DATAGRAM_BYTES_MAX && free_at[way] <= Instant::now() + QUEUE {
+        if length <= DATAGRAM_BYTES_MAX && free_at[way] <= Instant::now() + QUEUE_DELAY_MAX {
             largest[way].fetch_max(length, SeqCst);
             free_at[way] += Duration::from_secs(8 * (length + HEADER_BYTES) as u64) / bits_per_second as u32;
             let _ = queues[way].send((free_at[way], buffer[..length].to_vec(), to));

@@ -44,9 +44,12 @@ impl Process {
 
     pub fn finish(mut self) -> Run {
         drop(self.0.stdin.take());
-        let (mut stdout, mut stderr, mut errors) = (Vec::new(), String::new(), self.0.stderr.take().unwrap());
+        let mut stdout = Vec::new();
+        let mut stderr = String::new();
+        let mut stderr_pipe = self.0.stderr.take().unwrap();
+        // Both pipes are read at once, or the process could block on the one that is full.
         std::thread::scope(|scope| {
-            scope.spawn(|| errors.read_to_string(&mut stderr).unwrap());
+            scope.spawn(|| stderr_pipe.read_to_string(&mut stderr).unwrap());
             self.0.stdout.take().unwrap().read_to_end(&mut stdout).unwrap();
         });
         assert!(!stderr.contains("panicked"), "{stderr}");
@@ -61,6 +64,7 @@ impl Drop for Process {
 }
 
 pub struct Run {
+    /// The exit code, or -1 if a signal ended the process.
     pub code: i32,
     pub stdout: Vec<u8>,
     pub stderr: String,

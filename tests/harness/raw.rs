@@ -1,4 +1,4 @@
-//! A client that speaks the protocol itself, with a kit's keys and none of the SDK's manners.
+//! A client that speaks the protocol itself, with a kit's keys, and can send what the SDK never would.
 //! It follows `docs/formats.md`.
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
@@ -13,6 +13,8 @@ use surety_sketch::{BatchId, BlockId, Epoch, Params, RangeTree, Record, ScopeId,
 use surety_transport::{Link, LinkError};
 
 use super::Device;
+
+const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
 pub struct Keys {
@@ -73,6 +75,13 @@ fn cipher(key: &[u8; 32]) -> LessSafeKey {
     LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key).unwrap())
 }
 
+/// A block's nonce is its index in its batch, padded with zeros.
+fn block_nonce(id: BlockId) -> Nonce {
+    let mut nonce = [0; 12];
+    nonce[..4].copy_from_slice(&id.index.to_le_bytes());
+    Nonce::assume_unique_for_key(nonce)
+}
+
 impl Raw {
     /// Has the owner `device` export a kit, and connects with it.
     pub fn new(device: &Device, role: &str) -> Self {
@@ -86,23 +95,20 @@ impl Raw {
 
     fn with_kit(text: &[u8]) -> Self {
         let Kit::Plain(keys) = Kit::from_text(text).unwrap();
-        let link = Link::new(&keys.credentials, std::time::Duration::from_secs(60)).unwrap();
+        let link = Link::new(&keys.credentials, TIMEOUT).unwrap();
         Self { keys, link, runtime: super::runtime() }
     }
 
     /// The same keys, over a connection with other credentials.
     pub fn connected_as(self, credentials: &Credentials) -> Self {
-        Self { link: Link::new(credentials, std::time::Duration::from_secs(60)).unwrap(), ..self }
+        Self { link: Link::new(credentials, TIMEOUT).unwrap(), ..self }
     }
 
     /// Talks to one node, and takes its first refusal for an answer.
     pub fn only_at(self, address: &str) -> Self {
         let credentials =
             Credentials { addresses: vec![address.to_owned()], ..self.keys.credentials.clone() };
-        Self {
-            link: Link::new(&credentials, std::time::Duration::from_secs(60)).unwrap().without_failover(),
-            ..self
-        }
+        Self { link: Link::new(&credentials, TIMEOUT).unwrap().without_failover(), ..self }
     }
 
     pub fn send(&self, request: &Request, data: &[u8]) -> Result<(Reply, Vec<u8>), Code> {
@@ -118,6 +124,7 @@ impl Raw {
         self.send(request, data).err()
     }
 
+    /// The vault's newest head, and the blocks that are live in it.
     pub fn chain(&self) -> (Tip, RangeTree) {
         let Ok((Reply::Heads { tip, heads, .. }, _)) = self.send(&Request::Heads(0), &[]) else {
             panic!("no heads")
@@ -137,6 +144,7 @@ impl Raw {
         )
     }
 
+    /// Opens a new batch.
     pub fn open(&self) -> BatchId {
         let Ok((Reply::Opened(batch), _)) = self.send(
             &Request::OpenBatch {
@@ -150,27 +158,25 @@ impl Raw {
         batch
     }
 
-    /// What a block with these bytes has after its length.
+    fn batch_cipher(&self, batch: BatchId) -> LessSafeKey {
+        let secret = blake3::derive_key("surety 1 batch keys", &*self.keys.data.unwrap());
+        cipher(blake3::keyed_hash(&secret, &batch.to_bytes()).as_bytes())
+    }
+
+    /// The ciphertext of the block `id` with these bytes.
     pub fn encrypt(&self, id: BlockId, plain: &[u8]) -> Vec<u8> {
-        let key = blake3::keyed_hash(
-            &blake3::derive_key("surety 1 batch keys", &*self.keys.data.unwrap()),
-            &id.batch.to_bytes(),
-        );
-        let (mut text, mut nonce) = (plain.to_vec(), [0; 12]);
-        nonce[..4].copy_from_slice(&id.index.to_le_bytes());
-        cipher(key.as_bytes())
-            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut text)
-            .unwrap();
+        let mut text = plain.to_vec();
+        let key = self.batch_cipher(id.batch);
+        key.seal_in_place_append_tag(block_nonce(id), Aad::empty(), &mut text).unwrap();
         text
     }
 
     /// The plaintext of a record, if this key's data secret opens it.
     pub fn decrypt(&self, record: &Record) -> Option<Vec<u8>> {
-        let (id, mut text, mut nonce) = (record.id(), record.payload()[4..].to_vec(), [0; 12]);
-        let batches = blake3::derive_key("surety 1 batch keys", &*self.keys.data.unwrap());
-        nonce[..4].copy_from_slice(&id.index.to_le_bytes());
-        let key = cipher(blake3::keyed_hash(&batches, &id.batch.to_bytes()).as_bytes());
-        Some(key.open_in_place(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut text).ok()?.to_vec())
+        let id = record.id();
+        let mut text = record.payload()[4..].to_vec();
+        let key = self.batch_cipher(id.batch);
+        Some(key.open_in_place(block_nonce(id), Aad::empty(), &mut text).ok()?.to_vec())
     }
 
     /// Stores a batch of one block.
@@ -187,19 +193,17 @@ impl Raw {
     /// The next head, which `change` may alter before its root is worked out.
     pub fn head(&self, change: impl FnOnce(&mut Head)) -> SignedHead {
         let (previous, mut live) = self.chain();
-        let (added, removed, live_root) = (RangeTree::new(), RangeTree::new(), Digest::default());
-        let (tenant, commit, ancestors) = (self.keys.tenant, Vec::new(), Vec::new());
         let mut head = Head {
-            tenant,
+            tenant: self.keys.tenant,
             previous,
             time: 0,
             checkpoint: false,
-            added,
-            removed,
-            live_root,
-            commit,
+            added: RangeTree::new(),
+            removed: RangeTree::new(),
+            live_root: Digest::default(),
+            commit: Vec::new(),
             parity: Vec::new(),
-            ancestors,
+            ancestors: Vec::new(),
         };
         change(&mut head);
         head.apply(&mut live);
@@ -227,10 +231,8 @@ impl Raw {
             copies: copies.map(|id| vec![[id].into_iter().collect()]),
             hash: ByteArray::new(blake3::hash(&body).into()),
         });
-        let (key, nonce) = (
-            blake3::derive_key("surety 1 commit addresses", &*self.keys.data.unwrap()),
-            rand::random::<[u8; 12]>(),
-        );
+        let key = blake3::derive_key("surety 1 commit addresses", &*self.keys.data.unwrap());
+        let nonce = rand::random::<[u8; 12]>();
         cipher(&key)
             .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut address)
             .unwrap();

@@ -10,24 +10,25 @@ use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::runtime::Runtime;
 
 #[derive(Default)]
-pub struct Faults {
-    /// Of the packets of connections to the node, in both directions.
+pub struct LinkFaults {
+    /// The share of packets that is dropped on connections to the node, in both directions.
     pub loss_percent: AtomicU32,
-    /// Its connections to etcd hang.
+    /// While this is set, the node's connections to etcd hang.
     pub etcd_cut: AtomicBool,
     /// What has been sent to the node.
     pub bytes_in: AtomicU64,
+    /// Where the node listens, once it has started.
     pub node: Mutex<Option<SocketAddr>>,
 }
 
-impl Faults {
+impl LinkFaults {
     fn passes(&self) -> bool {
         rand::random_range(0..100) >= self.loss_percent.load(SeqCst)
     }
 }
 
 pub struct Wires {
-    pub faults: Arc<Faults>,
+    pub faults: Arc<LinkFaults>,
     /// For `--advertise`.
     pub front: SocketAddr,
     /// For `--etcd`.
@@ -35,7 +36,7 @@ pub struct Wires {
     _runtime: Runtime,
 }
 
-fn roomy(socket: UdpSocket) -> Arc<UdpSocket> {
+fn with_large_buffer(socket: UdpSocket) -> Arc<UdpSocket> {
     let _ = rustix::net::sockopt::set_socket_recv_buffer_size(&socket, 4 << 20);
     Arc::new(socket)
 }
@@ -46,22 +47,25 @@ impl Wires {
         let (udp, tcp) = runtime.block_on(async {
             (UdpSocket::bind("127.0.0.1:0").await.unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap())
         });
-        let (faults, front, own) =
-            (Arc::<Faults>::default(), udp.local_addr().unwrap(), tcp.local_addr().unwrap());
-        runtime.spawn(relay(roomy(udp), Arc::clone(&faults)));
+        let faults = Arc::<LinkFaults>::default();
+        let front = udp.local_addr().unwrap();
+        let etcd_proxy = tcp.local_addr().unwrap();
+        runtime.spawn(relay(with_large_buffer(udp), Arc::clone(&faults)));
         runtime.spawn(proxy(tcp, etcd.to_owned(), Arc::clone(&faults)));
-        Self { faults, front, etcd: own, _runtime: runtime }
+        Self { faults, front, etcd: etcd_proxy, _runtime: runtime }
     }
 }
 
-async fn relay(front: Arc<UdpSocket>, faults: Arc<Faults>) {
-    let (mut packet, mut backs) = (vec![0; 8192], HashMap::<SocketAddr, std::sync::Weak<UdpSocket>>::new());
+async fn relay(front: Arc<UdpSocket>, faults: Arc<LinkFaults>) {
+    let mut packet = vec![0; 8192];
+    // Each caller gets a socket of its own towards the node, which closes after 20 seconds with no reply.
+    let mut backs = HashMap::<SocketAddr, std::sync::Weak<UdpSocket>>::new();
     while let Ok((length, caller)) = front.recv_from(&mut packet).await {
         let Some(node) = faults.node.lock().unwrap().filter(|_| faults.passes()) else { continue };
         let back = match backs.get(&caller).and_then(std::sync::Weak::upgrade) {
             Some(back) => back,
             None => {
-                let back = roomy(UdpSocket::bind("127.0.0.1:0").await.unwrap());
+                let back = with_large_buffer(UdpSocket::bind("127.0.0.1:0").await.unwrap());
                 backs.insert(caller, Arc::downgrade(&back));
                 let (from, front, faults) = (Arc::clone(&back), Arc::clone(&front), Arc::clone(&faults));
                 tokio::spawn(async move {
@@ -82,7 +86,7 @@ async fn relay(front: Arc<UdpSocket>, faults: Arc<Faults>) {
     }
 }
 
-async fn proxy(listener: TcpListener, etcd: String, faults: Arc<Faults>) {
+async fn proxy(listener: TcpListener, etcd: String, faults: Arc<LinkFaults>) {
     while let Ok((mut node, _)) = listener.accept().await {
         let (etcd, faults) = (etcd.clone(), Arc::clone(&faults));
         tokio::spawn(async move {
@@ -90,6 +94,7 @@ async fn proxy(listener: TcpListener, etcd: String, faults: Arc<Faults>) {
             etcd.set_nodelay(true).and(node.set_nodelay(true)).ok()?;
             let mut copy = std::pin::pin!(tokio::io::copy_bidirectional(&mut node, &mut etcd));
             loop {
+                // The tick is only there to have `etcd_cut` looked at again.
                 let tick = tokio::time::sleep(Duration::from_millis(20));
                 tokio::select! {
                     ended = &mut copy, if !faults.etcd_cut.load(SeqCst) => return ended.ok(),
