@@ -13,7 +13,7 @@ use surety_transport::quic::endpoint;
 use crate::harness::raw::Raw;
 use crate::harness::{Cluster, Device, Process, Run, SMALL, SURETY};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 fn capped() -> (Cluster, Device) {
     let cluster = Cluster::with("--heads-max 16");
@@ -30,20 +30,17 @@ fn capped() -> (Cluster, Device) {
     (cluster, al)
 }
 
-/// With `thorough`, it asks for repairs and summaries too.
-fn challenge(ids: &RangeTree, thorough: bool) -> Challenge {
+fn plain_challenge(ids: &RangeTree) -> Challenge {
     let seed = surety_proof::Seed([0; 32]);
-    Challenge {
-        seed,
-        ids: ids.clone(),
-        repair: thorough,
-        summaries: thorough,
-        public_tag_bytes: None,
-        turn: None,
-    }
+    Challenge { seed, ids: ids.clone(), repair: false, summaries: false, public_tag_bytes: None, turn: None }
 }
 
-/// Runs a command under the same caps.
+/// The most work that a challenge can ask for.
+fn thorough_challenge(ids: &RangeTree) -> Challenge {
+    Challenge { repair: true, summaries: true, ..plain_challenge(ids) }
+}
+
+/// Runs a command with the same limits on memory and processor time as the node.
 fn run(device: &Device, line: &str) -> Run {
     Process::start(&mut device.wrapped("prlimit", &format!("--data={} --cpu=60 {SURETY} {line}", 1 << 30)))
         .finish()
@@ -95,10 +92,10 @@ fn messages_past_their_limits_are_refused() {
             let lengths = [message_bytes, data_bytes].map(|bytes| (bytes as u32).to_le_bytes());
             let _ = send.write_all(&[&[1, 0], lengths.as_flattened(), message].concat()).await;
             loop {
-                match Header::receive(&mut receive, PATIENCE)
+                match Header::receive(&mut receive, TIMEOUT)
                     .await
                     .unwrap()
-                    .body(&mut receive, PATIENCE)
+                    .body(&mut receive, TIMEOUT)
                     .await
                     .unwrap()
                     .0
@@ -123,14 +120,14 @@ fn messages_past_their_limits_are_refused() {
     assert!(whole(&encode(&Request::Read(scattered((1 << 20) + 1)))).contains("1,048,576 ranges"));
     assert!(whole(&encode(&Request::Read(batch.whole().into()))).contains("at most 8 MiB"));
     for ids in [scattered(1 << 20), batch.whole().into()] {
-        let challenge = challenge(&ids, true);
+        let challenge = thorough_challenge(&ids);
         assert!(
             matches!(raw.send(&Request::Challenge(challenge), &[]), Ok((Reply::Answer(answer), _)) if answer.lost == ids)
         );
     }
     assert_eq!(raw.refusal(&Request::Renew(vec![batch; 4097]), &[]), Some(Code::Invalid));
     let elsewhere = RangeTree::from(BatchId::from_bytes([0xff; 20]).block(0));
-    for request in [Request::Challenge(challenge(&elsewhere, true)), Request::Read(elsewhere)] {
+    for request in [Request::Challenge(thorough_challenge(&elsewhere)), Request::Read(elsewhere)] {
         assert!(whole(&encode(&request)).contains("has no shard"));
     }
     al.holds("f", b"kept");
@@ -145,13 +142,13 @@ fn a_role_at_its_limits_waits_or_is_refused_and_starves_no_other() {
     let links = runtime.block_on(async {
         let mut links = Vec::new();
         for _ in 0..256 {
-            links.push(Link::new(&credentials, PATIENCE).unwrap());
+            links.push(Link::new(&credentials, TIMEOUT).unwrap());
             links[links.len() - 1].call(&Request::Hello).await.unwrap();
         }
         // Past 32 streams on a connection, and 16 audits at once, requests wait their turn.
         let mut audits = tokio::task::JoinSet::new();
         for link in (0..400).map(|at| links[at % 4].clone()) {
-            let challenge = challenge(&ids, false);
+            let challenge = plain_challenge(&ids);
             audits.spawn(async move { link.call(&Request::Challenge(challenge)).await });
         }
         assert!(audits.join_all().await.iter().all(|reply| matches!(reply, Ok(Reply::Answer(_)))));

@@ -328,7 +328,8 @@ fn new_connections_work_for_longer_than_a_certificate_lasts() {
     let started = surety_env::unix_seconds();
     fleet.kill(2);
     wait_until("the first certificates have expired", || {
-        (al.ok(&format!("ls {at}")), surety_env::unix_seconds()).1 > started + 7
+        al.ok(&format!("ls {at}"));
+        surety_env::unix_seconds() > started + 7
     });
     fleet.start(2);
     al.put("f", b"content");

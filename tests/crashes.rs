@@ -13,7 +13,13 @@ use crate::harness::files::{self, delete_all, ending, noise};
 use crate::harness::relay::Relay;
 use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, damage, in_memory, number, setting, wait_until};
 
-fn kill_at_every_stage(kill_node: bool) {
+#[derive(Clone, Copy)]
+enum Victim {
+    Client,
+    Node,
+}
+
+fn kill_at_every_stage(victim: Victim) {
     let mut cluster = Cluster::new();
     let al = cluster.tenant("al", SMALL);
     // A put of several batches is stopped at each eighth, and a small one at every packet.
@@ -27,13 +33,15 @@ fn kill_at_every_stage(kill_node: bool) {
     for (seed, point) in (1..8).map(|eighth| (eighth, large * eighth / 8)).chain((9..).zip(1..small + 10)) {
         let relay = Relay::new(&cluster.listen, point);
         let mut client = relay.run(&al, &put(seed));
-        if kill_node {
-            cluster.restart();
-            relay.open();
-        } else {
-            let _ = client.0.kill();
+        match victim {
+            Victim::Client => _ = client.0.kill(),
+            Victim::Node => {
+                cluster.restart();
+                relay.open();
+            }
         }
-        let (run, is_there) = (client.finish(), al.names().contains(&format!("f{seed}")));
+        let run = client.finish();
+        let is_there = al.names().contains(&format!("f{seed}"));
         assert!(is_there || run.code != 0, "an acknowledged commit is gone");
         assert!([0, 5, -1].contains(&run.code), "{}", run.stderr);
         landed.extend(is_there.then_some(seed));
@@ -53,12 +61,12 @@ fn kill_at_every_stage(kill_node: bool) {
 
 #[test]
 fn killing_the_client_at_any_stage_of_a_put_loses_nothing() {
-    kill_at_every_stage(false);
+    kill_at_every_stage(Victim::Client);
 }
 
 #[test]
 fn killing_the_node_at_any_stage_of_a_put_loses_nothing() {
-    kill_at_every_stage(true);
+    kill_at_every_stage(Victim::Node);
 }
 
 #[test]
@@ -118,9 +126,12 @@ struct Promise {
 fn a_power_cut_at_every_write_and_sync_loses_nothing_and_leaves_the_sketches_sound() {
     let stage = Cluster::stopped(in_memory(), "").with_fixed_random();
     std::fs::create_dir(&stage.data).unwrap();
-    let (disk, mut settings) = (RecordingDisk::new(&stage.data), Settings::new(&stage.data));
-    (settings.init, settings.shards, settings.listen, settings.http) =
-        (true, 2, "127.0.0.1:0".into(), "127.0.0.1:0".into());
+    let disk = RecordingDisk::new(&stage.data);
+    let mut settings = Settings::new(&stage.data);
+    settings.init = true;
+    settings.shards = 2;
+    settings.listen = "127.0.0.1:0".into();
+    settings.http = "127.0.0.1:0".into();
     let node = Node::start(settings, Arc::new(disk.clone())).unwrap();
     let al = stage.tenant("al", "--block-size 1KiB --delta 16 --beta 16");
     let (params, mut promises) = (Invite::read(&stage.path("al.invite")).unwrap().params, Vec::new());

@@ -78,7 +78,9 @@ fn loss_beyond_repair_names_exactly_its_files_and_the_originals_heal_every_versi
     let cluster = Cluster::new();
     let al = cluster.tenant("al", &format!("{SMALL} --delta 8"));
     // Each file is one chunk, and they lie end to end in the order of their names.
-    let (length, plain) = (50_000, SMALL_BLOCK - 84);
+    let length = 50_000;
+    // A block's header, length and GCM tag take 64 + 4 + 16 bytes.
+    let plain = SMALL_BLOCK - 84;
     (10..70).for_each(|n| al.write(format!("tree/f{n}"), &noise(n, length as usize)));
     al.ok("put tree t");
     al.ok("put tree/f30 copy");

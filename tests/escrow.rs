@@ -17,14 +17,20 @@ use self::chain::{Chain, Wallet};
 use crate::harness::files::noise;
 use crate::harness::{Cluster, Device, Run, SMALL_BLOCK, damage, number};
 
+/// The positions of the two parties' wallets.
+const PROVIDER: usize = 0;
+const TENANT: usize = 1;
+
+/// What the provider's wallet starts with, in sat.
 const WEALTH: u64 = 100_000_000;
 const DEPOSIT: u64 = 50_000_000;
-/// Of a bit, in sat.
+/// The price of one damaged bit, in sat.
 const PRICE: u64 = 200;
 /// Day 0 is 2030-01-01, and a step is a day. The deposit is due on day 4.
 const UNTIL: u64 = 20;
 const TIMELOCK: u64 = 28;
 
+/// The Unix time at which a day starts.
 fn seconds(day: u64) -> u64 {
     1_893_456_000 + day * 86_400
 }
@@ -60,7 +66,7 @@ impl Scene {
         }
         let wallets = [1, 2].map(|seed| Wallet::new(seed, Network::Signet));
         Self {
-            chain: Chain::giving(&wallets[0], WEALTH),
+            chain: Chain::giving(&wallets[PROVIDER], WEALTH),
             provider,
             tenant,
             arbiter,
@@ -87,7 +93,7 @@ impl Scene {
 
     /// `changes` replace the usual options, or add to them.
     fn offer(&self, file: &str, changes: &str) -> Run {
-        let (key, until, timelock) = (self.wallets[0].key(), date(UNTIL), date(TIMELOCK));
+        let (key, until, timelock) = (self.wallets[PROVIDER].key(), date(UNTIL), date(TIMELOCK));
         let usual = format!(
             "--vault=al --tenant=al.card --arbiter=judge.card --wallet-key={key} --deposit=0.5btc --price={PRICE}sat --step=1d --until={until} --timelock={timelock}"
         );
@@ -97,8 +103,8 @@ impl Scene {
     fn accept(&self, file: &str, changes: &str) -> Run {
         let usual = format!(
             "--arbiter=judge.card --wallet-key={} --address={}",
-            self.wallets[1].key(),
-            self.wallets[1].address()
+            self.wallets[TENANT].key(),
+            self.wallets[TENANT].address()
         );
         self.run(&self.tenant, &format!("accept {file} {}", amended(&usual, changes)))
     }
@@ -121,13 +127,13 @@ impl Scene {
     }
 
     fn draft(&self, address: &str, sats: u64) -> Transaction {
-        let transaction = self.wallets[0].send(&self.chain, address, sats);
+        let transaction = self.wallets[PROVIDER].send(&self.chain, address, sats);
         self.provider.write("tx", serialize_hex(&transaction).as_bytes());
         transaction
     }
 
     fn payee(&self) -> String {
-        self.wallets[1].address().to_string()
+        self.wallets[TENANT].address().to_string()
     }
 
     /// Flips a bit in that many blocks, and has the tenant audit. The receipt is `receipt`.
@@ -174,10 +180,12 @@ impl Scene {
     #[track_caller]
     fn refunds(&mut self, sats: u64) {
         self.stands("released", "provider", TIMELOCK);
-        let (before, psbt) =
-            (self.chain.balance(&self.wallets[0]), self.psbt(&self.provider, "refund", &self.wallets[0]));
+        let (before, psbt) = (
+            self.chain.balance(&self.wallets[PROVIDER]),
+            self.psbt(&self.provider, "refund", &self.wallets[PROVIDER]),
+        );
         let (fee, refund) =
-            (psbt.fee().unwrap().to_sat(), self.finalize(&self.provider, &self.wallets[0].sign(psbt)));
+            (psbt.fee().unwrap().to_sat(), self.finalize(&self.provider, &self.wallets[PROVIDER].sign(psbt)));
         self.chain.confirm(&refund, seconds(self.day)).unwrap();
         assert!(
             (25 * refund.vsize() as u64..26 * refund.vsize() as u64).contains(&(10 * fee)),
@@ -195,13 +203,13 @@ impl Scene {
     #[track_caller]
     fn fuses(&mut self) {
         let (to, before) =
-            (format!("deal --to {} --fee-rate 2", self.payee()), self.chain.balance(&self.wallets[1]));
+            (format!("deal --to {} --fee-rate 2", self.payee()), self.chain.balance(&self.wallets[TENANT]));
         self.run(&self.provider, &format!("refund {to}")).fails(1, "has not been released");
         self.day = TIMELOCK - 1;
         self.run(&self.tenant, &format!("fuse {to}")).fails(1, "the timelock has not passed");
         self.day = TIMELOCK;
-        let psbt = self.psbt(&self.tenant, "fuse", &self.wallets[1]);
-        let fuse = self.finalize(&self.tenant, &self.wallets[1].sign(psbt.clone()));
+        let psbt = self.psbt(&self.tenant, "fuse", &self.wallets[TENANT]);
+        let fuse = self.finalize(&self.tenant, &self.wallets[TENANT].sign(psbt.clone()));
         assert_eq!(self.chain.confirm(&fuse, seconds(TIMELOCK) - 1), Err("not final"));
 
         // The same witness around a signature for an earlier time, and around the provider's.
@@ -209,9 +217,12 @@ impl Scene {
         early.unsigned_tx.lock_time =
             bitcoin::absolute::LockTime::from_consensus(seconds(TIMELOCK) as u32 - 1);
         unlocked.unsigned_tx.input[0].sequence = bitcoin::Sequence::MAX;
-        for (wallet, psbt, is_valid) in
-            [(1, early, false), (1, unlocked, false), (0, psbt.clone(), false), (1, psbt.clone(), true)]
-        {
+        for (wallet, psbt, is_valid) in [
+            (TENANT, early, false),
+            (TENANT, unlocked, false),
+            (PROVIDER, psbt.clone(), false),
+            (TENANT, psbt.clone(), true),
+        ] {
             let signed = self.wallets[wallet].sign(psbt);
             let (mut forged, mut items) = (signed.unsigned_tx, fuse.input[0].witness.to_vec());
             items[0] = signed.inputs[0].partial_sigs.values().next().unwrap().to_vec();
@@ -222,7 +233,10 @@ impl Scene {
             );
         }
         self.chain.confirm(&fuse, seconds(TIMELOCK) + 1).unwrap();
-        assert_eq!(self.chain.balance(&self.wallets[1]), before + DEPOSIT - psbt.fee().unwrap().to_sat());
+        assert_eq!(
+            self.chain.balance(&self.wallets[TENANT]),
+            before + DEPOSIT - psbt.fee().unwrap().to_sat()
+        );
         assert_eq!(self.ok(&self.arbiter, "status deal")["stage"], "fused");
     }
 
@@ -253,6 +267,7 @@ fn digest(attachment: &[u8]) -> surety_proof::Digest {
     surety_proof::Digest(blake3::hash(attachment).into())
 }
 
+/// The options `usual`, without those that `changes` has too, and then `changes`.
 fn amended(usual: &str, changes: &str) -> String {
     let is_kept = |option: &&str| !changes.contains(option.split_inclusive('=').next().unwrap());
     format!("{} {changes}", Vec::from_iter(usual.split(' ').filter(is_kept)).join(" "))

@@ -15,7 +15,7 @@ use rustix::process::Signal;
 
 use crate::harness::files::{delete_all, noise};
 use crate::harness::fleet::Fleet;
-use crate::harness::{Device, SMALL, SMALL_BLOCK, damage, number, wait_until};
+use crate::harness::{Device, SMALL, SMALL_BLOCK, damage, number, setting, wait_until};
 
 /// A device reads back and removes its oldest file once it has this many, so that a long run stays small.
 const FILES_MAX: usize = 12;
@@ -42,21 +42,17 @@ struct History {
     puts: Mutex<Vec<Acknowledged>>,
     /// For each command and exit code, how often.
     tally: Mutex<BTreeMap<(String, i32), u64>>,
-    wrongs: Mutex<Vec<String>>,
+    violations: Mutex<Vec<String>>,
 }
 
 impl History {
     /// Runs a command. It may fail only as unreachable, or because another device's prune was in its way.
     fn attempt(&self, device: &Device, line: &str) -> Option<Vec<u8>> {
         let run = device.run(&format!("{line} --timeout 3s"));
-        *self
-            .tally
-            .lock()
-            .unwrap()
-            .entry((line.split(' ').next().unwrap().to_owned(), run.code))
-            .or_default() += 1;
+        let command = line.split(' ').next().unwrap().to_owned();
+        *self.tally.lock().unwrap().entry((command, run.code)).or_default() += 1;
         if !([0, 5].contains(&run.code) || (run.code == 1 && run.stderr.contains("try again"))) {
-            self.wrongs.lock().unwrap().push(format!("`{line}` exited {}: {}", run.code, run.stderr));
+            self.violations.lock().unwrap().push(format!("`{line}` exited {}: {}", run.code, run.stderr));
         }
         self.clock.fetch_add(1, SeqCst);
         (run.code == 0).then_some(run.stdout)
@@ -66,10 +62,9 @@ impl History {
         let Some(bytes) = self.attempt(device, &format!("get f{} - --at {}", put.seed, put.commit)) else {
             return false;
         };
-        self.wrongs
-            .lock()
-            .unwrap()
-            .extend((bytes != content(put.seed)).then(|| format!("{put:?} has other bytes")));
+        if bytes != content(put.seed) {
+            self.violations.lock().unwrap().push(format!("{put:?} has other bytes"));
+        }
         true
     }
 
@@ -87,16 +82,15 @@ impl History {
                     }
                 }
                 _ => {
-                    let (source, began, seed) =
-                        (format!("source-{seed}"), self.clock.fetch_add(1, SeqCst), rng.random::<u64>());
+                    let source = format!("source-{seed}");
+                    let began = self.clock.fetch_add(1, SeqCst);
+                    let seed = rng.random::<u64>();
                     device.write(&source, &content(seed));
                     let Some(report) = self.attempt(device, &format!("put {source} f{seed} --json")) else {
                         continue;
                     };
-                    let (commit, ended) = (
-                        number(&serde_json::from_slice(&report).unwrap(), "commit"),
-                        self.clock.fetch_add(1, SeqCst),
-                    );
+                    let commit = number(&serde_json::from_slice(&report).unwrap(), "commit");
+                    let ended = self.clock.fetch_add(1, SeqCst);
                     let mut puts = self.puts.lock().unwrap();
                     own.push_back(puts.len());
                     puts.push(Acknowledged { tenant, commit, began, ended, seed, retired: false });
@@ -105,15 +99,15 @@ impl History {
         }
     }
 
-    /// What is wrong. `witnesses` are devices that took no part.
+    /// Lists every violation that the run shows. `witnesses` has a fresh device for each tenant.
     fn check(&self, fleet: &Fleet, witnesses: &[Device]) -> Vec<String> {
-        let (mut puts, mut wrongs) = (self.puts.lock().unwrap().clone(), Vec::new());
+        let (mut puts, mut violations) = (self.puts.lock().unwrap().clone(), Vec::new());
         puts.sort_by_key(|put| (put.tenant, put.commit));
         for of_tenant in puts.chunk_by(|a, b| a.tenant == b.tenant) {
             let mut latest_start = 0;
             for (at, put) in of_tenant.iter().enumerate() {
                 let is_shared = of_tenant.get(at + 1).is_some_and(|next| next.commit == put.commit);
-                wrongs.extend(
+                violations.extend(
                     (is_shared || put.ended < latest_start)
                         .then(|| format!("the heads form no one order at {put:?}")),
                 );
@@ -121,10 +115,11 @@ impl History {
             }
         }
         let unread = puts.iter().filter(|put| !put.retired && !self.read_back(&witnesses[put.tenant], put));
-        wrongs.extend(unread.map(|put| format!("{put:?} does not read back")));
-        wrongs.extend((!fleet.has_converged(SMALL_BLOCK as usize)).then(|| "the replicas differ".to_owned()));
-        wrongs.extend(self.wrongs.lock().unwrap().drain(..));
-        wrongs
+        violations.extend(unread.map(|put| format!("{put:?} does not read back")));
+        violations
+            .extend((!fleet.has_converged(SMALL_BLOCK as usize)).then(|| "the replicas differ".to_owned()));
+        violations.extend(self.violations.lock().unwrap().drain(..));
+        violations
     }
 }
 
@@ -133,14 +128,24 @@ fn strike(fleet: &mut Fleet, members: &[usize], rng: &mut SmallRng) -> &'static 
     let (at, kind) = (*members.choose(rng).unwrap(), rng.random_range(0..16));
     let (faults, seed) = (&fleet.nodes[at].wires.as_ref().unwrap().faults, rng.random());
     match kind {
-        0..4 => (fleet.kill(at), "kill").1,
-        4..6 => (fleet.nodes[at].process.iter().for_each(|process| process.signal(Signal::STOP)), "pause").1,
+        0..4 => {
+            fleet.kill(at);
+            "kill"
+        }
+        4..6 => {
+            fleet.nodes[at].process.iter().for_each(|process| process.signal(Signal::STOP));
+            "pause"
+        }
         6..9 => {
+            // 6 cuts the node off from etcd, 8 from its callers, and 7 from both.
             faults.loss_percent.store(if kind == 6 { 0 } else { 100 }, SeqCst);
             faults.etcd_cut.store(kind != 8, SeqCst);
             "partition"
         }
-        9..12 => (faults.loss_percent.store(2 + seed as u32 % 20, SeqCst), "packet loss").1,
+        9..12 => {
+            faults.loss_percent.store(2 + seed as u32 % 20, SeqCst);
+            "packet loss"
+        }
         12..15 => {
             // Files come and go under this, so each flip may miss.
             let files = damage::batches(&fleet.nodes[at].data);
@@ -151,7 +156,10 @@ fn strike(fleet: &mut Fleet, members: &[usize], rng: &mut SmallRng) -> &'static 
             });
             "rot"
         }
-        _ => (fleet.etcd.kill(), "etcd killed").1,
+        _ => {
+            fleet.etcd.kill();
+            "etcd killed"
+        }
     }
 }
 
@@ -194,15 +202,17 @@ fn change_layout(fleet: &mut Fleet, members: &mut Vec<usize>, rng: &mut SmallRng
 
 #[test]
 fn every_acknowledged_commit_survives_a_run_of_faults_and_the_checker_can_fail() {
-    let setting = |name, default| std::env::var(name).map_or(default, |value: String| value.parse().unwrap());
-    let (count, seed) = (setting("SURETY_FAULTS", 30), setting("SURETY_SEED", 1));
+    let count = setting("SURETY_FAULTS", 30);
+    let seed = setting("SURETY_SEED", 1);
     let mut fleet = Fleet::empty("--down-after 20s --upload-lease 20s", true).grown(3);
     let firsts = ["al", "bo"].map(|name| fleet.tenant(name, &format!("{SMALL} --beta 256")));
     let devices =
         Vec::from_iter((0..4).map(|n| (n % 2, firsts[n % 2].invite(&format!("device{n}"), "owner"))));
-    let (history, busy, mut struck) =
-        (History::default(), AtomicBool::new(true), BTreeMap::<&str, u64>::new());
-    let (rng, mut members) = (&mut SmallRng::seed_from_u64(seed), vec![0, 1, 2]);
+    let history = History::default();
+    let busy = AtomicBool::new(true);
+    let mut struck = BTreeMap::<&str, u64>::new();
+    let rng = &mut SmallRng::seed_from_u64(seed);
+    let mut members = vec![0, 1, 2];
 
     std::thread::scope(|scope| {
         for (n, (tenant, device)) in (0..).zip(&devices) {
@@ -217,7 +227,7 @@ fn every_acknowledged_commit_survives_a_run_of_faults_and_the_checker_can_fail()
                     history.clock.load(SeqCst) >= until || started.elapsed() > limit
                 });
             };
-            while struck.values().sum::<u64>() < count && history.wrongs.lock().unwrap().is_empty() {
+            while struck.values().sum::<u64>() < count && history.violations.lock().unwrap().is_empty() {
                 if rng.random_ratio(1, 6) {
                     change_layout(&mut fleet, &mut members, rng);
                     *struck.entry("layout change").or_default() += 1;
@@ -253,7 +263,7 @@ fn every_acknowledged_commit_survives_a_run_of_faults_and_the_checker_can_fail()
 
     // Two commits with one number, a replica that differs, and lost data are each found.
     let finds = |text: &str| {
-        assert!(history.check(&fleet, &witnesses).iter().any(|wrong| wrong.contains(text)), "{text}")
+        assert!(history.check(&fleet, &witnesses).iter().any(|violation| violation.contains(text)), "{text}")
     };
     let twin = history.puts.lock().unwrap()[0].clone();
     history.puts.lock().unwrap().push(twin);

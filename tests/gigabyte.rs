@@ -44,7 +44,8 @@ fn a_gibibyte_is_audited_mended_edited_and_pruned_with_little_traffic() {
         assert!(number(&mending, "bytes_received") < (256 << 10) + (lost + 1) * BLOCK * 11 / 10, "{mending}");
     }
 
-    let by_put = (write(&[1; 100]), al.ok("put big big")).1;
+    write(&[1; 100]);
+    let by_put = al.ok("put big big");
     assert!(number(&by_put, "bytes_sent") < 3 * MIB, "{by_put}");
     let root_by_put = root("big");
     let by_splice = al.fed("splice big --offset 300000000 --delete 0 --insert -", &[2; 100]);

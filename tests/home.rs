@@ -23,9 +23,11 @@ use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, column, damage, in_mem
 
 const PAGE: usize = 4096;
 
-/// Damages `bytes` in one of five ways. `older` is what the same file held at some earlier time.
+/// Damages `bytes` in one of the six ways that the last line names, and says which and where.
+/// `older` is what the same file held at some earlier time.
 fn spoil(bytes: &mut Vec<u8>, older: &[u8], rng: &mut SmallRng) -> String {
-    // Most of a cache is free or outdated pages, so several are hit. Half of the time they are branches.
+    // Most of a cache is free or outdated pages, so several are hit. Half of the time they are
+    // the branch pages of redb's trees, whose first byte is 2.
     let pages = Vec::from_iter((0..bytes.len().div_ceil(PAGE)).map(|page| page * PAGE));
     let branches = Vec::from_iter(pages.iter().copied().filter(|start| bytes[*start] == 2));
     let aimed = if branches.is_empty() || rng.random_bool(0.5) { &pages } else { &branches };
@@ -63,7 +65,8 @@ struct Victim {
 }
 
 impl Victim {
-    /// The files of one kind. The cache is the only one that is believed page by page, so it has every other turn.
+    /// The file to damage in this round. The cache is the only one that is trusted page by page, so every
+    /// other round picks it.
     fn pick(&mut self, round: u64) -> PathBuf {
         let others = ["head", "cache-0.sums", "vault.sketch", "vault.key", "deeds", "cache-0.lock"];
         let name = if round.is_multiple_of(2) {

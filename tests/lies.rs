@@ -15,6 +15,7 @@ use crate::harness::liar::{self, Exchange, Hoard, Liar, keeping, resign};
 use crate::harness::raw::Raw;
 use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, column, damage, number};
 
+/// An RSA tag of 256 bytes, and an Ed25519 signature of 64.
 const PUBLIC_TAG_BYTES: usize = 320;
 
 /// A vault with one file, and a device that audits it.
@@ -38,6 +39,16 @@ fn scenes() -> impl Iterator<Item = Scene> {
 }
 
 impl Scene {
+    /// The auditor has an owner's key.
+    fn private() -> Self {
+        Self::new(false)
+    }
+
+    /// The vault has public tags, and the auditor has only a public key.
+    fn public() -> Self {
+        Self::new(true)
+    }
+
     fn new(is_public: bool) -> Self {
         let cluster = Cluster::new();
         let authority = liar::authority(&cluster);
@@ -222,7 +233,7 @@ fn doctor_cells(exchange: &mut Exchange<'_>) {
 
 #[test]
 fn it_hands_over_a_doctored_iblt_for_adoption() {
-    let scene = Scene::new(false);
+    let scene = Scene::private();
     let newcomer = scene.al.invite("newcomer", "owner");
     rejected(&Liar::new(&scene.authority, &newcomer, doctor_cells), "");
     assert!(ending(&newcomer.home, "sketch").is_empty());
@@ -236,7 +247,7 @@ fn it_hands_over_a_doctored_iblt_for_adoption() {
 
 #[test]
 fn it_hands_over_a_doctored_cell_for_recovery() {
-    let scene = Scene::new(false);
+    let scene = Scene::private();
     scene.rot();
     let rotten = liar::hoard(&scene.cluster.data, SMALL_BLOCK);
     // Each cell of the lost block gets a wrong byte, also one that the block has to itself.
@@ -316,12 +327,12 @@ fn it_signs_for_other_bytes_than_were_sent() {
             resign(exchange.authority, signed, |deed| deed.root = manifest.tree().root());
         }
     };
-    let scene = Scene::new(false);
+    let scene = Scene::private();
     scene.rot();
     assert_eq!(number(&rejected(&scene.liar(other_hashes), "--receipt receipt"), "damage_bits"), 1);
     assert_eq!(number(&scene.al.ok("receipt verify receipt"), "damage_bits"), 8 * SMALL_BLOCK);
 
-    let scene = Scene::new(true);
+    let scene = Scene::public();
     let writer = scene.al.invite("writer", "append");
     Liar::new(&scene.authority, &writer, other_hashes)
         .run("put al.invite g")
@@ -331,7 +342,7 @@ fn it_signs_for_other_bytes_than_were_sent() {
 
 #[test]
 fn it_keeps_v_mod_e_with_a_tag_made_to_fit() {
-    let scene = Scene::new(true);
+    let scene = Scene::public();
     let (id, modulus) = (scene.victims[0], Raw::like(&scene.auditor).keys.tag_key.unwrap().modulus);
     let (tagged, public_tag) =
         scene.records[&id][HEADER_BYTES..].split_last_chunk::<PUBLIC_TAG_BYTES>().unwrap();
@@ -372,7 +383,7 @@ fn it_keeps_v_mod_e_with_a_tag_made_to_fit() {
 
 #[test]
 fn it_refuses_to_answer_until_it_likes_the_sample() {
-    let scene = Scene::new(false);
+    let scene = Scene::private();
     for options in ["", "--receipt receipt"] {
         let refusals = Mutex::new(0..1);
         let liar = scene.liar(move |exchange| {
@@ -388,7 +399,7 @@ fn it_refuses_to_answer_until_it_likes_the_sample() {
 
 #[test]
 fn it_breaks_off_once_it_has_shown_the_damage() {
-    let scene = Scene::new(false);
+    let scene = Scene::private();
     scene.rot();
     let liar = scene.liar(|exchange| {
         if let Reply::Cells { .. } = exchange.reply {
@@ -451,7 +462,7 @@ fn with_a_read_key_it_forges_an_append_keys_commit_and_no_prune_drops_that_commi
 
 #[test]
 fn it_drops_a_checkpoint_that_it_has_just_taken() {
-    let scene = Scene::new(false);
+    let scene = Scene::private();
     scene.al.put("g", b"");
     let known: RangeTree = liar::hoard(&scene.cluster.data, SMALL_BLOCK).into_keys().collect();
     let liar = scene.liar(move |exchange| {
@@ -467,7 +478,7 @@ fn it_drops_a_checkpoint_that_it_has_just_taken() {
 
 #[test]
 fn a_checkpoint_whose_batch_was_given_up_meanwhile_is_no_lie() {
-    let scene = Scene::new(false);
+    let scene = Scene::private();
     scene.al.put("g", b"");
     let known: RangeTree = liar::hoard(&scene.cluster.data, SMALL_BLOCK).into_keys().collect();
     let same_key = scene.auditor.clone();

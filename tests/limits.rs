@@ -6,7 +6,7 @@ use crate::harness::{Cluster, Device, SMALL, damage, number};
 
 const MIB: usize = 1 << 20;
 
-/// With no room for a put, all else works, and makes room.
+/// Checks that a put fails with `refusal`, that reads and repairs still work, and that a prune makes room.
 fn can_dig_out(cluster: &Cluster, device: &Device, refusal: &str) {
     device.write("more", &noise(77, 3 * MIB));
     device.run("put more more").fails(1, refusal);
@@ -46,10 +46,10 @@ fn at_the_quota_writes_fail_clearly_and_all_else_works() {
 fn parallel_writers_cannot_pass_the_quota() {
     let cluster = Cluster::new();
     let al = cluster.tenant("al", "--quota 20MiB");
-    let devices =
-        Vec::from_iter((0..6).map(|n| {
-            (al.write(format!("f{n}"), &noise(n, 6 * MIB)), al.invite(&format!("d{n}"), "append")).1
-        }));
+    let devices = Vec::from_iter((0..6).map(|n| {
+        al.write(format!("f{n}"), &noise(n, 6 * MIB));
+        al.invite(&format!("d{n}"), "append")
+    }));
     let mut puts =
         Vec::from_iter(devices.iter().enumerate().map(|(n, device)| device.start(&format!("put f{n} f{n}"))));
     let on_disk = || {
@@ -71,15 +71,15 @@ fn parallel_writers_cannot_pass_the_quota() {
 
 #[test]
 fn on_a_nodes_full_disk_writes_fail_clearly_and_all_else_works() {
-    dig_out_of_a_full_disk(false);
+    dig_out_of_a_full_disk(|_| {});
 }
 
 #[test]
 fn a_node_starts_on_a_full_disk() {
-    dig_out_of_a_full_disk(true);
+    dig_out_of_a_full_disk(Cluster::restart);
 }
 
-fn dig_out_of_a_full_disk(restart: bool) {
+fn dig_out_of_a_full_disk(once_full: impl FnOnce(&mut Cluster)) {
     let mut cluster = Cluster::stopped(tempfile::tempdir().unwrap(), "");
     let disk = SmallDisk::new(&cluster.path("disk"), 220);
     cluster.data = disk.path.join("data");
@@ -98,9 +98,7 @@ fn dig_out_of_a_full_disk(restart: bool) {
     al.run("put huge huge").fails(1, "disk is full");
     al.audits("intact");
     disk.fill();
-    if restart {
-        cluster.restart();
-    }
+    once_full(&mut cluster);
     can_dig_out(&cluster, &al, "disk is full");
 }
 

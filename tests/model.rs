@@ -12,18 +12,22 @@ use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, damage, number};
 /// A commit, and the content or a removal.
 type Version = (u64, Option<Vec<u8>>);
 
-/// Each name's versions, the oldest first; and the commits that were splices.
 #[derive(Default)]
-struct Model(BTreeMap<String, Vec<Version>>, Vec<u64>);
+struct Model {
+    /// Each name's versions, the oldest first.
+    versions: BTreeMap<String, Vec<Version>>,
+    /// The commits that were splices.
+    splices: Vec<u64>,
+}
 
 impl Model {
     fn present(&self) -> impl Iterator<Item = (&String, &Vec<u8>)> {
-        self.0.iter().filter_map(|(name, versions)| Some((name, versions.last()?.1.as_ref()?)))
+        self.versions.iter().filter_map(|(name, versions)| Some((name, versions.last()?.1.as_ref()?)))
     }
 
     /// A commit that changes neither content nor time makes no version.
     fn record(&mut self, name: &str, report: &serde_json::Value, content: Option<Vec<u8>>) {
-        let versions = self.0.entry(name.to_owned()).or_default();
+        let versions = self.versions.entry(name.to_owned()).or_default();
         if ["added", "changed", "removed"].iter().any(|field| report[field] == 1) {
             versions.push((number(report, "commit"), content));
         } else {
@@ -32,12 +36,12 @@ impl Model {
     }
 
     fn prune(&mut self, keep: usize) {
-        for versions in self.0.values_mut() {
+        for versions in self.versions.values_mut() {
             // The last version with content stays if a put has emptied the name since.
             let is_empty = |version: &Version| version.1.as_ref().is_some_and(Vec::is_empty);
             let last_good = versions.iter().rposition(|version| !is_empty(version)).filter(|at| {
                 versions[*at].1.is_some()
-                    && versions.get(at + 1).is_some_and(|next| !self.1.contains(&next.0))
+                    && versions.get(at + 1).is_some_and(|next| !self.splices.contains(&next.0))
             });
             versions.drain(..versions.len().saturating_sub(keep).min(last_good.unwrap_or(usize::MAX)));
         }
@@ -45,8 +49,10 @@ impl Model {
 
     fn check(&self, device: &Device, rng: &mut SmallRng, samples: usize) {
         assert_eq!(device.names(), Vec::from_iter(self.present().map(|(name, _)| name.clone())));
-        let versions =
-            self.0.iter().flat_map(|(name, versions)| versions.iter().map(move |version| (name, version)));
+        let versions = self
+            .versions
+            .iter()
+            .flat_map(|(name, versions)| versions.iter().map(move |version| (name, version)));
         for (name, (commit, content)) in versions.sample(rng, samples) {
             match content {
                 Some(bytes) => device.holds(&format!("{name} --at {commit}"), bytes),
@@ -57,8 +63,9 @@ impl Model {
 }
 
 fn live(seed: u64) {
-    let (rng, mut model, mut cluster) =
-        (&mut SmallRng::seed_from_u64(seed), Model::default(), Cluster::with("--shards 3"));
+    let rng = &mut SmallRng::seed_from_u64(seed);
+    let mut model = Model::default();
+    let mut cluster = Cluster::with("--shards 3");
     let first = cluster.tenant("al", &format!("{SMALL} --beta 128"));
     let devices = [first.invite("b", "owner"), first.invite("c", "owner"), first];
     for step in 0..120 {
@@ -75,7 +82,7 @@ fn live(seed: u64) {
                 let delete = rng.random_range(0..=bytes.len() - offset) >> rng.random_range(0..12);
                 let report = device
                     .fed(&format!("splice {name} --offset {offset} --delete {delete} --insert -"), &content);
-                model.1.push(number(&report, "commit"));
+                model.splices.push(number(&report, "commit"));
                 bytes.splice(offset..offset + delete, content);
                 model.record(&name, &report, Some(bytes));
             }

@@ -21,7 +21,10 @@ fn body(page: &str) -> &str {
 }
 
 /// Debian's Prometheus, which scrapes one node five times a second.
-struct Prometheus(String, #[expect(dead_code, reason = "it ends the process when it is dropped")] Process);
+struct Prometheus {
+    address: String,
+    _process: Process,
+}
 
 impl Prometheus {
     fn start(cluster: &Cluster) -> Self {
@@ -40,13 +43,14 @@ impl Prometheus {
         wait_until("Prometheus is ready", || {
             TcpStream::connect(&address).is_ok() && page(&address, "/-/ready").contains(" 200 ")
         });
-        Self(address, process)
+        Self { address, _process: process }
     }
 
     fn values(&self, query: &str) -> Vec<f64> {
         let encoded = String::from_iter(query.bytes().map(|byte| format!("%{byte:02x}")));
         let reply: Value =
-            serde_json::from_str(body(&page(&self.0, &format!("/api/v1/query?query={encoded}")))).unwrap();
+            serde_json::from_str(body(&page(&self.address, &format!("/api/v1/query?query={encoded}"))))
+                .unwrap();
         let series = reply["data"]["result"].as_array().unwrap_or_else(|| panic!("{query}: {reply}"));
         series.iter().map(|series| series["value"][1].as_str().unwrap().parse().unwrap()).collect()
     }

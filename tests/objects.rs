@@ -153,10 +153,10 @@ fn prune_around(
     meanwhile: impl FnMut(&mut Transaction<'_>) -> Result<(), Error> + Send + 'static,
 ) -> u64 {
     let (has_begun, may_go_on) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicBool::new(false)));
-    let flags = (Arc::clone(&has_begun), Arc::clone(&may_go_on));
+    let (liar_has_begun, liar_may_go_on) = (Arc::clone(&has_begun), Arc::clone(&may_go_on));
     let liar = Liar::new(&authority(cluster), device, move |exchange| {
-        if matches!(exchange.request, Request::Challenge(_)) && !flags.0.swap(true, SeqCst) {
-            wait_until("the write is through", || flags.1.load(SeqCst));
+        if matches!(exchange.request, Request::Challenge(_)) && !liar_has_begun.swap(true, SeqCst) {
+            wait_until("the write is through", || liar_may_go_on.load(SeqCst));
         }
     });
     let runtime = runtime();

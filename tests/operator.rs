@@ -111,7 +111,10 @@ fn scheduled_scrubs_keep_to_their_window_and_go_on_where_a_pause_left_them() {
     let read = |name: &str| metric(&cluster.http, &[name]);
     assert_eq!(read("surety_blocks_scrubbed_total"), 0.0);
 
-    let reload = |settings: &str| (write(settings), cluster.signal(Signal::HUP));
+    let reload = |settings: &str| {
+        write(settings);
+        cluster.signal(Signal::HUP);
+    };
     reload("scrub-rate = '2MiB'");
     wait_until("the scrub has begun", || read("surety_blocks_scrubbed_total") > 0.0);
     reload("scrub-paused = true");

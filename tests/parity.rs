@@ -41,7 +41,8 @@ fn grow(al: &Device) {
     assert!(parity(al, "levels") > 1 && parity(al, "unprotected_blocks") == 0);
 }
 
-/// Stops the node, takes away every table and sketch, does the `damage`, and starts it again.
+/// Stops the node, deletes its sketches and the devices', does the `damage`, and starts it again.
+/// Only parity can then mend that damage.
 fn strip(cluster: &mut Cluster, damage: impl FnOnce(&Cluster)) {
     cluster.kill();
     files::delete_all(&cluster.data, "iblt");
@@ -81,14 +82,21 @@ fn levels(raw: &Raw) -> Levels {
     levels
 }
 
-/// A server that has lost the blocks it is told to, and notes what is read. The disk stays whole.
-struct Loser {
+/// What a server says of its lost blocks when it is challenged.
+#[derive(Clone, Copy, PartialEq)]
+enum Losses {
+    Admitted,
+    Hidden,
+}
+
+/// A server that acts as if it had lost some blocks, and notes what is read. The real node keeps them all.
+struct LossyServer {
     all: Hoard,
     left: Arc<Mutex<Hoard>>,
     reads: Arc<Mutex<RangeTree>>,
 }
 
-impl Loser {
+impl LossyServer {
     fn new(cluster: &Cluster, block: u64) -> Self {
         let all = hoard(&cluster.data, block);
         Self { left: Arc::new(all.clone().into()), all, reads: Arc::default() }
@@ -100,8 +108,8 @@ impl Loser {
         *self.reads.lock().unwrap() = RangeTree::new();
     }
 
-    /// With `admits`, it names what it has lost when it is challenged.
-    fn serve(&self, authority: &Authority, device: &Device, admits: bool) -> Liar {
+    fn serve(&self, authority: &Authority, device: &Device, losses: Losses) -> Liar {
+        let admits = losses == Losses::Admitted;
         let (keep, left, reads) = (keeping(&self.left), Arc::clone(&self.left), Arc::clone(&self.reads));
         Liar::new(authority, device, move |exchange| {
             keep(exchange);

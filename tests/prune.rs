@@ -80,7 +80,8 @@ fn abandoned_uploads_are_cleared() {
         killed.finish().exits(-1);
         assert!(number(&al.ok("status"), "used_bytes") > 1 << 20);
         wait_until("a prune has freed it", || {
-            (al.ok("prune --keep-last 1"), number(&al.ok("status"), "used_bytes")).1 < 4096
+            al.ok("prune --keep-last 1");
+            number(&al.ok("status"), "used_bytes") < 4096
         });
         assert!(ending(&cluster.data, "part").is_empty() && ending(&cluster.data, "blk").len() <= 2);
         device.ok("put source f");

@@ -27,7 +27,9 @@ fn restic_does_its_round_and_on_an_append_gateway_leaves_no_lock_and_frees_nothi
     for device in [al.invite("writer", "append"), al.clone()] {
         let gateway = Gateway::start(&device, "");
         let is_first = al.names().is_empty();
-        quietly(&gateway, "restic", &["init"][..usize::from(is_first)]);
+        if is_first {
+            quietly(&gateway, "restic", &["init"]);
+        }
         for seed in 0..2 {
             al.write("tree/file", &noise(seed + 2 * u64::from(is_first), 1 << 20));
             quietly(&gateway, "restic", &["backup tree"]);

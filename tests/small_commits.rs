@@ -49,7 +49,7 @@ fn logs_are_empty(cluster: &Cluster) -> bool {
 }
 
 #[test]
-fn each_takes_one_request_and_both_sketches_follow_unasked() {
+fn a_small_commit_takes_one_request_and_both_sketches_follow_unasked() {
     let cluster = Cluster::seeded("");
     let al = cluster.tenant("al", SMALL);
     let writer = Writer::new(&al);
@@ -70,12 +70,15 @@ fn each_takes_one_request_and_both_sketches_follow_unasked() {
 }
 
 #[test]
-fn a_power_cut_at_every_write_and_sync_loses_none_with_a_node_or_without() {
+fn a_power_cut_at_every_write_and_sync_loses_no_commit_with_a_node_or_without() {
     let stage = Cluster::stopped(in_memory(), "").with_fixed_random();
     std::fs::create_dir(&stage.data).unwrap();
-    let (disk, mut settings) = (RecordingDisk::new(&stage.data), Settings::new(&stage.data));
-    (settings.init, settings.shards, settings.listen, settings.http) =
-        (true, 1, "127.0.0.1:0".into(), "127.0.0.1:0".into());
+    let disk = RecordingDisk::new(&stage.data);
+    let mut settings = Settings::new(&stage.data);
+    settings.init = true;
+    settings.shards = 1;
+    settings.listen = "127.0.0.1:0".into();
+    settings.http = "127.0.0.1:0".into();
     let node = Node::start(settings, Arc::new(disk.clone())).unwrap();
     let al = stage.tenant("al", "--block-size 1KiB --delta 16 --beta 16");
     let reader = al.invite("reader", "append");
@@ -116,7 +119,7 @@ fn a_power_cut_at_every_write_and_sync_loses_none_with_a_node_or_without() {
 }
 
 #[test]
-fn one_that_loses_its_swap_to_the_turning_on_of_parity_starts_over() {
+fn a_small_commit_that_loses_its_swap_to_the_turning_on_of_parity_starts_over() {
     let cluster = Cluster::new();
     let al = cluster.tenant("al", SMALL);
     let writer = Writer::new(&al);
@@ -133,7 +136,7 @@ fn one_that_loses_its_swap_to_the_turning_on_of_parity_starts_over() {
 }
 
 #[test]
-fn a_full_disk_loses_none_that_was_answered() {
+fn a_full_disk_loses_no_commit_that_was_answered() {
     let mut cluster = Cluster::stopped(in_memory(), "");
     let disk = SmallDisk::new(&cluster.path("disk"), 96);
     cluster.data = disk.path.join("data");

@@ -8,7 +8,7 @@ use surety_escrow::{Acceptance, Bill, Escrow, Move};
 use surety_sketch::BatchId;
 
 use super::chain::Wallet;
-use super::{DEPOSIT, PRICE, Scene, UNTIL, date, digest, key, seconds};
+use super::{DEPOSIT, PRICE, PROVIDER, Scene, TENANT, UNTIL, date, digest, key, seconds};
 use crate::harness::{Device, files};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -180,7 +180,7 @@ fn terms_that_cannot_work_are_refused() {
         (&day("timelock", UNTIL + 7), 1, "the provider no time"),
         (&format!("--wallet-key={}", Wallet::new(1, Network::Bitcoin).key()), 1, "wrong network"),
         (
-            &format!("--wallet-key={}", scene.wallets[0].key().replace("/0/7", "/0/*h")),
+            &format!("--wallet-key={}", scene.wallets[PROVIDER].key().replace("/0/7", "/0/*h")),
             1,
             "not one public key",
         ),
@@ -211,7 +211,7 @@ fn a_move_on_the_wrong_network_by_the_wrong_party_or_too_late_is_refused() {
         (&format!("--address={}", real.address()), "wrong network"),
         (&format!("--wallet-key={}", real.key()), "wrong network"),
         ("--address=tb1qoops", "not a Bitcoin address"),
-        (&format!("--wallet-key={}", scene.wallets[0].key()), "is the provider's"),
+        (&format!("--wallet-key={}", scene.wallets[PROVIDER].key()), "is the provider's"),
         ("--arbiter=pat.card", "another arbiter"),
     ] {
         scene.accept("deal", changes).fails(1, cause);
@@ -237,10 +237,10 @@ fn a_move_on_the_wrong_network_by_the_wrong_party_or_too_late_is_refused() {
     // The wallet replaces the deposit's transaction with another.
     scene.draft(&address, DEPOSIT);
     scene.ok(&scene.provider, "deposit deal tx");
-    scene.send(&scene.wallets[0].address().to_string(), 1000);
+    scene.send(&scene.wallets[PROVIDER].address().to_string(), 1000);
     scene.send(&address, DEPOSIT);
     scene.ok(&scene.tenant, "release deal");
-    let refund = format!("refund deal --to {}", scene.wallets[0].address());
+    let refund = format!("refund deal --to {}", scene.wallets[PROVIDER].address());
     scene.refuses(&scene.provider, &format!("{refund} --fee-rate 1e30"), 1, "from 1 to 1000");
     scene.refuses(
         &scene.provider,
@@ -248,10 +248,10 @@ fn a_move_on_the_wrong_network_by_the_wrong_party_or_too_late_is_refused() {
         1,
         "wrong network",
     );
-    let psbt = scene.psbt(&scene.provider, "refund --replacement tx", &scene.wallets[0]);
-    scene.provider.write("psbt", scene.wallets[1].sign(psbt.clone()).to_string().as_bytes());
+    let psbt = scene.psbt(&scene.provider, "refund --replacement tx", &scene.wallets[PROVIDER]);
+    scene.provider.write("psbt", scene.wallets[TENANT].sign(psbt.clone()).to_string().as_bytes());
     scene.refuses(&scene.provider, "finalize deal psbt", 1, "not signed by the contract's wallet key");
-    let refund = scene.finalize(&scene.provider, &scene.wallets[0].sign(psbt));
+    let refund = scene.finalize(&scene.provider, &scene.wallets[PROVIDER].sign(psbt));
     scene.chain.confirm(&refund, 1).unwrap();
 }
 
@@ -259,7 +259,7 @@ fn a_move_on_the_wrong_network_by_the_wrong_party_or_too_late_is_refused() {
 fn an_arbiter_does_not_attest_to_a_secret_that_is_not_behind_the_hash() {
     let scene = Scene::new();
     scene.offer("deal", "").exits(0);
-    let (wallet, address) = (scene.wallets[1].key(), scene.payee());
+    let (wallet, address) = (scene.wallets[TENANT].key(), scene.payee());
     let acceptance = Acceptance { wallet, address, hash: Default::default(), sealed: vec![2; 81].into() };
     scene.cheat(&scene.tenant, Move::Accept(acceptance), Vec::new());
     scene.refuses(&scene.arbiter, "attest deal", 4, "has not sealed the secret");

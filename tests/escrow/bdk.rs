@@ -9,11 +9,8 @@ use bitcoin::secp256k1::Secp256k1;
 use bitcoin::{Address, Amount, Network, OutPoint, Psbt, Transaction, TxIn, TxOut, absolute, transaction};
 use surety_escrow::{Bill, Move};
 
-use super::{DEPOSIT, PRICE, Scene, TIMELOCK, WEALTH, seconds};
+use super::{DEPOSIT, PRICE, PROVIDER, Scene, TENANT, TIMELOCK, WEALTH, seconds};
 use crate::harness::{Device, number};
-
-const PROVIDER: usize = 0;
-const TENANT: usize = 1;
 
 fn secret(party: usize) -> Xpriv {
     Xpriv::new_master(Network::Signet, &[party as u8 + 7; 32]).unwrap()
@@ -29,7 +26,7 @@ fn wallet(descriptor: String) -> Wallet {
 
 struct Deal {
     scene: Scene,
-    /// The parties' everyday ones.
+    /// The parties' everyday wallets, which know nothing of the contract.
     wallets: [Wallet; 2],
 }
 

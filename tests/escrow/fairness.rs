@@ -2,7 +2,7 @@
 
 use surety_escrow::Escrow;
 
-use super::{PRICE, Scene};
+use super::{PRICE, PROVIDER, Scene, TENANT};
 use crate::harness::files::{delete_all, noise};
 use crate::harness::{SMALL_BLOCK, damage, number};
 
@@ -81,8 +81,8 @@ fn a_device_from_an_owners_kit_goes_on_with_the_contract_and_other_roles_cannot(
 #[test]
 fn keys_that_no_hardware_wallet_can_sign_for_are_warned_about_before_the_deposit() {
     let scene = Scene::new();
-    let other_index = scene.wallets[1].key().replace("/0/7", "/0/8");
-    let bare = scene.wallets[0].key().replace("/0/7", "");
+    let other_index = scene.wallets[TENANT].key().replace("/0/7", "/0/8");
+    let bare = scene.wallets[PROVIDER].key().replace("/0/7", "");
     assert!(scene.offer("bare", &format!("--wallet-key={bare}")).exits(0).stderr.contains("BIP 388"));
     assert!(!scene.offer("deal", "").exits(0).stderr.contains("BIP 388"));
     assert!(scene.accept("deal", &format!("--wallet-key={other_index}")).exits(0).stderr.contains("BIP 388"));

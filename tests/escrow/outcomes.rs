@@ -7,7 +7,7 @@ use surety_escrow::{Bill, Move};
 use surety_proof::Seed;
 use surety_protocol::{Challenge, Code, Request};
 
-use super::{DEPOSIT, PRICE, Scene, TIMELOCK, UNTIL, WEALTH, chain::FEE};
+use super::{DEPOSIT, PRICE, PROVIDER, Scene, TENANT, TIMELOCK, UNTIL, WEALTH, chain::FEE};
 use crate::cluster_key::impostor;
 use crate::harness::files::{self, noise};
 use crate::harness::liar::{Liar, authority, hoard, keeping};
@@ -31,7 +31,7 @@ fn when_both_are_honest_the_tenant_gets_the_price_of_the_damage_and_the_provider
     scene.run(&scene.provider, "appeal deal").fails(1, "the tenant's claim is sound");
     let confirmed = scene.pay();
     scene.stands("settled", "tenant", 6);
-    assert_eq!(scene.chain.balance(&scene.wallets[0]), WEALTH - DEPOSIT - 7 * PRICE - 2 * FEE);
+    assert_eq!(scene.chain.balance(&scene.wallets[PROVIDER]), WEALTH - DEPOSIT - 7 * PRICE - 2 * FEE);
 
     scene.run(&scene.tenant, "release deal").fails(1, &confirmed);
     scene.audit(9, 1);
@@ -195,7 +195,7 @@ fn a_demand_is_answered_without_the_tenants_keys_and_a_loss_in_it_is_paid_for() 
     let demanded = scene.text("deal");
     assert_eq!(number(&scene.ok(&scene.provider, "answer deal")["owed"], "bits"), 2 * 8 * SMALL_BLOCK);
     let (answered, confirmed) = (scene.text("deal"), scene.pay());
-    assert_eq!(scene.chain.balance(&scene.wallets[1]), 2 * 8 * SMALL_BLOCK * PRICE);
+    assert_eq!(scene.chain.balance(&scene.wallets[TENANT]), 2 * 8 * SMALL_BLOCK * PRICE);
 
     // The same evidence, passed off as showing no loss.
     #[derive(serde::Serialize, serde::Deserialize)]

@@ -8,16 +8,16 @@ use surety_parity::{Level, Levels, Stripes};
 use surety_protocol::Request;
 use surety_sketch::RangeTree;
 
-use super::{Loser, levels, parity};
+use super::{Losses, LossyServer, levels, parity};
 use crate::harness::files::{self, noise};
 use crate::harness::liar::{Liar, authority, keeping};
 use crate::harness::raw::Raw;
-use crate::harness::{Cluster, Device, damage, number};
+use crate::harness::{Cluster, Device, Run, damage, number};
 
 const BLOCK: u64 = 1024;
 
 struct Arena {
-    server: Loser,
+    server: LossyServer,
     /// It can write no head and no block, so its reads change nothing.
     reader: Liar,
     auditor: Liar,
@@ -41,9 +41,9 @@ impl Arena {
                 al.ok("prune --keep-last 1");
             }
         }
-        let (authority, server) = (authority(&cluster), Loser::new(&cluster, BLOCK));
+        let (authority, server) = (authority(&cluster), LossyServer::new(&cluster, BLOCK));
         let [reader, auditor] =
-            ["read", "audit"].map(|role| server.serve(&authority, &al.invite(role, role), true));
+            ["read", "audit"].map(|role| server.serve(&authority, &al.invite(role, role), Losses::Admitted));
         let levels = levels(&Raw::new(&al, "audit")).all().to_vec();
         assert!(levels.len() > 2 && parity(&al, "exposed_blocks") == 0);
         Self { server, reader, auditor, levels, al, authority, cluster }
@@ -54,20 +54,31 @@ impl Arena {
     }
 
     fn is_retrievable(&self) -> bool {
-        let (run, out) = (self.reader.run("get tree out"), self.cluster.path("out"));
+        let run = self.reader.run("get tree out");
+        let out = self.cluster.path("out");
         if run.code == 0 {
             files::assert_same(&self.cluster.path("tree"), &out);
         }
         if out.exists() {
             files::remove(&out);
         }
-        run.code == 0 || run.exits(4).code == 0
+        found_no_damage(run)
     }
 
     fn passes(&self, seed: u64) -> bool {
         let run = self.auditor.run(&format!("audit --quick --no-repair --sample-seed {seed}"));
-        run.code == 0 || run.exits(4).code == 0
+        found_no_damage(run)
     }
+}
+
+/// Whether a command succeeded. If it did not, it must have exited with 4, the code for damage.
+#[track_caller]
+fn found_no_damage(run: Run) -> bool {
+    if run.code == 0 {
+        return true;
+    }
+    run.exits(4);
+    false
 }
 
 fn first_stripe(level: &Level, owner: &Device) -> RangeTree {
@@ -138,20 +149,20 @@ fn a_server_that_feigns_a_loss_learns_only_a_stripe_that_audits_then_check_whole
     assert!(large.blocks().is_subset(&arena.server.reads.lock().unwrap()));
 
     arena.server.lose(&bait);
-    arena.server.serve(&arena.authority, &owner, true).run("get tree out").exits(0);
+    arena.server.serve(&arena.authority, &owner, Losses::Admitted).run("get tree out").exits(0);
     let seen = arena.server.reads.lock().unwrap().intersection(&large.parity_blocks());
     assert_eq!(seen, stripe.intersection(&large.parity_blocks()));
 
     arena.server.lose(&fatal);
     assert!((0..20).all(|seed| !arena.passes(seed)));
-    let silent = arena.server.serve(&arena.authority, &arena.al.invite("second", "audit"), false);
+    let silent = arena.server.serve(&arena.authority, &arena.al.invite("second", "audit"), Losses::Hidden);
     assert_eq!(silent.run("audit --quick --no-repair --json").exits(4).json()["status"], "rejected");
 
     // Under the next shuffle, what it has learnt is worth nothing.
     arena.al.ok("parity 25");
-    let renewed = Loser::new(&arena.cluster, BLOCK);
+    let renewed = LossyServer::new(&arena.cluster, BLOCK);
     renewed.lose(&fatal);
-    renewed.serve(&arena.authority, &arena.al.named("read"), true).run("get tree again").exits(0);
+    renewed.serve(&arena.authority, &arena.al.named("read"), Losses::Admitted).run("get tree again").exits(0);
 }
 
 #[test]
@@ -214,10 +225,14 @@ fn a_device_that_cannot_tell_the_auditors_does_not_show_which_stripe_is_broken()
     arena.server.lose(&lost);
     let left = || arena.server.left.lock().unwrap().len();
     let before = left();
-    arena.server.serve(&arena.authority, &appender, true).run("audit").exits(4);
+    arena.server.serve(&arena.authority, &appender, Losses::Admitted).run("audit").exits(4);
     assert_eq!(left(), before);
 
-    arena.server.serve(&arena.authority, &arena.al.invite("owner", "owner"), true).run("audit").exits(4);
+    arena
+        .server
+        .serve(&arena.authority, &arena.al.invite("owner", "owner"), Losses::Admitted)
+        .run("audit")
+        .exits(4);
     assert!(left() > before && parity(&arena.al, "exposed_blocks") >= large.parity_blocks().len());
 }
 

@@ -10,7 +10,10 @@ use crate::harness::files::{self, noise};
 use crate::harness::{Cluster, Device, Process, SMALL, SMALL_BLOCK, damage, wait_until};
 
 /// The vault, on `mnt`.
-pub(super) struct Mounted(Device, Option<Process>);
+pub(super) struct Mounted {
+    device: Device,
+    process: Option<Process>,
+}
 
 fn is_mounted(device: &Device) -> bool {
     std::fs::read_to_string("/proc/self/mounts").unwrap().contains(device.dir.join("mnt").to_str().unwrap())
@@ -22,22 +25,22 @@ impl Mounted {
         let mut process = device.start(&format!("mount mnt {options}"));
         wait_until("it is mounted", || is_mounted(device) || process.has_ended());
         assert!(is_mounted(device), "{}", process.finish().stderr);
-        Self(device.clone(), Some(process))
+        Self { device: device.clone(), process: Some(process) }
     }
 
-    /// Returns what it said.
+    /// Ends the mount with SIGINT, and returns its standard error.
     fn interrupt(mut self) -> String {
-        let process = self.1.take().unwrap();
+        let process = self.process.take().unwrap();
         process.signal(Signal::INT);
         let said = process.finish().exits(0).stderr;
-        assert!(!is_mounted(&self.0));
+        assert!(!is_mounted(&self.device));
         said
     }
 }
 
 impl Drop for Mounted {
     fn drop(&mut self) {
-        self.0.try_shell("fusermount3 -uz mnt");
+        self.device.try_shell("fusermount3 -uz mnt");
     }
 }
 
@@ -122,7 +125,7 @@ fn it_ends_when_it_is_unmounted_and_says_why_it_cannot_start() {
     let al = cluster.tenant("al", SMALL);
     let mut mounted = Mounted::new(&al, "");
     al.shell("fusermount3 -u mnt");
-    assert!(!mounted.1.take().unwrap().finish().exits(0).stderr.contains("warning"));
+    assert!(!mounted.process.take().unwrap().finish().exits(0).stderr.contains("warning"));
     al.run("mount nowhere").fails(1, "name a folder that exists");
     al.run("mount .").fails(1, "home");
     al.try_shell("unshare -Urm bash -c 'mount -t tmpfs none /dev; surety mount mnt'")

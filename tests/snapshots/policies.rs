@@ -8,7 +8,7 @@ use super::{back_up, commits};
 use crate::harness::files::{self, noise};
 use crate::harness::{Cluster, SMALL, column, damage, number, setting};
 
-/// Central Europe, which needs no database.
+/// A time zone with summer time.
 const ZONE: &str = "Europe/Berlin";
 /// The changes of the clocks in 2024, and the turn of that year, whose last days are in a week of the next.
 const EDGES: [u64; 3] = [1_711_846_800, 1_729_990_800, 1_735_686_000];
