@@ -12,8 +12,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let params =
         Params::new(Params::DEFAULT_BLOCK_BYTES.into(), Params::DEFAULT_DELTA, Params::DEFAULT_BETA, 1)?;
     let mut payload: Vec<u8> = (0..params.payload_bytes()).map(|_| rand::random()).collect();
+    // A payload starts with the length of the rest, in 4 bytes.
     payload[..4].copy_from_slice(&(params.payload_bytes() as u32 - 4).to_le_bytes());
-    let (batch, key) = (BatchId { shard: ShardId(0), uuid: [1; 16] }, AuditKey::new(&params, &[2; 32]));
+    let batch = BatchId { shard: ShardId(0), uuid: [1; 16] };
+    let key = AuditKey::new(&params, &[2; 32]);
     let (id, tag) = (batch.block(0), Tag::default());
 
     let mut criterion = Criterion::default().configure_from_args();
@@ -38,7 +40,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let secret = TagSecret::generate(fill_fresh);
     let tagger = Tagger::new(&Checker::new(&params, &secret.key())?, &secret)?;
     group.bench_function("public-tag", |bencher| bencher.iter(|| tagger.tag(id, black_box(&payload))));
-    let (mut table, mut indexes) = (Iblt::new(&params), (0..u32::MAX).cycle());
+    let mut table = Iblt::new(&params);
+    let mut indexes = (0..u32::MAX).cycle();
     group.bench_function("iblt-update", |bencher| {
         bencher.iter(|| table.update(batch.block(indexes.next().unwrap_or(0)), tag, &payload));
     });

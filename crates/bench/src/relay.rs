@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::Result;
 
+/// Ethernet's 1,500 bytes, less the headers of IPv4 (20) and UDP (8).
 const DATAGRAM_BYTES_MAX: usize = 1472;
 /// Packets that are due within this long go out together.
 const TICK: Duration = Duration::from_micros(500);
@@ -64,7 +65,8 @@ impl Direction {
         let now = Instant::now();
         let round_trip = Duration::from_millis(self.path.milliseconds);
         let is_dropped = rand::random::<f64>() * 100.0 < self.path.loss;
-        if is_dropped || packet.len() > DATAGRAM_BYTES_MAX || self.free_at > now + round_trip {
+        let is_queue_full = self.free_at > now + round_trip;
+        if is_dropped || packet.len() > DATAGRAM_BYTES_MAX || is_queue_full {
             return;
         }
         let seconds = self.path.megabits.map_or(0.0, |megabits| packet.len() as f64 * 8e-6 / megabits);
@@ -85,6 +87,7 @@ impl Path {
         let mut down = Direction::new(self, socket.try_clone()?);
         let address = socket.local_addr()?;
         std::thread::spawn(move || {
+            // One byte more than fits, so that `pass` can tell a packet that is too large.
             let mut packet = [0; DATAGRAM_BYTES_MAX + 1];
             let mut client = node;
             while let Ok((length, from)) = socket.recv_from(&mut packet) {

@@ -37,7 +37,7 @@ fn on_this_thread<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }
 
-/// Returns the bytes per second that came within `period` of the first.
+/// Reads one stream for `period`, counted from its arrival, and returns the bytes per second.
 async fn receive(socket: UdpSocket, credentials: Vec<Credentials>, period: Duration) -> Result<f64> {
     let listener = NodeEndpoint::new(socket, &credentials)?;
     let connection = listener.admit(listener.endpoint.accept().await.ok_or("nobody called")?).await?;

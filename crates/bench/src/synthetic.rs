@@ -13,6 +13,7 @@ use crate::Result;
 const BLOCK_BYTES: u64 = 64 << 10;
 const SHARDS: u32 = 800;
 const BATCHES_PER_PUT: usize = 1000;
+/// How many small commits are timed. The median is printed.
 const RUNS: usize = 9;
 
 #[derive(clap::Subcommand)]
@@ -38,6 +39,14 @@ impl Synthetic {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum HeadKind {
+    /// It lists the blocks that it adds.
+    Commit,
+    /// It lists every live block.
+    Checkpoint,
+}
+
 /// A tenant of a control plane in memory.
 struct Vault {
     control: Control,
@@ -61,24 +70,25 @@ impl Vault {
         while self.live.len() < blocks {
             let full = self.tenant.params.batch_blocks_in(self.live.len());
             let count = (blocks - self.live.len()).div_ceil(full.into()) as usize;
-            self.commit(&vec![full; count.min(BATCHES_PER_PUT)], false).await?;
+            self.commit(&vec![full; count.min(BATCHES_PER_PUT)], HeadKind::Commit).await?;
         }
         let mut times = Vec::new();
         for _ in 0..RUNS {
             let started = Instant::now();
-            self.commit(&[1; 3], false).await?;
+            self.commit(&[1; 3], HeadKind::Commit).await?;
             times.push(started.elapsed());
         }
         times.sort();
-        let head_bytes = self.commit(&[1; 2], true).await?;
+        let head_bytes = self.commit(&[1; 2], HeadKind::Checkpoint).await?;
         self.control.drop_old_heads(self.tenant.id).await?;
         let milliseconds = times[RUNS / 2].as_secs_f64() * 1e3;
         println!("{} {} {head_bytes} {milliseconds:.1}", self.live.range_count(), self.row_bytes().await?);
         Ok(())
     }
 
-    /// Adds batches of so many blocks. Returns the size of the head.
-    async fn commit(&mut self, batches: &[u32], checkpoint: bool) -> Result<usize> {
+    /// Commits one new batch for each count of blocks in `batches`. Returns the bytes of the head.
+    async fn commit(&mut self, batches: &[u32], kind: HeadKind) -> Result<usize> {
+        let checkpoint = kind == HeadKind::Checkpoint;
         let Self { control, tenant, key, live, .. } = self;
         let mut added = RangeTree::new();
         for blocks in batches {

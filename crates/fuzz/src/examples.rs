@@ -11,7 +11,7 @@ use surety_protocol::{Answer, Challenge, Code, DeviceCert, Head, Reply, Request,
 use surety_sketch::{BatchId, Iblt, NodeKind, RangeTree, Record, Tag, TenantId};
 use surety_store::NodeFile;
 
-use crate::{Shelf, params};
+use crate::{PageMap, TOKEN_CHECKSUM_BYTES, TOKEN_LENGTH_BYTES, params};
 
 fn batch(number: u8) -> BatchId {
     BatchId::from_bytes([number; 20])
@@ -21,6 +21,7 @@ pub(crate) fn ids() -> RangeTree {
     [batch(1).blocks(0..300), batch(1).blocks(400..401), batch(2).blocks(0..96)].into_iter().collect()
 }
 
+/// A file that the first release wrote.
 fn released(name: &str) -> String {
     let path = format!("{}/../../tests/releases/1/{name}", env!("CARGO_MANIFEST_DIR"));
     std::fs::read_to_string(path).expect("the checkout has the first release's files")
@@ -34,7 +35,7 @@ pub(crate) fn unarmoured(name: &str) -> Vec<u8> {
 pub(crate) fn kits() -> Vec<Vec<u8>> {
     let unwrap = |name| {
         let token = BASE64URL_NOPAD.decode(released(name).trim().splitn(3, '-').last()?.as_bytes()).ok()?;
-        Some(token[3..token.len() - 8].to_vec())
+        Some(token[TOKEN_LENGTH_BYTES..token.len() - TOKEN_CHECKSUM_BYTES].to_vec())
     };
     ["kit", "sealed-kit", "invite"].into_iter().filter_map(unwrap).collect()
 }
@@ -108,11 +109,11 @@ pub(crate) fn tables() -> Vec<Vec<u8>> {
     let dir = tempfile::tempdir().expect("there is a temporary folder");
     table.update(batch(1).block(0), Tag([4; 16]), &[5; 30]);
     let path = dir.path().join("table");
-    // The second is stored as a list.
     let file_of = |covered: RangeTree| {
         NodeFile::create(&RealDisk, &path, NodeKind::Leaf, &covered, &table).expect("the table is written");
         std::fs::read(&path).expect("the table is there")
     };
+    // The table of a single block is stored in another form, as a list.
     vec![file_of(ids()), file_of(batch(1).block(0).into())]
 }
 
@@ -126,8 +127,9 @@ pub(crate) fn notes() -> Vec<Vec<u8>> {
         checks: Vec::from_iter([[0xc4, 4, 1, 2, 3, 4]; 3].iter().filter_map(|check| decode(check))),
     };
     let mut levels = Levels::default();
-    (levels.percent, levels.exposed, levels.dropped) =
-        (25, batch(2).blocks(0..32).into(), batch(1).blocks(3..9).into());
+    levels.percent = 25;
+    levels.exposed = batch(2).blocks(0..32).into();
+    levels.dropped = batch(1).blocks(3..9).into();
     levels.add(level, &mut RangeTree::new());
     levels.give_notice(surety_parity::Notice { level: Salt([6; 16]), id: 1 });
     vec![encode(&levels.note_since(&Levels::default()))]
@@ -149,8 +151,8 @@ pub(crate) fn cache() -> Option<Vec<u8>> {
 pub(crate) fn pages() -> Vec<Vec<u8>> {
     let example = |leaves: u8| {
         let (root, pages) = Root::build((1..=leaves).map(|at| Link::new(Hash([at; 32]), at.into()))).ok()?;
-        let shelf = Shelf(pages.iter().map(|page| (page.link().hash, page.clone())).collect());
-        Some(encode(&(pages, root.prove(std::slice::from_ref(&(1..3)), &shelf).ok()?)))
+        let page_map = PageMap(pages.iter().map(|page| (page.link().hash, page.clone())).collect());
+        Some(encode(&(pages, root.prove(std::slice::from_ref(&(1..3)), &page_map).ok()?)))
     };
     [2, 9].into_iter().filter_map(example).collect()
 }

@@ -1,6 +1,7 @@
 //! Each parser as a function of bytes, with examples to start from. `ops/fuzz` runs them.
 //!
-//! A forger can make checksums, so they are put right first. Under the fuzzer every signature passes too.
+//! Anyone can compute a checksum, so the targets correct those in their input before they parse it. Otherwise
+//! the fuzzer would never get past them. For the same reason, every signature passes under the fuzzer.
 
 mod examples;
 
@@ -26,11 +27,11 @@ pub struct Parser {
     pub name: &'static str,
     /// Reads bytes and uses the result. `None` if they are refused.
     pub parse: fn(&[u8]) -> Option<()>,
-    /// Some that it takes.
+    /// Inputs that `parse` accepts, for the fuzzer to start from.
     pub examples: fn() -> Vec<Vec<u8>>,
 }
 
-/// All of them.
+/// Every format that is fuzzed.
 pub const PARSERS: [Parser; 29] = [
     Parser { name: "messages", parse: message, examples: examples::messages },
     Parser { name: "ranges", parse: ranges, examples: || vec![examples::ids().to_bytes()] },
@@ -125,6 +126,15 @@ pub const PARSERS: [Parser; 29] = [
     Parser { name: "transcripts", parse: transcript, examples: || vec![examples::unarmoured("transcript")] },
 ];
 
+/// A token starts with its whole length and ends with a checksum. See `surety_protocol::token`.
+const TOKEN_LENGTH_BYTES: usize = 3;
+const TOKEN_CHECKSUM_BYTES: usize = 8;
+
+/// A sealed value is: magic 8 | version 2 | length 4 | body | checksum 16. See `surety_disk::sealed`.
+const SEALED_LENGTH_AT: usize = 10;
+const SEALED_BODY_AT: usize = 14;
+const SEALED_CHECKSUM_BYTES: usize = 16;
+
 fn params() -> Params {
     Params::new(1024, 4, 64, 7).expect("they are within the limits")
 }
@@ -212,22 +222,28 @@ fn records(bytes: &[u8]) -> Option<()> {
     Some(())
 }
 
-fn table(bytes: &[u8]) -> Option<()> {
-    let params = params();
+/// Corrects the checksum of each sealed value of an `.iblt` file that starts at a block's boundary.
+fn with_table_checksums(bytes: &[u8]) -> Vec<u8> {
     let mut bytes = bytes.to_vec();
-    for at in (0..bytes.len()).step_by(params.block_bytes()) {
-        let length = bytes.get(at + 10..at + 14).filter(|_| bytes[at..].starts_with(b"SuretyI"));
+    for at in (0..bytes.len()).step_by(params().block_bytes()) {
+        let length = bytes
+            .get(at + SEALED_LENGTH_AT..at + SEALED_BODY_AT)
+            .filter(|_| bytes[at..].starts_with(b"SuretyI"));
         let Some(length) = length.and_then(|length| length.try_into().ok()).map(u32::from_le_bytes) else {
             continue;
         };
-        if let Some((sealed, checksum)) =
-            bytes.get_mut(at..at + 30 + length as usize).and_then(<[u8]>::split_last_chunk_mut)
-        {
+        let end = at + SEALED_BODY_AT + length as usize + SEALED_CHECKSUM_BYTES;
+        if let Some((sealed, checksum)) = bytes.get_mut(at..end).and_then(<[u8]>::split_last_chunk_mut) {
             *checksum = xxh3_128(sealed).to_le_bytes();
         }
     }
+    bytes
+}
+
+fn table(bytes: &[u8]) -> Option<()> {
+    let params = params();
     let file = tempfile::NamedTempFile::new().ok()?;
-    std::fs::write(&file, bytes).ok()?;
+    std::fs::write(&file, with_table_checksums(bytes)).ok()?;
     let cells = NodeFile::open(&RealDisk, file.path(), &params, Access::Update).ok()?;
     let mut table = Iblt::new(&params);
     cells.read_into(&params.all_cells(), &mut table).ok()?;
@@ -238,7 +254,7 @@ fn table(bytes: &[u8]) -> Option<()> {
 const CACHE: DbOptions =
     DbOptions { format: Format { magic: *b"SuretyCC", version: 1 }, cache_bytes: 1 << 20, verify: false };
 
-/// The whole pages are a checked database, and the rest is the file of its checksums.
+/// The input's whole pages of 4 KiB become the database, and what is left over the file of its checksums.
 fn cache(bytes: &[u8]) -> Option<()> {
     let dir = tempfile::tempdir().ok()?;
     let (pages, checksums) = bytes.as_chunks::<4096>();
@@ -281,9 +297,9 @@ fn levels(bytes: &[u8]) -> Option<()> {
     Some(())
 }
 
-struct Shelf(HashMap<Hash, Page>);
+struct PageMap(HashMap<Hash, Page>);
 
-impl Pages for Shelf {
+impl Pages for PageMap {
     type Error = ListError;
 
     fn page(&self, hash: &Hash) -> Result<Page, ListError> {
@@ -296,20 +312,19 @@ fn pages(bytes: &[u8]) -> Option<()> {
     let root = pages.last().map(|page| Root { link: page.link(), height: page.height() })?;
     let text =
         format!("{}-{}-{}", data_encoding::HEXLOWER.encode(&root.link.hash.0), root.height, root.bytes());
-    let _ = (
-        proof.verify(&root),
-        RangeProof::from_bytes(bytes).map(|proof| proof.verify(&text.parse()?, 0, bytes)),
-    );
-    let shelf = Shelf(pages.into_iter().map(|page| (page.link().hash, page)).collect());
+    let _ = proof.verify(&root);
+    let _ = RangeProof::from_bytes(bytes).map(|proof| proof.verify(&text.parse()?, 0, bytes));
+    let page_map = PageMap(pages.into_iter().map(|page| (page.link().hash, page)).collect());
     let range = 0..root.bytes().min(5000);
-    root.leaves(range.clone(), &shelf).collect::<Result<Vec<_>, _>>().ok()?;
-    root.prove(&[range], &shelf).ok()?.verify(&root).ok().map(drop)
+    root.leaves(range.clone(), &page_map).collect::<Result<Vec<_>, _>>().ok()?;
+    root.prove(&[range], &page_map).ok()?.verify(&root).ok().map(drop)
 }
 
 fn kit(bytes: &[u8]) -> Option<()> {
     let _ = Kit::parse(&surety_text::decode_saved(bytes));
-    let mut token = [&(bytes.len() as u32 + 11).to_le_bytes()[..3], bytes].concat();
-    token.extend(&blake3::hash(&token).as_bytes()[..8]);
+    let length = (TOKEN_LENGTH_BYTES + bytes.len() + TOKEN_CHECKSUM_BYTES) as u32;
+    let mut token = [&length.to_le_bytes()[..TOKEN_LENGTH_BYTES], bytes].concat();
+    token.extend(&blake3::hash(&token).as_bytes()[..TOKEN_CHECKSUM_BYTES]);
     let letters = BASE64URL_NOPAD.encode(&token);
     let invite = Invite::parse(&format!("surety-invite-{letters}")).map(drop);
     Kit::parse(&format!("surety-kit-{letters}"))
