@@ -7,7 +7,7 @@ use std::process::{Child, Command, Stdio};
 use rustix::process::{Pid, Signal};
 use serde_json::Value;
 
-use super::wait_until;
+use super::strace;
 
 /// A process that is killed when this is dropped.
 pub struct Process(pub Child);
