@@ -107,6 +107,36 @@ fn delete_spares_other_mounts_the_home_and_what_may_be_a_damaged_files_only_copy
 }
 
 #[test]
+fn a_folder_in_the_place_of_a_file_is_deleted_last_and_only_if_nothing_is_lost_with_it() {
+    let cluster = Cluster::new();
+    let al = cluster.tenant("al", &format!("{SMALL} --delta 4"));
+    al.shell("mkdir -p src/dir; cd src; echo a > dir/a; ln dir/a dir/b; ln dir/a hard; ln -s dir link; echo shut > shut");
+    back_up(&al, "src --name s");
+    let to_folders = "for name in $names; do rm $name; mkdir $name; echo precious > $name/f; done";
+    for names in ["dir/a link", "dir/b hard"] {
+        al.shell(&format!("rm -rf out; cp -a src out; cd out; names='{names}'; {to_folders}"));
+        assert_eq!(number(&al.ok("restore s out --delete"), "deleted"), 2);
+        assert_identical(&al, "src", "out");
+    }
+
+    // The backup keeps the earlier file, since it cannot read what is there now.
+    al.shell(&format!("cd src; names=shut; {to_folders}; chmod 0 shut"));
+    al.unprivileged("backup src --name s").exits(3);
+    al.shell("chmod 700 src/shut");
+    al.run("restore s src --delete").exits(3);
+    assert_eq!(al.shell("cat src/shut/f"), "precious\n");
+
+    // The damaged file is restored after the name whose folder may have its only good copy.
+    al.write("src/z", &noise(1, 1 << 20));
+    back_up(&al, "src --name s");
+    al.shell(&format!("cd src; names='dir/a link'; {to_folders}; mv z link/"));
+    files::remove(&damage::largest(&cluster.data));
+    assert!(al.run("restore s src --delete").exits(4).stderr.contains("a folder stays in its place"));
+    assert_eq!(al.shell("ls src/dir/a src/link | xargs"), "src/dir/a: f src/link: f z\n");
+    assert_eq!(al.shell("find src -name '.surety*'"), "");
+}
+
+#[test]
 fn delete_takes_nothing_from_where_the_backup_did_not_look() {
     let cluster = Cluster::new();
     let al = cluster.tenant("al", SMALL);

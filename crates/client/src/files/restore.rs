@@ -13,12 +13,12 @@ mod output;
 mod rehearsal;
 mod surplus;
 mod syncs;
+mod waiting;
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::io;
-use std::os::fd::AsFd;
-use std::rc::Rc;
+use std::os::fd::{AsFd, OwnedFd};
 
 use bytes::Bytes;
 use rustix::fs::{self, AtFlags, FileType, Mode};
@@ -36,15 +36,10 @@ use crate::files::reader::Part;
 use crate::files::restore::draft::Draft;
 use crate::files::restore::metadata::Target;
 use crate::files::restore::output::Output;
+use crate::files::restore::waiting::{Finish, Waiting, Written};
 use crate::files::scan::{OPEN, stat_at};
 use crate::files::{Problem, ProblemKind, shown};
 use crate::index::op::{Content, Entry, LinkGroup, is_past, is_under};
-
-/// Replacements that wait for a sync take this much room beside the old files, at most.
-const WAITING_BYTES_MAX: u64 = 64 << 20;
-const WAITING_STEPS_MAX: usize = 8192;
-/// Each replacement that waits keeps its folder open, which takes a descriptor.
-const WAITING_FOLDERS_MAX: usize = 128;
 
 enum Step {
     /// An entry, by its name in the vault. A file's parts and an `End` follow.
@@ -59,34 +54,10 @@ enum Step {
     Link(Vec<u8>, LinkGroup),
 }
 
-/// A file under its temporary name.
-struct Written {
-    draft: Draft,
-    /// The name that it is to get in the draft's folder.
-    part: Vec<u8>,
-    entry: Entry,
-    bytes: u64,
-}
-
 struct Writing {
     name: Vec<u8>,
     output: Output,
     written: Written,
-}
-
-/// The last step for one name. While a replacement waits for its sync, links and folders queue up behind it.
-enum Finish {
-    File(Box<Written>),
-    Link(LinkGroup),
-    Folder(Entry),
-}
-
-#[derive(Default)]
-struct Waiting {
-    /// In order, each with its name.
-    steps: Vec<(Vec<u8>, Finish)>,
-    bytes: u64,
-    folders: Vec<Rc<std::os::fd::OwnedFd>>,
 }
 
 struct Restorer {
@@ -99,7 +70,10 @@ struct Restorer {
     /// Folders that have something to delete, at or under them, the inner ones first. They wait for the last file.
     with_surplus: Vec<(Vec<u8>, Entry)>,
     writing: Option<Writing>,
+    /// Replacements that wait for a sync, and the links and folders that have queued up behind them.
     waiting: Waiting,
+    /// Names that have a folder in their place, and hard links to those. Deleting waits for the last file.
+    postponed: Waiting,
     /// Whether a file has got its name since the last sync, without one of its own.
     has_unsynced_files: bool,
     has_met_damage: bool,
@@ -118,6 +92,7 @@ impl Restorer {
             with_surplus: Vec::new(),
             writing: None,
             waiting: Waiting::default(),
+            postponed: Waiting::default(),
             has_unsynced_files: false,
             has_met_damage: false,
             links: HashMap::new(),
@@ -148,8 +123,10 @@ impl Restorer {
             }
             Step::Begin(name, entry) => {
                 self.close_folders(Some(&name))?;
-                let begun = self.begin(&name, entry);
-                self.note_failure(&name, begun)
+                match self.begin(&name, entry) {
+                    Ok(Some(node)) => self.finish_now(&name, Finish::File(Box::new(node))),
+                    begun => self.note_failure(&name, begun.map(drop)),
+                }
             }
             Step::Link(name, group) => match self.destination.place_for_file(&name) {
                 Ok(_) => self.finish_in_turn(name, Finish::Link(group)),
@@ -172,6 +149,9 @@ impl Restorer {
         let top = has_top.then(|| self.folders.remove(0));
         self.close_folders(None)?;
         self.finish_waiting()?;
+        for (name, step) in self.postponed.take() {
+            self.carry_out(&name, step)?;
+        }
         // Taking the marker away changes the top folder's time.
         self.destination.unmark();
         for (name, entry) in std::mem::take(&mut self.with_surplus).into_iter().chain(top) {
@@ -208,11 +188,12 @@ impl Restorer {
         })
     }
 
-    fn begin(&mut self, name: &[u8], entry: Entry) -> io::Result<()> {
+    /// Returns a symbolic link or a special file, which has no content to wait for.
+    fn begin(&mut self, name: &[u8], entry: Entry) -> io::Result<Option<Written>> {
         if entry.content == Content::Folder {
             self.destination.make_folder(name, &entry)?;
             self.folders.push((name.to_vec(), entry));
-            return Ok(());
+            return Ok(None);
         }
         let (dir, part) = self.destination.place_for_file(name)?;
         let draft = Draft::new(dir);
@@ -220,14 +201,12 @@ impl Restorer {
             draft.create_node(&entry.content)?;
             let folder = self.destination.local_path(name).with_file_name("");
             self.apply(name, Target::Named(draft.dir.as_fd(), &draft.name, &folder), &entry)?;
-            self.give_name(draft, &part)?;
-            self.links.extend(entry.link_group().map(|group| (group, Ok(name.to_vec()))));
-            return Ok(());
+            return Ok(Some(Written { draft, part, entry, bytes: 0 }));
         }
         let output = Output::new(draft.create_file()?, entry.bytes())?;
         let written = Written { draft, part, entry, bytes: 0 };
         self.writing = Some(Writing { name: name.to_vec(), output, written });
-        Ok(())
+        Ok(None)
     }
 
     fn keep(&mut self, name: &[u8], entry: &Entry, seen: Fingerprint) -> io::Result<()> {
@@ -272,15 +251,11 @@ impl Restorer {
             Ok(is_synced) => is_synced,
             Err(error) => return self.note_failure(&name, Err(error)),
         };
-        let dir = &written.draft.dir;
         if is_synced || !self.would_replace(&written.draft, &written.part) {
             self.has_unsynced_files |= !is_synced;
             return self.finish_now(&name, Finish::File(Box::new(written)));
         }
-        if !self.waiting.folders.iter().rev().any(|known| Rc::ptr_eq(known, dir)) {
-            self.waiting.folders.push(Rc::clone(dir));
-        }
-        self.waiting.bytes = self.waiting.bytes.saturating_add(data_end);
+        self.waiting.add_bytes(data_end);
         self.wait(name, Finish::File(Box::new(written)))
     }
 
@@ -326,23 +301,16 @@ impl Restorer {
     }
 
     fn finish_in_turn(&mut self, name: Vec<u8>, step: Finish) -> Result<()> {
-        if self.waiting.steps.is_empty() { self.finish_now(&name, step) } else { self.wait(name, step) }
+        if self.waiting.is_empty() { self.finish_now(&name, step) } else { self.wait(name, step) }
     }
 
     fn wait(&mut self, name: Vec<u8>, step: Finish) -> Result<()> {
-        let Waiting { steps, bytes, folders } = &mut self.waiting;
-        steps.push((name, step));
-        if steps.len() >= WAITING_STEPS_MAX
-            || *bytes >= WAITING_BYTES_MAX
-            || folders.len() >= WAITING_FOLDERS_MAX
-        {
-            self.finish_waiting()?;
-        }
-        Ok(())
+        self.waiting.push(name, step);
+        if self.waiting.is_full() { self.finish_waiting() } else { Ok(()) }
     }
 
     fn finish_waiting(&mut self) -> Result<()> {
-        let steps = std::mem::take(&mut self.waiting).steps;
+        let steps = self.waiting.take();
         if !steps.is_empty() {
             self.sync()?;
         }
@@ -350,6 +318,33 @@ impl Restorer {
     }
 
     fn finish_now(&mut self, name: &[u8], step: Finish) -> Result<()> {
+        let is_postponed = match &step {
+            Finish::File(_) => self.has_folder_to_delete(name),
+            Finish::Link(group) => {
+                self.has_folder_to_delete(name)
+                    || !(self.postponed.is_empty() || self.links.contains_key(group))
+            }
+            Finish::Folder(_) => false,
+        };
+        if !is_postponed {
+            return self.carry_out(name, step);
+        }
+        if self.postponed.is_full() {
+            let cause = "too many folders stand in the place of files for one restore; run it again";
+            self.note(name, ProblemKind::Unwritable, cause);
+        } else {
+            self.postponed.push(name.to_vec(), step);
+        }
+        Ok(())
+    }
+
+    /// Whether `--delete` must take a folder away before anything else can have its name.
+    fn has_folder_to_delete(&mut self, name: &[u8]) -> bool {
+        self.surplus.is_some()
+            && self.destination.parent(name).is_ok_and(|(dir, part)| is_folder(&dir, &part))
+    }
+
+    fn carry_out(&mut self, name: &[u8], step: Finish) -> Result<()> {
         let outcome = match step {
             Finish::File(written) => self.place(name, *written),
             Finish::Folder(entry) if self.has_surplus(name)? => {
@@ -371,32 +366,48 @@ impl Restorer {
     }
 
     fn place(&mut self, name: &[u8], Written { draft, part, entry, bytes }: Written) -> io::Result<()> {
-        self.give_name(draft, &part)?;
+        self.give_name(name, draft, &part)?;
         self.count(name, &entry, bytes);
         Ok(())
     }
 
     fn count(&mut self, name: &[u8], entry: &Entry, bytes: u64) {
-        self.report.files += 1;
+        self.report.files += u64::from(entry.root().is_some());
         self.report.bytes = self.report.bytes.saturating_add(bytes);
         self.links.extend(entry.link_group().map(|group| (group, Ok(name.to_vec()))));
     }
 
-    fn give_name(&mut self, draft: Draft, part: &[u8]) -> io::Result<()> {
-        let is_folder = |stat: fs::Stat| FileType::from_raw_mode(stat.st_mode) == FileType::Directory;
+    fn give_name(&mut self, name: &[u8], draft: Draft, part: &[u8]) -> io::Result<()> {
         if let Some(surplus) = &self.surplus
-            && fs::statat(&*draft.dir, part, AtFlags::SYMLINK_NOFOLLOW).is_ok_and(is_folder)
+            && is_folder(&draft.dir, part)
         {
-            surplus.delete(&draft.dir, part)?;
+            let deleted =
+                self.require_other_copy(surplus, name).and_then(|()| surplus.delete(&draft.dir, part));
+            deleted.map_err(|error| {
+                io::Error::new(error.kind(), format!("a folder stays in its place: {error}"))
+            })?;
             self.report.deleted += 1;
         }
         draft.place(part, self.destination.overwrite)
     }
 
+    /// Fails if what the destination has at `name` may be the only good copy of something.
+    fn require_other_copy(&self, surplus: &Surplus, name: &[u8]) -> io::Result<()> {
+        if self.has_met_damage {
+            Err(io::Error::other("a file of the snapshot is damaged, and this may be its only good copy"))
+        } else if surplus.is_unread(name) {
+            Err(io::Error::other("the backup could not read it, so it may have no other copy"))
+        } else {
+            Ok(())
+        }
+    }
+
     /// Whether anything may have to be deleted in the folder `name`, or under it.
     fn has_surplus(&mut self, name: &[u8]) -> Result<bool> {
         let Some(surplus) = &self.surplus else { return Ok(false) };
-        if self.with_surplus.last().is_some_and(|(inner, _)| is_under(inner, name)) {
+        if self.with_surplus.last().is_some_and(|(inner, _)| is_under(inner, name))
+            || self.postponed.is_last_under(name)
+        {
             return Ok(true);
         }
         let Ok(folder) = self.destination.folder(name) else { return Ok(false) };
@@ -411,14 +422,7 @@ impl Restorer {
         let found = surplus.find(&folder, name, self.destination.is_top(name))?;
         for part in found.map_err(|error| failures.push((name.to_vec(), error))).unwrap_or_default() {
             let inner = [name, b"/", &part].concat();
-            let deleted = if self.has_met_damage {
-                Err(io::Error::other("a file of the snapshot is damaged, and this may be its only good copy"))
-            } else if surplus.is_unread(&inner) {
-                Err(io::Error::other("the backup could not read it, so it may have no other copy"))
-            } else {
-                surplus.delete(&folder, &part)
-            };
-            match deleted {
+            match self.require_other_copy(surplus, &inner).and_then(|()| surplus.delete(&folder, &part)) {
                 Ok(()) => self.report.deleted += 1,
                 Err(error) => failures.push((inner, error)),
             }
@@ -439,7 +443,7 @@ impl Restorer {
         }
         let kind =
             FileType::from_raw_mode(fs::statat(&*draft.dir, &draft.name, AtFlags::SYMLINK_NOFOLLOW)?.st_mode);
-        self.give_name(draft, &part)?;
+        self.give_name(name, draft, &part)?;
         self.report.files += u64::from(kind == FileType::RegularFile);
         Ok(())
     }
@@ -448,4 +452,9 @@ impl Restorer {
         let folder = self.destination.folder(name)?;
         self.apply(name, Target::Open(folder.as_fd()), entry)
     }
+}
+
+fn is_folder(dir: &OwnedFd, part: &[u8]) -> bool {
+    let stat = fs::statat(dir, part, AtFlags::SYMLINK_NOFOLLOW);
+    stat.is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode) == FileType::Directory)
 }
