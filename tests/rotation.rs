@@ -62,7 +62,7 @@ fn a_revoked_kit_opens_nothing_new_in_the_whole_data_folder_and_the_others_go_on
 
     assert_eq!(al.ok("key rotate --repack")["old_blocks"], 0);
     assert!(tags(&cluster, &raw).iter().all(|(_, fits)| !fits));
-    assert!(al.run("get old - --from data --kit thief.kit").stdout.is_empty());
+    assert!(al.run("get old - --from data --kit thief.kit").exits(4).stdout.is_empty());
     web.holds("old", &noise(1, 1 << 20));
     web.audits("intact");
 }
@@ -202,6 +202,21 @@ fn a_thiefs_rotation_to_nobody_stops_devices_and_the_recovery_kit_gets_past_it()
     safe.holds("file", b"of the first rotation");
     web.put("other", b"of the third");
     safe.holds("other", b"of the third");
+}
+
+#[test]
+fn a_key_whose_revocation_was_rolled_back_gets_no_new_secrets_after_that_is_accepted() {
+    let mut cluster = Cluster::new();
+    let al = cluster.tenant("al", SMALL);
+    let thief = al.invite("thief", "read");
+    cluster.roll_back("", || {
+        revoke(&al, &thief);
+        al.put("file", b"content");
+    });
+    al.ok("head accept");
+    al.run("key rotate").fails(4, "revoke it again");
+    revoke(&al, &thief);
+    al.ok("key rotate");
 }
 
 #[test]

@@ -279,9 +279,17 @@ impl Home {
         self.unsaved.lock().is_none()
     }
 
-    /// Forgets every head seen.
+    /// Forgets every head seen. The keys that were revoked stay so, since the rollback may have undone just that.
     pub(crate) fn reset_seen(&self) -> Result<()> {
         let _lock = self.lock(SEEN_FILE)?;
-        Ok(Seen { epoch: fresh_u64(), ..Seen::default() }.save(&*self.disk, &self.dir, Pace::Eager)?)
+        let revoked = match SEEN.load::<Seen>(&*self.disk, &self.dir.join(SEEN_FILE)) {
+            Err(error) if error.is_damage() => Vec::new(),
+            saved => saved?.map(|seen| seen.revoked).unwrap_or_default(),
+        };
+        Ok(Seen { epoch: fresh_u64(), revoked, ..Seen::default() }.save(
+            &*self.disk,
+            &self.dir,
+            Pace::Eager,
+        )?)
     }
 }
