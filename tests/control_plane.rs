@@ -149,16 +149,29 @@ async fn a_read_of_many_heads_that_is_cut_short_goes_on_where_it_was() {
 async fn the_etcd_back_end_conforms_and_leaves_no_parts_behind() {
     let dir = tempfile::tempdir().unwrap();
     let members = [etcd::Etcd::new(dir.path())];
-    conforms(connect(&members).await).await;
+    let kv = connect(&members).await;
+    conforms(kv.clone()).await;
     let mut client = etcd_client::Client::connect([members[0].url()], None).await.unwrap();
-    assert_eq!(
-        client
-            .get("/surety/part/", Some(etcd_client::GetOptions::new().with_prefix()))
-            .await
-            .unwrap()
-            .count(),
-        0
-    );
+    let mut parts = async || {
+        let options = etcd_client::GetOptions::new().with_prefix().with_count_only();
+        client.get("/surety/part/", Some(options)).await.unwrap().count()
+    };
+    assert_eq!(parts().await, 0);
+
+    // Writers that race to replace a large value each either win whole or lose, and old values take no room.
+    for round in 0..5 {
+        let values = [0, 1].map(|writer| noise(2 * round + writer, 1_200_000));
+        let put = |value: &Vec<u8>| {
+            let mut txn = Txn::default();
+            txn.changes.push(Change::Put("large".into(), value.clone()));
+            kv.commit(txn)
+        };
+        let (first, second) = tokio::join!(put(&values[0]), put(&values[1]));
+        let stored = kv.get("large").await.unwrap().unwrap().value;
+        assert!(first.unwrap() && stored == values[0] || second.unwrap() && stored == values[1]);
+        assert!(put(&values[0]).await.unwrap());
+        assert_eq!(parts().await, 3);
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

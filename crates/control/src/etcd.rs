@@ -225,18 +225,30 @@ impl Etcd {
         }
     }
 
-    /// Stores the parts of a large value, and returns what goes into its row.
-    async fn store_parts(&self, key: &str, value: &[u8]) -> Result<Vec<u8>> {
-        if value.len() <= PART_BYTES {
-            return Ok([&[INLINE], value].concat());
-        }
+    /// Stores the parts of a large value, and returns what its transaction must find and do to put them in place.
+    async fn store_parts(&self, key: &str, value: &[u8]) -> Result<(Compare, [TxnOp; 3])> {
         let hash = blake3::hash(value).to_hex();
+        let all = self.key("part", &format!("{key}/"));
+        let own = format!("{all}{hash}/");
+        let part_key = |number: usize| format!("{own}{number:04}");
+        let mut first_revision = None;
         for (number, part) in value.chunks(PART_BYTES).enumerate() {
-            let key = self.key("part", &format!("{key}/{hash}/{number:04}"));
+            let key = part_key(number);
             let part = part.to_vec();
-            self.connection.call(|mut client| async move { client.put(key, part, None).await }).await?;
+            let put =
+                self.connection.call(|mut client| async move { client.put(key, part, None).await }).await?;
+            first_revision.get_or_insert(put.header().map_or(0, |header| header.revision()));
         }
-        Ok([&[IN_PARTS], hash.as_bytes()].concat())
+        // Another writer of this row deletes all parts but its own, and so takes the first of these too.
+        let is_whole = Compare::mod_revision(part_key(0), CompareOp::Equal, first_revision.unwrap_or(0));
+        let delete =
+            |from: Vec<u8>, to: Vec<u8>| TxnOp::delete(from, Some(DeleteOptions::new().with_range(to)));
+        let ops = [
+            TxnOp::put(self.key("row", key), [&[IN_PARTS], hash.as_bytes()].concat(), None),
+            delete(all.clone().into(), own.clone().into()),
+            delete(past(&own), past(&all)),
+        ];
+        Ok((is_whole, ops))
     }
 }
 
@@ -307,11 +319,17 @@ impl Kv for Etcd {
         let all = |kind: &str, prefix: &str| {
             TxnOp::delete(self.key(kind, prefix), Some(DeleteOptions::new().with_prefix()))
         };
+        let mut conditions = Vec::from_iter(txn.expected.iter().map(unchanged));
         let mut ops = Vec::new();
         for change in &txn.changes {
             match change {
+                Change::Put(key, value) if value.len() <= PART_BYTES => {
+                    ops.push(TxnOp::put(self.key("row", key), [&[INLINE], &value[..]].concat(), None))
+                }
                 Change::Put(key, value) => {
-                    ops.push(TxnOp::put(self.key("row", key), self.store_parts(key, value).await?, None))
+                    let (is_whole, swap) = self.store_parts(key, value).await?;
+                    conditions.push(is_whole);
+                    ops.extend(swap);
                 }
                 Change::Remove(key) => {
                     ops.extend([TxnOp::delete(self.key("row", key), None), all("part", &format!("{key}/"))])
@@ -319,8 +337,7 @@ impl Kv for Etcd {
                 Change::RemoveAll(prefix) => ops.extend([all("row", prefix), all("part", prefix)]),
             }
         }
-        let txn =
-            etcd_client::Txn::new().when(Vec::from_iter(txn.expected.iter().map(unchanged))).and_then(ops);
+        let txn = etcd_client::Txn::new().when(conditions).and_then(ops);
         Ok(self.connection.call(|mut client| async move { client.txn(txn).await }).await?.succeeded())
     }
 
