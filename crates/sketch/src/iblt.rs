@@ -58,7 +58,9 @@ impl Summary {
 
     /// The id, if the summary is of exactly one.
     pub fn sole_id(&self, params: &Params) -> Option<BlockId> {
-        Some(BlockId::from_bytes(self.ids)).filter(|id| params.check_of(*id) == self.check)
+        // No block has the last index, and no set of ranges can hold it.
+        Some(BlockId::from_bytes(self.ids))
+            .filter(|id| id.index < u32::MAX && params.check_of(*id) == self.check)
     }
 }
 

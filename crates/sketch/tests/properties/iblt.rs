@@ -1,4 +1,4 @@
-use surety_sketch::{BlockId, Cell, CellSet, Iblt, Params, PeelPlan, RangeTree, Record};
+use surety_sketch::{BlockId, Cell, CellSet, Iblt, Params, PeelPlan, RangeTree, Record, Summary};
 
 use crate::{batch, naive, record_of};
 
@@ -60,4 +60,11 @@ fn forged_summaries_cannot_make_peeling_cycle() {
     let mut iblt = naive(&params, &id.into());
     iblt.cells_mut()[params.cells_of(id)[0] as usize] = Cell::default();
     assert_eq!(iblt.peel_ids(), (id.into(), false));
+
+    // A set of ranges cannot hold this id, so it would never count as found.
+    let last = batch(1).block(u32::MAX);
+    let mut iblt = Iblt::new(&params);
+    iblt.cells_mut()[params.cells_of(last)[0] as usize].summary =
+        Summary::of(&params, last, Default::default());
+    assert_eq!(iblt.peel_ids(), (RangeTree::new(), false));
 }
