@@ -66,7 +66,13 @@ impl TreeFiles<'_> {
 
     /// Opens a node's file, or returns `None` if it is missing or its index is damaged.
     pub(crate) fn open_node(&self, node: TreeNodeId, access: Access) -> Result<Option<NodeFile>, DiskError> {
-        match NodeFile::open(&*self.files.disk, &self.node_path(node), &self.files.params, access) {
+        let open = || NodeFile::open(&*self.files.disk, &self.node_path(node), &self.files.params, access);
+        // A file that is given up is deleted, and may be all that can mend a block. One failed read is no reason for that.
+        let opened = match open() {
+            Err(DiskError::Io { error, .. }) if surety_env::is_device_failure(&error) => open(),
+            first => first,
+        };
+        match opened {
             Err(error) if error.is_damage() => {
                 tracing::warn!(%error, "a sketch file is lost, and will be rebuilt");
                 Ok(None)
