@@ -175,6 +175,7 @@ impl File for WatchedFile {
     }
 
     fn allocate(&self, bytes: u64) -> io::Result<()> {
+        self.watcher.check_in_use()?;
         self.watcher.change(&self.path, 0, self.file.allocate(bytes))
     }
 

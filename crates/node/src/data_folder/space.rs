@@ -86,6 +86,15 @@ impl Space {
         }
     }
 
+    /// As [`Self::admit`], without blocking the caller's thread.
+    pub(crate) async fn admit_upload(self: &Arc<Self>, bytes: u64) -> Outcome<()> {
+        if self.limit_bytes.lock().is_none() {
+            return Ok(());
+        }
+        let space = Arc::clone(self);
+        Ok(surety_env::spawn_blocking(move || space.admit(bytes)).await??)
+    }
+
     /// Takes the ballast again if its file has gone or was cut. It blocks.
     pub(crate) fn check_ballast(&self) -> Result<(), DiskError> {
         let mut has_ballast = self.has_ballast.lock();

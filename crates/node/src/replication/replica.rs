@@ -52,7 +52,7 @@ impl Replica {
             let layout = self.view.cached_layout();
             let is_outdated = layout.placement(id.shard).is_none_or(|placement| placement.epoch > epoch);
             if is_outdated || !layout.is_replica(self.view.me, id.shard) {
-                return refuse(Code::Unavailable, "the shard has just moved");
+                return refuse(Code::Unavailable, "the shard has just moved; try again");
             }
         }
         self.shards.open(id.shard).await?;
@@ -74,7 +74,7 @@ impl Replica {
             }
             ReplicaOp::Append { upkeep } => {
                 if !upkeep {
-                    self.space.admit(data.len() as u64)?;
+                    self.space.admit_upload(data.len() as u64).await?;
                 }
                 let reserve_bytes = self.space.reserve_bytes(&id.params, upkeep);
                 partition.run(Append { records: data, reserve_bytes }).await.map(|()| PeerReply::Done)?
