@@ -56,7 +56,7 @@ impl Machine {
             for path in disks.iter().flat_map(|disk| damage::batches(&self.dir.path().join(disk))) {
                 *counts.entry(path.file_name().unwrap().to_owned()).or_default() += 1;
             }
-            status["healthy"] == true && counts.values().all(|count| *count == copies)
+            status["healthy"] == true && !counts.is_empty() && counts.values().all(|count| *count == copies)
         });
         status
     }
@@ -154,6 +154,15 @@ fn a_node_starts_without_a_missing_disk_and_takes_it_back() {
     machine.heals(&["d1", "d2", "d3", "d4"], 3);
     proves_every_copy(&device);
     device.holds("meanwhile", &noise(2, 3 << 20));
+}
+
+#[test]
+fn a_folder_whose_name_is_another_disks_number_is_not_guessed_at() {
+    let (machine, _device) = Machine::new("--data d1 --data node1");
+    machine.admin.run("admin node drain node1").fails(1, "fits several");
+    machine.admin.ok("admin node drain ./node1");
+    let states = column(&machine.admin.ok("admin node list")["nodes"], "state");
+    assert!(states[1].starts_with("drain") && !states[0].starts_with("drain"), "{states:?}");
 }
 
 #[test]

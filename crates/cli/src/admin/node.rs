@@ -51,11 +51,14 @@ impl Operator {
     }
 
     async fn find(&self, which: &str) -> Outcome<NodeId> {
-        if let Ok(number) = which.trim_start_matches("node").trim().parse() {
-            return Ok(NodeId(number));
+        let number = which.trim_start_matches("node").trim().parse().ok().map(NodeId);
+        // A relative folder may look like a number, as `node2` does.
+        if let Some(number) = number.filter(|_| !std::path::Path::new(which).exists()) {
+            return Ok(number);
         }
         let found = self.status().await?.nodes.into_iter().filter(|node| {
-            node.disk.as_deref().is_some_and(|disk| is_same_folder(disk, which))
+            Some(node.node) == number
+                || node.disk.as_deref().is_some_and(|disk| is_same_folder(disk, which))
                 || node.addresses.iter().any(|address| address == which)
         });
         match Vec::from_iter(found.map(|node| node.node))[..] {
@@ -66,7 +69,7 @@ impl Operator {
             )),
             _ => Err(Failure::new(
                 Exit::Failed,
-                format!("{which} fits several; give a number from `surety admin node list`"),
+                format!("{which} fits several; give a number or a full path from `surety admin node list`"),
             )),
         }
     }
