@@ -9,7 +9,7 @@ use surety_sketch::BatchId;
 
 use super::chain::Wallet;
 use super::{DEPOSIT, PRICE, PROVIDER, Scene, TENANT, UNTIL, date, digest, key, seconds};
-use crate::harness::{Device, files};
+use crate::harness::{Device, damage, files};
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Signed {
@@ -225,6 +225,10 @@ fn a_move_on_the_wrong_network_by_the_wrong_party_or_too_late_is_refused() {
     scene.accept("deal", "").exits(0);
     scene.refuses(&scene.provider, "attest deal", 1, "the arbiter's move");
     scene.run(&scene.cluster.admin, "attest deal").fails(1, "has no escrow key");
+    // A key made at random here could not be brought back from the owner's kit.
+    let rotted = scene.tenant.invite("rotted", "owner");
+    damage::flip(&rotted.home.join("vault.key"), 40);
+    assert!(rotted.run("escrow key").code != 0 && !rotted.home.join("escrow/party.key").exists());
 
     let address = scene.ok(&scene.arbiter, "attest deal")["address"].as_str().unwrap().to_owned();
     let mut unsigned = scene.draft(&address, DEPOSIT - 1);

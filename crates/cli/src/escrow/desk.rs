@@ -26,6 +26,14 @@ pub(super) enum IfNoKey {
     Generate,
 }
 
+/// A party's folder need not be a vault's home. If it is one that cannot be opened, that is an error.
+pub(super) async fn vault_in(home: &Path, options: &Options) -> Outcome<Option<Vault>> {
+    match Vault::open(home, options).await {
+        Err(error) if error.kind() == surety_client::ErrorKind::NotFound => Ok(None),
+        opened => Ok(Some(opened?)),
+    }
+}
+
 impl Desk {
     pub(super) fn exists(home: &Path) -> bool {
         home.join(KEY_FILE).exists()
@@ -33,8 +41,7 @@ impl Desk {
 
     /// An owner's escrow key is derived from the vault's keys, so every device from an owner's kit gets the same one.
     pub(super) async fn open(home: PathBuf, if_no_key: IfNoKey) -> Outcome<Self> {
-        let vault =
-            if Self::exists(&home) { None } else { Vault::open(&home, &Options::default()).await.ok() };
+        let vault = if Self::exists(&home) { None } else { vault_in(&home, &Options::default()).await? };
         let of_vault = vault.and_then(|vault| vault.contract_seed()).map(Key::from_seed);
         crate::blocking(move || {
             let dir = home.join("escrow");

@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
-use surety_client::{Receipt, Vault};
+use surety_client::Receipt;
 use surety_escrow::{Confirmed, Escrow, RECEIPTS_MAX, Ruling, Txid};
 
+use super::desk::vault_in;
 use super::spend::{self, Spend, read_transaction};
 use super::status::{self, Detail};
 use super::{Context, OnNetwork, read_card};
@@ -163,11 +164,10 @@ impl Command {
             }
             Self::Demand { receipt, .. } => {
                 let receipt = crate::blocking(move || Ok(receipt.map(Receipt::read).transpose()?)).await?;
-                // The key for contracts may be in a folder that has no vault.
                 let lost =
-                    match Vault::open(crate::tenant::home(common)?, &crate::tenant::options(common)).await {
-                        Ok(vault) => vault.known_losses().await?,
-                        Err(_) => Default::default(),
+                    match vault_in(&crate::tenant::home(common)?, &crate::tenant::options(common)).await? {
+                        Some(vault) => vault.known_losses().await?,
+                        None => Default::default(),
                     };
                 escrow.demand_blocks(key, now, &lost, receipt.as_ref())?
             }
