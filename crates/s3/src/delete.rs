@@ -116,11 +116,12 @@ pub(crate) fn from_key(
         deletion.require_conditions(named.get(&id))?;
         let Some(version) = named.get(&id) else { return Ok(None) };
         let locks = to_bypass(&version.marks.locks, transaction.now_millis(), governance)?;
-        plan.unlocked.extend(locks.into_iter().map(|lock| (version.number, lock)));
-        plan.discarded.insert(version.number);
+        // This is the last step that can fail. A deletion that fails must leave nothing in the plan.
         if id == VersionId::Null {
             plan.discarded.extend(versions::nulls_of(transaction, bucket, &name)?);
         }
+        plan.unlocked.extend(locks.into_iter().map(|lock| (version.number, lock)));
+        plan.discarded.insert(version.number);
         Ok(version.is_marker().then_some(id))
     };
     let mut outcomes = Vec::from_iter(deletions.iter().map(&mut plan_one));

@@ -63,7 +63,7 @@ pub struct Settings {
     pub tls: Option<(PathBuf, PathBuf)>,
     /// For the bodies of requests and responses.
     pub memory_bytes: u64,
-    /// The time between full audits.
+    /// The time between audits. They check every block, unless the node keeps its blocks in a bucket.
     pub audit_interval: Option<Duration>,
     /// The time between prunes.
     pub prune_interval: Option<Duration>,
