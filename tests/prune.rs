@@ -22,6 +22,7 @@ fn a_prune_keeps_what_its_policy_says_and_a_dry_run_changes_nothing() {
     );
     assert_eq!(damage::batches(&cluster.data), before);
     assert_eq!(number(&al.ok("prune --keep-within 1h"), "versions_dropped"), 0);
+    assert!(al.run("prune --keep-within 6m").exits(0).stderr.contains("write 6min, or 6months"));
     al.holds("f --at 3", &noise(3, 500_000));
 
     assert_eq!(number(&al.ok("prune --keep-last 2"), "versions_dropped"), 2);

@@ -4,6 +4,7 @@ use std::io::Read;
 use std::path::Path;
 use std::time::Duration;
 
+use crate::console::tell;
 use crate::failure::{Exit, Failure, Outcome};
 
 const TEXT_FILE_BYTES_MAX: u64 = 4 << 20;
@@ -48,12 +49,43 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .map_err(|_| "write a duration such as 30s, 12h, 7d, 6months or 1y".to_owned())
 }
 
+/// A time for which data is kept. `forget` reads `m` as months, as restic does, so users write it so here too.
+/// It is months where it can be nothing else, as in `1y6m` and `6m3d`. Alone it is minutes, with a warning.
+pub fn retention(text: &str) -> Result<Duration, String> {
+    let text = text.trim();
+    let length = duration(&spell_months(text))?;
+    if let Some(number) = text.strip_suffix('m').and_then(|number| number.trim().parse::<u64>().ok()) {
+        tell(format!("warning: {text} is read as minutes; write {number}min, or {number}months"));
+    }
+    Ok(length)
+}
+
+/// Spells out each `m` that comes after years, or before weeks, days or hours.
+fn spell_months(text: &str) -> String {
+    let mut terms: Vec<(String, String)> = Vec::new();
+    for c in text.chars() {
+        match terms.last_mut() {
+            Some((_, unit)) if c.is_alphabetic() => unit.push(c),
+            Some((number, unit)) if unit.is_empty() => number.push(c),
+            _ => terms.push((c.to_string(), String::new())),
+        }
+    }
+    let starts_with =
+        |index: usize, letters: &[char]| terms.get(index).is_some_and(|(_, unit)| unit.starts_with(letters));
+    let spelled = terms.iter().enumerate().map(|(index, (number, unit))| {
+        let follows_years = index > 0 && starts_with(index - 1, &['y']);
+        let is_months = unit == "m" && (follows_years || starts_with(index + 1, &['w', 'd', 'h']));
+        format!("{number}{}", if is_months { "months" } else { unit })
+    });
+    spelled.collect()
+}
+
 /// A hold's length in whole seconds, which is zero for none.
 pub fn hold(text: &str) -> Result<Duration, String> {
     if text.trim().eq_ignore_ascii_case("none") {
         return Ok(Duration::ZERO);
     }
-    let length = duration(text).map_err(|why| format!("{why}, or none"))?;
+    let length = retention(text).map_err(|why| format!("{why}, or none"))?;
     Ok(Duration::from_secs(length.as_secs().saturating_add((length.subsec_nanos() > 0).into())))
 }
 
@@ -164,6 +196,26 @@ mod tests {
         }
         for text in ["", "-1", "K", "1X", "1,5G", "99999999999999999999999", "99999999P"] {
             assert!(size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_retention_has_months_wherever_minutes_cannot_be_meant() {
+        for (text, meant) in [
+            ("1y6m", "18months"),
+            ("1 year 6 m", "18months"),
+            ("6m3d", "6months 3days"),
+            ("2m 12h", "2months 12hours"),
+            ("1h30m", "90min"),
+            ("1y1d5m", "1year 1day 5min"),
+            ("5m30s", "330s"),
+            ("6m", "6min"),
+            ("6M", "6months"),
+        ] {
+            assert_eq!(retention(text), duration(meant), "{text}");
+        }
+        for text in ["", "m", "ym", "1y m", "-1m"] {
+            assert!(retention(text).is_err(), "{text}");
         }
     }
 }

@@ -37,7 +37,7 @@ pub struct S3 {
     /// Its private key, in PEM
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
-    /// The time between full audits, or never
+    /// The time between audits, or never
     #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = interval)]
     audit_interval: Interval,
     /// The time between prunes of the whole vault, or never
@@ -46,8 +46,8 @@ pub struct S3 {
     /// Prunes keep each name's newest N versions [default: every version]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     keep_last: Option<u64>,
-    /// Prunes keep every version that was the newest at some time within this long
-    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    /// Prunes keep every version that was the newest at some time within this long, such as 30d or 6months
+    #[arg(long, value_name = "DURATION", value_parser = parse::retention)]
     keep_within: Option<Duration>,
     /// The memory for transfers; with more, more of them run at once
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = parse::size)]

@@ -51,8 +51,8 @@ pub struct Prune {
     /// Keep each name's newest N versions; a removal counts as one
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     keep_last: Option<u64>,
-    /// Keep every version that was the newest at some time within this long
-    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    /// Keep every version that was the newest at some time within this long, such as 30d or 6months
+    #[arg(long, value_name = "DURATION", value_parser = parse::retention)]
     keep_within: Option<Duration>,
     /// Only name the versions that would go
     #[arg(long)]
