@@ -68,10 +68,10 @@ fn checked_label(label: &str) -> Result<String> {
 
 /// Each kit gets a key of its own, so that it can be revoked alone.
 pub(crate) fn export_kit(session: &Session, role: Role, options: &KitOptions) -> Result<Kit> {
-    session.keyring.require(&[], "make kits")?;
+    session.keyring.require_owner("make kits")?;
     let own = &session.keyring.keys;
     let Some(owner) = &own.owner_secret else {
-        return ErrorKind::Denied.fail("this home has no owner secret");
+        return ErrorKind::Denied.fail("this home has no owner secret; use an owner's device");
     };
     if role == Role::Public && own.tag_key.is_none() {
         return ErrorKind::Failed.fail(
@@ -165,7 +165,7 @@ fn addresses(session: &Session) -> Result<Vec<String>> {
 }
 
 pub(crate) fn list_keys(session: &Session) -> Result<Vec<surety_protocol::KeyInfo>> {
-    session.keyring.require(&[], "list or revoke keys")?;
+    session.keyring.require_owner("list or revoke keys")?;
     session.heads.sync_cluster_key()?;
     if let Reply::Keys(keys) = session.remote.call(&Request::Keys)? { Ok(keys) } else { unexpected() }
 }

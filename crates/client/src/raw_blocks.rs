@@ -11,7 +11,7 @@ use surety_text::NextStep;
 use crate::blocks::challenger::Question;
 use crate::blocks::fetch::Plain;
 use crate::blocks::lease::Leases;
-use crate::blocks::upload::Uploader;
+use crate::blocks::upload::{Allowance, Uploader};
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result, unexpected};
 use crate::files::audit::audit;
@@ -146,9 +146,9 @@ impl Blocks {
     pub async fn accountability_challenge(&self) -> Result<Findings> {
         let challenge = |session: &Session| {
             let live = session.heads.sync_heads()?.reachable(&session.keyring);
-            let mut findings = session.repairer.challenge(&live, true)?;
+            let mut findings = session.repairer.challenge_and_mend(&live)?;
             session.repairer.mend_from_parity(&mut findings)?;
-            session.repairer.conclude(&live, &mut findings, true).map(|()| findings)
+            session.repairer.conclude_full_audit(&mut findings).map(|()| findings)
         };
         self.0.run(challenge).await
     }
@@ -161,14 +161,14 @@ impl std::fmt::Debug for Blocks {
 }
 
 fn put_blocks(session: &Session, data: &[u8]) -> Result<Vec<BlockId>> {
-    session.keyring.require(&[], "store blocks")?;
+    session.keyring.require_owner("store blocks")?;
     let leases = Leases::start(&session.remote, &session.remote.welcome()?);
-    let mut uploader = Uploader::new(&session.store, &leases, false, u64::MAX)?
+    let mut uploader = Uploader::new(&session.store, &leases, Allowance::Usual, u64::MAX)?
         .guarded(session.store.policy(&session.heads.cached_chain().levels));
     uploader.write(data)?;
     let uploaded = uploader.finish()?;
     let ids = uploaded.ids();
-    let mut merger = Merger::new(&session.repairer, &leases, false, Renew::Nothing);
+    let mut merger = Merger::new(&session.repairer, &leases, Allowance::Usual, Renew::Nothing);
     let mut before = RangeTree::new();
     let after = session.heads.amend(|next| {
         before.clone_from(&next.live);
@@ -209,7 +209,9 @@ fn get_blocks(session: &Session, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
     blocks.extend(session.store.fetch_tagged(&scoped)?);
     session.rescuer.fill_in(&ids, &mut blocks)?;
     in_order(&blocks, wanted, |id| {
-        ErrorKind::Damaged.because(format!("block {id} is lost, and cannot be rebuilt"))
+        ErrorKind::Damaged.because(format!(
+            "block {id} is lost, and cannot be rebuilt here; another device's audit may mend it"
+        ))
     })
 }
 
@@ -233,7 +235,7 @@ fn peel_blocks(session: &Session, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
 }
 
 fn delete_blocks(session: &Session, ids: &RangeTree) -> Result<()> {
-    session.keyring.require(&[], "delete blocks")?;
+    session.keyring.require_owner("delete blocks")?;
     let loose_among = |chain: &Chain| {
         let ids = ids.intersection(&chain.live).difference(&chain.levels.dropped);
         match ids.difference(&session.indexer.catch_up()?.loose_blocks()?).select(0) {

@@ -7,6 +7,7 @@ use surety_text::NextStep;
 use crate::access::{KeyInfo, list_keys, scopes_of_keys};
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
+use crate::blocks::upload::Allowance;
 use crate::error::{ErrorKind, Result};
 use crate::files::prune::repack_old_epochs;
 use crate::heads::chain::{Chain, Format};
@@ -48,7 +49,7 @@ fn old_blocks(chain: &Chain, epoch: Epoch) -> u64 {
 
 pub(crate) fn rotate(session: &Session, options: &RotateOptions) -> Result<RotateReport> {
     let keyring = &session.keyring;
-    keyring.require(&[], "rotate the vault's keys")?;
+    keyring.require_owner("rotate the vault's keys")?;
     let _writing = session.writing.lock();
     // A thief may have left heads that cannot be followed, and a rotation must get through before the rewind.
     let chain = match session.heads.sync_heads() {
@@ -160,7 +161,7 @@ fn check_holders(session: &Session, holders: &[&ListedKey]) -> Result<()> {
 /// A device that has seen this commit cannot be told that there was no rotation.
 fn commit_note(session: &Session) -> Result<()> {
     let leases = Leases::start(&session.remote, &session.remote.welcome()?);
-    let mut committer = Committer::new(&session.indexer, &leases, true);
+    let mut committer = Committer::new(&session.indexer, &leases, Allowance::Upkeep);
     loop {
         let index = session.indexer.catch_up()?;
         let mut body = Spool::new(&session.home.temp_dir());

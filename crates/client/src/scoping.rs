@@ -9,6 +9,7 @@ use surety_text::NextStep;
 
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
+use crate::blocks::upload::Allowance;
 use crate::error::{ErrorKind, Result, unexpected};
 use crate::files::adopt::adopt;
 use crate::files::shown;
@@ -30,7 +31,7 @@ pub(crate) fn scope_named(session: &Session, name: &[u8], taken: &BTreeSet<Scope
     }
     let _writing = session.writing.lock();
     let leases = Leases::start(&session.remote, &session.remote.welcome()?);
-    let mut committer = Committer::new(&session.indexer, &leases, false);
+    let mut committer = Committer::new(&session.indexer, &leases, Allowance::Usual);
     loop {
         let index = session.indexer.catch_up_for(name)?;
         let listed = index.scopes.named(name);

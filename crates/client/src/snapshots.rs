@@ -149,7 +149,7 @@ impl Snapshots {
 
     fn recording(&self, set: &[u8], options: &BackupOptions) -> Result<Recording> {
         if options.time.is_some() {
-            self.0.session.keyring.require(&[], "give a snapshot another time than the present")?;
+            self.0.session.keyring.require_owner("give a snapshot another time than the present")?;
         }
         let summary = Summary {
             set: name::set_name(set)?.into(),

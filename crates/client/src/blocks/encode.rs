@@ -10,7 +10,7 @@ use surety_text::NextStep;
 use super::BlockStore;
 use crate::blocks::lease::Leases;
 use crate::blocks::stash::{Slot, Stash, pieces};
-use crate::blocks::upload::Uploader;
+use crate::blocks::upload::{Allowance, Uploader};
 use crate::error::{ErrorKind, Result};
 use crate::platform::check_cancelled;
 use crate::platform::ordered::Ordered;
@@ -46,7 +46,7 @@ impl BlockStore {
         data: RangeTree,
         stash: &Stash,
         leases: &Leases,
-        upkeep: bool,
+        allowance: Allowance,
     ) -> Result<Level> {
         let salt = Salt(self.keyring.epoch().stamp(surety_env::fresh_bytes()));
         let shape = policy.shape(&data);
@@ -76,7 +76,7 @@ impl BlockStore {
                 .flat_map(|(stripe, (parity, _))| stripes.places(stripe).skip(shape.data_rows).zip(parity)),
         );
         rows.sort_by_key(|(place, _)| *place);
-        let mut uploader = Uploader::new(self, leases, upkeep, u64::MAX)?.unsketched();
+        let mut uploader = Uploader::new(self, leases, allowance, u64::MAX)?.unsketched();
         rows.into_iter().try_for_each(|(_, slot)| uploader.write(&slot.read(self)?))?;
 
         let lengths = (0..).zip(slots.iter().map(|slot| slot.bytes as u32));

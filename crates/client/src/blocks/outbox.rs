@@ -7,6 +7,7 @@ use surety_protocol::{Reply, Request, SignedHead};
 use surety_sketch::{BatchId, RangeTree, ShardId};
 use surety_transport::Clocks;
 
+use crate::blocks::upload::Allowance;
 use crate::error::{Result, unexpected};
 use crate::platform::wait;
 use crate::remote::Remote;
@@ -53,7 +54,7 @@ impl Outbox {
         remote: &Remote,
         head: &SignedHead,
         live: &RangeTree,
-        upkeep: bool,
+        allowance: Allowance,
     ) -> Result<()> {
         let mut records = Vec::new();
         for (_, bytes) in self.batches.lock().iter().filter(|(batch, _)| live.contains(batch.block(0))) {
@@ -61,7 +62,7 @@ impl Outbox {
         }
         // If this is a virtual machine that was resumed from a snapshot, another copy of it may have
         // encrypted other bytes under these ids. Sending these too would repeat nonces.
-        let commit = Request::Commit { head: head.clone(), upkeep };
+        let commit = Request::Commit { head: head.clone(), upkeep: allowance == Allowance::Upkeep };
         match wait(remote.link.exchange_unless_resumed(self.clocks, &commit, records.into()))?? {
             (Reply::Done, _) => Ok(()),
             _ => unexpected(),

@@ -59,8 +59,7 @@ fn window(store: &BlockStore) -> Ordered<BlockStore, Vec<Digest>> {
 pub(crate) struct Uploader<'a> {
     store: &'a BlockStore,
     leases: &'a Leases,
-    /// Whether it is for a commit that frees space, and so may use the room that is kept for that.
-    upkeep: bool,
+    allowance: Allowance,
     batch_blocks: u32,
     /// The scope of the next batch.
     scope: ScopeId,
@@ -99,6 +98,14 @@ struct ParityState {
     pending_parity: PendingParity,
 }
 
+/// How much room an upload may use.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Allowance {
+    Usual,
+    /// For a commit that frees space. It may use the room that quotas and disks keep for that.
+    Upkeep,
+}
+
 /// Where a segment is in its batch.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum SegmentKind {
@@ -116,7 +123,7 @@ impl<'a> Uploader<'a> {
     pub(crate) fn new(
         store: &'a BlockStore,
         leases: &'a Leases,
-        upkeep: bool,
+        allowance: Allowance,
         batch_bytes: u64,
     ) -> Result<Self> {
         let params = &store.keyring.params;
@@ -124,7 +131,7 @@ impl<'a> Uploader<'a> {
         Ok(Self {
             store,
             leases,
-            upkeep,
+            allowance,
             scope: store.keyring.scope(),
             batch_blocks: params.blocks_in(batch_bytes).min(params.batch_blocks_in(0)),
             vault_blocks: None,
@@ -216,7 +223,7 @@ impl<'a> Uploader<'a> {
             self.sealed(true)?;
             let stash = std::mem::take(&mut parity.pending_parity.stash);
             let level =
-                self.store.encode_level(parity.policy, stash.ids(), &stash, self.leases, self.upkeep)?;
+                self.store.encode_level(parity.policy, stash.ids(), &stash, self.leases, self.allowance)?;
             parity.pending_parity.levels.push(level);
             parity.level_blocks = 0;
         }
@@ -253,7 +260,7 @@ impl<'a> Uploader<'a> {
                 None => self
                     .store
                     .remote
-                    .call(&Request::OpenBatch { uuid, upkeep: self.upkeep })
+                    .call(&Request::OpenBatch { uuid, upkeep: self.allowance == Allowance::Upkeep })
                     .map(|reply| (uuid, reply)),
             }
         };

@@ -178,19 +178,19 @@ fn recut(
     let mut deliver = |step, chunk: Option<Bytes>| match step {
         Step::End => {
             ended += 1;
-            packer.drain(&mut chunker, true)?;
+            packer.drain_to_end(&mut chunker)?;
             packer.push(Piece::End(Vec::new(), Entry::new(Content::File(Root::default(), None)), None))
         }
         Step::Part(Part::Hole(bytes)) => {
             session.progress.advance(bytes);
-            packer.drain(&mut chunker, true).and_then(|()| packer.push(Piece::Hole(bytes)))
+            packer.drain_to_end(&mut chunker).and_then(|()| packer.push(Piece::Hole(bytes)))
         }
         Step::Part(Part::Chunk(range, length))
             if let Some(bytes) = Part::cut(range.clone(), length, chunk.clone()) =>
         {
             session.progress.advance(bytes.len() as u64);
             chunker.push(&bytes);
-            packer.drain(&mut chunker, false)
+            packer.drain(&mut chunker)
         }
         Step::Part(_) => {
             let (_, name, commit) = &files[ended];

@@ -348,7 +348,11 @@ fn report(
     }
     let (damage_bits, receipt) =
         draft.map(|draft| finish_receipt(session, draft, &mut findings)).transpose()?.unzip();
-    session.repairer.conclude(&ids, &mut findings, scope.is_empty() && !is_partial)?;
+    if scope.is_empty() && !is_partial {
+        session.repairer.conclude_full_audit(&mut findings)?;
+    } else {
+        session.repairer.remember_losses(&ids, &findings)?;
+    }
     let copies = match options.all_copies {
         true => session.repairer.challenge_copies(
             &ids.difference(&findings.lost),

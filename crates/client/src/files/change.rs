@@ -14,6 +14,7 @@ use surety_text::NextStep;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
 use crate::blocks::presence::Presence;
+use crate::blocks::upload::Allowance;
 use crate::error::{ErrorKind, Result};
 use crate::files::difference::{ChangeKind, Difference, relative};
 use crate::files::merge::Merge;
@@ -249,8 +250,11 @@ impl Change {
         leases: &Leases,
         intent: &Intent<'_>,
     ) -> Result<Committed> {
-        let is_upkeep = matches!(intent.action, Action::Remove | Action::Revert);
-        let mut committer = Committer::new(&session.indexer, leases, is_upkeep);
+        let allowance = match intent.action {
+            Action::Remove | Action::Revert => Allowance::Upkeep,
+            _ => Allowance::Usual,
+        };
+        let mut committer = Committer::new(&session.indexer, leases, allowance);
         let mut index = self.basis.clone();
         let ids = self.uploaded.union(&self.resumed);
         let committed = loop {
@@ -280,7 +284,7 @@ impl Change {
 
     /// Commits the chunks and pages, and no name.
     pub(super) fn commit_data(&mut self, session: &Session, leases: &Leases, action: Action) -> Result<()> {
-        let mut committer = Committer::new(&session.indexer, leases, false);
+        let mut committer = Committer::new(&session.indexer, leases, Allowance::Usual);
         loop {
             let index = session.indexer.catch_up()?;
             let mut body = Spool::new(&session.home.temp_dir());

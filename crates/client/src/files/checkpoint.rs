@@ -14,6 +14,7 @@ use super::selection::{NewRoots, Selection};
 use super::survivors::Survivors;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
+use crate::blocks::upload::Allowance;
 use crate::error::{ErrorKind, Result};
 use crate::index::body::Address;
 use crate::index::commit::{Committer, Effect};
@@ -54,7 +55,7 @@ pub(super) fn checkpoint(
         goal,
         new_roots,
         leases: &leases,
-        committer: Committer::new(&session.indexer, &leases, true),
+        committer: Committer::new(&session.indexer, &leases, Allowance::Upkeep),
         record: Record::default(),
         turn: None,
         survivors: survivors.cloned().unwrap_or_else(|| Survivors::new(welcome.lost.clone())),

@@ -26,7 +26,7 @@ pub struct EditReport {
 }
 
 pub(crate) fn remove(session: &Session, name: &[u8], recursive: bool) -> Result<EditReport> {
-    session.keyring.require(&[], "remove names")?;
+    session.keyring.require_owner("remove names")?;
     let name = &resolve(session, name, super::name)?[..];
     let allowed = |index: &Index| {
         index.completeness(name, index.tip())?;
@@ -121,7 +121,7 @@ pub(crate) fn revert(
     moment: Moment,
     allow_missing: bool,
 ) -> Result<RevertReport> {
-    session.keyring.require(&[], "go back to an earlier commit")?;
+    session.keyring.require_owner("go back to an earlier commit")?;
     let commits = moment.commits(&session.indexer.catch_up()?)?;
     let at = commits.start;
     let left_out = RefCell::new(Vec::new());

@@ -16,7 +16,7 @@ use surety_sketch::{BatchId, RangeTree, ScopeId};
 
 use crate::blocks::lease::Leases;
 use crate::blocks::presence::Presence;
-use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
+use crate::blocks::upload::{Allowance, SEGMENT_BYTES, Uploader};
 use crate::error::Result;
 use crate::files::change::{Change, Listed, Stamp};
 use crate::files::chunker::{CHUNK_BYTES_MIN, Chunker};
@@ -124,7 +124,7 @@ impl<'a> Packer<'a> {
         let workers = cores().clamp(2, 8) + 1;
         Ok(Self {
             change: Change::new(session, &index),
-            uploader: Uploader::new(&session.store, leases, false, batch_bytes)?
+            uploader: Uploader::new(&session.store, leases, Allowance::Usual, batch_bytes)?
                 .guarded(session.store.policy(&index.chain.levels))
                 .growing(&index.chain)
                 .padded(),
@@ -208,9 +208,14 @@ impl<'a> Packer<'a> {
             .has_file(root, |hash| Ok(held_place(self.session, &self.index, &self.presence, hash)?.is_some()))
     }
 
-    /// Takes the chunks that `chunker` can give.
-    pub(crate) fn drain(&mut self, chunker: &mut Chunker, at_end: bool) -> Result<()> {
-        std::iter::from_fn(|| chunker.cut(at_end)).try_for_each(|chunk| self.push(Piece::Chunk(chunk)))
+    /// Takes the chunks that `chunker` can give while more bytes may follow.
+    pub(crate) fn drain(&mut self, chunker: &mut Chunker) -> Result<()> {
+        std::iter::from_fn(|| chunker.cut(false)).try_for_each(|chunk| self.push(Piece::Chunk(chunk)))
+    }
+
+    /// Takes all that `chunker` has, since nothing follows.
+    pub(crate) fn drain_to_end(&mut self, chunker: &mut Chunker) -> Result<()> {
+        std::iter::from_fn(|| chunker.cut(true)).try_for_each(|chunk| self.push(Piece::Chunk(chunk)))
     }
 
     /// Passes all that it has been given on to the uploader.

@@ -10,7 +10,7 @@ use crate::repair::merge::Renew;
 use crate::session::Session;
 
 pub(crate) fn set_parity(session: &Session, percent: u8) -> Result<Parity> {
-    session.keyring.require(&[], "change the parity")?;
+    session.keyring.require_owner("change the parity")?;
     check_percent(percent)?;
     let _turn = session.writing.lock();
     let chain = session.heads.amend(|next| {
@@ -33,7 +33,7 @@ pub(crate) fn set_parity(session: &Session, percent: u8) -> Result<Parity> {
 fn mend_before_retiring(session: &Session, levels: &Levels) -> Result<()> {
     for level in levels.all() {
         let data = levels.kept(level);
-        let mut findings = session.repairer.challenge(&data, true)?;
+        let mut findings = session.repairer.challenge_and_mend(&data)?;
         session.repairer.mend_from_parity(&mut findings)?;
         if findings.lost.intersects(&data) {
             return ErrorKind::Damaged.fail(format!(

@@ -41,8 +41,9 @@ impl std::fmt::Debug for RangeProof {
 impl RangeProof {
     /// Checks that the file with this root has `bytes` at `offset`.
     pub fn verify(&self, root: &Root, offset: u64, bytes: &[u8]) -> Result<()> {
-        let rejected =
-            || ErrorKind::Rejected.because("the proof does not show these bytes at this place of this file");
+        let rejected = || {
+            ErrorKind::Rejected.because("the proof does not show these bytes at this place of this file; check the root and the offset")
+        };
         let mut chunks = self.0.chunks.iter();
         let mut rest = bytes;
         let mut offset = offset;
@@ -92,7 +93,8 @@ impl RangeProof {
 }
 
 fn not_a_proof() -> crate::Error {
-    ErrorKind::Rejected.because("these bytes are not a proof")
+    ErrorKind::Rejected
+        .because("these bytes are not a proof; check that the file is the right one, and whole")
 }
 
 /// What follows the first byte, if that is `version`. A printable byte starts some other kind of file.

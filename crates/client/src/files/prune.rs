@@ -145,7 +145,7 @@ pub(crate) fn prune_after(
     options: &PruneOptions,
     survivors: Option<&Survivors>,
 ) -> Result<PruneReport> {
-    session.keyring.require(&[], "prune")?;
+    session.keyring.require_owner("prune")?;
     if options.keep_last == Some(0) || !(options.has_rules() || needs_no_rule(session)?) {
         return ErrorKind::Invalid
             .fail("say what to keep: --keep-last N, with N at least 1, or --keep-within DURATION");

@@ -127,7 +127,7 @@ pub(crate) fn pack_stream(
     {
         bytes += read;
         session.progress.advance(read);
-        packer.drain(chunker, false)?;
+        packer.drain(chunker)?;
     }
     Ok(bytes)
 }
@@ -192,7 +192,7 @@ pub(crate) fn put_stream(
         report.bytes = pack_stream(session, packer, &mut chunker, stream)?;
         report.files = 1;
         report.files_read = 1;
-        packer.drain(&mut chunker, true)?;
+        packer.drain_to_end(&mut chunker)?;
         packer.push(Piece::End(name.to_vec(), Entry::new(Content::File(Root::default(), None)), None))
     })
 }

@@ -10,7 +10,7 @@ use surety_sketch::{BatchId, RangeTree, ScopeId};
 
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
-use crate::blocks::upload::{Uploader, batch_blocks_min};
+use crate::blocks::upload::{Allowance, Uploader, batch_blocks_min};
 use crate::error::Result;
 use crate::files::frame::{Compressor, Group};
 use crate::files::pieces::{RANGES_MAX, batches_to_merge, close_gaps};
@@ -176,7 +176,7 @@ impl<'a> Packing<'a> {
         let mut live = self.staying();
         let rows = self.scratch.snapshot()?;
         let policy = session.store.policy(&self.index.chain.levels);
-        let uploader = Uploader::new(&session.store, leases, false, u64::MAX)?
+        let uploader = Uploader::new(&session.store, leases, Allowance::Usual, u64::MAX)?
             .guarded(policy)
             .growing(&self.index.chain)
             .padded();

@@ -204,11 +204,11 @@ impl Cutter<'_, '_> {
     /// Passes the bytes `range` of one leaf through the chunker.
     fn recut(&mut self, leaf: Link, range: Range<u64>) -> Result<()> {
         if leaf.is_hole() {
-            self.packer.drain(&mut self.chunker, true)?;
+            self.packer.drain_to_end(&mut self.chunker)?;
             return self.packer.push(Piece::Hole(range.end - range.start));
         }
         self.chunker.push(&read_range(self.session, &self.packer.index, &self.old, range)?);
-        self.packer.drain(&mut self.chunker, false)
+        self.packer.drain(&mut self.chunker)
     }
 
     /// Cuts on from the byte `from` until a cut falls on an old one, and returns where that is. It gives `None` if it
@@ -239,7 +239,7 @@ impl Cutter<'_, '_> {
                 break;
             }
         }
-        self.packer.drain(&mut self.chunker, true).map(|()| Some(from))
+        self.packer.drain_to_end(&mut self.chunker).map(|()| Some(from))
     }
 }
 

@@ -34,17 +34,17 @@ impl Survivors {
         // What was lost may have been mended since, or be so now.
         let known = self.lost.intersection(&index.chain.live);
         for ids in known.pieces(CHALLENGE_BLOCKS).filter(|_| is_real) {
-            let mut findings = session.repairer.challenge(&ids, true)?;
-            session.repairer.conclude(&ids, &mut findings, false)?;
+            let findings = session.repairer.challenge_and_mend(&ids)?;
+            session.repairer.remember_losses(&ids, &findings)?;
             self.lost.subtract(&ids.difference(&findings.lost));
         }
         for _ in 0..ROUNDS_MAX {
             let doubted = self.candidates(session, index, rules)?.difference(&self.proved);
             let mut lost = RangeTree::new();
             for ids in doubted.pieces(CHALLENGE_BLOCKS) {
-                let mut findings = session.repairer.challenge(&ids, is_real)?;
+                let findings = session.repairer.challenge(&ids, is_real)?;
                 if is_real && !findings.lost.is_empty() {
-                    session.repairer.conclude(&ids, &mut findings, false)?;
+                    session.repairer.remember_losses(&ids, &findings)?;
                 }
                 self.proved.add(&ids.difference(&findings.lost));
                 lost.add(&findings.lost);

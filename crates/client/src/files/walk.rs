@@ -294,14 +294,18 @@ impl<'a, 'b> Walk<'a, 'b> {
                 let limit = if stat.stx_size == 0 { (end - offset).min(4096 + offset) } else { end - offset };
                 cache.advance(offset);
                 match chunker.read(file, limit) {
-                    Ok(0) => return self.packer.drain(&mut chunker, true).map(|()| Ok(offset)),
+                    Ok(0) => return self.packer.drain_to_end(&mut chunker).map(|()| Ok(offset)),
                     Ok(read) => {
                         offset += read;
                         self.session.progress.advance(read);
                     }
                     Err(error) => return Ok(Err(error)),
                 }
-                self.packer.drain(&mut chunker, offset == end)?;
+                if offset == end {
+                    self.packer.drain_to_end(&mut chunker)?;
+                } else {
+                    self.packer.drain(&mut chunker)?;
+                }
             }
         }
         let endless = || io::Error::other("it says that it is empty, and has 16 MiB or more");

@@ -126,7 +126,7 @@ impl Heads {
 
     /// After a rollback: sends the heads that the cluster has lost. Returns the newest number.
     pub(crate) fn republish(&self) -> Result<u64> {
-        self.keyring.require(&[], "publish heads again")?;
+        self.keyring.require_owner("publish heads again")?;
         let own = self.cache.db();
         let others = idle_caches(&self.home);
         let epoch = self.home.seen()?.epoch;

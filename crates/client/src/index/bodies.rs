@@ -8,6 +8,7 @@ use surety_sketch::{Iblt, ScopeId};
 use super::Indexer;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
+use crate::blocks::upload::Allowance;
 use crate::error::Result;
 use crate::index::body::Address;
 use crate::index::op::IndexOp;
@@ -23,14 +24,14 @@ pub(super) struct StoredBody {
 pub(super) struct Bodies<'a> {
     indexer: &'a Indexer,
     leases: &'a Leases,
-    upkeep: bool,
+    allowance: Allowance,
     /// For each scope, that of the last try. It is used again if the next is the same.
     pub stored: BTreeMap<ScopeId, StoredBody>,
 }
 
 impl<'a> Bodies<'a> {
-    pub(super) fn new(indexer: &'a Indexer, leases: &'a Leases, upkeep: bool) -> Self {
-        Self { indexer, leases, upkeep, stored: BTreeMap::new() }
+    pub(super) fn new(indexer: &'a Indexer, leases: &'a Leases, allowance: Allowance) -> Self {
+        Self { indexer, leases, allowance, stored: BTreeMap::new() }
     }
 
     /// `body` must have been padded.
@@ -40,7 +41,7 @@ impl<'a> Bodies<'a> {
         scope: ScopeId,
         body: &mut Spool<IndexOp>,
     ) -> Result<&mut StoredBody> {
-        let Self { indexer, leases, upkeep, .. } = *self;
+        let Self { indexer, leases, allowance, .. } = *self;
         let hash = body.hash()?;
         let stored = match self.stored.remove(&scope) {
             Some(stored) if stored.address.hash == hash => stored,
@@ -53,7 +54,7 @@ impl<'a> Bodies<'a> {
                 }
                 let policy = indexer.store.policy(&index.chain.levels);
                 let (address, table, pending_parity) =
-                    indexer.store_body(body, scope, leases, upkeep, policy)?;
+                    indexer.store_body(body, scope, leases, allowance, policy)?;
                 StoredBody { address, table, pending_parity }
             }
         };

@@ -13,7 +13,7 @@ use super::Indexer;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::fetch::Plain;
 use crate::blocks::lease::Leases;
-use crate::blocks::upload::{SEGMENT_BYTES, Uploader};
+use crate::blocks::upload::{Allowance, SEGMENT_BYTES, Uploader};
 use crate::blocks::write_back::Rebuilt;
 use crate::error::{Error, ErrorKind, Result};
 use crate::heads::chain::{Format, note};
@@ -82,12 +82,12 @@ impl Indexer {
         body: &mut Spool<IndexOp>,
         scope: ScopeId,
         leases: &Leases,
-        upkeep: bool,
+        allowance: Allowance,
         policy: Option<Policy>,
     ) -> Result<(Address, Iblt, PendingParity)> {
         let bytes = 2 * body.encoded_bytes()?;
         let uploader = || {
-            Uploader::new(&self.store, leases, upkeep, u64::MAX)
+            Uploader::new(&self.store, leases, allowance, u64::MAX)
                 .map(|new| new.guarded(policy).expecting(bytes))
         };
         let mut uploaders = [uploader()?, uploader()?];

@@ -10,6 +10,7 @@ use super::Indexer;
 use super::bodies::Bodies;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
+use crate::blocks::upload::Allowance;
 use crate::error::Result;
 use crate::heads::chain::{Chain, Format};
 use crate::heads::parts::Parts;
@@ -37,7 +38,7 @@ pub(crate) enum Effect<'a> {
 pub(crate) struct Committer<'a> {
     indexer: &'a Indexer,
     leases: &'a Leases,
-    upkeep: bool,
+    allowance: Allowance,
     /// The commit has this format, if the vault's is not newer.
     pub least_format: Format,
     /// A scope that the commit adds, or makes ready.
@@ -50,15 +51,14 @@ pub(crate) struct Committer<'a> {
 }
 
 impl<'a> Committer<'a> {
-    /// With `upkeep`, the commit may use the room that is kept for freeing space.
-    pub(crate) fn new(indexer: &'a Indexer, leases: &'a Leases, upkeep: bool) -> Self {
+    pub(crate) fn new(indexer: &'a Indexer, leases: &'a Leases, allowance: Allowance) -> Self {
         Self {
             indexer,
             leases,
-            upkeep,
+            allowance,
             least_format: Format::One,
             new_scope: None,
-            bodies: Bodies::new(indexer, leases, upkeep),
+            bodies: Bodies::new(indexer, leases, allowance),
             addresses: BTreeMap::new(),
             merger: None,
             swaps: SwapRetries::default(),
@@ -187,7 +187,7 @@ impl<'a> Committer<'a> {
         let renew = if is_checkpoint { Renew::Small } else { Renew::Nothing };
         let merger = self
             .merger
-            .get_or_insert_with(|| Merger::new(&indexer.repairer, self.leases, self.upkeep, renew));
+            .get_or_insert_with(|| Merger::new(&indexer.repairer, self.leases, self.allowance, renew));
         merger.add(&mut next, &fresh, &both)?;
 
         let sealed = parts.to_bytes(index.format.max(self.least_format));
@@ -198,9 +198,9 @@ impl<'a> Committer<'a> {
             head = indexer.heads.sign_head(&index.chain, &next, sealed.clone(), true)?;
         }
         let has_won = match self.leases.outbox() {
-            Some(outbox) => {
-                indexer.heads.has_won(&head, outbox.send(&indexer.remote, &head, &next.live, self.upkeep))?
-            }
+            Some(outbox) => indexer
+                .heads
+                .has_won(&head, outbox.send(&indexer.remote, &head, &next.live, self.allowance))?,
             None => indexer.heads.swap(&head)?,
         };
         if !has_won {

@@ -8,7 +8,7 @@ use surety_env::FileLock;
 use surety_flexlist::{Hash, Link, Page, Pages, Root};
 use surety_protocol::{Head, StoredHead};
 use surety_sketch::{RangeTree, ScopeId};
-use surety_text::printable;
+use surety_text::{NextStep, printable};
 
 use super::Indexer;
 use crate::error::{Error, ErrorKind, Result};
@@ -308,8 +308,12 @@ impl Pages for Index {
     type Error = Error;
 
     fn page(&self, hash: &Hash) -> Result<Page> {
-        let absent =
-            || ErrorKind::Damaged.because("a page of the file's index is in a commit that cannot be read");
+        let absent = || {
+            ErrorKind::Damaged.because(format!(
+                "a page of the file's index is in a commit that cannot be read; run {}",
+                NextStep::Audit
+            ))
+        };
         self.find_page(hash)?.ok_or_else(absent)
     }
 }

@@ -3,6 +3,7 @@
 use super::Indexer;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
+use crate::blocks::upload::Allowance;
 use crate::error::Result;
 use crate::heads::chain::Format;
 use crate::index::commit::{Committer, Effect};
@@ -22,9 +23,9 @@ pub struct UpgradeReport {
 }
 
 pub(crate) fn upgrade(indexer: &Indexer) -> Result<UpgradeReport> {
-    indexer.keyring.require(&[], "upgrade the vault")?;
+    indexer.keyring.require_owner("upgrade the vault")?;
     let leases = Leases::start(&indexer.remote, &indexer.remote.welcome()?);
-    let mut committer = Committer::new(indexer, &leases, true);
+    let mut committer = Committer::new(indexer, &leases, Allowance::Upkeep);
     committer.least_format = Format::Two;
     loop {
         let index = indexer.catch_up()?;

@@ -87,10 +87,14 @@ impl Keyring {
         self.keys.device.role
     }
 
-    /// Fails unless this device is an owner's or has one of `roles`, so with no `roles` only an owner passes.
+    /// Fails unless this device is an owner's or has one of `roles`.
     /// The node would refuse too, but later. `doing` completes "cannot …".
     pub(crate) fn require(&self, roles: &[Role], doing: &str) -> Result<()> {
         if self.role() == Role::Owner || roles.contains(&self.role()) { Ok(()) } else { self.deny(doing) }
+    }
+
+    pub(crate) fn require_owner(&self, doing: &str) -> Result<()> {
+        self.require(&[], doing)
     }
 
     /// Refuses what another device has read or uploaded: it may be another vault's.

@@ -99,7 +99,7 @@ impl std::fmt::Debug for Data {
 }
 
 fn end_file(packer: &mut Packer<'_>, mut chunker: Chunker) -> Result<()> {
-    packer.drain(&mut chunker, true)?;
+    packer.drain_to_end(&mut chunker)?;
     packer.push(Piece::End(Vec::new(), Entry::new(Content::File(Root::default(), None)), None))
 }
 

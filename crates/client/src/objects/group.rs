@@ -16,6 +16,7 @@ use super::data::{pack, packer};
 use super::queue::Queue;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
+use crate::blocks::upload::Allowance;
 use crate::error::{ErrorKind, Result};
 use crate::files::change::Change;
 use crate::index::commit::{Committer, Effect};
@@ -102,9 +103,11 @@ fn commit_group(
         let before = Instant::now();
         packed.add(session, &leases, index, &welcome, written)?;
         storing += before.elapsed();
-        let upkeep = session.keyring.role() == Role::Owner && only_removes(written);
-        let committer =
-            Option::get_or_insert_with(&mut committer, || Committer::new(&session.indexer, &leases, upkeep));
+        let frees_space = session.keyring.role() == Role::Owner && only_removes(written);
+        let allowance = if frees_space { Allowance::Upkeep } else { Allowance::Usual };
+        let committer = Option::get_or_insert_with(&mut committer, || {
+            Committer::new(&session.indexer, &leases, allowance)
+        });
         if packed.commit(session, committer, index, written)? {
             return Ok(started.elapsed().saturating_sub(storing));
         }

@@ -145,7 +145,7 @@ impl Transaction<'_> {
     }
 
     fn require_owner(&self, what: &str) -> Result<()> {
-        self.keyring.require(&[], what)?;
+        self.keyring.require_owner(what)?;
         self.require_version_2(&format!("way to {what}"))
     }
 

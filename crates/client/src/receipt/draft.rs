@@ -98,7 +98,7 @@ pub(crate) fn mend_for_receipt(
     {
         tracing::warn!("{error}; if this audit is cut off, it leaves no receipt");
     }
-    let after = session.repairer.challenge(lost, true)?;
+    let after = session.repairer.challenge_and_mend(lost)?;
     findings.mended_by_server.add(&lost.difference(&after.lost).difference(&after.mended_by_client));
     findings.lost = after.lost;
     findings.mended_by_client = after.mended_by_client;

@@ -54,6 +54,11 @@ impl Findings {
 }
 
 impl Repairer {
+    /// Challenges `ids`, and has both sides mend what they can.
+    pub(crate) fn challenge_and_mend(&self, ids: &RangeTree) -> Result<Findings> {
+        self.challenge(ids, true)
+    }
+
     /// Challenges `ids`. With `repair`, both sides mend what they can.
     pub(crate) fn challenge(&self, ids: &RangeTree, repair: bool) -> Result<Findings> {
         let ask = |ids: &RangeTree| self.challenge_with(ids, Question { repair, ..Question::new() });
@@ -128,17 +133,17 @@ impl Repairer {
         self.excuse_deleted(findings)
     }
 
-    /// Remembers what a challenge of `ids` found. After a full one, the deeds and the sketch are
-    /// brought up to date.
-    pub(crate) fn conclude(&self, ids: &RangeTree, findings: &mut Findings, full: bool) -> Result<()> {
+    /// Remembers which of `ids` a challenge found lost.
+    pub(crate) fn remember_losses(&self, ids: &RangeTree, findings: &Findings) -> Result<()> {
+        self.home.change_seen(|seen| seen.lost = seen.lost.difference(ids).union(&findings.lost))
+    }
+
+    /// Remembers what a challenge of every block found, and brings the deeds and the sketch up to date.
+    pub(crate) fn conclude_full_audit(&self, findings: &mut Findings) -> Result<()> {
         self.home.change_seen(|seen| {
-            seen.lost =
-                if full { findings.lost.clone() } else { seen.lost.difference(ids).union(&findings.lost) };
-            seen.audited = full.then(unix_seconds).or(seen.audited);
+            seen.lost = findings.lost.clone();
+            seen.audited = Some(unix_seconds());
         })?;
-        if !full {
-            return Ok(());
-        }
         let live = self.heads.sync_heads()?.reachable(&self.keyring);
         let sketched = match self.keyring.audit_key() {
             Ok(_) => self.sketches.refresh_sketch(&live, &findings.lost, findings.doubted.clone()).map(drop),

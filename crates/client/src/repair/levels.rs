@@ -6,6 +6,7 @@ use surety_sketch::RangeTree;
 use super::Repairer;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
+use crate::blocks::upload::Allowance;
 use crate::error::{ErrorKind, Result};
 use crate::heads::chain::Chain;
 use crate::repair::merge::{Merger, Renew};
@@ -70,7 +71,8 @@ pub(crate) fn reencode_levels(repairer: &Repairer, renew: Renew) -> Result<u64> 
         let unprotected = chain.levels.unprotected(&chain.live).difference(&unreadable);
         let unprotected = unprotected.slice(0..policy.level_blocks_max());
         // Only a merge, which frees what it takes, may use the room that is kept for freeing space.
-        let mut merger = Merger::new(repairer, &leases, unprotected.is_empty(), renew);
+        let allowance = if unprotected.is_empty() { Allowance::Upkeep } else { Allowance::Usual };
+        let mut merger = Merger::new(repairer, &leases, allowance, renew);
         merger.unreadable.clone_from(&unreadable);
         let mut is_changed = false;
         let mut tries = 0;

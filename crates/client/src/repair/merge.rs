@@ -12,6 +12,7 @@ use crate::blocks::encode::PendingParity;
 use crate::blocks::fetch::Plain;
 use crate::blocks::lease::Leases;
 use crate::blocks::stash::Stash;
+use crate::blocks::upload::Allowance;
 use crate::error::{ErrorKind, Result};
 use crate::heads::chain::Chain;
 
@@ -42,7 +43,7 @@ struct Made {
 pub(crate) struct Merger<'a> {
     repairer: &'a Repairer,
     leases: &'a Leases,
-    upkeep: bool,
+    allowance: Allowance,
     renew: Renew,
     made: Vec<Made>,
     is_retry: bool,
@@ -51,10 +52,15 @@ pub(crate) struct Merger<'a> {
 }
 
 impl<'a> Merger<'a> {
-    pub(crate) fn new(repairer: &'a Repairer, leases: &'a Leases, upkeep: bool, renew: Renew) -> Self {
+    pub(crate) fn new(
+        repairer: &'a Repairer,
+        leases: &'a Leases,
+        allowance: Allowance,
+        renew: Renew,
+    ) -> Self {
         let made = Vec::new();
         let unreadable = RangeTree::new();
-        Self { repairer, leases, upkeep, renew, made, is_retry: false, unreadable }
+        Self { repairer, leases, allowance, renew, made, is_retry: false, unreadable }
     }
 
     /// Changes `next` so that its levels have the blocks `fresh`, which were just sent.
@@ -192,7 +198,7 @@ impl<'a> Merger<'a> {
         }
         let leases = self.leases.fork();
         let replaces = Vec::from_iter(going.iter().map(|level| level.salt));
-        let level = repairer.store.encode_level(policy, data, &stash, &leases, self.upkeep)?;
+        let level = repairer.store.encode_level(policy, data, &stash, &leases, self.allowance)?;
         // The parity that it replaces is let go, so the node must prove that it holds the new.
         if !replaces.is_empty() {
             repairer.challenger.require_uploaded(&level.parity_blocks(), "the new parity")?;

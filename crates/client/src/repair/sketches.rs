@@ -311,7 +311,7 @@ impl Sketches {
             return Ok(Cells::Found(good));
         }
         ErrorKind::Rejected.fail(format!(
-            "the node's parity is rejected: it does not match the vault's tags; run {}",
+            "the node's sketch is rejected: it does not match the vault's tags; run {}",
             NextStep::Audit
         ))
     }

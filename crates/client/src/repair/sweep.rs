@@ -28,8 +28,8 @@ impl Repairer {
             }
             // Some block does not match its tag. A challenge finds which.
             Err(error) if error.kind() == ErrorKind::Rejected => {
-                let mut findings = self.challenge(&chain.live, true)?;
-                self.conclude(&chain.live, &mut findings, false)?;
+                let findings = self.challenge_and_mend(&chain.live)?;
+                self.remember_losses(&chain.live, &findings)?;
                 self.sketches.refresh_sketch(&chain.live, &findings.lost, Default::default())?
             }
             other => other?,

@@ -14,6 +14,7 @@ use super::time::local_zone;
 use super::tree::Snapshot;
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
+use crate::blocks::upload::Allowance;
 use crate::error::{ErrorKind, Result};
 use crate::files::prune::{HoldReason, PruneOptions, PruneReport, prune_after};
 use crate::files::retain::Rules;
@@ -70,7 +71,7 @@ pub struct ForgetReport {
 }
 
 pub(super) fn forget(session: &Session, options: &ForgetOptions) -> Result<ForgetReport> {
-    session.keyring.require(&[], "forget snapshots")?;
+    session.keyring.require_owner("forget snapshots")?;
     let has_policy = !options.policy.keeps_nothing();
     if options.snapshots.is_empty() && !has_policy {
         return ErrorKind::Invalid
@@ -97,7 +98,7 @@ pub(super) fn forget(session: &Session, options: &ForgetOptions) -> Result<Forge
         options,
         prune: &prune,
         now: welcome.time.min(unix_seconds()) + SKEW_SECONDS_MAX,
-        committer: Committer::new(&session.indexer, &leases, true),
+        committer: Committer::new(&session.indexer, &leases, Allowance::Upkeep),
         record: Record::default(),
         survivors: Survivors::new(welcome.lost.clone()),
     };

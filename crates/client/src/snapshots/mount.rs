@@ -74,7 +74,7 @@ pub(super) fn attach(session: &Session, dir: &Path, options: &MountOptions) -> R
     let real =
         dir.canonicalize().map_err(|error| failed(&format_args!("{error}; name a folder that exists")))?;
     if !real.is_dir() {
-        return Err(failed(&"it is no folder"));
+        return Err(failed(&"it is no folder; name an empty one"));
     }
     if session.home.own_dirs().flat_map(|dir| dir.canonicalize()).any(|own| own.starts_with(&real)) {
         return Err(failed(&"that would hide the vault's home, or the vault itself; name another folder"));

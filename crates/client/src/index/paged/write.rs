@@ -15,7 +15,7 @@ use super::reader::PagedRows;
 use super::{PageTree, Twins};
 use crate::blocks::encode::PendingParity;
 use crate::blocks::lease::Leases;
-use crate::blocks::upload::Uploader;
+use crate::blocks::upload::{Allowance, Uploader};
 use crate::error::{Error, ErrorKind, Result, unexpected};
 use crate::heads::chain::Format;
 use crate::index::Indexer;
@@ -215,7 +215,7 @@ impl<'a> PageWriter<'a> {
     ) -> Result<Self> {
         let policy = indexer.store.policy(&index.chain.levels);
         let uploader = || {
-            Uploader::new(&indexer.store, leases, true, BATCH_BYTES)
+            Uploader::new(&indexer.store, leases, Allowance::Upkeep, BATCH_BYTES)
                 .map(|new| new.guarded(policy).padded().unsketched())
         };
         Ok(Self {
