@@ -1,10 +1,11 @@
 //! Holds, and rewinding within them.
 
 use serde_json::Value;
-use surety_protocol::{Code, Request};
+use surety_protocol::{Code, Reply, Request, StoredHead};
 
 use crate::harness::files::{self, noise};
 use crate::harness::fleet::Fleet;
+use crate::harness::liar::{self, Liar};
 use crate::harness::raw::Raw;
 use crate::harness::{Cluster, Device, SMALL, SMALL_BLOCK, column, damage, number, wait_until};
 
@@ -167,4 +168,30 @@ fn a_jump_of_the_nodes_clock_frees_nothing_early() {
     al.ok("prune --keep-last 1");
     safe.ok(&format!("head rewind {good}"));
     has_three_days(&al);
+}
+
+#[test]
+fn a_cluster_cannot_make_up_held_commits() {
+    let cluster = Cluster::new();
+    let authority = liar::authority(&cluster);
+    let al = cluster.tenant("al", "--hold 1d");
+    al.put("file", b"content");
+    let Reply::Heads { heads, .. } = Raw::like(&al).send(&Request::Heads(0), &[]).unwrap().0 else {
+        panic!()
+    };
+    let genuine = heads[0].signed.unverified().unwrap();
+    let stranger = Raw::like(&cluster.tenant("bo", "")).keys;
+    let endless = Liar::new(&authority, &al.invite("owner", "owner"), move |exchange| {
+        if let (Request::HeldHeads(after), Reply::Heads { heads, .. }) =
+            (&exchange.request, &mut exchange.reply)
+        {
+            let mut head = genuine.clone();
+            head.previous.number = *after;
+            *heads = vec![StoredHead {
+                signed: head.sign(&stranger.credentials.key, &stranger.device),
+                received: 0,
+            }];
+        }
+    });
+    endless.run("head list").exits(4);
 }

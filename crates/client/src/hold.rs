@@ -49,16 +49,18 @@ impl Hold {
 }
 
 pub(crate) fn set_hold(session: &Session, length: Duration) -> Result<Option<Hold>> {
-    session.keyring.require(&[], "change the hold")?;
+    session.keyring.require_owner("change the hold")?;
     session.heads.sync_cluster_key()?;
     let seconds = length.as_secs().saturating_add((length.subsec_nanos() > 0).into());
     session.remote.command(&Request::SetHold(seconds), Vec::new())?;
     Ok(session.remote.welcome()?.hold.map(Hold::of))
 }
 
-/// Shows `visit` the held heads after number `after`, in order, until it returns false.
+/// Shows `visit` the held heads after number `after`, in order, until it returns false. Each must be signed by one of
+/// the vault's keys, so a cluster cannot make up an endless list.
 fn each_held(
     remote: &Remote,
+    keys: &Keys,
     mut after: u64,
     mut visit: impl FnMut(&Head, StoredHead) -> bool,
 ) -> Result<()> {
@@ -70,7 +72,7 @@ fn each_held(
             return Ok(());
         }
         for stored in heads {
-            let head = stored.signed.unverified()?;
+            let head = stored.signed.verify(&keys.owner, keys.tenant)?;
             if head.number() <= after {
                 return unexpected();
             }
@@ -108,7 +110,7 @@ impl Past {
         let mut head = signed.unverified()?;
         let mut swaps = SwapRetries::default();
         loop {
-            each_held(&self.remote, head.previous.number, |later, stored| {
+            each_held(&self.remote, &self.keyring.keys, head.previous.number, |later, stored| {
                 head.previous = stored.signed.tip(later);
                 head.ancestors.extend(&head.previous.hash.0[..ANCESTOR_BYTES]);
                 head.ancestors
@@ -169,7 +171,7 @@ pub(crate) fn rewind(session: &Session, commit: u64) -> Result<u64> {
         checkpoint: 0,
         rewound: Arc::clone(&rewound),
     };
-    each_held(&session.remote, 0, |head, stored| {
+    each_held(&session.remote, &session.keyring.keys, 0, |head, stored| {
         past.tip = stored.signed.tip(head);
         past.checkpoint = if head.checkpoint { head.number() } else { past.checkpoint };
         head.number() < commit
@@ -207,7 +209,7 @@ pub(crate) fn rewind(session: &Session, commit: u64) -> Result<u64> {
 pub(crate) fn held_commits(session: &Session) -> Result<Vec<HeldCommit>> {
     let oldest = session.remote.welcome()?.hold.map_or(0, |hold| hold.oldest_commit);
     let mut commits = Vec::new();
-    each_held(&session.remote, oldest.saturating_sub(1), |head, stored| {
+    each_held(&session.remote, &session.keyring.keys, oldest.saturating_sub(1), |head, stored| {
         commits.push(HeldCommit {
             commit: head.number(),
             time: stored.received,
