@@ -197,14 +197,13 @@ impl Grants {
             let keys_max = if is_by_recovery { 2 * KEYS_MAX } else { KEYS_MAX };
             // People name a key by its start, so a second one with the same could not be revoked.
             let has_namesake = keys.iter().any(|info| info.key.0[..8] == device.key.0[..8]);
-            if keys.len() >= keys_max
-                || has_namesake
-                || self.rows.kv.get(&grant_key(device.key)).await?.is_some()
-            {
-                return refuse(
-                    Code::Invalid,
-                    format!("the key is in use, or the vault has had {keys_max} keys"),
-                );
+            if keys.len() >= keys_max {
+                let cause =
+                    format!("the vault has had {keys_max} keys, which is the most; copy it to a new vault");
+                return refuse(Code::Invalid, cause);
+            }
+            if has_namesake || self.rows.kv.get(&grant_key(device.key)).await?.is_some() {
+                return refuse(Code::Invalid, "the key is in use; make another");
             }
             // Writing the tenant's row too keeps two owners from each adding a first recovery key.
             let txn = Txn::default().expect(&tenant_key(id), revision).put(&tenant_key(id), &tenant);

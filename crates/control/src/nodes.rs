@@ -148,10 +148,10 @@ impl Nodes {
         let revision = self.rows.kv.get(&key).await?.map_or(IMPOSSIBLE_REVISION, |row| row.revision);
         let spend = Txn::default().expect(&key, revision).remove(&key);
         let add = |layout: &mut Layout| {
-            if layout.recovering.is_some() || layout.nodes.len() >= Layout::NODES_MAX {
+            if layout.recovering.is_some() {
                 return refuse(
                     Code::Unavailable,
-                    "the cluster is being restored, or has 256 nodes; join it later",
+                    "the cluster is being restored; join it once that has ended",
                 );
             }
             if layout.node_with(member.key).is_none() {
@@ -174,7 +174,13 @@ impl Nodes {
                         format!("{former} {cause}; bring it back, or set --advertise"),
                     );
                 }
-                layout.add(Member { zone, ..member.clone() });
+                if !layout.add(Member { zone, ..member.clone() }) {
+                    let most = Layout::NODES_MAX;
+                    return refuse(
+                        Code::Invalid,
+                        format!("the cluster has {most} nodes and disks, which is the most; remove one"),
+                    );
+                }
             }
             Ok(())
         };

@@ -50,7 +50,10 @@ impl Rotations {
             .chain(new.scope_links.iter().map(|(_, bytes)| bytes))
             .any(|part| part.len() > PART_BYTES_MAX)
         {
-            return refuse(Code::Invalid, "a rotation's envelopes are too large");
+            return refuse(
+                Code::Invalid,
+                "a rotation's envelopes are too large; use a client of the cluster's release",
+            );
         }
         let attempt = || async {
             let (mut tenant, revision) = self.tenants.present(id).await?;
@@ -63,8 +66,11 @@ impl Rotations {
             let is_recovery = asker(&keys, by)?.is_recovery;
             let epochs_max = if is_recovery { 2 * EPOCHS_MAX } else { EPOCHS_MAX };
             let scope_links: usize = all.iter().chain([new]).map(|rotation| rotation.scope_links.len()).sum();
-            if tenant.epoch.0 >= epochs_max || scope_links > SCOPE_LINKS_MAX * (1 + usize::from(is_recovery))
-            {
+            if scope_links > SCOPE_LINKS_MAX * (1 + usize::from(is_recovery)) {
+                let cause = "the vault has had the most rotations that its number of scopes allows; copy it to a new vault";
+                return refuse(Code::Invalid, cause);
+            }
+            if tenant.epoch.0 >= epochs_max {
                 return refuse(
                     Code::Invalid,
                     format!(

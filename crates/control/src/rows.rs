@@ -171,6 +171,9 @@ impl Rows {
                 Attempt::Again => _ = self.forget_prefetched(),
             }
         }
-        refuse(Code::Unavailable, "too many writers are changing this tenant at once; try again")
+        refuse(
+            Code::Unavailable,
+            "too many writers are changing the same row of the control plane at once; try again",
+        )
     }
 }

@@ -40,7 +40,9 @@ pub enum FrameError {
     #[error("a message is too large: the limits are 16 MiB, and 8 MiB of blocks")]
     TooLarge,
     /// It cannot be decoded.
-    #[error("a message is malformed, has over 1,048,576 ranges, or is of a kind that a later release added")]
+    #[error(
+        "a message is malformed, has over 1,048,576 ranges, or is of an unexpected kind; if the other side runs a later release, upgrade this one"
+    )]
     Malformed,
 }
 

@@ -117,7 +117,7 @@ impl ClusterView {
                 "the cluster's control plane is being restored, and waits for more nodes; try again later",
             ),
             (layout, _) if !layout.nodes.contains_key(&self.me) => {
-                refuse(Code::Unavailable, "this node was removed from its cluster")
+                refuse(Code::Unavailable, "this node was removed from its cluster; use another")
             }
             serving => Ok(serving),
         }

@@ -92,9 +92,10 @@ impl ShardActor {
         let Write { batch, seal, sketching, opener: (opener, role), .. } = message.write;
         let drafts = &mut self.state(message.id).drafts;
         let Some(draft) = drafts.open(batch, opener, role) else {
-            return message
-                .responder
-                .send(refuse(Code::Unavailable, "this key or tenant has too many uploads under way"));
+            return message.responder.send(refuse(
+                Code::Unavailable,
+                "this key or tenant has too many uploads under way; try again when some have ended",
+            ));
         };
         // A client that has failed over may send the seal again while the first is still at work.
         let ready = if seal.is_some() { drafts.begin_seal(batch, message) } else { Some(message) };

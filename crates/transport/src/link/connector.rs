@@ -152,14 +152,14 @@ impl Connector {
             State { current: Some(open), .. } if open.close_reason().is_none() => {
                 return Ok(Arc::clone(open));
             }
-            State { failure: Some((at, cause)), .. } if *at > asked_at => return Err(self.unreachable(cause)),
+            State { failure: Some((at, cause)), .. } if *at > asked_at => return Err(self.unusable(cause)),
             _ => {}
         }
         let dialled = timeout(self.timeout, self.dial(&[])).await;
         let dialled = dialled.unwrap_or_else(|_| Err(self.unreachable(DialError::NoAnswer)));
         let is_superseded = self.met_superseded.swap(false, Relaxed);
-        let dialled = dialled
-            .map_err(|error| if is_superseded { self.unreachable(DialError::Superseded) } else { error });
+        let dialled =
+            dialled.map_err(|error| if is_superseded { self.unusable(DialError::Superseded) } else { error });
         let mut state = self.state.lock();
         match &dialled {
             Ok(connection) => state.adopt(Arc::clone(connection)),
@@ -246,8 +246,9 @@ impl Connector {
             DialError::Foreign => LinkError::Foreign(node.to_string()),
             DialError::Superseded => {
                 self.met_superseded.store(true, Relaxed);
-                self.unreachable(error)
+                self.unusable(error)
             }
+            DialError::Expired => self.unusable(format!("{error}; check the clocks of both machines")),
             other => self.unreachable(other),
         })
     }
@@ -258,6 +259,11 @@ impl Connector {
     }
 
     pub(super) fn unreachable(&self, cause: impl std::fmt::Display) -> LinkError {
+        self.unusable(format!("{cause}; check that the node runs and that UDP gets through to it"))
+    }
+
+    /// For a `cause` that names its own next step.
+    fn unusable(&self, cause: impl std::fmt::Display) -> LinkError {
         LinkError::Unreachable { address: self.describe(), cause: printable(cause.to_string().as_bytes()) }
     }
 }

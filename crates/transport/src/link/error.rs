@@ -9,13 +9,11 @@ use crate::frame::FrameError;
 #[non_exhaustive]
 pub enum LinkError {
     /// No node answered. This says nothing about the data.
-    #[error(
-        "cannot reach the cluster at {address}: {cause}; check that the node runs and that UDP gets through to it"
-    )]
+    #[error("cannot reach the cluster at {address}: {cause}")]
     Unreachable {
         /// Where it was looked for.
         address: String,
-        /// What happened.
+        /// What happened, and the next step.
         cause: String,
     },
     /// A node can be reached, and has left a request standing. This says nothing about the data.
