@@ -22,6 +22,9 @@ impl Audits {
         let vault = Vault::open(&self.home, &Options::default()).await?;
         let blocks = vault.blocks();
         let live = blocks.live().await?;
+        if live.is_empty() {
+            return Err("the vault is empty; put a file first".into());
+        }
         let keys = Vec::from_iter(
             (0..self.keys).filter_map(|_| live.select(rand::rng().random_range(0..live.len()))),
         );

@@ -191,7 +191,7 @@ async fn scrub(operator: &Operator, wait: bool, console: &mut Console) -> Outcom
     let checked = count(blocks_checked, "block");
     let cells = count(damaged_cells, "damaged cell");
     console.line(format!(
-        "checked {checked}: {repaired_blocks} mended, {lost_blocks} lost; {cells} of parity"
+        "checked {checked}: {repaired_blocks} mended, {lost_blocks} lost; {cells} of sketches"
     ))?;
     if blocks_skipped > 0 {
         console.line(format!(

@@ -29,7 +29,7 @@ pub enum Command {
         /// How many lost blocks one sketch is sized to rebuild
         #[arg(long, value_name = "N", default_value_t = Params::DEFAULT_DELTA)]
         delta: u32,
-        /// The most blocks under one leaf of the node's parity
+        /// The most blocks under one leaf of the node's sketches
         #[arg(long, value_name = "N", default_value_t = Params::DEFAULT_BETA)]
         beta: u32,
         /// The size of its blocks

@@ -4,13 +4,13 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use serde_json::json;
-use surety_client::{AuditOptions, AuditStatus, CopyReport, Retrievability, Role};
+use surety_client::{AuditOptions, AuditReport, AuditStatus, CopyReport, Retrievability, Role};
 use surety_text::printable;
 
 use super::evidence_file::Draft;
 use super::textfile::AuditMetrics;
 use super::{Context, name_or_all};
-use crate::console::{count, size, tell, with_bar, with_bytes};
+use crate::console::{Console, count, size, tell, with_bar, with_bytes};
 use crate::failure::{Exit, Failure, Outcome};
 
 /// How many ranges of lost blocks are listed, where files cannot be named.
@@ -75,7 +75,7 @@ impl Audit {
         if let Some(path) = &self.contract {
             options.receipt_label = Some(crate::transcript::receipt_label(path, vault).await?);
         }
-        let draft = self.receipt.map(|path| Draft::begin(path, "receipt")).transpose()?;
+        let draft = self.receipt.clone().map(|path| Draft::begin(path, "receipt")).transpose()?;
         options.sample_seed = self.sample_seed;
         options.receipt = draft.is_some();
         let report = with_bar("auditing", progress, vault.audit(&options)).await?;
@@ -84,14 +84,18 @@ impl Audit {
             .zip(report.receipt.as_ref())
             .map_or(Ok(()), |(draft, receipt)| draft.finish(receipt.to_text().as_bytes()))
             .and(exported);
+        self.show(&report, console)?;
+        self.advise(&report, vault.role());
+        let exit = if is_whole(&report) { Exit::Done } else { Exit::Damaged };
+        written.map(|()| exit).map_err(|failure| Failure::new(exit.max(failure.exit), failure.message))
+    }
+
+    fn show(&self, report: &AuditReport, console: &mut Console) -> Outcome<()> {
         let found = &report.findings;
         let by_server = found.mended_by_server.len();
         let by_client = found.mended_by_client.len();
         let lost = found.lost.len();
-        let is_whole =
-            matches!(report.status, AuditStatus::Intact | AuditStatus::Agrees | AuditStatus::Repaired);
         let status = report.status.to_string();
-        let exit = if is_whole { Exit::Done } else { Exit::Damaged };
         let lost_ranges =
             Vec::from_iter(found.lost.ranges().map(|range| (range.first().to_string(), range.len())));
         console.fields(json!({
@@ -157,21 +161,26 @@ impl Audit {
         for commit in &report.unreadable_commits {
             console.line(format!("  commit {commit} cannot be read, so its files cannot be named"))?;
         }
+        Ok(())
+    }
 
+    /// Tells what to do next, and what this kind of audit has not checked.
+    fn advise(&self, report: &AuditReport, role: Role) {
+        let is_damaged = !is_whole(report);
         if report.status == AuditStatus::Rejected {
             tell("The cluster made a claim that it could not prove. Tell its operator, and audit again.");
-        } else if exit == Exit::Damaged && self.no_repair {
+        } else if is_damaged && self.no_repair {
             tell("Run `surety audit` without --no-repair to mend what can be mended.");
-        } else if exit == Exit::Damaged
-            && lost == 0
+        } else if is_damaged
+            && report.findings.lost.is_empty()
             && report.copies.iter().any(|copy| copy.missing_blocks > 0)
         {
             tell(
                 "The cluster has every block, but not on every node. Ask its operator to run `surety admin status`.",
             );
-        } else if exit == Exit::Damaged && matches!(vault.role(), Role::Audit | Role::Public) {
+        } else if is_damaged && matches!(role, Role::Audit | Role::Public) {
             tell("Run `surety audit` with an owner's key, which can name the files and may mend more.");
-        } else if exit == Exit::Damaged {
+        } else if is_damaged {
             tell(
                 "Another device's `surety audit` may mend more. Otherwise `surety put` the originals again: that heals every version.",
             );
@@ -190,8 +199,11 @@ impl Audit {
         if self.quick && report.status != AuditStatus::Intact && report.retrievability.is_none() {
             tell("This was a sample. Run `surety audit` without --quick to check every block.");
         }
-        written.map(|()| exit).map_err(|failure| Failure::new(exit.max(failure.exit), failure.message))
     }
+}
+
+fn is_whole(report: &AuditReport) -> bool {
+    matches!(report.status, AuditStatus::Intact | AuditStatus::Agrees | AuditStatus::Repaired)
 }
 
 /// A chance with two digits, such as `9.1e-13`, and never less than it is.

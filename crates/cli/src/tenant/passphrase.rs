@@ -34,7 +34,10 @@ impl Passphrase {
     pub fn get(&self, purpose: Purpose) -> Outcome<String> {
         let ask = |prompt| {
             rpassword::prompt_password(prompt).map_err(|error| {
-                Failure::new(Exit::Failed, format!("cannot ask for the passphrase: {error}"))
+                Failure::new(
+                    Exit::Failed,
+                    format!("cannot ask for the passphrase: {error}; give it with --passphrase-file"),
+                )
             })
         };
         let text = match (&self.passphrase_file, std::env::var("SURETY_PASSPHRASE")) {

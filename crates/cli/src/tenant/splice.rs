@@ -44,7 +44,13 @@ impl Splice {
                 let draft = Draft::begin(path, "proof")?;
                 let (report, old, proof) =
                     with_bar("splicing", progress, vault.splice_with_proof(name, &edits)).await?;
-                draft.finish(&proof.to_bytes())?;
+                draft.finish(&proof.to_bytes()).map_err(|failure| {
+                    let undo = format!(
+                        "the edits are in commit {}, so `surety revert` the name to the one before",
+                        report.commit
+                    );
+                    Failure::new(failure.exit, format!("{}. But first: {undo}", failure.message))
+                })?;
                 let new = proof.verify(&old)?;
                 console.fields(json!({ "old_root": old.to_string(), "root": new.to_string() }));
                 console.line(format!("old root  {old}\nnew root  {new}"))?;
