@@ -257,9 +257,8 @@ fn without_a_majority_or_without_etcd_writes_exit_5_and_then_resume_by_themselve
     let al = fleet.tenant("al", SMALL);
     al.put("before", b"before");
     al.write("file", &noise(1, 3 << 20));
-    let refused = |lines: &[&str]| {
-        lines.iter().for_each(|line| drop(al.run(&format!("{line} --timeout 2s")).fails(5, "")))
-    };
+    let refused =
+        |lines: &[&str]| lines.iter().for_each(|line| drop(al.run(&format!("{line} --timeout 2s")).exits(5)));
 
     fleet.kill(0);
     fleet.kill(1);

@@ -67,6 +67,10 @@ fn parallel_writers_cannot_pass_the_quota() {
     assert!(on_disk() <= 20 * MIB as u64 && al.names().len() <= 3);
     assert_eq!(al.names().len(), runs.iter().filter(|run| run.code == 0).count());
     assert!((on_disk()..on_disk() + 6 * 1024).contains(&number(&al.ok("status"), "used_bytes")));
+    // The puts may all have stood in each other's way. Those that were refused must have given their room back.
+    if al.names().len() < 3 {
+        devices[0].ok(&format!("put f{} alone", runs.iter().position(|run| run.code != 0).unwrap()));
+    }
 }
 
 #[test]

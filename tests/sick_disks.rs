@@ -134,7 +134,7 @@ fn a_single_node_acknowledges_nothing_that_its_disk_refused_and_recovers_with_it
 }
 
 #[test]
-fn a_node_starts_and_serves_restores_from_a_read_only_or_full_disk() {
+fn a_node_starts_and_serves_restores_from_a_read_only_disk() {
     let mut cluster = Cluster::stopped(tempfile::tempdir().unwrap(), "");
     let mut disk = SmallDisk::new(&cluster.path("disk"), 128);
     cluster.data = disk.path.join("data");

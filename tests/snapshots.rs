@@ -18,7 +18,7 @@ use crate::harness::{Device, column, number};
 pub fn assert_identical(device: &Device, expected: &str, found: &str) {
     assert_eq!(device.shell(&format!("rsync -naHAXic --delete '{expected}/' '{found}/'")), "");
     // rsync does not see a hard link that only its destination has, so it is also run the other way.
-    assert_eq!(device.shell(&format!("rsync -naHi '{found}/' '{expected}/' 2>/dev/null || true")), "");
+    assert_eq!(device.shell(&format!("rsync -naHi '{found}/' '{expected}/'")), "");
 }
 
 #[track_caller]

@@ -143,7 +143,13 @@ fn an_older_version_never_stands_in_for_one_that_is_lost_with_its_level() {
                 .for_each(|path| files::remove(&path));
         });
         let owner = from_kit(&cluster, "owner");
-        assert!(owner.run("get f -").fails(4, if loses_commit { "commit 3" } else { "f" }).stdout.is_empty());
+        assert!(
+            owner
+                .run("get f -")
+                .fails(4, if loses_commit { "commit 3" } else { "f is damaged" })
+                .stdout
+                .is_empty()
+        );
         owner.holds(&format!("f --at {old}"), &noise(0, 2 << 20));
 
         // The original heals it, and has parity again.

@@ -123,7 +123,7 @@ fn a_file_that_is_given_the_root_of_one_elsewhere_brings_nobody_its_bytes() {
             (&al, "get web out --overwrite"),
             (&al, "splice web/bait --offset 1 --delete 1"),
         ] {
-            assert!(device.run(line).exits(4).stdout.iter().all(u8::is_ascii));
+            assert!(!device.run(line).exits(4).text().contains("word"), "{line}");
         }
         assert!(!cluster.path("out/bait").exists());
         al.ok("prune --keep-last 1");
@@ -208,7 +208,7 @@ fn a_revoked_scoped_key_reads_nothing_new_after_a_rotation_and_the_others_go_on(
     assert!(al.run("get web/new1 - --from data --kit web.kit").exits(4).stdout.is_empty());
 
     assert_eq!(number(&al.ok("key rotate --repack"), "old_blocks"), 0);
-    assert!(al.run("get web/old - --from data --kit web.kit").stdout.is_empty());
+    assert!(al.run("get web/old - --from data --kit web.kit").exits(4).stdout.is_empty());
     drawer.holds("web/old", &noise(1, 100_000));
     al.ok("key rotate");
     late.put("late/more", b"more");
