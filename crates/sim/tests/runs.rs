@@ -82,3 +82,9 @@ fn a_home_that_could_not_save_one_epoch_saves_it_with_the_next() {
     passes(203, 80);
     passes(348, 124);
 }
+
+#[test]
+fn a_rebuild_that_was_cut_off_and_lost_its_key_goes_on() {
+    passes(256, 160);
+    passes(312, 200);
+}
