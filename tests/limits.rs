@@ -43,6 +43,22 @@ fn at_the_quota_writes_fail_clearly_and_all_else_works() {
 }
 
 #[test]
+fn a_rebuilt_control_plane_charges_small_commits_no_more_than_before() {
+    let mut cluster = Cluster::new();
+    let al = cluster.tenant("al", "--quota 2MiB");
+    al.put("large", &noise(1, MIB));
+    (0..10).for_each(|number| _ = al.put(&format!("small{number}"), &[number]));
+    let before = number(&al.ok("status"), "used_bytes");
+    cluster.kill();
+    std::fs::remove_file(cluster.data.join("control.redb")).unwrap();
+    cluster.start();
+    assert!((MIB as u64..=before).contains(&number(&al.ok("status"), "used_bytes")));
+    al.put("more", &noise(2, MIB / 2));
+    al.write("over", &noise(3, MIB));
+    al.run("put over over").fails(1, "quota");
+}
+
+#[test]
 fn parallel_writers_cannot_pass_the_quota() {
     let cluster = Cluster::new();
     let al = cluster.tenant("al", "--quota 20MiB");

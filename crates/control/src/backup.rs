@@ -223,8 +223,9 @@ impl Control {
                 .0
                 .is_none_or(|batch| batch.expires.is_some())
             {
-                let bytes = live.within(id.whole()).map(|range| u64::from(range.len())).sum::<u64>()
-                    * tenant.params.block_bytes() as u64;
+                let blocks: u64 = live.within(id.whole()).map(|range| u64::from(range.len())).sum();
+                // The last block may be nearly empty. Counted whole, many small commits would pass the quota.
+                let bytes = Batch::charge_for(blocks.saturating_sub(1) * tenant.params.block_bytes() as u64);
                 let closed = Batch { id, opener: PublicKey([0; 32]), bytes, upkeep: false, expires: None };
                 self.batches
                     .change(tenant.id, id.uuid, |row, _| {
