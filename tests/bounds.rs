@@ -72,7 +72,10 @@ fn sizes_names_depths_and_commits_past_their_limits_are_refused() {
     run(&al, "put /proc/self/pagemap map").fails(1, "16 MiB or more");
 
     (3..16).for_each(|commit| _ = al.put("g", &[commit]));
-    run(&al, "put x g").fails(1, "16 commits since its last prune");
+    run(&al, "put x g").fails(
+        1,
+        "16 commits since its last prune, which is the limit; run `surety prune --keep-within 100y`",
+    );
     run(&al, "prune --keep-last 1").exits(0);
     run(&al, "put x g").exits(0);
     al.holds("f", b"kept");

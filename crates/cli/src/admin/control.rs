@@ -105,7 +105,7 @@ pub(super) async fn export(operator: &Operator, file: Option<&Path>, console: &m
     }
     text += &format!("end {}", blake3::hash(text.as_bytes()));
     tell(
-        "The export names all tenants. It has the cluster's key only while `surety admin status` warns of that.",
+        "The export names all tenants. If `surety admin status` advises a rotation of the cluster's key, it has that key too.",
     );
     console.fields(json!({ "rows": rows }));
     match file.filter(|file| *file != Path::new("-")) {

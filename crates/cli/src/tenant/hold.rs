@@ -43,7 +43,9 @@ impl Hold {
             None => vault.hold().await?,
         };
         if hold.is_some() && self.length.is_some() {
-            tell("Only a recovery kit can rewind the vault: `surety key export --role recovery`.");
+            tell(
+                "Only a recovery kit can rewind the vault. If you have none, run `surety key export --role recovery`.",
+            );
         }
         let (words, document) = describe(hold);
         console.fields(json!({ "hold": document }));

@@ -57,7 +57,7 @@ impl DeviceRequest {
                 Code::Invalid,
                 format!(
                     "the vault has had {heads_max} commits since its last prune, which is the limit; run {}",
-                    NextStep::Prune
+                    NextStep::Prune.with("--keep-within 100y")
                 ),
             );
         }

@@ -110,7 +110,10 @@ pub(super) async fn status(
     for (tenant, lost) in tenants.iter().filter_map(|tenant| Some((&tenant.name, lost.get(&tenant.id)?))) {
         let next =
             format!("run {}; if they stay lost, ask the tenant to run {}", NextStep::Scrub, NextStep::Audit);
-        problems.push(format!("{lost} blocks of tenant {tenant} are damaged: {next}"));
+        problems.push(match lost {
+            1 => format!("one of the blocks of tenant {tenant} is damaged: {next}"),
+            _ => format!("{lost} blocks of tenant {tenant} are damaged: {next}"),
+        });
     }
     let describe = |(id, member): (&NodeId, &surety_control::Member)| NodeStatus {
         node: *id,

@@ -57,7 +57,13 @@ impl Heartbeat {
         };
         let layout = view.change_layout(describe).await?;
         if !layout.nodes.contains_key(&view.me) && layout.recovering.is_none() {
-            tracing::warn!("this node was removed from its cluster, and serves nothing; stop it");
+            match view.folder.name {
+                Some(_) => tracing::warn!(
+                    folder = %view.folder.data.display(),
+                    "this disk was removed from its cluster; restart without it"
+                ),
+                None => tracing::warn!("this node was removed from its cluster, and serves nothing; stop it"),
+            }
         }
         Ok(())
     }
