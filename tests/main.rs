@@ -39,6 +39,7 @@ mod parity;
 mod prune;
 mod public;
 mod receipts;
+mod release_2;
 mod releases;
 mod reliance;
 mod restores;

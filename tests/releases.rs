@@ -23,9 +23,13 @@ fn has_the_files(device: &Device) {
 
 /// The release's node, and a device that reaches it.
 fn start(release: &Path) -> (Cluster, Device) {
-    let mut cluster = Cluster::stopped(tempfile::tempdir().unwrap(), "");
+    start_from(release, "folders", "")
+}
+
+pub fn start_from(release: &Path, archive: &str, options: &str) -> (Cluster, Device) {
+    let mut cluster = Cluster::stopped(tempfile::tempdir().unwrap(), options);
     files::copy(release, &cluster.admin.dir);
-    Process::start(&mut cluster.admin.wrapped("tar", "-xzf folders.tar.gz")).finish().exits(0);
+    Process::start(&mut cluster.admin.wrapped("tar", &format!("-xzf {archive}.tar.gz"))).finish().exits(0);
     std::fs::rename(cluster.path("node"), &cluster.data).unwrap();
     cluster.start();
     // The keys name a port that this test may not have got.

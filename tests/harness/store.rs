@@ -118,6 +118,11 @@ impl Store {
         self.rclone(&format!("deletefile s3:vaults/{key}"), b"").exits(0);
     }
 
+    /// Makes an object of each file under `folder`.
+    pub fn fill_from(&self, folder: &std::path::Path) {
+        self.rclone(&format!("copy --s3-no-check-bucket {} s3:vaults", folder.display()), b"").exits(0);
+    }
+
     /// Puts `count` objects that are none of Surety's under `prefix`.
     pub fn litter(&self, prefix: &str, count: usize) {
         (0..count).for_each(|number| self.operator.write(format!("litter/{number}"), b"x"));
