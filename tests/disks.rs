@@ -158,7 +158,7 @@ fn a_node_starts_without_a_missing_disk_and_takes_it_back() {
 
 #[test]
 fn a_folder_whose_name_is_another_disks_number_is_not_guessed_at() {
-    let (machine, _device) = Machine::new("--data d1 --data node1");
+    let (machine, _device) = Machine::new("--data d1 --data node1 --data d3 --replicas 2");
     machine.admin.run("admin node drain node1").fails(1, "fits several");
     machine.admin.ok("admin node drain ./node1");
     let states = column(&machine.admin.ok("admin node list")["nodes"], "state");

@@ -176,12 +176,12 @@ fn a_cluster_cannot_make_up_held_commits() {
     let authority = liar::authority(&cluster);
     let al = cluster.tenant("al", "--hold 1d");
     al.put("file", b"content");
-    let Reply::Heads { heads, .. } = Raw::like(&al).send(&Request::Heads(0), &[]).unwrap().0 else {
+    let Reply::Heads { heads, .. } = Raw::new(&al, "read").send(&Request::Heads(0), &[]).unwrap().0 else {
         panic!()
     };
     let genuine = heads[0].signed.unverified().unwrap();
-    let stranger = Raw::like(&cluster.tenant("bo", "")).keys;
-    let endless = Liar::new(&authority, &al.invite("owner", "owner"), move |exchange| {
+    let stranger = Raw::new(&cluster.tenant("bo", ""), "owner").keys;
+    let endless = Liar::new(&authority, &al.invite("rescue", "recovery"), move |exchange| {
         if let (Request::HeldHeads(after), Reply::Heads { heads, .. }) =
             (&exchange.request, &mut exchange.reply)
         {
@@ -193,5 +193,5 @@ fn a_cluster_cannot_make_up_held_commits() {
             }];
         }
     });
-    endless.run("head list").exits(4);
+    endless.run("head list").fails(4, "is rejected");
 }

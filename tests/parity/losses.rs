@@ -146,7 +146,7 @@ fn an_older_version_never_stands_in_for_one_that_is_lost_with_its_level() {
         assert!(
             owner
                 .run("get f -")
-                .fails(4, if loses_commit { "commit 3" } else { "f is damaged" })
+                .fails(4, if loses_commit { "commit 3" } else { "f: it is damaged" })
                 .stdout
                 .is_empty()
         );

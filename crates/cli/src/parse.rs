@@ -202,8 +202,8 @@ mod tests {
     #[test]
     fn a_retention_has_months_wherever_minutes_cannot_be_meant() {
         for (text, meant) in [
-            ("1y6m", "18months"),
-            ("1 year 6 m", "18months"),
+            ("1y6m", "1year 6months"),
+            ("1 year 6 m", "1year 6months"),
             ("6m3d", "6months 3days"),
             ("2m 12h", "2months 12hours"),
             ("1h30m", "90min"),
