@@ -26,6 +26,8 @@ fn jobs_run_their_steps_in_order_however_the_file_was_saved() {
     let cluster = Cluster::new();
     let al = cluster.tenant("al", SMALL);
     al.shell("mkdir src; echo > src/f; echo > src/f.tmp; echo rows > rows");
+    al.write("etc/jobs.toml", JOBS.as_bytes());
+    assert_eq!(number(&al.ok("backup --config etc/jobs.toml --dry-run")["jobs"][0]["backup"], "files"), 1);
     let windows = format!(
         "\u{feff}{}",
         JOBS.replace('\n', "\r\n").replace("keep-last", "Keep_Last").replace(" = ", "\u{a0}= ")

@@ -5,7 +5,7 @@
 //! The next job runs in any case.
 
 use serde_json::json;
-use surety_client::{CopyOptions, ForgetOptions, Progress, Vault};
+use surety_client::{CopyOptions, ErrorKind, ForgetOptions, Progress, Vault};
 use surety_text::printable;
 
 use super::audit::Audit;
@@ -60,6 +60,10 @@ impl Run<'_> {
             metrics.ended(job.set().as_bytes(), &Ok(worst));
         }
         let is_sound = |exit| matches!(exit, Exit::Done | Exit::Partial);
+        if dry_run && is_sound(worst) && self.would_make_its_set().await {
+            document["exit_code"] = (worst as i32).into();
+            return (worst, document);
+        }
         // Before the forgetting, so that no snapshot goes before it has been copied as far as it can be.
         let mut copying = Vec::new();
         if !job.settings.copy_to.is_empty() && is_sound(worst) {
@@ -104,6 +108,13 @@ impl Run<'_> {
         worst = failed.unwrap_or(worst);
         document["exit_code"] = (worst as i32).into();
         (worst, document)
+    }
+
+    /// Whether the job has a source and its set has no snapshot yet. A dry run then has nothing to copy or forget.
+    async fn would_make_its_set(&self) -> bool {
+        self.job.input().is_some()
+            && (self.vault.snapshots().list(self.job.set()).await)
+                .is_err_and(|error| error.kind() == ErrorKind::NotFound)
     }
 
     /// With the commands around it. A dry run runs no program.
