@@ -59,7 +59,7 @@ class Side:
         ]
 
 
-def request(chance, step, versions, has_lock):
+def request(chance, step, versions, has_lock, is_suspended):
     key = {"Key": chance.choice(KEYS)}
     named = [{"Key": key, "VersionId": version} for key, version, *_ in versions]
     objects = [item for item, (_, _, kind, *_) in zip(named, versions, strict=True) if kind == "Versions"]
@@ -71,11 +71,20 @@ def request(chance, step, versions, has_lock):
     bypass = {"BypassGovernanceRetention": True} if has_lock and chance.random() < 0.5 else {}
     # By the reference, deleting a missing key adds a marker too. MinIO adds none, so it is not asked.
     is_there = any(item[0] == key["Key"] and item[2:4] == ("Versions", True) for item in versions)
+    # A delete in a suspended bucket makes a null marker the current version. If the key has an older null
+    # marker, MinIO leaves the object visible, so it is not asked that either.
+    is_ignored = is_suspended and any(item[:3] == (key["Key"], "null", "DeleteMarkers") for item in versions)
+    # A delete by version removes that version. For a null marker, MinIO answers so only if that is the
+    # current version in a suspended bucket.
+    is_kept = version.get("VersionId") == "null" and any(
+        item[:3] == (version["Key"], "null", "DeleteMarkers") and not (is_suspended and item[3])
+        for item in versions
+    )
     choices = [
         (5, "put_object", key | {"Body": b"%d" % step}),
         (3, "get_object", chance.choice([key, version])),
-        (4 * is_there, "delete_object", key),
-        (6 * bool(named), "delete_object", version | bypass),
+        (4 * (is_there and not is_ignored), "delete_object", key),
+        (6 * (bool(named) and not is_kept), "delete_object", version | bypass),
         (
             2,
             "copy_object",
@@ -118,7 +127,7 @@ def run(chance, servers, bucket, steps, has_lock, seen):
         server.create_bucket(Bucket=bucket, ObjectLockEnabledForBucket=has_lock)
     versions, is_suspended = [], False
     for step in range(steps):
-        operation, arguments = request(chance, step, versions, has_lock)
+        operation, arguments = request(chance, step, versions, has_lock, is_suspended)
         ours, theirs = (side.ask(step, operation, arguments) for side in sides)
         assert ours == theirs or excused(ours, theirs, is_suspended), (
             bucket,

@@ -44,6 +44,20 @@ class Versions(Case):
         with self.refused(400, "MalformedXML"):
             self.versioning("Disabled")
 
+    def test_a_delete_while_suspended_takes_the_place_of_an_older_null_marker(self):
+        self.versioning("Suspended")
+        self.put("k")
+        self.call("delete_object", "k")
+        self.versioning()
+        kept = self.store("k")
+        self.has_versions("k -null", f"k *{kept}")
+        self.versioning("Suspended")
+        self.call("delete_object", "k")
+        self.has_versions("k -*null", f"k {kept}")
+        self.versioning()
+        self.assertTrue(self.call("delete_object", "k", VersionId="null")["DeleteMarker"])
+        self.has_versions(f"k *{kept}")
+
     def test_delete_markers(self):
         self.versioning()
         stored = self.store("k", b"body")
