@@ -123,7 +123,8 @@ fn a_file_that_is_given_the_root_of_one_elsewhere_brings_nobody_its_bytes() {
             (&al, "get web out --overwrite"),
             (&al, "splice web/bait --offset 1 --delete 1"),
         ] {
-            assert!(!device.run(line).exits(4).text().contains("word"), "{line}");
+            let run = device.run(line).exits(4);
+            assert!(run.stdout.is_ascii() && !run.text().contains("word"), "{line}");
         }
         assert!(!cluster.path("out/bait").exists());
         al.ok("prune --keep-last 1");
